@@ -1,0 +1,119 @@
+"""The method under which held-out samples are most likely."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from widecov.core.estimators.banded import BandedPrecision
+from widecov.core.estimators.cross_validated import CrossValidated
+from widecov.core.estimators.factor import Factor
+from widecov.core.estimators.kernel import QuadraticInverseShrinkage
+from widecov.core.estimators.linear import LedoitWolf, Oas
+from widecov.core.method import Estimate, Method
+from widecov.core.sample import Sample
+from widecov.core.selection import FEWEST_SAMPLES, FOLDS, Scored, cross_validate
+from widecov.errors import UnusableError
+
+_CANDIDATES = (
+    LedoitWolf(),
+    Oas(),
+    QuadraticInverseShrinkage(),
+    CrossValidated(),
+    Factor(),
+    BandedPrecision(),
+)
+_FALLBACK = Oas()
+_RARE_MOVES, _NATS_PER_RARE_VARIABLE = 3, 2.0
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    method: Method
+    standardize: bool
+    score: float | None = None  # net of the penalty
+    penalty: float = 0.0
+    error: str | None = None
+
+    def report(self) -> dict[str, Any]:
+        parameters = {key: value for key, value in asdict(self.method).items() if value is not None}
+        return {**vars(self), "method": self.method.name, "parameters": parameters}
+
+    def fit(self, sample: Sample) -> Estimate:
+        if self.standardize and sample.scale is None:
+            return self.method.estimate(sample.standardized())
+        return self.method.checked_fit(sample)
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    name = "auto"
+    best_for = "Portfolios, likelihoods and distances on real data; the choice when in doubt."
+    source = "Chosen by Gaussian log-likelihood on contiguous folds"
+    uses_variable_order = True
+
+    @property
+    def uses_folds(self) -> bool:
+        return True
+
+    def fit(self, sample: Sample) -> Estimate:
+        table = _ranked(_score_candidates(sample))
+        while (chosen := table[0]).score is not None:
+            try:
+                fitted = chosen.fit(sample)
+                break
+            except UnusableError as error:
+                table = [*table[1:], replace(chosen, score=None, error=error.detail)]
+        else:
+            chosen = _Candidate(_FALLBACK, sample.scale is not None)
+            fitted = chosen.fit(sample)
+        parameters = {
+            "selected": chosen.method.name,
+            "standardize": chosen.standardize,
+            **fitted.parameters,
+            "candidates": [candidate.report() for candidate in table],
+        }
+        return replace(fitted, parameters=parameters)
+
+    def operations(self, n: int, p: int) -> float:
+        return 2 * FOLDS * (CrossValidated().operations(n, p) + 2000.0 * n * p + 1e5 * p)
+
+
+def _score_candidates(sample: Sample) -> list[_Candidate]:
+    """Each candidate, raw and standardised; only the latter if the caller standardised."""
+    table, rare_penalty = [], _rare_variable_penalty(sample)
+    for standardize in (False, True) if sample.scale is None else (True,):
+        if sample.n < FEWEST_SAMPLES:
+            reason = f"Cross-validation needs {FEWEST_SAMPLES} samples; there are {sample.n}."
+            scores = [Scored(method, None, reason) for method in _CANDIDATES]
+        else:
+            scores = cross_validate(_CANDIDATES, sample, standardize=standardize)
+        for scored in scores:
+            trusts_variances = standardize or isinstance(scored.method, BandedPrecision)
+            penalty = rare_penalty if trusts_variances else 0.0
+            score = None if scored.score is None else scored.score - penalty
+            table.append(_Candidate(scored.method, standardize, score, penalty, scored.error))
+    return table
+
+
+def _rare_variable_penalty(sample: Sample) -> float:
+    """What taking each variable's own variance on trust is likely to cost, beyond the folds.
+
+    A variable that leaves its usual value in only a few samples (a rare count, a border pixel)
+    will later move further than any fold shows.
+    """
+    if sample.n <= 4 * _RARE_MOVES:
+        return 0.0
+    usual = np.median(sample.values[: 2 * _RARE_MOVES + 1], axis=0)
+    moves = np.count_nonzero(sample.values != usual, axis=0)
+    return _NATS_PER_RARE_VARIABLE * float(np.mean(moves <= _RARE_MOVES))
+
+
+def _ranked(table: list[_Candidate]) -> list[_Candidate]:
+    """Best first. Scores that differ by rounding alone tie, so that units cannot sway the choice."""
+    best = max((row.score for row in table if row.score is not None), default=0.0)
+    tied = [
+        row if row.score is None else replace(row, score=best + round(row.score - best, 8))
+        for row in table
+    ]
+    return sorted(tied, key=lambda row: np.inf if row.score is None else -row.score)

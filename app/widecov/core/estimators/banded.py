@@ -1,0 +1,169 @@
+"""Two estimators that regress each variable on the few before it."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
+from widecov.core.linalg import Array, blocks
+from widecov.core.method import Estimate
+from widecov.core.sample import Sample
+from widecov.core.selection import FOLDS, Tunable
+from widecov.errors import UnusableError
+
+_WIDEST_TRIED = 64
+_WINDOW_ENTRIES = 2**18
+# As shares of a variable's variance: the least residual that a Gram matrix resolves, the least
+# that is not an exact dependence, and what is added to every variable if there is one.
+_GRAM_TRUSTED, _DEPENDENT, _RIDGE = 1e-6, 1e-12, 1e-6
+
+
+@dataclass(frozen=True)
+class _BandedMethod(Tunable):
+    uses_variable_order = True
+
+    bandwidth: int | None = field(
+        default=None,
+        metadata={
+            "description": "How many earlier variables each one is regressed on; below the "
+            "degrees of freedom. Cross-validated when absent.",
+            "minimum": 0,
+        },
+    )
+
+    @abstractmethod
+    def regress(self, sample: Sample, bandwidth: int) -> Form: ...
+
+    @property
+    def value(self) -> int | None:
+        return self.bandwidth
+
+    def with_value(self, value: int) -> Self:
+        return replace(self, bandwidth=value)
+
+    def largest_tried(self, train: Sample) -> int:
+        return min(train.m // 2, train.p - 1, _WIDEST_TRIED)
+
+    def fit_with(self, sample: Sample, value: int) -> Estimate:
+        if value >= sample.m:
+            raise UnusableError(
+                "invalid_option",
+                f"`bandwidth` must be below the {sample.m} degrees of freedom of these data; it "
+                f"is {value}. Lower it, or leave it out to have it cross-validated.",
+            )
+        return Estimate(self.regress(sample, min(value, sample.p - 1)), {"bandwidth": value})
+
+    def operations(self, n: int, p: int) -> float:
+        width = min(_WIDEST_TRIED if self.bandwidth is None else self.bandwidth, n, p) + 1
+        one_fit = p * (20.0 * n * width + width**3 + 1e5)
+        return super().operations(n, p) + one_fit * (2 * FOLDS if self.uses_folds else 1)
+
+
+@dataclass(frozen=True)
+class BandedPrecision(_BandedMethod):
+    """Regress on the variables before: Σ̂⁻¹ = TᵀD⁻¹T."""
+
+    name = "banded_precision"
+    best_for = "Variables in a natural order, such as spectra, time points or a line of sensors."
+    source = "Bickel and Levina (2008), Regularized estimation of large covariance matrices"
+
+    def regress(self, sample: Sample, bandwidth: int) -> Form:
+        variances = sample.positive_variances
+        deviations = np.sqrt(variances)
+        regressions = _window_regressions(sample, bandwidth, 0.0)
+        if regressions is None:
+            variances = variances * (1 + _RIDGE)
+            regressions = _window_regressions(sample, bandwidth, _RIDGE)
+            assert regressions is not None
+        coefficients, residual_shares = regressions
+        band = np.zeros((bandwidth + 1, sample.p))
+        band[0] = 1
+        for lag in range(1, bandwidth + 1):
+            band[lag, :-lag] = -coefficients[lag:, -lag] * deviations[lag:] / deviations[:-lag]
+        return BandedPrecisionForm(band, residual_shares * deviations**2, variances)
+
+
+def _window_regressions(sample: Sample, width: int, ridge: float) -> tuple[Array, Array] | None:
+    """At unit variance, each variable's coefficients (p × width) and residual variance (p).
+
+    None if, without a ridge, some variable depends exactly on its neighbours.
+    """
+    coefficients, shares = np.empty((sample.p, width)), np.empty(sample.p)
+    lengths = np.sqrt(sample.m * sample.positive_variances)
+    step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 8, 128))
+    for block in blocks(sample.p, step):
+        # Zero columns stand in for the neighbours that the first variables lack.
+        start = max(block.start - width, 0)
+        columns = np.zeros((sample.n, block.stop - block.start + width))
+        used = slice(start, block.stop)
+        np.divide(sample.values[:, used], lengths[used], out=columns[:, start - block.stop :])
+        lower = _window_factors(columns, width + 1, ridge)
+        if lower is None:
+            return None
+        solved = coefficients[block]
+        for i in reversed(range(width)):
+            known = np.einsum("ij,ij->i", lower[:, i + 1 : width, i], solved[:, i + 1 :])
+            solved[:, i] = (lower[:, width, i] - known) / lower[:, i, i]
+        shares[block] = lower[:, width, width] ** 2
+    return coefficients, shares
+
+
+def _window_factors(columns: Array, size: int, ridge: float) -> Array | None:
+    """The Cholesky factor for every run of `size` unit columns: by Gram matrix if safe, else QR."""
+    gram = columns.T @ columns
+    np.fill_diagonal(gram, 1 + ridge)
+    windows = np.diagonal(sliding_window_view(gram, (size, size))).transpose(2, 0, 1)
+    try:
+        lower: Array = np.linalg.cholesky(windows)
+        if ridge or np.diagonal(lower, axis1=1, axis2=2).min() ** 2 > _GRAM_TRUSTED:
+            return lower
+    except np.linalg.LinAlgError:
+        pass
+    # One extra row for each zero column makes it a unit vector orthogonal to the rest.
+    completed = np.vstack([columns, np.diag(~columns.any(axis=0))])
+    compact = np.linalg.qr(completed, mode="r")
+    runs = sliding_window_view(compact, size, axis=1).transpose(1, 0, 2)
+    lower = np.linalg.qr(runs, mode="r").transpose(0, 2, 1)
+    return lower if np.min(np.diagonal(lower, axis1=1, axis2=2) ** 2) > _DEPENDENT else None
+
+
+@dataclass(frozen=True)
+class BandedCovariance(_BandedMethod):
+    """Regress on the residuals before, which are orthogonal to each other: Σ̂ = LDLᵀ."""
+
+    name = "banded_covariance"
+    best_for = "Ordered variables whose correlation vanishes beyond a short distance."
+    source = (
+        "Rothman, Levina and Zhu (2010), A new approach to Cholesky-based covariance "
+        "regularization in high dimensions"
+    )
+
+    def regress(self, sample: Sample, bandwidth: int) -> Form:
+        totals = sample.m * sample.positive_variances
+        residuals = sample.values.T.copy()
+        lengths = np.sqrt(totals)
+        band = np.zeros((sample.p, bandwidth + 1))  # row j: its coefficients, then 1
+        for j in range(sample.p if bandwidth else 0):
+            start, residual = max(j - bandwidth, 0), residuals[j]
+            before = residuals[start:j]
+            loadings = before @ residual
+            residual -= loadings @ before
+            square = residual @ residual
+            if square < 0.5 * totals[j]:  # or orthogonality would drift
+                residual -= (before @ residual) @ before
+                square = residual @ residual
+            band[j, start - j - 1 : -1] = loadings / lengths[start:j]
+            if square > _DEPENDENT * totals[j]:
+                lengths[j] = np.sqrt(square)
+                residual /= lengths[j]
+            else:
+                lengths[j] *= np.sqrt(_RIDGE) if sample.variances[j] else 1
+                residual[:] = 0
+        diagonals = np.zeros((bandwidth + 1, sample.p))
+        diagonals[0] = 1
+        for lag in range(1, bandwidth + 1):
+            diagonals[lag, :-lag] = band[lag:, -1 - lag]
+        return BandedCovarianceForm(diagonals, lengths**2 / sample.m)

@@ -1,0 +1,59 @@
+"""What every method shares that keeps the sample eigenvectors and replaces the eigenvalues."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from widecov.core.forms import LowRank
+from widecov.core.linalg import Array
+from widecov.core.method import Estimate, Method
+from widecov.core.sample import Sample
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The non-null sample eigenvalues, as those of a full-rank problem with p variables.
+
+    The formulas assume rank min(m, p). Where it is lower, wide data count as that many samples,
+    and tall data as that many variables.
+    """
+
+    values: Array  # descending, with mean 1
+    p: int
+    m: int
+
+    @property
+    def ratio(self) -> float:
+        return self.p / self.m
+
+    @property
+    def nullity(self) -> int:
+        return self.p - len(self.values)
+
+
+@dataclass(frozen=True)
+class EigenvalueMethod(Method):
+    @abstractmethod
+    def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
+        """A value for each eigenvector and one for the null space, in the spectrum's units."""
+
+    def fit(self, sample: Sample) -> Estimate:
+        pairs = sample.eigenpairs
+        rank, unit = len(pairs.values), float(pairs.values.mean())
+        p, m = (sample.p, rank) if sample.p > sample.m else (rank, sample.m)
+        spectrum = Spectrum(pairs.values / unit, p, m)
+        values, null_value = self.shrink(spectrum, sample)
+        if not spectrum.nullity:
+            null_value = float(values.min())
+        return Estimate(LowRank(pairs.vectors, values * unit, null_value * unit))
+
+
+def decreasing(values: Array, null_value: float, nullity: int) -> tuple[Array, float]:
+    """Isotonic regression over all p eigenvalues, the null space's last."""
+    if not nullity:
+        return isotonic_regression(values, increasing=False).x, null_value
+    weights = np.append(np.ones(len(values)), nullity)
+    fitted = isotonic_regression(np.append(values, null_value), weights=weights, increasing=False).x
+    return fitted[:-1], float(fitted[-1])

@@ -1,0 +1,69 @@
+"""Ledoit and Wolf's two nonlinear shrinkage formulas, which smooth the spectrum with a kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
+from widecov.core.linalg import Array
+from widecov.core.sample import Sample
+from widecov.errors import UnusableError
+
+_FEWEST_DEGREES = 8  # below this the kernel is wide enough to reach negative eigenvalues
+
+
+@dataclass(frozen=True)
+class NonlinearShrinkage(EigenvalueMethod):
+    name = "nonlinear_shrinkage"
+    best_for = "The paper's strongest comparator (LW-NLS). Needs 8 degrees of freedom."
+    source = (
+        "Ledoit and Wolf (2017), Direct nonlinear shrinkage estimation of large-dimensional "
+        "covariance matrices"
+    )
+
+    def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
+        if sample.m < _FEWEST_DEGREES:
+            raise UnusableError(
+                "too_few_samples",
+                f"`nonlinear_shrinkage` needs at least {_FEWEST_DEGREES + sample.centered} "
+                f"samples; there are {sample.n}. Send more, or use method=auto.",
+            )
+        values, c, h = spectrum.values, spectrum.ratio, sample.m**-0.35
+        width = 2 * h * values
+        x = (values[:, None] - values) / width
+        root = np.sqrt(np.abs(1 - x**2))
+        inside = np.abs(x) < 1
+        kernel = 2 / (np.pi * width)
+        density = np.where(inside, root, 0) @ kernel / len(values)
+        # sign(x) √(x² − 1) − x, rationalised because it cancels for large |x|.
+        transform = np.where(inside, -x, -np.sign(x) / (root + np.abs(x)))
+        hilbert = transform @ kernel / len(values)
+        if not spectrum.nullity:
+            spread = np.pi * c * values
+            shrunk = values / ((spread * density) ** 2 + (1 - c - spread * hilbert) ** 2)
+            return decreasing(shrunk, 0.0, 0)
+        shrunk = 1 / (np.pi**2 * values * (density**2 + hilbert**2))
+        hilbert_at_zero = (1 - np.sqrt(1 - 4 * h**2)) / (2 * np.pi * h**2) * np.mean(1 / values)
+        return decreasing(shrunk, 1 / (np.pi * (c - 1) * hilbert_at_zero), spectrum.nullity)
+
+
+@dataclass(frozen=True)
+class QuadraticInverseShrinkage(EigenvalueMethod):
+    name = "qis"
+    best_for = "Frobenius and minimum-variance losses on well-behaved data, in closed form."
+    source = "Ledoit and Wolf (2022), Quadratic shrinkage for large covariance matrices"
+
+    def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
+        inverse, c = 1 / spectrum.values, spectrum.ratio
+        h = min(c**2, c**-2) ** 0.35 / spectrum.p**0.35
+        gap = inverse - inverse[:, None]
+        weight = inverse / (gap**2 + (h * inverse) ** 2)
+        theta = np.mean(weight * gap, axis=1)
+        amplitude = theta**2 + np.mean(weight * h * inverse, axis=1) ** 2
+        if spectrum.nullity:
+            shrunk, null_value = 1 / (inverse * amplitude), 1 / ((c - 1) * inverse.mean())
+        else:
+            quadratic = (1 - c) ** 2 + 2 * c * (1 - c) * theta + c**2 * amplitude
+            shrunk, null_value = 1 / (inverse * quadratic), 0.0
+        to_trace = spectrum.values.sum() / (shrunk.sum() + spectrum.nullity * null_value)
+        return shrunk * to_trace, float(null_value * to_trace)

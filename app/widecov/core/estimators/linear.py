@@ -1,0 +1,64 @@
+"""Linear shrinkage toward a multiple of the identity, equal to scikit-learn's."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.forms import LowRank
+from widecov.core.linalg import Array, row_squares
+from widecov.core.method import Estimate, Method
+from widecov.core.sample import Sample
+from widecov.errors import Notice
+
+
+@dataclass(frozen=True)
+class _LinearShrinkage(Method):
+    """Σ̂ = (1 − s) S + s μ I, with μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n."""
+
+    @abstractmethod
+    def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
+        """`mean_square` is tr(S²) / (p μ²)."""
+
+    def fit(self, sample: Sample) -> Estimate:
+        pairs = sample.eigenpairs
+        values: Array = pairs.values * (sample.m / sample.n)
+        mu = float(values.sum()) / sample.p
+        mean_square = float(np.sum((values / mu) ** 2)) / sample.p
+        shrinkage = self.shrinkage(sample, mean_square, mu)
+        notices: tuple[Notice, ...] = ()
+        if shrinkage < 1e-10 and len(values) < sample.p:
+            shrinkage = Oas().shrinkage(sample, mean_square, mu)
+            message = (
+                "The Ledoit-Wolf formula gives no shrinkage here, as it does for any two centred "
+                "samples, and that leaves a singular matrix. The OAS shrinkage was used instead."
+            )
+            notices = (Notice("shrinkage_replaced", message),)
+        form = LowRank(pairs.vectors, (1 - shrinkage) * values + shrinkage * mu, shrinkage * mu)
+        return Estimate(form, {"shrinkage": shrinkage}, notices)
+
+
+@dataclass(frozen=True)
+class LedoitWolf(_LinearShrinkage):
+    name = "ledoit_wolf"
+    best_for = "Matching scikit-learn's LedoitWolf; covariances close to a multiple of the identity."
+    source = (
+        "Ledoit and Wolf (2004), A well-conditioned estimator for large-dimensional covariance "
+        "matrices"
+    )
+
+    def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
+        fourth = float(np.mean((row_squares(sample.values) / mu) ** 2)) / sample.p
+        error, distance = (fourth - mean_square) / sample.n, mean_square - 1
+        return float(np.clip(error / distance, 0, 1)) if distance > 0 else 0.0
+
+
+@dataclass(frozen=True)
+class Oas(_LinearShrinkage):
+    name = "oas"
+    best_for = "Matching scikit-learn's OAS; very few Gaussian samples."
+    source = "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
+
+    def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
+        distance = (sample.n + 1) * (mean_square - 1)
+        return min((mean_square + sample.p) / distance, 1.0) if distance > 0 else 1.0

@@ -1,0 +1,89 @@
+"""The paper's two yardsticks, which complete the unpivoted factor from the true covariance."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import digamma
+
+from widecov.core.estimators.cholesky import BESSON, stein_weights
+from widecov.core.forms import Form, Triangular
+from widecov.core.linalg import Array, Indices
+from widecov.core.method import Estimate, Method
+from widecov.core.sample import Sample
+
+
+@dataclass(frozen=True)
+class _CompletedFromTruth(Method):
+    """Σ̂ = G D Gᵀ, plus the truth's Schur complement in the lower right block."""
+
+    source = BESSON
+    needs_truth = True
+    uses_variable_order = True
+
+    @abstractmethod
+    def weights(self, rows: Array, m: int, truth: Form) -> Array: ...
+
+    def fit(self, sample: Sample) -> Estimate:
+        truth = sample.truth
+        rows, leading = _unpivoted_factor(sample)
+        rank = len(leading)
+        order = np.concatenate([leading, np.delete(np.arange(sample.p), leading)])
+        # The trailing rows of the truth's own factor are the factor of its Schur complement.
+        ordered = truth.covariance.take(order, axis=0).take(order, axis=1)
+        completed = np.linalg.cholesky(ordered, upper=True).take(np.argsort(order), axis=1)
+        completed[:rank] = rows
+        weights = np.ones(sample.p)
+        weights[:rank] = self.weights(rows, sample.m, truth)
+        return Estimate(Triangular(completed, weights, order))
+
+    def operations(self, n: int, p: int) -> float:
+        return super().operations(n, p) + 4.0 * p**3
+
+
+@dataclass(frozen=True)
+class Oracle(_CompletedFromTruth):
+    name = "oracle"
+    best_for = "A yardstick in studies: the least Stein risk of the paper's family. Needs `truth`."
+
+    def weights(self, rows: Array, m: int, truth: Form) -> Array:
+        return stein_weights(truth.size, m, len(rows))
+
+
+@dataclass(frozen=True)
+class FiniteSampleOptimum(_CompletedFromTruth):
+    name = "fsopt"
+    best_for = (
+        "A yardstick in studies: the least Stein loss of the paper's family on these very data. "
+        "Needs `truth`."
+    )
+
+    def weights(self, rows: Array, m: int, truth: Form) -> Array:
+        return 1 / truth.mahalanobis(rows)
+
+
+def oracle_risk(p: int, m: int) -> float:
+    """The oracle's exact Stein risk on Gaussian samples, whatever their covariance."""
+    j = np.arange(1, min(m, p) + 1)
+    return float(np.sum(np.log(p + m - 2 * j + 1) - digamma((m - j + 1) / 2) - np.log(2)))
+
+
+def _unpivoted_factor(sample: Sample) -> tuple[Array, Indices]:
+    """Gᵀ and its leading variables: the first ones that do not depend on those before them."""
+    basis = np.empty((sample.rank, sample.n))
+    leading: list[int] = []
+    spent = np.full(sample.p, sample.rank)
+    for column, residual in enumerate(sample.values.T):
+        known = basis[: len(leading)]
+        for _ in range(2):
+            residual = residual - (known @ residual) @ known
+        length = np.linalg.norm(residual)
+        if length > sample.noise[column]:
+            basis[len(leading)] = residual / length
+            leading.append(column)
+        spent[column] = len(leading)
+        if len(leading) == len(basis):
+            break
+    rows = basis[: len(leading)] @ sample.values
+    rows[np.arange(len(rows))[:, None] >= spent] = 0
+    return rows, np.array(leading, dtype=np.intp)

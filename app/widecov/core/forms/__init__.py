@@ -1,0 +1,17 @@
+"""How an estimate is held."""
+
+from widecov.core.forms.banded import BandedCovarianceForm, BandedPrecisionForm
+from widecov.core.forms.base import Factors, Form
+from widecov.core.forms.low_rank import LowRank
+from widecov.core.forms.scaled import Scaled
+from widecov.core.forms.triangular import Triangular
+
+__all__ = [
+    "BandedCovarianceForm",
+    "BandedPrecisionForm",
+    "Factors",
+    "Form",
+    "LowRank",
+    "Scaled",
+    "Triangular",
+]

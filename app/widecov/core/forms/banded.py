@@ -1,0 +1,125 @@
+"""A banded, unit lower triangular factor, of the covariance or of its inverse."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from widecov.core.forms.base import Factors, Form
+from widecov.core.linalg import Array, blocks, mirror_upper
+
+_ENTRIES_PER_LAPACK_CALL = 2**17  # each call holds the interpreter lock
+
+
+@dataclass(frozen=True, eq=False)
+class _Banded(Form):
+    """B is unit lower triangular with B[j + i, j] = band[i, j], as LAPACK stores it."""
+
+    band: Array  # (bandwidth + 1) × p
+    residual_variances: Array  # p: the diagonal of D
+
+    @property
+    def size(self) -> int:
+        return len(self.residual_variances)
+
+    def log_det(self) -> float:
+        return float(np.log(self.residual_variances).sum())
+
+    def _times(self, rows: Array, *, transposed: bool = False) -> Array:
+        """B x, or Bᵀ x, for each row x."""
+        product = rows.copy()
+        for lag in range(1, len(self.band)):
+            if transposed:
+                product[:, :-lag] += rows[:, lag:] * self.band[lag, :-lag]
+            else:
+                product[:, lag:] += rows[:, :-lag] * self.band[lag, :-lag]
+        return product
+
+    def _divide(self, rows: Array, *, transposed: bool = False) -> Array:
+        """B⁻¹ x, or B⁻ᵀ x, for each row x."""
+        band, solution = np.asfortranarray(self.band), np.empty(rows.shape)
+        trans = "T" if transposed else "N"
+        for block in blocks(len(rows), max(1, _ENTRIES_PER_LAPACK_CALL // self.size)):
+            solved, _ = lapack.dtbtrs(band, rows[block].T, uplo="L", trans=trans, diag="U")
+            solution[block] = solved.T
+        return solution
+
+    def _factor(self) -> Array:
+        """Bᵀ as a dense matrix."""
+        upper = np.zeros((self.size, self.size))
+        for lag, diagonal in enumerate(self.band):
+            np.fill_diagonal(upper[:, lag:], diagonal[: self.size - lag])
+        return upper
+
+    def _factor_inverse(self) -> Array:
+        """B⁻ᵀ as a dense matrix."""
+        return self._divide(np.eye(self.size))
+
+    def _rescaled(self, scale: Array | None, name: str) -> Factors:
+        if scale is None:
+            return {name: self.band, "residual_variances": self.residual_variances}
+        band = self.band.copy()
+        for lag in range(1, len(band)):
+            band[lag, :-lag] *= scale[lag:] / scale[:-lag]
+        return {name: band, "residual_variances": self.residual_variances * scale**2}
+
+
+def _gram(root: Array) -> Array:
+    return mirror_upper(root.T @ root)
+
+
+@dataclass(frozen=True, eq=False)
+class BandedCovarianceForm(_Banded):
+    """Σ = B D Bᵀ"""
+
+    def diagonal(self) -> Array:
+        diagonal = self.residual_variances.copy()
+        for lag in range(1, len(self.band)):
+            diagonal[lag:] += self.band[lag, :-lag] ** 2 * self.residual_variances[:-lag]
+        return diagonal
+
+    def multiply(self, rows: Array) -> Array:
+        return self._times(self._times(rows, transposed=True) * self.residual_variances)
+
+    def solve(self, rows: Array) -> Array:
+        return self._divide(self._divide(rows) / self.residual_variances, transposed=True)
+
+    def mahalanobis(self, rows: Array) -> Array:
+        return self._divide(rows) ** 2 @ (1 / self.residual_variances)
+
+    def dense(self) -> Array:
+        return _gram(self._factor() * np.sqrt(self.residual_variances)[:, None])
+
+    def inverse(self) -> Array:
+        return _gram((self._factor_inverse() / np.sqrt(self.residual_variances)).T)
+
+    def factors(self, scale: Array | None = None) -> Factors:
+        return self._rescaled(scale, "covariance_band")
+
+
+@dataclass(frozen=True, eq=False)
+class BandedPrecisionForm(_Banded):
+    """Σ⁻¹ = Bᵀ D⁻¹ B"""
+
+    variances: Array  # p: the diagonal of Σ, which the fit knows and the band hides
+
+    def diagonal(self) -> Array:
+        return self.variances
+
+    def multiply(self, rows: Array) -> Array:
+        return self._divide(self._divide(rows, transposed=True) * self.residual_variances)
+
+    def solve(self, rows: Array) -> Array:
+        return self._times(self._times(rows) / self.residual_variances, transposed=True)
+
+    def mahalanobis(self, rows: Array) -> Array:
+        return self._times(rows) ** 2 @ (1 / self.residual_variances)
+
+    def dense(self) -> Array:
+        return _gram(self._factor_inverse() * np.sqrt(self.residual_variances)[:, None])
+
+    def inverse(self) -> Array:
+        return _gram((self._factor() / np.sqrt(self.residual_variances)).T)
+
+    def factors(self, scale: Array | None = None) -> Factors:
+        return self._rescaled(scale, "precision_band")

@@ -1,0 +1,93 @@
+"""The one interface that outputs and losses are written against."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from widecov.core.linalg import Array, largest_eigenvalue
+
+Factors = dict[str, Array]
+
+
+class Form(ABC):
+    """A positive definite p × p matrix Σ, held in a structure that is usually far smaller.
+
+    Vectors are the rows of k × p arrays. Only `dense`, `inverse`, and `eigenvalues` where a form
+    has no shortcut, cost p² memory. `dense` and `inverse` return new, exactly symmetric arrays.
+    """
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def log_det(self) -> float: ...
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def multiply(self, rows: Array) -> Array:
+        """rows · Σ"""
+
+    @abstractmethod
+    def solve(self, rows: Array) -> Array:
+        """rows · Σ⁻¹"""
+
+    @abstractmethod
+    def mahalanobis(self, rows: Array) -> Array:
+        """x Σ⁻¹ xᵀ for each row x, as a sum of squares."""
+
+    @abstractmethod
+    def dense(self) -> Array: ...
+
+    @abstractmethod
+    def inverse(self) -> Array: ...
+
+    @abstractmethod
+    def factors(self, scale: Array | None = None) -> Factors:
+        """The structure of Σ, or of diag(scale) Σ diag(scale), as the API gives it."""
+
+    @cached_property
+    def covariance(self) -> Array:
+        """`dense()`, kept for the next reader."""
+        return self.dense()
+
+    @cached_property
+    def precision(self) -> Array:
+        """`inverse()`, kept for the next reader."""
+        return self.inverse()
+
+    @property
+    def has_eigenvalue_shortcut(self) -> bool:
+        return False
+
+    def eigenvalues(self) -> Array:
+        """Descending. Small ones come from the inverse when rounding hides them in Σ."""
+        values = np.linalg.eigvalsh(self.covariance)[::-1]
+        if values[-1] > 1e-6 * values[0]:
+            return np.ascontiguousarray(values)
+        inverses = np.linalg.eigvalsh(self.precision)
+        smallest = 1 / inverses[-1]
+        from_inverse = 1 / np.maximum(inverses, 1 / values[0])
+        middle = np.sqrt(values[0]) * np.sqrt(smallest)
+        large = values > max(middle, 1e-14 * values[0])
+        return -np.sort(-np.where(large, values, from_inverse))
+
+    def condition_number(self) -> float:
+        """An estimate from below, in time linear in p."""
+        largest = largest_eigenvalue(self.multiply, self.size)
+        return max(1.0, largest * largest_eigenvalue(self.solve, self.size))
+
+    def log_likelihood(self, rows: Array) -> Array:
+        """The zero-mean Gaussian log-density of each row."""
+        constant = self.size * float(np.log(2 * np.pi)) + self.log_det()
+        return -0.5 * (constant + self.mahalanobis(rows))
+
+
+def low_rank_factors(diagonal: Array, rows: Array, weights: Array, scale: Array | None) -> Factors:
+    """Σ = diag(diagonal) + loadings · diag(weights) · loadingsᵀ"""
+    if scale is not None:
+        diagonal, rows = diagonal * scale**2, rows * scale
+    return {"diagonal": diagonal, "loadings": rows.T, "weights": weights}

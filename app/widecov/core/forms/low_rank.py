@@ -1,0 +1,91 @@
+"""Chosen eigenvalues on some directions, and one value on all the rest."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.forms.base import Factors, Form, low_rank_factors
+from widecov.core.forms.triangular import Triangular
+from widecov.core.linalg import (
+    Array,
+    add_to_diagonal,
+    outweigh_rounding,
+    row_squares,
+    weighted_gram,
+)
+
+# Woodbury's identity subtracts, and so loses as many digits as the eigenvalues span.
+_WOODBURY_TRUSTED_SPAN = 1e7
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank(Form):
+    """Σ = vectorsᵀ diag(values − rest) vectors + rest · I"""
+
+    vectors: Array  # r × p, orthonormal rows
+    values: Array  # r
+    null_value: float  # unused when r = p
+
+    @property
+    def size(self) -> int:
+        return int(self.vectors.shape[1])
+
+    @property
+    def _nullity(self) -> int:
+        return self.size - len(self.values)
+
+    @property
+    def _rest(self) -> float:
+        return self.null_value if self._nullity else float(self.values.min())
+
+    def log_det(self) -> float:
+        return float(np.log(self.values).sum() + self._nullity * np.log(self._rest))
+
+    def diagonal(self) -> Array:
+        excess: Array = np.einsum("i,ij,ij->j", self.values - self._rest, *[self.vectors] * 2)
+        return excess + self._rest
+
+    def multiply(self, rows: Array) -> Array:
+        excess = rows @ self.vectors.T * (self.values - self._rest)
+        return excess @ self.vectors + self._rest * rows
+
+    def _split(self, rows: Array) -> tuple[Array, Array]:
+        """Coordinates along the vectors, and the part of `rows` outside them."""
+        coordinates = rows @ self.vectors.T
+        if not self._nullity:
+            return coordinates, np.zeros_like(rows)
+        outside = coordinates @ self.vectors
+        return coordinates, np.subtract(rows, outside, out=outside)
+
+    def mahalanobis(self, rows: Array) -> Array:
+        coordinates, outside = self._split(rows)
+        return coordinates**2 @ (1 / self.values) + row_squares(outside) / self._rest
+
+    def solve(self, rows: Array) -> Array:
+        coordinates, outside = self._split(rows)
+        # The first projection's rounding error would be magnified by 1 / rest.
+        leak = outside @ self.vectors.T / self._rest
+        return (coordinates / self.values - leak) @ self.vectors + outside / self._rest
+
+    def dense(self) -> Array:
+        return add_to_diagonal(weighted_gram(self.vectors, self.values - self._rest), self._rest)
+
+    def inverse(self) -> Array:
+        if self.condition_number() > _WOODBURY_TRUSTED_SPAN:
+            return Triangular.from_dense(outweigh_rounding(self.dense())).inverse()
+        excess = weighted_gram(self.vectors, 1 / self.values - 1 / self._rest)
+        return add_to_diagonal(excess, 1 / self._rest)
+
+    def factors(self, scale: Array | None = None) -> Factors:
+        diagonal = np.full(self.size, self._rest)
+        return low_rank_factors(diagonal, self.vectors, self.values - self._rest, scale)
+
+    @property
+    def has_eigenvalue_shortcut(self) -> bool:
+        return True
+
+    def eigenvalues(self) -> Array:
+        return -np.sort(-np.concatenate([self.values, np.full(self._nullity, self._rest)]))
+
+    def condition_number(self) -> float:
+        return float(self.values.max(initial=self._rest) / self.values.min(initial=self._rest))

@@ -1,0 +1,51 @@
+"""Another form, in other units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.forms.base import Factors, Form
+from widecov.core.linalg import Array, blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(Form):
+    """Σ = diag(scale) · inner · diag(scale)"""
+
+    inner: Form
+    scale: Array  # p
+
+    @property
+    def size(self) -> int:
+        return self.inner.size
+
+    def log_det(self) -> float:
+        return self.inner.log_det() + 2 * float(np.log(self.scale).sum())
+
+    def diagonal(self) -> Array:
+        return self.inner.diagonal() * self.scale**2
+
+    def multiply(self, rows: Array) -> Array:
+        return self.inner.multiply(rows * self.scale) * self.scale
+
+    def solve(self, rows: Array) -> Array:
+        return self.inner.solve(rows / self.scale) / self.scale
+
+    def mahalanobis(self, rows: Array) -> Array:
+        return self.inner.mahalanobis(rows / self.scale)
+
+    def dense(self) -> Array:
+        return rescale(self.inner.dense(), self.scale)
+
+    def inverse(self) -> Array:
+        return rescale(self.inner.inverse(), 1 / self.scale)
+
+    def factors(self, scale: Array | None = None) -> Factors:
+        return self.inner.factors(self.scale if scale is None else self.scale * scale)
+
+
+def rescale(matrix: Array, scale: Array) -> Array:
+    """diag(scale) · matrix · diag(scale), in place; one product per entry keeps it symmetric."""
+    for block in blocks(len(matrix), 64):
+        matrix[block] *= np.outer(scale[block], scale)
+    return matrix

@@ -1,0 +1,124 @@
+"""A partial Cholesky factor, completed by a multiple of the identity."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from widecov.core.forms.base import Factors, Form, low_rank_factors
+from widecov.core.linalg import (
+    Array,
+    Indices,
+    add_to_diagonal,
+    blocks,
+    invert_upper,
+    row_squares,
+    weighted_gram,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Triangular(Form):
+    """Σ = rowsᵀ diag(weights) rows + `fill` on the diagonal of every variable that is no pivot.
+
+    In pivot order Σ = LLᵀ with L = [[L₁₁, 0], [L₂₁, √fill · I]], so every operation needs only
+    the inverse of the r × r triangle.
+    """
+
+    rows: Array  # r × p; rows[:, pivots] is upper triangular
+    weights: Array  # r
+    pivots: Indices  # r
+    fill: float = 1.0
+
+    @classmethod
+    def from_dense(cls, matrix: Array) -> Self:
+        """Raises LinAlgError unless `matrix` is positive definite."""
+        size = len(matrix)
+        return cls(np.linalg.cholesky(matrix, upper=True), np.ones(size), np.arange(size))
+
+    @property
+    def size(self) -> int:
+        return int(self.rows.shape[1])
+
+    @cached_property
+    def _filled(self) -> Array:
+        filled = np.full(self.size, self.fill)
+        filled[self.pivots] = 0
+        return filled
+
+    @cached_property
+    def _triangle_inverse(self) -> Array:
+        return invert_upper(self.rows.take(self.pivots, axis=1))
+
+    def log_det(self) -> float:
+        rank = len(self.pivots)
+        leading = 2 * np.log(self.rows[np.arange(rank), self.pivots]) + np.log(self.weights)
+        return float(leading.sum() + (self.size - rank) * np.log(self.fill))
+
+    def diagonal(self) -> Array:
+        explained: Array = np.einsum("i,ij,ij->j", self.weights, self.rows, self.rows)
+        return explained + self._filled
+
+    def multiply(self, rows: Array) -> Array:
+        return (rows @ self.rows.T * self.weights) @ self.rows + rows * self._filled
+
+    def _split(self, rows: Array) -> tuple[Array, Array]:
+        """The coordinates that match `rows` on the pivots, and what they leave elsewhere."""
+        coordinates = rows.take(self.pivots, axis=1) @ self._triangle_inverse
+        remainder = rows - coordinates @ self.rows
+        remainder[:, self.pivots] = 0
+        return coordinates, remainder
+
+    def mahalanobis(self, rows: Array) -> Array:
+        coordinates, remainder = self._split(rows)
+        return coordinates**2 @ (1 / self.weights) + row_squares(remainder) / self.fill
+
+    def solve(self, rows: Array) -> Array:
+        coordinates, solution = self._split(rows)
+        solution /= self.fill
+        leading = coordinates / self.weights - solution @ self.rows.T
+        solution[:, self.pivots] = leading @ self._triangle_inverse.T
+        return solution
+
+    def dense(self) -> Array:
+        return add_to_diagonal(weighted_gram(self.rows, self.weights), self._filled)
+
+    def inverse(self) -> Array:
+        """An arrow: full in the pivots' rows and columns, and diagonal elsewhere."""
+        whitener = self._triangle_inverse / np.sqrt(self.weights)
+        corner = whitener @ whitener.T
+        if len(self.pivots) == self.size:
+            place = np.argsort(self.pivots)
+            return corner.take(place, axis=0).take(place, axis=1)
+        root = np.sqrt(self.fill)
+        strip = (self._triangle_inverse / root) @ self.rows
+        strip[:, self.pivots] = 0
+        corner += strip @ strip.T
+        strip /= -root
+        strip[:, self.pivots] = corner
+        inverse = np.zeros((self.size, self.size))
+        np.fill_diagonal(inverse, 1 / self.fill)
+        for block in blocks(self.size, 64):
+            inverse[block, self.pivots] = strip[:, block].T
+        inverse[self.pivots] = strip
+        return inverse
+
+    def factors(self, scale: Array | None = None) -> Factors:
+        return low_rank_factors(self._filled, self.rows, self.weights, scale)
+
+    @property
+    def has_eigenvalue_shortcut(self) -> bool:
+        return self.size > 2 * len(self.pivots)
+
+    def eigenvalues(self) -> Array:
+        """A rotation of the filled variables leaves 2r of them coupled; the rest are `fill`."""
+        if not self.has_eigenvalue_shortcut:
+            return super().eigenvalues()
+        rank = len(self.pivots)
+        rest, coupled = np.flatnonzero(self._filled), np.empty((0, rank))
+        for block in blocks(len(rest), max(4 * rank, 2048)):
+            coupled = np.linalg.qr(np.vstack([coupled, self.rows[:, rest[block]].T]), mode="r")
+        rows = np.hstack([self.rows[:, self.pivots], coupled.T])
+        small = Triangular(rows, self.weights, np.arange(rank), self.fill).eigenvalues()
+        return -np.sort(-np.concatenate([small, np.full(self.size - 2 * rank, self.fill)]))

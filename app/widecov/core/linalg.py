@@ -1,0 +1,99 @@
+"""Dense building blocks.
+
+Large products go through numpy, which releases the interpreter lock; scipy's LAPACK wrappers
+hold it, and would stall every other request.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array = NDArray[np.floating[Any]]
+Indices = NDArray[np.intp]
+
+EPS = float(np.finfo(np.float64).eps)
+_BLOCK = 256
+
+
+def blocks(total: int, size: int) -> Iterator[slice]:
+    return (slice(start, min(start + size, total)) for start in range(0, total, max(size, 1)))
+
+
+def column_squares(matrix: Array) -> Array:
+    squares: Array = np.einsum("ij,ij->j", matrix, matrix)
+    return squares
+
+
+def row_squares(matrix: Array) -> Array:
+    return column_squares(matrix.T)
+
+
+def add_to_diagonal(matrix: Array, amount: Array | float) -> Array:
+    np.einsum("ii->i", matrix)[...] += amount
+    return matrix
+
+
+def mirror_upper(matrix: Array) -> Array:
+    """Copy the upper triangle onto the lower, in place."""
+    for block in blocks(len(matrix), _BLOCK):
+        corner = matrix[block, block]
+        np.copyto(corner, corner.T, where=np.tri(len(corner), k=-1, dtype=bool))
+        matrix[block.stop :, block] = matrix[block, block.stop :].T
+    return matrix
+
+
+def weighted_gram(rows: Array, weights: Array) -> Array:
+    """rowsᵀ · diag(weights) · rows, exactly symmetric, for weights of either sign."""
+    size = rows.shape[1]
+    product = np.empty((size, size))
+    for block in blocks(size, _BLOCK):
+        weighted = rows[:, block].T * weights
+        np.matmul(weighted, rows[:, block.start :], out=product[block, block.start :])
+    return mirror_upper(product)
+
+
+def invert_upper(triangle: Array) -> Array:
+    """The inverse of an upper triangular matrix, halved until LAPACK's turns are brief."""
+    size = len(triangle)
+    inverse: Array
+    if size <= _BLOCK:
+        inverse, failed = lapack.dtrtri(triangle)
+        if failed:
+            raise np.linalg.LinAlgError("singular triangular matrix")
+        return np.triu(inverse)
+    head, tail = slice(size // 2), slice(size // 2, size)
+    inverse = np.zeros((size, size))
+    inverse[head, head] = invert_upper(triangle[head, head])
+    inverse[tail, tail] = invert_upper(triangle[tail, tail])
+    inverse[head, tail] = -(inverse[head, head] @ triangle[head, tail]) @ inverse[tail, tail]
+    return inverse
+
+
+def outweigh_rounding(matrix: Array) -> Array:
+    """Raise the diagonal by its own rounding error, so that a barely definite matrix factorises."""
+    return add_to_diagonal(matrix, 4 * (len(matrix) + 8) * EPS * np.diagonal(matrix))
+
+
+def largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
+    """A Lanczos estimate, from below, for a positive definite operator on row vectors.
+
+    The start is fixed, and the steps grow with log(size) because its overlap with the leading
+    eigenvector shrinks as 1/√size. ARPACK would take several times as many products.
+    """
+    steps = min(size, 4 + int(1.5 * np.log10(size)))
+    basis, images = np.empty((steps, size)), np.empty((steps, size))
+    vector = np.random.default_rng(0).standard_normal(size)
+    for step in range(steps):
+        basis[step] = vector / np.linalg.norm(vector)
+        images[step] = apply(basis[step : step + 1])[0]
+        known = basis[: step + 1]
+        vector = images[step] / np.abs(images[step]).max()
+        for _ in range(2):
+            vector = vector - (known @ vector) @ known
+        if not np.linalg.norm(vector) > 1e-10:
+            break
+    projected = known @ images[: len(known)].T
+    return float(np.linalg.eigvalsh(projected)[-1]) if np.isfinite(projected).all() else np.inf

@@ -1,0 +1,158 @@
+"""The pivoted Cholesky factor of XᵀX and the numerical rank, by the quickest path that is exact."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from widecov.core.linalg import Array, Indices, blocks, column_squares, invert_upper
+
+_GRAM_MAX_VARIABLES = 2500
+# A Gram matrix loses as many digits as a pivot's square has fallen below its column's.
+_GRAM_TRUSTED_FALL = 1e-6
+_SHORTLIST = 512
+# Columns are tilted by this much in all, so that ties go to the lowest index despite rounding.
+_TILT = 1e-9
+_DOWNDATE_ERROR = 1e-14
+
+
+@dataclass(frozen=True)
+class PivotedFactor:
+    """XᵀX = rowsᵀ rows, where rows[:, pivots] is upper triangular with a positive diagonal."""
+
+    rows: Array  # r × p, in the caller's variable order
+    pivots: Indices
+
+    @property
+    def rank(self) -> int:
+        return len(self.pivots)
+
+
+def pivoted_factor(values: Array, most: int, noise: Array) -> PivotedFactor:
+    """Factor `values` (n × p) to rank `most` at most; `noise` (p) is each column's rounding norm."""
+    n, p = values.shape
+    if p <= min(_GRAM_MAX_VARIABLES, 6 * n) and (factor := from_gram(values, most, noise)):
+        return factor
+    return by_search(_compressed(values) if n > 2 * p else values, most, noise)
+
+
+def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
+    """LAPACK on XᵀX, or None where squaring the condition number would cost accuracy."""
+    tilt = _tilt(values.shape[1])
+    tilted = values * tilt
+    gram = tilted.T @ tilted
+    squares = np.diagonal(gram).copy()
+    lower, order, rank = _pivoted_cholesky(gram, 1e-12 * squares.max())
+    if rank < most:
+        return None
+    pivots = order[:most]
+    if np.any(np.diagonal(lower)[:most] ** 2 < _GRAM_TRUSTED_FALL * squares[pivots]):
+        return None
+    rows = np.triu(lower.T[:most]).take(np.argsort(order), axis=1)
+    rows /= tilt
+    # Rounding noise that is far below a trusted pivot cannot add up to it.
+    suspect = np.any(noise > 1e-11 * np.sqrt(squares))
+    if suspect and _above_noise(rows[:, pivots], noise[pivots])[0] < most:
+        return None
+    return PivotedFactor(rows, pivots)
+
+
+def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
+    """Blocked pivoted QR: pivot within a shortlist while it beats every other column.
+
+    Residual norms only fall, so `bounds` holds an upper bound for each column, and one matrix
+    product updates them all after each pass. The shortlist's Gram matrix only orders pivots; the
+    factor itself comes from orthogonal projections, and so keeps QR's accuracy.
+    """
+    n, p = values.shape
+    tilt = _tilt(p)
+    totals = column_squares(values) * tilt**2
+    bounds = totals.copy()
+    stale = np.zeros(p, dtype=bool)
+    spent = np.where(totals > 0, most, 0)  # the first row at which a column has nothing left
+    basis, rows = np.empty((most, n)), np.empty((most, p))
+    pivots = np.empty(0, dtype=np.intp)
+    noise_map = np.empty((0, 0))
+
+    while (rank := len(pivots)) < most and bounds.any():
+        size = min(p, _SHORTLIST)
+        shortlist = np.sort(np.argpartition(bounds, p - size)[p - size :])
+        shortlist = shortlist[bounds[shortlist] > 0]
+        residuals = _reject(values.take(shortlist, axis=1), basis[:rank])
+        squares = column_squares(residuals)
+        if rank:
+            inherited = column_squares(noise_map @ rows[:rank].take(shortlist, axis=1))
+            exhausted = squares <= noise[shortlist] ** 2 + inherited
+            squares[exhausted], residuals[:, exhausted] = 0, 0
+            spent[shortlist[exhausted]] = rank
+        squares *= tilt[shortlist] ** 2
+        bounds[shortlist], stale[shortlist] = 0, False
+        rival, stale_rival = bounds.max(), bounds.max(initial=0, where=stale)
+        bounds[shortlist] = squares
+        if squares.max() <= stale_rival:
+            continue
+
+        residuals *= tilt[shortlist]
+        stop = max(rival, _GRAM_TRUSTED_FALL * squares.max())
+        _, order, found = _pivoted_cholesky(residuals.T @ residuals, stop)
+        chosen = order[: min(max(found, 1), most - rank)]
+        directions = _orthonormal(residuals[:, chosen], basis[:rank])
+        new = slice(rank, rank + len(chosen))
+        np.matmul(directions, values, out=rows[new])
+        proposed = np.concatenate([pivots, shortlist[chosen]])
+        kept, noise_map = _above_noise(rows[: new.stop, proposed], noise[proposed], rank + 1)
+
+        basis[new], pivots = directions, proposed[:kept]
+        spent[pivots[rank:]] = np.arange(rank, kept) + 1
+        slack = _DOWNDATE_ERROR * np.sqrt(bounds) * np.sqrt(totals)
+        bounds = np.maximum(bounds - column_squares(rows[rank:kept]) * tilt**2, 0) + slack
+        bounds[spent < most], stale[:] = 0, True
+
+    rows = rows[: len(pivots)]
+    for index, row in enumerate(rows):
+        row[spent <= index] = 0
+    return PivotedFactor(rows, pivots)
+
+
+def _tilt(size: int) -> Array:
+    return 1 - np.arange(size) * (_TILT / size)
+
+
+def _pivoted_cholesky(gram: Array, stop: float) -> tuple[Array, Indices, int]:
+    """Overwrites `gram`; stops at the first squared pivot that does not exceed `stop`."""
+    lower, order, rank, _ = lapack.dpstrf(gram.T, tol=stop, lower=1, overwrite_a=1)
+    return lower, order.astype(np.intp) - 1, int(rank)
+
+
+def _above_noise(triangle: Array, noise: Array, least: int = 1) -> tuple[int, Array]:
+    """How many leading pivots stand above the rounding noise that their columns carry.
+
+    Also returns the map from a column of the factor to the noise it inherits from those pivots.
+    """
+    noise_map = noise[:, None] * invert_upper(np.triu(triangle))
+    drowned = np.flatnonzero(column_squares(noise_map)[least:] >= 1)
+    kept = least + int(drowned[0]) if len(drowned) else len(triangle)
+    return kept, noise_map[:kept, :kept]
+
+
+def _reject(columns: Array, basis: Array) -> Array:
+    """Remove, in place, what the orthonormal rows of `basis` explain."""
+    if len(basis):
+        columns -= basis.T @ (basis @ columns)
+    return columns
+
+
+def _orthonormal(columns: Array, basis: Array) -> Array:
+    """Rows that extend `basis` by `columns`, in their order and with their signs."""
+    directions, triangle = np.linalg.qr(_reject(columns, basis))
+    signed: Array = (directions * np.where(np.diagonal(triangle) < 0, -1, 1)).T
+    return signed
+
+
+def _compressed(values: Array) -> Array:
+    """A square matrix with the same Gram matrix as tall `values`, built a few rows at a time."""
+    n, p = values.shape
+    triangle = np.empty((0, p))
+    for block in blocks(n, max(2 * p, 2048)):
+        triangle = np.linalg.qr(np.vstack([triangle, values[block]]), mode="r")
+    return triangle

@@ -1,0 +1,72 @@
+"""What can go wrong, in words that a caller can act on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+
+class WidecovError(Exception):
+    """A refusal with a stable `code`; `detail` gives the rule, what arrived and the remedy."""
+
+    status: ClassVar[int]
+
+    def __init__(self, code: str, detail: str) -> None:
+        super().__init__(code, detail)
+        self.code = code
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return self.detail
+
+
+class UnreadableError(WidecovError):
+    status = 400
+
+
+class UnauthorizedError(WidecovError):
+    status = 401
+
+
+class NotFoundError(WidecovError):
+    status = 404
+
+
+class NotAcceptableError(WidecovError):
+    status = 406
+
+
+class LimitError(WidecovError):
+    status = 413
+
+
+class UnsupportedTypeError(WidecovError):
+    status = 415
+
+
+class UnusableError(WidecovError):
+    status = 422
+
+
+class UnavailableError(WidecovError):
+    status = 503
+
+
+@dataclass(frozen=True)
+class Notice:
+    """One entry of a reply's `warnings`."""
+
+    code: str
+    message: str
+
+
+def quote(text: object, limit: int = 32) -> str:
+    """A caller's text, cut short and escaped so that it is safe in any message."""
+    shown = str(text)
+    return repr(shown if len(shown) <= limit else shown[:limit] + "…")
+
+
+def listing(items: Sequence[object], total: int | None = None, limit: int = 8) -> str:
+    """The first few items, and how many more there are."""
+    shown = items[:limit]
+    more = (len(items) if total is None else total) - len(shown)
+    return ", ".join(map(str, shown)) + (f" and {more:,} more" if more > 0 else "")
