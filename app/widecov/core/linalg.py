@@ -5,7 +5,7 @@ hold it, and would stall every other request.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,6 +70,15 @@ def invert_upper(triangle: Array) -> Array:
     inverse[tail, tail] = invert_upper(triangle[tail, tail])
     inverse[head, tail] = -(inverse[head, head] @ triangle[head, tail]) @ inverse[tail, tail]
     return inverse
+
+
+def qr_triangle(tall: Array) -> Array:
+    """R of the QR factorisation, a few rows at a time so that `tall` is never copied whole."""
+    n, p = tall.shape[-2:]
+    triangle: Any = tall[..., :0, :]
+    for block in blocks(n, max(2 * p, 2048)):
+        triangle = np.linalg.qr(np.concatenate([triangle, tall[..., block, :]], axis=-2), mode="r")
+    return cast(Array, triangle)
 
 
 def outweigh_rounding(matrix: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, qr_triangle
 
 Complex = NDArray[np.complex128]
 
@@ -62,7 +62,7 @@ def misfit(values: Array, p: int, m: int, grid: Array, lowest: float) -> Array:
     deviations = np.tile(np.sqrt(np.abs(np.diagonal(conjugate)) + 0.1 / m**2), 2)
     variances, axes = np.linalg.eigh(noise / deviations / deviations[:, None])
     whitener = (axes / np.sqrt(np.maximum(variances, 0) + _NUGGET)).T / deviations
-    return np.linalg.qr(whitener @ np.vstack([residuals.real, residuals.imag]), mode="r")
+    return qr_triangle(whitener @ np.vstack([residuals.real, residuals.imag]))
 
 
 def overlaps(population: Population, values: Array, p: int, m: int) -> Array:

@@ -42,7 +42,7 @@ class Method(ABC):
     def operations(self, n: int, p: int) -> float:
         """A rough cost, in operations at the speed of a matrix product, for limits on work."""
         side = min(n, p)
-        return 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p
+        return 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p + 1e7
 
     def checked_fit(self, sample: Sample) -> Estimate:
         try:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from widecov.core.linalg import Array, Indices, blocks, column_squares, invert_upper
+from widecov.core.linalg import Array, Indices, column_squares, invert_upper, qr_triangle
 
 _GRAM_MAX_VARIABLES = 2500
 # A Gram matrix loses as many digits as a pivot's square has fallen below its column's.
@@ -29,11 +29,11 @@ class PivotedFactor:
 
 
 def pivoted_factor(values: Array, most: int, noise: Array) -> PivotedFactor:
-    """Factor `values` (n × p) to rank `most` at most; `noise` (p) is each column's rounding norm."""
+    """Factor `values` (n × p) up to rank `most`; `noise` (p) is each column's rounding norm."""
     n, p = values.shape
     if p <= min(_GRAM_MAX_VARIABLES, 6 * n) and (factor := from_gram(values, most, noise)):
         return factor
-    return by_search(_compressed(values) if n > 2 * p else values, most, noise)
+    return by_search(qr_triangle(values) if n > 2 * p else values, most, noise)
 
 
 def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
@@ -72,7 +72,7 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
     spent = np.where(totals > 0, most, 0)  # the first row at which a column has nothing left
     basis, rows = np.empty((most, n)), np.empty((most, p))
     pivots = np.empty(0, dtype=np.intp)
-    noise_map = np.empty((0, 0))
+    noise_map: Array = np.empty((0, 0))
 
     while (rank := len(pivots)) < most and bounds.any():
         size = min(p, _SHORTLIST)
@@ -144,15 +144,8 @@ def _reject(columns: Array, basis: Array) -> Array:
 
 def _orthonormal(columns: Array, basis: Array) -> Array:
     """Rows that extend `basis` by `columns`, in their order and with their signs."""
-    directions, triangle = np.linalg.qr(_reject(columns, basis))
-    signed: Array = (directions * np.where(np.diagonal(triangle) < 0, -1, 1)).T
-    return signed
-
-
-def _compressed(values: Array) -> Array:
-    """A square matrix with the same Gram matrix as tall `values`, built a few rows at a time."""
-    n, p = values.shape
-    triangle = np.empty((0, p))
-    for block in blocks(n, max(2 * p, 2048)):
-        triangle = np.linalg.qr(np.vstack([triangle, values[block]]), mode="r")
-    return triangle
+    # Twice: QR of nearly dependent columns magnifies whatever is left of the basis in them.
+    for _ in range(2 if len(basis) else 1):
+        columns, triangle = np.linalg.qr(_reject(columns, basis))
+        columns *= np.where(np.diagonal(triangle) < 0, -1, 1)
+    return columns.T

@@ -17,9 +17,9 @@ FEWEST_SAMPLES = 4
 _PATIENCE = 3
 
 
-def contiguous_folds(n: int, count: int = FOLDS) -> list[Indices]:
+def contiguous_folds(n: int) -> list[Indices]:
     """Held-out rows. Contiguous, so that neighbours in time do not vouch for each other."""
-    return np.array_split(np.arange(n), min(count, n))
+    return np.array_split(np.arange(n), min(FOLDS, n))
 
 
 def splits(sample: Sample, *, standardize: bool = False) -> Iterator[tuple[Sample, Array]]:
@@ -116,7 +116,9 @@ class _Search:
             value = max(value + 1, round(1.45 * value))
 
 
-def cross_validate(methods: Sequence[Method], sample: Sample, *, standardize: bool = False) -> list[Scored]:
+def cross_validate(
+    methods: Sequence[Method], sample: Sample, *, standardize: bool = False
+) -> list[Scored]:
     """Score every method on the same folds, which also choose any parameter left open.
 
     The first fold decides how far a parameter's search goes; all folds decide its value.

@@ -76,7 +76,7 @@ class Auto(Method):
         return replace(fitted, parameters=parameters)
 
     def operations(self, n: int, p: int) -> float:
-        return 2 * FOLDS * (CrossValidated().operations(n, p) + 2000.0 * n * p + 1e5 * p)
+        return 2 * FOLDS * (CrossValidated().operations(n, p) + 2000.0 * n * p + 1e5 * p + 1e8)
 
 
 def _score_candidates(sample: Sample) -> list[_Candidate]:
@@ -110,7 +110,7 @@ def _rare_variable_penalty(sample: Sample) -> float:
 
 
 def _ranked(table: list[_Candidate]) -> list[_Candidate]:
-    """Best first. Scores that differ by rounding alone tie, so that units cannot sway the choice."""
+    """Best first. Scores that differ by rounding alone tie, so units cannot sway the choice."""
     best = max((row.score for row in table if row.score is not None), default=0.0)
     tied = [
         row if row.score is None else replace(row, score=best + round(row.score - best, 8))

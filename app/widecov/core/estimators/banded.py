@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
-from widecov.core.linalg import Array, blocks
+from widecov.core.linalg import Array, blocks, qr_triangle
 from widecov.core.method import Estimate
 from widecov.core.sample import Sample
 from widecov.core.selection import FOLDS, Tunable
@@ -93,7 +93,7 @@ def _window_regressions(sample: Sample, width: int, ridge: float) -> tuple[Array
     """
     coefficients, shares = np.empty((sample.p, width)), np.empty(sample.p)
     lengths = np.sqrt(sample.m * sample.positive_variances)
-    step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 8, 128))
+    step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 1, 128))
     for block in blocks(sample.p, step):
         # Zero columns stand in for the neighbours that the first variables lack.
         start = max(block.start - width, 0)
@@ -124,9 +124,8 @@ def _window_factors(columns: Array, size: int, ridge: float) -> Array | None:
         pass
     # One extra row for each zero column makes it a unit vector orthogonal to the rest.
     completed = np.vstack([columns, np.diag(~columns.any(axis=0))])
-    compact = np.linalg.qr(completed, mode="r")
-    runs = sliding_window_view(compact, size, axis=1).transpose(1, 0, 2)
-    lower = np.linalg.qr(runs, mode="r").transpose(0, 2, 1)
+    runs = sliding_window_view(qr_triangle(completed), size, axis=1).transpose(1, 0, 2)
+    lower = qr_triangle(runs).transpose(0, 2, 1)
     return lower if np.min(np.diagonal(lower, axis1=1, axis2=2) ** 2) > _DEPENDENT else None
 
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
-from widecov.core.linalg import EPS, Array, Indices, column_squares
+from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
 from widecov.core.sample import Sample
-from widecov.core.selection import contiguous_folds
+from widecov.core.selection import FOLDS, contiguous_folds
 
-_FOLDS = 10
 _GRAM_TRUSTED_SPAN = 1e10  # six digits are plenty for a variance taken from a few samples
 
 
@@ -36,7 +35,7 @@ class CrossValidated(EigenvalueMethod):
         scatter = scores.T @ scores
         steep = spectrum.values[0] > _GRAM_TRUSTED_SPAN * spectrum.values[-1]
         totals = np.zeros(rank + 1)
-        for held_out in contiguous_folds(sample.n, _FOLDS):
+        for held_out in contiguous_folds(sample.n):
             totals += _held_out_squares(scores, scatter, held_out, sample, spectrum.p, steep)
         variances = totals / sample.n
         values, null_value = decreasing(variances[:-1], variances[-1], spectrum.nullity)
@@ -45,7 +44,7 @@ class CrossValidated(EigenvalueMethod):
         return np.maximum(values, floor), max(null_value, float(floor))
 
     def operations(self, n: int, p: int) -> float:
-        return super().operations(n, p) + _FOLDS * 20.0 * min(n, p) ** 3
+        return super().operations(n, p) + FOLDS * 20.0 * min(n, p) ** 3
 
 
 def _held_out_squares(
@@ -56,7 +55,7 @@ def _held_out_squares(
     kept = sample.n - len(test)
     shift = -test.sum(axis=0) / kept if sample.centered else np.zeros(rank)
     if steep:
-        train = np.linalg.qr(np.delete(scores, held_out, axis=0) - shift, mode="r")
+        train = qr_triangle(np.delete(scores, held_out, axis=0) - shift)
         _, singular, rows = np.linalg.svd(train)
         axes, spanned = rows.T, int(np.sum(singular > 1e3 * EPS * singular[0]))
     else:

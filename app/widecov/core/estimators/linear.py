@@ -41,7 +41,9 @@ class _LinearShrinkage(Method):
 @dataclass(frozen=True)
 class LedoitWolf(_LinearShrinkage):
     name = "ledoit_wolf"
-    best_for = "Matching scikit-learn's LedoitWolf; covariances close to a multiple of the identity."
+    best_for = (
+        "Matching scikit-learn's LedoitWolf; covariances close to a multiple of the identity."
+    )
     source = (
         "Ledoit and Wolf (2004), A well-conditioned estimator for large-dimensional covariance "
         "matrices"
@@ -57,7 +59,9 @@ class LedoitWolf(_LinearShrinkage):
 class Oas(_LinearShrinkage):
     name = "oas"
     best_for = "Matching scikit-learn's OAS; very few Gaussian samples."
-    source = "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
+    source = (
+        "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
+    )
 
     def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
         distance = (sample.n + 1) * (mean_square - 1)

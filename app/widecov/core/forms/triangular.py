@@ -13,6 +13,7 @@ from widecov.core.linalg import (
     add_to_diagonal,
     blocks,
     invert_upper,
+    qr_triangle,
     row_squares,
     weighted_gram,
 )
@@ -116,9 +117,7 @@ class Triangular(Form):
         if not self.has_eigenvalue_shortcut:
             return super().eigenvalues()
         rank = len(self.pivots)
-        rest, coupled = np.flatnonzero(self._filled), np.empty((0, rank))
-        for block in blocks(len(rest), max(4 * rank, 2048)):
-            coupled = np.linalg.qr(np.vstack([coupled, self.rows[:, rest[block]].T]), mode="r")
+        coupled = qr_triangle(np.delete(self.rows, self.pivots, axis=1).T)
         rows = np.hstack([self.rows[:, self.pivots], coupled.T])
         small = Triangular(rows, self.weights, np.arange(rank), self.fill).eigenvalues()
         return -np.sort(-np.concatenate([small, np.full(self.size - 2 * rank, self.fill)]))

@@ -1,0 +1,145 @@
+"""What one cell of a table means."""
+
+import datetime
+import math
+import re
+from collections.abc import Iterable, Sequence
+from enum import IntEnum
+from typing import Literal
+
+from widecov.errors import UnusableError, quote
+
+Decimal = Literal["point", "comma"]
+
+
+class Kind(IntEnum):
+    NUMBER = 0
+    MARKER = 1  # NA and the like
+    FOREIGN = 2  # a number under the other decimal convention
+    BLANK = 3
+    TEXT = 4
+    DATE = 5
+
+
+_MARKERS = frozenset(
+    {"na", "n/a", "n.a.", "nan", "<na>", "null", "none", "nil", "missing", "\\n"}
+    | {".", "..", "-", "--", "–", "—", "?"}
+    | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+_SPACES = " '’\u00a0\u202f\u2009"
+_CURRENCY = "$€£¥₹"
+_PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
+
+
+def _number_pattern(point: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group}]\d\d)*(?:[{group}{_SPACES}]\d{{3}})+"
+    return re.compile(rf"(?:(?:{grouped}|\d+)(?:[{point}]\d+)?|[{point}]\d+)(?:e[+-]?\d+)?")
+
+
+_NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
+_TO_PYTHON = {
+    "point": str.maketrans("", "", "," + _SPACES),
+    "comma": str.maketrans(",", ".", "." + _SPACES),
+}
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{4}}[-/: ]?[mqw]\d|\d{{4}}[-/]\d\d?$|\d\d?/\d{{4}}$"
+    rf"|\d\d?:\d\d|(?:\d{{1,4}}[-. ]*)?{_MONTH}[- ,]*\d",
+    re.IGNORECASE,
+)
+
+
+def text_of(cell: object) -> str:
+    """A cell as a name or a label."""
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    return "" if cell is None else str(cell).strip(_PADDING)
+
+
+def parse_number(text: str, decimal: Decimal) -> float | None:
+    """A number as spreadsheets show it: grouped, signed by brackets, in a currency or per cent."""
+    if len(text) > 400:
+        return None
+    text = text.lower().replace("−", "-").removeprefix("'").removeprefix("=").strip('"')
+    negative = text.startswith("(") and text.endswith(")")
+    text = text[1:-1] if negative else text
+    percent = text.endswith("%")
+    text = text.removesuffix("%").strip(_CURRENCY + _PADDING)
+    if not negative:
+        negative = text.startswith("-") or text.endswith("-")
+        text = text[1:] if text.startswith(("-", "+")) else text.removesuffix("-")
+    text = text.lstrip(_CURRENCY + _PADDING)
+    if text in ("inf", "infinity"):
+        return -math.inf if negative else math.inf
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    plain = text.translate(_TO_PYTHON[decimal])
+    # Shifting the exponent gives the very number that 0.015 would have been; dividing may not.
+    number = float(plain + "e-2") if percent and "e" not in plain else float(plain) / 100**percent
+    return -number if negative else number
+
+
+class CellReader:
+    def __init__(self, decimal: Decimal, na_values: Sequence[str]) -> None:
+        self.decimal = decimal
+        self._markers = _MARKERS | {marker.strip().lower() for marker in na_values}
+
+    def plain_numbers(self, row: Sequence[object]) -> list[float] | None:
+        """The quick way, for cells that are all plain numbers written as text."""
+        try:
+            joined = "\0".join(row)  # type: ignore[arg-type]
+            if "_" in joined or (self.decimal == "comma" and "." in joined):
+                return None
+            if self.decimal == "comma":
+                row = [cell.replace(",", ".") for cell in row]  # type: ignore[attr-defined]
+            return list(map(float, row))  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            return None
+
+    def read(self, cell: object) -> tuple[float, Kind]:
+        if isinstance(cell, bool):
+            return math.nan, Kind.TEXT
+        if isinstance(cell, float):
+            return cell, Kind.NUMBER
+        if isinstance(cell, int):
+            return float(cell) if cell.bit_length() < 1024 else math.inf, Kind.NUMBER
+        if isinstance(cell, datetime.date | datetime.time):
+            return math.nan, Kind.DATE
+        text = text_of(cell)
+        if not text:
+            return math.nan, Kind.BLANK
+        if plain := self.plain_numbers([text]):
+            return plain[0], Kind.NUMBER
+        if text.lower() in self._markers:
+            return math.nan, Kind.MARKER
+        if (number := parse_number(text, self.decimal)) is not None:
+            return number, Kind.NUMBER
+        if _DATE.match(text[:40]):
+            return math.nan, Kind.DATE
+        foreign = parse_number(text, "comma" if self.decimal == "point" else "point")
+        return math.nan, Kind.TEXT if foreign is None else Kind.FOREIGN
+
+
+def detect_decimal(rows: Iterable[Sequence[object]], *, doubt_points: bool = False) -> Decimal:
+    """The convention that the cells prove. 1,234 alone proves neither, and is refused."""
+    lead, doubtful = 0, None
+    for row in rows:
+        texts = (cell for cell in row if isinstance(cell, str) and ("," in cell or "." in cell))
+        votes = 0
+        for text in map(text_of, texts):
+            point, comma = parse_number(text, "point"), parse_number(text, "comma")
+            votes += (comma is None) - (point is None)
+            if point is not None and comma is not None and ("," in text or doubt_points):
+                doubtful = doubtful or text
+            if abs(votes) >= 8:  # so that one header row cannot decide
+                break
+        lead += votes
+        if abs(lead) > 16:
+            break
+    if not lead and doubtful:
+        raise UnusableError(
+            "ambiguous_table",
+            f"{quote(doubtful)} may have a decimal mark or a thousands separator, and no other "
+            "cell settles it. Set decimal=point or decimal=comma.",
+        )
+    return "comma" if lead < 0 else "point"

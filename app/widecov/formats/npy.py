@@ -1,0 +1,64 @@
+"""NumPy's single-array format. The header is checked first, and nothing is unpickled."""
+
+import io
+import math
+
+import numpy as np
+from numpy.lib import format as npy_format
+
+from widecov.errors import UnreadableError, UnusableError, quote
+from widecov.formats.base import (
+    Chunks,
+    Payload,
+    Reading,
+    Result,
+    Table,
+    as_table,
+    reading_as,
+    row_blocks,
+)
+
+
+def read_table(body: bytes, reading: Reading) -> Table:
+    stream = io.BytesIO(body)
+    with reading_as("npy file"):
+        first = npy_format.read_magic(stream) == (1, 0)
+        header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+        shape, fortran, dtype = header(stream)
+        if dtype.kind not in "fiub":
+            raise UnusableError(
+                "invalid_dtype",
+                f"`{reading.name}` must hold real numbers; its dtype is {quote(dtype)}. Convert it "
+                "with astype(float); give complex data as real and imaginary columns.",
+            )
+        expected, present = math.prod(shape) * dtype.itemsize, len(body) - stream.tell()
+        reading.expand_to(expected, f"the array in `{reading.name}`, by its header,")
+        if present != expected or min(shape, default=0) < 0:
+            raise UnreadableError(
+                "unreadable_body",
+                f"The npy header of `{reading.name}` promises {expected:,} bytes, but {present:,} "
+                "follow: the file is truncated or has extra bytes. Send it whole (with curl, by "
+                "--data-binary).",
+            )
+        flat = np.frombuffer(body, dtype, offset=stream.tell())
+        return as_table(flat.reshape(shape, order="F" if fortran else "C"), reading.name)
+
+
+def read(body: bytes, reading: Reading) -> Payload:
+    return Payload({reading.name: read_table(body, reading)})
+
+
+def raw_chunks(array: np.ndarray) -> Chunks:
+    """Row-major bytes, without a copy where the array is already laid out so."""
+    return [block.data.cast("B") for block in row_blocks(array, 2**17)] if array.size else []
+
+
+def array_chunks(array: np.ndarray) -> Chunks:
+    header = io.BytesIO()
+    layout = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    npy_format.write_array_header_1_0(header, layout)
+    return [header.getvalue(), *raw_chunks(array)]
+
+
+def write(result: Result) -> Chunks:
+    return array_chunks(result.single()[1])
