@@ -1,0 +1,1 @@
+"""Durable background work: the store, the runner and its executors."""

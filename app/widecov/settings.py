@@ -1,0 +1,81 @@
+"""Every setting, read from environment variables that start with WIDECOV_."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    SecretStr,
+    field_validator,
+)
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def _container_limit(name: str) -> list[int]:
+    try:
+        return [int(word) for word in (_CGROUP / name).read_text().split()]
+    except (OSError, ValueError):  # no such file, or "max"
+        return []
+
+
+def available_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quota = _container_limit("cpu.max")
+    return min(cores or 1, -(-quota[0] // quota[1])) if quota else cores or 1
+
+
+def _half_of_memory() -> int:
+    known = hasattr(os, "sysconf")
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33
+    limits = _container_limit("memory.max") + _container_limit("memory/memory.limit_in_bytes")
+    return min([machine, *limits]) // 2
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix="WIDECOV_", env_ignore_empty=True, frozen=True, hide_input_in_errors=True
+    )
+
+    data_dir: Path = Path("widecov-data")
+    api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    # `widecov serve --workers` sets this, so that its processes share the budget and the cores.
+    server_processes: PositiveInt = 1
+
+    max_body_bytes: PositiveInt = 512 * 2**20
+    max_json_depth: int = Field(16, ge=4, le=200)
+    max_dense_variables: PositiveInt = 10_000
+    max_json_variables: PositiveInt = 5_000
+    max_request_operations: PositiveFloat = 1e13
+    memory_budget_bytes: PositiveInt = Field(default_factory=_half_of_memory)
+    admission_wait_seconds: NonNegativeFloat = 2.0
+    stall_seconds: PositiveFloat = 30.0
+    shutdown_seconds: PositiveInt = 30
+
+    dask_scheduler: str | None = None
+    simulation_workers: NonNegativeInt = Field(default_factory=available_cores)
+    job_retention_days: PositiveFloat | None = None
+    max_queued_jobs: PositiveInt = 100
+    max_spec_bytes: PositiveInt = 8 * 2**20
+    max_simulation_variables: PositiveInt = 2_000
+    max_simulation_samples: PositiveInt = 10_000
+    max_simulation_cells: PositiveInt = 500
+    max_simulation_trials: PositiveInt = 100_000
+    max_trial_operations: PositiveFloat = 2e12
+    max_simulation_operations: PositiveFloat = 1e15
+
+    @field_validator("api_keys", mode="before")
+    @classmethod
+    def _split_keys(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        if not (keys := value.replace(",", " ").split()):
+            raise ValueError("holds no key; unset it to serve without keys")
+        return keys

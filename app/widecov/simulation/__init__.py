@@ -1,0 +1,1 @@
+"""Monte-Carlo risk studies, as pure functions."""

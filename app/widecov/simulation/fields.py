@@ -1,0 +1,85 @@
+"""pydantic building blocks that simulation specs and API options share."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
+
+from widecov.core.estimators import METHODS, PARAMETERS, build_method, methods_taking
+from widecov.core.losses import LOSSES
+from widecov.core.method import Method
+
+T = TypeVar("T")
+
+if TYPE_CHECKING:
+    MethodName = str
+    LossName = str
+else:
+    MethodName = Literal[*METHODS]
+    LossName = Literal[*LOSSES]
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _refuse_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+NOT_BOOLEAN = BeforeValidator(_refuse_boolean)
+
+
+def as_list(value: T | list[T]) -> list[T]:
+    return value if isinstance(value, list) else [value]
+
+
+def _parameter_fields() -> dict[str, Any]:
+    """One optional field for each parameter of any registered method."""
+    fields = {}
+    for name, parameter in PARAMETERS.items():
+        kind: Any = parameter.type
+        if int in get_args(kind):
+            kind = Annotated[
+                int, Field(ge=parameter.metadata["minimum"], le=2**31 - 1), NOT_BOOLEAN
+            ]
+        description = f"{parameter.metadata['description']} For {', '.join(methods_taking(name))}."
+        fields[name] = (kind | None, Field(None, description=description))
+    return fields
+
+
+if TYPE_CHECKING:
+
+    class _Parameters(Model): ...
+
+else:
+    _Parameters = create_model("MethodParameters", __base__=Model, **_parameter_fields())
+
+
+class MethodChoice(_Parameters):
+    """A method with its parameters."""
+
+    method: MethodName
+    standardize: bool = Field(
+        False, description="Divide each variable by its standard deviation, estimate, scale back."
+    )
+
+    def build(self, **overrides: Any) -> Method:
+        given = {name: getattr(self, name) for name in PARAMETERS}
+        return build_method(self.method, **given | overrides)
+
+    @property
+    def label(self) -> str:
+        given = self.model_dump(exclude={"method"}, exclude_defaults=True)
+        shown = ", ".join(f"{key}={str(value).lower()}" for key, value in given.items())
+        return f"{self.method}({shown})" if shown else self.method
+
+
+def _named(value: Any) -> Any:
+    return {"method": value} if isinstance(value, str) else value
+
+
+def name_or(choice: type[MethodChoice]) -> BeforeValidator:
+    """Lets a bare name stand for a choice with no parameters."""
+    return BeforeValidator(_named, json_schema_input_type=MethodName | choice)

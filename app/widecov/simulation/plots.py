@@ -1,0 +1,121 @@
+"""Risk curves with error bands."""
+
+import io
+import itertools
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import colormaps, ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from widecov.simulation.spec import SimulationSpec
+from widecov.simulation.summary import Row
+
+_AXIS_TITLES = {
+    "p": "variables, p",
+    "n": "samples, n",
+    "eta": "share of large eigenvalues, η",
+    "condition": "condition number",
+    "rho": "correlation of neighbours, ρ",
+}
+_SYMBOLS = {"eta": "η", "rho": "ρ"}
+_LOSS_TITLES = {
+    "stein": "Stein risk",
+    "inverse_stein": "inverse Stein risk",
+    "frobenius": "Frobenius risk",
+    "minimum_variance": "minimum-variance risk",
+}
+_MARKERS = "osD^v<>PXh"
+_MOST_PANELS = 12
+_drawing = threading.Lock()  # matplotlib's font and text caches are not thread-safe
+
+
+def draw_risks(
+    spec: SimulationSpec, rows: Sequence[Row], loss: str, x: str | None, image_format: str
+) -> bytes:
+    """One panel for each setting of the other axes; `x` is the longest axis unless given."""
+    grid = spec.grid()
+    x = x or max(reversed(grid), key=lambda axis: len(grid[axis]))
+    others = [axis for axis in grid if axis != x] if len(grid[x]) > 1 else list(grid)
+    settings = list(itertools.product(*(grid[axis] for axis in others)))
+    shown = settings[:_MOST_PANELS]
+    rows = [row for row in rows if row["loss"] == loss and row["mean"] is not None]
+    labels = [method.label for method in spec.methods]
+    columns = min(len(shown), 2 if len(shown) <= 4 else 3)
+    lines = -(-len(shown) // columns)
+
+    with _drawing:
+        figure = Figure(figsize=(max(7, 5.2 * columns), 3.9 * lines + 1), layout="constrained")
+        first = None
+        for index, setting in enumerate(shown):
+            panel = figure.add_subplot(lines, columns, index + 1, sharey=first)
+            first = first or panel
+            fixed = dict(zip(others, setting, strict=True))
+            chosen = [row for row in rows if all(row[key] == fixed[key] for key in fixed)]
+            title = ", ".join(f"{_SYMBOLS.get(key, key)} = {fixed[key]:g}" for key in fixed)
+            panel.set_title(title, fontsize=10)
+            panel.grid(alpha=0.25)
+            risk = f"{_LOSS_TITLES[loss]} (± 2 standard errors)"
+            if len(grid[x]) > 1:
+                _curves(panel, chosen, labels, x, grid[x])
+                panel.set(xlabel=_AXIS_TITLES[x], ylabel=risk)
+                _scale_for(panel.yaxis, [row["mean"] for row in rows])
+            else:
+                _dots(panel, chosen, labels)
+                panel.set(xlabel=risk, ylabel="method")
+                _scale_for(panel.xaxis, [row["mean"] for row in rows])
+            if not chosen:
+                panel.text(0.5, 0.5, "no results yet", ha="center", transform=panel.transAxes)
+        if first and len(grid[x]) > 1:
+            handles = first.get_legend_handles_labels()
+            figure.legend(*handles, loc="outside lower center", ncols=1 + columns, frameon=False)
+        if len(settings) > len(shown):
+            figure.suptitle(f"The first {len(shown)} of {len(settings)} panels")
+        image = io.BytesIO()
+        figure.savefig(image, format=image_format, dpi=110)
+    return image.getvalue()
+
+
+def _band(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
+    mean = np.array([row["mean"] for row in rows])
+    return mean, np.array([2 * (row["stderr"] or 0) for row in rows])
+
+
+def _curves(panel: Axes, rows: list[Row], labels: list[str], x: str, ticks: list[float]) -> None:
+    for index, label in enumerate(labels):
+        series = sorted((row for row in rows if row["label"] == label), key=lambda row: row[x])
+        at, (mean, band) = [row[x] for row in series], _band(series)
+        color = colormaps["tab10"](index % 10)
+        # Hollow markers of different shapes keep curves apart where they coincide.
+        marker = _MARKERS[(index + index // 10) % 10]
+        panel.plot(at, mean, marker=marker, color=color, label=label, fillstyle="none", lw=1.3)
+        panel.fill_between(at, mean - band, mean + band, color=color, alpha=0.2, lw=0)
+    if any("exact" in row for row in rows):
+        exact = sorted({(row[x], row["exact"]) for row in rows if "exact" in row})
+        panel.plot(*zip(*exact, strict=True), "k:", lw=1.2, label="oracle, exact")
+    _scale_for(panel.xaxis, ticks)
+    if len(ticks) <= 12:
+        panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+        panel.set_xticks([], minor=True)
+
+
+def _dots(panel: Axes, rows: list[Row], labels: list[str]) -> None:
+    mean, band = _band(rows)
+    panel.errorbar(
+        mean, [labels.index(row["label"]) for row in rows], xerr=band, fmt="o", capsize=3
+    )
+    panel.set_yticks(range(len(labels)), labels)
+    panel.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def _scale_for(axis: Axis, values: Sequence[float]) -> None:
+    """Logarithmic where positive values span more than a decade."""
+    if values and min(values) > 0 and max(values) > 10 * min(values):
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        steps = (1, 2, 5) if max(values) < 1e3 * min(values) else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())

@@ -1,0 +1,162 @@
+"""The true covariances that studies draw from."""
+
+from abc import abstractmethod
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+from pydantic import AliasChoices, Field
+
+from widecov.core.forms import Form, LowRank, Triangular
+from widecov.core.linalg import EPS, Array
+from widecov.core.losses import as_form
+from widecov.errors import UnusableError
+from widecov.simulation.fields import Model, as_list
+
+Share = Annotated[float, Field(ge=0, le=1, strict=True)]
+Condition = Annotated[float, Field(ge=2, le=1e12, strict=True)]
+Correlation = Annotated[float, Field(ge=-0.999999, le=0.999999, strict=True)]
+Eigenvalue = Annotated[float, Field(ge=1e-30, le=1e30, strict=True)]
+Entry = Annotated[float, Field(ge=-1e30, le=1e30, strict=True)]
+
+Cell = dict[str, float]  # p, n, and one value for each of a population's axes
+
+
+class _Population(Model):
+    axes: ClassVar[tuple[str, ...]] = ()  # the fields that may be lists
+
+    @abstractmethod
+    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+        """Σ, and a root with Σ = rootᵀ root."""
+
+    def grid(self) -> dict[str, list[float]]:
+        return {axis: as_list(getattr(self, axis)) for axis in self.axes}
+
+    @property
+    def size(self) -> int | None:
+        """p, where the population fixes it."""
+        return None
+
+    def check(self, p: int) -> None:
+        if self.size not in (None, p):
+            raise UnusableError(
+                "invalid_spec",
+                f"`population` has {self.size} variables, but `p` is {p}. Leave `p` out.",
+            )
+
+
+def _rotated(eigenvalues: Array, random: np.random.Generator) -> tuple[Form, Array]:
+    """With uniformly random eigenvectors."""
+    vectors, triangle = np.linalg.qr(random.standard_normal((len(eigenvalues),) * 2))
+    vectors = (vectors * np.sign(np.diagonal(triangle))).T
+    return LowRank(vectors, eigenvalues, 1.0), np.sqrt(eigenvalues)[:, None] * vectors
+
+
+def _as_given(matrix: Array) -> tuple[Form, Array]:
+    form = Triangular.from_dense(matrix / 2 + matrix.T / 2)
+    return form, form.rows
+
+
+class TwoBlock(_Population):
+    """The paper's: round(ηp) eigenvalues on [condition/4, condition/2], the rest on [0.5, 1]."""
+
+    axes = ("eta", "condition")
+
+    kind: Literal["two_block"]
+    eta: Share | Annotated[list[Share], Field(min_length=1)] = 0.25
+    condition: Condition | Annotated[list[Condition], Field(min_length=1)] = 256.0
+
+    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+        p, largest = int(cell["p"]), cell["condition"] / 2
+        eigenvalues = random.uniform(0.5, 1, p)
+        eigenvalues[: round(cell["eta"] * p)] *= largest
+        return _rotated(eigenvalues, random)
+
+
+class Eigenvalues(_Population):
+    """Given eigenvalues, rotated at random."""
+
+    kind: Literal["eigenvalues"]
+    values: list[Eigenvalue] = Field(
+        min_length=1, validation_alias=AliasChoices("values", "eigenvalues")
+    )
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    def check(self, p: int) -> None:
+        super().check(p)
+        _check_span(self.values, "population.values")
+
+    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+        return _rotated(np.array(self.values), random)
+
+
+class Ar1(_Population):
+    """Σᵢⱼ = rho^|i − j|, in the variables' own order."""
+
+    axes = ("rho",)
+
+    kind: Literal["ar1"]
+    rho: Correlation | Annotated[list[Correlation], Field(min_length=1)] = 0.9
+
+    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+        index = np.arange(int(cell["p"]))
+        return _as_given((cell["rho"] ** index)[np.abs(index - index[:, None])])
+
+
+class Spiked(_Population):
+    """A few given eigenvalues, then ones, rotated at random."""
+
+    kind: Literal["spiked"]
+    spikes: list[Eigenvalue] = [300.0, 50.0, 20.0]
+
+    def check(self, p: int) -> None:
+        if len(self.spikes) > p:
+            raise UnusableError(
+                "invalid_spec",
+                f"`population.spikes` has {len(self.spikes)} values, more than `p` = {p}.",
+            )
+        _check_span([*self.spikes, 1.0], "population.spikes")
+
+    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+        ones = np.ones(int(cell["p"]) - len(self.spikes))
+        return _rotated(np.concatenate([self.spikes, ones]), random)
+
+
+class Matrix(_Population):
+    """A given covariance matrix."""
+
+    kind: Literal["matrix"]
+    matrix: list[list[Entry]] = Field(
+        min_length=1, validation_alias=AliasChoices("matrix", "values")
+    )
+
+    @property
+    def size(self) -> int:
+        return len(self.matrix)
+
+    def check(self, p: int) -> None:
+        super().check(p)
+        for number, row in enumerate(self.matrix, 1):
+            if len(row) != p:
+                raise UnusableError(
+                    "invalid_spec",
+                    f"`population.matrix` must be square, but row {number} of {p} has {len(row)} "
+                    "values.",
+                )
+        as_form(np.array(self.matrix), "population.matrix", EPS)
+
+    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+        return _as_given(np.array(self.matrix))
+
+
+def _check_span(eigenvalues: list[float], field: str) -> None:
+    if max(eigenvalues) > 1e12 * min(eigenvalues):
+        raise UnusableError(
+            "invalid_spec",
+            f"`{field}` may span a factor of 1e12 at most, or losses lose all digits.",
+        )
+
+
+Population = Annotated[TwoBlock | Eigenvalues | Ar1 | Spiked | Matrix, Field(discriminator="kind")]

@@ -1,0 +1,92 @@
+"""What a study is."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from widecov.core.method import Method
+from widecov.errors import UnusableError
+from widecov.simulation.fields import LossName, MethodChoice, Model, as_list, name_or
+from widecov.simulation.populations import Cell, Population
+
+Variables = Annotated[int, Field(ge=1, strict=True)]
+Samples = Annotated[int, Field(ge=2, strict=True)]
+Trials = Annotated[int, Field(ge=1, strict=True, description="Draws in each cell.")]
+Seed = Annotated[int, Field(ge=0, le=2**63 - 1, strict=True)]
+PresetName = Literal["risk_vs_condition", "risk_vs_samples", "risk_vs_eta"]
+
+
+class StudyMethod(MethodChoice):
+    """A method in a study."""
+
+    bandwidth_fraction: float | None = Field(
+        None, ge=0, lt=1, description="Sets `bandwidth` to this share of each cell's n."
+    )
+
+    def for_samples(self, n: int) -> Method:
+        if self.bandwidth_fraction is None:
+            return self.build()
+        if "bandwidth" in self.model_dump(exclude_none=True):
+            raise UnusableError(
+                "invalid_spec",
+                "`methods` sets both `bandwidth` and `bandwidth_fraction`. Keep one.",
+            )
+        return self.build(bandwidth=math.floor(self.bandwidth_fraction * n))
+
+
+Methods = Annotated[
+    list[Annotated[StudyMethod, name_or(StudyMethod)]], Field(min_length=1, max_length=32)
+]
+Losses = Annotated[list[LossName], Field(min_length=1, max_length=4)]
+
+
+class SimulationSpec(Model):
+    """Its cells are the product of `p`, `n` and the population's lists."""
+
+    p: Variables | Annotated[list[Variables], Field(min_length=1)] | None = Field(
+        None, description="Variables. Optional where the population fixes their number."
+    )
+    n: Samples | Annotated[list[Samples], Field(min_length=1)] = Field(description="Samples.")
+    population: Population
+    methods: Methods = [StudyMethod(method="oracle"), StudyMethod(method="cholesky")]
+    losses: Losses = ["stein"]
+    trials: Trials = 100
+    seed: Seed = 0
+    center: bool = False
+    distribution: Literal["gaussian", "student_t"] = "gaussian"
+    df: float | None = Field(
+        None, gt=2, le=1e6, description="Degrees of freedom of `student_t`; 5 when absent."
+    )
+
+    def grid(self) -> dict[str, list[float]]:
+        p = self.population.size if self.p is None else self.p
+        if p is None:
+            raise UnusableError("invalid_spec", "`p` is required for this population. Add it.")
+        return {"p": [*as_list(p)], "n": [*as_list(self.n)], **self.population.grid()}
+
+    def cells(self) -> list[Cell]:
+        grid = self.grid()
+        return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
+
+    def trial_operations(self, cell: Cell) -> float:
+        n, p = int(cell["n"]), int(cell["p"])
+        fits = sum(method.for_samples(n).operations(n, p) for method in self.methods)
+        return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
+
+    def check(self) -> None:
+        """Refuse what no field shows to be wrong on its own."""
+        lists: dict[str, Sequence[object]] = {
+            **self.grid(),
+            "methods": self.methods,
+            "losses": self.losses,
+        }
+        for name, values in lists.items():
+            if len(set(values)) < len(values):
+                raise UnusableError("invalid_spec", f"`{name}` repeats an entry. List each once.")
+        if self.df is not None and self.distribution != "student_t":
+            raise UnusableError("invalid_spec", '`df` needs "distribution": "student_t".')
+        for p in self.grid()["p"]:
+            self.population.check(int(p))

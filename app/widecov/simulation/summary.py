@@ -1,0 +1,29 @@
+"""Tallies as the flat rows of a job's results."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from widecov.core.estimators.oracle import oracle_risk
+from widecov.simulation.spec import SimulationSpec
+from widecov.simulation.tally import Tally
+
+Row = dict[str, Any]
+
+
+def result_rows(spec: SimulationSpec, tallies: Mapping[int, Sequence[Tally]]) -> list[Row]:
+    """`tallies` holds the cells that have results so far."""
+    cells, rows = spec.cells(), []
+    columns = list(itertools.product([(m.method, m.label) for m in spec.methods], spec.losses))
+    for index in sorted(tallies):
+        cell = cells[index]
+        for ((method, label), loss), tally in zip(columns, tallies[index], strict=True):
+            row: Row = {"p": cell["p"], "n": cell["n"], "eta": None, "condition": None, **cell}
+            row |= {"method": method, "label": label, "loss": loss}
+            row |= {"mean": tally.mean, "stderr": tally.stderr, "trials": tally.count}
+            if (method, loss, spec.distribution) == ("oracle", "stein", "gaussian"):
+                row["exact"] = oracle_risk(int(cell["p"]), int(cell["n"]) - spec.center)
+            if tally.first_failure:
+                row |= {"failures": tally.failures, "error": tally.first_failure[1]}
+            rows.append(row)
+    return rows

@@ -1,0 +1,81 @@
+"""Splitting a study into chunks, and running one."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.losses import LOSSES
+from widecov.core.sample import Sample, prepare
+from widecov.errors import WidecovError
+from widecov.simulation.populations import Cell
+from widecov.simulation.spec import SimulationSpec, StudyMethod
+from widecov.simulation.tally import Tally
+from widecov.threads import blas_threads
+
+_CHUNK_OPERATIONS = 1e10  # a few tenths of a second
+_DEFAULT_DF = 5.0
+_LARGEST_LOSS = 1e150  # its square must still be a float64
+
+
+@dataclass(frozen=True)
+class Chunk:
+    cell: int
+    start: int
+    stop: int
+    operations: float
+
+
+def plan(spec: SimulationSpec) -> list[Chunk]:
+    """Early trials of every cell come first, so that whole curves appear soon and then sharpen."""
+    chunks = []
+    for index, cell in enumerate(spec.cells()):
+        cost = spec.trial_operations(cell)
+        size = max(1, int(_CHUNK_OPERATIONS / cost))
+        for start in range(0, spec.trials, size):
+            stop = min(start + size, spec.trials)
+            chunks.append(Chunk(index, start, stop, cost * (stop - start)))
+    return sorted(chunks, key=lambda chunk: (chunk.start, chunk.cell))
+
+
+def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
+    """A tally for each method and, within it, each loss."""
+    spec = SimulationSpec.model_validate_json(spec_json)
+    cell = spec.cells()[chunk.cell]
+    totals = [Tally()] * (len(spec.methods) * len(spec.losses))
+    with blas_threads(), np.errstate(all="ignore"):
+        for trial in range(chunk.start, chunk.stop):
+            sample = draw(spec, cell, trial)
+            scores = (t for method in spec.methods for t in _score(spec, method, sample, trial))
+            totals = [total + score for total, score in zip(totals, scores, strict=True)]
+    return totals
+
+
+def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Sample:
+    """Seeded by the cell's values and the trial, so the same in any study that has that cell."""
+    key = zlib.crc32(np.array(list(cell.values()), "<f8").tobytes())
+    random = np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=(key, trial)))
+    truth, root = spec.population.draw(cell, random)
+    data = random.standard_normal((int(cell["n"]), int(cell["p"]))) @ root
+    if spec.distribution == "student_t":
+        df = spec.df or _DEFAULT_DF
+        data *= np.sqrt((df - 2) / random.chisquare(df, (len(data), 1)))  # keeps the covariance
+    return prepare(data, center=spec.center, truth=truth)
+
+
+def _score(
+    spec: SimulationSpec, choice: StudyMethod, sample: Sample, trial: int
+) -> Iterator[Tally]:
+    assert sample.population is not None
+    try:
+        fitted = sample.standardized() if choice.standardize else sample
+        form = choice.for_samples(sample.n).estimate(fitted).form
+        values = [LOSSES[name](form, sample.population) for name in spec.losses]
+    except (WidecovError, ArithmeticError, ValueError, RuntimeError) as error:
+        yield from [Tally.failed(trial, str(error))] * len(spec.losses)
+        return
+    for value in values:
+        yield (
+            Tally.of(value) if value < _LARGEST_LOSS else Tally.failed(trial, "The loss overflows.")
+        )
