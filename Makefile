@@ -1,0 +1,64 @@
+PYTHON ?= python3
+HOST ?= 127.0.0.1
+PORT ?= 8000
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: run test lint openapi clients bench bench-accuracy bench-study bench-load pins
+
+run: .venv/.run
+	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
+
+test: .venv/.test
+	$(BIN)/python -m pytest
+
+lint: .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+openapi: .venv/.run
+	$(BIN)/python openapi/generate.py
+
+# Needs Node.js 20 or later. With its packages in place, `make test` runs the TypeScript client.
+clients:
+	cd tests/typescript && npm ci --no-audit --no-fund
+
+bench: .venv/.test
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.growth
+
+# DATA is a folder of real data sets; docs/choosing.md lists them.
+bench-accuracy: .venv/.test
+	$(BIN)/python -m benchmarks.risk
+	$(BIN)/python -m benchmarks.real_data $(DATA)
+
+bench-study: .venv/.test
+	$(BIN)/python -m benchmarks.study
+
+bench-load: .venv/.test
+	$(BIN)/python -m benchmarks.load
+
+# Run under Python 3.11, the oldest supported.
+pins: $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
+		--upgrade --no-header --no-annotate --quiet --output-file constraints.txt
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "widecov needs Python 3.11 or later; try make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
+
+.venv/.run: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into .venv; the first time takes about a minute."
+	$(INSTALL) -e .
+	@touch $@
+
+.venv/.test: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e '.[test]'
+	@touch $@ .venv/.run
+
+.venv/.lint: .venv/.test
+	$(INSTALL) -e '.[test,lint]'
+	@touch $@

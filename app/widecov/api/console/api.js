@@ -1,0 +1,57 @@
+// Calls to the public API. Paths are relative, so the console also works behind a prefix.
+
+export const byId = (id) => document.getElementById(id);
+
+export async function call(path, { headers = {}, ...request } = {}) {
+  const key = byId("key").value.trim();
+  if (key) headers = { ...headers, Authorization: `Bearer ${key}` };
+  let reply;
+  try {
+    reply = await fetch(path, { headers, ...request });
+  } catch {
+    throw new Error("The server did not answer. Check that it is running, then try again.");
+  }
+  if (reply.ok) return reply;
+  if (reply.status === 401) {
+    throw new Error("This server needs a valid API key. Enter it at the top of the page.");
+  }
+  const problem = await reply.json().catch(() => ({}));
+  throw Object.assign(new Error(problem.detail ?? `The server answered ${reply.status}.`), {
+    code: problem.code,
+  });
+}
+
+// EventSource cannot send an API key, so the stream is read by hand.
+export async function* events(path) {
+  const reader = (await call(path)).body.pipeThrough(new TextDecoderStream()).getReader();
+  let pending = "";
+  for (;;) {
+    const { done, value } = await reader.read().catch(() => ({ done: true }));
+    if (done) return;
+    const lines = (pending + value).split("\n");
+    pending = lines.pop();
+    // Each event holds the whole job, so only the newest matters.
+    const newest = lines.findLast((line) => line.startsWith("data:"));
+    if (newest) yield JSON.parse(newest.slice("data:".length));
+  }
+}
+
+export async function save(reply, name) {
+  const href = URL.createObjectURL(await reply.blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
+// An event handler that shows its failure in words, in the given section.
+export function reporting(section, action) {
+  return async (event) => {
+    event?.preventDefault();
+    byId(`${section}-error`).textContent = "";
+    try {
+      await action(event);
+    } catch (error) {
+      byId(`${section}-status`).textContent = "";
+      byId(`${section}-error`).textContent = error.message;
+    }
+  };
+}

@@ -1,0 +1,5 @@
+import { setUpEstimates } from "./estimate.js";
+import { setUpStudies } from "./study.js";
+
+setUpEstimates();
+setUpStudies();

@@ -1,0 +1,75 @@
+"""The routes that take arrays, and the list of methods."""
+
+from dataclasses import fields
+from typing import Literal, get_args, get_origin
+
+from fastapi import APIRouter, Depends, Request, Response
+
+from widecov.api import documentation as docs
+from widecov.api import operations, schemas
+from widecov.api.auth import authenticate
+from widecov.api.exchange import exchange
+from widecov.api.options import CompareOptions, EstimateOptions, LossOptions
+from widecov.core.estimators import METHODS
+
+router = APIRouter(tags=["estimates"], dependencies=[Depends(authenticate)])
+_ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)
+
+
+@router.post(
+    "/v1/estimate",
+    responses={200: docs.estimate_reply(), **_ERRORS},
+    openapi_extra=docs.array_request(schemas.EstimateRequest, EstimateOptions),
+)
+async def estimate(request: Request) -> Response:
+    """A positive definite covariance for `data`, and whatever follows from it."""
+    return await exchange(request, operations.estimate)
+
+
+@router.post(
+    "/v1/loss",
+    response_model=schemas.LossReply,
+    responses=_ERRORS,
+    openapi_extra=docs.array_request(schemas.LossRequest, LossOptions),
+)
+async def compute_losses(request: Request) -> Response:
+    """Every loss of `estimate` against `truth`."""
+    return await exchange(request, operations.loss)
+
+
+@router.post(
+    "/v1/compare",
+    response_model=schemas.Comparison,
+    responses=_ERRORS,
+    openapi_extra=docs.array_request(schemas.CompareRequest, CompareOptions),
+)
+async def compare(request: Request) -> Response:
+    """Rank methods on `data` by the likelihood of held-out samples, over five contiguous folds."""
+    return await exchange(request, operations.compare)
+
+
+@router.get("/v1/methods", responses=docs.errors(401))
+async def list_methods() -> schemas.MethodList:
+    """Each method: what it is best for, its parameters and its source."""
+    methods = [
+        schemas.MethodInfo(
+            name=name,
+            best_for=method.best_for,
+            source=method.source,
+            needs_truth=method.needs_truth,
+            uses_variable_order=method.uses_variable_order,
+            parameters=[
+                schemas.MethodParameter(
+                    name=field.name,
+                    description=field.metadata["description"],
+                    default=getattr(method, field.name),
+                    choices=[*get_args(field.type)] if get_origin(field.type) is Literal else None,
+                )
+                for field in fields(method)
+            ],
+        )
+        for name, method in METHODS.items()
+    ]
+    return schemas.MethodList(
+        default=EstimateOptions.model_fields["method"].default, methods=methods
+    )

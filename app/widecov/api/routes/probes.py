@@ -1,0 +1,42 @@
+"""For orchestrators and monitoring."""
+
+from fastapi import APIRouter, Depends, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST
+
+from widecov import __version__
+from widecov.api import documentation as docs
+from widecov.api import metrics, schemas
+from widecov.api.auth import authenticate
+from widecov.api.service import service_of
+from widecov.errors import UnavailableError
+
+router = APIRouter(tags=["operations"])
+
+
+@router.get("/healthz")
+async def check_health() -> schemas.Health:
+    """The process is alive. Needs no key."""
+    return schemas.Health(status="ok", version=__version__)
+
+
+@router.get("/readyz", responses=docs.errors(503))
+def check_readiness(request: Request) -> schemas.Health:
+    """The job store answers and simulations can run. Needs no key."""
+    service = service_of(request)
+    service.store.counts()
+    if problem := service.runner.problem:
+        raise UnavailableError("not_ready", f"{problem} Jobs wait in the store meanwhile.")
+    return schemas.Health(status="ok", version=__version__)
+
+
+@router.get(
+    "/metrics",
+    dependencies=[Depends(authenticate)],
+    response_class=Response,
+    responses={200: {"content": docs.text_or_binary("text/plain")}, **docs.errors(401, 503)},
+)
+def get_metrics(request: Request) -> Response:
+    """Metrics in Prometheus's text format."""
+    service = service_of(request)
+    text = metrics.exposition(service.store.counts(), service.budget)
+    return Response(text, media_type=CONTENT_TYPE_LATEST)

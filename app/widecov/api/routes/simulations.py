@@ -1,0 +1,184 @@
+"""Monte-Carlo studies as durable jobs. Plain `def` routes run in a thread."""
+
+from collections.abc import AsyncIterator
+from typing import Annotated, Literal
+from urllib.parse import urlencode
+
+import anyio
+import orjson
+from fastapi import APIRouter, Header, Query, Request, Response
+from pydantic import Field
+from sse_starlette import EventSourceResponse, ServerSentEvent
+
+from widecov.api import documentation as docs
+from widecov.api import schemas, studies
+from widecov.api.auth import Owner
+from widecov.api.exchange import Reply, Upload, exchange
+from widecov.api.service import service_of
+from widecov.errors import UnusableError, WidecovError
+from widecov.formats.registry import negotiate
+from widecov.jobs.store import Status
+from widecov.simulation.fields import LossName, Model
+
+router = APIRouter(tags=["simulations"])
+_PATH = "/v1/simulations"
+_JSON = "application/json"
+_RESULT_TYPES = {"json": _JSON, "csv": "text/csv"}
+_IMAGE_TYPES = {"svg": "image/svg+xml", "png": "image/png"}
+_JOB_ERRORS = docs.errors(401, 404, 422, 503)
+_POLL_SECONDS = 0.25
+
+
+class PageOptions(Model):
+    limit: int = Field(20, ge=1, le=100)
+    offset: int = Field(0, ge=0, le=2**31 - 1)
+    status: Status | None = None
+
+
+class JobOptions(Model):
+    format: Literal["json", "csv"] | None = Field(None, description="Outranks `Accept`.")
+
+
+class PlotOptions(Model):
+    format: Literal["svg", "png"] | None = Field(None, description="Outranks `Accept`.")
+    loss: LossName | None = Field(None, description="The study's first loss when absent.")
+    x: Literal["p", "n", "eta", "condition", "rho"] | None = Field(
+        None, description="The horizontal axis; the study's longest list when absent."
+    )
+
+
+@router.post(
+    _PATH,
+    status_code=202,
+    response_model=schemas.Job,
+    responses={
+        202: {"headers": {"Location": docs.header("The job's path.")}},
+        **docs.errors(400, 401, 413, 415, 422, 503),
+    },
+    openapi_extra=docs.study_request(),
+)
+async def create_simulation(
+    request: Request,
+    owner: Owner,
+    idempotency_key: Annotated[
+        str | None,
+        Header(alias="Idempotency-Key", max_length=255, description="A repeat gets the first job."),
+    ] = None,
+) -> Response:
+    """Queue a study. It is on disk before the reply is sent."""
+    service = service_of(request)
+
+    def submit(upload: Upload) -> Reply:
+        job_id = service.store.submit(owner, *studies.read_study(upload), idempotency_key or None)
+        job = studies.as_json(service.store.get(owner, job_id))
+        service.runner.wake()
+        return Reply([job], headers={"Location": f"{_PATH}/{job_id}"}, status=202)
+
+    return await exchange(request, submit, limit="max_spec_bytes")
+
+
+@router.get(_PATH, response_model=schemas.JobPage, responses=docs.errors(401, 422, 503))
+def list_simulations(
+    request: Request, owner: Owner, page: Annotated[PageOptions, Query()]
+) -> Response:
+    """The caller's jobs, newest first and without their results."""
+    jobs, total = service_of(request).store.page(owner, page.status, page.limit, page.offset)
+    following = page.model_dump(exclude_none=True) | {"offset": page.offset + page.limit}
+    path = f"{_PATH}?{urlencode(following)}" if following["offset"] < total else None
+    reply = {"items": [studies.summary(job) for job in jobs], "total": total, "next": path}
+    return Response(orjson.dumps(reply), media_type=_JSON)
+
+
+@router.get(
+    _PATH + "/{id}",
+    response_model=schemas.Job,
+    responses={
+        200: {"content": docs.text_or_binary("text/csv")},
+        **docs.errors(406),
+        **_JOB_ERRORS,
+    },
+)
+def get_simulation(
+    request: Request, owner: Owner, id: str, options: Annotated[JobOptions, Query()]
+) -> Response:
+    """One job with its results so far; as CSV, the results alone."""
+    job = service_of(request).store.get(owner, id)
+    chosen = options.format or negotiate(request.headers.get("accept"), _RESULT_TYPES)
+    body = studies.as_csv(job) if chosen == "csv" else studies.as_json(job)
+    return Response(body, media_type=_RESULT_TYPES[chosen])
+
+
+@router.get(
+    _PATH + "/{id}/events",
+    response_class=Response,
+    responses={200: {"content": docs.text_or_binary("text/event-stream")}, **_JOB_ERRORS},
+)
+def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
+    """Server-sent events whose data is the job: `progress` as it changes, then one `done`."""
+    store = service_of(request).store
+    store.progress(owner, id)
+
+    def next_event(seen: tuple[Status, int] | None) -> tuple[tuple[Status, int], bytes] | None:
+        if store.progress(owner, id) == seen:
+            return None
+        job = store.get(owner, id)
+        return (job.status, job.done), studies.as_json(job)
+
+    async def events() -> AsyncIterator[ServerSentEvent]:
+        seen = None
+        while True:
+            try:
+                news = await anyio.to_thread.run_sync(next_event, seen)
+            except WidecovError:  # deleted meanwhile; a new request will say so
+                return
+            if news:
+                seen, job = news
+                active = seen[0] in ("queued", "running")
+                yield ServerSentEvent(
+                    job.decode(), event="progress" if active else "done", sep="\n"
+                )
+                if not active:
+                    return
+            await anyio.sleep(_POLL_SECONDS)
+
+    return EventSourceResponse(events(), sep="\n")
+
+
+@router.get(
+    _PATH + "/{id}/plot",
+    response_class=Response,
+    responses={
+        200: {"content": docs.text_or_binary(*_IMAGE_TYPES.values())},
+        **docs.errors(406),
+        **_JOB_ERRORS,
+    },
+)
+def plot_simulation(
+    request: Request, owner: Owner, id: str, options: Annotated[PlotOptions, Query()]
+) -> Response:
+    """The risk curves so far, with bands of two standard errors."""
+    from widecov.simulation.plots import draw_risks  # matplotlib is slow to load, and large
+
+    job = service_of(request).store.get(owner, id)
+    chosen = options.format or negotiate(request.headers.get("accept"), _IMAGE_TYPES)
+    for name, present in (("loss", job.spec.losses), ("x", list(job.spec.grid()))):
+        if getattr(options, name) not in (None, *present):
+            raise UnusableError(
+                "invalid_option", f"For this study, `{name}` must be one of {', '.join(present)}."
+            )
+    image = draw_risks(job.spec, job.results, options.loss or job.spec.losses[0], options.x, chosen)
+    return Response(image, media_type=_IMAGE_TYPES[chosen])
+
+
+@router.post(_PATH + "/{id}/cancel", response_model=schemas.Job, responses=_JOB_ERRORS)
+def cancel_simulation(request: Request, owner: Owner, id: str) -> Response:
+    """Stop the job and keep what is done. A finished job is left as it is."""
+    store = service_of(request).store
+    store.cancel(owner, id)
+    return Response(studies.as_json(store.get(owner, id)), media_type=_JSON)
+
+
+@router.delete(_PATH + "/{id}", status_code=204, responses=_JOB_ERRORS)
+def delete_simulation(request: Request, owner: Owner, id: str) -> None:
+    """Stop the job and remove it."""
+    service_of(request).store.delete(owner, id)

@@ -1,0 +1,47 @@
+"""Running the application under uvicorn."""
+
+import os
+import sys
+import tempfile
+from contextlib import ExitStack
+
+import uvicorn
+from fastapi import FastAPI
+
+from widecov.api.app import create_app
+from widecov.api.logs import logging_config
+from widecov.api.service import make_executor
+from widecov.jobs.database import Database
+from widecov.jobs.local import end_with_parent
+from widecov.settings import Settings
+
+
+def process_app() -> FastAPI:
+    """The application, in a process that is there to serve it."""
+    end_with_parent()
+    # The event loop waits this long for the interpreter after every system call.
+    sys.setswitchinterval(0.001)
+    return create_app()
+
+
+def serve(host: str, port: int, workers: int) -> None:
+    os.environ["WIDECOV_SERVER_PROCESSES"] = str(workers)
+    # What would stop every worker is said once, here, in plain words.
+    settings = Settings()
+    Database(settings.data_dir).close()
+    make_executor(settings).close()
+    with ExitStack() as stack:
+        if workers > 1 and "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
+            shared = stack.enter_context(tempfile.TemporaryDirectory(prefix="widecov-metrics-"))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared
+        uvicorn.run(
+            f"{__name__}:process_app",
+            factory=True,
+            host=host,
+            port=port,
+            workers=workers,
+            ws="none",
+            access_log=False,
+            log_config=logging_config(settings.log_level),
+            timeout_graceful_shutdown=settings.shutdown_seconds,
+        )

@@ -1,0 +1,35 @@
+"""What the client commands share."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import click
+from rich.console import Console
+
+from widecov.client import Client, ClientError
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+def server_options(command: Command) -> Command:
+    url = click.option(
+        "--url", help="The server.  [default: WIDECOV_URL, or http://127.0.0.1:8000]"
+    )
+    key = click.option("--api-key", help="If the server needs one.  [default: WIDECOV_API_KEY]")
+    return url(key(command))
+
+
+@contextmanager
+def connected(url: str | None, api_key: str | None) -> Iterator[Client]:
+    """Errors end the command with their message and a non-zero status."""
+    try:
+        with Client(url, api_key=api_key) as client:
+            yield client
+    except (ClientError, OSError) as error:
+        raise click.ClickException(str(error)) from None
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """Names from a file are shown as they are, never taken as markup."""
+    return Console(markup=False, highlight=False, emoji=False, stderr=stderr, soft_wrap=True)
