@@ -86,6 +86,13 @@ def text_or_binary(*media_types: str) -> Json:
     }
 
 
+def event_stream() -> Json:
+    data = {"contentMediaType": "application/json", "contentSchema": reference(schemas.Job)}
+    fields = {"event": {"enum": ["progress", "done"]}, "data": {"type": "string", **data}}
+    event = {"type": "object", "description": "One event.", "properties": fields}
+    return {"text/event-stream": {"schema": event}}
+
+
 def estimate_reply() -> Json:
     others = [entry.media_types[0] for name, entry in WRITABLE.items() if name != "json"]
     return {

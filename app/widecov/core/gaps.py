@@ -103,7 +103,7 @@ def close_gaps(data: Observations, policy: MissingPolicy) -> Observations:
         message = f"Dropped the variables with gaps: {data.variables.several(dropped)}."
         return data.only_variables(~dropped).noting("missing_values", message)
 
-    unseen: NDArray[np.bool_] = (~gaps).sum(axis=0) < 2
+    unseen = np.asarray(np.count_nonzero(~gaps, axis=0) < 2)
     if unseen.any():
         cause = f"there are fewer than 2 values in {data.variables.several(unseen)}"
         raise _nothing_left(cause, "`exclude`, or missing=drop_variables")

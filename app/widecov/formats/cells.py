@@ -27,6 +27,7 @@ _MARKERS = frozenset(
     | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
 _SPACES = " '’\u00a0\u202f\u2009"
+_TO_ASCII = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _CURRENCY = "$€£¥₹"
 _PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
 
@@ -60,7 +61,7 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
     """A number as spreadsheets show it: grouped, signed by brackets, in a currency or per cent."""
     if len(text) > 400:
         return None
-    text = text.lower().replace("−", "-").removeprefix("'").removeprefix("=").strip('"')
+    text = text.translate(_TO_ASCII).lower().removeprefix("'").removeprefix("=").strip('"')
     negative = text.startswith("(") and text.endswith(")")
     text = text[1:-1] if negative else text
     percent = text.endswith("%")

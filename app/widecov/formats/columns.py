@@ -102,9 +102,10 @@ def _counters(body: Body, candidates: NDArray[np.bool_], leading: int) -> NDArra
     for column, name in enumerate(body.names or ()):
         if candidates[column] and is_label_name(name):
             series = values[:, column]
-            identifies = bool(_IDENTIFIER.fullmatch(name)) and np.all(series % 1 == 0)
-            steps = np.diff(series)
-            orders = n > 2 and (np.all(steps >= 0) or np.all(steps <= 0))
+            whole, steps = np.all(series % 1 == 0), np.diff(series)
+            keyed = column == leading or name.lower().endswith("id") or len(np.unique(series)) == n
+            identifies = bool(_IDENTIFIER.fullmatch(name)) and whole and keyed
+            orders = n >= (3 if whole else 6) and (np.all(steps >= 0) or np.all(steps <= 0))
             stamps = "date" in name.lower() and np.all(series > 1e4)
             found[column] |= identifies or orders or stamps
     if candidates[leading] and not found[leading]:

@@ -102,6 +102,7 @@ def _detect_delimiter(body: bytes) -> str:
         )
 
     scores = {delimiter: digits(delimiter) for delimiter in DELIMITERS.values()}
+    scores[" "] = scores[" "] * 2 // 3  # spaces split at tabs too, and inside text
     best = max(scores, key=scores.__getitem__)
     # A number in the title of a single column is no reason to split at spaces.
     spaced = sum(len(text.split()) > 1 for text in texts)

@@ -34,6 +34,8 @@ def loads(text: bytes, reading: Reading) -> Any:
         cause = "a number or character that cannot be represented"
         if isinstance(error, json.JSONDecodeError):
             cause = f"{error.msg} at line {error.lineno}, column {error.colno}"
+        elif isinstance(error, UnicodeDecodeError):
+            cause = "it is not UTF-8; set `encoding` to its code page, such as cp1252"
         raise UnreadableError(
             "invalid_json",
             f"The body is not valid JSON: {cause}. Check that it is not truncated, and that its "

@@ -115,9 +115,12 @@ def _sample_rows(
     title = outside & (grid.kinds[:, 0] == Kind.TEXT) & short
     if header is None:
         title |= (position < first) & (texts > 0) & (grid.lengths != grid.kinds.shape[1])
-    return np.flatnonzero(
-        ~(wordy | comment | title) & (position > (-1 if header is None else header))
-    )
+    else:
+        title |= position <= header
+        under = header + 1  # units, with a dash where there is none
+        if not (grid.kinds[under] == Kind.NUMBER).any() and not dated[under]:
+            title[under] |= texts[under] > 0 or grid.leaders[under] in ("-", "–", "—")
+    return np.flatnonzero(~(wordy | comment | title))
 
 
 def _is_numeric_header(
@@ -183,11 +186,11 @@ def _check_lengths(
     ragged = rows[(grid.lengths[rows] < needed) | (grid.used[rows] > width)]
     if len(ragged):
         raise _ragged(grid, int(ragged[0]), reading)
-    # Two or more words straight above the samples are a header that does not fit them.
+    # Half as many words as there are whole numbers below: decimal commas, split as separators.
     above = rows[0] - 1
-    if header is None and reading.header is not False and above >= 0 and grid.used[above] > 1:
+    if header is None and reading.header is not False and above >= 0:
         adjacent = grid.row_numbers[above] + 1 == grid.row_numbers[rows[0]]
-        if adjacent and 2 * grid.used[above] == width and not grid.leaders[above].startswith("#"):
+        if adjacent and 2 * grid.used[above] == width and np.all(grid.numbers[rows] % 1 == 0):
             raise _ragged(grid, above, reading)
 
 

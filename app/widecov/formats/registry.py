@@ -1,5 +1,6 @@
 """Every format in one table, and the choice among them."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -84,6 +85,8 @@ _UNINFORMATIVE = frozenset(
         "text/plain",
     }
 )
+# Also under a comment or a code fence, so that the error is about JSON and not about a table.
+_JSON_START = re.compile(r"(?:(?://|```).*\n)?\s*(?:\{|\[\s*(?:[-\d\[\]{]|$))")
 _OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 
 OptionsToReading = Callable[[dict[str, Any], str], Reading]
@@ -169,13 +172,7 @@ def _sniff(body: bytes) -> Format:
         )
     if not text.looks_like_text(body):
         return FORMATS["raw"]
-    start = "".join(text.preview(body).split())
-    is_json = (
-        start[:1] == "{"
-        or start[:2] in ("[[", "[{", "[]", "[-")
-        or (start[:1] == "[" and start[1:2].isdigit())
-    )
-    return FORMATS["json" if is_json else "csv"]
+    return FORMATS["json" if _JSON_START.match(text.preview(body)) else "csv"]
 
 
 def negotiate(accept: str | None, offered: dict[str, str]) -> str:

@@ -111,7 +111,7 @@ def get_simulation(
 @router.get(
     _PATH + "/{id}/events",
     response_class=Response,
-    responses={200: {"content": docs.text_or_binary("text/event-stream")}, **_JOB_ERRORS},
+    responses={200: {"content": docs.event_stream()}, **_JOB_ERRORS},
 )
 def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
     """Server-sent events whose data is the job: `progress` as it changes, then one `done`."""

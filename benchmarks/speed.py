@@ -1,0 +1,226 @@
+"""widecov beside what users would run instead."""
+
+import http.client
+import io
+import statistics
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import numpy as np
+import orjson
+import scipy.linalg
+from sklearn.covariance import LedoitWolf
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from benchmarks.report import hardware, row, table, timed, verdict
+from tests.support import literal
+from tests.support.data import assert_close, npy
+from tests.support.server import Server
+from widecov.core.estimators import build_method
+from widecov.core.sample import prepare
+from widecov.simulation.presets import PresetSpec
+from widecov.simulation.trials import Chunk, draw, run_chunk
+from widecov.threads import blas_threads
+
+ALL_THREADS = max(library["num_threads"] for library in threadpool_info())
+JSON, NPY = "application/json", "application/x-npy"
+
+
+def data_of(n, p):
+    """Five factors, plus noise that differs between variables."""
+    random = np.random.default_rng(0)
+    noise = random.standard_normal((n, p)) * random.uniform(0.7, 1.4, p)
+    return random.standard_normal((n, 5)) @ random.normal(0, 0.3, (5, p)) + noise
+
+
+def peer_timed(work, repeats=5):
+    """With every BLAS thread, as it would run without widecov in the process."""
+    with threadpool_limits(ALL_THREADS):
+        return timed(work, repeats)
+
+
+def fitted(name, data, read):
+    method = build_method(name)
+    with blas_threads(method.operations(*data.shape)):
+        return read(method.estimate(prepare(data)).form)
+
+
+def both_matrices(form):
+    return form.covariance, form.precision
+
+
+def report(work, peer, ours, theirs, target):
+    times = [f"{1e3 * seconds:,.1f}" for seconds in (ours, theirs)]
+    row(work, peer, *times, f"{theirs / ours:.1f}×", verdict(theirs / ours, least=target))
+
+
+def in_process():
+    data = data_of(500, 2000)
+
+    def tuned():
+        covariance = LedoitWolf(store_precision=False).fit(data).covariance_
+        factor, _ = scipy.linalg.lapack.dpotrf(covariance.T)
+        inverse, _ = scipy.linalg.lapack.dpotri(factor, overwrite_c=True)
+        return inverse + np.triu(inverse, 1).T
+
+    default, peer = peer_timed(lambda: LedoitWolf().fit(data))
+    quick, precision = peer_timed(tuned)
+    assert_close(precision, peer.precision_)
+    ours, (covariance, _) = timed(lambda: fitted("cholesky", data, both_matrices), 15)
+    assert_close(covariance, literal.cholesky(*literal.centred(data, True)))
+    report(
+        "`cholesky`, covariance and precision, 500 × 2000", "`LedoitWolf().fit`", ours, default, 10
+    )
+    report("the same", "that peer with a Cholesky inverse", ours, quick, 2.5)
+    floor, _ = peer_timed(lambda: (data.T @ data, data.T @ data), 15)
+
+    linear, matrices = timed(lambda: fitted("ledoit_wolf", data, both_matrices), 15)
+    assert_close(matrices[0], peer.covariance_)
+    assert_close(matrices[1], peer.precision_)
+    report("`ledoit_wolf`, the same outputs", "`LedoitWolf().fit`", linear, default, 8)
+
+    data = data_of(250, 1000)
+    three = 3 * peer_timed(lambda: LedoitWolf().fit(data))[0]
+    auto, _ = timed(lambda: fitted("auto", data, both_matrices))
+    report("`auto`, the same outputs, 250 × 1000", "3 × `LedoitWolf().fit`", auto, three, 1)
+
+    data = data_of(200, 200_000)
+    centred = data - data.mean(axis=0)
+    theirs, (_, order) = peer_timed(lambda: scipy.linalg.qr(centred, mode="r", pivoting=True), 3)
+    wide, (pivots, _) = timed(
+        lambda: fitted("cholesky", data, lambda f: (f.pivots, f.factors())), 5
+    )
+    assert list(pivots) == list(order[:199])
+    report("`cholesky` factors, 200 × 200,000", "pivoted `scipy.linalg.qr`", wide, theirs, 6)
+    return ours / floor, floor
+
+
+def post(connection, body, content_type, query=""):
+    """With http.client, which takes least from the two cores that the servers share."""
+    connection.request("POST", f"/v1/estimate?{query}", body, {"Content-Type": content_type})
+    reply = connection.getresponse()
+    content = reply.read()
+    assert reply.status == 200, content
+    return content
+
+
+def connect(server):
+    return closing(http.client.HTTPConnection("127.0.0.1", server.port))
+
+
+def request_time(server, *request, repeats=9):
+    with connect(server) as connection:
+        return timed(lambda: post(connection, *request), repeats)
+
+
+def seconds_per_request(server, body, clients=8, seconds=3):
+    def client(deadline):
+        count = 0
+        with connect(server) as connection:
+            while time.perf_counter() < deadline:
+                post(connection, body, JSON)
+                count += 1
+        return count
+
+    rounds = []
+    with ThreadPoolExecutor(clients) as pool:
+        for _ in range(3):
+            started = time.perf_counter()
+            count = sum(pool.map(client, [started + seconds] * clients))
+            rounds.append((time.perf_counter() - started) / count)
+    return statistics.median(rounds)
+
+
+def over_http(server, peer):
+    data = data_of(250, 1000)
+    body, expected = (
+        orjson.dumps({"data": data.tolist()}),
+        literal.cholesky(*literal.centred(data, True)),
+    )
+    theirs, their_reply = request_time(peer, body, JSON, repeats=5)
+    _, same_method = request_time(server, body, JSON, "method=ledoit_wolf", repeats=1)
+    assert_close(orjson.loads(same_method)["precision"], orjson.loads(their_reply)["precision"])
+    ours, reply = request_time(server, body, JSON)
+    assert_close(orjson.loads(reply)["covariance"], expected)
+    report(
+        "a whole JSON request, 250 × 1000", "FastAPI, pydantic lists, scikit-learn", ours, theirs, 5
+    )
+    ours, reply = request_time(server, npy(data), NPY, "format=npz")
+    assert_close(np.load(io.BytesIO(reply))["covariance"], expected)
+    report("a whole npy → npz request, 250 × 1000", "the same", ours, theirs, 12)
+
+    data = data_of(200, 100_000)
+    centred = data - data.mean(axis=0)
+    theirs, (triangle, _) = peer_timed(lambda: scipy.linalg.qr(centred, mode="r", pivoting=True), 3)
+    ours, reply = request_time(server, npy(data), NPY, "outputs=variances", repeats=5)
+    assert_close(orjson.loads(reply)["parameters"]["alpha"], abs(triangle[198, 198]))
+    report("an npy request for `variances`, 200 × 100,000", "pivoted QR alone", ours, theirs, 1.5)
+
+    body = orjson.dumps({"data": data_of(120, 200).tolist()})
+    ours, theirs = seconds_per_request(server, body), seconds_per_request(peer, body)
+    report("per JSON request at 120 × 200, 8 clients", "the FastAPI peer", ours, theirs, 4)
+
+
+def literal_trial(spec, cell, trial):
+    sample = draw(spec, cell, trial)
+    x, m, truth = sample.values, sample.m, sample.population.covariance
+    estimates = [
+        literal.oracle(x, m, truth),
+        literal.fsopt(x, m, truth),
+        literal.cholesky(x, m),
+        LedoitWolf(store_precision=False, assume_centered=True).fit(x).covariance_,
+        literal.nonlinear_shrinkage(x, m),
+        literal.banded_precision(x, m, 3 * m // 4),
+        literal.banded_covariance(x, m, 3 * m // 4),
+    ]
+    return [literal.stein(estimate, truth) for estimate in estimates]
+
+
+def seconds_per_trial(folder, workers):
+    with Server(f"{folder}/{workers}", simulation_workers=workers) as server:
+
+        def study():
+            return server.finished(server.submit({"preset": "risk_vs_eta", "trials": 48}))[
+                "results"
+            ]
+
+        seconds, results = timed(study, 3)
+    return seconds / (6 * 48), results
+
+
+def studies(folder):
+    spec = PresetSpec(preset="risk_vs_eta").expand()
+    ours, tallies = timed(lambda: run_chunk(spec.model_dump_json(), Chunk(2, 0, 5, 0)))
+    with threadpool_limits(1):
+        theirs, losses = timed(
+            lambda: [literal_trial(spec, spec.cells()[2], t) for t in range(5)], 3
+        )
+    np.testing.assert_allclose(
+        [tally.mean for tally in tallies], np.mean(losses, axis=0), rtol=1e-6
+    )
+    report(
+        "per trial of the paper's study, one core", "a dense, literal loop", ours / 5, theirs / 5, 4
+    )
+    (one, expected), (two, results) = seconds_per_trial(folder, 1), seconds_per_trial(folder, 2)
+    assert results == expected
+    report("the same through the service, two workers", "one worker", two, one, 1.7)
+
+
+def main():
+    print(hardware())
+    table("work (n × p)", "peer", "widecov, ms", "peer, ms", "speed-up", "target")
+    ratio, floor = in_process()
+    with tempfile.TemporaryDirectory() as folder:
+        with Server(folder) as server, Server(folder, command=["benchmarks.peer_service"]) as peer:
+            over_http(server, peer)
+        studies(folder)
+    print(
+        f"\nThe first row takes {ratio:.1f} times its limit of {1e3 * floor:.0f} ms: two symmetric "
+        "products that each write a p × p matrix from the data."
+    )
+
+
+if __name__ == "__main__":
+    main()

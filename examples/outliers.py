@@ -1,0 +1,18 @@
+"""Find faulty spectra by their Mahalanobis distance. Needs a running server."""
+
+import numpy as np
+
+from widecov.client import Client
+
+random = np.random.default_rng(0)
+spectra = np.cumsum(random.normal(size=(140, 300)), axis=1)
+known_good, incoming = spectra[:40], spectra[40:]
+# A ripple far smaller than the spread at those wavelengths, which only the correlations reveal.
+incoming[[7, 42, 77], 200:240] += 1.5 * (-1) ** np.arange(40)
+
+with Client() as client:
+    reply = client.estimate(known_good, points=incoming, method="auto", outputs="mahalanobis")
+
+distances = reply.mahalanobis
+print("method:", reply.parameters["selected"])
+print("outliers:", np.flatnonzero(distances > 1.5 * np.median(distances)).tolist())

@@ -1,0 +1,18 @@
+"""A minimum-variance portfolio of 150 assets from 60 days of returns. Needs a running server."""
+
+import numpy as np
+
+from widecov.client import Client
+
+random = np.random.default_rng(0)
+exposures = random.normal([[1.0], [0], [0]], 0.4, (3, 150))
+own_risk = random.uniform(0.005, 0.03, 150)
+returns = random.normal(0, 0.01, (2060, 3)) @ exposures + random.normal(0, own_risk, (2060, 150))
+past, future = returns[:60], returns[60:]
+
+with Client() as client:
+    for method in ("auto", "ledoit_wolf", "cholesky"):
+        # The weights are Σ̂⁻¹1, scaled to sum to one; `solution` gives that with no dense matrix.
+        reply = client.estimate(past, rhs=np.ones(150), method=method, outputs="solution")
+        weights = reply.solution[0] / reply.solution[0].sum()
+        print(f"{method}: {np.std(future @ weights) * np.sqrt(252):.1%} a year, out of sample")

@@ -1,0 +1,125 @@
+"""The console and /docs in headless Chromium. SCREENSHOTS names a folder to keep pictures in."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from tests.support.data import ROOT
+from tests.support.server import Server, ok
+
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser(missing_tool):
+    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
+    if not (path := next(filter(None, map(shutil.which, names)), None)):
+        missing_tool("Chromium is not on PATH; install it, or name it in CHROMIUM")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+
+
+@pytest.fixture
+def page(browser, request):
+    """Fails a test whose page raises an error or asks another host for anything."""
+    page, faults = browser.new_page(viewport={"width": 1100, "height": 800}), []
+    page.on("pageerror", faults.append)
+    page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
+    page.route(
+        lambda url: url.startswith("http") and not url.startswith("http://127.0.0.1:"),
+        lambda route: (faults.append(route.request.url), route.abort()),
+    )
+    yield page
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/{request.node.name}.png", full_page=True)
+    page.close()
+    assert faults == []
+
+
+def upload(page, text):
+    page.set_input_files(
+        "#file", {"name": "mine.csv", "mimeType": "text/csv", "buffer": text.encode()}
+    )
+
+
+def test_the_example_to_a_download(page, server):
+    page.goto(server.url)
+    page.get_by_role("button", name="Use the example").click()
+    expect(page.locator("#comparison tbody tr")).to_have_count(11)
+    expect(page.locator("#warnings")).to_contain_text("column 1 ('date')")
+    expect(page.locator("#eigenvalues circle")).to_have_count(32)
+    corner = "document.querySelector('canvas').getContext('2d').getImageData(0, 0, 1, 1).data"
+    assert page.evaluate(f"[...{corner}]") == [178, 24, 43, 255]  # a correlation of 1
+
+    page.select_option("#method", "cholesky")
+    expect(page.locator("#best-for")).to_contain_text("do not use it for portfolios")
+    with page.expect_download() as download:  # of what is shown, which is still `auto`
+        page.get_by_role("button", name="Download", exact=True).click()
+    example = (ROOT / "examples" / "returns.csv").read_bytes()
+    with np.load(download.value.path()) as saved:
+        assert (
+            saved["precision"].tolist() == ok(server.estimate(example, method="auto"))["precision"]
+        )
+
+
+def test_errors_are_words_and_names_stay_text(page, server):
+    page.goto(server.url)
+    upload(page, "a,b\n1,2\n3,oops\n5,1\n")
+    expect(page.locator("#estimate-error")).to_contain_text("'oops' at row 3, column 2")
+    rows = "<img src=x>,b,c\n1,2,3\n1,5,1\n1,3,8\n1,9,2\n1,1,1\n"
+    files = page.evaluate_handle(
+        "text => { const d = new DataTransfer(); d.items.add(new File([text], 'f')); return d }",
+        rows,
+    )
+    page.dispatch_event("#drop", "drop", {"dataTransfer": files})
+    expect(page.locator("#warnings")).to_contain_text("<img src=x>")
+    expect(page.locator("#result img")).to_have_count(0)
+
+
+def test_an_experiment_fills_in(page, server):
+    page.goto(server.url)
+    page.select_option("#preset", "risk_vs_eta")
+    page.fill("#trials", "3000")
+    page.get_by_role("button", name="Start").click()
+    curves = page.locator("#curves")
+    expect(curves).to_be_visible()
+    expect(curves).not_to_have_attribute("src", curves.get_attribute("src"))
+    expect(page.locator("#study-status")).to_contain_text("running")
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator("#study-status")).to_contain_text("cancelled")
+    expect(curves).not_to_have_js_property("naturalWidth", 0)
+
+
+def test_a_key_by_keyboard_on_a_narrow_screen(page, tmp_path):
+    page.set_viewport_size({"width": 360, "height": 700})
+
+    def tab_to(element):
+        for _ in range(20):
+            page.keyboard.press("Tab")
+            if page.evaluate("document.activeElement.id") == element:
+                return
+        pytest.fail(f"{element} cannot be reached by keyboard")
+
+    with Server(tmp_path, api_keys="sesame") as server:
+        page.goto(server.url)
+        expect(page.locator("#estimate-error")).to_contain_text("API key")
+        tab_to("key")
+        page.keyboard.type("sesame\n")
+        tab_to("example")
+        page.keyboard.press("Enter")
+        expect(page.locator("#comparison")).to_be_visible()
+        tab_to("trials")
+        page.keyboard.type("2\n")
+        expect(page.locator("#study-status")).to_contain_text("36 of 36 trials: succeeded")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_docs_need_no_internet(page, server):
+    page.goto(server.url + "/docs")
+    page.get_by_text("/v1/estimate").first.click()
+    page.get_by_role("button", name="Try it out").click()
+    page.get_by_role("button", name="Execute").click()
+    expect(page.locator(".live-responses-table")).to_contain_text('"covariance"')

@@ -1,0 +1,171 @@
+"""Keys, logs, metrics, shutdown and storage."""
+
+import json
+import signal
+import socket
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import psutil
+import pytest
+
+from tests.support.data import gaussian, npy
+from tests.support.server import Server, eventually, is_running, ok, refused
+
+STUDY = {"p": 5, "n": 4, "population": {"kind": "ar1"}, "trials": 3}
+ENDLESS = {"preset": "risk_vs_eta", "trials": 5000}
+BODY = npy(gaussian(5, 8))
+
+
+def bearer(key):
+    return {"Authorization": f"Bearer {key}"}
+
+
+def test_keys(tmp_path):
+    with Server(tmp_path, api_keys="first-secret, second-secret") as server:
+        for headers in ({}, bearer("first"), bearer("é".encode().hex()), {"Authorization": "x"}):
+            reply = server.http.post("/v1/estimate", content=BODY, headers=headers)
+            assert (refused(reply, 401), reply.headers["www-authenticate"]) == (
+                "unauthorized",
+                "Bearer",
+            )
+        paths = server.http.get("/openapi.json").json()["paths"]
+        for path, operations in paths.items():
+            for method in operations:
+                status = server.http.request(method, path).status_code
+                assert status == (200 if path in ("/healthz", "/readyz") else 401), path
+
+        mine, theirs = bearer("first-secret"), bearer("second-secret")
+        path = server.submit(STUDY, headers=mine | {"Idempotency-Key": "k"})
+        assert ok(server.http.get("/v1/simulations", headers=theirs))["items"] == []
+        for method, tail in [
+            ("GET", ""),
+            ("GET", "/plot"),
+            ("GET", "/events"),
+            ("POST", "/cancel"),
+        ]:
+            refused(server.http.request(method, path + tail, headers=theirs), 404)
+        refused(server.http.delete(path, headers=theirs), 404)
+        assert server.submit(STUDY, headers=theirs | {"Idempotency-Key": "k"}) != path
+        assert server.http.get(path, headers=mine).is_success
+
+        request = {"data": [[0.314159, "private"], [1, 2]]}
+        server.http.post(
+            "/v1/estimate?exclude=private&key=first-secret", json=request, headers=mine
+        )
+    for file in (server.log, *(tmp_path / "data").iterdir()):
+        assert not any(word in file.read_bytes() for word in (b"-secret", b"private", b"314159"))
+
+
+def test_ids_timing_logs_and_metrics(server):
+    reply = server.http.post("/v1/estimate", content=BODY, headers={"X-Request-ID": "trace-7"})
+    assert reply.headers["x-request-id"] == "trace-7"
+    stages = [part.split(";dur=")[0] for part in reply.headers["server-timing"].split(", ")]
+    assert stages == ["receive", "decode", "prepare", "fit", "outputs", "encode", "total"]
+    odd = server.http.get("/nowhere", headers={"X-Request-ID": 'a "b"'})
+    assert len(odd.headers["x-request-id"]) == 16
+
+    eventually(lambda: "trace-7" in server.log.read_text())
+    entries = [json.loads(line) for line in server.log.read_text().splitlines()]
+    (entry,) = [entry for entry in entries if entry.get("request_id") == "trace-7"]
+    assert (entry["route"], entry["status"]) == ("/v1/estimate", 200)
+    metrics = server.http.get("/metrics").text
+    assert 'widecov_requests_total{method="POST",route="/v1/estimate",status="200"}' in metrics
+    assert "nowhere" not in metrics
+
+
+def test_it_listens_on_loopback_only(server):
+    listening = [c.laddr.ip for c in server.process.net_connections() if c.status == "LISTEN"]
+    assert listening == ["127.0.0.1"]
+
+
+def test_metrics_add_up_over_server_processes(tmp_path):
+    with Server(tmp_path, workers=2) as server:
+        for _ in range(20):
+            server.http.post("/v1/estimate", content=BODY, headers={"Connection": "close"})
+        assert 'widecov_estimates_total{method="cholesky"} 20.0' in server.http.get("/metrics").text
+        children = server.process.children(recursive=True)
+        server.popen.kill()
+        assert eventually(lambda: not any(map(is_running, children)))
+
+
+def test_shutdown_finishes_requests_ends_streams_and_leaves_no_process(tmp_path):
+    with Server(tmp_path, shutdown_seconds=600) as server:
+        path = server.submit(ENDLESS)
+        server.under_way(path)
+        children = server.process.children(recursive=True)
+        with (
+            server.http.stream("GET", path + "/events") as stream,
+            socket.create_connection(("127.0.0.1", server.port)) as upload,
+        ):
+            head = b"POST /v1/estimate HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n" % len(
+                BODY
+            )
+            upload.sendall(head + BODY[:50])
+            eventually(lambda: "reserved_bytes 0.0" not in server.http.get("/metrics").text)
+            server.popen.send_signal(signal.SIGTERM)
+            assert b"event: done" not in stream.read()
+            upload.sendall(BODY[50:])
+            assert upload.recv(12) == b"HTTP/1.1 200"
+        server.popen.wait(60)
+        assert eventually(lambda: not any(map(is_running, children)))
+    assert '"level":"error"' not in server.log.read_text()
+
+
+def test_retention_removes_finished_jobs_only(tmp_path):
+    with Server(tmp_path, job_retention_days=1e-5, simulation_workers=0) as server:
+        waiting, finished = server.submit(STUDY), server.submit(STUDY)
+        server.http.post(finished + "/cancel")
+        eventually(lambda: server.http.get(finished).status_code == 404)
+        assert server.job(waiting)["status"] == "queued"
+
+
+def test_the_queue_has_a_limit(tmp_path):
+    with Server(tmp_path, max_queued_jobs=2, simulation_workers=0) as server:
+        first, _ = server.submit(STUDY), server.submit(STUDY)
+        full = server.http.post("/v1/simulations", json=STUDY)
+        assert (refused(full, 503), full.headers["retry-after"]) == ("queue_full", "2")
+        server.http.delete(first)
+        server.submit(STUDY)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on a running process")
+def test_a_full_disk_harms_no_job(tmp_path):
+    study = {"preset": "risk_vs_eta", "trials": 20}
+    with Server(tmp_path, simulation_workers=1, log_level="error") as server:
+        expected = server.finished(earlier := server.submit(study))
+        running = server.submit(study)
+        server.under_way(running)
+        # From here on, every write to the store fails as it would with no space left.
+        unlimited = server.process.rlimit(psutil.RLIMIT_FSIZE)
+        server.process.rlimit(psutil.RLIMIT_FSIZE, (1, unlimited[1]))
+        reply = server.http.post("/v1/simulations", json=study)
+        assert refused(reply, 503, "disk may be full") == "storage_unavailable"
+        eventually(lambda: server.http.get("/readyz").status_code == 503)
+        assert server.job(earlier) == expected
+        assert server.estimate(BODY).is_success
+
+        server.process.rlimit(psutil.RLIMIT_FSIZE, unlimited)
+        assert server.finished(running)["results"] == expected["results"]
+        assert ok(server.http.get("/v1/simulations"))["total"] == 2
+    with closing(sqlite3.connect(tmp_path / "data" / "jobs.sqlite3")) as db:
+        assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "words"),
+    [
+        ("WIDECOV_MAX_BODY_BYTES", "lots", "WIDECOV_MAX_BODY_BYTES"),
+        ("WIDECOV_API_KEYS", " , ", "holds no key"),
+        ("WIDECOV_DATA_DIR", __file__, "writable folder"),
+    ],
+)
+def test_a_bad_setting_is_named(monkeypatch, tmp_path, variable, value, words):
+    monkeypatch.setenv(variable, value)
+    command = [sys.executable, "-m", "widecov", "serve", "--port", "0"]
+    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    assert ended.returncode == 1
+    assert words in ended.stderr
+    assert "Traceback" not in ended.stderr

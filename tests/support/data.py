@@ -1,0 +1,60 @@
+"""Seeded data, and small helpers around it."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from widecov.core.estimators import build_method
+from widecov.core.forms import Triangular
+from widecov.core.sample import prepare
+
+ROOT = Path(__file__).parents[2]
+
+
+def ar1(p, rho=0.7):
+    return rho ** np.abs(np.arange(p) - np.arange(p)[:, None])
+
+
+def gaussian(n, p, seed=0, rho=0.7):
+    return np.random.default_rng(seed).standard_normal((n, p)) @ np.linalg.cholesky(ar1(p, rho)).T
+
+
+def with_singular_values(n, p, span, seed=0):
+    random, rank = np.random.default_rng(seed), min(n, p)
+    left = np.linalg.qr(random.standard_normal((n, rank)))[0]
+    right = np.linalg.qr(random.standard_normal((p, rank)))[0]
+    return left * np.geomspace(1, 1 / span, rank) @ right.T
+
+
+def fit(name, data, *, truth=None, center=True, standardize=False, **parameters):
+    form = None if truth is None else Triangular.from_dense(truth)
+    sample = prepare(data, center=center, standardize=standardize, truth=form)
+    return build_method(name, **parameters).estimate(sample)
+
+
+def assert_close(actual, expected, tolerance=1e-9):
+    """Relative to the largest entry."""
+    expected = np.asarray(expected)
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
+
+
+def npz(compress=False, **arrays):
+    buffer = io.BytesIO()
+    (np.savez_compressed if compress else np.savez)(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def public_data(name):
+    """A public data set that may not be redistributed; the test is skipped without it."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip("the public data sets are not beside this checkout")
+    return path

@@ -1,0 +1,128 @@
+"""A real `widecov serve` process on loopback, for tests and benchmarks."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import httpx
+import psutil
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def eventually(condition, seconds=90, step=0.05):
+    """The condition's first true value. The deadline only guards against a hang."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(step)
+    return value
+
+
+def is_running(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+class Server:
+    """`settings` are environment variables without their prefix."""
+
+    def __init__(self, folder, workers=1, command=None, **settings):
+        self.folder, self.port = Path(folder), free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.folder.mkdir(exist_ok=True)
+        self.log = self.folder / f"{self.port}.log"
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("WIDECOV_")}
+        settings = {"data_dir": self.folder / "data", **settings}
+        environment |= {f"WIDECOV_{key.upper()}": str(value) for key, value in settings.items()}
+        command = command or ["widecov", "serve", "--workers", str(workers)]
+        with self.log.open("wb") as log:
+            self.popen = subprocess.Popen(
+                [sys.executable, "-m", *command, "--port", str(self.port)],
+                env=environment,
+                stdout=log,
+                stderr=log,
+            )
+        self.process = psutil.Process(self.popen.pid)
+        self.http = httpx.Client(base_url=self.url, timeout=300, trust_env=False)
+        eventually(self._answers)
+
+    def _answers(self):
+        assert self.popen.poll() is None, self.log.read_text()
+        with contextlib.suppress(httpx.TransportError):
+            return self.http.get("/healthz").is_success
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.http.close()
+        self.popen.terminate()
+        try:
+            self.popen.wait(60)
+        finally:
+            self.popen.kill()
+
+    def pool_workers(self):
+        """The processes that run chunks: they are the ones at lower priority."""
+        found = []
+        for child in self.process.children(recursive=True):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if is_running(child) and child.nice() > self.process.nice():
+                    found.append(child)
+        return found
+
+    def reset_peak_memory(self):
+        Path(f"/proc/{self.popen.pid}/clear_refs").write_text("5")
+
+    def peak_memory(self):
+        """Linux only."""
+        status = Path(f"/proc/{self.popen.pid}/status").read_text()
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+    def estimate(self, body, content_type=None, **options):
+        headers = {"Content-Type": content_type} if content_type else {}
+        return self.http.post("/v1/estimate", content=body, headers=headers, params=options)
+
+    def submit(self, spec, **request):
+        reply = self.http.post("/v1/simulations", json=spec, **request)
+        assert reply.status_code == 202, reply.text
+        return reply.headers["Location"]
+
+    def job(self, path):
+        return self.http.get(path).raise_for_status().json()
+
+    def under_way(self, path):
+        return eventually(lambda: (job := self.job(path))["progress"]["done"] and job)
+
+    def finished(self, path, seconds=120):
+        return eventually(lambda: (job := self.job(path))["finished_at"] and job, seconds, 0.1)
+
+
+def ok(reply):
+    assert reply.status_code == 200, reply.text
+    return reply.json()
+
+
+def refused(reply, status, *words):
+    """The problem's code, once its shape and wording are checked."""
+    assert reply.status_code == status, reply.text[:500]
+    assert reply.headers["content-type"] == "application/problem+json"
+    assert len(reply.content) < 2048
+    problem = reply.json()
+    for word in words:
+        assert word in problem["detail"]
+    return problem["code"]
+
+
+def warnings_of(reply):
+    return {warning["code"]: warning["message"] for warning in reply["warnings"]}

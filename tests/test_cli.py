@@ -1,0 +1,90 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support.data import ROOT, assert_close
+from tests.support.server import free_port, ok
+
+RETURNS = ROOT / "examples" / "returns.csv"
+
+
+@pytest.fixture
+def python(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("WIDECOV_URL", server.url)
+
+    def run(*arguments):
+        command = [sys.executable, *map(str, arguments)]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+
+    return run
+
+
+@pytest.fixture
+def widecov(python):
+    return lambda *arguments: python("-m", "widecov", *arguments)
+
+
+def test_estimate(widecov, server, tmp_path):
+    expected = ok(server.estimate(RETURNS.read_bytes(), method="auto"))
+    ended = widecov("estimate", RETURNS, "--method", "auto")
+    assert "auto: 24 samples, 32 variables" in ended.stdout
+    assert "ignored_columns" in ended.stderr
+    with np.load(tmp_path / "returns.estimate.npz") as saved:
+        assert saved["precision"].tolist() == expected["precision"]
+    widecov("estimate", RETURNS, "-m", "auto", "-o", "all.json")
+    assert json.loads((tmp_path / "all.json").read_text()) == expected
+    widecov("estimate", RETURNS, "-m", "auto", "--outputs", "precision", "-o", "p.csv")
+    frame = pd.read_csv(tmp_path / "p.csv", index_col=0)
+    assert list(frame.index) == expected["variables"]
+    assert_close(frame, expected["precision"])
+
+
+def test_simulate(widecov, tmp_path):
+    ended = widecov("simulate", ROOT / "examples" / "study.json", "--trials", 2, "-o", "out")
+    assert (ended.returncode, "Mean stein loss" in ended.stdout) == (0, True)
+    assert set(pd.read_csv(tmp_path / "out" / "results.csv")["trials"]) == {2}
+    assert (tmp_path / "out" / "stein.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["estimate", RETURNS, "--url", f"http://127.0.0.1:{free_port()}"], "widecov serve"),
+        (["estimate", RETURNS, "--url", "nonsense"], "No widecov server"),
+        (["estimate", RETURNS, "--set", "bandwidth=2"], "does not use `bandwidth`"),
+        (["estimate", RETURNS, "-o", "no/such/folder.npz"], "No such file"),
+        (["estimate", "absent.csv"], "does not exist"),
+        (["simulate", "risk_vs_luck"], "risk_vs_eta"),
+        (["simulate", RETURNS], "not valid JSON"),
+    ],
+)
+def test_errors_are_words_and_a_failing_status(widecov, arguments, words):
+    ended = widecov(*arguments)
+    assert ended.returncode != 0
+    assert words in ended.stderr
+    assert "Traceback" not in ended.stderr
+
+
+def printed(ended):
+    assert ended.returncode == 0, ended.stderr
+    return dict(line.split(": ") for line in ended.stdout.splitlines())
+
+
+def test_the_portfolio_example(python):
+    lines = printed(python(ROOT / "examples" / "portfolio.py"))
+    risk = {method: float(line.partition("%")[0]) for method, line in lines.items()}
+    assert risk["auto"] < risk["ledoit_wolf"] < risk["cholesky"]
+
+
+def test_the_outliers_example(python):
+    assert printed(python(ROOT / "examples" / "outliers.py"))["outliers"] == "[7, 42, 77]"
+
+
+def test_the_many_variables_example(python):
+    lines = printed(python(ROOT / "examples" / "many_variables.py"))
+    assert lines["factors"] == "4"
+    assert float(lines["agreement with the truth"]) > 0.9
