@@ -106,9 +106,13 @@ def test_deterministic_and_leaves_the_data_alone(name, parameters):
 
 @pytest.mark.parametrize("name", ["cholesky", "banded_precision", "banded_covariance", "factor"])
 @pytest.mark.parametrize("standardize", [False, True])
-def test_condition_estimate_with_many_variables(name, standardize):
-    form = fit(name, gaussian(30, 700), standardize=standardize).form
+@pytest.mark.parametrize("n", [12, 30])
+def test_condition_estimate_with_many_variables(name, standardize, n):
+    form = fit(name, gaussian(n, 700) * np.linspace(1, 3, 700), standardize=standardize).form
     values = np.linalg.eigvalsh(form.covariance)
     assert 0.5 < form.condition_number() / (values[-1] / values[0]) < 1.001
+    unit = 1 / np.sqrt(form.diagonal())
+    scaled = np.linalg.cond(form.covariance * np.outer(unit, unit))
+    assert 0.5 < form.condition_number(unit) / scaled < 1.001
     assert_close(form.eigenvalues() / values[::-1], np.ones(700), 1e-7)
     assert_close(form.covariance @ form.precision, np.eye(700), 1e-8)

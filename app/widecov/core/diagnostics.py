@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.forms import Form, Scaled
+from widecov.core.forms import Form
 from widecov.core.linalg import Array, blocks
 from widecov.core.naming import Axis
 from widecov.core.outputs import require_finite_result
@@ -54,17 +54,24 @@ def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notic
 
 
 def _closest_twins(sample: Sample) -> tuple[int, int] | None:
-    gram = np.zeros((sample.n, sample.n))
-    for block in blocks(sample.p, 8192):
-        part = sample.values[:, block]
+    # Distances over a few variables are lower bounds, and the median square is at most twice the
+    # mean, so a few variables usually show that there are no twins.
+    too_far = _TWIN_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
+    gram, start, step = np.zeros((sample.n, sample.n)), 0, max(32, sample.p // 100)
+    while start < sample.p:
+        part = sample.values[:, start : start + step]
         part = part if sample.centered else part - part[0]  # an offset would drown the distances
         gram += part @ part.T
-    first, second = np.triu_indices(sample.n, 1)
-    squares = gram[first, first] + gram[second, second] - 2 * gram[first, second]
-    closest = squares.argmin()
-    if squares[closest] > _TWIN_DISTANCE**2 * max(np.median(squares), 1e-10 * squares.max()):
+        squares = np.diagonal(gram) + np.diagonal(gram)[:, None] - 2 * gram
+        np.fill_diagonal(squares, np.inf)
+        if squares.min() > too_far:
+            return None
+        start, step = start + step, max(step, sample.p // 8)
+    pairs = squares[np.triu_indices(sample.n, 1)]
+    if pairs.min() > _TWIN_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
         return None
-    return int(first[closest]), int(second[closest])
+    first, second = sorted(divmod(int(squares.argmin()), sample.n))
+    return first, second
 
 
 def figures(form: Form, sample: Sample) -> tuple[dict[str, float], float]:
@@ -83,7 +90,7 @@ def _conditioning(form: Form, diagonal: Array) -> tuple[float, float]:
     bound = 2 * plain * min(form.size, float(diagonal.max() / diagonal.min()))
     if bound < _ILL_CONDITIONED:
         return plain, bound
-    return plain, Scaled(form, 1 / np.sqrt(diagonal)).condition_number()
+    return plain, form.condition_number(1 / np.sqrt(diagonal))
 
 
 def ill_conditioned(scaled_condition: float) -> list[Notice]:

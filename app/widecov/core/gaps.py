@@ -55,7 +55,8 @@ def doubt_markers(data: Observations) -> Observations:
     """Warn of a value such as -99.99 that is an extreme of its variable, far from the rest."""
     for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
         extremes = extreme.reduce(data.values, axis=0)
-        for marker in (sign * value for value in _COMMON_MARKERS):
+        furthest = np.fmax.reduce(sign * extremes.astype(np.float64)) * 1.001
+        for marker in (sign * value for value in _COMMON_MARKERS if value <= furthest):
             suspects = _equal(extremes, marker)
             if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
                 data = data.noting(

@@ -45,14 +45,18 @@ def mirror_upper(matrix: Array) -> Array:
     return matrix
 
 
-def weighted_gram(rows: Array, weights: Array) -> Array:
-    """rowsᵀ · diag(weights) · rows, exactly symmetric, for weights of either sign."""
-    size = rows.shape[1]
+def upper_product(left: Array, right: Array) -> Array:
+    """leftᵀ · right on and above the diagonal, in half the time; the rest is left unset."""
+    size = left.shape[1]
     product = np.empty((size, size))
     for block in blocks(size, _BLOCK):
-        weighted = rows[:, block].T * weights
-        np.matmul(weighted, rows[:, block.start :], out=product[block, block.start :])
-    return mirror_upper(product)
+        np.matmul(left[:, block].T, right[:, block.start :], out=product[block, block.start :])
+    return product
+
+
+def weighted_gram(rows: Array, weights: Array) -> Array:
+    """rowsᵀ · diag(weights) · rows, exactly symmetric, for weights of either sign."""
+    return mirror_upper(upper_product(rows * weights[:, None], rows))
 
 
 def invert_upper(triangle: Array) -> Array:

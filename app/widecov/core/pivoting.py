@@ -5,12 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from widecov.core.linalg import Array, Indices, column_squares, invert_upper, qr_triangle
+from widecov.core.linalg import (
+    Array,
+    Indices,
+    column_squares,
+    invert_upper,
+    qr_triangle,
+    upper_product,
+)
 
 _GRAM_MAX_VARIABLES = 2500
 # A Gram matrix loses as many digits as a pivot's square has fallen below its column's.
 _GRAM_TRUSTED_FALL = 1e-6
-_SHORTLIST = 512
+_SHORTLIST_ENTRIES = 2**19  # stays in the processor's cache
 # Columns are tilted by this much in all, so that ties go to the lowest index despite rounding.
 _TILT = 1e-9
 _DOWNDATE_ERROR = 1e-14
@@ -40,9 +47,10 @@ def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
     """LAPACK on XᵀX, or None where squaring the condition number would cost accuracy."""
     tilt = _tilt(values.shape[1])
     tilted = values * tilt
-    gram = tilted.T @ tilted
+    gram = upper_product(tilted, tilted)
     squares = np.diagonal(gram).copy()
-    lower, order, rank = _pivoted_cholesky(gram, 1e-12 * squares.max())
+    lower, order, rank, _ = lapack.dpstrf(gram.T, tol=1e-12 * squares.max(), lower=1, overwrite_a=1)
+    order = order.astype(np.intp) - 1
     if rank < most:
         return None
     pivots = order[:most]
@@ -61,10 +69,11 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
     """Blocked pivoted QR: pivot within a shortlist while it beats every other column.
 
     Residual norms only fall, so `bounds` holds an upper bound for each column, and one matrix
-    product updates them all after each pass. The shortlist's Gram matrix only orders pivots; the
-    factor itself comes from orthogonal projections, and so keeps QR's accuracy.
+    product updates them all after each pass. Downdated norms only order the pivots; the factor
+    itself comes from orthogonal projections, and so keeps QR's accuracy.
     """
     n, p = values.shape
+    size = min(p, max(256, min(max(p // 32, 2048), _SHORTLIST_ENTRIES // n)))
     tilt = _tilt(p)
     totals = column_squares(values) * tilt**2
     bounds = totals.copy()
@@ -75,14 +84,16 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
     noise_map: Array = np.empty((0, 0))
 
     while (rank := len(pivots)) < most and bounds.any():
-        size = min(p, _SHORTLIST)
         shortlist = np.sort(np.argpartition(bounds, p - size)[p - size :])
         shortlist = shortlist[bounds[shortlist] > 0]
         residuals = _reject(values.take(shortlist, axis=1), basis[:rank])
         squares = column_squares(residuals)
         if rank:
-            inherited = column_squares(noise_map @ rows[:rank].take(shortlist, axis=1))
-            exhausted = squares <= noise[shortlist] ** 2 + inherited
+            # Only a column this small can be mere noise; its exact share is worked out for those.
+            floors = noise[shortlist] ** 2
+            small = squares <= floors + np.vdot(noise_map, noise_map) * totals[shortlist]
+            floors[small] += column_squares(noise_map @ rows[:rank].take(shortlist[small], axis=1))
+            exhausted = squares <= floors
             squares[exhausted], residuals[:, exhausted] = 0, 0
             spent[shortlist[exhausted]] = rank
         squares *= tilt[shortlist] ** 2
@@ -94,8 +105,7 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
 
         residuals *= tilt[shortlist]
         stop = max(rival, _GRAM_TRUSTED_FALL * squares.max())
-        _, order, found = _pivoted_cholesky(residuals.T @ residuals, stop)
-        chosen = order[: min(max(found, 1), most - rank)]
+        chosen = _greedy_order(residuals, squares, stop, most - rank)
         directions = _orthonormal(residuals[:, chosen], basis[:rank])
         new = slice(rank, rank + len(chosen))
         np.matmul(directions, values, out=rows[new])
@@ -109,8 +119,9 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
         bounds[spent < most], stale[:] = 0, True
 
     rows = rows[: len(pivots)]
+    ended = np.flatnonzero(spent < len(rows))
     for index, row in enumerate(rows):
-        row[spent <= index] = 0
+        row[ended[spent[ended] <= index]] = 0
     return PivotedFactor(rows, pivots)
 
 
@@ -118,10 +129,18 @@ def _tilt(size: int) -> Array:
     return 1 - np.arange(size) * (_TILT / size)
 
 
-def _pivoted_cholesky(gram: Array, stop: float) -> tuple[Array, Indices, int]:
-    """Overwrites `gram`; stops at the first squared pivot that does not exceed `stop`."""
-    lower, order, rank, _ = lapack.dpstrf(gram.T, tol=stop, lower=1, overwrite_a=1)
-    return lower, order.astype(np.intp) - 1, int(rank)
+def _greedy_order(columns: Array, squares: Array, stop: float, most: int) -> list[int]:
+    """Pivots among `columns`, until the best squared residual no longer exceeds `stop`."""
+    squares, chosen = squares.copy(), list[int]()
+    directions = np.empty((most, len(columns)))
+    while len(chosen) < most and (squares.max() > stop or not chosen):
+        best, known = int(squares.argmax()), directions[: len(chosen)]
+        residual = _reject(_reject(columns[:, best].copy(), known), known)
+        directions[len(chosen)] = residual / np.linalg.norm(residual)
+        squares -= (directions[len(chosen)] @ columns) ** 2
+        squares[best] = 0
+        chosen.append(best)
+    return chosen
 
 
 def _above_noise(triangle: Array, noise: Array, least: int = 1) -> tuple[int, Array]:

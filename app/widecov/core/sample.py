@@ -94,7 +94,8 @@ class Sample:
         standardize = standardize or self.scale is not None
         truth = None if self.population is None else self.truth
         values = self.values.take(rows, axis=0)
-        return _prepared(values, self.centered, standardize, self.rounding, truth)
+        spread = np.ptp(values, axis=0)
+        return _prepared(values, values, spread, self.centered, standardize, self.rounding, truth)
 
     def _divided(self, out: Array) -> Self:
         varies = self.variances > 0
@@ -123,46 +124,55 @@ def prepare(
             f"An estimate needs at least 2 samples and 1 variable; `data` has {n} and {p}. "
             "Rows are samples: if yours are columns, set layout=variables_by_samples.",
         )
-    values = np.array(data, dtype=np.float64, order="C")
-    size = _check_range(values)
-    epsilon = precision_of(data.dtype) if epsilon is None else epsilon
-    return _prepared(values, center, standardize, epsilon * size, truth)
+    low, high = data.min(axis=0).astype(np.float64), data.max(axis=0).astype(np.float64)
+    size = np.maximum(high, -low)
+    _check_range(data, size)
+    rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
+    return _prepared(data, np.empty((n, p)), high - low, center, standardize, rounding, truth)
 
 
 def precision_of(dtype: np.dtype[Any]) -> float:
     return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
 
 
-def _check_range(values: Array) -> Array:
-    """Each column's largest magnitude, refused if its square could overflow or vanish."""
-    size: Array = np.maximum(values.max(axis=0), -values.min(axis=0))
+def _check_range(data: NDArray[Any], size: Array) -> None:
+    """Refuse a column whose largest magnitude would overflow or vanish when squared."""
     outside = np.flatnonzero((size > _LARGEST) | ((size > 0) & (size < _SMALLEST)))
     if len(outside):
         column = outside[0]
-        row = np.abs(values[:, column]).argmax()
+        row = np.abs(data[:, column]).argmax()
         raise UnusableError(
             "out_of_range",
             f"A variable's largest magnitude must lie between {_SMALLEST:g} and {_LARGEST:g}, or "
             f"its variance and precision overflow; it is {size[column]:.1e} at row {row + 1}, "
-            f"column {column + 1} of `data`. Change the units.",
+            f"column {column + 1} of the samples. Change the units.",
         )
-    return size
 
 
 def _prepared(
-    values: Array, center: bool, standardize: bool, rounding: Array, truth: Form | None
+    data: NDArray[Any],
+    out: Array,
+    spread: Array,
+    center: bool,
+    standardize: bool,
+    rounding: Array,
+    truth: Form | None,
 ) -> Sample:
-    """Overwrites `values`."""
-    first = values[0].copy()
-    constant = np.ptp(values, axis=0) <= rounding
-    mean = np.zeros(values.shape[1])
+    """Writes the sample's values to `out`, which may be `data` itself."""
+    if data.dtype != out.dtype or not data.flags.c_contiguous:
+        out[...], data = data, out  # so that the sums run in the same order for every format
+    constant = spread <= rounding
+    mean = np.zeros(len(spread))
     if center:
-        # Twice, because a large offset leaves the first mean with a visible rounding error.
-        for _ in range(2):
+        mean = np.where(constant, data[0], data.mean(axis=0))
+    values = np.subtract(data, mean, out=out)
+    if center:
+        values[:, constant] = 0
+        # A large offset leaves the first mean with a visible rounding error.
+        if np.any(np.abs(mean) > spread, where=~constant):
             shift = values.mean(axis=0)
             values -= shift
             mean += shift
-        values[:, constant], mean[constant] = 0, first[constant]
     sample = Sample(values, mean, None, center, constant, rounding, truth)
     if not sample.variances.any():
         raise UnusableError(

@@ -82,13 +82,18 @@ class Auto(Method):
 def _score_candidates(sample: Sample) -> list[_Candidate]:
     """Each candidate, raw and standardised; only the latter if the caller standardised."""
     table, rare_penalty = [], _rare_variable_penalty(sample)
+    known: dict[Method, Scored] = {}
     for standardize in (False, True) if sample.scale is None else (True,):
+        # Units make no difference to a banded estimate, unless a fold holds a variable constant.
+        same = [m for m in known if isinstance(m, BandedPrecision) and not rare_penalty]
+        methods = [method for method in _CANDIDATES if method not in same]
         if sample.n < FEWEST_SAMPLES:
             reason = f"Cross-validation needs {FEWEST_SAMPLES} samples; there are {sample.n}."
-            scores = [Scored(method, None, reason) for method in _CANDIDATES]
+            scores = [Scored(method, None, reason) for method in methods]
         else:
-            scores = cross_validate(_CANDIDATES, sample, standardize=standardize)
-        for scored in scores:
+            scores = cross_validate(methods, sample, standardize=standardize)
+        known.update(zip(methods, scores, strict=True))
+        for scored in known.values():
             trusts_variances = standardize or isinstance(scored.method, BandedPrecision)
             penalty = rare_penalty if trusts_variances else 0.0
             score = None if scored.score is None else scored.score - penalty

@@ -14,7 +14,7 @@ from widecov.core.sample import Sample
 from widecov.core.selection import FOLDS, Tunable
 from widecov.errors import UnusableError
 
-_WIDEST_TRIED = 64
+_WIDEST_TRIED = 28
 _WINDOW_ENTRIES = 2**18
 # As shares of a variable's variance: the least residual that a Gram matrix resolves, the least
 # that is not an exact dependence, and what is added to every variable if there is one.
@@ -93,7 +93,7 @@ def _window_regressions(sample: Sample, width: int, ridge: float) -> tuple[Array
     """
     coefficients, shares = np.empty((sample.p, width)), np.empty(sample.p)
     lengths = np.sqrt(sample.m * sample.positive_variances)
-    step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 1, 128))
+    step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 1, 256))
     for block in blocks(sample.p, step):
         # Zero columns stand in for the neighbours that the first variables lack.
         start = max(block.start - width, 0)

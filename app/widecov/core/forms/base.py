@@ -75,10 +75,11 @@ class Form(ABC):
         large = values > max(middle, 1e-14 * values[0])
         return -np.sort(-np.where(large, values, from_inverse))
 
-    def condition_number(self) -> float:
-        """An estimate from below, in time linear in p."""
-        largest = largest_eigenvalue(self.multiply, self.size)
-        return max(1.0, largest * largest_eigenvalue(self.solve, self.size))
+    def condition_number(self, scale: Array | None = None) -> float:
+        """Of Σ, or of diag(scale) Σ diag(scale): an estimate from below, in time linear in p."""
+        by = 1.0 if scale is None else scale
+        largest = largest_eigenvalue(lambda x: self.multiply(x * by) * by, self.size)
+        return max(1.0, largest * largest_eigenvalue(lambda x: self.solve(x / by) / by, self.size))
 
     def log_likelihood(self, rows: Array) -> Array:
         """The zero-mean Gaussian log-density of each row."""

@@ -87,5 +87,7 @@ class LowRank(Form):
     def eigenvalues(self) -> Array:
         return -np.sort(-np.concatenate([self.values, np.full(self._nullity, self._rest)]))
 
-    def condition_number(self) -> float:
+    def condition_number(self, scale: Array | None = None) -> float:
+        if scale is not None:
+            return super().condition_number(scale)
         return float(self.values.max(initial=self._rest) / self.values.min(initial=self._rest))

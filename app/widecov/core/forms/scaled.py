@@ -41,7 +41,13 @@ class Scaled(Form):
         return rescale(self.inner.inverse(), 1 / self.scale)
 
     def factors(self, scale: Array | None = None) -> Factors:
-        return self.inner.factors(self.scale if scale is None else self.scale * scale)
+        return self.inner.factors(self._combined(scale))
+
+    def condition_number(self, scale: Array | None = None) -> float:
+        return self.inner.condition_number(self._combined(scale))
+
+    def _combined(self, scale: Array | None) -> Array:
+        return self.scale if scale is None else self.scale * scale
 
 
 def rescale(matrix: Array, scale: Array) -> Array:

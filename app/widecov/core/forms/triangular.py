@@ -18,6 +18,12 @@ from widecov.core.linalg import (
     weighted_gram,
 )
 
+_MANY_PER_PIVOT = 40
+
+
+def _norm(symmetric: Array) -> float:
+    return float(np.linalg.eigvalsh(symmetric)[-1]) if np.isfinite(symmetric).all() else np.inf
+
 
 @dataclass(frozen=True, eq=False)
 class Triangular(Form):
@@ -104,6 +110,36 @@ class Triangular(Form):
             inverse[block, self.pivots] = strip[:, block].T
         inverse[self.pivots] = strip
         return inverse
+
+    def condition_number(self, scale: Array | None = None) -> float:
+        """For p ≫ r, one pass over the rows instead of Lanczos's dozens.
+
+        Σ and its inverse are each a part of rank r plus a diagonal, and the larger of the two
+        parts' norms is within a factor of 2 of their sum's; here the first far outweighs.
+        """
+        if self.size < _MANY_PER_PIVOT * len(self.pivots):
+            return super().condition_number(scale)
+        if scale is None:
+            scale, gram = np.ones(self.size), self._row_gram
+        else:
+            parts = (self.rows[:, block] * scale[block] for block in blocks(self.size, 1024))
+            gram = sum((part @ part.T for part in parts), np.zeros_like(self._row_gram))
+        fills = scale[self._filled > 0] ** 2 * self.fill
+        largest = max(_norm(gram * np.sqrt(np.outer(self.weights, self.weights))), fills.max())
+        corner = self._inverse_corner / np.outer(*[scale[self.pivots]] * 2)
+        return float(largest * max(_norm(corner), 1 / fills.min()))
+
+    @cached_property
+    def _row_gram(self) -> Array:
+        return self.rows @ self.rows.T
+
+    @cached_property
+    def _inverse_corner(self) -> Array:
+        """The block of Σ⁻¹ on the pivots, accurate enough for its norm."""
+        inverse = self._triangle_inverse / np.sqrt(self.fill)
+        corner: Array = inverse @ self._row_gram @ inverse.T
+        whitener = self._triangle_inverse / np.sqrt(self.weights)
+        return add_to_diagonal(corner + whitener @ whitener.T, -1 / self.fill)
 
     def factors(self, scale: Array | None = None) -> Factors:
         return low_rank_factors(self._filled, self.rows, self.weights, scale)
