@@ -4,11 +4,12 @@ import statistics
 import sys
 import tempfile
 import time
+from urllib.parse import urlencode
 
 import orjson
 
 from benchmarks.report import row, table, verdict
-from benchmarks.speed import data_of
+from benchmarks.speed import connect, data_of, post
 from tests.support.data import npy
 from tests.support.server import Server
 from widecov.core.estimators import METHODS
@@ -24,9 +25,10 @@ def measure(body, **options):
         idle, seconds = server.peak_memory(), []
         while len(seconds) < 3 and sum(seconds) < 4:
             started = time.perf_counter()
-            reply = server.estimate(body, **options).raise_for_status()
+            with connect(server) as connection:
+                reply = post(connection, body, "", urlencode(options))
             seconds.append(time.perf_counter() - started)
-        allowed = 5 * len(body) + 2 * len(reply.content)
+        allowed = 5 * len(body) + 2 * len(reply)
         return statistics.median(seconds), (server.peak_memory() - idle) / allowed
 
 

@@ -73,8 +73,6 @@ def main():
             ("sonar", shuffled, (40, 40)),
         ):
             sets[name] = splitter(np.load(Path(folder, f"{name}.npy")).astype(float), *sizes)
-        # Window 12 is tested on late 2008, when one series moved by 230 standard deviations.
-        sets["fredmd without the 2008 window"] = sets["fredmd"][:12] + sets["fredmd"][13:]
         sets["sp500 with near twins"] = [with_twin(split) for split in sets["sp500"]]
     sets["digits"] = shuffled(load_digits().data, 40, 200)
     sets["breast cancer"] = shuffled(load_breast_cancer().data, 20, 200)

@@ -238,7 +238,9 @@ class Client:
 
     def _post_arrays(self, path: str, arrays: _Json, options: _Json) -> httpx.Response:
         """Options go in the form too, since a list of names can outgrow a URL."""
-        files = {name: (name, *_pack(array)) for name, array in arrays.items() if array is not None}
+        packed = {name: _pack(array) for name, array in arrays.items() if array is not None}
+        # As files, because httpx takes quadratic time to send one large bytes object.
+        files = {name: (name, io.BytesIO(body), kind) for name, (body, kind) in packed.items()}
         fields = {key: _field(value) for key, value in options.items() if value is not None}
         return self._request("POST", path, files=files, data=fields)
 

@@ -136,6 +136,20 @@ def test_auto_distrusts_the_variances_of_pixels_that_rarely_light():
     assert np.mean(gains) > 0.05
 
 
+def test_auto_distrusts_neighbours_that_once_jumped_together():
+    data = gaussian(60, 40, rho=0.5)
+    assert fit("auto", data).parameters["selected"] == "banded_precision"
+    data[30, 10] = 30
+    data[:, 11] = data[:, 10] + 0.05 * data[:, 11]
+    candidates = fit("auto", data).parameters["candidates"]
+    banded = next(c for c in candidates if c["method"] == "banded_precision")
+    precision = fit("banded_precision", data, **banded["parameters"]).form.precision
+    squares = (data - data.mean(axis=0))[30, 10:12] ** 2
+    assert banded["penalty"] == pytest.approx(
+        0.1 * squares @ np.diag(precision)[10:12] / 2 / data.size
+    )
+
+
 @pytest.mark.parametrize("n", [2, 3, 4, 5])
 def test_auto_on_very_few_samples(n):
     data = gaussian(n, 50)

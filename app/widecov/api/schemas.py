@@ -78,7 +78,7 @@ class Candidate(_Reply):
     score: float | None = Field(
         description="Held-out log-likelihood per sample and variable, less `penalty`."
     )
-    penalty: float = Field(description="For trusting the variances of variables that rarely move.")
+    penalty: float = Field(description="For variables that rarely move, or that jumped once.")
     error: str | None
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from widecov.core.estimators.banded import BandedPrecision
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
+from widecov.core.estimators.fragility import lone_jump_risk, rare_variable_risk
 from widecov.core.estimators.kernel import QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
 from widecov.core.method import Estimate, Method
@@ -24,7 +25,6 @@ _CANDIDATES = (
     BandedPrecision(),
 )
 _FALLBACK = Oas()
-_RARE_MOVES, _NATS_PER_RARE_VARIABLE = 3, 2.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Auto(Method):
 
 def _score_candidates(sample: Sample) -> list[_Candidate]:
     """Each candidate, raw and standardised; only the latter if the caller standardised."""
-    table, rare_penalty = [], _rare_variable_penalty(sample)
+    table, rare_penalty = [], rare_variable_risk(sample)
     known: dict[Method, Scored] = {}
     for standardize in (False, True) if sample.scale is None else (True,):
         # Units make no difference to a banded estimate, unless a fold holds a variable constant.
@@ -94,24 +94,12 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
             scores = cross_validate(methods, sample, standardize=standardize)
         known.update(zip(methods, scores, strict=True))
         for scored in known.values():
-            trusts_variances = standardize or isinstance(scored.method, BandedPrecision)
-            penalty = rare_penalty if trusts_variances else 0.0
+            penalty = rare_penalty * standardize
+            if isinstance(scored.method, BandedPrecision):
+                penalty = rare_penalty + lone_jump_risk(scored.method, sample)
             score = None if scored.score is None else scored.score - penalty
             table.append(_Candidate(scored.method, standardize, score, penalty, scored.error))
     return table
-
-
-def _rare_variable_penalty(sample: Sample) -> float:
-    """What taking each variable's own variance on trust is likely to cost, beyond the folds.
-
-    A variable that leaves its usual value in only a few samples (a rare count, a border pixel)
-    will later move further than any fold shows.
-    """
-    if sample.n <= 4 * _RARE_MOVES:
-        return 0.0
-    usual = np.median(sample.values[: 2 * _RARE_MOVES + 1], axis=0)
-    moves = np.count_nonzero(sample.values != usual, axis=0)
-    return _NATS_PER_RARE_VARIABLE * float(np.mean(moves <= _RARE_MOVES))
 
 
 def _ranked(table: list[_Candidate]) -> list[_Candidate]:
