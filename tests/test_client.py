@@ -108,7 +108,7 @@ def test_retry_after_is_honoured(monkeypatch):
             self.end_headers()
             self.wfile.write(b'{"methods": [], "code": "busy", "detail": "Later."}')
 
-    monkeypatch.setattr(api.time, "sleep", waits.append)
+    monkeypatch.setattr("time.sleep", waits.append)
     with http.server.HTTPServer(("127.0.0.1", 0), Busy) as mock:
         threading.Thread(target=mock.serve_forever, daemon=True).start()
         with api.Client(f"http://127.0.0.1:{mock.server_port}", retries=2) as client:

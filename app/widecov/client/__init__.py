@@ -1,0 +1,35 @@
+"""A Python client for a widecov server.
+
+with Client("http://127.0.0.1:8000") as client:
+    precision = client.estimate(returns, method="auto").precision
+"""
+
+from widecov.client._arrays import Estimate
+from widecov.client._client import Client
+from widecov.client._errors import (
+    ApiError,
+    AuthenticationError,
+    BusyError,
+    ClientError,
+    InputError,
+    JobFailedError,
+    LimitError,
+    NotFoundError,
+    TimedOutError,
+    UnreachableError,
+)
+
+__all__ = [
+    "ApiError",
+    "AuthenticationError",
+    "BusyError",
+    "Client",
+    "ClientError",
+    "Estimate",
+    "InputError",
+    "JobFailedError",
+    "LimitError",
+    "NotFoundError",
+    "TimedOutError",
+    "UnreachableError",
+]
