@@ -43,6 +43,14 @@ def test_estimate(widecov, server, tmp_path):
     assert_close(frame, expected["precision"])
 
 
+def test_repeated_flags_add_up_and_points_imply_distances(widecov):
+    ended = widecov(
+        "estimate", RETURNS, "--exclude", "oil1", "--exclude", "oil2", "--points", RETURNS
+    )
+    assert "30 variables" in ended.stdout
+    assert "Saved mahalanobis" in ended.stdout
+
+
 def test_simulate(widecov, tmp_path):
     ended = widecov("simulate", ROOT / "examples" / "study.json", "--trials", 2, "-o", "out")
     assert (ended.returncode, "Mean stein loss" in ended.stdout) == (0, True)
@@ -54,7 +62,8 @@ def test_simulate(widecov, tmp_path):
     ("arguments", "words"),
     [
         (["estimate", RETURNS, "--url", f"http://127.0.0.1:{free_port()}"], "widecov serve"),
-        (["estimate", RETURNS, "--url", "nonsense"], "No widecov server"),
+        (["estimate", RETURNS, "-m", "oas", "--set", "method=qis"], "once"),
+        (["estimate", __file__, "--points", RETURNS, "-o", RETURNS], "overwrite"),
         (["estimate", RETURNS, "--set", "bandwidth=2"], "does not use `bandwidth`"),
         (["estimate", RETURNS, "-o", "no/such/folder.npz"], "No such file"),
         (["estimate", "absent.csv"], "does not exist"),

@@ -1,10 +1,12 @@
 import http.server
+import io
 import socket
 import subprocess
 import sys
 import threading
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -44,6 +46,19 @@ def test_frames_and_series_are_matched_by_name(client):
         client.estimate(FRAME, points=FRAME.iloc[0, ::-1], outputs="mahalanobis").mahalanobis
         == expected
     )
+
+
+def test_looser_containers(client):
+    for data in (
+        FRAME.to_dict("list"),
+        FRAME.astype(object),
+        VALUES.astype(object),
+        io.StringIO(FRAME.to_csv()),
+    ):
+        assert_close(client.estimate(data).covariance, EXPECTED)
+    expected = np.linalg.solve(EXPECTED, VALUES[0])
+    for rhs in (FRAME.iloc[0].to_dict(), pd.Series(VALUES[0])):
+        assert_close(client.estimate(FRAME, rhs=rhs, outputs="solution").solution[0], expected)
 
 
 def test_masked_cells_are_gaps(client):

@@ -92,6 +92,7 @@ def test_bad_bodies(server, body, status, code, words):
         ("outputs=covariance,inverse", 422, "invalid_option", "'inverse'"),
         ("exclude=0", 422, "invalid_option", "counting from 1"),
         ("exclude=1,2,3", 422, "invalid_option", "nothing"),
+        ("index=true", 422, "invalid_option", "no meaning for npy"),
         ("method=oracle", 422, "truth_required", "`truth`"),
         ("outputs=mahalanobis", 422, "missing_array", "`points`"),
         ("outputs=covariance,precision&format=npy", 406, "one_output_only", "npz"),

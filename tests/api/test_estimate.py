@@ -154,6 +154,32 @@ def test_named_columns_are_matched_by_name(server):
     assert refused(server.estimate(*form(**parts)), 422, "'béta'") == "unmatched_variables"
 
 
+def test_points_are_read_knowing_the_names_in_data(server):
+    points = np.outer(np.arange(9), [1, 0, 0, 0])  # a ramp, which alone would pass for an index
+    names = np.array([7203, 6758, 9984, 1301])
+    parts = {
+        "points": pd.DataFrame(points, columns=names * 1.0)
+        .iloc[:, [0, 3, 1, 2]]
+        .to_csv(index=False)
+        .encode(),
+        "data": b"title\n" + pd.DataFrame(VALUES, columns=names).to_csv(index=False).encode(),
+    }
+    expected = ok(server.estimate(npz(data=VALUES, points=points), outputs="mahalanobis"))
+    reply = ok(server.estimate(*form(**parts), outputs="mahalanobis", header=True, skip_rows=1))
+    assert reply["mahalanobis"] == expected["mahalanobis"]
+
+
+def test_a_marker_in_a_float32_table(server):
+    frame = FRAME.astype("float32")
+    frame.iloc[0, 0] = -99.99
+    assert (
+        ok(server.estimate(frame.to_parquet(), na_values=-99.99, missing="drop_samples"))[
+            "n_samples"
+        ]
+        == 8
+    )
+
+
 def test_a_gene_table_on_its_side(server):
     body = FRAME.T.add_prefix("sample ", axis=1).rename_axis("gene").to_csv().encode()
     reply = ok(server.estimate(body, layout="variables_by_samples"))

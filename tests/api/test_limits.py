@@ -92,6 +92,11 @@ def test_a_declared_length_is_refused_before_the_body_is_sent(server):
         assert connection.recv(12) == b"HTTP/1.1 413"
 
 
+def test_a_declared_length_alone_reserves_little(server):
+    with start_upload(server, 500 * MIB):
+        assert eventually(lambda: reserved(server)) == 9 * MIB
+
+
 def test_json_nesting(server):
     for path in ("/v1/estimate", "/v1/simulations"):
         reply = server.http.post(path, content=b'{"data": %s}' % (b"[" * 10**5 + b"]" * 10**5))

@@ -2,6 +2,7 @@ import io
 import json
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -104,6 +105,23 @@ def test_a_short_job_passes_a_long_one(server):
     server.http.delete(long)
 
 
+def test_a_short_job_passes_long_trials(server):
+    spec = {"p": 2000, "n": 1000, "population": {"kind": "two_block"}, "methods": ["auto"]}
+    long = server.submit(spec | {"trials": 4})
+    assert server.finished(server.submit(SPEC))["status"] == "succeeded"
+    assert server.job(long)["progress"]["done"] == 0
+    server.http.delete(long)
+
+
+def test_a_large_matrix_is_used_but_not_echoed(server):
+    spec = {"n": 10, "methods": ["qis"], "trials": 2}
+    given = server.finished(
+        server.submit(spec | {"population": {"kind": "matrix", "matrix": np.eye(60).tolist()}})
+    )
+    assert (given["spec"]["p"], given["spec"]["population"]["matrix"]) == (60, [])
+    assert (given["results"][0]["p"], given["results"][0]["trials"]) == (60, 2)
+
+
 def test_a_failing_method_leaves_the_other_rows(server):
     spec = {"p": 9, "n": 5, "population": {"kind": "ar1"}, "trials": 3}
     job = server.finished(server.submit(spec | {"methods": ["nonlinear_shrinkage", "qis"]}))
@@ -127,6 +145,9 @@ def test_a_failing_method_leaves_the_other_rows(server):
         ({"trails": 5}, 422, ["Did you mean `trials`"]),
         ({"methods": ["magic"]}, 422, ["methods.0", "'cholesky'"]),
         ({"methods": [{"method": "qis", "rank": 2}]}, 422, ["`qis` does not use `rank`"]),
+        ({"methods": [{"method": "factor", "rank": 14}]}, 422, ["factor(rank=14)", "at most 14"]),
+        ({"p": 1, "population": {"kind": "matrix", "matrix": [[1e-250]]}}, 422, ["1e-30"]),
+        ({"p": None, "population": {"kind": "matrix", "matrix": []}}, 422, ["`p`"]),
         ({"df": 4}, 422, ["student_t"]),
         ({"population": {"kind": "two_block", "eta": 2}}, 422, ["eta", "1"]),
         ({"population": {"kind": "eigenvalues", "values": [1, 2]}}, 422, ["`p` is 20"]),

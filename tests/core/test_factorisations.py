@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from tests.support.data import gaussian, public_data, with_singular_values
+from tests.support.data import fit, gaussian, public_data, with_singular_values
 from widecov.core import eigen, pivoting
 from widecov.core.sample import prepare
 
@@ -85,6 +85,26 @@ def test_a_large_dependent_column_does_not_hide_small_real_ones():
     factor = prepare(np.hstack([data, sums])).factor
     assert factor.rank == 30
     assert set(range(24)) <= set(factor.pivots)
+
+
+@pytest.mark.parametrize("name", ["cholesky", "banded_precision", "banded_covariance"])
+def test_eigenvalues_in_mixed_units(name):
+    units = np.random.default_rng(0).permutation(np.geomspace(1e-40, 1e40, 30))
+    form = fit(name, gaussian(200, 30) * units).form
+    values, _, _, scale, *_ = scipy.linalg.lapack.dgejsv(
+        np.linalg.cholesky(form.covariance).T, joba=2
+    )
+    np.testing.assert_allclose(form.eigenvalues(), (values * scale[0] / scale[1]) ** 2, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["qis", "nonlinear_shrinkage", "spectral", "cross_validated"])
+def test_eigenvalue_methods_at_the_edge_of_what_is_resolved(name):
+    low_rank = gaussian(101, 3) @ gaussian(3, 100, seed=1)
+    assert fit(name, low_rank).form.diagonal().sum() == pytest.approx(low_rank.var(0).sum(), 0.1)
+    for unit, codes in ((1e12, []), (1e15, ["mixed_units"])):
+        estimate = fit(name, gaussian(200, 20) * [unit, *np.ones(19)])
+        assert [notice.code for notice in estimate.notices] == codes
+        assert estimate.form.diagonal()[1:].max() < (1e5 if codes else 2)
 
 
 def test_exact_sums_among_trending_series():

@@ -82,6 +82,39 @@ NAMED = {
     "units": (f"{HEADER}\nkg,m,s,K\n{ROWS}", ROWS_OUT),
     "units with dashes": (f"{HEADER}\n-,-,-,K\n{ROWS}", ROWS_OUT),
     "full-width digits": (cells(lambda v: "".join(chr(ord(c) + 0xFEE0) for c in str(v))), set()),
+    "two header rows": (
+        f"Price,Close,Close,Close,Close\n{DATED.to_csv().replace('when', 'Ticker')}",
+        COLUMNS_OUT,
+    ),
+    "two index levels": (
+        FRAME.set_index([np.arange(9) // 3, np.arange(9) % 3]).to_csv(),
+        COLUMNS_OUT,
+    ),
+    "year and month": (
+        FRAME.set_index(
+            pd.MultiIndex.from_product([[2020, 2021, 2022], [1, 5, 9]], names=["year", "month"])
+        ).to_csv(),
+        COLUMNS_OUT,
+    ),
+    "a word among identifiers": (indexed([*range(1001, 1008), "QC1", 1009], "sample"), COLUMNS_OUT),
+    "genes that sound like dates": (
+        indexed([*(f"SEPT{i}" for i in range(8)), "TP53"], ""),
+        COLUMNS_OUT,
+    ),
+    "shuffled counter": (indexed([4, 8, 1, 0, 7, 3, 6, 5, 2], "q"), COLUMNS_OUT),
+    "summaries, from column B": (
+        "".join(
+            f",{line}\n"
+            for line in (
+                indexed(list("abcdefghi"), "who") + "Mean,1,2,3,4\nSD,1,1,1,1"
+            ).splitlines()
+        ),
+        ROWS_OUT | COLUMNS_OUT,
+    ),
+    "fortran": (cells(lambda v: f"{v:.8E}".replace("E", "D")), set()),
+    "pandas columns": (FRAME.to_json(), set()),
+    "pandas split": (FRAME.reset_index().to_json(orient="split", index=False), COLUMNS_OUT),
+    "pandas table": (FRAME.to_json(orient="table"), COLUMNS_OUT),
     "footnote": (CLEAN + "\nSource: the laboratory\n", ROWS_OUT),
     "numpy header": (saved_by_numpy(header=" ".join(NAMES)), set()),
     "numpy header, commas": (saved_by_numpy(header=HEADER, delimiter=","), set()),
@@ -152,6 +185,53 @@ def test_numeric_headers(names, index):
     assert "header=false" in table.notices[0].message
 
 
+@pytest.mark.parametrize(
+    "body",
+    [
+        '"7203","6758","9984","1301"\n' + ROWS,
+        "# 7203 6758 9984 1301\n" + ROWS.replace(",", " "),
+        workbook(a=[["7203", "6758", "9984", "1301"], *VALUES.tolist()]),
+        pd.DataFrame(VALUES, list("abcdefghi"), [7203, 6758, 9984, 1301])
+        .rename_axis("Symbol")
+        .to_csv(),
+    ],
+    ids=["quoted", "numpy", "text cells", "corner"],
+)
+def test_unordered_numeric_headers_that_are_marked_as_such(body):
+    table = read(body)
+    assert (table.values.tolist(), table.columns) == (
+        VALUES.tolist(),
+        ["7203", "6758", "9984", "1301"],
+    )
+
+
+def test_numbers_as_the_second_row_of_a_header():
+    table = read("Abs,Abs,Abs,Abs\n900,902,904,906\n" + ROWS)
+    assert (table.values.tolist(), table.columns) == (VALUES.tolist(), ["900", "902", "904", "906"])
+
+
+def test_years_over_values_of_their_size():
+    assert read("Land,2019,2020,2021\nFR,2700,2600,2950\nIT,2010,1890,2110\n").values.shape == (
+        2,
+        3,
+    )
+
+
+def test_a_possible_index_is_kept_with_a_warning():
+    table = read(indexed([40, 9, 11, 20, 7, 3, 12, 5, 2], "q"))
+    assert (table.values.shape, [n.code for n in table.notices]) == ((9, 5), ["suspected_index"])
+
+
+def test_text_for_a_measurement_drops_no_sample_and_no_variable():
+    assert "row 2" in read("id,a,b\ns1,ND,ND\ns2,2.1,3.3\ns3,0.4,2.2\n").faults[2]
+    assert "'ND'" in read("a,b\n1.5,ND\n0.5,ND\n2.5,2.2\n1,ND\n").faults[2]
+    assert np.isnan(read("id,a,b\ns1,1.5,2\ns2,,\ns3,0.4,2.2\n").values[1]).all()
+
+
+def test_a_stored_index_is_the_one_that_index_means():
+    assert read(DATED.to_parquet(), index=True).columns == NAMES
+
+
 def test_wavelengths_beside_a_named_column():
     spectra = np.random.default_rng(0).random((5, 8))
     table = read(pd.DataFrame(spectra, columns=["octane", *range(900, 914, 2)]).to_csv(index=False))
@@ -169,7 +249,7 @@ def test_rising_spectra_and_small_integers_are_samples():
 def test_one_column():
     for body in ("x\n1.5\n2\n-3\n", "My data\nx\n1.5\n2\n-3\n", "0\n1.5\n2.25\n-3.5\n"):
         assert read(body).values.shape == (3, 1)
-    assert read("x\n1,5\n7,25\n", delimiter="semicolon").values.tolist() == [[1.5], [7.25]]
+    assert read("1,5\n7,25\n", decimal="comma").values.tolist() == [[1.5], [7.25]]
 
 
 @pytest.mark.parametrize("marker", ["", "NA", "NaN", "#N/A", "n/a", "null", " ", "-", "gone"])
@@ -197,8 +277,8 @@ def test_staggered_starts_keep_their_rows():
         ("a;b\n1.234;2.345\n3.456;1.500\n", "decimal=", {"decimal": "point"}, (2, 2)),
         ("0,1,2\n4,1,7\n3,9,2\n5,5,1\n2,0,8\n", "header=", {"header": True}, (4, 3)),
         ("0,1,2\n4,1,7\n3,9,2\n5,5,1\n2,0,8\n", "header=", {"header": False}, (5, 3)),
-        (indexed([1, 2, 4, 7, 8, 13, 20, 21, 30], "run"), "index=", {"index": True}, (9, 4)),
-        (indexed([1, 2, 4, 7, 8, 13, 20, 21, 30], "run"), "index=", {"index": False}, (9, 5)),
+        (indexed([1, 2, 4, 7, 8, 13, 20, 21, 30], "q"), "index=", {"index": True}, (9, 4)),
+        (indexed([1, 2, 4, 7, 8, 13, 20, 21, 30], "q"), "index=", {"index": False}, (9, 5)),
         ("x\n1,5\n7,25\n3,1\n", "`delimiter`", {"delimiter": "semicolon"}, (3, 1)),
     ],
 )

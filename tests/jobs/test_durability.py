@@ -26,7 +26,7 @@ def assert_ends_as(server, path, expected):
 
 def test_two_workers(server, undisturbed):
     assert_ends_as(server, server.submit(STUDY), undisturbed)
-    assert len(server.pool_workers()) == 2
+    assert len(server.pool_workers()) >= 2
 
 
 def test_the_server_is_killed(tmp_path, undisturbed):

@@ -15,6 +15,7 @@ from widecov.core.naming import Axis
 from widecov.core.sample import precision_of
 from widecov.errors import Notice, UnusableError, listing, quote
 from widecov.formats.base import Table
+from widecov.formats.cells import canonical_name
 
 
 class Alignment:
@@ -51,7 +52,8 @@ class Alignment:
         kept, sent, width = self._kept, self._sent, len(theirs.numbers)
         if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
             order = _positions(theirs.names, kept.names, name)
-            if (extra := ~np.isin(theirs.names, sent.names or ())).any():
+            known = set(map(canonical_name, sent.names or ()))
+            if (extra := np.array([canonical_name(n) not in known for n in theirs.names])).any():
                 message = f"`{name}` has more than the variables; left out {theirs.several(extra)}."
                 self.notices.append(Notice("ignored_columns", message))
             return order
@@ -86,6 +88,7 @@ def _only_rows(data: Observations, rows: Indices) -> Observations:
 def _positions(names: Sequence[str], wanted: Sequence[str], array: str) -> Indices:
     if list(names) == list(wanted):
         return np.arange(len(names))
+    names, wanted = list(map(canonical_name, names)), list(map(canonical_name, wanted))
     place = {name: index for index, name in enumerate(names)}
     if absent := [quote(name) for name in wanted if name not in place]:
         raise UnusableError(

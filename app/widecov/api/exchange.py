@@ -1,26 +1,26 @@
-"""One request's body in, its work off the event loop, and its reply out, all within the budget."""
+"""One request's body in, and its work off the event loop, within the memory budget."""
 
 import contextlib
 import io
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import anyio
 import numpy as np
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
-from starlette.types import Receive, Scope, Send
 
 from widecov.api.admission import ShortOfMemoryError, Ticket
+from widecov.api.reply import BudgetedResponse, Reply
 from widecov.api.service import Service, service_of
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
-from widecov.formats.base import Chunks, Reading
+from widecov.formats.base import Reading
 from widecov.formats.compressed import gunzip
 from widecov.settings import Settings
 
 _OVERHEAD_BYTES = 2**20
-_SEND_BYTES = 2**20
+_READ_AHEAD_BYTES = 2**23
 
 
 @dataclass
@@ -47,21 +47,13 @@ class Upload:
     def admit(self, size: int) -> None:
         """Reserve what the rest of the work needs. It never restarts now, so the body goes."""
         self.ticket.hold(_OVERHEAD_BYTES + size)
-        self.ticket.used, self.body = _OVERHEAD_BYTES + size, b""
+        self.body = b""
 
     @contextlib.contextmanager
     def timed(self, stage: str) -> Iterator[None]:
         started = time.perf_counter()
         yield
         self.timings[stage] = time.perf_counter() - started
-
-
-@dataclass(frozen=True)
-class Reply:
-    chunks: Chunks
-    media_type: str = "application/json"
-    headers: dict[str, str] = field(default_factory=dict)
-    status: int = 200
 
 
 async def exchange(
@@ -94,21 +86,28 @@ async def exchange(
         raise
     finally:
         upload.body = b""
-    return _BudgetedResponse(reply, ticket, service.settings.stall_seconds)
+    return BudgetedResponse(reply, ticket, service.settings.stall_seconds)
 
 
 async def _receive(request: Request, upload: Upload, limit: str) -> bytes:
-    async def make_room(size: int) -> int:
+    def check(size: int) -> int:
         if size > upload.max_bytes:
             raise LimitError(
                 "body_too_large",
                 f"A body may hold {upload.max_bytes:,} bytes; this one has at least {size:,}. "
                 f"Send less, use a binary format, or raise WIDECOV_{limit.upper()}.",
             )
-        await upload.ticket.wait_for(_OVERHEAD_BYTES + size)
         return size
 
-    room = await make_room(int(request.headers.get("content-length", 0)))
+    declared = check(int(request.headers.get("content-length", 0)))
+
+    async def make_room(size: int) -> int:
+        """Only a little ahead of what has arrived, or a bare header could take the budget."""
+        room = max(check(size), min(declared, size + _READ_AHEAD_BYTES))
+        await upload.ticket.wait_for(_OVERHEAD_BYTES + room)
+        return room
+
+    room = await make_room(0)
     body, stall = io.BytesIO(), upload.settings.stall_seconds
     try:
         with anyio.fail_after(stall) as timer:
@@ -137,49 +136,7 @@ async def _run(service: Service, work: Callable[[Upload], Reply], upload: Upload
         try:
             return await anyio.to_thread.run_sync(attempt, limiter=service.compute_slots)
         except ShortOfMemoryError as shortage:
-            if not upload.body:
-                raise
             # Half as much again, since readers claim as they go.
             needed = min(shortage.needed * 3 // 2, max(shortage.needed, service.budget.total // 2))
         upload.ticket.shrink_to(_OVERHEAD_BYTES + len(upload.body))
         await upload.ticket.wait_for(needed)
-
-
-class _BudgetedResponse(Response):
-    """Sends chunks without joining them, and holds the ticket until they are gone."""
-
-    def __init__(self, reply: Reply, ticket: Ticket, stall_seconds: float) -> None:
-        length = sum(map(len, reply.chunks))
-        headers = {**reply.headers, "Content-Length": str(length)}
-        super().__init__(None, reply.status, headers, reply.media_type)
-        self._chunks, self._ticket, self._stall_seconds = reply.chunks, ticket, stall_seconds
-        ticket.shrink_to(_OVERHEAD_BYTES + length)
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        start = {"status": self.status_code, "headers": self.raw_headers}
-        try:
-            with anyio.move_on_after(self._stall_seconds) as timer:
-                await send({"type": "http.response.start", **start})
-                for piece in _pieces(self._chunks):
-                    await send({"type": "http.response.body", "body": piece, "more_body": True})
-                    timer.deadline = anyio.current_time() + self._stall_seconds
-                await send({"type": "http.response.body"})
-        finally:
-            self._chunks.clear()
-            self._ticket.hold(0)
-
-
-def _pieces(chunks: Chunks) -> Iterator[bytes | memoryview]:
-    """Small chunks gathered and large ones cut, so that writes are neither many nor long."""
-    small: Chunks = []
-    for chunk in chunks:
-        if len(chunk) < 2**14 and len(small) < 256:
-            small.append(chunk)
-            continue
-        if small:
-            yield b"".join(small)
-            small.clear()
-        view = memoryview(chunk)
-        yield from (view[start : start + _SEND_BYTES] for start in range(0, len(view), _SEND_BYTES))
-    if small:
-        yield b"".join(small)

@@ -73,7 +73,10 @@ def refuse_text(table: Table, data: Observations) -> None:
 
 
 def numeric_markers(options: ReadOptions) -> list[float]:
-    numbers = (parse_number(marker.strip(), "point") for marker in options.na_values)
+    numbers = (
+        parse_number(text.strip(), "comma" if "," in text else "point")
+        for text in options.na_values
+    )
     return [number for number in numbers if number is not None]
 
 

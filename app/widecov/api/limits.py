@@ -62,6 +62,7 @@ class Work:
     fits: int = 1  # of each method
     outputs: Sequence[str] = ()
     as_text: bool = False
+    standardize: bool = False
 
     def cost(self, shape: tuple[int, ...], tables: Mapping[str, Table], settings: Settings) -> Cost:
         """An upper estimate, for data of this shape."""
@@ -74,17 +75,18 @@ class Work:
         operations = self.fits * sum(method.operations(n, p) for method in self.methods)
         operations += 8.0 * rows * p * side + dense * p * p * (p if banded else side)
         floats = (4 + 2 * (self.fits > 1)) * n * p + 12 * side**2 + min(p, 6 * n, 2500) ** 2
-        floats += 40 * (n + p) + 5 * rows * p + 2**20 * (tuned or banded)
+        floats += 8 * n + 40 * p + 5 * rows * p + 2**20 * (tuned or banded)
         memory = 8 * floats + sum(table.values.nbytes for table in tables.values())
         if dense:
             _check_dense(p, settings, as_text=self.as_text)
             memory += 8 * (dense + 2) * p * p
-        if "truth" in tables:
-            losses = dense_matrices(p, settings)
-            operations += losses.operations * len(self.methods)
-            memory += 2 * losses.memory
+        cheap = all(method.cheap_eigenvalues for method in self.methods) and not self.standardize
+        if "truth" in tables or ("eigenvalues" in self.outputs and not cheap):
+            factorising = dense_matrices(p, settings)
+            operations += factorising.operations * len(self.methods)
+            memory += factorising.memory * (1 + ("truth" in tables))
         factor_rows = ("factors" in self.outputs) * (p if "truth" in tables else side)
-        written = p * (dense * p + factor_rows + rows + 3)
+        written = p * (dense * p + factor_rows + rows + 3) + 2 * rows
         memory += written * (_TEXT_BYTES_PER_NUMBER if self.as_text else 8)
         return _checked(Cost(operations, memory), settings)
 

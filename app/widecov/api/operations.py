@@ -5,9 +5,10 @@ from typing import Any
 
 from widecov.api import limits, metrics
 from widecov.api.alignment import Alignment
-from widecov.api.exchange import Reply, Upload
+from widecov.api.exchange import Upload
 from widecov.api.inputs import clean_data, observations, read_upload, with_names
 from widecov.api.options import CompareOptions, EstimateOptions, LossOptions, SampleOptions
+from widecov.api.reply import Reply
 from widecov.core import comparison, diagnostics, outputs
 from widecov.core.estimators import METHODS
 from widecov.core.linalg import Array
@@ -49,8 +50,6 @@ def _prepare(
     tables: dict[str, Table],
     options: SampleOptions,
     work: limits.Work,
-    *,
-    standardize: bool,
 ) -> _Prepared:
     """Empties `tables`, so that the body can be freed before the fit."""
     sent = tables["data"].values
@@ -71,7 +70,7 @@ def _prepare(
     sample = prepare(
         clean.values,
         center=options.center,
-        standardize=standardize,
+        standardize=work.standardize,
         truth=truth,
         epsilon=data.epsilon,
     )
@@ -85,15 +84,15 @@ def estimate(upload: Upload) -> Reply:
     method = options.build()
     encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
     wanted = _wanted_outputs(options, encoding, tables)
-    work = limits.Work([method], outputs=wanted, as_text=encoding.is_text)
+    work = limits.Work(
+        [method], outputs=wanted, as_text=encoding.is_text, standardize=options.standardize
+    )
     with upload.timed("prepare"):
-        prepared = _prepare(upload, tables, options, work, standardize=options.standardize)
+        prepared = _prepare(upload, tables, options, work)
     sample = prepared.sample
     with blas_threads(prepared.operations):
         with upload.timed("fit"):
             fitted = method.estimate(sample)
-        if "eigenvalues" in wanted and not fitted.form.has_eigenvalue_shortcut:
-            upload.ticket.claim(limits.dense_matrices(sample.p, upload.settings).memory)
         with upload.timed("outputs"):
             figures, scaled_condition = diagnostics.figures(fitted.form, sample)
             notices = [*prepared.warnings(), *fitted.notices]
@@ -174,7 +173,7 @@ def compare(upload: Upload) -> Reply:
     entries = [(choice.build(), choice.standardize) for choice in choices]
     work = limits.Work([method for method, _ in entries], fits=FOLDS + 1)
     with upload.timed("prepare"):
-        prepared = _prepare(upload, tables, options, work, standardize=False)
+        prepared = _prepare(upload, tables, options, work)
     with blas_threads(prepared.operations), upload.timed("fit"):
         standings = comparison.compare(entries, prepared.sample)
         summary = {**prepared.summary(), "warnings": prepared.warnings()}

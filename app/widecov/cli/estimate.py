@@ -9,7 +9,7 @@ import numpy as np
 from widecov.cli.connection import connected, plain_console, server_options
 from widecov.client import Estimate
 from widecov.formats import delimited, json_format, npy, npz
-from widecov.formats.base import Result
+from widecov.formats.base import ARRAY_NAMES, Result
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _WRITERS = {
@@ -18,19 +18,23 @@ _WRITERS = {
     ".npy": npy.write,
     ".csv": delimited.write,
 }
+_IMPLIED_OUTPUTS = {"points": "mahalanobis", "rhs": "solution"}
 _ONE_OUTPUT = (".npy", ".csv")
 
 
 @click.command()
 @click.argument("file", type=_FILE)
 @click.option("--method", "-m", help="auto suits most real data.  [default: cholesky]")
-@click.option("--outputs", help="Comma-separated.  [default: covariance,precision]")
+@click.option(
+    "--outputs",
+    help="Comma-separated.  [default: covariance,precision; or what --points and --rhs are for]",
+)
 @click.option("--standardize/--no-standardize", default=None)
 @click.option("--center/--no-center", default=None)
 @click.option("--layout", help="samples_by_variables or variables_by_samples.")
 @click.option("--missing", help="error, drop_samples, drop_variables or mean.")
-@click.option("--exclude", help="Columns to leave out, comma-separated.")
-@click.option("--na-values", help="More markers for a gap, comma-separated.")
+@click.option("--exclude", multiple=True, help="Columns to leave out, comma-separated.")
+@click.option("--na-values", multiple=True, help="More markers for a gap, comma-separated.")
 @click.option("--truth", type=_FILE, help="The true covariance, to get losses.")
 @click.option("--points", type=_FILE, help="Rows for mahalanobis and log_likelihood.")
 @click.option("--rhs", type=_FILE, help="Rows for solution.")
@@ -51,19 +55,16 @@ def estimate(
     **options: Any,
 ) -> None:
     """Estimate the covariance of FILE, print a summary and save the result."""
-    for setting in extra:
-        key, equals, value = setting.partition("=")
-        if not equals or key == "data":
-            raise click.BadParameter("write an option as KEY=VALUE", param_hint="--set")
-        options[key] = value
+    options = _api_options(options, extra)
     output = output or Path(f"{file.stem}.estimate.npz")
     if output.suffix not in _WRITERS:
         raise click.BadParameter(f"end it with one of {', '.join(_WRITERS)}", param_hint="--output")
-    if output.resolve() == file.resolve():
-        raise click.BadParameter("that would overwrite FILE", param_hint="--output")
+    inputs = [file, *(value for value in options.values() if isinstance(value, Path))]
+    if output.resolve() in [path.resolve() for path in inputs]:
+        raise click.BadParameter("that would overwrite an input", param_hint="--output")
     if output.suffix in _ONE_OUTPUT:
-        options["outputs"] = options["outputs"] or "covariance"
-        if "," in options["outputs"] or options["outputs"] == "factors":
+        wanted = options.setdefault("outputs", "covariance")
+        if "," in wanted or wanted == "factors":
             raise click.BadParameter(f"{output.suffix} holds one array", param_hint="--outputs")
     with connected(url, api_key) as client:
         with plain_console(stderr=True).status("Estimating"):
@@ -73,6 +74,21 @@ def estimate(
         with output.open("wb") as saved:
             saved.writelines(_WRITERS[output.suffix](result))
     click.echo(f"Saved {', '.join(result.outputs)} to {output}")
+
+
+def _api_options(flags: dict[str, Any], extra: tuple[str, ...]) -> dict[str, Any]:
+    options = {
+        key: ",".join(value) if isinstance(value, tuple) else value
+        for key, value in flags.items()
+        if value not in (None, ())
+    }
+    for setting in extra:
+        key, equals, value = setting.partition("=")
+        if not equals or key in options or key in ARRAY_NAMES:
+            raise click.BadParameter("give each option once, as KEY=VALUE", param_hint="--set")
+        options[key] = value
+    implied = [output for array, output in _IMPLIED_OUTPUTS.items() if array in options]
+    return {"outputs": ",".join(implied), **options} if implied else options
 
 
 def _result(reply: Estimate) -> Result:

@@ -35,7 +35,11 @@ def simulate(
     api_key: str | None,
 ) -> None:
     """Run a study from a JSON file, or risk_vs_condition, risk_vs_samples or risk_vs_eta."""
-    overrides = {"trials": trials, "seed": seed, "methods": methods and methods.split(",")}
+    overrides = {
+        "trials": trials,
+        "seed": seed,
+        "methods": methods and methods.replace(",", " ").split(),
+    }
     with connected(url, api_key) as client:
         spec = _read_spec(study) | {key: v for key, v in overrides.items() if v is not None}
         if output:

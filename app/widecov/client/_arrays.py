@@ -53,26 +53,42 @@ def pack(array: Any) -> tuple[bytes, str]:
     """The bytes and their type; for a file, the server goes by its content."""
     if isinstance(array, str | os.PathLike):
         return Path(array).read_bytes(), "application/octet-stream"
-    buffer = io.BytesIO()
+    if hasattr(array, "read"):
+        content = array.read()
+        return content.encode() if isinstance(content, str) else content, "application/octet-stream"
     if hasattr(array, "to_frame") and hasattr(array, "iloc"):
-        array = array.to_frame().T  # a pandas Series is one point, labelled by variable
+        # A pandas Series is one point, whose index names the variables unless it only counts.
+        array = array.to_numpy() if _only_counts(array.index) else array.to_frame().T
     if hasattr(array, "columns"):
-        import pyarrow as pa  # only data frames need it
-
-        if hasattr(array, "iloc"):
-            table = pa.Table.from_pandas(array.rename(columns=str))
-        else:
-            table = pa.table(array)
-        with pa.ipc.new_stream(buffer, table.schema) as writer:
-            writer.write_table(table)
-        return buffer.getvalue(), "application/vnd.apache.arrow.stream"
-    if isinstance(array, list | tuple | dict):
-        document = json.dumps(array if isinstance(array, dict) else list(array), default=plain)
-        return document.encode(), "application/json"
+        return _as_arrow(array), "application/vnd.apache.arrow.stream"
+    if hasattr(array, "toarray"):
+        array = array.toarray()
     if isinstance(array, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
+    if isinstance(array, list | tuple | dict) or np.asarray(array).dtype == object:
+        return json.dumps(array, default=plain).encode(), "application/json"
+    buffer = io.BytesIO()
     np.save(buffer, array, allow_pickle=False)
     return buffer.getvalue(), "application/x-npy"
+
+
+def _only_counts(index: Any) -> bool:
+    return list(index) == list(range(len(index)))
+
+
+def _as_arrow(frame: Any) -> bytes:
+    import pyarrow as pa  # only data frames need it
+
+    if hasattr(frame, "iloc"):
+        # Mixed columns go as text, which the server reads, or refuses with the cell's place.
+        mixed = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
+        table = pa.Table.from_pandas(frame.astype(mixed).rename(columns=str))
+    else:
+        table = pa.table(frame)
+    buffer = io.BytesIO()
+    with pa.ipc.new_stream(buffer, table.schema) as writer:
+        writer.write_table(table)
+    return buffer.getvalue()
 
 
 def unpack(body: bytes) -> Estimate:

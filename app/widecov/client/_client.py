@@ -36,10 +36,11 @@ class Client:
         retries: int = 3,
     ) -> None:
         self.url = url or os.environ.get("WIDECOV_URL") or _DEFAULT_URL
+        self.url = self.url if "://" in self.url else f"http://{self.url}"
         api_key = api_key or os.environ.get("WIDECOV_API_KEY")
         self._retries = retries
         self._http = httpx.Client(
-            headers={"Authorization": f"Bearer {api_key}"} if api_key else None,
+            headers={b"Authorization": f"Bearer {api_key}".encode()} if api_key else None,
             timeout=httpx.Timeout(timeout, connect=min(10.0, timeout or 10.0)),
         )
 
@@ -53,7 +54,14 @@ class Client:
         self._http.close()
 
     def estimate(
-        self, data: Any, *, truth: Any = None, points: Any = None, rhs: Any = None, **options: Any
+        self,
+        /,
+        data: Any,
+        *,
+        truth: Any = None,
+        points: Any = None,
+        rhs: Any = None,
+        **options: Any,
     ) -> Estimate:
         arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
         return unpack(

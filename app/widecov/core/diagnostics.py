@@ -40,8 +40,8 @@ def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notic
         notices.append(Notice("rank_deficient", message))
     if sample.constant.any():
         message = (
-            f"These variables are constant: {variables.several(sample.constant)}. Their variances "
-            "come from the method, not from the data; `exclude` leaves them out."
+            f"These variables are constant: {variables.several(sample.constant)}. The data say "
+            "nothing of how they vary; `exclude` leaves them out."
         )
         notices.append(Notice("constant_variables", message))
     if sample.n <= sample.p and (twins := _closest_twins(sample)):

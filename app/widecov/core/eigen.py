@@ -16,6 +16,7 @@ _SMALLEST_SINGULAR_RATIO = 1e-13
 class Eigenpairs:
     values: Array  # r, descending
     vectors: Array  # r × p, orthonormal rows
+    floored: bool = False  # some values were too small to resolve, and were raised
 
 
 def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
@@ -42,6 +43,7 @@ def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:
     lengths = np.sqrt(np.diagonal(gram))
     lower = np.linalg.cholesky(gram / lengths / lengths[:, None])
     _, singular, rotation = np.linalg.svd(lengths[:, None] * lower)
-    kept = singular > _SMALLEST_SINGULAR_RATIO * singular[0]
-    mixing = rotation[kept] @ invert_upper(lower.T).T / lengths
-    return Eigenpairs(singular[kept] ** 2 / m, mixing @ factor.rows)
+    floor = _SMALLEST_SINGULAR_RATIO * singular[0]
+    mixing = rotation @ invert_upper(lower.T).T / lengths
+    values = np.maximum(singular, floor) ** 2 / m
+    return Eigenpairs(values, mixing @ factor.rows, floored=bool(singular[-1] < floor))

@@ -37,10 +37,14 @@ class Observations:
         return cells(mask, self.samples, self.variables)
 
 
+def _narrowed(marker: float) -> float:
+    return float(np.float32(marker)) if 1e-30 < abs(marker) < 1e38 else marker
+
+
 def _equal(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
-    """Compared in the data's own precision, where -99.99 is not what it is in float64."""
+    """Also as float32, where -99.99 is another number, and stays so once widened."""
     with np.errstate(over="ignore"):
-        equal: NDArray[np.bool_] = values == marker
+        equal: NDArray[np.bool_] = (values == marker) | (values == _narrowed(marker))
     return equal
 
 
@@ -98,15 +102,15 @@ def close_gaps(data: Observations, policy: MissingPolicy) -> Observations:
         return data
     gaps = np.isnan(data.values)
     if policy == "drop_variables":
-        dropped = gaps.sum(axis=0) > 0
+        dropped: NDArray[np.bool_] = np.greater(gaps.sum(axis=0), 0)
         if dropped.all():
             raise _nothing_left("every variable has a gap", "missing=mean or drop_samples")
         message = f"Dropped the variables with gaps: {data.variables.several(dropped)}."
         return data.only_variables(~dropped).noting("missing_values", message)
 
-    unseen = np.asarray(np.count_nonzero(~gaps, axis=0) < 2)
-    if unseen.any():
-        cause = f"there are fewer than 2 values in {data.variables.several(unseen)}"
+    seen: NDArray[np.intp] = (~gaps).sum(axis=0)
+    if seen.min() < 2:
+        cause = f"there are fewer than 2 values in {data.variables.several(seen < 2)}"
         raise _nothing_left(cause, "`exclude`, or missing=drop_variables")
     dropped = gaps.sum(axis=1) >= (1 if policy == "drop_samples" else gaps.shape[1])
     if np.count_nonzero(~dropped) < 2:
@@ -120,7 +124,7 @@ def close_gaps(data: Observations, policy: MissingPolicy) -> Observations:
 def _filled(data: Observations, gaps: NDArray[np.bool_]) -> Observations:
     """Gaps get the mean; the other deviations are stretched to keep the observed variance."""
     values = data.values.astype(np.float64)
-    gappy = gaps.any(axis=0)
+    gappy = np.greater(gaps.sum(axis=0), 0)
     columns = values[:, gappy]
     # Measured from an observed value, so that a constant variable stays exactly constant.
     origin = np.nanmax(columns, axis=0)

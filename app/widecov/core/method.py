@@ -30,6 +30,7 @@ class Method(ABC):
     source: ClassVar[str]
     needs_truth: ClassVar[bool] = False
     uses_variable_order: ClassVar[bool] = False
+    cheap_eigenvalues: ClassVar[bool] = False  # its form gives them with no p × p matrix
 
     @abstractmethod
     def fit(self, sample: Sample) -> Estimate:

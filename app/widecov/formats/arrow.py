@@ -9,7 +9,8 @@ from widecov.errors import UnusableError
 from widecov.formats.arrow_size import FILE_MAGIC, unpacked_size
 from widecov.formats.base import Chunks, Payload, Reading, Result, reading_as
 from widecov.formats.cells import CellReader, Kind, detect_decimal, text_of
-from widecov.formats.columns import Body, select_columns
+from widecov.formats.columns import select_columns
+from widecov.formats.index_columns import Body
 
 _BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping
 

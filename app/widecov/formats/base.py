@@ -1,8 +1,8 @@
 """What readers take and give, and what writers take."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -33,9 +33,14 @@ class Reading:
     skip_rows: int = 0
     sheet: str | None = None
     na_values: Sequence[str] = ()
+    variables: Sequence[str] = ()  # the names in `data`, once that has been read
     max_bytes: int = 512 * 2**20
     max_depth: int = 16
     claim: Callable[[int], None] = _no_budget  # called with the bytes about to be allocated
+
+    def after(self, tables: Mapping[str, "Table"]) -> "Reading":
+        """Knowing the names in `data`, if it is among `tables`."""
+        return replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
 
     def expand_to(self, size: int, what: str) -> None:
         """Admit `size` bytes that a compressed or sparse body is about to become."""
@@ -114,7 +119,8 @@ def check_array_name(name: str) -> None:
     if name not in ARRAY_NAMES:
         raise UnusableError(
             "unknown_array",
-            f"There is no array called {quote(name)}. Name each one of {', '.join(ARRAY_NAMES)}.",
+            f"There is no array called {quote(name)}. Name each one of {', '.join(ARRAY_NAMES)}; "
+            "and unzip any file that is not npz or xlsx.",
         )
 
 

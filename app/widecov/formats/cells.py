@@ -42,10 +42,15 @@ _TO_PYTHON = {
     "point": str.maketrans("", "", "," + _SPACES),
     "comma": str.maketrans(",", ".", "." + _SPACES),
 }
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_TRAILING_ZEROS = re.compile(r"^(\d+)\.0+$")
+_FORTRAN_EXPONENT = re.compile(r"(?<=\d)d(?=[+-]\d+$)")
+_MONTH = (
+    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
+    r"|sept?(?:ember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
+)
 _DATE = re.compile(
     rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{4}}[-/: ]?[mqw]\d|\d{{4}}[-/]\d\d?$|\d\d?/\d{{4}}$"
-    rf"|\d\d?:\d\d|(?:\d{{1,4}}[-. ]*)?{_MONTH}[- ,]*\d",
+    rf"|\d\d?:\d\d|\d{{1,4}}[-. ]*{_MONTH}|{_MONTH}(?:[-., ]+\d|\d{{4}})",  # but not SEPT2
     re.IGNORECASE,
 )
 
@@ -55,6 +60,11 @@ def text_of(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     return "" if cell is None else str(cell).strip(_PADDING)
+
+
+def canonical_name(name: str) -> str:
+    """900 and 900.0 are one name, written by different programs."""
+    return _TRAILING_ZEROS.sub(r"\1", name)
 
 
 def parse_number(text: str, decimal: Decimal) -> float | None:
@@ -70,6 +80,7 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
         negative = text.startswith("-") or text.endswith("-")
         text = text[1:] if text.startswith(("-", "+")) else text.removesuffix("-")
     text = text.lstrip(_CURRENCY + _PADDING)
+    text = _FORTRAN_EXPONENT.sub("e", text)
     if text in ("inf", "infinity"):
         return -math.inf if negative else math.inf
     if not _NUMBER[decimal].fullmatch(text):

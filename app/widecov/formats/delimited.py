@@ -18,6 +18,7 @@ from widecov.formats.text import as_utf8, looks_like_text
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')
+_TWO_LINES = re.compile(rb'((?:# |")[^\r\n]*)\r?\n([^\r\n]*)')
 _END = "\x03"  # a last line of our own, which only an open quote can swallow
 
 
@@ -34,7 +35,14 @@ def read(body: bytes, reading: Reading) -> Payload:
     if hint := _EXCEL_HINT.match(body):
         delimiter = delimiter or hint[1].decode()
         reading = replace(reading, skip_rows=max(reading.skip_rows, 1))
-    delimiter = delimiter or _detect_delimiter(body)
+    if reading.decimal == "comma" and b'"' not in body:
+        delimiter = delimiter or _detect_delimiter(
+            body, [d for d in DELIMITERS.values() if d != ","]
+        )
+    delimiter = delimiter or _detect_delimiter(body, list(DELIMITERS.values()))
+    if reading.header is not False and not reading.skip_rows:
+        body, marked = _unmark_header(body, delimiter)
+        reading = replace(reading, header=True) if marked else reading
     _admit_longest_row(body, delimiter, reading)
 
     def rows() -> Iterator[tuple[int, list[str]]]:
@@ -46,6 +54,22 @@ def read(body: bytes, reading: Reading) -> Payload:
     decimal = decimal or detect_decimal((row for _, row in rows()), doubt_points=delimiter == ";")
     table = read_grid(parse_grid(rows, CellReader(decimal, reading.na_values), reading), reading)
     return Payload({reading.name: replace(table, notices=(*notices, *table.notices))})
+
+
+def _unmark_header(body: bytes, delimiter: str) -> tuple[bytes, bool]:
+    """Whether the first line is marked as a header, by numpy's # or by quotes alone."""
+    lines = _TWO_LINES.match(body)
+    if not lines or len(lines[0]) > 2**22:
+        return body, False
+    first, second = (line.decode() for line in lines.groups())
+    bare = first.removeprefix("#").lstrip(" ")
+    cells, below = (next(_split([line], delimiter), []) for line in (bare, second))
+    if len(cells) < 2 or not below or parse_number(below[-1], "point") is None:
+        return body, False
+    if first.startswith("# ") and len(cells) == len(below) and not second.startswith("#"):
+        return body[len(first) - len(bare) :], True
+    quoted = first.count('"') == 2 * len(cells) and not any(delimiter in cell for cell in cells)
+    return body, quoted and not second.rstrip().endswith('"')
 
 
 def _admit_longest_row(body: bytes, delimiter: str, reading: Reading) -> None:
@@ -86,7 +110,7 @@ def _rows(
     )
 
 
-def _detect_delimiter(body: bytes) -> str:
+def _detect_delimiter(body: bytes, possible: list[str]) -> str:
     """The one that leaves the most characters inside numbers, on lines past any title."""
     lines = body.splitlines() if len(body) < 2**20 else body[len(body) // 2 :][: 2**19].splitlines()
     texts = [line[:600].decode(errors="replace") for line in lines if line.strip()]
@@ -101,12 +125,14 @@ def _detect_delimiter(body: bytes) -> str:
             if parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None
         )
 
-    scores = {delimiter: digits(delimiter) for delimiter in DELIMITERS.values()}
+    scores = {delimiter: digits(delimiter) for delimiter in possible}
     scores[" "] = scores[" "] * 2 // 3  # spaces split at tabs too, and inside text
     best = max(scores, key=scores.__getitem__)
     # A number in the title of a single column is no reason to split at spaces.
     spaced = sum(len(text.split()) > 1 for text in texts)
-    return best if scores[best] and (best != " " or 2 * spaced > len(texts)) else ","
+    if scores[best] and (best != " " or 2 * spaced > len(texts)):
+        return best
+    return "," if "," in possible else "\t"
 
 
 def inert(text: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from widecov.errors import UnusableError
+from widecov.errors import UnreadableError, UnusableError
 from widecov.formats.base import Reading
 from widecov.formats.cells import CellReader, Kind, text_of
 
@@ -35,13 +35,23 @@ class Grid:
     leaders: list[str]  # each row's first cell that is not blank
     source: RowSource
     head: list[Sequence[object]]
+    margin: int  # empty columns on the left, which everything above leaves out
 
     def row(self, index: int | np.integer) -> list[str]:
         if index < len(self.head):
             cells = self.head[index]
         else:
             cells = next(row for number, row in self.source() if number == self.row_numbers[index])
-        return [text_of(cell) for cell in cells]
+        return [text_of(cell) for cell in cells[self.margin :]] or [""]
+
+    def ragged(self, row: int, name: str) -> UnreadableError:
+        usual = self.kinds.shape[1] + self.margin
+        return UnreadableError(
+            "ragged_rows",
+            f"Every row must have the same length, but row {self.row_numbers[row]} of `{name}` has "
+            f"{self.lengths[row] + self.margin} cells where most have {usual}. Mend that row, "
+            "check that the file is not truncated, or set `delimiter`, `decimal` or `skip_rows`.",
+        )
 
 
 def parse_grid(
@@ -87,7 +97,19 @@ def parse_grid(
     grid_kinds = sliding_window_view(np.frombuffer(kinds, np.uint8), width)[starts]
     beyond = np.arange(width) >= used_lengths[:, None]
     grid_numbers[beyond], grid_kinds[beyond] = np.nan, Kind.BLANK
-    return Grid(grid_numbers, grid_kinds, row_numbers, lengths, used_lengths, leaders, source, head)
+    filled = grid_kinds != Kind.BLANK
+    margin = int(filled[(numeric > 0) | (filled.sum(axis=1) > 1)].any(axis=0).argmax())
+    return Grid(
+        grid_numbers[:, margin:],
+        grid_kinds[:, margin:],
+        row_numbers,
+        lengths - margin,
+        np.maximum(used_lengths - margin, 0),
+        leaders,
+        source,
+        head,
+        margin,
+    )
 
 
 def _parse_row(row: Sequence[object], cells: CellReader) -> tuple[list[float], bytes]:

@@ -21,9 +21,12 @@ from widecov.formats.base import (
     row_blocks,
 )
 from widecov.formats.cells import CellReader, Kind, detect_decimal, text_of
-from widecov.formats.columns import Body, select_columns
+from widecov.formats.columns import select_columns
+from widecov.formats.index_columns import Body
 from widecov.formats.json_matrix import Matrices, lift_matrices
 from widecov.formats.text import as_utf8, marked_encoding
+
+_PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"
 
 
 def read(body: bytes, reading: Reading) -> Payload:
@@ -31,7 +34,7 @@ def read(body: bytes, reading: Reading) -> Payload:
         reading.claim(3 * len(body))
         body, _ = as_utf8(body, reading.encoding, reading.name)
     document, matrices = _parse(body, reading)
-    if isinstance(document, list) or (isinstance(document, str) and document in matrices):
+    if _is_bare_array(document, matrices, reading):
         document = {reading.name: document}
     if not isinstance(document, dict):
         raise UnusableError(
@@ -39,17 +42,28 @@ def read(body: bytes, reading: Reading) -> Payload:
         )
     options = {key: value for key, value in document.items() if key not in ARRAY_NAMES}
     reading = _with_body_options(reading, options)
-    tables = {}
+    tables: dict[str, Table] = {}
     for name in (name for name in ARRAY_NAMES if document.get(name) is not None):
-        value = document[name]
+        value, own = document[name], replace(reading.after(tables), name=name)
         if isinstance(value, str) and value in matrices:
             tables[name] = as_table(matrices[value], name)
         else:
-            tables[name] = _table(value, replace(reading, name=name))
-    if isinstance(options.get("index"), list) and "columns" in options and reading.name in tables:
-        labels, columns = options.pop("index"), options.pop("columns")  # pandas, orient="split"
-        tables[reading.name] = _named(tables[reading.name], labels, columns)
+            tables[name] = _table(value, own)
+        if name == "data" and reading.index and tables[name].columns is None:
+            raise UnusableError(
+                "invalid_option", "`index` is for tables with names. For plain rows, set exclude=1."
+            )
     return Payload(tables, options)
+
+
+def _is_bare_array(document: Any, matrices: Matrices, reading: Reading) -> bool:
+    """Whether the document is one array, as pandas writes it, and not an object that holds some."""
+    if not isinstance(document, dict):
+        return isinstance(document, list) or (isinstance(document, str) and document in matrices)
+    if "data" in document and document.keys() <= _PANDAS_KEYS:
+        return bool(document.keys() & {"columns", "schema"})
+    nested = bool(document) and all(isinstance(v, list | dict) for v in document.values())
+    return not document.keys() & set(ARRAY_NAMES) and (nested or reading.name != "data")
 
 
 def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
@@ -58,6 +72,8 @@ def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
         try:
             document = json_text.loads(rest, reading)
             found = document.values() if isinstance(document, dict) else [document]
+            if isinstance(document, dict) and "columns" in document:
+                found = []  # a table, whose columns must be looked at one by one
             if set(matrices) <= {value for value in found if isinstance(value, str)}:
                 return document, matrices
         except UnreadableError:
@@ -78,16 +94,25 @@ def _with_body_options(reading: Reading, options: dict[str, Any]) -> Reading:
     return reading
 
 
-def _named(table: Table, labels: list[Any], columns: Any) -> Table:
-    if not isinstance(columns, list) or (len(labels), len(columns)) != table.values.shape:
-        raise UnusableError(
-            "invalid_shape", "`index` and `columns` must have one entry for each row and column."
-        )
-    return replace(table, columns=list(map(text_of, columns)), labels=list(map(text_of, labels)))
+def _split_frame(frame: dict[str, Any], reading: Reading) -> Table:
+    names, rows, labels = frame["columns"], frame["data"], frame.get("index")
+    if not all(isinstance(part, list) for part in (names, rows, labels or [], *(rows or [0]))):
+        raise UnusableError("invalid_shape", "`columns`, `index` and `data` must be lists of rows.")
+    _check_lengths([names, *rows], "line", reading.name)
+    table = _records(list(map(text_of, names)), rows, reading)
+    if labels and len(labels) == len(rows) and table.labels is None:
+        return replace(table, labels=list(map(text_of, labels)))
+    return table
 
 
 def _table(value: Any, reading: Reading) -> Table:
-    if isinstance(value, dict) and value:
+    if isinstance(value, dict) and "data" in value and value.keys() <= _PANDAS_KEYS:
+        if "columns" in value and isinstance(value["data"], list):
+            return _split_frame(value, reading)
+        value = value["data"] if "schema" in value else value
+    if isinstance(value, dict) and not any(isinstance(v, list | dict) for v in value.values()):
+        value = [value]  # one record
+    if isinstance(value, dict):
         columns = [list(c.values()) if isinstance(c, dict) else c for c in value.values()]
         keys = [list(c) for c in value.values() if isinstance(c, dict)]
         if all(isinstance(c, list) for c in columns) and all(k == keys[0] for k in keys):

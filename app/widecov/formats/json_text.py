@@ -34,6 +34,7 @@ def loads(text: bytes, reading: Reading) -> Any:
         cause = "a number or character that cannot be represented"
         if isinstance(error, json.JSONDecodeError):
             cause = f"{error.msg} at line {error.lineno}, column {error.colno}"
+            cause += "; put JSON Lines into one list" if error.msg == "Extra data" else ""
         elif isinstance(error, UnicodeDecodeError):
             cause = "it is not UTF-8; set `encoding` to its code page, such as cp1252"
         raise UnreadableError(

@@ -1,23 +1,27 @@
-"""Which rows of a grid are titles, the header and the samples.
-
-Whatever is left out is reported, and a first row that could be either a header or a sample is
-refused with the option that settles it.
-"""
+"""Which rows of a grid are samples. Whatever else it holds is left out, and reported."""
 
 import itertools
+import re
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import Notice, UnreadableError, UnusableError, listing, quote
+from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.formats import header as headers
 from widecov.formats.base import Reading, Table
 from widecov.formats.cells import CellReader, Kind, detect_decimal
-from widecov.formats.columns import Body, is_label_name, select_columns
+from widecov.formats.columns import select_columns
 from widecov.formats.grid import Grid, RowSource, parse_grid
+from widecov.formats.header import Rows
+from widecov.formats.index_columns import Body, are_dates
 
-_SUMMARY_LABELS = frozenset(
-    {"total", "totals", "grand total", "subtotal", "sum", "mean", "average"}
+# In capitals, most of these are as likely to be tickers or diagnoses.
+_SUMMARY = re.compile(
+    r"(?i:(grand |sub)?totals?|mean|average|median|variance|std\.? ?dev|st?dev|sd|sem?)"
+    r"|[Ss]um|[Ss]td|[Mm]in|[Mm]ax|[Cc]ount|All"
 )
+_UNITS = re.compile(r"units?|[-–—]|[(\[].*|ticker|symbol", re.IGNORECASE)
 
 
 def read_typed_rows(source: RowSource, reading: Reading) -> Table:
@@ -28,44 +32,55 @@ def read_typed_rows(source: RowSource, reading: Reading) -> Table:
     return read_grid(parse_grid(source, cells, reading, pad=True), reading)
 
 
-def read_grid(grid: Grid, reading: Reading) -> Table:
+@dataclass(frozen=True)
+class _Census:
+    numeric: NDArray[np.bool_]  # the columns that hold mostly numbers
+    numbers: NDArray[np.intp]  # by row, within those columns
+    texts: NDArray[np.intp]
+
+    @property
+    def first(self) -> int:
+        """The first row that is mostly numbers."""
+        return int(np.argmax(2 * self.numbers > self.numbers.max()))
+
+
+def _census(grid: Grid) -> _Census:
     is_number, is_text = grid.kinds <= Kind.FOREIGN, grid.kinds >= Kind.TEXT
-    has_numbers = is_number.any(axis=1)
-    numeric = is_number[has_numbers].sum(axis=0) >= np.maximum(is_text[has_numbers].sum(axis=0), 1)
+    counted = is_number.any(axis=1)
+    numeric = is_number[counted].sum(axis=0) >= np.maximum(is_text[counted].sum(axis=0), 1)
     if not numeric.any():
         numeric = is_number.any(axis=0)
-    numbers, texts = is_number[:, numeric].sum(axis=1), is_text[:, numeric].sum(axis=1)
-    first = int(np.argmax(2 * numbers > numbers.max()))
+    return _Census(numeric, is_number[:, numeric].sum(axis=1), is_text[:, numeric].sum(axis=1))
 
-    header = _text_header(grid, first, int(numeric.sum()), reading)
-    rows = _sample_rows(grid, header, first, numbers, texts, int(numeric.sum()))
-    notices = []
-    if header is None and reading.header is not False and len(rows) > 1:
-        first_row, rest = rows[0], rows[1:]
-        if reading.header or _is_numeric_header(grid, first_row, rest, numeric):
-            header, rows = int(first_row), rest
-            if not reading.header:
-                message = (
-                    f"Row {grid.row_numbers[header]} of `{reading.name}` was taken as the header, "
-                    "though it holds numbers. If it is a sample, set header=false."
-                )
-                notices.append(Notice("ignored_rows", message))
+
+def read_grid(grid: Grid, reading: Reading) -> Table:
+    census, header = _census(grid), None
+    if reading.header is not False:
+        header = headers.text_header(grid, census.first, int(census.numeric.sum()))
+    rows = _sample_rows(grid, census, header)
+    header_rows, notices = [] if header is None else [header], []
+    if header is not None and headers.names_repeat(grid, header) and header + 1 not in rows:
+        header_rows.append(header + 1)
+    elif len(rows) > 1 and _starts_with_names(grid, census, header, rows, reading):
+        header_rows.append(int(rows[0]))
+        if not reading.header:
+            message = (
+                f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` was taken as the header, "
+                "though it holds numbers. If it is a sample, set header=false."
+            )
+            notices.append(Notice("ignored_rows", message))
+        rows = rows[1:]
     if not len(rows):
         raise UnusableError(
             "too_few_samples", f"`{reading.name}` has no rows under its header. Send the samples."
         )
-    _check_lengths(grid, rows, header, reading)
-    names = None if header is None else _names(grid, header, rows, reading)
-    rows = _without_summaries(grid, rows)
-
-    left_out = np.setdiff1d(np.arange(len(grid.leaders)), [*rows, -1 if header is None else header])
-    if len(left_out):
-        shown = [f"{grid.row_numbers[i]} ({quote(grid.leaders[i], 20)})" for i in left_out[:8]]
-        message = (
-            f"These rows of `{reading.name}` are titles, notes or totals, not samples, and were "
-            f"left out: {listing(shown, len(left_out))}."
-        )
-        notices.append(Notice("ignored_rows", message))
+    _check_lengths(grid, rows, header_rows, reading)
+    names = None
+    for index in header_rows:
+        row_names = headers.column_names(grid, index, rows, reading)
+        names = headers.combined_names(names, row_names) if names else row_names
+    rows = _without_summaries(grid, rows, reading)
+    notices += _left_out(grid, [*header_rows, *rows], reading)
     body = Body(
         grid.numbers[rows],
         grid.kinds[rows],
@@ -73,169 +88,96 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         grid.row_numbers[rows],
         labels=lambda column: [grid.leaders[index] for index in rows],
         cell=lambda row, column: grid.row(rows[row])[column],
+        first_column=grid.margin + 1,
     )
     return select_columns(body, reading, notices)
 
 
-def _text_header(grid: Grid, first: int, columns: int, reading: Reading) -> int | None:
-    """The fullest row of text above the first row of numbers."""
-    above = grid.kinds[:first]
-    filled = np.where((above >= Kind.TEXT).any(axis=1), (above != Kind.BLANK).sum(axis=1), 0)
-    filled[(above >= Kind.TEXT).sum(axis=1) < (above == Kind.NUMBER).sum(axis=1)] = 0
-    filled[(above[:, 0] == Kind.DATE) & ((above >= Kind.TEXT).sum(axis=1) == 1)] = 0
-    fits = grid.used[:first] <= grid.kinds.shape[1]
-    if (2 * filled * fits).max(initial=0) > columns:
-        filled *= fits  # or a long title, split at its commas or spaces, would win
-    if reading.header is False or 2 * filled.max(initial=0) <= columns:
-        return None
-    # A second full row holds units, unless an empty row or a lone column makes the first a title.
-    fullest = np.flatnonzero(filled == filled.max())
-    breaks = np.flatnonzero((np.diff(grid.row_numbers[fullest]) > 1) | (columns == 1))
-    return int(fullest[breaks[-1] + 1 if len(breaks) else 0])
-
-
-def _sample_rows(
-    grid: Grid,
-    header: int | None,
-    first: int,
-    numbers: NDArray[np.intp],
-    texts: NDArray[np.intp],
-    columns: int,
-) -> NDArray[np.intp]:
-    """Rows that are samples, or that are too much like one to be dropped without an error."""
-    position = np.arange(len(numbers))
-    last = np.flatnonzero(numbers)[-1]
-    short = grid.lengths < grid.kinds.shape[1]
-    dated = (grid.kinds[:, 0] == Kind.DATE) & ~short
-    comment = np.array([leader.startswith("#") for leader in grid.leaders])
-    comment &= (grid.kinds[:, 0] == Kind.TEXT) & (2 * numbers <= columns)
-    note = (position > last) & ((2 * texts <= columns) | (grid.lengths != grid.kinds.shape[1]))
-    wordy = (numbers == 0) & ~dated & ((texts == 0) | (position < first) | note)
-    outside = (position < first) | (position > last)
-    title = outside & (grid.kinds[:, 0] == Kind.TEXT) & short
-    if header is None:
-        title |= (position < first) & (texts > 0) & (grid.lengths != grid.kinds.shape[1])
-    else:
-        title |= position <= header
-        under = header + 1  # units, with a dash where there is none
-        if not (grid.kinds[under] == Kind.NUMBER).any() and not dated[under]:
-            title[under] |= texts[under] > 0 or grid.leaders[under] in ("-", "–", "—")
-    return np.flatnonzero(~(wordy | comment | title))
-
-
-def _is_numeric_header(
-    grid: Grid, row: int, rest: NDArray[np.intp], numeric: NDArray[np.bool_]
+def _starts_with_names(
+    grid: Grid, census: _Census, header: int | None, rows: Rows, reading: Reading
 ) -> bool:
-    """Whether a row of numbers names the columns, as wavelengths, years and 0, 1, 2… do."""
-    kinds, below = grid.kinds[row], grid.kinds[rest]
-    corner = grid.row(row)[0]
-    if (
-        grid.lengths[row] == grid.kinds.shape[1] - 1
-        and (grid.lengths[rest] > grid.lengths[row]).all()
-    ):
-        columns = np.flatnonzero(kinds[:-1] == Kind.NUMBER)
-        values, others = grid.numbers[row, columns], grid.numbers[np.ix_(rest, columns + 1)]
-    else:
-        labelled = (below[:, 0] >= Kind.TEXT).all()
-        counted = bool(np.all(np.diff(grid.numbers[rest, 0]) == 1)) and len(rest) > 1
-        if (labelled or counted) and (not corner or is_label_name(corner)):
-            return True
-        if kinds[0] == Kind.TEXT and (below[:, 0] == Kind.DATE).all():
-            return True
-        columns = np.flatnonzero(numeric & (kinds == Kind.NUMBER))
-        values, others = grid.numbers[row, columns], grid.numbers[np.ix_(rest, columns)]
-    if not len(values) or not np.isfinite(values).all():
+    first, rest = int(rows[0]), rows[1:]
+    if reading.header is False or (header is not None and not headers.names_repeat(grid, header)):
         return False
-
-    steps = np.diff(values)
-    low, high = np.fmin.reduce(others, axis=0), np.fmax.reduce(others, axis=0)
-    apart = np.mean((values > high + 3 * (high - low)) | (values < low - 3 * (high - low)))
-    whole_over_fractions = bool(np.all(values % 1 == 0) and np.mean(others[:50] % 1 > 0) > 0.5)
-    if values[0] in (0, 1) and np.all(steps == 1) and (len(values) > 1 or values[0] == 0):
-        # Only digits count: 0.0,1.0 was written by whatever wrote the samples.
-        digits = all(text.isdigit() for text in np.array(grid.row(row))[columns])
-        if (whole_over_fractions and digits) or len(values) >= 6:
-            return True
-        doubtful = len(values) >= 3 and len(rest) >= 4
-    elif len(values) >= 3 and (np.all(steps > 0) or np.all(steps < 0)):
-        even = bool(np.ptp(steps) <= 0.02 * abs(steps[0]))
-        if (apart > 0.9 and len(rest) >= 3 and (even or len(values) >= 6)) or (
-            even and whole_over_fractions and len(values) >= 4
-        ):
-            return True
-        doubtful = (even and len(values) >= 6) or (len(rest) >= 5 and apart > 0.5)
-        doubtful |= whole_over_fractions and len(rest) >= 3
-    else:
-        # Unordered numbers such as sample or gene identifiers.
-        distinct = len(values) >= 3 and len(np.unique(values)) == len(values)
-        doubtful = distinct and whole_over_fractions and len(rest) >= 3 and apart > 0.9
-    if doubtful:
+    if (reading.header and header is None) or headers.is_marked_header(grid, first, rest, reading):
+        return True
+    verdict = headers.has_header_values(grid, first, rest, census.numeric)
+    if verdict is None and not reading.header:
         raise UnusableError(
             "ambiguous_table",
-            f"Row {grid.row_numbers[row]} holds numbers, but they look more like column names "
-            "than like the rows below. Set header=true or header=false.",
+            f"Row {grid.row_numbers[first]} of `{reading.name}` holds numbers, but they look more "
+            "like column names than like the rows below. Set header=true or header=false.",
         )
-    return False
+    return verdict is not False
 
 
-def _check_lengths(
-    grid: Grid, rows: NDArray[np.intp], header: int | None, reading: Reading
-) -> None:
+def _sample_rows(grid: Grid, census: _Census, header: int | None) -> Rows:
+    """Rows that are samples, or that are too much like one to be dropped without an error."""
+    numbers, texts, columns = census.numbers, census.texts, census.numeric.sum()
+    position, corner = np.arange(len(numbers)), grid.kinds[:, 0]
+    before, after = position < census.first, position > np.flatnonzero(numbers)[-1]
+    misfit, short = grid.lengths != grid.kinds.shape[1], grid.lengths < grid.kinds.shape[1]
+    # A date, or a label like those of the samples, makes a row a sample whatever else it holds.
+    labelled = (corner == Kind.DATE) & ~short
+    if header is not None and corner[census.first] == Kind.TEXT and not census.numeric[0]:
+        named = (corner == Kind.TEXT) & ~misfit & ~after & ((texts > 0) | ~before)
+        named[header + 1] &= not _UNITS.fullmatch(grid.leaders[header + 1])
+        labelled |= named & ~(before & headers.names_repeat(grid, header))
+
+    comment = np.array([leader.startswith("#") for leader in grid.leaders]) & (corner == Kind.TEXT)
+    note = after & ((2 * texts <= columns) | misfit)
+    dropped = (numbers == 0) & ~labelled & ((texts == 0) | before | note)
+    dropped |= comment & (2 * numbers <= columns)
+    dropped |= (before | after) & (corner == Kind.TEXT) & short
+    if header is None:
+        dropped |= before & (texts > 0) & misfit
+    else:
+        dropped |= position <= header
+        under = header + 1  # units, with a dash where there is none
+        if not (grid.kinds[under] == Kind.NUMBER).any() and not labelled[under]:
+            dropped[under] |= texts[under] > 0 or bool(_UNITS.fullmatch(grid.leaders[under]))
+    return np.flatnonzero(~dropped)
+
+
+def _check_lengths(grid: Grid, rows: Rows, header_rows: list[int], reading: Reading) -> None:
     width = grid.kinds.shape[1]
-    needed = min(width, max(grid.used[rows].max(), 0 if header is None else grid.used[header]))
+    needed = min(width, grid.used[[*header_rows, *rows]].max())
     ragged = rows[(grid.lengths[rows] < needed) | (grid.used[rows] > width)]
     if len(ragged):
-        raise _ragged(grid, int(ragged[0]), reading)
+        raise grid.ragged(int(ragged[0]), reading.name)
     # Half as many words as there are whole numbers below: decimal commas, split as separators.
     above = rows[0] - 1
-    if header is None and reading.header is not False and above >= 0:
+    if not header_rows and reading.header is not False and above >= 0:
         adjacent = grid.row_numbers[above] + 1 == grid.row_numbers[rows[0]]
         if adjacent and 2 * grid.used[above] == width and np.all(grid.numbers[rows] % 1 == 0):
-            raise _ragged(grid, above, reading)
+            raise grid.ragged(above, reading.name)
 
 
-def _ragged(grid: Grid, row: int, reading: Reading) -> UnreadableError:
-    return UnreadableError(
-        "ragged_rows",
-        f"Every row must have the same length, but row {grid.row_numbers[row]} of "
-        f"`{reading.name}` has {grid.lengths[row]} cells where most have {grid.kinds.shape[1]}. "
-        "Mend that row, check that the file is not truncated, or set `delimiter`, `decimal` or "
-        "`skip_rows`.",
-    )
-
-
-def _names(grid: Grid, header: int, rows: NDArray[np.intp], reading: Reading) -> list[str]:
-    names, width = grid.row(header)[: grid.used[header]], int(grid.used[rows].max())
-    if names[0].startswith("#") and len(names) > 1:  # numpy.savetxt
-        names[0] = names[0].lstrip("# ")
-        names = names[1:] if not names[0] and len(names) > width else names
-    if len(names) == width - 1 and grid.lengths[header] < grid.kinds.shape[1]:
-        # R writes no name over the row names.
-        row_names = [grid.leaders[index] for index in rows]
-        counted = bool(np.all(grid.numbers[rows, 0] % 1 == 0))
-        if width == 2 and counted:  # or these are decimal commas
-            counted = bool(np.all(np.diff(grid.numbers[rows, 0]) == 1))
-        distinct = len(set(row_names)) == len(rows)
-        if reading.index or (grid.kinds[rows, 0] >= Kind.TEXT).all() or (distinct and counted):
-            names = ["", *names]
-    if len(names) > grid.kinds.shape[1] or max(len(names), grid.lengths[header]) < width:
-        raise _ragged(grid, header, reading)
-    # Our own CSV puts an apostrophe before a name that a spreadsheet would run as a formula.
-    names = [name[1:] if name[:2] in ("'=", "'+", "'-", "'@") else name for name in names]
-    return names + [""] * (grid.kinds.shape[1] - len(names))
-
-
-def _without_summaries(grid: Grid, rows: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Drop a closing total, and the odd row whose label is no date among rows labelled by dates."""
+def _without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
+    """Drop closing totals, and the odd row whose label is no date among rows labelled by dates."""
     kinds = grid.kinds[rows, 0]
-    dropped = kinds == Kind.TEXT
-    dates = np.count_nonzero(kinds == Kind.DATE)
+    worded = kinds == Kind.TEXT
     stamps = grid.numbers[rows, 0][kinds == Kind.NUMBER]
-    if len(stamps) > 2 and np.all(stamps % 1 == 0) and np.all(np.diff(stamps) > 0):
-        dates += len(stamps) * bool(stamps[0] > 1000)  # years, or dates such as 196001
-    if dates < 2 * np.count_nonzero(dropped):
-        closing = np.arange(len(rows)) >= max(len(rows) - 3, 2)
-        for index in np.flatnonzero(dropped & closing):
-            closing[index] = grid.leaders[rows[index]].lower().strip(":") in _SUMMARY_LABELS
-        dropped &= closing
-    return np.compress(~dropped, rows)
+    dates = np.count_nonzero(kinds == Kind.DATE)
+    if len(stamps) > 2 and np.all(np.diff(stamps) > 0) and are_dates(stamps):
+        dates += len(stamps)
+    if dates >= 2 * np.count_nonzero(worded):
+        return np.compress(~worded, rows)
+    kept = len(rows)
+    while kept > 2 and worded[kept - 1] and not reading.index:
+        if not _SUMMARY.fullmatch(grid.leaders[rows[kept - 1]].rstrip(":.")):
+            break
+        kept -= 1
+    return rows[:kept]
+
+
+def _left_out(grid: Grid, used: list[int], reading: Reading) -> list[Notice]:
+    left_out = np.setdiff1d(np.arange(len(grid.leaders)), used)
+    if not len(left_out):
+        return []
+    shown = [f"{grid.row_numbers[i]} ({quote(grid.leaders[i], 20)})" for i in left_out[:8]]
+    message = (
+        f"These rows of `{reading.name}` are titles, notes or totals, not samples, and were left "
+        f"out: {listing(shown, len(left_out))}."
+    )
+    return [Notice("ignored_rows", message)]

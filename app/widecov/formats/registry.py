@@ -29,6 +29,10 @@ class Format:
     magic: tuple[bytes, ...] = ()
     holds_many: bool = False  # several outputs and the summary, rather than one output
     is_text: bool = False
+    heeds: tuple[str, ...] = ()  # of the options that would change which numbers are read
+
+
+_SHEET, _NAMED_COLUMNS = ("header", "index", "skip_rows"), ("header", "index")
 
 
 FORMATS = {
@@ -41,31 +45,40 @@ FORMATS = {
             json_format.write,
             holds_many=True,
             is_text=True,
+            heeds=("index",),
         ),
         Format("npz", ("application/x-npz",), npz.read, npz.write, (b"PK\3\4",), holds_many=True),
         Format("npy", ("application/x-npy",), npy.read, npy.write, (b"\x93NUMPY",)),
         Format("raw", ("application/octet-stream",), raw.read, raw.write),
         Format(
-            "csv", ("text/csv", "application/csv"), delimited.read, delimited.write, is_text=True
+            "csv",
+            ("text/csv", "application/csv"),
+            delimited.read,
+            delimited.write,
+            is_text=True,
+            heeds=_SHEET,
         ),
-        Format("tsv", ("text/tab-separated-values", "text/tsv"), delimited.read, is_text=True),
+        Format("tsv", ("text/tab-separated-values", "text/tsv"), delimited.read, heeds=_SHEET),
         Format(
             "arrow",
             ("application/vnd.apache.arrow.stream", "application/vnd.apache.arrow.file"),
             arrow.read_ipc,
             arrow.write,
             (b"ARROW1", b"\xff\xff\xff\xff"),
+            heeds=_NAMED_COLUMNS,
         ),
         Format(
             "parquet",
             ("application/vnd.apache.parquet", "application/x-parquet"),
             arrow.read_parquet,
             magic=(b"PAR1",),
+            heeds=_NAMED_COLUMNS,
         ),
         Format(
             "xlsx",
             ("application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",),
             xlsx.read,
+            heeds=_SHEET,
         ),
     )
 }
@@ -108,10 +121,10 @@ def decode(body: bytes, content_type: str, reading_for: OptionsToReading) -> Pay
         if part.name not in ARRAY_NAMES:
             fields[part.name] = part.content.getvalue().decode(errors="replace")
     tables: dict[str, Table] = {}
-    for part in (part for part in parts if part.name in ARRAY_NAMES):
-        payload = _decode_one(
-            part.content.getvalue(), part.content_type, reading_for(fields, part.name)
-        )
+    arrays = [part for part in parts if part.name in ARRAY_NAMES]
+    for part in sorted(arrays, key=lambda part: ARRAY_NAMES.index(part.name)):
+        reading = reading_for(fields, part.name)
+        payload = _decode_part(part, reading.after(tables), beside_data="data" in tables)
         if part.name not in payload.tables:
             raise UnusableError(
                 "missing_array", f"The part `{part.name}` holds no array of that name. Rename it."
@@ -119,6 +132,20 @@ def decode(body: bytes, content_type: str, reading_for: OptionsToReading) -> Pay
         tables = {**payload.tables, **tables, part.name: payload.tables[part.name]}
         fields = {**payload.options, **fields}
     return Payload(tables, fields)
+
+
+def _decode_part(part: multipart.Part, reading: Reading, *, beside_data: bool) -> Payload:
+    """Options on a table's layout describe `data`; for other arrays they only settle a doubt."""
+    body = part.content.getvalue()
+    if beside_data:
+        reading = replace(reading, skip_rows=0, sheet=None)
+        unguided = replace(reading, header=reading.header and None, index=reading.index and None)
+        try:
+            return _decode_one(body, part.content_type, unguided)
+        except UnusableError as error:
+            if error.code != "ambiguous_table" or unguided == reading:
+                raise
+    return _decode_one(body, part.content_type, reading)
 
 
 def _parse_type(content_type: str) -> tuple[str, dict[str, str]]:
@@ -155,6 +182,12 @@ def _decode_one(body: bytes, content_type: str, reading: Reading) -> Payload:
     elif entry is FORMATS["tsv"] and b"\t" in body[:65536]:
         reading = replace(reading, delimiter=reading.delimiter or "tab")
     assert entry is not None
+    for option in ("header", "index", "skip_rows"):
+        if reading.name == "data" and getattr(reading, option) and option not in entry.heeds:
+            raise UnusableError(
+                "invalid_option",
+                f"`{option}` has no meaning for {entry.name}. Leave it out, or use `exclude`.",
+            )
     if (charset := parameters.get("charset")) and charset.lower() not in ("utf-8", "utf8"):
         reading = replace(reading, encoding=reading.encoding or charset)
     return entry.read(body, reading)

@@ -35,6 +35,8 @@ def read(body: bytes, reading: Reading) -> Payload:
                 if error.code == "no_numbers" and sheet is not sheets[-1]:
                     continue
                 raise
+            if len(table.values) < 2 and reading.name == "data" and sheet is not sheets[-1]:
+                continue  # a cover sheet with a stray number
             if len(sheets) > 1:
                 message = f"Only {quote(sheet.title)} was read, of {titles}; `sheet` picks another."
                 table = replace(table, notices=(*table.notices, Notice("ignored_sheets", message)))

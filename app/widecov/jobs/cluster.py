@@ -16,6 +16,8 @@ _PROBE_SECONDS = 1
 class DaskExecutor:
     """Reconnects by itself. While the scheduler is away, chunks simply stay in the store."""
 
+    spare = 0
+
     def __init__(self, address: str) -> None:
         try:
             import distributed

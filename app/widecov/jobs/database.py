@@ -31,6 +31,7 @@ MIGRATIONS = (
         # Apart from `jobs`, whose rows are rewritten with every chunk.
         """CREATE TABLE specs (
             job INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+            outline TEXT NOT NULL,
             spec TEXT NOT NULL)""",
         # Work still to do. A chunk's row goes in the transaction that adds its result.
         """CREATE TABLE chunks (

@@ -11,6 +11,7 @@ ChunkFuture = Future[list[Tally]]
 
 class ChunkExecutor(Protocol):
     problem: str | None  # why no work can run at present, for /readyz
+    spare: int  # places beyond the capacity, for short chunks while long ones fill it
 
     def capacity(self) -> int:
         """How many chunks may be in flight. Called often, and the place for upkeep."""

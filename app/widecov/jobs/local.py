@@ -72,7 +72,8 @@ class LocalExecutor:
     problem: str | None = None
 
     def __init__(self, workers: int) -> None:
-        self._workers = [_Worker() for _ in range(workers)]
+        self.spare = min(workers, 1)
+        self._workers = [_Worker() for _ in range(workers + self.spare)]
 
     def capacity(self) -> int:
         for worker in self._workers:
@@ -80,7 +81,7 @@ class LocalExecutor:
                 worker.last_busy = time.monotonic()
             elif time.monotonic() - worker.last_busy > _IDLE_SECONDS:
                 worker.stop()
-        return len(self._workers)
+        return len(self._workers) - self.spare
 
     def submit(self, spec_json: str, chunk: Chunk) -> ChunkFuture:
         return next(worker for worker in self._workers if not worker.busy).submit(spec_json, chunk)

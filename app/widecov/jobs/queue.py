@@ -5,6 +5,7 @@ deletes its chunk, in the same transaction.
 """
 
 import json
+import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -30,17 +31,18 @@ class ChunkQueue:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def lease(self) -> Lease | None:
+    def lease(self, most_operations: float = math.inf) -> Lease | None:
         """The next chunk of the job that has been served least, so short jobs pass long ones."""
         now = time.time()
         # A lease far in the future was written before the clock was set back.
         free = "job = number AND leased_until NOT BETWEEN :now AND :now + 2 * :lease"
+        free += " AND operations <= :most"
         query = (
             f"SELECT number, (SELECT position FROM chunks WHERE {free} ORDER BY position LIMIT 1) "
             f"AS next FROM jobs WHERE {ACTIVE} AND next IS NOT NULL "
             "ORDER BY served, status = 'running', number LIMIT 1"
         )
-        arguments = {"now": now, "lease": LEASE_SECONDS}
+        arguments = {"now": now, "lease": LEASE_SECONDS, "most": most_operations}
         with self._database.transaction() as db:  # an idle runner takes no write lock
             if not db.execute(query, arguments).fetchone():
                 return None

@@ -15,6 +15,7 @@ _POLL_SECONDS = 0.25  # for jobs that other processes submit or cancel
 _RENEW_SECONDS = 0.5
 _RETRY_SECONDS = 1.0
 _PURGE_SECONDS = 60.0
+_LONG_CHUNK = 5e10  # operations: a second or more, which only a single large trial takes
 
 
 class Runner:
@@ -92,7 +93,15 @@ class Runner:
 
     def _dispatch(self) -> None:
         capacity = self._executor.capacity()
-        while len(self._in_flight) < capacity and (lease := self._queue.lease()):
+        while lease := self._next_lease(capacity):
             future = self._executor.submit(lease.spec_json, lease.chunk)
             self._in_flight[future] = lease
             future.add_done_callback(lambda _: self._wake.set())
+
+    def _next_lease(self, capacity: int) -> Lease | None:
+        if len(self._in_flight) < capacity:
+            return self._queue.lease()
+        long = sum(lease.chunk.operations > _LONG_CHUNK for lease in self._in_flight.values())
+        if long >= capacity and len(self._in_flight) < capacity + self._executor.spare:
+            return self._queue.lease(_LONG_CHUNK)
+        return None

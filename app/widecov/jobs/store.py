@@ -16,7 +16,7 @@ from widecov.simulation.trials import plan
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 ACTIVE = "status IN ('queued', 'running')"
-_SELECT = "SELECT jobs.*, spec FROM jobs JOIN specs ON job = number"
+_SELECT = "SELECT jobs.*, outline FROM jobs JOIN specs ON job = number"
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,10 @@ class JobStore:
     def submit(self, owner: str, spec: SimulationSpec, preset: str | None, key: str | None) -> str:
         """The job's id, once it is on disk; the earlier job's if `key` has been seen."""
         stored, chunks = spec.model_dump_json(exclude_none=True), plan(spec)
+        outline = spec.outline().model_dump_json(exclude_none=True)
         with self._database.transaction(write=True) as db:
-            query = f"{_SELECT} WHERE owner = ? AND idempotency_key = ?"
+            query = "SELECT id, spec FROM jobs JOIN specs ON job = number WHERE owner = ? AND "
+            query += "idempotency_key = ?"
             if earlier := db.execute(query, (owner, key)).fetchone():
                 if SimulationSpec.model_validate_json(earlier["spec"]) != spec:
                     raise UnusableError(
@@ -77,7 +79,7 @@ class JobStore:
                 "created_at) VALUES (?, ?, ?, ?, 'queued', ?, ?, ?)",
                 (job_id, owner, key, preset, total, served, time.time()),
             ).lastrowid
-            db.execute("INSERT INTO specs VALUES (?, ?)", (number, stored))
+            db.execute("INSERT INTO specs VALUES (?, ?, ?)", (number, outline, stored))
             db.executemany(
                 "INSERT INTO chunks (job, position, cell, start, stop, operations) "
                 "VALUES (?, ?, ?, ?, ?, ?)",
@@ -133,6 +135,6 @@ def _find(db: sqlite3.Connection, owner: str, job_id: str) -> sqlite3.Row:
 
 
 def _job(row: sqlite3.Row, tallies: dict[int, list[Tally]]) -> StoredJob:
-    spec = SimulationSpec.model_validate_json(row["spec"])
+    spec = SimulationSpec.model_validate_json(row["outline"])
     plain = {name: row[name] for name in StoredJob.__annotations__.keys() - {"spec", "results"}}
     return StoredJob(spec=spec, results=result_rows(spec, tallies), **plain)

@@ -129,7 +129,8 @@ class Matrix(_Population):
 
     kind: Literal["matrix"]
     matrix: list[list[Entry]] = Field(
-        min_length=1, validation_alias=AliasChoices("matrix", "values")
+        validation_alias=AliasChoices("matrix", "values"),
+        description="Empty in a job with over 50 variables.",
     )
 
     @property
@@ -145,7 +146,8 @@ class Matrix(_Population):
                     f"`population.matrix` must be square, but row {number} of {p} has {len(row)} "
                     "values.",
                 )
-        as_form(np.array(self.matrix), "population.matrix", EPS)
+        if as_form(np.array(self.matrix), "population.matrix", EPS).diagonal().min() < 1e-30:
+            raise UnusableError("invalid_spec", "`population.matrix` needs variances above 1e-30.")
 
     def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
         return _as_given(np.array(self.matrix))

@@ -3,14 +3,17 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from widecov.core.method import Method
+from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
 from widecov.simulation.fields import LossName, MethodChoice, Model, as_list, name_or
-from widecov.simulation.populations import Cell, Population
+from widecov.simulation.populations import Cell, Matrix, Population
+
+_LARGEST_SHOWN = 50
 
 Variables = Annotated[int, Field(ge=1, strict=True)]
 Samples = Annotated[int, Field(ge=2, strict=True)]
@@ -63,13 +66,20 @@ class SimulationSpec(Model):
 
     def grid(self) -> dict[str, list[float]]:
         p = self.population.size if self.p is None else self.p
-        if p is None:
+        if not p:
             raise UnusableError("invalid_spec", "`p` is required for this population. Add it.")
         return {"p": [*as_list(p)], "n": [*as_list(self.n)], **self.population.grid()}
 
     def cells(self) -> list[Cell]:
         grid = self.grid()
         return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
+
+    def outline(self) -> Self:
+        """Without a large matrix, which every poll and listing would otherwise carry."""
+        if not isinstance(self.population, Matrix) or self.population.size <= _LARGEST_SHOWN:
+            return self
+        empty = self.population.model_copy(update={"matrix": []})
+        return self.model_copy(update={"p": self.population.size, "population": empty})
 
     def trial_operations(self, cell: Cell) -> float:
         n, p = int(cell["n"]), int(cell["p"])
@@ -88,5 +98,14 @@ class SimulationSpec(Model):
                 raise UnusableError("invalid_spec", f"`{name}` repeats an entry. List each once.")
         if self.df is not None and self.distribution != "student_t":
             raise UnusableError("invalid_spec", '`df` needs "distribution": "student_t".')
+        n = int(max(self.grid()["n"]))
+        for choice in self.methods:
+            method = choice.for_samples(n)
+            if isinstance(method, Tunable) and (method.value or 0) >= n - self.center:
+                raise UnusableError(
+                    "invalid_spec",
+                    f"In `methods`, {choice.label} fits no cell: its parameter must be below the "
+                    f"degrees of freedom, which are at most {n - self.center}.",
+                )
         for p in self.grid()["p"]:
             self.population.check(int(p))

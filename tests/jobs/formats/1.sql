@@ -25,15 +25,16 @@ CREATE TABLE jobs (
             started_at REAL,
             finished_at REAL,
             UNIQUE (owner, idempotency_key));
-INSERT INTO "jobs" VALUES(1,'6b38bb189d8b4b66892870a1099426dd','','key',NULL,'succeeded',3,3,91872054.0,NULL,1.79772936941143369679e+09,1.79772936941211032872e+09,1.79772936943536972998e+09);
-INSERT INTO "jobs" VALUES(2,'bb09337be32641e9b1587321b9ab571f','',NULL,NULL,'cancelled',0,2,0.0,NULL,1.79772936943662214274e+09,NULL,1.79772936943753600122e+09);
-INSERT INTO "jobs" VALUES(3,'9a24c8dcf965400ba23e64b6606f4552','',NULL,NULL,'running',2,4,20013700.0,NULL,1.79772936943832111356e+09,1.79772936943881964685e+09,NULL);
+INSERT INTO "jobs" VALUES(1,'e5a5582530b64381b9900ac7d445dac9','','key',NULL,'succeeded',3,3,91872054.0,NULL,1.7977320855200898648e+09,1.79773208552065324778e+09,1.79773208553736829756e+09);
+INSERT INTO "jobs" VALUES(2,'249eec92106c47c28d44501c40cb9a77','',NULL,NULL,'cancelled',0,2,0.0,NULL,1.79773208553823971751e+09,NULL,1.79773208553869628901e+09);
+INSERT INTO "jobs" VALUES(3,'d33e3d47d35f4f2daa432fa87dbb4674','',NULL,NULL,'running',2,4,20013700.0,NULL,1.79773208553918266297e+09,1.79773208553956460953e+09,NULL);
 CREATE TABLE specs (
             job INTEGER PRIMARY KEY REFERENCES jobs ON DELETE CASCADE,
+            outline TEXT NOT NULL,
             spec TEXT NOT NULL);
-INSERT INTO "specs" VALUES(1,'{"p":6,"n":4,"population":{"kind":"two_block","eta":0.25,"condition":256.0},"methods":[{"method":"cholesky","standardize":false},{"method":"nonlinear_shrinkage","standardize":false},{"method":"banded_precision","standardize":false,"bandwidth_fraction":0.5}],"losses":["stein"],"trials":3,"seed":0,"center":false,"distribution":"gaussian"}');
-INSERT INTO "specs" VALUES(2,'{"n":4,"population":{"kind":"matrix","matrix":[[2.0,1.0],[1.0,2.0]]},"methods":[{"method":"oracle","standardize":false},{"method":"cholesky","standardize":false}],"losses":["stein"],"trials":2,"seed":0,"center":false,"distribution":"student_t","df":4.0}');
-INSERT INTO "specs" VALUES(3,'{"p":5,"n":[4,8],"population":{"kind":"ar1","rho":0.9},"methods":[{"method":"qis","standardize":false}],"losses":["stein"],"trials":2,"seed":0,"center":false,"distribution":"gaussian"}');
+INSERT INTO "specs" VALUES(1,'{"p":6,"n":4,"population":{"kind":"two_block","eta":0.25,"condition":256.0},"methods":[{"method":"cholesky","standardize":false},{"method":"nonlinear_shrinkage","standardize":false},{"method":"banded_precision","standardize":false,"bandwidth_fraction":0.5}],"losses":["stein"],"trials":3,"seed":0,"center":false,"distribution":"gaussian"}','{"p":6,"n":4,"population":{"kind":"two_block","eta":0.25,"condition":256.0},"methods":[{"method":"cholesky","standardize":false},{"method":"nonlinear_shrinkage","standardize":false},{"method":"banded_precision","standardize":false,"bandwidth_fraction":0.5}],"losses":["stein"],"trials":3,"seed":0,"center":false,"distribution":"gaussian"}');
+INSERT INTO "specs" VALUES(2,'{"n":4,"population":{"kind":"matrix","matrix":[[2.0,1.0],[1.0,2.0]]},"methods":[{"method":"oracle","standardize":false},{"method":"cholesky","standardize":false}],"losses":["stein"],"trials":2,"seed":0,"center":false,"distribution":"student_t","df":4.0}','{"n":4,"population":{"kind":"matrix","matrix":[[2.0,1.0],[1.0,2.0]]},"methods":[{"method":"oracle","standardize":false},{"method":"cholesky","standardize":false}],"losses":["stein"],"trials":2,"seed":0,"center":false,"distribution":"student_t","df":4.0}');
+INSERT INTO "specs" VALUES(3,'{"p":5,"n":[4,8],"population":{"kind":"ar1","rho":0.9},"methods":[{"method":"qis","standardize":false}],"losses":["stein"],"trials":2,"seed":0,"center":false,"distribution":"gaussian"}','{"p":5,"n":[4,8],"population":{"kind":"ar1","rho":0.9},"methods":[{"method":"qis","standardize":false}],"losses":["stein"],"trials":2,"seed":0,"center":false,"distribution":"gaussian"}');
 CREATE TABLE tallies (
             job INTEGER NOT NULL REFERENCES jobs ON DELETE CASCADE,
             cell INTEGER NOT NULL,

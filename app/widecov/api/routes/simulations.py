@@ -13,7 +13,8 @@ from sse_starlette import EventSourceResponse, ServerSentEvent
 from widecov.api import documentation as docs
 from widecov.api import schemas, studies
 from widecov.api.auth import Owner
-from widecov.api.exchange import Reply, Upload, exchange
+from widecov.api.exchange import Upload, exchange
+from widecov.api.reply import Reply
 from widecov.api.service import service_of
 from widecov.errors import UnusableError, WidecovError
 from widecov.formats.registry import negotiate

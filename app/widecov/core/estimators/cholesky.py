@@ -34,6 +34,7 @@ class Cholesky(Method):
         "design: do not use it for portfolios, likelihoods or distances."
     )
     source = BESSON
+    cheap_eigenvalues = True
 
     def fit(self, sample: Sample) -> Estimate:
         factor = sample.factor

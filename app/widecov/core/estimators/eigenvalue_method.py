@@ -10,6 +10,13 @@ from widecov.core.forms import LowRank
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.sample import Sample
+from widecov.errors import Notice
+
+_FLOORED = Notice(
+    "mixed_units",
+    "The sample eigenvalues span more than 1e26, so the smallest were raised and the variances of "
+    "the small variables are too high. Set standardize=true.",
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,8 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class EigenvalueMethod(Method):
+    cheap_eigenvalues = True
+
     @abstractmethod
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
         """A value for each eigenvector and one for the null space, in the spectrum's units."""
@@ -45,9 +54,12 @@ class EigenvalueMethod(Method):
         p, m = (sample.p, rank) if sample.p > sample.m else (rank, sample.m)
         spectrum = Spectrum(pairs.values / unit, p, m)
         values, null_value = self.shrink(spectrum, sample)
-        if not spectrum.nullity:
-            null_value = float(values.min())
-        return Estimate(LowRank(pairs.vectors, values * unit, null_value * unit))
+        if unseen := sample.p - p:
+            # Enough samples show no variance at all there; this much keeps the inverse usable.
+            null_value = float(values.min()) * rank / (sample.p * m)
+            values = values * (1 - unseen * null_value / values.sum())
+        form = LowRank(pairs.vectors, values * unit, null_value * unit)
+        return Estimate(form, notices=(_FLOORED,) if pairs.floored else ())
 
 
 def decreasing(values: Array, null_value: float, nullity: int) -> tuple[Array, float]:

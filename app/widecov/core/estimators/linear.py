@@ -16,6 +16,8 @@ from widecov.errors import Notice
 class _LinearShrinkage(Method):
     """Σ̂ = (1 − s) S + s μ I, with μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n."""
 
+    cheap_eigenvalues = True
+
     @abstractmethod
     def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
         """`mean_square` is tr(S²) / (p μ²)."""

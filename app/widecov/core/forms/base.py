@@ -1,5 +1,6 @@
 """The one interface that outputs and losses are written against."""
 
+import contextlib
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -59,19 +60,23 @@ class Form(ABC):
         """`inverse()`, kept for the next reader."""
         return self.inverse()
 
-    @property
-    def has_eigenvalue_shortcut(self) -> bool:
-        return False
-
     def eigenvalues(self) -> Array:
-        """Descending. Small ones come from the inverse when rounding hides them in Σ."""
+        """Descending, and accurate also where rounding hides the small ones in Σ."""
         values = np.linalg.eigvalsh(self.covariance)[::-1]
         if values[-1] > 1e-6 * values[0]:
             return np.ascontiguousarray(values)
+        # If units are the cause, a factor graded from large to small keeps every digit.
+        variances = np.diagonal(self.covariance)
+        order = np.argsort(-variances)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            graded = np.linalg.cholesky(self.covariance[np.ix_(order, order)])
+            if np.min(np.diagonal(graded) ** 2 / variances[order]) > 1e-7:
+                squares: Array = np.linalg.svd(graded, compute_uv=False) ** 2
+                return squares
+        # Otherwise the large ones come from Σ, and the small ones from its inverse.
         inverses = np.linalg.eigvalsh(self.precision)
-        smallest = 1 / inverses[-1]
-        from_inverse = 1 / np.maximum(inverses, 1 / values[0])
-        middle = np.sqrt(values[0]) * np.sqrt(smallest)
+        middle = np.sqrt(values[0] / inverses[-1])
+        from_inverse = 1 / np.maximum(inverses, max(1 / values[0], 1e-16 * inverses[-1]))
         large = values > max(middle, 1e-14 * values[0])
         return -np.sort(-np.where(large, values, from_inverse))
 

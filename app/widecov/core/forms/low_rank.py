@@ -80,10 +80,6 @@ class LowRank(Form):
         diagonal = np.full(self.size, self._rest)
         return low_rank_factors(diagonal, self.vectors, self.values - self._rest, scale)
 
-    @property
-    def has_eigenvalue_shortcut(self) -> bool:
-        return True
-
     def eigenvalues(self) -> Array:
         return -np.sort(-np.concatenate([self.values, np.full(self._nullity, self._rest)]))
 

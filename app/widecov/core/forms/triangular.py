@@ -144,15 +144,11 @@ class Triangular(Form):
     def factors(self, scale: Array | None = None) -> Factors:
         return low_rank_factors(self._filled, self.rows, self.weights, scale)
 
-    @property
-    def has_eigenvalue_shortcut(self) -> bool:
-        return self.size > 2 * len(self.pivots)
-
     def eigenvalues(self) -> Array:
         """A rotation of the filled variables leaves 2r of them coupled; the rest are `fill`."""
-        if not self.has_eigenvalue_shortcut:
-            return super().eigenvalues()
         rank = len(self.pivots)
+        if self.size <= 2 * rank:
+            return super().eigenvalues()
         coupled = qr_triangle(np.delete(self.rows, self.pivots, axis=1).T)
         rows = np.hstack([self.rows[:, self.pivots], coupled.T])
         small = Triangular(rows, self.weights, np.arange(rank), self.fill).eigenvalues()

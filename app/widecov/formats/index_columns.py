@@ -1,0 +1,120 @@
+"""Columns of numbers that count, date or identify the rows, and so are no variables."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import Notice, UnusableError, quote
+
+_IDENTIFIER = re.compile(
+    r"(?i:unnamed: ?[\d.]+|\.\.\.\d+|__index_level_\d+__|level_\d+|index|idx|row|row.?names?|obs"
+    r"|no\.?|nr\.?|#|key|label|name|symbol|ticker|country|seqn|id_ref|(.*[ _.-])?id"
+    r"|(sample|subject|patient|participant|gene|probe|run|scan|row)[ _.]?(id|no\.?|nr|number|#)?)"
+    r"|.*[a-z]I[dD]"
+)
+_AXIS = re.compile(
+    r"(.*[ _.])?(date|datum|datetime|time|timestamp|ts|elapsed|year|quarter|month|week|day|period"
+    r"|t|wavelength|wavenumber)([ _(\[].*)?",
+    re.IGNORECASE,
+)
+_CALENDAR = frozenset({"quarter", "month", "week", "day"})
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Body:
+    """The rows that are samples."""
+
+    numbers: NDArray[np.float64]
+    kinds: NDArray[np.uint8]
+    names: Sequence[str] | None
+    row_numbers: NDArray[np.intp]
+    labels: Callable[[int], list[str]]  # the text of the leading label column
+    cell: Callable[[int, int], str]
+    first_column: int = 1  # its number in the file
+    declared_labels: frozenset[int] = frozenset()
+    epsilon: NDArray[np.float64] | None = None
+
+    def name(self, column: int) -> str:
+        place = f"column {column + self.first_column}"
+        return f"{place} ({quote(self.names[column])})" if self.names else place
+
+
+def is_label_name(name: str) -> bool:
+    return len(name) < 64 and bool(_IDENTIFIER.fullmatch(name) or _AXIS.fullmatch(name))
+
+
+def are_dates(series: NDArray[np.float64]) -> bool:
+    """Years, YYYYMM or YYYYMMDD."""
+    if not np.all(series % 1 == 0):
+        return False
+    if 1600 < series.min() <= series.max() < 2300:
+        return bool(np.median(np.abs(np.diff(series))) <= 10)
+    months = series // 100 if series.min() > 1e7 else series
+    return bool(np.all((months > 160000) & (months < 230000) & np.isin(months % 100, range(1, 13))))
+
+
+def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list[Notice]]:
+    """Which of the `candidates` are; with a warning if the leading one may be, but stays."""
+    found = np.zeros_like(candidates)
+    values, n = body.numbers, len(body.numbers)
+    if np.count_nonzero(candidates) < 2:
+        return found, []
+    if n >= 8:
+        found = candidates & np.all(np.diff(values[:8], axis=0) == 1, axis=0)
+        found[found] = np.all(np.diff(values[:, found], axis=0) == 1, axis=0)
+    among_labels = True  # whether every column so far has been one
+    for column, name in enumerate(body.names or ()):
+        if candidates[column] and (is_label_name(name) or (among_labels and not name)):
+            found[column] |= _fits_its_name(values[:, column], name, among_labels)
+        among_labels &= bool(found[column] or not candidates[column])
+    if not candidates[leading] or found[leading]:
+        return found, []
+    verdict = _leading_index(body, leading, candidates)
+    found[leading] = verdict is True
+    if verdict is not None:
+        return found, []
+    message = (
+        f"The values in {body.name(leading)} could be an index, but were taken as a variable. "
+        "Set index=true to leave them out, or index=false to silence this."
+    )
+    return found, [Notice("suspected_index", message)]
+
+
+def _fits_its_name(series: NDArray[np.float64], name: str, among_labels: bool) -> bool:
+    whole, steps, n = np.all(series % 1 == 0), np.diff(series), len(series)
+    if not name or ("date" in name.lower() and np.all(series > 1e4)):
+        return True
+    if whole and among_labels and name.lower() in _CALENDAR:
+        return True
+    keyed = among_labels or name.lower().endswith("id") or len(np.unique(series)) == n
+    ordered = n >= (3 if whole else 6) and (np.all(steps >= 0) or np.all(steps <= 0))
+    return bool(ordered or (whole and keyed and _IDENTIFIER.fullmatch(name)))
+
+
+def _leading_index(body: Body, column: int, candidates: Mask) -> bool | None:
+    """By its values alone. None for a mere suspicion; a strong one is refused."""
+    series, n = body.numbers[:, column], len(body.numbers)
+    if n < 3:
+        return False
+    steps, whole = np.diff(series), bool(np.all(series % 1 == 0))
+    stands_out = whole and bool(np.mean(body.numbers[:50, candidates][:, 1:] % 1 > 0) > 0.5)
+    counts = whole and series.min() in (0, 1) and bool(np.all(np.diff(np.sort(series)) == 1))
+    if not (np.all(steps > 0) or np.all(steps < 0)):
+        if counts and n >= 6:  # a shuffled counter
+            return True
+        return None if stands_out and len(np.unique(series)) == n else False
+    even = np.ptp(steps) <= 1e-6 * abs(steps[0])
+    if (even or are_dates(series)) and n >= (4 if stands_out else 5 if counts else 6):
+        return True
+    if (stands_out and even) or (whole and n >= (6 if stands_out else 8)):
+        raise UnusableError(
+            "ambiguous_table",
+            f"The whole numbers in {body.name(column)} only rise or only fall, like an index. Set "
+            "index=true to leave them out, or index=false if they are a variable.",
+        )
+    return None if stands_out or counts or n >= 7 else False
