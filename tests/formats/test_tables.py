@@ -222,6 +222,12 @@ def test_a_possible_index_is_kept_with_a_warning():
     assert (table.values.shape, [n.code for n in table.notices]) == ((9, 5), ["suspected_index"])
 
 
+def test_tables_too_small_to_judge_say_so():
+    assert read("0,1\n4,7\n2,2\n").notices[0].code == "suspected_header"
+    assert read("0,4.5\n1,2.5\n").notices[0].code == "suspected_index"
+    assert read(",x\n0,4\n1,2\n").columns == ["x"]
+
+
 def test_text_for_a_measurement_drops_no_sample_and_no_variable():
     assert "row 2" in read("id,a,b\ns1,ND,ND\ns2,2.1,3.3\ns3,0.4,2.2\n").faults[2]
     assert "'ND'" in read("a,b\n1.5,ND\n0.5,ND\n2.5,2.2\n1,ND\n").faults[2]

@@ -19,7 +19,8 @@ def text_header(grid: Grid, first: int, columns: int) -> int | None:
     filled[texts < (above == Kind.NUMBER).sum(axis=1)] = 0
     filled[(above[:, 0] == Kind.DATE) & (texts == 1)] = 0
     # A header over several unnamed index columns is half empty, but reaches the last column.
-    enough = (2 * filled > columns) | ((filled > 1) & (grid.used[:first] == grid.used[first]))
+    indented = (filled > 0) & (above[:, 0] == Kind.BLANK)
+    enough = (2 * filled > columns) | (indented & (grid.used[:first] == grid.used[first]))
     fits = grid.used[:first] <= grid.kinds.shape[1]
     # A long title, split at its commas or spaces, must not outweigh a header that fits.
     filled *= enough & fits if (enough & fits).any() else enough
@@ -72,7 +73,7 @@ def has_header_values(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool
     elif count >= 3 and (np.all(steps > 0) or np.all(steps < 0)):
         even = bool(np.ptp(steps) <= 0.02 * abs(steps[0]))
         years = whole and abs(steps[0]) in (1, 5, 10) and 1800 < values.min() < values.max() < 2200
-        alone = np.mean(np.diff(others[:50], axis=1) * steps[0] > 0) < 0.9  # in its order
+        alone = np.mean(np.diff(others[:50], axis=1) * steps[0] > 0) < 0.75  # in its order
         sure = bool(apart > 0.9 and len(rest) >= 3 and (even or count >= 6))
         sure |= even and (years or (whole_over_fractions and count >= 4))
         doubtful = count >= 6 and (even or bool(alone))
@@ -81,6 +82,11 @@ def has_header_values(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool
         distinct = count >= 3 and len(np.unique(values)) == count
         sure, doubtful = False, distinct and whole_over_fractions and len(rest) >= 3 and apart > 0.9
     return None if doubtful and not sure else sure
+
+
+def counts_columns(grid: Grid, row: int) -> bool:
+    """Whether the row reads 0, 1, …, as pandas heads columns that have no names."""
+    return grid.row(row) == [str(column) for column in range(grid.lengths[row])]
 
 
 def names_repeat(grid: Grid, header: int) -> bool:

@@ -100,7 +100,7 @@ def _leading_index(body: Body, column: int, candidates: Mask) -> bool | None:
     """By its values alone. None for a mere suspicion; a strong one is refused."""
     series, n = body.numbers[:, column], len(body.numbers)
     if n < 3:
-        return False
+        return None if series.tolist() == [0, 1] else False
     steps, whole = np.diff(series), bool(np.all(series % 1 == 0))
     stands_out = whole and bool(np.mean(body.numbers[:50, candidates][:, 1:] % 1 > 0) > 0.5)
     counts = whole and series.min() in (0, 1) and bool(np.all(np.diff(np.sort(series)) == 1))

@@ -70,6 +70,17 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
             )
             notices.append(Notice("ignored_rows", message))
         rows = rows[1:]
+    elif (
+        header is None
+        and reading.header is None
+        and len(rows)
+        and headers.counts_columns(grid, rows[0])
+    ):
+        message = (
+            f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` could be a header, but was taken "
+            "as a sample. Set header=true to use it so, or header=false to silence this."
+        )
+        notices.append(Notice("suspected_header", message))
     if not len(rows):
         raise UnusableError(
             "too_few_samples", f"`{reading.name}` has no rows under its header. Send the samples."
