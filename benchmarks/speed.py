@@ -81,6 +81,12 @@ def in_process():
     assert_close(matrices[1], peer.precision_)
     report("`ledoit_wolf`, the same outputs", "`LedoitWolf().fit`", linear, default, 8)
 
+    # The default peer's time is mostly its eigensolver's, which is quickest on white noise.
+    white = np.random.default_rng(0).standard_normal(data.shape)
+    theirs, _ = peer_timed(lambda: LedoitWolf().fit(white))
+    plain, _ = timed(lambda: fitted("cholesky", white, both_matrices), 15)
+    report("`cholesky`, the same outputs, on white noise", "`LedoitWolf().fit`", plain, theirs, 10)
+
     data = data_of(250, 1000)
     three = 3 * peer_timed(lambda: LedoitWolf().fit(data))[0]
     auto, _ = timed(lambda: fitted("auto", data, both_matrices))

@@ -97,6 +97,17 @@ def test_a_declared_length_alone_reserves_little(server):
         assert eventually(lambda: reserved(server)) == 9 * MIB
 
 
+def test_a_small_request_passes_small_bodies_that_are_much_work(server):
+    laborious = npy(np.random.default_rng(0).standard_normal((40, 3000)))
+    with ThreadPoolExecutor(8) as pool:
+        options = {"method": "banded_covariance", "outputs": "variances"}
+        others = [pool.submit(server.estimate, laborious, **options) for _ in range(8)]
+        eventually(lambda: reserved(server) > 40 * MIB)
+        assert server.estimate(SMALL).is_success
+        assert sum(other.done() for other in others) < 3
+        assert all(other.result().is_success for other in others)
+
+
 def test_json_nesting(server):
     for path in ("/v1/estimate", "/v1/simulations"):
         reply = server.http.post(path, content=b'{"data": %s}' % (b"[" * 10**5 + b"]" * 10**5))

@@ -13,6 +13,7 @@ CASES = {
     "square": lambda: gaussian(60, 60),
     "tall": lambda: gaussian(5000, 20),
     "many shortlists": lambda: np.random.default_rng(0).standard_normal((50, 20_000)),
+    "few pivots": lambda: np.random.default_rng(0).standard_normal((260, 1500)),
     "mixed units": lambda: gaussian(30, 50) * np.geomspace(1e-40, 1e40, 50),
     "span 1e10, wide": lambda: with_singular_values(40, 90, 1e10),
     "span 1e10, very wide": lambda: with_singular_values(40, 4000, 1e10),
@@ -20,7 +21,7 @@ CASES = {
     "span 1e4": lambda: with_singular_values(40, 90, 1e4),
     "gasoline": lambda: np.load(public_data("gasoline.npy")),
 }
-EASY = ("wide", "tall")
+EASY = ("wide", "tall", "few pivots")
 
 
 @pytest.mark.parametrize("path", ["pivoted_factor", "by_search", "from_gram"])

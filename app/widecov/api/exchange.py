@@ -12,15 +12,27 @@ from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
 from widecov.api.admission import ShortOfMemoryError, Ticket
+from widecov.api.limits import Cost
 from widecov.api.reply import BudgetedResponse, Reply
 from widecov.api.service import Service, service_of
-from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
+from widecov.errors import (
+    LimitError,
+    UnavailableError,
+    UnreadableError,
+    UnsupportedTypeError,
+    quote,
+)
 from widecov.formats.base import Reading
 from widecov.formats.compressed import gunzip
 from widecov.settings import Settings
 
 _OVERHEAD_BYTES = 2**20
 _READ_AHEAD_BYTES = 2**23
+_QUICK_BODY_BYTES, _QUICK_BYTES, _QUICK_OPERATIONS = 2**20, 2**24, 2e8
+
+
+class _NotQuickError(UnavailableError):
+    """A small body turned out to be much work, which must start again in the heavy lane."""
 
 
 @dataclass
@@ -36,18 +48,28 @@ class Upload:
     max_bytes: int
     gzipped: bool
     body: bytes = b""
+    quick: bool = False  # running where nothing may take long
 
     def reading(self) -> Reading:
         depth = self.settings.max_json_depth
-        return Reading(max_bytes=self.max_bytes, max_depth=depth, claim=self.ticket.claim)
+        return Reading(max_bytes=self.max_bytes, max_depth=depth, claim=self.claim)
 
     def content(self) -> bytes:
         return gunzip(self.body, self.reading()) if self.gzipped else self.body
 
-    def admit(self, size: int) -> None:
+    def claim(self, size: int) -> None:
+        self._check_lane(Cost(0, self.ticket.used + size))
+        self.ticket.claim(size)
+
+    def admit(self, cost: Cost) -> None:
         """Reserve what the rest of the work needs. It never restarts now, so the body goes."""
-        self.ticket.hold(_OVERHEAD_BYTES + size)
+        self._check_lane(cost)
+        self.ticket.hold(_OVERHEAD_BYTES + cost.memory)
         self.body = b""
+
+    def _check_lane(self, cost: Cost) -> None:
+        if self.quick and (cost.memory > _QUICK_BYTES or cost.operations > _QUICK_OPERATIONS):
+            raise _NotQuickError("busy", "This request belongs in the heavy lane.")
 
     @contextlib.contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -132,9 +154,14 @@ async def _run(service: Service, work: Callable[[Upload], Reply], upload: Upload
         with np.errstate(all="ignore"):
             return work(upload)
 
+    upload.quick = len(upload.body) <= _QUICK_BODY_BYTES
     while True:
         try:
-            return await anyio.to_thread.run_sync(attempt, limiter=service.compute_slots)
+            lane = service.quick_lane if upload.quick else service.heavy_lane
+            return await anyio.to_thread.run_sync(attempt, limiter=lane)
+        except _NotQuickError:
+            upload.quick = False
+            continue
         except ShortOfMemoryError as shortage:
             # Half as much again, since readers claim as they go.
             needed = min(shortage.needed * 3 // 2, max(shortage.needed, service.budget.total // 2))

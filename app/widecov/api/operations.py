@@ -1,6 +1,6 @@
 """Estimate, loss and compare: decode → prepare → fit → outputs → encode, on a worker thread."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from widecov.api import limits, metrics
@@ -54,11 +54,11 @@ def _prepare(
     """Empties `tables`, so that the body can be freed before the fit."""
     sent = tables["data"].values
     cleaning = options.missing != "error" or options.exclude or options.na_values
-    upload.ticket.claim(sent.size * (32 if cleaning else 2) + 40 * sum(sent.shape))
+    upload.claim(sent.size * (32 if cleaning else 2) + 40 * sum(sent.shape))
     data = clean_data(tables["data"], options)
     clean = data.clean
     cost = work.cost(clean.values.shape, tables, upload.settings)
-    upload.admit(cost.memory)
+    upload.admit(cost)
 
     align = Alignment(clean.variables, data.sent, options)
     with blas_threads(cost.operations):
@@ -150,7 +150,7 @@ def loss(upload: Upload) -> Reply:
         tables, options = read_upload(upload, LossOptions, ["estimate", "truth"])
     p = max(size for table in tables.values() for size in table.values.shape)
     cost = limits.dense_matrices(p, upload.settings)
-    upload.admit(2 * cost.memory)
+    upload.admit(replace(cost, memory=2 * cost.memory))
     with blas_threads(cost.operations), upload.timed("outputs"):
         variables = with_names(observations(tables["estimate"]), options.variables).variables
         align = Alignment(variables, variables, options)

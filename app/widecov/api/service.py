@@ -22,7 +22,8 @@ from widecov.settings import Settings, available_cores
 class Service:
     settings: Settings
     budget: MemoryBudget
-    compute_slots: anyio.CapacityLimiter
+    quick_lane: anyio.CapacityLimiter
+    heavy_lane: anyio.CapacityLimiter
     store: JobStore
     runner: Runner
 
@@ -41,14 +42,15 @@ def make_executor(settings: Settings) -> ChunkExecutor:
 @contextmanager
 def running(settings: Settings) -> Iterator[Service]:
     share = settings.memory_budget_bytes // settings.server_processes
-    # Two more than the cores, so that small requests get a turn beside long ones.
-    slots = anyio.CapacityLimiter(available_cores() // settings.server_processes + 2)
+    # Small requests are mostly interpreter time, and only slow each other down side by side.
+    quick = anyio.CapacityLimiter(1)
+    heavy = anyio.CapacityLimiter(available_cores() // settings.server_processes + 1)
     with closing(Database(settings.data_dir)) as database:
         runner = Runner(ChunkQueue(database), make_executor(settings), settings.job_retention_days)
         store = JobStore(database, settings.max_queued_jobs)
         runner.start()
         try:
             budget = MemoryBudget(share, settings.admission_wait_seconds)
-            yield Service(settings, budget, slots, store, runner)
+            yield Service(settings, budget, quick, heavy, store, runner)
         finally:
             runner.stop()

@@ -44,25 +44,47 @@ def pivoted_factor(values: Array, most: int, noise: Array) -> PivotedFactor:
 
 
 def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
-    """LAPACK on XᵀX, or None where squaring the condition number would cost accuracy."""
+    """Pivoted Cholesky of XᵀX, or None where squaring the condition number would cost accuracy."""
     tilt = _tilt(values.shape[1])
     tilted = values * tilt
     gram = upper_product(tilted, tilted)
     squares = np.diagonal(gram).copy()
-    lower, order, rank, _ = lapack.dpstrf(gram.T, tol=1e-12 * squares.max(), lower=1, overwrite_a=1)
-    order = order.astype(np.intp) - 1
-    if rank < most:
+    few_pivots = len(gram) >= max(1500, 3 * most)
+    rows, pivots = (_row_by_row if few_pivots else _by_lapack)(gram, most, 1e-12 * squares.max())
+    if len(pivots) < most:
         return None
-    pivots = order[:most]
-    if np.any(np.diagonal(lower)[:most] ** 2 < _GRAM_TRUSTED_FALL * squares[pivots]):
+    if np.any(rows[np.arange(most), pivots] ** 2 < _GRAM_TRUSTED_FALL * squares[pivots]):
         return None
-    rows = np.triu(lower.T[:most]).take(np.argsort(order), axis=1)
     rows /= tilt
     # Rounding noise that is far below a trusted pivot cannot add up to it.
     suspect = np.any(noise > 1e-11 * np.sqrt(squares))
     if suspect and _above_noise(rows[:, pivots], noise[pivots])[0] < most:
         return None
     return PivotedFactor(rows, pivots)
+
+
+def _by_lapack(gram: Array, most: int, stop: float) -> tuple[Array, Indices]:
+    """Overwrites `gram`, whose upper triangle is set. No squared pivot is as small as `stop`."""
+    lower, order, rank, _ = lapack.dpstrf(gram.T, tol=stop, lower=1, overwrite_a=1)
+    rank, order = min(rank, most), order.astype(np.intp) - 1
+    return np.triu(lower.T[:rank]).take(np.argsort(order), axis=1), order[:rank]
+
+
+def _row_by_row(gram: Array, most: int, stop: float) -> tuple[Array, Indices]:
+    """The same without LAPACK's updates of the whole matrix, most of which is never needed."""
+    rows, pivots = np.empty((most, len(gram))), np.empty(most, dtype=np.intp)
+    squares = np.diagonal(gram).copy()
+    for rank, row in enumerate(rows):
+        pivots[rank] = best = int(squares.argmax())
+        if squares[best] <= stop:
+            return rows[:rank], pivots[:rank]
+        row[:best], row[best:] = gram[:best, best], gram[best, best:]
+        row -= rows[:rank, best].copy() @ rows[:rank]
+        row /= np.sqrt(squares[best])
+        row[pivots[:rank]] = 0
+        squares -= row * row
+        squares[best] = 0
+    return rows, pivots
 
 
 def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:

@@ -99,7 +99,10 @@ class Triangular(Form):
             place = np.argsort(self.pivots)
             return corner.take(place, axis=0).take(place, axis=1)
         root = np.sqrt(self.fill)
-        strip = (self._triangle_inverse / root) @ self.rows
+        strip = np.empty(self.rows.shape)
+        for block in blocks(len(strip), 128):  # by rows, to skip the triangle's zeros
+            left = self._triangle_inverse[block, block.start :] / root
+            np.matmul(left, self.rows[block.start :], out=strip[block])
         strip[:, self.pivots] = 0
         corner += strip @ strip.T
         strip /= -root
