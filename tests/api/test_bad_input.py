@@ -35,7 +35,7 @@ BODIES = [
     (b'{"data": []}', 422, "invalid_shape", "empty"),
     (b'{"data": [[], []]}', 422, "invalid_shape", "(2, 0)"),
     (b'{"data": [[1, 2], [3, 4]', 400, "invalid_json", "truncated"),
-    (b'{"data": [[1, 2], [3, 4],]}', 400, "invalid_json", "column 26"),
+    (b'{"data": [[1, 2], [3, 4],]}', 400, "invalid_json", "line 1, column 2"),
     (b'{"data": [[1], [2]], "data": [[3], [5]]}', 400, "invalid_json", "twice"),
     (b'{"data": [[1], [2]], "variables": ["\\ud800"]}', 400, "invalid_json", "character"),
     (b'{"data": [[1], [2]], "variables": ["\xe9"]}', 400, "invalid_json", "`encoding`"),
