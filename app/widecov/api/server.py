@@ -20,7 +20,7 @@ from widecov.settings import Settings
 
 # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, a small request reuses
 # the pages of the one before, and a large array goes back to the system as soon as it is freed.
-_MALLOC_SETTINGS = ((-8, 1), (-3, 2**23), (-1, 2**25))
+_MALLOC_SETTINGS = ((-8, 1), (-3, 2**22), (-1, 2**25))
 
 
 def process_app() -> FastAPI:
