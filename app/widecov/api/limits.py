@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from widecov.core.method import Method
 from widecov.core.outputs import OUTPUTS
+from widecov.core.pivoting import widest_gram
 from widecov.errors import LimitError
 from widecov.formats.base import Table
 from widecov.settings import Settings
@@ -74,7 +75,7 @@ class Work:
 
         operations = self.fits * sum(method.operations(n, p) for method in self.methods)
         operations += 8.0 * rows * p * side + dense * p * p * (p if banded else side)
-        floats = (4 + 2 * (self.fits > 1)) * n * p + 12 * side**2 + min(p, 6 * n, 2500) ** 2
+        floats = (4 + 2 * (self.fits > 1)) * n * p + 12 * side**2 + min(p, widest_gram(n)) ** 2
         floats += 8 * n + 40 * p + 5 * rows * p + 2**20 * (tuned or banded)
         memory = 8 * floats + sum(table.values.nbytes for table in tables.values())
         if dense:

@@ -35,10 +35,15 @@ class PivotedFactor:
         return len(self.pivots)
 
 
+def widest_gram(n: int) -> int:
+    """The most variables for which the p × p Gram matrix of n samples is formed."""
+    return min(_GRAM_MAX_VARIABLES, 6 * n)
+
+
 def pivoted_factor(values: Array, most: int, noise: Array) -> PivotedFactor:
     """Factor `values` (n × p) up to rank `most`; `noise` (p) is each column's rounding norm."""
     n, p = values.shape
-    if p <= min(_GRAM_MAX_VARIABLES, 6 * n) and (factor := from_gram(values, most, noise)):
+    if p <= widest_gram(n) and (factor := from_gram(values, most, noise)):
         return factor
     return by_search(qr_triangle(values) if n > 2 * p else values, most, noise)
 

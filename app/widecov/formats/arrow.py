@@ -43,7 +43,7 @@ def read_parquet(body: bytes, reading: Reading) -> Payload:
 
 
 def _admit(rows: int, columns: int, reading: Reading) -> None:
-    reading.expand_to(8 * rows * columns, "the table, as float64,")
+    reading.expand_to_table(rows * columns)
     reading.claim(20 * rows * columns + 200 * rows + _BYTES_PER_COLUMN * columns)
 
 

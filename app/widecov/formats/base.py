@@ -42,6 +42,9 @@ class Reading:
         """Knowing the names in `data`, if it is among `tables`."""
         return replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
 
+    def expand_to_table(self, cells: int) -> None:
+        self.expand_to(8 * cells, "the table, as float64,")
+
     def expand_to(self, size: int, what: str) -> None:
         """Admit `size` bytes that a compressed or sparse body is about to become."""
         if size > self.max_bytes:

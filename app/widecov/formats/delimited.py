@@ -35,11 +35,9 @@ def read(body: bytes, reading: Reading) -> Payload:
     if hint := _EXCEL_HINT.match(body):
         delimiter = delimiter or hint[1].decode()
         reading = replace(reading, skip_rows=max(reading.skip_rows, 1))
-    if reading.decimal == "comma" and b'"' not in body:
-        delimiter = delimiter or _detect_delimiter(
-            body, [d for d in DELIMITERS.values() if d != ","]
-        )
-    delimiter = delimiter or _detect_delimiter(body, list(DELIMITERS.values()))
+    commas_are_decimal = reading.decimal == "comma" and b'"' not in body
+    possible = [mark for mark in DELIMITERS.values() if mark != "," or not commas_are_decimal]
+    delimiter = delimiter or _detect_delimiter(body, possible)
     if reading.header is not False and not reading.skip_rows:
         body, marked = _unmark_header(body, delimiter)
         reading = replace(reading, header=True) if marked else reading

@@ -69,7 +69,7 @@ def parse_grid(
             continue
         needed = _BYTES_PER_CELL * (len(numbers) + used) + _BYTES_PER_ROW * len(leaders)
         if needed > claimed:
-            reading.expand_to(8 * (len(numbers) + used), "the table, as float64,")
+            reading.expand_to_table(len(numbers) + used)
             reading.claim(more := needed - claimed + 2**20)
             claimed += more
         if len(numbers) < _REMEMBERED_CELLS:
@@ -89,7 +89,7 @@ def parse_grid(
     if pad:
         lengths[:] = used_lengths.max()
     width = _usual_length(lengths[numeric > 0])
-    reading.expand_to(8 * width * len(starts), "the table, as float64,")
+    reading.expand_to_table(width * len(starts))
     reading.claim(max(0, _BYTES_PER_CELL * width * len(starts) - claimed))
     numbers.frombytes(bytes(8 * width))
     kinds += bytes(width)

@@ -121,7 +121,7 @@ def _table(value: Any, reading: Reading) -> Table:
     elif isinstance(value, list) and value:
         if all(isinstance(record, dict) for record in value):
             names = list(dict.fromkeys(itertools.chain.from_iterable(value)))
-            reading.expand_to(8 * len(names) * len(value), "the table, as float64,")
+            reading.expand_to_table(len(names) * len(value))
             reading.claim(40 * len(names) * len(value))
             return _records(
                 names, [[record.get(key) for key in names] for record in value], reading

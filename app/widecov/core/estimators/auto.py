@@ -1,5 +1,6 @@
 """The method under which held-out samples are most likely."""
 
+import functools
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -83,6 +84,7 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
     """Each candidate, raw and standardised; only the latter if the caller standardised."""
     table, rare_penalty = [], rare_variable_risk(sample)
     known: dict[Method, Scored] = {}
+    jump_risk = functools.cache(functools.partial(lone_jump_risk, sample=sample))  # costs a fit
     for standardize in (False, True) if sample.scale is None else (True,):
         # Units make no difference to a banded estimate, unless a fold holds a variable constant.
         same = [m for m in known if isinstance(m, BandedPrecision) and not rare_penalty]
@@ -96,7 +98,7 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
         for scored in known.values():
             penalty = rare_penalty * standardize
             if isinstance(scored.method, BandedPrecision):
-                penalty = rare_penalty + lone_jump_risk(scored.method, sample)
+                penalty = rare_penalty + jump_risk(scored.method)
             score = None if scored.score is None else scored.score - penalty
             table.append(_Candidate(scored.method, standardize, score, penalty, scored.error))
     return table
