@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from tests.support.files import BODIES
 from widecov.errors import WidecovError
-from widecov.formats import json_matrix
-from widecov.formats.base import Reading
+from widecov.formats.json import matrix as json_matrix
 from widecov.formats.registry import decode
+from widecov.tables.reading import Reading
 
 SEEDS = {**BODIES, "gzip": (gzip.compress(BODIES["csv"][0], mtime=0), "text/csv")}
 SCRAPS = [

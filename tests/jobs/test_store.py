@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from widecov.api.studies import as_json
+from widecov.api.contract.studies import as_json
 from widecov.errors import UnavailableError
 from widecov.jobs import queue
 from widecov.jobs.database import MIGRATIONS, Database

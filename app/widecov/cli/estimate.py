@@ -8,7 +8,8 @@ import numpy as np
 
 from widecov.cli.connection import connected, plain_console, server_options
 from widecov.client import Estimate
-from widecov.formats import delimited, json_format, npy, npz
+from widecov.formats import delimited, npy, npz
+from widecov.formats import json as json_format
 from widecov.formats.base import ARRAY_NAMES, Result
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

@@ -14,7 +14,7 @@ def serve(host: str, port: int, workers: int) -> None:
     # Loaded here, so that the client commands start quickly.
     from pydantic import ValidationError
 
-    from widecov.api import server
+    from widecov.api import launch as server
 
     try:
         server.serve(host, port, workers)

@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core import eigen
 from widecov.core.forms import Form, Scaled
-from widecov.core.linalg import EPS, Array, Indices, column_squares
-from widecov.core.pivoting import PivotedFactor, pivoted_factor
+from widecov.core.linalg import EPS, Array, Indices, column_squares, eigen
+from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
 from widecov.errors import UnusableError
 
 # Squares, and sums of squares, must stay well inside the range of float64.

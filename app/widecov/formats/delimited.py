@@ -10,11 +10,12 @@ from dataclasses import replace
 import orjson
 
 from widecov.errors import UnreadableError
-from widecov.formats.base import Chunks, Payload, Reading, Result, row_blocks
-from widecov.formats.cells import CellReader, detect_decimal, parse_number, text_of
-from widecov.formats.grid import parse_grid
-from widecov.formats.layout import read_grid
-from widecov.formats.text import as_utf8, looks_like_text
+from widecov.formats.base import Chunks, Payload, Result, row_blocks
+from widecov.formats.envelopes.charsets import as_utf8, looks_like_text
+from widecov.tables.grids.cells import CellReader, detect_decimal, parse_number, text_of
+from widecov.tables.grids.grid import parse_grid
+from widecov.tables.grids.layout import read_grid
+from widecov.tables.reading import Reading
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')

@@ -7,16 +7,9 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from widecov.errors import UnreadableError, UnusableError, quote
-from widecov.formats.base import (
-    Chunks,
-    Payload,
-    Reading,
-    Result,
-    Table,
-    as_table,
-    reading_as,
-    row_blocks,
-)
+from widecov.formats.base import Chunks, Payload, Result, reading_as, row_blocks
+from widecov.tables.reading import Reading
+from widecov.tables.table import Table, as_table
 
 
 def read_table(body: bytes, reading: Reading) -> Table:

@@ -9,8 +9,9 @@ import numpy as np
 import orjson
 
 from widecov.formats import npy
-from widecov.formats.base import Chunks, Payload, Reading, Result, check_array_name, reading_as
-from widecov.formats.compressed import inflate, open_zip
+from widecov.formats.base import Chunks, Payload, Result, check_array_name, reading_as
+from widecov.formats.envelopes.compressed import inflate, open_zip
+from widecov.tables.reading import Reading
 
 
 def read(body: bytes, reading: Reading) -> Payload:

@@ -3,8 +3,10 @@
 import numpy as np
 
 from widecov.errors import UnreadableError
-from widecov.formats.base import Chunks, Payload, Reading, Result, as_table
+from widecov.formats.base import Chunks, Payload, Result
 from widecov.formats.npy import raw_chunks
+from widecov.tables.reading import Reading
+from widecov.tables.table import as_table
 
 
 def read(body: bytes, reading: Reading) -> Payload:

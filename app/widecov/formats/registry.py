@@ -15,9 +15,13 @@ from widecov.errors import (
     UnusableError,
     quote,
 )
-from widecov.formats import arrow, delimited, json_format, multipart, npy, npz, raw, text, xlsx
-from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Reading, Result, Table
-from widecov.formats.compressed import GZIP_MAGIC, gunzip
+from widecov.formats import arrow, delimited, npy, npz, raw, xlsx
+from widecov.formats import json as json_format
+from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result
+from widecov.formats.envelopes import charsets, multipart
+from widecov.formats.envelopes.compressed import GZIP_MAGIC, gunzip
+from widecov.tables.reading import Reading
+from widecov.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -203,9 +207,9 @@ def _sniff(body: bytes) -> Format:
             "unsupported_media_type",
             "This is an .xls or a password-protected workbook. Save it as .xlsx or CSV.",
         )
-    if not text.looks_like_text(body):
+    if not charsets.looks_like_text(body):
         return FORMATS["raw"]
-    return FORMATS["json" if _JSON_START.match(text.preview(body)) else "csv"]
+    return FORMATS["json" if _JSON_START.match(charsets.preview(body)) else "csv"]
 
 
 def negotiate(accept: str | None, offered: dict[str, str]) -> str:

@@ -10,9 +10,11 @@ from typing import Any
 import openpyxl
 
 from widecov.errors import Notice, UnusableError, listing, quote
-from widecov.formats.base import Payload, Reading, Table, reading_as
-from widecov.formats.compressed import inflate, open_zip
-from widecov.formats.layout import read_typed_rows
+from widecov.formats.base import Payload, reading_as
+from widecov.formats.envelopes.compressed import inflate, open_zip
+from widecov.tables.grids.layout import read_typed_rows
+from widecov.tables.reading import Reading
+from widecov.tables.table import Table
 
 _MOST_ROWS = 2**20  # Excel's own limit
 

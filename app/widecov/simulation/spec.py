@@ -10,7 +10,7 @@ from pydantic import Field
 from widecov.core.method import Method
 from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
-from widecov.simulation.fields import LossName, MethodChoice, Model, as_list, name_or
+from widecov.estimation.choice import LossName, MethodChoice, Model, as_list, name_or
 from widecov.simulation.populations import Cell, Matrix, Population
 
 _LARGEST_SHOWN = 50

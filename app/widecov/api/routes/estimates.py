@@ -5,12 +5,13 @@ from typing import Literal, get_args, get_origin
 
 from fastapi import APIRouter, Depends, Request, Response
 
-from widecov.api import documentation as docs
-from widecov.api import operations, schemas
-from widecov.api.auth import authenticate
-from widecov.api.exchange import exchange
-from widecov.api.options import CompareOptions, EstimateOptions, LossOptions
+from widecov.api.contract import documentation as docs
+from widecov.api.contract import schemas
+from widecov.api.routes import operations
+from widecov.api.traffic.auth import authenticate
+from widecov.api.traffic.exchange import exchange
 from widecov.core.estimators import METHODS
+from widecov.estimation.options import CompareOptions, EstimateOptions, LossOptions
 
 router = APIRouter(tags=["estimates"], dependencies=[Depends(authenticate)])
 _ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)

@@ -4,10 +4,11 @@ from fastapi import APIRouter, Depends, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from widecov import __version__
-from widecov.api import documentation as docs
-from widecov.api import metrics, schemas
-from widecov.api.auth import authenticate
-from widecov.api.service import service_of
+from widecov.api.contract import documentation as docs
+from widecov.api.contract import schemas
+from widecov.api.state import service_of
+from widecov.api.telemetry import metrics
+from widecov.api.traffic.auth import authenticate
 from widecov.errors import UnavailableError
 
 router = APIRouter(tags=["operations"])

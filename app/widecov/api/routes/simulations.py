@@ -10,16 +10,16 @@ from fastapi import APIRouter, Header, Query, Request, Response
 from pydantic import Field
 from sse_starlette import EventSourceResponse, ServerSentEvent
 
-from widecov.api import documentation as docs
-from widecov.api import schemas, studies
-from widecov.api.auth import Owner
-from widecov.api.exchange import Upload, exchange
-from widecov.api.reply import Reply
-from widecov.api.service import service_of
+from widecov.api.contract import documentation as docs
+from widecov.api.contract import schemas, studies
+from widecov.api.state import service_of
+from widecov.api.traffic.auth import Owner
+from widecov.api.traffic.exchange import Upload, exchange
+from widecov.api.traffic.reply import Reply
 from widecov.errors import UnusableError, WidecovError
+from widecov.estimation.choice import LossName, Model
 from widecov.formats.registry import negotiate
 from widecov.jobs.store import Status
-from widecov.simulation.fields import LossName, Model
 
 router = APIRouter(tags=["simulations"])
 _PATH = "/v1/simulations"

@@ -1,0 +1,1 @@
+"""What callers see: the schemas, the problem documents and the OpenAPI document."""

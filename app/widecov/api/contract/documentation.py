@@ -1,0 +1,194 @@
+"""The parts of the OpenAPI document that FastAPI cannot see, since routes read their own bodies."""
+
+import json
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
+
+from widecov.api.contract import problems, schemas
+from widecov.formats.registry import FORMATS, MULTIPART, WRITABLE
+from widecov.simulation.presets import PresetSpec
+from widecov.simulation.spec import SimulationSpec
+
+Json = dict[str, Any]
+
+_REFERENCE = "#/components/schemas/{model}"
+_BINARY = {"type": "string", "format": "binary"}
+_ERRORS = {
+    400: ("The body cannot be read.", "ragged_rows", "Every row must have the same length, but…"),
+    401: ("A valid API key is needed.", "unauthorized", "This server needs a valid API key.…"),
+    404: ("The caller has no such job.", "not_found", "There is no simulation 'abc'.…"),
+    406: ("No reply format on offer will do.", "not_acceptable", "Nothing matches Accept…"),
+    413: ("Over a limit.", "too_many_variables", "The number of variables for a dense…"),
+    415: ("The body's type is not supported.", "unsupported_media_type", "Content-Type…"),
+    422: ("Readable, but unusable.", "missing_values", "`data` has missing values at row 2…"),
+    503: ("Busy, or storage is unavailable.", "busy", "Other requests are using the server's…"),
+}
+_DATA = [[2.0, -0.4, 0.1, 1.2], [0.5, 0.2, 0.8, 0.4], [-0.9, 1.0, 0.7, -1.3]]
+_MORE_DATA = [*_DATA, [0.2, 0.9, 0.5, -0.3], [-2.0, -2.1, -0.9, 0.2], [1.7, 1.7, 1.8, 2.0]]
+_CSV = "a,b,c,d\n" + "".join(",".join(map(str, row)) + "\n" for row in _MORE_DATA)
+_EXAMPLES: dict[type[BaseModel], Json] = {
+    schemas.EstimateRequest: {
+        "default": {"data": _DATA},
+        "distances": {
+            "data": _MORE_DATA,
+            "method": "auto",
+            "points": [[0.0, 0.0, 0.0, 0.0]],
+            "outputs": ["mahalanobis"],
+        },
+    },
+    schemas.CompareRequest: {
+        "three": {
+            "data": _MORE_DATA,
+            "methods": ["cholesky", "oas", {"method": "factor", "rank": 1}],
+        }
+    },
+    schemas.LossRequest: {"small": {"estimate": [[2, 0], [0, 1]], "truth": [[1, 0.5], [0.5, 1]]}},
+    SimulationSpec: {
+        "preset": {"preset": "risk_vs_eta", "trials": 5},
+        "custom": {
+            "p": 40,
+            "n": [20, 30],
+            "population": {"kind": "two_block", "eta": 0.25, "condition": 256},
+            "methods": ["oracle", "cholesky", {"method": "banded_precision", "bandwidth": 10}],
+            "trials": 20,
+        },
+    },
+}
+
+
+def reference(model: type[BaseModel]) -> Json:
+    return {"$ref": _REFERENCE.format(model=model.__name__)}
+
+
+def header(description: str) -> Json:
+    return {"description": description, "schema": {"type": "string"}}
+
+
+def errors(*statuses: int) -> dict[int | str, Json]:
+    responses: dict[int | str, Json] = {}
+    for status in statuses:
+        description, code, detail = _ERRORS[status]
+        example = problems.document(status, code, detail)
+        content = {problems.MEDIA_TYPE: {"schema": reference(schemas.Problem), "example": example}}
+        responses[status] = {"description": description, "content": content}
+        if status == 503:
+            responses[status]["headers"] = {"Retry-After": header("Seconds to wait.")}
+    return responses
+
+
+def text_or_binary(*media_types: str) -> Json:
+    return {
+        media_type: {"schema": {"type": "string"} if media_type.startswith("text/") else _BINARY}
+        for media_type in media_types
+    }
+
+
+def event_stream() -> Json:
+    data = {"contentMediaType": "application/json", "contentSchema": reference(schemas.Job)}
+    fields = {"event": {"enum": ["progress", "done"]}, "data": {"type": "string", **data}}
+    event = {"type": "object", "description": "One event.", "properties": fields}
+    return {"text/event-stream": {"schema": event}}
+
+
+def estimate_reply() -> Json:
+    others = [entry.media_types[0] for name, entry in WRITABLE.items() if name != "json"]
+    return {
+        "description": "npz holds each output under its name (`factors.loadings` and so on), and "
+        "the rest as UTF-8 JSON bytes under `summary`. npy, raw float64, CSV and Arrow hold one.",
+        "model": schemas.Estimate,
+        "content": text_or_binary(*others),
+        "headers": {
+            "X-Widecov-Warnings": header("The warning codes, comma-separated."),
+            "X-Widecov-Output": header("The output's name, in a format that holds one."),
+            "X-Widecov-Shape": header("Its shape, comma-separated."),
+        },
+    }
+
+
+def _json_body(model: type[BaseModel], schema: Json) -> Json:
+    examples = {name: {"value": value} for name, value in _EXAMPLES[model].items()}
+    return {"application/json": {"schema": schema, "examples": examples}}
+
+
+def study_request() -> Json:
+    schema = {"oneOf": [reference(SimulationSpec), reference(PresetSpec)]}
+    return {"requestBody": {"required": True, "content": _json_body(SimulationSpec, schema)}}
+
+
+def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
+    """Every way to send the arrays of `body`, with `options` in the query string."""
+    arrays = {k: field for k, field in body.model_fields.items() if k not in options.model_fields}
+    required = [name for name, field in arrays.items() if field.is_required()]
+    form = {"type": "object", "properties": dict.fromkeys(arrays, _BINARY), "required": required}
+    names = [name for name in FORMATS if name != "json"] if required == ["data"] else ["npz"]
+    content: Json = _json_body(body, reference(body)) | {MULTIPART: {"schema": form}}
+    content |= text_or_binary(*(FORMATS[name].media_types[0] for name in names))
+    if "text/csv" in content:
+        content["text/csv"]["example"] = _CSV
+    description = "May be compressed, with `Content-Encoding: gzip`. With no type, content decides."
+    return {
+        "requestBody": {"required": True, "description": description, "content": content},
+        "parameters": [
+            _query_parameter(name, schema)
+            for name, schema in sorted(
+                options.model_json_schema(schema_generator=_Plain)["properties"].items(),
+                key=lambda item: item[0] not in ("method", "methods", "outputs"),
+            )
+        ],
+    }
+
+
+def _query_parameter(name: str, schema: Json) -> Json:
+    description = schema.pop("description")
+    schema |= schema.pop("anyOf", [{}])[0]  # a query string has no null
+    # Swagger UI would send a default with every call, where it could contradict the JSON body.
+    if (default := schema.pop("default", None)) not in (None, []):
+        description += f" Default: `{str(default).lower()}`."
+    parameter = {"name": name, "in": "query", "description": description, "schema": schema}
+    if schema["type"] == "array":
+        schema["items"] = schema["items"].get("anyOf", [schema["items"]])[0]  # nor any object
+        parameter |= {"style": "form", "explode": False}
+    return parameter
+
+
+class _Plain(GenerateJsonSchema):
+    def field_title_should_be_set(self, schema: Any) -> bool:
+        return False
+
+
+def complete_openapi(app: FastAPI) -> None:
+    """Add the models that are only referred to."""
+    generate = app.openapi
+    bodies: tuple[type[BaseModel], ...] = (
+        schemas.EstimateRequest,
+        schemas.CompareRequest,
+        schemas.LossRequest,
+    )
+
+    def openapi() -> Json:
+        if app.openapi_schema is None:
+            models: list[type[BaseModel]] = [*bodies, SimulationSpec, PresetSpec, schemas.Problem]
+            _, extra = models_json_schema(
+                [(model, "validation") for model in models], ref_template=_REFERENCE
+            )
+            document = generate()
+            known = document["components"]["schemas"] | extra["$defs"]
+            for schema in known.values():
+                _move_defaults_to_descriptions(schema)
+            document["components"]["schemas"] = dict(sorted(known.items()))
+            app.openapi_schema = document
+        return app.openapi_schema
+
+    app.openapi = openapi  # type: ignore[method-assign]
+
+
+def _move_defaults_to_descriptions(schema: Json) -> None:
+    """Client generators take a property with a default to be required."""
+    for field in schema.get("properties", {}).values():
+        field.pop("title", None)
+        if (default := field.pop("default", None)) not in (None, []):
+            shown = f"Default: `{json.dumps(default)}`."
+            field["description"] = f"{field.get('description', '')} {shown}".strip()

@@ -1,0 +1,63 @@
+"""Running the application under uvicorn."""
+
+import ctypes
+import os
+import platform
+import sys
+import tempfile
+from contextlib import ExitStack
+
+import pyarrow
+import uvicorn
+from fastapi import FastAPI
+
+from widecov.api.application import create_app
+from widecov.api.state import make_executor
+from widecov.api.telemetry.logs import logging_config
+from widecov.jobs.database import Database
+from widecov.jobs.local import end_with_parent
+from widecov.settings import Settings
+
+# M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, a small request reuses
+# the pages of the one before, and a large array goes back to the system as soon as it is freed.
+_MALLOC_SETTINGS = ((-8, 1), (-3, 2**22), (-1, 2**25))
+
+
+def process_app() -> FastAPI:
+    """The application, in a process that is there to serve it."""
+    end_with_parent()
+    # The event loop waits this long for the interpreter after every system call.
+    sys.setswitchinterval(0.001)
+    _share_one_heap()
+    return create_app()
+
+
+def _share_one_heap() -> None:
+    """Memory freed into a private heap is lost to other requests, and unseen by the budget."""
+    pyarrow.set_memory_pool(pyarrow.system_memory_pool())
+    if platform.libc_ver()[0] == "glibc":
+        for setting in _MALLOC_SETTINGS:
+            ctypes.CDLL(None).mallopt(*setting)
+
+
+def serve(host: str, port: int, workers: int) -> None:
+    os.environ["WIDECOV_SERVER_PROCESSES"] = str(workers)
+    # What would stop every worker is said once, here, in plain words.
+    settings = Settings()
+    Database(settings.data_dir).close()
+    make_executor(settings).close()
+    with ExitStack() as stack:
+        if workers > 1 and "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
+            shared = stack.enter_context(tempfile.TemporaryDirectory(prefix="widecov-metrics-"))
+            os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared
+        uvicorn.run(
+            f"{__name__}:process_app",
+            factory=True,
+            host=host,
+            port=port,
+            workers=workers,
+            ws="none",
+            access_log=False,
+            log_config=logging_config(settings.log_level),
+            timeout_graceful_shutdown=settings.shutdown_seconds,
+        )

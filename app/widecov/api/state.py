@@ -1,0 +1,56 @@
+"""What one server process keeps for as long as it runs."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+import anyio
+from fastapi import Request
+
+from widecov.api.traffic.admission import MemoryBudget
+from widecov.jobs.cluster import DaskExecutor
+from widecov.jobs.database import Database
+from widecov.jobs.executor import ChunkExecutor
+from widecov.jobs.local import LocalExecutor
+from widecov.jobs.queue import ChunkQueue
+from widecov.jobs.runner import Runner
+from widecov.jobs.store import JobStore
+from widecov.settings import Settings, available_cores
+
+
+@dataclass(frozen=True)
+class Service:
+    settings: Settings
+    budget: MemoryBudget
+    quick_lane: anyio.CapacityLimiter
+    heavy_lane: anyio.CapacityLimiter
+    store: JobStore
+    runner: Runner
+
+
+def service_of(request: Request) -> Service:
+    service: Service = request.app.state.service
+    return service
+
+
+def make_executor(settings: Settings) -> ChunkExecutor:
+    if settings.dask_scheduler:
+        return DaskExecutor(settings.dask_scheduler)
+    return LocalExecutor(-(-settings.simulation_workers // settings.server_processes))
+
+
+@contextmanager
+def running(settings: Settings) -> Iterator[Service]:
+    share = settings.memory_budget_bytes // settings.server_processes
+    # Small requests are mostly interpreter time, and only slow each other down side by side.
+    quick = anyio.CapacityLimiter(1)
+    heavy = anyio.CapacityLimiter(available_cores() // settings.server_processes + 1)
+    with closing(Database(settings.data_dir)) as database:
+        runner = Runner(ChunkQueue(database), make_executor(settings), settings.job_retention_days)
+        store = JobStore(database, settings.max_queued_jobs)
+        runner.start()
+        try:
+            budget = MemoryBudget(share, settings.admission_wait_seconds)
+            yield Service(settings, budget, quick, heavy, store, runner)
+        finally:
+            runner.stop()

@@ -1,0 +1,68 @@
+"""Around every request: its id, Server-Timing, a log line and metrics."""
+
+import logging
+import re
+import secrets
+import time
+from http import HTTPMethod
+
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from widecov.api.contract.problems import problem
+from widecov.api.telemetry import metrics
+
+_log = logging.getLogger(__name__)
+_VALID_ID = re.compile(r"[\w.:-]{1,128}", re.ASCII)
+_PROBES = ("/healthz", "/readyz", "/metrics")
+
+
+class Telemetry:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        request_id = Headers(scope=scope).get("x-request-id", "")
+        request_id = request_id if _VALID_ID.fullmatch(request_id) else secrets.token_hex(8)
+        started, status = time.perf_counter(), 0
+        timings: dict[str, float] = scope.setdefault("timings", {})
+
+        async def stamped(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status, timings["total"] = message["status"], time.perf_counter() - started
+                timing = ", ".join(f"{key};dur={1e3 * value:.2f}" for key, value in timings.items())
+                message["headers"] = [
+                    *message.get("headers", ()),
+                    (b"x-request-id", request_id.encode()),
+                    (b"server-timing", timing.encode()),
+                    (b"x-content-type-options", b"nosniff"),
+                ]
+            await send(message)
+
+        try:
+            await self._app(scope, receive, stamped)
+        except Exception as error:
+            _log.exception("request_failed", extra={"request_id": request_id})
+            if not status and isinstance(error, MemoryError):
+                detail = "The server ran out of memory. Try again, or send less."
+                await problem(503, "busy", detail)(scope, receive, stamped)
+            elif not status:
+                detail = f"This is a fault in widecov. Its log has the trace, under {request_id}."
+                await problem(500, "internal_error", detail)(scope, receive, stamped)
+        finally:
+            _record(scope, request_id, status, time.perf_counter() - started)
+        return None
+
+
+def _record(scope: Scope, request_id: str, status: int, seconds: float) -> None:
+    # The route's template: a path or a query string may hold anything, names and keys included.
+    route = getattr(scope.get("route"), "path", "other")
+    method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
+    metrics.REQUESTS.labels(method, route, status).inc()
+    metrics.SECONDS.labels(route).observe(seconds)
+    fields = {"request_id": request_id, "method": method, "route": route, "status": status}
+    fields |= {"code": scope.get("problem_code"), "ms": round(1e3 * seconds, 1)}
+    _log.log(logging.DEBUG if route in _PROBES else logging.INFO, "request", extra=fields)

@@ -1,0 +1,1 @@
+"""Letting requests in and replies out: keys, bodies, limits, memory and lanes."""

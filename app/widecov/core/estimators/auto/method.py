@@ -1,0 +1,114 @@
+"""The method under which held-out samples are most likely."""
+
+import functools
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from widecov.core.estimators.auto.fragility import lone_jump_risk, rare_variable_risk
+from widecov.core.estimators.banded import BandedPrecision
+from widecov.core.estimators.cross_validated import CrossValidated
+from widecov.core.estimators.factor import Factor
+from widecov.core.estimators.kernel import QuadraticInverseShrinkage
+from widecov.core.estimators.linear import LedoitWolf, Oas
+from widecov.core.method import Estimate, Method
+from widecov.core.sample import Sample
+from widecov.core.selection import FEWEST_SAMPLES, FOLDS, Scored, cross_validate
+from widecov.errors import UnusableError
+
+_CANDIDATES = (
+    LedoitWolf(),
+    Oas(),
+    QuadraticInverseShrinkage(),
+    CrossValidated(),
+    Factor(),
+    BandedPrecision(),
+)
+_FALLBACK = Oas()
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    method: Method
+    standardize: bool
+    score: float | None = None  # net of the penalty
+    penalty: float = 0.0
+    error: str | None = None
+
+    def report(self) -> dict[str, Any]:
+        parameters = {key: value for key, value in asdict(self.method).items() if value is not None}
+        return {**vars(self), "method": self.method.name, "parameters": parameters}
+
+    def fit(self, sample: Sample) -> Estimate:
+        if self.standardize and sample.scale is None:
+            return self.method.estimate(sample.standardized())
+        return self.method.checked_fit(sample)
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    name = "auto"
+    best_for = "Portfolios, likelihoods and distances on real data; the choice when in doubt."
+    source = "Chosen by Gaussian log-likelihood on contiguous folds"
+    uses_variable_order = True
+
+    @property
+    def uses_folds(self) -> bool:
+        return True
+
+    def fit(self, sample: Sample) -> Estimate:
+        table = _ranked(_score_candidates(sample))
+        while (chosen := table[0]).score is not None:
+            try:
+                fitted = chosen.fit(sample)
+                break
+            except UnusableError as error:
+                table = [*table[1:], replace(chosen, score=None, error=error.detail)]
+        else:
+            chosen = _Candidate(_FALLBACK, sample.scale is not None)
+            fitted = chosen.fit(sample)
+        parameters = {
+            "selected": chosen.method.name,
+            "standardize": chosen.standardize,
+            **fitted.parameters,
+            "candidates": [candidate.report() for candidate in table],
+        }
+        return replace(fitted, parameters=parameters)
+
+    def operations(self, n: int, p: int) -> float:
+        return 2 * FOLDS * (CrossValidated().operations(n, p) + 2000.0 * n * p + 1e5 * p + 1e8)
+
+
+def _score_candidates(sample: Sample) -> list[_Candidate]:
+    """Each candidate, raw and standardised; only the latter if the caller standardised."""
+    table, rare_penalty = [], rare_variable_risk(sample)
+    known: dict[Method, Scored] = {}
+    jump_risk = functools.cache(functools.partial(lone_jump_risk, sample=sample))  # costs a fit
+    for standardize in (False, True) if sample.scale is None else (True,):
+        # Units make no difference to a banded estimate, unless a fold holds a variable constant.
+        same = [m for m in known if isinstance(m, BandedPrecision) and not rare_penalty]
+        methods = [method for method in _CANDIDATES if method not in same]
+        if sample.n < FEWEST_SAMPLES:
+            reason = f"Cross-validation needs {FEWEST_SAMPLES} samples; there are {sample.n}."
+            scores = [Scored(method, None, reason) for method in methods]
+        else:
+            scores = cross_validate(methods, sample, standardize=standardize)
+        known.update(zip(methods, scores, strict=True))
+        for scored in known.values():
+            penalty = rare_penalty * standardize
+            if isinstance(scored.method, BandedPrecision):
+                penalty = rare_penalty + jump_risk(scored.method)
+            score = None if scored.score is None else scored.score - penalty
+            table.append(_Candidate(scored.method, standardize, score, penalty, scored.error))
+    return table
+
+
+def _ranked(table: list[_Candidate]) -> list[_Candidate]:
+    """Best first. Scores that differ by rounding alone tie, so units cannot sway the choice."""
+    best = max((row.score for row in table if row.score is not None), default=0.0)
+    tied = [
+        row if row.score is None else replace(row, score=best + round(row.score - best, 8))
+        for row in table
+    ]
+    return sorted(tied, key=lambda row: np.inf if row.score is None else -row.score)

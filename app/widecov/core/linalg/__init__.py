@@ -1,0 +1,35 @@
+"""Linear algebra: dense building blocks, the pivoted factor and eigenpairs."""
+
+from widecov.core.linalg.dense import (
+    EPS,
+    Array,
+    Indices,
+    add_to_diagonal,
+    blocks,
+    column_squares,
+    invert_upper,
+    largest_eigenvalue,
+    mirror_upper,
+    outweigh_rounding,
+    qr_triangle,
+    row_squares,
+    upper_product,
+    weighted_gram,
+)
+
+__all__ = [
+    "EPS",
+    "Array",
+    "Indices",
+    "add_to_diagonal",
+    "blocks",
+    "column_squares",
+    "invert_upper",
+    "largest_eigenvalue",
+    "mirror_upper",
+    "outweigh_rounding",
+    "qr_triangle",
+    "row_squares",
+    "upper_product",
+    "weighted_gram",
+]

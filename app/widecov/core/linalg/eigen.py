@@ -1,0 +1,49 @@
+"""The non-null eigenpairs of XᵀX / m."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.linalg.dense import Array, invert_upper
+from widecov.core.linalg.pivoting import PivotedFactor
+
+# A Gram matrix loses as many digits as its eigenvalues span.
+_GRAM_TRUSTED_SPAN = 1e6
+_SMALLEST_SINGULAR_RATIO = 1e-13
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    values: Array  # r, descending
+    vectors: Array  # r × p, orthonormal rows
+    floored: bool = False  # some values were too small to resolve, and were raised
+
+
+def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
+    """From the smaller Gram matrix, or None unless the rank is full by a safe margin."""
+    n, p = values.shape
+    rank = min(m, p)
+    squares, vectors = np.linalg.eigh(values @ values.T if n < p else values.T @ values)
+    squares, vectors = squares[::-1][:rank], vectors.T[::-1][:rank]
+    noise_square = float(noise @ noise) / min(n, p) + float(noise.max()) ** 2
+    if squares[-1] <= max(squares[0] / _GRAM_TRUSTED_SPAN, noise_square):
+        return None
+    if n < p:
+        vectors = (vectors / np.sqrt(squares)[:, None]) @ values
+    return Eigenpairs(squares / m, np.ascontiguousarray(vectors))
+
+
+def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:
+    """From the pivoted factor, without squaring the condition number.
+
+    Pivoting leaves the ill-conditioning in the rows' lengths. At unit length their Gram matrix is
+    safe to factorise, which reduces the SVD of r × p to one of r × r.
+    """
+    gram = factor.rows @ factor.rows.T
+    lengths = np.sqrt(np.diagonal(gram))
+    lower = np.linalg.cholesky(gram / lengths / lengths[:, None])
+    _, singular, rotation = np.linalg.svd(lengths[:, None] * lower)
+    floor = _SMALLEST_SINGULAR_RATIO * singular[0]
+    mixing = rotation @ invert_upper(lower.T).T / lengths
+    values = np.maximum(singular, floor) ** 2 / m
+    return Eigenpairs(values, mixing @ factor.rows, floored=bool(singular[-1] < floor))

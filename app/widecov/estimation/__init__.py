@@ -1,0 +1,1 @@
+"""The main job, with no HTTP in it: options → clean data → fit → outputs."""

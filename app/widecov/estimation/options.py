@@ -1,0 +1,156 @@
+"""The options of the routes that take arrays, from the query string, a JSON body or a form."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+
+import orjson
+from pydantic import BeforeValidator, Field, ValidationError
+
+from widecov.api.contract.problems import invalid
+from widecov.errors import UnusableError, quote
+from widecov.estimation.choice import NOT_BOOLEAN, MethodChoice, MethodName, Model, name_or
+from widecov.estimation.outputs import OUTPUTS
+from widecov.formats.delimited import DELIMITERS
+from widecov.formats.registry import WRITABLE
+from widecov.tables.gaps import MissingPolicy
+
+if TYPE_CHECKING:
+    OutputName = str
+    FormatName = str
+    DelimiterName = str
+else:
+    OutputName = Literal[*OUTPUTS]
+    FormatName = Literal[*WRITABLE]
+    DelimiterName = Literal[*DELIMITERS]
+
+
+def _split(value: Any) -> Any:
+    """A list from text: comma-separated, or in JSON for items that hold commas or parameters."""
+    if not isinstance(value, str):
+        return value if isinstance(value, list | None) else [value]
+    if value.lstrip().startswith("["):
+        try:
+            return orjson.loads(value)
+        except orjson.JSONDecodeError:
+            pass
+    return [item.strip() for item in value.split(",")]
+
+
+def _delimiter_name(value: Any) -> Any:
+    return next((name for name, mark in DELIMITERS.items() if mark == value), value)
+
+
+def _decimal_name(value: Any) -> Any:
+    return "point" if value == "." else "comma" if value == "," else value
+
+
+LISTED = BeforeValidator(_split)
+Word = Annotated[str, Field(coerce_numbers_to_str=True)]
+Count = Annotated[int, Field(ge=1, le=2**31 - 1), NOT_BOOLEAN]
+
+
+class ReadOptions(Model):
+    shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=2)] | None, LISTED] = (
+        Field(None, description="Rows and columns of raw bytes, as `n,p`.")
+    )
+    dtype: Literal[
+        "float64", "float32", "float16", "int64", "int32", "int16", "int8",
+        "uint64", "uint32", "uint16", "uint8",
+    ] = Field("float64", description="The type of raw bytes.")  # fmt: skip
+    delimiter: Annotated[DelimiterName | None, BeforeValidator(_delimiter_name)] = Field(
+        None, description="Between the cells of a text table. Detected when absent."
+    )
+    decimal: Annotated[Literal["point", "comma"] | None, BeforeValidator(_decimal_name)] = Field(
+        None, description="The decimal mark of a table. Detected when absent."
+    )
+    encoding: str | None = Field(
+        None, max_length=40, description="Of text, such as `cp1252`. Detected when absent."
+    )
+    header: bool | None = Field(
+        None, description="Whether a table's first row names its columns. Detected when absent."
+    )
+    index: bool | None = Field(
+        None, description="Whether a table's first column labels its rows. Detected when absent."
+    )
+    skip_rows: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] = Field(
+        0, description="Rows at the top of a table to pass over."
+    )
+    sheet: str | None = Field(
+        None, description="The sheet of a workbook; else the first with data."
+    )
+    na_values: Annotated[list[Word], Field(max_length=32), LISTED] = Field(
+        [], description="More markers for a missing value, as text or numbers."
+    )
+
+
+class LossOptions(ReadOptions):
+    variables: Annotated[list[Word] | None, LISTED] = Field(
+        None, description="A name for each variable."
+    )
+
+
+class SampleOptions(LossOptions):
+    center: bool = Field(True, description="Remove the mean; false if it is known to be zero.")
+    layout: Literal["samples_by_variables", "variables_by_samples"] = Field(
+        "samples_by_variables", description="Whether the rows of `data` are samples or variables."
+    )
+    missing: MissingPolicy = Field("error", description="What to do about gaps in `data`.")
+    exclude: Annotated[list[Word], LISTED] = Field(
+        [], description="Columns to leave out, by name or by number, counting from 1."
+    )
+
+
+class EstimateOptions(SampleOptions, MethodChoice):
+    method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
+    outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
+        None,
+        description="`covariance,precision` when absent; `covariance` for a format that holds one.",
+    )
+    format: FormatName | None = Field(None, description="The reply's encoding; outranks `Accept`.")
+
+
+class CompareOptions(SampleOptions):
+    methods: Annotated[
+        Annotated[
+            list[Annotated[MethodChoice, name_or(MethodChoice)]], Field(min_length=1, max_length=32)
+        ]
+        | None,
+        LISTED,
+    ] = Field(None, description="The methods to rank; when absent, all that can run.")
+    standardize: bool = Field(False, description="For the methods that do not say so themselves.")
+
+
+Options = TypeVar("Options", bound=ReadOptions)
+_REPEATABLE = ("outputs", "methods", "exclude", "na_values", "variables", "shape")
+
+
+def from_query(pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
+    given: dict[str, Any] = {}
+    for key, value in pairs:
+        if key not in given:
+            given[key] = value
+        elif key in _REPEATABLE:
+            given[key] = _split(given[key]) + _split(value)
+        elif given[key] != value:
+            raise _given_twice(key)
+    return given
+
+
+def parse(model: type[Options], query: Mapping[str, Any], body: Mapping[str, Any]) -> Options:
+    """An option may stand in both places only if they agree."""
+    try:
+        options = model.model_validate({**query, **body})
+        if shared := query.keys() & body.keys():
+            other = model.model_validate({**body, **query})
+            for key in sorted(shared):
+                if getattr(options, key) != getattr(other, key):
+                    raise _given_twice(key)
+    except ValidationError as error:
+        raise invalid("invalid_option", error.errors(), model.model_fields) from None
+    return options
+
+
+def _given_twice(key: str) -> UnusableError:
+    return UnusableError(
+        "invalid_option", f"{quote(key)} is given twice, with different values. Give it once."
+    )

@@ -1,0 +1,1 @@
+"""What may be wrapped around any format: compression, forms and character sets."""

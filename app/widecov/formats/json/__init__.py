@@ -1,0 +1,5 @@
+"""JSON."""
+
+from widecov.formats.json.document import read, write
+
+__all__ = ["read", "write"]

@@ -1,0 +1,76 @@
+"""The quick way through JSON: matrices of plain numbers are lifted out of the text in blocks.
+
+Only one block at a time exists as Python objects, and no call holds the interpreter for long.
+Anything unusual is left in place for the general parser, which can say what is wrong with it.
+"""
+
+import re
+import secrets
+import struct
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from widecov.formats.base import ARRAY_NAMES
+from widecov.tables.reading import Reading
+
+_KEY = re.compile(rf'"({"|".join(ARRAY_NAMES)})"\s*:\s*\[\s*(?=\[)'.encode())
+_BARE = re.compile(rb"\s*\[\s*(?=\[)")
+_BLOCK = 2**18
+
+Matrices = dict[str, NDArray[np.float64]]
+
+
+def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
+    """The text with a placeholder string for each such matrix, and the matrices by placeholder."""
+    parts, matrices, position = [], Matrices(), 0
+    match = _BARE.match(body) or _KEY.search(body)
+    while match and len(matrices) < len(ARRAY_NAMES):
+        # No key can follow before the next quote, so the matrix ends at the last bracket before it.
+        quote = body.find(b'"', match.end())
+        stop = body.rfind(b"]", match.end(), len(body) if quote < 0 else quote)
+        matrix = _matrix(body, match.end(), stop, reading)
+        if matrix is None:
+            break
+        matrices[placeholder := secrets.token_hex(8)] = matrix
+        parts += [body[position : body.rfind(b"[", 0, match.end())], b'"%s"' % placeholder.encode()]
+        position = stop + 1
+        match = _KEY.search(body, position)
+    return b"".join([*parts, body[position:]]) if parts else body, matrices
+
+
+def _matrix(body: bytes, start: int, stop: int, reading: Reading) -> NDArray[np.float64] | None:
+    """From the rows in body[start:stop]."""
+    blocks: list[NDArray[np.float64]] = []
+    width, total = None, 0
+    while start < stop:
+        end = body.find(b"]", min(start + _BLOCK, stop), stop) + 1 or stop
+        text = body[start:end]
+        if len(text) > 4 * _BLOCK:
+            reading.claim(80 * text.count(b",") if not blocks else 0)
+        if b"t" in text or b"f" in text:  # true and false would pass as 1 and 0
+            return None
+        try:
+            rows = orjson.loads(b"[%s]" % (text.replace(b"NaN", b"null") if b"N" in text else text))
+            width = width or len(rows[0])
+            block = _packed(rows, width, has_nulls=b"n" in text or b"N" in text)
+        except (ValueError, TypeError, IndexError, struct.error):
+            return None
+        reading.expand_to(total := total + block.nbytes, "the matrix, as float64,")
+        reading.claim(2 * block.nbytes)
+        blocks.append(block)
+        start = body.find(b"[", end, stop)
+        if start < 0:
+            return None if body[end:stop].strip() else np.concatenate(blocks)
+        if body[end:start].strip() != b",":
+            return None
+    return None
+
+
+def _packed(rows: list[list[float | None]], width: int, *, has_nulls: bool) -> NDArray[np.float64]:
+    """Raises unless every row is a list of `width` numbers."""
+    if has_nulls:
+        rows = [[np.nan if value is None else value for value in row] for row in rows]
+    pack = struct.Struct(f"{width}d").pack  # several times quicker than numpy.array on lists
+    return np.frombuffer(b"".join([pack(*row) for row in rows])).reshape(-1, width)

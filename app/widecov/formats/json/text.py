@@ -1,0 +1,58 @@
+"""JSON text to Python objects, within limits on nesting and memory."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from widecov.errors import LimitError, UnreadableError, quote
+from widecov.tables.reading import Reading
+
+_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
+_SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
+_BYTES_PER_VALUE = 120
+
+
+def loads(text: bytes, reading: Reading) -> Any:
+    """By the standard parser, which reads the NaN that Python and pandas write."""
+    reading.claim(3 * len(text) + _BYTES_PER_VALUE * (text.count(b",") + text.count(b"[")))
+    brackets = np.frombuffer(_STRING.sub(b"", text).translate(None, _NOT_BRACKETS), np.uint8)
+    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+    if (depth := int(np.cumsum(steps, dtype=np.int32).max(initial=0))) > reading.max_depth:
+        raise LimitError(
+            "json_too_deep",
+            f"JSON may nest {reading.max_depth} levels deep; this nests {depth:,}. A matrix is a "
+            "list of rows, each a list of numbers.",
+        )
+    try:
+        document = json.loads(text.decode(), object_pairs_hook=_without_repeats)
+        if _SURROGATE.search(text):  # half of a pair could never be written back as UTF-8
+            json.dumps(document, ensure_ascii=False).encode()
+    except ValueError as error:
+        cause = "a number or character that cannot be represented"
+        if isinstance(error, json.JSONDecodeError):
+            cause = f"{error.msg} at line {error.lineno}, column {error.colno}"
+            cause += "; put JSON Lines into one list" if error.msg == "Extra data" else ""
+        elif isinstance(error, UnicodeDecodeError):
+            cause = "it is not UTF-8; set `encoding` to its code page, such as cp1252"
+        raise UnreadableError(
+            "invalid_json",
+            f"The body is not valid JSON: {cause}. Check that it is not truncated, and that its "
+            "Content-Type is right.",
+        ) from None
+    return document
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    document = dict(pairs)
+    if len(document) < len(pairs):
+        seen: set[str] = set()
+        for key, _ in pairs:
+            if key in seen:
+                raise UnreadableError(
+                    "invalid_json", f"The key {quote(key)} appears twice in one object. Keep one."
+                )
+            seen.add(key)
+    return document

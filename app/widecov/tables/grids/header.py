@@ -1,0 +1,124 @@
+"""Which row of a grid names its columns, and what it calls them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.tables.grids.cells import Kind, canonical_name
+from widecov.tables.grids.grid import Grid
+from widecov.tables.grids.index_columns import is_label_name
+from widecov.tables.reading import Reading
+
+Rows = NDArray[np.intp]
+
+
+def text_header(grid: Grid, first: int, columns: int) -> int | None:
+    """The fullest row of text above the first row of numbers, which has `columns` of them."""
+    above = grid.kinds[:first]
+    texts = (above >= Kind.TEXT).sum(axis=1)
+    filled = np.where(texts > 0, (above != Kind.BLANK).sum(axis=1), 0)
+    filled[texts < (above == Kind.NUMBER).sum(axis=1)] = 0
+    filled[(above[:, 0] == Kind.DATE) & (texts == 1)] = 0
+    # A header over several unnamed index columns is half empty, but reaches the last column.
+    indented = (filled > 0) & (above[:, 0] == Kind.BLANK)
+    enough = (2 * filled > columns) | (indented & (grid.used[:first] == grid.used[first]))
+    fits = grid.used[:first] <= grid.kinds.shape[1]
+    # A long title, split at its commas or spaces, must not outweigh a header that fits.
+    filled *= enough & fits if (enough & fits).any() else enough
+    if not filled.any():
+        return None
+    # A second full row holds units, unless an empty row or a lone column makes the first a title.
+    fullest = np.flatnonzero(filled == filled.max())
+    breaks = np.flatnonzero((np.diff(grid.row_numbers[fullest]) > 1) | (columns == 1))
+    return int(fullest[breaks[-1] + 1 if len(breaks) else 0])
+
+
+def is_marked_header(grid: Grid, row: int, rest: Rows, reading: Reading) -> bool:
+    """Whether something other than its values shows that a row of numbers is the header."""
+    cells, corner = grid.row(row), grid.row(row)[0]
+    if reading.variables and len(cells) > 1:
+        known = set(map(canonical_name, reading.variables))
+        if known <= set(map(canonical_name, cells)):
+            return True
+    if row + 1 < len(grid.head):  # a workbook's text cells over its number cells
+        upper, lower = ([type(c) for c in r if c is not None] for r in grid.head[row : row + 2])
+        if set(upper) == {str} and len(upper) > 1 and lower[-1] in (int, float):
+            return True
+    below = grid.kinds[rest, 0]
+    counted = len(rest) > 1 and bool(np.all(np.diff(grid.numbers[rest, 0]) == 1))
+    if ((below >= Kind.TEXT).all() or counted) and (not corner or is_label_name(corner)):
+        return True
+    return bool(grid.kinds[row, 0] == Kind.TEXT and (below == Kind.DATE).all())
+
+
+def has_header_values(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_]) -> bool | None:
+    """Whether numbers look like names, as wavelengths, years and 0, 1, 2… do; None if unsure."""
+    kinds, length = grid.kinds[row], grid.lengths[row]
+    # R writes no name over the row names.
+    shift = int(length == len(kinds) - 1 and (grid.lengths[rest] > length).all())
+    columns = np.flatnonzero((kinds == Kind.NUMBER) & (numeric | bool(shift)))
+    values, others = grid.numbers[row, columns], grid.numbers[np.ix_(rest, columns + shift)]
+    if not len(values) or not np.isfinite(values).all():
+        return False
+
+    count, steps = len(values), np.diff(values)
+    low, high = np.fmin.reduce(others, axis=0), np.fmax.reduce(others, axis=0)
+    apart = np.mean((values > high + 3 * (high - low)) | (values < low - 3 * (high - low)))
+    whole = bool(np.all(values % 1 == 0))
+    whole_over_fractions = whole and bool(np.mean(others[:50] % 1 > 0) > 0.5)
+    if values[0] in (0, 1) and np.all(steps == 1) and (count > 1 or values[0] == 0):
+        # Only digits count: 0.0,1.0 was written by whatever wrote the samples.
+        digits = all(text.isdigit() for text in np.array(grid.row(row))[columns])
+        sure = (whole_over_fractions and digits) or count >= (4 if values[0] == 0 else 6)
+        doubtful = count >= 3 and len(rest) >= 4
+    elif count >= 3 and (np.all(steps > 0) or np.all(steps < 0)):
+        even = bool(np.ptp(steps) <= 0.02 * abs(steps[0]))
+        years = whole and abs(steps[0]) in (1, 5, 10) and 1800 < values.min() < values.max() < 2200
+        alone = np.mean(np.diff(others[:50], axis=1) * steps[0] > 0) < 0.75  # in its order
+        sure = bool(apart > 0.9 and len(rest) >= 3 and (even or count >= 6))
+        sure |= even and (years or (whole_over_fractions and count >= 4))
+        doubtful = count >= 6 and (even or bool(alone))
+        doubtful |= (len(rest) >= 5 and apart > 0.5) or (len(rest) >= 3 and whole_over_fractions)
+    else:  # unordered numbers such as sample or gene identifiers
+        distinct = count >= 3 and len(np.unique(values)) == count
+        sure, doubtful = False, distinct and whole_over_fractions and len(rest) >= 3 and apart > 0.9
+    return None if doubtful and not sure else sure
+
+
+def counts_columns(grid: Grid, row: int) -> bool:
+    """Whether the row reads 0, 1, …, as pandas heads columns that have no names."""
+    return grid.row(row) == [str(column) for column in range(grid.lengths[row])]
+
+
+def names_repeat(grid: Grid, header: int) -> bool:
+    """As the upper row of a two-row header does, by repeats or by merged cells."""
+    names = grid.row(header)[1 : grid.kinds.shape[1]] if grid.used[header] > 2 else grid.row(header)
+    return len({name for name in names if name}) < min(len(names), grid.used[header + 1] - 1)
+
+
+def column_names(grid: Grid, header: int, rows: Rows, reading: Reading) -> list[str]:
+    names, width = grid.row(header)[: grid.used[header]], int(grid.used[rows].max())
+    names[0] = names[0].removeprefix("# ")  # numpy.savetxt, under other comments
+    names = names[1:] if names[0] == "#" and len(names) > width else names
+    if len(names) == width - 1 and grid.lengths[header] < grid.kinds.shape[1]:
+        # R's row names, unless these are decimal commas split in two.
+        numbers = grid.numbers[rows, 0]
+        counted = np.all(np.diff(numbers) == 1) if width == 2 else np.all(numbers % 1 == 0)
+        distinct = len({grid.leaders[index] for index in rows}) == len(rows)
+        if reading.index or (grid.kinds[rows, 0] >= Kind.TEXT).all() or (distinct and counted):
+            names = ["", *names]
+    if len(names) > grid.kinds.shape[1] or max(len(names), grid.lengths[header]) < width:
+        raise grid.ragged(header, reading.name)
+    # Our own CSV puts an apostrophe before a name that a spreadsheet would run as a formula.
+    names = [name[1:] if name[:2] in ("'=", "'+", "'-", "'@") else name for name in names]
+    return names + [""] * (grid.kinds.shape[1] - len(names))
+
+
+def combined_names(upper: list[str], lower: list[str]) -> list[str]:
+    """The lower row of a two-row header if it tells the columns apart, else both rows."""
+    if len(set(lower)) == len(lower):
+        return [below or above for above, below in zip(upper, lower, strict=True)]
+    names, group = [], ""
+    for above, below in zip(upper, lower, strict=True):
+        group = above or group
+        names.append(f"{group} {below}".strip())
+    return names

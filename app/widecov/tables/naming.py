@@ -1,0 +1,43 @@
+"""How messages refer to the caller's samples and variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import listing, quote
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The samples or the variables, by where they stood in what the caller sent."""
+
+    word: str  # "row" or "column"
+    numbers: NDArray[np.intp]  # counted from 1
+    names: Sequence[str] | None = None
+
+    def one(self, index: int) -> str:
+        place = f"{self.word} {self.numbers[index]}"
+        return place if self.names is None else f"{place} ({quote(self.names[index])})"
+
+    def several(self, chosen: NDArray[np.bool_]) -> str:
+        indices = np.flatnonzero(chosen)
+        return listing([self.one(index) for index in indices[:8].tolist()], len(indices))
+
+    def only(self, kept: NDArray[np.bool_]) -> Self:
+        names = None if self.names is None else list(compress(self.names, kept))
+        return replace(self, numbers=self.numbers[kept], names=names)
+
+
+def cells(mask: NDArray[np.bool_], samples: Axis, variables: Axis) -> str:
+    """The first few cells where `mask` (n × p) holds."""
+    found: list[str] = []
+    for sample in np.flatnonzero(mask.any(axis=1))[:4]:
+        for variable in np.flatnonzero(mask[sample])[: 4 - len(found)]:
+            places = [samples.one(int(sample)), variables.one(int(variable))]
+            found.append(", ".join(places if samples.word == "row" else places[::-1]))
+    more = int(np.count_nonzero(mask)) - len(found)
+    return "; ".join(found) + (f" and {more:,} more" if more else "")

@@ -1,0 +1,39 @@
+"""One array as it arrived."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import Notice, UnusableError, quote
+
+
+@dataclass(frozen=True)
+class Table:
+    """One array as it arrived. Rows and columns keep their numbers in the file, from 1."""
+
+    values: NDArray[Any]  # 2-D, of any real dtype; NaN is missing
+    columns: Sequence[str] | None = None
+    labels: Sequence[str] | None = None  # of the rows
+    row_numbers: NDArray[np.intp] | None = None
+    column_numbers: NDArray[np.intp] | None = None
+    epsilon: NDArray[np.float64] | None = None  # by column, where `values` was widened
+    ignored: frozenset[str] = frozenset()  # names and numbers of the columns left out
+    # By column number: what to say if a column that holds text is used after all.
+    faults: dict[int, str] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
+
+
+def as_table(array: NDArray[Any], name: str) -> Table:
+    """A bare array. A single point may come as a vector."""
+    if array.ndim == 1 and name in ("points", "rhs"):
+        array = array[None]
+    if array.ndim != 2 or not array.size:
+        raise UnusableError(
+            "invalid_shape",
+            f"`{name}` must be a matrix with at least one row and column; its shape is "
+            f"{quote(array.shape)}. Send one row for each sample, even for one variable.",
+        )
+    return Table(array)
