@@ -1,0 +1,205 @@
+"""Requests that a released version answered: every method, format and error code.
+
+Add to these freely. A case that has been recorded must stay as it is.
+"""
+
+import gzip
+import http.client
+import io
+import json
+import socket
+
+import httpx
+import numpy as np
+import pandas as pd
+import psutil
+import pyarrow as pa
+
+from tests.support.data import ar1, gaussian, npy, npz
+from tests.support.files import BODIES, FRAME, VALUES, form
+from tests.support.server import Server, eventually, free_port
+
+DATA, POINTS = np.round(gaussian(10, 11), 3) + 2, np.round(gaussian(2, 11, seed=1), 3)
+METHODS = (
+    *("cholesky", "auto", "spectral", "cross_validated", "factor", "ledoit_wolf", "oas", "qis"),
+    *("nonlinear_shrinkage", "banded_precision", "banded_covariance", "oracle", "fsopt"),
+)
+LINEAR_OUTPUTS = "variances,eigenvalues,factors,mahalanobis,log_likelihood,solution"
+DENSE_OUTPUTS = "covariance,precision,correlation,partial_correlation"
+STUDY = {
+    "p": 6,
+    "n": [4, 8],
+    "population": {"kind": "ar1", "rho": 0.5},
+    "methods": ["oracle", "cholesky", {"method": "banded_precision", "bandwidth": 1}],
+    "losses": ["stein", "frobenius"],
+    "trials": 3,
+}
+SMALL = npy(VALUES)
+HEADERS = (
+    *("content-type", "retry-after", "www-authenticate", "vary", "x-content-type-options"),
+    *("x-widecov-output", "x-widecov-shape"),
+)
+
+
+def content_of(reply):
+    """Any reply's body as JSON values."""
+    kind, body = reply.headers.get("content-type", ""), reply.content
+    if "json" in kind and body:
+        return reply.json()
+    if "npz" in kind:
+        arrays = dict(np.load(io.BytesIO(body)))
+        summary = json.loads(arrays.pop("summary").tobytes())
+        return {"summary": summary, **{name: array.tolist() for name, array in arrays.items()}}
+    if "npy" in kind:
+        return np.load(io.BytesIO(body)).tolist()
+    if "octet-stream" in kind:
+        return np.frombuffer(body).tolist()
+    if "arrow" in kind:
+        return pa.ipc.open_stream(body).read_all().to_pydict()
+    if "csv" in kind:
+        frame = pd.read_csv(io.BytesIO(body))
+        return json.loads(frame.to_json(orient="split", double_precision=15))
+    return None
+
+
+def observed(reply):
+    headers = {name: reply.headers[name] for name in HEADERS if name in reply.headers}
+    return {"status": reply.status_code, "headers": headers, "body": content_of(reply)}
+
+
+def estimates(server):
+    everything = npz(data=DATA, truth=ar1(11), points=POINTS, rhs=POINTS)
+    for method in METHODS:
+        yield method, server.estimate(everything, method=method, outputs=LINEAR_OUTPUTS)
+        options = {"method": method, "standardize": True, "center": False, "outputs": DENSE_OUTPUTS}
+        yield f"{method}, dense", server.estimate(npz(data=VALUES, truth=ar1(4)), **options)
+    for name, body in BODIES.items():
+        yield f"{name} in", server.estimate(*body)
+    yield "gzip in", server.estimate(gzip.compress(SMALL))
+    yield "raw in", server.estimate(VALUES.astype("f4").tobytes(), shape="9,4", dtype="float32")
+    for name in ("json", "npz", "npy", "raw", "csv", "arrow"):
+        for output in ("precision", "variances"):
+            reply = server.estimate(*BODIES["csv"], format=name, outputs=output)
+            yield f"{output} as {name}", reply
+    gappy = FRAME.mask(np.eye(9, 4, 2, dtype=bool)).to_csv(index=False, na_rep="gap").encode()
+    for policy in ("drop_samples", "drop_variables", "mean"):
+        yield f"missing={policy}", server.estimate(gappy, missing=policy, na_values="gap")
+    for options in (
+        {"method": "factor", "rank": 1},
+        {"method": "spectral", "loss": "frobenius"},
+        {"method": "banded_covariance", "bandwidth": 2},
+        {"layout": "variables_by_samples", "outputs": "variances"},
+        {"exclude": "2", "variables": "a,b,c,d"},
+    ):
+        yield str(options), server.estimate(SMALL, **options)
+    yield "degenerate", server.estimate(npy(np.array([[1, 2, 5, 3], [1, 2, 5, 3], [2, 7, 5, 1.0]])))
+
+
+def other_routes(server):
+    post, get = server.http.post, server.http.get
+    yield "loss", post("/v1/loss", content=npz(estimate=ar1(4, 0.2), truth=ar1(4)))
+    arrays = npz(data=DATA, truth=ar1(11))
+    yield "compare", post("/v1/compare?methods=auto,qis,cholesky", content=arrays)
+    yield "methods", get("/v1/methods")
+    yield "healthz", get("/healthz")
+    yield "readyz", get("/readyz")
+    server.finished(path := server.submit(STUDY))
+    yield "job", get(path)
+    yield "job as csv", get(path, params={"format": "csv"})
+    yield "plot", get(path + "/plot")
+    yield "jobs", get("/v1/simulations")
+    yield "cancel", post(path + "/cancel")
+    yield "delete", server.http.delete(path)
+
+
+def refusals(server):
+    post, estimate = server.http.post, server.estimate
+    indefinite = np.diag([1, 1, 1, -1.0])
+    replies = [
+        estimate(SMALL[:-3]),
+        estimate(b'{"data": [[1, 2]'),
+        estimate(b'{"data": [[1, 2], [3]]}'),
+        estimate(b""),
+        server.http.get("/v1/simulations/absent"),
+        server.http.get("/v1/estimate"),
+        post("/v1/estimate", content=SMALL, headers={"Accept": "image/png"}),
+        estimate(SMALL, format="npy", outputs="covariance,precision"),
+        estimate(b"[" * 99 + b"]" * 99),
+        estimate(*form(**{f"part{index}": b"1" for index in range(65)})),
+        estimate(npy(np.arange(30_003.0).reshape(3, -1))),
+        post("/v1/simulations", json=STUDY | {"p": 10**6}),
+        estimate(SMALL, "image/png"),
+        estimate(SMALL, method="magic"),
+        post("/v1/simulations", json=STUDY | {"n": 1}),
+        estimate(SMALL, outputs="solution"),
+        estimate(npz(data=VALUES, other=VALUES)),
+        estimate(SMALL, method="oracle"),
+        estimate(b"a;b\n1,234;2,345\n3,456;1,111\n"),
+        estimate(b"some,words\nand,more\n"),
+        estimate(b"a,b\n1,2\n3,x\n5,1\n"),
+        estimate(npy(VALUES + 1j)),
+        estimate(npy(VALUES[None])),
+        estimate(*form(data=BODIES["csv"][0], points=b"w,x,y,z\n1,5,2,3\n")),
+        estimate(b"[[1, null], [3, 4]]"),
+        estimate(b"[[1, 1e999], [3, 4]]"),
+        estimate(npy(VALUES * 1e200)),
+        estimate(npy(VALUES[:1])),
+        estimate(npy(np.ones((3, 3)))),
+        estimate(npz(data=VALUES, truth=np.tril(ar1(4)))),
+        estimate(npz(data=VALUES, truth=indefinite)),
+        estimate(npz(data=VALUES, truth=ar1(4) * 1e-308), method="fsopt"),
+    ]
+    server.submit(STUDY, headers=(key := {"Idempotency-Key": "used"}))
+    replies.append(post("/v1/simulations", json=STUDY | {"seed": 1}, headers=key))
+    return ((f"refusal {number}", reply) for number, reply in enumerate(replies))
+
+
+def refusals_under_limits(server):
+    yield "unauthorized", server.http.get("/v1/methods")
+    server.http.headers["Authorization"] = "Bearer key"
+    yield "body_too_large", server.estimate(bytes(2**22 + 1))
+    yield "too_much_work", server.estimate(SMALL, method="auto")
+    yield "memory_limit", server.estimate(npy(gaussian(3, 900)))
+    yield "not_ready", server.http.get("/readyz")
+    path = server.submit(STUDY)
+    yield "queue_full", server.http.post("/v1/simulations", json=STUDY)
+
+    head = b"POST /v1/estimate HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer key\r\n"
+    uploads = [socket.create_connection(("127.0.0.1", server.port)) for _ in range(2)]
+    for upload in uploads:
+        upload.sendall(head + b"Content-Length: %d\r\n\r\n" % 2**22)
+    eventually(lambda: "reserved_bytes 1.048576e+07" in server.http.get("/metrics").text)
+    yield "busy", server.estimate(npy(gaussian(3, 200)))
+    for upload in uploads:
+        upload.close()
+    yield "incomplete_body", _cut_short(server)
+
+    limits = server.process.rlimit(psutil.RLIMIT_FSIZE)
+    server.process.rlimit(psutil.RLIMIT_FSIZE, (1, limits[1]))
+    yield "storage_unavailable", server.http.delete(path)
+    server.process.rlimit(psutil.RLIMIT_FSIZE, limits)
+
+
+def _cut_short(server):
+    headers = {"Content-Length": "99", "Authorization": "Bearer key"}
+    connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=60)
+    connection.request("POST", "/v1/estimate", b"1", headers)
+    reply = connection.getresponse()
+    try:
+        return httpx.Response(reply.status, headers=reply.getheaders(), content=reply.read())
+    finally:
+        connection.close()
+
+
+def replies(folder):
+    """What the widecov on the path answers to each case, by the case's name."""
+    found = {}
+    with Server(folder / "plain") as server:
+        for cases in (estimates, other_routes, refusals):
+            found |= {name: observed(reply) for name, reply in cases(server)}
+    limits = {"max_body_bytes": 2**22, "memory_budget_bytes": 12 * 2**20, "max_queued_jobs": 1}
+    limits |= {"max_request_operations": 1e9, "admission_wait_seconds": 0.1, "stall_seconds": 4}
+    nowhere = f"tcp://127.0.0.1:{free_port()}"
+    with Server(folder / "tight", api_keys="key", dask_scheduler=nowhere, **limits) as server:
+        found |= {name: observed(reply) for name, reply in refusals_under_limits(server)}
+    return found

@@ -1,0 +1,101 @@
+"""Whatever a release offered or answered, this version offers and answers too."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.compatibility.exchanges import replies
+from tests.compatibility.surface import offered
+from tests.support.data import ROOT
+
+RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
+RECORDED = {
+    f"{release.name}: {name}": (name, reply)
+    for release in RELEASES
+    for name, reply in map(json.loads, (release / "replies.jsonl").read_text().splitlines())
+}
+# Wording, clocks and identifiers: present and of the same type, but free to change.
+FREE = {"detail", "message", "description", "best_for", "source", "error", "version", "id"}
+FREE |= {"seconds", "created_at", "started_at", "finished_at"}
+# Lists that may gain entries, with the field that tells their entries apart.
+GROWING = {"warnings": "code", "methods": "name", "parameters": "name"}
+# A data frame's own index is no cause for a warning.
+WITHDRAWN_WARNINGS = {"parquet in": "ignored_columns"}
+
+
+def assert_honoured(new, old, path=()):
+    key = path[-1] if path else None
+    if key in FREE:
+        assert type(new) is type(old), path
+    elif isinstance(old, dict):
+        assert old.keys() <= new.keys(), path
+        for name in old:
+            assert_honoured(new[name], old[name], (*path, name))
+    elif _are_numbers(old):
+        assert np.shape(new) == np.shape(old), path
+        new, old = (np.abs(x) if "loadings" in path else x for x in (new, old))  # either sign
+        np.testing.assert_allclose(new, old, 1e-6, 1e-8 * np.abs(old).max(), err_msg=str(path))
+    elif isinstance(old, list) and old and isinstance(old[0], dict) and GROWING.get(key) in old[0]:
+        new, old = ({entry[GROWING[key]]: entry for entry in entries} for entries in (new, old))
+        assert_honoured(new, old, (*path, "entries"))
+    elif isinstance(old, list) and (old or key not in GROWING):
+        assert len(new) == len(old), path
+        for index, pair in enumerate(zip(new, old, strict=True)):
+            assert_honoured(*pair, (*path, index))
+    elif old != []:
+        assert new == old, path
+
+
+def _are_numbers(value):
+    if isinstance(value, list):
+        return bool(value) and all(map(_are_numbers, value))
+    return type(value) in (int, float)
+
+
+@pytest.fixture(scope="module")
+def answered(tmp_path_factory):
+    if sys.platform != "linux":
+        pytest.skip("sets a limit on a running process")
+    return replies(tmp_path_factory.mktemp("releases"))
+
+
+@pytest.mark.parametrize("case", RECORDED)
+def test_a_recorded_reply(answered, case):
+    name, old = RECORDED[case]
+    if withdrawn := WITHDRAWN_WARNINGS.get(name):
+        kept = [warning for warning in old["body"]["warnings"] if warning["code"] != withdrawn]
+        old = old | {"body": old["body"] | {"warnings": kept}}
+    assert_honoured(answered[name], old)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_every_name_is_still_offered(server, release):
+    present = offered(server.http.get("/openapi.json").json())
+    assert set((release / "offered.txt").read_text().splitlines()) - set(present) == set()
+
+
+def test_every_documented_error_code_is_among_the_cases(answered):
+    table = (ROOT / "docs" / "api.md").read_text().partition("## Errors")[2]
+    rows = [line for line in table.splitlines() if re.match(r"\| \d{3}", line)]
+    documented = {code for row in rows for code in re.findall(r"`([a-z_]+)`", row)}
+    met = {reply["body"]["code"] for reply in answered.values() if reply["status"] >= 400}
+    assert met == documented
+
+
+@pytest.mark.parametrize(
+    "new",
+    [
+        {"mean": [1.0, 2.001], "method": "oas", "warnings": [{"code": "a"}]},
+        {"mean": [1.0], "method": "oas", "warnings": [{"code": "a"}]},
+        {"mean": [1.0, 2.0], "method": "qis", "warnings": [{"code": "a"}]},
+        {"mean": [1.0, 2.0], "method": "oas", "warnings": [{"code": "b"}]},
+        {"mean": [1.0, 2.0], "warnings": [{"code": "a"}]},
+    ],
+)
+def test_the_comparison_notices_a_break(new):
+    with pytest.raises(AssertionError):
+        assert_honoured(new, {"mean": [1.0, 2.0], "method": "oas", "warnings": [{"code": "a"}]})
