@@ -1,6 +1,30 @@
 """Covariance and precision matrices for wide data.
 
-The public Python surface is `widecov.client`; every other module is private.
+    result = widecov.estimate(returns, method="auto")
+    result.frame("precision")
+
+The public surface is the names below, `widecov.client` and `widecov.sklearn`. Every other module
+is private.
 """
 
-__version__ = "0.1.0"
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from widecov.errors import WidecovError
+
+if TYPE_CHECKING:
+    from widecov.library import Estimate, compare, estimate, losses
+
+__version__ = "0.2.0"
+__all__ = ["Estimate", "WidecovError", "compare", "estimate", "losses"]
+
+
+def __getattr__(name: str) -> Any:
+    """Loaded on first use, so that the client and the command line start without scipy."""
+    if name not in __all__:
+        raise AttributeError(f"module 'widecov' has no attribute {name!r}")
+    return getattr(importlib.import_module("widecov.library"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 
-class WidecovError(Exception):
+class WidecovError(ValueError):
     """A refusal with a stable `code`; `detail` gives the rule, what arrived and the remedy."""
 
     status: ClassVar[int]

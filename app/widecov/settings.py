@@ -1,6 +1,5 @@
 """Every setting, read from environment variables that start with WIDECOV_."""
 
-import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -15,27 +14,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-_CGROUP = Path("/sys/fs/cgroup")
-
-
-def _container_limit(name: str) -> list[int]:
-    try:
-        return [int(word) for word in (_CGROUP / name).read_text().split()]
-    except (OSError, ValueError):  # no such file, or "max"
-        return []
-
-
-def available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quota = _container_limit("cpu.max")
-    return min(cores or 1, -(-quota[0] // quota[1])) if quota else cores or 1
-
-
-def _half_of_memory() -> int:
-    known = hasattr(os, "sysconf")
-    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33
-    limits = _container_limit("memory.max") + _container_limit("memory/memory.limit_in_bytes")
-    return min([machine, *limits]) // 2
+from widecov.machine import available_cores, available_memory
 
 
 class Settings(BaseSettings):
@@ -54,7 +33,7 @@ class Settings(BaseSettings):
     max_dense_variables: PositiveInt = 10_000
     max_json_variables: PositiveInt = 5_000
     max_request_operations: PositiveFloat = 1e13
-    memory_budget_bytes: PositiveInt = Field(default_factory=_half_of_memory)
+    memory_budget_bytes: PositiveInt = Field(default_factory=lambda: available_memory() // 2)
     admission_wait_seconds: NonNegativeFloat = 2.0
     stall_seconds: PositiveFloat = 30.0
     shutdown_seconds: PositiveInt = 30

@@ -43,6 +43,16 @@ def test_estimate(widecov, server, tmp_path):
     assert_close(frame, expected["precision"])
 
 
+def test_a_local_estimate_needs_no_server_and_saves_the_same(widecov, tmp_path, monkeypatch):
+    arguments = ["estimate", RETURNS, "-m", "qis", "--rhs", RETURNS, "-o"]
+    served = [widecov(*arguments, f"served.{kind}") for kind in ("json", "csv")]
+    monkeypatch.setenv("WIDECOV_URL", f"http://127.0.0.1:{free_port()}")
+    for kind, expected in zip(("json", "csv"), served, strict=True):
+        ended = widecov(*arguments, f"local.{kind}", "--local")
+        assert ended.stdout == expected.stdout.replace("served.", "local.")
+        assert (tmp_path / f"local.{kind}").read_text() == (tmp_path / f"served.{kind}").read_text()
+
+
 def test_repeated_flags_add_up_and_points_imply_distances(widecov):
     ended = widecov(
         "estimate", RETURNS, "--exclude", "oil1", "--exclude", "oil2", "--points", RETURNS
@@ -66,6 +76,8 @@ def test_simulate(widecov, tmp_path):
         (["estimate", __file__, "--points", RETURNS, "-o", RETURNS], "overwrite"),
         (["estimate", RETURNS, "--set", "bandwidth=2"], "does not use `bandwidth`"),
         (["estimate", RETURNS, "-o", "no/such/folder.npz"], "No such file"),
+        (["estimate", RETURNS, "--local", "--set", "bandwidth=2"], "does not use `bandwidth`"),
+        (["estimate", RETURNS, "--local", "--url", "elsewhere"], "takes no --url"),
         (["estimate", "absent.csv"], "does not exist"),
         (["simulate", "risk_vs_luck"], "risk_vs_eta"),
         (["simulate", RETURNS], "not valid JSON"),

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from tests.support.files import BODIES
 from widecov.errors import WidecovError
+from widecov.formats.decoding import decode
 from widecov.formats.json import matrix as json_matrix
-from widecov.formats.registry import decode
 from widecov.tables.reading import Reading
 
 SEEDS = {**BODIES, "gzip": (gzip.compress(BODIES["csv"][0], mtime=0), "text/csv")}

@@ -11,7 +11,7 @@ import pytest
 
 from tests.support.files import DATES, FRAME, NAMES, VALUES, arrow, workbook
 from widecov.errors import WidecovError
-from widecov.formats.registry import decode
+from widecov.formats.decoding import decode
 from widecov.tables.reading import Reading
 
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
@@ -137,7 +137,7 @@ NAMED = {
     ),
     "total": (indexed(list("abcdefghi"), "who") + "Total,1,2,3,4\n", ROWS_OUT | COLUMNS_OUT),
     "records": (DATED.reset_index().to_json(orient="records", date_format="iso"), COLUMNS_OUT),
-    "parquet index": (FRAME.set_index(np.arange(9) ** 2 % 11).to_parquet(), COLUMNS_OUT),
+    "parquet index": (FRAME.set_index(np.arange(9) ** 2 % 11).to_parquet(), set()),
     "parquet text": (FRAME.astype(str).assign(kind="x").to_parquet(), COLUMNS_OUT),
     "workbook": (
         workbook(

@@ -15,7 +15,8 @@ from widecov.jobs.local import LocalExecutor
 from widecov.jobs.queue import ChunkQueue
 from widecov.jobs.runner import Runner
 from widecov.jobs.store import JobStore
-from widecov.settings import Settings, available_cores
+from widecov.machine import available_cores
+from widecov.settings import Settings
 
 
 @dataclass(frozen=True)

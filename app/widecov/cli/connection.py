@@ -8,6 +8,7 @@ import click
 from rich.console import Console
 
 from widecov.client import Client, ClientError
+from widecov.errors import WidecovError
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -21,13 +22,18 @@ def server_options(command: Command) -> Command:
 
 
 @contextmanager
-def connected(url: str | None, api_key: str | None) -> Iterator[Client]:
+def plain_errors() -> Iterator[None]:
     """Errors end the command with their message and a non-zero status."""
     try:
-        with Client(url, api_key=api_key) as client:
-            yield client
-    except (ClientError, OSError) as error:
+        yield
+    except (ClientError, WidecovError, OSError) as error:
         raise click.ClickException(str(error)) from None
+
+
+@contextmanager
+def connected(url: str | None, api_key: str | None) -> Iterator[Client]:
+    with plain_errors(), Client(url, api_key=api_key) as client:
+        yield client
 
 
 def plain_console(*, stderr: bool = False) -> Console:

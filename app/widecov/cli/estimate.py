@@ -1,16 +1,18 @@
 """`widecov estimate`"""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 
-from widecov.cli.connection import connected, plain_console, server_options
+import widecov
+from widecov.cli.connection import connected, plain_console, plain_errors, server_options
 from widecov.client import Estimate
 from widecov.formats import delimited, npy, npz
 from widecov.formats import json as json_format
 from widecov.formats.base import ARRAY_NAMES, Result
+from widecov.output_facts import OUTPUTS, ROW_ARRAYS
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _WRITERS = {
@@ -19,7 +21,6 @@ _WRITERS = {
     ".npy": npy.write,
     ".csv": delimited.write,
 }
-_IMPLIED_OUTPUTS = {"points": "mahalanobis", "rhs": "solution"}
 _ONE_OUTPUT = (".npy", ".csv")
 
 
@@ -46,11 +47,13 @@ _ONE_OUTPUT = (".npy", ".csv")
     type=click.Path(dir_okay=False, path_type=Path),
     help="An .npz or .json file; .npy or .csv for one output.  [default: NAME.estimate.npz]",
 )
+@click.option("--local", is_flag=True, help="Estimate in this process, with no server.")
 @server_options
 def estimate(
     file: Path,
     extra: tuple[str, ...],
     output: Path | None,
+    local: bool,
     url: str | None,
     api_key: str | None,
     **options: Any,
@@ -65,11 +68,14 @@ def estimate(
         raise click.BadParameter("that would overwrite an input", param_hint="--output")
     if output.suffix in _ONE_OUTPUT:
         wanted = options.setdefault("outputs", "covariance")
-        if "," in wanted or wanted == "factors":
+        if "," in wanted or (wanted in OUTPUTS and not OUTPUTS[wanted].is_one_array):
             raise click.BadParameter(f"{output.suffix} holds one array", param_hint="--outputs")
-    with connected(url, api_key) as client:
+    if local and (url or api_key):
+        raise click.UsageError("--local uses no server, so it takes no --url or --api-key.")
+    with plain_errors(), ExitStack() as stack:
+        run = widecov.estimate if local else stack.enter_context(connected(url, api_key)).estimate
         with plain_console(stderr=True).status("Estimating"):
-            reply = client.estimate(file, **options)
+            reply = run(file, **options)
         _show(reply)
         result = _result(reply)
         with output.open("wb") as saved:
@@ -88,25 +94,22 @@ def _api_options(flags: dict[str, Any], extra: tuple[str, ...]) -> dict[str, Any
         if not equals or key in options or key in ARRAY_NAMES:
             raise click.BadParameter("give each option once, as KEY=VALUE", param_hint="--set")
         options[key] = value
-    implied = [output for array, output in _IMPLIED_OUTPUTS.items() if array in options]
+    implied = [
+        next(name for name, output in OUTPUTS.items() if output.needs == array)
+        for array in ROW_ARRAYS
+        if array in options
+    ]
     return {"outputs": ",".join(implied), **options} if implied else options
 
 
 def _result(reply: Estimate) -> Result:
-    fields = {key: value for key, value in vars(reply).items() if key != "mean"}
-    outputs = {
-        key: value
-        for key, value in fields.items()
-        if isinstance(value, np.ndarray) or (key == "factors" and value)
-    }
-    summary = {
+    present = {
         key: value
         for key, value in vars(reply).items()
-        if key not in outputs and (value is not None or key == "variables")
+        if (value is not None or key == "variables") and not key.startswith("_")
     }
-    unnamed = outputs.keys() & {"eigenvalues", "mahalanobis", "log_likelihood"}
-    names = None if unnamed else reply.variables
-    return Result(summary, outputs, names, square=not outputs.keys() & {"solution", "variances"})
+    outputs = {key: present.pop(key) for key in OUTPUTS if key in present}
+    return Result(present, outputs)
 
 
 def _show(reply: Estimate) -> None:

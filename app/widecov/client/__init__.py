@@ -4,7 +4,7 @@ with Client("http://127.0.0.1:8000") as client:
     precision = client.estimate(returns, method="auto").precision
 """
 
-from widecov.client._arrays import Estimate
+from widecov.calls.estimate import Estimate
 from widecov.client._client import Client
 from widecov.client._errors import (
     ApiError,

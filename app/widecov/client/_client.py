@@ -1,6 +1,5 @@
 """The calls."""
 
-import io
 import json
 import os
 import time
@@ -10,7 +9,9 @@ from typing import Any, Self
 
 import httpx
 
-from widecov.client._arrays import Estimate, as_field, pack, plain, unpack
+from widecov.calls.arguments import plain
+from widecov.calls.estimate import Estimate, build_estimate
+from widecov.client._bodies import as_form, from_npz
 from widecov.client._errors import JobFailedError, TimedOutError, UnreachableError, error_of
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
@@ -64,9 +65,8 @@ class Client:
         **options: Any,
     ) -> Estimate:
         arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-        return unpack(
-            self._post_arrays("/v1/estimate", arrays, options | {"format": "npz"}).content
-        )
+        reply = self._post_arrays("/v1/estimate", arrays, options | {"format": "npz"})
+        return build_estimate(from_npz(reply.content), arrays)
 
     def losses(self, estimate: Any, truth: Any) -> dict[str, float]:
         reply = self._post_arrays("/v1/loss", {"estimate": estimate, "truth": truth}, {})
@@ -143,12 +143,7 @@ class Client:
         self._request("DELETE", f"{_SIMULATIONS}/{job_id}")
 
     def _post_arrays(self, path: str, arrays: _Json, options: _Json) -> httpx.Response:
-        """Options go in the form too, since a list of names can outgrow a URL."""
-        packed = {name: pack(array) for name, array in arrays.items() if array is not None}
-        # As files, because httpx takes quadratic time to send one large bytes object.
-        files = {name: (name, io.BytesIO(body), kind) for name, (body, kind) in packed.items()}
-        fields = {key: as_field(value) for key, value in options.items() if value is not None}
-        return self._request("POST", path, files=files, data=fields)
+        return self._request("POST", path, **as_form(arrays, options))
 
     def _request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
         retries = self._retries

@@ -8,7 +8,7 @@ from typing import Any
 from widecov.core.losses import all_losses
 from widecov.core.method import Method
 from widecov.core.sample import Sample
-from widecov.core.selection import FEWEST_SAMPLES, held_out_score, splits, unit_offset
+from widecov.core.selection import FEWEST_SAMPLES, cross_validate
 from widecov.errors import UnusableError
 
 
@@ -24,10 +24,7 @@ class Standing:
 
 
 def compare(entries: Sequence[tuple[Method, bool]], sample: Sample) -> list[Standing]:
-    """A standing for each (method, standardize), in the order given.
-
-    A method tunes itself afresh inside each fold, so that the score is fair to those that cannot.
-    """
+    """A standing for each (method, standardize), in the order given."""
     if sample.n < FEWEST_SAMPLES:
         raise UnusableError(
             "too_few_samples",
@@ -36,18 +33,15 @@ def compare(entries: Sequence[tuple[Method, bool]], sample: Sample) -> list[Stan
         )
     standings = [_fit_whole(method, sample, standardize) for method, standardize in entries]
     for standardize in {entry[1] for entry in entries}:
-        totals = {i: 0.0 for i, entry in enumerate(entries) if entry[1] == standardize}
-        cells = 0
-        for train, test in splits(sample, standardize=standardize):
-            cells += test.size
-            for index in (i for i in totals if not standings[i].error):
-                try:
-                    totals[index] += held_out_score(entries[index][0], train, test)
-                except UnusableError as error:
-                    standings[index].error = f"On a fold of {train.n} samples: {error}"
-        for index, total in totals.items():
-            if not standings[index].error:
-                standings[index].log_likelihood = total / cells - unit_offset(sample)
+        scorable = [
+            (method, standing)
+            for (method, own), standing in zip(entries, standings, strict=True)
+            if own == standardize and not standing.error
+        ]
+        methods = [method for method, _ in scorable]
+        scores = cross_validate(methods, sample, standardize=standardize, tune=False)
+        for (_, standing), scored in zip(scorable, scores, strict=True):
+            standing.log_likelihood, standing.error = scored.score, scored.error
     return standings
 
 

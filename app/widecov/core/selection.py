@@ -33,7 +33,7 @@ def splits(sample: Sample, *, standardize: bool = False) -> Iterator[tuple[Sampl
         del train
 
 
-def held_out_score(method: Method, train: Sample, test: Array) -> float:
+def _held_out_score(method: Method, train: Sample, test: Array) -> float:
     """The total log-likelihood of `test`."""
     with np.errstate(all="ignore"):
         total = float(method.estimate(train).form.log_likelihood(test).sum())
@@ -84,6 +84,7 @@ class _Search:
     """One method's totals over the folds, for each value of its parameter."""
 
     method: Method
+    tune: bool
     totals: dict[Method, float] = field(default_factory=dict)
     error: str | None = None
 
@@ -94,10 +95,10 @@ class _Search:
         for variant in self._variants(train) if first else list(self.totals):
             best = max(self.totals.values(), default=-np.inf)
             try:
-                score = held_out_score(variant, train, test)
+                score = _held_out_score(variant, train, test)
             except UnusableError as error:
                 self.totals.pop(variant, None)
-                self.error = None if self.totals else error.detail
+                self.error = None if self.totals else f"On a fold of {train.n} samples: {error}"
                 if first:
                     return
                 continue
@@ -107,7 +108,7 @@ class _Search:
                 return
 
     def _variants(self, train: Sample) -> Iterator[Method]:
-        if not (isinstance(self.method, Tunable) and self.method.value is None):
+        if not (self.tune and isinstance(self.method, Tunable) and self.method.value is None):
             yield self.method
             return
         value, largest = 0, self.method.largest_tried(train)
@@ -117,13 +118,15 @@ class _Search:
 
 
 def cross_validate(
-    methods: Sequence[Method], sample: Sample, *, standardize: bool = False
+    methods: Sequence[Method], sample: Sample, *, standardize: bool = False, tune: bool = True
 ) -> list[Scored]:
     """Score every method on the same folds, which also choose any parameter left open.
 
-    The first fold decides how far a parameter's search goes; all folds decide its value.
+    The first fold decides how far a parameter's search goes; all folds decide its value. With
+    `tune` off, a method instead tunes itself afresh inside each fold, which is slower but fair to
+    the methods that have nothing to tune.
     """
-    searches = [_Search(method) for method in methods]
+    searches = [_Search(method, tune) for method in methods]
     cells = 0
     for train, test in splits(sample, standardize=standardize):
         cells += test.size
@@ -136,10 +139,10 @@ def cross_validate(
             results.append(Scored(search.method, None, search.error or "No fold has variation."))
             continue
         best = max(search.totals, key=search.totals.__getitem__)
-        results.append(Scored(best, search.totals[best] / cells - unit_offset(sample)))
+        results.append(Scored(best, search.totals[best] / cells - _unit_offset(sample)))
     return results
 
 
-def unit_offset(sample: Sample) -> float:
+def _unit_offset(sample: Sample) -> float:
     """What standardising added to the log-likelihood of one cell."""
     return 0.0 if sample.scale is None else float(np.log(sample.scale).mean())

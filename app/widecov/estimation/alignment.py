@@ -1,6 +1,7 @@
 """Putting `points`, `rhs` and `truth` into the order of the data's variables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from widecov.core.linalg import Array, Indices
 from widecov.core.losses import as_form
 from widecov.core.sample import precision_of
 from widecov.errors import Notice, UnusableError, listing, quote
-from widecov.estimation.inputs import numeric_markers, observations, refuse_text
-from widecov.estimation.options import ReadOptions
+from widecov.estimation.cleaning import observations, refuse_text
+from widecov.output_facts import ROW_ARRAYS
 from widecov.tables import gaps
 from widecov.tables.gaps import Observations
 from widecov.tables.grids.cells import canonical_name
@@ -18,19 +19,43 @@ from widecov.tables.naming import Axis
 from widecov.tables.table import Table
 
 
+@dataclass(frozen=True)
+class Variables:
+    """Those of a fit, as other arrays are matched to them."""
+
+    kept: Axis
+    sent: Axis  # before any were excluded or dropped
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`points` and `rhs`, where given, with their columns in the order of the variables."""
+
+    values: dict[str, Array]  # each k × p
+    labels: dict[str, Sequence[str]]
+    notices: list[Notice]
+
+
 class Alignment:
     """Matches by name where both sides have names, and by position otherwise."""
 
-    def __init__(self, kept: Axis, sent: Axis, options: ReadOptions) -> None:
-        self._kept, self._sent, self._markers = kept, sent, numeric_markers(options)
+    def __init__(self, variables: Variables, markers: Sequence[float] = ()) -> None:
+        """`markers` are the numbers that stand for a gap."""
+        self._kept, self._sent, self._markers = variables.kept, variables.sent, markers
         self.notices: list[Notice] = []
 
-    def rows(self, table: Table, name: str) -> Array:
-        """k × p. A table whose row labels are the variables is turned on its side."""
-        wanted = set(self._kept.names or ())
-        on_side = bool(wanted) and wanted <= set(table.labels or ()) - set(table.columns or ())
-        data = observations(table, transposed=on_side)
-        return self._values(table, data, self._order(data.variables, name), slice(None), name)
+    def rows(self, tables: Mapping[str, Table]) -> Rows:
+        """A table whose row labels are the variables is turned on its side."""
+        wanted, values, labels = set(self._kept.names or ()), {}, {}
+        for name in filter(tables.__contains__, ROW_ARRAYS):
+            table = tables[name]
+            on_side = bool(wanted) and wanted <= set(table.labels or ()) - set(table.columns or ())
+            data = observations(table, transposed=on_side)
+            order = self._order(data.variables, name)
+            values[name] = self._values(table, data, order, slice(None), name)
+            if names := table.columns if on_side else table.labels:
+                labels[name] = names
+        return Rows(values, labels, self.notices)
 
     def covariance(self, table: Table, name: str) -> Form:
         data = observations(table)

@@ -1,14 +1,13 @@
-"""pydantic building blocks that simulation specs and API options share."""
+"""A method with its parameters, as options and studies name it."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
+from pydantic import BeforeValidator, Field, create_model
 
 from widecov.core.estimators import METHODS, PARAMETERS, build_method, methods_taking
 from widecov.core.losses import LOSSES
 from widecov.core.method import Method
-
-T = TypeVar("T")
+from widecov.estimation.validation import NOT_BOOLEAN, Model
 
 if TYPE_CHECKING:
     MethodName = str
@@ -16,23 +15,6 @@ if TYPE_CHECKING:
 else:
     MethodName = Literal[*METHODS]
     LossName = Literal[*LOSSES]
-
-
-class Model(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-def _refuse_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
-
-
-NOT_BOOLEAN = BeforeValidator(_refuse_boolean)
-
-
-def as_list(value: T | list[T]) -> list[T]:
-    return value if isinstance(value, list) else [value]
 
 
 def _parameter_fields() -> dict[str, Any]:

@@ -1,17 +1,17 @@
-"""The options of the routes that take arrays, from the query string, a JSON body or a form."""
+"""The options of an estimate, a comparison and a loss."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import orjson
 from pydantic import BeforeValidator, Field, ValidationError
 
-from widecov.api.contract.problems import invalid
 from widecov.errors import UnusableError, quote
-from widecov.estimation.choice import NOT_BOOLEAN, MethodChoice, MethodName, Model, name_or
-from widecov.estimation.outputs import OUTPUTS
+from widecov.estimation.choice import MethodChoice, MethodName, name_or
+from widecov.estimation.validation import NOT_BOOLEAN, Model, invalid
 from widecov.formats.delimited import DELIMITERS
 from widecov.formats.registry import WRITABLE
+from widecov.output_facts import OUTPUTS
 from widecov.tables.gaps import MissingPolicy
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ else:
     DelimiterName = Literal[*DELIMITERS]
 
 
-def _split(value: Any) -> Any:
+def split_list(value: Any) -> Any:
     """A list from text: comma-separated, or in JSON for items that hold commas or parameters."""
     if not isinstance(value, str):
         return value if isinstance(value, list | None) else [value]
@@ -44,7 +44,7 @@ def _decimal_name(value: Any) -> Any:
     return "point" if value == "." else "comma" if value == "," else value
 
 
-LISTED = BeforeValidator(_split)
+LISTED = BeforeValidator(split_list)
 Word = Annotated[str, Field(coerce_numbers_to_str=True)]
 Count = Annotated[int, Field(ge=1, le=2**31 - 1), NOT_BOOLEAN]
 
@@ -99,9 +99,16 @@ class SampleOptions(LossOptions):
         [], description="Columns to leave out, by name or by number, counting from 1."
     )
 
+    @property
+    def transposed(self) -> bool:
+        return self.layout == "variables_by_samples"
 
-class EstimateOptions(SampleOptions, MethodChoice):
+
+class FitOptions(SampleOptions, MethodChoice):
     method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
+
+
+class EstimateOptions(FitOptions):
     outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
         None,
         description="`covariance,precision` when absent; `covariance` for a format that holds one.",
@@ -121,19 +128,6 @@ class CompareOptions(SampleOptions):
 
 
 Options = TypeVar("Options", bound=ReadOptions)
-_REPEATABLE = ("outputs", "methods", "exclude", "na_values", "variables", "shape")
-
-
-def from_query(pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:
-    given: dict[str, Any] = {}
-    for key, value in pairs:
-        if key not in given:
-            given[key] = value
-        elif key in _REPEATABLE:
-            given[key] = _split(given[key]) + _split(value)
-        elif given[key] != value:
-            raise _given_twice(key)
-    return given
 
 
 def parse(model: type[Options], query: Mapping[str, Any], body: Mapping[str, Any]) -> Options:
@@ -144,13 +138,13 @@ def parse(model: type[Options], query: Mapping[str, Any], body: Mapping[str, Any
             other = model.model_validate({**body, **query})
             for key in sorted(shared):
                 if getattr(options, key) != getattr(other, key):
-                    raise _given_twice(key)
+                    raise given_twice(key)
     except ValidationError as error:
         raise invalid("invalid_option", error.errors(), model.model_fields) from None
     return options
 
 
-def _given_twice(key: str) -> UnusableError:
+def given_twice(key: str) -> UnusableError:
     return UnusableError(
         "invalid_option", f"{quote(key)} is given twice, with different values. Give it once."
     )

@@ -10,6 +10,7 @@ from widecov.core.forms import Factors, Form
 from widecov.core.forms.scaled import rescale
 from widecov.core.linalg import Array, outweigh_rounding
 from widecov.errors import UnusableError
+from widecov.guard import checkpoint
 
 # Past this condition number, rounding the entries could make a matrix indefinite.
 _BARELY_DEFINITE = 1e13
@@ -47,36 +48,23 @@ def _solution(query: Query) -> Array:
     return query.form.solve(query.rhs)
 
 
-@dataclass(frozen=True)
-class Output:
-    compute: Callable[[Query], Array | Factors]
-    dense: bool = False  # p × p
-    needs: str | None = None  # the input array that it is computed for
-    by_variable: bool = True  # its last axis runs over the variables
-
-
-OUTPUTS = {
-    "covariance": Output(lambda q: q.definite(q.form.covariance), dense=True),
-    "precision": Output(lambda q: q.definite(q.form.precision), dense=True),
-    "correlation": Output(lambda q: _unit_diagonal(q.definite(q.form.covariance)), dense=True),
-    "partial_correlation": Output(
-        lambda q: _unit_diagonal(q.definite(q.form.precision), sign=-1), dense=True
-    ),
-    "variances": Output(lambda q: q.form.diagonal()),
-    "eigenvalues": Output(lambda q: q.form.eigenvalues(), by_variable=False),
-    "factors": Output(lambda q: q.form.factors()),
-    "mahalanobis": Output(
-        lambda q: q.form.mahalanobis(q.deviations), needs="points", by_variable=False
-    ),
-    "log_likelihood": Output(
-        lambda q: q.form.log_likelihood(q.deviations), needs="points", by_variable=False
-    ),
-    "solution": Output(_solution, needs="rhs"),
+_COMPUTE: dict[str, Callable[[Query], Array | Factors]] = {
+    "covariance": lambda q: q.definite(q.form.covariance),
+    "precision": lambda q: q.definite(q.form.precision),
+    "correlation": lambda q: _unit_diagonal(q.definite(q.form.covariance)),
+    "partial_correlation": lambda q: _unit_diagonal(q.definite(q.form.precision), sign=-1),
+    "variances": lambda q: q.form.diagonal(),
+    "eigenvalues": lambda q: q.form.eigenvalues(),
+    "factors": lambda q: q.form.factors(),
+    "mahalanobis": lambda q: q.form.mahalanobis(q.deviations),
+    "log_likelihood": lambda q: q.form.log_likelihood(q.deviations),
+    "solution": _solution,
 }
 
 
 def compute(name: str, query: Query) -> Array | Factors:
-    result = OUTPUTS[name].compute(query)
+    checkpoint()
+    result = _COMPUTE[name](query)
     for array in result.values() if isinstance(result, dict) else [result]:
         require_finite_result(name, array)
     return result

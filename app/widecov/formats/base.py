@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
+from widecov.output_facts import OUTPUTS, VARIABLES
 from widecov.tables.table import Table
 
 ARRAY_NAMES = ("data", "truth", "estimate", "points", "rhs")
@@ -27,8 +28,17 @@ class Result:
 
     summary: dict[str, Any]
     outputs: dict[str, Any]  # an array, or a dict of arrays
-    variables: Sequence[str] | None = None  # names for the last axis of a single output
-    square: bool = False  # they name its first axis too
+
+    @property
+    def variables(self) -> Sequence[str] | None:
+        """Names for the last axis of a single output."""
+        by_variable = OUTPUTS[self.single()[0]].axes[-1] == VARIABLES
+        return self.summary["variables"] if by_variable else None
+
+    @property
+    def square(self) -> bool:
+        """Whether they name its first axis too."""
+        return OUTPUTS[self.single()[0]].dense
 
     def flat(self) -> Iterator[tuple[str, NDArray[Any]]]:
         for name, output in self.outputs.items():

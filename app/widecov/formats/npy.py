@@ -12,18 +12,22 @@ from widecov.tables.reading import Reading
 from widecov.tables.table import Table, as_table
 
 
+def require_real(dtype: np.dtype, name: str) -> None:
+    if dtype.kind not in "fiub":
+        raise UnusableError(
+            "invalid_dtype",
+            f"`{name}` must hold real numbers; its dtype is {quote(dtype)}. Convert it "
+            "with astype(float); give complex data as real and imaginary columns.",
+        )
+
+
 def read_table(body: bytes, reading: Reading) -> Table:
     stream = io.BytesIO(body)
     with reading_as("npy file"):
         first = npy_format.read_magic(stream) == (1, 0)
         header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
         shape, fortran, dtype = header(stream)
-        if dtype.kind not in "fiub":
-            raise UnusableError(
-                "invalid_dtype",
-                f"`{reading.name}` must hold real numbers; its dtype is {quote(dtype)}. Convert it "
-                "with astype(float); give complex data as real and imaginary columns.",
-            )
+        require_real(dtype, reading.name)
         expected, present = math.prod(shape) * dtype.itemsize, len(body) - stream.tell()
         reading.expand_to(expected, f"the array in `{reading.name}`, by its header,")
         if present != expected or min(shape, default=0) < 0:

@@ -1,9 +1,11 @@
 """Excel workbooks. openpyxl streams the cells, so a sparse sheet cannot exhaust memory."""
 
 import io
+import threading
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +20,35 @@ from widecov.tables.table import Table
 
 _MOST_ROWS = 2**20  # Excel's own limit
 
-# It warns of styles and extensions that it drops, none of which bear on the values.
-warnings.filterwarnings("ignore", module="openpyxl")
+
+class _Quiet:
+    """Hides openpyxl's warnings of dropped styles, for as long as any workbook is being read.
+
+    The filters are process-wide, so threads that each saved and restored them would leave one set.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._readers, self._filters = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._readers:
+                self._filters.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", module="openpyxl")
+            self._readers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._readers -= 1
+            if not self._readers:
+                self._filters.close()
+
+
+_quiet = _Quiet()
 
 
 def read(body: bytes, reading: Reading) -> Payload:
-    with reading_as("xlsx workbook"):
+    with reading_as("xlsx workbook"), _quiet:
         book = openpyxl.load_workbook(_inflated(body, reading), read_only=True, data_only=True)
         titles = listing([quote(sheet.title) for sheet in book.worksheets])
         if reading.sheet is None:

@@ -10,7 +10,7 @@ from widecov.core.forms import Form, LowRank, Triangular
 from widecov.core.linalg import EPS, Array
 from widecov.core.losses import as_form
 from widecov.errors import UnusableError
-from widecov.estimation.choice import Model, as_list
+from widecov.estimation.validation import Model, as_list
 
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Condition = Annotated[float, Field(ge=2, le=1e12, strict=True)]

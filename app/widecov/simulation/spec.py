@@ -10,7 +10,8 @@ from pydantic import Field
 from widecov.core.method import Method
 from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
-from widecov.estimation.choice import LossName, MethodChoice, Model, as_list, name_or
+from widecov.estimation.choice import LossName, MethodChoice, name_or
+from widecov.estimation.validation import Model, as_list
 from widecov.simulation.populations import Cell, Matrix, Population
 
 _LARGEST_SHOWN = 50

@@ -8,7 +8,6 @@ import numpy as np
 
 from widecov.core.losses import LOSSES
 from widecov.core.sample import Sample, prepare
-from widecov.errors import WidecovError
 from widecov.simulation.populations import Cell
 from widecov.simulation.spec import SimulationSpec, StudyMethod
 from widecov.simulation.tally import Tally
@@ -72,7 +71,7 @@ def _score(
         fitted = sample.standardized() if choice.standardize else sample
         form = choice.for_samples(sample.n).estimate(fitted).form
         values = [LOSSES[name](form, sample.population) for name in spec.losses]
-    except (WidecovError, ArithmeticError, ValueError, RuntimeError) as error:
+    except (ArithmeticError, ValueError, RuntimeError) as error:
         yield from [Tally.failed(trial, str(error))] * len(spec.losses)
         return
     for value in values:

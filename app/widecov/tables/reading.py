@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from widecov.errors import LimitError
+from widecov.guard import Guard
 from widecov.tables.table import Table
 
 
@@ -31,6 +32,8 @@ class Reading:
     max_bytes: int = 512 * 2**20
     max_depth: int = 16
     claim: Callable[[int], None] = _no_budget  # called with the bytes about to be allocated
+    # Given the options that a body holds beside its arrays, the fields above that they set.
+    check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
     def after(self, tables: Mapping[str, Table]) -> "Reading":
         """Knowing the names in `data`, if it is among `tables`."""
@@ -47,3 +50,7 @@ class Reading:
                 f"A body may hold {self.max_bytes:,} bytes once unpacked, but {what} comes to at "
                 f"least {size:,}. Send less, or raise WIDECOV_MAX_BODY_BYTES.",
             )
+
+
+def reading_under(guard: Guard) -> Reading:
+    return Reading(max_bytes=guard.max_bytes, max_depth=guard.max_depth, claim=guard.claim)

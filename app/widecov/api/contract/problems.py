@@ -1,7 +1,6 @@
 """Errors as RFC 9457 problem documents."""
 
-import difflib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
@@ -10,7 +9,8 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from widecov.errors import UnusableError, WidecovError, quote
+from widecov.errors import WidecovError, quote
+from widecov.estimation.validation import invalid
 
 MEDIA_TYPE = "application/problem+json"
 _LONGEST_DETAIL = 1500  # bytes, which keeps the whole document under 2 KB
@@ -34,30 +34,6 @@ def problem(
 ) -> Response:
     all_headers = {**_HEADERS.get(status, {}), **(headers or {})}
     return Response(orjson.dumps(document(status, code, detail)), status, all_headers, MEDIA_TYPE)
-
-
-def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> UnusableError:
-    """pydantic's errors in a few sentences, each naming its field and none echoing the data."""
-    sentences: dict[str, str] = {}
-    # Where a field takes one value or a list, the complaint about the other shape is noise.
-    for error in sorted(errors, key=lambda error: (-len(error["loc"]), "_type" in error["type"])):
-        path = [p for p in error["loc"] if not isinstance(p, str) or not _is_union_tag(p)]
-        field = ".".join(str(part)[:40] for part in path) or "body"
-        if any(earlier == field or earlier.startswith(field + ".") for earlier in sentences):
-            continue
-        if error["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(field, list(known), n=1)
-            hint = f"Did you mean `{close[0]}`?" if close else "/docs lists the valid ones."
-            sentences[field] = f"{quote(field, 80)} is not a known option or field. {hint}"
-        else:
-            value = error.get("input")
-            shown = f"; it is {quote(value)}" if isinstance(value, str | int | float) else ""
-            sentences[field] = f"`{field}`: {error['msg'][:400]}{shown}."
-    return UnusableError(code, " ".join(list(sentences.values())[:3]))
-
-
-def _is_union_tag(part: str) -> bool:
-    return "[" in part or part.startswith("constrained-") or part in ("query", "header", "path")
 
 
 def _refusal(request: Request, error: Exception) -> Response:

@@ -120,6 +120,13 @@ class CovarianceBand(_Reply):
     residual_variances: Vector
 
 
+class RowLabels(_Reply):
+    """The labels that the rows of these arrays came with."""
+
+    points: list[str] | None = None
+    rhs: list[str] | None = None
+
+
 class _AboutData(_Reply):
     n_samples: int
     n_variables: int
@@ -135,6 +142,7 @@ class Estimate(_AboutData):
     mean: Vector
     diagnostics: Diagnostics
     losses: Losses | None = Field(None, description="Present if `truth` was sent.")
+    row_labels: RowLabels | None = Field(None, description="Present if there are any.")
     covariance: Matrix | None = None
     precision: Matrix | None = None
     correlation: Matrix | None = None

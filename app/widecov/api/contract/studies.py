@@ -7,16 +7,17 @@ import orjson
 from pydantic import ValidationError
 
 from widecov.api.contract import schemas
-from widecov.api.contract.problems import invalid
 from widecov.api.traffic import limits
 from widecov.api.traffic.exchange import Upload
 from widecov.errors import UnusableError
+from widecov.estimation.validation import invalid
 from widecov.formats.delimited import csv_line
 from widecov.formats.envelopes.charsets import as_utf8
 from widecov.formats.json import text as json_text
 from widecov.jobs.store import StoredJob
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
+from widecov.tables.reading import reading_under
 
 
 def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
@@ -24,7 +25,7 @@ def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     if upload.query:
         raise UnusableError("invalid_option", "This route has no query options. Use the JSON body.")
     text, _ = as_utf8(upload.content(), None, "spec")
-    document = json_text.loads(text, upload.reading())
+    document = json_text.loads(text, reading_under(upload.guard))
     is_preset = isinstance(document, dict) and "preset" in document
     model = PresetSpec if is_preset else SimulationSpec
     try:
@@ -34,7 +35,7 @@ def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     spec, preset = (
         (study.expand(), study.preset) if isinstance(study, PresetSpec) else (study, None)
     )
-    limits.check_study(spec, upload.settings)
+    limits.check_study(spec, upload.guard.settings)
     return spec, preset
 
 

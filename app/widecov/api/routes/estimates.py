@@ -7,7 +7,7 @@ from fastapi import APIRouter, Depends, Request, Response
 
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import schemas
-from widecov.api.routes import operations
+from widecov.api.routes import arrays
 from widecov.api.traffic.auth import authenticate
 from widecov.api.traffic.exchange import exchange
 from widecov.core.estimators import METHODS
@@ -24,7 +24,7 @@ _ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)
 )
 async def estimate(request: Request) -> Response:
     """A positive definite covariance for `data`, and whatever follows from it."""
-    return await exchange(request, operations.estimate)
+    return await exchange(request, arrays.estimate)
 
 
 @router.post(
@@ -35,7 +35,7 @@ async def estimate(request: Request) -> Response:
 )
 async def compute_losses(request: Request) -> Response:
     """Every loss of `estimate` against `truth`."""
-    return await exchange(request, operations.loss)
+    return await exchange(request, arrays.loss)
 
 
 @router.post(
@@ -46,7 +46,7 @@ async def compute_losses(request: Request) -> Response:
 )
 async def compare(request: Request) -> Response:
     """Rank methods on `data` by the likelihood of held-out samples, over five contiguous folds."""
-    return await exchange(request, operations.compare)
+    return await exchange(request, arrays.compare)
 
 
 @router.get("/v1/methods", responses=docs.errors(401))

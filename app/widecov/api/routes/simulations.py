@@ -17,7 +17,8 @@ from widecov.api.traffic.auth import Owner
 from widecov.api.traffic.exchange import Upload, exchange
 from widecov.api.traffic.reply import Reply
 from widecov.errors import UnusableError, WidecovError
-from widecov.estimation.choice import LossName, Model
+from widecov.estimation.choice import LossName
+from widecov.estimation.validation import Model
 from widecov.formats.registry import negotiate
 from widecov.jobs.store import Status
 

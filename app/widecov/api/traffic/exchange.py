@@ -7,13 +7,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import anyio
-import numpy as np
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
 from widecov.api.state import Service, service_of
 from widecov.api.traffic.admission import ShortOfMemoryError, Ticket
-from widecov.api.traffic.limits import Cost
+from widecov.api.traffic.limits import check_cost
 from widecov.api.traffic.reply import BudgetedResponse, Reply
 from widecov.errors import (
     LimitError,
@@ -23,8 +22,8 @@ from widecov.errors import (
     quote,
 )
 from widecov.formats.envelopes.compressed import gunzip
-from widecov.settings import Settings
-from widecov.tables.reading import Reading
+from widecov.guard import Cost, Guard
+from widecov.tables.reading import reading_under
 
 _OVERHEAD_BYTES = 2**20
 _READ_AHEAD_BYTES = 2**23
@@ -35,34 +34,22 @@ class _NotQuickError(UnavailableError):
     """A small body turned out to be much work, which must start again in the heavy lane."""
 
 
-@dataclass
-class Upload:
-    """What a worker thread gets. It must not touch the request itself."""
+class RequestGuard(Guard):
+    """Holds one request's work to the settings' limits and the memory budget, and times it."""
 
-    content_type: str
-    accept: str | None
-    query: list[tuple[str, str]]
-    settings: Settings
-    ticket: Ticket
-    timings: dict[str, float]
-    max_bytes: int
-    gzipped: bool
-    body: bytes = b""
-    quick: bool = False  # running where nothing may take long
-
-    def reading(self) -> Reading:
-        depth = self.settings.max_json_depth
-        return Reading(max_bytes=self.max_bytes, max_depth=depth, claim=self.claim)
-
-    def content(self) -> bytes:
-        return gunzip(self.body, self.reading()) if self.gzipped else self.body
+    def __init__(self, service: Service, max_bytes: int, timings: dict[str, float]) -> None:
+        self.settings, self.ticket = service.settings, Ticket(service.budget)
+        self.max_bytes, self.max_depth = max_bytes, service.settings.max_json_depth
+        self.quick = False  # running where nothing may take long
+        self.body = b""  # kept for as long as the work may have to start again
+        self._timings = timings
 
     def claim(self, size: int) -> None:
         self._check_lane(Cost(0, self.ticket.used + size))
         self.ticket.claim(size)
 
     def admit(self, cost: Cost) -> None:
-        """Reserve what the rest of the work needs. It never restarts now, so the body goes."""
+        check_cost(cost, self.settings)
         self._check_lane(cost)
         self.ticket.hold(_OVERHEAD_BYTES + cost.memory)
         self.body = b""
@@ -72,10 +59,26 @@ class Upload:
             raise _NotQuickError("busy", "This request belongs in the heavy lane.")
 
     @contextlib.contextmanager
-    def timed(self, stage: str) -> Iterator[None]:
+    def stage(self, name: str) -> Iterator[None]:
         started = time.perf_counter()
-        yield
-        self.timings[stage] = time.perf_counter() - started
+        with super().stage(name):
+            yield
+        self._timings[name] = self._timings.get(name, 0) + time.perf_counter() - started
+
+
+@dataclass(frozen=True)
+class Upload:
+    """What a worker thread gets. It must not touch the request itself."""
+
+    content_type: str
+    accept: str | None
+    query: list[tuple[str, str]]
+    gzipped: bool
+    guard: RequestGuard
+
+    def content(self) -> bytes:
+        body = self.guard.body
+        return gunzip(body, reading_under(self.guard)) if self.gzipped else body
 
 
 async def exchange(
@@ -88,35 +91,32 @@ async def exchange(
         raise UnsupportedTypeError(
             "unsupported_media_type", f"Content-Encoding {quote(coding)} cannot be read. Use gzip."
         )
-    ticket = Ticket(service.budget)
+    guard = RequestGuard(service, getattr(service.settings, limit), request.scope["timings"])
     upload = Upload(
         headers.get("content-type", ""),
         headers.get("accept"),
         request.query_params.multi_items(),
-        service.settings,
-        ticket,
-        request.scope["timings"],
-        getattr(service.settings, limit),
         coding != "identity",
+        guard,
     )
     try:
-        with upload.timed("receive"):
-            upload.body = await _receive(request, upload, limit)
-        reply = await _run(service, work, upload)
+        with guard.stage("receive"):
+            guard.body = await _receive(request, guard, limit)
+        reply = await _run(service, lambda: work(upload), guard)
     except BaseException:
-        ticket.hold(0)
+        guard.ticket.hold(0)
         raise
     finally:
-        upload.body = b""
-    return BudgetedResponse(reply, ticket, service.settings.stall_seconds)
+        guard.body = b""
+    return BudgetedResponse(reply, guard.ticket, service.settings.stall_seconds)
 
 
-async def _receive(request: Request, upload: Upload, limit: str) -> bytes:
+async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
     def check(size: int) -> int:
-        if size > upload.max_bytes:
+        if size > guard.max_bytes:
             raise LimitError(
                 "body_too_large",
-                f"A body may hold {upload.max_bytes:,} bytes; this one has at least {size:,}. "
+                f"A body may hold {guard.max_bytes:,} bytes; this one has at least {size:,}. "
                 f"Send less, use a binary format, or raise WIDECOV_{limit.upper()}.",
             )
         return size
@@ -126,11 +126,11 @@ async def _receive(request: Request, upload: Upload, limit: str) -> bytes:
     async def make_room(size: int) -> int:
         """Only a little ahead of what has arrived, or a bare header could take the budget."""
         room = max(check(size), min(declared, size + _READ_AHEAD_BYTES))
-        await upload.ticket.wait_for(_OVERHEAD_BYTES + room)
+        await guard.ticket.wait_for(_OVERHEAD_BYTES + room)
         return room
 
     room = await make_room(0)
-    body, stall = io.BytesIO(), upload.settings.stall_seconds
+    body, stall = io.BytesIO(), guard.settings.stall_seconds
     try:
         with anyio.fail_after(stall) as timer:
             async for chunk in request.stream():
@@ -147,23 +147,21 @@ async def _receive(request: Request, upload: Upload, limit: str) -> bytes:
     return body.getvalue()
 
 
-async def _run(service: Service, work: Callable[[Upload], Reply], upload: Upload) -> Reply:
+async def _run(service: Service, work: Callable[[], Reply], guard: RequestGuard) -> Reply:
     def attempt() -> Reply:
-        upload.ticket.used = _OVERHEAD_BYTES + len(upload.body)
-        # Overflow is found by checking the results, which can say which one it was.
-        with np.errstate(all="ignore"):
-            return work(upload)
+        guard.ticket.used = _OVERHEAD_BYTES + len(guard.body)
+        return work()
 
-    upload.quick = len(upload.body) <= _QUICK_BODY_BYTES
+    guard.quick = len(guard.body) <= _QUICK_BODY_BYTES
     while True:
         try:
-            lane = service.quick_lane if upload.quick else service.heavy_lane
+            lane = service.quick_lane if guard.quick else service.heavy_lane
             return await anyio.to_thread.run_sync(attempt, limiter=lane)
         except _NotQuickError:
-            upload.quick = False
+            guard.quick = False
             continue
         except ShortOfMemoryError as shortage:
             # Half as much again, since readers claim as they go.
             needed = min(shortage.needed * 3 // 2, max(shortage.needed, service.budget.total // 2))
-        upload.ticket.shrink_to(_OVERHEAD_BYTES + len(upload.body))
-        await upload.ticket.wait_for(needed)
+        guard.ticket.shrink_to(_OVERHEAD_BYTES + len(guard.body))
+        await guard.ticket.wait_for(needed)

@@ -8,6 +8,7 @@ from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum
 from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
 from widecov.core.sample import Sample
 from widecov.core.selection import FOLDS, contiguous_folds
+from widecov.guard import checkpoint
 
 _GRAM_TRUSTED_SPAN = 1e10  # six digits are plenty for a variance taken from a few samples
 
@@ -32,11 +33,9 @@ class CrossValidated(EigenvalueMethod):
             return np.full(rank, even), even
         # In the eigenvectors' coordinates the folds cost nothing that grows with p.
         scores = sample.values @ pairs.vectors.T / np.sqrt(pairs.values.mean())
-        scatter = scores.T @ scores
         steep = spectrum.values[0] > _GRAM_TRUSTED_SPAN * spectrum.values[-1]
-        totals = np.zeros(rank + 1)
-        for held_out in contiguous_folds(sample.n):
-            totals += _held_out_squares(scores, scatter, held_out, sample, spectrum.p, steep)
+        folds = _Folds(scores, scores.T @ scores, sample.centered, spectrum.p, steep)
+        totals = np.sum([folds.squares(held_out) for held_out in contiguous_folds(sample.n)], 0)
         variances = totals / sample.n
         values, null_value = decreasing(variances[:-1], variances[-1], spectrum.nullity)
         # Samples that repeat across folds can leave nothing at all outside the training span.
@@ -47,24 +46,32 @@ class CrossValidated(EigenvalueMethod):
         return super().operations(n, p) + FOLDS * 20.0 * min(n, p) ** 3
 
 
-def _held_out_squares(
-    scores: Array, scatter: Array, held_out: Indices, sample: Sample, p: int, steep: bool
-) -> Array:
-    """Sums of squares along the other folds' eigenvectors, then along one null direction."""
-    test, rank = scores[held_out], scores.shape[1]
-    kept = sample.n - len(test)
-    shift = -test.sum(axis=0) / kept if sample.centered else np.zeros(rank)
-    if steep:
-        train = qr_triangle(np.delete(scores, held_out, axis=0) - shift)
-        _, singular, rows = np.linalg.svd(train)
-        axes, spanned = rows.T, int(np.sum(singular > 1e3 * EPS * singular[0]))
-    else:
-        values, axes = np.linalg.eigh(scatter - test.T @ test - kept * np.outer(shift, shift))
-        axes, spanned = axes[:, ::-1], int(np.sum(values > 1e3 * EPS * scatter[0, 0]))
-    spanned = min(spanned, kept - sample.centered)
-    squares = np.append(column_squares((test - shift) @ axes), 0)
-    if sample.centered:
-        squares *= kept / (kept + 1)  # the training mean's own error
-    if spanned < p:
-        squares[spanned:] = squares[spanned:].sum() / (p - spanned)
-    return squares
+@dataclass(frozen=True)
+class _Folds:
+    scores: Array  # n × r: the samples, in the coordinates of their eigenvectors
+    scatter: Array  # r × r: scoresᵀ scores
+    centered: bool
+    p: int
+    steep: bool  # the spectrum is too much so for a Gram matrix
+
+    def squares(self, held_out: Indices) -> Array:
+        """Sums of squares along the other folds' eigenvectors, then along one null direction."""
+        checkpoint()
+        test, rank = self.scores[held_out], self.scores.shape[1]
+        kept = len(self.scores) - len(test)
+        shift = -test.sum(axis=0) / kept if self.centered else np.zeros(rank)
+        if self.steep:
+            train = qr_triangle(np.delete(self.scores, held_out, axis=0) - shift)
+            _, singular, rows = np.linalg.svd(train)
+            axes, spanned = rows.T, int(np.sum(singular > 1e3 * EPS * singular[0]))
+        else:
+            others = self.scatter - test.T @ test - kept * np.outer(shift, shift)
+            values, axes = np.linalg.eigh(others)
+            axes, spanned = axes[:, ::-1], int(np.sum(values > 1e3 * EPS * self.scatter[0, 0]))
+        spanned = min(spanned, kept - self.centered)
+        squares = np.append(column_squares((test - shift) @ axes), 0)
+        if self.centered:
+            squares *= kept / (kept + 1)  # the training mean's own error
+        if spanned < self.p:
+            squares[spanned:] = squares[spanned:].sum() / (self.p - spanned)
+        return squares

@@ -34,7 +34,7 @@ def read(body: bytes, reading: Reading) -> Payload:
             "invalid_shape", 'The JSON body must be an object such as {"data": [[1, 2], [3, 5]]}.'
         )
     options = {key: value for key, value in document.items() if key not in ARRAY_NAMES}
-    reading = _with_body_options(reading, options)
+    reading = replace(reading, **reading.check_options(options))
     tables: dict[str, Table] = {}
     for name in (name for name in ARRAY_NAMES if document.get(name) is not None):
         value, own = document[name], replace(reading.after(tables), name=name)
@@ -72,19 +72,6 @@ def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
         except UnreadableError:
             pass  # parsed again below, so that the message gives the true position
     return json_text.loads(body, reading), {}
-
-
-def _with_body_options(reading: Reading, options: dict[str, Any]) -> Reading:
-    """Options that bear on reading the very body that holds them; the API validates them after."""
-    markers = options.get("na_values")
-    if markers is not None:
-        markers = markers if isinstance(markers, list) else str(markers).split(",")
-        reading = replace(reading, na_values=[str(marker) for marker in markers])
-    if isinstance(options.get("index"), bool):
-        reading = replace(reading, index=options["index"])
-    if options.get("decimal") in ("point", "comma"):
-        reading = replace(reading, decimal=options["decimal"])
-    return reading
 
 
 def _split_frame(frame: dict[str, Any], reading: Reading) -> Table:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from widecov.errors import LimitError, UnreadableError, quote
+from widecov.errors import LimitError, UnreadableError, WidecovError, quote
 from widecov.tables.reading import Reading
 
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
@@ -30,6 +30,8 @@ def loads(text: bytes, reading: Reading) -> Any:
         document = json.loads(text.decode(), object_pairs_hook=_without_repeats)
         if _SURROGATE.search(text):  # half of a pair could never be written back as UTF-8
             json.dumps(document, ensure_ascii=False).encode()
+    except WidecovError:
+        raise
     except ValueError as error:
         cause = "a number or character that cannot be represented"
         if isinstance(error, json.JSONDecodeError):

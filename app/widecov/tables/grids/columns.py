@@ -35,8 +35,8 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
             "Check `delimiter` and `decimal`, or set index=false.",
         )
     ignored, columns = np.flatnonzero(labels).tolist(), np.flatnonzero(kept)
-    if ignored:
-        shown = listing([body.name(column) for column in ignored[:8]], len(ignored))
+    if guessed := [column for column in ignored if column not in body.declared_labels]:
+        shown = listing([body.name(column) for column in guessed[:8]], len(guessed))
         remedy = " To keep a column of numbers, set index=false." if indexes.any() else ""
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
         notices = [*notices, Notice("ignored_columns", message)]

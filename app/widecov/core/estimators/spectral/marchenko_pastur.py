@@ -2,6 +2,7 @@
 
 With g(z) the mean of 1 / (λ − z) over the m eigenvalues of XXᵀ / m, c = p / m, and weights w on
 population eigenvalues τ:  1 + z g = c Σₖ wₖ τₖ g / (1 + τₖ g).
+The numbers in brackets are those of the equations in docs/methods.md.
 """
 
 from dataclasses import dataclass
@@ -26,7 +27,7 @@ class Population:
 
 
 def resolvent(values: Array, m: int, z: Complex, powers: int = 1) -> list[Complex]:
-    """g(z) and its Taylor coefficients, from the non-null sample eigenvalues."""
+    """g(z) and its Taylor coefficients, from the non-null sample eigenvalues (1)."""
     inverse = 1 / (values - z[:, None])
     zeros, term, means = m - len(values), np.ones_like(inverse), []
     for power in range(1, powers + 1):
@@ -36,7 +37,7 @@ def resolvent(values: Array, m: int, z: Complex, powers: int = 1) -> list[Comple
 
 
 def misfit(values: Array, p: int, m: int, grid: Array, lowest: float) -> Array:
-    """A matrix M such that |M w|² is the χ² of weights w on `grid`.
+    """A matrix M such that |M w|² is the χ² of weights w on `grid` (5).
 
     The relation is tested at points spread from `lowest` to the largest eigenvalue. Bai and
     Silverstein's central limit theorem (2004) gives the bias and covariance of its residuals.
@@ -45,11 +46,12 @@ def misfit(values: Array, p: int, m: int, grid: Array, lowest: float) -> Array:
     behind = np.geomspace(lowest, 1.01 * values[0], _POINTS // 4) * (-1 + 0.1j)
     z = np.concatenate([above, behind]).astype(np.complex128)
     g, g1, g2, g3 = resolvent(values, m, z, powers=4)
-    observed = 1 + z * g + (g * g2 / g1**2 - 1) / m
+    observed = 1 + z * g + (g * g2 / g1**2 - 1) / m  # less its bias (3)
     explained = np.outer(g, grid)
     residuals = p / m * explained / (1 + explained) - observed[:, None]
 
     def covariance(z2: Complex, h: Complex, h1: Complex) -> Complex:
+        """Of the residuals at z and at z2, where the resolvent is h with slope h1 (4)."""
         with np.errstate(divide="ignore", invalid="ignore"):
             pole = 1 / ((z[:, None] - z2) ** 2 * np.outer(g1, h1))
             kernel: Complex = 2 / m**2 * np.outer(g, h) * (1 / (g[:, None] - h) ** 2 - pole)
@@ -66,7 +68,7 @@ def misfit(values: Array, p: int, m: int, grid: Array, lowest: float) -> Array:
 
 
 def overlaps(population: Population, values: Array, p: int, m: int) -> Array:
-    """How each sample eigenvector spreads over the population's, unnormalised (r × grid).
+    """How each sample eigenvector spreads over the population's, unnormalised (r × grid) (9).
 
     Ledoit and Péché (2011): in proportion to wₖτₖ / |1 + τₖ g|², with g just above the real axis.
     """
@@ -90,7 +92,7 @@ def overlaps(population: Population, values: Array, p: int, m: int) -> Array:
 
 
 def null_overlaps(population: Population, p: int, m: int) -> Array:
-    """The same for the null space of wide data: wₖ / (1 + τₖ g(0))."""
+    """The same for the null space of wide data: wₖ / (1 + τₖ g(0)) (10)."""
     tau, weights = population.values, population.weights
 
     def excess(log_g: float) -> float:

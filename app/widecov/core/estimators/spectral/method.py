@@ -53,7 +53,7 @@ class Spectral(EigenvalueMethod):
         return shrunk, float(spread @ targets / spread.sum()) ** power
 
     def _spike(self, spectrum: Spectrum, index: int) -> float | None:
-        """The overlap mean for an isolated eigenvalue, from the others directly, with no model."""
+        """The overlap mean for an isolated eigenvalue, from the others directly (12)."""
         m, value = spectrum.m, spectrum.values[index]
         others = np.delete(spectrum.values, index)
         g = (np.sum(1 / (others - value)) - (m - len(spectrum.values)) / value) / m

@@ -3,14 +3,18 @@
 With few samples the data say how much of the spectrum is small but not how small, and Stein's
 loss turns on just that. So the lower edge is averaged over, in two families of spectra: free
 weights, and power laws, whose slope carries on past what the data resolve.
+The numbers in brackets are those of the equations in docs/methods.md.
 """
+
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import nnls
 from scipy.special import expit
 
 from widecov.core.estimators.spectral.marchenko_pastur import Population, misfit
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, Indices
 
 _GRID = 96
 _DEPTH = 1e-5  # how far the grid reaches below what wide data resolve
@@ -36,14 +40,14 @@ def fit_population(values: Array, p: int, m: int) -> Population:
 
     free = _free_weights(system, grid, mean)
     power_law, power_law_misfit = _power_laws(system, grid)
-    share = expit((np.sum((system @ free) ** 2) + _SIMPLICITY - power_law_misfit) / 2)
+    share = expit((np.sum((system @ free) ** 2) + _SIMPLICITY - power_law_misfit) / 2)  # (8)
     weights = share * power_law + (1 - share) * free
     kept = weights > 1e-12
     return Population(grid[kept], weights[kept] / weights[kept].sum())
 
 
 def _free_weights(system: Array, grid: Array, mean: float) -> Array:
-    """Non-negative least squares above each lower edge, averaged by fit and prior."""
+    """Non-negative least squares above each lower edge, averaged by fit and prior (6)."""
     ridge = np.sqrt(_RIDGE / np.log(grid[1] / grid[0]))
     fits, scores = [], []
     for edge in range(min(int(np.searchsorted(grid, mean)), len(grid) - 1), -1, -2):
@@ -65,31 +69,49 @@ def _free_weights(system: Array, grid: Array, mean: float) -> Array:
     return average
 
 
-def _power_laws(system: Array, grid: Array) -> tuple[Array, float]:
-    """The posterior mean over w ∝ τ^slope on every run of the grid, and the least χ² among them."""
-    count = len(grid)
-    starts, stops = np.triu_indices(count + 1, 1)
-    families = []
-    for slope in _SLOPES:
-        # Running sums start from the light end, so that differences of them keep their digits.
+@dataclass(frozen=True)
+class _Runs:
+    """w ∝ τ^slope on each run of the grid, from a start up to a stop, for one slope."""
+
+    order: slice  # of the grid, from its light end, so that running sums keep their digits
+    shape: Array  # τ^slope, in that order
+    mass: Array  # of each run, which normalises it
+    chi_square: Array
+    lower_edge: Array
+
+    @classmethod
+    def of(cls, slope: float, system: Array, grid: Array) -> "_Runs":
+        starts, stops = _run_bounds(len(grid))
         order = slice(None, None, 1 if slope >= 0 else -1)
         shape = (grid**slope)[order]
         masses = np.append(0, np.cumsum(shape))
-        sums = np.zeros((len(system), count + 1))
+        sums = np.zeros((len(system), len(grid) + 1))
         np.cumsum(system[:, order] * shape, axis=1, out=sums[:, 1:])
         gram = sums.T @ sums
         squares, mass = np.diagonal(gram), masses[stops] - masses[starts]
         chi_square = (squares[starts] + squares[stops] - 2 * gram[starts, stops]) / mass**2
-        edges = grid[starts if slope >= 0 else count - stops]
-        families.append((order, shape, mass, chi_square, edges))
+        return cls(
+            order, shape, mass, chi_square, grid[starts if slope >= 0 else len(grid) - stops]
+        )
 
-    least = min(float(family[3].min()) for family in families)
+
+def _power_laws(system: Array, grid: Array) -> tuple[Array, float]:
+    """The posterior mean over every slope and run (7), and the least χ² among them."""
+    count = len(grid)
+    families = [_Runs.of(slope, system, grid) for slope in _SLOPES]
+    least = min(float(runs.chi_square.min()) for runs in families)
     weights = np.zeros(count)
-    for order, shape, mass, chi_square, edges in families:
+    for runs in families:
         posterior = np.zeros((count + 1, count + 1))
-        likelihood = np.exp(np.maximum((least - chi_square) / 2, -200))
-        posterior[starts, stops] = likelihood * edges**_POWER_LAW_EDGE_PRIOR / mass
+        likelihood = np.exp(np.maximum((least - runs.chi_square) / 2, -200))
+        prior = runs.lower_edge**_POWER_LAW_EDGE_PRIOR
+        posterior[_run_bounds(count)] = likelihood * prior / runs.mass
         # Grid point k lies in every run with start ≤ k < stop.
         covering = np.triu(np.cumsum(posterior, axis=0), 1).sum(axis=1)[:count]
-        weights += (shape * covering)[order]
+        weights += (runs.shape * covering)[runs.order]
     return weights / weights.sum(), least
+
+
+@functools.cache
+def _run_bounds(count: int) -> tuple[Indices, Indices]:
+    return np.triu_indices(count + 1, 1)

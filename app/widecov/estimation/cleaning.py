@@ -1,58 +1,19 @@
-"""From a decoded body to observations: options, layout, exclusions and gaps."""
+"""From a table to observations: its layout, names, exclusions and gaps."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from widecov.api.traffic.exchange import Upload
 from widecov.core.linalg import Array
 from widecov.core.sample import precision_of
 from widecov.errors import UnusableError, listing, quote
-from widecov.estimation.options import Options, ReadOptions, SampleOptions, from_query, parse
-from widecov.formats.registry import decode
+from widecov.estimation.options import ReadOptions, SampleOptions
 from widecov.tables import gaps
 from widecov.tables.gaps import Observations
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.naming import Axis
-from widecov.tables.reading import Reading
 from widecov.tables.table import Table
-
-
-def read_upload(
-    upload: Upload, model: type[Options], required: Collection[str], optional: Collection[str] = ()
-) -> tuple[dict[str, Table], Options]:
-    query = from_query(upload.query)
-    early = parse(model, query, {})  # a wrong option is refused before any array is read
-
-    def reading_for(fields: dict[str, Any], name: str) -> Reading:
-        return _reading(upload.reading(), parse(model, query, fields) if fields else early, name)
-
-    payload = decode(upload.content(), upload.content_type, reading_for)
-    options = parse(model, query, payload.options) if payload.options else early
-    if absent := [name for name in required if name not in payload.tables]:
-        raise UnusableError(
-            "missing_array",
-            f"This route needs {' and '.join(f'`{name}`' for name in absent)}. Send each as a key "
-            "of a JSON object, a member of an npz file or a part of a form.",
-        )
-    if unused := sorted(payload.tables.keys() - {*required, *optional}):
-        raise UnusableError(
-            "unknown_array", f"This route does not use `{unused[0]}`. Leave it out."
-        )
-    return payload.tables, options
-
-
-def _reading(base: Reading, options: ReadOptions, name: str) -> Reading:
-    given = {key: getattr(options, key) for key in ReadOptions.model_fields}
-    if options.shape and name != "data":
-        given["shape"] = (-1, options.shape[0 if _is_transposed(options) else 1])
-    return replace(base, name=name, **given)
-
-
-def _is_transposed(options: ReadOptions) -> bool:
-    return isinstance(options, SampleOptions) and options.layout == "variables_by_samples"
 
 
 def observations(table: Table, *, transposed: bool = False) -> Observations:
@@ -103,7 +64,7 @@ class Data:
 
 
 def clean_data(table: Table, options: SampleOptions) -> Data:
-    transposed = _is_transposed(options)
+    transposed = options.transposed
     data = with_names(observations(table, transposed=transposed), options.variables)
     sent = data.variables
     data = _excluding(data, options.exclude, table.ignored)

@@ -1,10 +1,9 @@
-"""Arrays and options on their way out, and an estimate on its way back."""
+"""Arrays and options, from the many ways that Python holds them to the few that are read."""
 
 import io
 import json
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,43 +13,23 @@ from numpy.typing import NDArray
 _Json = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A reply. An output that was not asked for is None."""
-
-    method: str
-    parameters: _Json
-    n_samples: int
-    n_variables: int
-    variables: list[str] | None
-    mean: NDArray[np.float64]
-    diagnostics: dict[str, float]
-    warnings: list[dict[str, str]]
-    losses: dict[str, float] | None = None
-    covariance: NDArray[np.float64] | None = None
-    precision: NDArray[np.float64] | None = None
-    correlation: NDArray[np.float64] | None = None
-    partial_correlation: NDArray[np.float64] | None = None
-    variances: NDArray[np.float64] | None = None
-    eigenvalues: NDArray[np.float64] | None = None
-    factors: dict[str, NDArray[np.float64]] | None = None
-    mahalanobis: NDArray[np.float64] | None = None
-    log_likelihood: NDArray[np.float64] | None = None
-    solution: NDArray[np.float64] | None = None
-
-
 def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else list(value)
 
 
-def as_field(value: Any) -> str:
+def as_fields(options: _Json) -> dict[str, str]:
+    """Options as the fields of a form. None is absent."""
+    return {key: _as_text(value) for key, value in options.items() if value is not None}
+
+
+def _as_text(value: Any) -> str:
     if isinstance(value, Iterable) and not isinstance(value, str):
         return json.dumps(value, default=plain)
     return str(value)
 
 
-def pack(array: Any) -> tuple[bytes, str]:
-    """The bytes and their type; for a file, the server goes by its content."""
+def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
+    """Bytes and their media type, or a numpy array as it is. A file goes by its content."""
     if isinstance(array, str | os.PathLike):
         return Path(array).read_bytes(), "application/octet-stream"
     if hasattr(array, "read"):
@@ -67,9 +46,7 @@ def pack(array: Any) -> tuple[bytes, str]:
         array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
     if isinstance(array, list | tuple | dict) or np.asarray(array).dtype == object:
         return json.dumps(array, default=plain).encode(), "application/json"
-    buffer = io.BytesIO()
-    np.save(buffer, array, allow_pickle=False)
-    return buffer.getvalue(), "application/x-npy"
+    return np.asarray(array), "application/x-npy"
 
 
 def _only_counts(index: Any) -> bool:
@@ -89,15 +66,3 @@ def _as_arrow(frame: Any) -> bytes:
     with pa.ipc.new_stream(buffer, table.schema) as writer:
         writer.write_table(table)
     return buffer.getvalue()
-
-
-def unpack(body: bytes) -> Estimate:
-    with np.load(io.BytesIO(body), allow_pickle=False) as archive:
-        arrays = dict(archive)
-    reply = json.loads(arrays.pop("summary").tobytes())
-    reply["mean"] = np.array(reply["mean"])
-    for key, array in arrays.items():
-        name, _, part = key.partition(".")
-        reply[name] = reply.get(name, {}) | {part: array} if part else array
-    # A newer server may send more.
-    return Estimate(**{key: reply[key] for key in Estimate.__dataclass_fields__ if key in reply})

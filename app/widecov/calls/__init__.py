@@ -1,0 +1,1 @@
+"""What the library and the client share: Python arguments in, and an `Estimate` out."""

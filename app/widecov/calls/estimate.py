@@ -1,0 +1,97 @@
+"""An estimate as Python callers get it."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import UnusableError
+from widecov.output_facts import FACTOR_PARTS, OUTPUTS, ROW_ARRAYS, VARIABLES, Output
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_Json = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A reply. An output that was not asked for is None."""
+
+    method: str
+    parameters: _Json
+    n_samples: int
+    n_variables: int
+    variables: list[str] | None
+    mean: NDArray[np.float64]
+    diagnostics: dict[str, float]
+    warnings: list[dict[str, str]]
+    losses: dict[str, float] | None = None
+    covariance: NDArray[np.float64] | None = None
+    precision: NDArray[np.float64] | None = None
+    correlation: NDArray[np.float64] | None = None
+    partial_correlation: NDArray[np.float64] | None = None
+    variances: NDArray[np.float64] | None = None
+    eigenvalues: NDArray[np.float64] | None = None
+    factors: dict[str, NDArray[np.float64]] | None = None
+    mahalanobis: NDArray[np.float64] | None = None
+    log_likelihood: NDArray[np.float64] | None = None
+    solution: NDArray[np.float64] | None = None
+    row_labels: dict[str, list[str]] | None = None  # of `points` and `rhs`, where they had any
+    # The caller's own pandas indexes, by axis, which keep the types that text labels lose.
+    _indexes: _Json = field(default_factory=dict, repr=False, compare=False)
+
+    def frame(self, name: str) -> "pd.DataFrame":
+        """An output, `mean`, or a part such as `factors.loadings`, as a labelled pandas frame.
+
+        A vector becomes one column, under its name.
+        """
+        import pandas as pd  # only this needs it
+
+        present = {key: (getattr(self, key), o) for key, o in OUTPUTS.items() if o.is_one_array}
+        present |= {f"factors.{k}": (v, FACTOR_PARTS[k]) for k, v in (self.factors or {}).items()}
+        present["mean"] = (self.mean, Output((VARIABLES,)))
+        present = {key: pair for key, pair in present.items() if pair[0] is not None}
+        if name not in present:
+            raise UnusableError(
+                "invalid_option",
+                f"This estimate holds no array called {name!r}; it has {', '.join(present)}. Ask "
+                "for others with `outputs`.",
+            )
+        values, output = present[name]
+        index, *columns = map(self._labels, output.axes, values.shape)
+        return pd.DataFrame(values, index=index, columns=columns[0] if columns else [name])
+
+    def _labels(self, axis: str | None, size: int) -> Any:
+        if axis in self._indexes and len(self._indexes[axis]) == size:
+            return self._indexes[axis]
+        return self.variables if axis == VARIABLES else (self.row_labels or {}).get(axis or "")
+
+
+def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
+    """`arrays` are the arguments that `reply` answers."""
+    known = {f.name: reply[f.name] for f in fields(Estimate) if f.name in reply}  # more may come
+    known["mean"] = np.asarray(reply["mean"])
+    return Estimate(**known, _indexes=_own_indexes(arrays, reply["variables"] or []))
+
+
+def _own_indexes(arrays: _Json, variables: list[str]) -> _Json:
+    indexes = {}
+    for name, frame in arrays.items():
+        if not (hasattr(frame, "iloc") and frame.ndim == 2):
+            continue
+        # The variables are the frame's columns, unless only its index names them all.
+        across, down = (_named(axis, variables) for axis in (frame.columns, frame.index))
+        on_side = across is None and down is not None
+        if name == "data" and (on_side or across is not None):
+            indexes[VARIABLES] = down if on_side else across
+        elif name in ROW_ARRAYS:
+            indexes[name] = frame.columns if on_side else frame.index
+    return indexes
+
+
+def _named(index: Any, names: list[str]) -> Any:
+    """The entries of a pandas index that `names` spell, if it has them all."""
+    places = {str(label): place for place, label in enumerate(index)}
+    return index[[places[name] for name in names]] if names and places.keys() >= {*names} else None

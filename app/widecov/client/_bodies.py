@@ -1,0 +1,35 @@
+"""What goes over the wire: a form out, and npz back."""
+
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+from widecov.calls.arguments import as_fields, pack
+
+_Json = dict[str, Any]
+
+
+def as_form(arrays: _Json, options: _Json) -> _Json:
+    """httpx's arguments. Options go in the form too, since a list of names can outgrow a URL."""
+    files = {}
+    for name, array in arrays.items():
+        if array is not None:
+            content, media_type = pack(array)
+            # As files, because httpx takes quadratic time to send one large bytes object.
+            file = io.BytesIO(content if isinstance(content, bytes) else b"")
+            if isinstance(content, np.ndarray):
+                np.save(file, content, allow_pickle=False)
+            files[name] = (name, file, media_type)
+    return {"files": files, "data": as_fields(options)}
+
+
+def from_npz(body: bytes) -> _Json:
+    with np.load(io.BytesIO(body), allow_pickle=False) as archive:
+        arrays = dict(archive)
+    reply: _Json = json.loads(arrays.pop("summary").tobytes())
+    for key, array in arrays.items():
+        name, _, part = key.partition(".")
+        reply[name] = reply.get(name, {}) | {part: array} if part else array
+    return reply

@@ -1,0 +1,67 @@
+"""What fitting and using will cost, from shapes alone. Nothing here allocates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from widecov.core.linalg.pivoting import widest_gram
+from widecov.core.method import Method
+from widecov.guard import Cost
+from widecov.output_facts import OUTPUTS, ROW_ARRAYS
+from widecov.tables.table import Table
+
+_TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
+
+
+def holding(tables: Mapping[str, Table]) -> Cost:
+    return Cost(memory=sum(table.values.nbytes for table in tables.values()))
+
+
+def row_cells(tables: Mapping[str, Table]) -> int:
+    return sum(tables[name].values.size for name in ROW_ARRAYS if name in tables)
+
+
+def factorising(p: int) -> Cost:
+    """Of one p × p matrix, as losses and some eigenvalues need."""
+    return Cost(6.0 * p**3, 8 * 6 * p * p, dense_variables=p)
+
+
+def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: bool) -> Cost:
+    """`fits` of each method, and its losses if there is a `truth`."""
+    floats = (4 + 2 * (fits > 1)) * n * p + 12 * min(n, p) ** 2 + min(p, widest_gram(n)) ** 2
+    floats += 8 * n + 40 * p
+    floats += 2**20 * any(method.uses_folds or method.uses_variable_order for method in methods)
+    cost = Cost(fits * sum(method.operations(n, p) for method in methods), 8 * floats)
+    if truth:
+        cost += factorising(p) + Cost(factorising(p).operations * (len(methods) - 1))
+        cost += Cost(memory=factorising(p).memory)
+    return cost
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What is known of a fit's form, before the fit, that bears on the cost of its outputs."""
+
+    p: int
+    rank: int  # the most rows that its factors have
+    banded: bool
+    cheap_eigenvalues: bool
+
+    @classmethod
+    def of(cls, method: Method, n: int, p: int, *, standardize: bool) -> "Structure":
+        rank = p if method.needs_truth else min(n, p)
+        cheap = method.cheap_eigenvalues and not standardize
+        return cls(p, rank, method.uses_variable_order, cheap)
+
+    def using(self, wanted: Sequence[str], row_cells: int, *, as_text: bool = False) -> Cost:
+        """`row_cells` is the size of `points` and `rhs` together."""
+        p, dense = self.p, sum(OUTPUTS[name].dense for name in wanted)
+        rows = row_cells // p
+        operations = 8.0 * rows * p * self.rank + dense * p * p * (p if self.banded else self.rank)
+        written = p * (dense * p + ("factors" in wanted) * self.rank + rows + 3) + 2 * rows
+        memory = 8 * 5 * rows * p + written * (_TEXT_BYTES_PER_NUMBER if as_text else 8)
+        cost = Cost(operations, memory)
+        if dense:
+            cost += Cost(0, 8 * (dense + 2) * p * p, p, p if as_text else 0)
+        if "eigenvalues" in wanted and not self.cheap_eigenvalues:
+            cost += factorising(p)
+        return cost

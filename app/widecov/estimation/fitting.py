@@ -1,0 +1,61 @@
+"""The first of two steps: tables and options in, a small fitted object out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from widecov.core.forms import Form
+from widecov.core.linalg import Array
+from widecov.core.losses import all_losses
+from widecov.estimation import costs, diagnostics
+from widecov.estimation.alignment import Rows, Variables
+from widecov.estimation.costs import Structure
+from widecov.estimation.options import FitOptions
+from widecov.estimation.preparation import prepare_tables
+from widecov.guard import UNGUARDED, Cost, Guard
+from widecov.tables.table import Table
+from widecov.threads import blas_threads
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that outputs need. It holds none of the samples."""
+
+    form: Form
+    mean: Array  # p
+    variables: Variables
+    structure: Structure
+    scaled_condition: float  # the condition number at unit diagonal, or a harmless bound on it
+    summary: dict[str, Any]  # the fields of a reply, less the mean and the outputs
+
+
+def fit(tables: dict[str, Table], options: FitOptions, guard: Guard = UNGUARDED) -> Fitted:
+    """`tables` holds `data` (n × p) and perhaps `truth` (p × p), and is emptied."""
+    return fit_for_use(tables, options, guard, lambda structure: Cost())[0]
+
+
+def fit_for_use(
+    tables: dict[str, Table], options: FitOptions, guard: Guard, use: Callable[[Structure], Cost]
+) -> tuple[Fitted, Rows]:
+    """Also admits the cost of a use that is to follow, and matches the rows that it will need."""
+    method, standardize, truth = options.build(), options.standardize, "truth" in tables
+
+    def cost_for(n: int, p: int) -> Cost:
+        structure = Structure.of(method, n, p, standardize=standardize)
+        return costs.fitting([method], n, p, truth=truth) + use(structure)
+
+    prepared = prepare_tables(tables, options, guard, cost_for=cost_for, standardize=standardize)
+    sample = prepared.sample
+    with blas_threads(prepared.operations), guard.stage("fit"):
+        estimate = method.estimate(sample)
+        figures, scaled_condition = diagnostics.figures(estimate.form, sample)
+        summary = {"method": method.name, "parameters": estimate.parameters, **prepared.summary()}
+        summary["warnings"] += [*estimate.notices, *diagnostics.ill_conditioned(scaled_condition)]
+        summary["diagnostics"] = figures
+        if sample.population is not None:
+            summary["losses"] = all_losses(estimate.form, sample.population)
+    structure = Structure.of(method, sample.n, sample.p, standardize=standardize)
+    fitted = Fitted(
+        estimate.form, sample.mean, prepared.variables, structure, scaled_condition, summary
+    )
+    return fitted, prepared.rows

@@ -1,0 +1,46 @@
+"""The second of two steps: a fitted object in, and the outputs that are wanted out."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from widecov.errors import UnusableError
+from widecov.estimation import costs, outputs
+from widecov.estimation.alignment import Alignment, Rows
+from widecov.estimation.fitting import Fitted
+from widecov.formats.base import Result
+from widecov.guard import UNGUARDED, Guard
+from widecov.output_facts import OUTPUTS
+from widecov.tables.table import Table
+from widecov.threads import blas_threads
+
+
+def use(
+    fitted: Fitted, wanted: Sequence[str], tables: Mapping[str, Table], guard: Guard = UNGUARDED
+) -> Result:
+    """`tables` holds `points` and `rhs` (each k × p), as far as the wanted outputs need them."""
+    require_arrays(wanted, tables)
+    with guard.stage("prepare"):
+        guard.admit(fitted.structure.using(wanted, costs.row_cells(tables)) + costs.holding(tables))
+        rows = Alignment(fitted.variables).rows(tables)
+    return read_outputs(fitted, wanted, rows, guard)
+
+
+def require_arrays(wanted: Sequence[str], present: Collection[str]) -> None:
+    for name in wanted:
+        if (needs := OUTPUTS[name].needs) and needs not in present:
+            raise UnusableError(
+                "missing_array",
+                f"`{name}` is computed for `{needs}`, which is absent. Send it too, in JSON, npz "
+                "or a form.",
+            )
+
+
+def read_outputs(fitted: Fitted, wanted: Sequence[str], rows: Rows, guard: Guard) -> Result:
+    cost = fitted.structure.using(wanted, sum(values.size for values in rows.values.values()))
+    with blas_threads(cost.operations), guard.stage("outputs"):
+        query = outputs.Query(fitted.form, fitted.mean, fitted.scaled_condition, **rows.values)
+        arrays = {name: outputs.compute(name, query) for name in wanted}
+    summary = {**fitted.summary, "mean": fitted.mean}
+    summary["warnings"] = [*summary["warnings"], *rows.notices]
+    if rows.labels:
+        summary["row_labels"] = rows.labels
+    return Result(summary, arrays)

@@ -1,0 +1,66 @@
+"""What the work asks of whoever runs it: memory, limits, and whether to go on."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Cost:
+    """An upper estimate, from shapes alone."""
+
+    operations: float = 0.0
+    memory: int = 0  # bytes
+    dense_variables: int = 0  # p, if a p × p matrix is formed
+    text_variables: int = 0  # p, if one is written as text
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(
+            self.operations + other.operations,
+            self.memory + other.memory,
+            max(self.dense_variables, other.dense_variables),
+            max(self.text_variables, other.text_variables),
+        )
+
+
+class Guard:
+    """This one lets everything through. A subclass refuses by raising."""
+
+    max_bytes = sys.maxsize  # of an input, once unpacked
+    max_depth = 200  # of JSON
+
+    def claim(self, size: int) -> None:
+        """Called before `size` more bytes are allocated, while the input is being read."""
+
+    def admit(self, cost: Cost) -> None:
+        """Called once the shapes are known, with the cost of all the rest."""
+
+    def proceed(self) -> None:
+        """Called by long loops, through `checkpoint`."""
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """Around each step of the work. Inside it, `checkpoint` asks this guard.
+
+        Overflow passes in silence, since checking the results can say which one it spoiled.
+        """
+        token = _watching.set(self)
+        try:
+            self.proceed()
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            _watching.reset(token)
+
+
+UNGUARDED = Guard()
+_watching = ContextVar("guard", default=UNGUARDED)
+
+
+def checkpoint() -> None:
+    """Ask whether to go on. Any loop that may run for a tenth of a second should."""
+    _watching.get().proceed()
