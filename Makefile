@@ -21,9 +21,10 @@ lint: .venv/.lint
 openapi: .venv/.run
 	$(BIN)/python openapi/generate.py
 
-# Needs Node.js 20 or later. With its packages in place, `make test` runs the TypeScript client.
-clients:
-	cd tests/typescript && npm ci --no-audit --no-fund
+# Needs Node.js 20 or later. With these in place, `make test` runs the generated clients.
+clients: .venv/.test
+	$(INSTALL) -e '.[clients]'
+	cd tests/languages/typescript && npm ci --no-audit --no-fund
 
 bench: .venv/.test
 	$(BIN)/python -m benchmarks.speed
@@ -39,6 +40,7 @@ bench-study: .venv/.test
 
 bench-load: .venv/.test
 	$(BIN)/python -m benchmarks.load
+	$(BIN)/python -m benchmarks.impatience
 
 # Run under Python 3.11, the oldest supported.
 pins: $(BIN)/python

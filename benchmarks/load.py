@@ -1,8 +1,14 @@
-"""32 clients with mixed sizes on loopback for 60 s, with a simulation running. Linux only."""
+"""32 clients with mixed sizes on loopback for 60 s, with a simulation running. Linux only.
+
+A third of the clients hang up at a random moment of each request.
+"""
 
 import collections
+import contextlib
 import http.client
 import io
+import re
+import socket
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -74,6 +80,23 @@ def client(port, requests, seed, deadline):
     return outcomes
 
 
+def hang_up(port, requests, seed, deadline):
+    """While sending, while waiting or while receiving. A status that does come is checked."""
+    random, outcomes = np.random.default_rng(seed), collections.Counter()
+    while time.monotonic() < deadline:
+        path, body, *_ = requests[random.integers(len(MIX))]
+        head = f"POST {path} HTTP/1.1\r\nHost: x\r\nContent-Length: {len(body)}\r\n\r\n"
+        sent = len(body) if random.random() < 0.75 else random.integers(len(body))
+        with socket.create_connection(("127.0.0.1", port), timeout=120) as connection:
+            connection.sendall(head.encode())
+            connection.sendall(memoryview(body)[:sent])
+            connection.settimeout(random.exponential(1.0))
+            with contextlib.suppress(TimeoutError):
+                outcomes["error"] += connection.recv(12)[9:] not in (b"200", b"503")
+        outcomes["hung up"] += 1
+    return outcomes
+
+
 def probe(port, deadline):
     """In a process of its own, so that it measures the server and not the clients."""
     latencies = []
@@ -102,15 +125,20 @@ def main():
         latencies = prober.submit(probe, server.port, deadline)
         with ThreadPoolExecutor(CLIENTS) as pool:
             counts = pool.map(
-                lambda seed: client(server.port, requests, seed, deadline), range(CLIENTS)
+                lambda k: (client if k % 3 else hang_up)(server.port, requests, k, deadline),
+                range(CLIENTS),
             )
             outcomes = sum(counts, collections.Counter())
         peak, trials = server.peak_memory() - idle, server.job(study)["progress"]["done"] - before
+        counted = server.metric('widecov_abandoned_requests_total{route="/v1/estimate"}')
+        faults = re.findall(r'"status":(?!503)5\d\d', server.log.read_text())
         median, slow = np.percentile(latencies.result(), [50, 99])
 
     table("measure", "value", "target")
     row("right replies", outcomes["right"], "none")
     row("503 with `Retry-After`", outcomes["busy"], "none")
+    row("hang-ups (before the reply was sent)", f"{outcomes['hung up']} ({counted:.0f})", "none")
+    row("5xx other than 503, in the log", len(faults), verdict(len(faults), most=0))
     row("wrong replies", outcomes["wrong"], verdict(outcomes["wrong"], most=0))
     row("other errors", outcomes["error"], verdict(outcomes["error"], most=0))
     row(

@@ -1,7 +1,9 @@
 import os
+import shutil
 
 import pytest
 from hypothesis import HealthCheck, settings
+from playwright.sync_api import sync_playwright
 
 from tests.support.server import Server
 from widecov.threads import blas_threads
@@ -33,3 +35,21 @@ def server(tmp_path_factory):
 def missing_tool():
     """Skips a test whose tool is absent, except in CI, which installs them all."""
     return pytest.fail if os.environ.get("REQUIRE_ALL_TOOLS") else pytest.skip
+
+
+@pytest.fixture(scope="session")
+def needs(missing_tool):
+    def check(program=None, path=None):
+        if not (shutil.which(program) if program else os.path.exists(path)):
+            missing_tool(f"{program or path} is not installed; .ci/run names its Debian package")
+
+    return check
+
+
+@pytest.fixture(scope="module")
+def browser(missing_tool):
+    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
+    if not (path := next(filter(None, map(shutil.which, names)), None)):
+        missing_tool("Chromium is not on PATH; install it, or name it in CHROMIUM")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])

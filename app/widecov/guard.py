@@ -27,6 +27,13 @@ class Cost:
         )
 
 
+class StoppedError(Exception):
+    """What a guard raises to stop work that is under way.
+
+    It is no WidecovError, so that nothing takes it for the failure of a method or a reader.
+    """
+
+
 class Guard:
     """This one lets everything through. A subclass refuses by raising."""
 
@@ -40,7 +47,7 @@ class Guard:
         """Called once the shapes are known, with the cost of all the rest."""
 
     def proceed(self) -> None:
-        """Called by long loops, through `checkpoint`."""
+        """Called by long loops, through `checkpoint`. May raise StoppedError."""
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -1,26 +1,69 @@
 """The cores and the memory that this process may really use."""
 
+import contextlib
+import math
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 
-_CGROUP = Path("/sys/fs/cgroup")
+_ROOT = Path("/")
 
 
-def _container_limit(name: str) -> list[int]:
+def available_cores(root: Path = _ROOT) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1]
+    for group in _control_groups("cpu", root):
+        quota = _numbers(group, "cpu.max") or _numbers(
+            group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        )
+        if len(quota) == 2 and quota[0] > 0:
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(limits)
+
+
+def available_memory(root: Path = _ROOT) -> int:
+    known = hasattr(os, "sysconf")
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33]
+    for group in _control_groups("memory", root):
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
+            limits += _numbers(group, name)
+    return min(limits)
+
+
+def seconds_waited_for_a_core() -> float:
+    """Summed over this process's threads since each began; 0 where the system does not say."""
+    total = 0
+    for thread in Path("/proc/self/task").glob("*"):
+        total += sum(_numbers(thread, "schedstat")[1:2])
+    return total / 1e9
+
+
+def _numbers(folder: Path, *names: str) -> list[int]:
     try:
-        return [int(word) for word in (_CGROUP / name).read_text().split()]
+        return [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):  # no such file, or "max"
         return []
 
 
-def available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quota = _container_limit("cpu.max")
-    return min(cores or 1, -(-quota[0] // quota[1])) if quota else cores or 1
-
-
-def available_memory() -> int:
-    known = hasattr(os, "sysconf")
-    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33
-    limits = _container_limit("memory.max") + _container_limit("memory/memory.limit_in_bytes")
-    return min([machine, *limits])
+def _control_groups(controller: str, root: Path) -> Iterator[Path]:
+    """This process's cgroup and each one above it, in v1 and in v2, since any may set the limit."""
+    with contextlib.suppress(OSError, ValueError):
+        memberships = (root / "proc/self/cgroup").read_text().splitlines()
+        # v2 lists no controllers, and so stands under the empty name.
+        paths = {
+            name: PurePosixPath(path)
+            for _, names, path in (line.split(":", 2) for line in memberships)
+            for name in names.split(",")
+        }
+        for line in (root / "proc/self/mountinfo").read_text().splitlines():
+            (*_, shown, mount_point), (kind, *_, options) = (
+                line.split()[:5],
+                line.split(" - ")[1].split(),
+            )
+            is_v1 = kind == "cgroup" and controller in options.split(",")
+            own = paths.get(controller) if is_v1 else paths.get("") if kind == "cgroup2" else None
+            if own is not None:
+                # A container's mount shows the hierarchy from its own group downward.
+                inside = own.relative_to(shown) if own.is_relative_to(shown) else PurePosixPath()
+                top = root / mount_point.lstrip("/")
+                yield from (top / part for part in (inside, *inside.parents))

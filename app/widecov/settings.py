@@ -1,5 +1,6 @@
 """Every setting, read from environment variables that start with WIDECOV_."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -25,6 +26,8 @@ class Settings(BaseSettings):
     data_dir: Path = Path("widecov-data")
     api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+    root_path: str = ""
+    threads: PositiveInt = Field(default_factory=available_cores)
     # `widecov serve --workers` sets this, so that its processes share the budget and the cores.
     server_processes: PositiveInt = 1
 
@@ -35,6 +38,7 @@ class Settings(BaseSettings):
     max_request_operations: PositiveFloat = 1e13
     memory_budget_bytes: PositiveInt = Field(default_factory=lambda: available_memory() // 2)
     admission_wait_seconds: NonNegativeFloat = 2.0
+    queue_wait_seconds: NonNegativeFloat = 30.0
     stall_seconds: PositiveFloat = 30.0
     shutdown_seconds: PositiveInt = 30
 
@@ -58,3 +62,10 @@ class Settings(BaseSettings):
         if not (keys := value.replace(",", " ").split()):
             raise ValueError("holds no key; unset it to serve without keys")
         return keys
+
+    @field_validator("root_path")
+    @classmethod
+    def _tidy_root_path(cls, value: str) -> str:
+        if not re.fullmatch(r"[\w.~/-]*", value, re.ASCII):
+            raise ValueError("must be a path such as /covariance, with no scheme or host")
+        return "".join(f"/{part}" for part in value.split("/") if part)

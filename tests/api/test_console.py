@@ -1,25 +1,15 @@
 """The console and /docs in headless Chromium. SCREENSHOTS names a folder to keep pictures in."""
 
 import os
-import shutil
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.support.data import ROOT
 from tests.support.server import Server, ok
 
 expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser(missing_tool):
-    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
-    if not (path := next(filter(None, map(shutil.which, names)), None)):
-        missing_tool("Chromium is not on PATH; install it, or name it in CHROMIUM")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
 
 
 @pytest.fixture

@@ -1,11 +1,13 @@
 """Keys, logs, metrics, shutdown and storage."""
 
 import json
+import shutil
 import signal
 import socket
 import sqlite3
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import psutil
@@ -169,3 +171,76 @@ def test_a_bad_setting_is_named(monkeypatch, tmp_path, variable, value, words):
     assert ended.returncode == 1
     assert words in ended.stderr
     assert "Traceback" not in ended.stderr
+
+
+def test_one_keys_jobs_leave_room_and_an_equal_share_for_another(tmp_path):
+    with Server(tmp_path, api_keys="a,b", max_queued_jobs=4, simulation_workers=1) as server:
+        for _ in range(4):
+            server.submit(ENDLESS, headers=bearer("a"))
+        full = server.http.post("/v1/simulations", json=STUDY, headers=bearer("a"))
+        assert refused(full, 503) == "queue_full"
+        server.submit(ENDLESS, headers=bearer("b"))
+
+        def done(key):
+            jobs = ok(server.http.get("/v1/simulations", headers=bearer(key)))["items"]
+            return sum(job["progress"]["done"] for job in jobs)
+
+        eventually(lambda: done("a") + done("b") > 200)
+        assert done("b") > done("a") / 2  # a share for each job would give it a quarter
+
+
+def test_a_locked_store_is_named_and_holds_up_nothing_else(tmp_path):
+    with Server(tmp_path) as server, ThreadPoolExecutor() as pool:
+        earlier = server.finished(server.submit(STUDY))
+        with closing(sqlite3.connect(tmp_path / "data" / "jobs.sqlite3")) as other:
+            other.execute("BEGIN IMMEDIATE")
+            waiting = [pool.submit(server.http.post, "/v1/simulations", json=STUDY) for _ in "abc"]
+            eventually(lambda: server.metric("widecov_memory_reserved_bytes") >= 3 * 2**20)
+            assert server.estimate(BODY).is_success
+            assert server.job(f"/v1/simulations/{earlier['id']}") == earlier
+            assert not any(submission.done() for submission in waiting)
+            for submission in waiting:
+                assert refused(submission.result(), 503, "lock") == "storage_unavailable"
+                assert "disk" not in submission.result().text
+        server.submit(STUDY)
+
+
+@pytest.mark.parametrize("damage", ["pages", "contents"])
+def test_a_damaged_store_is_a_503_and_its_backup_restores_it(tmp_path, monkeypatch, damage):
+    store, backup = tmp_path / "data" / "jobs.sqlite3", tmp_path / "backup.sqlite3"
+    with Server(tmp_path) as server:
+        expected = server.finished(path := server.submit(STUDY))
+        monkeypatch.setenv("WIDECOV_DATA_DIR", str(store.parent))
+        subprocess.run([sys.executable, "-m", "widecov", "store", "backup", backup], check=True)
+    with closing(sqlite3.connect(store)) as db, db:
+        db.execute("UPDATE tallies SET tallies = 'torn'")
+        query = "SELECT rootpage FROM sqlite_master WHERE tbl_name = 'jobs'"
+        pages = [page for (page,) in db.execute(query)] if damage == "pages" else []
+    with store.open("r+b") as file:
+        for page in pages:
+            file.seek(4096 * (page - 1))
+            file.write(b"\xff" * 4096)
+    with Server(tmp_path) as server:
+        assert refused(server.http.get(path), 503, "damaged") == "storage_unavailable"
+        assert server.estimate(BODY).is_success
+        assert server.http.get("/metrics").is_success
+    shutil.rmtree(store.parent)
+    store.parent.mkdir()
+    backup.rename(store)
+    with Server(tmp_path) as server:
+        assert server.job(path) == expected
+
+
+def test_a_read_only_root_with_no_temporary_folder(tmp_path):
+    # A mount namespace of its own, in which all is read-only but the data folder and /dev/shm.
+    (data := tmp_path / "data").mkdir()
+    script = f"""mount --bind {data} {data} && cd / &&
+        for place in $(findmnt -no TARGET -T /; findmnt -no TARGET -T /tmp); do
+            mount -o remount,bind,ro $place || exit; done && ! touch /tmp/x 2>&- && exec "$@" """
+    wrapper = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh"]
+    if not shutil.which("unshare") or subprocess.run([*wrapper, "true"]).returncode:
+        pytest.skip("this system allows no mount namespace")
+    with Server(tmp_path, workers=2, wrapper=wrapper) as server:
+        server.finished(path := server.submit(STUDY))
+        assert server.http.get(path + "/plot?format=png").content.startswith(b"\x89PNG")
+        assert server.metric('widecov_jobs{status="succeeded"}') == 1

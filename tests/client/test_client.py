@@ -1,9 +1,13 @@
+import contextlib
 import http.server
 import io
+import multiprocessing
+import pickle
 import socket
 import subprocess
 import sys
 import threading
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -137,3 +141,93 @@ def test_importing_it_does_not_load_the_server():
     code = "import sys, widecov.client; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"fastapi", "uvicorn", "scipy", "pyarrow", "widecov.api", "widecov.core"}
+
+
+@contextlib.contextmanager
+def scripted(*replies):
+    """A server that gives each (status, type, body) in turn, and never answers after the last."""
+    replies, ended = list(replies), threading.Event()
+
+    class Scripted(http.server.BaseHTTPRequestHandler):
+        def answer(self):
+            self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if not replies:
+                return ended.wait()
+            status, media_type, body = replies.pop(0)
+            self.send_response(status)
+            self.send_header("Content-Type", media_type)
+            self.end_headers()
+            return self.wfile.write(body)
+
+        do_GET = do_POST = answer  # noqa: N815
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Scripted) as mock:
+        threading.Thread(target=mock.serve_forever, daemon=True).start()
+        with api.Client(f"http://127.0.0.1:{mock.server_port}") as client:
+            yield client
+        ended.set()
+        mock.shutdown()
+
+
+def test_waiting_rides_out_a_proxys_errors_but_not_for_ever():
+    errors = [(status, "text/html", b"<html>") for status in (502, 503, 504)]
+    with scripted(*errors, (200, "application/json", b'{"status": "succeeded"}')) as client:
+        assert client.wait("job") == {"status": "succeeded"}
+    with scripted(*errors[:1] * 99) as client, pytest.raises(api.ApiError, match="502"):
+        client.wait("job", outage=0.5)
+
+
+def test_the_timeout_of_a_wait_bounds_a_hung_poll():
+    with scripted() as client, pytest.raises(api.TimedOutError, match="not finished after 1 s"):
+        client.wait("job", timeout=1, outage=1e6)
+
+
+@pytest.mark.parametrize("media_type", ["text/html", "application/x-npz", "application/json"])
+def test_a_login_page_is_named_as_no_reply_of_ours(media_type):
+    with scripted(*[(200, media_type, b"<html>Sign in</html>")] * 2) as client:
+        for call in (client.estimate, client.compare):
+            with pytest.raises(api.ApiError, match="login page") as error:
+                call(VALUES)
+            assert (error.value.code, "pickle" in str(error.value)) == ("unexpected_reply", False)
+
+
+def test_every_error_survives_pickling():
+    for kind in (getattr(api, name) for name in api.__all__ if name.endswith("Error")):
+        arguments = [422, "code", "detail"] if issubclass(kind, api.ApiError) else ["detail"]
+        job = {"id": "1", "status": "failed", "error": "cause"}
+        error = kind(job) if kind is api.JobFailedError else kind(*arguments)
+        again = pickle.loads(pickle.dumps(error))
+        assert (type(again), str(again), vars(again)) == (kind, str(error), vars(error))
+
+
+def test_a_refusal_crosses_a_process_pool(server):
+    call = f"__import__('widecov.client').client.Client({server.url!r}).estimate([[1, 2]])"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert pool.submit(eval, call).exception(60).code == "too_few_samples"
+
+
+def test_a_key_is_trimmed_and_never_shown(tmp_path):
+    with (
+        Server(tmp_path, api_keys="secret") as locked,
+        api.Client(locked.url, api_key="secret\n") as client,
+    ):
+        assert client.methods()
+    with pytest.raises(api.ClientError) as error:
+        api.Client(locked.url, api_key="secret\nmore")
+    assert "secret" not in str(error.value)
+    with_password = api.Client(locked.url.replace("//", "//me:secret@"))
+    with with_password, pytest.raises(api.UnreachableError) as error:
+        with_password.methods()
+    assert "secret" not in str(error.value)
+
+
+def test_a_proxy_variable_captures_all_but_loopback(server, monkeypatch):
+    with scripted((200, "application/json", b'{"methods": ["proxied"]}')) as proxy:
+        for name in ("no_proxy", "NO_PROXY"):
+            monkeypatch.delenv(name, raising=False)
+        monkeypatch.setenv("http_proxy", proxy.url)
+        for host in ("127.0.0.1", "localhost"):
+            with api.Client(f"{host}:{server.port}") as client:
+                assert client.methods()[0]["name"] == "cholesky"
+        with api.Client("http://widecov.invalid") as client:  # only the mock is contacted
+            assert client.methods() == ["proxied"]

@@ -8,6 +8,7 @@ import http.client
 import io
 import json
 import socket
+import time
 
 import httpx
 import numpy as np
@@ -178,12 +179,15 @@ def refusals_under_limits(server):
     server.process.rlimit(psutil.RLIMIT_FSIZE, (1, limits[1]))
     yield "storage_unavailable", server.http.delete(path)
     server.process.rlimit(psutil.RLIMIT_FSIZE, limits)
+    yield "shutting_down", _cut_short(server, then=server.popen.terminate)
 
 
-def _cut_short(server):
+def _cut_short(server, then=lambda: None):
     headers = {"Content-Length": "99", "Authorization": "Bearer key"}
     connection = http.client.HTTPConnection("127.0.0.1", server.port, timeout=60)
     connection.request("POST", "/v1/estimate", b"1", headers)
+    time.sleep(0.3)
+    then()
     reply = connection.getresponse()
     try:
         return httpx.Response(reply.status, headers=reply.getheaders(), content=reply.read())
@@ -199,6 +203,7 @@ def replies(folder):
             found |= {name: observed(reply) for name, reply in cases(server)}
     limits = {"max_body_bytes": 2**22, "memory_budget_bytes": 12 * 2**20, "max_queued_jobs": 1}
     limits |= {"max_request_operations": 1e9, "admission_wait_seconds": 0.1, "stall_seconds": 4}
+    limits["shutdown_seconds"] = 1
     nowhere = f"tcp://127.0.0.1:{free_port()}"
     with Server(folder / "tight", api_keys="key", dask_scheduler=nowhere, **limits) as server:
         found |= {name: observed(reply) for name, reply in refusals_under_limits(server)}

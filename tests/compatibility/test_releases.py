@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.compatibility.exchanges import replies
+from tests.compatibility.exchanges import DATA, STUDY, replies
 from tests.compatibility.surface import offered
 from tests.support.data import ROOT
+from tests.support.server import ok
 
 RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
 RECORDED = {
@@ -75,7 +76,15 @@ def test_a_recorded_reply(answered, case):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_every_name_is_still_offered(server, release):
     present = offered(server.http.get("/openapi.json").json())
-    assert set((release / "offered.txt").read_text().splitlines()) - set(present) == set()
+    absent = set((release / "offered.txt").read_text().splitlines()) - set(present)
+    # For the generators' sake the document shows a method as an object only. Names must still work.
+    bare = {line for line in absent if "application/json.methods=" in line}
+    assert absent - bare == set()
+    if names := sorted({line.rpartition("=")[2] for line in bare}):
+        body = {"data": DATA.tolist(), "methods": names}
+        assert len(ok(server.http.post("/v1/compare", json=body))["results"]) == len(names)
+        for study in (STUDY, {"preset": "risk_vs_eta", "trials": 1}):
+            server.http.delete(server.submit(study | {"methods": names}))
 
 
 def test_every_documented_error_code_is_among_the_cases(answered):

@@ -1,27 +1,11 @@
 """Real processes, killed and multiplied. The results must never change."""
 
-import contextlib
-import subprocess
-import sys
 import time
 
 import pytest
 
-from tests.support.server import Server, eventually, free_port, is_running, refused
-
-STUDY = {"preset": "risk_vs_eta", "trials": 30, "seed": 3}
-
-
-@pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("one"), simulation_workers=1) as server:
-        return server.finished(server.submit(STUDY))["results"]
-
-
-def assert_ends_as(server, path, expected):
-    job = server.finished(path)
-    assert (job["status"], job["progress"]) == ("succeeded", {"done": 180, "total": 180})
-    assert job["results"] == expected
+from tests.support.server import Server, eventually, is_running
+from tests.support.studies import STUDY, assert_ends_as
 
 
 def test_two_workers(server, undisturbed):
@@ -74,49 +58,3 @@ def test_cancelling_stops_the_work(tmp_path, size):
         before = seconds_used()
         time.sleep(0.5)
         assert seconds_used() - before < 0.05
-
-
-@contextlib.contextmanager
-def dask_cluster(port, folder):
-    """A scheduler and two workers, all on loopback."""
-    loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = ["worker", f"tcp://127.0.0.1:{port}", "--nthreads", "1", "--no-nanny", *loopback]
-    with (folder / "dask.log").open("ab") as log:
-        processes = [
-            subprocess.Popen([sys.executable, "-m", "dask", *arguments], stdout=log, stderr=log)
-            for arguments in (["scheduler", "--port", str(port), *loopback], worker, worker)
-        ]
-    try:
-        yield processes
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
-
-
-def test_dask_from_absent_to_present_to_killed_and_back(tmp_path, undisturbed):
-    port = free_port()
-    with Server(tmp_path, dask_scheduler=f"tcp://127.0.0.1:{port}") as server:
-
-        def readiness():
-            return server.http.get("/readyz")
-
-        first = server.submit(STUDY)
-        eventually(lambda: "unreachable" in readiness().text)
-        assert refused(readiness(), 503) == "not_ready"
-        assert server.job(first)["status"] == "queued"
-
-        with dask_cluster(port, tmp_path):
-            assert_ends_as(server, first, undisturbed)
-            assert readiness().is_success
-            second = server.submit(STUDY)
-            server.under_way(second)
-        eventually(lambda: readiness().status_code == 503)
-        assert server.job(second)["status"] == "running"
-
-        with dask_cluster(port, tmp_path) as (_, worker, _):
-            done = server.job(second)["progress"]["done"]
-            eventually(lambda: server.job(second)["progress"]["done"] > done)
-            worker.kill()
-            assert_ends_as(server, second, undisturbed)
-        assert server.pool_workers() == []

@@ -11,6 +11,8 @@ from pathlib import Path
 import httpx
 import psutil
 
+from widecov.machine import available_cores
+
 
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as listener:
@@ -36,7 +38,9 @@ def is_running(process):
 class Server:
     """`settings` are environment variables without their prefix."""
 
-    def __init__(self, folder, workers=1, command=None, **settings):
+    cores = available_cores()
+
+    def __init__(self, folder, workers=1, command=None, wrapper=(), **settings):
         self.folder, self.port = Path(folder), free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.folder.mkdir(exist_ok=True)
@@ -47,7 +51,7 @@ class Server:
         command = command or ["widecov", "serve", "--workers", str(workers)]
         with self.log.open("wb") as log:
             self.popen = subprocess.Popen(
-                [sys.executable, "-m", *command, "--port", str(self.port)],
+                [*wrapper, sys.executable, "-m", *command, "--port", str(self.port)],
                 env=environment,
                 stdout=log,
                 stderr=log,
@@ -88,6 +92,11 @@ class Server:
         """Linux only."""
         status = Path(f"/proc/{self.popen.pid}/status").read_text()
         return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+
+    def metric(self, name):
+        """0 for one that has not appeared yet."""
+        lines = self.http.get("/metrics").text.splitlines()
+        return next((float(x.split()[-1]) for x in lines if x.startswith(name + " ")), 0)
 
     def estimate(self, body, content_type=None, **options):
         headers = {"Content-Type": content_type} if content_type else {}

@@ -1,5 +1,6 @@
 """The application factory."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -17,6 +18,7 @@ from widecov.api.contract.problems import install_handlers
 from widecov.api.routes import estimates, probes, simulations
 from widecov.api.state import running
 from widecov.api.telemetry.middleware import Telemetry
+from widecov.api.traffic.manners import Head, Linger, Prefix
 from widecov.settings import Settings
 
 _CONSOLE = Path(__file__).parent / "console"
@@ -31,11 +33,20 @@ def _operation_id(route: APIRoute) -> str:
     return to_camel(route.name)
 
 
+async def _last_replies() -> None:
+    """Requests that a shutdown has just cancelled need a moment to deliver their 503."""
+    if cancelled := [task for task in asyncio.all_tasks() if task.cancelling()]:
+        await asyncio.wait(cancelled, timeout=2)
+
+
 def create_app(settings: Settings | None = None) -> FastAPI:
+    settings = settings or Settings()
+
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        with running(settings or Settings()) as app.state.service:
+        with running(settings) as app.state.service:
             yield
+            await _last_replies()
 
     app = FastAPIOffline(
         title="widecov",
@@ -57,6 +68,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         return FileResponse(_CONSOLE / "index.html", headers=headers)
 
     install_handlers(app)
+    app.add_middleware(Head)  # the innermost
     app.add_middleware(Telemetry)
+    app.add_middleware(Prefix, settings.root_path)
+    app.add_middleware(Linger, settings.stall_seconds)
     complete_openapi(app)
     return app

@@ -6,6 +6,7 @@ import platform
 import sys
 import tempfile
 from contextlib import ExitStack
+from pathlib import Path
 
 import pyarrow
 import uvicorn
@@ -14,9 +15,11 @@ from fastapi import FastAPI
 from widecov.api.application import create_app
 from widecov.api.state import make_executor
 from widecov.api.telemetry.logs import logging_config
+from widecov.api.traffic.connection import Connection
 from widecov.jobs.database import Database
 from widecov.jobs.local import end_with_parent
 from widecov.settings import Settings
+from widecov.threads import own_the_process
 
 # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, a small request reuses
 # the pages of the one before, and a large array goes back to the system as soon as it is freed.
@@ -29,7 +32,9 @@ def process_app() -> FastAPI:
     # The event loop waits this long for the interpreter after every system call.
     sys.setswitchinterval(0.001)
     _share_one_heap()
-    return create_app()
+    settings = Settings()
+    own_the_process(settings.threads)
+    return create_app(settings)
 
 
 def _share_one_heap() -> None:
@@ -40,12 +45,25 @@ def _share_one_heap() -> None:
             ctypes.CDLL(None).mallopt(*setting)
 
 
-def serve(host: str, port: int, workers: int) -> None:
+def _ensure_temporary_folder(data_dir: Path) -> None:
+    """Under a read-only root, the data folder is the one place that can be written."""
+    try:
+        tempfile.gettempdir()
+    except FileNotFoundError:
+        (folder := data_dir.resolve() / "scratch").mkdir(exist_ok=True)
+        os.environ["TMPDIR"] = str(folder)
+        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
+
+
+def serve(host: str, port: int, workers: int, root_path: str | None = None) -> None:
     os.environ["WIDECOV_SERVER_PROCESSES"] = str(workers)
+    if root_path is not None:
+        os.environ["WIDECOV_ROOT_PATH"] = root_path
     # What would stop every worker is said once, here, in plain words.
     settings = Settings()
     Database(settings.data_dir).close()
     make_executor(settings).close()
+    _ensure_temporary_folder(settings.data_dir)
     with ExitStack() as stack:
         if workers > 1 and "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
             shared = stack.enter_context(tempfile.TemporaryDirectory(prefix="widecov-metrics-"))
@@ -56,6 +74,7 @@ def serve(host: str, port: int, workers: int) -> None:
             host=host,
             port=port,
             workers=workers,
+            http=Connection,
             ws="none",
             access_log=False,
             log_config=logging_config(settings.log_level),

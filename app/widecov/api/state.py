@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 
-import anyio
 from fastapi import Request
 
 from widecov.api.traffic.admission import MemoryBudget
+from widecov.api.traffic.lanes import Lane, make_lanes
 from widecov.jobs.cluster import DaskExecutor
 from widecov.jobs.database import Database
-from widecov.jobs.executor import ChunkExecutor
+from widecov.jobs.executor import Executor
 from widecov.jobs.local import LocalExecutor
 from widecov.jobs.queue import ChunkQueue
 from widecov.jobs.runner import Runner
@@ -23,8 +23,7 @@ from widecov.settings import Settings
 class Service:
     settings: Settings
     budget: MemoryBudget
-    quick_lane: anyio.CapacityLimiter
-    heavy_lane: anyio.CapacityLimiter
+    lanes: tuple[Lane, ...]
     store: JobStore
     runner: Runner
 
@@ -34,7 +33,7 @@ def service_of(request: Request) -> Service:
     return service
 
 
-def make_executor(settings: Settings) -> ChunkExecutor:
+def make_executor(settings: Settings) -> Executor:
     if settings.dask_scheduler:
         return DaskExecutor(settings.dask_scheduler)
     return LocalExecutor(-(-settings.simulation_workers // settings.server_processes))
@@ -43,15 +42,13 @@ def make_executor(settings: Settings) -> ChunkExecutor:
 @contextmanager
 def running(settings: Settings) -> Iterator[Service]:
     share = settings.memory_budget_bytes // settings.server_processes
-    # Small requests are mostly interpreter time, and only slow each other down side by side.
-    quick = anyio.CapacityLimiter(1)
-    heavy = anyio.CapacityLimiter(available_cores() // settings.server_processes + 1)
+    lanes = make_lanes(-(-available_cores() // settings.server_processes))
     with closing(Database(settings.data_dir)) as database:
         runner = Runner(ChunkQueue(database), make_executor(settings), settings.job_retention_days)
         store = JobStore(database, settings.max_queued_jobs)
         runner.start()
         try:
             budget = MemoryBudget(share, settings.admission_wait_seconds)
-            yield Service(settings, budget, quick, heavy, store, runner)
+            yield Service(settings, budget, lanes, store, runner)
         finally:
             runner.stop()

@@ -6,9 +6,10 @@ from widecov import __version__
 from widecov.cli.estimate import estimate
 from widecov.cli.serve import serve
 from widecov.cli.simulate import simulate
+from widecov.cli.store import store
 
 
-@click.group(commands=[serve, estimate, simulate])
+@click.group(commands=[serve, estimate, simulate, store])
 @click.version_option(__version__, prog_name="widecov")
 def main() -> None:
     """Covariance and precision matrices when there are fewer samples than variables."""

@@ -2,11 +2,14 @@
 
 import io
 import json
+import zipfile
 from typing import Any
 
+import httpx
 import numpy as np
 
 from widecov.calls.arguments import as_fields, pack
+from widecov.client._errors import unexpected
 
 _Json = dict[str, Any]
 
@@ -25,10 +28,13 @@ def as_form(arrays: _Json, options: _Json) -> _Json:
     return {"files": files, "data": as_fields(options)}
 
 
-def from_npz(body: bytes) -> _Json:
-    with np.load(io.BytesIO(body), allow_pickle=False) as archive:
-        arrays = dict(archive)
-    reply: _Json = json.loads(arrays.pop("summary").tobytes())
+def from_npz(response: httpx.Response) -> _Json:
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(response.content)) as archive:
+            arrays = dict(archive)
+        reply: _Json = json.loads(arrays.pop("summary").tobytes())
+    except (ValueError, KeyError, zipfile.BadZipFile):
+        raise unexpected(response) from None
     for key, array in arrays.items():
         name, _, part = key.partition(".")
         reply[name] = reply.get(name, {}) | {part: array} if part else array

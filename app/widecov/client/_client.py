@@ -1,6 +1,8 @@
 """The calls."""
 
+import ipaddress
 import json
+import math
 import os
 import time
 import uuid
@@ -12,11 +14,21 @@ import httpx
 from widecov.calls.arguments import plain
 from widecov.calls.estimate import Estimate, build_estimate
 from widecov.client._bodies import as_form, from_npz
-from widecov.client._errors import JobFailedError, TimedOutError, UnreachableError, error_of
+from widecov.client._errors import (
+    ApiError,
+    ClientError,
+    JobFailedError,
+    TimedOutError,
+    UnreachableError,
+    error_of,
+    shown,
+    unexpected,
+)
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
 _SIMULATIONS = "/v1/simulations"
-_POLL_SECONDS = 0.25
+_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.25, 600.0
+_PASSING_STATUSES = (502, 503, 504)  # as a proxy answers while the server restarts
 
 _Json = dict[str, Any]
 
@@ -38,11 +50,12 @@ class Client:
     ) -> None:
         self.url = url or os.environ.get("WIDECOV_URL") or _DEFAULT_URL
         self.url = self.url if "://" in self.url else f"http://{self.url}"
-        api_key = api_key or os.environ.get("WIDECOV_API_KEY")
-        self._retries = retries
+        self._retries, self._timeout = retries, timeout
         self._http = httpx.Client(
-            headers={b"Authorization": f"Bearer {api_key}".encode()} if api_key else None,
-            timeout=httpx.Timeout(timeout, connect=min(10.0, timeout or 10.0)),
+            headers=_authorization(api_key or os.environ.get("WIDECOV_API_KEY") or ""),
+            timeout=_limits(timeout),
+            # A proxy named in the environment could not reach this machine's loopback.
+            transport=httpx.HTTPTransport() if _is_loopback(self.url) else None,
         )
 
     def __enter__(self) -> Self:
@@ -65,12 +78,14 @@ class Client:
         **options: Any,
     ) -> Estimate:
         arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-        reply = self._post_arrays("/v1/estimate", arrays, options | {"format": "npz"})
-        return build_estimate(from_npz(reply.content), arrays)
+        reply = self._request(
+            "POST", "/v1/estimate", **as_form(arrays, options | {"format": "npz"})
+        )
+        return build_estimate(from_npz(reply), arrays)
 
     def losses(self, estimate: Any, truth: Any) -> dict[str, float]:
-        reply = self._post_arrays("/v1/loss", {"estimate": estimate, "truth": truth}, {})
-        return dict(reply.json()["losses"])
+        form = as_form({"estimate": estimate, "truth": truth}, {})
+        return dict(self._json("POST", "/v1/loss", **form)["losses"])
 
     def compare(
         self,
@@ -82,20 +97,20 @@ class Client:
     ) -> _Json:
         """The reply's `results` is the table, best first."""
         arrays = {"data": data, "truth": truth}
-        return dict(self._post_arrays("/v1/compare", arrays, options | {"methods": methods}).json())
+        return self._json("POST", "/v1/compare", **as_form(arrays, options | {"methods": methods}))
 
     def methods(self) -> list[_Json]:
-        return list(self._request("GET", "/v1/methods").json()["methods"])
+        return list(self._json("GET", "/v1/methods")["methods"])
 
     def submit(self, spec: str | Mapping[str, Any], *, idempotency_key: str | None = None) -> _Json:
         """Queue a study, given as a spec or a preset's name, and return its job."""
         body = json.dumps({"preset": spec} if isinstance(spec, str) else dict(spec), default=plain)
         key = idempotency_key or uuid.uuid4().hex
         headers = {"Idempotency-Key": key, "Content-Type": "application/json"}
-        return dict(self._request("POST", _SIMULATIONS, content=body, headers=headers).json())
+        return self._json("POST", _SIMULATIONS, content=body, headers=headers)
 
     def job(self, job_id: str) -> _Json:
-        return dict(self._request("GET", f"{_SIMULATIONS}/{job_id}").json())
+        return self._json("GET", f"{_SIMULATIONS}/{job_id}")
 
     def wait(
         self,
@@ -110,14 +125,20 @@ class Client:
         Jobs outlive a restart of the server, so it may be away for `outage` seconds.
         """
         started = answered = time.monotonic()
-        seen = None
+        deadline, seen = math.inf if timeout is None else started + timeout, None
         while True:
+            # One poll may not outlast the wait, though it always gets a second.
+            left = min(deadline, answered + outage) - time.monotonic()
+            limits = _limits(min(max(left, 1.0), self._timeout or math.inf, _LONGEST_POLL_SECONDS))
             try:
-                job, answered = self.job(job_id), time.monotonic()
-            except UnreachableError:
-                if time.monotonic() - answered > outage:
+                job = self._json("GET", f"{_SIMULATIONS}/{job_id}", timeout=limits, retries=0)
+            except (UnreachableError, TimedOutError, ApiError) as error:
+                if isinstance(error, ApiError) and error.status not in _PASSING_STATUSES:
+                    raise
+                if deadline > time.monotonic() > answered + outage:
                     raise
             else:
+                answered = time.monotonic()
                 if on_progress and job["progress"] != seen:
                     seen = job["progress"]
                     on_progress(seen["done"], seen["total"])
@@ -125,7 +146,7 @@ class Client:
                     return job
                 if job["status"] in ("failed", "cancelled"):
                     raise JobFailedError(job)
-            if timeout is not None and time.monotonic() - started > timeout:
+            if time.monotonic() > deadline:
                 raise TimedOutError(f"Simulation {job_id} has not finished after {timeout:g} s.")
             time.sleep(_POLL_SECONDS)
 
@@ -137,28 +158,36 @@ class Client:
         return self._request("GET", f"{_SIMULATIONS}/{job_id}/plot", params=params).content
 
     def cancel(self, job_id: str) -> _Json:
-        return dict(self._request("POST", f"{_SIMULATIONS}/{job_id}/cancel").json())
+        return self._json("POST", f"{_SIMULATIONS}/{job_id}/cancel")
 
     def delete(self, job_id: str) -> None:
         self._request("DELETE", f"{_SIMULATIONS}/{job_id}")
 
-    def _post_arrays(self, path: str, arrays: _Json, options: _Json) -> httpx.Response:
-        return self._request("POST", path, **as_form(arrays, options))
+    def _json(self, method: str, path: str, **arguments: Any) -> _Json:
+        reply = self._request(method, path, **arguments)
+        try:
+            return dict(reply.json())
+        except (ValueError, TypeError):
+            raise unexpected(reply) from None
 
-    def _request(self, method: str, path: str, **arguments: Any) -> httpx.Response:
-        retries = self._retries
+    def _request(
+        self, method: str, path: str, *, retries: int | None = None, **arguments: Any
+    ) -> httpx.Response:
+        retries = self._retries if retries is None else retries
         while True:
             try:
                 reply = self._http.request(method, self.url.rstrip("/") + path, **arguments)
             except (httpx.ReadTimeout, httpx.WriteTimeout) as error:
                 raise TimedOutError(
-                    f"{self.url} did not reply in time. Raise `timeout`."
+                    f"{shown(self.url)} did not reply in time. Raise `timeout`."
                 ) from error
             except (httpx.TransportError, httpx.InvalidURL) as error:
                 raise UnreachableError(
-                    f"No widecov server answers at {self.url} ({error}). Start one with `widecov "
-                    "serve`, or give its URL."
+                    f"No widecov server answers at {shown(self.url)} ({error}). Start one with "
+                    "`widecov serve`, or give its URL."
                 ) from error
+            if reply.is_success and "html" in reply.headers.get("content-type", ""):
+                raise unexpected(reply)
             if reply.is_success:
                 return reply
             if reply.status_code != 503 or retries <= 0:
@@ -166,3 +195,25 @@ class Client:
             retries -= 1
             wait = reply.headers.get("Retry-After", "")
             time.sleep(min(int(wait), 60) if wait.isdecimal() else 1)
+
+
+def _limits(seconds: float | None) -> httpx.Timeout:
+    return httpx.Timeout(seconds, connect=min(10.0, seconds or 10.0))
+
+
+def _authorization(key: str) -> dict[bytes, bytes]:
+    key = key.strip()  # one read from a file ends in a newline
+    if not key.isprintable():  # httpx would quote it in its error
+        raise ClientError("The API key holds a line break or another control character.")
+    return {b"Authorization": f"Bearer {key}".encode()} if key else {}
+
+
+def _is_loopback(url: str) -> bool:
+    try:
+        host = httpx.URL(url).host.rstrip(".")
+        if host == "localhost" or host.endswith(".localhost"):
+            return True
+        address = ipaddress.ip_address(host)
+    except (ValueError, httpx.InvalidURL):
+        return False
+    return address.is_loopback or address.is_unspecified

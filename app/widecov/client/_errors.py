@@ -1,5 +1,6 @@
 """What the client raises."""
 
+import re
 from typing import Any
 
 import httpx
@@ -26,6 +27,9 @@ class JobFailedError(ClientError):
         super().__init__(f"Simulation {job['id']} {job['status']}. {job['error'] or ''}".strip())
         self.job = job
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.job,), vars(self)
+
 
 class ApiError(ClientError):
     """The server refused; `code` is stable, and the message gives the remedy."""
@@ -33,6 +37,9 @@ class ApiError(ClientError):
     def __init__(self, status: int, code: str, detail: str) -> None:
         super().__init__(detail)
         self.status, self.code, self.detail = status, code, detail
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.status, self.code, self.detail), vars(self)
 
 
 class InputError(ApiError):
@@ -69,5 +76,18 @@ def error_of(reply: httpx.Response) -> ApiError:
     try:
         return kind(reply.status_code, reply.json()["code"], reply.json()["detail"])
     except (ValueError, KeyError, TypeError):  # from a proxy, or another service altogether
-        detail = f"{reply.url} answered {reply.status_code} {reply.reason_phrase}."
-        return kind(reply.status_code, "unexpected_reply", detail)
+        return unexpected(reply)
+
+
+def unexpected(reply: httpx.Response) -> ApiError:
+    media_type = reply.headers.get("content-type", "no type").partition(";")[0][:80]
+    detail = (
+        f"{shown(reply.url)} answered {reply.status_code} {reply.reason_phrase} with {media_type}, "
+        "which is no reply of widecov's. Check the URL, and any proxy or login page before it."
+    )
+    return _ERRORS.get(reply.status_code, ApiError)(reply.status_code, "unexpected_reply", detail)
+
+
+def shown(url: httpx.URL | str) -> str:
+    """Without a user name and password."""
+    return re.sub(r"//[^/]*@", "//", str(url))

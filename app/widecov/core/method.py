@@ -9,6 +9,7 @@ import numpy as np
 from widecov.core.forms import Form, Scaled
 from widecov.core.sample import Sample
 from widecov.errors import Notice, UnusableError
+from widecov.guard import checkpoint
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Method(ABC):
         return 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p + 1e7
 
     def checked_fit(self, sample: Sample) -> Estimate:
+        checkpoint()
         try:
             fitted = self.fit(sample)
             if not np.isfinite(fitted.form.log_det()):

@@ -10,6 +10,7 @@ from widecov.core.linalg import Array, Indices
 from widecov.core.method import Estimate, Method
 from widecov.core.sample import Sample
 from widecov.errors import UnusableError
+from widecov.guard import checkpoint
 
 FOLDS = 5
 FEWEST_SAMPLES = 4
@@ -25,6 +26,7 @@ def contiguous_folds(n: int) -> list[Indices]:
 def splits(sample: Sample, *, standardize: bool = False) -> Iterator[tuple[Sample, Array]]:
     """Each training sample with its held-out rows, less the training mean; one alive at a time."""
     for held_out in contiguous_folds(sample.n):
+        checkpoint()
         try:
             train = sample.subset(np.delete(np.arange(sample.n), held_out), standardize=standardize)
         except UnusableError:

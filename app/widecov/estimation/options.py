@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationError
 
 from widecov.errors import UnusableError, quote
 from widecov.estimation.choice import MethodChoice, MethodName, name_or
-from widecov.estimation.validation import NOT_BOOLEAN, Model, invalid
+from widecov.estimation.validation import NOT_BOOLEAN, Model, as_list, invalid, unboxed
 from widecov.formats.delimited import DELIMITERS
 from widecov.formats.registry import WRITABLE
 from widecov.output_facts import OUTPUTS
@@ -27,7 +27,7 @@ else:
 def split_list(value: Any) -> Any:
     """A list from text: comma-separated, or in JSON for items that hold commas or parameters."""
     if not isinstance(value, str):
-        return value if isinstance(value, list | None) else [value]
+        return [unboxed(item) for item in as_list(value)]
     if value.lstrip().startswith("["):
         try:
             return orjson.loads(value)
@@ -109,6 +109,8 @@ class FitOptions(SampleOptions, MethodChoice):
 
 
 class EstimateOptions(FitOptions):
+    may_be_empty = ("outputs",)
+
     outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
         None,
         description="`covariance,precision` when absent; `covariance` for a format that holds one.",
@@ -132,6 +134,7 @@ Options = TypeVar("Options", bound=ReadOptions)
 
 def parse(model: type[Options], query: Mapping[str, Any], body: Mapping[str, Any]) -> Options:
     """An option may stand in both places only if they agree."""
+    body = model.present(body)
     try:
         options = model.model_validate({**query, **body})
         if shared := query.keys() & body.keys():

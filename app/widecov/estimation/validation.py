@@ -1,10 +1,11 @@
 """pydantic building blocks that options and studies share, and pydantic's errors in our words."""
 
 import difflib
-from collections.abc import Collection, Sequence
-from typing import Any, TypeVar
+import functools
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import BaseModel, BeforeValidator, ConfigDict, model_validator
 
 from widecov.errors import UnusableError, quote
 
@@ -12,7 +13,48 @@ T = TypeVar("T")
 
 
 class Model(BaseModel):
+    """Takes what encoders really send, which seldom tell a scalar from a list of one."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    may_be_empty: ClassVar[tuple[str, ...]] = ()  # the fields for which [] differs from absent
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_meant(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        lists = _list_fields(cls)
+        return {
+            key: value if key in lists else unboxed(value)
+            for key, value in cls.present(given).items()
+        }
+
+    @classmethod
+    def present(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Without null, R's NULL (which becomes {}), and the empty lists of generated clients."""
+        return {
+            key: value
+            for key, value in given.items()
+            if not (value is None or (isinstance(value, dict | list) and not value))
+            or (value == [] and key in cls.may_be_empty)
+        }
+
+
+@functools.cache
+def _list_fields(model: type[BaseModel]) -> set[str]:
+    def takes_list(kind: Any) -> bool:
+        return get_origin(kind) is list or any(map(takes_list, get_args(kind)))
+
+    return {
+        str(key)
+        for name, field in model.model_fields.items()
+        if takes_list(field.annotation)
+        for key in getattr(field.validation_alias, "choices", [name])
+    }
+
+
+def unboxed(value: Any) -> Any:
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
 def _refuse_boolean(value: Any) -> Any:
@@ -26,6 +68,14 @@ NOT_BOOLEAN = BeforeValidator(_refuse_boolean)
 
 def as_list(value: T | list[T]) -> list[T]:
     return value if isinstance(value, list) else [value]
+
+
+def _as_integer(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+BOXED = BeforeValidator(lambda value: [unboxed(item) for item in as_list(value)])
+WHOLE = BeforeValidator(_as_integer)  # R writes 100000 as 1e+05
 
 
 def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> UnusableError:

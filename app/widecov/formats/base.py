@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
+from widecov.guard import StoppedError, checkpoint
 from widecov.output_facts import OUTPUTS, VARIABLES
 from widecov.tables.table import Table
 
@@ -56,6 +57,7 @@ def row_blocks(array: NDArray[Any], entries: int = 2**16) -> Iterator[NDArray[An
     """Contiguous runs of rows, short enough that encoding one does not stall other threads."""
     step = max(1, entries // max(1, array[:1].size))
     for start in range(0, len(array), step):
+        checkpoint()
         yield np.ascontiguousarray(array[start : start + step])
 
 
@@ -76,7 +78,7 @@ def reading_as(kind: str) -> Iterator[None]:
     """
     try:
         yield
-    except WidecovError:
+    except (WidecovError, StoppedError):
         raise
     except Exception as error:
         raise UnreadableError(

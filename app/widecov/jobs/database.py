@@ -51,44 +51,49 @@ MIGRATIONS = (
             PRIMARY KEY (job, cell))""",
     ),
 )
-_BUSY_SECONDS = 10
+FILE_NAME = "jobs.sqlite3"
+_BUSY_SECONDS = 5
 
 
 class Database:
-    """One connection, held open: on a full disk a new one could not even read."""
+    """Two connections, held open: on a full disk a new one could not even read.
+
+    Readers have their own, so that they never queue behind a writer who waits for the lock.
+    """
 
     def __init__(self, directory: Path) -> None:
-        self._lock = threading.Lock()
+        self._locks = {True: threading.Lock(), False: threading.Lock()}
+        self._connections: dict[bool, sqlite3.Connection] = {}  # by whether it writes
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            self._connection = sqlite3.connect(
-                directory / "jobs.sqlite3",
-                timeout=_BUSY_SECONDS,
-                isolation_level=None,
-                check_same_thread=False,
-            )
-            self._connection.row_factory = sqlite3.Row
-            self._enter_wal()
-            self._connection.execute("PRAGMA synchronous = FULL")
-            self._connection.execute("PRAGMA foreign_keys = ON")
-        except (OSError, sqlite3.Error) as error:
+            for write in (True, False):
+                self._connections[write] = connection = sqlite3.connect(
+                    directory / FILE_NAME,
+                    timeout=_BUSY_SECONDS,
+                    isolation_level=None,
+                    check_same_thread=False,
+                )
+                connection.row_factory = sqlite3.Row
+                self._enter_wal(connection)
+                connection.execute("PRAGMA synchronous = FULL")
+                connection.execute("PRAGMA foreign_keys = ON")
+            self._migrate()
+        except (OSError, sqlite3.Error, UnavailableError) as error:
+            self.close()
+            if isinstance(error, UnavailableError):
+                raise
             raise UnavailableError(
                 "storage_unavailable",
                 f"The job store in {directory} cannot be opened ({error}). Point WIDECOV_DATA_DIR "
-                "at a writable folder on a local disk.",
+                "at a writable folder on a local disk, or restore a damaged store from a backup.",
             ) from error
-        try:
-            self._migrate()
-        except UnavailableError:
-            self.close()
-            raise
 
-    def _enter_wal(self) -> None:
+    def _enter_wal(self, connection: sqlite3.Connection) -> None:
         """SQLite does not wait for this lock, and processes that start together contend for it."""
         deadline = time.monotonic() + _BUSY_SECONDS
         while True:
             try:
-                self._connection.execute("PRAGMA journal_mode = WAL").fetchall()
+                connection.execute("PRAGMA journal_mode = WAL").fetchall()
                 return
             except sqlite3.OperationalError as error:
                 if "locked" not in str(error) or time.monotonic() > deadline:
@@ -111,18 +116,29 @@ class Database:
 
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[sqlite3.Connection]:
-        with self._lock:
-            try:
-                with self._connection:
-                    self._connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                    yield self._connection
-            except sqlite3.OperationalError as error:
-                raise UnavailableError(
-                    "storage_unavailable",
-                    f"The job store cannot be used ({error}); its disk may be full. Stored jobs "
-                    "are unharmed. Free some space, then try again.",
-                ) from error
+        if not self._locks[write].acquire(timeout=_BUSY_SECONDS):
+            raise unusable("database is locked")
+        try:
+            with self._connections[write] as connection:
+                connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+                yield connection
+        except sqlite3.DatabaseError as error:
+            raise unusable(str(error)) from error
+        finally:
+            self._locks[write].release()
 
     def close(self) -> None:
-        with self._lock:
-            self._connection.close()
+        for write, connection in self._connections.items():
+            with self._locks[write]:
+                connection.close()
+
+
+def unusable(cause: str) -> UnavailableError:
+    if "locked" in cause:
+        remedy = "another program holds its lock. Stored jobs are unharmed. Try again shortly."
+    elif any(word in cause for word in ("full", "I/O", "readonly", "unable to open")):
+        remedy = "its disk may be full. Stored jobs are unharmed. Free some space, then try again."
+    else:
+        remedy = "it is damaged. Restore it from a backup, or move it away to start afresh."
+    detail = f"The job store cannot be used ({cause}); {remedy}"
+    return UnavailableError("storage_unavailable", detail)

@@ -5,11 +5,10 @@ import os
 import signal
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from multiprocessing.connection import wait
-
-from widecov.jobs.executor import ChunkFuture
-from widecov.simulation.trials import Chunk, run_chunk
+from typing import Any
 
 _IDLE_SECONDS = 120
 _NICENESS = 10
@@ -38,23 +37,23 @@ class _Worker:
 
     def __init__(self) -> None:
         self._pool: ProcessPoolExecutor | None = None
-        self.future: ChunkFuture | None = None
+        self.future: Future[Any] | None = None
         self.last_busy = time.monotonic()
 
     @property
     def busy(self) -> bool:
         return self.future is not None and not self.future.done()
 
-    def submit(self, spec_json: str, chunk: Chunk) -> ChunkFuture:
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         if self._pool is None:
             self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
-            self.future = self._pool.submit(run_chunk, spec_json, chunk)
+            self.future = self._pool.submit(function, *arguments)
         else:
             try:
-                self.future = self._pool.submit(run_chunk, spec_json, chunk)
+                self.future = self._pool.submit(function, *arguments)
             except BrokenExecutor:
                 self.stop()
-                return self.submit(spec_json, chunk)
+                return self.submit(function, *arguments)
         self.last_busy = time.monotonic()
         return self.future
 
@@ -83,10 +82,12 @@ class LocalExecutor:
                 worker.stop()
         return len(self._workers) - self.spare
 
-    def submit(self, spec_json: str, chunk: Chunk) -> ChunkFuture:
-        return next(worker for worker in self._workers if not worker.busy).submit(spec_json, chunk)
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        return next(worker for worker in self._workers if not worker.busy).submit(
+            function, *arguments
+        )
 
-    def abort(self, future: ChunkFuture) -> None:
+    def abort(self, future: Future[Any]) -> None:
         for worker in self._workers:
             if worker.future is future and worker.busy:
                 worker.stop()

@@ -59,7 +59,9 @@ class ChunkQueue:
                 (time.time() + LEASE_SECONDS, *key),
             )
             db.execute(
-                "UPDATE jobs SET status = 'running', served = served + ?, "
+                # Charged for all of its owner's jobs, so that each key gets the same share.
+                "UPDATE jobs SET status = 'running', served = served + ? * (SELECT count(*) "
+                f"FROM jobs AS own WHERE own.owner = jobs.owner AND own.{ACTIVE}), "
                 "started_at = coalesce(started_at, ?) WHERE number = ?",
                 (chunk.operations, now, job),
             )
@@ -87,8 +89,8 @@ class ChunkQueue:
             ).fetchone()
             if row and row["crashes"] >= _MOST_CRASHES:
                 error = (
-                    f"A worker failed {_MOST_CRASHES} times on the same trials ({crash}). It may "
-                    "lack memory, or run another release of widecov."
+                    f"A worker failed {_MOST_CRASHES} times on the same trials ({crash}). If it "
+                    "was killed, it may lack memory."
                 )
                 finish(db, lease.key[0], "failed", error)
 

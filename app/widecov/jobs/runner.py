@@ -4,10 +4,13 @@ import contextlib
 import logging
 import threading
 import time
+from concurrent.futures import Future
+from typing import Any
 
 from widecov.errors import UnavailableError
-from widecov.jobs.executor import ChunkExecutor, ChunkFuture
+from widecov.jobs.executor import Executor
 from widecov.jobs.queue import ChunkQueue, Lease
+from widecov.simulation.trials import run_chunk
 
 _log = logging.getLogger(__name__)
 
@@ -15,15 +18,14 @@ _POLL_SECONDS = 0.25  # for jobs that other processes submit or cancel
 _RENEW_SECONDS = 0.5
 _RETRY_SECONDS = 1.0
 _PURGE_SECONDS = 60.0
+_STOP_SECONDS = 15.0  # then it is left behind, and its leases lapse
 _LONG_CHUNK = 5e10  # operations: a second or more, which only a single large trial takes
 
 
 class Runner:
-    def __init__(
-        self, queue: ChunkQueue, executor: ChunkExecutor, retention_days: float | None
-    ) -> None:
+    def __init__(self, queue: ChunkQueue, executor: Executor, retention_days: float | None) -> None:
         self._queue, self._executor, self._retention_days = queue, executor, retention_days
-        self._in_flight: dict[ChunkFuture, Lease] = {}
+        self._in_flight: dict[Future[Any], Lease] = {}
         self._wake, self._stopping = threading.Event(), threading.Event()
         self._next_renewal = self._next_purge = 0.0
         self._failure: str | None = None
@@ -43,7 +45,7 @@ class Runner:
     def stop(self) -> None:
         self._stopping.set()
         self._wake.set()
-        self._thread.join()
+        self._thread.join(_STOP_SECONDS)
 
     def _run(self) -> None:
         while not self._stopping.is_set():
@@ -94,7 +96,7 @@ class Runner:
     def _dispatch(self) -> None:
         capacity = self._executor.capacity()
         while lease := self._next_lease(capacity):
-            future = self._executor.submit(lease.spec_json, lease.chunk)
+            future = self._executor.submit(run_chunk, lease.spec_json, lease.chunk)
             self._in_flight[future] = lease
             future.add_done_callback(lambda _: self._wake.set())
 

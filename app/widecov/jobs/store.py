@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass
 from typing import Literal
 
 from widecov.errors import NotFoundError, UnavailableError, UnusableError, quote
-from widecov.jobs.database import Database
+from widecov.jobs.database import Database, unusable
 from widecov.simulation.spec import SimulationSpec
 from widecov.simulation.summary import Row, result_rows
 from widecov.simulation.tally import Tally
@@ -65,12 +65,12 @@ class JobStore:
                         "This Idempotency-Key came with a different spec before. Use a new key.",
                     )
                 return str(earlier["id"])
-            query = f"SELECT count(*), coalesce(min(served), 0) FROM jobs WHERE {ACTIVE}"
-            waiting, served = db.execute(query).fetchone()
+            query = f"SELECT total(owner = ?), coalesce(min(served), 0) FROM jobs WHERE {ACTIVE}"
+            waiting, served = db.execute(query, (owner,)).fetchone()
             if waiting >= self._max_queued:
                 raise UnavailableError(
                     "queue_full",
-                    f"{waiting} jobs are queued or running, which is the limit "
+                    f"{waiting:.0f} of your jobs are queued or running, which is the limit "
                     "(WIDECOV_MAX_QUEUED_JOBS). Try again later, or cancel one.",
                 )
             job_id, total = uuid.uuid4().hex, sum(chunk.stop - chunk.start for chunk in chunks)
@@ -93,7 +93,7 @@ class JobStore:
             row = db.execute(f"{_SELECT} WHERE number = ?", (number,)).fetchone()
             cells = db.execute("SELECT cell, tallies FROM tallies WHERE job = ?", (number,))
             stored = cells.fetchall()
-        return _job(row, {cell: load_tallies(tallies) for cell, tallies in stored})
+        return _job(row, dict(stored))
 
     def progress(self, owner: str, job_id: str) -> tuple[Status, int]:
         with self._database.transaction() as db:
@@ -134,7 +134,11 @@ def _find(db: sqlite3.Connection, owner: str, job_id: str) -> sqlite3.Row:
     return row
 
 
-def _job(row: sqlite3.Row, tallies: dict[int, list[Tally]]) -> StoredJob:
-    spec = SimulationSpec.model_validate_json(row["outline"])
+def _job(row: sqlite3.Row, tallies: dict[int, str]) -> StoredJob:
+    try:
+        spec = SimulationSpec.model_validate_json(row["outline"])
+        results = result_rows(spec, {cell: load_tallies(text) for cell, text in tallies.items()})
+    except (ValueError, TypeError, LookupError):
+        raise unusable("a job's record is unreadable") from None
     plain = {name: row[name] for name in StoredJob.__annotations__.keys() - {"spec", "results"}}
-    return StoredJob(spec=spec, results=result_rows(spec, tallies), **plain)
+    return StoredJob(spec=spec, results=results, **plain)

@@ -1,16 +1,16 @@
 """The true covariances that studies draw from."""
 
 from abc import abstractmethod
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import AliasChoices, Field
+from pydantic import AliasChoices, BeforeValidator, Field
 
 from widecov.core.forms import Form, LowRank, Triangular
 from widecov.core.linalg import EPS, Array
 from widecov.core.losses import as_form
 from widecov.errors import UnusableError
-from widecov.estimation.validation import Model, as_list
+from widecov.estimation.validation import BOXED, Model, as_list, unboxed
 
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Condition = Annotated[float, Field(ge=2, le=1e12, strict=True)]
@@ -76,7 +76,7 @@ class Eigenvalues(_Population):
     """Given eigenvalues, rotated at random."""
 
     kind: Literal["eigenvalues"]
-    values: list[Eigenvalue] = Field(
+    values: Annotated[list[Eigenvalue], BOXED] = Field(
         min_length=1, validation_alias=AliasChoices("values", "eigenvalues")
     )
 
@@ -108,8 +108,10 @@ class Ar1(_Population):
 class Spiked(_Population):
     """A few given eigenvalues, then ones, rotated at random."""
 
+    may_be_empty = ("spikes",)
+
     kind: Literal["spiked"]
-    spikes: list[Eigenvalue] = [300.0, 50.0, 20.0]
+    spikes: Annotated[list[Eigenvalue], BOXED] = [300.0, 50.0, 20.0]
 
     def check(self, p: int) -> None:
         if len(self.spikes) > p:
@@ -126,6 +128,8 @@ class Spiked(_Population):
 
 class Matrix(_Population):
     """A given covariance matrix."""
+
+    may_be_empty = ("matrix",)
 
     kind: Literal["matrix"]
     matrix: list[list[Entry]] = Field(
@@ -161,4 +165,14 @@ def _check_span(eigenvalues: list[float], field: str) -> None:
         )
 
 
-Population = Annotated[TwoBlock | Eigenvalues | Ar1 | Spiked | Matrix, Field(discriminator="kind")]
+def _with_plain_kind(given: Any) -> Any:
+    if isinstance(given, dict) and "kind" in given:
+        return given | {"kind": unboxed(given["kind"])}
+    return given
+
+
+Population = Annotated[
+    TwoBlock | Eigenvalues | Ar1 | Spiked | Matrix,
+    Field(discriminator="kind"),
+    BeforeValidator(_with_plain_kind),
+]

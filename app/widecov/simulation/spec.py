@@ -11,15 +11,15 @@ from widecov.core.method import Method
 from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
 from widecov.estimation.choice import LossName, MethodChoice, name_or
-from widecov.estimation.validation import Model, as_list
+from widecov.estimation.validation import BOXED, WHOLE, Model, as_list
 from widecov.simulation.populations import Cell, Matrix, Population
 
 _LARGEST_SHOWN = 50
 
-Variables = Annotated[int, Field(ge=1, strict=True)]
-Samples = Annotated[int, Field(ge=2, strict=True)]
-Trials = Annotated[int, Field(ge=1, strict=True, description="Draws in each cell.")]
-Seed = Annotated[int, Field(ge=0, le=2**63 - 1, strict=True)]
+Variables = Annotated[int, Field(ge=1, strict=True), WHOLE]
+Samples = Annotated[int, Field(ge=2, strict=True), WHOLE]
+Trials = Annotated[int, Field(ge=1, strict=True, description="Draws in each cell."), WHOLE]
+Seed = Annotated[int, Field(ge=0, le=2**63 - 1, strict=True), WHOLE]
 PresetName = Literal["risk_vs_condition", "risk_vs_samples", "risk_vs_eta"]
 
 
@@ -42,9 +42,9 @@ class StudyMethod(MethodChoice):
 
 
 Methods = Annotated[
-    list[Annotated[StudyMethod, name_or(StudyMethod)]], Field(min_length=1, max_length=32)
+    list[Annotated[StudyMethod, name_or(StudyMethod)]], Field(min_length=1, max_length=32), BOXED
 ]
-Losses = Annotated[list[LossName], Field(min_length=1, max_length=4)]
+Losses = Annotated[list[LossName], Field(min_length=1, max_length=4), BOXED]
 
 
 class SimulationSpec(Model):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from widecov.errors import LimitError
-from widecov.guard import Guard
+from widecov.guard import Guard, checkpoint
 from widecov.tables.table import Table
 
 
@@ -44,6 +44,7 @@ class Reading:
 
     def expand_to(self, size: int, what: str) -> None:
         """Admit `size` bytes that a compressed or sparse body is about to become."""
+        checkpoint()
         if size > self.max_bytes:
             raise LimitError(
                 "body_too_large",

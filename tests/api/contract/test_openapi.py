@@ -1,12 +1,14 @@
 """The published document is the served one, is true, and is enough to build a client from."""
 
 import json
-import os
 import subprocess
 import sys
 
+from openapi_spec_validator import validate
+
 from tests.support.data import ROOT
 from tests.support.server import Server
+from widecov.api.contract.schemas import reply_names
 
 DOCUMENT = json.loads((ROOT / "openapi" / "openapi.json").read_text(encoding="utf-8"))
 
@@ -41,12 +43,20 @@ def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(tmp_path):
     assert '"level":"error"' not in server.log.read_text()
 
 
-def test_a_generated_typescript_client(server, missing_tool):
-    folder = ROOT / "tests" / "typescript"
-    if not (folder / "node_modules").exists():
-        missing_tool("the TypeScript tools are not installed; `make clients` does that")
-    environment = {**os.environ, "WIDECOV_URL": server.url}
-    ended = subprocess.run(
-        ["npm", "run", "check"], cwd=folder, env=environment, capture_output=True, text=True
-    )
-    assert "followed a simulation" in ended.stdout, ended.stdout + ended.stderr
+def test_the_document_is_valid_and_has_nothing_that_trips_a_generator():
+    validate(DOCUMENT)
+
+    def objects(value):
+        if isinstance(value, dict | list):
+            yield from [value] if isinstance(value, dict) else []
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from objects(item)
+
+    for schema in objects(DOCUMENT):
+        assert "oneOf" not in schema
+        assert schema.get("anyOf", [0, {"type": "null"}])[1:] == [{"type": "null"}]
+        for kind, width in (("number", "double"), ("integer", "int64")):
+            assert schema.get("type") not in (kind, [kind, "null"]) or schema["format"] == width
+    for name in reply_names():
+        assert DOCUMENT["components"]["schemas"][name]["additionalProperties"] is True
+        assert not any("enum" in part for part in objects(DOCUMENT["components"]["schemas"][name]))

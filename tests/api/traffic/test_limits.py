@@ -30,8 +30,7 @@ def tight(tmp_path_factory):
 
 
 def reserved(server):
-    lines = server.http.get("/metrics").text.splitlines()
-    return next(float(x.split()[1]) for x in lines if x.startswith("widecov_memory_reserved"))
+    return server.metric("widecov_memory_reserved_bytes")
 
 
 def start_upload(server, length):

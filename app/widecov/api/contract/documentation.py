@@ -1,13 +1,14 @@
 """The parts of the OpenAPI document that FastAPI cannot see, since routes read their own bodies."""
 
-import json
 from typing import Any
 
 from fastapi import FastAPI
 from pydantic import BaseModel
+from pydantic.alias_generators import to_snake
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from widecov.api.contract import problems, schemas
+from widecov.api.contract.plain import make_plain
 from widecov.formats.registry import FORMATS, MULTIPART, WRITABLE
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
@@ -88,7 +89,10 @@ def text_or_binary(*media_types: str) -> Json:
 
 def event_stream() -> Json:
     data = {"contentMediaType": "application/json", "contentSchema": reference(schemas.Job)}
-    fields = {"event": {"enum": ["progress", "done"]}, "data": {"type": "string", **data}}
+    fields = {
+        "event": {"type": "string", "description": "`progress` or `done`."},
+        "data": {"type": "string", **data},
+    }
     event = {"type": "object", "description": "One event.", "properties": fields}
     return {"text/event-stream": {"schema": event}}
 
@@ -114,7 +118,7 @@ def _json_body(model: type[BaseModel], schema: Json) -> Json:
 
 
 def study_request() -> Json:
-    schema = {"oneOf": [reference(SimulationSpec), reference(PresetSpec)]}
+    schema = {"title": "StudyRequest", "oneOf": [reference(SimulationSpec), reference(PresetSpec)]}
     return {"requestBody": {"required": True, "content": _json_body(SimulationSpec, schema)}}
 
 
@@ -122,7 +126,13 @@ def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
     """Every way to send the arrays of `body`, with `options` in the query string."""
     arrays = {k: field for k, field in body.model_fields.items() if k not in options.model_fields}
     required = [name for name, field in arrays.items() if field.is_required()]
-    form = {"type": "object", "properties": dict.fromkeys(arrays, _BINARY), "required": required}
+    form: Json = {
+        "type": "object",
+        "properties": dict.fromkeys(arrays, _BINARY),
+        "required": required,
+    }
+    # Generated Java imports a form's class without writing it, unless it has the JSON body's name.
+    form["title"] = to_snake(body.__name__)
     names = [name for name in FORMATS if name != "json"] if required == ["data"] else ["npz"]
     content: Json = _json_body(body, reference(body)) | {MULTIPART: {"schema": form}}
     content |= text_or_binary(*(FORMATS[name].media_types[0] for name in names))
@@ -160,7 +170,7 @@ class _Plain(GenerateJsonSchema):
 
 
 def complete_openapi(app: FastAPI) -> None:
-    """Add the models that are only referred to."""
+    """Add the models that are only referred to, and make the whole plain."""
     generate = app.openapi
     bodies: tuple[type[BaseModel], ...] = (
         schemas.EstimateRequest,
@@ -175,20 +185,9 @@ def complete_openapi(app: FastAPI) -> None:
                 [(model, "validation") for model in models], ref_template=_REFERENCE
             )
             document = generate()
-            known = document["components"]["schemas"] | extra["$defs"]
-            for schema in known.values():
-                _move_defaults_to_descriptions(schema)
-            document["components"]["schemas"] = dict(sorted(known.items()))
+            document["components"]["schemas"] |= extra["$defs"]
+            make_plain(document, schemas.reply_names())
             app.openapi_schema = document
         return app.openapi_schema
 
     app.openapi = openapi  # type: ignore[method-assign]
-
-
-def _move_defaults_to_descriptions(schema: Json) -> None:
-    """Client generators take a property with a default to be required."""
-    for field in schema.get("properties", {}).values():
-        field.pop("title", None)
-        if (default := field.pop("default", None)) not in (None, []):
-            shown = f"Default: `{json.dumps(default)}`."
-            field["description"] = f"{field.get('description', '')} {shown}".strip()

@@ -8,6 +8,7 @@ import orjson
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
+from starlette.routing import compile_path
 
 from widecov.errors import WidecovError, quote
 from widecov.estimation.validation import invalid
@@ -46,7 +47,18 @@ def _routing(request: Request, error: Exception) -> Response:
     assert isinstance(error, HTTPException)
     code = HTTPStatus(error.status_code).name.lower()
     detail = f"{request.method[:16]} {quote(request.scope['path'], 80)} is not a route. See /docs."
-    return problem(error.status_code, code, detail, error.headers)
+    headers = {"Allow": _allowed(request, error)} if error.status_code == 405 else error.headers
+    return problem(error.status_code, code, detail, headers)
+
+
+def _allowed(request: Request, error: HTTPException) -> str:
+    """The router names only the methods of the first route that matches."""
+    path = request.scope["path"].removeprefix(request.scope["root_path"])
+    methods = set((error.headers or {}).get("Allow", "GET").replace(",", " ").split())
+    for template, operations in request.app.openapi()["paths"].items():
+        if compile_path(template)[0].match(path):
+            methods |= set(map(str.upper, operations))
+    return ", ".join(sorted(methods | {"HEAD"} if "GET" in methods else methods))
 
 
 async def _handle(request: Request, error: Exception) -> Response:

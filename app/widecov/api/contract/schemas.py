@@ -1,32 +1,33 @@
 """The shapes of JSON bodies. Bulk numbers go around pydantic, so array models only document."""
 
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any, get_args
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from widecov.estimation.choice import LossName, MethodName
 from widecov.estimation.options import CompareOptions, EstimateOptions, LossOptions
 from widecov.jobs.store import Status
-from widecov.simulation.spec import PresetName, SimulationSpec
+from widecov.simulation.populations import Population
+from widecov.simulation.spec import PresetName, SimulationSpec, StudyMethod
 
 Vector = list[float]
 Matrix = list[list[float]]
-Records = list[dict[str, float | str | None]]
+_OR_RECORDS = "The service also takes a list of records, matched by name."
 
 
 class _WithData(BaseModel):
-    data: list[list[float | None]] | Records = Field(
-        description="One row or record for each sample; `null` is missing."
+    data: Matrix = Field(
+        description=f'n × p, one row for each sample; `null` or `"NA"` is a gap. {_OR_RECORDS}'
     )
     truth: Matrix | None = Field(None, description="The true covariance (p × p), to get losses.")
 
 
 class EstimateRequest(EstimateOptions, _WithData):
-    points: Matrix | Records | None = Field(
-        None, description="k × p, for `mahalanobis` and `log_likelihood`."
+    points: Matrix | None = Field(
+        None, description=f"k × p, for `mahalanobis` and `log_likelihood`. {_OR_RECORDS}"
     )
-    rhs: Matrix | Records | None = Field(None, description="k × p, for `solution`.")
+    rhs: Matrix | None = Field(None, description=f"k × p, for `solution`. {_OR_RECORDS}")
 
 
 class CompareRequest(CompareOptions, _WithData):
@@ -39,7 +40,16 @@ class LossRequest(LossOptions):
 
 
 class _Reply(BaseModel):
+    """Closed here, so that tests find an undocumented field; open in the published document."""
+
     model_config = ConfigDict(extra="forbid")
+
+
+def reply_names() -> list[str]:
+    def below(model: type[BaseModel]) -> list[type[BaseModel]]:
+        return [each for child in model.__subclasses__() for each in (child, *below(child))]
+
+    return [model.__name__ for model in below(_Reply) if not model.__name__.startswith("_")]
 
 
 class Problem(_Reply):
@@ -82,10 +92,8 @@ class Candidate(_Reply):
     error: str | None
 
 
-class Parameters(BaseModel):
+class Parameters(_Reply):
     """What the method was given, or chose."""
-
-    model_config = ConfigDict(extra="allow")
 
     alpha: float | None = None
     beta: float | None = None
@@ -98,26 +106,20 @@ class Parameters(BaseModel):
     candidates: list[Candidate] | None = Field(None, description="Those of `auto`, best first.")
 
 
-class LowRankFactors(_Reply):
-    """Σ̂ = diag(diagonal) + loadings · diag(weights) · loadingsᵀ"""
+class Factors(_Reply):
+    """The estimate in its own structure, as one of these:
 
-    diagonal: Vector
-    loadings: Matrix
-    weights: Vector
+    - Σ̂ = diag(diagonal) + loadings · diag(weights) · loadingsᵀ
+    - Σ̂⁻¹ = Bᵀ diag(residual_variances)⁻¹ B, where B[j + i][j] = precision_band[i][j]
+    - Σ̂ = B diag(residual_variances) Bᵀ, where B[j + i][j] = covariance_band[i][j]
+    """
 
-
-class PrecisionBand(_Reply):
-    """Σ̂⁻¹ = Bᵀ diag(residual_variances)⁻¹ B, where B[j + i][j] = precision_band[i][j]."""
-
-    precision_band: Matrix
-    residual_variances: Vector
-
-
-class CovarianceBand(_Reply):
-    """Σ̂ = B diag(residual_variances) Bᵀ, where B[j + i][j] = covariance_band[i][j]."""
-
-    covariance_band: Matrix
-    residual_variances: Vector
+    diagonal: Vector | None = None
+    loadings: Matrix | None = None
+    weights: Vector | None = None
+    precision_band: Matrix | None = None
+    covariance_band: Matrix | None = None
+    residual_variances: Vector | None = None
 
 
 class RowLabels(_Reply):
@@ -149,7 +151,7 @@ class Estimate(_AboutData):
     partial_correlation: Matrix | None = None
     variances: Vector | None = None
     eigenvalues: Vector | None = Field(None, description="Descending.")
-    factors: LowRankFactors | PrecisionBand | CovarianceBand | None = None
+    factors: Factors | None = None
     mahalanobis: Vector | None = Field(None, description="Squared distances from `mean`.")
     log_likelihood: Vector | None = Field(None, description="Gaussian, of each of `points`.")
     solution: Matrix | None = Field(None, description="Σ̂⁻¹ applied to each row of `rhs`.")
@@ -180,7 +182,7 @@ class Comparison(_AboutData):
 class MethodParameter(_Reply):
     name: str
     description: str
-    default: int | str | None
+    default: Any
     choices: list[str] | None
 
 
@@ -222,11 +224,28 @@ class Progress(_Reply):
     total: int
 
 
+def _as_sent(name: str, *models: type[BaseModel], **typed: Any) -> Any:
+    """A request's fields as a job shows them: a number or a list, whichever was sent."""
+    fields: dict[str, Any] = {key: (Any, None) for model in models for key in model.model_fields}
+    return create_model(name, __base__=_Reply, **fields | typed)
+
+
+if TYPE_CHECKING:
+    Spec = Any
+else:
+    Spec = _as_sent(
+        "Spec",
+        SimulationSpec,
+        population=(_as_sent("SpecPopulation", *get_args(get_args(Population)[0])), ...),
+        methods=(list[_as_sent("SpecMethod", StudyMethod)], ...),
+    )
+
+
 class JobSummary(_Reply):
     id: str
     status: Status
     preset: PresetName | None
-    spec: SimulationSpec
+    spec: Spec
     progress: Progress
     error: str | None
     created_at: datetime

@@ -26,7 +26,7 @@ def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
         raise UnusableError("invalid_option", "This route has no query options. Use the JSON body.")
     text, _ = as_utf8(upload.content(), None, "spec")
     document = json_text.loads(text, reading_under(upload.guard))
-    is_preset = isinstance(document, dict) and "preset" in document
+    is_preset = isinstance(document, dict) and "preset" in PresetSpec.present(document)
     model = PresetSpec if is_preset else SimulationSpec
     try:
         study = model.model_validate(document)

@@ -1,5 +1,7 @@
 """For orchestrators and monitoring."""
 
+import contextlib
+
 from fastapi import APIRouter, Depends, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
@@ -39,5 +41,9 @@ def check_readiness(request: Request) -> schemas.Health:
 def get_metrics(request: Request) -> Response:
     """Metrics in Prometheus's text format."""
     service = service_of(request)
-    text = metrics.exposition(service.store.counts(), service.budget)
+    jobs = None
+    with contextlib.suppress(UnavailableError):  # the rest is needed most when something is wrong
+        jobs = service.store.counts()
+    lanes = {lane.name: lane.slots.statistics() for lane in service.lanes}
+    text = metrics.exposition(metrics.Present(jobs, service.budget, lanes))
     return Response(text, media_type=CONTENT_TYPE_LATEST)

@@ -71,10 +71,14 @@ async def create_simulation(
     service = service_of(request)
 
     def submit(upload: Upload) -> Reply:
-        job_id = service.store.submit(owner, *studies.read_study(upload), idempotency_key or None)
+        study = studies.read_study(upload)
+        upload.guard.step_aside()
+        job_id = service.store.submit(owner, *study, idempotency_key or None)
         job = studies.as_json(service.store.get(owner, job_id))
         service.runner.wake()
-        return Reply([job], headers={"Location": f"{_PATH}/{job_id}"}, status=202)
+        return Reply(
+            [job], headers={"Location": f"{service.settings.root_path}{_PATH}/{job_id}"}, status=202
+        )
 
     return await exchange(request, submit, limit="max_spec_bytes")
 
@@ -86,7 +90,8 @@ def list_simulations(
     """The caller's jobs, newest first and without their results."""
     jobs, total = service_of(request).store.page(owner, page.status, page.limit, page.offset)
     following = page.model_dump(exclude_none=True) | {"offset": page.offset + page.limit}
-    path = f"{_PATH}?{urlencode(following)}" if following["offset"] < total else None
+    here = service_of(request).settings.root_path + _PATH
+    path = f"{here}?{urlencode(following)}" if following["offset"] < total else None
     reply = {"items": [studies.summary(job) for job in jobs], "total": total, "next": path}
     return Response(orjson.dumps(reply), media_type=_JSON)
 
@@ -113,12 +118,19 @@ def get_simulation(
 @router.get(
     _PATH + "/{id}/events",
     response_class=Response,
-    responses={200: {"content": docs.event_stream()}, **_JOB_ERRORS},
+    responses={
+        200: {"content": docs.event_stream()},
+        204: {"description": "The caller has had `done`."},
+        **_JOB_ERRORS,
+    },
 )
 def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
     """Server-sent events whose data is the job: `progress` as it changes, then one `done`."""
     store = service_of(request).store
     store.progress(owner, id)
+    # A browser's EventSource reconnects to any stream that ends, until it is answered with 204.
+    if request.headers.get("last-event-id") == "done":
+        return Response(status_code=204)
 
     def next_event(seen: tuple[Status, int] | None) -> tuple[tuple[Status, int], bytes] | None:
         if store.progress(owner, id) == seen:
@@ -136,8 +148,9 @@ def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
             if news:
                 seen, job = news
                 active = seen[0] in ("queued", "running")
+                name = "progress" if active else "done"
                 yield ServerSentEvent(
-                    job.decode(), event="progress" if active else "done", sep="\n"
+                    job.decode(), event=name, id=None if active else name, sep="\n"
                 )
                 if not active:
                     return

@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import get_args
 
+import anyio
 from prometheus_client import (
     REGISTRY,
     CollectorRegistry,
@@ -17,28 +19,51 @@ from prometheus_client.registry import Collector
 
 from widecov.api.traffic.admission import MemoryBudget
 from widecov.jobs.store import Status
+from widecov.threads import threads_in_use
 
 REQUESTS = Counter("widecov_requests", "Requests answered.", ["method", "route", "status"])
 SECONDS = Histogram("widecov_request_seconds", "Time to answer a request.", ["route"])
 ESTIMATES = Counter("widecov_estimates", "Estimates made.", ["method"])
+ABANDONED = Counter("widecov_abandoned_requests", "Requests whose caller left.", ["route"])
+WAITS = Histogram(
+    "widecov_queue_wait_seconds",
+    "Time spent waiting for a slot.",
+    ["lane"],
+    buckets=(0.01, 0.1, 0.5, 1, 2.5, 5, 10, 30, 60),
+)
 
 
-class _Present(Collector):
-    def __init__(self, jobs: Mapping[Status, int], budget: MemoryBudget) -> None:
-        self._jobs, self._budget = jobs, budget
+@dataclass(frozen=True)
+class Present(Collector):
+    """How things stand in the process that answers."""
+
+    jobs: Mapping[Status, int] | None  # None while the store cannot be read
+    budget: MemoryBudget
+    lanes: Mapping[str, anyio.CapacityLimiterStatistics]
 
     def collect(self) -> Iterator[Metric]:
-        jobs = GaugeMetricFamily("widecov_jobs", "Jobs in the store.", labels=["status"])
-        for status in get_args(Status):
-            jobs.add_metric([status], self._jobs.get(status, 0))
-        yield jobs
-        for name, value in (("budget", self._budget.total), ("reserved", self._budget.reserved)):
+        if self.jobs is not None:
+            counts: dict[str, int] = {name: self.jobs.get(name, 0) for name in get_args(Status)}
+            yield _gauges("widecov_jobs", "Jobs in the store.", "status", counts)
+        for name, value in (("budget", self.budget.total), ("reserved", self.budget.reserved)):
             yield GaugeMetricFamily(f"widecov_memory_{name}_bytes", "Of this process.", value)
+        running = {name: lane.borrowed_tokens for name, lane in self.lanes.items()}
+        yield _gauges("widecov_running_requests", "Holding a slot.", "lane", running)
+        waiting = {name: lane.tasks_waiting for name, lane in self.lanes.items()}
+        yield _gauges("widecov_waiting_requests", "Waiting for a slot.", "lane", waiting)
+        yield GaugeMetricFamily("widecov_blas_threads", "As BLAS reports it.", threads_in_use())
 
 
-def exposition(jobs: Mapping[Status, int], budget: MemoryBudget) -> bytes:
+def _gauges(name: str, meaning: str, label: str, values: Mapping[str, int]) -> Metric:
+    family = GaugeMetricFamily(name, meaning, labels=[label])
+    for key, value in values.items():
+        family.add_metric([key], value)
+    return family
+
+
+def exposition(present: Present) -> bytes:
     registry = REGISTRY
     if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
         registry = CollectorRegistry()
         multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
-    return generate_latest(registry) + generate_latest(_Present(jobs, budget))
+    return generate_latest(registry) + generate_latest(present)

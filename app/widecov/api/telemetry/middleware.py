@@ -1,5 +1,6 @@
 """Around every request: its id, Server-Timing, a log line and metrics."""
 
+import asyncio
 import logging
 import re
 import secrets
@@ -11,9 +12,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from widecov.api.contract.problems import problem
 from widecov.api.telemetry import metrics
+from widecov.api.traffic.request_guard import AbandonedError
 
 _log = logging.getLogger(__name__)
 _VALID_ID = re.compile(r"[\w.:-]{1,128}", re.ASCII)
+_CALLER_LEFT = 499  # as nginx logs it
 _PROBES = ("/healthz", "/readyz", "/metrics")
 
 
@@ -44,6 +47,13 @@ class Telemetry:
 
         try:
             await self._app(scope, receive, stamped)
+        except AbandonedError:
+            scope["abandoned"] = True
+        except asyncio.CancelledError:  # uvicorn's way to end the grace of a shutdown
+            if not status:
+                scope["problem_code"] = "shutting_down"
+                detail = "The server is shutting down, and could not finish in time. Send it again."
+                await problem(503, "shutting_down", detail)(scope, receive, stamped)
         except Exception as error:
             _log.exception("request_failed", extra={"request_id": request_id})
             if not status and isinstance(error, MemoryError):
@@ -61,6 +71,9 @@ def _record(scope: Scope, request_id: str, status: int, seconds: float) -> None:
     # The route's template: a path or a query string may hold anything, names and keys included.
     route = getattr(scope.get("route"), "path", "other")
     method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
+    if scope.get("abandoned"):
+        status, scope["problem_code"] = _CALLER_LEFT, "abandoned"
+        metrics.ABANDONED.labels(route).inc()
     metrics.REQUESTS.labels(method, route, status).inc()
     metrics.SECONDS.labels(route).observe(seconds)
     fields = {"request_id": request_id, "method": method, "route": route, "status": status}

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 
 import anyio
 
@@ -56,6 +57,12 @@ class Ticket:
 
     def hold(self, total: int) -> None:
         """Make the share exactly `total` bytes."""
+        self.require_possible(total)
+        if not self._budget.adjust(total - self._held):
+            raise ShortOfMemoryError(total)
+        self._held = total
+
+    def require_possible(self, total: int) -> None:
         if total > self._budget.total:
             raise LimitError(
                 "memory_limit",
@@ -63,15 +70,15 @@ class Ticket:
                 f"{self._budget.total / 2**20:,.0f} MiB. Send less, use a binary format, ask for "
                 "`factors` rather than dense outputs, or raise WIDECOV_MEMORY_BUDGET_BYTES.",
             )
-        if not self._budget.adjust(total - self._held):
-            raise ShortOfMemoryError(total)
-        self._held = total
+
+    def close(self) -> None:
+        self.hold(0)
 
     def shrink_to(self, total: int) -> None:
         self.hold(min(total, self._held))
 
-    async def wait_for(self, total: int) -> None:
-        """`hold`, with the patience that this request has left."""
+    async def wait_for(self, total: int, go_on: Callable[[], None]) -> None:
+        """`hold`, with the patience that this request has left. `go_on` may end the wait."""
         while True:
             try:
                 return self.hold(total)
@@ -81,3 +88,4 @@ class Ticket:
             started = time.monotonic()
             await anyio.sleep(_POLL_SECONDS)
             self._patience -= time.monotonic() - started
+            go_on()

@@ -1,69 +1,23 @@
-"""One request's body in, and its work off the event loop, within the memory budget."""
+"""One request's body in, and its work off the event loop, for as long as its caller waits."""
 
-import contextlib
+import asyncio
 import io
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import anyio
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
-from widecov.api.state import Service, service_of
-from widecov.api.traffic.admission import ShortOfMemoryError, Ticket
-from widecov.api.traffic.limits import check_cost
+from widecov.api.state import service_of
 from widecov.api.traffic.reply import BudgetedResponse, Reply
-from widecov.errors import (
-    LimitError,
-    UnavailableError,
-    UnreadableError,
-    UnsupportedTypeError,
-    quote,
-)
+from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
+from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
 from widecov.formats.envelopes.compressed import gunzip
-from widecov.guard import Cost, Guard
 from widecov.tables.reading import reading_under
 
-_OVERHEAD_BYTES = 2**20
 _READ_AHEAD_BYTES = 2**23
-_QUICK_BODY_BYTES, _QUICK_BYTES, _QUICK_OPERATIONS = 2**20, 2**24, 2e8
-
-
-class _NotQuickError(UnavailableError):
-    """A small body turned out to be much work, which must start again in the heavy lane."""
-
-
-class RequestGuard(Guard):
-    """Holds one request's work to the settings' limits and the memory budget, and times it."""
-
-    def __init__(self, service: Service, max_bytes: int, timings: dict[str, float]) -> None:
-        self.settings, self.ticket = service.settings, Ticket(service.budget)
-        self.max_bytes, self.max_depth = max_bytes, service.settings.max_json_depth
-        self.quick = False  # running where nothing may take long
-        self.body = b""  # kept for as long as the work may have to start again
-        self._timings = timings
-
-    def claim(self, size: int) -> None:
-        self._check_lane(Cost(0, self.ticket.used + size))
-        self.ticket.claim(size)
-
-    def admit(self, cost: Cost) -> None:
-        check_cost(cost, self.settings)
-        self._check_lane(cost)
-        self.ticket.hold(_OVERHEAD_BYTES + cost.memory)
-        self.body = b""
-
-    def _check_lane(self, cost: Cost) -> None:
-        if self.quick and (cost.memory > _QUICK_BYTES or cost.operations > _QUICK_OPERATIONS):
-            raise _NotQuickError("busy", "This request belongs in the heavy lane.")
-
-    @contextlib.contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        started = time.perf_counter()
-        with super().stage(name):
-            yield
-        self._timings[name] = self._timings.get(name, 0) + time.perf_counter() - started
 
 
 @dataclass(frozen=True)
@@ -85,13 +39,13 @@ async def exchange(
     request: Request, work: Callable[[Upload], Reply], *, limit: str = "max_body_bytes"
 ) -> Response:
     """`limit` names the setting that bounds the body."""
-    service, headers = service_of(request), request.headers
+    service, headers, timings = service_of(request), request.headers, request.scope["timings"]
     coding = headers.get("content-encoding", "identity").strip().lower()
     if coding not in ("identity", "gzip", "x-gzip"):
         raise UnsupportedTypeError(
             "unsupported_media_type", f"Content-Encoding {quote(coding)} cannot be read. Use gzip."
         )
-    guard = RequestGuard(service, getattr(service.settings, limit), request.scope["timings"])
+    guard = RequestGuard(service, getattr(service.settings, limit), timings)
     upload = Upload(
         headers.get("content-type", ""),
         headers.get("accept"),
@@ -100,11 +54,18 @@ async def exchange(
         guard,
     )
     try:
-        with guard.stage("receive"):
-            guard.body = await _receive(request, guard, limit)
-        reply = await _run(service, lambda: work(upload), guard)
+        started = time.perf_counter()
+        guard.body = await _receive(request, guard, limit)
+        timings["receive"] = time.perf_counter() - started
+        # With the body read, the next message can only be the disconnect.
+        departure = asyncio.ensure_future(request.receive())
+        departure.add_done_callback(lambda _: guard.abandon())
+        try:
+            reply = await guard.run(lambda: work(upload))
+        finally:
+            departure.cancel()  # which also stops the work, if a shutdown has cancelled us
     except BaseException:
-        guard.ticket.hold(0)
+        guard.ticket.close()
         raise
     finally:
         guard.body = b""
@@ -126,42 +87,24 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
     async def make_room(size: int) -> int:
         """Only a little ahead of what has arrived, or a bare header could take the budget."""
         room = max(check(size), min(declared, size + _READ_AHEAD_BYTES))
-        await guard.ticket.wait_for(_OVERHEAD_BYTES + room)
+        await guard.ticket.wait_for(OVERHEAD_BYTES + room, guard.require_caller)
         return room
 
-    room = await make_room(0)
-    body, stall = io.BytesIO(), guard.settings.stall_seconds
-    try:
-        with anyio.fail_after(stall) as timer:
-            async for chunk in request.stream():
-                if body.tell() + len(chunk) > room:
-                    room = await make_room(body.tell() + len(chunk))
-                body.write(chunk)
-                timer.deadline = anyio.current_time() + stall
-    except (TimeoutError, ClientDisconnect):
-        raise UnreadableError(
-            "incomplete_body",
-            f"The body stopped after {body.tell():,} bytes. Send it again, whole, with no pause "
-            f"longer than {stall:g} s.",
-        ) from None
-    return body.getvalue()
-
-
-async def _run(service: Service, work: Callable[[], Reply], guard: RequestGuard) -> Reply:
-    def attempt() -> Reply:
-        guard.ticket.used = _OVERHEAD_BYTES + len(guard.body)
-        return work()
-
-    guard.quick = len(guard.body) <= _QUICK_BODY_BYTES
-    while True:
+    room, stall = await make_room(0), guard.settings.stall_seconds
+    with io.BytesIO() as body:  # closed, so that a refusal's traceback does not hold it
         try:
-            lane = service.quick_lane if guard.quick else service.heavy_lane
-            return await anyio.to_thread.run_sync(attempt, limiter=lane)
-        except _NotQuickError:
-            guard.quick = False
-            continue
-        except ShortOfMemoryError as shortage:
-            # Half as much again, since readers claim as they go.
-            needed = min(shortage.needed * 3 // 2, max(shortage.needed, service.budget.total // 2))
-        guard.ticket.shrink_to(_OVERHEAD_BYTES + len(guard.body))
-        await guard.ticket.wait_for(needed)
+            with anyio.fail_after(stall) as timer:
+                async for chunk in request.stream():
+                    if body.tell() + len(chunk) > room:
+                        room = await make_room(body.tell() + len(chunk))
+                    body.write(chunk)
+                    timer.deadline = anyio.current_time() + stall
+        except ClientDisconnect:
+            raise AbandonedError from None
+        except TimeoutError:
+            raise UnreadableError(
+                "incomplete_body",
+                f"The body stopped after {body.tell():,} bytes. Send it again, whole, with no "
+                f"pause longer than {stall:g} s.",
+            ) from None
+        return body.getvalue()

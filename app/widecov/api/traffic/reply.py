@@ -8,6 +8,7 @@ from fastapi import Response
 from starlette.types import Receive, Scope, Send
 
 from widecov.api.traffic.admission import Ticket
+from widecov.api.traffic.connection import transport_of
 from widecov.formats.base import Chunks
 
 _SEND_BYTES = 2**20
@@ -33,20 +34,31 @@ class BudgetedResponse(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         start = {"status": self.status_code, "headers": self.raw_headers}
+        transport = transport_of(scope)
         try:
             with anyio.move_on_after(self._stall_seconds) as timer:
                 await send({"type": "http.response.start", **start})
                 for piece in _pieces(self._chunks):
                     await send({"type": "http.response.body", "body": piece, "more_body": True})
                     timer.deadline = anyio.current_time() + self._stall_seconds
-                await send({"type": "http.response.body"})
+                    if transport.is_closing():
+                        break
+                else:
+                    return await send({"type": "http.response.body"})
         finally:
             self._chunks.clear()
-            self._ticket.hold(0)
+            self._ticket.close()
+        transport.abort()  # closing would wait for a stalled caller to take what is buffered
+        await receive()  # the disconnect
+        scope["abandoned"] = True
+        return None
 
 
-def _pieces(chunks: Chunks) -> Iterator[bytes | memoryview]:
-    """Small chunks gathered and large ones cut, so that writes are neither many nor long."""
+def _pieces(chunks: Chunks) -> Iterator[bytes]:
+    """Small chunks gathered and large ones cut, so that writes are neither many nor long.
+
+    Each is a copy: a view that waits in the socket's buffer would keep its whole array alive.
+    """
     small: Chunks = []
     for chunk in chunks:
         if len(chunk) < 2**14 and len(small) < 256:
@@ -56,6 +68,7 @@ def _pieces(chunks: Chunks) -> Iterator[bytes | memoryview]:
             yield b"".join(small)
             small.clear()
         view = memoryview(chunk)
-        yield from (view[start : start + _SEND_BYTES] for start in range(0, len(view), _SEND_BYTES))
+        for start in range(0, len(view), _SEND_BYTES):
+            yield bytes(view[start : start + _SEND_BYTES])
     if small:
         yield b"".join(small)

@@ -13,6 +13,7 @@ from widecov.core.method import Estimate
 from widecov.core.sample import Sample
 from widecov.core.selection import FOLDS, Tunable
 from widecov.errors import UnusableError
+from widecov.guard import checkpoint
 
 _WIDEST_TRIED = 28
 _WINDOW_ENTRIES = 2**18
@@ -146,6 +147,8 @@ class BandedCovariance(_BandedMethod):
         lengths = np.sqrt(totals)
         band = np.zeros((sample.p, bandwidth + 1))  # row j: its coefficients, then 1
         for j in range(sample.p if bandwidth else 0):
+            if not j % 512:
+                checkpoint()
             start, residual = max(j - bandwidth, 0), residuals[j]
             before = residuals[start:j]
             loadings = before @ residual

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from widecov.guard import checkpoint
+
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 
@@ -19,7 +21,11 @@ _BLOCK = 256
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
-    return (slice(start, min(start + size, total)) for start in range(0, total, max(size, 1)))
+    """Slices that cover range(total), with a checkpoint between them."""
+    for start in range(0, total, max(size, 1)):
+        if start:
+            checkpoint()
+        yield slice(start, min(start + size, total))
 
 
 def column_squares(matrix: Array) -> Array:
@@ -100,6 +106,7 @@ def largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
     basis, images = np.empty((steps, size)), np.empty((steps, size))
     vector = np.random.default_rng(0).standard_normal(size)
     for step in range(steps):
+        checkpoint()
         basis[step] = vector / np.linalg.norm(vector)
         images[step] = apply(basis[step : step + 1])[0]
         known = basis[: step + 1]

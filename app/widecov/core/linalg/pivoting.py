@@ -13,6 +13,7 @@ from widecov.core.linalg.dense import (
     qr_triangle,
     upper_product,
 )
+from widecov.guard import checkpoint
 
 _GRAM_MAX_VARIABLES = 2500
 # A Gram matrix loses as many digits as a pivot's square has fallen below its column's.
@@ -111,6 +112,7 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
     noise_map: Array = np.empty((0, 0))
 
     while (rank := len(pivots)) < most and bounds.any():
+        checkpoint()
         shortlist = np.sort(np.argpartition(bounds, p - size)[p - size :])
         shortlist = shortlist[bounds[shortlist] > 0]
         residuals = _reject(values.take(shortlist, axis=1), basis[:rank])

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from widecov.errors import UnusableError
 from widecov.formats.arrow.size import FILE_MAGIC, unpacked_size
 from widecov.formats.base import Chunks, Payload, Result, reading_as
+from widecov.guard import checkpoint
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.index_columns import Body
@@ -56,6 +57,7 @@ def _payload(table: pa.Table, reading: Reading) -> Payload:
     kinds = np.zeros(numbers.shape, np.uint8)
     epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
     for index, column in enumerate(table.columns):
+        checkpoint()
         numbers[index], kinds[index] = _column(column, reading)
         if pa.types.is_float32(column.type) or pa.types.is_float16(column.type):
             epsilon[index] = np.finfo(f"float{column.type.bit_width}").eps

@@ -1,5 +1,7 @@
 """JSON: an object of arrays and options. An array is a list of rows, of records, or of columns."""
 
+import graphlib
+import heapq
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -13,6 +15,7 @@ from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result, row_block
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
 from widecov.formats.json import text as json_text
 from widecov.formats.json.matrix import Matrices, lift_matrices
+from widecov.guard import checkpoint
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.index_columns import Body
@@ -20,6 +23,10 @@ from widecov.tables.reading import Reading
 from widecov.tables.table import Table, as_table
 
 _PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"
+# As R's jsonlite and Java's Jackson write them.
+_NOT_FINITE = {"NA": np.nan} | {
+    text: float(text) for text in ("NaN", "Inf", "-Inf", "Infinity", "-Infinity")
+}
 
 
 def read(body: bytes, reading: Reading) -> Payload:
@@ -36,7 +43,7 @@ def read(body: bytes, reading: Reading) -> Payload:
     options = {key: value for key, value in document.items() if key not in ARRAY_NAMES}
     reading = replace(reading, **reading.check_options(options))
     tables: dict[str, Table] = {}
-    for name in (name for name in ARRAY_NAMES if document.get(name) is not None):
+    for name in (name for name in ARRAY_NAMES if not _is_absent(document.get(name), name)):
         value, own = document[name], replace(reading.after(tables), name=name)
         if isinstance(value, str) and value in matrices:
             tables[name] = as_table(matrices[value], name)
@@ -47,6 +54,11 @@ def read(body: bytes, reading: Reading) -> Payload:
                 "invalid_option", "`index` is for tables with names. For plain rows, set exclude=1."
             )
     return Payload(tables, options)
+
+
+def _is_absent(value: Any, name: str) -> bool:
+    """R writes NULL as {}, and generated clients write a list that was never set as []."""
+    return value is None or (name != "data" and value in ([], {}))
 
 
 def _is_bare_array(document: Any, matrices: Matrices, reading: Reading) -> bool:
@@ -100,7 +112,7 @@ def _table(value: Any, reading: Reading) -> Table:
             return _records(list(value), list(zip(*columns, strict=True)), reading)
     elif isinstance(value, list) and value:
         if all(isinstance(record, dict) for record in value):
-            names = list(dict.fromkeys(itertools.chain.from_iterable(value)))
+            names = _key_order(value)
             reading.expand_to_table(len(names) * len(value))
             reading.claim(40 * len(names) * len(value))
             return _records(
@@ -118,6 +130,29 @@ def _table(value: Any, reading: Reading) -> Table:
     )
 
 
+def _key_order(records: list[dict[str, Any]]) -> list[str]:
+    """An order that keeps every record's own, though each may omit keys; else the fullest's."""
+    layouts = sorted(dict.fromkeys(map(tuple, records)), key=len, reverse=True)
+    names = list(dict.fromkeys(itertools.chain.from_iterable(layouts)))
+    if len(names) == len(layouts[0]):
+        return names
+    place = {name: index for index, name in enumerate(names)}
+    sorter = graphlib.TopologicalSorter(dict.fromkeys(range(len(names)), ()))
+    for before, after in {pair for keys in layouts for pair in itertools.pairwise(keys)}:
+        sorter.add(place[after], place[before])
+    try:
+        sorter.prepare()
+    except graphlib.CycleError:
+        return names
+    order, ready = [], list[int]()
+    while sorter.is_active():
+        for index in sorter.get_ready():
+            heapq.heappush(ready, index)
+        order.append(heapq.heappop(ready))
+        sorter.done(order[-1])
+    return [names[index] for index in order]
+
+
 def _check_lengths(lines: list[list[Any]], word: str, name: str) -> None:
     for number, line in enumerate(lines, 1):
         if len(line) != len(lines[0]):
@@ -129,12 +164,15 @@ def _check_lengths(lines: list[list[Any]], word: str, name: str) -> None:
 
 
 def _numbers(rows: list[list[Any]], reading: Reading) -> np.ndarray:
-    """Only numbers, null, and text that `na_values` lists."""
+    """Only numbers, null, what encoders write in place of NaN, and the text in `na_values`."""
     numbers, cells = np.full((len(rows), len(rows[0])), np.nan), CellReader("point", ())
     for i, row in enumerate(rows):
+        checkpoint()
         for j, value in enumerate(row):
             if type(value) in (int, float):
                 numbers[i, j] = cells.read(value)[0]
+            elif isinstance(value, str) and value in _NOT_FINITE:
+                numbers[i, j] = _NOT_FINITE[value]
             elif value is not None and value not in reading.na_values:
                 found = quote(value) if isinstance(value, str | bool) else "a list or an object"
                 raise UnusableError(
@@ -151,6 +189,7 @@ def _records(names: list[str], rows: Sequence[Sequence[Any]], reading: Reading) 
     numbers, kinds = np.empty(shape), np.empty(shape, np.uint8)
     cells = CellReader(reading.decimal or detect_decimal(rows), reading.na_values)
     for index, row in enumerate(rows):
+        checkpoint()
         numbers[index], kinds[index] = zip(*map(cells.read, row), strict=True)
     kinds[kinds == Kind.BLANK] = Kind.MARKER
     body = Body(

@@ -8,6 +8,7 @@ from enum import IntEnum
 from typing import Literal
 
 from widecov.errors import UnusableError, quote
+from widecov.guard import checkpoint
 
 Decimal = Literal["point", "comma"]
 
@@ -136,6 +137,7 @@ def detect_decimal(rows: Iterable[Sequence[object]], *, doubt_points: bool = Fal
     """The convention that the cells prove. 1,234 alone proves neither, and is refused."""
     lead, doubtful = 0, None
     for row in rows:
+        checkpoint()
         texts = (cell for cell in row if isinstance(cell, str) and ("," in cell or "." in cell))
         votes = 0
         for text in map(text_of, texts):

@@ -32,7 +32,12 @@ const refused = await client.POST("/v1/estimate", { body: { data, method: "magic
 assert.equal(refused.error?.code, "invalid_option");
 
 const created = await client.POST("/v1/simulations", {
-  body: { p: 20, n: [10, 15], population: { kind: "ar1" }, methods: ["oracle", { method: "qis" }] },
+  body: {
+    p: [20],
+    n: [10, 15],
+    population: { kind: "ar1" },
+    methods: [{ method: "oracle" }, { method: "qis" }],
+  },
 });
 assert(created.data);
 const events = await client.GET("/v1/simulations/{id}/events", {
