@@ -34,6 +34,8 @@ bench: .venv/.test
 bench-accuracy: .venv/.test
 	$(BIN)/python -m benchmarks.risk
 	$(BIN)/python -m benchmarks.real_data $(DATA)
+	$(BIN)/python -m benchmarks.sparse $(DATA)
+	$(BIN)/python -m benchmarks.treatments $(DATA)
 
 bench-study: .venv/.test
 	$(BIN)/python -m benchmarks.study

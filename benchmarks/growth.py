@@ -36,7 +36,7 @@ def main():
     bodies = [npy(data_of(*shape)) for shape in SHAPES]
     table("method", *(f"{n:,} × {p:,}" for n, p in SHAPES), "memory target")
     for name in sys.argv[1:] or [
-        name for name, method in METHODS.items() if not method.needs_truth
+        name for name, method in METHODS.items() if not (method.needs_truth or method.costly)
     ]:
         results = [measure(body, method=name, outputs="variances", format="npz") for body in bodies]
         cells = [f"{seconds:.2f} s, {memory:.2f}" for seconds, memory in results]

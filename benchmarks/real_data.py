@@ -1,22 +1,25 @@
-"""`auto` beside its rivals on real data, by the likelihood of held-out samples.
+"""`blend` and `auto` beside their rivals on real data, by the likelihood of held-out samples.
 
-The argument is a folder with sp500.npy, fredmd.npy, gasoline.npy and sonar.npy. Without it, only
-the data sets that ship with scikit-learn are used.
+The argument is a folder with the data sets that docs/choosing.md lists, as NAME.npy. Without it,
+only those that ship with scikit-learn are used.
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import gmean
 from sklearn.covariance import OAS, LedoitWolf
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 
+from benchmarks import league
 from benchmarks.report import row, table, verdict
-from tests.support.data import fit
+from tests.support.data import correlation_of, fit, three_pairs
 from widecov.threads import blas_threads
 
 PEERS = {"LedoitWolf": LedoitWolf, "OAS": OAS}
-METHODS = ("auto", *PEERS, "qis", "cholesky")
+METHODS = ("blend", "auto", *PEERS, "qis", "cholesky")
 
 
 def rolling(data, train, test):
@@ -45,10 +48,10 @@ def score(name, train, test):
 
 def compare(label, splits):
     scores = np.array([[score(name, *split) for name in METHODS] for split in splits])
-    wins = np.sum(scores[:, 0] > scores[:, 1:].max(axis=1))
+    wins = np.sum(scores[:, :2] > scores[:, 2:].max(axis=1, keepdims=True), axis=0)
     means = scores.mean(axis=0)
     cells = [f"**{x:.4g}**" if x == means.max() else f"{x:.4g}" for x in np.float64(means)]
-    row(label, *cells, f"{wins} of {len(splits)}")
+    row(label, *cells, f"{wins[0]} and {wins[1]} of {len(splits)}")
 
 
 def volatility(name, splits):
@@ -63,7 +66,72 @@ def volatility(name, splits):
     return np.std(np.concatenate(returns))
 
 
+def league_scores(case):
+    with blas_threads():
+        return [league.score(case[2], *split) for split in league.splits(*case[:2])]
+
+
+def league_table(folder, pool):
+    table("margin over the best peer", "`blend`", "`auto`", "that peer, for `blend`", "target")
+    scores = {
+        method: list(pool.map(league_scores, [(folder, name, method) for name in league.NAMES]))
+        for method in ("blend", "auto")
+    }
+    margins = []
+    for name, blend, auto in zip(league.NAMES, *scores.values(), strict=True):
+        (ours, peer), (other, _) = league.margin(name, blend), league.margin(name, auto)
+        margins.append((ours, other))
+        row(name, f"{ours:.3f}", f"{other:.3f}", peer, verdict(ours, least=1e-9))
+    blend, auto = np.median(margins, axis=0)
+    row("median", f"{blend:.3f}", f"{auto:.3f}", "", verdict(blend, least=0.09))
+    worst = (min(scores[method][league.NAMES.index("fredmd")]) for method in scores)
+    row("log-likelihood on fredmd's worst split", *(f"{x:.1f}" for x in worst), "", "none")
+
+
+def window_volatility(case):
+    """Over LedoitWolf's: the geometric mean over 40 evenly spaced windows with 20 test rows."""
+    folder, name, method = case
+    data, train = league.middle_columns(folder, name), len(next(league.splits(folder, name))[0])
+    starts = np.linspace(0, len(data) - train - 20, 40).astype(int)
+    windows = [[(data[s : s + train], data[s + train : s + train + 20])] for s in starts]
+    with blas_threads():
+        return gmean([volatility(method, w) / volatility("LedoitWolf", w) for w in windows])
+
+
+def portfolios(folder, pool):
+    names = ("sp500", "tse", "crypto")
+    table("minimum-variance volatility over `LedoitWolf`'s", *names, "geometric mean", "target")
+    for method in ("blend", "auto"):
+        ratios = list(pool.map(window_volatility, [(folder, name, method) for name in names]))
+        target = verdict(gmean(ratios), most=0.85) if method == "blend" else "none"
+        row(f"`{method}`", *(f"{ratio:.3f}" for ratio in (*ratios, gmean(ratios))), target)
+
+
+def correlations(folder):
+    table("correlations", "`blend`", "`auto`", "target")
+    spectra = np.load(Path(folder, "gasoline.npy"))
+    strong = np.triu(np.corrcoef(spectra.T) > 0.8, 1)
+    lost = [np.sum(correlation_of(method, spectra)[strong] < 0.2) for method in ("blend", "auto")]
+    row(
+        f"of gasoline's {strong.sum():,} above 0.8, shown below 0.2",
+        *lost,
+        verdict(lost[0], most=0),
+    )
+    cases = [three_pairs(seed) for seed in range(20)]
+    shown = [
+        np.mean([correlation_of(method, data)[pairs] for data, pairs in cases])
+        for method in ("blend", "auto")
+    ]
+    label = "three pairs at 0.9 among 40 variables, 30 samples"
+    row(label, *(f"{x:.2f}" for x in shown), verdict(shown[0], least=0.6))
+
+
 def main():
+    for folder in sys.argv[1:]:
+        with ProcessPoolExecutor() as pool:
+            league_table(folder, pool)
+            portfolios(folder, pool)
+        correlations(folder)
     sets = {}
     for folder in sys.argv[1:]:
         for name, splitter, sizes in (
@@ -78,13 +146,17 @@ def main():
     sets["breast cancer"] = shuffled(load_breast_cancer().data, 20, 200)
     sets["wine"] = shuffled(load_wine().data, 10, 100)
 
-    table("mean held-out log-likelihood", *(f"`{name}`" for name in METHODS), "splits `auto` wins")
+    table(
+        "mean held-out log-likelihood",
+        *(f"`{name}`" for name in METHODS),
+        "splits in which the first two beat the rest",
+    )
     for label, splits in sets.items():
         compare(label, splits)
     if "sp500" in sets:
         table("sp500 minimum-variance portfolio", "volatility over `LedoitWolf`'s", "target")
         baseline = volatility("LedoitWolf", sets["sp500"])
-        for name in ("auto", "qis", "cholesky"):
+        for name in ("blend", "auto", "qis", "cholesky"):
             ratio = volatility(name, sets["sp500"]) / baseline
             row(
                 f"`{name}`", f"{ratio:.3f}", verdict(ratio, most=0.92) if name == "auto" else "none"

@@ -48,13 +48,15 @@ def rotation_bound(sample):
 def risks(case):
     n, population, names, distribution = case
     spec = SimulationSpec(p=P, n=n, population=population, distribution=distribution, seed=1)
-    totals = dict.fromkeys([*names, "spectral", "bound"], 0.0)
+    totals = dict.fromkeys([*names, "spectral", "robust", "bound"], 0.0)
     with blas_threads():
         for trial in range(TRIALS):
             sample = draw(spec, spec.cells()[0], trial)
             for name in totals:
                 if name == "bound":
                     form = rotation_bound(sample)
+                elif name == "robust":
+                    form = build_method("spectral").estimate(sample.evened()).form
                 else:
                     options = {"bandwidth": 3 * n // 4} if name.startswith("banded") else {}
                     form = build_method(name, **options).estimate(sample).form
@@ -110,6 +112,11 @@ def main():
         f"{gmean(student):.2f} ({max(student):.2f})",
         "none",
     )
+
+    table("`spectral` with `robust`, over the 16 cases", "share of its plain risk", "target")
+    for (title, grid), most in zip(grids.items(), (1.03, 0.40), strict=False):
+        share = gmean([r["robust"] / r["spectral"] for rs in grid.values() for r in rs])
+        row(title, f"{share:.3f}", verdict(share, most=most))
 
     for title, grid in grids.items():
         table(title, *(f"n = {n}" for n in SIZES))

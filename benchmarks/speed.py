@@ -169,6 +169,44 @@ def over_http(server, peer):
     report("per JSON request at 120 × 200, 8 clients", "the FastAPI peer", ours, theirs, 4)
 
 
+def newer_methods(server):
+    """Whole npy requests, in units of another fit or request."""
+    table("request", "ms", "unit", "ms", "in those units", "target")
+
+    def line(label, ours, unit, theirs, most):
+        times = [f"{1e3 * seconds:,.0f}" for seconds in (ours, theirs)]
+        row(
+            label,
+            times[0],
+            unit,
+            times[1],
+            f"{ours / theirs:.2f}",
+            verdict(ours / theirs, most=most),
+        )
+
+    data, unit = data_of(250, 1000), "`LedoitWolf().fit`"
+    gappy = np.where(np.random.default_rng(1).random(data.shape) < 0.2, np.nan, data)
+    heavy = data / np.sqrt(np.random.default_rng(1).chisquare(5, (250, 1)))
+    peer, _ = peer_timed(lambda: LedoitWolf().fit(data))
+
+    def seconds(values, query):
+        return request_time(server, npy(values), NPY, f"format=npz&{query}", repeats=3)[0]
+
+    line("`blend`, 250 × 1000", seconds(data, "method=blend"), unit, peer, 5)
+    plain = seconds(data, "")
+    line("what `robust` adds, 250 × 1000", seconds(heavy, "robust=true") - plain, unit, peer, 1)
+    line(
+        "what `impute` adds, a fifth missing",
+        seconds(gappy, "missing=impute") - plain,
+        unit,
+        peer,
+        10,
+    )
+    data = data_of(200, 20_000)
+    auto, plain = (seconds(data, f"outputs=variances&method={m}") for m in ("auto", "cholesky"))
+    line("`auto`, 200 × 20,000", auto, "the same request for `cholesky`", plain, 8)
+
+
 def literal_trial(spec, cell, trial):
     sample = draw(spec, cell, trial)
     x, m, truth = sample.values, sample.m, sample.population.covariance
@@ -222,6 +260,8 @@ def main():
         with Server(folder) as server, Server(folder, command=["benchmarks.peer_service"]) as peer:
             over_http(server, peer)
         studies(folder)
+        with Server(folder) as server:
+            newer_methods(server)
     print(
         f"\nThe first row takes {ratio:.1f} times its limit of {1e3 * floor:.0f} ms: two symmetric "
         "products that each write a p × p matrix from the data."

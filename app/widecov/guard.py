@@ -43,6 +43,10 @@ class Guard:
     def claim(self, size: int) -> None:
         """Called before `size` more bytes are allocated, while the input is being read."""
 
+    def allows(self, cost: Cost) -> bool:
+        """Whether `admit` could ever accept this, for work that can choose to do less."""
+        return True
+
     def admit(self, cost: Cost) -> None:
         """Called once the shapes are known, with the cost of all the rest."""
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import orjson
 
-from widecov.calls.arguments import as_fields, pack
+from widecov.calls.arguments import as_parts
 from widecov.calls.estimate import Estimate, build_estimate
-from widecov.estimation import operations, reading
+from widecov.estimation import comparing, operations, reading
 from widecov.estimation.options import Options
 from widecov.formats.decoding import decode_parts
 from widecov.guard import UNGUARDED
@@ -52,7 +52,7 @@ def compare(
     """
     arrays = {"data": data, "truth": truth}
     tables, parsed = _read(reading.COMPARE, arrays, options | {"methods": methods})
-    return _as_json(operations.compare(tables, parsed, UNGUARDED))
+    return _as_json(comparing.compare(tables, parsed, UNGUARDED))
 
 
 def losses(estimate: Any, truth: Any) -> dict[str, float]:
@@ -65,8 +65,7 @@ def _read(
     inputs: reading.Inputs[Options], arrays: _Json, options: _Json
 ) -> tuple[dict[str, Table], Options]:
     """As the service reads the client's form, so that both agree on every argument."""
-    parts = {name: pack(array) for name, array in arrays.items() if array is not None}
-    fields = as_fields(options)
+    parts, fields = as_parts(arrays, options)
     return inputs.read(lambda reading_for: decode_parts(parts, {}, reading_for), fields, UNGUARDED)
 
 

@@ -27,15 +27,19 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     Parameters
     ----------
-    method : str, default="auto"
+    method : str, default="blend"
         Any of widecov's methods that needs no true covariance.
     assume_centered : bool, default=False
         Whether the mean is known to be zero.
     standardize : bool, default=False
         Divide each feature by its standard deviation, estimate, and scale back.
-    bandwidth, rank, loss : optional
+    robust : bool, default=False
+        Even out heavy tails, by dividing each sample by its own size.
+    half_life : float, optional
+        In samples, over which weight halves. The last sample weighs most.
+    bandwidth, rank, loss, penalty : optional
         The parameters of the methods that take them; cross-validated or defaulted when None.
-    missing : {"error", "drop_samples", "mean"}, default="error"
+    missing : {"error", "drop_samples", "mean", "impute"}, default="error"
         What `fit` does about NaN.
 
     Attributes
@@ -52,21 +56,27 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     def __init__(
         self,
-        method: str = "auto",
+        method: str = "blend",
         *,
         assume_centered: bool = False,
         standardize: bool = False,
+        robust: bool = False,
+        half_life: float | None = None,
         bandwidth: int | None = None,
         rank: int | None = None,
         loss: str | None = None,
+        penalty: float | None = None,
         missing: str = "error",
     ) -> None:
         self.method = method
         self.assume_centered = assume_centered
         self.standardize = standardize
+        self.robust = robust
+        self.half_life = half_life
         self.bandwidth = bandwidth
         self.rank = rank
         self.loss = loss
+        self.penalty = penalty
         self.missing = missing
 
     def fit(self, X: ArrayLike, y: object = None) -> Self:

@@ -152,6 +152,8 @@ def refusals(server):
     ]
     server.submit(STUDY, headers=(key := {"Idempotency-Key": "used"}))
     replies.append(post("/v1/simulations", json=STUDY | {"seed": 1}, headers=key))
+    replies.append(estimate(npz(data=VALUES, sample_weights=-np.ones(9))))
+    replies.append(estimate(SMALL, transform="log_returns"))
     return ((f"refusal {number}", reply) for number, reply in enumerate(replies))
 
 

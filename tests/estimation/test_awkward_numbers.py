@@ -117,7 +117,7 @@ def test_every_method(server, data, options, promised, standardize):
 def test_the_mean_changes_nothing(server, method, change):
     data = gaussian(14, 30)
     plain, moved = (ok(server.estimate(npy(x), method=method)) for x in (data, change(data)))
-    assert moved["warnings"] == []
+    assert list(warnings_of(moved)) == ["runs_low"] * (method == "cholesky")
     assert_close(moved["covariance"], plain["covariance"], 1e-5)
 
 

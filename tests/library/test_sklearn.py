@@ -41,7 +41,7 @@ def test_it_can_stand_in_for_ledoit_wolf(assume_centered):
 
 def test_it_equals_the_library_and_names_the_features():
     frame = pd.DataFrame(DATA).add_prefix("v").assign(v3=1.0)
-    fitted, expected = WideCovariance().fit(frame), widecov.estimate(frame, method="auto")
+    fitted, expected = WideCovariance().fit(frame), widecov.estimate(frame, method="blend")
     assert_close(fitted.precision_, expected.precision, 1e-12)
     assert (fitted.parameters_, fitted.warnings_) == (expected.parameters, expected.warnings)
     assert "'v3'" in fitted.warnings_[0]["message"]

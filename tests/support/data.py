@@ -28,10 +28,23 @@ def with_singular_values(n, p, span, seed=0):
     return left * np.geomspace(1, 1 / span, rank) @ right.T
 
 
-def fit(name, data, *, truth=None, center=True, standardize=False, **parameters):
+def fit(name, data, *, truth=None, center=True, standardize=False, robust=False, **parameters):
     form = None if truth is None else Triangular.from_dense(truth)
-    sample = prepare(data, center=center, standardize=standardize, truth=form)
+    sample = prepare(data, center=center, standardize=standardize, robust=robust, truth=form)
     return build_method(name, **parameters).estimate(sample)
+
+
+def correlation_of(name, data, **options):
+    covariance = fit(name, data, **options).form.covariance
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
+
+
+def three_pairs(seed):
+    """30 samples of 40 variables, independent but for three pairs at 0.9; and where those are."""
+    random, truth = np.random.default_rng(seed), np.eye(40)
+    first, second = random.permutation(40)[:6].reshape(2, 3)
+    truth[first, second] = truth[second, first] = 0.9
+    return random.standard_normal((30, 40)) @ np.linalg.cholesky(truth).T, (first, second)
 
 
 def assert_close(actual, expected, tolerance=1e-9):

@@ -126,3 +126,18 @@ def from_factors(factors):
     lower = sum(np.diag(row[: len(row) - lag], -lag) for lag, row in enumerate(band))
     lower = lower if name == "covariance_band" else np.linalg.inv(lower)
     return lower @ np.diag(variances) @ lower.T
+
+
+def lasso_violation(correlation, precision, penalty):
+    """How far the graphical lasso's subgradient is from zero."""
+    slope = np.linalg.inv(precision) - correlation
+    off = np.where(precision, np.abs(slope - penalty * np.sign(precision)), np.abs(slope) - penalty)
+    np.fill_diagonal(off, np.abs(np.diag(slope)))
+    return off.max()
+
+
+def observed_log_likelihood(row, mean, covariance):
+    seen = ~np.isnan(row)
+    deviation, block = (row - mean)[seen], covariance[np.ix_(seen, seen)]
+    distance = deviation @ np.linalg.solve(block, deviation)
+    return -0.5 * (np.linalg.slogdet(2 * np.pi * block)[1] + distance)

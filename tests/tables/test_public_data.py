@@ -17,7 +17,7 @@ def post(server, name, **options):
 def test_the_papers_estimator(server, name, rows):
     data = np.load(public_data(name))[:rows]
     reply = ok(server.estimate(npy(data)))
-    assert (reply["diagnostics"]["rank"], reply["warnings"]) == (rows - 1, [])
+    assert (reply["diagnostics"]["rank"], list(warnings_of(reply))) == (rows - 1, ["runs_low"])
     assert_close(reply["covariance"], literal.cholesky(*literal.centred(data.astype(float), True)))
     assert_close(np.array(reply["covariance"]) @ reply["precision"], np.eye(data.shape[1]), 1e-6)
 

@@ -25,7 +25,7 @@ _CONSOLE = Path(__file__).parent / "console"
 _CONSOLE_POLICY = "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"
 _DESCRIPTION = (
     "Covariance and precision matrices when there are fewer samples than variables. Rows are "
-    "samples. For portfolios, likelihoods and distances, use `method=auto`."
+    "samples. For portfolios, likelihoods and distances, use `method=blend`."
 )
 
 

@@ -17,6 +17,17 @@ def plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else list(value)
 
 
+def as_parts(
+    arrays: _Json, options: _Json
+) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
+    """The arrays packed, and the options as the fields of a form."""
+    if not isinstance(weights := options.get("sample_weights"), str | int | None):
+        if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
+            weights = weights.to_frame("weight")  # a column, whose index labels the samples
+        arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
+    return {name: pack(a) for name, a in arrays.items() if a is not None}, as_fields(options)
+
+
 def as_fields(options: _Json) -> dict[str, str]:
     """Options as the fields of a form. None is absent."""
     return {key: _as_text(value) for key, value in options.items() if value is not None}

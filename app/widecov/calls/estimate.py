@@ -38,6 +38,10 @@ class Estimate:
     mahalanobis: NDArray[np.float64] | None = None
     log_likelihood: NDArray[np.float64] | None = None
     solution: NDArray[np.float64] | None = None
+    standardize: bool = False
+    robust: bool = False
+    transform: str = "none"
+    effective_samples: float | None = None
     row_labels: dict[str, list[str]] | None = None  # of `points` and `rhs`, where they had any
     # The caller's own pandas indexes, by axis, which keep the types that text labels lose.
     _indexes: _Json = field(default_factory=dict, repr=False, compare=False)

@@ -1,5 +1,6 @@
 """`widecov estimate`"""
 
+import os
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -26,15 +27,20 @@ _ONE_OUTPUT = (".npy", ".csv")
 
 @click.command()
 @click.argument("file", type=_FILE)
-@click.option("--method", "-m", help="auto suits most real data.  [default: cholesky]")
+@click.option("--method", "-m", help="blend suits most real data.  [default: cholesky]")
 @click.option(
     "--outputs",
     help="Comma-separated.  [default: covariance,precision; or what --points and --rhs are for]",
 )
 @click.option("--standardize/--no-standardize", default=None)
+@click.option("--robust/--no-robust", default=None, help="Even out heavy tails.")
+@click.option("--transform", help="returns, log_returns or differences, for prices and levels.")
+@click.option("--sample-weights", help="The name of a column of FILE, or a file of weights.")
+@click.option("--half-life", type=float, help="In samples; the last one weighs most.")
+@click.option("--ddof", type=int, help="The degrees of freedom that the data have lost.")
 @click.option("--center/--no-center", default=None)
 @click.option("--layout", help="samples_by_variables or variables_by_samples.")
-@click.option("--missing", help="error, drop_samples, drop_variables or mean.")
+@click.option("--missing", help="error, drop_samples, drop_variables, mean or impute.")
 @click.option("--exclude", multiple=True, help="Columns to leave out, comma-separated.")
 @click.option("--na-values", multiple=True, help="More markers for a gap, comma-separated.")
 @click.option("--truth", type=_FILE, help="The true covariance, to get losses.")
@@ -89,6 +95,8 @@ def _api_options(flags: dict[str, Any], extra: tuple[str, ...]) -> dict[str, Any
         for key, value in flags.items()
         if value not in (None, ())
     }
+    if os.path.isfile(options.get("sample_weights", "")):
+        options["sample_weights"] = Path(options["sample_weights"])
     for setting in extra:
         key, equals, value = setting.partition("=")
         if not equals or key in options or key in ARRAY_NAMES:

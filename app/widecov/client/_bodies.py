@@ -8,7 +8,7 @@ from typing import Any
 import httpx
 import numpy as np
 
-from widecov.calls.arguments import as_fields, pack
+from widecov.calls.arguments import as_parts
 from widecov.client._errors import unexpected
 
 _Json = dict[str, Any]
@@ -16,16 +16,15 @@ _Json = dict[str, Any]
 
 def as_form(arrays: _Json, options: _Json) -> _Json:
     """httpx's arguments. Options go in the form too, since a list of names can outgrow a URL."""
+    parts, fields = as_parts(arrays, options)
     files = {}
-    for name, array in arrays.items():
-        if array is not None:
-            content, media_type = pack(array)
-            # As files, because httpx takes quadratic time to send one large bytes object.
-            file = io.BytesIO(content if isinstance(content, bytes) else b"")
-            if isinstance(content, np.ndarray):
-                np.save(file, content, allow_pickle=False)
-            files[name] = (name, file, media_type)
-    return {"files": files, "data": as_fields(options)}
+    for name, (content, media_type) in parts.items():
+        # As files, because httpx takes quadratic time to send one large bytes object.
+        file = io.BytesIO(content if isinstance(content, bytes) else b"")
+        if isinstance(content, np.ndarray):
+            np.save(file, content, allow_pickle=False)
+        files[name] = (name, file, media_type)
+    return {"files": files, "data": fields}
 
 
 def from_npz(response: httpx.Response) -> _Json:

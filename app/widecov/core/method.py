@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from widecov.core.folds import Fold
 from widecov.core.forms import Form, Scaled
+from widecov.core.linalg import Array
 from widecov.core.sample import Sample
 from widecov.errors import Notice, UnusableError
 from widecov.guard import checkpoint
@@ -23,7 +25,7 @@ class Estimate:
 class Method(ABC):
     """A frozen dataclass whose fields are its options.
 
-    A field's metadata gives its `description` and, for an integer, its `minimum`.
+    A field's metadata gives its `description` and, for a number, its `minimum`.
     """
 
     name: ClassVar[str]
@@ -31,6 +33,8 @@ class Method(ABC):
     source: ClassVar[str]
     needs_truth: ClassVar[bool] = False
     uses_variable_order: ClassVar[bool] = False
+    takes_weights: ClassVar[bool] = False  # its formula holds for unequal weights
+    costly: ClassVar[bool] = False  # a comparison of all methods may leave it out
     cheap_eigenvalues: ClassVar[bool] = False  # its form gives them with no p × p matrix
 
     @abstractmethod
@@ -46,8 +50,30 @@ class Method(ABC):
         side = min(n, p)
         return 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p + 1e7
 
+    def dense_matrices(self, p: int) -> int:
+        """How many p × p matrices the fit holds at once."""
+        return 0
+
+    def extra_floats(self, n: int, p: int) -> int:
+        """What it holds besides those, and besides a few copies of the sample."""
+        return 0
+
+    def held_out(self, fold: Fold) -> Array:
+        """The log-likelihood of each held-out row. Override it where that needs no whole fit."""
+        return self.checked_fit(fold.train).form.log_likelihood(fold.test)
+
+    def check_weights(self, weights: Array | None) -> None:
+        if weights is not None and not self.takes_weights:
+            able = [kind.name for kind in _descendants(Method) if kind.takes_weights]
+            raise UnusableError(
+                "invalid_option",
+                f"The formula of `{self.name}` holds for equal weights only, so it cannot honour "
+                f"`sample_weights` or `half_life`. These methods can: {', '.join(sorted(able))}.",
+            )
+
     def checked_fit(self, sample: Sample) -> Estimate:
         checkpoint()
+        self.check_weights(sample.weights)
         try:
             fitted = self.fit(sample)
             if not np.isfinite(fitted.form.log_det()):
@@ -56,7 +82,7 @@ class Method(ABC):
             raise UnusableError(
                 "no_estimate",
                 f"`{self.name}` has no estimate for these data ({error}). "
-                "Try standardize=true, or method=auto.",
+                "Try standardize=true, or method=blend.",
             ) from error
         return fitted
 
@@ -66,3 +92,9 @@ class Method(ABC):
         if sample.scale is None:
             return fitted
         return replace(fitted, form=Scaled(fitted.form, sample.scale))
+
+
+def _descendants(kind: type) -> list[type[Method]]:
+    children: list[Any] = kind.__subclasses__()
+    below = [each for child in children for each in (child, *_descendants(child))]
+    return [each for each in below if "name" in vars(each)]

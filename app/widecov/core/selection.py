@@ -6,42 +6,25 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from widecov.core.linalg import Array, Indices
+from widecov.core.folds import FEWEST_SAMPLES, Fold, across_folds, folds_of
+from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.sample import Sample
 from widecov.errors import UnusableError
 from widecov.guard import checkpoint
 
-FOLDS = 5
-FEWEST_SAMPLES = 4
 # A search over a parameter ends after this many values in a row fail to improve on the best.
 _PATIENCE = 3
 
 
-def contiguous_folds(n: int) -> list[Indices]:
-    """Held-out rows. Contiguous, so that neighbours in time do not vouch for each other."""
-    return np.array_split(np.arange(n), min(FOLDS, n))
-
-
-def splits(sample: Sample, *, standardize: bool = False) -> Iterator[tuple[Sample, Array]]:
-    """Each training sample with its held-out rows, less the training mean; one alive at a time."""
-    for held_out in contiguous_folds(sample.n):
-        checkpoint()
-        try:
-            train = sample.subset(np.delete(np.arange(sample.n), held_out), standardize=standardize)
-        except UnusableError:
-            continue  # all the variation lies in the held-out rows
-        yield train, sample.values[held_out] - train.mean
-        del train
-
-
-def _held_out_score(method: Method, train: Sample, test: Array) -> float:
-    """The total log-likelihood of `test`."""
+def held_out_scores(method: Method, fold: Fold) -> Array:
+    """The log-likelihood of each held-out row, in the units of the sample that was split."""
+    checkpoint()
     with np.errstate(all="ignore"):
-        total = float(method.estimate(train).form.log_likelihood(test).sum())
-    if not np.isfinite(total):
+        scores = method.held_out(fold) - fold.train.log_scale
+    if not np.isfinite(scores).all():
         raise UnusableError("no_estimate", "The held-out likelihood is not finite.")
-    return total
+    return scores
 
 
 @dataclass(frozen=True)
@@ -86,21 +69,23 @@ class _Search:
     """One method's totals over the folds, for each value of its parameter."""
 
     method: Method
-    tune: bool
     totals: dict[Method, float] = field(default_factory=dict)
     error: str | None = None
 
-    def add(self, train: Sample, test: Array) -> None:
+    def add(self, fold: Fold) -> None:
         if self.error:
             return
         first, misses = not self.totals, 0
-        for variant in self._variants(train) if first else list(self.totals):
+        # Later folds take the largest value first, whose work the smaller ones may share.
+        for variant in self._variants(fold.train) if first else list(self.totals)[::-1]:
             best = max(self.totals.values(), default=-np.inf)
             try:
-                score = _held_out_score(variant, train, test)
+                score = float(fold.weights @ held_out_scores(variant, fold))
             except UnusableError as error:
                 self.totals.pop(variant, None)
-                self.error = None if self.totals else f"On a fold of {train.n} samples: {error}"
+                self.error = (
+                    None if self.totals else f"On a fold of {fold.train.n} samples: {error}"
+                )
                 if first:
                     return
                 continue
@@ -110,7 +95,7 @@ class _Search:
                 return
 
     def _variants(self, train: Sample) -> Iterator[Method]:
-        if not (self.tune and isinstance(self.method, Tunable) and self.method.value is None):
+        if not (isinstance(self.method, Tunable) and self.method.value is None):
             yield self.method
             return
         value, largest = 0, self.method.largest_tried(train)
@@ -120,31 +105,19 @@ class _Search:
 
 
 def cross_validate(
-    methods: Sequence[Method], sample: Sample, *, standardize: bool = False, tune: bool = True
+    methods: Sequence[Method], sample: Sample, *, standardize: bool = False
 ) -> list[Scored]:
     """Score every method on the same folds, which also choose any parameter left open.
 
-    The first fold decides how far a parameter's search goes; all folds decide its value. With
-    `tune` off, a method instead tunes itself afresh inside each fold, which is slower but fair to
-    the methods that have nothing to tune.
+    The first fold decides how far a parameter's search goes; all folds decide its value.
     """
-    searches = [_Search(method, tune) for method in methods]
-    cells = 0
-    for train, test in splits(sample, standardize=standardize):
-        cells += test.size
-        for search in searches:
-            search.add(train, test)
-        del train
+    searches = [_Search(method) for method in methods]
+    cells = sample.p * across_folds(folds_of(sample, standardize=standardize), searches)
     results = []
     for search in searches:
         if not search.totals:
             results.append(Scored(search.method, None, search.error or "No fold has variation."))
             continue
         best = max(search.totals, key=search.totals.__getitem__)
-        results.append(Scored(best, search.totals[best] / cells - _unit_offset(sample)))
+        results.append(Scored(best, search.totals[best] / cells - sample.log_scale / sample.p))
     return results
-
-
-def _unit_offset(sample: Sample) -> float:
-    """What standardising added to the log-likelihood of one cell."""
-    return 0.0 if sample.scale is None else float(np.log(sample.scale).mean())

@@ -26,6 +26,8 @@ def _parameter_fields() -> dict[str, Any]:
             kind = Annotated[
                 int, Field(ge=parameter.metadata["minimum"], le=2**31 - 1), NOT_BOOLEAN
             ]
+        elif float in get_args(kind):
+            kind = Annotated[float, Field(ge=parameter.metadata["minimum"]), NOT_BOOLEAN]
         description = f"{parameter.metadata['description']} For {', '.join(methods_taking(name))}."
         fields[name] = (kind | None, Field(None, description=description))
     return fields
@@ -45,6 +47,10 @@ class MethodChoice(_Parameters):
     method: MethodName
     standardize: bool = Field(
         False, description="Divide each variable by its standard deviation, estimate, scale back."
+    )
+
+    robust: bool | None = Field(
+        None, description="Even out heavy tails, by dividing each sample by its own size."
     )
 
     def build(self, **overrides: Any) -> Method:

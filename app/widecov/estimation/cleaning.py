@@ -1,14 +1,17 @@
 """From a table to observations: its layout, names, exclusions and gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from widecov.core.linalg import Array
-from widecov.core.sample import precision_of
+from widecov.core.linalg import EPS, Array
+from widecov.core.sample import effective_count, precision_of
 from widecov.errors import UnusableError, listing, quote
-from widecov.estimation.options import ReadOptions, SampleOptions
+from widecov.estimation import transforms, weighting
+from widecov.estimation.options import ReadOptions, SampleOptions, given_twice
+from widecov.formats.base import WEIGHTS
 from widecov.tables import gaps
 from widecov.tables.gaps import Observations
 from widecov.tables.grids.cells import parse_number
@@ -61,21 +64,69 @@ class Data:
     clean: Observations
     sent: Axis
     epsilon: Array | float
+    weights: Array | None  # one for each clean sample, positive and not all equal
+    has_gaps: bool  # that are still to be imputed
+
+    @property
+    def effective_samples(self) -> float:
+        return (
+            float(len(self.clean.values)) if self.weights is None else effective_count(self.weights)
+        )
 
 
-def clean_data(table: Table, options: SampleOptions) -> Data:
-    transposed = options.transposed
-    data = with_names(observations(table, transposed=transposed), options.variables)
-    sent = data.variables
-    data = _excluding(data, options.exclude, table.ignored)
+def clean_data(tables: Mapping[str, Table], options: SampleOptions) -> Data:
+    table = tables["data"]
+    data = with_names(observations(table, transposed=options.transposed), options.variables)
+    sent, samples = data.variables, data.samples
+    labels = table.columns if options.transposed else table.labels
+    weights = None
+    if WEIGHTS in tables:
+        if options.sample_weights is not None:
+            raise given_twice(WEIGHTS)
+        weights = weighting.from_table(
+            tables[WEIGHTS], labels, samples, options.transform != "none"
+        )
+    elif options.sample_weights is not None:
+        data, weights = weighting.from_column(data, options.sample_weights)
+    data = _excluding(data, options.exclude, table.ignored | {options.sample_weights or ""})
     refuse_text(table, data)
     data = gaps.doubt_markers(gaps.mark_missing(data, numeric_markers(options)))
-    data = gaps.close_gaps(data, options.missing)
+
+    epsilon = _precision(table, data.variables, options)
+    if options.transform != "none":
+        data, growth = transforms.transformed(data, options.transform)
+        epsilon = epsilon * growth
+    if options.follows_time and transforms.runs_backward(labels):
+        message = (
+            "The samples are dated newest first, but were taken as oldest first. Reverse them."
+        )
+        data = data.noting("newest_first", message)
+
+    given = None if weights is None else _following(weights, samples, data.samples)
+    weights = weighting.combined(given, options.half_life, data.samples)
+    before = data
+    if weights is not None and not weights.all():
+        data, weights = data.only_samples(weights > 0), weights[weights > 0]
+    weighed, data = data.samples, gaps.close_gaps(data, options.missing, weights)
+    if weights is not None:
+        weights = _following(weights, weighed, data.samples)
+        weights = None if np.ptp(weights) <= 4 * EPS * weights.max() else weights
+    epsilon = _following(epsilon, before.variables, data.variables) if np.ndim(epsilon) else epsilon
+    has_gaps = options.missing == "impute" and bool(np.isnan(data.values).any())
+    return Data(data, sent, epsilon, weights, has_gaps)
+
+
+def _following(values: Any, before: Axis, after: Axis) -> Array:
+    """Of values that went with `before`, those of the samples or variables that are left."""
+    return np.asarray(values)[np.isin(before.numbers, after.numbers)]
+
+
+def _precision(table: Table, variables: Axis, options: SampleOptions) -> Array | float:
     if table.epsilon is None:
-        return Data(data, sent, precision_of(table.values.dtype))
-    if transposed:
-        return Data(data, sent, float(table.epsilon.max()))
-    return Data(data, sent, table.epsilon[np.isin(sent.numbers, data.variables.numbers)])
+        return precision_of(table.values.dtype)
+    if options.transposed:
+        return float(table.epsilon.max())
+    return _following(table.epsilon, observations(table).variables, variables)
 
 
 def _excluding(data: Observations, wanted: list[str], ignored: frozenset[str]) -> Observations:

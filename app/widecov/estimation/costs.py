@@ -3,8 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from widecov.core import marginals
+from widecov.core.folds import FOLDS
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
+from widecov.core.treatments import imputation
+from widecov.estimation.cleaning import Data
+from widecov.estimation.options import SampleOptions
 from widecov.guard import Cost
 from widecov.output_facts import OUTPUTS, ROW_ARRAYS
 from widecov.tables.table import Table
@@ -25,12 +30,38 @@ def factorising(p: int) -> Cost:
     return Cost(6.0 * p**3, 8 * 6 * p * p, dense_variables=p)
 
 
+def treating(data: Data, options: SampleOptions) -> Cost:
+    n, p = data.clean.values.shape
+    cost = Cost(memory=data.clean.values.nbytes * options.copies_the_data)
+    if options.robust:
+        cost += evening(n, p)
+    if options.ddof is not None:
+        cost += Cost(8.0 * n * p * (min(n, p) + min(options.ddof, n)), 8 * 4 * n * p)
+        cost += Cost(memory=8 * 4 * n * min(options.ddof, n))
+    if data.has_gaps:
+        cost += Cost(imputation.operations(n, p), 8 * ((12 * n + 300) * p + 2**21))
+    return cost
+
+
+def evening(n: int, p: int) -> Cost:
+    return Cost(4 * (4.0 * n * p * min(n, p) + 10.0 * min(n, p) ** 3), 8 * 3 * n * p)
+
+
+def scoring_with_gaps(methods: int, n: int, p: int) -> Cost:
+    """Imputing each fold, and restricting each method's estimate to each held-out row."""
+    dense = min(p, marginals.DENSE_VARIABLES)
+    one_row = 0.05 * p**3 + 20.0 * p * p if p == dense else 8.0 * p * min(n, p) ** 2
+    return Cost(FOLDS * imputation.operations(n, p) + methods * n * one_row, 8 * 4 * dense**2)
+
+
 def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: bool) -> Cost:
     """`fits` of each method, and its losses if there is a `truth`."""
     floats = (4 + 2 * (fits > 1)) * n * p + 12 * min(n, p) ** 2 + min(p, widest_gram(n)) ** 2
     floats += 8 * n + 40 * p
     floats += 2**20 * any(method.uses_folds or method.uses_variable_order for method in methods)
-    cost = Cost(fits * sum(method.operations(n, p) for method in methods), 8 * floats)
+    floats += max(m.dense_matrices(p) * p * p + m.extra_floats(n, p) for m in methods)
+    dense = p if any(method.dense_matrices(p) for method in methods) else 0
+    cost = Cost(fits * sum(method.operations(n, p) for method in methods), 8 * floats, dense)
     if truth:
         cost += factorising(p) + Cost(factorising(p).operations * (len(methods) - 1))
         cost += Cost(memory=factorising(p).memory)
@@ -48,7 +79,7 @@ class Structure:
 
     @classmethod
     def of(cls, method: Method, n: int, p: int, *, standardize: bool) -> "Structure":
-        rank = p if method.needs_truth else min(n, p)
+        rank = p if method.needs_truth or method.dense_matrices(p) else min(n, p)
         cheap = method.cheap_eigenvalues and not standardize
         return cls(p, rank, method.uses_variable_order, cheap)
 

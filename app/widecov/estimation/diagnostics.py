@@ -15,6 +15,7 @@ from widecov.tables.naming import Axis
 _LARGEST = float(np.finfo(np.float64).max)
 _ILL_CONDITIONED = 1e10
 _TWIN_DISTANCE = 0.01
+_FEWEST_LEVELS = 10
 
 
 def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
@@ -28,6 +29,26 @@ def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
         "samples. Send the observations themselves."
     )
     return [Notice("looks_like_covariance", message)]
+
+
+def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
+    """By von Neumann's ratio: 2 for independent samples, and about 6 / n for a random walk."""
+    n, p = data.shape
+    if n < _FEWEST_LEVELS or transform != "none":
+        return []
+    some = data[:, :: -(-p // 64)].astype(np.float64)
+    count = 1 + np.count_nonzero(~np.isnan(np.diff(some, axis=0)), axis=0)
+    some, count = some[:, count >= _FEWEST_LEVELS], count[count >= _FEWEST_LEVELS]
+    changes, variances = np.nanmean(np.diff(some, axis=0) ** 2, axis=0), np.nanvar(some, axis=0)
+    wanders = changes < np.minimum(np.minimum(30 / count, 1), 2 - 4.4 / np.sqrt(count)) * variances
+    if 2 * np.count_nonzero(wanders) <= np.count_nonzero(variances):
+        return []
+    message = (
+        "Most variables wander from sample to sample as prices do, so their covariance says little "
+        "of how they move together. For prices set transform=returns or log_returns; for other "
+        "levels, transform=differences."
+    )
+    return [Notice("looks_like_levels", message)]
 
 
 def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notice]:
@@ -44,10 +65,10 @@ def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notic
             "nothing of how they vary; `exclude` leaves them out."
         )
         notices.append(Notice("constant_variables", message))
-    if sample.n <= sample.p and (twins := _closest_twins(sample)):
+    if sample.n <= sample.p and sample.weights is None and (twins := _closest_twins(sample)):
         message = (
             f"The samples in {samples.one(twins[0])} and {samples.one(twins[1])} nearly coincide, "
-            "which makes some methods far too confident. Remove one, or use method=auto."
+            "which makes some methods far too confident. Remove one, or use method=blend."
         )
         notices.append(Notice("near_duplicate_samples", message))
     return notices
@@ -74,9 +95,8 @@ def _closest_twins(sample: Sample) -> tuple[int, int] | None:
     return first, second
 
 
-def figures(form: Form, sample: Sample) -> tuple[dict[str, float], float]:
+def figures(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, float], float]:
     """A reply's `diagnostics`, and the condition number at unit diagonal."""
-    diagonal = form.diagonal()
     require_finite_result("trace", diagonal.sum())
     plain, scaled = _conditioning(form, diagonal)
     summary = {"rank": sample.rank, "log_det": form.log_det(), "trace": float(diagonal.sum())}
@@ -98,6 +118,6 @@ def ill_conditioned(scaled_condition: float) -> list[Notice]:
         return []
     message = (
         f"At unit diagonal the condition number is about {scaled_condition:.0e}, so the "
-        "precision magnifies noise and rounding. Try method=auto."
+        "precision magnifies noise and rounding. Try method=blend."
     )
     return [Notice("ill_conditioned", message)]

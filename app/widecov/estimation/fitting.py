@@ -7,8 +7,9 @@ from typing import Any
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.losses import all_losses
-from widecov.estimation import costs, diagnostics
+from widecov.estimation import costs, diagnostics, fit_warnings
 from widecov.estimation.alignment import Rows, Variables
+from widecov.estimation.cleaning import Data
 from widecov.estimation.costs import Structure
 from widecov.estimation.options import FitOptions
 from widecov.estimation.preparation import prepare_tables
@@ -40,18 +41,25 @@ def fit_for_use(
     """Also admits the cost of a use that is to follow, and matches the rows that it will need."""
     method, standardize, truth = options.build(), options.standardize, "truth" in tables
 
-    def cost_for(n: int, p: int) -> Cost:
+    def cost_for(data: Data) -> Cost:
+        method.check_weights(data.weights)
+        n, p = data.clean.values.shape
         structure = Structure.of(method, n, p, standardize=standardize)
         return costs.fitting([method], n, p, truth=truth) + use(structure)
 
-    prepared = prepare_tables(tables, options, guard, cost_for=cost_for, standardize=standardize)
-    sample = prepared.sample
+    data, prepared = prepare_tables(tables, options, guard, cost_for)
     with blas_threads(prepared.operations), guard.stage("fit"):
+        sample = data.sample(standardize=standardize, robust=bool(options.robust))
+        del data  # so that the body can be freed before the fit
         estimate = method.estimate(sample)
-        figures, scaled_condition = diagnostics.figures(estimate.form, sample)
-        summary = {"method": method.name, "parameters": estimate.parameters, **prepared.summary()}
-        summary["warnings"] += [*estimate.notices, *diagnostics.ill_conditioned(scaled_condition)]
-        summary["diagnostics"] = figures
+        diagonal = estimate.form.diagonal()
+        figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
+        summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
+        summary |= prepared.summary(sample) | {"diagnostics": figures}
+        kept, known = prepared.variables.kept, {notice.code for notice in estimate.notices}
+        found = fit_warnings.notices(method, estimate.form, diagonal, sample, kept)
+        summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in known)]
+        summary["warnings"] += diagnostics.ill_conditioned(scaled_condition)
         if sample.population is not None:
             summary["losses"] = all_losses(estimate.form, sample.population)
     structure = Structure.of(method, sample.n, sample.p, standardize=standardize)

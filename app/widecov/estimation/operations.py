@@ -1,19 +1,13 @@
-"""Estimate, compare and loss, each from tables and options to a reply."""
+"""Estimate and loss, each from tables and options to a reply."""
 
-from dataclasses import asdict
 from typing import Any
 
-from widecov.core import comparison
-from widecov.core.estimators import METHODS
 from widecov.core.losses import all_losses
-from widecov.core.selection import FOLDS
 from widecov.estimation import costs
 from widecov.estimation.alignment import Alignment, Variables
-from widecov.estimation.choice import MethodChoice
 from widecov.estimation.cleaning import numeric_markers, observations, with_names
 from widecov.estimation.fitting import fit_for_use
-from widecov.estimation.options import CompareOptions, EstimateOptions, LossOptions
-from widecov.estimation.preparation import prepare_tables
+from widecov.estimation.options import EstimateOptions, LossOptions
 from widecov.estimation.using import read_outputs, require_arrays
 from widecov.formats.base import Result
 from widecov.guard import Cost, Guard
@@ -45,30 +39,3 @@ def loss(tables: dict[str, Table], options: LossOptions, guard: Guard) -> dict[s
         forms = [align.covariance(tables[name], name) for name in ("estimate", "truth")]
         losses = all_losses(*forms)
     return {"n_variables": forms[0].size, "losses": losses, "warnings": align.notices}
-
-
-def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> dict[str, Any]:
-    truth = "truth" in tables
-    runnable = [name for name, method in METHODS.items() if truth or not method.needs_truth]
-    choices = [
-        choice
-        if "standardize" in choice.model_fields_set
-        else choice.model_copy(update={"standardize": options.standardize})
-        for choice in options.methods or [MethodChoice(method=name) for name in runnable]
-    ]
-    entries = [(choice.build(), choice.standardize) for choice in choices]
-
-    def cost_for(n: int, p: int) -> Cost:
-        return costs.fitting([method for method, _ in entries], n, p, fits=FOLDS + 1, truth=truth)
-
-    prepared = prepare_tables(tables, options, guard, cost_for=cost_for)
-    with blas_threads(prepared.operations), guard.stage("fit"):
-        standings = comparison.compare(entries, prepared.sample)
-        summary = prepared.summary()
-    rows = [
-        {"method": c.method, "label": c.label, "standardize": c.standardize, **asdict(standing)}
-        for c, standing in zip(choices, standings, strict=True)
-    ]
-    rows.sort(key=lambda row: (bool(row["error"]), -(row["log_likelihood"] or 0)))
-    ranked = [{"rank": None if row["error"] else i, **row} for i, row in enumerate(rows, 1)]
-    return {**summary, "results": ranked}

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 import orjson
 from pydantic import BeforeValidator, Field, ValidationError
 
+from widecov.core.treatments.dataset import Validation
 from widecov.errors import UnusableError, quote
 from widecov.estimation.choice import MethodChoice, MethodName, name_or
+from widecov.estimation.transforms import Transform
 from widecov.estimation.validation import NOT_BOOLEAN, Model, as_list, invalid, unboxed
 from widecov.formats.delimited import DELIMITERS
 from widecov.formats.registry import WRITABLE
@@ -99,6 +101,33 @@ class SampleOptions(LossOptions):
         [], description="Columns to leave out, by name or by number, counting from 1."
     )
 
+    transform: Transform = Field("none", description="From levels to changes, down the samples.")
+    sample_weights: Word | None = Field(
+        None, description="The name of the column of `data` that weighs its samples."
+    )
+    half_life: Annotated[float, Field(gt=0), NOT_BOOLEAN] | None = Field(
+        None, description="In samples, over which weight halves. The last sample weighs most."
+    )
+    ddof: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
+        None,
+        description="The degrees of freedom that the data have lost, the mean's included: k for "
+        "the residuals of k regressors. When absent, 1 if centring and else 0.",
+    )
+
+    if TYPE_CHECKING:  # each subclass has its own wording
+        standardize: bool
+        robust: bool | None
+
+    @property
+    def copies_the_data(self) -> bool:
+        """Whether cleaning may."""
+        treated = self.sample_weights or self.half_life or self.transform != "none"
+        return bool(treated or self.missing != "error" or self.exclude or self.na_values)
+
+    @property
+    def follows_time(self) -> bool:
+        return bool(self.half_life) or self.transform != "none"
+
     @property
     def transposed(self) -> bool:
         return self.layout == "variables_by_samples"
@@ -127,6 +156,14 @@ class CompareOptions(SampleOptions):
         LISTED,
     ] = Field(None, description="The methods to rank; when absent, all that can run.")
     standardize: bool = Field(False, description="For the methods that do not say so themselves.")
+    robust: bool | None = Field(None, description="For the methods that do not say so themselves.")
+    validation: Validation = Field(
+        "folds", description="`forward` scores each block of rows by a fit on earlier rows alone."
+    )
+
+    @property
+    def follows_time(self) -> bool:
+        return super().follows_time or self.validation == "forward"
 
 
 Options = TypeVar("Options", bound=ReadOptions)

@@ -75,5 +75,5 @@ def require_finite_result(name: str, result: Array | float) -> None:
         raise UnusableError(
             "out_of_range",
             f"`{name}` overflows float64 for these data. Bring the units closer to 1 and to each "
-            "other, or try method=auto.",
+            "other, or try method=blend.",
         )

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from widecov.core.sample import Sample, prepare
+import numpy as np
+
+from widecov.core.sample import Sample
+from widecov.core.treatments.dataset import Dataset
 from widecov.errors import Notice
 from widecov.estimation import costs, diagnostics
 from widecov.estimation.alignment import Alignment, Rows, Variables
-from widecov.estimation.cleaning import clean_data, numeric_markers
+from widecov.estimation.cleaning import Data, clean_data, numeric_markers
 from widecov.estimation.options import SampleOptions
 from widecov.guard import Cost, Guard
 from widecov.tables.naming import Axis
@@ -18,57 +21,51 @@ from widecov.threads import blas_threads
 
 @dataclass(frozen=True)
 class Prepared:
-    sample: Sample
     samples: Axis
     variables: Variables
     rows: Rows  # matched before the fit, so that a mistake in them costs no wait
+    facts: dict[str, Any]
     notices: list[Notice]
     operations: float
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self, sample: Sample) -> dict[str, Any]:
         """Call after the fit, whose factorisation gives the rank for nothing."""
-        kept = self.variables.kept
-        return {
-            "n_samples": self.sample.n,
-            "n_variables": self.sample.p,
-            "variables": kept.names,
-            "warnings": self.notices + diagnostics.sample_notices(self.sample, self.samples, kept),
-        }
+        found = diagnostics.sample_notices(sample, self.samples, self.variables.kept)
+        return {**self.facts, "warnings": self.notices + found}
 
 
 def prepare_tables(
-    tables: dict[str, Table],
-    options: SampleOptions,
-    guard: Guard,
-    *,
-    cost_for: Callable[[int, int], Cost],
-    standardize: bool = False,
-) -> Prepared:
-    """`cost_for(n, p)` is all the work to follow. Empties `tables`, so that they can be freed."""
+    tables: dict[str, Table], options: SampleOptions, guard: Guard, cost_for: Callable[[Data], Cost]
+) -> tuple[Dataset, Prepared]:
+    """`cost_for` gives all the work to follow. Empties `tables`, so that they can be freed."""
     with guard.stage("prepare"):
         sent = tables["data"].values
-        cleaning = options.missing != "error" or options.exclude or options.na_values
-        guard.claim(sent.size * (32 if cleaning else 2) + 40 * sum(sent.shape))
-        data = clean_data(tables["data"], options)
+        guard.claim(sent.size * (32 if options.copies_the_data else 2) + 40 * sum(sent.shape))
+        data = clean_data(tables, options)
         clean = data.clean
-        cost = cost_for(*clean.values.shape) + costs.holding(tables)
+        cost = cost_for(data) + costs.holding(tables) + costs.treating(data, options)
         guard.admit(cost)
 
         variables = Variables(clean.variables, data.sent)
         for_truth, for_rows = (Alignment(variables, numeric_markers(options)) for _ in range(2))
-        truth = None
-        if "truth" in tables:
-            with blas_threads(cost.operations):
-                truth = for_truth.covariance(tables["truth"], "truth")
         rows = for_rows.rows(tables)
-        tables.clear()
-        sample = prepare(
-            clean.values,
-            center=options.center,
-            standardize=standardize,
-            truth=truth,
-            epsilon=data.epsilon,
-        )
+        with blas_threads(cost.operations):
+            truth = for_truth.covariance(tables["truth"], "truth") if "truth" in tables else None
+            tables.clear()
+            dataset = Dataset(
+                clean.values, options.center, data.weights, data.has_gaps, data.epsilon, truth
+            )
+            dataset = dataset if options.ddof is None else dataset.having_lost(options.ddof)
         notices = [*clean.notices, *for_truth.notices]
         notices += diagnostics.looks_like_covariance(clean.values)
-    return Prepared(sample, clean.samples, variables, rows, notices, cost.operations)
+        notices += diagnostics.looks_like_levels(clean.values, options.transform)
+    n, p = clean.values.shape
+    facts = {"n_samples": n, "n_variables": p, "variables": clean.variables.names}
+    facts |= {"standardize": options.standardize, "robust": bool(options.robust)}
+    facts |= {"transform": options.transform, "effective_samples": data.effective_samples}
+    samples = (
+        clean.samples.only(np.arange(n) >= n - len(dataset.values))
+        if options.ddof
+        else clean.samples
+    )
+    return dataset, Prepared(samples, variables, rows, facts, notices, cost.operations)

@@ -14,7 +14,7 @@ from widecov.estimation.options import (
     SampleOptions,
     parse,
 )
-from widecov.formats.base import Payload
+from widecov.formats.base import WEIGHTS, Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.guard import Guard
 from widecov.tables.reading import Reading, reading_under
@@ -65,8 +65,8 @@ class Inputs(Generic[Options]):
             raise UnusableError("unknown_array", f"`{unused[0]}` has no use here. Leave it out.")
 
 
-ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", "points", "rhs"))
-COMPARE = Inputs(CompareOptions, ("data",), ("truth",))
+ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", "points", "rhs", WEIGHTS))
+COMPARE = Inputs(CompareOptions, ("data",), ("truth", WEIGHTS))
 LOSS = Inputs(LossOptions, ("estimate", "truth"))
 
 
@@ -75,4 +75,8 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
     if options.shape and name != "data":
         transposed = isinstance(options, SampleOptions) and options.transposed
         chosen["shape"] = (-1, options.shape[0 if transposed else 1])
+    if options.shape and name == WEIGHTS:
+        chosen["shape"] = (-1, 1)
+    if isinstance(options, SampleOptions) and options.sample_weights:
+        chosen[WEIGHTS] = options.sample_weights
     return chosen

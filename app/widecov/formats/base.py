@@ -13,7 +13,8 @@ from widecov.guard import StoppedError, checkpoint
 from widecov.output_facts import OUTPUTS, VARIABLES
 from widecov.tables.table import Table
 
-ARRAY_NAMES = ("data", "truth", "estimate", "points", "rhs")
+WEIGHTS = "sample_weights"  # an array, or an option that names a column
+ARRAY_NAMES = ("data", "truth", "estimate", "points", "rhs", WEIGHTS)
 Chunks = list[bytes | memoryview]
 
 

@@ -16,7 +16,7 @@ from widecov.errors import (
     quote,
 )
 from widecov.formats import npy
-from widecov.formats.base import ARRAY_NAMES, Payload
+from widecov.formats.base import ARRAY_NAMES, WEIGHTS, Payload
 from widecov.formats.envelopes import charsets, multipart
 from widecov.formats.envelopes.compressed import GZIP_MAGIC, gunzip
 from widecov.formats.registry import FORMATS, MULTIPART, Format
@@ -56,11 +56,18 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor) -> Payload:
             raise UnusableError(
                 "invalid_option", f"The form has two parts called {quote(part.name)}. Send one."
             )
-        if part.name in ARRAY_NAMES:
+        if part.name in ARRAY_NAMES and not _names_a_column(part):
             arrays[part.name] = (part.content.getvalue(), part.content_type)
         else:
             fields[part.name] = part.content.getvalue().decode(errors="replace")
     return decode_parts(arrays, fields, reading_for)
+
+
+def _names_a_column(part: multipart.Part) -> bool:
+    if part.name != WEIGHTS or part.is_file or part.content.tell() > 256:
+        return False
+    text = part.content.getvalue().decode(errors="replace")
+    return text.isprintable() and not text.startswith("[")
 
 
 def decode_parts(

@@ -10,6 +10,7 @@ from pydantic import Field
 from widecov.core.method import Method
 from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
+from widecov.estimation import costs
 from widecov.estimation.choice import LossName, MethodChoice, name_or
 from widecov.estimation.validation import BOXED, WHOLE, Model, as_list
 from widecov.simulation.populations import Cell, Matrix, Population
@@ -85,6 +86,7 @@ class SimulationSpec(Model):
     def trial_operations(self, cell: Cell) -> float:
         n, p = int(cell["n"]), int(cell["p"])
         fits = sum(method.for_samples(n).operations(n, p) for method in self.methods)
+        fits += sum(costs.evening(n, p).operations for method in self.methods if method.robust)
         return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
 
     def check(self) -> None:

@@ -68,7 +68,7 @@ def _score(
 ) -> Iterator[Tally]:
     assert sample.population is not None
     try:
-        fitted = sample.standardized() if choice.standardize else sample
+        fitted = sample.treated(standardize=choice.standardize, robust=bool(choice.robust))
         form = choice.for_samples(sample.n).estimate(fitted).form
         values = [LOSSES[name](form, sample.population) for name in spec.losses]
     except (ArithmeticError, ValueError, RuntimeError) as error:

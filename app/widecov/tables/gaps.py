@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from widecov.errors import Notice, UnusableError
 from widecov.tables.naming import Axis, cells
 
-MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean"]
+MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean", "impute"]
 
 _COMMON_MARKERS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e20, 1e30)
 
@@ -88,7 +88,11 @@ def require_finite(data: Observations, name: str, *, allow_gaps: bool = False) -
             "na_values=inf,-inf.",
         )
     if not allow_gaps:
-        remedy = "set missing=drop_samples, drop_variables or mean" if name == "data" else "omit it"
+        remedy = (
+            "set missing=drop_samples, drop_variables, mean or impute"
+            if name == "data"
+            else "omit it"
+        )
         raise UnusableError(
             "missing_values",
             f"`{name}` has missing values (NaN, null or empty) at "
@@ -97,7 +101,10 @@ def require_finite(data: Observations, name: str, *, allow_gaps: bool = False) -
     return True
 
 
-def close_gaps(data: Observations, policy: MissingPolicy) -> Observations:
+def close_gaps(
+    data: Observations, policy: MissingPolicy, weights: NDArray[Any] | None = None
+) -> Observations:
+    """Under `impute` the gaps stay, since filling them is learnt afresh in each fold."""
     if not require_finite(data, "data", allow_gaps=policy != "error"):
         return data
     gaps = np.isnan(data.values)
@@ -118,10 +125,19 @@ def close_gaps(data: Observations, policy: MissingPolicy) -> Observations:
     if dropped.any():
         message = f"Dropped the samples with gaps: {data.samples.several(dropped)}."
         data = data.only_samples(~dropped).noting("missing_values", message)
-    return _filled(data, gaps[~dropped]) if gaps[~dropped].any() else data
+    gaps = gaps[~dropped]
+    if not gaps.any():
+        return data
+    if policy == "mean":
+        return _filled(data, gaps, np.ones(len(gaps)) if weights is None else weights[~dropped])
+    return data.noting(
+        "missing_values",
+        f"Filled {np.count_nonzero(gaps):,} gaps ({gaps.mean():.1%} of the cells) by draws that "
+        f"fit the rest of their samples, in {data.variables.several(gaps.sum(axis=0) > 0)}.",
+    )
 
 
-def _filled(data: Observations, gaps: NDArray[np.bool_]) -> Observations:
+def _filled(data: Observations, gaps: NDArray[np.bool_], weights: NDArray[Any]) -> Observations:
     """Gaps get the mean; the other deviations are stretched to keep the observed variance."""
     values = data.values.astype(np.float64)
     gappy = np.greater(gaps.sum(axis=0), 0)
@@ -129,9 +145,10 @@ def _filled(data: Observations, gaps: NDArray[np.bool_]) -> Observations:
     # Measured from an observed value, so that a constant variable stays exactly constant.
     origin = np.nanmax(columns, axis=0)
     columns -= origin
-    mean = np.nanmean(columns, axis=0)
+    seen = weights[:, None] * ~gaps[:, gappy]
+    mean = np.nansum(columns * seen, axis=0) / seen.sum(axis=0)
     columns -= mean
-    columns *= np.sqrt((len(values) - 1) / (np.count_nonzero(~gaps, axis=0)[gappy] - 1))
+    columns *= np.sqrt(_divisor(weights) / _divisor(seen))
     columns[gaps[:, gappy]] = 0
     values[:, gappy] = columns + mean + origin
     return replace(data, values=values).noting(
@@ -139,6 +156,12 @@ def _filled(data: Observations, gaps: NDArray[np.bool_]) -> Observations:
         f"Filled {np.count_nonzero(gaps):,} gaps with their variable's mean, keeping each observed "
         f"variance; correlations with {data.variables.several(gappy)} are understated.",
     )
+
+
+def _divisor(weights: NDArray[Any]) -> NDArray[Any]:
+    """Of an unbiased variance: n − 1, where the weights are ones."""
+    total = weights.sum(axis=0)
+    return np.asarray(np.maximum(total - (weights**2).sum(axis=0) / total, 1e-12 * total))
 
 
 def _nothing_left(cause: str, remedy: str) -> UnusableError:

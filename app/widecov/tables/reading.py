@@ -28,6 +28,7 @@ class Reading:
     skip_rows: int = 0
     sheet: str | None = None
     na_values: Sequence[str] = ()
+    sample_weights: str | None = None  # the name of a column, which is therefore no index
     variables: Sequence[str] = ()  # the names in `data`, once that has been read
     max_bytes: int = 512 * 2**20
     max_depth: int = 16

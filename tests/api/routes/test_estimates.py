@@ -34,7 +34,9 @@ def test_the_default_reply(server):
         "condition_number": pytest.approx(np.linalg.cond(expected), rel=0.5),
     }
     sizes = {"n_samples": 12, "n_variables": 16}
-    assert reply == {"method": "cholesky", **sizes, "variables": None, "warnings": []}
+    assert [warning["code"] for warning in reply.pop("warnings")] == ["runs_low"]
+    applied = {"standardize": False, "robust": False, "transform": "none", "effective_samples": 12}
+    assert reply == {"method": "cholesky", **sizes, "variables": None, **applied}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -122,7 +124,7 @@ def test_formats_that_hold_one_output(server, name, output):
     assert reply.content == server.estimate(body, outputs=output, format=name).content
     assert reply.headers["content-type"].startswith(media_type)
     assert reply.headers["x-widecov-shape"] == ",".join(map(str, expected.shape))
-    assert reply.headers["x-widecov-warnings"] == "rank_deficient,near_duplicate_samples"
+    assert reply.headers["x-widecov-warnings"] == "rank_deficient,near_duplicate_samples,runs_low"
     assert np.ravel(read(reply.content)).tolist() == expected.ravel().tolist()
 
 

@@ -9,6 +9,7 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from widecov.api.contract import problems, schemas
 from widecov.api.contract.plain import make_plain
+from widecov.formats.base import ARRAY_NAMES
 from widecov.formats.registry import FORMATS, MULTIPART, WRITABLE
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
@@ -124,7 +125,7 @@ def study_request() -> Json:
 
 def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
     """Every way to send the arrays of `body`, with `options` in the query string."""
-    arrays = {k: field for k, field in body.model_fields.items() if k not in options.model_fields}
+    arrays = {k: field for k, field in body.model_fields.items() if k in ARRAY_NAMES}
     required = [name for name, field in arrays.items() if field.is_required()]
     form: Json = {
         "type": "object",

@@ -14,6 +14,9 @@ from widecov.simulation.spec import PresetName, SimulationSpec, StudyMethod
 Vector = list[float]
 Matrix = list[list[float]]
 _OR_RECORDS = "The service also takes a list of records, matched by name."
+_WEIGHTS = Field(
+    None, description="0 or more for each sample. The service also takes the name of a column."
+)
 
 
 class _WithData(BaseModel):
@@ -24,6 +27,7 @@ class _WithData(BaseModel):
 
 
 class EstimateRequest(EstimateOptions, _WithData):
+    sample_weights: Vector | None = _WEIGHTS  # type: ignore[assignment]
     points: Matrix | None = Field(
         None, description=f"k × p, for `mahalanobis` and `log_likelihood`. {_OR_RECORDS}"
     )
@@ -31,7 +35,7 @@ class EstimateRequest(EstimateOptions, _WithData):
 
 
 class CompareRequest(CompareOptions, _WithData):
-    pass
+    sample_weights: Vector | None = _WEIGHTS  # type: ignore[assignment]
 
 
 class LossRequest(LossOptions):
@@ -92,6 +96,14 @@ class Candidate(_Reply):
     error: str | None
 
 
+class Member(_Reply):
+    model: str
+    view: str = Field(description="How it sees the data: raw, standard, robust or floored.")
+    weight: float = Field(description="Of its Cholesky factor. The weights need not sum to 1.")
+    score: float | None = Field(description="Its own held-out log-likelihood, per cell.")
+    error: str | None
+
+
 class Parameters(_Reply):
     """What the method was given, or chose."""
 
@@ -101,6 +113,13 @@ class Parameters(_Reply):
     bandwidth: int | None = None
     rank: int | None = None
     loss: str | None = None
+    penalty: float | None = None
+    edges: int | None = Field(None, description="The pairs whose precision is not zero.")
+    duality_gap: float | None = Field(None, description="The most that the optimum can be better.")
+    score: float | None = Field(
+        None, description="The held-out log-likelihood of `blend`, per cell."
+    )
+    members: list[Member] | None = Field(None, description="Those of `blend`, heaviest first.")
     selected: MethodName | None = Field(None, description="The method that `auto` chose.")
     standardize: bool | None = Field(None, description="Whether `auto` chose to standardise.")
     candidates: list[Candidate] | None = Field(None, description="Those of `auto`, best first.")
@@ -133,6 +152,10 @@ class _AboutData(_Reply):
     n_samples: int
     n_variables: int
     variables: list[str] | None
+    standardize: bool
+    robust: bool
+    transform: str
+    effective_samples: float = Field(description="Kish's count; `n_samples` without weights.")
     warnings: list[Notice]
 
 
@@ -168,14 +191,21 @@ class Standing(_Reply):
     method: MethodName
     label: str
     standardize: bool
+    robust: bool
     parameters: Parameters
     log_likelihood: float | None = Field(description="Held out, per sample and variable.")
+    stderr: float | None = Field(description="Of the gap to the leader's `log_likelihood`.")
+    portfolio_volatility: float | None = Field(
+        description="Of its minimum-variance portfolio, over the held-out samples."
+    )
     seconds: float | None = Field(description="For one fit to all the data.")
     losses: Losses | None
     error: str | None
 
 
 class Comparison(_AboutData):
+    validation: str
+    left_out: list[str] = Field(description="When `methods` is absent; a warning says why.")
     results: list[Standing] = Field(description="Best first; methods that failed come last.")
 
 
@@ -193,6 +223,7 @@ class MethodInfo(_Reply):
     source: str
     needs_truth: bool
     uses_variable_order: bool
+    takes_weights: bool
 
 
 class MethodList(_Reply):

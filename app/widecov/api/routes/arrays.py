@@ -5,7 +5,7 @@ from widecov.api.traffic.exchange import Upload
 from widecov.api.traffic.query import from_query
 from widecov.api.traffic.reply import Reply
 from widecov.errors import NotAcceptableError, listing
-from widecov.estimation import operations, reading
+from widecov.estimation import comparing, operations, reading
 from widecov.estimation.options import Options
 from widecov.formats import json as json_format
 from widecov.formats.base import Result
@@ -67,5 +67,5 @@ def loss(upload: Upload) -> Reply:
 
 def compare(upload: Upload) -> Reply:
     negotiate(upload.accept, _JSON_ONLY)
-    reply = operations.compare(*_read(upload, reading.COMPARE), upload.guard)
+    reply = comparing.compare(*_read(upload, reading.COMPARE), upload.guard)
     return Reply(json_format.write(Result(reply, {})))

@@ -45,7 +45,7 @@ async def compute_losses(request: Request) -> Response:
     openapi_extra=docs.array_request(schemas.CompareRequest, CompareOptions),
 )
 async def compare(request: Request) -> Response:
-    """Rank methods on `data` by the likelihood of held-out samples, over five contiguous folds."""
+    """Rank methods on `data` by the likelihood of held-out samples, in five blocks."""
     return await exchange(request, arrays.compare)
 
 
@@ -59,6 +59,7 @@ async def list_methods() -> schemas.MethodList:
             source=method.source,
             needs_truth=method.needs_truth,
             uses_variable_order=method.uses_variable_order,
+            takes_weights=method.takes_weights,
             parameters=[
                 schemas.MethodParameter(
                     name=field.name,

@@ -12,7 +12,7 @@ from widecov.api.state import Service
 from widecov.api.traffic.admission import ShortOfMemoryError, Ticket
 from widecov.api.traffic.lanes import Lane, Turn
 from widecov.api.traffic.limits import check_cost
-from widecov.errors import WidecovError
+from widecov.errors import LimitError, WidecovError
 from widecov.guard import Cost, Guard, StoppedError
 
 T = TypeVar("T")
@@ -84,9 +84,19 @@ class RequestGuard(Guard):
         self._keep_to_lane(Cost(memory=self.ticket.used + size))
         self.ticket.claim(size)
 
-    def admit(self, cost: Cost) -> None:
+    def _check(self, cost: Cost) -> None:
         check_cost(cost, self.settings)
         self.ticket.require_possible(OVERHEAD_BYTES + cost.memory)
+
+    def allows(self, cost: Cost) -> bool:
+        try:
+            self._check(cost)
+        except LimitError:
+            return False
+        return True
+
+    def admit(self, cost: Cost) -> None:
+        self._check(cost)
         self._keep_to_lane(cost)
         self.ticket.hold(OVERHEAD_BYTES + cost.memory)
         self.body = b""

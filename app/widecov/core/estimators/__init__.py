@@ -5,9 +5,11 @@ from typing import Any
 
 from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.banded import BandedCovariance, BandedPrecision
+from widecov.core.estimators.blend import Blend
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
+from widecov.core.estimators.graphical_lasso import GraphicalLasso
 from widecov.core.estimators.kernel import NonlinearShrinkage, QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
 from widecov.core.estimators.oracle import FiniteSampleOptimum, Oracle
@@ -17,6 +19,7 @@ from widecov.errors import UnusableError
 
 _REGISTERED: tuple[type[Method], ...] = (
     Cholesky,
+    Blend,
     Auto,
     Spectral,
     CrossValidated,
@@ -27,6 +30,7 @@ _REGISTERED: tuple[type[Method], ...] = (
     QuadraticInverseShrinkage,
     BandedPrecision,
     BandedCovariance,
+    GraphicalLasso,
     Oracle,
     FiniteSampleOptimum,
 )

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
+from widecov.core.folds import FOLDS, contiguous_folds
 from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
-from widecov.core.sample import Sample
-from widecov.core.selection import FOLDS, contiguous_folds
+from widecov.core.sample import Sample, effective_count
 from widecov.guard import checkpoint
 
 _GRAM_TRUSTED_SPAN = 1e10  # six digits are plenty for a variance taken from a few samples
@@ -21,6 +21,7 @@ class CrossValidated(EigenvalueMethod):
         "spectra. Usually with standardize=true."
     )
     source = "After Abadir, Distaso and Žikeš (2014), Lam (2016) and Bartz (2016)"
+    takes_weights = True
 
     @property
     def uses_folds(self) -> bool:
@@ -32,11 +33,13 @@ class CrossValidated(EigenvalueMethod):
             even = float(spectrum.values.sum()) / spectrum.p
             return np.full(rank, even), even
         # In the eigenvectors' coordinates the folds cost nothing that grows with p.
-        scores = sample.values @ pairs.vectors.T / np.sqrt(pairs.values.mean())
+        scores = pairs.coordinates(sample.values) / np.sqrt(pairs.values.mean())
         steep = spectrum.values[0] > _GRAM_TRUSTED_SPAN * spectrum.values[-1]
-        folds = _Folds(scores, scores.T @ scores, sample.centered, spectrum.p, steep)
-        totals = np.sum([folds.squares(held_out) for held_out in contiguous_folds(sample.n)], 0)
-        variances = totals / sample.n
+        along = np.ones(sample.n) if sample.multipliers is None else sample.multipliers
+        folds = _Folds(scores, scores.T @ scores, along, sample.centered, spectrum.p, steep)
+        totals = np.sum(list(map(folds.squares, contiguous_folds(sample.n, sample.weights))), 0)
+        sizes = 1 if sample.sizes is None else sample.sizes
+        variances = totals / np.sum((along * sizes) ** 2)
         values, null_value = decreasing(variances[:-1], variances[-1], spectrum.nullity)
         # Samples that repeat across folds can leave nothing at all outside the training span.
         floor = 1e-3 * spectrum.values[-1] * rank / spectrum.p
@@ -50,6 +53,7 @@ class CrossValidated(EigenvalueMethod):
 class _Folds:
     scores: Array  # n × r: the samples, in the coordinates of their eigenvectors
     scatter: Array  # r × r: scoresᵀ scores
+    multipliers: Array  # n: what each sample was multiplied by, after centring
     centered: bool
     p: int
     steep: bool  # the spectrum is too much so for a Gram matrix
@@ -59,19 +63,21 @@ class _Folds:
         checkpoint()
         test, rank = self.scores[held_out], self.scores.shape[1]
         kept = len(self.scores) - len(test)
-        shift = -test.sum(axis=0) / kept if self.centered else np.zeros(rank)
+        own, others = self.multipliers[held_out], np.delete(self.multipliers, held_out)
+        mass = others @ others
+        shift = -(own @ test) / mass if self.centered else np.zeros(rank)
         if self.steep:
-            train = qr_triangle(np.delete(self.scores, held_out, axis=0) - shift)
+            train = qr_triangle(np.delete(self.scores, held_out, axis=0) - np.outer(others, shift))
             _, singular, rows = np.linalg.svd(train)
             axes, spanned = rows.T, int(np.sum(singular > 1e3 * EPS * singular[0]))
         else:
-            others = self.scatter - test.T @ test - kept * np.outer(shift, shift)
-            values, axes = np.linalg.eigh(others)
+            scatter = self.scatter - test.T @ test - mass * np.outer(shift, shift)
+            values, axes = np.linalg.eigh(scatter)
             axes, spanned = axes[:, ::-1], int(np.sum(values > 1e3 * EPS * self.scatter[0, 0]))
         spanned = min(spanned, kept - self.centered)
-        squares = np.append(column_squares((test - shift) @ axes), 0)
+        squares = np.append(column_squares((test - np.outer(own, shift)) @ axes), 0)
         if self.centered:
-            squares *= kept / (kept + 1)  # the training mean's own error
+            squares /= 1 + 1 / effective_count(others**2)  # the training mean's own error
         if spanned < self.p:
             squares[spanned:] = squares[spanned:].sum() / (self.p - spanned)
         return squares

@@ -1,11 +1,13 @@
 """What every method shares that keeps the sample eigenvectors and replaces the eigenvalues."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from widecov.core.folds import Fold
 from widecov.core.forms import LowRank
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
@@ -41,14 +43,43 @@ class Spectrum:
 
 
 @dataclass(frozen=True)
-class EigenvalueMethod(Method):
+class NewEigenvalues:
+    values: Array  # one for each sample eigenvector
+    null_value: float
+    parameters: dict[str, Any] = field(default_factory=dict)
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True)
+class KeepsEigenvectors(Method):
     cheap_eigenvalues = True
 
+    @abstractmethod
+    def eigenvalues(self, sample: Sample) -> NewEigenvalues: ...
+
+    def fit(self, sample: Sample) -> Estimate:
+        new = self.eigenvalues(sample)
+        form = LowRank(sample.eigenpairs.vectors, new.values, new.null_value)
+        return Estimate(form, new.parameters, new.notices)
+
+    def held_out(self, fold: Fold) -> Array:
+        """From one projection that all such methods share, with no work that grows with p."""
+        if not fold.train.eigenpairs.gentle:
+            return super().held_out(fold)
+        new, (squares, rest) = self.eigenvalues(fold.train), fold.projection
+        total = squares @ (1 / new.values) + np.log(new.values).sum()
+        if nullity := fold.train.p - len(new.values):
+            total += rest / new.null_value + nullity * np.log(new.null_value)
+        return np.asarray(-0.5 * (total + fold.train.p * np.log(2 * np.pi)))
+
+
+@dataclass(frozen=True)
+class EigenvalueMethod(KeepsEigenvectors):
     @abstractmethod
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
         """A value for each eigenvector and one for the null space, in the spectrum's units."""
 
-    def fit(self, sample: Sample) -> Estimate:
+    def eigenvalues(self, sample: Sample) -> NewEigenvalues:
         pairs = sample.eigenpairs
         rank, unit = len(pairs.values), float(pairs.values.mean())
         p, m = (sample.p, rank) if sample.p > sample.m else (rank, sample.m)
@@ -58,8 +89,8 @@ class EigenvalueMethod(Method):
             # Enough samples show no variance at all there; this much keeps the inverse usable.
             null_value = float(values.min()) * rank / (sample.p * m)
             values = values * (1 - unseen * null_value / values.sum())
-        form = LowRank(pairs.vectors, values * unit, null_value * unit)
-        return Estimate(form, notices=(_FLOORED,) if pairs.floored else ())
+        notices = (_FLOORED,) if pairs.floored else ()
+        return NewEigenvalues(values * unit, null_value * unit, notices=notices)
 
 
 def decreasing(values: Array, null_value: float, nullity: int) -> tuple[Array, float]:

@@ -1,15 +1,16 @@
 """Principal components plus a variance of its own for each variable."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from widecov.core.folds import FOLDS, Fold
 from widecov.core.forms import Form, LowRank, Scaled
-from widecov.core.linalg import Array, invert_upper
+from widecov.core.linalg import Array, add_to_diagonal, column_squares, invert_upper
 from widecov.core.method import Estimate
 from widecov.core.sample import Sample
-from widecov.core.selection import FOLDS, Tunable
+from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
 
 _LARGEST_TRIED = 64
@@ -21,6 +22,7 @@ class Factor(Tunable):
     name = "factor"
     best_for = "A few common drivers plus noise that differs between variables; easy to interpret."
     source = "The strict factor model, fitted by principal components"
+    takes_weights = True
 
     rank: int | None = field(
         default=None,
@@ -39,17 +41,41 @@ class Factor(Tunable):
         return replace(self, rank=value)
 
     def largest_tried(self, train: Sample) -> int:
-        return min(len(train.eigenpairs.values) // 2, _LARGEST_TRIED)
+        return min(len(train.eigenpairs.values) // 2, int(train.degrees // 2), _LARGEST_TRIED)
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
-        pairs, m, p = sample.eigenpairs, sample.m, sample.p
-        if value >= len(pairs.values):
+        return Estimate(_diagonal_plus(*self._parts(sample, value)), {"rank": value})
+
+    def held_out(self, fold: Fold) -> Array:
+        """By Woodbury's identity, which subtracts, and so needs a gentle spectrum."""
+        if self.rank is None or not fold.train.eigenpairs.gentle:
+            return super().held_out(fold)
+        residuals, vectors, signal = self._parts(fold.train, self.rank, fold.memo)
+        if "test squares" not in fold.memo:
+            fold.memo["test squares"] = fold.test**2
+        loadings = vectors * np.sqrt(signal)[:, None]
+        weighted = loadings / residuals
+        upper = np.linalg.cholesky(add_to_diagonal(weighted @ loadings.T, 1), upper=True)
+        explained = np.linalg.solve(upper.T, weighted @ fold.test.T)
+        squares = fold.memo["test squares"] @ (1 / residuals) - column_squares(explained)
+        log_det = np.log(2 * np.pi * residuals).sum() + 2 * np.log(np.diagonal(upper)).sum()
+        return np.asarray(-0.5 * (squares + log_det))
+
+    def _parts(
+        self, sample: Sample, value: int, memo: dict[Any, Any] | None = None
+    ) -> tuple[Array, Array, Array]:
+        """The residual variances (p), the factors' directions (value × p) and their variances."""
+        pairs, m, p = sample.eigenpairs, sample.degrees, sample.p
+        if value >= (rank := min(len(pairs.values), m)):
             raise UnusableError(
                 "invalid_option",
-                f"`rank` must be below the rank of the data, {len(pairs.values)}; it is {value}. "
+                f"`rank` must be below the rank of the data, {rank:.4g}; it is {value}. "
                 "Lower it, or leave it out to have it cross-validated.",
             )
-        vectors, values = pairs.vectors[:value], pairs.values[:value]
+        memo = {} if memo is None else memo
+        if len(memo.get("leading vectors", ())) < max(value, 1):
+            memo["leading vectors"] = pairs.leading(max(value, 16))
+        vectors, values = memo["leading vectors"][:value], pairs.values[:value]
         residuals = sample.variances - np.einsum("i,ij,ij->j", values, vectors, vectors)
         # Each factor uses up one degree of freedom of every variable, and one of every sample.
         correction = m / (m - value) * p / (p - value)
@@ -58,7 +84,7 @@ class Factor(Tunable):
         residuals = (1 - pull) * correction * np.maximum(residuals, 0) + pull * mean
         # A sample eigenvalue holds the noise along its own direction too.
         signal = np.maximum(values - mean * (1 + p / m), 0.05 * values)
-        return Estimate(_diagonal_plus(residuals, vectors, signal), {"rank": value})
+        return residuals, vectors, signal
 
     def operations(self, n: int, p: int) -> float:
         return super().operations(n, p) * (2 * FOLDS if self.uses_folds else 1)

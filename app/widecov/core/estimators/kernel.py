@@ -26,7 +26,7 @@ class NonlinearShrinkage(EigenvalueMethod):
             raise UnusableError(
                 "too_few_samples",
                 f"`nonlinear_shrinkage` needs at least {_FEWEST_DEGREES + sample.centered} "
-                f"samples; there are {sample.n}. Send more, or use method=auto.",
+                f"samples; there are {sample.n}. Send more, or use method=blend.",
             )
         values, c, h = spectrum.values, spectrum.ratio, sample.m**-0.35
         width = 2 * h * values

@@ -5,26 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from widecov.core.forms import LowRank
+from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
 from widecov.core.linalg import Array, row_squares
-from widecov.core.method import Estimate, Method
 from widecov.core.sample import Sample
 from widecov.errors import Notice
 
+_SATURATED = 0.9
+
 
 @dataclass(frozen=True)
-class _LinearShrinkage(Method):
+class _LinearShrinkage(KeepsEigenvectors):
     """Σ̂ = (1 − s) S + s μ I, with μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n."""
 
-    cheap_eigenvalues = True
+    takes_weights = True
 
     @abstractmethod
     def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
         """`mean_square` is tr(S²) / (p μ²)."""
 
-    def fit(self, sample: Sample) -> Estimate:
-        pairs = sample.eigenpairs
-        values: Array = pairs.values * (sample.m / sample.n)
+    def eigenvalues(self, sample: Sample) -> NewEigenvalues:
+        values: Array = sample.eigenpairs.values * (sample.degrees / sample.effective_samples)
         mu = float(values.sum()) / sample.p
         mean_square = float(np.sum((values / mu) ** 2)) / sample.p
         shrinkage = self.shrinkage(sample, mean_square, mu)
@@ -36,8 +36,15 @@ class _LinearShrinkage(Method):
                 "samples, and that leaves a singular matrix. The OAS shrinkage was used instead."
             )
             notices = (Notice("shrinkage_replaced", message),)
-        form = LowRank(pairs.vectors, (1 - shrinkage) * values + shrinkage * mu, shrinkage * mu)
-        return Estimate(form, {"shrinkage": shrinkage}, notices)
+        elif shrinkage > _SATURATED and sample.p > 1:
+            message = (
+                f"The shrinkage is {shrinkage:.3f}, so the estimate is almost a multiple of the "
+                "identity and keeps next to nothing of the data. Unless the variables really are "
+                "independent and alike, try standardize=true or method=blend."
+            )
+            notices = (Notice("shrinkage_saturated", message),)
+        shrunk = (1 - shrinkage) * values + shrinkage * mu
+        return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
 
 
 @dataclass(frozen=True)
@@ -52,8 +59,10 @@ class LedoitWolf(_LinearShrinkage):
     )
 
     def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
-        fourth = float(np.mean((row_squares(sample.values) / mu) ** 2)) / sample.p
-        error, distance = (fourth - mean_square) / sample.n, mean_square - 1
+        # S is a sum of the samples' outer products, each by its share of the weight.
+        count, squares = sample.effective_samples, row_squares(sample.values)
+        fourth = float(np.sum((squares / squares.sum()) ** 2)) * sample.p
+        error, distance = fourth - mean_square / count, mean_square - 1
         return float(np.clip(error / distance, 0, 1)) if distance > 0 else 0.0
 
 
@@ -66,5 +75,5 @@ class Oas(_LinearShrinkage):
     )
 
     def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
-        distance = (sample.n + 1) * (mean_square - 1)
+        distance = (sample.effective_samples + 1) * (mean_square - 1)
         return min((mean_square + sample.p) / distance, 1.0) if distance > 0 else 1.0

@@ -5,13 +5,16 @@ from widecov.core.forms.base import Factors, Form
 from widecov.core.forms.low_rank import LowRank
 from widecov.core.forms.scaled import Scaled
 from widecov.core.forms.triangular import Triangular
+from widecov.core.forms.whitened import ExactPrecision, Whitened
 
 __all__ = [
     "BandedCovarianceForm",
     "BandedPrecisionForm",
+    "ExactPrecision",
     "Factors",
     "Form",
     "LowRank",
     "Scaled",
     "Triangular",
+    "Whitened",
 ]

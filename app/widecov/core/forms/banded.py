@@ -22,6 +22,10 @@ class _Banded(Form):
     def size(self) -> int:
         return len(self.residual_variances)
 
+    @property
+    def bandwidth(self) -> int:
+        return len(self.band) - 1
+
     def log_det(self) -> float:
         return float(np.log(self.residual_variances).sum())
 

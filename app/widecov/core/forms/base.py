@@ -19,6 +19,16 @@ class Form(ABC):
     """
 
     @property
+    def bandwidth(self) -> int | None:
+        """Of a banded form."""
+        return None
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it is held as p × p numbers anyway."""
+        return False
+
+    @property
     @abstractmethod
     def size(self) -> int: ...
 

@@ -19,6 +19,14 @@ class Scaled(Form):
     def size(self) -> int:
         return self.inner.size
 
+    @property
+    def bandwidth(self) -> int | None:
+        return self.inner.bandwidth
+
+    @property
+    def is_dense(self) -> bool:
+        return self.inner.is_dense
+
     def log_det(self) -> float:
         return self.inner.log_det() + 2 * float(np.log(self.scale).sum())
 

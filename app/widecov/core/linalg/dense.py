@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
@@ -63,6 +64,17 @@ def upper_product(left: Array, right: Array) -> Array:
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """rowsᵀ · diag(weights) · rows, exactly symmetric, for weights of either sign."""
     return mirror_upper(upper_product(rows * weights[:, None], rows))
+
+
+def band_products(columns: Array, widest: int) -> Array:
+    """band[lag, j] is the product of column j with column j − lag, or 0 if there is none."""
+    band = np.zeros((widest + 1, columns.shape[1]))
+    for block in blocks(columns.shape[1], 64):
+        start, size = max(block.start - widest, 0), block.stop - block.start
+        gram = np.zeros((size, size + widest))
+        gram[:, start - block.stop :] = columns[:, block].T @ columns[:, start : block.stop]
+        band[:, block] = np.diagonal(sliding_window_view(gram, widest + 1, axis=1))[::-1]
+    return band
 
 
 def invert_upper(triangle: Array) -> Array:

@@ -1,10 +1,11 @@
 """The non-null eigenpairs of XᵀX / m."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from widecov.core.linalg.dense import Array, invert_upper
+from widecov.core.linalg.dense import Array, invert_upper, row_squares
 from widecov.core.linalg.pivoting import PivotedFactor
 
 # A Gram matrix loses as many digits as its eigenvalues span.
@@ -12,11 +13,33 @@ _GRAM_TRUSTED_SPAN = 1e6
 _SMALLEST_SINGULAR_RATIO = 1e-13
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Eigenpairs:
+    """The vectors are mixing · rows, and are formed only if they are asked for."""
+
     values: Array  # r, descending
-    vectors: Array  # r × p, orthonormal rows
+    rows: Array
+    mixing: Array | None = None
+    gentle: bool = True  # the values span so little that a Gram matrix resolves them
     floored: bool = False  # some values were too small to resolve, and were raised
+
+    @cached_property
+    def vectors(self) -> Array:
+        """r × p, orthonormal rows."""
+        return self.leading(len(self.values))
+
+    def leading(self, count: int) -> Array:
+        if "vectors" in vars(self):
+            return self.vectors[:count]
+        return self.rows[:count] if self.mixing is None else self.mixing[:count] @ self.rows
+
+    def coordinates(self, rows: Array) -> Array:
+        """rows · vectorsᵀ"""
+        if self.mixing is None:
+            return rows @ self.vectors.T
+        if rows is self.rows:  # the samples themselves, whose Gram matrix gave the mixing
+            return self.mixing.T / row_squares(self.mixing)
+        return rows @ self.rows.T @ self.mixing.T
 
 
 def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
@@ -29,7 +52,7 @@ def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
     if squares[-1] <= max(squares[0] / _GRAM_TRUSTED_SPAN, noise_square):
         return None
     if n < p:
-        vectors = (vectors / np.sqrt(squares)[:, None]) @ values
+        return Eigenpairs(squares / m, values, vectors / np.sqrt(squares)[:, None])
     return Eigenpairs(squares / m, np.ascontiguousarray(vectors))
 
 
@@ -46,4 +69,6 @@ def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:
     floor = _SMALLEST_SINGULAR_RATIO * singular[0]
     mixing = rotation @ invert_upper(lower.T).T / lengths
     values = np.maximum(singular, floor) ** 2 / m
-    return Eigenpairs(values, mixing @ factor.rows, floored=bool(singular[-1] < floor))
+    return Eigenpairs(
+        values, mixing @ factor.rows, gentle=False, floored=bool(singular[-1] < floor)
+    )

@@ -23,6 +23,10 @@ class Part:
         return disposition.get(b"name", b"").decode(errors="replace")
 
     @property
+    def is_file(self) -> bool:
+        return b"filename" in parse_options_header(self.headers.get(b"content-disposition"))[1]
+
+    @property
     def content_type(self) -> str:
         return self.headers.get(b"content-type", b"").decode("latin-1")
 

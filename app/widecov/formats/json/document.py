@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 
 from widecov.errors import UnreadableError, UnusableError, quote
-from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result, row_blocks
+from widecov.formats.base import ARRAY_NAMES, WEIGHTS, Chunks, Payload, Result, row_blocks
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
 from widecov.formats.json import text as json_text
 from widecov.formats.json.matrix import Matrices, lift_matrices
@@ -41,6 +41,10 @@ def read(body: bytes, reading: Reading) -> Payload:
             "invalid_shape", 'The JSON body must be an object such as {"data": [[1, 2], [3, 5]]}.'
         )
     options = {key: value for key, value in document.items() if key not in ARRAY_NAMES}
+    column = document.get(WEIGHTS)
+    column = column[0] if isinstance(column, list) and len(column) == 1 else column
+    if isinstance(column, str) and column not in matrices:
+        options[WEIGHTS] = document.pop(WEIGHTS)
     reading = replace(reading, **reading.check_options(options))
     tables: dict[str, Table] = {}
     for name in (name for name in ARRAY_NAMES if not _is_absent(document.get(name), name)):

@@ -21,6 +21,7 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
         labels[leading] = True
     elif reading.index is None:
         candidates, known = ~labels & ~empty, set(map(canonical_name, reading.variables))
+        known |= {reading.sample_weights} if reading.sample_weights else set()
         if names and known:
             candidates &= np.array([canonical_name(name) not in known for name in names])
         indexes, doubts = find_indexes(body, candidates, leading)

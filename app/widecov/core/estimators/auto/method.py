@@ -12,9 +12,10 @@ from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
 from widecov.core.estimators.kernel import QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
+from widecov.core.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.method import Estimate, Method
 from widecov.core.sample import Sample
-from widecov.core.selection import FEWEST_SAMPLES, FOLDS, Scored, cross_validate
+from widecov.core.selection import Scored, cross_validate
 from widecov.errors import UnusableError
 
 _CANDIDATES = (
@@ -49,9 +50,10 @@ class _Candidate:
 @dataclass(frozen=True)
 class Auto(Method):
     name = "auto"
-    best_for = "Portfolios, likelihoods and distances on real data; the choice when in doubt."
+    best_for = "One simple model for real data, chosen for you; linear in the number of variables."
     source = "Chosen by Gaussian log-likelihood on contiguous folds"
     uses_variable_order = True
+    takes_weights = True
 
     @property
     def uses_folds(self) -> bool:
@@ -89,6 +91,7 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
         # Units make no difference to a banded estimate, unless a fold holds a variable constant.
         same = [m for m in known if isinstance(m, BandedPrecision) and not rare_penalty]
         methods = [method for method in _CANDIDATES if method not in same]
+        methods = [m for m in methods if m.takes_weights or sample.weights is None]
         if sample.n < FEWEST_SAMPLES:
             reason = f"Cross-validation needs {FEWEST_SAMPLES} samples; there are {sample.n}."
             scores = [Scored(method, None, reason) for method in methods]

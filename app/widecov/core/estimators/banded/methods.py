@@ -7,15 +7,18 @@ from typing import Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from widecov.core.estimators.banded import lattice
+from widecov.core.folds import FOLDS, Fold
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
 from widecov.core.linalg import Array, blocks, qr_triangle
 from widecov.core.method import Estimate
 from widecov.core.sample import Sample
-from widecov.core.selection import FOLDS, Tunable
+from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
 from widecov.guard import checkpoint
 
 _WIDEST_TRIED = 28
+_NARROW = 4  # most searches end by here, so the lattice first goes no further
 _WINDOW_ENTRIES = 2**18
 # As shares of a variable's variance: the least residual that a Gram matrix resolves, the least
 # that is not an exact dependence, and what is added to every variable if there is one.
@@ -25,6 +28,7 @@ _GRAM_TRUSTED, _DEPENDENT, _RIDGE = 1e-6, 1e-12, 1e-6
 @dataclass(frozen=True)
 class _BandedMethod(Tunable):
     uses_variable_order = True
+    takes_weights = True
 
     bandwidth: int | None = field(
         default=None,
@@ -46,14 +50,14 @@ class _BandedMethod(Tunable):
         return replace(self, bandwidth=value)
 
     def largest_tried(self, train: Sample) -> int:
-        return min(train.m // 2, train.p - 1, _WIDEST_TRIED)
+        return min(int(train.degrees // 2), train.p - 1, _WIDEST_TRIED)
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
-        if value >= sample.m:
+        if value >= sample.degrees:
             raise UnusableError(
                 "invalid_option",
-                f"`bandwidth` must be below the {sample.m} degrees of freedom of these data; it "
-                f"is {value}. Lower it, or leave it out to have it cross-validated.",
+                f"`bandwidth` must be below the {sample.degrees:.6g} degrees of freedom of these "
+                f"data; it is {value}. Lower it, or leave it out to have it cross-validated.",
             )
         return Estimate(self.regress(sample, min(value, sample.p - 1)), {"bandwidth": value})
 
@@ -70,6 +74,16 @@ class BandedPrecision(_BandedMethod):
     name = "banded_precision"
     best_for = "Variables in a natural order, such as spectra, time points or a line of sensors."
     source = "Bickel and Levina (2008), Regularized estimation of large covariance matrices"
+
+    def held_out(self, fold: Fold) -> Array:
+        width, widest = self.bandwidth, self.largest_tried(fold.train)
+        if width is None or width > widest:
+            return super().held_out(fold)
+        if fold.memo.get("lattice reach", -1) < width:
+            fold.memo["lattice reach"] = min(widest, _NARROW) if width <= _NARROW else widest
+            fold.memo["lattice"] = lattice.log_likelihoods(fold, fold.memo["lattice reach"])
+        scores: Array = fold.memo["lattice"]
+        return scores[width] if width < len(scores) else super().held_out(fold)
 
     def regress(self, sample: Sample, bandwidth: int) -> Form:
         variances = sample.positive_variances

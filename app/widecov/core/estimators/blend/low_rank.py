@@ -1,0 +1,33 @@
+"""Members that are a diagonal plus a low rank, alone or on what another member leaves."""
+
+from dataclasses import asdict, dataclass
+
+from widecov.core.estimators.blend.member import Model
+from widecov.core.estimators.blend.views import View
+from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Whitener
+from widecov.core.method import Method
+from widecov.core.selection import Tunable
+
+
+@dataclass(frozen=True)
+class LowRank(Model):
+    """`after` takes out local structure first, so that `method` finds the common drivers left."""
+
+    method: Method
+    after: Model | None = None
+
+    @property
+    def label(self) -> str:
+        shown = ", ".join(f"{key}={value}" for key, value in asdict(self.method).items())
+        own = f"{self.method.name}({shown})" if shown else self.method.name
+        return f"{self.after.label} then {own}" if self.after else own
+
+    def fit(self, view: View) -> Whitener:
+        sample, method = view.sample, self.method
+        first = self.after.whitener(view) if self.after else None
+        if first:
+            sample = sample.with_values(first.apply(sample.values))
+        if isinstance(method, Tunable):
+            method = method.with_value(min(method.value or 0, method.largest_tried(sample)))
+        whitener = DiagonalPlusLowRank(method.checked_fit(sample).form.factors())
+        return Chained(first, whitener) if first else whitener

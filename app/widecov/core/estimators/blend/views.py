@@ -1,0 +1,89 @@
+"""The ways in which members see one sample."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from widecov.core.linalg import Array, Indices, blocks
+from widecov.core.sample import Sample
+
+ViewName = Literal["raw", "standard", "robust", "floored"]
+
+_ROBUST_CAP = 2.5  # standard deviations
+_FLOOR = 0.03  # of the mean variance
+_CANDIDATES = 48
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The sample in units of `scale`. Whatever a variance there lacks of 1 is its own noise."""
+
+    sample: Sample
+    scale: Array  # p
+    memo: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def correlation(self) -> Array:
+        correlation = self.sample.values.T @ self.sample.values
+        correlation /= self.sample.m
+        np.fill_diagonal(correlation, 1)
+        return correlation
+
+    @cached_property
+    def strongest(self) -> Indices:
+        """For each variable the others that are most correlated with it, the strongest first."""
+        p, found = self.sample.p, []
+        for block in blocks(p, 128):
+            weakness = -np.abs(self.correlation[block])
+            np.fill_diagonal(weakness[:, block], 1)
+            some = np.argpartition(weakness, min(_CANDIDATES, p - 1))[:, : min(_CANDIDATES, p - 1)]
+            some.sort()
+            order = np.argsort(np.take_along_axis(weakness, some, 1), kind="stable")
+            found.append(np.take_along_axis(some, order, 1))
+        return np.concatenate(found)
+
+
+def _raw(sample: Sample) -> View:
+    unit = np.sqrt(sample.variances.mean())
+    return View(sample.with_values(sample.values / unit), np.full(sample.p, unit))
+
+
+def _standard(sample: Sample) -> View:
+    """Unit variances. A cell beyond what any Gaussian one would reach says nothing of the others.
+
+    Series that once jumped together may next jump apart, so such a jump counts as noise.
+    """
+    standard = sample.standardized()
+    cap = max(np.sqrt(2 * np.log(sample.n * sample.p)), _ROBUST_CAP)
+    return View(standard.clipped(cap), standard.units)
+
+
+def _robust(sample: Sample) -> View:
+    """Heavy tails evened out, by sample and by cell, and the scales pulled toward each other."""
+    standard, even = _standard(sample), sample.evened().standardized()
+    clipped = even.clipped(_ROBUST_CAP).standardized()
+    # Halfway to the robust scales, since held-out samples have the heavy tails too.
+    logs = np.log(standard.scale * even.units * clipped.units) / 2
+    kept = logs.var() / (logs.var() + 0.5 / sample.degrees)  # the sampling error of each
+    scale = np.exp(logs.mean() + kept * (logs - logs.mean()))
+    return View(clipped.with_values(clipped.values * np.sqrt(standard.sample.variances)), scale)
+
+
+def _floored(sample: Sample) -> View:
+    """For variables in common units, of which some hardly moved but yet may."""
+    standard, scale = (
+        _standard(sample),
+        np.sqrt(sample.variances + _FLOOR * sample.variances.mean()),
+    )
+    return View(sample.with_values(standard.sample.values * (standard.scale / scale)), scale)
+
+
+VIEWS: dict[ViewName, Callable[[Sample], View]] = {
+    "raw": _raw,
+    "standard": _standard,
+    "robust": _robust,
+    "floored": _floored,
+}

@@ -1,0 +1,62 @@
+"""The weights under which held-out samples are most likely.
+
+For W = Σ wₖWₖ, the log-likelihood of a cell is, but for a constant,
+
+    mean over variables j of log(Σₖ wₖ Wₖ[j, j]) − ½ wᵀ G w,
+
+where G holds the mean products of the members' whitened rows. That is concave in w.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+
+from widecov.core.linalg import Array, Indices, add_to_diagonal
+
+_RIDGE = 1e-6  # makes the answer unique where members coincide
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the folds say of K members."""
+
+    diagonals: Array  # K × (folds · p)
+    shares: Array  # folds · p: each column's share of the held-out cells
+    gram: Array  # K × K
+
+    def of(self, members: Indices) -> "Evidence":
+        return Evidence(self.diagonals[members], self.shares, self.gram[np.ix_(members, members)])
+
+    def score(self, weights: Array) -> float:
+        with np.errstate(divide="ignore"):
+            log_det = self.shares @ np.log(weights @ self.diagonals)
+        return float(log_det - (weights @ self.gram @ weights + np.log(2 * np.pi)) / 2)
+
+    def best_weights(self, smallest_share: float) -> Array:
+        """Zero for a member that would add less than that share."""
+        sizes = np.sqrt(np.diagonal(self.gram))
+        gram = add_to_diagonal(self.gram / sizes / sizes[:, None], _RIDGE)
+        unit = Evidence(self.diagonals / sizes[:, None], self.shares, gram)
+        kept = np.flatnonzero(unit._newton() >= min(smallest_share, 0.5 / len(sizes)))
+        weights = np.zeros(len(sizes))
+        weights[kept] = unit.of(kept)._newton() / sizes[kept]
+        return weights
+
+    def _newton(self) -> Array:
+        """Each step is the best of a quadratic model over w ≥ 0, halved until it gains."""
+        weights = np.full(len(self.gram), 1 / len(self.gram))
+        for _ in range(100):
+            ratios = self.diagonals / (weights @ self.diagonals)
+            slope = ratios @ self.shares - self.gram @ weights
+            upper = np.linalg.cholesky((ratios * self.shares) @ ratios.T + self.gram, upper=True)
+            target = upper @ weights + solve_triangular(upper, slope, trans="T")
+            step = nnls(upper, target, maxiter=1000)[0] - weights
+            gain, before = slope @ step, self.score(weights)
+            while slope @ step > 1e-10 and self.score(weights + step) < before:
+                step /= 2
+            weights = np.maximum(weights + step, 0)
+            if gain < 1e-14:
+                break
+        return weights

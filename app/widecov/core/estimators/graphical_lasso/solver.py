@@ -1,0 +1,135 @@
+"""Maximise log det Θ − tr(RΘ) − penalty · Σᵢ≠ⱼ |Θᵢⱼ|, for a correlation matrix R.
+
+The method is ADMM, written as a fixed point of one matrix and sped up by Anderson's extrapolation.
+Its smooth step is solved exactly in the eigenvectors, so that step is always positive definite and
+a few dominant eigenvalues, which stall coordinate descent, do not slow it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from widecov.core.linalg import Array, add_to_diagonal, invert_upper
+from widecov.guard import checkpoint
+
+_STEP = 0.03  # over the squared penalty, as the eigenvalues of Θ grow with its inverse
+_ROUGH = 2e-2  # the relative change at which a rough solution stops
+_EXACT = 1e-6  # over the penalty: how closely the optimality conditions must hold
+_MEMORY = 8
+_CHECK_EVERY = 5
+MOST_STEPS = 3000
+
+
+@dataclass(frozen=True)
+class Solution:
+    precision: Array  # positive definite
+    pull: Array  # Θ⁻¹ − R as the solver has it, over the penalty; a warm start needs both
+    gap: float = 0.0  # the duality gap: the objective is within this of its maximum
+    converged: bool = True
+
+    @classmethod
+    def diagonal(cls, correlation: Array) -> "Solution":
+        """The solution for any penalty above the largest correlation."""
+        off = correlation - np.eye(len(correlation))
+        return cls(np.eye(len(off)), -off / max(np.abs(off).max(), 1e-300))
+
+
+def solve(correlation: Array, penalty: float, start: Solution, *, rough: bool) -> Solution:
+    """A `rough` solution has no exact zeros and no gap, and serves to score or to start from.
+
+    Variables that no chain of correlations above the penalty joins are independent (Witten,
+    Friedman and Simon 2011), so each connected component is solved alone.
+    """
+    precision = np.eye(len(correlation))
+    pull = add_to_diagonal(-correlation, 1) / penalty
+    gap, converged = 0.0, True
+    _, labels = connected_components(np.abs(correlation) > penalty, directed=False)
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        block = np.ix_(*[np.flatnonzero(labels == label)] * 2)
+        warm = Solution(start.precision[block], start.pull[block])
+        part = _solve_connected(correlation[block], penalty, warm, rough=rough)
+        precision[block], pull[block] = part.precision, part.pull
+        gap, converged = gap + part.gap, converged and part.converged
+    return Solution(precision, pull, gap, converged)
+
+
+def _solve_connected(
+    correlation: Array, penalty: float, start: Solution, *, rough: bool
+) -> Solution:
+    step = _STEP / penalty**2
+    threshold = step * penalty
+    point = start.precision + threshold * start.pull
+    history = _Anderson(point.size)
+    for count in range(1, MOST_STEPS + 1):
+        checkpoint()
+        pull = np.clip(point, -threshold, threshold)
+        np.fill_diagonal(pull, 0)
+        sparse = point - pull
+        values, vectors = np.linalg.eigh(sparse - pull - step * correlation)
+        # The positive root of θ − step / θ = value, written so that it does not cancel.
+        root = (np.abs(values) + np.sqrt(values**2 + 4 * step)) / 2
+        vectors *= np.sqrt(np.where(values > 0, root, step / root))
+        smooth = vectors @ vectors.T
+        change = smooth - sparse
+        if rough and (
+            count == MOST_STEPS or np.linalg.norm(change) < _ROUGH * np.linalg.norm(smooth)
+        ):
+            return Solution(smooth, pull / threshold)
+        if not count % _CHECK_EVERY and np.abs(change).max() < _EXACT * threshold:
+            violation, gap = certificate(correlation, penalty, sparse)
+            if violation <= _EXACT * penalty:
+                return Solution(sparse, pull / threshold, gap)
+        point = history.next(point, change)
+    sparse = add_to_diagonal(sparse, max(0.0, 1e-3 - np.linalg.eigvalsh(sparse)[0]))
+    return Solution(sparse, pull / threshold, certificate(correlation, penalty, sparse)[1], False)
+
+
+def certificate(correlation: Array, penalty: float, precision: Array) -> tuple[float, float]:
+    """The worst violation of the optimality conditions, and the duality gap."""
+    try:
+        upper = np.linalg.cholesky(precision, upper=True)
+    except np.linalg.LinAlgError:
+        return np.inf, np.inf
+    root = invert_upper(upper)
+    excess = root @ root.T - correlation
+    signs = np.sign(precision)
+    allowed = np.where(signs, penalty * signs, np.clip(excess, -penalty, penalty))
+    np.fill_diagonal(allowed, 0)
+    # R + allowed is a point of the dual problem, and so bounds the objective if it is definite.
+    sign, dual = np.linalg.slogdet(correlation + allowed)
+    log_det = 2 * np.log(np.diagonal(upper)).sum()
+    gap = np.vdot(correlation + allowed, precision) - len(precision) - log_det - dual
+    return float(np.abs(excess - allowed).max()), max(float(gap), 0.0) if sign > 0 else np.inf
+
+
+class _Anderson:
+    """The combination of the last few steps whose change is least."""
+
+    def __init__(self, size: int) -> None:
+        self._moves, self._turns = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
+        self._gram = np.zeros((_MEMORY, _MEMORY))
+        self._count = 0
+        self._last: tuple[Array, Array] | None = None
+
+    def next(self, point: Array, change: Array) -> Array:
+        plain, last = point + change, self._last
+        if (
+            last is not None
+            and self._count
+            and np.vdot(change, change) > 4 * np.vdot(last[1], last[1])
+        ):
+            self._count, self._last = 0, None  # it overshot, so go back to the last plain step
+            return last[0]
+        self._last = plain, change
+        if last is None:
+            return plain
+        slot, self._count = self._count % _MEMORY, self._count + 1
+        self._moves[slot], self._turns[slot] = (plain - last[0]).ravel(), (change - last[1]).ravel()
+        known = slice(min(self._count, _MEMORY))
+        self._gram[slot, known] = self._gram[known, slot] = self._turns[known] @ self._turns[slot]
+        gram = self._gram[known, known]
+        gram = gram + (1e-10 * np.trace(gram) + 1e-300) * np.eye(len(gram))
+        mixture = np.linalg.solve(gram, self._turns[known] @ change.ravel())
+        better: Array = plain - (mixture @ self._moves[known]).reshape(plain.shape)
+        return (better + better.T) / 2

@@ -1,0 +1,72 @@
+"""A full triangular factor of the precision."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from widecov.core.forms.base import Factors, Form
+from widecov.core.linalg import Array, column_squares, invert_upper, mirror_upper, row_squares
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened(Form):
+    """Σ⁻¹ = U Uᵀ, so that x U is white for a row x. U is the transpose of the whitener W."""
+
+    upper: Array  # p × p, upper triangular with a positive diagonal
+
+    @property
+    def size(self) -> int:
+        return len(self.upper)
+
+    @property
+    def is_dense(self) -> bool:
+        return True
+
+    @cached_property
+    def _root(self) -> Array:
+        """Σ = rootᵀ root"""
+        return invert_upper(self.upper)
+
+    def log_det(self) -> float:
+        return -2 * float(np.log(np.diagonal(self.upper)).sum())
+
+    def diagonal(self) -> Array:
+        return column_squares(self._root)
+
+    def multiply(self, rows: Array) -> Array:
+        return rows @ self._root.T @ self._root
+
+    def solve(self, rows: Array) -> Array:
+        return rows @ self.upper @ self.upper.T
+
+    def mahalanobis(self, rows: Array) -> Array:
+        return row_squares(rows @ self.upper)
+
+    def dense(self) -> Array:
+        return mirror_upper(self._root.T @ self._root)
+
+    def inverse(self) -> Array:
+        return mirror_upper(self.upper @ self.upper.T)
+
+    def factors(self, scale: Array | None = None) -> Factors:
+        upper = self.upper if scale is None else self.upper / scale[:, None]
+        diagonal, band = np.diagonal(upper), np.zeros_like(upper)
+        for lag in range(self.size):
+            band[lag, : self.size - lag] = np.diagonal(upper, lag) / diagonal[lag:]
+        return {"precision_band": band, "residual_variances": diagonal**-2.0}
+
+
+@dataclass(frozen=True, eq=False)
+class ExactPrecision(Whitened):
+    """Keeps the precision itself too, whose zeros the product of its factors would blur."""
+
+    matrix: Array
+
+    def inverse(self) -> Array:
+        return self.matrix.copy()
+
+
+def upper_root(precision: Array) -> Array:
+    """Upper triangular U with U Uᵀ = `precision`: its Cholesky factor, from the last row up."""
+    return np.ascontiguousarray(np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1])

@@ -1,0 +1,164 @@
+"""Filling gaps by stochastic EM, so that the completed matrix suits every method.
+
+Each round draws a fold's gaps from their distribution given its observed cells, under a small blend
+that is fitted on the other folds. A fit that had seen a row would confirm whatever filled it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.estimators.blend.committee import Committee, Member
+from widecov.core.estimators.blend.low_rank import LowRank
+from widecov.core.estimators.blend.regressions import Band, Neighbours
+from widecov.core.estimators.blend.whiteners import Explicit, Whitener
+from widecov.core.estimators.cross_validated import CrossValidated
+from widecov.core.estimators.factor import Factor
+from widecov.core.folds import FEWEST_SAMPLES, FOLDS, contiguous_folds
+from widecov.core.linalg import Array, row_squares
+from widecov.core.sample import prepare
+from widecov.errors import UnusableError
+from widecov.guard import checkpoint
+
+_MEMBERS: tuple[Member, ...] = (
+    ("standard", LowRank(CrossValidated())),
+    ("standard", LowRank(Factor(rank=2))),
+    ("standard", LowRank(Factor(rank=8))),
+    ("standard", Band(2)),
+    ("standard", Band(9)),
+    ("standard", LowRank(CrossValidated(), after=Band(3))),
+)
+_NEIGHBOURS: tuple[Member, ...] = (
+    ("standard", Neighbours(8, 0.01)),
+    ("standard", Neighbours(4, 0.02, orders=4)),
+)
+_FEW_VARIABLES = 400  # up to which p × p matrices are small, and quicker than the structures
+_FEWEST_ROUNDS, _MOST_ROUNDS, _CELLS = 4, 20, 1e6  # as many rounds as go over that many cells
+_SMALLEST_SHARE = 0.05
+_PARAMETERS = 10  # about how many are fitted for each variable
+_MOST_DOUBT = 0.5
+_MOST_STEPS, _TOLERANCE = 200, 1e-3
+
+
+def operations(n: int, p: int) -> float:
+    one_fold = 3 * CrossValidated().operations(n, p) + 300.0 * n * p * min(n, p) / FOLDS + 3e8
+    return _rounds(n, p) * FOLDS * one_fold
+
+
+def _rounds(n: int, p: int) -> int:
+    return int(np.clip(_CELLS / (n * p), _FEWEST_ROUNDS, _MOST_ROUNDS))
+
+
+def completed(data: Array, weights: Array | None, center: bool) -> Array:
+    """A copy of `data` (n × p) with no NaN. Each variable must have two values."""
+    gaps, random = np.isnan(data), np.random.default_rng(0)
+    n, p = data.shape
+    # Measured from an observed value, so that a constant variable stays exactly constant.
+    origin = np.nanmax(data, axis=0) * center
+    values = data - origin.astype(np.float64)
+    mean = np.nanmean(values, axis=0) * center
+    spread = np.sqrt(np.nanmean((values - mean) ** 2, axis=0))
+    doubt = _doubt(values - mean, spread)
+    np.copyto(values, mean + spread * random.standard_normal((n, p)), where=gaps)
+    gaps &= spread > 0
+
+    committee = Committee(_MEMBERS + _NEIGHBOURS * (p <= _FEW_VARIABLES))
+    rounds = _rounds(n, p) if gaps.any() and n >= FEWEST_SAMPLES else 0
+    expected = values.copy()
+    for number in range(rounds):
+        if not number % 2:
+            evidence = committee.evidence(prepare(values, center=center, weights=weights))
+            if evidence is None:
+                break
+            mixture = committee.weights(evidence, _SMALLEST_SHARE)
+        # In the later rounds the expected values are averaged, which stills the chain's wandering.
+        pace = 1 / max(1, number + 1 - rounds // 2)
+        # Interleaved folds let a row's neighbours in time inform it; contiguous ones, which come
+        # last, keep that from making the draws too sure.
+        interleaved = [np.arange(start, n, FOLDS) for start in range(min(n, FOLDS))]
+        for rows in contiguous_folds(n, weights) if (rounds - number) % 2 else interleaved:
+            others = np.delete(np.arange(n), rows)
+            rows = rows[gaps[rows].any(axis=1)]
+            if not len(rows):
+                continue
+            try:
+                own = None if weights is None else weights[others]
+                train = prepare(values[others], center=center, weights=own)
+            except UnusableError:
+                continue  # all the variation lies in this fold
+            if whitener := committee.summed(train, mixture):
+                draw = _Draw.of(whitener, values[rows] - train.mean, gaps[rows], random)
+                expected[rows] += pace * (draw.expected + train.mean - expected[rows])
+                drawn = (
+                    expected[rows] + draw.noise + (number == rounds - 1) * doubt * draw.own_noise
+                )
+                values[rows] = np.where(gaps[rows], drawn, values[rows])
+    return np.where(np.isnan(data), values + origin, data)
+
+
+def _doubt(deviations: Array, spread: Array) -> Array:
+    """How much to widen each variable's last draw, since its model rests on few observations.
+
+    Earlier draws get none, or the next round would learn it as variance and widen it again.
+    """
+    products = np.nansum(deviations[1:] * deviations[:-1], axis=0)
+    count = np.count_nonzero(~np.isnan(deviations), axis=0)
+    pairs = np.count_nonzero(~np.isnan(deviations[1:] + deviations[:-1]), axis=0)
+    memory = np.minimum((products / np.maximum(pairs * spread**2, 1e-300)) ** 2, 0.9)
+    # Bartlett's count: samples that resemble the one before say less.
+    count = count * (1 - memory) / (1 + memory)
+    return np.asarray(np.minimum(np.sqrt(1 + _PARAMETERS / count) - 1, _MOST_DOUBT))
+
+
+@dataclass(frozen=True)
+class _Draw:
+    expected: Array  # k × p: the rows, with each gap at its mean given the observed cells
+    noise: Array  # k × p: a draw about that, and zero where observed
+    own_noise: Array  # the part of each cell's noise that the rest of its row does not predict
+
+    @classmethod
+    def of(
+        cls, whitener: Whitener, rows: Array, gaps: NDArray[np.bool_], random: np.random.Generator
+    ) -> "_Draw":
+        """The gaps that bring W x closest to white noise are a draw from their distribution."""
+        k, p = rows.shape
+        if p <= _FEW_VARIABLES:
+            whitener = Explicit(upper := whitener.upper())
+            precisions = row_squares(upper)
+        else:
+            probes = whitener.apply_transposed(random.choice([-1.0, 1.0], (32, p)))
+            precisions = np.mean(probes**2, axis=0)
+        both, zeros = np.vstack([rows, np.zeros((k, p))]), np.zeros((k, p))
+        targets = np.vstack([zeros, random.standard_normal((k, p))])
+        white = targets - _least_squares(
+            whitener, both, targets, np.vstack([gaps / precisions] * 2)
+        )
+        # A row that is wild where it was observed is as wild in its gaps.
+        observed = np.count_nonzero(~gaps, axis=1)
+        size = np.sqrt((row_squares(np.clip(white[:k], -3, 3)) + 4) / (observed + 4))[:, None]
+        noise = size * both[k:]
+        return cls(both[:k], noise, size * whitener.apply_transposed(white[k:]) / precisions)
+
+
+def _least_squares(whitener: Whitener, rows: Array, targets: Array, steps: Array) -> Array:
+    """Move `rows`, in place and only where `steps` is not 0, to bring W x nearest to `targets`.
+
+    By conjugate gradients, which need only products with W. Returns what is left.
+    """
+    residuals = targets - whitener.apply(rows)
+    direction, before = np.zeros_like(rows), np.ones(len(rows))
+    enough = _TOLERANCE * np.count_nonzero(steps, axis=1)
+    for _ in range(_MOST_STEPS):
+        checkpoint()
+        slope = whitener.apply_transposed(residuals)
+        squares = np.einsum("ij,ij,ij->i", slope, slope, steps)
+        if np.all(squares <= enough):
+            break
+        direction = slope * steps + (squares / before)[:, None] * direction
+        image = whitener.apply(direction)
+        length = (squares / np.maximum(row_squares(image), 1e-300))[:, None]
+        rows += length * direction
+        residuals -= length * image
+        before = np.maximum(squares, 1e-300)
+    return residuals

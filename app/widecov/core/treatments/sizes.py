@@ -1,0 +1,53 @@
+"""Each sample's own size. Heavy-tailed samples are Gaussian ones, each scaled by its size."""
+
+import numpy as np
+
+from widecov.core.linalg import Array
+from widecov.guard import checkpoint
+
+_ROUNDS = 4
+_RIDGES = np.geomspace(1e-3, 100, 16)  # over the mean non-null eigenvalue
+_GAUSSIAN_SPREAD = 2.5  # over p: the variance of log-distances that Gaussian samples show
+_SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
+
+
+def sample_sizes(rows: Array, centered: bool) -> Array:
+    """n sizes with median 1, for `rows` (n × p) in comparable units."""
+    n, p = rows.shape
+    logs = np.zeros(n)  # of the squared sizes
+    for _ in range(_ROUNDS if n > 2 + centered else 0):
+        checkpoint()
+        logs += np.log(_left_out_distances(rows, np.exp(-logs), centered))
+        logs = np.maximum(logs - np.median(logs), 2 * np.log(_SMALLEST_SQUARE))
+        logs *= 1 - _GAUSSIAN_SPREAD / max(p * logs.var(), _GAUSSIAN_SPREAD)
+        logs = np.maximum(logs, np.log(_SMALLEST_SQUARE))
+        if not logs.any():
+            break
+    sizes: Array = np.exp(logs / 2)
+    return sizes
+
+
+def _left_out_distances(rows: Array, weights: Array, centered: bool) -> Array:
+    """Each weighted row's squared distance under a ridge estimate made without it.
+
+    All follow from the rows' leverages h, as h / (1 − h). The ridge is the one under which the
+    typical row's direction is most likely.
+    """
+    n, p = rows.shape
+    shares = weights / weights.sum() * centered
+    even = rows - shares @ rows
+    even *= np.sqrt(weights)[:, None]
+    if n <= p:
+        values, vectors = np.linalg.eigh(even @ even.T)
+        squares = vectors**2 * np.maximum(values, 0)
+    else:
+        values, vectors = np.linalg.eigh(even.T @ even)
+        squares = np.square(even @ vectors, out=even)
+    values = np.maximum(values, 0)[:, None]
+    ridges = values.mean() * _RIDGES
+    leverages = np.clip(squares @ (1 / (values + ridges)) / (1 - shares[:, None]), 1e-30, 1 - 1e-12)
+    distances = leverages / (1 - leverages)
+    log_dets = np.log1p(values / ridges).sum(axis=0) + p * np.log(ridges) + np.log1p(-leverages)
+    likelihoods = -log_dets - p * np.log(distances)
+    best = np.median(likelihoods - likelihoods[:, -1:], axis=0).argmax()
+    return np.asarray(distances[:, best])

@@ -1,0 +1,48 @@
+"""The protocol by which methods meet ten open-source peers on twelve real data sets.
+
+peer_scores.csv holds the peers' held-out log-likelihoods on these very splits.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from tests.support.data import fit
+
+PEERS = pd.read_csv(Path(__file__).with_name("peer_scores.csv"))
+NAMES = (
+    *("sp500", "tse", "crypto", "fredmd", "eeg", "colon"),
+    *("spi", "usps", "sonar", "gasoline", "sst", "traffic"),
+)
+
+
+def middle_columns(folder, name, width=200):
+    data = np.load(Path(folder, f"{name}.npy")).astype(float)
+    start = max(0, (data.shape[1] - width) // 2)
+    return data[:, start : start + width]
+
+
+def splits(folder, name, width=200):
+    """Six pairs of training and test rows: windows of a long series, or else shuffles."""
+    data, entry = middle_columns(folder, name, width), PEERS[PEERS["data"] == name].iloc[0]
+    spare = len(data) - entry.train - entry.test
+    for index in range(6):
+        if entry.series and spare > 0:
+            rows = data[index * spare // 5 :]
+        else:
+            rows = data[np.random.default_rng(index).permutation(len(data))]
+        yield rows[: entry.train], rows[entry.train : entry.train + entry.test]
+
+
+def score(method, train, test, **options):
+    """Log-likelihood per sample and variable."""
+    form = fit(method, train, **options).form
+    return form.log_likelihood(test - train.mean(axis=0)).mean() / train.shape[1]
+
+
+def margin(name, scores):
+    """The median lead over the splits, against the peer that makes it smallest; and that peer."""
+    peers = PEERS[PEERS["data"] == name]
+    leads = np.median(np.asarray(scores) - peers.filter(like="split_").to_numpy(), axis=1)
+    return leads.min(), peers["peer"].iloc[leads.argmin()]

@@ -1,0 +1,87 @@
+"""`graphical_lasso` on the league's 72 splits, beside scikit-learn. The argument is the folder."""
+
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from sklearn.covariance import GraphicalLassoCV, graphical_lasso
+
+from benchmarks import league
+from benchmarks.report import row, table, verdict
+from tests.support import literal
+from tests.support.data import fit
+from widecov.threads import blas_threads
+
+
+def standardised(train):
+    varying = train[:, train.std(axis=0) > 0]
+    return (varying - varying.mean(axis=0)) / varying.std(axis=0, ddof=1)
+
+
+def seconds(work):
+    started = time.perf_counter()
+    return work(), time.perf_counter() - started
+
+
+def one_split(case):
+    """The peer is slow, so it runs on each data set's first split only."""
+    train, with_peer = case
+    with blas_threads(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        data = standardised(train)
+        estimate, ours = seconds(lambda: fit("graphical_lasso", data))
+        precision, penalty = estimate.form.precision, estimate.parameters["penalty"]
+        correlation = np.corrcoef(data.T)
+        found = {
+            "ours": ours,
+            "violation": literal.lasso_violation(correlation, precision, penalty),
+        }
+        found |= {"gap": estimate.parameters["duality_gap"]}
+        if not with_peer:
+            return found
+        started = time.perf_counter()
+        try:
+            GraphicalLassoCV().fit(data)
+            found["theirs"] = time.perf_counter() - started
+        except FloatingPointError:
+            pass
+        caught.clear()
+        try:
+            _, theirs = graphical_lasso(correlation, penalty, tol=1e-6, enet_tol=1e-9, max_iter=200)
+        except FloatingPointError:
+            return found
+        if not caught:
+            found["difference"] = np.abs(theirs - precision).max() / np.abs(precision).max()
+        return found
+
+
+def main(folder):
+    cases = [
+        (train, index == 0)
+        for name in league.NAMES
+        for index, (train, _) in enumerate(league.splits(folder, name))
+    ]
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(one_split, cases))
+    table("first split", "`graphical_lasso`, s", "`GraphicalLassoCV`, s", "difference", "target")
+    for name, found in zip(league.NAMES, results[::6], strict=True):
+        theirs, difference = found.get("theirs"), found.get("difference")
+        row(
+            name,
+            f"{found['ours']:.1f}",
+            f"{theirs:.1f}" if theirs else "failed",
+            "the peer did not converge" if difference is None else f"{difference:.0e}",
+            verdict(theirs / found["ours"], least=3) if theirs else "none",
+        )
+    worst = max(found["violation"] for found in results)
+    table(f"over all {len(results)} splits", "value", "target")
+    row("worst violation of the optimality conditions", f"{worst:.0e}", verdict(worst, most=1e-6))
+    row("largest duality gap", f"{max(found['gap'] for found in results):.0e}", "none")
+    row("longest fit, s", f"{max(found['ours'] for found in results):.1f}", "none")
+
+
+if __name__ == "__main__":
+    for folder in sys.argv[1:]:
+        main(folder)
