@@ -1,5 +1,5 @@
 FROM python:3.12-slim AS build
-# EXTRAS=[dask] for a server, scheduler or worker on a Dask cluster.
+# EXTRAS=[dask] for a server, scheduler or worker on a Dask cluster; [postgres] for replicas.
 ARG EXTRAS=
 WORKDIR /source
 COPY pyproject.toml README.md constraints.txt ./

@@ -4,7 +4,7 @@ PORT ?= 8000
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test lint openapi clients bench bench-accuracy bench-study bench-load pins
+.PHONY: run test lint openapi clients bench bench-accuracy bench-study bench-load bench-models pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
@@ -43,6 +43,10 @@ bench-study: .venv/.test
 bench-load: .venv/.test
 	$(BIN)/python -m benchmarks.load
 	$(BIN)/python -m benchmarks.impatience
+
+bench-models: .venv/.test
+	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.kills
 
 # Run under Python 3.11, the oldest supported.
 pins: $(BIN)/python

@@ -1,14 +1,28 @@
 # One container:  docker compose up
 # With a cluster: WIDECOV_DASK_SCHEDULER=tcp://scheduler:8786 \
 #                   docker compose --profile dask up --scale worker=4
+# With replicas:  POSTGRES_PASSWORD=... docker compose --profile replicas up proxy
 
 x-image: &image
   build:
     context: .
     args:
-      EXTRAS: "[dask]"
+      EXTRAS: "[dask,postgres]"
   init: true
   restart: unless-stopped
+
+x-replica: &replica
+  <<: *image
+  profiles: [replicas]
+  environment:
+    WIDECOV_API_KEYS: ${WIDECOV_API_KEYS:-}
+    WIDECOV_DASK_SCHEDULER: ${WIDECOV_DASK_SCHEDULER:-}
+    WIDECOV_DATABASE_URL: postgresql://widecov@postgres/widecov
+    PGPASSWORD: ${POSTGRES_PASSWORD:-}
+  depends_on:
+    postgres:
+      condition: service_healthy
+  stop_grace_period: 40s
 
 services:
   widecov:
@@ -38,5 +52,34 @@ services:
     healthcheck:
       disable: true
 
+  # Its port is not published. It refuses to start without a password.
+  postgres:
+    image: postgres:17
+    profiles: [replicas]
+    restart: unless-stopped
+    environment:
+      POSTGRES_USER: widecov
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:-}
+    volumes:
+      - postgres:/var/lib/postgresql/data
+    healthcheck:
+      test: ["CMD", "pg_isready", "--host", "127.0.0.1", "--username", "widecov"]
+      interval: 2s
+      retries: 30
+
+  replica-1: *replica
+  replica-2: *replica
+
+  proxy:
+    image: nginx:1.28
+    profiles: [replicas]
+    restart: unless-stopped
+    ports:
+      - "127.0.0.1:8080:8080"
+    volumes:
+      - ./deploy/nginx.conf:/etc/nginx/conf.d/default.conf:ro
+    depends_on: [replica-1, replica-2]
+
 volumes:
   jobs:
+  postgres:

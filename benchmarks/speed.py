@@ -103,9 +103,9 @@ def in_process():
     return ours / floor, floor
 
 
-def post(connection, body, content_type, query=""):
+def post(connection, body, content_type, query="", route="/v1/estimate"):
     """With http.client, which takes least from the two cores that the servers share."""
-    connection.request("POST", f"/v1/estimate?{query}", body, {"Content-Type": content_type})
+    connection.request("POST", f"{route}?{query}", body, {"Content-Type": content_type})
     reply = connection.getresponse()
     content = reply.read()
     assert reply.status == 200, content

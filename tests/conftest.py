@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
+from tests.support import postgres as postgresql
 from tests.support.server import Server
 from widecov.threads import blas_threads
 
@@ -53,3 +54,17 @@ def browser(missing_tool):
         missing_tool("Chromium is not on PATH; install it, or name it in CHROMIUM")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+
+
+@pytest.fixture(scope="session")
+def postgres(missing_tool):
+    if not postgresql.programs():
+        missing_tool(postgresql.ABSENT)
+    with postgresql.Postgres() as instance:
+        yield instance
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def database_url(request):
+    """None for SQLite."""
+    return None if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()

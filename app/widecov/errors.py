@@ -35,6 +35,10 @@ class NotAcceptableError(WidecovError):
     status = 406
 
 
+class ConflictError(WidecovError):
+    status = 409
+
+
 class LimitError(WidecovError):
     status = 413
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from widecov.errors import LimitError
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -43,8 +45,14 @@ class Guard:
     def claim(self, size: int) -> None:
         """Called before `size` more bytes are allocated, while the input is being read."""
 
+    def check(self, cost: Cost) -> None:
+        """Raises LimitError if `admit` could never accept this. Reserves nothing."""
+
     def allows(self, cost: Cost) -> bool:
-        """Whether `admit` could ever accept this, for work that can choose to do less."""
+        try:
+            self.check(cost)
+        except LimitError:
+            return False
         return True
 
     def admit(self, cost: Cost) -> None:

@@ -1,8 +1,10 @@
 """What each output is, for code that names or labels outputs without computing them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 VARIABLES = "variables"
+DEFAULT_OUTPUTS = ("covariance", "precision")
 ROW_ARRAYS = ("points", "rhs")
 
 
@@ -45,3 +47,12 @@ FACTOR_PARTS = {
     "covariance_band": Output((None, VARIABLES)),
     "residual_variances": Output((VARIABLES,)),
 }
+
+
+def implied_outputs(arrays: Collection[str]) -> list[str]:
+    """What someone who sends these arrays, and names no outputs, is after."""
+    return [
+        next(name for name, output in OUTPUTS.items() if output.needs == array)
+        for array in ROW_ARRAYS
+        if array in arrays
+    ]

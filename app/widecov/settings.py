@@ -11,10 +11,12 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     SecretStr,
+    ValidationError,
     field_validator,
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
+from widecov.errors import UnusableError
 from widecov.machine import available_cores, available_memory
 
 
@@ -24,6 +26,7 @@ class Settings(BaseSettings):
     )
 
     data_dir: Path = Path("widecov-data")
+    database_url: SecretStr | None = None
     api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     root_path: str = ""
@@ -46,6 +49,7 @@ class Settings(BaseSettings):
     simulation_workers: NonNegativeInt = Field(default_factory=available_cores)
     job_retention_days: PositiveFloat | None = None
     max_queued_jobs: PositiveInt = 100
+    max_model_bytes: PositiveInt = 4 * 2**30
     max_spec_bytes: PositiveInt = 8 * 2**20
     max_simulation_variables: PositiveInt = 2_000
     max_simulation_samples: PositiveInt = 10_000
@@ -69,3 +73,23 @@ class Settings(BaseSettings):
         if not re.fullmatch(r"[\w.~/-]*", value, re.ASCII):
             raise ValueError("must be a path such as /covariance, with no scheme or host")
         return "".join(f"/{part}" for part in value.split("/") if part)
+
+    @field_validator("database_url")
+    @classmethod
+    def _check_database_url(cls, value: SecretStr | None) -> SecretStr | None:
+        if value and not re.match(r"\s*postgres(ql(\+\w+)?)?://", value.get_secret_value()):
+            raise ValueError("must start with postgresql://; leave it unset for SQLite")
+        return value
+
+    @property
+    def postgres_url(self) -> str | None:
+        return self.database_url.get_secret_value() if self.database_url else None
+
+
+def read_settings(**given: Any) -> Settings:
+    """With a wrong one named as its variable, and its value never shown."""
+    try:
+        return Settings(**given)
+    except ValidationError as error:
+        lines = [f"WIDECOV_{str(e['loc'][0]).upper()}: {e['msg']}" for e in error.errors()]
+        raise UnusableError("invalid_setting", "\n".join(lines)) from None

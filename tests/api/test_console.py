@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.data import ROOT
+from tests.support.data import ROOT, npy
 from tests.support.server import Server, ok
 
 expect.set_options(timeout=60_000)
@@ -36,9 +36,12 @@ def upload(page, text):
 
 
 def test_the_example_to_a_download(page, server):
+    posted = []
+    page.on("request", lambda r: r.method == "POST" and posted.append(r.url.split("?")[0]))
     page.goto(server.url)
     page.get_by_role("button", name="Use the example").click()
-    expect(page.locator("#comparison tbody tr")).to_have_count(11)
+    page.get_by_role("button", name="Compare methods").click()
+    expect(page.locator("#comparison tbody tr")).to_have_count(13)
     expect(page.locator("#warnings")).to_contain_text("column 1 ('date')")
     expect(page.locator("#eigenvalues circle")).to_have_count(32)
     corner = "document.querySelector('canvas').getContext('2d').getImageData(0, 0, 1, 1).data"
@@ -46,13 +49,36 @@ def test_the_example_to_a_download(page, server):
 
     page.select_option("#method", "cholesky")
     expect(page.locator("#best-for")).to_contain_text("do not use it for portfolios")
-    with page.expect_download() as download:  # of what is shown, which is still `auto`
+    with page.expect_download() as download:  # of what is shown, which is still `blend`
         page.get_by_role("button", name="Download", exact=True).click()
     example = (ROOT / "examples" / "returns.csv").read_bytes()
     with np.load(download.value.path()) as saved:
         assert (
-            saved["precision"].tolist() == ok(server.estimate(example, method="auto"))["precision"]
+            saved["precision"].tolist() == ok(server.estimate(example, method="blend"))["precision"]
         )
+    assert posted == [f"{server.url}/v1/{route}" for route in ("models", "compare")]
+
+
+def test_6000_variables_are_drawn_and_a_reload_loses_nothing(page, tmp_path):
+    random = np.random.default_rng(0)
+    data = np.repeat(random.normal(size=(40, 6)), 1000, axis=1) + random.normal(size=(40, 6000))
+    with Server(tmp_path) as server:
+        server.finished(server.submit({"preset": "risk_vs_eta", "trials": 1}))
+        page.goto(server.url)
+        page.set_input_files("#file", {"name": "wide.npy", "mimeType": "", "buffer": npy(data)})
+        expect(page.locator("#heat-note")).to_contain_text("400 evenly spaced")
+        page.reload()
+        page.locator("#models").get_by_role("button", name="Open").click()
+        expect(page.locator("#eigenvalues circle")).to_have_count(40)
+        pixel = "document.querySelector('canvas').getContext('2d').getImageData(9, 40, 1, 1).data"
+        assert page.evaluate(f"{pixel}[1]") < 200  # two variables of the first block
+        expect(page.locator("#compare")).to_be_hidden()
+        page.locator("#jobs").get_by_role("button", name="Open").click()
+        expect(page.locator("#study-status")).to_contain_text("6 of 6 trials: succeeded")
+        if folder := os.environ.get("SCREENSHOTS"):
+            page.screenshot(path=f"{folder}/wide.png", full_page=True)
+        page.locator("#models").get_by_role("button", name="Delete").click()
+        expect(page.locator("#models")).to_be_hidden()
 
 
 def test_errors_are_words_and_names_stay_text(page, server):
@@ -100,7 +126,7 @@ def test_a_key_by_keyboard_on_a_narrow_screen(page, tmp_path):
         page.keyboard.type("sesame\n")
         tab_to("example")
         page.keyboard.press("Enter")
-        expect(page.locator("#comparison")).to_be_visible()
+        expect(page.locator("#heat-map")).to_be_visible()
         tab_to("trials")
         page.keyboard.type("2\n")
         expect(page.locator("#study-status")).to_contain_text("36 of 36 trials: succeeded")

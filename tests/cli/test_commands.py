@@ -109,3 +109,25 @@ def test_the_many_variables_example(python):
     lines = printed(python(ROOT / "examples" / "many_variables.py"))
     assert lines["factors"] == "4"
     assert float(lines["agreement with the truth"]) > 0.9
+
+
+def test_models(widecov, server, tmp_path):
+    model = widecov("models", "fit", RETURNS, "-m", "blend", "--half-life", 40).stdout.strip()
+    assert f"{model}  " in widecov("models").stdout.splitlines()[0]
+    assert "blend: 24 samples, 32 variables" in widecov("models", "show", model).stdout
+    widecov("models", "outputs", model, "--points", RETURNS, "-o", "stored.json")
+    widecov(
+        "estimate",
+        RETURNS,
+        "-m",
+        "blend",
+        "--half-life",
+        40,
+        "--points",
+        RETURNS,
+        "-o",
+        "once.json",
+    )
+    assert (tmp_path / "stored.json").read_text() == (tmp_path / "once.json").read_text()
+    assert widecov("models", "delete", model).returncode == 0
+    assert "There is no model" in widecov("models", "show", model).stderr

@@ -154,6 +154,8 @@ def refusals(server):
     replies.append(post("/v1/simulations", json=STUDY | {"seed": 1}, headers=key))
     replies.append(estimate(npz(data=VALUES, sample_weights=-np.ones(9))))
     replies.append(estimate(SMALL, transform="log_returns"))
+    failed = post("/v1/models?method=factor&rank=9", content=SMALL).headers.get("location", "")
+    replies.append(server.http.get(failed + "/outputs"))
     return ((f"refusal {number}", reply) for number, reply in enumerate(replies))
 
 
@@ -164,7 +166,11 @@ def refusals_under_limits(server):
     yield "too_much_work", server.estimate(SMALL, method="auto")
     yield "memory_limit", server.estimate(npy(gaussian(3, 900)))
     yield "not_ready", server.http.get("/readyz")
+    waiting = server.http.post("/v1/models", content=SMALL, headers={"Prefer": "wait=0"})
+    yield "model_not_ready", server.http.get(waiting.headers.get("location", "") + "/outputs")
+    server.http.delete(waiting.headers.get("location", "/outputs"))
     path = server.submit(STUDY)
+    yield "model_quota", server.http.post("/v1/models", content=npy(gaussian(90, 90)))
     yield "queue_full", server.http.post("/v1/simulations", json=STUDY)
 
     head = b"POST /v1/estimate HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer key\r\n"
@@ -205,7 +211,7 @@ def replies(folder):
             found |= {name: observed(reply) for name, reply in cases(server)}
     limits = {"max_body_bytes": 2**22, "memory_budget_bytes": 12 * 2**20, "max_queued_jobs": 1}
     limits |= {"max_request_operations": 1e9, "admission_wait_seconds": 0.1, "stall_seconds": 4}
-    limits["shutdown_seconds"] = 1
+    limits |= {"shutdown_seconds": 1, "max_model_bytes": 50_000}
     nowhere = f"tcp://127.0.0.1:{free_port()}"
     with Server(folder / "tight", api_keys="key", dask_scheduler=nowhere, **limits) as server:
         found |= {name: observed(reply) for name, reply in refusals_under_limits(server)}

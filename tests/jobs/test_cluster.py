@@ -8,7 +8,7 @@ import pytest
 
 from tests.support import dask
 from tests.support.dask import dask_cluster
-from tests.support.data import ROOT
+from tests.support.data import ROOT, gaussian, npy
 from tests.support.server import Server, eventually, free_port, refused
 from tests.support.studies import STUDY, assert_ends_as
 from widecov.release import OtherReleaseError, on_release, release
@@ -29,6 +29,8 @@ def test_dask_from_absent_to_present_to_killed_and_back(tmp_path, undisturbed):
         with dask_cluster(port, tmp_path):
             assert_ends_as(server, first, undisturbed)
             assert readiness().is_success
+            fitted = server.http.get(server.fit(body := npy(gaussian(9, 12))) + "/outputs")
+            assert fitted.content == server.estimate(body).content
             second = server.submit(STUDY)
             server.under_way(second)
         eventually(lambda: readiness().status_code == 503)

@@ -40,16 +40,20 @@ class Server:
 
     cores = available_cores()
 
-    def __init__(self, folder, workers=1, command=None, wrapper=(), **settings):
-        self.folder, self.port = Path(folder), free_port()
+    def __init__(self, folder, workers=1, command=None, wrapper=(), port=None, **settings):
+        self.folder, self.port = Path(folder), port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.folder.mkdir(exist_ok=True)
         self.log = self.folder / f"{self.port}.log"
         environment = {k: v for k, v in os.environ.items() if not k.startswith("WIDECOV_")}
         settings = {"data_dir": self.folder / "data", **settings}
-        environment |= {f"WIDECOV_{key.upper()}": str(value) for key, value in settings.items()}
+        environment |= {
+            f"WIDECOV_{key.upper()}": str(value)
+            for key, value in settings.items()
+            if value is not None
+        }
         command = command or ["widecov", "serve", "--workers", str(workers)]
-        with self.log.open("wb") as log:
+        with self.log.open("ab") as log:
             self.popen = subprocess.Popen(
                 [*wrapper, sys.executable, "-m", *command, "--port", str(self.port)],
                 env=environment,
@@ -101,6 +105,13 @@ class Server:
     def estimate(self, body, content_type=None, **options):
         headers = {"Content-Type": content_type} if content_type else {}
         return self.http.post("/v1/estimate", content=body, headers=headers, params=options)
+
+    def fit(self, body, headers=None, wait=120, **options):
+        """The path of a new model."""
+        headers = {"Prefer": f"wait={wait}", **(headers or {})}
+        reply = self.http.post("/v1/models", content=body, headers=headers, params=options)
+        assert reply.status_code == (201 if wait else 202), reply.text
+        return reply.headers["Location"]
 
     def submit(self, spec, **request):
         reply = self.http.post("/v1/simulations", json=spec, **request)

@@ -15,7 +15,7 @@ from pydantic.alias_generators import to_camel
 from widecov import __version__
 from widecov.api.contract.documentation import complete_openapi
 from widecov.api.contract.problems import install_handlers
-from widecov.api.routes import estimates, probes, simulations
+from widecov.api.routes import estimates, models, probes, simulations
 from widecov.api.state import running
 from widecov.api.telemetry.middleware import Telemetry
 from widecov.api.traffic.manners import Head, Linger, Prefix
@@ -58,7 +58,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         separate_input_output_schemas=False,
         swagger_ui_parameters={"validatorUrl": None},
     )
-    for module in (estimates, simulations, probes):
+    for module in (estimates, models, simulations, probes):
         app.include_router(module.router)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
 

@@ -18,7 +18,7 @@ from widecov.api.telemetry.logs import logging_config
 from widecov.api.traffic.connection import Connection
 from widecov.jobs.database import Database
 from widecov.jobs.local import end_with_parent
-from widecov.settings import Settings
+from widecov.settings import Settings, read_settings
 from widecov.threads import own_the_process
 
 # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, a small request reuses
@@ -50,7 +50,7 @@ def _ensure_temporary_folder(data_dir: Path) -> None:
     try:
         tempfile.gettempdir()
     except FileNotFoundError:
-        (folder := data_dir.resolve() / "scratch").mkdir(exist_ok=True)
+        (folder := data_dir.resolve() / "scratch").mkdir(parents=True, exist_ok=True)
         os.environ["TMPDIR"] = str(folder)
         os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
 
@@ -60,8 +60,8 @@ def serve(host: str, port: int, workers: int, root_path: str | None = None) -> N
     if root_path is not None:
         os.environ["WIDECOV_ROOT_PATH"] = root_path
     # What would stop every worker is said once, here, in plain words.
-    settings = Settings()
-    Database(settings.data_dir).close()
+    settings = read_settings()
+    Database(settings.data_dir, settings.postgres_url).close()
     make_executor(settings).close()
     _ensure_temporary_folder(settings.data_dir)
     with ExitStack() as stack:

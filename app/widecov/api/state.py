@@ -8,13 +8,15 @@ from fastapi import Request
 
 from widecov.api.traffic.admission import MemoryBudget
 from widecov.api.traffic.lanes import Lane, make_lanes
+from widecov.api.traffic.model_cache import ModelCache
 from widecov.jobs.cluster import DaskExecutor
 from widecov.jobs.database import Database
 from widecov.jobs.executor import Executor
 from widecov.jobs.local import LocalExecutor
+from widecov.jobs.models import ModelStore
 from widecov.jobs.queue import ChunkQueue
 from widecov.jobs.runner import Runner
-from widecov.jobs.store import JobStore
+from widecov.jobs.studies import JobStore
 from widecov.machine import available_cores
 from widecov.settings import Settings
 
@@ -25,6 +27,8 @@ class Service:
     budget: MemoryBudget
     lanes: tuple[Lane, ...]
     store: JobStore
+    models: ModelStore
+    cache: ModelCache
     runner: Runner
 
 
@@ -43,12 +47,13 @@ def make_executor(settings: Settings) -> Executor:
 def running(settings: Settings) -> Iterator[Service]:
     share = settings.memory_budget_bytes // settings.server_processes
     lanes = make_lanes(-(-available_cores() // settings.server_processes))
-    with closing(Database(settings.data_dir)) as database:
+    with closing(Database(settings.data_dir, settings.postgres_url)) as database:
         runner = Runner(ChunkQueue(database), make_executor(settings), settings.job_retention_days)
         store = JobStore(database, settings.max_queued_jobs)
+        models = ModelStore(database, settings.max_queued_jobs, settings.max_model_bytes)
         runner.start()
         try:
             budget = MemoryBudget(share, settings.admission_wait_seconds)
-            yield Service(settings, budget, lanes, store, runner)
+            yield Service(settings, budget, lanes, store, models, ModelCache(budget), runner)
         finally:
             runner.stop()

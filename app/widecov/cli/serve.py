@@ -2,7 +2,7 @@
 
 import click
 
-from widecov.errors import WidecovError
+from widecov.cli.connection import plain_errors
 
 
 @click.command()
@@ -13,14 +13,7 @@ from widecov.errors import WidecovError
 def serve(host: str, port: int, workers: int, root_path: str | None) -> None:
     """Run the service. Settings are WIDECOV_* environment variables."""
     # Loaded here, so that the client commands start quickly.
-    from pydantic import ValidationError
+    from widecov.api import launch
 
-    from widecov.api import launch as server
-
-    try:
-        server.serve(host, port, workers, root_path)
-    except ValidationError as error:
-        lines = [f"WIDECOV_{str(e['loc'][0]).upper()}: {e['msg']}" for e in error.errors()]
-        raise click.ClickException("\n".join(lines)) from None
-    except WidecovError as error:
-        raise click.ClickException(error.detail) from None
+    with plain_errors():
+        launch.serve(host, port, workers, root_path)

@@ -1,4 +1,4 @@
-"""`widecov store`"""
+"""`widecov store`. Its modules are loaded late, so that the client commands start quickly."""
 
 from pathlib import Path
 
@@ -9,17 +9,29 @@ from widecov.cli.connection import plain_errors
 
 @click.group()
 def store() -> None:
-    """Look after the store in WIDECOV_DATA_DIR."""
+    """Look after the store that WIDECOV_DATA_DIR or WIDECOV_DATABASE_URL names."""
 
 
 @store.command()
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 def backup(file: Path) -> None:
-    """Copy the SQLite store to FILE. This is safe while servers use it."""
-    # Loaded here, so that the client commands start quickly.
-    from widecov.jobs.backup import back_up
-    from widecov.settings import Settings
+    """Copy the store to FILE, as a SQLite file. This is safe while servers use it."""
+    from widecov.jobs.copying import back_up
+    from widecov.settings import read_settings
 
     with plain_errors():
-        back_up(Settings().data_dir, file)
+        settings = read_settings()
+        back_up(settings.data_dir, settings.postgres_url, file)
     click.echo(f"Saved the store to {file}")
+
+
+@store.command()
+@click.argument("url", envvar="WIDECOV_DATABASE_URL")
+def copy(url: str) -> None:
+    """Copy the SQLite store into the empty PostgreSQL database at URL."""
+    from widecov.jobs.copying import copy_to_postgres
+    from widecov.settings import read_settings
+
+    with plain_errors():
+        count = copy_to_postgres(read_settings(database_url=url).data_dir, url)
+    click.echo(f"Copied {count} jobs and models.")

@@ -14,10 +14,12 @@ from widecov.client._errors import (
     InputError,
     JobFailedError,
     LimitError,
+    NotFittedError,
     NotFoundError,
     TimedOutError,
     UnreachableError,
 )
+from widecov.client._model import Model
 
 __all__ = [
     "ApiError",
@@ -29,6 +31,8 @@ __all__ = [
     "InputError",
     "JobFailedError",
     "LimitError",
+    "Model",
+    "NotFittedError",
     "NotFoundError",
     "TimedOutError",
     "UnreachableError",

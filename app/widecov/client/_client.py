@@ -24,6 +24,7 @@ from widecov.client._errors import (
     shown,
     unexpected,
 )
+from widecov.client._model import Model
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
 _SIMULATIONS = "/v1/simulations"
@@ -99,6 +100,41 @@ class Client:
         arrays = {"data": data, "truth": truth}
         return self._json("POST", "/v1/compare", **as_form(arrays, options | {"methods": methods}))
 
+    def fit(
+        self,
+        /,
+        data: Any,
+        *,
+        truth: Any = None,
+        wait: bool = True,
+        idempotency_key: str | None = None,
+        **options: Any,
+    ) -> Model:
+        """Fit a model that the server keeps. With `wait` off, it may still be queued."""
+        headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+        headers["Prefer"] = f"wait={min(10, (self._timeout or 20) / 2) if wait else 0:.0f}"
+        form = as_form({"data": data, "truth": truth}, options)
+        model = Model(self, self._json("POST", "/v1/models", headers=headers, **form))
+        return model.wait() if wait and model.status != "succeeded" else model
+
+    def model(self, model_id: str) -> Model:
+        return Model(self, self._json("GET", f"/v1/models/{model_id}"))
+
+    def models(self) -> list[Model]:
+        """Newest first, and in outline: `model` gives one in full."""
+        found: list[_Json] = []
+        while True:
+            page = self._json("GET", "/v1/models", params={"limit": 100, "offset": len(found)})
+            found += page["items"]
+            if not page["next"]:
+                return [Model(self, fields) for fields in found]
+
+    def _outputs(self, model_id: str, arrays: _Json, options: _Json) -> Estimate:
+        form = as_form(arrays, options | {"format": "npz"})
+        verb, form = ("POST", form) if form["files"] else ("GET", {"params": form["data"]})
+        reply = self._request(verb, f"/v1/models/{model_id}/outputs", **form)
+        return build_estimate(from_npz(reply), arrays)
+
     def methods(self) -> list[_Json]:
         return list(self._json("GET", "/v1/methods")["methods"])
 
@@ -124,14 +160,24 @@ class Client:
 
         Jobs outlive a restart of the server, so it may be away for `outage` seconds.
         """
+        return self._poll("simulations", {"id": job_id}, timeout, outage, on_progress)
+
+    def _poll(
+        self,
+        kind: str,
+        job: _Json,
+        timeout: float | None,
+        outage: float,
+        on_progress: Callable[[int, int], object] | None = None,
+    ) -> _Json:
         started = answered = time.monotonic()
-        deadline, seen = math.inf if timeout is None else started + timeout, None
+        deadline, seen, job_id = math.inf if timeout is None else started + timeout, None, job["id"]
         while True:
             # One poll may not outlast the wait, though it always gets a second.
             left = min(deadline, answered + outage) - time.monotonic()
             limits = _limits(min(max(left, 1.0), self._timeout or math.inf, _LONGEST_POLL_SECONDS))
             try:
-                job = self._json("GET", f"{_SIMULATIONS}/{job_id}", timeout=limits, retries=0)
+                job = self._json("GET", f"/v1/{kind}/{job_id}", timeout=limits, retries=0)
             except (UnreachableError, TimedOutError, ApiError) as error:
                 if isinstance(error, ApiError) and error.status not in _PASSING_STATUSES:
                     raise
@@ -147,7 +193,7 @@ class Client:
                 if job["status"] in ("failed", "cancelled"):
                     raise JobFailedError(job)
             if time.monotonic() > deadline:
-                raise TimedOutError(f"Simulation {job_id} has not finished after {timeout:g} s.")
+                raise TimedOutError(f"Job {job_id} has not finished after {timeout:g} s.")
             time.sleep(_POLL_SECONDS)
 
     def results_csv(self, job_id: str) -> str:
@@ -190,7 +236,7 @@ class Client:
                 raise unexpected(reply)
             if reply.is_success:
                 return reply
-            if reply.status_code != 503 or retries <= 0:
+            if reply.status_code not in (502, 503) or retries <= 0:
                 raise error_of(reply)
             retries -= 1
             wait = reply.headers.get("Retry-After", "")

@@ -24,7 +24,7 @@ class JobFailedError(ClientError):
     """A job failed or was cancelled; `job` has whatever results it reached."""
 
     def __init__(self, job: _Json) -> None:
-        super().__init__(f"Simulation {job['id']} {job['status']}. {job['error'] or ''}".strip())
+        super().__init__(f"Job {job['id']} {job['status']}. {job['error'] or ''}".strip())
         self.job = job
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -54,6 +54,10 @@ class NotFoundError(ApiError):
     """404."""
 
 
+class NotFittedError(ApiError):
+    """409: the model is still being fitted, or could not be."""
+
+
 class LimitError(ApiError):
     """413."""
 
@@ -66,6 +70,7 @@ _ERRORS: dict[int, type[ApiError]] = {
     **dict.fromkeys((400, 406, 415, 422), InputError),
     401: AuthenticationError,
     404: NotFoundError,
+    409: NotFittedError,
     413: LimitError,
     503: BusyError,
 }

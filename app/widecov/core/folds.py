@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
+from widecov.caching import cached_property
 from widecov.core.linalg import Array, Indices, row_squares
 from widecov.core.sample import Sample
 from widecov.errors import UnusableError

@@ -1,12 +1,12 @@
 """Data made ready for fitting, with a cache of what the methods share."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.caching import cached_property
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import EPS, Array, Indices, column_squares, eigen
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor

@@ -25,6 +25,7 @@ class Variables:
 
     kept: Axis
     sent: Axis  # before any were excluded or dropped
+    markers: Sequence[float] = ()  # the numbers that stand for a gap
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,8 @@ class Rows:
 class Alignment:
     """Matches by name where both sides have names, and by position otherwise."""
 
-    def __init__(self, variables: Variables, markers: Sequence[float] = ()) -> None:
-        """`markers` are the numbers that stand for a gap."""
-        self._kept, self._sent, self._markers = variables.kept, variables.sent, markers
+    def __init__(self, variables: Variables) -> None:
+        self._kept, self._sent, self._markers = variables.kept, variables.sent, variables.markers
         self.notices: list[Notice] = []
 
     def rows(self, tables: Mapping[str, Table]) -> Rows:

@@ -11,10 +11,9 @@ from widecov.estimation.options import EstimateOptions, LossOptions
 from widecov.estimation.using import read_outputs, require_arrays
 from widecov.formats.base import Result
 from widecov.guard import Cost, Guard
+from widecov.output_facts import DEFAULT_OUTPUTS
 from widecov.tables.table import Table
 from widecov.threads import blas_threads
-
-DEFAULT_OUTPUTS = ("covariance", "precision")
 
 
 def estimate(
@@ -35,7 +34,7 @@ def loss(tables: dict[str, Table], options: LossOptions, guard: Guard) -> dict[s
     guard.admit(cost + Cost(memory=cost.memory))
     with blas_threads(cost.operations), guard.stage("outputs"):
         variables = with_names(observations(tables["estimate"]), options.variables).variables
-        align = Alignment(Variables(variables, variables), numeric_markers(options))
+        align = Alignment(Variables(variables, variables, numeric_markers(options)))
         forms = [align.covariance(tables[name], name) for name in ("estimate", "truth")]
         losses = all_losses(*forms)
     return {"n_variables": forms[0].size, "losses": losses, "warnings": align.notices}

@@ -137,7 +137,7 @@ class FitOptions(SampleOptions, MethodChoice):
     method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
 
 
-class EstimateOptions(FitOptions):
+class OutputOptions(Model):
     may_be_empty = ("outputs",)
 
     outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
@@ -145,6 +145,14 @@ class EstimateOptions(FitOptions):
         description="`covariance,precision` when absent; `covariance` for a format that holds one.",
     )
     format: FormatName | None = Field(None, description="The reply's encoding; outranks `Accept`.")
+
+
+class EstimateOptions(OutputOptions, FitOptions):
+    pass
+
+
+class UseOptions(OutputOptions, ReadOptions):
+    """For the rows that a stored model is applied to."""
 
 
 class CompareOptions(SampleOptions):
@@ -167,9 +175,10 @@ class CompareOptions(SampleOptions):
 
 
 Options = TypeVar("Options", bound=ReadOptions)
+AnyOptions = TypeVar("AnyOptions", bound=Model)
 
 
-def parse(model: type[Options], query: Mapping[str, Any], body: Mapping[str, Any]) -> Options:
+def parse(model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, Any]) -> AnyOptions:
     """An option may stand in both places only if they agree."""
     body = model.present(body)
     try:

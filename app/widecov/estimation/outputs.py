@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from widecov.caching import cached_property
 from widecov.core.forms import Factors, Form
 from widecov.core.forms.scaled import rescale
 from widecov.core.linalg import Array, outweigh_rounding

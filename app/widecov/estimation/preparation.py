@@ -46,8 +46,8 @@ def prepare_tables(
         cost = cost_for(data) + costs.holding(tables) + costs.treating(data, options)
         guard.admit(cost)
 
-        variables = Variables(clean.variables, data.sent)
-        for_truth, for_rows = (Alignment(variables, numeric_markers(options)) for _ in range(2))
+        variables = Variables(clean.variables, data.sent, numeric_markers(options))
+        for_truth, for_rows = Alignment(variables), Alignment(variables)
         rows = for_rows.rows(tables)
         with blas_threads(cost.operations):
             truth = for_truth.covariance(tables["truth"], "truth") if "truth" in tables else None

@@ -8,13 +8,15 @@ from widecov.errors import UnusableError
 from widecov.estimation.options import (
     CompareOptions,
     EstimateOptions,
+    FitOptions,
     LossOptions,
     Options,
     ReadOptions,
     SampleOptions,
+    UseOptions,
     parse,
 )
-from widecov.formats.base import WEIGHTS, Payload
+from widecov.formats.base import BARE_ROWS, WEIGHTS, Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.guard import Guard
 from widecov.tables.reading import Reading, reading_under
@@ -67,6 +69,8 @@ class Inputs(Generic[Options]):
 
 ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", "points", "rhs", WEIGHTS))
 COMPARE = Inputs(CompareOptions, ("data",), ("truth", WEIGHTS))
+FIT = Inputs(FitOptions, ("data",), ("truth", WEIGHTS))
+USE = Inputs(UseOptions, (), ("points", "rhs", BARE_ROWS))
 LOSS = Inputs(LossOptions, ("estimate", "truth"))
 
 

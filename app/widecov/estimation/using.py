@@ -14,12 +14,20 @@ from widecov.threads import blas_threads
 
 
 def use(
-    fitted: Fitted, wanted: Sequence[str], tables: Mapping[str, Table], guard: Guard = UNGUARDED
+    fitted: Fitted,
+    wanted: Sequence[str],
+    tables: Mapping[str, Table],
+    guard: Guard = UNGUARDED,
+    *,
+    as_text: bool = False,
 ) -> Result:
     """`tables` holds `points` and `rhs` (each k × p), as far as the wanted outputs need them."""
     require_arrays(wanted, tables)
     with guard.stage("prepare"):
-        guard.admit(fitted.structure.using(wanted, costs.row_cells(tables)) + costs.holding(tables))
+        guard.admit(
+            fitted.structure.using(wanted, costs.row_cells(tables), as_text=as_text)
+            + costs.holding(tables)
+        )
         rows = Alignment(fitted.variables).rows(tables)
     return read_outputs(fitted, wanted, rows, guard)
 

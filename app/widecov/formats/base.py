@@ -14,6 +14,7 @@ from widecov.output_facts import OUTPUTS, VARIABLES
 from widecov.tables.table import Table
 
 WEIGHTS = "sample_weights"  # an array, or an option that names a column
+BARE_ROWS = "rows"  # one array that came with no name, to be `points` or `rhs`
 ARRAY_NAMES = ("data", "truth", "estimate", "points", "rhs", WEIGHTS)
 Chunks = list[bytes | memoryview]
 

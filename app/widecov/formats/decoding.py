@@ -16,7 +16,7 @@ from widecov.errors import (
     quote,
 )
 from widecov.formats import npy
-from widecov.formats.base import ARRAY_NAMES, WEIGHTS, Payload
+from widecov.formats.base import ARRAY_NAMES, BARE_ROWS, WEIGHTS, Payload
 from widecov.formats.envelopes import charsets, multipart
 from widecov.formats.envelopes.compressed import GZIP_MAGIC, gunzip
 from widecov.formats.registry import FORMATS, MULTIPART, Format
@@ -44,11 +44,14 @@ ReadingFor = Callable[[dict[str, Any], str], Reading]
 Content = bytes | NDArray[Any]  # an array stands for its npy file, and saves the copy
 
 
-def decode(body: bytes, content_type: str, reading_for: ReadingFor) -> Payload:
-    """`reading_for(fields, name)` says how to read an array, given a form's own option fields."""
+def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = "data") -> Payload:
+    """`bare` is the name for a lone array.
+
+    `reading_for(fields, name)` says how to read an array, given a form's own option fields.
+    """
     media_type, parameters = _parse_type(content_type)
     if media_type != MULTIPART:
-        return _decode_one(body, content_type, reading_for({}, "data"))
+        return _decode_one(body, content_type, reading_for({}, bare))
     arrays: dict[str, tuple[Content, str]] = {}
     fields: dict[str, Any] = {}
     for part in multipart.split(body, parameters.get("boundary", ""), reading_for({}, "data")):
@@ -131,7 +134,7 @@ def _decode_one(body: bytes, content_type: str, reading: Reading) -> Payload:
     could_be_raw = reading.shape is not None and entry in (None, FORMATS["raw"])
     if body.startswith(GZIP_MAGIC) and not could_be_raw:
         body = gunzip(body, reading)
-    if could_be_raw and reading.name == "data":
+    if could_be_raw and reading.name in ("data", BARE_ROWS):
         entry = FORMATS["raw"]
     elif entry in (None, FORMATS["raw"]):
         entry = _sniff(body)
@@ -146,7 +149,11 @@ def _decode_one(body: bytes, content_type: str, reading: Reading) -> Payload:
 
 def _refuse_unheeded(entry: Format, reading: Reading) -> None:
     for option in ("header", "index", "skip_rows"):
-        if reading.name == "data" and getattr(reading, option) and option not in entry.heeds:
+        if (
+            reading.name in ("data", BARE_ROWS)
+            and getattr(reading, option)
+            and option not in entry.heeds
+        ):
             raise UnusableError(
                 "invalid_option",
                 f"`{option}` has no meaning for {entry.name}. Leave it out, or use `exclude`.",

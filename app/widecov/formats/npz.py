@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 from widecov.formats import npy
-from widecov.formats.base import Chunks, Payload, Result, check_array_name, reading_as
+from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result, check_array_name, reading_as
 from widecov.formats.envelopes.compressed import inflate, open_zip
 from widecov.tables.reading import Reading
 
@@ -21,9 +21,10 @@ def read(body: bytes, reading: Reading) -> Payload:
         members, tables = archive.infolist(), {}
         for member in members:
             name = member.filename.removesuffix(".npy")
-            if name == "arr_0" and len(members) == 1:  # numpy.savez(file, array)
+            if name not in ARRAY_NAMES and len(members) == 1:
                 name = reading.name
-            check_array_name(name)
+            else:
+                check_array_name(name)
             tables[name] = npy.read_table(inflate(archive, member), replace(reading, name=name))
     return Payload(tables)
 

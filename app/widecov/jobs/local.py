@@ -78,7 +78,9 @@ class LocalExecutor:
         for worker in self._workers:
             if worker.busy:
                 worker.last_busy = time.monotonic()
-            elif time.monotonic() - worker.last_busy > _IDLE_SECONDS:
+                continue
+            worker.future = None  # whose result may be a large model
+            if time.monotonic() - worker.last_busy > _IDLE_SECONDS:
                 worker.stop()
         return len(self._workers) - self.spare
 

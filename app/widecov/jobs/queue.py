@@ -4,117 +4,101 @@ A lease only avoids wasted work. What keeps a result from counting twice is that
 deletes its chunk, in the same transaction.
 """
 
-import json
-import math
-import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
+import sqlalchemy as sa
+
+from widecov.jobs import models, studies
 from widecov.jobs.database import Database
-from widecov.jobs.store import ACTIVE, finish, load_tallies
-from widecov.simulation.tally import Tally
+from widecov.jobs.records import ACTIVE, ACTIVE_STATUSES
+from widecov.jobs.schema import chunks, jobs
 from widecov.simulation.trials import Chunk
 
 LEASE_SECONDS = 5.0
 _MOST_CRASHES = 5
-_THIS_CHUNK = "job = ? AND position = ?"
+_KINDS: dict[str, Any] = {"study": studies, "model": models}  # each has work, commit and give_up
 
 
 @dataclass(frozen=True)
 class Lease:
-    key: tuple[int, int]  # job and position
-    spec_json: str
+    job: int
+    position: int
+    kind: str
     chunk: Chunk
+
+    @property
+    def row(self) -> sa.ColumnElement[bool]:
+        return sa.and_(chunks.c.job == self.job, chunks.c.position == self.position)
 
 
 class ChunkQueue:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def lease(self, most_operations: float = math.inf) -> Lease | None:
+    def lease(self, most_operations: float = 1e300) -> Lease | None:
         """The next chunk of the job that has been served least, so short jobs pass long ones."""
-        now = time.time()
+        now = self._database.now
         # A lease far in the future was written before the clock was set back.
-        free = "job = number AND leased_until NOT BETWEEN :now AND :now + 2 * :lease"
-        free += " AND operations <= :most"
-        query = (
-            f"SELECT number, (SELECT position FROM chunks WHERE {free} ORDER BY position LIMIT 1) "
-            f"AS next FROM jobs WHERE {ACTIVE} AND next IS NOT NULL "
-            "ORDER BY served, status = 'running', number LIMIT 1"
-        )
-        arguments = {"now": now, "lease": LEASE_SECONDS, "most": most_operations}
+        free = sa.not_(chunks.c.leased_until.between(now, now + 2 * LEASE_SECONDS))
+        own = (chunks.c.job == jobs.c.number, free, chunks.c.operations <= most_operations)
+        first = sa.select(chunks.c.position).where(*own).order_by(chunks.c.position).limit(1)
+        query = sa.select(jobs.c.number, first.scalar_subquery(), jobs.c.kind)
+        query = query.where(ACTIVE, first.exists())
+        query = query.order_by(jobs.c.served, jobs.c.status == "running", jobs.c.number).limit(1)
         with self._database.transaction() as db:  # an idle runner takes no write lock
-            if not db.execute(query, arguments).fetchone():
+            if not db.execute(query).first():
                 return None
         with self._database.transaction(write=True) as db:
-            if not (found := db.execute(query, arguments).fetchone()):
+            if not (found := db.execute(query).first()):
                 return None
-            job, _ = key = tuple(found)
-            columns = "cell, start, stop, operations"
-            chunk = Chunk(
-                *db.execute(f"SELECT {columns} FROM chunks WHERE {_THIS_CHUNK}", key).fetchone()
-            )
-            db.execute(
-                f"UPDATE chunks SET leased_until = ? WHERE {_THIS_CHUNK}",
-                (time.time() + LEASE_SECONDS, *key),
-            )
-            db.execute(
-                # Charged for all of its owner's jobs, so that each key gets the same share.
-                "UPDATE jobs SET status = 'running', served = served + ? * (SELECT count(*) "
-                f"FROM jobs AS own WHERE own.owner = jobs.owner AND own.{ACTIVE}), "
-                "started_at = coalesce(started_at, ?) WHERE number = ?",
-                (chunk.operations, now, job),
-            )
-            (spec,) = db.execute("SELECT spec FROM specs WHERE job = ?", (job,)).fetchone()
-        return Lease(key, spec, chunk)
+            job, position, kind = found
+            taken = chunks.update().where(chunks.c.job == job, chunks.c.position == position)
+            taken = taken.values(leased_until=now + LEASE_SECONDS)
+            columns = chunks.c["cell", "start", "stop", "operations"]
+            chunk = Chunk(*db.execute(taken.returning(*columns)).one())
+            # Charged for all of its owner's jobs, so that each key gets the same share.
+            theirs = jobs.alias()
+            beside = (theirs.c.owner == jobs.c.owner, theirs.c.status.in_(ACTIVE_STATUSES))
+            count = sa.select(sa.func.count()).where(*beside).scalar_subquery()
+            started = {"status": "running", "started_at": sa.func.coalesce(jobs.c.started_at, now)}
+            served = jobs.c.served + sa.literal(chunk.operations, sa.Double) * count
+            db.execute(jobs.update().where(jobs.c.number == job).values(served=served, **started))
+        return Lease(job, position, kind, chunk)
+
+    def work(self, lease: Lease) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
+        """A function and its arguments, for another process; None if it is no longer wanted."""
+        with self._database.transaction() as db:
+            wanted = db.execute(sa.select(chunks.c.job).where(lease.row)).first()
+            return _KINDS[lease.kind].work(db, lease.job, lease.chunk) if wanted else None
 
     def renew(self, leases: Collection[Lease]) -> list[Lease]:
         """Returns those that are no longer wanted: cancelled, deleted or done elsewhere."""
-        query = f"UPDATE chunks SET leased_until = ? WHERE {_THIS_CHUNK}"
+        renewal = chunks.update().values(leased_until=self._database.now + LEASE_SECONDS)
         with self._database.transaction(write=True) as db:
-            until = time.time() + LEASE_SECONDS
-            return [
-                lease for lease in leases if not db.execute(query, (until, *lease.key)).rowcount
-            ]
+            return [lease for lease in leases if not db.execute(renewal.where(lease.row)).rowcount]
 
     def release(self, lease: Lease, crash: str | None = None) -> None:
         """Give a chunk back. One that keeps killing its worker fails its job."""
+        freed = {"leased_until": 0, "crashes": chunks.c.crashes + int(crash is not None)}
+        query = chunks.update().where(lease.row).values(freed).returning(chunks.c.crashes)
         with self._database.transaction(write=True) as db:
-            db.execute(
-                f"UPDATE chunks SET leased_until = 0, crashes = crashes + ? WHERE {_THIS_CHUNK}",
-                (crash is not None, *lease.key),
-            )
-            row = db.execute(
-                f"SELECT crashes FROM chunks WHERE {_THIS_CHUNK}", lease.key
-            ).fetchone()
-            if row and row["crashes"] >= _MOST_CRASHES:
+            if (db.execute(query).scalar() or 0) >= _MOST_CRASHES:
                 error = (
-                    f"A worker failed {_MOST_CRASHES} times on the same trials ({crash}). If it "
-                    "was killed, it may lack memory."
+                    f"A worker failed {_MOST_CRASHES} times on the same work ({crash}). If it was "
+                    "killed, it may lack memory."
                 )
-                finish(db, lease.key[0], "failed", error)
+                _KINDS[lease.kind].give_up(self._database, db, lease.job, error)
 
-    def commit(self, lease: Lease, tallies: list[Tally]) -> None:
-        job, chunk = lease.key[0], lease.chunk
+    def commit(self, lease: Lease, result: Any) -> None:
         with self._database.transaction(write=True) as db:
-            if not db.execute(f"DELETE FROM chunks WHERE {_THIS_CHUNK}", lease.key).rowcount:
-                return
-            query = "SELECT tallies FROM tallies WHERE job = ?"
-            if before := db.execute(f"{query} AND cell = ?", (job, chunk.cell)).fetchone():
-                tallies = [a + b for a, b in zip(load_tallies(before[0]), tallies, strict=True)]
-            stored = json.dumps([tally.dump() for tally in tallies])
-            db.execute("REPLACE INTO tallies VALUES (?, ?, ?)", (job, chunk.cell, stored))
-            trials = chunk.stop - chunk.start
-            db.execute("UPDATE jobs SET done = done + ? WHERE number = ?", (trials, job))
-            if db.execute("SELECT 1 FROM chunks WHERE job = ?", (job,)).fetchone():
-                return
-            cells = db.execute(query, (job,)).fetchall()
-            if any(tally.count for (cell,) in cells for tally in load_tallies(cell)):
-                finish(db, job, "succeeded")
-            else:
-                finish(db, job, "failed", "Every method failed in every trial; the rows say why.")
+            if db.execute(chunks.delete().where(lease.row)).rowcount:
+                _KINDS[lease.kind].commit(self._database, db, lease.job, lease.chunk, result)
+        if lease.kind == "model":
+            self._database.forget_deleted()
 
     def purge(self, days: float) -> None:
         """Remove the jobs that finished longer ago than that."""
         with self._database.transaction(write=True) as db:
-            db.execute("DELETE FROM jobs WHERE finished_at < ?", (time.time() - 86400 * days,))
+            db.execute(jobs.delete().where(jobs.c.finished_at < self._database.now - 86400 * days))

@@ -10,7 +10,6 @@ from typing import Any
 from widecov.errors import UnavailableError
 from widecov.jobs.executor import Executor
 from widecov.jobs.queue import ChunkQueue, Lease
-from widecov.simulation.trials import run_chunk
 
 _log = logging.getLogger(__name__)
 
@@ -96,7 +95,9 @@ class Runner:
     def _dispatch(self) -> None:
         capacity = self._executor.capacity()
         while lease := self._next_lease(capacity):
-            future = self._executor.submit(run_chunk, lease.spec_json, lease.chunk)
+            if not (work := self._queue.work(lease)):
+                continue
+            future = self._executor.submit(work[0], *work[1])
             self._in_flight[future] = lease
             future.add_done_callback(lambda _: self._wake.set())
 

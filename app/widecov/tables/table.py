@@ -28,7 +28,7 @@ class Table:
 
 def as_table(array: NDArray[Any], name: str) -> Table:
     """A bare array. A single point, or the weights, may come as a vector."""
-    if array.ndim == 1 and name in ("points", "rhs", "sample_weights"):
+    if array.ndim == 1 and name not in ("data", "truth", "estimate"):
         array = array[None]
     if array.ndim != 2 or not array.size:
         raise UnusableError(

@@ -6,7 +6,7 @@ import sys
 
 from openapi_spec_validator import validate
 
-from tests.support.data import ROOT
+from tests.support.data import ROOT, gaussian, npy
 from tests.support.server import Server
 from widecov.api.contract.schemas import reply_names
 
@@ -18,13 +18,14 @@ def test_the_committed_document_is_the_served_one(server):
 
 
 def test_every_request_example_works(server):
-    tried = 0
+    tried, model = 0, server.fit(npy(gaussian(5, 4)))
     for path, operations in DOCUMENT["paths"].items():
         content = operations.get("post", {}).get("requestBody", {}).get("content", {})
         for example in content.get("application/json", {}).get("examples", {}).values():
+            path = path.replace("/v1/models/{id}", model)
             assert server.http.post(path, json=example["value"]).is_success, example
             tried += 1
-    assert tried == 6
+    assert tried == 8
 
 
 def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(tmp_path):

@@ -24,7 +24,10 @@ def prefixed(tmp_path_factory):
 def test_under_a_prefix(prefixed, needs, browser, tmp_path, tail):
     needs("nginx")
     location = f"location /tools/cov/ {{ proxy_pass {prefixed.url}{tail}; proxy_redirect off; }}"
-    with nginx(tmp_path, location) as url, httpx.Client(base_url=url, trust_env=False) as http:
+    with (
+        nginx(tmp_path, f"server {{ LISTEN {location} }}") as url,
+        httpx.Client(base_url=url, trust_env=False) as http,
+    ):
         for _ in range(2):
             path = http.post("/tools/cov/v1/simulations", json=STUDY).headers["location"]
         assert ok(http.get(path))["spec"]["trials"] == 3

@@ -2,6 +2,17 @@
 
 export const byId = (id) => document.getElementById(id);
 
+export function element(tag, ...children) {
+  const node = document.createElement(tag);
+  node.append(...children);
+  return node;
+}
+
+export const isActive = ({ status }) => status === "queued" || status === "running";
+
+// Tells the list of stored things to look again.
+export const storeChanged = () => document.dispatchEvent(new Event("store-changed"));
+
 export async function call(path, { headers = {}, ...request } = {}) {
   const key = byId("key").value.trim();
   if (key) headers = { ...headers, Authorization: `Bearer ${key}` };

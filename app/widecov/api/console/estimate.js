@@ -1,24 +1,18 @@
 // The estimate panel. Text from a file reaches the page only through textContent.
 
-import { byId, call, reporting, save } from "./api.js";
+import { byId, call, element, isActive, reporting, save, storeChanged } from "./api.js";
 import { drawEigenvalues, drawHeatMap, short } from "./charts.js";
 
-const MOST_DRAWN_VARIABLES = 1500;
+const POLL_MILLISECONDS = 500;
 
 let file = null;
 let methods = [];
-let shown = null; // the request behind the result on the page
+let shown = null; // the model on the page: its id, and the request behind it if it was made here
 
-const element = (tag, ...children) => {
-  const node = document.createElement(tag);
-  node.append(...children);
-  return node;
-};
-
-const post = (route, { file, options }, more = {}) =>
-  call(`v1/${route}?${new URLSearchParams({ ...options, ...more })}`, {
+const post = (route, { file, options }, headers = {}) =>
+  call(`v1/${route}?${new URLSearchParams(options)}`, {
     method: "POST",
-    headers: { "Content-Type": "application/octet-stream" }, // the content decides
+    headers: { "Content-Type": "application/octet-stream", ...headers }, // the content decides
     body: file,
   });
 
@@ -26,7 +20,7 @@ async function loadMethods() {
   if (methods.length) return;
   methods = (await (await call("v1/methods")).json()).methods.filter((m) => !m.needs_truth);
   byId("method").replaceChildren(...methods.map(({ name }) => new Option(name)));
-  byId("method").value = "auto";
+  byId("method").value = "blend";
   describeMethod();
 }
 
@@ -38,30 +32,58 @@ function describeMethod() {
 async function estimate() {
   await loadMethods();
   if (!file) throw new Error("Choose a file first, or use the example.");
-  const chosen = Object.fromEntries(["method", "layout", "missing"].map((id) => [id, byId(id).value]));
-  const more = Object.fromEntries(new URLSearchParams(byId("more").value.trim()));
-  const request = (shown = { file, options: { ...chosen, ...more } });
-  const ask = async (outputs) => (await post("estimate", request, { outputs, format: "json" })).json();
-  byId("result").hidden = byId("comparison").hidden = true;
-  byId("estimate-status").textContent = `Estimating from ${file.name}…`;
-
-  let reply = await ask("variances");
-  if (reply.n_variables <= MOST_DRAWN_VARIABLES) reply = await ask("correlation,eigenvalues");
-  if (shown !== request) return;
-  showEstimate(reply);
-
-  byId("estimate-status").textContent = "Comparing methods…";
-  const parameters = methods.flatMap((method) => method.parameters.map(({ name }) => name));
-  const options = { ...request.options };
-  for (const name of ["method", "outputs", "format", ...parameters]) delete options[name];
-  const comparison = await (await post("compare", { ...request, options })).json();
-  if (shown !== request) return;
-  showComparison(comparison.results);
-  byId("estimate-status").textContent = `Estimated from ${request.file.name}.`;
+  const fields = ["method", "layout", "transform", "missing"].map((id) => [id, byId(id).value]);
+  const options = Object.fromEntries([...fields, ...new URLSearchParams(byId("more").value.trim())]);
+  const mine = begin({ request: { file, options } }, `Estimating from ${file.name}…`);
+  const model = await (await post("models", mine.request, { Prefer: "wait=1" })).json();
+  mine.id = model.id;
+  storeChanged();
+  await present(mine, model, `Estimated from ${mine.request.file.name}.`);
 }
 
-function showEstimate(reply) {
-  const { candidates, ...parameters } = reply.parameters;
+export const openModel = (id) =>
+  reporting("estimate", async () => {
+    const mine = begin({ id }, "Opening the model…");
+    byId("estimate-status").scrollIntoView();
+    await present(mine, await (await call(`v1/models/${id}`)).json(), "This is a stored model.");
+  })();
+
+function begin(next, status) {
+  byId("result").hidden = byId("comparison").hidden = true;
+  byId("estimate-status").textContent = status;
+  return (shown = next);
+}
+
+async function present(mine, model, status) {
+  while (isActive(model) && shown === mine) {
+    await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
+    model = await (await call(`v1/models/${mine.id}`)).json();
+  }
+  if (shown !== mine) return;
+  if (model.error) throw new Error(model.error);
+  const overview = await (await call(`v1/models/${mine.id}/overview`)).json();
+  if (shown !== mine) return;
+  showEstimate(model, overview);
+  byId("compare").hidden = !mine.request; // the server keeps no samples
+  byId("estimate-status").textContent = status;
+}
+
+async function compare() {
+  const mine = shown;
+  byId("estimate-status").textContent = "Comparing methods…";
+  const parameters = methods.flatMap((method) => method.parameters.map(({ name }) => name));
+  const options = { ...mine.request.options };
+  for (const name of ["method", ...parameters]) delete options[name];
+  const comparison = await (await post("compare", { ...mine.request, options })).json();
+  if (shown !== mine) return;
+  showComparison(comparison.results);
+  const leftOut = comparison.warnings.find(({ code }) => code === "methods_left_out");
+  byId("estimate-status").textContent = leftOut?.message ?? "Compared the methods.";
+}
+
+function showEstimate(reply, { positions, variables, correlation, eigenvalues }) {
+  const { candidates, members, ...parameters } = reply.parameters;
+  if (members) parameters["heaviest member"] = members[0].model;
   const facts = {
     method: reply.method,
     ...parameters,
@@ -77,21 +99,19 @@ function showEstimate(reply) {
     }),
   );
   const messages = reply.warnings.map(({ message }) => message);
-  document.querySelector(".figures").hidden = !reply.correlation;
-  if (reply.correlation) {
-    drawHeatMap(byId("heat-map"), reply.correlation);
-    drawEigenvalues(byId("eigenvalues"), reply.eigenvalues);
-    const name = (index) => reply.variables?.[index] ?? `variable ${index + 1}`;
-    const last = reply.n_variables - 1;
-    byId("heat-note").textContent = `From ${name(0)} (top left) to ${name(last)}.`;
-    byId("heat-map").onpointermove = ({ offsetX, offsetY, target }) => {
-      const at = (offset) => Math.max(0, Math.min(last, Math.floor((offset / target.clientWidth) * (last + 1))));
-      const [i, j] = [at(offsetY), at(offsetX)];
-      byId("heat-note").textContent = `${name(i)} and ${name(j)}: ${reply.correlation[i][j].toFixed(3)}`;
-    };
-  } else {
-    messages.push(`Figures are drawn for up to ${MOST_DRAWN_VARIABLES} variables.`);
-  }
+  drawHeatMap(byId("heat-map"), correlation);
+  drawEigenvalues(byId("eigenvalues"), eigenvalues);
+  const some = eigenvalues.length < reply.n_variables;
+  byId("eigenvalues-title").textContent = some ? `The ${eigenvalues.length} largest eigenvalues` : "Eigenvalues";
+  const name = (index) => variables?.[index] ?? `variable ${positions[index]}`;
+  const last = positions.length - 1;
+  const thinned = positions.length < reply.n_variables ? `${positions.length} evenly spaced variables. ` : "";
+  byId("heat-note").textContent = `${thinned}From ${name(0)} (top left) to ${name(last)}.`;
+  byId("heat-map").onpointermove = ({ offsetX, offsetY, target }) => {
+    const at = (offset) => Math.max(0, Math.min(last, Math.floor((offset / target.clientWidth) * (last + 1))));
+    const [i, j] = [at(offsetY), at(offsetX)];
+    byId("heat-note").textContent = `${name(i)} and ${name(j)}: ${correlation[i][j].toFixed(3)}`;
+  };
   byId("warnings").replaceChildren(...messages.map((message) => element("li", message)));
   byId("result").hidden = false;
 }
@@ -112,7 +132,7 @@ function showComparison(results) {
 
 async function download() {
   const [format, outputs] = byId("download-kind").value.split(" ");
-  const reply = await post("estimate", shown, { format, outputs });
+  const reply = await call(`v1/models/${shown.id}/outputs?${new URLSearchParams({ format, outputs })}`);
   await save(reply, `${outputs.replace(",", "-")}.${format}`);
 }
 
@@ -139,6 +159,7 @@ export function setUpEstimates() {
   });
   byId("drop").addEventListener("dragleave", () => byId("drop").classList.remove("over"));
   byId("method").addEventListener("change", describeMethod);
+  on("compare", "click", compare);
   on("download", "click", download);
   on("key-form", "submit", loadMethods);
   on("key", "change", loadMethods);

@@ -1,5 +1,7 @@
-import { setUpEstimates } from "./estimate.js";
-import { setUpStudies } from "./study.js";
+import { openModel, setUpEstimates } from "./estimate.js";
+import { setUpStored } from "./stored.js";
+import { openStudy, setUpStudies } from "./study.js";
 
 setUpEstimates();
 setUpStudies();
+setUpStored({ models: openModel, simulations: openStudy });

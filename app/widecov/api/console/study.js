@@ -1,6 +1,6 @@
 // The experiments panel.
 
-import { byId, call, events, reporting, save } from "./api.js";
+import { byId, call, events, isActive, reporting, save, storeChanged } from "./api.js";
 
 const REDRAW_MILLISECONDS = 1500;
 
@@ -14,24 +14,38 @@ async function draw() {
   image.hidden = false;
 }
 
-async function follow() {
+async function follow(id) {
+  const mine = (path = `v1/simulations/${id}`);
+  byId("curves").hidden = byId("study-download").hidden = true;
+  byId("cancel").disabled = false;
   let drawnAt = 0;
-  for await (const { status, progress, results, error } of events(`${path}/events`)) {
-    const active = status === "queued" || status === "running";
-    Object.assign(byId("progress"), { hidden: false, max: progress.total, value: progress.done });
-    if (results.length && (!active || Date.now() - drawnAt > REDRAW_MILLISECONDS)) {
-      await draw();
-      drawnAt = Date.now();
+  try {
+    for await (const job of events(`${mine}/events`)) {
+      if (path !== mine) return; // another study has been opened
+      const { status, progress, results, error } = job;
+      Object.assign(byId("progress"), { hidden: false, max: progress.total, value: progress.done });
+      if (results.length && (!isActive(job) || Date.now() - drawnAt > REDRAW_MILLISECONDS)) {
+        await draw();
+        drawnAt = Date.now();
+      }
+      byId("study-status").textContent = `${progress.done} of ${progress.total} trials: ${status}.`;
+      if (error) throw new Error(error);
+      if (!isActive(job)) {
+        byId("study-download").hidden = false;
+        return;
+      }
     }
-    byId("study-status").textContent = `${progress.done} of ${progress.total} trials: ${status}.`;
-    if (error) throw new Error(error);
-    if (!active) {
-      byId("study-download").hidden = false;
-      return;
-    }
+    throw new Error("The connection was lost. The study carries on; open it again from the list below.");
+  } finally {
+    if (path === mine) byId("cancel").disabled = true;
+    storeChanged();
   }
-  throw new Error(`The connection was lost. The study carries on; its results will be at /${path}.`);
 }
+
+export const openStudy = (id) => {
+  byId("study-status").scrollIntoView();
+  return reporting("study", () => follow(id))();
+};
 
 async function start() {
   const spec = { preset: byId("preset").value, trials: Number(byId("trials").value) };
@@ -42,16 +56,13 @@ async function start() {
       headers: { "Content-Type": "application/json" },
       body: JSON.stringify(spec),
     });
-    path = `v1/simulations/${(await reply.json()).id}`;
-    byId("curves").hidden = byId("study-download").hidden = true;
-    byId("cancel").disabled = false;
+    storeChanged();
+    const following = follow((await reply.json()).id);
     byId("cancel").focus();
-    await follow();
+    await following;
   } finally {
-    const hadFocus = document.activeElement === byId("cancel");
     byId("start").disabled = false;
-    byId("cancel").disabled = true;
-    if (hadFocus) byId("start").focus();
+    if ([byId("cancel"), document.body].includes(document.activeElement)) byId("start").focus();
   }
 }
 

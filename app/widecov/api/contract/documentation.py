@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from pydantic.alias_generators import to_snake
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from widecov.api.contract import problems, schemas
+from widecov.api.contract import model_schemas, problems, schemas
 from widecov.api.contract.plain import make_plain
 from widecov.formats.base import ARRAY_NAMES
 from widecov.formats.registry import FORMATS, MULTIPART, WRITABLE
@@ -21,8 +21,9 @@ _BINARY = {"type": "string", "format": "binary"}
 _ERRORS = {
     400: ("The body cannot be read.", "ragged_rows", "Every row must have the same length, but…"),
     401: ("A valid API key is needed.", "unauthorized", "This server needs a valid API key.…"),
-    404: ("The caller has no such job.", "not_found", "There is no simulation 'abc'.…"),
+    404: ("The caller has no such job or model.", "not_found", "There is no simulation 'abc'.…"),
     406: ("No reply format on offer will do.", "not_acceptable", "Nothing matches Accept…"),
+    409: ("The model is not fitted.", "model_not_ready", "This model is running, and has no…"),
     413: ("Over a limit.", "too_many_variables", "The number of variables for a dense…"),
     415: ("The body's type is not supported.", "unsupported_media_type", "Content-Type…"),
     422: ("Readable, but unusable.", "missing_values", "`data` has missing values at row 2…"),
@@ -47,6 +48,8 @@ _EXAMPLES: dict[type[BaseModel], Json] = {
             "methods": ["cholesky", "oas", {"method": "factor", "rank": 1}],
         }
     },
+    model_schemas.FitRequest: {"blend": {"data": _MORE_DATA, "method": "blend"}},
+    model_schemas.UseRequest: {"distance": {"points": [[0.0, 0.0, 0.0, 0.0]]}},
     schemas.LossRequest: {"small": {"estimate": [[2, 0], [0, 1]], "truth": [[1, 0.5], [0.5, 1]]}},
     SimulationSpec: {
         "preset": {"preset": "risk_vs_eta", "trials": 5},
@@ -127,14 +130,11 @@ def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
     """Every way to send the arrays of `body`, with `options` in the query string."""
     arrays = {k: field for k, field in body.model_fields.items() if k in ARRAY_NAMES}
     required = [name for name, field in arrays.items() if field.is_required()]
-    form: Json = {
-        "type": "object",
-        "properties": dict.fromkeys(arrays, _BINARY),
-        "required": required,
-    }
+    form: Json = {"type": "object", "properties": dict.fromkeys(arrays, _BINARY)}
+    form |= {"required": required} if required else {}
     # Generated Java imports a form's class without writing it, unless it has the JSON body's name.
     form["title"] = to_snake(body.__name__)
-    names = [name for name in FORMATS if name != "json"] if required == ["data"] else ["npz"]
+    names = [name for name in FORMATS if name != "json"] if len(required) < 2 else ["npz"]
     content: Json = _json_body(body, reference(body)) | {MULTIPART: {"schema": form}}
     content |= text_or_binary(*(FORMATS[name].media_types[0] for name in names))
     if "text/csv" in content:
@@ -142,14 +142,14 @@ def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
     description = "May be compressed, with `Content-Encoding: gzip`. With no type, content decides."
     return {
         "requestBody": {"required": True, "description": description, "content": content},
-        "parameters": [
-            _query_parameter(name, schema)
-            for name, schema in sorted(
-                options.model_json_schema(schema_generator=_Plain)["properties"].items(),
-                key=lambda item: item[0] not in ("method", "methods", "outputs"),
-            )
-        ],
+        "parameters": query_parameters(options),
     }
+
+
+def query_parameters(options: type[BaseModel]) -> list[Json]:
+    properties = options.model_json_schema(schema_generator=_Plain)["properties"]
+    names = sorted(properties, key=lambda name: name not in ("method", "methods", "outputs"))
+    return [_query_parameter(name, properties[name]) for name in names]
 
 
 def _query_parameter(name: str, schema: Json) -> Json:
@@ -177,6 +177,8 @@ def complete_openapi(app: FastAPI) -> None:
         schemas.EstimateRequest,
         schemas.CompareRequest,
         schemas.LossRequest,
+        model_schemas.FitRequest,
+        model_schemas.UseRequest,
     )
 
     def openapi() -> Json:

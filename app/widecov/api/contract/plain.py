@@ -42,7 +42,7 @@ def _simplify_fields(model: Json, schemas: Json) -> None:
         # Optional fields are left out rather than null; the service takes either.
         nullable = key in model.get("required", ()) and _NULL in field.get("anyOf", ())
         _simplify(field, schemas, key.title())
-        if nullable or key in _EMPTY_MEANS_NONE:
+        if nullable or field.pop("x-null", False) or key in _EMPTY_MEANS_NONE:
             _allow_null(field)
 
 

@@ -7,35 +7,38 @@ from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from widecov.estimation.choice import LossName, MethodName
 from widecov.estimation.options import CompareOptions, EstimateOptions, LossOptions
-from widecov.jobs.store import Status
+from widecov.jobs.records import Status
 from widecov.simulation.populations import Population
 from widecov.simulation.spec import PresetName, SimulationSpec, StudyMethod
 
 Vector = list[float]
 Matrix = list[list[float]]
 _OR_RECORDS = "The service also takes a list of records, matched by name."
-_WEIGHTS = Field(
+WEIGHTS_FIELD = Field(
     None, description="0 or more for each sample. The service also takes the name of a column."
 )
 
 
-class _WithData(BaseModel):
+class WithData(BaseModel):
     data: Matrix = Field(
         description=f'n × p, one row for each sample; `null` or `"NA"` is a gap. {_OR_RECORDS}'
     )
     truth: Matrix | None = Field(None, description="The true covariance (p × p), to get losses.")
 
 
-class EstimateRequest(EstimateOptions, _WithData):
-    sample_weights: Vector | None = _WEIGHTS  # type: ignore[assignment]
+class WithRows(BaseModel):
     points: Matrix | None = Field(
         None, description=f"k × p, for `mahalanobis` and `log_likelihood`. {_OR_RECORDS}"
     )
     rhs: Matrix | None = Field(None, description=f"k × p, for `solution`. {_OR_RECORDS}")
 
 
-class CompareRequest(CompareOptions, _WithData):
-    sample_weights: Vector | None = _WEIGHTS  # type: ignore[assignment]
+class EstimateRequest(EstimateOptions, WithRows, WithData):
+    sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
+
+
+class CompareRequest(CompareOptions, WithData):
+    sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
 
 
 class LossRequest(LossOptions):
@@ -43,7 +46,7 @@ class LossRequest(LossOptions):
     truth: Matrix
 
 
-class _Reply(BaseModel):
+class Reply(BaseModel):
     """Closed here, so that tests find an undocumented field; open in the published document."""
 
     model_config = ConfigDict(extra="forbid")
@@ -53,10 +56,10 @@ def reply_names() -> list[str]:
     def below(model: type[BaseModel]) -> list[type[BaseModel]]:
         return [each for child in model.__subclasses__() for each in (child, *below(child))]
 
-    return [model.__name__ for model in below(_Reply) if not model.__name__.startswith("_")]
+    return [model.__name__ for model in below(Reply) if not model.__name__.startswith("_")]
 
 
-class Problem(_Reply):
+class Problem(Reply):
     """RFC 9457."""
 
     type: str
@@ -66,26 +69,26 @@ class Problem(_Reply):
     detail: str = Field(description="The rule, what arrived and the remedy. Places count from 1.")
 
 
-class Notice(_Reply):
+class Notice(Reply):
     code: str
     message: str
 
 
-class Losses(_Reply):
+class Losses(Reply):
     stein: float
     inverse_stein: float
     frobenius: float
     minimum_variance: float
 
 
-class Diagnostics(_Reply):
+class Diagnostics(Reply):
     rank: int = Field(description="The numerical rank of the data.")
     log_det: float
     trace: float
     condition_number: float = Field(description="May be an estimate, within a factor of 2.")
 
 
-class Candidate(_Reply):
+class Candidate(Reply):
     method: MethodName
     standardize: bool
     parameters: dict[str, Any]
@@ -96,7 +99,7 @@ class Candidate(_Reply):
     error: str | None
 
 
-class Member(_Reply):
+class Member(Reply):
     model: str
     view: str = Field(description="How it sees the data: raw, standard, robust or floored.")
     weight: float = Field(description="Of its Cholesky factor. The weights need not sum to 1.")
@@ -104,7 +107,7 @@ class Member(_Reply):
     error: str | None
 
 
-class Parameters(_Reply):
+class Parameters(Reply):
     """What the method was given, or chose."""
 
     alpha: float | None = None
@@ -125,7 +128,7 @@ class Parameters(_Reply):
     candidates: list[Candidate] | None = Field(None, description="Those of `auto`, best first.")
 
 
-class Factors(_Reply):
+class Factors(Reply):
     """The estimate in its own structure, as one of these:
 
     - Σ̂ = diag(diagonal) + loadings · diag(weights) · loadingsᵀ
@@ -141,14 +144,14 @@ class Factors(_Reply):
     residual_variances: Vector | None = None
 
 
-class RowLabels(_Reply):
+class RowLabels(Reply):
     """The labels that the rows of these arrays came with."""
 
     points: list[str] | None = None
     rhs: list[str] | None = None
 
 
-class _AboutData(_Reply):
+class _AboutData(Reply):
     n_samples: int
     n_variables: int
     variables: list[str] | None
@@ -180,13 +183,13 @@ class Estimate(_AboutData):
     solution: Matrix | None = Field(None, description="Σ̂⁻¹ applied to each row of `rhs`.")
 
 
-class LossReply(_Reply):
+class LossReply(Reply):
     n_variables: int
     losses: Losses
     warnings: list[Notice]
 
 
-class Standing(_Reply):
+class Standing(Reply):
     rank: int | None
     method: MethodName
     label: str
@@ -209,14 +212,14 @@ class Comparison(_AboutData):
     results: list[Standing] = Field(description="Best first; methods that failed come last.")
 
 
-class MethodParameter(_Reply):
+class MethodParameter(Reply):
     name: str
     description: str
     default: Any
     choices: list[str] | None
 
 
-class MethodInfo(_Reply):
+class MethodInfo(Reply):
     name: MethodName
     best_for: str
     parameters: list[MethodParameter]
@@ -226,12 +229,12 @@ class MethodInfo(_Reply):
     takes_weights: bool
 
 
-class MethodList(_Reply):
+class MethodList(Reply):
     default: MethodName
     methods: list[MethodInfo]
 
 
-class RiskRow(_Reply):
+class RiskRow(Reply):
     p: int
     n: int
     eta: float | None
@@ -248,7 +251,7 @@ class RiskRow(_Reply):
     error: str | None = Field(None, description="The cause of the first of them.")
 
 
-class Progress(_Reply):
+class Progress(Reply):
     """In trials, over all cells."""
 
     done: int
@@ -258,7 +261,7 @@ class Progress(_Reply):
 def _as_sent(name: str, *models: type[BaseModel], **typed: Any) -> Any:
     """A request's fields as a job shows them: a number or a list, whichever was sent."""
     fields: dict[str, Any] = {key: (Any, None) for model in models for key in model.model_fields}
-    return create_model(name, __base__=_Reply, **fields | typed)
+    return create_model(name, __base__=Reply, **fields | typed)
 
 
 if TYPE_CHECKING:
@@ -272,7 +275,7 @@ else:
     )
 
 
-class JobSummary(_Reply):
+class JobSummary(Reply):
     id: str
     status: Status
     preset: PresetName | None
@@ -288,12 +291,12 @@ class Job(JobSummary):
     results: list[RiskRow] = Field(description="Empty at first; grows while the job runs.")
 
 
-class JobPage(_Reply):
+class JobPage(Reply):
     items: list[JobSummary] = Field(description="Newest first.")
     total: int
     next: str | None = Field(description="The path of the next page.")
 
 
-class Health(_Reply):
+class Health(Reply):
     status: str
     version: str

@@ -14,7 +14,8 @@ from widecov.estimation.validation import invalid
 from widecov.formats.delimited import csv_line
 from widecov.formats.envelopes.charsets import as_utf8
 from widecov.formats.json import text as json_text
-from widecov.jobs.store import StoredJob
+from widecov.jobs.records import Record
+from widecov.jobs.studies import StoredJob
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
 from widecov.tables.reading import reading_under
@@ -39,17 +40,15 @@ def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     return spec, preset
 
 
-def summary(job: StoredJob) -> dict[str, Any]:
+def record(job: Record) -> dict[str, Any]:
     times = {name: getattr(job, name) for name in ("created_at", "started_at", "finished_at")}
-    return {
-        "id": job.id,
-        "status": job.status,
-        "preset": job.preset,
-        "spec": job.spec.model_dump(exclude_none=True),
-        "progress": {"done": job.done, "total": job.total},
-        "error": job.error,
-        **{name: at and datetime.fromtimestamp(at, UTC) for name, at in times.items()},
-    }
+    dates = {name: at and datetime.fromtimestamp(at, UTC) for name, at in times.items()}
+    return {"id": job.id, "status": job.status, "error": job.error, **dates}
+
+
+def summary(job: StoredJob) -> dict[str, Any]:
+    own = {"preset": job.preset, "spec": job.spec.model_dump(exclude_none=True)}
+    return record(job) | own | {"progress": {"done": job.done, "total": job.total}}
 
 
 def as_json(job: StoredJob) -> bytes:

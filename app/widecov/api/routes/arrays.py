@@ -1,24 +1,31 @@
 """What the routes that take arrays do on a worker thread: decode, run the operation, encode."""
 
+from dataclasses import replace
+from typing import Any
+
 from widecov.api.telemetry import metrics
 from widecov.api.traffic.exchange import Upload
 from widecov.api.traffic.query import from_query
 from widecov.api.traffic.reply import Reply
 from widecov.errors import NotAcceptableError, listing
 from widecov.estimation import comparing, operations, reading
-from widecov.estimation.options import Options
+from widecov.estimation.cleaning import numeric_markers
+from widecov.estimation.fitting import Fitted
+from widecov.estimation.options import Options, OutputOptions, parse
+from widecov.estimation.using import use
 from widecov.formats import json as json_format
-from widecov.formats.base import Result
-from widecov.formats.decoding import decode
+from widecov.formats.base import BARE_ROWS, Payload, Result
+from widecov.formats.decoding import ReadingFor, decode
 from widecov.formats.registry import WRITABLE, Format, negotiate
-from widecov.output_facts import OUTPUTS
+from widecov.output_facts import DEFAULT_OUTPUTS, OUTPUTS, ROW_ARRAYS, implied_outputs
+from widecov.tables.reading import Reading
 from widecov.tables.table import Table
 
 _OFFERED = {name: entry.media_types[0] for name, entry in WRITABLE.items()}
 _JSON_ONLY = {"json": _OFFERED["json"]}
 
 
-def _read(upload: Upload, inputs: reading.Inputs[Options]) -> tuple[dict[str, Table], Options]:
+def read(upload: Upload, inputs: reading.Inputs[Options]) -> tuple[dict[str, Table], Options]:
     return inputs.read(
         lambda reading_for: decode(upload.content(), upload.content_type, reading_for),
         from_query(upload.query),
@@ -27,14 +34,59 @@ def _read(upload: Upload, inputs: reading.Inputs[Options]) -> tuple[dict[str, Ta
 
 
 def estimate(upload: Upload) -> Reply:
-    tables, options = _read(upload, reading.ESTIMATE)
-    encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
-    if not encoding.holds_many:
-        options = options.model_copy(update={"outputs": [_only_output(options.outputs, encoding)]})
+    tables, options = read(upload, reading.ESTIMATE)
+    encoding, wanted = _reply_for(upload, options.format, options.outputs)
+    options = options.model_copy(update={"outputs": wanted})
     result = operations.estimate(tables, options, upload.guard, as_text=encoding.is_text)
     metrics.ESTIMATES.labels(options.method).inc()
     with upload.guard.stage("encode"):
         return _encode(result, encoding)
+
+
+def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
+    options = parse(OutputOptions, from_query(upload.query), {})
+    return _use(upload, fitted, {}, options.format, options.outputs)
+
+
+def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
+    names = fitted.variables.sent.names or ()
+
+    def decode_rows(reading_for: ReadingFor) -> Payload:
+        def knowing_names(fields: dict[str, Any], name: str) -> Reading:
+            return replace(reading_for(fields, name), variables=names)
+
+        return decode(upload.content(), upload.content_type, knowing_names, BARE_ROWS)
+
+    tables, options = reading.USE.read(decode_rows, from_query(upload.query), upload.guard)
+    if bare := tables.pop(BARE_ROWS, None):
+        needed = {OUTPUTS[name].needs for name in options.outputs or ()} & {*ROW_ARRAYS}
+        tables = dict.fromkeys(map(str, needed or ["points"]), bare)
+    markers = [*fitted.variables.markers, *numeric_markers(options)]
+    fitted = replace(fitted, variables=replace(fitted.variables, markers=markers))
+    outputs = (implied_outputs(tables) or None) if options.outputs is None else options.outputs
+    return _use(upload, fitted, tables, options.format, outputs)
+
+
+def _use(
+    upload: Upload,
+    fitted: Fitted,
+    tables: dict[str, Table],
+    format_name: str | None,
+    outputs: list[str] | None,
+) -> Reply:
+    encoding, wanted = _reply_for(upload, format_name, outputs)
+    result = use(fitted, wanted, tables, upload.guard, as_text=encoding.is_text)
+    with upload.guard.stage("encode"):
+        return _encode(result, encoding)
+
+
+def _reply_for(
+    upload: Upload, format_name: str | None, outputs: list[str] | None
+) -> tuple[Format, list[str]]:
+    encoding = WRITABLE[format_name or negotiate(upload.accept, _OFFERED)]
+    if not encoding.holds_many:
+        return encoding, [_only_output(outputs, encoding)]
+    return encoding, list(dict.fromkeys(DEFAULT_OUTPUTS if outputs is None else outputs))
 
 
 def _only_output(outputs: list[str] | None, encoding: Format) -> str:
@@ -61,11 +113,11 @@ def _encode(result: Result, encoding: Format) -> Reply:
 
 def loss(upload: Upload) -> Reply:
     negotiate(upload.accept, _JSON_ONLY)
-    reply = operations.loss(*_read(upload, reading.LOSS), upload.guard)
+    reply = operations.loss(*read(upload, reading.LOSS), upload.guard)
     return Reply(json_format.write(Result(reply, {})))
 
 
 def compare(upload: Upload) -> Reply:
     negotiate(upload.accept, _JSON_ONLY)
-    reply = comparing.compare(*_read(upload, reading.COMPARE), upload.guard)
+    reply = comparing.compare(*read(upload, reading.COMPARE), upload.guard)
     return Reply(json_format.write(Result(reply, {})))

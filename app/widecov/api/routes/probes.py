@@ -41,9 +41,9 @@ def check_readiness(request: Request) -> schemas.Health:
 def get_metrics(request: Request) -> Response:
     """Metrics in Prometheus's text format."""
     service = service_of(request)
-    jobs = None
+    stored = {}
     with contextlib.suppress(UnavailableError):  # the rest is needed most when something is wrong
-        jobs = service.store.counts()
+        stored = {"jobs": service.store.counts(), "models": service.models.counts()}
     lanes = {lane.name: lane.slots.statistics() for lane in service.lanes}
-    text = metrics.exposition(metrics.Present(jobs, service.budget, lanes))
+    text = metrics.exposition(metrics.Present(stored, service.budget, lanes))
     return Response(text, media_type=CONTENT_TYPE_LATEST)

@@ -2,16 +2,15 @@
 
 from collections.abc import AsyncIterator
 from typing import Annotated, Literal
-from urllib.parse import urlencode
 
 import anyio
-import orjson
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
 from sse_starlette import EventSourceResponse, ServerSentEvent
 
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import schemas, studies
+from widecov.api.routes.paging import IdempotencyKey, PageOptions
 from widecov.api.state import service_of
 from widecov.api.traffic.auth import Owner
 from widecov.api.traffic.exchange import Upload, exchange
@@ -20,7 +19,7 @@ from widecov.errors import UnusableError, WidecovError
 from widecov.estimation.choice import LossName
 from widecov.estimation.validation import Model
 from widecov.formats.registry import negotiate
-from widecov.jobs.store import Status
+from widecov.jobs.records import ACTIVE_STATUSES, Status
 
 router = APIRouter(tags=["simulations"])
 _PATH = "/v1/simulations"
@@ -29,12 +28,6 @@ _RESULT_TYPES = {"json": _JSON, "csv": "text/csv"}
 _IMAGE_TYPES = {"svg": "image/svg+xml", "png": "image/png"}
 _JOB_ERRORS = docs.errors(401, 404, 422, 503)
 _POLL_SECONDS = 0.25
-
-
-class PageOptions(Model):
-    limit: int = Field(20, ge=1, le=100)
-    offset: int = Field(0, ge=0, le=2**31 - 1)
-    status: Status | None = None
 
 
 class JobOptions(Model):
@@ -62,10 +55,7 @@ class PlotOptions(Model):
 async def create_simulation(
     request: Request,
     owner: Owner,
-    idempotency_key: Annotated[
-        str | None,
-        Header(alias="Idempotency-Key", max_length=255, description="A repeat gets the first job."),
-    ] = None,
+    idempotency_key: IdempotencyKey = None,
 ) -> Response:
     """Queue a study. It is on disk before the reply is sent."""
     service = service_of(request)
@@ -89,11 +79,8 @@ def list_simulations(
 ) -> Response:
     """The caller's jobs, newest first and without their results."""
     jobs, total = service_of(request).store.page(owner, page.status, page.limit, page.offset)
-    following = page.model_dump(exclude_none=True) | {"offset": page.offset + page.limit}
-    here = service_of(request).settings.root_path + _PATH
-    path = f"{here}?{urlencode(following)}" if following["offset"] < total else None
-    reply = {"items": [studies.summary(job) for job in jobs], "total": total, "next": path}
-    return Response(orjson.dumps(reply), media_type=_JSON)
+    path = service_of(request).settings.root_path + _PATH
+    return page.reply(path, list(map(studies.summary, jobs)), total)
 
 
 @router.get(
@@ -147,7 +134,7 @@ def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
                 return
             if news:
                 seen, job = news
-                active = seen[0] in ("queued", "running")
+                active = seen[0] in ACTIVE_STATUSES
                 name = "progress" if active else "done"
                 yield ServerSentEvent(
                     job.decode(), event=name, id=None if active else name, sep="\n"

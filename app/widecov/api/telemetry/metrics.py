@@ -18,7 +18,7 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from widecov.api.traffic.admission import MemoryBudget
-from widecov.jobs.store import Status
+from widecov.jobs.records import Status
 from widecov.threads import threads_in_use
 
 REQUESTS = Counter("widecov_requests", "Requests answered.", ["method", "route", "status"])
@@ -37,15 +37,17 @@ WAITS = Histogram(
 class Present(Collector):
     """How things stand in the process that answers."""
 
-    jobs: Mapping[Status, int] | None  # None while the store cannot be read
+    stored: Mapping[str, Mapping[Status, int]]  # jobs and models, while the store can be read
     budget: MemoryBudget
     lanes: Mapping[str, anyio.CapacityLimiterStatistics]
 
     def collect(self) -> Iterator[Metric]:
-        if self.jobs is not None:
-            counts: dict[str, int] = {name: self.jobs.get(name, 0) for name in get_args(Status)}
-            yield _gauges("widecov_jobs", "Jobs in the store.", "status", counts)
-        for name, value in (("budget", self.budget.total), ("reserved", self.budget.reserved)):
+        for kind, stored in self.stored.items():
+            counts: dict[str, int] = {name: stored.get(name, 0) for name in get_args(Status)}
+            yield _gauges(f"widecov_{kind}", "In the store.", "status", counts)
+        budget = self.budget
+        memory = {"budget": budget.total, "reserved": budget.reserved, "cached": budget.cached}
+        for name, value in memory.items():
             yield GaugeMetricFamily(f"widecov_memory_{name}_bytes", "Of this process.", value)
         running = {name: lane.borrowed_tokens for name, lane in self.lanes.items()}
         yield _gauges("widecov_running_requests", "Holding a slot.", "lane", running)

@@ -25,15 +25,19 @@ class MemoryBudget:
     def __init__(self, total: int, wait_seconds: float) -> None:
         self.total = total
         self.wait_seconds = wait_seconds
-        self.reserved = 0
+        self.reserved = self.cached = 0  # by requests, and by models
+        self.reclaim: Callable[[], bool] = lambda: False  # frees something cached, if it can
         self._lock = threading.Lock()
 
-    def adjust(self, change: int) -> bool:
-        with self._lock:
-            if change > 0 and self.reserved + change > self.total:
+    def adjust(self, change: int, *, cached: bool = False) -> bool:
+        while True:
+            with self._lock:
+                if change <= 0 or self.reserved + self.cached + change <= self.total:
+                    self.cached += change * cached
+                    self.reserved += change * (not cached)
+                    return True
+            if self.reserved + change > self.total or not self.reclaim():
                 return False
-            self.reserved += change
-            return True
 
 
 class Ticket:

@@ -5,17 +5,21 @@ import io
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import anyio
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 
 from widecov.api.state import service_of
+from widecov.api.traffic.admission import Ticket
 from widecov.api.traffic.reply import BudgetedResponse, Reply
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
 from widecov.formats.envelopes.compressed import gunzip
 from widecov.tables.reading import reading_under
+
+T = TypeVar("T")
 
 _READ_AHEAD_BYTES = 2**23
 
@@ -38,7 +42,14 @@ class Upload:
 async def exchange(
     request: Request, work: Callable[[Upload], Reply], *, limit: str = "max_body_bytes"
 ) -> Response:
-    """`limit` names the setting that bounds the body."""
+    reply, ticket = await perform(request, work, limit=limit)
+    return BudgetedResponse(reply, ticket, service_of(request).settings.stall_seconds)
+
+
+async def perform(
+    request: Request, work: Callable[[Upload], T], *, limit: str = "max_body_bytes"
+) -> tuple[T, Ticket]:
+    """The result, and the ticket, still to be closed. `limit` is the setting that bounds a body."""
     service, headers, timings = service_of(request), request.headers, request.scope["timings"]
     coding = headers.get("content-encoding", "identity").strip().lower()
     if coding not in ("identity", "gzip", "x-gzip"):
@@ -61,7 +72,7 @@ async def exchange(
         departure = asyncio.ensure_future(request.receive())
         departure.add_done_callback(lambda _: guard.abandon())
         try:
-            reply = await guard.run(lambda: work(upload))
+            result = await guard.run(lambda: work(upload))
         finally:
             departure.cancel()  # which also stops the work, if a shutdown has cancelled us
     except BaseException:
@@ -69,7 +80,7 @@ async def exchange(
         raise
     finally:
         guard.body = b""
-    return BudgetedResponse(reply, guard.ticket, service.settings.stall_seconds)
+    return result, guard.ticket
 
 
 async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:

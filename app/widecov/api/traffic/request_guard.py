@@ -12,7 +12,7 @@ from widecov.api.state import Service
 from widecov.api.traffic.admission import ShortOfMemoryError, Ticket
 from widecov.api.traffic.lanes import Lane, Turn
 from widecov.api.traffic.limits import check_cost
-from widecov.errors import LimitError, WidecovError
+from widecov.errors import WidecovError
 from widecov.guard import Cost, Guard, StoppedError
 
 T = TypeVar("T")
@@ -31,6 +31,7 @@ class RequestGuard(Guard):
         self.settings, self.ticket = service.settings, Ticket(service.budget)
         self.max_bytes, self.max_depth = max_bytes, service.settings.max_json_depth
         self.body = b""  # kept for as long as the work may have to start again
+        self.besides = 0  # bytes that the request holds apart from its work
         self._service, self._timings = service, timings
         self._turn = Turn(service.settings.queue_wait_seconds)
         self._abandoned = False
@@ -84,19 +85,13 @@ class RequestGuard(Guard):
         self._keep_to_lane(Cost(memory=self.ticket.used + size))
         self.ticket.claim(size)
 
-    def _check(self, cost: Cost) -> None:
+    def check(self, cost: Cost) -> None:
         check_cost(cost, self.settings)
         self.ticket.require_possible(OVERHEAD_BYTES + cost.memory)
 
-    def allows(self, cost: Cost) -> bool:
-        try:
-            self._check(cost)
-        except LimitError:
-            return False
-        return True
-
     def admit(self, cost: Cost) -> None:
-        self._check(cost)
+        cost += Cost(memory=self.besides)
+        self.check(cost)
         self._keep_to_lane(cost)
         self.ticket.hold(OVERHEAD_BYTES + cost.memory)
         self.body = b""

@@ -2,10 +2,10 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import numpy as np
 
+from widecov.caching import cached_property
 from widecov.core.linalg import Array, largest_eigenvalue
 
 Factors = dict[str, Array]

@@ -1,11 +1,11 @@
 """A partial Cholesky factor, completed by a multiple of the identity."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from widecov.caching import cached_property
 from widecov.core.forms.base import Factors, Form, low_rank_factors
 from widecov.core.linalg import (
     Array,

@@ -1,10 +1,10 @@
 """A full triangular factor of the precision."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from widecov.caching import cached_property
 from widecov.core.forms.base import Factors, Form
 from widecov.core.linalg import Array, column_squares, invert_upper, mirror_upper, row_squares
 

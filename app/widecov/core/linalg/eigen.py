@@ -1,10 +1,10 @@
 """The non-null eigenpairs of XᵀX / m."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from widecov.caching import cached_property
 from widecov.core.linalg.dense import Array, invert_upper, row_squares
 from widecov.core.linalg.pivoting import PivotedFactor
 

@@ -34,20 +34,21 @@ def read(body: bytes, reading: Reading) -> Payload:
         reading.claim(3 * len(body))
         body, _ = as_utf8(body, reading.encoding, reading.name)
     document, matrices = _parse(body, reading)
+    names: tuple[str, ...] = ARRAY_NAMES
     if _is_bare_array(document, matrices, reading):
-        document = {reading.name: document}
+        document, names = {reading.name: document}, (reading.name,)
     if not isinstance(document, dict):
         raise UnusableError(
             "invalid_shape", 'The JSON body must be an object such as {"data": [[1, 2], [3, 5]]}.'
         )
-    options = {key: value for key, value in document.items() if key not in ARRAY_NAMES}
+    options = {key: value for key, value in document.items() if key not in names}
     column = document.get(WEIGHTS)
     column = column[0] if isinstance(column, list) and len(column) == 1 else column
     if isinstance(column, str) and column not in matrices:
         options[WEIGHTS] = document.pop(WEIGHTS)
     reading = replace(reading, **reading.check_options(options))
     tables: dict[str, Table] = {}
-    for name in (name for name in ARRAY_NAMES if not _is_absent(document.get(name), name)):
+    for name in (name for name in names if not _is_absent(document.get(name), name)):
         value, own = document[name], replace(reading.after(tables), name=name)
         if isinstance(value, str) and value in matrices:
             tables[name] = as_table(matrices[value], name)

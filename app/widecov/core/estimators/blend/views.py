@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 
+from widecov.caching import cached_property
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.sample import Sample
 

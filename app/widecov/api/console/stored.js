@@ -1,0 +1,57 @@
+// The models and experiments that the server holds, so that a reload loses nothing.
+
+import { byId, call, element, isActive, reporting, storeChanged } from "./api.js";
+
+const POLL_MILLISECONDS = 2000;
+const PAGE = 20;
+const KINDS = {
+  models: {
+    table: "models",
+    cells: (model) => [model.method, `${model.n_samples} × ${model.n_variables}`],
+  },
+  simulations: {
+    table: "jobs",
+    cells: (job) => [job.preset ?? "custom", `${job.progress.done} of ${job.progress.total}`],
+  },
+};
+
+let timer = null;
+const drawn = {}; // each table's last contents, since redrawing would take the keyboard's focus
+
+function button(label, action) {
+  return Object.assign(element("button", label), { type: "button", onclick: action });
+}
+
+function row(kind, item, open) {
+  const remove = async () => {
+    await call(`v1/${kind}/${item.id}`, { method: "DELETE" });
+    storeChanged();
+  };
+  const cells = [new Date(item.created_at).toLocaleString(), ...KINDS[kind].cells(item), item.status];
+  const actions = [button("Open", () => open(item.id)), " ", button("Delete", reporting("stored", remove))];
+  return element("tr", ...cells.map((cell) => element("td", cell)), element("td", ...actions));
+}
+
+async function refresh(openers) {
+  const pages = [];
+  for (const [kind, { table }] of Object.entries(KINDS)) {
+    const text = await (await call(`v1/${kind}?limit=${PAGE}`)).text();
+    const page = JSON.parse(text);
+    if (drawn[kind] !== text) {
+      byId(table).tBodies[0].replaceChildren(...page.items.map((item) => row(kind, item, openers[kind])));
+    }
+    drawn[kind] = text;
+    byId(table).hidden = !page.total;
+    pages.push(page);
+  }
+  const more = pages.some((page) => page.next) ? `The newest ${PAGE} of each are shown.` : "";
+  byId("stored-status").textContent = pages.some((page) => page.total) ? more : "Nothing is stored yet.";
+  clearTimeout(timer);
+  if (pages.some((page) => page.items.some(isActive))) timer = setTimeout(storeChanged, POLL_MILLISECONDS);
+}
+
+export function setUpStored(openers) {
+  document.addEventListener("store-changed", reporting("stored", () => refresh(openers)));
+  byId("key").addEventListener("change", storeChanged);
+  storeChanged();
+}

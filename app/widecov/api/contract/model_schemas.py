@@ -1,0 +1,68 @@
+"""The shapes of the JSON bodies that concern stored models."""
+
+from datetime import datetime
+from typing import Any
+
+from pydantic import Field, create_model
+
+from widecov.api.contract.schemas import (
+    WEIGHTS_FIELD,
+    Estimate,
+    Matrix,
+    Reply,
+    Vector,
+    WithData,
+    WithRows,
+)
+from widecov.estimation.options import FitOptions, UseOptions
+from widecov.jobs.records import Status
+from widecov.output_facts import OUTPUTS
+
+
+class FitRequest(FitOptions, WithData):
+    sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
+
+
+class UseRequest(UseOptions, WithRows):
+    pass
+
+
+class ModelSummary(Reply):
+    id: str
+    status: Status
+    error: str | None
+    error_code: str | None = Field(description="As `/v1/estimate` would have given it.")
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    bytes: int = Field(description="What it counts against WIDECOV_MAX_MODEL_BYTES.")
+    method: str
+    n_samples: int
+    n_variables: int
+
+
+_ONCE_FITTED: dict[str, Any] = {
+    name: (field.annotation | None, Field(None, description=field.description))  # type: ignore[operator]
+    for name, field in Estimate.model_fields.items()
+    if name not in {*OUTPUTS, *ModelSummary.model_fields, "row_labels", "variables"}
+}
+FittedModel: Any = create_model(
+    "FittedModel",
+    __base__=ModelSummary,
+    __doc__="The optional fields are present once `status` is `succeeded`.",
+    variables=(list[str] | None, Field(None, json_schema_extra={"x-null": True})),
+    **_ONCE_FITTED,
+)
+
+
+class ModelPage(Reply):
+    items: list[ModelSummary] = Field(description="Newest first.")
+    total: int
+    next: str | None = Field(description="The path of the next page.")
+
+
+class Overview(Reply):
+    positions: list[int] = Field(description="Of up to 400 evenly spaced variables, from 1.")
+    variables: list[str] | None = Field(description="Their names.")
+    correlation: Matrix = Field(description="Among those, to four decimals.")
+    eigenvalues: Vector = Field(description="All; or beyond 1,500 variables, about the 40 largest.")

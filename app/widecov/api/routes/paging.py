@@ -1,0 +1,28 @@
+"""What the routes of studies and of models share."""
+
+from typing import Annotated, Any
+from urllib.parse import urlencode
+
+import orjson
+from fastapi import Header, Response
+from pydantic import Field
+
+from widecov.estimation.validation import Model
+from widecov.jobs.records import Status
+
+IdempotencyKey = Annotated[
+    str | None,
+    Header(alias="Idempotency-Key", max_length=255, description="A repeat gets the first job."),
+]
+
+
+class PageOptions(Model):
+    limit: int = Field(20, ge=1, le=100)
+    offset: int = Field(0, ge=0, le=2**31 - 1)
+    status: Status | None = None
+
+    def reply(self, path: str, items: list[dict[str, Any]], total: int) -> Response:
+        following = self.model_dump(exclude_none=True) | {"offset": self.offset + self.limit}
+        link = f"{path}?{urlencode(following)}" if following["offset"] < total else None
+        page = {"items": items, "total": total, "next": link}
+        return Response(orjson.dumps(page), media_type="application/json")

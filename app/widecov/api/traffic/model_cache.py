@@ -1,0 +1,84 @@
+"""Models in use, kept in whatever part of the memory budget requests do not need."""
+
+import copy
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from widecov.api.traffic.admission import MemoryBudget
+from widecov.core.forms import Form
+from widecov.estimation.fitting import Fitted
+
+_BYTES_PER_NAME = 200
+
+
+@dataclass
+class _Entry:
+    fitted: Fitted
+    size: int
+    users: int = 0
+
+
+class ModelCache:
+    def __init__(self, budget: MemoryBudget) -> None:
+        self._budget, self._lock = budget, threading.Lock()
+        self._entries: OrderedDict[str, _Entry] = OrderedDict()  # least recently used first
+        budget.reclaim = self._evict_one
+
+    @contextmanager
+    def using(self, model_id: str, load: Callable[[], Fitted]) -> Iterator[tuple[Fitted, int]]:
+        """The model, and the bytes of it that the request must hold if there was no room here."""
+        with self._lock:
+            if entry := self._entries.get(model_id):
+                self._entries.move_to_end(model_id)
+                entry.users += 1
+        kept = entry is not None
+        if entry is None:
+            entry = _loaded(load())
+            kept = self._keep(model_id, entry)
+        try:
+            # A form remembers its dense matrices, and those must go with the request.
+            own = replace(entry.fitted, form=copy.copy(entry.fitted.form))
+            yield own, 0 if kept else entry.size
+        finally:
+            with self._lock:
+                entry.users -= 1
+
+    def _keep(self, model_id: str, entry: _Entry) -> bool:
+        if not self._budget.adjust(entry.size, cached=True):
+            return False
+        with self._lock:
+            kept = self._entries.setdefault(model_id, entry) is entry
+        if not kept:  # another request loaded it meanwhile
+            self._budget.adjust(-entry.size, cached=True)
+        return kept
+
+    def drop(self, model_id: str) -> None:
+        with self._lock:
+            idle = model_id in self._entries and not self._entries[model_id].users
+            size = self._entries.pop(model_id).size if idle else 0
+        self._budget.adjust(-size, cached=True)
+
+    def _evict_one(self) -> bool:
+        with self._lock:
+            idle = next((key for key, entry in self._entries.items() if not entry.users), None)
+        if idle is not None:
+            self.drop(idle)
+        return idle is not None
+
+
+def _loaded(fitted: Fitted) -> _Entry:
+    fitted.form.mahalanobis(np.zeros((1, fitted.form.size)))  # whatever that keeps is counted too
+    size = _bytes_of(fitted.form) + (24 + _BYTES_PER_NAME) * len(fitted.variables.sent.numbers)
+    return _Entry(fitted, size + 2**16, users=1)
+
+
+def _bytes_of(value: Any) -> int:
+    if isinstance(value, Form):
+        return sum(map(_bytes_of, vars(value).values()))
+    return int(getattr(value, "nbytes", 0))

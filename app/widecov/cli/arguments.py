@@ -1,0 +1,75 @@
+"""The flags that `estimate` and `models` share, and the API's options that they stand for."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from widecov.cli.connection import Command
+from widecov.formats.base import ARRAY_NAMES, WEIGHTS
+from widecov.output_facts import implied_outputs
+
+FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _together(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def add(command: Command) -> Command:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return add
+
+
+fit_options = _together(
+    click.option("--method", "-m", help="blend suits most real data.  [default: cholesky]"),
+    click.option("--standardize/--no-standardize", default=None),
+    click.option("--robust/--no-robust", default=None, help="Even out heavy tails."),
+    click.option("--center/--no-center", default=None),
+    click.option("--transform", help="returns, log_returns or differences, for prices and levels."),
+    click.option("--sample-weights", help="The name of a column of FILE, or a file of weights."),
+    click.option("--half-life", type=float, help="In samples; the last one weighs most."),
+    click.option("--ddof", type=int, help="The degrees of freedom that the data have lost."),
+    click.option("--layout", help="samples_by_variables or variables_by_samples."),
+    click.option("--missing", help="error, drop_samples, drop_variables, mean or impute."),
+    click.option("--include", multiple=True, help="The only columns to use, comma-separated."),
+    click.option("--exclude", multiple=True, help="Columns to leave out, comma-separated."),
+    click.option("--na-values", multiple=True, help="More markers for a gap, comma-separated."),
+    click.option("--truth", type=FILE, help="The true covariance, to get losses."),
+)
+output_options = _together(
+    click.option(
+        "--outputs",
+        help="Comma-separated.  [default: covariance,precision, or what --points and --rhs imply]",
+    ),
+    click.option("--points", type=FILE, help="Rows for mahalanobis and log_likelihood."),
+    click.option("--rhs", type=FILE, help="Rows for solution."),
+    click.option(
+        "--output",
+        "-o",
+        type=click.Path(dir_okay=False, path_type=Path),
+        help="An .npz or .json file; .npy or .csv for one output.  [default: NAME.estimate.npz]",
+    ),
+)
+other_options = _together(
+    click.option("--set", "extra", multiple=True, metavar="KEY=VALUE", help="Any other API option.")
+)
+
+
+def api_options(flags: dict[str, Any]) -> dict[str, Any]:
+    options = {
+        key: ",".join(value) if isinstance(value, tuple) else value
+        for key, value in flags.items()
+        if value not in (None, ()) and key != "extra"
+    }
+    for setting in flags["extra"]:
+        key, equals, value = setting.partition("=")
+        if not equals or key in options or (key in ARRAY_NAMES and key != WEIGHTS):
+            raise click.BadParameter("give each option once, as KEY=VALUE", param_hint="--set")
+        options[key] = value
+    if os.path.isfile(options.get(WEIGHTS, "")):
+        options[WEIGHTS] = Path(options[WEIGHTS])
+    implied = implied_outputs(options)
+    return {"outputs": ",".join(implied), **options} if implied else options

@@ -1,0 +1,81 @@
+"""`widecov models`"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from widecov.cli import arguments, results
+from widecov.cli.connection import connected, plain_console, server_options
+
+
+@click.group(invoke_without_command=True)
+@click.pass_context
+def models(context: click.Context) -> None:
+    """Fit once on the server, and use many times. With no command, list the models."""
+    if context.invoked_subcommand is None:
+        context.invoke(list_models)
+
+
+@models.command("list")
+@server_options
+def list_models(url: str | None, api_key: str | None) -> None:
+    """List the models, newest first."""
+    with connected(url, api_key) as client:
+        for model in client.models():
+            sizes = f"{model.n_samples} × {model.n_variables}"
+            click.echo(
+                f"{model.id}  {model.created_at[:16]}  {model.status:<9}  {model.method}, {sizes}"
+            )
+
+
+@models.command()
+@click.argument("file", type=arguments.FILE)
+@arguments.fit_options
+@arguments.other_options
+@click.option("--wait/--no-wait", default=True, help="Whether to wait for the fit.")
+@server_options
+def fit(file: Path, wait: bool, url: str | None, api_key: str | None, **flags: Any) -> None:
+    """Fit a model to FILE, and print its id."""
+    with connected(url, api_key) as client, plain_console(stderr=True).status("Fitting"):
+        model = client.fit(file, wait=wait, **arguments.api_options(flags))
+    results.warn(model.fields.get("warnings", ()))
+    click.echo(model.id)
+
+
+@models.command()
+@click.argument("model_id", metavar="ID")
+@server_options
+def show(model_id: str, url: str | None, api_key: str | None) -> None:
+    """Print a model's status and summary."""
+    with connected(url, api_key) as client:
+        model = client.model(model_id)
+    click.echo(f"{model.status}. {model.error or ''}".strip())
+    if model.status == "succeeded":
+        results.show(model.fields)
+
+
+@models.command()
+@click.argument("model_id", metavar="ID")
+@arguments.output_options
+@arguments.other_options
+@server_options
+def outputs(
+    model_id: str, output: Path | None, url: str | None, api_key: str | None, **flags: Any
+) -> None:
+    """Save outputs of a model, such as the distances of new points."""
+    options = arguments.api_options(flags)
+    output = results.checked_target(output or Path(f"{model_id[:8]}.estimate.npz"), options)
+    with connected(url, api_key) as client:
+        reply = client.model(model_id).outputs(**options)
+        results.warn(reply.warnings)
+        results.save(reply, output)
+
+
+@models.command()
+@click.argument("model_id", metavar="ID")
+@server_options
+def delete(model_id: str, url: str | None, api_key: str | None) -> None:
+    """Remove a model."""
+    with connected(url, api_key) as client:
+        client.model(model_id).delete()

@@ -1,0 +1,64 @@
+"""Showing an estimate, and saving it."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from widecov.client import Estimate
+from widecov.formats import delimited, npy, npz
+from widecov.formats import json as json_format
+from widecov.formats.base import Result
+from widecov.output_facts import OUTPUTS
+
+_WRITERS = {
+    ".npz": npz.write,
+    ".json": json_format.write,
+    ".npy": npy.write,
+    ".csv": delimited.write,
+}
+_ONE_OUTPUT = (".npy", ".csv")
+
+
+def checked_target(output: Path, options: dict[str, Any], *inputs: Path) -> Path:
+    """Before any work. A file that holds one array gets `covariance`, unless `options` say."""
+    if output.suffix not in _WRITERS:
+        raise click.BadParameter(f"end it with one of {', '.join(_WRITERS)}", param_hint="--output")
+    inputs += tuple(value for value in options.values() if isinstance(value, Path))
+    if output.resolve() in [path.resolve() for path in inputs]:
+        raise click.BadParameter("that would overwrite an input", param_hint="--output")
+    if output.suffix in _ONE_OUTPUT:
+        wanted = options.setdefault("outputs", "covariance")
+        if "," in wanted or (wanted in OUTPUTS and not OUTPUTS[wanted].is_one_array):
+            raise click.BadParameter(f"{output.suffix} holds one array", param_hint="--outputs")
+    return output
+
+
+def save(reply: Estimate, output: Path) -> None:
+    summary = {
+        key: value
+        for key, value in vars(reply).items()
+        if (value is not None or key == "variables") and not key.startswith("_")
+    }
+    outputs = {key: summary.pop(key) for key in OUTPUTS if key in summary}
+    with output.open("wb") as saved:
+        saved.writelines(_WRITERS[output.suffix](Result(summary, outputs)))
+    click.echo(f"Saved {', '.join(outputs)} to {output}")
+
+
+def show(reply: Mapping[str, Any]) -> None:
+    click.echo(f"{reply['method']}: {reply['n_samples']} samples, {reply['n_variables']} variables")
+    figures = reply["parameters"] | reply["diagnostics"] | (reply.get("losses") or {})
+    for key, value in figures.items():
+        if not isinstance(value, list):
+            click.echo(f"  {key:<18}{format(value, '.6g') if isinstance(value, float) else value}")
+    for member in reply["parameters"].get("members", ()):
+        if member["weight"]:
+            click.echo(f"  {member['weight']:<18.3f}{member['model']}, {member['view']}")
+    warn(reply["warnings"])
+
+
+def warn(warnings: Iterable[Mapping[str, str]]) -> None:
+    for warning in warnings:
+        click.echo(f"Warning ({warning['code']}): {warning['message']}", err=True)

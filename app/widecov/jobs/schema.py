@@ -1,0 +1,89 @@
+"""The store's tables, the same on SQLite and PostgreSQL, and the steps from older formats."""
+
+from collections.abc import Callable
+from typing import Any
+
+import sqlalchemy as sa
+
+metadata = sa.MetaData()
+
+
+def _column(name: str, kind: Any, default: Any = None) -> sa.Column[Any]:
+    return sa.Column(name, kind, nullable=False, server_default=default)
+
+
+def _job() -> sa.Column[int]:
+    owner = sa.ForeignKey("jobs.number", ondelete="CASCADE")
+    return sa.Column("job", sa.Integer, owner, primary_key=True, autoincrement=False)
+
+
+# A job is a study or a model's fit. Both share the queue, the keys and the retention.
+jobs = sa.Table(
+    "jobs",
+    metadata,
+    sa.Column("number", sa.Integer, primary_key=True),
+    sa.Column("id", sa.Text, nullable=False, unique=True),
+    _column("owner", sa.Text),
+    sa.Column("idempotency_key", sa.Text),
+    sa.Column("preset", sa.Text),
+    _column("status", sa.Text),
+    _column("done", sa.Integer, "0"),
+    _column("total", sa.Integer),
+    _column("served", sa.Double),
+    sa.Column("error", sa.Text),
+    _column("created_at", sa.Double),
+    sa.Column("started_at", sa.Double),
+    sa.Column("finished_at", sa.Double),
+    _column("kind", sa.Text, "study"),
+    sa.UniqueConstraint("owner", "idempotency_key"),
+    sa.Index("jobs_by_status", "status"),
+    sqlite_autoincrement=True,
+)
+# Apart from `jobs`, whose rows are rewritten with every chunk. `outline` is what a listing shows,
+# and `spec` is what a repeated Idempotency-Key must match: a study itself, or a fit's digest.
+specs = sa.Table("specs", metadata, _job(), _column("outline", sa.Text), _column("spec", sa.Text))
+# Work still to do. A chunk's row goes in the transaction that adds its result.
+chunks = sa.Table(
+    "chunks",
+    metadata,
+    _job(),
+    sa.Column("position", sa.Integer, primary_key=True),
+    *(_column(name, sa.Integer) for name in ("cell", "start", "stop")),
+    _column("operations", sa.Double),
+    _column("crashes", sa.Integer, "0"),
+    _column("leased_until", sa.Double, "0"),
+    sqlite_with_rowid=False,
+)
+tallies = sa.Table(
+    "tallies",
+    metadata,
+    _job(),
+    sa.Column("cell", sa.Integer, primary_key=True),
+    _column("tallies", sa.Text),
+)
+models = sa.Table(
+    "models",
+    metadata,
+    _job(),
+    _column("bytes", sa.BigInteger),  # held against its owner's quota
+    sa.Column("error_code", sa.Text),
+    sa.Column("summary", sa.Text),
+)
+# A model's upload until it is fitted, and then its form; in pieces, as a value's size is limited.
+pieces = sa.Table(
+    "pieces",
+    metadata,
+    _job(),
+    sa.Column("position", sa.Integer, primary_key=True),
+    _column("content", sa.LargeBinary),
+)
+
+
+def _add_models(db: sa.Connection) -> None:
+    db.exec_driver_sql("ALTER TABLE jobs ADD COLUMN kind TEXT NOT NULL DEFAULT 'study'")
+    metadata.create_all(db, [models, pieces])
+
+
+# Entry k takes the store from format k + 1 to k + 2. Append; never edit.
+MIGRATIONS: tuple[Callable[[sa.Connection], None], ...] = (_add_models,)
+FORMAT = len(MIGRATIONS) + 1
