@@ -28,6 +28,7 @@ clients: .venv/.test
 
 bench: .venv/.test
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.growth
 
 # DATA is a folder of real data sets; docs/choosing.md lists them.

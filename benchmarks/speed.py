@@ -99,7 +99,7 @@ def in_process():
         lambda: fitted("cholesky", data, lambda f: (f.pivots, f.factors())), 5
     )
     assert list(pivots) == list(order[:199])
-    report("`cholesky` factors, 200 × 200,000", "pivoted `scipy.linalg.qr`", wide, theirs, 6)
+    report("`cholesky` factors, 200 × 200,000", "pivoted `scipy.linalg.qr`", wide, theirs, 8)
     return ours / floor, floor
 
 
@@ -156,6 +156,11 @@ def over_http(server, peer):
     ours, reply = request_time(server, npy(data), NPY, "format=npz")
     assert_close(np.load(io.BytesIO(reply))["covariance"], expected)
     report("a whole npy → npz request, 250 × 1000", "the same", ours, theirs, 12)
+
+    white = orjson.dumps({"data": np.random.default_rng(0).standard_normal(data.shape).tolist()})
+    ours, _ = timed(lambda: server.estimate(white, JSON).raise_for_status(), 9)
+    theirs, _ = timed(lambda: peer.estimate(white, JSON).raise_for_status(), 5)
+    report("a whole JSON request on white noise, through httpx", "the same", ours, theirs, 6)
 
     data = data_of(200, 100_000)
     centred = data - data.mean(axis=0)

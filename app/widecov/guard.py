@@ -45,6 +45,9 @@ class Guard:
     def claim(self, size: int) -> None:
         """Called before `size` more bytes are allocated, while the input is being read."""
 
+    def spend(self, operations: float) -> None:
+        """Called with the work of reading, which no shape can tell in advance."""
+
     def check(self, cost: Cost) -> None:
         """Raises LimitError if `admit` could never accept this. Reserves nothing."""
 

@@ -1,18 +1,25 @@
-"""How many threads BLAS may use. The limit is process-wide, so it is decided here alone."""
+"""How many threads work may use. BLAS's limit is process-wide, so it is decided here alone."""
 
+import contextvars
 import functools
 import threading
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (both BLAS libraries must be loaded before they can be found)
 from threadpoolctl import ThreadpoolController
 
 from widecov.machine import available_cores, seconds_waited_for_a_core
 
+Item = TypeVar("Item")
+Done = TypeVar("Done")
+
 _WORTH_THREADS = 2e8  # operations
+_MOST_HELPERS = 4  # beyond which memory, not the cores, sets the pace
 # BLAS threads spin for each other, so one that lacks a core makes the work several times slower.
 _WATCH_SECONDS, _CROWDED_SHARE = 0.2, 0.3
 
@@ -21,6 +28,7 @@ _WATCH_SECONDS, _CROWDED_SHARE = 0.2, 0.3
 class _Work:
     wants_threads: bool
     ended: threading.Event = field(default_factory=threading.Event)
+    thread: int = field(default_factory=threading.get_ident)
 
 
 _lock = threading.Lock()
@@ -93,6 +101,30 @@ def blas_threads(operations: float = 0) -> Iterator[None]:
         with _lock:
             _running.remove(work)
             _share_out()
+
+
+def in_parallel(
+    function: Callable[[Item], Done], items: Iterable[Item]
+) -> Generator[Done, None, None]:
+    """`map`, a few items ahead on every core while no other work runs here.
+
+    For functions that let go of the interpreter. BLAS is on one thread meanwhile.
+    """
+    with blas_threads():
+        with _lock:
+            alone = {work.thread for work in _running} == {threading.get_ident()}
+            count = _allowed or min(max(_found, default=1), _cores())
+        if not alone or count == 1:
+            yield from map(function, items)
+            return
+        with ThreadPoolExecutor(count := min(count, _MOST_HELPERS)) as pool:
+            pending = deque[Future[Done]]()
+            for item in items:
+                pending.append(pool.submit(contextvars.copy_context().run, function, item))
+                if len(pending) > count + 1:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
 
 
 def own_the_process(threads: int) -> None:

@@ -1,6 +1,5 @@
 """Damaged bodies are read or refused; nothing else may come out of a reader."""
 
-import gzip
 import json
 
 import numpy as np
@@ -8,13 +7,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.files import BODIES
+from tests.support.files import BODIES, FIELD_BODIES, VALUES
 from widecov.errors import WidecovError
 from widecov.formats.decoding import decode
 from widecov.formats.json import matrix as json_matrix
 from widecov.tables.reading import Reading
 
-SEEDS = {**BODIES, "gzip": (gzip.compress(BODIES["csv"][0], mtime=0), "text/csv")}
+SEEDS = BODIES | FIELD_BODIES
+WORKBOOKS = {"xlsx", "xls", "ods"}  # each attempt starts a process
 SCRAPS = [
     b"",
     b"\0",
@@ -54,23 +54,28 @@ def attempt(body, content_type, **options):
 
 
 @pytest.mark.parametrize("name", SEEDS)
-@settings(max_examples=150)
-@given(edits=edits, typed=st.booleans())
-def test_mutations(name, edits, typed):
-    body, content_type = SEEDS[name]
-    for place, length, scrap in edits:
-        at = int(place * len(body))
-        body = body[:at] + scrap + body[at + length :]
-    attempt(body, content_type if typed else "")
+def test_mutations(name):
+    @settings(max_examples=60 if name in WORKBOOKS else 150)
+    @given(edits=edits, typed=st.booleans())
+    def check(edits, typed):
+        body, content_type = SEEDS[name]
+        for place, length, scrap in edits:
+            at = int(place * len(body))
+            body = body[:at] + scrap + body[at + length :]
+        attempt(body, content_type if typed else "")
+
+    check()
 
 
 @pytest.mark.parametrize("name", SEEDS)
 def test_truncations(name):
     body, content_type = SEEDS[name]
     # A text table cut between rows is a shorter table; a stream's last bytes only mark its end.
-    undetectable = len(body) if name in ("csv", "csv dated", "tsv") else 8
-    for length in range(0, len(body), max(1, len(body) // 300)):
-        assert attempt(body[:length], content_type) is None or len(body) - length <= undetectable
+    is_text = name in ("csv", "csv dated", "tsv", "json lines", "long csv", "gct")
+    for length in range(0, len(body), max(1, len(body) // (40 if name in WORKBOOKS else 300))):
+        if (payload := attempt(body[:length], content_type)) and not is_text:
+            whole = np.array_equal(payload.tables["data"].values, VALUES)
+            assert len(body) - length <= 8 or whole
 
 
 words = [

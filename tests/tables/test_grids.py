@@ -43,6 +43,7 @@ def saved_by_numpy(**options):
 
 
 ROWS_OUT, COLUMNS_OUT = {"ignored_rows"}, {"ignored_columns"}
+ASSUMED = {"ignored_columns", "assumed_index"}
 NAMED = {
     "utf-8 mark": (CLEAN.encode("utf-8-sig"), set()),
     "utf-16": (CLEAN.replace(",", "\t").encode("utf-16"), set()),
@@ -101,7 +102,7 @@ NAMED = {
         indexed([*(f"SEPT{i}" for i in range(8)), "TP53"], ""),
         COLUMNS_OUT,
     ),
-    "shuffled counter": (indexed([4, 8, 1, 0, 7, 3, 6, 5, 2], "q"), COLUMNS_OUT),
+    "shuffled counter": (indexed([4, 8, 1, 0, 7, 3, 6, 5, 2], "q"), ASSUMED),
     "summaries, from column B": (
         "".join(
             f",{line}\n"
@@ -123,8 +124,8 @@ NAMED = {
     "shuffled index": (indexed([4, 9, 1, 0, 7, 3, 12, 5, 2], None), COLUMNS_OUT),
     "identifiers": (indexed([40, 9, 11, 20, 7, 3, 12, 5, 2], "patient_id"), COLUMNS_OUT),
     "counter": (indexed(range(1, 10), "run"), COLUMNS_OUT),
-    "time axis": (indexed(np.arange(9) / 10, "seconds"), COLUMNS_OUT),
-    "months": (indexed([*range(202308, 202313), *range(202401, 202405)], "m"), COLUMNS_OUT),
+    "time axis": (indexed(np.arange(9) / 10, "seconds"), ASSUMED),
+    "months": (indexed([*range(202308, 202313), *range(202401, 202405)], "m"), ASSUMED),
     "dates": (DATED.to_csv(), COLUMNS_OUT),
     "dotted dates": (DATED.to_csv(sep=";", decimal=",", date_format="%d.%m.%Y"), COLUMNS_OUT),
     "times": (DATED.to_csv(date_format="%Y-%m-%d %H:%M:%S"), COLUMNS_OUT),

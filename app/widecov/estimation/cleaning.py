@@ -8,11 +8,11 @@ import numpy as np
 
 from widecov.core.linalg import EPS, Array
 from widecov.core.sample import effective_count, precision_of
-from widecov.errors import UnusableError, listing, quote
+from widecov.errors import UnusableError
 from widecov.estimation import transforms, weighting
 from widecov.estimation.options import ReadOptions, SampleOptions, given_twice
 from widecov.formats.base import WEIGHTS
-from widecov.tables import gaps
+from widecov.tables import annotations, gaps, selection
 from widecov.tables.gaps import Observations
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.naming import Axis
@@ -88,8 +88,12 @@ def clean_data(tables: Mapping[str, Table], options: SampleOptions) -> Data:
         )
     elif options.sample_weights is not None:
         data, weights = weighting.from_column(data, options.sample_weights)
-    data = _excluding(data, options.exclude, table.ignored | {options.sample_weights or ""})
+    ignored = table.ignored | {options.sample_weights or ""}
+    data = selection.select(data, options.include, options.exclude, ignored)
     refuse_text(table, data)
+    data = replace(
+        data, notices=(*data.notices, *annotations.doubts(data.samples, data.variables, "data"))
+    )
     data = gaps.doubt_markers(gaps.mark_missing(data, numeric_markers(options)))
 
     epsilon = _precision(table, data.variables, options)
@@ -127,30 +131,3 @@ def _precision(table: Table, variables: Axis, options: SampleOptions) -> Array |
     if options.transposed:
         return float(table.epsilon.max())
     return _following(table.epsilon, observations(table).variables, variables)
-
-
-def _excluding(data: Observations, wanted: list[str], ignored: frozenset[str]) -> Observations:
-    """By a variable's name, else by a column's name, else by a column's number."""
-    if not wanted:
-        return data
-    columns = "variables" if data.variables.word == "column" else "samples"
-    axes = {"variables": data.variables, "samples": data.samples}
-    kept = {key: np.ones(len(axis.numbers), dtype=bool) for key, axis in axes.items()}
-    left = set(wanted)
-    for key, names in (
-        ("variables", data.variables.names),
-        (columns, axes[columns].names),
-        (columns, [str(number) for number in axes[columns].numbers]),
-    ):
-        kept[key][[index for index, name in enumerate(names or ()) if name in left]] = False
-        left.difference_update(names or ())
-    if unknown := sorted(left - ignored):
-        raise UnusableError(
-            "invalid_option",
-            f"`exclude` names no column of `data`: {listing([quote(u) for u in unknown])}. Give "
-            "names as they stand in the header, or numbers counting from 1.",
-        )
-    if not (kept["variables"].any() and kept["samples"].any()):
-        raise UnusableError("invalid_option", "`exclude` leaves nothing of `data`. Exclude less.")
-    data = data if kept["variables"].all() else data.only_variables(kept["variables"])
-    return data if kept["samples"].all() else data.only_samples(kept["samples"])

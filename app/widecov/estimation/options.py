@@ -80,6 +80,12 @@ class ReadOptions(Model):
     sheet: str | None = Field(
         None, description="The sheet of a workbook; else the first with data."
     )
+    table: Count = Field(1, description="Which of a file's several tables, counting from 1.")
+    pivot: Annotated[list[Word], Field(max_length=3), LISTED] = Field(
+        [],
+        description="`SAMPLE,VARIABLE,VALUE`: the three columns of a long table, or `none`. "
+        "Detected when plain.",
+    )
     na_values: Annotated[list[Word], Field(max_length=32), LISTED] = Field(
         [], description="More markers for a missing value, as text or numbers."
     )
@@ -97,8 +103,11 @@ class SampleOptions(LossOptions):
         "samples_by_variables", description="Whether the rows of `data` are samples or variables."
     )
     missing: MissingPolicy = Field("error", description="What to do about gaps in `data`.")
+    include: Annotated[list[Word], LISTED] = Field(
+        [], description="The only columns to use: names, numbers from 1, or patterns with * and ?."
+    )
     exclude: Annotated[list[Word], LISTED] = Field(
-        [], description="Columns to leave out, by name or by number, counting from 1."
+        [], description="Columns to leave out, given in the same ways."
     )
 
     transform: Transform = Field("none", description="From levels to changes, down the samples.")
@@ -122,7 +131,9 @@ class SampleOptions(LossOptions):
     def copies_the_data(self) -> bool:
         """Whether cleaning may."""
         treated = self.sample_weights or self.half_life or self.transform != "none"
-        return bool(treated or self.missing != "error" or self.exclude or self.na_values)
+        return bool(
+            treated or self.missing != "error" or self.include or self.exclude or self.na_values
+        )
 
     @property
     def follows_time(self) -> bool:

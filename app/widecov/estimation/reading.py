@@ -45,7 +45,9 @@ class Inputs(Generic[Options]):
         def reading_for(fields: dict[str, Any], name: str) -> Reading:
             def check_options(own: dict[str, Any]) -> dict[str, Any]:
                 checked = _how_to_read(options_with({**own, **fields}), name)
-                return {key: checked[key] for key in checked.keys() & own.keys()}
+                return {
+                    key: checked[key] for key in checked.keys() & {*own, "transposed", "wanted"}
+                }
 
             chosen = _how_to_read(options_with(fields), name)
             return replace(reading_under(guard), name=name, check_options=check_options, **chosen)
@@ -81,6 +83,8 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
         chosen["shape"] = (-1, options.shape[0 if transposed else 1])
     if options.shape and name == WEIGHTS:
         chosen["shape"] = (-1, 1)
-    if isinstance(options, SampleOptions) and options.sample_weights:
-        chosen[WEIGHTS] = options.sample_weights
+    if isinstance(options, SampleOptions):
+        weights = [options.sample_weights] if options.sample_weights else []
+        named = [term for term in options.include if "*" not in term]
+        chosen |= {"transposed": options.transposed, "wanted": [*named, *weights]}
     return chosen

@@ -67,8 +67,7 @@ def check_array_name(name: str) -> None:
     if name not in ARRAY_NAMES:
         raise UnusableError(
             "unknown_array",
-            f"There is no array called {quote(name)}. Name each one of {', '.join(ARRAY_NAMES)}; "
-            "and unzip any file that is not npz or xlsx.",
+            f"There is no array called {quote(name)}. Name each one of {', '.join(ARRAY_NAMES)}.",
         )
 
 

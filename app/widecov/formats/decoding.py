@@ -17,8 +17,8 @@ from widecov.errors import (
 )
 from widecov.formats import npy
 from widecov.formats.base import ARRAY_NAMES, BARE_ROWS, WEIGHTS, Payload
-from widecov.formats.envelopes import charsets, multipart
-from widecov.formats.envelopes.compressed import GZIP_MAGIC, gunzip
+from widecov.formats.envelopes import charsets, compressed, multipart
+from widecov.formats.foreign import refuse_foreign
 from widecov.formats.registry import FORMATS, MULTIPART, Format
 from widecov.tables.reading import Reading
 from widecov.tables.table import Table, as_table
@@ -32,13 +32,14 @@ _UNINFORMATIVE = frozenset(
         "application/vnd.ms-excel",
         "application/gzip",
         "application/x-gzip",
-        "application/zip",
+        *("application/zip", "application/x-zip-compressed", "application/x-tar"),
+        *("application/x-bzip2", "application/x-xz", "application/zstd"),
+        *("application/x-matlab-data", "application/x-hdf5", "application/x-netcdf"),
         "text/plain",
     }
 )
 # Also under a comment or a code fence, so that the error is about JSON and not about a table.
 _JSON_START = re.compile(r"(?:(?://|```).*\n)?\s*(?:\{|\[\s*(?:[-\d\[\]{]|$))")
-_OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 
 ReadingFor = Callable[[dict[str, Any], str], Reading]
 Content = bytes | NDArray[Any]  # an array stands for its npy file, and saves the copy
@@ -97,7 +98,7 @@ def _decode_part(body: Content, media_type: str, reading: Reading, *, beside_dat
         npy.require_real(body.dtype, reading.name)
         return Payload({reading.name: as_table(body, reading.name)})
     if beside_data:
-        reading = replace(reading, skip_rows=0, sheet=None)
+        reading = replace(reading, skip_rows=0, sheet=None, table=1)
         unguided = replace(reading, header=reading.header and None, index=reading.index and None)
         try:
             return _decode_one(body, media_type, unguided)
@@ -132,44 +133,38 @@ def _decode_one(body: bytes, content_type: str, reading: Reading) -> Payload:
             f"`{reading.name}` is empty. Send a matrix; with curl, by --data-binary @FILE.",
         )
     could_be_raw = reading.shape is not None and entry in (None, FORMATS["raw"])
-    if body.startswith(GZIP_MAGIC) and not could_be_raw:
-        body = gunzip(body, reading)
+    if not could_be_raw:
+        body = compressed.unwrap(body, reading)
+        refuse_foreign(body)
     if could_be_raw and reading.name in ("data", BARE_ROWS):
         entry = FORMATS["raw"]
-    elif entry in (None, FORMATS["raw"]):
-        entry = _sniff(body)
+    elif entry in (None, FORMATS["raw"]) or body.startswith(FORMATS["mtx"].magic):
+        entry = _sniff(body, reading)
     elif entry is FORMATS["tsv"] and b"\t" in body[:65536]:
         reading = replace(reading, delimiter=reading.delimiter or "tab")
     assert entry is not None
     _refuse_unheeded(entry, reading)
     if (charset := parameters.get("charset")) and charset.lower() not in ("utf-8", "utf8"):
         reading = replace(reading, encoding=reading.encoding or charset)
-    return entry.read(body, reading)
+    with np.errstate(all="ignore"):  # infinite cells are refused later, with their place
+        return entry.read(body, reading)
 
 
 def _refuse_unheeded(entry: Format, reading: Reading) -> None:
-    for option in ("header", "index", "skip_rows"):
-        if (
-            reading.name in ("data", BARE_ROWS)
-            and getattr(reading, option)
-            and option not in entry.heeds
-        ):
+    for option in ("header", "index", "skip_rows", "table", "pivot"):
+        given = reading.table > 1 if option == "table" else getattr(reading, option)
+        if reading.name in ("data", BARE_ROWS) and given and option not in entry.heeds:
             raise UnusableError(
                 "invalid_option",
                 f"`{option}` has no meaning for {entry.name}. Leave it out, or use `exclude`.",
             )
 
 
-def _sniff(body: bytes) -> Format:
+def _sniff(body: bytes, reading: Reading) -> Format:
     for entry in FORMATS.values():
         if entry.magic and body.startswith(entry.magic):
-            is_workbook = entry.name == "npz" and b"xl/workbook" in body[-(2**20) :]
+            is_workbook = entry.name == "npz" and compressed.is_workbook(body, reading)
             return FORMATS["xlsx"] if is_workbook else entry
-    if body.startswith(_OLD_EXCEL_MAGIC):
-        raise UnsupportedTypeError(
-            "unsupported_media_type",
-            "This is an .xls or a password-protected workbook. Save it as .xlsx or CSV.",
-        )
     if not charsets.looks_like_text(body):
         return FORMATS["raw"]
     return FORMATS["json" if _JSON_START.match(charsets.preview(body)) else "csv"]

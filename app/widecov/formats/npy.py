@@ -8,6 +8,7 @@ from numpy.lib import format as npy_format
 
 from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import Chunks, Payload, Result, reading_as, row_blocks
+from widecov.tables.grids.cells import COMPLEX_REMEDY
 from widecov.tables.reading import Reading
 from widecov.tables.table import Table, as_table
 
@@ -16,8 +17,8 @@ def require_real(dtype: np.dtype, name: str) -> None:
     if dtype.kind not in "fiub":
         raise UnusableError(
             "invalid_dtype",
-            f"`{name}` must hold real numbers; its dtype is {quote(dtype)}. Convert it "
-            "with astype(float); give complex data as real and imaginary columns.",
+            f"`{name}` must hold real numbers; its dtype is {quote(dtype)}. "
+            + (COMPLEX_REMEDY if dtype.kind == "c" else "Convert it with astype(float)."),
         )
 
 

@@ -9,7 +9,7 @@ from widecov.errors import (
     NotAcceptableError,
     quote,
 )
-from widecov.formats import arrow, delimited, npy, npz, raw, xlsx
+from widecov.formats import arrow, delimited, matrix_market, npy, npz, raw, workbook
 from widecov.formats import json as json_format
 from widecov.formats.base import Chunks, Payload, Result
 from widecov.tables.reading import Reading
@@ -27,7 +27,8 @@ class Format:
     heeds: tuple[str, ...] = ()  # of the options that would change which numbers are read
 
 
-_SHEET, _NAMED_COLUMNS = ("header", "index", "skip_rows"), ("header", "index")
+_NAMED_COLUMNS = ("header", "index", "pivot")
+_SHEET = (*_NAMED_COLUMNS, "skip_rows", "table")
 
 
 FORMATS = {
@@ -35,12 +36,12 @@ FORMATS = {
     for entry in (
         Format(
             "json",
-            ("application/json",),
+            ("application/json", "application/x-ndjson", "application/jsonl"),
             json_format.read,
             json_format.write,
             holds_many=True,
             is_text=True,
-            heeds=("index",),
+            heeds=("index", "pivot"),
         ),
         Format("npz", ("application/x-npz",), npz.read, npz.write, (b"PK\3\4",), holds_many=True),
         Format("npy", ("application/x-npy",), npy.read, npy.write, (b"\x93NUMPY",)),
@@ -71,10 +72,15 @@ FORMATS = {
         ),
         Format(
             "xlsx",
-            ("application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",),
-            xlsx.read,
+            (
+                "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+                "application/vnd.oasis.opendocument.spreadsheet",
+            ),
+            workbook.read,
+            magic=(workbook.OLD_EXCEL_MAGIC,),
             heeds=_SHEET,
         ),
+        Format("mtx", ("text/x-matrix-market",), matrix_market.read, magic=(matrix_market.MAGIC,)),
     )
 }
 WRITABLE = {name: entry for name, entry in FORMATS.items() if entry.write}

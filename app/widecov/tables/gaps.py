@@ -12,7 +12,12 @@ from widecov.tables.naming import Axis, cells
 
 MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean", "impute"]
 
-_COMMON_MARKERS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 1e20, 1e30)
+_COMMON_MARKERS = (
+    *(99, 99.9, 99.99, 666, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 1e20, 1e30),
+    # The fill values of NetCDF, GrADS and GIS files, and the ends of the integer types.
+    *(9.96921e36, 9.99e8, 9.99e33, 1e35, 1e36, 1e37, 3.4028234663852886e38),
+    *(32767, 32768, 65535, 2147483647, 2147483648),
+)
 
 
 @dataclass(frozen=True)
@@ -65,10 +70,15 @@ def doubt_markers(data: Observations) -> Observations:
             if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
                 data = data.noting(
                     "suspected_missing_marker",
-                    f"{marker:g} was taken as a value in {data.variables.several(suspects)}, but "
-                    f"it often marks a gap. If it does here, set na_values={marker:g}.",
+                    f"{_shown(marker)} was taken as a value in {data.variables.several(suspects)}, "
+                    f"but it often marks a gap. If it does here, set na_values={_shown(marker)}.",
                 )
     return data
+
+
+def _shown(marker: float) -> str:
+    """As short as reads back as the same number."""
+    return f"{marker:g}" if float(f"{marker:g}") == marker else repr(marker)
 
 
 def _stands_apart(column: NDArray[Any], marker: float) -> bool:

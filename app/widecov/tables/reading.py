@@ -8,8 +8,10 @@ from widecov.errors import LimitError
 from widecov.guard import Guard, checkpoint
 from widecov.tables.table import Table
 
+_OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one
 
-def _no_budget(size: int) -> None:
+
+def _no_budget(size: float) -> None:
     """Stands in for a memory budget where there is none."""
 
 
@@ -28,11 +30,16 @@ class Reading:
     skip_rows: int = 0
     sheet: str | None = None
     na_values: Sequence[str] = ()
-    sample_weights: str | None = None  # the name of a column, which is therefore no index
+    table: int = 1
+    pivot: Sequence[str] = ()
+    transposed: bool = False  # the caller takes the rows of `data` to be variables
+    wanted: Sequence[str] = ()  # names and patterns of columns, which are therefore no index
+    annotations: Sequence[int] = ()  # the numbers of columns that are known to be no data
     variables: Sequence[str] = ()  # the names in `data`, once that has been read
     max_bytes: int = 512 * 2**20
     max_depth: int = 16
     claim: Callable[[int], None] = _no_budget  # called with the bytes about to be allocated
+    spend: Callable[[float], None] = _no_budget  # called with the cells about to be read singly
     # Given the options that a body holds beside its arrays, the fields above that they set.
     check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
@@ -55,4 +62,9 @@ class Reading:
 
 
 def reading_under(guard: Guard) -> Reading:
-    return Reading(max_bytes=guard.max_bytes, max_depth=guard.max_depth, claim=guard.claim)
+    return Reading(
+        max_bytes=guard.max_bytes,
+        max_depth=guard.max_depth,
+        claim=guard.claim,
+        spend=lambda cells: guard.spend(_OPERATIONS_PER_CELL * cells),
+    )

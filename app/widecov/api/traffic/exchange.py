@@ -16,7 +16,7 @@ from widecov.api.traffic.admission import Ticket
 from widecov.api.traffic.reply import BudgetedResponse, Reply
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
-from widecov.formats.envelopes.compressed import gunzip
+from widecov.formats.envelopes.compressed import decompress
 from widecov.tables.reading import reading_under
 
 T = TypeVar("T")
@@ -36,7 +36,7 @@ class Upload:
 
     def content(self) -> bytes:
         body = self.guard.body
-        return gunzip(body, reading_under(self.guard)) if self.gzipped else body
+        return decompress("gzip", body, reading_under(self.guard)) if self.gzipped else body
 
 
 async def exchange(

@@ -30,7 +30,7 @@ def check_cost(cost: Cost, settings: Settings) -> None:
     what, remedy = f"{what} in JSON or CSV", f"{remedy}, or for format=npz."
     _require(cost.text_variables, settings, "max_json_variables", code, what, remedy)
     what = "The work of this request, in operations,"
-    remedy = "Send fewer samples or variables, or choose a cheaper method."
+    remedy = "Send less, use a binary format, or choose a cheaper method."
     _require(cost.operations, settings, "max_request_operations", "too_much_work", what, remedy)
 
 

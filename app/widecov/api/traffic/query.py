@@ -5,7 +5,16 @@ from typing import Any
 
 from widecov.estimation.options import given_twice, split_list
 
-_REPEATABLE = ("outputs", "methods", "exclude", "na_values", "variables", "shape")
+_REPEATABLE = (
+    "outputs",
+    "methods",
+    "include",
+    "exclude",
+    "pivot",
+    "na_values",
+    "variables",
+    "shape",
+)
 
 
 def from_query(pairs: Iterable[tuple[str, str]]) -> dict[str, Any]:

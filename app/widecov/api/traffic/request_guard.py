@@ -34,7 +34,7 @@ class RequestGuard(Guard):
         self.besides = 0  # bytes that the request holds apart from its work
         self._service, self._timings = service, timings
         self._turn = Turn(service.settings.queue_wait_seconds)
-        self._abandoned = False
+        self._abandoned, self._spent = False, 0.0
         self._began = self._rested = 0.0  # seconds of its thread's processor time, and of rest
 
     # On the event loop
@@ -74,6 +74,7 @@ class RequestGuard(Guard):
 
     def _attempt(self, work: Callable[[], T]) -> T:
         self.ticket.used, self._began = OVERHEAD_BYTES + len(self.body), time.thread_time()
+        self._spent = 0.0
         try:
             return work()
         except (WidecovError, AbandonedError) as error:
@@ -85,8 +86,13 @@ class RequestGuard(Guard):
         self._keep_to_lane(Cost(memory=self.ticket.used + size))
         self.ticket.claim(size)
 
+    def spend(self, operations: float) -> None:
+        self._spent += operations
+        check_cost(Cost(self._spent), self.settings)
+        self._keep_to_lane(Cost())
+
     def check(self, cost: Cost) -> None:
-        check_cost(cost, self.settings)
+        check_cost(cost + Cost(self._spent), self.settings)
         self.ticket.require_possible(OVERHEAD_BYTES + cost.memory)
 
     def admit(self, cost: Cost) -> None:

@@ -1,11 +1,14 @@
 """Arrow IPC (stream, file or Feather) and Parquet."""
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from widecov.errors import UnusableError
+from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.arrow.size import FILE_MAGIC, unpacked_size
 from widecov.formats.base import Chunks, Payload, Result, reading_as
 from widecov.guard import checkpoint
@@ -39,7 +42,8 @@ def read_parquet(body: bytes, reading: Reading) -> Payload:
             max(metadata.num_rows, *(g.num_rows for g in groups), 0), metadata.num_columns, reading
         )
         # Text stays a dictionary: written out, one long repeated value could be of any size.
-        paths = [metadata.schema.column(index).path for index in range(metadata.num_columns)]
+        leaves = map(metadata.schema.column, range(metadata.num_columns))
+        paths = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
         file = pq.ParquetFile(pa.BufferReader(body), metadata=metadata, read_dictionary=paths)
         return _payload(file.read(use_threads=False), reading)
 
@@ -53,6 +57,7 @@ def _payload(table: pa.Table, reading: Reading) -> Payload:
     table.validate(full=True)
     if not table.num_rows or not table.num_columns:
         raise UnusableError("no_numbers", f"`{reading.name}` is an empty table. Send the samples.")
+    table = _flattened(table, reading)
     numbers = np.full((table.num_columns, table.num_rows), np.nan)
     kinds = np.zeros(numbers.shape, np.uint8)
     epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
@@ -74,6 +79,50 @@ def _payload(table: pa.Table, reading: Reading) -> Payload:
         epsilon=epsilon,
     )
     return Payload({reading.name: select_columns(body, reading, [])})
+
+
+def _flattened(table: pa.Table, reading: Reading) -> pa.Table:
+    """With a column for each place in a list of numbers, and coded numbers written out."""
+    if not any(
+        pa.types.is_nested(kind) or pa.types.is_dictionary(kind) for kind in table.schema.types
+    ):
+        return table
+    names, columns = list[str](), []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if not _is_number(getattr(column.type, "value_type", pa.string())):
+            names.append(name)
+            columns.append(column)
+        elif pa.types.is_dictionary(column.type):
+            names.append(name)
+            columns.append(column.cast(column.type.value_type))
+        else:
+            matrix = _lists_as_matrix(column, name, reading)
+            names += [f"{name}[{index}]" for index in range(matrix.shape[1])]
+            columns += map(pa.array, matrix.T)
+    return pa.table(columns, names=names, metadata=table.schema.metadata)
+
+
+def _lists_as_matrix(column: pa.ChunkedArray, name: str, reading: Reading) -> NDArray[Any]:
+    """A row whose list is null is all gaps."""
+    lengths = pc.list_value_length(column).cast(pa.int64()).fill_null(-1).to_numpy()
+    width, present = max(int(lengths.max()), 0), lengths >= 0
+    if len(short := np.flatnonzero(present & (lengths < width))):
+        raise UnreadableError(
+            "ragged_rows",
+            f"Every list in {quote(name)} must have the same length, but row {short[0] + 1} has "
+            f"{lengths[short[0]]} values where another has {width}. Write null for a gap.",
+        )
+    _admit(len(column), width, reading)
+    flat = pc.list_flatten(column)
+    flat = flat if pa.types.is_float32(flat.type) else flat.cast(pa.float64(), safe=False)
+    values = flat.to_numpy()
+    matrix = np.full((len(column), width), np.nan, values.dtype, order="F")
+    matrix[present] = values.reshape(np.count_nonzero(present), width)
+    return matrix
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return any(is_kind(kind) for is_kind in _NUMBER_TYPES)
 
 
 def _is_text(kind: pa.DataType) -> bool:
@@ -106,11 +155,12 @@ def _distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.intp
 def _column(
     column: pa.ChunkedArray, reading: Reading
 ) -> tuple[NDArray[np.float64] | float, NDArray[np.uint8] | int]:
-    if any(is_kind(column.type) for is_kind in _NUMBER_TYPES):
+    if _is_number(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(), Kind.NUMBER
     if not _is_text(column.type):
         return np.nan, Kind.TEXT
     texts, places = _distinct_texts(column)
+    reading.spend(len(texts))
     cells = CellReader(reading.decimal or detect_decimal([texts]), reading.na_values)
     values, kinds = zip(*map(cells.read, texts), strict=True)
     return np.array(values)[places], np.array(kinds, np.uint8)[places]

@@ -1,27 +1,95 @@
-"""Inflating gzip and zip, never past the limit on a body."""
+"""Unpacking one file from gzip, bzip2, xz, zstd, zip or tar, never past the limit on a body."""
 
+import bz2
 import gzip
 import io
+import lzma
+import re
+import tarfile
 import zipfile
+from collections.abc import Callable
+from typing import Any
 
-from widecov.errors import UnreadableError
+import pyarrow as pa
+
+from widecov.errors import UnreadableError, UnusableError, listing, quote
 from widecov.formats.base import reading_as
 from widecov.tables.reading import Reading
 
-GZIP_MAGIC = b"\x1f\x8b\x08"
-_STEP = 2**20
+ZIP_MAGIC = b"PK\3\4"
+_STREAMS: dict[str, tuple[re.Pattern[bytes], Callable[[bytes], Any]]] = {
+    "gzip": (re.compile(rb"\x1f\x8b\x08"), lambda body: gzip.open(io.BytesIO(body))),  # noqa: SIM115
+    "bzip2": (re.compile(rb"BZh[1-9]1AY&SY"), lambda body: bz2.BZ2File(io.BytesIO(body))),
+    "xz": (re.compile(rb"\xfd7zXZ\0"), lambda body: lzma.LZMAFile(io.BytesIO(body))),  # noqa: SIM115
+    "zstd": (
+        re.compile(rb"\x28\xb5\x2f\xfd"),
+        lambda body: pa.CompressedInputStream(pa.BufferReader(body), "zstd"),
+    ),
+}
+# What marks a zip file as a format of its own: a workbook, or numpy's archive.
+_WORKBOOK = re.compile(r"xl/workbook\.(xml|bin)|content\.xml")
+_CLUTTER = re.compile(r"__MACOSX/.*|(.*/)?(\._.*|\.DS_Store|Thumbs\.db)|.*/")
+_STEP, _MOST_LAYERS = 2**20, 3
 
 
-def gunzip(body: bytes, reading: Reading) -> bytes:
-    with reading_as("gzip stream"), gzip.GzipFile(fileobj=io.BytesIO(body)) as stream:
-        # Counted first, keeping nothing: the size in the trailer may be false.
-        size = 0
+def unwrap(body: bytes, reading: Reading) -> bytes:
+    for _ in range(_MOST_LAYERS):
+        if kind := next((k for k, (magic, _) in _STREAMS.items() if magic.match(body)), None):
+            body = decompress(kind, body, reading)
+        elif body[257:263] in (b"ustar\0", b"ustar "):
+            body = _only_tar_member(body, reading)
+        elif body.startswith(ZIP_MAGIC) and (inner := _only_zip_member(body, reading)) is not None:
+            body = inner
+        else:
+            break
+    return body
+
+
+def decompress(kind: str, body: bytes, reading: Reading) -> bytes:
+    with reading_as(f"{kind} stream"), _STREAMS[kind][1](body) as stream:
+        return _drain(stream, f"the {kind} stream", reading)
+
+
+def _drain(stream: Any, what: str, reading: Reading) -> bytes:
+    """Counted as it comes, since a stated size may be false."""
+    with io.BytesIO() as plain:
         while chunk := stream.read(_STEP):
-            size += len(chunk)
-            reading.expand_to(size, "the gzip stream")
-        reading.claim(2 * size)
-        stream.seek(0)
-        return stream.read(size)
+            reading.expand_to(plain.tell() + len(chunk), what)
+            reading.claim(len(chunk) * 9 // 8)
+            plain.write(chunk)
+        return plain.getvalue()
+
+
+def is_workbook(body: bytes, reading: Reading) -> bool:
+    with reading_as("zip archive"):
+        return any(map(_WORKBOOK.fullmatch, open_zip(body, reading)[0].namelist()))
+
+
+def _only_zip_member(body: bytes, reading: Reading) -> bytes | None:
+    with reading_as("zip archive"):
+        archive, _ = open_zip(body, reading)
+        names = [name for name in archive.namelist() if not _CLUTTER.fullmatch(name)]
+        if any(map(_WORKBOOK.fullmatch, names)) or all(name.endswith(".npy") for name in names):
+            return None
+        with archive.open(_the_one(names)) as stream:
+            return _drain(stream, "the archive", reading)
+
+
+def _only_tar_member(body: bytes, reading: Reading) -> bytes:
+    reading.claim(3 * len(body))
+    with reading_as("tar archive"), tarfile.open(fileobj=io.BytesIO(body), mode="r:") as archive:
+        names = [m.name for m in archive if m.isfile() and not _CLUTTER.fullmatch(m.name)]
+        return _drain(archive.extractfile(_the_one(names)), "the archive", reading)
+
+
+def _the_one(names: list[str]) -> str:
+    if len(names) != 1:
+        raise UnusableError(
+            "unknown_array",
+            f"An archive must hold one file, and this one has {len(names)}: "
+            f"{listing([quote(name) for name in names[:8]], len(names))}. Unzip it, and send one.",
+        )
+    return names[0]
 
 
 def open_zip(body: bytes, reading: Reading) -> tuple[zipfile.ZipFile, int]:

@@ -17,7 +17,8 @@ from widecov.tables.reading import Reading
 
 _KEY = re.compile(rf'"({"|".join(ARRAY_NAMES)})"\s*:\s*\[\s*(?=\[)'.encode())
 _BARE = re.compile(rb"\s*\[\s*(?=\[)")
-_BLOCK = 2**18
+_BLOCK, _LONGEST_ROW = 2**18, 2**23
+_KEY_REACH = 2**24  # how far to look for a key, as a search holds the interpreter
 
 Matrices = dict[str, NDArray[np.float64]]
 
@@ -25,7 +26,7 @@ Matrices = dict[str, NDArray[np.float64]]
 def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
     """The text with a placeholder string for each such matrix, and the matrices by placeholder."""
     parts, matrices, position = [], Matrices(), 0
-    match = _BARE.match(body) or _KEY.search(body)
+    match = _BARE.match(body) or _KEY.search(body, 0, _KEY_REACH)
     while match and len(matrices) < len(ARRAY_NAMES):
         # No key can follow before the next quote, so the matrix ends at the last bracket before it.
         quote = body.find(b'"', match.end())
@@ -36,7 +37,7 @@ def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
         matrices[placeholder := secrets.token_hex(8)] = matrix
         parts += [body[position : body.rfind(b"[", 0, match.end())], b'"%s"' % placeholder.encode()]
         position = stop + 1
-        match = _KEY.search(body, position)
+        match = _KEY.search(body, position, position + _KEY_REACH)
     return b"".join([*parts, body[position:]]) if parts else body, matrices
 
 
@@ -46,6 +47,8 @@ def _matrix(body: bytes, start: int, stop: int, reading: Reading) -> NDArray[np.
     width, total = None, 0
     while start < stop:
         end = body.find(b"]", min(start + _BLOCK, stop), stop) + 1 or stop
+        if end - start > _LONGEST_ROW:
+            return None
         text = body[start:end]
         if len(text) > 4 * _BLOCK:
             reading.claim(80 * text.count(b",") if not blocks else 0)

@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -15,17 +17,15 @@ _SURROGATE = re.compile(rb"\\u[dD][89a-fA-F]")
 _BYTES_PER_VALUE = 120
 
 
-def loads(text: bytes, reading: Reading) -> Any:
-    """By the standard parser, which reads the NaN that Python and pandas write."""
+def loads(text: bytes, reading: Reading, depth: int = 0) -> Any:
+    """By the standard parser, which reads the NaN that Python and pandas write.
+
+    `depth` is that of the container around `text`, if it is a part of a document.
+    """
     reading.claim(3 * len(text) + _BYTES_PER_VALUE * (text.count(b",") + text.count(b"[")))
     brackets = np.frombuffer(_STRING.sub(b"", text).translate(None, _NOT_BRACKETS), np.uint8)
     steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
-    if (depth := int(np.cumsum(steps, dtype=np.int32).max(initial=0))) > reading.max_depth:
-        raise LimitError(
-            "json_too_deep",
-            f"JSON may nest {reading.max_depth} levels deep; this nests {depth:,}. A matrix is a "
-            "list of rows, each a list of numbers.",
-        )
+    check_depth(depth + int(np.cumsum(steps, dtype=np.int32).max(initial=0)), reading)
     try:
         document = json.loads(text.decode(), object_pairs_hook=_without_repeats)
         if _SURROGATE.search(text):  # half of a pair could never be written back as UTF-8
@@ -36,25 +36,38 @@ def loads(text: bytes, reading: Reading) -> Any:
         cause = "a number or character that cannot be represented"
         if isinstance(error, json.JSONDecodeError):
             cause = f"{error.msg} at line {error.lineno}, column {error.colno}"
-            cause += "; put JSON Lines into one list" if error.msg == "Extra data" else ""
         elif isinstance(error, UnicodeDecodeError):
             cause = "it is not UTF-8; set `encoding` to its code page, such as cp1252"
-        raise UnreadableError(
-            "invalid_json",
-            f"The body is not valid JSON: {cause}. Check that it is not truncated, and that its "
-            "Content-Type is right.",
-        ) from None
+        raise invalid(cause) from None
     return document
+
+
+def invalid(cause: str) -> UnreadableError:
+    return UnreadableError(
+        "invalid_json",
+        f"The body is not valid JSON: {cause}. Check that it is not truncated, and that its "
+        "Content-Type is right.",
+    )
+
+
+def check_depth(depth: int, reading: Reading) -> None:
+    if depth > reading.max_depth:
+        raise LimitError(
+            "json_too_deep",
+            f"JSON may nest {reading.max_depth} levels deep; this nests {depth:,}. A matrix is a "
+            "list of rows, each a list of numbers.",
+        )
+
+
+def refuse_repeats(keys: Iterable[str]) -> None:
+    for key in keys:
+        raise UnreadableError(
+            "invalid_json", f"The key {quote(key)} appears twice in one object. Keep one."
+        )
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     document = dict(pairs)
     if len(document) < len(pairs):
-        seen: set[str] = set()
-        for key, _ in pairs:
-            if key in seen:
-                raise UnreadableError(
-                    "invalid_json", f"The key {quote(key)} appears twice in one object. Keep one."
-                )
-            seen.add(key)
+        refuse_repeats(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
     return document

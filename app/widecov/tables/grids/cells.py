@@ -16,7 +16,7 @@ Decimal = Literal["point", "comma"]
 class Kind(IntEnum):
     NUMBER = 0
     MARKER = 1  # NA and the like
-    FOREIGN = 2  # a number under the other decimal convention
+    FOREIGN = 2  # a number under the other decimal convention, or a complex one
     BLANK = 3
     TEXT = 4
     DATE = 5
@@ -44,7 +44,13 @@ _TO_PYTHON = {
     "comma": str.maketrans(",", ".", "." + _SPACES),
 }
 _TRAILING_ZEROS = re.compile(r"^(\d+)\.0+$")
-_FORTRAN_EXPONENT = re.compile(r"(?<=\d)d(?=[+-]\d+$)")
+_FORTRAN_EXPONENT = re.compile(r"((?:\d(?=d[+-])|\.\d*))d(?=[+-]?\d+$)")  # but not well 12D3
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+COMPLEX = re.compile(rf"\(?\s*[+-]?{_REAL}\s*[+-]-?\s*{_REAL}\s*(?:[ij]|im)\)?", re.IGNORECASE)
+COMPLEX_REMEDY = (
+    "Covariances here are of real numbers. Send real and imaginary parts as columns of their own: "
+    "numpy.hstack([X.real, X.imag]), or in MATLAB writematrix([real(X) imag(X)], 'data.csv')."
+)
 _MONTH = (
     r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
     r"|sept?(?:ember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
@@ -55,9 +61,20 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 
+ISO_DATE = re.compile(r"^[0-9]{4}-[0-9]{2}-[0-9]{2}")  # the commonest, told at once
+
+# Text that starts like this is no number, gap or date, whatever follows.
+_WORD = re.compile(rf"(?!{_MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
+
+
+def is_date(text: str) -> bool:
+    return bool(_DATE.match(text[:40]))
+
 
 def text_of(cell: object) -> str:
     """A cell as a name or a label."""
+    if type(cell) is str:
+        return cell.strip(_PADDING)
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
     return "" if cell is None else str(cell).strip(_PADDING)
@@ -81,7 +98,7 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
         negative = text.startswith("-") or text.endswith("-")
         text = text[1:] if text.startswith(("-", "+")) else text.removesuffix("-")
     text = text.lstrip(_CURRENCY + _PADDING)
-    text = _FORTRAN_EXPONENT.sub("e", text)
+    text = _FORTRAN_EXPONENT.sub(r"\1e", text)
     if text in ("inf", "infinity"):
         return -math.inf if negative else math.inf
     if not _NUMBER[decimal].fullmatch(text):
@@ -96,9 +113,12 @@ class CellReader:
     def __init__(self, decimal: Decimal, na_values: Sequence[str]) -> None:
         self.decimal = decimal
         self._markers = _MARKERS | {marker.strip().lower() for marker in na_values}
+        self.dates_mark_gaps = any(map(ISO_DATE.match, self._markers))
 
     def plain_numbers(self, row: Sequence[object]) -> list[float] | None:
-        """The quick way, for cells that are all plain numbers written as text."""
+        """The quick way, for cells that are all plain numbers, as text or stored as such."""
+        if row and type(row[-1]) is float and set(map(type, row)) == {float}:
+            return list(row)  # type: ignore[arg-type]
         try:
             joined = "\0".join(row)  # type: ignore[arg-type]
             if "_" in joined or (self.decimal == "comma" and "." in joined):
@@ -108,6 +128,13 @@ class CellReader:
             return list(map(float, row))  # type: ignore[arg-type]
         except (TypeError, ValueError):
             return None
+
+    def read_all(self, cells: Iterable[object]) -> tuple[list[float], bytes]:
+        values, kinds = [], bytearray()
+        for value, kind in map(self.read, cells):
+            values.append(value)
+            kinds.append(kind)
+        return values, bytes(kinds)
 
     def read(self, cell: object) -> tuple[float, Kind]:
         if isinstance(cell, bool):
@@ -121,13 +148,19 @@ class CellReader:
         text = text_of(cell)
         if not text:
             return math.nan, Kind.BLANK
+        if _WORD.match(text):
+            return math.nan, Kind.MARKER if text.lower() in self._markers else Kind.TEXT
+        if ISO_DATE.match(text) and not self.dates_mark_gaps:
+            return math.nan, Kind.DATE
         if plain := self.plain_numbers([text]):
             return plain[0], Kind.NUMBER
         if text.lower() in self._markers:
             return math.nan, Kind.MARKER
         if (number := parse_number(text, self.decimal)) is not None:
             return number, Kind.NUMBER
-        if _DATE.match(text[:40]):
+        if len(text) < 80 and COMPLEX.fullmatch(text):
+            return math.nan, Kind.FOREIGN
+        if is_date(text):
             return math.nan, Kind.DATE
         foreign = parse_number(text, "comma" if self.decimal == "point" else "point")
         return math.nan, Kind.TEXT if foreign is None else Kind.FOREIGN

@@ -1,10 +1,13 @@
 """Which columns of a table are variables, and which only label its rows."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from widecov.errors import Notice, UnusableError, listing, quote
-from widecov.tables.grids.cells import Kind, canonical_name
+from widecov.tables.grids.cells import COMPLEX, COMPLEX_REMEDY, Kind, canonical_name
 from widecov.tables.grids.index_columns import Body, Mask, find_indexes, is_label_name
+from widecov.tables.grids.long_tables import pivoted
 from widecov.tables.reading import Reading
 from widecov.tables.table import Table
 
@@ -16,12 +19,17 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     leading = int(np.argmin(empty))
     labels = _text_columns(body, leading)
     labels[list(body.declared_labels)] = True
+    labels |= np.isin(
+        np.arange(len(labels)) + body.first_column, reading.annotations[: len(labels)]
+    )
     indexes = np.zeros_like(labels)
+    if long := pivoted(body, labels & ~empty, ~labels & ~empty, reading):
+        return replace(long, notices=(*notices, *long.notices))
     if reading.index and not body.declared_labels:
         labels[leading] = True
     elif reading.index is None:
         candidates, known = ~labels & ~empty, set(map(canonical_name, reading.variables))
-        known |= {reading.sample_weights} if reading.sample_weights else set()
+        known |= set(map(canonical_name, reading.wanted))
         if names and known:
             candidates &= np.array([canonical_name(name) not in known for name in names])
         indexes, doubts = find_indexes(body, candidates, leading)
@@ -69,8 +77,8 @@ def _padding(body: Body) -> Mask:
 
 def _text_columns(body: Body, leading: int) -> Mask:
     """Mostly text. One with a measurement among its text is a variable, whose text is a fault."""
-    texts = np.count_nonzero(body.kinds >= Kind.TEXT, axis=0)
-    numbers = np.count_nonzero((body.kinds == Kind.NUMBER) | (body.kinds == Kind.FOREIGN), axis=0)
+    texts = (body.kinds >= Kind.TEXT).sum(axis=0, dtype=np.int32)
+    numbers = ((body.kinds == Kind.NUMBER) | (body.kinds == Kind.FOREIGN)).sum(0, dtype=np.int32)
     labels: Mask = np.asarray(texts > numbers)
     name = body.names[leading] if body.names else None
     labels[leading] |= (
@@ -86,10 +94,13 @@ def _faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
     faults: dict[int, str] = {}
     for column in map(int, np.flatnonzero(wrong.any(axis=0))):
         row = int(wrong[:, column].argmax())
-        text = quote(body.cell(row, column)) if len(faults) < _FAULTS_DESCRIBED else "text"
+        cell = body.cell(row, column) if len(faults) < _FAULTS_DESCRIBED else ""
+        text = quote(cell) if cell else "text"
         remedy = "list it in `na_values` if it marks a gap, or leave the column out with `exclude`"
         if body.kinds[row, column] == Kind.FOREIGN:
             remedy = "or set `decimal`: its decimal mark differs from that of the other cells"
+            if COMPLEX.fullmatch(cell):
+                remedy = f"which is complex. {COMPLEX_REMEDY[:-1]}"
         elif row < 20 and not body.names:
             remedy += (
                 ". If the table starts lower, or with a header, set `skip_rows` or header=true"

@@ -2,15 +2,17 @@
 
 import itertools
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from widecov.errors import UnreadableError, UnusableError
+from widecov.errors import Notice, UnreadableError, UnusableError
+from widecov.guard import checkpoint
 from widecov.tables.grids.cells import CellReader, Kind, text_of
+from widecov.tables.grids.stacks import Outline, chosen_table
 from widecov.tables.reading import Reading
 
 # Each call starts again, and yields every row with its number in the file.
@@ -36,12 +38,25 @@ class Grid:
     source: RowSource
     head: list[Sequence[object]]
     margin: int  # empty columns on the left, which everything above leaves out
+    notices: list[Notice]
+
+    def column(self, rows: NDArray[np.intp], column: int) -> list[str]:
+        """Its text in those rows, which are in order."""
+        if (self.kinds[rows, :column] == Kind.BLANK).all():
+            blank = self.kinds[rows, column] == Kind.BLANK
+            return [
+                "" if gap else self.leaders[row]
+                for row, gap in zip(rows.tolist(), blank, strict=True)
+            ]
+        at = self.margin + column
+        found = _rows_numbered(self.source, self.row_numbers[rows])
+        return [text_of(cells[at]) if at < len(cells) else "" for _, cells in found]
 
     def row(self, index: int | np.integer) -> list[str]:
         if index < len(self.head):
             cells = self.head[index]
         else:
-            cells = next(row for number, row in self.source() if number == self.row_numbers[index])
+            cells = next(_rows_numbered(self.source, self.row_numbers[[int(index)]]))[1]
         return [text_of(cell) for cell in cells[self.margin :]] or [""]
 
     def ragged(self, row: int, name: str) -> UnreadableError:
@@ -54,32 +69,102 @@ class Grid:
         )
 
 
-def parse_grid(
-    source: RowSource, cells: CellReader, reading: Reading, *, pad: bool = False
-) -> Grid:
-    """`pad` is for sources whose rows simply end at their last value."""
-    numbers, kinds, facts = array("d"), bytearray(), array("q")
-    leaders: list[str] = []
-    head: list[Sequence[object]] = []
-    claimed = 0
-    for number, row in itertools.dropwhile(lambda item: item[0] <= reading.skip_rows, source()):
-        values, row_kinds = _parse_row(row, cells)
-        used = len(row_kinds.rstrip(bytes([Kind.BLANK])))
-        if not used:
-            continue
-        needed = _BYTES_PER_CELL * (len(numbers) + used) + _BYTES_PER_ROW * len(leaders)
-        if needed > claimed:
-            reading.expand_to_table(len(numbers) + used)
-            reading.claim(more := needed - claimed + 2**20)
-            claimed += more
-        if len(numbers) < _REMEMBERED_CELLS:
-            head.append(row)
-        facts.extend((number, len(row), used, len(numbers), Kind.NUMBER in row_kinds))
-        leaders.append(text_of(row[len(row) - len(row_kinds.lstrip(bytes([Kind.BLANK])))]))
-        numbers.extend(values[:used])
-        kinds += row_kinds[:used]
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of one length, already parsed."""
 
-    row_numbers, lengths, used_lengths, starts, numeric = np.array(facts, np.intp).reshape(-1, 5).T
+    numbers: NDArray[np.float64]
+    kinds: NDArray[np.uint8]
+    leaders: list[str]
+    slow_cells: int  # how many of them Python had to read
+
+
+class _Cells:
+    """Rows that are not empty, laid end to end without their trailing blanks."""
+
+    def __init__(self, cells: CellReader, reading: Reading) -> None:
+        self._cells, self._reading = cells, reading
+        self.numbers, self.kinds = array("d"), bytearray()
+        self.facts = array("q")  # for each row: its number, length, used length and start
+        self.leaders: list[str] = []
+        self.head: list[Sequence[object]] = []
+        self.claimed = 0
+
+    def add_row(self, number: int, row: Sequence[object]) -> None:
+        values, kinds, slow_cells = _parse_row(row, self._cells)
+        self._reading.spend(slow_cells + len(row) / 4)
+        if not (used := len(kinds.rstrip(bytes([Kind.BLANK])))):
+            return
+        self._make_room(used, 1)
+        if len(self.numbers) < _REMEMBERED_CELLS and len(self.head) == len(self.leaders):
+            self.head.append(row)
+        self.facts.extend((number, len(row), used, len(self.numbers)))
+        self.leaders.append(text_of(row[len(row) - len(kinds.lstrip(bytes([Kind.BLANK])))]))
+        self.numbers.extend(values[:used])
+        self.kinds += kinds[:used]
+
+    def add_block(self, first_number: int, block: Block) -> None:
+        count, width = block.kinds.shape
+        self._make_room(count * width, count)
+        self._reading.spend(block.slow_cells + count + count * width / 20)
+        rows, used = np.arange(count), np.full(count, width)
+        if len(short := np.flatnonzero(block.kinds[:, -1] == Kind.BLANK)):
+            filled = block.kinds[short, ::-1] != Kind.BLANK
+            used[short] = (width - filled.argmax(axis=1)) * filled.any(axis=1)
+        facts = [first_number + rows, np.full(count, width), used, len(self.numbers) + width * rows]
+        kept = used > 0
+        self.facts.frombytes(np.column_stack(facts)[kept].astype(np.int64).tobytes())
+        self.leaders += itertools.compress(block.leaders, kept)
+        self.numbers.frombytes(block.numbers.data.cast("B"))
+        self.kinds += block.kinds.data.cast("B")
+
+    def _make_room(self, cells: int, rows: int) -> None:
+        cells, rows = cells + len(self.numbers), rows + len(self.leaders)
+        if (needed := _BYTES_PER_CELL * cells + _BYTES_PER_ROW * rows) > self.claimed:
+            self._reading.expand_to_table(cells)
+            self._reading.claim(more := needed - self.claimed + 2**20)
+            self.claimed += more
+
+
+def parse_grid(
+    source: RowSource,
+    cells: CellReader,
+    reading: Reading,
+    *,
+    pad: bool = False,
+    pieces: Iterable[tuple[int, Sequence[object] | Block]] | None = None,
+) -> Grid:
+    """`pad` is for sources whose rows simply end at their last value.
+
+    `pieces` are the same rows as the source's, with some of them already parsed in blocks.
+    """
+    parsed = _Cells(cells, reading)
+    for number, piece in source() if pieces is None else pieces:
+        if isinstance(piece, Block):
+            parsed.add_block(number, piece)
+        elif number > reading.skip_rows:
+            parsed.add_row(number, piece)
+    numbers, kinds, claimed = parsed.numbers, parsed.kinds, parsed.claimed
+    facts = np.array(parsed.facts, np.intp).reshape(-1, 4)
+
+    def count(*wanted: Kind) -> NDArray[np.intp]:
+        flags = np.frombuffer(kinds.translate(bytes(k in wanted for k in range(256))), np.uint8)
+        counts = np.add.reduceat(flags, facts[:, 3], dtype=np.int32) if len(facts) else flags
+        return counts.astype(np.intp)
+
+    def cells_of(rows: list[int]) -> list[list[str]]:
+        found = dict(_rows_numbered(source, facts[rows, 0]))
+        return [list(map(text_of, found[facts[row, 0]][: facts[row, 2]])) for row in rows]
+
+    numeric = count(Kind.NUMBER, Kind.FOREIGN)
+    chosen, notices = slice(None), list[Notice]()
+    if numeric.any():
+        values, texts = numeric + count(Kind.MARKER) * (numeric > 0), count(Kind.TEXT, Kind.DATE)
+        chosen, notices = chosen_table(
+            Outline(facts[:, 0], values, texts, parsed.leaders, cells_of), reading
+        )
+    row_numbers, lengths, used_lengths, starts = facts[chosen].T
+    numeric, leaders, head = numeric[chosen], parsed.leaders[chosen], parsed.head[chosen]
     if not numeric.any():
         raise UnusableError(
             "no_numbers",
@@ -95,10 +180,14 @@ def parse_grid(
     kinds += bytes(width)
     grid_numbers = sliding_window_view(np.frombuffer(numbers), width)[starts]
     grid_kinds = sliding_window_view(np.frombuffer(kinds, np.uint8), width)[starts]
-    beyond = np.arange(width) >= used_lengths[:, None]
-    grid_numbers[beyond], grid_kinds[beyond] = np.nan, Kind.BLANK
+    if used_lengths.min() < width:
+        beyond = np.arange(width) >= used_lengths[:, None]
+        np.copyto(grid_numbers, np.nan, where=beyond)
+        np.copyto(grid_kinds, np.uint8(Kind.BLANK), where=beyond)
     filled = grid_kinds != Kind.BLANK
-    margin = int(filled[(numeric > 0) | (filled.sum(axis=1) > 1)].any(axis=0).argmax())
+    counted = numeric > 0
+    counted[~counted] = filled[~counted].sum(axis=1) > 1
+    margin = int(filled[counted].any(axis=0).argmax())
     return Grid(
         grid_numbers[:, margin:],
         grid_kinds[:, margin:],
@@ -109,17 +198,31 @@ def parse_grid(
         source,
         head,
         margin,
+        notices,
     )
 
 
-def _parse_row(row: Sequence[object], cells: CellReader) -> tuple[list[float], bytes]:
+def _rows_numbered(
+    source: RowSource, numbers: NDArray[np.intp]
+) -> Iterator[tuple[int, Sequence[object]]]:
+    wanted = set(numbers.tolist())
+    for number, row in source():
+        checkpoint()
+        if number in wanted:
+            wanted.remove(number)
+            yield number, row
+        if not wanted:
+            return
+
+
+def _parse_row(row: Sequence[object], cells: CellReader) -> tuple[list[float], bytes, int]:
+    """Also how many of its cells were read one by one."""
     if not row:
-        return [], b""
+        return [], b"", 0
     first, first_kind = cells.read(row[0])  # often a label, before plain numbers
     if (rest := cells.plain_numbers(row[1:])) is not None:
-        return [first, *rest], bytes([first_kind]) + bytes(len(rest))
-    values, kinds = zip(*map(cells.read, row), strict=True)
-    return list(values), bytes(kinds)
+        return [first, *rest], bytes([first_kind]) + bytes(len(rest)), 1
+    return *cells.read_all(row), len(row)
 
 
 def _usual_length(lengths: NDArray[np.intp]) -> int:

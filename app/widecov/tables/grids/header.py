@@ -22,6 +22,9 @@ def text_header(grid: Grid, first: int, columns: int) -> int | None:
     indented = (filled > 0) & (above[:, 0] == Kind.BLANK)
     enough = (2 * filled > columns) | (indented & (grid.used[:first] == grid.used[first]))
     fits = grid.used[:first] <= grid.kinds.shape[1]
+    enough &= (
+        fits | [not leader.startswith("#") for leader in grid.leaders[:first]] if first else fits
+    )
     # A long title, split at its commas or spaces, must not outweigh a header that fits.
     filled *= enough & fits if (enough & fits).any() else enough
     if not filled.any():
@@ -93,6 +96,14 @@ def names_repeat(grid: Grid, header: int) -> bool:
     """As the upper row of a two-row header does, by repeats or by merged cells."""
     names = grid.row(header)[1 : grid.kinds.shape[1]] if grid.used[header] > 2 else grid.row(header)
     return len({name for name in names if name}) < min(len(names), grid.used[header + 1] - 1)
+
+
+def has_groups_above(grid: Grid, header: int) -> bool:
+    """Whether its names repeat under a row that groups them, by merged cells."""
+    if not header or np.diff(grid.row_numbers[header - 1 : header + 1]) != 1:
+        return False
+    groups, names = grid.kinds[header - 1, 1:], [name for name in grid.row(header)[1:] if name]
+    return int(np.count_nonzero(groups == Kind.TEXT)) > 1 and len(set(names)) < len(names)
 
 
 def column_names(grid: Grid, header: int, rows: Rows, reading: Reading) -> list[str]:

@@ -33,7 +33,7 @@ class Body:
     kinds: NDArray[np.uint8]
     names: Sequence[str] | None
     row_numbers: NDArray[np.intp]
-    labels: Callable[[int], list[str]]  # the text of the leading label column
+    labels: Callable[[int], list[str]]  # the text of a column
     cell: Callable[[int, int], str]
     first_column: int = 1  # its number in the file
     declared_labels: frozenset[int] = frozenset()
@@ -67,22 +67,34 @@ def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list
     if n >= 8:
         found = candidates & np.all(np.diff(values[:8], axis=0) == 1, axis=0)
         found[found] = np.all(np.diff(values[:, found], axis=0) == 1, axis=0)
+    unexplained = found[leading] and _assumed_index(body, leading)
     among_labels = True  # whether every column so far has been one
     for column, name in enumerate(body.names or ()):
         if candidates[column] and (is_label_name(name) or (among_labels and not name)):
             found[column] |= _fits_its_name(values[:, column], name, among_labels)
         among_labels &= bool(found[column] or not candidates[column])
     if not candidates[leading] or found[leading]:
-        return found, []
+        return found, unexplained or []
     verdict = _leading_index(body, leading, candidates)
     found[leading] = verdict is True
     if verdict is not None:
-        return found, []
+        return found, _assumed_index(body, leading) if verdict else []
     message = (
         f"The values in {body.name(leading)} could be an index, but were taken as a variable. "
         "Set index=true to leave them out, or index=false to silence this."
     )
     return found, [Notice("suspected_index", message)]
+
+
+def _assumed_index(body: Body, column: int) -> list[Notice]:
+    """For a column that is left out on its values alone, though its name is like a variable's."""
+    if body.names and (not body.names[column] or is_label_name(body.names[column])):
+        return []
+    message = (
+        f"The values in {body.name(column)} run like an index or a time axis, and were left out. "
+        "If they are a variable, set index=false."
+    )
+    return [Notice("assumed_index", message)]
 
 
 def _fits_its_name(series: NDArray[np.float64], name: str, among_labels: bool) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.tables.annotations import COUNTER
 from widecov.tables.grids import header as headers
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal
 from widecov.tables.grids.columns import select_columns
@@ -48,10 +49,12 @@ class _Census:
 def _census(grid: Grid) -> _Census:
     is_number, is_text = grid.kinds <= Kind.FOREIGN, grid.kinds >= Kind.TEXT
     counted = is_number.any(axis=1)
-    numeric = is_number[counted].sum(axis=0) >= np.maximum(is_text[counted].sum(axis=0), 1)
+    numbers, texts = (flags[counted].sum(axis=0, dtype=np.int32) for flags in (is_number, is_text))
+    numeric = numbers >= np.maximum(texts, 1)
     if not numeric.any():
         numeric = is_number.any(axis=0)
-    return _Census(numeric, is_number[:, numeric].sum(axis=1), is_text[:, numeric].sum(axis=1))
+    by_row = ((flags & numeric).sum(axis=1, dtype=np.int32) for flags in (is_number, is_text))
+    return _Census(numeric, *(counts.astype(np.intp) for counts in by_row))
 
 
 def read_grid(grid: Grid, reading: Reading) -> Table:
@@ -59,8 +62,10 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
     if reading.header is not False:
         header = headers.text_header(grid, census.first, int(census.numeric.sum()))
     rows = _sample_rows(grid, census, header)
-    header_rows, notices = [] if header is None else [header], []
-    if header is not None and headers.names_repeat(grid, header) and header + 1 not in rows:
+    header_rows, notices = [] if header is None else [header], list(grid.notices)
+    if header is not None and headers.has_groups_above(grid, header):
+        header_rows.insert(0, header - 1)
+    elif header is not None and headers.names_repeat(grid, header) and header + 1 not in rows:
         header_rows.append(header + 1)
     elif len(rows) > 1 and _starts_with_names(grid, census, header, rows, reading):
         header_rows.append(int(rows[0]))
@@ -69,8 +74,15 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
                 f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` was taken as the header, "
                 "though it holds numbers. If it is a sample, set header=false."
             )
-            notices.append(Notice("ignored_rows", message))
+            notices += [Notice("ignored_rows", message), Notice("assumed_header", message)]
         rows = rows[1:]
+        # The same axis again in other units, as nanometres under wavenumbers.
+        if (
+            len(rows) > 3
+            and census.numeric.sum() >= 6
+            and headers.has_header_values(grid, int(rows[0]), rows[1:], census.numeric)
+        ):
+            rows = rows[1:]
     elif (
         header is None
         and reading.header is None
@@ -93,12 +105,14 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         names = headers.combined_names(names, row_names) if names else row_names
     rows = _without_summaries(grid, rows, reading)
     notices += _left_out(grid, [*header_rows, *rows], reading)
+    # A slice makes no copy.
+    run = slice(rows[0], rows[-1] + 1) if len(rows) and np.ptp(rows) < len(rows) else rows
     body = Body(
-        grid.numbers[rows],
-        grid.kinds[rows],
+        grid.numbers[run],
+        grid.kinds[run],
         names,
         grid.row_numbers[rows],
-        labels=lambda column: [grid.leaders[index] for index in rows],
+        labels=lambda column: grid.column(rows, column),
         cell=lambda row, column: grid.row(rows[row])[column],
         first_column=grid.margin + 1,
     )
@@ -139,6 +153,10 @@ def _sample_rows(grid: Grid, census: _Census, header: int | None) -> Rows:
     comment = np.array([leader.startswith("#") for leader in grid.leaders]) & (corner == Kind.TEXT)
     note = after & ((2 * texts <= columns) | misfit)
     dropped = (numbers == 0) & ~labelled & ((texts == 0) | before | note)
+    dropped |= [
+        leader.startswith(("__", "N_")) and bool(COUNTER.fullmatch(leader))
+        for leader in grid.leaders
+    ]
     dropped |= comment & (2 * numbers <= columns)
     dropped |= (before | after) & (corner == Kind.TEXT) & short
     if header is None:

@@ -1,25 +1,30 @@
 """CSV, TSV and their relatives, as spreadsheets, R and pandas really save them."""
 
 import csv
+import heapq
 import io
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from dataclasses import replace
 
-import orjson
-
 from widecov.errors import UnreadableError
-from widecov.formats.base import Chunks, Payload, Result, row_blocks
+from widecov.formats.base import Payload
+from widecov.formats.delimited import dialects
+from widecov.formats.delimited.blocks import parse_block
 from widecov.formats.envelopes.charsets import as_utf8, looks_like_text
 from widecov.tables.grids.cells import CellReader, detect_decimal, parse_number, text_of
-from widecov.tables.grids.grid import parse_grid
+from widecov.tables.grids.grid import Block, parse_grid
 from widecov.tables.grids.layout import read_grid
 from widecov.tables.reading import Reading
+from widecov.threads import in_parallel
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')
 _TWO_LINES = re.compile(rb'((?:# |")[^\r\n]*)\r?\n([^\r\n]*)')
+_QUOTED_COMMA = re.compile(rb'"[^",\r\n]{0,60},\d')
+HEAD_BYTES, BLOCK_BYTES = 2**15, 2**22
 _END = "\x03"  # a last line of our own, which only an open quote can swallow
 
 
@@ -32,6 +37,7 @@ def read(body: bytes, reading: Reading) -> Payload:
             f"`{reading.name}` was sent as text but is binary. Correct its Content-Type, or leave "
             "that out so that the content decides.",
         )
+    body, reading, about_dialect = dialects.unwrap(body, reading)
     delimiter = DELIMITERS.get(reading.delimiter or "")
     if hint := _EXCEL_HINT.match(body):
         delimiter = delimiter or hint[1].decode()
@@ -48,11 +54,56 @@ def read(body: bytes, reading: Reading) -> Payload:
         return _rows(io.TextIOWrapper(io.BytesIO(body), "utf-8", newline=""), delimiter, reading)
 
     decimal = reading.decimal
-    if decimal is None and delimiter != ";" and (b'"' if delimiter == "," else b",") not in body:
+    if decimal is None and delimiter != ";" and not _may_have_decimal_commas(body, delimiter):
         decimal = "point"
     decimal = decimal or detect_decimal((row for _, row in rows()), doubt_points=delimiter == ";")
-    table = read_grid(parse_grid(rows, CellReader(decimal, reading.na_values), reading), reading)
-    return Payload({reading.name: replace(table, notices=(*notices, *table.notices))})
+    cells = CellReader(decimal, reading.na_values)
+    with closing(_pieces(body, delimiter, cells, reading)) as pieces:
+        grid = parse_grid(rows, cells, reading, pieces=pieces)
+    table = read_grid(grid, reading)
+    return Payload(
+        {reading.name: replace(table, notices=(*notices, *about_dialect, *table.notices))}
+    )
+
+
+def _may_have_decimal_commas(body: bytes, delimiter: str) -> bool:
+    if delimiter != ",":
+        return b"," in body
+    starts = range(0, len(body), 4 * BLOCK_BYTES) if b'"' in body else ()
+    return any(_QUOTED_COMMA.search(body, start, start + 5 * BLOCK_BYTES) for start in starts)
+
+
+def _pieces(
+    body: bytes, delimiter: str, cells: CellReader, reading: Reading
+) -> Generator[tuple[int, list[str] | Block], None, None]:
+    """The first lines one by one, since they hold the header; then blocks, wherever they can be."""
+
+    def parse(span: slice) -> tuple[slice, Block | None]:
+        suits = span.start and span.stop - span.start < 2**28
+        return span, parse_block(body[span], delimiter, cells) if suits else None
+
+    spans, number = list(_spans(body)), 0
+    reading.claim(12 * sum(heapq.nlargest(4, (span.stop - span.start for span in spans[1:]))))
+    with closing(in_parallel(parse, spans) if spans[2:] else (parse(s) for s in spans)) as parsed:
+        for span, block in parsed:
+            if block and number >= reading.skip_rows:
+                yield number + 1, block
+                number += len(block.leaders)
+            else:
+                lines = io.TextIOWrapper(io.BytesIO(body[span]), "utf-8", newline="")
+                for number, row in _rows(lines, delimiter, reading, number):  # noqa: B020
+                    yield number, row
+
+
+def _spans(body: bytes) -> Iterator[slice]:
+    """Runs of whole lines, none of which ends inside a quoted cell."""
+    start = 0
+    while start < len(body):
+        end = body.find(b"\n", start + (BLOCK_BYTES if start else HEAD_BYTES)) + 1 or len(body)
+        if body.find(b'"', start, end) >= 0 and body.count(b'"', start, end) % 2:
+            end = len(body)
+        yield slice(start, end)
+        start = end
 
 
 def _unmark_header(body: bytes, delimiter: str) -> tuple[bytes, bool]:
@@ -75,8 +126,8 @@ def _admit_longest_row(body: bytes, delimiter: str, reading: Reading) -> None:
     """A row becomes Python objects all at once, at about 200 bytes a cell."""
     step, longest, run = 2**20, 0, 0
     for start in range(0, len(body), step):
-        part = body[start : start + step]
-        run = 0 if b"\n" in part or b"\r" in part else run + part.count(delimiter.encode())
+        ends = any(body.find(mark, start, start + step) >= 0 for mark in (b"\n", b"\r"))
+        run = 0 if ends else run + body.count(delimiter.encode(), start, start + step)
         longest = max(longest, run)
     reading.claim(200 * longest)
 
@@ -88,11 +139,11 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def _rows(
-    lines: Iterable[str], delimiter: str, reading: Reading
+    lines: Iterable[str], delimiter: str, reading: Reading, before: int = 0
 ) -> Iterator[tuple[int, list[str]]]:
-    number = 0
+    number = before
     try:
-        for number, row in enumerate(_split(itertools.chain(lines, [_END]), delimiter), 1):
+        for number, row in enumerate(_split(itertools.chain(lines, [_END]), delimiter), before + 1):
             if row == [_END]:
                 return
             if row and row[-1].rstrip().endswith(_END):
@@ -111,7 +162,12 @@ def _rows(
 
 def _detect_delimiter(body: bytes, possible: list[str]) -> str:
     """The one that leaves the most characters inside numbers, on lines past any title."""
-    lines = body.splitlines() if len(body) < 2**20 else body[len(body) // 2 :][: 2**19].splitlines()
+    middle = len(body) // 2
+    lines = (body if len(body) < 2**20 else body[middle : middle + 2**19]).splitlines()
+    # Tabs are seldom inside cells, so an even count of them outweighs any lists of numbers there.
+    tabs = {line.count(b"\t") for line in lines[1:-1][-200:] if line.strip()}
+    if len(tabs) == 1 and min(tabs) > 2 and len(lines) > 4:
+        return "\t"
     texts = [line[:600].decode(errors="replace") for line in lines if line.strip()]
     texts = texts[:: max(1, len(texts) // 24)]
 
@@ -132,30 +188,3 @@ def _detect_delimiter(body: bytes, possible: list[str]) -> str:
     if scores[best] and (best != " " or 2 * spaced > len(texts)):
         return best
     return "," if "," in possible else "\t"
-
-
-def inert(text: str) -> str:
-    """A name that a spreadsheet will show, not run."""
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def csv_line(cells: Iterable[object]) -> bytes:
-    line = io.StringIO()
-    csv.writer(line).writerow(inert(cell) if isinstance(cell, str) else cell for cell in cells)
-    return line.getvalue().removesuffix("\r\n").encode()
-
-
-def write(result: Result) -> Chunks:
-    """A vector is one column. Where the variables have names, they head the columns or rows."""
-    name, array = result.single()
-    names, chunks = result.variables, Chunks()
-    labels = iter(names) if names and (result.square or array.ndim == 1) else None
-    if names:
-        heads = [name] if array.ndim == 1 else names
-        chunks.append(csv_line(["", *heads] if labels else heads) + b"\n")
-    for block in row_blocks(array.reshape(len(array), -1)):
-        lines = orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
-        if labels:
-            lines = [csv_line([next(labels)]) + b"," + line for line in lines]
-        chunks.append(b"\n".join(lines) + b"\n")
-    return chunks

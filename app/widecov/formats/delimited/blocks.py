@@ -1,0 +1,107 @@
+"""The quick way through a text table: a block of lines at once, outside the interpreter.
+
+Only the cells that are no plain numbers reach Python, and each distinct one only once.
+"""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from widecov.tables.grids.cells import ISO_DATE, CellReader, Kind, text_of
+from widecov.tables.grids.grid import Block
+
+_PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_LABEL_COLUMNS = 256  # among which labels that end in a digit are expected
+_SWAP_MARKS = bytes.maketrans(b".,", b",.")
+_LONGEST_CELL = 2**17  # as the csv module has it
+
+
+def parse_block(text: bytes, delimiter: str, cells: CellReader) -> Block | None:
+    """None unless the lines have one length, and any quotes are around whole, simple cells."""
+    if b"\r" in text and b"\r" in (text := text.replace(b"\r\n", b"\n")):
+        return None
+    if (split := _split(text, delimiter)) is None:
+        return None
+    flat, shape = split
+    if b'"' in text:
+        quoted = pc.and_(pc.starts_with(flat, '"'), pc.ends_with(flat, '"'))
+        quoted = pc.and_(quoted, pc.greater(pc.binary_length(flat), 1))
+        if 2 * pc.sum(quoted).as_py() != text.count(b'"'):
+            return None
+        flat = pc.ascii_trim(flat, '"')
+    flat = pc.ascii_trim(flat, " ") if b" " in text and delimiter != " " else flat
+    if pc.max(pc.binary_length(flat)).as_py() > _LONGEST_CELL:
+        return None
+
+    numbers, plain = _plain_numbers(flat, shape, cells)
+    kinds = np.zeros(len(flat), np.uint8)
+    words = flat.filter(pa.array(~plain)).dictionary_encode() if not plain.all() else None
+    if words is not None:
+        values, found = _read_words(words.dictionary, cells)
+        places, odd = words.indices.to_numpy(), np.flatnonzero(~plain)
+        numbers[odd], kinds[odd] = values[places], found[places]
+    first = (kinds.reshape(shape) != Kind.BLANK).argmax(axis=1) + shape[1] * np.arange(shape[0])
+    leaders = list(map(text_of, flat.take(first).to_pylist()))
+    slow_cells = 0 if words is None else len(words.dictionary)
+    return Block(numbers.reshape(shape), kinds.reshape(shape), leaders, slow_cells)
+
+
+def _split(text: bytes, delimiter: str) -> tuple[pa.StringArray, tuple[int, int]] | None:
+    """Every cell in one array, and the shape that they make; None if the lines differ in length."""
+    ends = [0]
+    while ends[-1] < len(text):
+        ends.append(text.find(b"\n", ends[-1]) + 1 or len(text))
+    offsets = pa.py_buffer(np.array(ends, np.int32))
+    lines = pa.StringArray.from_buffers(len(ends) - 1, offsets, pa.py_buffer(text))
+    if delimiter == " ":
+        rows = pc.ascii_split_whitespace(pc.ascii_trim(lines, " \t\n"))
+    else:
+        rows = pc.split_pattern(pc.ascii_rtrim(lines, "\n"), delimiter)
+    lengths = np.diff(rows.offsets.to_numpy())
+    shape = len(lines), int(lengths[0])
+    return (rows.flatten(), shape) if lengths.min() == lengths.max() else None
+
+
+def _read_words(
+    words: pa.StringArray, cells: CellReader
+) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
+    values, kinds = np.full(len(words), np.nan), np.full(len(words), Kind.DATE, np.uint8)
+    dates = np.asarray(pc.match_substring_regex(words, ISO_DATE.pattern))
+    others = np.flatnonzero(~dates | cells.dates_mark_gaps)
+    values[others], found = cells.read_all(words.take(others).to_pylist())
+    kinds[others] = np.frombuffer(found, np.uint8)
+    return values, kinds
+
+
+def _plain_numbers(
+    flat: pa.StringArray, shape: tuple[int, int], cells: CellReader
+) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """Each cell's value, where it is a plain number; and where that is."""
+    _, offsets, data = flat.buffers()
+    if data is None or not data.size:
+        return np.empty(len(flat)), np.zeros(len(flat), dtype=bool)
+    if cells.decimal == "comma":
+        data = pa.py_buffer(data.to_pybytes().translate(_SWAP_MARKS))
+        flat = pa.StringArray.from_buffers(len(flat), offsets, data)
+    # A guess that is quick, and that the cast checks: a number ends in a digit, unlike most gaps
+    # and words, and stands under a number of the first line, unlike dates and identifiers.
+    ends = np.frombuffer(offsets, np.int32, len(flat) + 1)
+    plain = (np.frombuffer(data, np.uint8)[ends[1:] - 1] - ord("0") < 10) & (np.diff(ends) > 0)
+    left = min(shape[1], _LABEL_COLUMNS)
+    plain.reshape(shape)[:, :left] &= _are_plain(flat[:left]) | ~plain[:left]
+    try:
+        return _cast(flat, plain), plain
+    except pa.ArrowInvalid:
+        plain = _are_plain(flat)
+        return _cast(flat, plain), plain
+
+
+def _are_plain(texts: pa.StringArray) -> NDArray[np.bool_]:
+    return np.asarray(pc.match_substring_regex(texts, _PLAIN_NUMBER))
+
+
+def _cast(flat: pa.StringArray, plain: NDArray[np.bool_]) -> NDArray[np.float64]:
+    valid = pa.py_buffer(np.packbits(plain, bitorder="little"))
+    masked = pa.StringArray.from_buffers(len(flat), *flat.buffers()[1:], valid)
+    return np.frombuffer(masked.cast(pa.float64()).buffers()[1], np.float64, len(flat)).copy()

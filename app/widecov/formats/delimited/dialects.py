@@ -1,0 +1,73 @@
+"""Text files that announce what they are. Each is one entry, which says where its table lies."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from widecov.errors import Notice, UnreadableError
+from widecov.tables.reading import Reading
+
+_HEAD = 2**16
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Lines count from 0, and columns from 1."""
+
+    header: int  # the line that names the columns; those above it are no data
+    notes_below: int = 0  # lines under the header that describe the samples
+    annotations: range = range(0)  # columns, beyond the first, that describe the rows
+    end: int | None = None  # the byte at which the table stops
+
+
+def _geo(body: bytes, found: re.Match[bytes]) -> Shape:
+    begin, end = body.find(b"!series_matrix_table_begin"), body.rfind(b"!series_matrix_table_end")
+    if not 0 <= begin < end:
+        raise UnreadableError(
+            "unreadable_body",
+            "This GEO series matrix lacks its closing !series_matrix_table_end line, so it is "
+            "truncated. Download it again.",
+        )
+    return Shape(body.count(b"\n", 0, begin) + 1, end=body.rfind(b"\n", 0, end))
+
+
+def _gct(body: bytes, found: re.Match[bytes]) -> Shape:
+    """Version 1.3 counts its rows and columns of metadata; 1.2 has one column of descriptions."""
+    columns, rows = (int(count) for count in found.groups()) if found[1] else (1, 0)
+    return Shape(2, rows, range(2, 2 + columns))
+
+
+def _feature_counts(body: bytes, found: re.Match[bytes]) -> Shape:
+    return Shape(found[0].count(b"\n"), annotations=range(2, 7))
+
+
+_DIALECTS: dict[str, tuple[bytes, Callable[[bytes, re.Match[bytes]], Shape]]] = {
+    "a GEO series matrix": (rb'\s*"?!Series_', _geo),
+    "a GCT file": (rb"#1\.[23][^\n]*\n\d+\t\d+(?:\t(\d{1,4})\t(\d{1,4}))?\s", _gct),
+    "a featureCounts table": (
+        rb"(?:#[^\n]*\n)?Geneid\tChr\tStart\tEnd\tStrand\tLength\t",
+        _feature_counts,
+    ),
+}
+
+
+def unwrap(body: bytes, reading: Reading) -> tuple[bytes, Reading, list[Notice]]:
+    """The table alone. Other lines become empty, so that rows keep their numbers in the file."""
+    for name, (signature, locate) in _DIALECTS.items():
+        if not reading.skip_rows and (found := re.match(signature, body[: 16 * _HEAD])):
+            shape = locate(body, found)
+            reading.claim(3 * len(body))
+            *lines, rest = body[: shape.end].split(b"\n", shape.header + 1 + shape.notes_below)
+            kept = [line if index == shape.header else b"" for index, line in enumerate(lines)]
+            chosen = {
+                "delimiter": reading.delimiter or "tab",
+                "decimal": reading.decimal or "point",
+            }
+            known = replace(reading, header=True, index=True, annotations=shape.annotations)
+            message = (
+                f"`{reading.name}` was read as {name}, without its metadata. Such a file has a row "
+                "for each gene or probe: for their covariance, use layout=variables_by_samples."
+            )
+            notices = [] if reading.transposed else [Notice("samples_in_columns", message)]
+            return b"\n".join([*kept, rest]), replace(known, **chosen), notices  # type: ignore[arg-type]
+    return body, reading, []

@@ -1,0 +1,36 @@
+"""CSV replies."""
+
+import csv
+import io
+from collections.abc import Iterable
+
+import orjson
+
+from widecov.formats.base import Chunks, Result, row_blocks
+
+
+def inert(text: str) -> str:
+    """A name that a spreadsheet will show, not run."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def csv_line(cells: Iterable[object]) -> bytes:
+    line = io.StringIO()
+    csv.writer(line).writerow(inert(cell) if isinstance(cell, str) else cell for cell in cells)
+    return line.getvalue().removesuffix("\r\n").encode()
+
+
+def write(result: Result) -> Chunks:
+    """A vector is one column. Where the variables have names, they head the columns or rows."""
+    name, array = result.single()
+    names, chunks = result.variables, Chunks()
+    labels = iter(names) if names and (result.square or array.ndim == 1) else None
+    if names:
+        heads = [name] if array.ndim == 1 else names
+        chunks.append(csv_line(["", *heads] if labels else heads) + b"\n")
+    for block in row_blocks(array.reshape(len(array), -1)):
+        lines = orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
+        if labels:
+            lines = [csv_line([next(labels)]) + b"," + line for line in lines]
+        chunks.append(b"\n".join(lines) + b"\n")
+    return chunks

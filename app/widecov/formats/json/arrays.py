@@ -1,0 +1,180 @@
+"""One JSON value as a table: rows, records, an object of columns, or one of pandas' forms."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import UnreadableError, UnusableError, quote
+from widecov.formats.json.lines import Line, is_list, is_nested, keys_of, plain
+from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
+from widecov.tables.grids.columns import select_columns
+from widecov.tables.grids.index_columns import Body
+from widecov.tables.ordering import merged_order
+from widecov.tables.reading import Reading
+from widecov.tables.table import Table, as_table
+
+PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"
+# As R's jsonlite and Java's Jackson write them.
+_NOT_FINITE = {"NA": np.nan} | {
+    text: float(text) for text in ("NaN", "Inf", "-Inf", "Infinity", "-Infinity")
+}
+_SHORT_LINE_CELLS = 2**16
+
+Others = dict[tuple[int, int], Any]  # by row and column: the cells that are no numbers
+
+
+def table_of(value: Any, reading: Reading) -> Table:
+    if isinstance(value, dict) and "data" in value and value.keys() <= PANDAS_KEYS:
+        if "columns" in value and isinstance(value["data"], list):
+            return _split_frame(value, reading)
+        value = value["data"] if "schema" in value else value
+    if keys_of(value) is not None and (
+        isinstance(value, Line) or not any(map(is_nested, value.values()))
+    ):
+        value = [value]  # one record
+    if isinstance(value, dict):
+        columns = list(value.values())
+        if all(map(is_list, columns)):
+            _check_lengths(columns, "column", reading.name)
+            return _named(list(value), *_turned(*_stack(columns, reading)), reading)
+        if all(keys_of(column) is not None for column in columns):
+            labels, numbers, others = _by_keys(columns, reading)
+            table = _named(list(value), *_turned(numbers, others), reading)
+            return _with_labels(table, labels)
+    elif is_list(value) and len(value):
+        if isinstance(value, Line) or not any(map(is_nested, value)):
+            return as_table(_numbers([value], reading)[0], reading.name)
+        if all(map(is_list, value)):
+            _check_lengths(value, "row", reading.name)
+            return as_table(_numbers(value, reading), reading.name)
+        if all(keys_of(record) is not None for record in value):
+            return _named(*_by_keys(value, reading), reading)
+    raise UnusableError(
+        "invalid_shape",
+        f"`{reading.name}` must be a list of rows, each a list of numbers, such as "
+        "[[1, 2], [3, 5]]; or a list of records; and it cannot be empty.",
+    )
+
+
+def _split_frame(frame: dict[str, Any], reading: Reading) -> Table:
+    names, rows, labels = plain(frame["columns"]), frame["data"], plain(frame.get("index"))
+    if not all(map(is_list, (names, labels or [], *(rows or [0])))):
+        raise UnusableError("invalid_shape", "`columns`, `index` and `data` must be lists of rows.")
+    _check_lengths([names, *rows], "line", reading.name)
+    table = _named(list(map(text_of, names)), *_stack(rows, reading), reading)
+    return _with_labels(table, labels) if labels and len(labels) == len(rows) else table
+
+
+def _with_labels(table: Table, labels: Sequence[Any]) -> Table:
+    """Unless it has its own, or they only count the rows."""
+    texts = list(map(text_of, labels))
+    counting = texts == list(map(str, range(len(texts))))
+    return table if table.labels or counting else replace(table, labels=texts)
+
+
+def _check_lengths(lines: Sequence[Any], word: str, name: str) -> None:
+    for number, line in enumerate(lines, 1):
+        if len(line) != len(lines[0]):
+            raise UnreadableError(
+                "ragged_rows",
+                f"Every {word} must have the same length, but {word} {number} of `{name}` has "
+                f"{len(line)} values where {word} 1 has {len(lines[0])}. Write null for a gap.",
+            )
+
+
+def _stack(lines: Sequence[Any], reading: Reading) -> tuple[NDArray[np.float64], Others]:
+    """Of lines of one length. Those that are still Python objects are converted many at a time."""
+    width, row = len(lines[0]), 0
+    reading.expand_to_table(len(lines) * width)
+    reading.claim(20 * len(lines) * width)
+    numbers, others = np.empty((len(lines), width)), Others()
+    for kind, run in itertools.groupby(lines, type):
+        size = 1 if kind is Line else max(1, _SHORT_LINE_CELLS // max(width, 1))
+        while some := list(itertools.islice(run, size)):
+            values = map(dict.values, some) if kind is dict else some
+            line = some[0] if kind is Line else Line.of([*itertools.chain.from_iterable(values)])
+            numbers[row : row + len(some)] = line.numbers.reshape(len(some), width)
+            reading.claim(200 * len(line.others))
+            reading.spend(len(line.others))
+            others.update(((row + k // width, k % width), v) for k, v in line.others.items())
+            row += len(some)
+    return numbers, others
+
+
+def _turned(numbers: NDArray[np.float64], others: Others) -> tuple[NDArray[np.float64], Others]:
+    return numbers.T, {(column, row): value for (row, column), value in others.items()}
+
+
+def _by_keys(
+    records: Sequence[Any], reading: Reading
+) -> tuple[list[str], NDArray[np.float64], Others]:
+    """A row for each record, and a column for each key that any has."""
+    alike: dict[tuple[str, ...], list[int]] = {}
+    last, rows = None, list[int]()
+    for row, keys in enumerate(map(keys_of, records)):
+        if keys is not last and keys != last:  # hashing a long record's keys is slow
+            last, rows = keys, alike.setdefault(keys or (), [])
+        rows.append(row)
+    names = merged_order(list(alike))
+    if len(alike) == 1:
+        return names, *_stack(records, reading)
+    reading.expand_to_table(len(records) * len(names))
+    reading.claim(12 * len(records) * len(names))
+    place = {name: index for index, name in enumerate(names)}
+    numbers, others = np.full((len(records), len(names)), np.nan), Others()
+    for keys, rows in alike.items():
+        columns = [place[key] for key in keys]
+        numbers[np.ix_(rows, columns)], own = _stack([records[row] for row in rows], reading)
+        others.update(((rows[i], columns[j]), value) for (i, j), value in own.items())
+    return names, numbers, others
+
+
+def _numbers(rows: Sequence[Any], reading: Reading) -> NDArray[np.float64]:
+    """Only numbers, null, what encoders write in place of NaN, and the text in `na_values`."""
+    numbers, others = _stack(rows, reading)
+    for (row, column), value in others.items():
+        if isinstance(value, str) and value in _NOT_FINITE:
+            numbers[row, column] = _NOT_FINITE[value]
+        elif not (isinstance(value, str) and value in reading.na_values):
+            found = quote(value) if isinstance(value, str | bool) else "a list or an object"
+            raise UnusableError(
+                "not_a_number",
+                f"Values must be numbers or null, but `{reading.name}` has {found} at row "
+                f"{row + 1}, column {column + 1}. Correct it, or list it in `na_values` if it "
+                "marks a gap; names go in `variables`.",
+            )
+    return numbers
+
+
+def _named(
+    names: list[str], numbers: NDArray[np.float64], others: Others, reading: Reading
+) -> Table:
+    as_table(numbers, reading.name)
+    kinds = np.isnan(numbers).view(np.uint8)  # null is a Kind.MARKER
+    cells = CellReader(
+        reading.decimal or detect_decimal([v] for v in others.values()), reading.na_values
+    )
+    for count, (place, value) in enumerate(others.items()):
+        if not count % 4096:
+            reading.spend(0)
+        numbers[place], kinds[place] = cells.read(plain(value))
+    kinds[kinds == Kind.BLANK] = Kind.MARKER
+
+    def cell(row: int, column: int) -> str:
+        number = float(numbers[row, column])
+        return text_of(plain(others.get((row, column), None if np.isnan(number) else number)))
+
+    rows = range(len(numbers))
+    body = Body(
+        numbers,
+        kinds,
+        names,
+        np.arange(1, len(numbers) + 1),
+        labels=lambda column: [cell(row, column) for row in rows],
+        cell=cell,
+    )
+    return select_columns(body, reading, [])

@@ -1,0 +1,184 @@
+"""Large JSON, parsed a piece at a time, so that no call holds the interpreter for long.
+
+A run of a container's children is cut at a likely place and wrapped in its brackets. If that
+parses, the cut was right; if not, a shorter run is tried, and at last one child alone.
+"""
+
+import io
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import orjson
+
+from widecov.errors import UnreadableError
+from widecov.formats.json import text
+from widecov.formats.json.lines import Line
+from widecov.tables.reading import Reading
+
+LONGEST_RUN, _SHORTEST_RUN = 2**20, 64
+_LONG_LINE = 32  # shorter ones stay as they are
+_SPACE = re.compile(rb"[ \t\r\n]*+")
+_SCALAR = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"|[^\s,:\[\]{}"]++', re.DOTALL)
+_KEY = re.compile(rb'("[^"\\]*+(?:\\.[^"\\]*+)*+")[ \t\r\n]*+:[ \t\r\n]*+', re.DOTALL)
+_CLOSERS = {b"[": b"]", b"{": b"}"}
+
+
+def loads(body: bytes, reading: Reading) -> Any:
+    """Long flat lists and objects below the top come as Lines."""
+    body = _lines_as_list(body, reading)
+    if len(body) <= LONGEST_RUN:
+        return text.loads(body, reading)
+    parser = _Parser(body, reading)
+    document = parser.value(0)
+    if parser.skip_space() < len(body):
+        raise parser.fault("Extra data")
+    return document
+
+
+def _lines_as_list(body: bytes, reading: Reading) -> bytes:
+    """JSON Lines: the first line closes, and the next opens with no comma between them."""
+    if not re.match(rb"\s*+(?:\{[^\n]*\}|\[[^\n]*\])\s*\n\s*[{\[]", body[: 2**25]):
+        return body
+    reading.claim(2 * len(body))
+    with io.BytesIO() as joined:
+        for number, line in enumerate(io.BytesIO(body)):
+            if not number % 1024:
+                reading.spend(1024)
+            joined.write(
+                (b"," if joined.tell() else b"[") + line
+                if line.strip()
+                else b"\n" * bool(joined.tell())
+            )
+        joined.write(b"]")
+        return joined.getvalue()
+
+
+class _Parser:
+    def __init__(self, body: bytes, reading: Reading) -> None:
+        self._body, self._reading, self._at = body, reading, 0
+        self._unclaimed = replace(reading, claim=lambda size: None)  # for what is soon freed
+        self._keys: tuple[str, ...] = ()  # the last record's, which the next most likely shares
+        reading.claim(40 * LONGEST_RUN)
+
+    def skip_space(self) -> int:
+        self._at = _SPACE.match(self._body, self._at).end()  # type: ignore[union-attr]
+        return self._at
+
+    def fault(self, cause: str) -> UnreadableError:
+        line, start = self._body.count(b"\n", 0, self._at), self._body.rfind(b"\n", 0, self._at)
+        return text.invalid(f"{cause} at line {line + 1}, column {self._at - start}")
+
+    def value(self, depth: int) -> Any:
+        opener = self._body[self.skip_space() : self._at + 1]
+        self._reading.spend(4)
+        if opener in _CLOSERS:
+            text.check_depth(depth + 1, self._reading)
+            return self._container(opener, depth + 1)
+        return self._token(_SCALAR, 0, "Expecting value")
+
+    def _token(self, pattern: re.Pattern[bytes], group: int, fault: str) -> Any:
+        try:
+            if found := pattern.match(self._body, self._at, self._at + 2**24):
+                value, self._at = text.loads(found[group], self._reading), found.end()
+                return value
+        except UnreadableError:
+            pass
+        raise self.fault(fault)
+
+    def _container(self, opener: bytes, depth: int) -> Any:
+        closer, reach = _CLOSERS[opener], LONGEST_RUN
+        children: Any = [] if opener == b"[" else {}
+        self._at += 1
+        while children or not self._body.startswith(closer, self.skip_space()):
+            self.skip_space()
+            while (run := self._run(opener, reach, depth)) is None and reach > _SHORTEST_RUN:
+                reach //= 8
+            if run is None and opener == b"[":
+                run = [self.value(depth)]
+            elif run is None:
+                key = self._token(_KEY, 1, "Expecting a property name and a colon")
+                run = {key: self.value(depth)}
+            reach = min(8 * reach, LONGEST_RUN)
+            self._add(children, run)
+            if self._body.startswith(closer, self.skip_space()):
+                break
+            if not self._body.startswith(b",", self._at):
+                raise self.fault("Expecting ',' delimiter")
+            self._at += 1
+        self._at += 1
+        return children
+
+    def _run(self, opener: bytes, reach: int, depth: int) -> Any:
+        """Some children from here on, or None."""
+        body, start = self._body, self._at
+        key = _KEY.match(body, start, start + reach) if opener == b"{" else None
+        value = key.end() if key else start
+        first = body[value : value + 1]
+        end = body.rfind(_CLOSERS.get(first, b","), start, start + reach) + (first in _CLOSERS)
+        if end <= start:
+            return None
+        piece = b"%s%s%s" % (opener, body[start:end], _CLOSERS[opener])
+        self._reading.spend(len(piece) / 200)
+        try:
+            run = _quickly(piece, depth, self._reading)
+            if run is None:
+                run = text.loads(piece, self._unclaimed, depth - 1)
+        except UnreadableError:
+            return None
+        self._at = end if run else start
+        return run or None
+
+    def _add(self, children: Any, run: Any) -> None:
+        values = [self._compact(v) for v in (run.values() if isinstance(run, dict) else run)]
+        self._reading.claim(sum(map(_bytes_of, values)) + 100 * len(run) * isinstance(run, dict))
+        if isinstance(run, list):
+            children += values
+            return
+        text.refuse_repeats(children.keys() & run.keys())
+        children.update(zip(run, values, strict=True))
+
+    def _compact(self, value: Any) -> Any:
+        if not isinstance(value, list | dict) or len(value) < _LONG_LINE:
+            return value
+        line = Line.of(value)
+        if 2 * len(line.others) > len(line) or any(
+            isinstance(v, list | dict | Line) for v in line.others.values()
+        ):
+            return value
+        if line.keys and line.keys != self._keys:
+            self._keys = line.keys
+            self._reading.claim(100 * len(line))
+        return replace(line, keys=line.keys and self._keys)
+
+
+def _quickly(piece: bytes, depth: int, reading: Reading) -> Any:
+    """By orjson, where that surely gives what the standard parser would; else None."""
+    try:
+        run = orjson.loads(piece)
+    except orjson.JSONDecodeError as error:
+        if b"NaN" in piece or b"Infinity" in piece or "infinity" in error.msg:
+            return None
+        raise text.invalid(error.msg) from None
+    children = [*run.values()] if isinstance(run, dict) else run
+    nested = [child for child in children if isinstance(child, list | dict)]
+    octets = np.frombuffer(piece, np.uint8)  # numpy counts five times as fast as bytes do
+    openers = np.count_nonzero(octets == ord("[")) + np.count_nonzero(octets == ord("{"))
+    if openers != 1 + len(nested) or depth >= reading.max_depth:
+        return None  # it may nest too deeply
+    pairs = sum(len(each) for each in (run, *nested) if isinstance(each, dict))
+    # orjson keeps the last of two equal keys in silence, and then there are colons to spare.
+    if pairs == np.count_nonzero(octets == ord(":")):
+        return run
+    spaced = b" :" in piece or b"\t:" in piece or b"\n:" in piece or b"\r:" in piece
+    return run if not spaced and pairs == piece.count(b'":') else None
+
+
+def _bytes_of(value: Any) -> int:
+    if isinstance(value, Line):
+        return 400 + 8 * len(value) + 200 * len(value.others)
+    if isinstance(value, list | dict):
+        items = value.values() if isinstance(value, dict) else value
+        return 100 + 100 * len(value) * isinstance(value, dict) + sum(map(_bytes_of, items))
+    return 60 + len(value) if isinstance(value, str) else 40

@@ -1,0 +1,76 @@
+"""Matrix Market: a dense matrix by columns, or the coordinates of a sparse one."""
+
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import UnreadableError, UnusableError
+from widecov.formats.base import Payload, reading_as
+from widecov.tables.grids.cells import COMPLEX_REMEDY
+from widecov.tables.reading import Reading
+from widecov.tables.table import as_table
+
+MAGIC = b"%%MatrixMarket"
+_HEAD = re.compile(
+    rb"%%MatrixMarket\s+matrix\s+(array|coordinate)\s+(\w+)\s+(general|symmetric|skew-symmetric|"
+    rb"hermitian)\s*\n(?:\s*%[^\n]*\n)*+\s*(\d{1,12})[ \t]+(\d{1,12})(?:[ \t]+(\d{1,12}))?\s",
+    re.IGNORECASE,
+)
+_BLOCK = 2**20
+
+
+def read(body: bytes, reading: Reading) -> Payload:
+    head = _HEAD.match(body[: 2**22])
+    if not head or (head[1].lower() == b"coordinate") != bool(head[6]):
+        raise _broken("its first lines are not a banner and the matrix's size")
+    storage, field, symmetry = (word.decode().lower() for word in head.groups()[:3])
+    if field == "complex":
+        raise UnusableError("invalid_dtype", f"`{reading.name}` is complex. {COMPLEX_REMEDY}")
+    rows, columns, listed = (int(size or 0) for size in head.groups()[3:])
+    reading.expand_to_table(max(rows, 1) * max(columns, 1))
+    reading.claim(32 * rows * columns + 12 * len(body))
+    numbers, mirrored = _numbers(body, head.end(), reading), symmetry != "general"
+    if mirrored and rows != columns:
+        raise _broken("it claims to be symmetric, but is not square")
+    matrix = np.zeros((rows, columns))
+    if storage == "coordinate":
+        width = 2 if field == "pattern" else 3
+        _check_count(numbers, listed * width)
+        entries = numbers.reshape(listed, width)
+        places = entries[:, :2]
+        if not np.all((places >= 1) & (places <= (rows, columns)) & (places % 1 == 0)):
+            raise _broken("an entry lies outside the matrix")
+        row, column = places.T.astype(np.intp) - 1
+        np.add.at(matrix, (row, column), entries[:, 2] if width == 3 else 1)
+    else:
+        stored = np.tri(rows, k=-(symmetry == "skew-symmetric"), dtype=bool) if mirrored else True
+        stored = np.broadcast_to(stored, matrix.shape)
+        _check_count(numbers, int(np.count_nonzero(stored)))
+        matrix.T[stored.T] = numbers
+    if mirrored:
+        matrix += (-1 if symmetry == "skew-symmetric" else 1) * np.tril(matrix, -1).T
+    return Payload({reading.name: as_table(matrix, reading.name)})
+
+
+def _numbers(body: bytes, start: int, reading: Reading) -> NDArray[np.float64]:
+    blocks = [np.empty(0)]
+    with reading_as("Matrix Market file"):
+        while start < len(body):
+            end = body.find(b"\n", start + _BLOCK, start + 2 * _BLOCK) + 1 or len(body)
+            if end - start > 2 * _BLOCK:
+                raise _broken("a line is far too long")
+            blocks.append(np.array(body[start:end].split(), dtype=np.float64))
+            reading.spend(len(blocks[-1]) / 5)
+            start = end
+    return np.concatenate(blocks)
+
+
+def _check_count(numbers: NDArray[np.float64], expected: int) -> None:
+    if len(numbers) != expected:
+        raise _broken(f"its size promises {expected:,} numbers, but {len(numbers):,} follow")
+
+
+def _broken(cause: str) -> UnreadableError:
+    detail = f"This is no whole Matrix Market file: {cause}. Check that it is not truncated."
+    return UnreadableError("unreadable_body", detail)

@@ -1,0 +1,110 @@
+"""Choosing a workbook's sheet, and reading it as a grid."""
+
+import itertools
+import marshal
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from widecov.errors import (
+    LimitError,
+    Notice,
+    UnreadableError,
+    UnsupportedTypeError,
+    UnusableError,
+    listing,
+    quote,
+)
+from widecov.formats.base import Payload, reading_as
+from widecov.formats.envelopes.compressed import ZIP_MAGIC, open_zip
+from widecov.formats.workbook import sheet_process
+from widecov.guard import checkpoint
+from widecov.tables.grids.layout import read_typed_rows
+from widecov.tables.reading import Reading
+from widecov.tables.table import Table
+
+OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
+_INTERPRETER_BYTES = 2**27
+
+
+def read(body: bytes, reading: Reading) -> Payload:
+    with reading_as("workbook"):
+        # A cell takes some 130 bytes while it is read, and at least 20 in XML or 6 in an xls.
+        memory = 8 * open_zip(body, reading)[1] if body.startswith(ZIP_MAGIC) else 24 * len(body)
+    reading.claim(memory)
+    for number in itertools.count():
+        names, candidates, batches = _sheet(body, reading, memory + _INTERPRETER_BYTES, number)
+        titles, last = listing(list(map(quote, names))), number + 1 == len(candidates)
+        if not candidates:
+            break
+        try:
+            table = _table(batches, reading)
+        except UnusableError as error:
+            if error.code == "no_numbers" and not last:
+                continue
+            raise
+        if len(table.values) < 2 and reading.name == "data" and not last:
+            continue  # a cover sheet with a stray number
+        if len(candidates) > 1:
+            message = (
+                f"Only {quote(candidates[number])} was read, of {titles}; `sheet` picks another."
+            )
+            table = replace(table, notices=(*table.notices, Notice("ignored_sheets", message)))
+        return Payload({reading.name: table})
+    raise UnusableError("invalid_option", f"`sheet` must name one of the sheets: {titles}.")
+
+
+def _table(batches: list[bytes], reading: Reading) -> Table:
+    def rows() -> Iterator[tuple[int, Sequence[object]]]:
+        return enumerate(itertools.chain.from_iterable(map(marshal.loads, batches)), 1)
+
+    return read_typed_rows(rows, reading)
+
+
+def _sheet(
+    body: bytes, reading: Reading, memory: int, number: int
+) -> tuple[list[str], list[str], list[bytes]]:
+    limits = map(str, (memory, reading.max_bytes // 8, number))
+    wanted = [] if reading.sheet is None else [reading.sheet[:200].replace("\0", "?")]
+    command = [sys.executable, "-P", sheet_process.__file__, *limits, *wanted]
+    reading.spend(memory - _INTERPRETER_BYTES >> 9)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, **pipes) as process:  # type: ignore[call-overload]
+        try:
+            with reading_as("workbook"), process.stdin:
+                process.stdin.write(body)
+            process.stdin = None
+            while True:
+                try:
+                    output, errors = process.communicate(timeout=0.1)
+                    break
+                except subprocess.TimeoutExpired:
+                    checkpoint()
+        finally:
+            process.kill()
+    if not process.returncode:
+        return marshal.loads(output)  # type: ignore[no-any-return]
+    if process.returncode == sheet_process.PROTECTED:
+        raise UnsupportedTypeError(
+            "unsupported_media_type",
+            "This workbook needs a password. Save it as .xlsx without one.",
+        )
+    if process.returncode == sheet_process.TOO_LARGE or b"alloc" in errors:
+        raise LimitError(
+            "body_too_large",
+            "The sheet spans far more cells than it fills, or more than WIDECOV_MAX_BODY_BYTES "
+            "allows as float64. Delete any stray cells far from the table, or send it as CSV.",
+        )
+    if body.startswith(OLD_EXCEL_MAGIC):
+        raise UnsupportedTypeError(
+            "unsupported_media_type",
+            "This is an Office file but no whole .xls workbook: it is damaged, locked or of "
+            "another kind. Save the table as .xlsx or CSV.",
+        )
+    raise UnreadableError(
+        "unreadable_body",
+        "The body is not a whole, valid workbook: it is truncated, damaged, of another format or "
+        "has over 100 million cells. Save it again as .xlsx or CSV, and send that "
+        "(with curl, by --data-binary).",
+    )

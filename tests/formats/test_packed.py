@@ -1,0 +1,104 @@
+"""Archives, workbooks and other containers: their one table, and never more than the limits."""
+
+import io
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from tests.support.data import assert_close, gaussian, npy
+from tests.support.files import (
+    BODIES,
+    FIELD_BODIES,
+    FRAME,
+    NAMES,
+    PACKERS,
+    VALUES,
+    matrix_market,
+    ods,
+    zipped,
+)
+from tests.support.server import Server, ok, refused
+from widecov.formats.decoding import decode
+from widecov.tables.reading import Reading
+
+
+@pytest.mark.parametrize("name", FIELD_BODIES)
+@pytest.mark.parametrize("typed", [True, False])
+def test_the_same_estimate_as_from_npy(server, name, typed):
+    body, content_type = FIELD_BODIES[name]
+    reply = ok(server.estimate(body, content_type if typed else None))
+    assert_close(reply["covariance"], ok(server.estimate(npy(VALUES)))["covariance"])
+    assert reply["variables"] == NAMES or name.startswith(("mtx", "arrow", "npz", "json, any"))
+
+
+@pytest.mark.parametrize("packer", PACKERS)
+@pytest.mark.parametrize("inner", ["npy", "xlsx", "json", "parquet"])
+def test_any_format_may_be_packed(server, packer, inner):
+    assert_close(ok(server.estimate(PACKERS[packer](BODIES[inner][0])))["mean"], VALUES.mean(0))
+
+
+def test_an_archive_of_several_files_names_them(server):
+    body = zipped({"a.csv": BODIES["csv"][0], "b.csv": BODIES["csv"][0]})
+    assert refused(server.estimate(body), 422, "a.csv", "b.csv") == "unknown_array"
+
+
+@pytest.mark.parametrize("symmetry", ["symmetric", "skew-symmetric"])
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.coo_array])
+def test_half_a_matrix_market_file_is_mirrored(symmetry, store):
+    square = gaussian(5, 5)
+    square = square + square.T if symmetry == "symmetric" else square - square.T
+    body = matrix_market(store(square), symmetry=symmetry)
+    assert_close(decode(body, "", lambda *_: Reading()).tables["data"].values, square)
+
+
+def test_what_cannot_be_read_is_named_with_its_way_out(server):
+    buffer = io.BytesIO()
+    scipy.io.savemat(buffer, {"X": VALUES})
+    refused(server.estimate(buffer.getvalue()), 415, "MATLAB", "writematrix")
+    refused(server.estimate(b"\x89HDF\r\n\x1a\n" + bytes(99)), 415, "HDF5", "h5py")
+    for body in (
+        (FRAME * (1 + 1j)).to_csv(index=False),
+        matrix_market(VALUES * 1j),
+        npy(VALUES * 1j),
+    ):
+        refused(server.estimate(body), 422, "complex", "X.imag")
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    with Server(
+        tmp_path_factory.mktemp("small"), max_body_bytes=2**20, simulation_workers=0
+    ) as own:
+        for name in ("zstd", "ods"):
+            ok(own.estimate(FIELD_BODIES[name][0]))
+        ok(own.estimate(FRAME.sample(4000, replace=True).to_csv(index=False)))  # loads pyarrow
+        yield own
+
+
+BOMBS = {
+    **{name: lambda pack=pack: pack(b"1,2\n" * 2**22) for name, pack in PACKERS.items()},
+    "ods": lambda: ods([["a", "b"], [1.5, 2.5]], repeats=3000),
+    "mtx": lambda: b"%%MatrixMarket matrix coordinate real general\n90000 90000 1\n1 1 2.5\n",
+    "long": lambda: (
+        "date,ticker,r\n"
+        + "".join(f"{2000 + k // 2}-01-01,T{(k + 1) // 2},1.5\n" for k in range(9000))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BOMBS)
+def test_a_small_body_cannot_unpack_past_the_limit(small, name):
+    small.reset_peak_memory()
+    before = small.peak_memory()
+    assert refused(small.estimate(BOMBS[name]()), 413) == "body_too_large"
+    assert small.peak_memory() - before < 2**24
+
+
+def test_a_slow_parse_counts_as_work(tmp_path):
+    values = np.random.default_rng(0).uniform(1, 9, (40_000, 3))
+    dressed = "\n".join(",".join(f"${value:.7f}" for value in row) for row in values)
+    with Server(tmp_path, max_request_operations=10**9, simulation_workers=0) as own:
+        assert refused(own.estimate(dressed), 413) == "too_much_work"
+        assert_close(ok(own.estimate(npy(values)))["mean"], values.mean(axis=0))
