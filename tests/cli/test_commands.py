@@ -114,6 +114,9 @@ def test_the_many_variables_example(python):
 def test_models(widecov, server, tmp_path):
     model = widecov("models", "fit", RETURNS, "-m", "blend", "--half-life", 40).stdout.strip()
     assert f"{model}  " in widecov("models").stdout.splitlines()[0]
+    for flags in ((), ("list",)):
+        assert "--url" not in widecov("models", "--url", "nonsense", *flags).stderr
+        assert model not in widecov("models", "--url", "nonsense", *flags).stdout
     assert "blend: 24 samples, 32 variables" in widecov("models", "show", model).stdout
     widecov("models", "outputs", model, "--points", RETURNS, "-o", "stored.json")
     widecov(

@@ -33,6 +33,13 @@ def test_the_same_estimate_as_from_npy(server, name, typed):
     assert reply["variables"] == NAMES or name.startswith(("mtx", "arrow", "npz", "json, any"))
 
 
+@pytest.mark.parametrize("name", ["gct", "geo", "long csv"])
+@pytest.mark.parametrize("ending", [b"\r", b"\r\n"])
+def test_other_line_endings(server, name, ending):
+    body = FIELD_BODIES[name][0].replace(b"\n", ending)
+    assert_close(ok(server.estimate(body))["mean"], VALUES.mean(axis=0))
+
+
 @pytest.mark.parametrize("packer", PACKERS)
 @pytest.mark.parametrize("inner", ["npy", "xlsx", "json", "parquet"])
 def test_any_format_may_be_packed(server, packer, inner):

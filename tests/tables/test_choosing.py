@@ -40,6 +40,10 @@ def test_several_columns_of_values_need_a_choice(server):
     refused(server.estimate(body, pivot="when,ticker,price"), 422, "`pivot`", "volume")
 
 
+def test_a_name_is_one_however_its_accent_is_encoded(server):
+    assert ok(server.estimate(text(LONG).replace("é", "e\u0301", 1)))["variables"] == NAMES
+
+
 def test_a_repeated_pair_is_refused_with_its_rows(server):
     body = text(pd.concat([LONG, LONG.iloc[[2]]]))
     refused(server.estimate(body), 422, "rows 4 and 38", "gamma", "pivot")

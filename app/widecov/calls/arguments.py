@@ -23,9 +23,16 @@ def as_parts(
     """The arrays packed, and the options as the fields of a form."""
     if not isinstance(weights := options.get("sample_weights"), str | int | None):
         if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
-            weights = weights.to_frame("weight")  # a column, whose index labels the samples
+            weights = _beside(weights, getattr(arrays.get("data"), "index", None))
         arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
     return {name: pack(a) for name, a in arrays.items() if a is not None}, as_fields(options)
+
+
+def _beside(weights: Any, index: Any) -> Any:
+    """A pandas Series in the order of the data's `index`; or else as a column with its labels."""
+    if hasattr(index, "is_unique") and index.is_unique and set(index) == set(weights.index):
+        return weights.loc[index].to_numpy(float, na_value=np.nan)
+    return weights.to_frame("weight")
 
 
 def as_fields(options: _Json) -> dict[str, str]:
@@ -49,6 +56,8 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
     if hasattr(array, "to_frame") and hasattr(array, "iloc"):
         # A pandas Series is one point, whose index names the variables unless it only counts.
         array = array.to_numpy() if _only_counts(array.index) else array.to_frame().T
+    if hasattr(array, "iloc") and (unreal := array.select_dtypes("complex")).size:
+        array = unreal.to_numpy()  # which Arrow cannot hold; so that it is refused by name
     if hasattr(array, "columns"):
         return _as_arrow(array), "application/vnd.apache.arrow.stream"
     if hasattr(array, "toarray"):
@@ -69,8 +78,14 @@ def _as_arrow(frame: Any) -> bytes:
 
     if hasattr(frame, "iloc"):
         # Mixed columns go as text, which the server reads, or refuses with the cell's place.
-        mixed = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
-        table = pa.Table.from_pandas(frame.astype(mixed).rename(columns=str))
+        kinds = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
+        frame = frame.astype(kinds).rename(columns=str)
+        if any(hasattr(dtype, "fill_value") for dtype in frame.dtypes):
+            frame = frame.apply(lambda c: c.sparse.to_dense() if hasattr(c, "sparse") else c)
+        if frame.columns.is_unique:
+            table = pa.Table.from_pandas(frame)
+        else:
+            table = pa.table([pa.array(c) for _, c in frame.items()], list(map(str, frame.columns)))
     else:
         table = pa.table(frame)
     buffer = io.BytesIO()

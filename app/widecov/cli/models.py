@@ -10,11 +10,13 @@ from widecov.cli.connection import connected, plain_console, server_options
 
 
 @click.group(invoke_without_command=True)
+@server_options
 @click.pass_context
-def models(context: click.Context) -> None:
+def models(context: click.Context, /, **server: str | None) -> None:
     """Fit once on the server, and use many times. With no command, list the models."""
     if context.invoked_subcommand is None:
-        context.invoke(list_models)
+        context.invoke(list_models, **server)
+    context.default_map = dict.fromkeys(models.commands, server)
 
 
 @models.command("list")

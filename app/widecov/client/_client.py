@@ -220,6 +220,7 @@ class Client:
         self, method: str, path: str, *, retries: int | None = None, **arguments: Any
     ) -> httpx.Response:
         retries = self._retries if retries is None else retries
+        repeated = False
         while True:
             try:
                 reply = self._http.request(method, self.url.rstrip("/") + path, **arguments)
@@ -234,11 +235,12 @@ class Client:
                 ) from error
             if reply.is_success and "html" in reply.headers.get("content-type", ""):
                 raise unexpected(reply)
-            if reply.is_success:
+            # Behind a proxy's 502, the first attempt may have done the deleting.
+            if reply.is_success or (repeated and method == "DELETE" and reply.status_code == 404):
                 return reply
             if reply.status_code not in (502, 503) or retries <= 0:
                 raise error_of(reply)
-            retries -= 1
+            retries, repeated = retries - 1, True
             wait = reply.headers.get("Retry-After", "")
             time.sleep(min(int(wait), 60) if wait.isdecimal() else 1)
 

@@ -53,7 +53,9 @@ def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
 
 def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notice]:
     notices = []
-    if sample.rank < (full := min(sample.m, sample.p)):
+    # A sample of next to no weight adds nothing to the rank, through no fault of the data.
+    felt = sample.n if sample.weights is None else np.count_nonzero(sample.weights > 1e-8)
+    if sample.rank < (full := min(felt - sample.centered, sample.p)):
         message = (
             f"The data have rank {sample.rank} where {full} was possible: some samples or "
             "variables are constant, repeat, or are combinations of others."

@@ -55,7 +55,10 @@ def prepare_tables(
             dataset = Dataset(
                 clean.values, options.center, data.weights, data.has_gaps, data.epsilon, truth
             )
-            dataset = dataset if options.ddof is None else dataset.having_lost(options.ddof)
+            if options.ddof is not None:
+                # Mixing would spread a wild sample over the rest, and later ones over earlier ones.
+                apart = options.robust or getattr(options, "validation", None) == "forward"
+                dataset = dataset.having_lost(options.ddof, may_mix=not apart)
         notices = [*clean.notices, *for_truth.notices]
         notices += diagnostics.looks_like_covariance(clean.values)
         notices += diagnostics.looks_like_levels(clean.values, options.transform)

@@ -71,7 +71,12 @@ class Sqlite:
         pass
 
     def forget_deleted(self, db: sa.Connection) -> None:
-        db.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").all()
+        # Every writer waits meanwhile, so a long reader, such as a backup, is not waited for.
+        db.exec_driver_sql("PRAGMA busy_timeout = 100").all()
+        try:
+            db.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").all()
+        finally:
+            db.exec_driver_sql(f"PRAGMA busy_timeout = {1000 * BUSY_SECONDS}").all()
 
     def explain(self, error: BaseException) -> str:
         cause = str(error)
@@ -105,18 +110,16 @@ class Postgres:
 
     def __init__(self, url: str) -> None:
         try:
-            import psycopg
+            from widecov.jobs.postgres import connect
         except ImportError:
             raise UnavailableError(
                 "storage_unavailable", "PostgreSQL needs the extra: pip install '.[postgres]'."
             ) from None
-        self._connect = psycopg.connect
+        self._connect = connect
         self._url = re.sub(r"^postgresql\+\w+://", "postgresql://", url.strip())
 
     def connect(self) -> Any:
-        patience = {"connect_timeout": BUSY_SECONDS, "tcp_user_timeout": 20_000}
-        patience |= {"keepalives_idle": 10, "keepalives_interval": 5}
-        return self._connect(self._url, client_encoding="utf8", **patience)  # type: ignore[arg-type]
+        return self._connect(self._url, BUSY_SECONDS)
 
     def begin(self, db: sa.Connection, *, write: bool) -> None:
         # Set for the transaction alone, which also works through a connection pooler. A replica
@@ -155,6 +158,7 @@ class Postgres:
 
 
 _POSTGRES_FAULTS = {
+    "percent": "(its URL has a faulty escape). Write a % in the password as %25",
     "authentication failed|no password supplied|pg_hba": "(it refused the user or the password)",
     "(database|role) .* does not exist": "(the database or the user does not exist). Create it",
     "permission denied|read-only": "(this user may not write to it). Grant that",

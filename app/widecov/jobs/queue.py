@@ -91,6 +91,10 @@ class ChunkQueue:
                 )
                 _KINDS[lease.kind].give_up(self._database, db, lease.job, error)
 
+    def give_up(self, lease: Lease, error: str) -> None:
+        with self._database.transaction(write=True) as db:
+            _KINDS[lease.kind].give_up(self._database, db, lease.job, error)
+
     def commit(self, lease: Lease, result: Any) -> None:
         with self._database.transaction(write=True) as db:
             if db.execute(chunks.delete().where(lease.row)).rowcount:
@@ -102,3 +106,4 @@ class ChunkQueue:
         """Remove the jobs that finished longer ago than that."""
         with self._database.transaction(write=True) as db:
             db.execute(jobs.delete().where(jobs.c.finished_at < self._database.now - 86400 * days))
+        self._database.forget_deleted()

@@ -77,8 +77,15 @@ class Runner:
                 _log.warning("chunk_lost", extra={"cause": cause})
                 self._queue.release(lease, None if self._executor.is_outage(error) else cause)
             else:
-                self._queue.commit(lease, future.result())
+                self._commit(lease, future.result())
             del self._in_flight[future]
+
+    def _commit(self, lease: Lease, result: Any) -> None:
+        try:
+            self._queue.commit(lease, result)
+        except (ValueError, TypeError, LookupError):  # one job's fault must not stop the others
+            _log.exception("job_damaged")
+            self._queue.give_up(lease, "Its stored record is damaged. Submit it again.")
 
     def _keep_up(self) -> None:
         now = time.monotonic()

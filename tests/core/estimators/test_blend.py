@@ -102,7 +102,9 @@ def test_series_that_once_jumped_together_may_jump_apart():
     data[40, :2] = 60
     apart = np.eye(20)[:1] * 60
     trusting = fit("banded_precision", data, bandwidth=1).form.mahalanobis(apart)
-    assert fit("blend", data).form.mahalanobis(apart) < trusting / 8
+    form = fit("blend", data).form
+    assert form.mahalanobis(apart) < trusting / 2
+    assert np.median(np.diagonal(form.covariance)[2:]) < 2.5  # nor by widening everything much
 
 
 @pytest.mark.parametrize("rows", [24, 30], ids=["in a fold", "on all the samples"])

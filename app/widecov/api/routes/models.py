@@ -1,5 +1,6 @@
 """Models: fit once, use many times. Plain `def` routes run in a thread."""
 
+import asyncio
 import contextlib
 import re
 import time
@@ -19,6 +20,7 @@ from widecov.api.state import service_of
 from widecov.api.traffic.auth import Owner
 from widecov.api.traffic.exchange import Upload, exchange, perform
 from widecov.api.traffic.reply import Reply
+from widecov.api.traffic.request_guard import AbandonedError
 from widecov.errors import NotFoundError, UnavailableError
 from widecov.estimation import archive, reading
 from widecov.estimation.fitting import Fitted
@@ -85,12 +87,14 @@ async def create_model(
     model, ticket = await perform(request, submit)
     ticket.close()
     started, patience = time.monotonic(), _seconds_to_wait(prefer or "")
-    while model.status in ACTIVE_STATUSES and (waited := time.monotonic() - started) < patience:
-        await anyio.sleep(min(0.01 + waited / 20, 0.25))
-        if await request.is_disconnected():
-            break
-        with contextlib.suppress(UnavailableError):  # it is accepted, whatever happens now
-            model = await anyio.to_thread.run_sync(service.models.get, owner, model.id)
+    # It is accepted, whatever happens now; so even a shutdown must leave the caller its id.
+    with contextlib.suppress(asyncio.CancelledError):
+        while model.status in ACTIVE_STATUSES and (waited := time.monotonic() - started) < patience:
+            await anyio.sleep(min(0.01 + waited / 20, 0.25))
+            if await request.is_disconnected():
+                raise AbandonedError
+            with contextlib.suppress(UnavailableError):
+                model = await anyio.to_thread.run_sync(service.models.get, owner, model.id)
     headers = {"Location": f"{service.settings.root_path}{_PATH}/{model.id}"}
     status = 201 if model.status == "succeeded" else 202
     return Response(orjson.dumps(_as_dict(model)), status, headers, _JSON)

@@ -47,16 +47,21 @@ class Head:
         if scope.get("method") != "HEAD":
             return await self._app(scope, receive, send)
 
+        answered: list[bool] = []
+
         async def headers_only(message: Message) -> None:
             if message["type"] == "http.response.start":
                 await send(message)
                 await send({"type": "http.response.body"})  # which also ends a stream of events
+                answered.append(True)
 
         as_get = {**scope, "method": "GET"}
         try:
             return await self._app(as_get, receive, headers_only)
         finally:
             scope.update(as_get, method="HEAD")
+            if answered:  # so a caller who has gone since has missed nothing
+                scope.pop("abandoned", None)
 
 
 class Linger:

@@ -42,8 +42,7 @@ class ModelCache:
             entry = _loaded(load())
             kept = self._keep(model_id, entry)
         try:
-            # A form remembers its dense matrices, and those must go with the request.
-            own = replace(entry.fitted, form=copy.copy(entry.fitted.form))
+            own = replace(entry.fitted, form=_own_copy(entry.fitted.form))
             yield own, 0 if kept else entry.size
         finally:
             with self._lock:
@@ -70,6 +69,13 @@ class ModelCache:
         if idle is not None:
             self.drop(idle)
         return idle is not None
+
+
+def _own_copy(form: Form) -> Form:
+    """Shares its arrays. A form remembers its dense matrices, and those go with the request."""
+    own = copy.copy(form)
+    vars(own).update({k: _own_copy(v) for k, v in vars(form).items() if isinstance(v, Form)})
+    return own
 
 
 def _loaded(fitted: Fitted) -> _Entry:

@@ -43,8 +43,8 @@ class Dataset:
         np.add(sample.mean, self.offset, out=sample.mean)
         return sample
 
-    def having_lost(self, degrees: int) -> "Dataset":
-        """The equivalent independent rows; or, where there are none, the same rows stretched."""
+    def having_lost(self, degrees: int, *, may_mix: bool = True) -> "Dataset":
+        """The equivalent independent rows, each a mixture; or else the same rows stretched."""
         n, weights = len(self.values), self.weights
         count = n if weights is None else effective_count(weights)
         if degrees == self.center:
@@ -62,7 +62,7 @@ class Dataset:
         mean = np.nansum(values * seen, axis=0) / seen.sum(axis=0) * self.center
         values -= mean
         plain = replace(self, offset=origin + mean, epsilon=self.epsilon)
-        if weights is None and not self.has_gaps and degrees:
+        if may_mix and weights is None and not self.has_gaps and degrees:
             rows = independent_rows(values, degrees)
             if rows is not None:
                 return replace(plain, values=rows, center=False)

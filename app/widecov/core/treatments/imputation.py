@@ -38,6 +38,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS, _CELLS = 4, 20, 1e6  # as many rounds as go over t
 _SMALLEST_SHARE = 0.05
 _PARAMETERS = 10  # about how many are fitted for each variable
 _MOST_DOUBT = 0.5
+_MOST_DRIFT = 2.0  # of the expected values, in observed standard deviations
 _MOST_STEPS, _TOLERANCE = 200, 1e-3
 
 
@@ -65,7 +66,8 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
 
     committee = Committee(_MEMBERS + _NEIGHBOURS * (p <= _FEW_VARIABLES))
     rounds = _rounds(n, p) if gaps.any() and n >= FEWEST_SAMPLES else 0
-    expected = values.copy()
+    expected = np.where(gaps, mean, values)
+    counts = gaps * (1.0 if weights is None else weights[:, None])
     for number in range(rounds):
         if not number % 2:
             evidence = committee.evidence(prepare(values, center=center, weights=weights))
@@ -94,7 +96,17 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
                     expected[rows] + draw.noise + (number == rounds - 1) * doubt * draw.own_noise
                 )
                 values[rows] = np.where(gaps[rows], drawn, values[rows])
+        # Where most of a variable is drawn, the chain would else feed on its own draws.
+        noise = _at_most(values - expected, spread * (1 + (number == rounds - 1) * doubt), counts)
+        expected = mean + _at_most(expected - mean, _MOST_DRIFT * spread, counts)
+        np.copyto(values, expected + noise, where=gaps)
     return np.where(np.isnan(data), values + origin, data)
+
+
+def _at_most(cells: Array, bound: Array, counts: Array) -> Array:
+    """Each column shrunk, if need be, until its root mean square by `counts` is at its bound."""
+    squares = np.einsum("ij,ij,ij->j", cells, cells, counts) / np.maximum(counts.sum(0), 1e-300)
+    return np.asarray(cells * np.minimum(1, bound / np.maximum(np.sqrt(squares), 1e-150)))
 
 
 def _doubt(deviations: Array, spread: Array) -> Array:

@@ -1,13 +1,14 @@
 """Each sample's own size. Heavy-tailed samples are Gaussian ones, each scaled by its size."""
 
 import numpy as np
+from scipy.special import polygamma
 
 from widecov.core.linalg import Array
 from widecov.guard import checkpoint
 
 _ROUNDS = 4
 _RIDGES = np.geomspace(1e-3, 100, 16)  # over the mean non-null eigenvalue
-_GAUSSIAN_SPREAD = 2.5  # over p: the variance of log-distances that Gaussian samples show
+_GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samples' log-distances show
 _SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
 
 
@@ -15,16 +16,24 @@ def sample_sizes(rows: Array, centered: bool) -> Array:
     """n sizes with median 1, for `rows` (n × p) in comparable units."""
     n, p = rows.shape
     logs = np.zeros(n)  # of the squared sizes
-    for _ in range(_ROUNDS if n > 2 + centered else 0):
+    gaussian = _GAUSSIAN_SPREAD * float(polygamma(1, p / 2))
+    for _ in range(_ROUNDS if n > 2 + centered and not _mostly_one_row(rows) else 0):
         checkpoint()
         logs += np.log(_left_out_distances(rows, np.exp(-logs), centered))
         logs = np.maximum(logs - np.median(logs), 2 * np.log(_SMALLEST_SQUARE))
-        logs *= 1 - _GAUSSIAN_SPREAD / max(p * logs.var(), _GAUSSIAN_SPREAD)
+        logs *= 1 - gaussian / max(logs.var(), gaussian)
         logs = np.maximum(logs, np.log(_SMALLEST_SQUARE))
         if not logs.any():
             break
     sizes: Array = np.exp(logs / 2)
     return sizes
+
+
+def _mostly_one_row(rows: Array) -> bool:
+    """Then the typical size is zero, and no other can be measured against it."""
+    mixtures = rows @ np.random.default_rng(0).standard_normal(rows.shape[1])
+    alike = np.abs(mixtures - np.median(mixtures)) <= 1e-12 * np.ptp(mixtures)
+    return 2 * int(np.count_nonzero(alike)) > len(rows)
 
 
 def _left_out_distances(rows: Array, weights: Array, centered: bool) -> Array:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,8 @@ class _Key:
     @classmethod
     def of(cls, body: Body, column: int) -> "_Key":
         places: dict[str, int] = {}
-        codes = np.array([places.setdefault(text, len(places)) for text in body.labels(column)])
+        texts = (unicodedata.normalize("NFC", text) for text in body.labels(column))
+        codes = np.array([places.setdefault(text, len(places)) for text in texts])
         numbers, distinct = body.numbers[:, column], list(places)
         dated = (
             are_dates(numbers) if np.isfinite(numbers).all() else all(map(is_date, distinct[:20]))

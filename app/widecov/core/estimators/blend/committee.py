@@ -25,6 +25,13 @@ def scored_folds(n: int, p: int) -> Sequence[int] | None:
     return None if p <= _MANY_VARIABLES or n < 4 * FOLDS else (0, -1)
 
 
+def _tamed(white: Array, most: float) -> Array:
+    """A factor on each row's squares, so that under its kindest member their mean is bounded."""
+    squares = np.einsum("kij,kij->ki", white, white) / white.shape[2]
+    kindest = squares.min(axis=0, where=squares > 0, initial=1e300)
+    return np.asarray(np.minimum(most / kindest, 1))
+
+
 class Committee:
     def __init__(self, members: Sequence[Member]) -> None:
         """Members that share a view should stand together, so that it is made once."""
@@ -34,23 +41,27 @@ class Committee:
     def evidence(self, sample: Sample) -> Evidence | None:
         """None if no fold can be scored."""
         count, p = len(self.members), sample.p
-        diagonals, masses, gram = [], [], np.zeros((count, count))
+        diagonals, masses, grams = [], [], np.zeros((p, count, count))
         for fold in folds_of(sample, only=scored_folds(sample.n, p)):
-            test = fold.test * np.sqrt(fold.weights)[:, None]
-            diagonal, white = np.ones((count, p)), np.zeros((count, test.size))
+            diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
             for number, whitener, scale in self._fitted(fold.train, range(count)):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
-                white[number] = whitener.apply(test / scale).ravel()
-                if not white[number] @ white[number] < 1e200:
+                white[number] = whitener.apply(fold.test / scale)
+                if not np.vdot(white[number], white[number]) < 1e200:
                     self.errors[number] = "The held-out likelihood is not finite."
                     white[number] = 0
-            gram += white @ white.T
+            # No one row may drown what all the others say.
+            white *= np.sqrt(fold.weights * _tamed(white, 4.0 * sample.n))[:, None]
+            by_variable = np.ascontiguousarray(white.transpose(2, 0, 1))
+            grams += by_variable @ by_variable.transpose(0, 2, 1)
             diagonals.append(diagonal)
             masses.append(fold.weights.sum())
-        if not gram.any():
+        # A constant is predicted without error, and so would reward any confidence.
+        varies = sample.variances > 0
+        if not (grams := grams[varies]).any():
             return None
-        cells = sum(masses) * p
-        return Evidence(np.hstack(diagonals), np.repeat(masses, p) / cells, gram / cells)
+        shares = np.repeat(masses, len(grams)) / (sum(masses) * len(grams))
+        return Evidence(np.hstack([d[:, varies] for d in diagonals]), shares, grams / sum(masses))
 
     def weights(self, evidence: Evidence, smallest_share: float) -> Array:
         """All zero if every member has failed."""

@@ -84,7 +84,7 @@ class Blend(Method):
         return 0 if p > WIDEST else 9
 
     def extra_floats(self, n: int, p: int) -> int:
-        return 0 if p > WIDEST else (6 + len(_MEMBERS) // FOLDS) * n * p + 2000 * p
+        return 0 if p > WIDEST else (6 + 2 * len(_MEMBERS) // FOLDS) * n * p + 2600 * p
 
 
 def _report(

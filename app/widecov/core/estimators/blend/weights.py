@@ -13,9 +13,11 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
+from widecov.caching import cached_property
 from widecov.core.linalg import Array, Indices, add_to_diagonal
 
 _RIDGE = 1e-6  # makes the answer unique where members coincide
+_USUAL = 0.01, 10  # a variable's mean whitened square, over the upper quartile of them all
 
 
 @dataclass(frozen=True)
@@ -24,10 +26,16 @@ class Evidence:
 
     diagonals: Array  # K × (folds · p)
     shares: Array  # folds · p: each column's share of the held-out cells
-    gram: Array  # K × K
+    grams: Array  # p × K × K: each variable's own G
+
+    @cached_property
+    def gram(self) -> Array:
+        return np.asarray(self.grams.mean(axis=0))
 
     def of(self, members: Indices) -> "Evidence":
-        return Evidence(self.diagonals[members], self.shares, self.gram[np.ix_(members, members)])
+        return Evidence(
+            self.diagonals[members], self.shares, self.grams[:, members[:, None], members]
+        )
 
     def score(self, weights: Array) -> float:
         with np.errstate(divide="ignore"):
@@ -38,11 +46,11 @@ class Evidence:
         """Zero for a member that would add less than that share."""
         sizes = np.sqrt(np.diagonal(self.gram))
         gram = add_to_diagonal(self.gram / sizes / sizes[:, None], _RIDGE)
-        unit = Evidence(self.diagonals / sizes[:, None], self.shares, gram)
+        unit = Evidence(self.diagonals / sizes[:, None], self.shares, gram[None])
         kept = np.flatnonzero(unit._newton() >= min(smallest_share, 0.5 / len(sizes)))
         weights = np.zeros(len(sizes))
         weights[kept] = unit.of(kept)._newton() / sizes[kept]
-        return weights
+        return weights * _rescaling(self.grams @ weights @ weights)
 
     def _newton(self) -> Array:
         """Each step is the best of a quadratic model over w ≥ 0, halved until it gains."""
@@ -60,3 +68,13 @@ class Evidence:
             if gain < 1e-14:
                 break
         return weights
+
+
+def _rescaling(squares: Array) -> float:
+    """Lets the usual variables alone set the scale, given each one's mean whitened square.
+
+    Else a bad cell in one would widen them all, and a copy of another would narrow them.
+    """
+    low, high = np.multiply(_USUAL, np.quantile(squares, 0.75, method="lower"))
+    usual = squares[(squares > low) & (squares < high)]
+    return float(np.sqrt(squares.mean() / usual.mean())) if len(usual) else 1.0

@@ -1,0 +1,49 @@
+"""Connections to PostgreSQL that do not wait for ever on a database that has frozen."""
+
+import time
+from collections.abc import Generator
+from typing import Any
+
+import psycopg
+
+SILENCE_SECONDS = 20.0
+
+
+class _Connection(psycopg.Connection[Any]):
+    """A frozen server's kernel still acknowledges packets, so no TCP setting would notice."""
+
+    def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().wait(_watched(gen), *arguments, **options)
+        except TimeoutError:
+            self.pgconn.finish()
+            raise psycopg.OperationalError("timeout") from None
+
+
+def _watched(steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+    """psycopg resumes its steps several times a second, with 0 if the socket is not ready."""
+    heard = time.monotonic()
+    try:
+        state = next(steps)
+        while True:
+            if ready := (yield state):
+                heard = time.monotonic()
+            elif time.monotonic() - heard > SILENCE_SECONDS:
+                raise TimeoutError
+            state = steps.send(ready)
+    except StopIteration as end:
+        return end.value
+
+
+def connect(url: str, seconds: int) -> psycopg.Connection[Any]:
+    try:
+        return _Connection.connect(
+            url,
+            client_encoding="utf8",
+            connect_timeout=seconds,
+            tcp_user_timeout=int(1000 * SILENCE_SECONDS),
+            keepalives_idle=10,
+            keepalives_interval=5,
+        )
+    except UnicodeError:  # whose own message shows a byte of the password
+        raise psycopg.OperationalError("invalid percent-encoding") from None
