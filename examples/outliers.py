@@ -11,8 +11,7 @@ known_good, incoming = spectra[:40], spectra[40:]
 incoming[[7, 42, 77], 200:240] += 1.5 * (-1) ** np.arange(40)
 
 with Client() as client:
-    reply = client.estimate(known_good, points=incoming, method="auto", outputs="mahalanobis")
+    reply = client.estimate(known_good, points=incoming, method="blend", outputs="mahalanobis")
 
 distances = reply.mahalanobis
-print("method:", reply.parameters["selected"])
 print("outliers:", np.flatnonzero(distances > 1.5 * np.median(distances)).tolist())

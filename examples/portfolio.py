@@ -11,7 +11,7 @@ returns = random.normal(0, 0.01, (2060, 3)) @ exposures + random.normal(0, own_r
 past, future = returns[:60], returns[60:]
 
 with Client() as client:
-    for method in ("auto", "ledoit_wolf", "cholesky"):
+    for method in ("blend", "ledoit_wolf", "cholesky"):
         # The weights are Σ̂⁻¹1, scaled to sum to one; `solution` gives that with no dense matrix.
         reply = client.estimate(past, rhs=np.ones(150), method=method, outputs="solution")
         weights = reply.solution[0] / reply.solution[0].sum()

@@ -1,6 +1,6 @@
 """Covariance and precision matrices for wide data.
 
-    result = widecov.estimate(returns, method="auto")
+    result = widecov.estimate(returns, method="blend")
     result.frame("precision")
 
 The public surface is the names below, `widecov.client` and `widecov.sklearn`. Every other module

@@ -98,7 +98,7 @@ def printed(ended):
 def test_the_portfolio_example(python):
     lines = printed(python(ROOT / "examples" / "portfolio.py"))
     risk = {method: float(line.partition("%")[0]) for method, line in lines.items()}
-    assert risk["auto"] < risk["ledoit_wolf"] < risk["cholesky"]
+    assert risk["blend"] < risk["ledoit_wolf"] < risk["cholesky"]
 
 
 def test_the_outliers_example(python):

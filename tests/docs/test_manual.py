@@ -1,0 +1,99 @@
+"""The manual's examples run, and its tables and links keep up with the code."""
+
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support.data import ROOT
+from widecov.core.estimators import METHODS
+from widecov.estimation.options import CompareOptions, EstimateOptions
+from widecov.settings import Settings
+
+PAGES = {path.stem: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
+
+
+def text(*pages):
+    return "".join(PAGES[page].read_text() for page in pages)
+
+
+@pytest.fixture
+def run(server, needs, tmp_path, monkeypatch):
+    """Runs the examples in some Markdown, and returns the variables that they leave."""
+    needs("curl")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("WIDECOV_URL", server.url)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+
+    def examples(markdown):
+        names = {}
+        markdown = markdown.replace("http://127.0.0.1:8000", server.url)
+        found = re.findall(r"```(python\n|sh\n(?=curl))(.*?)```", markdown, re.DOTALL)
+        assert found
+        for language, code in found:
+            if language == "python\n":
+                exec(code, names)
+            else:
+                subprocess.run(["sh", "-ec", code.replace("curl ", "curl -fsS ")], check=True)
+        return names
+
+    return examples
+
+
+def task(number):
+    return text("tutorial").split("\n## ")[number]
+
+
+def test_a_portfolio_from_prices(run):
+    weights = run(task(1))["weights"]
+    precision = pd.read_csv("precision.csv", index_col=0)
+    assert precision.shape == (40, 40)
+    assert np.linalg.eigvalsh(precision).min() > 0
+    np.testing.assert_allclose(precision.sum(axis=1) / precision.sum().sum(), weights, atol=1e-9)
+    returns = np.log(pd.read_csv("examples/prices.csv", index_col=0)).diff()
+    ratios = np.diagonal(np.linalg.inv(precision)) / returns.var()
+    assert 0.4 < ratios.min() < ratios.max() < 3
+
+
+def test_outlier_scores(run):
+    assert run(task(2))["outliers"].tolist() == [7]
+
+
+def test_genes_that_move_together(run):
+    names = run(task(3))
+    assert sorted(names["partners"].index) == ["cycle2", "cycle3", "cycle4", "cycle5"]
+    assert names["result"].n_samples == 20
+    careless = run(task(3).replace('include="patient*",', ""))["result"]
+    assert "suspected_annotation" in str(careless.warnings)
+
+
+@pytest.mark.parametrize("page", ["README", "api", "formats", "clients"])
+def test_the_other_examples_run(run, page):
+    run(text(page))
+
+
+def test_every_option_method_setting_and_warning_is_described():
+    source = "".join(path.read_text() for path in (ROOT / "app").rglob("*.py"))
+    settings = {name.upper() for name in Settings.model_fields} - {"SERVER_PROCESSES"}
+    for names, pages in (
+        ({*EstimateOptions.model_fields, *CompareOptions.model_fields}, text("api", "formats")),
+        (METHODS, text("methods")),
+        (settings, text("deployment")),
+        (re.findall(r'(?:Notice|noting)\(\s*"(\w+)"', source), text("api")),
+    ):
+        assert names
+        assert not [name for name in names if not re.search(f"`{name}[`=]", pages)]
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text(page)):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
