@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.datasets import load_digits
 
 import widecov
 from tests.support.data import assert_close
@@ -79,3 +80,12 @@ def test_frames_that_arrow_would_not_take():
     assert_close(variances(frame.set_axis(list("aab"), axis=1)), variances(frame))
     with pytest.raises(widecov.WidecovError, match="complex"):
         variances(frame.assign(b=1j))
+
+
+def test_pixels_that_are_seldom_lit_do_not_make_a_blend_too_sure():
+    digits = load_digits().data
+    for seed in (1, 2, 4, 5):
+        rows = np.random.default_rng(seed).permutation(digits)
+        options = {"points": rows[40:240], "outputs": "log_likelihood"}
+        blend, oas = (widecov.estimate(rows[:40], method=m, **options) for m in ("blend", "oas"))
+        assert blend.log_likelihood.mean() / 64 > oas.log_likelihood.mean() / 64 - 0.3

@@ -37,6 +37,8 @@ class Clusters(Model):
             distances = np.maximum(1 - squareform(drawn.T @ drawn, checks=False), 0)
             # Clipped at zero, a tree's correlations are positive semidefinite.
             total += np.maximum(1 - cophenet(linkage(distances, "average")), 0)
-        correlation = squareform(total / draws)
+        # Two variables that moved only once, and together, keep the noise that the view gave them.
+        shared = np.sqrt(np.minimum(view.sample.variances, 1))
+        correlation = squareform(total / draws) * shared * shared[:, None]
         np.fill_diagonal(correlation, 1 + 1e-6)
         return Explicit(invert_upper(np.linalg.cholesky(correlation, upper=True)))
