@@ -96,7 +96,7 @@ def test_one_idempotency_key_one_owner_and_one_deletion_on_both(cluster):
             "postgresql://widecov:hunter2@127.0.0.1:{port}/postgres",
             "refused the user or the password",
         ),
-        ("postgresql://widecov:hunter2%zz@127.0.0.1:{port}/postgres", "Check the database's URL"),
+        ("postgresql://widecov:hunter2%zz@127.0.0.1:{port}/postgres", "%25"),
         ("postgresql://widecov:x@127.0.0.1:{port}/postgres?hunter2", "Check the database's URL"),
         ("mysql://widecov:hunter2@127.0.0.1/widecov", "must start with postgresql://"),
     ],
