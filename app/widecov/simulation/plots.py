@@ -114,7 +114,10 @@ def _dots(panel: Axes, rows: list[Row], labels: list[str]) -> None:
 def _scale_for(axis: Axis, values: Sequence[float]) -> None:
     """Logarithmic where positive values span more than a decade."""
     if values and min(values) > 0 and max(values) > 10 * min(values):
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+        # A panel that is still empty has no positive limits of its own.
+        limits = max(min(values) / 1.3, 1e-300), min(1.3 * max(values), 1e300)
+        name = axis.axis_name  # type: ignore[attr-defined]
+        axis.axes.set(**{f"{name}lim": limits, f"{name}scale": "log"})
         steps = (1, 2, 5) if max(values) < 1e3 * min(values) else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=steps))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
