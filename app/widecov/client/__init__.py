@@ -1,7 +1,7 @@
 """A Python client for a widecov server.
 
 with Client("http://127.0.0.1:8000") as client:
-    precision = client.estimate(returns, method="auto").precision
+    precision = client.estimate(returns, method="blend").precision
 """
 
 from widecov.calls.estimate import Estimate
