@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tests.support.server import ok, refused
-from widecov.api.contract import schemas
+from widecov.api.contract import study_schemas
 
 SPEC = {
     "p": 20,
@@ -28,7 +28,7 @@ def path(server):
 
 def test_a_finished_job(server, path):
     job = server.job(path)
-    schemas.Job.model_validate(job)
+    study_schemas.Job.model_validate(job)
     assert (job["status"], job["progress"]) == ("succeeded", {"done": 24, "total": 24})
     assert len(job["results"]) == 4 * 3 * 2
     for row in job["results"]:

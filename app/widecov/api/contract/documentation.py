@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from pydantic.alias_generators import to_snake
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from widecov.api.contract import model_schemas, problems, schemas
+from widecov.api.contract import model_schemas, problems, schemas, study_schemas
 from widecov.api.contract.plain import make_plain
 from widecov.formats.base import ARRAY_NAMES
 from widecov.formats.registry import FORMATS, MULTIPART, WRITABLE
@@ -92,7 +92,7 @@ def text_or_binary(*media_types: str) -> Json:
 
 
 def event_stream() -> Json:
-    data = {"contentMediaType": "application/json", "contentSchema": reference(schemas.Job)}
+    data = {"contentMediaType": "application/json", "contentSchema": reference(study_schemas.Job)}
     fields = {
         "event": {"type": "string", "description": "`progress` or `done`."},
         "data": {"type": "string", **data},

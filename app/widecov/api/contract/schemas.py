@@ -1,15 +1,11 @@
 """The shapes of JSON bodies. Bulk numbers go around pydantic, so array models only document."""
 
-from datetime import datetime
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, create_model
+from pydantic import BaseModel, ConfigDict, Field
 
-from widecov.estimation.choice import LossName, MethodName
+from widecov.estimation.choice import MethodName
 from widecov.estimation.options import CompareOptions, EstimateOptions, LossOptions
-from widecov.jobs.records import Status
-from widecov.simulation.populations import Population
-from widecov.simulation.spec import PresetName, SimulationSpec, StudyMethod
 
 Vector = list[float]
 Matrix = list[list[float]]
@@ -232,69 +228,6 @@ class MethodInfo(Reply):
 class MethodList(Reply):
     default: MethodName
     methods: list[MethodInfo]
-
-
-class RiskRow(Reply):
-    p: int
-    n: int
-    eta: float | None
-    condition: float | None
-    rho: float | None = None
-    method: MethodName
-    label: str = Field(description="The method with its parameters; unique within a study.")
-    loss: LossName
-    mean: float | None
-    stderr: float | None = Field(description="Null with fewer than two trials.")
-    trials: int = Field(description="How many went into `mean`.")
-    exact: float | None = Field(None, description="The risk in closed form, where there is one.")
-    failures: int | None = Field(None, description="Trials in which the method failed, if any.")
-    error: str | None = Field(None, description="The cause of the first of them.")
-
-
-class Progress(Reply):
-    """In trials, over all cells."""
-
-    done: int
-    total: int
-
-
-def _as_sent(name: str, *models: type[BaseModel], **typed: Any) -> Any:
-    """A request's fields as a job shows them: a number or a list, whichever was sent."""
-    fields: dict[str, Any] = {key: (Any, None) for model in models for key in model.model_fields}
-    return create_model(name, __base__=Reply, **fields | typed)
-
-
-if TYPE_CHECKING:
-    Spec = Any
-else:
-    Spec = _as_sent(
-        "Spec",
-        SimulationSpec,
-        population=(_as_sent("SpecPopulation", *get_args(get_args(Population)[0])), ...),
-        methods=(list[_as_sent("SpecMethod", StudyMethod)], ...),
-    )
-
-
-class JobSummary(Reply):
-    id: str
-    status: Status
-    preset: PresetName | None
-    spec: Spec
-    progress: Progress
-    error: str | None
-    created_at: datetime
-    started_at: datetime | None
-    finished_at: datetime | None
-
-
-class Job(JobSummary):
-    results: list[RiskRow] = Field(description="Empty at first; grows while the job runs.")
-
-
-class JobPage(Reply):
-    items: list[JobSummary] = Field(description="Newest first.")
-    total: int
-    next: str | None = Field(description="The path of the next page.")
 
 
 class Health(Reply):

@@ -6,7 +6,7 @@ from typing import Any
 import orjson
 from pydantic import ValidationError
 
-from widecov.api.contract import schemas
+from widecov.api.contract import study_schemas
 from widecov.api.traffic import limits
 from widecov.api.traffic.exchange import Upload
 from widecov.errors import UnusableError
@@ -56,7 +56,7 @@ def as_json(job: StoredJob) -> bytes:
 
 
 def as_csv(job: StoredJob) -> bytes:
-    columns = list(schemas.RiskRow.model_fields)
+    columns = list(study_schemas.RiskRow.model_fields)
     rows: list[list[Any]] = [
         columns,
         *([row.get(column) for column in columns] for row in job.results),

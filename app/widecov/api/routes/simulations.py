@@ -9,7 +9,7 @@ from pydantic import Field
 from sse_starlette import EventSourceResponse, ServerSentEvent
 
 from widecov.api.contract import documentation as docs
-from widecov.api.contract import schemas, studies
+from widecov.api.contract import studies, study_schemas
 from widecov.api.routes.paging import IdempotencyKey, PageOptions
 from widecov.api.state import service_of
 from widecov.api.traffic.auth import Owner
@@ -45,7 +45,7 @@ class PlotOptions(Model):
 @router.post(
     _PATH,
     status_code=202,
-    response_model=schemas.Job,
+    response_model=study_schemas.Job,
     responses={
         202: {"headers": {"Location": docs.header("The job's path.")}},
         **docs.errors(400, 401, 413, 415, 422, 503),
@@ -73,7 +73,7 @@ async def create_simulation(
     return await exchange(request, submit, limit="max_spec_bytes")
 
 
-@router.get(_PATH, response_model=schemas.JobPage, responses=docs.errors(401, 422, 503))
+@router.get(_PATH, response_model=study_schemas.JobPage, responses=docs.errors(401, 422, 503))
 def list_simulations(
     request: Request, owner: Owner, page: Annotated[PageOptions, Query()]
 ) -> Response:
@@ -85,7 +85,7 @@ def list_simulations(
 
 @router.get(
     _PATH + "/{id}",
-    response_model=schemas.Job,
+    response_model=study_schemas.Job,
     responses={
         200: {"content": docs.text_or_binary("text/csv")},
         **docs.errors(406),
@@ -172,7 +172,7 @@ def plot_simulation(
     return Response(image, media_type=_IMAGE_TYPES[chosen])
 
 
-@router.post(_PATH + "/{id}/cancel", response_model=schemas.Job, responses=_JOB_ERRORS)
+@router.post(_PATH + "/{id}/cancel", response_model=study_schemas.Job, responses=_JOB_ERRORS)
 def cancel_simulation(request: Request, owner: Owner, id: str) -> Response:
     """Stop the job and keep what is done. A finished job is left as it is."""
     store = service_of(request).store
