@@ -12,12 +12,14 @@ from widecov.errors import WidecovError
 from widecov.formats.decoding import decode
 from widecov.formats.delimited import reader
 from widecov.formats.json import lines, pieces
+from widecov.guard import UNGUARDED
 from widecov.tables.reading import Reading
 
 
 def outcome(body, content_type, **options):
     try:
-        table = decode(body, content_type, lambda *_: Reading(**options)).tables["data"]
+        with UNGUARDED.stage("decode"):
+            table = decode(body, content_type, lambda *_: Reading(**options)).tables["data"]
     except WidecovError as error:
         return error.code, error.detail
     names = table.columns, table.labels, table.faults, table.notices

@@ -55,8 +55,10 @@ def compare(
     records = [_Record(entry, _fit_whole(entry, whole)) for entry in entries]
     across_folds(data.folds(validation), records)
     scored = [record for record in records if record.conclude()]
-    for record in scored:
-        record.measure_against(max(scored, key=lambda r: r.standing.log_likelihood or 0))
+    if scored:
+        leader = max(scored, key=lambda record: record.standing.log_likelihood or 0)
+        for record in scored:
+            record.measure_against(leader)
     return [record.standing for record in records]
 
 

@@ -146,8 +146,7 @@ def _decode_one(body: bytes, content_type: str, reading: Reading) -> Payload:
     _refuse_unheeded(entry, reading)
     if (charset := parameters.get("charset")) and charset.lower() not in ("utf-8", "utf8"):
         reading = replace(reading, encoding=reading.encoding or charset)
-    with np.errstate(all="ignore"):  # infinite cells are refused later, with their place
-        return entry.read(body, reading)
+    return entry.read(body, reading)
 
 
 def _refuse_unheeded(entry: Format, reading: Reading) -> None:

@@ -21,9 +21,9 @@ class Database:
     Readers have their own, so that they never queue behind a writer who waits for the lock.
     """
 
-    def __init__(self, directory: Path, url: str | None = None, name: str = FILE_NAME) -> None:
-        """In PostgreSQL if there is a `url`, else in the SQLite file `name` in `directory`."""
-        self.backend: Backend = Postgres(url) if url else Sqlite(directory / name)
+    def __init__(self, directory: Path, url: str | None = None) -> None:
+        """In PostgreSQL if there is a `url`, else in a SQLite file in `directory`."""
+        self.backend: Backend = Postgres(url) if url else Sqlite(directory / FILE_NAME)
         self.now = sa.literal_column(f"({self.backend.clock})", sa.Double)
         self._engines = {
             write: sa.create_engine(

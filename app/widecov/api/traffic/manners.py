@@ -47,13 +47,14 @@ class Head:
         if scope.get("method") != "HEAD":
             return await self._app(scope, receive, send)
 
-        answered: list[bool] = []
+        answered = False
 
         async def headers_only(message: Message) -> None:
+            nonlocal answered
             if message["type"] == "http.response.start":
                 await send(message)
                 await send({"type": "http.response.body"})  # which also ends a stream of events
-                answered.append(True)
+                answered = True
 
         as_get = {**scope, "method": "GET"}
         try:

@@ -61,7 +61,7 @@ class Dataset:
         seen = ~np.isnan(values) * (1.0 if weights is None else weights[:, None])
         mean = np.nansum(values * seen, axis=0) / seen.sum(axis=0) * self.center
         values -= mean
-        plain = replace(self, offset=origin + mean, epsilon=self.epsilon)
+        plain = replace(self, offset=origin + mean)
         if may_mix and weights is None and not self.has_gaps and degrees:
             rows = independent_rows(values, degrees)
             if rows is not None:

@@ -14,7 +14,7 @@ import orjson
 
 from widecov.errors import UnreadableError
 from widecov.formats.json import text
-from widecov.formats.json.lines import Line
+from widecov.formats.json.lines import Line, is_nested
 from widecov.tables.reading import Reading
 
 LONGEST_RUN, _SHORTEST_RUN = 2**20, 64
@@ -22,6 +22,7 @@ _LONG_LINE = 32  # shorter ones stay as they are
 _SPACE = re.compile(rb"[ \t\r\n]*+")
 _SCALAR = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"|[^\s,:\[\]{}"]++', re.DOTALL)
 _KEY = re.compile(rb'("[^"\\]*+(?:\\.[^"\\]*+)*+")[ \t\r\n]*+:[ \t\r\n]*+', re.DOTALL)
+_TWO_LINES = re.compile(rb"\s*+(?:\{[^\n]*\}|\[[^\n]*\])\s*\n\s*[{\[]")
 _CLOSERS = {b"[": b"]", b"{": b"}"}
 
 
@@ -39,7 +40,7 @@ def loads(body: bytes, reading: Reading) -> Any:
 
 def _lines_as_list(body: bytes, reading: Reading) -> bytes:
     """JSON Lines: the first line closes, and the next opens with no comma between them."""
-    if not re.match(rb"\s*+(?:\{[^\n]*\}|\[[^\n]*\])\s*\n\s*[{\[]", body[: 2**25]):
+    if not _TWO_LINES.match(body, 0, 2**25):
         return body
     reading.claim(2 * len(body))
     with io.BytesIO() as joined:
@@ -143,9 +144,7 @@ class _Parser:
         if not isinstance(value, list | dict) or len(value) < _LONG_LINE:
             return value
         line = Line.of(value)
-        if 2 * len(line.others) > len(line) or any(
-            isinstance(v, list | dict | Line) for v in line.others.values()
-        ):
+        if 2 * len(line.others) > len(line) or any(map(is_nested, line.others.values())):
             return value
         if line.keys and line.keys != self._keys:
             self._keys = line.keys
