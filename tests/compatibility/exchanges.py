@@ -36,6 +36,7 @@ STUDY = {
     "trials": 3,
 }
 SMALL = npy(VALUES)
+FIELDS_ONLY = "fields of "
 HEADERS = (
     *("content-type", "retry-after", "www-authenticate", "vary", "x-content-type-options"),
     *("x-widecov-output", "x-widecov-shape"),
@@ -94,6 +95,58 @@ def estimates(server):
     ):
         yield str(options), server.estimate(SMALL, **options)
     yield "degenerate", server.estimate(npy(np.array([[1, 2, 5, 3], [1, 2, 5, 3], [2, 7, 5, 1.0]])))
+
+
+def later_methods_and_treatments(server):
+    """A name that starts with FIELDS_ONLY rests on `blend`, whose numbers may improve."""
+    everything = npz(data=DATA, truth=ar1(11), points=POINTS, rhs=POINTS)
+    outputs = f"{LINEAR_OUTPUTS},{DENSE_OUTPUTS}"
+    yield FIELDS_ONLY + "blend", server.estimate(everything, method="blend", outputs=outputs)
+    yield FIELDS_ONLY + "blend replaced", server.estimate(npy(DATA[:3]), method="blend")
+    for options in ({}, {"penalty": 0.3}):
+        reply = server.estimate(everything, method="graphical_lasso", outputs=outputs, **options)
+        yield f"graphical_lasso {options}", reply
+    heavy = DATA * np.linspace(0.5, 2.5, 10)[:, None]
+    gappy = npy(np.where(np.eye(10, 11, 2), np.nan, DATA))
+    for method in ("oas", "auto", "cross_validated"):
+        for body, options in (
+            (npy(heavy), {"robust": True}),
+            (npy(heavy), {"robust": True, "standardize": True, "half_life": 8}),
+            (npz(data=DATA, sample_weights=np.arange(10.0)), {}),
+            (npy(DATA), {"ddof": 3}),
+            (npy(DATA), {"ddof": 0, "half_life": 8}),
+            (gappy, {"missing": "mean", "half_life": 8}),
+        ):
+            reply = server.estimate(body, method=method, outputs="covariance", **options)
+            yield f"{method} {options}", reply
+    for transform in ("returns", "log_returns", "differences"):
+        yield transform, server.estimate(npy(DATA + 9), transform=transform, outputs="variances")
+    yield "weights by name", server.estimate(npy(DATA + 9), method="oas", sample_weights="3")
+    yield "include", server.estimate(*BODIES["csv"], include="1,3")
+    residuals = np.vstack([half - half.mean(axis=0) for half in np.split(DATA, 2)])
+    yield "residuals", server.estimate(npy(residuals), ddof=2, outputs="covariance")
+    yield FIELDS_ONLY + "impute", server.estimate(gappy, method="oas", missing="impute")
+    for body, options in (
+        (npy(DATA), {"validation": "forward"}),
+        (npy(heavy), {"robust": True, "standardize": True, "half_life": 8}),
+        (gappy, {"missing": "mean"}),
+    ):
+        params = {"methods": "oas,factor", **options}
+        yield f"compare {options}", server.http.post("/v1/compare", content=body, params=params)
+
+
+def models(server):
+    post, get = server.http.post, server.http.get
+    created = post("/v1/models?method=oas", content=npy(DATA), headers={"Prefer": "wait=120"})
+    path = created.headers.get("location", "/absent")
+    yield "new model", created
+    yield "model", get(path)
+    yield "models", get("/v1/models")
+    yield "model's outputs", get(path + "/outputs")
+    yield "model applied", post(path + "/outputs", content=npz(points=POINTS, rhs=POINTS))
+    yield "model applied to bare rows", post(path + "/outputs", content=npy(POINTS))
+    yield "model's overview", get(path + "/overview")
+    yield "model deleted", server.http.delete(path)
 
 
 def other_routes(server):
@@ -207,7 +260,7 @@ def replies(folder):
     """What the widecov on the path answers to each case, by the case's name."""
     found = {}
     with Server(folder / "plain") as server:
-        for cases in (estimates, other_routes, refusals):
+        for cases in (estimates, later_methods_and_treatments, models, other_routes, refusals):
             found |= {name: observed(reply) for name, reply in cases(server)}
     limits = {"max_body_bytes": 2**22, "memory_budget_bytes": 12 * 2**20, "max_queued_jobs": 1}
     limits |= {"max_request_operations": 1e9, "admission_wait_seconds": 0.1, "stall_seconds": 4}

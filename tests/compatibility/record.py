@@ -9,8 +9,15 @@ import tempfile
 from pathlib import Path
 
 import widecov
+from tests.compatibility import stored_models
 from tests.compatibility.exchanges import replies
+from tests.compatibility.python_calls import results
 from tests.compatibility.surface import offered
+
+
+def write_lines(path, cases):
+    path.write_text("".join(json.dumps(x, separators=(",", ":")) + "\n" for x in cases.items()))
+
 
 if __name__ == "__main__":
     target = Path(__file__).with_name("releases") / sys.argv[1]
@@ -20,5 +27,6 @@ if __name__ == "__main__":
         "\n".join(offered(json.loads(document.read_bytes()))) + "\n"
     )
     with tempfile.TemporaryDirectory() as folder:
-        lines = [json.dumps(pair, separators=(",", ":")) for pair in replies(Path(folder)).items()]
-    (target / "replies.jsonl").write_text("\n".join(lines) + "\n")
+        write_lines(target / "replies.jsonl", replies(Path(folder)) | results())
+        store = stored_models.fit_each_method(Path(folder, "models"), target / "store.sql")
+        write_lines(target / "models.jsonl", store)

@@ -59,18 +59,24 @@ def _members(place, value):
     if inspect.isclass(value):
         yield from (f"{place} is a {base.__name__}" for base in value.__mro__[1:])
         for name, member in vars(value).items():
-            if inspect.isfunction(member) and (name[0] != "_" or name == "__init__"):
+            is_call = inspect.isfunction(member) or isinstance(member, property)
+            if is_call and (name[0] != "_" or name == "__init__"):
                 yield from _members(f"{place}.{name}", member)
     elif inspect.isfunction(value):
         for position, parameter in enumerate(inspect.signature(value).parameters.values()):
             positional = parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
             yield f"{place}({parameter.name}{f' at {position}' if positional else ''})"
+            if isinstance(parameter.default, str | int | float | None):
+                yield f"{place}({parameter.name}={parameter.default!r})"
 
 
 def _on_the_command_line():
-    for name, command in main.commands.items():
+    def flags(place, command):
+        yield place
         for parameter in command.params:
-            yield from (
-                f"widecov {name} {flag}" for flag in parameter.opts + parameter.secondary_opts
-            )
+            yield from (f"{place} {flag}" for flag in parameter.opts + parameter.secondary_opts)
+        for name, inner in getattr(command, "commands", {}).items():
+            yield from flags(f"{place} {name}", inner)
+
+    yield from flags("widecov", main)
     yield from (f"WIDECOV_{name.upper()}" for name in Settings.model_fields)
