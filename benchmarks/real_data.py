@@ -16,7 +16,7 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from benchmarks import league
 from benchmarks.report import row, table, verdict
 from tests.support.data import correlation_of, fit, three_pairs
-from widecov.threads import blas_threads
+from widecov.runtime.threads import blas_threads
 
 PEERS = {"LedoitWolf": LedoitWolf, "OAS": OAS}
 METHODS = ("blend", "auto", *PEERS, "qis", "cholesky")

@@ -10,9 +10,9 @@ from benchmarks.report import row, table, verdict
 from widecov.core.estimators import build_method
 from widecov.core.forms import LowRank
 from widecov.core.losses import stein
+from widecov.runtime.threads import blas_threads
 from widecov.simulation.spec import SimulationSpec
 from widecov.simulation.trials import draw
-from widecov.threads import blas_threads
 
 P, TRIALS, SIZES = 200, 60, (40, 100, 200, 400)
 PAPER = ("cholesky", "ledoit_wolf", "nonlinear_shrinkage", "banded_precision", "banded_covariance")

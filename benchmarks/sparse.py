@@ -12,7 +12,7 @@ from benchmarks import league
 from benchmarks.report import row, table, verdict
 from tests.support import literal
 from tests.support.data import fit
-from widecov.threads import blas_threads
+from widecov.runtime.threads import blas_threads
 
 
 def standardised(train):

@@ -19,10 +19,10 @@ from tests.support import literal
 from tests.support.data import assert_close, npy
 from tests.support.server import Server
 from widecov.core.estimators import build_method
-from widecov.core.sample import prepare
+from widecov.core.samples.sample import prepare
+from widecov.runtime.threads import blas_threads
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.trials import Chunk, draw, run_chunk
-from widecov.threads import blas_threads
 
 ALL_THREADS = max(library["num_threads"] for library in threadpool_info())
 JSON, NPY = "application/json", "application/x-npy"

@@ -11,7 +11,7 @@ import widecov
 from benchmarks import league
 from benchmarks.report import row, table, verdict
 from tests.support import literal
-from widecov.threads import blas_threads
+from widecov.runtime.threads import blas_threads
 
 NAMES = ("gasoline", "sst", "sp500", "colon", "eeg")
 POLICIES = ("mean", "impute")

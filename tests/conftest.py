@@ -7,7 +7,7 @@ from playwright.sync_api import sync_playwright
 
 from tests.support import postgres as postgresql
 from tests.support.server import Server
-from widecov.threads import blas_threads
+from widecov.runtime.threads import blas_threads
 
 settings.register_profile(
     "seeded",

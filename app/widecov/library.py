@@ -7,10 +7,12 @@ import orjson
 
 from widecov.calls.arguments import as_parts
 from widecov.calls.estimate import Estimate, build_estimate
-from widecov.estimation import comparing, operations, reading
-from widecov.estimation.options import Options
+from widecov.estimation import comparison, fit_and_use
+from widecov.estimation.inputs import request_arrays
+from widecov.estimation.loss import losses_of
+from widecov.estimation.options.requests import Options
 from widecov.formats.decoding import decode_parts
-from widecov.guard import UNGUARDED
+from widecov.runtime.guard import UNGUARDED
 from widecov.tables.table import Table
 
 __all__ = ["Estimate", "compare", "estimate", "losses"]
@@ -37,8 +39,8 @@ def estimate(
         WidecovError: The input cannot be used; `code` says why, as the service's would.
     """
     arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-    tables, parsed = _read(reading.ESTIMATE, arrays, options | {"format": None})
-    result = operations.estimate(tables, parsed, UNGUARDED)
+    tables, parsed = _read(request_arrays.ESTIMATE, arrays, options | {"format": None})
+    result = fit_and_use.estimate(tables, parsed, UNGUARDED)
     mean = result.summary.pop("mean")
     return build_estimate({**_as_json(result.summary), "mean": mean, **result.outputs}, arrays)
 
@@ -51,18 +53,18 @@ def compare(
     The reply's `results` is the table, best first. Options are those of `POST /v1/compare`.
     """
     arrays = {"data": data, "truth": truth}
-    tables, parsed = _read(reading.COMPARE, arrays, options | {"methods": methods})
-    return _as_json(comparing.compare(tables, parsed, UNGUARDED))
+    tables, parsed = _read(request_arrays.COMPARE, arrays, options | {"methods": methods})
+    return _as_json(comparison.compare(tables, parsed, UNGUARDED))
 
 
 def losses(estimate: Any, truth: Any) -> dict[str, float]:
     """Every loss of the covariance `estimate` (p × p) against `truth` (p × p)."""
-    tables, parsed = _read(reading.LOSS, {"estimate": estimate, "truth": truth}, {})
-    return dict(operations.loss(tables, parsed, UNGUARDED)["losses"])
+    tables, parsed = _read(request_arrays.LOSS, {"estimate": estimate, "truth": truth}, {})
+    return dict(losses_of(tables, parsed, UNGUARDED)["losses"])
 
 
 def _read(
-    inputs: reading.Inputs[Options], arrays: _Json, options: _Json
+    inputs: request_arrays.Inputs[Options], arrays: _Json, options: _Json
 ) -> tuple[dict[str, Table], Options]:
     """As the service reads the client's form, so that both agree on every argument."""
     parts, fields = as_parts(arrays, options)

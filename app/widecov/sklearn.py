@@ -14,9 +14,9 @@ except ImportError as error:
     ) from error
 
 from widecov.calls.arguments import as_fields
-from widecov.estimation.fitting import fit
-from widecov.estimation.options import FitOptions, parse
-from widecov.estimation.using import use
+from widecov.estimation.fit import fit
+from widecov.estimation.options.requests import FitOptions, parse
+from widecov.estimation.use import use
 from widecov.tables.table import Table
 
 __all__ = ["WideCovariance"]

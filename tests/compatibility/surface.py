@@ -5,7 +5,7 @@ import importlib.util
 import inspect
 
 from widecov.cli import main
-from widecov.settings import Settings
+from widecov.runtime.settings import Settings
 
 
 def offered(document):

@@ -10,8 +10,8 @@ import pytest
 
 from tests.support.data import ROOT
 from widecov.core.estimators import METHODS
-from widecov.estimation.options import CompareOptions, EstimateOptions
-from widecov.settings import Settings
+from widecov.estimation.options.requests import CompareOptions, EstimateOptions
+from widecov.runtime.settings import Settings
 
 PAGES = {path.stem: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
 

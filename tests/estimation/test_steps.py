@@ -6,13 +6,13 @@ import weakref
 import pytest
 
 from tests.support.data import assert_close, gaussian
-from widecov.estimation import operations
-from widecov.estimation.fitting import fit
-from widecov.estimation.options import EstimateOptions, FitOptions
-from widecov.estimation.using import use
-from widecov.guard import UNGUARDED, Guard
-from widecov.output_facts import OUTPUTS
+from widecov.estimation import fit_and_use
+from widecov.estimation.fit import fit
+from widecov.estimation.options.requests import EstimateOptions, FitOptions
+from widecov.estimation.use import use
+from widecov.runtime.guard import UNGUARDED, Guard
 from widecov.tables.table import Table
+from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, POINTS = gaussian(20, 30), gaussian(3, 30, seed=1)
 
@@ -30,7 +30,7 @@ class Recording(Guard):
 def test_the_two_steps_give_what_one_request_does():
     rows = {"points": Table(POINTS), "rhs": Table(POINTS)}
     options = EstimateOptions(method="auto", outputs=list(OUTPUTS))
-    together = operations.estimate({"data": Table(DATA), **rows}, options, UNGUARDED)
+    together = fit_and_use.estimate({"data": Table(DATA), **rows}, options, UNGUARDED)
     fitted = fit({"data": Table(DATA)}, FitOptions(method="auto"))
     for _ in range(2):
         apart = use(fitted, list(OUTPUTS), rows)

@@ -11,7 +11,7 @@ from tests.support.files import BODIES, FIELD_BODIES, VALUES
 from widecov.errors import WidecovError
 from widecov.formats.decoding import decode
 from widecov.formats.json import matrix as json_matrix
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 SEEDS = BODIES | FIELD_BODIES
 WORKBOOKS = {"xlsx", "xls", "ods"}  # each attempt starts a process

@@ -21,7 +21,7 @@ from tests.support.files import (
 )
 from tests.support.server import Server, ok, refused
 from widecov.formats.decoding import decode
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 
 @pytest.mark.parametrize("name", FIELD_BODIES)

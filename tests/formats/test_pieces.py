@@ -12,8 +12,8 @@ from widecov.errors import WidecovError
 from widecov.formats.decoding import decode
 from widecov.formats.delimited import reader
 from widecov.formats.json import lines, pieces
-from widecov.guard import UNGUARDED
-from widecov.tables.reading import Reading
+from widecov.runtime.guard import UNGUARDED
+from widecov.tables.reader_settings import Reading
 
 
 def outcome(body, content_type, **options):

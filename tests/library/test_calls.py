@@ -17,7 +17,7 @@ from tests.support.data import ROOT, ar1, assert_close, gaussian
 from tests.support.files import BODIES, DATES, FRAME, NAMES, VALUES
 from widecov.client import ApiError, Client
 from widecov.core.estimators import METHODS
-from widecov.output_facts import OUTPUTS
+from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, TRUTH, POINTS = gaussian(14, 18) + 2, ar1(18), gaussian(3, 18, seed=1)
 RETURNS = ROOT / "examples" / "returns.csv"

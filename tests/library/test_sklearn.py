@@ -9,7 +9,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import widecov
 from tests.support.data import ar1, assert_close, gaussian
-from widecov.estimation.choice import MethodChoice
+from widecov.estimation.options.method_choice import MethodChoice
 from widecov.sklearn import WideCovariance
 
 DATA, NEW = gaussian(20, 30) + 1, gaussian(5, 30, seed=1)

@@ -8,7 +8,7 @@ import pytest
 
 from widecov.core.estimators import build_method
 from widecov.core.forms import Triangular
-from widecov.core.sample import prepare
+from widecov.core.samples.sample import prepare
 
 ROOT = Path(__file__).parents[2]
 

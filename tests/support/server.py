@@ -11,7 +11,7 @@ from pathlib import Path
 import httpx
 import psutil
 
-from widecov.machine import available_cores
+from widecov.runtime.machine import available_cores
 
 
 def free_port():

@@ -12,7 +12,7 @@ import pytest
 from tests.support.files import DATES, FRAME, NAMES, VALUES, arrow, workbook
 from widecov.errors import WidecovError
 from widecov.formats.decoding import decode
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
 HEADER, ROWS = CLEAN.split("\n", 1)

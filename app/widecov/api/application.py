@@ -18,8 +18,8 @@ from widecov.api.contract.problems import install_handlers
 from widecov.api.routes import estimates, models, probes, simulations
 from widecov.api.state import running
 from widecov.api.telemetry.middleware import Telemetry
-from widecov.api.traffic.manners import Head, Linger, Prefix
-from widecov.settings import Settings
+from widecov.api.traffic.http_conventions import Head, Linger, Prefix
+from widecov.runtime.settings import Settings
 
 _CONSOLE = Path(__file__).parent / "console"
 _CONSOLE_POLICY = "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"

@@ -16,10 +16,10 @@ from widecov.api.application import create_app
 from widecov.api.state import make_executor
 from widecov.api.telemetry.logs import logging_config
 from widecov.api.traffic.connection import Connection
-from widecov.jobs.database import Database
-from widecov.jobs.local import end_with_parent
-from widecov.settings import Settings, read_settings
-from widecov.threads import own_the_process
+from widecov.runtime.settings import Settings, read_settings
+from widecov.runtime.threads import own_the_process
+from widecov.store.database import Database
+from widecov.workers.local import end_with_parent
 
 # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, a small request reuses
 # the pages of the one before, and a large array goes back to the system as soon as it is freed.

@@ -9,16 +9,16 @@ from fastapi import Request
 from widecov.api.traffic.admission import MemoryBudget
 from widecov.api.traffic.lanes import Lane, make_lanes
 from widecov.api.traffic.model_cache import ModelCache
-from widecov.jobs.cluster import DaskExecutor
-from widecov.jobs.database import Database
-from widecov.jobs.executor import Executor
-from widecov.jobs.local import LocalExecutor
-from widecov.jobs.models import ModelStore
-from widecov.jobs.queue import ChunkQueue
-from widecov.jobs.runner import Runner
-from widecov.jobs.studies import JobStore
-from widecov.machine import available_cores
-from widecov.settings import Settings
+from widecov.runtime.machine import available_cores
+from widecov.runtime.settings import Settings
+from widecov.store.database import Database
+from widecov.store.models import ModelStore
+from widecov.store.queue import ChunkQueue
+from widecov.store.studies import JobStore
+from widecov.workers.dask_cluster import DaskExecutor
+from widecov.workers.executor import Executor
+from widecov.workers.local import LocalExecutor
+from widecov.workers.runner import Runner
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError
-from widecov.output_facts import FACTOR_PARTS, OUTPUTS, ROW_ARRAYS, VARIABLES, Output
+from widecov.vocabulary.outputs import FACTOR_PARTS, OUTPUTS, ROW_ARRAYS, VARIABLES, Output
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ import click
 
 from widecov.cli.connection import Command
 from widecov.formats.base import ARRAY_NAMES, WEIGHTS
-from widecov.output_facts import implied_outputs
+from widecov.vocabulary.outputs import implied_outputs
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 

@@ -10,7 +10,7 @@ from widecov.client import Estimate
 from widecov.formats import delimited, npy, npz
 from widecov.formats import json as json_format
 from widecov.formats.base import Result
-from widecov.output_facts import OUTPUTS
+from widecov.vocabulary.outputs import OUTPUTS
 
 _WRITERS = {
     ".npz": npz.write,

@@ -16,8 +16,8 @@ def store() -> None:
 @click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 def backup(file: Path) -> None:
     """Copy the store to FILE, as a SQLite file. This is safe while servers use it."""
-    from widecov.jobs.copying import back_up
-    from widecov.settings import read_settings
+    from widecov.runtime.settings import read_settings
+    from widecov.store.copying import back_up
 
     with plain_errors():
         settings = read_settings()
@@ -29,8 +29,8 @@ def backup(file: Path) -> None:
 @click.argument("url", envvar="WIDECOV_DATABASE_URL")
 def copy(url: str) -> None:
     """Copy the SQLite store into the empty PostgreSQL database at URL."""
-    from widecov.jobs.copying import copy_to_postgres
-    from widecov.settings import read_settings
+    from widecov.runtime.settings import read_settings
+    from widecov.store.copying import copy_to_postgres
 
     with plain_errors():
         count = copy_to_postgres(read_settings(database_url=url).data_dir, url)

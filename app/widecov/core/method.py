@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from widecov.core.folds import Fold
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import Array
-from widecov.core.sample import Sample
+from widecov.core.samples.folds import Fold
+from widecov.core.samples.sample import Sample
 from widecov.errors import Notice, UnusableError
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 
 @dataclass(frozen=True)

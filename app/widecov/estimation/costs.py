@@ -4,15 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from widecov.core import marginals
-from widecov.core.folds import FOLDS
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
+from widecov.core.samples.folds import FOLDS
 from widecov.core.treatments import imputation
-from widecov.estimation.cleaning import Data
-from widecov.estimation.options import SampleOptions
-from widecov.guard import Cost
-from widecov.output_facts import OUTPUTS, ROW_ARRAYS
+from widecov.estimation.inputs.table_to_dataset import Data
+from widecov.estimation.options.requests import SampleOptions
+from widecov.runtime.guard import Cost
 from widecov.tables.table import Table
+from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS
 
 _TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
 

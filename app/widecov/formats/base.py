@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
-from widecov.guard import StoppedError, checkpoint
-from widecov.output_facts import OUTPUTS, VARIABLES
+from widecov.runtime.guard import StoppedError, checkpoint
 from widecov.tables.table import Table
+from widecov.vocabulary.outputs import OUTPUTS, VARIABLES
 
 WEIGHTS = "sample_weights"  # an array, or an option that names a column
 BARE_ROWS = "rows"  # one array that came with no name, to be `points` or `rhs`

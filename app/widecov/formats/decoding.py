@@ -20,7 +20,7 @@ from widecov.formats.base import ARRAY_NAMES, BARE_ROWS, WEIGHTS, Payload
 from widecov.formats.envelopes import charsets, compressed, multipart
 from widecov.formats.foreign import refuse_foreign
 from widecov.formats.registry import FORMATS, MULTIPART, Format
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
 _BY_TYPE = {media_type: entry for entry in FORMATS.values() for media_type in entry.media_types}

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from widecov.errors import UnreadableError, UnusableError
 from widecov.formats.base import Payload, reading_as
 from widecov.tables.grids.cells import COMPLEX_REMEDY
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import as_table
 
 MAGIC = b"%%MatrixMarket"

@@ -9,7 +9,7 @@ from numpy.lib import format as npy_format
 from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import Chunks, Payload, Result, reading_as, row_blocks
 from widecov.tables.grids.cells import COMPLEX_REMEDY
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
 

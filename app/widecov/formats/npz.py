@@ -11,7 +11,7 @@ import orjson
 from widecov.formats import npy
 from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result, check_array_name, reading_as
 from widecov.formats.envelopes.compressed import inflate, open_zip
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 
 def read(body: bytes, reading: Reading) -> Payload:

@@ -5,7 +5,7 @@ import numpy as np
 from widecov.errors import UnreadableError
 from widecov.formats.base import Chunks, Payload, Result
 from widecov.formats.npy import raw_chunks
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import as_table
 
 

@@ -12,7 +12,7 @@ from widecov.errors import (
 from widecov.formats import arrow, delimited, matrix_market, npy, npz, raw, workbook
 from widecov.formats import json as json_format
 from widecov.formats.base import Chunks, Payload, Result
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from widecov.core.forms import Form, LowRank, Triangular
 from widecov.core.linalg import EPS, Array
 from widecov.core.losses import as_form
 from widecov.errors import UnusableError
-from widecov.estimation.validation import BOXED, Model, as_list, unboxed
+from widecov.estimation.options.parsing import BOXED, Model, as_list, unboxed
 
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Condition = Annotated[float, Field(ge=2, le=1e12, strict=True)]

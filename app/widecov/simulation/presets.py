@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from widecov.core.estimators import methods_taking
-from widecov.estimation.validation import Model
+from widecov.estimation.options.parsing import Model
 from widecov.simulation.spec import (
     Losses,
     Methods,

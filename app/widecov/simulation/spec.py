@@ -7,12 +7,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
+from widecov.core.cross_validation import Tunable
 from widecov.core.method import Method
-from widecov.core.selection import Tunable
 from widecov.errors import UnusableError
 from widecov.estimation import costs
-from widecov.estimation.choice import LossName, MethodChoice, name_or
-from widecov.estimation.validation import BOXED, WHOLE, Model, as_list
+from widecov.estimation.options.method_choice import LossName, MethodChoice, name_or
+from widecov.estimation.options.parsing import BOXED, WHOLE, Model, as_list
 from widecov.simulation.populations import Cell, Matrix, Population
 
 _LARGEST_SHOWN = 50

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from widecov.core.losses import LOSSES
-from widecov.core.sample import Sample, prepare
+from widecov.core.samples.sample import Sample, prepare
+from widecov.runtime.threads import blas_threads
 from widecov.simulation.populations import Cell
 from widecov.simulation.spec import SimulationSpec, StudyMethod
 from widecov.simulation.tally import Tally
-from widecov.threads import blas_threads
 
 _CHUNK_OPERATIONS = 1e10  # a few tenths of a second
 _DEFAULT_DF = 5.0

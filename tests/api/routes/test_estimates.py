@@ -14,7 +14,7 @@ from tests.support.files import BODIES, FRAME, NAMES, VALUES, form
 from tests.support.server import ok, refused, warnings_of
 from widecov.api.contract import schemas
 from widecov.core.estimators import METHODS
-from widecov.output_facts import OUTPUTS
+from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, TRUTH, POINTS = gaussian(12, 16) + 2, ar1(16), gaussian(3, 16, seed=1)
 EXPECTED = literal.cholesky(*literal.centred(VALUES, True))

@@ -12,7 +12,7 @@ from tests.support.server import Server, eventually, ok, refused
 from widecov import client as api
 from widecov.api.contract import model_schemas
 from widecov.core.estimators import METHODS
-from widecov.output_facts import OUTPUTS
+from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, TRUTH, POINTS = gaussian(14, 18) + 2, ar1(18), gaussian(3, 18, seed=1)
 LABORIOUS = npy(np.random.default_rng(0).standard_normal((60, 40_000)))

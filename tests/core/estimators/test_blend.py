@@ -8,7 +8,7 @@ from widecov.core.estimators.blend.clusters import Clusters
 from widecov.core.estimators.blend.regressions import Band
 from widecov.core.estimators.blend.views import VIEWS
 from widecov.core.linalg.kalman import LowRankFilter
-from widecov.core.sample import prepare
+from widecov.core.samples.sample import prepare
 
 DATA = gaussian(30, 110) + gaussian(30, 1, seed=1)
 

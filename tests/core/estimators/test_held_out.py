@@ -5,8 +5,8 @@ import pytest
 
 from tests.support.data import assert_close, gaussian
 from widecov.core.estimators import build_method
-from widecov.core.folds import folds_of
-from widecov.core.sample import prepare
+from widecov.core.samples.folds import folds_of
+from widecov.core.samples.sample import prepare
 
 SMOOTH = np.cumsum(np.cumsum(np.cumsum(gaussian(40, 300), axis=1), axis=1), axis=1)
 DATA = {

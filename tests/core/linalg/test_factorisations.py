@@ -6,7 +6,7 @@ import scipy.linalg
 
 from tests.support.data import fit, gaussian, public_data, with_singular_values
 from widecov.core.linalg import eigen, pivoting
-from widecov.core.sample import prepare
+from widecov.core.samples.sample import prepare
 
 CASES = {
     "wide": lambda: gaussian(40, 90),

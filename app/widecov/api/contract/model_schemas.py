@@ -14,9 +14,9 @@ from widecov.api.contract.schemas import (
     WithData,
     WithRows,
 )
-from widecov.estimation.options import FitOptions, UseOptions
-from widecov.jobs.records import Status
-from widecov.output_facts import OUTPUTS
+from widecov.estimation.options.requests import FitOptions, UseOptions
+from widecov.store.records import Status
+from widecov.vocabulary.outputs import OUTPUTS
 
 
 class FitRequest(FitOptions, WithData):

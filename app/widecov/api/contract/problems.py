@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.routing import compile_path
 
 from widecov.errors import WidecovError, quote
-from widecov.estimation.validation import invalid
+from widecov.estimation.options.parsing import invalid
 
 MEDIA_TYPE = "application/problem+json"
 _LONGEST_DETAIL = 1500  # bytes, which keeps the whole document under 2 KB

@@ -4,8 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from widecov.estimation.choice import MethodName
-from widecov.estimation.options import CompareOptions, EstimateOptions, LossOptions
+from widecov.estimation.options.method_choice import MethodName
+from widecov.estimation.options.requests import CompareOptions, EstimateOptions, LossOptions
 
 Vector = list[float]
 Matrix = list[list[float]]

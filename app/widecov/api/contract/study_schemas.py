@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, get_args
 from pydantic import BaseModel, Field, create_model
 
 from widecov.api.contract.schemas import Reply
-from widecov.estimation.choice import LossName, MethodName
-from widecov.jobs.records import Status
+from widecov.estimation.options.method_choice import LossName, MethodName
 from widecov.simulation.populations import Population
 from widecov.simulation.spec import PresetName, SimulationSpec, StudyMethod
+from widecov.store.records import Status
 
 
 class RiskRow(Reply):

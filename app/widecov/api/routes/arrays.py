@@ -8,24 +8,28 @@ from widecov.api.traffic.exchange import Upload
 from widecov.api.traffic.query import from_query
 from widecov.api.traffic.reply import Reply
 from widecov.errors import NotAcceptableError, listing
-from widecov.estimation import comparing, operations, reading
-from widecov.estimation.cleaning import numeric_markers
-from widecov.estimation.fitting import Fitted
-from widecov.estimation.options import Options, OutputOptions, parse
-from widecov.estimation.using import use
+from widecov.estimation import comparison, fit_and_use
+from widecov.estimation.fit import Fitted
+from widecov.estimation.inputs import request_arrays
+from widecov.estimation.inputs.table_to_dataset import numeric_markers
+from widecov.estimation.loss import losses_of
+from widecov.estimation.options.requests import Options, OutputOptions, parse
+from widecov.estimation.use import use
 from widecov.formats import json as json_format
 from widecov.formats.base import BARE_ROWS, Payload, Result
 from widecov.formats.decoding import ReadingFor, decode
 from widecov.formats.registry import WRITABLE, Format, negotiate
-from widecov.output_facts import DEFAULT_OUTPUTS, OUTPUTS, ROW_ARRAYS, implied_outputs
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS, ROW_ARRAYS, implied_outputs
 
 _OFFERED = {name: entry.media_types[0] for name, entry in WRITABLE.items()}
 _JSON_ONLY = {"json": _OFFERED["json"]}
 
 
-def read(upload: Upload, inputs: reading.Inputs[Options]) -> tuple[dict[str, Table], Options]:
+def read(
+    upload: Upload, inputs: request_arrays.Inputs[Options]
+) -> tuple[dict[str, Table], Options]:
     return inputs.read(
         lambda reading_for: decode(upload.content(), upload.content_type, reading_for),
         from_query(upload.query),
@@ -34,10 +38,10 @@ def read(upload: Upload, inputs: reading.Inputs[Options]) -> tuple[dict[str, Tab
 
 
 def estimate(upload: Upload) -> Reply:
-    tables, options = read(upload, reading.ESTIMATE)
+    tables, options = read(upload, request_arrays.ESTIMATE)
     encoding, wanted = _reply_for(upload, options.format, options.outputs)
     options = options.model_copy(update={"outputs": wanted})
-    result = operations.estimate(tables, options, upload.guard, as_text=encoding.is_text)
+    result = fit_and_use.estimate(tables, options, upload.guard, as_text=encoding.is_text)
     metrics.ESTIMATES.labels(options.method).inc()
     with upload.guard.stage("encode"):
         return _encode(result, encoding)
@@ -57,7 +61,7 @@ def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
 
         return decode(upload.content(), upload.content_type, knowing_names, BARE_ROWS)
 
-    tables, options = reading.USE.read(decode_rows, from_query(upload.query), upload.guard)
+    tables, options = request_arrays.USE.read(decode_rows, from_query(upload.query), upload.guard)
     if bare := tables.pop(BARE_ROWS, None):
         needed = {OUTPUTS[name].needs for name in options.outputs or ()} & {*ROW_ARRAYS}
         tables = dict.fromkeys(map(str, needed or ["points"]), bare)
@@ -113,11 +117,11 @@ def _encode(result: Result, encoding: Format) -> Reply:
 
 def loss(upload: Upload) -> Reply:
     negotiate(upload.accept, _JSON_ONLY)
-    reply = operations.loss(*read(upload, reading.LOSS), upload.guard)
+    reply = losses_of(*read(upload, request_arrays.LOSS), upload.guard)
     return Reply(json_format.write(Result(reply, {})))
 
 
 def compare(upload: Upload) -> Reply:
     negotiate(upload.accept, _JSON_ONLY)
-    reply = comparing.compare(*read(upload, reading.COMPARE), upload.guard)
+    reply = comparison.compare(*read(upload, request_arrays.COMPARE), upload.guard)
     return Reply(json_format.write(Result(reply, {})))

@@ -11,7 +11,7 @@ from widecov.api.routes import arrays
 from widecov.api.traffic.auth import authenticate
 from widecov.api.traffic.exchange import exchange
 from widecov.core.estimators import METHODS
-from widecov.estimation.options import CompareOptions, EstimateOptions, LossOptions
+from widecov.estimation.options.requests import CompareOptions, EstimateOptions, LossOptions
 
 router = APIRouter(tags=["estimates"], dependencies=[Depends(authenticate)])
 _ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)

@@ -13,7 +13,7 @@ from fastapi import APIRouter, Header, Query, Request, Response
 
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import model_schemas
-from widecov.api.contract.studies import record
+from widecov.api.contract.job_replies import record
 from widecov.api.routes import arrays
 from widecov.api.routes.paging import IdempotencyKey, PageOptions
 from widecov.api.state import service_of
@@ -22,16 +22,17 @@ from widecov.api.traffic.exchange import Upload, exchange, perform
 from widecov.api.traffic.reply import Reply
 from widecov.api.traffic.request_guard import AbandonedError
 from widecov.errors import NotFoundError, UnavailableError
-from widecov.estimation import archive, reading
-from widecov.estimation.fitting import Fitted
-from widecov.estimation.options import FitOptions, OutputOptions, UseOptions
-from widecov.estimation.overview import overview
-from widecov.estimation.planning import plan
+from widecov.estimation.fit import Fitted
+from widecov.estimation.inputs import request_arrays
+from widecov.estimation.models import archive
+from widecov.estimation.models.background_fit import pack_upload
+from widecov.estimation.models.precheck import plan
+from widecov.estimation.options.requests import FitOptions, OutputOptions, UseOptions
+from widecov.estimation.outputs.overview import overview
 from widecov.formats import json as json_format
 from widecov.formats.base import Result
-from widecov.jobs.fits import pack_upload
-from widecov.jobs.models import StoredModel
-from widecov.jobs.records import ACTIVE_STATUSES
+from widecov.store.models import StoredModel
+from widecov.store.records import ACTIVE_STATUSES
 
 router = APIRouter(tags=["models"])
 _PATH = "/v1/models"
@@ -76,7 +77,7 @@ async def create_model(
     service = service_of(request)
 
     def submit(upload: Upload) -> StoredModel:
-        tables, options = arrays.read(upload, reading.FIT)
+        tables, options = arrays.read(upload, request_arrays.FIT)
         planned = plan(tables, options, upload.guard)
         packed = pack_upload(tables, options)
         upload.guard.step_aside()

@@ -7,8 +7,8 @@ import orjson
 from fastapi import Header, Response
 from pydantic import Field
 
-from widecov.estimation.validation import Model
-from widecov.jobs.records import Status
+from widecov.estimation.options.parsing import Model
+from widecov.store.records import Status
 
 IdempotencyKey = Annotated[
     str | None,

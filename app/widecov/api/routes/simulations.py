@@ -9,17 +9,17 @@ from pydantic import Field
 from sse_starlette import EventSourceResponse, ServerSentEvent
 
 from widecov.api.contract import documentation as docs
-from widecov.api.contract import studies, study_schemas
+from widecov.api.contract import job_replies, study_schemas
 from widecov.api.routes.paging import IdempotencyKey, PageOptions
 from widecov.api.state import service_of
 from widecov.api.traffic.auth import Owner
 from widecov.api.traffic.exchange import Upload, exchange
 from widecov.api.traffic.reply import Reply
 from widecov.errors import UnusableError, WidecovError
-from widecov.estimation.choice import LossName
-from widecov.estimation.validation import Model
+from widecov.estimation.options.method_choice import LossName
+from widecov.estimation.options.parsing import Model
 from widecov.formats.registry import negotiate
-from widecov.jobs.records import ACTIVE_STATUSES, Status
+from widecov.store.records import ACTIVE_STATUSES, Status
 
 router = APIRouter(tags=["simulations"])
 _PATH = "/v1/simulations"
@@ -61,10 +61,10 @@ async def create_simulation(
     service = service_of(request)
 
     def submit(upload: Upload) -> Reply:
-        study = studies.read_study(upload)
+        study = job_replies.read_study(upload)
         upload.guard.step_aside()
         job_id = service.store.submit(owner, *study, idempotency_key or None)
-        job = studies.as_json(service.store.get(owner, job_id))
+        job = job_replies.as_json(service.store.get(owner, job_id))
         service.runner.wake()
         return Reply(
             [job], headers={"Location": f"{service.settings.root_path}{_PATH}/{job_id}"}, status=202
@@ -80,7 +80,7 @@ def list_simulations(
     """The caller's jobs, newest first and without their results."""
     jobs, total = service_of(request).store.page(owner, page.status, page.limit, page.offset)
     path = service_of(request).settings.root_path + _PATH
-    return page.reply(path, list(map(studies.summary, jobs)), total)
+    return page.reply(path, list(map(job_replies.summary, jobs)), total)
 
 
 @router.get(
@@ -98,7 +98,7 @@ def get_simulation(
     """One job with its results so far; as CSV, the results alone."""
     job = service_of(request).store.get(owner, id)
     chosen = options.format or negotiate(request.headers.get("accept"), _RESULT_TYPES)
-    body = studies.as_csv(job) if chosen == "csv" else studies.as_json(job)
+    body = job_replies.as_csv(job) if chosen == "csv" else job_replies.as_json(job)
     return Response(body, media_type=_RESULT_TYPES[chosen])
 
 
@@ -123,7 +123,7 @@ def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
         if store.progress(owner, id) == seen:
             return None
         job = store.get(owner, id)
-        return (job.status, job.done), studies.as_json(job)
+        return (job.status, job.done), job_replies.as_json(job)
 
     async def events() -> AsyncIterator[ServerSentEvent]:
         seen = None
@@ -177,7 +177,7 @@ def cancel_simulation(request: Request, owner: Owner, id: str) -> Response:
     """Stop the job and keep what is done. A finished job is left as it is."""
     store = service_of(request).store
     store.cancel(owner, id)
-    return Response(studies.as_json(store.get(owner, id)), media_type=_JSON)
+    return Response(job_replies.as_json(store.get(owner, id)), media_type=_JSON)
 
 
 @router.delete(_PATH + "/{id}", status_code=204, responses=_JOB_ERRORS)

@@ -18,8 +18,8 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from widecov.api.traffic.admission import MemoryBudget
-from widecov.jobs.records import Status
-from widecov.threads import threads_in_use
+from widecov.runtime.threads import threads_in_use
+from widecov.store.records import Status
 
 REQUESTS = Counter("widecov_requests", "Requests answered.", ["method", "route", "status"])
 SECONDS = Histogram("widecov_request_seconds", "Time to answer a request.", ["route"])

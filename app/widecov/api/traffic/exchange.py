@@ -17,7 +17,7 @@ from widecov.api.traffic.reply import BudgetedResponse, Reply
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
 from widecov.formats.envelopes.compressed import decompress
-from widecov.tables.reading import reading_under
+from widecov.tables.reader_settings import reading_under
 
 T = TypeVar("T")
 

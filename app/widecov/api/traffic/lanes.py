@@ -8,7 +8,7 @@ import anyio
 
 from widecov.api.telemetry import metrics
 from widecov.errors import UnavailableError
-from widecov.guard import Cost
+from widecov.runtime.guard import Cost
 
 
 @dataclass(frozen=True)

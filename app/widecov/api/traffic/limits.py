@@ -3,8 +3,8 @@
 import math
 
 from widecov.errors import LimitError
-from widecov.guard import Cost
-from widecov.settings import Settings
+from widecov.runtime.guard import Cost
+from widecov.runtime.settings import Settings
 from widecov.simulation.spec import SimulationSpec
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from widecov.api.traffic.admission import MemoryBudget
 from widecov.core.forms import Form
-from widecov.estimation.fitting import Fitted
+from widecov.estimation.fit import Fitted
 
 _BYTES_PER_NAME = 200
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from widecov.estimation.options import given_twice, split_list
+from widecov.estimation.options.requests import given_twice, split_list
 
 _REPEATABLE = (
     "outputs",

@@ -13,7 +13,7 @@ from widecov.api.traffic.admission import ShortOfMemoryError, Ticket
 from widecov.api.traffic.lanes import Lane, Turn
 from widecov.api.traffic.limits import check_cost
 from widecov.errors import WidecovError
-from widecov.guard import Cost, Guard, StoppedError
+from widecov.runtime.guard import Cost, Guard, StoppedError
 
 T = TypeVar("T")
 

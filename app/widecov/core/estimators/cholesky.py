@@ -7,7 +7,7 @@ import numpy as np
 from widecov.core.forms import Triangular
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
-from widecov.core.sample import Sample
+from widecov.core.samples.sample import Sample
 
 BESSON = (
     "Besson (2025), Covariance matrix estimation in the singular case using regularized "

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from widecov.core.folds import Fold
 from widecov.core.forms import LowRank
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
-from widecov.core.sample import Sample
+from widecov.core.samples.folds import Fold
+from widecov.core.samples.sample import Sample
 from widecov.errors import Notice
 
 _FLOORED = Notice(

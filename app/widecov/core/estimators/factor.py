@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from widecov.core.folds import FOLDS, Fold
+from widecov.core.cross_validation import Tunable
 from widecov.core.forms import Form, LowRank, Scaled
 from widecov.core.linalg import Array, add_to_diagonal, column_squares, invert_upper
 from widecov.core.method import Estimate
-from widecov.core.sample import Sample
-from widecov.core.selection import Tunable
+from widecov.core.samples.folds import FOLDS, Fold
+from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 
 _LARGEST_TRIED = 64

@@ -6,7 +6,7 @@ import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
 from widecov.core.linalg import Array
-from widecov.core.sample import Sample
+from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 
 _FEWEST_DEGREES = 8  # below this the kernel is wide enough to reach negative eigenvalues

@@ -7,7 +7,7 @@ import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
 from widecov.core.linalg import Array, row_squares
-from widecov.core.sample import Sample
+from widecov.core.samples.sample import Sample
 from widecov.errors import Notice
 
 _SATURATED = 0.9

@@ -10,7 +10,7 @@ from widecov.core.estimators.cholesky import BESSON, stein_weights
 from widecov.core.forms import Form, Triangular
 from widecov.core.linalg import Array, Indices
 from widecov.core.method import Estimate, Method
-from widecov.core.sample import Sample
+from widecov.core.samples.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from widecov.caching import cached_property
 from widecov.core.linalg import Array, largest_eigenvalue
+from widecov.runtime.caching import cached_property
 
 Factors = dict[str, Array]
 

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from widecov.caching import cached_property
 from widecov.core.forms.base import Factors, Form, low_rank_factors
 from widecov.core.linalg import (
     Array,
@@ -17,6 +16,7 @@ from widecov.core.linalg import (
     row_squares,
     weighted_gram,
 )
+from widecov.runtime.caching import cached_property
 
 _MANY_PER_PIVOT = 40
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from widecov.caching import cached_property
 from widecov.core.forms.base import Factors, Form
 from widecov.core.linalg import Array, column_squares, invert_upper, mirror_upper, row_squares
+from widecov.runtime.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from widecov.caching import cached_property
 from widecov.core.linalg.dense import Array, invert_upper, row_squares
 from widecov.core.linalg.pivoting import PivotedFactor
+from widecov.runtime.caching import cached_property
 
 # A Gram matrix loses as many digits as its eigenvalues span.
 _GRAM_TRUSTED_SPAN = 1e6

@@ -13,7 +13,7 @@ from widecov.core.linalg.dense import (
     qr_triangle,
     upper_product,
 )
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 _GRAM_MAX_VARIABLES = 2500
 # A Gram matrix loses as many digits as a pivot's square has fallen below its column's.

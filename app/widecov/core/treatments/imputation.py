@@ -15,11 +15,11 @@ from widecov.core.estimators.blend.regressions import Band, Neighbours
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
-from widecov.core.folds import FEWEST_SAMPLES, FOLDS, contiguous_folds
 from widecov.core.linalg import Array, row_squares
-from widecov.core.sample import prepare
+from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, contiguous_folds
+from widecov.core.samples.sample import prepare
 from widecov.errors import UnusableError
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 _MEMBERS: tuple[Member, ...] = (
     ("standard", LowRank(CrossValidated())),

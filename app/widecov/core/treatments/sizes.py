@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from widecov.core.linalg import Array
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 _ROUNDS = 4
 _RIDGES = np.geomspace(1e-3, 100, 16)  # over the mean non-null eigenvalue

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from widecov.tables.grids.cells import ISO_DATE, CellReader, Kind, text_of
+from widecov.tables.dates import ISO_DATE
+from widecov.tables.grids.cells import CellReader, Kind, text_of
 from widecov.tables.grids.grid import Block
 
 _PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"

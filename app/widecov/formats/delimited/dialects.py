@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from widecov.errors import Notice, UnreadableError
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 _HEAD = 2**16
 

@@ -14,11 +14,11 @@ from widecov.formats.base import Payload
 from widecov.formats.delimited import dialects
 from widecov.formats.delimited.blocks import parse_block
 from widecov.formats.envelopes.charsets import as_utf8, looks_like_text
+from widecov.runtime.threads import in_parallel
 from widecov.tables.grids.cells import CellReader, detect_decimal, parse_number, text_of
 from widecov.tables.grids.grid import Block, parse_grid
 from widecov.tables.grids.layout import read_grid
-from widecov.tables.reading import Reading
-from widecov.threads import in_parallel
+from widecov.tables.reader_settings import Reading
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')

@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from widecov.errors import UnreadableError, UnusableError, listing, quote
 from widecov.formats.base import reading_as
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 ZIP_MAGIC = b"PK\3\4"
 _STREAMS: dict[str, tuple[re.Pattern[bytes], Callable[[bytes], Any]]] = {

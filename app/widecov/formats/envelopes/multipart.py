@@ -7,7 +7,7 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 
 from widecov.errors import LimitError, UnreadableError
 from widecov.formats.base import reading_as
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 _MOST_PARTS = 64
 

@@ -14,7 +14,7 @@ from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.index_columns import Body
 from widecov.tables.ordering import merged_order
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
 PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"

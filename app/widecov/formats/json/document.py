@@ -14,7 +14,7 @@ from widecov.formats.json import pieces
 from widecov.formats.json.arrays import PANDAS_KEYS, table_of
 from widecov.formats.json.lines import is_nested, plain
 from widecov.formats.json.matrix import Matrices, lift_matrices
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
 

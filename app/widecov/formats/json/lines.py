@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 _BLOCK = 2**17
 _NUMBERS = {float, int}

@@ -13,7 +13,7 @@ import orjson
 from numpy.typing import NDArray
 
 from widecov.formats.base import ARRAY_NAMES
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 _KEY = re.compile(rf'"({"|".join(ARRAY_NAMES)})"\s*:\s*\[\s*(?=\[)'.encode())
 _BARE = re.compile(rb"\s*\[\s*(?=\[)")

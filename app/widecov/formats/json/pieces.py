@@ -15,7 +15,7 @@ import orjson
 from widecov.errors import UnreadableError
 from widecov.formats.json import text
 from widecov.formats.json.lines import Line, is_nested
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 LONGEST_RUN, _SHORTEST_RUN = 2**20, 64
 _LONG_LINE = 32  # shorter ones stay as they are

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from widecov.errors import LimitError, UnreadableError, WidecovError, quote
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))

@@ -19,9 +19,9 @@ from widecov.errors import (
 from widecov.formats.base import Payload, reading_as
 from widecov.formats.envelopes.compressed import ZIP_MAGIC, open_zip
 from widecov.formats.workbook import sheet_process
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 from widecov.tables.grids.layout import read_typed_rows
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 
 OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"

@@ -8,7 +8,8 @@ from enum import IntEnum
 from typing import Literal
 
 from widecov.errors import UnusableError, quote
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
+from widecov.tables.dates import ISO_DATE, MONTH, is_date
 
 Decimal = Literal["point", "comma"]
 
@@ -51,24 +52,8 @@ COMPLEX_REMEDY = (
     "Covariances here are of real numbers. Send real and imaginary parts as columns of their own: "
     "numpy.hstack([X.real, X.imag]), or in MATLAB writematrix([real(X) imag(X)], 'data.csv')."
 )
-_MONTH = (
-    r"(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
-    r"|sept?(?:ember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?)"
-)
-_DATE = re.compile(
-    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{4}}[-/: ]?[mqw]\d|\d{{4}}[-/]\d\d?$|\d\d?/\d{{4}}$"
-    rf"|\d\d?:\d\d|\d{{1,4}}[-. ]*{_MONTH}|{_MONTH}(?:[-., ]+\d|\d{{4}})",  # but not SEPT2
-    re.IGNORECASE,
-)
-
-ISO_DATE = re.compile(r"^[0-9]{4}-[0-9]{2}-[0-9]{2}")  # the commonest, told at once
-
 # Text that starts like this is no number, gap or date, whatever follows.
-_WORD = re.compile(rf"(?!{_MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
-
-
-def is_date(text: str) -> bool:
-    return bool(_DATE.match(text[:40]))
+_WORD = re.compile(rf"(?!{MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
 
 
 def text_of(cell: object) -> str:

@@ -8,7 +8,7 @@ from widecov.errors import Notice, UnusableError, listing, quote
 from widecov.tables.grids.cells import COMPLEX, COMPLEX_REMEDY, Kind, canonical_name
 from widecov.tables.grids.index_columns import Body, Mask, find_indexes, is_label_name
 from widecov.tables.grids.long_tables import pivoted
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 
 _FAULTS_DESCRIBED = 4  # each costs a pass over the file

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from widecov.tables.grids.cells import Kind, canonical_name
 from widecov.tables.grids.grid import Grid
 from widecov.tables.grids.index_columns import is_label_name
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 Rows = NDArray[np.intp]
 

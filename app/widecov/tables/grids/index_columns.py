@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import Notice, UnusableError, quote
+from widecov.tables.dates import are_dates
 
 _IDENTIFIER = re.compile(
     r"(?i:unnamed: ?[\d.]+|\.\.\.\d+|__index_level_\d+__|level_\d+|index|idx|row|row.?names?|obs"
@@ -46,16 +47,6 @@ class Body:
 
 def is_label_name(name: str) -> bool:
     return len(name) < 64 and bool(_IDENTIFIER.fullmatch(name) or _AXIS.fullmatch(name))
-
-
-def are_dates(series: NDArray[np.float64]) -> bool:
-    """Years, YYYYMM or YYYYMMDD."""
-    if not np.all(series % 1 == 0):
-        return False
-    if 1600 < series.min() <= series.max() < 2300:
-        return bool(np.median(np.abs(np.diff(series))) <= 10)
-    months = series // 100 if series.min() > 1e7 else series
-    return bool(np.all((months > 160000) & (months < 230000) & np.isin(months % 100, range(1, 13))))
 
 
 def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list[Notice]]:

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from widecov.errors import Notice, UnusableError, listing, quote
 from widecov.tables.annotations import COUNTER
+from widecov.tables.dates import are_dates
 from widecov.tables.grids import header as headers
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.grid import Grid, RowSource, parse_grid
 from widecov.tables.grids.header import Rows
-from widecov.tables.grids.index_columns import Body, are_dates
-from widecov.tables.reading import Reading
+from widecov.tables.grids.index_columns import Body
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 
 # In capitals, most of these are as likely to be tickers or diagnoses.

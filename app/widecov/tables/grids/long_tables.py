@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import Notice, UnusableError, listing, quote
-from widecov.tables.grids.cells import Kind, is_date
-from widecov.tables.grids.index_columns import Body, Mask, are_dates, is_label_name
+from widecov.tables.dates import are_dates, is_date
+from widecov.tables.grids.cells import Kind
+from widecov.tables.grids.index_columns import Body, Mask, is_label_name
 from widecov.tables.ordering import merged_order
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 
 _WIDEST = 40  # columns: a long table has a few keys and measures, not one for each variable

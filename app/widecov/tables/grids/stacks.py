@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import Notice, UnusableError, listing, quote
-from widecov.tables.reading import Reading
+from widecov.tables.reader_settings import Reading
 
 Counts = NDArray[np.intp]
 

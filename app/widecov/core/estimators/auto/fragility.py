@@ -3,7 +3,7 @@
 import numpy as np
 
 from widecov.core.estimators.banded import BandedPrecision
-from widecov.core.sample import Sample
+from widecov.core.samples.sample import Sample
 
 _FEWEST_SAMPLES = 13  # with fewer, every variable looks rare or jumpy
 _RARE_MOVES, _NATS_PER_RARE_VARIABLE = 3, 2.0

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from widecov.core.cross_validation import Scored, cross_validate
 from widecov.core.estimators.auto.fragility import lone_jump_risk, rare_variable_risk
 from widecov.core.estimators.banded import BandedPrecision
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
 from widecov.core.estimators.kernel import QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
-from widecov.core.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.method import Estimate, Method
-from widecov.core.sample import Sample
-from widecov.core.selection import Scored, cross_validate
+from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
+from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 
 _CANDIDATES = (

@@ -7,8 +7,8 @@ finds each α and β from the band of the correlation matrix, with no pass over 
 
 import numpy as np
 
-from widecov.core.folds import Fold
 from widecov.core.linalg import Array, band_products, blocks
+from widecov.core.samples.folds import Fold
 
 _TRUSTED_SHARE = 1e-5  # of a variable's variance: the least residual that this resolves well
 _COLUMNS, _TEST_ENTRIES = 1024, 2**15  # these keep the work in the cache

@@ -7,15 +7,15 @@ from typing import Self
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.banded import lattice
-from widecov.core.folds import FOLDS, Fold
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
 from widecov.core.linalg import Array, blocks, qr_triangle
 from widecov.core.method import Estimate
-from widecov.core.sample import Sample
-from widecov.core.selection import Tunable
+from widecov.core.samples.folds import FOLDS, Fold
+from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 _WIDEST_TRIED = 28
 _NARROW = 4  # most searches end by here, so the lattice first goes no further

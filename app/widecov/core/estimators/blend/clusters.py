@@ -10,7 +10,7 @@ from widecov.core.estimators.blend.member import Model
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.linalg import column_squares, invert_upper
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 _FEWEST_DRAWS, _MOST_DRAWS, _OPERATIONS = 2, 32, 2.5e9
 _TREE_COST = 600  # in samples: as many would cost the same in correlations

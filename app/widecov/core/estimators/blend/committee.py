@@ -9,11 +9,11 @@ from widecov.core.estimators.blend.member import Model
 from widecov.core.estimators.blend.views import VIEWS, ViewName
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
-from widecov.core.folds import FOLDS, folds_of
 from widecov.core.linalg import Array
-from widecov.core.sample import Sample
+from widecov.core.samples.folds import FOLDS, folds_of
+from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 Member = tuple[ViewName, Model]
 

@@ -2,11 +2,11 @@
 
 from dataclasses import asdict, dataclass
 
+from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.blend.member import Model
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Whitener
 from widecov.core.method import Method
-from widecov.core.selection import Tunable
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
 from widecov.core.estimators.linear import Oas
-from widecov.core.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.forms import Whitened
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
-from widecov.core.sample import Sample
+from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
+from widecov.core.samples.sample import Sample
 from widecov.errors import Notice
 
 WIDEST = 2500

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from widecov.caching import cached_property
 from widecov.core.linalg import Array, Indices, blocks
-from widecov.core.sample import Sample
+from widecov.core.samples.sample import Sample
+from widecov.runtime.caching import cached_property
 
 ViewName = Literal["raw", "standard", "robust", "floored"]
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.optimize import nnls
 
-from widecov.caching import cached_property
 from widecov.core.linalg import Array, Indices, add_to_diagonal
+from widecov.runtime.caching import cached_property
 
 _RIDGE = 1e-6  # makes the answer unique where members coincide
 _USUAL = 0.01, 10  # a variable's mean whitened square, over the upper quartile of them all

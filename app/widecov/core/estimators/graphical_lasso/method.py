@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from widecov.core.estimators.graphical_lasso.solver import MOST_STEPS, Solution, solve
-from widecov.core.folds import FEWEST_SAMPLES, FOLDS, folds_of
 from widecov.core.forms import ExactPrecision, Form, Scaled
 from widecov.core.forms.whitened import upper_root
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
-from widecov.core.sample import Sample
+from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, folds_of
+from widecov.core.samples.sample import Sample
 from widecov.errors import Notice
 
 _PATH = 0.6 ** np.arange(1, 10)  # down to 0.01

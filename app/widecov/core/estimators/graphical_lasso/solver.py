@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from widecov.core.linalg import Array, add_to_diagonal, invert_upper
-from widecov.guard import checkpoint
+from widecov.runtime.guard import checkpoint
 
 _STEP = 0.03  # over the squared penalty, as the eigenvalues of Θ grow with its inverse
 _ROUGH = 2e-2  # the relative change at which a rough solution stops

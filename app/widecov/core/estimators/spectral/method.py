@@ -11,7 +11,7 @@ from widecov.core.estimators.spectral.marchenko_pastur import null_overlaps, ove
 from widecov.core.estimators.spectral.population_fit import fit_population
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate
-from widecov.core.sample import Sample
+from widecov.core.samples.sample import Sample
 
 
 @dataclass(frozen=True)

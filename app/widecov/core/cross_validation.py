@@ -1,0 +1,123 @@
+"""Scoring methods by the likelihood of held-out samples."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from widecov.core.linalg import Array
+from widecov.core.method import Estimate, Method
+from widecov.core.samples.folds import FEWEST_SAMPLES, Fold, across_folds, folds_of
+from widecov.core.samples.sample import Sample
+from widecov.errors import UnusableError
+from widecov.runtime.guard import checkpoint
+
+# A search over a parameter ends after this many values in a row fail to improve on the best.
+_PATIENCE = 3
+
+
+def held_out_scores(method: Method, fold: Fold) -> Array:
+    """The log-likelihood of each held-out row, in the units of the sample that was split."""
+    checkpoint()
+    with np.errstate(all="ignore"):
+        scores = method.held_out(fold) - fold.train.log_scale
+    if not np.isfinite(scores).all():
+        raise UnusableError("no_estimate", "The held-out likelihood is not finite.")
+    return scores
+
+
+@dataclass(frozen=True)
+class Tunable(Method):
+    """A method with one integer parameter that is cross-validated when absent."""
+
+    @property
+    @abstractmethod
+    def value(self) -> int | None: ...
+
+    @abstractmethod
+    def with_value(self, value: int) -> "Tunable": ...
+
+    @abstractmethod
+    def largest_tried(self, train: Sample) -> int: ...
+
+    @abstractmethod
+    def fit_with(self, sample: Sample, value: int) -> Estimate: ...
+
+    @property
+    def uses_folds(self) -> bool:
+        return self.value is None
+
+    def fit(self, sample: Sample) -> Estimate:
+        if self.value is not None:
+            return self.fit_with(sample, self.value)
+        if sample.n < FEWEST_SAMPLES:
+            return self.fit_with(sample, 0)
+        (scored,) = cross_validate([self], sample)
+        return (self.with_value(0) if scored.error else scored.method).fit(sample)
+
+
+@dataclass(frozen=True)
+class Scored:
+    method: Method  # with its parameter filled in, if that was searched
+    score: float | None  # held-out log-likelihood per sample and variable, in the caller's units
+    error: str | None = None
+
+
+@dataclass
+class _Search:
+    """One method's totals over the folds, for each value of its parameter."""
+
+    method: Method
+    totals: dict[Method, float] = field(default_factory=dict)
+    error: str | None = None
+
+    def add(self, fold: Fold) -> None:
+        if self.error:
+            return
+        first, misses = not self.totals, 0
+        # Later folds take the largest value first, whose work the smaller ones may share.
+        for variant in self._variants(fold.train) if first else list(self.totals)[::-1]:
+            best = max(self.totals.values(), default=-np.inf)
+            try:
+                score = float(fold.weights @ held_out_scores(variant, fold))
+            except UnusableError as error:
+                self.totals.pop(variant, None)
+                self.error = (
+                    None if self.totals else f"On a fold of {fold.train.n} samples: {error}"
+                )
+                if first:
+                    return
+                continue
+            self.totals[variant] = self.totals.get(variant, 0.0) + score
+            misses = 0 if score > best else misses + 1
+            if first and misses == _PATIENCE:
+                return
+
+    def _variants(self, train: Sample) -> Iterator[Method]:
+        if not (isinstance(self.method, Tunable) and self.method.value is None):
+            yield self.method
+            return
+        value, largest = 0, self.method.largest_tried(train)
+        while value <= largest:
+            yield self.method.with_value(value)
+            value = max(value + 1, round(1.45 * value))
+
+
+def cross_validate(
+    methods: Sequence[Method], sample: Sample, *, standardize: bool = False
+) -> list[Scored]:
+    """Score every method on the same folds, which also choose any parameter left open.
+
+    The first fold decides how far a parameter's search goes; all folds decide its value.
+    """
+    searches = [_Search(method) for method in methods]
+    cells = sample.p * across_folds(folds_of(sample, standardize=standardize), searches)
+    results = []
+    for search in searches:
+        if not search.totals:
+            results.append(Scored(search.method, None, search.error or "No fold has variation."))
+            continue
+        best = max(search.totals, key=search.totals.__getitem__)
+        results.append(Scored(best, search.totals[best] / cells - sample.log_scale / sample.p))
+    return results

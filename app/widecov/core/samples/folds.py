@@ -1,0 +1,80 @@
+"""Training samples, each with the rows that were held out of it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from widecov.core.linalg import Array, Indices, row_squares
+from widecov.core.samples.sample import Sample
+from widecov.errors import UnusableError
+from widecov.runtime.caching import cached_property
+from widecov.runtime.guard import checkpoint
+
+FOLDS = 5
+FEWEST_SAMPLES = 4
+
+
+def contiguous_folds(n: int, weights: Array | None = None, count: int = FOLDS) -> list[Indices]:
+    """Held-out rows, in runs of about equal weight, so that neighbours in time stay together."""
+    ends = np.cumsum([len(run) for run in np.array_split(np.arange(n), min(count, n))])[:-1]
+    if weights is not None:
+        ends = np.searchsorted((np.cumsum(weights) - weights / 2) / weights.mean(), ends)
+    return [run for run in np.split(np.arange(n), ends) if len(run)]
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    train: Sample
+    test: Array  # k × p: the held-out rows, centred and scaled as `train.values` were
+    weights: Array  # k
+    memo: dict[Any, Any] = field(default_factory=dict)  # what a method's variants share
+
+    @classmethod
+    def of(cls, train: Sample, rows: Array, weights: Array) -> "Fold":
+        """`rows` are deviations from the training mean, and are overwritten."""
+        return cls(
+            train, rows if train.scale is None else np.divide(rows, train.scale, rows), weights
+        )
+
+    @cached_property
+    def projection(self) -> tuple[Array, Array]:
+        """Squared coordinates along the training eigenvectors (k × r), and the rest (k)."""
+        squares = self.train.eigenpairs.coordinates(self.test) ** 2
+        return squares, np.maximum(row_squares(self.test) - squares.sum(axis=1), 0)
+
+
+def folds_of(
+    sample: Sample, *, standardize: bool = False, only: Sequence[int] | None = None
+) -> Iterator[Fold]:
+    """In the units of `sample.values`."""
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    runs = contiguous_folds(sample.n, sample.weights)
+    for held_out in runs if only is None else [runs[number] for number in only]:
+        checkpoint()
+        try:
+            train = sample.subset(np.delete(np.arange(sample.n), held_out), standardize=standardize)
+        except UnusableError:
+            continue  # all the variation lies in the held-out rows
+        rows = sample.deviations(held_out)
+        rows -= train.mean
+        if sample.sizes is not None:
+            rows /= sample.sizes[held_out, None]
+        yield Fold.of(train, rows, weights[held_out])
+        del train, rows
+
+
+class Scorer(Protocol):
+    def add(self, fold: Fold) -> None: ...
+
+
+def across_folds(folds: Iterator[Fold], scorers: Sequence[Scorer]) -> float:
+    """Show each fold to every scorer, with one alive at a time. Returns the weight held out."""
+    weight = 0.0
+    for fold in folds:
+        weight += float(fold.weights.sum())
+        for scorer in scorers:
+            scorer.add(fold)
+        del fold
+    return weight

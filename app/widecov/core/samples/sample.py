@@ -1,0 +1,288 @@
+"""Data made ready for fitting, with a cache of what the methods share."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.forms import Form, Scaled
+from widecov.core.linalg import EPS, Array, Indices, column_squares, eigen
+from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
+from widecov.core.treatments.sizes import sample_sizes
+from widecov.errors import UnusableError
+from widecov.runtime.caching import cached_property
+
+# Squares, and sums of squares, must stay well inside the range of float64.
+_SMALLEST, _LARGEST = 1e-120, 1e120
+_FEWEST_EFFECTIVE = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows are samples. The caller's data are `deviations(rows) * scale + mean`.
+
+    A row's weight and size are multiplied into `values`, so that valuesᵀ values / m is the sample
+    covariance whatever the treatment.
+    """
+
+    values: Array  # n × p
+    mean: Array  # p, in the caller's units; zeros unless centred
+    scale: Array | None  # p, if standardised
+    centered: bool
+    constant: NDArray[np.bool_]  # p
+    rounding: Array  # p: how far one entry of `values` may be from its true value
+    population: Form | None = None  # the true covariance in the caller's units, if known
+    weights: Array | None = None  # n, positive with mean 1: how much each sample counts
+    sizes: Array | None = None  # n: what each sample was divided by, to even out heavy tails
+
+    @property
+    def n(self) -> int:
+        return int(self.values.shape[0])
+
+    @property
+    def p(self) -> int:
+        return int(self.values.shape[1])
+
+    @property
+    def m(self) -> int:
+        """Degrees of freedom, were the weights equal; the most that the rank can be."""
+        return self.n - self.centered
+
+    @property
+    def effective_samples(self) -> float:
+        return self.n if self.weights is None else effective_count(self.weights)
+
+    @property
+    def degrees(self) -> float:
+        """The degrees of freedom that the weights leave."""
+        return round(self.effective_samples - self.centered, 9)  # so that a whole number stays one
+
+    @cached_property
+    def multipliers(self) -> Array | None:
+        """n: each row of `values` over its deviation from the mean."""
+        return _multipliers(self.weights, self.sizes, self.centered)
+
+    @property
+    def units(self) -> Array:
+        """`scale`, or ones."""
+        return np.ones(self.p) if self.scale is None else self.scale
+
+    @property
+    def log_scale(self) -> float:
+        """What standardising added to the log-likelihood of one sample."""
+        return 0.0 if self.scale is None else float(np.log(self.scale).sum())
+
+    @cached_property
+    def variances(self) -> Array:
+        return column_squares(self.values) / self.m
+
+    @cached_property
+    def positive_variances(self) -> Array:
+        """As `variances`, with the smallest of the others for a variable that has none."""
+        varies = self.variances > 0
+        return np.where(varies, self.variances, self.variances[varies].min())
+
+    @cached_property
+    def noise(self) -> Array:
+        """The norm of each column's rounding error, on arrival and in our own arithmetic."""
+        noise: Array = np.sqrt(self.n) * (self.rounding + 16 * EPS * np.sqrt(self.variances))
+        return np.where(self.variances > 0, noise, 0)
+
+    @cached_property
+    def factor(self) -> PivotedFactor:
+        return pivoted_factor(self.values, min(self.m, self.p), self.noise)
+
+    @cached_property
+    def _full_rank_eigenpairs(self) -> eigen.Eigenpairs | None:
+        return eigen.from_gram(self.values, self.m, self.noise)
+
+    @cached_property
+    def eigenpairs(self) -> eigen.Eigenpairs:
+        return self._full_rank_eigenpairs or eigen.from_factor(self.factor, self.m)
+
+    @property
+    def rank(self) -> int:
+        if "factor" not in vars(self) and self._full_rank_eigenpairs:
+            return min(self.m, self.p)
+        return self.factor.rank
+
+    @property
+    def truth(self) -> Form:
+        """The true covariance of `values`."""
+        if self.population is None:
+            raise UnusableError(
+                "truth_required",
+                "This method needs the true covariance. Send `truth`, or use another method.",
+            )
+        return self.population if self.scale is None else Scaled(self.population, 1 / self.scale)
+
+    def standardized(self) -> Self:
+        return self if self.scale is not None else self._divided(np.empty_like(self.values))
+
+    def evened(self) -> "Sample":
+        """With each sample divided by its own size. Comes before standardising."""
+        if self.sizes is not None:
+            return self
+        assert self.scale is None
+        rows = self.deviations(np.arange(self.n))
+        sizes = sample_sizes(rows / np.sqrt(self.positive_variances), self.centered)
+        # At a mean square of 1, the evened samples have the covariance of the heavy-tailed ones.
+        sizes /= np.sqrt(np.average(sizes**2, weights=self.weights))
+        even = _centred(rows, rows, replace(self, sizes=sizes))
+        return replace(even, mean=self.mean + even.mean)
+
+    def treated(self, *, standardize: bool = False, robust: bool = False) -> "Sample":
+        sample = self.evened() if robust else self
+        return sample.standardized() if standardize else sample
+
+    def deviations(self, rows: Indices) -> Array:
+        """A copy of those rows of `values`, with no weight or size in them."""
+        values = self.values.take(rows, axis=0)
+        return values if self.multipliers is None else values / self.multipliers[rows, None]
+
+    def subset(self, rows: Indices, *, standardize: bool = False) -> "Sample":
+        """Some of the samples, centred and standardised afresh, with `values` as the raw data."""
+        values = self.deviations(rows)
+        like = replace(
+            self,
+            population=None if self.population is None else self.truth,
+            constant=np.ptp(values, axis=0) <= self.rounding,
+            weights=None if self.weights is None else _normalised(self.weights[rows]),
+            sizes=None if self.sizes is None else self.sizes[rows],
+        )
+        subset = _centred(values, values, like)
+        return subset._divided(values) if standardize or self.scale is not None else subset
+
+    def with_values(self, values: Array) -> "Sample":
+        """The same samples after a linear map of the variables, as raw data with no truth."""
+        zeros = np.zeros(self.p)
+        rounding = self.rounding if values is self.values else zeros
+        return replace(
+            self, values=values, mean=zeros, scale=None, rounding=rounding, population=None
+        )
+
+    def clipped(self, cap: float) -> "Sample":
+        """With no cell further than `cap` from the mean, and centred again."""
+        bound = cap if self.weights is None else cap * np.sqrt(self.weights)[:, None]
+        values = np.clip(self.values, -bound, bound)
+        if self.centered:
+            along = np.ones(self.n) if self.multipliers is None else self.multipliers
+            values -= np.outer(along, along @ values / (along @ along))
+        return self.with_values(values)
+
+    def _divided(self, out: Array) -> Self:
+        varies = self.variances > 0
+        scale = np.sqrt(self.variances)
+        scale[~varies] = np.exp(np.log(scale[varies]).mean())
+        values = np.divide(self.values, scale, out=out)
+        return replace(self, values=values, scale=scale, rounding=self.rounding / scale)
+
+
+def prepare(
+    data: NDArray[Any],
+    *,
+    center: bool = True,
+    standardize: bool = False,
+    robust: bool = False,
+    weights: Array | None = None,
+    truth: Form | None = None,
+    epsilon: Array | float | None = None,
+) -> Sample:
+    """A sample from finite `data` (n × p), which is left untouched.
+
+    `epsilon` is the relative precision in which the data arrived; by default, their dtype's.
+    `weights` (n) must be positive.
+    """
+    n, p = data.shape
+    if n < 2 or p < 1:
+        raise UnusableError(
+            "too_few_samples",
+            f"An estimate needs at least 2 samples and 1 variable; `data` has {n} and {p}. "
+            "Rows are samples: if yours are columns, set layout=variables_by_samples.",
+        )
+    low, high = data.min(axis=0).astype(np.float64), data.max(axis=0).astype(np.float64)
+    size = np.maximum(high, -low)
+    _check_range(data, size)
+    rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
+    weights = None if weights is None else _normalised(weights)
+    out, constant = np.empty((n, p)), high - low <= rounding
+    sample = _centred(data, out, Sample(out, low, None, center, constant, rounding, truth, weights))
+    del out
+    sample = sample.treated(robust=robust)
+    return sample._divided(sample.values) if standardize else sample
+
+
+def effective_count(weights: Array) -> float:
+    """Kish's: as many equally weighted samples would give as precise a mean."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _normalised(weights: Array) -> Array | None:
+    weights = weights / weights.max()
+    if effective_count(weights) < _FEWEST_EFFECTIVE:
+        raise UnusableError(
+            "too_few_samples",
+            f"The weights leave {effective_count(weights):.2f} effective samples, and an estimate "
+            f"needs {_FEWEST_EFFECTIVE:g}. Make them more even, or raise `half_life`.",
+        )
+    return None if weights.min() > 1 - 4 * EPS else weights / weights.mean()
+
+
+def _multipliers(weights: Array | None, sizes: Array | None, centered: bool) -> Array | None:
+    if weights is None:
+        return None if sizes is None else 1 / sizes
+    # As numpy.cov has it with `aweights`: the weighted mean takes the share 1 / count of the sum.
+    n, count = len(weights), effective_count(weights)
+    roots: Array = np.sqrt(weights * (1 - centered / n) / (1 - centered / count))
+    return roots if sizes is None else roots / sizes
+
+
+def precision_of(dtype: np.dtype[Any]) -> float:
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
+
+
+def _check_range(data: NDArray[Any], size: Array) -> None:
+    """Refuse a column whose largest magnitude would overflow or vanish when squared."""
+    outside = np.flatnonzero((size > _LARGEST) | ((size > 0) & (size < _SMALLEST)))
+    if len(outside):
+        column = outside[0]
+        row = np.abs(data[:, column]).argmax()
+        raise UnusableError(
+            "out_of_range",
+            f"A variable's largest magnitude must lie between {_SMALLEST:g} and {_LARGEST:g}, or "
+            f"its variance and precision overflow; it is {size[column]:.1e} at row {row + 1}, "
+            f"column {column + 1} of the samples. Change the units.",
+        )
+
+
+def _centred(data: NDArray[Any], out: Array, like: Sample) -> Sample:
+    """`like`, with its values and mean from `data`. Writes to `out`, which may be `data` itself."""
+    if data.dtype != out.dtype or not data.flags.c_contiguous:
+        out[...], data = data, out  # so that the sums run in the same order for every format
+    multipliers, constant = like.multipliers, like.constant
+
+    def average(rows: Array) -> Array:
+        if multipliers is None:
+            return np.asarray(rows.mean(axis=0))
+        return multipliers**2 @ rows / (multipliers @ multipliers)
+
+    mean = np.where(constant, data[0], average(data)) if like.centered else np.zeros(len(constant))
+    values = np.subtract(data, mean, out=out)
+    if like.centered:
+        values[:, constant] = 0
+        # A large offset leaves the first mean with a visible rounding error.
+        if np.any(np.abs(mean) > 4 * np.abs(values[:8]).max(axis=0), where=~constant):
+            shift = average(values)
+            values -= shift
+            mean += shift
+    if multipliers is not None:
+        values *= multipliers[:, None]
+    sample = replace(like, values=values, mean=mean, scale=None)
+    if not sample.variances.any():
+        raise UnusableError(
+            "no_variation",
+            "Every variable in `data` is constant, so there is no covariance to estimate. "
+            "Send samples that differ.",
+        )
+    return sample

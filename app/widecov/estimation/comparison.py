@@ -1,0 +1,90 @@
+"""A comparison: which methods take part, and their ranking."""
+
+from dataclasses import asdict
+from typing import Any
+
+from widecov.core import standings
+from widecov.core.estimators import METHODS
+from widecov.core.samples.folds import FOLDS
+from widecov.errors import Notice
+from widecov.estimation import costs
+from widecov.estimation.inputs.intake import prepare_tables
+from widecov.estimation.inputs.table_to_dataset import Data
+from widecov.estimation.options.method_choice import MethodChoice
+from widecov.estimation.options.requests import CompareOptions
+from widecov.runtime.guard import Cost, Guard
+from widecov.runtime.threads import blas_threads
+from widecov.tables.table import Table
+
+_NEGLIGIBLE_OPERATIONS = 1e10  # for one fit
+
+
+def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> dict[str, Any]:
+    lineup = _Lineup(options, guard, truth="truth" in tables, held=costs.holding(tables))
+    data, prepared = prepare_tables(tables, options, guard, lineup.settle)
+    entries = [standings.Entry(c.build(), c.standardize, bool(c.robust)) for c in lineup.choices]
+    with blas_threads(prepared.operations), guard.stage("fit"):
+        whole = data.sample()
+        table = standings.compare(entries, data, whole, options.validation)
+        summary = prepared.summary(whole)
+    rows: list[dict[str, Any]] = [
+        {"method": choice.method, "label": choice.label, "standardize": entry.standardize}
+        | {"robust": entry.robust, **asdict(standing)}
+        for choice, entry, standing in zip(lineup.choices, entries, table, strict=True)
+    ]
+    rows.sort(key=lambda row: (bool(row["error"]), -(row["log_likelihood"] or 0)))
+    ranked = [{"rank": None if row["error"] else i, **row} for i, row in enumerate(rows, 1)]
+    if lineup.left_out:
+        named = "; ".join(f"`{name}` {reason}" for name, reason in lineup.left_out.items())
+        message = f"Not compared: {named}. List `methods` to choose for yourself."
+        summary["warnings"].append(Notice("methods_left_out", message))
+    left_out = list(lineup.left_out)
+    return {**summary, "validation": options.validation, "left_out": left_out, "results": ranked}
+
+
+class _Lineup:
+    """The methods that were asked for; or else all that suit the data and cost about alike."""
+
+    def __init__(self, options: CompareOptions, guard: Guard, *, truth: bool, held: Cost) -> None:
+        self._options, self._guard, self._truth, self._held = options, guard, truth, held
+        runnable = [name for name, method in METHODS.items() if truth or not method.needs_truth]
+        shared = {"standardize": options.standardize, "robust": options.robust or None}
+        self.choices = [
+            choice.model_copy(
+                update={k: shared[k] for k in shared.keys() - choice.model_fields_set}
+            )
+            for choice in options.methods or [MethodChoice(method=name) for name in runnable]
+        ]
+        self.left_out: dict[str, str] = {}
+        for choice in self.choices:
+            choice.build()  # a wrong parameter is refused before any work
+
+    def settle(self, data: Data) -> Cost:
+        if not self._options.methods:
+            self._leave_some_out(data)
+        return self._cost(self.choices, data)
+
+    def _leave_some_out(self, data: Data) -> None:
+        usable = [
+            c for c in self.choices if METHODS[c.method].takes_weights or data.weights is None
+        ]
+        self.left_out = {c.method: "takes no weights" for c in self.choices if c not in usable}
+        kept = [choice for choice in usable if not METHODS[choice.method].costly]
+        shape = data.clean.values.shape
+        others = sum(choice.build().operations(*shape) for choice in kept)
+        besides = self._held + costs.treating(data, self._options)
+        for choice in (choice for choice in usable if METHODS[choice.method].costly):
+            if choice.build().operations(*shape) > max(others, _NEGLIGIBLE_OPERATIONS):
+                self.left_out[choice.method] = "would take longer than all the others together"
+            elif not self._guard.allows(self._cost([*kept, choice], data) + besides):
+                self.left_out[choice.method] = "would take the comparison over a limit"
+            else:
+                kept.append(choice)
+        self.choices = [choice for choice in self.choices if choice in kept]
+
+    def _cost(self, choices: list[MethodChoice], data: Data) -> Cost:
+        n, p = data.clean.values.shape
+        methods = [choice.build() for choice in choices]
+        cost = costs.fitting(methods, n, p, fits=FOLDS + 1, truth=self._truth)
+        cost += Cost((FOLDS + 1) * sum(costs.evening(n, p).operations for c in choices if c.robust))
+        return cost + costs.scoring_with_gaps(len(methods), n, p) if data.has_gaps else cost

@@ -1,0 +1,71 @@
+"""The first of two steps: tables and options in, a small fitted object out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from widecov.core.forms import Form
+from widecov.core.linalg import Array
+from widecov.core.losses import all_losses
+from widecov.estimation import costs
+from widecov.estimation.costs import Structure
+from widecov.estimation.inputs.alignment import Rows, Variables
+from widecov.estimation.inputs.intake import prepare_tables
+from widecov.estimation.inputs.table_to_dataset import Data
+from widecov.estimation.options.requests import FitOptions
+from widecov.estimation.outputs import diagnostics
+from widecov.estimation.warnings import about_fit
+from widecov.runtime.guard import UNGUARDED, Cost, Guard
+from widecov.runtime.threads import blas_threads
+from widecov.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that outputs need. It holds none of the samples."""
+
+    form: Form
+    mean: Array  # p
+    variables: Variables
+    structure: Structure
+    scaled_condition: float  # the condition number at unit diagonal, or a harmless bound on it
+    summary: dict[str, Any]  # the fields of a reply, less the mean and the outputs
+
+
+def fit(tables: dict[str, Table], options: FitOptions, guard: Guard = UNGUARDED) -> Fitted:
+    """`tables` holds `data` (n × p) and perhaps `truth` (p × p), and is emptied."""
+    return fit_for_use(tables, options, guard, lambda structure: Cost())[0]
+
+
+def fit_for_use(
+    tables: dict[str, Table], options: FitOptions, guard: Guard, use: Callable[[Structure], Cost]
+) -> tuple[Fitted, Rows]:
+    """Also admits the cost of a use that is to follow, and matches the rows that it will need."""
+    method, standardize, truth = options.build(), options.standardize, "truth" in tables
+
+    def cost_for(data: Data) -> Cost:
+        method.check_weights(data.weights)
+        n, p = data.clean.values.shape
+        structure = Structure.of(method, n, p, standardize=standardize)
+        return costs.fitting([method], n, p, truth=truth) + use(structure)
+
+    data, prepared = prepare_tables(tables, options, guard, cost_for)
+    with blas_threads(prepared.operations), guard.stage("fit"):
+        sample = data.sample(standardize=standardize, robust=bool(options.robust))
+        del data  # so that the body can be freed before the fit
+        estimate = method.estimate(sample)
+        diagonal = estimate.form.diagonal()
+        figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
+        summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
+        summary |= prepared.summary(sample) | {"diagnostics": figures}
+        kept, known = prepared.variables.kept, {notice.code for notice in estimate.notices}
+        found = about_fit.notices(method, estimate.form, diagonal, sample, kept)
+        summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in known)]
+        summary["warnings"] += about_fit.ill_conditioned(scaled_condition)
+        if sample.population is not None:
+            summary["losses"] = all_losses(estimate.form, sample.population)
+    structure = Structure.of(method, sample.n, sample.p, standardize=standardize)
+    fitted = Fitted(
+        estimate.form, sample.mean, prepared.variables, structure, scaled_condition, summary
+    )
+    return fitted, prepared.rows

@@ -1,0 +1,1 @@
+"""From the tables that arrived to a `Dataset`."""

@@ -1,0 +1,130 @@
+"""Putting `points`, `rhs` and `truth` into the order of the data's variables."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.forms import Form
+from widecov.core.linalg import Array, Indices
+from widecov.core.losses import as_form
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.sample import precision_of
+from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.estimation.inputs import missing_values
+from widecov.estimation.inputs.missing_values import Observations
+from widecov.estimation.inputs.table_to_dataset import observations, refuse_text
+from widecov.tables.grids.cells import canonical_name
+from widecov.tables.table import Table
+from widecov.vocabulary.outputs import ROW_ARRAYS
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Those of a fit, as other arrays are matched to them."""
+
+    kept: Axis
+    sent: Axis  # before any were excluded or dropped
+    markers: Sequence[float] = ()  # the numbers that stand for a gap
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`points` and `rhs`, where given, with their columns in the order of the variables."""
+
+    values: dict[str, Array]  # each k × p
+    labels: dict[str, Sequence[str]]
+    notices: list[Notice]
+
+
+class Alignment:
+    """Matches by name where both sides have names, and by position otherwise."""
+
+    def __init__(self, variables: Variables) -> None:
+        self._kept, self._sent, self._markers = variables.kept, variables.sent, variables.markers
+        self.notices: list[Notice] = []
+
+    def rows(self, tables: Mapping[str, Table]) -> Rows:
+        """A table whose row labels are the variables is turned on its side."""
+        wanted, values, labels = set(self._kept.names or ()), {}, {}
+        for name in filter(tables.__contains__, ROW_ARRAYS):
+            table = tables[name]
+            on_side = bool(wanted) and wanted <= set(table.labels or ()) - set(table.columns or ())
+            data = observations(table, transposed=on_side)
+            order = self._order(data.variables, name)
+            values[name] = self._values(table, data, order, slice(None), name)
+            if names := table.columns if on_side else table.labels:
+                labels[name] = names
+        return Rows(values, labels, self.notices)
+
+    def covariance(self, table: Table, name: str) -> Form:
+        data = observations(table)
+        rows, columns = data.values.shape
+        if rows != columns:
+            raise UnusableError(
+                "invalid_shape",
+                f"`{name}` must be a square matrix, {len(self._kept.numbers)} × "
+                f"{len(self._kept.numbers)}; it is {rows} × {columns}.",
+            )
+        order = row_order = self._order(data.variables, name)
+        if table.labels and table.columns and sorted(table.labels) == sorted(table.columns):
+            row_order = _positions(table.labels, [table.columns[j] for j in order], name)
+        matrix = self._values(table, data, order, row_order, name)
+        own = precision_of(table.values.dtype) if table.epsilon is None else table.epsilon.max()
+        return as_form(matrix, name, float(own))
+
+    def _order(self, theirs: Axis, name: str) -> Indices:
+        kept, sent, width = self._kept, self._sent, len(theirs.numbers)
+        if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
+            order = _positions(theirs.names, kept.names, name)
+            known = set(map(canonical_name, sent.names or ()))
+            if (extra := np.array([canonical_name(n) not in known for n in theirs.names])).any():
+                message = f"`{name}` has more than the variables; left out {theirs.several(extra)}."
+                self.notices.append(Notice("ignored_columns", message))
+            return order
+        if width == len(sent.numbers):
+            return np.flatnonzero(np.isin(sent.numbers, kept.numbers))
+        if width == len(kept.numbers):
+            return np.arange(width)
+        raise UnusableError(
+            "invalid_shape",
+            f"`{name}` must have a column for each of the {len(kept.numbers):,} variables; it has "
+            f"{width:,}. Check its size, and `layout`.",
+        )
+
+    def _values(
+        self, table: Table, data: Observations, order: Indices, rows: Indices | slice, name: str
+    ) -> Array:
+        used = np.isin(np.arange(data.values.shape[1]), order)
+        data = data if used.all() else data.only_variables(used)
+        refuse_text(table, data)
+        values = data.values[rows].take(np.argsort(np.argsort(order)), axis=1)
+        # Checked in the caller's order, so that a message names the cell where they wrote it.
+        checked = data if isinstance(rows, slice) else _only_rows(data, rows)
+        missing_values.require_finite(missing_values.mark_missing(checked, self._markers), name)
+        self.notices += table.notices
+        return values.astype(np.float64, copy=False)
+
+
+def _only_rows(data: Observations, rows: Indices) -> Observations:
+    return data.only_samples(np.isin(np.arange(len(data.values)), rows))
+
+
+def _positions(names: Sequence[str], wanted: Sequence[str], array: str) -> Indices:
+    if list(names) == list(wanted):
+        return np.arange(len(names))
+    names, wanted = list(map(canonical_name, names)), list(map(canonical_name, wanted))
+    place = {name: index for index, name in enumerate(names)}
+    if absent := [quote(name) for name in wanted if name not in place]:
+        raise UnusableError(
+            "unmatched_variables",
+            f"`{array}` names its columns, but lacks {listing(absent)}. Use the names that `data` "
+            "has, or send no names to match by position.",
+        )
+    if len(place) < len(names) or len(set(wanted)) < len(wanted):
+        raise UnusableError(
+            "unmatched_variables",
+            f"`{array}` cannot be matched by name, because a name repeats. Make the names unique, "
+            "or give the columns in the order of `data`.",
+        )
+    return np.array([place[name] for name in wanted])

@@ -1,0 +1,79 @@
+"""`include` and `exclude`: choosing rows and columns by name, number or pattern."""
+
+import fnmatch
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import UnusableError, listing, quote
+from widecov.estimation.inputs.missing_values import Observations
+from widecov.runtime.guard import checkpoint
+
+Mask = NDArray[np.bool_]
+
+
+def matching(names: Sequence[str], terms: Collection[str]) -> tuple[Mask, set[str]]:
+    """Which names are meant, and by which terms. A term that is a name is never a pattern."""
+    used = set(terms).intersection(names)
+    chosen = np.array([name in used for name in names], dtype=bool)
+    for term in (term for term in terms if term not in used and re.search(r"[*?]", term)):
+        checkpoint()
+        # Brackets are common in names, so only * and ? are special.
+        pattern = re.compile(fnmatch.translate(term.replace("[", "[[]")))
+        if (found := np.array([bool(pattern.match(name)) for name in names], dtype=bool)).any():
+            chosen |= found
+            used.add(term)
+    return chosen, used
+
+
+def select(
+    data: Observations, include: list[str], exclude: list[str], ignored: Collection[str]
+) -> Observations:
+    """`ignored` are columns that the reader has left out already, and so may be named in vain."""
+    if not (include or exclude):
+        return data
+    included, excluded = (
+        _meant(data, "include", include, ignored),
+        _meant(data, "exclude", exclude, ignored),
+    )
+    variables, samples = (
+        (wanted if wanted.any() else ~wanted) & ~unwanted
+        for wanted, unwanted in zip(included, excluded, strict=True)
+    )
+    if not (variables.any() and samples.any()) or (include and not any(map(np.any, included))):
+        options = " with ".join(
+            f"`{k}`" for k, v in (("include", include), ("exclude", exclude)) if v
+        )
+        raise UnusableError("invalid_option", f"{options} leaves nothing of `data`. Choose more.")
+    data = data if variables.all() else data.only_variables(variables)
+    return data if samples.all() else data.only_samples(samples)
+
+
+def _meant(
+    data: Observations, option: str, terms: list[str], ignored: Collection[str]
+) -> tuple[Mask, Mask]:
+    """Of the variables and of the samples: by a variable's name, else a column's name or number."""
+    axes, left = (data.variables, data.samples), set(terms)
+    found = tuple(np.zeros(len(axis.numbers), dtype=bool) for axis in axes)
+    columns = 0 if data.variables.word == "column" else 1
+    numbers = [str(number) for number in axes[columns].numbers] if terms else None
+    for axis, names in (
+        (0, data.variables.names),
+        (columns, axes[columns].names),
+        (columns, numbers),
+    ):
+        if names and left:
+            # A pattern is for names alone, or `1*` would choose column 12.
+            own = {term for term in left if term.isdigit()} if names is numbers else left
+            chosen, used = matching(names, own)
+            found[axis][chosen] = True
+            left -= used
+    if unknown := sorted(left - matching(list(ignored), left)[1]):
+        raise UnusableError(
+            "invalid_option",
+            f"`{option}` names no column of `data`: {listing([quote(u) for u in unknown])}. Give "
+            "names as they stand in the header, patterns with * and ?, or numbers counting from 1.",
+        )
+    return found[0], found[1]

@@ -1,0 +1,178 @@
+"""Missing values: finding them, doubting look-alikes, and dropping or filling them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.samples.axis import Axis, cells
+from widecov.errors import Notice, UnusableError
+
+MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean", "impute"]
+
+_COMMON_MARKERS = (
+    *(99, 99.9, 99.99, 666, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 1e20, 1e30),
+    # The fill values of NetCDF, GrADS and GIS files, and the ends of the integer types.
+    *(9.96921e36, 9.99e8, 9.99e33, 1e35, 1e36, 1e37, 3.4028234663852886e38),
+    *(32767, 32768, 65535, 2147483647, 2147483648),
+)
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Numbers as they arrived, with NaN for a gap."""
+
+    values: NDArray[Any]  # n × p
+    samples: Axis
+    variables: Axis
+    notices: tuple[Notice, ...] = ()
+
+    def noting(self, code: str, message: str) -> "Observations":
+        return replace(self, notices=(*self.notices, Notice(code, message)))
+
+    def only_samples(self, kept: NDArray[np.bool_]) -> "Observations":
+        return replace(self, values=self.values[kept], samples=self.samples.only(kept))
+
+    def only_variables(self, kept: NDArray[np.bool_]) -> "Observations":
+        return replace(self, values=self.values[:, kept], variables=self.variables.only(kept))
+
+    def where(self, mask: NDArray[np.bool_]) -> str:
+        return cells(mask, self.samples, self.variables)
+
+
+def _narrowed(marker: float) -> float:
+    return float(np.float32(marker)) if 1e-30 < abs(marker) < 1e38 else marker
+
+
+def _equal(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
+    """Also as float32, where -99.99 is another number, and stays so once widened."""
+    with np.errstate(over="ignore"):
+        equal: NDArray[np.bool_] = (values == marker) | (values == _narrowed(marker))
+    return equal
+
+
+def mark_missing(data: Observations, markers: Sequence[float]) -> Observations:
+    for marker in markers:
+        if (found := _equal(data.values, marker)).any():
+            data = replace(data, values=np.where(found, np.nan, data.values))
+    return data
+
+
+def doubt_markers(data: Observations) -> Observations:
+    """Warn of a value such as -99.99 that is an extreme of its variable, far from the rest."""
+    for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
+        extremes = extreme.reduce(data.values, axis=0)
+        furthest = np.fmax.reduce(sign * extremes.astype(np.float64)) * 1.001
+        for marker in (sign * value for value in _COMMON_MARKERS if value <= furthest):
+            suspects = _equal(extremes, marker)
+            if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
+                data = data.noting(
+                    "suspected_missing_marker",
+                    f"{_shown(marker)} was taken as a value in {data.variables.several(suspects)}, "
+                    f"but it often marks a gap. If it does here, set na_values={_shown(marker)}.",
+                )
+    return data
+
+
+def _shown(marker: float) -> str:
+    """As short as reads back as the same number."""
+    return f"{marker:g}" if float(f"{marker:g}") == marker else repr(marker)
+
+
+def _stands_apart(column: NDArray[Any], marker: float) -> bool:
+    others = column[~_equal(column, marker) & np.isfinite(column)].astype(np.float64)
+    return not len(others) or bool(abs(marker - others.mean()) > 5 * others.std())
+
+
+def require_finite(data: Observations, name: str, *, allow_gaps: bool = False) -> bool:
+    """Whether there are gaps; refuses infinities, and gaps unless allowed."""
+    if np.isfinite(data.values).all():
+        return False
+    if (infinite := np.isinf(data.values)).any():
+        raise UnusableError(
+            "non_finite",
+            f"Values must be finite, but `{name}` is infinite or overflows at "
+            f"{data.where(infinite)}. Correct those cells, or treat them as gaps with "
+            "na_values=inf,-inf.",
+        )
+    if not allow_gaps:
+        remedy = (
+            "set missing=drop_samples, drop_variables, mean or impute"
+            if name == "data"
+            else "omit it"
+        )
+        raise UnusableError(
+            "missing_values",
+            f"`{name}` has missing values (NaN, null or empty) at "
+            f"{data.where(np.isnan(data.values))}. Fill them in, or {remedy}.",
+        )
+    return True
+
+
+def close_gaps(
+    data: Observations, policy: MissingPolicy, weights: NDArray[Any] | None = None
+) -> Observations:
+    """Under `impute` the gaps stay, since filling them is learnt afresh in each fold."""
+    if not require_finite(data, "data", allow_gaps=policy != "error"):
+        return data
+    gaps = np.isnan(data.values)
+    if policy == "drop_variables":
+        dropped: NDArray[np.bool_] = np.greater(gaps.sum(axis=0), 0)
+        if dropped.all():
+            raise _nothing_left("every variable has a gap", "missing=mean or drop_samples")
+        message = f"Dropped the variables with gaps: {data.variables.several(dropped)}."
+        return data.only_variables(~dropped).noting("missing_values", message)
+
+    seen: NDArray[np.intp] = (~gaps).sum(axis=0)
+    if seen.min() < 2:
+        cause = f"there are fewer than 2 values in {data.variables.several(seen < 2)}"
+        raise _nothing_left(cause, "`exclude`, or missing=drop_variables")
+    dropped = gaps.sum(axis=1) >= (1 if policy == "drop_samples" else gaps.shape[1])
+    if np.count_nonzero(~dropped) < 2:
+        raise _nothing_left("fewer than 2 samples are complete", "missing=mean or drop_variables")
+    if dropped.any():
+        message = f"Dropped the samples with gaps: {data.samples.several(dropped)}."
+        data = data.only_samples(~dropped).noting("missing_values", message)
+    gaps = gaps[~dropped]
+    if not gaps.any():
+        return data
+    if policy == "mean":
+        return _filled(data, gaps, np.ones(len(gaps)) if weights is None else weights[~dropped])
+    return data.noting(
+        "missing_values",
+        f"Filled {np.count_nonzero(gaps):,} gaps ({gaps.mean():.1%} of the cells) by draws that "
+        f"fit the rest of their samples, in {data.variables.several(gaps.sum(axis=0) > 0)}.",
+    )
+
+
+def _filled(data: Observations, gaps: NDArray[np.bool_], weights: NDArray[Any]) -> Observations:
+    """Gaps get the mean; the other deviations are stretched to keep the observed variance."""
+    values = data.values.astype(np.float64)
+    gappy = np.greater(gaps.sum(axis=0), 0)
+    columns = values[:, gappy]
+    # Measured from an observed value, so that a constant variable stays exactly constant.
+    origin = np.nanmax(columns, axis=0)
+    columns -= origin
+    seen = weights[:, None] * ~gaps[:, gappy]
+    mean = np.nansum(columns * seen, axis=0) / seen.sum(axis=0)
+    columns -= mean
+    columns *= np.sqrt(_divisor(weights) / _divisor(seen))
+    columns[gaps[:, gappy]] = 0
+    values[:, gappy] = columns + mean + origin
+    return replace(data, values=values).noting(
+        "missing_values",
+        f"Filled {np.count_nonzero(gaps):,} gaps with their variable's mean, keeping each observed "
+        f"variance; correlations with {data.variables.several(gappy)} are understated.",
+    )
+
+
+def _divisor(weights: NDArray[Any]) -> NDArray[Any]:
+    """Of an unbiased variance: n − 1, where the weights are ones."""
+    total = weights.sum(axis=0)
+    return np.asarray(np.maximum(total - (weights**2).sum(axis=0) / total, 1e-12 * total))
+
+
+def _nothing_left(cause: str, remedy: str) -> UnusableError:
+    return UnusableError("missing_values", f"No estimate exists: {cause}. Use {remedy}.")

@@ -1,0 +1,90 @@
+"""What each operation takes, and reading it: arrays, and options from wherever they stand."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Generic
+
+from widecov.errors import UnusableError
+from widecov.estimation.options.requests import (
+    CompareOptions,
+    EstimateOptions,
+    FitOptions,
+    LossOptions,
+    Options,
+    ReadOptions,
+    SampleOptions,
+    UseOptions,
+    parse,
+)
+from widecov.formats.base import BARE_ROWS, WEIGHTS, Payload
+from widecov.formats.decoding import ReadingFor
+from widecov.runtime.guard import Guard
+from widecov.tables.reader_settings import Reading, reading_under
+from widecov.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Inputs(Generic[Options]):
+    model: type[Options]
+    required: tuple[str, ...]
+    optional: tuple[str, ...] = ()
+
+    def read(
+        self, decode: Callable[[ReadingFor], Payload], given: Mapping[str, Any], guard: Guard
+    ) -> tuple[dict[str, Table], Options]:
+        """`given` are the options from outside the body, which may hold more."""
+        # A wrong option is refused before any array is read.
+        latest: tuple[dict[str, Any], Options] = ({}, parse(self.model, given, {}))
+
+        def options_with(fields: dict[str, Any]) -> Options:
+            nonlocal latest
+            if fields != latest[0]:
+                latest = (fields, parse(self.model, given, fields))
+            return latest[1]
+
+        def reading_for(fields: dict[str, Any], name: str) -> Reading:
+            def check_options(own: dict[str, Any]) -> dict[str, Any]:
+                checked = _how_to_read(options_with({**own, **fields}), name)
+                return {
+                    key: checked[key] for key in checked.keys() & {*own, "transposed", "wanted"}
+                }
+
+            chosen = _how_to_read(options_with(fields), name)
+            return replace(reading_under(guard), name=name, check_options=check_options, **chosen)
+
+        with guard.stage("decode"):
+            payload = decode(reading_for)
+            options = options_with(payload.options)
+        self._check_arrays(payload.tables)
+        return payload.tables, options
+
+    def _check_arrays(self, tables: Mapping[str, Table]) -> None:
+        if absent := [name for name in self.required if name not in tables]:
+            raise UnusableError(
+                "missing_array",
+                f"This needs {' and '.join(f'`{name}`' for name in absent)}. Send each as a key "
+                "of a JSON object, a member of an npz file or a part of a form.",
+            )
+        if unused := sorted(tables.keys() - {*self.required, *self.optional}):
+            raise UnusableError("unknown_array", f"`{unused[0]}` has no use here. Leave it out.")
+
+
+ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", "points", "rhs", WEIGHTS))
+COMPARE = Inputs(CompareOptions, ("data",), ("truth", WEIGHTS))
+FIT = Inputs(FitOptions, ("data",), ("truth", WEIGHTS))
+USE = Inputs(UseOptions, (), ("points", "rhs", BARE_ROWS))
+LOSS = Inputs(LossOptions, ("estimate", "truth"))
+
+
+def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
+    chosen = {key: getattr(options, key) for key in ReadOptions.model_fields}
+    if options.shape and name != "data":
+        transposed = isinstance(options, SampleOptions) and options.transposed
+        chosen["shape"] = (-1, options.shape[0 if transposed else 1])
+    if options.shape and name == WEIGHTS:
+        chosen["shape"] = (-1, 1)
+    if isinstance(options, SampleOptions):
+        weights = [options.sample_weights] if options.sample_weights else []
+        named = [term for term in options.include if "*" not in term]
+        chosen |= {"transposed": options.transposed, "wanted": [*named, *weights]}
+    return chosen

@@ -1,0 +1,41 @@
+"""From levels, such as prices, to the changes between one sample and the next."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from widecov.core.linalg import Array
+from widecov.errors import UnusableError
+from widecov.estimation.inputs.missing_values import Observations, require_finite
+
+Transform = Literal["none", "returns", "log_returns", "differences"]
+
+
+def transformed(data: Observations, transform: Transform) -> tuple[Observations, Array]:
+    """Each change stands in its later row. Also, by how much each column's rounding has grown."""
+    require_finite(data, "data", allow_gaps=True)
+    levels = data.values.astype(np.float64)
+    if len(levels) < 3:
+        raise UnusableError(
+            "too_few_samples",
+            f"transform={transform} uses up one sample, and an estimate needs 2 more; `data` has "
+            f"{len(levels)}. Rows are samples: check `layout`.",
+        )
+    changes, size = np.diff(levels, axis=0), np.fmax.reduce(np.abs(levels))
+    if transform != "differences":
+        wrong = levels <= 0
+        wrong[-1] &= (levels[-1] < 0) | (transform == "log_returns")  # a total loss is a return
+        if wrong.any():
+            raise UnusableError(
+                "non_positive_price",
+                f"transform={transform} needs prices above zero, but `data` has others at "
+                f"{data.where(wrong)}. List 0 in `na_values` if it marks a gap, leave the variable "
+                "out with `exclude`, or use transform=differences.",
+            )
+        changes, size = changes / levels[:-1], 1.0
+        changes = np.log1p(changes) if transform == "log_returns" else changes
+    largest = np.fmax.reduce(np.abs(changes))
+    growth = np.where(largest > 0, np.maximum(size / largest, 1), 1)
+    later = data.samples.only(np.arange(len(levels)) > 0)
+    return replace(data, values=changes, samples=later), growth

@@ -1,0 +1,75 @@
+"""How much each sample counts: by the caller's weights, by its age, or both."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from widecov.core.linalg import Array
+from widecov.core.samples.axis import Axis
+from widecov.errors import UnusableError
+from widecov.estimation.inputs.missing_values import Observations
+from widecov.tables.table import Table
+
+_NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far from underflow
+
+
+def from_column(data: Observations, name: str) -> tuple[Observations, Array]:
+    """The data without the variable of that name or number, and its values."""
+    chosen = np.array([own == name for own in data.variables.names or ()], dtype=bool)
+    if not chosen.any():
+        chosen = data.variables.numbers.astype(str) == name
+    if np.count_nonzero(chosen) != 1 or len(chosen) < 2:
+        raise _refusal(
+            f"must name one {data.variables.word} of `data` beside the variables, and "
+            f"{np.count_nonzero(chosen)} are called {name[:40]!r}. To give the weights themselves, "
+            "send them as an array beside `data`"
+        )
+    weights = data.values[:, chosen.argmax()].astype(np.float64)
+    return data.only_variables(~chosen), weights
+
+
+def from_table(table: Table, labels: Sequence[str] | None, samples: Axis, spare: int) -> Array:
+    """One for each of `samples`, of which the first `spare` may have none, as they get no use."""
+    n = len(samples.numbers)
+    if table.faults:
+        raise UnusableError("not_a_number", next(iter(table.faults.values())))
+    if 1 not in table.values.shape or table.values.size not in (n, n - spare):
+        rows, columns = table.values.shape
+        found = f"{rows * columns:,}" if 1 in (rows, columns) else f"{rows:,} × {columns:,}"
+        raise UnusableError(
+            "invalid_shape",
+            f"`sample_weights` must hold one weight for each of the {n:,} samples in `data`; it "
+            f"holds {found}.",
+        )
+    weights = table.values.ravel().astype(np.float64)
+    own = table.labels if table.values.shape[1] == 1 else table.columns
+    labels = labels and labels[n - len(weights) :]
+    if own and labels and list(own) != list(labels) and set(own) & set(labels):
+        place = {label: index for index, label in enumerate(own)}
+        if len(place) < len(own) or place.keys() != set(labels):
+            raise _refusal("has labels, and they are not those of the samples. Match or omit them")
+        weights = weights[[place[label] for label in labels]]
+    return np.concatenate([np.zeros(n - len(weights)), weights])
+
+
+def combined(given: Array | None, half_life: float | None, samples: Axis) -> Array | None:
+    """With the largest at 1. A sample whose weight is 0 is to be dropped."""
+    if given is None and half_life is None:
+        return None
+    n = len(samples.numbers)
+    given = np.ones(n) if given is None else given
+    if (wrong := ~(np.isfinite(given) & (given >= 0))).any():
+        raise _refusal(
+            f"must be finite and 0 or more, but is {given[wrong][0]:g} for the sample in "
+            f"{samples.several(wrong)}. Correct it; a weight of 0 drops its sample"
+        )
+    if not given.any():
+        raise _refusal(f"is 0 for all {n:,} samples. Give at least two of them some weight")
+    ages = np.maximum(np.flatnonzero(given)[-1] - np.arange(n), 0)
+    weights = given / given.max() * 0.5 ** (ages / (half_life or np.inf))
+    weights /= weights.max()
+    return np.where(weights > _NEGLIGIBLE, weights, 0)
+
+
+def _refusal(fault: str) -> UnusableError:
+    return UnusableError("invalid_weights", f"`sample_weights` {fault}.")

@@ -1,0 +1,23 @@
+"""The losses of one matrix against another."""
+
+from typing import Any
+
+from widecov.core.losses import all_losses
+from widecov.estimation import costs
+from widecov.estimation.inputs.alignment import Alignment, Variables
+from widecov.estimation.inputs.table_to_dataset import numeric_markers, observations, with_names
+from widecov.estimation.options.requests import LossOptions
+from widecov.runtime.guard import Cost, Guard
+from widecov.runtime.threads import blas_threads
+from widecov.tables.table import Table
+
+
+def losses_of(tables: dict[str, Table], options: LossOptions, guard: Guard) -> dict[str, Any]:
+    cost = costs.factorising(max(size for table in tables.values() for size in table.values.shape))
+    guard.admit(cost + Cost(memory=cost.memory))
+    with blas_threads(cost.operations), guard.stage("outputs"):
+        variables = with_names(observations(tables["estimate"]), options.variables).variables
+        align = Alignment(Variables(variables, variables, numeric_markers(options)))
+        forms = [align.covariance(tables[name], name) for name in ("estimate", "truth")]
+        losses = all_losses(*forms)
+    return {"n_variables": forms[0].size, "losses": losses, "warnings": align.notices}

@@ -1,0 +1,1 @@
+"""Fits that are kept: checked now, made by a worker, and stored as bytes."""

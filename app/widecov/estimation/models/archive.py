@@ -1,0 +1,91 @@
+"""Tables and fits as bytes that outlive a release: an npz file with no pickle in it.
+
+Its member `layout` is JSON, in which an object's "$" names its kind and an array is named by its
+member. The kinds' names and their fields are a stored format: change one, and raise FORMAT.
+"""
+
+import io
+import zipfile
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+
+from widecov.core import forms
+from widecov.core.samples.axis import Axis
+from widecov.errors import Notice, UnavailableError
+from widecov.estimation.costs import Structure
+from widecov.estimation.fit import Fitted
+from widecov.estimation.inputs.alignment import Variables
+from widecov.formats import npy
+from widecov.tables.table import Table
+
+FORMAT = 1
+_KINDS: dict[str, type] = {
+    "table": Table,
+    "notice": Notice,
+    "axis": Axis,
+    "variables": Variables,
+    "structure": Structure,
+    "fitted": Fitted,
+    "triangular": forms.Triangular,
+    "low_rank": forms.LowRank,
+    "scaled": forms.Scaled,
+    "banded_covariance": forms.BandedCovarianceForm,
+    "banded_precision": forms.BandedPrecisionForm,
+    "whitened": forms.Whitened,
+    "exact_precision": forms.ExactPrecision,
+}
+_NAMES = {kind: name for name, kind in _KINDS.items()}
+
+
+def dumps(value: Any) -> bytes:
+    """The same value always gives the same bytes."""
+    arrays: list[np.ndarray] = []
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays.append(value)
+            return {"$": "array", "member": len(arrays) - 1}
+        if is_dataclass(value):
+            own = {field.name: plain(getattr(value, field.name)) for field in fields(value)}
+            return {"$": _NAMES[type(value)], **own}
+        if isinstance(value, dict):
+            return {"$": "dict", "items": [[key, plain(item)] for key, item in value.items()]}
+        if isinstance(value, frozenset):
+            return {"$": "set", "items": sorted(value)}
+        return list(map(plain, value)) if isinstance(value, list | tuple) else value
+
+    layout = {"format": FORMAT, "value": plain(value)}
+    text = np.frombuffer(orjson.dumps(layout, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in [("layout", text), *enumerate(arrays)]:
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                member.writelines(npy.array_chunks(array))
+    return file.getvalue()
+
+
+def loads(stored: bytes) -> Any:
+    def built(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return list(map(built, value)) if isinstance(value, list) else value
+        match kind := value.pop("$"):
+            case "array":
+                return archive[str(value["member"])]
+            case "dict":
+                return {key: built(item) for key, item in value["items"]}
+            case "set":
+                return frozenset(value["items"])
+        return _KINDS[kind](**{name: built(item) for name, item in value.items()})
+
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(stored)) as archive:
+            layout = orjson.loads(archive["layout"].tobytes())
+            if layout["format"] <= FORMAT:
+                return built(layout["value"])
+            cause = f"has format {layout['format']}, and this release reads up to {FORMAT}. Upgrade"
+    except (ValueError, KeyError, TypeError, zipfile.BadZipFile):
+        cause = "is damaged. Restore the store from a backup, or fit it again"
+    raise UnavailableError("storage_unavailable", f"The stored model {cause}.")

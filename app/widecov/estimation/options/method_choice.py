@@ -1,0 +1,73 @@
+"""A method with its parameters, as options and studies name it."""
+
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
+
+from pydantic import BeforeValidator, Field, create_model
+
+from widecov.core.estimators import METHODS, PARAMETERS, build_method, methods_taking
+from widecov.core.losses import LOSSES
+from widecov.core.method import Method
+from widecov.estimation.options.parsing import NOT_BOOLEAN, Model
+
+if TYPE_CHECKING:
+    MethodName = str
+    LossName = str
+else:
+    MethodName = Literal[*METHODS]
+    LossName = Literal[*LOSSES]
+
+
+def _parameter_fields() -> dict[str, Any]:
+    """One optional field for each parameter of any registered method."""
+    fields = {}
+    for name, parameter in PARAMETERS.items():
+        kind: Any = parameter.type
+        if int in get_args(kind):
+            kind = Annotated[
+                int, Field(ge=parameter.metadata["minimum"], le=2**31 - 1), NOT_BOOLEAN
+            ]
+        elif float in get_args(kind):
+            kind = Annotated[float, Field(ge=parameter.metadata["minimum"]), NOT_BOOLEAN]
+        description = f"{parameter.metadata['description']} For {', '.join(methods_taking(name))}."
+        fields[name] = (kind | None, Field(None, description=description))
+    return fields
+
+
+if TYPE_CHECKING:
+
+    class _Parameters(Model): ...
+
+else:
+    _Parameters = create_model("MethodParameters", __base__=Model, **_parameter_fields())
+
+
+class MethodChoice(_Parameters):
+    """A method with its parameters."""
+
+    method: MethodName
+    standardize: bool = Field(
+        False, description="Divide each variable by its standard deviation, estimate, scale back."
+    )
+
+    robust: bool | None = Field(
+        None, description="Even out heavy tails, by dividing each sample by its own size."
+    )
+
+    def build(self, **overrides: Any) -> Method:
+        given = {name: getattr(self, name) for name in PARAMETERS}
+        return build_method(self.method, **given | overrides)
+
+    @property
+    def label(self) -> str:
+        given = self.model_dump(exclude={"method"}, exclude_defaults=True)
+        shown = ", ".join(f"{key}={str(value).lower()}" for key, value in given.items())
+        return f"{self.method}({shown})" if shown else self.method
+
+
+def _named(value: Any) -> Any:
+    return {"method": value} if isinstance(value, str) else value
+
+
+def name_or(choice: type[MethodChoice]) -> BeforeValidator:
+    """Lets a bare name stand for a choice with no parameters."""
+    return BeforeValidator(_named, json_schema_input_type=MethodName | choice)

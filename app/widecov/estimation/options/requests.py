@@ -1,0 +1,210 @@
+"""The options of an estimate, a comparison and a loss."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+
+import orjson
+from pydantic import BeforeValidator, Field, ValidationError
+
+from widecov.core.samples.dataset import Validation
+from widecov.errors import UnusableError, quote
+from widecov.estimation.inputs.missing_values import MissingPolicy
+from widecov.estimation.inputs.transforms import Transform
+from widecov.estimation.options.method_choice import MethodChoice, MethodName, name_or
+from widecov.estimation.options.parsing import NOT_BOOLEAN, Model, as_list, invalid, unboxed
+from widecov.formats.delimited import DELIMITERS
+from widecov.formats.registry import WRITABLE
+from widecov.vocabulary.outputs import OUTPUTS
+
+if TYPE_CHECKING:
+    OutputName = str
+    FormatName = str
+    DelimiterName = str
+else:
+    OutputName = Literal[*OUTPUTS]
+    FormatName = Literal[*WRITABLE]
+    DelimiterName = Literal[*DELIMITERS]
+
+
+def split_list(value: Any) -> Any:
+    """A list from text: comma-separated, or in JSON for items that hold commas or parameters."""
+    if not isinstance(value, str):
+        return [unboxed(item) for item in as_list(value)]
+    if value.lstrip().startswith("["):
+        try:
+            return orjson.loads(value)
+        except orjson.JSONDecodeError:
+            pass
+    return [item.strip() for item in value.split(",")]
+
+
+def _delimiter_name(value: Any) -> Any:
+    return next((name for name, mark in DELIMITERS.items() if mark == value), value)
+
+
+def _decimal_name(value: Any) -> Any:
+    return "point" if value == "." else "comma" if value == "," else value
+
+
+LISTED = BeforeValidator(split_list)
+Word = Annotated[str, Field(coerce_numbers_to_str=True)]
+Count = Annotated[int, Field(ge=1, le=2**31 - 1), NOT_BOOLEAN]
+
+
+class ReadOptions(Model):
+    shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=2)] | None, LISTED] = (
+        Field(None, description="Rows and columns of raw bytes, as `n,p`.")
+    )
+    dtype: Literal[
+        "float64", "float32", "float16", "int64", "int32", "int16", "int8",
+        "uint64", "uint32", "uint16", "uint8",
+    ] = Field("float64", description="The type of raw bytes.")  # fmt: skip
+    delimiter: Annotated[DelimiterName | None, BeforeValidator(_delimiter_name)] = Field(
+        None, description="Between the cells of a text table. Detected when absent."
+    )
+    decimal: Annotated[Literal["point", "comma"] | None, BeforeValidator(_decimal_name)] = Field(
+        None, description="The decimal mark of a table. Detected when absent."
+    )
+    encoding: str | None = Field(
+        None, max_length=40, description="Of text, such as `cp1252`. Detected when absent."
+    )
+    header: bool | None = Field(
+        None, description="Whether a table's first row names its columns. Detected when absent."
+    )
+    index: bool | None = Field(
+        None, description="Whether a table's first column labels its rows. Detected when absent."
+    )
+    skip_rows: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] = Field(
+        0, description="Rows at the top of a table to pass over."
+    )
+    sheet: str | None = Field(
+        None, description="The sheet of a workbook; else the first with data."
+    )
+    table: Count = Field(1, description="Which of a file's several tables, counting from 1.")
+    pivot: Annotated[list[Word], Field(max_length=3), LISTED] = Field(
+        [],
+        description="`SAMPLE,VARIABLE,VALUE`: the three columns of a long table, or `none`. "
+        "Detected when plain.",
+    )
+    na_values: Annotated[list[Word], Field(max_length=32), LISTED] = Field(
+        [], description="More markers for a missing value, as text or numbers."
+    )
+
+
+class LossOptions(ReadOptions):
+    variables: Annotated[list[Word] | None, LISTED] = Field(
+        None, description="A name for each variable."
+    )
+
+
+class SampleOptions(LossOptions):
+    center: bool = Field(True, description="Remove the mean; false if it is known to be zero.")
+    layout: Literal["samples_by_variables", "variables_by_samples"] = Field(
+        "samples_by_variables", description="Whether the rows of `data` are samples or variables."
+    )
+    missing: MissingPolicy = Field("error", description="What to do about gaps in `data`.")
+    include: Annotated[list[Word], LISTED] = Field(
+        [], description="The only columns to use: names, numbers from 1, or patterns with * and ?."
+    )
+    exclude: Annotated[list[Word], LISTED] = Field(
+        [], description="Columns to leave out, given in the same ways."
+    )
+
+    transform: Transform = Field("none", description="From levels to changes, down the samples.")
+    sample_weights: Word | None = Field(
+        None, description="The name of the column of `data` that weighs its samples."
+    )
+    half_life: Annotated[float, Field(gt=0), NOT_BOOLEAN] | None = Field(
+        None, description="In samples, over which weight halves. The last sample weighs most."
+    )
+    ddof: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
+        None,
+        description="The degrees of freedom that the data have lost, the mean's included: k for "
+        "the residuals of k regressors. When absent, 1 if centring and else 0.",
+    )
+
+    if TYPE_CHECKING:  # each subclass has its own wording
+        standardize: bool
+        robust: bool | None
+
+    @property
+    def copies_the_data(self) -> bool:
+        """Whether cleaning may."""
+        treated = self.sample_weights or self.half_life or self.transform != "none"
+        return bool(
+            treated or self.missing != "error" or self.include or self.exclude or self.na_values
+        )
+
+    @property
+    def follows_time(self) -> bool:
+        return bool(self.half_life) or self.transform != "none"
+
+    @property
+    def transposed(self) -> bool:
+        return self.layout == "variables_by_samples"
+
+
+class FitOptions(SampleOptions, MethodChoice):
+    method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
+
+
+class OutputOptions(Model):
+    may_be_empty = ("outputs",)
+
+    outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
+        None,
+        description="`covariance,precision` when absent; `covariance` for a format that holds one.",
+    )
+    format: FormatName | None = Field(None, description="The reply's encoding; outranks `Accept`.")
+
+
+class EstimateOptions(OutputOptions, FitOptions):
+    pass
+
+
+class UseOptions(OutputOptions, ReadOptions):
+    """For the rows that a stored model is applied to."""
+
+
+class CompareOptions(SampleOptions):
+    methods: Annotated[
+        Annotated[
+            list[Annotated[MethodChoice, name_or(MethodChoice)]], Field(min_length=1, max_length=32)
+        ]
+        | None,
+        LISTED,
+    ] = Field(None, description="The methods to rank; when absent, all that can run.")
+    standardize: bool = Field(False, description="For the methods that do not say so themselves.")
+    robust: bool | None = Field(None, description="For the methods that do not say so themselves.")
+    validation: Validation = Field(
+        "folds", description="`forward` scores each block of rows by a fit on earlier rows alone."
+    )
+
+    @property
+    def follows_time(self) -> bool:
+        return super().follows_time or self.validation == "forward"
+
+
+Options = TypeVar("Options", bound=ReadOptions)
+AnyOptions = TypeVar("AnyOptions", bound=Model)
+
+
+def parse(model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, Any]) -> AnyOptions:
+    """An option may stand in both places only if they agree."""
+    body = model.present(body)
+    try:
+        options = model.model_validate({**query, **body})
+        if shared := query.keys() & body.keys():
+            other = model.model_validate({**body, **query})
+            for key in sorted(shared):
+                if getattr(options, key) != getattr(other, key):
+                    raise given_twice(key)
+    except ValidationError as error:
+        raise invalid("invalid_option", error.errors(), model.model_fields) from None
+    return options
+
+
+def given_twice(key: str) -> UnusableError:
+    return UnusableError(
+        "invalid_option", f"{quote(key)} is given twice, with different values. Give it once."
+    )

@@ -1,0 +1,1 @@
+"""How each output is computed from a fit."""

@@ -1,0 +1,46 @@
+"""A picture's worth of an estimate of any width, in memory that is linear in p."""
+
+from typing import Any
+
+import numpy as np
+
+from widecov.core.forms import Form
+from widecov.core.linalg import Array, blocks
+from widecov.estimation import costs
+from widecov.estimation.fit import Fitted
+from widecov.runtime.guard import Cost, Guard
+from widecov.runtime.threads import blas_threads
+
+_SHOWN, _LEADING, _ALL_EIGENVALUES = 400, 40, 1500
+
+
+def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
+    """Correlations among evenly spaced variables, and the eigenvalues or the largest of them."""
+    form, p, names = fitted.form, fitted.form.size, fitted.variables.kept.names
+    cost = Cost(
+        6.0 * 2 * _SHOWN * p * fitted.structure.rank, 8 * 12 * _LEADING * p + 50 * _SHOWN**2
+    )
+    cost += costs.factorising(p) if p <= _ALL_EIGENVALUES else Cost()
+    guard.admit(cost)
+    shown = np.linspace(0, p - 1, min(p, _SHOWN)).round().astype(np.intp)
+    with blas_threads(cost.operations), guard.stage("outputs"):
+        units = (np.equal.outer(shown[some], np.arange(p)) for some in blocks(len(shown), _LEADING))
+        block = np.vstack([form.multiply(rows * 1.0)[:, shown] for rows in units])
+        deviations = np.sqrt(np.diagonal(block))
+        correlation = np.clip(block / deviations / deviations[:, None], -1, 1).round(4)
+        eigenvalues = form.eigenvalues() if p <= _ALL_EIGENVALUES else _leading_eigenvalues(form)
+    return {
+        "positions": (shown + 1).tolist(),
+        "variables": names and [names[index] for index in shown],
+        "correlation": correlation,
+        "eigenvalues": eigenvalues,
+    }
+
+
+def _leading_eigenvalues(form: Form) -> Array:
+    """By subspace iteration, and so from a little below."""
+    rows = np.random.default_rng(0).standard_normal((2 * _LEADING, form.size))
+    for _ in blocks(5, 1):
+        rows = np.linalg.qr(form.multiply(rows).T)[0].T
+    values = np.linalg.eigvalsh(form.multiply(rows) @ rows.T)[::-1][:_LEADING]
+    return np.asarray(np.maximum(values, 1e-16 * values[0]))

@@ -1,0 +1,1 @@
+"""The checks that raise warnings about the data or the fit."""

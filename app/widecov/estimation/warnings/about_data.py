@@ -1,0 +1,93 @@
+"""Warnings about the numbers that were sent, whatever the method."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.linalg import blocks
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.sample import Sample
+from widecov.errors import Notice
+
+_TWIN_DISTANCE = 0.01
+_FEWEST_LEVELS = 10
+
+
+def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
+    n, p = data.shape
+    if n != p or not all(
+        np.allclose(data[block], data[:, block].T, rtol=1e-5, atol=0) for block in blocks(n, 16)
+    ):
+        return []
+    message = (
+        "`data` is square and symmetric, like a covariance matrix, but its rows were taken as "
+        "samples. Send the observations themselves."
+    )
+    return [Notice("looks_like_covariance", message)]
+
+
+def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
+    """By von Neumann's ratio: 2 for independent samples, and about 6 / n for a random walk."""
+    n, p = data.shape
+    if n < _FEWEST_LEVELS or transform != "none":
+        return []
+    some = data[:, :: -(-p // 64)].astype(np.float64)
+    count = 1 + np.count_nonzero(~np.isnan(np.diff(some, axis=0)), axis=0)
+    some, count = some[:, count >= _FEWEST_LEVELS], count[count >= _FEWEST_LEVELS]
+    changes, variances = np.nanmean(np.diff(some, axis=0) ** 2, axis=0), np.nanvar(some, axis=0)
+    wanders = changes < np.minimum(np.minimum(30 / count, 1), 2 - 4.4 / np.sqrt(count)) * variances
+    if 2 * np.count_nonzero(wanders) <= np.count_nonzero(variances):
+        return []
+    message = (
+        "Most variables wander from sample to sample as prices do, so their covariance says little "
+        "of how they move together. For prices set transform=returns or log_returns; for other "
+        "levels, transform=differences."
+    )
+    return [Notice("looks_like_levels", message)]
+
+
+def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notice]:
+    notices = []
+    # A sample of next to no weight adds nothing to the rank, through no fault of the data.
+    felt = sample.n if sample.weights is None else np.count_nonzero(sample.weights > 1e-8)
+    if sample.rank < (full := min(felt - sample.centered, sample.p)):
+        message = (
+            f"The data have rank {sample.rank} where {full} was possible: some samples or "
+            "variables are constant, repeat, or are combinations of others."
+        )
+        notices.append(Notice("rank_deficient", message))
+    if sample.constant.any():
+        message = (
+            f"These variables are constant: {variables.several(sample.constant)}. The data say "
+            "nothing of how they vary; `exclude` leaves them out."
+        )
+        notices.append(Notice("constant_variables", message))
+    if sample.n <= sample.p and sample.weights is None and (twins := _closest_twins(sample)):
+        message = (
+            f"The samples in {samples.one(twins[0])} and {samples.one(twins[1])} nearly coincide, "
+            "which makes some methods far too confident. Remove one, or use method=blend."
+        )
+        notices.append(Notice("near_duplicate_samples", message))
+    return notices
+
+
+def _closest_twins(sample: Sample) -> tuple[int, int] | None:
+    # Distances over a few variables are lower bounds, and the median square is at most twice the
+    # mean, so a few variables usually show that there are no twins.
+    too_far = _TWIN_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
+    gram, start, step = np.zeros((sample.n, sample.n)), 0, max(32, sample.p // 100)
+    while start < sample.p:
+        part = sample.values[:, start : start + step]
+        part = part if sample.centered else part - part[0]  # an offset would drown the distances
+        gram += part @ part.T
+        squares = np.diagonal(gram) + np.diagonal(gram)[:, None] - 2 * gram
+        np.fill_diagonal(squares, np.inf)
+        if squares.min() > too_far:
+            return None
+        start, step = start + step, max(step, sample.p // 8)
+    pairs = squares[np.triu_indices(sample.n, 1)]
+    if pairs.min() > _TWIN_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
+        return None
+    first, second = sorted(divmod(int(squares.argmin()), sample.n))
+    return first, second

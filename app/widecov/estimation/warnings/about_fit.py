@@ -1,0 +1,100 @@
+"""Warnings that hold an estimate against the sample that it came from."""
+
+import numpy as np
+from scipy.special import betaincinv, gammaincinv
+
+from widecov.core.estimators.cholesky import Cholesky
+from widecov.core.forms import Form
+from widecov.core.linalg import Array, blocks
+from widecov.core.method import Method
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.sample import Sample
+from widecov.errors import Notice
+from widecov.estimation.outputs.diagnostics import ILL_CONDITIONED
+
+_LOW_SHARE = 0.6
+_INFLATED = 10.0
+_STRONG, _KEPT_SHARE = 0.7, 1 / 3
+_FALSE_ALARMS = 0.01
+_PROBE_OPERATIONS, _FEWEST_PROBES, _MOST_CHECKED = 3e8, 16, 24
+
+
+def notices(
+    method: Method, form: Form, diagonal: Array, sample: Sample, variables: Axis
+) -> list[Notice]:
+    """`diagonal` is the form's."""
+    found = []
+    if isinstance(method, Cholesky):
+        found += _runs_low(diagonal.sum() / (sample.variances @ sample.units**2))
+    if sample.scale is None and not method.needs_truth:
+        found += _mixed_units(diagonal, sample, variables)
+    if form.bandwidth is not None:
+        found += _correlations_dropped(form, diagonal, sample, variables)
+    return found
+
+
+def _runs_low(share: float) -> list[Notice]:
+    message = (
+        f"The estimate holds {share:.0%} of the sample's total variance: `cholesky` runs low by "
+        "design, to minimise Stein's loss. For variances, portfolios, likelihoods and distances, "
+        "use method=blend."
+    )
+    return [Notice("runs_low", message)] if share < _LOW_SHARE else []
+
+
+def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notice]:
+    # Among many variables and few samples, some variances are this much too small by chance.
+    half = sample.degrees / 2
+    by_chance = half / max(gammaincinv(half, _FALSE_ALARMS / sample.p), 1e-300)
+    ratios = np.where(sample.constant, 0, diagonal / sample.positive_variances)
+    if not (inflated := ratios > max(_INFLATED, by_chance)).any():
+        return []
+    message = (
+        f"The estimate makes the variances of some small variables up to {ratios.max():.3g} times "
+        f"the sample's: {variables.several(inflated)}. If their units differ from the others', set "
+        "standardize=true."
+    )
+    return [Notice("mixed_units", message)]
+
+
+def _correlations_dropped(
+    form: Form, diagonal: Array, sample: Sample, variables: Axis
+) -> list[Notice]:
+    """Looks from every variable where that is cheap, and else from some, evenly spaced."""
+    n, p = sample.values.shape
+    count = min(p, max(_FEWEST_PROBES, int(_PROBE_OPERATIONS / (n * p))))
+    probes = np.linspace(0, p - 1, count).astype(np.intp)
+    if sample.degrees < 3:
+        return []
+    by_chance = np.sqrt(1 - betaincinv((sample.degrees - 1) / 2, 0.5, _FALSE_ALARMS / (count * p)))
+    lengths, checked = np.sqrt(sample.m * sample.positive_variances), 0
+    for block in blocks(count, _FEWEST_PROBES):
+        some = probes[block]
+        seen = (sample.values[:, some] / lengths[some]).T @ sample.values / lengths
+        strong = np.abs(seen) > max(_STRONG, by_chance)
+        strong &= np.abs(np.arange(p) - some[:, None]) > (form.bandwidth or 0)
+        if not strong.any():
+            continue
+        shown = form.multiply(np.equal.outer(some, np.arange(p)) * 1.0)
+        shown /= np.sqrt(diagonal) * np.sqrt(diagonal[some, None])
+        if (dropped := strong & (shown * seen < _KEPT_SHARE * seen**2)).any():
+            i, j = np.unravel_index(np.where(dropped, np.abs(seen), 0).argmax(), seen.shape)
+            message = (
+                f"A bandwidth of {form.bandwidth} leaves out strong correlations beyond it: that "
+                f"of {variables.one(some[i])} and {variables.one(int(j))} is {seen[i, j]:.2f} in "
+                f"the sample and {shown[i, j]:.2f} here. To read correlations, use method=blend."
+            )
+            return [Notice("correlations_dropped", message)]
+        if (checked := checked + 1) == _MOST_CHECKED:
+            break
+    return []
+
+
+def ill_conditioned(scaled_condition: float) -> list[Notice]:
+    if scaled_condition <= ILL_CONDITIONED:
+        return []
+    message = (
+        f"At unit diagonal the condition number is about {scaled_condition:.0e}, so the "
+        "precision magnifies noise and rounding. Try method=blend."
+    )
+    return [Notice("ill_conditioned", message)]

@@ -1,1 +1,0 @@
-"""Durable background work: the store, the runner and its executors."""

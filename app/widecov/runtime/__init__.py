@@ -1,0 +1,1 @@
+"""The process that the work runs in: its settings, cores, threads and limits."""

@@ -1,0 +1,1 @@
+"""Studies and models on disk, and the queue of their work."""

@@ -1,0 +1,77 @@
+"""Copying a store while it is in use: to a file, or from SQLite into PostgreSQL."""
+
+import sqlite3
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import sqlalchemy as sa
+
+from widecov.errors import UnavailableError
+from widecov.store import schema
+from widecov.store.database import Database
+from widecov.store.databases.sqlite import FILE_NAME, Sqlite
+
+_ROWS_AT_ONCE = 1000
+
+
+def back_up(directory: Path, url: str | None, target: Path) -> None:
+    """To a SQLite file, from either database. `target` is replaced only by a whole copy."""
+    if target.resolve() == (directory / FILE_NAME).resolve():
+        raise _refusal("That is the store itself. Name another file.")
+    with tempfile.TemporaryDirectory(dir=target.parent) as name:
+        if url:
+            with closing(Database(directory, url)) as source, closing(Database(Path(name))) as copy:
+                _copy(source, copy)
+        else:
+            _snapshot(directory, Path(name))
+        Path(name, FILE_NAME).replace(target)
+
+
+def copy_to_postgres(directory: Path, url: str) -> int:
+    """How many jobs and models were copied. The SQLite store stays as it is, even in its format."""
+    with closing(Database(directory, url)) as target:
+        _require_store(directory)
+        with tempfile.TemporaryDirectory(dir=directory) as name:
+            _snapshot(directory, Path(name))
+            with closing(Database(Path(name))) as source:
+                return _copy(source, target)
+
+
+def _require_store(directory: Path) -> None:
+    if not (directory / FILE_NAME).is_file():
+        raise _refusal(f"There is no store in {directory}. Set WIDECOV_DATA_DIR.")
+
+
+def _snapshot(directory: Path, folder: Path) -> None:
+    _require_store(directory)
+    try:
+        with (
+            closing(sqlite3.connect(directory / FILE_NAME)) as live,
+            closing(sqlite3.connect(folder / FILE_NAME)) as copy,
+        ):
+            live.backup(copy)
+            if (verdict := copy.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
+                raise sqlite3.DatabaseError(verdict)
+    except sqlite3.Error as error:
+        cause = Sqlite(directory / FILE_NAME).explain(error)
+        raise _refusal(f"The store cannot be copied {cause}.") from None
+
+
+def _copy(source: Database, target: Database) -> int:
+    """All or nothing."""
+    count = sa.select(sa.func.count()).select_from(schema.jobs)
+    with source.transaction() as read, target.transaction(write=True) as write:
+        if present := write.execute(count).scalar_one():
+            raise _refusal(f"That database already holds {present} jobs. Copy into an empty one.")
+        for table in schema.metadata.sorted_tables:
+            size = 1 if table is schema.pieces else _ROWS_AT_ONCE
+            rows = read.execute(sa.select(table).execution_options(yield_per=size))
+            for batch in rows.mappings().partitions():
+                write.execute(table.insert(), list(map(dict, batch)))
+        target.backend.after_copy(write)
+        return write.execute(count).scalar_one()
+
+
+def _refusal(detail: str) -> UnavailableError:
+    return UnavailableError("storage_unavailable", detail)

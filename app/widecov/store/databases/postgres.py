@@ -1,0 +1,76 @@
+"""PostgreSQL, for replicas on several machines."""
+
+import re
+from typing import Any
+
+import sqlalchemy as sa
+
+from widecov.errors import UnavailableError
+from widecov.store.databases.backend import BUSY_SECONDS
+
+
+class Postgres:
+    dialect, place = "postgresql+psycopg://", "in PostgreSQL"
+    clock = "CAST(extract(epoch FROM clock_timestamp()) AS double precision)"
+
+    def __init__(self, url: str) -> None:
+        try:
+            from widecov.store.databases.postgres_connection import connect
+        except ImportError:
+            raise UnavailableError(
+                "storage_unavailable", "PostgreSQL needs the extra: pip install '.[postgres]'."
+            ) from None
+        self._connect = connect
+        self._url = re.sub(r"^postgresql\+\w+://", "postgresql://", url.strip())
+
+    def connect(self) -> Any:
+        return self._connect(self._url, BUSY_SECONDS)
+
+    def begin(self, db: sa.Connection, *, write: bool) -> None:
+        # Set for the transaction alone, which also works through a connection pooler. A replica
+        # that freezes while it holds the lock is cut off, so that the others can go on.
+        limits = (
+            f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'; "
+            "SET LOCAL idle_in_transaction_session_timeout = '20s'"
+        )
+        level, lock = "REPEATABLE READ READ ONLY", ""
+        if write:
+            level, lock = "READ COMMITTED", "; SELECT pg_advisory_xact_lock(hashtext('widecov'))"
+        db.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {level}; {limits}{lock}")
+
+    def format(self, db: sa.Connection) -> int:
+        if db.exec_driver_sql("SELECT to_regclass('widecov_format')").scalar() is None:
+            return 0
+        return int(db.exec_driver_sql("SELECT number FROM widecov_format").scalar_one())
+
+    def set_format(self, db: sa.Connection, number: int) -> None:
+        db.exec_driver_sql("DROP TABLE IF EXISTS widecov_format")
+        db.exec_driver_sql(f"CREATE TABLE widecov_format AS SELECT {number} AS number")
+
+    def after_copy(self, db: sa.Connection) -> None:
+        sequence = "pg_get_serial_sequence('jobs', 'number')"
+        db.exec_driver_sql(f"SELECT setval({sequence}, max(number)) FROM jobs")
+
+    def forget_deleted(self, db: sa.Connection) -> None:
+        pass  # its own vacuum does
+
+    def explain(self, error: BaseException) -> str:
+        """Never in the driver's words, which quote a malformed URL, password and all."""
+        for pattern, explanation in _POSTGRES_FAULTS.items():
+            if re.search(pattern, str(error)):
+                return explanation
+        return f"({type(error).__name__}). Check the database's URL, and its own log"
+
+
+_POSTGRES_FAULTS = {
+    "percent": "(its URL has a faulty escape). Write a % in the password as %25",
+    "authentication failed|no password supplied|pg_hba": "(it refused the user or the password)",
+    "(database|role) .* does not exist": "(the database or the user does not exist). Create it",
+    "permission denied|read-only": "(this user may not write to it). Grant that",
+    "already exists": "(it has other tables of the same names). Give widecov its own database",
+    "lock timeout|locked": "(another program holds its lock). Try again shortly",
+    "No space left": "(its disk is full). What is stored is unharmed. Free some space",
+    "refused|closed|terminat|timeout|shutting|starting|resolve|translate|lost": (
+        "(the database does not answer). What is stored is unharmed. Try again shortly"
+    ),
+}

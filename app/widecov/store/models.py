@@ -1,0 +1,135 @@
+"""Models in the store: an upload until it is fitted, and then a form."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from widecov.errors import ConflictError, LimitError
+from widecov.estimation.models.background_fit import Outcome, run_fit
+from widecov.estimation.models.precheck import Plan
+from widecov.simulation.trials import Chunk
+from widecov.store.database import Database, damaged
+from widecov.store.records import Record, Records, Row, Status, finish, record_fields
+from widecov.store.schema import jobs, models, pieces, specs
+
+_PIECE_BYTES = 2**22
+
+
+@dataclass(frozen=True)
+class StoredModel(Record):
+    error_code: str | None
+    bytes: int
+    facts: dict[str, Any]  # the method and the sizes; once fitted, and if asked for, its summary
+
+
+class ModelStore(Records):
+    kind, noun = "model", "model"
+    details = (
+        sa.select(jobs, specs.c.outline, models.c.bytes, models.c.error_code)
+        .select_from(jobs)
+        .join(specs)
+        .join(models)
+    )
+
+    def __init__(self, database: Database, max_queued: int, max_bytes: int) -> None:
+        super().__init__(database, max_queued)
+        self._max_bytes = max_bytes
+
+    def submit(self, owner: str, upload: bytes, plan: Plan, key: str | None) -> str:
+        """The model's id, once its upload is on disk; the earlier one's if `key` has been seen."""
+        texts = {"spec": hashlib.sha256(upload).hexdigest(), "outline": json.dumps(plan.outline)}
+        # Room for the larger of the two, so that an accepted model is never refused later.
+        size, work = max(len(upload), plan.form_bytes), [Chunk(0, 0, 1, plan.operations)]
+        held = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(jobs.c.owner == owner)
+        with self._database.transaction(write=True) as db:
+            if earlier := self._earlier(db, owner, key, texts["spec"]):
+                return earlier
+            if (used := int(db.execute(held).scalar() or 0)) + size > self._max_bytes:
+                raise LimitError(
+                    "model_quota",
+                    f"This model needs {size:,} bytes, and your others hold {used:,} of the "
+                    f"{self._max_bytes:,} that one key may store (WIDECOV_MAX_MODEL_BYTES). Delete "
+                    "some, or raise the limit.",
+                )
+            number, model_id = self._enqueue(db, work, texts, owner=owner, idempotency_key=key)
+            db.execute(models.insert().values(job=number, bytes=size))
+            _write(db, number, upload)
+        return model_id
+
+    def get(self, owner: str, model_id: str) -> StoredModel:
+        with self._database.transaction() as db:
+            row = self._find(db, owner, model_id, self.details.add_columns(models.c.summary))
+        return _model(row, row.summary)
+
+    def page(
+        self, owner: str, status: Status | None, limit: int, offset: int
+    ) -> tuple[list[StoredModel], int]:
+        rows, total = self._page(owner, status, limit, offset)
+        return [_model(row) for row in rows], total
+
+    def fitted_bytes(self, owner: str, model_id: str) -> int:
+        """The size of its form. Asked at every use, so that a deletion holds on all replicas."""
+        with self._database.transaction() as db:
+            return int(self._fitted(db, owner, model_id).bytes)
+
+    def form(self, owner: str, model_id: str) -> bytes:
+        with self._database.transaction() as db:
+            return _read(db, self._fitted(db, owner, model_id).number)
+
+    def _fitted(self, db: sa.Connection, owner: str, model_id: str) -> Row:
+        row = self._find(db, owner, model_id, self.details)
+        if row.status == "failed":
+            raise ConflictError("model_failed", f"This model could not be fitted. {row.error}")
+        if row.status != "succeeded":
+            raise ConflictError(
+                "model_not_ready",
+                f"This model is {row.status}, and has no outputs yet. Poll it until its status is "
+                "`succeeded`.",
+            )
+        return row
+
+
+def _model(row: Row, summary: str | None = None) -> StoredModel:
+    try:
+        facts = json.loads(row.outline) | json.loads(summary or "{}")
+    except (ValueError, TypeError):
+        raise damaged() from None
+    return StoredModel(
+        error_code=row.error_code, bytes=row.bytes, facts=facts, **record_fields(row)
+    )
+
+
+def _read(db: sa.Connection, job: int) -> bytes:
+    query = sa.select(pieces.c.content).where(pieces.c.job == job).order_by(pieces.c.position)
+    return b"".join(db.execute(query).scalars())
+
+
+def _write(db: sa.Connection, job: int, content: bytes) -> None:
+    db.execute(pieces.delete().where(pieces.c.job == job))
+    for position, start in enumerate(range(0, len(content), _PIECE_BYTES)):
+        piece = {"job": job, "position": position, "content": content[start : start + _PIECE_BYTES]}
+        db.execute(pieces.insert(), piece)
+
+
+def work(db: sa.Connection, job: int, chunk: Chunk) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    return run_fit, (_read(db, job),)
+
+
+def commit(database: Database, db: sa.Connection, job: int, chunk: Chunk, outcome: Outcome) -> None:
+    _end(database, db, job, outcome)
+
+
+def give_up(database: Database, db: sa.Connection, job: int, error: str) -> None:
+    _end(database, db, job, Outcome(error_code="worker_failed", error=error))
+
+
+def _end(database: Database, db: sa.Connection, job: int, outcome: Outcome) -> None:
+    """The form takes the upload's place."""
+    _write(db, job, outcome.form)
+    own = {"bytes": len(outcome.form), "summary": outcome.summary, "error_code": outcome.error_code}
+    db.execute(models.update().where(models.c.job == job).values(own))
+    finish(database, db, job, "failed" if outcome.error else "succeeded", outcome.error)

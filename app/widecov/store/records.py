@@ -1,0 +1,133 @@
+"""What studies and models have in common, as their owners see them."""
+
+import re
+import uuid
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar, Literal
+
+import sqlalchemy as sa
+
+from widecov.errors import NotFoundError, UnavailableError, UnusableError, quote
+from widecov.simulation.trials import Chunk
+from widecov.store.database import Database
+from widecov.store.schema import chunks, jobs, specs
+
+Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
+Row = sa.Row[Any]
+
+ACTIVE_STATUSES = ("queued", "running")
+ACTIVE = jobs.c.status.in_(ACTIVE_STATUSES)
+_ID = re.compile(r"[0-9a-f]{32}")
+
+
+@dataclass(frozen=True)
+class Record:
+    id: str
+    status: Status
+    error: str | None
+    created_at: float
+    started_at: float | None
+    finished_at: float | None
+
+
+def record_fields(row: Row) -> dict[str, Any]:
+    return {name: getattr(row, name) for name in Record.__annotations__}
+
+
+def finish(
+    database: Database, db: sa.Connection, job: int, status: Status, error: str | None = None
+) -> None:
+    db.execute(chunks.delete().where(chunks.c.job == job))
+    ending = {"status": status, "error": error, "finished_at": database.now}
+    db.execute(jobs.update().where(jobs.c.number == job, ACTIVE).values(ending))
+
+
+class Records:
+    """The jobs of one kind."""
+
+    kind: ClassVar[str]
+    noun: ClassVar[str]
+    details: ClassVar[sa.Select[Any]]  # a job's row, joined to all that a listing shows
+
+    def __init__(self, database: Database, max_queued: int) -> None:
+        self._database, self._max_queued = database, max_queued
+
+    def _same(self, stored: str, spec: str) -> bool:
+        return stored == spec
+
+    def _earlier(self, db: sa.Connection, owner: str, key: str | None, spec: str) -> str | None:
+        """The id of the job that this Idempotency-Key has already made."""
+        query = sa.select(jobs.c.id, jobs.c.kind, specs.c.spec).join(specs)
+        query = query.where(jobs.c.owner == owner, jobs.c.idempotency_key == key)
+        if key is None or not (earlier := db.execute(query).first()):
+            return None
+        if earlier.kind != self.kind or not self._same(earlier.spec, spec):
+            raise UnusableError(
+                "idempotency_key_reused",
+                "This Idempotency-Key came with a different request before. Use a new key.",
+            )
+        return str(earlier.id)
+
+    def _enqueue(
+        self, db: sa.Connection, work: Sequence[Chunk], spec: dict[str, str], **job: Any
+    ) -> tuple[int, str]:
+        """The new job's number and id. `job` holds its owner, and any other columns."""
+        own = sa.func.count().filter(jobs.c.owner == job["owner"])
+        waiting, served = db.execute(sa.select(own, sa.func.min(jobs.c.served)).where(ACTIVE)).one()
+        if waiting >= self._max_queued:
+            raise UnavailableError(
+                "queue_full",
+                f"{waiting} of your jobs are queued or running, which is the limit "
+                "(WIDECOV_MAX_QUEUED_JOBS). Try again later, or cancel one.",
+            )
+        job |= {
+            "id": uuid.uuid4().hex,
+            "kind": self.kind,
+            "status": "queued",
+            "served": served or 0,
+        }
+        job |= {"total": sum(c.stop - c.start for c in work), "created_at": self._database.now}
+        number = db.execute(jobs.insert().values(job).returning(jobs.c.number)).scalar_one()
+        db.execute(specs.insert().values(job=number, **spec))
+        rows = [{"job": number, "position": k, **asdict(chunk)} for k, chunk in enumerate(work)]
+        db.execute(chunks.insert(), rows)
+        return number, job["id"]
+
+    def _find(
+        self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
+    ) -> Row:
+        query = sa.select(jobs) if query is None else query
+        query = query.where(jobs.c.id == job_id, jobs.c.owner == owner, jobs.c.kind == self.kind)
+        if not (_ID.fullmatch(job_id) and (row := db.execute(query).first())):
+            raise NotFoundError(
+                "not_found",
+                f"There is no {self.noun} {quote(job_id)}. GET /v1/{self.noun}s lists yours.",
+            )
+        return row
+
+    def _page(
+        self, owner: str, status: Status | None, limit: int, offset: int
+    ) -> tuple[Sequence[Row], int]:
+        """Newest first, and how many there are in all."""
+        chosen = [jobs.c.owner == owner, jobs.c.kind == self.kind]
+        chosen += [jobs.c.status == status] if status else []
+        query = self.details.where(*chosen).order_by(jobs.c.number.desc())
+        with self._database.transaction() as db:
+            total = db.execute(sa.select(sa.func.count()).where(*chosen)).scalar_one()
+            return db.execute(query.limit(limit).offset(offset)).all(), total
+
+    def progress(self, owner: str, job_id: str) -> tuple[Status, int]:
+        with self._database.transaction() as db:
+            row = self._find(db, owner, job_id)
+        return row.status, row.done
+
+    def delete(self, owner: str, job_id: str) -> None:
+        with self._database.transaction(write=True) as db:
+            db.execute(jobs.delete().where(jobs.c.number == self._find(db, owner, job_id).number))
+        self._database.forget_deleted()
+
+    def counts(self) -> dict[Status, int]:
+        query = sa.select(jobs.c.status, sa.func.count()).where(jobs.c.kind == self.kind)
+        with self._database.transaction() as db:
+            return {row[0]: row[1] for row in db.execute(query.group_by(jobs.c.status))}

@@ -1,0 +1,70 @@
+"""What a reader is told: the caller's options, and how much it may allocate."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from widecov.errors import LimitError
+from widecov.runtime.guard import Guard, checkpoint
+from widecov.tables.table import Table
+
+_OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one
+
+
+def _no_budget(size: float) -> None:
+    """Stands in for a memory budget where there is none."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read a body. None means that the content decides."""
+
+    name: str = "data"  # the array that a single-array format holds
+    shape: tuple[int, ...] | None = None
+    dtype: str = "float64"
+    delimiter: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    index: bool | None = None
+    skip_rows: int = 0
+    sheet: str | None = None
+    na_values: Sequence[str] = ()
+    table: int = 1
+    pivot: Sequence[str] = ()
+    transposed: bool = False  # the caller takes the rows of `data` to be variables
+    wanted: Sequence[str] = ()  # names and patterns of columns, which are therefore no index
+    annotations: Sequence[int] = ()  # the numbers of columns that are known to be no data
+    variables: Sequence[str] = ()  # the names in `data`, once that has been read
+    max_bytes: int = 512 * 2**20
+    max_depth: int = 16
+    claim: Callable[[int], None] = _no_budget  # called with the bytes about to be allocated
+    spend: Callable[[float], None] = _no_budget  # called with the cells about to be read singly
+    # Given the options that a body holds beside its arrays, the fields above that they set.
+    check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
+
+    def after(self, tables: Mapping[str, Table]) -> "Reading":
+        """Knowing the names in `data`, if it is among `tables`."""
+        return replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
+
+    def expand_to_table(self, cells: int) -> None:
+        self.expand_to(8 * cells, "the table, as float64,")
+
+    def expand_to(self, size: int, what: str) -> None:
+        """Admit `size` bytes that a compressed or sparse body is about to become."""
+        checkpoint()
+        if size > self.max_bytes:
+            raise LimitError(
+                "body_too_large",
+                f"A body may hold {self.max_bytes:,} bytes once unpacked, but {what} comes to at "
+                f"least {size:,}. Send less, or raise WIDECOV_MAX_BODY_BYTES.",
+            )
+
+
+def reading_under(guard: Guard) -> Reading:
+    return Reading(
+        max_bytes=guard.max_bytes,
+        max_depth=guard.max_depth,
+        claim=guard.claim,
+        spend=lambda cells: guard.spend(_OPERATIONS_PER_CELL * cells),
+    )

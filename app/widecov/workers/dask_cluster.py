@@ -1,0 +1,168 @@
+"""Work on a dask.distributed cluster."""
+
+import asyncio
+import contextlib
+import pickle
+import threading
+import time
+from collections.abc import Callable, Coroutine
+from concurrent.futures import CancelledError, Future
+from dataclasses import dataclass
+from typing import Any
+
+from widecov.errors import UnavailableError
+from widecov.runtime.release import OtherReleaseError, on_release, release
+
+_TIMEOUT_SECONDS = 3
+_PROBE_SECONDS = 1
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Unpickles as `function(*arguments)`.
+
+    The scheduler sees only `pickle.loads` and bytes, and so needs no widecov of its own.
+    """
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return self.function, self.arguments
+
+
+class DaskExecutor:
+    """Reconnects by itself. While the scheduler is away, work simply stays in the store.
+
+    Dask's blocking calls can wait for ever on a frozen scheduler, so its client runs on an event
+    loop of ours, where each wait has a limit.
+    """
+
+    spare = 0
+
+    def __init__(self, address: str) -> None:
+        try:
+            import distributed
+        except ImportError:
+            raise UnavailableError(
+                "scheduler_unavailable",
+                "WIDECOV_DASK_SCHEDULER needs the dask extra: pip install '.[dask]'.",
+            ) from None
+        self._connect: Any = distributed.Client
+        self._address = address
+        self._client: Any = None
+        self._loop = asyncio.new_event_loop()
+        threading.Thread(target=self._loop.run_forever, name="dask", daemon=True).start()
+        self._releases: dict[str, str] = {}  # of each worker, by its address
+        self._places: dict[Future[Any], list[str] | None] = {}  # where each may run, if restricted
+        self._threads = 0
+        self._next_probe = 0.0
+        self.problem: str | None = "The Dask scheduler has not been reached yet."
+
+    def capacity(self) -> int:
+        self._places = {future: at for future, at in self._places.items() if not future.done()}
+        if time.monotonic() >= self._next_probe:
+            self._probe()
+            self._next_probe = time.monotonic() + _PROBE_SECONDS
+        return self._threads
+
+    def _await(self, work: Coroutine[Any, Any, Any], seconds: float) -> Any:
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        try:
+            return future.result(seconds)
+        finally:
+            future.cancel()
+
+    def _probe(self) -> None:
+        try:
+            threads = self._await(self._survey(), 2 * _TIMEOUT_SECONDS)
+        except Exception as error:  # Dask has many ways to say that it lost the scheduler
+            self._disconnect()
+            self._threads = 0
+            self.problem = f"The Dask scheduler is unreachable ({type(error).__name__})."
+            return
+        usable = self._usable()
+        self._threads = sum(threads[worker] for worker in usable)
+        for future, places in self._places.items():
+            if places and not set(places) & set(usable):
+                future.cancel()
+        others = ", ".join(sorted(set(self._releases.values())))
+        self.problem = None if usable else "The Dask scheduler has no workers."
+        if others and not usable:
+            self.problem = (
+                f"No Dask worker runs this server's release of widecov, {release()}; they have "
+                f"{others}. Install the same one on them."
+            )
+
+    async def _survey(self) -> dict[str, int]:
+        """The threads of each worker. New workers are asked for their release."""
+        if self._client is None:
+            self._client = self._connect(
+                self._address, timeout=_TIMEOUT_SECONDS, set_as_default=False, asynchronous=True
+            )
+            await self._client
+        if self._client.status != "running":
+            raise ConnectionError(self._client.status)
+        threads: dict[str, int] = await self._client.scheduler.ncores()
+        known = {worker: self._releases[worker] for worker in threads.keys() & self._releases}
+        new = list(threads.keys() - known)
+        for worker, found in zip(new, await asyncio.gather(*map(self._ask, new)), strict=True):
+            if found:
+                known[worker] = found
+        self._releases = known
+        return threads
+
+    async def _ask(self, worker: str) -> str | None:
+        """None if it does not answer, so that one frozen worker does not pass for the scheduler."""
+        call = pickle.dumps(_Call(release))
+        try:
+            async with asyncio.timeout(_TIMEOUT_SECONDS / 2):
+                return str((await self._client.run(pickle.loads, call, workers=[worker]))[worker])
+        except ImportError:
+            return "an older one or none"
+        except (OSError, KeyError):
+            return None
+
+    def _usable(self) -> list[str]:
+        return [worker for worker, found in self._releases.items() if found == release()]
+
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        checked = (release(), pickle.loads, pickle.dumps(_Call(function, arguments)))
+        usable = self._usable()
+        places = usable if len(usable) < len(self._releases) else None
+        work = self._run(pickle.dumps(_Call(on_release, checked)), places)
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        self._places[future] = places
+        return future
+
+    async def _run(self, call: bytes, places: list[str] | None) -> Any:
+        task = self._client.submit(pickle.loads, call, pure=False, workers=places)
+        try:
+            return await task
+        except (OtherReleaseError, ImportError):
+            self._releases, self._threads = {}, 0  # a worker joined or changed: ask them all again
+            raise
+        finally:
+            task.release()
+
+    def abort(self, future: Future[Any]) -> None:
+        future.cancel()
+
+    def is_outage(self, error: BaseException) -> bool:
+        return isinstance(error, OSError | CancelledError | OtherReleaseError | ImportError)
+
+    def _disconnect(self) -> None:
+        client, self._client, self._releases = self._client, None, {}
+        for future in self._places:
+            future.cancel()
+
+        async def close() -> None:
+            await client.close(timeout=1)
+
+        if client is not None:
+            with contextlib.suppress(Exception):
+                self._await(close(), _TIMEOUT_SECONDS)
+
+    def close(self) -> None:
+        self._disconnect()
+        self._loop.call_soon_threadsafe(self._loop.stop)

@@ -1,0 +1,191 @@
+"""The store, on both databases."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sqlalchemy as sa
+
+from tests.support.data import assert_close, gaussian
+from widecov.api.contract.job_replies import as_json
+from widecov.errors import ConflictError, LimitError, NotFoundError, UnavailableError, UnusableError
+from widecov.estimation.models import archive
+from widecov.estimation.models.background_fit import pack_upload
+from widecov.estimation.models.precheck import plan
+from widecov.estimation.options.requests import FitOptions
+from widecov.estimation.use import use
+from widecov.runtime.guard import UNGUARDED
+from widecov.simulation.spec import SimulationSpec
+from widecov.store import copying, queue, schema
+from widecov.store.database import Database
+from widecov.store.models import ModelStore
+from widecov.store.studies import JobStore
+from widecov.tables.table import Table
+
+SPEC = SimulationSpec.model_validate({"p": 6, "n": 4, "population": {"kind": "ar1"}, "trials": 5})
+FORMATS = Path(__file__).with_name("formats")
+
+
+@pytest.fixture
+def database(tmp_path, database_url):
+    with closing(Database(tmp_path, database_url)) as database:
+        yield database
+
+
+def result_of(chunks, lease):
+    function, arguments = chunks.work(lease)
+    return function(*arguments)
+
+
+def run_everything(database):
+    chunks = queue.ChunkQueue(database)
+    while lease := chunks.lease():
+        chunks.commit(lease, result_of(chunks, lease))
+
+
+def submit_model(models, data, owner="", key=None, **options):
+    tables, options = {"data": Table(data)}, FitOptions(**options)
+    return models.submit(owner, pack_upload(tables, options), plan(tables, options, UNGUARDED), key)
+
+
+def test_a_chunk_run_twice_counts_once(database, monkeypatch):
+    store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
+    job = store.submit("", SPEC, None, None)
+    monkeypatch.setattr(queue, "LEASE_SECONDS", -1)  # lapsed at once
+    leases = [chunks.lease(), chunks.lease()]
+    assert leases[0] == leases[1]
+    for lease, result in [(lease, result_of(chunks, lease)) for lease in leases]:
+        chunks.commit(lease, result)
+    finished = store.get("", job)
+    assert (finished.status, finished.done, finished.results[0]["trials"]) == ("succeeded", 5, 5)
+
+
+def test_a_lease_holds_by_the_databases_clock(database, monkeypatch):
+    chunks = queue.ChunkQueue(database)
+    JobStore(database, 9).submit("", SPEC, None, None)
+    lease = chunks.lease()
+    monkeypatch.setattr("time.time", lambda: 4e9)
+    assert (chunks.lease(), chunks.renew([lease])) == (None, [])
+
+
+def test_a_chunk_that_keeps_killing_its_worker_fails_its_job(database):
+    store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
+    job = store.submit("", SPEC, None, None)
+    for crash in [None] * 10 + ["BrokenProcessPool"] * 5:
+        assert store.get("", job).error is None
+        chunks.release(chunks.lease(), crash)
+    assert "BrokenProcessPool" in store.get("", job).error
+    assert chunks.lease() is None
+
+    model = submit_model(models := ModelStore(database, 9, 10**6), gaussian(5, 4))
+    for _ in range(5):
+        chunks.release(chunks.lease(), "BrokenProcessPool")
+    assert (models.get("", model).error_code, models.get("", model).bytes) == ("worker_failed", 0)
+
+
+def test_a_models_form_takes_the_place_of_its_upload(database, tmp_path):
+    models, data = ModelStore(database, 9, 10**8), np.random.default_rng(0).normal(size=(9000, 70))
+    model = submit_model(models, data, method="oas")  # in two pieces
+    with pytest.raises(ConflictError, match="queued"):
+        models.form("", model)
+    run_everything(database)
+    with database.transaction() as db:
+        stored = db.execute(
+            sa.select(sa.func.sum(sa.func.length(schema.pieces.c.content)))
+        ).scalar()
+    assert stored == models.get("", model).bytes < data.nbytes / 50
+    assert_close(archive.loads(models.form("", model)).mean, data.mean(axis=0))
+    assert not any(data[4000].tobytes() in file.read_bytes() for file in tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("method", ["cholesky", "blend", "graphical_lasso", "factor", "auto"])
+def test_the_room_that_a_model_is_given_is_enough(database, method):
+    models = ModelStore(database, 9, 10**8)
+    model = submit_model(models, gaussian(6, 90), method=method, standardize=True)
+    promised = models.get("", model).bytes
+    run_everything(database)
+    assert 0 < models.get("", model).bytes <= promised
+
+
+def test_owners_keys_kinds_and_quotas(database):
+    models, store, data = ModelStore(database, 3, 80_000), JobStore(database, 3), gaussian(5, 4)
+    first = submit_model(models, data, "a", "key")
+    assert submit_model(models, data, "a", "key") == first != submit_model(models, data, "b", "key")
+    for reuse in (
+        lambda: submit_model(models, data + 1, "a", "key"),
+        lambda: submit_model(models, data, "a", "key", method="oas"),
+        lambda: store.submit("a", SPEC, None, "key"),
+    ):
+        with pytest.raises(UnusableError, match="Idempotency-Key"):
+            reuse()
+    for stranger in (
+        lambda: models.get("b", first),
+        lambda: store.get("a", first),
+        lambda: models.get("a", "\0"),
+    ):
+        with pytest.raises(NotFoundError):
+            stranger()
+    submit_model(models, data, "a")
+    with pytest.raises(LimitError, match="MAX_MODEL_BYTES"):
+        submit_model(models, data, "a")
+    store.submit("a", SPEC, None, None)
+    with pytest.raises(UnavailableError, match="3 of your jobs"):
+        store.submit("a", SPEC, None, None)
+    models.delete("a", first)
+    assert [models.page(owner, None, 9, 0)[1] for owner in "ab"] == [1, 1]
+    run_everything(database)
+    queue.ChunkQueue(database).purge(-1)
+    assert models.counts() == store.counts() == {}
+
+
+def test_a_newer_store_is_refused_untouched(tmp_path, database, database_url):
+    with database.transaction(write=True) as db:
+        assert database_url or db.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
+        database.backend.set_format(db, 99)
+    with pytest.raises(UnavailableError, match="format 99"):
+        Database(tmp_path, database_url)
+
+
+@pytest.mark.parametrize("version", range(1, schema.FORMAT + 1))
+def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, database_url):
+    with closing(sqlite3.connect(tmp_path / "jobs.sqlite3")) as db:
+        db.executescript((FORMATS / f"{version}.sql").read_text())
+    served = json.loads((FORMATS / f"{version}.json").read_text())
+    if database_url:
+        assert copying.copy_to_postgres(tmp_path, database_url) == len(served)
+    with closing(Database(tmp_path, database_url)) as database:
+        store, models = JobStore(database, 9), ModelStore(database, 9, 10**6)
+        for job in (job for job in served if "spec" in job):
+            assert job.items() <= json.loads(as_json(store.get("", job["id"]))).items()
+        run_everything(database)
+        assert store.counts() == {"succeeded": 2, "cancelled": 1}
+        for model in (job for job in served if "precision" in job):
+            fitted = archive.loads(models.form("", model["id"]))
+            assert_close(use(fitted, ["precision"], {}).outputs["precision"], model["precision"])
+        submit_model(models, gaussian(5, 4))  # numbered after those that were there
+
+
+def test_a_backup_of_either_database_is_a_sqlite_store(tmp_path, database, database_url):
+    model = submit_model(models := ModelStore(database, 9, 10**6), gaussian(5, 4))
+    job = (store := JobStore(database, 9)).submit("", SPEC, None, None)
+    run_everything(database)
+    (restored := tmp_path / "restored").mkdir()
+    copying.back_up(tmp_path, database_url, restored / "jobs.sqlite3")
+    with closing(Database(restored)) as copy:
+        assert JobStore(copy, 9).get("", job) == store.get("", job)
+        assert ModelStore(copy, 9, 10**6).form("", model) == models.form("", model)
+    if database_url:
+        with pytest.raises(UnavailableError, match="already holds 2"):
+            copying.copy_to_postgres(restored, database_url)
+
+
+def test_a_newer_or_damaged_form_is_refused(monkeypatch):
+    monkeypatch.setattr(archive, "FORMAT", 7)
+    stored = archive.dumps({"a": np.ones(3)})
+    monkeypatch.undo()
+    for content, words in ((stored, "format 7"), (stored[:-40], "damaged")):
+        with pytest.raises(UnavailableError, match=words):
+            archive.loads(content)
