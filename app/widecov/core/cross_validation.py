@@ -20,7 +20,7 @@ _PATIENCE = 3
 def held_out_scores(method: Method, fold: Fold) -> Array:
     """The log-likelihood of each held-out row, in the units of the sample that was split."""
     checkpoint()
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), method.blamed():
         scores = method.held_out(fold) - fold.train.log_scale
     if not np.isfinite(scores).all():
         raise UnusableError("no_estimate", "The held-out likelihood is not finite.")

@@ -1,11 +1,13 @@
 """What a method is, and what it returns."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from widecov.core.breakdown import blamed_on
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import Array
 from widecov.core.samples.folds import Fold
@@ -71,19 +73,17 @@ class Method(ABC):
                 f"`sample_weights` or `half_life`. These methods can: {', '.join(sorted(able))}.",
             )
 
+    def blamed(self) -> AbstractContextManager[None]:
+        """Around arithmetic whose failure would be this method's."""
+        return blamed_on(f"`{self.name}`", "Try standardize=true, or another method")
+
     def checked_fit(self, sample: Sample) -> Estimate:
         checkpoint()
         self.check_weights(sample.weights)
-        try:
+        with self.blamed():
             fitted = self.fit(sample)
             if not np.isfinite(fitted.form.log_det()):
                 raise np.linalg.LinAlgError("the determinant is not positive and finite")
-        except np.linalg.LinAlgError as error:
-            raise UnusableError(
-                "no_estimate",
-                f"`{self.name}` has no estimate for these data ({error}). "
-                "Try standardize=true, or method=blend.",
-            ) from error
         return fitted
 
     def estimate(self, sample: Sample) -> Estimate:

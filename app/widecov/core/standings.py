@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.losses import all_losses
@@ -96,7 +97,7 @@ class _Record:
             found = _scores(form, rows, fold.test + (fold.train.mean - train.mean))
             if not np.isfinite(found).all():
                 raise np.linalg.LinAlgError("The held-out likelihood is not finite.")
-        except (UnusableError, np.linalg.LinAlgError) as error:
+        except NUMERICAL_ERRORS as error:
             self.standing.error = f"On a fold of {fold.train.n} samples: {error}"
         else:
             self._rows = np.hstack([self._rows, np.vstack([fold.weights, found])[:, found[0] > 0]])

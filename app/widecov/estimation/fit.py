@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from widecov.core.breakdown import require_no_nan
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.losses import all_losses
@@ -54,7 +55,8 @@ def fit_for_use(
         sample = data.sample(standardize=standardize, robust=bool(options.robust))
         del data  # so that the body can be freed before the fit
         estimate = method.estimate(sample)
-        diagonal = estimate.form.diagonal()
+        with method.blamed():
+            diagonal = require_no_nan(estimate.form.diagonal())
         figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
         summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
         summary |= prepared.summary(sample) | {"diagnostics": figures}

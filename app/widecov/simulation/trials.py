@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.losses import LOSSES
 from widecov.core.samples.sample import Sample, prepare
 from widecov.runtime.threads import blas_threads
@@ -71,7 +72,7 @@ def _score(
         fitted = sample.treated(standardize=choice.standardize, robust=bool(choice.robust))
         form = choice.for_samples(sample.n).estimate(fitted).form
         values = [LOSSES[name](form, sample.population) for name in spec.losses]
-    except (ArithmeticError, ValueError, RuntimeError) as error:
+    except NUMERICAL_ERRORS as error:
         yield from [Tally.failed(trial, str(error))] * len(spec.losses)
         return
     for value in values:

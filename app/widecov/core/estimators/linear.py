@@ -11,6 +11,7 @@ from widecov.core.samples.sample import Sample
 from widecov.errors import Notice
 
 _SATURATED = 0.9
+_SPHERICAL = 1e-12  # below this, only rounding sets S apart from a multiple of the identity
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class LedoitWolf(_LinearShrinkage):
         count, squares = sample.effective_samples, row_squares(sample.values)
         fourth = float(np.sum((squares / squares.sum()) ** 2)) * sample.p
         error, distance = fourth - mean_square / count, mean_square - 1
-        return float(np.clip(error / distance, 0, 1)) if distance > 0 else 0.0
+        return float(np.clip(error / distance, 0, 1)) if distance > _SPHERICAL else 0.0
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.core.breakdown import blamed_on, require_no_nan
 from widecov.core.estimators.blend.committee import Committee, Member
 from widecov.core.estimators.blend.low_rank import LowRank
 from widecov.core.estimators.blend.regressions import Band, Neighbours
@@ -51,6 +52,7 @@ def _rounds(n: int, p: int) -> int:
     return int(np.clip(_CELLS / (n * p), _FEWEST_ROUNDS, _MOST_ROUNDS))
 
 
+@blamed_on("Filling the gaps by missing=impute", "Use missing=mean or drop_samples")
 def completed(data: Array, weights: Array | None, center: bool) -> Array:
     """A copy of `data` (n × p) with no NaN. Each variable must have two values."""
     gaps, random = np.isnan(data), np.random.default_rng(0)
@@ -95,11 +97,11 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
                 drawn = (
                     expected[rows] + draw.noise + (number == rounds - 1) * doubt * draw.own_noise
                 )
-                values[rows] = np.where(gaps[rows], drawn, values[rows])
+                values[rows] = require_no_nan(np.where(gaps[rows], drawn, values[rows]))
         # Where most of a variable is drawn, the chain would else feed on its own draws.
         noise = _at_most(values - expected, spread * (1 + (number == rounds - 1) * doubt), counts)
         expected = mean + _at_most(expected - mean, _MOST_DRIFT * spread, counts)
-        np.copyto(values, expected + noise, where=gaps)
+        np.copyto(values, require_no_nan(expected + noise), where=gaps)
     return np.where(np.isnan(data), values + origin, data)
 
 
@@ -160,17 +162,20 @@ def _least_squares(whitener: Whitener, rows: Array, targets: Array, steps: Array
     """
     residuals = targets - whitener.apply(rows)
     direction, before = np.zeros_like(rows), np.ones(len(rows))
-    enough = _TOLERANCE * np.count_nonzero(steps, axis=1)
+    enough, moving = _TOLERANCE * np.count_nonzero(steps, axis=1), np.ones(len(rows), dtype=bool)
     for _ in range(_MOST_STEPS):
         checkpoint()
         slope = whitener.apply_transposed(residuals)
         squares = np.einsum("ij,ij,ij->i", slope, slope, steps)
-        if np.all(squares <= enough):
+        # A row that has converged must stay put: its next step would be rounding over rounding.
+        moving &= squares > enough
+        if not moving.any():
             break
-        direction = slope * steps + (squares / before)[:, None] * direction
+        turn = np.divide(squares, before, out=np.zeros(len(rows)), where=moving)
+        direction = slope * steps + turn[:, None] * direction
         image = whitener.apply(direction)
-        length = (squares / np.maximum(row_squares(image), 1e-300))[:, None]
-        rows += length * direction
-        residuals -= length * image
-        before = np.maximum(squares, 1e-300)
+        length = np.divide(squares, row_squares(image), out=np.zeros(len(rows)), where=moving)
+        rows += length[:, None] * direction
+        residuals -= length[:, None] * image
+        before = squares
     return residuals

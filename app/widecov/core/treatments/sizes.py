@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import polygamma
 
+from widecov.core.breakdown import blamed_on, require_no_nan
 from widecov.core.linalg import Array
 from widecov.runtime.guard import checkpoint
 
@@ -12,6 +13,7 @@ _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samp
 _SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
 
 
+@blamed_on("Measuring the samples' sizes for `robust`", "Leave `robust` out")
 def sample_sizes(rows: Array, centered: bool) -> Array:
     """n sizes with median 1, for `rows` (n × p) in comparable units."""
     n, p = rows.shape
@@ -25,8 +27,7 @@ def sample_sizes(rows: Array, centered: bool) -> Array:
         logs = np.maximum(logs, np.log(_SMALLEST_SQUARE))
         if not logs.any():
             break
-    sizes: Array = np.exp(logs / 2)
-    return sizes
+    return require_no_nan(np.exp(logs / 2))
 
 
 def _mostly_one_row(rows: Array) -> bool:

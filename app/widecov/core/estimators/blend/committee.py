@@ -5,6 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
+from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.estimators.blend.member import Model
 from widecov.core.estimators.blend.views import VIEWS, ViewName
 from widecov.core.estimators.blend.weights import Evidence
@@ -12,7 +13,6 @@ from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array
 from widecov.core.samples.folds import FOLDS, folds_of
 from widecov.core.samples.sample import Sample
-from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 
 Member = tuple[ViewName, Model]
@@ -91,7 +91,7 @@ class Committee:
                     whitener = self.members[number][1].whitener(view)
                     if not np.all(np.isfinite(whitener.diagonal) & (whitener.diagonal > 0)):
                         raise np.linalg.LinAlgError("its factor is not positive and finite")
-                except (np.linalg.LinAlgError, UnusableError) as error:
+                except NUMERICAL_ERRORS as error:
                     self.errors[number] = f"On {sample.n} samples: {error}"
                 else:
                     yield number, whitener, view.scale

@@ -15,6 +15,7 @@ ViewName = Literal["raw", "standard", "robust", "floored"]
 _ROBUST_CAP = 2.5  # standard deviations
 _FLOOR = 0.03  # of the mean variance
 _CANDIDATES = 48
+_TILT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,8 @@ class View:
         """For each variable the others that are most correlated with it, the strongest first."""
         p, found = self.sample.p, []
         for block in blocks(p, 128):
-            weakness = -np.abs(self.correlation[block])
+            # Tilted, so that equal correlations go by position and not by how rounding fell.
+            weakness = np.arange(p) * (_TILT / p) - np.abs(self.correlation[block])
             np.fill_diagonal(weakness[:, block], 1)
             some = np.argpartition(weakness, min(_CANDIDATES, p - 1))[:, : min(_CANDIDATES, p - 1)]
             some.sort()

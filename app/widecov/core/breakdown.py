@@ -1,0 +1,30 @@
+"""Arithmetic that fails on sound data is blamed on the step that it failed in."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from widecov.core.linalg import Array
+from widecov.errors import UnusableError, WidecovError
+
+# What numpy and scipy raise on meeting NaN or a singular matrix, or on running out of steps.
+NUMERICAL_ERRORS = (ArithmeticError, ValueError, RuntimeError)
+
+
+@contextmanager
+def blamed_on(step: str, remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except WidecovError:
+        raise
+    except NUMERICAL_ERRORS as error:
+        detail = f"{step} broke down on these data ({error}). {remedy}."
+        raise UnusableError("no_estimate", detail) from error
+
+
+def require_no_nan(result: Array) -> Array:
+    """For use inside `blamed_on`, on what a step has made from finite numbers."""
+    if np.isnan(result.min(initial=0)):
+        raise FloatingPointError("its own arithmetic gave NaN")
+    return result
