@@ -10,6 +10,7 @@ from benchmarks.report import row, table, verdict
 from widecov.core.estimators import build_method
 from widecov.core.forms import LowRank
 from widecov.core.losses import stein
+from widecov.core.treatments.pipeline import Treatments, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.spec import SimulationSpec
 from widecov.simulation.trials import draw
@@ -51,12 +52,14 @@ def risks(case):
     totals = dict.fromkeys([*names, "spectral", "robust", "bound"], 0.0)
     with blas_threads():
         for trial in range(TRIALS):
-            sample = draw(spec, spec.cells()[0], trial)
+            data = draw(spec, spec.cells()[0], trial)
+            sample = to_sample(data, Treatments(spec.center))
             for name in totals:
                 if name == "bound":
                     form = rotation_bound(sample)
                 elif name == "robust":
-                    form = build_method("spectral").estimate(sample.evened()).form
+                    even = to_sample(data, Treatments(spec.center, robust=True))
+                    form = build_method("spectral").estimate(even).form
                 else:
                     options = {"bandwidth": 3 * n // 4} if name.startswith("banded") else {}
                     form = build_method(name, **options).estimate(sample).form

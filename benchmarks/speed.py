@@ -16,10 +16,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from benchmarks.report import hardware, row, table, timed, verdict
 from tests.support import literal
-from tests.support.data import assert_close, npy
+from tests.support.data import assert_close, npy, prepare
 from tests.support.server import Server
 from widecov.core.estimators import build_method
-from widecov.core.samples.sample import prepare
+from widecov.core.treatments.pipeline import Treatments, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.trials import Chunk, draw, run_chunk
@@ -213,7 +213,7 @@ def newer_methods(server):
 
 
 def literal_trial(spec, cell, trial):
-    sample = draw(spec, cell, trial)
+    sample = to_sample(draw(spec, cell, trial), Treatments(spec.center))
     x, m, truth = sample.values, sample.m, sample.population.covariance
     estimates = [
         literal.oracle(x, m, truth),

@@ -1,9 +1,41 @@
-"""Write openapi.json from the application. A test holds the file to what a server serves."""
+"""Write openapi.json, and the tables of outputs and warnings in docs/api.md, from the source.
+
+Tests hold both files to what this gives.
+"""
 
 import json
+import re
 from pathlib import Path
 
 from widecov.api.application import create_app
+from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS
+from widecov.vocabulary.warnings import FileWarning, FitWarning
 
-text = json.dumps(create_app().openapi(), indent=1, ensure_ascii=False)
-Path(__file__).with_name("openapi.json").write_text(text + "\n", encoding="utf-8")
+API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+
+
+def with_tables(page):
+    """Each table is known by its header."""
+    tables = {
+        "| output | shape | what it is |": [
+            (
+                f"`{name}`",
+                " × ".join("k" if a in ROW_ARRAYS else "p" for a in o.axes),
+                o.description,
+            )
+            for name, o in OUTPUTS.items()
+        ],
+        "| about the data or the fit | when |": [(f"`{w.code}`", w.value) for w in FitWarning],
+        "| about the file | when |": [(f"`{w.code}`", w.value) for w in FileWarning],
+    }
+    for header, rows in tables.items():
+        lines = [header, *(f"| {' | '.join(row)} |" for row in [["---"] * len(rows[0]), *rows])]
+        old = re.search(rf"^{re.escape(header)}\n(\|.*\n)*", page, re.MULTILINE)
+        page = page.replace(old[0], "\n".join(lines) + "\n")
+    return page
+
+
+if __name__ == "__main__":
+    text = json.dumps(create_app().openapi(), indent=1, ensure_ascii=False)
+    Path(__file__).with_name("openapi.json").write_text(text + "\n", encoding="utf-8")
+    API_PAGE.write_text(with_tables(API_PAGE.read_text(encoding="utf-8")), encoding="utf-8")

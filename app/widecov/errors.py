@@ -1,7 +1,6 @@
 """What can go wrong, in words that a caller can act on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import ClassVar
 
 
@@ -53,14 +52,6 @@ class UnusableError(WidecovError):
 
 class UnavailableError(WidecovError):
     status = 503
-
-
-@dataclass(frozen=True)
-class Notice:
-    """One entry of a reply's `warnings`."""
-
-    code: str
-    message: str
 
 
 def quote(text: object, limit: int = 32) -> str:

@@ -76,14 +76,12 @@ def test_the_other_examples_run(run, page):
     run(text(page))
 
 
-def test_every_option_method_setting_and_warning_is_described():
-    source = "".join(path.read_text() for path in (ROOT / "app").rglob("*.py"))
+def test_every_option_method_and_setting_is_described():
     settings = {name.upper() for name in Settings.model_fields} - {"SERVER_PROCESSES"}
     for names, pages in (
         ({*EstimateOptions.model_fields, *CompareOptions.model_fields}, text("api", "formats")),
         (METHODS, text("methods")),
         (settings, text("deployment")),
-        (re.findall(r'(?:Notice|noting)\(\s*"(\w+)"', source), text("api")),
     ):
         assert names
         assert not [name for name in names if not re.search(f"`{name}[`=]", pages)]

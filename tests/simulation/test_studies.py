@@ -5,6 +5,7 @@ from benchmarks.reference import reference_risks
 from tests.support import literal
 from tests.support.data import ar1, assert_close
 from widecov.core.estimators import METHODS
+from widecov.core.treatments.pipeline import Treatments, to_sample
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
 from widecov.simulation.summary import result_rows
@@ -64,7 +65,7 @@ def test_the_oracle_meets_its_closed_form(n, center):
 )
 def test_draws_have_the_stated_covariance(population, eigenvalues, distribution):
     spec = spec_of(p=3, n=200_000, population=population, distribution=distribution)
-    sample = draw(spec, spec.cells()[0], 0)
+    sample = to_sample(draw(spec, spec.cells()[0], 0), Treatments(spec.center))
     assert_close(sample.population.eigenvalues(), eigenvalues)
     assert_close(sample.values.T @ sample.values / sample.n, sample.population.covariance, 0.03)
     kurtosis = np.mean(sample.values[:, 0] ** 4) / sample.variances[0] ** 2
@@ -73,7 +74,7 @@ def test_draws_have_the_stated_covariance(population, eigenvalues, distribution)
 
 def test_two_blocks():
     spec = spec_of(p=200, population={"kind": "two_block", "eta": 0.4, "condition": 256})
-    large, small = np.split(draw(spec, spec.cells()[0], 0).population.eigenvalues(), [80])
+    large, small = np.split(draw(spec, spec.cells()[0], 0).truth.eigenvalues(), [80])
     assert 64 <= large.min() < 70 < 120 < large.max() <= 128
     assert 0.5 <= small.min() < 0.55 < 0.95 < small.max() <= 1
 

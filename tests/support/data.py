@@ -8,7 +8,8 @@ import pytest
 
 from widecov.core.estimators import build_method
 from widecov.core.forms import Triangular
-from widecov.core.samples.sample import prepare
+from widecov.core.samples.dataset import Dataset
+from widecov.core.treatments.pipeline import Treatments, to_sample
 
 ROOT = Path(__file__).parents[2]
 
@@ -26,6 +27,10 @@ def with_singular_values(n, p, span, seed=0):
     left = np.linalg.qr(random.standard_normal((n, rank)))[0]
     right = np.linalg.qr(random.standard_normal((p, rank)))[0]
     return left * np.geomspace(1, 1 / span, rank) @ right.T
+
+
+def prepare(data, *, truth=None, weights=None, **treatments):
+    return to_sample(Dataset.of(data, truth=truth, weights=weights), Treatments(**treatments))
 
 
 def fit(name, data, *, truth=None, center=True, standardize=False, robust=False, **parameters):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError
-from widecov.vocabulary.outputs import FACTOR_PARTS, OUTPUTS, ROW_ARRAYS, VARIABLES, Output
+from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS, VARIABLES, Output, Outputs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,9 +16,7 @@ _Json = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A reply. An output that was not asked for is None."""
-
+class _Facts:
     method: str
     parameters: _Json
     n_samples: int
@@ -28,16 +26,12 @@ class Estimate:
     diagnostics: dict[str, float]
     warnings: list[dict[str, str]]
     losses: dict[str, float] | None = None
-    covariance: NDArray[np.float64] | None = None
-    precision: NDArray[np.float64] | None = None
-    correlation: NDArray[np.float64] | None = None
-    partial_correlation: NDArray[np.float64] | None = None
-    variances: NDArray[np.float64] | None = None
-    eigenvalues: NDArray[np.float64] | None = None
-    factors: dict[str, NDArray[np.float64]] | None = None
-    mahalanobis: NDArray[np.float64] | None = None
-    log_likelihood: NDArray[np.float64] | None = None
-    solution: NDArray[np.float64] | None = None
+
+
+@dataclass(frozen=True)
+class Estimate(Outputs, _Facts):
+    """A reply. An output that was not asked for is None."""
+
     standardize: bool = False
     robust: bool = False
     transform: str = "none"
@@ -54,7 +48,9 @@ class Estimate:
         import pandas as pd  # only this needs it
 
         present = {key: (getattr(self, key), o) for key, o in OUTPUTS.items() if o.is_one_array}
-        present |= {f"factors.{k}": (v, FACTOR_PARTS[k]) for k, v in (self.factors or {}).items()}
+        for key, output in OUTPUTS.items():
+            for part, about in output.parts.items():
+                present[f"{key}.{part}"] = ((getattr(self, key) or {}).get(part), about)
         present["mean"] = (self.mean, Output((VARIABLES,)))
         present = {key: pair for key, pair in present.items() if pair[0] is not None}
         if name not in present:

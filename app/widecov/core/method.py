@@ -12,8 +12,11 @@ from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import Array
 from widecov.core.samples.folds import Fold
 from widecov.core.samples.sample import Sample
-from widecov.errors import Notice, UnusableError
+from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
+from widecov.vocabulary.warnings import Notice
+
+_TAKING_WEIGHTS: set[str] = set()  # by name, for the refusal of those that take none
 
 
 @dataclass(frozen=True)
@@ -64,13 +67,17 @@ class Method(ABC):
         """The log-likelihood of each held-out row. Override it where that needs no whole fit."""
         return self.checked_fit(fold.train).form.log_likelihood(fold.test)
 
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls) and cls.takes_weights:
+            _TAKING_WEIGHTS.add(cls.name)
+
     def check_weights(self, weights: Array | None) -> None:
         if weights is not None and not self.takes_weights:
-            able = [kind.name for kind in _descendants(Method) if kind.takes_weights]
             raise UnusableError(
                 "invalid_option",
                 f"The formula of `{self.name}` holds for equal weights only, so it cannot honour "
-                f"`sample_weights` or `half_life`. These methods can: {', '.join(sorted(able))}.",
+                "`sample_weights` or `half_life`. These methods can: "
+                f"{', '.join(sorted(_TAKING_WEIGHTS))}.",
             )
 
     def blamed(self) -> AbstractContextManager[None]:
@@ -92,9 +99,3 @@ class Method(ABC):
         if sample.scale is None:
             return fitted
         return replace(fitted, form=Scaled(fitted.form, sample.scale))
-
-
-def _descendants(kind: type) -> list[type[Method]]:
-    children: list[Any] = kind.__subclasses__()
-    below = [each for child in children for each in (child, *_descendants(child))]
-    return [each for each in below if "name" in vars(each)]

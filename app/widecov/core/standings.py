@@ -1,23 +1,27 @@
 """Several methods side by side on one data set."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.forms import Form
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, Indices
 from widecov.core.losses import all_losses
 from widecov.core.marginals import restricted
 from widecov.core.method import Method
-from widecov.core.samples.dataset import Dataset, Validation
-from widecov.core.samples.folds import FEWEST_SAMPLES, Fold, across_folds
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.folds import FEWEST_SAMPLES, Fold, across_folds, contiguous_folds
 from widecov.core.samples.sample import Sample, effective_count
+from widecov.core.treatments.heavy_tails import evened
+from widecov.core.treatments.pipeline import Treatments, before_splitting, to_sample
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
+
+Validation = Literal["folds", "forward"]
 
 
 @dataclass(frozen=True)
@@ -41,12 +45,15 @@ class Standing:
 
 
 def compare(
-    entries: Sequence[Entry], data: Dataset, whole: Sample, validation: Validation
-) -> list[Standing]:
-    """A standing for each entry, in the order given. `whole` is the untreated sample of `data`.
+    entries: Sequence[Entry], data: Dataset, treatments: Treatments, validation: Validation
+) -> tuple[list[Standing], Sample]:
+    """A standing for each entry, in the order given; and the sample that they all start from.
 
     A method tunes itself afresh inside each fold, so that the score is fair to those that cannot.
     """
+    data, treatments, offset = before_splitting(data, treatments)
+    treatments = replace(treatments, robust=False, standardize=False)
+    whole = to_sample(data, treatments)
     if whole.n < FEWEST_SAMPLES:
         raise UnusableError(
             "too_few_samples",
@@ -54,20 +61,56 @@ def compare(
             "Send more.",
         )
     records = [_Record(entry, _fit_whole(entry, whole)) for entry in entries]
-    across_folds(data.folds(validation), records)
+    across_folds(_folds(data, treatments, validation, offset), records)
     scored = [record for record in records if record.conclude()]
     if scored:
         leader = max(scored, key=lambda record: record.standing.log_likelihood or 0)
         for record in scored:
             record.measure_against(leader)
-    return [record.standing for record in records]
+    return [record.standing for record in records], whole
+
+
+def _folds(
+    data: Dataset, treatments: Treatments, validation: Validation, offset: Array | float
+) -> Iterator[Fold]:
+    """The held-out rows keep their gaps, and take no part in filling the others'."""
+    weights = np.ones(len(data.values)) if data.weights is None else data.weights
+    for train, test in _splits(len(weights), data.weights, validation):
+        checkpoint()
+        part = data.only_samples(train)
+        # A variable that the training rows hardly show can be neither fitted nor scored.
+        known = np.count_nonzero(~np.isnan(part.values), axis=0) >= 2
+        try:
+            sample = to_sample(part if known.all() else part.only_variables(known), treatments)
+        except UnusableError as error:
+            if error.code == "no_estimate":
+                raise
+            continue  # all the variation, or all the weight, lies in the held-out rows
+        rows = data.values[test][:, known] - sample.mean
+        np.add(sample.mean, np.broadcast_to(offset, len(known))[known], out=sample.mean)
+        yield Fold(sample, rows, weights[test])
+        del sample, rows, part
+
+
+def _splits(n: int, weights: Array | None, validation: Validation) -> list[tuple[Indices, Indices]]:
+    """Training rows and held-out rows. `forward` scores the second half, block by block."""
+    if validation == "folds":
+        return [(np.delete(np.arange(n), test), test) for test in contiguous_folds(n, weights)]
+    later = contiguous_folds(n, weights, 2)[-1]
+    blocks = contiguous_folds(len(later), None if weights is None else weights[later])
+    return [(np.arange(later[block[0]]), later[block]) for block in blocks]
+
+
+def _own(sample: Sample, *, standardize: bool, robust: bool) -> Sample:
+    sample = evened(sample) if robust else sample
+    return sample.standardized() if standardize else sample
 
 
 def _fit_whole(entry: Entry, sample: Sample) -> Standing:
     standing, started = Standing(), time.perf_counter()
     try:
         # A copy with an empty cache, so that no method is timed on another's work.
-        treated = replace(sample).treated(standardize=entry.standardize, robust=entry.robust)
+        treated = _own(replace(sample), standardize=entry.standardize, robust=entry.robust)
         estimate = entry.method.estimate(treated)
         standing.seconds = time.perf_counter() - started
         standing.parameters = estimate.parameters
@@ -91,7 +134,7 @@ class _Record:
         treatment = {"standardize": self.entry.standardize, "robust": self.entry.robust}
         try:
             if fold.memo.get("treatment") != treatment:  # neighbours in the list mostly share it
-                fold.memo.update(treatment=treatment, treated=fold.train.treated(**treatment))
+                fold.memo.update(treatment=treatment, treated=_own(fold.train, **treatment))
             train, rows = fold.memo["treated"], fold.test + fold.train.mean
             form = self.entry.method.estimate(train).form
             found = _scores(form, rows, fold.test + (fold.train.mean - train.mean))

@@ -5,28 +5,27 @@ from typing import Any
 
 from widecov.core import standings
 from widecov.core.estimators import METHODS
+from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
-from widecov.errors import Notice
 from widecov.estimation import costs
-from widecov.estimation.inputs.intake import prepare_tables
-from widecov.estimation.inputs.table_to_dataset import Data
+from widecov.estimation.inputs.intake import take_in
 from widecov.estimation.options.method_choice import MethodChoice
 from widecov.estimation.options.requests import CompareOptions
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import FitWarning
 
 _NEGLIGIBLE_OPERATIONS = 1e10  # for one fit
 
 
 def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> dict[str, Any]:
     lineup = _Lineup(options, guard, truth="truth" in tables, held=costs.holding(tables))
-    data, prepared = prepare_tables(tables, options, guard, lineup.settle)
+    data, intake = take_in(tables, options, guard, lineup.settle)
     entries = [standings.Entry(c.build(), c.standardize, bool(c.robust)) for c in lineup.choices]
-    with blas_threads(prepared.operations), guard.stage("fit"):
-        whole = data.sample()
-        table = standings.compare(entries, data, whole, options.validation)
-        summary = prepared.summary(whole)
+    with blas_threads(intake.operations), guard.stage("fit"):
+        table, whole = standings.compare(entries, data, options.treatments, options.validation)
+        summary = intake.summary(whole)
     rows: list[dict[str, Any]] = [
         {"method": choice.method, "label": choice.label, "standardize": entry.standardize}
         | {"robust": entry.robust, **asdict(standing)}
@@ -37,7 +36,7 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
     if lineup.left_out:
         named = "; ".join(f"`{name}` {reason}" for name, reason in lineup.left_out.items())
         message = f"Not compared: {named}. List `methods` to choose for yourself."
-        summary["warnings"].append(Notice("methods_left_out", message))
+        summary["warnings"].append(FitWarning.METHODS_LEFT_OUT(message))
     left_out = list(lineup.left_out)
     return {**summary, "validation": options.validation, "left_out": left_out, "results": ranked}
 
@@ -59,18 +58,18 @@ class _Lineup:
         for choice in self.choices:
             choice.build()  # a wrong parameter is refused before any work
 
-    def settle(self, data: Data) -> Cost:
+    def settle(self, data: Dataset) -> Cost:
         if not self._options.methods:
             self._leave_some_out(data)
         return self._cost(self.choices, data)
 
-    def _leave_some_out(self, data: Data) -> None:
+    def _leave_some_out(self, data: Dataset) -> None:
         usable = [
             c for c in self.choices if METHODS[c.method].takes_weights or data.weights is None
         ]
         self.left_out = {c.method: "takes no weights" for c in self.choices if c not in usable}
         kept = [choice for choice in usable if not METHODS[choice.method].costly]
-        shape = data.clean.values.shape
+        shape = data.values.shape
         others = sum(choice.build().operations(*shape) for choice in kept)
         besides = self._held + costs.treating(data, self._options)
         for choice in (choice for choice in usable if METHODS[choice.method].costly):
@@ -82,9 +81,10 @@ class _Lineup:
                 kept.append(choice)
         self.choices = [choice for choice in self.choices if choice in kept]
 
-    def _cost(self, choices: list[MethodChoice], data: Data) -> Cost:
-        n, p = data.clean.values.shape
+    def _cost(self, choices: list[MethodChoice], data: Dataset) -> Cost:
+        n, p = data.values.shape
         methods = [choice.build() for choice in choices]
         cost = costs.fitting(methods, n, p, fits=FOLDS + 1, truth=self._truth)
         cost += Cost((FOLDS + 1) * sum(costs.evening(n, p).operations for c in choices if c.robust))
-        return cost + costs.scoring_with_gaps(len(methods), n, p) if data.has_gaps else cost
+        imputes = self._options.missing == "impute" and data.has_gaps
+        return cost + costs.scoring_with_gaps(len(methods), n, p) if imputes else cost

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from widecov.core import marginals
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
+from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
 from widecov.core.treatments import imputation
-from widecov.estimation.inputs.table_to_dataset import Data
 from widecov.estimation.options.requests import SampleOptions
 from widecov.runtime.guard import Cost
 from widecov.tables.table import Table
@@ -30,15 +30,15 @@ def factorising(p: int) -> Cost:
     return Cost(6.0 * p**3, 8 * 6 * p * p, dense_variables=p)
 
 
-def treating(data: Data, options: SampleOptions) -> Cost:
-    n, p = data.clean.values.shape
-    cost = Cost(memory=data.clean.values.nbytes * options.copies_the_data)
+def treating(data: Dataset, options: SampleOptions) -> Cost:
+    n, p = data.values.shape
+    cost = Cost(memory=data.values.nbytes * options.copies_the_data)
     if options.robust:
         cost += evening(n, p)
     if options.ddof is not None:
         cost += Cost(8.0 * n * p * (min(n, p) + min(options.ddof, n)), 8 * 4 * n * p)
         cost += Cost(memory=8 * 4 * n * min(options.ddof, n))
-    if data.has_gaps:
+    if options.missing == "impute" and data.has_gaps:
         cost += Cost(imputation.operations(n, p), 8 * ((12 * n + 300) * p + 2**21))
     return cost
 

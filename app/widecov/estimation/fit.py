@@ -8,11 +8,12 @@ from widecov.core.breakdown import require_no_nan
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.losses import all_losses
+from widecov.core.samples.dataset import Dataset
+from widecov.core.treatments.pipeline import to_sample
 from widecov.estimation import costs
 from widecov.estimation.costs import Structure
 from widecov.estimation.inputs.alignment import Rows, Variables
-from widecov.estimation.inputs.intake import prepare_tables
-from widecov.estimation.inputs.table_to_dataset import Data
+from widecov.estimation.inputs.intake import take_in
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs import diagnostics
 from widecov.estimation.warnings import about_fit
@@ -44,23 +45,23 @@ def fit_for_use(
     """Also admits the cost of a use that is to follow, and matches the rows that it will need."""
     method, standardize, truth = options.build(), options.standardize, "truth" in tables
 
-    def cost_for(data: Data) -> Cost:
+    def cost_for(data: Dataset) -> Cost:
         method.check_weights(data.weights)
-        n, p = data.clean.values.shape
+        n, p = data.values.shape
         structure = Structure.of(method, n, p, standardize=standardize)
         return costs.fitting([method], n, p, truth=truth) + use(structure)
 
-    data, prepared = prepare_tables(tables, options, guard, cost_for)
-    with blas_threads(prepared.operations), guard.stage("fit"):
-        sample = data.sample(standardize=standardize, robust=bool(options.robust))
+    data, intake = take_in(tables, options, guard, cost_for)
+    with blas_threads(intake.operations), guard.stage("fit"):
+        sample = to_sample(data, options.treatments)
         del data  # so that the body can be freed before the fit
         estimate = method.estimate(sample)
         with method.blamed():
             diagonal = require_no_nan(estimate.form.diagonal())
         figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
         summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
-        summary |= prepared.summary(sample) | {"diagnostics": figures}
-        kept, known = prepared.variables.kept, {notice.code for notice in estimate.notices}
+        summary |= intake.summary(sample) | {"diagnostics": figures}
+        kept, known = intake.variables.kept, {notice.code for notice in estimate.notices}
         found = about_fit.notices(method, estimate.form, diagonal, sample, kept)
         summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in known)]
         summary["warnings"] += about_fit.ill_conditioned(scaled_condition)
@@ -68,6 +69,6 @@ def fit_for_use(
             summary["losses"] = all_losses(estimate.form, sample.population)
     structure = Structure.of(method, sample.n, sample.p, standardize=standardize)
     fitted = Fitted(
-        estimate.form, sample.mean, prepared.variables, structure, scaled_condition, summary
+        estimate.form, sample.mean, intake.variables, structure, scaled_condition, summary
     )
-    return fitted, prepared.rows
+    return fitted, intake.rows

@@ -1,14 +1,17 @@
 """Splitting a study into chunks, and running one."""
 
+import functools
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.losses import LOSSES
-from widecov.core.samples.sample import Sample, prepare
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.sample import Sample
+from widecov.core.treatments.pipeline import Treatments, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.populations import Cell
 from widecov.simulation.spec import SimulationSpec, StudyMethod
@@ -46,13 +49,14 @@ def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
     totals = [Tally()] * (len(spec.methods) * len(spec.losses))
     with blas_threads(), np.errstate(all="ignore"):
         for trial in range(chunk.start, chunk.stop):
-            sample = draw(spec, cell, trial)
-            scores = (t for method in spec.methods for t in _score(spec, method, sample, trial))
+            # Methods that treat the draw alike share a sample, and so its factorisations.
+            sample_for = functools.cache(functools.partial(to_sample, draw(spec, cell, trial)))
+            scores = (t for method in spec.methods for t in _score(spec, method, sample_for, trial))
             totals = [total + score for total, score in zip(totals, scores, strict=True)]
     return totals
 
 
-def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Sample:
+def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Dataset:
     """Seeded by the cell's values and the trial, so the same in any study that has that cell."""
     key = zlib.crc32(np.array(list(cell.values()), "<f8").tobytes())
     random = np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=(key, trial)))
@@ -61,16 +65,20 @@ def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Sample:
     if spec.distribution == "student_t":
         df = spec.df or _DEFAULT_DF
         data *= np.sqrt((df - 2) / random.chisquare(df, (len(data), 1)))  # keeps the covariance
-    return prepare(data, center=spec.center, truth=truth)
+    return Dataset.of(data, truth=truth)
 
 
 def _score(
-    spec: SimulationSpec, choice: StudyMethod, sample: Sample, trial: int
+    spec: SimulationSpec,
+    choice: StudyMethod,
+    sample_for: Callable[[Treatments], Sample],
+    trial: int,
 ) -> Iterator[Tally]:
-    assert sample.population is not None
+    treatments = Treatments(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
     try:
-        fitted = sample.treated(standardize=choice.standardize, robust=bool(choice.robust))
-        form = choice.for_samples(sample.n).estimate(fitted).form
+        sample = sample_for(treatments)
+        assert sample.population is not None
+        form = choice.for_samples(sample.n).estimate(sample).form
         values = [LOSSES[name](form, sample.population) for name in spec.losses]
     except NUMERICAL_ERRORS as error:
         yield from [Tally.failed(trial, str(error))] * len(spec.losses)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import Notice, UnusableError, quote
+from widecov.errors import UnusableError, quote
+from widecov.vocabulary.warnings import Notice
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,34 @@
-"""What each output is, for code that names or labels outputs without computing them."""
+"""Every output, declared once. How each is computed is in estimation/outputs/compute.py.
+
+The option's values, the reply's schema, the fields of `Estimate` and the table in docs/api.md all
+follow from `Outputs`. Run `make openapi` after changing it.
+"""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 VARIABLES = "variables"
 DEFAULT_OUTPUTS = ("covariance", "precision")
 ROW_ARRAYS = ("points", "rhs")
+
+_Array = NDArray[np.float64]
+_SQUARE = (VARIABLES, VARIABLES)
 
 
 @dataclass(frozen=True)
 class Output:
     # What each axis runs over: the variables, the rows of an input array, or nothing with names.
     axes: tuple[str | None, ...]
+    description: str = ""
+    parts: dict[str, "Output"] = field(default_factory=dict)  # of one that is several arrays
 
     @property
     def dense(self) -> bool:
-        return self.axes == (VARIABLES, VARIABLES)
+        return self.axes == _SQUARE
 
     @property
     def needs(self) -> str | None:
@@ -24,29 +37,44 @@ class Output:
 
     @property
     def is_one_array(self) -> bool:
-        return bool(self.axes)
+        return not self.parts
 
 
-OUTPUTS = {
-    "covariance": Output((VARIABLES, VARIABLES)),
-    "precision": Output((VARIABLES, VARIABLES)),
-    "correlation": Output((VARIABLES, VARIABLES)),
-    "partial_correlation": Output((VARIABLES, VARIABLES)),
-    "variances": Output((VARIABLES,)),
-    "eigenvalues": Output((None,)),
-    "factors": Output(()),
-    "mahalanobis": Output(("points",)),
-    "log_likelihood": Output(("points",)),
-    "solution": Output(("rhs", VARIABLES)),
-}
-FACTOR_PARTS = {
-    "diagonal": Output((VARIABLES,)),
-    "loadings": Output((VARIABLES, None)),
-    "weights": Output((None,)),
-    "precision_band": Output((None, VARIABLES)),
-    "covariance_band": Output((None, VARIABLES)),
-    "residual_variances": Output((VARIABLES,)),
-}
+def _output(axes: tuple[str | None, ...], description: str, **parts: Output) -> Any:
+    return field(default=None, metadata={"output": Output(axes, description, parts)})
+
+
+@dataclass(frozen=True)
+class Outputs:
+    covariance: _Array | None = _output(_SQUARE, "Σ̂, exactly symmetric and positive definite.")
+    precision: _Array | None = _output(_SQUARE, "Σ̂⁻¹, exactly symmetric and positive definite.")
+    correlation: _Array | None = _output(_SQUARE, "Σ̂ scaled to ones on the diagonal.")
+    partial_correlation: _Array | None = _output(
+        _SQUARE, "Each pair's correlation given all the others, with ones on the diagonal."
+    )
+    variances: _Array | None = _output((VARIABLES,), "The diagonal of Σ̂.")
+    eigenvalues: _Array | None = _output((None,), "Those of Σ̂, in descending order.")
+    factors: dict[str, _Array] | None = _output(
+        (),
+        "The estimate in its own structure.",
+        diagonal=Output((VARIABLES,)),
+        loadings=Output((VARIABLES, None)),
+        weights=Output((None,)),
+        precision_band=Output((None, VARIABLES)),
+        covariance_band=Output((None, VARIABLES)),
+        residual_variances=Output((VARIABLES,)),
+    )
+    mahalanobis: _Array | None = _output(
+        ("points",), "The squared distance of each of `points` from `mean`."
+    )
+    log_likelihood: _Array | None = _output(
+        ("points",), "The Gaussian log-density of each of `points`."
+    )
+    solution: _Array | None = _output(("rhs", VARIABLES), "Σ̂⁻¹ applied to each row of `rhs`.")
+    _: KW_ONLY  # new outputs go below, so that the arguments of `Estimate` keep their places
+
+
+OUTPUTS: dict[str, Output] = {entry.name: entry.metadata["output"] for entry in fields(Outputs)}
 
 
 def implied_outputs(arrays: Collection[str]) -> list[str]:

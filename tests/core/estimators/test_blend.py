@@ -2,19 +2,26 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from tests.support.data import ar1, assert_close, correlation_of, fit, gaussian, three_pairs
+from tests.support.data import (
+    ar1,
+    assert_close,
+    correlation_of,
+    fit,
+    gaussian,
+    prepare,
+    three_pairs,
+)
 from widecov.core.estimators.blend import method as blend
 from widecov.core.estimators.blend.clusters import Clusters
 from widecov.core.estimators.blend.regressions import Band
-from widecov.core.estimators.blend.views import VIEWS
+from widecov.core.estimators.blend.views import Views
 from widecov.core.linalg.kalman import LowRankFilter
-from widecov.core.samples.sample import prepare
 
 DATA = gaussian(30, 110) + gaussian(30, 1, seed=1)
 
 
 def dense_whitener(member, data):
-    view = VIEWS[member[0]](prepare(data))
+    view = Views(prepare(data)).named(member[0])
     return member[1].whitener(view).upper().T / view.scale
 
 
@@ -48,7 +55,10 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
 
 @pytest.mark.parametrize("member", blend._MEMBERS, ids=lambda m: f"{m[0]} {m[1].label}")
 def test_each_member_is_one_triangular_matrix_however_it_is_applied(member):
-    whitener, rows = member[1].whitener(VIEWS[member[0]](prepare(DATA))), gaussian(3, 110, seed=2)
+    whitener, rows = (
+        member[1].whitener(Views(prepare(DATA)).named(member[0])),
+        gaussian(3, 110, seed=2),
+    )
     upper = whitener.upper()
     assert not np.tril(upper, -1).any()
     assert_close(whitener.diagonal, np.diag(upper))

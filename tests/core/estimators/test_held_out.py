@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.support.data import assert_close, gaussian
+from tests.support.data import assert_close, gaussian, prepare
 from widecov.core.estimators import build_method
 from widecov.core.samples.folds import folds_of
-from widecov.core.samples.sample import prepare
 
 SMOOTH = np.cumsum(np.cumsum(np.cumsum(gaussian(40, 300), axis=1), axis=1), axis=1)
 DATA = {

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from tests.support.data import fit, gaussian, public_data, with_singular_values
+from tests.support.data import fit, gaussian, prepare, public_data, with_singular_values
 from widecov.core.linalg import eigen, pivoting
-from widecov.core.samples.sample import prepare
 
 CASES = {
     "wide": lambda: gaussian(40, 90),

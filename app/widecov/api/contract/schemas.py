@@ -1,11 +1,19 @@
 """The shapes of JSON bodies. Bulk numbers go around pydantic, so array models only document."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
+from pydantic.alias_generators import to_pascal
 
 from widecov.estimation.options.method_choice import MethodName
 from widecov.estimation.options.requests import CompareOptions, EstimateOptions, LossOptions
+from widecov.vocabulary.outputs import OUTPUTS, Output
+from widecov.vocabulary.warnings import WARNINGS
+
+if TYPE_CHECKING:
+    WarningCode = str
+else:
+    WarningCode = Literal[*WARNINGS]
 
 Vector = list[float]
 Matrix = list[list[float]]
@@ -66,7 +74,7 @@ class Problem(Reply):
 
 
 class Notice(Reply):
-    code: str
+    code: WarningCode
     message: str
 
 
@@ -124,22 +132,6 @@ class Parameters(Reply):
     candidates: list[Candidate] | None = Field(None, description="Those of `auto`, best first.")
 
 
-class Factors(Reply):
-    """The estimate in its own structure, as one of these:
-
-    - Σ̂ = diag(diagonal) + loadings · diag(weights) · loadingsᵀ
-    - Σ̂⁻¹ = Bᵀ diag(residual_variances)⁻¹ B, where B[j + i][j] = precision_band[i][j]
-    - Σ̂ = B diag(residual_variances) Bᵀ, where B[j + i][j] = covariance_band[i][j]
-    """
-
-    diagonal: Vector | None = None
-    loadings: Matrix | None = None
-    weights: Vector | None = None
-    precision_band: Matrix | None = None
-    covariance_band: Matrix | None = None
-    residual_variances: Vector | None = None
-
-
 class RowLabels(Reply):
     """The labels that the rows of these arrays came with."""
 
@@ -158,25 +150,40 @@ class _AboutData(Reply):
     warnings: list[Notice]
 
 
-class Estimate(_AboutData):
-    """An output is present if it was asked for."""
-
+class _AboutFit(_AboutData):
     method: MethodName
     parameters: Parameters
     mean: Vector
     diagnostics: Diagnostics
     losses: Losses | None = Field(None, description="Present if `truth` was sent.")
     row_labels: RowLabels | None = Field(None, description="Present if there are any.")
-    covariance: Matrix | None = None
-    precision: Matrix | None = None
-    correlation: Matrix | None = None
-    partial_correlation: Matrix | None = None
-    variances: Vector | None = None
-    eigenvalues: Vector | None = Field(None, description="Descending.")
-    factors: Factors | None = None
-    mahalanobis: Vector | None = Field(None, description="Squared distances from `mean`.")
-    log_likelihood: Vector | None = Field(None, description="Gaussian, of each of `points`.")
-    solution: Matrix | None = Field(None, description="Σ̂⁻¹ applied to each row of `rhs`.")
+
+
+_FACTORS = """The estimate in its own structure, as one of these:
+
+- Σ̂ = diag(diagonal) + loadings · diag(weights) · loadingsᵀ
+- Σ̂⁻¹ = Bᵀ diag(residual_variances)⁻¹ B, where B[j + i][j] = precision_band[i][j]
+- Σ̂ = B diag(residual_variances) Bᵀ, where B[j + i][j] = covariance_band[i][j]"""
+
+
+def _fields_of(outputs: dict[str, Output]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, output in outputs.items():
+        kind: Any = Vector if len(output.axes) == 1 else Matrix
+        if output.parts:
+            about = _FACTORS if name == "factors" else output.description
+            parts = _fields_of(output.parts)
+            kind = create_model(to_pascal(name), __base__=Reply, __doc__=about, **parts)
+        fields[name] = (kind | None, Field(None, description=output.description or None))
+    return fields
+
+
+Estimate: Any = create_model(
+    "Estimate",
+    __base__=_AboutFit,
+    __doc__="An output is present if it was asked for.",
+    **_fields_of(OUTPUTS),
+)
 
 
 class LossReply(Reply):

@@ -13,7 +13,7 @@ from widecov.estimation.fit import Fitted
 from widecov.estimation.inputs import request_arrays
 from widecov.estimation.inputs.table_to_dataset import numeric_markers
 from widecov.estimation.loss import losses_of
-from widecov.estimation.options.requests import Options, OutputOptions, parse
+from widecov.estimation.options.requests import Options, OutputOptions, UseOptions, parse
 from widecov.estimation.use import use
 from widecov.formats import json as json_format
 from widecov.formats.base import BARE_ROWS, Payload, Result
@@ -32,7 +32,7 @@ def read(
 ) -> tuple[dict[str, Table], Options]:
     return inputs.read(
         lambda reading_for: decode(upload.content(), upload.content_type, reading_for),
-        from_query(upload.query),
+        from_query(upload.query, inputs.model),
         upload.guard,
     )
 
@@ -48,7 +48,7 @@ def estimate(upload: Upload) -> Reply:
 
 
 def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
-    options = parse(OutputOptions, from_query(upload.query), {})
+    options = parse(OutputOptions, from_query(upload.query, OutputOptions), {})
     return _use(upload, fitted, {}, options.format, options.outputs)
 
 
@@ -61,7 +61,9 @@ def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
 
         return decode(upload.content(), upload.content_type, knowing_names, BARE_ROWS)
 
-    tables, options = request_arrays.USE.read(decode_rows, from_query(upload.query), upload.guard)
+    tables, options = request_arrays.USE.read(
+        decode_rows, from_query(upload.query, UseOptions), upload.guard
+    )
     if bare := tables.pop(BARE_ROWS, None):
         needed = {OUTPUTS[name].needs for name in options.outputs or ()} & {*ROW_ARRAYS}
         tables = dict.fromkeys(map(str, needed or ["points"]), bare)

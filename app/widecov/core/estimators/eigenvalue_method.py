@@ -12,10 +12,9 @@ from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import Fold
 from widecov.core.samples.sample import Sample
-from widecov.errors import Notice
+from widecov.vocabulary.warnings import FitWarning, Notice
 
-_FLOORED = Notice(
-    "mixed_units",
+_FLOORED = FitWarning.MIXED_UNITS(
     "The sample eigenvalues span more than 1e26, so the smallest were raised and the variances of "
     "the small variables are too high. Set standardize=true.",
 )

@@ -8,7 +8,7 @@ import numpy as np
 from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
 from widecov.core.linalg import Array, row_squares
 from widecov.core.samples.sample import Sample
-from widecov.errors import Notice
+from widecov.vocabulary.warnings import FitWarning, Notice
 
 _SATURATED = 0.9
 _SPHERICAL = 1e-12  # below this, only rounding sets S apart from a multiple of the identity
@@ -36,14 +36,14 @@ class _LinearShrinkage(KeepsEigenvectors):
                 "The Ledoit-Wolf formula gives no shrinkage here, as it does for any two centred "
                 "samples, and that leaves a singular matrix. The OAS shrinkage was used instead."
             )
-            notices = (Notice("shrinkage_replaced", message),)
+            notices = (FitWarning.SHRINKAGE_REPLACED(message),)
         elif shrinkage > _SATURATED and sample.p > 1:
             message = (
                 f"The shrinkage is {shrinkage:.3f}, so the estimate is almost a multiple of the "
                 "identity and keeps next to nothing of the data. Unless the variables really are "
                 "independent and alike, try standardize=true or method=blend."
             )
-            notices = (Notice("shrinkage_saturated", message),)
+            notices = (FitWarning.SHRINKAGE_SATURATED(message),)
         shrunk = (1 - shrinkage) * values + shrinkage * mu
         return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -27,8 +26,9 @@ class Axis:
         indices = np.flatnonzero(chosen)
         return listing([self.one(index) for index in indices[:8].tolist()], len(indices))
 
-    def only(self, kept: NDArray[np.bool_]) -> Self:
-        names = None if self.names is None else list(compress(self.names, kept))
+    def only(self, kept: NDArray[np.bool_] | NDArray[np.intp]) -> Self:
+        places = np.arange(len(self.numbers))[kept]
+        names = None if self.names is None else [self.names[place] for place in places.tolist()]
         return replace(self, numbers=self.numbers[kept], names=names)
 
 

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import EPS, Array, Indices, column_squares, eigen
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
-from widecov.core.treatments.sizes import sample_sizes
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
 
@@ -117,24 +116,17 @@ class Sample:
             )
         return self.population if self.scale is None else Scaled(self.population, 1 / self.scale)
 
-    def standardized(self) -> Self:
-        return self if self.scale is not None else self._divided(np.empty_like(self.values))
-
-    def evened(self) -> "Sample":
-        """With each sample divided by its own size. Comes before standardising."""
-        if self.sizes is not None:
+    def standardized(self, *, overwrite: bool = False) -> Self:
+        if self.scale is not None:
             return self
+        return self._divided(self.values if overwrite else np.empty_like(self.values))
+
+    def resized(self, sizes: Array) -> "Sample":
+        """With each sample divided by its size, and centred again. Comes before standardising."""
         assert self.scale is None
         rows = self.deviations(np.arange(self.n))
-        sizes = sample_sizes(rows / np.sqrt(self.positive_variances), self.centered)
-        # At a mean square of 1, the evened samples have the covariance of the heavy-tailed ones.
-        sizes /= np.sqrt(np.average(sizes**2, weights=self.weights))
         even = _centred(rows, rows, replace(self, sizes=sizes))
         return replace(even, mean=self.mean + even.mean)
-
-    def treated(self, *, standardize: bool = False, robust: bool = False) -> "Sample":
-        sample = self.evened() if robust else self
-        return sample.standardized() if standardize else sample
 
     def deviations(self, rows: Indices) -> Array:
         """A copy of those rows of `values`, with no weight or size in them."""
@@ -179,17 +171,15 @@ class Sample:
         return replace(self, values=values, scale=scale, rounding=self.rounding / scale)
 
 
-def prepare(
+def plain_sample(
     data: NDArray[Any],
     *,
     center: bool = True,
-    standardize: bool = False,
-    robust: bool = False,
     weights: Array | None = None,
     truth: Form | None = None,
     epsilon: Array | float | None = None,
 ) -> Sample:
-    """A sample from finite `data` (n × p), which is left untouched.
+    """An untreated sample from finite `data` (n × p), which is left untouched.
 
     `epsilon` is the relative precision in which the data arrived; by default, their dtype's.
     `weights` (n) must be positive.
@@ -207,10 +197,7 @@ def prepare(
     rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
     weights = None if weights is None else _normalised(weights)
     out, constant = np.empty((n, p)), high - low <= rounding
-    sample = _centred(data, out, Sample(out, low, None, center, constant, rounding, truth, weights))
-    del out
-    sample = sample.treated(robust=robust)
-    return sample._divided(sample.values) if standardize else sample
+    return _centred(data, out, Sample(out, low, None, center, constant, rounding, truth, weights))
 
 
 def effective_count(weights: Array) -> float:

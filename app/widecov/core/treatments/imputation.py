@@ -18,7 +18,7 @@ from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
 from widecov.core.linalg import Array, row_squares
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, contiguous_folds
-from widecov.core.samples.sample import prepare
+from widecov.core.samples.sample import plain_sample
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 
@@ -72,7 +72,7 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
     counts = gaps * (1.0 if weights is None else weights[:, None])
     for number in range(rounds):
         if not number % 2:
-            evidence = committee.evidence(prepare(values, center=center, weights=weights))
+            evidence = committee.evidence(plain_sample(values, center=center, weights=weights))
             if evidence is None:
                 break
             mixture = committee.weights(evidence, _SMALLEST_SHARE)
@@ -88,7 +88,7 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
                 continue
             try:
                 own = None if weights is None else weights[others]
-                train = prepare(values[others], center=center, weights=own)
+                train = plain_sample(values[others], center=center, weights=own)
             except UnusableError:
                 continue  # all the variation lies in this fold
             if whitener := committee.summed(train, mixture):

@@ -1,10 +1,42 @@
 """Samples that have already lost degrees of freedom, as residuals of a regression have."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from widecov.core.linalg import Array, column_squares
+from widecov.core.samples.dataset import Dataset
+from widecov.errors import UnusableError
 
 _NULL = 1e-4  # of the next eigenvalue: how small one must be to count as lost
+
+
+def having_lost(
+    data: Dataset, degrees: int, center: bool, *, may_mix: bool
+) -> tuple[Dataset, Array, bool]:
+    """The equivalent independent rows, each a mixture; or else the same rows stretched.
+
+    Also the mean that was removed, and whether the rows are still to be centred.
+    """
+    weights, count = data.weights, data.effective_samples
+    if count - degrees < 1 + (weights is None):
+        raise UnusableError(
+            "invalid_option",
+            f"`ddof` is {degrees}, which leaves too little of {count:.6g} samples: an estimate "
+            "needs 2 degrees of freedom. Lower it, or send more samples.",
+        )
+    # Measured from an observed value, so that a constant variable stays exactly constant.
+    origin = np.nanmax(data.values, axis=0).astype(np.float64) * center
+    values = data.values - origin
+    seen = ~np.isnan(values) * (1.0 if weights is None else weights[:, None])
+    mean = np.nansum(values * seen, axis=0) / seen.sum(axis=0) * center
+    values -= mean
+    mixes = may_mix and weights is None and not data.has_gaps and degrees
+    if mixes and (rows := independent_rows(values, degrees)) is not None:
+        later = data.samples.only(np.arange(degrees, len(values)))
+        return replace(data, values=rows, samples=later), origin + mean, False
+    values *= np.sqrt((count - center) / (count - degrees))
+    return replace(data, values=values), origin + mean, center
 
 
 def independent_rows(residuals: Array, lost: int) -> Array | None:

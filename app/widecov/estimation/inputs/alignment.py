@@ -9,14 +9,15 @@ from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices
 from widecov.core.losses import as_form
 from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import precision_of
-from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
-from widecov.estimation.inputs.missing_values import Observations
-from widecov.estimation.inputs.table_to_dataset import observations, refuse_text
+from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import Table
 from widecov.vocabulary.outputs import ROW_ARRAYS
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Alignment:
         for name in filter(tables.__contains__, ROW_ARRAYS):
             table = tables[name]
             on_side = bool(wanted) and wanted <= set(table.labels or ()) - set(table.columns or ())
-            data = observations(table, transposed=on_side)
+            data = as_sent(table, transposed=on_side)
             order = self._order(data.variables, name)
             values[name] = self._values(table, data, order, slice(None), name)
             if names := table.columns if on_side else table.labels:
@@ -58,7 +59,7 @@ class Alignment:
         return Rows(values, labels, self.notices)
 
     def covariance(self, table: Table, name: str) -> Form:
-        data = observations(table)
+        data = as_sent(table)
         rows, columns = data.values.shape
         if rows != columns:
             raise UnusableError(
@@ -80,7 +81,7 @@ class Alignment:
             known = set(map(canonical_name, sent.names or ()))
             if (extra := np.array([canonical_name(n) not in known for n in theirs.names])).any():
                 message = f"`{name}` has more than the variables; left out {theirs.several(extra)}."
-                self.notices.append(Notice("ignored_columns", message))
+                self.notices.append(FileWarning.IGNORED_COLUMNS(message))
             return order
         if width == len(sent.numbers):
             return np.flatnonzero(np.isin(sent.numbers, kept.numbers))
@@ -93,7 +94,7 @@ class Alignment:
         )
 
     def _values(
-        self, table: Table, data: Observations, order: Indices, rows: Indices | slice, name: str
+        self, table: Table, data: Dataset, order: Indices, rows: Indices | slice, name: str
     ) -> Array:
         used = np.isin(np.arange(data.values.shape[1]), order)
         data = data if used.all() else data.only_variables(used)
@@ -106,7 +107,7 @@ class Alignment:
         return values.astype(np.float64, copy=False)
 
 
-def _only_rows(data: Observations, rows: Indices) -> Observations:
+def _only_rows(data: Dataset, rows: Indices) -> Dataset:
     return data.only_samples(np.isin(np.arange(len(data.values)), rows))
 
 

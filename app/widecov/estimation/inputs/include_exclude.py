@@ -7,8 +7,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
-from widecov.estimation.inputs.missing_values import Observations
 from widecov.runtime.guard import checkpoint
 
 Mask = NDArray[np.bool_]
@@ -29,8 +29,8 @@ def matching(names: Sequence[str], terms: Collection[str]) -> tuple[Mask, set[st
 
 
 def select(
-    data: Observations, include: list[str], exclude: list[str], ignored: Collection[str]
-) -> Observations:
+    data: Dataset, include: list[str], exclude: list[str], ignored: Collection[str]
+) -> Dataset:
     """`ignored` are columns that the reader has left out already, and so may be named in vain."""
     if not (include or exclude):
         return data
@@ -52,7 +52,7 @@ def select(
 
 
 def _meant(
-    data: Observations, option: str, terms: list[str], ignored: Collection[str]
+    data: Dataset, option: str, terms: list[str], ignored: Collection[str]
 ) -> tuple[Mask, Mask]:
     """Of the variables and of the samples: by a variable's name, else a column's name or number."""
     axes, left = (data.variables, data.samples), set(terms)

@@ -1,14 +1,15 @@
-"""Missing values: finding them, doubting look-alikes, and dropping or filling them."""
+"""Missing values: finding them, doubting look-alikes, and refusing or dropping them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.samples.axis import Axis, cells
-from widecov.errors import Notice, UnusableError
+from widecov.core.samples.dataset import Dataset
+from widecov.errors import UnusableError
+from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean", "impute"]
 
@@ -18,28 +19,6 @@ _COMMON_MARKERS = (
     *(9.96921e36, 9.99e8, 9.99e33, 1e35, 1e36, 1e37, 3.4028234663852886e38),
     *(32767, 32768, 65535, 2147483647, 2147483648),
 )
-
-
-@dataclass(frozen=True)
-class Observations:
-    """Numbers as they arrived, with NaN for a gap."""
-
-    values: NDArray[Any]  # n × p
-    samples: Axis
-    variables: Axis
-    notices: tuple[Notice, ...] = ()
-
-    def noting(self, code: str, message: str) -> "Observations":
-        return replace(self, notices=(*self.notices, Notice(code, message)))
-
-    def only_samples(self, kept: NDArray[np.bool_]) -> "Observations":
-        return replace(self, values=self.values[kept], samples=self.samples.only(kept))
-
-    def only_variables(self, kept: NDArray[np.bool_]) -> "Observations":
-        return replace(self, values=self.values[:, kept], variables=self.variables.only(kept))
-
-    def where(self, mask: NDArray[np.bool_]) -> str:
-        return cells(mask, self.samples, self.variables)
 
 
 def _narrowed(marker: float) -> float:
@@ -53,14 +32,14 @@ def _equal(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
     return equal
 
 
-def mark_missing(data: Observations, markers: Sequence[float]) -> Observations:
+def mark_missing(data: Dataset, markers: Sequence[float]) -> Dataset:
     for marker in markers:
         if (found := _equal(data.values, marker)).any():
             data = replace(data, values=np.where(found, np.nan, data.values))
     return data
 
 
-def doubt_markers(data: Observations) -> Observations:
+def doubt_markers(data: Dataset) -> Dataset:
     """Warn of a value such as -99.99 that is an extreme of its variable, far from the rest."""
     for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
         extremes = extreme.reduce(data.values, axis=0)
@@ -68,11 +47,11 @@ def doubt_markers(data: Observations) -> Observations:
         for marker in (sign * value for value in _COMMON_MARKERS if value <= furthest):
             suspects = _equal(extremes, marker)
             if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
-                data = data.noting(
-                    "suspected_missing_marker",
+                message = (
                     f"{_shown(marker)} was taken as a value in {data.variables.several(suspects)}, "
-                    f"but it often marks a gap. If it does here, set na_values={_shown(marker)}.",
+                    f"but it often marks a gap. If it does here, set na_values={_shown(marker)}."
                 )
+                data = data.noting(FileWarning.SUSPECTED_MISSING_MARKER(message))
     return data
 
 
@@ -86,7 +65,7 @@ def _stands_apart(column: NDArray[Any], marker: float) -> bool:
     return not len(others) or bool(abs(marker - others.mean()) > 5 * others.std())
 
 
-def require_finite(data: Observations, name: str, *, allow_gaps: bool = False) -> bool:
+def require_finite(data: Dataset, name: str, *, allow_gaps: bool = False) -> bool:
     """Whether there are gaps; refuses infinities, and gaps unless allowed."""
     if np.isfinite(data.values).all():
         return False
@@ -111,10 +90,8 @@ def require_finite(data: Observations, name: str, *, allow_gaps: bool = False) -
     return True
 
 
-def close_gaps(
-    data: Observations, policy: MissingPolicy, weights: NDArray[Any] | None = None
-) -> Observations:
-    """Under `impute` the gaps stay, since filling them is learnt afresh in each fold."""
+def settle_gaps(data: Dataset, policy: MissingPolicy) -> Dataset:
+    """Refuses or drops them. Those to be filled stay, since filling them is a treatment."""
     if not require_finite(data, "data", allow_gaps=policy != "error"):
         return data
     gaps = np.isnan(data.values)
@@ -123,7 +100,7 @@ def close_gaps(
         if dropped.all():
             raise _nothing_left("every variable has a gap", "missing=mean or drop_samples")
         message = f"Dropped the variables with gaps: {data.variables.several(dropped)}."
-        return data.only_variables(~dropped).noting("missing_values", message)
+        return data.only_variables(~dropped).noting(FitWarning.MISSING_VALUES(message))
 
     seen: NDArray[np.intp] = (~gaps).sum(axis=0)
     if seen.min() < 2:
@@ -134,44 +111,19 @@ def close_gaps(
         raise _nothing_left("fewer than 2 samples are complete", "missing=mean or drop_variables")
     if dropped.any():
         message = f"Dropped the samples with gaps: {data.samples.several(dropped)}."
-        data = data.only_samples(~dropped).noting("missing_values", message)
+        data = data.only_samples(~dropped).noting(FitWarning.MISSING_VALUES(message))
     gaps = gaps[~dropped]
     if not gaps.any():
         return data
-    if policy == "mean":
-        return _filled(data, gaps, np.ones(len(gaps)) if weights is None else weights[~dropped])
-    return data.noting(
-        "missing_values",
-        f"Filled {np.count_nonzero(gaps):,} gaps ({gaps.mean():.1%} of the cells) by draws that "
-        f"fit the rest of their samples, in {data.variables.several(gaps.sum(axis=0) > 0)}.",
+    count, gappy = np.count_nonzero(gaps), data.variables.several(gaps.sum(axis=0) > 0)
+    message = (
+        f"Filled {count:,} gaps with their variable's mean, keeping each observed variance; "
+        f"correlations with {gappy} are understated."
+        if policy == "mean"
+        else f"Filled {count:,} gaps ({gaps.mean():.1%} of the cells) by draws that fit the rest "
+        f"of their samples, in {gappy}."
     )
-
-
-def _filled(data: Observations, gaps: NDArray[np.bool_], weights: NDArray[Any]) -> Observations:
-    """Gaps get the mean; the other deviations are stretched to keep the observed variance."""
-    values = data.values.astype(np.float64)
-    gappy = np.greater(gaps.sum(axis=0), 0)
-    columns = values[:, gappy]
-    # Measured from an observed value, so that a constant variable stays exactly constant.
-    origin = np.nanmax(columns, axis=0)
-    columns -= origin
-    seen = weights[:, None] * ~gaps[:, gappy]
-    mean = np.nansum(columns * seen, axis=0) / seen.sum(axis=0)
-    columns -= mean
-    columns *= np.sqrt(_divisor(weights) / _divisor(seen))
-    columns[gaps[:, gappy]] = 0
-    values[:, gappy] = columns + mean + origin
-    return replace(data, values=values).noting(
-        "missing_values",
-        f"Filled {np.count_nonzero(gaps):,} gaps with their variable's mean, keeping each observed "
-        f"variance; correlations with {data.variables.several(gappy)} are understated.",
-    )
-
-
-def _divisor(weights: NDArray[Any]) -> NDArray[Any]:
-    """Of an unbiased variance: n − 1, where the weights are ones."""
-    total = weights.sum(axis=0)
-    return np.asarray(np.maximum(total - (weights**2).sum(axis=0) / total, 1e-12 * total))
+    return data.noting(FitWarning.MISSING_VALUES(message))
 
 
 def _nothing_left(cause: str, remedy: str) -> UnusableError:

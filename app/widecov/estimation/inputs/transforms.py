@@ -5,15 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from widecov.core.linalg import Array
+from widecov.core.linalg import EPS
+from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError
-from widecov.estimation.inputs.missing_values import Observations, require_finite
+from widecov.estimation.inputs.missing_values import require_finite
 
 Transform = Literal["none", "returns", "log_returns", "differences"]
 
 
-def transformed(data: Observations, transform: Transform) -> tuple[Observations, Array]:
-    """Each change stands in its later row. Also, by how much each column's rounding has grown."""
+def transformed(data: Dataset, transform: Transform) -> Dataset:
+    """Each change stands in its later row, and carries the rounding error of the levels."""
     require_finite(data, "data", allow_gaps=True)
     levels = data.values.astype(np.float64)
     if len(levels) < 3:
@@ -37,5 +38,7 @@ def transformed(data: Observations, transform: Transform) -> tuple[Observations,
         changes = np.log1p(changes) if transform == "log_returns" else changes
     largest = np.fmax.reduce(np.abs(changes))
     growth = np.where(largest > 0, np.maximum(size / largest, 1), 1)
-    later = data.samples.only(np.arange(len(levels)) > 0)
-    return replace(data, values=changes, samples=later), growth
+    later = data.only_samples(np.arange(len(levels)) > 0)
+    return replace(
+        later, values=changes, epsilon=growth * (EPS if data.epsilon is None else data.epsilon)
+    )

@@ -1,20 +1,37 @@
 """How much each sample counts: by the caller's weights, by its age, or both."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from widecov.core.linalg import Array
 from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError
-from widecov.estimation.inputs.missing_values import Observations
+from widecov.estimation.options.requests import SampleOptions, given_twice
+from widecov.formats.base import WEIGHTS
 from widecov.tables.table import Table
 
 _NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far from underflow
 
 
-def from_column(data: Observations, name: str) -> tuple[Observations, Array]:
-    """The data without the variable of that name or number, and its values."""
+def attached(
+    data: Dataset, table: Table | None, labels: Sequence[str] | None, options: SampleOptions
+) -> Dataset:
+    """With the caller's own weights, from their `table` or from a column."""
+    if table is None:
+        return (
+            data if options.sample_weights is None else _from_column(data, options.sample_weights)
+        )
+    if options.sample_weights is not None:
+        raise given_twice(WEIGHTS)
+    spare = options.transform != "none"
+    return replace(data, weights=_from_table(table, labels, data.samples, spare))
+
+
+def _from_column(data: Dataset, name: str) -> Dataset:
+    """With the variable of that name or number turned into the weights."""
     chosen = np.array([own == name for own in data.variables.names or ()], dtype=bool)
     if not chosen.any():
         chosen = data.variables.numbers.astype(str) == name
@@ -25,10 +42,10 @@ def from_column(data: Observations, name: str) -> tuple[Observations, Array]:
             "send them as an array beside `data`"
         )
     weights = data.values[:, chosen.argmax()].astype(np.float64)
-    return data.only_variables(~chosen), weights
+    return replace(data.only_variables(~chosen), weights=weights)
 
 
-def from_table(table: Table, labels: Sequence[str] | None, samples: Axis, spare: int) -> Array:
+def _from_table(table: Table, labels: Sequence[str] | None, samples: Axis, spare: int) -> Array:
     """One for each of `samples`, of which the first `spare` may have none, as they get no use."""
     n = len(samples.numbers)
     if table.faults:
@@ -52,10 +69,11 @@ def from_table(table: Table, labels: Sequence[str] | None, samples: Axis, spare:
     return np.concatenate([np.zeros(n - len(weights)), weights])
 
 
-def combined(given: Array | None, half_life: float | None, samples: Axis) -> Array | None:
-    """With the largest at 1. A sample whose weight is 0 is to be dropped."""
+def aged(data: Dataset, half_life: float | None) -> Dataset:
+    """With the weights checked, halved with age and the largest at 1. A 0 drops its sample."""
+    given, samples = data.weights, data.samples
     if given is None and half_life is None:
-        return None
+        return data
     n = len(samples.numbers)
     given = np.ones(n) if given is None else given
     if (wrong := ~(np.isfinite(given) & (given >= 0))).any():
@@ -68,7 +86,8 @@ def combined(given: Array | None, half_life: float | None, samples: Axis) -> Arr
     ages = np.maximum(np.flatnonzero(given)[-1] - np.arange(n), 0)
     weights = given / given.max() * 0.5 ** (ages / (half_life or np.inf))
     weights /= weights.max()
-    return np.where(weights > _NEGLIGIBLE, weights, 0)
+    data, counts = replace(data, weights=weights), weights > _NEGLIGIBLE
+    return data if counts.all() else data.only_samples(counts)
 
 
 def _refusal(fault: str) -> UnusableError:

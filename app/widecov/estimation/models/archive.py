@@ -14,12 +14,13 @@ import orjson
 
 from widecov.core import forms
 from widecov.core.samples.axis import Axis
-from widecov.errors import Notice, UnavailableError
+from widecov.errors import UnavailableError
 from widecov.estimation.costs import Structure
 from widecov.estimation.fit import Fitted
 from widecov.estimation.inputs.alignment import Variables
 from widecov.formats import npy
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import Notice
 
 FORMAT = 1
 _KINDS: dict[str, type] = {

@@ -1,11 +1,12 @@
 """Checking a fit that another process will make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from widecov.core.samples.dataset import Dataset
+from widecov.core.treatments.pipeline import to_sample
 from widecov.estimation import costs
-from widecov.estimation.inputs.intake import prepare_tables
-from widecov.estimation.inputs.table_to_dataset import Data
+from widecov.estimation.inputs.intake import take_in
 from widecov.estimation.options.requests import FitOptions
 from widecov.runtime.guard import Cost, Guard
 from widecov.tables.table import Table
@@ -22,24 +23,24 @@ def plan(tables: dict[str, Table], options: FitOptions, guard: Guard) -> Plan:
     """Refuses whatever can be refused with no fit, and admits the cost of storing `tables`."""
     method, truth, whole = options.build(), "truth" in tables, Cost()
 
-    def cost_for(data: Data) -> Cost:
+    def cost_for(data: Dataset) -> Cost:
         nonlocal whole
         method.check_weights(data.weights)
-        n, p = data.clean.values.shape
+        n, p = data.values.shape
         whole = costs.fitting([method], n, p, truth=truth) + costs.treating(data, options)
         guard.check(whole + costs.holding(tables))
         own = Cost(200.0 * n * p, 8 * n * p + 2 * costs.holding(tables).memory)
         return own + costs.factorising(p) if truth else own
 
-    data, prepared = prepare_tables(dict(tables), options, guard, cost_for)
-    if not data.has_gaps:
+    data, intake = take_in(dict(tables), options, guard, cost_for)
+    if options.missing != "impute" or not data.has_gaps:
         with guard.stage("prepare"):
-            sample = data.sample()
+            sample = to_sample(data, replace(options.treatments, robust=False))
             if method.needs_truth:
                 sample.truth  # noqa: B018  (it refuses if there is none)
     n, p = data.values.shape
     rank = costs.Structure.of(method, n, p, standardize=options.standardize).rank
-    names = sum(len(name.encode()) + 8 for name in prepared.variables.sent.names or ())
+    names = sum(len(name.encode()) + 8 for name in intake.variables.sent.names or ())
     form_bytes = 8 * p * (rank + 8) * (1 + bool(method.dense_matrices(p))) + 6 * names + 2**15
-    outline = {key: prepared.facts[key] for key in ("n_samples", "n_variables")}
+    outline = {key: intake.facts[key] for key in ("n_samples", "n_variables")}
     return Plan({"method": method.name, **outline}, whole.operations, form_bytes)

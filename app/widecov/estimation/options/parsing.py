@@ -23,7 +23,7 @@ class Model(BaseModel):
     def _as_meant(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        lists = _list_fields(cls)
+        lists = list_fields(cls)
         return {
             key: value if key in lists else unboxed(value)
             for key, value in cls.present(given).items()
@@ -41,7 +41,7 @@ class Model(BaseModel):
 
 
 @functools.cache
-def _list_fields(model: type[BaseModel]) -> set[str]:
+def list_fields(model: type[BaseModel]) -> set[str]:
     def takes_list(kind: Any) -> bool:
         return get_origin(kind) is list or any(map(takes_list, get_args(kind)))
 

@@ -1,12 +1,14 @@
 """The options of an estimate, a comparison and a loss."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import orjson
 from pydantic import BeforeValidator, Field, ValidationError
 
-from widecov.core.samples.dataset import Validation
+from widecov.core.standings import Validation
+from widecov.core.treatments.pipeline import Treatments
 from widecov.errors import UnusableError, quote
 from widecov.estimation.inputs.missing_values import MissingPolicy
 from widecov.estimation.inputs.transforms import Transform
@@ -128,6 +130,11 @@ class SampleOptions(LossOptions):
         robust: bool | None
 
     @property
+    def treatments(self) -> Treatments:
+        fill = self.missing if self.missing in ("mean", "impute") else None
+        return Treatments(self.center, fill, self.ddof, bool(self.robust), self.standardize)
+
+    @property
     def copies_the_data(self) -> bool:
         """Whether cleaning may."""
         treated = self.sample_weights or self.half_life or self.transform != "none"
@@ -183,6 +190,10 @@ class CompareOptions(SampleOptions):
     @property
     def follows_time(self) -> bool:
         return super().follows_time or self.validation == "forward"
+
+    @property
+    def treatments(self) -> Treatments:
+        return replace(super().treatments, in_time_order=self.validation == "forward")
 
 
 Options = TypeVar("Options", bound=ReadOptions)

@@ -48,7 +48,8 @@ def _solution(query: Query) -> Array:
     return query.form.solve(query.rhs)
 
 
-_COMPUTE: dict[str, Callable[[Query], Array | Factors]] = {
+# One for each output that vocabulary/outputs.py declares.
+FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
     "covariance": lambda q: q.definite(q.form.covariance),
     "precision": lambda q: q.definite(q.form.precision),
     "correlation": lambda q: _unit_diagonal(q.definite(q.form.covariance)),
@@ -64,7 +65,7 @@ _COMPUTE: dict[str, Callable[[Query], Array | Factors]] = {
 
 def compute(name: str, query: Query) -> Array | Factors:
     checkpoint()
-    result = _COMPUTE[name](query)
+    result = FORMULAS[name](query)
     for array in result.values() if isinstance(result, dict) else [result]:
         require_finite_result(name, array)
     return result

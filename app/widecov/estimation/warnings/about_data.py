@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from widecov.core.linalg import blocks
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
-from widecov.errors import Notice
+from widecov.vocabulary.warnings import FitWarning, Notice
 
 _TWIN_DISTANCE = 0.01
 _FEWEST_LEVELS = 10
@@ -24,7 +24,7 @@ def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
         "`data` is square and symmetric, like a covariance matrix, but its rows were taken as "
         "samples. Send the observations themselves."
     )
-    return [Notice("looks_like_covariance", message)]
+    return [FitWarning.LOOKS_LIKE_COVARIANCE(message)]
 
 
 def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
@@ -44,7 +44,7 @@ def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
         "of how they move together. For prices set transform=returns or log_returns; for other "
         "levels, transform=differences."
     )
-    return [Notice("looks_like_levels", message)]
+    return [FitWarning.LOOKS_LIKE_LEVELS(message)]
 
 
 def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notice]:
@@ -56,19 +56,19 @@ def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notic
             f"The data have rank {sample.rank} where {full} was possible: some samples or "
             "variables are constant, repeat, or are combinations of others."
         )
-        notices.append(Notice("rank_deficient", message))
+        notices.append(FitWarning.RANK_DEFICIENT(message))
     if sample.constant.any():
         message = (
             f"These variables are constant: {variables.several(sample.constant)}. The data say "
             "nothing of how they vary; `exclude` leaves them out."
         )
-        notices.append(Notice("constant_variables", message))
+        notices.append(FitWarning.CONSTANT_VARIABLES(message))
     if sample.n <= sample.p and sample.weights is None and (twins := _closest_twins(sample)):
         message = (
             f"The samples in {samples.one(twins[0])} and {samples.one(twins[1])} nearly coincide, "
             "which makes some methods far too confident. Remove one, or use method=blend."
         )
-        notices.append(Notice("near_duplicate_samples", message))
+        notices.append(FitWarning.NEAR_DUPLICATE_SAMPLES(message))
     return notices
 
 

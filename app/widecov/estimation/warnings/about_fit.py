@@ -9,8 +9,8 @@ from widecov.core.linalg import Array, blocks
 from widecov.core.method import Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
-from widecov.errors import Notice
 from widecov.estimation.outputs.diagnostics import ILL_CONDITIONED
+from widecov.vocabulary.warnings import FitWarning, Notice
 
 _LOW_SHARE = 0.6
 _INFLATED = 10.0
@@ -39,7 +39,7 @@ def _runs_low(share: float) -> list[Notice]:
         "design, to minimise Stein's loss. For variances, portfolios, likelihoods and distances, "
         "use method=blend."
     )
-    return [Notice("runs_low", message)] if share < _LOW_SHARE else []
+    return [FitWarning.RUNS_LOW(message)] if share < _LOW_SHARE else []
 
 
 def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notice]:
@@ -54,7 +54,7 @@ def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notic
         f"the sample's: {variables.several(inflated)}. If their units differ from the others', set "
         "standardize=true."
     )
-    return [Notice("mixed_units", message)]
+    return [FitWarning.MIXED_UNITS(message)]
 
 
 def _correlations_dropped(
@@ -84,7 +84,7 @@ def _correlations_dropped(
                 f"of {variables.one(some[i])} and {variables.one(int(j))} is {seen[i, j]:.2f} in "
                 f"the sample and {shown[i, j]:.2f} here. To read correlations, use method=blend."
             )
-            return [Notice("correlations_dropped", message)]
+            return [FitWarning.CORRELATIONS_DROPPED(message)]
         if (checked := checked + 1) == _MOST_CHECKED:
             break
     return []
@@ -97,4 +97,4 @@ def ill_conditioned(scaled_condition: float) -> list[Notice]:
         f"At unit diagonal the condition number is about {scaled_condition:.0e}, so the "
         "precision magnifies noise and rounding. Try method=blend."
     )
-    return [Notice("ill_conditioned", message)]
+    return [FitWarning.ILL_CONDITIONED(message)]

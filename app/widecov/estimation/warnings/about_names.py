@@ -1,9 +1,11 @@
 """Warnings that the names of samples or variables give cause for."""
 
+from collections.abc import Sequence
+
 from widecov.core.samples.axis import Axis
-from widecov.errors import Notice
 from widecov.tables.annotations import named_as_annotations
-from widecov.tables.dates import is_date
+from widecov.tables.dates import is_date, runs_backward
+from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 
 def doubts(samples: Axis, variables: Axis, name: str) -> list[Notice]:
@@ -15,7 +17,7 @@ def doubts(samples: Axis, variables: Axis, name: str) -> list[Notice]:
                 f"These were taken as {role} of `{name}`, but their names suggest a coordinate, a "
                 f"length or a counter: {axis.several(suspects)}. `exclude` leaves them out."
             )
-            found.append(Notice("suspected_annotation", message))
+            found.append(FileWarning.SUSPECTED_ANNOTATION(message))
     some = variables.names and variables.names[:: max(1, len(variables.names) // 16)]
     if some and len(some) > 1 and all(map(is_date, some)):
         other = "variables_by_samples" if variables.word == "column" else "samples_by_variables"
@@ -23,5 +25,10 @@ def doubts(samples: Axis, variables: Axis, name: str) -> list[Notice]:
             f"The variables are named by dates, such as {variables.one(0)}. If each date is a "
             f"sample, set layout={other}."
         )
-        found.append(Notice("dates_as_variables", message))
+        found.append(FileWarning.DATES_AS_VARIABLES(message))
     return found
+
+
+def newest_first(labels: Sequence[str] | None) -> list[Notice]:
+    message = "The samples are dated newest first, but were taken as oldest first. Reverse them."
+    return [FitWarning.NEWEST_FIRST(message)] if runs_backward(labels) else []

@@ -4,8 +4,9 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from widecov.errors import Notice, UnreadableError
+from widecov.errors import UnreadableError
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 _HEAD = 2**16
 
@@ -71,6 +72,6 @@ def unwrap(body: bytes, reading: Reading) -> tuple[bytes, Reading, list[Notice]]
                 f"`{reading.name}` was read as {name}, without its metadata. Such a file has a row "
                 "for each gene or probe: for their covariance, use layout=variables_by_samples."
             )
-            notices = [] if reading.transposed else [Notice("samples_in_columns", message)]
+            notices = [] if reading.transposed else [FileWarning.SAMPLES_IN_COLUMNS(message)]
             return b"\n".join([*kept, rest]), replace(known, **chosen), notices  # type: ignore[arg-type]
     return body, reading, []

@@ -2,7 +2,8 @@
 
 import codecs
 
-from widecov.errors import Notice, UnreadableError, quote
+from widecov.errors import UnreadableError, quote
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -57,5 +58,5 @@ def as_utf8(body: bytes, declared: str | None, name: str) -> tuple[bytes, list[N
             f"`{name}` is not UTF-8 and was read as Windows-1252. If its names look wrong, set "
             "`encoding`."
         )
-        return body.decode("cp1252", "replace").encode(), [Notice("assumed_encoding", message)]
+        return body.decode("cp1252", "replace").encode(), [FileWarning.ASSUMED_ENCODING(message)]
     return body, []

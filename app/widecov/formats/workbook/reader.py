@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from widecov.errors import (
     LimitError,
-    Notice,
     UnreadableError,
     UnsupportedTypeError,
     UnusableError,
@@ -23,6 +22,7 @@ from widecov.runtime.guard import checkpoint
 from widecov.tables.grids.layout import read_typed_rows
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import FileWarning
 
 OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 _INTERPRETER_BYTES = 2**27
@@ -50,7 +50,7 @@ def read(body: bytes, reading: Reading) -> Payload:
             message = (
                 f"Only {quote(candidates[number])} was read, of {titles}; `sheet` picks another."
             )
-            table = replace(table, notices=(*table.notices, Notice("ignored_sheets", message)))
+            table = replace(table, notices=(*table.notices, FileWarning.IGNORED_SHEETS(message)))
         return Payload({reading.name: table})
     raise UnusableError("invalid_option", f"`sheet` must name one of the sheets: {titles}.")
 

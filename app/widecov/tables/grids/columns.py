@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.errors import UnusableError, listing, quote
 from widecov.tables.grids.cells import COMPLEX, COMPLEX_REMEDY, Kind, canonical_name
 from widecov.tables.grids.index_columns import Body, Mask, find_indexes, is_label_name
 from widecov.tables.grids.long_tables import pivoted
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 _FAULTS_DESCRIBED = 4  # each costs a pass over the file
 
@@ -48,7 +49,7 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
         shown = listing([body.name(column) for column in guessed[:8]], len(guessed))
         remedy = " To keep a column of numbers, set index=false." if indexes.any() else ""
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
-        notices = [*notices, Notice("ignored_columns", message)]
+        notices = [*notices, FileWarning.IGNORED_COLUMNS(message)]
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
     start = body.first_column
     return Table(

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from widecov.errors import Notice, UnreadableError, UnusableError
+from widecov.errors import UnreadableError, UnusableError
 from widecov.runtime.guard import checkpoint
 from widecov.tables.grids.cells import CellReader, Kind, text_of
 from widecov.tables.grids.stacks import Outline, chosen_table
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.warnings import Notice
 
 # Each call starts again, and yields every row with its number in the file.
 RowSource = Callable[[], Iterator[tuple[int, Sequence[object]]]]

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import Notice, UnusableError, quote
+from widecov.errors import UnusableError, quote
 from widecov.tables.dates import are_dates
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 _IDENTIFIER = re.compile(
     r"(?i:unnamed: ?[\d.]+|\.\.\.\d+|__index_level_\d+__|level_\d+|index|idx|row|row.?names?|obs"
@@ -74,7 +75,7 @@ def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list
         f"The values in {body.name(leading)} could be an index, but were taken as a variable. "
         "Set index=true to leave them out, or index=false to silence this."
     )
-    return found, [Notice("suspected_index", message)]
+    return found, [FileWarning.SUSPECTED_INDEX(message)]
 
 
 def _assumed_index(body: Body, column: int) -> list[Notice]:
@@ -85,7 +86,7 @@ def _assumed_index(body: Body, column: int) -> list[Notice]:
         f"The values in {body.name(column)} run like an index or a time axis, and were left out. "
         "If they are a variable, set index=false."
     )
-    return [Notice("assumed_index", message)]
+    return [FileWarning.ASSUMED_INDEX(message)]
 
 
 def _fits_its_name(series: NDArray[np.float64], name: str, among_labels: bool) -> bool:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.errors import UnusableError, listing, quote
 from widecov.tables.annotations import COUNTER
 from widecov.tables.dates import are_dates
 from widecov.tables.grids import header as headers
@@ -18,6 +18,7 @@ from widecov.tables.grids.header import Rows
 from widecov.tables.grids.index_columns import Body
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 # In capitals, most of these are as likely to be tickers or diagnoses.
 _SUMMARY = re.compile(
@@ -75,7 +76,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
                 f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` was taken as the header, "
                 "though it holds numbers. If it is a sample, set header=false."
             )
-            notices += [Notice("ignored_rows", message), Notice("assumed_header", message)]
+            notices += [FileWarning.IGNORED_ROWS(message), FileWarning.ASSUMED_HEADER(message)]
         rows = rows[1:]
         # The same axis again in other units, as nanometres under wavenumbers.
         if (
@@ -94,7 +95,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
             f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` could be a header, but was taken "
             "as a sample. Set header=true to use it so, or header=false to silence this."
         )
-        notices.append(Notice("suspected_header", message))
+        notices.append(FileWarning.SUSPECTED_HEADER(message))
     if not len(rows):
         raise UnusableError(
             "too_few_samples", f"`{reading.name}` has no rows under its header. Send the samples."
@@ -211,4 +212,4 @@ def _left_out(grid: Grid, used: list[int], reading: Reading) -> list[Notice]:
         f"These rows of `{reading.name}` are titles, notes or totals, not samples, and were left "
         f"out: {listing(shown, len(left_out))}."
     )
-    return [Notice("ignored_rows", message)]
+    return [FileWarning.IGNORED_ROWS(message)]

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.errors import UnusableError, listing, quote
 from widecov.tables.dates import are_dates, is_date
 from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.index_columns import Body, Mask, is_label_name
 from widecov.tables.ordering import merged_order
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import FileWarning
 
 _WIDEST = 40  # columns: a long table has a few keys and measures, not one for each variable
 _VARIABLE = re.compile(
@@ -163,7 +164,7 @@ def _pivot(body: Body, sample: _Key, variable: _Key, value: int, reading: Readin
         f"`{reading.name}` is a long table, and was read with pivot={terms}: {shape[0]:,} samples "
         f"of {shape[1]:,} variables. Set `pivot` to choose otherwise."
     )
-    notices = () if reading.pivot else (Notice("pivoted", message),)
+    notices = () if reading.pivot else (FileWarning.PIVOTED(message),)
     # Its roles are known, so it is laid out as `layout` will expect.
     if reading.transposed and reading.name == "data":
         values, labels, names = values.T, variable.distinct, labels

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import Notice, UnusableError, listing, quote
+from widecov.errors import UnusableError, listing, quote
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 Counts = NDArray[np.intp]
 
@@ -44,7 +45,7 @@ def chosen_table(outline: Outline, reading: Reading) -> tuple[slice, list[Notice
         f"`table` picks another: {listing(others)}."
     )
     rows = slice(starts[reading.table - 1], [*starts, None][reading.table])
-    return rows, [Notice("ignored_tables", message)] if others else []
+    return rows, [FileWarning.IGNORED_TABLES(message)] if others else []
 
 
 def _later_starts(outline: Outline) -> list[int]:

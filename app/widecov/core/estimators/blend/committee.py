@@ -7,7 +7,7 @@ import numpy as np
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.estimators.blend.member import Model
-from widecov.core.estimators.blend.views import VIEWS, ViewName
+from widecov.core.estimators.blend.views import ViewName, Views
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array
@@ -80,14 +80,14 @@ class Committee:
         self, sample: Sample, numbers: Sequence[int]
     ) -> Iterator[tuple[int, Whitener, Array]]:
         """Each one's number, whitener and units. One that fails is entered in `errors` instead."""
-        sample = sample.with_values(sample.values)
+        views = Views(sample.with_values(sample.values))
         usable = [number for number in numbers if number not in self.errors]
         for name, group in groupby(usable, lambda number: self.members[number][0]):
             view = None
             for number in group:
                 checkpoint()
                 try:
-                    view = view or VIEWS[name](sample)
+                    view = view or views.named(name)
                     whitener = self.members[number][1].whitener(view)
                     if not np.all(np.isfinite(whitener.diagonal) & (whitener.diagonal > 0)):
                         raise np.linalg.LinAlgError("its factor is not positive and finite")

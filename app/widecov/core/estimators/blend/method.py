@@ -19,7 +19,7 @@ from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.samples.sample import Sample
-from widecov.errors import Notice
+from widecov.vocabulary.warnings import FitWarning
 
 WIDEST = 2500
 _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the samples
@@ -102,4 +102,4 @@ def _report(
 def _replaced(sample: Sample, reason: str) -> Estimate:
     chosen = Auto().fit(sample)
     message = f"`blend` {reason}, so this is `auto`'s choice: {chosen.parameters['selected']}."
-    return replace(chosen, notices=(*chosen.notices, Notice("blend_replaced", message)))
+    return replace(chosen, notices=(*chosen.notices, FitWarning.BLEND_REPLACED(message)))

@@ -1,13 +1,13 @@
 """The ways in which members see one sample."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.heavy_tails import evened
 from widecov.runtime.caching import cached_property
 
 ViewName = Literal["raw", "standard", "robust", "floored"]
@@ -48,44 +48,47 @@ class View:
         return np.concatenate(found)
 
 
-def _raw(sample: Sample) -> View:
-    unit = np.sqrt(sample.variances.mean())
-    return View(sample.with_values(sample.values / unit), np.full(sample.p, unit))
+class Views:
+    """Of one sample. The robust and the floored view start from the standard one."""
 
+    def __init__(self, sample: Sample) -> None:
+        self._sample = sample
 
-def _standard(sample: Sample) -> View:
-    """Unit variances. A cell beyond what any Gaussian one would reach says nothing of the others.
+    def named(self, name: ViewName) -> View:
+        """A view with nothing fitted to it yet, so that its members' work is freed with it."""
+        view: View = getattr(self, f"_{name}")
+        return View(replace(view.sample), view.scale)
 
-    Series that once jumped together may next jump apart, so such a jump counts as noise.
-    """
-    standard = sample.standardized()
-    cap = max(np.sqrt(2 * np.log(sample.n * sample.p)), _ROBUST_CAP)
-    return View(standard.clipped(cap), standard.units)
+    @property
+    def _raw(self) -> View:
+        sample = self._sample
+        unit = np.sqrt(sample.variances.mean())
+        return View(sample.with_values(sample.values / unit), np.full(sample.p, unit))
 
+    @cached_property
+    def _standard(self) -> View:
+        """Unit variances. A cell beyond any Gaussian one's reach says nothing of the others.
 
-def _robust(sample: Sample) -> View:
-    """Heavy tails evened out, by sample and by cell, and the scales pulled toward each other."""
-    standard, even = _standard(sample), sample.evened().standardized()
-    clipped = even.clipped(_ROBUST_CAP).standardized()
-    # Halfway to the robust scales, since held-out samples have the heavy tails too.
-    logs = np.log(standard.scale * even.units * clipped.units) / 2
-    kept = logs.var() / (logs.var() + 0.5 / sample.degrees)  # the sampling error of each
-    scale = np.exp(logs.mean() + kept * (logs - logs.mean()))
-    return View(clipped.with_values(clipped.values * np.sqrt(standard.sample.variances)), scale)
+        Series that once jumped together may next jump apart, so such a jump counts as noise.
+        """
+        standard = self._sample.standardized()
+        cap = max(np.sqrt(2 * np.log(standard.n * standard.p)), _ROBUST_CAP)
+        return View(standard.clipped(cap), standard.units)
 
+    @property
+    def _robust(self) -> View:
+        """Heavy tails evened out, by sample and by cell, and the scales pulled together."""
+        standard, even = self._standard, evened(self._sample).standardized()
+        clipped = even.clipped(_ROBUST_CAP).standardized()
+        # Halfway to the robust scales, since held-out samples have the heavy tails too.
+        logs = np.log(standard.scale * even.units * clipped.units) / 2
+        kept = logs.var() / (logs.var() + 0.5 / even.degrees)  # the sampling error of each
+        scale = np.exp(logs.mean() + kept * (logs - logs.mean()))
+        return View(clipped.with_values(clipped.values * np.sqrt(standard.sample.variances)), scale)
 
-def _floored(sample: Sample) -> View:
-    """For variables in common units, of which some hardly moved but yet may."""
-    standard, scale = (
-        _standard(sample),
-        np.sqrt(sample.variances + _FLOOR * sample.variances.mean()),
-    )
-    return View(sample.with_values(standard.sample.values * (standard.scale / scale)), scale)
-
-
-VIEWS: dict[ViewName, Callable[[Sample], View]] = {
-    "raw": _raw,
-    "standard": _standard,
-    "robust": _robust,
-    "floored": _floored,
-}
+    @property
+    def _floored(self) -> View:
+        """For variables in common units, of which some hardly moved but yet may."""
+        sample, standard = self._sample, self._standard
+        scale = np.sqrt(sample.variances + _FLOOR * sample.variances.mean())
+        return View(sample.with_values(standard.sample.values * (standard.scale / scale)), scale)

@@ -11,7 +11,7 @@ from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, folds_of
 from widecov.core.samples.sample import Sample
-from widecov.errors import Notice
+from widecov.vocabulary.warnings import FitWarning
 
 _PATH = 0.6 ** np.arange(1, 10)  # down to 0.01
 _TYPICAL_STEPS = 30
@@ -55,7 +55,7 @@ class GraphicalLasso(Method):
             "but may be short of the optimum by `duality_gap`. A larger `penalty` is easier."
         )
         return Estimate(
-            form, parameters, () if solution.converged else (Notice("not_converged", message),)
+            form, parameters, () if solution.converged else (FitWarning.NOT_CONVERGED(message),)
         )
 
     def operations(self, n: int, p: int) -> float:

@@ -5,12 +5,25 @@ from scipy.special import polygamma
 
 from widecov.core.breakdown import blamed_on, require_no_nan
 from widecov.core.linalg import Array
+from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
 _ROUNDS = 4
 _RIDGES = np.geomspace(1e-3, 100, 16)  # over the mean non-null eigenvalue
 _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samples' log-distances show
 _SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
+
+
+def evened(sample: Sample) -> Sample:
+    """With each sample divided by its own size."""
+    if sample.sizes is not None:
+        return sample
+    rows = sample.deviations(np.arange(sample.n))
+    rows /= np.sqrt(sample.positive_variances)
+    sizes = sample_sizes(rows, sample.centered)
+    del rows
+    # At a mean square of 1, the evened samples have the covariance of the heavy-tailed ones.
+    return sample.resized(sizes / np.sqrt(np.average(sizes**2, weights=sample.weights)))
 
 
 @blamed_on("Measuring the samples' sizes for `robust`", "Leave `robust` out")

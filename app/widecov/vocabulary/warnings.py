@@ -1,0 +1,77 @@
+"""Every warning, declared once: its name is the code, and its value says when it is given.
+
+The OpenAPI document and the tables in docs/api.md are made from these by `make openapi`.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, unique
+
+
+@dataclass(frozen=True)
+class Notice:
+    """One entry of a reply's `warnings`. Make one by calling its kind, below."""
+
+    code: str
+    message: str
+
+
+class _Kind(Enum):
+    @property
+    def code(self) -> str:
+        return self.name.lower()
+
+    def __call__(self, message: str) -> Notice:
+        return Notice(self.code, message)
+
+
+@unique
+class FitWarning(_Kind):
+    """About the samples or the estimate."""
+
+    RANK_DEFICIENT = "the rank is below min(degrees of freedom, p)"
+    CONSTANT_VARIABLES = "it names them; the estimate is still positive definite"
+    NEAR_DUPLICATE_SAMPLES = "n ≤ p, and two samples are within 1% of the median distance"
+    ILL_CONDITIONED = "the condition number at unit diagonal is above 1e10"
+    LOOKS_LIKE_COVARIANCE = "`data` is square and symmetric"
+    LOOKS_LIKE_LEVELS = "most variables wander as prices do; set `transform`"
+    NEWEST_FIRST = "an option takes the rows as oldest first, but their dates run the other way"
+    MISSING_VALUES = "gaps were dropped or filled"
+    RUNS_LOW = "`cholesky` holds under 60% of the sample's total variance"
+    CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"
+    SHRINKAGE_SATURATED = "linear shrinkage is above 0.9, and keeps next to nothing of the data"
+    SHRINKAGE_REPLACED = "Ledoit and Wolf's formula gave a singular matrix, so OAS's was used"
+    MIXED_UNITS = (
+        "the variances of small variables came out ten or more times too high; set `standardize`"
+    )
+    BLEND_REPLACED = "`blend` could not run, as above 2,500 variables, and the reply is `auto`'s"
+    NOT_CONVERGED = "`graphical_lasso` stopped short of its optimum"
+    METHODS_LEFT_OUT = "a comparison left some methods out, and says why"
+
+
+@unique
+class FileWarning(_Kind):
+    """About how a file was read."""
+
+    IGNORED_COLUMNS = "columns of labels, dates or an index were left out, as is routine"
+    IGNORED_ROWS = "titles, notes or totals were left out, as is routine"
+    IGNORED_SHEETS = "the workbook has other sheets, which it names"
+    IGNORED_TABLES = "the file has other tables, which it names"
+    ASSUMED_INDEX = "a column of numbers was left out, because it runs like an index"
+    ASSUMED_HEADER = "a row of numbers was left out, because it runs like a header"
+    SUSPECTED_INDEX = "the first column was kept as data, but could be an index"
+    SUSPECTED_HEADER = "the first row was kept as data, but could be a header"
+    SUSPECTED_ANNOTATION = (
+        "a column or row that was kept is named like a coordinate, a length or a counter"
+    )
+    SUSPECTED_MISSING_MARKER = (
+        "a value such as -99.99, -32767 or 9.96921e36 lies far from the rest of its column"
+    )
+    DATES_AS_VARIABLES = "the variables are named by dates, so `layout` may be wrong"
+    SAMPLES_IN_COLUMNS = (
+        "the file is of a kind that has a row for each gene, and `layout` was not set"
+    )
+    PIVOTED = "the table was long, and it says which three columns were used"
+    ASSUMED_ENCODING = "text that is not UTF-8 was read as Windows-1252"
+
+
+WARNINGS = {kind.code: kind for kinds in (FitWarning, FileWarning) for kind in kinds}
