@@ -5,9 +5,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 
 from tests.support.data import ROOT, assert_close
 from tests.support.server import free_port, ok
+from widecov.cli import main
 
 RETURNS = ROOT / "examples" / "returns.csv"
 
@@ -51,6 +53,38 @@ def test_a_local_estimate_needs_no_server_and_saves_the_same(widecov, tmp_path, 
         ended = widecov(*arguments, f"local.{kind}", "--local")
         assert ended.stdout == expected.stdout.replace("served.", "local.")
         assert (tmp_path / f"local.{kind}").read_text() == (tmp_path / f"served.{kind}").read_text()
+
+
+def test_compare_ranks_as_the_route_does(widecov, server, tmp_path):
+    params = {"methods": "oas,factor,qis", "half_life": 9, "validation": "forward"}
+    expected = ok(server.http.post("/v1/compare", content=RETURNS.read_bytes(), params=params))
+    flags = ["-m", "oas,factor", "-m", "qis", "--half-life", 9, "--validation", "forward"]
+    for where in ([], ["--local"]):
+        ended = widecov("compare", RETURNS, *flags, *where, "-o", "ranks.json")
+        saved = json.loads((tmp_path / "ranks.json").read_text())
+        for line, *rows in zip(
+            ended.stdout.splitlines()[2:4], expected["results"], saved["results"], strict=False
+        ):
+            for row in rows:
+                assert line.split()[1:3] == [row["label"], f"{row['log_likelihood']:.4g}"]
+        assert (ended.returncode, len(ended.stdout.splitlines())) == (0, 5)
+        assert "Failed (qis)" in ended.stderr
+    assert widecov("compare", RETURNS, "-m", "qis", "--half-life", 9).returncode == 1
+    assert widecov("compare", RETURNS, "-o", "ranks.npz").returncode == 2
+
+
+def test_methods_are_listed_alike_with_a_server_and_without(widecov, server):
+    served = widecov("methods").stdout
+    names = [method["name"] for method in ok(server.http.get("/v1/methods"))["methods"]]
+    assert [line for line in served.splitlines() if line[0] != " "] == names
+    assert "  bandwidth: How many" in served
+    assert widecov("methods", "--local").stdout == served
+
+
+@pytest.mark.parametrize("command", ["", "compare", "models fit", "store backup"])
+def test_h_is_help(command):
+    short, long = (CliRunner().invoke(main, [*command.split(), flag]) for flag in ("-h", "--help"))
+    assert (short.exit_code, short.output) == (0, long.output)
 
 
 def test_repeated_flags_add_up_and_points_imply_distances(widecov):

@@ -1,4 +1,4 @@
-"""The flags that `estimate` and `models` share, and the API's options that they stand for."""
+"""The flags that several commands share, and the options of the API that they stand for."""
 
 import os
 from collections.abc import Callable
@@ -23,8 +23,7 @@ def _together(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return add
 
 
-fit_options = _together(
-    click.option("--method", "-m", help="blend suits most real data.  [default: cholesky]"),
+data_options = _together(
     click.option("--standardize/--no-standardize", default=None),
     click.option("--robust/--no-robust", default=None, help="Even out heavy tails."),
     click.option("--center/--no-center", default=None),
@@ -38,6 +37,10 @@ fit_options = _together(
     click.option("--exclude", multiple=True, help="Columns to leave out, comma-separated."),
     click.option("--na-values", multiple=True, help="More markers for a gap, comma-separated."),
     click.option("--truth", type=FILE, help="The true covariance, to get losses."),
+)
+fit_options = _together(
+    click.option("--method", "-m", help="blend suits most real data.  [default: cholesky]"),
+    data_options,
 )
 output_options = _together(
     click.option(

@@ -36,6 +36,20 @@ def connected(url: str | None, api_key: str | None) -> Iterator[Client]:
         yield client
 
 
+def local_or_server_options(command: Command) -> Command:
+    local = click.option("--local", is_flag=True, help="Run in this process, with no server.")
+    return local(server_options(command))
+
+
+@contextmanager
+def client_unless(local: bool, url: str | None, api_key: str | None) -> Iterator[Client | None]:
+    """None for a command that is to run in this process."""
+    if local and (url or api_key):
+        raise click.UsageError("--local uses no server, so it takes no --url or --api-key.")
+    with plain_errors() if local else connected(url, api_key) as client:
+        yield client
+
+
 def plain_console(*, stderr: bool = False) -> Console:
     """Names from a file are shown as they are, never taken as markup."""
     return Console(markup=False, highlight=False, emoji=False, stderr=stderr, soft_wrap=True)

@@ -1,6 +1,5 @@
 """`widecov estimate`"""
 
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ import click
 
 import widecov
 from widecov.cli import arguments, results
-from widecov.cli.connection import connected, plain_console, plain_errors, server_options
+from widecov.cli.connection import client_unless, local_or_server_options, plain_console
 
 
 @click.command()
@@ -16,19 +15,15 @@ from widecov.cli.connection import connected, plain_console, plain_errors, serve
 @arguments.fit_options
 @arguments.output_options
 @arguments.other_options
-@click.option("--local", is_flag=True, help="Estimate in this process, with no server.")
-@server_options
+@local_or_server_options
 def estimate(
     file: Path, output: Path | None, local: bool, url: str | None, api_key: str | None, **flags: Any
 ) -> None:
     """Estimate the covariance of FILE, print a summary and save the result."""
     options = arguments.api_options(flags)
     output = results.checked_target(output or Path(f"{file.stem}.estimate.npz"), options, file)
-    if local and (url or api_key):
-        raise click.UsageError("--local uses no server, so it takes no --url or --api-key.")
-    with plain_errors(), ExitStack() as stack:
-        run = widecov.estimate if local else stack.enter_context(connected(url, api_key)).estimate
+    with client_unless(local, url, api_key) as client:
         with plain_console(stderr=True).status("Estimating"):
-            reply = run(file, **options)
+            reply = (client or widecov).estimate(file, **options)
         results.show(vars(reply))
         results.save(reply, output)

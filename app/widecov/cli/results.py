@@ -1,6 +1,6 @@
 """Showing an estimate, and saving it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,12 @@ _WRITERS = {
 _ONE_OUTPUT = (".npy", ".csv")
 
 
-def checked_target(output: Path, options: dict[str, Any], *inputs: Path) -> Path:
+def checked_target(
+    output: Path, options: dict[str, Any], *inputs: Path, endings: Collection[str] = _WRITERS
+) -> Path:
     """Before any work. A file that holds one array gets `covariance`, unless `options` say."""
-    if output.suffix not in _WRITERS:
-        raise click.BadParameter(f"end it with one of {', '.join(_WRITERS)}", param_hint="--output")
+    if output.suffix not in endings:
+        raise click.BadParameter(f"end it with one of {', '.join(endings)}", param_hint="--output")
     inputs += tuple(value for value in options.values() if isinstance(value, Path))
     if output.resolve() in [path.resolve() for path in inputs]:
         raise click.BadParameter("that would overwrite an input", param_hint="--output")

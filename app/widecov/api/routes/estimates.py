@@ -1,8 +1,5 @@
 """The routes that take arrays, and the list of methods."""
 
-from dataclasses import fields
-from typing import Literal, get_args, get_origin
-
 from fastapi import APIRouter, Depends, Request, Response
 
 from widecov.api.contract import documentation as docs
@@ -10,7 +7,7 @@ from widecov.api.contract import schemas
 from widecov.api.routes import arrays
 from widecov.api.traffic.auth import authenticate
 from widecov.api.traffic.exchange import exchange
-from widecov.core.estimators import METHODS
+from widecov.estimation.options.method_list import method_list
 from widecov.estimation.options.requests import CompareOptions, EstimateOptions, LossOptions
 
 router = APIRouter(tags=["estimates"], dependencies=[Depends(authenticate)])
@@ -52,26 +49,4 @@ async def compare(request: Request) -> Response:
 @router.get("/v1/methods", responses=docs.errors(401))
 async def list_methods() -> schemas.MethodList:
     """Each method: what it is best for, its parameters and its source."""
-    methods = [
-        schemas.MethodInfo(
-            name=name,
-            best_for=method.best_for,
-            source=method.source,
-            needs_truth=method.needs_truth,
-            uses_variable_order=method.uses_variable_order,
-            takes_weights=method.takes_weights,
-            parameters=[
-                schemas.MethodParameter(
-                    name=field.name,
-                    description=field.metadata["description"],
-                    default=getattr(method, field.name),
-                    choices=[*get_args(field.type)] if get_origin(field.type) is Literal else None,
-                )
-                for field in fields(method)
-            ],
-        )
-        for name, method in METHODS.items()
-    ]
-    return schemas.MethodList(
-        default=EstimateOptions.model_fields["method"].default, methods=methods
-    )
+    return schemas.MethodList.model_validate(method_list())

@@ -1,0 +1,30 @@
+"""The methods that a caller may choose from, described."""
+
+from dataclasses import fields
+from typing import Any, Literal, get_args, get_origin
+
+from widecov.core.estimators import METHODS
+from widecov.core.method import Method
+from widecov.estimation.options.requests import FitOptions
+
+_FACTS = ("name", "best_for", "source", "needs_truth", "uses_variable_order", "takes_weights")
+
+
+def method_list() -> dict[str, Any]:
+    methods = [
+        {fact: getattr(method, fact) for fact in _FACTS} | {"parameters": _parameters(method)}
+        for method in METHODS.values()
+    ]
+    return {"default": FitOptions.model_fields["method"].default, "methods": methods}
+
+
+def _parameters(method: type[Method]) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": field.name,
+            "description": field.metadata["description"],
+            "default": getattr(method, field.name),
+            "choices": [*get_args(field.type)] if get_origin(field.type) is Literal else None,
+        }
+        for field in fields(method)
+    ]
