@@ -9,8 +9,11 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
 
+# The tests start hundreds of processes, which would each compile the source where the
+# environment forbids caching it. A file's tests stay together, so that they share their set-up.
 test: .venv/.test
-	$(BIN)/python -m pytest
+	@$(BIN)/python -m compileall -q app
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

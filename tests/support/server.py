@@ -1,6 +1,7 @@
 """A real `widecov serve` process on loopback, for tests and benchmarks."""
 
 import contextlib
+import itertools
 import os
 import socket
 import subprocess
@@ -13,10 +14,16 @@ import psutil
 
 from widecov.runtime.machine import available_cores
 
+# Below the ports that the system hands out, and in a range of its own for each test process.
+_FIRST_PORT = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw19")[2:]) % 20)
+_ports = (_FIRST_PORT + step % 1000 for step in itertools.count(os.getpid()))
+
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    for port in itertools.islice(_ports, 1000):
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise OSError("no port is free")
 
 
 def eventually(condition, seconds=90, step=0.05):
