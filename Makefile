@@ -4,7 +4,7 @@ PORT ?= 8000
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test lint openapi clients bench bench-accuracy bench-study bench-load bench-models pins
+.PHONY: run test lint openapi clients bench bench-accuracy bench-members bench-sweep bench-study bench-load bench-models pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
@@ -40,6 +40,12 @@ bench-accuracy: .venv/.test
 	$(BIN)/python -m benchmarks.real_data $(DATA)
 	$(BIN)/python -m benchmarks.sparse $(DATA)
 	$(BIN)/python -m benchmarks.treatments $(DATA)
+
+bench-members: .venv/.test
+	$(BIN)/python -m benchmarks.members $(DATA)
+
+bench-sweep: .venv/.test
+	$(BIN)/python -m benchmarks.sweep
 
 bench-study: .venv/.test
 	$(BIN)/python -m benchmarks.study

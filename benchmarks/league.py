@@ -1,4 +1,4 @@
-"""The protocol by which methods meet ten open-source peers on twelve real data sets.
+"""The protocol by which methods meet ten open-source peers on fifteen real data sets.
 
 peer_scores.csv holds the peers' held-out log-likelihoods on these very splits.
 """
@@ -14,6 +14,7 @@ PEERS = pd.read_csv(Path(__file__).with_name("peer_scores.csv"))
 NAMES = (
     *("sp500", "tse", "crypto", "fredmd", "eeg", "colon"),
     *("spi", "usps", "sonar", "gasoline", "sst", "traffic"),
+    *("wheat", "mortality", "gut"),
 )
 
 
@@ -46,3 +47,10 @@ def margin(name, scores):
     peers = PEERS[PEERS["data"] == name]
     leads = np.median(np.asarray(scores) - peers.filter(like="split_").to_numpy(), axis=1)
     return leads.min(), peers["peer"].iloc[leads.argmin()]
+
+
+def worst_lead(name, scores):
+    """The least lead on any split, against whichever peer is best on that split."""
+    return np.min(
+        scores - PEERS[PEERS["data"] == name].filter(like="split_").to_numpy().max(axis=0)
+    )

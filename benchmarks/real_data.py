@@ -72,7 +72,10 @@ def league_scores(case):
 
 
 def league_table(folder, pool):
-    table("margin over the best peer", "`blend`", "`auto`", "that peer, for `blend`", "target")
+    table(
+        *("margin over the best peer", "`blend`", "its worst split", "`auto`", "its worst split"),
+        *("that peer, for `blend`", "target"),
+    )
     scores = {
         method: list(pool.map(league_scores, [(folder, name, method) for name in league.NAMES]))
         for method in ("blend", "auto")
@@ -81,11 +84,10 @@ def league_table(folder, pool):
     for name, blend, auto in zip(league.NAMES, *scores.values(), strict=True):
         (ours, peer), (other, _) = league.margin(name, blend), league.margin(name, auto)
         margins.append((ours, other))
-        row(name, f"{ours:.3f}", f"{other:.3f}", peer, verdict(ours, least=1e-9))
+        figures = (ours, league.worst_lead(name, blend), other, league.worst_lead(name, auto))
+        row(name, *(f"{x:.3f}" for x in figures), peer, verdict(ours, least=1e-9))
     blend, auto = np.median(margins, axis=0)
-    row("median", f"{blend:.3f}", f"{auto:.3f}", "", verdict(blend, least=0.09))
-    worst = (min(scores[method][league.NAMES.index("fredmd")]) for method in scores)
-    row("log-likelihood on fredmd's worst split", *(f"{x:.1f}" for x in worst), "", "none")
+    row("median", f"{blend:.3f}", "", f"{auto:.3f}", "", "", verdict(blend, least=0.09))
 
 
 def window_volatility(case):

@@ -73,6 +73,17 @@ def test_compare_ranks_as_the_route_does(widecov, server, tmp_path):
     assert widecov("compare", RETURNS, "-o", "ranks.npz").returncode == 2
 
 
+def test_covariates_by_name_or_from_a_file(widecov, tmp_path):
+    frame = pd.read_csv(RETURNS, index_col=0)
+    frame.assign(desk=["north", "south"] * 12).to_csv(tmp_path / "both.csv")
+    (tmp_path / "desks.csv").write_text("desk\n" + "north\nsouth\n" * 12)
+    widecov("estimate", "both.csv", "--covariates", "desk", "--points", "both.csv", "-o", "a.npy")
+    apart = ["--covariates", "desks.csv", "--points", RETURNS, "--point-covariates", "desks.csv"]
+    widecov("estimate", RETURNS, *apart, "--local", "-o", "b.npy")
+    assert np.load(tmp_path / "a.npy").shape == (24,)
+    assert_close(np.load(tmp_path / "a.npy"), np.load(tmp_path / "b.npy"))
+
+
 def test_methods_are_listed_alike_with_a_server_and_without(widecov, server):
     served = widecov("methods").stdout
     names = [method["name"] for method in ok(server.http.get("/v1/methods"))["methods"]]

@@ -41,7 +41,7 @@ def assert_honoured(new, old, path=(), tolerance=1e-6):
     elif _are_numbers(old):
         assert np.shape(new) == np.shape(old), path
         new, old = (np.abs(x) if "loadings" in path else x for x in (new, old))  # either sign
-        least = tolerance / 100 * np.abs(old).max()
+        least = max(tolerance / 100 * np.abs(old).max(), 1e-15)  # some are mere rounding
         np.testing.assert_allclose(new, old, tolerance, least, err_msg=str(path))
     elif isinstance(old, list) and old and isinstance(old[0], dict) and GROWING.get(key) in old[0]:
         new, old = ({entry[GROWING[key]]: entry for entry in entries} for entries in (new, old))

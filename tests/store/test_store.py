@@ -182,10 +182,8 @@ def test_a_backup_of_either_database_is_a_sqlite_store(tmp_path, database, datab
             copying.copy_to_postgres(restored, database_url)
 
 
-def test_a_newer_or_damaged_form_is_refused(monkeypatch):
-    monkeypatch.setattr(archive, "FORMAT", 7)
-    stored = archive.dumps({"a": np.ones(3)})
-    monkeypatch.undo()
+def test_a_newer_or_damaged_form_is_refused():
+    stored = archive.dumps({"a": np.ones(3)}, least_format=7)
     for content, words in ((stored, "format 7"), (stored[:-40], "damaged")):
         with pytest.raises(UnavailableError, match=words):
             archive.loads(content)

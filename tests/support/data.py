@@ -35,8 +35,9 @@ def prepare(data, *, truth=None, weights=None, **treatments):
 
 def fit(name, data, *, truth=None, center=True, standardize=False, robust=False, **parameters):
     form = None if truth is None else Triangular.from_dense(truth)
-    sample = prepare(data, center=center, standardize=standardize, robust=robust, truth=form)
-    return build_method(name, **parameters).estimate(sample)
+    method = build_method(name, **parameters)
+    treatments = Treatments(center, robust=robust, standardize=standardize).for_method(method)
+    return method.estimate(to_sample(Dataset.of(data, truth=form), treatments))
 
 
 def correlation_of(name, data, **options):

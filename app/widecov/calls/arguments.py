@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.calls.covariates import with_covariates
+
 _Json = dict[str, Any]
 
 
@@ -25,6 +27,7 @@ def as_parts(
         if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
             weights = _beside(weights, getattr(arrays.get("data"), "index", None))
         arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
+    arrays, options = with_covariates(arrays, options)
     return {name: pack(a) for name, a in arrays.items() if a is not None}, as_fields(options)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from widecov.cli.connection import Command
-from widecov.formats.base import ARRAY_NAMES, WEIGHTS
+from widecov.formats.base import ARRAY_NAMES, ARRAYS_OR_COLUMNS
 from widecov.vocabulary.outputs import implied_outputs
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -31,6 +31,10 @@ data_options = _together(
     click.option("--sample-weights", help="The name of a column of FILE, or a file of weights."),
     click.option("--half-life", type=float, help="In samples; the last one weighs most."),
     click.option("--ddof", type=int, help="The degrees of freedom that the data have lost."),
+    click.option(
+        "--covariates", help="Columns of FILE to regress out, comma-separated; or a file."
+    ),
+    click.option("--categorical", multiple=True, help="The covariates whose numbers are groups."),
     click.option("--layout", help="samples_by_variables or variables_by_samples."),
     click.option("--missing", help="error, drop_samples, drop_variables, mean or impute."),
     click.option("--include", multiple=True, help="The only columns to use, comma-separated."),
@@ -48,6 +52,7 @@ output_options = _together(
         help="Comma-separated.  [default: covariance,precision, or what --points and --rhs imply]",
     ),
     click.option("--points", type=FILE, help="Rows for mahalanobis and log_likelihood."),
+    click.option("--point-covariates", type=FILE, help="Those of --points, if not among them."),
     click.option("--rhs", type=FILE, help="Rows for solution."),
     click.option(
         "--output",
@@ -69,10 +74,11 @@ def api_options(flags: dict[str, Any]) -> dict[str, Any]:
     }
     for setting in flags["extra"]:
         key, equals, value = setting.partition("=")
-        if not equals or key in options or (key in ARRAY_NAMES and key != WEIGHTS):
+        if not equals or key in options or (key in ARRAY_NAMES and key not in ARRAYS_OR_COLUMNS):
             raise click.BadParameter("give each option once, as KEY=VALUE", param_hint="--set")
         options[key] = value
-    if os.path.isfile(options.get(WEIGHTS, "")):
-        options[WEIGHTS] = Path(options[WEIGHTS])
+    for key in ARRAYS_OR_COLUMNS:
+        if os.path.isfile(options.get(key, "")):
+            options[key] = Path(options[key])
     implied = implied_outputs(options)
     return {"outputs": ",".join(implied), **options} if implied else options

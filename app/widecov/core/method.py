@@ -39,6 +39,7 @@ class Method(ABC):
     needs_truth: ClassVar[bool] = False
     uses_variable_order: ClassVar[bool] = False
     takes_weights: ClassVar[bool] = False  # its formula holds for unequal weights
+    uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
     costly: ClassVar[bool] = False  # a comparison of all methods may leave it out
     cheap_eigenvalues: ClassVar[bool] = False  # its form gives them with no p × p matrix
 

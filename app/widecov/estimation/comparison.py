@@ -1,9 +1,9 @@
 """A comparison: which methods take part, and their ranking."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
-from widecov.core import standings
+from widecov.core.comparison import standings
 from widecov.core.estimators import METHODS
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
@@ -11,6 +11,7 @@ from widecov.estimation import costs
 from widecov.estimation.inputs.intake import take_in
 from widecov.estimation.options.method_choice import MethodChoice
 from widecov.estimation.options.requests import CompareOptions
+from widecov.estimation.warnings.about_links import LinkCheck
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
@@ -25,7 +26,9 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
     entries = [standings.Entry(c.build(), c.standardize, bool(c.robust)) for c in lineup.choices]
     with blas_threads(intake.operations), guard.stage("fit"):
         table, whole = standings.compare(entries, data, options.treatments, options.validation)
-        summary = intake.summary(whole)
+        summary = intake.summary(
+            whole, LinkCheck.of(data, replace(options.treatments, uses_folds=True))
+        )
     rows: list[dict[str, Any]] = [
         {"method": choice.method, "label": choice.label, "standardize": entry.standardize}
         | {"robust": entry.robust, **asdict(standing)}

@@ -35,6 +35,12 @@ def treating(data: Dataset, options: SampleOptions) -> Cost:
     cost = Cost(memory=data.values.nbytes * options.copies_the_data)
     if options.robust:
         cost += evening(n, p)
+    if data.covariates is not None:
+        k = data.covariates.shape[1] + 1
+        gappy = n * p * k * k * data.has_gaps
+        cost += Cost(
+            12.0 * n * k * (p + k) + 2 * gappy, 8 * ((2 * n + 2 * k) * p + 8 * n * k + 2**21)
+        )
     if options.ddof is not None:
         cost += Cost(8.0 * n * p * (min(n, p) + min(options.ddof, n)), 8 * 4 * n * p)
         cost += Cost(memory=8 * 4 * n * min(options.ddof, n))

@@ -46,7 +46,10 @@ def require_arrays(wanted: Sequence[str], present: Collection[str]) -> None:
 def read_outputs(fitted: Fitted, wanted: Sequence[str], rows: Rows, guard: Guard) -> Result:
     cost = fitted.structure.using(wanted, sum(values.size for values in rows.values.values()))
     with blas_threads(cost.operations), guard.stage("outputs"):
-        query = compute.Query(fitted.form, fitted.mean, fitted.scaled_condition, **rows.values)
+        expected = fitted.mean
+        if fitted.effects and rows.regressors is not None:
+            expected = expected + fitted.effects.of(rows.regressors)
+        query = compute.Query(fitted.form, expected, fitted.scaled_condition, **rows.values)
         arrays = {name: compute.compute(name, query) for name in wanted}
     summary = {**fitted.summary, "mean": fitted.mean}
     summary["warnings"] = [*summary["warnings"], *rows.notices]

@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
 from widecov.runtime.guard import StoppedError, checkpoint
-from widecov.tables.table import Table
+from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table
 from widecov.vocabulary.outputs import OUTPUTS, VARIABLES
 
-WEIGHTS = "sample_weights"  # an array, or an option that names a column
+WEIGHTS = "sample_weights"
 BARE_ROWS = "rows"  # one array that came with no name, to be `points` or `rhs`
-ARRAY_NAMES = ("data", "truth", "estimate", "points", "rhs", WEIGHTS)
+ARRAY_NAMES = ("data", "truth", "estimate", COVARIATES, "points", POINT_COVARIATES, "rhs", WEIGHTS)
+# These are arrays, or else options that name columns of `data`.
+ARRAYS_OR_COLUMNS = (WEIGHTS, COVARIATES)
 Chunks = list[bytes | memoryview]
 
 
@@ -61,6 +63,14 @@ def row_blocks(array: NDArray[Any], entries: int = 2**16) -> Iterator[NDArray[An
     for start in range(0, len(array), step):
         checkpoint()
         yield np.ascontiguousarray(array[start : start + step])
+
+
+def names_columns(covariates: object) -> bool:
+    """Words that do not repeat are names. A factor's own levels do repeat."""
+    words = [covariates] if isinstance(covariates, str) else covariates
+    if not isinstance(words, list | tuple) or not all(isinstance(word, str) for word in words):
+        return False
+    return len(set(words)) == len(words)
 
 
 def check_array_name(name: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 from python_multipart.multipart import parse_options_header
 
@@ -16,7 +17,14 @@ from widecov.errors import (
     quote,
 )
 from widecov.formats import npy
-from widecov.formats.base import ARRAY_NAMES, BARE_ROWS, WEIGHTS, Payload
+from widecov.formats.base import (
+    ARRAY_NAMES,
+    ARRAYS_OR_COLUMNS,
+    BARE_ROWS,
+    WEIGHTS,
+    Payload,
+    names_columns,
+)
 from widecov.formats.envelopes import charsets, compressed, multipart
 from widecov.formats.foreign import refuse_foreign
 from widecov.formats.registry import FORMATS, MULTIPART, Format
@@ -68,10 +76,15 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = 
 
 
 def _names_a_column(part: multipart.Part) -> bool:
-    if part.name != WEIGHTS or part.is_file or part.content.tell() > 256:
+    if part.name not in ARRAYS_OR_COLUMNS or part.is_file or part.content.tell() > 2**14:
         return False
     text = part.content.getvalue().decode(errors="replace")
-    return text.isprintable() and not text.startswith("[")
+    if part.name == WEIGHTS:
+        return len(text) <= 256 and text.isprintable() and not text.startswith("[")
+    try:
+        return names_columns(orjson.loads(text)) or text.isdigit()
+    except orjson.JSONDecodeError:
+        return text.isprintable() and not text.startswith(("[", "{"))
 
 
 def decode_parts(

@@ -10,6 +10,7 @@ import numpy as np
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.losses import LOSSES
 from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.links import Links
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import Treatments, to_sample
 from widecov.runtime.threads import blas_threads
@@ -49,8 +50,11 @@ def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
     totals = [Tally()] * (len(spec.methods) * len(spec.losses))
     with blas_threads(), np.errstate(all="ignore"):
         for trial in range(chunk.start, chunk.stop):
+            data = draw(spec, cell, trial)  # whose rows are independent by construction
             # Methods that treat the draw alike share a sample, and so its factorisations.
-            sample_for = functools.cache(functools.partial(to_sample, draw(spec, cell, trial)))
+            sample_for = functools.cache(
+                functools.partial(to_sample, data, links=Links.none(len(data.values)))
+            )
             scores = (t for method in spec.methods for t in _score(spec, method, sample_for, trial))
             totals = [total + score for total, score in zip(totals, scores, strict=True)]
     return totals

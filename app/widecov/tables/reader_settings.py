@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from widecov.errors import LimitError
 from widecov.runtime.guard import Guard, checkpoint
-from widecov.tables.table import Table
+from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table
 
 _OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one
 
@@ -34,6 +34,7 @@ class Reading:
     pivot: Sequence[str] = ()
     transposed: bool = False  # the caller takes the rows of `data` to be variables
     wanted: Sequence[str] = ()  # names and patterns of columns, which are therefore no index
+    covariates: Sequence[str] = ()  # names and numbers of columns whose text is to be kept
     annotations: Sequence[int] = ()  # the numbers of columns that are known to be no data
     variables: Sequence[str] = ()  # the names in `data`, once that has been read
     max_bytes: int = 512 * 2**20
@@ -44,8 +45,16 @@ class Reading:
     check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
     def after(self, tables: Mapping[str, Table]) -> "Reading":
-        """Knowing the names in `data`, if it is among `tables`."""
-        return replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
+        """Knowing the names in `data` and `covariates`, if they are among `tables`."""
+        known = replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
+        if table := tables.get(COVARIATES):
+            names = [*(table.columns or ()), *(text.name for text in table.texts if text.name)]
+            known = replace(known, covariates=names)
+        return known
+
+    @property
+    def is_of_covariates(self) -> bool:
+        return self.name in (COVARIATES, POINT_COVARIATES)
 
     def expand_to_table(self, cells: int) -> None:
         self.expand_to(8 * cells, "the table, as float64,")

@@ -10,6 +10,16 @@ from numpy.typing import NDArray
 from widecov.errors import UnusableError, quote
 from widecov.vocabulary.warnings import Notice
 
+# The arrays whose text columns are data too, and which may have no others.
+COVARIATES, POINT_COVARIATES = "covariates", "point_covariates"
+
+
+@dataclass(frozen=True)
+class TextColumn:
+    number: int  # in the file, from 1
+    name: str | None
+    cells: Sequence[str]  # empty for a gap
+
 
 @dataclass(frozen=True)
 class Table:
@@ -25,6 +35,7 @@ class Table:
     # By column number: what to say if a column that holds text is used after all.
     faults: dict[int, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    texts: Sequence[TextColumn] = ()  # those that may be covariates
 
 
 def as_table(array: NDArray[Any], name: str) -> Table:

@@ -31,13 +31,23 @@ class FitWarning(_Kind):
     RANK_DEFICIENT = "the rank is below min(degrees of freedom, p)"
     CONSTANT_VARIABLES = "it names them; the estimate is still positive definite"
     NEAR_DUPLICATE_SAMPLES = "n ≤ p, and two samples are within 1% of the median distance"
+    LINKED_SAMPLES = (
+        "some rows are copies or combinations of others; it says which, and what was done"
+    )
+    WILD_SAMPLES = "a few rows carry most of the variance; it names them, and `robust`"
+    STALE_VARIABLES = "a variable holds one value for a long run of rows, as a padded price does"
+    SUSPECTED_FACTOR = "a covariate was taken as a quantity, but runs like the codes of groups"
     ILL_CONDITIONED = "the condition number at unit diagonal is above 1e10"
     LOOKS_LIKE_COVARIANCE = "`data` is square and symmetric"
     LOOKS_LIKE_LEVELS = "most variables wander as prices do; set `transform`"
+    LOOKS_LIKE_RESIDUALS = (
+        "the rows may be residuals, but cannot show how many degrees they lost; set `ddof`"
+    )
     NEWEST_FIRST = "an option takes the rows as oldest first, but their dates run the other way"
     MISSING_VALUES = "gaps were dropped or filled"
     RUNS_LOW = "`cholesky` holds under 60% of the sample's total variance"
     CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"
+    RARE_VARIABLES = "a banded estimate takes a link between variables that seldom move as exact"
     SHRINKAGE_SATURATED = "linear shrinkage is above 0.9, and keeps next to nothing of the data"
     SHRINKAGE_REPLACED = "Ledoit and Wolf's formula gave a singular matrix, so OAS's was used"
     MIXED_UNITS = (

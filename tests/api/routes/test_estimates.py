@@ -124,7 +124,8 @@ def test_formats_that_hold_one_output(server, name, output):
     assert reply.content == server.estimate(body, outputs=output, format=name).content
     assert reply.headers["content-type"].startswith(media_type)
     assert reply.headers["x-widecov-shape"] == ",".join(map(str, expected.shape))
-    assert reply.headers["x-widecov-warnings"] == "rank_deficient,near_duplicate_samples,runs_low"
+    codes = "rank_deficient,linked_samples,near_duplicate_samples,runs_low"
+    assert reply.headers["x-widecov-warnings"] == codes
     assert np.ravel(read(reply.content)).tolist() == expected.ravel().tolist()
 
 

@@ -113,7 +113,7 @@ def test_series_that_once_jumped_together_may_jump_apart():
     apart = np.eye(20)[:1] * 60
     trusting = fit("banded_precision", data, bandwidth=1).form.mahalanobis(apart)
     form = fit("blend", data).form
-    assert form.mahalanobis(apart) < trusting / 2
+    assert form.mahalanobis(apart) < trusting / 8
     assert np.median(np.diagonal(form.covariance)[2:]) < 2.5  # nor by widening everything much
 
 

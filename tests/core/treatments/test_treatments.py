@@ -14,8 +14,13 @@ from tests.support.data import ar1, assert_close, fit, gaussian
 from widecov.core import marginals
 from widecov.core.estimators import METHODS
 from widecov.core.treatments import heavy_tails, imputation
+from widecov.core.treatments.regression import Design
 
 RUNNABLE = [name for name, method in METHODS.items() if not method.needs_truth]
+
+
+def plain(n, center=True):
+    return Design(center, np.empty((n, 0)))
 
 
 def student(n, p, seed=0):
@@ -38,13 +43,17 @@ def test_left_out_distances_equal_refitting_without_the_sample(monkeypatch, shap
         mean, others = scatter(np.delete(rows, index, axis=0), np.delete(weights, index))
         distance = (row - mean) @ np.linalg.solve(others + ridge * np.eye(shape[1]), row - mean)
         expected.append(distance * weight * (1 - centered * weight / weights.sum()))
-    assert_close(heavy_tails._left_out_distances(rows, weights, centered), expected)
+    assert_close(
+        heavy_tails._left_out_distances(rows, weights, plain(len(rows), centered)), expected
+    )
 
 
 def test_sizes_are_read_off_and_gaussian_samples_are_left_alone():
     data, spread = student(60, 300)
-    assert np.corrcoef(np.log(heavy_tails.sample_sizes(data, True)), np.log(spread))[0, 1] > 0.95
-    assert np.ptp(heavy_tails.sample_sizes(gaussian(60, 300, rho=0), True)) < 0.05
+    assert (
+        np.corrcoef(np.log(heavy_tails.sample_sizes(data, plain(60))), np.log(spread))[0, 1] > 0.95
+    )
+    assert np.ptp(heavy_tails.sample_sizes(gaussian(60, 300, rho=0), plain(60))) < 0.05
 
 
 def test_robust_cuts_the_risk_under_heavy_tails_and_keeps_the_variance():
@@ -62,6 +71,7 @@ def test_robust_cuts_the_risk_under_heavy_tails_and_keeps_the_variance():
 @pytest.mark.parametrize("change", ["repeat", "twin", "many repeats", "at the mean", "huge"])
 def test_robust_survives_odd_samples(method, change):
     data = student(30, 50)[0]
+    total = data.var(axis=0).sum()
     data[{"many repeats": np.s_[:18]}.get(change, 0)] = {
         "twin": data[20] + 1e-9 * data[0],
         "at the mean": data[1:].mean(axis=0),
@@ -69,7 +79,7 @@ def test_robust_survives_odd_samples(method, change):
     }.get(change, data[20])
     covariance = widecov.estimate(data, method=method, robust=True).covariance
     assert np.isfinite(np.linalg.cholesky(covariance)).all()
-    assert 1e-2 < np.trace(covariance) / data.var(axis=0).sum() < 3
+    assert 1e-2 < np.trace(covariance) / total < 3
 
 
 def residuals(n, p, regressors, seed):
@@ -120,10 +130,10 @@ def test_imputed_cells_are_distributed_as_the_missing_ones_were(p):
     data = gaussian(60, p, rho=0.95) * np.linspace(1, 100, p) + 7
     data[:, 3] = 0.1
     gappy = with_gaps(data)
-    filled = imputation.completed(gappy, None, True)
+    filled = imputation.completed(gappy, None, plain(60))
     assert (np.isnan(gappy) | (filled == data)).all()
     assert (filled[:, 3] == 0.1).all()
-    assert (filled == imputation.completed(gappy, None, True)).all()
+    assert (filled == imputation.completed(gappy, None, plain(60))).all()
     # A perfect draw errs by twice the conditional variance, which is (1 − ρ²) / (1 + ρ²) ≈ 0.05.
     errors = ((filled - data) / np.linspace(1, 100, p))[np.isnan(gappy)]
     assert 0.08 < np.mean(errors**2) < 0.25

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import Field, create_model
 
 from widecov.api.contract.schemas import (
+    COVARIATES_FIELD,
     WEIGHTS_FIELD,
     Estimate,
     Matrix,
@@ -21,6 +22,7 @@ from widecov.vocabulary.outputs import OUTPUTS
 
 class FitRequest(FitOptions, WithData):
     sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
+    covariates: Matrix | None = COVARIATES_FIELD  # type: ignore[assignment]
 
 
 class UseRequest(UseOptions, WithRows):

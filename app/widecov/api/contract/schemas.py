@@ -21,6 +21,11 @@ _OR_RECORDS = "The service also takes a list of records, matched by name."
 WEIGHTS_FIELD = Field(
     None, description="0 or more for each sample. The service also takes the name of a column."
 )
+COVARIATES_FIELD = Field(
+    None,
+    description="n × k, whose effect is removed by least squares. The service also takes text as "
+    "the levels of a factor, a list of records, or the names of columns of `data`.",
+)
 
 
 class WithData(BaseModel):
@@ -34,15 +39,20 @@ class WithRows(BaseModel):
     points: Matrix | None = Field(
         None, description=f"k × p, for `mahalanobis` and `log_likelihood`. {_OR_RECORDS}"
     )
+    point_covariates: Matrix | None = Field(
+        None, description="The covariates of `points`, unless they are among its columns."
+    )
     rhs: Matrix | None = Field(None, description=f"k × p, for `solution`. {_OR_RECORDS}")
 
 
 class EstimateRequest(EstimateOptions, WithRows, WithData):
     sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
+    covariates: Matrix | None = COVARIATES_FIELD  # type: ignore[assignment]
 
 
 class CompareRequest(CompareOptions, WithData):
     sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
+    covariates: Matrix | None = COVARIATES_FIELD  # type: ignore[assignment]
 
 
 class LossRequest(LossOptions):

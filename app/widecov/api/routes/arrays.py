@@ -54,10 +54,11 @@ def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
 
 def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
     names = fitted.variables.sent.names or ()
+    covariates = [each.name or str(each.number) for each in fitted.variables.covariates]
 
     def decode_rows(reading_for: ReadingFor) -> Payload:
         def knowing_names(fields: dict[str, Any], name: str) -> Reading:
-            return replace(reading_for(fields, name), variables=names)
+            return replace(reading_for(fields, name), variables=names, covariates=covariates)
 
         return decode(upload.content(), upload.content_type, knowing_names, BARE_ROWS)
 

@@ -22,6 +22,7 @@ class Dataset:
     epsilon: Array | float | None = None  # each variable's relative precision on arrival
     truth: Form | None = None
     notices: tuple[Notice, ...] = ()
+    covariates: Array | None = None  # n × k
 
     @classmethod
     def of(cls, values: NDArray[Any], **others: Any) -> Self:
@@ -48,12 +49,15 @@ class Dataset:
         return replace(self, weights=None if equal else weights)
 
     def only_samples(self, kept: NDArray[np.bool_] | Indices) -> Self:
-        weights = None if self.weights is None else self.weights[kept]
         return replace(
-            self, values=self.values[kept], samples=self.samples.only(kept), weights=weights
+            self,
+            values=self.values[kept],
+            samples=self.samples.only(kept),
+            weights=None if self.weights is None else self.weights[kept],
+            covariates=None if self.covariates is None else self.covariates[kept],
         )
 
-    def only_variables(self, kept: NDArray[np.bool_]) -> Self:
+    def only_variables(self, kept: NDArray[np.bool_] | Indices) -> Self:
         epsilon = self.epsilon[kept] if isinstance(self.epsilon, np.ndarray) else self.epsilon
         variables = self.variables.only(kept)
         return replace(

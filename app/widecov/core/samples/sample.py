@@ -9,12 +9,28 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import EPS, Array, Indices, column_squares, eigen
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.links import Links
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
 
 # Squares, and sums of squares, must stay well inside the range of float64.
 _SMALLEST, _LARGEST = 1e-120, 1e120
 _FEWEST_EFFECTIVE = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Of regressors: a row with the regressors z is expected at mean + (z − origin) · slopes."""
+
+    origin: Array  # k
+    slopes: Array  # k × p
+
+    def of(self, regressors: Array) -> Array:
+        return (regressors - self.origin) @ self.slopes
+
+    def leading(self, count: int) -> "Effects":
+        return Effects(self.origin[:count], self.slopes[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +42,7 @@ class Sample:
     """
 
     values: Array  # n × p
-    mean: Array  # p, in the caller's units; zeros unless centred
+    mean: Array  # p, in the caller's units; zeros if no mean was removed
     scale: Array | None  # p, if standardised
     centered: bool
     constant: NDArray[np.bool_]  # p
@@ -34,6 +50,11 @@ class Sample:
     population: Form | None = None  # the true covariance in the caller's units, if known
     weights: Array | None = None  # n, positive with mean 1: how much each sample counts
     sizes: Array | None = None  # n: what each sample was divided by, to even out heavy tails
+    # What the treatments found. A fold of this sample is no concern of theirs.
+    effects: Effects | None = None  # of the regressors that were removed
+    links: Links | None = None  # among the rows of the data, if they were looked for
+    rows: Axis | None = None  # the row of the data that each one here stands for
+    floors: Array | None = None  # p, in the caller's units: the least variances, given all others
 
     @property
     def n(self) -> int:
@@ -107,6 +128,13 @@ class Sample:
         return self.factor.rank
 
     @property
+    def spectrum(self) -> Array:
+        """The eigenvalues, or else the squared pivots if only those are known. Both show jumps."""
+        if "factor" not in vars(self) or "eigenpairs" in vars(self):
+            return self.eigenpairs.values
+        return self.factor.rows[np.arange(self.factor.rank), self.factor.pivots] ** 2
+
+    @property
     def truth(self) -> Form:
         """The true covariance of `values`."""
         if self.population is None:
@@ -116,10 +144,19 @@ class Sample:
             )
         return self.population if self.scale is None else Scaled(self.population, 1 / self.scale)
 
+    def knowing(self, **found: Any) -> Self:
+        """With those fields set, and whatever has been worked out already."""
+        known = replace(self, **found)
+        vars(known).update(vars(self) | found)
+        return known
+
     def standardized(self, *, overwrite: bool = False) -> Self:
         if self.scale is not None:
             return self
         return self._divided(self.values if overwrite else np.empty_like(self.values))
+
+    def unweighted(self) -> "Sample":
+        return replace(self, values=self.deviations(np.arange(self.n)), weights=None, sizes=None)
 
     def resized(self, sizes: Array) -> "Sample":
         """With each sample divided by its size, and centred again. Comes before standardising."""
@@ -178,8 +215,9 @@ def plain_sample(
     weights: Array | None = None,
     truth: Form | None = None,
     epsilon: Array | float | None = None,
+    overwrite: bool = False,
 ) -> Sample:
-    """An untreated sample from finite `data` (n × p), which is left untouched.
+    """An untreated sample from finite `data` (n × p), which is untouched unless `overwrite`.
 
     `epsilon` is the relative precision in which the data arrived; by default, their dtype's.
     `weights` (n) must be positive.
@@ -196,7 +234,7 @@ def plain_sample(
     _check_range(data, size)
     rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
     weights = None if weights is None else _normalised(weights)
-    out, constant = np.empty((n, p)), high - low <= rounding
+    out, constant = data if overwrite else np.empty((n, p)), high - low <= rounding
     return _centred(data, out, Sample(out, low, None, center, constant, rounding, truth, weights))
 
 

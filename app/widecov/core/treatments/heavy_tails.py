@@ -4,8 +4,10 @@ import numpy as np
 from scipy.special import polygamma
 
 from widecov.core.breakdown import blamed_on, require_no_nan
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, column_squares, row_squares
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.regression import Design
+from widecov.core.treatments.wild_rows import within_tail
 from widecov.runtime.guard import checkpoint
 
 _ROUNDS = 4
@@ -14,27 +16,35 @@ _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samp
 _SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
 
 
-def evened(sample: Sample) -> Sample:
-    """With each sample divided by its own size."""
+def evened(sample: Sample, design: Design | None = None) -> Sample:
+    """With each sample divided by its own size, as its residual on `design` shows it."""
     if sample.sizes is not None:
         return sample
-    rows = sample.deviations(np.arange(sample.n))
-    rows /= np.sqrt(sample.positive_variances)
-    sizes = sample_sizes(rows, sample.centered)
+    rows, variances = sample.deviations(np.arange(sample.n)), sample.positive_variances
+    if design is None or design.is_plain:
+        design = Design(sample.centered, np.empty((sample.n, 0)))
+    else:
+        rows -= design.fitted(rows)
+        variances = np.maximum(column_squares(rows) / sample.n, 1e-20 * variances)
+    rows /= np.sqrt(variances)
+    squares = sample_sizes(rows, design) ** 2
     del rows
     # At a mean square of 1, the evened samples have the covariance of the heavy-tailed ones.
-    return sample.resized(sizes / np.sqrt(np.average(sizes**2, weights=sample.weights)))
+    return sample.resized(
+        np.sqrt(squares / np.average(within_tail(squares), weights=sample.weights))
+    )
 
 
 @blamed_on("Measuring the samples' sizes for `robust`", "Leave `robust` out")
-def sample_sizes(rows: Array, centered: bool) -> Array:
+def sample_sizes(rows: Array, design: Design) -> Array:
     """n sizes with median 1, for `rows` (n × p) in comparable units."""
     n, p = rows.shape
     logs = np.zeros(n)  # of the squared sizes
     gaussian = _GAUSSIAN_SPREAD * float(polygamma(1, p / 2))
-    for _ in range(_ROUNDS if n > 2 + centered and not _mostly_one_row(rows) else 0):
+    measurable = n > 2 + design.basis().shape[1] and not _mostly_one_row(rows)
+    for _ in range(_ROUNDS if measurable else 0):
         checkpoint()
-        logs += np.log(_left_out_distances(rows, np.exp(-logs), centered))
+        logs += np.log(_left_out_distances(rows, np.exp(-logs), design))
         logs = np.maximum(logs - np.median(logs), 2 * np.log(_SMALLEST_SQUARE))
         logs *= 1 - gaussian / max(logs.var(), gaussian)
         logs = np.maximum(logs, np.log(_SMALLEST_SQUARE))
@@ -50,16 +60,17 @@ def _mostly_one_row(rows: Array) -> bool:
     return 2 * int(np.count_nonzero(alike)) > len(rows)
 
 
-def _left_out_distances(rows: Array, weights: Array, centered: bool) -> Array:
-    """Each weighted row's squared distance under a ridge estimate made without it.
+def _left_out_distances(rows: Array, weights: Array, design: Design) -> Array:
+    """Each weighted row's squared distance under a regression and a ridge made without it.
 
     All follow from the rows' leverages h, as h / (1 − h). The ridge is the one under which the
     typical row's direction is most likely.
     """
     n, p = rows.shape
-    shares = weights / weights.sum() * centered
-    even = rows - shares @ rows
-    even *= np.sqrt(weights)[:, None]
+    basis = design.basis(np.sqrt(weights))
+    even = rows * np.sqrt(weights)[:, None]
+    even -= basis @ (basis.T @ even)
+    free = 1 - row_squares(basis)  # the share of each row that the regression leaves
     if n <= p:
         values, vectors = np.linalg.eigh(even @ even.T)
         squares = vectors**2 * np.maximum(values, 0)
@@ -68,9 +79,12 @@ def _left_out_distances(rows: Array, weights: Array, centered: bool) -> Array:
         squares = np.square(even @ vectors, out=even)
     values = np.maximum(values, 0)[:, None]
     ridges = values.mean() * _RIDGES
-    leverages = np.clip(squares @ (1 / (values + ridges)) / (1 - shares[:, None]), 1e-30, 1 - 1e-12)
+    leverages = np.clip(
+        squares @ (1 / (values + ridges)) / np.maximum(free, 1e-9)[:, None], 1e-30, 1 - 1e-12
+    )
     distances = leverages / (1 - leverages)
     log_dets = np.log1p(values / ridges).sum(axis=0) + p * np.log(ridges) + np.log1p(-leverages)
     likelihoods = -log_dets - p * np.log(distances)
     best = np.median(likelihoods - likelihoods[:, -1:], axis=0).argmax()
-    return np.asarray(distances[:, best])
+    # A row that its regressors fit exactly, as the only one of its batch, shows no size.
+    return np.asarray(np.where(free > 1e-6, distances[:, best], np.median(distances[:, best])))

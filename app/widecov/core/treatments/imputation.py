@@ -18,7 +18,8 @@ from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
 from widecov.core.linalg import Array, row_squares
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, contiguous_folds
-from widecov.core.samples.sample import plain_sample
+from widecov.core.samples.sample import Sample, plain_sample
+from widecov.core.treatments.regression import Design, regressed
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 
@@ -53,10 +54,10 @@ def _rounds(n: int, p: int) -> int:
 
 
 @blamed_on("Filling the gaps by missing=impute", "Use missing=mean or drop_samples")
-def completed(data: Array, weights: Array | None, center: bool) -> Array:
+def completed(data: Array, weights: Array | None, design: Design) -> Array:
     """A copy of `data` (n × p) with no NaN. Each variable must have two values."""
     gaps, random = np.isnan(data), np.random.default_rng(0)
-    n, p = data.shape
+    (n, p), center = data.shape, design.center
     # Measured from an observed value, so that a constant variable stays exactly constant.
     origin = np.nanmax(data, axis=0) * center
     values = data - origin.astype(np.float64)
@@ -72,7 +73,7 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
     counts = gaps * (1.0 if weights is None else weights[:, None])
     for number in range(rounds):
         if not number % 2:
-            evidence = committee.evidence(plain_sample(values, center=center, weights=weights))
+            evidence = committee.evidence(_sample(values, weights, design))
             if evidence is None:
                 break
             mixture = committee.weights(evidence, _SMALLEST_SHARE)
@@ -88,12 +89,15 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
                 continue
             try:
                 own = None if weights is None else weights[others]
-                train = plain_sample(values[others], center=center, weights=own)
+                train = _sample(values[others], own, design.only(others))
             except UnusableError:
                 continue  # all the variation lies in this fold
             if whitener := committee.summed(train, mixture):
-                draw = _Draw.of(whitener, values[rows] - train.mean, gaps[rows], random)
-                expected[rows] += pace * (draw.expected + train.mean - expected[rows])
+                usual = train.mean + (
+                    train.effects.of(design.columns[rows]) if train.effects else 0
+                )
+                draw = _Draw.of(whitener, values[rows] - usual, gaps[rows], random)
+                expected[rows] += pace * (draw.expected + usual - expected[rows])
                 drawn = (
                     expected[rows] + draw.noise + (number == rounds - 1) * doubt * draw.own_noise
                 )
@@ -103,6 +107,10 @@ def completed(data: Array, weights: Array | None, center: bool) -> Array:
         expected = mean + _at_most(expected - mean, _MOST_DRIFT * spread, counts)
         np.copyto(values, require_no_nan(expected + noise), where=gaps)
     return np.where(np.isnan(data), values + origin, data)
+
+
+def _sample(values: Array, weights: Array | None, design: Design) -> Sample:
+    return regressed(plain_sample(values, center=design.center, weights=weights), design)[0]
 
 
 def _at_most(cells: Array, bound: Array, counts: Array) -> Array:

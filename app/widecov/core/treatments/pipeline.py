@@ -1,53 +1,93 @@
 """From a Dataset to a Sample, for a fit, a fold, a comparison and a study alike."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Self
 
 import numpy as np
 
-from widecov.core.linalg import Array
+from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.links import Links
 from widecov.core.samples.sample import Sample, plain_sample
-from widecov.core.treatments import heavy_tails, imputation, mean_filling, residuals
+from widecov.core.treatments import ddof, gaps, heavy_tails, linked_rows, rare_moves, wild_rows
+from widecov.core.treatments.linked_rows import lost_directions
+from widecov.core.treatments.regression import Design, regressed
 
 
 @dataclass(frozen=True)
 class Treatments:
     center: bool = True
-    fill: Literal["mean", "impute"] | None = None
+    fill: gaps.Fill | None = None
     ddof: int | None = None
     robust: bool = False
     standardize: bool = False
-    in_time_order: bool = False  # no later row may be mixed into an earlier one
+    # Of the method that the sample is for.
+    uses_folds: bool = False
+    uses_floors: bool = False
+    takes_weights: bool = True
+
+    def for_method(self, method: Method) -> Self:
+        return replace(
+            self,
+            uses_folds=method.uses_folds,
+            uses_floors=method.uses_floors,
+            takes_weights=method.takes_weights,
+        )
+
+    def hold_rows_out(self, data: Dataset) -> bool:
+        """Whether anything will judge a row by the others, and so be misled by a link."""
+        return self.uses_folds or self.robust or (self.fill == "impute" and data.has_gaps)
 
 
-def to_sample(data: Dataset, treatments: Treatments) -> Sample:
-    """Every treatment, in its order. `data` is left untouched."""
-    data, treatments, offset = before_splitting(data, treatments)
-    values, center = data.values, treatments.center
-    if treatments.fill and data.has_gaps:
-        values = imputation.completed(values, data.weights, center)
-    sample = plain_sample(
-        values, center=center, weights=data.weights, truth=data.truth, epsilon=data.epsilon
-    )
-    del values
-    np.add(sample.mean, offset, out=sample.mean)
+def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None) -> Sample:
+    """Every treatment, in its order. `data` is left untouched, and its `links` may be known."""
+    if links is None and (sample := _if_plainly_independent(data, treatments)):
+        return sample
+    found = links or links_to_undo(data, treatments)
+    data, links = linked_rows.without_derived(data, found)
+    data = ddof.stretched(data, treatments.ddof, treatments.center, links)
+    design = design_of(data, treatments.center).beside(links.lost)
+    data = linked_rows.merged(data, links, design, count_repeats=treatments.takes_weights)
+    design = design.only(links.distinct)
     if treatments.robust:
-        sample = heavy_tails.evened(sample)
-    return sample.standardized(overwrite=True) if treatments.standardize else sample
+        data = wild_rows.tamed(data, design)
+    floors = rare_moves.floors(data) if treatments.uses_floors else None
+    data = gaps.filled(data, design, treatments.fill)
 
-
-def before_splitting(
-    data: Dataset, treatments: Treatments
-) -> tuple[Dataset, Treatments, Array | float]:
-    """The first steps, which all of a comparison's folds share; the rest; and the mean removed."""
-    if treatments.fill == "mean" and data.has_gaps:
-        data = replace(data, values=mean_filling.completed(data.values, data.weights))
-    if treatments.ddof is None or treatments.ddof == treatments.center:
-        return data, treatments, 0.0
-    # Mixing would spread a wild sample over the rest, and later ones over earlier ones.
-    may_mix = not (treatments.robust or treatments.in_time_order)
-    data, mean, center = residuals.having_lost(
-        data, treatments.ddof, treatments.center, may_mix=may_mix
+    rows = data.samples
+    sample = plain_sample(
+        data.values,
+        center=treatments.center,
+        weights=data.weights,
+        truth=data.truth,
+        epsilon=data.epsilon,
     )
-    return data, replace(treatments, center=center, ddof=None), mean
+    del data
+    if treatments.robust:
+        sample = heavy_tails.evened(sample, design)
+    sample, kept = regressed(sample, design)
+    if treatments.standardize:
+        sample = sample.standardized(overwrite=True)
+    return sample.knowing(links=found, rows=rows.only(kept), floors=floors)
+
+
+def _if_plainly_independent(data: Dataset, treatments: Treatments) -> Sample | None:
+    """Spares a quick method the search for links, where its own eigenvalues rule them out."""
+    may_spare = treatments.uses_folds and not treatments.robust and treatments.ddof is None
+    if not (may_spare and linked_rows.only_a_spectrum_could_tell(data)):
+        return None
+    sample = to_sample(data, treatments, Links.none(len(data.values)))
+    return None if lost_directions.are_hinted_at(sample) else sample
+
+
+def design_of(data: Dataset, center: bool) -> Design:
+    none = np.empty((len(data.values), 0))
+    return Design(center, none if data.covariates is None else data.covariates)
+
+
+def links_to_undo(data: Dataset, treatments: Treatments) -> Links:
+    """A closed formula takes the rows as they are, apart from what `ddof` declares."""
+    design, search = design_of(data, treatments.center), treatments.hold_rows_out(data)
+    if (declared := (treatments.ddof or 0) - treatments.center) > 0:
+        return ddof.declared_links(data, design, declared, search=search, mix=not treatments.robust)
+    return linked_rows.find_links(data, design) if search else Links.none(len(data.values))

@@ -13,9 +13,11 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import precision_of
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
+from widecov.estimation.inputs.by_sample import order_of_samples
+from widecov.estimation.inputs.covariates import Covariate, of_points
 from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
 from widecov.tables.grids.cells import canonical_name
-from widecov.tables.table import Table
+from widecov.tables.table import POINT_COVARIATES, Table
 from widecov.vocabulary.outputs import ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -27,6 +29,7 @@ class Variables:
     kept: Axis
     sent: Axis  # before any were excluded or dropped
     markers: Sequence[float] = ()  # the numbers that stand for a gap
+    covariates: Sequence[Covariate] = ()
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Rows:
     values: dict[str, Array]  # each k × p
     labels: dict[str, Sequence[str]]
     notices: list[Notice]
+    regressors: Array | None = None  # of `points`, if the fit has covariates
 
 
 class Alignment:
@@ -43,6 +47,7 @@ class Alignment:
 
     def __init__(self, variables: Variables) -> None:
         self._kept, self._sent, self._markers = variables.kept, variables.sent, variables.markers
+        self._covariates = variables.covariates
         self.notices: list[Notice] = []
 
     def rows(self, tables: Mapping[str, Table]) -> Rows:
@@ -56,7 +61,27 @@ class Alignment:
             values[name] = self._values(table, data, order, slice(None), name)
             if names := table.columns if on_side else table.labels:
                 labels[name] = names
-        return Rows(values, labels, self.notices)
+        regressors = self._regressors(
+            tables, len(values["points"]) if "points" in values else None, labels.get("points")
+        )
+        return Rows(values, labels, self.notices, regressors)
+
+    def _regressors(
+        self, tables: Mapping[str, Table], count: int | None, labels: Sequence[str] | None
+    ) -> Array | None:
+        array = POINT_COVARIATES if POINT_COVARIATES in tables else "points"
+        if count is None or not self._covariates:
+            if array == "points":
+                return None
+            lack = "`points`" if self._covariates else "a fit with `covariates`"
+            raise UnusableError("unknown_array", f"`{array}` has no use without {lack}.")
+        table = tables[array]
+        if array == "points" and len(table.values) != count:  # it lies on its side
+            table = Table(table.values.T, table.labels, table.columns)
+        sent = len(self._sent.numbers)
+        found = of_points(self._covariates, table, array, count, self._markers, sent)
+        own = table.labels if len(table.values) == count else None
+        return found[order_of_samples(own, labels, count, count, array)]
 
     def covariance(self, table: Table, name: str) -> Form:
         data = as_sent(table)
@@ -78,7 +103,8 @@ class Alignment:
         kept, sent, width = self._kept, self._sent, len(theirs.numbers)
         if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
             order = _positions(theirs.names, kept.names, name)
-            known = set(map(canonical_name, sent.names or ()))
+            known = {*(sent.names or ()), *(each.name or "" for each in self._covariates)}
+            known = set(map(canonical_name, known))
             if (extra := np.array([canonical_name(n) not in known for n in theirs.names])).any():
                 message = f"`{name}` has more than the variables; left out {theirs.several(extra)}."
                 self.notices.append(FileWarning.IGNORED_COLUMNS(message))

@@ -29,9 +29,16 @@ def matching(names: Sequence[str], terms: Collection[str]) -> tuple[Mask, set[st
 
 
 def select(
-    data: Dataset, include: list[str], exclude: list[str], ignored: Collection[str]
+    data: Dataset,
+    include: list[str],
+    exclude: list[str],
+    ignored: Collection[str],
+    spared: Sequence[int],
 ) -> Dataset:
-    """`ignored` are columns that the reader has left out already, and so may be named in vain."""
+    """`ignored` are columns that the reader has left out already, and so may be named in vain.
+
+    `spared` are the numbers of variables that stay in any case.
+    """
     if not (include or exclude):
         return data
     included, excluded = (
@@ -47,6 +54,7 @@ def select(
             f"`{k}`" for k, v in (("include", include), ("exclude", exclude)) if v
         )
         raise UnusableError("invalid_option", f"{options} leaves nothing of `data`. Choose more.")
+    variables |= np.isin(data.variables.numbers, spared)
     data = data if variables.all() else data.only_variables(variables)
     return data if samples.all() else data.only_samples(samples)
 

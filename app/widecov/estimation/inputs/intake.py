@@ -4,16 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.pipeline import design_of
 from widecov.estimation import costs
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
 from widecov.estimation.inputs.table_to_dataset import numeric_markers, to_dataset
-from widecov.estimation.options.requests import SampleOptions
-from widecov.estimation.warnings import about_data
+from widecov.estimation.options.requests import CompareOptions, SampleOptions
+from widecov.estimation.warnings import about_data, about_rows
+from widecov.estimation.warnings.about_links import LinkCheck
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
@@ -22,18 +21,17 @@ from widecov.vocabulary.warnings import Notice
 
 @dataclass(frozen=True)
 class Intake:
-    samples: Axis
     variables: Variables
     rows: Rows  # matched before the fit, so that a mistake in them costs no wait
     facts: dict[str, Any]
     notices: list[Notice]
     operations: float
+    degrees: int  # of freedom, as the caller takes the data to have
 
-    def summary(self, sample: Sample) -> dict[str, Any]:
+    def summary(self, sample: Sample, link_check: LinkCheck) -> dict[str, Any]:
         """Call after the fit, whose factorisation gives the rank for nothing."""
-        samples = self.samples.only(np.arange(-sample.n, 0))
-        found = about_data.sample_notices(sample, samples, self.variables.kept)
-        return {**self.facts, "warnings": self.notices + found}
+        found = about_data.sample_notices(sample, self.variables.kept, self.degrees)
+        return {**self.facts, "warnings": self.notices + found + link_check.notices(sample)}
 
 
 def take_in(
@@ -46,11 +44,11 @@ def take_in(
     with guard.stage("prepare"):
         n, p = tables["data"].values.shape
         guard.claim(n * p * (32 if options.copies_the_data else 2) + 40 * (n + p))
-        data, sent = to_dataset(tables, options)
+        data, sent, covariates = to_dataset(tables, options)
         cost = cost_for(data) + costs.holding(tables) + costs.treating(data, options)
         guard.admit(cost)
 
-        variables = Variables(data.variables, sent, numeric_markers(options))
+        variables = Variables(data.variables, sent, numeric_markers(options), covariates)
         for_truth, for_rows = Alignment(variables), Alignment(variables)
         rows = for_rows.rows(tables)
         if "truth" in tables:
@@ -60,8 +58,14 @@ def take_in(
         notices = [*data.notices, *for_truth.notices]
         notices += about_data.looks_like_covariance(data.values)
         notices += about_data.looks_like_levels(data.values, options.transform)
+        notices += about_rows.stale_variables(data, options.transform)
+        # A comparison scores the wild rows too, however its methods are fitted.
+        if not options.robust or isinstance(options, CompareOptions):
+            notices += about_rows.wild_samples(data, options.center)
+        regressors = design_of(data, options.center).basis().shape[1]
     n, p = data.values.shape
     facts = {"n_samples": n, "n_variables": p, "variables": data.variables.names}
     facts |= {"standardize": options.standardize, "robust": bool(options.robust)}
     facts |= {"transform": options.transform, "effective_samples": data.effective_samples}
-    return data, Intake(data.samples, variables, rows, facts, notices, cost.operations)
+    degrees = n - max(regressors, options.ddof or 0)
+    return data, Intake(variables, rows, facts, notices, cost.operations, degrees)

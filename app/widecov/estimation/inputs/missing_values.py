@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.samples.dataset import Dataset
+from widecov.core.treatments.pipeline import design_of
 from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
@@ -124,6 +125,17 @@ def settle_gaps(data: Dataset, policy: MissingPolicy) -> Dataset:
         f"of their samples, in {gappy}."
     )
     return data.noting(FitWarning.MISSING_VALUES(message))
+
+
+def require_enough_values(data: Dataset, center: bool) -> None:
+    """Each variable's regression on the covariates must leave it some variance."""
+    if data.has_gaps:
+        needed = design_of(data, center).basis().shape[1] + 2
+        if (few := np.count_nonzero(~np.isnan(data.values), axis=0) < needed).any():
+            cause = (
+                f"the covariates need {needed} values, and {data.variables.several(few)} have fewer"
+            )
+            raise _nothing_left(cause, "`exclude`, or fewer covariates")
 
 
 def _nothing_left(cause: str, remedy: str) -> UnusableError:

@@ -20,7 +20,7 @@ from widecov.formats.base import BARE_ROWS, WEIGHTS, Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.runtime.guard import Guard
 from widecov.tables.reader_settings import Reading, reading_under
-from widecov.tables.table import Table
+from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table
 
 
 @dataclass(frozen=True)
@@ -45,9 +45,8 @@ class Inputs(Generic[Options]):
         def reading_for(fields: dict[str, Any], name: str) -> Reading:
             def check_options(own: dict[str, Any]) -> dict[str, Any]:
                 checked = _how_to_read(options_with({**own, **fields}), name)
-                return {
-                    key: checked[key] for key in checked.keys() & {*own, "transposed", "wanted"}
-                }
+                derived = {"transposed", "wanted", "covariates"}
+                return {key: checked[key] for key in checked.keys() & {*own, *derived}}
 
             chosen = _how_to_read(options_with(fields), name)
             return replace(reading_under(guard), name=name, check_options=check_options, **chosen)
@@ -69,10 +68,11 @@ class Inputs(Generic[Options]):
             raise UnusableError("unknown_array", f"`{unused[0]}` has no use here. Leave it out.")
 
 
-ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", "points", "rhs", WEIGHTS))
-COMPARE = Inputs(CompareOptions, ("data",), ("truth", WEIGHTS))
-FIT = Inputs(FitOptions, ("data",), ("truth", WEIGHTS))
-USE = Inputs(UseOptions, (), ("points", "rhs", BARE_ROWS))
+_BY_SAMPLE, _ROWS = (WEIGHTS, COVARIATES), ("points", POINT_COVARIATES, "rhs")
+ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", *_ROWS, *_BY_SAMPLE))
+COMPARE = Inputs(CompareOptions, ("data",), ("truth", *_BY_SAMPLE))
+FIT = Inputs(FitOptions, ("data",), ("truth", *_BY_SAMPLE))
+USE = Inputs(UseOptions, (), (*_ROWS, BARE_ROWS))
 LOSS = Inputs(LossOptions, ("estimate", "truth"))
 
 
@@ -81,10 +81,11 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
     if options.shape and name != "data":
         transposed = isinstance(options, SampleOptions) and options.transposed
         chosen["shape"] = (-1, options.shape[0 if transposed else 1])
-    if options.shape and name == WEIGHTS:
+    if options.shape and name in (WEIGHTS, COVARIATES, POINT_COVARIATES):
         chosen["shape"] = (-1, 1)
     if isinstance(options, SampleOptions):
         weights = [options.sample_weights] if options.sample_weights else []
         named = [term for term in options.include if "*" not in term]
         chosen |= {"transposed": options.transposed, "wanted": [*named, *weights]}
+        chosen["covariates"] = options.covariates
     return chosen

@@ -8,13 +8,20 @@ import numpy as np
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import precision_of
-from widecov.errors import UnusableError
-from widecov.estimation.inputs import include_exclude, missing_values, transforms, weighting
-from widecov.estimation.options.requests import ReadOptions, SampleOptions
+from widecov.errors import UnusableError, quote
+from widecov.estimation.inputs import (
+    covariates,
+    include_exclude,
+    missing_values,
+    transforms,
+    weighting,
+)
+from widecov.estimation.inputs.covariates import Columns, Covariate
+from widecov.estimation.options.requests import ReadOptions, SampleOptions, given_twice
 from widecov.estimation.warnings import about_names
 from widecov.formats.base import WEIGHTS
 from widecov.tables.grids.cells import parse_number
-from widecov.tables.table import Table
+from widecov.tables.table import COVARIATES, Table
 
 
 def as_sent(table: Table, *, transposed: bool = False) -> Dataset:
@@ -57,21 +64,86 @@ def with_names(data: Dataset, names: Sequence[str] | None) -> Dataset:
     return replace(data, variables=replace(data.variables, names=names))
 
 
-def to_dataset(tables: Mapping[str, Table], options: SampleOptions) -> tuple[Dataset, Axis]:
-    """Also the variables that were sent, before any were left out."""
-    table = tables["data"]
+def to_dataset(
+    tables: Mapping[str, Table], options: SampleOptions
+) -> tuple[Dataset, Axis, list[Covariate]]:
+    """Also the variables that were sent, before any were left out; and the covariates."""
+    table, markers = tables["data"], numeric_markers(options)
     data = with_names(as_sent(table, transposed=options.transposed), options.variables)
-    sent, labels = data.variables, table.columns if options.transposed else table.labels
+    sent, samples = data.variables, data.samples
+    labels = table.columns if options.transposed else table.labels
     data = weighting.attached(data, tables.get(WEIGHTS), labels, options)
+    data, columns, among_variables = _covariates_sent(data, tables, labels, options)
+
     ignored = table.ignored | {options.sample_weights or ""}
-    data = include_exclude.select(data, options.include, options.exclude, ignored)
+    spared = [each.number for each in among_variables]
+    data = include_exclude.select(data, options.include, options.exclude, ignored, spared)
     refuse_text(table, data)
-    data = data.noting(*about_names.doubts(data.samples, data.variables, "data"))
-    data = missing_values.doubt_markers(missing_values.mark_missing(data, numeric_markers(options)))
+    data = missing_values.mark_missing(data, markers)
+    # Codes of groups are never transformed. Other covariates among the variables are, with them.
+    codes = [
+        each for each in among_variables if covariates.is_categorical(each, options.categorical)
+    ]
+    data, coded = covariates.split_off(data, codes)
+    columns, samples = covariates.rows_of(columns, samples, data.samples) + coded, data.samples
+    data = missing_values.doubt_markers(data)
     if options.transform != "none":
         data = transforms.transformed(data, options.transform)
+    data, quantities = covariates.split_off(data, [c for c in among_variables if c not in codes])
+    columns = covariates.rows_of(columns, samples, data.samples) + quantities
+    samples = data.samples
+    data = data.noting(*about_names.doubts(data.samples, data.variables, "data"))
     if options.follows_time:
         data = data.noting(*about_names.newest_first(labels))
+
     data = weighting.aged(data, options.half_life)
+    if columns:
+        own = covariates.rows_of(columns, samples, data.samples)
+        data = covariates.without_gaps(data, own, drop=options.missing == "drop_samples")
     data = missing_values.settle_gaps(data, options.missing)
-    return data.weighted(data.weights), sent
+    data = data.weighted(data.weights)
+    if not columns:
+        return data, sent, []
+    columns = covariates.rows_of(columns, samples, data.samples)
+    data, found = covariates.encoded(data, _as_listed(columns, options), options.categorical)
+    missing_values.require_enough_values(data, options.center)
+    return data, sent, found
+
+
+def _covariates_sent(
+    data: Dataset, tables: Mapping[str, Table], labels: Sequence[str] | None, options: SampleOptions
+) -> tuple[Dataset, Columns, list[Covariate]]:
+    """Those that have their cells apart from `data`, and those that are among its variables."""
+    columns, among_variables = Columns(), list[Covariate]()
+    if COVARIATES in tables:
+        if options.covariates:
+            raise given_twice(COVARIATES)
+        markers, spare = numeric_markers(options), options.transform != "none"
+        data, columns = covariates.from_table(data, tables[COVARIATES], labels, markers, spare)
+    elif options.covariates:
+        columns, among_variables = covariates.named_in(data, tables["data"], options.covariates)
+    found = [each for each, _ in columns] + among_variables
+    for term in options.categorical:
+        if not any(each.is_called(term) for each in found):
+            raise UnusableError(
+                "invalid_option", f"`categorical` names {quote(term)}, which is no covariate."
+            )
+    if found and options.ddof not in (None, options.center):
+        raise UnusableError(
+            "invalid_option",
+            "`covariates` count their own degrees of freedom, so `ddof` would count them twice. "
+            "Leave it out. If the data were residuals already, send the original ones with all "
+            "their covariates.",
+        )
+    return data, columns, among_variables
+
+
+def _as_listed(columns: Columns, options: SampleOptions) -> Columns:
+    """In the caller's order, which `point_covariates` without names must follow."""
+
+    def place(column: tuple[Covariate, object]) -> int:
+        return next(
+            (i for i, term in enumerate(options.covariates) if column[0].is_called(term)), 0
+        )
+
+    return sorted(columns, key=place)

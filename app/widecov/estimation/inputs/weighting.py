@@ -9,11 +9,13 @@ from widecov.core.linalg import Array
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError
+from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.options.requests import SampleOptions, given_twice
 from widecov.formats.base import WEIGHTS
 from widecov.tables.table import Table
 
 _NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far from underflow
+_FEWEST_CELLS = 8
 
 
 def attached(
@@ -60,13 +62,7 @@ def _from_table(table: Table, labels: Sequence[str] | None, samples: Axis, spare
         )
     weights = table.values.ravel().astype(np.float64)
     own = table.labels if table.values.shape[1] == 1 else table.columns
-    labels = labels and labels[n - len(weights) :]
-    if own and labels and list(own) != list(labels) and set(own) & set(labels):
-        place = {label: index for index, label in enumerate(own)}
-        if len(place) < len(own) or place.keys() != set(labels):
-            raise _refusal("has labels, and they are not those of the samples. Match or omit them")
-        weights = weights[[place[label] for label in labels]]
-    return np.concatenate([np.zeros(n - len(weights)), weights])
+    return weights[order_of_samples(own, labels, n, len(weights), WEIGHTS)]
 
 
 def aged(data: Dataset, half_life: float | None) -> Dataset:
@@ -86,7 +82,13 @@ def aged(data: Dataset, half_life: float | None) -> Dataset:
     ages = np.maximum(np.flatnonzero(given)[-1] - np.arange(n), 0)
     weights = given / given.max() * 0.5 ** (ages / (half_life or np.inf))
     weights /= weights.max()
-    data, counts = replace(data, weights=weights), weights > _NEGLIGIBLE
+    counts = weights > _NEGLIGIBLE
+    if not counts.all() and data.has_gaps:
+        # A variable that ended long ago still needs its own rows, however little they weigh.
+        seen = ~np.isnan(data.values) & (given > 0)[:, None]
+        starved = np.count_nonzero(seen[counts], axis=0) < _FEWEST_CELLS
+        counts |= seen[:, starved].any(axis=1)
+    data = replace(data, weights=np.maximum(weights, _NEGLIGIBLE))
     return data if counts.all() else data.only_samples(counts)
 
 

@@ -14,15 +14,20 @@ import orjson
 
 from widecov.core import forms
 from widecov.core.samples.axis import Axis
+from widecov.core.samples.sample import Effects
 from widecov.errors import UnavailableError
 from widecov.estimation.costs import Structure
 from widecov.estimation.fit import Fitted
 from widecov.estimation.inputs.alignment import Variables
+from widecov.estimation.inputs.covariates import Covariate
 from widecov.formats import npy
-from widecov.tables.table import Table
+from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import Notice
 
-FORMAT = 1
+FORMAT = 2
+# What format 2 added. Unless one is in use it is left out, so that an older release, on another
+# replica or after a rollback, can still read the rest.
+_ADDED_IN_2 = {(Table, "texts"), (Variables, "covariates"), (Fitted, "effects")}
 _KINDS: dict[str, type] = {
     "table": Table,
     "notice": Notice,
@@ -30,6 +35,9 @@ _KINDS: dict[str, type] = {
     "variables": Variables,
     "structure": Structure,
     "fitted": Fitted,
+    "text_column": TextColumn,
+    "covariate": Covariate,
+    "effects": Effects,
     "triangular": forms.Triangular,
     "low_rank": forms.LowRank,
     "scaled": forms.Scaled,
@@ -41,24 +49,31 @@ _KINDS: dict[str, type] = {
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 
 
-def dumps(value: Any) -> bytes:
+def dumps(value: Any, *, least_format: int = 1) -> bytes:
     """The same value always gives the same bytes."""
     arrays: list[np.ndarray] = []
+    formats = {least_format}
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             arrays.append(value)
             return {"$": "array", "member": len(arrays) - 1}
         if is_dataclass(value):
-            own = {field.name: plain(getattr(value, field.name)) for field in fields(value)}
-            return {"$": _NAMES[type(value)], **own}
+            own = {field.name: getattr(value, field.name) for field in fields(value)}
+            for name in [name for name in own if (type(value), name) in _ADDED_IN_2]:
+                if own[name]:
+                    formats.add(2)
+                else:
+                    del own[name]
+            return {"$": _NAMES[type(value)], **{key: plain(item) for key, item in own.items()}}
         if isinstance(value, dict):
             return {"$": "dict", "items": [[key, plain(item)] for key, item in value.items()]}
         if isinstance(value, frozenset):
             return {"$": "set", "items": sorted(value)}
         return list(map(plain, value)) if isinstance(value, list | tuple) else value
 
-    layout = {"format": FORMAT, "value": plain(value)}
+    written = plain(value)
+    layout = {"format": max(formats), "value": written}
     text = np.frombuffer(orjson.dumps(layout, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:

@@ -9,7 +9,7 @@ from widecov.estimation.fit import fit
 from widecov.estimation.models import archive
 from widecov.estimation.options.requests import FitOptions
 from widecov.runtime.threads import blas_threads
-from widecov.tables.table import Table
+from widecov.tables.table import COVARIATES, Table
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,9 @@ class Outcome:
 
 def pack_upload(tables: dict[str, Table], options: FitOptions) -> bytes:
     given = options.model_dump(exclude_defaults=True)
-    return archive.dumps({"tables": dict(sorted(tables.items())), "options": given})
+    upload = {"tables": dict(sorted(tables.items())), "options": given}
+    # A release that knows nothing of covariates must refuse the upload, and not fit it without.
+    return archive.dumps(upload, least_format=2 if COVARIATES in {*tables, *given} else 1)
 
 
 def run_fit(upload: bytes) -> Outcome:

@@ -41,6 +41,9 @@ def plan(tables: dict[str, Table], options: FitOptions, guard: Guard) -> Plan:
     n, p = data.values.shape
     rank = costs.Structure.of(method, n, p, standardize=options.standardize).rank
     names = sum(len(name.encode()) + 8 for name in intake.variables.sent.names or ())
+    for each in intake.variables.covariates:
+        names += sum(len(text.encode()) + 40 for text in (each.name or "", *(each.levels or ())))
+        rank += each.width
     form_bytes = 8 * p * (rank + 8) * (1 + bool(method.dense_matrices(p))) + 6 * names + 2**15
     outline = {key: intake.facts[key] for key in ("n_samples", "n_variables")}
     return Plan({"method": method.name, **outline}, whole.operations, form_bytes)

@@ -1,13 +1,12 @@
 """The options of an estimate, a comparison and a loss."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 import orjson
 from pydantic import BeforeValidator, Field, ValidationError
 
-from widecov.core.standings import Validation
+from widecov.core.comparison.splits import Validation
 from widecov.core.treatments.pipeline import Treatments
 from widecov.errors import UnusableError, quote
 from widecov.estimation.inputs.missing_values import MissingPolicy
@@ -125,6 +124,15 @@ class SampleOptions(LossOptions):
         "the residuals of k regressors. When absent, 1 if centring and else 0.",
     )
 
+    covariates: Annotated[list[Word], Field(max_length=1000), LISTED] = Field(
+        [],
+        description="Columns of `data`, by name or number, whose effect is removed by least "
+        "squares. A column of text is a factor, such as a batch.",
+    )
+    categorical: Annotated[list[Word], Field(max_length=1000), LISTED] = Field(
+        [], description="The covariates whose numbers are codes of groups, and so are factors."
+    )
+
     if TYPE_CHECKING:  # each subclass has its own wording
         standardize: bool
         robust: bool | None
@@ -137,7 +145,9 @@ class SampleOptions(LossOptions):
     @property
     def copies_the_data(self) -> bool:
         """Whether cleaning may."""
-        treated = self.sample_weights or self.half_life or self.transform != "none"
+        treated = (
+            self.sample_weights or self.covariates or self.half_life or self.transform != "none"
+        )
         return bool(
             treated or self.missing != "error" or self.include or self.exclude or self.na_values
         )
@@ -190,10 +200,6 @@ class CompareOptions(SampleOptions):
     @property
     def follows_time(self) -> bool:
         return super().follows_time or self.validation == "forward"
-
-    @property
-    def treatments(self) -> Treatments:
-        return replace(super().treatments, in_time_order=self.validation == "forward")
 
 
 Options = TypeVar("Options", bound=ReadOptions)

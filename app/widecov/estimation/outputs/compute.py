@@ -21,7 +21,7 @@ class Query:
     """An estimate, with the rows that the caller wants it applied to."""
 
     form: Form
-    mean: Array
+    mean: Array  # p; or k × p, where each point has covariates
     scaled_condition: float
     points: Array | None = None
     rhs: Array | None = None

@@ -10,7 +10,6 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_TWIN_DISTANCE = 0.01
 _FEWEST_LEVELS = 10
 
 
@@ -47,11 +46,13 @@ def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
     return [FitWarning.LOOKS_LIKE_LEVELS(message)]
 
 
-def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notice]:
+def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice]:
+    """`degrees` is how many degrees of freedom the caller takes the data to have."""
     notices = []
     # A sample of next to no weight adds nothing to the rank, through no fault of the data.
     felt = sample.n if sample.weights is None else np.count_nonzero(sample.weights > 1e-8)
-    if sample.rank < (full := min(felt - sample.centered, sample.p)):
+    possible = degrees if sample.links and sample.links.exact else felt - sample.centered
+    if sample.rank < (full := min(possible, sample.p)):
         message = (
             f"The data have rank {sample.rank} where {full} was possible: some samples or "
             "variables are constant, repeat, or are combinations of others."
@@ -63,31 +64,4 @@ def sample_notices(sample: Sample, samples: Axis, variables: Axis) -> list[Notic
             "nothing of how they vary; `exclude` leaves them out."
         )
         notices.append(FitWarning.CONSTANT_VARIABLES(message))
-    if sample.n <= sample.p and sample.weights is None and (twins := _closest_twins(sample)):
-        message = (
-            f"The samples in {samples.one(twins[0])} and {samples.one(twins[1])} nearly coincide, "
-            "which makes some methods far too confident. Remove one, or use method=blend."
-        )
-        notices.append(FitWarning.NEAR_DUPLICATE_SAMPLES(message))
     return notices
-
-
-def _closest_twins(sample: Sample) -> tuple[int, int] | None:
-    # Distances over a few variables are lower bounds, and the median square is at most twice the
-    # mean, so a few variables usually show that there are no twins.
-    too_far = _TWIN_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
-    gram, start, step = np.zeros((sample.n, sample.n)), 0, max(32, sample.p // 100)
-    while start < sample.p:
-        part = sample.values[:, start : start + step]
-        part = part if sample.centered else part - part[0]  # an offset would drown the distances
-        gram += part @ part.T
-        squares = np.diagonal(gram) + np.diagonal(gram)[:, None] - 2 * gram
-        np.fill_diagonal(squares, np.inf)
-        if squares.min() > too_far:
-            return None
-        start, step = start + step, max(step, sample.p // 8)
-    pairs = squares[np.triu_indices(sample.n, 1)]
-    if pairs.min() > _TWIN_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
-        return None
-    first, second = sorted(divmod(int(squares.argmin()), sample.n))
-    return first, second

@@ -30,7 +30,21 @@ def notices(
         found += _mixed_units(diagonal, sample, variables)
     if form.bandwidth is not None:
         found += _correlations_dropped(form, diagonal, sample, variables)
+        found += _rare_variables(form, sample, variables)
     return found
+
+
+def _rare_variables(form: Form, sample: Sample, variables: Axis) -> list[Notice]:
+    if sample.floors is None:
+        return []
+    if not (exact := _INFLATED * form.factors()["residual_variances"] < sample.floors).any():
+        return []
+    message = (
+        "These variables mostly hold one value, and have so far moved only with their neighbours: "
+        f"{variables.several(exact)}. The estimate takes that as a law, so a sample that breaks it "
+        "will seem far too unlikely. Use method=blend or auto."
+    )
+    return [FitWarning.RARE_VARIABLES(message)]
 
 
 def _runs_low(share: float) -> list[Notice]:

@@ -44,6 +44,8 @@ def read(body: bytes, reading: Reading) -> Payload:
         reading = replace(reading, skip_rows=max(reading.skip_rows, 1))
     commas_are_decimal = reading.decimal == "comma" and b'"' not in body
     possible = [mark for mark in DELIMITERS.values() if mark != "," or not commas_are_decimal]
+    if reading.is_of_covariates:
+        delimiter = delimiter or _delimiter_among_words(body)
     delimiter = delimiter or _detect_delimiter(body, possible)
     if reading.header is not False and not reading.skip_rows:
         body, marked = _unmark_header(body, delimiter)
@@ -158,6 +160,15 @@ def _rows(
         "more than 128 KiB. Close the quote, check that the file is not truncated, or set "
         "`delimiter`.",
     )
+
+
+def _delimiter_among_words(body: bytes) -> str | None:
+    """One that is on every line. Spaces part only numbers, since a level may hold one."""
+    lines = [line for line in body[:HEAD_BYTES].splitlines()[:50] if line.strip()]
+    marks = [mark for mark in "\t;,|" if all(mark.encode() in line for line in lines)]
+    if not re.search(rb"[A-DF-Za-df-z]", b"".join(lines[1:] or lines)):
+        return marks[0] if marks and marks[0] != "," else None
+    return marks[0] if marks else "\t"
 
 
 def _detect_delimiter(body: bytes, possible: list[str]) -> str:

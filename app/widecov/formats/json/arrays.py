@@ -46,6 +46,8 @@ def table_of(value: Any, reading: Reading) -> Table:
             table = _named(list(value), *_turned(numbers, others), reading)
             return _with_labels(table, labels)
     elif is_list(value) and len(value):
+        if reading.is_of_covariates and (levelled := _with_levels(value, reading)):
+            return levelled
         if isinstance(value, Line) or not any(map(is_nested, value)):
             return as_table(_numbers([value], reading)[0], reading.name)
         if all(map(is_list, value)):
@@ -58,6 +60,18 @@ def table_of(value: Any, reading: Reading) -> Table:
         f"`{reading.name}` must be a list of rows, each a list of numbers, such as "
         "[[1, 2], [3, 5]]; or a list of records; and it cannot be empty.",
     )
+
+
+def _with_levels(value: Any, reading: Reading) -> Table | None:
+    """Covariates with no names, of which some are text: rows of them, or one factor's levels."""
+    flat = isinstance(value, Line) or not any(map(is_nested, value))
+    if not (flat or all(map(is_list, value))):
+        return None
+    _check_lengths(rows := [value] if flat else value, "row", reading.name)
+    stacked = _stack(rows, reading)
+    if not any(isinstance(cell, str) and cell not in _NOT_FINITE for cell in stacked[1].values()):
+        return None
+    return _named(None, *(_turned(*stacked) if flat else stacked), reading)
 
 
 def _split_frame(frame: dict[str, Any], reading: Reading) -> Table:
@@ -151,7 +165,7 @@ def _numbers(rows: Sequence[Any], reading: Reading) -> NDArray[np.float64]:
 
 
 def _named(
-    names: list[str], numbers: NDArray[np.float64], others: Others, reading: Reading
+    names: list[str] | None, numbers: NDArray[np.float64], others: Others, reading: Reading
 ) -> Table:
     as_table(numbers, reading.name)
     kinds = np.isnan(numbers).view(np.uint8)  # null is a Kind.MARKER

@@ -8,14 +8,22 @@ import numpy as np
 import orjson
 
 from widecov.errors import UnreadableError, UnusableError
-from widecov.formats.base import ARRAY_NAMES, WEIGHTS, Chunks, Payload, Result, row_blocks
+from widecov.formats.base import (
+    ARRAY_NAMES,
+    WEIGHTS,
+    Chunks,
+    Payload,
+    Result,
+    names_columns,
+    row_blocks,
+)
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
 from widecov.formats.json import pieces
 from widecov.formats.json.arrays import PANDAS_KEYS, table_of
 from widecov.formats.json.lines import is_nested, plain
 from widecov.formats.json.matrix import Matrices, lift_matrices
 from widecov.tables.reader_settings import Reading
-from widecov.tables.table import Table, as_table
+from widecov.tables.table import COVARIATES, Table, as_table
 
 
 def read(body: bytes, reading: Reading) -> Payload:
@@ -38,6 +46,9 @@ def read(body: bytes, reading: Reading) -> Payload:
     column = column[0] if isinstance(column, list) and len(column) == 1 else column
     if isinstance(column, str) and column not in matrices:
         options[WEIGHTS] = document.pop(WEIGHTS)
+    named = document.get(COVARIATES)
+    if named and names_columns(named) and not (isinstance(named, str) and named in matrices):
+        options[COVARIATES] = document.pop(COVARIATES)
     reading = replace(reading, **reading.check_options(options))
     tables: dict[str, Table] = {}
     for name in (name for name in names if not _is_absent(document.get(name), name)):

@@ -4,15 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.errors import UnusableError, listing, quote
-from widecov.tables.grids.cells import COMPLEX, COMPLEX_REMEDY, Kind, canonical_name
-from widecov.tables.grids.index_columns import Body, Mask, find_indexes, is_label_name
+from widecov.errors import UnusableError, listing
+from widecov.tables.grids.cells import Kind, canonical_name
+from widecov.tables.grids.covariate_columns import (
+    covariate_table,
+    hold_levels,
+    kept_texts,
+    named_as_covariates,
+)
+from widecov.tables.grids.index_columns import (
+    Body,
+    Mask,
+    find_indexes,
+    is_label_name,
+)
 from widecov.tables.grids.long_tables import pivoted
+from widecov.tables.grids.text_faults import faults
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
-
-_FAULTS_DESCRIBED = 4  # each costs a pass over the file
 
 
 def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table:
@@ -24,13 +34,21 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
         np.arange(len(labels)) + body.first_column, reading.annotations[: len(labels)]
     )
     indexes = np.zeros_like(labels)
-    if long := pivoted(body, labels & ~empty, ~labels & ~empty, reading):
+    if reading.is_of_covariates:
+        return covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
+    covariates = named_as_covariates(body, reading) & ~empty
+    labels |= hold_levels(body, covariates)
+    factors = labels & covariates
+    if (reading.pivot or not factors.any()) and (
+        long := pivoted(body, labels & ~empty, ~labels & ~empty, reading)
+    ):
         return replace(long, notices=(*notices, *long.notices))
     if reading.index and not body.declared_labels:
         labels[leading] = True
     elif reading.index is None:
         candidates, known = ~labels & ~empty, set(map(canonical_name, reading.variables))
         known |= set(map(canonical_name, reading.wanted))
+        candidates &= ~covariates
         if names and known:
             candidates &= np.array([canonical_name(name) not in known for name in names])
         indexes, doubts = find_indexes(body, candidates, leading)
@@ -45,7 +63,7 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
             "Check `delimiter` and `decimal`, or set index=false.",
         )
     ignored, columns = np.flatnonzero(labels).tolist(), np.flatnonzero(kept)
-    if guessed := [column for column in ignored if column not in body.declared_labels]:
+    if guessed := [j for j in ignored if j not in body.declared_labels and not factors[j]]:
         shown = listing([body.name(column) for column in guessed[:8]], len(guessed))
         remedy = " To keep a column of numbers, set index=false." if indexes.any() else ""
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
@@ -62,8 +80,9 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
         ignored=frozenset(
             [*(str(j + start) for j in ignored), *(names[j] for j in ignored if names)]
         ),
-        faults=_faults(body, kept, reading.name),
+        faults=faults(body, kept, reading.name),
         notices=tuple(notices),
+        texts=kept_texts(body, factors, reading),
     )
 
 
@@ -88,26 +107,3 @@ def _text_columns(body: Body, leading: int) -> Mask:
     for column in np.flatnonzero(labels & (numbers > 0)):
         labels[column] = column == leading or not np.any(body.numbers[:, column] % 1 > 0)
     return labels
-
-
-def _faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
-    wrong = ((body.kinds >= Kind.TEXT) | (body.kinds == Kind.FOREIGN)) & kept
-    faults: dict[int, str] = {}
-    for column in map(int, np.flatnonzero(wrong.any(axis=0))):
-        row = int(wrong[:, column].argmax())
-        cell = body.cell(row, column) if len(faults) < _FAULTS_DESCRIBED else ""
-        text = quote(cell) if cell else "text"
-        remedy = "list it in `na_values` if it marks a gap, or leave the column out with `exclude`"
-        if body.kinds[row, column] == Kind.FOREIGN:
-            remedy = "or set `decimal`: its decimal mark differs from that of the other cells"
-            if COMPLEX.fullmatch(cell):
-                remedy = f"which is complex. {COMPLEX_REMEDY[:-1]}"
-        elif row < 20 and not body.names:
-            remedy += (
-                ". If the table starts lower, or with a header, set `skip_rows` or header=true"
-            )
-        faults[column + body.first_column] = (
-            f"Cells must be numbers, but `{name}` has {text} at row {body.row_numbers[row]}, "
-            f"{body.name(column)}. Correct the cell, {remedy}."
-        )
-    return faults

@@ -159,7 +159,9 @@ def parse_grid(
 
     numeric = count(Kind.NUMBER, Kind.FOREIGN)
     chosen, notices = slice(None), list[Notice]()
-    if numeric.any():
+    if reading.is_of_covariates:  # where text is data too
+        numeric = facts[:, 2]
+    elif numeric.any():
         values, texts = numeric + count(Kind.MARKER) * (numeric > 0), count(Kind.TEXT, Kind.DATE)
         chosen, notices = chosen_table(
             Outline(facts[:, 0], values, texts, parsed.leaders, cells_of), reading

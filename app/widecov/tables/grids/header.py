@@ -35,6 +35,15 @@ def text_header(grid: Grid, first: int, columns: int) -> int | None:
     return int(fullest[breaks[-1] + 1 if len(breaks) else 0])
 
 
+def heads_covariates(grid: Grid) -> bool:
+    """Whether the first row is all words, none of which is a level in its own column."""
+    first, rest = grid.row(0), np.arange(1, len(grid.leaders))
+    words = np.flatnonzero(grid.kinds[0] == Kind.TEXT).tolist()
+    if not words or (grid.kinds[0] == Kind.NUMBER).any():
+        return False
+    return not any(first[column] in grid.column(rest, column) for column in words[:8])
+
+
 def is_marked_header(grid: Grid, row: int, rest: Rows, reading: Reading) -> bool:
     """Whether something other than its values shows that a row of numbers is the header."""
     cells, corner = grid.row(row), grid.row(row)[0]

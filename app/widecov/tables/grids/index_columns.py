@@ -46,6 +46,10 @@ class Body:
         return f"{place} ({quote(self.names[column])})" if self.names else place
 
 
+def is_identifier(name: str) -> bool:
+    return len(name) < 64 and bool(_IDENTIFIER.fullmatch(name))
+
+
 def is_label_name(name: str) -> bool:
     return len(name) < 64 and bool(_IDENTIFIER.fullmatch(name) or _AXIS.fullmatch(name))
 

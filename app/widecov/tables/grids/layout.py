@@ -60,6 +60,8 @@ def _census(grid: Grid) -> _Census:
 
 
 def read_grid(grid: Grid, reading: Reading) -> Table:
+    if reading.is_of_covariates:
+        return _read_covariates(grid, reading)
     census, header = _census(grid), None
     if reading.header is not False:
         header = headers.text_header(grid, census.first, int(census.numeric.sum()))
@@ -107,9 +109,23 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         names = headers.combined_names(names, row_names) if names else row_names
     rows = _without_summaries(grid, rows, reading)
     notices += _left_out(grid, [*header_rows, *rows], reading)
+    return select_columns(_body(grid, rows, names), reading, notices)
+
+
+def _read_covariates(grid: Grid, reading: Reading) -> Table:
+    """Numbers tell nothing of this layout: there is a header or none, and then the samples."""
+    rows, names = np.arange(len(grid.leaders)), None
+    if len(rows) > 1 and reading.header is not False and headers.heads_covariates(grid):
+        rows, names = rows[1:], headers.column_names(grid, 0, rows[1:], reading)
+    if len(long := rows[grid.used[rows] > grid.kinds.shape[1]]):
+        raise grid.ragged(int(long[0]), reading.name)
+    return select_columns(_body(grid, rows, names), reading, list(grid.notices))
+
+
+def _body(grid: Grid, rows: Rows, names: list[str] | None) -> Body:
     # A slice makes no copy.
     run = slice(rows[0], rows[-1] + 1) if len(rows) and np.ptp(rows) < len(rows) else rows
-    body = Body(
+    return Body(
         grid.numbers[run],
         grid.kinds[run],
         names,
@@ -118,7 +134,6 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         cell=lambda row, column: grid.row(rows[row])[column],
         first_column=grid.margin + 1,
     )
-    return select_columns(body, reading, notices)
 
 
 def _starts_with_names(

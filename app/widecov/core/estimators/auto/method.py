@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from widecov.core.cross_validation import Scored, cross_validate
+from widecov.core.estimators import floor
 from widecov.core.estimators.auto.fragility import lone_jump_risk, rare_variable_risk
 from widecov.core.estimators.banded import BandedPrecision
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
 from widecov.core.estimators.kernel import QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
+from widecov.core.forms import Form
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.samples.sample import Sample
@@ -54,6 +56,7 @@ class Auto(Method):
     source = "Chosen by Gaussian log-likelihood on contiguous folds"
     uses_variable_order = True
     takes_weights = True
+    uses_floors = True
 
     @property
     def uses_folds(self) -> bool:
@@ -76,10 +79,19 @@ class Auto(Method):
             **fitted.parameters,
             "candidates": [candidate.report() for candidate in table],
         }
-        return replace(fitted, parameters=parameters)
+        form = fitted.form if sample.floors is None else _floored(fitted.form, sample)
+        return replace(fitted, form=form, parameters=parameters)
 
     def operations(self, n: int, p: int) -> float:
         return 2 * FOLDS * (CrossValidated().operations(n, p) + 2000.0 * n * p + 1e5 * p + 1e8)
+
+
+def _floored(form: Form, sample: Sample) -> Form:
+    """In the structure that it has, so that `factors` keeps its keys."""
+    if form.bandwidth is None:
+        return floor.floored_low_rank(form, floor.floors_of(sample))
+    extra = floor.shortfall(floor.floors_of(sample), floor.band_precisions(form.factors()))
+    return form if extra is None else BandedPrecision().regress(sample, form.bandwidth, extra)
 
 
 def _score_candidates(sample: Sample) -> list[_Candidate]:

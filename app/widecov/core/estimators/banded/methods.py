@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.banded import lattice
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
-from widecov.core.linalg import Array, blocks, qr_triangle
+from widecov.core.linalg import Array, blocks, column_squares, qr_triangle
 from widecov.core.method import Estimate
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
@@ -29,6 +29,7 @@ _GRAM_TRUSTED, _DEPENDENT, _RIDGE = 1e-6, 1e-12, 1e-6
 class _BandedMethod(Tunable):
     uses_variable_order = True
     takes_weights = True
+    uses_floors = True
 
     bandwidth: int | None = field(
         default=None,
@@ -85,13 +86,14 @@ class BandedPrecision(_BandedMethod):
         scores: Array = fold.memo["lattice"]
         return scores[width] if width < len(scores) else super().held_out(fold)
 
-    def regress(self, sample: Sample, bandwidth: int) -> Form:
-        variances = sample.positive_variances
+    def regress(self, sample: Sample, bandwidth: int, extra: Array | float = 0.0) -> Form:
+        """`extra` is added to the sample's variances, as noise of each variable's own."""
+        variances = sample.positive_variances + extra
         deviations = np.sqrt(variances)
-        regressions = _window_regressions(sample, bandwidth, 0.0)
+        regressions = _window_regressions(sample, deviations, bandwidth, 0.0)
         if regressions is None:
             variances = variances * (1 + _RIDGE)
-            regressions = _window_regressions(sample, bandwidth, _RIDGE)
+            regressions = _window_regressions(sample, deviations, bandwidth, _RIDGE)
             assert regressions is not None
         coefficients, residual_shares = regressions
         band = np.zeros((bandwidth + 1, sample.p))
@@ -101,13 +103,15 @@ class BandedPrecision(_BandedMethod):
         return BandedPrecisionForm(band, residual_shares * deviations**2, variances)
 
 
-def _window_regressions(sample: Sample, width: int, ridge: float) -> tuple[Array, Array] | None:
+def _window_regressions(
+    sample: Sample, deviations: Array, width: int, ridge: float
+) -> tuple[Array, Array] | None:
     """At unit variance, each variable's coefficients (p × width) and residual variance (p).
 
     None if, without a ridge, some variable depends exactly on its neighbours.
     """
     coefficients, shares = np.empty((sample.p, width)), np.empty(sample.p)
-    lengths = np.sqrt(sample.m * sample.positive_variances)
+    lengths = np.sqrt(sample.m) * deviations
     step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 1, 256))
     for block in blocks(sample.p, step):
         # Zero columns stand in for the neighbours that the first variables lack.
@@ -137,8 +141,9 @@ def _window_factors(columns: Array, size: int, ridge: float) -> Array | None:
             return lower
     except np.linalg.LinAlgError:
         pass
-    # One extra row for each zero column makes it a unit vector orthogonal to the rest.
-    completed = np.vstack([columns, np.diag(~columns.any(axis=0))])
+    # One extra row for each short column gives it the rest of its length, orthogonal to all else.
+    lacking = 1 - column_squares(columns)
+    completed = np.vstack([columns, np.diag(np.sqrt(np.where(lacking > 1e-9, lacking, 0)))])
     runs = sliding_window_view(qr_triangle(completed), size, axis=1).transpose(1, 0, 2)
     lower = qr_triangle(runs).transpose(0, 2, 1)
     return lower if np.min(np.diagonal(lower, axis1=1, axis2=2) ** 2) > _DEPENDENT else None

@@ -12,7 +12,8 @@ from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.linalg import column_squares, invert_upper
 from widecov.runtime.guard import checkpoint
 
-_FEWEST_DRAWS, _MOST_DRAWS, _OPERATIONS = 2, 32, 2.5e9
+_FEWEST_DRAWS, _MOST_DRAWS = 2, 32  # one tree is a hard partition; an average settles by 32
+_OPERATIONS = 2.5e9  # for all the draws: about what the other members cost together
 _TREE_COST = 600  # in samples: as many would cost the same in correlations
 
 
@@ -40,5 +41,5 @@ class Clusters(Model):
         # Two variables that moved only once, and together, keep the noise that the view gave them.
         shared = np.sqrt(np.minimum(view.sample.variances, 1))
         correlation = squareform(total / draws) * shared * shared[:, None]
-        np.fill_diagonal(correlation, 1 + 1e-6)
+        np.fill_diagonal(correlation, 1 + 1e-6)  # so that exact copies still factorise
         return Explicit(invert_upper(np.linalg.cholesky(correlation, upper=True)))

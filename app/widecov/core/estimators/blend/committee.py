@@ -50,7 +50,7 @@ class Committee:
                 if not np.vdot(white[number], white[number]) < 1e200:
                     self.errors[number] = "The held-out likelihood is not finite."
                     white[number] = 0
-            # No one row may drown what all the others say.
+            # No one row may drown what all the others say: it counts for at most four times them.
             white *= np.sqrt(fold.weights * _tamed(white, 4.0 * sample.n))[:, None]
             by_variable = np.ascontiguousarray(white.transpose(2, 0, 1))
             grams += by_variable @ by_variable.transpose(0, 2, 1)

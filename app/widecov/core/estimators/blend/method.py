@@ -8,11 +8,13 @@ import numpy as np
 from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.blend.clusters import Clusters
 from widecov.core.estimators.blend.committee import Committee, Member, scored_folds
+from widecov.core.estimators.blend.jumps import jump_floors
 from widecov.core.estimators.blend.low_rank import LowRank
 from widecov.core.estimators.blend.regressions import Band, Neighbours
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
+from widecov.core.estimators.floor import floored_dense, floors_of
 from widecov.core.estimators.linear import Oas
 from widecov.core.forms import Whitened
 from widecov.core.linalg import Array
@@ -21,25 +23,40 @@ from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning
 
-WIDEST = 2500
+WIDEST = 2500  # beyond which its p × p matrices take gigabytes, and the clusters minutes
 _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the samples
 
+# `make bench-members` shows what each one earns, by leaving it out.
 _MEMBERS: tuple[Member, ...] = (
+    # Drivers in the data's own units, where quiet variables are best not magnified (road speeds).
     ("raw", LowRank(CrossValidated())),
+    # Plain shrinkage, which has the least to estimate when rows are very few (genes).
     ("raw", LowRank(Oas())),
+    # Many drivers, with a noise of its own for each variable (genes).
     ("standard", LowRank(Factor(rank=12))),
+    # The next variable along, when the rows can afford no more (frequency bands).
     ("standard", Band(1)),
+    # Smooth curves and maps, and series listed beside their parts (sea temperatures, macro data).
     ("standard", Band(9)),
+    # Smoothness first, and then the drivers that it leaves (spectra).
     ("standard", LowRank(CrossValidated(), after=Band(3))),
+    # Close neighbours that the order hides; the small ridge keeps near copies tight (EEG).
     ("standard", Neighbours(6, 0.001)),
+    # A few strong pairs among independent variables, which every other member shrinks away.
     ("standard", Neighbours(4, 0.001, beyond_chance=True)),
-    ("robust", LowRank(Factor(rank=1))),
+    # A market and a few sectors, under heavy tails (stocks).
     ("robust", LowRank(Factor(rank=4))),
+    # Weak, sparse links; four orders average out the choice of direction (questionnaires).
     ("robust", Neighbours(3, 0.02, orders=4)),
+    # Wide neighbourhoods, as on a grid (sea temperatures).
     ("robust", Neighbours(20, 0.005)),
+    # Nested groups, such as industries (stocks). The next member needs it anyway.
     ("robust", Clusters()),
+    # Groups first, and then the drivers that cross them (genes, microbes).
     ("robust", LowRank(CrossValidated(), after=Clusters())),
+    # Neighbours among variables that have hardly moved yet (pixels, markers).
     ("floored", Neighbours(10, 0.02, orders=4)),
+    # Smoothness and drivers, without magnifying the quietest stretches (spectra, pixels).
     ("floored", LowRank(CrossValidated(), after=Band(3))),
 )
 
@@ -54,6 +71,7 @@ class Blend(Method):
     )
     uses_variable_order = True
     takes_weights = True
+    uses_floors = True
     costly = True
 
     @property
@@ -71,7 +89,8 @@ class Blend(Method):
         while evidence and (weights := committee.weights(evidence, _SMALLEST_SHARE)).any():
             if whitener := committee.summed(sample, weights):
                 report = _report(committee, evidence, weights, sample.log_scale / sample.p)
-                return Estimate(Whitened(whitener.upper()), report)
+                floors = np.maximum(floors_of(sample), jump_floors(sample))
+                return Estimate(floored_dense(Whitened(whitener.upper()), floors), report)
         return _replaced(sample, "has no member that fits these data")
 
     def operations(self, n: int, p: int) -> float:

@@ -21,7 +21,7 @@ def _regress(
 
     `between` gives the correlations of pairs of variables.
     """
-    parents = parents[:, : int(view.sample.degrees // 2)]
+    parents = parents[:, : int(view.sample.degrees // 2)]  # so that half are left for the residual
     p, k = parents.shape
     present, own = parents >= 0, np.arange(p)[:, None]
     among = between(parents[:, :, None], parents[:, None, :])
@@ -52,6 +52,7 @@ class Band(Model):
             lags = np.minimum(np.abs(first - second), self.width)
             return np.asarray(band[lags, np.maximum(first, second)])
 
+        # Only enough ridge for exact copies, since smooth spectra leave residuals nearly as small.
         return Explicit(_regress(view, np.maximum(before, -1), 1e-6, between))
 
 

@@ -12,10 +12,10 @@ from widecov.runtime.caching import cached_property
 
 ViewName = Literal["raw", "standard", "robust", "floored"]
 
-_ROBUST_CAP = 2.5  # standard deviations
-_FLOOR = 0.03  # of the mean variance
-_CANDIDATES = 48
-_TILT = 1e-9
+_ROBUST_CAP = 2.5  # standard deviations: it clips one Gaussian cell in 80, and so costs little
+_FLOOR = 0.03  # of the mean variance: enough for a border pixel, and unfelt by a usual variable
+_CANDIDATES = 48  # about half come earlier in an order, which leaves the 20 that a member may ask
+_TILT = 1e-9  # far above rounding, and far below any real difference between correlations
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,9 @@ from widecov.core.linalg import Array, Indices, add_to_diagonal
 from widecov.runtime.caching import cached_property
 
 _RIDGE = 1e-6  # makes the answer unique where members coincide
-_USUAL = 0.01, 10  # a variable's mean whitened square, over the upper quartile of them all
+# A variable's mean whitened square, over the upper quartile of them all. A copy of another falls
+# far below this range, a bad cell lifts one far above it, and sampling error does neither.
+_USUAL = 0.01, 10
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,154 @@
+"""Each method's scores on the held-out rows of a comparison."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from widecov.core.breakdown import NUMERICAL_ERRORS
+from widecov.core.comparison.splits import FoldPlan, Split, Training, Validation
+from widecov.core.forms import Form
+from widecov.core.linalg import Array
+from widecov.core.losses import all_losses
+from widecov.core.marginals import restricted
+from widecov.core.method import Method
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.folds import FEWEST_SAMPLES
+from widecov.core.samples.sample import Sample, effective_count
+from widecov.core.treatments.pipeline import Treatments
+from widecov.errors import UnusableError
+from widecov.runtime.guard import checkpoint
+
+
+@dataclass(frozen=True)
+class Entry:
+    method: Method
+    standardize: bool = False
+    robust: bool = False
+
+
+@dataclass
+class Standing:
+    """One method's row in the table. A failure leaves `error` and whatever came before it."""
+
+    parameters: dict[str, Any] = field(default_factory=dict)
+    log_likelihood: float | None = None  # held out, per sample and variable
+    stderr: float | None = None  # of its gap to the leader's
+    portfolio_volatility: float | None = None
+    seconds: float | None = None
+    losses: dict[str, float] | None = None
+    error: str | None = None
+
+
+def compare(
+    entries: Sequence[Entry], data: Dataset, treatments: Treatments, validation: Validation
+) -> tuple[list[Standing], Sample]:
+    """A standing for each entry, in the order given; and a sample of all the rows.
+
+    A method tunes itself afresh inside each fold, so that the score is fair to those that cannot.
+    """
+    treatments = replace(treatments, robust=False, standardize=False, uses_folds=True)
+    plan = FoldPlan.of(data, treatments, validation)
+    records = [_Record(entry) for entry in entries]
+    whole = plan.whole.sample(plan.treatments)
+    if whole.n < FEWEST_SAMPLES:
+        raise UnusableError(
+            "too_few_samples",
+            f"A comparison holds samples out, and needs {FEWEST_SAMPLES}; there are {whole.n}. "
+            "Send more.",
+        )
+    for record in records:
+        record.fit_whole(plan.whole, plan.treatments)
+    plan.whole.forget()
+    for split in plan.splits():
+        for record in records:
+            record.add(split, plan.treatments)
+        del split
+    scored = [record for record in records if record.conclude()]
+    if scored:
+        leader = max(scored, key=lambda record: record.standing.log_likelihood or 0)
+        for record in scored:
+            record.measure_against(leader)
+    return [record.standing for record in records], whole.knowing(links=plan.found)
+
+
+class _Record:
+    """What each held-out row showed of one entry."""
+
+    def __init__(self, entry: Entry) -> None:
+        self.entry, self.standing = entry, Standing()
+        self._rows = np.empty((4, 0))  # weight, cells, log-likelihood and portfolio return
+
+    def _treatments(self, shared: Treatments) -> Treatments:
+        own = replace(shared, standardize=self.entry.standardize, robust=self.entry.robust)
+        return own.for_method(self.entry.method)
+
+    def fit_whole(self, whole: Training, shared: Treatments) -> None:
+        try:
+            # A copy with an empty cache, so that no method is timed on another's work.
+            sample, started = replace(whole.sample(self._treatments(shared))), time.perf_counter()
+            estimate = self.entry.method.estimate(sample)
+            self.standing.seconds = time.perf_counter() - started
+            self.standing.parameters = estimate.parameters
+            if sample.population is not None:
+                self.standing.losses = all_losses(estimate.form, sample.population)
+        except UnusableError as error:
+            self.standing.error = error.detail
+
+    def add(self, split: Split, shared: Treatments) -> None:
+        if self.standing.error:
+            return
+        try:
+            train = split.train.sample(self._treatments(shared))
+            form, deviations = self.entry.method.estimate(train).form, split.deviations(train)
+            found = _scores(form, deviations + train.mean, deviations)
+            if not np.isfinite(found).all():
+                raise np.linalg.LinAlgError("The held-out likelihood is not finite.")
+        except NUMERICAL_ERRORS as error:
+            self.standing.error = f"On a fold of {len(split.train.data.values)} samples: {error}"
+        else:
+            self._rows = np.hstack([self._rows, np.vstack([split.weights, found])[:, found[0] > 0]])
+
+    def conclude(self) -> bool:
+        if not (self.standing.error or self._rows.size):
+            self.standing.error = "No fold has variation, and held-out rows that it can predict."
+        if self.standing.error:
+            return False
+        weights, cells, scores, returns = self._rows
+        self.standing.log_likelihood = float(weights @ scores / (weights @ cells))
+        deviations = returns - np.average(returns, weights=weights)
+        variance = np.average(deviations**2, weights=weights)
+        self.standing.portfolio_volatility = float(np.sqrt(variance))
+        return True
+
+    def measure_against(self, leader: "_Record") -> None:
+        """Paired by row, so that whatever makes a row hard for both drops out."""
+        weights, cells, scores, _ = self._rows
+        gaps, count = scores - leader._rows[2], effective_count(weights)
+        errors = weights * (gaps - cells * (weights @ gaps) / (weights @ cells))
+        if count > 1:
+            spread = np.linalg.norm(errors) * np.sqrt(count / (count - 1))
+            self.standing.stderr = float(spread / (weights @ cells))
+
+
+def _scores(form: Form, rows: Array, deviations: Array) -> Array:
+    """3 × k: each row's observed cells, their log-likelihood, and their portfolio's return.
+
+    The portfolio is the one of least variance among the variables that the row observes.
+    """
+    observed = ~np.isnan(rows)
+    if observed.all():
+        (holdings,) = form.solve(np.ones((1, form.size)))
+        returns = rows @ holdings / holdings.sum()
+        return np.array([observed.sum(axis=1), form.log_likelihood(deviations), returns])
+    found = np.zeros((3, len(rows)))
+    for index in np.flatnonzero(observed.any(axis=1)):
+        checkpoint()
+        seen = observed[index]
+        vectors = np.where(seen, [deviations[index], rows[index], np.ones(form.size)], 0)
+        log_det, products = restricted(form, seen, vectors)
+        score = -0.5 * (seen.sum() * np.log(2 * np.pi) + log_det + products[0, 0])
+        found[:, index] = seen.sum(), score, products[1, 2] / products[2, 2]
+    return found

@@ -1,0 +1,55 @@
+"""Raising an estimate's diagonal until each variable keeps its floor, given all the others.
+
+Only the shortfall is added. The whole floor would cost likelihood wherever it is not needed.
+"""
+
+import numpy as np
+
+from widecov.core.forms import Factors, Form, LowRank, Scaled, Whitened
+from widecov.core.linalg import Array, add_to_diagonal, invert_upper, row_squares
+from widecov.core.samples.sample import Sample
+
+
+def floors_of(sample: Sample) -> Array:
+    """In the units of its values."""
+    return np.zeros(sample.p) if sample.floors is None else sample.floors / sample.units**2
+
+
+def shortfall(floors: Array, precisions: Array) -> Array | None:
+    """Given the precision's diagonal. None if no variable is short."""
+    lacking = np.maximum(floors - 1 / precisions, 0)
+    return lacking if lacking.any() else None
+
+
+def floored_dense(form: Whitened, floors: Array) -> Whitened:
+    if (extra := shortfall(floors, row_squares(form.upper))) is None:
+        return form
+    covariance = add_to_diagonal(form.dense(), extra)
+    return Whitened(invert_upper(np.linalg.cholesky(covariance, upper=True)))
+
+
+def floored_low_rank(form: Form, floors: Array) -> Form:
+    """With memory linear in p."""
+    factors = form.factors()
+    inner, scale = _rescaled(factors, factors["diagonal"])
+    outside = np.maximum(1 - np.einsum("ij,ij->j", inner.vectors, inner.vectors), 0)
+    precisions = np.einsum("i,ij,ij->j", 1 / inner.values, inner.vectors, inner.vectors) + outside
+    if (extra := shortfall(floors, precisions / scale**2)) is None:
+        return form
+    return Scaled(*_rescaled(factors, factors["diagonal"] + extra))
+
+
+def band_precisions(factors: Factors) -> Array:
+    band, variances = factors["precision_band"], factors["residual_variances"]
+    total = np.zeros(len(variances))
+    for lag, entries in enumerate(band):
+        total[: len(total) - lag] += entries[: len(total) - lag] ** 2 / variances[lag:]
+    return total
+
+
+def _rescaled(factors: Factors, diagonal: Array) -> tuple[LowRank, Array]:
+    """`diagonal` plus the factors' low rank, as an identity plus low rank and its scale."""
+    scale = np.sqrt(diagonal)
+    basis, triangle = np.linalg.qr(factors["loadings"] / scale[:, None])
+    values, rotation = np.linalg.eigh(triangle * factors["weights"] @ triangle.T)
+    return LowRank(rotation.T @ basis.T, 1 + values, 1.0), scale

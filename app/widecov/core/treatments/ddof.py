@@ -1,0 +1,66 @@
+"""`ddof`: degrees of freedom that the caller says were lost, as residuals have lost some."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.links import Links
+from widecov.core.treatments.linked_rows import find_links, lost_directions
+from widecov.core.treatments.regression import Design
+from widecov.errors import UnusableError
+
+
+def declared_links(data: Dataset, design: Design, count: int, *, search: bool, mix: bool) -> Links:
+    """`count` directions beyond the mean, where the data show them or any would do.
+
+    Without `search` there are no others. Without `mix` the rows are only mixed where they must be.
+    """
+    n, p = data.values.shape
+    ddof = count + design.center
+    if (left := _count(data)) - ddof < 1 + (data.weights is None):
+        raise UnusableError(
+            "invalid_option",
+            f"`ddof` is {ddof}, which leaves too little of {left:.6g} samples: an estimate needs "
+            "2 degrees of freedom. Lower it, or send more samples.",
+        )
+    links = Links.none(n)
+    if search:
+        links = find_links(data, design, declared=count)
+    elif p + ddof > n and not data.has_gaps:
+        links = replace(links, lost=lost_directions.declared(data.values, design, count))
+    rows = links.distinct
+    if links.lost.size or p + ddof > len(rows):
+        return links
+    is_plain = mix and data.weights is None and not data.has_gaps
+    is_squat = search and len(rows) <= 3 * (p + ddof) and lost_directions.have_no_mean(data.values)
+    if not (is_plain or is_squat):
+        return links
+    lost = lost_directions.unused_by(data.values[rows], design.only(rows), count)
+    return replace(links, lost=lost[links.groups], doubted=0)
+
+
+def stretched(data: Dataset, ddof: int | None, center: bool, links: Links) -> Dataset:
+    """The deviations make up for whatever part of `ddof` is not among the `links`."""
+    removed = center + links.lost.shape[1]
+    if ddof is None or ddof == removed or (links.lost.size and ddof < removed):
+        return data
+    count = _count(data)
+    # Measured from an observed value, so that a constant variable stays exactly constant.
+    origin = np.nanmax(data.values, axis=0).astype(np.float64) * center
+    values = data.values - origin
+    seen = ~np.isnan(values) * (1.0 if data.weights is None else data.weights[:, None])
+    mean = np.nansum(values * seen, axis=0) / seen.sum(axis=0) * center
+    values -= mean
+    values *= np.sqrt((count - removed) / (count - ddof))
+    return replace(data, values=values + mean + origin)
+
+
+def _count(data: Dataset) -> float:
+    """As numpy.cov has it, unless the means show that the regression was not weighted."""
+    have_no_mean = lost_directions.have_no_mean
+    if data.weights is None or (
+        have_no_mean(data.values) and not have_no_mean(data.values, data.weights)
+    ):
+        return len(data.values)
+    return data.effective_samples

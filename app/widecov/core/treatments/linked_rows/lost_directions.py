@@ -1,0 +1,155 @@
+"""Mixtures of the rows in which no variable varies, as a regression leaves in its residuals.
+
+The rows' Gram matrix has one small eigenvalue for each. Rounding and gaps only blur those zeros.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.linalg import Array, add_to_diagonal, column_squares
+from widecov.core.samples.sample import Sample
+from widecov.core.treatments.regression import Design
+from widecov.core.treatments.sketch import Sketch, spread_columns
+
+_JUMP = 30.0  # between two eigenvalues, if nothing else suggests that the rows are residuals
+_BLURRED_JUMP = 1.5
+_FEWEST_LEFT = 6  # fewer directions than this above a jump are strong drivers
+_ZERO = 1e-12  # of the largest eigenvalue
+
+
+@dataclass(frozen=True)
+class Found:
+    directions: Array  # n × k
+    exact: bool = False
+    doubted: int = 0
+
+
+def below_the_jump(values: Array, most: int, least_jump: float, *, chance: float = 1) -> int:
+    """How many of the ascending `values`, up to `most`, lie below the last jump that is no chance.
+
+    Independent rows leave wide steps too, at the very bottom of the spectrum and all along a steep
+    one. So a jump must dwarf the steps just above it, the more so the fewer values it parts off.
+    A `chance` below 1 asks for less.
+    """
+    steps = np.diff(np.log(np.maximum(values, _ZERO * values[-1])))
+    for count in np.flatnonzero(steps[:most] > np.log(least_jump))[::-1].tolist():
+        above = steps[count + 1 : count + 7]
+        usual = (np.median(above) if len(above) > 1 else 1) + 1e-3
+        is_exact = values[count] <= _ZERO * values[-1] and steps[count] > np.log(1e6)
+        # However steep the spectrum, j values fall this much further with a chance of exp(−9).
+        needed = min(
+            usual * (7 + 36 / (count + 1)), 3 * usual + max(18 / (count + 1), np.log(_JUMP))
+        )
+        if is_exact or steps[count] > chance * needed:
+            return int(count) + 1
+    return 0
+
+
+def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) -> Found:
+    """`values` are those that `sketch` was made from."""
+    n, width = sketch.rows.shape
+    nothing = Found(np.empty((n, 0)))
+    if n > 2 * width + declared:
+        return nothing
+    # At equal lengths, so that neither a small row nor a wild one shows in the spectrum.
+    roots = 1 / np.sqrt(np.maximum(sketch.squares, 0.1 * np.median(sketch.squares)) + 1e-300)
+    known = design.basis(roots)
+    free = n - known.shape[1]
+    if free < 3:
+        return nothing
+    rows = sketch.rows * roots[:, None]
+    rows -= known @ (known.T @ rows)
+    gram = rows @ rows.T
+    # The known directions are lifted to the top, where they are in no one's way.
+    gram += 2 * np.trace(gram) * (known @ known.T)
+    blurred = sketch.seen is not None
+    like_residuals = bool(declared) or have_no_mean(values)
+    if not (blurred or like_residuals) and _has_nothing_small(
+        gram if width >= free else rows.T @ rows
+    ):
+        return nothing
+
+    beyond_width = max(free - width, 0)  # zeros that too few variables leave in any case
+    spectrum = np.linalg.eigvalsh(gram)[beyond_width:free]
+    jump = _BLURRED_JUMP if blurred or like_residuals else _JUMP
+    most = max(free // 2 + 1, declared) - beyond_width
+    count = below_the_jump(spectrum, min(most, len(spectrum) - 2), jump)
+    count += beyond_width * bool(count)
+    if count and not declared:
+        if free - count < _FEWEST_LEFT and spectrum[0] > _ZERO * spectrum[-1]:
+            return nothing
+        if (distinct := _distinct_variables(rows)) < width and distinct <= free - count + 2:
+            return nothing
+        if beyond_width:  # one lost direction among the variables is common, as in compositions
+            return Found(nothing.directions, doubted=count * (count > beyond_width + 1))
+    if beyond_width <= declared < free - 1 and declared > count:
+        # The caller has said where to look, so far less is evidence enough.
+        own = declared - beyond_width
+        if (
+            blurred
+            or not own
+            or spectrum[own] > _JUMP * max(spectrum[own - 1], _ZERO * spectrum[-1])
+        ):
+            count = declared
+    if not count:
+        most = len(spectrum) - max(len(spectrum) // 5, 4)
+        further = below_the_jump(spectrum, most, _JUMP) if like_residuals and most > 0 else 0
+        return Found(nothing.directions, doubted=(further + beyond_width) * bool(further))
+    spectrum, vectors = np.linalg.eigh(gram)
+    exact = bool(spectrum[0] <= _ZERO * spectrum[free - 1])
+    return Found(vectors[:, :count] * roots[:, None], exact)
+
+
+def are_hinted_at(sample: Sample) -> bool:
+    """By the factorisation that the fit needs anyway, so that most data need no search."""
+    if sample.weights is not None or sample.rank < min(sample.m, sample.p):
+        return True
+    spectrum = np.sort(sample.spectrum)
+    return bool(below_the_jump(spectrum, len(spectrum) * 7 // 8, _BLURRED_JUMP, chance=0.5))
+
+
+def declared(values: NDArray[Any], design: Design, count: int) -> Array:
+    """Up to `count`, as far as the data show them, whatever else the rows may share."""
+    values = values.take(spread_columns(values, max(128, 2 * len(values))), axis=1)
+    return find(Sketch.of(values, design), values, design, count).directions[:, :count]
+
+
+def have_no_mean(values: NDArray[Any], weights: Array | None = None) -> bool:
+    """Whether the variables' means are far nearer to zero than chance would leave them."""
+    values = values[:, :: -(-values.shape[1] // 64)].astype(np.float64)
+    terms = np.nan_to_num(values if weights is None else values * weights[:, None])
+    squares = column_squares(terms)
+    shares = terms.sum(axis=0)[squares > 0] ** 2 / squares[squares > 0]
+    return bool(len(shares)) and bool(shares.mean() < 0.01 + 2 * np.isnan(values).mean())
+
+
+def unused_by(values: NDArray[Any], design: Design, count: int) -> Array:
+    """For tall residuals, whose own lost directions cannot be told: any that no variable uses."""
+    unit = np.nan_to_num(values.astype(np.float64))
+    unit /= np.sqrt(np.maximum(column_squares(unit), 1e-300))
+    others = np.random.default_rng(0).standard_normal((len(unit), count))
+    used = design.beside(unit).basis()
+    return np.asarray(others - used @ (used.T @ others))
+
+
+def _has_nothing_small(gram: Array) -> bool:
+    """By two Cholesky factors, which cost a fraction of the eigenvalues."""
+    try:
+        pivots = np.diagonal(np.linalg.cholesky(gram))
+        usual = pivots[len(pivots) // 3 :][:6].max() ** 2
+        np.linalg.cholesky(add_to_diagonal(gram.copy(), -usual / _JUMP))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _distinct_variables(rows: Array) -> int:
+    """Near copies count as one. If these are few, it is they that limit the rank."""
+    unit, count = rows / np.sqrt(np.maximum(column_squares(rows), 1e-300)), 0
+    for start in range(0, unit.shape[1], 256):
+        alike = np.abs(unit[:, start : start + 256].T @ unit[:, : start + 256]) > 0.99
+        count += int(np.count_nonzero(~np.tril(alike, start - 1).any(axis=1)))
+    return count

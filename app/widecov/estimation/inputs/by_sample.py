@@ -1,0 +1,27 @@
+"""Matching the rows of a table beside `data`, such as its weights, to the samples."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from widecov.core.linalg import Indices
+from widecov.errors import UnusableError
+
+
+def order_of_samples(
+    own: Sequence[str] | None, labels: Sequence[str] | None, n: int, count: int, array: str
+) -> Indices:
+    """For each of `n` samples, its row among `count`: by label if both have some, else by place.
+
+    If the rows are fewer, the first samples get no use, and borrow the first row.
+    """
+    order, labels = np.arange(count), labels and labels[n - count :]
+    if own and labels and list(own) != list(labels) and set(own) & set(labels):
+        place = {label: index for index, label in enumerate(own)}
+        if len(place) < len(own) or place.keys() != set(labels):
+            raise UnusableError(
+                "invalid_weights" if array == "sample_weights" else "unmatched_variables",
+                f"`{array}` has labels, and they are not those of the samples. Match or omit them.",
+            )
+        order = np.array([place[label] for label in labels])
+    return np.concatenate([order[:1].repeat(n - count), order])

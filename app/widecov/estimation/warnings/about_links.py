@@ -1,0 +1,154 @@
+"""Warnings of rows that are copies or combinations of others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.linalg import row_squares
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.links import Links
+from widecov.core.samples.sample import Sample
+from widecov.core.treatments import linked_rows
+from widecov.core.treatments.linked_rows import lost_directions
+from widecov.core.treatments.linked_rows.search import width_for
+from widecov.core.treatments.pipeline import Treatments, design_of
+from widecov.core.treatments.sketch import spread_columns
+from widecov.errors import listing
+from widecov.vocabulary.warnings import FitWarning, Notice
+
+_TWIN_DISTANCE = 0.01
+_TAKEN = (
+    "This method took them as independent, so it may be far too confident. {}, or use "
+    "method=blend, which allows for them."
+)
+
+
+@dataclass(frozen=True)
+class LinkCheck:
+    """Made before the fit, while the data are at hand, and asked after it.
+
+    A closed formula leaves the links alone, so they are looked for only if its own factorisation
+    shows a sign of them. That costs the fit nothing.
+    """
+
+    samples: Axis
+    treatments: Treatments
+    was_searched: bool
+    have_no_mean: bool
+    could_hide_links: bool  # as gaps can, and variables that are a little fewer than the rows
+    narrow: Dataset | None  # what a later search would need
+
+    @classmethod
+    def of(cls, data: Dataset, treatments: Treatments) -> "LinkCheck":
+        (n, p), narrow = data.values.shape, None
+        if not (was_searched := treatments.hold_rows_out(data)) and n <= 3 * p:
+            width = width_for(n, gaps=treatments.fill is not None)
+            narrow = data if p <= width else data.only_variables(spread_columns(data.values, width))
+        have_no_mean = n <= 3 * p and lost_directions.have_no_mean(data.values)
+        hidden = treatments.uses_folds and p >= 8 and 0.55 * n < p and (p < n or data.has_gaps)
+        return cls(data.samples, treatments, was_searched, have_no_mean, hidden, narrow)
+
+    def notices(self, sample: Sample) -> list[Notice]:
+        assert sample.links is not None
+        links, center = sample.links, self.treatments.center
+        declared = max((self.treatments.ddof or 0) - center, 0)
+        if self.narrow is not None and lost_directions.are_hinted_at(sample):
+            links = linked_rows.find_links(self.narrow, design_of(self.narrow, center))
+        said = [self._of_twins(links)] if links.has_twins else []
+        if links.derived:
+            said.append(self._of_derived(links))
+        elif links.lost.shape[1] > declared:
+            said.append(self._of_combinations(links))
+        elif links.doubted > declared and self.have_no_mean and self.treatments.ddof != 1:
+            said.append(_doubt(f"lack variance in {links.doubted} directions, and have no mean"))
+        found = [FitWarning.LINKED_SAMPLES(" ".join(said))] if said else []
+        if not (links.lost.size or links.derived or self.treatments.ddof is not None):
+            if links.doubted and not self.have_no_mean:
+                sign = f"lack variance in {links.doubted} directions"
+                found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt(sign)))
+            elif self.have_no_mean and self.could_hide_links and not links.doubted:
+                found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt("have a mean of zero")))
+        return found + self._near_duplicates(sample, links)
+
+    def _of_twins(self, links: Links) -> str:
+        repeats = np.flatnonzero(links.firsts != np.arange(len(links.firsts)))
+        pairs = [
+            f"{self.samples.one(row)} repeats {self.samples.one(links.firsts[row])}"
+            for row in repeats[:4].tolist()
+        ]
+        done = (
+            f"Each group was merged into one sample, which leaves {len(links.distinct):,}."
+            if self.was_searched
+            else _TAKEN.format("Remove the repeats")
+        )
+        return f"Some samples are copies or replicates: {listing(pairs, len(repeats))}. {done}"
+
+    def _of_derived(self, links: Links) -> str:
+        rows = self.samples.several(np.isin(np.arange(len(links.firsts)), links.derived))
+        done = "They were left out." if self.was_searched else _TAKEN.format("Remove them")
+        return f"Some samples are combinations of others, as interpolated ones are: {rows}. {done}"
+
+    def _of_combinations(self, links: Links) -> str:
+        count, basis = links.lost.shape[1], np.linalg.qr(links.lost)[0]
+        shares = row_squares(basis)
+        involved = shares > 0.02 * shares.max()
+        which = "the rows" if involved.mean() > 0.5 else self.samples.several(involved)
+        total = count + self.treatments.center
+        done = (
+            f"They were treated as residuals that have lost {total} degrees of freedom; "
+            f"ddof={total} says so and silences this."
+            if self.was_searched
+            else _TAKEN.format(f"Set ddof={total}")
+        )
+        return (
+            f"Some samples are combinations of others: {count} mixture{'s' * (count > 1)} of "
+            f"{which} show{'s' * (count == 1)} no variance, as after a regression. {done}"
+        )
+
+    def _near_duplicates(self, sample: Sample, links: Links) -> list[Notice]:
+        if len(links.firsts) > sample.p:
+            return []
+        if links.close:
+            row = int(np.argmax(links.firsts != np.arange(len(links.firsts))))
+            first, second = self.samples.one(links.firsts[row]), self.samples.one(row)
+        elif pair := _closest_pair(sample):
+            assert sample.rows is not None
+            first, second = map(sample.rows.one, pair)
+        else:
+            return []
+        message = f"The samples in {first} and {second} nearly coincide."
+        if not (links.close and self.was_searched):
+            message += " That makes some methods far too confident, so remove one."
+        return [FitWarning.NEAR_DUPLICATE_SAMPLES(message)]
+
+
+def _doubt(sign: str) -> str:
+    return (
+        f"The samples {sign}, as residuals do. If they are the residuals of k regressors, the "
+        "estimate may be far too confident: set ddof=k, or send the original data with "
+        "`covariates`. If they are not, ddof=1 silences this."
+    )
+
+
+def _closest_pair(sample: Sample) -> tuple[int, int] | None:
+    if sample.weights is not None:
+        sample = sample.unweighted()
+    # Distances over a few variables are lower bounds, and the median square is at most twice the
+    # mean, so a few variables usually show that there are no twins.
+    too_far = _TWIN_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
+    gram, start, step = np.zeros((sample.n, sample.n)), 0, max(32, sample.p // 100)
+    while start < sample.p:
+        part = sample.values[:, start : start + step]
+        part = part if sample.centered else part - part[0]  # an offset would drown the distances
+        gram += part @ part.T
+        squares = np.diagonal(gram) + np.diagonal(gram)[:, None] - 2 * gram
+        np.fill_diagonal(squares, np.inf)
+        if squares.min() > too_far:
+            return None
+        start, step = start + step, max(step, sample.p // 8)
+    pairs = squares[np.triu_indices(sample.n, 1)]
+    if pairs.min() > _TWIN_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
+        return None
+    first, second = sorted(divmod(int(squares.argmin()), sample.n))
+    return first, second

@@ -1,0 +1,32 @@
+"""What to say if a column that holds text is used as numbers."""
+
+import numpy as np
+
+from widecov.errors import quote
+from widecov.tables.grids.cells import COMPLEX, COMPLEX_REMEDY, Kind
+from widecov.tables.grids.index_columns import Body, Mask
+
+_FAULTS_DESCRIBED = 4  # each costs a pass over the file
+
+
+def faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
+    wrong = ((body.kinds >= Kind.TEXT) | (body.kinds == Kind.FOREIGN)) & kept
+    found: dict[int, str] = {}
+    for column in map(int, np.flatnonzero(wrong.any(axis=0))):
+        row = int(wrong[:, column].argmax())
+        cell = body.cell(row, column) if len(found) < _FAULTS_DESCRIBED else ""
+        text = quote(cell) if cell else "text"
+        remedy = "list it in `na_values` if it marks a gap, or leave the column out with `exclude`"
+        if body.kinds[row, column] == Kind.FOREIGN:
+            remedy = "or set `decimal`: its decimal mark differs from that of the other cells"
+            if COMPLEX.fullmatch(cell):
+                remedy = f"which is complex. {COMPLEX_REMEDY[:-1]}"
+        elif row < 20 and not body.names:
+            remedy += (
+                ". If the table starts lower, or with a header, set `skip_rows` or header=true"
+            )
+        found[column + body.first_column] = (
+            f"Cells must be numbers, but `{name}` has {text} at row {body.row_numbers[row]}, "
+            f"{body.name(column)}. Correct the cell, {remedy}."
+        )
+    return found

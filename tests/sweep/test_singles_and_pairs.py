@@ -1,0 +1,52 @@
+"""No kind of sample, under any option or pair of options, is confidently wrong."""
+
+import pytest
+
+from tests.support import sweep
+from widecov.estimation.options.requests import FitOptions, ReadOptions
+
+N, P = 32, 40
+# Every other option of a fit is in the sweep. One that is added later must join it, or say why not.
+OUTSIDE = {
+    **dict.fromkeys(ReadOptions.model_fields, "it only says how a file is read"),
+    **dict.fromkeys(("variables", "layout", "include", "exclude"), "it only picks the numbers"),
+    **dict.fromkeys(("bandwidth", "rank", "penalty"), "with it, a method does not tune itself"),
+    "loss": "it is for `spectral`, which does not tune itself",
+    "transform": "it makes the samples, before any of them is looked at",
+    "sample_weights": "it reaches the fit as the weights that `half_life` makes",
+    "center": "it states a fact about the data; the tests of each treatment try both values",
+}
+
+
+@pytest.fixture(autouse=True)
+def _impute_once_for_all_methods(monkeypatch):
+    with sweep.imputing_once():
+        yield
+
+
+@pytest.mark.parametrize("chosen", sweep.COMBINATIONS, ids=lambda each: "+".join(each) or "plain")
+@pytest.mark.parametrize("kind", sweep.KINDS, ids=lambda kind: kind.__name__)
+def test_fresh_rows_are_no_surprise_or_the_cause_is_named(kind, chosen):
+    # Imputing is slow, so each kind meets it alone and beside one other option, which rotates.
+    others = [name for name in sweep.OPTIONS if name != "missing"]
+    partner = others[list(sweep.KINDS).index(kind) % len(others)]
+    fill = "impute" if set(chosen) <= {"missing", partner} else "mean"
+    case, arguments = sweep.request(kind, chosen, N, P, fill=fill)
+    for method in sweep.SELF_TUNING:
+        found = sweep.outcome(case, arguments, method)
+        assert found.is_right or sweep.is_excused(kind, chosen, method, case, found), (
+            method,
+            found,
+        )
+        if kind is sweep.independent:
+            assert not found.warnings & {"linked_samples", "wild_samples", "stale_variables"}
+        elif sweep.KINDS[kind] and not (kind is sweep.wild_row and "robust" in chosen):
+            assert sweep.KINDS[kind] in found.warnings
+
+
+def test_every_option_of_a_fit_is_in_the_sweep():
+    swept = {"method"}
+    for kind in sweep.KINDS:
+        for chosen in sweep.COMBINATIONS:
+            swept |= sweep.request(kind, chosen, N, P)[1].keys()
+    assert FitOptions.model_fields.keys() - swept == OUTSIDE.keys()
