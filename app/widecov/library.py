@@ -33,7 +33,8 @@ def estimate(
         truth: p × p, the true covariance, to get `losses`.
         points: k × p, the rows that `mahalanobis` and `log_likelihood` score.
         rhs: k × p, the rows that `solution` applies the precision to.
-        **options: Those of `POST /v1/estimate`, such as `method` and `outputs`.
+        **options: Those of `POST /v1/estimate`, such as `method` and `outputs`. `sample_weights`
+            and `covariates` may name columns or be arrays, and `point_covariates` is an array.
 
     Raises:
         WidecovError: The input cannot be used; `code` says why, as the service's would.

@@ -44,15 +44,15 @@ _MEMBERS: tuple[Member, ...] = (
     ("standard", Neighbours(6, 0.001)),
     # A few strong pairs among independent variables, which every other member shrinks away.
     ("standard", Neighbours(4, 0.001, beyond_chance=True)),
+    # One market. It adds no likelihood, but makes portfolios steadier (cryptocurrencies).
+    ("robust", LowRank(Factor(rank=1))),
     # A market and a few sectors, under heavy tails (stocks).
     ("robust", LowRank(Factor(rank=4))),
     # Weak, sparse links; four orders average out the choice of direction (questionnaires).
     ("robust", Neighbours(3, 0.02, orders=4)),
     # Wide neighbourhoods, as on a grid (sea temperatures).
     ("robust", Neighbours(20, 0.005)),
-    # Nested groups, such as industries (stocks). The next member needs it anyway.
-    ("robust", Clusters()),
-    # Groups first, and then the drivers that cross them (genes, microbes).
+    # Nested groups first, and then the drivers that cross them (genes, microbes).
     ("robust", LowRank(CrossValidated(), after=Clusters())),
     # Neighbours among variables that have hardly moved yet (pixels, markers).
     ("floored", Neighbours(10, 0.02, orders=4)),
