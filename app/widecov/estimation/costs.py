@@ -25,6 +25,12 @@ def row_cells(tables: Mapping[str, Table]) -> int:
     return sum(tables[name].values.size for name in ROW_ARRAYS if name in tables)
 
 
+def point_regressors(tables: Mapping[str, Table], width: int) -> Cost:
+    """`width` is how many regressors the covariates make."""
+    cells = width * max(tables["points"].values.shape) if width and "points" in tables else 0
+    return Cost(memory=8 * 4 * cells)
+
+
 def factorising(p: int) -> Cost:
     """Of one p × p matrix, as losses and some eigenvalues need."""
     return Cost(6.0 * p**3, 8 * 6 * p * p, dense_variables=p)
@@ -43,7 +49,10 @@ def treating(data: Dataset, options: SampleOptions) -> Cost:
         )
     if options.ddof is not None:
         cost += Cost(8.0 * n * p * (min(n, p) + min(options.ddof, n)), 8 * 4 * n * p)
-        cost += Cost(memory=8 * 4 * n * min(options.ddof, n))
+        cost += Cost(
+            2.0 * n * p * min(options.ddof, n) ** 2 * data.has_gaps,
+            8 * 6 * n * min(options.ddof, n),
+        )
     if options.missing == "impute" and data.has_gaps:
         cost += Cost(imputation.operations(n, p), 8 * ((12 * n + 300) * p + 2**21))
     return cost

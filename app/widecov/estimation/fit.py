@@ -72,7 +72,7 @@ def fit_for_use(
         if sample.population is not None:
             summary["losses"] = all_losses(estimate.form, sample.population)
     # The other regressors stand for directions that the rows had lost, and points have none.
-    count = sum(each.width for each in intake.variables.covariates)
+    count = intake.variables.regressors
     effects = sample.effects.leading(count) if sample.effects and count else None
     structure = Structure.of(method, sample.n, sample.p, standardize=standardize)
     fitted = Fitted(

@@ -28,6 +28,7 @@ def use(
         guard.admit(
             fitted.structure.using(wanted, costs.row_cells(tables), as_text=as_text)
             + costs.holding(tables)
+            + costs.point_regressors(tables, fitted.variables.regressors)
         )
         rows = Alignment(fitted.variables).rows(tables)
     return read_outputs(fitted, wanted, rows, guard)

@@ -9,7 +9,7 @@ import pytest
 import widecov
 from tests.support.data import assert_close, gaussian, npy, npz
 from tests.support.files import form, workbook
-from tests.support.server import ok, refused, warnings_of
+from tests.support.server import Server, ok, refused, warnings_of
 from widecov.client import Client
 from widecov.estimation.fit import fit
 from widecov.estimation.models import archive
@@ -51,6 +51,7 @@ def csv(frame, **options):
 
 
 BOTH = {"covariates": "batch,age"}
+DROP = {"missing": "drop_samples"}
 BODIES = {
     "csv": ([csv(FRAME)], BOTH),
     "csv, by number": ([csv(FRAME)], {"covariates": "2,3"}),
@@ -169,6 +170,24 @@ def test_they_follow_their_rows_and_a_column_of_prices_becomes_returns():
     assert_close(reply.covariance, literally(design, values=VALUES[kept, 1:] / 1e3)[1], 1e-6)
 
 
+@pytest.mark.parametrize("options", [{}, {"missing": "mean"}, {"robust": True}], ids=str)
+def test_rows_of_next_to_no_weight_change_nothing(options):
+    data, design = gaussian(1500, 4), gaussian(1500, 2, seed=1)
+    data[[3, -9], 1] *= np.nan if "missing" in options else 1
+    long, short = (
+        widecov.estimate(data[rows], covariates=design[rows], half_life=8, **options, **EXACT)
+        for rows in (np.s_[:], np.s_[-400:])
+    )
+    assert_close(long.covariance, short.covariance, 0.1 if "robust" in options else 1e-4)
+
+
+def test_the_levels_of_a_factor_count_against_the_budget(tmp_path):
+    codes = np.arange(20_000) // 4
+    with Server(tmp_path, memory_budget_bytes=2**28) as server:
+        reply = server.estimate(npz(data=gaussian(20_000, 2), covariates=codes), categorical=1)
+    assert refused(reply, 413) == "memory_limit"
+
+
 def test_a_variable_that_they_explain_is_called_constant():
     reply = widecov.estimate(np.c_[VALUES, 1e6 + 3 * AGE], covariates=DESIGN, method="oas")
     assert "column 5" in warnings_of(vars(reply))["constant_variables"]
@@ -245,9 +264,10 @@ def test_only_a_model_with_covariates_is_stored_in_the_newer_format():
         (npz(data=VALUES, covariates=VALUES), {}, "no_variation", "constant"),
         (npz(data=VALUES, covariates=gaussian(N, 22)), {}, "too_few_samples", "23 degrees"),
         (npz(data=VALUES, points=VALUES, point_covariates=AGE), {}, "unknown_array", "no use"),
+        (npz(data=VALUES, covariates=AGE * np.nan), DROP, "missing_values", "fewer than 2"),
         (npy(VALUES), {"covariates": "1,2,3,4"}, "invalid_option", "leaves no variable"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_refusals_name_the_cause(server, body, options, code, words):
     assert refused(server.estimate(body, method="oas", **options), 422, words) == code

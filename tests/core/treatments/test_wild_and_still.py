@@ -21,7 +21,7 @@ def estimate(data, method="blend", **options):
 
 
 @pytest.mark.parametrize("method", ["blend", "auto", "oas", "spectral"])
-@pytest.mark.parametrize("factors", [[100], [1e8], [10, 100, 1000], [0.01]], ids=str)
+@pytest.mark.parametrize("factors", [[100], [1e8], [1e36], [10, 100, 1000], [0.01]], ids=str)
 def test_robust_withstands_wild_rows_and_without_it_they_are_named(method, factors):
     data = DATA + 50 * (factors == [0.01])
     clean = estimate(data, method, robust=True)[0]
@@ -33,6 +33,17 @@ def test_robust_withstands_wild_rows_and_without_it_they_are_named(method, facto
     message = estimate(data, method)[1]["wild_samples"]
     assert ", ".join(f"row {6 + index}" for index in range(len(factors))) + ", up to" in message
     assert "robust=true" in message
+
+
+@pytest.mark.parametrize("place", [0, 20])
+@pytest.mark.parametrize("missing", ["mean", "impute"])
+def test_a_vast_row_beside_gaps(place, missing):
+    gappy = np.where(np.eye(40, 52, 3), np.nan, DATA)
+    clean = estimate(gappy, "auto", robust=True, missing=missing)[0]
+    gappy[place] *= 1e12
+    reply, warned = estimate(gappy, "auto", robust=True, missing=missing)
+    assert 0.7 < np.median(np.diag(reply.covariance) / np.diag(clean.covariance)) < 1.5
+    assert "linked_samples" not in warned
 
 
 def test_a_wild_row_in_tall_data_is_named():

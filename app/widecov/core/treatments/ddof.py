@@ -32,7 +32,7 @@ def declared_links(data: Dataset, design: Design, count: int, *, search: bool, m
     rows = links.distinct
     if links.lost.size or p + ddof > len(rows):
         return links
-    is_plain = mix and data.weights is None and not data.has_gaps
+    is_plain = mix and data.weights is None
     is_squat = search and len(rows) <= 3 * (p + ddof) and lost_directions.have_no_mean(data.values)
     if not (is_plain or is_squat):
         return links

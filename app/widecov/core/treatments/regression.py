@@ -10,7 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import EPS, Array, Indices, blocks, column_squares, row_squares
+from widecov.core.linalg import (
+    EPS,
+    Array,
+    Indices,
+    blocks,
+    column_squares,
+    qr_triangle,
+    row_squares,
+)
 from widecov.core.samples.sample import Effects, Sample, plain_sample
 from widecov.errors import UnusableError
 
@@ -49,12 +57,14 @@ class Design:
         columns = (self.columns - first - shift) * roots[:, None]
         lengths = np.sqrt(column_squares(columns))
         lengths[lengths == 0] = 1
-        left, singular, right = np.linalg.svd(columns / lengths, full_matrices=False)
+        _, singular, right = np.linalg.svd(qr_triangle(columns / lengths), full_matrices=False)
         kept = singular > _COLLINEAR
         to_coefficients = right[kept].T / singular[kept] / lengths[:, None]
+        # As a product, so that a row of next to no weight keeps its own digits.
+        basis = np.hstack([ones, columns @ to_coefficients])
         padding = np.zeros((len(lengths), ones.shape[1]))
         return (
-            np.hstack([ones, left[:, kept]]),
+            basis,
             first + shift,
             np.hstack([padding, to_coefficients]),
         )

@@ -35,6 +35,21 @@ def dimensions(rows: Array) -> float:
     return float(len(some) ** 2 / (np.sum((some @ some.T) ** 2) + 1e-300))
 
 
+def middle_cells(values: NDArray[Any]) -> Array:
+    """For each column an observed value near its median, or 0 if it has none."""
+    ordered = np.sort(values, axis=0)
+    places = np.count_nonzero(~np.isnan(ordered), axis=0) // 2
+    return np.asarray(np.nan_to_num(ordered[places, np.arange(len(places))]), np.float64)
+
+
+def _trust_by_medians(shifted: Array) -> Array:
+    """A start for rows so vast that each round would uncover only part of their size."""
+    sizes = np.abs(shifted)
+    usual = middle_cells(sizes)
+    ratios = np.nan_to_num(sizes[:, usual > 0] / usual[usual > 0])
+    return np.asarray(np.clip(ratios.mean(axis=1) / 100, 1, 1e140) ** -2.0 if ratios.size else 1.0)
+
+
 def _spaced(places: Indices, count: int) -> Indices:
     return places if len(places) <= count else places[np.arange(count) * len(places) // count]
 
@@ -52,13 +67,15 @@ class Sketch:
         seen = ~np.isnan(values) if np.isnan(values.min(initial=0)) else None
         shifted = values.astype(np.float64)
         if design.center:
-            shifted -= shifted[0] if seen is None else np.nan_to_num(np.fmax.reduce(shifted))
+            shifted -= middle_cells(shifted[:: -(-len(values) // 9)])
         sketch = cls._under(np.ones(len(values)), shifted, seen, design)
-        for _ in range(_ROUNDS):
+        for number in range(_ROUNDS):
             bound = _LARGE * np.median(sketch.squares)
             trust = bound / np.maximum(sketch.squares, bound) if bound else sketch.trust
             if np.all(trust > sketch.trust / 2):
                 break
+            if not number:
+                trust = np.minimum(trust, _trust_by_medians(shifted))
             sketch = cls._under(trust, shifted, seen, design)
         return sketch
 

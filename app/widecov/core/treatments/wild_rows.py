@@ -7,7 +7,7 @@ import numpy as np
 from widecov.core.linalg import Array
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.regression import Design
-from widecov.core.treatments.sketch import Sketch, spread_columns
+from widecov.core.treatments.sketch import Sketch, middle_cells, spread_columns
 
 _COLUMNS = 64
 _FEWEST_ROWS = 6
@@ -43,8 +43,8 @@ def within_tail(squares: Array) -> Array:
 def sketch_of(data: Dataset, design: Design) -> Sketch:
     """Without the variables that move in only a few rows, beside which any move looks wild."""
     values = data.values.take(spread_columns(data.values, _COLUMNS), axis=1)
-    n, ordered = len(values), np.sort(values[:: -(-len(values) // 256)], axis=0)
-    middle = ordered[np.count_nonzero(~np.isnan(ordered), axis=0) // 2, range(ordered.shape[1])]
+    n = len(values)
+    middle = middle_cells(values[:: -(-n // 256)])
     moves = np.count_nonzero((values < middle) | (values > middle), axis=0)
     return Sketch.of(values[:, moves > max(most_wild(n), 1)], design)
 

@@ -14,7 +14,8 @@ from widecov.core.samples.sample import precision_of
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples
-from widecov.estimation.inputs.covariates import Covariate, of_points
+from widecov.estimation.inputs.covariates import of_points
+from widecov.estimation.inputs.covariates.columns import Covariate
 from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import POINT_COVARIATES, Table
@@ -30,6 +31,10 @@ class Variables:
     sent: Axis  # before any were excluded or dropped
     markers: Sequence[float] = ()  # the numbers that stand for a gap
     covariates: Sequence[Covariate] = ()
+
+    @property
+    def regressors(self) -> int:
+        return sum(each.width for each in self.covariates)
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class Alignment:
         if array == "points" and len(table.values) != count:  # it lies on its side
             table = Table(table.values.T, table.labels, table.columns)
         sent = len(self._sent.numbers)
-        found = of_points(self._covariates, table, array, count, self._markers, sent)
+        found = of_points.regressors_of(self._covariates, table, array, count, self._markers, sent)
         own = table.labels if len(table.values) == count else None
         return found[order_of_samples(own, labels, count, count, array)]
 

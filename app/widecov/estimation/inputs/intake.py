@@ -44,11 +44,11 @@ def take_in(
     with guard.stage("prepare"):
         n, p = tables["data"].values.shape
         guard.claim(n * p * (32 if options.copies_the_data else 2) + 40 * (n + p))
-        data, sent, covariates = to_dataset(tables, options)
+        data, sent, covariates = to_dataset(tables, options, guard)
         cost = cost_for(data) + costs.holding(tables) + costs.treating(data, options)
-        guard.admit(cost)
-
         variables = Variables(data.variables, sent, numeric_markers(options), covariates)
+        guard.admit(cost + costs.point_regressors(tables, variables.regressors))
+
         for_truth, for_rows = Alignment(variables), Alignment(variables)
         rows = for_rows.rows(tables)
         if "truth" in tables:

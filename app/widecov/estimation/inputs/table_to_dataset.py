@@ -10,16 +10,17 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import precision_of
 from widecov.errors import UnusableError, quote
 from widecov.estimation.inputs import (
-    covariates,
     include_exclude,
     missing_values,
     transforms,
     weighting,
 )
-from widecov.estimation.inputs.covariates import Columns, Covariate
+from widecov.estimation.inputs.covariates import of_samples
+from widecov.estimation.inputs.covariates.columns import Columns, Covariate
 from widecov.estimation.options.requests import ReadOptions, SampleOptions, given_twice
 from widecov.estimation.warnings import about_names
 from widecov.formats.base import WEIGHTS
+from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.table import COVARIATES, Table
 
@@ -65,7 +66,7 @@ def with_names(data: Dataset, names: Sequence[str] | None) -> Dataset:
 
 
 def to_dataset(
-    tables: Mapping[str, Table], options: SampleOptions
+    tables: Mapping[str, Table], options: SampleOptions, guard: Guard
 ) -> tuple[Dataset, Axis, list[Covariate]]:
     """Also the variables that were sent, before any were left out; and the covariates."""
     table, markers = tables["data"], numeric_markers(options)
@@ -82,15 +83,15 @@ def to_dataset(
     data = missing_values.mark_missing(data, markers)
     # Codes of groups are never transformed. Other covariates among the variables are, with them.
     codes = [
-        each for each in among_variables if covariates.is_categorical(each, options.categorical)
+        each for each in among_variables if of_samples.is_categorical(each, options.categorical)
     ]
-    data, coded = covariates.split_off(data, codes)
-    columns, samples = covariates.rows_of(columns, samples, data.samples) + coded, data.samples
+    data, coded = of_samples.split_off(data, codes)
+    columns, samples = of_samples.rows_of(columns, samples, data.samples) + coded, data.samples
     data = missing_values.doubt_markers(data)
     if options.transform != "none":
         data = transforms.transformed(data, options.transform)
-    data, quantities = covariates.split_off(data, [c for c in among_variables if c not in codes])
-    columns = covariates.rows_of(columns, samples, data.samples) + quantities
+    data, quantities = of_samples.split_off(data, [c for c in among_variables if c not in codes])
+    columns = of_samples.rows_of(columns, samples, data.samples) + quantities
     samples = data.samples
     data = data.noting(*about_names.doubts(data.samples, data.variables, "data"))
     if options.follows_time:
@@ -98,14 +99,14 @@ def to_dataset(
 
     data = weighting.aged(data, options.half_life)
     if columns:
-        own = covariates.rows_of(columns, samples, data.samples)
-        data = covariates.without_gaps(data, own, drop=options.missing == "drop_samples")
+        own = of_samples.rows_of(columns, samples, data.samples)
+        data = of_samples.without_gaps(data, own, drop=options.missing == "drop_samples")
     data = missing_values.settle_gaps(data, options.missing)
     data = data.weighted(data.weights)
     if not columns:
         return data, sent, []
-    columns = covariates.rows_of(columns, samples, data.samples)
-    data, found = covariates.encoded(data, _as_listed(columns, options), options.categorical)
+    columns = of_samples.rows_of(columns, samples, data.samples)
+    data, found = of_samples.encoded(data, _as_listed(columns, options), options.categorical, guard)
     missing_values.require_enough_values(data, options.center)
     return data, sent, found
 
@@ -119,9 +120,9 @@ def _covariates_sent(
         if options.covariates:
             raise given_twice(COVARIATES)
         markers, spare = numeric_markers(options), options.transform != "none"
-        data, columns = covariates.from_table(data, tables[COVARIATES], labels, markers, spare)
+        data, columns = of_samples.from_table(data, tables[COVARIATES], labels, markers, spare)
     elif options.covariates:
-        columns, among_variables = covariates.named_in(data, tables["data"], options.covariates)
+        columns, among_variables = of_samples.named_in(data, tables["data"], options.covariates)
     found = [each for each, _ in columns] + among_variables
     for term in options.categorical:
         if not any(each.is_called(term) for each in found):

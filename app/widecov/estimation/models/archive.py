@@ -19,7 +19,7 @@ from widecov.errors import UnavailableError
 from widecov.estimation.costs import Structure
 from widecov.estimation.fit import Fitted
 from widecov.estimation.inputs.alignment import Variables
-from widecov.estimation.inputs.covariates import Covariate
+from widecov.estimation.inputs.covariates.columns import Covariate
 from widecov.formats import npy
 from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import Notice

@@ -128,7 +128,8 @@ def have_no_mean(values: NDArray[Any], weights: Array | None = None) -> bool:
 
 def unused_by(values: NDArray[Any], design: Design, count: int) -> Array:
     """For tall residuals, whose own lost directions cannot be told: any that no variable uses."""
-    unit = np.nan_to_num(values.astype(np.float64))
+    unit = values.astype(np.float64)
+    unit = np.nan_to_num(unit - np.nan_to_num(np.nanmean(unit, axis=0)) * design.center)
     unit /= np.sqrt(np.maximum(column_squares(unit), 1e-300))
     others = np.random.default_rng(0).standard_normal((len(unit), count))
     used = design.beside(unit).basis()

@@ -7,7 +7,7 @@ import numpy as np
 from widecov.core.linalg import Array, Indices, row_squares
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.links import Links
-from widecov.core.treatments.linked_rows import lost_directions, twins
+from widecov.core.treatments.linked_rows import copies, lost_directions, replicates
 from widecov.core.treatments.regression import Design, most_involved
 from widecov.core.treatments.sketch import Sketch, spread_columns
 
@@ -29,14 +29,14 @@ def only_a_spectrum_could_tell(data: Dataset) -> bool:
     if p < _FEWEST_VARIABLES or n < 4:
         return False
     if n <= _TALLEST * p:
-        if twins.may_have_near_twins(data.values):
+        if replicates.may_have_near_twins(data.values):
             return False
         spreads = np.ptp(data.values[:, :: -(-p // 64)].astype(np.float64), axis=0)
         if n <= 2 * p and (
             spreads.max() > 100 * spreads.min() or lost_directions.have_no_mean(data.values)
         ):
             return False
-    return n <= 2 * p or np.array_equal(twins.first_copies(data.values), np.arange(n))
+    return n <= 2 * p or np.array_equal(copies.first_copies(data.values), np.arange(n))
 
 
 def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
@@ -45,13 +45,13 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     links = Links.none(n)
     if p < _FEWEST_VARIABLES or n < 3:
         return links
-    copies = twins.first_copies(data.values)
+    same = copies.first_copies(data.values)
     has_gaps = data.has_gaps
     if has_gaps and n <= _TALLEST * p:
-        copies = twins.first_copies_but_for_gaps(data.values)[copies]
-    rows = np.flatnonzero(copies == links.firsts)
+        same = copies.first_copies_but_for_gaps(data.values)[same]
+    rows = np.flatnonzero(same == links.firsts)
     if len(rows) < n:
-        firsts = twins.unless_by_chance(data.values, copies)
+        firsts = copies.unless_by_chance(data.values, same)
         links = replace(links, firsts=firsts)
         links = replace(links, exact=links.has_twins, close=links.has_twins)
     if not 3 < len(rows) <= _TALLEST * p:
@@ -63,9 +63,9 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     sketch = Sketch.of(values, design.only(rows))
     if sketch.rows.shape[1] < _FEWEST_VARIABLES:
         return links
-    near, closest = twins.first_near_twins(sketch)
+    near, closest = replicates.first_near_twins(sketch)
     if closest is not None:
-        near = twins.unless_by_chance(values, near)
+        near = copies.unless_by_chance(values, near)
     if not (kept := near == np.arange(len(rows))).all():
         firsts = np.arange(n)
         firsts[rows] = rows[near]
@@ -74,7 +74,7 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
         values, rows = values[kept], rows[kept]
         sketch = Sketch.of(values, design.only(rows))
 
-    if not declared and twins.are_discrete(values):  # which lack rank by chance
+    if not declared and copies.are_discrete(values):  # which lack rank by chance
         return links
     found = lost_directions.find(sketch, values, design.only(rows), declared)
     links = replace(links, exact=links.exact or found.exact, doubted=found.doubted)

@@ -1,0 +1,1 @@
+"""Covariates, from columns of `data` or from a table beside it, as numbers to regress on."""

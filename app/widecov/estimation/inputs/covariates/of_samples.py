@@ -1,0 +1,149 @@
+"""The samples' covariates: found, kept beside their rows, and encoded."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from widecov.core.linalg import Array
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
+from widecov.errors import UnusableError, quote
+from widecov.estimation.inputs.by_sample import order_of_samples
+from widecov.estimation.inputs.covariates.columns import (
+    Columns,
+    Covariate,
+    are_lacking,
+    as_words,
+    columns_of,
+    taken,
+    upright,
+)
+from widecov.runtime.guard import Guard
+from widecov.tables.grids.cells import canonical_name
+from widecov.tables.table import COVARIATES, Table
+from widecov.vocabulary.warnings import FitWarning
+
+
+def from_table(
+    data: Dataset, table: Table, labels: Sequence[str] | None, markers: Sequence[float], spare: int
+) -> tuple[Dataset, Columns]:
+    """One row for each sample, of which the first `spare` may have none."""
+    n = len(data.values)
+    table = upright(table, n, spare, COVARIATES)
+    order = order_of_samples(table.labels, labels, n, len(table.values), COVARIATES)
+    columns = [(each, taken(cells, order)) for each, cells in columns_of(table, markers)]
+    return data.noting(*table.notices), columns
+
+
+def named_in(data: Dataset, table: Table, terms: Sequence[str]) -> tuple[Columns, list[Covariate]]:
+    """The text columns that `terms` name; and the variables, which stay in `data` for now."""
+    texts: Columns = [(Covariate(t.name, t.number, True), t.cells) for t in table.texts]
+    texts = texts if data.variables.word == "column" else []
+    names: Sequence[str | None] = data.variables.names or [None] * len(data.variables.numbers)
+    known = [each for each, _ in texts]
+    known += [
+        Covariate(n, int(j), True) for n, j in zip(names, data.variables.numbers, strict=True)
+    ]
+    chosen = []
+    for term in dict.fromkeys(terms):
+        found = [each for each in known if canonical_name(each.name or "") == canonical_name(term)]
+        if len(found := found or [each for each in known if str(each.number) == term]) != 1:
+            raise UnusableError(
+                "invalid_option",
+                f"`covariates` must name {data.variables.word}s of `data`, and {len(found)} are "
+                f"called {quote(term)}. Use the names in the header or numbers from 1, or send the "
+                "covariates as an array beside `data`.",
+            )
+        chosen += found
+    texts = [column for column in texts if column[0] in chosen]
+    return texts, [each for each in dict.fromkeys(chosen) if each not in dict(texts)]
+
+
+def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, Columns]:
+    """`data` without those variables, and their cells."""
+    if not covariates:
+        return data, []
+    places = np.searchsorted(data.variables.numbers, [each.number for each in covariates])
+    if len(places) == data.values.shape[1]:
+        raise UnusableError(
+            "invalid_option", "`covariates` leaves no variable in `data`. Name fewer."
+        )
+    cells = data.values[:, places].astype(np.float64).T
+    rest = data.only_variables(np.delete(np.arange(data.values.shape[1]), places))
+    return rest, list(zip(covariates, cells, strict=True))
+
+
+def rows_of(columns: Columns, before: Axis, after: Axis) -> Columns:
+    """Of cells that went with the samples `before`, those of the samples that are left."""
+    if not columns:
+        return columns
+    kept = np.flatnonzero(np.isin(before.numbers, after.numbers))
+    return [(each, taken(cells, kept)) for each, cells in columns]
+
+
+def without_gaps(data: Dataset, columns: Columns, *, drop: bool) -> Dataset:
+    for each, cells in columns:
+        if (lacking := are_lacking(cells)).any() and not drop:
+            raise UnusableError(
+                "missing_values",
+                f"The covariate {each} has no finite value for the sample in "
+                f"{data.samples.several(lacking)}. Fill it in, or set missing=drop_samples.",
+            )
+    lacking = np.any([are_lacking(cells) for _, cells in columns], axis=0)
+    if not lacking.any():
+        return data
+    if np.count_nonzero(~lacking) < 2:
+        raise UnusableError(
+            "missing_values",
+            "No estimate exists: fewer than 2 samples have every covariate. Use fewer covariates.",
+        )
+    message = f"Dropped the samples that lack a covariate: {data.samples.several(lacking)}."
+    return data.only_samples(~lacking).noting(FitWarning.MISSING_VALUES(message))
+
+
+def encoded(
+    data: Dataset, columns: Columns, categorical: Sequence[str], guard: Guard
+) -> tuple[Dataset, list[Covariate]]:
+    """`data` with its regressors, and the covariates with their levels."""
+    covariates, n = [], len(data.values)
+    for each, cells in columns:
+        if not isinstance(cells, np.ndarray) or is_categorical(each, categorical):
+            each = replace(each, levels=list(dict.fromkeys(as_words(cells))))
+        elif np.abs(cells).max() > 1e120:
+            raise UnusableError(
+                "out_of_range", f"The covariate {each} exceeds 1e120. Change its units."
+            )
+        elif _runs_like_codes(cells):
+            message = (
+                f"The covariate {each} was taken as a quantity, with one slope. If its numbers "
+                f"stand for groups, set categorical={each.name or each.number}."
+            )
+            data = data.noting(FitWarning.SUSPECTED_FACTOR(message))
+        covariates.append(each)
+    widths = [each.width for each in covariates]
+    if sum(widths) - sum(each.levels is not None for each in covariates) > n - 2:
+        raise UnusableError(
+            "too_few_samples",
+            f"The covariates leave nothing of {n:,} samples: {covariates[np.argmax(widths)]} alone "
+            f"uses up {max(widths):,} degrees of freedom. Use fewer, and no column of labels.",
+        )
+    guard.claim(8 * 6 * n * sum(widths))
+    guard.spend(30.0 * n * sum(widths) ** 2)
+    parts = [
+        each.regressors(cells, "data") for each, (_, cells) in zip(covariates, columns, strict=True)
+    ]
+    return replace(data, covariates=np.hstack(parts)), covariates
+
+
+def is_categorical(covariate: Covariate, categorical: Sequence[str]) -> bool:
+    return any(map(covariate.is_called, categorical))
+
+
+def _runs_like_codes(cells: Array) -> bool:
+    levels = np.unique(cells)
+    return (
+        3 <= len(levels) <= len(cells) / 3
+        and levels[0] in (0, 1)
+        and bool(np.all(np.diff(levels) == 1))
+    )
