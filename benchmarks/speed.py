@@ -19,7 +19,9 @@ from tests.support import literal
 from tests.support.data import assert_close, npy, prepare
 from tests.support.server import Server
 from widecov.core.estimators import build_method
-from widecov.core.treatments.pipeline import Treatments, to_sample
+from widecov.core.samples.dataset import Dataset
+from widecov.core.treatments import linked_rows
+from widecov.core.treatments.pipeline import Treatments, design_of, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.trials import Chunk, draw, run_chunk
@@ -207,6 +209,24 @@ def newer_methods(server):
         peer,
         10,
     )
+    rows = Dataset.of(data)
+    for method in ("cross_validated", "auto"):
+        whole = seconds(data, f"outputs=variances&method={method}")
+        for label, search in (
+            ("the glance for linked rows", lambda: linked_rows.only_a_spectrum_could_tell(rows)),
+            (
+                "the whole search for them",
+                lambda: linked_rows.find_links(rows, design_of(rows, True)),
+            ),
+        ):
+            with blas_threads():
+                line(
+                    f"{label}, 250 × 1000",
+                    timed(search)[0],
+                    f"a request for `{method}`",
+                    whole,
+                    0.1,
+                )
     data = data_of(200, 20_000)
     auto, plain = (seconds(data, f"outputs=variances&method={m}") for m in ("auto", "cholesky"))
     line("`auto`, 200 × 20,000", auto, "the same request for `cholesky`", plain, 8)

@@ -194,9 +194,11 @@ def is_excused(kind, chosen, method, case, found):
     if kind is padded or (kind is wild_row and "robust" not in chosen):
         return KINDS[kind] in found.warnings
     if kind is markers:
-        return method.startswith("banded") and "rare_variables" in found.warnings
-    if kind is mostly_one_row:  # a quarter of the rows are left, and covariates use up four more
-        return "covariates" in chosen and "linked_samples" in found.warnings
+        return method not in ("blend", "auto") and "rare_variables" in found.warnings
+    if kind is ended_early:
+        return "few_values" in found.warnings and 1 / FACTOR < found.surprise < FACTOR
+    if kind is mostly_one_row:  # where under eight degrees of freedom are left
+        return case.n // 4 - 3 * ("covariates" in chosen) < 8 and "linked_samples" in found.warnings
     # Gaps, or variables that are fewer than the rows, hide how many degrees residuals have lost.
     hidden = kind in RESIDUALS and "ddof" not in case.options
     hidden &= case.p < case.n or "missing" in chosen

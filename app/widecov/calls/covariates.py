@@ -39,8 +39,19 @@ def _as_names(given: Any) -> list[str] | None:
 
 
 def _categorical_columns(frame: Any) -> list[str]:
-    is_frame = hasattr(frame, "select_dtypes")
-    return list(map(str, frame.select_dtypes("category").columns)) if is_frame else []
+    """Text counts too, so that "5%" stays a level and is not read as a number."""
+    if not hasattr(frame, "select_dtypes"):
+        return []
+    return [
+        str(name)
+        for name, column in frame.items()
+        if hasattr(column, "cat") or (column.dtype.kind in "OT" and _is_text(column.dropna()))
+    ]
+
+
+def _is_text(cells: Any) -> bool:
+    """Of levels, which repeat as labels do not."""
+    return all(isinstance(cell, str) for cell in cells) and 2 * cells.nunique() <= len(cells)
 
 
 def _as_columns(covariates: Any, rows: Any) -> Any:

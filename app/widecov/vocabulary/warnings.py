@@ -39,15 +39,18 @@ class FitWarning(_Kind):
     SUSPECTED_FACTOR = "a covariate was taken as a quantity, but runs like the codes of groups"
     ILL_CONDITIONED = "the condition number at unit diagonal is above 1e10"
     LOOKS_LIKE_COVARIANCE = "`data` is square and symmetric"
-    LOOKS_LIKE_LEVELS = "most variables wander as prices do; set `transform`"
+    LOOKS_LIKE_LEVELS = (
+        "most variables, or a covariate that is not transformed, wander as prices do"
+    )
     LOOKS_LIKE_RESIDUALS = (
         "the rows may be residuals, but cannot show how many degrees they lost; set `ddof`"
     )
     NEWEST_FIRST = "an option takes the rows as oldest first, but their dates run the other way"
     MISSING_VALUES = "gaps were dropped or filled"
+    FEW_VALUES = "gaps leave a variable very few values, or none in some level of a covariate"
     RUNS_LOW = "`cholesky` holds under 60% of the sample's total variance"
     CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"
-    RARE_VARIABLES = "a banded estimate takes a link between variables that seldom move as exact"
+    RARE_VARIABLES = "the estimate takes a link between variables that seldom move as exact"
     SHRINKAGE_SATURATED = "linear shrinkage is above 0.9, and keeps next to nothing of the data"
     SHRINKAGE_REPLACED = "Ledoit and Wolf's formula gave a singular matrix, so OAS's was used"
     MIXED_UNITS = (

@@ -24,6 +24,7 @@ DESIGN = np.column_stack([AGE, CODES[:, None] == [1, 2, 3]])
 NOISE = gaussian(N, 4)
 VALUES = (NOISE + DESIGN @ (3 * gaussian(4, 4, seed=1))).round(6)
 IDS = pd.Index([f"s{i}" for i in range(N)], name="sample")
+YEARS = pd.RangeIndex(1990, 1990 + N, name="year")
 SHEET = pd.DataFrame({"batch": BATCH, "age": AGE}, IDS)
 FRAME = SHEET.join(pd.DataFrame(VALUES, IDS, NAMES))
 PLAIN = FRAME[NAMES].to_csv().encode()
@@ -73,6 +74,19 @@ BODIES = {
     "npy": ([npy(np.c_[VALUES, DESIGN])], {"covariates": "5,6,7,8"}),
     "form, names": (form(data=csv(FRAME), covariates=b"batch,age"), {}),
     "form, sheet in another order": (form(data=PLAIN, covariates=csv(SHEET[::-1])), {}),
+    "form, labelled by years": (
+        form(data=csv(FRAME[NAMES].set_axis(YEARS)), covariates=csv(SHEET.set_axis(YEARS)[::-1])),
+        {},
+    ),
+    "json booleans": (
+        [
+            as_json(
+                data=VALUES.tolist(),
+                covariates=[[a, c == 1, c == 2] for a, c in zip(AGE, CODES.tolist(), strict=True)],
+            )
+        ],
+        {},
+    ),
     "form, tabs": (form(data=npy(VALUES), covariates=csv(SHEET, sep="\t", index=False)), {}),
     "form, no header": (form(data=PLAIN, covariates=csv(SHEET, index=False, header=False)), {}),
 }
@@ -116,7 +130,13 @@ def test_from_python(server):
                     data, covariates=covariates, outputs="mahalanobis", **rows, **EXACT
                 )
                 assert_close(reply.mahalanobis, DISTANCES)
-            for factor in (BATCH, list(BATCH), SHEET.batch[::-1], pd.Categorical(CODES)):
+            for factor in (
+                BATCH,
+                list(BATCH),
+                SHEET.batch[::-1],
+                pd.Categorical(CODES),
+                pd.Series([f"{c * c}%" for c in CODES], IDS),
+            ):
                 found = estimate(FRAME[NAMES], covariates=factor, **EXACT).covariance
                 assert_close(found, literally(DESIGN[:, 1:])[1])
 
@@ -191,6 +211,18 @@ def test_the_levels_of_a_factor_count_against_the_budget(tmp_path):
 def test_a_variable_that_they_explain_is_called_constant():
     reply = widecov.estimate(np.c_[VALUES, 1e6 + 3 * AGE], covariates=DESIGN, method="oas")
     assert "column 5" in warnings_of(vars(reply))["constant_variables"]
+
+
+def test_what_covariates_leave_in_doubt_is_named():
+    def warned(data, **options):
+        return warnings_of(vars(widecov.estimate(data, method="oas", **options)))
+
+    assert "looks_like_levels" not in warned(VALUES + 99 * CODES[:, None], covariates=DESIGN)
+    prices = np.exp(np.cumsum(gaussian(80, 5, rho=0.9), axis=0) / 50)
+    apart = warned(prices[:, 1:], covariates=prices[:, 0], transform="returns")
+    assert "separate table" in apart["looks_like_levels"]
+    unseen = np.where(np.outer(CODES == 3, [0, 1, 0, 0]), np.nan, VALUES)
+    assert "column 2." in warned(unseen, covariates=BATCH, missing="mean")["few_values"]
 
 
 def test_codes_of_groups_are_doubted():

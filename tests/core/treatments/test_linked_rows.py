@@ -56,7 +56,7 @@ def test_copies_weigh_what_they_did_and_fill_each_others_gaps():
 
 
 @pytest.mark.parametrize(
-    ("specimens", "count", "noise"), [(20, 2, 0.2), (14, 3, 0.1), (8, 5, 0.05)]
+    ("specimens", "count", "noise"), [(20, 2, 0.2), (14, 3, 0.1), (8, 5, 0.05), (12, 14, 0.2)]
 )
 @pytest.mark.parametrize("p", [30, 400])
 def test_shuffled_replicates_are_found_and_all_count_in_the_mean(specimens, count, noise, p):
@@ -65,7 +65,7 @@ def test_shuffled_replicates_are_found_and_all_count_in_the_mean(specimens, coun
     data = gaussian(specimens, p, rho=0.3)[of] + noise * random.standard_normal((len(of), p))
     assert (np.equal.outer(*[links(data).firsts] * 2) == np.equal.outer(of, of)).all()
     assert_close(estimate(data)[0].mean, data.mean(axis=0))
-    for method in ("oas", "blend"):
+    for method in ("oas", "blend") if len(data) <= 3 * p else ["blend"]:
         assert "linked_samples" in estimate(data, method, half_life=10)[1]
 
 
@@ -78,6 +78,21 @@ def test_a_closed_formula_takes_the_rows_as_they_are_and_says_so(method, data, r
     assert remedy in warned["linked_samples"]
     if method == "ledoit_wolf":
         assert np.trace(reply.covariance) == pytest.approx(data.var(axis=0).sum())
+
+
+def test_a_few_large_groups_may_be_classes_so_they_are_only_doubted():
+    data = np.repeat(ROWS[:6], 15, axis=0) + 0.1 * gaussian(90, 52, seed=3)
+    reply, warned = estimate(data, "cross_validated")
+    assert "6 tight groups" in warned["linked_samples"]
+    assert reply.diagnostics["rank"] == 52
+
+
+def test_interpolated_rows_are_told_from_dependent_variables():
+    data = np.insert(ROWS, range(1, 30), (ROWS[1:] + ROWS[:-1]) / 2, axis=0)
+    assert_close(estimate(data)[0].covariance, estimate(ROWS)[0].covariance)
+    dependent = gaussian(59, 40) @ gaussian(40, 52, seed=1) + 1
+    assert estimate(dependent)[1].keys() >= {"looks_like_residuals", "rank_deficient"}
+    assert not links(dependent).lost.size
 
 
 def test_a_half_life_does_not_hide_near_duplicates():

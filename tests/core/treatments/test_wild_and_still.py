@@ -46,6 +46,31 @@ def test_a_vast_row_beside_gaps(place, missing):
     assert "linked_samples" not in warned
 
 
+@pytest.mark.parametrize("robust", [False, True])
+@pytest.mark.parametrize("count", [5, 15])
+def test_more_wild_rows_than_robust_withstands_are_named_in_any_case(count, robust):
+    data = DATA * np.where(np.arange(40) < count, 30, 1)[:, None]
+    warned = estimate(data, "auto", robust=robust)[1]
+    assert "too many for `robust`" in warned["wild_samples"]
+    assert ("row 5, up to" if count == 5 else "row 8 and 7 more") in warned["wild_samples"]
+    assert "linked_samples" not in warned
+
+
+def test_a_wild_row_that_a_regression_has_spread():
+    data, design = DATA * np.where(np.arange(40) == 7, 1000, 1)[:, None], gaussian(40, 4, seed=5)
+    design = np.column_stack([np.ones(40), design])
+    residuals = data - design @ np.linalg.lstsq(design, data)[0]
+    for options, code in (({}, "linked_samples"), ({"ddof": 5}, "wild_samples")):
+        reply, warned = estimate(residuals, "auto", robust=True, **options)
+        assert 0.5 < np.median(np.diag(reply.covariance)) / 2 < 2
+        assert code in warned
+
+
+def test_a_variable_with_few_values_is_named():
+    data = np.where((np.arange(40)[:, None] > 7) & (np.arange(52) == 3), np.nan, DATA)
+    assert "as few as 8 values" in estimate(data, "oas", missing="mean")[1]["few_values"]
+
+
 def test_a_wild_row_in_tall_data_is_named():
     data = gaussian(5000, 6) * [1e-3, 1, 1, 1, 1, 1e4]
     assert not estimate(data, "oas", standardize=True)[1]

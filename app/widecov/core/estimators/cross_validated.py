@@ -22,6 +22,7 @@ class CrossValidated(EigenvalueMethod):
     )
     source = "After Abadir, Distaso and Žikeš (2014), Lam (2016) and Bartz (2016)"
     takes_weights = True
+    uses_floors = True
 
     @property
     def uses_folds(self) -> bool:

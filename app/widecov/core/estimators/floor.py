@@ -31,12 +31,17 @@ def floored_dense(form: Whitened, floors: Array) -> Whitened:
 def floored_low_rank(form: Form, floors: Array) -> Form:
     """With memory linear in p."""
     factors = form.factors()
-    inner, scale = _rescaled(factors, factors["diagonal"])
-    outside = np.maximum(1 - np.einsum("ij,ij->j", inner.vectors, inner.vectors), 0)
-    precisions = np.einsum("i,ij,ij->j", 1 / inner.values, inner.vectors, inner.vectors) + outside
-    if (extra := shortfall(floors, precisions / scale**2)) is None:
+    if (extra := shortfall(floors, low_rank_precisions(factors))) is None:
         return form
     return Scaled(*_rescaled(factors, factors["diagonal"] + extra))
+
+
+def low_rank_precisions(factors: Factors) -> Array:
+    """The precision's diagonal."""
+    inner, scale = _rescaled(factors, factors["diagonal"])
+    outside = np.maximum(1 - np.einsum("ij,ij->j", inner.vectors, inner.vectors), 0)
+    along = np.einsum("i,ij,ij->j", 1 / inner.values, inner.vectors, inner.vectors)
+    return np.asarray((along + outside) / scale**2)
 
 
 def band_precisions(factors: Factors) -> Array:

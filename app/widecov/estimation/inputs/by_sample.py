@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from widecov.core.linalg import Indices
-from widecov.errors import UnusableError
+from widecov.errors import UnusableError, listing, quote
 
 
 def order_of_samples(
@@ -19,9 +19,12 @@ def order_of_samples(
     if own and labels and list(own) != list(labels) and set(own) & set(labels):
         place = {label: index for index, label in enumerate(own)}
         if len(place) < len(own) or place.keys() != set(labels):
+            absent = [quote(label) for label in labels if label not in place]
+            fault = f"it lacks {listing(absent)}" if absent else "some repeat"
             raise UnusableError(
                 "invalid_weights" if array == "sample_weights" else "unmatched_variables",
-                f"`{array}` has labels, and they are not those of the samples. Match or omit them.",
+                f"`{array}` has labels, and they are not those of the samples: {fault}. "
+                "Match or omit them.",
             )
         order = np.array([place[label] for label in labels])
     return np.concatenate([order[:1].repeat(n - count), order])

@@ -7,6 +7,7 @@ from typing import Any
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import design_of
+from widecov.core.treatments.regression import Design
 from widecov.estimation import costs
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
 from widecov.estimation.inputs.table_to_dataset import numeric_markers, to_dataset
@@ -55,17 +56,26 @@ def take_in(
             with blas_threads(cost.operations):
                 data = replace(data, truth=for_truth.covariance(tables["truth"], "truth"))
         tables.clear()
-        notices = [*data.notices, *for_truth.notices]
-        notices += about_data.looks_like_covariance(data.values)
-        notices += about_data.looks_like_levels(data.values, options.transform)
-        notices += about_rows.stale_variables(data, options.transform)
-        # A comparison scores the wild rows too, however its methods are fitted.
-        if not options.robust or isinstance(options, CompareOptions):
-            notices += about_rows.wild_samples(data, options.center)
-        regressors = design_of(data, options.center).basis().shape[1]
+        design = design_of(data, options.center)
+        notices = [*data.notices, *for_truth.notices, *_doubts(data, design, options)]
+        regressors = design.basis().shape[1]
     n, p = data.values.shape
     facts = {"n_samples": n, "n_variables": p, "variables": data.variables.names}
     facts |= {"standardize": options.standardize, "robust": bool(options.robust)}
     facts |= {"transform": options.transform, "effective_samples": data.effective_samples}
     degrees = n - max(regressors, options.ddof or 0)
     return data, Intake(variables, rows, facts, notices, cost.operations, degrees)
+
+
+def _doubts(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:
+    # A comparison scores wild rows too, and a regression has spread them over all its residuals.
+    tamed = (
+        bool(options.robust) and not isinstance(options, CompareOptions) and (options.ddof or 0) < 2
+    )
+    return [
+        *about_data.looks_like_covariance(data.values),
+        *(about_data.looks_like_levels(data.values, design) if options.transform == "none" else ()),
+        *about_data.few_values(data, design),
+        *about_rows.stale_variables(data, options.transform),
+        *about_rows.wild_samples(data, design, tamed=tamed),
+    ]

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import blocks
+from widecov.core.linalg import Array, blocks
 from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.regression import Design
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _FEWEST_LEVELS = 10
+_FEW_VALUES = 16  # from fewer, one variance in a hundred is under a third of the true one
 
 
 def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
@@ -26,17 +29,24 @@ def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
     return [FitWarning.LOOKS_LIKE_COVARIANCE(message)]
 
 
-def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
-    """By von Neumann's ratio: 2 for independent samples, and about 6 / n for a random walk."""
-    n, p = data.shape
-    if n < _FEWEST_LEVELS or transform != "none":
-        return []
-    some = data[:, :: -(-p // 64)].astype(np.float64)
-    count = 1 + np.count_nonzero(~np.isnan(np.diff(some, axis=0)), axis=0)
-    some, count = some[:, count >= _FEWEST_LEVELS], count[count >= _FEWEST_LEVELS]
+def wandering(columns: Array) -> NDArray[np.bool_]:
+    """By von Neumann's ratio: 2 for independent samples, and about 6 / n for a random walk.
+
+    It is given for the columns that vary and have enough neighbouring values.
+    """
+    count = 1 + np.count_nonzero(~np.isnan(np.diff(columns, axis=0)), axis=0)
+    some, count = columns[:, count >= _FEWEST_LEVELS], count[count >= _FEWEST_LEVELS]
+    if not len(count):
+        return np.zeros(0, dtype=bool)
     changes, variances = np.nanmean(np.diff(some, axis=0) ** 2, axis=0), np.nanvar(some, axis=0)
     wanders = changes < np.minimum(np.minimum(30 / count, 1), 2 - 4.4 / np.sqrt(count)) * variances
-    if 2 * np.count_nonzero(wanders) <= np.count_nonzero(variances):
+    return np.asarray(wanders[variances > 0])
+
+
+def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
+    some = data[:, :: -(-data.shape[1] // 64)].astype(np.float64)
+    wanders = wandering(some if design.is_plain else some - design.fitted(some))
+    if 2 * np.count_nonzero(wanders) <= len(wanders):
         return []
     message = (
         "Most variables wander from sample to sample as prices do, so their covariance says little "
@@ -44,6 +54,28 @@ def looks_like_levels(data: NDArray[Any], transform: str) -> list[Notice]:
         "levels, transform=differences."
     )
     return [FitWarning.LOOKS_LIKE_LEVELS(message)]
+
+
+def few_values(data: Dataset, design: Design) -> list[Notice]:
+    if not data.has_gaps:
+        return []
+    seen, found = ~np.isnan(data.values), []
+    counts: NDArray[np.intp] = seen.sum(axis=0)
+    if (few := (2 * counts < len(seen)) & (counts < _FEW_VALUES + design.columns.shape[1])).any():
+        message = (
+            f"These variables have as few as {counts[few].min()} values, so their variances may be "
+            f"wrong by a factor of 3 or more: {data.variables.several(few)}."
+        )
+        found.append(FitWarning.FEW_VALUES(message))
+    levels = design.columns[:, np.flatnonzero(np.isin(design.columns, (0, 1)).all(axis=0))]
+    if (unknown := ((levels.T @ seen == 0) & levels.any(axis=0)[:, None]).any(axis=0)).any():
+        message = (
+            f"These variables have no value in some level of a covariate: "
+            f"{data.variables.several(unknown)}. Its effect on them is not known, so the distances "
+            "of points in that level cannot be trusted. `exclude` leaves them out."
+        )
+        found.append(FitWarning.FEW_VALUES(message))
+    return found
 
 
 def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice]:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import betaincinv, gammaincinv
 
+from widecov.core.estimators import floor
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, blocks
@@ -30,17 +31,19 @@ def notices(
         found += _mixed_units(diagonal, sample, variables)
     if form.bandwidth is not None:
         found += _correlations_dropped(form, diagonal, sample, variables)
-        found += _rare_variables(form, sample, variables)
+    if sample.floors is not None and not form.is_dense:
+        found += _rare_variables(form, sample.floors, variables)
     return found
 
 
-def _rare_variables(form: Form, sample: Sample, variables: Axis) -> list[Notice]:
-    if sample.floors is None:
-        return []
-    if not (exact := _INFLATED * form.factors()["residual_variances"] < sample.floors).any():
+def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:
+    factors = form.factors()
+    own = factors.get("residual_variances")  # given those before, and so no less than given all
+    own = 1 / floor.low_rank_precisions(factors) if own is None else own
+    if not (exact := _INFLATED * own < floors).any():
         return []
     message = (
-        "These variables mostly hold one value, and have so far moved only with their neighbours: "
+        "These variables mostly hold one value, and have so far moved only with others: "
         f"{variables.several(exact)}. The estimate takes that as a law, so a sample that breaks it "
         "will seem far too unlikely. Use method=blend or auto."
     )

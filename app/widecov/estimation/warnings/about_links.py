@@ -56,6 +56,13 @@ class LinkCheck:
         if self.narrow is not None and lost_directions.are_hinted_at(sample):
             links = linked_rows.find_links(self.narrow, design_of(self.narrow, center))
         said = [self._of_twins(links)] if links.has_twins else []
+        if links.classes and self.treatments.ddof != 1:
+            said.append(
+                f"The samples fall into {links.classes} tight groups, and were taken as "
+                "independent. If each group repeats one specimen, the estimate is far too "
+                "confident for new specimens: send one row for each. If the groups are classes or "
+                "batches, send them as `covariates`, or set ddof=1 to silence this."
+            )
         if links.derived:
             said.append(self._of_derived(links))
         elif links.lost.shape[1] > declared:
@@ -127,7 +134,8 @@ def _doubt(sign: str) -> str:
     return (
         f"The samples {sign}, as residuals do. If they are the residuals of k regressors, the "
         "estimate may be far too confident: set ddof=k, or send the original data with "
-        "`covariates`. If they are not, ddof=1 silences this."
+        "`covariates`. If some rows were made from others, remove those. If every row is a sample "
+        "of its own, ddof=1 silences this."
     )
 
 

@@ -6,44 +6,54 @@ from scipy.special import gammaln
 from widecov.core.linalg import blocks, row_squares
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import wild_rows
-from widecov.core.treatments.pipeline import design_of
+from widecov.core.treatments.regression import Design
 from widecov.core.treatments.sketch import dimensions
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _LARGE = 10.0  # times the median row's square
+_APART = 6.0  # between one row's square and the next: those above it are a group of their own
 _FEWEST_ROWS = 6
 _SHORTEST_RUN, _RUN_SHARE = 6, 0.1  # in rows, and of the effective samples
-_FALSE_ALARMS = 0.01
+_FALSE_ALARMS = 0.003
 _TALL = 600  # rows, beyond which a glance comes before the sketch
 
 
-def wild_samples(data: Dataset, center: bool) -> list[Notice]:
+def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
+    """If they are `tamed`, as by `robust`, only too many for that are worth a warning."""
     n = len(data.values)
-    if n < _FEWEST_ROWS or (n > _TALL and data.covariates is None and not _may_be_wild(data)):
+    if n < _FEWEST_ROWS or (n > _TALL and design.is_plain and not _may_be_wild(data)):
         return []
-    sketch = wild_rows.sketch_of(data, design_of(data, center))
+    sketch = wild_rows.sketch_of(data, design)
     squares = sketch.squares
-    if not 0 < _LARGE * (usual := float(np.median(squares))) < squares.max():
+    ordered = np.unique(squares)[::-1]  # so that a row counts once, however often it repeats
+    if (
+        len(ordered) < _FEWEST_ROWS
+        or not 0 < _LARGE * (usual := ordered[len(ordered) // 2]) < ordered[0]
+    ):
         return []
     # In few dimensions, ordinary rows differ more in size.
-    bound = _LARGE * (1 + 4 / dimensions(sketch.rows))
-    large = np.flatnonzero(squares > bound * usual)
-    if 5 * len(large) > n:  # no few, so it is the others that are odd, as stuck rows are
-        large = np.flatnonzero(squares > bound * (usual := float(np.median(squares[large]))))
+    large = squares > _LARGE * (1 + 4 / dimensions(sketch.rows)) * usual
     carried = squares if data.weights is None else squares * data.weights
-    large = large[np.argsort(-carried[large])][: wild_rows.most_wild(n)]
-    shares = np.cumsum(carried[large]) / carried.sum()
-    if not len(large) or shares[-1] <= 0.5:
+    top = ordered[: len(ordered) // 2 + 1]
+    apart = np.flatnonzero(top[:-1] > _APART * top[1:])
+    named = large & (squares >= top[apart[-1]]) if len(apart) else np.zeros(n, dtype=bool)
+    are_many = np.count_nonzero(named) > wild_rows.most_wild(n)
+    if not are_many:
+        heaviest = np.flatnonzero(large)[np.argsort(-carried[large])][: wild_rows.most_wild(n)]
+        named[
+            heaviest[: np.count_nonzero(np.cumsum(carried[heaviest]) <= carried.sum() / 2) + 1]
+        ] = True
+    if (share := carried[named].sum() / carried.sum()) <= 0.5 or (tamed and not are_many):
         return []
-    named = np.isin(np.arange(n), large) & (wild_rows.within_tail(squares) < squares)
-    named[large[: np.argmax(shares > 0.5) + 1]] = True
-    if np.count_nonzero(named) > wild_rows.most_wild(n):
-        return []
+    remedy = (
+        "They are too many for `robust` to set aside, so the variances are mostly theirs."
+        if are_many
+        else "With robust=true a fit withstands them, but held-out scores and residuals do not."
+    )
     message = (
-        f"{carried[named].sum() / carried.sum():.0%} of the variance comes from "
-        f"{data.samples.several(named)}, up to {np.sqrt(squares[named].max() / usual):.3g} times "
-        "the size of a usual sample. Check their units, and correct or remove them; or set "
-        "robust=true, which withstands a few such samples."
+        f"{share:.0%} of the variance comes from {data.samples.several(named)}, up to "
+        f"{np.sqrt(squares[named].max() / usual):.3g} times the size of a usual sample. Check "
+        f"their units, and correct or remove them. {remedy}"
     )
     return [FitWarning.WILD_SAMPLES(message)]
 
@@ -76,7 +86,7 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
     stale, longest = np.zeros(p, dtype=bool), (0, 0, 0)
     for block in blocks(len(suspects), 2**18 // n):
         columns = suspects[block]
-        lengths, ends, is_stale = _longest_runs(data.values[:, columns], shortest, n * p)
+        lengths, ends, is_stale = _longest_runs(data.values[:, columns], shortest, len(suspects))
         stale[columns] = is_stale
         best = int(np.argmax(lengths * is_stale))
         longest = max(
@@ -97,7 +107,7 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
 
 
 def _longest_runs(
-    columns: np.ndarray, shortest: int, trials: int
+    columns: np.ndarray, shortest: int, suspects: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each column's length of run, its last row, and whether it is stale. Gaps are passed over."""
     seen, across = ~np.isnan(columns), np.arange(columns.shape[1])
@@ -111,5 +121,8 @@ def _longest_runs(
     alike = np.maximum(np.count_nonzero(columns == columns[ends, across], axis=0), lengths)
     log_chance = gammaln(alike + 1) - gammaln(alike - lengths + 1)
     log_chance -= gammaln(total + 1) - gammaln(total - lengths + 1)
-    is_stale = (lengths >= shortest) & (moves >= 3) & (2 * moves > total - lengths)
+    is_stale = (lengths >= shortest) & (moves >= 2) & (2 * moves > total - lengths)
+    # Only the suspects could have shown a run, and one at either end has two places to be in.
+    at_an_end = (counts[ends, across] == total) | (counts[ends, across] == lengths)
+    trials = suspects * np.where(at_an_end, 2, total)
     return lengths, ends, is_stale & (log_chance < np.log(_FALSE_ALARMS / trials))

@@ -63,13 +63,13 @@ def table_of(value: Any, reading: Reading) -> Table:
 
 
 def _with_levels(value: Any, reading: Reading) -> Table | None:
-    """Covariates with no names, of which some are text: rows of them, or one factor's levels."""
+    """Covariates with no names, some of them text or booleans: rows, or one factor's levels."""
     flat = isinstance(value, Line) or not any(map(is_nested, value))
     if not (flat or all(map(is_list, value))):
         return None
     _check_lengths(rows := [value] if flat else value, "row", reading.name)
     stacked = _stack(rows, reading)
-    if not any(isinstance(cell, str) and cell not in _NOT_FINITE for cell in stacked[1].values()):
+    if all(isinstance(cell, str) and cell in _NOT_FINITE for cell in stacked[1].values()):
         return None
     return _named(None, *(_turned(*stacked) if flat else stacked), reading)
 

@@ -10,7 +10,7 @@ from widecov.core.treatments.sketch import dimensions
 from widecov.runtime.guard import checkpoint
 
 _FALSE_ALARMS = 1e-4  # the chance that independent rows come as near, in a whole dataset
-_LARGEST_GROUP = 10  # more rows than this that are near each other are a class
+LARGEST_GROUP = 10  # more rows than this that are near each other are a class
 _FEWEST_SHARED = 8  # cells that two rows with gaps must both have
 _PROBES = 64
 _ROUNDING = 1e-6
@@ -51,10 +51,10 @@ class Distances:
         for block in blocks(n, max(16, 2**18 // n)):
             apart = self.from_rows(np.arange(block.start, block.stop))
             near = apart < limit
-            if np.count_nonzero(near) > _LARGEST_GROUP * len(near):
-                last = np.partition(apart, _LARGEST_GROUP)[:, _LARGEST_GROUP, None]
+            if np.count_nonzero(near) > LARGEST_GROUP * len(near):
+                last = np.partition(apart, LARGEST_GROUP)[:, LARGEST_GROUP, None]
                 near &= apart <= last + _ROUNDING
-                near &= np.cumsum(near, axis=1) <= _LARGEST_GROUP + 1  # of ties, the first
+                near &= np.cumsum(near, axis=1) <= LARGEST_GROUP + 1  # of ties, the first
             first, second = np.nonzero(near)
             pairs.append((first + block.start, second, apart[near]))
         first, second, apart = map(np.concatenate, zip(*pairs, strict=True))
@@ -66,7 +66,7 @@ def near_groups(
     limit: float,
     isolation: float,
     pairs: Pairs | None = None,
-    largest: int = _LARGEST_GROUP,
+    largest: int = LARGEST_GROUP,
 ) -> list[Indices]:
     """Sets of near rows that stand apart from the rest, as the steps of a smooth series do not."""
     first, second, apart = pairs or distances.pairs_within(limit)
@@ -80,7 +80,7 @@ def near_groups(
     members = np.split(np.argsort(labels, kind="stable"), np.cumsum(counts)[:-1])
     for group in (group for group in members if 1 < len(group) <= largest):
         checkpoint()
-        apart = distances.from_rows(group[:_LARGEST_GROUP])
+        apart = distances.from_rows(group[:LARGEST_GROUP])
         inside = apart[:, group].max(where=np.isfinite(apart[:, group]), initial=0)
         apart[:, group] = np.inf
         if inside < isolation * apart.min() < np.inf:

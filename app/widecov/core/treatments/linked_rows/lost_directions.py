@@ -43,7 +43,9 @@ def below_the_jump(values: Array, most: int, least_jump: float, *, chance: float
         needed = min(
             usual * (7 + 36 / (count + 1)), 3 * usual + max(18 / (count + 1), np.log(_JUMP))
         )
-        if is_exact or steps[count] > chance * needed:
+        # A direction that is only partly lost stands in the jump, and splits it in two.
+        rest = max(above[0] - 5 * usual, 0) if len(above) > 1 and count else 0
+        if is_exact or steps[count] + rest > chance * needed:
             return int(count) + 1
     return 0
 
@@ -83,8 +85,8 @@ def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) ->
             return nothing
         if (distinct := _distinct_variables(rows)) < width and distinct <= free - count + 2:
             return nothing
-        if beyond_width:  # one lost direction among the variables is common, as in compositions
-            return Found(nothing.directions, doubted=count * (count > beyond_width + 1))
+        if beyond_width and count == beyond_width + 1:  # as compositions and totals leave
+            return nothing
     if beyond_width <= declared < free - 1 and declared > count:
         # The caller has said where to look, so far less is evidence enough.
         own = declared - beyond_width
@@ -100,7 +102,9 @@ def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) ->
         return Found(nothing.directions, doubted=(further + beyond_width) * bool(further))
     spectrum, vectors = np.linalg.eigh(gram)
     exact = bool(spectrum[0] <= _ZERO * spectrum[free - 1])
-    return Found(vectors[:, :count] * roots[:, None], exact)
+    # With fewer variables than rows, it may as well be they that depend on each other.
+    doubted = count if beyond_width and not declared else 0
+    return Found(vectors[:, :count] * roots[:, None], exact, doubted)
 
 
 def are_hinted_at(sample: Sample) -> bool:
@@ -149,6 +153,9 @@ def _has_nothing_small(gram: Array) -> bool:
 
 def _distinct_variables(rows: Array) -> int:
     """Near copies count as one. If these are few, it is they that limit the rank."""
+    # One wild row before a regression, or one strong driver, makes them all look alike.
+    leading = np.linalg.qr(rows @ (rows.T @ (rows @ (rows.T @ rows[:, :2]))))[0]
+    rows = rows - leading @ (leading.T @ rows)
     unit, count = rows / np.sqrt(np.maximum(column_squares(rows), 1e-300)), 0
     for start in range(0, unit.shape[1], 256):
         alike = np.abs(unit[:, start : start + 256].T @ unit[:, : start + 256]) > 0.99

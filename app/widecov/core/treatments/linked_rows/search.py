@@ -63,13 +63,15 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     sketch = Sketch.of(values, design.only(rows))
     if sketch.rows.shape[1] < _FEWEST_VARIABLES:
         return links
-    near, closest = replicates.first_near_twins(sketch)
-    if closest is not None:
-        near = copies.unless_by_chance(values, near)
+    twins = replicates.near_twins(sketch)
+    near, links = (
+        copies.unless_by_chance(values, twins.firsts),
+        replace(links, classes=twins.classes),
+    )
     if not (kept := near == np.arange(len(rows))).all():
         firsts = np.arange(n)
         firsts[rows] = rows[near]
-        close = links.close or (closest or 0) < 0.01
+        close = links.close or twins.closest < 0.01
         links = replace(links, firsts=firsts[links.firsts], close=close)
         values, rows = values[kept], rows[kept]
         sketch = Sketch.of(values, design.only(rows))
@@ -77,9 +79,15 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     if not declared and copies.are_discrete(values):  # which lack rank by chance
         return links
     found = lost_directions.find(sketch, values, design.only(rows), declared)
-    links = replace(links, exact=links.exact or found.exact, doubted=found.doubted)
+    links = replace(
+        links, exact=links.exact or (found.exact and not found.doubted), doubted=found.doubted
+    )
     if not declared and len(derived := _derived(found.directions)):
-        return replace(links, derived=tuple(np.flatnonzero(np.isin(links.firsts, rows[derived]))))
+        return replace(
+            links, derived=tuple(np.flatnonzero(np.isin(links.firsts, rows[derived]))), doubted=0
+        )
+    if found.doubted:
+        return links
     lost = np.zeros((n, found.directions.shape[1]))
     lost[rows] = found.directions
     return replace(links, lost=lost[links.firsts])

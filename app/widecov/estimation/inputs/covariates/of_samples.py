@@ -19,10 +19,11 @@ from widecov.estimation.inputs.covariates.columns import (
     taken,
     upright,
 )
+from widecov.estimation.warnings.about_data import wandering
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import COVARIATES, Table
-from widecov.vocabulary.warnings import FitWarning
+from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 
 def from_table(
@@ -31,9 +32,30 @@ def from_table(
     """One row for each sample, of which the first `spare` may have none."""
     n = len(data.values)
     table = upright(table, n, spare, COVARIATES)
-    order = order_of_samples(table.labels, labels, n, len(table.values), COVARIATES)
-    columns = [(each, taken(cells, order)) for each, cells in columns_of(table, markers)]
-    return data.noting(*table.notices), columns
+    columns, own, data = columns_of(table, markers), table.labels, data.noting(*table.notices)
+    # Numbers that are the labels of `data`, as years are, label these rows too.
+    if labels and not own and columns[1:]:
+        words, known = as_words(columns[0][1]), {canonical_name(label): label for label in labels}
+        if len(set(words)) == len(words) and known.keys() >= set(words):
+            message = f"The labels in {columns[0][0]} of `covariates` are no covariate."
+            own, columns = [known[word] for word in words], columns[1:]
+            data = data.noting(FileWarning.IGNORED_COLUMNS(message))
+    for each, cells in columns if spare else ():
+        if isinstance(cells, np.ndarray) and _looks_like_a_price(cells):
+            message = (
+                f"The covariate {each} wanders as a price does, but `transform` does not apply to "
+                "a separate table. Send its changes, or make it a column of `data`."
+            )
+            data = data.noting(FitWarning.LOOKS_LIKE_LEVELS(message))
+    order = order_of_samples(own, labels, n, len(table.values), COVARIATES)
+    return data, [(each, taken(cells, order)) for each, cells in columns]
+
+
+def _looks_like_a_price(cells: Array) -> bool:
+    """A trend and the codes of sorted groups wander too, but never turn back."""
+    steps = np.diff(cells)
+    turns = (steps > 0).mean() > 0.1 and (steps < 0).mean() > 0.1
+    return bool(turns and wandering(cells[:, None]).any())
 
 
 def named_in(data: Dataset, table: Table, terms: Sequence[str]) -> tuple[Columns, list[Covariate]]:
@@ -52,8 +74,8 @@ def named_in(data: Dataset, table: Table, terms: Sequence[str]) -> tuple[Columns
             raise UnusableError(
                 "invalid_option",
                 f"`covariates` must name {data.variables.word}s of `data`, and {len(found)} are "
-                f"called {quote(term)}. Use the names in the header or numbers from 1, or send the "
-                "covariates as an array beside `data`.",
+                f"called {quote(term)}. Use the names in the header or numbers from 1. To send a "
+                "table of covariates from Python, give a frame or a pathlib.Path.",
             )
         chosen += found
     texts = [column for column in texts if column[0] in chosen]
@@ -126,7 +148,7 @@ def encoded(
         raise UnusableError(
             "too_few_samples",
             f"The covariates leave nothing of {n:,} samples: {covariates[np.argmax(widths)]} alone "
-            f"uses up {max(widths):,} degrees of freedom. Use fewer, and no column of labels.",
+            f"uses up {max(widths):,} degrees of freedom. Use fewer, and give dates as numbers.",
         )
     guard.claim(8 * 6 * n * sum(widths))
     guard.spend(30.0 * n * sum(widths) ** 2)
