@@ -13,7 +13,7 @@ run: .venv/.run
 # environment forbids caching it. A file's tests stay together, so that they share their set-up.
 test: .venv/.test
 	@$(BIN)/python -m compileall -q app
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

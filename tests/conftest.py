@@ -1,12 +1,18 @@
+import gc
 import os
 import shutil
+import subprocess
+import sys
+from tempfile import TemporaryFile
 
 import pytest
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
 from tests.support import postgres as postgresql
+from tests.support.forking import Forker
 from tests.support.server import Server
+from widecov.runtime.machine import available_cores
 from widecov.runtime.threads import blas_threads
 
 settings.register_profile(
@@ -19,10 +25,47 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    return available_cores() + 1  # since many tests wait for a lease, a timeout or a shutdown
+
+
+def pytest_collection_modifyitems(items):
+    """Tests that wait on other processes come first, so that none is left to run alone."""
+    items.sort(key=lambda item: not item.nodeid.startswith(("tests/workers", "tests/api")))
+    gc.freeze()  # or every collection would walk all that has been imported
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _one_blas_thread():
     with blas_threads():
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_processes():
+    os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"  # else each one's idle threads spin for a while
+    Server.forker = Forker() if sys.platform == "linux" else None
+    yield
+    if Server.forker:
+        Server.forker.close()
+
+
+@pytest.fixture(scope="session")
+def command_line():
+    """Runs `widecov` to its end, as subprocess.run would."""
+
+    def run(*arguments, cwd, env=os.environ):
+        if not Server.forker:
+            command = [sys.executable, "-m", "widecov", *map(str, arguments)]
+            return subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+        with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
+            status = Server.forker.start(arguments, env, stdout, stderr, cwd).wait(300)
+            stdout.seek(0)
+            stderr.seek(0)
+            return subprocess.CompletedProcess(arguments, status, stdout.read(), stderr.read())
+
+    return run
 
 
 @pytest.fixture(scope="session")

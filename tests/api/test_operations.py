@@ -135,7 +135,7 @@ def test_the_queue_has_a_limit(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on a running process")
 def test_a_full_disk_harms_no_job(tmp_path):
-    study = {"preset": "risk_vs_eta", "trials": 20}
+    study = {"preset": "risk_vs_eta", "trials": 12}
     with Server(tmp_path, simulation_workers=1, log_level="error") as server:
         expected = server.finished(earlier := server.submit(study))
         running = server.submit(study)

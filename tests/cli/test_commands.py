@@ -26,8 +26,9 @@ def python(server, tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def widecov(python):
-    return lambda *arguments: python("-m", "widecov", *arguments)
+def widecov(server, command_line, tmp_path, monkeypatch):
+    monkeypatch.setenv("WIDECOV_URL", server.url)
+    return lambda *arguments: command_line(*arguments, cwd=tmp_path)
 
 
 def test_estimate(widecov, server, tmp_path):

@@ -46,6 +46,7 @@ class Server:
     """`settings` are environment variables without their prefix."""
 
     cores = available_cores()
+    forker = None  # the tests set one, which starts a plain server sooner
 
     def __init__(self, folder, workers=1, command=None, wrapper=(), port=None, **settings):
         self.folder, self.port = Path(folder), port or free_port()
@@ -59,14 +60,18 @@ class Server:
             for key, value in settings.items()
             if value is not None
         }
-        command = command or ["widecov", "serve", "--workers", str(workers)]
+        is_plain = not (command or wrapper or workers > 1)
+        command = [
+            *(command or ["widecov", "serve", "--workers", str(workers)]),
+            "--port",
+            str(self.port),
+        ]
         with self.log.open("ab") as log:
-            self.popen = subprocess.Popen(
-                [*wrapper, sys.executable, "-m", *command, "--port", str(self.port)],
-                env=environment,
-                stdout=log,
-                stderr=log,
-            )
+            if self.forker and is_plain:
+                self.popen = self.forker.start(command[1:], environment, log, log)
+            else:
+                command = [*wrapper, sys.executable, "-m", *command]
+                self.popen = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         self.process = psutil.Process(self.popen.pid)
         self.http = httpx.Client(base_url=self.url, timeout=300, trust_env=False)
         eventually(self._answers)

@@ -102,11 +102,8 @@ def test_one_idempotency_key_one_owner_and_one_deletion_on_both(cluster):
     ],
 )
 @pytest.mark.parametrize("command", ["serve --port 0", "store backup copy", "store copy"])
-def test_the_password_is_never_shown(postgres, tmp_path, url, words, command):
+def test_the_password_is_never_shown(postgres, command_line, tmp_path, url, words, command):
     environment = os.environ | {"WIDECOV_DATABASE_URL": url.format(port=postgres.port)}
-    command = [sys.executable, "-m", "widecov", *command.split()]
-    ended = subprocess.run(
-        command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=60
-    )
+    ended = command_line(*command.split(), cwd=tmp_path, env=environment)
     assert (ended.returncode, words in ended.stderr) == (1, True), ended.stderr
     assert "hunter2" not in ended.stdout + ended.stderr

@@ -68,7 +68,8 @@ def few_values(data: Dataset, design: Design) -> list[Notice]:
         )
         found.append(FitWarning.FEW_VALUES(message))
     levels = design.columns[:, np.flatnonzero(np.isin(design.columns, (0, 1)).all(axis=0))]
-    if (unknown := ((levels.T @ seen == 0) & levels.any(axis=0)[:, None]).any(axis=0)).any():
+    lacks = np.asarray((levels.T @ seen == 0) & (levels.sum(axis=0) > 0)[:, None])
+    if (unknown := np.asarray(lacks.any(axis=0))).any():
         message = (
             f"These variables have no value in some level of a covariate: "
             f"{data.variables.several(unknown)}. Its effect on them is not known, so the distances "
