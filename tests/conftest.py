@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
 from tests.support import postgres as postgresql
+from tests.support import sweep
 from tests.support.forking import Forker
 from tests.support.server import Server
 from widecov.runtime.machine import available_cores
@@ -69,10 +70,34 @@ def command_line():
 
 
 @pytest.fixture(scope="session")
-def server(tmp_path_factory):
+def server(tmp_path_factory, _shared_servers):
     with Server(tmp_path_factory.mktemp("server"), simulation_workers=2) as running:
+        _shared_servers.append(running)
         yield running
     assert '"level":"error"' not in running.log.read_text()
+
+
+@pytest.fixture(scope="session")
+def _shared_servers():
+    return []
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _no_study_left_running(_shared_servers):
+    """On the shared server, where it would take a core from the tests that follow."""
+    yield
+    for shared in _shared_servers:
+        for status in ("queued", "running"):
+            for job in shared.http.get("/v1/simulations", params={"status": status}).json()[
+                "items"
+            ]:
+                shared.http.post(f"/v1/simulations/{job['id']}/cancel")
+
+
+@pytest.fixture(scope="module")
+def imputing_once():
+    with sweep.imputing_once():
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ from tests.support import literal
 from tests.support.data import gaussian, npy
 from tests.support.server import Server, ok, warnings_of
 
+pytestmark = pytest.mark.usefixtures("imputing_once")
 DATA = gaussian(24, 10) + 1
 GAPPY = np.where(np.random.default_rng(0).random(DATA.shape) < 0.15, np.nan, DATA)
 FOLDS = [(np.delete(np.arange(24), test), test) for test in np.array_split(np.arange(24), 5)]

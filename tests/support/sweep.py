@@ -162,7 +162,8 @@ def imputing_once():
     sound, known = imputation.completed, {}
 
     def completed(data, weights, design):
-        key = tuple(np.asarray(x, float).tobytes() for x in (data, weights, design.columns))
+        parts = (data, data.shape, weights, design.columns, design.center)
+        key = tuple(np.asarray(part, float).tobytes() for part in parts)
         if key not in known:
             known[key] = sound(data, weights, design)
         return known[key].copy()

@@ -5,6 +5,7 @@ import pytest
 from tests.support import sweep
 from widecov.estimation.options.requests import FitOptions, ReadOptions
 
+pytestmark = pytest.mark.usefixtures("imputing_once")
 N, P = 32, 40
 # Every other option of a fit is in the sweep. One that is added later must join it, or say why not.
 OUTSIDE = {
@@ -16,12 +17,6 @@ OUTSIDE = {
     "sample_weights": "it reaches the fit as the weights that `half_life` makes",
     "center": "it states a fact about the data; the tests of each treatment try both values",
 }
-
-
-@pytest.fixture(autouse=True)
-def _impute_once_for_all_methods(monkeypatch):
-    with sweep.imputing_once():
-        yield
 
 
 @pytest.mark.parametrize("chosen", sweep.COMBINATIONS, ids=lambda each: "+".join(each) or "plain")

@@ -35,7 +35,7 @@ def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(tmp_path):
     )
     # Small studies only, and room for all of them: a full queue would be a 503.
     limits = {"max_queued_jobs": 10**6, "max_simulation_operations": 1e11, "log_level": "error"}
-    with Server(tmp_path, **limits) as server:
+    with Server(tmp_path, simulation_workers=1, **limits) as server:
         command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
         command += ["--checks", checks, "--seed", "1", "--max-examples", "40"]
         command += ["--generation-database", "none", "--suppress-health-check", "all"]

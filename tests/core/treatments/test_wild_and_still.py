@@ -11,6 +11,7 @@ from widecov.core.estimators import floor
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import rare_moves, wild_rows
 
+pytestmark = pytest.mark.usefixtures("imputing_once")
 DATA = gaussian(40, 52) + gaussian(40, 1, seed=1)
 RETURNS = 0.5 * (gaussian(120, 40, rho=0.2) + gaussian(120, 1, seed=1))
 
