@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, blocks
+from widecov.core.linalg import Array, blocks, column_squares
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -34,11 +34,16 @@ def wandering(columns: Array) -> NDArray[np.bool_]:
 
     It is given for the columns that vary and have enough neighbouring values.
     """
-    count = 1 + np.count_nonzero(~np.isnan(np.diff(columns, axis=0)), axis=0)
-    some, count = columns[:, count >= _FEWEST_LEVELS], count[count >= _FEWEST_LEVELS]
-    if not len(count):
+    steps = columns[1:] - columns[:-1]
+    count = len(columns) - np.isnan(steps).sum(axis=0)
+    if not (enough := count >= _FEWEST_LEVELS).any():
         return np.zeros(0, dtype=bool)
-    changes, variances = np.nanmean(np.diff(some, axis=0) ** 2, axis=0), np.nanvar(some, axis=0)
+    if count.min() == len(columns):
+        changes = column_squares(steps) / len(steps)
+        variances = column_squares(columns - columns.mean(axis=0)) / len(columns)
+    else:
+        changes, count = np.nanmean(steps[:, enough] ** 2, axis=0), count[enough]
+        variances = np.nanvar(columns[:, enough], axis=0)
     wanders = changes < np.minimum(np.minimum(30 / count, 1), 2 - 4.4 / np.sqrt(count)) * variances
     return np.asarray(wanders[variances > 0])
 

@@ -45,7 +45,7 @@ class LinkCheck:
         if not (was_searched := treatments.hold_rows_out(data)) and n <= 3 * p:
             width = width_for(n, gaps=treatments.fill is not None)
             narrow = data if p <= width else data.only_variables(spread_columns(data.values, width))
-        have_no_mean = n <= 3 * p and lost_directions.have_no_mean(data.values)
+        have_no_mean = was_searched and n <= 3 * p and lost_directions.have_no_mean(data.values)
         hidden = treatments.uses_folds and p >= 8 and 0.55 * n < p and (p < n or data.has_gaps)
         return cls(data.samples, treatments, was_searched, have_no_mean, hidden, narrow)
 
@@ -53,8 +53,10 @@ class LinkCheck:
         assert sample.links is not None
         links, center = sample.links, self.treatments.center
         declared = max((self.treatments.ddof or 0) - center, 0)
+        have_no_mean = self.have_no_mean
         if self.narrow is not None and lost_directions.are_hinted_at(sample):
             links = linked_rows.find_links(self.narrow, design_of(self.narrow, center))
+            have_no_mean = lost_directions.have_no_mean(self.narrow.values)
         said = [self._of_twins(links)] if links.has_twins else []
         if links.classes and self.treatments.ddof != 1:
             said.append(
@@ -67,14 +69,14 @@ class LinkCheck:
             said.append(self._of_derived(links))
         elif links.lost.shape[1] > declared:
             said.append(self._of_combinations(links))
-        elif links.doubted > declared and self.have_no_mean and self.treatments.ddof != 1:
+        elif links.doubted > declared and have_no_mean and self.treatments.ddof != 1:
             said.append(_doubt(f"lack variance in {links.doubted} directions, and have no mean"))
         found = [FitWarning.LINKED_SAMPLES(" ".join(said))] if said else []
         if not (links.lost.size or links.derived or self.treatments.ddof is not None):
-            if links.doubted and not self.have_no_mean:
+            if links.doubted and not have_no_mean:
                 sign = f"lack variance in {links.doubted} directions"
                 found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt(sign)))
-            elif self.have_no_mean and self.could_hide_links and not links.doubted:
+            elif have_no_mean and self.could_hide_links and not links.doubted:
                 found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt("have a mean of zero")))
         return found + self._near_duplicates(sample, links)
 

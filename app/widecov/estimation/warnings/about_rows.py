@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-from widecov.core.linalg import blocks, row_squares
+from widecov.core.linalg import blocks
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import wild_rows
 from widecov.core.treatments.regression import Design
@@ -15,13 +15,13 @@ _APART = 6.0  # between one row's square and the next: those above it are a grou
 _FEWEST_ROWS = 6
 _SHORTEST_RUN, _RUN_SHARE = 6, 0.1  # in rows, and of the effective samples
 _FALSE_ALARMS = 0.003
-_TALL = 600  # rows, beyond which a glance comes before the sketch
+_GLANCED_CELLS = 2**14
 
 
 def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
     """If they are `tamed`, as by `robust`, only too many for that are worth a warning."""
     n = len(data.values)
-    if n < _FEWEST_ROWS or (n > _TALL and design.is_plain and not _may_be_wild(data)):
+    if n < _FEWEST_ROWS or (design.is_plain and not _may_be_wild(data)):
         return []
     sketch = wild_rows.sketch_of(data, design)
     squares = sketch.squares
@@ -59,18 +59,15 @@ def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
 
 
 def _may_be_wild(data: Dataset) -> bool:
-    """Whether a few columns, in the units of a few rows, leave room for it."""
+    """A glance at a few columns in plain standard units, which clears most data."""
     n, p = data.values.shape
-    some = data.values[:, :: max(1, p // 8)].astype(np.float64)
-    some -= np.nan_to_num(np.nanmedian(np.nan_to_num(some[:: n // 200]), axis=0))
-    some = np.nan_to_num(some, copy=False)
-    some /= np.median(np.abs(some[:: n // 200]), axis=0) + 1e-150
-    squares = row_squares(some)
+    some = data.values[:, :: max(1, p // min(max(_GLANCED_CELLS // n, 8), 32))].astype(np.float64)
+    some -= some.mean(axis=0)
+    some *= some
+    squares = some @ (1 / (some.sum(axis=0) + 1e-300))
     carried = squares if data.weights is None else squares * data.weights
-    return (
-        not carried[squares > _LARGE / 2 * np.median(squares[:: n // 200])].sum()
-        < carried.sum() / 4
-    )
+    large = squares > _LARGE / 2 * np.partition(squares, n // 2)[n // 2]
+    return not carried @ large < carried.sum() / 4  # gaps make this true
 
 
 def stale_variables(data: Dataset, transform: str) -> list[Notice]:
