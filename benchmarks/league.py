@@ -11,11 +11,11 @@ import pandas as pd
 from tests.support.data import fit
 
 PEERS = pd.read_csv(Path(__file__).with_name("peer_scores.csv"))
-NAMES = (
+DEVELOPED_ON = (
     *("sp500", "tse", "crypto", "fredmd", "eeg", "colon"),
     *("spi", "usps", "sonar", "gasoline", "sst", "traffic"),
-    *("wheat", "mortality", "gut"),
 )
+NAMES = (*DEVELOPED_ON, "wheat", "mortality", "gut")
 
 
 def middle_columns(folder, name, width=200):

@@ -87,7 +87,10 @@ def league_table(folder, pool):
         figures = (ours, league.worst_lead(name, blend), other, league.worst_lead(name, auto))
         row(name, *(f"{x:.3f}" for x in figures), peer, verdict(ours, least=1e-9))
     # The target was set on the sets that `blend` was developed on.
-    for label, count in (("median of the first twelve", 12), ("median of all", None)):
+    for label, count in (
+        ("median of the first twelve", len(league.DEVELOPED_ON)),
+        ("median of all", None),
+    ):
         blend, auto = np.median(margins[:count], axis=0)
         target = verdict(blend, least=0.09) if count else "none"
         row(label, f"{blend:.3f}", "", f"{auto:.3f}", "", "", target)

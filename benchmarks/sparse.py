@@ -11,7 +11,8 @@ from sklearn.covariance import GraphicalLassoCV, graphical_lasso
 from benchmarks import league
 from benchmarks.report import row, table, verdict
 from tests.support import literal
-from tests.support.data import fit
+from tests.support.data import prepare
+from widecov.core.estimators import build_method
 from widecov.runtime.threads import blas_threads
 
 
@@ -31,7 +32,8 @@ def one_split(case):
     with blas_threads(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         data = standardised(train)
-        estimate, ours = seconds(lambda: fit("graphical_lasso", data))
+        # On every row, linked or not, since the peer and the conditions take them all.
+        estimate, ours = seconds(lambda: build_method("graphical_lasso").estimate(prepare(data)))
         precision, penalty = estimate.form.precision, estimate.parameters["penalty"]
         correlation = np.corrcoef(data.T)
         found = {
@@ -60,13 +62,13 @@ def one_split(case):
 def main(folder):
     cases = [
         (train, index == 0)
-        for name in league.NAMES
+        for name in league.DEVELOPED_ON
         for index, (train, _) in enumerate(league.splits(folder, name))
     ]
     with ProcessPoolExecutor() as pool:
         results = list(pool.map(one_split, cases))
     table("first split", "`graphical_lasso`, s", "`GraphicalLassoCV`, s", "difference", "target")
-    for name, found in zip(league.NAMES, results[::6], strict=True):
+    for name, found in zip(league.DEVELOPED_ON, results[::6], strict=True):
         theirs, difference = found.get("theirs"), found.get("difference")
         row(
             name,

@@ -8,8 +8,9 @@ from scipy.linalg import null_space
 
 import widecov
 from tests.support import sweep
-from tests.support.data import assert_close, gaussian
+from tests.support.data import assert_close, gaussian, prepare
 from tests.support.server import warnings_of
+from widecov.core.estimators import build_method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.linked_rows import find_links
 from widecov.core.treatments.pipeline import Treatments, design_of, to_sample
@@ -121,6 +122,13 @@ def test_the_rows_of_residuals_do_not_depend_on_how_their_null_space_is_turned()
     turned = null_space(null_space(REGRESSORS.T).T) @ np.linalg.qr(gaussian(8, 8))[0]
     first, second = (estimate(ROWS, covariates=z)[0].covariance for z in (REGRESSORS, turned))
     assert_close(first, second)
+
+
+def test_ddof_of_one_keeps_the_directions_that_the_variables_may_have_lost():
+    reply, warned = estimate(RESIDUALS, "cross_validated", ddof=1)
+    as_they_are = build_method("cross_validated").estimate(prepare(RESIDUALS))
+    assert_close(reply.covariance, as_they_are.form.covariance)
+    assert "leave `ddof` out" in warned["linked_samples"]
 
 
 def test_interpolated_rows_are_left_out():

@@ -15,6 +15,7 @@ class Links:
     exact: bool = False  # some link holds to the last digit
     close: bool = False  # some twins are within 1% of the usual distance between rows
     doubted: int = 0  # directions without variance, for which the variables may be to blame
+    overruled: int = 0  # lost directions that are kept, since `ddof` says that there are none
     classes: int = 0  # tight groups of rows, which may be classes or the replicates of specimens
 
     @classmethod

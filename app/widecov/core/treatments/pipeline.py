@@ -90,4 +90,7 @@ def links_to_undo(data: Dataset, treatments: Treatments) -> Links:
     design, search = design_of(data, treatments.center), treatments.hold_rows_out(data)
     if (declared := (treatments.ddof or 0) - treatments.center) > 0:
         return ddof.declared_links(data, design, declared, search=search, mix=not treatments.robust)
-    return linked_rows.find_links(data, design) if search else Links.none(len(data.values))
+    links = linked_rows.find_links(data, design) if search else Links.none(len(data.values))
+    if treatments.ddof is None:
+        return links
+    return replace(links, lost=links.lost[:, :0], overruled=links.lost.shape[1])

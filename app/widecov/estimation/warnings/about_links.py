@@ -65,6 +65,12 @@ class LinkCheck:
                 "confident for new specimens: send one row for each. If the groups are classes or "
                 "batches, send them as `covariates`, or set ddof=1 to silence this."
             )
+        if links.overruled:
+            said.append(
+                f"The samples lack variance in {links.overruled} directions, and were taken as "
+                "independent since `ddof` says so. If they are residuals, the estimate is far too "
+                "confident: leave `ddof` out."
+            )
         if links.derived:
             said.append(self._of_derived(links))
         elif links.lost.shape[1] > declared:
@@ -106,7 +112,8 @@ class LinkCheck:
         total = count + self.treatments.center
         done = (
             f"They were treated as residuals that have lost {total} degrees of freedom; "
-            f"ddof={total} says so and silences this."
+            f"ddof={total} says so and silences this. If it is the variables that are combinations "
+            f"of others, set ddof={int(self.treatments.center)}."
             if self.was_searched
             else _TAKEN.format(f"Set ddof={total}")
         )

@@ -12,8 +12,8 @@ from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.linalg import column_squares, invert_upper
 from widecov.runtime.guard import checkpoint
 
-_FEWEST_DRAWS, _MOST_DRAWS = 2, 32  # one tree is a hard partition; an average settles by 32
-_OPERATIONS = 2.5e9  # for all the draws: about what the other members cost together
+_FEWEST_DRAWS, _MOST_DRAWS = 2, 32  # one tree is a hard partition, which averaging softens
+_OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
 _TREE_COST = 600  # in samples: as many would cost the same in correlations
 
 

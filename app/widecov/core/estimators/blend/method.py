@@ -23,7 +23,7 @@ from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning
 
-WIDEST = 2500  # beyond which its p × p matrices take gigabytes, and the clusters minutes
+WIDEST = 2500  # beyond which its p × p matrices pass 450 MB, and their work grows as p³
 _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the samples
 
 # `make bench-members` shows what each one earns, by leaving it out.
