@@ -120,6 +120,12 @@ def test_a_padded_price_is_named_and_the_remedy_works(method, padded):
     assert abs(reply.precision[7].sum() / reply.precision.sum()) < 0.35
 
 
+def test_gaps_elsewhere_do_not_hide_a_short_padded_series():
+    data = np.where(np.random.default_rng(0).random((24, 52)) < 0.1, np.nan, DATA[:24])
+    data[:, 3] = DATA[:24, 3] * (np.arange(24) < 4)
+    assert "column 4." in estimate(data, "oas", missing="mean")[1]["stale_variables"]
+
+
 def test_variables_that_repeat_by_nature_are_not_stale():
     random = np.random.default_rng(0)
     dummy = np.arange(120)[:, None] < 50

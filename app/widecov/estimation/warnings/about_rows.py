@@ -1,9 +1,12 @@
 """Warnings of a few rows that outweigh the rest, and of runs in which a variable stands still."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from widecov.core.linalg import blocks
+from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import wild_rows
 from widecov.core.treatments.regression import Design
@@ -80,18 +83,17 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
     spaced = data.values[:: shortest // 3]
     still = ~((spaced[1:] < spaced[:-1]) | (spaced[1:] > spaced[:-1]))
     suspects = np.flatnonzero((still[1:] & still[:-1]).any(axis=0))
-    stale, longest = np.zeros(p, dtype=bool), (0, 0, 0)
+    lengths, ends, log_chances = np.zeros(p, np.intp), np.zeros(p, np.intp), np.zeros(p)
     for block in blocks(len(suspects), 2**18 // n):
-        columns = suspects[block]
-        lengths, ends, is_stale = _longest_runs(data.values[:, columns], shortest, len(suspects))
-        stale[columns] = is_stale
-        best = int(np.argmax(lengths * is_stale))
-        longest = max(
-            longest, (int(lengths[best] * is_stale[best]), int(ends[best]), int(columns[best]))
-        )
+        some = suspects[block]
+        lengths[some], ends[some], log_chances[some] = _longest_runs(data.values[:, some])
+    # Each variable with a long run is one more trial, so sparse data need a less likely one.
+    long = lengths >= shortest
+    stale = long & (log_chances < np.log(_FALSE_ALARMS / max(int(long.sum()), 1)))
     if not stale.any():
         return []
-    length, end, column = longest
+    column = int(np.argmax(lengths * stale))
+    length, end = int(lengths[column]), int(ends[column])
     cells = "prices" if "returns" in transform else "cells"
     message = (
         f"These variables hold one value for a long run of samples: "
@@ -103,10 +105,11 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
     return [FitWarning.STALE_VARIABLES(message)]
 
 
-def _longest_runs(
-    columns: np.ndarray, shortest: int, suspects: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's length of run, its last row, and whether it is stale. Gaps are passed over."""
+def _longest_runs(columns: NDArray[Any]) -> tuple[Indices, Indices, Array]:
+    """Each column's length of run, its last row, and the log of its chance under a shuffle.
+
+    Gaps are passed over. The chance counts as 1 unless the column mostly moves outside the run.
+    """
     seen, across = ~np.isnan(columns), np.arange(columns.shape[1])
     counts = np.cumsum(seen, axis=0)
     latest = np.maximum.accumulate(np.where(seen, np.arange(len(columns))[:, None], 0), axis=0)
@@ -118,8 +121,6 @@ def _longest_runs(
     alike = np.maximum(np.count_nonzero(columns == columns[ends, across], axis=0), lengths)
     log_chance = gammaln(alike + 1) - gammaln(alike - lengths + 1)
     log_chance -= gammaln(total + 1) - gammaln(total - lengths + 1)
-    is_stale = (lengths >= shortest) & (moves >= 2) & (2 * moves > total - lengths)
-    # Only the suspects could have shown a run, and one at either end has two places to be in.
     at_an_end = (counts[ends, across] == total) | (counts[ends, across] == lengths)
-    trials = suspects * np.where(at_an_end, 2, total)
-    return lengths, ends, is_stale & (log_chance < np.log(_FALSE_ALARMS / trials))
+    log_chance += np.log(np.where(at_an_end, 2, total))  # the places that it could be in
+    return lengths, ends, np.where((moves >= 2) & (2 * moves > total - lengths), log_chance, 0)
