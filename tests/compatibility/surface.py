@@ -57,7 +57,10 @@ def _members(place, value):
     if dataclasses.is_dataclass(value):
         yield from (f"{place}.{f.name}" for f in dataclasses.fields(value) if f.name[0] != "_")
     if inspect.isclass(value):
-        yield from (f"{place} is a {base.__name__}" for base in value.__mro__[1:])
+        for base in value.__mro__[1:]:
+            # scikit-learn's private mixins differ between its versions and are not ours to offer.
+            if not base.__module__.startswith("sklearn.utils."):
+                yield f"{place} is a {base.__name__}"
         for name, member in vars(value).items():
             is_call = inspect.isfunction(member) or isinstance(member, property)
             if is_call and (name[0] != "_" or name == "__init__"):
