@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from widecov.formats.base import names_columns
+
 _Json = dict[str, Any]
 _DESCRIBES = {"covariates": "data", "point_covariates": "points"}
 
@@ -27,13 +29,12 @@ def with_covariates(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
 
 
 def _as_names(given: Any) -> list[str] | None:
-    """Words that do not repeat are names. A factor's own levels do repeat."""
     if isinstance(given, str | int):
         return [name.strip() for name in str(given).split(",")]
     is_list = isinstance(given, list | tuple) or (
         getattr(given, "ndim", 0) == 1 and not hasattr(given, "iloc")
     )
-    if is_list and all(isinstance(name, str) for name in given) and len(set(given)) == len(given):
+    if is_list and names_columns(list(given)):
         return list(map(str, given))
     return None
 

@@ -9,7 +9,7 @@ from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.losses import all_losses
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.sample import Effects
+from widecov.core.samples.effects import Effects
 from widecov.core.treatments.pipeline import to_sample
 from widecov.estimation import costs
 from widecov.estimation.costs import Structure

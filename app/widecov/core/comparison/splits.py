@@ -78,10 +78,8 @@ class FoldPlan:
         if links.lost.size and _scored_share(parts) < 0.25:
             # Earlier rows say nothing of the later ones' regressors, as when each batch is centred.
             links = replace(links, lost=links.lost[:, :0], doubted=links.lost.shape[1])
-            found, parts = (
-                replace(found, lost=found.lost[:, :0], doubted=links.doubted),
-                _parts(data, links, design, validation),
-            )
+            found = replace(found, lost=found.lost[:, :0], doubted=links.doubted)
+            parts = _parts(data, links, design, validation)
         design = design.beside(links.lost)
         data = ddof.stretched(data, treatments.ddof, treatments.center, links)
         if treatments.fill == "mean":

@@ -16,7 +16,8 @@ from widecov.core.marginals import restricted
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
-from widecov.core.samples.sample import Sample, effective_count
+from widecov.core.samples.sample import Sample
+from widecov.core.samples.weights import effective_count
 from widecov.core.treatments.pipeline import Treatments
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint

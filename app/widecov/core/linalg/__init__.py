@@ -14,6 +14,7 @@ from widecov.core.linalg.dense import (
     outweigh_rounding,
     qr_triangle,
     row_squares,
+    spaced,
     upper_product,
     weighted_gram,
 )
@@ -32,6 +33,7 @@ __all__ = [
     "outweigh_rounding",
     "qr_triangle",
     "row_squares",
+    "spaced",
     "upper_product",
     "weighted_gram",
 ]

@@ -29,6 +29,11 @@ def blocks(total: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, total))
 
 
+def spaced(total: int, most: int) -> slice:
+    """At most `most` evenly spaced places of range(total), from the first."""
+    return slice(None, None, -(-total // most))
+
+
 def column_squares(matrix: Array) -> Array:
     squares: Array = np.einsum("ij,ij->j", matrix, matrix)
     return squares

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form
 from widecov.core.linalg import EPS, Array, Indices
 from widecov.core.samples.axis import Axis, cells
-from widecov.core.samples.sample import effective_count
+from widecov.core.samples.weights import effective_count
+from widecov.runtime.caching import cached_property
 from widecov.vocabulary.warnings import Notice
 
 
@@ -36,7 +37,7 @@ class Dataset:
     def effective_samples(self) -> float:
         return float(len(self.values)) if self.weights is None else effective_count(self.weights)
 
-    @property
+    @cached_property
     def has_gaps(self) -> bool:
         return self.values.dtype.kind == "f" and bool(np.isnan(self.values.min(initial=0)))
 

@@ -28,6 +28,11 @@ class Links:
         return np.flatnonzero(self.firsts == np.arange(len(self.firsts)))
 
     @property
+    def repeats(self) -> Indices:
+        """The other rows."""
+        return np.flatnonzero(self.firsts != np.arange(len(self.firsts)))
+
+    @property
     def groups(self) -> Indices:
         """n: each row's place among the distinct ones."""
         return np.searchsorted(self.distinct, self.firsts)

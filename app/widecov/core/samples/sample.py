@@ -10,27 +10,12 @@ from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import EPS, Array, Indices, column_squares, eigen
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
 from widecov.core.samples.axis import Axis
+from widecov.core.samples.effects import Effects
+from widecov.core.samples.float_limits import check_range, precision_of
 from widecov.core.samples.links import Links
+from widecov.core.samples.weights import effective_count, normalised, row_multipliers
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
-
-# Squares, and sums of squares, must stay well inside the range of float64.
-_SMALLEST, _LARGEST = 1e-120, 1e120
-_FEWEST_EFFECTIVE = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Effects:
-    """Of regressors: a row with the regressors z is expected at mean + (z − origin) · slopes."""
-
-    origin: Array  # k
-    slopes: Array  # k × p
-
-    def of(self, regressors: Array) -> Array:
-        return (regressors - self.origin) @ self.slopes
-
-    def leading(self, count: int) -> "Effects":
-        return Effects(self.origin[:count], self.slopes[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +66,7 @@ class Sample:
     @cached_property
     def multipliers(self) -> Array | None:
         """n: each row of `values` over its deviation from the mean."""
-        return _multipliers(self.weights, self.sizes, self.centered)
+        return row_multipliers(self.weights, self.sizes, self.centered)
 
     @property
     def units(self) -> Array:
@@ -177,7 +162,7 @@ class Sample:
             self,
             population=None if self.population is None else self.truth,
             constant=np.ptp(values, axis=0) <= self.rounding,
-            weights=None if self.weights is None else _normalised(self.weights[rows]),
+            weights=None if self.weights is None else normalised(self.weights[rows]),
             sizes=None if self.sizes is None else self.sizes[rows],
         )
         subset = _centred(values, values, like)
@@ -231,54 +216,11 @@ def plain_sample(
         )
     low, high = data.min(axis=0).astype(np.float64), data.max(axis=0).astype(np.float64)
     size = np.maximum(high, -low)
-    _check_range(data, size)
+    check_range(data, size)
     rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
-    weights = None if weights is None else _normalised(weights)
+    weights = None if weights is None else normalised(weights)
     out, constant = data if overwrite else np.empty((n, p)), high - low <= rounding
     return _centred(data, out, Sample(out, low, None, center, constant, rounding, truth, weights))
-
-
-def effective_count(weights: Array) -> float:
-    """Kish's: as many equally weighted samples would give as precise a mean."""
-    return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def _normalised(weights: Array) -> Array | None:
-    weights = weights / weights.max()
-    if effective_count(weights) < _FEWEST_EFFECTIVE:
-        raise UnusableError(
-            "too_few_samples",
-            f"The weights leave {effective_count(weights):.2f} effective samples, and an estimate "
-            f"needs {_FEWEST_EFFECTIVE:g}. Make them more even, or raise `half_life`.",
-        )
-    return None if weights.min() > 1 - 4 * EPS else weights / weights.mean()
-
-
-def _multipliers(weights: Array | None, sizes: Array | None, centered: bool) -> Array | None:
-    if weights is None:
-        return None if sizes is None else 1 / sizes
-    # As numpy.cov has it with `aweights`: the weighted mean takes the share 1 / count of the sum.
-    n, count = len(weights), effective_count(weights)
-    roots: Array = np.sqrt(weights * (1 - centered / n) / (1 - centered / count))
-    return roots if sizes is None else roots / sizes
-
-
-def precision_of(dtype: np.dtype[Any]) -> float:
-    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
-
-
-def _check_range(data: NDArray[Any], size: Array) -> None:
-    """Refuse a column whose largest magnitude would overflow or vanish when squared."""
-    outside = np.flatnonzero((size > _LARGEST) | ((size > 0) & (size < _SMALLEST)))
-    if len(outside):
-        column = outside[0]
-        row = np.abs(data[:, column]).argmax()
-        raise UnusableError(
-            "out_of_range",
-            f"A variable's largest magnitude must lie between {_SMALLEST:g} and {_LARGEST:g}, or "
-            f"its variance and precision overflow; it is {size[column]:.1e} at row {row + 1}, "
-            f"column {column + 1} of the samples. Change the units.",
-        )
 
 
 def _centred(data: NDArray[Any], out: Array, like: Sample) -> Sample:

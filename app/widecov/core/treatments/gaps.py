@@ -42,7 +42,7 @@ def _residuals(
     """Each variable's on its observed cells, as large as they would be on all; and its fit."""
     # Measured from an observed value, so that a constant variable stays exactly constant.
     origin = np.nanmax(values, axis=0).astype(np.float64) * design.center
-    n, rank, seen = len(values), design.basis().shape[1], np.count_nonzero(~gaps, axis=0)
+    n, rank, seen = len(values), design.rank, np.count_nonzero(~gaps, axis=0)
     values = values - origin
     # The weights may leave next to nothing of a variable, or a few cells be fitted exactly.
     expected = design.fitted(values, weights)

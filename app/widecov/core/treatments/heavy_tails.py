@@ -41,7 +41,7 @@ def sample_sizes(rows: Array, design: Design) -> Array:
     n, p = rows.shape
     logs = np.zeros(n)  # of the squared sizes
     gaussian = _GAUSSIAN_SPREAD * float(polygamma(1, p / 2))
-    measurable = n > 2 + design.basis().shape[1] and not _mostly_one_row(rows)
+    measurable = n > 2 + design.rank and not _mostly_one_row(rows)
     for _ in range(_ROUNDS if measurable else 0):
         checkpoint()
         logs += np.log(_left_out_distances(rows, np.exp(-logs), design))

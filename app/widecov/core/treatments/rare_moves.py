@@ -6,7 +6,7 @@ a variable that often holds one value may leave it alone once in n + 2 rows.
 
 import numpy as np
 
-from widecov.core.linalg import Array, blocks
+from widecov.core.linalg import Array, blocks, spaced
 from widecov.core.samples.dataset import Dataset
 
 _HELD_SHARE, _FEWEST_HELD = 0.25, 3
@@ -16,7 +16,7 @@ _GLANCE = 48  # rows, among which a value that a quarter of all hold is sure eno
 def floors(data: Dataset) -> Array | None:
     """Each variable's mean squared move from its usual value, over n + 2; 0 if it has none."""
     n, p = data.values.shape
-    glance = np.sort(data.values[:: -(-n // _GLANCE)], axis=0)
+    glance = np.sort(data.values[spaced(n, _GLANCE)], axis=0)
     suspects, found = np.flatnonzero((glance[1:] == glance[:-1]).any(axis=0)), np.zeros(p)
     for block in blocks(len(suspects), 2**18 // n):
         columns = np.sort(data.values[:, suspects[block]].astype(np.float64), axis=0)

@@ -19,7 +19,8 @@ from widecov.core.linalg import (
     qr_triangle,
     row_squares,
 )
-from widecov.core.samples.sample import Effects, Sample, plain_sample
+from widecov.core.samples.effects import Effects
+from widecov.core.samples.sample import Sample, plain_sample
 from widecov.errors import UnusableError
 
 _COLLINEAR = 1e-6  # a singular value, with columns of unit length; float32 is no more exact
@@ -34,6 +35,11 @@ class Design:
     @property
     def is_plain(self) -> bool:
         return not self.columns.shape[1]
+
+    @property
+    def rank(self) -> int:
+        """The degrees of freedom that it uses up, with the mean's."""
+        return int(self.basis().shape[1])
 
     def only(self, rows: Indices | NDArray[np.bool_]) -> "Design":
         return Design(self.center, self.columns[rows])

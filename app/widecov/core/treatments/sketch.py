@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, Indices, column_squares, row_squares
+from widecov.core.linalg import Array, Indices, column_squares, row_squares, spaced
 from widecov.core.treatments.regression import Design
 
 _LARGE = 6.0  # times the median square; a row counts as no larger than this in the mean and units
 _ROUNDS = 4
+
+
+def width_for(n: int, *, gaps: bool = False) -> int:
+    """How many variables to search for links. Gaps blur the links, and more sharpen them."""
+    return max(128, 2 * n) * (4 if gaps else 1)
 
 
 def spread_columns(values: NDArray[Any], count: int) -> Indices:
@@ -18,19 +23,19 @@ def spread_columns(values: NDArray[Any], count: int) -> Indices:
     p = values.shape[1]
     if p <= count:
         return np.arange(p)
-    chosen = _spaced(np.arange(p), count)
+    chosen = _some_of(np.arange(p), count)
     some = values.take(chosen, axis=1)
     if np.all(some.min(axis=0) < some.max(axis=0)):
         return chosen
     complete = values.min(axis=0) < values.max(axis=0)  # NaN fails this too
     if 4 * np.count_nonzero(complete) >= 3 * count:
-        return _spaced(np.flatnonzero(complete), count)
-    return _spaced(np.flatnonzero(np.fmin.reduce(values) < np.fmax.reduce(values)), count)
+        return _some_of(np.flatnonzero(complete), count)
+    return _some_of(np.flatnonzero(np.fmin.reduce(values) < np.fmax.reduce(values)), count)
 
 
 def dimensions(rows: Array) -> float:
     """About how many the rows' directions fill, and at most their number."""
-    some = rows[:: -(-len(rows) // 128)]
+    some = rows[spaced(len(rows), 128)]
     some = some / np.sqrt(row_squares(some) + 1e-300)[:, None]
     return float(len(some) ** 2 / (np.sum((some @ some.T) ** 2) + 1e-300))
 
@@ -50,7 +55,7 @@ def _trust_by_medians(shifted: Array) -> Array:
     return np.asarray(np.clip(ratios.mean(axis=1) / 100, 1, 1e140) ** -2.0 if ratios.size else 1.0)
 
 
-def _spaced(places: Indices, count: int) -> Indices:
+def _some_of(places: Indices, count: int) -> Indices:
     return places if len(places) <= count else places[np.arange(count) * len(places) // count]
 
 
@@ -67,7 +72,7 @@ class Sketch:
         seen = ~np.isnan(values) if np.isnan(values.min(initial=0)) else None
         shifted = values.astype(np.float64)
         if design.center:
-            shifted -= middle_cells(shifted[:: -(-len(values) // 9)])
+            shifted -= middle_cells(shifted[spaced(len(values), 9)])
         sketch = cls._under(np.ones(len(values)), shifted, seen, design)
         for number in range(_ROUNDS):
             bound = _LARGE * np.median(sketch.squares)

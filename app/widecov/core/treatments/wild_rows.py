@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, spaced
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.regression import Design
 from widecov.core.treatments.sketch import Sketch, middle_cells, spread_columns
@@ -44,7 +44,7 @@ def sketch_of(data: Dataset, design: Design) -> Sketch:
     """Without the variables that move in only a few rows, beside which any move looks wild."""
     values = data.values.take(spread_columns(data.values, _COLUMNS), axis=1)
     n = len(values)
-    middle = middle_cells(values[:: -(-n // 256)])
+    middle = middle_cells(values[spaced(n, 256)])
     moves = np.count_nonzero((values < middle) | (values > middle), axis=0)
     return Sketch.of(values[:, moves > max(most_wild(n), 1)], design)
 

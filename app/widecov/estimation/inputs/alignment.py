@@ -10,7 +10,7 @@ from widecov.core.linalg import Array, Indices
 from widecov.core.losses import as_form
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.sample import precision_of
+from widecov.core.samples.float_limits import precision_of
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples

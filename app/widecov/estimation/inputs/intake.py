@@ -58,7 +58,7 @@ def take_in(
         tables.clear()
         design = design_of(data, options.center)
         notices = [*data.notices, *for_truth.notices, *_doubts(data, design, options)]
-        regressors = design.basis().shape[1]
+        regressors = design.rank
     n, p = data.values.shape
     facts = {"n_samples": n, "n_variables": p, "variables": data.variables.names}
     facts |= {"standardize": options.standardize, "robust": bool(options.robust)}

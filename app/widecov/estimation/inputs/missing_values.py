@@ -130,7 +130,7 @@ def settle_gaps(data: Dataset, policy: MissingPolicy) -> Dataset:
 def require_enough_values(data: Dataset, center: bool) -> None:
     """Each variable's regression on the covariates must leave it some variance."""
     if data.has_gaps:
-        needed = design_of(data, center).basis().shape[1] + 2
+        needed = design_of(data, center).rank + 2
         if (few := np.count_nonzero(~np.isnan(data.values), axis=0) < needed).any():
             cause = (
                 f"the covariates need {needed} values, and {data.variables.several(few)} have fewer"

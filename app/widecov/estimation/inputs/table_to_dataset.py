@@ -7,7 +7,7 @@ import numpy as np
 
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.sample import precision_of
+from widecov.core.samples.float_limits import precision_of
 from widecov.errors import UnusableError, quote
 from widecov.estimation.inputs import (
     include_exclude,

@@ -14,7 +14,7 @@ import orjson
 
 from widecov.core import forms
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.sample import Effects
+from widecov.core.samples.effects import Effects
 from widecov.errors import UnavailableError
 from widecov.estimation.costs import Structure
 from widecov.estimation.fit import Fitted

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, blocks, column_squares
+from widecov.core.linalg import Array, blocks, column_squares, spaced
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -49,7 +49,7 @@ def wandering(columns: Array) -> NDArray[np.bool_]:
 
 
 def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
-    some = data[:, :: -(-data.shape[1] // 64)].astype(np.float64)
+    some = data[:, spaced(data.shape[1], 64)].astype(np.float64)
     wanders = wandering(some if design.is_plain else some - design.fitted(some))
     if 2 * np.count_nonzero(wanders) <= len(wanders):
         return []

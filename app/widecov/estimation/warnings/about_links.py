@@ -11,9 +11,8 @@ from widecov.core.samples.links import Links
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments import linked_rows
 from widecov.core.treatments.linked_rows import lost_directions
-from widecov.core.treatments.linked_rows.search import width_for
 from widecov.core.treatments.pipeline import Treatments, design_of
-from widecov.core.treatments.sketch import spread_columns
+from widecov.core.treatments.sketch import spread_columns, width_for
 from widecov.errors import listing
 from widecov.vocabulary.warnings import FitWarning, Notice
 
@@ -87,7 +86,7 @@ class LinkCheck:
         return found + self._near_duplicates(sample, links)
 
     def _of_twins(self, links: Links) -> str:
-        repeats = np.flatnonzero(links.firsts != np.arange(len(links.firsts)))
+        repeats = links.repeats
         pairs = [
             f"{self.samples.one(row)} repeats {self.samples.one(links.firsts[row])}"
             for row in repeats[:4].tolist()
@@ -126,7 +125,7 @@ class LinkCheck:
         if len(links.firsts) > sample.p:
             return []
         if links.close:
-            row = int(np.argmax(links.firsts != np.arange(len(links.firsts))))
+            row = int(links.repeats[0])
             first, second = self.samples.one(links.firsts[row]), self.samples.one(row)
         elif pair := _closest_pair(sample):
             assert sample.rows is not None

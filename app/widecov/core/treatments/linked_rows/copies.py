@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Indices, blocks
+from widecov.core.linalg import Indices, blocks, spaced
 from widecov.core.treatments.linked_rows.distances import Distances, near_groups
 
 _HASHED_COLUMNS, _GAPPY_COLUMNS = 16, 192
@@ -47,7 +47,7 @@ def _bits(values: NDArray[Any]) -> NDArray[np.uint64]:
 
 def first_copies_but_for_gaps(values: NDArray[Any]) -> Indices:
     """Rows that agree wherever both have a cell."""
-    some = values[:, :: -(-values.shape[1] // _GAPPY_COLUMNS)]
+    some = values[:, spaced(values.shape[1], _GAPPY_COLUMNS)]
     seen, firsts = ~np.isnan(some), np.arange(len(some))
     # Scrambled, so that only equal cells are near, however far out other rows lie.
     rows = ((_bits(some) * _SCRAMBLER >> 11) / 2.0**52 - 1) * seen
@@ -61,8 +61,9 @@ def unless_by_chance(values: NDArray[Any], firsts: Indices) -> Indices:
     """Discrete or sparse rows coincide by chance, and so do rows of zeros, as holidays leave."""
     own = np.arange(len(firsts))
     for first in np.unique(firsts[firsts != own]):
-        group = firsts == first if not np.nan_to_num(values[first]).any() else None
-        if group is not None and 2 * np.count_nonzero(group) <= len(own):
+        if np.nan_to_num(values[first]).any():
+            continue
+        if 2 * np.count_nonzero(group := firsts == first) <= len(own):
             firsts = np.where(group, own, firsts)
     repeated = np.unique(firsts[firsts != own])
     if not len(repeated) or not _are_rich(values, repeated, firsts):
@@ -74,16 +75,16 @@ def unless_by_chance(values: NDArray[Any], firsts: Indices) -> Indices:
 
 def are_discrete(values: NDArray[Any], most: int = 3) -> bool:
     """Whether most variables take no more than a few values."""
-    some = np.sort(values[:: -(-len(values) // 64), :: -(-values.shape[1] // 32)], axis=0)
+    some = np.sort(values[spaced(len(values), 64), spaced(values.shape[1], 32)], axis=0)
     counts = 1 + np.count_nonzero(some[1:] > some[:-1], axis=0)
     return bool(2 * np.count_nonzero(counts <= most) > len(counts))
 
 
 def _are_rich(values: NDArray[Any], rows: Indices, groups: NDArray[Any]) -> bool:
     """Whether those rows mostly differ in many cells from every row outside their group."""
-    against, step = np.s_[:: -(-len(values) // _PROBED_AGAINST)], -(-len(rows) // _PROBES)
+    against = spaced(len(values), _PROBED_AGAINST)
     others, fewest = values[against], []
-    for row in rows[::step]:
+    for row in rows[spaced(len(rows), _PROBES)]:
         differences = np.zeros(len(others), np.intp)
         outside = groups[against] != groups[row]
         for block in blocks(values.shape[1], 256):

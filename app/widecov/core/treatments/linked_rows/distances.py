@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from widecov.core.linalg import Array, Indices, blocks, row_squares
+from widecov.core.linalg import Array, Indices, blocks, row_squares, spaced
 from widecov.core.treatments.sketch import dimensions
 from widecov.runtime.guard import checkpoint
 
@@ -46,7 +46,7 @@ class Distances:
         """For each row, only the nearest few: enough to chain a group together."""
         n, pairs = len(self._rows), []
         # If twins were many enough to matter in tall data, a few rows would show one.
-        if self._is_tall and self.from_rows(np.arange(0, n, -(-n // _PROBES))).min() >= limit:
+        if self._is_tall and self.from_rows(np.arange(n)[spaced(n, _PROBES)]).min() >= limit:
             return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
         for block in blocks(n, max(16, 2**18 // n)):
             apart = self.from_rows(np.arange(block.start, block.stop))

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, add_to_diagonal, column_squares
+from widecov.core.linalg import Array, add_to_diagonal, column_squares, spaced
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
-from widecov.core.treatments.sketch import Sketch, spread_columns
+from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
 
 _JUMP = 30.0  # between two eigenvalues, if nothing else suggests that the rows are residuals
 _BLURRED_JUMP = 1.5
@@ -117,13 +117,13 @@ def are_hinted_at(sample: Sample) -> bool:
 
 def declared(values: NDArray[Any], design: Design, count: int) -> Array:
     """Up to `count`, as far as the data show them, whatever else the rows may share."""
-    values = values.take(spread_columns(values, max(128, 2 * len(values))), axis=1)
+    values = values.take(spread_columns(values, width_for(len(values))), axis=1)
     return find(Sketch.of(values, design), values, design, count).directions[:, :count]
 
 
 def have_no_mean(values: NDArray[Any], weights: Array | None = None) -> bool:
     """Whether the variables' means are far nearer to zero than chance would leave them."""
-    values = values[:, :: -(-values.shape[1] // 64)].astype(np.float64)
+    values = values[:, spaced(values.shape[1], 64)].astype(np.float64)
     terms = np.nan_to_num(values if weights is None else values * weights[:, None])
     squares = column_squares(terms)
     shares = terms.sum(axis=0)[squares > 0] ** 2 / squares[squares > 0]

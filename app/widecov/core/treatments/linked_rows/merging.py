@@ -49,7 +49,7 @@ def merged(data: Dataset, links: Links, design: Design, *, count_repeats: bool) 
         effects = design.fitted(values, data.weights)
         values += effects[links.firsts] - effects
     rows = values[distinct]
-    for row in np.flatnonzero(links.firsts != np.arange(n)) if data.has_gaps else ():
+    for row in links.repeats if data.has_gaps else ():
         np.copyto(rows[groups[row]], values[row], where=np.isnan(rows[groups[row]]))
     values -= rows[groups]
     shares = np.ones(n) if data.weights is None else data.weights

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares
+from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares, spaced
 from widecov.core.treatments.linked_rows.distances import (
     LARGEST_GROUP,
     Distances,
@@ -28,14 +28,14 @@ _FEWEST_DOUBTED, _FEWEST_SPECIMENS = 5, 10  # groups
 def may_have_near_twins(values: NDArray[Any]) -> bool:
     """A glance at a few variables of complete data, which clears most at little cost."""
     n, p = values.shape
-    rows = values[:, :: -(-p // _GLANCED_COLUMNS)].astype(np.float64)
+    rows = values[:, spaced(p, _GLANCED_COLUMNS)].astype(np.float64)
     rows -= rows.mean(axis=0)
     squares = column_squares(rows)
     if not squares.all():
         return True
     rows = (rows / np.sqrt(squares)).astype(np.float32)
     # If twins were many enough to matter in tall data, a few rows would show one.
-    probes = np.s_[:: 1 if n <= 3 * p else -(-n // _GLANCED_COLUMNS)]
+    probes = spaced(n, n if n <= 3 * p else _GLANCED_COLUMNS)
     count = min(n // 6, rows.shape[1] // 8)
     drivers = np.linalg.qr(rows.T @ (rows @ (rows.T @ rows[:, :count])))[0]
     for view, limit in ((rows, 1.2 * _TIGHT), (rows - rows @ drivers @ drivers.T, 1.1 * _FURTHEST)):
@@ -55,7 +55,7 @@ class NearTwins:
 
 
 def near_twins(sketch: Sketch) -> NearTwins:
-    n, columns = len(sketch.rows), np.s_[:: -(-sketch.rows.shape[1] // _COLUMNS)]
+    n, columns = len(sketch.rows), spaced(sketch.rows.shape[1], _COLUMNS)
     rows = sketch.rows[:, columns]
     seen = None if sketch.seen is None else sketch.seen[:, columns]
     is_tall = n > 3 * sketch.rows.shape[1]

@@ -4,21 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.core.linalg import Array, Indices, row_squares
+from widecov.core.linalg import Array, Indices, row_squares, spaced
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.links import Links
 from widecov.core.treatments.linked_rows import copies, lost_directions, replicates
 from widecov.core.treatments.regression import Design, most_involved
-from widecov.core.treatments.sketch import Sketch, spread_columns
+from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
 
 _FEWEST_VARIABLES = 8  # with fewer, equal rows are no sign of anything
 _MOSTLY = 0.6  # a row between two others has 2/3 of its direction, and one of a centred pair 1/2
 _TALLEST = 20  # rows for each variable, beyond which only exact copies are looked for
-
-
-def width_for(n: int, *, gaps: bool = False) -> int:
-    """How many variables the search looks at. Gaps blur the links, and more sharpen them."""
-    return max(128, 2 * n) * (4 if gaps else 1)
 
 
 def only_a_spectrum_could_tell(data: Dataset) -> bool:
@@ -31,7 +26,7 @@ def only_a_spectrum_could_tell(data: Dataset) -> bool:
     if n <= _TALLEST * p:
         if replicates.may_have_near_twins(data.values):
             return False
-        spreads = np.ptp(data.values[:, :: -(-p // 64)].astype(np.float64), axis=0)
+        spreads = np.ptp(data.values[:, spaced(p, 64)].astype(np.float64), axis=0)
         if n <= 2 * p and (
             spreads.max() > 100 * spreads.min() or lost_directions.have_no_mean(data.values)
         ):
@@ -46,8 +41,7 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     if p < _FEWEST_VARIABLES or n < 3:
         return links
     same = copies.first_copies(data.values)
-    has_gaps = data.has_gaps
-    if has_gaps and n <= _TALLEST * p:
+    if data.has_gaps and n <= _TALLEST * p:
         same = copies.first_copies_but_for_gaps(data.values)[same]
     rows = np.flatnonzero(same == links.firsts)
     if len(rows) < n:
@@ -57,17 +51,15 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     if not 3 < len(rows) <= _TALLEST * p:
         return links
 
-    columns = spread_columns(data.values, width_for(len(rows), gaps=has_gaps))
+    columns = spread_columns(data.values, width_for(len(rows), gaps=data.has_gaps))
     values = data.values if len(columns) == p else data.values.take(columns, axis=1)
     values = values if len(rows) == n else values[rows]
     sketch = Sketch.of(values, design.only(rows))
     if sketch.rows.shape[1] < _FEWEST_VARIABLES:
         return links
     twins = replicates.near_twins(sketch)
-    near, links = (
-        copies.unless_by_chance(values, twins.firsts),
-        replace(links, classes=twins.classes),
-    )
+    links = replace(links, classes=twins.classes)
+    near = copies.unless_by_chance(values, twins.firsts)
     if not (kept := near == np.arange(len(rows))).all():
         firsts = np.arange(n)
         firsts[rows] = rows[near]

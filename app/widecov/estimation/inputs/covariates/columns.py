@@ -27,8 +27,11 @@ class Covariate:
     def width(self) -> int:
         return 1 if self.levels is None else len(self.levels)
 
+    def is_named(self, name: str | None) -> bool:
+        return canonical_name(name or "") == canonical_name(self.name or "")
+
     def is_called(self, term: str) -> bool:
-        return canonical_name(term) == canonical_name(self.name or "") or term == str(self.number)
+        return self.is_named(term) or term == str(self.number)
 
     def regressors(self, cells: "Cells", array: str) -> Array:
         """One column for a quantity, and one for each level of a factor."""

@@ -12,7 +12,6 @@ from widecov.estimation.inputs.covariates.columns import (
     columns_of,
     upright,
 )
-from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import POINT_COVARIATES, Table
 
 
@@ -32,15 +31,11 @@ def regressors_of(
         table = upright(table, count, 0, array)
     columns, parts = columns_of(table, markers), []
     by_name = all(each.name for each in covariates) and any(own.name for own, _ in columns)
-    by_place = len(columns) == len(covariates) if array == POINT_COVARIATES else False
+    by_place = array == POINT_COVARIATES and len(columns) == len(covariates)
     by_number = array != POINT_COVARIATES and table.values.shape[1] == sent
     for place, each in enumerate(covariates):
         if by_name:
-            found = [
-                c
-                for own, c in columns
-                if canonical_name(own.name or "") == canonical_name(each.name or "")
-            ]
+            found = [c for own, c in columns if own.is_named(each.name)]
         elif by_place:
             found = [columns[place][1]]
         else:

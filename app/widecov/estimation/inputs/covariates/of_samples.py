@@ -69,7 +69,7 @@ def named_in(data: Dataset, table: Table, terms: Sequence[str]) -> tuple[Columns
     ]
     chosen = []
     for term in dict.fromkeys(terms):
-        found = [each for each in known if canonical_name(each.name or "") == canonical_name(term)]
+        found = [each for each in known if each.is_named(term)]
         if len(found := found or [each for each in known if str(each.number) == term]) != 1:
             raise UnusableError(
                 "invalid_option",
@@ -105,14 +105,15 @@ def rows_of(columns: Columns, before: Axis, after: Axis) -> Columns:
 
 
 def without_gaps(data: Dataset, columns: Columns, *, drop: bool) -> Dataset:
+    lacking = np.zeros(len(data.values), dtype=bool)
     for each, cells in columns:
-        if (lacking := are_lacking(cells)).any() and not drop:
+        lacking |= are_lacking(cells)
+        if lacking.any() and not drop:
             raise UnusableError(
                 "missing_values",
                 f"The covariate {each} has no finite value for the sample in "
                 f"{data.samples.several(lacking)}. Fill it in, or set missing=drop_samples.",
             )
-    lacking = np.any([are_lacking(cells) for _, cells in columns], axis=0)
     if not lacking.any():
         return data
     if np.count_nonzero(~lacking) < 2:
