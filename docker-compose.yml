@@ -11,12 +11,18 @@ x-image: &image
   init: true
   restart: unless-stopped
 
+x-settings: &settings
+  WIDECOV_API_KEY: ${WIDECOV_API_KEY:-}
+  WIDECOV_API_KEYS: ${WIDECOV_API_KEYS:-}
+  WIDECOV_API_KEYS_FILE: ${WIDECOV_API_KEYS_FILE:-} # a path inside the container
+  WIDECOV_CORS_ORIGINS: ${WIDECOV_CORS_ORIGINS:-}
+  WIDECOV_DASK_SCHEDULER: ${WIDECOV_DASK_SCHEDULER:-}
+
 x-replica: &replica
   <<: *image
   profiles: [replicas]
   environment:
-    WIDECOV_API_KEYS: ${WIDECOV_API_KEYS:-}
-    WIDECOV_DASK_SCHEDULER: ${WIDECOV_DASK_SCHEDULER:-}
+    <<: *settings
     WIDECOV_DATABASE_URL: postgresql://widecov@postgres/widecov
     PGPASSWORD: ${POSTGRES_PASSWORD:-}
   depends_on:
@@ -29,9 +35,7 @@ services:
     <<: *image
     ports:
       - "127.0.0.1:8000:8000"
-    environment:
-      WIDECOV_API_KEYS: ${WIDECOV_API_KEYS:-}
-      WIDECOV_DASK_SCHEDULER: ${WIDECOV_DASK_SCHEDULER:-}
+    environment: *settings
     volumes:
       - jobs:/data
     stop_grace_period: 40s
@@ -70,6 +74,11 @@ services:
   replica-1: *replica
   replica-2: *replica
 
+  # Runs jobs and serves no caller. Add more with --scale job-worker=N.
+  job-worker:
+    <<: *replica
+    command: ["widecov", "worker", "--host", "0.0.0.0", "--port", "8000"]
+
   proxy:
     image: nginx:1.28
     profiles: [replicas]
@@ -78,7 +87,7 @@ services:
       - "127.0.0.1:8080:8080"
     volumes:
       - ./deploy/nginx.conf:/etc/nginx/conf.d/default.conf:ro
-    depends_on: [replica-1, replica-2]
+    depends_on: [replica-1, replica-2, job-worker]
 
 volumes:
   jobs:

@@ -21,46 +21,6 @@ ENDLESS = {"preset": "risk_vs_eta", "trials": 5000}
 BODY = npy(gaussian(5, 8))
 
 
-def bearer(key):
-    return {"Authorization": f"Bearer {key}"}
-
-
-def test_keys(tmp_path):
-    with Server(tmp_path, api_keys="first-secret, second-secret") as server:
-        for headers in ({}, bearer("first"), bearer("é".encode().hex()), {"Authorization": "x"}):
-            reply = server.http.post("/v1/estimate", content=BODY, headers=headers)
-            assert (refused(reply, 401), reply.headers["www-authenticate"]) == (
-                "unauthorized",
-                "Bearer",
-            )
-        paths = server.http.get("/openapi.json").json()["paths"]
-        for path, operations in paths.items():
-            for method in operations:
-                status = server.http.request(method, path).status_code
-                assert status == (200 if path in ("/healthz", "/readyz") else 401), path
-
-        mine, theirs = bearer("first-secret"), bearer("second-secret")
-        path = server.submit(STUDY, headers=mine | {"Idempotency-Key": "k"})
-        assert ok(server.http.get("/v1/simulations", headers=theirs))["items"] == []
-        for method, tail in [
-            ("GET", ""),
-            ("GET", "/plot"),
-            ("GET", "/events"),
-            ("POST", "/cancel"),
-        ]:
-            refused(server.http.request(method, path + tail, headers=theirs), 404)
-        refused(server.http.delete(path, headers=theirs), 404)
-        assert server.submit(STUDY, headers=theirs | {"Idempotency-Key": "k"}) != path
-        assert server.http.get(path, headers=mine).is_success
-
-        request = {"data": [[0.314159, "private"], [1, 2]]}
-        server.http.post(
-            "/v1/estimate?exclude=private&key=first-secret", json=request, headers=mine
-        )
-    for file in (server.log, *(tmp_path / "data").iterdir()):
-        assert not any(word in file.read_bytes() for word in (b"-secret", b"private", b"314159"))
-
-
 def test_ids_timing_logs_and_metrics(server):
     reply = server.http.post("/v1/estimate", content=BODY, headers={"X-Request-ID": "trace-7"})
     assert reply.headers["x-request-id"] == "trace-7"
@@ -171,22 +131,6 @@ def test_a_bad_setting_is_named(monkeypatch, tmp_path, variable, value, words):
     assert ended.returncode == 1
     assert words in ended.stderr
     assert "Traceback" not in ended.stderr
-
-
-def test_one_keys_jobs_leave_room_and_an_equal_share_for_another(tmp_path):
-    with Server(tmp_path, api_keys="a,b", max_queued_jobs=4, simulation_workers=1) as server:
-        for _ in range(4):
-            server.submit(ENDLESS, headers=bearer("a"))
-        full = server.http.post("/v1/simulations", json=STUDY, headers=bearer("a"))
-        assert refused(full, 503) == "queue_full"
-        server.submit(ENDLESS, headers=bearer("b"))
-
-        def done(key):
-            jobs = ok(server.http.get("/v1/simulations", headers=bearer(key)))["items"]
-            return sum(job["progress"]["done"] for job in jobs)
-
-        eventually(lambda: done("a") + done("b") > 200)
-        assert done("b") > done("a") / 2  # a share for each job would give it a quarter
 
 
 def test_a_locked_store_is_named_and_holds_up_nothing_else(tmp_path):

@@ -35,6 +35,18 @@ def database(tmp_path, database_url):
         yield database
 
 
+def lease_of(chunks):
+    return lease if (lease := chunks.offer()) and chunks.take(lease) else None
+
+
+def lapse(chunks, times=2):
+    """Let time pass: a lease is doubted the first time, and taken back the second."""
+    for _ in range(times):
+        with chunks.database.transaction(write=True) as db:
+            db.execute(schema.chunks.update().values(leased_until=0))
+        chunks.take_back_lapsed()
+
+
 def result_of(chunks, lease):
     function, arguments = chunks.work(lease)
     return function(*arguments)
@@ -42,7 +54,7 @@ def result_of(chunks, lease):
 
 def run_everything(database):
     chunks = queue.ChunkQueue(database)
-    while lease := chunks.lease():
+    while lease := lease_of(chunks):
         chunks.commit(lease, result_of(chunks, lease))
 
 
@@ -51,13 +63,18 @@ def submit_model(models, data, owner="", key=None, **options):
     return models.submit(owner, pack_upload(tables, options), plan(tables, options, UNGUARDED), key)
 
 
-def test_a_chunk_run_twice_counts_once(database, monkeypatch):
+def test_a_chunk_run_twice_counts_once(database):
     store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
     job = store.submit("", SPEC, None, None)
-    monkeypatch.setattr(queue, "LEASE_SECONDS", -1)  # lapsed at once
-    leases = [chunks.lease(), chunks.lease()]
-    assert leases[0] == leases[1]
-    for lease, result in [(lease, result_of(chunks, lease)) for lease in leases]:
+    first = lease_of(chunks)
+    result = result_of(chunks, first)
+    lapse(chunks)
+    second = lease_of(chunks)
+    assert first.chunk == second.chunk
+    assert chunks.renew([first, second]) == [first]
+    chunks.release(first, "late")
+    assert chunks.offer() is None
+    for lease in (first, second):
         chunks.commit(lease, result)
     finished = store.get("", job)
     assert (finished.status, finished.done, finished.results[0]["trials"]) == ("succeeded", 5, 5)
@@ -66,23 +83,44 @@ def test_a_chunk_run_twice_counts_once(database, monkeypatch):
 def test_a_lease_holds_by_the_databases_clock(database, monkeypatch):
     chunks = queue.ChunkQueue(database)
     JobStore(database, 9).submit("", SPEC, None, None)
-    lease = chunks.lease()
+    lease = lease_of(chunks)
     monkeypatch.setattr("time.time", lambda: 4e9)
-    assert (chunks.lease(), chunks.renew([lease])) == (None, [])
+    for _ in range(2):
+        assert chunks.take_back_lapsed() == 0
+    assert (chunks.offer(), chunks.renew([lease])) == (None, [])
+
+
+def test_a_lapsed_lease_can_be_renewed_while_it_is_in_doubt(database):
+    chunks = queue.ChunkQueue(database)
+    JobStore(database, 9).submit("", SPEC, None, None)
+    lease = lease_of(chunks)
+    for _ in range(3):
+        lapse(chunks, 1)
+        assert (chunks.offer(), chunks.renew([lease])) == (None, [])
+
+
+def test_a_chunk_that_keeps_killing_its_server_fails_its_job(database):
+    store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
+    job = store.submit("", SPEC, None, None)
+    for deaths in range(5):
+        assert lease_of(chunks).is_suspect == (deaths >= 2)
+        lapse(chunks)
+    assert "the server that held it died" in store.get("", job).error
+    assert chunks.offer() is None
 
 
 def test_a_chunk_that_keeps_killing_its_worker_fails_its_job(database):
     store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
     job = store.submit("", SPEC, None, None)
-    for crash in [None] * 10 + ["BrokenProcessPool"] * 5:
+    for crash in [None] * 10 + ["it was killed"] * 5:
         assert store.get("", job).error is None
-        chunks.release(chunks.lease(), crash)
-    assert "BrokenProcessPool" in store.get("", job).error
-    assert chunks.lease() is None
+        chunks.release(lease_of(chunks), crash)
+    assert "it was killed" in store.get("", job).error
+    assert lease_of(chunks) is None
 
     model = submit_model(models := ModelStore(database, 9, 10**6), gaussian(5, 4))
     for _ in range(5):
-        chunks.release(chunks.lease(), "BrokenProcessPool")
+        chunks.release(lease_of(chunks), "it was killed")
     assert (models.get("", model).error_code, models.get("", model).bytes) == ("worker_failed", 0)
 
 
@@ -160,6 +198,7 @@ def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, data
         store, models = JobStore(database, 9), ModelStore(database, 9, 10**6)
         for job in (job for job in served if "spec" in job):
             assert job.items() <= json.loads(as_json(store.get("", job["id"]))).items()
+        lapse(queue.ChunkQueue(database))
         run_everything(database)
         assert store.counts() == {"succeeded": 2, "cancelled": 1}
         for model in (job for job in served if "precision" in job):

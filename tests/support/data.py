@@ -77,3 +77,8 @@ def public_data(name):
     if not path.exists():
         pytest.skip("the public data sets are not beside this checkout")
     return path
+
+
+def noise(n, p):
+    """For widths at which a p × p population would be too large."""
+    return np.random.default_rng(0).standard_normal((n, p))

@@ -1,5 +1,6 @@
 """A PostgreSQL of our own, on loopback."""
 
+import contextlib
 import itertools
 import os
 import shutil
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import psycopg
 
-from tests.support.server import free_port
+from tests.support.server import await_port, free_port
 
 PASSWORD = "pass-w0rd"
 ABSENT = "PostgreSQL is not installed; Debian's package is `postgresql`"
@@ -46,12 +47,36 @@ class Postgres:
         """With no checkpoint, so that the next start recovers from its log."""
         self._run("pg_ctl", "stop", "-w", "-m", "immediate")
 
+    def _url(self, name):
+        return f"postgresql://widecov:{PASSWORD}@127.0.0.1:{self.port}/{name}"
+
+    def administer(self, statement):
+        with psycopg.connect(self._url("postgres"), autocommit=True) as admin:
+            admin.execute(statement)
+
     def new_database(self):
         """Its URL."""
-        name, server = f"store{next(self._names)}", f"widecov:{PASSWORD}@127.0.0.1:{self.port}"
-        with psycopg.connect(f"postgresql://{server}/postgres", autocommit=True) as admin:
-            admin.execute(f"CREATE DATABASE {name}")
-        return f"postgresql://{server}/{name}"
+        self.administer(f"CREATE DATABASE {(name := f'store{next(self._names)}')}")
+        return self._url(name)
+
+    @contextlib.contextmanager
+    def pooled(self, url):
+        """The same database's URL through PgBouncer, in transaction mode."""
+        port = free_port()
+        (self._folder / "users").write_text(f'"widecov" "{PASSWORD}"')
+        (settings := self._folder / f"{port}.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self.port}\n[pgbouncer]\n"
+            f"listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            "auth_type = scram-sha-256\nauth_file = users\npool_mode = transaction\n"
+            "default_pool_size = 3\nserver_round_robin = 1\n"
+        )
+        command = ["pgbouncer", "--quiet", settings]
+        with subprocess.Popen(command, cwd=self._folder, user=self._user) as pooler:
+            try:
+                await_port(pooler, port)
+                yield url.replace(f":{self.port}/", f":{port}/")
+            finally:
+                pooler.kill()
 
     def __enter__(self):
         return self

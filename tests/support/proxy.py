@@ -1,11 +1,10 @@
 """A real nginx on loopback."""
 
 import contextlib
-import socket
 import subprocess
 
 from tests.support.data import ROOT
-from tests.support.server import eventually, free_port
+from tests.support.server import await_port, free_port
 
 
 @contextlib.contextmanager
@@ -30,14 +29,8 @@ def nginx(folder, site):
     )
     command = ["nginx", "-e", folder / "nginx.log", "-p", folder, "-c", folder / "nginx.conf"]
     with subprocess.Popen(command) as process:
-
-        def listens():
-            assert process.poll() is None
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", port)) == 0
-
         try:
-            eventually(listens)
+            await_port(process, port)
             yield f"http://127.0.0.1:{port}"
         finally:
             process.kill()

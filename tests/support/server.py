@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import os
 import socket
 import subprocess
@@ -35,11 +36,37 @@ def eventually(condition, seconds=90, step=0.05):
     return value
 
 
+def await_port(process, port):
+    def listens():
+        assert process.poll() is None
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    eventually(listens)
+
+
 def is_running(process):
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@contextlib.contextmanager
+def stopped(process):
+    """Frozen by SIGSTOP, as by a debugger, a paused machine or heavy swapping."""
+    process.suspend()
+    try:
+        yield
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process.resume()
+
+
+def stands_still(process, seconds=0.3):
+    before = process.cpu_times()[:2]
+    time.sleep(seconds)
+    return process.cpu_times()[:2] == before
 
 
 class Server:
@@ -60,7 +87,7 @@ class Server:
             for key, value in settings.items()
             if value is not None
         }
-        is_plain = not (command or wrapper or workers > 1)
+        is_plain = not (wrapper or workers > 1) and (not command or command[0] == "widecov")
         command = [
             *(command or ["widecov", "serve", "--workers", str(workers)]),
             "--port",
@@ -101,6 +128,20 @@ class Server:
                     found.append(child)
         return found
 
+    def memory_in_all(self):
+        """Of the server and all its children, with shared pages counted once. Linux only."""
+        total = 0
+        for process in (self.process, *self.process.children(recursive=True)):
+            with contextlib.suppress(OSError, IndexError):
+                rollup = Path(f"/proc/{process.pid}/smaps_rollup").read_text()
+                total += 1024 * int(rollup.partition("Pss:")[2].split()[0])
+        return total
+
+    def events(self, name):
+        """Its log's entries of that kind."""
+        lines = [line for line in self.log.read_text().splitlines() if line.startswith("{")]
+        return [entry for entry in map(json.loads, lines) if entry["event"] == name]
+
     def reset_peak_memory(self):
         Path(f"/proc/{self.popen.pid}/clear_refs").write_text("5")
 
@@ -138,6 +179,10 @@ class Server:
 
     def finished(self, path, seconds=120):
         return eventually(lambda: (job := self.job(path))["finished_at"] and job, seconds, 0.1)
+
+
+def bearer(key):
+    return {"Authorization": f"Bearer {key}"}
 
 
 def ok(reply):

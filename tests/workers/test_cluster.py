@@ -87,3 +87,18 @@ def test_a_frozen_scheduler_does_not_block_shutdown(tmp_path, undisturbed, stop)
         scheduler.send_signal(signal.SIGCONT)
         with Server(tmp_path, **settings) as server:
             assert_ends_as(server, path, undisturbed)
+
+
+def test_an_error_of_the_work_itself_is_not_taken_for_an_outage(tmp_path):
+    (faulty := tmp_path / "faulty").mkdir()
+    (faulty / "sitecustomize.py").write_text(
+        "import numpy.random\ndef fail(*a, **k): raise OSError\nnumpy.random.SeedSequence = fail"
+    )
+    port = free_port()
+    with (
+        Server(tmp_path, dask_scheduler=f"tcp://127.0.0.1:{port}") as server,
+        dask.scheduler(port, tmp_path),
+        dask.worker(port, tmp_path, faulty),
+    ):
+        assert "it raised OSError" in server.finished(server.submit(STUDY))["error"]
+        server.fit(npy(gaussian(9, 12)))

@@ -1,11 +1,12 @@
-"""The application factory."""
+"""The application factories: a server's, and a worker's."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
 
 from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
 from fastapi.responses import FileResponse
 from fastapi.routing import APIRoute
 from fastapi.staticfiles import StaticFiles
@@ -18,6 +19,8 @@ from widecov.api.contract.problems import install_handlers
 from widecov.api.routes import estimates, models, probes, simulations
 from widecov.api.state import running
 from widecov.api.telemetry.middleware import Telemetry
+from widecov.api.telemetry.vitals import keep_publishing
+from widecov.api.traffic.drain import CloseWhileDraining, Drain
 from widecov.api.traffic.http_conventions import Head, Linger, Prefix
 from widecov.runtime.settings import Settings
 
@@ -39,20 +42,39 @@ async def _last_replies() -> None:
         await asyncio.wait(cancelled, timeout=2)
 
 
-def create_app(settings: Settings | None = None) -> FastAPI:
-    settings = settings or Settings()
-
+def _lifespan(
+    settings: Settings, drain: Drain
+) -> Callable[[FastAPI], AbstractAsyncContextManager[None]]:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        with running(settings) as app.state.service:
+        with running(settings, drain) as app.state.service:
+            drain.intercept_sigterm()
+            publishing = asyncio.create_task(keep_publishing(app.state.service))
             yield
+            publishing.cancel()
             await _last_replies()
 
+    return lifespan
+
+
+def create_worker_app(settings: Settings) -> FastAPI:
+    """It runs jobs as a server does, but serves only the probes and the metrics."""
+    app = FastAPI(openapi_url=None, lifespan=_lifespan(settings, Drain(0)))
+    app.include_router(probes.router)
+    install_handlers(app)
+    app.add_middleware(Head)
+    app.add_middleware(Telemetry)
+    return app
+
+
+def create_app(settings: Settings | None = None) -> FastAPI:
+    settings = settings or Settings()
+    drain = Drain(settings.drain_seconds)
     app = FastAPIOffline(
         title="widecov",
         version=__version__,
         description=_DESCRIPTION,
-        lifespan=lifespan,
+        lifespan=_lifespan(settings, drain),
         redoc_url=None,
         generate_unique_id_function=_operation_id,
         separate_input_output_schemas=False,
@@ -71,6 +93,16 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.add_middleware(Head)  # the innermost
     app.add_middleware(Telemetry)
     app.add_middleware(Prefix, settings.root_path)
+    if settings.cors_origins:
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=settings.cors_origins,
+            allow_methods=["*"],
+            allow_headers=["*"],
+            expose_headers=["*"],  # which holds since no cookies are allowed
+        )
+    if settings.drain_seconds:
+        app.add_middleware(CloseWhileDraining, drain)
     app.add_middleware(Linger, settings.stall_seconds)
     complete_openapi(app)
     return app

@@ -1,79 +1,78 @@
-"""Running the application under uvicorn."""
+"""Running a server or a worker under uvicorn."""
 
-import ctypes
+import logging.config
 import os
-import platform
 import sys
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 
 import pyarrow
 import uvicorn
 from fastapi import FastAPI
 
-from widecov.api.application import create_app
-from widecov.api.state import make_executor
+from widecov.api.application import create_app, create_worker_app
+from widecov.api.startup import prepare
 from widecov.api.telemetry.logs import logging_config
+from widecov.api.telemetry.vitals import SHARED_FOLDER
 from widecov.api.traffic.connection import Connection
+from widecov.errors import UnusableError
+from widecov.runtime.process import end_with_parent, share_one_heap
 from widecov.runtime.settings import Settings, read_settings
 from widecov.runtime.threads import own_the_process
-from widecov.store.database import Database
-from widecov.workers.local import end_with_parent
 
-# M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, a small request reuses
-# the pages of the one before, and a large array goes back to the system as soon as it is freed.
-_MALLOC_SETTINGS = ((-8, 1), (-3, 2**22), (-1, 2**25))
+
+def _own_process() -> Settings:
+    end_with_parent()
+    # The event loop waits this long for the interpreter after every system call.
+    sys.setswitchinterval(0.001)
+    pyarrow.set_memory_pool(pyarrow.system_memory_pool())
+    share_one_heap()
+    settings = Settings()
+    settings.keys  # noqa: B018  (read now, and not at the first request)
+    own_the_process(settings.threads)
+    return settings
 
 
 def process_app() -> FastAPI:
     """The application, in a process that is there to serve it."""
-    end_with_parent()
-    # The event loop waits this long for the interpreter after every system call.
-    sys.setswitchinterval(0.001)
-    _share_one_heap()
-    settings = Settings()
-    own_the_process(settings.threads)
-    return create_app(settings)
+    return create_app(_own_process())
 
 
-def _share_one_heap() -> None:
-    """Memory freed into a private heap is lost to other requests, and unseen by the budget."""
-    pyarrow.set_memory_pool(pyarrow.system_memory_pool())
-    if platform.libc_ver()[0] == "glibc":
-        for setting in _MALLOC_SETTINGS:
-            ctypes.CDLL(None).mallopt(*setting)
-
-
-def _ensure_temporary_folder(data_dir: Path) -> None:
-    """Under a read-only root, the data folder is the one place that can be written."""
-    try:
-        tempfile.gettempdir()
-    except FileNotFoundError:
-        (folder := data_dir.resolve() / "scratch").mkdir(parents=True, exist_ok=True)
-        os.environ["TMPDIR"] = str(folder)
-        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
+def worker_app() -> FastAPI:
+    return create_worker_app(_own_process())
 
 
 def serve(host: str, port: int, workers: int, root_path: str | None = None) -> None:
-    os.environ["WIDECOV_SERVER_PROCESSES"] = str(workers)
     if root_path is not None:
         os.environ["WIDECOV_ROOT_PATH"] = root_path
-    # What would stop every worker is said once, here, in plain words.
+    _run(process_app, host, port, workers)
+
+
+def work(host: str, port: int) -> None:
     settings = read_settings()
-    Database(settings.data_dir, settings.postgres_url).close()
-    make_executor(settings).close()
-    _ensure_temporary_folder(settings.data_dir)
+    if not settings.simulation_workers and not settings.dask_scheduler:
+        raise UnusableError(
+            "invalid_setting", "WIDECOV_SIMULATION_WORKERS: is 0, so a worker would run no job"
+        )
+    _run(worker_app, host, port, 1)
+
+
+def _run(factory: Callable[[], FastAPI], host: str, port: int, processes: int) -> None:
+    os.environ["WIDECOV_SERVER_PROCESSES"] = str(processes)
+    settings = read_settings()
+    logging.config.dictConfig(logging_config(settings.log_level))
+    prepare(settings, host)
     with ExitStack() as stack:
-        if workers > 1 and "PROMETHEUS_MULTIPROC_DIR" not in os.environ:
+        if processes > 1 and SHARED_FOLDER not in os.environ:
             shared = stack.enter_context(tempfile.TemporaryDirectory(prefix="widecov-metrics-"))
-            os.environ["PROMETHEUS_MULTIPROC_DIR"] = shared
+            os.environ[SHARED_FOLDER] = shared
         uvicorn.run(
-            f"{__name__}:process_app",
+            f"{__name__}:{factory.__name__}",
             factory=True,
             host=host,
             port=port,
-            workers=workers,
+            workers=processes,
             http=Connection,
             ws="none",
             access_log=False,

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 from fastapi import Request
 
-from widecov.api.traffic.admission import MemoryBudget
+from widecov.api.traffic.drain import Drain
 from widecov.api.traffic.lanes import Lane, make_lanes
 from widecov.api.traffic.model_cache import ModelCache
+from widecov.runtime.budget import MemoryBudget
 from widecov.runtime.machine import available_cores
 from widecov.runtime.settings import Settings
 from widecov.store.database import Database
 from widecov.store.models import ModelStore
 from widecov.store.queue import ChunkQueue
 from widecov.store.studies import JobStore
+from widecov.workers.allowance import Allowance
 from widecov.workers.dask_cluster import DaskExecutor
 from widecov.workers.executor import Executor
 from widecov.workers.local import LocalExecutor
@@ -29,7 +31,9 @@ class Service:
     store: JobStore
     models: ModelStore
     cache: ModelCache
+    database: Database
     runner: Runner
+    drain: Drain
 
 
 def service_of(request: Request) -> Service:
@@ -40,20 +44,27 @@ def service_of(request: Request) -> Service:
 def make_executor(settings: Settings) -> Executor:
     if settings.dask_scheduler:
         return DaskExecutor(settings.dask_scheduler)
-    return LocalExecutor(-(-settings.simulation_workers // settings.server_processes))
+    share = -(-settings.simulation_workers // settings.server_processes)
+    return LocalExecutor(share, settings.stall_seconds)
 
 
 @contextmanager
-def running(settings: Settings) -> Iterator[Service]:
-    share = settings.memory_budget_bytes // settings.server_processes
+def running(settings: Settings, drain: Drain) -> Iterator[Service]:
+    budget = MemoryBudget(settings.memory_budget_bytes // settings.server_processes)
     lanes = make_lanes(-(-available_cores() // settings.server_processes))
     with closing(Database(settings.data_dir, settings.postgres_url)) as database:
-        runner = Runner(ChunkQueue(database), make_executor(settings), settings.job_retention_days)
+        runner = Runner(
+            ChunkQueue(database),
+            make_executor(settings),
+            Allowance(budget),
+            retention_days=settings.job_retention_days,
+            stall_seconds=settings.stall_seconds,
+        )
         store = JobStore(database, settings.max_queued_jobs)
         models = ModelStore(database, settings.max_queued_jobs, settings.max_model_bytes)
+        cache = ModelCache(budget)
         runner.start()
         try:
-            budget = MemoryBudget(share, settings.admission_wait_seconds)
-            yield Service(settings, budget, lanes, store, models, ModelCache(budget), runner)
+            yield Service(settings, budget, lanes, store, models, cache, database, runner, drain)
         finally:
             runner.stop()

@@ -1,5 +1,6 @@
 """`widecov store`. Its modules are loaded late, so that the client commands start quickly."""
 
+from contextlib import closing
 from pathlib import Path
 
 import click
@@ -26,12 +27,33 @@ def backup(file: Path) -> None:
 
 
 @store.command()
-@click.argument("url", envvar="WIDECOV_DATABASE_URL")
-def copy(url: str) -> None:
-    """Copy the SQLite store into the empty PostgreSQL database at URL."""
+@click.argument("url", required=False)
+def copy(url: str | None) -> None:
+    """Copy the SQLite store into the empty PostgreSQL database at URL, or in the settings."""
     from widecov.runtime.settings import read_settings
     from widecov.store.copying import copy_to_postgres
 
     with plain_errors():
-        count = copy_to_postgres(read_settings(database_url=url).data_dir, url)
+        settings = read_settings(**{"database_url": url, "database_url_file": None} if url else {})
+        if not settings.postgres_url:
+            raise click.UsageError("Give the database's URL, or set WIDECOV_DATABASE_URL.")
+        count = copy_to_postgres(settings.data_dir, settings.postgres_url)
     click.echo(f"Copied {count} jobs and models.")
+
+
+@store.command()
+@click.argument("owner")
+def adopt(owner: str) -> None:
+    """Let OWNER, of WIDECOV_API_KEYS_FILE, see what was stored while the server had no keys."""
+    from widecov.runtime.keys import named_owner
+    from widecov.runtime.settings import read_settings
+    from widecov.store import owners
+    from widecov.store.database import Database
+
+    with plain_errors():
+        settings = read_settings()
+        if named_owner(owner) not in settings.keys.owners.values():
+            raise click.UsageError("No line of WIDECOV_API_KEYS_FILE names that owner.")
+        with closing(Database(settings.data_dir, settings.postgres_url)) as database:
+            owners.adopt(database, {owners.NOBODY: named_owner(owner)})
+    click.echo(f"{owner} now sees what was stored with no key.")

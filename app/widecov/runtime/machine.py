@@ -38,6 +38,14 @@ def seconds_waited_for_a_core() -> float:
     return total / 1e9
 
 
+def processor_ticks(pid: int) -> int | None:
+    """What that process has used so far; None where the system does not say."""
+    with contextlib.suppress(OSError, ValueError):
+        user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return int(user) + int(system)
+    return None
+
+
 def _numbers(folder: Path, *names: str) -> list[int]:
     try:
         return [int(word) for name in names for word in (folder / name).read_text().split()]

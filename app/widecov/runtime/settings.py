@@ -1,6 +1,9 @@
 """Every setting, read from environment variables that start with WIDECOV_."""
 
+import difflib
+import os
 import re
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -17,17 +20,31 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from widecov.errors import UnusableError
+from widecov.runtime.keys import Keys
 from widecov.runtime.machine import available_cores, available_memory
+
+_PREFIX = "WIDECOV_"
+_POSTGRES_URL = re.compile(r"\s*postgres(ql(\+\w+)?)?://")
+_ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://[^/*?#@\s]+")
+
+
+def _default_workers() -> int:
+    """An idle worker takes about 100 MiB, which is outside the budget."""
+    return min(available_cores(), max(available_memory() // 2**29, 1))
 
 
 class Settings(BaseSettings):
     model_config = SettingsConfigDict(
-        env_prefix="WIDECOV_", env_ignore_empty=True, frozen=True, hide_input_in_errors=True
+        env_prefix=_PREFIX, env_ignore_empty=True, frozen=True, hide_input_in_errors=True
     )
 
     data_dir: Path = Path("widecov-data")
     database_url: SecretStr | None = None
+    database_url_file: Path | None = None
     api_keys: Annotated[tuple[SecretStr, ...], NoDecode] = ()
+    api_keys_file: Path | None = None
+    api_key: SecretStr | None = None  # the client's variable too, so any other keys outrank it
+    cors_origins: Annotated[tuple[str, ...], NoDecode] = ()
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     root_path: str = ""
     threads: PositiveInt = Field(default_factory=available_cores)
@@ -43,10 +60,11 @@ class Settings(BaseSettings):
     admission_wait_seconds: NonNegativeFloat = 2.0
     queue_wait_seconds: NonNegativeFloat = 30.0
     stall_seconds: PositiveFloat = 30.0
+    drain_seconds: float = Field(0.0, ge=0, le=86400)
     shutdown_seconds: PositiveInt = 30
 
     dask_scheduler: str | None = None
-    simulation_workers: NonNegativeInt = Field(default_factory=available_cores)
+    simulation_workers: NonNegativeInt = Field(default_factory=_default_workers)
     job_retention_days: PositiveFloat | None = None
     max_queued_jobs: PositiveInt = 100
     max_model_bytes: PositiveInt = 4 * 2**30
@@ -67,6 +85,15 @@ class Settings(BaseSettings):
             raise ValueError("holds no key; unset it to serve without keys")
         return keys
 
+    @field_validator("cors_origins", mode="before")
+    @classmethod
+    def _split_origins(cls, value: Any) -> Any:
+        words = value.replace(",", " ").split() if isinstance(value, str) else value
+        origins = [word.lower().removesuffix("/") for word in words]
+        if not all(map(_ORIGIN.fullmatch, origins)):
+            raise ValueError("must be * or origins such as https://app.example.org, with no path")
+        return origins
+
     @field_validator("root_path")
     @classmethod
     def _tidy_root_path(cls, value: str) -> str:
@@ -77,13 +104,55 @@ class Settings(BaseSettings):
     @field_validator("database_url")
     @classmethod
     def _check_database_url(cls, value: SecretStr | None) -> SecretStr | None:
-        if value and not re.match(r"\s*postgres(ql(\+\w+)?)?://", value.get_secret_value()):
+        if value and not _POSTGRES_URL.match(value.get_secret_value()):
             raise ValueError("must start with postgresql://; leave it unset for SQLite")
         return value
 
-    @property
+    @cached_property
     def postgres_url(self) -> str | None:
-        return self.database_url.get_secret_value() if self.database_url else None
+        if (url := self._text_of("database_url_file")) is None:
+            return self.database_url.get_secret_value() if self.database_url else None
+        if self.database_url:
+            raise _refusal("database_url_file", f"{_PREFIX}DATABASE_URL is set too; unset one")
+        if not _POSTGRES_URL.match(url):
+            raise _refusal("database_url_file", "must hold a URL that starts with postgresql://")
+        return url.strip()
+
+    @property
+    def uses_lone_key(self) -> bool:
+        return bool(self.api_key and not self.api_keys and not self.api_keys_file)
+
+    @cached_property
+    def keys(self) -> Keys:
+        bare = [key.get_secret_value() for key in self.api_keys]
+        if self.api_key and self.uses_lone_key:
+            bare = self.api_key.get_secret_value().split()
+            if len(bare) != 1:
+                raise _refusal("api_key", "must be one key; unset it to serve without keys")
+        return Keys.of(bare, self._text_of("api_keys_file"))
+
+    def _text_of(self, setting: str) -> str | None:
+        """Errors do not show the path, which may be the secret itself, put there by mistake."""
+        try:
+            return str(path.read_text("utf-8-sig")) if (path := getattr(self, setting)) else None
+        except (OSError, ValueError) as error:
+            cause = getattr(error, "strerror", None) or "it is not UTF-8 text"
+            raise _refusal(setting, f"the file cannot be read ({cause})") from None
+
+
+def _refusal(setting: str, detail: str) -> UnusableError:
+    return UnusableError("invalid_setting", f"{_PREFIX}{setting.upper()}: {detail}")
+
+
+def unknown_variables() -> dict[str, str]:
+    """Those of the environment that look like ours and are not, each with the nearest real one."""
+    real = [name.upper() for name in Settings.model_fields]
+    given = {name: name.upper().removeprefix(_PREFIX) for name in os.environ}
+    return {
+        name: _PREFIX + difflib.get_close_matches(own, real, 1, 0)[0]
+        for name, own in sorted(given.items())
+        if name.upper().startswith(_PREFIX) and own not in (*real, "URL")  # URL is the client's
+    }
 
 
 def read_settings(**given: Any) -> Settings:
@@ -91,5 +160,5 @@ def read_settings(**given: Any) -> Settings:
     try:
         return Settings(**given)
     except ValidationError as error:
-        lines = [f"WIDECOV_{str(e['loc'][0]).upper()}: {e['msg']}" for e in error.errors()]
+        lines = [_refusal(str(each["loc"][0]), each["msg"]).detail for each in error.errors()]
         raise UnusableError("invalid_setting", "\n".join(lines)) from None

@@ -89,6 +89,11 @@ class SimulationSpec(Model):
         fits += sum(costs.evening(n, p).operations for method in self.methods if method.robust)
         return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
 
+    def trial_memory(self, cell: Cell) -> int:
+        n, p = int(cell["n"]), int(cell["p"])
+        methods = [method.for_samples(n) for method in self.methods]
+        return costs.fitting(methods, n, p, truth=True).memory + 8 * n * p * (1 + len(methods))
+
     def check(self) -> None:
         """Refuse what no field shows to be wrong on its own."""
         lists: dict[str, Sequence[object]] = {

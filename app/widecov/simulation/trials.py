@@ -29,17 +29,18 @@ class Chunk:
     start: int
     stop: int
     operations: float
+    memory: int = 0  # bytes, at most
 
 
 def plan(spec: SimulationSpec) -> list[Chunk]:
     """Early trials of every cell come first, so that whole curves appear soon and then sharpen."""
     chunks = []
     for index, cell in enumerate(spec.cells()):
-        cost = spec.trial_operations(cell)
+        cost, memory = spec.trial_operations(cell), spec.trial_memory(cell)
         size = max(1, int(_CHUNK_OPERATIONS / cost))
         for start in range(0, spec.trials, size):
             stop = min(start + size, spec.trials)
-            chunks.append(Chunk(index, start, stop, cost * (stop - start)))
+            chunks.append(Chunk(index, start, stop, cost * (stop - start), memory))
     return sorted(chunks, key=lambda chunk: (chunk.start, chunk.cell))
 
 

@@ -2,19 +2,23 @@
 
 import contextlib
 import sqlite3
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import sqlalchemy as sa
 
 from widecov.errors import UnavailableError
 from widecov.store import schema
-from widecov.store.databases.backend import BUSY_SECONDS, Backend
+from widecov.store.databases.backend import BUSY_SECONDS, Backend, StaleConnectionError
 from widecov.store.databases.postgres import Postgres
 from widecov.store.databases.sqlite import FILE_NAME, Sqlite
 
 _READERS = 3
+_CONNECTIONS_TRIED = 5  # a pooler may hold several stale ones
+_REFUSAL_SECONDS = 60  # for which a write that found no room counts against the store's health
+_PROBE_SECONDS, _RETRY_SECONDS = 10, 1
 
 
 class Database:
@@ -40,8 +44,13 @@ class Database:
             )
             for write in (True, False)
         }
+        self._write_failure: str | None = None  # of the last one
+        self._next_probe = time.monotonic() + _PROBE_SECONDS
+        self._refused_size, self._refused_until = 0, 0.0
         try:
+            self.backend.use_reserve()
             self._migrate()
+            self.tidy()
             with contextlib.ExitStack() as readers:
                 for _ in range(_READERS):
                     self.backend.format(readers.enter_context(self.transaction()))
@@ -50,6 +59,9 @@ class Database:
             raise
 
     def _migrate(self) -> None:
+        with self.transaction() as db:  # so that a server can start while the store is read-only
+            if self.backend.format(db) == schema.FORMAT:
+                return
         with self.transaction(write=True) as db:
             found = self.backend.format(db)
             if found > schema.FORMAT:
@@ -68,18 +80,71 @@ class Database:
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[sa.Connection]:
         try:
-            with self._engines[write].begin() as db:
-                self.backend.begin(db, write=write)
+            with self._begun(write) as db:
                 yield db
-        except sa.exc.TimeoutError:
-            raise self.unusable(sqlite3.OperationalError("database is locked")) from None
-        except (sa.exc.DBAPIError, OSError) as error:
-            raise self.unusable(getattr(error, "orig", error)) from None
+                db.commit()
+        except (sa.exc.TimeoutError, sa.exc.DBAPIError, OSError) as error:
+            busy = isinstance(error, sa.exc.TimeoutError)
+            locked = sqlite3.OperationalError("database is locked")
+            refusal = self.unusable(locked if busy else getattr(error, "orig", error))
+            self._note(write, refusal.detail)
+            raise refusal from None
+        self._note(write, None)
 
-    def forget_deleted(self) -> None:
-        """As far as is quick, wipe what the database still holds of rows that were deleted."""
-        with contextlib.suppress(sa.exc.SQLAlchemyError), self._engines[True].connect() as db:
-            self.backend.forget_deleted(db)
+    def _begun(self, write: bool, tries: int = _CONNECTIONS_TRIED) -> sa.Connection:
+        with contextlib.ExitStack() as unless_begun:
+            db = unless_begun.enter_context(self._engines[write].connect())
+            try:
+                self.backend.begin(db, write=write)
+                unless_begun.pop_all()
+                return db
+            except StaleConnectionError:
+                if tries == 1:
+                    raise
+        return self._begun(write, tries - 1)
+
+    def _note(self, write: bool, failure: str | None) -> None:
+        if write:
+            self._write_failure = failure
+            self._next_probe = time.monotonic() + (_RETRY_SECONDS if failure else _PROBE_SECONDS)
+
+    def essential_write(self) -> AbstractContextManager[sa.Connection]:
+        """A small transaction that must work on a full disk too, such as a deletion."""
+        self.backend.use_reserve()
+        return self.transaction(write=True)
+
+    def require_room(self, db: sa.Connection, size: int) -> None:
+        if not self.backend.has_room(db, size):
+            self._refused_size, self._refused_until = size, time.monotonic() + _REFUSAL_SECONDS
+            raise self._no_room()
+
+    def _no_room(self) -> UnavailableError:
+        return self.unusable(sqlite3.OperationalError("too little of the disk is free"))
+
+    def probe(self) -> None:
+        """Try a write, unless one has lately shown how things stand."""
+        if time.monotonic() >= self._next_probe:
+            with self.transaction(write=True) as db:
+                self.backend.touch(db)
+            self.tidy()
+
+    def require_healthy(self) -> None:
+        """Refuses while the store cannot be read or written. It waits for no write lock."""
+        size = self._refused_size if time.monotonic() < self._refused_until else 0
+        with self.transaction() as db:
+            self.backend.format(db)
+            if not self.backend.has_room(db, size):
+                raise self._no_room()
+        if failure := self._write_failure:
+            raise UnavailableError("storage_unavailable", failure)
+
+    def tidy(self) -> None:
+        """As far as it can now, wipe what was deleted and return its space to the disk."""
+        more = True
+        with contextlib.suppress(sa.exc.SQLAlchemyError, sqlite3.Error, OSError):
+            while more:  # other writers get their turns between the steps
+                with self._engines[True].connect() as db:
+                    more = self.backend.tidy(db)
 
     def unusable(self, error: BaseException) -> UnavailableError:
         detail = f"The store {self.backend.place} cannot be used {self.backend.explain(error)}."

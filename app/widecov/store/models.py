@@ -1,6 +1,8 @@
 """Models in the store: an upload until it is fitted, and then a form."""
 
 import hashlib
+import io
+import itertools
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +15,8 @@ from widecov.estimation.models.background_fit import Outcome, run_fit
 from widecov.estimation.models.precheck import Plan
 from widecov.simulation.trials import Chunk
 from widecov.store.database import Database, damaged
-from widecov.store.records import Record, Records, Row, Status, finish, record_fields
+from widecov.store.owners import owned_by
+from widecov.store.records import ACTIVE, Record, Records, Row, Status, finish, record_fields
 from widecov.store.schema import jobs, models, pieces, specs
 
 _PIECE_BYTES = 2**22
@@ -43,8 +46,11 @@ class ModelStore(Records):
         """The model's id, once its upload is on disk; the earlier one's if `key` has been seen."""
         texts = {"spec": hashlib.sha256(upload).hexdigest(), "outline": json.dumps(plan.outline)}
         # Room for the larger of the two, so that an accepted model is never refused later.
-        size, work = max(len(upload), plan.form_bytes), [Chunk(0, 0, 1, plan.operations)]
-        held = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(jobs.c.owner == owner)
+        size = max(len(upload), plan.form_bytes)
+        work = [Chunk(0, 0, 1, plan.operations, plan.memory)]
+        job = {"owner": owner, "idempotency_key": key}
+        held = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(owned_by(owner))
+        largest_waiting = sa.select(sa.func.max(models.c.bytes)).join(jobs).where(ACTIVE)
         with self._database.transaction(write=True) as db:
             if earlier := self._earlier(db, owner, key, texts["spec"]):
                 return earlier
@@ -52,12 +58,16 @@ class ModelStore(Records):
                 raise LimitError(
                     "model_quota",
                     f"This model needs {size:,} bytes, and your others hold {used:,} of the "
-                    f"{self._max_bytes:,} that one key may store (WIDECOV_MAX_MODEL_BYTES). Delete "
-                    "some, or raise the limit.",
+                    f"{self._max_bytes:,} that one owner may store (WIDECOV_MAX_MODEL_BYTES). "
+                    "Delete some, or raise the limit.",
                 )
-            number, model_id = self._enqueue(db, work, texts, owner=owner, idempotency_key=key)
+            # A fit that was accepted earlier must still find room on the disk for its form.
+            room = size + (db.execute(largest_waiting).scalar() or 0)
+            number, model_id = self._enqueue(db, work, texts, room, **job)
             db.execute(models.insert().values(job=number, bytes=size))
             _write(db, number, upload)
+        if len(upload) > _PIECE_BYTES // 16:  # which would otherwise stay in the log too
+            self._database.tidy()
         return model_id
 
     def get(self, owner: str, model_id: str) -> StoredModel:
@@ -104,19 +114,23 @@ def _model(row: Row, summary: str | None = None) -> StoredModel:
 
 
 def _read(db: sa.Connection, job: int) -> bytes:
-    query = sa.select(pieces.c.content).where(pieces.c.job == job).order_by(pieces.c.position)
-    return b"".join(db.execute(query).scalars())
+    """A piece at a time, since a driver holds all of a query's rows, and then some."""
+    whole = io.BytesIO()
+    for position in itertools.count():
+        query = sa.select(pieces.c.content).filter_by(job=job, position=position)
+        if whole.write(db.execute(query).scalar() or b"") < _PIECE_BYTES:
+            break
+    return whole.getvalue()
 
 
 def _write(db: sa.Connection, job: int, content: bytes) -> None:
-    db.execute(pieces.delete().where(pieces.c.job == job))
     for position, start in enumerate(range(0, len(content), _PIECE_BYTES)):
         piece = {"job": job, "position": position, "content": content[start : start + _PIECE_BYTES]}
         db.execute(pieces.insert(), piece)
 
 
 def work(db: sa.Connection, job: int, chunk: Chunk) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    return run_fit, (_read(db, job),)
+    return run_fit, ([_read(db, job)],)
 
 
 def commit(database: Database, db: sa.Connection, job: int, chunk: Chunk, outcome: Outcome) -> None:
@@ -129,6 +143,9 @@ def give_up(database: Database, db: sa.Connection, job: int, error: str) -> None
 
 def _end(database: Database, db: sa.Connection, job: int, outcome: Outcome) -> None:
     """The form takes the upload's place."""
+    db.execute(pieces.delete().where(pieces.c.job == job))
+    if outcome.form:
+        database.require_room(db, len(outcome.form))
     _write(db, job, outcome.form)
     own = {"bytes": len(outcome.form), "summary": outcome.summary, "error_code": outcome.error_code}
     db.execute(models.update().where(models.c.job == job).values(own))

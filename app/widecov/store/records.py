@@ -11,6 +11,7 @@ import sqlalchemy as sa
 from widecov.errors import NotFoundError, UnavailableError, UnusableError, quote
 from widecov.simulation.trials import Chunk
 from widecov.store.database import Database
+from widecov.store.owners import owned_by
 from widecov.store.schema import chunks, jobs, specs
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
@@ -18,6 +19,7 @@ Row = sa.Row[Any]
 
 ACTIVE_STATUSES = ("queued", "running")
 ACTIVE = jobs.c.status.in_(ACTIVE_STATUSES)
+_HEADROOM_BYTES = 2**20  # new jobs are refused this much sooner than the results of older ones
 _ID = re.compile(r"[0-9a-f]{32}")
 
 
@@ -59,7 +61,7 @@ class Records:
     def _earlier(self, db: sa.Connection, owner: str, key: str | None, spec: str) -> str | None:
         """The id of the job that this Idempotency-Key has already made."""
         query = sa.select(jobs.c.id, jobs.c.kind, specs.c.spec).join(specs)
-        query = query.where(jobs.c.owner == owner, jobs.c.idempotency_key == key)
+        query = query.where(owned_by(owner), jobs.c.idempotency_key == key).order_by(jobs.c.number)
         if key is None or not (earlier := db.execute(query).first()):
             return None
         if earlier.kind != self.kind or not self._same(earlier.spec, spec):
@@ -70,10 +72,13 @@ class Records:
         return str(earlier.id)
 
     def _enqueue(
-        self, db: sa.Connection, work: Sequence[Chunk], spec: dict[str, str], **job: Any
+        self, db: sa.Connection, work: Sequence[Chunk], spec: dict[str, str], size: int, **job: Any
     ) -> tuple[int, str]:
-        """The new job's number and id. `job` holds its owner, and any other columns."""
-        own = sa.func.count().filter(jobs.c.owner == job["owner"])
+        """The new job's number and id.
+
+        `size` is the room that it needs besides. `job` holds its owner, and any other columns.
+        """
+        own = sa.func.count().filter(owned_by(job["owner"]))
         waiting, served = db.execute(sa.select(own, sa.func.min(jobs.c.served)).where(ACTIVE)).one()
         if waiting >= self._max_queued:
             raise UnavailableError(
@@ -81,6 +86,8 @@ class Records:
                 f"{waiting} of your jobs are queued or running, which is the limit "
                 "(WIDECOV_MAX_QUEUED_JOBS). Try again later, or cancel one.",
             )
+        size += sum(map(len, spec.values())) + 64 * len(work)
+        self._database.require_room(db, size + _HEADROOM_BYTES)
         job |= {
             "id": uuid.uuid4().hex,
             "kind": self.kind,
@@ -98,7 +105,7 @@ class Records:
         self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
     ) -> Row:
         query = sa.select(jobs) if query is None else query
-        query = query.where(jobs.c.id == job_id, jobs.c.owner == owner, jobs.c.kind == self.kind)
+        query = query.where(jobs.c.id == job_id, owned_by(owner), jobs.c.kind == self.kind)
         if not (_ID.fullmatch(job_id) and (row := db.execute(query).first())):
             raise NotFoundError(
                 "not_found",
@@ -110,7 +117,7 @@ class Records:
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[Sequence[Row], int]:
         """Newest first, and how many there are in all."""
-        chosen = [jobs.c.owner == owner, jobs.c.kind == self.kind]
+        chosen = [owned_by(owner), jobs.c.kind == self.kind]
         chosen += [jobs.c.status == status] if status else []
         query = self.details.where(*chosen).order_by(jobs.c.number.desc())
         with self._database.transaction() as db:
@@ -123,9 +130,9 @@ class Records:
         return row.status, row.done
 
     def delete(self, owner: str, job_id: str) -> None:
-        with self._database.transaction(write=True) as db:
+        with self._database.essential_write() as db:
             db.execute(jobs.delete().where(jobs.c.number == self._find(db, owner, job_id).number))
-        self._database.forget_deleted()
+        self._database.tidy()
 
     def counts(self) -> dict[Status, int]:
         query = sa.select(jobs.c.status, sa.func.count()).where(jobs.c.kind == self.kind)

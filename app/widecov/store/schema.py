@@ -50,10 +50,14 @@ chunks = sa.Table(
     sa.Column("position", sa.Integer, primary_key=True),
     *(_column(name, sa.Integer) for name in ("cell", "start", "stop")),
     _column("operations", sa.Double),
-    _column("crashes", sa.Integer, "0"),
+    _column("crashes", sa.Integer, "0"),  # of the worker or the server that held it
     _column("leased_until", sa.Double, "0"),
+    _column("memory", sa.BigInteger, "0"),
+    sa.Column("holder", sa.Text),  # the token of its lease, while it has one
+    _column("doubted", sa.Integer, "0"),  # 1 once that lease has lapsed, until it is renewed
     sqlite_with_rowid=False,
 )
+_chunks_by_holder = sa.Index("chunks_by_holder", chunks.c.holder)
 tallies = sa.Table(
     "tallies",
     metadata,
@@ -77,6 +81,13 @@ pieces = sa.Table(
     sa.Column("position", sa.Integer, primary_key=True),
     _column("content", sa.LargeBinary),
 )
+# What was stored under a bare key, or under none, belongs to the owner that is named here.
+aliases = sa.Table(
+    "aliases",
+    metadata,
+    sa.Column("stored", sa.Text, primary_key=True),
+    _column("owner", sa.Text),
+)
 
 
 def _add_models(db: sa.Connection) -> None:
@@ -84,6 +95,20 @@ def _add_models(db: sa.Connection) -> None:
     metadata.create_all(db, [models, pieces])
 
 
+def _add_holders_and_aliases(db: sa.Connection) -> None:
+    for column in (
+        "memory BIGINT NOT NULL DEFAULT 0",
+        "holder TEXT",
+        "doubted INTEGER NOT NULL DEFAULT 0",
+    ):
+        db.exec_driver_sql(f"ALTER TABLE chunks ADD COLUMN {column}")
+    _chunks_by_holder.create(db)
+    metadata.create_all(db, [aliases])
+    # Nothing says what a waiting fit needs, so it asks for more than any budget and runs alone.
+    fits = chunks.c.job.in_(sa.select(models.c.job))
+    db.execute(chunks.update().where(fits).values(memory=2**62))
+
+
 # Entry k takes the store from format k + 1 to k + 2. Append; never edit.
-MIGRATIONS: tuple[Callable[[sa.Connection], None], ...] = (_add_models,)
+MIGRATIONS: tuple[Callable[[sa.Connection], None], ...] = (_add_models, _add_holders_and_aliases)
 FORMAT = len(MIGRATIONS) + 1

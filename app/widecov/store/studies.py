@@ -43,9 +43,8 @@ class JobStore(Records):
         with self._database.transaction(write=True) as db:
             if earlier := self._earlier(db, owner, key, whole):
                 return earlier
-            return self._enqueue(db, work, texts, owner=owner, idempotency_key=key, preset=preset)[
-                1
-            ]
+            job = {"owner": owner, "idempotency_key": key, "preset": preset}
+            return self._enqueue(db, work, texts, 0, **job)[1]
 
     def get(self, owner: str, job_id: str) -> StoredJob:
         with self._database.transaction() as db:
@@ -61,7 +60,7 @@ class JobStore(Records):
         return [_job(row, {}) for row in rows], total
 
     def cancel(self, owner: str, job_id: str) -> None:
-        with self._database.transaction(write=True) as db:
+        with self._database.essential_write() as db:
             finish(self._database, db, self._find(db, owner, job_id).number, "cancelled")
 
 

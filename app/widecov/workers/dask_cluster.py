@@ -2,16 +2,18 @@
 
 import asyncio
 import contextlib
+import functools
 import pickle
 import threading
 import time
 from collections.abc import Callable, Coroutine
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
 from widecov.errors import UnavailableError
 from widecov.runtime.release import OtherReleaseError, on_release, release
+from widecov.workers.executor import CrashError, attempt
 
 _TIMEOUT_SECONDS = 3
 _PROBE_SECONDS = 1
@@ -38,7 +40,7 @@ class DaskExecutor:
     loop of ours, where each wait has a limit.
     """
 
-    spare = 0
+    spare, is_local = 0, False
 
     def __init__(self, address: str) -> None:
         try:
@@ -49,6 +51,7 @@ class DaskExecutor:
                 "WIDECOV_DASK_SCHEDULER needs the dask extra: pip install '.[dask]'.",
             ) from None
         self._connect: Any = distributed.Client
+        self._killed: type[Exception] = distributed.KilledWorker
         self._address = address
         self._client: Any = None
         self._loop = asyncio.new_event_loop()
@@ -126,8 +129,16 @@ class DaskExecutor:
     def _usable(self) -> list[str]:
         return [worker for worker, found in self._releases.items() if found == release()]
 
+    def is_warm(self) -> bool:
+        return True
+
+    def warm_up(self, count: int, then: Callable[[], None]) -> None:
+        pass
+
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        checked = (release(), pickle.loads, pickle.dumps(_Call(function, arguments)))
+        load = functools.partial(pickle.loads, pickle.dumps(_Call(function, arguments)))
+        checked = (release(), pickle.loads, pickle.dumps(_Call(attempt, (load,))))
+        del load
         usable = self._usable()
         places = usable if len(usable) < len(self._releases) else None
         work = self._run(pickle.dumps(_Call(on_release, checked)), places)
@@ -142,14 +153,13 @@ class DaskExecutor:
         except (OtherReleaseError, ImportError):
             self._releases, self._threads = {}, 0  # a worker joined or changed: ask them all again
             raise
+        except self._killed:
+            raise CrashError("the Dask workers that ran it died") from None
         finally:
             task.release()
 
     def abort(self, future: Future[Any]) -> None:
         future.cancel()
-
-    def is_outage(self, error: BaseException) -> bool:
-        return isinstance(error, OSError | CancelledError | OtherReleaseError | ImportError)
 
     def _disconnect(self) -> None:
         client, self._client, self._releases = self._client, None, {}

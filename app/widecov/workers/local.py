@@ -1,102 +1,101 @@
 """Chunks in processes on this machine, at lower priority than requests."""
 
-import multiprocessing
 import os
-import signal
-import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
-from multiprocessing.connection import wait
+from concurrent.futures import Future
+from dataclasses import dataclass, field
 from typing import Any
 
+from widecov.workers.worker_process import WorkerProcess
+
 _IDLE_SECONDS = 120
-_NICENESS = 10
+_RESTART_SECONDS = 1  # after a worker that could not start
+_FAILED_STARTS = 3  # in a row, before it is a problem
 
 
-def end_with_parent() -> None:
-    """Have this process, if it is a child, terminate when its parent dies, even by SIGKILL."""
-    if parent := multiprocessing.parent_process():
-
-        def watch() -> None:
-            wait([parent.sentinel])
-            os.kill(os.getpid(), signal.SIGTERM)
-
-        threading.Thread(target=watch, daemon=True).start()
-
-
-def _start_worker() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server to act on
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
-    end_with_parent()
-
-
+@dataclass
 class _Worker:
-    """A pool of one, since a pool breaks as a whole when any of its processes dies."""
-
-    def __init__(self) -> None:
-        self._pool: ProcessPoolExecutor | None = None
-        self.future: Future[Any] | None = None
-        self.last_busy = time.monotonic()
+    process: WorkerProcess
+    start: Future[Any]  # its first call, which is answered once it has loaded everything
+    work: Future[Any] | None = None
+    last_busy: float = field(default_factory=time.monotonic)
 
     @property
-    def busy(self) -> bool:
-        return self.future is not None and not self.future.done()
+    def is_busy(self) -> bool:
+        return not (self.work or self.start).done()
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        if self._pool is None:
-            self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start_worker)
-            self.future = self._pool.submit(function, *arguments)
-        else:
-            try:
-                self.future = self._pool.submit(function, *arguments)
-            except BrokenExecutor:
-                self.stop()
-                return self.submit(function, *arguments)
-        self.last_busy = time.monotonic()
-        return self.future
-
-    def stop(self) -> None:
-        if self._pool is not None:
-            for process in list(self._pool._processes.values()):  # public only from Python 3.14
-                process.kill()
-            self._pool.shutdown(cancel_futures=True)
-        self._pool = self.future = None
+    @property
+    def is_free(self) -> bool:
+        return not self.is_busy and self.process.is_alive
 
 
 class LocalExecutor:
-    """Processes start with the first chunk, and end after two idle minutes."""
+    """Processes start when there are chunks for them, and end after two idle minutes."""
 
-    problem: str | None = None
+    is_local = True
 
-    def __init__(self, workers: int) -> None:
+    def __init__(self, workers: int, stall_seconds: float) -> None:
         self.spare = min(workers, 1)
-        self._workers = [_Worker() for _ in range(workers + self.spare)]
+        self._capacity, self._stall_seconds = workers, stall_seconds
+        self._workers: list[_Worker] = []
+        self._failed_starts, self._last_failure, self._failed_at = 0, "", -float("inf")
+
+    @property
+    def problem(self) -> str | None:
+        recent = time.monotonic() - self._failed_at < self._stall_seconds + 10
+        if recent and self._failed_starts >= _FAILED_STARTS:
+            return f"No worker can start: {self._last_failure}."
+        return None
 
     def capacity(self) -> int:
-        for worker in self._workers:
-            if worker.busy:
+        for worker in list(self._workers):
+            if worker.is_busy:
                 worker.last_busy = time.monotonic()
+                worker.process.kill_if_frozen(self._stall_seconds)
                 continue
-            worker.future = None  # whose result may be a large model
-            if time.monotonic() - worker.last_busy > _IDLE_SECONDS:
-                worker.stop()
-        return len(self._workers) - self.spare
+            worker.work = None  # whose result may be a large model
+            if not worker.is_free or time.monotonic() - worker.last_busy > _IDLE_SECONDS:
+                self._end(worker)
+        return self._capacity
+
+    def _end(self, worker: _Worker) -> None:
+        self._workers.remove(worker)
+        worker.process.close()
+
+    def is_warm(self) -> bool:
+        return any(worker.is_free for worker in self._workers)
+
+    def warm_up(self, count: int, then: Callable[[], None]) -> None:
+        if time.monotonic() - self._failed_at < _RESTART_SECONDS:
+            return
+        starting = sum(not worker.start.done() for worker in self._workers)
+        for _ in range(min(count - starting, self._capacity + self.spare - len(self._workers))):
+            process = WorkerProcess()
+            self._workers.append(worker := _Worker(process, process.call(os.getpid)))
+            worker.start.add_done_callback(self._note_start)
+            worker.start.add_done_callback(lambda _: then())
+
+    def _note_start(self, start: Future[Any]) -> None:
+        if error := start.exception():
+            self._failed_starts += 1
+            self._last_failure, self._failed_at = str(error), time.monotonic()
+        else:
+            self._failed_starts = 0
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        return next(worker for worker in self._workers if not worker.busy).submit(
-            function, *arguments
-        )
+        for worker in self._workers:
+            if worker.is_free:
+                worker.work = worker.process.call(function, *arguments)
+                return worker.work
+        lost = Future[Any]()
+        lost.set_exception(ConnectionError("its worker ended before it began"))
+        return lost
 
     def abort(self, future: Future[Any]) -> None:
-        for worker in self._workers:
-            if worker.future is future and worker.busy:
-                worker.stop()
-
-    def is_outage(self, error: BaseException) -> bool:
-        return False
+        for worker in [w for w in self._workers if w.work is future and w.is_busy]:
+            self._end(worker)
 
     def close(self) -> None:
-        for worker in self._workers:
-            worker.stop()
+        for worker in list(self._workers):
+            self._end(worker)

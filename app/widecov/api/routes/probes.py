@@ -1,15 +1,18 @@
 """For orchestrators and monitoring."""
 
 import contextlib
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, Request, Response
+import anyio
+from fastapi import APIRouter, Depends, Query, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from widecov import __version__
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import schemas
-from widecov.api.state import service_of
-from widecov.api.telemetry import metrics
+from widecov.api.state import Service, service_of
+from widecov.api.telemetry.exposition import Present, exposition
+from widecov.api.telemetry.vitals import of_every_process
 from widecov.api.traffic.auth import authenticate
 from widecov.errors import UnavailableError
 
@@ -22,14 +25,31 @@ async def check_health() -> schemas.Health:
     return schemas.Health(status="ok", version=__version__)
 
 
-@router.get("/readyz", responses=docs.errors(503))
-def check_readiness(request: Request) -> schemas.Health:
-    """The job store answers and simulations can run. Needs no key."""
+@router.get("/readyz", responses=docs.errors(422, 503))
+async def check_readiness(
+    request: Request,
+    exclude: Annotated[
+        Literal["jobs"] | None,
+        Query(
+            description="`jobs`: only ask whether estimates are served, as a load balancer should."
+        ),
+    ] = None,
+) -> schemas.Health:
+    """The store can be written, and jobs advance. Needs no key."""
     service = service_of(request)
-    service.store.counts()
-    if problem := service.runner.problem:
-        raise UnavailableError("not_ready", f"{problem} Jobs wait in the store meanwhile.")
+    if service.drain.has_begun:
+        raise UnavailableError("shutting_down", "The server is draining, and will soon shut down.")
+    if exclude is None:
+        await anyio.to_thread.run_sync(_require_advancing_jobs, service)
     return schemas.Health(status="ok", version=__version__)
+
+
+def _require_advancing_jobs(service: Service) -> None:
+    service.store.counts()
+    service.database.require_healthy()
+    for process in of_every_process(service):
+        if problem := process.runner_problem:
+            raise UnavailableError("not_ready", f"{problem} Jobs wait in the store meanwhile.")
 
 
 @router.get(
@@ -41,9 +61,11 @@ def check_readiness(request: Request) -> schemas.Health:
 def get_metrics(request: Request) -> Response:
     """Metrics in Prometheus's text format."""
     service = service_of(request)
-    stored = {}
+    stored, healthy = {}, False
     with contextlib.suppress(UnavailableError):  # the rest is needed most when something is wrong
         stored = {"jobs": service.store.counts(), "models": service.models.counts()}
-    lanes = {lane.name: lane.slots.statistics() for lane in service.lanes}
-    text = metrics.exposition(metrics.Present(stored, service.budget, lanes))
+        service.database.require_healthy()
+        healthy = True
+    budget, processes = service.settings.memory_budget_bytes, of_every_process(service)
+    text = exposition(Present(stored, healthy, budget, processes))
     return Response(text, media_type=CONTENT_TYPE_LATEST)

@@ -16,6 +16,10 @@ from widecov.api.traffic.request_guard import AbandonedError
 
 _log = logging.getLogger(__name__)
 _VALID_ID = re.compile(r"[\w.:-]{1,128}", re.ASCII)
+# W3C Trace Context. A later version may add fields, and ids of zeros are not valid.
+_TRACEPARENT = re.compile(
+    r"(?!ff)[0-9a-f]{2}-(?!0{32})([0-9a-f]{32})-(?!0{16})[0-9a-f]{16}-[0-9a-f]{2}(-.*)?"
+)
 _CALLER_LEFT = 499  # as nginx logs it
 _PROBES = ("/healthz", "/readyz", "/metrics")
 
@@ -27,8 +31,12 @@ class Telemetry:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        request_id = Headers(scope=scope).get("x-request-id", "")
+        headers = Headers(scope=scope)
+        request_id = headers.get("x-request-id", "")
         request_id = request_id if _VALID_ID.fullmatch(request_id) else secrets.token_hex(8)
+        ids = {"request_id": request_id}
+        if parent := _TRACEPARENT.fullmatch(headers.get("traceparent", "")):
+            ids["trace_id"] = parent[1]
         started, status = time.perf_counter(), 0
         timings: dict[str, float] = scope.setdefault("timings", {})
 
@@ -55,7 +63,7 @@ class Telemetry:
                 detail = "The server is shutting down, and could not finish in time. Send it again."
                 await problem(503, "shutting_down", detail)(scope, receive, stamped)
         except Exception as error:
-            _log.exception("request_failed", extra={"request_id": request_id})
+            _log.exception("request_failed", extra=ids)
             if not status and isinstance(error, MemoryError):
                 detail = "The server ran out of memory. Try again, or send less."
                 await problem(503, "busy", detail)(scope, receive, stamped)
@@ -63,11 +71,11 @@ class Telemetry:
                 detail = f"This is a fault in widecov. Its log has the trace, under {request_id}."
                 await problem(500, "internal_error", detail)(scope, receive, stamped)
         finally:
-            _record(scope, request_id, status, time.perf_counter() - started)
+            _record(scope, ids, status, time.perf_counter() - started)
         return None
 
 
-def _record(scope: Scope, request_id: str, status: int, seconds: float) -> None:
+def _record(scope: Scope, ids: dict[str, str], status: int, seconds: float) -> None:
     # The route's template: a path or a query string may hold anything, names and keys included.
     route = getattr(scope.get("route"), "path", "other")
     method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
@@ -76,6 +84,6 @@ def _record(scope: Scope, request_id: str, status: int, seconds: float) -> None:
         metrics.ABANDONED.labels(route).inc()
     metrics.REQUESTS.labels(method, route, status).inc()
     metrics.SECONDS.labels(route).observe(seconds)
-    fields = {"request_id": request_id, "method": method, "route": route, "status": status}
+    fields = {**ids, "method": method, "route": route, "status": status}
     fields |= {"code": scope.get("problem_code"), "ms": round(1e3 * seconds, 1)}
     _log.log(logging.DEBUG if route in _PROBES else logging.INFO, "request", extra=fields)

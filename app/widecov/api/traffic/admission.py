@@ -1,12 +1,12 @@
 """Admitting requests against a memory budget."""
 
-import threading
 import time
 from collections.abc import Callable
 
 import anyio
 
 from widecov.errors import LimitError, UnavailableError
+from widecov.runtime.budget import MemoryBudget
 
 _POLL_SECONDS = 0.02
 
@@ -16,28 +16,10 @@ class ShortOfMemoryError(UnavailableError):
 
     def __init__(self, needed: int) -> None:
         super().__init__(
-            "busy", "Other requests are using the server's memory budget. Try again shortly."
+            "busy",
+            "Other requests or jobs are using the server's memory budget. Try again shortly.",
         )
         self.needed = needed
-
-
-class MemoryBudget:
-    def __init__(self, total: int, wait_seconds: float) -> None:
-        self.total = total
-        self.wait_seconds = wait_seconds
-        self.reserved = self.cached = 0  # by requests, and by models
-        self.reclaim: Callable[[], bool] = lambda: False  # frees something cached, if it can
-        self._lock = threading.Lock()
-
-    def adjust(self, change: int, *, cached: bool = False) -> bool:
-        while True:
-            with self._lock:
-                if change <= 0 or self.reserved + self.cached + change <= self.total:
-                    self.cached += change * cached
-                    self.reserved += change * (not cached)
-                    return True
-            if self.reserved + change > self.total or not self.reclaim():
-                return False
 
 
 class Ticket:
@@ -47,9 +29,9 @@ class Ticket:
     They raise ShortOfMemoryError, and the event loop waits and runs them again.
     """
 
-    def __init__(self, budget: MemoryBudget) -> None:
+    def __init__(self, budget: MemoryBudget, patience: float, patience_with_jobs: float) -> None:
         self._budget = budget
-        self._patience = budget.wait_seconds
+        self._patience, self._patience_with_jobs = patience, patience_with_jobs
         self._held = 0
         self.used = 0
 
@@ -87,9 +69,17 @@ class Ticket:
             try:
                 return self.hold(total)
             except ShortOfMemoryError:
-                if self._patience <= 0:
+                behind_jobs = self._budget.held["jobs"] > 0 and self._patience_with_jobs > 0
+                if self._patience <= 0 and not behind_jobs:
                     raise
             started = time.monotonic()
-            await anyio.sleep(_POLL_SECONDS)
-            self._patience -= time.monotonic() - started
+            self._budget.waiting_requests += 1
+            try:
+                await anyio.sleep(_POLL_SECONDS)
+            finally:
+                self._budget.waiting_requests -= 1
+            if behind_jobs:
+                self._patience_with_jobs -= time.monotonic() - started
+            else:
+                self._patience -= time.monotonic() - started
             go_on()

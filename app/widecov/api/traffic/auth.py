@@ -1,6 +1,5 @@
 """Optional API keys."""
 
-import hashlib
 import hmac
 from typing import Annotated
 
@@ -9,32 +8,29 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from widecov.api.state import service_of
 from widecov.errors import UnauthorizedError
+from widecov.runtime.keys import digest
+from widecov.store.owners import NOBODY
 
 _bearer = HTTPBearer(
     auto_error=False,
     scheme_name="apiKey",
-    description="Needed only where the server sets WIDECOV_API_KEYS.",
+    description="Needed only where the server has API keys.",
 )
-
-
-def _digest(key: str) -> str:
-    return hashlib.sha256(key.encode()).hexdigest()
 
 
 async def authenticate(
     request: Request, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 ) -> str:
-    """Who owns this caller's jobs: a digest of their key, so that no key is ever stored."""
-    keys = service_of(request).settings.api_keys
-    if not keys:
-        return ""
-    offered = _digest(credentials.credentials if credentials else "")
+    """Who owns this caller's jobs."""
+    if not (owners := service_of(request).settings.keys.owners):
+        return NOBODY
+    offered = digest(credentials.credentials if credentials else "")
     # Digests are of equal length, and every one is compared.
-    if not sum(hmac.compare_digest(offered, _digest(key.get_secret_value())) for key in keys):
+    if not sum(hmac.compare_digest(offered, known) for known in owners):
         raise UnauthorizedError(
             "unauthorized", "This server needs a valid API key. Send Authorization: Bearer KEY."
         )
-    return offered
+    return owners[offered]
 
 
 Owner = Annotated[str, Depends(authenticate)]

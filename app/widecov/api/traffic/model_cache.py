@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from widecov.api.traffic.admission import MemoryBudget
 from widecov.core.forms import Form
 from widecov.estimation.fit import Fitted
+from widecov.runtime.budget import MemoryBudget
 
 _BYTES_PER_NAME = 200
 
@@ -49,19 +49,19 @@ class ModelCache:
                 entry.users -= 1
 
     def _keep(self, model_id: str, entry: _Entry) -> bool:
-        if not self._budget.adjust(entry.size, cached=True):
+        if not self._budget.adjust(entry.size, "cached"):
             return False
         with self._lock:
             kept = self._entries.setdefault(model_id, entry) is entry
         if not kept:  # another request loaded it meanwhile
-            self._budget.adjust(-entry.size, cached=True)
+            self._budget.adjust(-entry.size, "cached")
         return kept
 
     def drop(self, model_id: str) -> None:
         with self._lock:
             idle = model_id in self._entries and not self._entries[model_id].users
             size = self._entries.pop(model_id).size if idle else 0
-        self._budget.adjust(-size, cached=True)
+        self._budget.adjust(-size, "cached")
 
     def _evict_one(self) -> bool:
         with self._lock:

@@ -28,12 +28,15 @@ class AbandonedError(StoppedError):
 
 class RequestGuard(Guard):
     def __init__(self, service: Service, max_bytes: int, timings: dict[str, float]) -> None:
-        self.settings, self.ticket = service.settings, Ticket(service.budget)
-        self.max_bytes, self.max_depth = max_bytes, service.settings.max_json_depth
+        self.settings = settings = service.settings
+        self.ticket = Ticket(
+            service.budget, settings.admission_wait_seconds, settings.queue_wait_seconds
+        )
+        self.max_bytes, self.max_depth = max_bytes, settings.max_json_depth
         self.body = b""  # kept for as long as the work may have to start again
         self.besides = 0  # bytes that the request holds apart from its work
         self._service, self._timings = service, timings
-        self._turn = Turn(service.settings.queue_wait_seconds)
+        self._turn = Turn(settings.queue_wait_seconds)
         self._abandoned, self._spent = False, 0.0
         self._began = self._rested = 0.0  # seconds of its thread's processor time, and of rest
 

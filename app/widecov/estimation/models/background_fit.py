@@ -27,8 +27,9 @@ def pack_upload(tables: dict[str, Table], options: FitOptions) -> bytes:
     return archive.dumps(upload, least_format=2 if COVARIATES in {*tables, *given} else 1)
 
 
-def run_fit(upload: bytes) -> Outcome:
-    unpacked = archive.loads(upload)
+def run_fit(upload: list[bytes]) -> Outcome:
+    """Takes the upload out of its list, so that no caller holds it during the fit."""
+    unpacked = archive.loads(upload.pop())
     try:
         # On one thread, so that no digit depends on which worker runs it.
         with blas_threads():

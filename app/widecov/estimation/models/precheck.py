@@ -16,6 +16,7 @@ from widecov.tables.table import Table
 class Plan:
     outline: dict[str, Any]
     operations: float
+    memory: int  # of the worker and the server together, at most
     form_bytes: int  # at most
 
 
@@ -28,7 +29,8 @@ def plan(tables: dict[str, Table], options: FitOptions, guard: Guard) -> Plan:
         method.check_weights(data.weights)
         n, p = data.values.shape
         whole = costs.fitting([method], n, p, truth=truth) + costs.treating(data, options)
-        guard.check(whole + costs.holding(tables))
+        whole += costs.holding(tables)
+        guard.check(whole)
         own = Cost(200.0 * n * p, 8 * n * p + 2 * costs.holding(tables).memory)
         return own + costs.factorising(p) if truth else own
 
@@ -46,4 +48,6 @@ def plan(tables: dict[str, Table], options: FitOptions, guard: Guard) -> Plan:
         rank += each.width
     form_bytes = 8 * p * (rank + 8) * (1 + bool(method.dense_matrices(p))) + 6 * names + 2**15
     outline = {key: intake.facts[key] for key in ("n_samples", "n_variables")}
-    return Plan({"method": method.name, **outline}, whole.operations, form_bytes)
+    # At the end the worker holds the form and its bytes, and the server a copy of those.
+    memory = max(whole.memory, 3 * form_bytes)
+    return Plan({"method": method.name, **outline}, whole.operations, memory, form_bytes)

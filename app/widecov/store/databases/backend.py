@@ -7,6 +7,10 @@ import sqlalchemy as sa
 BUSY_SECONDS = 5
 
 
+class StaleConnectionError(OSError):
+    """This connection cannot write, though a new one might."""
+
+
 class Backend(Protocol):
     dialect: str
     clock: str  # SQL for the seconds since 1970, so that replicas need not agree on the time
@@ -24,8 +28,20 @@ class Backend(Protocol):
 
     def after_copy(self, db: sa.Connection) -> None: ...
 
-    def forget_deleted(self, db: sa.Connection) -> None:
-        """Outside a transaction."""
+    def touch(self, db: sa.Connection) -> None:
+        """The smallest real write."""
+
+    def has_room(self, db: sa.Connection, size: int) -> bool:
+        """For `size` more bytes, with enough left over to delete them again."""
+
+    def use_reserve(self) -> None:
+        """If the disk is full, give up the space that was kept back for this."""
+
+    def tidy(self, db: sa.Connection) -> bool:
+        """One short step of returning what was deleted to the disk; True if more remain.
+
+        Outside a transaction.
+        """
 
     def explain(self, error: BaseException) -> str:
         """The cause and the remedy."""

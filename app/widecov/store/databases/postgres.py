@@ -1,12 +1,13 @@
 """PostgreSQL, for replicas on several machines."""
 
+import contextlib
 import re
 from typing import Any
 
 import sqlalchemy as sa
 
 from widecov.errors import UnavailableError
-from widecov.store.databases.backend import BUSY_SECONDS
+from widecov.store.databases.backend import BUSY_SECONDS, StaleConnectionError
 
 
 class Postgres:
@@ -33,10 +34,17 @@ class Postgres:
             f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'; "
             "SET LOCAL idle_in_transaction_session_timeout = '20s'"
         )
-        level, lock = "REPEATABLE READ READ ONLY", ""
-        if write:
-            level, lock = "READ COMMITTED", "; SELECT pg_advisory_xact_lock(hashtext('widecov'))"
-        db.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {level}; {limits}{lock}")
+        level = "READ COMMITTED" if write else "REPEATABLE READ READ ONLY"
+        db.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {level}; {limits}")
+        lock = "pg_advisory_xact_lock(hashtext('widecov'))"
+        mode = f"SELECT current_setting('transaction_read_only'), {lock}"
+        if write and db.exec_driver_sql(mode).scalar() == "on":
+            # A session keeps the mode that it began in. It is ended at the database, since a
+            # pooler would otherwise hand it out again.
+            with contextlib.suppress(sa.exc.DBAPIError):
+                db.exec_driver_sql("SELECT pg_terminate_backend(pg_backend_pid())")
+            db.invalidate()
+            raise StaleConnectionError("read-only")
 
     def format(self, db: sa.Connection) -> int:
         if db.exec_driver_sql("SELECT to_regclass('widecov_format')").scalar() is None:
@@ -51,8 +59,17 @@ class Postgres:
         sequence = "pg_get_serial_sequence('jobs', 'number')"
         db.exec_driver_sql(f"SELECT setval({sequence}, max(number)) FROM jobs")
 
-    def forget_deleted(self, db: sa.Connection) -> None:
-        pass  # its own vacuum does
+    def touch(self, db: sa.Connection) -> None:
+        db.exec_driver_sql("UPDATE widecov_format SET number = number")
+
+    def has_room(self, db: sa.Connection, size: int) -> bool:
+        return True  # it does not say, until a write fails
+
+    def use_reserve(self) -> None:
+        pass
+
+    def tidy(self, db: sa.Connection) -> bool:
+        return False  # its own vacuum does
 
     def explain(self, error: BaseException) -> str:
         """Never in the driver's words, which quote a malformed URL, password and all."""
@@ -65,12 +82,20 @@ class Postgres:
 _POSTGRES_FAULTS = {
     "percent": "(its URL has a faulty escape). Write a % in the password as %25",
     "authentication failed|no password supplied|pg_hba": "(it refused the user or the password)",
-    "(database|role) .* does not exist": "(the database or the user does not exist). Create it",
-    "permission denied|read-only": "(this user may not write to it). Grant that",
+    "(database|role) .* does not exist|no such (database|user)": (
+        "(the database or the user does not exist). Create it"
+    ),
+    "read-only": "(it is read-only). What is stored is unharmed, and writes resume when it is not",
+    "permission denied": "(this user may not write to it). Grant that",
+    "statement pooling": "(its pooler allows no transactions). Set pool_mode = transaction",
+    "unsupported startup parameter": "(its pooler refuses a parameter of the URL). Remove that",
+    "too many (clients|connections)|no more connections|connection slots": (
+        "(it takes no more connections). Each server process needs four"
+    ),
     "already exists": "(it has other tables of the same names). Give widecov its own database",
     "lock timeout|locked": "(another program holds its lock). Try again shortly",
     "No space left": "(its disk is full). What is stored is unharmed. Free some space",
-    "refused|closed|terminat|timeout|shutting|starting|resolve|translate|lost": (
+    "refused|closed|terminat|timeout|shutting|starting|resolve|translate|lost|crash|failing": (
         "(the database does not answer). What is stored is unharmed. Try again shortly"
     ),
 }

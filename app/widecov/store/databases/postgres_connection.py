@@ -40,6 +40,7 @@ def connect(url: str, seconds: int) -> psycopg.Connection[Any]:
         return _Connection.connect(
             url,
             client_encoding="utf8",
+            prepare_threshold=None,  # a pooler may give each transaction another session
             connect_timeout=seconds,
             tcp_user_timeout=int(1000 * SILENCE_SECONDS),
             keepalives_idle=10,

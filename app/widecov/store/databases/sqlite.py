@@ -8,8 +8,11 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from widecov.store.databases.backend import BUSY_SECONDS
+from widecov.store.databases.disk_reserve import RESERVE_BYTES, DiskReserve
 
 FILE_NAME = "jobs.sqlite3"
+_INCREMENTAL = 2  # the auto_vacuum under which a file can shrink
+_STEP_PAGES = (64, 4096)  # to return to the disk at once, at least and at most
 
 
 class Sqlite:
@@ -17,6 +20,7 @@ class Sqlite:
 
     def __init__(self, file: Path) -> None:
         self._file, self.place = file, f"in {file.parent}"
+        self._reserve, self._may_rewrite = DiskReserve(file.parent), True
 
     def connect(self) -> sqlite3.Connection:
         self._file.parent.mkdir(parents=True, exist_ok=True)
@@ -25,7 +29,8 @@ class Sqlite:
         )
         try:
             _enter_wal(connection)
-            for setting in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = ON"):
+            # Overwriting a deleted model would need as much free space again. `tidy` removes it.
+            for setting in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = FAST"):
                 connection.execute(f"PRAGMA {setting}").fetchall()
         except sqlite3.Error:
             connection.close()
@@ -44,25 +49,65 @@ class Sqlite:
     def after_copy(self, db: sa.Connection) -> None:
         pass
 
-    def forget_deleted(self, db: sa.Connection) -> None:
+    def touch(self, db: sa.Connection) -> None:
+        self.set_format(db, self.format(db))
+
+    def has_room(self, db: sa.Connection, size: int) -> bool:
+        """A write goes to the log first. If the file cannot then grow, the log stays for good."""
+        pages, unused, page = _pragmas(db, "page_count", "freelist_count", "page_size")
+        growth = (pages - unused) * page + size - self._file.stat().st_size
+        return self._reserve.free_bytes() >= size + max(growth, 0) + RESERVE_BYTES // 2
+
+    def use_reserve(self) -> None:
+        self._reserve.use_if_needed()
+
+    def tidy(self, db: sa.Connection) -> bool:
         # Every writer waits meanwhile, so a long reader, such as a backup, is not waited for.
         db.exec_driver_sql("PRAGMA busy_timeout = 100").all()
         try:
-            db.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").all()
+            if _pragmas(db, "wal_checkpoint(TRUNCATE)") == [0] and self._shrink(db):
+                return True
+            self._reserve.restore()
+            return False
         finally:
             db.exec_driver_sql(f"PRAGMA busy_timeout = {1000 * BUSY_SECONDS}").all()
+
+    def _shrink(self, db: sa.Connection) -> bool:
+        mode, pages, unused, page = _pragmas(
+            db, "auto_vacuum", "page_count", "freelist_count", "page_size"
+        )
+        room = self._reserve.free_bytes() // page
+        if mode == _INCREMENTAL and unused:
+            step = min(max(room // 8, _STEP_PAGES[0]), _STEP_PAGES[1])
+            script = f"PRAGMA incremental_vacuum({step})"
+        elif mode != _INCREMENTAL and self._may_rewrite and room > 2 * (pages - unused):
+            self._may_rewrite = False
+            script = f"PRAGMA auto_vacuum = {_INCREMENTAL}; VACUUM"
+        else:
+            return False
+        connection = db.connection.driver_connection
+        assert connection is not None
+        connection.executescript(script)  # `execute` would stop after the first page
+        return True
 
     def explain(self, error: BaseException) -> str:
         cause = str(error)
         if "locked" in cause:
             return f"({cause}); another program holds its lock. Try again shortly"
-        if isinstance(error, OSError) or re.search("readonly|unable to open", cause):
+        if "No space" not in cause and (
+            isinstance(error, OSError) or re.search("readonly|unable to open", cause)
+        ):
             return f"({cause}). Point WIDECOV_DATA_DIR at a writable folder on a local disk"
-        if re.search("full|I/O", cause):
-            return f"({cause}); its disk may be full. What is stored is unharmed. Free some space"
+        if re.search("full|free|I/O|No space", cause):
+            remedy = "Delete some models, or free other space"
+            return f"({cause}); its disk may be full. What is stored is unharmed. {remedy}"
         return (
             f"({cause}); it is damaged. Restore it from a backup, or move it away to start afresh"
         )
+
+
+def _pragmas(db: sa.Connection, *names: str) -> list[int]:
+    return [db.exec_driver_sql(f"PRAGMA {name}").scalar_one() for name in names]
 
 
 def _enter_wal(connection: sqlite3.Connection) -> None:

@@ -1,0 +1,28 @@
+"""One process's memory budget, which its requests, its cached models and its jobs share."""
+
+import threading
+from collections.abc import Callable
+from typing import Literal
+
+Use = Literal["reserved", "cached", "jobs"]  # the first is by requests
+
+
+class MemoryBudget:
+    def __init__(self, total: int) -> None:
+        self.total = total
+        self.held: dict[Use, int] = {"reserved": 0, "cached": 0, "jobs": 0}
+        self.waiting_requests = 0
+        self.promised = 0  # to a job that has waited long, and so kept from everything else
+        self.reclaim: Callable[[], bool] = lambda: False  # frees something cached, if it can
+        self._lock = threading.Lock()
+
+    def adjust(self, change: int, use: Use = "reserved") -> bool:
+        while True:
+            with self._lock:
+                lack = sum(self.held.values()) + change - self.total
+                lack += 0 if use == "jobs" else self.promised
+                if change <= 0 or lack <= 0:
+                    self.held[use] += change
+                    return True
+            if lack > self.held["cached"] or not self.reclaim():
+                return False

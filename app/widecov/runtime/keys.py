@@ -1,0 +1,55 @@
+"""API keys and their owners. Whatever is in doubt here stops the start."""
+
+import hashlib
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from widecov.errors import UnusableError, quote
+
+
+def digest(key: str) -> str:
+    """What stands for a key everywhere, so that none is ever stored."""
+    return hashlib.sha256(key.encode()).hexdigest()
+
+
+def named_owner(name: str) -> str:
+    return f"owner:{name}"  # which no digest can be
+
+
+@dataclass(frozen=True)
+class Keys:
+    owners: dict[str, str]  # by each key's digest; a bare key's owner is that digest
+
+    @classmethod
+    def of(cls, bare: Iterable[str], file_text: str | None = None) -> "Keys":
+        owners = {digest(key): digest(key) for key in bare}
+        lines = list(_lines(file_text or ""))
+        if file_text is not None and not lines:
+            raise _refusal("holds no key; unset it to serve without keys")
+        names: dict[str, str] = {}
+        for number, name, key in lines:
+            if name and names.setdefault(key, name) != name:
+                raise _refusal(
+                    f"line {number} gives a second owner to a key of {quote(names[key])}"
+                )
+            owners[digest(key)] = named_owner(names[key]) if key in names else digest(key)
+        return cls(owners)
+
+    @property
+    def heirs(self) -> dict[str, str]:
+        """For each key that has an owner, who inherits what it stored while it was bare."""
+        return {key: owner for key, owner in self.owners.items() if key != owner}
+
+
+def _lines(text: str) -> Iterator[tuple[int, str | None, str]]:
+    for number, line in enumerate(text.splitlines(), 1):
+        words = list(itertools.takewhile(lambda word: not word.startswith("#"), line.split()))
+        if len(words) > 2 or "," in "".join(words) or not "".join(words).isprintable():
+            raise _refusal(f"line {number} must be KEY or OWNER KEY, with no comma in either")
+        if words:
+            yield number, words[0] if len(words) == 2 else None, words[-1]
+
+
+def _refusal(detail: str) -> UnusableError:
+    return UnusableError("invalid_setting", f"WIDECOV_API_KEYS_FILE: {detail}")
