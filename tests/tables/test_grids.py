@@ -230,8 +230,9 @@ def test_tables_too_small_to_judge_say_so():
 
 
 def test_text_for_a_measurement_drops_no_sample_and_no_variable():
-    assert "row 2" in read("id,a,b\ns1,ND,ND\ns2,2.1,3.3\ns3,0.4,2.2\n").faults[2]
-    assert "'ND'" in read("a,b\n1.5,ND\n0.5,ND\n2.5,2.2\n1,ND\n").faults[2]
+    assert "row 2" in read("id,a,b\ns1,lost,lost\ns2,2.1,3.3\ns3,0.4,2.2\n").faults[2]
+    assert "'lost'" in read("a,b\n1.5,lost\n0.5,lost\n2.5,2.2\n1,lost\n").faults[2]
+    assert read("id,a,b\ns1,ND,ND\ns2,2.1,ND\ns3,0.4,2.2\n").values.shape == (3, 2)
     assert np.isnan(read("id,a,b\ns1,1.5,2\ns2,,\ns3,0.4,2.2\n").values[1]).all()
 
 

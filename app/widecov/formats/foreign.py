@@ -5,8 +5,9 @@ from widecov.errors import UnsupportedTypeError
 _EXPORTS = {
     (b"MATLAB 5.0", b"MATLAB 7.3"): ("a MATLAB file", "In MATLAB: writematrix(X, 'data.csv')"),
     (b"\x89HDF\r\n\x1a\n",): (
-        "an HDF5 file (as are NetCDF 4, h5ad and loom)",
-        "In Python: numpy.save('data.npy', h5py.File('file.h5')['NAME'][:])",
+        "an HDF5 file (as are NetCDF 4, h5ad, loom and BIOM 2)",
+        "In Python: numpy.save('data.npy', h5py.File('file.h5')['NAME'][:]). For BIOM: "
+        "biom convert -i table.biom -o table.tsv --to-tsv",
     ),
     (b"CDF\x01", b"CDF\x02", b"CDF\x05"): (
         "a NetCDF file",

@@ -33,7 +33,11 @@ class Reading:
     table: int = 1
     pivot: Sequence[str] = ()
     transposed: bool = False  # the caller takes the rows of `data` to be variables
-    wanted: Sequence[str] = ()  # names and patterns of columns, which are therefore no index
+    layout_is_set: bool = False
+    follows_time: bool = False  # an option needs the samples' dates
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    weights: Sequence[str] = ()  # the name or number of their column, if they have one
     covariates: Sequence[str] = ()  # names and numbers of columns whose text is to be kept
     annotations: Sequence[int] = ()  # the numbers of columns that are known to be no data
     variables: Sequence[str] = ()  # the names in `data`, once that has been read
@@ -51,6 +55,11 @@ class Reading:
             names = [*(table.columns or ()), *(text.name for text in table.texts if text.name)]
             known = replace(known, covariates=names)
         return known
+
+    @property
+    def wanted(self) -> list[str]:
+        """The columns that the caller has named, which are therefore no index."""
+        return [*(term for term in self.include if "*" not in term), *self.weights]
 
     @property
     def is_of_covariates(self) -> bool:

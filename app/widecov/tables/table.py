@@ -36,6 +36,13 @@ class Table:
     faults: dict[int, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     texts: Sequence[TextColumn] = ()  # those that may be covariates
+    dates: Sequence[str] | None = None  # of the rows, if an option needs them and they have some
+    # Where the rows were rearranged: each cell's row in the file, or 0 if the file has none.
+    file_rows: NDArray[np.int32] | None = None
+
+    @property
+    def is_pivoted(self) -> bool:
+        return self.file_rows is not None and self.column_numbers is None
 
 
 def as_table(array: NDArray[Any], name: str) -> Table:

@@ -45,7 +45,11 @@ class FitWarning(_Kind):
     LOOKS_LIKE_RESIDUALS = (
         "the rows may be residuals, but cannot show how many degrees they lost; set `ddof`"
     )
-    NEWEST_FIRST = "an option takes the rows as oldest first, but their dates run the other way"
+    UNORDERED_DATES = (
+        "an option needs time order, so the rows were sorted by date; or it says why they were not"
+    )
+    NEWEST_FIRST = "beside `unordered_dates`, where the rows ran newest first and were reversed"
+    NOT_DETECTED = "gaps such as ND or <LOD stand for small values, and so are not at random"
     MISSING_VALUES = "gaps were dropped or filled"
     FEW_VALUES = "gaps leave a variable very few values, or none in some level of a covariate"
     RUNS_LOW = "`cholesky` holds under 60% of the sample's total variance"
@@ -77,13 +81,17 @@ class FileWarning(_Kind):
         "a column or row that was kept is named like a coordinate, a length or a counter"
     )
     SUSPECTED_MISSING_MARKER = (
-        "a value such as -99.99, -32767 or 9.96921e36 lies far from the rest of its column"
+        "a value such as -200, -99.99, -32767 or 9.96921e36 lies far from the rest of its column"
     )
     DATES_AS_VARIABLES = "the variables are named by dates, so `layout` may be wrong"
     SAMPLES_IN_COLUMNS = (
         "the file is of a kind that has a row for each gene, and `layout` was not set"
     )
     PIVOTED = "the table was long, and it says which three columns were used"
+    ALIGNED_DATES = "each series had dates of its own, and the rows were matched by those"
+    DIFFERING_DATES = "two columns of dates differ, and the rows were kept as they stood"
+    DATES_AS_SAMPLES = "a JSON object's keys were dates, so each was taken as a sample"
+    ABBREVIATED_NUMBERS = "K, M, B or T after a number was read as a thousand, a million and so on"
     ASSUMED_ENCODING = "text that is not UTF-8 was read as Windows-1252"
 
 

@@ -32,7 +32,7 @@ function describeMethod() {
 async function estimate() {
   await loadMethods();
   if (!file) throw new Error("Choose a file first, or use the example.");
-  const fields = ["method", "layout", "transform", "missing"].map((id) => [id, byId(id).value]);
+  const fields = ["method", "layout", "transform", "missing"].map((id) => [id, byId(id).value]).filter(([, v]) => v);
   const options = Object.fromEntries([...fields, ...new URLSearchParams(byId("more").value.trim())]);
   const mine = begin({ request: { file, options } }, `Estimating from ${file.name}…`);
   const model = await (await post("models", mine.request, { Prefer: "wait=1" })).json();

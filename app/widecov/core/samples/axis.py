@@ -17,8 +17,11 @@ class Axis:
     word: str  # "row" or "column"
     numbers: NDArray[np.intp]  # counted from 1
     names: Sequence[str] | None = None
+    by_name: bool = False  # because the table was rearranged, and its numbers are not the file's
 
     def one(self, index: int) -> str:
+        if self.by_name and self.names:
+            return quote(self.names[index])
         place = f"{self.word} {self.numbers[index]}"
         return place if self.names is None else f"{place} ({quote(self.names[index])})"
 
@@ -32,12 +35,18 @@ class Axis:
         return replace(self, numbers=self.numbers[kept], names=names)
 
 
-def cells(mask: NDArray[np.bool_], samples: Axis, variables: Axis) -> str:
+def cells(
+    mask: NDArray[np.bool_], samples: Axis, variables: Axis, file_rows: NDArray[np.int32] | None
+) -> str:
     """The first few cells where `mask` (n × p) holds."""
     found: list[str] = []
     for sample in np.flatnonzero(mask.any(axis=1))[:4]:
         for variable in np.flatnonzero(mask[sample])[: 4 - len(found)]:
             places = [samples.one(int(sample)), variables.one(int(variable))]
-            found.append(", ".join(places if samples.word == "row" else places[::-1]))
+            place = ", ".join(places if samples.word == "row" else places[::-1])
+            if file_rows is not None:
+                row = file_rows[sample, variable]
+                place = f"row {row} ({place})" if row else f"{place} (which has no row)"
+            found.append(place)
     more = int(np.count_nonzero(mask)) - len(found)
     return "; ".join(found) + (f" and {more:,} more" if more else "")

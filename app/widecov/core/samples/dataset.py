@@ -24,6 +24,7 @@ class Dataset:
     truth: Form | None = None
     notices: tuple[Notice, ...] = ()
     covariates: Array | None = None  # n × k
+    file_rows: NDArray[np.int32] | None = None  # n × p, for messages about a rearranged table
 
     @classmethod
     def of(cls, values: NDArray[Any], **others: Any) -> Self:
@@ -56,14 +57,20 @@ class Dataset:
             samples=self.samples.only(kept),
             weights=None if self.weights is None else self.weights[kept],
             covariates=None if self.covariates is None else self.covariates[kept],
+            file_rows=None if self.file_rows is None else self.file_rows[kept],
         )
 
     def only_variables(self, kept: NDArray[np.bool_] | Indices) -> Self:
         epsilon = self.epsilon[kept] if isinstance(self.epsilon, np.ndarray) else self.epsilon
         variables = self.variables.only(kept)
         return replace(
-            self, values=self.values[:, kept], variables=variables, epsilon=epsilon, truth=None
+            self,
+            values=self.values[:, kept],
+            variables=variables,
+            epsilon=epsilon,
+            truth=None,
+            file_rows=None if self.file_rows is None else self.file_rows[:, kept],
         )
 
     def where(self, mask: NDArray[np.bool_]) -> str:
-        return cells(mask, self.samples, self.variables)
+        return cells(mask, self.samples, self.variables, self.file_rows)

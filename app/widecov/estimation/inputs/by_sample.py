@@ -9,13 +9,20 @@ from widecov.errors import UnusableError, listing, quote
 
 
 def order_of_samples(
-    own: Sequence[str] | None, labels: Sequence[str] | None, n: int, count: int, array: str
+    own: Sequence[str] | None,
+    labels: Sequence[str] | None,
+    n: int,
+    count: int,
+    array: str,
+    spare: int | None = None,
 ) -> Indices:
     """For each of `n` samples, its row among `count`: by label if both have some, else by place.
 
-    If the rows are fewer, the first samples get no use, and borrow the first row.
+    If the rows are one fewer, the `spare` sample gets no use, and borrows the first row.
     """
-    order, labels = np.arange(count), labels and labels[n - count :]
+    order = np.arange(count)
+    if labels and count < n:
+        labels = [label for sample, label in enumerate(labels) if sample != spare]
     if own and labels and list(own) != list(labels) and set(own) & set(labels):
         place = {label: index for index, label in enumerate(own)}
         if len(place) < len(own) or place.keys() != set(labels):
@@ -27,4 +34,4 @@ def order_of_samples(
                 "Match or omit them.",
             )
         order = np.array([place[label] for label in labels])
-    return np.concatenate([order[:1].repeat(n - count), order])
+    return np.insert(order, spare or 0, order[0]) if count < n else order

@@ -1,7 +1,5 @@
 """`include` and `exclude`: choosing rows and columns by name, number or pattern."""
 
-import fnmatch
-import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -9,23 +7,9 @@ from numpy.typing import NDArray
 
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
-from widecov.runtime.guard import checkpoint
+from widecov.tables.patterns import matching
 
 Mask = NDArray[np.bool_]
-
-
-def matching(names: Sequence[str], terms: Collection[str]) -> tuple[Mask, set[str]]:
-    """Which names are meant, and by which terms. A term that is a name is never a pattern."""
-    used = set(terms).intersection(names)
-    chosen = np.array([name in used for name in names], dtype=bool)
-    for term in (term for term in terms if term not in used and re.search(r"[*?]", term)):
-        checkpoint()
-        # Brackets are common in names, so only * and ? are special.
-        pattern = re.compile(fnmatch.translate(term.replace("[", "[[]")))
-        if (found := np.array([bool(pattern.match(name)) for name in names], dtype=bool)).any():
-            chosen |= found
-            used.add(term)
-    return chosen, used
 
 
 def select(

@@ -1,5 +1,6 @@
 """Missing values: finding them, doubting look-alikes, and refusing or dropping them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.pipeline import design_of
 from widecov.errors import UnusableError
+from widecov.tables.grids.cells import are_non_detects
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean", "impute"]
@@ -20,6 +22,8 @@ _COMMON_MARKERS = (
     *(9.96921e36, 9.99e8, 9.99e33, 1e35, 1e36, 1e37, 3.4028234663852886e38),
     *(32767, 32768, 65535, 2147483647, 2147483648),
 )
+_MADE_UP = re.compile(r"-?(\d?999+|(\d)\2\2+)|-\d00+")  # such as -7999, 8888 and -200
+_MEASURED = 8  # values, from which a column's sign means something
 
 
 def _narrowed(marker: float) -> float:
@@ -45,7 +49,11 @@ def doubt_markers(data: Dataset) -> Dataset:
     for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
         extremes = extreme.reduce(data.values, axis=0)
         furthest = np.fmax.reduce(sign * extremes.astype(np.float64)) * 1.001
-        for marker in (sign * value for value in _COMMON_MARKERS if value <= furthest):
+        markers = [sign * value for value in _COMMON_MARKERS if value <= furthest]
+        outermost = float(extreme.reduce(extremes))
+        if outermost not in markers and _could_mark_gaps(data.values, outermost, sign):
+            markers.append(outermost)
+        for marker in markers:
             suspects = _equal(extremes, marker)
             if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
                 message = (
@@ -56,6 +64,15 @@ def doubt_markers(data: Dataset) -> Dataset:
     return data
 
 
+def _could_mark_gaps(values: NDArray[Any], outermost: float, sign: int) -> bool:
+    """For the table's lowest or highest value: by its digits, or as a negative one that recurs."""
+    if not (outermost.is_integer() and 9 <= sign * outermost < 1e15) or len(values) < 4:
+        return False
+    if _MADE_UP.fullmatch(f"{outermost:.0f}"):
+        return True
+    return sign < 0 and len(values) >= _MEASURED and int(np.sum(values == outermost)) > 1
+
+
 def _shown(marker: float) -> str:
     """As short as reads back as the same number."""
     return f"{marker:g}" if float(f"{marker:g}") == marker else repr(marker)
@@ -63,7 +80,22 @@ def _shown(marker: float) -> str:
 
 def _stands_apart(column: NDArray[Any], marker: float) -> bool:
     others = column[~_equal(column, marker) & np.isfinite(column)].astype(np.float64)
+    if marker < 0 and len(others) >= _MEASURED and others.min() >= 0:
+        return True
     return not len(others) or bool(abs(marker - others.mean()) > 5 * others.std())
+
+
+def note_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
+    if not data.has_gaps or not (found := are_non_detects(data.values)).any():
+        return data
+    message = (
+        f"`data` has values below a limit of detection at {data.where(found)}. Those are the "
+        "smallest, and no gaps at random, so filling or dropping them raises the means and lowers "
+        "the variances. Better to write a value for each, such as half the limit"
+    )
+    if policy == "error":
+        raise UnusableError("missing_values", f"{message}; or set `missing` all the same.")
+    return data.noting(FitWarning.NOT_DETECTED(f"{message}."))
 
 
 def require_finite(data: Dataset, name: str, *, allow_gaps: bool = False) -> bool:

@@ -45,7 +45,7 @@ class Inputs(Generic[Options]):
         def reading_for(fields: dict[str, Any], name: str) -> Reading:
             def check_options(own: dict[str, Any]) -> dict[str, Any]:
                 checked = _how_to_read(options_with({**own, **fields}), name)
-                derived = {"transposed", "wanted", "covariates"}
+                derived = checked.keys() - ReadOptions.model_fields.keys()
                 return {key: checked[key] for key in checked.keys() & {*own, *derived}}
 
             chosen = _how_to_read(options_with(fields), name)
@@ -84,8 +84,8 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
     if options.shape and name in (WEIGHTS, COVARIATES, POINT_COVARIATES):
         chosen["shape"] = (-1, 1)
     if isinstance(options, SampleOptions):
-        weights = [options.sample_weights] if options.sample_weights else []
-        named = [term for term in options.include if "*" not in term]
-        chosen |= {"transposed": options.transposed, "wanted": [*named, *weights]}
-        chosen["covariates"] = options.covariates
+        shared = ("transposed", "follows_time", "include", "exclude", "covariates")
+        chosen |= {key: getattr(options, key) for key in shared}
+        chosen["weights"] = [options.sample_weights] if options.sample_weights else []
+        chosen["layout_is_set"] = "layout" in options.model_fields_set
     return chosen

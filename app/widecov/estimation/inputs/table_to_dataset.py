@@ -17,6 +17,7 @@ from widecov.estimation.inputs import (
 )
 from widecov.estimation.inputs.covariates import of_samples
 from widecov.estimation.inputs.covariates.columns import Columns, Covariate
+from widecov.estimation.inputs.time_order import SampleDates
 from widecov.estimation.options.requests import ReadOptions, SampleOptions, given_twice
 from widecov.estimation.warnings import about_names
 from widecov.formats.base import WEIGHTS
@@ -29,13 +30,16 @@ def as_sent(table: Table, *, transposed: bool = False) -> Dataset:
     n, p = table.values.shape
     row_numbers = np.arange(1, n + 1) if table.row_numbers is None else table.row_numbers
     numbers = np.arange(1, p + 1) if table.column_numbers is None else table.column_numbers
-    rows, columns = Axis("row", row_numbers), Axis("column", numbers, table.columns)
+    file_rows, moved = table.file_rows, table.file_rows is not None
+    rows = Axis("row", row_numbers, table.labels if moved else None, moved)
+    columns = Axis("column", numbers, table.columns, table.is_pivoted)
     values = table.values.view(np.uint8) if table.values.dtype.kind == "b" else table.values
     epsilon = precision_of(table.values.dtype) if table.epsilon is None else table.epsilon
     if transposed:
         values, rows, columns = values.T, columns, replace(rows, names=table.labels)
-        epsilon = float(np.max(epsilon))
-    return Dataset(values, rows, columns, epsilon=epsilon, notices=table.notices)
+        epsilon, file_rows = float(np.max(epsilon)), None if file_rows is None else file_rows.T
+    notices = table.notices
+    return Dataset(values, rows, columns, epsilon=epsilon, notices=notices, file_rows=file_rows)
 
 
 def refuse_text(table: Table, data: Dataset) -> None:
@@ -73,13 +77,18 @@ def to_dataset(
     data = with_names(as_sent(table, transposed=options.transposed), options.variables)
     sent, samples = data.variables, data.samples
     labels = table.columns if options.transposed else table.labels
-    data = weighting.attached(data, tables.get(WEIGHTS), labels, options)
-    data, columns, among_variables = _covariates_sent(data, tables, labels, options)
+    dates = _dates_of(table, labels, options)
+    spare = None if options.transform == "none" else dates.oldest
+    data = weighting.attached(data, tables.get(WEIGHTS), labels, spare, options)
+    data, columns, among_variables = _covariates_sent(data, tables, labels, spare, options)
 
     ignored = table.ignored | {options.sample_weights or ""}
     spared = [each.number for each in among_variables]
-    data = include_exclude.select(data, options.include, options.exclude, ignored, spared)
+    include = [term for term in options.include if not (table.is_pivoted and term in table.ignored)]
+    data = include_exclude.select(data, include, options.exclude, ignored, spared)
     refuse_text(table, data)
+    data = dates.in_order(data, np.searchsorted(samples.numbers, data.samples.numbers))
+    data = missing_values.note_non_detects(data, options.missing)
     data = missing_values.mark_missing(data, markers)
     # Codes of groups are never transformed. Other covariates among the variables are, with them.
     codes = [
@@ -89,20 +98,20 @@ def to_dataset(
     columns, samples = of_samples.rows_of(columns, samples, data.samples) + coded, data.samples
     data = missing_values.doubt_markers(data)
     if options.transform != "none":
+        # Before a gap spreads to the next change, which has another row.
+        missing_values.require_finite(data, "data", allow_gaps=options.missing != "error")
         data = transforms.transformed(data, options.transform)
     data, quantities = of_samples.split_off(data, [c for c in among_variables if c not in codes])
     columns = of_samples.rows_of(columns, samples, data.samples) + quantities
     samples = data.samples
     data = data.noting(*about_names.doubts(data.samples, data.variables, "data"))
-    if options.follows_time:
-        data = data.noting(*about_names.newest_first(labels))
 
     data = weighting.aged(data, options.half_life)
     if columns:
         own = of_samples.rows_of(columns, samples, data.samples)
         data = of_samples.without_gaps(data, own, drop=options.missing == "drop_samples")
     data = missing_values.settle_gaps(data, options.missing)
-    data = data.weighted(data.weights)
+    data = replace(data.weighted(data.weights), file_rows=None)
     if not columns:
         return data, sent, []
     columns = of_samples.rows_of(columns, samples, data.samples)
@@ -111,15 +120,25 @@ def to_dataset(
     return data, sent, found
 
 
+def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions) -> SampleDates:
+    if table.dates and not options.transposed:
+        return SampleDates(table.dates, named=True)
+    return SampleDates(labels if options.follows_time else None)
+
+
 def _covariates_sent(
-    data: Dataset, tables: Mapping[str, Table], labels: Sequence[str] | None, options: SampleOptions
+    data: Dataset,
+    tables: Mapping[str, Table],
+    labels: Sequence[str] | None,
+    spare: int | None,
+    options: SampleOptions,
 ) -> tuple[Dataset, Columns, list[Covariate]]:
     """Those that have their cells apart from `data`, and those that are among its variables."""
     columns, among_variables = Columns(), list[Covariate]()
     if COVARIATES in tables:
         if options.covariates:
             raise given_twice(COVARIATES)
-        markers, spare = numeric_markers(options), options.transform != "none"
+        markers = numeric_markers(options)
         data, columns = of_samples.from_table(data, tables[COVARIATES], labels, markers, spare)
     elif options.covariates:
         columns, among_variables = of_samples.named_in(data, tables["data"], options.covariates)

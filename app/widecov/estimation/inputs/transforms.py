@@ -8,14 +8,12 @@ import numpy as np
 from widecov.core.linalg import EPS
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError
-from widecov.estimation.inputs.missing_values import require_finite
 
 Transform = Literal["none", "returns", "log_returns", "differences"]
 
 
 def transformed(data: Dataset, transform: Transform) -> Dataset:
     """Each change stands in its later row, and carries the rounding error of the levels."""
-    require_finite(data, "data", allow_gaps=True)
     levels = data.values.astype(np.float64)
     if len(levels) < 3:
         raise UnusableError(

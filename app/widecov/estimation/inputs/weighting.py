@@ -19,7 +19,11 @@ _FEWEST_CELLS = 8
 
 
 def attached(
-    data: Dataset, table: Table | None, labels: Sequence[str] | None, options: SampleOptions
+    data: Dataset,
+    table: Table | None,
+    labels: Sequence[str] | None,
+    spare: int | None,
+    options: SampleOptions,
 ) -> Dataset:
     """With the caller's own weights, from their `table` or from a column."""
     if table is None:
@@ -28,7 +32,6 @@ def attached(
         )
     if options.sample_weights is not None:
         raise given_twice(WEIGHTS)
-    spare = options.transform != "none"
     return replace(data, weights=_from_table(table, labels, data.samples, spare))
 
 
@@ -47,12 +50,14 @@ def _from_column(data: Dataset, name: str) -> Dataset:
     return replace(data.only_variables(~chosen), weights=weights)
 
 
-def _from_table(table: Table, labels: Sequence[str] | None, samples: Axis, spare: int) -> Array:
-    """One for each of `samples`, of which the first `spare` may have none, as they get no use."""
+def _from_table(
+    table: Table, labels: Sequence[str] | None, samples: Axis, spare: int | None
+) -> Array:
+    """One for each of `samples`, of which the `spare` one may have none, as it gets no use."""
     n = len(samples.numbers)
     if table.faults:
         raise UnusableError("not_a_number", next(iter(table.faults.values())))
-    if 1 not in table.values.shape or table.values.size not in (n, n - spare):
+    if 1 not in table.values.shape or table.values.size not in (n, n - (spare is not None)):
         rows, columns = table.values.shape
         found = f"{rows * columns:,}" if 1 in (rows, columns) else f"{rows:,} × {columns:,}"
         raise UnusableError(
@@ -62,7 +67,7 @@ def _from_table(table: Table, labels: Sequence[str] | None, samples: Axis, spare
         )
     weights = table.values.ravel().astype(np.float64)
     own = table.labels if table.values.shape[1] == 1 else table.columns
-    return weights[order_of_samples(own, labels, n, len(weights), WEIGHTS)]
+    return weights[order_of_samples(own, labels, n, len(weights), WEIGHTS, spare)]
 
 
 def aged(data: Dataset, half_life: float | None) -> Dataset:

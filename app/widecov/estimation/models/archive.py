@@ -27,7 +27,10 @@ from widecov.vocabulary.warnings import Notice
 FORMAT = 2
 # What format 2 added. Unless one is in use it is left out, so that an older release, on another
 # replica or after a rollback, can still read the rest.
-_ADDED_IN_2 = {(Table, "texts"), (Variables, "covariates"), (Fitted, "effects")}
+_ADDED_IN_2 = {
+    *((Table, name) for name in ("texts", "dates", "file_rows")),
+    *((Axis, "by_name"), (Variables, "covariates"), (Fitted, "effects")),
+}
 _KINDS: dict[str, type] = {
     "table": Table,
     "notice": Notice,
@@ -61,7 +64,7 @@ def dumps(value: Any, *, least_format: int = 1) -> bytes:
         if is_dataclass(value):
             own = {field.name: getattr(value, field.name) for field in fields(value)}
             for name in [name for name in own if (type(value), name) in _ADDED_IN_2]:
-                if own[name]:
+                if isinstance(own[name], np.ndarray) or own[name]:
                     formats.add(2)
                 else:
                     del own[name]

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from widecov.errors import UnreadableError, UnusableError, quote
+from widecov.errors import UnusableError
+from widecov.formats.arrow.column_types import admit, flattened, is_number, is_text
 from widecov.formats.arrow.size import FILE_MAGIC, unpacked_size
 from widecov.formats.base import Chunks, Payload, Result, reading_as
 from widecov.runtime.guard import checkpoint
@@ -17,7 +17,7 @@ from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.index_columns import Body
 from widecov.tables.reader_settings import Reading
 
-_BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping
+_PREFIXED_BYTES = 2**25  # the most that a batch of DELTA_BYTE_ARRAY may grow to, where it can be
 
 
 def read_ipc(body: bytes, reading: Reading) -> Payload:
@@ -26,7 +26,7 @@ def read_ipc(body: bytes, reading: Reading) -> Payload:
         reading.claim(size)
         opener = pa.ipc.open_file if body.startswith(FILE_MAGIC) else pa.ipc.open_stream
         table = opener(body, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
-        _admit(table.num_rows, table.num_columns, reading)
+        admit(table.num_rows, table.num_columns, reading)
         return _payload(table, reading)
 
 
@@ -38,26 +38,42 @@ def read_parquet(body: bytes, reading: Reading) -> Payload:
         size = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
         reading.expand_to(size, "the Parquet data")
         reading.claim(2 * size)
-        _admit(
+        admit(
             max(metadata.num_rows, *(g.num_rows for g in groups), 0), metadata.num_columns, reading
         )
         # Text stays a dictionary: written out, one long repeated value could be of any size.
         leaves = map(metadata.schema.column, range(metadata.num_columns))
-        paths = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
-        file = pq.ParquetFile(pa.BufferReader(body), metadata=metadata, read_dictionary=paths)
-        return _payload(file.read(use_threads=False), reading)
+        deltas = [chunk for chunk in chunks if any("BYTE_ARRAY" in e for e in chunk.encodings)]
+        paths = {leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"}
+        paths -= {chunk.path_in_schema for chunk in deltas}  # which pyarrow cannot read so
+        file = pq.ParquetFile(pa.BufferReader(body), metadata=metadata, read_dictionary=[*paths])
+        _admit_prefixed(file, [c for c in deltas if "DELTA_BYTE_ARRAY" in c.encodings], reading)
+        try:
+            table = file.read(use_threads=False)
+        except pa.ArrowNotImplementedError:  # nested text, with a dictionary in each row group
+            parts = (file.read_row_group(i, use_threads=False) for i in range(len(groups)))
+            table = pa.concat_tables(parts)
+        return _payload(table, reading)
 
 
-def _admit(rows: int, columns: int, reading: Reading) -> None:
-    reading.expand_to_table(rows * columns)
-    reading.claim(20 * rows * columns + 200 * rows + _BYTES_PER_COLUMN * columns)
+def _admit_prefixed(file: pq.ParquetFile, chunks: list[Any], reading: Reading) -> None:
+    """Each value may repeat all of the one before, so only reading them tells their size."""
+    size, largest = 0, dict[str, int]()
+    for chunk in chunks:
+        path = chunk.path_in_schema
+        largest[path] = max(largest.get(path, 1), chunk.total_uncompressed_size)
+    for path, longest in largest.items():
+        rows = min(max(_PREFIXED_BYTES // longest, 2), max(file.metadata.num_rows, 1))
+        for batch in file.iter_batches(rows, columns=[path], use_threads=False):
+            reading.expand_to(size := size + batch.nbytes, "the Parquet data")
+            reading.claim(2 * batch.nbytes)
 
 
 def _payload(table: pa.Table, reading: Reading) -> Payload:
     table.validate(full=True)
     if not table.num_rows or not table.num_columns:
         raise UnusableError("no_numbers", f"`{reading.name}` is an empty table. Send the samples.")
-    table = _flattened(table, reading)
+    table, declared = _with_index(flattened(table, reading))
     numbers = np.full((table.num_columns, table.num_rows), np.nan)
     kinds = np.zeros(numbers.shape, np.uint8)
     epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
@@ -67,77 +83,31 @@ def _payload(table: pa.Table, reading: Reading) -> Payload:
         if pa.types.is_float32(column.type) or pa.types.is_float16(column.type):
             epsilon[index] = np.finfo(f"float{column.type.bit_width}").eps
     names = table.column_names
-    declared = (table.schema.pandas_metadata or {}).get("index_columns", ())
     body = Body(
         numbers.T,
         kinds.T,
         names,
         np.arange(1, table.num_rows + 1),
-        labels=lambda column: _labels(table.column(column)),
-        cell=lambda row, column: text_of(table.column(column)[row].as_py()),
+        texts=lambda columns: [_labels(table.column(column)) for column in columns],
+        cell=lambda row, column: _labels(table.column(column).slice(row, 1))[0],
         declared_labels=frozenset(i for i, name in enumerate(names) if name in declared),
         epsilon=epsilon,
     )
     return Payload({reading.name: select_columns(body, reading, [])})
 
 
-def _flattened(table: pa.Table, reading: Reading) -> pa.Table:
-    """With a column for each place in a list of numbers, and coded numbers written out."""
-    if not any(
-        pa.types.is_nested(kind) or pa.types.is_dictionary(kind) for kind in table.schema.types
-    ):
-        return table
-    names, columns = list[str](), []
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        if not _is_number(getattr(column.type, "value_type", pa.string())):
-            names.append(name)
-            columns.append(column)
-        elif pa.types.is_dictionary(column.type):
-            names.append(name)
-            columns.append(column.cast(column.type.value_type))
-        else:
-            matrix = _lists_as_matrix(column, name, reading)
-            names += [f"{name}[{index}]" for index in range(matrix.shape[1])]
-            columns += map(pa.array, matrix.T)
-    return pa.table(columns, names=names, metadata=table.schema.metadata)
-
-
-def _lists_as_matrix(column: pa.ChunkedArray, name: str, reading: Reading) -> NDArray[Any]:
-    """A row whose list is null is all gaps."""
-    lengths = pc.list_value_length(column).cast(pa.int64()).fill_null(-1).to_numpy()
-    width, present = max(int(lengths.max()), 0), lengths >= 0
-    if len(short := np.flatnonzero(present & (lengths < width))):
-        raise UnreadableError(
-            "ragged_rows",
-            f"Every list in {quote(name)} must have the same length, but row {short[0] + 1} has "
-            f"{lengths[short[0]]} values where another has {width}. Write null for a gap.",
-        )
-    _admit(len(column), width, reading)
-    flat = pc.list_flatten(column)
-    flat = flat if pa.types.is_float32(flat.type) else flat.cast(pa.float64(), safe=False)
-    values = flat.to_numpy()
-    matrix = np.full((len(column), width), np.nan, values.dtype, order="F")
-    matrix[present] = values.reshape(np.count_nonzero(present), width)
-    return matrix
-
-
-def _is_number(kind: pa.DataType) -> bool:
-    return any(is_kind(kind) for is_kind in _NUMBER_TYPES)
-
-
-def _is_text(kind: pa.DataType) -> bool:
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return any(is_kind(kind) for is_kind in _TEXT_TYPES)
-
-
-_TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view)
-_NUMBER_TYPES = (
-    pa.types.is_floating,
-    pa.types.is_integer,
-    pa.types.is_decimal,
-    pa.types.is_boolean,
-    pa.types.is_null,
-)
+def _with_index(table: pa.Table) -> tuple[pa.Table, list[str]]:
+    """Also the names of pandas' index. A run of years is no column, but a note in the schema."""
+    names = []
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, str):
+            names.append(index)
+            continue
+        years = range(index["start"], index["stop"], index["step"])
+        if len(years) == table.num_rows and all(1600 < year < 2300 for year in years):
+            table = table.append_column("__index_level_0__", pa.array(years))
+            names.append("__index_level_0__")
+    return table, names
 
 
 def _distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.intp]]:
@@ -155,9 +125,11 @@ def _distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.intp
 def _column(
     column: pa.ChunkedArray, reading: Reading
 ) -> tuple[NDArray[np.float64] | float, NDArray[np.uint8] | int]:
-    if _is_number(column.type):
+    if is_number(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(), Kind.NUMBER
-    if not _is_text(column.type):
+    if pa.types.is_temporal(column.type) and not pa.types.is_duration(column.type):
+        return np.nan, np.where(column.is_null(), Kind.BLANK, Kind.DATE).astype(np.uint8)
+    if not is_text(column.type):
         return np.nan, Kind.TEXT
     texts, places = _distinct_texts(column)
     reading.spend(len(texts))
@@ -167,7 +139,7 @@ def _column(
 
 
 def _labels(column: pa.ChunkedArray) -> list[str]:
-    if _is_text(column.type):
+    if is_text(column.type):
         texts, places = _distinct_texts(column)
         return [texts[place] for place in places]
     try:

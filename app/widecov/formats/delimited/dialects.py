@@ -1,12 +1,14 @@
 """Text files that announce what they are. Each is one entry, which says where its table lies."""
 
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from widecov.errors import UnreadableError
+from widecov.tables.annotations import about_genes
 from widecov.tables.reader_settings import Reading
-from widecov.vocabulary.warnings import FileWarning, Notice
+from widecov.vocabulary.warnings import Notice
 
 _HEAD = 2**16
 
@@ -17,7 +19,8 @@ class Shape:
 
     header: int  # the line that names the columns; those above it are no data
     notes_below: int = 0  # lines under the header that describe the samples
-    annotations: range = range(0)  # columns, beyond the first, that describe the rows
+    annotations: Sequence[int] = ()  # columns that describe the rows
+    of_genes: bool = True  # a row for each, named in the first column
     end: int | None = None  # the byte at which the table stops
 
 
@@ -42,12 +45,33 @@ def _feature_counts(body: bytes, found: re.Match[bytes]) -> Shape:
     return Shape(found[0].count(b"\n"), annotations=range(2, 7))
 
 
+def _orange(body: bytes, found: re.Match[bytes]) -> Shape:
+    """Its second line has each column's type, and its third says what the column is for."""
+    mark = b"\t" if b"\t" in found[1] else b","
+    lines = (line.split(mark) for line in found.groups())
+    described = enumerate(itertools.zip_longest(*lines, fillvalue=b""), 1)
+    others = [
+        number
+        for number, (kind, roles) in described
+        if kind not in (b"c", b"continuous", b"") or {*roles.split()} & {*_ORANGE_ASIDE}
+    ]
+    return Shape(0, 2, others, of_genes=False)
+
+
+_ORANGE_ASIDE = (b"meta", b"m", b"ignore", b"i", b"weight", b"w")
+_ORANGE_TYPE = rb"(?:continuous|discrete|string|time|[cdst]|[^\t,\r\n ]++(?: [^\t,\r\n ]++)++)?"
+_ORANGE_ROLE = rb"(?:(?:class|meta|ignore|weight|[cmiw]|[^\s,=]++=[^\s,]*+)(?: |\b))*+"
 _DIALECTS: dict[str, tuple[bytes, Callable[[bytes, re.Match[bytes]], Shape]]] = {
     "a GEO series matrix": (rb'\s*"?!Series_', _geo),
     "a GCT file": (rb"#1\.[23][^\n]*\n\d+\t\d+(?:\t(\d{1,4})\t(\d{1,4}))?\s", _gct),
     "a featureCounts table": (
         rb"(?:#[^\n]*\n)?Geneid\tChr\tStart\tEnd\tStrand\tLength\t",
         _feature_counts,
+    ),
+    "an Orange table": (
+        rb"[^\n]*+\n(?=(?:[^\n]*?[\t,])?(?:c|continuous)[\t,\r\n])"
+        + b"".join(rb"(%b(?:[\t,]%b)*+)\r?\n" % (one, one) for one in (_ORANGE_TYPE, _ORANGE_ROLE)),
+        _orange,
     ),
 }
 
@@ -63,15 +87,10 @@ def unwrap(body: bytes, reading: Reading) -> tuple[bytes, Reading, list[Notice]]
             reading.claim(3 * len(body))
             *lines, rest = body[: shape.end].split(b"\n", shape.header + 1 + shape.notes_below)
             kept = [line if index == shape.header else b"" for index, line in enumerate(lines)]
-            chosen = {
-                "delimiter": reading.delimiter or "tab",
-                "decimal": reading.decimal or "point",
-            }
-            known = replace(reading, header=True, index=True, annotations=shape.annotations)
-            message = (
-                f"`{reading.name}` was read as {name}, without its metadata. Such a file has a row "
-                "for each gene or probe: for their covariance, use layout=variables_by_samples."
-            )
-            notices = [] if reading.transposed else [FileWarning.SAMPLES_IN_COLUMNS(message)]
-            return b"\n".join([*kept, rest]), replace(known, **chosen), notices  # type: ignore[arg-type]
+            known = replace(reading, header=True, annotations=shape.annotations)
+            known, notices = replace(known, decimal=reading.decimal or "point"), []
+            if shape.of_genes:
+                known = replace(known, index=True, delimiter=reading.delimiter or "tab")
+                notices = [] if reading.transposed else [about_genes(reading.name, name)]
+            return b"\n".join([*kept, rest]), known, notices
     return body, reading, []

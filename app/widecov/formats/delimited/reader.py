@@ -63,9 +63,9 @@ def read(body: bytes, reading: Reading) -> Payload:
     with closing(_pieces(body, delimiter, cells, reading)) as pieces:
         grid = parse_grid(rows, cells, reading, pieces=pieces)
     table = read_grid(grid, reading)
-    return Payload(
-        {reading.name: replace(table, notices=(*notices, *about_dialect, *table.notices))}
-    )
+    said = {notice.code for notice in about_dialect}
+    own = [notice for notice in table.notices if notice.code not in said]
+    return Payload({reading.name: replace(table, notices=(*notices, *about_dialect, *own))})
 
 
 def _may_have_decimal_commas(body: bytes, delimiter: str) -> bool:

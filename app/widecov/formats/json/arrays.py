@@ -9,13 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, quote
+from widecov.formats.base import BARE_ROWS
 from widecov.formats.json.lines import Line, is_list, is_nested, keys_of, plain
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.index_columns import Body
-from widecov.tables.ordering import merged_order
 from widecov.tables.reader_settings import Reading
+from widecov.tables.reshaping.ordering import merged_order
 from widecov.tables.table import Table, as_table
+from widecov.tables.timeline import are_all_dates
+from widecov.vocabulary.warnings import FileWarning
 
 PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"
 # As R's jsonlite and Java's Jackson write them.
@@ -43,8 +46,7 @@ def table_of(value: Any, reading: Reading) -> Table:
             return _named(list(value), *_turned(*_stack(columns, reading)), reading)
         if all(keys_of(column) is not None for column in columns):
             labels, numbers, others = _by_keys(columns, reading)
-            table = _named(list(value), *_turned(numbers, others), reading)
-            return _with_labels(table, labels)
+            return _keyed_twice(list(value), labels, numbers, others, reading)
     elif is_list(value) and len(value):
         if reading.is_of_covariates and (levelled := _with_levels(value, reading)):
             return levelled
@@ -59,6 +61,31 @@ def table_of(value: Any, reading: Reading) -> Table:
         "invalid_shape",
         f"`{reading.name}` must be a list of rows, each a list of numbers, such as "
         "[[1, 2], [3, 5]]; or a list of records; and it cannot be empty.",
+    )
+
+
+def _keyed_twice(
+    outer: list[str],
+    inner: list[str],
+    numbers: NDArray[np.float64],
+    others: Others,
+    reading: Reading,
+) -> Table:
+    """pandas writes its columns outside by default, and with orient="index" its rows."""
+    is_free = reading.name in ("data", "points", BARE_ROWS) and not reading.layout_is_set
+    if (
+        not (is_free and are_all_dates(outer))
+        or are_all_dates(inner)
+        or {*outer} & {*reading.variables}
+    ):
+        return _with_labels(_named(outer, *_turned(numbers, others), reading), inner)
+    message = (
+        f"The keys of `{reading.name}` are dates, so each was taken as a sample. If they are the "
+        "variables, set layout=samples_by_variables."
+    )
+    table = _named(inner, numbers, others, reading)
+    return replace(
+        table, labels=outer, notices=(FileWarning.DATES_AS_SAMPLES(message), *table.notices)
     )
 
 
@@ -188,7 +215,7 @@ def _named(
         kinds,
         names,
         np.arange(1, len(numbers) + 1),
-        labels=lambda column: [cell(row, column) for row in rows],
+        texts=lambda columns: [[cell(row, column) for row in rows] for column in columns],
         cell=cell,
     )
     return select_columns(body, reading, [])

@@ -18,7 +18,7 @@ from widecov.formats.base import (
     row_blocks,
 )
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
-from widecov.formats.json import pieces
+from widecov.formats.json import biom, pieces
 from widecov.formats.json.arrays import PANDAS_KEYS, table_of
 from widecov.formats.json.lines import is_nested, plain
 from widecov.formats.json.matrix import Matrices, lift_matrices
@@ -31,6 +31,8 @@ def read(body: bytes, reading: Reading) -> Payload:
         reading.claim(3 * len(body))
         body, _ = as_utf8(body, reading.encoding, reading.name)
     document, matrices = _parse(body, reading)
+    if isinstance(document, dict) and document.keys() >= biom.KEYS:
+        return Payload({reading.name: biom.table_of(document, reading)})
     names: tuple[str, ...] = ARRAY_NAMES
     if key := _key_of_lone_array(document):
         document[reading.name] = document.pop(key)

@@ -5,7 +5,10 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
 from widecov.runtime.guard import checkpoint
@@ -15,6 +18,8 @@ Decimal = Literal["point", "comma"]
 
 
 class Kind(IntEnum):
+    """A cell such as 1.5M or 3M has a value though it is no NUMBER, until its column decides."""
+
     NUMBER = 0
     MARKER = 1  # NA and the like
     FOREIGN = 2  # a number under the other decimal convention, or a complex one
@@ -28,6 +33,17 @@ _MARKERS = frozenset(
     | {".", "..", "-", "--", "–", "—", "?"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
+# Excel's errors in other languages, and those of market terminals, such as #N/A Invalid Security.
+_ERROR = re.compile(r"#n/a .*|#n/?[vd]|#[^\s#]{3,9}[!?]|\$\$er:.*")
+_NON_DETECT = re.compile(
+    r"n\.? ?d\.?|(not|non|un)[ _-]?detect(ed|able)?|(<=?|≤|b|below) ?(l?lo[dqr]|m?[drq]l|lq)"
+    r"|(<=?|≤) ?[\d.,]*\d(e[+-]?\d+)?"
+)
+# A NaN of its own, which stays with its cell wherever the table is moved, turned or stored.
+_NON_DETECT_BITS = np.uint64(0x7FF8_0000_0000_0D0D)
+_NON_DETECTED = float(_NON_DETECT_BITS.view(np.float64))
+_EXPONENTS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
+_ABBREVIATED = re.compile(rf"(.*\d) ?({'|'.join(_EXPONENTS)})(\)?)")
 _SPACES = " '’\u00a0\u202f\u2009"
 _TO_ASCII = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _CURRENCY = "$€£¥₹"
@@ -36,7 +52,9 @@ _PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{group}]\d\d)*(?:[{group}{_SPACES}]\d{{3}})+"
-    return re.compile(rf"(?:(?:{grouped}|\d+)(?:[{point}]\d+)?|[{point}]\d+)(?:e[+-]?\d+)?")
+    return re.compile(
+        rf"(?:(?:{grouped}|\d+)(?:[{point}](?:\d+|(?=e)))?|[{point}]\d+)(?:e[+-]?\d+)?"
+    )
 
 
 _NUMBER = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
@@ -94,6 +112,19 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
     return -number if negative else number
 
 
+def _unabbreviated(text: str) -> str:
+    """1.5M as 1.5e6."""
+    found = text[-1:] in "kKMBTn)" and len(text) < 40 and _ABBREVIATED.fullmatch(text)
+    return f"{found[1]}e{_EXPONENTS[found[2]]}{found[3]}" if found else text
+
+
+def are_non_detects(values: NDArray[Any]) -> NDArray[np.bool_]:
+    if values.dtype != np.float64:
+        return np.zeros(values.shape, dtype=bool)
+    found: NDArray[np.bool_] = values.view(np.uint64) == _NON_DETECT_BITS
+    return found
+
+
 class CellReader:
     def __init__(self, decimal: Decimal, na_values: Sequence[str]) -> None:
         self.decimal = decimal
@@ -134,21 +165,31 @@ class CellReader:
         if not text:
             return math.nan, Kind.BLANK
         if _WORD.match(text):
-            return math.nan, Kind.MARKER if text.lower() in self._markers else Kind.TEXT
+            return self._gap(text.lower()) or (math.nan, Kind.TEXT)
         if ISO_DATE.match(text) and not self.dates_mark_gaps:
             return math.nan, Kind.DATE
         if plain := self.plain_numbers([text]):
             return plain[0], Kind.NUMBER
-        if text.lower() in self._markers:
-            return math.nan, Kind.MARKER
+        if gap := self._gap(text.lower()):
+            return gap
         if (number := parse_number(text, self.decimal)) is not None:
             return number, Kind.NUMBER
         if len(text) < 80 and COMPLEX.fullmatch(text):
             return math.nan, Kind.FOREIGN
         if is_date(text):
             return math.nan, Kind.DATE
-        foreign = parse_number(text, "comma" if self.decimal == "point" else "point")
+        full = _unabbreviated(text)
+        if full != text and (number := parse_number(full, self.decimal)) is not None:
+            return number, Kind.FOREIGN if "." in text or "," in text else Kind.TEXT
+        foreign = parse_number(full, "comma" if self.decimal == "point" else "point")
         return math.nan, Kind.TEXT if foreign is None else Kind.FOREIGN
+
+    def _gap(self, word: str) -> tuple[float, Kind] | None:
+        if word[0] in "nub<≤" and _NON_DETECT.fullmatch(word):
+            return _NON_DETECTED, Kind.MARKER
+        if word in self._markers or (word[0] in "#$" and _ERROR.fullmatch(word)):
+            return math.nan, Kind.MARKER
+        return None
 
 
 def detect_decimal(rows: Iterable[Sequence[object]], *, doubt_points: bool = False) -> Decimal:
@@ -158,7 +199,7 @@ def detect_decimal(rows: Iterable[Sequence[object]], *, doubt_points: bool = Fal
         checkpoint()
         texts = (cell for cell in row if isinstance(cell, str) and ("," in cell or "." in cell))
         votes = 0
-        for text in map(text_of, texts):
+        for text in map(_unabbreviated, map(text_of, texts)):
             point, comma = parse_number(text, "point"), parse_number(text, "comma")
             votes += (comma is None) - (point is None)
             if point is not None and comma is not None and ("," in text or doubt_points):

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.errors import UnusableError, listing
-from widecov.tables.grids.cells import Kind, canonical_name
+from widecov.errors import UnusableError, listing, quote
+from widecov.tables.annotations import NAMES_FEATURES, about_genes
+from widecov.tables.grids.abbreviations import written_out
+from widecov.tables.grids.cells import Kind, are_non_detects, canonical_name
 from widecov.tables.grids.covariate_columns import (
     covariate_table,
     hold_levels,
@@ -18,14 +20,20 @@ from widecov.tables.grids.index_columns import (
     find_indexes,
     is_label_name,
 )
-from widecov.tables.grids.long_tables import pivoted
 from widecov.tables.grids.text_faults import faults
+from widecov.tables.grids.time_columns import calendar_parts, dates_of_rows
 from widecov.tables.reader_settings import Reading
+from widecov.tables.reshaping.date_blocks import aligned
+from widecov.tables.reshaping.long_tables import pivoted
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 
 def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table:
+    if not reading.is_of_covariates:
+        body, about_numbers = written_out(body, reading.name)
+        body, about_dates = aligned(body, reading)
+        notices = [*notices, *about_numbers, *about_dates]
     names, empty = body.names, _padding(body)
     leading = int(np.argmin(empty))
     labels = _text_columns(body, leading)
@@ -52,7 +60,9 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
         if names and known:
             candidates &= np.array([canonical_name(name) not in known for name in names])
         indexes, doubts = find_indexes(body, candidates, leading)
-        notices = notices + doubts
+        parts = list(calendar_parts(body, labels | indexes).values())
+        indexes[parts] |= candidates[parts]
+        notices = notices + ([] if leading in parts else doubts)
     labels |= indexes
 
     kept = ~labels & ~empty
@@ -69,7 +79,12 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
         notices = [*notices, FileWarning.IGNORED_COLUMNS(message)]
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
-    start = body.first_column
+    start, dates = body.first_column, None
+    if reading.name == "data" and not reading.transposed:
+        notices = notices + _about_genes(body, labels)
+        if reading.follows_time:
+            reading.spend(len(body.numbers))
+            dates = dates_of_rows(body, labels, calendar_parts(body, labels))
     return Table(
         body.numbers if kept.all() else body.numbers.take(columns, axis=1),
         columns=[names[j] or f"column {j + start}" for j in columns.tolist()] if names else None,
@@ -83,6 +98,18 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
         faults=faults(body, kept, reading.name),
         notices=tuple(notices),
         texts=kept_texts(body, factors, reading),
+        dates=dates,
+        file_rows=None if body.file_rows is None else body.file_rows[:, kept],
+    )
+
+
+def _about_genes(body: Body, labels: Mask) -> list[Notice]:
+    """By the first column of labels that has a name."""
+    name = next(
+        (n for n, is_label in zip(body.names or (), labels[:2], strict=False) if is_label and n), ""
+    )
+    return (
+        [about_genes("data", f"a table by {quote(name)}")] if NAMES_FEATURES.fullmatch(name) else []
     )
 
 
@@ -100,6 +127,8 @@ def _text_columns(body: Body, leading: int) -> Mask:
     texts = (body.kinds >= Kind.TEXT).sum(axis=0, dtype=np.int32)
     numbers = ((body.kinds == Kind.NUMBER) | (body.kinds == Kind.FOREIGN)).sum(0, dtype=np.int32)
     labels: Mask = np.asarray(texts > numbers)
+    unmeasured = np.flatnonzero(numbers == 0)
+    labels[unmeasured] |= are_non_detects(body.numbers[:, unmeasured]).any(axis=0)
     name = body.names[leading] if body.names else None
     labels[leading] |= (
         bool(texts[leading]) and name is not None and (not name or is_label_name(name))

@@ -49,9 +49,18 @@ class Grid:
                 "" if gap else self.leaders[row]
                 for row, gap in zip(rows.tolist(), blank, strict=True)
             ]
-        at = self.margin + column
-        found = _rows_numbered(self.source, self.row_numbers[rows])
-        return [text_of(cells[at]) if at < len(cells) else "" for _, cells in found]
+        return self._reread(rows, [column])[0]
+
+    def columns(self, rows: NDArray[np.intp], columns: Sequence[int]) -> list[list[str]]:
+        return [self.column(rows, columns[0])] if len(columns) == 1 else self._reread(rows, columns)
+
+    def _reread(self, rows: NDArray[np.intp], columns: Sequence[int]) -> list[list[str]]:
+        found: list[list[str]] = [[] for _ in columns]
+        places = [self.margin + column for column in columns]
+        for _, cells in _rows_numbered(self.source, self.row_numbers[rows]):
+            for at, texts in zip(places, found, strict=True):
+                texts.append(text_of(cells[at]) if at < len(cells) else "")
+        return found
 
     def row(self, index: int | np.integer) -> list[str]:
         if index < len(self.head):

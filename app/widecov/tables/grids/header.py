@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.tables.dates import are_surely_dates
 from widecov.tables.grids.cells import Kind, canonical_name
 from widecov.tables.grids.grid import Grid
 from widecov.tables.grids.index_columns import is_label_name
@@ -59,7 +60,55 @@ def is_marked_header(grid: Grid, row: int, rest: Rows, reading: Reading) -> bool
     counted = len(rest) > 1 and bool(np.all(np.diff(grid.numbers[rest, 0]) == 1))
     if ((below >= Kind.TEXT).all() or counted) and (not corner or is_label_name(corner)):
         return True
+    if grid.kinds[row, 0] == Kind.TEXT and (below == Kind.NUMBER).all():  # a word over numbers
+        others = grid.numbers[row, 1:][grid.kinds[row, 1:] == Kind.NUMBER]
+        is_key = is_label_name(corner) or are_surely_dates(grid.numbers[rest, 0])
+        return is_key or are_surely_dates(others)
+    if not corner and are_surely_dates(grid.numbers[rest, 0]):
+        return True
     return bool(grid.kinds[row, 0] == Kind.TEXT and (below == Kind.DATE).all())
+
+
+def _are_codes(values: NDArray[np.float64]) -> bool:
+    whole = np.all(np.isfinite(values)) and np.all((values % 1 == 0) & (values >= 0))
+    return bool(len(values) >= 3 and whole and len(np.unique(values)) == len(values))
+
+
+def heads_by_codes(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_]) -> bool | None:
+    """Whether whole numbers that have nothing to do with the values below name the columns.
+
+    None if they may. A sample that is merely large is so in proportion to the others.
+    """
+    columns = np.flatnonzero((grid.kinds[row] == Kind.NUMBER) & numeric)
+    if len(rest) < 3 or not _are_codes(values := grid.numbers[row, columns]):
+        return False
+    texts, below = (np.array(grid.row(index)) for index in (row, rest[0]))
+    if not all(text.isdigit() for text in texts[columns]):
+        return False
+    if any(map(_is_padded, texts[columns])) and not any(map(_is_padded, below[1:])):
+        return True
+    values, others = values[:500], grid.numbers[np.ix_(rest[:200], columns[:500])]
+    if not _are_foreign(values, others):
+        return False
+    lengths = {len(text) for text in texts[columns]}
+    is_sure = len(lengths) == 1 and min(lengths) >= 4 and len(values) >= 4 and len(rest) >= 5
+    return is_sure or None
+
+
+def _are_foreign(values: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
+    """Far from the values below in most columns, and by no common factor."""
+    steps = np.abs(np.diff(others, axis=0))
+    if np.count_nonzero(seen := np.isfinite(steps[:5]).any(axis=0) & (values > 0)) < 3:
+        return False
+    values, usual = values[seen], np.nanmedian(others[:6, seen], axis=0)
+    step, ratios = np.nanmedian(steps[:, seen], axis=0), usual / values
+    spread = np.median(np.abs(ratios - np.median(ratios)))
+    apart = np.mean((np.abs(values - usual) > 6 * step) & (step > 0))
+    return bool(apart >= 0.7 and spread > 0.1 * abs(np.median(ratios)))
+
+
+def _is_padded(text: str) -> bool:
+    return len(text) > 3 and text.isdigit() and text[0] == "0"
 
 
 def has_header_values(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_]) -> bool | None:
@@ -111,7 +160,9 @@ def has_groups_above(grid: Grid, header: int) -> bool:
     """Whether its names repeat under a row that groups them, by merged cells."""
     if not header or np.diff(grid.row_numbers[header - 1 : header + 1]) != 1:
         return False
-    groups, names = grid.kinds[header - 1, 1:], [name for name in grid.row(header)[1:] if name]
+    corner, *cells = grid.row(header)
+    names = [name for name in cells if name]
+    groups = grid.kinds[header - 1, 0 if corner in names else 1 :]  # each may have its own dates
     return int(np.count_nonzero(groups == Kind.TEXT)) > 1 and len(set(names)) < len(names)
 
 

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
-from widecov.tables.dates import are_dates
+from widecov.tables.dates import DATE_NAME, are_dates, are_surely_dates, epoch_unit
+from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 _IDENTIFIER = re.compile(
     r"(?i:unnamed: ?[\d.]+|\.\.\.\d+|__index_level_\d+__|level_\d+|index|idx|row|row.?names?|obs"
     r"|no\.?|nr\.?|#|key|label|name|symbol|ticker|country|seqn|id_ref|(.*[ _.-])?id"
+    r"|((stock|security|sec|ts|fund)[ _.]?)?code|permno|gvkey|cusip|sedol|.*(コード|代码|代碼|코드)"
     r"|(sample|subject|patient|participant|gene|probe|run|scan|row)[ _.]?(id|no\.?|nr|number|#)?)"
     r"|.*[a-z]I[dD]"
 )
@@ -35,11 +37,18 @@ class Body:
     kinds: NDArray[np.uint8]
     names: Sequence[str] | None
     row_numbers: NDArray[np.intp]
-    labels: Callable[[int], list[str]]  # the text of a column
+    texts: Callable[[Sequence[int]], list[list[str]]]  # of some columns, at the cost of one pass
     cell: Callable[[int, int], str]
     first_column: int = 1  # its number in the file
     declared_labels: frozenset[int] = frozenset()
     epsilon: NDArray[np.float64] | None = None
+    file_rows: NDArray[np.int32] | None = None  # by cell, once the rows have been rearranged
+
+    def labels(self, column: int) -> list[str]:
+        return self.texts([column])[0]
+
+    def row_number(self, row: int, column: int) -> int:
+        return int(self.row_numbers[row] if self.file_rows is None else self.file_rows[row, column])
 
     def name(self, column: int) -> str:
         place = f"column {column + self.first_column}"
@@ -64,6 +73,10 @@ def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list
         found = candidates & np.all(np.diff(values[:8], axis=0) == 1, axis=0)
         found[found] = np.all(np.diff(values[:, found], axis=0) == 1, axis=0)
     unexplained = found[leading] and _assumed_index(body, leading)
+    # Beside a date for each other column, the first holds the codes of what was measured.
+    if body.names and candidates[leading] and are_all_dates(body.names[leading + 1 :]):
+        is_other = not are_all_dates(body.names[leading:])
+        found[leading] |= is_other and np.all(values[:, leading] % 1 == 0)
     among_labels = True  # whether every column so far has been one
     for column, name in enumerate(body.names or ()):
         if candidates[column] and (is_label_name(name) or (among_labels and not name)):
@@ -97,6 +110,8 @@ def _fits_its_name(series: NDArray[np.float64], name: str, among_labels: bool) -
     whole, steps, n = np.all(series % 1 == 0), np.diff(series), len(series)
     if not name or ("date" in name.lower() and np.all(series > 1e4)):
         return True
+    if DATE_NAME.fullmatch(name) and (are_surely_dates(series) or epoch_unit(series)):
+        return True
     if whole and among_labels and name.lower() in _CALENDAR:
         return True
     keyed = among_labels or name.lower().endswith("id") or len(np.unique(series)) == n
@@ -107,6 +122,8 @@ def _fits_its_name(series: NDArray[np.float64], name: str, among_labels: bool) -
 def _leading_index(body: Body, column: int, candidates: Mask) -> bool | None:
     """By its values alone. None for a mere suspicion; a strong one is refused."""
     series, n = body.numbers[:, column], len(body.numbers)
+    if are_surely_dates(series):
+        return True
     if n < 3:
         return None if series.tolist() == [0, 1] else False
     steps, whole = np.diff(series), bool(np.all(series % 1 == 0))

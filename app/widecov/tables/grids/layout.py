@@ -91,7 +91,10 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         header is None
         and reading.header is None
         and len(rows)
-        and headers.counts_columns(grid, rows[0])
+        and (
+            headers.counts_columns(grid, rows[0])
+            or headers.heads_by_codes(grid, rows[0], rows[1:], census.numeric) is None
+        )
     ):
         message = (
             f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` could be a header, but was taken "
@@ -130,7 +133,7 @@ def _body(grid: Grid, rows: Rows, names: list[str] | None) -> Body:
         grid.kinds[run],
         names,
         grid.row_numbers[rows],
-        labels=lambda column: grid.column(rows, column),
+        texts=lambda columns: grid.columns(rows, columns),
         cell=lambda row, column: grid.row(rows[row])[column],
         first_column=grid.margin + 1,
     )
@@ -145,6 +148,7 @@ def _starts_with_names(
     if (reading.header and header is None) or headers.is_marked_header(grid, first, rest, reading):
         return True
     verdict = headers.has_header_values(grid, first, rest, census.numeric)
+    verdict = headers.heads_by_codes(grid, first, rest, census.numeric) or verdict
     if verdict is None and not reading.header:
         raise UnusableError(
             "ambiguous_table",

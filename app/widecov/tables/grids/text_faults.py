@@ -26,7 +26,7 @@ def faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
                 ". If the table starts lower, or with a header, set `skip_rows` or header=true"
             )
         found[column + body.first_column] = (
-            f"Cells must be numbers, but `{name}` has {text} at row {body.row_numbers[row]}, "
-            f"{body.name(column)}. Correct the cell, {remedy}."
+            f"Cells must be numbers, but `{name}` has {text} at row "
+            f"{body.row_number(row, column)}, {body.name(column)}. Correct the cell, {remedy}."
         )
     return found

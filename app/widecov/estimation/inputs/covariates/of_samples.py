@@ -27,11 +27,15 @@ from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 
 def from_table(
-    data: Dataset, table: Table, labels: Sequence[str] | None, markers: Sequence[float], spare: int
+    data: Dataset,
+    table: Table,
+    labels: Sequence[str] | None,
+    markers: Sequence[float],
+    spare: int | None,
 ) -> tuple[Dataset, Columns]:
-    """One row for each sample, of which the first `spare` may have none."""
+    """One row for each sample, of which the `spare` one may have none."""
     n = len(data.values)
-    table = upright(table, n, spare, COVARIATES)
+    table = upright(table, n, spare is not None, COVARIATES)
     columns, own, data = columns_of(table, markers), table.labels, data.noting(*table.notices)
     # Numbers that are the labels of `data`, as years are, label these rows too.
     if labels and not own and columns[1:]:
@@ -40,14 +44,14 @@ def from_table(
             message = f"The labels in {columns[0][0]} of `covariates` are no covariate."
             own, columns = [known[word] for word in words], columns[1:]
             data = data.noting(FileWarning.IGNORED_COLUMNS(message))
-    for each, cells in columns if spare else ():
+    for each, cells in () if spare is None else columns:
         if isinstance(cells, np.ndarray) and _looks_like_a_price(cells):
             message = (
                 f"The covariate {each} wanders as a price does, but `transform` does not apply to "
                 "a separate table. Send its changes, or make it a column of `data`."
             )
             data = data.noting(FitWarning.LOOKS_LIKE_LEVELS(message))
-    order = order_of_samples(own, labels, n, len(table.values), COVARIATES)
+    order = order_of_samples(own, labels, n, len(table.values), COVARIATES, spare)
     return data, [(each, taken(cells, order)) for each, cells in columns]
 
 
@@ -97,10 +101,11 @@ def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, 
 
 
 def rows_of(columns: Columns, before: Axis, after: Axis) -> Columns:
-    """Of cells that went with the samples `before`, those of the samples that are left."""
+    """Of cells that went with the samples `before`, those of `after`, in their order."""
     if not columns:
         return columns
-    kept = np.flatnonzero(np.isin(before.numbers, after.numbers))
+    rising = np.argsort(before.numbers)
+    kept = rising[np.searchsorted(before.numbers, after.numbers, sorter=rising)]
     return [(each, taken(cells, kept)) for each, cells in columns]
 
 

@@ -1,0 +1,74 @@
+"""Putting the samples oldest first, for the options that take them so."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from widecov.core.linalg import Indices
+from widecov.core.samples.dataset import Dataset
+from widecov.errors import quote
+from widecov.tables.timeline import Timeline, about_sorting
+from widecov.vocabulary.warnings import FitWarning
+
+_DISTINCT_SHARE = 0.75  # below which rows out of order may be several series, one below another
+
+
+class SampleDates:
+    """Those of the samples as they were sent."""
+
+    def __init__(self, dates: Sequence[str] | None, *, named: bool = False) -> None:
+        self._dates, self._timeline = dates or (), Timeline.of(dates, named=named)
+
+    @property
+    def oldest(self) -> int:
+        """The sample that will come first."""
+        timeline = self._timeline
+        return int(timeline.order()[0]) if timeline and not _obstacle(timeline) else 0
+
+    def in_order(self, data: Dataset, rows: Indices) -> Dataset:
+        """`rows` are the places of its samples among those that were sent."""
+        if self._timeline is None:
+            return data
+        timeline, dates = self._timeline.only(rows), self._dates
+        falling = timeline.falling_share
+        if obstacle := _obstacle(timeline):
+            # Times with no date may wrap around, as at midnight.
+            if not timeline.is_ambiguous and falling <= (0 if timeline.has_years else 0.25):
+                return data
+            example = quote(dates[rows[np.isnan(timeline.moments).argmax()]])
+            message = (
+                f"The samples were taken in the order that they came, as oldest first, though "
+                f"{_state(timeline)}. They were not sorted, because {obstacle.format(example)}."
+            )
+            return data.noting(FitWarning.UNORDERED_DATES(message))
+        if not falling:
+            return data
+        order = timeline.order()
+        first, last = (dates[rows[order[end]]] for end in (0, -1))
+        return data.only_samples(order).noting(*about_sorting(falling == 1, first, last))
+
+
+def _state(timeline: Timeline) -> str:
+    shares = [Timeline([moments]).falling_share for moments in timeline.readings]
+    state = "run newest first" if max(shares) > 0.75 else "be out of order"
+    return f"their dates {'may' if timeline.is_ambiguous else 'seem to'} {state}"
+
+
+def _obstacle(timeline: Timeline) -> str | None:
+    """Why the samples cannot be sorted, with a place for an example."""
+    moments = timeline.moments
+    if np.isnan(moments).any():
+        return "the label {} is no date. Correct it, or sort them"
+    if timeline.is_ambiguous:
+        return (
+            "day and month can be read in two ways in dates such as {}, and that changes the "
+            "order. Write dates as 2024-12-31"
+        )
+    if not timeline.has_years:
+        return "labels such as {} give no year. Write dates as 2024-12-31, or sort them"
+    if 0 < timeline.falling_share < 1 and len(np.unique(moments)) < _DISTINCT_SHARE * len(moments):
+        return (
+            "dates such as {} repeat, as they do when several series stand below one another. "
+            "Give each series a column, set `pivot`, or sort them"
+        )
+    return None

@@ -1,0 +1,1 @@
+"""Tables whose rows are not yet the samples: long ones, and series with dates of their own."""

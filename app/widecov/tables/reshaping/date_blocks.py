@@ -1,0 +1,207 @@
+"""Series that each have a column of dates before them, as market terminals export them."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import UnusableError, quote
+from widecov.tables.date_parts import time_of_day
+from widecov.tables.dates import DATE_NAME, are_surely_dates
+from widecov.tables.grids.cells import Kind
+from widecov.tables.grids.index_columns import Body
+from widecov.tables.reader_settings import Reading
+from widecov.tables.reshaping.ordering import merged_order
+from widecov.tables.timeline import Timeline
+from widecov.vocabulary.warnings import FileWarning, Notice
+
+_GLANCE = 50  # rows
+_WORD = re.compile(r"[^\W\d_]+")
+
+
+@dataclass(frozen=True)
+class _Block:
+    stamps: list[int]  # its columns: the date, and perhaps the time of day
+    series: list[int]
+
+
+def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
+    """With a row for each date that any series has. Every column stays where it was."""
+    blocks = [] if reading.pivot or reading.index is False else _blocks(body)
+    if len(blocks) < 2:
+        return body, []
+    columns = [column for block in blocks for column in block.stamps]
+    reading.spend(len(body.numbers) * len(columns))
+    reading.claim(160 * len(body.numbers) * len(columns))
+    texts = dict(zip(columns, body.texts(columns), strict=True))
+    dates = [_dates_of(body, block, texts) for block in blocks]
+    if all(own == dates[0] for own in dates):
+        return _relabelled(body, blocks), []
+    if not _are_alike(body, blocks):
+        message = (
+            f"The dates in {body.name(blocks[0].stamps[0])} and {body.name(blocks[1].stamps[0])} "
+            f"of `{reading.name}` differ, and each row was kept as one sample. If each series has "
+            "dates of its own, give those columns the same name."
+        )
+        return body, [FileWarning.DIFFERING_DATES(message)]
+    labels, place = _all_dates(dates)
+    reading.expand_to_table(cells := len(labels) * body.numbers.shape[1])
+    reading.claim(32 * cells)
+    rows = np.full((len(labels), body.numbers.shape[1]), -1, np.int32)  # in `body`
+    for block, own in zip(blocks, dates, strict=True):
+        rows[:, block.series] = _rows_by_date(body, block, own, place, len(labels), reading)[
+            :, None
+        ]
+    message = (
+        f"The {len(blocks):,} columns of dates in `{reading.name}` differ, so the series were "
+        f"aligned on their {len(labels):,} dates, with a gap where one has none. Set pivot=none to "
+        "keep each row as a sample."
+    )
+    moved = _rearranged(body, rows, labels, columns)
+    return _relabelled(moved, blocks), [FileWarning.ALIGNED_DATES(message)]
+
+
+def _blocks(body: Body) -> list[_Block]:
+    kinds, numbers = body.kinds[:_GLANCE], body.numbers[:_GLANCE]
+    dated = (kinds == Kind.DATE).any(axis=0) & ~(kinds == Kind.NUMBER).any(axis=0)
+    if not dated[:2].any():  # the first column may count the rows
+        if not any(_holds_numbered_dates(body, column) for column in range(len(dated))[:2]):
+            return []
+        for column in np.flatnonzero(np.fmin.reduce(numbers, axis=0) > 1e4).tolist():
+            dated[column] = _holds_numbered_dates(body, column)
+    if np.count_nonzero(dated) < 2:
+        return []
+    measured = np.asarray((body.kinds <= Kind.MARKER).any(axis=0))
+    used = np.flatnonzero(~_are_empty(body)).tolist()
+    runs = [list(run) for _, run in itertools.groupby(used, dated.__getitem__)]
+    runs = runs[0 if dated[used[0]] else 1 :]
+    pairs = zip(runs[::2], runs[1::2], strict=False)
+    return [_Block(stamps, series) for stamps, series in pairs if measured[series].any()]
+
+
+def _are_empty(body: Body) -> NDArray[np.bool_]:
+    """A frame's empty column holds NaN."""
+    blank = (body.kinds == Kind.BLANK) | ((body.kinds == Kind.NUMBER) & np.isnan(body.numbers))
+    return np.asarray(blank.all(axis=0))
+
+
+def _holds_numbered_dates(body: Body, column: int) -> bool:
+    values = body.numbers[:_GLANCE, column]
+    if not len(values := values[~np.isnan(values)]) or values.min() <= 1e4:
+        return False
+    return bool(body.names and DATE_NAME.fullmatch(body.names[column])) or are_surely_dates(values)
+
+
+def _dates_of(body: Body, block: _Block, texts: dict[int, list[str]]) -> list[str]:
+    """Empty where the series has ended. Of two dates side by side, the first has no series."""
+    *earlier, last = block.stamps
+    is_clock = earlier and time_of_day(next(filter(None, texts[last]), "")) is not None
+    is_clock = is_clock and texts[earlier[-1]] != texts[last] and _is_no_date(body, last)
+    columns = block.stamps[-2:] if is_clock else [last]
+    given = np.isin(body.kinds[:, columns[0]], (Kind.BLANK, Kind.MARKER), invert=True)
+    joined = map(" ".join, zip(*(texts[column] for column in columns), strict=True))
+    return [date if is_given else "" for date, is_given in zip(joined, given, strict=True)]
+
+
+def _is_no_date(body: Body, column: int) -> bool:
+    """For 17.00.00, which may be either."""
+    return not body.names or "dat" not in body.names[column].lower()
+
+
+def _are_alike(body: Body, blocks: list[_Block]) -> bool:
+    """Unlike the start and the end of a trial, which are two facts about one sample."""
+    names = body.names
+    if not names or (len(blocks) > 2 and len({len(block.series) for block in blocks}) == 1):
+        return True
+
+    def words(column: int) -> set[str]:
+        return set(_WORD.findall(names[column].lower())) - {"unnamed"}
+
+    over_dates = {frozenset(words(b.stamps[0]) - words(b.series[0])) for b in blocks}
+    return len(over_dates) == 1 or len({frozenset(words(b.series[0])) for b in blocks}) == 1
+
+
+def _all_dates(dates: list[list[str]]) -> tuple[list[str], dict[str, int]]:
+    """Each once, running the way that the file does; and each spelling's place among them."""
+    lists = [list(dict.fromkeys(filter(None, own))) for own in dates]
+    distinct = list(dict.fromkeys(itertools.chain.from_iterable(lists)))
+    timeline = Timeline.of(distinct, named=True)
+    if timeline is None or np.isnan(timeline.moments).any():
+        labels = merged_order(lists)
+        return labels, {label: index for index, label in enumerate(labels)}
+    falls = timeline.only(np.arange(len(lists[0]))).falling_share > 0.5
+    moments = -timeline.moments if falls else timeline.moments
+    _, firsts, codes = np.unique(moments, return_index=True, return_inverse=True)
+    labels = [distinct[first] for first in firsts]
+    spelling = {text: labels[code] for text, code in zip(distinct, codes, strict=True)}
+    if not timeline.is_certain:
+        labels = merged_order(
+            [list(dict.fromkeys(map(spelling.__getitem__, own))) for own in lists]
+        )
+    place = {label: index for index, label in enumerate(labels)}
+    return labels, {text: place[label] for text, label in spelling.items()}
+
+
+def _rows_by_date(
+    body: Body, block: _Block, dates: list[str], place: dict[str, int], count: int, reading: Reading
+) -> NDArray[np.int32]:
+    rows, where = np.full(count, -1, np.int32), body.name(block.stamps[-1])
+    has_value = np.asarray(~np.isnan(body.numbers[:, block.series]).all(axis=1))
+    for row, date in enumerate(dates):
+        if date and rows[place[date]] < 0:
+            rows[place[date]] = row
+        elif date or has_value[row]:
+            fault = f"repeats {quote(date)}" if date else "has a value but no date"
+            raise UnusableError(
+                "ambiguous_table",
+                f"Each series of `{reading.name}` has dates of its own, but row "
+                f"{body.row_numbers[row]} {fault} in {where}. Correct it, or set pivot=none if "
+                "each row is a sample.",
+            )
+    return rows
+
+
+def _rearranged(body: Body, rows: NDArray[np.int32], labels: list[str], stamps: list[int]) -> Body:
+    absent, columns = rows < 0, np.arange(rows.shape[1])
+    kinds = np.where(absent, np.uint8(Kind.BLANK), body.kinds[rows, columns])
+    kinds[:, stamps] = Kind.DATE
+
+    def texts(wanted: Sequence[int]) -> list[list[str]]:
+        return [
+            labels
+            if column in stamps
+            else np.where(
+                absent[:, column], "", np.array(body.labels(column))[rows[:, column]]
+            ).tolist()
+            for column in wanted
+        ]
+
+    return replace(
+        body,
+        numbers=np.where(absent, np.nan, body.numbers[rows, columns]),
+        kinds=kinds,
+        row_numbers=np.arange(1, len(rows) + 1),
+        texts=texts,
+        cell=lambda row, column: body.cell(int(rows[row, column]), column),
+        file_rows=np.where(absent, 0, body.row_numbers[rows]).astype(np.int32),
+    )
+
+
+def _relabelled(body: Body, blocks: list[_Block]) -> Body:
+    """Dates and spacers are no variables. A series' name may stand over its dates."""
+    names = list(body.names or [""] * body.numbers.shape[1])
+    stamps = {column for block in blocks for column in block.stamps}
+    over_dates = [names[block.stamps[0]] for block in blocks]
+    firsts = {re.sub(r"^Unnamed: .*|\.\d+$", "", names[block.series[0]]) for block in blocks}
+    if len(firsts) == 1 and len({re.sub(r"\.\d+$", "", name) for name in over_dates}) == len(
+        blocks
+    ):
+        for block, title in zip(blocks, over_dates, strict=True):
+            for column in block.series:
+                names[column] = f"{title} {re.sub('^Unnamed: .*', '', names[column])}".strip()
+    spacers = [j for j in np.flatnonzero(_are_empty(body)).tolist() if j - 1 not in stamps]
+    labels = body.declared_labels | {*stamps, *spacers}
+    return replace(body, names=names if body.names else None, declared_labels=labels)

@@ -1,0 +1,166 @@
+"""Labels as moments in time, and what can be said of their order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import quote
+from widecov.runtime.guard import checkpoint
+from widecov.tables import dates
+from widecov.tables.date_parts import NO_YEAR, WAYS, YEAR_FIRST, Readings, parts_of
+from widecov.vocabulary.warnings import FitWarning, Notice
+
+Moments = NDArray[np.float64]  # that rise with time; NaN for a label that is no date
+
+_GLANCE = 16
+
+
+@dataclass(frozen=True)
+class Timeline:
+    readings: list[Moments]  # more than one where the labels can be read in several ways
+    has_years: bool = True  # without which a later label may well read as an earlier one
+
+    @classmethod
+    def of(cls, labels: Sequence[str] | None, *, named: bool = False) -> "Timeline | None":
+        """None unless most are dates. `named` says that their column is called a date."""
+        if not labels:
+            return None
+        some = labels[:: max(1, len(labels) // _GLANCE)]
+        if len(some) < len(labels) and not _read(some, named):
+            return None
+        return _read(labels, named)
+
+    def only(self, kept: NDArray[np.intp]) -> "Timeline":
+        return Timeline([moments[kept] for moments in self.readings], self.has_years)
+
+    @property
+    def moments(self) -> Moments:
+        return self.readings[0]
+
+    @property
+    def is_ambiguous(self) -> bool:
+        """Whether its readings differ in their order."""
+        orders = [np.argsort(moments, kind="stable") for moments in self.readings]
+        return any(not np.array_equal(order, orders[0]) for order in orders[1:])
+
+    @property
+    def is_certain(self) -> bool:
+        return self.has_years and not np.isnan(self.moments).any() and not self.is_ambiguous
+
+    @property
+    def falling_share(self) -> float:
+        """Of the steps from one date to another, those that go back."""
+        return _falling_share(self.moments)
+
+    def order(self) -> NDArray[np.intp]:
+        """Oldest first. Rows of the same moment are taken to run the way that the others do."""
+        rows = np.arange(len(self.moments))[:: -1 if self.falling_share > 0.9 else 1]
+        return rows[np.argsort(self.moments[rows], kind="stable")]
+
+
+def _falling_share(moments: Moments) -> float:
+    steps = np.diff(moments[~np.isnan(moments)])
+    return int(np.count_nonzero(steps < 0)) / max(int(np.count_nonzero(steps)), 1)
+
+
+def _read(labels: Sequence[str], named: bool) -> Timeline | None:
+    return _from_iso(labels) or _from_numbers(labels, named) or _from_text(labels)
+
+
+def _from_iso(labels: Sequence[str]) -> Timeline | None:
+    """The quick way, for labels that differ only in their digits and give no offset."""
+    first = labels[0]
+    if not dates.ISO_DATE.match(first) or first[10:].strip("0123456789T :."):
+        return None
+    texts = np.array(labels, f"U{len(first) + 1}")
+    letters = texts.view(np.uint32).reshape(len(labels), -1)
+    if np.all((letters == letters[0]) | ((letters - ord("0") < 10) & (letters[0] - ord("0") < 10))):
+        try:
+            return Timeline([texts.astype("datetime64[us]").astype(np.float64)])
+        except ValueError:  # such as the 30th of February
+            return None
+    return None
+
+
+def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
+    moments = np.fromiter(map(_number, labels), np.float64, len(labels))
+    known = moments[~np.isnan(moments)]
+    if 2 * len(known) <= len(labels):
+        return None
+    years = known.min() > 1600 and known.max() < 2300
+    with_clock = any(dates.are_calendar_days(known // 10**digits) for digits in (2, 4, 6))
+    if years or with_clock or dates.are_dates(known) or dates.epoch_unit(known):
+        return Timeline([moments])
+    if named and np.all((known > 1e6) & (known < 3.2e7) & (known % 1e4 > 1600)):  # 31122024
+        return _from_text([f"{n // 1e6:.0f}/{n // 1e4 % 100:.0f}/{n % 1e4:.0f}" for n in moments])
+    return Timeline([moments]) if named and known.min() > 1e4 else None  # a count of days, say
+
+
+def _number(label: str) -> float:
+    try:
+        return float(label) if label[-1:].isdigit() and "_" not in label else np.nan
+    except ValueError:
+        return np.nan
+
+
+def _from_text(labels: Sequence[str]) -> Timeline | None:
+    places: dict[Readings, int] = {}
+    codes, seconds = np.empty(len(labels), np.intp), np.empty(len(labels))
+    for row, label in enumerate(labels):
+        if not row % 4096:
+            checkpoint()
+        days, seconds[row] = parts_of(label)
+        codes[row] = places.setdefault(days, len(places))
+    parts = np.array([[day or (np.nan,) * 3 for day in days] for days in places], np.float64)
+    readings = {way: _day_numbers(*parts[:, way].T)[codes] * 86400 + seconds for way in WAYS}
+    counts = {way: np.count_nonzero(~np.isnan(moments)) for way, moments in readings.items()}
+    if 2 * max(counts.values()) <= len(labels):
+        return None
+    best = {way: readings[way] for way in WAYS if counts[way] == max(counts.values())}
+    if len(best) > 1 and YEAR_FIRST in best and not _is_a_rival(best[YEAR_FIRST], best):
+        del best[YEAR_FIRST]
+    return Timeline(list(best.values()), not (parts[:, next(iter(best)), 0] == NO_YEAR).any())
+
+
+def _is_a_rival(year_first: Moments, readings: dict[int, Moments]) -> bool:
+    """Most of 24/12/31 and its like could start with the year, but few do."""
+    others = [moments for way, moments in readings.items() if way != YEAR_FIRST]
+
+    def span(moments: Moments) -> float:
+        return float(np.nanmax(moments) - np.nanmin(moments))
+
+    def is_sorted(moments: Moments) -> bool:
+        return _falling_share(moments) in (0, 1)
+
+    is_closer = span(year_first) < min(map(span, others))
+    return is_closer and (is_sorted(year_first) or not any(map(is_sorted, others)))
+
+
+def _day_numbers(years: Moments, months: Moments, days: Moments) -> Moments:
+    short = (years >= 0) & (years < 100)
+    if short.any():  # the century turns at the longest run of years that none of them has
+        seen = np.unique(years[short])
+        first = seen[(np.diff(seen, append=seen[0] + 100).argmax() + 1) % len(seen)]
+        years = np.where(short, (years - first) % 100 + first + 1900 + 100 * (first < 50), years)
+    known = ~np.isnan(years)
+    starts = (12 * (years[known] - 1970) + months[known] - 1).astype(np.int64).view("datetime64[M]")
+    numbers = np.full(len(years), np.nan)
+    numbers[known] = starts.astype("datetime64[D]").astype(np.int64) + days[known] - 1
+    return numbers
+
+
+def are_all_dates(labels: Sequence[str] | None) -> bool:
+    """By a few of them. Years and the like are not enough, since they also name series."""
+    some = labels[:: max(1, len(labels) // _GLANCE)] if labels else ()
+    numbers = np.array([_number(label) for label in some])
+    return len(some) > 1 and (all(map(dates.is_date, some)) or dates.are_surely_dates(numbers))
+
+
+def about_sorting(newest_first: bool, first: str, last: str) -> list[Notice]:
+    message = (
+        f"The samples were dated {'newest first' if newest_first else 'out of order'}, so they "
+        f"were put into time order, from {quote(first)} to {quote(last)}."
+    )
+    return [FitWarning.UNORDERED_DATES(message), *[FitWarning.NEWEST_FIRST(message)] * newest_first]

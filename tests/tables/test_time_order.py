@@ -1,0 +1,281 @@
+"""Dated rows in any order give what the same rows give oldest first, or a word on why not."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import widecov
+from tests.support.data import assert_close, gaussian
+from tests.support.files import workbook
+from tests.support.replies import estimate, said
+
+N = 40
+PRICES = pd.DataFrame(100 * np.exp(0.02 * gaussian(N, 4).cumsum(0)), columns=list("abcd")).round(2)
+RETURNS = PRICES.pct_change().mean().to_numpy()
+DAYS = pd.bdate_range("1999-12-06", periods=N)
+HOURS = pd.date_range("2024-12-30 21:30", periods=N, freq="90min")
+MONTHS = pd.date_range("1967-09-01", periods=N, freq="MS")
+QUARTERS = pd.period_range("1995Q3", periods=N, freq="Q")
+ORDERS = {
+    "oldest first": np.arange(N),
+    "newest first": np.arange(N)[::-1],
+    "shuffled": np.random.default_rng(0).permutation(N),
+}
+GERMAN = {"Dec": "Dez", "Jan": "Jän"}
+SPELLINGS = {
+    **{
+        spelling: DAYS.strftime(spelling)
+        for spelling in (
+            *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%m/%d/%Y", "%d/%m/%Y", "%d.%m.%Y", "%d-%m-%Y"),
+            *("%m/%d/%y", "%d.%m.%y", "%b %d, %Y", "%B %d %Y", "%d %b %Y", "%d-%b-%y", "%d%b%Y"),
+            *(
+                "%A, %B %d, %Y",
+                "%Y-%b-%d",
+                "%Y%m%d",
+                "%d%m%Y",
+                "%Y年%m月%d日",
+                "%Y년 %m월 %d일",
+                "%Y-%j",
+            ),
+        )
+    },
+    **{
+        spelling: HOURS.strftime(spelling)
+        for spelling in (
+            *(
+                "%Y-%m-%d %H:%M",
+                "%Y-%m-%dT%H:%M:%S.%fZ",
+                "%m/%d/%Y %I:%M:%S %p",
+                "%d.%m.%Y %H.%M.%S",
+            ),
+            *("%Y%m%d%H%M", "%Y%m%dT%H%M%S", "%a %b %d %H:%M:%S UTC %Y", "%Y年%m月%d日 %H時%M分"),
+        )
+    },
+    **{
+        s: MONTHS.strftime(s)
+        for s in ("%Y-%m", "%Y%m", "%b-%y", "%B %Y", "%m/%Y", "%YM%m", "%Y年%m月")
+    },
+    "no padding": [f"{day.month}/{day.day}/{day.year}" for day in DAYS],
+    "mixed": [day.strftime("%d/%m/%Y" if day.day > 12 else "%Y-%m-%d") for day in DAYS],
+    "German": [f"{day.day}. {GERMAN[f'{day:%b}']} {day.year}" for day in DAYS],
+    "clocks go back": pd.date_range("2024-11-03", periods=N, freq="20min", tz="US/Eastern").astype(
+        str
+    ),
+    "quarters": QUARTERS.astype(str),
+    "quarter first": QUARTERS.strftime("Q%q %Y"),
+    "epoch ms": DAYS.as_unit("ms").asi8,
+    "epoch s": DAYS.as_unit("s").asi8,
+    "spreadsheet days": (DAYS - pd.Timestamp("1899-12-30")).days,
+}
+
+
+def dated(labels, order="newest first", name="date"):
+    return PRICES.set_index(pd.Index(labels, name=name)).iloc[ORDERS[order]]
+
+
+def as_long(frame):
+    return frame.rename_axis(columns="ticker").stack().rename("close").reset_index()
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_in_every_order_wide_long_and_on_its_side(spelling):
+    for order in ORDERS:
+        frame = dated(SPELLINGS[spelling], order)
+        texts = [(frame.to_csv(), {}), (as_long(frame).to_csv(index=False, sep=";"), {})]
+        if spelling not in ("%d%m%Y", "spreadsheet days"):  # which only their column's name shows
+            texts += [(frame.T.rename_axis("ticker").to_csv(), {"layout": "variables_by_samples"})]
+        for text, options in texts:
+            result = estimate(text, transform="returns", **options)
+            assert_close(result.mean, RETURNS)
+            assert ("unordered_dates" in said(result)) == (order != "oldest first")
+            assert ("newest_first" in said(result)) == (order == "newest first")
+
+
+@pytest.mark.parametrize("order", ["newest first", "shuffled"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        DAYS,
+        HOURS.tz_localize("Asia/Tokyo"),
+        DAYS.date,
+        QUARTERS,
+        MONTHS.to_period(),
+        range(1980, 2020),
+    ],
+    ids=["days", "zoned", "objects", "quarters", "months", "years"],
+)
+def test_typed_dates(server, labels, order):
+    frame = dated(labels, order, "year" if isinstance(labels, range) else None)
+    assert_close(estimate(frame, transform="returns").mean, RETURNS)
+    assert_close(server.estimate(frame.to_parquet(), transform="returns").json()["mean"], RETURNS)
+
+
+@pytest.mark.parametrize("orient", ["columns", "index", "split", "records", "xlsx"])
+def test_json_and_workbooks(server, orient):
+    frame = dated(DAYS.as_unit("ms").asi8, "shuffled")
+    if orient == "xlsx":
+        body = workbook(data=[["when", *PRICES], *dated(DAYS.date).reset_index().values.tolist()])
+    else:
+        body = (frame.reset_index() if orient == "records" else frame).to_json(orient=orient)
+    assert_close(server.estimate(body, transform="returns").json()["mean"], RETURNS)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"Date": "%d/%m/%Y", "Time": "%H.%M.%S"},
+        {"id": None, "Date": "%m/%d/%Y", "Time": "%I:%M %p"},
+        {"Year": "%Y", "Month": "%m", "Day": "%d", "Hour": "%H", "Minute": "%M"},
+        {"#YY": "%y", "MM": "%m", "DD": "%d", "hh": "%H", "mm": "%M"},
+        {"YEAR": "%Y", "DOY": "%j", "HR": "%H"},
+        {"date": "%Y-%m-%d", "hour": "%H"},
+    ],
+    ids=str,
+)
+def test_dates_in_several_columns(columns):
+    parts = {k: HOURS.strftime(v) if v else [f"s{i}" for i in range(N)] for k, v in columns.items()}
+    for order in ORDERS.values():
+        text = pd.DataFrame(parts).join(PRICES).iloc[order].to_csv(index=False)
+        assert_close(estimate(text, transform="returns").mean, RETURNS)
+        assert estimate(text).variables == list(PRICES)
+
+
+@pytest.mark.parametrize("order", ["newest first", "shuffled"])
+@pytest.mark.parametrize(
+    "options",
+    [{"half_life": 9}, {"transform": "log_returns"}, {"transform": "differences", "half_life": 9}],
+    ids=str,
+)
+def test_weights_and_covariates_stay_with_their_rows(order, options):
+    rows, random = ORDERS[order], np.random.default_rng(1)
+    weights, batch, dose = random.uniform(1, 3, N), np.arange(N) % 3, random.normal(size=(N, 1))
+    frame = dated(DAYS, "oldest first").assign(w=weights, batch=np.array(list("xyz"))[batch])
+    frame.iloc[7, 1] = np.nan
+    options |= {"missing": "drop_samples", "outputs": "covariance"}
+
+    def as_columns(rows):
+        return estimate(frame.iloc[rows], sample_weights="w", covariates="batch", **options)
+
+    def as_arrays(rows, kept):
+        arrays = {"sample_weights": weights[kept], "covariates": dose[kept]}
+        return estimate(frame.iloc[rows, :4], **arrays, **options)
+
+    plain = np.arange(N)
+    assert_close(as_columns(rows).covariance, as_columns(plain).covariance)
+    assert_close(as_arrays(rows, rows).covariance, as_arrays(plain, plain).covariance)
+    if "transform" in options:  # which leaves the oldest row without need of any
+        assert_close(as_arrays(rows, rows[rows > 0]).covariance, as_arrays(plain, plain).covariance)
+
+
+def test_forward_validation_and_stored_models(server):
+    def scores(order):
+        reply = widecov.compare(dated(DAYS, order), ["oas"], validation="forward")
+        return reply["results"][0]["log_likelihood"]
+
+    assert scores("shuffled") == pytest.approx(scores("oldest first"))
+    frame = dated(SPELLINGS["%b %d, %Y"])
+    for text in (frame.to_csv(), as_long(frame).to_csv(index=False)):
+        assert_close(server.job(server.fit(text, transform="returns"))["mean"], RETURNS)
+
+
+def test_no_row_moves_unless_an_option_needs_it():
+    result = estimate(
+        dated(DAYS, "shuffled").assign(a=np.r_[np.nan, np.arange(N - 1) % 7]), missing="mean"
+    )
+    assert "unordered_dates" not in said(result)
+    for labels in ([f"s{N - i}" for i in range(N)], range(N, 0, -1), range(70_000, 70_000 - N, -1)):
+        result = estimate(dated(labels, "oldest first", "id"), transform="returns")
+        assert (np.allclose(result.mean, RETURNS), "unordered_dates" in said(result)) == (
+            True,
+            False,
+        )
+
+
+EARLY = [f"{month}/{day}/2024" for month in range(1, 6) for day in range(1, 9)]
+
+
+@pytest.mark.parametrize(
+    ("labels", "words"),
+    [
+        (EARLY, "two ways"),
+        (EARLY[::-1], "may run newest first"),
+        (DAYS[::-1].strftime("%b %d"), "no year"),
+        (HOURS[::-1].strftime("%H:%M"), "no year"),
+        (["2024-02-30", *DAYS[:0:-1].astype(str)], "'2024-02-30' is no date"),
+        ([*DAYS[:20].astype(str)] * 2, "repeat"),
+    ],
+)
+def test_dates_that_cannot_be_sorted_are_left_and_explained(labels, words):
+    result = estimate(dated(labels, "oldest first").to_csv(), transform="returns")
+    assert_close(result.mean, RETURNS)
+    assert words in said(result)["unordered_dates"]
+
+
+def test_a_doubt_that_changes_no_order_is_no_doubt():
+    result = estimate(dated(MONTHS.strftime("%m/%d/%Y")).to_csv(), transform="returns")
+    assert_close(result.mean, RETURNS)
+    assert "unordered_dates" not in said(
+        estimate(dated(HOURS.strftime("%H:%M"), "oldest first"), half_life=9)
+    )
+
+
+def blocks(titles, spelling="%m/%d/%Y", spacer=True, backward=False, sep=","):
+    """Each series lacks a day of its own. `titles` gives its rows of header."""
+    parts = []
+    for place, name in enumerate(PRICES):
+        own = PRICES[name].drop(3 + 4 * place) if place else PRICES[name]
+        rows = [[f"{DAYS[row]:{spelling}}", value] for row, value in own.items()]
+        part = pd.DataFrame([*titles(name), *rows[:: -1 if backward else 1]])
+        parts.append(part.assign(spacer="") if spacer else part)
+    return pd.concat(parts, axis=1).to_csv(index=False, header=False, sep=sep)
+
+
+TITLES = {
+    "one row": lambda name: [["Date", name]],
+    "in each name": lambda name: [[f"{name} date", f"{name} close"]],
+    "above the dates": lambda name: [[name, ""], ["Date", "PX_LAST"]],
+    "above the values": lambda name: [["", name], ["Date", "PX_LAST"]],
+    "in place of Date": lambda name: [[name, "Close"]],
+}
+
+
+@pytest.mark.parametrize("titles", TITLES)
+@pytest.mark.parametrize("spacer", [False, True])
+@pytest.mark.parametrize(
+    "style",
+    [{}, {"spelling": "%Y%m%d"}, {"spelling": "%d.%m.%Y", "sep": ";", "backward": True}],
+    ids=str,
+)
+def test_series_with_dates_of_their_own_are_aligned(titles, spacer, style):
+    text, gappy = blocks(TITLES[titles], spacer=spacer, **style), PRICES.copy()
+    for place in range(1, 4):
+        gappy.iloc[3 + 4 * place, place] = np.nan
+    options = {"transform": "returns", "missing": "drop_samples"}
+    result = estimate(text, **options)
+    assert_close(result.variances, estimate(gappy, **options).variances)
+    assert [name[0] for name in result.variables] == list(PRICES)
+    assert "aligned_dates" in said(result)
+
+
+def test_aligned_series_in_a_frame_and_their_errors():
+    text = blocks(TITLES["one row"])
+    frame = pd.read_csv(io.StringIO(text))
+    assert_close(estimate(frame, missing="mean").mean, estimate(text, missing="mean").mean)
+    assert estimate(text, missing="mean", exclude="5").variables == ["a", "c", "d"]
+    for faulty, words in (
+        (text, "'12/15/1999', column 5 .'b'. .which has no row"),
+        (text.replace(f",{PRICES.d[20]},", ",oops,"), "'oops' at row 21, column 11"),
+        (text.replace("12/07/1999", "12/06/1999", 1), "row 3 repeats '12/06/1999'"),
+    ):
+        with pytest.raises(widecov.WidecovError, match=words):
+            estimate(faulty)
+
+
+def test_two_facts_about_one_sample_are_not_aligned():
+    frame = PRICES.copy()
+    frame.insert(0, "admitted", DAYS)
+    frame.insert(2, "discharged", DAYS.shift(1))
+    result = estimate(frame.to_csv(index=False))
+    assert (result.n_samples, "differing_dates" in said(result)) == (N, True)
