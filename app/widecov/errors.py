@@ -54,6 +54,18 @@ class UnavailableError(WidecovError):
     status = 503
 
 
+def unreadable_file(name: str, error: OSError) -> UnreadableError:
+    """It is also an error of the system's own kind, so that `except FileNotFoundError` works."""
+    detail = f"`{name}` cannot be read: {error}. Text is taken as the path of a file."
+    plain = ("unreadable_body", detail)
+    own = {key: getattr(error, key) for key in ("errno", "filename", "strerror")}
+    own["__reduce__"] = lambda _: (UnreadableError, plain)
+    refusal: UnreadableError = type(type(error).__name__, (UnreadableError, type(error)), own)(
+        *plain
+    )
+    return refusal
+
+
 def quote(text: object, limit: int = 32) -> str:
     """A caller's text, cut short and escaped so that it is safe in any message."""
     shown = str(text)

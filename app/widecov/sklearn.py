@@ -1,5 +1,7 @@
 """widecov's methods as a scikit-learn covariance estimator. Needs the `sklearn` extra."""
 
+import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -7,19 +9,32 @@ from numpy.typing import ArrayLike, NDArray
 
 try:
     from sklearn.covariance import EmpiricalCovariance
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
         "widecov.sklearn needs scikit-learn 1.6 or later: install widecov's `sklearn` extra."
     ) from error
 
 from widecov.calls.arguments import as_fields
+from widecov.calls.containers import with_labels
+from widecov.core import marginals
+from widecov.core.forms import Form, Triangular
+from widecov.core.linalg import EPS
+from widecov.core.losses import as_form
+from widecov.errors import UnusableError
 from widecov.estimation.fit import fit
 from widecov.estimation.options.requests import FitOptions, parse
 from widecov.estimation.use import use
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import FitWarning
 
-__all__ = ["WideCovariance"]
+__all__ = ["EstimateWarning", "WideCovariance"]
+
+_Array = NDArray[np.float64]
+
+
+class EstimateWarning(UserWarning):
+    """One of a fit's `warnings_`. Its text starts with the code, for filters."""
 
 
 class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
@@ -40,19 +55,22 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
     bandwidth, rank, loss, penalty : optional
         The parameters of the methods that take them; cross-validated or defaulted when None.
     missing : {"error", "drop_samples", "mean", "impute"}, default="error"
-        What `fit` does about NaN.
+        What `fit` does about NaN and masked cells. Unless it is "error", `mahalanobis` and `score`
+        take each row on its observed cells.
 
     Attributes
     ----------
     location_ : ndarray of shape (n_features,)
     covariance_, precision_ : ndarray of shape (n_features, n_features)
         Formed when first read. `mahalanobis` and `score` need neither, so their memory is linear
-        in the number of features.
+        in the number of features. Assign to either, and the other and the scores follow.
     parameters_ : dict
         What the method was given, or chose.
     warnings_ : list of dict
-        Each with a `code` and a `message`.
+        Each with a `code` and a `message`. They are also issued as `EstimateWarning`.
     """
+
+    _assigned: str | None = None  # the matrix that has been put in the place of the estimate
 
     def __init__(
         self,
@@ -79,52 +97,136 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         self.penalty = penalty
         self.missing = missing
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Estimate from `X`, of shape (n_samples, n_features). `y` is ignored."""
+    def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Estimate from `X`, of shape (n_samples, n_features). `y` is ignored.
+
+        Only the ratios of `sample_weight` matter: a weight of 2 is no second sample. Samples that
+        do not vary, such as a class of one, give a covariance of zeros, which can only be pooled.
+        """
         if self.missing == "drop_variables":
-            raise ValueError("missing='drop_variables' would change the features. Drop them first.")
-        gaps = True if self.missing == "error" else "allow-nan"
-        # float32 stays as it is, so that its rank is judged at its own precision.
-        kinds = [np.float64, np.float32]
-        values = validate_data(self, X, dtype=kinds, ensure_min_samples=2, ensure_all_finite=gaps)
-        given = self.get_params()
+            raise UnusableError(
+                "invalid_option",
+                "missing='drop_variables' would change the features. Drop them first.",
+            )
+        values, given = self._validated(X, reset=True), self.get_params()
         given["center"] = not given.pop("assume_centered")
+        options = parse(FitOptions, as_fields(given), {})
         names = getattr(self, "feature_names_in_", None)
-        table = Table(values, columns=None if names is None else list(names))
-        self._fitted = fit({"data": table}, parse(FitOptions, as_fields(given), {}))
-        self.location_ = self._fitted.mean
-        self.parameters_ = self._fitted.summary["parameters"]
-        self.warnings_ = [vars(notice).copy() for notice in self._fitted.summary["warnings"]]
+        tables = {"data": Table(values, columns=None if names is None else list(names))}
+        if (weights := _weights(sample_weight, len(values))) is not None:
+            tables["sample_weights"] = Table(weights[None])
+        counted = values if weights is None else values[weights != 0]
+        self._dense, self._assigned = dict[str, _Array](), None
+        if len(counted) == 1 or (options.center and len(counted) and (counted == counted[0]).all()):
+            self._fit_one_sample(counted[0].astype(np.float64))
+        else:
+            self._fitted = fit(tables, options)
+            self.location_ = self._fitted.mean.copy()
+            self.parameters_ = self._fitted.summary["parameters"]
+            self.warnings_ = [vars(notice).copy() for notice in self._fitted.summary["warnings"]]
+        for each in self.warnings_:
+            warnings.warn(f"{each['code']}: {each['message']}", EstimateWarning, stacklevel=2)
         return self
 
-    @property
-    def covariance_(self) -> NDArray[np.float64]:
-        return self._output("covariance")
+    def _fit_one_sample(self, sample: _Array) -> None:
+        """As scikit-learn's own estimators do, so that it adds nothing to a pooled covariance."""
+        if np.isnan(sample).any():
+            raise UnusableError("missing_values", "The only sample has gaps, so it has no mean.")
+        self.location_ = np.zeros_like(sample) if self.assume_centered else sample
+        self.covariance_ = np.outer(sample - self.location_, sample - self.location_)
+        message = "There is one distinct sample, so the covariance is singular."
+        self.parameters_, self.warnings_ = {}, [vars(FitWarning.RANK_DEFICIENT(message))]
+
+    def _validated(self, rows: ArrayLike, *, reset: bool) -> _Array:
+        if isinstance(rows, np.ma.MaskedArray):
+            rows = np.where(np.ma.getmaskarray(rows), np.nan, rows.data)
+        gaps = True if self.missing == "error" else "allow-nan"
+        # float32 stays as it is, so that its rank is judged at its own precision.
+        kinds, rows = [np.float64, np.float32], with_labels({"data": rows})["data"]
+        values: _Array = validate_data(self, rows, dtype=kinds, reset=reset, ensure_all_finite=gaps)
+        return values
 
     @property
-    def precision_(self) -> NDArray[np.float64]:
-        return self._output("precision")
+    def covariance_(self) -> _Array:
+        return self._matrix("covariance")
 
-    def get_precision(self) -> NDArray[np.float64]:
+    @covariance_.setter
+    def covariance_(self, matrix: ArrayLike) -> None:
+        self._assign("covariance", matrix)
+
+    @property
+    def precision_(self) -> _Array:
+        return self._matrix("precision")
+
+    @precision_.setter
+    def precision_(self, matrix: ArrayLike | None) -> None:
+        self._assign("precision", matrix)
+
+    def get_precision(self) -> _Array:
         return self.precision_
 
-    def mahalanobis(self, X: ArrayLike) -> NDArray[np.float64]:
-        """The squared distance from `location_` of each row of `X`: shape (n_samples,)."""
-        return self._output("mahalanobis", X)
+    def _assign(self, name: str, matrix: ArrayLike | None) -> None:
+        if matrix is not None:  # None is how other packages say that it is out of date
+            self._dense, self._assigned = {name: np.asarray(matrix, np.float64)}, name
 
-    def score(self, X_test: ArrayLike, y: object = None) -> float:
-        """The mean Gaussian log-likelihood of the rows of `X_test`. `y` is ignored."""
-        return float(self._output("log_likelihood", X_test).mean())
+    def _matrix(self, name: str) -> _Array:
+        """The caller's own copy, which may be changed in place."""
+        check_is_fitted(self, "location_")
+        dense: dict[str, _Array] = self.__dict__.setdefault("_dense", {})
+        if name not in dense:
+            dense[name] = np.array(
+                self._output(name) if not self._assigned else getattr(self._form(), name)
+            )
+        return dense[name]
 
-    def _output(self, name: str, points: ArrayLike | None = None) -> NDArray[np.float64]:
-        check_is_fitted(self)
-        tables = {}
-        if points is not None:
-            tables["points"] = Table(validate_data(self, points, reset=False))
-        output: NDArray[np.float64] = use(self._fitted, [name], tables).outputs[name]
+    def _form(self) -> Form:
+        if not self._assigned:
+            return self._fitted.form
+        form = as_form(self._dense[self._assigned], f"{self._assigned}_", EPS)
+        return form if self._assigned == "covariance" else Triangular.from_dense(form.precision)
+
+    def _output(self, name: str, tables: dict[str, Table] | None = None) -> _Array:
+        output: _Array = use(
+            replace(self._fitted, mean=self.location_), [name], tables or {}
+        ).outputs[name]
         return output
+
+    def mahalanobis(self, X: ArrayLike) -> _Array:
+        """The squared distance from `location_` of each row of `X`: shape (n_samples,)."""
+        return self._scores("mahalanobis", X)
+
+    def score(
+        self, X_test: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """The mean Gaussian log-likelihood of the rows of `X_test`. `y` is ignored."""
+        scores = self._scores("log_likelihood", X_test)
+        return float(np.average(scores, weights=_weights(sample_weight, len(scores))))
+
+    def _scores(self, name: str, points: ArrayLike) -> _Array:
+        check_is_fitted(self, "location_")
+        rows = self._validated(points, reset=False)
+        if not (self._assigned or np.isnan(rows).any()):
+            return self._output(name, {"points": Table(rows)})
+        distances, densities = marginals.scores(self._form(), rows - self.location_)
+        return np.asarray(distances if name == "mahalanobis" else densities, np.float64)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "error"
         return tags
+
+
+def _weights(given: ArrayLike | None, count: int) -> _Array | None:
+    if given is None:
+        return None
+    given = np.full(count, given) if np.isscalar(given) else given
+    weights: _Array = check_array(
+        given, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
+    )
+    if weights.shape != (count,) or weights.min() < 0 or not weights.any():
+        raise UnusableError(
+            "invalid_weights",
+            f"`sample_weight` must hold {count:,} weights, none negative and not all zero; its "
+            f"shape is {weights.shape}.",
+        )
+    return weights

@@ -1,34 +1,93 @@
 """Arrays and options, from the many ways that Python holds them to the few that are read."""
 
+import datetime
 import io
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.calls.containers import computed, only_counts, with_labels
 from widecov.calls.covariates import with_covariates
+from widecov.errors import UnusableError, WidecovError, unreadable_file
 
 _Json = dict[str, Any]
+_BESIDE = ("sample_weights", "covariates", "point_covariates")  # options that may be arrays
 
 
 def plain(value: Any) -> Any:
+    """For JSON, which asks only about what it does not know."""
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return None
+    if isinstance(value, Decimal | Fraction):
+        return float(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     return value.tolist() if hasattr(value, "tolist") else list(value)
+
+
+def _plain_with_labels(value: Any) -> Any:
+    """A Series in a list or a dict is matched by its index, as one in a frame would be."""
+    value = with_labels({"row": value})["row"]
+    is_series = hasattr(value, "iloc") and value.ndim == 1
+    if is_series and value.index.is_unique and not only_counts(value.index):
+        return dict(zip(map(str, value.index), value.tolist(), strict=True))
+    if isinstance(value, set | frozenset | bytes):
+        raise TypeError(f"a {type(value).__name__} is no row of numbers")
+    return plain(value)
+
+
+@contextmanager
+def _blaming(name: str, value: Any) -> Iterator[None]:
+    """Whatever another package raises on an argument becomes a refusal that names it."""
+    try:
+        yield
+    except (WidecovError, MemoryError):
+        raise
+    except OSError as error:
+        raise unreadable_file(name, error) from None
+    except Exception as error:
+        raise UnusableError(
+            "invalid_dtype",
+            f"`{name}` cannot be used: it is of type {type(value).__name__}, and reading it raised "
+            f"{type(error).__name__}: {str(error)[:200]}. Give an array, a frame or a file's path.",
+        ) from error
 
 
 def as_parts(
     arrays: _Json, options: _Json
 ) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
     """The arrays packed, and the options as the fields of a form."""
+    beside = {name: options[name] for name in _BESIDE if name in options}
+    for name, value in (given := arrays | beside).items():
+        with _blaming(name, value):
+            given[name] = computed(value)
+    with _blaming("data", arrays.get("data")):
+        given = with_labels(given, options.get("layout"))
+    arrays, options = (
+        {name: given[name] for name in arrays},
+        options | {k: given[k] for k in beside},
+    )
     if not isinstance(weights := options.get("sample_weights"), str | int | None):
         if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
-            weights = _beside(weights, getattr(arrays.get("data"), "index", None))
+            with _blaming("sample_weights", weights):
+                weights = _beside(weights, getattr(arrays.get("data"), "index", None))
         arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
-    arrays, options = with_covariates(arrays, options)
-    return {name: pack(a) for name, a in arrays.items() if a is not None}, as_fields(options)
+    with _blaming("covariates", options.get("covariates")):
+        arrays, options = with_covariates(arrays, options)
+    parts = {}
+    for name, array in arrays.items():
+        if array is not None:
+            with _blaming(name, array):
+                parts[name] = pack(array)
+    return parts, as_fields(options)
 
 
 def _beside(weights: Any, index: Any) -> Any:
@@ -40,12 +99,13 @@ def _beside(weights: Any, index: Any) -> Any:
 
 def as_fields(options: _Json) -> dict[str, str]:
     """Options as the fields of a form. None is absent."""
-    return {key: _as_text(value) for key, value in options.items() if value is not None}
+    return {key: _as_text(key, value) for key, value in options.items() if value is not None}
 
 
-def _as_text(value: Any) -> str:
+def _as_text(name: str, value: Any) -> str:
     if isinstance(value, Iterable) and not isinstance(value, str):
-        return json.dumps(value, default=plain)
+        with _blaming(name, value):
+            return json.dumps(value, default=plain)
     return str(value)
 
 
@@ -58,7 +118,7 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
         return content.encode() if isinstance(content, str) else content, "application/octet-stream"
     if hasattr(array, "to_frame") and hasattr(array, "iloc"):
         # A pandas Series is one point, whose index names the variables unless it only counts.
-        array = array.to_numpy() if _only_counts(array.index) else array.to_frame().T
+        array = array.to_numpy() if only_counts(array.index) else array.to_frame().T
     if hasattr(array, "iloc") and (unreal := array.select_dtypes("complex")).size:
         array = unreal.to_numpy()  # which Arrow cannot hold; so that it is refused by name
     if hasattr(array, "columns"):
@@ -68,12 +128,13 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
     if isinstance(array, np.ma.MaskedArray):
         array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
     if isinstance(array, list | tuple | dict) or np.asarray(array).dtype == object:
-        return json.dumps(array, default=plain).encode(), "application/json"
+        return json.dumps(array, default=_plain_with_labels).encode(), "application/json"
     return np.asarray(array), "application/x-npy"
 
 
-def _only_counts(index: Any) -> bool:
-    return list(index) == list(range(len(index)))
+def _as_label(label: Any) -> str:
+    """Arrow holds no mixture of types, and no dates of other calendars."""
+    return "" if label is None else str(label)
 
 
 def _as_arrow(frame: Any) -> bytes:
@@ -83,6 +144,8 @@ def _as_arrow(frame: Any) -> bytes:
         # Mixed columns go as text, which the server reads, or refuses with the cell's place.
         kinds = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
         frame = frame.astype(kinds).rename(columns=str)
+        if frame.index.dtype == np.object_ and frame.index.nlevels == 1:
+            frame = frame.set_axis(frame.index.map(_as_label))
         if any(hasattr(dtype, "fill_value") for dtype in frame.dtypes):
             frame = frame.apply(lambda c: c.sparse.to_dense() if hasattr(c, "sparse") else c)
         if frame.columns.is_unique:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.calls.containers import with_labels
 from widecov.errors import UnusableError
 from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS, VARIABLES, Output, Outputs
 
@@ -73,7 +74,7 @@ def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
     """`arrays` are the arguments that `reply` answers."""
     known = {f.name: reply[f.name] for f in fields(Estimate) if f.name in reply}  # more may come
     known["mean"] = np.asarray(reply["mean"])
-    return Estimate(**known, _indexes=_own_indexes(arrays, reply["variables"] or []))
+    return Estimate(**known, _indexes=_own_indexes(with_labels(arrays), reply["variables"] or []))
 
 
 def _own_indexes(arrays: _Json, variables: list[str]) -> _Json:

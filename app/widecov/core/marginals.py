@@ -10,6 +10,7 @@ from widecov.core.linalg import Array, invert_upper
 from widecov.core.linalg.kalman import LowRankFilter
 
 DENSE_VARIABLES = 1500  # up to which the dense precision is small, and much the quickest way
+_ROWS_AT_ONCE = 256
 
 
 def restricted(form: Form, observed: NDArray[np.bool_], rows: Array) -> tuple[float, Array]:
@@ -30,6 +31,20 @@ def restricted(form: Form, observed: NDArray[np.bool_], rows: Array) -> tuple[fl
     whitener = LowRankFilter(diagonal, loadings, factors["weights"])
     white = whitener.apply(rows[:, observed])
     return -2 * np.log(whitener.diagonal).sum(), white @ white.T
+
+
+def scores(form: Form, rows: Array) -> tuple[Array, Array]:
+    """The squared distance and the log-density of each row (k × p), on its observed cells."""
+    distances, densities = np.zeros((2, len(rows)))
+    patterns, codes = np.unique(~np.isnan(rows), axis=0, return_inverse=True)
+    for code, observed in enumerate(patterns):
+        alike = np.flatnonzero(codes.ravel() == code) if observed.any() else np.arange(0)
+        for start in range(0, len(alike), _ROWS_AT_ONCE):
+            some = alike[start : start + _ROWS_AT_ONCE]
+            log_det, products = restricted(form, observed, np.where(observed, rows[some], 0))
+            distances[some] = np.diagonal(products)
+            densities[some] = -(observed.sum() * np.log(2 * np.pi) + log_det + distances[some]) / 2
+    return distances, densities
 
 
 def _banded(factors: Factors, observed: NDArray[np.bool_], rows: Array) -> tuple[float, Array]:

@@ -1,0 +1,63 @@
+"""Other packages' containers as the frames and arrays that are read, with their labels kept."""
+
+from typing import Any
+
+import numpy as np
+
+from widecov.errors import UnusableError, listing, quote
+
+_Json = dict[str, Any]
+
+
+def with_labels(arrays: _Json, layout: Any = None) -> _Json:
+    """xarray's objects as pandas'. `points` and `rhs` are turned to suit their dimensions."""
+    data = _one_array(arrays.get("data"), "data")
+    dims = getattr(data, "dims", ()) if _is_xarray(data) else ()
+    dims = dims[::-1] if layout == "variables_by_samples" else dims
+    return {
+        name: _from_xarray(_one_array(array, name), dims, name) if _is_xarray(array) else array
+        for name, array in arrays.items()
+    }
+
+
+def computed(array: Any) -> Any:
+    """A lazy frame or array of polars, Dask or Arrow, worked out."""
+    for method in ("collect", "compute", "read_all", "to_table"):
+        if callable(getattr(type(array), method, None)) and not _is_xarray(array):
+            return getattr(array, method)()
+    return array
+
+
+def only_counts(index: Any) -> bool:
+    return list(index) == list(range(len(index)))
+
+
+def _is_xarray(array: Any) -> bool:
+    return hasattr(type(array), "coords") and hasattr(type(array), "dims")
+
+
+def _one_array(array: Any, name: str) -> Any:
+    """Of a Dataset: its one matrix, or its series side by side."""
+    if not (_is_xarray(array) and hasattr(type(array), "data_vars")):
+        return array
+    parts = list(array.data_vars.values())
+    if len(parts) == 1 and parts[0].ndim > 1:
+        return parts[0]
+    if len({part.dims for part in parts}) == 1 and parts[0].ndim <= 1:
+        if parts[0].ndim and name != "data" and len(parts) == 1:
+            return parts[0]
+        return array.to_dataarray().T
+    shapes = [f"{quote(part.name)} ({', '.join(map(str, part.dims))})" for part in parts]
+    raise UnusableError(
+        "invalid_shape",
+        f"A Dataset must hold one matrix, or series along one dimension, but `{name}` holds "
+        f"{listing(shapes) or 'nothing'}. Choose one, as in dataset['NAME'].",
+    )
+
+
+def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
+    if array.ndim == 2 == len(dims) and name in ("points", "rhs"):
+        array = array.T if array.dims[0] == dims[1] or array.dims[1] == dims[0] else array
+    if array.ndim not in (1, 2) or not any(dim in array.indexes for dim in array.dims):
+        return np.asarray(array)
+    return array.to_pandas()
