@@ -99,6 +99,18 @@ def test_an_owner_keeps_its_models_from_a_bare_key_to_its_successor(tmp_path, da
         assert server.http.delete(first, headers=bearer("new:2")).status_code == 204
 
 
+def test_a_key_that_leaves_its_owner_shares_nothing_new_with_it(tmp_path, database_url):
+    with with_file(tmp_path, "leaver\ndesk stays", database_url=database_url) as server:
+        early = server.fit(BODY, bearer("leaver"), wait=0)
+        assert server.events("short_api_keys")[0]["count"] == 2
+    with with_file(tmp_path, "desk leaver\ndesk stays", database_url=database_url) as server:
+        shared = server.fit(BODY, bearer("leaver"), wait=0)
+    with with_file(tmp_path, "leaver\ndesk stays", database_url=database_url) as server:
+        late = server.fit(BODY, bearer("leaver"), wait=0)
+        assert seen_by(server, "stays") == {early, shared}
+        assert seen_by(server, "leaver") == {early, late}
+
+
 def test_a_lone_key_closes_the_server_and_keeps_what_it_stored_while_open(tmp_path):
     with Server(tmp_path, simulation_workers=0) as server:
         model = server.fit(BODY, wait=0)
@@ -127,11 +139,11 @@ def test_what_was_stored_without_keys_is_pointed_out_and_can_be_adopted(tmp_path
 
 
 def test_a_file_of_keys_as_an_editor_saves_it(tmp_path):
-    text = "\ufeff# production keys\r\n\r\n  a:b#c  \r\ndesk\tnamed # until May\r\nnamed\r\n"
+    text = "\ufeff# production keys\r\n\r\n  a:b#c  \r\ndesk\tnamed # until May\r\nnamed\r\ndesk #x"
     (tmp_path / "keys").write_bytes(text.encode())
     owners = Settings(api_keys_file=tmp_path / "keys", api_keys="named,extra").keys.owners
     bare = {digest(key): digest(key) for key in ("a:b#c", "extra")}
-    assert owners == bare | {digest("named"): "owner:desk"}
+    assert owners == bare | dict.fromkeys(map(digest, ("named", "#x")), "owner:desk")
 
 
 @pytest.mark.parametrize(

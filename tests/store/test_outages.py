@@ -11,6 +11,7 @@ import pytest
 from tests.support.data import gaussian, noise, npy
 from tests.support.server import Server, eventually, ok, refused
 from widecov.store import copying
+from widecov.store.database import Database
 
 SMALL = npy(gaussian(12, 5))
 STUDY = {"p": 5, "n": 4, "population": {"kind": "ar1"}, "trials": 3}
@@ -101,3 +102,13 @@ def test_writes_resume_after_a_time_of_being_read_only(tmp_path, postgres, url):
         paths = [server.submit(STUDY) for _ in range(6)]
         assert {server.finished(path)["status"] for path in paths} == {"succeeded"}
         eventually(lambda: server.http.get("/readyz").is_success)
+
+
+@pytest.mark.parametrize("size", [1, 8])
+def test_servers_start_together_through_a_pooler_of_any_size(tmp_path, postgres, needs, size):
+    needs("pgbouncer")
+    for _ in range(3):
+        with postgres.pooled(postgres.new_database(), size) as url, ThreadPoolExecutor(4) as pool:
+            for database in list(pool.map(Database, [tmp_path] * 4, [url] * 4)):
+                database.require_healthy()
+                database.close()

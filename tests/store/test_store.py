@@ -1,7 +1,10 @@
 """The store, on both databases."""
 
+import gc
 import json
 import sqlite3
+import sys
+import weakref
 from contextlib import closing
 from pathlib import Path
 
@@ -219,6 +222,19 @@ def test_a_backup_of_either_database_is_a_sqlite_store(tmp_path, database, datab
     if database_url:
         with pytest.raises(UnavailableError, match="already holds 2"):
             copying.copy_to_postgres(restored, database_url)
+
+
+def test_an_archive_leaves_no_cycle_that_holds_its_arrays():
+    gc.disable()
+    try:
+        sent = weakref.ref(array := np.ones(3))
+        stored = archive.dumps({"a": [array]})
+        holders = sys.getrefcount(stored)
+        del array
+        assert archive.loads(stored)["a"][0].tolist() == [1, 1, 1]
+        assert (sent(), sys.getrefcount(stored)) == (None, holders)
+    finally:
+        gc.enable()
 
 
 def test_a_newer_or_damaged_form_is_refused():

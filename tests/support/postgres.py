@@ -60,7 +60,7 @@ class Postgres:
         return self._url(name)
 
     @contextlib.contextmanager
-    def pooled(self, url):
+    def pooled(self, url, size=3):
         """The same database's URL through PgBouncer, in transaction mode."""
         port = free_port()
         (self._folder / "users").write_text(f'"widecov" "{PASSWORD}"')
@@ -68,7 +68,7 @@ class Postgres:
             f"[databases]\n* = host=127.0.0.1 port={self.port}\n[pgbouncer]\n"
             f"listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
             "auth_type = scram-sha-256\nauth_file = users\npool_mode = transaction\n"
-            "default_pool_size = 3\nserver_round_robin = 1\n"
+            f"default_pool_size = {size}\nserver_round_robin = 1\n"
         )
         command = ["pgbouncer", "--quiet", settings]
         with subprocess.Popen(command, cwd=self._folder, user=self._user) as pooler:

@@ -161,12 +161,13 @@ def test_a_table_of_features_gets_its_hint(corner):
     assert (turned.n_variables, "samples_in_columns" in said(turned)) == (12, False)
 
 
-@pytest.mark.parametrize("sep", ",\t")
+@pytest.mark.parametrize("sep", [",", "\t", ";", '","'])
 def test_orange_says_which_columns_are_measurements(sep):
     frame = PLAIN.assign(grade=np.arange(12) % 3, ref=np.arange(12) * 7.5 % 4, kind="x")
-    lines = frame.to_csv(index=False, sep=sep).splitlines()
+    lines = frame.to_csv(index=False).replace(",", sep).splitlines()
     types = ["c", "continuous", "c", "c", "0 1 2", "c", "discrete"]
     lines[1:1] = [sep.join(types), sep.join(["", "", "", "class", "", "meta", "ignore"])]
+    lines = [f'"{line}"' if '"' in sep else line for line in lines]
     assert_close(estimate("\r\n".join(lines)).mean, PLAIN.mean().to_numpy())
 
 

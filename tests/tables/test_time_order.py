@@ -63,6 +63,8 @@ SPELLINGS = {
     "clocks go back": pd.date_range("2024-11-03", periods=N, freq="20min", tz="US/Eastern").astype(
         str
     ),
+    "German months": MONTHS.strftime("%b-%y").str.replace("Dec", "Dez").str.replace("Oct", "Okt"),
+    "hard spaces": [DAYS[0].strftime("%b\u00a0%d,\u00a0%Y"), *DAYS[1:].strftime("%b %d, %Y")],
     "quarters": QUARTERS.astype(str),
     "quarter first": QUARTERS.strftime("Q%q %Y"),
     "epoch ms": DAYS.as_unit("ms").asi8,
@@ -263,6 +265,12 @@ def test_aligned_series_in_a_frame_and_their_errors():
     text = blocks(TITLES["one row"])
     frame = pd.read_csv(io.StringIO(text))
     assert_close(estimate(frame, missing="mean").mean, estimate(text, missing="mean").mean)
+    mirrored = estimate(frame.iloc[:, ::-1].dropna(axis=1, how="all"), missing="mean")
+    assert_close(mirrored.mean[::-1], estimate(text, missing="mean").mean)
+    undated = (
+        frame.assign(lone=np.sin(np.arange(N))).iloc[:, np.r_[12, :11]].dropna(axis=1, how="all")
+    )
+    assert "differing_dates" in said(estimate(undated, missing="mean"))
     assert estimate(text, missing="mean", exclude="5").variables == ["a", "c", "d"]
     for faulty, words in (
         (text, "'12/15/1999', column 5 .'b'. .which has no row"),

@@ -98,3 +98,4 @@ def test_large_fits_keep_to_the_budget_together(tmp_path):
             assert 0 <= server.metric("widecov_memory_jobs_bytes") <= 512 * MIB
             assert not (paths.done() and paths.exception())
         assert 300 * MIB < peak < 1024 * MIB
+        eventually(lambda: max(w.memory_info().rss for w in server.pool_workers()) < 200 * MIB, 10)

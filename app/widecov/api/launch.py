@@ -62,7 +62,7 @@ def _run(factory: Callable[[], FastAPI], host: str, port: int, processes: int) -
     os.environ["WIDECOV_SERVER_PROCESSES"] = str(processes)
     settings = read_settings()
     logging.config.dictConfig(logging_config(settings.log_level))
-    prepare(settings, host)
+    prepare(settings, host, has_callers=factory is process_app)
     with ExitStack() as stack:
         if processes > 1 and SHARED_FOLDER not in os.environ:
             shared = stack.enter_context(tempfile.TemporaryDirectory(prefix="widecov-metrics-"))

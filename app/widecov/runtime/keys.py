@@ -1,11 +1,13 @@
 """API keys and their owners. Whatever is in doubt here stops the start."""
 
 import hashlib
-import itertools
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from widecov.errors import UnusableError, quote
+
+_SHORT_KEY = 16  # characters
 
 
 def digest(key: str) -> str:
@@ -20,9 +22,10 @@ def named_owner(name: str) -> str:
 @dataclass(frozen=True)
 class Keys:
     owners: dict[str, str]  # by each key's digest; a bare key's owner is that digest
+    short_count: int
 
     @classmethod
-    def of(cls, bare: Iterable[str], file_text: str | None = None) -> "Keys":
+    def of(cls, bare: Sequence[str], file_text: str | None = None) -> "Keys":
         owners = {digest(key): digest(key) for key in bare}
         lines = list(_lines(file_text or ""))
         if file_text is not None and not lines:
@@ -34,7 +37,8 @@ class Keys:
                     f"line {number} gives a second owner to a key of {quote(names[key])}"
                 )
             owners[digest(key)] = named_owner(names[key]) if key in names else digest(key)
-        return cls(owners)
+        every = {*bare, *(key for _, _, key in lines)}
+        return cls(owners, sum(len(key) < _SHORT_KEY for key in every))
 
     @property
     def heirs(self) -> dict[str, str]:
@@ -44,7 +48,8 @@ class Keys:
 
 def _lines(text: str) -> Iterator[tuple[int, str | None, str]]:
     for number, line in enumerate(text.splitlines(), 1):
-        words = list(itertools.takewhile(lambda word: not word.startswith("#"), line.split()))
+        # In `desk #abc` it is a key, or else `desk` would be one.
+        words = [] if line.lstrip().startswith("#") else re.split(r"\s#\s", line + " ")[0].split()
         if len(words) > 2 or "," in "".join(words) or not "".join(words).isprintable():
             raise _refusal(f"line {number} must be KEY or OWNER KEY, with no comma in either")
         if words:

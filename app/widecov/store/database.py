@@ -45,14 +45,14 @@ class Database:
             for write in (True, False)
         }
         self._write_failure: str | None = None  # of the last one
-        self._next_probe = time.monotonic() + _PROBE_SECONDS
+        self._next_probe = 0.0
         self._refused_size, self._refused_until = 0, 0.0
         try:
             self.backend.use_reserve()
             self._migrate()
             self.tidy()
             with contextlib.ExitStack() as readers:
-                for _ in range(_READERS):
+                for _ in range(0 if url else _READERS):  # a pooler may not have that many at once
                     self.backend.format(readers.enter_context(self.transaction()))
         except UnavailableError:
             self.close()
@@ -60,16 +60,32 @@ class Database:
 
     def _migrate(self) -> None:
         with self.transaction() as db:  # so that a server can start while the store is read-only
-            if self.backend.format(db) == schema.FORMAT:
+            if (found := self._known_format(db)) == schema.FORMAT:
                 return
+        try:
+            self._upgrade()
+        except UnavailableError as error:
+            if not found or "full" not in error.detail:
+                raise
+            raise UnavailableError(
+                error.code,
+                f"The store {self.backend.place} must be upgraded, and its disk has no room for "
+                "that. It is unharmed. Make the disk larger; or run `widecov store backup "
+                "FOLDER/jobs.sqlite3` to another disk, and set WIDECOV_DATA_DIR to that folder.",
+            ) from None
+
+    def _known_format(self, db: sa.Connection) -> int:
+        if (found := self.backend.format(db)) > schema.FORMAT:
+            raise UnavailableError(
+                "storage_unavailable",
+                f"The store has format {found}, and this release reads up to {schema.FORMAT}. "
+                "Upgrade widecov, or use another store.",
+            )
+        return found
+
+    def _upgrade(self) -> None:
         with self.transaction(write=True) as db:
-            found = self.backend.format(db)
-            if found > schema.FORMAT:
-                raise UnavailableError(
-                    "storage_unavailable",
-                    f"The store has format {found}, and this release reads up to {schema.FORMAT}. "
-                    "Upgrade widecov, or use another store.",
-                )
+            found = self._known_format(db)  # another server may have been quicker
             if not found:
                 schema.metadata.create_all(db, checkfirst=False)
             for step in schema.MIGRATIONS[found - 1 :] if found else ():

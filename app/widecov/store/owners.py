@@ -4,6 +4,7 @@ Since no job is rewritten, a replica that still has the older keys goes on seein
 """
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import sqlalchemy as sa
 
@@ -13,27 +14,45 @@ from widecov.store.schema import aliases, jobs
 NOBODY = ""  # the owner of what a server with no keys stores
 
 
+def _inherited() -> sa.Select[Any]:
+    """The alias, if any, that covers a job."""
+    covers = jobs.c.number <= sa.func.coalesce(aliases.c.last_job, jobs.c.number)
+    return sa.select(aliases).where(aliases.c.stored == jobs.c.owner, covers).correlate(jobs)
+
+
 def owned_by(owner: str) -> sa.ColumnElement[bool]:
     earlier = sa.select(aliases.c.stored).where(aliases.c.owner == owner)
-    return jobs.c.owner.in_(sa.union_all(sa.select(sa.literal(owner, sa.Text)), earlier))
+    names = sa.union_all(sa.select(sa.literal(owner, sa.Text)), earlier)  # which an index can use
+    return jobs.c.owner.in_(names) & ((jobs.c.owner == owner) | _inherited().exists())
+
+
+def _heirs(database: Database) -> dict[str, str]:
+    with database.transaction() as db:
+        return {
+            row.stored: row.owner for row in db.execute(sa.select(aliases).filter_by(last_job=None))
+        }
 
 
 def adopt(database: Database, heirs: Mapping[str, str]) -> None:
     """From now on, each heir sees what is stored under the name that maps to it."""
-    with database.transaction() as db:
-        known = {row.stored: row.owner for row in db.execute(sa.select(aliases))}
-    if not (changes := heirs.items() - known.items()):
-        return
-    with database.essential_write() as db:
-        for stored, owner in sorted(changes):
-            db.execute(aliases.delete().where(aliases.c.stored == stored))
-            db.execute(aliases.update().where(aliases.c.owner == stored).values(owner=owner))
-            db.execute(aliases.insert().values(stored=stored, owner=owner))
+    if changes := heirs.items() - _heirs(database).items():
+        with database.essential_write() as db:
+            for stored, owner in sorted(changes):
+                db.execute(aliases.delete().where(aliases.c.stored == stored))
+                db.execute(aliases.update().where(aliases.c.owner == stored).values(owner=owner))
+                db.execute(aliases.insert().values(stored=stored, owner=owner))
+
+
+def set_apart(database: Database, names: Collection[str]) -> None:
+    """Their heirs keep what they have, but see nothing that is stored under them from now on."""
+    if shared := _heirs(database).keys() & {*names}:
+        latest = sa.select(sa.func.coalesce(sa.func.max(jobs.c.number), 0)).scalar_subquery()
+        with database.essential_write() as db:
+            db.execute(aliases.update().where(aliases.c.stored.in_(shared)).values(last_job=latest))
 
 
 def unclaimed(database: Database, stored_under: Collection[str]) -> int:
     """How many jobs and models are stored under these names, and have no heir."""
-    no_heir = jobs.c.owner.not_in(sa.select(aliases.c.stored))
-    query = sa.select(sa.func.count()).where(jobs.c.owner.in_(list(stored_under)), no_heir)
+    theirs = jobs.c.owner.in_(list(stored_under)), ~_inherited().exists()
     with database.transaction() as db:
-        return db.execute(query).scalar_one()
+        return db.execute(sa.select(sa.func.count()).select_from(jobs).where(*theirs)).scalar_one()

@@ -87,6 +87,7 @@ aliases = sa.Table(
     metadata,
     sa.Column("stored", sa.Text, primary_key=True),
     _column("owner", sa.Text),
+    sa.Column("last_job", sa.Integer),  # set once that name is in use on its own again
 )
 
 

@@ -35,13 +35,14 @@ _DATE = re.compile(
 ISO_DATE = re.compile(r"^[0-9]{4}-[0-9]{2}-[0-9]{2}")  # the commonest, told at once
 # The name of a column that holds whole dates, and not a part of one such as the day.
 DATE_NAME = re.compile(
-    r"(?i)dt|ts|time|epoch.*|data|fecha|日付|日期|날짜|.*(date|datum|time.?stamp).*"
+    r"(?i)dt|ts|time|epoch.*|data|fecha|.*(日付|日期|날짜)"
+    r"|(.*[ _.-]|trade|data|cal|obs)?(dates?|datum|date.?time|time.?stamp)([ _.(\[].*|\d+)?"
 )
 _EPOCHS = (3e8, 4.2e9)  # seconds, from 1979 to 2103
 
 
 def is_date(text: str) -> bool:
-    return bool(_DATE.match(text[:40]))
+    return bool(_DATE.match(text[:40].replace("\u00a0", " ")))
 
 
 def are_calendar_days(series: NDArray[np.float64]) -> bool:

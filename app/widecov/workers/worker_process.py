@@ -5,6 +5,7 @@ in the middle of a message. Messages are pickled straight into it, with no copy 
 """
 
 import contextlib
+import gc
 import importlib
 import multiprocessing
 import os
@@ -41,9 +42,11 @@ def _serve(connection: socket.socket) -> None:
     share_one_heap()
     for module in _WORK:
         importlib.import_module(module)
+    gc.freeze()
     with contextlib.suppress(*_BROKEN), connection.makefile("rwb") as stream:
         while True:
             _send(stream, _outcome(*pickle.load(stream)))
+            gc.collect()  # a cycle would hold its arrays after their memory has been given back
 
 
 def _outcome(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

@@ -2,9 +2,10 @@ BEGIN TRANSACTION;
 CREATE TABLE aliases (
 	stored TEXT NOT NULL,
 	owner TEXT NOT NULL,
+	last_job INTEGER,
 	PRIMARY KEY (stored)
 );
-INSERT INTO "aliases" VALUES('','owner:desk');
+INSERT INTO "aliases" VALUES('','owner:desk',NULL);
 CREATE TABLE chunks (
 	job INTEGER NOT NULL,
 	position INTEGER NOT NULL,

@@ -4,8 +4,10 @@ Its member `layout` is JSON, in which an object's "$" names its kind and an arra
 member. The kinds' names and their fields are a stored format: change one, and raise FORMAT.
 """
 
+import functools
 import io
 import zipfile
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -52,30 +54,33 @@ _KINDS: dict[str, type] = {
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 
 
+def _plain(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
+    """No closure, since one that calls itself keeps the arrays until the collector next runs."""
+    plain = functools.partial(_plain, arrays=arrays, formats=formats)
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"$": "array", "member": len(arrays) - 1}
+    if is_dataclass(value):
+        own = {field.name: getattr(value, field.name) for field in fields(value)}
+        for name in [name for name in own if (type(value), name) in _ADDED_IN_2]:
+            if isinstance(own[name], np.ndarray) or own[name]:
+                formats.add(2)
+            else:
+                del own[name]
+        return {"$": _NAMES[type(value)], **{key: plain(item) for key, item in own.items()}}
+    if isinstance(value, dict):
+        return {"$": "dict", "items": [[key, plain(item)] for key, item in value.items()]}
+    if isinstance(value, frozenset):
+        return {"$": "set", "items": sorted(value)}
+    if isinstance(value, list | tuple):
+        return [item if type(item) is str else plain(item) for item in value]
+    return value
+
+
 def dumps(value: Any, *, least_format: int = 1) -> bytes:
     """The same value always gives the same bytes."""
-    arrays: list[np.ndarray] = []
-    formats = {least_format}
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays.append(value)
-            return {"$": "array", "member": len(arrays) - 1}
-        if is_dataclass(value):
-            own = {field.name: getattr(value, field.name) for field in fields(value)}
-            for name in [name for name in own if (type(value), name) in _ADDED_IN_2]:
-                if isinstance(own[name], np.ndarray) or own[name]:
-                    formats.add(2)
-                else:
-                    del own[name]
-            return {"$": _NAMES[type(value)], **{key: plain(item) for key, item in own.items()}}
-        if isinstance(value, dict):
-            return {"$": "dict", "items": [[key, plain(item)] for key, item in value.items()]}
-        if isinstance(value, frozenset):
-            return {"$": "set", "items": sorted(value)}
-        return list(map(plain, value)) if isinstance(value, list | tuple) else value
-
-    written = plain(value)
+    arrays, formats = list[np.ndarray](), {least_format}
+    written = _plain(value, arrays, formats)
     layout = {"format": max(formats), "value": written}
     text = np.frombuffer(orjson.dumps(layout, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
     file = io.BytesIO()
@@ -86,24 +91,25 @@ def dumps(value: Any, *, least_format: int = 1) -> bytes:
     return file.getvalue()
 
 
-def loads(stored: bytes) -> Any:
-    def built(value: Any) -> Any:
-        if not isinstance(value, dict):
-            return list(map(built, value)) if isinstance(value, list) else value
-        match kind := value.pop("$"):
-            case "array":
-                return archive[str(value["member"])]
-            case "dict":
-                return {key: built(item) for key, item in value["items"]}
-            case "set":
-                return frozenset(value["items"])
-        return _KINDS[kind](**{name: built(item) for name, item in value.items()})
+def _built(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
+    if not isinstance(value, dict):
+        return [_built(item, archive) for item in value] if isinstance(value, list) else value
+    match kind := value.pop("$"):
+        case "array":
+            return archive[str(value["member"])]
+        case "dict":
+            return {key: _built(item, archive) for key, item in value["items"]}
+        case "set":
+            return frozenset(value["items"])
+    return _KINDS[kind](**{name: _built(item, archive) for name, item in value.items()})
 
+
+def loads(stored: bytes) -> Any:
     try:
-        with np.lib.npyio.NpzFile(io.BytesIO(stored)) as archive:
+        with io.BytesIO(stored) as file, np.lib.npyio.NpzFile(file) as archive:
             layout = orjson.loads(archive["layout"].tobytes())
             if layout["format"] <= FORMAT:
-                return built(layout["value"])
+                return _built(layout["value"], archive)
             cause = f"has format {layout['format']}, and this release reads up to {FORMAT}. Upgrade"
     except (ValueError, KeyError, TypeError, zipfile.BadZipFile):
         cause = "is damaged. Restore the store from a backup, or fit it again"

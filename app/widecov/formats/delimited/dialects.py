@@ -47,8 +47,7 @@ def _feature_counts(body: bytes, found: re.Match[bytes]) -> Shape:
 
 def _orange(body: bytes, found: re.Match[bytes]) -> Shape:
     """Its second line has each column's type, and its third says what the column is for."""
-    mark = b"\t" if b"\t" in found[1] else b","
-    lines = (line.split(mark) for line in found.groups())
+    lines = (re.split(rb"[\t,;]", line.replace(b'"', b"")) for line in found.groups())
     described = enumerate(itertools.zip_longest(*lines, fillvalue=b""), 1)
     others = [
         number
@@ -59,8 +58,8 @@ def _orange(body: bytes, found: re.Match[bytes]) -> Shape:
 
 
 _ORANGE_ASIDE = (b"meta", b"m", b"ignore", b"i", b"weight", b"w")
-_ORANGE_TYPE = rb"(?:continuous|discrete|string|time|[cdst]|[^\t,\r\n ]++(?: [^\t,\r\n ]++)++)?"
-_ORANGE_ROLE = rb"(?:(?:class|meta|ignore|weight|[cmiw]|[^\s,=]++=[^\s,]*+)(?: |\b))*+"
+_ORANGE_TYPE = rb'"?(?:[^\s,;"]++(?: [^\s,;"]++)++|continuous|discrete|string|time|[cdst])?"?'
+_ORANGE_ROLE = rb'"?(?:(?:[^\s,;"=]++=[^\s,;"]*+|class|meta|ignore|weight|[cmiw]) ?)*+"?'
 _DIALECTS: dict[str, tuple[bytes, Callable[[bytes, re.Match[bytes]], Shape]]] = {
     "a GEO series matrix": (rb'\s*"?!Series_', _geo),
     "a GCT file": (rb"#1\.[23][^\n]*\n\d+\t\d+(?:\t(\d{1,4})\t(\d{1,4}))?\s", _gct),
@@ -69,8 +68,10 @@ _DIALECTS: dict[str, tuple[bytes, Callable[[bytes, re.Match[bytes]], Shape]]] = 
         _feature_counts,
     ),
     "an Orange table": (
-        rb"[^\n]*+\n(?=(?:[^\n]*?[\t,])?(?:c|continuous)[\t,\r\n])"
-        + b"".join(rb"(%b(?:[\t,]%b)*+)\r?\n" % (one, one) for one in (_ORANGE_TYPE, _ORANGE_ROLE)),
+        rb"[^\n]*+\n(?=(?:[^\n]*?[\t,;])?\"?(?:c|continuous)\"?[\t,;\r\n])"
+        + b"".join(
+            rb"(%b(?:[\t,;]%b)*+)\r?\n" % (one, one) for one in (_ORANGE_TYPE, _ORANGE_ROLE)
+        ),
         _orange,
     ),
 }

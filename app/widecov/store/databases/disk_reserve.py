@@ -22,7 +22,10 @@ class DiskReserve:
                 self._file.unlink()
 
     def restore(self) -> None:
+        """As much of it as the disk can spare."""
         with contextlib.suppress(OSError):
             held = self._file.stat().st_size if self._file.exists() else 0
-            if held < RESERVE_BYTES and self.free_bytes() >= 2 * RESERVE_BYTES:
-                self._file.write_bytes(os.urandom(RESERVE_BYTES))  # zeros may be compressed away
+            more = min(RESERVE_BYTES - held, self.free_bytes() - 3 * RESERVE_BYTES // 4)
+            if more > 0:
+                with self._file.open("ab") as file:
+                    file.write(os.urandom(more))  # zeros may be compressed away

@@ -47,7 +47,9 @@ class Postgres:
             raise StaleConnectionError("read-only")
 
     def format(self, db: sa.Connection) -> int:
-        if db.exec_driver_sql("SELECT to_regclass('widecov_format')").scalar() is None:
+        # From the catalogue itself: a pooled session may have cached that it is not there.
+        table = "tablename = 'widecov_format' AND schemaname = ANY(current_schemas(false))"
+        if not db.exec_driver_sql(f"SELECT 1 FROM pg_catalog.pg_tables WHERE {table}").first():
             return 0
         return int(db.exec_driver_sql("SELECT number FROM widecov_format").scalar_one())
 
@@ -93,7 +95,7 @@ _POSTGRES_FAULTS = {
         "(it takes no more connections). Each server process needs four"
     ),
     "already exists": "(it has other tables of the same names). Give widecov its own database",
-    "lock timeout|locked": "(another program holds its lock). Try again shortly",
+    "lock timeout|locked": "(it is slow, or another program holds its lock). Try again shortly",
     "No space left": "(its disk is full). What is stored is unharmed. Free some space",
     "refused|closed|terminat|timeout|shutting|starting|resolve|translate|lost|crash|failing": (
         "(the database does not answer). What is stored is unharmed. Try again shortly"

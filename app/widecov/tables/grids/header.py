@@ -83,15 +83,14 @@ def heads_by_codes(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_])
     if len(rest) < 3 or not _are_codes(values := grid.numbers[row, columns]):
         return False
     texts, below = (np.array(grid.row(index)) for index in (row, rest[0]))
-    if not all(text.isdigit() for text in texts[columns]):
-        return False
     if any(map(_is_padded, texts[columns])) and not any(map(_is_padded, below[1:])):
         return True
     values, others = values[:500], grid.numbers[np.ix_(rest[:200], columns[:500])]
     if not _are_foreign(values, others):
         return False
     lengths = {len(text) for text in texts[columns]}
-    is_sure = len(lengths) == 1 and min(lengths) >= 4 and len(values) >= 4 and len(rest) >= 5
+    is_sure = all(text.isdigit() for text in texts[columns])
+    is_sure &= len(lengths) == 1 and min(lengths) >= 4 and len(values) >= 4 and len(rest) >= 5
     return is_sure or None
 
 

@@ -20,8 +20,8 @@ _IDENTIFIER = re.compile(
     r"|.*[a-z]I[dD]"
 )
 _AXIS = re.compile(
-    r"(.*[ _.])?(date|datum|datetime|time|timestamp|ts|elapsed|year|quarter|month|week|day|period"
-    r"|t|wavelength|wavenumber)([ _(\[].*)?",
+    r"(.*[ _.])?(dates?|datum|datetime|time|timestamp|ts|elapsed|year|quarter|month|week|day"
+    r"|period|t|wavelength|wavenumber)([ _(\[].*)?",
     re.IGNORECASE,
 )
 _CALENDAR = frozenset({"quarter", "month", "week", "day"})

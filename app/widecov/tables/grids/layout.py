@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, listing, quote
 from widecov.tables.annotations import COUNTER
+from widecov.tables.date_parts import parts_of
 from widecov.tables.dates import are_dates
 from widecov.tables.grids import header as headers
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal
@@ -213,6 +214,8 @@ def _without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
     if len(stamps) > 2 and np.all(np.diff(stamps) > 0) and are_dates(stamps):
         dates += len(stamps)
     if dates >= 2 * np.count_nonzero(worded):
+        for odd in np.flatnonzero(worded):  # Dez 24 is a date as much as Nov 24 is
+            worded[odd] = not any(parts_of(grid.leaders[rows[odd]])[0])
         return np.compress(~worded, rows)
     kept = len(rows)
     while kept > 2 and worded[kept - 1] and not reading.index:

@@ -40,7 +40,7 @@ def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
     dates = [_dates_of(body, block, texts) for block in blocks]
     if all(own == dates[0] for own in dates):
         return _relabelled(body, blocks), []
-    if not _are_alike(body, blocks):
+    if not _are_alike(body, blocks) or _has_undated_series(body, blocks):
         message = (
             f"The dates in {body.name(blocks[0].stamps[0])} and {body.name(blocks[1].stamps[0])} "
             f"of `{reading.name}` differ, and each row was kept as one sample. If each series has "
@@ -67,9 +67,7 @@ def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
 def _blocks(body: Body) -> list[_Block]:
     kinds, numbers = body.kinds[:_GLANCE], body.numbers[:_GLANCE]
     dated = (kinds == Kind.DATE).any(axis=0) & ~(kinds == Kind.NUMBER).any(axis=0)
-    if not dated[:2].any():  # the first column may count the rows
-        if not any(_holds_numbered_dates(body, column) for column in range(len(dated))[:2]):
-            return []
+    if not dated.any() and any(_holds_numbered_dates(body, j) for j in range(len(dated))[:2]):
         for column in np.flatnonzero(np.fmin.reduce(numbers, axis=0) > 1e4).tolist():
             dated[column] = _holds_numbered_dates(body, column)
     if np.count_nonzero(dated) < 2:
@@ -77,8 +75,11 @@ def _blocks(body: Body) -> list[_Block]:
     measured = np.asarray((body.kinds <= Kind.MARKER).any(axis=0))
     used = np.flatnonzero(~_are_empty(body)).tolist()
     runs = [list(run) for _, run in itertools.groupby(used, dated.__getitem__)]
-    runs = runs[0 if dated[used[0]] else 1 :]
-    pairs = zip(runs[::2], runs[1::2], strict=False)
+    if not dated[used[0]] and dated[used[-1]]:  # the dates follow their series
+        pairs = zip(runs[1::2], runs[::2], strict=True)
+    else:
+        runs = runs[0 if dated[used[0]] else 1 :]
+        pairs = zip(runs[::2], runs[1::2], strict=False)
     return [_Block(stamps, series) for stamps, series in pairs if measured[series].any()]
 
 
@@ -109,6 +110,12 @@ def _dates_of(body: Body, block: _Block, texts: dict[int, list[str]]) -> list[st
 def _is_no_date(body: Body, column: int) -> bool:
     """For 17.00.00, which may be either."""
     return not body.names or "dat" not in body.names[column].lower()
+
+
+def _has_undated_series(body: Body, blocks: list[_Block]) -> bool:
+    before = body.numbers[:, : min(blocks[0].stamps[0], blocks[0].series[0])]
+    before = before[:, ~np.isnan(before).all(axis=0)]
+    return not np.all(np.diff(before, axis=0) == 1)  # unless it only counts the rows
 
 
 def _are_alike(body: Body, blocks: list[_Block]) -> bool:
