@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from widecov.estimation.outputs.editable import Matrices
+
 try:
     from sklearn.covariance import EmpiricalCovariance
     from sklearn.utils.validation import check_array, check_is_fitted, validate_data
@@ -16,11 +18,8 @@ except ImportError as error:
     ) from error
 
 from widecov.calls.arguments import as_fields
-from widecov.calls.containers import with_labels
+from widecov.calls.containers import unmasked, with_labels
 from widecov.core import marginals
-from widecov.core.forms import Form, Triangular
-from widecov.core.linalg import EPS
-from widecov.core.losses import as_form
 from widecov.errors import UnusableError
 from widecov.estimation.fit import fit
 from widecov.estimation.options.requests import FitOptions, parse
@@ -63,14 +62,12 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
     location_ : ndarray of shape (n_features,)
     covariance_, precision_ : ndarray of shape (n_features, n_features)
         Formed when first read. `mahalanobis` and `score` need neither, so their memory is linear
-        in the number of features. Assign to either, and the other and the scores follow.
+        in the number of features. Change either, and the other and the scores follow.
     parameters_ : dict
         What the method was given, or chose.
     warnings_ : list of dict
         Each with a `code` and a `message`. They are also issued as `EstimateWarning`.
     """
-
-    _assigned: str | None = None  # the matrix that has been put in the place of the estimate
 
     def __init__(
         self,
@@ -116,7 +113,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         if (weights := _weights(sample_weight, len(values))) is not None:
             tables["sample_weights"] = Table(weights[None])
         counted = values if weights is None else values[weights != 0]
-        self._dense, self._assigned = dict[str, _Array](), None
+        self._matrices = Matrices()
         if len(counted) == 1 or (options.center and len(counted) and (counted == counted[0]).all()):
             self._fit_one_sample(counted[0].astype(np.float64))
         else:
@@ -138,11 +135,9 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         self.parameters_, self.warnings_ = {}, [vars(FitWarning.RANK_DEFICIENT(message))]
 
     def _validated(self, rows: ArrayLike, *, reset: bool) -> _Array:
-        if isinstance(rows, np.ma.MaskedArray):
-            rows = np.where(np.ma.getmaskarray(rows), np.nan, rows.data)
         gaps = True if self.missing == "error" else "allow-nan"
         # float32 stays as it is, so that its rank is judged at its own precision.
-        kinds, rows = [np.float64, np.float32], with_labels({"data": rows})["data"]
+        kinds, rows = [np.float64, np.float32], unmasked(with_labels({"data": rows})["data"])
         values: _Array = validate_data(self, rows, dtype=kinds, reset=reset, ensure_all_finite=gaps)
         return values
 
@@ -167,23 +162,16 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     def _assign(self, name: str, matrix: ArrayLike | None) -> None:
         if matrix is not None:  # None is how other packages say that it is out of date
-            self._dense, self._assigned = {name: np.asarray(matrix, np.float64)}, name
+            self._own_matrices().assign(name, np.asarray(matrix, np.float64))
+
+    def _own_matrices(self) -> Matrices:
+        matrices: Matrices = self.__dict__.setdefault("_matrices", Matrices())
+        return matrices
 
     def _matrix(self, name: str) -> _Array:
-        """The caller's own copy, which may be changed in place."""
         check_is_fitted(self, "location_")
-        dense: dict[str, _Array] = self.__dict__.setdefault("_dense", {})
-        if name not in dense:
-            dense[name] = np.array(
-                self._output(name) if not self._assigned else getattr(self._form(), name)
-            )
-        return dense[name]
-
-    def _form(self) -> Form:
-        if not self._assigned:
-            return self._fitted.form
-        form = as_form(self._dense[self._assigned], f"{self._assigned}_", EPS)
-        return form if self._assigned == "covariance" else Triangular.from_dense(form.precision)
+        matrix = self._own_matrices().get(name, len(self.location_), lambda: self._output(name))
+        return np.asarray(matrix, np.float64)
 
     def _output(self, name: str, tables: dict[str, Table] | None = None) -> _Array:
         output: _Array = use(
@@ -205,9 +193,10 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
     def _scores(self, name: str, points: ArrayLike) -> _Array:
         check_is_fitted(self, "location_")
         rows = self._validated(points, reset=False)
-        if not (self._assigned or np.isnan(rows).any()):
+        form = self._own_matrices().changed_form(len(self.location_))
+        if form is None and not np.isnan(rows).any():
             return self._output(name, {"points": Table(rows)})
-        distances, densities = marginals.scores(self._form(), rows - self.location_)
+        distances, densities = marginals.scores(form or self._fitted.form, rows - self.location_)
         return np.asarray(distances if name == "mahalanobis" else densities, np.float64)
 
     def __sklearn_tags__(self) -> Any:
@@ -219,7 +208,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 def _weights(given: ArrayLike | None, count: int) -> _Array | None:
     if given is None:
         return None
-    given = np.full(count, given) if np.isscalar(given) else given
+    given = np.full(count, given) if np.isscalar(given) else unmasked(given)
     weights: _Array = check_array(
         given, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
     )

@@ -118,3 +118,11 @@ def test_a_missing_file_is_still_the_systems_error():
     with pytest.raises(FileNotFoundError, match="`data` cannot be read") as caught:
         widecov.estimate("absent.csv")
     assert pickle.loads(pickle.dumps(caught.value)).code == "unreadable_body"
+
+
+def test_coordinates_that_are_no_index():
+    coordinates = {"time": ("row", TIMES), "name": ("column", STATIONS)}
+    data = xr.DataArray(FRAME.values, coordinates, ("row", "column"))[::-1]
+    result = widecov.estimate(data, transform="returns")
+    assert result.variables == STATIONS
+    assert_close(result.mean, FRAME.pct_change().mean().to_numpy())

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,6 +90,8 @@ def test_masked_cells_are_gaps():
         WideCovariance("oas", missing="mean").fit(x) for x in (masked, masked.filled(np.nan))
     )
     assert_close(ours.covariance_, plain.covariance_)
+    for rows in (list(masked), np.where(masked.mask, pd.NA, masked.data)):
+        assert_close(ours.fit(rows).covariance_, plain.covariance_)
     assert_close(ours.mahalanobis(masked), plain.mahalanobis(masked.filled(np.nan)))
 
 
@@ -113,6 +117,9 @@ def test_its_matrices_can_be_changed_and_the_rest_follows():
     ours.covariance_ *= 2
     assert_close(ours.precision_, np.linalg.inv(2 * covariance))
     assert_close(ours.mahalanobis(NEW), distances / 2)
+    ours.covariance_[:] *= 2
+    assert_close(ours.precision_, np.linalg.inv(4 * covariance))
+    assert_close(pickle.loads(pickle.dumps(ours)).mahalanobis(NEW), distances / 4)
     ours.location_, ours.precision_ = np.zeros(30), np.eye(30) / 4
     assert ours.score(NEW) == pytest.approx(
         multivariate_normal(cov=4 * np.eye(30)).logpdf(NEW).mean()

@@ -92,3 +92,22 @@ def test_a_column_that_describes_whole_samples(layout, more, option, term):
     frame.loc[5, "w"] = 9
     with pytest.raises(WidecovError, match="rows 6 and 7 differ"):
         estimate(text(frame), **options)
+
+
+@pytest.mark.parametrize("more", [{}, {"pivot": "date,ticker,return"}], ids=str)
+def test_a_factor_that_describes_whole_samples(more):
+    regime = pd.Series(np.resize(["calm", "calm", "wild"], 12), DAYS)
+    frame = LONG.assign(regime=regime[LONG.date].to_numpy())
+    options = {"covariates": "regime", "outputs": "mahalanobis"}
+    wide = WIDE.assign(regime=regime)
+    expected = estimate(wide, points=wide, **options).mahalanobis
+    assert_close(estimate(text(frame), points=frame, **options, **more).mahalanobis, expected)
+
+
+@pytest.mark.parametrize(
+    "codes", [["7203", "130A", "6758", "9984"], ["000001", "600519", "2", "17"]], ids=min
+)
+@pytest.mark.parametrize("name", ["Code", "Ticker"])
+def test_codes_name_the_variables(codes, name):
+    frame = LONG.assign(ticker=np.resize(codes, 48)).rename(columns={"ticker": name})
+    assert estimate(text(frame)).variables == codes

@@ -65,6 +65,16 @@ SPELLINGS = {
     ),
     "German months": MONTHS.strftime("%b-%y").str.replace("Dec", "Dez").str.replace("Oct", "Okt"),
     "hard spaces": [DAYS[0].strftime("%b\u00a0%d,\u00a0%Y"), *DAYS[1:].strftime("%b %d, %Y")],
+    "fiscal years": [f"FY{year}" for year in range(1980, 2020)],
+    "seasons": [f"{year}/{(year + 1) % 100:02}" for year in range(1980, 2020)],
+    "weeks": pd.period_range("2020-01-06", periods=N, freq="W").astype(str),
+    "R's names": DAYS.strftime("X%Y.%m.%d"),
+    "month.year": MONTHS.strftime("%m.%Y"),
+    "military time": HOURS.strftime("%Y-%m-%d %H%M"),
+    "afternoons": HOURS.strftime("%Y/%m/%d %p %I:%M")
+    .str.replace("AM", "上午")
+    .str.replace("PM", "下午"),
+    ".NET": [f"/Date({moment})/" for moment in DAYS.as_unit("ms").asi8],
     "quarters": QUARTERS.astype(str),
     "quarter first": QUARTERS.strftime("Q%q %Y"),
     "epoch ms": DAYS.as_unit("ms").asi8,
@@ -86,8 +96,9 @@ def test_every_spelling_in_every_order_wide_long_and_on_its_side(spelling):
     for order in ORDERS:
         frame = dated(SPELLINGS[spelling], order)
         texts = [(frame.to_csv(), {}), (as_long(frame).to_csv(index=False, sep=";"), {})]
-        if spelling not in ("%d%m%Y", "spreadsheet days"):  # which only their column's name shows
-            texts += [(frame.T.rename_axis("ticker").to_csv(), {"layout": "variables_by_samples"})]
+        texts += [(frame.to_csv(), {"include": "a,b,c,d"})]
+        corner = "Date" if spelling in ("%d%m%Y", "spreadsheet days", "month.year") else "ticker"
+        texts += [(frame.T.rename_axis(corner).to_csv(), {"layout": "variables_by_samples"})]
         for text, options in texts:
             result = estimate(text, transform="returns", **options)
             assert_close(result.mean, RETURNS)
@@ -133,6 +144,7 @@ def test_json_and_workbooks(server, orient):
         {"#YY": "%y", "MM": "%m", "DD": "%d", "hh": "%H", "mm": "%M"},
         {"YEAR": "%Y", "DOY": "%j", "HR": "%H"},
         {"date": "%Y-%m-%d", "hour": "%H"},
+        {"Date": "%Y%m%d", "Time": "%H%M"},
     ],
     ids=str,
 )
@@ -207,6 +219,8 @@ EARLY = [f"{month}/{day}/2024" for month in range(1, 6) for day in range(1, 9)]
         (HOURS[::-1].strftime("%H:%M"), "no year"),
         (["2024-02-30", *DAYS[:0:-1].astype(str)], "'2024-02-30' is no date"),
         ([*DAYS[:20].astype(str)] * 2, "repeat"),
+        (DAYS[:20].repeat(2), "repeat"),
+        ([f"day {N - row} of Lent" for row in range(N)], "cannot be read as a date"),
     ],
 )
 def test_dates_that_cannot_be_sorted_are_left_and_explained(labels, words):
@@ -287,3 +301,58 @@ def test_two_facts_about_one_sample_are_not_aligned():
     frame.insert(2, "discharged", DAYS.shift(1))
     result = estimate(frame.to_csv(index=False))
     assert (result.n_samples, "differing_dates" in said(result)) == (N, True)
+    for lead in ({}, {"id": [f"p{row}" for row in range(N)]}, {"age": np.arange(N) * 7 % 50}):
+        visits = pd.DataFrame(
+            {**lead, "visit1": DAYS, "w1": PRICES.a, "visit2": DAYS.shift(1), "w2": PRICES.b}
+        )
+        assert estimate(visits.to_csv(index=False)).n_samples == N
+
+
+def test_series_are_aligned_whatever_the_index():
+    text = blocks(TITLES["one row"], spacer=False)
+    expected = estimate(text, missing="mean").mean
+    assert_close(
+        estimate(pd.read_csv(io.StringIO(text), index_col=0), missing="mean").mean, expected
+    )
+    assert_close(estimate(text, missing="mean", index=False).mean, expected)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    "other", [DAYS[ORDERS["shuffled"]].shift(300, "D"), DAYS[0]], ids=["maturity", "as of"]
+)
+def test_of_several_columns_of_dates_the_samples_own_decides(order, other):
+    frame = dated(DAYS, order, "Date").assign(other=other)
+    for data in (
+        frame,
+        frame.rename_axis(None),
+        frame.reset_index().iloc[:, np.r_[5, :5]].to_csv(index=False),
+    ):
+        assert_close(estimate(data, transform="returns").mean, RETURNS)
+    assert_close(
+        estimate(PRICES.assign(other=other), transform="returns", exclude="other").mean, RETURNS
+    )
+
+
+def test_years_beside_named_months():
+    frame = pd.DataFrame({"Year": MONTHS.year, "Month": MONTHS.strftime("%B")}).join(PRICES)[::-1]
+    for options in ({}, {"include": "a,b,c,d"}):
+        assert_close(
+            estimate(frame.to_csv(index=False), transform="returns", **options).mean, RETURNS
+        )
+
+
+@pytest.mark.parametrize("order", ["oldest first", "newest first"])
+def test_local_times_keep_their_order_when_the_clocks_go_back(order):
+    times = pd.date_range("2024-11-03", periods=N, freq="15min", tz="US/Eastern").tz_localize(None)
+    result = estimate(dated(times, order), transform="returns")
+    assert_close(result.mean, RETURNS)
+    assert ("unordered_dates" in said(result)) == (order == "newest first")
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%m/%d/%Y", "%Y%m%d", "epoch ms"])
+def test_weights_find_their_dates_in_another_spelling(spelling):
+    weights, text = pd.Series(np.arange(1.0, N + 1), DAYS), dated(SPELLINGS[spelling]).to_csv()
+    assert_close(estimate(text, sample_weights=weights).mean, np.average(PRICES, 0, weights))
+    with pytest.raises(widecov.WidecovError, match="not those of the samples"):
+        estimate(text, sample_weights=weights.shift(1, "B"))

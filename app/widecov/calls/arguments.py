@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.calls.containers import computed, only_counts, with_labels
+from widecov.calls.containers import computed, is_na, only_counts, unmasked, with_labels
 from widecov.calls.covariates import with_covariates
 from widecov.errors import UnusableError, WidecovError, unreadable_file
 
@@ -24,7 +24,7 @@ _BESIDE = ("sample_weights", "covariates", "point_covariates")  # options that m
 
 def plain(value: Any) -> Any:
     """For JSON, which asks only about what it does not know."""
-    if type(value).__name__ in ("NAType", "NaTType"):
+    if is_na(value):
         return None
     if isinstance(value, Decimal | Fraction):
         return float(value)
@@ -126,7 +126,7 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
     if hasattr(array, "toarray"):
         array = array.toarray()
     if isinstance(array, np.ma.MaskedArray):
-        array = np.where(np.ma.getmaskarray(array), np.nan, array.data)
+        array = unmasked(array)
     if isinstance(array, list | tuple | dict) or np.asarray(array).dtype == object:
         return json.dumps(array, default=_plain_with_labels).encode(), "application/json"
     return np.asarray(array), "application/x-npy"

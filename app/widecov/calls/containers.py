@@ -55,9 +55,36 @@ def _one_array(array: Any, name: str) -> Any:
     )
 
 
+def _labelled(array: Any, dim: Any) -> Any:
+    """Times or names may lie along a dimension without being its index."""
+    if dim in array.indexes and array[dim].dtype.kind not in "iu":
+        return array
+    along = [c for c in array.coords.values() if c.dims == (dim,) and c.dtype.kind in "MUO"]
+    distinct = [c for c in along if len(set(c.values.tolist())) == c.size]
+    chosen = [c for c in distinct if c.dtype.kind == "M" or dim not in array.indexes]
+    return array.assign_coords({dim: chosen[0].values}) if len(chosen) == 1 else array
+
+
 def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
     if array.ndim == 2 == len(dims) and name in ("points", "rhs"):
         array = array.T if array.dims[0] == dims[1] or array.dims[1] == dims[0] else array
+    for dim in array.dims:
+        array = _labelled(array, dim)
     if array.ndim not in (1, 2) or not any(dim in array.indexes for dim in array.dims):
         return np.asarray(array)
     return array.to_pandas()
+
+
+def unmasked(rows: Any) -> Any:
+    """With NaN for each masked cell and each pandas NA, for code that knows no other gap."""
+    if isinstance(rows, list | tuple) and any(map(np.ma.isMaskedArray, rows)):
+        rows = np.ma.stack(rows)
+    if isinstance(rows, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(rows), np.nan, rows.data)
+    if isinstance(rows, np.ndarray) and rows.dtype == object:
+        return np.where(np.vectorize(is_na, otypes=[bool])(rows), np.nan, rows)
+    return rows
+
+
+def is_na(value: Any) -> bool:
+    return type(value).__name__ in ("NAType", "NaTType")

@@ -25,17 +25,22 @@ _CLOCK = re.compile(
     r"""(?<!\d)(?:
         (\d\d?) (?:[:h时時] | (?<=^\d\d)\.(?=\d\d\.\d\d$) | (?<=\s\d\d)\.(?=\d\d(?:\.\d\d)?$))
         (\d\d) (?:[:.分](\d\d(?:[.,]\d+)?)秒? | 分)?       # 17:30:05, 17h30, 17.30.05
-      | (?<=\d{8}[t_\s]) (\d\d) (\d\d) (\d\d)?            # 20241231T173005
+      | (?:(?<=\d{8}[t_\s]) | (?<=[-/]\d\d[-/]\d\d[t\s]) | (?<=/\d{4}\s))
+        (\d\d) (\d\d) (\d\d)?                             # 20241231T173005
       | (\d\d?) (?=\s?[ap]\.?m\b)                         # 5 PM
-    ) \s?(?:([ap])\.?m\b\.?)? \s?(?:z\b|utc|gmt)? \s?(?:([+-]\d\d):?(\d\d)?\b)?""",
+    ) \s?(?:([ap])\.?\s?m\b\.?)? \s?(?:z\b|utc|gmt)? \s?(?:([+-]\d\d):?(\d\d)?\b)?""",
     re.VERBOSE,
 )
+_AFTERNOON = ("下午", "午後", "오후")
+_HALF_DAY = re.compile(rf"(上午|午前|오전|{'|'.join(_AFTERNOON)}) ?([\d:]+)")
+_SPAN = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")  # as pandas writes a week
 _TOKEN = re.compile(r"\d+|[^\W\d_]+")
 _FILLER = re.compile(
-    r"(mon|tue|wed|thu|fri|sat|sun)([a-z]*day|s|r|rs)?|st|nd|rd|th|er|of|at|de|t|fy|[年月日년월일]"
+    r"(mon|tue|wed|thu|fri|sat|sun)([a-z]*day|s|r|rs)?|st|nd|rd|th|er|of|at|de|t|x|fy|cy|[年月日년월일]"
     r"|[a-z]{1,2}[sde]t|utc|gmt|[a-z]+(tag|di)|mittwoch|dimanche"
 )
 _PERIOD_MONTHS = {"m": 1, "q": 3, "h": 6}
+_ALL_MONTHS = frozenset(range(1, 13))
 _LONGEST_MONTHS = (31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 
 
@@ -57,6 +62,9 @@ def parts_of(label: str) -> tuple[Readings, float]:
     if not text.isascii():
         letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
         text = unicodedata.normalize("NFC", "".join(letters))
+        text = _HALF_DAY.sub(lambda m: f" {m[2]} {'pm' if m[1] in _AFTERNOON else 'am'}", text)
+    if _SPAN.fullmatch(text):
+        text = text[:10]
     if not _CLOCK.fullmatch(text) or ":" in text:
         text, seconds = _without_clock(text)
     return _readings(text), seconds
@@ -144,6 +152,12 @@ def _from_numbers(digits: list[str], text: str) -> Readings:
             return day_first, day_first if is_dotted else month_first, year_first
         case [year, number] if len(digits[0]) == 4 and len(digits[1]) == 3 and number <= 366:
             day = Day(year, 1, number)
+        case [year] if len(digits[0]) == 4 and "y" in text:  # FY2024
+            day = _checked(year, 1, 1)
+        case [year, then] if (
+            len(digits[0]) == 4 and then in {year + 1, (year + 1) % 100} - _ALL_MONTHS
+        ):
+            day = _checked(year, 1, 1)  # a season, such as 1995/96
         case [year, month] if len(digits[0]) == 4:
             day = _checked(year, month, 1)
         case [month, year] if len(digits[1]) == 4:

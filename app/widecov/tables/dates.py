@@ -38,6 +38,7 @@ DATE_NAME = re.compile(
     r"(?i)dt|ts|time|epoch.*|data|fecha|.*(日付|日期|날짜)"
     r"|(.*[ _.-]|trade|data|cal|obs)?(dates?|datum|date.?time|time.?stamp)([ _.(\[].*|\d+)?"
 )
+PLAIN_DATE_NAME = re.compile(r"(?i)dates?|datum|date.?time|time.?stamp|fecha|日付|日期|날짜")
 _EPOCHS = (3e8, 4.2e9)  # seconds, from 1979 to 2103
 
 

@@ -36,7 +36,7 @@ class Table:
     faults: dict[int, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     texts: Sequence[TextColumn] = ()  # those that may be covariates
-    dates: Sequence[str] | None = None  # of the rows, if an option needs them and they have some
+    dates: TextColumn | None = None  # of the samples, if an option needs them and they have some
     # Where the rows were rearranged: each cell's row in the file, or 0 if the file has none.
     file_rows: NDArray[np.int32] | None = None
 

@@ -1,5 +1,6 @@
 """Labels as moments in time, and what can be said of their order."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,9 +13,11 @@ from widecov.tables import dates
 from widecov.tables.date_parts import NO_YEAR, WAYS, YEAR_FIRST, Readings, parts_of
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-Moments = NDArray[np.float64]  # that rise with time; NaN for a label that is no date
+# Seconds since 1970, or else numbers that rise with time. NaN is for a label that is no date.
+Moments = NDArray[np.float64]
 
 _GLANCE = 16
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,9 @@ class Timeline:
         some = labels[:: max(1, len(labels) // _GLANCE)]
         if len(some) < len(labels) and not _read(some, named):
             return None
-        return _read(labels, named)
+        if (found := _read(labels, named)) is None:
+            return None
+        return cls(list(map(_across_clock_changes, found.readings)), found.has_years)
 
     def only(self, kept: NDArray[np.intp]) -> "Timeline":
         return Timeline([moments[kept] for moments in self.readings], self.has_years)
@@ -65,6 +70,20 @@ def _falling_share(moments: Moments) -> float:
     return int(np.count_nonzero(steps < 0)) / max(int(np.count_nonzero(steps)), 1)
 
 
+def _across_clock_changes(moments: Moments) -> Moments:
+    """Local times repeat an hour each autumn, and the rows are in order all the same."""
+    way = -1 if _falling_share(moments) > 0.5 else 1
+    steps = way * np.diff(moments)
+    if not 0 < len(back := np.flatnonzero(steps < 0)) <= 1 + np.ptp(moments) / 3e7:
+        return moments
+    usual = np.median(steps)
+    around = steps[np.clip([back - 1, back + 1], 0, len(steps) - 1)]
+    at_night = moments[back] % 86400 <= 4 * 3600
+    if np.all(at_night & (steps[back] == usual - 3600) & (around == usual)):
+        return np.asarray(moments + way * 3600 * np.append(0, np.cumsum(steps < 0)))
+    return moments
+
+
 def _read(labels: Sequence[str], named: bool) -> Timeline | None:
     return _from_iso(labels) or _from_numbers(labels, named) or _from_text(labels)
 
@@ -72,13 +91,13 @@ def _read(labels: Sequence[str], named: bool) -> Timeline | None:
 def _from_iso(labels: Sequence[str]) -> Timeline | None:
     """The quick way, for labels that differ only in their digits and give no offset."""
     first = labels[0]
-    if not dates.ISO_DATE.match(first) or first[10:].strip("0123456789T :."):
+    if not _PLAIN_ISO.fullmatch(first):
         return None
     texts = np.array(labels, f"U{len(first) + 1}")
     letters = texts.view(np.uint32).reshape(len(labels), -1)
     if np.all((letters == letters[0]) | ((letters - ord("0") < 10) & (letters[0] - ord("0") < 10))):
         try:
-            return Timeline([texts.astype("datetime64[us]").astype(np.float64)])
+            return Timeline([texts.astype("datetime64[us]").astype(np.float64) / 1e6])
         except ValueError:  # such as the 30th of February
             return None
     return None
@@ -91,7 +110,11 @@ def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
         return None
     years = known.min() > 1600 and known.max() < 2300
     with_clock = any(dates.are_calendar_days(known // 10**digits) for digits in (2, 4, 6))
-    if years or with_clock or dates.are_dates(known) or dates.epoch_unit(known):
+    if dates.are_calendar_days(known):
+        return _from_text([f"{number:.0f}" for number in moments])
+    if (unit := dates.epoch_unit(known)) and not with_clock:
+        return Timeline([moments / unit])
+    if years or with_clock or dates.are_dates(known):
         return Timeline([moments])
     if named and np.all((known > 1e6) & (known < 3.2e7) & (known % 1e4 > 1600)):  # 31122024
         return _from_text([f"{n // 1e6:.0f}/{n // 1e4 % 100:.0f}/{n % 1e4:.0f}" for n in moments])
@@ -99,6 +122,7 @@ def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
 
 
 def _number(label: str) -> float:
+    label = label.removeprefix("/Date(").removesuffix(")/")  # as .NET writes them in JSON
     try:
         return float(label) if label[-1:].isdigit() and "_" not in label else np.nan
     except ValueError:
@@ -158,9 +182,10 @@ def are_all_dates(labels: Sequence[str] | None) -> bool:
     return len(some) > 1 and (all(map(dates.is_date, some)) or dates.are_surely_dates(numbers))
 
 
-def about_sorting(newest_first: bool, first: str, last: str) -> list[Notice]:
+def about_sorting(newest_first: bool, first: str, last: str, column: str) -> list[Notice]:
+    by = f" by {quote(column)}" if column and not column.startswith("__") else ""
     message = (
         f"The samples were dated {'newest first' if newest_first else 'out of order'}, so they "
-        f"were put into time order, from {quote(first)} to {quote(last)}."
+        f"were put into time order{by}, from {quote(first)} to {quote(last)}."
     )
     return [FitWarning.UNORDERED_DATES(message), *[FitWarning.NEWEST_FIRST(message)] * newest_first]

@@ -121,8 +121,8 @@ def to_dataset(
 
 
 def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions) -> SampleDates:
-    if table.dates and not options.transposed:
-        return SampleDates(table.dates, named=True)
+    if table.dates:
+        return SampleDates(table.dates.cells, table.dates.name)
     return SampleDates(labels if options.follows_time else None)
 
 

@@ -7,17 +7,23 @@ import numpy as np
 from widecov.core.linalg import Indices
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import quote
+from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME
 from widecov.tables.timeline import Timeline, about_sorting
 from widecov.vocabulary.warnings import FitWarning
 
-_DISTINCT_SHARE = 0.75  # below which rows out of order may be several series, one below another
+_DISTINCT_SHARE = 0.75  # of the dates, below which the rows may be of several series
+_REPEATS = (
+    "dates such as {} repeat, as they do when several series share a column. If they do, give each "
+    "a column of its own, or set `pivot`"
+)
 
 
 class SampleDates:
     """Those of the samples as they were sent."""
 
-    def __init__(self, dates: Sequence[str] | None, *, named: bool = False) -> None:
-        self._dates, self._timeline = dates or (), Timeline.of(dates, named=named)
+    def __init__(self, dates: Sequence[str] | None, column: str | None = None) -> None:
+        self._dates, self._column = dates or (), column or ""
+        self._timeline = Timeline.of(dates, named=bool(DATE_NAME.fullmatch(self._column)))
 
     @property
     def oldest(self) -> int:
@@ -28,7 +34,10 @@ class SampleDates:
     def in_order(self, data: Dataset, rows: Indices) -> Dataset:
         """`rows` are the places of its samples among those that were sent."""
         if self._timeline is None:
-            return data
+            if not PLAIN_DATE_NAME.fullmatch(self._column):
+                return data
+            example = quote(self._dates[rows[0]])
+            return _unsorted(data, f"{example} cannot be read as a date. Write dates as 2024-12-31")
         timeline, dates = self._timeline.only(rows), self._dates
         falling = timeline.falling_share
         if obstacle := _obstacle(timeline):
@@ -36,16 +45,27 @@ class SampleDates:
             if not timeline.is_ambiguous and falling <= (0 if timeline.has_years else 0.25):
                 return data
             example = quote(dates[rows[np.isnan(timeline.moments).argmax()]])
-            message = (
-                f"The samples were taken in the order that they came, as oldest first, though "
-                f"{_state(timeline)}. They were not sorted, because {obstacle.format(example)}."
-            )
-            return data.noting(FitWarning.UNORDERED_DATES(message))
+            return _unsorted(data, obstacle.format(example), f", though {_state(timeline)}")
         if not falling:
-            return data
+            repeats = _REPEATS.format(quote(dates[rows[0]]))
+            return _unsorted(data, repeats) if _repeat(timeline) else data
         order = timeline.order()
         first, last = (dates[rows[order[end]]] for end in (0, -1))
-        return data.only_samples(order).noting(*about_sorting(falling == 1, first, last))
+        return data.only_samples(order).noting(
+            *about_sorting(falling == 1, first, last, self._column)
+        )
+
+
+def _unsorted(data: Dataset, cause: str, doubt: str = "") -> Dataset:
+    message = (
+        f"The samples were taken in the order that they came, as oldest first{doubt}. They were "
+        f"not sorted, because {cause}."
+    )
+    return data.noting(FitWarning.UNORDERED_DATES(message))
+
+
+def _repeat(timeline: Timeline) -> bool:
+    return len(np.unique(timeline.moments)) < _DISTINCT_SHARE * len(timeline.moments)
 
 
 def _state(timeline: Timeline) -> str:
@@ -66,9 +86,4 @@ def _obstacle(timeline: Timeline) -> str | None:
         )
     if not timeline.has_years:
         return "labels such as {} give no year. Write dates as 2024-12-31, or sort them"
-    if 0 < timeline.falling_share < 1 and len(np.unique(moments)) < _DISTINCT_SHARE * len(moments):
-        return (
-            "dates such as {} repeat, as they do when several series stand below one another. "
-            "Give each series a column, set `pivot`, or sort them"
-        )
-    return None
+    return _REPEATS if 0 < timeline.falling_share < 1 and _repeat(timeline) else None

@@ -6,6 +6,7 @@ import numpy as np
 
 from widecov.errors import UnusableError, listing, quote
 from widecov.tables.annotations import NAMES_FEATURES, about_genes
+from widecov.tables.dates import DATE_NAME
 from widecov.tables.grids.abbreviations import written_out
 from widecov.tables.grids.cells import Kind, are_non_detects, canonical_name
 from widecov.tables.grids.covariate_columns import (
@@ -18,6 +19,7 @@ from widecov.tables.grids.index_columns import (
     Body,
     Mask,
     find_indexes,
+    is_identifier,
     is_label_name,
 )
 from widecov.tables.grids.text_faults import faults
@@ -25,7 +27,7 @@ from widecov.tables.grids.time_columns import calendar_parts, dates_of_rows
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.date_blocks import aligned
 from widecov.tables.reshaping.long_tables import pivoted
-from widecov.tables.table import Table
+from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 
@@ -38,18 +40,15 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     leading = int(np.argmin(empty))
     labels = _text_columns(body, leading)
     labels[list(body.declared_labels)] = True
-    labels |= np.isin(
-        np.arange(len(labels)) + body.first_column, reading.annotations[: len(labels)]
-    )
+    aside = np.isin(np.arange(len(labels)) + body.first_column, reading.annotations[: len(labels)])
+    labels |= aside & ~np.isin(names or "", reading.weights) if aside.any() else aside
     indexes = np.zeros_like(labels)
     if reading.is_of_covariates:
         return covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
     covariates = named_as_covariates(body, reading) & ~empty
     labels |= hold_levels(body, covariates)
     factors = labels & covariates
-    if (reading.pivot or not factors.any()) and (
-        long := pivoted(body, labels & ~empty, ~labels & ~empty, reading)
-    ):
+    if long := pivoted(body, labels & ~empty, ~labels & ~empty, factors, reading):
         return replace(long, notices=(*notices, *long.notices))
     if reading.index and not body.declared_labels:
         labels[leading] = True
@@ -82,9 +81,9 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     start, dates = body.first_column, None
     if reading.name == "data" and not reading.transposed:
         notices = notices + _about_genes(body, labels)
-        if reading.follows_time:
-            reading.spend(len(body.numbers))
-            dates = dates_of_rows(body, labels, calendar_parts(body, labels))
+        dates = dates_of_rows(body, labels & ~empty, reading) if reading.follows_time else None
+    elif reading.follows_time and names and labels[leading] and DATE_NAME.fullmatch(names[leading]):
+        dates = TextColumn(leading + start, names[leading], [names[j] for j in columns.tolist()])
     return Table(
         body.numbers if kept.all() else body.numbers.take(columns, axis=1),
         columns=[names[j] or f"column {j + start}" for j in columns.tolist()] if names else None,
@@ -133,6 +132,10 @@ def _text_columns(body: Body, leading: int) -> Mask:
     labels[leading] |= (
         bool(texts[leading]) and name is not None and (not name or is_label_name(name))
     )
-    for column in np.flatnonzero(labels & (numbers > 0)):
+    for column in np.flatnonzero((texts > 0) & ~labels).tolist():
+        labels[column] = bool(
+            body.names and is_identifier(body.names[column])
+        )  # codes such as 7203 and 130A
+    for column in np.flatnonzero(labels & (numbers > 0)).tolist():
         labels[column] = column == leading or not np.any(body.numbers[:, column] % 1 > 0)
     return labels

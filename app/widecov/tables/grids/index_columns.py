@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
-from widecov.tables.dates import DATE_NAME, are_dates, are_surely_dates, epoch_unit
+from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_dates, are_surely_dates, epoch_unit
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -109,6 +109,8 @@ def _assumed_index(body: Body, column: int) -> list[Notice]:
 def _fits_its_name(series: NDArray[np.float64], name: str, among_labels: bool) -> bool:
     whole, steps, n = np.all(series % 1 == 0), np.diff(series), len(series)
     if not name or ("date" in name.lower() and np.all(series > 1e4)):
+        return True
+    if among_labels and PLAIN_DATE_NAME.fullmatch(name):
         return True
     if DATE_NAME.fullmatch(name) and (are_surely_dates(series) or epoch_unit(series)):
         return True

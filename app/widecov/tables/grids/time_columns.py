@@ -6,9 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from widecov.tables.date_parts import time_of_day
-from widecov.tables.dates import DATE_NAME
+from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_surely_dates
 from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.index_columns import Body, Mask
+from widecov.tables.patterns import matching
+from widecov.tables.reader_settings import Reading
+from widecov.tables.table import TextColumn
 from widecov.tables.timeline import Timeline
 
 # Each with its names, its range, and the parts of which one must be there too.
@@ -20,6 +23,7 @@ _PARTS = {
     "day": ("day|dy|dd|tag", (1, 31), ("month",)),
     "day of year": ("doy|jday|day([ _]?of[ _]?year)?", (1, 366), ("year",)),
     "hour": ("hour|hr|hh|stunde", (0, 24), ("day", "day of year", "date")),
+    "clock": ("time|hhmm", (0, 2400), ("day", "day of year", "date")),
     "minute": ("minute|min|mn|mm", (0, 59), ("hour",)),
     "second": ("second|sec|ss", (0, 60), ("minute",)),
 }
@@ -32,33 +36,81 @@ def calendar_parts(body: Body, labels: Mask) -> dict[str, int]:
     names, found = body.names or (), dict[str, int]()
     columns = sorted({*range(len(names))[:_MARGIN], *range(len(names))[-_MARGIN:]})
     has_date = any(labels[j] and body.kinds[0, j] == Kind.DATE for j in columns)
-    has_date |= any(labels[j] and DATE_NAME.fullmatch(names[j]) for j in columns)
+    has_date |= any(PLAIN_DATE_NAME.fullmatch(names[j]) for j in columns)
     for part, (pattern, (low, high), coarser) in _PARTS.items():
         if coarser and not {*coarser} & {*found, *["date"] * has_date}:
             continue
         for column in (j for j in columns if j not in found.values()):
             if re.fullmatch(pattern, names[column], re.IGNORECASE):
                 values = body.numbers[:, column]
-                if np.all((values >= low) & (values <= high) & (values % 1 == 0)):
+                is_whole = np.all((values >= low) & (values <= high) & (values % 1 == 0))
+                if is_whole and _is_plausible(part, names[column], values):
                     found[part] = column
                     break
     return {} if found.keys() == {"year"} else found
 
 
-def dates_of_rows(body: Body, labels: Mask, parts: dict[str, int]) -> list[str] | None:
+def _is_plausible(part: str, name: str, values: np.ndarray) -> bool:
+    """For names that measurements have too: a race's time, or home runs."""
+    if part == "clock":
+        return bool(values.max() >= 100 and np.all(values % 100 < 60) and np.all(values % 5 == 0))
+    return name.lower() != "hr" or bool(values.max() >= 12)
+
+
+def dates_of_rows(body: Body, labels: Mask, reading: Reading) -> TextColumn | None:
     """From the calendar's parts, or else from a column of dates; with the time of day."""
-    columns = [j for j in np.flatnonzero(labels)[:_MARGIN].tolist() if j not in parts.values()]
+    parts, names = calendar_parts(body, labels), body.names or [""] * len(labels)
+    # Those that are no labels only because `include` or index=false spared them count too.
+    numbered = [j for j in range(len(names))[:_MARGIN] if _holds_numbered_dates(body, j, names[j])]
+    columns = sorted({*body.declared_labels, *np.flatnonzero(labels)[:_MARGIN].tolist(), *numbered})
+    columns = [column for column in columns if column not in parts.values()][: 2 * _MARGIN]
+    reading.spend(len(body.numbers) * len(columns))
+    reading.claim(200 * len(body.numbers) * (1 + len(columns)))
     texts = dict(zip(columns, body.texts(columns), strict=True)) if columns else {}
-    days = _from_calendar(body, parts) if "year" in parts else _from_a_column(body, texts)
-    if days is None:
+    if "year" in parts:
+        column, days = parts["year"], _from_calendar(body, parts)
+    elif (chosen := _best_column(body, texts, reading)) is not None:
+        column, days = chosen, _with_named_months(names, texts, chosen)
+    else:
         return None
+    if "hour" in parts or "clock" in parts:
+        days = _joined(days, _seconds(body, parts).tolist())
+    elif ":" not in days[0]:
+        clocks = (
+            own for j, own in texts.items() if j != column and time_of_day(own[0]) is not None
+        )
+        days = _joined(days, list(map(time_of_day, own))) if (own := next(clocks, None)) else days
+    return TextColumn(column + body.first_column, names[column] or None, days)
+
+
+def _is_named(name: str) -> bool:
+    return bool(DATE_NAME.fullmatch(name)) or name.lower() == "year"
+
+
+def _holds_numbered_dates(body: Body, column: int, name: str) -> bool:
+    values = body.numbers[:, column]
+    if PLAIN_DATE_NAME.fullmatch(name) or (name.lower() == "year" and np.all(values % 1 == 0)):
+        return True
+    return (column == 0 or _is_named(name)) and are_surely_dates(values)
+
+
+def _seconds(body: Body, parts: dict[str, int]) -> np.ndarray:
     if "hour" in parts:
-        seconds = sum(_SECONDS[p] * body.numbers[:, parts[p]] for p in _SECONDS if p in parts)
-        return _joined(days, np.asarray(seconds).tolist())
-    for own in texts.values():
-        if own is not days and ":" not in days[0] and time_of_day(own[0]) is not None:
-            return _joined(days, list(map(time_of_day, own)))
-    return days
+        return np.asarray(
+            sum(_SECONDS[p] * body.numbers[:, parts[p]] for p in _SECONDS if p in parts)
+        )
+    hours, minutes = np.divmod(body.numbers[:, parts["clock"]], 100)
+    return np.asarray(3600 * hours + 60 * minutes)
+
+
+def _with_named_months(names: Sequence[str], texts: dict[int, list[str]], column: int) -> list[str]:
+    """Where the column holds only years, and another says January."""
+    own = {names[j].lower(): cells for j, cells in texts.items()}
+    if names[column].lower() != "year" or "month" not in own:
+        return texts[column]
+    return list(
+        map(" ".join, zip(*(own[k] for k in ("year", "month", "day") if k in own), strict=True))
+    )
 
 
 def _joined(days: Sequence[str], times: Sequence[float | None]) -> list[str]:
@@ -82,13 +134,21 @@ def _from_calendar(body: Body, parts: dict[str, int]) -> list[str]:
     return list((starts + days).astype(str).tolist())
 
 
-def _from_a_column(body: Body, texts: dict[int, list[str]]) -> list[str] | None:
-    """The first that holds dates. Beyond the leading one, numbers count only under such a name."""
-    for place, (column, own) in enumerate(texts.items()):
-        named = bool(body.names and DATE_NAME.fullmatch(body.names[column]))
-        named |= bool(body.names and body.names[column].lower() == "year")
-        if named or not place or body.kinds[0, column] != Kind.NUMBER:
-            timeline = Timeline.of(own[:: max(1, len(own) // 64)], named=named)
-            if timeline and timeline.has_years:
-                return own
-    return None
+def _best_column(body: Body, texts: dict[int, list[str]], reading: Reading) -> int | None:
+    """The samples' own date, rather than a maturity or the day on which the file was made."""
+    ranks = {}
+    for column, own in texts.items():
+        name, is_text = body.names[column] if body.names else "", body.kinds[0, column] >= Kind.TEXT
+        is_index, is_plain = column in body.declared_labels, bool(PLAIN_DATE_NAME.fullmatch(name))
+        is_first = is_index or column == min(texts)
+        if not (
+            _is_named(name) or ((is_first or is_text) and not matching([name], reading.exclude)[1])
+        ):
+            continue
+        some = own[:: max(1, len(own) // 64)]
+        timeline = Timeline.of(some, named=_is_named(name))
+        is_dated = timeline is not None and timeline.has_years
+        if is_dated or (is_plain and is_text):  # if that cannot be read, the caller must be told
+            is_sorted = timeline is not None and timeline.falling_share in (0, 1)
+            ranks[column] = (len(set(some)) > 1, is_dated, is_index, is_plain, is_sorted, -column)
+    return max(ranks, key=ranks.__getitem__, default=None)

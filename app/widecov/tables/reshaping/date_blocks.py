@@ -20,6 +20,7 @@ from widecov.vocabulary.warnings import FileWarning, Notice
 
 _GLANCE = 50  # rows
 _WORD = re.compile(r"[^\W\d_]+")
+_NO_NAMES = {"date", "dates", "datetime", "dt", "time", "timestamp", "unnamed", "index", "level"}
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class _Block:
 
 def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
     """With a row for each date that any series has. Every column stays where it was."""
-    blocks = [] if reading.pivot or reading.index is False else _blocks(body)
+    blocks = [] if reading.pivot else _blocks(body, numbered=reading.index is not False)
     if len(blocks) < 2:
         return body, []
     columns = [column for block in blocks for column in block.stamps]
@@ -40,11 +41,11 @@ def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
     dates = [_dates_of(body, block, texts) for block in blocks]
     if all(own == dates[0] for own in dates):
         return _relabelled(body, blocks), []
-    if not _are_alike(body, blocks) or _has_undated_series(body, blocks):
+    if not _are_alike(body, blocks) or _describes_rows(body, blocks):
         message = (
             f"The dates in {body.name(blocks[0].stamps[0])} and {body.name(blocks[1].stamps[0])} "
             f"of `{reading.name}` differ, and each row was kept as one sample. If each series has "
-            "dates of its own, give those columns the same name."
+            "dates of its own, name them all Date, and send no other column before them."
         )
         return body, [FileWarning.DIFFERING_DATES(message)]
     labels, place = _all_dates(dates)
@@ -64,16 +65,18 @@ def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
     return _relabelled(moved, blocks), [FileWarning.ALIGNED_DATES(message)]
 
 
-def _blocks(body: Body) -> list[_Block]:
+def _blocks(body: Body, *, numbered: bool) -> list[_Block]:
     kinds, numbers = body.kinds[:_GLANCE], body.numbers[:_GLANCE]
     dated = (kinds == Kind.DATE).any(axis=0) & ~(kinds == Kind.NUMBER).any(axis=0)
-    if not dated.any() and any(_holds_numbered_dates(body, j) for j in range(len(dated))[:2]):
+    leading = [*body.declared_labels, *range(len(dated))[:2]]
+    if numbered and not dated.any() and any(_holds_numbered_dates(body, j) for j in leading):
         for column in np.flatnonzero(np.fmin.reduce(numbers, axis=0) > 1e4).tolist():
             dated[column] = _holds_numbered_dates(body, column)
     if np.count_nonzero(dated) < 2:
         return []
     measured = np.asarray((body.kinds <= Kind.MARKER).any(axis=0))
     used = np.flatnonzero(~_are_empty(body)).tolist()
+    used.sort(key=lambda column: column not in body.declared_labels)  # an index is stored last
     runs = [list(run) for _, run in itertools.groupby(used, dated.__getitem__)]
     if not dated[used[0]] and dated[used[-1]]:  # the dates follow their series
         pairs = zip(runs[1::2], runs[::2], strict=True)
@@ -112,23 +115,35 @@ def _is_no_date(body: Body, column: int) -> bool:
     return not body.names or "dat" not in body.names[column].lower()
 
 
-def _has_undated_series(body: Body, blocks: list[_Block]) -> bool:
-    before = body.numbers[:, : min(blocks[0].stamps[0], blocks[0].series[0])]
-    before = before[:, ~np.isnan(before).all(axis=0)]
-    return not np.all(np.diff(before, axis=0) == 1)  # unless it only counts the rows
+def _describes_rows(body: Body, blocks: list[_Block]) -> bool:
+    """Whether a column outside the blocks does more than count them, as a patient's id does."""
+    inside = [column for block in blocks for column in (*block.stamps, *block.series)]
+    outside = ~_are_empty(body) & ~(body.kinds == Kind.DATE).any(axis=0)
+    outside[inside] = False
+    return not np.all(np.diff(body.numbers[:, outside], axis=0) == 1)
 
 
 def _are_alike(body: Body, blocks: list[_Block]) -> bool:
-    """Unlike the start and the end of a trial, which are two facts about one sample."""
-    names = body.names
-    if not names or (len(blocks) > 2 and len({len(block.series) for block in blocks}) == 1):
+    """Unlike the start and the end of a trial, or two visits, which are facts about one sample."""
+    if not (names := body.names):
         return True
 
-    def words(column: int) -> set[str]:
-        return set(_WORD.findall(names[column].lower())) - {"unnamed"}
+    def words(column: int) -> frozenset[str]:
+        return frozenset(_WORD.findall(names[column].lower())) - _NO_NAMES
 
-    over_dates = {frozenset(words(b.stamps[0]) - words(b.series[0])) for b in blocks}
-    return len(over_dates) == 1 or len({frozenset(words(b.series[0])) for b in blocks}) == 1
+    if len({_without_suffix(names[block.stamps[0]]) for block in blocks}) == 1:
+        return True
+    of_series = frozenset().union(*(words(block.series[0]) for block in blocks))
+    if all(words(block.stamps[0]) <= of_series for block in blocks):
+        return True
+    titles = {names[block.stamps[0]] for block in blocks}  # each series' name, over its dates
+    fields = {_without_suffix(names[block.series[0]]) for block in blocks}
+    return len(titles) == len(blocks) and len(fields) == 1
+
+
+def _without_suffix(name: str) -> str:
+    """As pandas and R add to a name that repeats, or make up for an empty one."""
+    return re.sub(r"^Unnamed: .*|\.+\d+$", "", name)
 
 
 def _all_dates(dates: list[list[str]]) -> tuple[list[str], dict[str, int]]:
@@ -202,13 +217,11 @@ def _relabelled(body: Body, blocks: list[_Block]) -> Body:
     names = list(body.names or [""] * body.numbers.shape[1])
     stamps = {column for block in blocks for column in block.stamps}
     over_dates = [names[block.stamps[0]] for block in blocks]
-    firsts = {re.sub(r"^Unnamed: .*|\.\d+$", "", names[block.series[0]]) for block in blocks}
-    if len(firsts) == 1 and len({re.sub(r"\.\d+$", "", name) for name in over_dates}) == len(
-        blocks
-    ):
+    firsts = {_without_suffix(names[block.series[0]]) for block in blocks}
+    if len(firsts) == 1 and len({*map(_without_suffix, over_dates)}) == len(blocks):
         for block, title in zip(blocks, over_dates, strict=True):
             for column in block.series:
-                names[column] = f"{title} {re.sub('^Unnamed: .*', '', names[column])}".strip()
+                names[column] = f"{title} {_without_suffix(names[column])}".strip()
     spacers = [j for j in np.flatnonzero(_are_empty(body)).tolist() if j - 1 not in stamps]
     labels = body.declared_labels | {*stamps, *spacers}
     return replace(body, names=names if body.names else None, declared_labels=labels)

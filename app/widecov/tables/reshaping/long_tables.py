@@ -16,7 +16,8 @@ from widecov.tables.table import Table
 
 _WIDEST = 40  # columns: a long table has a few keys and measures, not one for each variable
 _VARIABLE = re.compile(
-    r"(?i)(ticker|tic|symbol|(ts_|stock_?)?code|permno|gvkey|cusip|isin|sedol|ric|asset|stock|security"
+    r"(?i)(ticker|tic|symbol|(ts_|stock_?)?code|permno|gvkey|cusip|isin|sedol|ric|asset|stock"
+    r"|security|stkcd|secid|station|site|firm|fund"
     r"|instrument|gene|probe|protein|transcript|metabolite|variable|feature|channel|sensor|series"
     r"|wave(length|number))([ _.]?(id|name|symbol|nm))?"
 )
@@ -26,15 +27,22 @@ _SAMPLE = re.compile(
 )
 
 
-def pivoted(body: Body, labels: Mask, kept: Mask, reading: Reading) -> Table | None:
-    """None for a table that is not long. `labels` and `kept` say what its columns would else be."""
+def pivoted(body: Body, labels: Mask, kept: Mask, factors: Mask, reading: Reading) -> Table | None:
+    """None for a table that is not long. `labels` and `kept` say what its columns would else be.
+
+    `factors` are the labels that the caller has named as covariates.
+    """
     if list(reading.pivot) == ["none"] or reading.name in ("truth", "estimate", "sample_weights"):
         return None
     if reading.pivot and (columns := _named_columns(body, reading)):
-        return pivot(body, Key.of(body, columns[0]), Key.of(body, columns[1]), columns[2], reading)
+        return pivot(
+            body, Key.of(body, columns[0]), Key.of(body, columns[1]), columns[2], factors, reading
+        )
     if len(kept) > _WIDEST or len(body.numbers) < 4 or reading.index is False:
         return None
-    keyed = labels | (kept & [_could_be_key(body, column) for column in range(len(kept))])
+    keyed = (labels & ~factors) | (
+        kept & [_could_be_key(body, column) for column in range(len(kept))]
+    )
     values = np.flatnonzero(kept & ~keyed).tolist()
     if np.count_nonzero(keyed) < 2 or not values:
         return None
@@ -51,12 +59,14 @@ def pivoted(body: Body, labels: Mask, kept: Mask, reading: Reading) -> Table | N
         return None
     count, named, sample, variable = max(crossing, key=lambda entry: entry[:2])
     if len(values) == 1:
-        return pivot(body, sample, variable, values[0], reading)
+        return pivot(body, sample, variable, values[0], factors, reading)
     worded = body.kinds[0, variable.column] == Kind.TEXT
     if not (named or (sample.dated and worded and count == len(sample.codes))):
         return None  # samples in a design of two factors, with a column for each variable
     if len(values := _chosen(body, values, reading) or values) == 1:
-        return pivot(body, sample, variable, values[0], reading)
+        return pivot(body, sample, variable, values[0], factors, reading)
+    if factors.any():
+        return None
     first, second, *others = (term_of(body, j) for j in (sample.column, variable.column, *values))
     raise UnusableError(
         "ambiguous_table",
@@ -86,7 +96,7 @@ def _could_be_key(body: Body, column: int) -> bool:
     """Of a column of numbers."""
     name, numbers = body.names[column] if body.names else "", body.numbers[:, column]
     named = is_label_name(name) or _VARIABLE.fullmatch(name) or _SAMPLE.fullmatch(name)
-    whole = np.all(numbers % 1 == 0) or name.lower().startswith("wave")
+    whole = np.all(numbers % 1 == 0) or name.lower().startswith(("wave", "date"))
     return bool(whole and (named or (numbers.min() > 1e5 and are_dates(numbers))))
 
 

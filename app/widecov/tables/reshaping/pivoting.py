@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
-from widecov.tables.dates import DATE_NAME, are_dates, is_date
+from widecov.tables.dates import are_dates, is_date
 from widecov.tables.grids.cells import Kind
+from widecov.tables.grids.covariate_columns import kept_texts
 from widecov.tables.grids.index_columns import Body, Mask
 from widecov.tables.patterns import matching
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.ordering import merged_order
-from widecov.tables.table import Table
+from widecov.tables.table import Table, TextColumn
 from widecov.tables.timeline import Timeline, about_sorting
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -63,11 +64,14 @@ def side_columns(body: Body, reading: Reading) -> dict[int, str]:
     return {places[term]: term for term in terms if term in places}
 
 
-def pivot(body: Body, sample: Key, variable: Key, value: int, reading: Reading) -> Table:
+def pivot(
+    body: Body, sample: Key, variable: Key, value: int, factors: Mask, reading: Reading
+) -> Table:
     """A variable that the caller leaves out keeps its column, but none of its rows is read."""
     own = (sample.column, variable.column, value)
     terms = ",".join(term_of(body, column)[:40] for column in own)
     beside = {j: term for j, term in side_columns(body, reading).items() if j not in own}
+    levels = {j: beside.pop(j) for j in list(beside) if factors[j]}
     rows = np.flatnonzero(_are_wanted(variable, reading)[variable.codes])
     _refuse_repeats(body, sample, variable, rows, f"`{reading.name}`", terms)
     for column in (value, *beside):
@@ -83,18 +87,25 @@ def pivot(body: Body, sample: Key, variable: Key, value: int, reading: Reading) 
     values[at, variable.codes[rows]] = body.numbers[rows, value]
     file_rows[at, variable.codes[rows]] = body.row_numbers[rows]
     for index, column in enumerate(beside, len(variable.distinct)):
-        sources = _one_for_each_sample(body, column, rows, at, labels)
+        sources = _one_for_each_sample(body, column, body.numbers[:, column], rows, at, labels)
         values[:, index], file_rows[:, index] = (
             body.numbers[sources, column],
             body.row_numbers[sources],
         )
+    texts = list[TextColumn]()
+    for column, term in levels.items():
+        (whole,) = kept_texts(body, np.arange(len(factors)) == column, reading)
+        cells = np.array(whole.cells)
+        codes = np.where(cells == "", np.nan, np.unique(cells, return_inverse=True)[1])
+        sources = _one_for_each_sample(body, column, codes, rows, at, labels)
+        texts.append(TextColumn(len(names) + len(texts) + 1, term, cells[sources].tolist()))
     message = (
         f"`{reading.name}` is a long table, and was read with pivot={terms}: {len(labels):,} "
         f"samples of {len(variable.distinct):,} variables. Set `pivot` to choose otherwise."
     )
     notices = (*([] if reading.pivot else [FileWarning.PIVOTED(message)]), *about_order)
     ignored = frozenset(term_of(body, j) for j in range(body.numbers.shape[1])) - {*names}
-    dates = labels if reading.follows_time and DATE_NAME.fullmatch(sample.name) else None
+    dates = TextColumn(sample.column + body.first_column, sample.name, labels)
     # Its roles are known, so it is laid out as `layout` will expect.
     if reading.transposed and reading.name == "data":
         values, file_rows, labels, names = values.T, file_rows.T, names, labels
@@ -105,7 +116,8 @@ def pivot(body: Body, sample: Key, variable: Key, value: int, reading: Reading) 
         epsilon=None if body.epsilon is None else np.full(len(names), body.epsilon[value]),
         ignored=ignored if body.names else frozenset(),
         notices=notices,
-        dates=dates,
+        texts=texts,
+        dates=dates if reading.follows_time else None,
         file_rows=file_rows,
     )
 
@@ -150,12 +162,14 @@ def _refuse_text(body: Body, rows: Rows, column: int, reading: Reading) -> None:
         )
 
 
-def _one_for_each_sample(body: Body, column: int, rows: Rows, at: Rows, labels: list[str]) -> Rows:
+def _one_for_each_sample(
+    body: Body, column: int, cells: NDArray[np.float64], rows: Rows, at: Rows, labels: list[str]
+) -> Rows:
     """A row that holds each sample's value. Its other rows may repeat that, or leave it empty."""
-    sources, given = np.empty(len(labels), np.intp), ~np.isnan(body.numbers[rows, column])
+    sources, given = np.empty(len(labels), np.intp), ~np.isnan(cells[rows])
     sources[at] = rows
     sources[at[given][::-1]] = rows[given][::-1]
-    differs = given & (body.numbers[rows, column] != body.numbers[sources[at], column])
+    differs = given & (cells[rows] != cells[sources[at]])
     if differs.any():
         wrong = int(differs.argmax())
         raise UnusableError(
@@ -182,5 +196,5 @@ def _in_time_order(
     labels = [sample.distinct[code] for code in rising[np.isin(rising, codes)]]
     steps = np.diff(np.argsort(rising)[codes])[goes_on]
     if is_timed and reading.name == "data" and np.any(steps < 0):
-        return labels, about_sorting(bool(np.all(steps < 0)), labels[0], labels[-1])
+        return labels, about_sorting(bool(np.all(steps < 0)), labels[0], labels[-1], sample.name)
     return labels, []
