@@ -145,6 +145,8 @@ def test_json_and_workbooks(server, orient):
         {"YEAR": "%Y", "DOY": "%j", "HR": "%H"},
         {"date": "%Y-%m-%d", "hour": "%H"},
         {"Date": "%Y%m%d", "Time": "%H%M"},
+        {"Date": "%Y-%m-%d", "Time": "%H%M%S"},
+        {"Date": "%d/%m/%Y", "Heure": "%Hh%M"},
     ],
     ids=str,
 )
@@ -315,6 +317,7 @@ def test_series_are_aligned_whatever_the_index():
         estimate(pd.read_csv(io.StringIO(text), index_col=0), missing="mean").mean, expected
     )
     assert_close(estimate(text, missing="mean", index=False).mean, expected)
+    assert_close(estimate(text, include="b").mean, expected[1:2])  # with no date but its own
 
 
 @pytest.mark.parametrize("order", ORDERS)

@@ -26,7 +26,7 @@ MONTH = (
 )
 _DATE = re.compile(
     rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{4}}[-/: ]?[mqw]\d|\d{{4}}[-/]\d\d?$|\d\d?/\d{{4}}$"
-    rf"|\d\d?:\d\d|\d{{1,4}}[-. ]*{MONTH}|{MONTH}(?:[-., ]+\d|\d{{4}})"  # but not SEPT2
+    rf"|\d\d?[:h]\d\d|\d{{1,4}}[-. ]*{MONTH}|{MONTH}(?:[-., ]+\d|\d{{4}})"  # but not SEPT2
     r"|\d{2,4} ?[年년] ?\d\d? ?[月월]|\d{1,4}\. \d\d?\. \d|\d{8}[ t_]\d\d:?\d\d"
     r"|\d\d?[-./ ]+[^\W\d]{3,9}[-./ ]+(?:19|20)\d\d\b",
     re.IGNORECASE,
@@ -78,5 +78,5 @@ def are_dates(series: NDArray[np.float64]) -> bool:
     if not np.all(series % 1 == 0):
         return False
     if 1600 < series.min() <= series.max() < 2300:
-        return bool(np.median(np.abs(np.diff(series))) <= 10)
+        return len(series) > 1 and bool(np.median(np.abs(np.diff(series))) <= 10)
     return _are_months(series // 100 if series.min() > 1e7 else series) or are_surely_dates(series)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.runtime.guard import checkpoint
+from widecov.tables.reader_settings import Reading
 
 
 def matching(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[np.bool_], set[str]]:
@@ -22,3 +23,15 @@ def matching(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[np.b
             chosen |= found
             used.add(term)
     return chosen, used
+
+
+def are_chosen(names: Sequence[str], reading: Reading) -> NDArray[np.bool_]:
+    """The variables that the options will keep, as far as their names tell a reader."""
+    included, used = matching(names, reading.include)
+    if not included.any() or any(term.isdigit() for term in {*reading.include} - used):
+        included[:] = True
+    wanted = included & ~matching(names, reading.exclude)[0]
+    beside = [*reading.weights, *reading.covariates]
+    if not wanted.any() or any(map(str.isdigit, beside)):
+        return np.ones_like(wanted)
+    return wanted | np.isin(names, beside)

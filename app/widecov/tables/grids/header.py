@@ -86,24 +86,26 @@ def heads_by_codes(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_])
     if any(map(_is_padded, texts[columns])) and not any(map(_is_padded, below[1:])):
         return True
     values, others = values[:500], grid.numbers[np.ix_(rest[:200], columns[:500])]
-    if not _are_foreign(values, others):
+    if (in_proportion := _in_proportion_if_apart(values, others)) is None:
         return False
     lengths = {len(text) for text in texts[columns]}
-    is_sure = all(text.isdigit() for text in texts[columns])
+    is_sure = not in_proportion and all(text.isdigit() for text in texts[columns])
     is_sure &= len(lengths) == 1 and min(lengths) >= 4 and len(values) >= 4 and len(rest) >= 5
     return is_sure or None
 
 
-def _are_foreign(values: NDArray[np.float64], others: NDArray[np.float64]) -> bool:
-    """Far from the values below in most columns, and by no common factor."""
+def _in_proportion_if_apart(
+    values: NDArray[np.float64], others: NDArray[np.float64]
+) -> bool | None:
+    """If they are far from the values below in most columns, whether by one common factor."""
     steps = np.abs(np.diff(others, axis=0))
     if np.count_nonzero(seen := np.isfinite(steps[:5]).any(axis=0) & (values > 0)) < 3:
-        return False
+        return None
     values, usual = values[seen], np.nanmedian(others[:6, seen], axis=0)
     step, ratios = np.nanmedian(steps[:, seen], axis=0), usual / values
     spread = np.median(np.abs(ratios - np.median(ratios)))
     apart = np.mean((np.abs(values - usual) > 6 * step) & (step > 0))
-    return bool(apart >= 0.7 and spread > 0.1 * abs(np.median(ratios)))
+    return bool(spread <= 0.1 * abs(np.median(ratios))) if apart >= 0.7 else None
 
 
 def _is_padded(text: str) -> bool:

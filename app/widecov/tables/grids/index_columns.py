@@ -15,7 +15,8 @@ from widecov.vocabulary.warnings import FileWarning, Notice
 _IDENTIFIER = re.compile(
     r"(?i:unnamed: ?[\d.]+|\.\.\.\d+|__index_level_\d+__|level_\d+|index|idx|row|row.?names?|obs"
     r"|no\.?|nr\.?|#|key|label|name|symbol|ticker|country|seqn|id_ref|(.*[ _.-])?id"
-    r"|((stock|security|sec|ts|fund)[ _.]?)?code|permno|gvkey|cusip|sedol|.*(コード|代码|代碼|코드)"
+    r"|((stock|security|sec|ts|fund)[ _.]?)?code|permno|gvkey|cusip|sedol|stkcd|secid"
+    r"|.*(コード|代码|代碼|코드)"
     r"|(sample|subject|patient|participant|gene|probe|run|scan|row)[ _.]?(id|no\.?|nr|number|#)?)"
     r"|.*[a-z]I[dD]"
 )

@@ -23,7 +23,7 @@ _PARTS = {
     "day": ("day|dy|dd|tag", (1, 31), ("month",)),
     "day of year": ("doy|jday|day([ _]?of[ _]?year)?", (1, 366), ("year",)),
     "hour": ("hour|hr|hh|stunde", (0, 24), ("day", "day of year", "date")),
-    "clock": ("time|hhmm", (0, 2400), ("day", "day of year", "date")),
+    "clock": ("time|hhmm(ss)?", (0, 240000), ("day", "day of year", "date")),
     "minute": ("minute|min|mn|mm", (0, 59), ("hour",)),
     "second": ("second|sec|ss", (0, 60), ("minute",)),
 }
@@ -53,7 +53,8 @@ def calendar_parts(body: Body, labels: Mask) -> dict[str, int]:
 def _is_plausible(part: str, name: str, values: np.ndarray) -> bool:
     """For names that measurements have too: a race's time, or home runs."""
     if part == "clock":
-        return bool(values.max() >= 100 and np.all(values % 100 < 60) and np.all(values % 5 == 0))
+        sexagesimal = np.all((values % 100 < 60) & (values // 100 % 100 < 60) & (values % 5 == 0))
+        return bool(values.max() >= 100 and sexagesimal)
     return name.lower() != "hr" or bool(values.max() >= 12)
 
 
@@ -99,8 +100,9 @@ def _seconds(body: Body, parts: dict[str, int]) -> np.ndarray:
         return np.asarray(
             sum(_SECONDS[p] * body.numbers[:, parts[p]] for p in _SECONDS if p in parts)
         )
-    hours, minutes = np.divmod(body.numbers[:, parts["clock"]], 100)
-    return np.asarray(3600 * hours + 60 * minutes)
+    digits = body.numbers[:, parts["clock"]]
+    digits = digits * (100 if digits.max() <= 2400 else 1)  # as hhmmss
+    return np.asarray(3600 * (digits // 10_000) + 60 * (digits // 100 % 100) + digits % 100)
 
 
 def _with_named_months(names: Sequence[str], texts: dict[int, list[str]], column: int) -> list[str]:

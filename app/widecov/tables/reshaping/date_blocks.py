@@ -13,6 +13,7 @@ from widecov.tables.date_parts import time_of_day
 from widecov.tables.dates import DATE_NAME, are_surely_dates
 from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.index_columns import Body
+from widecov.tables.patterns import are_chosen
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.ordering import merged_order
 from widecov.tables.timeline import Timeline
@@ -48,11 +49,17 @@ def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
             "dates of its own, name them all Date, and send no other column before them."
         )
         return body, [FileWarning.DIFFERING_DATES(message)]
-    labels, place = _all_dates(dates)
+    body = _relabelled(body, blocks)
+    wanted = are_chosen(body.names or [""] * body.numbers.shape[1], reading)
+    chosen = [
+        (block, own) for block, own in zip(blocks, dates, strict=True) if wanted[block.series].any()
+    ]
+    chosen = chosen or list(zip(blocks, dates, strict=True))
+    labels, place = _all_dates([own for _, own in chosen])
     reading.expand_to_table(cells := len(labels) * body.numbers.shape[1])
     reading.claim(32 * cells)
     rows = np.full((len(labels), body.numbers.shape[1]), -1, np.int32)  # in `body`
-    for block, own in zip(blocks, dates, strict=True):
+    for block, own in chosen:
         rows[:, block.series] = _rows_by_date(body, block, own, place, len(labels), reading)[
             :, None
         ]
@@ -61,13 +68,12 @@ def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
         f"aligned on their {len(labels):,} dates, with a gap where one has none. Set pivot=none to "
         "keep each row as a sample."
     )
-    moved = _rearranged(body, rows, labels, columns)
-    return _relabelled(moved, blocks), [FileWarning.ALIGNED_DATES(message)]
+    return _rearranged(body, rows, labels, columns), [FileWarning.ALIGNED_DATES(message)]
 
 
 def _blocks(body: Body, *, numbered: bool) -> list[_Block]:
     kinds, numbers = body.kinds[:_GLANCE], body.numbers[:_GLANCE]
-    dated = (kinds == Kind.DATE).any(axis=0) & ~(kinds == Kind.NUMBER).any(axis=0)
+    dated = (kinds == Kind.DATE).sum(axis=0) > (kinds == Kind.NUMBER).sum(axis=0)
     leading = [*body.declared_labels, *range(len(dated))[:2]]
     if numbered and not dated.any() and any(_holds_numbered_dates(body, j) for j in leading):
         for column in np.flatnonzero(np.fmin.reduce(numbers, axis=0) > 1e4).tolist():

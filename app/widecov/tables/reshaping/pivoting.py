@@ -12,7 +12,7 @@ from widecov.tables.dates import are_dates, is_date
 from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.covariate_columns import kept_texts
 from widecov.tables.grids.index_columns import Body, Mask
-from widecov.tables.patterns import matching
+from widecov.tables.patterns import are_chosen
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.ordering import merged_order
 from widecov.tables.table import Table, TextColumn
@@ -72,7 +72,7 @@ def pivot(
     terms = ",".join(term_of(body, column)[:40] for column in own)
     beside = {j: term for j, term in side_columns(body, reading).items() if j not in own}
     levels = {j: beside.pop(j) for j in list(beside) if factors[j]}
-    rows = np.flatnonzero(_are_wanted(variable, reading)[variable.codes])
+    rows = np.flatnonzero(are_chosen(variable.distinct, reading)[variable.codes])
     _refuse_repeats(body, sample, variable, rows, f"`{reading.name}`", terms)
     for column in (value, *beside):
         _refuse_text(body, rows, column, reading)
@@ -120,18 +120,6 @@ def pivot(
         dates=dates if reading.follows_time else None,
         file_rows=file_rows,
     )
-
-
-def _are_wanted(variable: Key, reading: Reading) -> Mask:
-    """By name alone, since a number is that of a column which does not exist yet."""
-    included, used = matching(variable.distinct, reading.include)
-    if not included.any() or any(term.isdigit() for term in {*reading.include} - used):
-        included[:] = True
-    wanted = included & ~matching(variable.distinct, reading.exclude)[0]
-    beside = [*reading.weights, *reading.covariates]
-    if not wanted.any() or any(map(str.isdigit, beside)):
-        return np.ones_like(wanted)
-    return wanted | np.isin(variable.distinct, beside)
 
 
 def _refuse_repeats(
