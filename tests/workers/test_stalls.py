@@ -38,11 +38,14 @@ def test_a_worker_ends_while_it_is_sending_its_result(tmp_path, mishap):
         with stopped(server.process):
             eventually(lambda: stands_still(worker))
             assert other.job(path)["status"] == "running"
-            worker.kill()
-        if mishap == "deleted":
-            assert other.http.delete(path).status_code == 204
-        else:
+            if mishap == "killed":
+                worker.kill()
+            else:
+                other.http.delete(path)  # which fails if the server froze while it held the lock
+        if mishap == "killed":
             assert server.finished(path)["status"] == "succeeded"
+        else:
+            assert other.http.delete(path).status_code in (204, 404)
         server.fit(SMALL)
         ok(server.http.get("/readyz"))
         eventually(lambda: server.metric("widecov_memory_jobs_bytes") == 0)

@@ -45,6 +45,8 @@ class Grid:
         """Its text in those rows, which are in order."""
         if (self.kinds[rows, :column] == Kind.BLANK).all():
             blank = self.kinds[rows, column] == Kind.BLANK
+            if len(rows) and np.ptp(rows) < len(rows) and not blank.any():
+                return self.leaders[rows[0] : rows[-1] + 1]
             return [
                 "" if gap else self.leaders[row]
                 for row, gap in zip(rows.tolist(), blank, strict=True)
