@@ -174,9 +174,8 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return np.asarray(matrix, np.float64)
 
     def _output(self, name: str, tables: dict[str, Table] | None = None) -> _Array:
-        output: _Array = use(
-            replace(self._fitted, mean=self.location_), [name], tables or {}
-        ).outputs[name]
+        fitted = replace(self._fitted, mean=self.location_)
+        output: _Array = use(fitted, [name], tables or {}).outputs[name]
         return output
 
     def mahalanobis(self, X: ArrayLike) -> _Array:

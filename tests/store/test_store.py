@@ -210,6 +210,20 @@ def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, data
         submit_model(models, gaussian(5, 4))  # numbered after those that were there
 
 
+def test_a_store_of_format_2_is_upgraded_where_it_stands(tmp_path, database, database_url):
+    model = submit_model(ModelStore(database, 9, 10**6), gaussian(5, 4))
+    with database.transaction(write=True) as db:
+        for step in ("DROP INDEX chunks_by_holder", "DROP TABLE aliases"):
+            db.exec_driver_sql(step)
+        for column in ("memory", "holder", "doubted"):
+            db.exec_driver_sql(f"ALTER TABLE chunks DROP COLUMN {column}")
+        database.backend.set_format(db, 2)
+    with closing(Database(tmp_path, database_url)) as upgraded:
+        assert queue.ChunkQueue(upgraded).offer().chunk.memory > 2**60  # so that it runs alone
+        run_everything(upgraded)
+        assert ModelStore(upgraded, 9, 10**6).get("", model).status == "succeeded"
+
+
 def test_a_backup_of_either_database_is_a_sqlite_store(tmp_path, database, database_url):
     model = submit_model(models := ModelStore(database, 9, 10**6), gaussian(5, 4))
     job = (store := JobStore(database, 9)).submit("", SPEC, None, None)

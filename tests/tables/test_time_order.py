@@ -274,7 +274,7 @@ def test_series_with_dates_of_their_own_are_aligned(titles, spacer, style):
     result = estimate(text, **options)
     assert_close(result.variances, estimate(gappy, **options).variances)
     assert [name[0] for name in result.variables] == list(PRICES)
-    assert "aligned_dates" in said(result)
+    assert {"aligned_dates", "ignored_columns"} <= said(result).keys()
 
 
 def test_aligned_series_in_a_frame_and_their_errors():
@@ -359,3 +359,14 @@ def test_weights_find_their_dates_in_another_spelling(spelling):
     assert_close(estimate(text, sample_weights=weights).mean, np.average(PRICES, 0, weights))
     with pytest.raises(widecov.WidecovError, match="not those of the samples"):
         estimate(text, sample_weights=weights.shift(1, "B"))
+
+
+@pytest.mark.parametrize("order", ORDERS)
+def test_calendar_features_beside_a_whole_date(order):
+    frame = dated(HOURS, "oldest first").assign(year=HOURS.year, month=HOURS.month, hour=HOURS.hour)
+    result = estimate(frame.iloc[ORDERS[order]], transform="differences")
+    assert_close(result.mean[:4], PRICES.diff().mean().to_numpy())
+    assert "hour" in result.variables
+    split = pd.DataFrame({"date": HOURS.normalize(), "hour": HOURS.hour}).join(PRICES)
+    split = split.iloc[ORDERS[order]].reset_index(drop=True)
+    assert_close(estimate(split, transform="returns").mean, RETURNS)

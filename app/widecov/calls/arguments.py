@@ -65,16 +65,7 @@ def as_parts(
     arrays: _Json, options: _Json
 ) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
     """The arrays packed, and the options as the fields of a form."""
-    beside = {name: options[name] for name in _BESIDE if name in options}
-    for name, value in (given := arrays | beside).items():
-        with _blaming(name, value):
-            given[name] = computed(value)
-    with _blaming("data", arrays.get("data")):
-        given = with_labels(given, options.get("layout"))
-    arrays, options = (
-        {name: given[name] for name in arrays},
-        options | {k: given[k] for k in beside},
-    )
+    arrays, options = _unwrapped(arrays, options)
     if not isinstance(weights := options.get("sample_weights"), str | int | None):
         if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
             with _blaming("sample_weights", weights):
@@ -88,6 +79,17 @@ def as_parts(
             with _blaming(name, array):
                 parts[name] = pack(array)
     return parts, as_fields(options)
+
+
+def _unwrapped(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
+    """With nothing lazy, and nothing of xarray's, among the arrays."""
+    given = arrays | {name: options[name] for name in _BESIDE if name in options}
+    for name, value in given.items():
+        with _blaming(name, value):
+            given[name] = computed(value)
+    with _blaming("data", arrays.get("data")):
+        given = with_labels(given, options.get("layout"))
+    return {name: given.pop(name) for name in arrays}, options | given
 
 
 def _beside(weights: Any, index: Any) -> Any:

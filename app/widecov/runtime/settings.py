@@ -29,7 +29,7 @@ _ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://[^/*?#@\s]+")
 
 
 def _default_workers() -> int:
-    """An idle worker takes about 100 MiB, which is outside the budget."""
+    """An idle worker takes 100 MiB or more, which is outside the budget."""
     return min(available_cores(), max(available_memory() // 2**29, 1))
 
 

@@ -1,5 +1,6 @@
 """Which columns of a table are variables, and which only label its rows."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -39,9 +40,7 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     names, empty = body.names, _padding(body)
     leading = int(np.argmin(empty))
     labels = _text_columns(body, leading)
-    labels[list(body.declared_labels)] = True
-    aside = np.isin(np.arange(len(labels)) + body.first_column, reading.annotations[: len(labels)])
-    labels |= aside & ~np.isin(names or "", reading.weights) if aside.any() else aside
+    labels |= _known_labels(body, reading)
     indexes = np.zeros_like(labels)
     if reading.is_of_covariates:
         return covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
@@ -53,15 +52,8 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     if reading.index and not body.declared_labels:
         labels[leading] = True
     elif reading.index is None:
-        candidates, known = ~labels & ~empty, set(map(canonical_name, reading.variables))
-        known |= set(map(canonical_name, reading.wanted))
-        candidates &= ~covariates
-        if names and known:
-            candidates &= np.array([canonical_name(name) not in known for name in names])
-        indexes, doubts = find_indexes(body, candidates, leading)
-        parts = list(calendar_parts(body, labels | indexes).values())
-        indexes[parts] |= candidates[parts]
-        notices = notices + ([] if leading in parts else doubts)
+        indexes, doubts = _indexes(body, labels, ~labels & ~empty & ~covariates, leading, reading)
+        notices = notices + doubts
     labels |= indexes
 
     kept = ~labels & ~empty
@@ -102,14 +94,34 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     )
 
 
+def _known_labels(body: Body, reading: Reading) -> Mask:
+    """Those that the file itself marks as no data, unless the caller takes weights from one."""
+    known = np.zeros(body.kinds.shape[1], dtype=bool)
+    for number in reading.annotations[: len(known)]:
+        if 0 <= (column := number - body.first_column) < len(known):
+            known[column] = not (body.names and body.names[column] in reading.weights)
+    known[list(body.declared_labels)] = True
+    return known
+
+
+def _indexes(
+    body: Body, labels: Mask, candidates: Mask, leading: int, reading: Reading
+) -> tuple[Mask, list[Notice]]:
+    """The columns of numbers that count or date the rows. One that the caller named never is."""
+    if body.names and (known := set(map(canonical_name, [*reading.variables, *reading.wanted]))):
+        candidates = candidates & [canonical_name(name) not in known for name in body.names]
+    indexes, doubts = find_indexes(body, candidates, leading)
+    parts = list(calendar_parts(body, labels | indexes).values())
+    indexes[parts] |= candidates[parts]
+    return indexes, [] if leading in parts else doubts
+
+
 def _about_genes(body: Body, labels: Mask) -> list[Notice]:
     """By the first column of labels that has a name."""
-    name = next(
-        (n for n, is_label in zip(body.names or (), labels[:2], strict=False) if is_label and n), ""
-    )
-    return (
-        [about_genes("data", f"a table by {quote(name)}")] if NAMES_FEATURES.fullmatch(name) else []
-    )
+    name = next(filter(None, itertools.compress(body.names or (), labels[:2])), "")
+    if NAMES_FEATURES.fullmatch(name):
+        return [about_genes("data", f"a table by {quote(name)}")]
+    return []
 
 
 def _padding(body: Body) -> Mask:
@@ -133,9 +145,8 @@ def _text_columns(body: Body, leading: int) -> Mask:
         bool(texts[leading]) and name is not None and (not name or is_label_name(name))
     )
     for column in np.flatnonzero((texts > 0) & ~labels).tolist():
-        labels[column] = bool(
-            body.names and is_identifier(body.names[column])
-        )  # codes such as 7203 and 130A
+        # Codes such as 7203 and 130A.
+        labels[column] = bool(body.names and is_identifier(body.names[column]))
     for column in np.flatnonzero(labels & (numbers > 0)).tolist():
         labels[column] = column == leading or not np.any(body.numbers[:, column] % 1 > 0)
     return labels

@@ -1,7 +1,7 @@
 """The columns that say when each row was taken, and one date for each row from them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -28,6 +28,7 @@ _PARTS = {
     "second": ("second|sec|ss", (0, 60), ("minute",)),
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")  # as typed dates are written out
 _MARGIN = 12  # columns at either side of the table, among which they are looked for
 
 
@@ -47,7 +48,11 @@ def calendar_parts(body: Body, labels: Mask) -> dict[str, int]:
                 if is_whole and _is_plausible(part, names[column], values):
                     found[part] = column
                     break
-    return {} if found.keys() == {"year"} else found
+    if "day" not in found:  # short of a whole date, only those before the measurements count
+        is_label = labels | np.isin(np.arange(len(labels)), list(found.values()))
+        found = {part: column for part, column in found.items() if is_label[:column].all()}
+    has_start = "year" in found or found.keys() & {"hour", "clock"}
+    return found if has_start and found.keys() != {"year"} else {}
 
 
 def _is_plausible(part: str, name: str, values: np.ndarray) -> bool:
@@ -68,20 +73,21 @@ def dates_of_rows(body: Body, labels: Mask, reading: Reading) -> TextColumn | No
     reading.spend(len(body.numbers) * len(columns))
     reading.claim(200 * len(body.numbers) * (1 + len(columns)))
     texts = dict(zip(columns, body.texts(columns), strict=True)) if columns else {}
-    if "year" in parts:
+    column = _best_column(body, texts, reading)
+    is_own = column is not None and _is_the_samples_own(body, column)
+    if "year" in parts and not is_own:
         column, days = parts["year"], _from_calendar(body, parts)
-    elif (chosen := _best_column(body, texts, reading)) is not None:
-        column, days = chosen, _with_named_months(names, texts, chosen)
+    elif column is not None:
+        days = _with_named_months(names, texts.pop(column), names[column], texts)
     else:
         return None
-    if "hour" in parts or "clock" in parts:
-        days = _joined(days, _seconds(body, parts).tolist())
-    elif ":" not in days[0]:
-        clocks = (
-            own for j, own in texts.items() if j != column and time_of_day(own[0]) is not None
-        )
-        days = _joined(days, list(map(time_of_day, own))) if (own := next(clocks, None)) else days
+    days = _with_times(days, body, parts, texts.values())
     return TextColumn(column + body.first_column, names[column] or None, days)
+
+
+def _is_the_samples_own(body: Body, column: int) -> bool:
+    is_plain = body.names and PLAIN_DATE_NAME.fullmatch(body.names[column])
+    return bool(is_plain) or column in body.declared_labels
 
 
 def _is_named(name: str) -> bool:
@@ -95,24 +101,36 @@ def _holds_numbered_dates(body: Body, column: int, name: str) -> bool:
     return (column == 0 or _is_named(name)) and are_surely_dates(values)
 
 
-def _seconds(body: Body, parts: dict[str, int]) -> np.ndarray:
+def _with_times(
+    days: list[str], body: Body, parts: dict[str, int], others: Iterable[list[str]]
+) -> list[str]:
+    """From the calendar's parts or another column, unless the dates have times of their own."""
+    times: Sequence[float | None]
     if "hour" in parts:
-        return np.asarray(
-            sum(_SECONDS[p] * body.numbers[:, parts[p]] for p in _SECONDS if p in parts)
-        )
-    digits = body.numbers[:, parts["clock"]]
-    digits = digits * (100 if digits.max() <= 2400 else 1)  # as hhmmss
-    return np.asarray(3600 * (digits // 10_000) + 60 * (digits // 100 % 100) + digits % 100)
+        times = np.sum(
+            [_SECONDS[p] * body.numbers[:, parts[p]] for p in _SECONDS if p in parts], 0
+        ).tolist()
+    elif "clock" in parts:
+        digits = body.numbers[:, parts["clock"]]
+        digits = digits * (100 if digits.max() <= 2400 else 1)  # as hhmmss
+        times = (3600 * (digits // 10_000) + 60 * (digits // 100 % 100) + digits % 100).tolist()
+    elif clocks := [own for own in others if time_of_day(own[0]) is not None]:
+        times = list(map(time_of_day, clocks[0]))
+    else:
+        return days
+    bare = [_MIDNIGHT.sub("", day) for day in days]
+    return days if any(":" in day for day in bare) else _joined(bare, times)
 
 
-def _with_named_months(names: Sequence[str], texts: dict[int, list[str]], column: int) -> list[str]:
+def _with_named_months(
+    names: Sequence[str], days: list[str], name: str, others: dict[int, list[str]]
+) -> list[str]:
     """Where the column holds only years, and another says January."""
-    own = {names[j].lower(): cells for j, cells in texts.items()}
-    if names[column].lower() != "year" or "month" not in own:
-        return texts[column]
-    return list(
-        map(" ".join, zip(*(own[k] for k in ("year", "month", "day") if k in own), strict=True))
-    )
+    own = {names[column].lower(): cells for column, cells in others.items()}
+    if name.lower() != "year" or "month" not in own:
+        return days
+    finer = [own[part] for part in ("month", "day") if part in own]
+    return list(map(" ".join, zip(days, *finer, strict=True)))
 
 
 def _joined(days: Sequence[str], times: Sequence[float | None]) -> list[str]:
@@ -143,9 +161,8 @@ def _best_column(body: Body, texts: dict[int, list[str]], reading: Reading) -> i
         name, is_text = body.names[column] if body.names else "", body.kinds[0, column] >= Kind.TEXT
         is_index, is_plain = column in body.declared_labels, bool(PLAIN_DATE_NAME.fullmatch(name))
         is_first = is_index or column == min(texts)
-        if not (
-            _is_named(name) or ((is_first or is_text) and not matching([name], reading.exclude)[1])
-        ):
+        is_excluded = bool(matching([name], reading.exclude)[1])
+        if not (_is_named(name) or ((is_first or is_text) and not is_excluded)):
             continue
         some = own[:: max(1, len(own) // 64)]
         timeline = Timeline.of(some, named=_is_named(name))

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -60,9 +59,7 @@ def aligned(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
     reading.claim(32 * cells)
     rows = np.full((len(labels), body.numbers.shape[1]), -1, np.int32)  # in `body`
     for block, own in chosen:
-        rows[:, block.series] = _rows_by_date(body, block, own, place, len(labels), reading)[
-            :, None
-        ]
+        rows.T[block.series] = _rows_by_date(body, block, own, place, len(labels), reading)
     message = (
         f"The {len(blocks):,} columns of dates in `{reading.name}` differ, so the series were "
         f"aligned on their {len(labels):,} dates, with a gap where one has none. Set pivot=none to "
@@ -195,24 +192,21 @@ def _rows_by_date(
 def _rearranged(body: Body, rows: NDArray[np.int32], labels: list[str], stamps: list[int]) -> Body:
     absent, columns = rows < 0, np.arange(rows.shape[1])
     kinds = np.where(absent, np.uint8(Kind.BLANK), body.kinds[rows, columns])
-    kinds[:, stamps] = Kind.DATE
+    is_label = np.asarray((body.kinds >= Kind.TEXT).all(axis=0))
+    kinds[:, is_label] = body.kinds[0, is_label]
 
-    def texts(wanted: Sequence[int]) -> list[list[str]]:
-        return [
-            labels
-            if column in stamps
-            else np.where(
-                absent[:, column], "", np.array(body.labels(column))[rows[:, column]]
-            ).tolist()
-            for column in wanted
-        ]
+    def text(column: int) -> list[str]:
+        if column in stamps:
+            return labels
+        own = [""] if absent[:, column].all() else [*body.labels(column), ""]
+        return [own[row] for row in rows[:, column].tolist()]
 
     return replace(
         body,
         numbers=np.where(absent, np.nan, body.numbers[rows, columns]),
         kinds=kinds,
         row_numbers=np.arange(1, len(rows) + 1),
-        texts=texts,
+        texts=lambda wanted: list(map(text, wanted)),
         cell=lambda row, column: body.cell(int(rows[row, column]), column),
         file_rows=np.where(absent, 0, body.row_numbers[rows]).astype(np.int32),
     )
@@ -228,6 +222,11 @@ def _relabelled(body: Body, blocks: list[_Block]) -> Body:
         for block, title in zip(blocks, over_dates, strict=True):
             for column in block.series:
                 names[column] = f"{title} {_without_suffix(names[column])}".strip()
-    spacers = [j for j in np.flatnonzero(_are_empty(body)).tolist() if j - 1 not in stamps]
-    labels = body.declared_labels | {*stamps, *spacers}
-    return replace(body, names=names if body.names else None, declared_labels=labels)
+    kinds = body.kinds.copy()
+    for column in np.flatnonzero(_are_empty(body)).tolist():
+        if column - 1 not in stamps:  # which is a series with no value
+            is_named = _without_suffix(names[column]) or not body.names
+            kinds[:, column] = Kind.TEXT if is_named else Kind.BLANK
+            names[column] = names[column] if is_named else ""
+    kinds[:, list(stamps)] = Kind.DATE
+    return replace(body, names=names if body.names else None, kinds=kinds)
