@@ -55,7 +55,7 @@ MATRICES = [
     *(pa.array(ROWS, kind(pa.int16())) for kind in LISTS),
     pa.array([[row[:2], row[2:]] for row in ROWS]),
     pa.array([dict(zip("wxyz", row, strict=True)) for row in ROWS]),
-    pa.array([{"w": row[0], "rest": row[1:]} for row in ROWS]),
+    pa.array([{"first": row[0], "rest": row[1:]} for row in ROWS]),
     pa.ListArray.from_arrays(range(0, 25, 4), runs(np.ravel(ROWS))),
     tensor([4]),
     tensor([2, 2]),
