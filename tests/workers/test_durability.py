@@ -48,7 +48,8 @@ def test_cancelling_stops_the_work(tmp_path, size):
     spec = {**size, "population": {"kind": "two_block"}, "trials": 1000}
     with Server(tmp_path, simulation_workers=2) as server:
         path = server.submit(spec | {"methods": ["oracle", "banded_precision", "qis"]})
-        workers = eventually(lambda: len(found := server.pool_workers()) == 2 and found)
+        eventually(lambda: server.metric("widecov_running_chunks") == 2)
+        assert len(workers := server.pool_workers()) == 2
         server.http.post(path + "/cancel")
         time.sleep(2)
 
