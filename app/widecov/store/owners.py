@@ -3,6 +3,7 @@
 Since no job is rewritten, a replica that still has the older keys goes on seeing what it saw.
 """
 
+import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ def _inherited() -> sa.Select[Any]:
     return sa.select(aliases).where(aliases.c.stored == jobs.c.owner, covers).correlate(jobs)
 
 
+@functools.lru_cache(1024)  # building it takes a tenth of the time of using a model
 def owned_by(owner: str) -> sa.ColumnElement[bool]:
     earlier = sa.select(aliases.c.stored).where(aliases.c.owner == owner)
     names = sa.union_all(sa.select(sa.literal(owner, sa.Text)), earlier)  # which an index can use
