@@ -49,7 +49,8 @@ def test_cancelling_stops_the_work(tmp_path, size):
     with Server(tmp_path, simulation_workers=2) as server:
         path = server.submit(spec | {"methods": ["oracle", "banded_precision", "qis"]})
         eventually(lambda: server.metric("widecov_running_chunks") == 2)
-        assert len(workers := server.pool_workers()) == 2
+        workers = server.pool_workers()
+        assert len(workers) == 2
         server.http.post(path + "/cancel")
         time.sleep(2)
 
