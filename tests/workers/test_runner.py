@@ -72,6 +72,14 @@ def test_workers_that_cannot_start_are_a_problem_and_no_fault_of_the_job(start, 
     eventually(lambda: start.status() == "succeeded" and not runner.problem)
 
 
+def test_a_worker_that_has_just_become_ready_is_not_started_twice():
+    with closing(LocalExecutor(1, 30)) as executor:
+        for _ in range(2):
+            executor.warm_up(1, lambda: None)
+            eventually(executor.is_warm)
+        assert len(executor._workers) == 1
+
+
 def test_neither_jobs_nor_requests_starve_the_other(monkeypatch):
     jobs = Allowance(budget := MemoryBudget(160 * MIB))
     assert (jobs.reserve(2**62), jobs.reserve(40 * MIB), jobs.reserve(MIB)) == (150 * MIB, None, 0)

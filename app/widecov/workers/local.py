@@ -69,8 +69,9 @@ class LocalExecutor:
     def warm_up(self, count: int, then: Callable[[], None]) -> None:
         if time.monotonic() - self._failed_at < _RESTART_SECONDS:
             return
-        starting = sum(not worker.start.done() for worker in self._workers)
-        for _ in range(min(count - starting, self._capacity + self.spare - len(self._workers))):
+        # One that became ready after `is_warm` was asked counts too.
+        coming = sum(worker.work is None or worker.work.done() for worker in self._workers)
+        for _ in range(min(count - coming, self._capacity + self.spare - len(self._workers))):
             process = WorkerProcess()
             self._workers.append(worker := _Worker(process, process.call(os.getpid)))
             worker.start.add_done_callback(self._note_start)
