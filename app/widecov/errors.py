@@ -54,6 +54,10 @@ class UnavailableError(WidecovError):
     status = 503
 
 
+def wrong_setting(name: str, detail: str) -> UnusableError:
+    return UnusableError("invalid_setting", f"WIDECOV_{name.upper()}: {detail}")
+
+
 def unreadable_file(name: str, error: OSError) -> UnreadableError:
     """It is also an error of the system's own kind, so that `except FileNotFoundError` works."""
     detail = f"`{name}` cannot be read: {error}. Text is taken as the path of a file."

@@ -3,6 +3,7 @@
 import io
 
 import widecov
+from tests.support.server import warnings_of
 
 
 def estimate(data, **options):
@@ -12,4 +13,4 @@ def estimate(data, **options):
 
 
 def said(result):
-    return {warning["code"]: warning["message"] for warning in result.warnings}
+    return warnings_of(vars(result))

@@ -16,7 +16,7 @@ from widecov.api.startup import prepare
 from widecov.api.telemetry.logs import logging_config
 from widecov.api.telemetry.vitals import SHARED_FOLDER
 from widecov.api.traffic.connection import Connection
-from widecov.errors import UnusableError
+from widecov.errors import wrong_setting
 from widecov.runtime.process import end_with_parent, share_one_heap
 from widecov.runtime.settings import Settings, read_settings
 from widecov.runtime.threads import own_the_process
@@ -52,9 +52,7 @@ def serve(host: str, port: int, workers: int, root_path: str | None = None) -> N
 def work(host: str, port: int) -> None:
     settings = read_settings()
     if not settings.simulation_workers and not settings.dask_scheduler:
-        raise UnusableError(
-            "invalid_setting", "WIDECOV_SIMULATION_WORKERS: is 0, so a worker would run no job"
-        )
+        raise wrong_setting("simulation_workers", "is 0, so a worker would run no job")
     _run(worker_app, host, port, 1)
 
 

@@ -11,11 +11,11 @@ _Json = dict[str, Any]
 
 def with_labels(arrays: _Json, layout: Any = None) -> _Json:
     """xarray's objects as pandas'. `points` and `rhs` are turned to suit their dimensions."""
-    data = _one_array(arrays.get("data"), "data")
-    dims = getattr(data, "dims", ()) if _is_xarray(data) else ()
+    arrays = {name: _one_array(array, name) for name, array in arrays.items()}
+    dims = arrays["data"].dims if _is_xarray(arrays.get("data")) else ()
     dims = dims[::-1] if layout == "variables_by_samples" else dims
     return {
-        name: _from_xarray(_one_array(array, name), dims, name) if _is_xarray(array) else array
+        name: _from_xarray(array, dims, name) if _is_xarray(array) else array
         for name, array in arrays.items()
     }
 

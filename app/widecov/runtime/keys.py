@@ -5,8 +5,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from widecov.errors import UnusableError, quote
+from widecov.errors import quote, wrong_setting
 
+_SETTING = "api_keys_file"
 _SHORT_KEY = 16  # characters
 
 
@@ -29,12 +30,12 @@ class Keys:
         owners = {digest(key): digest(key) for key in bare}
         lines = list(_lines(file_text or ""))
         if file_text is not None and not lines:
-            raise _refusal("holds no key; unset it to serve without keys")
+            raise wrong_setting(_SETTING, "holds no key; unset it to serve without keys")
         names: dict[str, str] = {}
         for number, name, key in lines:
             if name and names.setdefault(key, name) != name:
-                raise _refusal(
-                    f"line {number} gives a second owner to a key of {quote(names[key])}"
+                raise wrong_setting(
+                    _SETTING, f"line {number} gives a second owner to a key of {quote(names[key])}"
                 )
             owners[digest(key)] = named_owner(names[key]) if key in names else digest(key)
         every = {*bare, *(key for _, _, key in lines)}
@@ -51,10 +52,8 @@ def _lines(text: str) -> Iterator[tuple[int, str | None, str]]:
         # In `desk #abc` it is a key, or else `desk` would be one.
         words = [] if line.lstrip().startswith("#") else re.split(r"\s#\s", line + " ")[0].split()
         if len(words) > 2 or "," in "".join(words) or not "".join(words).isprintable():
-            raise _refusal(f"line {number} must be KEY or OWNER KEY, with no comma in either")
+            raise wrong_setting(
+                _SETTING, f"line {number} must be KEY or OWNER KEY, with no comma in either"
+            )
         if words:
             yield number, words[0] if len(words) == 2 else None, words[-1]
-
-
-def _refusal(detail: str) -> UnusableError:
-    return UnusableError("invalid_setting", f"WIDECOV_API_KEYS_FILE: {detail}")

@@ -19,7 +19,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from widecov.errors import UnusableError
+from widecov.errors import UnusableError, wrong_setting
 from widecov.runtime.keys import Keys
 from widecov.runtime.machine import available_cores, available_memory
 
@@ -113,9 +113,11 @@ class Settings(BaseSettings):
         if (url := self._text_of("database_url_file")) is None:
             return self.database_url.get_secret_value() if self.database_url else None
         if self.database_url:
-            raise _refusal("database_url_file", f"{_PREFIX}DATABASE_URL is set too; unset one")
+            raise wrong_setting("database_url_file", f"{_PREFIX}DATABASE_URL is set too; unset one")
         if not _POSTGRES_URL.match(url):
-            raise _refusal("database_url_file", "must hold a URL that starts with postgresql://")
+            raise wrong_setting(
+                "database_url_file", "must hold a URL that starts with postgresql://"
+            )
         return url.strip()
 
     @property
@@ -128,7 +130,7 @@ class Settings(BaseSettings):
         if self.api_key and self.uses_lone_key:
             bare = self.api_key.get_secret_value().split()
             if len(bare) != 1:
-                raise _refusal("api_key", "must be one key; unset it to serve without keys")
+                raise wrong_setting("api_key", "must be one key; unset it to serve without keys")
         return Keys.of(bare, self._text_of("api_keys_file"))
 
     def _text_of(self, setting: str) -> str | None:
@@ -137,11 +139,7 @@ class Settings(BaseSettings):
             return str(path.read_text("utf-8-sig")) if (path := getattr(self, setting)) else None
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or "it is not UTF-8 text"
-            raise _refusal(setting, f"the file cannot be read ({cause})") from None
-
-
-def _refusal(setting: str, detail: str) -> UnusableError:
-    return UnusableError("invalid_setting", f"{_PREFIX}{setting.upper()}: {detail}")
+            raise wrong_setting(setting, f"the file cannot be read ({cause})") from None
 
 
 def unknown_variables() -> dict[str, str]:
@@ -160,5 +158,5 @@ def read_settings(**given: Any) -> Settings:
     try:
         return Settings(**given)
     except ValidationError as error:
-        lines = [_refusal(str(each["loc"][0]), each["msg"]).detail for each in error.errors()]
+        lines = [wrong_setting(str(each["loc"][0]), each["msg"]).detail for each in error.errors()]
         raise UnusableError("invalid_setting", "\n".join(lines)) from None

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,8 +48,8 @@ class Timeline:
     @property
     def is_ambiguous(self) -> bool:
         """Whether its readings differ in their order."""
-        orders = [np.argsort(moments, kind="stable") for moments in self.readings]
-        return any(not np.array_equal(order, orders[0]) for order in orders[1:])
+        orders = (np.argsort(moments, kind="stable") for moments in self.readings)
+        return len(self.readings) > 1 and any(not np.array_equal(*two) for two in pairwise(orders))
 
     @property
     def is_certain(self) -> bool:

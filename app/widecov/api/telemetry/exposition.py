@@ -1,6 +1,7 @@
 """The page of metrics: the counters, and gauges of how things stand now."""
 
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import get_args
@@ -46,10 +47,10 @@ class Present(Collector):
             yield GaugeMetricFamily(f"widecov_{name}", meaning, value)
 
 
-def _summed(parts: Iterable[Mapping[str, int]]) -> dict[str, int]:
-    total: dict[str, int] = {}
+def _summed(parts: Iterable[Mapping[str, int]]) -> Counter[str]:
+    total = Counter[str]()
     for part in parts:
-        total |= {name: total.get(name, 0) + value for name, value in part.items()}
+        total.update(part)  # which keeps the zeros, as + would not
     return total
 
 

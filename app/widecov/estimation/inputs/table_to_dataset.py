@@ -78,7 +78,8 @@ def to_dataset(
     sent, samples = data.variables, data.samples
     labels = table.columns if options.transposed else table.labels
     dates = _dates_of(table, labels, options)
-    spare = None if options.transform == "none" else dates.oldest
+    has_spare = options.transform != "none" and (WEIGHTS in tables or COVARIATES in tables)
+    spare = dates.oldest if has_spare else None
     data = weighting.attached(data, tables.get(WEIGHTS), labels, spare, options)
     data, columns, among_variables = _covariates_sent(data, tables, labels, spare, options)
 

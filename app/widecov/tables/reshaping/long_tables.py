@@ -11,7 +11,7 @@ from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.index_columns import Body, Mask, is_label_name
 from widecov.tables.patterns import matching
 from widecov.tables.reader_settings import Reading
-from widecov.tables.reshaping.pivoting import Key, pivot, side_columns, term_of
+from widecov.tables.reshaping.pivoting import Key, columns_by_term, pivot, side_columns, term_of
 from widecov.tables.table import Table
 
 _WIDEST = 40  # columns: a long table has a few keys and measures, not one for each variable
@@ -80,7 +80,8 @@ def pivoted(body: Body, labels: Mask, kept: Mask, factors: Mask, reading: Readin
 
 def _chosen(body: Body, values: list[int], reading: Reading) -> list[int]:
     """Of several columns of values, those that the other options leave."""
-    values = [column for column in values if column not in side_columns(body, reading)]
+    beside = side_columns(body, reading)
+    values = [column for column in values if column not in beside]
     names = [term_of(body, column) for column in values]
     included = matching(names, reading.include)[0]
     left = (included if included.any() else ~included) & ~matching(names, reading.exclude)[0]
@@ -102,9 +103,7 @@ def _could_be_key(body: Body, column: int) -> bool:
 
 def _named_columns(body: Body, reading: Reading) -> list[int] | None:
     """None where `pivot` was meant for `data`, and this other array is not long."""
-    width = body.numbers.shape[1]
-    places = {str(column + body.first_column): column for column in range(width)}
-    places |= {name: column for column, name in enumerate(body.names or ())}
+    width, places = body.numbers.shape[1], columns_by_term(body)
     columns = [places[term] for term in reading.pivot if term in places]
     if len(set(columns)) == 3:
         return columns

@@ -56,11 +56,15 @@ def term_of(body: Body, column: int) -> str:
     return (body.names[column] if body.names else "") or str(column + body.first_column)
 
 
+def columns_by_term(body: Body) -> dict[str, int]:
+    """By number and by name; a name outranks a number."""
+    places = {str(column + body.first_column): column for column in range(body.numbers.shape[1])}
+    return places | {name: column for column, name in enumerate(body.names or ())}
+
+
 def side_columns(body: Body, reading: Reading) -> dict[int, str]:
     """The weights and covariates, which describe a whole sample; with the names that they go by."""
-    width, terms = body.numbers.shape[1], [*reading.weights, *reading.covariates]
-    places = {str(column + body.first_column): column for column in range(width)}
-    places |= {term_of(body, column): column for column in range(width)}
+    places, terms = columns_by_term(body), [*reading.weights, *reading.covariates]
     return {places[term]: term for term in terms if term in places}
 
 
