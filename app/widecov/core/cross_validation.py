@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -51,10 +51,11 @@ class Tunable(Method):
     def fit(self, sample: Sample) -> Estimate:
         if self.value is not None:
             return self.fit_with(sample, self.value)
-        if sample.n < FEWEST_SAMPLES:
-            return self.fit_with(sample, 0)
-        (scored,) = cross_validate([self], sample)
-        return (self.with_value(0) if scored.error else scored.method).fit(sample)
+        best: Method = self.with_value(0)
+        if sample.n >= FEWEST_SAMPLES:
+            (scored,) = cross_validate([self], sample)
+            best = best if scored.error else scored.method
+        return replace(best.fit(sample), settled=best)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from widecov.core.breakdown import blamed_on
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import Array
-from widecov.core.samples.folds import Fold
+from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
@@ -24,6 +24,7 @@ class Estimate:
     form: Form
     parameters: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
+    settled: "Method | None" = None  # a method that tunes itself, held to what it has chosen here
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,26 @@ class Method(ABC):
         """A rough cost, in operations at the speed of a matrix product, for limits on work."""
         side = min(n, p)
         return 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p + 1e7
+
+    def settled_operations(self, n: int, p: int) -> float:
+        """The same for a fit that has nothing left to choose."""
+        return self.operations(n, p) / (FOLDS if self.uses_folds else 1)
+
+    def economies(self, p: int) -> list["Method"]:
+        """Ever cheaper ways to answer, for a request that a limit would otherwise refuse."""
+        return []
+
+    def stand_in(self, p: int) -> "Method | None":
+        """The one that gives `factors`, if this method's form has none."""
+        return None
+
+    def form_rank(self, n: int, p: int) -> int:
+        """The most rows of p numbers that its form holds."""
+        return p if self.needs_truth or self.dense_matrices(p) else min(n, p)
+
+    def searches(self, p: int) -> bool:
+        """Whether its form links far variables, so that all the variances cost p² operations."""
+        return False
 
     def dense_matrices(self, p: int) -> int:
         """How many p × p matrices the fit holds at once."""

@@ -61,7 +61,7 @@ def fit_for_use(
         del data  # so that the body can be freed before the fit
         estimate = method.estimate(sample)
         with method.blamed():
-            diagonal = require_no_nan(estimate.form.diagonal())
+            diagonal = require_no_nan(estimate.form.rough_diagonal())
         figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
         summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
         summary |= intake.summary(sample, link_check) | {"diagnostics": figures}

@@ -60,7 +60,10 @@ class FitWarning(_Kind):
     MIXED_UNITS = (
         "the variances of small variables came out ten or more times too high; set `standardize`"
     )
-    BLEND_REPLACED = "`blend` could not run, as above 2,500 variables, and the reply is `auto`'s"
+    BLEND_REPLACED = (
+        "`blend` could not serve, as for `factors` above 2,500 variables, and the reply is `auto`'s"
+    )
+    MEMBERS_LEFT_OUT = "`blend` left out its costliest members, to stay within the server's limits"
     NOT_CONVERGED = "`graphical_lasso` stopped short of its optimum"
     METHODS_LEFT_OUT = "a comparison left some methods out, and says why"
 

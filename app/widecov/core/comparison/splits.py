@@ -71,22 +71,27 @@ class FoldPlan:
     parts: list[tuple[Indices, Indices, Array]]  # training rows, held-out rows and their errors
 
     @classmethod
-    def of(cls, data: Dataset, treatments: Treatments, validation: Validation) -> "FoldPlan":
+    def of(
+        cls, data: Dataset, treatments: Treatments, validation: Validation, folds: int = FOLDS
+    ) -> "FoldPlan":
         data, links = linked_rows.without_derived(data, found := links_to_undo(data, treatments))
         design = design_of(data, treatments.center)
-        parts = _parts(data, links, design.beside(links.lost), validation)
+        parts = _parts(data, links, design.beside(links.lost), validation, folds)
         if links.lost.size and _scored_share(parts) < 0.25:
             # Earlier rows say nothing of the later ones' regressors, as when each batch is centred.
             links = replace(links, lost=links.lost[:, :0], doubted=links.lost.shape[1])
             found = replace(found, lost=found.lost[:, :0], doubted=links.doubted)
-            parts = _parts(data, links, design, validation)
+            parts = _parts(data, links, design, validation, folds)
         design = design.beside(links.lost)
         data = ddof.stretched(data, treatments.ddof, treatments.center, links)
-        if treatments.fill == "mean":
-            data = gaps.filled(data, design, "mean")
         return cls(
             Training(data, links), replace(treatments, ddof=None), found, links, design, parts
         )
+
+    def filled_by_means(self) -> "FoldPlan":
+        """So that held-out rows have no gaps either."""
+        data = gaps.filled(self.whole.data, self.design, "mean")
+        return replace(self, whole=Training(data, self.links))
 
     def splits(self) -> Iterator[Split]:
         data, links = self.whole.data, self.links
@@ -114,7 +119,7 @@ class FoldPlan:
 
 
 def _parts(
-    data: Dataset, links: Links, design: Design, validation: Validation
+    data: Dataset, links: Links, design: Design, validation: Validation, folds: int
 ) -> list[tuple[Indices, Indices, Array]]:
     """Twins stay together, and only the first of them is scored."""
     distinct, groups, count = links.distinct, links.groups, len(links.distinct)
@@ -134,11 +139,11 @@ def _parts(
         later = contiguous_folds(count, even, 2)[-1]
         runs = contiguous_folds(len(later), None if even is None else even[later])
         return [with_errors(np.arange(distinct[later[run[0]]]), later[run]) for run in runs]
-    parts = against_the_rest(contiguous_folds(count, even))
+    parts = against_the_rest(contiguous_folds(count, even, folds))
     if _scored_share(parts) >= _ENOUGH_SCORED:
         return parts
     # Rows that are sorted by batch must be dealt out in turn, or a whole batch is held out.
-    dealt = against_the_rest([np.arange(start, count, FOLDS) for start in range(min(count, FOLDS))])
+    dealt = against_the_rest([np.arange(start, count, folds) for start in range(min(count, folds))])
     return max(parts, dealt, key=_scored_share)
 
 

@@ -52,6 +52,7 @@ def compare(
     """
     treatments = replace(treatments, robust=False, standardize=False, uses_folds=True)
     plan = FoldPlan.of(data, treatments, validation)
+    plan = plan.filled_by_means() if treatments.fill == "mean" else plan
     records = [_Record(entry) for entry in entries]
     whole = plan.whole.sample(plan.treatments)
     if whole.n < FEWEST_SAMPLES:

@@ -3,9 +3,11 @@
 Only the shortfall is added. The whole floor would cost likelihood wherever it is not needed.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from widecov.core.forms import Factors, Form, LowRank, Scaled, Whitened
+from widecov.core.forms import Factors, Form, LowRank, Scaled, Summed, Whitened
 from widecov.core.linalg import Array, add_to_diagonal, invert_upper, row_squares
 from widecov.core.samples.sample import Sample
 
@@ -26,6 +28,14 @@ def floored_dense(form: Whitened, floors: Array) -> Whitened:
         return form
     covariance = add_to_diagonal(form.dense(), extra)
     return Whitened(invert_upper(np.linalg.cholesky(covariance, upper=True)))
+
+
+def floored_sum(form: Summed, floors: Array) -> Summed:
+    """Keeps each regression, and widens its residual by what the added noise would put into it."""
+    squares = form.local_part**2
+    if (extra := shortfall(floors, squares.sum(axis=0))) is None:
+        return form
+    return replace(form, spread=form.spread * np.sqrt(1 + squares @ extra))
 
 
 def floored_low_rank(form: Form, floors: Array) -> Form:

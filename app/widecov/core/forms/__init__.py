@@ -4,6 +4,7 @@ from widecov.core.forms.banded import BandedCovarianceForm, BandedPrecisionForm
 from widecov.core.forms.base import Factors, Form
 from widecov.core.forms.low_rank import LowRank
 from widecov.core.forms.scaled import Scaled
+from widecov.core.forms.summed import SparseLower, Summed
 from widecov.core.forms.triangular import Triangular
 from widecov.core.forms.whitened import ExactPrecision, Whitened
 
@@ -15,6 +16,8 @@ __all__ = [
     "Form",
     "LowRank",
     "Scaled",
+    "SparseLower",
+    "Summed",
     "Triangular",
     "Whitened",
 ]

@@ -9,6 +9,7 @@ from widecov.core.forms.base import Factors, Form
 from widecov.core.linalg import Array, blocks, mirror_upper
 
 _ENTRIES_PER_LAPACK_CALL = 2**17  # each call holds the interpreter lock
+_SHORTEST_ROWS = 512  # so that a precision's rows hold more pairs than can be asked for as links
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,9 @@ class BandedCovarianceForm(_Banded):
     def solve(self, rows: Array) -> Array:
         return self._divide(self._divide(rows) / self.residual_variances, transposed=True)
 
+    def whiten(self, rows: Array) -> Array:
+        return self._divide(rows) / np.sqrt(self.residual_variances)
+
     def mahalanobis(self, rows: Array) -> Array:
         return self._divide(rows) ** 2 @ (1 / self.residual_variances)
 
@@ -115,6 +119,16 @@ class BandedPrecisionForm(_Banded):
 
     def solve(self, rows: Array) -> Array:
         return self._times(self._times(rows) / self.residual_variances, transposed=True)
+
+    def whiten(self, rows: Array) -> Array:
+        return self._times(rows) / np.sqrt(self.residual_variances)
+
+    def precision_rows(self, rows: slice) -> Array:
+        near = slice(rows.start, max(rows.stop + self.bandwidth, rows.start + _SHORTEST_ROWS))
+        if near.stop >= self.size:
+            near = slice(max(min(rows.start, self.size - len(self.band)), 0), self.size)
+        part = type(self)(self.band[:, near], self.residual_variances[near], self.variances[near])
+        return Form.precision_rows(part, slice(rows.start - near.start, rows.stop - near.start))
 
     def mahalanobis(self, rows: Array) -> Array:
         return self._times(rows) ** 2 @ (1 / self.residual_variances)

@@ -2,13 +2,17 @@
 
 import contextlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
-from widecov.core.linalg import Array, largest_eigenvalue
+from widecov.core.linalg import Array, Indices, blocks, largest_eigenvalue, mirror_upper
+from widecov.core.linalg.kalman import LowRankFilter
 from widecov.runtime.caching import cached_property
 
 Factors = dict[str, Array]
+
+ROWS_AT_ONCE = 192  # of Σ or its inverse, where they are made a few at a time
 
 
 class Form(ABC):
@@ -27,6 +31,10 @@ class Form(ABC):
     def is_dense(self) -> bool:
         """Whether it is held as p × p numbers anyway."""
         return False
+
+    @property
+    def has_factors(self) -> bool:
+        return True
 
     @property
     @abstractmethod
@@ -59,6 +67,37 @@ class Form(ABC):
     @abstractmethod
     def factors(self, scale: Array | None = None) -> Factors:
         """The structure of Σ, or of diag(scale) Σ diag(scale), as the API gives it."""
+
+    def whiten(self, rows: Array) -> Array:
+        """L⁻¹ x for each row x, where L is Σ's lower Cholesky factor. Here for a low rank."""
+        factors = self.factors()
+        whitener = LowRankFilter(factors["diagonal"], factors["loadings"], factors["weights"])
+        return whitener.apply_carefully(rows)[0]
+
+    def rough_diagonal(self) -> Array:
+        """`diagonal`; or where that is costly, an estimate whose sum is within about 1%."""
+        return self.diagonal()
+
+    def variances_of(self, chosen: Indices) -> Array:
+        return self.diagonal()[chosen]
+
+    def covariance_among(self, chosen: Indices) -> Array:
+        """Σ[chosen, chosen], as a new, exactly symmetric array."""
+        if self.is_dense:
+            return self.covariance[np.ix_(chosen, chosen)]
+        return _among(self.multiply, chosen, self.size)
+
+    def precision_among(self, chosen: Indices) -> Array:
+        """The same of Σ⁻¹."""
+        if self.is_dense:
+            return self.precision[np.ix_(chosen, chosen)]
+        return _among(self.solve, chosen, self.size)
+
+    def precision_rows(self, rows: slice) -> Array:
+        """Σ⁻¹[rows, rows.start:]. A long run of zero columns may be left off the end."""
+        if self.is_dense:
+            return self.precision[rows, rows.start :].copy()
+        return self.solve(unit_rows(np.arange(rows.start, rows.stop), self.size))[:, rows.start :]
 
     @cached_property
     def covariance(self) -> Array:
@@ -100,6 +139,20 @@ class Form(ABC):
         """The zero-mean Gaussian log-density of each row."""
         constant = self.size * float(np.log(2 * np.pi)) + self.log_det()
         return -0.5 * (constant + self.mahalanobis(rows))
+
+
+def unit_rows(chosen: Indices, size: int) -> Array:
+    """Those rows of the identity."""
+    rows = np.zeros((len(chosen), size))
+    rows[np.arange(len(chosen)), chosen] = 1
+    return rows
+
+
+def _among(apply: Callable[[Array], Array], chosen: Indices, size: int) -> Array:
+    matrix = np.empty((len(chosen), len(chosen)))
+    for some in blocks(len(chosen), ROWS_AT_ONCE):
+        matrix[some] = apply(unit_rows(chosen[some], size))[:, chosen]
+    return mirror_upper(matrix)
 
 
 def low_rank_factors(diagonal: Array, rows: Array, weights: Array, scale: Array | None) -> Factors:

@@ -76,6 +76,14 @@ class LowRank(Form):
         excess = weighted_gram(self.vectors, 1 / self.values - 1 / self._rest)
         return add_to_diagonal(excess, 1 / self._rest)
 
+    def precision_rows(self, rows: slice) -> Array:
+        if self.condition_number() > _WOODBURY_TRUSTED_SPAN:
+            return super().precision_rows(rows)
+        weighted = self.vectors[:, rows].T * (1 / self.values - 1 / self._rest)
+        entries: Array = weighted @ self.vectors[:, rows.start :]
+        add_to_diagonal(entries[:, : len(entries)], 1 / self._rest)
+        return entries
+
     def factors(self, scale: Array | None = None) -> Factors:
         diagonal = np.full(self.size, self._rest)
         return low_rank_factors(diagonal, self.vectors, self.values - self._rest, scale)

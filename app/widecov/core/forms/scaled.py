@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from widecov.core.forms.base import Factors, Form
-from widecov.core.linalg import Array, blocks
+from widecov.core.linalg import Array, Indices, blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +27,21 @@ class Scaled(Form):
     def is_dense(self) -> bool:
         return self.inner.is_dense
 
+    @property
+    def has_factors(self) -> bool:
+        return self.inner.has_factors
+
     def log_det(self) -> float:
         return self.inner.log_det() + 2 * float(np.log(self.scale).sum())
 
     def diagonal(self) -> Array:
         return self.inner.diagonal() * self.scale**2
+
+    def rough_diagonal(self) -> Array:
+        return self.inner.rough_diagonal() * self.scale**2
+
+    def variances_of(self, chosen: Indices) -> Array:
+        return self.inner.variances_of(chosen) * self.scale[chosen] ** 2
 
     def multiply(self, rows: Array) -> Array:
         return self.inner.multiply(rows * self.scale) * self.scale
@@ -41,6 +51,15 @@ class Scaled(Form):
 
     def mahalanobis(self, rows: Array) -> Array:
         return self.inner.mahalanobis(rows / self.scale)
+
+    def whiten(self, rows: Array) -> Array:
+        return self.inner.whiten(rows / self.scale)
+
+    def precision_rows(self, rows: slice) -> Array:
+        entries = self.inner.precision_rows(rows)
+        entries /= self.scale[rows.start : rows.start + entries.shape[1]]
+        entries /= self.scale[rows, None]
+        return entries
 
     def dense(self) -> Array:
         return rescale(self.inner.dense(), self.scale)

@@ -40,8 +40,11 @@ class Whitened(Form):
     def solve(self, rows: Array) -> Array:
         return rows @ self.upper @ self.upper.T
 
+    def whiten(self, rows: Array) -> Array:
+        return rows @ self.upper
+
     def mahalanobis(self, rows: Array) -> Array:
-        return row_squares(rows @ self.upper)
+        return row_squares(self.whiten(rows))
 
     def dense(self) -> Array:
         return mirror_upper(self._root.T @ self._root)

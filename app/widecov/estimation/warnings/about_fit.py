@@ -31,7 +31,7 @@ def notices(
         found += _mixed_units(diagonal, sample, variables)
     if form.bandwidth is not None:
         found += _correlations_dropped(form, diagonal, sample, variables)
-    if sample.floors is not None and not form.is_dense:
+    if sample.floors is not None and form.has_factors and not form.is_dense:
         found += _rare_variables(form, sample.floors, variables)
     return found
 

@@ -45,8 +45,11 @@ class _Candidate:
 
     def fit(self, sample: Sample) -> Estimate:
         if self.standardize and sample.scale is None:
-            return self.method.estimate(sample.standardized())
-        return self.method.checked_fit(sample)
+            fitted = self.method.estimate(sample.standardized())
+        else:
+            fitted = self.method.checked_fit(sample)
+        form = fitted.form if sample.floors is None else _floored(fitted.form, sample)
+        return replace(fitted, form=form)
 
 
 @dataclass(frozen=True)
@@ -79,11 +82,21 @@ class Auto(Method):
             **fitted.parameters,
             "candidates": [candidate.report() for candidate in table],
         }
-        form = fitted.form if sample.floors is None else _floored(fitted.form, sample)
-        return replace(fitted, form=form, parameters=parameters)
+        return replace(fitted, parameters=parameters, settled=_Chosen(chosen))
 
     def operations(self, n: int, p: int) -> float:
         return 2 * FOLDS * (CrossValidated().operations(n, p) + 2000.0 * n * p + 1e5 * p + 1e8)
+
+    def settled_operations(self, n: int, p: int) -> float:
+        return self.operations(n, p) / (2 * FOLDS)
+
+
+@dataclass(frozen=True)
+class _Chosen(Auto):
+    candidate: _Candidate
+
+    def fit(self, sample: Sample) -> Estimate:
+        return self.candidate.fit(sample)
 
 
 def _floored(form: Form, sample: Sample) -> Form:

@@ -10,7 +10,7 @@ from widecov.core.estimators.blend.member import Model
 from widecov.core.estimators.blend.views import ViewName, Views
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, blocks
 from widecov.core.samples.folds import FOLDS, folds_of
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
@@ -52,10 +52,12 @@ class Committee:
                     white[number] = 0
             # No one row may drown what all the others say: it counts for at most four times them.
             white *= np.sqrt(fold.weights * _tamed(white, 4.0 * sample.n))[:, None]
-            by_variable = np.ascontiguousarray(white.transpose(2, 0, 1))
-            grams += by_variable @ by_variable.transpose(0, 2, 1)
+            for some in blocks(p, 1024):
+                by_variable = np.ascontiguousarray(white[:, :, some].transpose(2, 0, 1))
+                grams[some] += by_variable @ by_variable.transpose(0, 2, 1)
             diagonals.append(diagonal)
             masses.append(fold.weights.sum())
+            del fold, white
         # A constant is predicted without error, and so would reward any confidence.
         varies = sample.variances > 0
         if not (grams := grams[varies]).any():

@@ -22,6 +22,13 @@ class LowRank(Model):
         own = f"{self.method.name}({shown})" if shown else self.method.name
         return f"{self.after.label} then {own}" if self.after else own
 
+    @property
+    def searches(self) -> bool:
+        return self.after is not None and self.after.searches
+
+    def rank(self, n: int) -> int:
+        return min(self.method.value or 0, n) if isinstance(self.method, Tunable) else n
+
     def fit(self, view: View) -> Whitener:
         sample, method = view.sample, self.method
         first = self.after.whitener(view) if self.after else None

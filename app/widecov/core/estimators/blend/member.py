@@ -13,6 +13,15 @@ class Model(ABC):
     @abstractmethod
     def label(self) -> str: ...
 
+    @property
+    def searches(self) -> bool:
+        """Whether it needs its view's neighbourhoods."""
+        return False
+
+    def rank(self, n: int) -> int:
+        """The most that its low-rank part can have, given n samples."""
+        return 0
+
     @abstractmethod
     def fit(self, view: View) -> Whitener:
         """In the view's units. May raise LinAlgError or UnusableError."""

@@ -1,64 +1,27 @@
-"""Which members there are, and blending them."""
+"""Blending the members, and what stands in where that cannot be done."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from widecov.core.estimators.auto import Auto
-from widecov.core.estimators.blend.clusters import Clusters
+from widecov.core.estimators.blend import rosters
 from widecov.core.estimators.blend.committee import Committee, Member, scored_folds
+from widecov.core.estimators.blend.constants import with_constants_set
 from widecov.core.estimators.blend.jumps import jump_floors
-from widecov.core.estimators.blend.low_rank import LowRank
-from widecov.core.estimators.blend.regressions import Band, Neighbours
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.cross_validated import CrossValidated
-from widecov.core.estimators.factor import Factor
-from widecov.core.estimators.floor import floored_dense, floors_of
-from widecov.core.estimators.linear import Oas
-from widecov.core.forms import Whitened
+from widecov.core.estimators.floor import floored_dense, floored_sum, floors_of
+from widecov.core.forms import Form, Whitened
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning
 
-WIDEST = 2500  # beyond which its p × p matrices pass 450 MB, and their work grows as p³
 _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the samples
-
-# `make bench-members` shows what each one earns, by leaving it out.
-_MEMBERS: tuple[Member, ...] = (
-    # Drivers in the data's own units, where quiet variables are best not magnified (road speeds).
-    ("raw", LowRank(CrossValidated())),
-    # Plain shrinkage, which has the least to estimate when rows are very few (genes).
-    ("raw", LowRank(Oas())),
-    # Many drivers, with a noise of its own for each variable (genes).
-    ("standard", LowRank(Factor(rank=12))),
-    # The next variable along, when the rows can afford no more (frequency bands).
-    ("standard", Band(1)),
-    # Smooth curves and maps, and series listed beside their parts (sea temperatures, macro data).
-    ("standard", Band(9)),
-    # Smoothness first, and then the drivers that it leaves (spectra).
-    ("standard", LowRank(CrossValidated(), after=Band(3))),
-    # Close neighbours that the order hides; the small ridge keeps near copies tight (EEG).
-    ("standard", Neighbours(6, 0.001)),
-    # A few strong pairs among independent variables, which every other member shrinks away.
-    ("standard", Neighbours(4, 0.001, beyond_chance=True)),
-    # One market. It adds no likelihood, but makes portfolios steadier (cryptocurrencies).
-    ("robust", LowRank(Factor(rank=1))),
-    # A market and a few sectors, under heavy tails (stocks).
-    ("robust", LowRank(Factor(rank=4))),
-    # Weak, sparse links; four orders average out the choice of direction (questionnaires).
-    ("robust", Neighbours(3, 0.02, orders=4)),
-    # Wide neighbourhoods, as on a grid (sea temperatures).
-    ("robust", Neighbours(20, 0.005)),
-    # Nested groups first, and then the drivers that cross them (genes, microbes).
-    ("robust", LowRank(CrossValidated(), after=Clusters())),
-    # Neighbours among variables that have hardly moved yet (pixels, markers).
-    ("floored", Neighbours(10, 0.02, orders=4)),
-    # Smoothness and drivers, without magnifying the quietest stretches (spectra, pixels).
-    ("floored", LowRank(CrossValidated(), after=Band(3))),
-)
 
 
 @dataclass(frozen=True)
@@ -78,32 +41,110 @@ class Blend(Method):
     def uses_folds(self) -> bool:
         return True
 
+    def members(self, p: int) -> tuple[Member, ...]:
+        return rosters.for_width(p)[0]
+
     def fit(self, sample: Sample) -> Estimate:
-        if sample.p > WIDEST:
-            return _replaced(sample, f"takes up to {WIDEST:,} variables")
         if sample.n < FEWEST_SAMPLES:
-            return _replaced(sample, f"needs {FEWEST_SAMPLES} samples")
-        committee = Committee(_MEMBERS)
+            return _Replaced(f"needs {FEWEST_SAMPLES} samples").fit(sample)
+        committee = Committee(self.members(sample.p))
         evidence = committee.evidence(sample)
         # A member that fails on all the samples is left out, and the others are weighed anew.
         while evidence and (weights := committee.weights(evidence, _SMALLEST_SHARE)).any():
-            if whitener := committee.summed(sample, weights):
+            if form := _summed(committee, sample, weights):
                 report = _report(committee, evidence, weights, sample.log_scale / sample.p)
-                floors = np.maximum(floors_of(sample), jump_floors(sample))
-                return Estimate(floored_dense(Whitened(whitener.upper()), floors), report)
-        return _replaced(sample, "has no member that fits these data")
+                return Estimate(form, report, settled=_Weighed(committee.members, weights))
+        return _Replaced("has no member that fits these data").fit(sample)
+
+    def economies(self, p: int) -> list[Method]:
+        if p <= rosters.WIDEST_DENSE:
+            return []
+        fewer: list[Method] = [_Fewer(members) for members in rosters.for_width(p)[1:]]
+        return [*fewer, _Replaced("would take this request over one of the server's limits")]
+
+    def stand_in(self, p: int) -> Method | None:
+        reason = f"has no `factors` above {rosters.WIDEST_DENSE:,} variables"
+        return _Replaced(reason) if p > rosters.WIDEST_DENSE else None
 
     def operations(self, n: int, p: int) -> float:
-        if p > WIDEST:
-            return Auto().operations(n, p)
-        one_fit = 3 * CrossValidated().operations(n, p) + p * p * (2.0 * p + 6 * n + 1000) + 5e8
-        return (1 + len(scored_folds(n, p) or range(FOLDS))) * one_fit
+        return (1 + len(scored_folds(n, p) or range(FOLDS))) * self.settled_operations(n, p)
+
+    def settled_operations(self, n: int, p: int) -> float:
+        if p <= rosters.WIDEST_DENSE:
+            return 3 * CrossValidated().operations(n, p) + p * p * (2.0 * p + 6 * n + 1000) + 5e8
+        members, side = self.members(p), min(n, p)
+        searches = len({view for view, model in members if model.searches})
+        each = CrossValidated().operations(n, p) + 2e5 * p
+        filters = sum(8.0 * p * model.rank(side) ** 2 for _, model in members)
+        return len(members) * each + filters + searches * p * p * (n / 2 + 20)
 
     def dense_matrices(self, p: int) -> int:
-        return 0 if p > WIDEST else 9
+        return 9 if p <= rosters.WIDEST_DENSE else 0
 
     def extra_floats(self, n: int, p: int) -> int:
-        return 0 if p > WIDEST else (6 + 2 * len(_MEMBERS) // FOLDS) * n * p + 2600 * p
+        members = self.members(p)
+        if p <= rosters.WIDEST_DENSE:
+            return (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
+        searching = 900 * any(model.searches for _, model in members)
+        return (3 * n + 2 * self.form_rank(n, p) + 3 * len(members) ** 2 + searching + 300) * p
+
+    def form_rank(self, n: int, p: int) -> int:
+        if p <= rosters.WIDEST_DENSE:
+            return p
+        # A filter's blocks, or a member's sparse part, take about as much as this many loadings.
+        return sum(model.rank(min(n, p)) + 40 for _, model in self.members(p))
+
+    def searches(self, p: int) -> bool:
+        return any(model.searches for _, model in self.members(p))
+
+
+@dataclass(frozen=True)
+class _Fewer(Blend):
+    roster: tuple[Member, ...]
+
+    def members(self, p: int) -> tuple[Member, ...]:
+        return self.roster
+
+    def fit(self, sample: Sample) -> Estimate:
+        fitted, whole = super().fit(sample), Blend().members(sample.p)
+        message = (
+            f"`blend` used {len(self.roster)} of its {len(whole)} members, since the others would "
+            "take this request over one of the server's limits. It may be less accurate for that."
+        )
+        return replace(fitted, notices=(*fitted.notices, FitWarning.MEMBERS_LEFT_OUT(message)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Weighed(Blend):
+    roster: Sequence[Member]
+    weights: Array
+
+    def fit(self, sample: Sample) -> Estimate:
+        if not (form := _summed(Committee(self.roster), sample, self.weights)):
+            raise np.linalg.LinAlgError("a member failed")
+        return Estimate(form)
+
+
+@dataclass(frozen=True)
+class _Replaced(Auto):
+    name = Blend.name
+
+    reason: str
+
+    def fit(self, sample: Sample) -> Estimate:
+        chosen = super().fit(sample)
+        selected = chosen.parameters["selected"]
+        message = f"`blend` {self.reason}, so this is `auto`'s choice: {selected}."
+        return replace(chosen, notices=(*chosen.notices, FitWarning.BLEND_REPLACED(message)))
+
+
+def _summed(committee: Committee, sample: Sample, weights: Array) -> Form | None:
+    if not (whitener := committee.summed(sample, weights)):
+        return None
+    floors = np.maximum(floors_of(sample), jump_floors(sample))
+    if sample.p <= rosters.WIDEST_DENSE:
+        return floored_dense(Whitened(whitener.upper()), floors)
+    return with_constants_set(floored_sum(whitener.as_form(), floors), sample)
 
 
 def _report(
@@ -116,9 +157,3 @@ def _report(
         about = {"model": model.label, "view": view, "weight": float(weights[number])}
         members.append(about | {"score": score, "error": error})
     return {"score": evidence.score(weights) - offset, "members": members}
-
-
-def _replaced(sample: Sample, reason: str) -> Estimate:
-    chosen = Auto().fit(sample)
-    message = f"`blend` {reason}, so this is `auto`'s choice: {chosen.parameters['selected']}."
-    return replace(chosen, notices=(*chosen.notices, FitWarning.BLEND_REPLACED(message)))

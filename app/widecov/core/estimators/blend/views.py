@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from widecov.core.estimators.blend.neighbourhoods import TILT, Neighbourhoods
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.heavy_tails import evened
@@ -15,7 +16,6 @@ ViewName = Literal["raw", "standard", "robust", "floored"]
 _ROBUST_CAP = 2.5  # standard deviations: it clips one Gaussian cell in 80, and so costs little
 _FLOOR = 0.03  # of the mean variance: enough for a border pixel, and unfelt by a usual variable
 _CANDIDATES = 48  # about half come earlier in an order, which leaves the 20 that a member may ask
-_TILT = 1e-9  # far above rounding, and far below any real difference between correlations
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class View:
 
     sample: Sample
     scale: Array  # p
+    searched: list[Indices] = field(default_factory=list)  # views that are alike share one search
     memo: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
@@ -39,13 +40,17 @@ class View:
         p, found = self.sample.p, []
         for block in blocks(p, 128):
             # Tilted, so that equal correlations go by position and not by how rounding fell.
-            weakness = np.arange(p) * (_TILT / p) - np.abs(self.correlation[block])
+            weakness = np.arange(p) * (TILT / p) - np.abs(self.correlation[block])
             np.fill_diagonal(weakness[:, block], 1)
             some = np.argpartition(weakness, min(_CANDIDATES, p - 1))[:, : min(_CANDIDATES, p - 1)]
             some.sort()
             order = np.argsort(np.take_along_axis(weakness, some, 1), kind="stable")
             found.append(np.take_along_axis(some, order, 1))
         return np.concatenate(found)
+
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods.of(self.sample, self.searched)
 
 
 class Views:
@@ -57,7 +62,7 @@ class Views:
     def named(self, name: ViewName) -> View:
         """A view with nothing fitted to it yet, so that its members' work is freed with it."""
         view: View = getattr(self, f"_{name}")
-        return View(replace(view.sample), view.scale)
+        return View(replace(view.sample), view.scale, view.searched)
 
     @property
     def _raw(self) -> View:
@@ -91,4 +96,6 @@ class Views:
         """For variables in common units, of which some hardly moved but yet may."""
         sample, standard = self._sample, self._standard
         scale = np.sqrt(sample.variances + _FLOOR * sample.variances.mean())
-        return View(sample.with_values(standard.sample.values * (standard.scale / scale)), scale)
+        shares = standard.scale / scale
+        searched = standard.searched if np.quantile(shares, 0.25) ** 2 > 0.5 else []
+        return View(sample.with_values(standard.sample.values * shares), scale, searched)

@@ -20,6 +20,8 @@ _RIDGE = 1e-6  # makes the answer unique where members coincide
 # A variable's mean whitened square, over the upper quartile of them all. A copy of another falls
 # far below this range, a bad cell lifts one far above it, and sampling error does neither.
 _USUAL = 0.01, 10
+_COPIED = 1e-3  # of the mean of them all; since rows are tamed, bad cells lift that mean less
+_INFLATED, _FOLLOWING = 1.5, 0.05
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Evidence:
         kept = np.flatnonzero(unit._newton() >= min(smallest_share, 0.5 / len(sizes)))
         weights = np.zeros(len(sizes))
         weights[kept] = unit.of(kept)._newton() / sizes[kept]
-        return weights * _rescaling(self.grams @ weights @ weights)
+        return weights * _rescaling(self.grams @ weights @ weights, weights.sum())
 
     def _newton(self) -> Array:
         """Each step is the best of a quadratic model over w ≥ 0, halved until it gains."""
@@ -72,11 +74,17 @@ class Evidence:
         return weights
 
 
-def _rescaling(squares: Array) -> float:
+def _rescaling(squares: Array, total: float) -> float:
     """Lets the usual variables alone set the scale, given each one's mean whitened square.
 
-    Else a bad cell in one would widen them all, and a copy of another would narrow them.
+    Else a bad cell in one would widen them all, and a copy of another would narrow them. `total`
+    is the sum of the weights.
     """
-    low, high = np.multiply(_USUAL, np.quantile(squares, 0.75, method="lower"))
+    level = np.quantile(squares, 0.75, method="lower")
+    # Where most variables follow exactly from a few, the members have been scaled up for that.
+    inflated = total > _INFLATED and level < _FOLLOWING * squares.mean()
+    if level < (least := (1 if inflated else _COPIED) * squares.mean()):
+        level = np.quantile(squares[squares >= least], 0.75, method="lower")
+    low, high = np.multiply(_USUAL, level)
     usual = squares[(squares > low) & (squares < high)]
     return float(np.sqrt(squares.mean() / usual.mean())) if len(usual) else 1.0

@@ -7,10 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from widecov.core.forms import Factors
+from widecov.core.forms import Factors, SparseLower, Summed
 from widecov.core.linalg import Array
 from widecov.core.linalg.kalman import LowRankFilter
+
+Term = tuple[LowRankFilter | None, Any]  # a filter, if any, after a sparse lower triangle
 
 
 class Whitener(ABC):
@@ -28,6 +31,10 @@ class Whitener(ABC):
         """Wᵀ, as a new dense matrix."""
         return self.apply(np.eye(len(self.diagonal)))
 
+    @abstractmethod
+    def terms(self) -> list[Term]:
+        """W as a sum, for a whitener that has no dense part."""
+
 
 class Explicit(Whitener):
     def __init__(self, upper: Any) -> None:
@@ -44,10 +51,23 @@ class Explicit(Whitener):
         dense = isinstance(self._upper, np.ndarray)
         return np.asarray(self._upper.copy() if dense else self._upper.toarray())
 
+    def terms(self) -> list[Term]:
+        return [(None, self._upper.T)]
 
-class DiagonalPlusLowRank(LowRankFilter, Whitener):
+
+class DiagonalPlusLowRank(Whitener):
     def __init__(self, factors: Factors) -> None:
-        super().__init__(factors["diagonal"], factors["loadings"], factors["weights"])
+        self._filter = LowRankFilter(factors["diagonal"], factors["loadings"], factors["weights"])
+        self.diagonal = self._filter.diagonal
+
+    def apply(self, rows: Array) -> Array:
+        return self._filter.apply(rows)
+
+    def apply_transposed(self, rows: Array) -> Array:
+        return self._filter.apply_transposed(rows)
+
+    def terms(self) -> list[Term]:
+        return [(self._filter, sparse.eye_array(len(self.diagonal)))]
 
 
 class Chained(Whitener):
@@ -66,6 +86,10 @@ class Chained(Whitener):
     def upper(self) -> Array:
         return self._second.apply(self._first.upper())
 
+    def terms(self) -> list[Term]:
+        ((_, first),) = self._first.terms()
+        return [(each, matrix @ first) for each, matrix in self._second.terms()]
+
 
 class Sum(Whitener):
     def __init__(self, terms: list[tuple[Whitener, Array]]) -> None:
@@ -81,6 +105,19 @@ class Sum(Whitener):
 
     def upper(self) -> Array:
         return self._total(whitener.upper() * factor[:, None] for whitener, factor in self._terms)
+
+    def terms(self) -> list[Term]:
+        return [
+            (each, matrix @ sparse.diags_array(factor))
+            for whitener, factor in self._terms
+            for each, matrix in whitener.terms()
+        ]
+
+    def as_form(self) -> Summed:
+        terms, p = self.terms(), len(self.diagonal)
+        direct = sum((matrix for each, matrix in terms if not each), sparse.csr_array((p, p)))
+        parts = map(SparseLower.of, [direct, *(matrix for each, matrix in terms if each)])
+        return Summed(list(parts), [each for each, _ in terms if each], np.ones(p))
 
     @staticmethod
     def _total(parts: Iterator[Array]) -> Array:

@@ -54,9 +54,8 @@ class GraphicalLasso(Method):
             f"The solver stopped after {MOST_STEPS:,} steps. The estimate is positive definite, "
             "but may be short of the optimum by `duality_gap`. A larger `penalty` is easier."
         )
-        return Estimate(
-            form, parameters, () if solution.converged else (FitWarning.NOT_CONVERGED(message),)
-        )
+        notices = () if solution.converged else (FitWarning.NOT_CONVERGED(message),)
+        return Estimate(form, parameters, notices, GraphicalLasso(penalty))
 
     def operations(self, n: int, p: int) -> float:
         solves = 6 + (5 * FOLDS if self.uses_folds else 0)

@@ -54,5 +54,7 @@ def merged(data: Dataset, links: Links, design: Design, *, count_repeats: bool) 
     values -= rows[groups]
     shares = np.ones(n) if data.weights is None else data.weights
     summing = sparse.csr_array((shares / np.bincount(groups, shares)[groups], (groups, range(n))))
-    rows += design.only(distinct).fitted(summing @ np.nan_to_num(values, copy=False), weights)
+    shifts = design.only(distinct).fitted(summing @ np.nan_to_num(values, copy=False), weights)
+    # One and the same row for all, or rounding would give a constant variable a variance.
+    rows += shifts[0] if design.is_plain else shifts
     return replace(result, values=rows)

@@ -1,0 +1,125 @@
+"""A triangular factor of the precision that is a sum of sparse and low-rank parts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from widecov.core.forms.base import Factors, Form, unit_rows
+from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares
+from widecov.core.linalg.filter_sum import FilterSum
+from widecov.core.linalg.kalman import LowRankFilter
+from widecov.runtime.caching import cached_property
+
+_EXACT_OPERATIONS = 2e10  # up to which even the rough diagonal is exact
+_PROBES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class SparseLower:
+    """A lower triangular matrix, as the three arrays of CSR."""
+
+    entries: Array
+    columns: Indices
+    starts: Indices  # p + 1
+
+    @classmethod
+    def of(cls, matrix: Any) -> Self:
+        matrix = sparse.csr_array(matrix, copy=True)
+        matrix.sum_duplicates()
+        return cls(matrix.data, matrix.indices, matrix.indptr)
+
+    @property
+    def matrix(self) -> Any:
+        size = len(self.starts) - 1
+        return sparse.csr_array((self.entries, self.columns, self.starts), (size, size))
+
+
+@dataclass(frozen=True, eq=False)
+class Summed(Form):
+    """Σ⁻¹ = WᵀW, with W = diag(spread)⁻¹ (S₀ + Σₖ Fₖ Sₖ), in memory that is linear in p."""
+
+    parts: Sequence[SparseLower]  # S₀, S₁ and so on
+    filters: Sequence[LowRankFilter]  # F₁ and so on
+    spread: Array  # p
+
+    @property
+    def size(self) -> int:
+        return len(self.spread)
+
+    @property
+    def has_factors(self) -> bool:
+        return False
+
+    @cached_property
+    def _sum(self) -> FilterSum:
+        return FilterSum([part.matrix for part in self.parts], self.filters)
+
+    @property
+    def local_part(self) -> Any:
+        """W as a sparse matrix, less what the filters have off their diagonals, which is small."""
+        first, *others = (part.matrix for part in self.parts)
+        pairs = zip(self.filters, others, strict=True)
+        total = sum((sparse.diags_array(each.diagonal) @ matrix for each, matrix in pairs), first)
+        return sparse.diags_array(1 / self.spread) @ total
+
+    @cached_property
+    def _log_det(self) -> float:
+        return -2 * float(np.log(self.local_part.diagonal()).sum())
+
+    def log_det(self) -> float:
+        return self._log_det
+
+    def diagonal(self) -> Array:
+        return self._sum.inverse_squares(self.spread)
+
+    def variances_of(self, chosen: Indices) -> Array:
+        if self._sum.operations * self.size * len(chosen) > self._sum.inverse_squares_operations:
+            return self.diagonal()[chosen]
+        units = (unit_rows(chosen[some], self.size) for some in blocks(len(chosen), _PROBES))
+        return np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
+
+    def rough_diagonal(self) -> Array:
+        """Exact along the leading directions of Σ's root, and from random probes of the rest."""
+        if self._sum.inverse_squares_operations < _EXACT_OPERATIONS:
+            return self.diagonal()
+        random, shape = np.random.default_rng(0), (self.size, _PROBES)
+        leading = np.linalg.qr(self._root_transposed(random.standard_normal(shape)))[0]
+        rest = random.standard_normal(shape)
+        rest -= leading @ (leading.T @ rest)
+        return row_squares(self._root(leading)) + row_squares(self._root(rest)) / _PROBES
+
+    def _root(self, columns: Array) -> Array:
+        return self._sum.divided(columns * self.spread[:, None])
+
+    def _root_transposed(self, columns: Array) -> Array:
+        return self._sum.transposed_divided(np.ascontiguousarray(columns)) * self.spread[:, None]
+
+    def multiply(self, rows: Array) -> Array:
+        return self._root(self._root_transposed(rows.T)).T
+
+    def solve(self, rows: Array, start: int = 0) -> Array:
+        image = self._sum.times(np.ascontiguousarray(rows.T), start)
+        image /= self.spread[:, None] ** 2
+        return self._sum.transposed_times(image, start).T
+
+    def precision_rows(self, rows: slice) -> Array:
+        units = np.eye(self.size, rows.stop - rows.start, -rows.start).T
+        return self.solve(units, rows.start)[:, rows.start :]
+
+    def whiten(self, rows: Array) -> Array:
+        return self._sum.times(np.ascontiguousarray(rows.T)).T / self.spread
+
+    def mahalanobis(self, rows: Array) -> Array:
+        return row_squares(self.whiten(rows))
+
+    def dense(self) -> Array:
+        return self.covariance_among(np.arange(self.size))
+
+    def inverse(self) -> Array:
+        return self.precision_among(np.arange(self.size))
+
+    def factors(self, scale: Array | None = None) -> Factors:
+        raise TypeError("a sum of whiteners has none of the three structures")
