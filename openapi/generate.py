@@ -14,16 +14,17 @@ from widecov.vocabulary.warnings import FileWarning, FitWarning
 API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 
 
+def shape_of(name, output):
+    if output.parts:
+        return "" if name == "factors" else ", ".join(f"`{part}`" for part in output.parts)
+    return " × ".join("k" if axis in ROW_ARRAYS else "p" for axis in output.axes)
+
+
 def with_tables(page):
     """Each table is known by its header."""
     tables = {
         "| output | shape | what it is |": [
-            (
-                f"`{name}`",
-                " × ".join("k" if a in ROW_ARRAYS else "p" for a in o.axes),
-                o.description,
-            )
-            for name, o in OUTPUTS.items()
+            (f"`{name}`", shape_of(name, o), o.description) for name, o in OUTPUTS.items()
         ],
         "| about the data or the fit | when |": [(f"`{w.code}`", w.value) for w in FitWarning],
         "| about the file | when |": [(f"`{w.code}`", w.value) for w in FileWarning],

@@ -31,8 +31,8 @@ def estimate(
     Args:
         data: n × p, one row for each sample.
         truth: p × p, the true covariance, to get `losses`.
-        points: k × p, the rows that `mahalanobis` and `log_likelihood` score.
-        rhs: k × p, the rows that `solution` applies the precision to.
+        points: k × p, the rows to score, whiten or fill. NaN is a gap.
+        rhs: k × p, the rows that `solution` and `product` apply the matrices to.
         **options: Those of `POST /v1/estimate`, such as `method` and `outputs`. `sample_weights`
             and `covariates` may name columns or be arrays, and `point_covariates` is an array.
 

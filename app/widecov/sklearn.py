@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from widecov.estimation.outputs.editable import Matrices
+from widecov.estimation.outputs.wanted import Wanted
 
 try:
     from sklearn.covariance import EmpiricalCovariance
@@ -175,7 +176,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     def _output(self, name: str, tables: dict[str, Table] | None = None) -> _Array:
         fitted = replace(self._fitted, mean=self.location_)
-        output: _Array = use(fitted, [name], tables or {}).outputs[name]
+        output: _Array = use(fitted, Wanted([name]), tables or {}).outputs[name]
         return output
 
     def mahalanobis(self, X: ArrayLike) -> _Array:

@@ -7,8 +7,9 @@ import pytest
 
 from tests.support.data import assert_close, gaussian
 from widecov.estimation import fit_and_use
-from widecov.estimation.fit import fit
+from widecov.estimation.fit import Effort, fit, fit_to_store
 from widecov.estimation.options.requests import EstimateOptions, FitOptions
+from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.runtime.guard import UNGUARDED, Guard
 from widecov.tables.table import Table
@@ -31,9 +32,9 @@ def test_the_two_steps_give_what_one_request_does():
     rows = {"points": Table(POINTS), "rhs": Table(POINTS)}
     options = EstimateOptions(method="auto", outputs=list(OUTPUTS))
     together = fit_and_use.estimate({"data": Table(DATA), **rows}, options, UNGUARDED)
-    fitted = fit({"data": Table(DATA)}, FitOptions(method="auto"))
+    fitted = fit_to_store({"data": Table(DATA)}, FitOptions(method="auto"), Effort())
     for _ in range(2):
-        apart = use(fitted, list(OUTPUTS), rows)
+        apart = use(fitted, Wanted(list(OUTPUTS)), rows)
         for (name, ours), (_, theirs) in zip(apart.flat(), together.flat(), strict=True):
             assert (ours == theirs).all(), name
     assert_close(apart.summary.pop("mean"), together.summary.pop("mean"), 0)
@@ -50,7 +51,7 @@ def test_a_fit_keeps_none_of_the_samples():
 
 def test_the_guard_hears_of_each_steps_cost_and_may_refuse():
     guard = Recording()
-    use(fit({"data": Table(DATA)}, FitOptions(), guard), ["precision"], {}, guard)
+    use(fit({"data": Table(DATA)}, FitOptions(), guard), Wanted(["precision"]), {}, guard)
     assert [cost.dense_variables for cost in guard.costs] == [0, 30]
     with pytest.raises(PermissionError):
         fit({"data": Table(DATA)}, FitOptions(), Recording(refuse=True))

@@ -19,6 +19,7 @@ from widecov.estimation.models import archive
 from widecov.estimation.models.background_fit import pack_upload
 from widecov.estimation.models.precheck import plan
 from widecov.estimation.options.requests import FitOptions
+from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.runtime.guard import UNGUARDED
 from widecov.simulation.spec import SimulationSpec
@@ -63,7 +64,8 @@ def run_everything(database):
 
 def submit_model(models, data, owner="", key=None, **options):
     tables, options = {"data": Table(data)}, FitOptions(**options)
-    return models.submit(owner, pack_upload(tables, options), plan(tables, options, UNGUARDED), key)
+    planned = plan(tables, options, UNGUARDED)
+    return models.submit(owner, pack_upload(tables, options, planned.effort), planned, key)
 
 
 def test_a_chunk_run_twice_counts_once(database):
@@ -206,7 +208,9 @@ def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, data
         assert store.counts() == {"succeeded": 2, "cancelled": 1}
         for model in (job for job in served if "precision" in job):
             fitted = archive.loads(models.form("", model["id"]))
-            assert_close(use(fitted, ["precision"], {}).outputs["precision"], model["precision"])
+            assert_close(
+                use(fitted, Wanted(["precision"]), {}).outputs["precision"], model["precision"]
+            )
         submit_model(models, gaussian(5, 4))  # numbered after those that were there
 
 

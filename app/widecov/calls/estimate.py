@@ -40,14 +40,20 @@ class Estimate(Outputs, _Facts):
     row_labels: dict[str, list[str]] | None = None  # of `points` and `rhs`, where they had any
     # The caller's own pandas indexes, by axis, which keep the types that text labels lose.
     _indexes: _Json = field(default_factory=dict, repr=False, compare=False)
+    # The places of a `subset`, from 0, among the variables that were sent.
+    subset: list[int] | None = field(default=None, kw_only=True)
 
     def frame(self, name: str) -> "pd.DataFrame":
         """An output, `mean`, or a part such as `factors.loadings`, as a labelled pandas frame.
 
-        A vector becomes one column, under its name.
+        A vector becomes one column, under its name. `links` is a table, and `components` gives
+        its vectors.
         """
         import pandas as pd  # only this needs it
 
+        name = "components.vectors" if name == "components" and self.components else name
+        if name in OUTPUTS and OUTPUTS[name].is_table and (table := getattr(self, name)):
+            return pd.DataFrame(table)
         present = {key: (getattr(self, key), o) for key, o in OUTPUTS.items() if o.is_one_array}
         for key, output in OUTPUTS.items():
             for part, about in output.parts.items():
@@ -67,7 +73,11 @@ class Estimate(Outputs, _Facts):
     def _labels(self, axis: str | None, size: int) -> Any:
         if axis in self._indexes and len(self._indexes[axis]) == size:
             return self._indexes[axis]
-        return self.variables if axis == VARIABLES else (self.row_labels or {}).get(axis or "")
+        return (
+            self.variables or self.subset
+            if axis == VARIABLES
+            else (self.row_labels or {}).get(axis or "")
+        )
 
 
 def build_estimate(reply: _Json, arrays: _Json) -> Estimate:

@@ -51,9 +51,11 @@ output_options = _together(
         "--outputs",
         help="Comma-separated.  [default: covariance,precision, or what --points and --rhs imply]",
     ),
-    click.option("--points", type=FILE, help="Rows for mahalanobis and log_likelihood."),
+    click.option("--points", type=FILE, help="Rows to score, whiten or fill."),
     click.option("--point-covariates", type=FILE, help="Those of --points, if not among them."),
-    click.option("--rhs", type=FILE, help="Rows for solution."),
+    click.option("--rhs", type=FILE, help="Rows for solution and product."),
+    click.option("--subset", multiple=True, help="The variables to cut the outputs to."),
+    click.option("--top", type=int, help="How many links or components."),
     click.option(
         "--output",
         "-o",

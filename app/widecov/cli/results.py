@@ -10,6 +10,7 @@ from widecov.client import Estimate
 from widecov.formats import delimited, npy, npz
 from widecov.formats import json as json_format
 from widecov.formats.base import Result
+from widecov.formats.registry import WRITABLE
 from widecov.vocabulary.outputs import OUTPUTS
 
 _WRITERS = {
@@ -32,7 +33,8 @@ def checked_target(
         raise click.BadParameter("that would overwrite an input", param_hint="--output")
     if output.suffix in _ONE_OUTPUT:
         wanted = options.setdefault("outputs", "covariance")
-        if "," in wanted or (wanted in OUTPUTS and not OUTPUTS[wanted].is_one_array):
+        holds = WRITABLE[output.suffix[1:]].holds
+        if "," in wanted or (wanted in OUTPUTS and not holds(OUTPUTS[wanted])):
             raise click.BadParameter(f"{output.suffix} holds one array", param_hint="--outputs")
     return output
 

@@ -28,3 +28,12 @@ def require_no_nan(result: Array) -> Array:
     if np.isnan(result.min(initial=0)):
         raise FloatingPointError("its own arithmetic gave NaN")
     return result
+
+
+def require_finite_result(name: str, result: Array | float) -> None:
+    if not np.isfinite(result).all():
+        raise UnusableError(
+            "out_of_range",
+            f"`{name}` overflows float64 for these data. Bring the units closer to 1 and to each "
+            "other, or try method=blend.",
+        )

@@ -1,67 +1,183 @@
-"""An estimate restricted to the variables that were observed in a row."""
+"""An estimate restricted to the variables that were observed in a row.
+
+Each way of restricting gives the gaps' expected values. A row that is filled with those has, under
+the whole estimate, the distance that its observed cells have under the restricted one.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from widecov.core.forms import Factors, Form
-from widecov.core.linalg import Array, invert_upper
+from widecov.core.forms import Factors, Form, Scaled, Summed
+from widecov.core.linalg import Array, Indices, blocks, invert_upper
 from widecov.core.linalg.kalman import LowRankFilter
 
-DENSE_VARIABLES = 1500  # up to which the dense precision is small, and much the quickest way
+Mask = NDArray[np.bool_]
+
+DENSE_VARIABLES = 1500  # up to which a dense matrix is small, and much the quickest way
+FEW_GAPS = 64  # whose rows of the precision cost less than a filter over the other variables
 _ROWS_AT_ONCE = 256
+_MOST_ITERATIONS = 1000
 
 
-def restricted(form: Form, observed: NDArray[np.bool_], rows: Array) -> tuple[float, Array]:
+@dataclass(frozen=True)
+class _Marginal:
+    expected: Callable[[Array], Array]  # from rows with zeros in the gaps, to the gaps' values
+    log_det: Callable[[], float]  # of Σ among the observed
+
+
+def restricted(form: Form, observed: Mask, rows: Array) -> tuple[float, Array]:
     """log det Σₒₒ, and x Σₒₒ⁻¹ yᵀ for each pair of the few `rows` (k × p, zero in the gaps)."""
-    if form.size <= DENSE_VARIABLES or form.is_dense:
-        solved, gaps = rows @ form.precision, ~observed
-        if not gaps.any():
-            return form.log_det(), solved @ rows.T
-        upper = np.linalg.cholesky(form.precision[np.ix_(gaps, gaps)], upper=True)
-        lost = solved[:, gaps] @ invert_upper(upper)
-        return form.log_det() + 2 * np.log(
-            np.diagonal(upper)
-        ).sum(), solved @ rows.T - lost @ lost.T
-    factors = form.factors()
-    if "loadings" not in factors:
-        return _banded(factors, observed, rows)
-    diagonal, loadings = factors["diagonal"][observed], factors["loadings"][observed]
-    whitener = LowRankFilter(diagonal, loadings, factors["weights"])
-    white = whitener.apply(rows[:, observed])
-    return -2 * np.log(whitener.diagonal).sum(), white @ white.T
+    marginal, whole = _marginal(form, observed), rows.copy()
+    whole[:, ~observed] = marginal.expected(rows)
+    return marginal.log_det(), form.solve(whole) @ whole.T
+
+
+def completed(form: Form, rows: Array, *, densities: bool = False) -> tuple[Array, Array]:
+    """`rows` (k × p) with each NaN replaced by its expected value.
+
+    Also, if asked, the log-density that each row's observed cells would have at the mean.
+    """
+    whole, peaks = np.nan_to_num(rows), np.zeros(len(rows))
+    for observed, alike in patterns(rows):
+        marginal = _marginal(form, observed)
+        for some in blocks(len(alike), _ROWS_AT_ONCE):
+            whole[np.ix_(alike[some], ~observed)] = marginal.expected(whole[alike[some]])
+        if densities:
+            peaks[alike] = -(observed.sum() * np.log(2 * np.pi) + marginal.log_det()) / 2
+    return whole, peaks
 
 
 def scores(form: Form, rows: Array) -> tuple[Array, Array]:
     """The squared distance and the log-density of each row (k × p), on its observed cells."""
-    distances, densities = np.zeros((2, len(rows)))
-    patterns, codes = np.unique(~np.isnan(rows), axis=0, return_inverse=True)
-    for code, observed in enumerate(patterns):
-        alike = np.flatnonzero(codes.ravel() == code) if observed.any() else np.arange(0)
-        for start in range(0, len(alike), _ROWS_AT_ONCE):
-            some = alike[start : start + _ROWS_AT_ONCE]
-            log_det, products = restricted(form, observed, np.where(observed, rows[some], 0))
-            distances[some] = np.diagonal(products)
-            densities[some] = -(observed.sum() * np.log(2 * np.pi) + log_det + distances[some]) / 2
-    return distances, densities
+    whole, peaks = completed(form, rows, densities=True)
+    distances = form.mahalanobis(whole)
+    return distances, peaks - distances / 2
 
 
-def _banded(factors: Factors, observed: NDArray[np.bool_], rows: Array) -> tuple[float, Array]:
+def patterns(rows: Array) -> Iterator[tuple[Mask, Indices]]:
+    """Each set of observed variables, with the rows that have it."""
+    observed, alike = ~np.isnan(rows), dict[bytes, list[int]]()
+    for number, bits in enumerate(np.packbits(observed, axis=1)):
+        alike.setdefault(bits.tobytes(), []).append(number)
+    groups = list(alike.values())
+    for one in blocks(len(groups), 1):
+        yield observed[groups[one.start][0]], np.array(groups[one.start])
+
+
+def _marginal(form: Form, observed: Mask) -> _Marginal:
+    seen, gaps = np.flatnonzero(observed), np.flatnonzero(~observed)
+    if not (len(seen) and len(gaps)):
+        log_det = form.log_det() if len(seen) else 0.0
+        return _Marginal(lambda rows: np.zeros((len(rows), len(gaps))), lambda: log_det)
+    if form.size <= DENSE_VARIABLES or form.is_dense:
+        if len(seen) < len(gaps) / 4:
+            return _by_covariance(form, seen, gaps, form.covariance[np.ix_(seen, seen)])
+        return _by_precision(form, gaps, form.precision[np.ix_(gaps, gaps)])
+    if not form.has_factors:
+        is_large = min(len(seen), len(gaps)) > DENSE_VARIABLES
+        return (_iteratively if is_large else _directly)(form, seen, gaps)
+    if form.bandwidth is not None:
+        return _banded(form.factors(), observed)
+    if len(gaps) <= FEW_GAPS:
+        return _directly(form, seen, gaps)
+    return _by_filter(form.factors(), observed)
+
+
+def _directly(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
+    if len(seen) < len(gaps):
+        return _by_covariance(form, seen, gaps, form.covariance_among(seen))
+    return _by_precision(form, gaps, form.precision_among(gaps))
+
+
+def _inverse_root(matrix: Array) -> tuple[Array, float]:
+    """U with U Uᵀ = matrix⁻¹, and the matrix's log-determinant."""
+    upper = np.linalg.cholesky(matrix, upper=True)
+    return invert_upper(upper), 2 * float(np.log(np.diagonal(upper)).sum())
+
+
+def _by_precision(form: Form, gaps: Indices, among: Array) -> _Marginal:
+    root, log_det = _inverse_root(among)
+    return _Marginal(
+        lambda rows: -form.solve(rows)[:, gaps] @ root @ root.T, lambda: form.log_det() + log_det
+    )
+
+
+def _by_covariance(form: Form, seen: Indices, gaps: Indices, among: Array) -> _Marginal:
+    root, log_det = _inverse_root(among)
+
+    def expected(rows: Array) -> Array:
+        solved = np.zeros(rows.shape)
+        solved[:, seen] = rows[:, seen] @ root @ root.T
+        return form.multiply(solved)[:, gaps]
+
+    return _Marginal(expected, lambda: log_det)
+
+
+def _by_filter(factors: Factors, observed: Mask) -> _Marginal:
+    loadings = factors["loadings"]
+    whitener = LowRankFilter(factors["diagonal"][observed], loadings[observed], factors["weights"])
+    steps = whitener.careful_steps()
+    return _Marginal(
+        lambda rows: whitener.run(steps, rows[:, observed])[1] @ loadings[~observed].T,
+        lambda: -2 * sum(float(np.log(np.diagonal(step.upper)).sum()) for step in steps),
+    )
+
+
+def _banded(factors: Factors, observed: Mask) -> _Marginal:
     """Any block of a banded matrix is banded."""
     variances, p = factors["residual_variances"], len(observed)
     band = factors.get("precision_band", factors.get("covariance_band"))
     assert band is not None
     lower = sparse.dia_array((band, -np.arange(len(band))), (p, p)).tocsr()
     if "covariance_band" in factors:
-        root = lower[observed] * np.sqrt(variances)
-        return _by_sparse_solve(root @ root.T, rows[:, observed])
+        root = (lower * np.sqrt(variances)).tocsr()
+        factor, log_det = _sparse_factor(root[observed] @ root[observed].T)
+        across = root[observed] @ root[~observed].T
+        return _Marginal(lambda rows: factor(rows[:, observed].T).T @ across, lambda: log_det)
     whitener = (lower / np.sqrt(variances)[:, None]).tocsc()
-    white, gaps = rows @ whitener.T, whitener[:, ~observed]
-    log_det, lost = _by_sparse_solve(gaps.T @ gaps, white @ gaps) if gaps.shape[1] else (0.0, 0.0)
-    return np.log(variances).sum() + log_det, white @ white.T - lost
+    lacking = whitener[:, ~observed]
+    factor, log_det = _sparse_factor(lacking.T @ lacking)
+    return _Marginal(
+        lambda rows: -factor(lacking.T @ (whitener @ rows.T)).T,
+        lambda: float(np.log(variances).sum()) + log_det,
+    )
 
 
-def _by_sparse_solve(matrix: sparse.sparray, rows: Array) -> tuple[float, Array]:
+def _sparse_factor(matrix: sparse.sparray) -> tuple[Callable[..., Array], float]:
+    """Its solver and its log-determinant, for one whose factors gain no entries."""
     factor = splu(sparse.csc_array(matrix), "NATURAL", diag_pivot_thresh=0)
-    return np.log(np.abs(factor.U.diagonal())).sum(), rows @ factor.solve(rows.T)
+    return factor.solve, float(np.log(np.abs(factor.U.diagonal())).sum())
+
+
+def _iteratively(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
+    """By conjugate gradients, so that only the determinant needs a large matrix."""
+    inner = form.inner if isinstance(form, Scaled) else form
+    assert isinstance(inner, Summed)
+    units = form.scale[gaps] if isinstance(form, Scaled) else 1.0
+    # The gaps' own regressions on each other undo most of what would slow the iteration.
+    divide, _ = _sparse_factor(inner.local_part.tocsr()[gaps][:, gaps] / units)
+
+    def pull(row: Array) -> Array:
+        return divide(form.solve(row[None])[0, gaps], "T")
+
+    def apply(white: Array) -> Array:
+        row = np.zeros(form.size)
+        row[gaps] = divide(white)
+        return pull(row)
+
+    def expected(row: Array) -> Array:
+        operator = LinearOperator((len(gaps), len(gaps)), apply, dtype=float)
+        white, failed = cg(operator, -pull(row), rtol=1e-13, maxiter=_MOST_ITERATIONS)
+        if failed:
+            raise np.linalg.LinAlgError("the gaps' values did not settle")
+        return divide(white)
+
+    return _Marginal(
+        lambda rows: np.array([expected(row) for row in rows]),
+        lambda: _directly(form, seen, gaps).log_det(),
+    )

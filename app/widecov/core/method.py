@@ -62,8 +62,12 @@ class Method(ABC):
         return self.operations(n, p) / (FOLDS if self.uses_folds else 1)
 
     def economies(self, p: int) -> list["Method"]:
-        """Ever cheaper ways to answer, for a request that a limit would otherwise refuse."""
-        return []
+        """Itself, and ever cheaper ways to answer a request that a limit would else refuse."""
+        return [self]
+
+    def at_economy(self, level: int, p: int) -> "Method":
+        ways = self.economies(p)
+        return ways[min(level, len(ways) - 1)]
 
     def stand_in(self, p: int) -> "Method | None":
         """The one that gives `factors`, if this method's form has none."""

@@ -5,10 +5,11 @@ from typing import Any
 
 from widecov.core.comparison import standings
 from widecov.core.estimators import METHODS
+from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
 from widecov.estimation import costs
-from widecov.estimation.inputs.intake import take_in
+from widecov.estimation.inputs.intake import Prospect, take_in
 from widecov.estimation.options.method_choice import MethodChoice
 from widecov.estimation.options.requests import CompareOptions
 from widecov.estimation.warnings.about_links import LinkCheck
@@ -21,9 +22,11 @@ _NEGLIGIBLE_OPERATIONS = 1e10  # for one fit
 
 
 def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> dict[str, Any]:
-    lineup = _Lineup(options, guard, truth="truth" in tables, held=costs.holding(tables))
+    lineup = _Lineup(options, guard, truth="truth" in tables)
     data, intake = take_in(tables, options, guard, lineup.settle)
-    entries = [standings.Entry(c.build(), c.standardize, bool(c.robust)) for c in lineup.choices]
+    entries = [
+        standings.Entry(lineup.method(c), c.standardize, bool(c.robust)) for c in lineup.choices
+    ]
     with blas_threads(intake.operations), guard.stage("fit"):
         table, whole = standings.compare(entries, data, options.treatments, options.validation)
         summary = intake.summary(
@@ -40,6 +43,9 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
         named = "; ".join(f"`{name}` {reason}" for name, reason in lineup.left_out.items())
         message = f"Not compared: {named}. List `methods` to choose for yourself."
         summary["warnings"].append(FitWarning.METHODS_LEFT_OUT(message))
+    if lineup.economy:
+        message = "`blend` had fewer members, or was `auto`, to stay within the server's limits."
+        summary["warnings"].append(FitWarning.MEMBERS_LEFT_OUT(message))
     left_out = list(lineup.left_out)
     return {**summary, "validation": options.validation, "left_out": left_out, "results": ranked}
 
@@ -47,8 +53,9 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
 class _Lineup:
     """The methods that were asked for; or else all that suit the data and cost about alike."""
 
-    def __init__(self, options: CompareOptions, guard: Guard, *, truth: bool, held: Cost) -> None:
-        self._options, self._guard, self._truth, self._held = options, guard, truth, held
+    def __init__(self, options: CompareOptions, guard: Guard, *, truth: bool) -> None:
+        self._options, self._guard, self._truth = options, guard, truth
+        self.economy = self._width = 0
         runnable = [name for name, method in METHODS.items() if truth or not method.needs_truth]
         shared = {"standardize": options.standardize, "robust": options.robust or None}
         self.choices = [
@@ -61,21 +68,31 @@ class _Lineup:
         for choice in self.choices:
             choice.build()  # a wrong parameter is refused before any work
 
-    def settle(self, data: Dataset) -> Cost:
+    def method(self, choice: MethodChoice) -> Method:
+        return choice.build().at_economy(self.economy, self._width)
+
+    def settle(self, prospect: Prospect) -> Cost:
+        data, self._width = prospect.data, prospect.data.values.shape[1]
         if not self._options.methods:
-            self._leave_some_out(data)
+            self._leave_some_out(data, prospect.held)
+        last = max(len(choice.build().economies(self._width)) for choice in self.choices) - 1
+        while self.economy < last and not self._guard.allows(
+            self._cost(self.choices, data) + prospect.held
+        ):
+            self.economy += 1
         return self._cost(self.choices, data)
 
-    def _leave_some_out(self, data: Dataset) -> None:
+    def _leave_some_out(self, data: Dataset, besides: Cost) -> None:
         usable = [
             c for c in self.choices if METHODS[c.method].takes_weights or data.weights is None
         ]
         self.left_out = {c.method: "takes no weights" for c in self.choices if c not in usable}
-        kept = [choice for choice in usable if not METHODS[choice.method].costly]
         shape = data.values.shape
+        # One that can be made cheaper is never left out.
+        costly = [c for c in usable if c.build().costly and not c.build().economies(shape[1])[1:]]
+        kept = [choice for choice in usable if choice not in costly]
         others = sum(choice.build().operations(*shape) for choice in kept)
-        besides = self._held + costs.treating(data, self._options)
-        for choice in (choice for choice in usable if METHODS[choice.method].costly):
+        for choice in costly:
             if choice.build().operations(*shape) > max(others, _NEGLIGIBLE_OPERATIONS):
                 self.left_out[choice.method] = "would take longer than all the others together"
             elif not self._guard.allows(self._cost([*kept, choice], data) + besides):
@@ -86,7 +103,7 @@ class _Lineup:
 
     def _cost(self, choices: list[MethodChoice], data: Dataset) -> Cost:
         n, p = data.values.shape
-        methods = [choice.build() for choice in choices]
+        methods = [self.method(choice) for choice in choices]
         cost = costs.fitting(methods, n, p, fits=FOLDS + 1, truth=self._truth)
         cost += Cost((FOLDS + 1) * sum(costs.evening(n, p).operations for c in choices if c.robust))
         imputes = self._options.missing == "impute" and data.has_gaps

@@ -1,9 +1,9 @@
-"""What fitting and using will cost, from shapes alone. Nothing here allocates."""
+"""What fitting will cost, from shapes alone. Nothing here allocates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 from widecov.core import marginals
+from widecov.core.calibration import held_out
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
@@ -12,9 +12,7 @@ from widecov.core.treatments import imputation
 from widecov.estimation.options.requests import SampleOptions
 from widecov.runtime.guard import Cost
 from widecov.tables.table import Table
-from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS
-
-_TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
+from widecov.vocabulary.outputs import ROW_ARRAYS
 
 
 def holding(tables: Mapping[str, Table]) -> Cost:
@@ -23,6 +21,10 @@ def holding(tables: Mapping[str, Table]) -> Cost:
 
 def row_cells(tables: Mapping[str, Table]) -> int:
     return sum(tables[name].values.size for name in ROW_ARRAYS if name in tables)
+
+
+def aligning(tables: Mapping[str, Table], regressors: int) -> Cost:
+    return Cost(memory=8 * 3 * row_cells(tables)) + point_regressors(tables, regressors)
 
 
 def point_regressors(tables: Mapping[str, Table], width: int) -> Cost:
@@ -83,31 +85,12 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
     return cost
 
 
-@dataclass(frozen=True)
-class Structure:
-    """What is known of a fit's form, before the fit, that bears on the cost of its outputs."""
-
-    p: int
-    rank: int  # the most rows that its factors have
-    banded: bool
-    cheap_eigenvalues: bool
-
-    @classmethod
-    def of(cls, method: Method, n: int, p: int, *, standardize: bool) -> "Structure":
-        rank = p if method.needs_truth or method.dense_matrices(p) else min(n, p)
-        cheap = method.cheap_eigenvalues and not standardize
-        return cls(p, rank, method.uses_variable_order, cheap)
-
-    def using(self, wanted: Sequence[str], row_cells: int, *, as_text: bool = False) -> Cost:
-        """`row_cells` is the size of `points` and `rhs` together."""
-        p, dense = self.p, sum(OUTPUTS[name].dense for name in wanted)
-        rows = row_cells // p
-        operations = 8.0 * rows * p * self.rank + dense * p * p * (p if self.banded else self.rank)
-        written = p * (dense * p + ("factors" in wanted) * self.rank + rows + 3) + 2 * rows
-        memory = 8 * 5 * rows * p + written * (_TEXT_BYTES_PER_NUMBER if as_text else 8)
-        cost = Cost(operations, memory)
-        if dense:
-            cost += Cost(0, 8 * (dense + 2) * p * p, p, p if as_text else 0)
-        if "eigenvalues" in wanted and not self.cheap_eigenvalues:
-            cost += factorising(p)
-        return cost
+def calibrating(method: Method, data: Dataset, options: SampleOptions) -> Cost:
+    """The fits to the folds, while the data and the whole fit are held."""
+    n, p = data.values.shape
+    one, rank = method.settled_operations(n, p), method.form_rank(n, p)
+    fits, scored = sum(held_out.fold_counts(one)), min(n, held_out.MOST_ROWS)
+    one += treating(data, options).operations + 8.0 * (held_out.MOST_CELLS + scored) * p * rank
+    gappy = 2 * scored * 8.0 * p * min(n, p) ** 2 * data.has_gaps
+    forms = 2 * p * rank + 3 * min(p, marginals.DENSE_VARIABLES) ** 2 * data.has_gaps
+    return Cost(fits * one + gappy, 8 * (3 * n * p + forms + 4 * held_out.MOST_CELLS * p))

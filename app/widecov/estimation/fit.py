@@ -1,81 +1,145 @@
 """The first of two steps: tables and options in, a small fitted object out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 from widecov.core.breakdown import require_no_nan
-from widecov.core.forms import Form
-from widecov.core.linalg import Array
+from widecov.core.calibration import calibrated
 from widecov.core.losses import all_losses
+from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.effects import Effects
 from widecov.core.treatments.pipeline import to_sample
+from widecov.errors import UnusableError
 from widecov.estimation import costs
-from widecov.estimation.costs import Structure
-from widecov.estimation.inputs.alignment import Rows, Variables
-from widecov.estimation.inputs.intake import take_in
+from widecov.estimation.fitted import Fitted
+from widecov.estimation.inputs.alignment import Rows
+from widecov.estimation.inputs.intake import Intake, Prospect, take_in
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs import diagnostics
+from widecov.estimation.outputs.structure import Structure
+from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.warnings import about_fit
 from widecov.estimation.warnings.about_links import LinkCheck
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
+from widecov.vocabulary.warnings import Notice
+
+_UNCALIBRATED = Notice(
+    "refit_needed",
+    "This model has none of the held-out distances that `p_value` needs: they would have taken it "
+    "over one of the server's limits, or an earlier release accepted it. It needs refitting.",
+)
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """All that outputs need. It holds none of the samples."""
+class Effort:
+    """How much a fit that is to be stored may do. The server settles it, and a worker obeys."""
 
-    form: Form
-    mean: Array  # p
-    variables: Variables
-    structure: Structure
-    scaled_condition: float  # the condition number at unit diagonal, or a harmless bound on it
-    summary: dict[str, Any]  # the fields of a reply, less the mean and the outputs
-    effects: Effects | None = None  # of the covariates
+    economy: int = 0  # which of `Method.economies`
+    calibrates: bool = True
 
 
 def fit(tables: dict[str, Table], options: FitOptions, guard: Guard = UNGUARDED) -> Fitted:
     """`tables` holds `data` (n × p) and perhaps `truth` (p × p), and is emptied."""
-    return fit_for_use(tables, options, guard, lambda structure: Cost())[0]
+    return fit_for_use(tables, options, guard, Wanted(()))[0]
 
 
 def fit_for_use(
-    tables: dict[str, Table], options: FitOptions, guard: Guard, use: Callable[[Structure], Cost]
+    tables: dict[str, Table], options: FitOptions, guard: Guard, wanted: Wanted
 ) -> tuple[Fitted, Rows]:
-    """Also admits the cost of a use that is to follow, and matches the rows that it will need."""
-    method, standardize, truth = options.build(), options.standardize, "truth" in tables
+    """Also admits the cost of the use that is to follow, and matches the rows that it will need."""
+    method, truth = options.build(), "truth" in tables
 
-    def cost_for(data: Dataset) -> Cost:
-        method.check_weights(data.weights)
-        n, p = data.values.shape
-        structure = Structure.of(method, n, p, standardize=standardize)
-        return costs.fitting([method], n, p, truth=truth) + use(structure)
+    def cost_for(prospect: Prospect) -> Cost:
+        nonlocal method
+        method.check_weights(prospect.data.weights)
+        n, p = prospect.data.values.shape
 
-    data, intake = take_in(tables, options, guard, cost_for)
+        def cost_of(way: Method) -> Cost:
+            cost = costs.fitting([way], n, p, truth=truth)
+            if "p_value" in wanted:
+                cost += costs.calibrating(way, prospect.data, options)
+            structure = Structure.of(way, n, p, standardize=options.standardize)
+            return cost + structure.using(wanted, prospect.variables, prospect.rows)
+
+        ways = (method.stand_in(p) or method if "factors" in wanted else method).economies(p)
+        method = first_allowed(ways, lambda way: guard.allows(cost_of(way) + prospect.held))
+        return cost_of(method)
+
+    *held, intake = take_in(tables, options, guard, cost_for, whole_points="whitened" in wanted)
     with blas_threads(intake.operations), guard.stage("fit"):
-        treatments = options.treatments.for_method(method)
-        sample, link_check = to_sample(data, treatments), LinkCheck.of(data, treatments)
-        del data  # so that the body can be freed before the fit
-        estimate = method.estimate(sample)
-        with method.blamed():
-            diagonal = require_no_nan(estimate.form.rough_diagonal())
-        figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
-        summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
-        summary |= intake.summary(sample, link_check) | {"diagnostics": figures}
-        kept, known = intake.variables.kept, {notice.code for notice in estimate.notices}
-        found = about_fit.notices(method, estimate.form, diagonal, sample, kept)
-        summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in known)]
-        summary["warnings"] += about_fit.ill_conditioned(scaled_condition)
-        if sample.population is not None:
-            summary["losses"] = all_losses(estimate.form, sample.population)
+        return _fitted(method, held, intake, options, "p_value" in wanted), intake.rows
+
+
+def fit_to_store(tables: dict[str, Table], options: FitOptions, effort: Effort) -> Fitted:
+    """Ready for any output, since the samples will be gone when one is asked for."""
+    *held, intake = take_in(tables, options, UNGUARDED, lambda prospect: Cost())
+    p = held[0].values.shape[1]
+    method = options.build().at_economy(effort.economy, p)
+
+    def ready(way: Method, data: list[Dataset]) -> Fitted:
+        fitted = _fitted(way, data, intake, options, effort.calibrates)
+        return fitted if effort.calibrates else replace(fitted, calibration=_UNCALIBRATED)
+
+    with UNGUARDED.stage("fit"):
+        if not (stand_in := method.stand_in(p)):
+            return ready(method, held)
+        fitted = ready(method, held.copy())
+        return (
+            fitted if fitted.form.has_factors else replace(fitted, stand_in=ready(stand_in, held))
+        )
+
+
+Way = TypeVar("Way")
+
+
+def first_allowed(ways: Sequence[Way], is_allowed: Callable[[Way], bool]) -> Way:
+    """Or else the last and cheapest, so that a refusal gives the least that would be needed."""
+    return next((way for way in ways[:-1] if is_allowed(way)), ways[-1])
+
+
+def _fitted(
+    method: Method, held: list[Dataset], intake: Intake, options: FitOptions, calibrates: bool
+) -> Fitted:
+    """Takes the data out of their list, so that they can be freed before the fit."""
+    treatments, data = options.treatments.for_method(method), held.pop()
+    sample, link_check = to_sample(data, treatments), LinkCheck.of(data, treatments)
+    if calibrates:
+        held.append(data)
+    del data
+    estimate = method.estimate(sample)
+    with method.blamed():
+        diagonal = require_no_nan(estimate.form.rough_diagonal())
+    figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
+    summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
+    summary |= intake.summary(sample, link_check) | {"diagnostics": figures}
+    kept, known = intake.variables.kept, {notice.code for notice in estimate.notices}
+    found = about_fit.notices(method, estimate.form, diagonal, sample, kept)
+    summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in known)]
+    summary["warnings"] += about_fit.ill_conditioned(scaled_condition)
+    if sample.population is not None:
+        summary["losses"] = all_losses(estimate.form, sample.population)
     # The other regressors stand for directions that the rows had lost, and points have none.
     count = intake.variables.regressors
     effects = sample.effects.leading(count) if sample.effects and count else None
-    structure = Structure.of(method, sample.n, sample.p, standardize=standardize)
+    structure = Structure.of(method, sample.n, sample.p, standardize=options.standardize)
     fitted = Fitted(
         estimate.form, sample.mean, intake.variables, structure, scaled_condition, summary, effects
     )
-    return fitted, intake.rows
+    del sample
+    if not calibrates:
+        return fitted
+    try:
+        return replace(
+            fitted, calibration=calibrated(estimate.settled or method, held.pop(), treatments)
+        )
+    except UnusableError as error:
+        why = error.detail
+        why = (
+            why
+            if "`p_value`" in why
+            else f"`p_value` needs fits to fewer samples, and one failed. {why}"
+        )
+        return replace(fitted, calibration=Notice(error.code, why))

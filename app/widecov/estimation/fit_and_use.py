@@ -1,9 +1,9 @@
 """An estimate in one call: the fit, and then its outputs."""
 
-from widecov.estimation import costs
 from widecov.estimation.fit import fit_for_use
 from widecov.estimation.options.requests import EstimateOptions
-from widecov.estimation.use import read_outputs, require_arrays
+from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.use import read_outputs
 from widecov.formats.base import Result
 from widecov.runtime.guard import Guard
 from widecov.tables.table import Table
@@ -14,10 +14,8 @@ def estimate(
     tables: dict[str, Table], options: EstimateOptions, guard: Guard, *, as_text: bool = False
 ) -> Result:
     """Both steps at once. `as_text` says how the caller will write the result, for its cost."""
-    wanted = list(dict.fromkeys(DEFAULT_OUTPUTS if options.outputs is None else options.outputs))
-    require_arrays(wanted, tables)
-    cells = costs.row_cells(tables)
-    fitted, rows = fit_for_use(
-        tables, options, guard, lambda structure: structure.using(wanted, cells, as_text=as_text)
-    )
+    names = dict.fromkeys(DEFAULT_OUTPUTS if options.outputs is None else options.outputs)
+    wanted = Wanted(list(names), options.subset, options.top, as_text)
+    wanted.check(tables)
+    fitted, rows = fit_for_use(tables, options, guard, wanted)
     return read_outputs(fitted, wanted, rows, guard)

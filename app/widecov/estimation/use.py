@@ -1,59 +1,71 @@
 """The second of two steps: a fitted object in, and the outputs that are wanted out."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 
-from widecov.errors import UnusableError
+from widecov.core.estimators.blend.method import OVER_A_LIMIT, replaced_notice
+from widecov.errors import ConflictError, UnusableError
 from widecov.estimation import costs
-from widecov.estimation.fit import Fitted
+from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs.alignment import Alignment, Rows
 from widecov.estimation.outputs import compute
+from widecov.estimation.outputs.wanted import Wanted
 from widecov.formats.base import Result
-from widecov.runtime.guard import UNGUARDED, Guard
+from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
-from widecov.vocabulary.outputs import OUTPUTS
+from widecov.vocabulary.warnings import FitWarning, Notice
+
+_OLDER = Notice(
+    "refit_needed",
+    "An earlier release fitted this model, and kept none of the held-out distances that `p_value` "
+    "needs. It needs refitting for this output; all the others work as it is.",
+)
 
 
 def use(
-    fitted: Fitted,
-    wanted: Sequence[str],
-    tables: Mapping[str, Table],
-    guard: Guard = UNGUARDED,
-    *,
-    as_text: bool = False,
+    fitted: Fitted, wanted: Wanted, tables: Mapping[str, Table], guard: Guard = UNGUARDED
 ) -> Result:
     """`tables` holds `points` and `rhs` (each k × p), as far as the wanted outputs need them."""
-    require_arrays(wanted, tables)
+    wanted.check(tables)
     with guard.stage("prepare"):
-        guard.admit(
-            fitted.structure.using(wanted, costs.row_cells(tables), as_text=as_text)
-            + costs.holding(tables)
-            + costs.point_regressors(tables, fitted.variables.regressors)
-        )
-        rows = Alignment(fitted.variables).rows(tables)
+        variables = fitted.variables
+        guard.claim(costs.aligning(tables, variables.regressors).memory)
+        rows = Alignment(variables).rows(tables, whole="whitened" in wanted)
+        held = costs.holding(tables) + costs.point_regressors(tables, variables.regressors)
+
+        def cost_of(which: Fitted) -> Cost:
+            return which.structure.using(wanted, variables, rows) + held
+
+        if other := fitted.stand_in:
+            if "factors" in wanted:
+                fitted = other
+            elif not guard.allows(cost_of(fitted)) and guard.allows(cost_of(other)):
+                fitted = _for_the_limits(other)
+        guard.admit(cost_of(fitted))
     return read_outputs(fitted, wanted, rows, guard)
 
 
-def require_arrays(wanted: Sequence[str], present: Collection[str]) -> None:
-    for name in wanted:
-        if (needs := OUTPUTS[name].needs) and needs not in present:
-            raise UnusableError(
-                "missing_array",
-                f"`{name}` is computed for `{needs}`, which is absent. Send it too, in JSON, npz "
-                "or a form.",
-            )
+def _for_the_limits(stand_in: Fitted) -> Fitted:
+    code, selected = FitWarning.BLEND_REPLACED.code, stand_in.summary["parameters"]["selected"]
+    notices = [notice for notice in stand_in.summary["warnings"] if notice.code != code]
+    notices.append(replaced_notice(OVER_A_LIMIT, selected))
+    return replace(stand_in, summary=stand_in.summary | {"warnings": notices})
 
 
-def read_outputs(fitted: Fitted, wanted: Sequence[str], rows: Rows, guard: Guard) -> Result:
-    cost = fitted.structure.using(wanted, sum(values.size for values in rows.values.values()))
+def read_outputs(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Result:
+    if "p_value" in wanted and isinstance(lack := fitted.calibration or _OLDER, Notice):
+        kind = ConflictError if lack.code == _OLDER.code else UnusableError
+        raise kind(lack.code, lack.message)
+    variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.mean}
+    cost, chosen = fitted.structure.using(wanted, variables, rows), wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
-        expected = fitted.mean
-        if fitted.effects and rows.regressors is not None:
-            expected = expected + fitted.effects.of(rows.regressors)
-        query = compute.Query(fitted.form, expected, fitted.scaled_condition, **rows.values)
-        arrays = {name: compute.compute(name, query) for name in wanted}
-    summary = {**fitted.summary, "mean": fitted.mean}
+        query = compute.Query(fitted, wanted, rows, chosen)
+        arrays = {name: compute.compute(name, query) for name in wanted.outputs}
     summary["warnings"] = [*summary["warnings"], *rows.notices]
+    if chosen is not None:
+        summary |= {"variables": variables.kept.only(chosen).names, "mean": fitted.mean[chosen]}
+        summary["subset"] = variables.places(chosen).tolist()
     if rows.labels:
         summary["row_labels"] = rows.labels
     return Result(summary, arrays)

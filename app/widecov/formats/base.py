@@ -45,6 +45,19 @@ class Result:
         """Whether they name its first axis too."""
         return OUTPUTS[self.single()[0]].dense
 
+    @property
+    def table(self) -> dict[str, NDArray[Any]] | None:
+        """The columns of a single output that is a table."""
+        ((name, output),) = self.outputs.items()
+        return output if OUTPUTS[name].is_table else None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a single output."""
+        if table := self.table:
+            return len(next(iter(table.values()))), len(table)
+        return self.single()[1].shape
+
     def flat(self) -> Iterator[tuple[str, NDArray[Any]]]:
         for name, output in self.outputs.items():
             if isinstance(output, dict):

@@ -48,7 +48,9 @@ def read(body: bytes, reading: Reading) -> Payload:
 
 def raw_chunks(array: np.ndarray) -> Chunks:
     """Row-major bytes, without a copy where the array is already laid out so."""
-    return [block.data.cast("B") for block in row_blocks(array, 2**17)] if array.size else []
+    return [
+        block.reshape(-1).view(np.uint8).data for block in row_blocks(array, 2**17) if array.size
+    ]
 
 
 def array_chunks(array: np.ndarray) -> Chunks:

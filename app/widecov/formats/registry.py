@@ -13,6 +13,7 @@ from widecov.formats import arrow, delimited, matrix_market, npy, npz, raw, work
 from widecov.formats import json as json_format
 from widecov.formats.base import Chunks, Payload, Result
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.outputs import Output
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Format:
     holds_many: bool = False  # several outputs and the summary, rather than one output
     is_text: bool = False
     heeds: tuple[str, ...] = ()  # of the options that would change which numbers are read
+    holds_a_table: bool = False  # as its one output
+
+    def holds(self, output: Output) -> bool:
+        return self.holds_many or output.is_one_array or (output.is_table and self.holds_a_table)
 
 
 _NAMED_COLUMNS = ("header", "index", "pivot")
@@ -53,6 +58,7 @@ FORMATS = {
             delimited.write,
             is_text=True,
             heeds=_SHEET,
+            holds_a_table=True,
         ),
         Format("tsv", ("text/tab-separated-values", "text/tsv"), delimited.read, heeds=_SHEET),
         Format(
@@ -62,6 +68,7 @@ FORMATS = {
             arrow.write,
             (b"ARROW1", b"\xff\xff\xff\xff"),
             heeds=_NAMED_COLUMNS,
+            holds_a_table=True,
         ),
         Format(
             "parquet",

@@ -8,15 +8,13 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (both BLAS libraries must be loaded before they can be found)
 from threadpoolctl import ThreadpoolController
 
 from widecov.runtime.machine import available_cores, seconds_waited_for_a_core
-
-Item = TypeVar("Item")
-Done = TypeVar("Done")
+from widecov.runtime.spreading import MAPPER, Done, Item
 
 _WORTH_THREADS = 2e8  # operations
 _MOST_HELPERS = 4  # beyond which memory, not the cores, sets the pace
@@ -92,11 +90,14 @@ def blas_threads(operations: float = 0) -> Iterator[None]:
             _found[:] = [library.num_threads for library in _libraries()]
         _running.append(work)
         _share_out()
+    outer = MAPPER.get()
+    MAPPER.set(in_parallel)
     try:
         if operations > 10 * _WORTH_THREADS:
             threading.Thread(target=_back_off_when_crowded, args=(work,), daemon=True).start()
         yield
     finally:
+        MAPPER.set(outer)  # no token, since a generator may end in another context
         work.ended.set()
         with _lock:
             _running.remove(work)

@@ -1,6 +1,5 @@
 """Models in the store: an upload until it is fitted, and then a form."""
 
-import hashlib
 import io
 import itertools
 import json
@@ -11,7 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from widecov.errors import ConflictError, LimitError
-from widecov.estimation.models.background_fit import Outcome, run_fit
+from widecov.estimation.models.background_fit import Outcome, fingerprint, run_fit
 from widecov.estimation.models.precheck import Plan
 from widecov.simulation.trials import Chunk
 from widecov.store.database import Database, damaged
@@ -42,19 +41,23 @@ class ModelStore(Records):
         super().__init__(database, max_queued)
         self._max_bytes = max_bytes
 
+    def room(self, owner: str) -> int:
+        """The bytes that the owner may still store."""
+        with self._database.transaction() as db:
+            return self._max_bytes - _held(db, owner)
+
     def submit(self, owner: str, upload: bytes, plan: Plan, key: str | None) -> str:
         """The model's id, once its upload is on disk; the earlier one's if `key` has been seen."""
-        texts = {"spec": hashlib.sha256(upload).hexdigest(), "outline": json.dumps(plan.outline)}
+        texts = {"spec": fingerprint(upload), "outline": json.dumps(plan.outline)}
         # Room for the larger of the two, so that an accepted model is never refused later.
         size = max(len(upload), plan.form_bytes)
         work = [Chunk(0, 0, 1, plan.operations, plan.memory)]
         job = {"owner": owner, "idempotency_key": key}
-        held = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(owned_by(owner))
         largest_waiting = sa.select(sa.func.max(models.c.bytes)).join(jobs).where(ACTIVE)
         with self._database.transaction(write=True) as db:
             if earlier := self._earlier(db, owner, key, texts["spec"]):
                 return earlier
-            if (used := int(db.execute(held).scalar() or 0)) + size > self._max_bytes:
+            if (used := _held(db, owner)) + size > self._max_bytes:
                 raise LimitError(
                     "model_quota",
                     f"This model needs {size:,} bytes, and your others hold {used:,} of the "
@@ -101,6 +104,11 @@ class ModelStore(Records):
                 "`succeeded`.",
             )
         return row
+
+
+def _held(db: sa.Connection, owner: str) -> int:
+    total = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(owned_by(owner))
+    return int(db.execute(total).scalar() or 0)
 
 
 def _model(row: Row, summary: str | None = None) -> StoredModel:

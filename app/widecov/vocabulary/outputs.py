@@ -17,6 +17,7 @@ ROW_ARRAYS = ("points", "rhs")
 
 _Array = NDArray[np.float64]
 _SQUARE = (VARIABLES, VARIABLES)
+_NAME_OR_INDEX = "Names; or if there are none, places from 0 among the variables that were sent."
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Output:
     axes: tuple[str | None, ...]
     description: str = ""
     parts: dict[str, "Output"] = field(default_factory=dict)  # of one that is several arrays
+    is_table: bool = False  # its parts are the columns of one table
+    default_top: int | None = None  # of one that `top` cuts short
+    holds_variables: bool = False  # rather than numbers
 
     @property
     def dense(self) -> bool:
@@ -36,12 +40,22 @@ class Output:
         return next((axis for axis in self.axes if axis in ROW_ARRAYS), None)
 
     @property
+    def by_variable(self) -> bool:
+        """Whether `subset` cuts it."""
+        parts = self.parts.values()
+        return self.is_table or VARIABLES in self.axes or any(part.by_variable for part in parts)
+
+    @property
     def is_one_array(self) -> bool:
         return not self.parts
 
 
+def _declared(output: Output) -> Any:
+    return field(default=None, metadata={"output": output})
+
+
 def _output(axes: tuple[str | None, ...], description: str, **parts: Output) -> Any:
-    return field(default=None, metadata={"output": Output(axes, description, parts)})
+    return _declared(Output(axes, description, parts))
 
 
 @dataclass(frozen=True)
@@ -72,6 +86,39 @@ class Outputs:
     )
     solution: _Array | None = _output(("rhs", VARIABLES), "Σ̂⁻¹ applied to each row of `rhs`.")
     _: KW_ONLY  # new outputs go below, so that the arguments of `Estimate` keep their places
+    p_value: _Array | None = _output(
+        ("points",), "For each of `points`, the chance that a usual new sample lies as far out."
+    )
+    whitened: _Array | None = _output(
+        ("points", VARIABLES),
+        "L⁻¹(point − mean), where Σ̂ = LLᵀ: each variable's surprise, given those before it.",
+    )
+    filled: _Array | None = _output(
+        ("points", VARIABLES),
+        "`points`, with each gap replaced by its expected value given the row's other cells.",
+    )
+    product: _Array | None = _output(("rhs", VARIABLES), "Σ̂ applied to each row of `rhs`.")
+    links: dict[str, NDArray[Any]] | None = _declared(
+        Output(
+            (),
+            "The `top` pairs by absolute partial correlation, strongest first.",
+            {
+                "first": Output((None,), _NAME_OR_INDEX, holds_variables=True),
+                "second": Output((None,), _NAME_OR_INDEX, holds_variables=True),
+                "partial_correlation": Output((None,)),
+            },
+            is_table=True,
+            default_top=100,
+        )
+    )
+    components: dict[str, _Array] | None = _declared(
+        Output(
+            (),
+            "The `top` leading eigenvalues of Σ̂, and their vectors as rows.",
+            {"eigenvalues": Output((None,)), "vectors": Output((None, VARIABLES))},
+            default_top=10,
+        )
+    )
 
 
 OUTPUTS: dict[str, Output] = {entry.name: entry.metadata["output"] for entry in fields(Outputs)}

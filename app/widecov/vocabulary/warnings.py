@@ -51,6 +51,7 @@ class FitWarning(_Kind):
     NEWEST_FIRST = "beside `unordered_dates`, where the rows ran newest first and were reversed"
     NOT_DETECTED = "gaps such as ND or <LOD stand for small values, and so are not at random"
     MISSING_VALUES = "gaps were dropped or filled"
+    GAPS_IN_POINTS = "some of `points` have gaps, and were scored on their other cells"
     FEW_VALUES = "gaps leave a variable very few values, or none in some level of a covariate"
     RUNS_LOW = "`cholesky` holds under 60% of the sample's total variance"
     CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"

@@ -11,7 +11,7 @@ from tests.support.data import (
     prepare,
     three_pairs,
 )
-from widecov.core.estimators.blend import method as blend
+from widecov.core.estimators.blend import rosters
 from widecov.core.estimators.blend.clusters import Clusters
 from widecov.core.estimators.blend.regressions import Band
 from widecov.core.estimators.blend.views import Views
@@ -27,7 +27,7 @@ def dense_whitener(member, data):
 
 def test_it_is_the_best_weighted_sum_of_its_members_factors():
     """Dense matrices, a literal likelihood and a general optimiser give the same."""
-    estimate, members = fit("blend", DATA), blend._MEMBERS
+    estimate, members = fit("blend", DATA), rosters.DENSE
     reported = {(row["view"], row["model"]): row for row in estimate.parameters["members"]}
     rows = [reported[view, model.label] for view, model in members]
     weights = np.array([row["weight"] for row in rows])
@@ -53,7 +53,7 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
     assert score(weights) > -best.fun - 1e-4
 
 
-@pytest.mark.parametrize("member", blend._MEMBERS, ids=lambda m: f"{m[0]} {m[1].label}")
+@pytest.mark.parametrize("member", rosters.DENSE, ids=lambda m: f"{m[0]} {m[1].label}")
 def test_each_member_is_one_triangular_matrix_however_it_is_applied(member):
     whitener, rows = (
         member[1].whitener(Views(prepare(DATA)).named(member[0])),
@@ -136,7 +136,16 @@ def test_a_member_that_fails_is_left_out_and_named(monkeypatch, rows):
     assert np.linalg.eigvalsh(estimate.form.covariance)[0] > 0
 
 
-@pytest.mark.parametrize("shape", [(12, blend.WIDEST + 1), (3, 20)])
+@pytest.mark.parametrize("p", [60, 400])
+@pytest.mark.parametrize("kind", ["copies", "low rank"])
+def test_variables_that_follow_exactly_from_a_few_keep_their_variances(kind, p):
+    few = gaussian(70, 10, rho=0)
+    data = np.repeat(few, p // 10, axis=1) if kind == "copies" else few @ gaussian(10, p, rho=0)
+    ratios = fit("blend", data).form.diagonal() / data.var(axis=0)
+    assert 0.5 < np.median(ratios) < 2
+
+
+@pytest.mark.parametrize("shape", [(3, rosters.WIDEST_DENSE + 1), (3, 20)])
 def test_where_it_cannot_blend_it_is_auto_and_says_so(shape):
     data = np.random.default_rng(0).standard_normal(shape)
     ours, auto = fit("blend", data), fit("auto", data)

@@ -46,7 +46,7 @@ class ModelSummary(Reply):
 _ONCE_FITTED: dict[str, Any] = {
     name: (field.annotation | None, Field(None, description=field.description))  # type: ignore[operator]
     for name, field in Estimate.model_fields.items()
-    if name not in {*OUTPUTS, *ModelSummary.model_fields, "row_labels", "variables"}
+    if name not in {*OUTPUTS, *ModelSummary.model_fields, "row_labels", "subset", "variables"}
 }
 FittedModel: Any = create_model(
     "FittedModel",

@@ -37,12 +37,14 @@ class WithData(BaseModel):
 
 class WithRows(BaseModel):
     points: Matrix | None = Field(
-        None, description=f"k × p, for `mahalanobis` and `log_likelihood`. {_OR_RECORDS}"
+        None, description=f"k × p, to be scored, whitened or filled; `null` is a gap. {_OR_RECORDS}"
     )
     point_covariates: Matrix | None = Field(
         None, description="The covariates of `points`, unless they are among its columns."
     )
-    rhs: Matrix | None = Field(None, description=f"k × p, for `solution`. {_OR_RECORDS}")
+    rhs: Matrix | None = Field(
+        None, description=f"k × p, for `solution` and `product`. {_OR_RECORDS}"
+    )
 
 
 class EstimateRequest(EstimateOptions, WithRows, WithData):
@@ -98,7 +100,7 @@ class Losses(Reply):
 class Diagnostics(Reply):
     rank: int = Field(description="The numerical rank of the data.")
     log_det: float
-    trace: float
+    trace: float = Field(description="For a wide `blend` it may be an estimate, within 1%.")
     condition_number: float = Field(description="May be an estimate, within a factor of 2.")
 
 
@@ -166,6 +168,11 @@ class _AboutFit(_AboutData):
     mean: Vector
     diagnostics: Diagnostics
     losses: Losses | None = Field(None, description="Present if `truth` was sent.")
+    subset: list[int] | None = Field(
+        None,
+        description="Present if one was asked for: its places, from 0, among the variables that "
+        "were sent. `variables` and `mean` are cut to it too, and `n_variables` is not.",
+    )
     row_labels: RowLabels | None = Field(None, description="Present if there are any.")
 
 
@@ -180,6 +187,7 @@ def _fields_of(outputs: dict[str, Output]) -> dict[str, Any]:
     fields: dict[str, Any] = {}
     for name, output in outputs.items():
         kind: Any = Vector if len(output.axes) == 1 else Matrix
+        kind = list[Any] if output.holds_variables else kind
         if output.parts:
             about = _FACTORS if name == "factors" else output.description
             parts = _fields_of(output.parts)

@@ -9,11 +9,12 @@ from widecov.api.traffic.query import from_query
 from widecov.api.traffic.reply import Reply
 from widecov.errors import NotAcceptableError, listing
 from widecov.estimation import comparison, fit_and_use
-from widecov.estimation.fit import Fitted
+from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs import request_arrays
 from widecov.estimation.inputs.table_to_dataset import numeric_markers
 from widecov.estimation.loss import losses_of
 from widecov.estimation.options.requests import Options, OutputOptions, UseOptions, parse
+from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.formats import json as json_format
 from widecov.formats.base import BARE_ROWS, Payload, Result
@@ -49,7 +50,7 @@ def estimate(upload: Upload) -> Reply:
 
 def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
     options = parse(OutputOptions, from_query(upload.query, OutputOptions), {})
-    return _use(upload, fitted, {}, options.format, options.outputs)
+    return _use(upload, fitted, {}, options, options.outputs)
 
 
 def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
@@ -71,18 +72,19 @@ def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
     markers = [*fitted.variables.markers, *numeric_markers(options)]
     fitted = replace(fitted, variables=replace(fitted.variables, markers=markers))
     outputs = (implied_outputs(tables) or None) if options.outputs is None else options.outputs
-    return _use(upload, fitted, tables, options.format, outputs)
+    return _use(upload, fitted, tables, options, outputs)
 
 
 def _use(
     upload: Upload,
     fitted: Fitted,
     tables: dict[str, Table],
-    format_name: str | None,
+    options: OutputOptions,
     outputs: list[str] | None,
 ) -> Reply:
-    encoding, wanted = _reply_for(upload, format_name, outputs)
-    result = use(fitted, wanted, tables, upload.guard, as_text=encoding.is_text)
+    encoding, names = _reply_for(upload, options.format, outputs)
+    wanted = Wanted(names, options.subset, options.top, encoding.is_text)
+    result = use(fitted, wanted, tables, upload.guard)
     with upload.guard.stage("encode"):
         return _encode(result, encoding)
 
@@ -98,11 +100,12 @@ def _reply_for(
 
 def _only_output(outputs: list[str] | None, encoding: Format) -> str:
     wanted = ["covariance"] if outputs is None else list(dict.fromkeys(outputs))
-    if len(wanted) != 1 or not OUTPUTS[wanted[0]].is_one_array:
+    if len(wanted) != 1 or not encoding.holds(OUTPUTS[wanted[0]]):
         raise NotAcceptableError(
             "one_output_only",
             f"The {encoding.name} format holds one array, but `outputs` is {listing(wanted)}. Ask "
-            "for one output other than `factors`, or for format=npz or format=json.",
+            "for one output that is one array, or for format=npz or format=json. CSV and Arrow "
+            "hold `links` too.",
         )
     return wanted[0]
 
@@ -112,9 +115,8 @@ def _encode(result: Result, encoding: Format) -> Reply:
     codes = dict.fromkeys(notice.code for notice in result.summary["warnings"])
     headers = {"X-Widecov-Warnings": ",".join(codes), "Vary": "Accept"}
     if not encoding.holds_many:
-        name, array = result.single()
-        headers["X-Widecov-Output"] = name
-        headers["X-Widecov-Shape"] = ",".join(map(str, array.shape))
+        (headers["X-Widecov-Output"],) = result.outputs
+        headers["X-Widecov-Shape"] = ",".join(map(str, result.shape))
     return Reply(encoding.write(result), encoding.media_types[0], headers)
 
 

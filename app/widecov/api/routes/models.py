@@ -22,7 +22,7 @@ from widecov.api.traffic.exchange import Upload, exchange, perform
 from widecov.api.traffic.reply import Reply
 from widecov.api.traffic.request_guard import AbandonedError
 from widecov.errors import NotFoundError, UnavailableError
-from widecov.estimation.fit import Fitted
+from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs import request_arrays
 from widecov.estimation.models import archive
 from widecov.estimation.models.background_fit import pack_upload
@@ -78,8 +78,8 @@ async def create_model(
 
     def submit(upload: Upload) -> StoredModel:
         tables, options = arrays.read(upload, request_arrays.FIT)
-        planned = plan(tables, options, upload.guard)
-        packed = pack_upload(tables, options)
+        planned = plan(tables, options, upload.guard, service.models.room(owner))
+        packed = pack_upload(tables, options, planned.effort)
         upload.guard.step_aside()
         model_id = service.models.submit(owner, packed, planned, idempotency_key or None)
         service.runner.wake()

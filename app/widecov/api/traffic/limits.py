@@ -24,7 +24,7 @@ def _require(
 
 def check_cost(cost: Cost, settings: Settings) -> None:
     what = "The number of variables for a dense p × p matrix"
-    remedy = "Ask for outputs=factors, which holds the same estimate in little space"
+    remedy = "Ask for a `subset`, or for outputs such as links, components or factors"
     code = "too_many_variables"
     _require(cost.dense_variables, settings, "max_dense_variables", code, what, f"{remedy}.")
     what, remedy = f"{what} in JSON or CSV", f"{remedy}, or for format=npz."

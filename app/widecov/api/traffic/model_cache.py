@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from widecov.core.forms import Form
-from widecov.estimation.fit import Fitted
+from widecov.estimation.fitted import Fitted
 from widecov.runtime.budget import MemoryBudget
 
 _BYTES_PER_NAME = 200
@@ -42,8 +42,7 @@ class ModelCache:
             entry = _loaded(load())
             kept = self._keep(model_id, entry)
         try:
-            own = replace(entry.fitted, form=_own_copy(entry.fitted.form))
-            yield own, 0 if kept else entry.size
+            yield _own_fit(entry.fitted), 0 if kept else entry.size
         finally:
             with self._lock:
                 entry.users -= 1
@@ -71,6 +70,11 @@ class ModelCache:
         return idle is not None
 
 
+def _own_fit(fitted: Fitted) -> Fitted:
+    stand_in = fitted.stand_in and _own_fit(fitted.stand_in)
+    return replace(fitted, form=_own_copy(fitted.form), stand_in=stand_in)
+
+
 def _own_copy(form: Form) -> Form:
     """Shares its arrays. A form remembers its dense matrices, and those go with the request."""
     own = copy.copy(form)
@@ -79,12 +83,22 @@ def _own_copy(form: Form) -> Form:
 
 
 def _loaded(fitted: Fitted) -> _Entry:
-    fitted.form.mahalanobis(np.zeros((1, fitted.form.size)))  # whatever that keeps is counted too
-    size = _bytes_of(fitted.form) + (24 + _BYTES_PER_NAME) * len(fitted.variables.sent.numbers)
+    forms = [each.form for each in (fitted, fitted.stand_in) if each]
+    for form in forms:
+        form.mahalanobis(np.zeros((1, form.size)))  # whatever that keeps is counted too
+    size = _bytes_of([*forms, fitted.calibration], {})
+    size += len(forms) * (24 + _BYTES_PER_NAME) * len(fitted.variables.sent.numbers)
     return _Entry(fitted, size + 2**16, users=1)
 
 
-def _bytes_of(value: Any) -> int:
-    if isinstance(value, Form):
-        return sum(map(_bytes_of, vars(value).values()))
-    return int(getattr(value, "nbytes", 0))
+def _bytes_of(value: Any, seen: dict[int, Any]) -> int:
+    """Of the arrays that it reaches, each counted once."""
+    while isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
+        value = value.base
+    if id(value) in seen:
+        return 0
+    seen[id(value)] = value
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    inner = value if isinstance(value, list | tuple) else getattr(value, "__dict__", {}).values()
+    return sum(_bytes_of(item, seen) for item in inner)

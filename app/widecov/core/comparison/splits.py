@@ -53,6 +53,7 @@ class Split:
     regressors: Array  # theirs
     errors: Array  # k: how much the regression's own error widens each
     weights: Array  # k
+    numbers: Indices  # k: their places among all the rows
 
     def deviations(self, train: Sample) -> Array:
         if train.effects is None:
@@ -88,6 +89,9 @@ class FoldPlan:
             Training(data, links), replace(treatments, ddof=None), found, links, design, parts
         )
 
+    def refolded(self, folds: int) -> "FoldPlan":
+        return replace(self, parts=_parts(self.whole.data, self.links, self.design, "folds", folds))
+
     def filled_by_means(self) -> "FoldPlan":
         """So that held-out rows have no gaps either."""
         data = gaps.filled(self.whole.data, self.design, "mean")
@@ -114,7 +118,7 @@ class FoldPlan:
                     raise
                 continue  # all the variation, or all the weight, lies in the held-out rows
             rows = data.values[test][:, known]
-            yield Split(training, rows, self.design.columns[test], errors, weights[test])
+            yield Split(training, rows, self.design.columns[test], errors, weights[test], test)
             del training, rows, part
 
 

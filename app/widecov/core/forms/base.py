@@ -72,7 +72,7 @@ class Form(ABC):
         """L⁻¹ x for each row x, where L is Σ's lower Cholesky factor. Here for a low rank."""
         factors = self.factors()
         whitener = LowRankFilter(factors["diagonal"], factors["loadings"], factors["weights"])
-        return whitener.apply_carefully(rows)[0]
+        return whitener.run(whitener.careful_steps(), rows)[0]
 
     def rough_diagonal(self) -> Array:
         """`diagonal`; or where that is costly, an estimate whose sum is within about 1%."""

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from widecov.core.linalg.dense import Array, Indices, blocks, invert_upper, row_squares
+from widecov.core.linalg.dense import Array, Indices, blocks, invert_upper, qr_triangle, row_squares
 from widecov.core.linalg.kalman import BLOCK, LowRankFilter, Step
 from widecov.runtime.caching import cached_property
 from widecov.runtime.guard import checkpoint
-from widecov.runtime.threads import in_parallel
+from widecov.runtime.spreading import spread_over_cores
 
 _SOURCES = 2 * BLOCK  # columns of W⁻¹ that are made at once
 
@@ -42,7 +42,7 @@ class _Block:
 class FilterSum:
     def __init__(self, matrices: Sequence[Any], filters: Sequence[LowRankFilter]) -> None:
         """`matrices` are S₀, S₁ and so on, as CSR arrays."""
-        self.size, self._ranks = matrices[0].shape[0], [len(each.weights) for each in filters]
+        self.size, self._ranks = int(matrices[0].shape[0]), [len(each.weights) for each in filters]
         self._blocks = [
             _block(rows, matrices, [each.steps[number] for each in filters])
             for number, rows in enumerate(blocks(self.size, BLOCK))
@@ -126,7 +126,7 @@ class FilterSum:
         known = block.inputs(block.from_earlier, earlier)
         for step, state, part in zip(block.steps, states, known[1:], strict=True):
             part[...] = step.upper.T @ (part - step.loadings @ state)
-        solved = block.inverse @ (target - known.sum(axis=0))
+        solved: Array = block.inverse @ (target - known.sum(axis=0))
         added = block.inputs(block.from_own, solved)
         for step, state, part, own in zip(block.steps, states, known[1:], added[1:], strict=True):
             state += step.gain.T @ (part + step.upper.T @ own)
@@ -146,7 +146,7 @@ class FilterSum:
                 solution[block.rows] = self._advance(block, solution[block.rows], earlier, states)
             return row_squares(solution)
 
-        return sum(in_parallel(of_sources, blocks(self.size, _SOURCES)), np.zeros(self.size))
+        return sum(spread_over_cores(of_sources, blocks(self.size, _SOURCES)), np.zeros(self.size))
 
     def _banded_inverse_squares(self, spread: Array) -> Array:
         """Later rows see the columns only through the states and the last block.
@@ -154,7 +154,7 @@ class FilterSum:
         So whenever the columns outnumber those twice over, a rotation leaves half of them zero.
         """
         squares, ends = np.empty(self.size), np.cumsum([BLOCK, *self._ranks])
-        carried = np.empty((ends[-1], 0))
+        carried: Array = np.empty((ends[-1], 0))
         for block in self._blocks:
             size = len(block.inverse)
             carried = np.hstack([carried, np.zeros((len(carried), size))])
@@ -164,7 +164,7 @@ class FilterSum:
             last[:size] = self._advance(block, target, last[block.earlier % BLOCK], states)
             squares[block.rows] = row_squares(last[:size])
             if carried.shape[1] > 2 * len(carried):
-                carried = np.linalg.qr(carried.T, mode="r").T
+                carried = qr_triangle(carried.T).T
         return squares
 
     @property

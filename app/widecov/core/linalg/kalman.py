@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from widecov.core.linalg.dense import Array, add_to_diagonal, blocks, invert_upper
+from widecov.core.linalg.dense import Array, add_to_diagonal, blocks, invert_upper, qr_triangle
 from widecov.runtime.caching import cached_property
 
 BLOCK = 96
@@ -49,11 +48,15 @@ class LowRankFilter:
 
     def apply(self, rows: Array) -> Array:
         """W x for each row x."""
+        return self.run(self.steps, rows)[0]
+
+    def run(self, steps: list[Step], rows: Array) -> tuple[Array, Array]:
+        """W x for each row x, and the factors' expected values given all of x."""
         white, state = np.empty(rows.shape), np.zeros((len(rows), len(self.weights)))
-        for step in self.steps:
+        for step in steps:
             white[:, step.columns] = (rows[:, step.columns] - state @ step.loadings.T) @ step.upper
             state += white[:, step.columns] @ step.gain
-        return white
+        return white, state
 
     def apply_transposed(self, rows: Array) -> Array:
         """Wᵀ x for each row x."""
@@ -63,24 +66,22 @@ class LowRankFilter:
             state += image[:, step.columns] @ step.loadings
         return image
 
-    def apply_carefully(self, rows: Array) -> tuple[Array, Array]:
-        """`apply` and `diagonal`, by rotations, which lose half the digits that subtractions do."""
+    def careful_steps(self) -> list[Step]:
+        """As `steps`, but by rotations, which lose half the digits that subtractions do."""
         if (self.weights < 0).any():  # such a matrix has no root of this shape
-            return self.apply(rows), self.diagonal
-        rank, root = len(self.weights), np.diag(np.sqrt(self.weights))
-        white, state = np.empty(rows.shape), np.zeros((len(rows), rank))
-        diagonal = np.empty(len(self.noise))
+            return self.steps
+        steps, rank, root = [], len(self.weights), np.diag(np.sqrt(self.weights))
         for columns in blocks(len(self.noise), max(BLOCK, rank)):
             size = len(loadings := self.loadings[columns])
-            joint = np.zeros((rank + size, size + rank))
+            joint: Array = np.zeros((rank + size, size + rank))
             joint[:rank, :size], joint[:rank, size:] = root @ loadings.T, root
             np.fill_diagonal(joint[rank:], np.sqrt(self.noise[columns]))
-            joint = np.linalg.qr(joint, mode="r")
-            head = joint[:size] * np.sign(np.diagonal(joint)[:size, None])
-            innovations, root = rows[:, columns] - state @ loadings.T, joint[size:, size:]
-            white[:, columns] = solve_triangular(
-                head[:, :size], innovations.T, trans="T", check_finite=False
-            ).T
-            state += white[:, columns] @ head[:, size:]
-            diagonal[columns] = 1 / np.diagonal(head)
-        return white, diagonal
+            joint = qr_triangle(joint)
+            head, root = (
+                joint[:size] * np.sign(np.diagonal(joint)[:size, None]),
+                joint[size:, size:],
+            )
+            steps.append(
+                Step(columns, loadings, invert_upper(head[:, :size]), head[:, size:].copy())
+            )
+        return steps

@@ -5,7 +5,7 @@ import threading
 import numpy as np
 
 from widecov.core.linalg.dense import Array, Indices, blocks
-from widecov.runtime.threads import in_parallel
+from widecov.runtime.spreading import spread_over_cores
 
 _TARGETS, _TILE = 256, 512  # a tile of products stays in a core's cache while it is reduced
 _GROUP = 16
@@ -41,4 +41,4 @@ def strongest_predecessors(variables: Array, count: int) -> Indices:
         chosen = np.argpartition(values, -count)[:, -count:]
         return np.take_along_axis(np.where(values < 0, -1, members), chosen, axis=1)
 
-    return np.concatenate(list(in_parallel(search, blocks(len(single), _TARGETS))))[:p]
+    return np.concatenate(list(spread_over_cores(search, blocks(len(single), _TARGETS))))[:p]

@@ -92,6 +92,14 @@ class Design:
             coordinates[:, gappy[block]] = solved[..., 0].T
         return np.asarray(basis / roots[:, None] @ coordinates)
 
+    def error_of_fit(self, weights: Array | None) -> tuple[Array, Array]:
+        """The columns' mean o, and Q: at z the fit errs by u Q uᵀ variances, for u = (1, z − o)."""
+        roots = np.ones(len(self.columns)) if weights is None else np.sqrt(weights)
+        basis, origin, to_coefficients = self._solved(roots)
+        of_mean = (np.arange(basis.shape[1]) < self.center) / np.linalg.norm(roots)
+        weighted = basis * roots[:, None] @ np.vstack([of_mean, to_coefficients]).T
+        return origin, weighted.T @ weighted
+
     def prediction_variances(self, train: Indices, test: Indices, weights: Array | None) -> Array:
         """Of a `test` row's error under the regression on `train`, over one sample's variance.
 

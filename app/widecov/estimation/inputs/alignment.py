@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices
@@ -20,7 +22,7 @@ from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import POINT_COVARIATES, Table
 from widecov.vocabulary.outputs import ROW_ARRAYS
-from widecov.vocabulary.warnings import FileWarning, Notice
+from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,17 @@ class Variables:
     def regressors(self) -> int:
         return sum(each.width for each in self.covariates)
 
+    def places(self, chosen: Indices) -> Indices:
+        """Of some kept variables, among those that were sent."""
+        order = np.argsort(self.sent.numbers)
+        return order[np.searchsorted(self.sent.numbers, self.kept.numbers[chosen], sorter=order)]
+
+    def labels(self, chosen: Indices) -> NDArray[Any]:
+        """Their names, or else their places."""
+        if (names := self.kept.names) is None:
+            return self.places(chosen)
+        return np.array([names[place] for place in chosen.tolist()], dtype=str)
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -45,6 +58,7 @@ class Rows:
     labels: dict[str, Sequence[str]]
     notices: list[Notice]
     regressors: Array | None = None  # of `points`, if the fit has covariates
+    gaps: Indices | None = None  # how many each of `points` has, if any has one
 
 
 class Alignment:
@@ -55,21 +69,26 @@ class Alignment:
         self._covariates = variables.covariates
         self.notices: list[Notice] = []
 
-    def rows(self, tables: Mapping[str, Table]) -> Rows:
-        """A table whose row labels are the variables is turned on its side."""
+    def rows(self, tables: Mapping[str, Table], *, whole: bool = False) -> Rows:
+        """A table whose row labels are the variables is turned on its side.
+
+        `points` may have gaps, unless they must be `whole`.
+        """
         wanted, values, labels = set(self._kept.names or ()), {}, {}
         for name in filter(tables.__contains__, ROW_ARRAYS):
             table = tables[name]
             on_side = bool(wanted) and wanted <= set(table.labels or ()) - set(table.columns or ())
             data = as_sent(table, transposed=on_side)
             order = self._order(data.variables, name)
-            values[name] = self._values(table, data, order, slice(None), name)
+            may_lack = name == "points" and not whole
+            values[name] = self._values(table, data, order, slice(None), name, may_lack)
             if names := table.columns if on_side else table.labels:
                 labels[name] = names
         regressors = self._regressors(
             tables, len(values["points"]) if "points" in values else None, labels.get("points")
         )
-        return Rows(values, labels, self.notices, regressors)
+        gaps = np.isnan(values.get("points", np.empty((0, 0)))).sum(axis=1)
+        return Rows(values, labels, self.notices, regressors, gaps if gaps.any() else None)
 
     def _regressors(
         self, tables: Mapping[str, Table], count: int | None, labels: Sequence[str] | None
@@ -125,7 +144,13 @@ class Alignment:
         )
 
     def _values(
-        self, table: Table, data: Dataset, order: Indices, rows: Indices | slice, name: str
+        self,
+        table: Table,
+        data: Dataset,
+        order: Indices,
+        rows: Indices | slice,
+        name: str,
+        may_lack: bool = False,
     ) -> Array:
         used = np.isin(np.arange(data.values.shape[1]), order)
         data = data if used.all() else data.only_variables(used)
@@ -133,7 +158,14 @@ class Alignment:
         values = data.values[rows].take(np.argsort(np.argsort(order)), axis=1)
         # Checked in the caller's order, so that a message names the cell where they wrote it.
         checked = data if isinstance(rows, slice) else _only_rows(data, rows)
-        missing_values.require_finite(missing_values.mark_missing(checked, self._markers), name)
+        checked = missing_values.mark_missing(checked, self._markers)
+        if missing_values.require_finite(checked, name, allow_gaps=may_lack):
+            values = checked.values.take(np.argsort(np.argsort(order)), axis=1)
+            message = (
+                f"`{name}` has gaps at {checked.where(np.isnan(checked.values))}. Each such point "
+                "is scored on its other cells, so only its `p_value` compares with a whole point's."
+            )
+            self.notices.append(FitWarning.GAPS_IN_POINTS(message))
         self.notices += table.notices
         return values.astype(np.float64, copy=False)
 

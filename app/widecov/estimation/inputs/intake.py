@@ -21,6 +21,16 @@ from widecov.vocabulary.warnings import Notice
 
 
 @dataclass(frozen=True)
+class Prospect:
+    """What is known when the cost of the work is settled."""
+
+    data: Dataset
+    variables: Variables
+    rows: Rows
+    held: Cost  # of the tables, and of treating the data
+
+
+@dataclass(frozen=True)
 class Intake:
     variables: Variables
     rows: Rows  # matched before the fit, so that a mistake in them costs no wait
@@ -39,19 +49,25 @@ def take_in(
     tables: dict[str, Table],
     options: SampleOptions,
     guard: Guard,
-    cost_for: Callable[[Dataset], Cost],
+    cost_for: Callable[[Prospect], Cost],
+    *,
+    whole_points: bool = False,
 ) -> tuple[Dataset, Intake]:
     """`cost_for` gives all the work to follow. Empties `tables`, so that they can be freed."""
     with guard.stage("prepare"):
         n, p = tables["data"].values.shape
         guard.claim(n * p * (32 if options.copies_the_data else 2) + 40 * (n + p))
         data, sent, covariates = to_dataset(tables, options, guard)
-        cost = cost_for(data) + costs.holding(tables) + costs.treating(data, options)
         variables = Variables(data.variables, sent, numeric_markers(options), covariates)
-        guard.admit(cost + costs.point_regressors(tables, variables.regressors))
+        guard.claim(costs.aligning(tables, variables.regressors).memory)
+        for_truth, rows = (
+            Alignment(variables),
+            Alignment(variables).rows(tables, whole=whole_points),
+        )
+        held = costs.holding(tables) + costs.treating(data, options)
+        held += costs.point_regressors(tables, variables.regressors)
+        guard.admit(cost := held + cost_for(Prospect(data, variables, rows, held)))
 
-        for_truth, for_rows = Alignment(variables), Alignment(variables)
-        rows = for_rows.rows(tables)
         if "truth" in tables:
             with blas_threads(cost.operations):
                 data = replace(data, truth=for_truth.covariance(tables["truth"], "truth"))

@@ -113,6 +113,8 @@ def require_finite(data: Dataset, name: str, *, allow_gaps: bool = False) -> boo
         remedy = (
             "set missing=drop_samples, drop_variables, mean or impute"
             if name == "data"
+            else "ask for `filled` in place of `whitened`, which needs whole points"
+            if name == "points"
             else "omit it"
         )
         raise UnusableError(

@@ -8,30 +8,34 @@ import functools
 import io
 import zipfile
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
 import orjson
 
 from widecov.core import forms
+from widecov.core.calibration import Calibration
+from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.effects import Effects
 from widecov.errors import UnavailableError
-from widecov.estimation.costs import Structure
-from widecov.estimation.fit import Fitted
+from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.inputs.covariates.columns import Covariate
+from widecov.estimation.outputs.structure import Structure
 from widecov.formats import npy
 from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import Notice
 
-FORMAT = 2
-# What format 2 added. Unless one is in use it is left out, so that an older release, on another
-# replica or after a rollback, can still read the rest.
-_ADDED_IN_2 = {
-    *((Table, name) for name in ("texts", "dates", "file_rows")),
-    *((Axis, "by_name"), (Variables, "covariates"), (Fitted, "effects")),
+FORMAT = 3
+# The format that added each field. Unless one is in use it is left out, so that an older release,
+# on another replica or after a rollback, can still read the rest.
+_ADDED: dict[tuple[type, str], int] = {
+    **{(Table, name): 2 for name in ("texts", "dates", "file_rows")},
+    **dict.fromkeys([(Axis, "by_name"), (Variables, "covariates"), (Fitted, "effects")], 2),
+    **dict.fromkeys([(Structure, "summed"), (Structure, "searched")], 3),
+    **dict.fromkeys([(Fitted, "stand_in"), (Fitted, "calibration")], 3),
 }
 _KINDS: dict[str, type] = {
     "table": Table,
@@ -50,6 +54,10 @@ _KINDS: dict[str, type] = {
     "banded_precision": forms.BandedPrecisionForm,
     "whitened": forms.Whitened,
     "exact_precision": forms.ExactPrecision,
+    "summed": forms.Summed,
+    "sparse_lower": forms.SparseLower,
+    "low_rank_filter": LowRankFilter,
+    "calibration": Calibration,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 
@@ -62,9 +70,9 @@ def _plain(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
         return {"$": "array", "member": len(arrays) - 1}
     if is_dataclass(value):
         own = {field.name: getattr(value, field.name) for field in fields(value)}
-        for name in [name for name in own if (type(value), name) in _ADDED_IN_2]:
+        for name in [name for name in own if (type(value), name) in _ADDED]:
             if isinstance(own[name], np.ndarray) or own[name]:
-                formats.add(2)
+                formats.add(_ADDED[type(value), name])
             else:
                 del own[name]
         return {"$": _NAMES[type(value)], **{key: plain(item) for key, item in own.items()}}
@@ -77,14 +85,19 @@ def _plain(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
     return value
 
 
-def dumps(value: Any, *, least_format: int = 1) -> bytes:
+def dumps(value: Any, *, least_format: int = 1, comment: bytes = b"") -> bytes:
     """The same value always gives the same bytes."""
     arrays, formats = list[np.ndarray](), {least_format}
+    beside = None
+    if isinstance(value, Fitted):  # where an older release passes over it, and reads the rest
+        beside, value = value.calibration, replace(value, calibration=None)
     written = _plain(value, arrays, formats)
     layout = {"format": max(formats), "value": written}
+    layout |= {"calibration": _plain(beside, arrays, formats)} if beside else {}
     text = np.frombuffer(orjson.dumps(layout, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
+        archive.comment = comment
         for name, array in [("layout", text), *enumerate(arrays)]:
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 member.writelines(npy.array_chunks(array))
@@ -104,12 +117,20 @@ def _built(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
     return _KINDS[kind](**{name: _built(item, archive) for name, item in value.items()})
 
 
+def comment_of(stored: bytes) -> bytes:
+    with io.BytesIO(stored) as file, zipfile.ZipFile(file) as archive:
+        return archive.comment
+
+
 def loads(stored: bytes) -> Any:
     try:
         with io.BytesIO(stored) as file, np.lib.npyio.NpzFile(file) as archive:
             layout = orjson.loads(archive["layout"].tobytes())
             if layout["format"] <= FORMAT:
-                return _built(layout["value"], archive)
+                value, beside = (
+                    _built(layout.get(key), archive) for key in ("value", "calibration")
+                )
+                return replace(value, calibration=beside) if beside else value
             cause = f"has format {layout['format']}, and this release reads up to {FORMAT}. Upgrade"
     except (ValueError, KeyError, TypeError, zipfile.BadZipFile):
         cause = "is damaged. Restore the store from a backup, or fit it again"

@@ -1,15 +1,20 @@
 """A model's fit, as a worker runs it: bytes in, bytes out."""
 
+import hashlib
+import sys
 from dataclasses import dataclass
 
 import orjson
 
 from widecov.errors import UnusableError
-from widecov.estimation.fit import fit
+from widecov.estimation.fit import Effort, fit_to_store
 from widecov.estimation.models import archive
 from widecov.estimation.options.requests import FitOptions
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import COVARIATES, Table
+
+# They reserved room for the cheapest fit alone.
+_OF_EARLIER_RELEASES = Effort(economy=sys.maxsize, calibrates=False)
 
 
 @dataclass(frozen=True)
@@ -20,20 +25,30 @@ class Outcome:
     error: str | None = None
 
 
-def pack_upload(tables: dict[str, Table], options: FitOptions) -> bytes:
+def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -> bytes:
     given = options.model_dump(exclude_defaults=True)
     upload = {"tables": dict(sorted(tables.items())), "options": given}
     # A release that knows nothing of covariates must refuse the upload, and not fit it without.
-    return archive.dumps(upload, least_format=2 if COVARIATES in {*tables, *given} else 1)
+    least_format = 2 if COVARIATES in {*tables, *given} else 1
+    return archive.dumps(upload, least_format=least_format, comment=orjson.dumps(effort))
+
+
+def fingerprint(upload: bytes) -> str:
+    """Of what was sent. The effort is left out, since a repeated request may be given another."""
+    digest = hashlib.sha256(memoryview(upload)[: -2 - len(archive.comment_of(upload))])
+    digest.update(bytes(2))  # the length of a zip file's comment
+    return digest.hexdigest()
 
 
 def run_fit(upload: list[bytes]) -> Outcome:
     """Takes the upload out of its list, so that no caller holds it during the fit."""
-    unpacked = archive.loads(upload.pop())
+    unpacked, comment = archive.loads(upload[0]), archive.comment_of(upload.pop())
+    effort = Effort(**orjson.loads(comment)) if comment else _OF_EARLIER_RELEASES
+    options = FitOptions.model_validate(unpacked["options"])
     try:
         # On one thread, so that no digit depends on which worker runs it.
         with blas_threads():
-            fitted = fit(unpacked["tables"], FitOptions.model_validate(unpacked["options"]))
+            fitted = fit_to_store(unpacked["tables"], options, effort)
     except UnusableError as error:
         return Outcome(error_code=error.code, error=error.detail)
     summary = orjson.dumps(

@@ -1,12 +1,16 @@
 """Checking a fit that another process will make."""
 
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
-from widecov.core.samples.dataset import Dataset
+from widecov.core.calibration import held_out
+from widecov.core.method import Method
 from widecov.core.treatments.pipeline import to_sample
 from widecov.estimation import costs
-from widecov.estimation.inputs.intake import take_in
+from widecov.estimation.fit import Effort, first_allowed
+from widecov.estimation.inputs.alignment import Variables
+from widecov.estimation.inputs.intake import Prospect, take_in
 from widecov.estimation.options.requests import FitOptions
 from widecov.runtime.guard import Cost, Guard
 from widecov.tables.table import Table
@@ -18,36 +22,67 @@ class Plan:
     operations: float
     memory: int  # of the worker and the server together, at most
     form_bytes: int  # at most
+    effort: Effort
 
 
-def plan(tables: dict[str, Table], options: FitOptions, guard: Guard) -> Plan:
-    """Refuses whatever can be refused with no fit, and admits the cost of storing `tables`."""
-    method, truth, whole = options.build(), "truth" in tables, Cost()
+def plan(
+    tables: dict[str, Table], options: FitOptions, guard: Guard, room: int = sys.maxsize
+) -> Plan:
+    """Refuses whatever can be refused with no fit, and admits the cost of storing `tables`.
 
-    def cost_for(data: Dataset) -> Cost:
-        nonlocal whole
-        method.check_weights(data.weights)
-        n, p = data.values.shape
-        whole = costs.fitting([method], n, p, truth=truth) + costs.treating(data, options)
-        whole += costs.holding(tables)
+    The effort is the greatest that the limits allow, and whose form fits into `room` bytes.
+    """
+    method, truth, planned = options.build(), "truth" in tables, list[Plan]()
+
+    def cost_for(prospect: Prospect) -> Cost:
+        method.check_weights(prospect.data.weights)
+        n, p = prospect.data.values.shape
+        levels = range(len(method.economies(p)))
+        efforts = [Effort(level, calibrates) for calibrates in (True, False) for level in levels]
+        ways = [_priced(effort, options, prospect, truth) for effort in efforts]
+        chosen, whole = first_allowed(
+            ways,
+            lambda way: (
+                way[0].form_bytes <= room and guard.allows(replace(way[1], memory=way[0].memory))
+            ),
+        )
         guard.check(whole)
+        planned.append(chosen)
         own = Cost(200.0 * n * p, 8 * n * p + 2 * costs.holding(tables).memory)
         return own + costs.factorising(p) if truth else own
 
-    data, intake = take_in(dict(tables), options, guard, cost_for)
+    data, _ = take_in(dict(tables), options, guard, cost_for)
     if options.missing != "impute" or not data.has_gaps:
         with guard.stage("prepare"):
             sample = to_sample(data, replace(options.treatments, robust=False))
             if method.needs_truth:
                 sample.truth  # noqa: B018  (it refuses if there is none)
-    n, p = data.values.shape
-    rank = costs.Structure.of(method, n, p, standardize=options.standardize).rank
-    names = sum(len(name.encode()) + 8 for name in intake.variables.sent.names or ())
-    for each in intake.variables.covariates:
-        names += sum(len(text.encode()) + 40 for text in (each.name or "", *(each.levels or ())))
-        rank += each.width
-    form_bytes = 8 * p * (rank + 8) * (1 + bool(method.dense_matrices(p))) + 6 * names + 2**15
-    outline = {key: intake.facts[key] for key in ("n_samples", "n_variables")}
+    return planned[0]
+
+
+def _priced(
+    effort: Effort, options: FitOptions, prospect: Prospect, truth: bool
+) -> tuple[Plan, Cost]:
+    """Also the cost that the limits are held against."""
+    n, p = prospect.data.values.shape
+    method = options.build().at_economy(effort.economy, p)
+    methods = [each for each in (method, method.stand_in(p)) if each]
+    whole = costs.fitting(methods, n, p, truth=truth) + prospect.held
+    form_bytes = sum(_form_bytes(each, n, p, prospect.variables) for each in methods)
+    if effort.calibrates:
+        each = [costs.calibrating(each, prospect.data, options) for each in methods]
+        whole += Cost(sum(cost.operations for cost in each), max(cost.memory for cost in each))
+        rows, regressors = min(n, held_out.MOST_ROWS + 10), prospect.variables.regressors
+        form_bytes += len(methods) * (80 * rows + 8 * (regressors + 2) ** 2 + 2**11)
     # At the end the worker holds the form and its bytes, and the server a copy of those.
     memory = max(whole.memory, 3 * form_bytes)
-    return Plan({"method": method.name, **outline}, whole.operations, memory, form_bytes)
+    outline = {"method": method.name, "n_samples": n, "n_variables": p}
+    return Plan(outline, whole.operations, memory, form_bytes, effort), whole
+
+
+def _form_bytes(method: Method, n: int, p: int, variables: Variables) -> int:
+    rank = method.form_rank(n, p) + variables.regressors
+    names = sum(len(name.encode()) + 8 for name in variables.sent.names or ())
+    for each in variables.covariates:
+        names += sum(len(text.encode()) + 40 for text in (each.name or "", *(each.levels or ())))
+    return 8 * p * (rank + 8) * (1 + bool(method.dense_matrices(p))) + 6 * names + 2**15

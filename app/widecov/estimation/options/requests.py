@@ -172,6 +172,14 @@ class OutputOptions(Model):
         None,
         description="`covariance,precision` when absent; `covariance` for a format that holds one.",
     )
+    subset: Annotated[list[Word], LISTED] = Field(
+        [],
+        description="The variables that the outputs are cut to, in this order: names, patterns, "
+        "or numbers from 1. The fit still uses all.",
+    )
+    top: Annotated[int, Field(ge=1, le=100_000), NOT_BOOLEAN] | None = Field(
+        None, description="How many `links` (100 when absent) or `components` (10)."
+    )
     format: FormatName | None = Field(None, description="The reply's encoding; outranks `Accept`.")
 
 

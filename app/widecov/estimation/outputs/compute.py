@@ -2,13 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from widecov.core import marginals
+from widecov.core.breakdown import blamed_on, require_finite_result
+from widecov.core.calibration import Calibration
 from widecov.core.forms import Factors, Form
 from widecov.core.forms.scaled import rescale
-from widecov.core.linalg import Array, outweigh_rounding
+from widecov.core.linalg import Array, Indices, outweigh_rounding
 from widecov.errors import UnusableError
+from widecov.estimation.fitted import Fitted
+from widecov.estimation.inputs.alignment import Rows
+from widecov.estimation.outputs.components import components
+from widecov.estimation.outputs.links import strongest_links
+from widecov.estimation.outputs.wanted import Wanted
 from widecov.runtime.caching import cached_property
 from widecov.runtime.guard import checkpoint
 
@@ -18,23 +27,95 @@ _BARELY_DEFINITE = 1e13
 
 @dataclass(frozen=True)
 class Query:
-    """An estimate, with the rows that the caller wants it applied to."""
+    """An estimate, with what the caller wants of it and the rows that it is to be applied to."""
 
-    form: Form
-    mean: Array  # p; or k × p, where each point has covariates
-    scaled_condition: float
-    points: Array | None = None
-    rhs: Array | None = None
+    fitted: Fitted
+    wanted: Wanted
+    rows: Rows
+    chosen: Indices | None  # the subset
 
-    def definite(self, matrix: Array) -> Array:
-        return (
-            outweigh_rounding(matrix.copy()) if self.scaled_condition > _BARELY_DEFINITE else matrix
-        )
+    @property
+    def form(self) -> Form:
+        return self.fitted.form
+
+    def cut(self, array: Array, axis: int = -1) -> Array:
+        return array if self.chosen is None else array.take(self.chosen, axis)
+
+    def _definite(self, matrix: Array) -> Array:
+        barely = self.fitted.scaled_condition > _BARELY_DEFINITE
+        return outweigh_rounding(matrix.copy()) if barely else matrix
 
     @cached_property
-    def deviations(self) -> Array:
-        assert self.points is not None
-        return self.points - self.mean
+    def covariance(self) -> Array:
+        form, chosen = self.form, self.chosen
+        return self._definite(form.covariance if chosen is None else form.covariance_among(chosen))
+
+    @cached_property
+    def precision(self) -> Array:
+        form, chosen = self.form, self.chosen
+        return self._definite(form.precision if chosen is None else form.precision_among(chosen))
+
+    @property
+    def _expected(self) -> Array:
+        """p; or k × p, where each point has covariates."""
+        effects, regressors = self.fitted.effects, self.rows.regressors
+        if effects and regressors is not None:
+            return self.fitted.mean + effects.of(regressors)
+        return self.fitted.mean
+
+    @cached_property
+    def _completed(self) -> tuple[Array, Array | float]:
+        """The points' deviations, with any gaps filled; and the log-density at the mean."""
+        deviations = self.rows.values["points"] - self._expected
+        if self.rows.gaps is None:
+            return deviations, -0.5 * (self.form.size * np.log(2 * np.pi) + self.form.log_det())
+        return marginals.completed(self.form, deviations, densities="log_likelihood" in self.wanted)
+
+    @cached_property
+    def distances(self) -> Array:
+        return self.form.mahalanobis(self._completed[0])
+
+    def log_likelihood(self) -> Array:
+        return self._completed[1] - 0.5 * self.distances
+
+    def whitened(self) -> Array:
+        return self.cut(self.form.whiten(self._completed[0]))
+
+    def filled(self) -> Array:
+        points = self.rows.values["points"]
+        return self.cut(np.where(np.isnan(points), self._completed[0] + self._expected, points))
+
+    def p_value(self) -> Array:
+        calibration, gaps = self.fitted.calibration, self.rows.gaps
+        assert isinstance(calibration, Calibration)
+        observed = self.form.size - (np.zeros(len(self.distances), int) if gaps is None else gaps)
+        return calibration.p_values(self.distances, observed, self.rows.regressors)
+
+    def variances(self) -> Array:
+        return self.form.diagonal() if self.chosen is None else self.form.variances_of(self.chosen)
+
+    def factors(self) -> Factors:
+        factors = self.form.factors()
+        if self.chosen is None:
+            return factors
+        if self.form.bandwidth is not None or "loadings" not in factors:
+            raise UnusableError(
+                "invalid_option",
+                "The `factors` of this estimate are a band, which cannot be cut to a `subset`. Ask "
+                "for the subset's `covariance`, or for all the factors.",
+            )
+        return factors | {name: self.cut(factors[name], 0) for name in ("diagonal", "loadings")}
+
+    def links(self) -> dict[str, Any]:
+        size = self.form.size if self.chosen is None else len(self.chosen)
+        count = self.wanted.count("links", size * (size - 1) // 2)
+        first, second, values = strongest_links(self.form, count, self.chosen)
+        label = self.fitted.variables.labels
+        return {"first": label(first), "second": label(second), "partial_correlation": values}
+
+    def components(self) -> Factors:
+        found = components(self.form, self.wanted.count("components", self.form.size))
+        return found | {"vectors": self.cut(found["vectors"])}
 
 
 def _unit_diagonal(matrix: Array, sign: float = 1.0) -> Array:
@@ -43,38 +124,32 @@ def _unit_diagonal(matrix: Array, sign: float = 1.0) -> Array:
     return np.clip(scaled, -1, 1, out=scaled)
 
 
-def _solution(query: Query) -> Array:
-    assert query.rhs is not None
-    return query.form.solve(query.rhs)
-
-
 # One for each output that vocabulary/outputs.py declares.
 FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
-    "covariance": lambda q: q.definite(q.form.covariance),
-    "precision": lambda q: q.definite(q.form.precision),
-    "correlation": lambda q: _unit_diagonal(q.definite(q.form.covariance)),
-    "partial_correlation": lambda q: _unit_diagonal(q.definite(q.form.precision), sign=-1),
-    "variances": lambda q: q.form.diagonal(),
+    "covariance": lambda q: q.covariance,
+    "precision": lambda q: q.precision,
+    "correlation": lambda q: _unit_diagonal(q.covariance),
+    "partial_correlation": lambda q: _unit_diagonal(q.precision, sign=-1),
+    "variances": Query.variances,
     "eigenvalues": lambda q: q.form.eigenvalues(),
-    "factors": lambda q: q.form.factors(),
-    "mahalanobis": lambda q: q.form.mahalanobis(q.deviations),
-    "log_likelihood": lambda q: q.form.log_likelihood(q.deviations),
-    "solution": _solution,
+    "factors": Query.factors,
+    "mahalanobis": lambda q: q.distances,
+    "log_likelihood": Query.log_likelihood,
+    "solution": lambda q: q.cut(q.form.solve(q.rows.values["rhs"])),
+    "p_value": Query.p_value,
+    "whitened": Query.whitened,
+    "filled": Query.filled,
+    "product": lambda q: q.cut(q.form.multiply(q.rows.values["rhs"])),
+    "links": Query.links,
+    "components": Query.components,
 }
 
 
 def compute(name: str, query: Query) -> Array | Factors:
     checkpoint()
-    result = FORMULAS[name](query)
+    with blamed_on(f"`{name}`", "Try standardize=true, or another method"):
+        result = FORMULAS[name](query)
     for array in result.values() if isinstance(result, dict) else [result]:
-        require_finite_result(name, array)
+        if array.dtype.kind == "f":
+            require_finite_result(name, array)
     return result
-
-
-def require_finite_result(name: str, result: Array | float) -> None:
-    if not np.isfinite(result).all():
-        raise UnusableError(
-            "out_of_range",
-            f"`{name}` overflows float64 for these data. Bring the units closer to 1 and to each "
-            "other, or try method=blend.",
-        )

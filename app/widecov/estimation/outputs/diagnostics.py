@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from widecov.core.breakdown import require_finite_result
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.samples.sample import Sample
-from widecov.estimation.outputs.compute import require_finite_result
 
 _LARGEST = float(np.finfo(np.float64).max)
 ILL_CONDITIONED = 1e10

@@ -7,7 +7,7 @@ import numpy as np
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, blocks
 from widecov.estimation import costs
-from widecov.estimation.fit import Fitted
+from widecov.estimation.fitted import Fitted
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
 

@@ -150,10 +150,10 @@ def _labels(column: pa.ChunkedArray) -> list[str]:
 
 def write(result: Result) -> Chunks:
     """An IPC stream: one column for a vector, one for each variable of a matrix."""
-    name, array = result.single()
-    if array.ndim == 1:
-        table = pa.table({name: array})
+    if result.table or len(result.shape) == 1:
+        table = pa.table(result.table or result.outputs)
     else:
+        array = result.single()[1]
         columns = array if result.square else array.T  # symmetric: its rows need no copy
         names = result.variables or [str(index) for index in range(len(columns))]
         table = pa.table([pa.array(column) for column in columns], names=list(names))

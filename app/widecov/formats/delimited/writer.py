@@ -22,6 +22,9 @@ def csv_line(cells: Iterable[object]) -> bytes:
 
 def write(result: Result) -> Chunks:
     """A vector is one column. Where the variables have names, they head the columns or rows."""
+    if table := result.table:
+        rows = zip(*(column.tolist() for column in table.values()), strict=True)
+        return [b"".join(csv_line(cells) + b"\n" for cells in (table, *rows))]
     name, array = result.single()
     names, chunks = result.variables, Chunks()
     labels = iter(names) if names and (result.square or array.ndim == 1) else None

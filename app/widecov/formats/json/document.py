@@ -121,6 +121,8 @@ def _chunks(value: Any) -> Iterator[bytes | memoryview]:
             yield (b"," if index else b"{") + orjson.dumps(key) + b":"
             yield from _chunks(item)
         yield b"}" if value else b"{}"
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "U":
+        yield orjson.dumps(value.tolist())
     elif isinstance(value, np.ndarray):
         for index, block in enumerate(row_blocks(value)):
             yield b"," if index else b"["

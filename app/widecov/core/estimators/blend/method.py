@@ -19,8 +19,9 @@ from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
 from widecov.core.samples.sample import Sample
-from widecov.vocabulary.warnings import FitWarning
+from widecov.vocabulary.warnings import FitWarning, Notice
 
+OVER_A_LIMIT = "would take this request over one of the server's limits"
 _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the samples
 
 
@@ -58,9 +59,9 @@ class Blend(Method):
 
     def economies(self, p: int) -> list[Method]:
         if p <= rosters.WIDEST_DENSE:
-            return []
+            return [self]
         fewer: list[Method] = [_Fewer(members) for members in rosters.for_width(p)[1:]]
-        return [*fewer, _Replaced("would take this request over one of the server's limits")]
+        return [self, *fewer, _Replaced(OVER_A_LIMIT)]
 
     def stand_in(self, p: int) -> Method | None:
         reason = f"has no `factors` above {rosters.WIDEST_DENSE:,} variables"
@@ -133,9 +134,12 @@ class _Replaced(Auto):
 
     def fit(self, sample: Sample) -> Estimate:
         chosen = super().fit(sample)
-        selected = chosen.parameters["selected"]
-        message = f"`blend` {self.reason}, so this is `auto`'s choice: {selected}."
-        return replace(chosen, notices=(*chosen.notices, FitWarning.BLEND_REPLACED(message)))
+        notice = replaced_notice(self.reason, chosen.parameters["selected"])
+        return replace(chosen, notices=(*chosen.notices, notice))
+
+
+def replaced_notice(reason: str, selected: str) -> Notice:
+    return FitWarning.BLEND_REPLACED(f"`blend` {reason}, so this is `auto`'s choice: {selected}.")
 
 
 def _summed(committee: Committee, sample: Sample, weights: Array) -> Form | None:

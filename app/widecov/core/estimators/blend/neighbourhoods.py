@@ -7,7 +7,7 @@ import numpy as np
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.linalg.predecessors import strongest_predecessors
 from widecov.core.samples.sample import Sample
-from widecov.runtime.threads import in_parallel
+from widecov.runtime.spreading import spread_over_cores
 
 MOST_PARENTS = 12
 _SPARE = 2  # so that double precision, and not the search's rounding, decides the last places
@@ -40,5 +40,5 @@ class Neighbourhoods:
             chosen = variables[found.parents[block]]
             found.among[block] = chosen @ chosen.transpose(0, 2, 1)
 
-        list(in_parallel(fill, blocks(p, 128)))
+        list(spread_over_cores(fill, blocks(p, 128)))
         return found

@@ -1,0 +1,122 @@
+"""Each training row's distance under a fit that was made without it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from widecov.core import marginals
+from widecov.core.calibration.reference import Calibration, per_cell_logs
+from widecov.core.comparison.splits import FoldPlan
+from widecov.core.forms import Form
+from widecov.core.linalg import Array, Indices, invert_upper, outweigh_rounding, spaced
+from widecov.core.method import Method
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.folds import FEWEST_SAMPLES
+from widecov.core.treatments import linked_rows
+from widecov.core.treatments.pipeline import Treatments, design_of
+from widecov.errors import UnusableError
+
+MOST_CELLS = 128  # of a row, on which it is also scored for the sake of points with gaps
+MOST_ROWS = 4000
+_QUICK_OPERATIONS = 1e10  # of one fit
+_LARGEST_SHIFT = 0.5
+
+
+def fold_counts(operations: float) -> tuple[int, int]:
+    """Those that give the distances, and the fewer that show how those depend on n."""
+    return (10, 5) if operations < _QUICK_OPERATIONS else (5, 3)
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    numbers: Indices
+    weights: Array
+    logs: Array  # counts × rows
+    lack: float  # how much larger 1 / n is for their fits than for the whole, as a share
+
+
+def calibrated(method: Method, data: Dataset, treatments: Treatments) -> Calibration:
+    """`method` has nothing left to choose, so that the folds measure the very estimate's kind."""
+    n, p = data.values.shape
+    fine, coarse = fold_counts(method.settled_operations(n, p))
+    # Links are looked for whatever the method, or a row's twin would vouch for it.
+    plan = FoldPlan.of(data, replace(treatments, uses_folds=True), "folds", fine)
+    if (rows := len(plan.links.distinct)) < FEWEST_SAMPLES:
+        raise _too_few(rows)
+    own = replace(treatments, ddof=None)
+    ladder = 2 ** np.arange(MOST_CELLS.bit_length())
+    counts = np.append(ladder[ladder < p], p)
+    held = _held_out(method, plan, own, counts)
+    if len(held.numbers) < FEWEST_SAMPLES:
+        raise _too_few(len(held.numbers))
+    logs = held.logs
+    if rows >= fine:
+        shift = _shift(held, _held_out(method, plan.refolded(coarse), own, counts[-1:]))
+        logs = logs + shift * (counts / p)[:, None]
+    whole = plan.whole.data
+    weights = linked_rows.merged_weights(whole, plan.links)
+    design = design_of(whole, treatments.center).only(plan.links.distinct)
+    return Calibration(counts, logs, held.weights, *design.error_of_fit(weights))
+
+
+def _shift(fine: _HeldOut, coarse: _HeldOut) -> float:
+    """What a fit to all the rows would change in the log-distances, if they are linear in 1 / n.
+
+    With thousands of variables the distances vary so little that even this small bias matters.
+    """
+    _, own, other = np.intersect1d(fine.numbers, coarse.numbers, return_indices=True)
+    if not len(own) or coarse.lack < 1.5 * fine.lack:
+        return 0.0
+    change = np.average(fine.logs[-1, own] - coarse.logs[-1, other], weights=fine.weights[own])
+    shift = change * fine.lack / (coarse.lack - fine.lack)
+    return float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
+
+
+def _held_out(method: Method, plan: FoldPlan, treatments: Treatments, counts: Indices) -> _HeldOut:
+    numbers, weights, logs, lacks = [np.empty(0, np.intp)], [np.empty(0)], [], []
+    random, total = np.random.default_rng(0), len(plan.links.distinct)
+    for split in plan.splits():
+        train = split.train.sample(treatments)
+        form, some = method.estimate(train).form, spaced(total, MOST_ROWS)
+        rows = split.deviations(train)[some]
+        if train.effects is None and train.centered:
+            rows /= np.sqrt(1 + 1 / train.effective_samples)
+        seen = np.count_nonzero(~np.isnan(rows), axis=1)
+        rows = rows[seen > 0]
+        with method.blamed():
+            whole = marginals.completed(form, rows)[0] if seen.min() < form.size else rows
+            squares = [*_on_few_cells(form, rows, counts[:-1], random), form.mahalanobis(whole)]
+            squares[-1] /= seen[seen > 0]
+            if not np.isfinite(squares).all():
+                raise FloatingPointError("a held-out distance is not finite")
+        logs.append(per_cell_logs(np.array(squares)))
+        numbers.append(split.numbers[some][seen > 0])
+        weights.append((split.weights[some] * seen / form.size)[seen > 0])
+        lacks.append(len(split.numbers) / max(total - len(split.numbers), 1))
+        del split, train, form
+    found = np.hstack([np.empty((len(counts), 0)), *logs])
+    return _HeldOut(np.hstack(numbers), np.hstack(weights), found, float(np.mean(lacks or [0])))
+
+
+def _on_few_cells(form: Form, rows: Array, counts: Indices, random: np.random.Generator) -> Array:
+    """counts × rows: the squared distance per cell, on that many cells drawn at random."""
+    squares = np.ones((len(counts), len(rows)))
+    if not len(counts):
+        return squares
+    chosen = random.permutation(form.size)[: counts[-1]]
+    covariance = outweigh_rounding(form.covariance_among(chosen))
+    for observed, alike in marginals.patterns(rows[:, chosen]):
+        if observed.any():
+            upper = np.linalg.cholesky(covariance[np.ix_(observed, observed)], upper=True)
+            white = rows[np.ix_(alike, chosen[observed])] @ invert_upper(upper)
+            cells = np.minimum(counts, len(upper))
+            squares[:, alike] = (np.cumsum(white**2, axis=1)[:, cells - 1] / cells).T
+    return squares
+
+
+def _too_few(count: int) -> UnusableError:
+    return UnusableError(
+        "too_few_samples",
+        f"`p_value` holds samples out, and needs {FEWEST_SAMPLES} distinct ones that the others "
+        f"can predict; there are {count}. Send more, or ask for `mahalanobis`.",
+    )

@@ -1,0 +1,25 @@
+"""What a fit leaves: all that outputs need, and none of the samples."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from widecov.core.calibration import Calibration
+from widecov.core.forms import Form
+from widecov.core.linalg import Array
+from widecov.core.samples.effects import Effects
+from widecov.estimation.inputs.alignment import Variables
+from widecov.estimation.outputs.structure import Structure
+from widecov.vocabulary.warnings import Notice
+
+
+@dataclass(frozen=True)
+class Fitted:
+    form: Form
+    mean: Array  # p
+    variables: Variables
+    structure: Structure
+    scaled_condition: float  # the condition number at unit diagonal, or a harmless bound on it
+    summary: dict[str, Any]  # the fields of a reply, less the mean and the outputs
+    effects: Effects | None = None  # of the covariates
+    calibration: Calibration | Notice | None = None  # for `p_value`; or the refusal of that
+    stand_in: "Fitted | None" = None  # of a stored fit, for what its own form cannot give

@@ -1,0 +1,48 @@
+"""The pairs of variables with the strongest partial correlations, with no p × p matrix."""
+
+import numpy as np
+
+from widecov.core.forms import Form
+from widecov.core.forms.base import ROWS_AT_ONCE, unit_rows
+from widecov.core.linalg import Array, Indices, blocks
+from widecov.runtime.threads import in_parallel
+
+
+def strongest_links(
+    form: Form, count: int, among: Indices | None
+) -> tuple[Indices, Indices, Array]:
+    """The first variable of each pair, the second, and their partial correlation.
+
+    The precision is read from its last rows up, so that its diagonal is known when it is needed.
+    """
+    chosen = np.arange(form.size) if among is None else np.sort(among)
+
+    def rows_of(some: slice) -> tuple[slice, Array]:
+        if among is None:
+            return some, form.precision_rows(some)
+        if form.is_dense:
+            return some, form.precision[np.ix_(chosen[some], chosen[some.start :])]
+        return some, form.solve(unit_rows(chosen[some], form.size))[:, chosen[some.start :]]
+
+    scales, bar = np.empty(len(chosen)), -1.0
+    pairs, values = np.empty((2, 0), np.intp), np.empty(0)
+    if form.is_dense:
+        form.precision  # noqa: B018  (made once, before the threads all want it)
+    for some, entries in in_parallel(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
+        scales[some] = np.diagonal(entries) ** -0.5
+        entries *= scales[some.start : some.start + entries.shape[1]]
+        entries *= -scales[some, None]
+        sizes = np.abs(entries)
+        sizes[:, : len(sizes)][np.tri(len(sizes), dtype=bool)] = -1
+        # Written so that a NaN is kept, and the result is refused for it.
+        rows, columns = np.nonzero(~(sizes <= bar))
+        pairs = np.hstack([np.add([rows, columns], some.start), pairs])
+        values = np.concatenate([entries[rows, columns], values])
+        if np.isnan(values).any():
+            raise FloatingPointError("the precision overflows")
+        if len(values) > count:
+            kept = np.sort(np.argpartition(-np.abs(values), count - 1)[:count])
+            pairs, values = pairs[:, kept], values[kept]
+            bar = float(np.abs(values).min())
+    order = np.argsort(-np.abs(values), kind="stable")
+    return chosen[pairs[0, order]], chosen[pairs[1, order]], np.clip(values[order], -1, 1) + 0.0

@@ -1,0 +1,126 @@
+"""What the outputs of a fit will cost, from shapes alone. Nothing here allocates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core import marginals
+from widecov.core.forms.base import ROWS_AT_ONCE
+from widecov.core.linalg import lanczos
+from widecov.core.method import Method
+from widecov.estimation.costs import factorising
+from widecov.estimation.inputs.alignment import Rows, Variables
+from widecov.estimation.outputs.components import is_dense_way
+from widecov.estimation.outputs.wanted import Wanted
+from widecov.runtime.guard import Cost
+from widecov.vocabulary.outputs import OUTPUTS
+
+_TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
+_USUAL_STEPS = 60  # of an iteration
+_PASS = 40  # vectors, which cost what the overhead of one pass over a form does
+_BLOCKS_HELD = 14  # of rows of the precision, by all the threads that make them
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What is known of a fit's form, before the fit, that bears on the cost of its outputs."""
+
+    p: int
+    rank: int  # the most rows that its factors have
+    banded: bool
+    cheap_eigenvalues: bool
+    summed: bool = False  # it has no `factors`
+    searched: bool = False  # and its variances cost p² operations
+
+    @classmethod
+    def of(cls, method: Method, n: int, p: int, *, standardize: bool) -> "Structure":
+        cheap, summed = method.cheap_eigenvalues and not standardize, bool(method.stand_in(p))
+        rank = method.form_rank(n, p)
+        return cls(p, rank, method.uses_variable_order, cheap, summed, method.searches(p))
+
+    def products(self, count: float) -> float:
+        """The operations of Σ, or its inverse, on that many vectors."""
+        return 8.0 * count * self.p * self.rank
+
+    def using(self, wanted: Wanted, variables: Variables, rows: Rows) -> Cost:
+        p, chosen = self.p, wanted.chosen(variables.kept)
+        width = p if chosen is None else len(chosen)
+        dense = sum(OUTPUTS[name].dense for name in wanted.outputs)
+        count = sum(map(len, rows.values.values()))
+        more = sum(name in wanted for name in ("whitened", "filled", "product"))
+        written = width * (
+            dense * width + ("factors" in wanted) * self.rank + count * (1 + more) + 3
+        )
+        written += 3 * count + wanted.count("components", p) * width * ("components" in wanted)
+        memory = 8 * 5 * count * p + written * (_TEXT_BYTES_PER_NUMBER if wanted.as_text else 8)
+        cost = Cost(self.products(count * (1 + more)), memory)
+        if dense:
+            cost += Cost(0, 8 * (dense + 2) * width**2, width, width if wanted.as_text else 0)
+            if chosen is None and not self.summed:
+                cost += Cost(dense * p * p * (p if self.banded else self.rank))
+            else:
+                cost += self._blocks(min(dense, 2) * width)
+        if "eigenvalues" in wanted and not self.cheap_eigenvalues:
+            cost += factorising(p) + (self._blocks(p) if self.summed else Cost())
+        if "variances" in wanted and self.summed:
+            cost += self._blocks(min(width / 2, p / 4 if self.searched else 4 * self.rank))
+        if "whitened" in wanted and not self.summed:
+            cost += self._filtering()
+        if "links" in wanted:
+            cost += self._links(wanted, width, variables)
+        if "components" in wanted:
+            cost += self._components(wanted.count("components", p))
+        if rows.gaps is not None:
+            cost += self._filling(rows, densities="log_likelihood" in wanted)
+        return cost
+
+    def _blocks(self, rows: float) -> Cost:
+        """Of making that many rows of Σ or its inverse, a block at a time."""
+        at_once = min(int(rows) + 1, ROWS_AT_ONCE)
+        return Cost(self.products(rows), 8 * 5 * at_once * self.p + self._whole_matrices)
+
+    @property
+    def _whole_matrices(self) -> int:
+        """A form that is dense anyway makes them whole."""
+        return 8 * 3 * self.p**2 * (self.rank >= self.p and not self.summed)
+
+    def _filtering(self) -> Cost:
+        side = self.rank + 96
+        return Cost(30.0 * self.p * side**2, 8 * (3 * self.p * side + 8 * side**2))
+
+    def _links(self, wanted: Wanted, width: int, variables: Variables) -> Cost:
+        longest = max(map(len, variables.kept.names or [""]))
+        each = 200 + longest * (32 if wanted.as_text else 16)
+        memory = 8 * _BLOCKS_HELD * min(width, ROWS_AT_ONCE) * self.p + self._whole_matrices
+        rows = width / 2 if width == self.p else width
+        return Cost(self.products(rows), memory + each * wanted.count("links", width * width))
+
+    def _components(self, count: int) -> Cost:
+        if is_dense_way(self.p, count):
+            return factorising(self.p) + factorising(self.p) + self._blocks(self.p)
+        basis = lanczos.basis_rows(count)
+        step = self.products(basis / 5) + 4.0 * self.p * basis**2
+        return Cost(_USUAL_STEPS * step, 8 * 4 * basis * self.p + self._whole_matrices)
+
+    def _filling(self, rows: Rows, *, densities: bool) -> Cost:
+        assert rows.gaps is not None
+        p, found = self.p, marginals.patterns(rows.values["points"])
+        gaps = np.array([rows.gaps[alike[0]] for _, alike in found], dtype=float)
+        gaps = gaps[gaps > 0]
+        if p <= marginals.DENSE_VARIABLES or (self.rank >= p and not self.summed):
+            return factorising(p) + Cost(float(np.sum(gaps**3 + 20.0 * p * p)))
+        if not self.summed:
+            many = gaps > marginals.FEW_GAPS
+            operations = many.sum() * self._filtering().operations + self.products(
+                gaps[~many].sum()
+            )
+            return Cost(
+                operations, self._filtering().memory + self._blocks(marginals.FEW_GAPS).memory
+            )
+        sides = np.minimum(gaps, p - gaps)
+        direct = sides[(sides <= marginals.DENSE_VARIABLES) | densities]
+        large = np.minimum(rows.gaps, p - rows.gaps) > marginals.DENSE_VARIABLES
+        passes = len(gaps) + _USUAL_STEPS * int(large.sum())
+        side = int(direct.max(initial=0))
+        factors = Cost(float(np.sum(direct**3)), 8 * 4 * side**2, side)
+        return factors + self._blocks(direct.sum() + _PASS * passes)

@@ -1,0 +1,78 @@
+"""What a caller wants of a fit: which outputs, and how much of each."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from widecov.core.linalg import Indices
+from widecov.core.samples.axis import Axis
+from widecov.errors import UnusableError, listing, quote
+from widecov.tables.patterns import matching
+from widecov.vocabulary.outputs import OUTPUTS
+
+
+@dataclass(frozen=True)
+class Wanted:
+    outputs: Sequence[str]
+    subset: Sequence[str] = ()
+    top: int | None = None
+    as_text: bool = False  # how the caller will write the result, for its cost
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.outputs
+
+    def check(self, arrays: Collection[str]) -> None:
+        """Refuses an output whose input is not among `arrays`, and an option that nothing uses."""
+        outputs = [OUTPUTS[name] for name in self.outputs]
+        for name, output in zip(self.outputs, outputs, strict=True):
+            if output.needs and output.needs not in arrays:
+                raise UnusableError(
+                    "missing_array",
+                    f"`{name}` is computed for `{output.needs}`, which is absent. Send it too, in "
+                    "JSON, npz or a form.",
+                )
+        if self.top and not any(output.default_top for output in outputs):
+            raise UnusableError(
+                "invalid_option",
+                "`top` counts `links` or `components`. Add one of them to `outputs`, or omit it.",
+            )
+        if self.subset and outputs and not any(output.by_variable for output in outputs):
+            raise UnusableError(
+                "invalid_option",
+                f"`subset` cuts outputs that have an entry for each variable, and would not change "
+                f"{listing([f'`{name}`' for name in self.outputs])}. To score points on some "
+                "variables alone, leave their other cells empty, or fit with `include`.",
+            )
+
+    def count(self, name: str, most: int) -> int:
+        """How many `links` or `components`."""
+        return min(self.top or OUTPUTS[name].default_top or 0, most)
+
+    def chosen(self, variables: Axis) -> Indices | None:
+        """The places of `subset` among a fit's variables. A name outranks a number."""
+        if not self.subset:
+            return None
+        places = {str(number): [place] for place, number in enumerate(variables.numbers.tolist())}
+        named: dict[str, list[int]] = {}
+        for place, name in enumerate(names := variables.names or ()):
+            named.setdefault(name, []).append(place)
+        places |= named
+        for term in (term for term in self.subset if term not in places):
+            places[term] = (
+                np.flatnonzero(matching(names, [term])[0]).tolist() if _is_pattern(term) else []
+            )
+        if unknown := [quote(term) for term in self.subset if not places[term]]:
+            raise UnusableError(
+                "invalid_option",
+                f"`subset` names no variable of the fit: {listing(unknown)}. Give names as they "
+                f"stand in `data`, patterns with * and ?, or {variables.word} numbers counting "
+                "from 1.",
+            )
+        return np.array(
+            list(dict.fromkeys(place for term in self.subset for place in places[term]))
+        )
+
+
+def _is_pattern(term: str) -> bool:
+    return "*" in term or "?" in term
