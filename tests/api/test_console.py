@@ -11,6 +11,13 @@ from tests.support.server import Server, ok
 
 expect.set_options(timeout=60_000)
 
+# The share of the heat map's cells, five off the diagonal, that are strongly coloured.
+BESIDE_THE_DIAGONAL = """() => {
+    const canvas = document.querySelector('canvas').getContext('2d');
+    const greens = [...Array(395).keys()].map((i) => canvas.getImageData(i + 5, i, 1, 1).data[1]);
+    return greens.filter((green) => green < 150).length / 395;
+}"""
+
 
 @pytest.fixture
 def page(browser, request):
@@ -61,7 +68,11 @@ def test_the_example_to_a_download(page, server):
 
 def test_6000_variables_are_drawn_and_a_reload_loses_nothing(page, tmp_path):
     random = np.random.default_rng(0)
-    data = np.repeat(random.normal(size=(40, 6)), 1000, axis=1) + random.normal(size=(40, 6000))
+    rows = random.normal(size=(60, 6))[:, random.integers(6, size=6000)]
+    rows += random.normal(size=rows.shape)
+    rows[:, 5000] = rows[:, 10] + 0.05 * rows[:, 5000]
+    rows[47] *= 2
+    data, points = rows[:40], rows[40:]
     with Server(tmp_path) as server:
         server.finished(server.submit({"preset": "risk_vs_eta", "trials": 1}))
         page.goto(server.url)
@@ -70,14 +81,22 @@ def test_6000_variables_are_drawn_and_a_reload_loses_nothing(page, tmp_path):
         page.reload()
         page.locator("#models").get_by_role("button", name="Open").click()
         expect(page.locator("#eigenvalues circle")).to_have_count(40)
-        pixel = "document.querySelector('canvas').getContext('2d').getImageData(9, 40, 1, 1).data"
-        assert page.evaluate(f"{pixel}[1]") < 200  # two variables of the first block
+        clustered = page.evaluate(BESIDE_THE_DIAGONAL)
+        page.get_by_label("Order the variables by cluster").uncheck()
+        assert clustered > 0.85 > 0.35 > page.evaluate(BESIDE_THE_DIAGONAL)
+        expect(page.locator("#components li")).to_have_count(4)
+        expect(page.locator("#links tbody tr").first).to_contain_text("variable 11variable 5001")
+        page.set_input_files("#points", {"name": "new", "mimeType": "", "buffer": npy(points)})
+        expect(page.locator("#unusual tbody tr").first).to_contain_text("point 8")
         expect(page.locator("#compare")).to_be_hidden()
         page.locator("#jobs").get_by_role("button", name="Open").click()
         expect(page.locator("#study-status")).to_contain_text("6 of 6 trials: succeeded")
         if folder := os.environ.get("SCREENSHOTS"):
             page.screenshot(path=f"{folder}/wide.png", full_page=True)
-        page.locator("#models").get_by_role("button", name="Delete").click()
+        for answer in ("dismiss", "accept"):
+            assert ok(server.http.get("/v1/models"))["total"] == 1
+            page.once("dialog", lambda dialog, answer=answer: getattr(dialog, answer)())
+            page.locator("#models").get_by_role("button", name="Delete").click()
         expect(page.locator("#models")).to_be_hidden()
 
 
@@ -93,6 +112,46 @@ def test_errors_are_words_and_names_stay_text(page, server):
     page.dispatch_event("#drop", "drop", {"dataTransfer": files})
     expect(page.locator("#warnings")).to_contain_text("<img src=x>")
     expect(page.locator("#result img")).to_have_count(0)
+
+
+def test_an_error_is_in_view_wherever_the_page_is_scrolled(page, server):
+    page.set_viewport_size({"width": 900, "height": 450})
+    page.goto(server.url)
+    page.get_by_role("button", name="Use the example").click()
+    page.locator("#points").scroll_into_view_if_needed()
+    page.set_input_files("#points", {"name": "new", "mimeType": "", "buffer": b"1,2\n3,4\n"})
+    expect(page.locator("#estimate-error")).to_contain_text("each of the 32 variables")
+    expect(page.locator("#estimate-error")).to_be_in_viewport(ratio=1)
+    expect(page.locator("#estimate-form")).not_to_be_in_viewport()
+    page.get_by_role("button", name="Dismiss").click()
+    expect(page.locator("#errors")).to_be_hidden()
+
+
+def test_a_long_fit_shows_its_seconds_and_can_be_cancelled(page, tmp_path):
+    with Server(tmp_path, simulation_workers=0) as server:  # so that it never ends
+        page.goto(server.url)
+        page.get_by_role("button", name="Use the example").click()
+        expect(page.locator("#busy")).to_contain_text("example.csv: 2 s")
+        expect(page.locator("#models")).to_contain_text("queued")
+        page.locator("#busy").get_by_role("button", name="Cancel").click()
+        expect(page.locator("#estimate-status")).to_have_text("Cancelled.")
+        for gone in ("#models", "#busy", "#errors"):
+            expect(page.locator(gone)).to_be_hidden()
+        assert ok(server.http.get("/v1/models"))["total"] == 0
+
+
+def test_it_follows_the_systems_dark_mode(page, server):
+    page.goto(server.url)
+    page.get_by_role("button", name="Use the example").click()
+    expect(page.locator("#links")).to_be_visible()
+    page.emulate_media(color_scheme="dark")
+    expect(page.locator("section").first).to_have_css("background-color", "rgb(27, 33, 42)")
+    corner = "document.querySelector('canvas').getContext('2d').getImageData(0, 0, 1, 1).data"
+    for _ in range(100):
+        if (red := page.evaluate(f"{corner}[0]")) == 255:
+            break
+        page.wait_for_timeout(50)
+    assert red == 255
 
 
 def test_an_experiment_fills_in(page, server):

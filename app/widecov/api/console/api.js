@@ -8,6 +8,12 @@ export function element(tag, ...children) {
   return node;
 }
 
+export function fillTable(id, rows) {
+  const cells = (row) => row.map((cell) => element("td", `${cell}`));
+  byId(id).tBodies[0].replaceChildren(...rows.map((row) => element("tr", ...cells(row))));
+  byId(id).hidden = !rows.length;
+}
+
 export const isActive = ({ status }) => status === "queued" || status === "running";
 
 // Tells the list of stored things to look again.
@@ -19,7 +25,8 @@ export async function call(path, { headers = {}, ...request } = {}) {
   let reply;
   try {
     reply = await fetch(path, { headers, ...request });
-  } catch {
+  } catch (error) {
+    if (request.signal?.aborted) throw error;
     throw new Error("The server did not answer. Check that it is running, then try again.");
   }
   if (reply.ok) return reply;
@@ -51,18 +58,4 @@ export async function save(reply, name) {
   const href = URL.createObjectURL(await reply.blob());
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
-}
-
-// An event handler that shows its failure in words, in the given section.
-export function reporting(section, action) {
-  return async (event) => {
-    event?.preventDefault();
-    byId(`${section}-error`).textContent = "";
-    try {
-      await action(event);
-    } catch (error) {
-      byId(`${section}-status`).textContent = "";
-      byId(`${section}-error`).textContent = error.message;
-    }
-  };
 }

@@ -1,19 +1,23 @@
 // The estimate panel. Text from a file reaches the page only through textContent.
 
-import { byId, call, element, isActive, reporting, save, storeChanged } from "./api.js";
-import { drawEigenvalues, drawHeatMap, short } from "./charts.js";
+import { byId, call, element, fillTable, isActive, save, storeChanged } from "./api.js";
+import { drawEigenvalues, short } from "./charts.js";
+import { busy, reporting } from "./notices.js";
+import { showHeatMap, showStructure, showUnusual } from "./structure.js";
 
 const POLL_MILLISECONDS = 500;
 
 let file = null;
 let methods = [];
-let shown = null; // the model on the page: its id, and the request behind it if it was made here
+// The model on the page, the request behind it if it was made here, and what ends the work for it.
+let shown = null;
 
-const post = (route, { file, options }, headers = {}) =>
+const post = (route, { file, options }, { headers, signal }) =>
   call(`v1/${route}?${new URLSearchParams(options)}`, {
     method: "POST",
     headers: { "Content-Type": "application/octet-stream", ...headers }, // the content decides
     body: file,
+    signal,
   });
 
 async function loadMethods() {
@@ -34,54 +38,67 @@ async function estimate() {
   if (!file) throw new Error("Choose a file first, or use the example.");
   const fields = ["method", "layout", "transform", "missing"].map((id) => [id, byId(id).value]).filter(([, v]) => v);
   const options = Object.fromEntries([...fields, ...new URLSearchParams(byId("more").value.trim())]);
-  const mine = begin({ request: { file, options } }, `Estimating from ${file.name}…`);
-  const model = await (await post("models", mine.request, { Prefer: "wait=1" })).json();
-  mine.id = model.id;
-  storeChanged();
-  await present(mine, model, `Estimated from ${mine.request.file.name}.`);
+  const request = { file, options };
+  await present({ request }, `Estimating from ${file.name}`, `Estimated from ${file.name}.`, async (cancelled) => {
+    // The upload is never broken off, or a model might be left that nobody knows the id of.
+    const model = await (await post("models", request, { headers: { Prefer: "wait=1" } })).json();
+    storeChanged();
+    if (cancelled.aborted) await discard(model);
+    return model;
+  });
 }
 
 export const openModel = (id) =>
-  reporting("estimate", async () => {
-    const mine = begin({ id }, "Opening the model…");
+  reporting("estimate", () => {
     byId("estimate-status").scrollIntoView();
-    await present(mine, await (await call(`v1/models/${id}`)).json(), "This is a stored model.");
+    const open = async () => (await call(`v1/models/${id}`)).json();
+    return present({}, "Opening the model", "This is a stored model.", open);
   })();
 
-function begin(next, status) {
-  byId("result").hidden = byId("comparison").hidden = true;
-  byId("estimate-status").textContent = status;
-  return (shown = next);
+async function discard({ id }) {
+  await call(`v1/models/${id}`, { method: "DELETE" });
+  storeChanged();
 }
 
-async function present(mine, model, status) {
-  while (isActive(model) && shown === mine) {
-    await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
-    model = await (await call(`v1/models/${mine.id}`)).json();
-  }
-  if (shown !== mine) return;
-  if (model.error) throw new Error(model.error);
-  const overview = await (await call(`v1/models/${mine.id}/overview`)).json();
-  if (shown !== mine) return;
-  showEstimate(model, overview);
+async function present(mine, label, status, find) {
+  shown?.ended.abort();
+  shown = Object.assign(mine, { ended: new AbortController() });
+  byId("result").hidden = byId("comparison").hidden = true;
+  byId("estimate-status").textContent = `${label}…`;
+  const overview = await busy(label, mine.ended.signal, async (signal, cancelled) => {
+    cancelled.addEventListener("abort", reporting("estimate", async () => {
+      byId("estimate-status").textContent = "Cancelled.";
+      if (mine.request && mine.model) await discard(mine.model); // one that was only opened stays
+    }));
+    mine.model = await find(cancelled);
+    while (isActive(mine.model)) {
+      await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
+      mine.model = await (await call(`v1/models/${mine.model.id}`, { signal })).json();
+    }
+    if (mine.model.error) throw new Error(mine.model.error);
+    return (await call(`v1/models/${mine.model.id}/overview`, { signal })).json();
+  });
+  showEstimate(mine.model, overview);
   byId("compare").hidden = !mine.request; // the server keeps no samples
   byId("estimate-status").textContent = status;
+  await showStructure(mine.model, mine.ended.signal);
 }
 
 async function compare() {
   const mine = shown;
-  byId("estimate-status").textContent = "Comparing methods…";
   const parameters = methods.flatMap((method) => method.parameters.map(({ name }) => name));
   const options = { ...mine.request.options };
   for (const name of ["method", ...parameters]) delete options[name];
-  const comparison = await (await post("compare", { ...mine.request, options })).json();
-  if (shown !== mine) return;
+  const comparison = await busy("Comparing the methods", mine.ended.signal, async (signal) =>
+    (await post("compare", { ...mine.request, options }, { signal })).json(),
+  );
   showComparison(comparison.results);
   const leftOut = comparison.warnings.find(({ code }) => code === "methods_left_out");
   byId("estimate-status").textContent = leftOut?.message ?? "Compared the methods.";
 }
 
-function showEstimate(reply, { positions, variables, correlation, eigenvalues }) {
+function showEstimate(reply, overview) {
+  const { eigenvalues } = overview;
   const { candidates, members, ...parameters } = reply.parameters;
   if (members) parameters["heaviest member"] = members[0].model;
   const facts = {
@@ -99,19 +116,10 @@ function showEstimate(reply, { positions, variables, correlation, eigenvalues })
     }),
   );
   const messages = reply.warnings.map(({ message }) => message);
-  drawHeatMap(byId("heat-map"), correlation);
+  showHeatMap(reply, overview);
   drawEigenvalues(byId("eigenvalues"), eigenvalues);
   const some = eigenvalues.length < reply.n_variables;
   byId("eigenvalues-title").textContent = some ? `The ${eigenvalues.length} largest eigenvalues` : "Eigenvalues";
-  const name = (index) => variables?.[index] ?? `variable ${positions[index]}`;
-  const last = positions.length - 1;
-  const thinned = positions.length < reply.n_variables ? `${positions.length} evenly spaced variables. ` : "";
-  byId("heat-note").textContent = `${thinned}From ${name(0)} (top left) to ${name(last)}.`;
-  byId("heat-map").onpointermove = ({ offsetX, offsetY, target }) => {
-    const at = (offset) => Math.max(0, Math.min(last, Math.floor((offset / target.clientWidth) * (last + 1))));
-    const [i, j] = [at(offsetY), at(offsetX)];
-    byId("heat-note").textContent = `${name(i)} and ${name(j)}: ${correlation[i][j].toFixed(3)}`;
-  };
   byId("warnings").replaceChildren(...messages.map((message) => element("li", message)));
   byId("result").hidden = false;
 }
@@ -124,16 +132,17 @@ function showComparison(results) {
     seconds === null ? "–" : `${(1000 * seconds).toFixed(1)} ms`,
     error ?? (parameters.selected ? `chose ${parameters.selected}` : ""),
   ]);
-  byId("comparison").tBodies[0].replaceChildren(
-    ...rows.map((cells) => element("tr", ...cells.map((cell) => element("td", `${cell}`)))),
-  );
-  byId("comparison").hidden = false;
+  fillTable("comparison", rows);
 }
 
 async function download() {
   const [format, outputs] = byId("download-kind").value.split(" ");
-  const reply = await call(`v1/models/${shown.id}/outputs?${new URLSearchParams({ format, outputs })}`);
-  await save(reply, `${outputs.replace(",", "-")}.${format}`);
+  const path = `v1/models/${shown.model.id}/outputs?${new URLSearchParams({ format, outputs })}`;
+  await busy("Preparing the download", shown.ended.signal, async (signal) => {
+    const reply = await call(path, { signal });
+    const isReplaced = outputs === "factors" && reply.headers.get("X-Widecov-Warnings")?.includes("blend_replaced");
+    await save(reply, `${outputs.replace(",", "-")}${isReplaced ? "-of-auto" : ""}.${format}`);
+  });
 }
 
 export function setUpEstimates() {
@@ -159,6 +168,7 @@ export function setUpEstimates() {
   });
   byId("drop").addEventListener("dragleave", () => byId("drop").classList.remove("over"));
   byId("method").addEventListener("change", describeMethod);
+  on("points", "change", ({ target }) => target.files[0] && showUnusual(shown.model, shown.ended.signal, target.files[0]));
   on("compare", "click", compare);
   on("download", "click", download);
   on("key-form", "submit", loadMethods);

@@ -1,7 +1,9 @@
 import { openModel, setUpEstimates } from "./estimate.js";
+import { setUpNotices } from "./notices.js";
 import { setUpStored } from "./stored.js";
 import { openStudy, setUpStudies } from "./study.js";
 
+setUpNotices();
 setUpEstimates();
 setUpStudies();
 setUpStored({ models: openModel, simulations: openStudy });

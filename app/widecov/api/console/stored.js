@@ -1,16 +1,19 @@
 // The models and experiments that the server holds, so that a reload loses nothing.
 
-import { byId, call, element, isActive, reporting, storeChanged } from "./api.js";
+import { byId, call, element, isActive, storeChanged } from "./api.js";
+import { reporting } from "./notices.js";
 
 const POLL_MILLISECONDS = 2000;
 const PAGE = 20;
 const KINDS = {
   models: {
     table: "models",
+    noun: "model",
     cells: (model) => [model.method, `${model.n_samples} × ${model.n_variables}`],
   },
   simulations: {
     table: "jobs",
+    noun: "experiment",
     cells: (job) => [job.preset ?? "custom", `${job.progress.done} of ${job.progress.total}`],
   },
 };
@@ -24,6 +27,8 @@ function button(label, action) {
 
 function row(kind, item, open) {
   const remove = async () => {
+    const [name, made] = [KINDS[kind].cells(item)[0], new Date(item.created_at).toLocaleString()];
+    if (!confirm(`Delete the ${name} ${KINDS[kind].noun} of ${made}? This cannot be undone.`)) return;
     await call(`v1/${kind}/${item.id}`, { method: "DELETE" });
     storeChanged();
   };

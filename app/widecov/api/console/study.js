@@ -1,6 +1,7 @@
 // The experiments panel.
 
-import { byId, call, events, isActive, reporting, save, storeChanged } from "./api.js";
+import { byId, call, events, isActive, save, storeChanged } from "./api.js";
+import { reporting } from "./notices.js";
 
 const REDRAW_MILLISECONDS = 1500;
 

@@ -67,4 +67,5 @@ class Overview(Reply):
     positions: list[int] = Field(description="Of up to 400 evenly spaced variables, from 1.")
     variables: list[str] | None = Field(description="Their names.")
     correlation: Matrix = Field(description="Among those, to four decimals.")
+    order: list[int] = Field(description="The rows of `correlation`, from 0, grouped by cluster.")
     eigenvalues: Vector = Field(description="All; or beyond 1,500 variables, about the 40 largest.")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.cluster.hierarchy import leaves_list, linkage
 
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, blocks
@@ -18,14 +19,13 @@ def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
     """Correlations among evenly spaced variables, and the eigenvalues or the largest of them."""
     form, p, names = fitted.form, fitted.form.size, fitted.variables.kept.names
     cost = Cost(
-        6.0 * 2 * _SHOWN * p * fitted.structure.rank, 8 * 12 * _LEADING * p + 50 * _SHOWN**2
+        6.0 * 2 * _SHOWN * p * fitted.structure.rank, 8 * 24 * _LEADING * p + 50 * _SHOWN**2
     )
     cost += costs.factorising(p) if p <= _ALL_EIGENVALUES else Cost()
     guard.admit(cost)
     shown = np.linspace(0, p - 1, min(p, _SHOWN)).round().astype(np.intp)
     with blas_threads(cost.operations), guard.stage("outputs"):
-        units = (np.equal.outer(shown[some], np.arange(p)) for some in blocks(len(shown), _LEADING))
-        block = np.vstack([form.multiply(rows * 1.0)[:, shown] for rows in units])
+        block = form.covariance_among(shown)
         deviations = np.sqrt(np.diagonal(block))
         correlation = np.clip(block / deviations / deviations[:, None], -1, 1).round(4)
         eigenvalues = form.eigenvalues() if p <= _ALL_EIGENVALUES else _leading_eigenvalues(form)
@@ -33,8 +33,25 @@ def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
         "positions": (shown + 1).tolist(),
         "variables": names and [names[index] for index in shown],
         "correlation": correlation,
+        "order": _by_cluster(correlation),
         "eigenvalues": eigenvalues,
     }
+
+
+def _by_cluster(correlation: Array) -> list[int]:
+    """The leaves of a tree by average linkage, with each fork turned so that neighbours are alike.
+
+    Variables are near if their correlations with all the others are. That shows groups even where
+    the estimate has shrunk every single correlation toward zero.
+    """
+    if len(correlation) < 3:
+        return list(range(len(correlation)))
+    profiles = correlation.copy()
+    np.fill_diagonal(profiles, 0)
+    np.fill_diagonal(profiles, np.abs(profiles).max(axis=1) + 1e-4)
+    profiles /= np.linalg.norm(profiles, axis=1, keepdims=True)
+    tree = linkage(profiles, "average", optimal_ordering=True)
+    return [int(leaf) for leaf in leaves_list(tree)]
 
 
 def _leading_eigenvalues(form: Form) -> Array:
