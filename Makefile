@@ -4,7 +4,7 @@ PORT ?= 8000
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: run test lint openapi clients bench bench-accuracy bench-members bench-sweep bench-study bench-load bench-models pins
+.PHONY: run test lint openapi clients bench bench-accuracy bench-members bench-wide bench-sweep bench-study bench-load bench-models pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
@@ -43,6 +43,10 @@ bench-accuracy: .venv/.test
 
 bench-members: .venv/.test
 	$(BIN)/python -m benchmarks.members $(DATA)
+
+bench-wide: .venv/.test
+	$(BIN)/python -m benchmarks.wide $(DATA)
+	$(BIN)/python -m benchmarks.outliers $(DATA) blend auto oas cholesky
 
 bench-sweep: .venv/.test
 	$(BIN)/python -m benchmarks.sweep

@@ -1,4 +1,4 @@
-"""Find faulty spectra by their Mahalanobis distance. Needs a running server."""
+"""Find faulty spectra by their p-values. Needs a running server."""
 
 import numpy as np
 
@@ -11,7 +11,6 @@ known_good, incoming = spectra[:40], spectra[40:]
 incoming[[7, 42, 77], 200:240] += 1.5 * (-1) ** np.arange(40)
 
 with Client() as client:
-    reply = client.estimate(known_good, points=incoming, method="blend", outputs="mahalanobis")
+    reply = client.estimate(known_good, points=incoming, method="blend", outputs="p_value")
 
-distances = reply.mahalanobis
-print("outliers:", np.flatnonzero(distances > 1.5 * np.median(distances)).tolist())
+print("outliers:", np.flatnonzero(reply.p_value < 0.001).tolist())

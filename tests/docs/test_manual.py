@@ -60,14 +60,19 @@ def test_a_portfolio_from_prices(run):
 
 
 def test_outlier_scores(run):
-    assert run(task(2))["outliers"].tolist() == [7]
+    names = run(task(2))
+    assert names["outliers"].tolist() == [7]
+    assert 200 <= np.abs(names["surprises"]).argmax() <= 240
+    assert np.abs(names["scores"].filled[9, 50:60] - names["incoming"][9, 49]).max() < 10
 
 
 def test_genes_that_move_together(run):
     names = run(task(3))
-    assert sorted(names["partners"].index) == ["cycle2", "cycle3", "cycle4", "cycle5"]
+    for group in (*names["links"][["first", "second"]].to_numpy(), names["leading"].index):
+        assert len({name.rstrip("0123456789") for name in group}) == 1
+    assert sorted(names["cycle"].variables) == [f"cycle{number}" for number in range(1, 6)]
     assert names["result"].n_samples == 20
-    careless = run(task(3).replace('include="patient*",', ""))["result"]
+    careless = run(task(3).replace('"include": "patient*",', ""))["result"]
     assert "suspected_annotation" in str(careless.warnings)
 
 

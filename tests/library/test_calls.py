@@ -157,7 +157,10 @@ def test_frames_from_files_and_from_tables_on_their_side(either):
     assert list(result.frame("mahalanobis").index) == list(table.index)
     genes = FRAME.T.add_prefix("sample ", axis=1)
     result = either.estimate(
-        genes, points=genes, layout="variables_by_samples", outputs=list(OUTPUTS)[:-1]
+        genes,
+        points=genes,
+        layout="variables_by_samples",
+        outputs=[name for name, output in OUTPUTS.items() if output.needs != "rhs"],
     )
     assert list(result.frame("variances").index) == NAMES
     assert result.frame("mahalanobis").index.equals(genes.columns)

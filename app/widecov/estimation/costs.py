@@ -90,7 +90,7 @@ def calibrating(method: Method, data: Dataset, options: SampleOptions) -> Cost:
     n, p = data.values.shape
     one, rank = method.settled_operations(n, p), method.form_rank(n, p)
     fits, scored = sum(held_out.fold_counts(one)), min(n, held_out.MOST_ROWS)
-    one += treating(data, options).operations + 8.0 * (held_out.MOST_CELLS + scored) * p * rank
+    one += treating(data, options).operations + 8.0 * (max(held_out.FEW_CELLS) + scored) * p * rank
     gappy = 2 * scored * 8.0 * p * min(n, p) ** 2 * data.has_gaps
     forms = 2 * p * rank + 3 * min(p, marginals.DENSE_VARIABLES) ** 2 * data.has_gaps
-    return Cost(fits * one + gappy, 8 * (3 * n * p + forms + 4 * held_out.MOST_CELLS * p))
+    return Cost(fits * one + gappy, 8 * (3 * n * p + forms + 4 * max(held_out.FEW_CELLS) * p))

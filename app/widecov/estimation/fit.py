@@ -12,7 +12,7 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.pipeline import to_sample
 from widecov.errors import UnusableError
 from widecov.estimation import costs
-from widecov.estimation.fitted import Fitted
+from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Rows
 from widecov.estimation.inputs.intake import Intake, Prospect, take_in
 from widecov.estimation.options.requests import FitOptions
@@ -24,9 +24,8 @@ from widecov.estimation.warnings.about_links import LinkCheck
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
-from widecov.vocabulary.warnings import Notice
 
-_UNCALIBRATED = Notice(
+_UNCALIBRATED = Refusal(
     "refit_needed",
     "This model has none of the held-out distances that `p_value` needs: they would have taken it "
     "over one of the server's limits, or an earlier release accepted it. It needs refitting.",
@@ -142,4 +141,4 @@ def _fitted(
             if "`p_value`" in why
             else f"`p_value` needs fits to fewer samples, and one failed. {why}"
         )
-        return replace(fitted, calibration=Notice(error.code, why))
+        return replace(fitted, calibration=Refusal(error.code, why))

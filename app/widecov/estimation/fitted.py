@@ -9,7 +9,14 @@ from widecov.core.linalg import Array
 from widecov.core.samples.effects import Effects
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.outputs.structure import Structure
-from widecov.vocabulary.warnings import Notice
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """An error that is kept until someone asks for what it concerns."""
+
+    code: str
+    detail: str
 
 
 @dataclass(frozen=True)
@@ -21,5 +28,5 @@ class Fitted:
     scaled_condition: float  # the condition number at unit diagonal, or a harmless bound on it
     summary: dict[str, Any]  # the fields of a reply, less the mean and the outputs
     effects: Effects | None = None  # of the covariates
-    calibration: Calibration | Notice | None = None  # for `p_value`; or the refusal of that
+    calibration: Calibration | Refusal | None = None  # for `p_value`
     stand_in: "Fitted | None" = None  # of a stored fit, for what its own form cannot give

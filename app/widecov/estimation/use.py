@@ -6,7 +6,7 @@ from dataclasses import replace
 from widecov.core.estimators.blend.method import OVER_A_LIMIT, replaced_notice
 from widecov.errors import ConflictError, UnusableError
 from widecov.estimation import costs
-from widecov.estimation.fitted import Fitted
+from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Alignment, Rows
 from widecov.estimation.outputs import compute
 from widecov.estimation.outputs.wanted import Wanted
@@ -14,9 +14,9 @@ from widecov.formats.base import Result
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
-from widecov.vocabulary.warnings import FitWarning, Notice
+from widecov.vocabulary.warnings import FitWarning
 
-_OLDER = Notice(
+_OLDER = Refusal(
     "refit_needed",
     "An earlier release fitted this model, and kept none of the held-out distances that `p_value` "
     "needs. It needs refitting for this output; all the others work as it is.",
@@ -54,9 +54,9 @@ def _for_the_limits(stand_in: Fitted) -> Fitted:
 
 
 def read_outputs(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Result:
-    if "p_value" in wanted and isinstance(lack := fitted.calibration or _OLDER, Notice):
+    if "p_value" in wanted and isinstance(lack := fitted.calibration or _OLDER, Refusal):
         kind = ConflictError if lack.code == _OLDER.code else UnusableError
-        raise kind(lack.code, lack.message)
+        raise kind(lack.code, lack.detail)
     variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.mean}
     cost, chosen = fitted.structure.using(wanted, variables, rows), wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):

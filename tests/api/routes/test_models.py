@@ -114,7 +114,7 @@ def test_refusals(server, named):
         ),
         (post(named + "/outputs", json={"data": [[1, 2, 3]]}), 422, "unknown_array"),
         (post(named + "/outputs", json=[1, 2]), 422, "invalid_shape"),
-        (post(named + "/outputs", json=[1, 2, -99]), 422, "missing_values"),
+        (post(named + "/outputs?outputs=whitened", json=[1, 2, -99]), 422, "missing_values"),
         (post(named + "/outputs", json={"alpha": 1, "delta": 2}), 422, "unmatched_variables"),
         (get("/v1/models/%00/outputs"), 404, "not_found"),
         (get(named.replace("models", "simulations")), 404, "not_found"),

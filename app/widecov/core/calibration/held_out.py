@@ -16,8 +16,9 @@ from widecov.core.treatments import linked_rows
 from widecov.core.treatments.pipeline import Treatments, design_of
 from widecov.errors import UnusableError
 
-MOST_CELLS = 128  # of a row, on which it is also scored for the sake of points with gaps
-MOST_ROWS = 4000
+# A row is also scored on so many of its cells, for the sake of points with gaps.
+FEW_CELLS = (1, 3, 10, 36, 128)
+MOST_ROWS = 1000
 _QUICK_OPERATIONS = 1e10  # of one fit
 _LARGEST_SHIFT = 0.5
 
@@ -44,8 +45,7 @@ def calibrated(method: Method, data: Dataset, treatments: Treatments) -> Calibra
     if (rows := len(plan.links.distinct)) < FEWEST_SAMPLES:
         raise _too_few(rows)
     own = replace(treatments, ddof=None)
-    ladder = 2 ** np.arange(MOST_CELLS.bit_length())
-    counts = np.append(ladder[ladder < p], p)
+    counts = np.array([*(count for count in FEW_CELLS if count < p), p])
     held = _held_out(method, plan, own, counts)
     if len(held.numbers) < FEWEST_SAMPLES:
         raise _too_few(len(held.numbers))

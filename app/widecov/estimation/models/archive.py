@@ -20,7 +20,7 @@ from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.effects import Effects
 from widecov.errors import UnavailableError
-from widecov.estimation.fitted import Fitted
+from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.inputs.covariates.columns import Covariate
 from widecov.estimation.outputs.structure import Structure
@@ -58,6 +58,7 @@ _KINDS: dict[str, type] = {
     "sparse_lower": forms.SparseLower,
     "low_rank_filter": LowRankFilter,
     "calibration": Calibration,
+    "refusal": Refusal,
 }
 _NAMES = {kind: name for name, kind in _KINDS.items()}
 

@@ -65,11 +65,13 @@ class Committee:
         shares = np.repeat(masses, len(grams)) / (sum(masses) * len(grams))
         return Evidence(np.hstack([d[:, varies] for d in diagonals]), shares, grams / sum(masses))
 
-    def weights(self, evidence: Evidence, smallest_share: float) -> Array:
+    def weights(self, evidence: Evidence, smallest_share: float, *, leaps_recur: bool) -> Array:
         """All zero if every member has failed."""
         weights = np.zeros(len(self.members))
         if len(usable := np.delete(np.arange(len(weights)), list(self.errors))):
-            weights[usable] = evidence.of(usable).best_weights(smallest_share)
+            weights[usable] = evidence.of(usable).best_weights(
+                smallest_share, leaps_recur=leaps_recur
+            )
         return weights
 
     def summed(self, sample: Sample, weights: Array) -> Sum | None:

@@ -9,8 +9,8 @@ import numpy as np
 from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.blend import rosters
 from widecov.core.estimators.blend.committee import Committee, Member, scored_folds
-from widecov.core.estimators.blend.constants import with_constants_set
 from widecov.core.estimators.blend.jumps import jump_floors
+from widecov.core.estimators.blend.quiet_variables import shared_floors, with_constants_set
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.floor import floored_dense, floored_sum, floors_of
@@ -50,8 +50,12 @@ class Blend(Method):
             return _Replaced(f"needs {FEWEST_SAMPLES} samples").fit(sample)
         committee = Committee(self.members(sample.p))
         evidence = committee.evidence(sample)
+        leaps = sample.p > rosters.WIDEST_DENSE and shared_floors(sample) is not None
         # A member that fails on all the samples is left out, and the others are weighed anew.
-        while evidence and (weights := committee.weights(evidence, _SMALLEST_SHARE)).any():
+        while (
+            evidence
+            and (weights := committee.weights(evidence, _SMALLEST_SHARE, leaps_recur=leaps)).any()
+        ):
             if form := _summed(committee, sample, weights):
                 report = _report(committee, evidence, weights, sample.log_scale / sample.p)
                 return Estimate(form, report, settled=_Weighed(committee.members, weights))
@@ -148,7 +152,9 @@ def _summed(committee: Committee, sample: Sample, weights: Array) -> Form | None
     floors = np.maximum(floors_of(sample), jump_floors(sample))
     if sample.p <= rosters.WIDEST_DENSE:
         return floored_dense(Whitened(whitener.upper()), floors)
-    return with_constants_set(floored_sum(whitener.as_form(), floors), sample)
+    form = with_constants_set(whitener.as_form(), sample)
+    shared = shared_floors(sample)
+    return floored_sum(form, floors if shared is None else np.maximum(floors, shared))
 
 
 def _report(

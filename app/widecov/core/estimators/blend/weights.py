@@ -46,15 +46,19 @@ class Evidence:
             log_det = self.shares @ np.log(weights @ self.diagonals)
         return float(log_det - (weights @ self.gram @ weights + np.log(2 * np.pi)) / 2)
 
-    def best_weights(self, smallest_share: float) -> Array:
-        """Zero for a member that would add less than that share."""
+    def best_weights(self, smallest_share: float, *, leaps_recur: bool = False) -> Array:
+        """Zero for a member that would add less than that share.
+
+        If leaps recur, the variables that made them are no reason to narrow the others.
+        """
         sizes = np.sqrt(np.diagonal(self.gram))
         gram = add_to_diagonal(self.gram / sizes / sizes[:, None], _RIDGE)
         unit = Evidence(self.diagonals / sizes[:, None], self.shares, gram[None])
         kept = np.flatnonzero(unit._newton() >= min(smallest_share, 0.5 / len(sizes)))
         weights = np.zeros(len(sizes))
         weights[kept] = unit.of(kept)._newton() / sizes[kept]
-        return weights * _rescaling(self.grams @ weights @ weights, weights.sum())
+        factor = _rescaling(self.grams @ weights @ weights, weights.sum())
+        return weights * (min(factor, 1) if leaps_recur else factor)
 
     def _newton(self) -> Array:
         """Each step is the best of a quadratic model over w ≥ 0, halved until it gains."""
