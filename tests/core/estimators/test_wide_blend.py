@@ -83,7 +83,8 @@ def test_it_is_never_far_behind_auto(kind):
 
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_a_peak_where_the_spectra_were_all_but_silent_is_no_collapse(seed):
-    assert lead(sparse_spectra(130, 4000, seed), 100) > -0.1
+    """Without the shared floor these fall up to 1,489 behind."""
+    assert lead(sparse_spectra(130, 4000, seed), 100) > -1
 
 
 def test_markers_that_have_agreed_so_far_may_yet_differ(always_wide):

@@ -7,11 +7,23 @@ import numpy as np
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.linalg.predecessors import strongest_predecessors
 from widecov.core.samples.sample import Sample
+from widecov.runtime.caching import cached_property
 from widecov.runtime.spreading import spread_over_cores
 
 MOST_PARENTS = 12
 _SPARE = 2  # so that double precision, and not the search's rounding, decides the last places
 TILT = 1e-9  # far above rounding, and far below any real difference between correlations
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Views that are alike share one, since it is the costliest step."""
+
+    sample: Sample
+
+    @cached_property
+    def candidates(self) -> Indices:
+        return strongest_predecessors(self.sample.values.T, MOST_PARENTS + _SPARE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +33,10 @@ class Neighbourhoods:
     toward: Array  # p × k
 
     @classmethod
-    def of(cls, sample: Sample, searched: list[Indices]) -> "Neighbourhoods":
-        """`searched` holds the outcome of the search, once it has been made."""
+    def of(cls, sample: Sample, candidates: Indices) -> "Neighbourhoods":
         variables, k = np.ascontiguousarray(sample.values.T), MOST_PARENTS
         variables /= np.sqrt(sample.m)
-        if not searched:
-            searched.append(strongest_predecessors(variables, k + _SPARE))
-        candidates, p = searched[0], len(variables)
+        p = len(variables)
         found = cls(np.empty((p, k), np.intp), np.empty((p, k, k)), np.empty((p, k)))
 
         def fill(block: slice) -> None:

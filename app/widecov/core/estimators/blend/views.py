@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from widecov.core.estimators.blend.neighbourhoods import TILT, Neighbourhoods
+from widecov.core.estimators.blend.neighbourhoods import TILT, Neighbourhoods, Search
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.heavy_tails import evened
@@ -24,7 +24,7 @@ class View:
 
     sample: Sample
     scale: Array  # p
-    searched: list[Indices] = field(default_factory=list)  # views that are alike share one search
+    search: Search | None = None  # for neighbours, unless it is to make its own
     memo: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
@@ -50,7 +50,7 @@ class View:
 
     @cached_property
     def neighbourhoods(self) -> Neighbourhoods:
-        return Neighbourhoods.of(self.sample, self.searched)
+        return Neighbourhoods.of(self.sample, (self.search or Search(self.sample)).candidates)
 
 
 class Views:
@@ -62,7 +62,7 @@ class Views:
     def named(self, name: ViewName) -> View:
         """A view with nothing fitted to it yet, so that its members' work is freed with it."""
         view: View = getattr(self, f"_{name}")
-        return View(replace(view.sample), view.scale, view.searched)
+        return View(replace(view.sample), view.scale, view.search)
 
     @property
     def _raw(self) -> View:
@@ -78,7 +78,8 @@ class Views:
         """
         standard = self._sample.standardized()
         cap = max(np.sqrt(2 * np.log(standard.n * standard.p)), _ROBUST_CAP)
-        return View(standard.clipped(cap), standard.units)
+        clipped = standard.clipped(cap)
+        return View(clipped, standard.units, Search(clipped))
 
     @property
     def _robust(self) -> View:
@@ -97,5 +98,5 @@ class Views:
         sample, standard = self._sample, self._standard
         scale = np.sqrt(sample.variances + _FLOOR * sample.variances.mean())
         shares = standard.scale / scale
-        searched = standard.searched if np.quantile(shares, 0.25) ** 2 > 0.5 else []
-        return View(sample.with_values(standard.sample.values * shares), scale, searched)
+        search = standard.search if np.quantile(shares, 0.25) ** 2 > 0.5 else None
+        return View(sample.with_values(standard.sample.values * shares), scale, search)
