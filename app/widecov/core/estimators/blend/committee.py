@@ -65,7 +65,9 @@ class Committee:
         shares = np.repeat(masses, len(grams)) / (sum(masses) * len(grams))
         return Evidence(np.hstack([d[:, varies] for d in diagonals]), shares, grams / sum(masses))
 
-    def weights(self, evidence: Evidence, smallest_share: float, *, leaps_recur: bool) -> Array:
+    def weights(
+        self, evidence: Evidence, smallest_share: float, *, leaps_recur: bool = False
+    ) -> Array:
         """All zero if every member has failed."""
         weights = np.zeros(len(self.members))
         if len(usable := np.delete(np.arange(len(weights)), list(self.errors))):
