@@ -97,7 +97,8 @@ def test_6000_variables_are_drawn_and_a_reload_loses_nothing(page, tmp_path):
             assert ok(server.http.get("/v1/models"))["total"] == 1
             page.once("dialog", lambda dialog, answer=answer: getattr(dialog, answer)())
             page.locator("#models").get_by_role("button", name="Delete").click()
-        expect(page.locator("#models")).to_be_hidden()
+        for gone in ("#models", "#result"):
+            expect(page.locator(gone)).to_be_hidden()
 
 
 def test_errors_are_words_and_names_stay_text(page, server):
@@ -131,8 +132,10 @@ def test_a_long_fit_shows_its_seconds_and_can_be_cancelled(page, tmp_path):
     with Server(tmp_path, simulation_workers=0) as server:  # so that it never ends
         page.goto(server.url)
         page.get_by_role("button", name="Use the example").click()
-        expect(page.locator("#busy")).to_contain_text("example.csv: 2 s")
         expect(page.locator("#models")).to_contain_text("queued")
+        page.get_by_role("button", name="Estimate").click()  # which replaces the first fit
+        expect(page.locator("#busy")).to_contain_text("example.csv: 3 s")
+        expect(page.locator("#models tbody tr")).to_have_count(1)
         page.locator("#busy").get_by_role("button", name="Cancel").click()
         expect(page.locator("#estimate-status")).to_have_text("Cancelled.")
         for gone in ("#models", "#busy", "#errors"):

@@ -13,7 +13,7 @@ from tests.compatibility.exchanges import DATA, FIELDS_ONLY, STUDY, replies
 from tests.compatibility.python_calls import results
 from tests.compatibility.surface import offered
 from tests.support.data import ROOT
-from tests.support.server import ok
+from tests.support.server import ok, refused
 
 RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
 RECORDED = {
@@ -103,6 +103,15 @@ def test_a_stored_model_of_each_method_gives_the_numbers_that_it_gave(release, t
     with stored_models.served(release / "store.sql", tmp_path) as server:
         for path, old in recorded.items():
             assert_honoured(stored_models.readings(server, path), old, (path,), tolerance=1e-11)
+            asked = {"outputs": "links,components,filled", "points": [[None, 1, 2, 3, 4]]}
+            assert ok(server.http.post(f"{path}/outputs", json=asked))["filled"][0][1:] == [
+                1,
+                2,
+                3,
+                4,
+            ]
+            lacking = server.http.post(f"{path}/outputs", json=asked | {"outputs": "p_value"})
+            assert refused(lacking, 409, "needs refitting") == "refit_needed"
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
@@ -124,7 +133,7 @@ def test_every_documented_error_code_is_among_the_cases(answered):
     rows = [line for line in table.splitlines() if re.match(r"\| \d{3}", line)]
     documented = {code for row in rows for code in re.findall(r"`([a-z_]+)`", row)}
     met = {reply["body"]["code"] for reply in answered.values() if reply["status"] >= 400}
-    assert met == documented
+    assert met | {"refit_needed"} == documented  # which the stored models of a release give
 
 
 @pytest.mark.parametrize(

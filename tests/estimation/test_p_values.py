@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 from sklearn.covariance import OAS
 
 import widecov
@@ -135,6 +136,31 @@ def test_rows_of_twice_the_size_are_found(method):
 def test_the_mean_and_an_empty_point_are_as_usual_as_can_be():
     data = with_drivers(N, P)
     assert p_values(data, [data.mean(axis=0).tolist(), [None] * P]).tolist() == [1, 1]
+
+
+def drifting(n, p, memory, seed):
+    rows = with_drivers(n + 200, p, seed)
+    return lfilter([1], [1, -memory], rows, axis=0)[200:]
+
+
+@pytest.mark.parametrize(("p", "memory"), [(100, 0.5), (100, 0.7), (3000, 0.5)])
+def test_a_rows_neighbours_in_time_do_not_vouch_for_it(p, memory):
+    series = (drifting(N + 100, p, memory, seed) for seed in range(8))
+    assert np.mean([p_values(rows[:N], rows[N:]) <= 0.2 for rows in series]) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "word"),
+    [
+        (np.vstack([with_drivers(25, P), with_drivers(25, P, 1) + 9]), {"method": "oas"}, "sorted"),
+        (with_drivers(N, P), {"covariates": np.arange(N) % 3, "point_covariates": [1]}, "cholesky"),
+        (with_drivers(N, P), {}, None),
+    ],
+)
+def test_where_held_out_rows_cannot_stand_for_new_ones_it_warns(data, options, word):
+    result = widecov.estimate(data, points=data[:1], outputs="p_value", **options)
+    found = [w["message"] for w in result.warnings if w["code"] == "rough_p_values"]
+    assert [word in message for message in found] == [True] * bool(word)
 
 
 def test_only_those_who_ask_pay_for_the_folds(monkeypatch):

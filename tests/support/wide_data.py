@@ -1,6 +1,7 @@
 """Made-up data of any width, with no p × p matrix behind them."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 
 def with_drivers(n, p, seed=0):
@@ -27,6 +28,13 @@ def sparse_spectra(n, p, seed=0):
         shape = present * heights * np.exp(-((places - centres) ** 2) / 4)
         np.add.at(spectra, (np.arange(n)[:, None], places), shape)
     return np.maximum(spectra, 0).round()
+
+
+def smooth_field(n, p, width=3):
+    """A grid of 50 rows, with no noise at all."""
+    noise = np.random.default_rng(0).standard_normal((3, n, 50, p // 50))
+    scales = zip(noise, np.multiply(width, [0.5, 1, 2]), strict=True)
+    return sum(s * gaussian_filter(each, (0, s, s)) for each, s in scales).reshape(n, -1)
 
 
 def _shuffled_spectra(n, p):
@@ -58,6 +66,7 @@ AWKWARD = {
     "a quarter are copies": _far_copies,
     "each column four times": lambda n, p: np.repeat(with_drivers(n, p // 4), 4, axis=1),
     "half are constant": lambda n, p: with_drivers(n, p) * (np.arange(p) % 2),
+    "a noiseless field": smooth_field,
     "white noise": lambda n, p: np.random.default_rng(1).standard_normal((n, p)),
     "heavy tails": lambda n, p: (
         with_drivers(n, p) / np.random.default_rng(1).chisquare(3, (n, 1)) ** 0.5

@@ -53,7 +53,13 @@ class Estimate(Outputs, _Facts):
 
         name = "components.vectors" if name == "components" and self.components else name
         if name in OUTPUTS and OUTPUTS[name].is_table and (table := getattr(self, name)):
-            return pd.DataFrame(table)
+            own = {str(label): label for label in self._indexes.get(VARIABLES, ())}
+            frame = pd.DataFrame(table)
+            for part in (
+                key for key, about in OUTPUTS[name].parts.items() if about.holds_variables
+            ):
+                frame[part] = [own.get(label, label) for label in table[part].tolist()]
+            return frame
         present = {key: (getattr(self, key), o) for key, o in OUTPUTS.items() if o.is_one_array}
         for key, output in OUTPUTS.items():
             for part, about in output.parts.items():

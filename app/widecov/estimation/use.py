@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
 from widecov.core.estimators.blend.method import OVER_A_LIMIT, replaced_notice
 from widecov.errors import ConflictError, UnusableError
 from widecov.estimation import costs
@@ -10,6 +12,7 @@ from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Alignment, Rows
 from widecov.estimation.outputs import compute
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.warnings import about_points
 from widecov.formats.base import Result
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
@@ -62,7 +65,12 @@ def read_outputs(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Re
     with blas_threads(cost.operations), guard.stage("outputs"):
         query = compute.Query(fitted, wanted, rows, chosen)
         arrays = {name: compute.compute(name, query) for name in wanted.outputs}
-    summary["warnings"] = [*summary["warnings"], *rows.notices]
+        doubts = about_points.notices(fitted, wanted, rows)
+    summary["warnings"] = [*summary["warnings"], *rows.notices, *doubts]
+    # So that the vectors of unnamed variables can be matched with the places that `links` gives.
+    is_cut = not variables.kept.names and len(variables.kept.numbers) < len(variables.sent.numbers)
+    if chosen is None and is_cut and ("links" in wanted or "components" in wanted):
+        chosen = np.arange(len(fitted.mean))
     if chosen is not None:
         summary |= {"variables": variables.kept.only(chosen).names, "mean": fitted.mean[chosen]}
         summary["subset"] = variables.places(chosen).tolist()

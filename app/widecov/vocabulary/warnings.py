@@ -40,7 +40,8 @@ class FitWarning(_Kind):
     ILL_CONDITIONED = "the condition number at unit diagonal is above 1e10"
     LOOKS_LIKE_COVARIANCE = "`data` is square and symmetric"
     LOOKS_LIKE_LEVELS = (
-        "most variables, or a covariate that is not transformed, wander as prices do"
+        "most variables, or a covariate that is not transformed, wander as prices do; or `points` "
+        "seem to lack the fit's `transform`"
     )
     LOOKS_LIKE_RESIDUALS = (
         "the rows may be residuals, but cannot show how many degrees they lost; set `ddof`"
@@ -52,8 +53,12 @@ class FitWarning(_Kind):
     NOT_DETECTED = "gaps such as ND or <LOD stand for small values, and so are not at random"
     MISSING_VALUES = "gaps were dropped or filled"
     GAPS_IN_POINTS = "some of `points` have gaps, and were scored on their other cells"
+    ROUGH_P_VALUES = "the held-out rows cannot stand for new ones, and it says why"
     FEW_VALUES = "gaps leave a variable very few values, or none in some level of a covariate"
-    RUNS_LOW = "`cholesky` holds under 60% of the sample's total variance"
+    RUNS_LOW = (
+        "`cholesky` holds under 60% of the sample's total variance, or a wide `blend` gives most "
+        "variables under 70% of theirs"
+    )
     CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"
     RARE_VARIABLES = "the estimate takes a link between variables that seldom move as exact"
     SHRINKAGE_SATURATED = "linear shrinkage is above 0.9, and keeps next to nothing of the data"

@@ -63,6 +63,42 @@ def test_unnamed_variables_keep_the_places_that_they_were_sent_in(server):
     assert reply["subset"] == [6, 4, 3]
 
 
+def test_frames_of_one_reply_share_their_labels():
+    data = with_drivers(30, 6)
+    for given, options in (
+        (data, {"exclude": [1, 2]}),
+        (pd.DataFrame(data, columns=range(10, 70, 10)), {}),
+    ):
+        result = widecov.estimate(given, method="oas", outputs="variances,links", **options)
+        linked = result.frame("links")[["first", "second"]].to_numpy().ravel()
+        assert set(linked) == set(result.frame("variances").index)
+
+
+@pytest.mark.parametrize(
+    ("cells", "code"),
+    [
+        ("<LOD,1,2", "not_detected"),
+        ("-9999,1,2", "suspected_missing_marker"),
+        (",,", "ignored_rows"),
+    ],
+)
+def test_doubtful_cells_and_rows_of_points_are_named(server, cells, code):
+    rows = [",".join(map(str, row)) for row in with_drivers(12, 3)]
+    points = "\n".join(["a,b,c", *rows[:4], cells, *rows[4:]])
+    files = {"data": "\n".join(["a,b,c", *rows]), "points": points}
+    reply = server.http.post("/v1/estimate?method=oas&outputs=filled", files=files)
+    assert code in warnings_of(ok(reply))
+
+
+def test_prices_are_not_silently_scored_as_returns():
+    prices = 100 * np.exp(np.cumsum(with_drivers(50, 30) / 100, axis=0))
+    for points, doubted in ((prices[40:], True), (np.diff(np.log(prices[40:]), axis=0), False)):
+        options = {"transform": "log_returns", "points": points, "outputs": "p_value"}
+        assert (
+            "transform them first" in str(widecov.estimate(prices[:40], **options).warnings)
+        ) == doubted
+
+
 def test_a_subset_goes_by_name_pattern_or_number_in_the_order_given(server):
     body, subset = FRAME.to_csv(index=False), orjson.dumps(["g8", "a,b", 1, "g?", "g8"]).decode()
     cut = server.estimate(body, method="oas", outputs="precision", subset=subset, format="csv")

@@ -4,10 +4,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
 import widecov
 from tests.support.data import assert_close, fit, prepare
-from tests.support.wide_data import AWKWARD, sparse_spectra, with_drivers
+from tests.support.wide_data import AWKWARD, smooth_field, sparse_spectra, with_drivers
 from widecov.core.estimators.blend import rosters
 from widecov.core.estimators.blend.views import Views
 from widecov.core.forms import summed
@@ -99,6 +100,22 @@ def test_a_variable_that_moved_only_between_twins_has_no_variance_of_rounding():
     data[:, 7] = np.arange(105) == 104
     sample = to_sample(Dataset.of(data), Treatments(), links)
     assert (sample.n, sample.variances[7]) == (104, 0)
+
+
+def test_variances_that_run_low_are_warned_of(always_wide):
+    noise = np.random.default_rng(1).standard_normal((40, 600))
+    for data, runs_low in ((noise, False), (gaussian_filter1d(noise, 10), True)):
+        result = widecov.estimate(data, method="blend", outputs="variances")
+        share = np.median(result.variances / data.var(axis=0, ddof=1))
+        assert (share < 0.7, "runs_low" in str(result.warnings)) == (runs_low, runs_low)
+
+
+@pytest.mark.parametrize("p", [900, WIDE])
+def test_on_a_noiseless_field_the_variances_do_not_explode(p):
+    data = smooth_field(40, p)
+    estimate = fit("blend", data)
+    assert np.max(estimate.form.diagonal() / data.var(axis=0, ddof=1)) < 20
+    assert "far too large" in str(estimate.parameters["members"])
 
 
 def test_factors_come_from_the_best_single_model():

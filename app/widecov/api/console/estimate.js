@@ -39,13 +39,9 @@ async function estimate() {
   const fields = ["method", "layout", "transform", "missing"].map((id) => [id, byId(id).value]).filter(([, v]) => v);
   const options = Object.fromEntries([...fields, ...new URLSearchParams(byId("more").value.trim())]);
   const request = { file, options };
-  await present({ request }, `Estimating from ${file.name}`, `Estimated from ${file.name}.`, async (cancelled) => {
-    // The upload is never broken off, or a model might be left that nobody knows the id of.
-    const model = await (await post("models", request, { headers: { Prefer: "wait=1" } })).json();
-    storeChanged();
-    if (cancelled.aborted) await discard(model);
-    return model;
-  });
+  // The upload is never broken off, or a model might be left that nobody knows the id of.
+  const upload = async () => (await post("models", request, { headers: { Prefer: "wait=1" } })).json();
+  await present({ request }, `Estimating from ${file.name}`, `Estimated from ${file.name}.`, upload);
 }
 
 export const openModel = (id) =>
@@ -55,9 +51,11 @@ export const openModel = (id) =>
     return present({}, "Opening the model", "This is a stored model.", open);
   })();
 
-async function discard({ id }) {
-  await call(`v1/models/${id}`, { method: "DELETE" });
-  storeChanged();
+export function closeModel(id) {
+  if (shown?.model?.id !== id) return;
+  shown.ended.abort();
+  byId("result").hidden = true;
+  byId("estimate-status").textContent = "That model was deleted.";
 }
 
 async function present(mine, label, status, find) {
@@ -65,18 +63,27 @@ async function present(mine, label, status, find) {
   shown = Object.assign(mine, { ended: new AbortController() });
   byId("result").hidden = byId("comparison").hidden = true;
   byId("estimate-status").textContent = `${label}…`;
-  const overview = await busy(label, mine.ended.signal, async (signal, cancelled) => {
-    cancelled.addEventListener("abort", reporting("estimate", async () => {
-      byId("estimate-status").textContent = "Cancelled.";
-      if (mine.request && mine.model) await discard(mine.model); // one that was only opened stays
-    }));
-    mine.model = await find(cancelled);
+  const found = find();
+  // A fit that is cancelled, or that a new estimate replaces, is removed. One that was opened stays.
+  const abandon = async () => {
+    const isReplaced = shown !== mine;
+    if (!mine.ended.signal.aborted) byId("estimate-status").textContent = "Cancelled.";
+    if (!mine.request || (isReplaced && !shown.request)) return;
+    await found.then(({ id }) => call(`v1/models/${id}`, { method: "DELETE" })).catch(() => {});
+    storeChanged();
+  };
+  const overview = await busy(label, mine.ended.signal, async (signal) => {
+    mine.model = await found;
+    storeChanged();
     while (isActive(mine.model)) {
       await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
       mine.model = await (await call(`v1/models/${mine.model.id}`, { signal })).json();
     }
     if (mine.model.error) throw new Error(mine.model.error);
     return (await call(`v1/models/${mine.model.id}/overview`, { signal })).json();
+  }).catch(async (error) => {
+    if (error.name === "AbortError") await abandon();
+    throw error;
   });
   showEstimate(mine.model, overview);
   byId("compare").hidden = !mine.request; // the server keeps no samples

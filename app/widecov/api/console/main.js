@@ -1,4 +1,4 @@
-import { openModel, setUpEstimates } from "./estimate.js";
+import { closeModel, openModel, setUpEstimates } from "./estimate.js";
 import { setUpNotices } from "./notices.js";
 import { setUpStored } from "./stored.js";
 import { openStudy, setUpStudies } from "./study.js";
@@ -7,3 +7,4 @@ setUpNotices();
 setUpEstimates();
 setUpStudies();
 setUpStored({ models: openModel, simulations: openStudy });
+document.addEventListener("deleted", ({ detail }) => closeModel(detail));

@@ -31,7 +31,7 @@ function draw() {
   if (work) byId("busy-text").textContent = `${work.label}: ${Math.floor(elapsed / 1000)} s`;
 }
 
-// Runs `action(signal, cancelled)` under the bar. Its button aborts both, and `outer` the first.
+// Runs `action(signal)` under the bar. Its button aborts the signal, and so does `outer`.
 export async function busy(label, outer, action) {
   const work = { label, started: Date.now(), own: new AbortController() };
   const signal = AbortSignal.any([work.own.signal, outer]);
@@ -40,7 +40,7 @@ export async function busy(label, outer, action) {
   try {
     const aborted = new Promise((_, reject) => signal.addEventListener("abort", () => reject(signal.reason)));
     signal.throwIfAborted();
-    return await Promise.race([action(signal, work.own.signal), aborted]);
+    return await Promise.race([action(signal), aborted]);
   } finally {
     clearInterval(timer);
     running.splice(running.indexOf(work), 1);

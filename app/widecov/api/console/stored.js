@@ -30,6 +30,7 @@ function row(kind, item, open) {
     const [name, made] = [KINDS[kind].cells(item)[0], new Date(item.created_at).toLocaleString()];
     if (!confirm(`Delete the ${name} ${KINDS[kind].noun} of ${made}? This cannot be undone.`)) return;
     await call(`v1/${kind}/${item.id}`, { method: "DELETE" });
+    document.dispatchEvent(new CustomEvent("deleted", { detail: item.id }));
     storeChanged();
   };
   const cells = [new Date(item.created_at).toLocaleString(), ...KINDS[kind].cells(item), item.status];

@@ -41,11 +41,11 @@ export function showHeatMap(model, { positions, variables, correlation, order: c
 }
 
 async function showComponents(model, signal) {
-  const { components, diagnostics } = await outputs(model, { outputs: "components", top: COMPONENTS }, { signal });
+  const { components, diagnostics, subset } = await outputs(model, { outputs: "components", top: COMPONENTS }, { signal });
   const items = components.vectors.map((vector, index) => {
     const share = (100 * components.eigenvalues[index]) / diagnostics.trace;
     const heaviest = [...vector.keys()].sort((a, b) => Math.abs(vector[b]) - Math.abs(vector[a])).slice(0, 3);
-    const names = heaviest.map((place) => model.variables?.[place] ?? named(place)).join(", ");
+    const names = heaviest.map((place) => model.variables?.[place] ?? named(subset?.[place] ?? place)).join(", ");
     const item = element("li", `${Number(share.toPrecision(2))}% of the variance; most in ${names}`);
     drawProfile(item, vector);
     return item;
@@ -62,14 +62,19 @@ async function showLinks(model, signal) {
   return linked.length ? "Each pair's correlation, given all the other variables." : "No two variables are linked.";
 }
 
+function clearPoints({ transform }) {
+  fillTable("unusual", []);
+  byId("points-warnings").replaceChildren();
+  byId("points-note").textContent =
+    transform === "none" ? "" : `The model is of ${transform.replace("_", " ")}, so send those, and not prices or levels.`;
+}
+
 // One after the other, since the links of a wide model take long. Neither is needed for the rest.
 export async function showStructure(model, shown) {
   byId("components").replaceChildren();
   byId("points").value = "";
-  for (const id of ["links", "unusual"]) fillTable(id, []);
-  byId("points-warnings").replaceChildren();
-  byId("points-note").textContent =
-    model.transform === "none" ? "" : `The model is of ${model.transform.replace("_", " ")}, so send those.`;
+  fillTable("links", []);
+  clearPoints(model);
   const parts = { components: showComponents, links: showLinks };
   for (const part in parts) byId(`${part}-note`).textContent = "Working…";
   for (const [part, show] of Object.entries(parts)) {
@@ -82,10 +87,11 @@ export async function showStructure(model, shown) {
 }
 
 export async function showUnusual(model, shown, file) {
-  fillTable("unusual", []);
-  const headers = { "Content-Type": "application/octet-stream" };
+  clearPoints(model);
+  const body = new FormData();
+  body.append("points", new Blob([file]), "points"); // with no type, the content decides
   const reply = await busy(`Scoring ${file.name}`, shown, (signal) =>
-    outputs(model, { outputs: "p_value,mahalanobis" }, { method: "POST", headers, body: file, signal }),
+    outputs(model, { outputs: "p_value,mahalanobis" }, { method: "POST", body, signal }),
   );
   const { p_value: chances, mahalanobis: distances } = reply;
   const order = [...chances.keys()].sort((a, b) => chances[a] - chances[b] || distances[b] - distances[a]);

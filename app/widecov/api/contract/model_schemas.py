@@ -64,7 +64,9 @@ class ModelPage(Reply):
 
 
 class Overview(Reply):
-    positions: list[int] = Field(description="Of up to 400 evenly spaced variables, from 1.")
+    positions: list[int] = Field(
+        description="Of up to 400 evenly spaced variables, from 1, among those that were sent."
+    )
     variables: list[str] | None = Field(description="Their names.")
     correlation: Matrix = Field(description="Among those, to four decimals.")
     order: list[int] = Field(description="The rows of `correlation`, from 0, grouped by cluster.")

@@ -170,8 +170,9 @@ class _AboutFit(_AboutData):
     losses: Losses | None = Field(None, description="Present if `truth` was sent.")
     subset: list[int] | None = Field(
         None,
-        description="Present if one was asked for: its places, from 0, among the variables that "
-        "were sent. `variables` and `mean` are cut to it too, and `n_variables` is not.",
+        description="The places of the outputs' variables, from 0, among those that were sent. "
+        "Present with a `subset`, to which `variables` and `mean` are cut too; and with `links` or "
+        "`components` if unnamed variables were left out.",
     )
     row_labels: RowLabels | None = Field(None, description="Present if there are any.")
 

@@ -6,7 +6,9 @@ import numpy as np
 
 from widecov.core import marginals
 from widecov.core.calibration.reference import Calibration, per_cell_logs
+from widecov.core.calibration.serial import rows_apart
 from widecov.core.comparison.splits import FoldPlan
+from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, invert_upper, outweigh_rounding, spaced
 from widecov.core.method import Method
@@ -41,22 +43,40 @@ def calibrated(method: Method, data: Dataset, treatments: Treatments) -> Calibra
     n, p = data.values.shape
     fine, coarse = fold_counts(method.settled_operations(n, p))
     # Links are looked for whatever the method, or a row's twin would vouch for it.
-    plan = FoldPlan.of(data, replace(treatments, uses_folds=True), "folds", fine)
+    plan = FoldPlan.of(data, replace(treatments, uses_folds=True), "folds")
     if (rows := len(plan.links.distinct)) < FEWEST_SAMPLES:
         raise _too_few(rows)
     own = replace(treatments, ddof=None)
     counts = np.array([*(count for count in FEW_CELLS if count < p), p])
-    held = _held_out(method, plan, own, counts)
+    whole, distinct = plan.whole.data, plan.links.distinct
+    values = whole.values[distinct] if plan.links.has_twins else whole.values
+    apart, likeness = rows_apart(values, plan.design.only(distinct))
+    held = _held_out(method, plan.refolded(fine, apart), own, counts)
     if len(held.numbers) < FEWEST_SAMPLES:
         raise _too_few(len(held.numbers))
     logs = held.logs
     if rows >= fine:
-        shift = _shift(held, _held_out(method, plan.refolded(coarse), own, counts[-1:]))
+        shift = _shift(held, _held_out(method, plan.refolded(coarse, apart), own, counts[-1:]))
         logs = logs + shift * (counts / p)[:, None]
-    whole = plan.whole.data
     weights = linked_rows.merged_weights(whole, plan.links)
-    design = design_of(whole, treatments.center).only(plan.links.distinct)
-    return Calibration(counts, logs, held.weights, *design.error_of_fit(weights))
+    design = design_of(whole, treatments.center).only(distinct)
+    doubt = _doubt(method, data, apart, likeness)
+    return Calibration(counts, logs, held.weights, *design.error_of_fit(weights), doubt)
+
+
+def _doubt(method: Method, data: Dataset, apart: int, likeness: float) -> str | None:
+    if likeness:
+        return (
+            f"Rows that are {apart + 1} apart still have a correlation of {likeness:.2f}, as in a "
+            "slow series or rows sorted by group, so no held-out row is quite new. Use a longer "
+            "series, `transform`, or `covariates` for the groups."
+        )
+    if isinstance(method, Cholesky) and (data.has_gaps or data.covariates is not None):
+        return (
+            "With gaps or covariates in `data`, the distances of `cholesky` differ too much from "
+            "fit to fit. Use method=blend."
+        )
+    return None
 
 
 def _shift(fine: _HeldOut, coarse: _HeldOut) -> float:
@@ -92,7 +112,7 @@ def _held_out(method: Method, plan: FoldPlan, treatments: Treatments, counts: In
         logs.append(per_cell_logs(np.array(squares)))
         numbers.append(split.numbers[some][seen > 0])
         weights.append((split.weights[some] * seen / form.size)[seen > 0])
-        lacks.append(len(split.numbers) / max(total - len(split.numbers), 1))
+        lacks.append(len(plan.whole.data.values) / len(split.train.data.values) - 1)
         del split, train, form
     found = np.hstack([np.empty((len(counts), 0)), *logs])
     return _HeldOut(np.hstack(numbers), np.hstack(weights), found, float(np.mean(lacks or [0])))

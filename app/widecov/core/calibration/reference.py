@@ -19,6 +19,7 @@ class Calibration:
     # The mean is estimated too. With u = (1, regressors − origin), it adds u · error · uᵀ.
     origin: Array
     error: Array
+    doubt: str | None = None  # why the p-values may be too small
 
     def p_values(self, distances: Array, observed: Indices, regressors: Array | None) -> Array:
         """Of squared `distances`, each on that many `observed` cells."""

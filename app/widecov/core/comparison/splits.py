@@ -72,25 +72,25 @@ class FoldPlan:
     parts: list[tuple[Indices, Indices, Array]]  # training rows, held-out rows and their errors
 
     @classmethod
-    def of(
-        cls, data: Dataset, treatments: Treatments, validation: Validation, folds: int = FOLDS
-    ) -> "FoldPlan":
+    def of(cls, data: Dataset, treatments: Treatments, validation: Validation) -> "FoldPlan":
         data, links = linked_rows.without_derived(data, found := links_to_undo(data, treatments))
         design = design_of(data, treatments.center)
-        parts = _parts(data, links, design.beside(links.lost), validation, folds)
+        parts = _parts(data, links, design.beside(links.lost), validation)
         if links.lost.size and _scored_share(parts) < 0.25:
             # Earlier rows say nothing of the later ones' regressors, as when each batch is centred.
             links = replace(links, lost=links.lost[:, :0], doubted=links.lost.shape[1])
             found = replace(found, lost=found.lost[:, :0], doubted=links.doubted)
-            parts = _parts(data, links, design, validation, folds)
+            parts = _parts(data, links, design, validation)
         design = design.beside(links.lost)
         data = ddof.stretched(data, treatments.ddof, treatments.center, links)
         return cls(
             Training(data, links), replace(treatments, ddof=None), found, links, design, parts
         )
 
-    def refolded(self, folds: int) -> "FoldPlan":
-        return replace(self, parts=_parts(self.whole.data, self.links, self.design, "folds", folds))
+    def refolded(self, folds: int, apart: int) -> "FoldPlan":
+        """In which the `apart` rows on each side of a held-out run do not train either."""
+        parts = _parts(self.whole.data, self.links, self.design, "folds", folds, apart)
+        return replace(self, parts=parts)
 
     def filled_by_means(self) -> "FoldPlan":
         """So that held-out rows have no gaps either."""
@@ -123,7 +123,12 @@ class FoldPlan:
 
 
 def _parts(
-    data: Dataset, links: Links, design: Design, validation: Validation, folds: int
+    data: Dataset,
+    links: Links,
+    design: Design,
+    validation: Validation,
+    folds: int = FOLDS,
+    apart: int = 0,
 ) -> list[tuple[Indices, Indices, Array]]:
     """Twins stay together, and only the first of them is scored."""
     distinct, groups, count = links.distinct, links.groups, len(links.distinct)
@@ -136,18 +141,22 @@ def _parts(
             return train, test, np.ones(len(test))
         return train, test, design.prediction_variances(train, test, data.weights)
 
-    def against_the_rest(runs: list[Indices]) -> list[tuple[Indices, Indices, Array]]:
-        return [with_errors(np.flatnonzero(~np.isin(groups, run)), run) for run in runs]
+    def against_the_rest(runs: list[Indices], near: int) -> list[tuple[Indices, Indices, Array]]:
+        barred = (np.r_[run[0] - near : run[0], run, run[-1] : run[-1] + near + 1] for run in runs)
+        trains = (np.flatnonzero(~np.isin(groups, each)) for each in barred)
+        return list(map(with_errors, trains, runs))
 
     if validation == "forward":  # the second half, block by block
         later = contiguous_folds(count, even, 2)[-1]
         runs = contiguous_folds(len(later), None if even is None else even[later])
         return [with_errors(np.arange(distinct[later[run[0]]]), later[run]) for run in runs]
-    parts = against_the_rest(contiguous_folds(count, even, folds))
+    parts = against_the_rest(contiguous_folds(count, even, folds), apart)
     if _scored_share(parts) >= _ENOUGH_SCORED:
         return parts
     # Rows that are sorted by batch must be dealt out in turn, or a whole batch is held out.
-    dealt = against_the_rest([np.arange(start, count, folds) for start in range(min(count, folds))])
+    dealt = against_the_rest(
+        [np.arange(start, count, folds) for start in range(min(count, folds))], 0
+    )
     return max(parts, dealt, key=_scored_share)
 
 

@@ -82,6 +82,10 @@ class Summed(Form):
         return np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
 
     def rough_diagonal(self) -> Array:
+        return self._rough_diagonal
+
+    @cached_property
+    def _rough_diagonal(self) -> Array:
         """Exact along the leading directions of Σ's root, and from random probes of the rest."""
         if self._sum.inverse_squares_operations < _EXACT_OPERATIONS:
             return self.diagonal()

@@ -14,7 +14,7 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.float_limits import precision_of
 from widecov.errors import UnusableError, listing, quote
-from widecov.estimation.inputs import missing_values
+from widecov.estimation.inputs import missing_values, point_doubts
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.inputs.covariates import of_points
 from widecov.estimation.inputs.covariates.columns import Covariate
@@ -22,7 +22,7 @@ from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import POINT_COVARIATES, Table
 from widecov.vocabulary.outputs import ROW_ARRAYS
-from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 
 @dataclass(frozen=True)
@@ -161,11 +161,8 @@ class Alignment:
         checked = missing_values.mark_missing(checked, self._markers)
         if missing_values.require_finite(checked, name, allow_gaps=may_lack):
             values = checked.values.take(np.argsort(np.argsort(order)), axis=1)
-            message = (
-                f"`{name}` has gaps at {checked.where(np.isnan(checked.values))}. Each such point "
-                "is scored on its other cells, so only its `p_value` compares with a whole point's."
-            )
-            self.notices.append(FitWarning.GAPS_IN_POINTS(message))
+        if name == "points":
+            self.notices += point_doubts.found_in(checked, table)
         self.notices += table.notices
         return values.astype(np.float64, copy=False)
 

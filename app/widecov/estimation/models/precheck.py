@@ -73,7 +73,7 @@ def _priced(
         each = [costs.calibrating(each, prospect.data, options) for each in methods]
         whole += Cost(sum(cost.operations for cost in each), max(cost.memory for cost in each))
         rows, regressors = min(n, held_out.MOST_ROWS + 10), prospect.variables.regressors
-        form_bytes += len(methods) * (80 * rows + 8 * (regressors + 2) ** 2 + 2**11)
+        form_bytes += len(methods) * (80 * rows + 8 * (regressors + 2) ** 2 + 2**12)
     # At the end the worker holds the form and its bytes, and the server a copy of those.
     memory = max(whole.memory, 3 * form_bytes)
     outline = {"method": method.name, "n_samples": n, "n_variables": p}

@@ -30,7 +30,7 @@ def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
         correlation = np.clip(block / deviations / deviations[:, None], -1, 1).round(4)
         eigenvalues = form.eigenvalues() if p <= _ALL_EIGENVALUES else _leading_eigenvalues(form)
     return {
-        "positions": (shown + 1).tolist(),
+        "positions": (fitted.variables.places(shown) + 1).tolist(),
         "variables": names and [names[index] for index in shown],
         "correlation": correlation,
         "order": _by_cluster(correlation),

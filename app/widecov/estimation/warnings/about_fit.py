@@ -13,7 +13,7 @@ from widecov.core.samples.sample import Sample
 from widecov.estimation.outputs.diagnostics import ILL_CONDITIONED
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_LOW_SHARE = 0.6
+_LOW_SHARE, _LOW_WIDE_SHARE = 0.6, 0.7
 _INFLATED = 10.0
 _STRONG, _KEPT_SHARE = 0.7, 1 / 3
 _FALSE_ALARMS = 0.01
@@ -27,6 +27,8 @@ def notices(
     found = []
     if isinstance(method, Cholesky):
         found += _runs_low(diagonal.sum() / (sample.variances @ sample.units**2))
+    if not form.has_factors:
+        found += _wide_blend_runs_low(diagonal, sample)
     if sample.scale is None and not method.needs_truth:
         found += _mixed_units(diagonal, sample, variables)
     if form.bandwidth is not None:
@@ -57,6 +59,18 @@ def _runs_low(share: float) -> list[Notice]:
         "use method=blend."
     )
     return [FitWarning.RUNS_LOW(message)] if share < _LOW_SHARE else []
+
+
+def _wide_blend_runs_low(diagonal: Array, sample: Sample) -> list[Notice]:
+    """Its regressions are tuned to predict each variable, and can lose what is shared far away."""
+    ratios = diagonal / (sample.positive_variances * sample.units**2)
+    share = float(np.median(ratios[sample.variances > 0]))
+    message = (
+        f"The estimate gives the typical variable {share:.0%} of its variance in the sample. "
+        "`blend` is tuned for likelihoods and distances, and on very smooth data its variances can "
+        "run low. For those, compare with method=auto."
+    )
+    return [FitWarning.RUNS_LOW(message)] if share < _LOW_WIDE_SHARE else []
 
 
 def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notice]:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from widecov.core.estimators.auto import Auto
-from widecov.core.estimators.blend import rosters
+from widecov.core.estimators.blend import rosters, stability
 from widecov.core.estimators.blend.committee import Committee, Member, scored_folds
 from widecov.core.estimators.blend.jumps import jump_floors
 from widecov.core.estimators.blend.quiet_variables import shared_floors, with_constants_set
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.floor import floored_dense, floored_sum, floors_of
-from widecov.core.forms import Form, Whitened
+from widecov.core.forms import Summed, Whitened
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
@@ -56,9 +56,16 @@ class Blend(Method):
             evidence
             and (weights := committee.weights(evidence, _SMALLEST_SHARE, leaps_recur=leaps)).any()
         ):
-            if form := _summed(committee, sample, weights):
+            try:
+                if not (form := _summed(committee, sample, weights)):
+                    continue
+            except np.linalg.LinAlgError:  # the floors, on a covariance that has overflowed
+                form = None
+            if form and stability.is_stable(form, sample):
                 report = _report(committee, evidence, weights, sample.log_scale / sample.p)
                 return Estimate(form, report, settled=_Weighed(committee.members, weights))
+            committee.errors[stability.to_leave_out(evidence, weights)] = stability.UNSTABLE
+            del form
         return _Replaced("has no member that fits these data").fit(sample)
 
     def economies(self, p: int) -> list[Method]:
@@ -146,7 +153,7 @@ def replaced_notice(reason: str, selected: str) -> Notice:
     return FitWarning.BLEND_REPLACED(f"`blend` {reason}, so this is `auto`'s choice: {selected}.")
 
 
-def _summed(committee: Committee, sample: Sample, weights: Array) -> Form | None:
+def _summed(committee: Committee, sample: Sample, weights: Array) -> Whitened | Summed | None:
     if not (whitener := committee.summed(sample, weights)):
         return None
     floors = np.maximum(floors_of(sample), jump_floors(sample))
