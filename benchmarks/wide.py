@@ -13,7 +13,7 @@ import numpy as np
 
 import widecov
 from benchmarks.report import hardware, row, table, verdict
-from tests.support.wide_data import AWKWARD, with_drivers
+from tests.support.wide_data import AWKWARD, sparse_spectra, with_drivers
 from widecov.estimation.fit import fit
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.wanted import Wanted
@@ -99,6 +99,13 @@ def main(folder):
         row(name, f"{value:.3f}", verdict(value, least=least))
     for name, make in AWKWARD.items():
         row(name, f"{lead(make(120, 5000)):.3f}", "")
+    # One great peak among the held-out rows decides a draw of these, so one draw says little.
+    leads = [lead(sparse_spectra(120, 3000, seed)) for seed in range(20)]
+    row(
+        "sparse spectra, 20 draws",
+        "{:.2f}, {:.2f}, {:.2f}".format(*np.quantile(leads, [0, 0.5, 1])),
+        "",
+    )
 
     table("fit", "`blend`", "in `auto` fits", "peak memory")
     for n, p, repeats in (150, 25_000, 3), *((200, p, 1) for p in (50_000, 100_000, 200_000)):
