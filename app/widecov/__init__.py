@@ -13,10 +13,31 @@ from typing import TYPE_CHECKING, Any
 from widecov.errors import WidecovError
 
 if TYPE_CHECKING:
-    from widecov.library import Estimate, compare, estimate, losses
+    from widecov.library import (
+        Estimate,
+        Estimates,
+        Model,
+        compare,
+        estimate,
+        estimate_many,
+        fit,
+        load,
+        losses,
+    )
 
 __version__ = "0.2.0"
-__all__ = ["Estimate", "WidecovError", "compare", "estimate", "losses"]
+__all__ = [
+    "Estimate",
+    "Estimates",
+    "Model",
+    "WidecovError",
+    "compare",
+    "estimate",
+    "estimate_many",
+    "fit",
+    "load",
+    "losses",
+]
 
 
 def __getattr__(name: str) -> Any:

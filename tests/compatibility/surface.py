@@ -61,7 +61,8 @@ def _members(place, value):
             # scikit-learn's private mixins differ between its versions and are not ours to offer.
             if not base.__module__.startswith("sklearn.utils."):
                 yield f"{place} is a {base.__name__}"
-        for name, member in vars(value).items():
+        own = [base for base in value.__mro__[::-1] if base.__module__.startswith("widecov")]
+        for name, member in (pair for base in own for pair in vars(base).items()):
             is_call = inspect.isfunction(member) or isinstance(member, property)
             if is_call and (name[0] != "_" or name == "__init__"):
                 yield from _members(f"{place}.{name}", member)

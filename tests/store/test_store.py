@@ -62,10 +62,10 @@ def run_everything(database):
         chunks.commit(lease, result_of(chunks, lease))
 
 
-def submit_model(models, data, owner="", key=None, **options):
+def submit_model(models, data, owner="", key=None, name=None, **options):
     tables, options = {"data": Table(data)}, FitOptions(**options)
     planned = plan(tables, options, UNGUARDED)
-    return models.submit(owner, pack_upload(tables, options, planned.effort), planned, key)
+    return models.submit(owner, pack_upload(tables, options, planned.effort), planned, key, name)
 
 
 def test_a_chunk_run_twice_counts_once(database):
@@ -184,6 +184,40 @@ def test_owners_keys_kinds_and_quotas(database):
     assert models.counts() == store.counts() == {}
 
 
+def test_the_later_of_two_refits_wins_whichever_ends_first(database):
+    models, chunks = ModelStore(database, 9, 10**6), queue.ChunkQueue(database)
+    for order, version in (((0, 1), 2), ((1, 0), 3)):
+        ids = [submit_model(models, gaussian(n, 4), name="desk") for n in (5, 6)]
+        leases = sorted((lease_of(chunks), lease_of(chunks)), key=lambda lease: lease.job)
+        results = [result_of(chunks, lease) for lease in leases]
+        for number in order:
+            chunks.commit(leases[number], results[number])
+            assert models.in_service("", "desk").id == ids[max(order[0], number)]
+        chunks.give_up(leases[1], "too late")
+        assert (models.get("", "desk").version, models.page("", None, 9, 0)[1]) == (version, 1)
+        assert archive.loads(models.form("", "desk")).summary["n_samples"] == 6
+    assert models.get("", ids[0]).status == "cancelled"
+
+
+def test_refits_need_no_more_room_and_a_repeated_one_brings_nothing_back(database):
+    models, data = ModelStore(database, 9, 40_000), gaussian(5, 4)
+    for number in range(30):
+        submit_model(models, data + number, key=str(number), name="desk")
+        run_everything(database)
+    submit_model(models, data + 25, key="25", name="desk")
+    with pytest.raises(UnusableError, match="Idempotency-Key"):
+        submit_model(models, data + 29, key="29", name="other")
+    run_everything(database)
+    with database.transaction() as db:
+        assert len(db.execute(sa.select(schema.pieces.c.job)).all()) == 1
+        assert len(db.execute(sa.select(schema.jobs.c.id)).all()) < 25
+    queue.ChunkQueue(database).purge(-1)
+    assert models.get("", "desk").version == 30
+    submit_model(models, data, name="desk")
+    models.delete("", "desk")
+    assert (queue.ChunkQueue(database).offer(), models.room("")) == (None, 40_000)
+
+
 def test_a_newer_store_is_refused_untouched(tmp_path, database, database_url):
     with database.transaction(write=True) as db:
         assert database_url or db.exec_driver_sql("PRAGMA journal_mode").scalar() == "wal"
@@ -217,8 +251,10 @@ def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, data
 def test_a_store_of_format_2_is_upgraded_where_it_stands(tmp_path, database, database_url):
     model = submit_model(ModelStore(database, 9, 10**6), gaussian(5, 4))
     with database.transaction(write=True) as db:
-        for step in ("DROP INDEX chunks_by_holder", "DROP TABLE aliases"):
-            db.exec_driver_sql(step)
+        for step in ("INDEX chunks_by_holder", "INDEX models_by_name", "TABLE aliases"):
+            db.exec_driver_sql(f"DROP {step}")
+        for column in ("name", "version", "listed"):
+            db.exec_driver_sql(f"ALTER TABLE models DROP COLUMN {column}")
         for column in ("memory", "holder", "doubted"):
             db.exec_driver_sql(f"ALTER TABLE chunks DROP COLUMN {column}")
         database.backend.set_format(db, 2)

@@ -42,6 +42,7 @@ class Estimate(Outputs, _Facts):
     _indexes: _Json = field(default_factory=dict, repr=False, compare=False)
     # The places of a `subset`, from 0, among the variables that were sent.
     subset: list[int] | None = field(default=None, kw_only=True)
+    version: int | None = field(default=None, kw_only=True)  # of the named model that answered
 
     def frame(self, name: str) -> "pd.DataFrame":
         """An output, `mean`, or a part such as `factors.loadings`, as a labelled pandas frame.
@@ -90,12 +91,12 @@ def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
     """`arrays` are the arguments that `reply` answers."""
     known = {f.name: reply[f.name] for f in fields(Estimate) if f.name in reply}  # more may come
     known["mean"] = np.asarray(reply["mean"])
-    return Estimate(**known, _indexes=_own_indexes(with_labels(arrays), reply["variables"] or []))
+    return Estimate(**known, _indexes=own_indexes(arrays, reply["variables"] or []))
 
 
-def _own_indexes(arrays: _Json, variables: list[str]) -> _Json:
+def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
     indexes = {}
-    for name, frame in arrays.items():
+    for name, frame in with_labels(arrays).items():
         if not (hasattr(frame, "iloc") and frame.ndim == 2):
             continue
         # The variables are the frame's columns, unless only its index names them all.

@@ -3,6 +3,7 @@
 import click
 
 from widecov import __version__
+from widecov.cli.batch import batch
 from widecov.cli.compare import compare
 from widecov.cli.estimate import estimate
 from widecov.cli.methods import methods
@@ -13,7 +14,7 @@ from widecov.cli.store import store
 
 
 @click.group(
-    commands=[serve, worker, estimate, compare, methods, models, simulate, store],
+    commands=[serve, worker, estimate, batch, compare, methods, models, simulate, store],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="widecov")

@@ -1,5 +1,6 @@
 """`widecov models`"""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ def list_models(url: str | None, api_key: str | None) -> None:
 @click.argument("file", type=arguments.FILE)
 @arguments.fit_options
 @arguments.other_options
+@click.option("--name", help="Keep it under this name, in place of that name's last fit.")
 @click.option("--wait/--no-wait", default=True, help="Whether to wait for the fit.")
 @server_options
 def fit(file: Path, wait: bool, url: str | None, api_key: str | None, **flags: Any) -> None:
@@ -53,6 +55,10 @@ def show(model_id: str, url: str | None, api_key: str | None) -> None:
     with connected(url, api_key) as client:
         model = client.model(model_id)
     click.echo(f"{model.status}. {model.error or ''}".strip())
+    if "name" in model.fields:
+        click.echo(f"Version {model.version} of {model.name}.")
+    if refit := model.fields.get("refit"):
+        click.echo(f"Latest refit: {refit['status']}. {refit['error'] or ''}".strip())
     if model.status == "succeeded":
         results.show(model.fields)
 
@@ -67,11 +73,23 @@ def outputs(
 ) -> None:
     """Save outputs of a model, such as the distances of new points."""
     options = arguments.api_options(flags)
-    output = results.checked_target(output or Path(f"{model_id[:8]}.estimate.npz"), options)
+    stem = model_id[:8] if re.fullmatch("[0-9a-f]{32}", model_id) else model_id
+    output = results.checked_target(output or Path(f"{stem}.estimate.npz"), options)
     with connected(url, api_key) as client:
         reply = client.model(model_id).outputs(**options)
         results.warn(reply.warnings)
         results.save(reply, output)
+
+
+@models.command()
+@click.argument("model_id", metavar="ID")
+@click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
+@server_options
+def save(model_id: str, file: Path, url: str | None, api_key: str | None) -> None:
+    """Download a model to FILE, which `widecov.load` opens."""
+    with connected(url, api_key) as client:
+        client.model(model_id).save(file)
+    click.echo(f"Saved {model_id} to {file}")
 
 
 @models.command()

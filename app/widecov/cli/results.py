@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from widecov.client import Estimate
+from widecov.client import Estimate, Estimates
 from widecov.formats import delimited, npy, npz
 from widecov.formats import json as json_format
 from widecov.formats.base import Result
@@ -39,7 +39,7 @@ def checked_target(
     return output
 
 
-def save(reply: Estimate, output: Path) -> None:
+def save(reply: Estimate | Estimates, output: Path) -> None:
     summary = {
         key: value
         for key, value in vars(reply).items()

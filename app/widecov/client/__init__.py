@@ -4,8 +4,9 @@ with Client("http://127.0.0.1:8000") as client:
     precision = client.estimate(returns, method="blend").precision
 """
 
+from widecov.calls.batch import Estimates
 from widecov.calls.estimate import Estimate
-from widecov.client._client import Client
+from widecov.client._client import AsyncClient, Client
 from widecov.client._errors import (
     ApiError,
     AuthenticationError,
@@ -19,15 +20,18 @@ from widecov.client._errors import (
     TimedOutError,
     UnreachableError,
 )
-from widecov.client._model import Model
+from widecov.client._model import AsyncModel, Model
 
 __all__ = [
     "ApiError",
+    "AsyncClient",
+    "AsyncModel",
     "AuthenticationError",
     "BusyError",
     "Client",
     "ClientError",
     "Estimate",
+    "Estimates",
     "InputError",
     "JobFailedError",
     "LimitError",

@@ -1,43 +1,62 @@
 """A model that the server keeps."""
 
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from widecov.calls.estimate import Estimate
+from widecov.calls.models import Target, WithFields
+from widecov.client._calls import Calls
+from widecov.client._wire import to_the_end
 
-if TYPE_CHECKING:
-    from widecov.client._client import Client
 
-
-class Model:
-    """Its attributes are the fields of `GET /v1/models/{id}`, which `fields` holds as a dict."""
-
-    def __init__(self, client: "Client", fields: dict[str, Any]) -> None:
-        self._client, self.fields = client, fields
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return vars(self)["fields"][name]
-        except KeyError:
-            raise AttributeError(f"This model has no {name!r}, or has none yet.") from None
+class _Kept(WithFields):
+    def __init__(self, client: Any, fields: dict[str, Any]) -> None:
+        self._calls: Calls[Any] = getattr(client, "_calls", client)
+        self.fields = fields
 
     def __repr__(self) -> str:
         return f"<Model {self.id}: {self.method}, {self.status}>"
 
+
+class Model(_Kept):
+    """Its attributes are the fields of `GET /v1/models/{id}`, which `fields` holds as a dict."""
+
     def outputs(
         self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
     ) -> Estimate:
-        """What `Client.estimate` would give, with no new fit.
+        """What `Client.estimate` would give, with no new fit. A named model's latest fit answers.
 
         Without `outputs`, those are `mahalanobis` for `points` and `solution` for `rhs`, or else
         `covariance` and `precision`.
         """
-        arrays = {"points": points, "rhs": rhs}
-        return self._client._outputs(self.id, arrays, options | {"outputs": outputs})
+        return to_the_end(self._calls._outputs(self.id, outputs, points, rhs, options))
 
     def wait(self, *, timeout: float | None = None, outage: float = 30.0) -> Self:
         """Until it is fitted. Raises JobFailedError if it cannot be."""
-        self.fields = self._client._poll("models", self.fields, timeout, outage)
+        self.fields = to_the_end(self._calls._fitted(self.fields, timeout, outage))
         return self
 
+    def save(self, path: Target) -> None:
+        """Download it, as a file that `widecov.load` opens."""
+        to_the_end(self._calls._save(self.id, path))
+
     def delete(self) -> None:
-        self._client._request("DELETE", f"/v1/models/{self.id}")
+        to_the_end(self._calls._delete_model(self.id))
+
+
+class AsyncModel(_Kept):
+    """`Model`, with each call awaited."""
+
+    async def outputs(
+        self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
+    ) -> Estimate:
+        return await self._calls._outputs(self.id, outputs, points, rhs, options)
+
+    async def wait(self, *, timeout: float | None = None, outage: float = 30.0) -> Self:
+        self.fields = await self._calls._fitted(self.fields, timeout, outage)
+        return self
+
+    async def save(self, path: Target) -> None:
+        await self._calls._save(self.id, path)
+
+    async def delete(self) -> None:
+        await self._calls._delete_model(self.id)

@@ -12,6 +12,7 @@ from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import Array
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
+from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 from widecov.vocabulary.warnings import Notice
@@ -43,10 +44,15 @@ class Method(ABC):
     uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
     costly: ClassVar[bool] = False  # a comparison of all methods may leave it out
     cheap_eigenvalues: ClassVar[bool] = False  # its form gives them with no p × p matrix
+    stacks: ClassVar[bool] = False  # it has `fit_stack`
 
     @abstractmethod
     def fit(self, sample: Sample) -> Estimate:
         """The covariance of `sample.values`."""
+
+    def fit_stack(self, stack: Stack) -> StackedEstimate:
+        """Of a closed form: every sample's estimate, by batched products."""
+        raise NotImplementedError
 
     @property
     def uses_folds(self) -> bool:

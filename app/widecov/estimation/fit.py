@@ -15,6 +15,7 @@ from widecov.estimation import costs
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Rows
 from widecov.estimation.inputs.intake import Intake, Prospect, take_in
+from widecov.estimation.inputs.table_to_dataset import Selection
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs import diagnostics
 from widecov.estimation.outputs.structure import Structure
@@ -46,7 +47,11 @@ def fit(tables: dict[str, Table], options: FitOptions, guard: Guard = UNGUARDED)
 
 
 def fit_for_use(
-    tables: dict[str, Table], options: FitOptions, guard: Guard, wanted: Wanted
+    tables: dict[str, Table],
+    options: FitOptions,
+    guard: Guard,
+    wanted: Wanted,
+    selection: Selection | None = None,
 ) -> tuple[Fitted, Rows]:
     """Also admits the cost of the use that is to follow, and matches the rows that it will need."""
     method, truth = options.build(), "truth" in tables
@@ -67,8 +72,13 @@ def fit_for_use(
         method = first_allowed(ways, lambda way: guard.allows(cost_of(way) + prospect.held))
         return cost_of(method)
 
-    *held, intake = take_in(tables, options, guard, cost_for, whole_points="whitened" in wanted)
-    with blas_threads(intake.operations), guard.stage("fit"):
+    whole = "whitened" in wanted
+    *held, intake = take_in(
+        tables, options, guard, cost_for, whole_points=whole, selection=selection
+    )
+    # Many small fits gain nothing by threads, and their last digits would depend on the load.
+    refits = costs.calibrating(method, held[0], options) if "p_value" in wanted else Cost()
+    with blas_threads(intake.operations - refits.operations), guard.stage("fit"):
         return _fitted(method, held, intake, options, "p_value" in wanted), intake.rows
 
 

@@ -7,15 +7,13 @@ from widecov.estimation.use import read_outputs
 from widecov.formats.base import Result
 from widecov.runtime.guard import Guard
 from widecov.tables.table import Table
-from widecov.vocabulary.outputs import DEFAULT_OUTPUTS
 
 
 def estimate(
     tables: dict[str, Table], options: EstimateOptions, guard: Guard, *, as_text: bool = False
 ) -> Result:
     """Both steps at once. `as_text` says how the caller will write the result, for its cost."""
-    names = dict.fromkeys(DEFAULT_OUTPUTS if options.outputs is None else options.outputs)
-    wanted = Wanted(list(names), options.subset, options.top, as_text)
+    wanted = Wanted.of(options, as_text=as_text)
     wanted.check(tables)
     fitted, rows = fit_for_use(tables, options, guard, wanted)
     return read_outputs(fitted, wanted, rows, guard)

@@ -1,6 +1,7 @@
 """What a fit leaves: all that outputs need, and none of the samples."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 from widecov.core.calibration import Calibration
@@ -30,3 +31,19 @@ class Fitted:
     effects: Effects | None = None  # of the covariates
     calibration: Calibration | Refusal | None = None  # for `p_value`
     stand_in: "Fitted | None" = None  # of a stored fit, for what its own form cannot give
+
+    def for_one_use(self) -> "Fitted":
+        """Shares its arrays. A form remembers its dense matrices, and those go with the copy."""
+        stand_in = self.stand_in and self.stand_in.for_one_use()
+        return replace(self, form=_own_copy(self.form), stand_in=stand_in)
+
+    def telling(self, **facts: Any) -> "Fitted":
+        """With more fields for its replies."""
+        stand_in = self.stand_in and self.stand_in.telling(**facts)
+        return replace(self, summary=self.summary | facts, stand_in=stand_in)
+
+
+def _own_copy(form: Form) -> Form:
+    own = copy.copy(form)
+    vars(own).update({k: _own_copy(v) for k, v in vars(form).items() if isinstance(v, Form)})
+    return own

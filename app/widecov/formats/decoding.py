@@ -109,7 +109,7 @@ def _decode_part(body: Content, media_type: str, reading: Reading, *, beside_dat
     if isinstance(body, np.ndarray):
         _refuse_unheeded(FORMATS["npy"], reading)
         npy.require_real(body.dtype, reading.name)
-        return Payload({reading.name: as_table(body, reading.name)})
+        return Payload({reading.name: as_table(body, reading.name, stacks=reading.stacks)})
     if beside_data:
         reading = replace(reading, skip_rows=0, sheet=None, table=1)
         unguided = replace(reading, header=reading.header and None, index=reading.index and None)

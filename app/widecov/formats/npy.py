@@ -39,7 +39,8 @@ def read_table(body: bytes, reading: Reading) -> Table:
                 "--data-binary).",
             )
         flat = np.frombuffer(body, dtype, offset=stream.tell())
-        return as_table(flat.reshape(shape, order="F" if fortran else "C"), reading.name)
+        array = flat.reshape(shape, order="F" if fortran else "C")
+        return as_table(array, reading.name, stacks=reading.stacks)
 
 
 def read(body: bytes, reading: Reading) -> Payload:

@@ -1,5 +1,7 @@
 """Bare numbers, row-major and little-endian."""
 
+import math
+
 import numpy as np
 
 from widecov.errors import UnreadableError
@@ -17,18 +19,18 @@ def read(body: bytes, reading: Reading) -> Payload:
             "numbers, add ?shape=n,p&dtype=float64; for text, give its `encoding`.",
         )
     dtype = np.dtype(reading.dtype).newbyteorder("<")
-    rows, columns = reading.shape
+    shape, columns = reading.shape, reading.shape[-1]
     # Only `data` has a stated number of rows.
-    rows = rows if rows >= 0 else len(body) // (columns * dtype.itemsize)
-    if len(body) != (expected := rows * columns * dtype.itemsize):
+    shape = shape if shape[0] >= 0 else (len(body) // (columns * dtype.itemsize), columns)
+    if len(body) != (expected := math.prod(shape) * dtype.itemsize):
         raise UnreadableError(
             "unreadable_body",
-            f"A {rows} × {columns} matrix of {reading.dtype} takes {expected:,} bytes, but "
-            f"`{reading.name}` has {len(body):,}. Check `shape` and `dtype`, and that the body is "
-            "not truncated.",
+            f"A {' × '.join(map(str, shape))} matrix of {reading.dtype} takes {expected:,} bytes, "
+            f"but `{reading.name}` has {len(body):,}. Check `shape` and `dtype`, and that the body "
+            "is not truncated.",
         )
-    array = np.frombuffer(body, dtype).reshape(rows, columns)
-    return Payload({reading.name: as_table(array, reading.name)})
+    array = np.frombuffer(body, dtype).reshape(shape)
+    return Payload({reading.name: as_table(array, reading.name, stacks=reading.stacks)})
 
 
 def write(result: Result) -> Chunks:

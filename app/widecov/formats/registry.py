@@ -91,6 +91,7 @@ FORMATS = {
     )
 }
 WRITABLE = {name: entry for name, entry in FORMATS.items() if entry.write}
+BATCH_FORMATS = ("json", "npz", "npy", "raw")  # the others hold no third axis
 MULTIPART = "multipart/form-data"
 
 

@@ -104,6 +104,11 @@ def blas_threads(operations: float = 0) -> Iterator[None]:
             _share_out()
 
 
+def usable_cores() -> int:
+    """Inside `blas_threads`: how many threads or processes one piece of work may keep busy."""
+    return min(_allowed or min(max(_found, default=1), _cores()), _MOST_HELPERS)
+
+
 def in_parallel(
     function: Callable[[Item], Done], items: Iterable[Item]
 ) -> Generator[Done, None, None]:
@@ -114,11 +119,11 @@ def in_parallel(
     with blas_threads():
         with _lock:
             alone = {work.thread for work in _running} == {threading.get_ident()}
-            count = _allowed or min(max(_found, default=1), _cores())
+        count = usable_cores()
         if not alone or count == 1:
             yield from map(function, items)
             return
-        with ThreadPoolExecutor(count := min(count, _MOST_HELPERS)) as pool:
+        with ThreadPoolExecutor(count) as pool:
             pending = deque[Future[Done]]()
             for item in items:
                 pending.append(pool.submit(contextvars.copy_context().run, function, item))

@@ -13,6 +13,7 @@ from widecov.errors import ConflictError, LimitError
 from widecov.estimation.models.background_fit import Outcome, fingerprint, run_fit
 from widecov.estimation.models.precheck import Plan
 from widecov.simulation.trials import Chunk
+from widecov.store import names
 from widecov.store.database import Database, damaged
 from widecov.store.owners import owned_by
 from widecov.store.records import ACTIVE, Record, Records, Row, Status, finish, record_fields
@@ -23,32 +24,65 @@ _PIECE_BYTES = 2**22
 
 @dataclass(frozen=True)
 class StoredModel(Record):
+    """One fit. Its `id` is that of its job."""
+
     error_code: str | None
     bytes: int
     facts: dict[str, Any]  # the method and the sizes; once fitted, and if asked for, its summary
+    name: str | None
+    version: int | None
+    listed: bool
+    refit: dict[str, Any] | None  # the newest fit under its name, if that came after it
+
+    @property
+    def address(self) -> str:
+        """What callers know it by."""
+        return self.name if self.name and self.listed else self.id
+
+
+@dataclass(frozen=True)
+class InService:
+    id: str
+    bytes: int
+    version: int | None
+
+
+class ReplacedError(ConflictError):
+    pass
 
 
 class ModelStore(Records):
     kind, noun = "model", "model"
     details = (
-        sa.select(jobs, specs.c.outline, models.c.bytes, models.c.error_code)
+        sa.select(jobs, specs.c.outline, *(c for c in models.c if c.name not in ("job", "summary")))
         .select_from(jobs)
         .join(specs)
         .join(models)
+        # Owners that have been merged may each have brought the same name.
+        .order_by(jobs.c.number.desc())
     )
+    listed = jobs.c.number.not_in(sa.select(models.c.job).filter_by(listed=0).correlate(None))
 
     def __init__(self, database: Database, max_queued: int, max_bytes: int) -> None:
         super().__init__(database, max_queued)
         self._max_bytes = max_bytes
 
-    def room(self, owner: str) -> int:
-        """The bytes that the owner may still store."""
-        with self._database.transaction() as db:
-            return self._max_bytes - _held(db, owner)
+    def _called(self, job_id: str) -> sa.ColumnElement[bool] | None:
+        if names.is_name(job_id):
+            return (models.c.name == job_id) & (models.c.listed == 1)
+        return super()._called(job_id)
 
-    def submit(self, owner: str, upload: bytes, plan: Plan, key: str | None) -> str:
-        """The model's id, once its upload is on disk; the earlier one's if `key` has been seen."""
-        texts = {"spec": fingerprint(upload), "outline": json.dumps(plan.outline)}
+    def room(self, owner: str, name: str | None = None) -> int:
+        """The bytes that the owner may still store, under that name or none."""
+        with self._database.transaction() as db:
+            return self._max_bytes - _held(db, owner, names.fits_of(db, owner, name))
+
+    def submit(
+        self, owner: str, upload: bytes, plan: Plan, key: str | None, name: str | None = None
+    ) -> str:
+        """The fit's id, once its upload is on disk; the earlier one's if `key` has been seen."""
+        texts = {"spec": f"{fingerprint(upload)} {name or ''}".strip()}
+        texts["outline"] = json.dumps(plan.outline)
         # Room for the larger of the two, so that an accepted model is never refused later.
         size = max(len(upload), plan.form_bytes)
         work = [Chunk(0, 0, 1, plan.operations, plan.memory)]
@@ -57,7 +91,8 @@ class ModelStore(Records):
         with self._database.transaction(write=True) as db:
             if earlier := self._earlier(db, owner, key, texts["spec"]):
                 return earlier
-            if (used := _held(db, owner)) + size > self._max_bytes:
+            fits = names.fits_of(db, owner, name)
+            if (used := _held(db, owner, fits)) + size > self._max_bytes:
                 raise LimitError(
                     "model_quota",
                     f"This model needs {size:,} bytes, and your others hold {used:,} of the "
@@ -67,7 +102,8 @@ class ModelStore(Records):
             # A fit that was accepted earlier must still find room on the disk for its form.
             room = size + (db.execute(largest_waiting).scalar() or 0)
             number, model_id = self._enqueue(db, work, texts, room, **job)
-            db.execute(models.insert().values(job=number, bytes=size))
+            listed = int(names.make_way(db, fits))
+            db.execute(models.insert().values(job=number, bytes=size, name=name, listed=listed))
             _write(db, number, upload)
         if len(upload) > _PIECE_BYTES // 16:  # which would otherwise stay in the log too
             self._database.tidy()
@@ -76,18 +112,32 @@ class ModelStore(Records):
     def get(self, owner: str, model_id: str) -> StoredModel:
         with self._database.transaction() as db:
             row = self._find(db, owner, model_id, self.details.add_columns(models.c.summary))
-        return _model(row, row.summary)
+            return _model(db, owner, row, row.summary)
 
     def page(
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[list[StoredModel], int]:
         rows, total = self._page(owner, status, limit, offset)
-        return [_model(row) for row in rows], total
-
-    def fitted_bytes(self, owner: str, model_id: str) -> int:
-        """The size of its form. Asked at every use, so that a deletion holds on all replicas."""
         with self._database.transaction() as db:
-            return int(self._fitted(db, owner, model_id).bytes)
+            return [_model(db, owner, row) for row in rows], total
+
+    def remove(self, owner: str, model_id: str) -> list[str]:
+        """The ids that are gone. A name takes all its fits with it, so that none revives it."""
+        with self._database.essential_write() as db:
+            row = self._find(db, owner, model_id, self.details)
+            fits = names.fits_of(db, owner, row.name if row.listed else None) or [row]
+            db.execute(jobs.delete().where(jobs.c.number.in_([fit.number for fit in fits])))
+        self._database.tidy()
+        return [fit.id for fit in fits]
+
+    def delete(self, owner: str, job_id: str) -> None:
+        self.remove(owner, job_id)
+
+    def in_service(self, owner: str, model_id: str) -> InService:
+        """Asked at every use, so that a deletion or a refit holds on all replicas."""
+        with self._database.transaction() as db:
+            row = self._fitted(db, owner, model_id)
+        return InService(row.id, row.bytes, row.version)
 
     def form(self, owner: str, model_id: str) -> bytes:
         with self._database.transaction() as db:
@@ -95,7 +145,7 @@ class ModelStore(Records):
 
     def _fitted(self, db: sa.Connection, owner: str, model_id: str) -> Row:
         row = self._find(db, owner, model_id, self.details)
-        if row.status == "failed":
+        if row.status in ("failed", "cancelled"):
             raise ConflictError("model_failed", f"This model could not be fitted. {row.error}")
         if row.status != "succeeded":
             raise ConflictError(
@@ -103,22 +153,30 @@ class ModelStore(Records):
                 f"This model is {row.status}, and has no outputs yet. Poll it until its status is "
                 "`succeeded`.",
             )
+        if not row.listed:
+            raise ReplacedError(
+                "model_replaced", f"A later fit has replaced this one. Ask for {row.name}."
+            )
         return row
 
 
-def _held(db: sa.Connection, owner: str) -> int:
+def _held(db: sa.Connection, owner: str, fits: list[Row]) -> int:
+    """Less that one of `fits` which a new one would replace, so that a full quota allows refits."""
+    replaced = names.in_service(fits)
     total = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(owned_by(owner))
-    return int(db.execute(total).scalar() or 0)
+    return int(db.execute(total).scalar() or 0) - (replaced.bytes if replaced else 0)
 
 
-def _model(row: Row, summary: str | None = None) -> StoredModel:
+def _model(db: sa.Connection, owner: str, row: Row, summary: str | None = None) -> StoredModel:
     try:
         facts = json.loads(row.outline) | json.loads(summary or "{}")
     except (ValueError, TypeError):
         raise damaged() from None
-    return StoredModel(
-        error_code=row.error_code, bytes=row.bytes, facts=facts, **record_fields(row)
-    )
+    later = [fit for fit in names.fits_of(db, owner, row.name) if fit.number > row.number]
+    told = ("id", "status", "error", "error_code")
+    refit = {key: getattr(later[0], key) for key in told} if later and row.listed else None
+    own = {key: getattr(row, key) for key in ("error_code", "bytes", "name", "version", "listed")}
+    return StoredModel(facts=facts, refit=refit, **own, **record_fields(row))
 
 
 def _read(db: sa.Connection, job: int) -> bytes:
@@ -146,7 +204,9 @@ def commit(database: Database, db: sa.Connection, job: int, chunk: Chunk, outcom
 
 
 def give_up(database: Database, db: sa.Connection, job: int, error: str) -> None:
-    _end(database, db, job, Outcome(error_code="worker_failed", error=error))
+    # Another replica may have finished it meanwhile, and callers may be using it.
+    if db.execute(sa.select(jobs.c.number).where(jobs.c.number == job, ACTIVE)).first():
+        _end(database, db, job, Outcome(error_code="worker_failed", error=error))
 
 
 def _end(database: Database, db: sa.Connection, job: int, outcome: Outcome) -> None:
@@ -158,3 +218,5 @@ def _end(database: Database, db: sa.Connection, job: int, outcome: Outcome) -> N
     own = {"bytes": len(outcome.form), "summary": outcome.summary, "error_code": outcome.error_code}
     db.execute(models.update().where(models.c.job == job).values(own))
     finish(database, db, job, "failed" if outcome.error else "succeeded", outcome.error)
+    if not outcome.error:
+        names.take_over(database, db, job)

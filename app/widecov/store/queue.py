@@ -12,7 +12,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from widecov.simulation.trials import Chunk
-from widecov.store import models, studies
+from widecov.store import models, names, studies
 from widecov.store.database import Database
 from widecov.store.records import ACTIVE, ACTIVE_STATUSES
 from widecov.store.schema import chunks, jobs
@@ -157,7 +157,8 @@ class ChunkQueue:
             self.database.tidy()
 
     def purge(self, days: float) -> None:
-        """Remove the jobs that finished longer ago than that."""
+        """Remove the jobs that finished longer ago than that, unless they answer to a name."""
+        old = jobs.c.finished_at < self.database.now - 86400 * days
         with self.database.essential_write() as db:
-            db.execute(jobs.delete().where(jobs.c.finished_at < self.database.now - 86400 * days))
+            db.execute(jobs.delete().where(old, jobs.c.number.not_in(names.IN_SERVICE)))
         self.database.tidy()

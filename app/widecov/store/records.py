@@ -20,7 +20,7 @@ Row = sa.Row[Any]
 ACTIVE_STATUSES = ("queued", "running")
 ACTIVE = jobs.c.status.in_(ACTIVE_STATUSES)
 _HEADROOM_BYTES = 2**20  # new jobs are refused this much sooner than the results of older ones
-_ID = re.compile(r"[0-9a-f]{32}")
+ID = re.compile(r"[0-9a-f]{32}")
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ class Records:
     kind: ClassVar[str]
     noun: ClassVar[str]
     details: ClassVar[sa.Select[Any]]  # a job's row, joined to all that a listing shows
+    listed: ClassVar[sa.ColumnElement[bool]] = sa.true()
 
     def __init__(self, database: Database, max_queued: int) -> None:
         self._database, self._max_queued = database, max_queued
@@ -101,12 +102,17 @@ class Records:
         db.execute(chunks.insert(), rows)
         return number, job["id"]
 
+    def _called(self, job_id: str) -> sa.ColumnElement[bool] | None:
+        """None for text that could be no job's."""
+        return jobs.c.id == job_id if ID.fullmatch(job_id) else None
+
     def _find(
         self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
     ) -> Row:
         query = sa.select(jobs) if query is None else query
-        query = query.where(jobs.c.id == job_id, owned_by(owner), jobs.c.kind == self.kind)
-        if not (_ID.fullmatch(job_id) and (row := db.execute(query).first())):
+        query = query.where(owned_by(owner), jobs.c.kind == self.kind)
+        called = self._called(job_id)
+        if called is None or not (row := db.execute(query.where(called)).first()):
             raise NotFoundError(
                 "not_found",
                 f"There is no {self.noun} {quote(job_id)}. GET /v1/{self.noun}s lists yours.",
@@ -117,11 +123,13 @@ class Records:
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[Sequence[Row], int]:
         """Newest first, and how many there are in all."""
-        chosen = [owned_by(owner), jobs.c.kind == self.kind]
+        chosen = [owned_by(owner), jobs.c.kind == self.kind, self.listed]
         chosen += [jobs.c.status == status] if status else []
-        query = self.details.where(*chosen).order_by(jobs.c.number.desc())
+        query = self.details.where(*chosen).order_by(None).order_by(jobs.c.number.desc())
         with self._database.transaction() as db:
-            total = db.execute(sa.select(sa.func.count()).where(*chosen)).scalar_one()
+            total = db.execute(
+                sa.select(sa.func.count()).select_from(jobs).where(*chosen)
+            ).scalar_one()
             return db.execute(query.limit(limit).offset(offset)).all(), total
 
     def progress(self, owner: str, job_id: str) -> tuple[Status, int]:
@@ -136,5 +144,6 @@ class Records:
 
     def counts(self) -> dict[Status, int]:
         query = sa.select(jobs.c.status, sa.func.count()).where(jobs.c.kind == self.kind)
+        query = query.where(self.listed)
         with self._database.transaction() as db:
             return {row[0]: row[1] for row in db.execute(query.group_by(jobs.c.status))}

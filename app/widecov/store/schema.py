@@ -72,7 +72,11 @@ models = sa.Table(
     _column("bytes", sa.BigInteger),  # held against its owner's quota
     sa.Column("error_code", sa.Text),
     sa.Column("summary", sa.Text),
+    sa.Column("name", sa.Text),  # the caller's own, which all the fits of one model share
+    sa.Column("version", sa.Integer),  # of a named fit, once it has succeeded
+    _column("listed", sa.Integer, "1"),  # 0 for a named fit that does not answer to its name
 )
+_models_by_name = sa.Index("models_by_name", models.c.name)
 # A model's upload until it is fitted, and then its form; in pieces, as a value's size is limited.
 pieces = sa.Table(
     "pieces",
@@ -93,7 +97,11 @@ aliases = sa.Table(
 
 def _add_models(db: sa.Connection) -> None:
     db.exec_driver_sql("ALTER TABLE jobs ADD COLUMN kind TEXT NOT NULL DEFAULT 'study'")
-    metadata.create_all(db, [models, pieces])
+    first = sa.MetaData()  # as format 2 had the table
+    jobs.to_metadata(first)
+    columns = _column("bytes", sa.BigInteger), sa.Column("error_code", sa.Text)
+    sa.Table("models", first, _job(), *columns, sa.Column("summary", sa.Text)).create(db)
+    pieces.create(db)
 
 
 def _add_holders_and_aliases(db: sa.Connection) -> None:
@@ -110,6 +118,16 @@ def _add_holders_and_aliases(db: sa.Connection) -> None:
     db.execute(chunks.update().where(fits).values(memory=2**62))
 
 
+def _add_names(db: sa.Connection) -> None:
+    for column in ("name TEXT", "version INTEGER", "listed INTEGER NOT NULL DEFAULT 1"):
+        db.exec_driver_sql(f"ALTER TABLE models ADD COLUMN {column}")
+    _models_by_name.create(db)
+
+
 # Entry k takes the store from format k + 1 to k + 2. Append; never edit.
-MIGRATIONS: tuple[Callable[[sa.Connection], None], ...] = (_add_models, _add_holders_and_aliases)
+MIGRATIONS: tuple[Callable[[sa.Connection], None], ...] = (
+    _add_models,
+    _add_holders_and_aliases,
+    _add_names,
+)
 FORMAT = len(MIGRATIONS) + 1

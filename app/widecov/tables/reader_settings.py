@@ -35,6 +35,7 @@ class Reading:
     transposed: bool = False  # the caller takes the rows of `data` to be variables
     layout_is_set: bool = False
     follows_time: bool = False  # an option needs the samples' dates
+    stacks: bool = False  # an array may be 3-D, with a matrix for each problem of a batch
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
     weights: Sequence[str] = ()  # the name or number of their column, if they have one

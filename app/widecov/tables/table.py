@@ -25,7 +25,7 @@ class TextColumn:
 class Table:
     """One array as it arrived. Rows and columns keep their numbers in the file, from 1."""
 
-    values: NDArray[Any]  # 2-D, of any real dtype; NaN is missing
+    values: NDArray[Any]  # 2-D, or 3-D for a batch; of any real dtype; NaN is missing
     columns: Sequence[str] | None = None
     labels: Sequence[str] | None = None  # of the rows
     row_numbers: NDArray[np.intp] | None = None
@@ -45,14 +45,18 @@ class Table:
         return self.file_rows is not None and self.column_numbers is None
 
 
-def as_table(array: NDArray[Any], name: str) -> Table:
+def as_table(array: NDArray[Any], name: str, *, stacks: bool = False) -> Table:
     """A bare array. A single point, or the weights, may come as a vector."""
+    if array.ndim == 3 and array.size and stacks and name != "sample_weights":
+        return Table(array)
     if array.ndim == 1 and name not in ("data", "truth", "estimate"):
         array = array[None]
     if array.ndim != 2 or not array.size:
         raise UnusableError(
             "invalid_shape",
             f"`{name}` must be a matrix with at least one row and column; its shape is "
-            f"{quote(array.shape)}. Send one row for each sample, even for one variable.",
+            f"{quote(array.shape)}. Send one row for each sample, even for one variable."
+            + " A stack of matrices goes to /v1/batch, or `estimate_many`."
+            * (array.ndim == 3),
         )
     return Table(array)

@@ -72,6 +72,8 @@ class FitWarning(_Kind):
     MEMBERS_LEFT_OUT = "`blend` left out its costliest members, to stay within the server's limits"
     NOT_CONVERGED = "`graphical_lasso` stopped short of its optimum"
     METHODS_LEFT_OUT = "a comparison left some methods out, and says why"
+    PROBLEMS_FAILED = "some problems of a batch have no answer; it names them"
+    PROBLEMS_WARNED = "some problems of a batch have warnings of their own; it counts each kind"
 
 
 @unique

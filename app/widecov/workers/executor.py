@@ -1,5 +1,6 @@
 """What the runner needs from whatever runs its work."""
 
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, Protocol
@@ -18,6 +19,20 @@ def attempt(work: Callable[[], Any]) -> Any:
         return work()
     except Exception as error:  # whose message may quote the caller's data
         raise CrashError(f"it raised {type(error).__name__}") from None
+
+
+def on_a_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """As `Executor.submit`, in this process. It cannot be aborted, so it is for brief work."""
+    future = Future[Any]()
+
+    def run() -> None:
+        try:
+            future.set_result(attempt(lambda: function(*arguments)))
+        except CrashError as crash:
+            future.set_exception(crash)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
 
 
 class Executor(Protocol):

@@ -16,7 +16,7 @@ from typing import Any
 from widecov.errors import UnavailableError
 from widecov.store.queue import ChunkQueue, Lease
 from widecov.workers.allowance import SMALL_BYTES, Allowance
-from widecov.workers.executor import CrashError, Executor
+from widecov.workers.executor import CrashError, Executor, on_a_thread
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +33,7 @@ class _Flight:
     memory: int
     future: Future[Any] | None = None  # until it has been handed over
     is_lost: bool = False
+    is_here: bool = False  # on a thread of this process
 
 
 class Runner:
@@ -172,8 +173,7 @@ class Runner:
             self._next_purge = now + min(_PURGE_SECONDS, max(1.0, 86400 * self._retention_days))
 
     def _dispatch(self) -> None:
-        for lease, memory in self._admitted(self._executor.capacity()):
-            flight = _Flight(memory)
+        for lease, flight in self._admitted(self._executor.capacity()):
             try:
                 is_ours = self._queue.take(lease)
             finally:  # a commit may fail and yet have happened, so `_collect` gives it back
@@ -186,7 +186,8 @@ class Runner:
     def _hand_over(self, lease: Lease, flight: _Flight) -> None:
         try:
             if work := self._queue.work(lease):
-                flight.future = self._executor.submit(work[0], *work[1])
+                submit = on_a_thread if flight.is_here else self._executor.submit
+                flight.future = submit(work[0], *work[1])
                 flight.future.add_done_callback(lambda _: self.wake())
         except UnavailableError:
             raise
@@ -194,7 +195,7 @@ class Runner:
             self._queue.release(lease, f"its hand-over raised {type(error).__name__}")
             raise
 
-    def _admitted(self, capacity: int) -> Iterator[tuple[Lease, int]]:
+    def _admitted(self, capacity: int) -> Iterator[tuple[Lease, _Flight]]:
         """Chunks that can start now, each with the memory that has been reserved for it."""
         while not self._stopping.is_set():
             places, most_operations = self._places(capacity)
@@ -202,6 +203,10 @@ class Runner:
             if lease is None or not self._may_start(lease):
                 return self._allowance.stop_waiting()
             if not self._executor.is_warm():
+                if self._may_run_here(lease):
+                    yield lease, _Flight(0, is_here=True)
+                    self._executor.warm_up(1, self.wake)
+                    continue
                 # No lease is taken meanwhile, so a warm server may be quicker, and a restart
                 # during the wait is held against no job.
                 self._allowance.stop_waiting()
@@ -212,8 +217,14 @@ class Runner:
                 lease, memory = self._queue.offer(most_operations, SMALL_BYTES), 0
             if lease is None or not self._may_start(lease):
                 return None
-            yield lease, memory
+            yield lease, _Flight(memory)
         return None
+
+    def _may_run_here(self, lease: Lease) -> bool:
+        """A small fit ends before a worker could start, and is no heavier than a request."""
+        is_small = lease.chunk.operations <= _LONG_CHUNK and lease.chunk.memory <= SMALL_BYTES
+        is_taken = any(flight.is_here for flight in self._flights.values())
+        return lease.kind == "model" and is_small and not lease.crashes and not is_taken
 
     def _may_start(self, lease: Lease) -> bool:
         return not (lease.is_suspect and self._flights)

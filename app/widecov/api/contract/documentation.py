@@ -7,10 +7,10 @@ from pydantic import BaseModel
 from pydantic.alias_generators import to_snake
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from widecov.api.contract import model_schemas, problems, schemas, study_schemas
+from widecov.api.contract import batch_schemas, model_schemas, problems, schemas, study_schemas
 from widecov.api.contract.plain import make_plain
 from widecov.formats.base import ARRAY_NAMES
-from widecov.formats.registry import FORMATS, MULTIPART, WRITABLE
+from widecov.formats.registry import BATCH_FORMATS, FORMATS, MULTIPART, WRITABLE
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
 
@@ -42,6 +42,10 @@ _EXAMPLES: dict[type[BaseModel], Json] = {
             "outputs": ["mahalanobis"],
         },
     },
+    batch_schemas.BatchRequest: {
+        "windows": {"data": _MORE_DATA, "window": 5, "method": "oas", "outputs": ["variances"]},
+        "slices": {"data": [_MORE_DATA[:3], _MORE_DATA[3:]], "outputs": ["covariance"]},
+    },
     schemas.CompareRequest: {
         "three": {
             "data": _MORE_DATA,
@@ -70,6 +74,9 @@ def reference(model: type[BaseModel]) -> Json:
 
 def header(description: str) -> Json:
     return {"description": description, "schema": {"type": "string"}}
+
+
+VERSION_HEADER = {"X-Widecov-Version": header("Of a named model: the fit that answered.")}
 
 
 def errors(*statuses: int) -> dict[int | str, Json]:
@@ -112,7 +119,19 @@ def estimate_reply() -> Json:
             "X-Widecov-Warnings": header("The warning codes, comma-separated."),
             "X-Widecov-Output": header("The output's name, in a format that holds one."),
             "X-Widecov-Shape": header("Its shape, comma-separated."),
+            **VERSION_HEADER,
         },
+    }
+
+
+def batch_reply() -> Json:
+    others = [WRITABLE[name].media_types[0] for name in BATCH_FORMATS if name != "json"]
+    single = estimate_reply()
+    return {
+        "description": "As for an estimate. npy and raw float64 hold one output, and no `items`.",
+        "model": batch_schemas.Estimates,
+        "content": text_or_binary(*others),
+        "headers": {k: v for k, v in single["headers"].items() if k not in VERSION_HEADER},
     }
 
 
@@ -175,6 +194,7 @@ def complete_openapi(app: FastAPI) -> None:
     generate = app.openapi
     bodies: tuple[type[BaseModel], ...] = (
         schemas.EstimateRequest,
+        batch_schemas.BatchRequest,
         schemas.CompareRequest,
         schemas.LossRequest,
         model_schemas.FitRequest,

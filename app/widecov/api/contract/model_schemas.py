@@ -29,8 +29,21 @@ class UseRequest(UseOptions, WithRows):
     pass
 
 
-class ModelSummary(Reply):
+class Refit(Reply):
     id: str
+    status: Status
+    error: str | None
+    error_code: str | None
+
+
+class ModelSummary(Reply):
+    id: str = Field(description="Its name, if it is the fit that answers to one.")
+    name: str | None = Field(None, description="Present, as the next two are, for a named model.")
+    version: int | None = Field(
+        None, description="Counts the fits under the name that have succeeded; else 0."
+    )
+    fit_id: str | None = Field(None, description="An id that leads to this very fit.")
+    refit: Refit | None = Field(None, description="A later fit that is under way, or has failed.")
     status: Status
     error: str | None
     error_code: str | None = Field(description="As `/v1/estimate` would have given it.")

@@ -64,6 +64,8 @@ def _simplify(schema: Json, schemas: Json, name: str = "") -> None:
         schema["format"] = _FORMATS[kind]
     if "items" in schema:
         _simplify(schema["items"], schemas, name)
+        if schema["items"].pop("x-null", False):
+            _allow_null(schema["items"])
 
 
 def _merged(options: list[Json], schemas: Json) -> Json:

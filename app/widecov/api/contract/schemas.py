@@ -1,6 +1,6 @@
 """The shapes of JSON bodies. Bulk numbers go around pydantic, so array models only document."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, create_model
 from pydantic.alias_generators import to_pascal
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 else:
     WarningCode = Literal[*WARNINGS]
 
+Gappy = Annotated[float | None, Field(json_schema_extra={"x-null": True})]
 Vector = list[float]
 Matrix = list[list[float]]
 _OR_RECORDS = "The service also takes a list of records, matched by name."
@@ -175,6 +176,7 @@ class _AboutFit(_AboutData):
         "`components` if unnamed variables were left out.",
     )
     row_labels: RowLabels | None = Field(None, description="Present if there are any.")
+    version: int | None = Field(None, description="Of a named model: the fit that answered.")
 
 
 _FACTORS = """The estimate in its own structure, as one of these:
@@ -184,15 +186,19 @@ _FACTORS = """The estimate in its own structure, as one of these:
 - Σ̂ = B diag(residual_variances) Bᵀ, where B[j + i][j] = covariance_band[i][j]"""
 
 
-def _fields_of(outputs: dict[str, Output]) -> dict[str, Any]:
+def fields_of(outputs: dict[str, Output], many: bool = False) -> dict[str, Any]:
+    """With `many`, each has a leading axis, and null for what a problem lacks."""
     fields: dict[str, Any] = {}
     for name, output in outputs.items():
-        kind: Any = Vector if len(output.axes) == 1 else Matrix
-        kind = list[Any] if output.holds_variables else kind
+        kind: Any = Any if output.holds_variables else Gappy if many else float
+        for _ in range(len(output.axes) + many):
+            kind = list[kind]
         if output.parts:
             about = _FACTORS if name == "factors" else output.description
-            parts = _fields_of(output.parts)
-            kind = create_model(to_pascal(name), __base__=Reply, __doc__=about, **parts)
+            parts = fields_of(output.parts, many)
+            kind = create_model(
+                "Batch" * many + to_pascal(name), __base__=Reply, __doc__=about, **parts
+            )
         fields[name] = (kind | None, Field(None, description=output.description or None))
     return fields
 
@@ -201,7 +207,7 @@ Estimate: Any = create_model(
     "Estimate",
     __base__=_AboutFit,
     __doc__="An output is present if it was asked for.",
-    **_fields_of(OUTPUTS),
+    **fields_of(OUTPUTS),
 )
 
 

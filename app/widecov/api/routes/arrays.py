@@ -1,30 +1,27 @@
 """What the routes that take arrays do on a worker thread: decode, run the operation, encode."""
 
-from dataclasses import replace
-from typing import Any
-
 from widecov.api.telemetry import metrics
 from widecov.api.traffic.exchange import Upload
 from widecov.api.traffic.query import from_query
 from widecov.api.traffic.reply import Reply
 from widecov.errors import NotAcceptableError, listing
-from widecov.estimation import comparison, fit_and_use
+from widecov.estimation import batch, comparison, fit_and_use
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs import request_arrays
-from widecov.estimation.inputs.table_to_dataset import numeric_markers
 from widecov.estimation.loss import losses_of
+from widecov.estimation.models.applying import read_rows
 from widecov.estimation.options.requests import Options, OutputOptions, UseOptions, parse
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.formats import json as json_format
-from widecov.formats.base import BARE_ROWS, Payload, Result
-from widecov.formats.decoding import ReadingFor, decode
-from widecov.formats.registry import WRITABLE, Format, negotiate
-from widecov.tables.reader_settings import Reading
+from widecov.formats.base import BARE_ROWS, Result
+from widecov.formats.decoding import decode
+from widecov.formats.registry import BATCH_FORMATS, WRITABLE, Format, negotiate
 from widecov.tables.table import Table
-from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS, ROW_ARRAYS, implied_outputs
+from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS
 
 _OFFERED = {name: entry.media_types[0] for name, entry in WRITABLE.items()}
+_FOR_BATCHES = {name: _OFFERED[name] for name in BATCH_FORMATS}
 _JSON_ONLY = {"json": _OFFERED["json"]}
 
 
@@ -48,41 +45,40 @@ def estimate(upload: Upload) -> Reply:
         return _encode(result, encoding)
 
 
+def estimate_many(upload: Upload) -> Reply:
+    tables, options = read(upload, request_arrays.BATCH)
+    if options.format and options.format not in _FOR_BATCHES:
+        raise NotAcceptableError(
+            "not_acceptable",
+            f"The {options.format} format holds one table, and a batch has one for each problem. "
+            f"Ask for one of {', '.join(_FOR_BATCHES)}.",
+        )
+    name = options.format or negotiate(upload.accept, _FOR_BATCHES)
+    encoding, wanted = _reply_for(upload, name, options.outputs)
+    options = options.model_copy(update={"outputs": wanted})
+    result = batch.estimate_many(tables, options, upload.guard, as_text=encoding.is_text)
+    metrics.ESTIMATES.labels(options.method).inc(result.summary["n_problems"])
+    with upload.guard.stage("encode"):
+        return _encode(result, encoding)
+
+
 def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
     options = parse(OutputOptions, from_query(upload.query, OutputOptions), {})
-    return _use(upload, fitted, {}, options, options.outputs)
+    return _use(upload, fitted, {}, options)
 
 
 def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
-    names = fitted.variables.sent.names or ()
-    covariates = [each.name or str(each.number) for each in fitted.variables.covariates]
-
-    def decode_rows(reading_for: ReadingFor) -> Payload:
-        def knowing_names(fields: dict[str, Any], name: str) -> Reading:
-            return replace(reading_for(fields, name), variables=names, covariates=covariates)
-
-        return decode(upload.content(), upload.content_type, knowing_names, BARE_ROWS)
-
-    tables, options = request_arrays.USE.read(
-        decode_rows, from_query(upload.query, UseOptions), upload.guard
+    fitted, tables, options = read_rows(
+        fitted,
+        lambda reading_for: decode(upload.content(), upload.content_type, reading_for, BARE_ROWS),
+        from_query(upload.query, UseOptions),
+        upload.guard,
     )
-    if bare := tables.pop(BARE_ROWS, None):
-        needed = {OUTPUTS[name].needs for name in options.outputs or ()} & {*ROW_ARRAYS}
-        tables = dict.fromkeys(map(str, needed or ["points"]), bare)
-    markers = [*fitted.variables.markers, *numeric_markers(options)]
-    fitted = replace(fitted, variables=replace(fitted.variables, markers=markers))
-    outputs = (implied_outputs(tables) or None) if options.outputs is None else options.outputs
-    return _use(upload, fitted, tables, options, outputs)
+    return _use(upload, fitted, tables, options)
 
 
-def _use(
-    upload: Upload,
-    fitted: Fitted,
-    tables: dict[str, Table],
-    options: OutputOptions,
-    outputs: list[str] | None,
-) -> Reply:
-    encoding, names = _reply_for(upload, options.format, outputs)
+def _use(upload: Upload, fitted: Fitted, tables: dict[str, Table], options: OutputOptions) -> Reply:
+    encoding, names = _reply_for(upload, options.format, options.outputs)
     wanted = Wanted(names, options.subset, options.top, encoding.is_text)
     result = use(fitted, wanted, tables, upload.guard)
     with upload.guard.stage("encode"):
@@ -112,8 +108,11 @@ def _only_output(outputs: list[str] | None, encoding: Format) -> str:
 
 def _encode(result: Result, encoding: Format) -> Reply:
     assert encoding.write is not None
-    codes = dict.fromkeys(notice.code for notice in result.summary["warnings"])
+    parts = [result.summary, *result.summary.get("items", ())]
+    codes = dict.fromkeys(notice.code for part in parts for notice in part["warnings"])
     headers = {"X-Widecov-Warnings": ",".join(codes), "Vary": "Accept"}
+    if version := result.summary.get("version"):
+        headers["X-Widecov-Version"] = str(version)
     if not encoding.holds_many:
         (headers["X-Widecov-Output"],) = result.outputs
         headers["X-Widecov-Shape"] = ",".join(map(str, result.shape))

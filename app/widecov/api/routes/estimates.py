@@ -2,13 +2,18 @@
 
 from fastapi import APIRouter, Depends, Request, Response
 
+from widecov.api.contract import batch_schemas, schemas
 from widecov.api.contract import documentation as docs
-from widecov.api.contract import schemas
 from widecov.api.routes import arrays
 from widecov.api.traffic.auth import authenticate
 from widecov.api.traffic.exchange import exchange
 from widecov.estimation.options.method_list import method_list
-from widecov.estimation.options.requests import CompareOptions, EstimateOptions, LossOptions
+from widecov.estimation.options.requests import (
+    BatchOptions,
+    CompareOptions,
+    EstimateOptions,
+    LossOptions,
+)
 
 router = APIRouter(tags=["estimates"], dependencies=[Depends(authenticate)])
 _ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)
@@ -22,6 +27,16 @@ _ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)
 async def estimate(request: Request) -> Response:
     """A positive definite covariance for `data`, and whatever follows from it."""
     return await exchange(request, arrays.estimate)
+
+
+@router.post(
+    "/v1/batch",
+    responses={200: docs.batch_reply(), **_ERRORS},
+    openapi_extra=docs.array_request(batch_schemas.BatchRequest, BatchOptions),
+)
+async def estimate_many(request: Request) -> Response:
+    """An estimate for each slice of `data`, each `window` of its rows, or each group `by`."""
+    return await exchange(request, arrays.estimate_many)
 
 
 @router.post(

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import anyio
 import orjson
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Header, Path, Query, Request, Response
 
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import model_schemas
@@ -31,19 +31,24 @@ from widecov.estimation.options.requests import FitOptions, OutputOptions, UseOp
 from widecov.estimation.outputs.overview import overview
 from widecov.formats import json as json_format
 from widecov.formats.base import Result
-from widecov.store.models import StoredModel
+from widecov.store.models import InService, ReplacedError, StoredModel
+from widecov.store.names import check_name
 from widecov.store.records import ACTIVE_STATUSES
 
 router = APIRouter(tags=["models"])
 _PATH = "/v1/models"
-_JSON = "application/json"
+_JSON, _NPZ = "application/json", "application/x-npz"
 _MODEL_ERRORS = docs.errors(401, 404, 422, 503)
 _USE_ERRORS = _MODEL_ERRORS | docs.errors(400, 406, 409, 413, 415)
 _DEFAULT_WAIT, _LONGEST_WAIT = 10.0, 600.0
 
 
 def _as_dict(model: StoredModel) -> dict[str, Any]:
-    return record(model) | {"error_code": model.error_code, "bytes": model.bytes} | model.facts
+    own: dict[str, Any] = {"error_code": model.error_code, "bytes": model.bytes}
+    if model.name:
+        own |= {"id": model.address, "name": model.name, "fit_id": model.id}
+        own |= {"version": model.version or 0} | ({"refit": model.refit} if model.refit else {})
+    return record(model) | own | model.facts
 
 
 def _seconds_to_wait(prefer: str) -> float:
@@ -55,33 +60,57 @@ def _seconds_to_wait(prefer: str) -> float:
 _LOCATION = {"model": model_schemas.FittedModel, "headers": {"Location": docs.header("Its path.")}}
 
 
-@router.post(
-    _PATH,
-    status_code=201,
-    responses={
+_FITTING: dict[str, Any] = {
+    "status_code": 201,
+    "responses": {
         201: {"description": "It is fitted.", **_LOCATION},
         202: {"description": "It is stored, but not fitted: see its `status`.", **_LOCATION},
         **docs.errors(400, 401, 413, 415, 422, 503),
     },
-    openapi_extra=docs.array_request(model_schemas.FitRequest, FitOptions),
+}
+_Prefer = Annotated[
+    str | None, Header(alias="Prefer", description="`wait=N`: N seconds for the fit, not 10.")
+]
+
+
+@router.post(
+    _PATH, openapi_extra=docs.array_request(model_schemas.FitRequest, FitOptions), **_FITTING
 )
 async def create_model(
-    request: Request,
-    owner: Owner,
-    idempotency_key: IdempotencyKey = None,
-    prefer: Annotated[
-        str | None, Header(alias="Prefer", description="`wait=N`: N seconds for the fit, not 10.")
-    ] = None,
+    request: Request, owner: Owner, idempotency_key: IdempotencyKey = None, prefer: _Prefer = None
 ) -> Response:
     """Fit a model to `data` and keep it. The data are on disk before the reply is sent."""
+    return await _fit(request, owner, None, idempotency_key, prefer)
+
+
+@router.put(
+    _PATH + "/{id}",
+    openapi_extra=docs.array_request(model_schemas.FitRequest, FitOptions),
+    **_FITTING,
+)
+async def put_model(
+    request: Request,
+    owner: Owner,
+    id: Annotated[str, Path(description="A name of the caller's own, such as `desk-a`.")],
+    idempotency_key: IdempotencyKey = None,
+    prefer: _Prefer = None,
+) -> Response:
+    """Fit a model under a name. The old fit answers until the new one has succeeded."""
+    check_name(id)
+    return await _fit(request, owner, id, idempotency_key, prefer)
+
+
+async def _fit(
+    request: Request, owner: str, name: str | None, key: str | None, prefer: str | None
+) -> Response:
     service = service_of(request)
 
     def submit(upload: Upload) -> StoredModel:
         tables, options = arrays.read(upload, request_arrays.FIT)
-        planned = plan(tables, options, upload.guard, service.models.room(owner))
+        planned = plan(tables, options, upload.guard, service.models.room(owner, name))
         packed = pack_upload(tables, options, planned.effort)
         upload.guard.step_aside()
-        model_id = service.models.submit(owner, packed, planned, idempotency_key or None)
+        model_id = service.models.submit(owner, packed, planned, key or None, name)
         service.runner.wake()
         return service.models.get(owner, model_id)
 
@@ -96,8 +125,9 @@ async def create_model(
                 raise AbandonedError
             with contextlib.suppress(UnavailableError):
                 model = await anyio.to_thread.run_sync(service.models.get, owner, model.id)
-    headers = {"Location": f"{service.settings.root_path}{_PATH}/{model.id}"}
-    status = 201 if model.status == "succeeded" else 202
+    # Until it has succeeded, the name may lead to another fit.
+    status, address = (201, model.address) if model.status == "succeeded" else (202, model.id)
+    headers = {"Location": f"{service.settings.root_path}{_PATH}/{address}"}
     return Response(orjson.dumps(_as_dict(model)), status, headers, _JSON)
 
 
@@ -120,8 +150,8 @@ def get_model(request: Request, owner: Owner, id: str) -> Response:
 def delete_model(request: Request, owner: Owner, id: str) -> None:
     """Stop the fit if it is under way, and remove the model."""
     service = service_of(request)
-    service.models.delete(owner, id)
-    service.cache.drop(id)
+    for fit_id in service.models.remove(owner, id):
+        service.cache.drop(fit_id)
 
 
 @router.get(
@@ -154,24 +184,65 @@ async def get_model_overview(request: Request, owner: Owner, id: str) -> Respons
     return await _with_model(request, owner, id, work)
 
 
+@router.get(
+    _PATH + "/{id}/archive",
+    response_class=Response,
+    responses={
+        200: {
+            "description": "The file.",
+            "content": docs.text_or_binary(_NPZ),
+            "headers": docs.VERSION_HEADER,
+        },
+        **_MODEL_ERRORS,
+        **docs.errors(409, 413),
+    },
+)
+async def get_model_archive(request: Request, owner: Owner, id: str) -> Response:
+    """The fitted model, as a file that `widecov.load` opens."""
+
+    def work(upload: Upload, fit: InService) -> Reply:
+        headers = {"Content-Disposition": f'attachment; filename="{id}.widecov"'}
+        headers |= {"X-Widecov-Version": str(fit.version)} if fit.version else {}
+        upload.guard.claim(2 * fit.bytes)
+        return Reply([service_of(request).models.form(owner, fit.id)], _NPZ, headers)
+
+    return await _with_fit(request, owner, id, work)
+
+
 async def _with_model(
     request: Request, owner: str, model_id: str, work: Callable[[Upload, Fitted], Reply]
 ) -> Response:
     service = service_of(request)
+
+    def with_it(upload: Upload, fit: InService) -> Reply:
+        def load() -> Fitted:
+            upload.guard.claim(3 * fit.bytes)
+            fitted: Fitted = archive.loads(service.models.form(owner, fit.id))
+            return fitted
+
+        with service.cache.using(fit.id, load) as (fitted, uncached):
+            upload.guard.besides = uncached
+            return work(upload, fitted.telling(version=fit.version) if fit.version else fitted)
+
+    return await _with_fit(request, owner, model_id, with_it)
+
+
+async def _with_fit(
+    request: Request, owner: str, model_id: str, work: Callable[[Upload, InService], Reply]
+) -> Response:
+    service = service_of(request)
     try:
-        size = await anyio.to_thread.run_sync(service.models.fitted_bytes, owner, model_id)
-    except NotFoundError:
+        first = await anyio.to_thread.run_sync(service.models.in_service, owner, model_id)
+    except (NotFoundError, ReplacedError):
         service.cache.drop(model_id)
         raise
 
-    def with_it(upload: Upload) -> Reply:
-        def load() -> Fitted:
-            upload.guard.claim(3 * size)
-            fitted: Fitted = archive.loads(service.models.form(owner, model_id))
-            return fitted
+    def with_the_latest(upload: Upload) -> Reply:
+        fit = first
+        while True:
+            try:
+                return work(upload, fit)
+            except (NotFoundError, ReplacedError):  # since it was looked up
+                fit = service.models.in_service(owner, model_id)
 
-        with service.cache.using(model_id, load) as (fitted, uncached):
-            upload.guard.besides = uncached
-            return work(upload, fitted)
-
-    return await exchange(request, with_it)
+    return await exchange(request, with_the_latest)

@@ -1,16 +1,14 @@
 """Models in use, kept in whatever part of the memory budget requests do not need."""
 
-import copy
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from widecov.core.forms import Form
 from widecov.estimation.fitted import Fitted
 from widecov.runtime.budget import MemoryBudget
 
@@ -42,7 +40,7 @@ class ModelCache:
             entry = _loaded(load())
             kept = self._keep(model_id, entry)
         try:
-            yield _own_fit(entry.fitted), 0 if kept else entry.size
+            yield entry.fitted.for_one_use(), 0 if kept else entry.size
         finally:
             with self._lock:
                 entry.users -= 1
@@ -68,18 +66,6 @@ class ModelCache:
         if idle is not None:
             self.drop(idle)
         return idle is not None
-
-
-def _own_fit(fitted: Fitted) -> Fitted:
-    stand_in = fitted.stand_in and _own_fit(fitted.stand_in)
-    return replace(fitted, form=_own_copy(fitted.form), stand_in=stand_in)
-
-
-def _own_copy(form: Form) -> Form:
-    """Shares its arrays. A form remembers its dense matrices, and those go with the request."""
-    own = copy.copy(form)
-    vars(own).update({k: _own_copy(v) for k, v in vars(form).items() if isinstance(v, Form)})
-    return own
 
 
 def _loaded(fitted: Fitted) -> _Entry:

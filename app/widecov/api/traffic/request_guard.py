@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -39,6 +40,7 @@ class RequestGuard(Guard):
         self._turn = Turn(settings.queue_wait_seconds)
         self._abandoned, self._spent = False, 0.0
         self._began = self._rested = 0.0  # seconds of its thread's processor time, and of rest
+        self._thread = 0
 
     # On the event loop
 
@@ -77,7 +79,7 @@ class RequestGuard(Guard):
 
     def _attempt(self, work: Callable[[], T]) -> T:
         self.ticket.used, self._began = OVERHEAD_BYTES + len(self.body), time.thread_time()
-        self._spent = 0.0
+        self._spent, self._thread = 0.0, threading.get_ident()
         try:
             return work()
         except (WidecovError, AbandonedError) as error:
@@ -106,6 +108,8 @@ class RequestGuard(Guard):
         self.body = b""
 
     def proceed(self) -> None:
+        if threading.get_ident() != self._thread:  # a helper, which that thread holds back
+            return self.require_caller()
         self._keep_to_lane(Cost())
         # The interpreter is shared, and a light request would wait for it at every step.
         lanes = self._service.lanes
@@ -115,6 +119,7 @@ class RequestGuard(Guard):
                 break
             time.sleep(_REST_SECONDS)
             self._rested += _REST_SECONDS
+        return None
 
     def step_aside(self) -> None:
         """Give up the slot, before waiting for something other than a core."""

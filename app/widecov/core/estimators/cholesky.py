@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from widecov.core.forms import Triangular
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, add_to_diagonal, pivoting
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.sample import Sample
+from widecov.core.samples.stack import Stack, StackedEstimate
 
 BESSON = (
     "Besson (2025), Covariance matrix estimation in the singular case using regularized "
@@ -35,6 +36,7 @@ class Cholesky(Method):
     )
     source = BESSON
     cheap_eigenvalues = True
+    stacks = True
 
     def fit(self, sample: Sample) -> Estimate:
         factor = sample.factor
@@ -42,3 +44,30 @@ class Cholesky(Method):
         alpha, beta = float(factor.rows[-1, factor.pivots[-1]]), float(weights[-1])
         form = Triangular(factor.rows, weights, factor.pivots, alpha**2 * beta)
         return Estimate(form, {"alpha": alpha, "beta": beta})
+
+    def fit_stack(self, stack: Stack) -> StackedEstimate:
+        rows, pivots, is_sound = pivoting.of_stack(stack.values, rank := stack.rank)
+        weights, each = stein_weights(stack.p, stack.m, rank), np.arange(len(rows))[:, None]
+        triangles = rows.mT[each, pivots].mT
+        triangles[~is_sound] = np.eye(rank)
+        diagonals = np.einsum("bii->bi", triangles)
+        alphas, beta = diagonals[:, -1], float(weights[-1])
+        fills = alphas[:, None] ** 2 * beta
+        filled = np.ones(stack.mean.shape)
+        filled[each, pivots] = 0
+
+        # x · solved are the coordinates that match x on the pivots, and x · left what remains.
+        solved = np.zeros(rows.mT.shape)
+        solved[each, pivots] = np.linalg.inv(triangles)
+        left = add_to_diagonal(-solved @ rows, 1) * (filled / np.sqrt(fills))[:, None]
+        root = np.concatenate([solved / np.sqrt(weights), left], axis=2)
+        log_det = np.log(diagonals**2 * weights).sum(axis=1)
+        return StackedEstimate(
+            add_to_diagonal((rows * weights[:, None]).mT @ rows, filled * fills),
+            root @ root.mT,
+            log_det + (stack.p - rank) * np.log(fills[:, 0]),
+            diagonals**2,
+            is_sound,
+            [{"alpha": alpha, "beta": beta} for alpha in alphas.tolist()],
+            [()] * len(rows),
+        )

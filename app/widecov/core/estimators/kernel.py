@@ -20,6 +20,7 @@ class NonlinearShrinkage(EigenvalueMethod):
         "Ledoit and Wolf (2017), Direct nonlinear shrinkage estimation of large-dimensional "
         "covariance matrices"
     )
+    stacks = True
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
         if sample.m < _FEWEST_DEGREES:
@@ -52,6 +53,7 @@ class QuadraticInverseShrinkage(EigenvalueMethod):
     name = "qis"
     best_for = "Frobenius and minimum-variance losses on well-behaved data, in closed form."
     source = "Ledoit and Wolf (2022), Quadratic shrinkage for large covariance matrices"
+    stacks = True
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
         inverse, c = 1 / spectrum.values, spectrum.ratio

@@ -3,8 +3,6 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 
-import numpy as np
-
 from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
 from widecov.core.linalg import Array, row_squares
 from widecov.core.samples.sample import Sample
@@ -19,6 +17,7 @@ class _LinearShrinkage(KeepsEigenvectors):
     """Σ̂ = (1 − s) S + s μ I, with μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n."""
 
     takes_weights = True
+    stacks = True
 
     @abstractmethod
     def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
@@ -27,7 +26,8 @@ class _LinearShrinkage(KeepsEigenvectors):
     def eigenvalues(self, sample: Sample) -> NewEigenvalues:
         values: Array = sample.eigenpairs.values * (sample.degrees / sample.effective_samples)
         mu = float(values.sum()) / sample.p
-        mean_square = float(np.sum((values / mu) ** 2)) / sample.p
+        relative = values / mu
+        mean_square = float(relative @ relative) / sample.p
         shrinkage = self.shrinkage(sample, mean_square, mu)
         notices: tuple[Notice, ...] = ()
         if shrinkage < 1e-10 and len(values) < sample.p:
@@ -62,9 +62,9 @@ class LedoitWolf(_LinearShrinkage):
     def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
         # S is a sum of the samples' outer products, each by its share of the weight.
         count, squares = sample.effective_samples, row_squares(sample.values)
-        fourth = float(np.sum((squares / squares.sum()) ** 2)) * sample.p
+        fourth = float((shares := squares / squares.sum()) @ shares) * sample.p
         error, distance = fourth - mean_square / count, mean_square - 1
-        return float(np.clip(error / distance, 0, 1)) if distance > _SPHERICAL else 0.0
+        return min(max(error / distance, 0.0), 1.0) if distance > _SPHERICAL else 0.0
 
 
 @dataclass(frozen=True)

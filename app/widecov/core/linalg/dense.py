@@ -35,16 +35,16 @@ def spaced(total: int, most: int) -> slice:
 
 
 def column_squares(matrix: Array) -> Array:
-    squares: Array = np.einsum("ij,ij->j", matrix, matrix)
+    squares: Array = np.einsum("...ij,...ij->...j", matrix, matrix)
     return squares
 
 
 def row_squares(matrix: Array) -> Array:
-    return column_squares(matrix.T)
+    return column_squares(matrix.mT)
 
 
 def add_to_diagonal(matrix: Array, amount: Array | float) -> Array:
-    np.einsum("ii->i", matrix)[...] += amount
+    np.einsum("...ii->...i", matrix)[...] += amount
     return matrix
 
 

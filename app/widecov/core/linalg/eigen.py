@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from widecov.core.linalg.dense import Array, invert_upper, row_squares
 from widecov.core.linalg.pivoting import PivotedFactor
@@ -54,6 +55,19 @@ def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
     if n < p:
         return Eigenpairs(squares / m, values, vectors / np.sqrt(squares)[:, None])
     return Eigenpairs(squares / m, np.ascontiguousarray(vectors))
+
+
+def of_stack(values: Array, rank: int) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """As `from_gram`, for b × n × p: the values times m, the vectors, and where to trust them."""
+    n, p = values.shape[1:]
+    squares, vectors = np.linalg.eigh(values @ values.mT if n < p else values.mT @ values)
+    squares, vectors = (
+        squares[:, ::-1][:, :rank],
+        np.ascontiguousarray(vectors.mT[:, ::-1][:, :rank]),
+    )
+    if n < p:
+        vectors = (vectors / np.sqrt(squares)[..., None]) @ values
+    return squares, vectors, squares[:, -1] > 2 * squares[:, 0] / _GRAM_TRUSTED_SPAN
 
 
 def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from widecov.core.linalg.dense import (
@@ -91,6 +92,26 @@ def _row_by_row(gram: Array, most: int, stop: float) -> tuple[Array, Indices]:
         squares -= row * row
         squares[best] = 0
     return rows, pivots
+
+
+def of_stack(values: Array, most: int) -> tuple[Array, Indices, NDArray[np.bool_]]:
+    """As `from_gram`, for b × n × p: each one's rows and pivots, and where to trust them."""
+    b, _, p = values.shape
+    tilt, each = _tilt(p), np.arange(b)
+    tilted = values * tilt
+    gram = tilted.mT @ tilted
+    totals = np.einsum("bii->bi", gram)
+    rows, pivots, squares = np.empty((b, most, p)), np.empty((b, most), np.intp), totals.copy()
+    is_open, is_sound = np.ones((b, p)), np.ones(b, dtype=bool)
+    for rank in range(most):
+        pivots[:, rank] = best = squares.argmax(axis=1)
+        row = gram[each, best] - (rows[each, :rank, best][:, None] @ rows[:, :rank])[:, 0]
+        is_sound &= row[each, best] > 2 * _GRAM_TRUSTED_FALL * totals[each, best]
+        row *= is_open / np.sqrt(row[each, best])[:, None]
+        rows[:, rank] = row
+        squares -= row * row
+        squares[each, best] = is_open[each, best] = 0
+    return np.divide(rows, tilt, out=rows), pivots, is_sound
 
 
 def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:

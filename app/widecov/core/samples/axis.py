@@ -30,7 +30,7 @@ class Axis:
         return listing([self.one(index) for index in indices[:8].tolist()], len(indices))
 
     def only(self, kept: NDArray[np.bool_] | NDArray[np.intp]) -> Self:
-        places = np.arange(len(self.numbers))[kept]
+        places = np.flatnonzero(kept) if kept.dtype == bool else kept
         names = None if self.names is None else [self.names[place] for place in places.tolist()]
         return replace(self, numbers=self.numbers[kept], names=names)
 

@@ -74,10 +74,10 @@ class Alignment:
 
         `points` may have gaps, unless they must be `whole`.
         """
-        wanted, values, labels = set(self._kept.names or ()), {}, {}
+        values, labels = {}, {}
         for name in filter(tables.__contains__, ROW_ARRAYS):
             table = tables[name]
-            on_side = bool(wanted) and wanted <= set(table.labels or ()) - set(table.columns or ())
+            on_side = lies_on_its_side(table, self._kept)
             data = as_sent(table, transposed=on_side)
             order = self._order(data.variables, name)
             may_lack = name == "points" and not whole
@@ -165,6 +165,12 @@ class Alignment:
             self.notices += point_doubts.found_in(checked, table)
         self.notices += table.notices
         return values.astype(np.float64, copy=False)
+
+
+def lies_on_its_side(table: Table, variables: Axis) -> bool:
+    """Whether it is the table's rows, and not its columns, that are named as the variables."""
+    names = variables.names
+    return bool(names and table.labels and {*names} <= {*table.labels} - {*(table.columns or ())})
 
 
 def _only_rows(data: Dataset, rows: Indices) -> Dataset:

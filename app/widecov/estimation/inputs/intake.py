@@ -10,7 +10,12 @@ from widecov.core.treatments.pipeline import design_of
 from widecov.core.treatments.regression import Design
 from widecov.estimation import costs
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
-from widecov.estimation.inputs.table_to_dataset import numeric_markers, to_dataset
+from widecov.estimation.inputs.table_to_dataset import (
+    Selection,
+    numeric_markers,
+    selected,
+    to_dataset,
+)
 from widecov.estimation.options.requests import CompareOptions, SampleOptions
 from widecov.estimation.warnings import about_data, about_rows
 from widecov.estimation.warnings.about_links import LinkCheck
@@ -52,13 +57,19 @@ def take_in(
     cost_for: Callable[[Prospect], Cost],
     *,
     whole_points: bool = False,
+    selection: Selection | None = None,
 ) -> tuple[Dataset, Intake]:
-    """`cost_for` gives all the work to follow. Empties `tables`, so that they can be freed."""
+    """`cost_for` gives all the work to follow. Empties `tables`, so that they can be freed.
+
+    A problem of a batch comes as a `selection`, whose numbers are also `tables["data"]`.
+    """
     with guard.stage("prepare"):
         n, p = tables["data"].values.shape
         guard.claim(n * p * (32 if options.copies_the_data else 2) + 40 * (n + p))
-        data, sent, covariates = to_dataset(tables, options, guard)
-        variables = Variables(data.variables, sent, numeric_markers(options), covariates)
+        selection = selection or selected(tables, options)
+        data, covariates = to_dataset(selection, options, guard)
+        variables = Variables(data.variables, selection.sent, numeric_markers(options), covariates)
+        del selection
         guard.claim(costs.aligning(tables, variables.regressors).memory)
         for_truth, rows = (
             Alignment(variables),

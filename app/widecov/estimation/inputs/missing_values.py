@@ -23,6 +23,7 @@ _COMMON_MARKERS = (
     *(32767, 32768, 65535, 2147483647, 2147483648),
 )
 _MADE_UP = re.compile(r"-?(\d?999+|(\d)\2\2+)|-\d00+")  # such as -7999, 8888 and -200
+_LEAST_MARKER = 9
 _MEASURED = 8  # values, from which a column's sign means something
 
 
@@ -44,10 +45,27 @@ def mark_missing(data: Dataset, markers: Sequence[float]) -> Dataset:
     return data
 
 
+_LOOKALIKES = np.unique([*_COMMON_MARKERS, *map(_narrowed, _COMMON_MARKERS)])
+
+
+def may_hold_markers(lows: NDArray[Any], highs: NDArray[Any]) -> NDArray[np.bool_]:
+    """A glance at the extremes (… × p) of one table or of a stack of them."""
+    sizes = np.abs(np.concatenate([lows, highs], axis=-1), dtype=np.float64)
+    if not (large := sizes >= _LEAST_MARKER).any():
+        return np.zeros(sizes.shape[:-1], dtype=bool)
+    near = _LOOKALIKES[np.searchsorted(_LOOKALIKES[:-1], sizes)] == sizes
+    near |= large & (lows.itemsize < 4)  # where a marker has been rounded further
+    ends = np.fmin.reduce(lows, axis=-1), np.fmax.reduce(highs, axis=-1)
+    whole = (np.trunc(ends[0]) == ends[0]) | (np.trunc(ends[1]) == ends[1])
+    return np.asarray(near.any(axis=-1) | (whole & large.any(axis=-1)))
+
+
 def doubt_markers(data: Dataset) -> Dataset:
     """Warn of a value such as -99.99 that is an extreme of its variable, far from the rest."""
-    for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
-        extremes = extreme.reduce(data.values, axis=0)
+    lows, highs = np.fmin.reduce(data.values, axis=0), np.fmax.reduce(data.values, axis=0)
+    if not may_hold_markers(lows, highs):
+        return data
+    for sign, extreme, extremes in ((-1, np.fmin, lows), (1, np.fmax, highs)):
         furthest = np.fmax.reduce(sign * extremes.astype(np.float64)) * 1.001
         markers = [sign * value for value in _COMMON_MARKERS if value <= furthest]
         outermost = float(extreme.reduce(extremes))
@@ -66,7 +84,7 @@ def doubt_markers(data: Dataset) -> Dataset:
 
 def _could_mark_gaps(values: NDArray[Any], outermost: float, sign: int) -> bool:
     """For the table's lowest or highest value: by its digits, or as a negative one that recurs."""
-    if not (outermost.is_integer() and 9 <= sign * outermost < 1e15) or len(values) < 4:
+    if not (outermost.is_integer() and _LEAST_MARKER <= sign * outermost < 1e15) or len(values) < 4:
         return False
     if _MADE_UP.fullmatch(f"{outermost:.0f}"):
         return True

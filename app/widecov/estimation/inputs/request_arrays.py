@@ -6,6 +6,7 @@ from typing import Any, Generic
 
 from widecov.errors import UnusableError
 from widecov.estimation.options.requests import (
+    BatchOptions,
     CompareOptions,
     EstimateOptions,
     FitOptions,
@@ -70,6 +71,7 @@ class Inputs(Generic[Options]):
 
 _BY_SAMPLE, _ROWS = (WEIGHTS, COVARIATES), ("points", POINT_COVARIATES, "rhs")
 ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", *_ROWS, *_BY_SAMPLE))
+BATCH = Inputs(BatchOptions, ESTIMATE.required, ESTIMATE.optional)
 COMPARE = Inputs(CompareOptions, ("data",), ("truth", *_BY_SAMPLE))
 FIT = Inputs(FitOptions, ("data",), ("truth", *_BY_SAMPLE))
 USE = Inputs(UseOptions, (), (*_ROWS, BARE_ROWS))
@@ -80,7 +82,7 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
     chosen = {key: getattr(options, key) for key in ReadOptions.model_fields}
     if options.shape and name != "data":
         transposed = isinstance(options, SampleOptions) and options.transposed
-        chosen["shape"] = (-1, options.shape[0 if transposed else 1])
+        chosen["shape"] = (-1, options.shape[-2 if transposed else -1])
     if options.shape and name in (WEIGHTS, COVARIATES, POINT_COVARIATES):
         chosen["shape"] = (-1, 1)
     if isinstance(options, SampleOptions):
@@ -88,4 +90,6 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
         chosen |= {key: getattr(options, key) for key in shared}
         chosen["weights"] = [options.sample_weights] if options.sample_weights else []
         chosen["layout_is_set"] = "layout" in options.model_fields_set
+    if isinstance(options, BatchOptions):
+        chosen |= {"stacks": True, "covariates": [*options.covariates, *filter(None, [options.by])]}
     return chosen

@@ -1,10 +1,11 @@
 """From a Table to a Dataset: its layout, names, weights, exclusions and gaps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.float_limits import precision_of
@@ -16,7 +17,7 @@ from widecov.estimation.inputs import (
     weighting,
 )
 from widecov.estimation.inputs.covariates import of_samples
-from widecov.estimation.inputs.covariates.columns import Columns, Covariate
+from widecov.estimation.inputs.covariates.columns import Columns, Covariate, taken
 from widecov.estimation.inputs.time_order import SampleDates
 from widecov.estimation.options.requests import ReadOptions, SampleOptions, given_twice
 from widecov.estimation.warnings import about_names
@@ -69,26 +70,62 @@ def with_names(data: Dataset, names: Sequence[str] | None) -> Dataset:
     return replace(data, variables=replace(data.variables, names=names))
 
 
-def to_dataset(
-    tables: Mapping[str, Table], options: SampleOptions, guard: Guard
-) -> tuple[Dataset, Axis, list[Covariate]]:
-    """Also the variables that were sent, before any were left out; and the covariates."""
-    table, markers = tables["data"], numeric_markers(options)
+@dataclass(frozen=True)
+class Selection:
+    """What the options choose of a table. It has not been cleaned, so rows can be cut out."""
+
+    data: Dataset
+    sent: Axis  # the variables, before any were left out
+    columns: Columns  # the covariates that have cells of their own, one for each sample
+    among_variables: list[Covariate]  # and those that are still in `data`
+
+    def only(self, rows: Indices) -> "Selection":
+        columns = [(each, taken(cells, rows)) for each, cells in self.columns]
+        return Selection(self.data.only_samples(rows), self.sent, columns, self.among_variables)
+
+
+def selected(tables: Mapping[str, Table], options: SampleOptions) -> Selection:
+    selection, dates, places = as_they_came(tables, options)
+    order, notices = dates.order_of(places)
+    selection = selection if isinstance(order, slice) else selection.only(order)
+    return replace(selection, data=selection.data.noting(*notices)) if notices else selection
+
+
+def as_they_came(
+    tables: Mapping[str, Table], options: SampleOptions, apart: Covariate | None = None
+) -> tuple[Selection, SampleDates, Indices]:
+    """Also the dates that were sent, and each sample's place among them.
+
+    `apart` is a column that groups the samples, and so is no variable.
+    """
+    table = tables["data"]
     data = with_names(as_sent(table, transposed=options.transposed), options.variables)
     sent, samples = data.variables, data.samples
     labels = table.columns if options.transposed else table.labels
     dates = _dates_of(table, labels, options)
     has_spare = options.transform != "none" and (WEIGHTS in tables or COVARIATES in tables)
-    spare = dates.oldest if has_spare else None
+    spare = dates.oldest if has_spare and not apart else None
     data = weighting.attached(data, tables.get(WEIGHTS), labels, spare, options)
+    ignored = table.ignored | {options.sample_weights or ""}
+    if apart:
+        data = data.only_variables(data.variables.numbers != apart.number)
+        ignored |= {apart.name or "", str(apart.number)}
     data, columns, among_variables = _covariates_sent(data, tables, labels, spare, options)
 
-    ignored = table.ignored | {options.sample_weights or ""}
     spared = [each.number for each in among_variables]
     include = [term for term in options.include if not (table.is_pivoted and term in table.ignored)]
     data = include_exclude.select(data, include, options.exclude, ignored, spared)
     refuse_text(table, data)
-    data = dates.in_order(data, np.searchsorted(samples.numbers, data.samples.numbers))
+    columns = of_samples.rows_of(columns, samples, data.samples)
+    places = np.searchsorted(samples.numbers, data.samples.numbers)
+    return Selection(data, sent, columns, among_variables), dates, places
+
+
+def to_dataset(
+    selection: Selection, options: SampleOptions, guard: Guard
+) -> tuple[Dataset, list[Covariate]]:
+    data, columns, among_variables = selection.data, selection.columns, selection.among_variables
+    samples, markers = data.samples, numeric_markers(options)
     data = missing_values.note_non_detects(data, options.missing)
     data = missing_values.mark_missing(data, markers)
     # Codes of groups are never transformed. Other covariates among the variables are, with them.
@@ -114,11 +151,11 @@ def to_dataset(
     data = missing_values.settle_gaps(data, options.missing)
     data = replace(data.weighted(data.weights), file_rows=None)
     if not columns:
-        return data, sent, []
+        return data, []
     columns = of_samples.rows_of(columns, samples, data.samples)
     data, found = of_samples.encoded(data, _as_listed(columns, options), options.categorical, guard)
     missing_values.require_enough_values(data, options.center)
-    return data, sent, found
+    return data, found
 
 
 def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions) -> SampleDates:

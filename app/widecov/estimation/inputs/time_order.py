@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from widecov.core.linalg import Indices
-from widecov.core.samples.dataset import Dataset
 from widecov.errors import quote
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME
 from widecov.tables.timeline import Timeline, about_sorting
-from widecov.vocabulary.warnings import FitWarning
+from widecov.vocabulary.warnings import FitWarning, Notice
 
+_AS_THEY_ARE = slice(None)
 _DISTINCT_SHARE = 0.75  # of the dates, below which the rows may be of several series
 _REPEATS = (
     "dates such as {} repeat, as they do when several series share a column. If they do, give each "
@@ -31,37 +31,35 @@ class SampleDates:
         timeline = self._timeline
         return int(timeline.order()[0]) if timeline and not _obstacle(timeline) else 0
 
-    def in_order(self, data: Dataset, rows: Indices) -> Dataset:
-        """`rows` are the places of its samples among those that were sent."""
+    def order_of(self, rows: Indices) -> tuple[Indices | slice, list[Notice]]:
+        """What puts some samples oldest first. `rows` are their places among those sent."""
         if self._timeline is None:
             if not PLAIN_DATE_NAME.fullmatch(self._column):
-                return data
+                return _AS_THEY_ARE, []
             example = quote(self._dates[rows[0]])
-            return _unsorted(data, f"{example} cannot be read as a date. Write dates as 2024-12-31")
+            return _unsorted(f"{example} cannot be read as a date. Write dates as 2024-12-31")
         timeline, dates = self._timeline.only(rows), self._dates
         falling = timeline.falling_share
         if obstacle := _obstacle(timeline):
             # Times with no date may wrap around, as at midnight.
             if not timeline.is_ambiguous and falling <= (0 if timeline.has_years else 0.25):
-                return data
+                return _AS_THEY_ARE, []
             example = quote(dates[rows[np.isnan(timeline.moments).argmax()]])
-            return _unsorted(data, obstacle.format(example), f", though {_state(timeline)}")
+            return _unsorted(obstacle.format(example), f", though {_state(timeline)}")
         if not falling:
             repeats = _REPEATS.format(quote(dates[rows[0]]))
-            return _unsorted(data, repeats) if _repeat(timeline) else data
+            return _unsorted(repeats) if _repeat(timeline) else (_AS_THEY_ARE, [])
         order = timeline.order()
         first, last = (dates[rows[order[end]]] for end in (0, -1))
-        return data.only_samples(order).noting(
-            *about_sorting(falling == 1, first, last, self._column)
-        )
+        return order, list(about_sorting(falling == 1, first, last, self._column))
 
 
-def _unsorted(data: Dataset, cause: str, doubt: str = "") -> Dataset:
+def _unsorted(cause: str, doubt: str = "") -> tuple[slice, list[Notice]]:
     message = (
         f"The samples were taken in the order that they came, as oldest first{doubt}. They were "
         f"not sorted, because {cause}."
     )
-    return data.noting(FitWarning.UNORDERED_DATES(message))
+    return _AS_THEY_ARE, [FitWarning.UNORDERED_DATES(message)]
 
 
 def _repeat(timeline: Timeline) -> bool:

@@ -9,7 +9,7 @@ import io
 import zipfile
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import orjson
@@ -19,7 +19,7 @@ from widecov.core.calibration import Calibration
 from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.effects import Effects
-from widecov.errors import UnavailableError
+from widecov.errors import UnavailableError, UnreadableError
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.inputs.covariates.columns import Covariate
@@ -123,16 +123,56 @@ def comment_of(stored: bytes) -> bytes:
         return archive.comment
 
 
+class _NewerError(Exception):
+    pass
+
+
+def _opened(stored: bytes) -> Any:
+    with io.BytesIO(stored) as file, np.lib.npyio.NpzFile(file) as archive:
+        layout = orjson.loads(archive["layout"].tobytes())
+        if layout["format"] > FORMAT:
+            raise _NewerError(
+                f"has format {layout['format']}, and this release reads up to {FORMAT}. Upgrade"
+            )
+        value, beside = (_built(layout.get(key), archive) for key in ("value", "calibration"))
+        return replace(value, calibration=beside) if beside else value
+
+
 def loads(stored: bytes) -> Any:
     try:
-        with io.BytesIO(stored) as file, np.lib.npyio.NpzFile(file) as archive:
-            layout = orjson.loads(archive["layout"].tobytes())
-            if layout["format"] <= FORMAT:
-                value, beside = (
-                    _built(layout.get(key), archive) for key in ("value", "calibration")
-                )
-                return replace(value, calibration=beside) if beside else value
-            cause = f"has format {layout['format']}, and this release reads up to {FORMAT}. Upgrade"
+        return _opened(stored)
+    except _NewerError as error:
+        cause = str(error)
     except (ValueError, KeyError, TypeError, zipfile.BadZipFile):
         cause = "is damaged. Restore the store from a backup, or fit it again"
     raise UnavailableError("storage_unavailable", f"The stored model {cause}.")
+
+
+def model_in(content: bytes) -> Fitted:
+    """Of a file that may be anything."""
+    cause = "is no widecov model. Those come from `Model.save`, or GET /v1/models/{id}/archive"
+    try:
+        if content.startswith(b"PK") and content[30:].startswith(b"layout.npy"):
+            cause = "is damaged or cut short. Save or download it again"
+            if _is_whole(content) and _is_usable(fitted := _opened(content)):
+                return cast(Fitted, fitted)
+    except _NewerError as error:
+        cause = f"{error} widecov"
+    except MemoryError:
+        raise
+    except Exception as error:  # of a dozen kinds, depending on the byte that is wrong
+        raise UnreadableError("unreadable_model", f"The file {cause}.") from error
+    raise UnreadableError("unreadable_model", f"The file {cause}.")
+
+
+def _is_whole(content: bytes) -> bool:
+    """numpy stops where an array's header says, and would then never come to the checksum."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        is_plain = all(member.compress_type == zipfile.ZIP_STORED for member in archive.infolist())
+        return is_plain and archive.testzip() is None
+
+
+def _is_usable(fitted: Any) -> bool:
+    p = len(fitted.variables.kept.numbers)
+    distance = fitted.form.mahalanobis(np.zeros((1, p)))
+    return isinstance(fitted, Fitted) and fitted.mean.shape == (p,) and distance.tolist() == [0]

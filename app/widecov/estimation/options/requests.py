@@ -187,6 +187,25 @@ class EstimateOptions(OutputOptions, FitOptions):
     pass
 
 
+class BatchOptions(EstimateOptions):
+    shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=3)] | None, LISTED] = (
+        Field(None, description="Of raw bytes, as `b,n,p` or `n,p`.")
+    )
+    window: Annotated[int, Field(ge=2, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
+        None, description="Each run of this many samples, oldest first, is a problem."
+    )
+    step: Count | None = Field(
+        None, description="The samples from one window's start to the next; 1 when absent."
+    )
+    by: Word | None = Field(
+        None, description="The column of `data`, by name or number, whose labels group the samples."
+    )
+
+    @property
+    def follows_time(self) -> bool:
+        return super().follows_time or self.window is not None
+
+
 class UseOptions(OutputOptions, ReadOptions):
     """For the rows that a stored model is applied to."""
 

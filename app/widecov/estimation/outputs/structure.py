@@ -15,7 +15,7 @@ from widecov.estimation.outputs.wanted import Wanted
 from widecov.runtime.guard import Cost
 from widecov.vocabulary.outputs import OUTPUTS
 
-_TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
+TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
 _USUAL_STEPS = 60  # of an iteration
 _PASS = 40  # vectors, which cost what the overhead of one pass over a form does
 _BLOCKS_HELD = 14  # of rows of the precision, by all the threads that make them
@@ -52,7 +52,7 @@ class Structure:
             dense * width + ("factors" in wanted) * self.rank + count * (1 + more) + 3
         )
         written += 3 * count + wanted.count("components", p) * width * ("components" in wanted)
-        memory = 8 * 5 * count * p + written * (_TEXT_BYTES_PER_NUMBER if wanted.as_text else 8)
+        memory = 8 * 5 * count * p + written * (TEXT_BYTES_PER_NUMBER if wanted.as_text else 8)
         cost = Cost(self.products(count * (1 + more)), memory)
         if dense:
             cost += Cost(0, 8 * (dense + 2) * width**2, width, width if wanted.as_text else 0)

@@ -2,14 +2,16 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
 from widecov.errors import UnusableError, listing, quote
+from widecov.estimation.options.requests import OutputOptions
 from widecov.tables.patterns import matching
-from widecov.vocabulary.outputs import OUTPUTS
+from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,11 @@ class Wanted:
     subset: Sequence[str] = ()
     top: int | None = None
     as_text: bool = False  # how the caller will write the result, for its cost
+
+    @classmethod
+    def of(cls, options: OutputOptions, *, as_text: bool = False) -> Self:
+        names = dict.fromkeys(DEFAULT_OUTPUTS if options.outputs is None else options.outputs)
+        return cls(list(names), options.subset, options.top, as_text)
 
     def __contains__(self, name: str) -> bool:
         return name in self.outputs

@@ -12,7 +12,7 @@ from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_FEWEST_LEVELS = 10
+_FEWEST_LEVELS, _GLANCED = 10, 64
 _FEW_VALUES = 16  # from fewer, one variance in a hundred is under a third of the true one
 
 
@@ -44,12 +44,24 @@ def wandering(columns: Array) -> NDArray[np.bool_]:
     else:
         changes, count = np.nanmean(steps[:, enough] ** 2, axis=0), count[enough]
         variances = np.nanvar(columns[:, enough], axis=0)
-    wanders = changes < np.minimum(np.minimum(30 / count, 1), 2 - 4.4 / np.sqrt(count)) * variances
-    return np.asarray(wanders[variances > 0])
+    return np.asarray((changes < _wandering_ratio(count) * variances)[variances > 0])
+
+
+def _wandering_ratio(count: Any) -> Any:
+    return np.minimum(np.minimum(30 / count, 1), 2 - 4.4 / np.sqrt(count))
+
+
+def may_look_like_levels(stack: Array) -> NDArray[np.bool_]:
+    """For complete tables (… × n × p). It errs toward yes."""
+    n, some = stack.shape[-2], stack[..., spaced(stack.shape[-1], _GLANCED)]
+    steps = some[..., 1:, :] - some[..., :-1, :]
+    centred = some - np.einsum("...ij->...j", some)[..., None, :] / n
+    bounds = column_squares(centred) * (1.01 * float(_wandering_ratio(n)) * (n - 1) / n)
+    return np.asarray(2 * (column_squares(steps) <= bounds).sum(axis=-1) > some.shape[-1])
 
 
 def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
-    some = data[:, spaced(data.shape[1], 64)].astype(np.float64)
+    some = data[:, spaced(data.shape[1], _GLANCED)].astype(np.float64)
     wanders = wandering(some if design.is_plain else some - design.fitted(some))
     if 2 * np.count_nonzero(wanders) <= len(wanders):
         return []

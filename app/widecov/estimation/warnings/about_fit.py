@@ -1,5 +1,7 @@
 """Warnings that hold an estimate against the sample that it came from."""
 
+import functools
+
 import numpy as np
 from scipy.special import betaincinv, gammaincinv
 
@@ -24,9 +26,7 @@ def notices(
     method: Method, form: Form, diagonal: Array, sample: Sample, variables: Axis
 ) -> list[Notice]:
     """`diagonal` is the form's."""
-    found = []
-    if isinstance(method, Cholesky):
-        found += _runs_low(diagonal.sum() / (sample.variances @ sample.units**2))
+    found = runs_low(method, diagonal.sum() / (sample.variances @ sample.units**2))
     if not form.has_factors:
         found += _wide_blend_runs_low(diagonal, sample)
     if sample.scale is None and not method.needs_truth:
@@ -52,13 +52,16 @@ def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:
     return [FitWarning.RARE_VARIABLES(message)]
 
 
-def _runs_low(share: float) -> list[Notice]:
+def runs_low(method: Method, share: float) -> list[Notice]:
+    """`share` is the estimate's total variance over the sample's."""
+    if not (isinstance(method, Cholesky) and share < _LOW_SHARE):
+        return []
     message = (
         f"The estimate holds {share:.0%} of the sample's total variance: `cholesky` runs low by "
         "design, to minimise Stein's loss. For variances, portfolios, likelihoods and distances, "
         "use method=blend."
     )
-    return [FitWarning.RUNS_LOW(message)] if share < _LOW_SHARE else []
+    return [FitWarning.RUNS_LOW(message)]
 
 
 def _wide_blend_runs_low(diagonal: Array, sample: Sample) -> list[Notice]:
@@ -73,12 +76,16 @@ def _wide_blend_runs_low(diagonal: Array, sample: Sample) -> list[Notice]:
     return [FitWarning.RUNS_LOW(message)] if share < _LOW_WIDE_SHARE else []
 
 
+@functools.lru_cache(256)
+def most_inflation(degrees: float, p: int) -> float:
+    """Among many variables and few samples, some variances are this much too small by chance."""
+    half = degrees / 2
+    return float(max(_INFLATED, half / max(gammaincinv(half, _FALSE_ALARMS / p), 1e-300)))
+
+
 def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notice]:
-    # Among many variables and few samples, some variances are this much too small by chance.
-    half = sample.degrees / 2
-    by_chance = half / max(gammaincinv(half, _FALSE_ALARMS / sample.p), 1e-300)
     ratios = np.where(sample.constant, 0, diagonal / sample.positive_variances)
-    if not (inflated := ratios > max(_INFLATED, by_chance)).any():
+    if not (inflated := ratios > most_inflation(sample.degrees, sample.p)).any():
         return []
     message = (
         f"The estimate makes the variances of some small variables up to {ratios.max():.3g} times "

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from widecov.core.linalg import row_squares
+from widecov.core.linalg import Array, add_to_diagonal, row_squares
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.links import Links
@@ -145,6 +146,16 @@ def _doubt(sign: str) -> str:
         "`covariates`. If some rows were made from others, remove those. If every row is a sample "
         "of its own, ddof=1 silences this."
     )
+
+
+def may_nearly_coincide(stack: Array) -> NDArray[np.bool_]:
+    """Whether some two rows of each table (b × n × p) do. It errs toward yes."""
+    rows = stack - stack[:, :1]
+    gram = rows @ rows.mT
+    lengths = np.einsum("bii->bi", gram)
+    squares = lengths[:, None] + lengths[..., None] - 2 * gram
+    bounds = 3 * _TWIN_DISTANCE**2 * squares.sum(axis=(1, 2)) / (rows.shape[1] ** 2 - rows.shape[1])
+    return np.asarray(add_to_diagonal(squares, np.inf).min(axis=(1, 2)) <= bounds)
 
 
 def _closest_pair(sample: Sample) -> tuple[int, int] | None:

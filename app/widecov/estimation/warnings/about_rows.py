@@ -24,7 +24,7 @@ _GLANCED_CELLS = 2**14
 def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
     """If they are `tamed`, as by `robust`, only too many for that are worth a warning."""
     n = len(data.values)
-    if n < _FEWEST_ROWS or (design.is_plain and not _may_be_wild(data)):
+    if n < _FEWEST_ROWS or (design.is_plain and not may_be_wild(data.values, data.weights)):
         return []
     sketch = wild_rows.sketch_of(data, design)
     squares = sketch.squares
@@ -61,28 +61,38 @@ def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
     return [FitWarning.WILD_SAMPLES(message)]
 
 
-def _may_be_wild(data: Dataset) -> bool:
-    """A glance at a few columns in plain standard units, which clears most data."""
-    n, p = data.values.shape
-    some = data.values[:, :: max(1, p // min(max(_GLANCED_CELLS // n, 8), 32))].astype(np.float64)
-    some -= some.mean(axis=0)
+def may_be_wild(values: NDArray[Any], weights: Array | None = None) -> NDArray[np.bool_]:
+    """A glance at a few columns of `values` (… × n × p) in plain standard units."""
+    n, p = values.shape[-2:]
+    some = values[..., :: max(1, p // min(max(_GLANCED_CELLS // n, 8), 32))].astype(np.float64)
+    some -= np.einsum("...ij->...j", some)[..., None, :] / n
     some *= some
-    squares = some @ (1 / (some.sum(axis=0) + 1e-300))
-    carried = squares if data.weights is None else squares * data.weights
-    large = squares > _LARGE / 2 * np.partition(squares, n // 2)[n // 2]
-    return not carried @ large < carried.sum() / 4  # gaps make this true
+    squares = np.einsum("...ij,...j->...i", some, 1 / (np.einsum("...ij->...j", some) + 1e-300))
+    carried = squares if weights is None else squares * weights
+    large = squares > _LARGE / 2 * np.partition(squares, n // 2)[..., n // 2, None]
+    return np.asarray(~((carried * large).sum(axis=-1) < carried.sum(axis=-1) / 4))  # or has gaps
+
+
+def _shortest_run(samples: float) -> int:
+    return max(_SHORTEST_RUN, int(_RUN_SHARE * samples))
+
+
+def may_be_stale(values: NDArray[Any], samples: float) -> NDArray[np.bool_]:
+    """For each variable of `values` (… × n × p): a long run takes in three evenly spaced rows."""
+    some = values[..., :: _shortest_run(samples) // 3, :]
+    later, earlier = some[..., 1:, :], some[..., :-1, :]
+    moves = (later < earlier) | (later > earlier)
+    return np.asarray(~(moves[..., 1:, :] | moves[..., :-1, :]).all(axis=-2))
 
 
 def stale_variables(data: Dataset, transform: str) -> list[Notice]:
     """A variable that otherwise moves at most steps, with a run that no shuffle would give."""
     n, p = data.values.shape
-    shortest = max(_SHORTEST_RUN, int(_RUN_SHARE * data.effective_samples))
+    shortest = _shortest_run(data.effective_samples)
     if n < shortest + 3:
         return []
-    # Such a run takes in three evenly spaced rows in a row.
-    spaced = data.values[:: shortest // 3]
-    still = ~((spaced[1:] < spaced[:-1]) | (spaced[1:] > spaced[:-1]))
-    suspects = np.flatnonzero((still[1:] & still[:-1]).any(axis=0))
+    if not len(suspects := np.flatnonzero(may_be_stale(data.values, data.effective_samples))):
+        return []
     lengths, ends, log_chances = np.zeros(p, np.intp), np.zeros(p, np.intp), np.zeros(p)
     for block in blocks(len(suspects), 2**18 // n):
         some = suspects[block]

@@ -48,6 +48,8 @@ def table_of(value: Any, reading: Reading) -> Table:
             labels, numbers, others = _by_keys(columns, reading)
             return _keyed_twice(list(value), labels, numbers, others, reading)
     elif is_list(value) and len(value):
+        if reading.stacks and _holds_matrices(value):
+            return _stack_of_matrices(value, reading)
         if reading.is_of_covariates and (levelled := _with_levels(value, reading)):
             return levelled
         if isinstance(value, Line) or not any(map(is_nested, value)):
@@ -62,6 +64,26 @@ def table_of(value: Any, reading: Reading) -> Table:
         f"`{reading.name}` must be a list of rows, each a list of numbers, such as "
         "[[1, 2], [3, 5]]; or a list of records; and it cannot be empty.",
     )
+
+
+def _holds_matrices(value: Any) -> bool:
+    return isinstance(value[0], list) and bool(value[0]) and is_list(value[0][0])
+
+
+def _stack_of_matrices(matrices: list[Any], reading: Reading) -> Table:
+    n, p = len(matrices[0]), len(matrices[0][0])
+    for number, rows in enumerate(matrices, 1):
+        if not (isinstance(rows, list) and len(rows) == n and all(map(is_list, rows))) or any(
+            len(row) != p for row in rows
+        ):
+            raise UnreadableError(
+                "ragged_rows",
+                f"Every matrix of `{reading.name}` must be {n} × {p}, as the first row and matrix "
+                f"are, but matrix {number} is not. For problems of different sizes, send one table "
+                "with a column of labels, and name that in `by`.",
+            )
+    numbers = _numbers([*itertools.chain.from_iterable(matrices)], reading, n)
+    return as_table(numbers.reshape(len(matrices), n, p), reading.name, stacks=True)
 
 
 def _keyed_twice(
@@ -174,18 +196,23 @@ def _by_keys(
     return names, numbers, others
 
 
-def _numbers(rows: Sequence[Any], reading: Reading) -> NDArray[np.float64]:
-    """Only numbers, null, what encoders write in place of NaN, and the text in `na_values`."""
+def _numbers(rows: Sequence[Any], reading: Reading, height: int = 0) -> NDArray[np.float64]:
+    """Only numbers, null, what encoders write in place of NaN, and the text in `na_values`.
+
+    `height` is that of each matrix, if the rows are those of several.
+    """
     numbers, others = _stack(rows, reading)
     for (row, column), value in others.items():
         if isinstance(value, str) and value in _NOT_FINITE:
             numbers[row, column] = _NOT_FINITE[value]
         elif not (isinstance(value, str) and value in reading.na_values):
             found = quote(value) if isinstance(value, str | bool) else "a list or an object"
+            place = f"matrix {row // height + 1}, row {row % height + 1}" if height else ""
+            place = place or f"row {row + 1}"
             raise UnusableError(
                 "not_a_number",
-                f"Values must be numbers or null, but `{reading.name}` has {found} at row "
-                f"{row + 1}, column {column + 1}. Correct it, or list it in `na_values` if it "
+                f"Values must be numbers or null, but `{reading.name}` has {found} at "
+                f"{place}, column {column + 1}. Correct it, or list it in `na_values` if it "
                 "marks a gap; names go in `variables`.",
             )
     return numbers

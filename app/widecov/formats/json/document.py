@@ -123,6 +123,11 @@ def _chunks(value: Any) -> Iterator[bytes | memoryview]:
         yield b"}" if value else b"{}"
     elif isinstance(value, np.ndarray) and value.dtype.kind == "U":
         yield orjson.dumps(value.tolist())
+    elif isinstance(value, np.ndarray) and value.ndim > 2 and value[:1].size > 2**16:
+        for index, matrix in enumerate(value):
+            yield b"," if index else b"["
+            yield from _chunks(matrix)
+        yield b"]"
     elif isinstance(value, np.ndarray):
         for index, block in enumerate(row_blocks(value)):
             yield b"," if index else b"["

@@ -3,13 +3,15 @@
 The rows' Gram matrix has one small eigenvalue for each. Rounding and gaps only blur those zeros.
 """
 
+import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, add_to_diagonal, column_squares, spaced
+from widecov.core.linalg import Array, Indices, add_to_diagonal, column_squares, spaced
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
 from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
@@ -27,27 +29,47 @@ class Found:
     doubted: int = 0
 
 
-def below_the_jump(values: Array, most: int, least_jump: float, *, chance: float = 1) -> int:
-    """How many of the ascending `values`, up to `most`, lie below the last jump that is no chance.
+def jumps(values: Array, most: int, least_jump: float, *, chance: float = 1) -> NDArray[np.bool_]:
+    """Which of the first `most` steps of the ascending `values` (… × k) are no chance.
 
     Independent rows leave wide steps too, at the very bottom of the spectrum and all along a steep
     one. So a jump must dwarf the steps just above it, the more so the fewer values it parts off.
     A `chance` below 1 asks for less.
     """
-    steps = np.diff(np.log(np.maximum(values, _ZERO * values[-1])))
-    for count in np.flatnonzero(steps[:most] > np.log(least_jump))[::-1].tolist():
-        above = steps[count + 1 : count + 7]
-        usual = (np.median(above) if len(above) > 1 else 1) + 1e-3
-        is_exact = values[count] <= _ZERO * values[-1] and steps[count] > np.log(1e6)
-        # However steep the spectrum, j values fall this much further with a chance of exp(−9).
-        needed = min(
-            usual * (7 + 36 / (count + 1)), 3 * usual + max(18 / (count + 1), np.log(_JUMP))
-        )
-        # A direction that is only partly lost stands in the jump, and splits it in two.
-        rest = max(above[0] - 5 * usual, 0) if len(above) > 1 and count else 0
-        if is_exact or steps[count] + rest > chance * needed:
-            return int(count) + 1
-    return 0
+    zero = _ZERO * values[..., -1:]
+    logs = np.log(np.maximum(values, zero))
+    steps = logs[..., 1:] - logs[..., :-1]
+    wide = steps[..., :most] > math.log(least_jump)
+    if not wide.any():
+        return np.asarray(wide)
+    places, lower, upper, counts = _steps_above(steps.shape[-1], wide.shape[-1])
+    above = np.concatenate([steps, np.full_like(zero, np.inf)], axis=-1)[..., places]
+    following, rows, has_median = above[..., 0].copy(), np.arange(len(counts)), upper > 0
+    above.sort()
+    usual = np.where(has_median, (above[..., rows, lower] + above[..., rows, upper]) / 2, 1) + 1e-3
+    # However steep the spectrum, j values fall this much further with a chance of exp(−9).
+    needed = np.minimum(
+        usual * (7 + 36 / counts), 3 * usual + np.maximum(18 / counts, math.log(_JUMP))
+    )
+    # A direction that is only partly lost stands in the jump, and splits it in two.
+    rest = np.where(has_median & (counts > 1), np.maximum(following - 5 * usual, 0), 0)
+    steps = steps[..., :most]
+    is_exact = (values[..., : len(counts)] <= zero) & (steps > math.log(1e6))
+    return np.asarray(wide & (is_exact | (steps + rest > chance * needed)))
+
+
+@functools.lru_cache(64)
+def _steps_above(total: int, most: int) -> tuple[Indices, Indices, Indices, Indices]:
+    """For each step: the places of the next six, their two middle ranks, and the values below."""
+    counts = np.arange(1, most + 1)
+    present = np.minimum(total - counts, 6)
+    places = np.minimum(counts[:, None] + np.arange(6), total)
+    return places, np.maximum(present - 1, 0) // 2, present // 2, counts
+
+
+def below_the_jump(values: Array, most: int, least_jump: float) -> int:
+    """How many of the ascending `values`, up to `most`, lie below the last of their `jumps`."""
+    return int(np.flatnonzero(jumps(values, most, least_jump)).max(initial=-1)) + 1
 
 
 def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) -> Found:
@@ -111,8 +133,13 @@ def are_hinted_at(sample: Sample) -> bool:
     """By the factorisation that the fit needs anyway, so that most data need no search."""
     if sample.weights is not None or sample.rank < min(sample.m, sample.p):
         return True
-    spectrum = np.sort(sample.spectrum)
-    return bool(below_the_jump(spectrum, len(spectrum) * 7 // 8, _BLURRED_JUMP, chance=0.5))
+    return bool(hint_in(sample.spectrum))
+
+
+def hint_in(spectra: Array) -> NDArray[np.bool_]:
+    """For spectra (… × r) of full rank."""
+    most = spectra.shape[-1] * 7 // 8
+    return np.asarray(jumps(np.sort(spectra), most, _BLURRED_JUMP, chance=0.5).any(axis=-1))
 
 
 def declared(values: NDArray[Any], design: Design, count: int) -> Array:

@@ -62,7 +62,9 @@ def _looks_like_a_price(cells: Array) -> bool:
     return bool(turns and wandering(cells[:, None]).any())
 
 
-def named_in(data: Dataset, table: Table, terms: Sequence[str]) -> tuple[Columns, list[Covariate]]:
+def named_in(
+    data: Dataset, table: Table, terms: Sequence[str], option: str = COVARIATES
+) -> tuple[Columns, list[Covariate]]:
     """The text columns that `terms` name; and the variables, which stay in `data` for now."""
     texts: Columns = [(Covariate(t.name, t.number, True), t.cells) for t in table.texts]
     texts = texts if data.variables.word == "column" else []
@@ -75,11 +77,13 @@ def named_in(data: Dataset, table: Table, terms: Sequence[str]) -> tuple[Columns
     for term in dict.fromkeys(terms):
         found = [each for each in known if each.is_named(term)]
         if len(found := found or [each for each in known if str(each.number) == term]) != 1:
+            hint = " To send a table of covariates from Python, give a frame or a pathlib.Path."
             raise UnusableError(
                 "invalid_option",
-                f"`covariates` must name {data.variables.word}s of `data`, and {len(found)} are "
-                f"called {quote(term)}. Use the names in the header or numbers from 1. To send a "
-                "table of covariates from Python, give a frame or a pathlib.Path.",
+                f"`{option}` must name {data.variables.word}s of `data`, and {len(found)} are "
+                f"called {quote(term)}. Use the names in the header or numbers from 1."
+                + hint
+                * (option == COVARIATES),
             )
         chosen += found
     texts = [column for column in texts if column[0] in chosen]

@@ -1,21 +1,15 @@
-"""The client's calls, run in this process."""
+"""The calls that keep nothing."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import orjson
-
-from widecov.calls.arguments import as_parts
+from widecov.calls.batch import Estimates, as_slices, build_estimates
 from widecov.calls.estimate import Estimate, build_estimate
-from widecov.estimation import comparison, fit_and_use
+from widecov.estimation import batch, comparison, fit_and_use
 from widecov.estimation.inputs import request_arrays
 from widecov.estimation.loss import losses_of
-from widecov.estimation.options.requests import Options
-from widecov.formats.decoding import decode_parts
+from widecov.library._passing import as_json, as_reply, read
 from widecov.runtime.guard import UNGUARDED
-from widecov.tables.table import Table
-
-__all__ = ["Estimate", "compare", "estimate", "losses"]
 
 _Json = dict[str, Any]
 
@@ -40,10 +34,31 @@ def estimate(
         WidecovError: The input cannot be used; `code` says why, as the service's would.
     """
     arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-    tables, parsed = _read(request_arrays.ESTIMATE, arrays, options | {"format": None})
-    result = fit_and_use.estimate(tables, parsed, UNGUARDED)
-    mean = result.summary.pop("mean")
-    return build_estimate({**_as_json(result.summary), "mean": mean, **result.outputs}, arrays)
+    tables, parsed = read(request_arrays.ESTIMATE, arrays, options | {"format": None})
+    return build_estimate(as_reply(fit_and_use.estimate(tables, parsed, UNGUARDED)), arrays)
+
+
+def estimate_many(
+    data: Any, *, truth: Any = None, points: Any = None, rhs: Any = None, **options: Any
+) -> Estimates:
+    """What `estimate` would give for each of b problems, with a leading axis of length b.
+
+    A problem that fails has NaN in every output, and its `error` among the `items`.
+
+    Args:
+        data: b × n × p; or n × p, with `window` or `by`.
+        truth: p × p, or b × p × p.
+        points: k × p, or b × k × p.
+        rhs: k × p, or b × k × p.
+        **options: Those of `estimate`; `window` and `step`, for runs of rows; and `by`, the column
+            whose labels group the rows.
+
+    Raises:
+        WidecovError: The options, or the input as a whole, cannot be used.
+    """
+    arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
+    tables, parsed = read(request_arrays.BATCH, as_slices(arrays), options | {"format": None})
+    return build_estimates(as_reply(batch.estimate_many(tables, parsed, UNGUARDED)), arrays)
 
 
 def compare(
@@ -54,24 +69,11 @@ def compare(
     The reply's `results` is the table, best first. Options are those of `POST /v1/compare`.
     """
     arrays = {"data": data, "truth": truth}
-    tables, parsed = _read(request_arrays.COMPARE, arrays, options | {"methods": methods})
-    return _as_json(comparison.compare(tables, parsed, UNGUARDED))
+    tables, parsed = read(request_arrays.COMPARE, arrays, options | {"methods": methods})
+    return as_json(comparison.compare(tables, parsed, UNGUARDED))
 
 
 def losses(estimate: Any, truth: Any) -> dict[str, float]:
     """Every loss of the covariance `estimate` (p × p) against `truth` (p × p)."""
-    tables, parsed = _read(request_arrays.LOSS, {"estimate": estimate, "truth": truth}, {})
+    tables, parsed = read(request_arrays.LOSS, {"estimate": estimate, "truth": truth}, {})
     return dict(losses_of(tables, parsed, UNGUARDED)["losses"])
-
-
-def _read(
-    inputs: request_arrays.Inputs[Options], arrays: _Json, options: _Json
-) -> tuple[dict[str, Table], Options]:
-    """As the service reads the client's form, so that both agree on every argument."""
-    parts, fields = as_parts(arrays, options)
-    return inputs.read(lambda reading_for: decode_parts(parts, {}, reading_for), fields, UNGUARDED)
-
-
-def _as_json(summary: _Json) -> _Json:
-    """Plain lists, dicts and numbers, as the client gives them."""
-    return dict(orjson.loads(orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY)))

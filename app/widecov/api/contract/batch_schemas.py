@@ -1,0 +1,65 @@
+"""The shapes of the JSON bodies of a batch."""
+
+from typing import Any
+
+from pydantic import Field, create_model
+
+from widecov.api.contract import schemas
+from widecov.api.contract.schemas import Gappy, Matrix, Reply, Vector
+from widecov.estimation.options.method_choice import MethodName
+from widecov.estimation.options.requests import BatchOptions
+from widecov.vocabulary.outputs import OUTPUTS
+
+
+class BatchRequest(BatchOptions, schemas.WithRows):
+    """The service also takes a `truth`, `points` and `rhs` for each problem, as a stack."""
+
+    # Of no fixed depth, since generated clients have no unions.
+    data: list[list[Any]] = Field(description="b × n × p; or n × p, with `window` or `by`.")
+    truth: Matrix | None = Field(None, description="The true covariance (p × p), to get losses.")
+    sample_weights: Vector | None = schemas.WEIGHTS_FIELD  # type: ignore[assignment]
+    covariates: Matrix | None = schemas.COVARIATES_FIELD  # type: ignore[assignment]
+
+
+class ItemError(Reply):
+    code: str = Field(description="As `/v1/estimate` would have given it.")
+    detail: str
+
+
+class Item(Reply):
+    label: str = Field(
+        description="A slice's place from 0; a group's label; or the label of a window's last row, "
+        "and else that row's place from 0."
+    )
+    n_samples: int
+    parameters: schemas.Parameters
+    warnings: list[schemas.Notice]
+    error: ItemError | None
+    losses: schemas.Losses | None = Field(None, description="Present if `truth` was sent.")
+
+
+class _AboutBatch(Reply):
+    method: MethodName
+    standardize: bool
+    robust: bool
+    transform: str
+    n_problems: int
+    n_variables: int
+    variables: list[str] | None
+    mean: list[list[Gappy]]
+    items: list[Item] = Field(description="One for each problem, in the order of the outputs.")
+    warnings: list[schemas.Notice] = Field(description="About the file, and the batch as a whole.")
+    subset: list[int] | None = Field(
+        None,
+        description="The places of the outputs' variables, from 0, among those that were sent. "
+        "Present with a `subset`, and if unnamed variables were left out.",
+    )
+    row_labels: schemas.RowLabels | None = Field(None, description="Present if there are any.")
+
+
+Estimates: Any = create_model(
+    "Estimates",
+    __base__=_AboutBatch,
+    __doc__="Each output has a leading axis. A problem that failed has null in every cell.",
+    **schemas.fields_of(OUTPUTS, many=True),
+)

@@ -1,0 +1,40 @@
+"""What a model in this process and one on a server have in common."""
+
+import os
+import uuid
+from pathlib import Path
+from typing import IO, Any
+
+Target = str | os.PathLike[str] | IO[bytes]
+
+
+class WithFields:
+    fields: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["fields"][name]
+        except KeyError:
+            raise AttributeError(f"This model has no {name!r}, or has none yet.") from None
+
+
+def write_whole(target: Target, content: bytes) -> None:
+    """Whoever reads the path meanwhile, or after a failure, finds the old file or the new one."""
+    if hasattr(target, "write"):
+        target.write(content)
+        return
+    path = Path(os.path.realpath(target))
+    if not path.parent.is_dir() or (path.exists() and not path.is_file()):
+        path.write_bytes(content)  # a device or a pipe; or else an error that names the path
+        return
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                draft.chmod(path.stat().st_mode)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,150 @@
+"""The answers of a batch, gathered into one reply. Whatever a problem lacks is NaN."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.linalg import Indices
+from widecov.errors import UnusableError, listing, quote
+from widecov.estimation.batch.problems import Problems
+from widecov.estimation.batch.single import Answer
+from widecov.estimation.batch.stacked import Block
+from widecov.estimation.inputs.alignment import Variables, lies_on_its_side
+from widecov.estimation.outputs.wanted import Wanted
+from widecov.formats.base import Result
+from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS, VARIABLES, Output
+from widecov.vocabulary.warnings import FitWarning, Notice
+
+_MEAN = Output((VARIABLES,))
+# If every problem fails in one of these ways, it is the request that is at fault.
+_OF_THE_REQUEST = {
+    *("invalid_option", "invalid_shape", "missing_array", "unknown_array"),
+    *("unmatched_variables", "truth_required"),
+}
+
+
+class Gathering:
+    def __init__(self, problems: Problems, wanted: Wanted, variables: Variables) -> None:
+        """Allocates nothing until it is given an answer."""
+        self._problems, self._wanted, self._variables = problems, wanted, variables
+        self._chosen = wanted.chosen(variables.kept)
+        self._cut = variables.kept if self._chosen is None else variables.kept.only(self._chosen)
+        self._lengths, self._row_labels = {VARIABLES: len(self._cut.numbers)}, {}
+        for name in filter(problems.beside.__contains__, ROW_ARRAYS):
+            table = problems.beside[name]
+            on_side = lies_on_its_side(table, variables.kept)
+            self._lengths[name] = table.values.shape[-1 if on_side else -2]
+            if labels := table.columns if on_side else table.labels:
+                self._row_labels[name] = labels
+        self._outputs = {name: OUTPUTS[name] for name in wanted.outputs} | {"mean": _MEAN}
+        self._items: dict[int, dict[str, Any]] = {}
+        self._arrays: dict[str, NDArray[Any]] = {}
+        # By output, part and problem: those whose sizes differ from one problem to the next.
+        self._parts: dict[str, dict[str, dict[int, NDArray[Any]]]] = {}
+
+    def _shape(self, output: Output, other: int) -> tuple[int, ...]:
+        return (len(self._problems), *(self._lengths.get(a or "", other) for a in output.axes))
+
+    def cells(self, rank: int) -> int:
+        """The most numbers that it will hold, if a form has at most `rank` rows."""
+        p, total = len(self._variables.kept.numbers), 0
+        longest = max(map(len, self._variables.kept.names or [""]))
+        for name, output in self._outputs.items():
+            size = {"factors": rank + 1, "links": p * p // 2}.get(name, p)
+            size = self._wanted.count(name, size) if output.default_top else size
+            for each in output.parts.values() or [output]:
+                copies = (1 + bool(output.parts)) * (1 + each.holds_variables * longest)
+                total += copies * math.prod(self._shape(each, size))
+        return total
+
+    def _array(self, name: str) -> NDArray[Any]:
+        if name not in self._arrays:
+            p = len(self._variables.kept.numbers)
+            self._arrays[name] = np.empty(self._shape(self._outputs[name], p))
+        return self._arrays[name]
+
+    def lacks(self, index: int) -> bool:
+        return index not in self._items
+
+    def add_block(self, block: Block) -> None:
+        self._items.update(zip(block.indices.tolist(), block.items, strict=True))
+        for name, values in block.arrays.items():
+            self._array(name)[block.indices] = values
+
+    def add(self, index: int, answer: Answer) -> None:
+        self._items[index] = answer.item
+        for name, values in answer.arrays.items():
+            output = self._outputs[name]
+            for part, each in values.items() if output.parts else ():
+                spread = self._over_all(each, output.parts[part], answer.variables)
+                self._parts.setdefault(name, {}).setdefault(part, {})[index] = spread
+            if not output.parts:
+                values, slot = self._over_all(values, output, answer.variables), self._array(name)
+                slot[index, : len(values)], slot[index, len(values) :] = values, np.nan
+
+    def _over_all(self, values: NDArray[Any], output: Output, own: Indices | None) -> NDArray[Any]:
+        """With NaN for each variable that the problem has dropped."""
+        numbers = self._cut.numbers
+        if own is None or len(own) == len(numbers) or VARIABLES not in output.axes:
+            return values
+        rising = np.argsort(numbers)
+        places = rising[np.searchsorted(numbers, own, sorter=rising)]
+        axes = list(zip(output.axes, values.shape, strict=True))
+        whole = np.full([len(numbers) if a == VARIABLES else size for a, size in axes], np.nan)
+        whole[np.ix_(*(places if a == VARIABLES else range(size) for a, size in axes))] = values
+        return whole
+
+    def result(self, facts: dict[str, Any]) -> Result:
+        problems, variables = self._problems, self._variables
+        items = [{"label": label, **self._items[k]} for k, label in enumerate(problems.labels)]
+        failed = [k for k, each in enumerate(items) if each["error"]]
+        if len(failed) == len(items) and {e["error"]["code"] for e in items} <= _OF_THE_REQUEST:
+            raise UnusableError(**items[0]["error"])
+        outputs: dict[str, Any] = {}
+        for name, output in self._outputs.items():
+            outputs[name] = self._padded(name) if output.parts else self._array(name)
+            if not output.parts:
+                outputs[name][failed] = np.nan
+        summary = facts | {"n_problems": len(items), "n_variables": len(variables.kept.numbers)}
+        summary |= {"variables": self._cut.names, "mean": outputs.pop("mean"), "items": items}
+        summary["warnings"] = [*problems.notices, *_about_problems(items, failed)]
+        is_cut = len(variables.kept.numbers) < len(variables.sent.numbers)
+        if self._chosen is not None or (is_cut and not variables.kept.names):
+            chosen = np.arange(len(self._cut.numbers)) if self._chosen is None else self._chosen
+            summary["subset"] = variables.places(chosen).tolist()
+        summary |= {"row_labels": self._row_labels} if self._row_labels else {}
+        return Result(summary, outputs)
+
+    def _padded(self, name: str) -> dict[str, NDArray[Any]]:
+        """Zeros make up a lower rank or a narrower band, so that the formulas still hold."""
+        found = {}
+        for part, own in self._parts.get(name, {}).items():
+            shape = np.max([each.shape for each in own.values()], axis=0)
+            kind = np.result_type(*{each.dtype for each in own.values()})
+            lack: Any = {"U": "", "i": -1}.get(kind.kind, np.nan)
+            found[part] = whole = np.full((len(self._problems), *shape), lack, kind)
+            while own:
+                index, values = own.popitem()
+                whole[index] = 0 if name == "factors" else lack
+                whole[index][tuple(map(slice, values.shape))] = values
+        return found
+
+
+def _about_problems(items: list[dict[str, Any]], failed: list[int]) -> Iterator[Notice]:
+    """So that no one has to look through thousands of items to learn that something is amiss."""
+    if failed:
+        labels, first = [quote(items[k]["label"]) for k in failed[:8]], items[failed[0]]["error"]
+        yield FitWarning.PROBLEMS_FAILED(
+            f"{len(failed):,} of {len(items):,} problems failed, and their outputs are NaN: "
+            f"{listing(labels, len(failed))}. The first: {first['detail']}"
+        )
+    counts = Counter(code for each in items for code in {n.code: 0 for n in each["warnings"]})
+    if counts:
+        found = ", ".join(f"{code} in {count:,}" for code, count in counts.most_common())
+        yield FitWarning.PROBLEMS_WARNED(
+            f"Among {len(items):,} problems there are warnings, which `items` gives: {found}."
+        )

@@ -1,0 +1,239 @@
+"""The plain problems of a batch, many at a time.
+
+A problem is plain if a glance shows that a single call would have nothing to treat or to warn of,
+beyond what its method reports. Each glance stands beside the check that it spares, and errs toward
+doubt. Any other problem is left to the code of a single call.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.breakdown import NUMERICAL_ERRORS
+from widecov.core.linalg import EPS, Array, Indices, column_squares
+from widecov.core.samples.stack import Stack, StackedEstimate
+from widecov.core.treatments.linked_rows import lost_directions
+from widecov.errors import UnusableError
+from widecov.estimation.batch.problems import Problems
+from widecov.estimation.batch.single import item
+from widecov.estimation.inputs.alignment import Alignment, Variables
+from widecov.estimation.inputs.missing_values import may_hold_markers
+from widecov.estimation.options.requests import BatchOptions
+from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.warnings import about_data, about_fit, about_links, about_names, about_rows
+from widecov.runtime.caching import cached_property
+from widecov.tables.table import Table
+from widecov.vocabulary.outputs import ROW_ARRAYS
+from widecov.vocabulary.warnings import Notice
+
+_WIDEST = 128  # beyond which dense matrices cost more than the overhead that they save
+BLOCK_CELLS, ARRAYS_HELD = 2**16, 16  # a block stays in a core's cache
+_CONDITION = 5e7  # of trace × trace, below which the dense precision keeps eight digits
+_ABOVE_NOISE = 1e4
+_SIZES = 1e-50, 1e50
+
+
+@dataclass(frozen=True)
+class Block:
+    indices: Indices  # of the problems that were plain
+    items: list[dict[str, Any]]
+    arrays: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class _Query:
+    """As `compute.Query`, with a leading axis, and in the caller's units."""
+
+    whole_covariance: Array
+    whole_precision: Array
+    log_det: Array
+    mean: Array
+    rows: dict[str, Array]
+    chosen: Indices | None
+
+    def cut(self, array: Array, square: bool = False) -> Array:
+        if self.chosen is None:
+            return array
+        return (array.take(self.chosen, 1) if square else array).take(self.chosen, -1)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return _symmetric(self.cut(self.whole_covariance, True))
+
+    @cached_property
+    def precision(self) -> Array:
+        return _symmetric(self.cut(self.whole_precision, True))
+
+    @cached_property
+    def distances(self) -> Array:
+        deviations = self.rows["points"] - self.mean[:, None]
+        return np.asarray(np.vecdot(deviations @ self.whole_precision, deviations))
+
+    def log_likelihood(self) -> Array:
+        constant = self.mean.shape[1] * np.log(2 * np.pi) + self.log_det
+        return np.asarray(-0.5 * (constant[:, None] + self.distances))
+
+
+def _symmetric(matrices: Array) -> Array:
+    total = matrices + matrices.mT
+    total *= 0.5
+    return total
+
+
+def _unit_diagonal(matrices: Array, sign: float = 1.0) -> Array:
+    roots = 1 / np.sqrt(np.einsum("bii->bi", matrices))
+    scaled = np.clip(matrices * (sign * roots[:, None] * roots[..., None]), -1, 1)
+    np.einsum("bii->bi", scaled)[...] = 1
+    return np.asarray(scaled)
+
+
+_FORMULAS: dict[str, Callable[[_Query], Array]] = {
+    "mean": lambda q: q.cut(q.mean),
+    "covariance": lambda q: q.covariance,
+    "precision": lambda q: q.precision,
+    "correlation": lambda q: _unit_diagonal(q.covariance),
+    "partial_correlation": lambda q: _unit_diagonal(q.precision, -1),
+    "variances": lambda q: q.cut(np.einsum("bii->bi", q.whole_covariance)),
+    "mahalanobis": lambda q: q.distances,
+    "log_likelihood": _Query.log_likelihood,
+    "solution": lambda q: q.cut(q.rows["rhs"] @ q.whole_precision),
+    "product": lambda q: q.cut(q.rows["rhs"] @ q.whole_covariance),
+}
+
+
+class Stacker:
+    def __init__(
+        self, problems: Problems, options: BatchOptions, wanted: Wanted, variables: Variables
+    ) -> None:
+        self._problems, self._options, self._wanted = problems, options, wanted
+        self._method, self._variables = options.build(), variables
+        self._chosen = wanted.chosen(variables.kept)
+        self._rows, self._notices = dict[str, Array](), list[Notice]()
+        self.applies = self._is_untreated() and self._align_rows()
+
+    def _is_untreated(self) -> bool:
+        options, whole = self._options, self._problems.whole
+        data, beside = whole.data, self._problems.beside
+        return (
+            self._method.stacks
+            and 2 <= data.values.shape[1] <= _WIDEST
+            and _FORMULAS.keys() >= {*self._wanted.outputs}
+            and beside.keys() <= {*ROW_ARRAYS}
+            and (data.weights is None and options.ddof is None and options.transform == "none")
+            and not (options.half_life or options.robust or whole.columns or whole.among_variables)
+            and not about_names.doubts(data.samples, data.variables, "data")
+        )
+
+    def _align_rows(self) -> bool:
+        """False unless they are complete; and, where each problem has its own, beyond doubt."""
+        for name, table in self._problems.beside.items():
+            *each, _ = table.values.shape
+            flat = table if len(each) == 1 else Table(table.values.reshape(np.prod(each), -1))
+            try:
+                rows = Alignment(self._variables).rows({name: flat}, whole=True)
+            except UnusableError:
+                return False
+            values = rows.values[name]
+            if len(each) > 1:
+                values = values.reshape(*each, -1)
+                if may_hold_markers(values.min(axis=1), values.max(axis=1)).any():
+                    return False
+            self._rows[name] = values
+            self._notices += rows.notices
+        return True
+
+    def blocks(self, indices: list[int]) -> list[Indices]:
+        """Of those problems that may be plain, by size."""
+        problems, p = self._problems, len(self._variables.kept.numbers)
+        by_size: dict[int, list[int]] = {}
+        for index in filter(problems.is_bare, indices if self.applies else ()):
+            by_size.setdefault(problems.sizes[index], []).append(index)
+        found = []
+        for n, alike in by_size.items():
+            height = max(n, p, *(rows.shape[-2] for rows in self._rows.values()))
+            if n >= 3 and (size := BLOCK_CELLS // (height * p)) and len(alike) > 1:
+                found += np.array_split(np.array(alike), -(-len(alike) // size))
+        return found
+
+    def answer(self, indices: Indices) -> Block:
+        try:
+            with np.errstate(all="ignore"):
+                return self._answer(indices)
+        except NUMERICAL_ERRORS:  # and the single calls say which problem is at fault
+            return Block(indices[:0], [], {})
+
+    def _answer(self, indices: Indices) -> Block:
+        options, sent = self._options, self._problems.values(indices)
+        data = np.ascontiguousarray(sent, dtype=np.float64)
+        is_plain, rounding = self._look_plain(sent, data)
+        if not is_plain.all():
+            indices, data, rounding = indices[is_plain], data[is_plain], rounding[is_plain]
+        if not len(indices):
+            return Block(indices, [], {})
+        stack = Stack.of(data, center=options.center, standardize=options.standardize)
+        fitted, variances = self._method.fit_stack(stack), column_squares(stack.values) / stack.m
+        is_plain = _fit_is_plain(stack, fitted, variances, rounding)
+
+        covariance, precision, log_det = fitted.covariance, fitted.precision, fitted.log_det
+        if (scale := stack.scale) is not None:
+            units = scale[:, None] * scale[..., None]
+            covariance, precision = covariance * units, precision / units
+            log_det, variances = log_det + 2 * np.log(scale).sum(axis=1), variances * scale**2
+        rows = {k: each[indices] if each.ndim == 3 else each for k, each in self._rows.items()}
+        query = _Query(covariance, precision, log_det, stack.mean, rows, self._chosen)
+        arrays = {name: _FORMULAS[name](query) for name in (*self._wanted.outputs, "mean")}
+        for name in arrays.keys() - {"covariance", "precision"}:  # which the sizes keep finite
+            is_plain &= np.isfinite(arrays[name]).reshape(len(indices), -1).all(axis=1)
+
+        shares = (np.einsum("bii->b", covariance) / variances.sum(axis=1)).tolist()
+        items = [
+            item(
+                data.shape[1],
+                fitted.parameters[k],
+                [*fitted.notices[k], *about_fit.runs_low(self._method, shares[k]), *self._notices],
+            )
+            for k in np.flatnonzero(is_plain).tolist()
+        ]
+        if not is_plain.all():
+            arrays = {name: array[is_plain] for name, array in arrays.items()}
+        return Block(indices[is_plain], items, arrays)
+
+    def _look_plain(self, sent: NDArray[Any], data: Array) -> tuple[NDArray[np.bool_], Array]:
+        """Also how far each variable's cells may be from their true values."""
+        (n, p), epsilon = data.shape[1:], self._problems.whole.data.epsilon
+        across = np.ascontiguousarray(sent.swapaxes(0, 1))  # so that numpy's loops are long
+        lows, highs = across.min(axis=0), across.max(axis=0)
+        doubted = may_hold_markers(lows, highs)
+        lows, highs = lows.astype(np.float64), highs.astype(np.float64)
+        sizes = np.maximum(highs, -lows)
+        rounding = sizes * (EPS if epsilon is None else epsilon)
+        sound = (sizes > _SIZES[0]) & (sizes < _SIZES[1]) & (highs - lows > 2 * rounding)
+        for marker in self._variables.markers:
+            doubted |= np.isclose(data, marker, rtol=1e-3).any(axis=(1, 2))
+        if n == p:
+            doubted |= np.isclose(data[:, 0], data[:, :, 0], rtol=1e-3, atol=0).all(axis=1)
+        if n <= p:
+            doubted |= about_links.may_nearly_coincide(data)
+        doubted |= about_data.may_look_like_levels(data) | about_rows.may_be_wild(data)
+        sound &= ~about_rows.may_be_stale(data, n)
+        return sound.all(axis=1) & ~doubted, rounding
+
+
+def _fit_is_plain(
+    stack: Stack, fitted: StackedEstimate, variances: Array, rounding: Array
+) -> NDArray[np.bool_]:
+    n, p = stack.values.shape[1:]
+    rounding = rounding if stack.scale is None else rounding / stack.scale
+    noise = n * np.sum((rounding + 16 * EPS * np.sqrt(variances)) ** 2, axis=1)
+    diagonal = np.einsum("bii->bi", fitted.covariance)
+    is_plain = fitted.is_sound & (fitted.spectrum.min(axis=1) > _ABOVE_NOISE * noise)
+    is_plain &= diagonal.sum(axis=1) * np.einsum("bii->b", fitted.precision) < _CONDITION
+    is_plain &= np.isfinite(fitted.log_det)
+    if stack.scale is None:
+        is_plain &= (diagonal / variances).max(axis=1) < 0.99 * about_fit.most_inflation(stack.m, p)
+    if n <= 3 * p:
+        is_plain &= ~lost_directions.hint_in(fitted.spectrum)
+    return np.asarray(is_plain)

@@ -1,0 +1,18 @@
+"""The client's calls, run in this process."""
+
+from widecov.calls.batch import Estimates
+from widecov.calls.estimate import Estimate
+from widecov.library._calls import compare, estimate, estimate_many, losses
+from widecov.library._model import Model, fit, load
+
+__all__ = [
+    "Estimate",
+    "Estimates",
+    "Model",
+    "compare",
+    "estimate",
+    "estimate_many",
+    "fit",
+    "load",
+    "losses",
+]

@@ -1,0 +1,32 @@
+"""Arguments in and replies out, as they would be after a trip to the service."""
+
+from typing import Any
+
+import orjson
+
+from widecov.calls.arguments import as_parts
+from widecov.estimation.inputs.request_arrays import Inputs
+from widecov.estimation.options.requests import Options
+from widecov.formats.base import Result
+from widecov.formats.decoding import decode_parts
+from widecov.runtime.guard import UNGUARDED
+from widecov.tables.table import Table
+
+_Json = dict[str, Any]
+
+
+def read(
+    inputs: Inputs[Options], arrays: _Json, options: _Json
+) -> tuple[dict[str, Table], Options]:
+    parts, fields = as_parts(arrays, options)
+    return inputs.read(lambda reading_for: decode_parts(parts, {}, reading_for), fields, UNGUARDED)
+
+
+def as_json(summary: _Json) -> _Json:
+    """Plain lists, dicts and numbers."""
+    return dict(orjson.loads(orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY)))
+
+
+def as_reply(result: Result) -> _Json:
+    mean = result.summary.pop("mean")
+    return {**as_json(result.summary), "mean": mean, **result.outputs}

@@ -1,0 +1,131 @@
+"""Helper processes, for long work that is mostly interpreter time and so gains nothing by threads.
+
+They are plain interpreters, so that a caller's script is never imported again as it would be by
+`multiprocessing`. The caller works too, and in the end does whatever is outstanding itself, so a
+helper that is slow, frozen or killed costs no answer and no wait.
+"""
+
+import contextlib
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Generic
+
+from widecov.runtime.spreading import Done, Item
+from widecov.runtime.threads import blas_threads
+
+BYTES_EACH = 2**27  # of the interpreter and its libraries
+_TRIAL_SECONDS, _WORTH_SECONDS = 0.1, 2.0  # a helper takes about a second to start
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_one_crew = threading.Lock()  # a second would find no free cores
+
+
+def shared_out(
+    function: Callable[[Item], Done], task: Callable[[int], Item], count: int, helpers: int
+) -> Iterator[tuple[int, Done]]:
+    """Each number below `count` with `function(task(number))`, in any order."""
+    numbers, started = iter(range(count)), time.monotonic()
+    # An embedded or frozen interpreter would start its host over again.
+    is_python = "python" in Path(sys.executable or "").name.lower() and not hasattr(sys, "frozen")
+    for number in numbers:
+        yield number, function(task(number))
+        spent = time.monotonic() - started
+        is_long = spent > _TRIAL_SECONDS and spent * (count / (number + 1) - 1) > _WORTH_SECONDS
+        if is_long and helpers and is_python and _one_crew.acquire(blocking=False):
+            try:
+                with blas_threads(), _Crew(function, task, numbers, helpers) as crew:
+                    yield from crew.results(set(range(number + 1, count)))
+            finally:
+                _one_crew.release()
+
+
+class _Crew(Generic[Item, Done]):
+    def __init__(
+        self,
+        function: Callable[[Item], Done],
+        task: Callable[[int], Item],
+        numbers: Iterator[int],
+        size: int,
+    ) -> None:
+        self._function, self._task, self._numbers, self._size = function, task, numbers, size
+        self._done = queue.Queue[tuple[int, Done]](4 * size)
+        self._lock, self._over = threading.Lock(), threading.Event()
+        self._helpers: list[tuple[subprocess.Popen[bytes], threading.Thread]] = []
+
+    def __enter__(self) -> "_Crew[Item, Done]":
+        environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
+        with contextlib.suppress(OSError):
+            for _ in range(self._size):
+                process = subprocess.Popen(
+                    command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
+                )
+                feeder = threading.Thread(target=self._feed, args=(process,), daemon=True)
+                self._helpers.append((process, feeder))
+                feeder.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._over.set()
+        for process, _feeder in self._helpers:
+            process.kill()
+        for process, feeder in self._helpers:
+            feeder.join()
+            with contextlib.suppress(OSError):
+                process.__exit__(None, None, None)
+            process.wait()
+
+    def _next(self) -> int | None:
+        with self._lock:
+            return next(self._numbers, None)
+
+    def results(self, outstanding: set[int]) -> Iterator[tuple[int, Done]]:
+        while outstanding:
+            if self._done.empty():
+                number = self._next()
+                number = min(outstanding) if number is None else number
+                done = self._function(self._task(number))
+            else:
+                number, done = self._done.get()
+            if number in outstanding:
+                outstanding.remove(number)
+                yield number, done
+
+    def _feed(self, process: subprocess.Popen[bytes]) -> None:
+        assert process.stdin is not None
+        assert process.stdout is not None
+        # Whatever goes wrong here happens again when the caller does the task, and is raised there.
+        with contextlib.suppress(Exception):
+            _send(process.stdin, self._function)
+            pickle.load(process.stdout)  # it has loaded everything
+            while not self._over.is_set() and (number := self._next()) is not None:
+                _send(process.stdin, self._task(number))
+                result = number, pickle.load(process.stdout)
+                while not self._over.is_set():
+                    with contextlib.suppress(queue.Full):
+                        self._done.put(result, timeout=0.05)
+                        break
+
+
+def _send(stream: Any, message: Any) -> None:
+    pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
+    stream.flush()
+
+
+def _serve() -> None:
+    """Until its input ends, as it does when its parent dies."""
+    tasks, results, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
+    function = pickle.load(tasks)
+    _send(results, None)
+    while True:
+        _send(results, function(pickle.load(tasks)))
+
+
+if __name__ == "__main__":
+    _serve()

@@ -1,0 +1,78 @@
+"""Named models. Each refit is a job of its own, and one fit at a time answers to the name.
+
+The name moves in the transaction that stores the new form, so a reader on any replica sees the old
+fit or the new one. The others keep their rows for a while, so that their callers can learn how they
+ended, and so that a repeated request cannot bring an old fit back.
+"""
+
+import re
+
+import sqlalchemy as sa
+
+from widecov.errors import UnusableError, quote
+from widecov.store.database import Database
+from widecov.store.owners import owned_by
+from widecov.store.records import ACTIVE_STATUSES, ID, Row, finish
+from widecov.store.schema import jobs, models, pieces
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
+_REMEMBERED = 20  # fits that have ended, besides the one that answers
+_OVERTAKEN = "A later fit under the same name succeeded first."
+IN_SERVICE = sa.select(models.c.job).where(models.c.listed == 1, models.c.version > 0)
+
+
+def is_name(text: str) -> bool:
+    return bool(_NAME.fullmatch(text)) and not ID.fullmatch(text)
+
+
+def check_name(text: str) -> None:
+    if not is_name(text):
+        raise UnusableError(
+            "invalid_name",
+            f"A model's name has 1 to 64 ASCII letters, digits, dots, hyphens and underscores, "
+            f"starts with a letter or a digit, and is not 32 hexadecimal digits as an id is. "
+            f"This one is {quote(text, 70)}.",
+        )
+
+
+def fits_of(db: sa.Connection, owner: str, name: str | None) -> list[Row]:
+    """Newest first."""
+    if name is None:
+        return []
+    columns = jobs.c.number, jobs.c.id, jobs.c.status, jobs.c.error
+    own = models.c.error_code, models.c.bytes, models.c.version, models.c.listed
+    query = sa.select(*columns, *own).join(models).where(models.c.name == name, owned_by(owner))
+    return list(db.execute(query.order_by(jobs.c.number.desc())))
+
+
+def in_service(fits: list[Row]) -> Row | None:
+    return next((fit for fit in fits if fit.listed and fit.status == "succeeded"), None)
+
+
+def make_way(db: sa.Connection, fits: list[Row]) -> bool:
+    """For a new fit. True if that is to be listed at once, since no other gives answers."""
+    ended = [fit.number for fit in fits if not fit.listed and fit.status not in ACTIVE_STATUSES]
+    if forgotten := ended[_REMEMBERED:]:
+        db.execute(jobs.delete().where(jobs.c.number.in_(forgotten)))
+    if fits and not in_service(fits):
+        others = models.c.job.in_([fit.number for fit in fits])
+        db.execute(models.update().where(others).values(listed=0))
+    return not in_service(fits)
+
+
+def take_over(database: Database, db: sa.Connection, job: int) -> None:
+    """Gives a fit that has just succeeded its name, if it has one."""
+    own = sa.select(jobs.c.owner, models.c.name).join(models).where(jobs.c.number == job)
+    if not (fits := fits_of(db, *db.execute(own).one())):
+        return
+    others = [fit for fit in fits if fit.number != job]
+    # Earlier data must not come to replace later data by taking longer to fit.
+    spent = [fit.number for fit in others if fit.number < job or fit.status == "succeeded"]
+    for fit in others:
+        if fit.number < job and fit.status in ACTIVE_STATUSES:
+            finish(database, db, fit.number, "cancelled", _OVERTAKEN)
+    db.execute(pieces.delete().where(pieces.c.job.in_(spent)))
+    db.execute(models.update().where(models.c.job.in_(spent)).values(bytes=0, summary=None))
+    db.execute(models.update().where(models.c.job.in_([f.number for f in others])).values(listed=0))
+    version = 1 + max(fit.version or 0 for fit in fits)
+    db.execute(models.update().where(models.c.job == job).values(listed=1, version=version))
