@@ -19,6 +19,7 @@ from widecov.calls.covariates import with_covariates
 from widecov.errors import UnusableError, WidecovError, unreadable_file
 
 _Json = dict[str, Any]
+_NPY = "application/x-npy"
 _BESIDE = ("sample_weights", "covariates", "point_covariates")  # options that may be arrays
 
 
@@ -65,6 +66,10 @@ def as_parts(
     arrays: _Json, options: _Json
 ) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
     """The arrays packed, and the options as the fields of a form."""
+    arrays = {name: array for name, array in arrays.items() if array is not None}
+    are_plain = all(type(a) is np.ndarray and a.dtype.kind == "f" for a in arrays.values())
+    if are_plain and options.keys().isdisjoint(_BESIDE):
+        return {name: (array, _NPY) for name, array in arrays.items()}, as_fields(options)
     arrays, options = _unwrapped(arrays, options)
     if not isinstance(weights := options.get("sample_weights"), str | int | None):
         if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
@@ -105,7 +110,7 @@ def as_fields(options: _Json) -> dict[str, str]:
 
 
 def _as_text(name: str, value: Any) -> str:
-    if isinstance(value, Iterable) and not isinstance(value, str):
+    if not isinstance(value, str) and isinstance(value, Iterable):
         with _blaming(name, value):
             return json.dumps(value, default=plain)
     return str(value)
@@ -131,7 +136,7 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
         array = unmasked(array)
     if isinstance(array, list | tuple | dict) or np.asarray(array).dtype == object:
         return json.dumps(array, default=_plain_with_labels).encode(), "application/json"
-    return np.asarray(array), "application/x-npy"
+    return np.asarray(array), _NPY
 
 
 def _as_label(label: Any) -> str:

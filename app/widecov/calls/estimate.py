@@ -87,14 +87,19 @@ class Estimate(Outputs, _Facts):
         )
 
 
+_FIELDS = {each.name for each in fields(Estimate)}
+
+
 def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
     """`arrays` are the arguments that `reply` answers."""
-    known = {f.name: reply[f.name] for f in fields(Estimate) if f.name in reply}  # more may come
+    known = {name: reply[name] for name in reply.keys() & _FIELDS}  # more may come
     known["mean"] = np.asarray(reply["mean"])
     return Estimate(**known, _indexes=own_indexes(arrays, reply["variables"] or []))
 
 
 def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
+    if not variables and all(isinstance(each, np.ndarray | None) for each in arrays.values()):
+        return {}
     indexes = {}
     for name, frame in with_labels(arrays).items():
         if not (hasattr(frame, "iloc") and frame.ndim == 2):

@@ -1,5 +1,6 @@
 """Arithmetic that fails on sound data is blamed on the step that it failed in."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -31,7 +32,7 @@ def require_no_nan(result: Array) -> Array:
 
 
 def require_finite_result(name: str, result: Array | float) -> None:
-    if not np.isfinite(result).all():
+    if not (math.isfinite(result) if isinstance(result, float) else np.isfinite(result).all()):
         raise UnusableError(
             "out_of_range",
             f"`{name}` overflows float64 for these data. Bring the units closer to 1 and to each "

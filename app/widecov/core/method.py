@@ -1,5 +1,6 @@
 """What a method is, and what it returns."""
 
+import math
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -121,7 +122,7 @@ class Method(ABC):
         self.check_weights(sample.weights)
         with self.blamed():
             fitted = self.fit(sample)
-            if not np.isfinite(fitted.form.log_det()):
+            if not math.isfinite(fitted.form.log_det()):
                 raise np.linalg.LinAlgError("the determinant is not positive and finite")
         return fitted
 

@@ -10,9 +10,15 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
 from widecov.core.treatments import imputation
 from widecov.estimation.options.requests import SampleOptions
-from widecov.runtime.guard import Cost
+from widecov.runtime.guard import UNGUARDED, Cost, Guard
+from widecov.runtime.threads import is_on_one_thread
 from widecov.tables.table import Table
 from widecov.vocabulary.outputs import ROW_ARRAYS
+
+
+def matter(guard: Guard) -> bool:
+    """False where no limit and no count of threads depends on them, as for small library calls."""
+    return guard is not UNGUARDED or not is_on_one_thread()
 
 
 def holding(tables: Mapping[str, Table]) -> Cost:

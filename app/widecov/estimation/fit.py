@@ -60,6 +60,10 @@ def fit_for_use(
         nonlocal method
         method.check_weights(prospect.data.weights)
         n, p = prospect.data.values.shape
+        ways = (method.stand_in(p) or method if "factors" in wanted else method).economies(p)
+        if not costs.matter(guard):
+            method = ways[0]
+            return Cost()
 
         def cost_of(way: Method) -> Cost:
             cost = costs.fitting([way], n, p, truth=truth)
@@ -68,7 +72,6 @@ def fit_for_use(
             structure = Structure.of(way, n, p, standardize=options.standardize)
             return cost + structure.using(wanted, prospect.variables, prospect.rows)
 
-        ways = (method.stand_in(p) or method if "factors" in wanted else method).economies(p)
         method = first_allowed(ways, lambda way: guard.allows(cost_of(way) + prospect.held))
         return cost_of(method)
 

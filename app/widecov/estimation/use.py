@@ -61,7 +61,8 @@ def read_outputs(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Re
         kind = ConflictError if lack.code == _OLDER.code else UnusableError
         raise kind(lack.code, lack.detail)
     variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.mean}
-    cost, chosen = fitted.structure.using(wanted, variables, rows), wanted.chosen(variables.kept)
+    cost = fitted.structure.using(wanted, variables, rows) if costs.matter(guard) else Cost()
+    chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
         query = compute.Query(fitted, wanted, rows, chosen)
         arrays = {name: compute.compute(name, query) for name in wanted.outputs}

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -64,12 +64,17 @@ class Guard:
     def proceed(self) -> None:
         """Called by long loops, through `checkpoint`. May raise StoppedError."""
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def stage(self, name: str) -> AbstractContextManager[object]:
         """Around each step of the work. Inside it, `checkpoint` asks this guard.
 
         Overflow passes in silence, since checking the results can say which one it spoiled.
         """
+        # Nothing watches a library's call, and a small one has no time to spare.
+        is_unwatched = self is UNGUARDED and _watching.get() is self
+        return np.errstate(all="ignore") if is_unwatched else self._watched()
+
+    @contextmanager
+    def _watched(self) -> Iterator[None]:
         token = _watching.set(self)
         try:
             self.proceed()

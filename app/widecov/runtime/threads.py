@@ -4,9 +4,9 @@ import contextvars
 import functools
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,13 +25,14 @@ _WATCH_SECONDS, _CROWDED_SHARE = 0.2, 0.3
 @dataclass(eq=False)
 class _Work:
     wants_threads: bool
-    ended: threading.Event = field(default_factory=threading.Event)
     thread: int = field(default_factory=threading.get_ident)
 
 
 _lock = threading.Lock()
 _running: list[_Work] = []
 _found: list[int] = []  # each library's count before the first of them began
+_counts: list[int] = []  # and now, while any runs
+_innermost = contextvars.ContextVar[_Work | None]("work", default=None)
 _allowed: int | None = None
 
 
@@ -43,7 +44,10 @@ def _libraries() -> list[Any]:
 _cores = functools.cache(available_cores)
 
 
-def _set(counts: Sequence[int]) -> None:
+def _set(counts: list[int]) -> None:
+    if counts == _counts:
+        return
+    _counts[:] = counts
     for library, count in zip(_libraries(), counts, strict=True):
         library.set_num_threads(count)
         # threadpoolctl ignores every thread but the one that set a count last, until it lets go.
@@ -67,9 +71,9 @@ def _share_out() -> None:
     )
 
 
-def _back_off_when_crowded(work: _Work) -> None:
+def _back_off_when_crowded(work: _Work, ended: threading.Event) -> None:
     waited = seconds_waited_for_a_core()
-    while not work.ended.wait(_WATCH_SECONDS):
+    while not ended.wait(_WATCH_SECONDS):
         before, waited = waited, seconds_waited_for_a_core()
         with _lock:
             if _running == [work] and waited - before > _CROWDED_SHARE * _WATCH_SECONDS:
@@ -78,27 +82,41 @@ def _back_off_when_crowded(work: _Work) -> None:
     return None
 
 
-@contextmanager
-def blas_threads(operations: float = 0) -> Iterator[None]:
+def is_on_one_thread() -> bool:
+    """Whether this is part of some work that keeps to one, however large its own steps are."""
+    work = _innermost.get()
+    is_ours = work is not None and work.thread == threading.get_ident() and work in _running
+    return is_ours and work is not None and not work.wants_threads
+
+
+def blas_threads(operations: float = 0) -> AbstractContextManager[None]:
     """Run on every core while the work is large, is alone here and gets them; else on one.
 
     When the last piece of work ends, the counts are put back as they were found.
     """
-    work = _Work(operations > _WORTH_THREADS)
+    return nullcontext() if is_on_one_thread() else _as_work(operations)
+
+
+@contextmanager
+def _as_work(operations: float) -> Iterator[None]:
+    outer, around = MAPPER.get(), _innermost.get()
+    MAPPER.set(in_parallel)
+    _innermost.set(work := _Work(operations > _WORTH_THREADS))
+    ended = threading.Event() if operations > 10 * _WORTH_THREADS else None
     with _lock:
         if not _running:
-            _found[:] = [library.num_threads for library in _libraries()]
+            _found[:] = _counts[:] = [library.num_threads for library in _libraries()]
         _running.append(work)
         _share_out()
-    outer = MAPPER.get()
-    MAPPER.set(in_parallel)
     try:
-        if operations > 10 * _WORTH_THREADS:
-            threading.Thread(target=_back_off_when_crowded, args=(work,), daemon=True).start()
+        if ended:
+            threading.Thread(target=_back_off_when_crowded, args=(work, ended), daemon=True).start()
         yield
     finally:
         MAPPER.set(outer)  # no token, since a generator may end in another context
-        work.ended.set()
+        _innermost.set(around)
+        if ended:
+            ended.set()
         with _lock:
             _running.remove(work)
             _share_out()
@@ -138,6 +156,7 @@ def own_the_process(threads: int) -> None:
     global _allowed
     with _lock:
         _allowed = threads
+        _counts.clear()
         _set([1] * len(_libraries()))
 
 

@@ -80,10 +80,11 @@ class Reading:
             )
 
 
-def reading_under(guard: Guard) -> Reading:
+def reading_under(guard: Guard, **chosen: Any) -> Reading:
     return Reading(
         max_bytes=guard.max_bytes,
         max_depth=guard.max_depth,
         claim=guard.claim,
         spend=lambda cells: guard.spend(_OPERATIONS_PER_CELL * cells),
+        **chosen,
     )

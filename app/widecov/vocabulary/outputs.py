@@ -4,6 +4,7 @@ The option's values, the reply's schema, the fields of `Estimate` and the table 
 follow from `Outputs`. Run `make openapi` after changing it.
 """
 
+import functools
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
@@ -34,7 +35,7 @@ class Output:
     def dense(self) -> bool:
         return self.axes == _SQUARE
 
-    @property
+    @functools.cached_property
     def needs(self) -> str | None:
         """The input array that it is computed for."""
         return next((axis for axis in self.axes if axis in ROW_ARRAYS), None)

@@ -39,16 +39,29 @@ class CrossValidated(EigenvalueMethod):
         steep = spectrum.values[0] > _GRAM_TRUSTED_SPAN * spectrum.values[-1]
         along = np.ones(sample.n) if sample.multipliers is None else sample.multipliers
         folds = _Folds(scores, scores.T @ scores, along, sample.centered, spectrum.p, steep)
-        totals = np.sum(list(map(folds.squares, contiguous_folds(sample.n, sample.weights))), 0)
+        runs = self.held_out_runs(sample)
+        totals = np.sum(list(map(folds.squares, runs)), 0)
         sizes = 1 if sample.sizes is None else sample.sizes
-        variances = totals / np.sum((along * sizes) ** 2)
+        variances = totals / np.sum((along * sizes)[np.concatenate(runs)] ** 2)
         values, null_value = decreasing(variances[:-1], variances[-1], spectrum.nullity)
         # Samples that repeat across folds can leave nothing at all outside the training span.
         floor = 1e-3 * spectrum.values[-1] * rank / spectrum.p
         return np.maximum(values, floor), max(null_value, float(floor))
 
+    def held_out_runs(self, sample: Sample) -> list[Indices]:
+        return contiguous_folds(sample.n, sample.weights)
+
     def operations(self, n: int, p: int) -> float:
         return super().operations(n, p) + FOLDS * 20.0 * min(n, p) ** 3
+
+
+@dataclass(frozen=True)
+class RoughlyCrossValidated(CrossValidated):
+    """By the second and the fourth fold alone, where those hold rows enough."""
+
+    def held_out_runs(self, sample: Sample) -> list[Indices]:
+        runs = super().held_out_runs(sample)
+        return runs[1::2] if len(runs) == FOLDS and sample.effective_samples >= 5 * FOLDS else runs
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,10 @@ class _Folds:
         checkpoint()
         test, rank = self.scores[held_out], self.scores.shape[1]
         kept = len(self.scores) - len(test)
-        own, others = self.multipliers[held_out], np.delete(self.multipliers, held_out)
+        own, others = (
+            self.multipliers[held_out],
+            np.concatenate([self.multipliers[: held_out[0]], self.multipliers[held_out[-1] + 1 :]]),
+        )
         mass = others @ others
         shift = -(own @ test) / mass if self.centered else np.zeros(rank)
         if self.steep:
@@ -73,11 +89,15 @@ class _Folds:
             _, singular, rows = np.linalg.svd(train)
             axes, spanned = rows.T, int(np.sum(singular > 1e3 * EPS * singular[0]))
         else:
-            scatter = self.scatter - test.T @ test - mass * np.outer(shift, shift)
+            scatter = self.scatter - test.T @ test - mass * shift * shift[:, None]
             values, axes = np.linalg.eigh(scatter)
-            axes, spanned = axes[:, ::-1], int(np.sum(values > 1e3 * EPS * self.scatter[0, 0]))
+            axes, spanned = (
+                axes[:, ::-1],
+                int(np.count_nonzero(values > 1e3 * EPS * self.scatter[0, 0])),
+            )
         spanned = min(spanned, kept - self.centered)
-        squares = np.append(column_squares((test - np.outer(own, shift)) @ axes), 0)
+        squares = np.zeros(rank + 1)
+        squares[:-1] = column_squares((test - own[:, None] * shift) @ axes)
         if self.centered:
             squares /= 1 + 1 / effective_count(others**2)  # the training mean's own error
         if spanned < self.p:

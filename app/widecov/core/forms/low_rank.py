@@ -13,6 +13,7 @@ from widecov.core.linalg import (
     row_squares,
     weighted_gram,
 )
+from widecov.runtime.caching import cached_property
 
 # Woodbury's identity subtracts, and so loses as many digits as the eigenvalues span.
 _WOODBURY_TRUSTED_SPAN = 1e7
@@ -34,11 +35,15 @@ class LowRank(Form):
     def _nullity(self) -> int:
         return self.size - len(self.values)
 
-    @property
+    @cached_property
     def _rest(self) -> float:
         return self.null_value if self._nullity else float(self.values.min())
 
     def log_det(self) -> float:
+        return self._log_det
+
+    @cached_property
+    def _log_det(self) -> float:
         return float(np.log(self.values).sum() + self._nullity * np.log(self._rest))
 
     def diagonal(self) -> Array:
@@ -94,4 +99,8 @@ class LowRank(Form):
     def condition_number(self, scale: Array | None = None) -> float:
         if scale is not None:
             return super().condition_number(scale)
+        return self._span
+
+    @cached_property
+    def _span(self) -> float:
         return float(self.values.max(initial=self._rest) / self.values.min(initial=self._rest))

@@ -4,6 +4,7 @@ Large products go through numpy, which releases the interpreter lock; scipy's LA
 hold it, and would stall every other request.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -13,12 +14,15 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from widecov.runtime.guard import checkpoint
+from widecov.runtime.spreading import spread_over_cores
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
 _BLOCK = 256
+_CACHED_CELLS, _FEWEST_COLUMNS = 2**18, 512
+_FEW_PRODUCTS = 2**18
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
@@ -34,9 +38,38 @@ def spaced(total: int, most: int) -> slice:
     return slice(None, None, -(-total // most))
 
 
+def extremes_of(matrix: NDArray[Any]) -> NDArray[Any]:
+    """2 × p: the least and the greatest of each column. NaN spreads."""
+    found = np.zeros((2, matrix.shape[1]), matrix.dtype)
+
+    def fill(columns: slice) -> None:
+        np.minimum.reduce(matrix[:, columns], out=found[0, columns])
+        np.maximum.reduce(matrix[:, columns], out=found[1, columns])
+
+    if len(matrix):
+        by_columns(fill, *matrix.shape)
+    return found
+
+
+def by_columns(work: Callable[[slice], None], n: int, p: int) -> None:
+    """A wide matrix in blocks on every core, each of which stays in the cache for several steps."""
+    width = max(_CACHED_CELLS // n, _FEWEST_COLUMNS)
+    if p < 8 * width:
+        return work(slice(0, p))
+    for _ in spread_over_cores(work, blocks(p, width)):
+        pass
+    return None
+
+
 def column_squares(matrix: Array) -> Array:
     squares: Array = np.einsum("...ij,...ij->...j", matrix, matrix)
     return squares
+
+
+def less_means(matrix: Array) -> Array:
+    """With each column centred, by a product, which is quickest for small or stacked matrices."""
+    n = matrix.shape[-2]
+    return matrix - np.full((1, n), 1 / n) @ matrix
 
 
 def row_squares(matrix: Array) -> Array:
@@ -52,7 +85,7 @@ def mirror_upper(matrix: Array) -> Array:
     """Copy the upper triangle onto the lower, in place."""
     for block in blocks(len(matrix), _BLOCK):
         corner = matrix[block, block]
-        np.copyto(corner, corner.T, where=np.tri(len(corner), k=-1, dtype=bool))
+        corner[...] = np.where(_upper_half(len(corner)), corner, corner.T)
         matrix[block.stop :, block] = matrix[block, block.stop :].T
     return matrix
 
@@ -68,12 +101,20 @@ def upper_product(left: Array, right: Array) -> Array:
 
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """rowsᵀ · diag(weights) · rows, exactly symmetric, for weights of either sign."""
+    if rows.shape[1] <= _BLOCK:
+        product = rows.T @ (rows * (weights / 2)[:, None])
+        return cast(Array, product + product.T)
     return mirror_upper(upper_product(rows * weights[:, None], rows))
 
 
 def band_products(columns: Array, widest: int) -> Array:
     """band[lag, j] is the product of column j with column j − lag, or 0 if there is none."""
     band = np.zeros((widest + 1, columns.shape[1]))
+    if columns.size * (widest + 1) <= _FEW_PRODUCTS:
+        p = columns.shape[1]
+        for lag in range(min(widest + 1, p)):
+            band[lag, lag:] = np.einsum("ij,ij->j", columns[:, lag:], columns[:, : p - lag])
+        return band
     for block in blocks(columns.shape[1], 64):
         start, size = max(block.start - widest, 0), block.stop - block.start
         gram = np.zeros((size, size + widest))
@@ -82,21 +123,37 @@ def band_products(columns: Array, widest: int) -> Array:
     return band
 
 
+@functools.lru_cache(64)
+def _upper_half(size: int) -> NDArray[np.bool_]:
+    return ~np.tri(size, k=-1, dtype=bool)
+
+
 def invert_upper(triangle: Array) -> Array:
     """The inverse of an upper triangular matrix, halved until LAPACK's turns are brief."""
     size = len(triangle)
     inverse: Array
     if size <= _BLOCK:
-        inverse, failed = lapack.dtrtri(triangle)
+        # LAPACK's lower triangle is our upper one, and spares a transposed copy each way.
+        inverse, failed = lapack.dtrtri(triangle.T, lower=1)
         if failed:
             raise np.linalg.LinAlgError("singular triangular matrix")
-        return np.triu(inverse)
+        return np.where(_upper_half(size), inverse.T, 0)
     head, tail = slice(size // 2), slice(size // 2, size)
     inverse = np.zeros((size, size))
     inverse[head, head] = invert_upper(triangle[head, head])
     inverse[tail, tail] = invert_upper(triangle[tail, tail])
     inverse[head, tail] = -(inverse[head, head] @ triangle[head, tail]) @ inverse[tail, tail]
     return inverse
+
+
+def inverse_root(matrix: Array) -> Array:
+    """U, upper triangular, with U Uᵀ = matrix⁻¹. Overwrites `matrix`, which is symmetric."""
+    if len(matrix) > _BLOCK:
+        return invert_upper(np.linalg.cholesky(matrix, upper=True))
+    lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
+    if failed or not lower[-1, -1] > 0:
+        raise np.linalg.LinAlgError("Matrix is not positive definite")
+    return cast(Array, lapack.dtrtri(lower, lower=1, overwrite_c=1)[0].T)
 
 
 def qr_triangle(tall: Array) -> Array:

@@ -4,10 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from widecov.core.linalg.dense import Array, add_to_diagonal, blocks, invert_upper, qr_triangle
+from widecov.core.linalg.dense import (
+    Array,
+    add_to_diagonal,
+    blocks,
+    inverse_root,
+    invert_upper,
+    qr_triangle,
+)
 from widecov.runtime.caching import cached_property
 
 BLOCK = 96
+_FEW = 600  # variables, whose filter is made more often than it is used
 
 
 @dataclass(frozen=True)
@@ -33,10 +41,10 @@ class LowRankFilter:
     def steps(self) -> list[Step]:
         steps = []
         unknown = np.diag(self.weights)  # the factors' covariance, given the columns so far
-        for columns in blocks(len(self.noise), BLOCK):
+        for columns in blocks(len(self.noise), BLOCK if len(self.noise) > _FEW else BLOCK // 2 + 2):
             shared = (loadings := self.loadings[columns]) @ unknown
             covariance = add_to_diagonal(shared @ loadings.T, self.noise[columns])
-            upper = invert_upper(np.linalg.cholesky(covariance, upper=True))
+            upper = inverse_root(covariance)
             gain = upper.T @ shared
             unknown -= gain.T @ gain
             steps.append(Step(columns, loadings, upper, gain))

@@ -1,5 +1,6 @@
 """The chosen numbers with their names, weights and gaps. Nothing has been learnt from them."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form
-from widecov.core.linalg import EPS, Array, Indices
+from widecov.core.linalg import EPS, Array, Indices, extremes_of
 from widecov.core.samples.axis import Axis, cells
 from widecov.core.samples.weights import effective_count
 from widecov.runtime.caching import cached_property
@@ -39,11 +40,24 @@ class Dataset:
         return float(len(self.values)) if self.weights is None else effective_count(self.weights)
 
     @cached_property
+    def extremes(self) -> NDArray[Any]:
+        """2 × p: each variable's least and greatest value; NaN if it has a gap."""
+        return extremes_of(self.values)
+
+    @cached_property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.extremes).all())
+
+    @cached_property
     def has_gaps(self) -> bool:
-        return self.values.dtype.kind == "f" and bool(np.isnan(self.values.min(initial=0)))
+        return not self.is_finite and bool(np.isnan(self.extremes).any())
 
     def noting(self, *notices: Notice) -> Self:
-        return replace(self, notices=(*self.notices, *notices))
+        if not notices:
+            return self
+        noted = copy.copy(self)  # with what has been worked out
+        vars(noted)["notices"] = (*self.notices, *notices)
+        return noted
 
     def weighted(self, weights: Array | None) -> Self:
         """Equal weights count as none."""

@@ -1,5 +1,6 @@
 """What floating point can hold: how exact the data are, and how large they may be."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,15 @@ from widecov.errors import UnusableError
 _SMALLEST, _LARGEST = 1e-120, 1e120
 
 
+@functools.cache
 def precision_of(dtype: np.dtype[Any]) -> float:
     return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
 
 
 def check_range(data: NDArray[Any], size: Array) -> None:
     """Refuse a column whose largest magnitude would overflow or vanish when squared."""
+    if size.min() >= _SMALLEST and size.max() <= _LARGEST:
+        return
     outside = np.flatnonzero((size > _LARGEST) | ((size > 0) & (size < _SMALLEST)))
     if len(outside):
         column = outside[0]

@@ -1,5 +1,6 @@
 """Training samples, each with the rows that were held out of it."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -18,10 +19,11 @@ FEWEST_SAMPLES = 4
 
 def contiguous_folds(n: int, weights: Array | None = None, count: int = FOLDS) -> list[Indices]:
     """Held-out rows, in runs of about equal weight, so that neighbours in time stay together."""
-    ends = np.cumsum([len(run) for run in np.array_split(np.arange(n), min(count, n))])[:-1]
+    (size, longer), runs = divmod(n, min(count, n)), np.arange(1, min(count, n))
+    ends = size * runs + np.minimum(runs, longer)
     if weights is not None:
         ends = np.searchsorted((np.cumsum(weights) - weights / 2) / weights.mean(), ends)
-    return [run for run in np.split(np.arange(n), ends) if len(run)]
+    return [np.arange(a, b) for a, b in itertools.pairwise([0, *ends.tolist(), n]) if a < b]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ def folds_of(
     """In the units of `sample.values`."""
     weights = np.ones(sample.n) if sample.weights is None else sample.weights
     runs = contiguous_folds(sample.n, sample.weights)
-    for held_out in runs if only is None else [runs[number] for number in only]:
+    for held_out in runs if only is None else [runs[k] for k in only if k < len(runs)]:
         checkpoint()
         try:
             train = sample.subset(np.delete(np.arange(sample.n), held_out), standardize=standardize)

@@ -39,7 +39,7 @@ class Links:
 
     @property
     def has_twins(self) -> bool:
-        return len(self.distinct) < len(self.firsts)
+        return bool(np.count_nonzero(self.firsts - np.arange(len(self.firsts))))
 
     def only(self, rows: Indices) -> "Links":
         _, first, group = np.unique(self.firsts[rows], return_index=True, return_inverse=True)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form, Scaled
-from widecov.core.linalg import EPS, Array, Indices, column_squares, eigen
+from widecov.core.linalg import EPS, Array, Indices, by_columns, column_squares, eigen, extremes_of
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.effects import Effects
@@ -91,8 +91,8 @@ class Sample:
     @cached_property
     def noise(self) -> Array:
         """The norm of each column's rounding error, on arrival and in our own arithmetic."""
-        noise: Array = np.sqrt(self.n) * (self.rounding + 16 * EPS * np.sqrt(self.variances))
-        return np.where(self.variances > 0, noise, 0)
+        noise: Array = self.n**0.5 * (self.rounding + 16 * EPS * np.sqrt(self.variances))
+        return noise * (self.variances > 0)
 
     @cached_property
     def factor(self) -> PivotedFactor:
@@ -129,9 +129,13 @@ class Sample:
             )
         return self.population if self.scale is None else Scaled(self.population, 1 / self.scale)
 
+    def afresh(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, in a third of the time."""
+        return type(self)(**{name: vars(self)[name] for name in self.__match_args__} | changes)
+
     def knowing(self, **found: Any) -> Self:
         """With those fields set, and whatever has been worked out already."""
-        known = replace(self, **found)
+        known = object.__new__(type(self))
         vars(known).update(vars(self) | found)
         return known
 
@@ -200,6 +204,7 @@ def plain_sample(
     weights: Array | None = None,
     truth: Form | None = None,
     epsilon: Array | float | None = None,
+    extremes: NDArray[Any] | None = None,
     overwrite: bool = False,
 ) -> Sample:
     """An untreated sample from finite `data` (n × p), which is untouched unless `overwrite`.
@@ -214,7 +219,7 @@ def plain_sample(
             f"An estimate needs at least 2 samples and 1 variable; `data` has {n} and {p}. "
             "Rows are samples: if yours are columns, set layout=variables_by_samples.",
         )
-    low, high = data.min(axis=0).astype(np.float64), data.max(axis=0).astype(np.float64)
+    low, high = (extremes_of(data) if extremes is None else extremes).astype(np.float64)
     size = np.maximum(high, -low)
     check_range(data, size)
     rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
@@ -225,28 +230,38 @@ def plain_sample(
 
 def _centred(data: NDArray[Any], out: Array, like: Sample) -> Sample:
     """`like`, with its values and mean from `data`. Writes to `out`, which may be `data` itself."""
-    if data.dtype != out.dtype or not data.flags.c_contiguous:
-        out[...], data = data, out  # so that the sums run in the same order for every format
-    multipliers, constant = like.multipliers, like.constant
+    (n, p), multipliers = data.shape, like.multipliers
+    mean, variances = np.zeros(p), np.empty(p)
+    is_direct = data.dtype == out.dtype and data.flags.c_contiguous
 
     def average(rows: Array) -> Array:
         if multipliers is None:
-            return np.asarray(rows.mean(axis=0))
+            return np.asarray(np.add.reduce(rows) / n)
         return multipliers**2 @ rows / (multipliers @ multipliers)
 
-    mean = np.where(constant, data[0], average(data)) if like.centered else np.zeros(len(constant))
-    values = np.subtract(data, mean, out=out)
-    if like.centered:
-        values[:, constant] = 0
-        # A large offset leaves the first mean with a visible rounding error.
-        if np.any(np.abs(mean) > 4 * np.abs(values[:8]).max(axis=0), where=~constant):
-            shift = average(values)
-            values -= shift
-            mean += shift
-    if multipliers is not None:
-        values *= multipliers[:, None]
-    sample = replace(like, values=values, mean=mean, scale=None)
-    if not sample.variances.any():
+    def centre(columns: slice) -> None:
+        sent, values, own = data[:, columns], out[:, columns], mean[columns]
+        if not (is_direct and like.centered):
+            values[...], sent = sent, values  # so that the sums run in one order for every format
+        if like.centered:
+            own[...] = average(sent)
+            if has_constant := np.count_nonzero(constant := like.constant[columns]):
+                own[constant] = sent[0, constant]
+            np.subtract(sent, own, out=values)
+            if has_constant:
+                values[:, constant] = 0
+            # A large offset leaves the first mean with a visible rounding error.
+            if np.count_nonzero((np.abs(own) > 4 * np.abs(values[:8]).max(axis=0)) > constant):
+                values -= (shift := average(values))
+                own += shift
+        if multipliers is not None:
+            values *= multipliers[:, None]
+        variances[columns] = column_squares(values) / (n - like.centered)
+
+    by_columns(centre, n, p)
+    sample = like.afresh(values=out, mean=mean, scale=None)
+    vars(sample)["variances"] = variances
+    if not np.count_nonzero(variances):
         raise UnusableError(
             "no_variation",
             "Every variable in `data` is constant, so there is no covariance to estimate. "

@@ -16,7 +16,7 @@ _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samp
 _SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
 
 
-def evened(sample: Sample, design: Design | None = None) -> Sample:
+def evened(sample: Sample, design: Design | None = None, *, rough: bool = False) -> Sample:
     """With each sample divided by its own size, as its residual on `design` shows it."""
     if sample.sizes is not None:
         return sample
@@ -27,7 +27,7 @@ def evened(sample: Sample, design: Design | None = None) -> Sample:
         rows -= design.fitted(rows)
         variances = np.maximum(column_squares(rows) / sample.n, 1e-20 * variances)
     rows /= np.sqrt(variances)
-    squares = sample_sizes(rows, design) ** 2
+    squares = sample_sizes(rows, design, _ROUNDS // 2 if rough else _ROUNDS) ** 2
     del rows
     # At a mean square of 1, the evened samples have the covariance of the heavy-tailed ones.
     return sample.resized(
@@ -36,13 +36,13 @@ def evened(sample: Sample, design: Design | None = None) -> Sample:
 
 
 @blamed_on("Measuring the samples' sizes for `robust`", "Leave `robust` out")
-def sample_sizes(rows: Array, design: Design) -> Array:
+def sample_sizes(rows: Array, design: Design, rounds: int = _ROUNDS) -> Array:
     """n sizes with median 1, for `rows` (n × p) in comparable units."""
     n, p = rows.shape
     logs = np.zeros(n)  # of the squared sizes
     gaussian = _GAUSSIAN_SPREAD * float(polygamma(1, p / 2))
     measurable = n > 2 + design.rank and not _mostly_one_row(rows)
-    for _ in range(_ROUNDS if measurable else 0):
+    for _ in range(rounds if measurable else 0):
         checkpoint()
         logs += np.log(_left_out_distances(rows, np.exp(-logs), design))
         logs = np.maximum(logs - np.median(logs), 2 * np.log(_SMALLEST_SQUARE))

@@ -27,12 +27,13 @@ class Treatments:
     takes_weights: bool = True
 
     def for_method(self, method: Method) -> Self:
-        return replace(
-            self,
-            uses_folds=method.uses_folds,
-            uses_floors=method.uses_floors,
-            takes_weights=method.takes_weights,
-        )
+        asked = self.center, self.fill, self.ddof, self.robust, self.standardize
+        return type(self)(*asked, method.uses_folds, method.uses_floors, method.takes_weights)
+
+    def leave_alone(self, data: Dataset) -> bool:
+        """Whether centring and standardising are all that there is to do."""
+        is_asked = self.uses_folds or self.uses_floors or self.robust or self.fill
+        return not is_asked and self.ddof is None and data.covariates is None
 
     def hold_rows_out(self, data: Dataset) -> bool:
         """Whether anything will judge a row by the others, and so be misled by a link."""
@@ -41,6 +42,10 @@ class Treatments:
 
 def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None) -> Sample:
     """Every treatment, in its order. `data` is left untouched, and its `links` may be known."""
+    if links is None and treatments.leave_alone(data):
+        sample = _plain(data, treatments)
+        sample = sample.standardized(overwrite=True) if treatments.standardize else sample
+        return sample.knowing(links=Links.none(sample.n), rows=data.samples)
     if links is None and (sample := _if_plainly_independent(data, treatments)):
         return sample
     found = links or links_to_undo(data, treatments)
@@ -55,13 +60,7 @@ def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None)
     data = gaps.filled(data, design, treatments.fill)
 
     rows = data.samples
-    sample = plain_sample(
-        data.values,
-        center=treatments.center,
-        weights=data.weights,
-        truth=data.truth,
-        epsilon=data.epsilon,
-    )
+    sample = _plain(data, treatments)
     del data
     if treatments.robust:
         sample = heavy_tails.evened(sample, design)
@@ -69,6 +68,17 @@ def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None)
     if treatments.standardize:
         sample = sample.standardized(overwrite=True)
     return sample.knowing(links=found, rows=rows.only(kept), floors=floors)
+
+
+def _plain(data: Dataset, treatments: Treatments) -> Sample:
+    return plain_sample(
+        data.values,
+        center=treatments.center,
+        weights=data.weights,
+        truth=data.truth,
+        epsilon=data.epsilon,
+        extremes=data.extremes,
+    )
 
 
 def _if_plainly_independent(data: Dataset, treatments: Treatments) -> Sample | None:

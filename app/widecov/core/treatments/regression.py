@@ -39,7 +39,7 @@ class Design:
     @property
     def rank(self) -> int:
         """The degrees of freedom that it uses up, with the mean's."""
-        return int(self.basis().shape[1])
+        return int(self.center if self.is_plain else self.basis().shape[1])
 
     def only(self, rows: Indices | NDArray[np.bool_]) -> "Design":
         return Design(self.center, self.columns[rows])

@@ -87,8 +87,9 @@ class Alignment:
         regressors = self._regressors(
             tables, len(values["points"]) if "points" in values else None, labels.get("points")
         )
-        gaps = np.isnan(values.get("points", np.empty((0, 0)))).sum(axis=1)
-        return Rows(values, labels, self.notices, regressors, gaps if gaps.any() else None)
+        gaps = np.isnan(values["points"]).sum(axis=1) if "points" in values else None
+        gaps = gaps if gaps is not None and gaps.any() else None
+        return Rows(values, labels, self.notices, regressors, gaps)
 
     def _regressors(
         self, tables: Mapping[str, Table], count: int | None, labels: Sequence[str] | None

@@ -70,13 +70,16 @@ def take_in(
         data, covariates = to_dataset(selection, options, guard)
         variables = Variables(data.variables, selection.sent, numeric_markers(options), covariates)
         del selection
-        guard.claim(costs.aligning(tables, variables.regressors).memory)
+        if is_counted := costs.matter(guard):
+            guard.claim(costs.aligning(tables, variables.regressors).memory)
         for_truth, rows = (
             Alignment(variables),
             Alignment(variables).rows(tables, whole=whole_points),
         )
-        held = costs.holding(tables) + costs.treating(data, options)
-        held += costs.point_regressors(tables, variables.regressors)
+        held = Cost()
+        if is_counted:
+            held = costs.holding(tables) + costs.treating(data, options)
+            held += costs.point_regressors(tables, variables.regressors)
         guard.admit(cost := held + cost_for(Prospect(data, variables, rows, held)))
 
         if "truth" in tables:

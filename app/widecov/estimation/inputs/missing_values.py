@@ -62,7 +62,9 @@ def may_hold_markers(lows: NDArray[Any], highs: NDArray[Any]) -> NDArray[np.bool
 
 def doubt_markers(data: Dataset) -> Dataset:
     """Warn of a value such as -99.99 that is an extreme of its variable, far from the rest."""
-    lows, highs = np.fmin.reduce(data.values, axis=0), np.fmax.reduce(data.values, axis=0)
+    lows, highs = data.extremes
+    if data.has_gaps:
+        lows, highs = np.fmin.reduce(data.values), np.fmax.reduce(data.values)
     if not may_hold_markers(lows, highs):
         return data
     for sign, extreme, extremes in ((-1, np.fmin, lows), (1, np.fmax, highs)):
@@ -118,7 +120,7 @@ def note_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
 
 def require_finite(data: Dataset, name: str, *, allow_gaps: bool = False) -> bool:
     """Whether there are gaps; refuses infinities, and gaps unless allowed."""
-    if np.isfinite(data.values).all():
+    if data.is_finite:
         return False
     if (infinite := np.isinf(data.values)).any():
         raise UnusableError(

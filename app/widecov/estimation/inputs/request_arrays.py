@@ -1,7 +1,7 @@
 """What each operation takes, and reading it: arrays, and options from wherever they stand."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Generic
 
 from widecov.errors import UnusableError
@@ -50,7 +50,7 @@ class Inputs(Generic[Options]):
                 return {key: checked[key] for key in checked.keys() & {*own, *derived}}
 
             chosen = _how_to_read(options_with(fields), name)
-            return replace(reading_under(guard), name=name, check_options=check_options, **chosen)
+            return reading_under(guard, name=name, check_options=check_options, **chosen)
 
         with guard.stage("decode"):
             payload = decode(reading_for)
@@ -69,6 +69,7 @@ class Inputs(Generic[Options]):
             raise UnusableError("unknown_array", f"`{unused[0]}` has no use here. Leave it out.")
 
 
+_READ_OPTIONS = tuple(ReadOptions.model_fields)
 _BY_SAMPLE, _ROWS = (WEIGHTS, COVARIATES), ("points", POINT_COVARIATES, "rhs")
 ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", *_ROWS, *_BY_SAMPLE))
 BATCH = Inputs(BatchOptions, ESTIMATE.required, ESTIMATE.optional)
@@ -79,7 +80,7 @@ LOSS = Inputs(LossOptions, ("estimate", "truth"))
 
 
 def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
-    chosen = {key: getattr(options, key) for key in ReadOptions.model_fields}
+    chosen = {key: getattr(options, key) for key in _READ_OPTIONS}
     if options.shape and name != "data":
         transposed = isinstance(options, SampleOptions) and options.transposed
         chosen["shape"] = (-1, options.shape[-2 if transposed else -1])

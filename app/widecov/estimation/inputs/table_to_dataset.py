@@ -45,6 +45,8 @@ def as_sent(table: Table, *, transposed: bool = False) -> Dataset:
 
 def refuse_text(table: Table, data: Dataset) -> None:
     """Text in a cell is an error only in a column that is still in use."""
+    if not table.faults:
+        return
     columns = data.variables if data.variables.word == "column" else data.samples
     for number in np.intersect1d(list(table.faults), columns.numbers)[:1]:
         raise UnusableError("not_a_number", table.faults[int(number)])
@@ -117,7 +119,7 @@ def as_they_came(
     data = include_exclude.select(data, include, options.exclude, ignored, spared)
     refuse_text(table, data)
     columns = of_samples.rows_of(columns, samples, data.samples)
-    places = np.searchsorted(samples.numbers, data.samples.numbers)
+    places = samples.numbers.searchsorted(data.samples.numbers)
     return Selection(data, sent, columns, among_variables), dates, places
 
 
@@ -149,7 +151,8 @@ def to_dataset(
         own = of_samples.rows_of(columns, samples, data.samples)
         data = of_samples.without_gaps(data, own, drop=options.missing == "drop_samples")
     data = missing_values.settle_gaps(data, options.missing)
-    data = replace(data.weighted(data.weights), file_rows=None)
+    if data.weights is not None or data.file_rows is not None:
+        data = replace(data.weighted(data.weights), file_rows=None)
     if not columns:
         return data, []
     columns = of_samples.rows_of(columns, samples, data.samples)

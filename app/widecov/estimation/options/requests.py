@@ -1,7 +1,8 @@
 """The options of an estimate, a comparison and a loss."""
 
+import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar, cast
 
 import orjson
 from pydantic import BeforeValidator, Field, ValidationError
@@ -235,6 +236,19 @@ AnyOptions = TypeVar("AnyOptions", bound=Model)
 
 def parse(model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, Any]) -> AnyOptions:
     """An option may stand in both places only if they agree."""
+    if not body and all(isinstance(text, str) and len(text) < 64 for text in query.values()):
+        return cast(AnyOptions, _parsed_before(model, *query.items()))
+    return _parse(model, query, body)
+
+
+@functools.lru_cache(256)  # a loop of small calls repeats its options
+def _parsed_before(model: type[Model], *query: tuple[str, str]) -> Model:
+    return _parse(model, dict(query), {})
+
+
+def _parse(
+    model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, Any]
+) -> AnyOptions:
     body = model.present(body)
     try:
         options = model.model_validate({**query, **body})

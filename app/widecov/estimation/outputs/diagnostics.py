@@ -13,9 +13,9 @@ ILL_CONDITIONED = 1e10
 
 def figures(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, float], float]:
     """A reply's `diagnostics`, and the condition number at unit diagonal."""
-    require_finite_result("trace", diagonal.sum())
+    require_finite_result("trace", trace := float(diagonal.sum()))
     plain, scaled = _conditioning(form, diagonal)
-    summary = {"rank": sample.rank, "log_det": form.log_det(), "trace": float(diagonal.sum())}
+    summary = {"rank": sample.rank, "log_det": form.log_det(), "trace": trace}
     return {**summary, "condition_number": min(plain, _LARGEST)}, min(scaled, _LARGEST)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, blocks, column_squares, spaced
+from widecov.core.linalg import Array, blocks, column_squares, less_means, spaced
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -48,20 +48,23 @@ def wandering(columns: Array) -> NDArray[np.bool_]:
 
 
 def _wandering_ratio(count: Any) -> Any:
-    return np.minimum(np.minimum(30 / count, 1), 2 - 4.4 / np.sqrt(count))
+    least: Any = min if isinstance(count, int) else np.minimum
+    return least(least(30 / count, 1), 2 - 4.4 / count**0.5)
 
 
 def may_look_like_levels(stack: Array) -> NDArray[np.bool_]:
-    """For complete tables (… × n × p). It errs toward yes."""
+    """A glance at one table or a stack of them (… × n × p). It errs toward yes."""
     n, some = stack.shape[-2], stack[..., spaced(stack.shape[-1], _GLANCED)]
     steps = some[..., 1:, :] - some[..., :-1, :]
-    centred = some - np.einsum("...ij->...j", some)[..., None, :] / n
-    bounds = column_squares(centred) * (1.01 * float(_wandering_ratio(n)) * (n - 1) / n)
-    return np.asarray(2 * (column_squares(steps) <= bounds).sum(axis=-1) > some.shape[-1])
+    bounds = column_squares(less_means(some)) * (1.01 * _wandering_ratio(n) * (n - 1) / n)
+    # Gaps, and variables that never move, count on the side of yes.
+    return np.asarray(2 * (column_squares(steps) > bounds).sum(axis=-1) < some.shape[-1])
 
 
 def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
-    some = data[:, spaced(data.shape[1], _GLANCED)].astype(np.float64)
+    some = np.ascontiguousarray(data[:, spaced(data.shape[1], _GLANCED)], np.float64)
+    if len(some) < _FEWEST_LEVELS or (design.is_plain and not may_look_like_levels(some)):
+        return []
     wanders = wandering(some if design.is_plain else some - design.fitted(some))
     if 2 * np.count_nonzero(wanders) <= len(wanders):
         return []
@@ -108,7 +111,7 @@ def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice
             "variables are constant, repeat, or are combinations of others."
         )
         notices.append(FitWarning.RANK_DEFICIENT(message))
-    if sample.constant.any():
+    if np.count_nonzero(sample.constant):
         message = (
             f"These variables are constant: {variables.several(sample.constant)}. The data say "
             "nothing of how they vary; `exclude` leaves them out."

@@ -26,7 +26,9 @@ def notices(
     method: Method, form: Form, diagonal: Array, sample: Sample, variables: Axis
 ) -> list[Notice]:
     """`diagonal` is the form's."""
-    found = runs_low(method, diagonal.sum() / (sample.variances @ sample.units**2))
+    found = []
+    if isinstance(method, Cholesky):
+        found += runs_low(method, diagonal.sum() / (sample.variances @ sample.units**2))
     if not form.has_factors:
         found += _wide_blend_runs_low(diagonal, sample)
     if sample.scale is None and not method.needs_truth:
@@ -84,6 +86,8 @@ def most_inflation(degrees: float, p: int) -> float:
 
 
 def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notice]:
+    if not np.count_nonzero(diagonal > _INFLATED * sample.variances):
+        return []
     ratios = np.where(sample.constant, 0, diagonal / sample.positive_variances)
     if not (inflated := ratios > most_inflation(sample.degrees, sample.p)).any():
         return []

@@ -164,6 +164,10 @@ def _closest_pair(sample: Sample) -> tuple[int, int] | None:
     # Distances over a few variables are lower bounds, and the median square is at most twice the
     # mean, so a few variables usually show that there are no twins.
     too_far = _TWIN_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
+    # Two rows differ by a mixture of the rows, and no mixture varies less than the last eigenvalue.
+    known = vars(sample).get("eigenpairs") if sample.sizes is None else None
+    if known and len(known.values) == sample.m and 2 * sample.m * known.values[-1] > too_far:
+        return None
     gram, start, step = np.zeros((sample.n, sample.n)), 0, max(32, sample.p // 100)
     while start < sample.p:
         part = sample.values[:, start : start + step]

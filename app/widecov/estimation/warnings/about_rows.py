@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from widecov.core.linalg import Array, Indices, blocks
+from widecov.core.linalg import Array, Indices, blocks, less_means
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import wild_rows
 from widecov.core.treatments.regression import Design
@@ -65,11 +65,13 @@ def may_be_wild(values: NDArray[Any], weights: Array | None = None) -> NDArray[n
     """A glance at a few columns of `values` (… × n × p) in plain standard units."""
     n, p = values.shape[-2:]
     some = values[..., :: max(1, p // min(max(_GLANCED_CELLS // n, 8), 32))].astype(np.float64)
-    some -= np.einsum("...ij->...j", some)[..., None, :] / n
+    some = less_means(some)
     some *= some
-    squares = np.einsum("...ij,...j->...i", some, 1 / (np.einsum("...ij->...j", some) + 1e-300))
-    carried = squares if weights is None else squares * weights
+    squares = np.matvec(some, 1 / (np.ones(n) @ some + 1e-300))
     large = squares > _LARGE / 2 * np.partition(squares, n // 2)[..., n // 2, None]
+    if not np.count_nonzero(large):
+        return np.asarray(~(squares[..., 0] > 0))
+    carried = squares if weights is None else squares * weights
     return np.asarray(~((carried * large).sum(axis=-1) < carried.sum(axis=-1) / 4))  # or has gaps
 
 
@@ -91,7 +93,7 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
     shortest = _shortest_run(data.effective_samples)
     if n < shortest + 3:
         return []
-    if not len(suspects := np.flatnonzero(may_be_stale(data.values, data.effective_samples))):
+    if not len(suspects := may_be_stale(data.values, data.effective_samples).nonzero()[0]):
         return []
     lengths, ends, log_chances = np.zeros(p, np.intp), np.zeros(p, np.intp), np.zeros(p)
     for block in blocks(len(suspects), 2**18 // n):

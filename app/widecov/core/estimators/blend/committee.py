@@ -10,7 +10,7 @@ from widecov.core.estimators.blend.member import Model
 from widecov.core.estimators.blend.views import ViewName, Views
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
-from widecov.core.linalg import Array, blocks
+from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.folds import FOLDS, folds_of
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
@@ -18,11 +18,14 @@ from widecov.runtime.guard import checkpoint
 Member = tuple[ViewName, Model]
 
 _MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
+_MANY_SAMPLES = 4 * FOLDS
+_RACE = (1, 3, 0, 4, 2)  # the order of the folds, of which the first two are far apart
+_HOPELESS = -0.002  # a slope of the score, per cell
 
 
 def scored_folds(n: int, p: int) -> Sequence[int] | None:
     """None for all."""
-    return None if p <= _MANY_VARIABLES or n < 4 * FOLDS else (0, -1)
+    return None if p <= _MANY_VARIABLES or n < _MANY_SAMPLES else (0, -1)
 
 
 def _tamed(white: Array, most: float) -> Array:
@@ -37,14 +40,34 @@ class Committee:
         """Members that share a view should stand together, so that it is made once."""
         self.members = members
         self.errors: dict[int, str] = {}  # why a member is left out, by its number
+        self.outrun: dict[int, float] = {}  # the score on which a member left the race
 
-    def evidence(self, sample: Sample) -> Evidence | None:
-        """None if no fold can be scored."""
+    def evidence(self, sample: Sample, *, quickly: bool = False) -> Evidence | None:
+        """None if no fold can be scored.
+
+        `quickly`, small data get rougher fits, and a member that could add nothing after two folds
+        is not fitted to the others.
+        """
         count, p = len(self.members), sample.p
-        diagonals, masses, grams = [], [], np.zeros((p, count, count))
-        for fold in folds_of(sample, only=scored_folds(sample.n, p)):
+        diagonals, masses, grams = list[Array](), list[float](), np.zeros((p, count, count))
+        varies = sample.variances > 0  # a constant has no error, and so would reward any confidence
+
+        def so_far() -> Evidence | None:
+            if not (own := grams[varies]).any():
+                return None
+            shares = np.repeat(masses, len(own)) / (sum(masses) * len(own))
+            return Evidence(np.hstack([d[:, varies] for d in diagonals]), shares, own / sum(masses))
+
+        only = scored_folds(sample.n, p)
+        is_quick = quickly and p <= _MANY_VARIABLES
+        races = is_quick and sample.effective_samples >= _MANY_SAMPLES
+        for fold in folds_of(sample, only=_RACE if races else only):
+            if races and len(masses) == 2 and (early := so_far()):
+                self._thin_out(early)
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
-            for number, whitener, scale in self._fitted(fold.train, range(count)):
+            for number, whitener, scale in self._fitted(
+                fold.train, self._running.tolist(), trial=is_quick
+            ):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
                 if not np.vdot(white[number], white[number]) < 1e200:
@@ -58,19 +81,27 @@ class Committee:
             diagonals.append(diagonal)
             masses.append(fold.weights.sum())
             del fold, white
-        # A constant is predicted without error, and so would reward any confidence.
-        varies = sample.variances > 0
-        if not (grams := grams[varies]).any():
-            return None
-        shares = np.repeat(masses, len(grams)) / (sum(masses) * len(grams))
-        return Evidence(np.hstack([d[:, varies] for d in diagonals]), shares, grams / sum(masses))
+        return so_far()
+
+    @property
+    def _running(self) -> Indices:
+        return np.delete(np.arange(len(self.members)), [*self.errors, *self.outrun])
+
+    def _thin_out(self, evidence: Evidence) -> None:
+        if len(running := self._running):
+            for number in running[evidence.of(running).slopes() < _HOPELESS].tolist():
+                self.outrun[number] = self.score_of(number, evidence)
+
+    def score_of(self, number: int, evidence: Evidence) -> float:
+        """On its own, over the folds that it was in."""
+        return self.outrun.get(number) or evidence.of(np.array([number])).score(np.ones(1))
 
     def weights(
         self, evidence: Evidence, smallest_share: float, *, leaps_recur: bool = False
     ) -> Array:
         """All zero if every member has failed."""
         weights = np.zeros(len(self.members))
-        if len(usable := np.delete(np.arange(len(weights)), list(self.errors))):
+        if len(usable := self._running):
             weights[usable] = evidence.of(usable).best_weights(
                 smallest_share, leaps_recur=leaps_recur
             )
@@ -83,10 +114,10 @@ class Committee:
         return Sum(terms) if 0 < len(terms) == np.count_nonzero(weights) else None
 
     def _fitted(
-        self, sample: Sample, numbers: Sequence[int]
+        self, sample: Sample, numbers: Sequence[int], *, trial: bool = False
     ) -> Iterator[tuple[int, Whitener, Array]]:
         """Each one's number, whitener and units. One that fails is entered in `errors` instead."""
-        views = Views(sample.with_values(sample.values))
+        views = Views(sample.with_values(sample.values), trial)
         usable = [number for number in numbers if number not in self.errors]
         for name, group in groupby(usable, lambda number: self.members[number][0]):
             view = None

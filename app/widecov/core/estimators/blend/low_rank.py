@@ -6,6 +6,7 @@ from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.blend.member import Model
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Whitener
+from widecov.core.estimators.cross_validated import CrossValidated, RoughlyCrossValidated
 from widecov.core.method import Method
 
 
@@ -36,5 +37,7 @@ class LowRank(Model):
             sample = sample.with_values(first.apply(sample.values))
         if isinstance(method, Tunable):
             method = method.with_value(min(method.value or 0, method.largest_tried(sample)))
+        if view.is_trial and isinstance(method, CrossValidated):
+            method = RoughlyCrossValidated()
         whitener = DiagonalPlusLowRank(method.checked_fit(sample).form.factors())
         return Chained(first, whitener) if first else whitener

@@ -49,7 +49,7 @@ class Blend(Method):
         if sample.n < FEWEST_SAMPLES:
             return _Replaced(f"needs {FEWEST_SAMPLES} samples").fit(sample)
         committee = Committee(self.members(sample.p))
-        evidence = committee.evidence(sample)
+        evidence = committee.evidence(sample, quickly=True)
         leaps = sample.p > rosters.WIDEST_DENSE and shared_floors(sample) is not None
         # A member that fails on all the samples is left out, and the others are weighed anew.
         while (
@@ -170,7 +170,7 @@ def _report(
     members = []
     for number in map(int, np.argsort(-weights, kind="stable")):
         (view, model), error = committee.members[number], committee.errors.get(number)
-        score = None if error else evidence.of(np.array([number])).score(np.ones(1)) - offset
+        score = None if error else committee.score_of(number, evidence) - offset
         about = {"model": model.label, "view": view, "weight": float(weights[number])}
         members.append(about | {"score": score, "error": error})
     return {"score": evidence.score(weights) - offset, "members": members}

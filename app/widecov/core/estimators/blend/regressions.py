@@ -1,6 +1,7 @@
 """Members that regress each variable on a few of those before it."""
 
-from collections.abc import Callable
+import functools
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,31 +15,54 @@ from widecov.core.forms.whitened import upper_root
 from widecov.core.linalg import Array, Indices, band_products
 from widecov.core.samples.sample import Sample
 
+_WIDEST_DENSE = 400  # up to which a dense triangle is quicker than scipy's overhead on a sparse one
 
-def _regress(view: View, parents: Indices, ridge: float, among: Array, toward: Array) -> Any:
-    """The sparse whitener, transposed. `parents` is p × k, with −1 where there is none.
 
-    `among` (p × k × k) holds the parents' correlations, and `toward` those with their child.
+@dataclass(frozen=True)
+class _Rows:
+    """A whitener with a few entries in each row. The first is on the diagonal."""
+
+    places: Indices  # p × k; an absent entry is a 0 on the diagonal
+    entries: Array
+
+    def whitener(self) -> Whitener:
+        p, k = self.places.shape
+        if p > _WIDEST_DENSE:
+            parts = self.entries.ravel(), self.places.ravel(), k * np.arange(p + 1)
+            return Explicit(sparse.csc_array(parts, (p, p)))
+        lower, own = np.zeros((p, p)), np.arange(p)
+        lower[own[:, None], self.places] = self.entries
+        lower[own, own] = self.entries[:, 0]
+        return Explicit(lower.T)
+
+    def precision(self) -> Array:
+        p, places, entries = len(self.places), self.places, self.entries
+        cells = (p * places[:, :, None] + places[:, None, :]).ravel()
+        products = (entries[:, :, None] * entries[:, None, :]).ravel()
+        return np.bincount(cells, products, p * p).reshape(p, p)
+
+
+def _usable(view: View, parents: Indices) -> Indices:
+    """As many as leave half the degrees of freedom."""
+    return parents[:, : int(view.sample.degrees // 2)]
+
+
+def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> _Rows:
+    """`parents` is p × k, with −1 where there is none.
+
+    `among` (p × k × k, and overwritten) holds the parents' correlations, and `toward` those with
+    their child.
     """
-    p, k = len(parents), min(parents.shape[1], int(view.sample.degrees // 2))  # half are left
-    parents, own = parents[:, :k], np.arange(p)[:, None]
-    present = parents >= 0
-    among = among[:, :k, :k] * (present[:, :, None] & present[:, None, :])
-    among[:, np.arange(k), np.arange(k)] = 1 + ridge
-    toward = toward[:, :k] * present
+    p, present = len(parents), parents >= 0
+    lacking = np.flatnonzero(~present.all(axis=1))
+    among[lacking] *= present[lacking, :, None] & present[lacking, None, :]
+    np.einsum("ijj->ij", among)[...] = 1 + ridge
+    toward = toward * present
     coefficients = np.linalg.solve(among, toward[..., None])[..., 0]
-    residuals = np.maximum(1 + ridge - np.sum(coefficients * toward, axis=1), ridge)
-    entries = np.hstack([np.ones((p, 1)), -coefficients]) / np.sqrt(residuals)[:, None]
-    places = np.hstack([own, np.where(present, parents, own)])
-    return sparse.csc_array((entries.ravel(), places.ravel(), (k + 1) * np.arange(p + 1)), (p, p))
-
-
-def _looked_up(
-    parents: Indices, between: Callable[[Indices, Indices], Array]
-) -> tuple[Array, Array]:
-    """`among` and `toward`, where `between` gives the correlations of pairs of variables."""
-    own = np.arange(len(parents))[:, None]
-    return between(parents[:, :, None], parents[:, None, :]), between(own, parents)
+    roots = np.maximum(1 + ridge - np.vecdot(coefficients, toward), ridge)[:, None] ** -0.5
+    own = np.arange(p)[:, None]
+    places = np.concatenate([own, np.where(present, parents, own)], axis=1)
+    return _Rows(places, np.concatenate([roots, -roots * coefficients], axis=1))
 
 
 def _beyond_chance(correlations: Array, sample: Sample) -> Any:
@@ -56,16 +80,14 @@ class Band(Model):
         return f"band({self.width})"
 
     def fit(self, view: View) -> Whitener:
-        before = np.maximum(np.arange(view.sample.p)[:, None] - np.arange(1, self.width + 1), -1)
-        band = band_products(view.sample.values, self.width) / view.sample.m
-
-        def between(first: Indices, second: Indices) -> Array:
-            """With no p × p matrix, so that this serves data of any width."""
-            lags = np.minimum(np.abs(first - second), self.width)
-            return np.asarray(band[lags, np.maximum(first, second)])
-
+        lags = _usable(view, np.arange(1, self.width + 1)[None])[0]
+        before = np.maximum(np.arange(view.sample.p)[:, None] - lags, -1)
+        band = band_products(view.sample.values, len(lags)) / view.sample.m
+        # With no p × p matrix, so that this serves data of any width.
+        later = before[:, np.minimum.outer(lags, lags) - 1]
+        among = band[np.abs(lags - lags[:, None]), later]
         # Only enough ridge for exact copies, since smooth spectra leave residuals nearly as small.
-        return Explicit(_regress(view, before, 1e-6, *_looked_up(before, between)))
+        return _regress(before, 1e-6, among, band[1:].T).whitener()
 
 
 @dataclass(frozen=True)
@@ -85,24 +107,25 @@ class Neighbours(Model):
     def fit(self, view: View) -> Whitener:
         place, random = np.arange(view.sample.p), np.random.default_rng(0)
         if self.orders == 1:
-            return Explicit(self._in_order(view, place))
-        uppers: list[Any] = []
-        while len(uppers) < self.orders:
-            uppers += [self._in_order(view, place), self._in_order(view, -place)]
+            return self._in_order(view, place).whitener()
+        orders: list[_Rows] = []
+        while len(orders) < (2 if view.is_trial else self.orders):
+            orders += [self._in_order(view, place), self._in_order(view, -place)]
             place = random.permutation(place)
-        together = sparse.hstack(uppers)
-        precision: Array = (together @ together.T).toarray() / len(uppers)
+        precision = functools.reduce(operator.iadd, (rows.precision() for rows in orders))
+        precision /= len(orders)
         return Explicit(upper_root(precision))
 
-    def _in_order(self, view: View, place: Indices) -> Any:
-        candidates, sample = view.strongest, view.sample
+    def _in_order(self, view: View, place: Indices) -> _Rows:
+        candidates, sample, flat = view.strongest, view.sample, view.correlation.ravel()
+        own = np.arange(sample.p)[:, None]
         allowed = place[candidates] < place[:, None]
         if self.beyond_chance:
-            allowed &= _beyond_chance(np.take_along_axis(view.correlation, candidates, 1), sample)
-        first = np.argsort(~allowed, axis=1, kind="stable")[:, : self.count]
-        parents = np.take_along_axis(np.where(allowed, candidates, -1), first, 1)
-        found = _looked_up(parents, lambda *pairs: view.correlation[pairs])
-        return _regress(view, parents, self.ridge, *found)
+            allowed &= _beyond_chance(flat[sample.p * own + candidates], sample)
+        first = _usable(view, np.argsort(~allowed, axis=1, kind="stable")[:, : self.count])
+        parents = np.where(allowed[own, first], candidates[own, first], -1)
+        among = flat[sample.p * parents[:, :, None] + np.maximum(parents, 0)[:, None, :]]
+        return _regress(parents, self.ridge, among, flat[sample.p * parents + own])
 
 
 @dataclass(frozen=True)
@@ -126,5 +149,6 @@ class Predecessors(Model):
         parents = near.parents
         if self.beyond_chance:
             parents = np.where(_beyond_chance(near.toward, view.sample), parents, -1)
-        parents = parents[:, : self.count]
-        return Explicit(_regress(view, parents, self.ridge, near.among, near.toward))
+        k = (parents := _usable(view, parents[:, : self.count])).shape[1]
+        among, toward = near.among[:, :k, :k].copy(), near.toward[:, :k]
+        return _regress(parents, self.ridge, among, toward).whitener()

@@ -25,6 +25,7 @@ class View:
     sample: Sample
     scale: Array  # p
     search: Search | None = None  # for neighbours, unless it is to make its own
+    is_trial: bool = False  # of a fold, where a rougher fit ranks a member as well
     memo: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
@@ -38,14 +39,17 @@ class View:
     def strongest(self) -> Indices:
         """For each variable the others that are most correlated with it, the strongest first."""
         p, found = self.sample.p, []
-        for block in blocks(p, 128):
+        count, low_bits = min(_CANDIDATES, p - 1), 2 ** p.bit_length() - 1
+        for block in blocks(p, 256):
             # Tilted, so that equal correlations go by position and not by how rounding fell.
-            weakness = np.arange(p) * (TILT / p) - np.abs(self.correlation[block])
-            np.fill_diagonal(weakness[:, block], 1)
-            some = np.argpartition(weakness, min(_CANDIDATES, p - 1))[:, : min(_CANDIDATES, p - 1)]
-            some.sort()
-            order = np.argsort(np.take_along_axis(weakness, some, 1), kind="stable")
-            found.append(np.take_along_axis(some, order, 1))
+            weakness = 2 + np.arange(p) * (TILT / p) - np.abs(self.correlation[block])
+            np.fill_diagonal(weakness[:, block], 4)
+            # Sorting numbers that carry their own places is several times quicker than argsort.
+            keys = weakness.view(np.int64)
+            keys &= ~low_bits
+            keys |= np.arange(p)
+            keys.partition(count)
+            found.append(np.sort(keys[:, :count]) & low_bits)
         return np.concatenate(found)
 
     @cached_property
@@ -56,13 +60,13 @@ class View:
 class Views:
     """Of one sample. The robust and the floored view start from the standard one."""
 
-    def __init__(self, sample: Sample) -> None:
-        self._sample = sample
+    def __init__(self, sample: Sample, is_trial: bool = False) -> None:
+        self._sample, self._is_trial = sample, is_trial
 
     def named(self, name: ViewName) -> View:
         """A view with nothing fitted to it yet, so that its members' work is freed with it."""
         view: View = getattr(self, f"_{name}")
-        return View(replace(view.sample), view.scale, view.search)
+        return View(replace(view.sample), view.scale, view.search, self._is_trial)
 
     @property
     def _raw(self) -> View:
@@ -84,7 +88,7 @@ class Views:
     @property
     def _robust(self) -> View:
         """Heavy tails evened out, by sample and by cell, and the scales pulled together."""
-        standard, even = self._standard, evened(self._sample).standardized()
+        standard, even = self._standard, evened(self._sample, rough=self._is_trial).standardized()
         clipped = even.clipped(_ROBUST_CAP).standardized()
         # Halfway to the robust scales, since held-out samples have the heavy tails too.
         logs = np.log(standard.scale * even.units * clipped.units) / 2

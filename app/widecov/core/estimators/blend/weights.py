@@ -46,14 +46,24 @@ class Evidence:
             log_det = self.shares @ np.log(weights @ self.diagonals)
         return float(log_det - (weights @ self.gram @ weights + np.log(2 * np.pi)) / 2)
 
+    @cached_property
+    def _at_unit_size(self) -> tuple["Evidence", Array]:
+        sizes = np.sqrt(np.diagonal(self.gram))
+        gram = add_to_diagonal(self.gram / sizes / sizes[:, None], _RIDGE)
+        return Evidence(self.diagonals / sizes[:, None], self.shares, gram[None]), sizes
+
+    def slopes(self) -> Array:
+        """What more of each member would add to the best sum's score: 0 if it has weight."""
+        unit, _ = self._at_unit_size
+        weights = unit._newton()
+        return (unit.diagonals / (weights @ unit.diagonals)) @ unit.shares - unit.gram @ weights
+
     def best_weights(self, smallest_share: float, *, leaps_recur: bool = False) -> Array:
         """Zero for a member that would add less than that share.
 
         If leaps recur, the variables that made them are no reason to narrow the others.
         """
-        sizes = np.sqrt(np.diagonal(self.gram))
-        gram = add_to_diagonal(self.gram / sizes / sizes[:, None], _RIDGE)
-        unit = Evidence(self.diagonals / sizes[:, None], self.shares, gram[None])
+        unit, sizes = self._at_unit_size
         kept = np.flatnonzero(unit._newton() >= min(smallest_share, 0.5 / len(sizes)))
         weights = np.zeros(len(sizes))
         weights[kept] = unit.of(kept)._newton() / sizes[kept]

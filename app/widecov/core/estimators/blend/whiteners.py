@@ -52,7 +52,7 @@ class Explicit(Whitener):
         return np.asarray(self._upper.copy() if dense else self._upper.toarray())
 
     def terms(self) -> list[Term]:
-        return [(None, self._upper.T)]
+        return [(None, sparse.csr_array(self._upper.T))]
 
 
 class DiagonalPlusLowRank(Whitener):
