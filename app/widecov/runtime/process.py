@@ -1,10 +1,13 @@
 """Setting up a process that is ours alone: a server's, or a worker's."""
 
 import ctypes
+import io
+import mmap
 import multiprocessing
 import os
 import platform
 import signal
+import sys
 import threading
 from multiprocessing.connection import wait
 
@@ -18,6 +21,23 @@ def share_one_heap() -> None:
     if platform.libc_ver()[0] == "glibc":
         for setting in _MALLOC_SETTINGS:
             ctypes.CDLL(None).mallopt(*setting)
+
+
+def enlarged(small: io.BytesIO, size: int) -> io.BytesIO:
+    """In its place, a buffer of that size, whose rest takes memory only as it is written.
+
+    It asks for large pages, as numpy does, since faulting small ones in is four times as slow.
+    """
+    buffer = io.BytesIO(bytes(size))
+    if sys.platform == "linux":
+        with buffer.getbuffer() as view:
+            start = ctypes.addressof(ctypes.c_char.from_buffer(view))
+        skipped = -start % mmap.PAGESIZE
+        place, length = ctypes.c_void_p(start + skipped), ctypes.c_size_t(size - skipped)
+        ctypes.CDLL(None).madvise(place, length, mmap.MADV_HUGEPAGE)
+    with small:
+        buffer.write(small.getvalue())
+    return buffer
 
 
 def end_with_parent() -> None:

@@ -1,6 +1,7 @@
 """One request's body in, and its work off the event loop, for as long as its caller waits."""
 
 import asyncio
+import contextlib
 import io
 import time
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from widecov.api.traffic.reply import BudgetedResponse, Reply
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
 from widecov.formats.envelopes.compressed import decompress
+from widecov.runtime.process import enlarged
 from widecov.tables.reader_settings import reading_under
 
 T = TypeVar("T")
@@ -102,12 +104,18 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
         return room
 
     room, stall = await make_room(0), guard.settings.stall_seconds
-    with io.BytesIO() as body:  # closed, so that a refusal's traceback does not hold it
+    with contextlib.ExitStack() as buffers:  # closed, so that a refusal's traceback holds none
+        body, is_growing = buffers.enter_context(io.BytesIO()), True
         try:
             with anyio.fail_after(stall) as timer:
                 async for chunk in request.stream():
                     if body.tell() + len(chunk) > room:
                         room = await make_room(body.tell() + len(chunk))
+                        if is_growing and declared:  # and now the header is worth believing
+                            body, is_growing = (
+                                buffers.enter_context(enlarged(body, declared)),
+                                False,
+                            )
                     body.write(chunk)
                     timer.deadline = anyio.current_time() + stall
         except ClientDisconnect:
@@ -118,4 +126,5 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
                 f"The body stopped after {body.tell():,} bytes. Send it again, whole, with no "
                 f"pause longer than {stall:g} s.",
             ) from None
+        body.truncate()
         return body.getvalue()

@@ -64,7 +64,7 @@ class Cholesky(Method):
         log_det = np.log(diagonals**2 * weights).sum(axis=1)
         return StackedEstimate(
             add_to_diagonal((rows * weights[:, None]).mT @ rows, filled * fills),
-            root @ root.mT,
+            root @ np.ascontiguousarray(root.mT),
             log_det + (stack.p - rank) * np.log(fills[:, 0]),
             diagonals**2,
             is_sound,

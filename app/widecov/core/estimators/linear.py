@@ -2,10 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
-from widecov.core.linalg import Array, row_squares
+from widecov.core.linalg import Array, add_to_diagonal, eigen, row_squares
 from widecov.core.samples.sample import Sample
+from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _SATURATED = 0.9
@@ -20,32 +24,70 @@ class _LinearShrinkage(KeepsEigenvectors):
     stacks = True
 
     @abstractmethod
-    def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
-        """`mean_square` is tr(S²) / (p μ²)."""
+    def shrinkage(self, count: float, p: int, mean_square: float, fourth: float) -> float:
+        """For `count` samples. `mean_square` is tr(S²) / (p μ²)."""
+
+    def fourth_moment(self, values: Array) -> Any:
+        """Of one sample or a stack of them, if the formula needs it."""
+        return np.zeros(values.shape[:-2])
 
     def eigenvalues(self, sample: Sample) -> NewEigenvalues:
         values: Array = sample.eigenpairs.values * (sample.degrees / sample.effective_samples)
         mu = float(values.sum()) / sample.p
         relative = values / mu
-        mean_square = float(relative @ relative) / sample.p
-        shrinkage = self.shrinkage(sample, mean_square, mu)
+        moments = float(relative @ relative) / sample.p, float(self.fourth_moment(sample.values))
+        shrinkage, notices = self._chosen(sample.effective_samples, sample.p, len(values), *moments)
+        shrunk = (1 - shrinkage) * values + shrinkage * mu
+        return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
+
+    def fit_stack(self, stack: Stack) -> StackedEstimate:
+        """With no eigenvectors, which would take half of the time."""
+        rows, (n, p), rank = stack.values, stack.values.shape[1:], stack.rank
+        columns = np.ascontiguousarray(rows.mT)
+        gram = rows @ columns if n < p else columns @ rows
+        squares = np.linalg.eigvalsh(gram)[:, ::-1][:, :rank]
+        mu = squares.sum(axis=1, keepdims=True) / p
+        mean_squares, fourths = row_squares(squares / mu) / p, self.fourth_moment(rows)
+        moments = zip(mean_squares.tolist(), fourths.tolist(), strict=True)
+        shrinkages, notices = zip(*(self._chosen(n, p, rank, *own) for own in moments), strict=True)
+        shares = np.array(shrinkages)[:, None]
+        kept, rest = (1 - shares) / n, shares * mu / n
+        is_sound = eigen.are_resolved(squares)
+
+        gram *= kept[..., None]
+        small = add_to_diagonal(gram, np.where(is_sound[:, None], rest, mu))
+        covariance, precision = small, np.linalg.inv(small)
+        if n < p:  # by Woodbury's identity
+            covariance = add_to_diagonal(columns @ (rows * kept[..., None]), rest)
+            precision *= -(kept / rest)[..., None]
+            precision = add_to_diagonal(columns @ (precision @ rows), 1 / rest)
+        log_det = np.log(kept * squares + rest).sum(axis=1)
+        log_det += (p - rank) * np.log(rest[:, 0]) if rank < p else 0
+        parameters = [{"shrinkage": each} for each in shrinkages]
+        return StackedEstimate(
+            covariance, precision, log_det, squares, is_sound, parameters, list(notices)
+        )
+
+    def _chosen(
+        self, count: float, p: int, rank: int, mean_square: float, fourth: float
+    ) -> tuple[float, tuple[Notice, ...]]:
+        shrinkage = self.shrinkage(count, p, mean_square, fourth)
         notices: tuple[Notice, ...] = ()
-        if shrinkage < 1e-10 and len(values) < sample.p:
-            shrinkage = Oas().shrinkage(sample, mean_square, mu)
+        if shrinkage < 1e-10 and rank < p:
+            shrinkage = Oas().shrinkage(count, p, mean_square, fourth)
             message = (
                 "The Ledoit-Wolf formula gives no shrinkage here, as it does for any two centred "
                 "samples, and that leaves a singular matrix. The OAS shrinkage was used instead."
             )
             notices = (FitWarning.SHRINKAGE_REPLACED(message),)
-        elif shrinkage > _SATURATED and sample.p > 1:
+        elif shrinkage > _SATURATED and p > 1:
             message = (
                 f"The shrinkage is {shrinkage:.3f}, so the estimate is almost a multiple of the "
                 "identity and keeps next to nothing of the data. Unless the variables really are "
                 "independent and alike, try standardize=true or method=blend."
             )
             notices = (FitWarning.SHRINKAGE_SATURATED(message),)
-        shrunk = (1 - shrinkage) * values + shrinkage * mu
-        return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
+        return shrinkage, notices
 
 
 @dataclass(frozen=True)
@@ -59,10 +101,13 @@ class LedoitWolf(_LinearShrinkage):
         "matrices"
     )
 
-    def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
+    def fourth_moment(self, values: Array) -> Any:
         # S is a sum of the samples' outer products, each by its share of the weight.
-        count, squares = sample.effective_samples, row_squares(sample.values)
-        fourth = float((shares := squares / squares.sum()) @ shares) * sample.p
+        squares = row_squares(values)
+        shares = squares / squares.sum(axis=-1, keepdims=True)
+        return np.vecdot(shares, shares) * values.shape[-1]
+
+    def shrinkage(self, count: float, p: int, mean_square: float, fourth: float) -> float:
         error, distance = fourth - mean_square / count, mean_square - 1
         return min(max(error / distance, 0.0), 1.0) if distance > _SPHERICAL else 0.0
 
@@ -75,6 +120,6 @@ class Oas(_LinearShrinkage):
         "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
     )
 
-    def shrinkage(self, sample: Sample, mean_square: float, mu: float) -> float:
-        distance = (sample.effective_samples + 1) * (mean_square - 1)
-        return min((mean_square + sample.p) / distance, 1.0) if distance > 0 else 1.0
+    def shrinkage(self, count: float, p: int, mean_square: float, fourth: float) -> float:
+        distance = (count + 1) * (mean_square - 1)
+        return min((mean_square + p) / distance, 1.0) if distance > 0 else 1.0

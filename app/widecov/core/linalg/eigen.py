@@ -67,7 +67,12 @@ def of_stack(values: Array, rank: int) -> tuple[Array, Array, NDArray[np.bool_]]
     )
     if n < p:
         vectors = (vectors / np.sqrt(squares)[..., None]) @ values
-    return squares, vectors, squares[:, -1] > 2 * squares[:, 0] / _GRAM_TRUSTED_SPAN
+    return squares, vectors, are_resolved(squares)
+
+
+def are_resolved(squares: Array) -> NDArray[np.bool_]:
+    """Whether `from_gram` would surely trust each row of descending eigenvalues."""
+    return squares[:, -1] > 2 * squares[:, 0] / _GRAM_TRUSTED_SPAN
 
 
 def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:

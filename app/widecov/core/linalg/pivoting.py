@@ -98,8 +98,8 @@ def of_stack(values: Array, most: int) -> tuple[Array, Indices, NDArray[np.bool_
     """As `from_gram`, for b × n × p: each one's rows and pivots, and where to trust them."""
     b, _, p = values.shape
     tilt, each = _tilt(p), np.arange(b)
-    tilted = values * tilt
-    gram = tilted.mT @ tilted
+    gram = values.mT @ (values * tilt)
+    gram *= tilt[:, None]
     totals = np.einsum("bii->bi", gram)
     rows, pivots, squares = np.empty((b, most, p)), np.empty((b, most), np.intp), totals.copy()
     is_open, is_sound = np.ones((b, p)), np.ones(b, dtype=bool)

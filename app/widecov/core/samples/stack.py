@@ -23,10 +23,12 @@ class Stack:
     def of(cls, data: Array, *, center: bool, standardize: bool) -> "Stack":
         """`data` are finite, and no variable is constant."""
         b, n, p = data.shape
-        values, mean = data.copy(), np.zeros((b, p))
-        for _ in range(2 * center):  # a large offset leaves the first mean with a rounding error
-            shift = np.einsum("bij->bj", values) / n
-            values -= shift[:, None]
+        evenly = np.full(n, 1 / n)
+        mean = evenly @ data if center else np.zeros((b, p))
+        values = data - mean[:, None]
+        # A large offset leaves the first mean with a visible rounding error.
+        if np.any(mean**2 > 16 * column_squares(values[:, :8])):
+            values -= (shift := evenly @ values)[:, None]
             mean += shift
         if not standardize:
             return cls(values, mean, None, center)

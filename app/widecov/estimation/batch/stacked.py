@@ -30,7 +30,7 @@ from widecov.vocabulary.outputs import ROW_ARRAYS
 from widecov.vocabulary.warnings import Notice
 
 _WIDEST = 128  # beyond which dense matrices cost more than the overhead that they save
-BLOCK_CELLS, ARRAYS_HELD = 2**16, 16  # a block stays in a core's cache
+_BLOCK_CELLS, _ARRAYS_HELD = 2**18, 12
 _CONDITION = 5e7  # of trace × trace, below which the dense precision keeps eight digits
 _ABOVE_NOISE = 1e4
 _SIZES = 1e-50, 1e50
@@ -78,9 +78,7 @@ class _Query:
 
 
 def _symmetric(matrices: Array) -> Array:
-    total = matrices + matrices.mT
-    total *= 0.5
-    return total
+    return np.where(np.tri(matrices.shape[1], dtype=bool), matrices, matrices.mT)
 
 
 def _unit_diagonal(matrices: Array, sign: float = 1.0) -> Array:
@@ -102,6 +100,13 @@ _FORMULAS: dict[str, Callable[[_Query], Array]] = {
     "solution": lambda q: q.cut(q.rows["rhs"] @ q.whole_precision),
     "product": lambda q: q.cut(q.rows["rhs"] @ q.whole_covariance),
 }
+
+
+def memory(problems: Problems, p: int, threads: int) -> int:
+    """Of the blocks that are under way at once."""
+    heights = [max(problems.sizes), p, *(t.values.shape[-2] for t in problems.beside.values())]
+    cells = min(len(problems) * max(heights) * p, (threads + 1) * _BLOCK_CELLS)
+    return 8 * _ARRAYS_HELD * cells * (p <= _WIDEST)
 
 
 class Stacker:
@@ -154,7 +159,7 @@ class Stacker:
         found = []
         for n, alike in by_size.items():
             height = max(n, p, *(rows.shape[-2] for rows in self._rows.values()))
-            if n >= 3 and (size := BLOCK_CELLS // (height * p)) and len(alike) > 1:
+            if n >= 3 and (size := _BLOCK_CELLS // (height * p)) and len(alike) > 1:
                 found += np.array_split(np.array(alike), -(-len(alike) // size))
         return found
 
@@ -176,6 +181,7 @@ class Stacker:
         stack = Stack.of(data, center=options.center, standardize=options.standardize)
         fitted, variances = self._method.fit_stack(stack), column_squares(stack.values) / stack.m
         is_plain = _fit_is_plain(stack, fitted, variances, rounding)
+        is_plain &= ~self._may_be_linked(indices, stack, fitted, is_plain)
 
         covariance, precision, log_det = fitted.covariance, fitted.precision, fitted.log_det
         if (scale := stack.scale) is not None:
@@ -201,6 +207,17 @@ class Stacker:
             arrays = {name: array[is_plain] for name, array in arrays.items()}
         return Block(indices[is_plain], items, arrays)
 
+    def _may_be_linked(
+        self, indices: Indices, stack: Stack, fitted: StackedEstimate, among: NDArray[np.bool_]
+    ) -> NDArray[np.bool_]:
+        (b, n, p), center = stack.values.shape, self._options.center
+        doubted = about_links.may_nearly_coincide(stack.values) if n <= p else np.zeros(b, bool)
+        if n <= 3 * p:
+            for k in np.flatnonzero(lost_directions.hint_in(fitted.spectrum) & among & ~doubted):
+                data = self._problems[int(indices[k])].selection.data
+                doubted[k] = not about_links.finds_nothing(data, center)
+        return doubted
+
     def _look_plain(self, sent: NDArray[Any], data: Array) -> tuple[NDArray[np.bool_], Array]:
         """Also how far each variable's cells may be from their true values."""
         (n, p), epsilon = data.shape[1:], self._problems.whole.data.epsilon
@@ -215,8 +232,6 @@ class Stacker:
             doubted |= np.isclose(data, marker, rtol=1e-3).any(axis=(1, 2))
         if n == p:
             doubted |= np.isclose(data[:, 0], data[:, :, 0], rtol=1e-3, atol=0).all(axis=1)
-        if n <= p:
-            doubted |= about_links.may_nearly_coincide(data)
         doubted |= about_data.may_look_like_levels(data) | about_rows.may_be_wild(data)
         sound &= ~about_rows.may_be_stale(data, n)
         return sound.all(axis=1) & ~doubted, rounding
@@ -234,6 +249,4 @@ def _fit_is_plain(
     is_plain &= np.isfinite(fitted.log_det)
     if stack.scale is None:
         is_plain &= (diagonal / variances).max(axis=1) < 0.99 * about_fit.most_inflation(stack.m, p)
-    if n <= 3 * p:
-        is_plain &= ~lost_directions.hint_in(fitted.spectrum)
     return np.asarray(is_plain)

@@ -139,6 +139,17 @@ class LinkCheck:
         return [FitWarning.NEAR_DUPLICATE_SAMPLES(message)]
 
 
+def finds_nothing(data: Dataset, center: bool) -> bool:
+    """Whether the search that a hint sets off would leave `LinkCheck` with nothing to say."""
+    n, p = data.values.shape
+    if p > (width := width_for(n)):
+        data = data.only_variables(spread_columns(data.values, width))
+    links = linked_rows.find_links(data, design_of(data, center))
+    return not (
+        links.has_twins or links.lost.size or links.derived or links.doubted or links.classes
+    )
+
+
 def _doubt(sign: str) -> str:
     return (
         f"The samples {sign}, as residuals do. If they are the residuals of k regressors, the "
@@ -151,7 +162,7 @@ def _doubt(sign: str) -> str:
 def may_nearly_coincide(stack: Array) -> NDArray[np.bool_]:
     """Whether some two rows of each table (b × n × p) do. It errs toward yes."""
     rows = stack - stack[:, :1]
-    gram = rows @ rows.mT
+    gram = rows @ np.ascontiguousarray(rows.mT)
     lengths = np.einsum("bii->bi", gram)
     squares = lengths[:, None] + lengths[..., None] - 2 * gram
     bounds = 3 * _TWIN_DISTANCE**2 * squares.sum(axis=(1, 2)) / (rows.shape[1] ** 2 - rows.shape[1])

@@ -32,36 +32,54 @@ def parse_block(text: bytes, delimiter: str, cells: CellReader) -> Block | None:
             return None
         flat = pc.ascii_trim(flat, '"')
     flat = pc.ascii_trim(flat, " ") if b" " in text and delimiter != " " else flat
-    if pc.max(pc.binary_length(flat)).as_py() > _LONGEST_CELL:
+    step, offsets = len(flat) // (shape[0] * shape[1]), _offsets(flat)
+    ends = offsets[1::step]
+    if (lengths := ends - offsets[:-1:step]).max() > _LONGEST_CELL:
         return None
 
-    numbers, plain = _plain_numbers(flat, shape, cells)
-    kinds = np.zeros(len(flat), np.uint8)
-    words = flat.filter(pa.array(~plain)).dictionary_encode() if not plain.all() else None
+    numbers, plain = _plain_numbers(flat, ends, lengths > 0, shape[1], cells)
+    kinds, odd = np.zeros(len(plain), np.uint8), np.flatnonzero(~plain)
+    words = flat.take(step * odd).dictionary_encode() if len(odd) else None
     if words is not None:
         values, found = _read_words(words.dictionary, cells)
-        places, odd = words.indices.to_numpy(), np.flatnonzero(~plain)
+        places = words.indices.to_numpy()
         numbers[odd], kinds[odd] = values[places], found[places]
     first = (kinds.reshape(shape) != Kind.BLANK).argmax(axis=1) + shape[1] * np.arange(shape[0])
-    leaders = list(map(text_of, flat.take(first).to_pylist()))
+    leaders = list(map(text_of, flat.take(step * first).to_pylist()))
     slow_cells = 0 if words is None else len(words.dictionary)
     return Block(numbers.reshape(shape), kinds.reshape(shape), leaders, slow_cells)
 
 
+def _offsets(flat: pa.StringArray) -> NDArray[np.int32]:
+    return np.frombuffer(flat.buffers()[1], np.int32, len(flat) + 1)
+
+
 def _split(text: bytes, delimiter: str) -> tuple[pa.StringArray, tuple[int, int]] | None:
-    """Every cell in one array, and the shape that they make; None if the lines differ in length."""
-    ends = [0]
-    while ends[-1] < len(text):
-        ends.append(text.find(b"\n", ends[-1]) + 1 or len(text))
-    offsets = pa.py_buffer(np.array(ends, np.int32))
-    lines = pa.StringArray.from_buffers(len(ends) - 1, offsets, pa.py_buffer(text))
+    """Every cell in one array, and the shape that they make; None if the lines differ in length.
+
+    So that the text need not be copied, each cell may be followed by an entry for its delimiter.
+    """
+    text = text if text.endswith(b"\n") else text + b"\n"
+    octets = np.frombuffer(text, np.uint8)
+    marks = octets == ord("\n")
+    line_ends = np.flatnonzero(marks)
     if delimiter == " ":
+        starts = pa.py_buffer(np.append(0, line_ends + 1).astype(np.int32))
+        lines = pa.StringArray.from_buffers(len(line_ends), starts, pa.py_buffer(text))
         rows = pc.ascii_split_whitespace(pc.ascii_trim(lines, " \t\n"))
-    else:
-        rows = pc.split_pattern(pc.ascii_rtrim(lines, "\n"), delimiter)
-    lengths = np.diff(rows.offsets.to_numpy())
-    shape = len(lines), int(lengths[0])
-    return (rows.flatten(), shape) if lengths.min() == lengths.max() else None
+        lengths = np.diff(rows.offsets.to_numpy())
+        shape = len(lines), int(lengths[0])
+        return (rows.flatten(), shape) if lengths.min() == lengths.max() else None
+    marks |= octets == ord(delimiter)
+    ends = np.flatnonzero(marks)
+    width = len(ends) // len(line_ends)
+    if not np.array_equal(ends[width - 1 :: width], line_ends):
+        return None
+    offsets = np.zeros(2 * len(ends) + 1, np.int32)
+    offsets[1::2] = ends
+    np.add(offsets[1::2], 1, out=offsets[2::2])
+    flat = pa.StringArray.from_buffers(2 * len(ends), pa.py_buffer(offsets), pa.py_buffer(text))
+    return flat, (len(line_ends), width)
 
 
 def _read_words(
@@ -76,25 +94,28 @@ def _read_words(
 
 
 def _plain_numbers(
-    flat: pa.StringArray, shape: tuple[int, int], cells: CellReader
+    flat: pa.StringArray,
+    ends: NDArray[np.int32],
+    are_filled: NDArray[np.bool_],
+    width: int,
+    cells: CellReader,
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """Each cell's value, where it is a plain number; and where that is."""
-    _, offsets, data = flat.buffers()
+    (_, offsets, data), step = flat.buffers(), len(flat) // len(ends)
     if data is None or not data.size:
-        return np.empty(len(flat)), np.zeros(len(flat), dtype=bool)
+        return np.empty(len(ends)), np.zeros(len(ends), dtype=bool)
     if cells.decimal == "comma":
         data = pa.py_buffer(data.to_pybytes().translate(_SWAP_MARKS))
         flat = pa.StringArray.from_buffers(len(flat), offsets, data)
     # A guess that is quick, and that the cast checks: a number ends in a digit, unlike most gaps
     # and words, and stands under a number of the first line, unlike dates and identifiers.
-    ends = np.frombuffer(offsets, np.int32, len(flat) + 1)
-    plain = (np.frombuffer(data, np.uint8)[ends[1:] - 1] - ord("0") < 10) & (np.diff(ends) > 0)
-    left = min(shape[1], _LABEL_COLUMNS)
-    plain.reshape(shape)[:, :left] &= _are_plain(flat[:left]) | ~plain[:left]
+    plain = (np.frombuffer(data, np.uint8).take(ends - 1) - ord("0") < 10) & are_filled
+    left = min(width, _LABEL_COLUMNS)
+    plain.reshape(-1, width)[:, :left] &= _are_plain(flat[: step * left])[::step] | ~plain[:left]
     try:
         return _cast(flat, plain), plain
     except pa.ArrowInvalid:
-        plain = _are_plain(flat)
+        plain = _are_plain(flat)[::step]
         return _cast(flat, plain), plain
 
 
@@ -103,6 +124,10 @@ def _are_plain(texts: pa.StringArray) -> NDArray[np.bool_]:
 
 
 def _cast(flat: pa.StringArray, plain: NDArray[np.bool_]) -> NDArray[np.float64]:
-    valid = pa.py_buffer(np.packbits(plain, bitorder="little"))
+    step = len(flat) // len(plain)
+    chosen = plain.astype(f"<u{step}").view(np.uint8)
+    valid = pa.py_buffer(np.packbits(chosen, bitorder="little"))
     masked = pa.StringArray.from_buffers(len(flat), *flat.buffers()[1:], valid)
-    return np.frombuffer(masked.cast(pa.float64()).buffers()[1], np.float64, len(flat)).copy()
+    return np.frombuffer(masked.cast(pa.float64()).buffers()[1], np.float64, len(flat))[
+        ::step
+    ].copy()

@@ -13,24 +13,27 @@ from widecov.errors import UnreadableError
 from widecov.formats.base import Payload
 from widecov.formats.delimited import dialects
 from widecov.formats.delimited.blocks import parse_block
-from widecov.formats.envelopes.charsets import as_utf8, looks_like_text
+from widecov.formats.envelopes.charsets import as_utf8, looks_like_text, marked_encoding
 from widecov.runtime.threads import in_parallel
 from widecov.tables.grids.cells import CellReader, detect_decimal, parse_number, text_of
 from widecov.tables.grids.grid import Block, parse_grid
 from widecov.tables.grids.layout import read_grid
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.warnings import Notice
 
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')
 _TWO_LINES = re.compile(rb'((?:# |")[^\r\n]*)\r?\n([^\r\n]*)')
 _QUOTED_COMMA = re.compile(rb'"[^",\r\n]{0,60},\d')
-HEAD_BYTES, BLOCK_BYTES = 2**15, 2**22
+HEAD_BYTES, BLOCK_BYTES = 2**15, 2**21
 _END = "\x03"  # a last line of our own, which only an open quote can swallow
 
 
 def read(body: bytes, reading: Reading) -> Payload:
-    reading.claim(2 * len(body) if not body.isascii() else 0)
-    body, notices = as_utf8(body, reading.encoding, reading.name)
+    notices: list[Notice] = []
+    if not (is_ascii := body.isascii()) or reading.encoding or marked_encoding(body):
+        reading.claim(0 if is_ascii else 2 * len(body))
+        body, notices = as_utf8(body, reading.encoding, reading.name)
     if not looks_like_text(body):
         raise UnreadableError(
             "unreadable_body",
@@ -85,7 +88,7 @@ def _pieces(
         return span, parse_block(body[span], delimiter, cells) if suits else None
 
     spans, number = list(_spans(body)), 0
-    reading.claim(12 * sum(heapq.nlargest(4, (span.stop - span.start for span in spans[1:]))))
+    reading.claim(24 * sum(heapq.nlargest(4, (span.stop - span.start for span in spans[1:]))))
     with closing(in_parallel(parse, spans) if spans[2:] else (parse(s) for s in spans)) as parsed:
         for span, block in parsed:
             if block and number >= reading.skip_rows:

@@ -156,14 +156,17 @@ def _stack(lines: Sequence[Any], reading: Reading) -> tuple[NDArray[np.float64],
     reading.claim(20 * len(lines) * width)
     numbers, others = np.empty((len(lines), width)), Others()
     for kind, run in itertools.groupby(lines, type):
-        size = 1 if kind is Line else max(1, _SHORT_LINE_CELLS // max(width, 1))
-        while some := list(itertools.islice(run, size)):
+        while some := list(itertools.islice(run, max(1, _SHORT_LINE_CELLS // max(width, 1)))):
             values = map(dict.values, some) if kind is dict else some
-            line = some[0] if kind is Line else Line.of([*itertools.chain.from_iterable(values)])
-            numbers[row : row + len(some)] = line.numbers.reshape(len(some), width)
-            reading.claim(200 * len(line.others))
-            reading.spend(len(line.others))
-            others.update(((row + k // width, k % width), v) for k, v in line.others.items())
+            own = some if kind is Line else [Line.of([*itertools.chain.from_iterable(values)])]
+            np.concatenate(
+                [line.numbers for line in own], out=numbers[row : row + len(some)].ravel()
+            )
+            count = sum(len(line.others) for line in own)
+            reading.claim(200 * count)
+            reading.spend(count)
+            for first, line in enumerate(own if count else (), row):
+                others.update(((first + k // width, k % width), v) for k, v in line.others.items())
             row += len(some)
     return numbers, others
 

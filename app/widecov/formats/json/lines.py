@@ -47,6 +47,15 @@ class Line:
                 ]
         return cls(numbers, others, keys)
 
+    @classmethod
+    def of_numbers(cls, items: list[Any]) -> "Line | None":
+        """The quick way, for a short list with no booleans. None unless they are all numbers."""
+        try:
+            packed = struct.pack(f"{len(items)}d", *items) if len(items) <= _BLOCK else None
+        except (struct.error, OverflowError):
+            return None
+        return None if packed is None else cls(np.frombuffer(packed), {})
+
     def __len__(self) -> int:
         return len(self.numbers)
 

@@ -40,7 +40,7 @@ def loads(body: bytes, reading: Reading) -> Any:
 
 def _lines_as_list(body: bytes, reading: Reading) -> bytes:
     """JSON Lines: the first line closes, and the next opens with no comma between them."""
-    if not _TWO_LINES.match(body, 0, 2**25):
+    if body.find(b"\n", 0, 2**25) in (-1, len(body) - 1) or not _TWO_LINES.match(body, 0, 2**25):
         return body
     reading.claim(2 * len(body))
     with io.BytesIO() as joined:
@@ -61,6 +61,7 @@ class _Parser:
         self._body, self._reading, self._at = body, reading, 0
         self._unclaimed = replace(reading, claim=lambda size: None)  # for what is soon freed
         self._keys: tuple[str, ...] = ()  # the last record's, which the next most likely shares
+        self._has_booleans = True  # the last run may have, which would pass as 1 and 0
         reading.claim(40 * LONGEST_RUN)
 
     def skip_space(self) -> int:
@@ -97,10 +98,10 @@ class _Parser:
             while (run := self._run(opener, reach, depth)) is None and reach > _SHORTEST_RUN:
                 reach //= 8
             if run is None and opener == b"[":
-                run = [self.value(depth)]
+                run, self._has_booleans = [self.value(depth)], True
             elif run is None:
                 key = self._token(_KEY, 1, "Expecting a property name and a colon")
-                run = {key: self.value(depth)}
+                run, self._has_booleans = {key: self.value(depth)}, True
             reach = min(8 * reach, LONGEST_RUN)
             self._add(children, run)
             if self._body.startswith(closer, self.skip_space()):
@@ -129,6 +130,7 @@ class _Parser:
         except UnreadableError:
             return None
         self._at = end if run else start
+        self._has_booleans = _holds(piece, b"true") or _holds(piece, b"false")
         return run or None
 
     def _add(self, children: Any, run: Any) -> None:
@@ -143,6 +145,8 @@ class _Parser:
     def _compact(self, value: Any) -> Any:
         if not isinstance(value, list | dict) or len(value) < _LONG_LINE:
             return value
+        if isinstance(value, list) and not self._has_booleans and (line := Line.of_numbers(value)):
+            return line
         line = Line.of(value)
         if 2 * len(line.others) > len(line) or any(map(is_nested, line.others.values())):
             return value
@@ -172,6 +176,11 @@ def _quickly(piece: bytes, depth: int, reading: Reading) -> Any:
         return run
     spaced = b" :" in piece or b"\t:" in piece or b"\n:" in piece or b"\r:" in piece
     return run if not spaced and pairs == piece.count(b'":') else None
+
+
+def _holds(piece: bytes, word: bytes) -> bool:
+    """A search for one byte is many times quicker, and numbers have no u and no l."""
+    return word[2:3] in piece and word in piece
 
 
 def _bytes_of(value: Any) -> int:

@@ -1,6 +1,8 @@
 """A sheet of cells, parsed but not yet understood."""
 
+import functools
 import itertools
+import operator
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -159,10 +161,13 @@ def parse_grid(
     numbers, kinds, claimed = parsed.numbers, parsed.kinds, parsed.claimed
     facts = np.array(parsed.facts, np.intp).reshape(-1, 4)
 
+    flat_kinds = np.frombuffer(bytes(kinds), np.uint8)
+
     def count(*wanted: Kind) -> NDArray[np.intp]:
-        flags = np.frombuffer(kinds.translate(bytes(k in wanted for k in range(256))), np.uint8)
-        counts = np.add.reduceat(flags, facts[:, 3], dtype=np.int32) if len(facts) else flags
-        return counts.astype(np.intp)
+        flags = functools.reduce(operator.ior, (flat_kinds == int(kind) for kind in wanted))
+        if np.count_nonzero(flags) > len(flags) // 16:
+            return np.add.reduceat(flags, facts[:, 3], dtype=np.int32).astype(np.intp)
+        return np.diff(np.flatnonzero(flags).searchsorted(np.append(facts[:, 3], len(flags))))
 
     def cells_of(rows: list[int]) -> list[list[str]]:
         found = dict(_rows_numbered(source, facts[rows, 0]))
@@ -192,8 +197,13 @@ def parse_grid(
     reading.claim(max(0, _BYTES_PER_CELL * width * len(starts) - claimed))
     numbers.frombytes(bytes(8 * width))
     kinds += bytes(width)
-    grid_numbers = sliding_window_view(np.frombuffer(numbers), width)[starts]
-    grid_kinds = sliding_window_view(np.frombuffer(kinds, np.uint8), width)[starts]
+    # Rows that lie end to end already need no copy.
+    is_even = np.all(np.diff(starts) == width)
+    places = slice(starts[0], starts[-1] + 1, width) if is_even else starts
+    grid_numbers, grid_kinds = (
+        sliding_window_view(np.frombuffer(flat, kind), width, writeable=True)[places]
+        for flat, kind in ((numbers, np.float64), (kinds, np.uint8))
+    )
     if used_lengths.min() < width:
         beyond = np.arange(width) >= used_lengths[:, None]
         np.copyto(grid_numbers, np.nan, where=beyond)
