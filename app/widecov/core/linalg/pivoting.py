@@ -19,6 +19,7 @@ from widecov.runtime.guard import checkpoint
 _GRAM_MAX_VARIABLES = 2500
 # A Gram matrix loses as many digits as a pivot's square has fallen below its column's.
 _GRAM_TRUSTED_FALL = 1e-6
+_GUESSED = 0.9  # pivots for each one that is sure; about so many turn out right
 _SHORTLIST_ENTRIES = 2**19  # stays in the processor's cache
 # Columns are tilted by this much in all, so that ties go to the lowest index despite rounding.
 _TILT = 1e-9
@@ -53,8 +54,11 @@ def pivoted_factor(values: Array, most: int, noise: Array) -> PivotedFactor:
 def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
     """Pivoted Cholesky of XᵀX, or None where squaring the condition number would cost accuracy."""
     tilt = _tilt(values.shape[1])
-    tilted = values * tilt
-    gram = upper_product(tilted, tilted)
+    if len(values) > len(tilt):  # whichever is smaller is tilted
+        gram = values.T @ values
+        gram *= tilt * tilt[:, None]
+    else:
+        gram = upper_product(tilted := values * tilt, tilted)
     squares = np.diagonal(gram).copy()
     few_pivots = len(gram) >= max(1500, 3 * most)
     rows, pivots = (_row_by_row if few_pivots else _by_lapack)(gram, most, 1e-12 * squares.max())
@@ -74,7 +78,9 @@ def _by_lapack(gram: Array, most: int, stop: float) -> tuple[Array, Indices]:
     """Overwrites `gram`, whose upper triangle is set. No squared pivot is as small as `stop`."""
     lower, order, rank, _ = lapack.dpstrf(gram.T, tol=stop, lower=1, overwrite_a=1)
     rank, order = min(rank, most), order.astype(np.intp) - 1
-    return np.triu(lower.T[:rank]).take(np.argsort(order), axis=1), order[:rank]
+    rows = lower.T[:rank]
+    rows[:, :rank] = np.triu(rows[:, :rank])
+    return rows.take(np.argsort(order), axis=1), order[:rank]
 
 
 def _row_by_row(gram: Array, most: int, stop: float) -> tuple[Array, Indices]:
@@ -118,8 +124,9 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
     """Blocked pivoted QR: pivot within a shortlist while it beats every other column.
 
     Residual norms only fall, so `bounds` holds an upper bound for each column, and one matrix
-    product updates them all after each pass. Downdated norms only order the pivots; the factor
-    itself comes from orthogonal projections, and so keeps QR's accuracy.
+    product updates them all after each pass. In wide data a pass also tries further pivots, and
+    keeps them as far as its product shows that no other column was better. Downdated norms only
+    order the pivots; the factor itself comes from orthogonal projections, and keeps QR's accuracy.
     """
     n, p = values.shape
     size = min(p, max(256, min(max(p // 32, 2048), _SHORTLIST_ENTRIES // n)))
@@ -154,17 +161,21 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
             continue
 
         residuals *= tilt[shortlist]
-        stop = max(rival, _GRAM_TRUSTED_FALL * squares.max())
-        chosen = _greedy_order(residuals, squares, stop, most - rank)
+        guessed = _GUESSED if p > 4 * size else 0
+        chosen, bests = _greedy_order(residuals, squares, rival, guessed, most - rank)
         directions = _orthonormal(residuals[:, chosen], basis[:rank])
-        new = slice(rank, rank + len(chosen))
-        np.matmul(directions, values, out=rows[new])
+        slack = _DOWNDATE_ERROR * np.sqrt(bounds) * np.sqrt(totals)
+        others = bounds + slack
+        others[shortlist] = 0
+        sure = max(int(np.count_nonzero(bests > rival)), 1)
+        projected = np.matmul(directions, values, out=rows[rank : rank + len(chosen)])
+        right = _unbeaten(projected, tilt, others, bests, sure)
+        new, chosen, directions = slice(rank, rank + right), chosen[:right], directions[:right]
         proposed = np.concatenate([pivots, shortlist[chosen]])
         kept, noise_map = _above_noise(rows[: new.stop, proposed], noise[proposed], rank + 1)
 
         basis[new], pivots = directions, proposed[:kept]
         spent[pivots[rank:]] = np.arange(rank, kept) + 1
-        slack = _DOWNDATE_ERROR * np.sqrt(bounds) * np.sqrt(totals)
         bounds = np.maximum(bounds - column_squares(rows[rank:kept]) * tilt**2, 0) + slack
         bounds[spent < most], stale[:] = 0, True
 
@@ -179,18 +190,39 @@ def _tilt(size: int) -> Array:
     return 1 - np.arange(size) * (_TILT / size)
 
 
-def _greedy_order(columns: Array, squares: Array, stop: float, most: int) -> list[int]:
-    """Pivots among `columns`, until the best squared residual no longer exceeds `stop`."""
-    squares, chosen = squares.copy(), list[int]()
-    directions = np.empty((most, len(columns)))
-    while len(chosen) < most and (squares.max() > stop or not chosen):
+def _unbeaten(rows: Array, tilt: Array, others: Array, bests: Array, sure: int) -> int:
+    """How many pivots, whose squares were `bests`, outweighed every other column in their turn.
+
+    `others` bounds those columns' squares before the first of the pivots' `rows`.
+    """
+    if sure == len(bests):
+        return sure
+    left = others / tilt**2 - column_squares(rows[:sure])
+    for turn in range(sure, len(bests)):
+        if left.max() >= bests[turn]:  # no tilt is above 1
+            return turn
+        left -= rows[turn] ** 2
+    return len(bests)
+
+
+def _greedy_order(
+    columns: Array, squares: Array, rival: float, guessed: float, most: int
+) -> tuple[list[int], Array]:
+    """Pivots among `columns` and their squares: those above `rival`, and `guessed` times more."""
+    squares, chosen, bests = squares.copy(), list[int](), list[float]()
+    directions, least, sure = np.empty((most, len(columns))), _GRAM_TRUSTED_FALL * squares.max(), 0
+    while len(chosen) < most:
         best, known = int(squares.argmax()), directions[: len(chosen)]
+        sure += bool(squares[best] > rival)
+        if chosen and (squares[best] <= least or len(chosen) >= sure * (1 + guessed)):
+            break
+        bests.append(float(squares[best]))
         residual = _reject(_reject(columns[:, best].copy(), known), known)
         directions[len(chosen)] = residual / np.linalg.norm(residual)
         squares -= (directions[len(chosen)] @ columns) ** 2
         squares[best] = 0
         chosen.append(best)
-    return chosen
+    return chosen, np.array(bests)
 
 
 def _above_noise(triangle: Array, noise: Array, least: int = 1) -> tuple[int, Array]:

@@ -62,8 +62,8 @@ def _split(text: bytes, delimiter: str) -> tuple[pa.StringArray, tuple[int, int]
     text = text if text.endswith(b"\n") else text + b"\n"
     octets = np.frombuffer(text, np.uint8)
     marks = octets == ord("\n")
-    line_ends = np.flatnonzero(marks)
     if delimiter == " ":
+        line_ends = np.flatnonzero(marks)
         starts = pa.py_buffer(np.append(0, line_ends + 1).astype(np.int32))
         lines = pa.StringArray.from_buffers(len(line_ends), starts, pa.py_buffer(text))
         rows = pc.ascii_split_whitespace(pc.ascii_trim(lines, " \t\n"))
@@ -72,14 +72,15 @@ def _split(text: bytes, delimiter: str) -> tuple[pa.StringArray, tuple[int, int]
         return (rows.flatten(), shape) if lengths.min() == lengths.max() else None
     marks |= octets == ord(delimiter)
     ends = np.flatnonzero(marks)
-    width = len(ends) // len(line_ends)
-    if not np.array_equal(ends[width - 1 :: width], line_ends):
+    lasts = np.flatnonzero(octets.take(ends) == ord("\n"))
+    width = int(lasts[0]) + 1
+    if np.any(np.diff(lasts) != width):
         return None
     offsets = np.zeros(2 * len(ends) + 1, np.int32)
     offsets[1::2] = ends
     np.add(offsets[1::2], 1, out=offsets[2::2])
     flat = pa.StringArray.from_buffers(2 * len(ends), pa.py_buffer(offsets), pa.py_buffer(text))
-    return flat, (len(line_ends), width)
+    return flat, (len(lasts), width)
 
 
 def _read_words(
