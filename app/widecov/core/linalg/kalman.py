@@ -62,8 +62,10 @@ class LowRankFilter:
         """W x for each row x, and the factors' expected values given all of x."""
         white, state = np.empty(rows.shape), np.zeros((len(rows), len(self.weights)))
         for step in steps:
-            white[:, step.columns] = (rows[:, step.columns] - state @ step.loadings.T) @ step.upper
-            state += white[:, step.columns] @ step.gain
+            white[:, step.columns] = own = (
+                rows[:, step.columns] - state @ step.loadings.T
+            ) @ step.upper
+            state += own @ step.gain
         return white, state
 
     def apply_transposed(self, rows: Array) -> Array:

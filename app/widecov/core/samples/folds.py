@@ -31,13 +31,17 @@ class Fold:
     train: Sample
     test: Array  # k × p: the held-out rows, centred and scaled as `train.values` were
     weights: Array  # k
+    kept: Indices | None = None  # those of the whole sample that `train` holds, if that is known
     memo: dict[Any, Any] = field(default_factory=dict)  # what a method's variants share
 
     @classmethod
-    def of(cls, train: Sample, rows: Array, weights: Array) -> "Fold":
+    def of(cls, train: Sample, rows: Array, weights: Array, kept: Indices | None = None) -> "Fold":
         """`rows` are deviations from the training mean, and are overwritten."""
         return cls(
-            train, rows if train.scale is None else np.divide(rows, train.scale, rows), weights
+            train,
+            rows if train.scale is None else np.divide(rows, train.scale, rows),
+            weights,
+            kept,
         )
 
     @cached_property
@@ -56,14 +60,15 @@ def folds_of(
     for held_out in runs if only is None else [runs[k] for k in only if k < len(runs)]:
         checkpoint()
         try:
-            train = sample.subset(np.delete(np.arange(sample.n), held_out), standardize=standardize)
+            kept = np.delete(np.arange(sample.n), held_out)
+            train = sample.subset(kept, standardize=standardize)
         except UnusableError:
             continue  # all the variation lies in the held-out rows
         rows = sample.deviations(held_out)
         rows -= train.mean
         if sample.sizes is not None:
             rows /= sample.sizes[held_out, None]
-        yield Fold.of(train, rows, weights[held_out])
+        yield Fold.of(train, rows, weights[held_out], kept)
         del train, rows
 
 

@@ -16,10 +16,12 @@ _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samp
 _SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
 
 
-def evened(sample: Sample, design: Design | None = None, *, rough: bool = False) -> Sample:
+def evened(sample: Sample, design: Design | None = None) -> Sample:
     """With each sample divided by its own size, as its residual on `design` shows it."""
-    if sample.sizes is not None:
-        return sample
+    return sample if sample.sizes is not None else divided(sample, sizes_of(sample, design))
+
+
+def sizes_of(sample: Sample, design: Design | None = None) -> Array:
     rows, variances = sample.deviations(np.arange(sample.n)), sample.positive_variances
     if design is None or design.is_plain:
         design = Design(sample.centered, np.empty((sample.n, 0)))
@@ -27,8 +29,11 @@ def evened(sample: Sample, design: Design | None = None, *, rough: bool = False)
         rows -= design.fitted(rows)
         variances = np.maximum(column_squares(rows) / sample.n, 1e-20 * variances)
     rows /= np.sqrt(variances)
-    squares = sample_sizes(rows, design, _ROUNDS // 2 if rough else _ROUNDS) ** 2
-    del rows
+    return sample_sizes(rows, design)
+
+
+def divided(sample: Sample, sizes: Array) -> Sample:
+    squares = sizes**2
     # At a mean square of 1, the evened samples have the covariance of the heavy-tailed ones.
     return sample.resized(
         np.sqrt(squares / np.average(within_tail(squares), weights=sample.weights))
@@ -36,13 +41,13 @@ def evened(sample: Sample, design: Design | None = None, *, rough: bool = False)
 
 
 @blamed_on("Measuring the samples' sizes for `robust`", "Leave `robust` out")
-def sample_sizes(rows: Array, design: Design, rounds: int = _ROUNDS) -> Array:
+def sample_sizes(rows: Array, design: Design) -> Array:
     """n sizes with median 1, for `rows` (n × p) in comparable units."""
     n, p = rows.shape
     logs = np.zeros(n)  # of the squared sizes
     gaussian = _GAUSSIAN_SPREAD * float(polygamma(1, p / 2))
     measurable = n > 2 + design.rank and not _mostly_one_row(rows)
-    for _ in range(rounds if measurable else 0):
+    for _ in range(_ROUNDS if measurable else 0):
         checkpoint()
         logs += np.log(_left_out_distances(rows, np.exp(-logs), design))
         logs = np.maximum(logs - np.median(logs), 2 * np.log(_SMALLEST_SQUARE))

@@ -1,6 +1,7 @@
 """A set of members at work on one sample: fitting them, hearing their evidence, summing them."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -11,8 +12,9 @@ from widecov.core.estimators.blend.views import ViewName, Views
 from widecov.core.estimators.blend.weights import Evidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array, Indices, blocks
-from widecov.core.samples.folds import FOLDS, folds_of
+from widecov.core.samples.folds import FOLDS, Fold, folds_of
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.heavy_tails import sizes_of
 from widecov.runtime.guard import checkpoint
 
 Member = tuple[ViewName, Model]
@@ -20,7 +22,7 @@ Member = tuple[ViewName, Model]
 _MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
 _MANY_SAMPLES = 4 * FOLDS
 _RACE = (1, 3, 0, 4, 2)  # the order of the folds, of which the first two are far apart
-_HOPELESS = -0.002  # a slope of the score, per cell
+_HOPELESS = -1e-6  # a slope of the score, which is 0 for a member that has weight
 
 
 def scored_folds(n: int, p: int) -> Sequence[int] | None:
@@ -41,12 +43,13 @@ class Committee:
         self.members = members
         self.errors: dict[int, str] = {}  # why a member is left out, by its number
         self.outrun: dict[int, float] = {}  # the score on which a member left the race
+        self._whole_sizes: Callable[[], Array] | None = None
 
     def evidence(self, sample: Sample, *, quickly: bool = False) -> Evidence | None:
         """None if no fold can be scored.
 
-        `quickly`, small data get rougher fits, and a member that could add nothing after two folds
-        is not fitted to the others.
+        `quickly`, small data get rougher fits, and a member that has no weight after two folds, or
+        three, is not fitted to the others.
         """
         count, p = len(self.members), sample.p
         diagonals, masses, grams = list[Array](), list[float](), np.zeros((p, count, count))
@@ -61,12 +64,14 @@ class Committee:
         only = scored_folds(sample.n, p)
         is_quick = quickly and p <= _MANY_VARIABLES
         races = is_quick and sample.effective_samples >= _MANY_SAMPLES
+        if is_quick:  # a row's size hardly depends on which others are held out
+            self._whole_sizes = functools.cache(lambda: sizes_of(sample))
         for fold in folds_of(sample, only=_RACE if races else only):
-            if races and len(masses) == 2 and (early := so_far()):
+            if races and len(masses) in (2, 3) and (early := so_far()):
                 self._thin_out(early)
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
             for number, whitener, scale in self._fitted(
-                fold.train, self._running.tolist(), trial=is_quick
+                fold.train, self._running.tolist(), fold if is_quick else None
             ):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
@@ -114,10 +119,12 @@ class Committee:
         return Sum(terms) if 0 < len(terms) == np.count_nonzero(weights) else None
 
     def _fitted(
-        self, sample: Sample, numbers: Sequence[int], *, trial: bool = False
+        self, sample: Sample, numbers: Sequence[int], trial: Fold | None = None
     ) -> Iterator[tuple[int, Whitener, Array]]:
         """Each one's number, whitener and units. One that fails is entered in `errors` instead."""
-        views = Views(sample.with_values(sample.values), trial)
+        whole, kept = self._whole_sizes, trial.kept if trial else slice(None)
+        sizes = (lambda: whole()[kept]) if whole else None
+        views = Views(sample.with_values(sample.values), trial is not None, sizes)
         usable = [number for number in numbers if number not in self.errors]
         for name, group in groupby(usable, lambda number: self.members[number][0]):
             view = None

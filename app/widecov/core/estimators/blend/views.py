@@ -1,5 +1,6 @@
 """The ways in which members see one sample."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -8,7 +9,7 @@ import numpy as np
 from widecov.core.estimators.blend.neighbourhoods import TILT, Neighbourhoods, Search
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.heavy_tails import evened
+from widecov.core.treatments.heavy_tails import divided, evened
 from widecov.runtime.caching import cached_property
 
 ViewName = Literal["raw", "standard", "robust", "floored"]
@@ -60,8 +61,11 @@ class View:
 class Views:
     """Of one sample. The robust and the floored view start from the standard one."""
 
-    def __init__(self, sample: Sample, is_trial: bool = False) -> None:
-        self._sample, self._is_trial = sample, is_trial
+    def __init__(
+        self, sample: Sample, is_trial: bool = False, sizes: Callable[[], Array] | None = None
+    ) -> None:
+        """`sizes` gives those of its rows, if they are not to be measured afresh."""
+        self._sample, self._is_trial, self._sizes = sample, is_trial, sizes
 
     def named(self, name: ViewName) -> View:
         """A view with nothing fitted to it yet, so that its members' work is freed with it."""
@@ -88,7 +92,10 @@ class Views:
     @property
     def _robust(self) -> View:
         """Heavy tails evened out, by sample and by cell, and the scales pulled together."""
-        standard, even = self._standard, evened(self._sample, rough=self._is_trial).standardized()
+        standard, sample = self._standard, self._sample
+        if self._sizes and sample.sizes is None:
+            sample = divided(sample, self._sizes())
+        even = evened(sample).standardized()
         clipped = even.clipped(_ROBUST_CAP).standardized()
         # Halfway to the robust scales, since held-out samples have the heavy tails too.
         logs = np.log(standard.scale * even.units * clipped.units) / 2
