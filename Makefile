@@ -31,6 +31,7 @@ clients: .venv/.test
 
 bench: .venv/.test
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.small
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.growth
 

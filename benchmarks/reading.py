@@ -9,7 +9,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import orjson
 import pandas as pd
+import pyarrow as pa
 
+import widecov
 from benchmarks.report import hardware, row, table, timed, verdict
 from benchmarks.speed import JSON, connect, data_of, post, request_time
 from tests.support.data import assert_close
@@ -51,9 +53,9 @@ PEERS = {
     XLSX: ("`pandas.read_excel`", lambda body: pd.read_excel(io.BytesIO(body), engine="openpyxl")),
 }
 SPEEDS = [
-    ("CSV", (20_000, 200), csv_of, "text/csv", 2),
+    ("CSV", (20_000, 200), csv_of, "text/csv", 1.3),
     ("CSV", (200, 20_000), csv_of, "text/csv", 0.7),
-    ("JSON columns", (100, 10_000), columns_of, JSON, 2),
+    ("JSON columns", (100, 10_000), columns_of, JSON, 1.3),
     ("JSON records", (100, 10_000), records_of, JSON, 2),
     ("xlsx", (250, 1000), xlsx_of, XLSX, 0.3),
 ]
@@ -78,6 +80,28 @@ def speeds(server):
         row(f"{name}, {n:,} × {p:,}", peer, *times, f"{ratio:.2f}", verdict(ratio, most=most))
 
 
+def floor_of_a_tall_csv(server):
+    """The three steps that no reader can spare, each timed alone."""
+    frame = frame_of(20_000, 200)
+    body, cells = csv_of(frame), pa.array(frame.to_numpy().ravel()).cast(pa.string())
+    with connect(server) as connection:
+
+        def upload():  # which is refused for its option, once it has all arrived
+            connection.request("POST", "/v1/estimate?method=none", body)
+            connection.getresponse().read()
+
+        sending = timed(upload, 5)[0]
+    halves = [cells[: len(cells) // 2], cells[len(cells) // 2 :]]
+    with ThreadPoolExecutor(2) as pool:
+        converting = timed(lambda: list(pool.map(lambda h: h.cast(pa.float64()), halves)), 5)[0]
+    fitting = timed(lambda: widecov.estimate(frame.to_numpy(), outputs="variances"), 5)[0]
+    floor = (sending + converting + fitting) / timed(lambda: PEERS["text/csv"][1](body), 3)[0]
+    print(
+        f"\nThe tall CSV takes {1e3 * sending:.0f} ms to arrive, its cells {1e3 * converting:.0f} "
+        f"ms to convert once split, and its fit {1e3 * fitting:.0f} ms: {floor:.2f} of the peer."
+    )
+
+
 def health(server):
     table("body (n × p)", "MiB", "request, s", "longest /healthz, s", "target")
     for name, (n, p), encode, content_type in LONG_PARSES:
@@ -99,6 +123,7 @@ def main():
     print(hardware())
     with tempfile.TemporaryDirectory() as folder, Server(folder) as server:
         speeds(server)
+        floor_of_a_tall_csv(server)
         health(server)
 
 

@@ -141,6 +141,15 @@ def seconds_per_request(server, body, clients=8, seconds=3):
     return statistics.median(rounds)
 
 
+def without_arithmetic(server, body, content_type, name):
+    """The seconds of a request that go to moving, reading and writing its numbers."""
+    started = time.perf_counter()
+    timing = server.estimate(body, content_type, format=name).headers["Server-Timing"]
+    seconds = time.perf_counter() - started
+    stages = dict(stage.split(";dur=") for stage in timing.split(", "))
+    return seconds - sum(float(stages[stage]) for stage in ("prepare", "fit", "outputs")) / 1e3
+
+
 def over_http(server, peer):
     data = data_of(250, 1000)
     body, expected = (
@@ -159,10 +168,17 @@ def over_http(server, peer):
     assert_close(np.load(io.BytesIO(reply))["covariance"], expected)
     report("a whole npy → npz request, 250 × 1000", "the same", ours, theirs, 12)
 
-    white = orjson.dumps({"data": np.random.default_rng(0).standard_normal(data.shape).tolist()})
-    ours, _ = timed(lambda: server.estimate(white, JSON).raise_for_status(), 9)
-    theirs, _ = timed(lambda: peer.estimate(white, JSON).raise_for_status(), 5)
-    report("a whole JSON request on white noise, through httpx", "the same", ours, theirs, 6)
+    white = np.random.default_rng(0).standard_normal(data.shape)
+    as_json = orjson.dumps({"data": white.tolist()})
+    theirs, _ = timed(lambda: peer.estimate(as_json, JSON).raise_for_status(), 5)
+    for work, body, kind, name, target in (
+        ("a whole JSON request on white noise, through httpx", as_json, JSON, "json", 6.5),
+        ("the same, npy → npz", npy(white), NPY, "npz", 14),
+    ):
+        ours, _ = timed(lambda: server.estimate(body, kind, format=name).raise_for_status(), 15)  # noqa: B023
+        report(work, "the same", ours, theirs, target)
+        floor = statistics.median(without_arithmetic(server, body, kind, name) for _ in range(9))
+        report("the same, less the fit and its outputs", "the same", floor, theirs, target)
 
     data = data_of(200, 100_000)
     centred = data - data.mean(axis=0)
@@ -289,7 +305,7 @@ def main():
             newer_methods(server)
     print(
         f"\nThe first row takes {ratio:.1f} times its limit of {1e3 * floor:.0f} ms: two symmetric "
-        "products that each write a p × p matrix from the data."
+        f"products that each write a p × p matrix from the data ({verdict(ratio, most=1.5)})."
     )
 
 

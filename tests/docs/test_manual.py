@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pytest
 
 from tests.support.data import ROOT
 from widecov.core.estimators import METHODS
-from widecov.estimation.options.requests import CompareOptions, EstimateOptions
+from widecov.estimation.options.requests import BatchOptions, CompareOptions
 from widecov.runtime.settings import Settings
 
 PAGES = {path.stem: path for path in (ROOT / "README.md", *(ROOT / "docs").glob("*.md"))}
@@ -36,7 +37,8 @@ def run(server, needs, tmp_path, monkeypatch):
         assert found
         for language, code in found:
             if language == "python\n":
-                exec(code, names)
+                with ThreadPoolExecutor(1) as pool:  # the browser's driver may hold a loop here
+                    pool.submit(exec, code, names).result()
             else:
                 subprocess.run(["sh", "-ec", code.replace("curl ", "curl -fsS ")], check=True)
         return names
@@ -84,7 +86,7 @@ def test_the_other_examples_run(run, page):
 def test_every_option_method_and_setting_is_described():
     settings = {name.upper() for name in Settings.model_fields} - {"SERVER_PROCESSES"}
     for names, pages in (
-        ({*EstimateOptions.model_fields, *CompareOptions.model_fields}, text("api", "formats")),
+        ({*BatchOptions.model_fields, *CompareOptions.model_fields}, text("api", "formats")),
         (METHODS, text("methods")),
         (settings, text("deployment")),
     ):

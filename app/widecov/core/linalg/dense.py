@@ -69,7 +69,7 @@ def column_squares(matrix: Array) -> Array:
 def less_means(matrix: Array) -> Array:
     """With each column centred, by a product, which is quickest for small or stacked matrices."""
     n = matrix.shape[-2]
-    return matrix - np.full((1, n), 1 / n) @ matrix
+    return cast(Array, matrix - np.full((1, n), 1 / n) @ matrix)
 
 
 def row_squares(matrix: Array) -> Array:

@@ -54,6 +54,7 @@ def pivoted_factor(values: Array, most: int, noise: Array) -> PivotedFactor:
 def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
     """Pivoted Cholesky of XᵀX, or None where squaring the condition number would cost accuracy."""
     tilt = _tilt(values.shape[1])
+    gram: Array
     if len(values) > len(tilt):  # whichever is smaller is tilted
         gram = values.T @ values
         gram *= tilt * tilt[:, None]

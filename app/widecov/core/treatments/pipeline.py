@@ -46,8 +46,8 @@ def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None)
         sample = _plain(data, treatments)
         sample = sample.standardized(overwrite=True) if treatments.standardize else sample
         return sample.knowing(links=Links.none(sample.n), rows=data.samples)
-    if links is None and (sample := _if_plainly_independent(data, treatments)):
-        return sample
+    if links is None and (spared := _if_plainly_independent(data, treatments)):
+        return spared
     found = links or links_to_undo(data, treatments)
     data, links = linked_rows.without_derived(data, found)
     data = ddof.stretched(data, treatments.ddof, treatments.center, links)

@@ -64,8 +64,8 @@ def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
 def may_be_wild(values: NDArray[Any], weights: Array | None = None) -> NDArray[np.bool_]:
     """A glance at a few columns of `values` (… × n × p) in plain standard units."""
     n, p = values.shape[-2:]
-    some = values[..., :: max(1, p // min(max(_GLANCED_CELLS // n, 8), 32))].astype(np.float64)
-    some = less_means(some)
+    step = max(1, p // min(max(_GLANCED_CELLS // n, 8), 32))
+    some = less_means(values[..., ::step].astype(np.float64))
     some *= some
     squares = np.matvec(some, 1 / (np.ones(n) @ some + 1e-300))
     large = squares > _LARGE / 2 * np.partition(squares, n // 2)[..., n // 2, None]

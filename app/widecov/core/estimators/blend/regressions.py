@@ -39,7 +39,7 @@ class _Rows:
         p, places, entries = len(self.places), self.places, self.entries
         cells = (p * places[:, :, None] + places[:, None, :]).ravel()
         products = (entries[:, :, None] * entries[:, None, :]).ravel()
-        return np.bincount(cells, products, p * p).reshape(p, p)
+        return np.asarray(np.bincount(cells, products, p * p), np.float64).reshape(p, p)
 
 
 def _usable(view: View, parents: Indices) -> Indices:
