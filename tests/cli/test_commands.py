@@ -147,6 +147,12 @@ def test_the_portfolio_example(python):
     assert risk["blend"] < risk["ledoit_wolf"] < risk["cholesky"]
 
 
+def test_the_backtest_example(python):
+    lines = printed(python(ROOT / "examples" / "backtest.py"))
+    risk = {method: float(line.partition("%")[0]) for method, line in lines.items()}
+    assert risk["blend"] < risk["ledoit_wolf"] < risk["equal weights"]
+
+
 def test_the_outliers_example(python):
     assert printed(python(ROOT / "examples" / "outliers.py"))["outliers"] == "[7, 42, 77]"
 

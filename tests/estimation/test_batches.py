@@ -1,14 +1,17 @@
 """Each problem of a batch against a call of its own."""
 
+import io
 import time
 
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import xarray as xr
 from sklearn.covariance import OAS
 
 import widecov
+from tests.support.data import assert_close
 from widecov.core.estimators import METHODS
 from widecov.estimation.batch import single
 from widecov.runtime import helpers
@@ -306,3 +309,84 @@ def test_helpers_share_the_work_and_are_never_waited_for(fate, monkeypatch):
         struck |= {pid} - {own.pid}
     assert (len(found), len(struck)) == (count, 1)
     assert set(own.children()) <= before
+
+
+@pytest.mark.parametrize("labels", [["1.1", "1.10"], ["007", "7"], ["5%", "0.05"], [True, False]])
+@pytest.mark.parametrize("way", ["frame", "csv", "json"])
+def test_labels_are_compared_as_they_are_written(labels, way):
+    frame = pd.DataFrame(draws(30, 3), columns=list("abc")).assign(g=labels * 15)
+    texts = {"csv": frame.to_csv(index=False), "json": frame.to_json(orient="records")}
+    many = widecov.estimate_many(io.StringIO(texts[way]) if way in texts else frame, by="g")
+    assert_close(many.mean[1], frame.iloc[1::2, :3].mean().to_numpy(), 1e-8)
+    if way == "frame":
+        assert list(many.frame("mean").index) == labels
+    assert isinstance(labels[0], bool) or many.labels == labels
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(100, 124),
+        pd.period_range("2020Q1", periods=24, freq="Q"),
+        pd.to_timedelta(range(24), unit="s"),
+        pd.date_range("2024-03-30", periods=24, freq="7h", tz="Europe/Paris"),
+    ],
+)
+def test_a_frame_of_windows_has_the_callers_own_index(index):
+    rows = pd.DataFrame(draws(24, 3), index, list("abc"))
+    means = widecov.estimate_many(rows, window=10, step=7).frame("mean")
+    pd.testing.assert_frame_equal(means, rows.rolling(10).mean().iloc[9::7], check_freq=False)
+
+
+def test_ranges_group_and_a_counter_within_groups_is_doubted():
+    frame = pd.DataFrame(draws(30, 3), columns=list("abc")).assign(trial=[*range(10)] * 3)
+    frame["size"] = pd.cut(np.arange(30), 3)
+    for exclude, is_doubted in (([], True), (["trial"], False)):
+        many = widecov.estimate_many(frame, by="size", method="oas", exclude=exclude)
+        assert many.n_problems == 3
+        assert is_doubted == any("'trial'" in warning["message"] for warning in many.warnings)
+
+
+def test_a_subset_may_name_a_variable_that_a_window_drops():
+    rows = draws(20, 4)
+    rows[0, 0] = np.nan
+    options = {"missing": "drop_variables", "variables": list("2abc"), "outputs": "variances"}
+    many = widecov.estimate_many(rows, window=10, step=10, subset=["c", "2"], **options)
+    assert np.isnan(many.variances).tolist() == [[False, True], [False, False]]
+    assert many.variances[0, 0] == pytest.approx(
+        widecov.estimate(rows[:10], **options).variances[2]
+    )
+
+
+@pytest.mark.parametrize("layout", ["samples_by_variables", "variables_by_samples"])
+def test_a_stack_with_coordinates_is_matched_by_them(layout):
+    coords = {"epoch": ["x", "y", "z"], "time": pd.date_range("2024", periods=20), "ch": [*"abcd"]}
+    data = xr.DataArray(draws(3, 20, 4) * [1, 2, 3, 4], coords)
+    given = {
+        "points": data[:, :2],
+        "rhs": data[0, :1],
+        "sample_weights": 1 + data[..., 0].drop_vars("ch") ** 2,
+    }
+    options = {"method": "oas", "outputs": APPLIED, "subset": ["d", "a"], "layout": layout}
+    sent = data if layout.startswith("samples") else data.transpose("epoch", "ch", "time")
+    backward = {"ch": slice(None, None, -1), "epoch": slice(None, None, -1)}
+    shuffled = {k: each.isel(backward, missing_dims="ignore").T for k, each in given.items()}
+    many = widecov.estimate_many(sent, **shuffled, **options)
+    assert list(many.frame("mahalanobis").index) == ["x", "y", "z"]
+    for k in range(3):
+        own = {name: np.asarray(each if name == "rhs" else each[k]) for name, each in given.items()}
+        one = widecov.estimate(sent[k].values, variables=[*"abcd"], **own, **options)
+        assert agrees(many, k, lambda one=one: one)
+    for wrong, words in (
+        ({"data": data[:, ::-1], "half_life": 5}, "sortby"),
+        ({"data": [data[0], data[1]]}, "labelled"),
+        ({"data": data, "points": data[..., :3], "outputs": "mahalanobis"}, "labels of `data`"),
+    ):
+        with pytest.raises(widecov.WidecovError, match=words):
+            widecov.estimate_many(method="oas", **wrong)
+
+
+def test_one_covariate_for_each_slice_needs_no_third_axis():
+    data, own = draws(3, 20, 4), draws(3, 20, seed=1)
+    many = widecov.estimate_many(data, covariates=own)
+    assert agrees(many, 1, lambda: widecov.estimate(data[1], covariates=own[1]))

@@ -1,6 +1,7 @@
 """Archives, workbooks and other containers: their one table, and never more than the limits."""
 
 import io
+import zipfile
 
 import numpy as np
 import pytest
@@ -20,7 +21,10 @@ from tests.support.files import (
     zipped,
 )
 from tests.support.server import Server, ok, refused
+from widecov.formats import npz as npz_format
+from widecov.formats.base import Result
 from widecov.formats.decoding import decode
+from widecov.formats.envelopes import stored_zip
 from widecov.tables.reader_settings import Reading
 
 
@@ -109,3 +113,13 @@ def test_a_slow_parse_counts_as_work(tmp_path):
     with Server(tmp_path, max_request_operations=10**9, simulation_workers=0) as own:
         assert refused(own.estimate(dressed), 413) == "too_much_work"
         assert_close(ok(own.estimate(npy(values)))["mean"], values.mean(axis=0))
+
+
+@pytest.mark.parametrize("largest", [2**31 - 1, 500, 0])
+def test_an_npz_reply_is_a_zip_file_at_any_size(largest, monkeypatch):
+    monkeypatch.setattr(stored_zip, "_LARGEST_PLAIN", largest)
+    outputs = {"variances": np.ones(3), "covariance": gaussian(400, 400), "solution": np.eye(2)}
+    content = b"".join(npz_format.write(Result({"a": 1}, outputs)))
+    assert zipfile.ZipFile(io.BytesIO(content)).testzip() is None
+    found = np.load(io.BytesIO(content))
+    assert all(np.array_equal(found[name], array) for name, array in outputs.items())

@@ -138,3 +138,13 @@ def test_repeated_keys_and_depth_are_refused_in_any_piece(monkeypatch, run, faul
     monkeypatch.setattr(pieces, "LONGEST_RUN", run)
     assert isinstance(whole, str)
     assert outcome(body, "application/json")[0] == whole
+
+
+@pytest.mark.parametrize("odd", [0.5, 7, None, True, False, "x", [1], 10**400])
+def test_a_long_line_is_packed_only_if_it_is_all_numbers(odd, monkeypatch):
+    columns = {name: [0.25 * k for k in range(40)] for name in ("a", "b", "c")}
+    columns["b"][33] = odd
+    body = json.dumps(columns).encode()
+    whole = outcome(body, "application/json")
+    monkeypatch.setattr(pieces, "LONGEST_RUN", 400)
+    assert outcome(body, "application/json") == whole

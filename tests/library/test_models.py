@@ -90,3 +90,11 @@ def test_no_damage_to_a_file_changes_an_answer():
 def test_a_foreign_file_is_refused(content, words):
     with pytest.raises(widecov.WidecovError, match=words):
         widecov.load(content)
+
+
+def test_frames_keep_the_types_of_their_labels():
+    frame = pd.DataFrame(DATA, columns=range(10, 18))
+    model = widecov.fit(frame, method="oas")
+    assert list(model.outputs(subset=["12", "10"]).frame("covariance")) == [12, 10]
+    filled = widecov.load(saved(model)).outputs("filled", points=frame.iloc[:2, ::-1])
+    pd.testing.assert_frame_equal(filled.frame("filled"), frame[:2])

@@ -23,7 +23,7 @@ from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.runtime.guard import UNGUARDED
 from widecov.simulation.spec import SimulationSpec
-from widecov.store import copying, queue, schema
+from widecov.store import copying, owners, queue, schema
 from widecov.store.database import Database
 from widecov.store.models import ModelStore
 from widecov.store.studies import JobStore
@@ -216,6 +216,29 @@ def test_refits_need_no_more_room_and_a_repeated_one_brings_nothing_back(databas
     submit_model(models, data, name="desk")
     models.delete("", "desk")
     assert (queue.ChunkQueue(database).offer(), models.room("")) == (None, 40_000)
+
+
+def test_a_name_that_merged_owners_share_answers_for_neither(database):
+    models, data = ModelStore(database, 9, 10**6), gaussian(5, 4)
+    own, other = (submit_model(models, data, owner, name="desk") for owner in "ab")
+    run_everything(database)
+    owners.adopt(database, {"b": "a"})
+    for call in (models.in_service, models.delete):
+        with pytest.raises(ConflictError, match=other):
+            call("a", "desk")
+    models.delete("a", other)
+    assert models.in_service("a", "desk").id == own
+    late = submit_model(models, data, "b", name="desk")  # by a replica with the older keys
+    assert models.in_service("a", "desk").id == own
+    run_everything(database)
+    assert (models.in_service("a", "desk").id, models.get("a", "desk").version) == (late, 2)
+
+
+def test_deleting_one_waiting_fit_leaves_the_other(database):
+    models = ModelStore(database, 9, 10**6)
+    first, second = (submit_model(models, gaussian(5, 4), name="desk") for _ in range(2))
+    models.delete("", second)
+    assert models.get("", "desk").id == first
 
 
 def test_a_newer_store_is_refused_untouched(tmp_path, database, database_url):

@@ -144,6 +144,11 @@ def _as_label(label: Any) -> str:
     return "" if label is None else str(label)
 
 
+def _holds_ranges(dtype: Any) -> bool:
+    """As pandas.cut makes them."""
+    return str(getattr(getattr(dtype, "categories", None), "dtype", dtype)).startswith("interval")
+
+
 def _as_arrow(frame: Any) -> bytes:
     import pyarrow as pa  # only data frames need it
 
@@ -153,6 +158,8 @@ def _as_arrow(frame: Any) -> bytes:
         frame = frame.astype(kinds).rename(columns=str)
         if frame.index.dtype == np.object_ and frame.index.nlevels == 1:
             frame = frame.set_axis(frame.index.map(_as_label))
+        if ranges := [name for name, dtype in frame.dtypes.items() if _holds_ranges(dtype)]:
+            frame = frame.astype(dict.fromkeys(ranges, "string"))
         if any(hasattr(dtype, "fill_value") for dtype in frame.dtypes):
             frame = frame.apply(lambda c: c.sparse.to_dense() if hasattr(c, "sparse") else c)
         if frame.columns.is_unique:

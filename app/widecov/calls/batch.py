@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.calls.containers import unmasked
+from widecov.calls.containers import is_xarray
 from widecov.calls.estimate import Estimate, own_indexes
 from widecov.errors import UnusableError
 from widecov.vocabulary.outputs import OUTPUTS, Outputs
@@ -50,8 +50,10 @@ class Estimates(Outputs, _Facts):
         """
         import pandas as pd  # only this needs it
 
+        if getattr(self, name.partition(".")[0], None) is not None and not self._has_answers:
+            raise UnusableError("no_estimate", "Every problem failed. `items` has their errors.")
         frames = [self._problem(index).frame(name) for index in range(self.n_problems)]
-        index = pd.Index(self._indexes.get("labels", self.labels))
+        index = self._indexes.get("labels", pd.Index(self.labels))
         head, _, part = name.partition(".")
         output = OUTPUTS[head].parts[part] if part else OUTPUTS.get(name)
         if output is None or len(output.axes) == 1:
@@ -59,6 +61,10 @@ class Estimates(Outputs, _Facts):
         if output.needs and len(frames[0]) == 1:
             return pd.concat(frames).set_axis(index)
         return pd.concat(frames, keys=index)
+
+    @property
+    def _has_answers(self) -> bool:
+        return not all(item["error"] for item in self.items)
 
     def _problem(self, index: int) -> Estimate:
         outputs: _Json = {
@@ -72,43 +78,38 @@ class Estimates(Outputs, _Facts):
         return Estimate(mean=self.mean[index], diagnostics={}, **facts, **outputs)
 
 
-def build_estimates(reply: _Json, arrays: _Json) -> Estimates:
-    """`arrays` are the arguments that `reply` answers."""
+def build_estimates(reply: _Json, arrays: _Json, options: _Json) -> Estimates:
+    """`arrays` and `options` are the arguments that `reply` answers."""
     known = {f.name: reply[f.name] for f in fields(Estimates) if f.name in reply}
     known["mean"] = np.asarray(reply["mean"], dtype=float)
     indexes = own_indexes(arrays, reply["variables"] or [])
-    if (dates := _own_dates(arrays["data"], reply["items"])) is not None:
-        indexes["labels"] = dates
+    if (labels := _own_labels(arrays["data"], reply["items"], options)) is not None:
+        indexes["labels"] = labels
     return Estimates(**known, _indexes=indexes)
 
 
-def _own_dates(data: Any, items: list[_Json]) -> Any:
-    """The entries of a pandas index of times that the labels spell, if they all do."""
-    rows: Any = getattr(data, "index", None)
-    if getattr(getattr(rows, "dtype", None), "kind", "") != "M" or not hasattr(rows, "tz"):
+def _own_labels(data: Any, items: list[_Json], options: _Json) -> Any:
+    """The problems' labels as the caller's frame or DataArray holds them, with their types."""
+    if is_xarray(data) and getattr(data, "ndim", 0) == 3:
+        return data.indexes.get(data.dims[0])
+    is_upright = options.get("layout") != "variables_by_samples"
+    if not (hasattr(data, "iloc") and is_upright and "last_row" in items[0]):
         return None
     import pandas as pd
 
-    labels = [item["label"] for item in items]
-    dates = pd.to_datetime(labels, errors="coerce", format="ISO8601", utc=True)
-    dates = dates.tz_convert(rows.tz).rename(rows.name)
-    return dates if dates.isin(rows).all() else None
-
-
-def as_slices(arrays: _Json) -> _Json:
-    """A list of matrices becomes one array, which spares them a trip through JSON."""
-    return {name: _stacked(value, name) for name, value in arrays.items()}
-
-
-def _stacked(value: Any, name: str) -> Any:
-    if not (isinstance(value, list | tuple) and value):
-        return value
-    if not all(len(getattr(each, "shape", ())) == 2 for each in value):
-        return value
-    if any(hasattr(each, "columns") for each in value) or len({e.shape for e in value}) > 1:
-        raise UnusableError(
-            "invalid_shape",
-            f"`{name}` is a list of frames, or of arrays that differ in shape. Give arrays of one "
-            "shape; or for `data`, one frame with a column of labels, and name that in `by`.",
-        )
-    return np.stack([unmasked(each) for each in value])
+    last, by, levels = data.iloc[[item["last_row"] - 1 for item in items]], options.get("by"), []
+    index = last.index
+    if by is not None and by in index.names:
+        levels.append(index.get_level_values(by))
+        index = index.droplevel(by) if index.nlevels > 1 else None
+    elif isinstance(by, str) and list(last.columns).count(by) == 1:
+        levels.append(pd.Index(last[by]))
+    elif by is not None:
+        return None
+    if options.get("window"):
+        ends = pd.Index([item["label"].rpartition(" / ")[2] for item in items])
+        # An index that only numbers the rows gives way to the dates in a column.
+        is_own = index is not None and index.nlevels == 1
+        is_own = is_own and (index.dtype.kind not in "iu" or ends.str.isdigit().all())
+        levels.append(index if is_own else ends)
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)

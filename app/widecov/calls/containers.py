@@ -12,10 +12,10 @@ _Json = dict[str, Any]
 def with_labels(arrays: _Json, layout: Any = None) -> _Json:
     """xarray's objects as pandas'. `points` and `rhs` are turned to suit their dimensions."""
     arrays = {name: _one_array(array, name) for name, array in arrays.items()}
-    dims = arrays["data"].dims if _is_xarray(arrays.get("data")) else ()
+    dims = arrays["data"].dims if is_xarray(arrays.get("data")) else ()
     dims = dims[::-1] if layout == "variables_by_samples" else dims
     return {
-        name: _from_xarray(array, dims, name) if _is_xarray(array) else array
+        name: _from_xarray(array, dims, name) if is_xarray(array) else array
         for name, array in arrays.items()
     }
 
@@ -23,7 +23,7 @@ def with_labels(arrays: _Json, layout: Any = None) -> _Json:
 def computed(array: Any) -> Any:
     """A lazy frame or array of polars, Dask or Arrow, worked out."""
     for method in ("collect", "compute", "read_all", "to_table"):
-        if callable(getattr(type(array), method, None)) and not _is_xarray(array):
+        if callable(getattr(type(array), method, None)) and not is_xarray(array):
             return getattr(array, method)()
     return array
 
@@ -32,13 +32,13 @@ def only_counts(index: Any) -> bool:
     return list(index) == list(range(len(index)))
 
 
-def _is_xarray(array: Any) -> bool:
+def is_xarray(array: Any) -> bool:
     return hasattr(type(array), "coords") and hasattr(type(array), "dims")
 
 
 def _one_array(array: Any, name: str) -> Any:
     """Of a Dataset: its one matrix, or its series side by side."""
-    if not (_is_xarray(array) and hasattr(type(array), "data_vars")):
+    if not (is_xarray(array) and hasattr(type(array), "data_vars")):
         return array
     parts = list(array.data_vars.values())
     if len(parts) == 1 and parts[0].ndim > 1:

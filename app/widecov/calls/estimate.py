@@ -100,16 +100,16 @@ def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
 def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
     if not variables and all(isinstance(each, np.ndarray | None) for each in arrays.values()):
         return {}
-    indexes = {}
+    indexes: _Json = {}
     for name, frame in with_labels(arrays).items():
         if not (hasattr(frame, "iloc") and frame.ndim == 2):
             continue
         # The variables are the frame's columns, unless only its index names them all.
         across, down = (_named(axis, variables) for axis in (frame.columns, frame.index))
         on_side = across is None and down is not None
-        if name == "data" and (on_side or across is not None):
-            indexes[VARIABLES] = down if on_side else across
-        elif name in ROW_ARRAYS:
+        if on_side or across is not None:
+            indexes.setdefault(VARIABLES, down if on_side else across)
+        if name in ROW_ARRAYS:
             indexes[name] = frame.columns if on_side else frame.index
     return indexes
 

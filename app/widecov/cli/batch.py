@@ -31,4 +31,6 @@ def batch(
             reply = (client or widecov).estimate_many(file, **options)
         click.echo(f"{reply.method}: {reply.n_problems} problems, {reply.n_variables} variables")
         results.warn(reply.warnings)
+        if all(item["error"] for item in reply.items):
+            raise click.ClickException("Every problem failed, so nothing was saved.")
         results.save(reply, output)

@@ -9,11 +9,18 @@ from typing import Any, Generic, TypeVar
 from urllib.parse import quote
 
 from widecov.calls.arguments import plain
-from widecov.calls.batch import Estimates, as_slices, build_estimates
+from widecov.calls.batch import Estimates, build_estimates
 from widecov.calls.estimate import Estimate, build_estimate
 from widecov.calls.models import Target, write_whole
+from widecov.calls.slices import as_slices
 from widecov.client._bodies import as_form, from_npz
-from widecov.client._errors import ApiError, JobFailedError, TimedOutError, UnreachableError
+from widecov.client._errors import (
+    ApiError,
+    InputError,
+    JobFailedError,
+    TimedOutError,
+    UnreachableError,
+)
 from widecov.client._wire import Wire, time_limits
 
 _SIMULATIONS = "/v1/simulations"
@@ -26,11 +33,15 @@ Handle = TypeVar("Handle")
 
 def _model_path(model_id: str) -> str:
     """Dots too, since ".." would lead to another route."""
-    return "/v1/models/" + quote(str(model_id), safe="").replace(".", "%2E")
+    if not (model_id := str(model_id)) or "/" in model_id:
+        raise InputError(422, "invalid_name", "A model's name or id cannot be empty, or hold a /.")
+    return "/v1/models/" + quote(model_id, safe="").replace(".", "%2E")
 
 
 class Calls(Generic[Handle]):
-    def __init__(self, wire: Wire, handle: Callable[["Calls[Any]", _Json], Handle]) -> None:
+    def __init__(
+        self, wire: Wire, handle: Callable[["Calls[Any]", _Json, str | None], Handle]
+    ) -> None:
         """`handle` makes a model from its fields."""
         self._wire, self._handle = wire, handle
 
@@ -59,7 +70,8 @@ class Calls(Generic[Handle]):
     ) -> Estimates:
         """For each slice of `data` (b × n × p), each `window` of its rows, or each group `by`."""
         arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-        return build_estimates(await self._arrays("/v1/batch", as_slices(arrays), options), arrays)
+        reply = await self._arrays("/v1/batch", *as_slices(arrays, options))
+        return build_estimates(reply, arrays, options)
 
     async def _arrays(self, path: str, arrays: _Json, options: _Json) -> _Json:
         form = await self._wire.aside(as_form, arrays, options | {"format": "npz"})
@@ -107,11 +119,11 @@ class Calls(Generic[Handle]):
         fields = await self._wire.json(*route, headers=headers, **form)
         if wait and fields["status"] != "succeeded":
             fields = await self._fitted(fields, None, _OUTAGE_SECONDS)
-        return self._handle(self, fields)
+        return self._handle(self, fields, name)
 
     async def model(self, model_id: str) -> Handle:
         """By its id or its name."""
-        return self._handle(self, await self._wire.json("GET", _model_path(model_id)))
+        return self._handle(self, await self._wire.json("GET", _model_path(model_id)), model_id)
 
     async def models(self) -> list[Handle]:
         """Newest first, and in outline: `model` gives one in full."""
@@ -122,7 +134,7 @@ class Calls(Generic[Handle]):
             )
             found += page["items"]
             if not page["next"]:
-                return [self._handle(self, fields) for fields in found]
+                return [self._handle(self, fields, None) for fields in found]
 
     async def _outputs(
         self, model_id: str, outputs: Any, points: Any, rhs: Any, options: _Json
@@ -200,7 +212,7 @@ class Calls(Generic[Handle]):
                 answered = time.monotonic()
                 if on_progress and job["progress"] != seen:
                     seen = job["progress"]
-                    on_progress(seen["done"], seen["total"])
+                    await self._wire.settle(on_progress(seen["done"], seen["total"]))
                 if job["status"] == "succeeded":
                     return job
                 if job["status"] in ("failed", "cancelled"):

@@ -1,5 +1,6 @@
 """One request and its retries, over a blocking connection or an awaited one."""
 
+import inspect
 import ipaddress
 import os
 import time
@@ -51,6 +52,9 @@ class Wire(ABC):
 
     @abstractmethod
     async def close(self) -> None: ...
+
+    async def settle(self, result: object) -> None:  # noqa: B027
+        """Given what a caller's function has returned."""
 
     async def json(self, method: str, path: str, **arguments: Any) -> _Json:
         reply = await self.request(method, path, **arguments)
@@ -121,6 +125,10 @@ class AwaitedWire(Wire):
 
     async def close(self) -> None:
         await self._http.aclose()
+
+    async def settle(self, result: object) -> None:
+        if inspect.isawaitable(result):
+            await result
 
 
 def to_the_end(call: Coroutine[Any, Any, T]) -> T:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from widecov.calls.batch import Estimates, as_slices, build_estimates
+from widecov.calls.batch import Estimates, build_estimates
 from widecov.calls.estimate import Estimate, build_estimate
+from widecov.calls.slices import as_slices
 from widecov.estimation import batch, comparison, fit_and_use
 from widecov.estimation.inputs import request_arrays
 from widecov.estimation.loss import losses_of
@@ -57,8 +58,9 @@ def estimate_many(
         WidecovError: The options, or the input as a whole, cannot be used.
     """
     arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-    tables, parsed = read(request_arrays.BATCH, as_slices(arrays), options | {"format": None})
-    return build_estimates(as_reply(batch.estimate_many(tables, parsed, UNGUARDED)), arrays)
+    tables, parsed = read(request_arrays.BATCH, *as_slices(arrays, options | {"format": None}))
+    reply = as_reply(batch.estimate_many(tables, parsed, UNGUARDED))
+    return build_estimates(reply, arrays, options)
 
 
 def compare(

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from widecov.calls.arguments import as_parts
-from widecov.calls.estimate import Estimate, build_estimate
+from widecov.calls.estimate import Estimate, build_estimate, own_indexes
 from widecov.calls.models import Target, WithFields, write_whole
 from widecov.errors import UnusableError, unreadable_file
 from widecov.estimation.fit import Effort, fit_to_store
@@ -19,7 +19,7 @@ from widecov.formats.decoding import decode_parts
 from widecov.library._passing import as_json, as_reply, read
 from widecov.runtime.guard import UNGUARDED
 from widecov.runtime.threads import blas_threads
-from widecov.vocabulary.outputs import OUTPUTS
+from widecov.vocabulary.outputs import OUTPUTS, VARIABLES
 
 
 class Model(WithFields):
@@ -27,6 +27,7 @@ class Model(WithFields):
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
+        self._columns: Any = None  # an empty frame, with the labels in their own types
         self.fields = as_json(fitted.summary) | {"mean": fitted.mean.tolist()}
 
     def __repr__(self) -> str:
@@ -55,7 +56,7 @@ class Model(WithFields):
         # These may be views of the model's own arrays, and the caller may write to them.
         small = ["mean", *(name for name in OUTPUTS if name in reply and not OUTPUTS[name].dense)]
         own = {name: copy.deepcopy(reply[name]) for name in small}
-        return build_estimate(reply | own, arrays)
+        return build_estimate(reply | own, {"data": self._columns, **arrays})
 
     def save(self, path: Target) -> None:
         """As the archive that the service keeps. `path` may be a binary file that is open."""
@@ -67,7 +68,10 @@ def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
     tables, parsed = read(request_arrays.FIT, {"data": data, "truth": truth}, options)
     with blas_threads():  # on one thread, as a worker fits it, so that no digit differs
         content = archive.dumps(fit_to_store(tables, parsed, Effort()))
-    return load(content)  # without the dense matrices that the fit may have left in its form
+    model = load(content)  # without the dense matrices that the fit may have left in its form
+    if (own := own_indexes({"data": data}, model.variables or []).get(VARIABLES)) is not None:
+        model._columns = own.to_frame().iloc[:, :0].T
+    return model
 
 
 def load(path: Target | bytes) -> Model:

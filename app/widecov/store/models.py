@@ -58,8 +58,6 @@ class ModelStore(Records):
         .select_from(jobs)
         .join(specs)
         .join(models)
-        # Owners that have been merged may each have brought the same name.
-        .order_by(jobs.c.number.desc())
     )
     listed = jobs.c.number.not_in(sa.select(models.c.job).filter_by(listed=0).correlate(None))
 
@@ -67,10 +65,15 @@ class ModelStore(Records):
         super().__init__(database, max_queued)
         self._max_bytes = max_bytes
 
-    def _called(self, job_id: str) -> sa.ColumnElement[bool] | None:
+    def _find(
+        self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
+    ) -> Row:
+        query = self.details if query is None else query
         if names.is_name(job_id):
-            return (models.c.name == job_id) & (models.c.listed == 1)
-        return super()._called(job_id)
+            named = query.where(models.c.name == job_id, models.c.listed == 1, owned_by(owner))
+            if rows := db.execute(named).all():
+                return names.answering(rows, job_id)
+        return super()._find(db, owner, job_id, query)
 
     def room(self, owner: str, name: str | None = None) -> int:
         """The bytes that the owner may still store, under that name or none."""
@@ -95,7 +98,7 @@ class ModelStore(Records):
             if (used := _held(db, owner, fits)) + size > self._max_bytes:
                 raise LimitError(
                     "model_quota",
-                    f"This model needs {size:,} bytes, and your others hold {used:,} of the "
+                    f"This model needs up to {size:,} bytes, and your others hold {used:,} of the "
                     f"{self._max_bytes:,} that one owner may store (WIDECOV_MAX_MODEL_BYTES). "
                     "Delete some, or raise the limit.",
                 )
@@ -125,8 +128,11 @@ class ModelStore(Records):
         """The ids that are gone. A name takes all its fits with it, so that none revives it."""
         with self._database.essential_write() as db:
             row = self._find(db, owner, model_id, self.details)
-            fits = names.fits_of(db, owner, row.name if row.listed else None) or [row]
+            others = [fit for fit in names.fits_of(db, owner, row.name) if fit.id != row.id]
+            is_last = row.listed and row.status == "succeeded" and not names.in_service(others)
+            fits = [row, *others] if is_last or model_id == row.name else [row]
             db.execute(jobs.delete().where(jobs.c.number.in_([fit.number for fit in fits])))
+            names.keep_listed(db, others if len(fits) == 1 else [])
         self._database.tidy()
         return [fit.id for fit in fits]
 

@@ -6,12 +6,13 @@ ended, and so that a repeated request cannot bring an old fit back.
 """
 
 import re
+from collections.abc import Sequence
 
 import sqlalchemy as sa
 
-from widecov.errors import UnusableError, quote
+from widecov.errors import ConflictError, UnusableError, listing, quote
 from widecov.store.database import Database
-from widecov.store.owners import owned_by
+from widecov.store.owners import owned_by, present_owner
 from widecov.store.records import ACTIVE_STATUSES, ID, Row, finish
 from widecov.store.schema import jobs, models, pieces
 
@@ -49,6 +50,25 @@ def in_service(fits: list[Row]) -> Row | None:
     return next((fit for fit in fits if fit.listed and fit.status == "succeeded"), None)
 
 
+def answering(listed: Sequence[Row], name: str) -> Row:
+    """There is one, unless owners that were merged have each brought the name."""
+    if len(fitted := [row for row in listed if row.status == "succeeded"]) > 1:
+        raise ConflictError(
+            "name_clash",
+            f"Owners have been merged, and each had a model called {name}: "
+            f"{listing([row.id for row in fitted])}. Each answers to that id. Delete all but one "
+            "by their ids, or refit the name, which replaces them all.",
+        )
+    return (fitted or listed)[0]
+
+
+def keep_listed(db: sa.Connection, fits: list[Row]) -> None:
+    """After a deletion, so that the name still leads to a fit that is under way."""
+    active = [fit for fit in fits if fit.status in ACTIVE_STATUSES]
+    if active and not any(fit.listed for fit in fits):
+        db.execute(models.update().where(models.c.job == active[0].number).values(listed=1))
+
+
 def make_way(db: sa.Connection, fits: list[Row]) -> bool:
     """For a new fit. True if that is to be listed at once, since no other gives answers."""
     ended = [fit.number for fit in fits if not fit.listed and fit.status not in ACTIVE_STATUSES]
@@ -62,7 +82,12 @@ def make_way(db: sa.Connection, fits: list[Row]) -> bool:
 
 def take_over(database: Database, db: sa.Connection, job: int) -> None:
     """Gives a fit that has just succeeded its name, if it has one."""
-    own = sa.select(jobs.c.owner, models.c.name).join(models).where(jobs.c.number == job)
+    own = (
+        sa.select(present_owner(), models.c.name)
+        .select_from(jobs)
+        .join(models)
+        .where(jobs.c.number == job)
+    )
     if not (fits := fits_of(db, *db.execute(own).one())):
         return
     others = [fit for fit in fits if fit.number != job]

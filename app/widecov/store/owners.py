@@ -28,6 +28,12 @@ def owned_by(owner: str) -> sa.ColumnElement[bool]:
     return jobs.c.owner.in_(names) & ((jobs.c.owner == owner) | _inherited().exists())
 
 
+def present_owner() -> sa.ColumnElement[str]:
+    """Of a job: the heir of the owner that it was stored under, or else that owner."""
+    heir = _inherited().with_only_columns(aliases.c.owner).scalar_subquery()
+    return sa.func.coalesce(heir, jobs.c.owner)
+
+
 def _heirs(database: Database) -> dict[str, str]:
     with database.transaction() as db:
         return {

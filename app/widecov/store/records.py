@@ -102,17 +102,12 @@ class Records:
         db.execute(chunks.insert(), rows)
         return number, job["id"]
 
-    def _called(self, job_id: str) -> sa.ColumnElement[bool] | None:
-        """None for text that could be no job's."""
-        return jobs.c.id == job_id if ID.fullmatch(job_id) else None
-
     def _find(
         self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
     ) -> Row:
         query = sa.select(jobs) if query is None else query
-        query = query.where(owned_by(owner), jobs.c.kind == self.kind)
-        called = self._called(job_id)
-        if called is None or not (row := db.execute(query.where(called)).first()):
+        query = query.where(jobs.c.id == job_id, owned_by(owner), jobs.c.kind == self.kind)
+        if not (ID.fullmatch(job_id) and (row := db.execute(query).first())):
             raise NotFoundError(
                 "not_found",
                 f"There is no {self.noun} {quote(job_id)}. GET /v1/{self.noun}s lists yours.",
@@ -125,7 +120,7 @@ class Records:
         """Newest first, and how many there are in all."""
         chosen = [owned_by(owner), jobs.c.kind == self.kind, self.listed]
         chosen += [jobs.c.status == status] if status else []
-        query = self.details.where(*chosen).order_by(None).order_by(jobs.c.number.desc())
+        query = self.details.where(*chosen).order_by(jobs.c.number.desc())
         with self._database.transaction() as db:
             total = db.execute(
                 sa.select(sa.func.count()).select_from(jobs).where(*chosen)

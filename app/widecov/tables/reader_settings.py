@@ -40,6 +40,7 @@ class Reading:
     exclude: Sequence[str] = ()
     weights: Sequence[str] = ()  # the name or number of their column, if they have one
     covariates: Sequence[str] = ()  # names and numbers of columns whose text is to be kept
+    groups: Sequence[str] = ()  # of those, the one whose cells are labels even if they are numbers
     annotations: Sequence[int] = ()  # the numbers of columns that are known to be no data
     variables: Sequence[str] = ()  # the names in `data`, once that has been read
     max_bytes: int = 512 * 2**20

@@ -57,6 +57,6 @@ def as_table(array: NDArray[Any], name: str, *, stacks: bool = False) -> Table:
             f"`{name}` must be a matrix with at least one row and column; its shape is "
             f"{quote(array.shape)}. Send one row for each sample, even for one variable."
             + " A stack of matrices goes to /v1/batch, or `estimate_many`."
-            * (array.ndim == 3),
+            * (array.ndim == 3 and not stacks),
         )
     return Table(array)

@@ -12,7 +12,14 @@ import widecov
 from tests.support.data import assert_close, gaussian, npy
 from tests.support.server import Server, bearer, ok, refused
 from widecov.api.contract.model_schemas import FittedModel
-from widecov.client import AsyncClient, Client, InputError, JobFailedError, NotFoundError
+from widecov.client import (
+    AsyncClient,
+    Client,
+    InputError,
+    JobFailedError,
+    NotFittedError,
+    NotFoundError,
+)
 
 DATA = gaussian(12, 6)
 # Only the fit itself finds that this method has too few samples.
@@ -148,7 +155,9 @@ def test_the_awaited_client(server, tmp_path):
             await model.save(tmp_path / "m")
             assert_close(widecov.load(tmp_path / "m").outputs().precision, replies[1].precision)
             study = {"p": 4, "n": 3, "population": {"kind": "ar1"}, "trials": 2}
-            assert (await client.wait((await client.submit(study))["id"]))["results"]
+            job, seen = await client.submit(study), asyncio.Queue()
+            await client.wait(job["id"], on_progress=lambda done, _: seen.put(done))
+            assert not seen.empty()
             with Client(server.url) as blocking:  # inside a running loop, as in a notebook
                 assert blocking.model("awaited").version == 2
             with pytest.raises(InputError):
@@ -159,3 +168,19 @@ def test_the_awaited_client(server, tmp_path):
 
     with ThreadPoolExecutor(1) as pool:  # the browser's driver may hold this thread's loop
         pool.submit(asyncio.run, calls()).result()
+
+
+def test_a_handle_follows_its_name_or_keeps_to_its_fit(server):
+    with Client(server.url) as client:
+        named = client.fit(DATA, name="handles")
+        pinned = client.model(named.fit_id)
+        client.fit(2 * DATA, name="handles")
+        assert named.wait().outputs().version == 2
+        with pytest.raises(NotFittedError, match="replaced"):
+            pinned.outputs()
+        pinned.delete()
+        client.fit(name="handles", wait=False, **DOOMED).delete()
+        assert named.outputs().version == 2
+        for name in ("", "a/b"):
+            with pytest.raises(InputError, match="name"):
+                client.fit(DATA, name=name)

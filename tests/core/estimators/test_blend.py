@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.optimize import minimize
+from scipy.spatial.distance import pdist, squareform
 
 from tests.support.data import (
     ar1,
@@ -11,17 +13,20 @@ from tests.support.data import (
     prepare,
     three_pairs,
 )
-from widecov.core.estimators.blend import rosters
+from widecov.core.estimators.blend import clusters, rosters
 from widecov.core.estimators.blend.clusters import Clusters
 from widecov.core.estimators.blend.regressions import Band
 from widecov.core.estimators.blend.views import Views
 from widecov.core.linalg.kalman import LowRankFilter
+from widecov.core.treatments.heavy_tails import sizes_of
 
 DATA = gaussian(30, 110) + gaussian(30, 1, seed=1)
 
 
-def dense_whitener(member, data):
-    view = Views(prepare(data)).named(member[0])
+def dense_whitener(member, data, sizes=None):
+    """With the `sizes` of its rows, as a fold has it."""
+    trial = () if sizes is None else (True, lambda: sizes)
+    view = Views(prepare(data), *trial).named(member[0])
     return member[1].whitener(view).upper().T / view.scale
 
 
@@ -34,23 +39,39 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
     total = np.tensordot(weights, [dense_whitener(member, DATA) for member in members], 1)
     assert_close(estimate.form.precision, total.T @ total)
 
-    folds = []
-    for held_out in np.array_split(np.arange(30), 5):
-        train = np.delete(DATA, held_out, axis=0)
-        whiteners = np.array([dense_whitener(member, train) for member in members])
+    folds, sizes = [], sizes_of(prepare(DATA))
+    for held_out in np.arange(30).reshape(5, 6)[[1, 3, 0, 4, 2]]:
+        train, own = np.delete(DATA, held_out, axis=0), np.delete(sizes, held_out)
+        whiteners = np.array([dense_whitener(member, train, own) for member in members])
         folds.append((whiteners, DATA[held_out] - train.mean(axis=0)))
 
-    def score(w):
-        sums = [(np.tensordot(w, whiteners, 1), test) for whiteners, test in folds]
+    def score(w, count=5):
+        sums = [(np.tensordot(w, whiteners, 1), test) for whiteners, test in folds[:count]]
         parts = [np.log(np.diag(W)).mean() - np.mean((y @ W.T) ** 2) / 2 for W, y in sums]
         return np.mean(parts) - np.log(2 * np.pi) / 2
 
+    def best(among):
+        bounds = [(1e-9, None if is_in else 1e-9) for is_in in among]
+        return -minimize(lambda w: -score(w), np.where(among, 0.06, 1e-9), bounds=bounds).fun
+
     assert estimate.parameters["score"] == pytest.approx(score(weights))
-    assert [row["score"] for row in rows] == pytest.approx([score(w) for w in np.eye(len(rows))])
-    best = minimize(
-        lambda w: -score(w), np.full(len(rows), 0.06), bounds=[(1e-9, None)] * len(rows)
-    )
-    assert score(weights) > -best.fun - 1e-4
+    # How many folds each member was in.
+    counts = [
+        next(count for count in (5, 3, 2) if row["score"] == pytest.approx(score(w, count)))
+        for row, w in zip(rows, np.eye(len(rows)), strict=True)
+    ]
+    stayed = np.equal(counts, 5)
+    assert 2 in counts
+    assert not weights[~stayed].any()
+    assert score(weights) > best(stayed) - 1e-4
+    assert score(weights) > best(np.ones(len(rows), bool)) - 2e-3
+
+
+@pytest.mark.parametrize("p", [2, 3, 40])
+def test_a_trees_correlations_are_scipys(p):
+    tree = linkage(pdist(gaussian(p, 6), "correlation"), "average")
+    half = clusters._implied_by(tree)
+    assert_close(half + half.T, squareform(np.maximum(1 - cophenet(tree), 0)))
 
 
 @pytest.mark.parametrize("member", rosters.DENSE, ids=lambda m: f"{m[0]} {m[1].label}")

@@ -12,6 +12,9 @@ CASES = {
     "square": lambda: gaussian(60, 60),
     "tall": lambda: gaussian(5000, 20),
     "many shortlists": lambda: np.random.default_rng(0).standard_normal((50, 20_000)),
+    "guessed pivots": lambda: (
+        np.random.default_rng(1).standard_normal((90, 30_000)) * np.linspace(0.8, 1.2, 30_000)
+    ),
     "few pivots": lambda: np.random.default_rng(0).standard_normal((260, 1500)),
     "mixed units": lambda: gaussian(30, 50) * np.geomspace(1e-40, 1e40, 50),
     "span 1e10, wide": lambda: with_singular_values(40, 90, 1e10),

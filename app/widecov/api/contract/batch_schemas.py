@@ -31,6 +31,11 @@ class Item(Reply):
         description="A slice's place from 0; a group's label; or the label of a window's last row, "
         "and else that row's place from 0."
     )
+    last_row: int | None = Field(
+        None,
+        description="Of a window or a group: its last sample's place in the file, from 1. Absent "
+        "if the table was pivoted or aligned.",
+    )
     n_samples: int
     parameters: schemas.Parameters
     warnings: list[schemas.Notice]

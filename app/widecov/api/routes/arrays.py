@@ -106,13 +106,17 @@ def _only_output(outputs: list[str] | None, encoding: Format) -> str:
     return wanted[0]
 
 
+def version_header(version: int | None) -> dict[str, str]:
+    """Only a named model has one."""
+    return {"X-Widecov-Version": str(version)} if version else {}
+
+
 def _encode(result: Result, encoding: Format) -> Reply:
     assert encoding.write is not None
     parts = [result.summary, *result.summary.get("items", ())]
     codes = dict.fromkeys(notice.code for part in parts for notice in part["warnings"])
     headers = {"X-Widecov-Warnings": ",".join(codes), "Vary": "Accept"}
-    if version := result.summary.get("version"):
-        headers["X-Widecov-Version"] = str(version)
+    headers |= version_header(result.summary.get("version"))
     if not encoding.holds_many:
         (headers["X-Widecov-Output"],) = result.outputs
         headers["X-Widecov-Shape"] = ",".join(map(str, result.shape))

@@ -179,7 +179,8 @@ async def get_model_overview(request: Request, owner: Owner, id: str) -> Respons
     """Enough to draw a model of any width."""
 
     def work(upload: Upload, fitted: Fitted) -> Reply:
-        return Reply(json_format.write(Result(overview(fitted, upload.guard), {})))
+        chunks = json_format.write(Result(overview(fitted, upload.guard), {}))
+        return Reply(chunks, headers=arrays.version_header(fitted.summary.get("version")))
 
     return await _with_model(request, owner, id, work)
 
@@ -202,7 +203,7 @@ async def get_model_archive(request: Request, owner: Owner, id: str) -> Response
 
     def work(upload: Upload, fit: InService) -> Reply:
         headers = {"Content-Disposition": f'attachment; filename="{id}.widecov"'}
-        headers |= {"X-Widecov-Version": str(fit.version)} if fit.version else {}
+        headers |= arrays.version_header(fit.version)
         upload.guard.claim(2 * fit.bytes)
         return Reply([service_of(request).models.form(owner, fit.id)], _NPZ, headers)
 

@@ -100,7 +100,10 @@ class Gathering:
 
     def result(self, facts: dict[str, Any]) -> Result:
         problems, variables = self._problems, self._variables
-        items = [{"label": label, **self._items[k]} for k, label in enumerate(problems.labels)]
+        items = [
+            {"label": label, **problems.place_of(k), **self._items[k]}
+            for k, label in enumerate(problems.labels)
+        ]
         failed = [k for k, each in enumerate(items) if each["error"]]
         if len(failed) == len(items) and {e["error"]["code"] for e in items} <= _OF_THE_REQUEST:
             raise UnusableError(**items[0]["error"])

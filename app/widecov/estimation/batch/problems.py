@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Indices
+from widecov.core.linalg import Indices, spaced
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs.covariates import of_samples
@@ -28,10 +28,11 @@ from widecov.formats.base import WEIGHTS
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import text_of
 from widecov.tables.table import COVARIATES, Table
-from widecov.vocabulary.warnings import FitWarning, Notice
+from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 _OF_SAMPLES = ("data", WEIGHTS, COVARIATES)
 _MIDNIGHT = re.compile(r"\d{4}-\d\d-\d\d 00:00:00(\.0+)?")
+_GLANCED_PROBLEMS, _SHORTEST_COUNT, _LONGEST_COUNT = 16, 6, 12
 BYTES_PER_PROBLEM = 2500  # its label, its item and its part of the reply, with a few warnings
 
 
@@ -85,6 +86,10 @@ class Problems(ABC):
         """Whether its numbers are all that there is to it."""
         return True
 
+    def place_of(self, index: int) -> dict[str, int]:
+        """What its item says of where it stands in the file."""
+        return {}
+
     def _take_notices(self, selection: Selection) -> Selection:
         self.notices += selection.data.notices
         return replace(selection, data=replace(selection.data, notices=()))
@@ -130,10 +135,12 @@ class _Slices(Problems):
         b, n, _ = self._values.shape
         guard.claim(BYTES_PER_PROBLEM * b + 4 * values[0].nbytes)
         self._own = {name: table for name, table in self._tables.items() if name in _OF_SAMPLES}
-        if WEIGHTS in tables and (weights := tables[WEIGHTS].values).shape[0] == b != 1:
-            spare = options.transform != "none"
-            if weights.shape[1] in (n, n - spare):
-                self._own[WEIGHTS] = Table(weights[:, None])
+        spare = options.transform != "none"
+        own, one_each = self._own.get(COVARIATES), [(b, n), (b, n - spare)] * (b > 1)
+        if own and own.values.shape in one_each and not (own.columns or own.texts):
+            self._own[COVARIATES] = Table(own.values[..., None])
+        if (weights := self._own.get(WEIGHTS)) and weights.values.shape in one_each:
+            self._own[WEIGHTS] = Table(weights.values[:, None])
         self.whole = self._take_notices(selected(_sliced(self._own, 0), options))
         self.labels, self.sizes = list(map(str, range(b))), [len(self.whole.data.values)] * b
 
@@ -203,6 +210,29 @@ class _Runs(Problems):
             message = f"These groups are shorter than one `window`: {listing(short)}."
             self.notices.append(FitWarning.PROBLEMS_FAILED(message))
         self.sizes = list(map(len, self._rows))
+        if table.columns and options.index is None:
+            self.notices += self._counters()
+
+    def _counters(self) -> list[Notice]:
+        """The reader leaves out a column that counts the rows, but not one that starts again."""
+        data = self.whole.data
+        counts = np.zeros(data.values.shape[1], dtype=bool)
+        for rows in self._rows[spaced(len(self), _GLANCED_PROBLEMS)]:
+            steps = np.diff(data.values[np.sort(rows)[:_LONGEST_COUNT]].astype(np.float64), axis=0)
+            counts |= (steps == 1).all(axis=0) & (len(rows) >= _SHORTEST_COUNT)
+        counts &= ~np.isin(data.variables.numbers, [c.number for c in self.whole.among_variables])
+        if not counts.any():
+            return []
+        message = (
+            f"These count the rows of a problem, but were taken as variables: "
+            f"{data.variables.several(counts)}. `exclude` leaves them out, and index=false "
+            "silences this."
+        )
+        return [FileWarning.SUSPECTED_INDEX(message)]
+
+    def place_of(self, index: int) -> dict[str, int]:
+        samples = self.whole.data.samples
+        return {} if samples.by_name else {"last_row": int(samples.numbers[self._rows[index][-1]])}
 
     def _groups(self, cells: Any, options: BatchOptions) -> dict[str, Indices]:
         lacking, samples = are_lacking(cells), self.whole.data.samples
@@ -252,6 +282,8 @@ def _spelt(key: Any) -> str:
 
 def _grouping(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
     """The column that `by` names, and its cell for each sample that was sent."""
+    if (options.by or "").startswith(("[", "{")) and options.by not in table.ignored:
+        raise _refusal("`by` takes the name or the number of one column. Put the labels in one")
     data = with_names(as_sent(table, transposed=options.transposed), options.variables)
     texts, numbers = of_samples.named_in(data, table, [options.by or ""], "by")
     if texts:

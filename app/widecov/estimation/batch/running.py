@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -36,6 +37,8 @@ def estimate_many(
     with guard.stage("prepare"), blas_threads():
         problems = problems_of(tables, options, guard)
         variables = _variables(problems, options)
+        if (chosen := wanted.chosen(variables.kept)) is not None:
+            wanted = replace(wanted, numbers=variables.kept.numbers[chosen].tolist())
         gathering = Gathering(problems, wanted, variables)
         rank = method.form_rank(max(problems.sizes), p := len(variables.kept.numbers))
         memory = gathering.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)

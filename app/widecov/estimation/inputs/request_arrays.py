@@ -92,5 +92,6 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
         chosen["weights"] = [options.sample_weights] if options.sample_weights else []
         chosen["layout_is_set"] = "layout" in options.model_fields_set
     if isinstance(options, BatchOptions):
-        chosen |= {"stacks": True, "covariates": [*options.covariates, *filter(None, [options.by])]}
+        by = [options.by] if options.by and name == "data" and not options.transposed else []
+        chosen |= {"stacks": True, "groups": by, "covariates": [*options.covariates, *by]}
     return chosen

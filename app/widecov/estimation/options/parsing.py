@@ -90,7 +90,7 @@ def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> Un
         if error["type"] == "extra_forbidden":
             close = difflib.get_close_matches(field, list(known), n=1)
             hint = f"Did you mean `{close[0]}`?" if close else "/docs lists the valid ones."
-            if field in ("outputs", "subset", "top") and "method" in known:
+            if field in ("outputs", "subset", "top", "points", "rhs") and "method" in known:
                 hint = "It belongs to the call that asks a stored model for its outputs."
             sentences[field] = f"{quote(field, 80)} is not a known option or field. {hint}"
         else:

@@ -20,6 +20,8 @@ class Wanted:
     subset: Sequence[str] = ()
     top: int | None = None
     as_text: bool = False  # how the caller will write the result, for its cost
+    # Those of the subset's variables, once a batch has looked them up. A problem may lack some.
+    numbers: Sequence[int] | None = None
 
     @classmethod
     def of(cls, options: OutputOptions, *, as_text: bool = False) -> Self:
@@ -60,6 +62,11 @@ class Wanted:
         """The places of `subset` among a fit's variables. A name outranks a number."""
         if not self.subset:
             return None
+        if self.numbers is not None:
+            own = {number: place for place, number in enumerate(variables.numbers.tolist())}
+            if not (found := [own[number] for number in self.numbers if number in own]):
+                raise UnusableError("missing_values", "Every variable of `subset` has a gap.")
+            return np.array(found)
         places = {str(number): [place] for place, number in enumerate(variables.numbers.tolist())}
         named: dict[str, list[int]] = {}
         for place, name in enumerate(names := variables.names or ()):

@@ -11,10 +11,10 @@ from widecov.tables.dates import DATE_NAME
 from widecov.tables.grids.abbreviations import written_out
 from widecov.tables.grids.cells import Kind, are_non_detects, canonical_name
 from widecov.tables.grids.covariate_columns import (
+    columns_called,
     covariate_table,
     hold_levels,
     kept_texts,
-    named_as_covariates,
 )
 from widecov.tables.grids.index_columns import (
     Body,
@@ -44,8 +44,8 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     indexes = np.zeros_like(labels)
     if reading.is_of_covariates:
         return covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
-    covariates = named_as_covariates(body, reading) & ~empty
-    labels |= hold_levels(body, covariates)
+    covariates = columns_called(body, reading.covariates) & ~empty
+    labels |= hold_levels(body, covariates) | (columns_called(body, reading.groups) & ~empty)
     factors = labels & covariates
     if long := pivoted(body, labels & ~empty, ~labels & ~empty, factors, reading):
         return replace(long, notices=(*notices, *long.notices))

@@ -1,5 +1,7 @@
 """Columns that are covariates, whose text is kept: it names the levels of a factor."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from widecov.tables.grids.cells import Kind, canonical_name
@@ -12,8 +14,8 @@ from widecov.vocabulary.warnings import FileWarning, Notice
 _GAPS_IN_TEXT = ("na", "n/a", "nan", "<na>", "null", "#n/a")
 
 
-def named_as_covariates(body: Body, reading: Reading) -> Mask:
-    count, wanted = body.numbers.shape[1], set(map(canonical_name, reading.covariates))
+def columns_called(body: Body, terms: Sequence[str]) -> Mask:
+    count, wanted = body.numbers.shape[1], set(map(canonical_name, terms))
     if not wanted:
         return np.zeros(count, dtype=bool)
     names = list(map(canonical_name, body.names or [""] * count))

@@ -168,7 +168,7 @@ def _one_for_each_sample(
             "ambiguous_table",
             f"In a long table, {body.name(column)} must hold one value for each sample, but rows "
             f"{body.row_numbers[sources[at[wrong]]]} and {body.row_numbers[rows[wrong]]} differ "
-            f"for {quote(labels[at[wrong]])}. Weights and covariates describe whole samples.",
+            f"for {quote(labels[at[wrong]])}. Weights, covariates and `by` describe whole samples.",
         )
     return sources
 
