@@ -79,7 +79,7 @@ def test_one_idempotency_key_one_owner_and_one_deletion_on_both(cluster):
             own = {"/v1/models/{id}": model, "/v1/simulations/{id}": job}.get(
                 path.partition("}")[0] + "}"
             )
-            for method in list(operations) * 2 if own else ():
+            for method in list(operations.keys() - {"put"}) * 2 if own else ():  # it takes no id
                 refused(stranger.request(method, own + path.partition("}")[2]), 404)
         assert [ok(stranger.get(f"/v1/{kind}"))["total"] for kind in ("simulations", "models")] == [
             0,

@@ -20,7 +20,7 @@ def chunks(folder):
 
 def fitting(server):
     """A new model's path, and its worker, which has had the whole upload."""
-    server.fit(SMALL)
+    server.finished(server.submit({"p": 4, "n": 3, "population": {"kind": "ar1"}, "trials": 1}))
     (worker,) = server.pool_workers()
     idle = worker.cpu_times().user
     path = server.fit(LARGE, wait=0, method="qis")

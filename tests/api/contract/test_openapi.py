@@ -25,7 +25,7 @@ def test_every_request_example_works(server):
             path = path.replace("/v1/models/{id}", model)
             assert server.http.post(path, json=example["value"]).is_success, example
             tried += 1
-    assert tried == 8
+    assert tried == 10
 
 
 def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(tmp_path):

@@ -1,6 +1,7 @@
 """The inverse Cholesky factor of a diagonal plus a low rank, with no p × p matrix."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from widecov.core.linalg.dense import (
 from widecov.runtime.caching import cached_property
 
 BLOCK = 96
-_FEW = 600  # variables, whose filter is made more often than it is used
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,13 @@ class LowRankFilter:
     loadings: Array  # p × r
     weights: Array  # r
 
+    block: ClassVar[int] = BLOCK
+
     @cached_property
     def steps(self) -> list[Step]:
         steps = []
         unknown = np.diag(self.weights)  # the factors' covariance, given the columns so far
-        for columns in blocks(len(self.noise), BLOCK if len(self.noise) > _FEW else BLOCK // 2 + 2):
+        for columns in blocks(len(self.noise), self.block):
             shared = (loadings := self.loadings[columns]) @ unknown
             covariance = add_to_diagonal(shared @ loadings.T, self.noise[columns])
             upper = inverse_root(covariance)
@@ -95,3 +97,9 @@ class LowRankFilter:
                 Step(columns, loadings, invert_upper(head[:, :size]), head[:, size:].copy())
             )
         return steps
+
+
+class BriefFilter(LowRankFilter):
+    """For a few rows only: quicker to make, slower to run, and no part of a sum of filters."""
+
+    block = 50

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from widecov.core.forms import Factors, SparseLower, Summed
 from widecov.core.linalg import Array
-from widecov.core.linalg.kalman import LowRankFilter
+from widecov.core.linalg.kalman import BriefFilter, LowRankFilter
 
 Term = tuple[LowRankFilter | None, Any]  # a filter, if any, after a sparse lower triangle
 
@@ -56,8 +56,9 @@ class Explicit(Whitener):
 
 
 class DiagonalPlusLowRank(Whitener):
-    def __init__(self, factors: Factors) -> None:
-        self._filter = LowRankFilter(factors["diagonal"], factors["loadings"], factors["weights"])
+    def __init__(self, factors: Factors, *, is_trial: bool = False) -> None:
+        kind = BriefFilter if is_trial else LowRankFilter
+        self._filter = kind(factors["diagonal"], factors["loadings"], factors["weights"])
         self.diagonal = self._filter.diagonal
 
     def apply(self, rows: Array) -> Array:
