@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from widecov.core.breakdown import blamed_on
-from widecov.core.forms import Form, Scaled
+from widecov.core.forms import Factors, Form, Scaled
 from widecov.core.linalg import Array
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
@@ -125,6 +125,10 @@ class Method(ABC):
             if not math.isfinite(fitted.form.log_det()):
                 raise np.linalg.LinAlgError("the determinant is not positive and finite")
         return fitted
+
+    def factors(self, sample: Sample) -> Factors:
+        """Of `fit`'s form. Override it where they can be had with no form."""
+        return self.checked_fit(sample).form.factors()
 
     def estimate(self, sample: Sample) -> Estimate:
         """The covariance of the caller's data, in their units."""

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import orjson
 
 from widecov.calls.arguments import as_parts
-from widecov.estimation.inputs.request_arrays import Inputs
+from widecov.estimation.inputs.request_arrays import READ_OPTIONS, Inputs
 from widecov.estimation.options.requests import Options
 from widecov.formats.base import Result
 from widecov.formats.decoding import decode_parts
@@ -19,6 +20,9 @@ def read(
     inputs: Inputs[Options], arrays: _Json, options: _Json
 ) -> tuple[dict[str, Table], Options]:
     parts, fields = as_parts(arrays, options)
+    plain = {name: part for name, (part, _) in parts.items() if isinstance(part, np.ndarray)}
+    if len(plain) == len(parts) and fields.keys().isdisjoint(READ_OPTIONS):
+        return inputs.of_arrays(plain, fields)
     return inputs.read(lambda reading_for: decode_parts(parts, {}, reading_for), fields, UNGUARDED)
 
 

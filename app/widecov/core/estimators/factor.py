@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from widecov.core.cross_validation import Tunable
-from widecov.core.forms import Form, LowRank, Scaled
+from widecov.core.forms import Factors, Form, LowRank, Scaled
+from widecov.core.forms.base import low_rank_factors
 from widecov.core.linalg import Array, add_to_diagonal, column_squares, invert_upper
 from widecov.core.method import Estimate
 from widecov.core.samples.folds import FOLDS, Fold
@@ -45,6 +46,12 @@ class Factor(Tunable):
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
         return Estimate(_diagonal_plus(*self._parts(sample, value)), {"rank": value})
+
+    def factors(self, sample: Sample) -> Factors:
+        if self.rank is None:
+            return super().factors(sample)
+        with self.blamed():
+            return low_rank_factors(*self._parts(sample, self.rank), None)
 
     def held_out(self, fold: Fold) -> Array:
         """By Woodbury's identity, which subtracts, and so needs a gentle spectrum."""

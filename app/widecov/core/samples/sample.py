@@ -162,8 +162,7 @@ class Sample:
     def subset(self, rows: Indices, *, standardize: bool = False) -> "Sample":
         """Some of the samples, centred and standardised afresh, with `values` as the raw data."""
         values = self.deviations(rows)
-        like = replace(
-            self,
+        like = self.afresh(
             population=None if self.population is None else self.truth,
             constant=np.ptp(values, axis=0) <= self.rounding,
             weights=None if self.weights is None else normalised(self.weights[rows]),
@@ -176,8 +175,8 @@ class Sample:
         """The same samples after a linear map of the variables, as raw data with no truth."""
         zeros = np.zeros(self.p)
         rounding = self.rounding if values is self.values else zeros
-        return replace(
-            self, values=values, mean=zeros, scale=None, rounding=rounding, population=None
+        return self.afresh(
+            values=values, mean=zeros, scale=None, rounding=rounding, population=None
         )
 
     def clipped(self, cap: float) -> "Sample":
@@ -194,7 +193,7 @@ class Sample:
         scale = np.sqrt(self.variances)
         scale[~varies] = np.exp(np.log(scale[varies]).mean())
         values = np.divide(self.values, scale, out=out)
-        return replace(self, values=values, scale=scale, rounding=self.rounding / scale)
+        return self.afresh(values=values, scale=scale, rounding=self.rounding / scale)
 
 
 def plain_sample(

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic
 
+from numpy.typing import NDArray
+
 from widecov.errors import UnusableError
 from widecov.estimation.options.requests import (
     BatchOptions,
@@ -19,9 +21,10 @@ from widecov.estimation.options.requests import (
 )
 from widecov.formats.base import BARE_ROWS, WEIGHTS, Payload
 from widecov.formats.decoding import ReadingFor
+from widecov.formats.npy import require_real
 from widecov.runtime.guard import Guard
 from widecov.tables.reader_settings import Reading, reading_under
-from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table
+from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table, as_table
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,17 @@ class Inputs(Generic[Options]):
         self._check_arrays(payload.tables)
         return payload.tables, options
 
+    def of_arrays(
+        self, arrays: Mapping[str, NDArray[Any]], given: Mapping[str, Any]
+    ) -> tuple[dict[str, Table], Options]:
+        """As `read`, where there is no file and no option for reading one."""
+        options, tables = parse(self.model, given, {}), {}
+        for name, array in arrays.items():
+            require_real(array.dtype, name)
+            tables[name] = as_table(array, name, stacks=self.model is BatchOptions)
+        self._check_arrays(tables)
+        return tables, options
+
     def _check_arrays(self, tables: Mapping[str, Table]) -> None:
         if absent := [name for name in self.required if name not in tables]:
             raise UnusableError(
@@ -69,7 +83,7 @@ class Inputs(Generic[Options]):
             raise UnusableError("unknown_array", f"`{unused[0]}` has no use here. Leave it out.")
 
 
-_READ_OPTIONS = tuple(ReadOptions.model_fields)
+READ_OPTIONS = tuple(ReadOptions.model_fields)
 _BY_SAMPLE, _ROWS = (WEIGHTS, COVARIATES), ("points", POINT_COVARIATES, "rhs")
 ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", *_ROWS, *_BY_SAMPLE))
 BATCH = Inputs(BatchOptions, ESTIMATE.required, ESTIMATE.optional)
@@ -80,7 +94,7 @@ LOSS = Inputs(LossOptions, ("estimate", "truth"))
 
 
 def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
-    chosen = {key: getattr(options, key) for key in _READ_OPTIONS}
+    chosen = {key: getattr(options, key) for key in READ_OPTIONS}
     if options.shape and name != "data":
         transposed = isinstance(options, SampleOptions) and options.transposed
         chosen["shape"] = (-1, options.shape[-2 if transposed else -1])

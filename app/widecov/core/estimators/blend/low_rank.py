@@ -39,7 +39,5 @@ class LowRank(Model):
             method = method.with_value(min(method.value or 0, method.largest_tried(sample)))
         if view.is_trial and isinstance(method, CrossValidated):
             method = RoughlyCrossValidated()
-        whitener = DiagonalPlusLowRank(
-            method.checked_fit(sample).form.factors(), is_trial=view.is_trial
-        )
+        whitener = DiagonalPlusLowRank(method.factors(sample), is_trial=view.is_trial)
         return Chained(first, whitener) if first else whitener

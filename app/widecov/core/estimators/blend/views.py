@@ -1,7 +1,7 @@
 """The ways in which members see one sample."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -70,7 +70,7 @@ class Views:
     def named(self, name: ViewName) -> View:
         """A view with nothing fitted to it yet, so that its members' work is freed with it."""
         view: View = getattr(self, f"_{name}")
-        return View(replace(view.sample), view.scale, view.search, self._is_trial)
+        return View(view.sample.afresh(), view.scale, view.search, self._is_trial)
 
     @property
     def _raw(self) -> View:
