@@ -102,6 +102,9 @@ def in_process():
     )
     assert list(pivots) == list(order[:199])
     report("`cholesky` factors, 200 × 200,000", "pivoted `scipy.linalg.qr`", wide, theirs, 8)
+    turn = np.linalg.qr(centred[:, :199])[0].T
+    once, _ = peer_timed(lambda: turn @ (data - data.mean(axis=0)), 3)
+    report("one centred copy and one product, with no search", "the same", once, theirs, 8)
     return ours / floor, floor
 
 

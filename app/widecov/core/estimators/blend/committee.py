@@ -62,7 +62,8 @@ class Committee:
             return Evidence(np.hstack([d[:, varies] for d in diagonals]), shares, own / sum(masses))
 
         only = scored_folds(sample.n, p)
-        is_quick = quickly and p <= _MANY_VARIABLES
+        # Where variables seldom move, two folds may miss the very rows that a member is there for.
+        is_quick = quickly and p <= _MANY_VARIABLES and sample.floors is None
         races = is_quick and sample.effective_samples >= _MANY_SAMPLES
         if is_quick:  # a row's size hardly depends on which others are held out
             self._whole_sizes = functools.cache(lambda: sizes_of(sample))
