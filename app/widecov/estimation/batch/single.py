@@ -12,6 +12,7 @@ from widecov.core.linalg import Indices
 from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problem
 from widecov.estimation.fit import fit_for_use
+from widecov.estimation.fit_and_use import one_thread_if_small
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import read_outputs
@@ -60,9 +61,10 @@ def answers(task: tuple[list[tuple[Problem, Cost]], BatchOptions, Wanted]) -> li
 
 
 def _answer(problem: Problem, options: BatchOptions, wanted: Wanted, guard: Guard) -> Answer:
+    tables = problem.tables()
     try:
-        with blamed_on("The fit", "Try standardize=true, or another method"):
-            fitted, rows = fit_for_use(problem.tables(), options, guard, wanted, problem.selection)
+        with one_thread_if_small(tables), blamed_on("The fit", "Try another method"):
+            fitted, rows = fit_for_use(tables, options, guard, wanted, problem.selection)
             result = read_outputs(fitted, wanted, rows, guard)
     except UnusableError as error:
         return failure(error, len(problem.selection.data.values))
