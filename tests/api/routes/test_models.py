@@ -140,7 +140,7 @@ def test_an_accepted_fit_survives_a_kill_and_a_deletion_stops_one(tmp_path, data
         server.popen.kill()
     with Server(tmp_path, database_url=database_url, simulation_workers=1) as server:
         assert server.finished(path)["status"] == "succeeded"
-        (worker,) = server.pool_workers()
+        (worker,) = eventually(server.pool_workers)  # a small fit does not wait for it
         long = server.fit(LABORIOUS, wait=0, method="banded_covariance")
         eventually(lambda: server.job(long)["status"] == "running")
         time.sleep(0.3)
