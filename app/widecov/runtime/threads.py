@@ -85,8 +85,9 @@ def _back_off_when_crowded(work: _Work, ended: threading.Event) -> None:
 def is_on_one_thread() -> bool:
     """Whether this is part of some work that keeps to one, however large its own steps are."""
     work = _innermost.get()
-    is_ours = work is not None and work.thread == threading.get_ident() and work in _running
-    return is_ours and work is not None and not work.wants_threads
+    if work is None or work.wants_threads:
+        return False
+    return work.thread == threading.get_ident() and work in _running
 
 
 def blas_threads(operations: float = 0) -> AbstractContextManager[None]:

@@ -124,7 +124,7 @@ class ModelStore(Records):
         with self._database.transaction() as db:
             return [_model(db, owner, row) for row in rows], total
 
-    def remove(self, owner: str, model_id: str) -> list[str]:
+    def delete(self, owner: str, model_id: str) -> list[str]:
         """The ids that are gone. A name takes all its fits with it, so that none revives it."""
         with self._database.essential_write() as db:
             row = self._find(db, owner, model_id, self.details)
@@ -135,9 +135,6 @@ class ModelStore(Records):
             names.keep_listed(db, others if len(fits) == 1 else [])
         self._database.tidy()
         return [fit.id for fit in fits]
-
-    def delete(self, owner: str, job_id: str) -> None:
-        self.remove(owner, job_id)
 
     def in_service(self, owner: str, model_id: str) -> InService:
         """Asked at every use, so that a deletion or a refit holds on all replicas."""

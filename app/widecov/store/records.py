@@ -132,11 +132,6 @@ class Records:
             row = self._find(db, owner, job_id)
         return row.status, row.done
 
-    def delete(self, owner: str, job_id: str) -> None:
-        with self._database.essential_write() as db:
-            db.execute(jobs.delete().where(jobs.c.number == self._find(db, owner, job_id).number))
-        self._database.tidy()
-
     def counts(self) -> dict[Status, int]:
         query = sa.select(jobs.c.status, sa.func.count()).where(jobs.c.kind == self.kind)
         query = query.where(self.listed)

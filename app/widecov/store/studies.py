@@ -52,6 +52,11 @@ class JobStore(Records):
             cells = _stored_tallies(db, row.number)
         return _job(row, cells)
 
+    def delete(self, owner: str, job_id: str) -> None:
+        with self._database.essential_write() as db:
+            db.execute(jobs.delete().where(jobs.c.number == self._find(db, owner, job_id).number))
+        self._database.tidy()
+
     def page(
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[list[StoredJob], int]:

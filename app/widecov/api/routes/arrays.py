@@ -1,5 +1,7 @@
 """What the routes that take arrays do on a worker thread: decode, run the operation, encode."""
 
+from collections.abc import Callable
+
 from widecov.api.telemetry import metrics
 from widecov.api.traffic.exchange import Upload
 from widecov.api.traffic.query import from_query
@@ -10,7 +12,13 @@ from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs import request_arrays
 from widecov.estimation.loss import losses_of
 from widecov.estimation.models.applying import read_rows
-from widecov.estimation.options.requests import Options, OutputOptions, UseOptions, parse
+from widecov.estimation.options.requests import (
+    EstimateOptions,
+    Options,
+    OutputOptions,
+    UseOptions,
+    parse,
+)
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.formats import json as json_format
@@ -18,7 +26,7 @@ from widecov.formats.base import BARE_ROWS, Result
 from widecov.formats.decoding import decode
 from widecov.formats.registry import BATCH_FORMATS, WRITABLE, Format, negotiate
 from widecov.tables.table import Table
-from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS
+from widecov.vocabulary.outputs import OUTPUTS
 
 _OFFERED = {name: entry.media_types[0] for name, entry in WRITABLE.items()}
 _FOR_BATCHES = {name: _OFFERED[name] for name in BATCH_FORMATS}
@@ -37,12 +45,8 @@ def read(
 
 def estimate(upload: Upload) -> Reply:
     tables, options = read(upload, request_arrays.ESTIMATE)
-    encoding, wanted = _reply_for(upload, options.format, options.outputs)
-    options = options.model_copy(update={"outputs": wanted})
-    result = fit_and_use.estimate(tables, options, upload.guard, as_text=encoding.is_text)
-    metrics.ESTIMATES.labels(options.method).inc()
-    with upload.guard.stage("encode"):
-        return _encode(result, encoding)
+    encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
+    return _fit(upload, fit_and_use.estimate, tables, options, encoding)
 
 
 def estimate_many(upload: Upload) -> Reply:
@@ -53,11 +57,19 @@ def estimate_many(upload: Upload) -> Reply:
             f"The {options.format} format holds one table, and a batch has one for each problem. "
             f"Ask for one of {', '.join(_FOR_BATCHES)}.",
         )
-    name = options.format or negotiate(upload.accept, _FOR_BATCHES)
-    encoding, wanted = _reply_for(upload, name, options.outputs)
-    options = options.model_copy(update={"outputs": wanted})
-    result = batch.estimate_many(tables, options, upload.guard, as_text=encoding.is_text)
-    metrics.ESTIMATES.labels(options.method).inc(result.summary["n_problems"])
+    encoding = WRITABLE[options.format or negotiate(upload.accept, _FOR_BATCHES)]
+    return _fit(upload, batch.estimate_many, tables, options, encoding)
+
+
+def _fit(
+    upload: Upload,
+    run: Callable[..., Result],
+    tables: dict[str, Table],
+    options: EstimateOptions,
+    encoding: Format,
+) -> Reply:
+    result = run(tables, _as_held_by(encoding, options), upload.guard, as_text=encoding.is_text)
+    metrics.ESTIMATES.labels(options.method).inc(result.summary.get("n_problems", 1))
     with upload.guard.stage("encode"):
         return _encode(result, encoding)
 
@@ -78,20 +90,17 @@ def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
 
 
 def _use(upload: Upload, fitted: Fitted, tables: dict[str, Table], options: OutputOptions) -> Reply:
-    encoding, names = _reply_for(upload, options.format, options.outputs)
-    wanted = Wanted(names, options.subset, options.top, encoding.is_text)
+    encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
+    wanted = Wanted.of(_as_held_by(encoding, options), as_text=encoding.is_text)
     result = use(fitted, wanted, tables, upload.guard)
     with upload.guard.stage("encode"):
         return _encode(result, encoding)
 
 
-def _reply_for(
-    upload: Upload, format_name: str | None, outputs: list[str] | None
-) -> tuple[Format, list[str]]:
-    encoding = WRITABLE[format_name or negotiate(upload.accept, _OFFERED)]
-    if not encoding.holds_many:
-        return encoding, [_only_output(outputs, encoding)]
-    return encoding, list(dict.fromkeys(DEFAULT_OUTPUTS if outputs is None else outputs))
+def _as_held_by(encoding: Format, options: OutputOptions) -> OutputOptions:
+    if encoding.holds_many:
+        return options
+    return options.model_copy(update={"outputs": [_only_output(options.outputs, encoding)]})
 
 
 def _only_output(outputs: list[str] | None, encoding: Format) -> str:

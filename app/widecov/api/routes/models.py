@@ -150,7 +150,7 @@ def get_model(request: Request, owner: Owner, id: str) -> Response:
 def delete_model(request: Request, owner: Owner, id: str) -> None:
     """Stop the fit if it is under way, and remove the model."""
     service = service_of(request)
-    for fit_id in service.models.remove(owner, id):
+    for fit_id in service.models.delete(owner, id):
         service.cache.drop(fit_id)
 
 

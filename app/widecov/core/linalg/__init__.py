@@ -19,6 +19,7 @@ from widecov.core.linalg.dense import (
     qr_triangle,
     row_squares,
     spaced,
+    unit_diagonal,
     upper_product,
     weighted_gram,
 )
@@ -42,6 +43,7 @@ __all__ = [
     "qr_triangle",
     "row_squares",
     "spaced",
+    "unit_diagonal",
     "upper_product",
     "weighted_gram",
 ]

@@ -81,6 +81,16 @@ def add_to_diagonal(matrix: Array, amount: Array | float) -> Array:
     return matrix
 
 
+def unit_diagonal(matrices: Array, sign: float = 1.0) -> Array:
+    """Correlations, times `sign` off the diagonal. They are as symmetric as `matrices`."""
+    roots, scaled = 1 / np.sqrt(np.einsum("...ii->...i", matrices)), np.empty_like(matrices)
+    for block in blocks(roots.shape[-1], _BLOCK):
+        units = sign * roots[..., block, None] * roots[..., None, :]
+        np.multiply(matrices[..., block, :], units, out=scaled[..., block, :])
+    np.einsum("...ii->...i", scaled)[...] = 1
+    return np.clip(scaled, -1, 1, out=scaled)
+
+
 def mirror_upper(matrix: Array) -> Array:
     """Copy the upper triangle onto the lower, in place."""
     for block in blocks(len(matrix), _BLOCK):

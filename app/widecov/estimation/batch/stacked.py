@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
-from widecov.core.linalg import EPS, Array, Indices, column_squares
+from widecov.core.linalg import EPS, Array, Indices, column_squares, unit_diagonal
 from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.core.treatments.linked_rows import lost_directions
 from widecov.errors import UnusableError
@@ -81,19 +81,12 @@ def _symmetric(matrices: Array) -> Array:
     return np.where(np.tri(matrices.shape[1], dtype=bool), matrices, matrices.mT)
 
 
-def _unit_diagonal(matrices: Array, sign: float = 1.0) -> Array:
-    roots = 1 / np.sqrt(np.einsum("bii->bi", matrices))
-    scaled = np.clip(matrices * (sign * roots[:, None] * roots[..., None]), -1, 1)
-    np.einsum("bii->bi", scaled)[...] = 1
-    return np.asarray(scaled)
-
-
 _FORMULAS: dict[str, Callable[[_Query], Array]] = {
     "mean": lambda q: q.cut(q.mean),
     "covariance": lambda q: q.covariance,
     "precision": lambda q: q.precision,
-    "correlation": lambda q: _unit_diagonal(q.covariance),
-    "partial_correlation": lambda q: _unit_diagonal(q.precision, -1),
+    "correlation": lambda q: unit_diagonal(q.covariance),
+    "partial_correlation": lambda q: unit_diagonal(q.precision, -1),
     "variances": lambda q: q.cut(np.einsum("bii->bi", q.whole_covariance)),
     "mahalanobis": lambda q: q.distances,
     "log_likelihood": _Query.log_likelihood,

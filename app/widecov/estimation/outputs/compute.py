@@ -10,8 +10,7 @@ from widecov.core import marginals
 from widecov.core.breakdown import blamed_on, require_finite_result
 from widecov.core.calibration import Calibration
 from widecov.core.forms import Factors, Form
-from widecov.core.forms.scaled import rescale
-from widecov.core.linalg import Array, Indices, outweigh_rounding
+from widecov.core.linalg import Array, Indices, outweigh_rounding, unit_diagonal
 from widecov.errors import UnusableError
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs.alignment import Rows
@@ -118,18 +117,12 @@ class Query:
         return found | {"vectors": self.cut(found["vectors"])}
 
 
-def _unit_diagonal(matrix: Array, sign: float = 1.0) -> Array:
-    scaled = rescale(matrix * sign, 1 / np.sqrt(np.diagonal(matrix)))
-    np.fill_diagonal(scaled, 1)
-    return np.clip(scaled, -1, 1, out=scaled)
-
-
 # One for each output that vocabulary/outputs.py declares.
 FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
     "covariance": lambda q: q.covariance,
     "precision": lambda q: q.precision,
-    "correlation": lambda q: _unit_diagonal(q.covariance),
-    "partial_correlation": lambda q: _unit_diagonal(q.precision, sign=-1),
+    "correlation": lambda q: unit_diagonal(q.covariance),
+    "partial_correlation": lambda q: unit_diagonal(q.precision, sign=-1),
     "variances": Query.variances,
     "eigenvalues": lambda q: q.form.eigenvalues(),
     "factors": Query.factors,
