@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401  (both BLAS libraries must be loaded before th
 from threadpoolctl import ThreadpoolController
 
 from widecov.runtime.machine import available_cores, seconds_waited_for_a_core
-from widecov.runtime.spreading import MAPPER, Done, Item
+from widecov.runtime.spreading import MEANS, Done, Item, Means
 
 _WORTH_THREADS = 2e8  # operations
 _MOST_HELPERS = 4  # beyond which memory, not the cores, sets the pace
@@ -100,8 +100,8 @@ def blas_threads(operations: float = 0) -> AbstractContextManager[None]:
 
 @contextmanager
 def _as_work(operations: float) -> Iterator[None]:
-    outer, around = MAPPER.get(), _innermost.get()
-    MAPPER.set(in_parallel)
+    outer, around = MEANS.get(), _innermost.get()
+    MEANS.set(Means(in_parallel, blas_threads))
     _innermost.set(work := _Work(operations > _WORTH_THREADS))
     ended = threading.Event() if operations > 10 * _WORTH_THREADS else None
     with _lock:
@@ -114,7 +114,7 @@ def _as_work(operations: float) -> Iterator[None]:
             threading.Thread(target=_back_off_when_crowded, args=(work, ended), daemon=True).start()
         yield
     finally:
-        MAPPER.set(outer)  # no token, since a generator may end in another context
+        MEANS.set(outer)  # no token, since a generator may end in another context
         _innermost.set(around)
         if ended:
             ended.set()

@@ -51,12 +51,16 @@ def extremes_of(matrix: NDArray[Any]) -> NDArray[Any]:
     return found
 
 
-def by_columns(work: Callable[[slice], None], n: int, p: int) -> None:
+def is_spread(n: int, p: int) -> bool:
+    """Whether `by_columns` cuts a matrix of this shape."""
+    return p >= 8 * max(_CACHED_CELLS // n, _FEWEST_COLUMNS)
+
+
+def by_columns(work: Callable[[slice], None], n: int, p: int, cells: int = _CACHED_CELLS) -> None:
     """A wide matrix in blocks on every core, each of which stays in the cache for several steps."""
-    width = max(_CACHED_CELLS // n, _FEWEST_COLUMNS)
-    if p < 8 * width:
+    if not is_spread(n, p):
         return work(slice(0, p))
-    for _ in spread_over_cores(work, blocks(p, width)):
+    for _ in spread_over_cores(work, blocks(p, max(cells // n, _FEWEST_COLUMNS))):
         pass
     return None
 

@@ -1,5 +1,6 @@
 """The pivoted Cholesky factor of XᵀX and the numerical rank, by the quickest path that is exact."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,16 @@ from scipy.linalg import lapack
 from widecov.core.linalg.dense import (
     Array,
     Indices,
+    blocks,
+    by_columns,
     column_squares,
     invert_upper,
+    is_spread,
     qr_triangle,
     upper_product,
 )
 from widecov.runtime.guard import checkpoint
+from widecov.runtime.spreading import spread_over_cores, spreading_by_hand
 
 _GRAM_MAX_VARIABLES = 2500
 # A Gram matrix loses as many digits as a pivot's square has fallen below its column's.
@@ -24,6 +29,7 @@ _SHORTLIST_ENTRIES = 2**19  # stays in the processor's cache
 # Columns are tilted by this much in all, so that ties go to the lowest index despite rounding.
 _TILT = 1e-9
 _DOWNDATE_ERROR = 1e-14
+_PASS_CELLS = 2**19
 
 
 @dataclass(frozen=True)
@@ -43,12 +49,18 @@ def widest_gram(n: int) -> int:
     return min(_GRAM_MAX_VARIABLES, 6 * n)
 
 
-def pivoted_factor(values: Array, most: int, noise: Array) -> PivotedFactor:
-    """Factor `values` (n × p) up to rank `most`; `noise` (p) is each column's rounding norm."""
+def pivoted_factor(
+    values: Array, most: int, noise: Array, squares: Array | None = None
+) -> PivotedFactor:
+    """Factor `values` (n × p) up to rank `most`.
+
+    `noise` is each column's rounding norm, and `squares` its sum of squares if that is known.
+    """
     n, p = values.shape
     if p <= widest_gram(n) and (factor := from_gram(values, most, noise)):
         return factor
-    return by_search(qr_triangle(values) if n > 2 * p else values, most, noise)
+    with spreading_by_hand() if is_spread(n, p) else nullcontext():
+        return by_search(qr_triangle(values) if n > 2 * p else values, most, noise, squares)
 
 
 def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
@@ -121,7 +133,7 @@ def of_stack(values: Array, most: int) -> tuple[Array, Indices, NDArray[np.bool_
     return np.divide(rows, tilt, out=rows), pivots, is_sound
 
 
-def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
+def by_search(values: Array, most: int, noise: Array, known: Array | None = None) -> PivotedFactor:
     """Blocked pivoted QR: pivot within a shortlist while it beats every other column.
 
     Residual norms only fall, so `bounds` holds an upper bound for each column, and one matrix
@@ -132,7 +144,7 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
     n, p = values.shape
     size = min(p, max(256, min(max(p // 32, 2048), _SHORTLIST_ENTRIES // n)))
     tilt = _tilt(p)
-    totals = column_squares(values) * tilt**2
+    totals = (column_squares(values) if known is None else known) * tilt**2
     bounds = totals.copy()
     stale = np.zeros(p, dtype=bool)
     spent = np.where(totals > 0, most, 0)  # the first row at which a column has nothing left
@@ -144,7 +156,7 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
         checkpoint()
         shortlist = np.sort(np.argpartition(bounds, p - size)[p - size :])
         shortlist = shortlist[bounds[shortlist] > 0]
-        residuals = _reject(values.take(shortlist, axis=1), basis[:rank])
+        residuals = _residuals(values, shortlist, basis[:rank])
         squares = column_squares(residuals)
         if rank:
             # Only a column this small can be mere noise; its exact share is worked out for those.
@@ -169,15 +181,17 @@ def by_search(values: Array, most: int, noise: Array) -> PivotedFactor:
         others = bounds + slack
         others[shortlist] = 0
         sure = max(int(np.count_nonzero(bests > rival)), 1)
-        projected = np.matmul(directions, values, out=rows[rank : rank + len(chosen)])
-        right = _unbeaten(projected, tilt, others, bests, sure)
+        explained, rivals = _project(directions, values, rows[rank:], others / tilt**2, sure)
+        right = sure + int(np.cumprod(rivals < bests[sure:]).sum())  # no tilt is above 1
         new, chosen, directions = slice(rank, rank + right), chosen[:right], directions[:right]
         proposed = np.concatenate([pivots, shortlist[chosen]])
         kept, noise_map = _above_noise(rows[: new.stop, proposed], noise[proposed], rank + 1)
 
         basis[new], pivots = directions, proposed[:kept]
         spent[pivots[rank:]] = np.arange(rank, kept) + 1
-        bounds = np.maximum(bounds - column_squares(rows[rank:kept]) * tilt**2, 0) + slack
+        explained += column_squares(rows[rank + sure : kept])
+        explained -= column_squares(rows[kept : rank + sure])
+        bounds = np.maximum(bounds - explained * tilt**2, 0) + slack
         bounds[spent < most], stale[:] = 0, True
 
     rows = rows[: len(pivots)]
@@ -191,19 +205,36 @@ def _tilt(size: int) -> Array:
     return 1 - np.arange(size) * (_TILT / size)
 
 
-def _unbeaten(rows: Array, tilt: Array, others: Array, bests: Array, sure: int) -> int:
-    """How many pivots, whose squares were `bests`, outweighed every other column in their turn.
+def _residuals(values: Array, chosen: Indices, basis: Array) -> Array:
+    def of(some: slice) -> Array:
+        return _reject(values.take(chosen[some], axis=1), basis)
 
-    `others` bounds those columns' squares before the first of the pivots' `rows`.
+    if not is_spread(*values.shape):
+        return of(slice(None))
+    return np.hstack(list(spread_over_cores(of, blocks(len(chosen), 384))))
+
+
+def _project(
+    directions: Array, values: Array, rows: Array, others: Array, sure: int
+) -> tuple[Array, Array]:
+    """Writes the next `rows` of the factor, of which the first `sure` are certain.
+
+    Returns each column's squares in those; and for each later turn, the largest square that is
+    left by then in a column that `others` bounds.
     """
-    if sure == len(bests):
-        return sure
-    left = others / tilt**2 - column_squares(rows[:sure])
-    for turn in range(sure, len(bests)):
-        if left.max() >= bests[turn]:  # no tilt is above 1
-            return turn
-        left -= rows[turn] ** 2
-    return len(bests)
+    explained, rivals = np.empty(len(others)), list[Array]()
+
+    def fill(columns: slice) -> None:
+        own = np.matmul(directions, values[:, columns], out=rows[: len(directions), columns])
+        explained[columns] = column_squares(own[:sure])
+        left = np.square(own[sure - 1 : -1])
+        left[:1] = others[columns] - explained[columns]
+        for turn in range(1, len(left)):
+            np.subtract(left[turn - 1], left[turn], out=left[turn])
+        rivals.append(left.max(axis=1))
+
+    by_columns(fill, *values.shape, cells=_PASS_CELLS)
+    return explained, np.max(rivals, axis=0)
 
 
 def _greedy_order(

@@ -96,7 +96,7 @@ class Sample:
 
     @cached_property
     def factor(self) -> PivotedFactor:
-        return pivoted_factor(self.values, min(self.m, self.p), self.noise)
+        return pivoted_factor(self.values, min(self.m, self.p), self.noise, self.variances * self.m)
 
     @cached_property
     def _full_rank_eigenpairs(self) -> eigen.Eigenpairs | None:

@@ -45,7 +45,7 @@ def parse_block(text: bytes, delimiter: str, cells: CellReader) -> Block | None:
         places = words.indices.to_numpy()
         numbers[odd], kinds[odd] = values[places], found[places]
     first = (kinds.reshape(shape) != Kind.BLANK).argmax(axis=1) + shape[1] * np.arange(shape[0])
-    leaders = list(map(text_of, flat.take(step * first).to_pylist()))
+    leaders = list(map(text_of, flat.take(step * first).to_numpy(zero_copy_only=False).tolist()))
     slow_cells = 0 if words is None else len(words.dictionary)
     return Block(numbers.reshape(shape), kinds.reshape(shape), leaders, slow_cells)
 

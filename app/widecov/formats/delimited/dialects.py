@@ -79,7 +79,7 @@ _DIALECTS: dict[str, tuple[bytes, Callable[[bytes, re.Match[bytes]], Shape]]] = 
 
 def unwrap(body: bytes, reading: Reading) -> tuple[bytes, Reading, list[Notice]]:
     """The table alone. Other lines become empty, so that rows keep their numbers in the file."""
-    if b"\r" in body and b"\n" not in body:  # as Excel for Mac ends its lines
+    if b"\n" not in body and b"\r" in body:  # as Excel for Mac ends its lines
         reading.claim(len(body))
         body = body.replace(b"\r", b"\n")
     for name, (signature, locate) in _DIALECTS.items():

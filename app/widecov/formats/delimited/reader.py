@@ -25,6 +25,7 @@ DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space":
 _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')
 _TWO_LINES = re.compile(rb'((?:# |")[^\r\n]*)\r?\n([^\r\n]*)')
 _QUOTED_COMMA = re.compile(rb'"[^",\r\n]{0,60},\d')
+_SHORT_DECIMAL = re.compile(r"-?[0-9]{1,99}([.,][0-9]{1,99})?")
 HEAD_BYTES, BLOCK_BYTES = 2**15, 2**21
 _END = "\x03"  # a last line of our own, which only an open quote can swallow
 
@@ -174,6 +175,12 @@ def _delimiter_among_words(body: bytes) -> str | None:
     return marks[0] if marks else "\t"
 
 
+def _is_number(cell: str) -> bool:
+    if _SHORT_DECIMAL.fullmatch(cell):
+        return True
+    return parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None
+
+
 def _detect_delimiter(body: bytes, possible: list[str]) -> str:
     """The one that leaves the most characters inside numbers, on lines past any title."""
     middle = len(body) // 2
@@ -188,11 +195,7 @@ def _detect_delimiter(body: bytes, possible: list[str]) -> str:
     def digits(delimiter: str) -> int:
         rows = [next(_split([text], delimiter)) for text in texts]
         cells = (text_of(cell) for row in rows if len(row) > 1 for cell in row)
-        return sum(
-            len(cell)
-            for cell in cells
-            if parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None
-        )
+        return sum(map(len, filter(_is_number, cells)))
 
     scores = {delimiter: digits(delimiter) for delimiter in possible}
     scores[" "] = scores[" "] * 2 // 3  # spaces split at tabs too, and inside text

@@ -4,8 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Iterable, Sequence
-from enum import IntEnum
-from typing import Any, Literal
+from typing import Any, Final, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,15 +16,18 @@ from widecov.tables.dates import ISO_DATE, MONTH, is_date
 Decimal = Literal["point", "comma"]
 
 
-class Kind(IntEnum):
-    """A cell such as 1.5M or 3M has a value though it is no NUMBER, until its column decides."""
+class Kind:
+    """A cell such as 1.5M or 3M has a value though it is no NUMBER, until its column decides.
 
-    NUMBER = 0
-    MARKER = 1  # NA and the like
-    FOREIGN = 2  # a number under the other decimal convention, or a complex one
-    BLANK = 3
-    TEXT = 4
-    DATE = 5
+    It is no enum, since numpy widens a whole grid to 64 bits to compare it with one.
+    """
+
+    NUMBER: Final = 0
+    MARKER: Final = 1  # NA and the like
+    FOREIGN: Final = 2  # a number under the other decimal convention, or a complex one
+    BLANK: Final = 3
+    TEXT: Final = 4
+    DATE: Final = 5
 
 
 _MARKERS = frozenset(
@@ -152,7 +154,7 @@ class CellReader:
             kinds.append(kind)
         return values, bytes(kinds)
 
-    def read(self, cell: object) -> tuple[float, Kind]:
+    def read(self, cell: object) -> tuple[float, int]:
         if isinstance(cell, bool):
             return math.nan, Kind.TEXT
         if isinstance(cell, float):
@@ -184,7 +186,7 @@ class CellReader:
         foreign = parse_number(full, "comma" if self.decimal == "point" else "point")
         return math.nan, Kind.TEXT if foreign is None else Kind.FOREIGN
 
-    def _gap(self, word: str) -> tuple[float, Kind] | None:
+    def _gap(self, word: str) -> tuple[float, int] | None:
         if word[0] in "nub<≤" and _NON_DETECT.fullmatch(word):
             return _NON_DETECTED, Kind.MARKER
         if word in self._markers or (word[0] in "#$" and _ERROR.fullmatch(word)):

@@ -163,8 +163,8 @@ def parse_grid(
 
     flat_kinds = np.frombuffer(bytes(kinds), np.uint8)
 
-    def count(*wanted: Kind) -> NDArray[np.intp]:
-        flags = functools.reduce(operator.ior, (flat_kinds == int(kind) for kind in wanted))
+    def count(*wanted: int) -> NDArray[np.intp]:
+        flags = functools.reduce(operator.ior, (flat_kinds == kind for kind in wanted))
         if np.count_nonzero(flags) > len(flags) // 16:
             return np.add.reduceat(flags, facts[:, 3], dtype=np.int32).astype(np.intp)
         return np.diff(np.flatnonzero(flags).searchsorted(np.append(facts[:, 3], len(flags))))

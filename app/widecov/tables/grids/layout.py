@@ -112,7 +112,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         row_names = headers.column_names(grid, index, rows, reading)
         names = headers.combined_names(names, row_names) if names else row_names
     rows = _without_summaries(grid, rows, reading)
-    notices += _left_out(grid, [*header_rows, *rows], reading)
+    notices += _left_out(grid, np.append(rows, header_rows).astype(np.intp), reading)
     return select_columns(_body(grid, rows, names), reading, notices)
 
 
@@ -172,13 +172,13 @@ def _sample_rows(grid: Grid, census: _Census, header: int | None) -> Rows:
         named[header + 1] &= not _UNITS.fullmatch(grid.leaders[header + 1])
         labelled |= named & ~(before & headers.names_repeat(grid, header))
 
-    comment = np.array([leader.startswith("#") for leader in grid.leaders]) & (corner == Kind.TEXT)
+    comment, worded = np.zeros(len(corner), dtype=bool), np.flatnonzero(corner == Kind.TEXT)
+    comment[worded] = [grid.leaders[row].startswith("#") for row in worded.tolist()]
     note = after & ((2 * texts <= columns) | misfit)
     dropped = (numbers == 0) & ~labelled & ((texts == 0) | before | note)
-    dropped |= [
-        leader.startswith(("__", "N_")) and bool(COUNTER.fullmatch(leader))
-        for leader in grid.leaders
-    ]
+    for row in np.flatnonzero(corner > Kind.NUMBER).tolist():
+        if grid.leaders[row].startswith(("__", "N_")):
+            dropped[row] |= bool(COUNTER.fullmatch(grid.leaders[row]))
     dropped |= comment & (2 * numbers <= columns)
     dropped |= (before | after) & (corner == Kind.TEXT) & short
     if header is None:
@@ -193,7 +193,7 @@ def _sample_rows(grid: Grid, census: _Census, header: int | None) -> Rows:
 
 def _check_lengths(grid: Grid, rows: Rows, header_rows: list[int], reading: Reading) -> None:
     width = grid.kinds.shape[1]
-    needed = min(width, grid.used[[*header_rows, *rows]].max())
+    needed = min(width, grid.used[rows].max(initial=grid.used[header_rows].max(initial=0)))
     ragged = rows[(grid.lengths[rows] < needed) | (grid.used[rows] > width)]
     if len(ragged):
         raise grid.ragged(int(ragged[0]), reading.name)
@@ -225,8 +225,8 @@ def _without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
     return rows[:kept]
 
 
-def _left_out(grid: Grid, used: list[int], reading: Reading) -> list[Notice]:
-    left_out = np.setdiff1d(np.arange(len(grid.leaders)), used)
+def _left_out(grid: Grid, used: Rows, reading: Reading) -> list[Notice]:
+    left_out = np.delete(np.arange(len(grid.leaders)), used)
     if not len(left_out):
         return []
     shown = [f"{grid.row_numbers[i]} ({quote(grid.leaders[i], 20)})" for i in left_out[:8]]
