@@ -29,9 +29,16 @@ def plain(value: Any) -> Any:
         return None
     if isinstance(value, Decimal | Fraction):
         return float(value)
+    if isinstance(value, complex):
+        return _spelt(value)
     if isinstance(value, datetime.date):
         return value.isoformat()
     return value.tolist() if hasattr(value, "tolist") else list(value)
+
+
+def _spelt(number: complex) -> str:
+    """With both parts, since a bare 2j could be a label."""
+    return f"{float(number.real)!r}{number.imag:+}j"
 
 
 def _plain_with_labels(value: Any) -> Any:
@@ -67,7 +74,7 @@ def as_parts(
 ) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
     """The arrays packed, and the options as the fields of a form."""
     arrays = {name: array for name, array in arrays.items() if array is not None}
-    are_plain = all(type(a) is np.ndarray and a.dtype.kind == "f" for a in arrays.values())
+    are_plain = all(type(a) is np.ndarray and a.dtype.kind in "fc" for a in arrays.values())
     if are_plain and options.keys().isdisjoint(_BESIDE):
         return {name: (array, _NPY) for name, array in arrays.items()}, as_fields(options)
     arrays, options = _unwrapped(arrays, options)
@@ -126,8 +133,6 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
     if hasattr(array, "to_frame") and hasattr(array, "iloc"):
         # A pandas Series is one point, whose index names the variables unless it only counts.
         array = array.to_numpy() if only_counts(array.index) else array.to_frame().T
-    if hasattr(array, "iloc") and (unreal := array.select_dtypes("complex")).size:
-        array = unreal.to_numpy()  # which Arrow cannot hold; so that it is refused by name
     if hasattr(array, "columns"):
         return _as_arrow(array), "application/vnd.apache.arrow.stream"
     if hasattr(array, "toarray"):
@@ -153,6 +158,8 @@ def _as_arrow(frame: Any) -> bytes:
     import pyarrow as pa  # only data frames need it
 
     if hasattr(frame, "iloc"):
+        if any(dtype.kind == "c" for dtype in frame.dtypes):  # which Arrow holds only as text
+            frame = frame.apply(lambda c: c.map(_spelt) if c.dtype.kind == "c" else c)
         # Mixed columns go as text, which the server reads, or refuses with the cell's place.
         kinds = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
         frame = frame.astype(kinds).rename(columns=str)

@@ -3,11 +3,10 @@
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from widecov.calls.containers import is_xarray
-from widecov.calls.estimate import Estimate, own_indexes
+from widecov.calls.estimate import Estimate, as_array, own_indexes
 from widecov.errors import UnusableError
 from widecov.vocabulary.outputs import OUTPUTS, Outputs
 
@@ -23,7 +22,7 @@ class _Facts:
     n_problems: int
     n_variables: int
     variables: list[str] | None
-    mean: NDArray[np.float64]
+    mean: NDArray[Any]
     items: list[_Json] = field(repr=False)  # label, n_samples, parameters, warnings and error
     warnings: list[dict[str, str]]
 
@@ -37,6 +36,7 @@ class Estimates(Outputs, _Facts):
     transform: str = "none"
     row_labels: dict[str, list[str]] | None = None
     subset: list[int] | None = None
+    complex: bool = False
     _indexes: _Json = field(default_factory=dict, repr=False, compare=False)
 
     @property
@@ -81,7 +81,7 @@ class Estimates(Outputs, _Facts):
 def build_estimates(reply: _Json, arrays: _Json, options: _Json) -> Estimates:
     """`arrays` and `options` are the arguments that `reply` answers."""
     known = {f.name: reply[f.name] for f in fields(Estimates) if f.name in reply}
-    known["mean"] = np.asarray(reply["mean"], dtype=float)
+    known["mean"] = as_array(reply["mean"])
     indexes = own_indexes(arrays, reply["variables"] or [])
     if (labels := _own_labels(arrays["data"], reply["items"], options)) is not None:
         indexes["labels"] = labels

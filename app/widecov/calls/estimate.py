@@ -23,7 +23,7 @@ class _Facts:
     n_samples: int
     n_variables: int
     variables: list[str] | None
-    mean: NDArray[np.float64]
+    mean: NDArray[Any]
     diagnostics: dict[str, float]
     warnings: list[dict[str, str]]
     losses: dict[str, float] | None = None
@@ -43,6 +43,7 @@ class Estimate(Outputs, _Facts):
     # The places of a `subset`, from 0, among the variables that were sent.
     subset: list[int] | None = field(default=None, kw_only=True)
     version: int | None = field(default=None, kw_only=True)  # of the named model that answered
+    complex: bool = field(default=False, kw_only=True)
 
     def frame(self, name: str) -> "pd.DataFrame":
         """An output, `mean`, or a part such as `factors.loadings`, as a labelled pandas frame.
@@ -90,10 +91,17 @@ class Estimate(Outputs, _Facts):
 _FIELDS = {each.name for each in fields(Estimate)}
 
 
+def as_array(numbers: Any) -> NDArray[Any]:
+    """From an array, or from JSON's lists or its `real` and `imag`."""
+    if isinstance(numbers, dict):
+        return np.asarray(as_array(numbers["real"]) + 1j * as_array(numbers["imag"]))
+    return numbers if isinstance(numbers, np.ndarray) else np.asarray(numbers, dtype=float)
+
+
 def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
     """`arrays` are the arguments that `reply` answers."""
     known = {name: reply[name] for name in reply.keys() & _FIELDS}  # more may come
-    known["mean"] = np.asarray(reply["mean"])
+    known["mean"] = as_array(reply["mean"])
     return Estimate(**known, _indexes=own_indexes(arrays, reply["variables"] or []))
 
 

@@ -5,6 +5,8 @@ import uuid
 from pathlib import Path
 from typing import IO, Any
 
+from widecov.calls.estimate import as_array
+
 Target = str | os.PathLike[str] | IO[bytes]
 
 
@@ -13,9 +15,10 @@ class WithFields:
 
     def __getattr__(self, name: str) -> Any:
         try:
-            return vars(self)["fields"][name]
+            value = vars(self)["fields"][name]
         except KeyError:
             raise AttributeError(f"This model has no {name!r}, or has none yet.") from None
+        return as_array(value).tolist() if name == "mean" and isinstance(value, dict) else value
 
 
 def write_whole(target: Target, content: bytes) -> None:

@@ -18,6 +18,8 @@ def methods(local: bool, url: str | None, api_key: str | None) -> None:
         lines += [f"{each['name']}: {each['description']}" for each in method["parameters"]]
         if not method["takes_weights"]:
             lines.append("Takes no unequal weights.")
+        if not method.get("takes_complex", True):
+            lines.append("Takes no complex data.")
         click.echo(method["name"])
         for line in lines:
             click.echo(click.wrap_text(line, initial_indent="  ", subsequent_indent="    "))

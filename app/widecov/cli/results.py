@@ -45,6 +45,8 @@ def save(reply: Estimate | Estimates, output: Path) -> None:
         for key, value in vars(reply).items()
         if (value is not None or key == "variables") and not key.startswith("_")
     }
+    if not reply.complex:
+        del summary["complex"]
     outputs = {key: summary.pop(key) for key in OUTPUTS if key in summary}
     with output.open("wb") as saved:
         saved.writelines(_WRITERS[output.suffix](Result(summary, outputs)))

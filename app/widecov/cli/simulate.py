@@ -34,7 +34,10 @@ def simulate(
     url: str | None,
     api_key: str | None,
 ) -> None:
-    """Run a study from a JSON file, or risk_vs_condition, risk_vs_samples or risk_vs_eta."""
+    """Run a study from a JSON file, or a preset.
+
+    The presets are risk_vs_condition, risk_vs_samples, risk_vs_eta and sinr_vs_snapshots.
+    """
     overrides = {
         "trials": trials,
         "seed": seed,
@@ -90,7 +93,8 @@ def _save(client: Client, job: dict[str, Any], folder: Path) -> None:
 def _show(job: dict[str, Any]) -> None:
     """A table for each loss: a line for each cell, and a column for each method."""
     rows, console = job["results"], plain_console()
-    axes = [a for a in ("p", "n", "eta", "condition", "rho") if len({r.get(a) for r in rows}) > 1]
+    known = ("p", "n", "eta", "condition", "rho", "interferers", "power_db")
+    axes = [a for a in known if len({r.get(a) for r in rows}) > 1]
     labels = list(dict.fromkeys(row["label"] for row in rows))
     names = [label.partition("(")[0] for label in labels]
     heads = [head.replace("_", " ") for head in (names if len({*names}) == len(names) else labels)]

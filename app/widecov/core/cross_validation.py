@@ -8,7 +8,7 @@ import numpy as np
 
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
-from widecov.core.samples.folds import FEWEST_SAMPLES, Fold, across_folds, folds_of
+from widecov.core.samples.folds import Fold, across_folds, can_fold, folds_of
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
@@ -52,7 +52,7 @@ class Tunable(Method):
         if self.value is not None:
             return self.fit_with(sample, self.value)
         best: Method = self.with_value(0)
-        if sample.n >= FEWEST_SAMPLES:
+        if can_fold(sample):
             (scored,) = cross_validate([self], sample)
             best = best if scored.error else scored.method
         return replace(best.fit(sample), settled=best)

@@ -10,7 +10,9 @@ import numpy as np
 
 from widecov.core.breakdown import blamed_on
 from widecov.core.forms import Factors, Form, Scaled
+from widecov.core.forms.circular import circular
 from widecov.core.linalg import Array
+from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
 from widecov.core.samples.stack import Stack, StackedEstimate
@@ -45,6 +47,7 @@ class Method(ABC):
     uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
     costly: ClassVar[bool] = False  # a comparison of all methods may leave it out
     cheap_eigenvalues: ClassVar[bool] = False  # its form gives them with no p × p matrix
+    takes_complex: ClassVar[bool] = True  # or else `for_complex` says why not
     stacks: ClassVar[bool] = False  # it has `fit_stack`
 
     @abstractmethod
@@ -104,6 +107,15 @@ class Method(ABC):
         if "name" in vars(cls) and cls.takes_weights:
             _TAKING_WEIGHTS.add(cls.name)
 
+    def for_complex(self) -> "Method":
+        """Raises if it has no complex form."""
+        return self
+
+    def suited_to(self, data: Dataset) -> "Method":
+        """Raises if it cannot take them."""
+        self.check_weights(data.weights)
+        return self.for_complex() if data.parts == 2 else self
+
     def check_weights(self, weights: Array | None) -> None:
         if weights is not None and not self.takes_weights:
             raise UnusableError(
@@ -133,6 +145,9 @@ class Method(ABC):
     def estimate(self, sample: Sample) -> Estimate:
         """The covariance of the caller's data, in their units."""
         fitted = self.checked_fit(sample)
+        if sample.parts == 2:
+            with self.blamed():
+                fitted = replace(fitted, form=circular(fitted.form))
         if sample.scale is None:
             return fitted
         return replace(fitted, form=Scaled(fitted.form, sample.scale))

@@ -56,6 +56,7 @@ class _Lineup:
     def __init__(self, options: CompareOptions, guard: Guard, *, truth: bool) -> None:
         self._options, self._guard, self._truth = options, guard, truth
         self.economy = self._width = 0
+        self._is_complex = False
         runnable = [name for name, method in METHODS.items() if truth or not method.needs_truth]
         shared = {"standardize": options.standardize, "robust": options.robust or None}
         self.choices = [
@@ -69,13 +70,17 @@ class _Lineup:
             choice.build()  # a wrong parameter is refused before any work
 
     def method(self, choice: MethodChoice) -> Method:
-        return choice.build().at_economy(self.economy, self._width)
+        return self._built(choice).at_economy(self.economy, self._width)
+
+    def _built(self, choice: MethodChoice) -> Method:
+        return choice.build().for_complex() if self._is_complex else choice.build()
 
     def settle(self, prospect: Prospect) -> Cost:
         data, self._width = prospect.data, prospect.data.values.shape[1]
+        self._is_complex = data.parts == 2
         if not self._options.methods:
             self._leave_some_out(data, prospect.held)
-        last = max(len(choice.build().economies(self._width)) for choice in self.choices) - 1
+        last = max(len(self._built(choice).economies(self._width)) for choice in self.choices) - 1
         while self.economy < last and not self._guard.allows(
             self._cost(self.choices, data) + prospect.held
         ):
@@ -87,7 +92,10 @@ class _Lineup:
             c for c in self.choices if METHODS[c.method].takes_weights or data.weights is None
         ]
         self.left_out = {c.method: "takes no weights" for c in self.choices if c not in usable}
-        shape = data.values.shape
+        for choice in [c for c in usable if self._is_complex and not c.build().takes_complex]:
+            self.left_out[choice.method] = "takes no complex data"
+            usable.remove(choice)
+        shape = data.fitted_shape
         # One that can be made cheaper is never left out.
         costly = [c for c in usable if c.build().costly and not c.build().economies(shape[1])[1:]]
         kept = [choice for choice in usable if choice not in costly]
@@ -102,7 +110,7 @@ class _Lineup:
         self.choices = [choice for choice in self.choices if choice in kept]
 
     def _cost(self, choices: list[MethodChoice], data: Dataset) -> Cost:
-        n, p = data.values.shape
+        n, p = data.fitted_shape
         methods = [self.method(choice) for choice in choices]
         cost = costs.fitting(methods, n, p, fits=FOLDS + 1, truth=self._truth)
         cost += Cost((FOLDS + 1) * sum(costs.evening(n, p).operations for c in choices if c.robust))

@@ -26,7 +26,8 @@ def holding(tables: Mapping[str, Table]) -> Cost:
 
 
 def row_cells(tables: Mapping[str, Table]) -> int:
-    return sum(tables[name].values.size for name in ROW_ARRAYS if name in tables)
+    rows = [tables[name] for name in ROW_ARRAYS if name in tables]
+    return sum(table.values.size * (1 + table.is_complex) for table in rows)
 
 
 def aligning(tables: Mapping[str, Table], regressors: int) -> Cost:
@@ -45,8 +46,8 @@ def factorising(p: int) -> Cost:
 
 
 def treating(data: Dataset, options: SampleOptions) -> Cost:
-    n, p = data.values.shape
-    cost = Cost(memory=data.values.nbytes * options.copies_the_data)
+    n, p = data.fitted_shape
+    cost = Cost(memory=data.values.nbytes * (options.copies_the_data + 3 * (data.parts - 1)))
     if options.robust:
         cost += evening(n, p)
     if data.covariates is not None:
@@ -93,7 +94,7 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
 
 def calibrating(method: Method, data: Dataset, options: SampleOptions) -> Cost:
     """The fits to the folds, while the data and the whole fit are held."""
-    n, p = data.values.shape
+    n, p = data.fitted_shape
     one, rank = method.settled_operations(n, p), method.form_rank(n, p)
     fits, scored = sum(held_out.fold_counts(one)), min(n, held_out.MOST_ROWS)
     one += treating(data, options).operations + 8.0 * (max(held_out.FEW_CELLS) + scored) * p * rank

@@ -58,8 +58,7 @@ def fit_for_use(
 
     def cost_for(prospect: Prospect) -> Cost:
         nonlocal method
-        method.check_weights(prospect.data.weights)
-        n, p = prospect.data.values.shape
+        method, (n, p) = method.suited_to(prospect.data), prospect.data.fitted_shape
         ways = (method.stand_in(p) or method if "factors" in wanted else method).economies(p)
         if not costs.matter(guard):
             method = ways[0]
@@ -89,7 +88,7 @@ def fit_to_store(tables: dict[str, Table], options: FitOptions, effort: Effort) 
     """Ready for any output, since the samples will be gone when one is asked for."""
     *held, intake = take_in(tables, options, UNGUARDED, lambda prospect: Cost())
     p = held[0].values.shape[1]
-    method = options.build().at_economy(effort.economy, p)
+    method = options.build().suited_to(held[0]).at_economy(effort.economy, p)
 
     def ready(way: Method, data: list[Dataset]) -> Fitted:
         fitted = _fitted(way, data, intake, options, effort.calibrates)
@@ -128,11 +127,12 @@ def _fitted(
     summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
     summary |= intake.summary(sample, link_check) | {"diagnostics": figures}
     kept, known = intake.variables.kept, {notice.code for notice in estimate.notices}
+    kept = kept.of_parts() if intake.variables.is_complex else kept
     found = about_fit.notices(method, estimate.form, diagonal, sample, kept)
     summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in known)]
     summary["warnings"] += about_fit.ill_conditioned(scaled_condition)
     if sample.population is not None:
-        summary["losses"] = all_losses(estimate.form, sample.population)
+        summary["losses"] = all_losses(estimate.form, sample.population, sample.parts)
     # The other regressors stand for directions that the rows had lost, and points have none.
     count = intake.variables.regressors
     effects = sample.effects.leading(count) if sample.effects and count else None

@@ -4,9 +4,12 @@ import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
+from numpy.typing import NDArray
+
 from widecov.core.calibration import Calibration
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
+from widecov.core.linalg.parts import joined
 from widecov.core.samples.effects import Effects
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.outputs.structure import Structure
@@ -22,7 +25,7 @@ class Refusal:
 
 @dataclass(frozen=True)
 class Fitted:
-    form: Form
+    form: Form  # of complex variables, it and the mean run over their parts
     mean: Array  # p
     variables: Variables
     structure: Structure
@@ -31,6 +34,11 @@ class Fitted:
     effects: Effects | None = None  # of the covariates
     calibration: Calibration | Refusal | None = None  # for `p_value`
     stand_in: "Fitted | None" = None  # of a stored fit, for what its own form cannot give
+
+    @property
+    def told_mean(self) -> NDArray[Any]:
+        """As a reply gives it."""
+        return joined(self.mean) if self.variables.is_complex else self.mean
 
     def for_one_use(self) -> "Fitted":
         """Shares its arrays. A form remembers its dense matrices, and those go with the copy."""

@@ -10,7 +10,8 @@ from widecov.errors import ConflictError, UnusableError
 from widecov.estimation import costs
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Alignment, Rows
-from widecov.estimation.outputs import compute
+from widecov.estimation.outputs.compute import Query, compute
+from widecov.estimation.outputs.of_complex import ComplexQuery
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.warnings import about_points
 from widecov.formats.base import Result
@@ -60,20 +61,20 @@ def read_outputs(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Re
     if "p_value" in wanted and isinstance(lack := fitted.calibration or _OLDER, Refusal):
         kind = ConflictError if lack.code == _OLDER.code else UnusableError
         raise kind(lack.code, lack.detail)
-    variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.mean}
+    variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.told_mean}
     cost = fitted.structure.using(wanted, variables, rows) if costs.matter(guard) else Cost()
     chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
-        query = compute.Query(fitted, wanted, rows, chosen)
-        arrays = {name: compute.compute(name, query) for name in wanted.outputs}
+        query = (ComplexQuery if variables.is_complex else Query)(fitted, wanted, rows, chosen)
+        arrays = {name: compute(name, query) for name in wanted.outputs}
         doubts = about_points.notices(fitted, wanted, rows)
     summary["warnings"] = [*summary["warnings"], *rows.notices, *doubts]
     # So that the vectors of unnamed variables can be matched with the places that `links` gives.
     is_cut = not variables.kept.names and len(variables.kept.numbers) < len(variables.sent.numbers)
     if chosen is None and is_cut and ("links" in wanted or "components" in wanted):
-        chosen = np.arange(len(fitted.mean))
+        chosen = np.arange(len(variables.kept.numbers))
     if chosen is not None:
-        summary |= {"variables": variables.kept.only(chosen).names, "mean": fitted.mean[chosen]}
+        summary |= {"variables": variables.kept.only(chosen).names, "mean": summary["mean"][chosen]}
         summary["subset"] = variables.places(chosen).tolist()
     if rows.labels:
         summary["row_labels"] = rows.labels

@@ -33,6 +33,7 @@ class Result:
 
     summary: dict[str, Any]
     outputs: dict[str, Any]  # an array, or a dict of arrays
+    order: str = "C"  # of raw bytes
 
     @property
     def variables(self) -> Sequence[str] | None:

@@ -25,7 +25,7 @@ from widecov.formats.base import (
     Payload,
     names_columns,
 )
-from widecov.formats.envelopes import charsets, compressed, multipart
+from widecov.formats.envelopes import charsets, compressed, multipart, urlencoded
 from widecov.formats.foreign import refuse_foreign
 from widecov.formats.registry import FORMATS, MULTIPART, Format
 from widecov.tables.reader_settings import Reading
@@ -36,7 +36,7 @@ _BY_TYPE = {media_type: entry for entry in FORMATS.values() for media_type in en
 _UNINFORMATIVE = frozenset(
     {
         "",
-        "application/x-www-form-urlencoded",
+        urlencoded.MEDIA_TYPE,
         "application/vnd.ms-excel",
         "application/gzip",
         "application/x-gzip",
@@ -59,11 +59,15 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = 
     `reading_for(fields, name)` says how to read an array, given a form's own option fields.
     """
     media_type, parameters = _parse_type(content_type)
-    if media_type != MULTIPART:
+    if media_type == MULTIPART:
+        parts = multipart.split(body, parameters.get("boundary", ""), reading_for({}, "data"))
+    elif media_type == urlencoded.MEDIA_TYPE and urlencoded.is_form(body, reading_for({}, bare)):
+        parts = urlencoded.split(body, reading_for({}, "data"))
+    else:
         return _decode_one(body, content_type, reading_for({}, bare))
     arrays: dict[str, tuple[Content, str]] = {}
     fields: dict[str, Any] = {}
-    for part in multipart.split(body, parameters.get("boundary", ""), reading_for({}, "data")):
+    for part in parts:
         if part.name in arrays or part.name in fields:
             raise UnusableError(
                 "invalid_option", f"The form has two parts called {quote(part.name)}. Send one."
@@ -108,7 +112,7 @@ def _decode_part(body: Content, media_type: str, reading: Reading, *, beside_dat
     """Options on a table's layout describe `data`; for other arrays they only settle a doubt."""
     if isinstance(body, np.ndarray):
         _refuse_unheeded(FORMATS["npy"], reading)
-        npy.require_real(body.dtype, reading.name)
+        npy.require_numbers(body.dtype, reading.name)
         return Payload({reading.name: as_table(body, reading.name, stacks=reading.stacks)})
     if beside_data:
         reading = replace(reading, skip_rows=0, sheet=None, table=1)

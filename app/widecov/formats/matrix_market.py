@@ -1,13 +1,13 @@
 """Matrix Market: a dense matrix by columns, or the coordinates of a sparse one."""
 
 import re
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import UnreadableError, UnusableError
+from widecov.errors import UnreadableError
 from widecov.formats.base import Payload, reading_as
-from widecov.tables.grids.cells import COMPLEX_REMEDY
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import as_table
 
@@ -25,31 +25,31 @@ def read(body: bytes, reading: Reading) -> Payload:
     if not head or (head[1].lower() == b"coordinate") != bool(head[6]):
         raise _broken("its first lines are not a banner and the matrix's size")
     storage, field, symmetry = (word.decode().lower() for word in head.groups()[:3])
-    if field == "complex":
-        raise UnusableError("invalid_dtype", f"`{reading.name}` is complex. {COMPLEX_REMEDY}")
+    kind, parts = (np.complex128, 2) if field == "complex" else (np.float64, 1)
     rows, columns, listed = (int(size or 0) for size in head.groups()[3:])
-    reading.expand_to_table(max(rows, 1) * max(columns, 1))
-    reading.claim(32 * rows * columns + 12 * len(body))
+    reading.expand_to_table(parts * max(rows, 1) * max(columns, 1))
+    reading.claim(32 * parts * rows * columns + 12 * len(body))
     numbers, mirrored = _numbers(body, head.end(), reading), symmetry != "general"
     if mirrored and rows != columns:
         raise _broken("it claims to be symmetric, but is not square")
-    matrix = np.zeros((rows, columns))
+    matrix: NDArray[Any] = np.zeros((rows, columns), kind)
     if storage == "coordinate":
-        width = 2 if field == "pattern" else 3
+        width = 2 if field == "pattern" else 2 + parts
         _check_count(numbers, listed * width)
         entries = numbers.reshape(listed, width)
         places = entries[:, :2]
         if not np.all((places >= 1) & (places <= (rows, columns)) & (places % 1 == 0)):
             raise _broken("an entry lies outside the matrix")
         row, column = places.T.astype(np.intp) - 1
-        np.add.at(matrix, (row, column), entries[:, 2] if width == 3 else 1)
+        np.add.at(matrix, (row, column), entries[:, 2:].copy().view(kind)[:, 0] if width > 2 else 1)
     else:
         stored = np.tri(rows, k=-(symmetry == "skew-symmetric"), dtype=bool) if mirrored else True
         stored = np.broadcast_to(stored, matrix.shape)
-        _check_count(numbers, int(np.count_nonzero(stored)))
-        matrix.T[stored.T] = numbers
+        _check_count(numbers, parts * int(np.count_nonzero(stored)))
+        matrix.T[stored.T] = numbers.view(kind)
     if mirrored:
-        matrix += (-1 if symmetry == "skew-symmetric" else 1) * np.tril(matrix, -1).T
+        lower = np.tril(matrix.conj() if symmetry == "hermitian" else matrix, -1)
+        matrix += (-1 if symmetry == "skew-symmetric" else 1) * lower.T
     return Payload({reading.name: as_table(matrix, reading.name)})
 
 

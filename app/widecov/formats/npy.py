@@ -8,17 +8,16 @@ from numpy.lib import format as npy_format
 
 from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import Chunks, Payload, Result, reading_as, row_blocks
-from widecov.tables.grids.cells import COMPLEX_REMEDY
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
 
-def require_real(dtype: np.dtype, name: str) -> None:
-    if dtype.kind not in "fiub":
+def require_numbers(dtype: np.dtype, name: str) -> None:
+    if dtype.kind not in "fiubc":
         raise UnusableError(
             "invalid_dtype",
-            f"`{name}` must hold real numbers; its dtype is {quote(dtype)}. "
-            + (COMPLEX_REMEDY if dtype.kind == "c" else "Convert it with astype(float)."),
+            f"`{name}` must hold real or complex numbers; its dtype is {quote(dtype)}. Convert it "
+            "with astype(float) or astype(complex).",
         )
 
 
@@ -28,7 +27,7 @@ def read_table(body: bytes, reading: Reading) -> Table:
         first = npy_format.read_magic(stream) == (1, 0)
         header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
         shape, fortran, dtype = header(stream)
-        require_real(dtype, reading.name)
+        require_numbers(dtype, reading.name)
         expected, present = math.prod(shape) * dtype.itemsize, len(body) - stream.tell()
         reading.expand_to(expected, f"the array in `{reading.name}`, by its header,")
         if present != expected or min(shape, default=0) < 0:

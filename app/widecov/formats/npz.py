@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import orjson
 
 from widecov.formats import npy
 from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result, check_array_name, reading_as
 from widecov.formats.envelopes.compressed import inflate, open_zip
 from widecov.formats.envelopes.stored_zip import stored_zip
+from widecov.formats.json import dumps
 from widecov.tables.reader_settings import Reading
 
 
@@ -28,6 +28,6 @@ def read(body: bytes, reading: Reading) -> Payload:
 
 
 def write(result: Result) -> Chunks:
-    summary = orjson.dumps(result.summary, option=orjson.OPT_SERIALIZE_NUMPY)
+    summary = dumps(result.summary)
     arrays = [("summary", np.frombuffer(summary, np.uint8)), *result.flat()]
     return stored_zip({f"{name}.npy": npy.array_chunks(array) for name, array in arrays})

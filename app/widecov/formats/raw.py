@@ -1,4 +1,4 @@
-"""Bare numbers, row-major and little-endian."""
+"""Bare numbers, little-endian. A complex one is its real part and then its imaginary one."""
 
 import math
 
@@ -29,9 +29,11 @@ def read(body: bytes, reading: Reading) -> Payload:
             f"but `{reading.name}` has {len(body):,}. Check `shape` and `dtype`, and that the body "
             "is not truncated.",
         )
-    array = np.frombuffer(body, dtype).reshape(shape)
+    array = np.frombuffer(body, dtype).reshape(shape, order=reading.order)
     return Payload({reading.name: as_table(array, reading.name, stacks=reading.stacks)})
 
 
 def write(result: Result) -> Chunks:
-    return raw_chunks(result.single()[1].astype("<f8", copy=False))
+    array = result.single()[1]
+    array = array.astype("<c16" if array.dtype.kind == "c" else "<f8", copy=False)
+    return raw_chunks(array.T if result.order == "F" else array)

@@ -28,7 +28,7 @@ class Model(WithFields):
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self._columns: Any = None  # an empty frame, with the labels in their own types
-        self.fields = as_json(fitted.summary) | {"mean": fitted.mean.tolist()}
+        self.fields = as_json(fitted.summary) | {"mean": fitted.told_mean.tolist()}
 
     def __repr__(self) -> str:
         return f"<Model: {self.method}, {self.n_samples} × {self.n_variables}>"

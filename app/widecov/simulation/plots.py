@@ -20,6 +20,8 @@ _AXIS_TITLES = {
     "eta": "share of large eigenvalues, η",
     "condition": "condition number",
     "rho": "correlation of neighbours, ρ",
+    "interferers": "interferers",
+    "power_db": "power of each interferer, dB",
 }
 _SYMBOLS = {"eta": "η", "rho": "ρ"}
 _LOSS_TITLES = {
@@ -27,6 +29,7 @@ _LOSS_TITLES = {
     "inverse_stein": "inverse Stein risk",
     "frobenius": "Frobenius risk",
     "minimum_variance": "minimum-variance risk",
+    "sinr": "SINR loss, dB",
 }
 _MARKERS = "osD^v<>PXh"
 _MOST_PANELS = 12
@@ -43,6 +46,7 @@ def draw_risks(
     settings = list(itertools.product(*(grid[axis] for axis in others)))
     shown = settings[:_MOST_PANELS]
     rows = [row for row in rows if row["loss"] == loss and row["mean"] is not None]
+    spanned = [row["mean"] for row in rows if loss != "sinr"]  # decibels are logarithms already
     labels = [method.label for method in spec.methods]
     columns = min(len(shown), 2 if len(shown) <= 4 else 3)
     lines = -(-len(shown) // columns)
@@ -61,12 +65,13 @@ def draw_risks(
             risk = f"{_LOSS_TITLES[loss]} (± 2 standard errors)"
             if len(grid[x]) > 1:
                 _curves(panel, chosen, labels, x, grid[x])
-                panel.set(xlabel=_AXIS_TITLES[x], ylabel=risk)
-                _scale_for(panel.yaxis, [row["mean"] for row in rows])
+                is_snapshots = x == "n" and spec.population.kind == "array"
+                panel.set(xlabel="snapshots, n" if is_snapshots else _AXIS_TITLES[x], ylabel=risk)
+                _scale_for(panel.yaxis, spanned)
             else:
                 _dots(panel, chosen, labels)
                 panel.set(xlabel=risk, ylabel="method")
-                _scale_for(panel.xaxis, [row["mean"] for row in rows])
+                _scale_for(panel.xaxis, spanned)
             if not chosen:
                 panel.text(0.5, 0.5, "no results yet", ha="center", transform=panel.transAxes)
         if first and len(grid[x]) > 1:

@@ -4,18 +4,22 @@ from abc import abstractmethod
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import AliasChoices, BeforeValidator, Field
 
 from widecov.core.forms import Form, LowRank, Triangular
 from widecov.core.linalg import EPS, Array
+from widecov.core.linalg.parts import real_matrix, with_turns
 from widecov.core.losses import as_form
 from widecov.errors import UnusableError
-from widecov.estimation.options.parsing import BOXED, Model, as_list, unboxed
+from widecov.estimation.options.parsing import BOXED, WHOLE, Model, as_list, unboxed
 
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Condition = Annotated[float, Field(ge=2, le=1e12, strict=True)]
 Correlation = Annotated[float, Field(ge=-0.999999, le=0.999999, strict=True)]
 Eigenvalue = Annotated[float, Field(ge=1e-30, le=1e30, strict=True)]
+Interferers = Annotated[int, Field(ge=0, le=1000, strict=True), WHOLE]
+Decibels = Annotated[float, Field(ge=-60, le=70, strict=True)]
 Entry = Annotated[float, Field(ge=-1e30, le=1e30, strict=True)]
 
 Cell = dict[str, float]  # p, n, and one value for each of a population's axes
@@ -25,8 +29,8 @@ class _Population(Model):
     axes: ClassVar[tuple[str, ...]] = ()  # the fields that may be lists
 
     @abstractmethod
-    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
-        """Σ, and a root with Σ = rootᵀ root."""
+    def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        """Σ, and a root with Σ = rootᵀ root. Complex variables are in their 2 `parts`."""
 
     def grid(self) -> dict[str, list[float]]:
         return {axis: as_list(getattr(self, axis)) for axis in self.axes}
@@ -44,14 +48,17 @@ class _Population(Model):
             )
 
 
-def _rotated(eigenvalues: Array, random: np.random.Generator) -> tuple[Form, Array]:
+def _rotated(eigenvalues: Array, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
     """With uniformly random eigenvectors."""
-    vectors, triangle = np.linalg.qr(random.standard_normal((len(eigenvalues),) * 2))
+    noise = random.standard_normal((len(eigenvalues), parts * len(eigenvalues)))
+    vectors, triangle = np.linalg.qr(noise if parts == 1 else with_turns(noise).T)
     vectors = (vectors * np.sign(np.diagonal(triangle))).T
+    eigenvalues = eigenvalues.repeat(parts) / parts
     return LowRank(vectors, eigenvalues, 1.0), np.sqrt(eigenvalues)[:, None] * vectors
 
 
-def _as_given(matrix: Array) -> tuple[Form, Array]:
+def _as_given(matrix: NDArray[Any], parts: int) -> tuple[Form, Array]:
+    matrix = matrix if parts == 1 else real_matrix(matrix / 2)
     form = Triangular.from_dense(matrix / 2 + matrix.T / 2)
     return form, form.rows
 
@@ -65,11 +72,11 @@ class TwoBlock(_Population):
     eta: Share | Annotated[list[Share], Field(min_length=1)] = 0.25
     condition: Condition | Annotated[list[Condition], Field(min_length=1)] = 256.0
 
-    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+    def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
         p, largest = int(cell["p"]), cell["condition"] / 2
         eigenvalues = random.uniform(0.5, 1, p)
         eigenvalues[: round(cell["eta"] * p)] *= largest
-        return _rotated(eigenvalues, random)
+        return _rotated(eigenvalues, random, parts)
 
 
 class Eigenvalues(_Population):
@@ -88,8 +95,8 @@ class Eigenvalues(_Population):
         super().check(p)
         _check_span(self.values, "population.values")
 
-    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
-        return _rotated(np.array(self.values), random)
+    def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        return _rotated(np.array(self.values), random, parts)
 
 
 class Ar1(_Population):
@@ -100,9 +107,9 @@ class Ar1(_Population):
     kind: Literal["ar1"]
     rho: Correlation | Annotated[list[Correlation], Field(min_length=1)] = 0.9
 
-    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+    def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
         index = np.arange(int(cell["p"]))
-        return _as_given((cell["rho"] ** index)[np.abs(index - index[:, None])])
+        return _as_given((cell["rho"] ** index)[np.abs(index - index[:, None])], parts)
 
 
 class Spiked(_Population):
@@ -121,9 +128,28 @@ class Spiked(_Population):
             )
         _check_span([*self.spikes, 1.0], "population.spikes")
 
-    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
+    def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
         ones = np.ones(int(cell["p"]) - len(self.spikes))
-        return _rotated(np.concatenate([self.spikes, ones]), random)
+        return _rotated(np.concatenate([self.spikes, ones]), random, parts)
+
+
+class SensorArray(_Population):
+    """Sensors half a wavelength apart, with unit noise and interferers 5° to 70° off broadside."""
+
+    axes = ("interferers", "power_db")
+
+    kind: Literal["array"]
+    interferers: Interferers | Annotated[list[Interferers], Field(min_length=1)] = 10
+    power_db: Decibels | Annotated[list[Decibels], Field(min_length=1)] = Field(
+        30.0, description="Of each interferer, over the noise at one sensor."
+    )
+
+    def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        p, count = int(cell["p"]), int(cell["interferers"])
+        angles = np.radians(random.uniform(5, 70, count) * random.choice([-1, 1], count))
+        steering = np.exp(1j * np.pi * np.outer(np.arange(p), np.sin(angles)))
+        power = 10 ** (cell["power_db"] / 10)
+        return _as_given(np.eye(p) + power * steering @ steering.conj().T, parts)
 
 
 class Matrix(_Population):
@@ -153,8 +179,8 @@ class Matrix(_Population):
         if as_form(np.array(self.matrix), "population.matrix", EPS).diagonal().min() < 1e-30:
             raise UnusableError("invalid_spec", "`population.matrix` needs variances above 1e-30.")
 
-    def draw(self, cell: Cell, random: np.random.Generator) -> tuple[Form, Array]:
-        return _as_given(np.array(self.matrix))
+    def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        return _as_given(np.array(self.matrix), parts)
 
 
 def _check_span(eigenvalues: list[float], field: str) -> None:
@@ -172,7 +198,7 @@ def _with_plain_kind(given: Any) -> Any:
 
 
 Population = Annotated[
-    TwoBlock | Eigenvalues | Ar1 | Spiked | Matrix,
+    TwoBlock | Eigenvalues | Ar1 | Spiked | Matrix | SensorArray,
     Field(discriminator="kind"),
     BeforeValidator(_with_plain_kind),
 ]

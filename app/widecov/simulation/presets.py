@@ -1,4 +1,4 @@
-"""The paper's three experiments."""
+"""The paper's three experiments, and a beamformer's."""
 
 from pydantic import Field
 
@@ -29,10 +29,20 @@ _METHODS = (
     "banded_covariance",
 )
 _BANDWIDTH_FRACTION = 0.75  # the paper gives none; this one reproduces its prose
+_BEAMFORMER = {
+    "p": 64,
+    "n": [10, 15, 20, 30, 45, 64, 96, 128],
+    "population": {"kind": "array", "interferers": 10, "power_db": 30.0},
+    "methods": ["blend", "cross_validated", "ledoit_wolf", "oas", "cholesky"],
+    "losses": ["sinr"],
+}
 
 
 class PresetSpec(Model):
-    """One of the paper's experiments. A banded method with no bandwidth gets ⌊3n/4⌋."""
+    """One of the paper's experiments, in which a banded method with no bandwidth gets ⌊3n/4⌋.
+
+    `sinr_vs_snapshots` is a beamformer's, and has defaults of its own for methods and losses.
+    """
 
     preset: PresetName
     methods: Methods = Field([StudyMethod(method=name) for name in _METHODS])
@@ -41,6 +51,9 @@ class PresetSpec(Model):
     seed: Seed = 0
 
     def expand(self) -> SimulationSpec:
+        if self.preset not in _GRIDS:
+            given = {key: getattr(self, key) for key in self.model_fields_set - {"preset"}}
+            return SimulationSpec.model_validate(_BEAMFORMER | given)
         n, eta, condition = _GRIDS[self.preset]
         return SimulationSpec.model_validate(
             {

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from widecov.core.cross_validation import Tunable
 from widecov.core.method import Method
@@ -13,7 +13,7 @@ from widecov.errors import UnusableError
 from widecov.estimation import costs
 from widecov.estimation.options.method_choice import LossName, MethodChoice, name_or
 from widecov.estimation.options.parsing import BOXED, WHOLE, Model, as_list
-from widecov.simulation.populations import Cell, Matrix, Population
+from widecov.simulation.populations import Cell, Matrix, Population, SensorArray
 
 _LARGEST_SHOWN = 50
 
@@ -21,7 +21,7 @@ Variables = Annotated[int, Field(ge=1, strict=True), WHOLE]
 Samples = Annotated[int, Field(ge=2, strict=True), WHOLE]
 Trials = Annotated[int, Field(ge=1, strict=True, description="Draws in each cell."), WHOLE]
 Seed = Annotated[int, Field(ge=0, le=2**63 - 1, strict=True), WHOLE]
-PresetName = Literal["risk_vs_condition", "risk_vs_samples", "risk_vs_eta"]
+PresetName = Literal["risk_vs_condition", "risk_vs_samples", "risk_vs_eta", "sinr_vs_snapshots"]
 
 
 class StudyMethod(MethodChoice):
@@ -45,7 +45,7 @@ class StudyMethod(MethodChoice):
 Methods = Annotated[
     list[Annotated[StudyMethod, name_or(StudyMethod)]], Field(min_length=1, max_length=32), BOXED
 ]
-Losses = Annotated[list[LossName], Field(min_length=1, max_length=4), BOXED]
+Losses = Annotated[list[LossName], Field(min_length=1, max_length=5), BOXED]
 
 
 class SimulationSpec(Model):
@@ -57,7 +57,9 @@ class SimulationSpec(Model):
     n: Samples | Annotated[list[Samples], Field(min_length=1)] = Field(description="Samples.")
     population: Population
     methods: Methods = [StudyMethod(method="oracle"), StudyMethod(method="cholesky")]
-    losses: Losses = ["stein"]
+    losses: Losses = Field(
+        ["stein"], description="For the `array` population, `sinr` comes first when absent."
+    )
     trials: Trials = 100
     seed: Seed = 0
     center: bool = False
@@ -65,6 +67,25 @@ class SimulationSpec(Model):
     df: float | None = Field(
         None, gt=2, le=1e6, description="Degrees of freedom of `student_t`; 5 when absent."
     )
+    complex: bool | None = Field(
+        None, description="Draw circular complex samples. The `array` population always does."
+    )
+
+    @model_validator(mode="after")
+    def _suit_an_array(self) -> Self:
+        if isinstance(self.population, SensorArray):
+            vars(self)["complex"] = self.complex is not False
+            if "losses" not in self.model_fields_set:
+                vars(self)["losses"] = ["sinr", "stein"]
+        return self
+
+    @property
+    def parts(self) -> int:
+        return 2 if self.complex else 1
+
+    def method_for(self, choice: StudyMethod, cell: Cell) -> Method:
+        method = choice.for_samples(int(cell["n"]))
+        return method.for_complex().at_economy(0, 2 * int(cell["p"])) if self.complex else method
 
     def grid(self) -> dict[str, list[float]]:
         p = self.population.size if self.p is None else self.p
@@ -84,14 +105,14 @@ class SimulationSpec(Model):
         return self.model_copy(update={"p": self.population.size, "population": empty})
 
     def trial_operations(self, cell: Cell) -> float:
-        n, p = int(cell["n"]), int(cell["p"])
-        fits = sum(method.for_samples(n).operations(n, p) for method in self.methods)
+        n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
+        fits = sum(self.method_for(method, cell).operations(n, p) for method in self.methods)
         fits += sum(costs.evening(n, p).operations for method in self.methods if method.robust)
         return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
 
     def trial_memory(self, cell: Cell) -> int:
-        n, p = int(cell["n"]), int(cell["p"])
-        methods = [method.for_samples(n) for method in self.methods]
+        n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
+        methods = [self.method_for(method, cell) for method in self.methods]
         return costs.fitting(methods, n, p, truth=True).memory + 8 * n * p * (1 + len(methods))
 
     def check(self) -> None:
@@ -106,6 +127,13 @@ class SimulationSpec(Model):
                 raise UnusableError("invalid_spec", f"`{name}` repeats an entry. List each once.")
         if self.df is not None and self.distribution != "student_t":
             raise UnusableError("invalid_spec", '`df` needs "distribution": "student_t".')
+        is_array = isinstance(self.population, SensorArray)
+        if is_array and not self.complex:
+            raise UnusableError(
+                "invalid_spec", "The `array` population is complex. Omit `complex`."
+            )
+        if "sinr" in self.losses and not is_array:
+            raise UnusableError("invalid_spec", 'The loss `sinr` needs the population "array".')
         n = int(max(self.grid()["n"]))
         for choice in self.methods:
             method = choice.for_samples(n)

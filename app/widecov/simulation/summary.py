@@ -22,7 +22,8 @@ def result_rows(spec: SimulationSpec, tallies: Mapping[int, Sequence[Tally]]) ->
             row |= {"method": method, "label": label, "loss": loss}
             row |= {"mean": tally.mean, "stderr": tally.stderr, "trials": tally.count}
             if (method, loss, spec.distribution) == ("oracle", "stein", "gaussian"):
-                row["exact"] = oracle_risk(int(cell["p"]), int(cell["n"]) - spec.center)
+                m = int(cell["n"]) - spec.center
+                row["exact"] = oracle_risk(int(cell["p"]), m, is_complex=bool(spec.complex))
             if tally.first_failure:
                 row |= {"failures": tally.failures, "error": tally.first_failure[1]}
             rows.append(row)

@@ -3,12 +3,12 @@
 import functools
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
-from widecov.core.losses import LOSSES
+from widecov.core.losses import loss_of
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.links import Links
 from widecov.core.samples.sample import Sample
@@ -56,7 +56,7 @@ def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
             sample_for = functools.cache(
                 functools.partial(to_sample, data, links=Links.none(len(data.values)))
             )
-            scores = (t for method in spec.methods for t in _score(spec, method, sample_for, trial))
+            scores = (t for m in spec.methods for t in _score(spec, m, cell, sample_for, trial))
             totals = [total + score for total, score in zip(totals, scores, strict=True)]
     return totals
 
@@ -65,26 +65,29 @@ def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Dataset:
     """Seeded by the cell's values and the trial, so the same in any study that has that cell."""
     key = zlib.crc32(np.array(list(cell.values()), "<f8").tobytes())
     random = np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=(key, trial)))
-    truth, root = spec.population.draw(cell, random)
-    data = random.standard_normal((int(cell["n"]), int(cell["p"]))) @ root
+    truth, root = spec.population.draw(cell, random, spec.parts)
+    data = random.standard_normal((int(cell["n"]), len(root))) @ root
     if spec.distribution == "student_t":
         df = spec.df or _DEFAULT_DF
         data *= np.sqrt((df - 2) / random.chisquare(df, (len(data), 1)))  # keeps the covariance
-    return Dataset.of(data, truth=truth)
+    return Dataset.of(data, truth=truth, parts=spec.parts)
 
 
 def _score(
     spec: SimulationSpec,
     choice: StudyMethod,
+    cell: Cell,
     sample_for: Callable[[Treatments], Sample],
     trial: int,
 ) -> Iterator[Tally]:
     treatments = Treatments(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
     try:
-        sample = sample_for(treatments)
+        method = spec.method_for(choice, cell)
+        # Only complex rows are prepared for folds in a way of their own.
+        sample = sample_for(replace(treatments, uses_folds=method.uses_folds and spec.parts == 2))
         assert sample.population is not None
-        form = choice.for_samples(sample.n).estimate(sample).form
-        values = [LOSSES[name](form, sample.population) for name in spec.losses]
+        form = method.estimate(sample).form
+        values = [loss_of(name, form, sample.population, spec.parts) for name in spec.losses]
     except NUMERICAL_ERRORS as error:
         yield from [Tally.failed(trial, str(error))] * len(spec.losses)
         return

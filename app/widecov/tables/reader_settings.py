@@ -22,6 +22,7 @@ class Reading:
     name: str = "data"  # the array that a single-array format holds
     shape: tuple[int, ...] | None = None
     dtype: str = "float64"
+    order: Literal["C", "F"] = "C"
     delimiter: str | None = None
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None

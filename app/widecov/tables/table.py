@@ -25,7 +25,7 @@ class TextColumn:
 class Table:
     """One array as it arrived. Rows and columns keep their numbers in the file, from 1."""
 
-    values: NDArray[Any]  # 2-D, or 3-D for a batch; of any real dtype; NaN is missing
+    values: NDArray[Any]  # 2-D, or 3-D for a batch; real or complex; NaN is missing
     columns: Sequence[str] | None = None
     labels: Sequence[str] | None = None  # of the rows
     row_numbers: NDArray[np.intp] | None = None
@@ -41,8 +41,26 @@ class Table:
     file_rows: NDArray[np.int32] | None = None
 
     @property
+    def is_complex(self) -> bool:
+        return self.values.dtype.kind == "c"
+
+    @property
     def is_pivoted(self) -> bool:
         return self.file_rows is not None and self.column_numbers is None
+
+
+def real_cells(values: NDArray[Any], what: str, remedy: str = "") -> NDArray[np.float64]:
+    """As float64, from numbers that may be stored as complex but must not be so."""
+    if values.dtype.kind == "c" and np.any(np.abs(values.imag) > 0):
+        raise UnusableError("invalid_dtype", f"{what} must be real, but is complex.{remedy}")
+    return values.real.astype(np.float64, copy=False)
+
+
+def from_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[np.complex128]:
+    """With no arithmetic, under which an infinite part would turn the other into NaN."""
+    values = np.empty(real.shape, np.complex128)
+    values.real, values.imag = real, imaginary
+    return values
 
 
 def as_table(array: NDArray[Any], name: str, *, stacks: bool = False) -> Table:

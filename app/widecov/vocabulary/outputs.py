@@ -9,14 +9,13 @@ from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 VARIABLES = "variables"
 DEFAULT_OUTPUTS = ("covariance", "precision")
 ROW_ARRAYS = ("points", "rhs")
 
-_Array = NDArray[np.float64]
+_Array = NDArray[Any]  # float64, or complex128 for complex data
 _SQUARE = (VARIABLES, VARIABLES)
 _NAME_OR_INDEX = "Names; or if there are none, places from 0 among the variables that were sent."
 
@@ -30,6 +29,7 @@ class Output:
     is_table: bool = False  # its parts are the columns of one table
     default_top: int | None = None  # of one that `top` cuts short
     holds_variables: bool = False  # rather than numbers
+    may_be_complex: bool = False  # it is so if the data are
 
     @property
     def dense(self) -> bool:
@@ -56,7 +56,9 @@ def _declared(output: Output) -> Any:
 
 
 def _output(axes: tuple[str | None, ...], description: str, **parts: Output) -> Any:
-    return _declared(Output(axes, description, parts))
+    # What runs over the variables has their phases, unless it is a vector of their variances.
+    has_phases = VARIABLES in axes and len(axes) > 1
+    return _declared(Output(axes, description, parts, may_be_complex=has_phases))
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,8 @@ class FitWarning(_Kind):
     STALE_VARIABLES = "a variable holds one value for a long run of rows, as a padded price does"
     SUSPECTED_FACTOR = "a covariate was taken as a quantity, but runs like the codes of groups"
     ILL_CONDITIONED = "the condition number at unit diagonal is above 1e10"
-    LOOKS_LIKE_COVARIANCE = "`data` is square and symmetric"
+    NOT_CIRCULAR = "complex data keep to one line of the plane, as real numbers do"
+    LOOKS_LIKE_COVARIANCE = "`data` is square, and symmetric or Hermitian"
     LOOKS_LIKE_LEVELS = (
         "most variables, or a covariate that is not transformed, wander as prices do; or `points` "
         "seem to lack the fit's `transform`"

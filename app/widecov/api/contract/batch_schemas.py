@@ -51,6 +51,7 @@ class _AboutBatch(Reply):
     n_problems: int
     n_variables: int
     variables: list[str] | None
+    complex: bool | None = schemas.COMPLEX_FIELD
     mean: list[list[Gappy]]
     items: list[Item] = Field(description="One for each problem, in the order of the outputs.")
     warnings: list[schemas.Notice] = Field(description="About the file, and the batch as a whole.")

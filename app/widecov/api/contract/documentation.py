@@ -118,6 +118,7 @@ def estimate_reply() -> Json:
         "headers": {
             "X-Widecov-Warnings": header("The warning codes, comma-separated."),
             "X-Widecov-Output": header("The output's name, in a format that holds one."),
+            "X-Widecov-Complex": header("`true` if it is complex, and else absent."),
             "X-Widecov-Shape": header("Its shape, comma-separated."),
             **VERSION_HEADER,
         },

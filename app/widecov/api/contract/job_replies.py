@@ -14,6 +14,7 @@ from widecov.estimation.options.parsing import invalid
 from widecov.formats.delimited import csv_line
 from widecov.formats.envelopes.charsets import as_utf8
 from widecov.formats.json import text as json_text
+from widecov.simulation.populations import SensorArray
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
 from widecov.store.records import Record
@@ -56,7 +57,8 @@ def as_json(job: StoredJob) -> bytes:
 
 
 def as_csv(job: StoredJob) -> bytes:
-    columns = list(study_schemas.RiskRow.model_fields)
+    absent = set(SensorArray.axes) - job.spec.grid().keys()
+    columns = [name for name in study_schemas.RiskRow.model_fields if name not in absent]
     rows: list[list[Any]] = [
         columns,
         *([row.get(column) for column in columns] for row in job.results),

@@ -81,6 +81,8 @@ class Overview(Reply):
         description="Of up to 400 evenly spaced variables, from 1, among those that were sent."
     )
     variables: list[str] | None = Field(description="Their names.")
-    correlation: Matrix = Field(description="Among those, to four decimals.")
+    correlation: Matrix = Field(
+        description="Among those, to four decimals; of complex ones, the size."
+    )
     order: list[int] = Field(description="The rows of `correlation`, from 0, grouped by cluster.")
     eigenvalues: Vector = Field(description="All; or beyond 1,500 variables, about the 40 largest.")

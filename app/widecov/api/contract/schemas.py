@@ -18,7 +18,15 @@ else:
 Gappy = Annotated[float | None, Field(json_schema_extra={"x-null": True})]
 Vector = list[float]
 Matrix = list[list[float]]
-_OR_RECORDS = "The service also takes a list of records, matched by name."
+_OR_RECORDS = (
+    "The service also takes a list of records, matched by name, and a complex array as "
+    '`{"real": …, "imag": …}`.'
+)
+COMPLEX_FIELD = Field(
+    None,
+    description='Present and true for complex data. Each complex array is then `{"real": …, '
+    '"imag": …}`, which this schema does not show.',
+)
 WEIGHTS_FIELD = Field(
     None, description="0 or more for each sample. The service also takes the name of a column."
 )
@@ -156,6 +164,7 @@ class _AboutData(Reply):
     n_samples: int
     n_variables: int
     variables: list[str] | None
+    complex: bool | None = COMPLEX_FIELD
     standardize: bool
     robust: bool
     transform: str
@@ -213,6 +222,7 @@ Estimate: Any = create_model(
 
 class LossReply(Reply):
     n_variables: int
+    complex: bool | None = COMPLEX_FIELD
     losses: Losses
     warnings: list[Notice]
 
@@ -227,7 +237,8 @@ class Standing(Reply):
     log_likelihood: float | None = Field(description="Held out, per sample and variable.")
     stderr: float | None = Field(description="Of the gap to the leader's `log_likelihood`.")
     portfolio_volatility: float | None = Field(
-        description="Of its minimum-variance portfolio, over the held-out samples."
+        description="Of its minimum-variance portfolio, over the held-out samples. Null for "
+        "complex data."
     )
     seconds: float | None = Field(description="For one fit to all the data.")
     losses: Losses | None
@@ -255,6 +266,7 @@ class MethodInfo(Reply):
     needs_truth: bool
     uses_variable_order: bool
     takes_weights: bool
+    takes_complex: bool
 
 
 class MethodList(Reply):

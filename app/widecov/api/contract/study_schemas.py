@@ -27,6 +27,8 @@ class RiskRow(Reply):
     exact: float | None = Field(None, description="The risk in closed form, where there is one.")
     failures: int | None = Field(None, description="Trials in which the method failed, if any.")
     error: str | None = Field(None, description="The cause of the first of them.")
+    interferers: int | None = None
+    power_db: float | None = None
 
 
 class Progress(Reply):

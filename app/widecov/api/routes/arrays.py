@@ -1,6 +1,7 @@
 """What the routes that take arrays do on a worker thread: decode, run the operation, encode."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from widecov.api.telemetry import metrics
 from widecov.api.traffic.exchange import Upload
@@ -71,7 +72,7 @@ def _fit(
     result = run(tables, _as_held_by(encoding, options), upload.guard, as_text=encoding.is_text)
     metrics.ESTIMATES.labels(options.method).inc(result.summary.get("n_problems", 1))
     with upload.guard.stage("encode"):
-        return _encode(result, encoding)
+        return _encode(replace(result, order=options.order), encoding)
 
 
 def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
@@ -94,7 +95,7 @@ def _use(upload: Upload, fitted: Fitted, tables: dict[str, Table], options: Outp
     wanted = Wanted.of(_as_held_by(encoding, options), as_text=encoding.is_text)
     result = use(fitted, wanted, tables, upload.guard)
     with upload.guard.stage("encode"):
-        return _encode(result, encoding)
+        return _encode(replace(result, order=options.order), encoding)
 
 
 def _as_held_by(encoding: Format, options: OutputOptions) -> OutputOptions:
@@ -129,6 +130,8 @@ def _encode(result: Result, encoding: Format) -> Reply:
     if not encoding.holds_many:
         (headers["X-Widecov-Output"],) = result.outputs
         headers["X-Widecov-Shape"] = ",".join(map(str, result.shape))
+        if any(array.dtype.kind == "c" for _, array in result.flat()):
+            headers["X-Widecov-Complex"] = "true"
     return Reply(encoding.write(result), encoding.media_types[0], headers)
 
 

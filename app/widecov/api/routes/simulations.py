@@ -37,7 +37,7 @@ class JobOptions(Model):
 class PlotOptions(Model):
     format: Literal["svg", "png"] | None = Field(None, description="Outranks `Accept`.")
     loss: LossName | None = Field(None, description="The study's first loss when absent.")
-    x: Literal["p", "n", "eta", "condition", "rho"] | None = Field(
+    x: Literal["p", "n", "eta", "condition", "rho", "interferers", "power_db"] | None = Field(
         None, description="The horizontal axis; the study's longest list when absent."
     )
 

@@ -23,7 +23,7 @@ def _require(
 
 
 def check_cost(cost: Cost, settings: Settings) -> None:
-    what = "The number of variables for a dense p × p matrix"
+    what = "The number of variables (a complex one counts twice) for a dense p × p matrix"
     remedy = "Ask for a `subset`, or for outputs such as links, components or factors"
     code = "too_many_variables"
     _require(cost.dense_variables, settings, "max_dense_variables", code, what, f"{remedy}.")

@@ -40,7 +40,7 @@ class _HeldOut:
 
 def calibrated(method: Method, data: Dataset, treatments: Treatments) -> Calibration:
     """`method` has nothing left to choose, so that the folds measure the very estimate's kind."""
-    n, p = data.values.shape
+    n, p = data.fitted_shape
     fine, coarse = fold_counts(method.settled_operations(n, p))
     # Links are looked for whatever the method, or a row's twin would vouch for it.
     plan = FoldPlan.of(data, replace(treatments, uses_folds=True), "folds")
@@ -99,8 +99,8 @@ def _held_out(method: Method, plan: FoldPlan, treatments: Treatments, counts: In
         train = split.train.sample(treatments)
         form, some = method.estimate(train).form, spaced(total, MOST_ROWS)
         rows = split.deviations(train)[some]
-        if train.effects is None and train.centered:
-            rows /= np.sqrt(1 + 1 / train.effective_samples)
+        if train.effects is None and treatments.center:
+            rows /= np.sqrt(1 + train.parts / train.effective_samples)
         seen = np.count_nonzero(~np.isnan(rows), axis=1)
         rows = rows[seen > 0]
         with method.blamed():

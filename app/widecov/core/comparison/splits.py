@@ -34,7 +34,8 @@ class Training:
         links = self._links
         if not treatments.hold_rows_out(self.data):  # so a closed formula meets the twins it would
             links = replace(links, firsts=np.arange(len(links.firsts)))
-        shared = replace(treatments, standardize=False, uses_folds=True, uses_floors=True)
+        folds = treatments.uses_folds or self.data.parts == 1  # it changes only complex rows
+        shared = replace(treatments, standardize=False, uses_folds=folds, uses_floors=True)
         shared = replace(shared, takes_weights=treatments.takes_weights or not links.has_twins)
         key = shared, links.has_twins
         if self._last is None or self._last[0] != key:

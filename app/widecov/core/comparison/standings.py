@@ -15,7 +15,7 @@ from widecov.core.losses import all_losses
 from widecov.core.marginals import restricted
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.folds import FEWEST_SAMPLES
+from widecov.core.samples.folds import FEWEST_SAMPLES, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.core.samples.weights import effective_count
 from widecov.core.treatments.pipeline import Treatments
@@ -37,7 +37,7 @@ class Standing:
     parameters: dict[str, Any] = field(default_factory=dict)
     log_likelihood: float | None = None  # held out, per sample and variable
     stderr: float | None = None  # of its gap to the leader's
-    portfolio_volatility: float | None = None
+    portfolio_volatility: float | None = None  # of real data
     seconds: float | None = None
     losses: dict[str, float] | None = None
     error: str | None = None
@@ -53,13 +53,13 @@ def compare(
     treatments = replace(treatments, robust=False, standardize=False, uses_folds=True)
     plan = FoldPlan.of(data, treatments, validation)
     plan = plan.filled_by_means() if treatments.fill == "mean" else plan
-    records = [_Record(entry) for entry in entries]
+    records = [_Record(entry, data.parts) for entry in entries]
     whole = plan.whole.sample(plan.treatments)
-    if whole.n < FEWEST_SAMPLES:
+    if not can_fold(whole):
         raise UnusableError(
             "too_few_samples",
-            f"A comparison holds samples out, and needs {FEWEST_SAMPLES}; there are {whole.n}. "
-            "Send more.",
+            f"A comparison holds samples out, and needs {FEWEST_SAMPLES}; there are "
+            f"{whole.n // whole.parts + (whole.parts == 2 and treatments.center)}. Send more.",
         )
     for record in records:
         record.fit_whole(plan.whole, plan.treatments)
@@ -79,8 +79,8 @@ def compare(
 class _Record:
     """What each held-out row showed of one entry."""
 
-    def __init__(self, entry: Entry) -> None:
-        self.entry, self.standing = entry, Standing()
+    def __init__(self, entry: Entry, parts: int) -> None:
+        self.entry, self.standing, self._parts = entry, Standing(), parts
         self._rows = np.empty((4, 0))  # weight, cells, log-likelihood and portfolio return
 
     def _treatments(self, shared: Treatments) -> Treatments:
@@ -95,7 +95,7 @@ class _Record:
             self.standing.seconds = time.perf_counter() - started
             self.standing.parameters = estimate.parameters
             if sample.population is not None:
-                self.standing.losses = all_losses(estimate.form, sample.population)
+                self.standing.losses = all_losses(estimate.form, sample.population, sample.parts)
         except UnusableError as error:
             self.standing.error = error.detail
 
@@ -106,6 +106,7 @@ class _Record:
             train = split.train.sample(self._treatments(shared))
             form, deviations = self.entry.method.estimate(train).form, split.deviations(train)
             found = _scores(form, deviations + train.mean, deviations)
+            found[0] /= self._parts
             if not np.isfinite(found).all():
                 raise np.linalg.LinAlgError("The held-out likelihood is not finite.")
         except NUMERICAL_ERRORS as error:
@@ -120,9 +121,10 @@ class _Record:
             return False
         weights, cells, scores, returns = self._rows
         self.standing.log_likelihood = float(weights @ scores / (weights @ cells))
-        deviations = returns - np.average(returns, weights=weights)
-        variance = np.average(deviations**2, weights=weights)
-        self.standing.portfolio_volatility = float(np.sqrt(variance))
+        if self._parts == 1:
+            deviations = returns - np.average(returns, weights=weights)
+            variance = np.average(deviations**2, weights=weights)
+            self.standing.portfolio_volatility = float(np.sqrt(variance))
         return True
 
     def measure_against(self, leader: "_Record") -> None:

@@ -16,9 +16,13 @@ BESSON = (
 )
 
 
-def stein_weights(p: int, m: int, rank: int) -> Array:
-    """dⱼ = 1 / (p + m − 2j + 1), which minimise Stein's risk among triangular estimators."""
-    return 1 / (p + m + 1.0 - 2 * np.arange(1, rank + 1))
+def stein_weights(p: int, m: int, rank: int, parts: int = 1) -> Array:
+    """dⱼ = 1 / (p + m − 2j + 1), which minimise Stein's risk among triangular estimators.
+
+    Complex data have the same, and each of a variable's two `parts` takes half.
+    """
+    j = np.arange(rank) // parts + 1
+    return np.asarray(1 / (p + m + parts * (1.0 - 2 * j)))
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,10 @@ class Cholesky(Method):
 
     def fit(self, sample: Sample) -> Estimate:
         factor = sample.factor
-        weights = stein_weights(sample.p, sample.m, factor.rank)
+        weights = stein_weights(sample.p, sample.m, factor.rank, sample.parts)
         alpha, beta = float(factor.rows[-1, factor.pivots[-1]]), float(weights[-1])
         form = Triangular(factor.rows, weights, factor.pivots, alpha**2 * beta)
-        return Estimate(form, {"alpha": alpha, "beta": beta})
+        return Estimate(form, {"alpha": alpha, "beta": beta * sample.parts})
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
         rows, pivots, is_sound = pivoting.of_stack(stack.values, rank := stack.rank)

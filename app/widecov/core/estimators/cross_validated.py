@@ -6,7 +6,7 @@ import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
 from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
-from widecov.core.samples.folds import FOLDS, contiguous_folds
+from widecov.core.samples.folds import FOLDS, held_out_runs
 from widecov.core.samples.sample import Sample
 from widecov.core.samples.weights import effective_count
 from widecov.runtime.guard import checkpoint
@@ -31,7 +31,7 @@ class CrossValidated(EigenvalueMethod):
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
         pairs, rank = sample.eigenpairs, len(spectrum.values)
-        if rank == 1 or sample.m < 2:
+        if rank == sample.parts or sample.m < 2 * sample.parts:
             even = float(spectrum.values.sum()) / spectrum.p
             return np.full(rank, even), even
         # In the eigenvectors' coordinates the folds cost nothing that grows with p.
@@ -49,7 +49,7 @@ class CrossValidated(EigenvalueMethod):
         return np.maximum(values, floor), max(null_value, float(floor))
 
     def held_out_runs(self, sample: Sample) -> list[Indices]:
-        return contiguous_folds(sample.n, sample.weights)
+        return held_out_runs(sample)
 
     def operations(self, n: int, p: int) -> float:
         return super().operations(n, p) + FOLDS * 20.0 * min(n, p) ** 3

@@ -109,8 +109,11 @@ class EigenvalueMethod(KeepsEigenvectors):
         pairs = sample.eigenpairs
         rank, unit = len(pairs.values), float(pairs.values.mean())
         p, m = (sample.p, rank) if sample.p > sample.m else (rank, sample.m)
-        spectrum = Spectrum(pairs.values / unit, p, m)
+        # A formula sees a complex sample's eigenvalues once each. Folds measure them in pairs.
+        copies = 1 if self.uses_folds else sample.parts
+        spectrum = Spectrum(pairs.values[::copies] / unit, p // copies, m // copies)
         values, null_value = self.shrink(spectrum, sample)
+        values = values.repeat(copies)
         if unseen := sample.p - p:
             # Enough samples show no variance at all there; this much keeps the inverse usable.
             null_value = float(values.min()) * rank / (sample.p * m)

@@ -42,7 +42,8 @@ class Factor(Tunable):
         return replace(self, rank=value)
 
     def largest_tried(self, train: Sample) -> int:
-        return min(len(train.eigenpairs.values) // 2, int(train.degrees // 2), _LARGEST_TRIED)
+        most = min(len(train.eigenpairs.values) // 2, int(train.degrees // 2), _LARGEST_TRIED)
+        return most // train.parts
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
         return Estimate(_diagonal_plus(*self._parts(sample, value)), {"rank": value})
@@ -73,12 +74,13 @@ class Factor(Tunable):
     ) -> tuple[Array, Array, Array]:
         """The residual variances (p), the factors' directions (value × p) and their variances."""
         pairs, m, p = sample.eigenpairs, sample.degrees, sample.p
-        if value >= (rank := min(len(pairs.values), m)):
+        if value >= (rank := min(len(pairs.values), m) / sample.parts):
             raise UnusableError(
                 "invalid_option",
                 f"`rank` must be below the rank of the data, {rank:.4g}; it is {value}. "
                 "Lower it, or leave it out to have it cross-validated.",
             )
+        value *= sample.parts
         memo = {} if memo is None else memo
         if len(memo.get("leading vectors", ())) < max(value, 1):
             memo["leading vectors"] = pairs.leading(max(value, 16))

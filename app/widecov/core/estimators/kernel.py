@@ -23,13 +23,13 @@ class NonlinearShrinkage(EigenvalueMethod):
     stacks = True
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
-        if sample.m < _FEWEST_DEGREES:
+        if (m := sample.m // sample.parts) < _FEWEST_DEGREES:
             raise UnusableError(
                 "too_few_samples",
                 f"`nonlinear_shrinkage` needs at least {_FEWEST_DEGREES + sample.centered} "
-                f"samples; there are {sample.n}. Send more, or use method=blend.",
+                f"samples; there are {sample.n // sample.parts}. Send more, or use method=blend.",
             )
-        values, c, h = spectrum.values, spectrum.ratio, sample.m**-0.35
+        values, c, h = spectrum.values, spectrum.ratio, m**-0.35
         width = 2 * h * values
         x = (values[:, None] - values) / width
         root = np.sqrt(np.abs(1 - x**2))

@@ -24,8 +24,10 @@ class _LinearShrinkage(KeepsEigenvectors):
     stacks = True
 
     @abstractmethod
-    def shrinkage(self, count: float, p: int, mean_square: float, fourth: float) -> float:
-        """For `count` samples. `mean_square` is tr(S²) / (p μ²)."""
+    def shrinkage(
+        self, count: float, p: int, mean_square: float, fourth: float, parts: int
+    ) -> float:
+        """For `count` samples. `mean_square` is tr(S²) / (p μ²). Complex ones have 2 `parts`."""
 
     def fourth_moment(self, values: Array) -> Any:
         """Of one sample or a stack of them, if the formula needs it."""
@@ -36,7 +38,10 @@ class _LinearShrinkage(KeepsEigenvectors):
         mu = float(values.sum()) / sample.p
         relative = values / mu
         moments = float(relative @ relative) / sample.p, float(self.fourth_moment(sample.values))
-        shrinkage, notices = self._chosen(sample.effective_samples, sample.p, len(values), *moments)
+        count, parts = sample.effective_samples / sample.parts, sample.parts
+        shrinkage, notices = self._chosen(
+            count, sample.p // parts, len(values) // parts, *moments, parts
+        )
         shrunk = (1 - shrinkage) * values + shrinkage * mu
         return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
 
@@ -69,12 +74,12 @@ class _LinearShrinkage(KeepsEigenvectors):
         )
 
     def _chosen(
-        self, count: float, p: int, rank: int, mean_square: float, fourth: float
+        self, count: float, p: int, rank: int, mean_square: float, fourth: float, parts: int = 1
     ) -> tuple[float, tuple[Notice, ...]]:
-        shrinkage = self.shrinkage(count, p, mean_square, fourth)
+        shrinkage = self.shrinkage(count, p, mean_square, fourth, parts)
         notices: tuple[Notice, ...] = ()
         if shrinkage < 1e-10 and rank < p:
-            shrinkage = Oas().shrinkage(count, p, mean_square, fourth)
+            shrinkage = Oas().shrinkage(count, p, mean_square, fourth, parts)
             message = (
                 "The Ledoit-Wolf formula gives no shrinkage here, as it does for any two centred "
                 "samples, and that leaves a singular matrix. The OAS shrinkage was used instead."
@@ -107,7 +112,9 @@ class LedoitWolf(_LinearShrinkage):
         shares = squares / squares.sum(axis=-1, keepdims=True)
         return np.vecdot(shares, shares) * values.shape[-1]
 
-    def shrinkage(self, count: float, p: int, mean_square: float, fourth: float) -> float:
+    def shrinkage(
+        self, count: float, p: int, mean_square: float, fourth: float, parts: int
+    ) -> float:
         error, distance = fourth - mean_square / count, mean_square - 1
         return min(max(error / distance, 0.0), 1.0) if distance > _SPHERICAL else 0.0
 
@@ -120,6 +127,11 @@ class Oas(_LinearShrinkage):
         "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
     )
 
-    def shrinkage(self, count: float, p: int, mean_square: float, fourth: float) -> float:
-        distance = (count + 1) * (mean_square - 1)
-        return min((mean_square + p) / distance, 1.0) if distance > 0 else 1.0
+    def shrinkage(
+        self, count: float, p: int, mean_square: float, fourth: float, parts: int
+    ) -> float:
+        error, count = (
+            (mean_square + p, count + 1) if parts == 1 else (p - mean_square / p, count - 1 / p)
+        )
+        distance = count * (mean_square - 1)
+        return min(error / distance, 1.0) if distance > 0 else 1.0

@@ -22,7 +22,7 @@ class _CompletedFromTruth(Method):
     uses_variable_order = True
 
     @abstractmethod
-    def weights(self, rows: Array, m: int, truth: Form) -> Array: ...
+    def weights(self, rows: Array, sample: Sample, truth: Form) -> Array: ...
 
     def fit(self, sample: Sample) -> Estimate:
         truth = sample.truth
@@ -34,7 +34,7 @@ class _CompletedFromTruth(Method):
         completed = np.linalg.cholesky(ordered, upper=True).take(np.argsort(order), axis=1)
         completed[:rank] = rows
         weights = np.ones(sample.p)
-        weights[:rank] = self.weights(rows, sample.m, truth)
+        weights[:rank] = self.weights(rows, sample, truth)
         return Estimate(Triangular(completed, weights, order))
 
     def operations(self, n: int, p: int) -> float:
@@ -46,8 +46,8 @@ class Oracle(_CompletedFromTruth):
     name = "oracle"
     best_for = "A yardstick in studies: the least Stein risk of the paper's family. Needs `truth`."
 
-    def weights(self, rows: Array, m: int, truth: Form) -> Array:
-        return stein_weights(truth.size, m, len(rows))
+    def weights(self, rows: Array, sample: Sample, truth: Form) -> Array:
+        return stein_weights(truth.size, sample.m, len(rows), sample.parts)
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,15 @@ class FiniteSampleOptimum(_CompletedFromTruth):
         "Needs `truth`."
     )
 
-    def weights(self, rows: Array, m: int, truth: Form) -> Array:
+    def weights(self, rows: Array, sample: Sample, truth: Form) -> Array:
         return 1 / truth.mahalanobis(rows)
 
 
-def oracle_risk(p: int, m: int) -> float:
+def oracle_risk(p: int, m: int, *, is_complex: bool = False) -> float:
     """The oracle's exact Stein risk on Gaussian samples, whatever their covariance."""
     j = np.arange(1, min(m, p) + 1)
-    return float(np.sum(np.log(p + m - 2 * j + 1) - digamma((m - j + 1) / 2) - np.log(2)))
+    log_pivots = digamma(m - j + 1) if is_complex else digamma((m - j + 1) / 2) + np.log(2)
+    return float(np.sum(np.log(p + m - 2 * j + 1) - log_pivots))
 
 
 def _unpivoted_factor(sample: Sample) -> tuple[Array, Indices]:

@@ -233,7 +233,7 @@ def _project(
             np.subtract(left[turn - 1], left[turn], out=left[turn])
         rivals.append(left.max(axis=1))
 
-    by_columns(fill, *values.shape, cells=_PASS_CELLS)
+    by_columns(fill, len(values), len(others), _PASS_CELLS)
     return explained, np.max(rivals, axis=0)
 
 

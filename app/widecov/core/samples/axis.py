@@ -34,6 +34,18 @@ class Axis:
         names = None if self.names is None else [self.names[place] for place in places.tolist()]
         return replace(self, numbers=self.numbers[kept], names=names)
 
+    def of_parts(self) -> "Axis":
+        """With each entry twice, for the two parts of a complex one."""
+        return _OfParts(**vars(self.only(np.arange(len(self.numbers)).repeat(2))))
+
+
+class _OfParts(Axis):
+    def several(self, chosen: NDArray[np.bool_]) -> str:
+        """Names each only once."""
+        places = np.flatnonzero(chosen)
+        firsts = places[np.unique(self.numbers[places], return_index=True)[1]]
+        return super().several(np.isin(np.arange(len(chosen)), firsts))
+
 
 def cells(
     mask: NDArray[np.bool_], samples: Axis, variables: Axis, file_rows: NDArray[np.int32] | None

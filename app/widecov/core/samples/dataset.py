@@ -26,6 +26,7 @@ class Dataset:
     notices: tuple[Notice, ...] = ()
     covariates: Array | None = None  # n × k
     file_rows: NDArray[np.int32] | None = None  # n × p, for messages about a rearranged table
+    parts: int = 1  # 2 once each complex variable has been split into two columns
 
     @classmethod
     def of(cls, values: NDArray[Any], **others: Any) -> Self:
@@ -36,13 +37,21 @@ class Dataset:
         )
 
     @property
+    def fitted_shape(self) -> tuple[int, int]:
+        """Of the sample that a method will see."""
+        return self.parts * len(self.values), self.values.shape[1]
+
+    @property
     def effective_samples(self) -> float:
         return float(len(self.values)) if self.weights is None else effective_count(self.weights)
 
     @cached_property
     def extremes(self) -> NDArray[Any]:
         """2 × p: each variable's least and greatest value; NaN if it has a gap."""
-        return extremes_of(self.values)
+        if self.values.dtype.kind != "c":
+            return extremes_of(self.values)
+        real, imaginary = extremes_of(self.values.real), extremes_of(self.values.imag)
+        return np.array([np.minimum(real[0], imaginary[0]), np.maximum(real[1], imaginary[1])])
 
     @cached_property
     def is_finite(self) -> bool:

@@ -15,7 +15,7 @@ _SMALLEST, _LARGEST = 1e-120, 1e120
 
 @functools.cache
 def precision_of(dtype: np.dtype[Any]) -> float:
-    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind == "f" else EPS
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
 
 
 def check_range(data: NDArray[Any], size: Array) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from widecov.core.linalg import Array, Indices, row_squares
+from widecov.core.linalg.parts import places_of_parts
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
@@ -24,6 +25,20 @@ def contiguous_folds(n: int, weights: Array | None = None, count: int = FOLDS) -
     if weights is not None:
         ends = np.searchsorted((np.cumsum(weights) - weights / 2) / weights.mean(), ends)
     return [np.arange(a, b) for a, b in itertools.pairwise([0, *ends.tolist(), n]) if a < b]
+
+
+def can_fold(sample: Sample) -> bool:
+    """Complex rows have given up one of their number for the mean."""
+    return sample.n >= (FEWEST_SAMPLES if sample.parts == 1 else 2 * (FEWEST_SAMPLES - 1))
+
+
+def held_out_runs(sample: Sample) -> list[Indices]:
+    """A complex sample's two rows stay together."""
+    if sample.parts == 1:
+        return contiguous_folds(sample.n, sample.weights)
+    assert not sample.centered, "a fold cannot centre a row and its turn afresh"
+    weights = None if sample.weights is None else sample.weights[::2]
+    return list(map(places_of_parts, contiguous_folds(sample.n // 2, weights)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +71,7 @@ def folds_of(
 ) -> Iterator[Fold]:
     """In the units of `sample.values`."""
     weights = np.ones(sample.n) if sample.weights is None else sample.weights
-    runs = contiguous_folds(sample.n, sample.weights)
+    runs = held_out_runs(sample)
     for held_out in runs if only is None else [runs[k] for k in only if k < len(runs)]:
         checkpoint()
         try:

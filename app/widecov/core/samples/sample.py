@@ -40,6 +40,8 @@ class Sample:
     links: Links | None = None  # among the rows of the data, if they were looked for
     rows: Axis | None = None  # the row of the data that each one here stands for
     floors: Array | None = None  # p, in the caller's units: the least variances, given all others
+    # 2 for complex data: each variable is two columns, and each sample two rows, x and i·x.
+    parts: int = 1
 
     @property
     def n(self) -> int:
@@ -50,9 +52,13 @@ class Sample:
         return int(self.values.shape[1])
 
     @property
+    def _means(self) -> int:
+        return self.centered * self.parts
+
+    @property
     def m(self) -> int:
         """Degrees of freedom, were the weights equal; the most that the rank can be."""
-        return self.n - self.centered
+        return self.n - self._means
 
     @property
     def effective_samples(self) -> float:
@@ -61,12 +67,12 @@ class Sample:
     @property
     def degrees(self) -> float:
         """The degrees of freedom that the weights leave."""
-        return round(self.effective_samples - self.centered, 9)  # so that a whole number stays one
+        return round(self.effective_samples - self._means, 9)  # so that a whole number stays one
 
     @cached_property
     def multipliers(self) -> Array | None:
         """n: each row of `values` over its deviation from the mean."""
-        return row_multipliers(self.weights, self.sizes, self.centered)
+        return row_multipliers(self.weights, self.sizes, self._means)
 
     @property
     def units(self) -> Array:
@@ -96,7 +102,11 @@ class Sample:
 
     @cached_property
     def factor(self) -> PivotedFactor:
-        return pivoted_factor(self.values, min(self.m, self.p), self.noise, self.variances * self.m)
+        most, squares = min(self.m, self.p), self.variances * self.m
+        found = pivoted_factor(self.values, most, self.noise, squares)
+        if found.rank % self.parts and found.rank > 1:  # the noise has parted a pair
+            return PivotedFactor(found.rows[:-1], found.pivots[:-1])
+        return found
 
     @cached_property
     def _full_rank_eigenpairs(self) -> eigen.Eigenpairs | None:
@@ -116,8 +126,8 @@ class Sample:
     def spectrum(self) -> Array:
         """The eigenvalues, or else the squared pivots if only those are known. Both show jumps."""
         if "factor" not in vars(self) or "eigenpairs" in vars(self):
-            return self.eigenpairs.values
-        return self.factor.rows[np.arange(self.factor.rank), self.factor.pivots] ** 2
+            return self.eigenpairs.values[:: self.parts]
+        return self.factor.rows[np.arange(self.factor.rank), self.factor.pivots][:: self.parts] ** 2
 
     @property
     def truth(self) -> Form:

@@ -24,10 +24,10 @@ def normalised(weights: Array) -> Array | None:
     return None if weights.min() > 1 - 4 * EPS else weights / weights.mean()
 
 
-def row_multipliers(weights: Array | None, sizes: Array | None, centered: bool) -> Array | None:
+def row_multipliers(weights: Array | None, sizes: Array | None, means: int) -> Array | None:
     if weights is None:
         return None if sizes is None else 1 / sizes
     # As numpy.cov has it with `aweights`: the weighted mean takes the share 1 / count of the sum.
     n, count = len(weights), effective_count(weights)
-    roots: Array = np.sqrt(weights * (1 - centered / n) / (1 - centered / count))
+    roots: Array = np.sqrt(weights * (1 - means / n) / (1 - means / count))
     return roots if sizes is None else roots / sizes

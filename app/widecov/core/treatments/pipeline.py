@@ -9,7 +9,15 @@ from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.links import Links
 from widecov.core.samples.sample import Sample, plain_sample
-from widecov.core.treatments import ddof, gaps, heavy_tails, linked_rows, rare_moves, wild_rows
+from widecov.core.treatments import (
+    ddof,
+    gaps,
+    heavy_tails,
+    linked_rows,
+    pairing,
+    rare_moves,
+    wild_rows,
+)
 from widecov.core.treatments.linked_rows import lost_directions
 from widecov.core.treatments.regression import Design, regressed
 
@@ -33,7 +41,7 @@ class Treatments:
     def leave_alone(self, data: Dataset) -> bool:
         """Whether centring and standardising are all that there is to do."""
         is_asked = self.uses_folds or self.uses_floors or self.robust or self.fill
-        return not is_asked and self.ddof is None and data.covariates is None
+        return not is_asked and self.ddof is None and data.covariates is None and data.parts == 1
 
     def hold_rows_out(self, data: Dataset) -> bool:
         """Whether anything will judge a row by the others, and so be misled by a link."""
@@ -59,15 +67,15 @@ def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None)
     floors = rare_moves.floors(data) if treatments.uses_floors else None
     data = gaps.filled(data, design, treatments.fill)
 
-    rows = data.samples
+    rows, is_complex = data.samples, data.parts == 2
     sample = _plain(data, treatments)
     del data
     if treatments.robust:
-        sample = heavy_tails.evened(sample, design)
-    sample, kept = regressed(sample, design)
-    if treatments.standardize:
-        sample = sample.standardized(overwrite=True)
-    return sample.knowing(links=found, rows=rows.only(kept), floors=floors)
+        sample = (pairing if is_complex else heavy_tails).evened(sample, design)
+    sample, kept = regressed(sample, design, contrasts=is_complex and treatments.uses_folds)
+    sample = sample.knowing(links=found, rows=rows.only(kept), floors=floors)
+    sample = pairing.paired(sample) if is_complex else sample
+    return sample.standardized(overwrite=True) if treatments.standardize else sample
 
 
 def _plain(data: Dataset, treatments: Treatments) -> Sample:

@@ -117,13 +117,13 @@ class Design:
         return np.where(known, 1 + np.sum(coordinates @ spread * coordinates, axis=1), np.inf)
 
 
-def regressed(sample: Sample, design: Design) -> tuple[Sample, Indices]:
+def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tuple[Sample, Indices]:
     """Independent rows with the residuals' cross-products, and the row that each stands for.
 
     `sample` is not standardised, and its values are overwritten. The regression honours its
-    weights and sizes.
+    weights and sizes. A mean alone is left to the folds, unless it is to go by `contrasts` too.
     """
-    if design.is_plain:
+    if design.is_plain and not (contrasts and design.center):
         return sample, np.arange(sample.n)
     roots = np.ones(sample.n) if sample.multipliers is None else sample.multipliers
     basis, origin, to_coefficients = design._solved(roots)
@@ -157,7 +157,7 @@ def regressed(sample: Sample, design: Design) -> tuple[Sample, Indices]:
         overwrite=True,
     )
     left = left if sample.sizes is None else left.resized(sizes[kept])
-    effects = Effects(origin, to_coefficients @ coordinates)
+    effects = None if design.is_plain else Effects(origin, to_coefficients @ coordinates)
     return replace(left, mean=sample.mean, constant=explained, effects=effects), kept
 
 

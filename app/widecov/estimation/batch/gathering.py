@@ -19,7 +19,7 @@ from widecov.formats.base import Result
 from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS, VARIABLES, Output
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_MEAN = Output((VARIABLES,))
+_MEAN = Output((VARIABLES,), may_be_complex=True)
 # If every problem fails in one of these ways, it is the request that is at fault.
 _OF_THE_REQUEST = {
     *("invalid_option", "invalid_shape", "missing_array", "unknown_array"),
@@ -64,7 +64,9 @@ class Gathering:
     def _array(self, name: str) -> NDArray[Any]:
         if name not in self._arrays:
             p = len(self._variables.kept.numbers)
-            self._arrays[name] = np.empty(self._shape(self._outputs[name], p))
+            is_complex = self._variables.is_complex and self._outputs[name].may_be_complex
+            shape = self._shape(self._outputs[name], p)
+            self._arrays[name] = np.empty(shape, complex if is_complex else float)
         return self._arrays[name]
 
     def lacks(self, index: int) -> bool:
@@ -84,7 +86,7 @@ class Gathering:
                 self._parts.setdefault(name, {}).setdefault(part, {})[index] = spread
             if not output.parts:
                 values, slot = self._over_all(values, output, answer.variables), self._array(name)
-                slot[index, : len(values)], slot[index, len(values) :] = values, np.nan
+                slot[index, : len(values)], slot[index, len(values) :] = values, _gap(slot.dtype)
 
     def _over_all(self, values: NDArray[Any], output: Output, own: Indices | None) -> NDArray[Any]:
         """With NaN for each variable that the problem has dropped."""
@@ -94,7 +96,8 @@ class Gathering:
         rising = np.argsort(numbers)
         places = rising[np.searchsorted(numbers, own, sorter=rising)]
         axes = list(zip(output.axes, values.shape, strict=True))
-        whole = np.full([len(numbers) if a == VARIABLES else size for a, size in axes], np.nan)
+        shape = [len(numbers) if a == VARIABLES else size for a, size in axes]
+        whole = np.full(shape, _gap(values.dtype))
         whole[np.ix_(*(places if a == VARIABLES else range(size) for a, size in axes))] = values
         return whole
 
@@ -111,7 +114,7 @@ class Gathering:
         for name, output in self._outputs.items():
             outputs[name] = self._padded(name) if output.parts else self._array(name)
             if not output.parts:
-                outputs[name][failed] = np.nan
+                outputs[name][failed] = _gap(outputs[name].dtype)
         summary = facts | {"n_problems": len(items), "n_variables": len(variables.kept.numbers)}
         summary |= {"variables": self._cut.names, "mean": outputs.pop("mean"), "items": items}
         summary["warnings"] = [*problems.notices, *_about_problems(items, failed)]
@@ -128,13 +131,17 @@ class Gathering:
         for part, own in self._parts.get(name, {}).items():
             shape = np.max([each.shape for each in own.values()], axis=0)
             kind = np.result_type(*{each.dtype for each in own.values()})
-            lack: Any = {"U": "", "i": -1}.get(kind.kind, np.nan)
+            lack = _gap(kind)
             found[part] = whole = np.full((len(self._problems), *shape), lack, kind)
             while own:
                 index, values = own.popitem()
                 whole[index] = 0 if name == "factors" else lack
                 whole[index][tuple(map(slice, values.shape))] = values
         return found
+
+
+def _gap(dtype: np.dtype[Any]) -> Any:
+    return {"U": "", "i": -1, "c": complex(np.nan, np.nan)}.get(dtype.kind, np.nan)
 
 
 def _about_problems(items: list[dict[str, Any]], failed: list[int]) -> Iterator[Notice]:

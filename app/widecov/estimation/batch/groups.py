@@ -23,7 +23,7 @@ from widecov.estimation.inputs.table_to_dataset import (
 )
 from widecov.estimation.options.requests import BatchOptions
 from widecov.tables.grids.cells import text_of
-from widecov.tables.table import Table
+from widecov.tables.table import Table, real_cells
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _MIDNIGHT = re.compile(r"\d{4}-\d\d-\d\d 00:00:00(\.0+)?")
@@ -43,6 +43,7 @@ def column_of(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
     if fault := table.faults.get(column.number) if not options.transposed else None:
         raise UnusableError("not_a_number", fault)
     own = Dataset.of(data.values[:, data.variables.numbers == column.number])
+    own = Dataset.of(real_cells(own.values, "The column of `by`")) if table.is_complex else own
     cells = mark_missing(own, numeric_markers(options)).values[:, 0]
     if cells.dtype.kind == "f" and np.nanmax(np.abs(cells), initial=0) >= 2**53:
         raise refusal("`by` names numbers too long to be told apart. Send such labels as text")

@@ -41,8 +41,10 @@ def estimate_many(
         if (chosen := wanted.chosen(variables.kept)) is not None:
             wanted = replace(wanted, numbers=variables.kept.numbers[chosen].tolist())
         gathering = Gathering(problems, wanted, variables)
-        rank = method.form_rank(max(problems.sizes), p := len(variables.kept.numbers))
-        memory = gathering.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)
+        parts, p = variables.parts, len(variables.kept.numbers)
+        method = method.for_complex() if variables.is_complex else method
+        rank = method.form_rank(parts * max(problems.sizes), parts * p)
+        memory = parts * gathering.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)
         memory += len(problems) * (BYTES_PER_PROBLEM + _REPORT_BYTES * method.uses_folds)
         memory += method.stacks * stacked.memory(problems, p, usable_cores())
         held = Cost(memory=memory + 2 * costs.holding(tables).memory)
@@ -70,6 +72,7 @@ def estimate_many(
                 gathering.add(index, answer)
         facts = {"method": method.name, "standardize": options.standardize}
         facts |= {"robust": bool(options.robust), "transform": options.transform}
+        facts |= {"complex": True} if variables.is_complex else {}
         return gathering.result(facts)
 
 
@@ -78,7 +81,8 @@ def _variables(problems: Problems, options: BatchOptions) -> Variables:
     whole = problems.whole
     covariates = [each.number for each in whole.among_variables]
     kept = whole.data.variables.only(~np.isin(whole.data.variables.numbers, covariates))
-    return Variables(kept, whole.sent, numeric_markers(options))
+    is_complex = whole.data.values.dtype.kind == "c"
+    return Variables(kept, whole.sent, numeric_markers(options), (), is_complex)
 
 
 def _priced(

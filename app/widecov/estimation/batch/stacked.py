@@ -117,6 +117,7 @@ class Stacker:
         data, beside = whole.data, self._problems.beside
         return (
             self._method.stacks
+            and not (self._variables.is_complex or any(each.is_complex for each in beside.values()))
             and 2 <= data.values.shape[1] <= _WIDEST
             and _FORMULAS.keys() >= {*self._wanted.outputs}
             and beside.keys() <= {*ROW_ARRAYS}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form
-from widecov.core.linalg import Array, Indices
+from widecov.core.linalg import Array, Indices, parts
 from widecov.core.losses import as_form
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
@@ -20,7 +20,7 @@ from widecov.estimation.inputs.covariates import of_points
 from widecov.estimation.inputs.covariates.columns import Covariate
 from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
 from widecov.tables.grids.cells import canonical_name
-from widecov.tables.table import POINT_COVARIATES, Table
+from widecov.tables.table import POINT_COVARIATES, Table, real_cells
 from widecov.vocabulary.outputs import ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -33,6 +33,12 @@ class Variables:
     sent: Axis  # before any were excluded or dropped
     markers: Sequence[float] = ()  # the numbers that stand for a gap
     covariates: Sequence[Covariate] = ()
+    is_complex: bool = False
+
+    @property
+    def parts(self) -> int:
+        """The real columns that each takes in a fit."""
+        return 1 + self.is_complex
 
     @property
     def regressors(self) -> int:
@@ -54,7 +60,7 @@ class Variables:
 class Rows:
     """`points` and `rhs`, where given, with their columns in the order of the variables."""
 
-    values: dict[str, Array]  # each k × p
+    values: dict[str, Array]  # each k × p, or k × 2p for the parts of complex variables
     labels: dict[str, Sequence[str]]
     notices: list[Notice]
     regressors: Array | None = None  # of `points`, if the fit has covariates
@@ -66,7 +72,7 @@ class Alignment:
 
     def __init__(self, variables: Variables) -> None:
         self._kept, self._sent, self._markers = variables.kept, variables.sent, variables.markers
-        self._covariates = variables.covariates
+        self._covariates, self._is_complex = variables.covariates, variables.is_complex
         self.notices: list[Notice] = []
 
     def rows(self, tables: Mapping[str, Table], *, whole: bool = False) -> Rows:
@@ -81,7 +87,8 @@ class Alignment:
             data = as_sent(table, transposed=on_side)
             order = self._order(data.variables, name)
             may_lack = name == "points" and not whole
-            values[name] = self._values(table, data, order, slice(None), name, may_lack)
+            own = self._values(table, data, order, slice(None), name, may_lack)
+            values[name] = parts.split(own) if self._is_complex else own
             if names := table.columns if on_side else table.labels:
                 labels[name] = names
         regressors = self._regressors(
@@ -152,7 +159,7 @@ class Alignment:
         rows: Indices | slice,
         name: str,
         may_lack: bool = False,
-    ) -> Array:
+    ) -> NDArray[Any]:
         used = np.isin(np.arange(data.values.shape[1]), order)
         data = data if used.all() else data.only_variables(used)
         refuse_text(table, data)
@@ -165,7 +172,10 @@ class Alignment:
         if name == "points":
             self.notices += point_doubts.found_in(checked, table)
         self.notices += table.notices
-        return values.astype(np.float64, copy=False)
+        if self._is_complex:
+            return values.astype(np.complex128, copy=False)
+        remedy = " The fit is of real data. Send `data` as complex too, or each part as a row."
+        return real_cells(values, f"`{name}`", remedy)
 
 
 def lies_on_its_side(table: Table, variables: Axis) -> bool:

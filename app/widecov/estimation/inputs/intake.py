@@ -9,6 +9,7 @@ from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import design_of
 from widecov.core.treatments.regression import Design
 from widecov.estimation import costs
+from widecov.estimation.inputs import complex_data
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
 from widecov.estimation.inputs.table_to_dataset import (
     Selection,
@@ -64,12 +65,17 @@ def take_in(
     A problem of a batch comes as a `selection`, whose numbers are also `tables["data"]`.
     """
     with guard.stage("prepare"):
-        n, p = tables["data"].values.shape
-        guard.claim(n * p * (32 if options.copies_the_data else 2) + 40 * (n + p))
+        (n, p), parts = tables["data"].values.shape, 1 + tables["data"].is_complex
+        guard.claim(n * p * (32 if options.copies_the_data else 2) * parts + 40 * (n + p))
         selection = selection or selected(tables, options)
         data, covariates = to_dataset(selection, options, guard)
-        variables = Variables(data.variables, selection.sent, numeric_markers(options), covariates)
+        is_complex, markers = data.values.dtype.kind == "c", numeric_markers(options)
+        variables = Variables(data.variables, selection.sent, markers, covariates, is_complex)
         del selection
+        data = data.noting(*about_data.looks_like_covariance(data.values))
+        if is_complex:
+            guard.claim(40 * data.values.size)
+            data = complex_data.in_parts(data)
         if is_counted := costs.matter(guard):
             guard.claim(costs.aligning(tables, variables.regressors).memory)
         for_truth, rows = (
@@ -89,8 +95,9 @@ def take_in(
         design = design_of(data, options.center)
         notices = [*data.notices, *for_truth.notices, *_doubts(data, design, options)]
         regressors = design.rank
-    n, p = data.values.shape
-    facts = {"n_samples": n, "n_variables": p, "variables": data.variables.names}
+    n, p = len(data.values), len(variables.kept.numbers)
+    facts: dict[str, Any] = {"n_samples": n, "n_variables": p, "variables": variables.kept.names}
+    facts |= {"complex": True} if is_complex else {}
     facts |= {"standardize": options.standardize, "robust": bool(options.robust)}
     facts |= {"transform": options.transform, "effective_samples": data.effective_samples}
     degrees = n - max(regressors, options.ddof or 0)
@@ -103,7 +110,7 @@ def _doubts(data: Dataset, design: Design, options: SampleOptions) -> list[Notic
         bool(options.robust) and not isinstance(options, CompareOptions) and (options.ddof or 0) < 2
     )
     return [
-        *about_data.looks_like_covariance(data.values),
+        *(about_data.not_circular(data.values, options.center) if data.parts == 2 else ()),
         *(about_data.looks_like_levels(data.values, design) if options.transform == "none" else ()),
         *about_data.few_values(data, design),
         *about_rows.stale_variables(data, options.transform),

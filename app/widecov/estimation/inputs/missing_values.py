@@ -62,6 +62,9 @@ def may_hold_markers(lows: NDArray[Any], highs: NDArray[Any]) -> NDArray[np.bool
 
 def doubt_markers(data: Dataset) -> Dataset:
     """Warn of a value such as -99.99 that is an extreme of its variable, far from the rest."""
+    if data.values.dtype.kind == "c":  # a marker is a real number
+        real = replace(data, values=data.values.real)
+        return replace(data, notices=doubt_markers(real).notices)
     lows, highs = data.extremes
     if data.has_gaps:
         lows, highs = np.fmin.reduce(data.values), np.fmax.reduce(data.values)

@@ -21,7 +21,7 @@ from widecov.estimation.options.requests import (
 )
 from widecov.formats.base import BARE_ROWS, WEIGHTS, Payload
 from widecov.formats.decoding import ReadingFor
-from widecov.formats.npy import require_real
+from widecov.formats.npy import require_numbers
 from widecov.runtime.guard import Guard
 from widecov.tables.reader_settings import Reading, reading_under
 from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table, as_table
@@ -67,7 +67,7 @@ class Inputs(Generic[Options]):
         """As `read`, where there is no file and no option for reading one."""
         options, tables = parse(self.model, given, {}), {}
         for name, array in arrays.items():
-            require_real(array.dtype, name)
+            require_numbers(array.dtype, name)
             tables[name] = as_table(array, name, stacks=self.model is BatchOptions)
         self._check_arrays(tables)
         return tables, options

@@ -11,6 +11,7 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.float_limits import precision_of
 from widecov.errors import UnusableError, quote
 from widecov.estimation.inputs import (
+    complex_data,
     include_exclude,
     missing_values,
     transforms,
@@ -118,6 +119,12 @@ def as_they_came(
     include = [term for term in options.include if not (table.is_pivoted and term in table.ignored)]
     data = include_exclude.select(data, include, options.exclude, ignored, spared)
     refuse_text(table, data)
+    if table.is_complex:
+        # Cells of text have no dtype, so the ones that are in use decide.
+        if table.column_numbers is not None and not np.any(np.abs(data.values.imag) > 0):
+            data = replace(data, values=data.values.real)
+        else:
+            complex_data.check_options(options)
     columns = of_samples.rows_of(columns, samples, data.samples)
     places = samples.numbers.searchsorted(data.samples.numbers)
     return Selection(data, sent, columns, among_variables), dates, places

@@ -14,7 +14,7 @@ Transform = Literal["none", "returns", "log_returns", "differences"]
 
 def transformed(data: Dataset, transform: Transform) -> Dataset:
     """Each change stands in its later row, and carries the rounding error of the levels."""
-    levels = data.values.astype(np.float64)
+    levels = data.values.astype(np.result_type(data.values, np.float64))
     if len(levels) < 3:
         raise UnusableError(
             "too_few_samples",

@@ -12,7 +12,7 @@ from widecov.errors import UnusableError
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.options.requests import SampleOptions, given_twice
 from widecov.formats.base import WEIGHTS
-from widecov.tables.table import Table
+from widecov.tables.table import Table, real_cells
 
 _NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far from underflow
 _FEWEST_CELLS = 8
@@ -46,7 +46,7 @@ def _from_column(data: Dataset, name: str) -> Dataset:
             f"{np.count_nonzero(chosen)} are called {name[:40]!r}. To give the weights themselves, "
             "send them as an array beside `data`"
         )
-    weights = data.values[:, chosen.argmax()].astype(np.float64)
+    weights = real_cells(data.values[:, chosen.argmax()], "`sample_weights`")
     return replace(data.only_variables(~chosen), weights=weights)
 
 
@@ -65,7 +65,7 @@ def _from_table(
             f"`sample_weights` must hold one weight for each of the {n:,} samples in `data`; it "
             f"holds {found}.",
         )
-    weights = table.values.ravel().astype(np.float64)
+    weights = real_cells(table.values.ravel(), "`sample_weights`")
     own = table.labels if table.values.shape[1] == 1 else table.columns
     return weights[order_of_samples(own, labels, n, len(weights), WEIGHTS, spare)]
 

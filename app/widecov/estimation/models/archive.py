@@ -28,7 +28,7 @@ from widecov.formats import npy
 from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import Notice
 
-FORMAT = 3
+FORMAT = 4
 # The format that added each field. Unless one is in use it is left out, so that an older release,
 # on another replica or after a rollback, can still read the rest.
 _ADDED: dict[tuple[type, str], int] = {
@@ -36,6 +36,7 @@ _ADDED: dict[tuple[type, str], int] = {
     **dict.fromkeys([(Axis, "by_name"), (Variables, "covariates"), (Fitted, "effects")], 2),
     **dict.fromkeys([(Structure, "summed"), (Structure, "searched")], 3),
     **dict.fromkeys([(Fitted, "stand_in"), (Fitted, "calibration")], 3),
+    (Variables, "is_complex"): 4,
 }
 _KINDS: dict[str, type] = {
     "table": Table,
@@ -173,6 +174,6 @@ def _is_whole(content: bytes) -> bool:
 
 
 def _is_usable(fitted: Any) -> bool:
-    p = len(fitted.variables.kept.numbers)
+    p = len(fitted.variables.kept.numbers) * fitted.variables.parts
     distance = fitted.form.mahalanobis(np.zeros((1, p)))
     return isinstance(fitted, Fitted) and fitted.mean.shape == (p,) and distance.tolist() == [0]

@@ -10,6 +10,7 @@ from widecov.errors import UnusableError
 from widecov.estimation.fit import Effort, fit_to_store
 from widecov.estimation.models import archive
 from widecov.estimation.options.requests import FitOptions
+from widecov.formats.json import dumps
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import COVARIATES, Table
 
@@ -30,6 +31,7 @@ def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -
     upload = {"tables": dict(sorted(tables.items())), "options": given}
     # A release that knows nothing of covariates must refuse the upload, and not fit it without.
     least_format = 2 if COVARIATES in {*tables, *given} else 1
+    least_format = 4 if any(table.is_complex for table in tables.values()) else least_format
     return archive.dumps(upload, least_format=least_format, comment=orjson.dumps(effort))
 
 
@@ -51,7 +53,5 @@ def run_fit(upload: list[bytes]) -> Outcome:
             fitted = fit_to_store(unpacked["tables"], options, effort)
     except UnusableError as error:
         return Outcome(error_code=error.code, error=error.detail)
-    summary = orjson.dumps(
-        fitted.summary | {"mean": fitted.mean}, option=orjson.OPT_SERIALIZE_NUMPY
-    )
+    summary = dumps(fitted.summary | {"mean": fitted.told_mean})
     return Outcome(archive.dumps(fitted), summary.decode())

@@ -35,9 +35,8 @@ def plan(
     method, truth, planned = options.build(), "truth" in tables, list[Plan]()
 
     def cost_for(prospect: Prospect) -> Cost:
-        method.check_weights(prospect.data.weights)
-        n, p = prospect.data.values.shape
-        levels = range(len(method.economies(p)))
+        n, p = prospect.data.fitted_shape
+        levels = range(len(method.suited_to(prospect.data).economies(p)))
         efforts = [Effort(level, calibrates) for calibrates in (True, False) for level in levels]
         ways = [_priced(effort, options, prospect, truth) for effort in efforts]
         chosen, whole = first_allowed(
@@ -64,8 +63,8 @@ def _priced(
     effort: Effort, options: FitOptions, prospect: Prospect, truth: bool
 ) -> tuple[Plan, Cost]:
     """Also the cost that the limits are held against."""
-    n, p = prospect.data.values.shape
-    method = options.build().at_economy(effort.economy, p)
+    n, p = prospect.data.fitted_shape
+    method = options.build().suited_to(prospect.data).at_economy(effort.economy, p)
     methods = [each for each in (method, method.stand_in(p)) if each]
     whole = costs.fitting(methods, n, p, truth=truth) + prospect.held
     form_bytes = sum(_form_bytes(each, n, p, prospect.variables) for each in methods)
@@ -76,7 +75,8 @@ def _priced(
         form_bytes += len(methods) * (80 * rows + 8 * (regressors + 2) ** 2 + 2**12)
     # At the end the worker holds the form and its bytes, and the server a copy of those.
     memory = max(whole.memory, 3 * form_bytes)
-    outline = {"method": method.name, "n_samples": n, "n_variables": p}
+    parts = prospect.data.parts
+    outline = {"method": method.name, "n_samples": n // parts, "n_variables": p // parts}
     return Plan(outline, whole.operations, memory, form_bytes, effort), whole
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 from pydantic import BeforeValidator, Field, create_model
 
 from widecov.core.estimators import METHODS, PARAMETERS, build_method, methods_taking
-from widecov.core.losses import LOSSES
+from widecov.core.losses import STUDY_LOSSES
 from widecov.core.method import Method
 from widecov.estimation.options.parsing import NOT_BOOLEAN, Model
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     LossName = str
 else:
     MethodName = Literal[*METHODS]
-    LossName = Literal[*LOSSES]
+    LossName = Literal[*STUDY_LOSSES]
 
 
 def _parameter_fields() -> dict[str, Any]:

@@ -7,7 +7,15 @@ from widecov.core.estimators import METHODS
 from widecov.core.method import Method
 from widecov.estimation.options.requests import FitOptions
 
-_FACTS = ("name", "best_for", "source", "needs_truth", "uses_variable_order", "takes_weights")
+_FACTS = (
+    "name",
+    "best_for",
+    "source",
+    "needs_truth",
+    "uses_variable_order",
+    "takes_weights",
+    "takes_complex",
+)
 
 
 def method_list() -> dict[str, Any]:

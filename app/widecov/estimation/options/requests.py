@@ -53,13 +53,21 @@ Word = Annotated[str, Field(coerce_numbers_to_str=True)]
 Count = Annotated[int, Field(ge=1, le=2**31 - 1), NOT_BOOLEAN]
 
 
-class ReadOptions(Model):
+class _Ordered(Model):
+    order: Literal["C", "F"] = Field(
+        "C",
+        description="Of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, "
+        "R and Julia hold a matrix.",
+    )
+
+
+class ReadOptions(_Ordered):
     shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=2)] | None, LISTED] = (
         Field(None, description="Rows and columns of raw bytes, as `n,p`.")
     )
     dtype: Literal[
         "float64", "float32", "float16", "int64", "int32", "int16", "int8",
-        "uint64", "uint32", "uint16", "uint8",
+        "uint64", "uint32", "uint16", "uint8", "complex128", "complex64",
     ] = Field("float64", description="The type of raw bytes.")  # fmt: skip
     delimiter: Annotated[DelimiterName | None, BeforeValidator(_delimiter_name)] = Field(
         None, description="Between the cells of a text table. Detected when absent."
@@ -166,7 +174,7 @@ class FitOptions(SampleOptions, MethodChoice):
     method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
 
 
-class OutputOptions(Model):
+class OutputOptions(_Ordered):
     may_be_empty = ("outputs",)
 
     outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -36,6 +36,9 @@ class Query:
     @property
     def form(self) -> Form:
         return self.fitted.form
+
+    def answer(self, name: str) -> Array | Factors:
+        return FORMULAS[name](self)
 
     def cut(self, array: Array, axis: int = -1) -> Array:
         return array if self.chosen is None else array.take(self.chosen, axis)
@@ -106,9 +109,10 @@ class Query:
         return factors | {name: self.cut(factors[name], 0) for name in ("diagonal", "loadings")}
 
     def links(self) -> dict[str, Any]:
-        size = self.form.size if self.chosen is None else len(self.chosen)
+        parts = self.fitted.variables.parts
+        size = (self.form.size if self.chosen is None else len(self.chosen)) // parts
         count = self.wanted.count("links", size * (size - 1) // 2)
-        first, second, values = strongest_links(self.form, count, self.chosen)
+        first, second, values = strongest_links(self.form, count, self.chosen, parts)
         label = self.fitted.variables.labels
         return {"first": label(first), "second": label(second), "partial_correlation": values}
 
@@ -138,11 +142,15 @@ FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
 }
 
 
-def compute(name: str, query: Query) -> Array | Factors:
+class Answering(Protocol):
+    def answer(self, name: str) -> Any: ...
+
+
+def compute(name: str, query: Answering) -> Array | Factors:
     checkpoint()
     with blamed_on(f"`{name}`", "Try standardize=true, or another method"):
-        result = FORMULAS[name](query)
+        result: Array | Factors = query.answer(name)
     for array in result.values() if isinstance(result, dict) else [result]:
-        if array.dtype.kind == "f":
+        if array.dtype.kind in "fc":
             require_finite_result(name, array)
     return result

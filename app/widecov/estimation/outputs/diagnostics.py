@@ -1,5 +1,7 @@
 """The figures that every reply gives of its estimate."""
 
+import math
+
 import numpy as np
 
 from widecov.core.breakdown import require_finite_result
@@ -15,7 +17,9 @@ def figures(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, floa
     """A reply's `diagnostics`, and the condition number at unit diagonal."""
     require_finite_result("trace", trace := float(diagonal.sum()))
     plain, scaled = _conditioning(form, diagonal)
-    summary = {"rank": sample.rank, "log_det": form.log_det(), "trace": trace}
+    # Each of a complex variable's parts has half of its variance.
+    log_det = (form.log_det() + form.size * math.log(sample.parts)) / sample.parts
+    summary = {"rank": sample.rank // sample.parts, "log_det": log_det, "trace": trace}
     return {**summary, "condition_number": min(plain, _LARGEST)}, min(scaled, _LARGEST)
 
 

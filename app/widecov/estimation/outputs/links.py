@@ -1,19 +1,24 @@
 """The pairs of variables with the strongest partial correlations, with no p × p matrix."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from widecov.core.forms import Form
 from widecov.core.forms.base import ROWS_AT_ONCE, unit_rows
 from widecov.core.linalg import Array, Indices, blocks
+from widecov.core.linalg.parts import complex_matrix
 from widecov.runtime.threads import in_parallel
 
 
 def strongest_links(
-    form: Form, count: int, among: Indices | None
-) -> tuple[Indices, Indices, Array]:
+    form: Form, count: int, among: Indices | None, parts: int = 1
+) -> tuple[Indices, Indices, NDArray[Any]]:
     """The first variable of each pair, the second, and their partial correlation.
 
     The precision is read from its last rows up, so that its diagonal is known when it is needed.
+    `among` counts the form's own variables, of which a complex one has two `parts`.
     """
     chosen = np.arange(form.size) if among is None else np.sort(among)
 
@@ -24,12 +29,14 @@ def strongest_links(
             return some, form.precision[np.ix_(chosen[some], chosen[some.start :])]
         return some, form.solve(unit_rows(chosen[some], form.size))[:, chosen[some.start :]]
 
-    scales, bar = np.empty(len(chosen)), -1.0
+    scales, bar = np.empty(len(chosen) // parts), -1.0
     pairs, values = np.empty((2, 0), np.intp), np.empty(0)
     if form.is_dense:
         form.precision  # noqa: B018  (made once, before the threads all want it)
-    for some, entries in in_parallel(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
-        scales[some] = np.diagonal(entries) ** -0.5
+    for own, block in in_parallel(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
+        some = slice(own.start // parts, own.stop // parts)
+        entries: NDArray[Any] = complex_matrix(block) if parts == 2 else block
+        scales[some] = np.diagonal(entries).real ** -0.5
         entries *= scales[some.start : some.start + entries.shape[1]]
         entries *= -scales[some, None]
         sizes = np.abs(entries)
@@ -45,4 +52,5 @@ def strongest_links(
             pairs, values = pairs[:, kept], values[kept]
             bar = float(np.abs(values).min())
     order = np.argsort(-np.abs(values), kind="stable")
-    return chosen[pairs[0, order]], chosen[pairs[1, order]], np.clip(values[order], -1, 1) + 0.0
+    first, second = chosen[parts * pairs[:, order]] // parts
+    return first, second, values[order] / np.maximum(np.abs(values[order]), 1) + 0.0

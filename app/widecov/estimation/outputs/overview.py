@@ -7,6 +7,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, blocks
+from widecov.core.linalg.parts import complex_matrix, places_of_parts
 from widecov.estimation import costs
 from widecov.estimation.fitted import Fitted
 from widecov.runtime.guard import Cost, Guard
@@ -16,16 +17,20 @@ _SHOWN, _LEADING, _ALL_EIGENVALUES = 400, 40, 1500
 
 
 def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
-    """Correlations among evenly spaced variables, and the eigenvalues or the largest of them."""
+    """Correlations among evenly spaced variables, and the eigenvalues or the largest of them.
+
+    Complex correlations are shown by their size.
+    """
     form, p, names = fitted.form, fitted.form.size, fitted.variables.kept.names
-    cost = Cost(
-        6.0 * 2 * _SHOWN * p * fitted.structure.rank, 8 * 24 * _LEADING * p + 50 * _SHOWN**2
-    )
+    side = _SHOWN * fitted.variables.parts
+    cost = Cost(6.0 * 2 * side * p * fitted.structure.rank, 8 * 24 * _LEADING * p + 50 * side**2)
     cost += costs.factorising(p) if p <= _ALL_EIGENVALUES else Cost()
     guard.admit(cost)
-    shown = np.linspace(0, p - 1, min(p, _SHOWN)).round().astype(np.intp)
+    parts = fitted.variables.parts
+    shown = np.linspace(0, p // parts - 1, min(p // parts, _SHOWN)).round().astype(np.intp)
     with blas_threads(cost.operations), guard.stage("outputs"):
-        block = form.covariance_among(shown)
+        block = form.covariance_among(shown if parts == 1 else places_of_parts(shown))
+        block = block if parts == 1 else np.abs(complex_matrix(block))
         deviations = np.sqrt(np.diagonal(block))
         correlation = np.clip(block / deviations / deviations[:, None], -1, 1).round(4)
         eigenvalues = form.eigenvalues() if p <= _ALL_EIGENVALUES else _leading_eigenvalues(form)
@@ -34,7 +39,7 @@ def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
         "variables": names and [names[index] for index in shown],
         "correlation": correlation,
         "order": _by_cluster(correlation),
-        "eigenvalues": eigenvalues,
+        "eigenvalues": parts * eigenvalues[::parts],
     }
 
 

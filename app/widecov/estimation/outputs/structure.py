@@ -44,7 +44,7 @@ class Structure:
 
     def using(self, wanted: Wanted, variables: Variables, rows: Rows) -> Cost:
         p, chosen = self.p, wanted.chosen(variables.kept)
-        width = p if chosen is None else len(chosen)
+        width = p if chosen is None else len(chosen) * variables.parts
         dense = sum(OUTPUTS[name].dense for name in wanted.outputs)
         count = sum(map(len, rows.values.values()))
         more = sum(name in wanted for name in ("whitened", "filled", "product"))
@@ -69,7 +69,7 @@ class Structure:
         if "links" in wanted:
             cost += self._links(wanted, width, variables)
         if "components" in wanted:
-            cost += self._components(wanted.count("components", p))
+            cost += self._components(min(wanted.count("components", p) * variables.parts, p))
         if rows.gaps is not None:
             cost += self._filling(rows, densities="log_likelihood" in wanted)
         return cost

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, blocks, column_squares, less_means, spaced
+from widecov.core.linalg.parts import joined
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -13,13 +14,15 @@ from widecov.core.treatments.regression import Design
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _FEWEST_LEVELS, _GLANCED = 10, 64
+_BY_CHANCE, _ONE_SIDED = 1e-3, 0.7
 _FEW_VALUES = 16  # from fewer, one variance in a hundred is under a third of the true one
 
 
 def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
     n, p = data.shape
     if n != p or not all(
-        np.allclose(data[block], data[:, block].T, rtol=1e-5, atol=0) for block in blocks(n, 16)
+        np.allclose(data[block], data[:, block].T.conj(), rtol=1e-5, atol=0)
+        for block in blocks(n, 16)
     ):
         return []
     message = (
@@ -27,6 +30,25 @@ def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
         "samples. Send the observations themselves."
     )
     return [FitWarning.LOOKS_LIKE_COVARIANCE(message)]
+
+
+def not_circular(values: Array, center: bool) -> list[Notice]:
+    """Of complex data in parts. For a circular variable, |Σx²|² / (Σ|x|²)² is about 2 / (m + 1)."""
+    some = joined(values)[:, spaced(values.shape[1] // 2, _GLANCED)]
+    some = np.nan_to_num(some - np.nanmean(some, axis=0) * center)
+    powers, m = np.sum(np.abs(some) ** 2, axis=0), len(some) - center
+    shares = np.abs(np.sum(some**2, axis=0))[powers > 0] / powers[powers > 0]
+    # Variables that move together give no more evidence than one, whose law this is.
+    if not len(shares) or (1 - min(np.median(shares), 1) ** 2) ** ((m - 1) / 2) > _BY_CHANCE:
+        return []
+    if np.median(shares) < _ONE_SIDED:
+        return []
+    message = (
+        "Most variables keep to one line of the complex plane, as real numbers and BPSK signals "
+        "do, but the methods take every phase to be as likely. The estimate is still of E[x xᴴ]; "
+        "its likelihoods do not suit these data. If they are real, send them as real numbers."
+    )
+    return [FitWarning.NOT_CIRCULAR(message)]
 
 
 def wandering(columns: Array) -> NDArray[np.bool_]:
@@ -104,16 +126,18 @@ def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice
     notices = []
     # A sample of next to no weight adds nothing to the rank, through no fault of the data.
     felt = sample.n if sample.weights is None else np.count_nonzero(sample.weights > 1e-8)
-    possible = degrees if sample.links and sample.links.exact else felt - sample.centered
-    if sample.rank < (full := min(possible, sample.p)):
+    parts, is_exact = sample.parts, sample.links and sample.links.exact
+    possible = degrees if is_exact else felt // parts - sample.centered
+    if (rank := sample.rank // parts) < (full := min(possible, sample.p // parts)):
         message = (
-            f"The data have rank {sample.rank} where {full} was possible: some samples or "
+            f"The data have rank {rank} where {full} was possible: some samples or "
             "variables are constant, repeat, or are combinations of others."
         )
         notices.append(FitWarning.RANK_DEFICIENT(message))
     if np.count_nonzero(sample.constant):
+        constant = variables.several(sample.constant[::parts])
         message = (
-            f"These variables are constant: {variables.several(sample.constant)}. The data say "
+            f"These variables are constant: {constant}. The data say "
             "nothing of how they vary; `exclude` leaves them out."
         )
         notices.append(FitWarning.CONSTANT_VARIABLES(message))

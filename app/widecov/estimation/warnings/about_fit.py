@@ -121,10 +121,12 @@ def _correlations_dropped(
         shown /= np.sqrt(diagonal) * np.sqrt(diagonal[some, None])
         if (dropped := strong & (shown * seen < _KEPT_SHARE * seen**2)).any():
             i, j = np.unravel_index(np.where(dropped, np.abs(seen), 0).argmax(), seen.shape)
+            width, what = (form.bandwidth or 0) // sample.parts, ("that", "a part of that")
             message = (
-                f"A bandwidth of {form.bandwidth} leaves out strong correlations beyond it: that "
-                f"of {variables.one(some[i])} and {variables.one(int(j))} is {seen[i, j]:.2f} in "
-                f"the sample and {shown[i, j]:.2f} here. To read correlations, use method=blend."
+                f"A bandwidth of {width} leaves out strong correlations beyond it: "
+                f"{what[sample.parts - 1]} of {variables.one(some[i])} and {variables.one(int(j))} "
+                f"is {seen[i, j]:.2f} in the sample and {shown[i, j]:.2f} here. To read "
+                "correlations, use method=blend."
             )
             return [FitWarning.CORRELATIONS_DROPPED(message)]
         if (checked := checked + 1) == _MOST_CHECKED:

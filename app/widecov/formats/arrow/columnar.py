@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
-from widecov.errors import UnusableError
+from widecov.errors import NotAcceptableError, UnusableError
 from widecov.formats.arrow.column_types import admit, flattened, is_number, is_text
 from widecov.formats.arrow.size import FILE_MAGIC, unpacked_size
 from widecov.formats.base import Chunks, Payload, Result, reading_as
@@ -150,6 +150,10 @@ def _labels(column: pa.ChunkedArray) -> list[str]:
 
 def write(result: Result) -> Chunks:
     """An IPC stream: one column for a vector, one for each variable of a matrix."""
+    if any(array.dtype.kind == "c" for _, array in result.flat()):
+        raise NotAcceptableError(
+            "not_acceptable", "Arrow has no complex numbers. Ask for npy, npz, raw, json or csv."
+        )
     if result.table or len(result.shape) == 1:
         table = pa.table(result.table or result.outputs)
     else:

@@ -15,7 +15,13 @@ from widecov.formats.delimited import dialects
 from widecov.formats.delimited.blocks import parse_block
 from widecov.formats.envelopes.charsets import as_utf8, looks_like_text, marked_encoding
 from widecov.runtime.threads import in_parallel
-from widecov.tables.grids.cells import CellReader, detect_decimal, parse_number, text_of
+from widecov.tables.grids.cells import (
+    CellReader,
+    detect_decimal,
+    parse_complex,
+    parse_number,
+    text_of,
+)
 from widecov.tables.grids.grid import Block, parse_grid
 from widecov.tables.grids.layout import read_grid
 from widecov.tables.reader_settings import Reading
@@ -26,6 +32,7 @@ _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')
 _TWO_LINES = re.compile(rb'((?:# |")[^\r\n]*)\r?\n([^\r\n]*)')
 _QUOTED_COMMA = re.compile(rb'"[^",\r\n]{0,60},\d')
 _SHORT_DECIMAL = re.compile(r"-?[0-9]{1,99}([.,][0-9]{1,99})?")
+_SPACED_SIGN = re.compile(rb" (?<=\d )([+-]) {1,20}(?=[\d.][\d.,eE+-]{0,40}(?:[ij]|im)\b)")
 HEAD_BYTES, BLOCK_BYTES = 2**15, 2**21
 _END = "\x03"  # a last line of our own, which only an open quote can swallow
 
@@ -42,6 +49,9 @@ def read(body: bytes, reading: Reading) -> Payload:
             "that out so that the content decides.",
         )
     body, reading, about_dialect = dialects.unwrap(body, reading)
+    if _SPACED_SIGN.search(body, 0, HEAD_BYTES):  # or spaces would part a complex number
+        reading.claim(8 * len(body))
+        body = b"".join(_SPACED_SIGN.sub(rb"\1", body[span]) for span in _spans(body))
     delimiter = DELIMITERS.get(reading.delimiter or "")
     if hint := _EXCEL_HINT.match(body):
         delimiter = delimiter or hint[1].decode()
@@ -176,7 +186,7 @@ def _delimiter_among_words(body: bytes) -> str | None:
 
 
 def _is_number(cell: str) -> bool:
-    if _SHORT_DECIMAL.fullmatch(cell):
+    if _SHORT_DECIMAL.fullmatch(cell) or parse_complex(cell, whole=True) is not None:
         return True
     return parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None
 

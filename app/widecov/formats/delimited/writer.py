@@ -3,8 +3,10 @@
 import csv
 import io
 from collections.abc import Iterable
+from typing import Any
 
 import orjson
+from numpy.typing import NDArray
 
 from widecov.formats.base import Chunks, Result, row_blocks
 
@@ -14,10 +16,22 @@ def inert(text: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
+def _shown(cell: object) -> object:
+    if isinstance(cell, complex):
+        return f"{cell.real!r}{cell.imag:+}j"
+    return inert(cell) if isinstance(cell, str) else cell
+
+
 def csv_line(cells: Iterable[object]) -> bytes:
     line = io.StringIO()
-    csv.writer(line).writerow(inert(cell) if isinstance(cell, str) else cell for cell in cells)
+    csv.writer(line).writerow(map(_shown, cells))
     return line.getvalue().removesuffix("\r\n").encode()
+
+
+def _lines(block: NDArray[Any]) -> list[bytes]:
+    if block.dtype.kind == "c":
+        return list(map(csv_line, block.tolist()))
+    return orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
 
 
 def write(result: Result) -> Chunks:
@@ -32,7 +46,7 @@ def write(result: Result) -> Chunks:
         heads = [name] if array.ndim == 1 else names
         chunks.append(csv_line(["", *heads] if labels else heads) + b"\n")
     for block in row_blocks(array.reshape(len(array), -1)):
-        lines = orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
+        lines = _lines(block)
         if labels:
             lines = [csv_line([next(labels)]) + b"," + line for line in lines]
         chunks.append(b"\n".join(lines) + b"\n")

@@ -9,26 +9,27 @@ from widecov.errors import LimitError, UnreadableError
 from widecov.formats.base import reading_as
 from widecov.tables.reader_settings import Reading
 
-_MOST_PARTS = 64
+MOST_PARTS = 64
 
 
 @dataclass
 class Part:
-    headers: dict[bytes, bytes] = field(default_factory=dict)
+    name: str = ""
     content: io.BytesIO = field(default_factory=io.BytesIO)
+    content_type: str = ""
+    is_file: bool = False
 
-    @property
-    def name(self) -> str:
-        disposition = parse_options_header(self.headers.get(b"content-disposition"))[1]
-        return disposition.get(b"name", b"").decode(errors="replace")
+    def take_header(self, key: bytes, value: bytes) -> None:
+        if key == b"content-type":
+            self.content_type = value.decode("latin-1")
+        elif key == b"content-disposition":
+            disposition = parse_options_header(value)[1]
+            self.name = disposition.get(b"name", b"").decode(errors="replace")
+            self.is_file = b"filename" in disposition
 
-    @property
-    def is_file(self) -> bool:
-        return b"filename" in parse_options_header(self.headers.get(b"content-disposition"))[1]
 
-    @property
-    def content_type(self) -> str:
-        return self.headers.get(b"content-type", b"").decode("latin-1")
+def too_many_parts() -> LimitError:
+    return LimitError("too_many_parts", f"A form may have {MOST_PARTS} parts. Send fewer.")
 
 
 def split(body: bytes, boundary: str, reading: Reading) -> list[Part]:
@@ -36,12 +37,12 @@ def split(body: bytes, boundary: str, reading: Reading) -> list[Part]:
     key, value, ended = bytearray(), bytearray(), []
 
     def begin_part() -> None:
-        if len(parts) == _MOST_PARTS:
-            raise LimitError("too_many_parts", f"A form may have {_MOST_PARTS} parts. Send fewer.")
+        if len(parts) == MOST_PARTS:
+            raise too_many_parts()
         parts.append(Part())
 
     def end_header() -> None:
-        parts[-1].headers[bytes(key).lower()] = bytes(value)
+        parts[-1].take_header(bytes(key).lower(), bytes(value))
         key.clear()
         value.clear()
 

@@ -1,5 +1,5 @@
 """JSON."""
 
-from widecov.formats.json.document import read, write
+from widecov.formats.json.document import dumps, read, write
 
-__all__ = ["read", "write"]
+__all__ = ["dumps", "read", "write"]

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import BARE_ROWS
 from widecov.formats.json.lines import Line, is_list, is_nested, keys_of, plain
-from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
+from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.index_columns import Body
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.ordering import merged_order
-from widecov.tables.table import Table, as_table
+from widecov.tables.table import Table, as_table, from_parts
 from widecov.tables.timeline import are_all_dates
+from widecov.vocabulary.outputs import ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning
 
 PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"
@@ -31,6 +32,8 @@ Others = dict[tuple[int, int], Any]  # by row and column: the cells that are no 
 
 
 def table_of(value: Any, reading: Reading) -> Table:
+    if _is_by_parts(value, reading):
+        return _joined(table_of(value["real"], reading), table_of(value["imag"], reading), reading)
     if isinstance(value, dict) and "data" in value and value.keys() <= PANDAS_KEYS:
         if "columns" in value and isinstance(value["data"], list):
             return _split_frame(value, reading)
@@ -64,6 +67,33 @@ def table_of(value: Any, reading: Reading) -> Table:
         f"`{reading.name}` must be a list of rows, each a list of numbers, such as "
         "[[1, 2], [3, 5]]; or a list of records; and it cannot be empty.",
     )
+
+
+def _is_by_parts(value: Any, reading: Reading) -> bool:
+    """Two flat lists are a complex vector where a vector may stand, and else two columns."""
+    if not (isinstance(value, dict) and value.keys() == {"real", "imag"}):
+        return False
+    if reading.name in (*ROW_ARRAYS, BARE_ROWS) and not {*value} <= {*reading.variables}:
+        return all(map(is_nested, value.values()))
+    firsts = (
+        next(iter(part.values() if isinstance(part, dict) else part), None)
+        for part in value.values()
+        if isinstance(part, dict | list)
+    )
+    return any(map(is_nested, firsts))
+
+
+def _joined(real: Table, imaginary: Table, reading: Reading) -> Table:
+    layouts = [(t.values.shape, t.columns, t.labels, t.is_complex) for t in (real, imaginary)]
+    if layouts[0] != layouts[1] or real.is_complex:
+        raise UnusableError(
+            "invalid_shape",
+            f"`real` and `imag` of `{reading.name}` must hold real numbers in one shape, under the "
+            f"same names; they are {real.values.shape} and {imaginary.values.shape}.",
+        )
+    reading.claim(16 * real.values.size)
+    values = from_parts(real.values, imaginary.values)
+    return replace(real, values=values, faults=imaginary.faults | real.faults)
 
 
 def _holds_matrices(value: Any) -> bool:
@@ -199,15 +229,19 @@ def _by_keys(
     return names, numbers, others
 
 
-def _numbers(rows: Sequence[Any], reading: Reading, height: int = 0) -> NDArray[np.float64]:
-    """Only numbers, null, what encoders write in place of NaN, and the text in `na_values`.
+def _numbers(rows: Sequence[Any], reading: Reading, height: int = 0) -> NDArray[Any]:
+    """Only numbers, null, and as text a complex number, a word for NaN or one of `na_values`.
 
     `height` is that of each matrix, if the rows are those of several.
     """
-    numbers, others = _stack(rows, reading)
+    stacked, others = _stack(rows, reading)
+    numbers: NDArray[Any] = stacked
     for (row, column), value in others.items():
         if isinstance(value, str) and value in _NOT_FINITE:
             numbers[row, column] = _NOT_FINITE[value]
+        elif isinstance(value, str) and (number := parse_complex(value)) is not None:
+            numbers = numbers.astype(np.complex128, copy=False)
+            numbers[row, column] = number
         elif not (isinstance(value, str) and value in reading.na_values):
             found = quote(value) if isinstance(value, str | bool) else "a list or an object"
             place = f"matrix {row // height + 1}, row {row % height + 1}" if height else ""

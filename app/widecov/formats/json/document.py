@@ -111,6 +111,17 @@ def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
     return pieces.loads(body, reading), {}
 
 
+def dumps(value: Any) -> bytes:
+    """For what is small. A complex array becomes its `real` and `imag`."""
+    return orjson.dumps(value, default=_by_parts, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _by_parts(array: Any) -> dict[str, Any]:
+    if not (isinstance(array, np.ndarray) and array.dtype.kind == "c"):
+        raise TypeError
+    return {"real": array.real.copy(), "imag": array.imag.copy()}
+
+
 def write(result: Result) -> Chunks:
     return list(_chunks({**result.summary, **result.outputs}))
 
@@ -121,6 +132,8 @@ def _chunks(value: Any) -> Iterator[bytes | memoryview]:
             yield (b"," if index else b"{") + orjson.dumps(key) + b":"
             yield from _chunks(item)
         yield b"}" if value else b"{}"
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "c":
+        yield from _chunks({"real": value.real, "imag": value.imag})
     elif isinstance(value, np.ndarray) and value.dtype.kind == "U":
         yield orjson.dumps(value.tolist())
     elif isinstance(value, np.ndarray) and value.ndim > 2 and value[:1].size > 2**16:

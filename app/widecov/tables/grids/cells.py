@@ -66,11 +66,10 @@ _TO_PYTHON = {
 }
 _TRAILING_ZEROS = re.compile(r"^(\d+)\.0+$")
 _FORTRAN_EXPONENT = re.compile(r"((?:\d(?=d[+-])|\.\d*))d(?=[+-]?\d+$)")  # but not well 12D3
-_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
-COMPLEX = re.compile(rf"\(?\s*[+-]?{_REAL}\s*[+-]-?\s*{_REAL}\s*(?:[ij]|im)\)?", re.IGNORECASE)
-COMPLEX_REMEDY = (
-    "Covariances here are of real numbers. Send real and imaginary parts as columns of their own: "
-    "numpy.hstack([X.real, X.imag]), or in MATLAB writematrix([real(X) imag(X)], 'data.csv')."
+_PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
+_COMPLEX = re.compile(
+    rf"\(?\s*(?:([+-]?{_PART})\s*(?=[+-]))?([+-]?)\s*(-?{_PART})\s*\*?(?:[ij]|im)\)?",
+    re.IGNORECASE | re.ASCII,
 )
 # Text that starts like this is no number, gap or date, whatever follows.
 _WORD = re.compile(rf"(?!{MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
@@ -114,6 +113,15 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
     return -number if negative else number
 
 
+def parse_complex(text: str, *, whole: bool = False) -> complex | None:
+    """As numpy, MATLAB, R and Julia write one. Unless it must be `whole`, 2j will do."""
+    found = _COMPLEX.fullmatch(text) if len(text) < 80 else None
+    if not found or (whole and not found[1]):
+        return None
+    real, imaginary = (float(part.replace(",", ".")) for part in (found[1] or "0", found[3]))
+    return complex(real, -imaginary if found[2] == "-" else imaginary)
+
+
 def _unabbreviated(text: str) -> str:
     """1.5M as 1.5e6."""
     found = text[-1:] in "kKMBTn)" and len(text) < 40 and _ABBREVIATED.fullmatch(text)
@@ -121,7 +129,7 @@ def _unabbreviated(text: str) -> str:
 
 
 def are_non_detects(values: NDArray[Any]) -> NDArray[np.bool_]:
-    if values.dtype != np.float64:
+    if (values := values.real).dtype != np.float64:
         return np.zeros(values.shape, dtype=bool)
     found: NDArray[np.bool_] = values.view(np.uint64) == _NON_DETECT_BITS
     return found
@@ -170,14 +178,14 @@ class CellReader:
             return self._gap(text.lower()) or (math.nan, Kind.TEXT)
         if ISO_DATE.match(text) and not self.dates_mark_gaps:
             return math.nan, Kind.DATE
+        if text[-1] in "ijm)IJ" and parse_complex(text, whole=True) is not None:
+            return self._gap(text.lower()) or (math.nan, Kind.FOREIGN)
         if plain := self.plain_numbers([text]):
             return plain[0], Kind.NUMBER
         if gap := self._gap(text.lower()):
             return gap
         if (number := parse_number(text, self.decimal)) is not None:
             return number, Kind.NUMBER
-        if len(text) < 80 and COMPLEX.fullmatch(text):
-            return math.nan, Kind.FOREIGN
         if is_date(text):
             return math.nan, Kind.DATE
         full = _unabbreviated(text)

@@ -10,6 +10,7 @@ from widecov.tables.annotations import NAMES_FEATURES, about_genes
 from widecov.tables.dates import DATE_NAME
 from widecov.tables.grids.abbreviations import written_out
 from widecov.tables.grids.cells import Kind, are_non_detects, canonical_name
+from widecov.tables.grids.complex_cells import taken_apart
 from widecov.tables.grids.covariate_columns import (
     columns_called,
     covariate_table,
@@ -33,6 +34,15 @@ from widecov.vocabulary.warnings import FileWarning, Notice
 
 
 def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table:
+    body, imaginary = (body, None) if reading.is_of_covariates else taken_apart(body, reading)
+    if not imaginary:
+        return _selected(body, reading, notices, np.zeros(body.kinds.shape[1], dtype=bool))
+    table = _selected(body, reading, notices, imaginary.columns)
+    return imaginary.joined_to(table, body.first_column, reading.name)
+
+
+def _selected(body: Body, reading: Reading, notices: list[Notice], measured: Mask) -> Table:
+    """The `measured` columns are no index, however their numbers run."""
     if not reading.is_of_covariates:
         body, about_numbers = written_out(body, reading.name)
         body, about_dates = aligned(body, reading)
@@ -52,7 +62,8 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
     if reading.index and not body.declared_labels:
         labels[leading] = True
     elif reading.index is None:
-        indexes, doubts = _indexes(body, labels, ~labels & ~empty & ~covariates, leading, reading)
+        candidates = ~(labels | empty | covariates | measured)
+        indexes, doubts = _indexes(body, labels, candidates, leading, reading)
         notices = notices + doubts
     labels |= indexes
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from widecov.errors import quote
-from widecov.tables.grids.cells import COMPLEX, COMPLEX_REMEDY, Kind
+from widecov.tables.grids.cells import Kind, parse_complex
 from widecov.tables.grids.index_columns import Body, Mask
 
 _FAULTS_DESCRIBED = 4  # each costs a pass over the file
@@ -19,8 +19,8 @@ def faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
         remedy = "list it in `na_values` if it marks a gap, or leave the column out with `exclude`"
         if body.kinds[row, column] == Kind.FOREIGN:
             remedy = "or set `decimal`: its decimal mark differs from that of the other cells"
-            if COMPLEX.fullmatch(cell):
-                remedy = f"which is complex. {COMPLEX_REMEDY[:-1]}"
+            if parse_complex(cell) is not None:
+                remedy = "which is complex: covariates must be real"
         elif row < 20 and not body.names:
             remedy += (
                 ". If the table starts lower, or with a header, set `skip_rows` or header=true"

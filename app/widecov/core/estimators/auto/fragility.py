@@ -34,7 +34,7 @@ def lone_jump_risk(method: BandedPrecision, sample: Sample) -> float:
     if sample.n < _FEWEST_SAMPLES or not jumps.any() or not method.bandwidth:
         return 0.0
     # Variables further apart than the bandwidth do not interact, and so can share a row.
-    stride, columns = method.bandwidth + 1, np.arange(sample.p)
+    stride, columns = (method.bandwidth + 1) * sample.parts, np.arange(sample.p)
     rows = np.zeros((stride, sample.p))
     rows[columns % stride, columns] = jumps
     distance = float(method.fit(sample).form.mahalanobis(rows).sum())

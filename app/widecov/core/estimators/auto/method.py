@@ -16,7 +16,7 @@ from widecov.core.estimators.kernel import QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
 from widecov.core.forms import Form
 from widecov.core.method import Estimate, Method
-from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
+from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 
@@ -39,9 +39,10 @@ class _Candidate:
     penalty: float = 0.0
     error: str | None = None
 
-    def report(self) -> dict[str, Any]:
+    def report(self, parts: int) -> dict[str, Any]:
         parameters = {key: value for key, value in asdict(self.method).items() if value is not None}
-        return {**vars(self), "method": self.method.name, "parameters": parameters}
+        own = replace(self, score=self.score and self.score * parts, penalty=self.penalty * parts)
+        return {**vars(own), "method": self.method.name, "parameters": parameters}
 
     def fit(self, sample: Sample) -> Estimate:
         if self.standardize and sample.scale is None:
@@ -80,7 +81,7 @@ class Auto(Method):
             "selected": chosen.method.name,
             "standardize": chosen.standardize,
             **fitted.parameters,
-            "candidates": [candidate.report() for candidate in table],
+            "candidates": [candidate.report(sample.parts) for candidate in table],
         }
         return replace(fitted, parameters=parameters, settled=_Chosen(chosen))
 
@@ -104,7 +105,11 @@ def _floored(form: Form, sample: Sample) -> Form:
     if form.bandwidth is None:
         return floor.floored_low_rank(form, floor.floors_of(sample))
     extra = floor.shortfall(floor.floors_of(sample), floor.band_precisions(form.factors()))
-    return form if extra is None else BandedPrecision().regress(sample, form.bandwidth, extra)
+    return (
+        form
+        if extra is None
+        else BandedPrecision().regress(sample, form.bandwidth // sample.parts, extra)
+    )
 
 
 def _score_candidates(sample: Sample) -> list[_Candidate]:
@@ -117,8 +122,8 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
         same = [m for m in known if isinstance(m, BandedPrecision) and not rare_penalty]
         methods = [method for method in _CANDIDATES if method not in same]
         methods = [m for m in methods if m.takes_weights or sample.weights is None]
-        if sample.n < FEWEST_SAMPLES:
-            reason = f"Cross-validation needs {FEWEST_SAMPLES} samples; there are {sample.n}."
+        if not can_fold(sample):
+            reason = f"Cross-validation needs {FEWEST_SAMPLES} samples, and there are fewer."
             scores = [Scored(method, None, reason) for method in methods]
         else:
             scores = cross_validate(methods, sample, standardize=standardize)

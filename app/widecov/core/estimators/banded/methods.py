@@ -41,7 +41,8 @@ class _BandedMethod(Tunable):
     )
 
     @abstractmethod
-    def regress(self, sample: Sample, bandwidth: int) -> Form: ...
+    def regress(self, sample: Sample, bandwidth: int) -> Form:
+        """`bandwidth` counts whole variables, whatever their parts."""
 
     @property
     def value(self) -> int | None:
@@ -51,16 +52,17 @@ class _BandedMethod(Tunable):
         return replace(self, bandwidth=value)
 
     def largest_tried(self, train: Sample) -> int:
-        return min(int(train.degrees // 2), train.p - 1, _WIDEST_TRIED)
+        return min(int(train.degrees // 2), train.p - 1, _WIDEST_TRIED) // train.parts
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
-        if value >= sample.degrees:
+        if value >= (degrees := sample.degrees / sample.parts):
             raise UnusableError(
                 "invalid_option",
-                f"`bandwidth` must be below the {sample.degrees:.6g} degrees of freedom of these "
+                f"`bandwidth` must be below the {degrees:.6g} degrees of freedom of these "
                 f"data; it is {value}. Lower it, or leave it out to have it cross-validated.",
             )
-        return Estimate(self.regress(sample, min(value, sample.p - 1)), {"bandwidth": value})
+        form = self.regress(sample, min(value, sample.p // sample.parts - 1))
+        return Estimate(form, {"bandwidth": value})
 
     def operations(self, n: int, p: int) -> float:
         width = min(_WIDEST_TRIED if self.bandwidth is None else self.bandwidth, n, p) + 1
@@ -78,7 +80,7 @@ class BandedPrecision(_BandedMethod):
 
     def held_out(self, fold: Fold) -> Array:
         width, widest = self.bandwidth, self.largest_tried(fold.train)
-        if width is None or width > widest:
+        if width is None or width > widest or fold.train.parts == 2:
             return super().held_out(fold)
         if fold.memo.get("lattice reach", -1) < width:
             fold.memo["lattice reach"] = min(widest, _NARROW) if width <= _NARROW else widest
@@ -88,7 +90,7 @@ class BandedPrecision(_BandedMethod):
 
     def regress(self, sample: Sample, bandwidth: int, extra: Array | float = 0.0) -> Form:
         """`extra` is added to the sample's variances, as noise of each variable's own."""
-        variances = sample.positive_variances + extra
+        variances, bandwidth = sample.positive_variances + extra, bandwidth * sample.parts
         deviations = np.sqrt(variances)
         regressions = _window_regressions(sample, deviations, bandwidth, 0.0)
         if regressions is None:
@@ -96,11 +98,20 @@ class BandedPrecision(_BandedMethod):
             regressions = _window_regressions(sample, deviations, bandwidth, _RIDGE)
             assert regressions is not None
         coefficients, residual_shares = regressions
-        band = np.zeros((bandwidth + 1, sample.p))
+        band: Array = np.zeros((bandwidth + 1, sample.p))
         band[0] = 1
         for lag in range(1, bandwidth + 1):
             band[lag, :-lag] = -coefficients[lag:, -lag] * deviations[lag:] / deviations[:-lag]
+        if sample.parts == 2:
+            band, residual_shares = _from_real_parts(band), residual_shares[::2].repeat(2)
         return BandedPrecisionForm(band, residual_shares * deviations**2, variances)
+
+
+def _from_real_parts(band: Array) -> Array:
+    """Only a real part's window holds whole variables. Its regression gives the other part's."""
+    whole = np.vstack([band, np.zeros(band.shape[1])])
+    whole[::2, 1::2], whole[1, ::2], whole[3::2, ::2] = band[::2, ::2], 0, -band[1::2, 1::2]
+    return whole
 
 
 def _window_regressions(
@@ -161,6 +172,7 @@ class BandedCovariance(_BandedMethod):
     )
 
     def regress(self, sample: Sample, bandwidth: int) -> Form:
+        reach, bandwidth = bandwidth * sample.parts, (bandwidth + 1) * sample.parts - 1
         totals = sample.m * sample.positive_variances
         residuals = sample.values.T.copy()
         lengths = np.sqrt(totals)
@@ -168,7 +180,7 @@ class BandedCovariance(_BandedMethod):
         for j in range(sample.p if bandwidth else 0):
             if not j % 512:
                 checkpoint()
-            start, residual = max(j - bandwidth, 0), residuals[j]
+            start, residual = max(j - j % sample.parts - reach, 0), residuals[j]
             before = residuals[start:j]
             loadings = before @ residual
             residual -= loadings @ before

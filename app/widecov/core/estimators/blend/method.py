@@ -17,7 +17,7 @@ from widecov.core.estimators.floor import floored_dense, floored_sum, floors_of
 from widecov.core.forms import Summed, Whitened
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
-from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS
+from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
 
@@ -45,8 +45,11 @@ class Blend(Method):
     def members(self, p: int) -> tuple[Member, ...]:
         return rosters.for_width(p)[0]
 
+    def for_complex(self) -> Method:
+        return _OfComplex()
+
     def fit(self, sample: Sample) -> Estimate:
-        if sample.n < FEWEST_SAMPLES:
+        if not can_fold(sample):
             return _Replaced(f"needs {FEWEST_SAMPLES} samples").fit(sample)
         committee = Committee(self.members(sample.p))
         evidence = committee.evidence(sample, quickly=True)
@@ -62,7 +65,7 @@ class Blend(Method):
             except np.linalg.LinAlgError:  # the floors, on a covariance that has overflowed
                 form = None
             if form and stability.is_stable(form, sample):
-                report = _report(committee, evidence, weights, sample.log_scale / sample.p)
+                report = _report(committee, evidence, weights, sample)
                 return Estimate(form, report, settled=_Weighed(committee.members, weights))
             committee.errors[stability.to_leave_out(evidence, weights)] = stability.UNSTABLE
             del form
@@ -108,6 +111,21 @@ class Blend(Method):
 
     def searches(self, p: int) -> bool:
         return any(model.searches for _, model in self.members(p))
+
+
+@dataclass(frozen=True)
+class _OfComplex(Blend):
+    """Only a dense sum can be made circular."""
+
+    def members(self, p: int) -> tuple[Member, ...]:
+        return rosters.COMPLEX
+
+    def economies(self, p: int) -> list[Method]:
+        reason = f"takes up to {rosters.WIDEST_DENSE // 2:,} complex variables"
+        return [self if p <= rosters.WIDEST_DENSE else _Replaced(reason)]
+
+    def stand_in(self, p: int) -> Method | None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -165,12 +183,12 @@ def _summed(committee: Committee, sample: Sample, weights: Array) -> Whitened | 
 
 
 def _report(
-    committee: Committee, evidence: Evidence, weights: Array, offset: float
+    committee: Committee, evidence: Evidence, weights: Array, sample: Sample
 ) -> dict[str, Any]:
-    members = []
+    members, offset = [], sample.log_scale / sample.p
     for number in map(int, np.argsort(-weights, kind="stable")):
         (view, model), error = committee.members[number], committee.errors.get(number)
-        score = None if error else committee.score_of(number, evidence) - offset
+        score = None if error else sample.parts * (committee.score_of(number, evidence) - offset)
         about = {"model": model.label, "view": view, "weight": float(weights[number])}
         members.append(about | {"score": score, "error": error})
-    return {"score": evidence.score(weights) - offset, "members": members}
+    return {"score": sample.parts * (evidence.score(weights) - offset), "members": members}

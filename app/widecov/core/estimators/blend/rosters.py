@@ -4,6 +4,7 @@ from widecov.core.estimators.blend.clusters import Clusters
 from widecov.core.estimators.blend.committee import Member
 from widecov.core.estimators.blend.low_rank import LowRank
 from widecov.core.estimators.blend.regressions import Band, Neighbours, Predecessors
+from widecov.core.estimators.blend.stationary import Stationary
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
 from widecov.core.estimators.linear import Oas
@@ -17,6 +18,8 @@ DENSE: tuple[Member, ...] = (
     ("raw", LowRank(CrossValidated())),
     # Plain shrinkage, which has the least to estimate when rows are very few (genes).
     ("raw", LowRank(Oas())),
+    # One law all along the variables, which pools them all (sonar, pixels, ages).
+    ("raw", Stationary(32)),
     # Many drivers, with a noise of its own for each variable (genes).
     ("standard", LowRank(Factor(rank=12))),
     # The next variable along, when the rows can afford no more (frequency bands).
@@ -45,6 +48,8 @@ DENSE: tuple[Member, ...] = (
     ("floored", LowRank(CrossValidated(), after=Band(3))),
 )
 
+# A line of evenly spaced sensors, or a comb of frequencies. An order of k can null k plane waves.
+COMPLEX: tuple[Member, ...] = (*(("raw", Stationary(k)) for k in (4, 8, 16, 48)), *DENSE)
 
 # Each of these needs memory linear in p. Clusters and averaged orders do not, and are left out.
 WIDE: tuple[Member, ...] = (

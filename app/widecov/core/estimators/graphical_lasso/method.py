@@ -11,6 +11,7 @@ from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, folds_of
 from widecov.core.samples.sample import Sample
+from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FitWarning
 
 _PATH = 0.6 ** np.arange(1, 10)  # down to 0.01
@@ -27,6 +28,7 @@ class GraphicalLasso(Method):
     )
     takes_weights = True
     costly = True
+    takes_complex = False
 
     penalty: float | None = field(
         default=None,
@@ -40,6 +42,14 @@ class GraphicalLasso(Method):
     @property
     def uses_folds(self) -> bool:
         return self.penalty is None
+
+    def for_complex(self) -> Method:
+        raise UnusableError(
+            "invalid_option",
+            "`graphical_lasso` takes no complex data: it would penalise real and imaginary parts "
+            "apart, so its edges would depend on each variable's phase. Use method=blend, with "
+            "outputs=links.",
+        )
 
     def fit(self, sample: Sample) -> Estimate:
         penalty = self.penalty or _best_penalty(sample)

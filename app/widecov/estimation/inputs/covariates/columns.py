@@ -10,7 +10,7 @@ from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
 from widecov.tables.grids.cells import canonical_name, text_of
-from widecov.tables.table import COVARIATES, Table
+from widecov.tables.table import COVARIATES, Table, real_cells
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,9 @@ Columns = list[tuple[Covariate, Cells]]
 
 
 def columns_of(table: Table, markers: Sequence[float] = ()) -> Columns:
-    """Its numbers and its kept text, in the order of the file."""
-    values = missing_values.mark_missing(
-        Dataset.of(table.values.astype(np.float64)), markers
-    ).values
+    """Its numbers, which may still be complex, and its kept text, in the order of the file."""
+    values = table.values if table.is_complex else table.values.astype(np.float64)
+    values = missing_values.mark_missing(Dataset.of(values), markers).values
     numbers = (
         np.arange(values.shape[1]) + 1 if table.column_numbers is None else table.column_numbers
     )
@@ -84,6 +83,10 @@ def upright(table: Table, count: int, spare: int, array: str) -> Table:
         f"`{array}` must have a row for each of the {count:,} rows that it describes; it has "
         f"{rows:,}.{hint if array == COVARIATES else ''}",
     )
+
+
+def as_real(cells: Cells) -> Cells:
+    return real_cells(cells, "A covariate") if isinstance(cells, np.ndarray) else cells
 
 
 def taken(cells: Cells, rows: Indices) -> Cells:

@@ -9,6 +9,7 @@ from widecov.errors import UnusableError, listing
 from widecov.estimation.inputs.covariates.columns import (
     Covariate,
     are_lacking,
+    as_real,
     columns_of,
     upright,
 )
@@ -54,5 +55,5 @@ def regressors_of(
                 "missing_values",
                 f"The covariate {each} has no finite value for point {lacking[0] + 1}. Fill it in.",
             )
-        parts.append(each.regressors(found[0], array))
+        parts.append(each.regressors(as_real(found[0]), array))
     return np.hstack(parts)

@@ -14,6 +14,7 @@ from widecov.estimation.inputs.covariates.columns import (
     Columns,
     Covariate,
     are_lacking,
+    as_real,
     as_words,
     columns_of,
     taken,
@@ -22,7 +23,7 @@ from widecov.estimation.inputs.covariates.columns import (
 from widecov.estimation.warnings.about_data import wandering
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import canonical_name
-from widecov.tables.table import COVARIATES, Table
+from widecov.tables.table import COVARIATES, Table, real_cells
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 
@@ -37,6 +38,7 @@ def from_table(
     n = len(data.values)
     table = upright(table, n, spare is not None, COVARIATES)
     columns, own, data = columns_of(table, markers), table.labels, data.noting(*table.notices)
+    columns = [(each, as_real(cells)) for each, cells in columns]
     # Numbers that are the labels of `data`, as years are, label these rows too.
     if labels and not own and columns[1:]:
         words, known = as_words(columns[0][1]), {canonical_name(label): label for label in labels}
@@ -99,7 +101,7 @@ def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, 
         raise UnusableError(
             "invalid_option", "`covariates` leaves no variable in `data`. Name fewer."
         )
-    cells = data.values[:, places].astype(np.float64).T
+    cells = real_cells(data.values[:, places], "A covariate").T
     rest = data.only_variables(np.delete(np.arange(data.values.shape[1]), places))
     return rest, list(zip(covariates, cells, strict=True))
 

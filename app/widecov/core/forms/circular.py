@@ -1,0 +1,24 @@
+"""Making sure that a form over the parts of complex variables is a complex covariance."""
+
+import numpy as np
+
+from widecov.core.forms.base import Form
+from widecov.core.forms.whitened import Whitened
+from widecov.core.linalg import invert_upper, outweigh_rounding, parts
+
+_TOLERANCE = 1e-7
+_WIDEST_MENDED = 2500
+
+
+def circular(form: Form) -> Form:
+    """`form` itself if a quarter turn leaves it as it is, and else its mean with that turn."""
+    probes = parts.with_turns(np.random.default_rng(0).standard_normal((2, form.size)))
+    deviations = np.sqrt(form.diagonal())
+    large, small = probes / deviations, probes * deviations
+    squares = np.append(np.vecdot(form.multiply(large), large), form.mahalanobis(small))
+    if np.allclose(squares[::2], squares[1::2], rtol=_TOLERANCE, atol=0):
+        return form
+    if form.size > _WIDEST_MENDED:
+        raise np.linalg.LinAlgError("rounding set the real and the imaginary parts apart")
+    mean = parts.real_matrix(parts.complex_matrix(form.dense()))
+    return Whitened(invert_upper(np.linalg.cholesky(outweigh_rounding(mean), upper=True)))

@@ -1,0 +1,38 @@
+"""Complex data on their way in: what is refused for them, and their split into real parts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from widecov.core.linalg import parts
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.float_limits import check_range
+from widecov.errors import UnusableError
+from widecov.estimation.options.requests import SampleOptions
+
+
+def check_options(options: SampleOptions) -> None:
+    refused = (
+        (options.missing == "impute", "missing=impute", "Use missing=mean or drop_samples"),
+        (
+            "returns" in options.transform,
+            f"transform={options.transform}",
+            "It is for prices; transform=differences works",
+        ),
+        (
+            (options.ddof or 0) > options.center,
+            f"ddof={options.ddof}",
+            "Send the original samples, with real `covariates` or with center=true",
+        ),
+    )
+    for applies, option, remedy in refused:
+        if applies:
+            raise UnusableError("invalid_option", f"{option} takes no complex data. {remedy}.")
+
+
+def in_parts(data: Dataset) -> Dataset:
+    """With each variable as two columns, which is how the core sees them."""
+    check_range(data.values, np.fmax.reduce(np.abs(data.values)).astype(np.float64))
+    epsilon = data.epsilon.repeat(2) if isinstance(data.epsilon, np.ndarray) else data.epsilon
+    values, variables = parts.split(data.values), data.variables.of_parts()
+    return replace(data, values=values, variables=variables, epsilon=epsilon, parts=2)
