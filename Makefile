@@ -40,6 +40,7 @@ bench-accuracy: .venv/.test
 	$(BIN)/python -m benchmarks.risk
 	$(BIN)/python -m benchmarks.real_data $(DATA)
 	$(BIN)/python -m benchmarks.sparse $(DATA)
+	$(BIN)/python -m benchmarks.complex_data $(DATA)
 	$(BIN)/python -m benchmarks.treatments $(DATA)
 
 bench-members: .venv/.test

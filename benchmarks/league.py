@@ -1,6 +1,7 @@
 """The protocol by which methods meet ten open-source peers on fifteen real data sets.
 
-peer_scores.csv holds the peers' held-out log-likelihoods on these very splits.
+peer_scores.csv holds the peers' held-out log-likelihoods on these very splits, and
+complex_peer_scores.csv those of seven others on three complex sets.
 """
 
 from pathlib import Path
@@ -10,16 +11,20 @@ import pandas as pd
 
 from tests.support.data import fit
 
-PEERS = pd.read_csv(Path(__file__).with_name("peer_scores.csv"))
+PEERS = pd.concat(
+    pd.read_csv(Path(__file__).with_name(f"{kind}peer_scores.csv")) for kind in ("", "complex_")
+)
 DEVELOPED_ON = (
     *("sp500", "tse", "crypto", "fredmd", "eeg", "colon"),
     *("spi", "usps", "sonar", "gasoline", "sst", "traffic"),
 )
 NAMES = (*DEVELOPED_ON, "wheat", "mortality", "gut")
+COMPLEX_NAMES = ("wifi", "radar", "ultrasound")
 
 
 def middle_columns(folder, name, width=200):
-    data = np.load(Path(folder, f"{name}.npy")).astype(float)
+    data = np.load(Path(folder, f"{name}.npy"))
+    data = data.astype(np.result_type(data, float))
     start = max(0, (data.shape[1] - width) // 2)
     return data[:, start : start + width]
 

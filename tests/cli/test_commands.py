@@ -147,6 +147,13 @@ def test_the_portfolio_example(python):
     assert risk["blend"] < risk["ledoit_wolf"] < risk["cholesky"]
 
 
+def test_the_beamforming_example(python, tmp_path):
+    lines = printed(python(ROOT / "examples" / "beamforming.py"))
+    blend, cross_validated, cholesky = (float(line.split()[1]) for line in lines)
+    assert blend < 1 < cross_validated < 5 < cholesky
+    assert (tmp_path / "beam_pattern.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_backtest_example(python):
     lines = printed(python(ROOT / "examples" / "backtest.py"))
     risk = {method: float(line.partition("%")[0]) for method, line in lines.items()}

@@ -209,6 +209,7 @@ def refusals(server):
     replies.append(estimate(SMALL, transform="log_returns"))
     failed = post("/v1/models?method=factor&rank=9", content=SMALL).headers.get("location", "")
     replies.append(server.http.get(failed + "/outputs"))
+    replies.append(estimate(npy(VALUES.astype(str))))
     return ((f"refusal {number}", reply) for number, reply in enumerate(replies))
 
 

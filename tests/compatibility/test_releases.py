@@ -28,6 +28,7 @@ FREE |= {"seconds", "created_at", "started_at", "finished_at", "bytes", "duality
 GROWING = {"warnings": "code", "methods": "name", "parameters": "name"}
 # A data frame's own index is no cause for a warning.
 WITHDRAWN_WARNINGS = {"parquet in": "ignored_columns"}
+LIFTED_REFUSALS = {"refusal 21"}  # of complex data
 
 
 def assert_honoured(new, old, path=(), tolerance=1e-6):
@@ -88,7 +89,9 @@ def test_a_recorded_reply(answered, case):
     if withdrawn := WITHDRAWN_WARNINGS.get(name):
         kept = [warning for warning in old["body"]["warnings"] if warning["code"] != withdrawn]
         old = old | {"body": old["body"] | {"warnings": kept}}
-    if name.startswith(FIELDS_ONLY):
+    if name in LIFTED_REFUSALS:
+        assert answered[name]["status"] == 200
+    elif name.startswith(FIELDS_ONLY):
         assert answered[name]["status"] == old["status"]
         assert_same_fields(answered[name], old)
     else:

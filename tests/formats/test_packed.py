@@ -69,12 +69,6 @@ def test_what_cannot_be_read_is_named_with_its_way_out(server):
     scipy.io.savemat(buffer, {"X": VALUES})
     refused(server.estimate(buffer.getvalue()), 415, "MATLAB", "writematrix")
     refused(server.estimate(b"\x89HDF\r\n\x1a\n" + bytes(99)), 415, "HDF5", "h5py")
-    for body in (
-        (FRAME * (1 + 1j)).to_csv(index=False),
-        matrix_market(VALUES * 1j),
-        npy(VALUES * 1j),
-    ):
-        refused(server.estimate(body), 422, "complex", "X.imag")
 
 
 @pytest.fixture(scope="module")

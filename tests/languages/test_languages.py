@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from sklearn.covariance import OAS
 
+import widecov
 from tests.support.data import ROOT, assert_close, gaussian, npy
 from tests.support.server import ok
 
@@ -162,3 +163,25 @@ def test_what_r_writes(server, needs):
         rows = server.finished(server.submit(json.loads(bodies[name])))["results"]
         assert [row for row in rows if row["method"] == "qis"] == expected["results"]
     assert len(server.finished(server.submit(json.loads(bodies["preset"])))["results"]) == 6
+
+
+def test_octave_sends_and_receives_a_complex_matrix(server, needs, tmp_path):
+    needs("octave-cli")
+    script = f"""
+        source("{ROOT}/examples/beamformer.m");
+        csvwrite("X.csv", X);
+        csvwrite("R.csv", R);
+        file = fopen("back.csv", "w");
+        fputs(file, webwrite(url, "data", fileread("X.csv"), "center", "0", "format", "csv"));
+        fclose(file);
+        back = csvread("back.csv");
+        assert(ishermitian(R) && ishermitian(back) && iscomplex(back));
+        assert(norm(R - X.' * conj(X) / n) < 0.2 * norm(R - cov(X)));
+    """
+    printed = run("octave-cli", "--norc", "--eval", script, url=server.url, cwd=tmp_path)
+    assert int(printed.split()[3]) > 25
+    sent, received = (
+        np.array([row.split(",") for row in text.replace("i", "j").split()]).astype(complex)
+        for text in map(Path.read_text, (tmp_path / "X.csv", tmp_path / "R.csv"))
+    )
+    assert_close(received, widecov.estimate(sent, method="blend", center=False).covariance, 1e-6)

@@ -78,8 +78,8 @@ def test_frames_that_arrow_would_not_take():
     frame = pd.DataFrame(noise(12, 3), columns=list("abc"))
     assert_close(variances(frame.astype(pd.SparseDtype(float, 0))), variances(frame))
     assert_close(variances(frame.set_axis(list("aab"), axis=1)), variances(frame))
-    with pytest.raises(widecov.WidecovError, match="complex"):
-        variances(frame.assign(b=1j))
+    unreal = frame.assign(b=frame.b * 1j)
+    assert_close(variances(unreal), variances(unreal.to_numpy()))
 
 
 def test_pixels_that_are_seldom_lit_do_not_make_a_blend_too_sure():

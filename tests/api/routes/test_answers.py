@@ -190,9 +190,11 @@ def test_a_model_of_an_earlier_release_says_that_it_needs_refitting():
     assert (refusal.value.status, refusal.value.code) == (409, "refit_needed")
 
 
-@pytest.mark.parametrize(("method", "expected"), [("oas", 1), ("blend", 3)])
-def test_only_a_wide_blend_is_beyond_an_earlier_release(method, expected):
-    fitted = fit_to_store({"data": Table(WIDE[:6])}, FitOptions(method=method), Effort())
+@pytest.mark.parametrize(
+    ("method", "unit", "expected"), [("oas", 1, 1), ("blend", 1, 3), ("oas", 1j, 4)]
+)
+def test_only_a_wide_blend_and_complex_data_are_beyond_an_earlier_release(method, unit, expected):
+    fitted = fit_to_store({"data": Table(WIDE[:6] * unit)}, FitOptions(method=method), Effort())
     layout = orjson.loads(np.load(io.BytesIO(archive.dumps(fitted)))["layout"].tobytes())
     assert (layout["format"], "calibration" in layout["value"]) == (expected, False)
 

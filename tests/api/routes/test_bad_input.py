@@ -53,7 +53,7 @@ BODIES = [
     (GOOD + GOOD, 400, "unreadable_body", "extra bytes"),
     (npz(data=DATA)[:-30], 400, "unreadable_body", "truncated"),
     (DATA.tobytes(), 400, "unreadable_body", "shape=n,p"),
-    (npy(DATA + 1j), 422, "invalid_dtype", "complex"),
+    (npy(DATA.astype(str)), 422, "invalid_dtype", "real or complex"),
     (npy(DATA.astype(object)), 422, "invalid_dtype", "object"),
     (npy(DATA.astype(str)), 422, "invalid_dtype", "astype(float)"),
     (npy(DATA[None]), 422, "invalid_shape", "(1, 4, 3)"),

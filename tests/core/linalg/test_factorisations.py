@@ -15,6 +15,7 @@ CASES = {
     "guessed pivots": lambda: (
         np.random.default_rng(1).standard_normal((90, 30_000)) * np.linspace(0.8, 1.2, 30_000)
     ),
+    "spread over cores": lambda: np.random.default_rng(2).standard_normal((70, 40_000)),
     "few pivots": lambda: np.random.default_rng(0).standard_normal((260, 1500)),
     "mixed units": lambda: gaussian(30, 50) * np.geomspace(1e-40, 1e40, 50),
     "span 1e10, wide": lambda: with_singular_values(40, 90, 1e10),

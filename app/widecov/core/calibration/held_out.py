@@ -11,6 +11,7 @@ from widecov.core.comparison.splits import FoldPlan
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, invert_upper, outweigh_rounding, spaced
+from widecov.core.linalg.parts import places_of_parts
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
@@ -103,9 +104,11 @@ def _held_out(method: Method, plan: FoldPlan, treatments: Treatments, counts: In
             rows /= np.sqrt(1 + train.parts / train.effective_samples)
         seen = np.count_nonzero(~np.isnan(rows), axis=1)
         rows = rows[seen > 0]
+        order = random.permutation(form.size // train.parts if len(counts) > 1 else 0)
+        order = places_of_parts(order) if train.parts == 2 else order
         with method.blamed():
             whole = marginals.completed(form, rows)[0] if seen.min() < form.size else rows
-            squares = [*_on_few_cells(form, rows, counts[:-1], random), form.mahalanobis(whole)]
+            squares = [*_on_few_cells(form, rows, counts[:-1], order), form.mahalanobis(whole)]
             squares[-1] /= seen[seen > 0]
             if not np.isfinite(squares).all():
                 raise FloatingPointError("a held-out distance is not finite")
@@ -118,12 +121,12 @@ def _held_out(method: Method, plan: FoldPlan, treatments: Treatments, counts: In
     return _HeldOut(np.hstack(numbers), np.hstack(weights), found, float(np.mean(lacks or [0])))
 
 
-def _on_few_cells(form: Form, rows: Array, counts: Indices, random: np.random.Generator) -> Array:
-    """counts × rows: the squared distance per cell, on that many cells drawn at random."""
+def _on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> Array:
+    """counts × rows: the squared distance per cell, on that many of the cells in `order`."""
     squares = np.ones((len(counts), len(rows)))
     if not len(counts):
         return squares
-    chosen = random.permutation(form.size)[: counts[-1]]
+    chosen = order[: counts[-1]]
     covariance = outweigh_rounding(form.covariance_among(chosen))
     for observed, alike in marginals.patterns(rows[:, chosen]):
         if observed.any():

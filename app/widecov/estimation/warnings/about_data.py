@@ -14,7 +14,7 @@ from widecov.core.treatments.regression import Design
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _FEWEST_LEVELS, _GLANCED = 10, 64
-_BY_CHANCE, _ONE_SIDED = 1e-3, 0.7
+_BY_CHANCE, _ONE_SIDED = 1e-5, 0.7
 _FEW_VALUES = 16  # from fewer, one variance in a hundred is under a third of the true one
 
 

@@ -62,9 +62,8 @@ def _selected(body: Body, reading: Reading, notices: list[Notice], measured: Mas
     if reading.index and not body.declared_labels:
         labels[leading] = True
     elif reading.index is None:
-        candidates = ~(labels | empty | covariates | measured)
-        indexes, doubts = _indexes(body, labels, candidates, leading, reading)
-        notices = notices + doubts
+        indexes, doubts = _indexes(body, labels, ~labels & ~empty & ~covariates, leading, reading)
+        indexes, notices = indexes & ~measured, notices + ([] if measured[leading] else doubts)
     labels |= indexes
 
     kept = ~labels & ~empty
