@@ -35,9 +35,10 @@ def margins(folder):
         row(name, *(f"{x:.3f}" for x in figures), peer, verdict(ours, least=1e-9))
 
 
-def beams():
-    scenes, ones = [scene(seed) for seed in range(SCENES)], np.ones(64)
-    table("SINR lost, dB", "mean", "worst", "target")
+def beams(error):
+    """`error` is the deviation of each sensor's complex gain, which no method is told."""
+    scenes, ones = [scene(seed, error=error) for seed in range(SCENES)], np.ones(64)
+    table(f"SINR lost, dB, with gain errors of {error:.0%}", "mean", "worst", "target")
 
     def report(label, beam_of, target=None):
         lost = [sinr_loss(beam_of(data), truth) for data, truth in scenes]
@@ -51,7 +52,7 @@ def beams():
     def loaded(loading):
         return lambda data: np.linalg.solve(scatter(data) / len(data) + loading * np.eye(64), ones)
 
-    report("`blend`", by("blend"), 1)
+    report("`blend`", by("blend"), None if error else 1)
     for method in ("auto", "cross_validated", "ledoit_wolf", "oas", "cholesky"):
         report(f"`{method}`", by(method))
     best = min(LOADINGS, key=lambda x: sum(sinr_loss(loaded(x)(d), t) for d, t in scenes))
@@ -73,5 +74,6 @@ if __name__ == "__main__":
     with blas_threads():
         for folder in sys.argv[1:]:
             margins(folder)
-        beams()
+        beams(0)
+        beams(0.05)
         times()

@@ -11,10 +11,10 @@ body <- toJSON(list(data = data, method = "oas", outputs = "precision"), digits 
 reply <- stop_for_status(POST(url, body = body, content_type_json()))
 from_json <- fromJSON(content(reply, "text", encoding = "UTF-8"))$precision
 
-# R stores a matrix by columns, so its bytes are those of a p x n table, a row for each variable.
+# R stores a matrix by columns, which order=F says of the bytes in both directions.
 query <- list(
   method = "oas", outputs = "precision", format = "raw",
-  shape = paste(ncol(data), nrow(data), sep = ","), layout = "variables_by_samples"
+  shape = paste(dim(data), collapse = ","), order = "F"
 )
 reply <- stop_for_status(POST(url, query = query, body = writeBin(c(data), raw(), endian = "little")))
 from_bytes <- matrix(readBin(content(reply, "raw"), "double", ncol(data)^2, endian = "little"), ncol(data))

@@ -78,7 +78,7 @@ def test_genes_that_move_together(run):
     assert "suspected_annotation" in str(careless.warnings)
 
 
-@pytest.mark.parametrize("page", ["README", "api", "formats", "clients"])
+@pytest.mark.parametrize("page", ["README", "api", "formats", "clients", "complex"])
 def test_the_other_examples_run(run, page):
     run(text(page))
 

@@ -86,11 +86,12 @@ def losses(estimate, truth):
     }
 
 
-def scene(seed, n=20, p=64, interferers=10, power=1000):
+def scene(seed, n=20, p=64, interferers=10, power=1000, error=0):
     """Snapshots of a line of sensors, and their covariance."""
     random = np.random.default_rng(seed)
     angles = random.uniform(5, 70, interferers) * random.choice([-1, 1], interferers)
     waves = np.exp(1j * np.pi * np.outer(np.sin(np.radians(angles)), np.arange(p))) * power**0.5
+    waves = waves * (1 + error * white(random, p)) if error else waves
     return white(random, n, interferers) @ waves + white(random, n, p), np.eye(p) + scatter(waves)
 
 
