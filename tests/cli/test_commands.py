@@ -149,7 +149,7 @@ def test_the_portfolio_example(python):
 
 def test_the_beamforming_example(python, tmp_path):
     lines = printed(python(ROOT / "examples" / "beamforming.py"))
-    blend, cross_validated, cholesky = (float(line.split()[1]) for line in lines)
+    blend, cross_validated, cholesky = (float(text.split()[0]) for text in lines.values())
     assert blend < 1 < cross_validated < 5 < cholesky
     assert (tmp_path / "beam_pattern.png").read_bytes().startswith(b"\x89PNG")
 

@@ -264,3 +264,16 @@ def test_data_on_one_line_are_not_circular():
     for seed in range(100):
         data = dense.scene(seed, n=3 + seed % 12, p=8, interferers=1)[0]
         assert "not_circular" not in said(widecov.estimate(data, method="oas"))
+
+
+def test_a_real_marker_finds_both_kinds_of_fill():
+    data = DATA.copy()
+    data[2, 3], data[5, 1], data[7, 0] = -999, -999 - 999j, -999 + 1j
+    assert widecov.estimate(data, na_values=[-999], missing="drop_samples").n_samples == 10
+    with pytest.raises(widecov.WidecovError, match="A real marker"):
+        widecov.estimate(data, na_values=["-999-999j"])
+
+
+def test_a_row_of_zeros_is_not_its_own_twin():
+    data = np.vstack([DATA[:7], np.zeros(P)])
+    assert "near_duplicate_samples" not in said(widecov.estimate(data, center=False))

@@ -224,3 +224,43 @@ def test_the_command_line(command_line, tmp_path, ending):
         "npz": lambda path: np.load(io.BytesIO(path.read_bytes()))["covariance"],
     }
     assert_close(read[ending](tmp_path / f"out.{ending}"), EXPECTED.covariance)
+
+
+WRITERS = {
+    "pandas": lambda x: pd.DataFrame(x).to_csv(index=False, header=False),
+    "pandas, counted": lambda x: pd.DataFrame(x).to_csv(index=False),
+    "pandas, named": lambda x: pd.DataFrame(x).add_prefix("s").to_csv(index=False),
+    "pandas, indexed": lambda x: pd.DataFrame(x).add_prefix("s").to_csv(),
+    "pandas, tabs": lambda x: pd.DataFrame(x).add_prefix("s").to_csv(sep="\t", index=False),
+    "savetxt": lambda x: written(lambda file: np.savetxt(file, x, header="a b c d e")).decode(),
+    "savetxt, named": lambda x: written(
+        lambda file: np.savetxt(file, x, delimiter=",", header="a,b,c,d,e", comments="")
+    ).decode(),
+    "fortran": lambda x: "\n".join(" ".join(f"{z.real} {z.imag:+}i" for z in row) for row in x),
+}
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+@pytest.mark.parametrize("first", [None, 0, 1j * np.arange(1, 6), 1.5j], ids=str)
+@pytest.mark.parametrize("last", [None, 0, 2j], ids=str)
+def test_no_row_of_complex_text_is_lost(writer, first, last):
+    data = (circular(9, 5) * 40).round() + 0
+    for row, cells in ((0, first), (-1, last)):
+        data[row] = data[row] if cells is None else cells
+    found = widecov.estimate(io.StringIO(WRITERS[writer](data)), outputs="variances")
+    assert (found.n_samples, found.n_variables) == (9, 5)
+    assert_close(found.mean, data.mean(axis=0))
+
+
+def test_labels_and_names_that_look_complex_are_left_alone(server):
+    ids = ["s1", "s2", "3-2i", "10-1J", "s5"]
+    long = "".join(f"{name},v{j},{k * j + 0.5}\n" for k, name in enumerate(ids) for j in range(3))
+    assert ok(server.estimate("id,var,value\n" + long))["variables"] == ["v0", "v1", "v2"]
+    assert ok(server.estimate("Day 3 + 2i,b\n1,2\n3,5\n"))["variables"] == ["Day 3 + 2i", "b"]
+    body = json.dumps({"data": [[1, "1i"], [2, 3], [4, 1]], "na_values": ["1i"], "missing": "mean"})
+    assert ok(server.estimate(body))["mean"][1] == 2
+
+
+def test_what_octave_saves_is_refused_with_the_way_out(server):
+    text = "# Created by Octave 7.3.0\n# name: X\n# type: complex matrix\n# rows: 2\n# columns: 2\n"
+    refused(server.estimate(text + " (1,2) (3,4)\n (5,6) (7,9)\n"), 415, "csvwrite")

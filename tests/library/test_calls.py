@@ -102,7 +102,7 @@ def test_compare_and_losses(client):
     [
         (VALUES[:1], {}),
         (VALUES[0], {}),
-        (VALUES + 1j, {}),
+        (VALUES + 1j, {"missing": "impute"}),
         (VALUES.astype(str), {}),
         (VALUES * np.inf, {}),
         ([[1, 2], [3]], {}),

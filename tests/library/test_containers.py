@@ -96,7 +96,7 @@ def test_objects_that_are_numbers_or_gaps(caller):
         len,
         {1.0, 2.0},
         [[1, object()], [2, 3]],
-        [[1j, 2], [2, 3]],
+        [[b"1", 2], [2, 3]],
         {(1, 2): [1, 2]},
         xr.Dataset({"rain": ARRAY, "wind": ARRAY}),
         xr.Dataset(),

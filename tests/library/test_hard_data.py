@@ -89,3 +89,10 @@ def test_pixels_that_are_seldom_lit_do_not_make_a_blend_too_sure():
         options = {"points": rows[40:240], "outputs": "log_likelihood"}
         blend, oas = (widecov.estimate(rows[:40], method=m, **options) for m in ("blend", "oas"))
         assert blend.log_likelihood.mean() / 64 > oas.log_likelihood.mean() / 64 - 0.3
+
+
+def test_a_blend_that_loses_most_of_the_variance_says_so():
+    data = noise(12, 3) @ np.vander(np.linspace(0, 1, 50), 3).T
+    found = widecov.estimate(data, method="blend", outputs="variances")
+    is_low = np.median(found.variances / data.var(axis=0, ddof=1)) < 0.33
+    assert is_low == ("runs_low" in {warning["code"] for warning in found.warnings})

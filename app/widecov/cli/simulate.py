@@ -93,7 +93,7 @@ def _save(client: Client, job: dict[str, Any], folder: Path) -> None:
 def _show(job: dict[str, Any]) -> None:
     """A table for each loss: a line for each cell, and a column for each method."""
     rows, console = job["results"], plain_console()
-    known = ("p", "n", "eta", "condition", "rho", "interferers", "power_db")
+    known = ("p", "n", *job["spec"]["population"])
     axes = [a for a in known if len({r.get(a) for r in rows}) > 1]
     labels = list(dict.fromkeys(row["label"] for row in rows))
     names = [label.partition("(")[0] for label in labels]

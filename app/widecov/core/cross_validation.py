@@ -85,7 +85,7 @@ class _Search:
             except UnusableError as error:
                 self.totals.pop(variant, None)
                 self.error = (
-                    None if self.totals else f"On a fold of {fold.train.n} samples: {error}"
+                    None if self.totals else f"On a fold of {fold.train.count} samples: {error}"
                 )
                 if first:
                     return

@@ -87,6 +87,9 @@ class _Lineup:
             self.economy += 1
         return self._cost(self.choices, data)
 
+    def _is_scalable(self, choice: MethodChoice) -> bool:
+        return len(self._built(choice).economies(self._width)) > 1
+
     def _leave_some_out(self, data: Dataset, besides: Cost) -> None:
         usable = [
             c for c in self.choices if METHODS[c.method].takes_weights or data.weights is None
@@ -97,11 +100,11 @@ class _Lineup:
             usable.remove(choice)
         shape = data.fitted_shape
         # One that can be made cheaper is never left out.
-        costly = [c for c in usable if c.build().costly and not c.build().economies(shape[1])[1:]]
+        costly = [c for c in usable if c.build().costly and not self._is_scalable(c)]
         kept = [choice for choice in usable if choice not in costly]
-        others = sum(choice.build().operations(*shape) for choice in kept)
+        others = sum(self.method(choice).operations(*shape) for choice in kept)
         for choice in costly:
-            if choice.build().operations(*shape) > max(others, _NEGLIGIBLE_OPERATIONS):
+            if self.method(choice).operations(*shape) > max(others, _NEGLIGIBLE_OPERATIONS):
                 self.left_out[choice.method] = "would take longer than all the others together"
             elif not self._guard.allows(self._cost([*kept, choice], data) + besides):
                 self.left_out[choice.method] = "would take the comparison over a limit"

@@ -47,6 +47,11 @@ class Result:
         return OUTPUTS[self.single()[0]].dense
 
     @property
+    def is_complex(self) -> bool:
+        """Whether any output is."""
+        return any(array.dtype.kind == "c" for _, array in self.flat())
+
+    @property
     def table(self) -> dict[str, NDArray[Any]] | None:
         """The columns of a single output that is a table."""
         ((name, output),) = self.outputs.items()

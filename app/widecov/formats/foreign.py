@@ -18,6 +18,12 @@ _EXPORTS = {
 
 
 def refuse_foreign(body: bytes) -> None:
+    if body.startswith(b"# Created by Octave") and b"complex matrix\n" in body[:4096]:
+        raise UnsupportedTypeError(
+            "unsupported_media_type",
+            "This is a complex matrix from Octave's `save`, which cannot be read. Export it and "
+            "send that: csvwrite('data.csv', X)",
+        )
     for magic, (name, export) in _EXPORTS.items():
         if body.startswith(magic):
             raise UnsupportedTypeError(

@@ -10,6 +10,7 @@ from widecov.estimation.inputs.request_arrays import READ_OPTIONS, Inputs
 from widecov.estimation.options.requests import Options
 from widecov.formats.base import Result
 from widecov.formats.decoding import decode_parts
+from widecov.formats.json import dumps
 from widecov.runtime.guard import UNGUARDED
 from widecov.tables.table import Table
 
@@ -28,7 +29,7 @@ def read(
 
 def as_json(summary: _Json) -> _Json:
     """Plain lists, dicts and numbers."""
-    return dict(orjson.loads(orjson.dumps(summary, option=orjson.OPT_SERIALIZE_NUMPY)))
+    return dict(orjson.loads(dumps(summary)))
 
 
 def as_reply(result: Result) -> _Json:

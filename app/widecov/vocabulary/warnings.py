@@ -57,8 +57,8 @@ class FitWarning(_Kind):
     ROUGH_P_VALUES = "the held-out rows cannot stand for new ones, and it says why"
     FEW_VALUES = "gaps leave a variable very few values, or none in some level of a covariate"
     RUNS_LOW = (
-        "`cholesky` holds under 60% of the sample's total variance, or a wide `blend` gives most "
-        "variables under 70% of theirs"
+        "`cholesky` holds under 60% of the sample's total variance, or `blend` gives most "
+        "variables under a third of theirs, or under 70% if it is wide"
     )
     CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"
     RARE_VARIABLES = "the estimate takes a link between variables that seldom move as exact"

@@ -189,3 +189,38 @@ def test_blend_nulls_ten_interferers_from_twenty_snapshots(center):
         losses.append(dense.sinr_loss(found.solution[0], truth))
         assert not found.warnings
     assert np.mean(losses) < 1
+
+
+@pytest.mark.parametrize("method", ["blend", "cross_validated"])
+@pytest.mark.parametrize(("p", "interferers", "n"), [(16, 3, 12), (32, 5, 18), (64, 10, 30)])
+def test_strong_interferers_are_no_sign_of_residuals(method, p, interferers, n):
+    data = dense.scene(0, n, p, interferers)[0]
+    found = widecov.estimate(data, method=method, center=False, outputs="variances")
+    assert not found.warnings
+    assert 0.7 < found.variances.mean() / np.mean(abs(data) ** 2) < 1.4
+
+
+@pytest.mark.parametrize("dtype", [np.complex128, np.complex64])
+@pytest.mark.parametrize("p", [12, 400])
+def test_copies_up_to_a_phase_are_merged(dtype, p):
+    data = circular(10, p)
+    both = np.vstack([data, data * np.exp(1j * np.arange(1, 11))[:, None]]).astype(dtype)
+    found = widecov.estimate(both, method="cross_validated", center=False)
+    assert "row 11 repeats row 1," in said(found)["linked_samples"]
+    assert_close(found.covariance, covariance(data, "cross_validated", center=False), 1e-5)
+    assert "linked_samples" in said(widecov.estimate(both, method="oas", center=False))
+
+
+def test_a_long_band_of_residuals_stays_circular():
+    data = circular(12, 3) @ dense.white(np.random.default_rng(0), 3, 1300) * 100 + circular(
+        12, 1300, 1
+    )
+    found = widecov.estimate(data, method="banded_covariance", bandwidth=4, outputs="factors")
+    assert found.factors["covariance_band"].shape == (5, 1300)
+
+
+@pytest.mark.parametrize("unit", [np.real, np.asarray])
+def test_tones_with_no_noise_keep_their_power(unit):
+    data = unit(circular(10, 1) * np.exp(0.5j * np.arange(40)))
+    found = widecov.estimate(data, method="blend", outputs="variances")
+    assert 0.5 < found.variances.sum() / data.var(axis=0, ddof=1).sum() < 2

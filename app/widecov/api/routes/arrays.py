@@ -130,7 +130,7 @@ def _encode(result: Result, encoding: Format) -> Reply:
     if not encoding.holds_many:
         (headers["X-Widecov-Output"],) = result.outputs
         headers["X-Widecov-Shape"] = ",".join(map(str, result.shape))
-        if any(array.dtype.kind == "c" for _, array in result.flat()):
+        if result.is_complex:
             headers["X-Widecov-Complex"] = "true"
     return Reply(encoding.write(result), encoding.media_types[0], headers)
 

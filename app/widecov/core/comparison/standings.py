@@ -59,7 +59,7 @@ def compare(
         raise UnusableError(
             "too_few_samples",
             f"A comparison holds samples out, and needs {FEWEST_SAMPLES}; there are "
-            f"{whole.n // whole.parts + (whole.parts == 2 and treatments.center)}. Send more.",
+            f"{whole.count + (whole.parts == 2 and treatments.center)}. Send more.",
         )
     for record in records:
         record.fit_whole(plan.whole, plan.treatments)

@@ -27,7 +27,7 @@ class NonlinearShrinkage(EigenvalueMethod):
             raise UnusableError(
                 "too_few_samples",
                 f"`nonlinear_shrinkage` needs at least {_FEWEST_DEGREES + sample.centered} "
-                f"samples; there are {sample.n // sample.parts}. Send more, or use method=blend.",
+                f"samples; there are {sample.count}. Send more, or use method=blend.",
             )
         values, c, h = spectrum.values, spectrum.ratio, m**-0.35
         width = 2 * h * values

@@ -6,8 +6,8 @@ from widecov.core.forms.base import Form
 from widecov.core.forms.whitened import Whitened
 from widecov.core.linalg import invert_upper, outweigh_rounding, parts
 
-_TOLERANCE = 1e-7
-_WIDEST_MENDED = 2500
+_TOLERANCE, _TOLERANCE_UNMENDED = 1e-7, 1e-3
+_WIDEST_MENDED = 256  # unless it is dense anyway, since no one has made room for its square
 
 
 def circular(form: Form) -> Form:
@@ -16,9 +16,10 @@ def circular(form: Form) -> Form:
     deviations = np.sqrt(form.diagonal())
     large, small = probes / deviations, probes * deviations
     squares = np.append(np.vecdot(form.multiply(large), large), form.mahalanobis(small))
-    if np.allclose(squares[::2], squares[1::2], rtol=_TOLERANCE, atol=0):
+    can_mend = form.is_dense or form.size <= _WIDEST_MENDED
+    if np.allclose(squares[::2], squares[1::2], _TOLERANCE if can_mend else _TOLERANCE_UNMENDED, 0):
         return form
-    if form.size > _WIDEST_MENDED:
+    if not can_mend:
         raise np.linalg.LinAlgError("rounding set the real and the imaginary parts apart")
     mean = parts.real_matrix(parts.complex_matrix(form.dense()))
     return Whitened(invert_upper(np.linalg.cholesky(outweigh_rounding(mean), upper=True)))

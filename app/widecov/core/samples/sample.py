@@ -48,6 +48,11 @@ class Sample:
         return int(self.values.shape[0])
 
     @property
+    def count(self) -> int:
+        """Of samples, for messages."""
+        return self.n // self.parts
+
+    @property
     def p(self) -> int:
         return int(self.values.shape[1])
 

@@ -127,6 +127,12 @@ def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tup
         return sample, np.arange(sample.n)
     roots = np.ones(sample.n) if sample.multipliers is None else sample.multipliers
     basis, origin, to_coefficients = design._solved(roots)
+    if sample.n - basis.shape[1] < 2 and design.is_plain:
+        raise UnusableError(
+            "too_few_samples",
+            "This method needs 3 distinct complex samples when it removes the mean; there are 2. "
+            "Send more, or set center=false.",
+        )
     if sample.n - basis.shape[1] < 2:
         raise UnusableError(
             "too_few_samples",

@@ -23,7 +23,7 @@ _MEAN = Output((VARIABLES,), may_be_complex=True)
 # If every problem fails in one of these ways, it is the request that is at fault.
 _OF_THE_REQUEST = {
     *("invalid_option", "invalid_shape", "missing_array", "unknown_array"),
-    *("unmatched_variables", "truth_required"),
+    *("unmatched_variables", "truth_required", "invalid_dtype"),
 }
 
 

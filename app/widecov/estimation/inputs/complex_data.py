@@ -9,10 +9,17 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.float_limits import check_range
 from widecov.errors import UnusableError
 from widecov.estimation.options.requests import SampleOptions
+from widecov.tables.grids.cells import parse_complex
 
 
 def check_options(options: SampleOptions) -> None:
+    unreal = [text for text in options.na_values if parse_complex(text.strip()) is not None]
     refused = (
+        (
+            bool(unreal),
+            f"na_values={','.join(unreal)}",
+            "A real marker such as -999 also finds -999-999j",
+        ),
         (options.missing == "impute", "missing=impute", "Use missing=mean or drop_samples"),
         (
             "returns" in options.transform,

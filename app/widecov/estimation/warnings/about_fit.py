@@ -15,7 +15,7 @@ from widecov.core.samples.sample import Sample
 from widecov.estimation.outputs.diagnostics import ILL_CONDITIONED
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_LOW_SHARE, _LOW_WIDE_SHARE = 0.6, 0.7
+_LOW_SHARE, _LOW_WIDE_SHARE, _LOW_DENSE_SHARE = 0.6, 0.7, 0.33
 _INFLATED = 10.0
 _STRONG, _KEPT_SHARE = 0.7, 1 / 3
 _FALSE_ALARMS = 0.01
@@ -29,8 +29,10 @@ def notices(
     found = []
     if isinstance(method, Cholesky):
         found += runs_low(method, diagonal.sum() / (sample.variances @ sample.units**2))
-    if not form.has_factors:
-        found += _wide_blend_runs_low(diagonal, sample)
+    if method.name == "blend":
+        found += _blend_runs_low(
+            diagonal, sample, _LOW_DENSE_SHARE if form.has_factors else _LOW_WIDE_SHARE
+        )
     if sample.scale is None and not method.needs_truth:
         found += _mixed_units(diagonal, sample, variables)
     if form.bandwidth is not None:
@@ -66,7 +68,7 @@ def runs_low(method: Method, share: float) -> list[Notice]:
     return [FitWarning.RUNS_LOW(message)]
 
 
-def _wide_blend_runs_low(diagonal: Array, sample: Sample) -> list[Notice]:
+def _blend_runs_low(diagonal: Array, sample: Sample, least: float) -> list[Notice]:
     """Its regressions are tuned to predict each variable, and can lose what is shared far away."""
     ratios = diagonal / (sample.positive_variances * sample.units**2)
     share = float(np.median(ratios[sample.variances > 0]))
@@ -75,7 +77,7 @@ def _wide_blend_runs_low(diagonal: Array, sample: Sample) -> list[Notice]:
         "`blend` is tuned for likelihoods and distances, and on very smooth data its variances can "
         "run low. For those, compare with method=auto."
     )
-    return [FitWarning.RUNS_LOW(message)] if share < _LOW_WIDE_SHARE else []
+    return [FitWarning.RUNS_LOW(message)] if share < least else []
 
 
 @functools.lru_cache(256)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, add_to_diagonal, row_squares
+from widecov.core.linalg.parts import places_of_parts
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.links import Links
@@ -44,7 +45,7 @@ class LinkCheck:
         (n, p), narrow = data.values.shape, None
         if not (was_searched := treatments.hold_rows_out(data)) and n <= 3 * p:
             width = width_for(n, gaps=treatments.fill is not None)
-            narrow = data if p <= width else data.only_variables(spread_columns(data.values, width))
+            narrow = _narrowed(data, width)
         have_no_mean = was_searched and n <= 3 * p and lost_directions.have_no_mean(data.values)
         hidden = treatments.uses_folds and p >= 8 and 0.55 * n < p and (p < n or data.has_gaps)
         return cls(data.samples, treatments, was_searched, have_no_mean, hidden, narrow)
@@ -74,7 +75,7 @@ class LinkCheck:
         if links.derived:
             said.append(self._of_derived(links))
         elif links.lost.shape[1] > declared:
-            said.append(self._of_combinations(links))
+            said.append(self._of_combinations(links, sample.parts == 2))
         elif links.doubted > declared and have_no_mean and self.treatments.ddof != 1:
             said.append(_doubt(f"lack variance in {links.doubted} directions, and have no mean"))
         found = [FitWarning.LINKED_SAMPLES(" ".join(said))] if said else []
@@ -82,7 +83,7 @@ class LinkCheck:
             if links.doubted and not have_no_mean:
                 sign = f"lack variance in {links.doubted} directions"
                 found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt(sign)))
-            elif have_no_mean and self.could_hide_links and not links.doubted:
+            elif have_no_mean and self.could_hide_links and not links.doubted and sample.parts == 1:
                 found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt("have a mean of zero")))
         return found + self._near_duplicates(sample, links)
 
@@ -104,7 +105,7 @@ class LinkCheck:
         done = "They were left out." if self.was_searched else _TAKEN.format("Remove them")
         return f"Some samples are combinations of others, as interpolated ones are: {rows}. {done}"
 
-    def _of_combinations(self, links: Links) -> str:
+    def _of_combinations(self, links: Links, is_complex: bool) -> str:
         count, basis = links.lost.shape[1], np.linalg.qr(links.lost)[0]
         shares = row_squares(basis)
         involved = shares > 0.02 * shares.max()
@@ -117,6 +118,9 @@ class LinkCheck:
             if self.was_searched
             else _TAKEN.format(f"Set ddof={total}")
         )
+        if is_complex:  # which take no `ddof`
+            remedy = _TAKEN.format("Send the original samples")
+            done = "They were treated as residuals." if self.was_searched else remedy
         return (
             f"Some samples are combinations of others: {count} mixture{'s' * (count > 1)} of "
             f"{which} show{'s' * (count == 1)} no variance, as after a regression. {done}"
@@ -139,11 +143,17 @@ class LinkCheck:
         return [FitWarning.NEAR_DUPLICATE_SAMPLES(message)]
 
 
+def _narrowed(data: Dataset, width: int) -> Dataset:
+    if data.values.shape[1] <= width:
+        return data
+    if data.parts == 1:
+        return data.only_variables(spread_columns(data.values, width))
+    return data.only_variables(places_of_parts(spread_columns(data.values[:, ::2], width // 2)))
+
+
 def finds_nothing(data: Dataset, center: bool) -> bool:
     """Whether the search that a hint sets off would leave `LinkCheck` with nothing to say."""
-    n, p = data.values.shape
-    if p > (width := width_for(n)):
-        data = data.only_variables(spread_columns(data.values, width))
+    data = _narrowed(data, width_for(len(data.values)))
     links = linked_rows.find_links(data, design_of(data, center))
     return not (
         links.has_twins or links.lost.size or links.derived or links.doubted or links.classes
@@ -179,9 +189,10 @@ def _closest_pair(sample: Sample) -> tuple[int, int] | None:
     known = vars(sample).get("eigenpairs") if sample.sizes is None else None
     if known and len(known.values) == sample.m and 2 * sample.m * known.values[-1] > too_far:
         return None
-    gram, start, step = np.zeros((sample.n, sample.n)), 0, max(32, sample.p // 100)
+    rows = sample.values[:: sample.parts]
+    gram, start, step = np.zeros((n := len(rows), n)), 0, max(32, sample.p // 100)
     while start < sample.p:
-        part = sample.values[:, start : start + step]
+        part = rows[:, start : start + step]
         part = part if sample.centered else part - part[0]  # an offset would drown the distances
         gram += part @ part.T
         squares = np.diagonal(gram) + np.diagonal(gram)[:, None] - 2 * gram
@@ -189,8 +200,8 @@ def _closest_pair(sample: Sample) -> tuple[int, int] | None:
         if squares.min() > too_far:
             return None
         start, step = start + step, max(step, sample.p // 8)
-    pairs = squares[np.triu_indices(sample.n, 1)]
+    pairs = squares[np.triu_indices(n, 1)]
     if pairs.min() > _TWIN_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
         return None
-    first, second = sorted(divmod(int(squares.argmin()), sample.n))
-    return first, second
+    first, second = sorted(divmod(int(squares.argmin()), n))
+    return sample.parts * first, sample.parts * second

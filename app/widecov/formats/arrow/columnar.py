@@ -150,7 +150,7 @@ def _labels(column: pa.ChunkedArray) -> list[str]:
 
 def write(result: Result) -> Chunks:
     """An IPC stream: one column for a vector, one for each variable of a matrix."""
-    if any(array.dtype.kind == "c" for _, array in result.flat()):
+    if result.is_complex:
         raise NotAcceptableError(
             "not_acceptable", "Arrow has no complex numbers. Ask for npy, npz, raw, json or csv."
         )

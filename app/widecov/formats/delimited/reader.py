@@ -32,7 +32,7 @@ _EXCEL_HINT = re.compile(rb'"?sep=([\t;,| ])"?[\r\n]')
 _TWO_LINES = re.compile(rb'((?:# |")[^\r\n]*)\r?\n([^\r\n]*)')
 _QUOTED_COMMA = re.compile(rb'"[^",\r\n]{0,60},\d')
 _SHORT_DECIMAL = re.compile(r"-?[0-9]{1,99}([.,][0-9]{1,99})?")
-_SPACED_SIGN = re.compile(rb" (?<=\d )([+-]) {1,20}(?=[\d.][\d.,eE+-]{0,40}(?:[ij]|im)\b)")
+_SPACED_SIGN = re.compile(rb" (?<=\d )([+-]) {0,20}(?=[\d.][\d.,eE+-]{0,40}(?:[ij]|im)\b)")
 HEAD_BYTES, BLOCK_BYTES = 2**15, 2**21
 _END = "\x03"  # a last line of our own, which only an open quote can swallow
 
@@ -49,9 +49,6 @@ def read(body: bytes, reading: Reading) -> Payload:
             "that out so that the content decides.",
         )
     body, reading, about_dialect = dialects.unwrap(body, reading)
-    if _SPACED_SIGN.search(body, 0, HEAD_BYTES):  # or spaces would part a complex number
-        reading.claim(8 * len(body))
-        body = b"".join(_SPACED_SIGN.sub(rb"\1", body[span]) for span in _spans(body))
     delimiter = DELIMITERS.get(reading.delimiter or "")
     if hint := _EXCEL_HINT.match(body):
         delimiter = delimiter or hint[1].decode()
@@ -61,6 +58,7 @@ def read(body: bytes, reading: Reading) -> Payload:
     if reading.is_of_covariates:
         delimiter = delimiter or _delimiter_among_words(body)
     delimiter = delimiter or _detect_delimiter(body, possible)
+    body = _with_whole_complex_cells(body, reading) if delimiter == " " else body
     if reading.header is not False and not reading.skip_rows:
         body, marked = _unmark_header(body, delimiter)
         reading = replace(reading, header=True) if marked else reading
@@ -80,6 +78,14 @@ def read(body: bytes, reading: Reading) -> Payload:
     said = {notice.code for notice in about_dialect}
     own = [notice for notice in table.notices if notice.code not in said]
     return Payload({reading.name: replace(table, notices=(*notices, *about_dialect, *own))})
+
+
+def _with_whole_complex_cells(body: bytes, reading: Reading) -> bytes:
+    """Spaces would part 1 + 2i. Alone, 1 -2i is two cells."""
+    if all(found[0] == b" -" for found in _SPACED_SIGN.finditer(body, 0, HEAD_BYTES)):
+        return body
+    reading.claim(8 * len(body))
+    return b"".join(_SPACED_SIGN.sub(rb"\1", body[span]) for span in _spans(body))
 
 
 def _may_have_decimal_commas(body: bytes, delimiter: str) -> bool:
@@ -186,7 +192,7 @@ def _delimiter_among_words(body: bytes) -> str | None:
 
 
 def _is_number(cell: str) -> bool:
-    if _SHORT_DECIMAL.fullmatch(cell) or parse_complex(cell, whole=True) is not None:
+    if _SHORT_DECIMAL.fullmatch(cell) or parse_complex(cell, surely=True) is not None:
         return True
     return parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None
 

@@ -84,11 +84,13 @@ def _is_by_parts(value: Any, reading: Reading) -> bool:
 
 
 def _joined(real: Table, imaginary: Table, reading: Reading) -> Table:
-    layouts = [(t.values.shape, t.columns, t.labels, t.is_complex) for t in (real, imaginary)]
-    if layouts[0] != layouts[1] or real.is_complex:
+    if real.is_complex or imaginary.is_complex:
+        raise UnusableError("not_a_number", f"`real` and `imag` of `{reading.name}` must be real.")
+    layouts = [(t.values.shape, t.columns, t.labels) for t in (real, imaginary)]
+    if layouts[0] != layouts[1]:
         raise UnusableError(
             "invalid_shape",
-            f"`real` and `imag` of `{reading.name}` must hold real numbers in one shape, under the "
+            f"`real` and `imag` of `{reading.name}` must have one shape, and the "
             f"same names; they are {real.values.shape} and {imaginary.values.shape}.",
         )
     reading.claim(16 * real.values.size)
@@ -239,10 +241,12 @@ def _numbers(rows: Sequence[Any], reading: Reading, height: int = 0) -> NDArray[
     for (row, column), value in others.items():
         if isinstance(value, str) and value in _NOT_FINITE:
             numbers[row, column] = _NOT_FINITE[value]
+        elif isinstance(value, str) and value in reading.na_values:
+            continue
         elif isinstance(value, str) and (number := parse_complex(value)) is not None:
             numbers = numbers.astype(np.complex128, copy=False)
             numbers[row, column] = number
-        elif not (isinstance(value, str) and value in reading.na_values):
+        else:
             found = quote(value) if isinstance(value, str | bool) else "a list or an object"
             place = f"matrix {row // height + 1}, row {row % height + 1}" if height else ""
             place = place or f"row {row + 1}"

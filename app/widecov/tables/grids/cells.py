@@ -66,11 +66,12 @@ _TO_PYTHON = {
 }
 _TRAILING_ZEROS = re.compile(r"^(\d+)\.0+$")
 _FORTRAN_EXPONENT = re.compile(r"((?:\d(?=d[+-])|\.\d*))d(?=[+-]?\d+$)")  # but not well 12D3
-_PART = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
+_PART = r"(?i:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
 _COMPLEX = re.compile(
-    rf"\(?\s*(?:([+-]?{_PART})\s*(?=[+-]))?([+-]?)\s*(-?{_PART})\s*\*?(?:[ij]|im)\)?",
-    re.IGNORECASE | re.ASCII,
+    rf"(?:\(\s*)?(?:([+-]?{_PART})\s*(?=[+-]))?(?:([+-])\s*)?(-?{_PART})\s?\*?(?:[ij]|im)\)?",
+    re.ASCII,
 )
+_NUMBERED_LABEL = re.compile(r"[1-9]\d*[ij]")
 # Text that starts like this is no number, gap or date, whatever follows.
 _WORD = re.compile(rf"(?!{MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
 
@@ -113,10 +114,10 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
     return -number if negative else number
 
 
-def parse_complex(text: str, *, whole: bool = False) -> complex | None:
-    """As numpy, MATLAB, R and Julia write one. Unless it must be `whole`, 2j will do."""
+def parse_complex(text: str, *, surely: bool = False) -> complex | None:
+    """As numpy, MATLAB, R and Julia write one. 2j may be a label, and so is not `surely` one."""
     found = _COMPLEX.fullmatch(text) if len(text) < 80 else None
-    if not found or (whole and not found[1]):
+    if not found or (surely and _NUMBERED_LABEL.fullmatch(text)):
         return None
     real, imaginary = (float(part.replace(",", ".")) for part in (found[1] or "0", found[3]))
     return complex(real, -imaginary if found[2] == "-" else imaginary)
@@ -178,7 +179,7 @@ class CellReader:
             return self._gap(text.lower()) or (math.nan, Kind.TEXT)
         if ISO_DATE.match(text) and not self.dates_mark_gaps:
             return math.nan, Kind.DATE
-        if text[-1] in "ijm)IJ" and parse_complex(text, whole=True) is not None:
+        if text[-1] in "ijm)" and parse_complex(text, surely=True) is not None:
             return self._gap(text.lower()) or (math.nan, Kind.FOREIGN)
         if plain := self.plain_numbers([text]):
             return plain[0], Kind.NUMBER

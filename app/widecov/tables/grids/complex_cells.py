@@ -32,6 +32,10 @@ class ImaginaryParts:
         return replace(table, values=from_parts(table.values, self.values[:, own]))
 
 
+def _may_be_a_label(text: str) -> bool:
+    return parse_complex(text) is not None and parse_complex(text, surely=True) is None
+
+
 def taken_apart(body: Body, reading: Reading) -> tuple[Body, ImaginaryParts | None]:
     """The body with each complex cell as its real part; None if it has no such cell."""
     foreign = body.kinds == Kind.FOREIGN
@@ -51,9 +55,10 @@ def taken_apart(body: Body, reading: Reading) -> tuple[Body, ImaginaryParts | No
                 row: parse_complex(texts[row]) for row in np.flatnonzero(unread[:, column]).tolist()
             }
             cells = {row: cell for row, cell in read.items() if cell is not None}
-            # Alone among words, or with no other kind in the first column, 2i is a label.
-            is_label = len(cells) < len(read) or (column == 0 and len(set(texts)) == len(texts))
-            if cells and (foreign[list(cells), column].any() or not is_label):
+            numeric = len(cells) + np.count_nonzero(kinds[:, column] == Kind.NUMBER)
+            # Among words, even 3-2i is a label. So is a first column of the likes of 2i.
+            is_label = column == 0 and all(map(_may_be_a_label, texts))
+            if cells and numeric > len(read) - len(cells) and not is_label:
                 rows, values = list(cells), np.array(list(cells.values()))
                 numbers[rows, column], found.values[rows, column] = values.real, values.imag
                 kinds[rows, column], found.columns[column] = Kind.NUMBER, True

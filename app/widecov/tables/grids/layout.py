@@ -12,7 +12,7 @@ from widecov.tables.annotations import COUNTER
 from widecov.tables.date_parts import parts_of
 from widecov.tables.dates import are_dates
 from widecov.tables.grids import header as headers
-from widecov.tables.grids.cells import CellReader, Kind, detect_decimal
+from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.grid import Grid, RowSource, parse_grid
 from widecov.tables.grids.header import Rows
@@ -63,6 +63,7 @@ def _census(grid: Grid) -> _Census:
 def read_grid(grid: Grid, reading: Reading) -> Table:
     if reading.is_of_covariates:
         return _read_covariates(grid, reading)
+    _count_imaginary_rows(grid)
     census, header = _census(grid), None
     if reading.header is not False:
         header = headers.text_header(grid, census.first, int(census.numeric.sum()))
@@ -114,6 +115,18 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
     rows = _without_summaries(grid, rows, reading)
     notices += _left_out(grid, np.append(rows, header_rows).astype(np.intp), reading)
     return select_columns(_body(grid, rows, names), reading, notices)
+
+
+def _count_imaginary_rows(grid: Grid) -> None:
+    """Above complex numbers, a row such as 1j,2j is no header."""
+    if not (grid.kinds[-1] == Kind.FOREIGN).any() or not any(
+        map(parse_complex, grid.row(len(grid.kinds) - 1))
+    ):
+        return
+    for row in range(min(len(grid.head), 2)):
+        for column, text in enumerate(grid.row(row)[: grid.kinds.shape[1]]):
+            if grid.kinds[row, column] == Kind.TEXT and parse_complex(text) is not None:
+                grid.kinds[row, column] = Kind.FOREIGN
 
 
 def _read_covariates(grid: Grid, reading: Reading) -> Table:
@@ -186,7 +199,7 @@ def _sample_rows(grid: Grid, census: _Census, header: int | None) -> Rows:
     else:
         dropped |= position <= header
         under = header + 1  # units, with a dash where there is none
-        if not (grid.kinds[under] == Kind.NUMBER).any() and not labelled[under]:
+        if not (np.isin(grid.kinds[under], (Kind.NUMBER, Kind.FOREIGN)).any() or labelled[under]):
             dropped[under] |= texts[under] > 0 or bool(_UNITS.fullmatch(grid.leaders[under]))
     return np.flatnonzero(~dropped)
 

@@ -11,6 +11,7 @@ from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.banded import lattice
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
 from widecov.core.linalg import Array, blocks, column_squares, qr_triangle
+from widecov.core.linalg.parts import turned
 from widecov.core.method import Estimate
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
@@ -172,15 +173,15 @@ class BandedCovariance(_BandedMethod):
     )
 
     def regress(self, sample: Sample, bandwidth: int) -> Form:
-        reach, bandwidth = bandwidth * sample.parts, (bandwidth + 1) * sample.parts - 1
+        bandwidth *= sample.parts
         totals = sample.m * sample.positive_variances
         residuals = sample.values.T.copy()
         lengths = np.sqrt(totals)
         band = np.zeros((sample.p, bandwidth + 1))  # row j: its coefficients, then 1
-        for j in range(sample.p if bandwidth else 0):
+        for j in range(0, sample.p if bandwidth else 0, sample.parts):
             if not j % 512:
                 checkpoint()
-            start, residual = max(j - j % sample.parts - reach, 0), residuals[j]
+            start, residual = max(j - bandwidth, 0), residuals[j]
             before = residuals[start:j]
             loadings = before @ residual
             residual -= loadings @ before
@@ -195,8 +196,11 @@ class BandedCovariance(_BandedMethod):
             else:
                 lengths[j] *= np.sqrt(_RIDGE) if sample.variances[j] else 1
                 residual[:] = 0
-        diagonals = np.zeros((bandwidth + 1, sample.p))
+            if sample.parts == 2:  # worked out apart, the imaginary part would drift by rounding
+                residuals[j + 1], lengths[j + 1] = turned(residual), lengths[j]
+        diagonals: Array = np.zeros((bandwidth + 1, sample.p))
         diagonals[0] = 1
         for lag in range(1, bandwidth + 1):
             diagonals[lag, :-lag] = band[lag:, -1 - lag]
+        diagonals = _from_real_parts(diagonals) if sample.parts == 2 else diagonals
         return BandedCovarianceForm(diagonals, lengths**2 / sample.m)

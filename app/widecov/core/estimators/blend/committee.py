@@ -137,6 +137,6 @@ class Committee:
                     if not np.all(np.isfinite(whitener.diagonal) & (whitener.diagonal > 0)):
                         raise np.linalg.LinAlgError("its factor is not positive and finite")
                 except NUMERICAL_ERRORS as error:
-                    self.errors[number] = f"On {sample.n} samples: {error}"
+                    self.errors[number] = f"On {sample.count} samples: {error}"
                 else:
                     yield number, whitener, view.scale

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import Indices, blocks, spaced
+from widecov.core.linalg.parts import joined
 from widecov.core.treatments.linked_rows.distances import Distances, near_groups
 
 _HASHED_COLUMNS, _GAPPY_COLUMNS = 16, 192
@@ -17,6 +18,7 @@ _FEWEST_PATTERNS = 12
 _PROBES, _PROBED_AGAINST = 16, 1000
 
 _SAME = 1e-4  # a distance; one cell that differs puts rows much further apart
+_SINGLE_ROUNDING = 3e-7
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
@@ -55,6 +57,22 @@ def first_copies_but_for_gaps(values: NDArray[Any]) -> Indices:
     for group in near_groups(distances, _SAME, _SAME, largest=len(rows)):
         firsts[group] = group[0]
     return firsts
+
+
+def first_copies_but_for_phase(parts: NDArray[Any]) -> Indices:
+    """Complex rows that differ by a factor of size 1, as a repeated frame with a new carrier does."""
+    rows = np.nan_to_num(joined(parts)[:, spaced(parts.shape[1] // 2, _GAPPY_COLUMNS)])
+    mixtures = np.abs(rows @ joined(np.random.default_rng(0).standard_normal(2 * rows.shape[1])))
+    order, firsts = np.argsort(mixtures, kind="stable"), np.arange(len(rows))
+    lengths = np.linalg.norm(rows, axis=1)
+    ties = np.diff(mixtures[order]) <= 10 * _SINGLE_ROUNDING * lengths[order[1:]]
+    for run in np.split(order, np.flatnonzero(~ties) + 1) if ties.any() else ():
+        first = run.min()
+        phases = np.exp(1j * np.angle(rows[run] @ rows[first].conj()))
+        misses = np.linalg.norm(rows[run] - phases[:, None] * rows[first], axis=1)
+        firsts[run[misses <= _SINGLE_ROUNDING * lengths[run]]] = first
+    # One steady tone with no noise is all one row.
+    return firsts if len(np.unique(firsts)) > 3 else np.arange(len(rows))
 
 
 def unless_by_chance(values: NDArray[Any], firsts: Indices) -> Indices:

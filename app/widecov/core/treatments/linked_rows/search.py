@@ -19,7 +19,7 @@ _TALLEST = 20  # rows for each variable, beyond which only exact copies are look
 def only_a_spectrum_could_tell(data: Dataset) -> bool:
     """True of most data: a glance finds no twins, and nothing would blur a lost direction."""
     n, p = data.values.shape
-    if data.weights is not None or data.covariates is not None or data.has_gaps:
+    if data.weights is not None or data.covariates is not None or data.has_gaps or data.parts == 2:
         return False
     if p < _FEWEST_VARIABLES or n < 4:
         return False
@@ -41,6 +41,8 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     if p < _FEWEST_VARIABLES or n < 3:
         return links
     same = copies.first_copies(data.values)
+    if data.parts == 2 and n <= _TALLEST * p:
+        same = copies.first_copies_but_for_phase(data.values)[same]
     if data.has_gaps and n <= _TALLEST * p:
         same = copies.first_copies_but_for_gaps(data.values)[same]
     rows = np.flatnonzero(same == links.firsts)
@@ -71,6 +73,9 @@ def find_links(data: Dataset, design: Design, *, declared: int = 0) -> Links:
     if not declared and copies.are_discrete(values):  # which lack rank by chance
         return links
     found = lost_directions.find(sketch, values, design.only(rows), declared)
+    # Strong interferers leave a blurred jump too, and noise below them is no sign of residuals.
+    if data.parts == 2 and not found.exact:
+        return links
     links = replace(
         links, exact=links.exact or (found.exact and not found.doubted), doubted=found.doubted
     )
