@@ -241,7 +241,9 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("writer", WRITERS)
-@pytest.mark.parametrize("first", [None, 0, 1j * np.arange(1, 6), 1.5j], ids=str)
+@pytest.mark.parametrize(
+    "first", [None, 0, 1j * np.arange(1, 6), 1.5j, [1j, 2j, 3j, 4j, 5 + 1j]], ids=str
+)
 @pytest.mark.parametrize("last", [None, 0, 2j], ids=str)
 def test_no_row_of_complex_text_is_lost(writer, first, last):
     data = (circular(9, 5) * 40).round() + 0

@@ -94,5 +94,5 @@ def test_pixels_that_are_seldom_lit_do_not_make_a_blend_too_sure():
 def test_a_blend_that_loses_most_of_the_variance_says_so():
     data = noise(12, 3) @ np.vander(np.linspace(0, 1, 50), 3).T
     found = widecov.estimate(data, method="blend", outputs="variances")
-    is_low = np.median(found.variances / data.var(axis=0, ddof=1)) < 0.33
-    assert is_low == ("runs_low" in {warning["code"] for warning in found.warnings})
+    assert np.median(found.variances / data.var(axis=0, ddof=1)) < 0.33
+    assert "runs_low" in {warning["code"] for warning in found.warnings}

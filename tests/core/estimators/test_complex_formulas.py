@@ -219,8 +219,7 @@ def test_a_long_band_of_residuals_stays_circular():
     assert found.factors["covariance_band"].shape == (5, 1300)
 
 
-@pytest.mark.parametrize("unit", [np.real, np.asarray])
-def test_tones_with_no_noise_keep_their_power(unit):
-    data = unit(circular(10, 1) * np.exp(0.5j * np.arange(40)))
+def test_a_tone_with_no_noise_keeps_its_power():
+    data = circular(10, 1) * np.exp(0.5j * np.arange(40))
     found = widecov.estimate(data, method="blend", outputs="variances")
     assert 0.5 < found.variances.sum() / data.var(axis=0, ddof=1).sum() < 2

@@ -34,7 +34,8 @@ def _narrowed(marker: float) -> float:
 def _equal(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
     """Also as float32, where -99.99 is another number, and stays so once widened."""
     if values.dtype.kind == "c":  # a fill value stands in the real part, or in both
-        return _equal(values.real, marker) & (_equal(values.imag, marker) | (values.imag == 0))
+        is_plain: NDArray[np.bool_] = values.imag == 0
+        return _equal(values.real, marker) & (_equal(values.imag, marker) | is_plain)
     with np.errstate(over="ignore"):
         equal: NDArray[np.bool_] = (values == marker) | (values == _narrowed(marker))
     return equal

@@ -27,6 +27,7 @@ _SUMMARY = re.compile(
     r"|[Ss]um|[Ss]td|[Mm]in|[Mm]ax|[Cc]ount|All"
 )
 _UNITS = re.compile(r"units?|[-–—]|[(\[].*|ticker|symbol", re.IGNORECASE)
+_GLANCED_ROWS = 20
 
 
 def read_typed_rows(source: RowSource, reading: Reading) -> Table:
@@ -119,14 +120,14 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
 
 def _count_imaginary_rows(grid: Grid) -> None:
     """Above complex numbers, a row such as 1j,2j is no header."""
-    if not (grid.kinds[-1] == Kind.FOREIGN).any() or not any(
-        map(parse_complex, grid.row(len(grid.kinds) - 1))
-    ):
+    unread = (grid.kinds[:_GLANCED_ROWS] == Kind.FOREIGN) & np.isnan(grid.numbers[:_GLANCED_ROWS])
+    row, column = np.unravel_index(unread.argmax(), unread.shape)
+    if not unread[row, column] or parse_complex(grid.row(row)[column]) is None:
         return
-    for row in range(min(len(grid.head), 2)):
-        for column, text in enumerate(grid.row(row)[: grid.kinds.shape[1]]):
-            if grid.kinds[row, column] == Kind.TEXT and parse_complex(text) is not None:
-                grid.kinds[row, column] = Kind.FOREIGN
+    for above in range(row + 1):
+        for place, text in enumerate(grid.row(above)[: grid.kinds.shape[1]]):
+            if grid.kinds[above, place] == Kind.TEXT and parse_complex(text) is not None:
+                grid.kinds[above, place] = Kind.FOREIGN
 
 
 def _read_covariates(grid: Grid, reading: Reading) -> Table:

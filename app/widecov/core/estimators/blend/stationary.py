@@ -31,8 +31,9 @@ class _Burg:
         """Those of every order up to that."""
         while len(self._filters) <= order:
             forward, backward = self._forward[1:], self._backward[:-1]
-            energy = np.vdot(forward, forward).real + np.vdot(backward, backward).real
-            reflection = -2 * np.vdot(backward, forward) / energy if energy > self._exact else 0
+            energy = float(np.vdot(forward, forward).real + np.vdot(backward, backward).real)
+            energy = energy if energy > self._exact else np.inf  # only rounding is left
+            reflection = -2 * np.vdot(backward, forward) / energy
             self._forward = forward + reflection * backward
             self._backward = backward + reflection.conjugate() * forward
             last = np.append(self._filters[-1], 0)

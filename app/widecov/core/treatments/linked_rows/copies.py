@@ -60,7 +60,7 @@ def first_copies_but_for_gaps(values: NDArray[Any]) -> Indices:
 
 
 def first_copies_but_for_phase(parts: NDArray[Any]) -> Indices:
-    """Complex rows that differ by a factor of size 1, as a repeated frame with a new carrier does."""
+    """Complex rows that differ by a factor of size 1, as a frame repeated on a new carrier."""
     rows = np.nan_to_num(joined(parts)[:, spaced(parts.shape[1] // 2, _GAPPY_COLUMNS)])
     mixtures = np.abs(rows @ joined(np.random.default_rng(0).standard_normal(2 * rows.shape[1])))
     order, firsts = np.argsort(mixtures, kind="stable"), np.arange(len(rows))
