@@ -35,10 +35,10 @@ def margins(folder):
         row(name, *(f"{x:.3f}" for x in figures), peer, verdict(ours, least=1e-9))
 
 
-def beams(error):
+def beams(error, n=20):
     """`error` is the deviation of each sensor's complex gain, which no method is told."""
-    scenes, ones = [scene(seed, error=error) for seed in range(SCENES)], np.ones(64)
-    table(f"SINR lost, dB, with gain errors of {error:.0%}", "mean", "worst", "target")
+    scenes, ones = [scene(seed, n, error=error) for seed in range(SCENES)], np.ones(64)
+    table(f"SINR lost, dB: {n} snapshots, gain errors of {error:.0%}", "mean", "worst", "target")
 
     def report(label, beam_of, target=None):
         lost = [sinr_loss(beam_of(data), truth) for data, truth in scenes]
@@ -76,4 +76,5 @@ if __name__ == "__main__":
             margins(folder)
         beams(0)
         beams(0.05)
+        beams(0.05, n=13)
         times()
