@@ -144,13 +144,18 @@ def seconds_per_request(server, body, clients=8, seconds=3):
     return statistics.median(rounds)
 
 
-def without_arithmetic(server, body, content_type, name):
-    """The seconds of a request that go to moving, reading and writing its numbers."""
-    started = time.perf_counter()
-    timing = server.estimate(body, content_type, format=name).headers["Server-Timing"]
-    seconds = time.perf_counter() - started
-    stages = dict(stage.split(";dur=") for stage in timing.split(", "))
-    return seconds - sum(float(stages[stage]) for stage in ("prepare", "fit", "outputs")) / 1e3
+def through_httpx(server, body, content_type, name):
+    """A request's seconds, and those of them that go to moving, reading and writing its numbers."""
+    arithmetic = []
+
+    def request():
+        reply = server.estimate(body, content_type, format=name).raise_for_status()
+        stages = dict(stage.split(";dur=") for stage in reply.headers["Server-Timing"].split(", "))
+        arithmetic.append(sum(float(stages[each]) for each in ("prepare", "fit", "outputs")) / 1e3)
+        return reply
+
+    seconds, _ = timed(request, 15)
+    return seconds, seconds - statistics.median(arithmetic)
 
 
 def over_http(server, peer):
@@ -178,9 +183,8 @@ def over_http(server, peer):
         ("a whole JSON request on white noise, through httpx", as_json, JSON, "json", 6.5),
         ("the same, npy → npz", npy(white), NPY, "npz", 14),
     ):
-        ours, _ = timed(lambda: server.estimate(body, kind, format=name).raise_for_status(), 15)  # noqa: B023
+        ours, floor = through_httpx(server, body, kind, name)
         report(work, "the same", ours, theirs, target)
-        floor = statistics.median(without_arithmetic(server, body, kind, name) for _ in range(9))
         report("the same, less the fit and its outputs", "the same", floor, theirs, target)
 
     data = data_of(200, 100_000)
