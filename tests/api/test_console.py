@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+import widecov
+from tests.support.circular import circular
 from tests.support.data import ROOT, npy
 from tests.support.server import Server, ok
 
@@ -99,6 +101,35 @@ def test_6000_variables_are_drawn_and_a_reload_loses_nothing(page, tmp_path):
             page.locator("#models").get_by_role("button", name="Delete").click()
         for gone in ("#models", "#result"):
             expect(page.locator(gone)).to_be_hidden()
+
+
+def test_complex_numbers_are_shown_by_their_size(page, server):
+    data, points = circular(30, 12), circular(5, 12, seed=1)
+    points[3] *= 4
+    fit = widecov.estimate(data, method="blend", outputs="covariance,precision")
+    page.goto(server.url)
+    page.set_input_files("#file", {"name": "array.npy", "mimeType": "", "buffer": npy(data)})
+    expect(page.locator("#eigenvalues circle")).to_have_count(12)
+
+    values, vectors = np.linalg.eigh(fit.covariance)
+    heaviest = np.abs(vectors[:, -1]).argmax() + 1
+    expect(page.locator("#components li").first).to_contain_text(
+        f"{100 * values[-1] / values.sum():.2g}% of the variance; most in variable {heaviest},"
+    )
+    scales = np.sqrt(fit.precision.diagonal().real)
+    strongest = np.abs(np.triu(fit.precision / np.outer(scales, scales), 1)).max()
+    expect(page.locator("#links tbody tr").first).to_contain_text(f"{strongest:.3f}")
+    for note in ("heat", "components", "links"):
+        expect(page.locator(f"#{note}-note")).to_contain_text("shown by their size")
+
+    page.set_input_files("#points", {"name": "new", "mimeType": "", "buffer": npy(points)})
+    expect(page.locator("#unusual tbody tr").first).to_contain_text("point 4")
+    page.get_by_role("button", name="Compare methods").click()
+    expect(page.locator("#comparison tbody tr").first).to_contain_text("blend")
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download", exact=True).click()
+    with np.load(download.value.path()) as saved:
+        np.testing.assert_allclose(saved["covariance"], fit.covariance, rtol=1e-9)
 
 
 def test_errors_are_words_and_names_stay_text(page, server):

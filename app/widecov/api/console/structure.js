@@ -16,20 +16,25 @@ const outputs = async (model, query, request) =>
 // The service gives a name, or else a place that counts from 0.
 const named = (variable) => (typeof variable === "number" ? `variable ${variable + 1}` : variable);
 
+// Real numbers as they are, and complex ones, which come as two arrays, by their size.
+const plain = (array) => (array.imag ? sizes(array.real, array.imag) : array);
+const sizes = (real, imag) => (Array.isArray(real) ? real.map((part, i) => sizes(part, imag[i])) : Math.hypot(real, imag));
+const bySize = (model) => (model.complex ? " Complex numbers are shown by their size." : "");
+
 export function showHeatMap(model, { positions, variables, correlation, order: clustered }) {
   const canvas = byId("heat-map");
   const last = positions.length - 1;
   const name = (index) => variables?.[index] ?? `variable ${positions[index]}`;
   const thinned = positions.length < model.n_variables ? `${positions.length} evenly spaced variables. ` : "";
   // Wide estimates are shrunk, and would look blank on a scale that runs to 1.
-  const sizes = Float64Array.from(correlation.flatMap((row, i) => row.slice(0, i)), Math.abs).sort();
-  const fullest = Math.max(Math.ceil(10 * (sizes[Math.floor(0.995 * sizes.length)] ?? 1)) / 10, 0.2);
+  const sorted = Float64Array.from(correlation.flatMap((row, i) => row.slice(0, i)), Math.abs).sort();
+  const fullest = Math.max(Math.ceil(10 * (sorted[Math.floor(0.995 * sorted.length)] ?? 1)) / 10, 0.2);
   byId("scale-low").textContent = `−${fullest}`;
   byId("scale-high").textContent = fullest;
   const draw = () => {
     const order = byId("by-cluster").checked ? clustered : positions.map((_, index) => index);
     drawHeatMap(canvas, correlation, order, fullest);
-    byId("heat-note").textContent = `${thinned}From ${name(order[0])} (top left) to ${name(order[last])}.`;
+    byId("heat-note").textContent = `${thinned}From ${name(order[0])} (top left) to ${name(order[last])}.${bySize(model)}`;
     canvas.onpointermove = ({ offsetX, offsetY }) => {
       const at = (offset) => Math.max(0, Math.min(last, Math.floor((offset / canvas.clientWidth) * (last + 1))));
       const [i, j] = [order[at(offsetY)], order[at(offsetX)]];
@@ -42,7 +47,7 @@ export function showHeatMap(model, { positions, variables, correlation, order: c
 
 async function showComponents(model, signal) {
   const { components, diagnostics, subset } = await outputs(model, { outputs: "components", top: COMPONENTS }, { signal });
-  const items = components.vectors.map((vector, index) => {
+  const items = plain(components.vectors).map((vector, index) => {
     const share = (100 * components.eigenvalues[index]) / diagnostics.trace;
     const heaviest = [...vector.keys()].sort((a, b) => Math.abs(vector[b]) - Math.abs(vector[a])).slice(0, 3);
     const names = heaviest.map((place) => model.variables?.[place] ?? named(subset?.[place] ?? place)).join(", ");
@@ -51,15 +56,15 @@ async function showComponents(model, signal) {
     return item;
   });
   byId("components").replaceChildren(...items);
-  return "The weight of each variable, in the order of the file.";
+  return `The weight of each variable, in the order of the file.${bySize(model)}`;
 }
 
 async function showLinks(model, signal) {
   const { links } = await outputs(model, { outputs: "links", top: LINKS }, { signal });
-  const rows = links.partial_correlation.map((value, i) => [named(links.first[i]), named(links.second[i]), value]);
+  const rows = plain(links.partial_correlation).map((value, i) => [named(links.first[i]), named(links.second[i]), value]);
   const linked = rows.filter(([, , value]) => Math.abs(value) >= 0.0005);
   fillTable("links", linked.map(([first, second, value]) => [first, second, value.toFixed(3)]));
-  return linked.length ? "Each pair's correlation, given all the other variables." : "No two variables are linked.";
+  return linked.length ? `Each pair's correlation, given all the other variables.${bySize(model)}` : "No two variables are linked.";
 }
 
 function clearPoints({ transform }) {
