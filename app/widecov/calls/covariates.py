@@ -16,7 +16,7 @@ def with_covariates(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
     given, factors = options.get("covariates"), []
     if (names := _as_names(given)) is not None:
         options["covariates"] = given if isinstance(given, str) else names
-        factors = [name for name in _categorical_columns(arrays.get("data")) if name in names]
+        factors = _categorical_columns(arrays.get("data"), among=names)
     for name, rows in _DESCRIBES.items():
         if options.get(name) is not None and (names is None or name != "covariates"):
             arrays[name] = _as_columns(options.pop(name), arrays.get(rows))
@@ -39,10 +39,12 @@ def _as_names(given: Any) -> list[str] | None:
     return None
 
 
-def _categorical_columns(frame: Any) -> list[str]:
+def _categorical_columns(frame: Any, among: list[str] | None = None) -> list[str]:
     """Text counts too, so that "5%" stays a level and is not read as a number."""
     if not hasattr(frame, "select_dtypes"):
         return []
+    if among is not None:
+        frame = frame.loc[:, [str(name) in among for name in frame.columns]]
     return [
         str(name)
         for name, column in frame.items()

@@ -28,11 +28,13 @@ class Calibration:
             terms[:, 1:] = regressors - self.origin
         widened = np.maximum(observed, 1) * (1 + np.sum(terms @ self.error * terms, axis=1))
         logs = per_cell_logs(distances / widened)
-        chances = np.array([self._chances(reference, logs) for reference in self.logs])
         # Between two counts, since a Gaussian row's z-score grows with the root of the count.
         place = np.interp(np.sqrt(observed), np.sqrt(self.counts), np.arange(len(self.counts)))
-        below, points = place.astype(np.intp), np.arange(len(logs))
-        lower, upper = chances[below, points], chances[np.ceil(place).astype(np.intp), points]
+        below, above = place.astype(np.intp), np.ceil(place).astype(np.intp)
+        chances, points = np.empty((len(self.logs), len(logs))), np.arange(len(logs))
+        for needed in np.union1d(below, above):
+            chances[needed] = self._chances(self.logs[needed], logs)
+        lower, upper = chances[below, points], chances[above, points]
         scores = ndtri(np.minimum([lower, upper], 1 - 0.5 / len(self.weights)))
         between = ndtr(scores[0] + (place - below) * (scores[1] - scores[0]))
         return np.where(observed == 0, 1.0, np.where(lower == upper, lower, between))

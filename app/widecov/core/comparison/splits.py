@@ -29,6 +29,7 @@ class Training:
     def __init__(self, data: Dataset, links: Links) -> None:
         self.data, self._links = data, links
         self._last: tuple[object, Sample] | None = None
+        self._standardized: Sample | None = None
 
     def sample(self, treatments: Treatments) -> Sample:
         links = self._links
@@ -41,10 +42,14 @@ class Training:
         if self._last is None or self._last[0] != key:
             self.forget()
             self._last = key, to_sample(self.data, shared, links)
-        return self._last[1].standardized() if treatments.standardize else self._last[1]
+        if not treatments.standardize:
+            self._standardized = None
+            return self._last[1]
+        self._standardized = self._standardized or self._last[1].standardized()
+        return self._standardized
 
     def forget(self) -> None:
-        self._last = None
+        self._last = self._standardized = None
 
 
 @dataclass(frozen=True)

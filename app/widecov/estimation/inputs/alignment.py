@@ -163,12 +163,12 @@ class Alignment:
         used = np.isin(np.arange(data.values.shape[1]), order)
         data = data if used.all() else data.only_variables(used)
         refuse_text(table, data)
-        values = data.values[rows].take(np.argsort(np.argsort(order)), axis=1)
         # Checked in the caller's order, so that a message names the cell where they wrote it.
         checked = data if isinstance(rows, slice) else _only_rows(data, rows)
         checked = missing_values.mark_missing(checked, self._markers)
-        if missing_values.require_finite(checked, name, allow_gaps=may_lack):
-            values = checked.values.take(np.argsort(np.argsort(order)), axis=1)
+        has_gaps = missing_values.require_finite(checked, name, allow_gaps=may_lack)
+        values = checked.values if has_gaps else data.values[rows]
+        values = values.take(np.argsort(np.argsort(order)), axis=1)
         if name == "points":
             self.notices += point_doubts.found_in(checked, table)
         self.notices += table.notices

@@ -26,11 +26,12 @@ def columns_called(body: Body, terms: Sequence[str]) -> Mask:
 
 
 def kept_texts(body: Body, chosen: Mask, reading: Reading) -> list[TextColumn]:
+    if not (places := np.flatnonzero(chosen).tolist()):
+        return []
+    reading.spend(len(places) * len(body.numbers))
+    reading.claim(80 * len(places) * len(body.numbers))
     columns = []
-    for column in np.flatnonzero(chosen).tolist():
-        reading.spend(len(body.numbers))
-        reading.claim(80 * len(body.numbers))
-        cells = body.labels(column)
+    for column, cells in zip(places, body.texts(places), strict=True):
         for row in np.flatnonzero(body.kinds[:, column] == Kind.MARKER).tolist():
             # "none" and "-" are levels as often as they are gaps.
             if cells[row].lower() in {*_GAPS_IN_TEXT, *map(str.lower, reading.na_values)}:
