@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from widecov.calls.containers import computed, is_na, only_counts, unmasked, with_labels
 from widecov.calls.covariates import with_covariates
 from widecov.errors import UnusableError, WidecovError, unreadable_file
+from widecov.formats.base import complex_text
 
 _Json = dict[str, Any]
 _NPY = "application/x-npy"
@@ -30,15 +31,10 @@ def plain(value: Any) -> Any:
     if isinstance(value, Decimal | Fraction):
         return float(value)
     if isinstance(value, complex):
-        return _spelt(value)
+        return complex_text(value)
     if isinstance(value, datetime.date):
         return value.isoformat()
     return value.tolist() if hasattr(value, "tolist") else list(value)
-
-
-def _spelt(number: complex) -> str:
-    """With both parts, since a bare 2j could be a label."""
-    return f"{float(number.real)!r}{number.imag:+}j"
 
 
 def _plain_with_labels(value: Any) -> Any:
@@ -159,7 +155,7 @@ def _as_arrow(frame: Any) -> bytes:
 
     if hasattr(frame, "iloc"):
         if any(dtype.kind == "c" for dtype in frame.dtypes):  # which Arrow holds only as text
-            frame = frame.apply(lambda c: c.map(_spelt) if c.dtype.kind == "c" else c)
+            frame = frame.apply(lambda c: c.map(complex_text) if c.dtype.kind == "c" else c)
         # Mixed columns go as text, which the server reads, or refuses with the cell's place.
         kinds = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
         frame = frame.astype(kinds).rename(columns=str)

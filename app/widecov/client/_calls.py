@@ -24,7 +24,7 @@ from widecov.client._errors import (
 from widecov.client._wire import Wire, time_limits
 
 _SIMULATIONS = "/v1/simulations"
-_POLL_SECONDS, _LONGEST_POLL_SECONDS, _OUTAGE_SECONDS = 0.25, 600.0, 30.0
+_POLL_SECONDS, _LONGEST_POLL_SECONDS, OUTAGE_SECONDS = 0.25, 600.0, 30.0
 _PASSING_STATUSES = (502, 503, 504)  # as a proxy answers while the server restarts
 
 _Json = dict[str, Any]
@@ -118,7 +118,7 @@ class Calls(Generic[Handle]):
         route = ("POST", "/v1/models") if name is None else ("PUT", _model_path(name))
         fields = await self._wire.json(*route, headers=headers, **form)
         if wait and fields["status"] != "succeeded":
-            fields = await self._fitted(fields, None, _OUTAGE_SECONDS)
+            fields = await self._fitted(fields, None, OUTAGE_SECONDS)
         return self._handle(self, fields, name)
 
     async def model(self, model_id: str) -> Handle:
@@ -145,7 +145,8 @@ class Calls(Generic[Handle]):
 
     async def _fitted(self, model: _Json, timeout: float | None, outage: float) -> _Json:
         """By the fit's own id, since its name may lead to an earlier fit."""
-        return await self._poll("models", {"id": model.get("fit_id", model["id"])}, timeout, outage)
+        fit_id = str(model.get("fit_id", model["id"]))
+        return await self._poll("models", fit_id, timeout, outage)
 
     async def _save(self, model_id: str, path: Target) -> None:
         reply = await self._wire.request("GET", f"{_model_path(model_id)}/archive")
@@ -175,24 +176,24 @@ class Calls(Generic[Handle]):
         *,
         on_progress: Callable[[int, int], object] | None = None,
         timeout: float | None = None,
-        outage: float = _OUTAGE_SECONDS,
+        outage: float = OUTAGE_SECONDS,
     ) -> _Json:
         """The job once it has succeeded, calling `on_progress(done, total)` as it advances.
 
         Jobs outlive a restart of the server, so it may be away for `outage` seconds.
         """
-        return await self._poll("simulations", {"id": job_id}, timeout, outage, on_progress)
+        return await self._poll("simulations", job_id, timeout, outage, on_progress)
 
     async def _poll(
         self,
         kind: str,
-        job: _Json,
+        job_id: str,
         timeout: float | None,
         outage: float,
         on_progress: Callable[[int, int], object] | None = None,
     ) -> _Json:
         started = answered = time.monotonic()
-        deadline, seen, job_id = math.inf if timeout is None else started + timeout, None, job["id"]
+        deadline, seen = math.inf if timeout is None else started + timeout, None
         while True:
             # One poll may not outlast the wait, though it always gets a second.
             left = min(deadline, answered + outage) - time.monotonic()

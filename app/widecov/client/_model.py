@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from widecov.calls.estimate import Estimate
 from widecov.calls.models import Target, WithFields
-from widecov.client._calls import Calls
+from widecov.client._calls import OUTAGE_SECONDS, Calls
 from widecov.client._wire import to_the_end
 
 
@@ -37,7 +37,7 @@ class Model(_Kept):
         """
         return to_the_end(self._calls._outputs(self._address, outputs, points, rhs, options))
 
-    def wait(self, *, timeout: float | None = None, outage: float = 30.0) -> Self:
+    def wait(self, *, timeout: float | None = None, outage: float = OUTAGE_SECONDS) -> Self:
         """Until it is fitted. Raises JobFailedError if it cannot be."""
         self.fields = to_the_end(self._calls._fitted(self.fields, timeout, outage))
         return self
@@ -58,7 +58,7 @@ class AsyncModel(_Kept):
     ) -> Estimate:
         return await self._calls._outputs(self._address, outputs, points, rhs, options)
 
-    async def wait(self, *, timeout: float | None = None, outage: float = 30.0) -> Self:
+    async def wait(self, *, timeout: float | None = None, outage: float = OUTAGE_SECONDS) -> Self:
         self.fields = await self._calls._fitted(self.fields, timeout, outage)
         return self
 

@@ -76,6 +76,11 @@ class Result:
         return only
 
 
+def complex_text(number: complex) -> str:
+    """With both parts, since a bare 2j could be a label."""
+    return f"{float(number.real)!r}{number.imag:+}j"
+
+
 def row_blocks(array: NDArray[Any], entries: int = 2**16) -> Iterator[NDArray[Any]]:
     """Contiguous runs of rows, short enough that encoding one does not stall other threads."""
     step = max(1, entries // max(1, array[:1].size))

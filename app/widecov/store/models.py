@@ -127,7 +127,7 @@ class ModelStore(Records):
     def delete(self, owner: str, model_id: str) -> list[str]:
         """The ids that are gone. A name takes all its fits with it, so that none revives it."""
         with self._database.essential_write() as db:
-            row = self._find(db, owner, model_id, self.details)
+            row = self._find(db, owner, model_id)
             others = [fit for fit in names.fits_of(db, owner, row.name) if fit.id != row.id]
             is_last = row.listed and row.status == "succeeded" and not names.in_service(others)
             fits = [row, *others] if is_last or model_id == row.name else [row]
@@ -147,7 +147,7 @@ class ModelStore(Records):
             return _read(db, self._fitted(db, owner, model_id).number)
 
     def _fitted(self, db: sa.Connection, owner: str, model_id: str) -> Row:
-        row = self._find(db, owner, model_id, self.details)
+        row = self._find(db, owner, model_id)
         if row.status in ("failed", "cancelled"):
             raise ConflictError("model_failed", f"This model could not be fitted. {row.error}")
         if row.status != "succeeded":

@@ -34,6 +34,11 @@ class Axis:
         names = None if self.names is None else [self.names[place] for place in places.tolist()]
         return replace(self, numbers=self.numbers[kept], names=names)
 
+    def places_of(self, numbers: NDArray[np.intp]) -> NDArray[np.intp]:
+        """Of some of its own `numbers`, which need not be in order."""
+        rising = np.argsort(self.numbers)
+        return rising[np.searchsorted(self.numbers, numbers, sorter=rising)]
+
     def of_parts(self) -> "Axis":
         """With each entry twice, for the two parts of a complex one."""
         return _OfParts(**vars(self.only(np.arange(len(self.numbers)).repeat(2))))

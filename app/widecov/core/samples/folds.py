@@ -46,18 +46,8 @@ class Fold:
     train: Sample
     test: Array  # k × p: the held-out rows, centred and scaled as `train.values` were
     weights: Array  # k
-    kept: Indices | None = None  # those of the whole sample that `train` holds, if that is known
+    kept: Indices  # those of the whole sample that `train` holds
     memo: dict[Any, Any] = field(default_factory=dict)  # what a method's variants share
-
-    @classmethod
-    def of(cls, train: Sample, rows: Array, weights: Array, kept: Indices | None = None) -> "Fold":
-        """`rows` are deviations from the training mean, and are overwritten."""
-        return cls(
-            train,
-            rows if train.scale is None else np.divide(rows, train.scale, rows),
-            weights,
-            kept,
-        )
 
     @cached_property
     def projection(self) -> tuple[Array, Array]:
@@ -83,7 +73,9 @@ def folds_of(
         rows -= train.mean
         if sample.sizes is not None:
             rows /= sample.sizes[held_out, None]
-        yield Fold.of(train, rows, weights[held_out], kept)
+        if train.scale is not None:
+            rows /= train.scale
+        yield Fold(train, rows, weights[held_out], kept)
         del train, rows
 
 

@@ -93,8 +93,7 @@ class Gathering:
         numbers = self._cut.numbers
         if own is None or len(own) == len(numbers) or VARIABLES not in output.axes:
             return values
-        rising = np.argsort(numbers)
-        places = rising[np.searchsorted(numbers, own, sorter=rising)]
+        places = self._cut.places_of(own)
         axes = list(zip(output.axes, values.shape, strict=True))
         shape = [len(numbers) if a == VARIABLES else size for a, size in axes]
         whole = np.full(shape, _gap(values.dtype))

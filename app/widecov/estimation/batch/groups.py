@@ -10,17 +10,11 @@ from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError
-from widecov.estimation.batch.problems import (
-    refusal,
-)
+from widecov.estimation.batch.problems import refusal
 from widecov.estimation.inputs.covariates import of_samples
 from widecov.estimation.inputs.covariates.columns import Covariate, are_lacking
 from widecov.estimation.inputs.missing_values import mark_missing
-from widecov.estimation.inputs.table_to_dataset import (
-    as_sent,
-    numeric_markers,
-    with_names,
-)
+from widecov.estimation.inputs.table_to_dataset import as_sent, numeric_markers, with_names
 from widecov.estimation.options.requests import BatchOptions
 from widecov.tables.grids.cells import text_of
 from widecov.tables.table import Table, real_cells

@@ -10,9 +10,7 @@ from numpy.typing import NDArray
 
 from widecov.core.linalg import Indices
 from widecov.errors import UnusableError
-from widecov.estimation.inputs.table_to_dataset import (
-    Selection,
-)
+from widecov.estimation.inputs.table_to_dataset import Selection
 from widecov.formats.base import WEIGHTS
 from widecov.tables.table import COVARIATES, Table
 from widecov.vocabulary.warnings import Notice

@@ -12,10 +12,7 @@ from widecov.errors import listing, quote
 from widecov.estimation.batch import groups
 from widecov.estimation.batch.problems import BYTES_PER_PROBLEM, Problems, refusal
 from widecov.estimation.inputs.covariates.columns import taken
-from widecov.estimation.inputs.table_to_dataset import (
-    Selection,
-    as_they_came,
-)
+from widecov.estimation.inputs.table_to_dataset import Selection, as_they_came
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.warnings import about_counters
 from widecov.runtime.guard import Guard

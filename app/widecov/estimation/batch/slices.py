@@ -9,10 +9,7 @@ from numpy.typing import NDArray
 
 from widecov.core.linalg import Indices
 from widecov.estimation.batch.problems import BYTES_PER_PROBLEM, OF_SAMPLES, Problems, sliced
-from widecov.estimation.inputs.table_to_dataset import (
-    Selection,
-    selected,
-)
+from widecov.estimation.inputs.table_to_dataset import Selection, selected
 from widecov.estimation.options.requests import BatchOptions
 from widecov.formats.base import WEIGHTS
 from widecov.runtime.guard import Guard

@@ -46,8 +46,7 @@ class Variables:
 
     def places(self, chosen: Indices) -> Indices:
         """Of some kept variables, among those that were sent."""
-        order = np.argsort(self.sent.numbers)
-        return order[np.searchsorted(self.sent.numbers, self.kept.numbers[chosen], sorter=order)]
+        return self.sent.places_of(self.kept.numbers[chosen])
 
     def labels(self, chosen: Indices) -> NDArray[Any]:
         """Their names, or else their places."""

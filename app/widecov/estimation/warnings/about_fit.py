@@ -8,6 +8,7 @@ from scipy.special import betaincinv, gammaincinv
 from widecov.core.estimators import floor
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
+from widecov.core.forms.base import unit_rows
 from widecov.core.linalg import Array, blocks
 from widecov.core.method import Method
 from widecov.core.samples.axis import Axis
@@ -119,7 +120,7 @@ def _correlations_dropped(
         strong &= np.abs(np.arange(p) - some[:, None]) > (form.bandwidth or 0)
         if not strong.any():
             continue
-        shown = form.multiply(np.equal.outer(some, np.arange(p)) * 1.0)
+        shown = form.multiply(unit_rows(some, p))
         shown /= np.sqrt(diagonal) * np.sqrt(diagonal[some, None])
         if (dropped := strong & (shown * seen < _KEPT_SHARE * seen**2)).any():
             i, j = np.unravel_index(np.where(dropped, np.abs(seen), 0).argmax(), seen.shape)

@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 from numpy.typing import NDArray
 
-from widecov.formats.base import Chunks, Result, row_blocks
+from widecov.formats.base import Chunks, Result, complex_text, row_blocks
 
 
 def inert(text: str) -> str:
@@ -18,7 +18,7 @@ def inert(text: str) -> str:
 
 def _shown(cell: object) -> object:
     if isinstance(cell, complex):
-        return f"{cell.real!r}{cell.imag:+}j"
+        return complex_text(cell)
     return inert(cell) if isinstance(cell, str) else cell
 
 

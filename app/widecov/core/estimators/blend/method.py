@@ -100,7 +100,7 @@ class Blend(Method):
         members = self.members(p)
         if p <= rosters.WIDEST_DENSE:
             return (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
-        searching = 900 * any(model.searches for _, model in members)
+        searching = 900 * self.searches(p)
         return (3 * n + 2 * self.form_rank(n, p) + 3 * len(members) ** 2 + searching + 300) * p
 
     def form_rank(self, n: int, p: int) -> int:

@@ -110,8 +110,7 @@ def rows_of(columns: Columns, before: Axis, after: Axis) -> Columns:
     """Of cells that went with the samples `before`, those of `after`, in their order."""
     if not columns:
         return columns
-    rising = np.argsort(before.numbers)
-    kept = rising[np.searchsorted(before.numbers, after.numbers, sorter=rising)]
+    kept = before.places_of(after.numbers)
     return [(each, taken(cells, kept)) for each, cells in columns]
 
 
