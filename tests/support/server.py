@@ -1,5 +1,6 @@
 """A real `widecov serve` process on loopback, for tests and benchmarks."""
 
+import atexit
 import contextlib
 import itertools
 import json
@@ -15,13 +16,31 @@ import psutil
 
 from widecov.runtime.machine import available_cores
 
-# Below the ports that the system hands out, and in a range of its own for each test process.
-_FIRST_PORT = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw19")[2:]) % 20)
-_ports = (_FIRST_PORT + step % 1000 for step in itertools.count(os.getpid()))
+_PORTS = range(15_000, 29_000)  # below those that the system hands out
+_PORTS_PER_BLOCK = 200
+
+
+def _own_ports():
+    """Cycle through a block of ports that no other test process on this machine will use.
+
+    The claim is a UDP socket on the block's first port, which the system frees when we end.
+    """
+    for first in _PORTS[::_PORTS_PER_BLOCK]:
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(("127.0.0.1", first))
+        except OSError:
+            claim.close()
+        else:
+            atexit.register(claim.close)
+            yield from itertools.cycle(range(first, first + _PORTS_PER_BLOCK))
+
+
+_ports = _own_ports()
 
 
 def free_port():
-    for port in itertools.islice(_ports, 1000):
+    for port in itertools.islice(_ports, _PORTS_PER_BLOCK):
         with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
     raise OSError("no port is free")
