@@ -20,8 +20,7 @@ from widecov.api.routes import estimates, models, probes, simulations
 from widecov.api.state import running
 from widecov.api.telemetry.middleware import Telemetry
 from widecov.api.telemetry.vitals import keep_publishing
-from widecov.api.traffic.drain import CloseWhileDraining, Drain
-from widecov.api.traffic.http_conventions import Head, Linger, Prefix
+from widecov.api.traffic.http_conventions import CloseWhileDraining, Drain, Head, Linger, Prefix
 from widecov.runtime.settings import Settings
 
 _CONSOLE = Path(__file__).parent / "console"

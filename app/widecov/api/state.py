@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from fastapi import Request
 
-from widecov.api.traffic.drain import Drain
-from widecov.api.traffic.lanes import Lane, make_lanes
+from widecov.api.traffic.admission import Lane, make_lanes
+from widecov.api.traffic.http_conventions import Drain
 from widecov.api.traffic.model_cache import ModelCache
 from widecov.runtime.budget import MemoryBudget
 from widecov.runtime.machine import available_cores

@@ -3,14 +3,10 @@
 import click
 
 from widecov import __version__
-from widecov.cli.batch import batch
-from widecov.cli.compare import compare
-from widecov.cli.estimate import estimate
-from widecov.cli.methods import methods
+from widecov.cli.estimates import batch, compare, estimate, methods
 from widecov.cli.models import models
-from widecov.cli.serve import serve, worker
+from widecov.cli.server import serve, store, worker
 from widecov.cli.simulate import simulate
-from widecov.cli.store import store
 
 
 @click.group(

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from widecov.cli import arguments, results
-from widecov.cli.connection import connected, plain_console, server_options
+from widecov.cli.arguments import connected, plain_console, server_options
 
 
 @click.group(invoke_without_command=True)

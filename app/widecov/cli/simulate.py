@@ -9,7 +9,7 @@ from rich import box
 from rich.progress import Progress
 from rich.table import Table
 
-from widecov.cli.connection import connected, plain_console, server_options
+from widecov.cli.arguments import connected, plain_console, server_options
 from widecov.client import Client, JobFailedError
 
 

@@ -13,7 +13,6 @@ from widecov.calls.batch import Estimates, build_estimates
 from widecov.calls.estimate import Estimate, build_estimate
 from widecov.calls.models import Target, write_whole
 from widecov.calls.slices import as_slices
-from widecov.client._bodies import as_form, from_npz
 from widecov.client._errors import (
     ApiError,
     InputError,
@@ -21,7 +20,7 @@ from widecov.client._errors import (
     TimedOutError,
     UnreachableError,
 )
-from widecov.client._wire import Wire, time_limits
+from widecov.client._wire import Wire, as_form, from_npz, time_limits
 
 _SIMULATIONS = "/v1/simulations"
 _POLL_SECONDS, _LONGEST_POLL_SECONDS, OUTAGE_SECONDS = 0.25, 600.0, 30.0

@@ -1,13 +1,13 @@
 """Studies in and jobs out, in the API's own shapes."""
 
-from datetime import UTC, datetime
 from typing import Any
 
 import orjson
 from pydantic import ValidationError
 
 from widecov.api.contract import study_schemas
-from widecov.api.traffic import limits
+from widecov.api.routes.jobs import record
+from widecov.api.traffic.admission import check_study
 from widecov.api.traffic.exchange import Upload
 from widecov.errors import UnusableError
 from widecov.estimation.options.parsing import invalid
@@ -17,7 +17,6 @@ from widecov.formats.json import text as json_text
 from widecov.simulation.populations import SensorArray
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
-from widecov.store.records import Record
 from widecov.store.studies import StoredJob
 from widecov.tables.reader_settings import reading_under
 
@@ -37,14 +36,8 @@ def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     spec, preset = (
         (study.expand(), study.preset) if isinstance(study, PresetSpec) else (study, None)
     )
-    limits.check_study(spec, upload.guard.settings)
+    check_study(spec, upload.guard.settings)
     return spec, preset
-
-
-def record(job: Record) -> dict[str, Any]:
-    times = {name: getattr(job, name) for name in ("created_at", "started_at", "finished_at")}
-    dates = {name: at and datetime.fromtimestamp(at, UTC) for name, at in times.items()}
-    return {"id": job.id, "status": job.status, "error": job.error, **dates}
 
 
 def summary(job: StoredJob) -> dict[str, Any]:

@@ -4,9 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from widecov.api.telemetry import metrics
-from widecov.api.traffic.exchange import Upload
-from widecov.api.traffic.query import from_query
-from widecov.api.traffic.reply import Reply
+from widecov.api.traffic.exchange import Reply, Upload, from_query
 from widecov.errors import NotAcceptableError, listing
 from widecov.estimation import batch, comparison, fit_and_use
 from widecov.estimation.fitted import Fitted

@@ -13,13 +13,11 @@ from fastapi import APIRouter, Header, Path, Query, Request, Response
 
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import model_schemas
-from widecov.api.contract.job_replies import record
 from widecov.api.routes import arrays
-from widecov.api.routes.paging import IdempotencyKey, PageOptions
+from widecov.api.routes.jobs import IdempotencyKey, PageOptions, record
 from widecov.api.state import service_of
 from widecov.api.traffic.auth import Owner
-from widecov.api.traffic.exchange import Upload, exchange, perform
-from widecov.api.traffic.reply import Reply
+from widecov.api.traffic.exchange import Reply, Upload, exchange, perform
 from widecov.api.traffic.request_guard import AbandonedError
 from widecov.errors import NotFoundError, UnavailableError
 from widecov.estimation.fitted import Fitted

@@ -11,8 +11,7 @@ from widecov import __version__
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import schemas
 from widecov.api.state import Service, service_of
-from widecov.api.telemetry.exposition import Present, exposition
-from widecov.api.telemetry.vitals import of_every_process
+from widecov.api.telemetry.vitals import Present, exposition, of_every_process
 from widecov.api.traffic.auth import authenticate
 from widecov.errors import UnavailableError
 

@@ -10,11 +10,10 @@ from sse_starlette import EventSourceResponse, ServerSentEvent
 
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import job_replies, study_schemas
-from widecov.api.routes.paging import IdempotencyKey, PageOptions
+from widecov.api.routes.jobs import IdempotencyKey, PageOptions
 from widecov.api.state import service_of
 from widecov.api.traffic.auth import Owner
-from widecov.api.traffic.exchange import Upload, exchange
-from widecov.api.traffic.reply import Reply
+from widecov.api.traffic.exchange import Reply, Upload, exchange
 from widecov.errors import UnusableError, WidecovError
 from widecov.estimation.options.method_choice import LossName
 from widecov.estimation.options.parsing import Model

@@ -1,14 +1,73 @@
-"""Admitting requests against a memory budget."""
+"""Admitting requests against a memory budget.
 
+Whether the settings allow a request's cost, or a study's.
+
+Who may compute now. Work runs beside work of its own size, so none waits behind a larger one.
+"""
+
+import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import anyio
 
+from widecov.api.telemetry import metrics
 from widecov.errors import LimitError, UnavailableError
 from widecov.runtime.budget import MemoryBudget
+from widecov.runtime.guard import Cost
+from widecov.runtime.settings import Settings
+from widecov.simulation.spec import SimulationSpec
 
 _POLL_SECONDS = 0.02
+
+
+def check_cost(cost: Cost, settings: Settings) -> None:
+    what = "The number of variables (a complex one counts twice) for a dense p × p matrix"
+    remedy = "Ask for a `subset`, or for outputs such as links, components or factors"
+    code = "too_many_variables"
+    _require(cost.dense_variables, settings, "max_dense_variables", code, what, f"{remedy}.")
+    what, remedy = f"{what} in JSON or CSV", f"{remedy}, or for format=npz."
+    _require(cost.text_variables, settings, "max_json_variables", code, what, remedy)
+    what = "The work of this request, in operations,"
+    remedy = "Send less, use a binary format, or choose a cheaper method."
+    _require(cost.operations, settings, "max_request_operations", "too_much_work", what, remedy)
+
+
+def check_study(spec: SimulationSpec, settings: Settings) -> None:
+    grid, fewer = spec.grid(), "Split the study, or make it smaller."
+    for value, setting, what in (
+        (max(grid["p"]), "max_simulation_variables", "`p`"),
+        (max(grid["n"]), "max_simulation_samples", "`n`"),
+        (spec.trials, "max_simulation_trials", "`trials`"),
+        (
+            math.prod(map(len, grid.values())),
+            "max_simulation_cells",
+            "The number of cells, which is the product of the lists in `p`, `n` and `population`,",
+        ),
+    ):
+        _require(min(value, 10**300), settings, setting, "study_too_large", what, fewer)
+    spec.check()
+    costs = [spec.trial_operations(cell) for cell in spec.cells()]
+    what = "The work of one trial, from `p`, `n` and `methods`, in operations,"
+    _require(max(costs), settings, "max_trial_operations", "too_much_work", what, fewer)
+    what = "The work of all `trials`, over every cell, in operations,"
+    total = spec.trials * sum(costs)
+    _require(total, settings, "max_simulation_operations", "too_much_work", what, fewer)
+
+
+def _require(
+    value: float, settings: Settings, setting: str, code: str, what: str, remedy: str
+) -> None:
+    if value > (limit := getattr(settings, setting)):
+        shown = [
+            f"{x:,}" if isinstance(x, int) and x < 1e15 else f"{x:.1e}" for x in (value, limit)
+        ]
+        raise LimitError(
+            code,
+            f"{what} is {shown[0]}, over the limit of {shown[1]} (WIDECOV_{setting.upper()}). "
+            f"{remedy}",
+        )
 
 
 class ShortOfMemoryError(UnavailableError):
@@ -83,3 +142,71 @@ class Ticket:
             else:
                 self._patience -= time.monotonic() - started
             go_on()
+
+
+@dataclass(frozen=True)
+class Lane:
+    name: str
+    slots: anyio.CapacityLimiter
+    # The most that belongs here. Processor time catches whatever the estimates miss.
+    body_bytes: float = math.inf
+    memory: float = math.inf
+    operations: float = math.inf
+    seconds: float = math.inf
+
+    def suits(self, cost: Cost, body_bytes: int = 0, seconds: float = 0) -> bool:
+        return (
+            body_bytes <= self.body_bytes
+            and cost.memory <= self.memory
+            and cost.operations <= self.operations
+            and seconds <= self.seconds
+        )
+
+
+def make_lanes(cores: int) -> tuple[Lane, ...]:
+    """Lightest first."""
+    return (
+        # Small requests are mostly interpreter time, and only slow each other down side by side.
+        Lane("quick", anyio.CapacityLimiter(1), 2**20, 2**24, 2e8, 0.5),
+        Lane("medium", anyio.CapacityLimiter(cores), 2**24, 2**28, 1e11, 5),
+        Lane("heavy", anyio.CapacityLimiter(cores)),
+    )
+
+
+class Turn:
+    """One request's slot. Used on the event loop."""
+
+    def __init__(self, patience: float) -> None:
+        self.lane: Lane | None = None
+        self._patience = patience
+        self._waiting = anyio.CancelScope()
+
+    async def take(self, lane: Lane) -> None:
+        """Give up the present slot, if any, and wait for one in `lane`."""
+        self.leave()
+        started = time.monotonic()
+        try:
+            lane.slots.acquire_on_behalf_of_nowait(self)
+            self.lane = lane
+        except anyio.WouldBlock:
+            with anyio.move_on_after(self._patience) as self._waiting:
+                await lane.slots.acquire_on_behalf_of(self)
+                self.lane = lane
+        waited = time.monotonic() - started
+        self._patience -= waited
+        metrics.WAITS.labels(lane.name).observe(waited)
+        if self.lane is None:
+            raise UnavailableError(
+                "busy",
+                f"The server is busy with other requests of this size, and none ended in "
+                f"{waited:.0f} s. Try again shortly, or raise WIDECOV_QUEUE_WAIT_SECONDS.",
+            )
+
+    def stop_waiting(self) -> None:
+        self._patience = 0
+        self._waiting.cancel()
+
+    def leave(self) -> None:
+        if self.lane is not None:
+            self.lane.slots.release_on_behalf_of(self)
+            self.lane = None

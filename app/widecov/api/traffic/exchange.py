@@ -1,22 +1,31 @@
-"""One request's body in, and its work off the event loop, for as long as its caller waits."""
+"""One request's body in, and its work off the event loop, for as long as its caller waits.
+
+Sending a reply that is held in chunks.
+
+A query string as options.
+"""
 
 import asyncio
 import contextlib
 import io
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import anyio
 from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
+from starlette.types import Receive, Scope, Send
 
 from widecov.api.state import service_of
 from widecov.api.traffic.admission import Ticket
-from widecov.api.traffic.reply import BudgetedResponse, Reply
+from widecov.api.traffic.http_conventions import transport_of
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
+from widecov.estimation.options.parsing import Model, given_twice, list_fields
+from widecov.estimation.options.requests import split_list
+from widecov.formats.base import Chunks
 from widecov.formats.envelopes.compressed import decompress
 from widecov.runtime.process import enlarged
 from widecov.tables.reader_settings import reading_under
@@ -24,6 +33,7 @@ from widecov.tables.reader_settings import reading_under
 T = TypeVar("T")
 
 _READ_AHEAD_BYTES = 2**23
+_SEND_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,27 @@ class Upload:
     def content(self) -> bytes:
         body = self.guard.body
         return decompress("gzip", body, reading_under(self.guard)) if self.gzipped else body
+
+
+@dataclass(frozen=True)
+class Reply:
+    chunks: Chunks
+    media_type: str = "application/json"
+    headers: dict[str, str] = field(default_factory=dict)
+    status: int = 200
+
+
+def from_query(pairs: Iterable[tuple[str, str]], options: type[Model]) -> dict[str, Any]:
+    """An option that takes a list may be repeated."""
+    given: dict[str, Any] = {}
+    for key, value in pairs:
+        if key not in given:
+            given[key] = value
+        elif key in list_fields(options):
+            given[key] = split_list(given[key]) + split_list(value)
+        elif given[key] != value:
+            raise given_twice(key)
+    return given
 
 
 async def exchange(
@@ -128,3 +159,55 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
             ) from None
         body.truncate()
         return body.getvalue()
+
+
+class BudgetedResponse(Response):
+    """Sends chunks without joining them, and holds the ticket until they are gone."""
+
+    def __init__(self, reply: Reply, ticket: Ticket, stall_seconds: float) -> None:
+        length = sum(map(len, reply.chunks))
+        headers = {**reply.headers, "Content-Length": str(length)}
+        super().__init__(None, reply.status, headers, reply.media_type)
+        self._chunks, self._ticket, self._stall_seconds = reply.chunks, ticket, stall_seconds
+        ticket.shrink_to(_SEND_BYTES + length)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        start = {"status": self.status_code, "headers": self.raw_headers}
+        transport = transport_of(scope)
+        try:
+            with anyio.move_on_after(self._stall_seconds) as timer:
+                await send({"type": "http.response.start", **start})
+                for piece in _pieces(self._chunks):
+                    await send({"type": "http.response.body", "body": piece, "more_body": True})
+                    timer.deadline = anyio.current_time() + self._stall_seconds
+                    if transport.is_closing():
+                        break
+                else:
+                    return await send({"type": "http.response.body"})
+        finally:
+            self._chunks.clear()
+            self._ticket.close()
+        transport.abort()  # closing would wait for a stalled caller to take what is buffered
+        await receive()  # the disconnect
+        scope["abandoned"] = True
+        return None
+
+
+def _pieces(chunks: Chunks) -> Iterator[bytes]:
+    """Small chunks gathered and large ones cut, so that writes are neither many nor long.
+
+    Each is a copy: a view that waits in the socket's buffer would keep its whole array alive.
+    """
+    small: Chunks = []
+    for chunk in chunks:
+        if len(chunk) < 2**14 and len(small) < 256:
+            small.append(chunk)
+            continue
+        if small:
+            yield b"".join(small)
+            small.clear()
+        view = memoryview(chunk)
+        for start in range(0, len(view), _SEND_BYTES):
+            yield bytes(view[start : start + _SEND_BYTES])
+    if small:
+        yield b"".join(small)

@@ -1,15 +1,86 @@
-"""What proxies and HTTP libraries expect of any server: a prefix, HEAD, and a patient refusal."""
+"""What proxies and HTTP libraries expect of any server: a prefix, HEAD, and a patient refusal.
 
+One connection, where uvicorn's own handling falls short.
+
+Serving on for a while after SIGTERM, until load balancers have noticed.
+"""
+
+import asyncio
+import logging
+import signal
 import time
+from types import FrameType
+from typing import Any
 from urllib.parse import urlsplit
 
 import anyio
+import httptools
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-from widecov.api.traffic.connection import transport_of
-
+_log = logging.getLogger(__name__)
+_TRANSPORT = "widecov.transport"
 _LINGER_SILENCE_SECONDS = 5
+
+
+def transport_of(scope: Scope) -> asyncio.Transport:
+    """ASGI has no way to drop a connection, or to ask whether it is still there."""
+    transport: asyncio.Transport = scope[_TRANSPORT]
+    return transport
+
+
+class Connection(HttpToolsProtocol):
+    """Declines every `Upgrade`, and carries on in HTTP/1.1 as the standard allows.
+
+    Java's HttpClient and `curl --http2` offer h2c with each request. httptools takes the offer as
+    accepted and skips the body, so the head is parsed a second time without it. h11 needs no such
+    help, but receives large bodies more slowly.
+    """
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.parser = _Parser(self)  # type: ignore[assignment]
+
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        self.scope[_TRANSPORT] = self.transport  # type: ignore[literal-required]
+
+    def on_headers_complete(self) -> None:
+        if not self.offers_upgrade():
+            super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        if not self.offers_upgrade():
+            super().on_message_complete()
+
+    def offers_upgrade(self) -> bool:
+        return bool(self.parser.should_upgrade()) and self.parser.get_method() != b"CONNECT"
+
+    def head_without_upgrade(self) -> bytes:
+        version = self.parser.get_http_version().encode()
+        lines = [b"%s %s HTTP/%s" % (self.parser.get_method(), self.url, version)]
+        lines += [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
+        return b"\r\n".join([*lines, b"", b""])
+
+
+class _Parser:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._inner = connection.parser
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    def feed_data(self, data: bytes) -> None:
+        while True:
+            try:
+                return self._inner.feed_data(data)
+            except httptools.HttpParserUpgrade as upgrade:
+                if not self._connection.offers_upgrade():
+                    raise
+                data = self._connection.head_without_upgrade() + data[upgrade.args[0] :]
+                self._inner = httptools.HttpRequestParser(self._connection)
 
 
 class Prefix:
@@ -106,3 +177,40 @@ class Linger:
             return await send(message)
 
         return await self._app(scope, tracked, patient)
+
+
+class Drain:
+    def __init__(self, seconds: float) -> None:
+        self._seconds, self.has_begun = seconds, False
+
+    def intercept_sigterm(self) -> None:
+        """Call once uvicorn has its handler in place. Ctrl-C still stops the server at once."""
+        shut_down, loop = signal.getsignal(signal.SIGTERM), asyncio.get_running_loop()
+        if not self._seconds or not callable(shut_down):
+            return
+
+        def begin() -> None:
+            if not self.has_begun:
+                self.has_begun = True
+                _log.info("draining", extra={"seconds": self._seconds})
+                loop.call_later(self._seconds, shut_down, signal.SIGTERM, None)
+
+        def on_signal(number: int, frame: FrameType | None) -> None:
+            loop.call_soon_threadsafe(begin)
+
+        signal.signal(signal.SIGTERM, on_signal)
+
+
+class CloseWhileDraining:
+    """So that a caller who keeps a connection open makes the next one to another replica."""
+
+    def __init__(self, app: ASGIApp, drain: Drain) -> None:
+        self._app, self._drain = app, drain
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def closing(message: Message) -> None:
+            if self._drain.has_begun and message["type"] == "http.response.start":
+                MutableHeaders(scope=message)["connection"] = "close"
+            await send(message)
+
+        await self._app(scope, receive, closing)

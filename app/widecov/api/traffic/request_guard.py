@@ -10,9 +10,7 @@ from typing import TypeVar
 import anyio
 
 from widecov.api.state import Service
-from widecov.api.traffic.admission import ShortOfMemoryError, Ticket
-from widecov.api.traffic.lanes import Lane, Turn
-from widecov.api.traffic.limits import check_cost
+from widecov.api.traffic.admission import Lane, ShortOfMemoryError, Ticket, Turn, check_cost
 from widecov.errors import WidecovError
 from widecov.runtime.guard import Cost, Guard, StoppedError
 

@@ -1,5 +1,6 @@
 """What the routes of studies and of models share."""
 
+from datetime import UTC, datetime
 from typing import Annotated, Any
 from urllib.parse import urlencode
 
@@ -8,7 +9,7 @@ from fastapi import Header, Response
 from pydantic import Field
 
 from widecov.estimation.options.parsing import Model
-from widecov.store.records import Status
+from widecov.store.records import Record, Status
 
 IdempotencyKey = Annotated[
     str | None,
@@ -26,3 +27,9 @@ class PageOptions(Model):
         link = f"{path}?{urlencode(following)}" if following["offset"] < total else None
         page = {"items": items, "total": total, "next": link}
         return Response(orjson.dumps(page), media_type="application/json")
+
+
+def record(job: Record) -> dict[str, Any]:
+    times = {name: getattr(job, name) for name in ("created_at", "started_at", "finished_at")}
+    dates = {name: at and datetime.fromtimestamp(at, UTC) for name, at in times.items()}
+    return {"id": job.id, "status": job.status, "error": job.error, **dates}
