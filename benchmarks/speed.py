@@ -20,7 +20,7 @@ from tests.support.data import assert_close, npy, prepare
 from tests.support.server import Server
 from widecov.core.estimators import build_method
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments import linked_rows
+from widecov.core.treatments import dependent_rows
 from widecov.core.treatments.pipeline import Treatments, design_of, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.presets import PresetSpec
@@ -236,10 +236,10 @@ def newer_methods(server):
     for method in ("cross_validated", "auto"):
         whole = seconds(data, f"outputs=variances&method={method}")
         for label, search in (
-            ("the glance for linked rows", lambda: linked_rows.only_a_spectrum_could_tell(rows)),
+            ("the glance for linked rows", lambda: dependent_rows.only_a_spectrum_could_tell(rows)),
             (
                 "the whole search for them",
-                lambda: linked_rows.find_links(rows, design_of(rows, True)),
+                lambda: dependent_rows.find_dependence(rows, design_of(rows, True)),
             ),
         ):
             with blas_threads():

@@ -9,7 +9,7 @@ import widecov
 from tests.support.data import assert_close, gaussian
 from widecov.core.estimators import linear
 from widecov.core.estimators.blend.whiteners import Explicit
-from widecov.core.treatments import heavy_tails, imputation
+from widecov.core.treatments import imputation, robust
 
 DATA = gaussian(20, 12)
 GAPPY = np.where(np.eye(20, 12), np.nan, DATA)
@@ -51,9 +51,7 @@ def test_nan_from_imputing(monkeypatch, method):
 
 
 def test_nan_from_measuring_sizes(monkeypatch):
-    monkeypatch.setattr(
-        heavy_tails, "_left_out_distances", lambda rows, *_: np.full(len(rows), np.nan)
-    )
+    monkeypatch.setattr(robust, "_left_out_distances", lambda rows, *_: np.full(len(rows), np.nan))
     assert "`robust` broke down" in refusal(widecov.estimate, DATA, robust=True)
 
 

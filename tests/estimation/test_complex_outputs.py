@@ -12,7 +12,7 @@ from tests.support.circular import circular, spiral
 from tests.support.data import assert_close
 from tests.support.replies import said
 from widecov.core.estimators import METHODS
-from widecov.estimation.outputs.of_complex import CONVERSIONS
+from widecov.estimation.outputs.compute import CONVERSIONS
 from widecov.vocabulary.outputs import OUTPUTS
 
 TAKING = [name for name, method in METHODS.items() if method.takes_complex]

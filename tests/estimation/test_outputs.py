@@ -9,8 +9,8 @@ import widecov
 from tests.support.data import ar1, assert_close, gaussian
 from widecov.core import marginals
 from widecov.core.estimators import METHODS
-from widecov.core.estimators.blend import rosters
-from widecov.estimation.outputs import components
+from widecov.core.estimators.blend import member_lists
+from widecov.estimation.outputs import leading
 
 N, P = 24, 330
 UNITS = np.exp(np.sin(np.arange(P)))
@@ -35,10 +35,12 @@ for name in ("wide blend", "cholesky", "banded_precision"):
 def estimate(request, monkeypatch):
     """Also gives the covariance, from which all else is worked out."""
     monkeypatch.setattr(marginals, "DENSE_VARIABLES", 70)
-    monkeypatch.setattr(components, "_SMALL", 0)
+    monkeypatch.setattr(leading, "_SMALL", 0)
     if " blend" in request.param:
-        monkeypatch.setattr(rosters, "WIDEST_DENSE", 100)
-        monkeypatch.setattr(rosters, "WIDEST_SEARCHED", 100 if "unsearched" in request.param else P)
+        monkeypatch.setattr(member_lists, "WIDEST_DENSE", 100)
+        monkeypatch.setattr(
+            member_lists, "WIDEST_SEARCHED", 100 if "unsearched" in request.param else P
+        )
     options = CASES[request.param]
     if METHODS[options["method"]].needs_truth:
         options = options | {"truth": ar1(P)}

@@ -11,7 +11,7 @@ import numpy as np
 
 from widecov.core.breakdown import blamed_on
 from widecov.core.forms import Factors, Form, Scaled
-from widecov.core.forms.circular import circular
+from widecov.core.forms.whitened import circular
 from widecov.core.linalg import Array
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS, Fold

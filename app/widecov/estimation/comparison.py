@@ -3,7 +3,7 @@
 from dataclasses import asdict, replace
 from typing import Any
 
-from widecov.core.comparison import standings
+from widecov.core import comparison
 from widecov.core.estimators import METHODS
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
@@ -12,7 +12,7 @@ from widecov.estimation import costs, periods
 from widecov.estimation.inputs.intake import Prospect, take_in
 from widecov.estimation.options.method_choice import MethodChoice
 from widecov.estimation.options.requests import CompareOptions
-from widecov.estimation.warnings.about_links import LinkCheck
+from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
@@ -25,12 +25,12 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
     lineup = _Lineup(options, guard, truth="truth" in tables)
     data, intake = take_in(tables, options, guard, lineup.settle)
     entries = [
-        standings.Entry(lineup.method(c), c.standardize, bool(c.robust)) for c in lineup.choices
+        comparison.Entry(lineup.method(c), c.standardize, bool(c.robust)) for c in lineup.choices
     ]
     with blas_threads(intake.operations), guard.stage("fit"):
-        table, whole = standings.compare(entries, data, options.treatments, options.validation)
+        table, whole = comparison.compare(entries, data, options.treatments, options.validation)
         summary = intake.summary(
-            whole, LinkCheck.of(data, replace(options.treatments, uses_folds=True))
+            whole, DependenceCheck.of(data, replace(options.treatments, uses_folds=True))
         )
     rows: list[dict[str, Any]] = [
         {"method": choice.method, "label": choice.label, "standardize": entry.standardize}

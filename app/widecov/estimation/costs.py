@@ -2,8 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from widecov.core import marginals
-from widecov.core.calibration import held_out
+from widecov.core import calibration, marginals
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
@@ -98,8 +97,10 @@ def calibrating(method: Method, data: Dataset, options: SampleOptions) -> Cost:
     """The fits to the folds, while the data and the whole fit are held."""
     n, p = data.fitted_shape
     one, rank = method.settled_operations(n, p), method.form_rank(n, p)
-    fits, scored = sum(held_out.fold_counts(one)), min(n, held_out.MOST_ROWS)
-    one += treating(data, options).operations + 8.0 * (max(held_out.FEW_CELLS) + scored) * p * rank
+    fits, scored = sum(calibration.fold_counts(one)), min(n, calibration.MOST_ROWS)
+    one += (
+        treating(data, options).operations + 8.0 * (max(calibration.FEW_CELLS) + scored) * p * rank
+    )
     gappy = 2 * scored * 8.0 * p * min(n, p) ** 2 * data.has_gaps
     forms = 2 * p * rank + 3 * min(p, marginals.DENSE_VARIABLES) ** 2 * data.has_gaps
-    return Cost(fits * one + gappy, 8 * (3 * n * p + forms + 4 * max(held_out.FEW_CELLS) * p))
+    return Cost(fits * one + gappy, 8 * (3 * n * p + forms + 4 * max(calibration.FEW_CELLS) * p))

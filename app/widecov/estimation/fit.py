@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from widecov.core.breakdown import require_no_nan
-from widecov.core.calibration import Gauge, calibrated
+from widecov.core.calibration import ScaleReference, calibrated
 from widecov.core.losses import all_losses
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
@@ -22,7 +22,7 @@ from widecov.estimation.outputs import diagnostics
 from widecov.estimation.outputs.structure import Structure
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.warnings import about_fit
-from widecov.estimation.warnings.about_links import LinkCheck
+from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
@@ -121,7 +121,7 @@ def _fitted(
 ) -> Fitted:
     """Takes the data out of their list, so that they can be freed before the fit."""
     treatments, data = options.treatments.for_method(method), held.pop()
-    sample, link_check = to_sample(data, treatments), LinkCheck.of(data, treatments)
+    sample, dependence_check = to_sample(data, treatments), DependenceCheck.of(data, treatments)
     if calibrates:
         held.append(data)
     del data
@@ -130,7 +130,7 @@ def _fitted(
         diagonal = require_no_nan(estimate.form.rough_diagonal())
     figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
     summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
-    summary |= intake.summary(sample, link_check) | {"diagnostics": figures}
+    summary |= intake.summary(sample, dependence_check) | {"diagnostics": figures}
     kept, known = intake.variables.kept, {notice.code for notice in estimate.notices}
     kept = kept.of_parts() if intake.variables.is_complex else kept
     found = about_fit.notices(method, estimate.form, diagonal, sample, kept)
@@ -148,10 +148,12 @@ def _fitted(
     fitted = periods.summed(fitted, options.periods)
     if not calibrates:
         return fitted
-    gauge = Gauge.of(estimate.form, sample) if method.has_erratic_scale else None
+    scale_reference = ScaleReference.of(estimate.form, sample) if method.has_erratic_scale else None
     del sample
     try:
-        calibration = calibrated(estimate.settled or method, held.pop(), treatments, gauge)
+        calibration = calibrated(
+            estimate.settled or method, held.pop(), treatments, scale_reference
+        )
         return replace(fitted, calibration=calibration)
     except UnusableError as error:
         why = error.detail

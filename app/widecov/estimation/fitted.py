@@ -10,7 +10,7 @@ from widecov.core.calibration import Calibration
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.linalg.parts import joined
-from widecov.core.samples.effects import Effects
+from widecov.core.samples.sample import Effects
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.outputs.structure import Structure
 

@@ -10,8 +10,7 @@ from widecov.errors import ConflictError, UnusableError
 from widecov.estimation import costs
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Alignment, Rows
-from widecov.estimation.outputs.compute import Query, compute
-from widecov.estimation.outputs.of_complex import ComplexQuery
+from widecov.estimation.outputs.compute import ComplexQuery, Query, compute
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.warnings import about_points
 from widecov.formats.base import Result

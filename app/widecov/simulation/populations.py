@@ -12,7 +12,7 @@ from widecov.core.linalg import EPS, Array
 from widecov.core.linalg.parts import real_matrix, with_turns
 from widecov.core.losses import as_form
 from widecov.errors import UnusableError
-from widecov.estimation.options.parsing import BOXED, WHOLE, Model, as_list, unboxed
+from widecov.estimation.options.parsing import BOXED, WHOLE, OptionsModel, as_list, unboxed
 
 Share = Annotated[float, Field(ge=0, le=1, strict=True)]
 Condition = Annotated[float, Field(ge=2, le=1e12, strict=True)]
@@ -25,7 +25,7 @@ Entry = Annotated[float, Field(ge=-1e30, le=1e30, strict=True)]
 Cell = dict[str, float]  # p, n, and one value for each of a population's axes
 
 
-class _Population(Model):
+class _Population(OptionsModel):
     axes: ClassVar[tuple[str, ...]] = ()  # the fields that may be lists
 
     @abstractmethod

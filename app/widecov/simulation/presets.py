@@ -3,7 +3,7 @@
 from pydantic import Field
 
 from widecov.core.estimators import methods_taking
-from widecov.estimation.options.parsing import Model
+from widecov.estimation.options.parsing import OptionsModel
 from widecov.simulation.spec import (
     Losses,
     Methods,
@@ -38,7 +38,7 @@ _BEAMFORMER = {
 }
 
 
-class PresetSpec(Model):
+class PresetSpec(OptionsModel):
     """One of the paper's experiments, in which a banded method with no bandwidth gets ⌊3n/4⌋.
 
     `sinr_vs_snapshots` is a beamformer's, and has defaults of its own for methods and losses.

@@ -12,7 +12,7 @@ from widecov.core.method import Method
 from widecov.errors import UnusableError
 from widecov.estimation import costs
 from widecov.estimation.options.method_choice import LossName, MethodChoice, name_or
-from widecov.estimation.options.parsing import BOXED, WHOLE, Model, as_list
+from widecov.estimation.options.parsing import BOXED, WHOLE, OptionsModel, as_list
 from widecov.simulation.populations import Cell, Matrix, Population, SensorArray
 
 _LARGEST_SHOWN = 50
@@ -48,7 +48,7 @@ Methods = Annotated[
 Losses = Annotated[list[LossName], Field(min_length=1, max_length=5), BOXED]
 
 
-class SimulationSpec(Model):
+class SimulationSpec(OptionsModel):
     """Its cells are the product of `p`, `n` and the population's lists."""
 
     p: Variables | Annotated[list[Variables], Field(min_length=1)] | None = Field(

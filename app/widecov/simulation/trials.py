@@ -10,7 +10,7 @@ import numpy as np
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.losses import loss_of
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.links import Links
+from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import Treatments, to_sample
 from widecov.runtime.threads import blas_threads
@@ -54,7 +54,7 @@ def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
             data = draw(spec, cell, trial)  # whose rows are independent by construction
             # Methods that treat the draw alike share a sample, and so its factorisations.
             sample_for = functools.cache(
-                functools.partial(to_sample, data, links=Links.none(len(data.values)))
+                functools.partial(to_sample, data, dependence=RowDependence.none(len(data.values)))
             )
             scores = (t for m in spec.methods for t in _score(spec, m, cell, sample_for, trial))
             totals = [total + score for total, score in zip(totals, scores, strict=True)]

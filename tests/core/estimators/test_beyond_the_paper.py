@@ -7,9 +7,9 @@ from sklearn.datasets import load_digits
 
 from tests.support import literal
 from tests.support.data import assert_close, fit, gaussian
-from widecov.core.estimators.auto import method as auto
+from widecov.core.estimators import auto as auto
 from widecov.core.estimators.kernel import NonlinearShrinkage
-from widecov.core.estimators.spectral.population_fit import fit_population
+from widecov.core.estimators.spectral import fit_population
 
 SPECTRA = {
     "two blocks": np.repeat([100.0, 0.75], [25, 75]),

@@ -13,12 +13,12 @@ from tests.support.data import (
     prepare,
     three_pairs,
 )
-from widecov.core.estimators.blend import clusters, rosters
-from widecov.core.estimators.blend.clusters import Clusters
+from widecov.core.estimators.blend import member_lists, member_models
+from widecov.core.estimators.blend.member_models import Clusters
 from widecov.core.estimators.blend.regressions import Band
 from widecov.core.estimators.blend.views import Views
 from widecov.core.linalg.kalman import LowRankFilter
-from widecov.core.treatments.heavy_tails import sizes_of
+from widecov.core.treatments.robust import sizes_of
 
 DATA = gaussian(30, 110) + gaussian(30, 1, seed=1)
 
@@ -32,7 +32,7 @@ def dense_whitener(member, data, sizes=None):
 
 def test_it_is_the_best_weighted_sum_of_its_members_factors():
     """Dense matrices, a literal likelihood and a general optimiser give the same."""
-    estimate, members = fit("blend", DATA), rosters.DENSE
+    estimate, members = fit("blend", DATA), member_lists.DENSE
     reported = {(row["view"], row["model"]): row for row in estimate.parameters["members"]}
     rows = [reported[view, model.label] for view, model in members]
     weights = np.array([row["weight"] for row in rows])
@@ -70,11 +70,11 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
 @pytest.mark.parametrize("p", [2, 3, 40])
 def test_a_trees_correlations_are_scipys(p):
     tree = linkage(pdist(gaussian(p, 6), "correlation"), "average")
-    half = clusters._implied_by(tree)
+    half = member_models._implied_by(tree)
     assert_close(half + half.T, squareform(np.maximum(1 - cophenet(tree), 0)))
 
 
-@pytest.mark.parametrize("member", rosters.DENSE, ids=lambda m: f"{m[0]} {m[1].label}")
+@pytest.mark.parametrize("member", member_lists.DENSE, ids=lambda m: f"{m[0]} {m[1].label}")
 def test_each_member_is_one_triangular_matrix_however_it_is_applied(member):
     whitener, rows = (
         member[1].whitener(Views(prepare(DATA)).named(member[0])),
@@ -166,7 +166,7 @@ def test_variables_that_follow_exactly_from_a_few_keep_their_variances(kind, p):
     assert 0.5 < np.median(ratios) < 2
 
 
-@pytest.mark.parametrize("shape", [(3, rosters.WIDEST_DENSE + 1), (3, 20)])
+@pytest.mark.parametrize("shape", [(3, member_lists.WIDEST_DENSE + 1), (3, 20)])
 def test_where_it_cannot_blend_it_is_auto_and_says_so(shape):
     data = np.random.default_rng(0).standard_normal(shape)
     ours, auto = fit("blend", data), fit("auto", data)

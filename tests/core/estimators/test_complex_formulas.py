@@ -14,7 +14,7 @@ from tests.support.circular import circular, scatter, spiral
 from tests.support.data import assert_close, prepare
 from tests.support.replies import said
 from widecov.core.estimators import METHODS, build_method
-from widecov.core.estimators.blend.stationary import Stationary
+from widecov.core.estimators.blend.member_models import Stationary
 from widecov.core.estimators.blend.views import View
 from widecov.core.linalg import parts
 from widecov.core.samples.dataset import Dataset

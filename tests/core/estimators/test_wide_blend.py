@@ -9,20 +9,20 @@ from scipy.ndimage import gaussian_filter1d
 import widecov
 from tests.support.data import assert_close, fit, prepare
 from tests.support.wide_data import AWKWARD, smooth_field, sparse_spectra, with_drivers
-from widecov.core.estimators.blend import rosters
+from widecov.core.estimators.blend import member_lists
+from widecov.core.estimators.blend.neighbourhoods import strongest_predecessors
 from widecov.core.estimators.blend.views import Views
 from widecov.core.forms import summed
-from widecov.core.linalg.predecessors import strongest_predecessors
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.links import Links
+from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.treatments.pipeline import Treatments, to_sample
 
-WIDE = rosters.WIDEST_DENSE + 100
+WIDE = member_lists.WIDEST_DENSE + 100
 
 
 @pytest.fixture
 def always_wide(monkeypatch):
-    monkeypatch.setattr(rosters, "WIDEST_DENSE", 0)
+    monkeypatch.setattr(member_lists, "WIDEST_DENSE", 0)
 
 
 @pytest.mark.parametrize("p", [1, 13, 256, 700])
@@ -39,7 +39,7 @@ def test_the_form_is_the_weighted_sum_of_its_members_dense_factors(always_wide, 
     estimate = fit("blend", data)
     weights = {(row["view"], row["model"]): row["weight"] for row in estimate.parameters["members"]}
     total = np.zeros((p, p))
-    for name, model in rosters.WIDE:
+    for name, model in member_lists.WIDE:
         view = Views(prepare(data)).named(name)
         total += weights[name, model.label] * model.whitener(view).upper().T / view.scale
     total /= estimate.form.spread[:, None]  # the floors
@@ -50,7 +50,7 @@ def test_the_form_is_the_weighted_sum_of_its_members_dense_factors(always_wide, 
 
 
 def test_without_a_search_the_variances_take_one_pass(always_wide, monkeypatch):
-    monkeypatch.setattr(rosters, "WIDEST_SEARCHED", 0)
+    monkeypatch.setattr(member_lists, "WIDEST_SEARCHED", 0)
     form = fit("blend", with_drivers(12, 1500)).form
     assert form._sum.is_banded
     assert np.allclose(form.diagonal(), np.diag(np.linalg.inv(form.precision)), 1e-9, 0)
@@ -96,7 +96,7 @@ def test_markers_that_have_agreed_so_far_may_yet_differ(always_wide):
 
 
 def test_a_variable_that_moved_only_between_twins_has_no_variance_of_rounding():
-    data, links = with_drivers(105, 20), Links(np.r_[:104, 93], np.empty((105, 0)))
+    data, links = with_drivers(105, 20), RowDependence(np.r_[:104, 93], np.empty((105, 0)))
     data[:, 7] = np.arange(105) == 104
     sample = to_sample(Dataset.of(data), Treatments(), links)
     assert (sample.n, sample.variances[7]) == (104, 0)

@@ -12,7 +12,7 @@ from tests.support.data import assert_close, gaussian, prepare
 from tests.support.server import warnings_of
 from widecov.core.estimators import build_method
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments.linked_rows import find_links
+from widecov.core.treatments.dependent_rows import find_dependence
 from widecov.core.treatments.pipeline import Treatments, design_of, to_sample
 
 ROWS = gaussian(30, 52) + gaussian(30, 1, seed=1) + 5
@@ -22,7 +22,7 @@ RESIDUALS = ROWS - REGRESSORS @ np.linalg.lstsq(REGRESSORS, ROWS)[0]
 
 
 def links(data):
-    return find_links(data := Dataset.of(data), design_of(data, True))
+    return find_dependence(data := Dataset.of(data), design_of(data, True))
 
 
 def estimate(data, method="auto", **options):
@@ -176,7 +176,7 @@ def _independent(kind, seed):
 def test_independent_rows_have_no_links(kind):
     for seed in range(40):
         found = links(_independent(kind, seed))
-        assert (found.has_twins, found.lost.size, found.derived) == (False, 0, ()), seed
+        assert (found.has_duplicates, found.lost.size, found.derived) == (False, 0, ()), seed
 
 
 @pytest.mark.parametrize("validation", ["folds", "forward"])
@@ -197,7 +197,10 @@ def test_a_comparison_is_not_flattered_by_links(validation, options):
 def test_the_glance_that_spares_the_search_misses_nothing_that_it_finds(kind, p):
     for seed in range(10):
         data = Dataset.of(sweep.request(kind, (), 40, p, seed)[1]["data"] + 3)
-        found, searched = to_sample(data, Treatments(uses_folds=True)).links, links(data.values)
+        found, searched = (
+            to_sample(data, Treatments(uses_folds=True)).dependence,
+            links(data.values),
+        )
         assert (found.firsts == searched.firsts).all()
         assert found.lost.shape == searched.lost.shape
 

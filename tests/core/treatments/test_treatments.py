@@ -13,7 +13,7 @@ from tests.support import literal
 from tests.support.data import ar1, assert_close, fit, gaussian
 from widecov.core import marginals
 from widecov.core.estimators import METHODS
-from widecov.core.treatments import heavy_tails, imputation
+from widecov.core.treatments import imputation, robust
 from widecov.core.treatments.regression import Design
 
 RUNNABLE = [name for name, method in METHODS.items() if not method.needs_truth]
@@ -31,7 +31,7 @@ def student(n, p, seed=0):
 @pytest.mark.parametrize("shape", [(12, 30), (30, 5)])
 @pytest.mark.parametrize("centered", [False, True])
 def test_left_out_distances_equal_refitting_without_the_sample(monkeypatch, shape, centered):
-    monkeypatch.setattr(heavy_tails, "_RIDGES", np.array([0.5]))
+    monkeypatch.setattr(robust, "_RIDGES", np.array([0.5]))
     rows, weights = gaussian(*shape) + 1, np.linspace(0.5, 2, shape[0])
 
     def scatter(rows, weights):
@@ -43,17 +43,13 @@ def test_left_out_distances_equal_refitting_without_the_sample(monkeypatch, shap
         mean, others = scatter(np.delete(rows, index, axis=0), np.delete(weights, index))
         distance = (row - mean) @ np.linalg.solve(others + ridge * np.eye(shape[1]), row - mean)
         expected.append(distance * weight * (1 - centered * weight / weights.sum()))
-    assert_close(
-        heavy_tails._left_out_distances(rows, weights, plain(len(rows), centered)), expected
-    )
+    assert_close(robust._left_out_distances(rows, weights, plain(len(rows), centered)), expected)
 
 
 def test_sizes_are_read_off_and_gaussian_samples_are_left_alone():
     data, spread = student(60, 300)
-    assert (
-        np.corrcoef(np.log(heavy_tails.sample_sizes(data, plain(60))), np.log(spread))[0, 1] > 0.95
-    )
-    assert np.ptp(heavy_tails.sample_sizes(gaussian(60, 300, rho=0), plain(60))) < 0.05
+    assert np.corrcoef(np.log(robust.sample_sizes(data, plain(60))), np.log(spread))[0, 1] > 0.95
+    assert np.ptp(robust.sample_sizes(gaussian(60, 300, rho=0), plain(60))) < 0.05
 
 
 def test_robust_cuts_the_risk_under_heavy_tails_and_keeps_the_variance():

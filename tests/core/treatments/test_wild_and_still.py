@@ -7,9 +7,9 @@ import widecov
 from tests.support import literal
 from tests.support.data import assert_close, fit, gaussian, public_data
 from tests.support.server import warnings_of
-from widecov.core.estimators import floor
+from widecov.core import floors
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments import rare_moves, wild_rows
+from widecov.core.treatments import robust
 
 pytestmark = pytest.mark.usefixtures("imputing_once")
 DATA = gaussian(40, 52) + gaussian(40, 1, seed=1)
@@ -83,7 +83,7 @@ def test_a_wild_row_in_tall_data_is_named():
 @pytest.mark.parametrize("n", [40, 400])
 def test_the_sizes_of_student_samples_are_seldom_cut(degrees, n):
     squares = 1 / np.random.default_rng(0).chisquare(degrees, (500, n))
-    assert np.mean([(wild_rows.within_tail(each) < each).any() for each in squares]) < 0.04
+    assert np.mean([(robust.within_tail(each) < each).any() for each in squares]) < 0.04
 
 
 @pytest.mark.parametrize("missing", ["mean", "impute"])
@@ -141,8 +141,10 @@ def test_floors_follow_the_rule_of_succession():
         [1] * 12,
     ]
     expected = [11 / 3, np.mean(np.arange(1, 10) ** 2), 0, 0]
-    assert_close(rare_moves.floors(Dataset.of(np.transpose(columns))), np.divide(expected, 14))
-    assert rare_moves.floors(Dataset.of(DATA)) is None
+    assert_close(
+        floors.rare_move_floors(Dataset.of(np.transpose(columns))), np.divide(expected, 14)
+    )
+    assert floors.rare_move_floors(Dataset.of(DATA)) is None
 
 
 @pytest.mark.parametrize("method", ["ledoit_wolf", "qis", "factor"])
@@ -151,13 +153,13 @@ def test_a_low_rank_form_gains_just_the_shortfall(method, shape):
     form = fit(method, gaussian(*shape, rho=0.95), standardize=True).form
     floors = np.linspace(0, 2, shape[1]) / np.diag(form.precision)
     expected = form.covariance + np.diag(np.maximum(floors - 1 / np.diag(form.precision), 0))
-    assert_close(floor.floored_low_rank(form, floors).covariance, expected)
+    assert_close(floors.floored_low_rank(form, floors).covariance, expected)
 
 
 def test_the_precisions_diagonal_from_a_band():
     factors = fit("banded_precision", DATA, bandwidth=3).form.factors()
     assert_close(
-        floor.band_precisions(factors), np.diag(np.linalg.inv(literal.from_factors(factors)))
+        floors.band_precisions(factors), np.diag(np.linalg.inv(literal.from_factors(factors)))
     )
 
 

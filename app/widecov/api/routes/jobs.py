@@ -8,7 +8,7 @@ import orjson
 from fastapi import Header, Response
 from pydantic import Field
 
-from widecov.estimation.options.parsing import Model
+from widecov.estimation.options.parsing import OptionsModel
 from widecov.store.records import Record, Status
 
 IdempotencyKey = Annotated[
@@ -17,7 +17,7 @@ IdempotencyKey = Annotated[
 ]
 
 
-class PageOptions(Model):
+class PageOptions(OptionsModel):
     limit: int = Field(20, ge=1, le=100)
     offset: int = Field(0, ge=0, le=2**31 - 1)
     status: Status | None = None

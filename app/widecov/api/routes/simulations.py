@@ -16,7 +16,7 @@ from widecov.api.traffic.auth import Owner
 from widecov.api.traffic.exchange import Reply, Upload, exchange
 from widecov.errors import UnusableError, WidecovError
 from widecov.estimation.options.method_choice import LossName
-from widecov.estimation.options.parsing import Model
+from widecov.estimation.options.parsing import OptionsModel
 from widecov.formats.registry import negotiate
 from widecov.store.records import ACTIVE_STATUSES, Status
 
@@ -29,11 +29,11 @@ _JOB_ERRORS = docs.errors(401, 404, 422, 503)
 _POLL_SECONDS = 0.25
 
 
-class JobOptions(Model):
+class JobOptions(OptionsModel):
     format: Literal["json", "csv"] | None = Field(None, description="Outranks `Accept`.")
 
 
-class PlotOptions(Model):
+class PlotOptions(OptionsModel):
     format: Literal["svg", "png"] | None = Field(None, description="Outranks `Accept`.")
     loss: LossName | None = Field(None, description="The study's first loss when absent.")
     x: Literal["p", "n", "eta", "condition", "rho", "interferers", "power_db"] | None = Field(

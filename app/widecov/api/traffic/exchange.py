@@ -23,7 +23,7 @@ from widecov.api.traffic.admission import Ticket
 from widecov.api.traffic.http_conventions import transport_of
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
-from widecov.estimation.options.parsing import Model, given_twice, list_fields
+from widecov.estimation.options.parsing import OptionsModel, given_twice, list_fields
 from widecov.estimation.options.requests import split_list
 from widecov.formats.base import Chunks
 from widecov.formats.envelopes.compressed import decompress
@@ -59,7 +59,7 @@ class Reply:
     status: int = 200
 
 
-def from_query(pairs: Iterable[tuple[str, str]], options: type[Model]) -> dict[str, Any]:
+def from_query(pairs: Iterable[tuple[str, str]], options: type[OptionsModel]) -> dict[str, Any]:
     """An option that takes a list may be repeated."""
     given: dict[str, Any] = {}
     for key, value in pairs:

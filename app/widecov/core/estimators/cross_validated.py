@@ -6,9 +6,9 @@ import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
 from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
+from widecov.core.samples.dataset import effective_count
 from widecov.core.samples.folds import FOLDS, held_out_runs
 from widecov.core.samples.sample import Sample
-from widecov.core.samples.weights import effective_count
 from widecov.runtime.guard import checkpoint
 
 _GRAM_TRUSTED_SPAN = 1e10  # six digits are plenty for a variance taken from a few samples

@@ -9,8 +9,7 @@ from scipy import sparse
 
 from widecov.core.forms.base import Factors, Form, unit_rows
 from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares
-from widecov.core.linalg.filter_sum import FilterSum
-from widecov.core.linalg.kalman import LowRankFilter
+from widecov.core.linalg.kalman import FilterSum, LowRankFilter
 from widecov.runtime.caching import cached_property
 
 _EXACT_OPERATIONS = 2e10  # up to which even the rough diagonal is exact

@@ -1,11 +1,22 @@
-"""A full triangular factor of the precision."""
+"""A full triangular factor of the precision.
+
+Making sure that a form over the parts of complex variables is a complex covariance.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from widecov.core.forms.base import Factors, Form
-from widecov.core.linalg import Array, column_squares, invert_upper, mirror_upper, row_squares
+from widecov.core.linalg import (
+    Array,
+    column_squares,
+    invert_upper,
+    mirror_upper,
+    outweigh_rounding,
+    parts,
+    row_squares,
+)
 from widecov.runtime.caching import cached_property
 
 
@@ -77,3 +88,22 @@ class ExactPrecision(Whitened):
 def upper_root(precision: Array) -> Array:
     """Upper triangular U with U Uᵀ = `precision`: its Cholesky factor, from the last row up."""
     return np.ascontiguousarray(np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1])
+
+
+_TOLERANCE, _TOLERANCE_UNMENDED = 1e-7, 1e-3
+_WIDEST_MENDED = 256  # unless it is dense anyway, since no one has made room for its square
+
+
+def circular(form: Form) -> Form:
+    """`form` itself if a quarter turn leaves it as it is, and else its mean with that turn."""
+    probes = parts.with_turns(np.random.default_rng(0).standard_normal((2, form.size)))
+    deviations = np.sqrt(form.diagonal())
+    large, small = probes / deviations, probes * deviations
+    squares = np.append(np.vecdot(form.multiply(large), large), form.mahalanobis(small))
+    can_mend = form.is_dense or form.size <= _WIDEST_MENDED
+    if np.allclose(squares[::2], squares[1::2], _TOLERANCE if can_mend else _TOLERANCE_UNMENDED, 0):
+        return form
+    if not can_mend:
+        raise np.linalg.LinAlgError("rounding set the real and the imaginary parts apart")
+    mean = parts.real_matrix(parts.complex_matrix(form.dense()))
+    return Whitened.of(outweigh_rounding(mean))

@@ -1,6 +1,12 @@
-"""The chosen numbers with their names, weights and gaps. Nothing has been learnt from them."""
+"""The chosen numbers with their names, weights and gaps. Nothing has been learnt from them.
+
+The arithmetic of samples' weights.
+
+What floating point can hold: how exact the data are, and how large they may be.
+"""
 
 import copy
+import functools
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,9 +16,61 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form
 from widecov.core.linalg import EPS, Array, Indices, extremes_of
 from widecov.core.samples.axis import Axis, cells
-from widecov.core.samples.weights import effective_count
+from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
 from widecov.vocabulary.warnings import Notice
+
+_FEWEST_EFFECTIVE = 1.5
+
+
+def effective_count(weights: Array) -> float:
+    """Kish's: as many equally weighted samples would give as precise a mean."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def normalised(weights: Array) -> Array | None:
+    weights = weights / weights.max()
+    if effective_count(weights) < _FEWEST_EFFECTIVE:
+        raise UnusableError(
+            "too_few_samples",
+            f"The weights leave {effective_count(weights):.2f} effective samples, and an estimate "
+            f"needs {_FEWEST_EFFECTIVE:g}. Make them more even, or raise `half_life`.",
+        )
+    return None if weights.min() > 1 - 4 * EPS else weights / weights.mean()
+
+
+def row_multipliers(weights: Array | None, sizes: Array | None, means: int) -> Array | None:
+    if weights is None:
+        return None if sizes is None else 1 / sizes
+    # As numpy.cov has it with `aweights`: the weighted mean takes the share 1 / count of the sum.
+    n, count = len(weights), effective_count(weights)
+    roots: Array = np.sqrt(weights * (1 - means / n) / (1 - means / count))
+    return roots if sizes is None else roots / sizes
+
+
+# Squares, and sums of squares, must stay well inside the range of float64.
+_SMALLEST, _LARGEST = 1e-120, 1e120
+
+
+@functools.cache
+def precision_of(dtype: np.dtype[Any]) -> float:
+    return max(float(np.finfo(dtype).eps), EPS) if dtype.kind in "fc" else EPS
+
+
+def check_range(data: NDArray[Any], size: Array) -> None:
+    """Refuse a column whose largest magnitude would overflow or vanish when squared."""
+    if size.min() >= _SMALLEST and size.max() <= _LARGEST:
+        return
+    outside = np.flatnonzero((size > _LARGEST) | ((size > 0) & (size < _SMALLEST)))
+    if len(outside):
+        column = outside[0]
+        row = np.abs(data[:, column]).argmax()
+        raise UnusableError(
+            "out_of_range",
+            f"A variable's largest magnitude must lie between {_SMALLEST:g} and {_LARGEST:g}, or "
+            f"its variance and precision overflow; it is {size[column]:.1e} at row {row + 1}, "
+            f"column {column + 1} of the samples. Change the units.",
+        )
 
 
 @dataclass(frozen=True, eq=False)

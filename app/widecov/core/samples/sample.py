@@ -1,4 +1,7 @@
-"""Data made ready for fitting, with a cache of what the methods share."""
+"""Data made ready for fitting, with a cache of what the methods share.
+
+What a regression has learnt, by which new rows are adjusted.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -10,12 +13,30 @@ from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import EPS, Array, Indices, by_columns, column_squares, eigen, extremes_of
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.effects import Effects
-from widecov.core.samples.float_limits import check_range, precision_of
-from widecov.core.samples.links import Links
-from widecov.core.samples.weights import effective_count, normalised, row_multipliers
+from widecov.core.samples.dataset import (
+    check_range,
+    effective_count,
+    normalised,
+    precision_of,
+    row_multipliers,
+)
+from widecov.core.samples.row_dependence import RowDependence
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Of regressors: a row with the regressors z is expected at mean + (z − origin) · slopes."""
+
+    origin: Array  # k
+    slopes: Array  # k × p
+
+    def of(self, regressors: Array) -> Array:
+        return (regressors - self.origin) @ self.slopes
+
+    def leading(self, count: int) -> "Effects":
+        return Effects(self.origin[:count], self.slopes[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +58,7 @@ class Sample:
     sizes: Array | None = None  # n: what each sample was divided by, to even out heavy tails
     # What the treatments found. A fold of this sample is no concern of theirs.
     effects: Effects | None = None  # of the regressors that were removed
-    links: Links | None = None  # among the rows of the data, if they were looked for
+    dependence: RowDependence | None = None  # among the rows of the data, if they were looked for
     rows: Axis | None = None  # the row of the data that each one here stands for
     floors: Array | None = None  # p, in the caller's units: the least variances, given all others
     # 2 for complex data: each variable is two columns, and each sample two rows, x and i·x.

@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.links import Links
-from widecov.core.treatments.linked_rows import find_links, lost_directions
+from widecov.core.samples.row_dependence import RowDependence
+from widecov.core.treatments.dependent_rows import find_dependence, lost_directions
 from widecov.core.treatments.regression import Design
 from widecov.errors import UnusableError
 
 
-def declared_links(data: Dataset, design: Design, count: int, *, search: bool, mix: bool) -> Links:
+def declared_dependence(
+    data: Dataset, design: Design, count: int, *, search: bool, mix: bool
+) -> RowDependence:
     """`count` directions beyond the mean, where the data show them or any would do.
 
     Without `search` there are no others. Without `mix` the rows are only mixed where they must be.
@@ -24,26 +26,26 @@ def declared_links(data: Dataset, design: Design, count: int, *, search: bool, m
             f"`ddof` is {ddof}, which leaves too little of {left:.6g} samples: an estimate needs "
             "2 degrees of freedom. Lower it, or send more samples.",
         )
-    links = Links.none(n)
+    dependence = RowDependence.none(n)
     if search:
-        links = find_links(data, design, declared=count)
+        dependence = find_dependence(data, design, declared=count)
     elif p + ddof > n and not data.has_gaps:
-        links = replace(links, lost=lost_directions.declared(data.values, design, count))
-    rows = links.distinct
-    if links.lost.size or p + ddof > len(rows):
-        return links
+        dependence = replace(dependence, lost=lost_directions.declared(data.values, design, count))
+    rows = dependence.distinct
+    if dependence.lost.size or p + ddof > len(rows):
+        return dependence
     is_plain = mix and data.weights is None
     is_squat = search and len(rows) <= 3 * (p + ddof) and lost_directions.have_no_mean(data.values)
     if not (is_plain or is_squat):
-        return links
+        return dependence
     lost = lost_directions.unused_by(data.values[rows], design.only(rows), count)
-    return replace(links, lost=lost[links.groups], doubted=0)
+    return replace(dependence, lost=lost[dependence.groups], doubted=0)
 
 
-def stretched(data: Dataset, ddof: int | None, center: bool, links: Links) -> Dataset:
+def stretched(data: Dataset, ddof: int | None, center: bool, dependence: RowDependence) -> Dataset:
     """The deviations make up for whatever part of `ddof` is not among the `links`."""
-    removed = center + links.lost.shape[1]
-    if ddof is None or ddof == removed or (links.lost.size and ddof < removed):
+    removed = center + dependence.lost.shape[1]
+    if ddof is None or ddof == removed or (dependence.lost.size and ddof < removed):
         return data
     count = _count(data)
     # Measured from an observed value, so that a constant variable stays exactly constant.

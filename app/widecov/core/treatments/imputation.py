@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.breakdown import blamed_on, require_no_nan
-from widecov.core.estimators.blend.committee import Committee, Member
-from widecov.core.estimators.blend.low_rank import LowRank
+from widecov.core.estimators.blend.ensemble import Ensemble, Member
+from widecov.core.estimators.blend.member_models import LowRank
 from widecov.core.estimators.blend.regressions import Band, Neighbours
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.estimators.cross_validated import CrossValidated
@@ -67,16 +67,16 @@ def completed(data: Array, weights: Array | None, design: Design) -> Array:
     np.copyto(values, mean + spread * random.standard_normal((n, p)), where=gaps)
     gaps &= spread > 0
 
-    committee = Committee(_MEMBERS + _NEIGHBOURS * (p <= _FEW_VARIABLES))
+    ensemble = Ensemble(_MEMBERS + _NEIGHBOURS * (p <= _FEW_VARIABLES))
     rounds = _rounds(n, p) if gaps.any() and n >= FEWEST_SAMPLES else 0
     expected = np.where(gaps, mean, values)
     counts = gaps * (1.0 if weights is None else weights[:, None])
     for number in range(rounds):
         if not number % 2:
-            evidence = committee.evidence(_sample(values, weights, design))
+            evidence = ensemble.evidence(_sample(values, weights, design))
             if evidence is None:
                 break
-            mixture = committee.weights(evidence, _SMALLEST_SHARE)
+            mixture = ensemble.weights(evidence, _SMALLEST_SHARE)
         # In the later rounds the expected values are averaged, which stills the chain's wandering.
         pace = 1 / max(1, number + 1 - rounds // 2)
         # Interleaved folds let a row's neighbours in time inform it; contiguous ones, which come
@@ -92,7 +92,7 @@ def completed(data: Array, weights: Array | None, design: Design) -> Array:
                 train = _sample(values[others], own, design.only(others))
             except UnusableError:
                 continue  # all the variation lies in this fold
-            if whitener := committee.summed(train, mixture):
+            if whitener := ensemble.summed(train, mixture):
                 usual = train.mean + (
                     train.effects.of(design.columns[rows]) if train.effects else 0
                 )

@@ -5,7 +5,7 @@ import numpy as np
 from widecov.core.linalg import Array
 from widecov.core.linalg.parts import with_turns
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments import heavy_tails
+from widecov.core.treatments import robust
 from widecov.core.treatments.regression import Design
 
 
@@ -31,4 +31,4 @@ def paired(sample: Sample) -> Sample:
 def evened(sample: Sample, design: Design) -> Sample:
     """As `heavy_tails.evened`, by complex distances. Each regressor serves the turns too."""
     regressors = Design(False, np.kron(design.basis(), np.eye(2)))
-    return heavy_tails.divided(sample, heavy_tails.sizes_of(paired(sample), regressors)[::2])
+    return robust.divided(sample, robust.sizes_of(paired(sample), regressors)[::2])

@@ -5,22 +5,15 @@ from typing import Self
 
 import numpy as np
 
+from widecov.core.floors import rare_move_floors
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.links import Links
+from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample, plain_sample, summary_sample
-from widecov.core.treatments import (
-    ddof,
-    gaps,
-    heavy_tails,
-    linked_rows,
-    log_ratios,
-    pairing,
-    rare_moves,
-    wild_rows,
-)
-from widecov.core.treatments.linked_rows import lost_directions
+from widecov.core.treatments import ddof, dependent_rows, gaps, log_ratios, pairing
+from widecov.core.treatments.dependent_rows import lost_directions
 from widecov.core.treatments.regression import Design, regressed
+from widecov.core.treatments.robust import evened, tamed
 
 
 @dataclass(frozen=True)
@@ -50,7 +43,9 @@ class Treatments:
         return self.uses_folds or self.robust or (self.fill == "impute" and data.has_gaps)
 
 
-def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None) -> Sample:
+def to_sample(
+    data: Dataset, treatments: Treatments, dependence: RowDependence | None = None
+) -> Sample:
     """Every treatment, in its order. `data` is left untouched, and its `links` may be known."""
     if data.stands_for:
         # As after a regression, which leaves n − ddof rows that need no centring.
@@ -61,32 +56,32 @@ def to_sample(data: Dataset, treatments: Treatments, links: Links | None = None)
         )
         sample = pairing.paired(sample) if data.parts == 2 else sample
         return sample.standardized() if treatments.standardize else sample
-    if links is None and treatments.leave_alone(data):
+    if dependence is None and treatments.leave_alone(data):
         sample = _plain(data, treatments)
         sample = sample.standardized(overwrite=True) if treatments.standardize else sample
-        return sample.knowing(links=Links.none(sample.n), rows=data.samples)
-    if links is None and (spared := _if_plainly_independent(data, treatments)):
+        return sample.knowing(dependence=RowDependence.none(sample.n), rows=data.samples)
+    if dependence is None and (spared := _if_plainly_independent(data, treatments)):
         return spared
-    found = links or links_to_undo(data, treatments)
-    data, links = linked_rows.without_derived(data, found)
-    data = ddof.stretched(data, treatments.ddof, treatments.center, links)
-    design = design_of(data, treatments.center).beside(links.lost)
-    data = linked_rows.merged(data, links, design, count_repeats=treatments.takes_weights)
-    design = design.only(links.distinct)
+    found = dependence or dependence_to_undo(data, treatments)
+    data, dependence = dependent_rows.without_derived(data, found)
+    data = ddof.stretched(data, treatments.ddof, treatments.center, dependence)
+    design = design_of(data, treatments.center).beside(dependence.lost)
+    data = dependent_rows.merged(data, dependence, design, count_repeats=treatments.takes_weights)
+    design = design.only(dependence.distinct)
     if treatments.robust:
-        data = wild_rows.tamed(data, design)
-    floors = rare_moves.floors(data) if treatments.uses_floors else None
+        data = tamed(data, design)
+    floors = rare_move_floors(data) if treatments.uses_floors else None
     data = gaps.filled(data, design, treatments.fill)
 
     rows, is_complex, sums_to_zero = data.samples, data.parts == 2, data.sums_to_zero
     sample = _plain(data, treatments)
     del data
     if treatments.robust:
-        sample = (pairing if is_complex else heavy_tails).evened(sample, design)
+        sample = (pairing.evened if is_complex else evened)(sample, design)
     sample, kept = regressed(sample, design, contrasts=is_complex and treatments.uses_folds)
     if sums_to_zero:
         sample = log_ratios.with_a_free_sum(sample, is_searched=treatments.uses_folds)
-    sample = sample.knowing(links=found, rows=rows.only(kept), floors=floors)
+    sample = sample.knowing(dependence=found, rows=rows.only(kept), floors=floors)
     sample = pairing.paired(sample) if is_complex else sample
     return sample.standardized(overwrite=True) if treatments.standardize else sample
 
@@ -105,9 +100,9 @@ def _plain(data: Dataset, treatments: Treatments) -> Sample:
 def _if_plainly_independent(data: Dataset, treatments: Treatments) -> Sample | None:
     """Spares a quick method the search for links, where its own eigenvalues rule them out."""
     may_spare = treatments.uses_folds and not treatments.robust and treatments.ddof is None
-    if not (may_spare and linked_rows.only_a_spectrum_could_tell(data)):
+    if not (may_spare and dependent_rows.only_a_spectrum_could_tell(data)):
         return None
-    sample = to_sample(data, treatments, Links.none(len(data.values)))
+    sample = to_sample(data, treatments, RowDependence.none(len(data.values)))
     return None if lost_directions.are_hinted_at(sample) else sample
 
 
@@ -116,12 +111,18 @@ def design_of(data: Dataset, center: bool) -> Design:
     return Design(center, none if data.covariates is None else data.covariates)
 
 
-def links_to_undo(data: Dataset, treatments: Treatments) -> Links:
+def dependence_to_undo(data: Dataset, treatments: Treatments) -> RowDependence:
     """A closed formula takes the rows as they are, apart from what `ddof` declares."""
     design, search = design_of(data, treatments.center), treatments.hold_rows_out(data)
     if (declared := (treatments.ddof or 0) - treatments.center) > 0:
-        return ddof.declared_links(data, design, declared, search=search, mix=not treatments.robust)
-    links = linked_rows.find_links(data, design) if search else Links.none(len(data.values))
+        return ddof.declared_dependence(
+            data, design, declared, search=search, mix=not treatments.robust
+        )
+    dependence = (
+        dependent_rows.find_dependence(data, design)
+        if search
+        else RowDependence.none(len(data.values))
+    )
     if treatments.ddof is None:
-        return links
-    return replace(links, lost=links.lost[:, :0], overruled=links.lost.shape[1])
+        return dependence
+    return replace(dependence, lost=dependence.lost[:, :0], overruled=dependence.lost.shape[1])

@@ -19,8 +19,7 @@ from widecov.core.linalg import (
     qr_triangle,
     row_squares,
 )
-from widecov.core.samples.effects import Effects
-from widecov.core.samples.sample import Sample, plain_sample
+from widecov.core.samples.sample import Effects, Sample, plain_sample
 from widecov.errors import UnusableError
 
 _COLLINEAR = 1e-6  # a singular value, with columns of unit length; float32 is no more exact

@@ -1,5 +1,15 @@
-"""The problems of a batch, however its arrays were cut into them."""
+"""The problems of a batch, however its arrays were cut into them.
 
+Problems that came as the slices of a b × n × p array.
+
+The groups of rows that `by` names.
+
+Problems that are groups or windows of the rows of one table.
+
+Choosing how to cut the arrays of a batch into its problems.
+"""
+
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,12 +18,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Indices
-from widecov.errors import UnusableError
-from widecov.estimation.inputs.table_to_dataset import Selection
+from widecov.core.linalg import Indices, spaced
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
+from widecov.errors import UnusableError, listing, quote
+from widecov.estimation.inputs import covariates
+from widecov.estimation.inputs.covariates import Covariate, are_lacking, taken
+from widecov.estimation.inputs.missing_values import mark_missing
+from widecov.estimation.inputs.table_to_dataset import (
+    Selection,
+    as_sent,
+    as_they_came,
+    numeric_markers,
+    selected,
+    with_names,
+)
+from widecov.estimation.options.requests import BatchOptions
+from widecov.estimation.warnings import about_data
 from widecov.formats.base import WEIGHTS
-from widecov.tables.table import COVARIATES, Table
-from widecov.vocabulary.warnings import Notice
+from widecov.runtime.guard import Guard
+from widecov.tables.grids.cells import text_of
+from widecov.tables.table import COVARIATES, Table, real_cells
+from widecov.vocabulary.warnings import FitWarning, Notice
 
 OF_SAMPLES = ("data", WEIGHTS, COVARIATES)
 BYTES_PER_PROBLEM = 2500  # its label, its item and its part of the reply, with a few warnings
@@ -87,3 +113,202 @@ def sliced(tables: Mapping[str, Table], index: int) -> dict[str, Table]:
 
 def refusal(fault: str) -> UnusableError:
     return UnusableError("invalid_option", f"{fault}.")
+
+
+class Slices(Problems):
+    def __init__(self, tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> None:
+        super().__init__(tables)
+        values, self._options = tables["data"].values, options
+        self._values = values.mT if options.transposed else values
+        b, n, _ = self._values.shape
+        guard.claim(BYTES_PER_PROBLEM * b + 4 * values[0].nbytes)
+        self._own = {name: table for name, table in self._tables.items() if name in OF_SAMPLES}
+        spare = options.takes_changes
+        own, one_each = self._own.get(COVARIATES), [(b, n), (b, n - spare)] * (b > 1)
+        if own and own.values.shape in one_each and not (own.columns or own.texts):
+            self._own[COVARIATES] = Table(own.values[..., None])
+        if (weights := self._own.get(WEIGHTS)) and weights.values.shape in one_each:
+            self._own[WEIGHTS] = Table(weights.values[:, None])
+        self.whole = self._take_notices(selected(sliced(self._own, 0), options))
+        self.labels, self.sizes = list(map(str, range(b))), [len(self.whole.data.values)] * b
+
+    def _selection(self, index: int) -> Selection:
+        if len(self._own) > 1 or self._options.sample_weights:
+            return selected(sliced(self._own, index), self._options)
+        data = replace(self.whole.data, values=self._chosen(self._values[index]))
+        return replace(self.whole, data=data)
+
+    def values(self, indices: Indices) -> NDArray[Any]:
+        return self._chosen(self._values[indices])
+
+    def _are_complete(self) -> NDArray[np.bool_]:
+        return np.asarray(~np.isnan(self._values.min(axis=(1, 2))))
+
+    def _chosen(self, values: NDArray[Any]) -> NDArray[Any]:
+        data = self.whole.data
+        for axis, kept in ((-2, data.samples.numbers), (-1, data.variables.numbers)):
+            values = values if len(kept) == values.shape[axis] else values.take(kept - 1, axis)
+        return values.view(np.uint8) if values.dtype.kind == "b" else values
+
+
+_MIDNIGHT = re.compile(r"\d{4}-\d\d-\d\d 00:00:00(\.0+)?")
+
+
+def column_of(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
+    """The column that `by` names, and its cell for each sample that was sent."""
+    if (options.by or "").startswith(("[", "{")) and options.by not in table.ignored:
+        raise refusal("`by` takes the name or the number of one column. Put the labels in one")
+    data = with_names(as_sent(table, transposed=options.transposed), options.variables)
+    texts, numbers = covariates.named_in(data, table, [options.by or ""], "by")
+    if texts:
+        return texts[0]
+    (column,) = numbers
+    if len(data.variables.numbers) < 2:
+        raise refusal("`by` names the only variable of `data`. Send the others too")
+    if fault := table.faults.get(column.number) if not options.transposed else None:
+        raise UnusableError("not_a_number", fault)
+    own = Dataset.of(data.values[:, data.variables.numbers == column.number])
+    own = Dataset.of(real_cells(own.values, "The column of `by`")) if table.is_complex else own
+    cells = mark_missing(own, numeric_markers(options)).values[:, 0]
+    if cells.dtype.kind == "f" and np.nanmax(np.abs(cells), initial=0) >= 2**53:
+        raise refusal("`by` names numbers too long to be told apart. Send such labels as text")
+    return column, cells
+
+
+def rows_of(
+    cells: Any, samples: Axis, options: BatchOptions
+) -> tuple[dict[str, Indices], list[Notice]]:
+    """Each group's rows under its label, in the order of first appearance."""
+    lacking, notices = are_lacking(cells), list[Notice]()
+    if lacking.all() or (lacking.any() and options.missing != "drop_samples"):
+        raise UnusableError(
+            "missing_values",
+            f"The column that `by` names has no label for the sample in "
+            f"{samples.several(lacking)}. Fill it in, or set missing=drop_samples.",
+        )
+    if lacking.any():
+        message = f"Dropped the samples that are in no group: {samples.several(lacking)}."
+        notices.append(FitWarning.MISSING_VALUES(message))
+    groups: dict[Any, list[int]] = {}
+    keys = cells.tolist() if isinstance(cells, np.ndarray) else cells
+    for row in np.flatnonzero(~lacking).tolist():
+        groups.setdefault(keys[row], []).append(row)
+    labels = as_days(list(map(text_of, groups)))
+    return dict(zip(labels, map(np.array, groups.values()), strict=True)), notices
+
+
+def as_days(labels: Sequence[str]) -> Sequence[str]:
+    """Frames hold days as times at midnight."""
+    is_days = all(map(_MIDNIGHT.fullmatch, labels))
+    return [label[:10] for label in labels] if is_days else labels
+
+
+_GLANCED_PROBLEMS = 16
+
+
+class Runs(Problems):
+    def __init__(self, tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> None:
+        super().__init__(tables)
+        table = self._tables["data"]
+        if COVARIATES in tables and tables[COVARIATES].values.ndim == 3:
+            raise refusal("`covariates` must be one table, as `data` is, with a row for each row")
+        guard.claim(4 * table.values.nbytes + 200 * sum(table.values.shape))
+        column, cells = column_of(table, options) if options.by else (None, None)
+        selection, dates, places = as_they_came(self._tables, options, column)
+        self.whole, self._options = self._take_notices(selection), options
+        grouped = {"": np.arange(len(places))}
+        if cells is not None:
+            grouped, dropped = rows_of(taken(cells, places), selection.data.samples, options)
+            self.notices += dropped
+        self._check_window(grouped)
+
+        names = table.columns if options.transposed else table.labels
+        names = as_days(table.dates.cells if table.dates else names or ())
+        ends = [names[place] if names else str(place) for place in places.tolist()]
+        self.labels, self._rows, self._own_notices = [], list[Indices](), list[Sequence[Notice]]()
+        for group, rows in grouped.items():
+            notices: Sequence[Notice] = ()
+            if options.follows_time:
+                order, notices = dates.order_of(places[rows])
+                rows = rows[order]
+            if not options.by:
+                self.notices, notices = [*self.notices, *notices], ()
+            self._add_runs(group, rows, ends, notices, guard)
+        self.sizes = list(map(len, self._rows))
+        if table.columns and options.index is None:
+            glanced = self._rows[spaced(len(self), _GLANCED_PROBLEMS)]
+            covariates = [each.number for each in self.whole.among_variables]
+            self.notices += about_data.in_runs(self.whole.data, glanced, covariates)
+
+    def _check_window(self, grouped: Mapping[str, Indices]) -> None:
+        window = self._options.window or 0
+        short = [quote(group) for group, rows in grouped.items() if len(rows) < window]
+        if len(short) == len(grouped):
+            most = "no group has more than" if self._options.by else "`data` has"
+            raise refusal(
+                f"`window` is {window:,}, but {most} "
+                f"{max(map(len, grouped.values())):,} samples. Lower it, or check `layout`"
+            )
+        if short:
+            message = f"These groups are shorter than one `window`: {listing(short)}."
+            self.notices.append(FitWarning.PROBLEMS_FAILED(message))
+
+    def _add_runs(
+        self, group: str, rows: Indices, ends: list[str], notices: Sequence[Notice], guard: Guard
+    ) -> None:
+        """`ends` has, for each row of the table, the label of a window that ends there."""
+        options = self._options
+        window = options.window or len(rows)
+        starts = range(0, len(rows) - window + 1, options.step or 1)
+        guard.claim(BYTES_PER_PROBLEM * len(starts))
+        for start in starts:
+            self._rows.append(run := rows[start : start + window])
+            self._own_notices.append(notices)
+            end = [ends[run[-1]]] if options.window else []
+            self.labels.append(" / ".join([group, *end] if options.by else end))
+
+    def place_of(self, index: int) -> dict[str, int]:
+        samples = self.whole.data.samples
+        return {} if samples.by_name else {"last_row": int(samples.numbers[self._rows[index][-1]])}
+
+    def _selection(self, index: int) -> Selection:
+        selection = self.whole.only(self._rows[index])
+        notices = self._own_notices[index]
+        return replace(selection, data=selection.data.noting(*notices)) if notices else selection
+
+    def values(self, indices: Indices) -> NDArray[Any]:
+        return self.whole.data.values.take([self._rows[k] for k in indices.tolist()], axis=0)
+
+    def _are_complete(self) -> NDArray[np.bool_]:
+        if not self.whole.data.has_gaps:
+            return np.ones(len(self), dtype=bool)
+        gappy = np.isnan(self.whole.data.values.min(axis=1))
+        return np.array([not gappy[rows].any() for rows in self._rows])
+
+    def is_bare(self, index: int) -> bool:
+        return not self._own_notices[index]
+
+
+def problems_of(tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> Problems:
+    is_stack, is_cut = tables["data"].values.ndim == 3, bool(options.window or options.by)
+    if options.step and not options.window:
+        raise refusal("`step` is the distance between windows. Set `window` too, or omit it")
+    if is_stack and is_cut:
+        raise refusal(
+            "`window` and `by` cut one table into problems, but `data` is a stack of them already. "
+            "Leave them out, or send one table"
+        )
+    if not (is_stack or is_cut):
+        raise refusal(
+            "`data` is one table, and nothing says how to cut it into problems. Set `window` or "
+            "`by`, or send a b × n × p array"
+        )
+    problems = Slices(tables, options, guard) if is_stack else Runs(tables, options, guard)
+    for name, table in tables.items():
+        if table.values.ndim == 3 and len(table.values) != len(problems):
+            raise UnusableError(
+                "invalid_shape",
+                f"`{name}` has {len(table.values):,} matrices for {len(problems):,} problems. Send "
+                "one for each, or a single matrix that they all share.",
+            )
+    return problems

@@ -10,9 +10,8 @@ from widecov.core.linalg import blocks
 from widecov.errors import UnusableError
 from widecov.estimation import costs
 from widecov.estimation.batch import single, stacked
-from widecov.estimation.batch.cutting import problems_of
 from widecov.estimation.batch.gathering import Gathering
-from widecov.estimation.batch.problems import BYTES_PER_PROBLEM, Problems
+from widecov.estimation.batch.problems import BYTES_PER_PROBLEM, Problems, problems_of
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.inputs.table_to_dataset import numeric_markers
 from widecov.estimation.options import conflicts

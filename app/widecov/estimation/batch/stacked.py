@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.linalg import EPS, Array, Indices, column_squares, unit_diagonal
 from widecov.core.samples.stack import Stack, StackedEstimate
-from widecov.core.treatments.linked_rows import lost_directions
+from widecov.core.treatments.dependent_rows import lost_directions
 from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problems
 from widecov.estimation.batch.single import item
@@ -23,7 +23,7 @@ from widecov.estimation.inputs.alignment import Alignment, Variables
 from widecov.estimation.inputs.missing_values import may_hold_markers
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.outputs.wanted import Wanted
-from widecov.estimation.warnings import about_data, about_fit, about_links, about_names, about_rows
+from widecov.estimation.warnings import about_data, about_dependence, about_fit, about_rows
 from widecov.runtime.caching import cached_property
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import Notice
@@ -124,7 +124,7 @@ class Stacker:
             and not (options.half_life or options.robust or whole.columns or whole.among_variables)
             and options.input == "samples"
             and (options.periods == 1 or "points" not in beside)
-            and not about_names.doubts(data.samples, data.variables, "data")
+            and not about_data.doubts(data.samples, data.variables, "data")
         )
 
     def _align_rows(self) -> bool:
@@ -209,11 +209,13 @@ class Stacker:
         self, indices: Indices, stack: Stack, fitted: StackedEstimate, among: NDArray[np.bool_]
     ) -> NDArray[np.bool_]:
         (b, n, p), center = stack.values.shape, self._options.center
-        doubted = about_links.may_nearly_coincide(stack.values) if n <= p else np.zeros(b, bool)
+        doubted = (
+            about_dependence.may_nearly_coincide(stack.values) if n <= p else np.zeros(b, bool)
+        )
         if n <= 3 * p:
             for k in np.flatnonzero(lost_directions.hint_in(fitted.spectrum) & among & ~doubted):
                 data = self._problems[int(indices[k])].selection.data
-                doubted[k] = not about_links.finds_nothing(data, center)
+                doubted[k] = not about_dependence.finds_nothing(data, center)
         return doubted
 
     def _look_plain(self, sent: NDArray[Any], data: Array) -> tuple[NDArray[np.bool_], Array]:

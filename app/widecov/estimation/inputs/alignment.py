@@ -11,16 +11,14 @@ from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, parts
 from widecov.core.losses import as_form
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.float_limits import precision_of
+from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values, point_doubts
 from widecov.estimation.inputs.by_sample import order_of_samples
-from widecov.estimation.inputs.covariates import of_points
-from widecov.estimation.inputs.covariates.columns import Covariate
-from widecov.estimation.inputs.logs import Logs
+from widecov.estimation.inputs.covariates import Covariate, regressors_of
 from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
+from widecov.estimation.inputs.transforms import Logs
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import POINT_COVARIATES, Table, real_cells
 from widecov.vocabulary.outputs import ROW_ARRAYS
@@ -118,7 +116,7 @@ class Alignment:
         if array == "points" and len(table.values) != count:  # it lies on its side
             table = Table(table.values.T, table.labels, table.columns)
         sent = len(self._sent.numbers)
-        found = of_points.regressors_of(self._covariates, table, array, count, self._markers, sent)
+        found = regressors_of(self._covariates, table, array, count, self._markers, sent)
         own = table.labels if len(table.values) == count else None
         return found[order_of_samples(own, labels, count, count, array)]
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from widecov.core.linalg import parts
-from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.float_limits import check_range
+from widecov.core.samples.dataset import Dataset, check_range
 from widecov.errors import UnusableError
 from widecov.estimation.options.requests import SampleOptions
 from widecov.tables.grids.cells import parse_complex

@@ -19,7 +19,7 @@ from widecov.estimation.inputs.table_to_dataset import (
 )
 from widecov.estimation.options.requests import CompareOptions, SampleOptions
 from widecov.estimation.warnings import about_data, about_rows
-from widecov.estimation.warnings.about_links import LinkCheck
+from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
@@ -45,10 +45,10 @@ class Intake:
     operations: float
     degrees: int  # of freedom, as the caller takes the data to have
 
-    def summary(self, sample: Sample, link_check: LinkCheck) -> dict[str, Any]:
+    def summary(self, sample: Sample, dependence_check: DependenceCheck) -> dict[str, Any]:
         """Call after the fit, whose factorisation gives the rank for nothing."""
         found = about_data.sample_notices(sample, self.variables.kept, self.degrees)
-        return {**self.facts, "warnings": self.notices + found + link_check.notices(sample)}
+        return {**self.facts, "warnings": self.notices + found + dependence_check.notices(sample)}
 
 
 def take_in(

@@ -7,25 +7,23 @@ import numpy as np
 
 from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.dataset import Dataset
-from widecov.core.samples.float_limits import precision_of
+from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.errors import UnusableError, quote
 from widecov.estimation.inputs import (
     complex_data,
     covariance_matrix,
+    covariates,
     include_exclude,
-    matrix_rows,
     missing_values,
     transforms,
     weighting,
 )
-from widecov.estimation.inputs.covariates import of_samples
-from widecov.estimation.inputs.covariates.columns import Columns, Covariate, taken
+from widecov.estimation.inputs.covariates import Columns, Covariate, taken
 from widecov.estimation.inputs.time_order import SampleDates
 from widecov.estimation.options import conflicts
 from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import ReadOptions, SampleOptions
-from widecov.estimation.warnings import about_names
+from widecov.estimation.warnings import about_data
 from widecov.formats.base import WEIGHTS
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import parse_number
@@ -130,12 +128,12 @@ def as_they_came(
             data = replace(data, values=data.values.real)
         else:
             complex_data.check_options(options)
-    columns = of_samples.rows_of(columns, samples, data.samples)
+    columns = covariates.rows_of(columns, samples, data.samples)
     places = samples.numbers.searchsorted(data.samples.numbers)
     if options.input == "covariance":
-        data = matrix_rows.squared_up(data, sent, table)
+        data = covariance_matrix.squared_up(data, sent, table)
     else:
-        data = matrix_rows.if_sent_as_samples(data, table)
+        data = covariance_matrix.if_sent_as_samples(data, table)
     return Selection(data, sent, columns, among_variables), dates, places
 
 
@@ -151,31 +149,31 @@ def to_dataset(
     data = missing_values.mark_missing(data, markers)
     # Covariates among the variables become changes with them, unless they are codes of groups.
     codes = [
-        each for each in among_variables if of_samples.is_categorical(each, options.categorical)
+        each for each in among_variables if covariates.is_categorical(each, options.categorical)
     ]
-    data, coded = of_samples.split_off(data, codes)
-    columns, samples = of_samples.rows_of(columns, samples, data.samples) + coded, data.samples
+    data, coded = covariates.split_off(data, codes)
+    columns, samples = covariates.rows_of(columns, samples, data.samples) + coded, data.samples
     data = missing_values.doubt_markers(data)
     if options.takes_changes:
         # Before a gap spreads to the next change, which has another row.
         missing_values.require_finite(data, "data", allow_gaps=options.missing != "error")
         data = transforms.changes_of(data, options.transform)
-    data, quantities = of_samples.split_off(data, [c for c in among_variables if c not in codes])
-    columns = of_samples.rows_of(columns, samples, data.samples) + quantities
+    data, quantities = covariates.split_off(data, [c for c in among_variables if c not in codes])
+    columns = covariates.rows_of(columns, samples, data.samples) + quantities
     samples = data.samples
-    data = data.noting(*about_names.doubts(data.samples, data.variables, "data"))
+    data = data.noting(*about_data.doubts(data.samples, data.variables, "data"))
 
     data = weighting.aged(data, options.half_life)
     if columns:
-        own = of_samples.rows_of(columns, samples, data.samples)
-        data = of_samples.without_gaps(data, own, drop=options.missing == "drop_samples")
+        own = covariates.rows_of(columns, samples, data.samples)
+        data = covariates.without_gaps(data, own, drop=options.missing == "drop_samples")
     data = missing_values.settle_gaps(data, options.missing, may_fill=options.transform != "clr")
     if data.weights is not None or data.file_rows is not None:
         data = replace(data.weighted(data.weights), file_rows=None)
     if not columns:
         return data, []
-    columns = of_samples.rows_of(columns, samples, data.samples)
-    data, found = of_samples.encoded(data, _as_listed(columns, options), options.categorical, guard)
+    columns = covariates.rows_of(columns, samples, data.samples)
+    data, found = covariates.encoded(data, _as_listed(columns, options), options.categorical, guard)
     missing_values.require_enough_values(data, options.center)
     return data, found
 
@@ -199,9 +197,9 @@ def _covariates_sent(
         if options.covariates:
             raise given_twice(COVARIATES)
         markers = numeric_markers(options)
-        data, columns = of_samples.from_table(data, tables[COVARIATES], labels, markers, spare)
+        data, columns = covariates.from_table(data, tables[COVARIATES], labels, markers, spare)
     elif options.covariates:
-        columns, among_variables = of_samples.named_in(data, tables["data"], options.covariates)
+        columns, among_variables = covariates.named_in(data, tables["data"], options.covariates)
     found = [each for each, _ in columns] + among_variables
     for term in options.categorical:
         if not any(each.is_called(term) for each in found):

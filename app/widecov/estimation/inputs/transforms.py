@@ -1,13 +1,18 @@
-"""From levels, such as prices, to the changes between one sample and the next."""
+"""From levels, such as prices, to the changes between one sample and the next.
 
-from dataclasses import replace
-from typing import Literal
+From counts and amounts to their logarithms, or to log-ratios.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from widecov.core.linalg import EPS
+from widecov.core.linalg import EPS, Array, spaced
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError
+from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 Transform = Literal["none", "returns", "log_returns", "differences", "log", "clr"]
 CHANGES = ("returns", "log_returns", "differences")
@@ -41,3 +46,137 @@ def changes_of(data: Dataset, transform: Transform) -> Dataset:
     return replace(
         later, values=changes, epsilon=growth * (EPS if data.epsilon is None else data.epsilon)
     )
+
+
+_SWAMPED = 0.9  # of the values above zero
+_LEAST_MARGIN, _GLANCED = 0.5, 64
+
+
+@dataclass(frozen=True, eq=False)
+class Logs:
+    """It takes each sample by itself, so a fit applies it to its points too."""
+
+    pseudocount: float
+    are_ratios: bool  # each sample's mean log is taken off
+    means: Array | None = None  # p: what the logs of a point are expected to be, once it is fitted
+    spread: float = 0.0  # the standard deviation of a point's mean distance from those
+
+    def taken(self, data: Dataset, periods: float) -> tuple[Dataset, "Logs"]:
+        """Also itself, as it is to be applied to points."""
+        if self.are_ratios and data.values.shape[1] < 2:
+            raise UnusableError("no_variation", "transform=clr needs 2 variables or more.")
+        self.check(data, "data")
+        low, high = np.fmin.reduce(data.values), np.fmax.reduce(data.values)
+        data = data.noting(*self._swamping(data.values))
+        data = data.noting(*_about_parts(data, low == high)) if self.are_ratios else data
+        logs = self._logs(data.values)
+        means = np.nanmean(logs, axis=0)
+        widening = periods * (1 + periods / len(logs))  # of a sum, about its estimated mean
+        spread = float(np.std(_shifts(logs, means)) * widening**0.5)
+        # A value's relative rounding error becomes its logarithm's absolute one.
+        error = EPS * np.abs(self._logs(np.array([low, high]))).max(axis=0)
+        error += EPS if data.epsilon is None else data.epsilon
+        if self.are_ratios:
+            logs -= logs.mean(axis=1, keepdims=True)
+            error[:] = 4 * error.max()
+        epsilon = error / np.maximum(np.fmax.reduce(np.abs(logs)), error)
+        data = replace(data, values=logs, epsilon=epsilon, sums_to_zero=self.are_ratios)
+        return data, replace(self, means=periods * means, spread=spread)
+
+    def of(self, points: Array) -> Array:
+        logs = self._logs(points)
+        logs -= logs.mean(axis=1, keepdims=True) if self.are_ratios else 0
+        return logs
+
+    def undone(self, logs: Array) -> Array:
+        """Unless they are ratios."""
+        return np.exp(logs) - self.pseudocount
+
+    def doubts(self, points: Array) -> list[Notice]:
+        """Logs, and shares in place of counts, lie at another level than the samples did."""
+        assert self.means is not None
+        shifts = _shifts(self._logs(points), self.means)
+        margin = max(self.spread * (1 + 3 / max(len(shifts), 1) ** 0.5), _LEAST_MARGIN)
+        if not len(shifts) or abs(shift := np.median(shifts)) <= margin:
+            return []
+        if self.are_ratios and not self.pseudocount and np.allclose(points.sum(axis=1), 1, 1e-3):
+            return []  # which have the same ratios
+        message = (
+            f"The logarithms of `points` differ from those of the samples by about {shift:.3g} "
+            "throughout. The fit transforms points itself, so send them in the units of `data`, "
+            "and not as logarithms or as shares of counts."
+        )
+        return [FitWarning.LOOKS_LIKE_LEVELS(message)]
+
+    def _logs(self, values: NDArray[Any]) -> Array:
+        logs: Array = np.add(values, self.pseudocount, dtype=np.float64, order="C")
+        return np.log(logs, out=logs)
+
+    def check(self, data: Dataset, name: str) -> None:
+        """Refuses what has no logarithm. `name` is the array's."""
+        values, transform = data.values.real, "clr" if self.are_ratios else "log"
+        # Under `log` a pseudocount of 1 suits simple returns, but no part of a whole is negative.
+        wrong = (values <= -np.float64(self.pseudocount)) | (self.are_ratios & (values < 0))
+        if wrong.any():
+            remedy = (
+                "For counts set a `pseudocount`, such as 0.5 or 1; for shares, a far smaller one"
+                if name == "data" and not (values < 0).any()
+                else "They must be counts or amounts, and not their logarithms"
+                if (values < 0).any()
+                else "Fit with a `pseudocount`"
+            )
+            raise UnusableError(
+                "non_positive_value",
+                f"transform={transform} has no logarithm for `{name}` at {data.where(wrong)}, "
+                f"which is zero or less. {remedy}. If such a value marks a gap, list it in "
+                "`na_values`.",
+            )
+        if self.are_ratios and data.has_gaps:
+            raise UnusableError(
+                "missing_values",
+                f"transform=clr needs every part of a sample, but `{name}` has gaps at "
+                f"{data.where(np.isnan(values))}. Fill them in, or fit with transform=log.",
+            )
+        if self.are_ratios and (empty := np.count_nonzero(values, axis=1) == 0).any():
+            raise UnusableError(
+                "non_positive_value",
+                f"A sample of zeros has no log-ratios, but `{name}` has only those in "
+                f"{data.samples.several(empty)}. Leave it out.",
+            )
+
+    def _swamping(self, values: NDArray[Any]) -> list[Notice]:
+        if not self.pseudocount or (values < 0).any():
+            return []
+        small = np.count_nonzero((values > 0) & (values < np.float64(self.pseudocount)))
+        if small <= _SWAMPED * np.count_nonzero(values > 0):
+            return []
+        message = (
+            f"A `pseudocount` of {self.pseudocount:g} exceeds nearly every value of `data`, so "
+            "the logarithms hardly vary. For shares, use about half of the least one above zero."
+        )
+        return [FitWarning.LARGE_PSEUDOCOUNT(message)]
+
+
+def _shifts(logs: Array, means: Array) -> Array:
+    """For some of the rows: how far their observed cells lie above `means`, on average."""
+    some = logs[spaced(len(logs), _GLANCED)] - means
+    seen = np.count_nonzero(~np.isnan(some), axis=1)
+    return np.asarray(np.nansum(some, axis=1)[seen > 0] / seen[seen > 0])
+
+
+def _about_parts(data: Dataset, constant: NDArray[np.bool_]) -> list[Notice]:
+    found, values = [], data.values
+    if constant.any():
+        message = (
+            f"These variables are constant: {data.variables.several(constant)}. Their log-ratios "
+            "only mirror each sample's mean log; `exclude` leaves them out."
+        )
+        found.append(FitWarning.CONSTANT_VARIABLES(message))
+    largest = int(values[0].argmax())
+    if np.allclose(values[:, largest], values.sum(axis=1, dtype=np.float64) / 2, 1e-3, 0):
+        message = (
+            f"The variable in {data.variables.one(largest)} is the total of the others, but was "
+            "taken as one more part. `exclude` leaves it out."
+        )
+        found.append(FileWarning.SUSPECTED_ANNOTATION(message))
+    return found

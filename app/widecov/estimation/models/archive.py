@@ -18,12 +18,12 @@ from widecov.core import forms
 from widecov.core.calibration import Calibration
 from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.effects import Effects
+from widecov.core.samples.sample import Effects
 from widecov.errors import UnavailableError, UnreadableError
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Variables
-from widecov.estimation.inputs.covariates.columns import Covariate
-from widecov.estimation.inputs.logs import Logs
+from widecov.estimation.inputs.covariates import Covariate
+from widecov.estimation.inputs.transforms import Logs
 from widecov.estimation.outputs.structure import Structure
 from widecov.formats import npy
 from widecov.tables.table import Table, TextColumn

@@ -4,7 +4,7 @@ import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
-from widecov.core.calibration import held_out
+from widecov.core import calibration
 from widecov.core.method import Method
 from widecov.core.treatments.pipeline import to_sample
 from widecov.estimation import costs
@@ -73,7 +73,7 @@ def _priced(
     if effort.calibrates:
         each = [costs.calibrating(each, prospect.data, options) for each in methods]
         whole += Cost(sum(cost.operations for cost in each), max(cost.memory for cost in each))
-        rows, regressors = min(n, held_out.MOST_ROWS + 10), prospect.variables.regressors
+        rows, regressors = min(n, calibration.MOST_ROWS + 10), prospect.variables.regressors
         form_bytes += len(methods) * (80 * rows + 8 * (regressors + 2) ** 2 + 2**12)
     # At the end the worker holds the form and its bytes, and the server a copy of those.
     memory = max(whole.memory, 3 * form_bytes)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, create_model
 from widecov.core.estimators import METHODS, PARAMETERS, build_method, methods_taking
 from widecov.core.losses import STUDY_LOSSES
 from widecov.core.method import Method
-from widecov.estimation.options.parsing import NOT_BOOLEAN, Model
+from widecov.estimation.options.parsing import NOT_BOOLEAN, OptionsModel
 
 if TYPE_CHECKING:
     MethodName = str
@@ -34,10 +34,10 @@ def _parameter_fields() -> dict[str, Any]:
 
 if TYPE_CHECKING:
 
-    class _Parameters(Model): ...
+    class _Parameters(OptionsModel): ...
 
 else:
-    _Parameters = create_model("MethodParameters", __base__=Model, **_parameter_fields())
+    _Parameters = create_model("MethodParameters", __base__=OptionsModel, **_parameter_fields())
 
 
 class MethodChoice(_Parameters):

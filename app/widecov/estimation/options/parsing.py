@@ -13,7 +13,7 @@ from widecov.errors import UnusableError, quote
 T = TypeVar("T")
 
 
-class Model(BaseModel):
+class OptionsModel(BaseModel):
     """Takes what encoders really send, which seldom tell a scalar from a list of one."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -109,7 +109,7 @@ def _is_union_tag(part: str) -> bool:
     return "[" in part or part.startswith("constrained-") or part in ("query", "header", "path")
 
 
-AnyOptions = TypeVar("AnyOptions", bound=Model)
+AnyOptions = TypeVar("AnyOptions", bound=OptionsModel)
 
 
 def parse(model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, Any]) -> AnyOptions:
@@ -120,7 +120,7 @@ def parse(model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, 
 
 
 @functools.lru_cache(256)  # a loop of small calls repeats its options
-def _parsed_before(model: type[Model], *query: tuple[str, str]) -> Model:
+def _parsed_before(model: type[OptionsModel], *query: tuple[str, str]) -> OptionsModel:
     return _parse(model, dict(query), {})
 
 

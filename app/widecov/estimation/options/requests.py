@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 import orjson
 from pydantic import BeforeValidator, Field
 
-from widecov.core.comparison.splits import Validation
+from widecov.core.comparison import Validation
 from widecov.core.treatments.pipeline import Treatments
-from widecov.estimation.inputs.logs import Logs
 from widecov.estimation.inputs.missing_values import MissingPolicy
-from widecov.estimation.inputs.transforms import CHANGES, Transform
+from widecov.estimation.inputs.transforms import CHANGES, Logs, Transform
 from widecov.estimation.options.method_choice import MethodChoice, MethodName, name_or
-from widecov.estimation.options.parsing import NOT_BOOLEAN, Model, as_list, unboxed
+from widecov.estimation.options.parsing import NOT_BOOLEAN, OptionsModel, as_list, unboxed
 from widecov.formats.delimited import DELIMITERS
 from widecov.formats.registry import WRITABLE
 from widecov.vocabulary.outputs import OUTPUTS
@@ -51,7 +50,7 @@ Word = Annotated[str, Field(coerce_numbers_to_str=True)]
 Count = Annotated[int, Field(ge=1, le=2**31 - 1), NOT_BOOLEAN]
 
 
-class _Ordered(Model):
+class _Ordered(OptionsModel):
     order: Literal["C", "F"] = Field(
         "C",
         description="Of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, "

@@ -6,11 +6,11 @@ import numpy as np
 
 from widecov.core import marginals
 from widecov.core.forms.base import ROWS_AT_ONCE
-from widecov.core.linalg import lanczos
+from widecov.core.linalg import eigen
 from widecov.core.method import Method
 from widecov.estimation.costs import factorising
 from widecov.estimation.inputs.alignment import Rows, Variables
-from widecov.estimation.outputs.components import is_dense_way
+from widecov.estimation.outputs.leading import is_dense_way
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.runtime.guard import Cost
 from widecov.vocabulary.outputs import OUTPUTS
@@ -98,7 +98,7 @@ class Structure:
     def _components(self, count: int) -> Cost:
         if is_dense_way(self.p, count):
             return factorising(self.p) + factorising(self.p) + self._blocks(self.p)
-        basis = lanczos.basis_rows(count)
+        basis = eigen.basis_rows(count)
         step = self.products(basis / 5) + 4.0 * self.p * basis**2
         return Cost(_USUAL_STEPS * step, 8 * 4 * basis * self.p + self._whole_matrices)
 

@@ -1,17 +1,25 @@
-"""Warnings about the numbers that were sent, whatever the method."""
+"""Warnings about the numbers that were sent, whatever the method.
 
+Warnings that the names of samples or variables give cause for.
+
+The reader leaves out a column that counts the rows, but not one that starts again.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, blocks, column_squares, less_means, spaced
+from widecov.core.linalg import Array, Indices, blocks, column_squares, less_means, spaced
 from widecov.core.linalg.parts import joined
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
-from widecov.vocabulary.warnings import FitWarning, Notice
+from widecov.tables.annotations import named_as_annotations
+from widecov.tables.timeline import are_all_dates
+from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 _FEWEST_LEVELS, _GLANCED = 10, 64
 _BY_CHANCE, _ONE_SIDED = 1e-5, 0.7
@@ -136,7 +144,7 @@ def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice
     notices = []
     # A sample of next to no weight adds nothing to the rank, through no fault of the data.
     felt = sample.n if sample.weights is None else np.count_nonzero(sample.weights > 1e-8)
-    parts, is_exact = sample.parts, sample.links and sample.links.exact
+    parts, is_exact = sample.parts, sample.dependence and sample.dependence.exact
     possible = degrees if is_exact else felt // parts - sample.centered
     full = min(possible, sample.p // parts - bool(sample.own_rank))
     if (rank := sample.own_rank or sample.rank // parts) < full:
@@ -153,3 +161,43 @@ def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice
         )
         notices.append(FitWarning.CONSTANT_VARIABLES(message))
     return notices
+
+
+def doubts(samples: Axis, variables: Axis, name: str) -> list[Notice]:
+    """About what is about to be taken as data."""
+    found = []
+    for axis, role in ((samples, "samples"), (variables, "variables")):
+        if axis.names and (suspects := named_as_annotations(axis.names)).any():
+            message = (
+                f"These were taken as {role} of `{name}`, but their names suggest a coordinate, a "
+                f"length or a counter: {axis.several(suspects)}. `exclude` leaves them out."
+            )
+            found.append(FileWarning.SUSPECTED_ANNOTATION(message))
+    if are_all_dates(variables.names):
+        other = "variables_by_samples" if variables.word == "column" else "samples_by_variables"
+        message = (
+            f"The variables are named by dates, such as {variables.one(0)}. If each date is a "
+            f"sample, set layout={other}."
+        )
+        found.append(FileWarning.DATES_AS_VARIABLES(message))
+    return found
+
+
+_SHORTEST_COUNT, _LONGEST_COUNT = 6, 12
+
+
+def in_runs(data: Dataset, runs: Sequence[Indices], covariates: Sequence[int]) -> list[Notice]:
+    """`covariates` are the numbers of the columns that may count if they like."""
+    counts = np.zeros(data.values.shape[1], dtype=bool)
+    for rows in runs:
+        steps = np.diff(data.values[np.sort(rows)[:_LONGEST_COUNT]] * 1.0, axis=0)
+        counts |= (steps == 1).all(axis=0) & (len(rows) >= _SHORTEST_COUNT)
+    counts &= ~np.isin(data.variables.numbers, covariates)
+    if not counts.any():
+        return []
+    message = (
+        f"These count the rows of a problem, but were taken as variables: "
+        f"{data.variables.several(counts)}. `exclude` leaves them out, and index=false "
+        "silences this."
+    )
+    return [FileWarning.SUSPECTED_INDEX(message)]

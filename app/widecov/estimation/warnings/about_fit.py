@@ -5,8 +5,8 @@ import functools
 import numpy as np
 from scipy.special import betaincinv, gammaincinv
 
-from widecov.core.estimators import floor
 from widecov.core.estimators.cholesky import Cholesky
+from widecov.core.floors import low_rank_precisions
 from widecov.core.forms import Form
 from widecov.core.forms.base import unit_rows
 from widecov.core.linalg import Array, blocks
@@ -46,7 +46,7 @@ def notices(
 def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:
     factors = form.factors()
     own = factors.get("residual_variances")  # given those before, and so no less than given all
-    own = 1 / floor.low_rank_precisions(factors) if own is None else own
+    own = 1 / low_rank_precisions(factors) if own is None else own
     if not (exact := _INFLATED * own < floors).any():
         return []
     message = (

@@ -8,7 +8,7 @@ from scipy.special import gammaln
 
 from widecov.core.linalg import Array, Indices, blocks, less_means
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments import wild_rows
+from widecov.core.treatments import robust
 from widecov.core.treatments.regression import Design
 from widecov.core.treatments.sketch import dimensions
 from widecov.vocabulary.warnings import FitWarning, Notice
@@ -26,7 +26,7 @@ def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
     n = len(data.values)
     if n < _FEWEST_ROWS or (design.is_plain and not may_be_wild(data.values, data.weights)):
         return []
-    sketch = wild_rows.sketch_of(data, design)
+    sketch = robust.sketch_of(data, design)
     squares = sketch.squares
     ordered = np.unique(squares)[::-1]  # so that a row counts once, however often it repeats
     if (
@@ -40,9 +40,9 @@ def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
     top = ordered[: len(ordered) // 2 + 1]
     apart = np.flatnonzero(top[:-1] > _APART * top[1:])
     named = large & (squares >= top[apart[-1]]) if len(apart) else np.zeros(n, dtype=bool)
-    are_many = np.count_nonzero(named) > wild_rows.most_wild(n)
+    are_many = np.count_nonzero(named) > robust.most_wild(n)
     if not are_many:
-        heaviest = np.flatnonzero(large)[np.argsort(-carried[large])][: wild_rows.most_wild(n)]
+        heaviest = np.flatnonzero(large)[np.argsort(-carried[large])][: robust.most_wild(n)]
         named[
             heaviest[: np.count_nonzero(np.cumsum(carried[heaviest]) <= carried.sum() / 2) + 1]
         ] = True

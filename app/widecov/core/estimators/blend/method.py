@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 
 from widecov.core.estimators.auto import Auto
-from widecov.core.estimators.blend import rosters, stability
-from widecov.core.estimators.blend.committee import Committee, Member, scored_folds
-from widecov.core.estimators.blend.jumps import jump_floors
-from widecov.core.estimators.blend.quiet_variables import shared_floors, with_constants_set
-from widecov.core.estimators.blend.weights import Evidence
+from widecov.core.estimators.blend import member_lists
+from widecov.core.estimators.blend.ensemble import Ensemble, Member, scored_folds
+from widecov.core.estimators.blend.weights import UNSTABLE, Evidence, is_stable, to_leave_out
 from widecov.core.estimators.cross_validated import CrossValidated
-from widecov.core.estimators.floor import floored_dense, floored_sum, floors_of
+from widecov.core.floors import (
+    floored_dense,
+    floored_sum,
+    floors_of,
+    jump_floors,
+    shared_floors,
+    with_constants_set,
+)
 from widecov.core.forms import Summed, Whitened
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method
@@ -43,7 +48,7 @@ class Blend(Method):
         return True
 
     def members(self, p: int) -> tuple[Member, ...]:
-        return rosters.for_width(p)[0]
+        return member_lists.for_width(p)[0]
 
     def for_complex(self) -> Method:
         return _OfComplex()
@@ -51,41 +56,41 @@ class Blend(Method):
     def fit(self, sample: Sample) -> Estimate:
         if not can_fold(sample):
             return _Replaced(f"needs {FEWEST_SAMPLES} samples").fit(sample)
-        committee = Committee(self.members(sample.p))
-        evidence = committee.evidence(sample, quickly=True)
-        leaps = sample.p > rosters.WIDEST_DENSE and shared_floors(sample) is not None
+        ensemble = Ensemble(self.members(sample.p))
+        evidence = ensemble.evidence(sample, quickly=True)
+        leaps = sample.p > member_lists.WIDEST_DENSE and shared_floors(sample) is not None
         # A member that fails on all the samples is left out, and the others are weighed anew.
         while (
             evidence
-            and (weights := committee.weights(evidence, _SMALLEST_SHARE, leaps_recur=leaps)).any()
+            and (weights := ensemble.weights(evidence, _SMALLEST_SHARE, leaps_recur=leaps)).any()
         ):
             try:
-                if not (form := _summed(committee, sample, weights)):
+                if not (form := _summed(ensemble, sample, weights)):
                     continue
             except np.linalg.LinAlgError:  # the floors, on a covariance that has overflowed
                 form = None
-            if form and stability.is_stable(form, sample):
-                report = _report(committee, evidence, weights, sample)
-                return Estimate(form, report, settled=_Weighed(committee.members, weights))
-            committee.errors[stability.to_leave_out(evidence, weights)] = stability.UNSTABLE
+            if form and is_stable(form, sample):
+                report = _report(ensemble, evidence, weights, sample)
+                return Estimate(form, report, settled=_Weighed(ensemble.members, weights))
+            ensemble.errors[to_leave_out(evidence, weights)] = UNSTABLE
             del form
         return _Replaced("has no member that fits these data").fit(sample)
 
     def economies(self, p: int) -> list[Method]:
-        if p <= rosters.WIDEST_DENSE:
+        if p <= member_lists.WIDEST_DENSE:
             return [self]
-        fewer: list[Method] = [_Fewer(members) for members in rosters.for_width(p)[1:]]
+        fewer: list[Method] = [_Fewer(members) for members in member_lists.for_width(p)[1:]]
         return [self, *fewer, _Replaced(OVER_A_LIMIT)]
 
     def stand_in(self, p: int) -> Method | None:
-        reason = f"has no `factors` above {rosters.WIDEST_DENSE:,} variables"
-        return _Replaced(reason) if p > rosters.WIDEST_DENSE else None
+        reason = f"has no `factors` above {member_lists.WIDEST_DENSE:,} variables"
+        return _Replaced(reason) if p > member_lists.WIDEST_DENSE else None
 
     def operations(self, n: int, p: int) -> float:
         return (1 + len(scored_folds(n, p) or range(FOLDS))) * self.settled_operations(n, p)
 
     def settled_operations(self, n: int, p: int) -> float:
-        if p <= rosters.WIDEST_DENSE:
+        if p <= member_lists.WIDEST_DENSE:
             return 3 * CrossValidated().operations(n, p) + p * p * (2.0 * p + 6 * n + 1000) + 5e8
         members, side = self.members(p), min(n, p)
         searches = len({view for view, model in members if model.searches})
@@ -94,17 +99,17 @@ class Blend(Method):
         return len(members) * each + filters + searches * p * p * (n / 2 + 20)
 
     def dense_matrices(self, p: int) -> int:
-        return 9 if p <= rosters.WIDEST_DENSE else 0
+        return 9 if p <= member_lists.WIDEST_DENSE else 0
 
     def extra_floats(self, n: int, p: int) -> int:
         members = self.members(p)
-        if p <= rosters.WIDEST_DENSE:
+        if p <= member_lists.WIDEST_DENSE:
             return (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
         searching = 900 * self.searches(p)
         return (3 * n + 2 * self.form_rank(n, p) + 3 * len(members) ** 2 + searching + 300) * p
 
     def form_rank(self, n: int, p: int) -> int:
-        if p <= rosters.WIDEST_DENSE:
+        if p <= member_lists.WIDEST_DENSE:
             return p
         # A filter's blocks, or a member's sparse part, take about as much as this many loadings.
         return sum(model.rank(min(n, p)) + 40 for _, model in self.members(p))
@@ -118,11 +123,11 @@ class _OfComplex(Blend):
     """Only a dense sum can be made circular."""
 
     def members(self, p: int) -> tuple[Member, ...]:
-        return rosters.COMPLEX
+        return member_lists.COMPLEX
 
     def economies(self, p: int) -> list[Method]:
-        reason = f"takes up to {rosters.WIDEST_DENSE // 2:,} complex variables"
-        return [self if p <= rosters.WIDEST_DENSE else _Replaced(reason)]
+        reason = f"takes up to {member_lists.WIDEST_DENSE // 2:,} complex variables"
+        return [self if p <= member_lists.WIDEST_DENSE else _Replaced(reason)]
 
     def stand_in(self, p: int) -> Method | None:
         return None
@@ -130,27 +135,27 @@ class _OfComplex(Blend):
 
 @dataclass(frozen=True)
 class _Fewer(Blend):
-    roster: tuple[Member, ...]
+    chosen_members: tuple[Member, ...]
 
     def members(self, p: int) -> tuple[Member, ...]:
-        return self.roster
+        return self.chosen_members
 
     def fit(self, sample: Sample) -> Estimate:
         fitted, whole = super().fit(sample), Blend().members(sample.p)
         message = (
-            f"`blend` used {len(self.roster)} of its {len(whole)} members, since the others would "
-            "take this request over one of the server's limits. It may be less accurate for that."
+            f"`blend` used {len(self.chosen_members)} of its {len(whole)} members, since the "
+            f"others {OVER_A_LIMIT}. It may be less accurate for that."
         )
         return replace(fitted, notices=(*fitted.notices, FitWarning.MEMBERS_LEFT_OUT(message)))
 
 
 @dataclass(frozen=True, eq=False)
 class _Weighed(Blend):
-    roster: Sequence[Member]
+    chosen_members: Sequence[Member]
     weights: Array
 
     def fit(self, sample: Sample) -> Estimate:
-        if not (form := _summed(Committee(self.roster), sample, self.weights)):
+        if not (form := _summed(Ensemble(self.chosen_members), sample, self.weights)):
             raise np.linalg.LinAlgError("a member failed")
         return Estimate(form)
 
@@ -171,11 +176,11 @@ def replaced_notice(reason: str, selected: str) -> Notice:
     return FitWarning.BLEND_REPLACED(f"`blend` {reason}, so this is `auto`'s choice: {selected}.")
 
 
-def _summed(committee: Committee, sample: Sample, weights: Array) -> Whitened | Summed | None:
-    if not (whitener := committee.summed(sample, weights)):
+def _summed(ensemble: Ensemble, sample: Sample, weights: Array) -> Whitened | Summed | None:
+    if not (whitener := ensemble.summed(sample, weights)):
         return None
     floors = np.maximum(floors_of(sample), jump_floors(sample))
-    if sample.p <= rosters.WIDEST_DENSE:
+    if sample.p <= member_lists.WIDEST_DENSE:
         return floored_dense(Whitened(whitener.upper()), floors)
     form = with_constants_set(whitener.as_form(), sample)
     shared = shared_floors(sample)
@@ -183,12 +188,12 @@ def _summed(committee: Committee, sample: Sample, weights: Array) -> Whitened | 
 
 
 def _report(
-    committee: Committee, evidence: Evidence, weights: Array, sample: Sample
+    ensemble: Ensemble, evidence: Evidence, weights: Array, sample: Sample
 ) -> dict[str, Any]:
     members, offset = [], sample.log_scale / sample.p
     for number in map(int, np.argsort(-weights, kind="stable")):
-        (view, model), error = committee.members[number], committee.errors.get(number)
-        score = None if error else sample.parts * (committee.score_of(number, evidence) - offset)
+        (view, model), error = ensemble.members[number], ensemble.errors.get(number)
+        score = None if error else sample.parts * (ensemble.score_of(number, evidence) - offset)
         about = {"model": model.label, "view": view, "weight": float(weights[number])}
         members.append(about | {"score": score, "error": error})
     return {"score": sample.parts * (evidence.score(weights) - offset), "members": members}

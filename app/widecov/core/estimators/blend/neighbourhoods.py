@@ -1,14 +1,54 @@
-"""Each variable's closest predecessors, and the correlations that a regression on them needs."""
+"""Each variable's closest predecessors, and the correlations that a regression on them needs.
 
+For each variable, the earlier ones that are most correlated with it, with no p × p matrix.
+"""
+
+import threading
 from dataclasses import dataclass
 
 import numpy as np
 
 from widecov.core.linalg import Array, Indices, blocks
-from widecov.core.linalg.predecessors import strongest_predecessors
 from widecov.core.samples.sample import Sample
 from widecov.runtime.caching import cached_property
 from widecov.runtime.spreading import spread_over_cores
+
+_TARGETS, _TILE = 256, 512  # a tile of products stays in a core's cache while it is reduced
+_GROUP = 16
+
+
+def strongest_predecessors(variables: Array, count: int) -> Indices:
+    """p × count, in no order, and −1 where there are too few. `variables` is p × n.
+
+    Ranking all p² / 2 products would cost several times as much as making them. The strongest lie
+    in the groups with the greatest maxima, so only those groups are looked into.
+    """
+    p, n = variables.shape
+    single = np.zeros((-(-p // _TARGETS) * _TARGETS, n), np.float32)
+    single[:p] = variables
+    not_earlier = np.tri(_TARGETS, dtype=bool)
+    room = threading.local()  # fresh pages for every block would take as long as the products
+
+    def search(targets: slice) -> Indices:
+        if not hasattr(room, "strengths"):
+            room.strengths = np.empty((len(single) // _GROUP, _GROUP, _TARGETS), np.float32)
+        strengths = room.strengths[: targets.stop // _GROUP]
+        flat, own = strengths.reshape(-1, _TARGETS), single[targets].T.copy()
+        maxima = np.empty((_TARGETS, len(strengths)), np.float32)
+        for tile in blocks(targets.stop, _TILE):
+            np.abs(np.matmul(single[tile], own, out=flat[tile]), out=flat[tile])
+            if tile.stop == targets.stop:
+                flat[targets][not_earlier] = -1
+            groups = slice(tile.start // _GROUP, tile.stop // _GROUP)
+            maxima[:, groups] = strengths[groups].max(axis=1).T
+        best = np.argpartition(maxima, -min(count, len(strengths)))[:, -count:]
+        members = (_GROUP * best[:, :, None] + np.arange(_GROUP)).reshape(_TARGETS, -1)
+        values = flat[members, np.arange(_TARGETS)[:, None]]
+        chosen = np.argpartition(values, -count)[:, -count:]
+        return np.take_along_axis(np.where(values < 0, -1, members), chosen, axis=1)
+
+    return np.concatenate(list(spread_over_cores(search, blocks(len(single), _TARGETS))))[:p]
+
 
 MOST_PARENTS = 12
 _SPARE = 2  # so that double precision, and not the search's rounding, decides the last places

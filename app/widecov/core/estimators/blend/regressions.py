@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from widecov.core.estimators.blend.member import Model
+from widecov.core.estimators.blend.member_models import MemberModel
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.forms.whitened import upper_root
@@ -72,7 +72,7 @@ def _beyond_chance(correlations: Array, sample: Sample) -> Any:
 
 
 @dataclass(frozen=True)
-class Band(Model):
+class Band(MemberModel):
     width: int
 
     @property
@@ -91,7 +91,7 @@ class Band(Model):
 
 
 @dataclass(frozen=True)
-class Neighbours(Model):
+class Neighbours(MemberModel):
     """On the `count` most correlated. The precisions of several `orders` are averaged."""
 
     count: int
@@ -129,7 +129,7 @@ class Neighbours(Model):
 
 
 @dataclass(frozen=True)
-class Predecessors(Model):
+class Predecessors(MemberModel):
     """As `Neighbours` in the variables' own order, with no p × p matrix."""
 
     count: int

@@ -9,7 +9,7 @@ import numpy as np
 from widecov.core.estimators.blend.neighbourhoods import TILT, Neighbourhoods, Search
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.heavy_tails import divided, evened
+from widecov.core.treatments.robust import divided, evened
 from widecov.runtime.caching import cached_property
 
 ViewName = Literal["raw", "standard", "robust", "floored"]

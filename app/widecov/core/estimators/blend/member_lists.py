@@ -1,0 +1,86 @@
+"""Which members there are, for data of each width."""
+
+from widecov.core.estimators.blend.ensemble import Member
+from widecov.core.estimators.blend.member_models import Clusters, LowRank, Stationary
+from widecov.core.estimators.blend.regressions import Band, Neighbours, Predecessors
+from widecov.core.estimators.cross_validated import CrossValidated
+from widecov.core.estimators.factor import Factor
+from widecov.core.estimators.linear import Oas
+
+WIDEST_DENSE = 2500  # beyond which its p × p matrices pass 450 MB, and their work grows as p³
+WIDEST_SEARCHED = 40_000  # the search for neighbours is the one step that is quadratic in p
+
+# `make bench-members` shows what each one earns, by leaving it out.
+DENSE: tuple[Member, ...] = (
+    # Drivers in the data's own units, where quiet variables are best not magnified (road speeds).
+    ("raw", LowRank(CrossValidated())),
+    # Plain shrinkage, which has the least to estimate when rows are very few (genes).
+    ("raw", LowRank(Oas())),
+    # One law all along the variables, which pools them all (sonar, pixels, ages).
+    ("raw", Stationary(32)),
+    # Many drivers, with a noise of its own for each variable (genes).
+    ("standard", LowRank(Factor(rank=12))),
+    # The next variable along, when the rows can afford no more (frequency bands).
+    ("standard", Band(1)),
+    # Smooth curves and maps, and series listed beside their parts (sea temperatures, macro data).
+    ("standard", Band(9)),
+    # Smoothness first, and then the drivers that it leaves (spectra).
+    ("standard", LowRank(CrossValidated(), after=Band(3))),
+    # Close neighbours that the order hides; the small ridge keeps near copies tight (EEG).
+    ("standard", Neighbours(6, 0.001)),
+    # A few strong pairs among independent variables, which every other member shrinks away.
+    ("standard", Neighbours(4, 0.001, beyond_chance=True)),
+    # One market. It adds no likelihood, but makes portfolios steadier (cryptocurrencies).
+    ("robust", LowRank(Factor(rank=1))),
+    # A market and a few sectors, under heavy tails (stocks).
+    ("robust", LowRank(Factor(rank=4))),
+    # Weak, sparse links; four orders average out the choice of direction (questionnaires).
+    ("robust", Neighbours(3, 0.02, orders=4)),
+    # Wide neighbourhoods, as on a grid (sea temperatures).
+    ("robust", Neighbours(20, 0.005)),
+    # Nested groups first, and then the drivers that cross them (genes, microbes).
+    ("robust", LowRank(CrossValidated(), after=Clusters())),
+    # Neighbours among variables that have hardly moved yet (pixels, markers).
+    ("floored", Neighbours(10, 0.02, orders=4)),
+    # Smoothness and drivers, without magnifying the quietest stretches (spectra, pixels).
+    ("floored", LowRank(CrossValidated(), after=Band(3))),
+)
+
+# A line of evenly spaced sensors, or a comb of frequencies. An order of k can null k plane waves.
+COMPLEX: tuple[Member, ...] = (*(("raw", Stationary(k)) for k in (4, 8, 16, 48)), *DENSE)
+
+# Each of these needs memory linear in p. Clusters and averaged orders do not, and are left out.
+WIDE: tuple[Member, ...] = (
+    # Drivers in the data's own units, and next to nothing else where there is only noise.
+    ("raw", LowRank(CrossValidated())),
+    # Many drivers, with a noise of its own for each variable (genes).
+    ("standard", LowRank(Factor(rank=12))),
+    # Smooth curves, and the rows of a grid.
+    ("standard", Band(9)),
+    # Smoothness first, and then the drivers that it leaves (temperature maps).
+    ("standard", LowRank(CrossValidated(), after=Band(3))),
+    # Close neighbours that the order hides, as in the row above on a grid.
+    ("standard", Predecessors(6, 0.001)),
+    ("standard", Predecessors(12, 0.001)),
+    # A few strong pairs among independent variables, which every other member shrinks away.
+    ("standard", Predecessors(4, 0.001, beyond_chance=True)),
+    # Probes of one gene first, and then the drivers that they leave.
+    ("standard", LowRank(CrossValidated(), after=Predecessors(3, 0.001))),
+    # The same, where copied columns leave residuals of very different sizes.
+    ("standard", LowRank(Factor(rank=12), after=Predecessors(3, 0.001))),
+    # Data that are mostly zeros, whose rare peaks the standard view magnifies: in order,
+    ("floored", Band(3)),
+    # in no order,
+    ("floored", Predecessors(12, 0.02)),
+    # and with common drivers (counts).
+    ("floored", LowRank(Factor(rank=12))),
+)
+UNSEARCHED = tuple(member for member in WIDE if not member[1].searches)
+LEAN = (("raw", LowRank(CrossValidated())), *(m for m in UNSEARCHED if m[1].rank(10**6) < 100))
+
+
+def for_width(p: int) -> list[tuple[Member, ...]]:
+    """The best, and then ever cheaper ones."""
+    if p <= WIDEST_DENSE:
+        return [DENSE]
+    return [WIDE, UNSEARCHED, LEAN] if p <= WIDEST_SEARCHED else [UNSEARCHED, LEAN]

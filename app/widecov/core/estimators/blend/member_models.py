@@ -1,0 +1,191 @@
+"""Members in which one autoregression serves every position along the variables.
+
+The one interface of the blend's members.
+
+Members that are a diagonal plus a low rank, alone or on what another member leaves.
+
+The correlations that a tree of the variables implies: Bongiorno and Challet's BAHC.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import squareform
+
+from widecov.core.cross_validation import Tunable
+from widecov.core.estimators.blend.views import View
+from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Explicit, Whitener
+from widecov.core.estimators.cross_validated import CrossValidated, RoughlyCrossValidated
+from widecov.core.linalg import Array, column_squares, inverse_root, parts
+from widecov.core.method import Method
+from widecov.core.samples.sample import Sample
+from widecov.runtime.guard import checkpoint
+
+
+@dataclass(frozen=True)
+class MemberModel(ABC):
+    @property
+    @abstractmethod
+    def label(self) -> str: ...
+
+    @property
+    def searches(self) -> bool:
+        """Whether it needs its view's neighbourhoods."""
+        return False
+
+    def rank(self, n: int) -> int:
+        """The most that its low-rank part can have, given n samples."""
+        return 0
+
+    @abstractmethod
+    def fit(self, view: View) -> Whitener:
+        """In the view's units. May raise LinAlgError or UnusableError."""
+
+    def whitener(self, view: View) -> Whitener:
+        """`fit`, kept for any member that builds on this one."""
+        if self not in view.memo:
+            view.memo[self] = self.fit(view)
+        whitener: Whitener = view.memo[self]
+        return whitener
+
+
+@dataclass(frozen=True)
+class LowRank(MemberModel):
+    """`after` takes out local structure first, so that `method` finds the common drivers left."""
+
+    method: Method
+    after: MemberModel | None = None
+
+    @property
+    def label(self) -> str:
+        shown = ", ".join(f"{key}={value}" for key, value in asdict(self.method).items())
+        own = f"{self.method.name}({shown})" if shown else self.method.name
+        return f"{self.after.label} then {own}" if self.after else own
+
+    @property
+    def searches(self) -> bool:
+        return self.after is not None and self.after.searches
+
+    def rank(self, n: int) -> int:
+        return min(self.method.value or 0, n) if isinstance(self.method, Tunable) else n
+
+    def fit(self, view: View) -> Whitener:
+        sample, method = view.sample, self.method
+        first = self.after.whitener(view) if self.after else None
+        if first:
+            sample = sample.with_values(first.apply(sample.values))
+        if isinstance(method, Tunable):
+            method = method.with_value(min(method.value or 0, method.largest_tried(sample)))
+        if view.is_trial and isinstance(method, CrossValidated):
+            method = RoughlyCrossValidated()
+        whitener = DiagonalPlusLowRank(method.factors(sample), is_trial=view.is_trial)
+        return Chained(first, whitener) if first else whitener
+
+
+_FEWEST_DRAWS, _MOST_DRAWS = 2, 16  # one tree is a hard partition, which averaging softens
+_TRIAL_DRAWS = 3
+_OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
+_TREE_COST = 600  # in samples: as many would cost the same in correlations
+
+
+@dataclass(frozen=True)
+class Clusters(MemberModel):
+    """Average linkage on 1 − r, averaged over as many bootstrap draws as are affordable."""
+
+    @property
+    def label(self) -> str:
+        return "clusters"
+
+    def fit(self, view: View) -> Whitener:
+        values, random = view.sample.values, np.random.default_rng(0)
+        n, p = values.shape
+        draws = int(np.clip(_OPERATIONS / (p * p * (n + _TREE_COST)), _FEWEST_DRAWS, _MOST_DRAWS))
+        draws = min(draws, _TRIAL_DRAWS) if view.is_trial else draws
+        total = np.zeros((p, p))
+        for _ in range(draws if p > 1 else 0):
+            checkpoint()
+            # Random weights rather than repeats, so that no variable turns constant.
+            drawn = values * np.sqrt(random.exponential(size=(n, 1)))
+            drawn /= np.sqrt(np.maximum(column_squares(drawn), 1e-300))
+            distances = np.maximum(1 - squareform(drawn.T @ drawn, checks=False), 0)
+            total += _implied_by(linkage(distances, "average"))
+        # Two variables that moved only once, and together, keep the noise that the view gave them.
+        shared = np.sqrt(np.minimum(view.sample.variances, 1) / draws)
+        correlation = (total + total.T) * shared * shared[:, None]
+        np.fill_diagonal(correlation, 1 + 1e-6)  # so that exact copies still factorise
+        return Explicit(inverse_root(correlation))
+
+
+def _implied_by(tree: Array) -> Array:
+    """1 − the height at which each pair is joined; scipy's `cophenet` spends longer on its checks.
+
+    It stands on one side of the diagonal. Clipped at zero, these are positive semidefinite.
+    """
+    p, children = len(tree) + 1, tree[:, :2].astype(np.intp).tolist()
+    sizes, starts = [1] * p + tree[:, 3].astype(np.intp).tolist(), [0] * (2 * p - 1)
+    correlations, laid_out = np.maximum(1 - tree[:, 2], 0).tolist(), np.zeros((p, p))
+    for join in range(p - 2, -1, -1):  # orders the leaves, so that each cluster is a run of them
+        left, right = children[join]
+        starts[left] = start = starts[p + join]
+        starts[right] = seam = start + sizes[left]
+        laid_out[start:seam, seam : seam + sizes[right]] = correlations[join]
+    return laid_out.take(order := np.array(starts[:p]), 0).take(order, 1)
+
+
+# Shares of the power. A pure tone is predicted far better than is claimed for it, by which the
+# weights know to leave such variables out of the overall scale.
+_EXACT, _LEAST_CLAIMED = 1e-16, 1e-11
+
+
+class _Burg:
+    """Burg's recursion, pooled over the rows, and carried as far as it is asked."""
+
+    def __init__(self, sample: Sample) -> None:
+        rows = parts.joined(sample.values[::2]) if sample.parts == 2 else sample.values
+        self._forward = self._backward = np.ascontiguousarray(rows.T)
+        self._exact = _EXACT * np.vdot(rows, rows).real
+        self._filters: list[NDArray[Any]] = [np.ones(1)]  # by order; a 1, and then by lag
+        self._powers = [float(sample.variances.mean())]
+
+    def whitening_filters(self, order: int) -> list[NDArray[Any]]:
+        """Those of every order up to that."""
+        while len(self._filters) <= order:
+            forward, backward = self._forward[1:], self._backward[:-1]
+            energy = float(np.vdot(forward, forward).real + np.vdot(backward, backward).real)
+            energy = energy if energy > self._exact else np.inf  # only rounding is left
+            reflection = -2 * np.vdot(backward, forward) / energy
+            self._forward = forward + reflection * backward
+            self._backward = backward + reflection.conjugate() * forward
+            last = np.append(self._filters[-1], 0)
+            self._filters.append(last + reflection * last[::-1].conj())
+            self._powers.append(self._powers[-1] * (1 - abs(reflection) ** 2))
+        deviations = np.sqrt(np.maximum(self._powers, _LEAST_CLAIMED * self._powers[0]))
+        return [self._filters[k] / deviations[k] for k in range(order + 1)]
+
+
+@dataclass(frozen=True)
+class Stationary(MemberModel):
+    order: int
+
+    @property
+    def label(self) -> str:
+        return f"stationary({self.order})"
+
+    def fit(self, view: View) -> Whitener:
+        sample = view.sample
+        # It would half explain exact copies of variables, which blurs the blend's overall scale.
+        if sample.parts == 1 and sample.rank < min(sample.m, sample.p):
+            raise np.linalg.LinAlgError("some variables follow exactly from others")
+        if _Burg not in view.memo:
+            view.memo[_Burg] = _Burg(sample)
+        p = sample.p // sample.parts
+        *shorter, whole = view.memo[_Burg].whitening_filters(min(self.order, p - 1))
+        lower, later = np.zeros((p, p), whole.dtype), np.arange(len(shorter), p)[:, None]
+        for row, own in enumerate(shorter):  # the first variables have fewer before them
+            lower[row, : row + 1] = own[::-1]
+        lower[later, later - np.arange(len(whole))] = whole
+        return Explicit((parts.real_matrix(lower) if sample.parts == 2 else lower).T)

@@ -1,0 +1,357 @@
+"""Linear shrinkage of the sample covariance toward a target.
+
+Targets F that keep the variances, each with its optimal s for Σ̂ = (1 − s) S + s F.
+
+Throughout, s = Σᵢ≠ⱼ Cov(Sᵢⱼ − Fᵢⱼ, Sᵢⱼ) / Σᵢ≠ⱼ (Sᵢⱼ − Fᵢⱼ)². The rows z are scaled so that S = zᵀz,
+and then Cov(Sᵢⱼ, Sₖₗ) = Σₜ zₜᵢ zₜⱼ zₜₖ zₜₗ − Sᵢⱼ Sₖₗ / n. Every sum over pairs is a product of two
+sums, less its diagonal, so nothing is quadratic in p. The rows are used up.
+
+The two formulas. Toward a multiple of the identity, they equal scikit-learn's.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
+from widecov.core.forms import Form, Triangular
+from widecov.core.forms.scaled import diagonal_plus
+from widecov.core.linalg import (
+    Array,
+    add_to_diagonal,
+    column_squares,
+    eigen,
+    row_squares,
+    weighted_gram,
+)
+from widecov.core.method import Estimate, Method
+from widecov.core.samples.folds import Fold
+from widecov.core.samples.sample import Sample
+from widecov.core.samples.stack import Stack, StackedEstimate
+from widecov.errors import UnusableError
+from widecov.vocabulary.warnings import FitWarning, Notice
+
+_ROUNDING = 1e-12  # of S, below which nothing sets it apart from the target
+_SINGULAR = 1e-10
+_FIXED, _FEWEST_TO_TELL = 1e-3, 3  # of the sum's variance, were the variables independent
+
+
+@dataclass(frozen=True)
+class _Target:
+    """F = diag(own) + weight · loading loadingᵀ"""
+
+    own: Array
+    loading: Array
+    weight: float
+    error: float
+    distance: float
+    size: float  # against which `distance` may be rounding alone
+
+    @property
+    def shrinkage(self) -> float:
+        is_apart = self.distance > _ROUNDING * self.size
+        return float(np.clip(self.error / self.distance, 0, 1)) if is_apart else 0.0
+
+
+def _pairs(cells: Array) -> float:
+    """Σₜ Σᵢ≠ⱼ cellsₜᵢ cellsₜⱼ"""
+    return float(np.sum(cells.sum(axis=-1) ** 2) - np.vdot(cells, cells))
+
+
+def _size(variances: Array) -> float:
+    return float(variances @ variances)
+
+
+def _off_diagonal_squares(rows: Array) -> float:
+    """Of rowsᵀ rows, through whichever Gram matrix is smaller."""
+    gram = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
+    return float(np.vdot(gram, gram) - _size(column_squares(rows)))
+
+
+def _diagonal(z: Array, n: float) -> _Target:
+    """Schäfer and Strimmer (2005), who measure on the correlations, with unbiased variances."""
+    variances = column_squares(z)
+    z /= np.sqrt(variances)
+    distance = _off_diagonal_squares(z)
+    error = (_pairs(np.square(z, out=z)) - distance / n) * n / (n - 1)
+    return _Target(variances, np.zeros_like(variances), 0.0, error, distance, len(variances))
+
+
+def _constant_correlation(z: Array, n: float) -> _Target:
+    """Ledoit and Wolf (2004), Honey, I shrunk the sample covariance matrix."""
+    p, variances = z.shape[1], column_squares(z)
+    _require_like_units(variances)
+    deviations, squares = np.sqrt(variances), _off_diagonal_squares(z)
+    mean = _pairs(z / deviations) / max(p * (p - 1), 1)
+    along = _pairs(z * deviations)
+    powers = z * z
+    noise, fourths = _pairs(powers), np.vdot(powers, powers)
+    powers *= z
+    shared = float(np.vdot(powers @ (1 / deviations), z @ deviations) - fourths)
+    error = noise - mean * shared - (squares - mean * along) / n
+    distance = squares - 2 * mean * along + mean**2 * _pairs(variances)
+    return _Target((1 - mean) * variances, deviations, mean, error, distance, _size(variances))
+
+
+def _single_index(z: Array, n: float) -> _Target:
+    """Ledoit and Wolf (2003). Off the diagonal, S − F is the covariance of the residuals."""
+    variances, index = column_squares(z), z.sum(axis=1)
+    _require_like_units(variances)
+    if index @ index < _SINGULAR * variances.sum():
+        raise UnusableError(
+            "no_estimate",
+            "The index of target=single_index is the mean of the variables, and here it does not "
+            "vary, as in log-ratios. Use target=diagonal.",
+        )
+    index /= np.linalg.norm(index)
+    loading = index @ z
+    residuals = np.outer(index, -loading)
+    residuals += z
+    own, distance = column_squares(residuals), _off_diagonal_squares(residuals)
+    z *= residuals
+    residuals *= loading
+    error = _pairs(z) - (distance + _pairs(residuals)) / n
+    return _Target(own, loading, 1.0, error, distance, _size(own) + _ROUNDING * _size(variances))
+
+
+def _require_like_units(variances: Array) -> None:
+    """Or else rounding in the largest variance would drown the sums over pairs."""
+    if len(variances) > 1 and np.partition(variances, -2)[-2] < _SINGULAR * variances.max():
+        raise UnusableError(
+            "no_estimate",
+            "One variance is over 1e10 times every other, and this `target` would heed that "
+            "variable alone. Set standardize=true.",
+        )
+
+
+_TARGETS: dict[str, Callable[[Array, float], _Target]] = {
+    "diagonal": _diagonal,
+    "constant_correlation": _constant_correlation,
+    "single_index": _single_index,
+}
+
+
+def rests_on_a_fixed_sum(name: str, sample: Sample) -> bool:
+    """As where the caller has taken log-ratios or shares, or re-referenced an EEG."""
+    if name == "diagonal" or sample.m < _FEWEST_TO_TELL:
+        return False
+    units = sample.units / sample.units.max()
+    total = sample.values @ units
+    return bool(total @ total / sample.m < _FIXED * (sample.variances @ units**2))
+
+
+def shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
+    """The estimate and its shrinkage; or None if that would be singular."""
+    n, varies = sample.effective_samples, sample.variances > 0
+    to_divisor_n, unit = sample.degrees / n, float(sample.variances.max())
+    z = sample.values.compress(varies, axis=1)
+    z *= np.sqrt(to_divisor_n / sample.m / unit)  # so that no fourth power overflows
+    target = _TARGETS[name](z, n)
+    del z
+    shrinkage, variances = target.shrinkage, sample.positive_variances * to_divisor_n
+    own, loading = variances.copy(), np.zeros(sample.p)
+    own[varies] = shrinkage * unit * target.own
+    loading[varies] = np.sqrt(unit) * target.loading
+    rows = np.vstack([sample.values if sample.n < sample.p else sample.factor.rows, loading])
+    weights = np.full(len(rows), (1 - shrinkage) * to_divisor_n / sample.m)
+    weights[-1] = shrinkage * target.weight
+    if sample.rank == np.count_nonzero(varies) and sample.p <= sample.n:
+        dense = add_to_diagonal(weighted_gram(rows, weights), own)
+        return Triangular.from_dense(dense), shrinkage
+    if np.min(own / variances) < _SINGULAR:
+        return None
+    form = diagonal_plus(own, rows, weights)
+    return (form, shrinkage) if form.inner.eigenvalues()[-1] > _SINGULAR else None
+
+
+_SATURATED = 0.9
+_SPHERICAL = 1e-12  # below this, only rounding sets S apart from a multiple of the identity
+
+
+@dataclass(frozen=True)
+class _LinearShrinkage(KeepsEigenvectors):
+    """Σ̂ = (1 − s) S + s μ I, with μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n."""
+
+    takes_weights = True
+
+    @abstractmethod
+    def shrinkage(
+        self, count: float, p: int, mean_square: float, fourth: float, parts: int
+    ) -> float:
+        """For `count` samples. `mean_square` is tr(S²) / (p μ²). Complex ones have 2 `parts`."""
+
+    def fourth_moment(self, values: Array) -> Any:
+        """Of one sample or a stack of them, if the formula needs it."""
+        return np.zeros(values.shape[:-2])
+
+    def eigenvalues(self, sample: Sample) -> NewEigenvalues:
+        values: Array = sample.eigenpairs.values * (sample.degrees / sample.effective_samples)
+        mu = float(values.sum()) / sample.p
+        relative = values / mu
+        moments = float(relative @ relative) / sample.p, float(self.fourth_moment(sample.values))
+        count, parts = sample.effective_samples / sample.parts, sample.parts
+        shrinkage, notices = self._chosen(
+            count, sample.p // parts, len(values) // parts, *moments, parts
+        )
+        shrunk = (1 - shrinkage) * values + shrinkage * mu
+        return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
+
+    def fit_stack(self, stack: Stack) -> StackedEstimate:
+        """With no eigenvectors, which would take half of the time."""
+        rows, (n, p), rank = stack.values, stack.values.shape[1:], stack.rank
+        columns = np.ascontiguousarray(rows.mT)
+        gram = rows @ columns if n < p else columns @ rows
+        squares = np.linalg.eigvalsh(gram)[:, ::-1][:, :rank]
+        mu = squares.sum(axis=1, keepdims=True) / p
+        mean_squares, fourths = row_squares(squares / mu) / p, self.fourth_moment(rows)
+        moments = zip(mean_squares.tolist(), fourths.tolist(), strict=True)
+        shrinkages, notices = zip(*(self._chosen(n, p, rank, *own) for own in moments), strict=True)
+        shares = np.array(shrinkages)[:, None]
+        kept, rest = (1 - shares) / n, shares * mu / n
+        is_sound = eigen.are_resolved(squares)
+
+        gram *= kept[..., None]
+        small = add_to_diagonal(gram, np.where(is_sound[:, None], rest, mu))
+        covariance, precision = small, np.linalg.inv(small)
+        if n < p:  # by Woodbury's identity
+            covariance = add_to_diagonal(columns @ (rows * kept[..., None]), rest)
+            precision *= -(kept / rest)[..., None]
+            precision = add_to_diagonal(columns @ (precision @ rows), 1 / rest)
+        log_det = np.log(kept * squares + rest).sum(axis=1)
+        log_det += (p - rank) * np.log(rest[:, 0]) if rank < p else 0
+        parameters = [{"shrinkage": each} for each in shrinkages]
+        return StackedEstimate(
+            covariance, precision, log_det, squares, is_sound, parameters, list(notices)
+        )
+
+    def _chosen(
+        self, count: float, p: int, rank: int, mean_square: float, fourth: float, parts: int = 1
+    ) -> tuple[float, tuple[Notice, ...]]:
+        shrinkage = self.shrinkage(count, p, mean_square, fourth, parts)
+        notices: tuple[Notice, ...] = ()
+        if shrinkage < 1e-10 and rank < p:
+            shrinkage = Oas().shrinkage(count, p, mean_square, fourth, parts)
+            message = (
+                "The Ledoit-Wolf formula gives no shrinkage here, as it does for any two centred "
+                "samples, and that leaves a singular matrix. The OAS shrinkage was used instead."
+            )
+            notices = (FitWarning.SHRINKAGE_REPLACED(message),)
+        elif shrinkage > _SATURATED and p > 1:
+            message = (
+                f"The shrinkage is {shrinkage:.3f}, so the estimate is almost a multiple of the "
+                "identity and keeps next to nothing of the data. Unless the variables really are "
+                "independent and alike, try standardize=true or method=blend."
+            )
+            notices = (FitWarning.SHRINKAGE_SATURATED(message),)
+        return shrinkage, notices
+
+
+@dataclass(frozen=True)
+class LedoitWolf(_LinearShrinkage):
+    name = "ledoit_wolf"
+    best_for = (
+        "Matching scikit-learn's LedoitWolf; covariances close to a multiple of the identity, or "
+        "to another `target`."
+    )
+    source = (
+        "Ledoit and Wolf (2004), A well-conditioned estimator for large-dimensional covariance "
+        "matrices"
+    )
+
+    target: Literal["identity", "diagonal", "constant_correlation", "single_index"] = field(
+        default="identity",
+        metadata={"description": "What the sample covariance is shrunk toward."},
+    )
+
+    @property
+    def needs_rows(self) -> bool:
+        return True
+
+    @property
+    def stacks(self) -> bool:
+        return self.target == "identity"
+
+    @property
+    def cheap_eigenvalues(self) -> bool:
+        return self.target == "identity"
+
+    def for_complex(self) -> Method:
+        if self.target == "identity":
+            return self
+        raise UnusableError(
+            "invalid_option",
+            f"target={self.target} takes no complex data. Use target=identity, or method=blend.",
+        )
+
+    def fit(self, sample: Sample) -> Estimate:
+        if self.target == "identity":
+            return super().fit(sample)
+        if (shrunk := shrunk_toward(self.target, sample)) is None:
+            message = (
+                f"With target={self.target} the formula leaves a singular matrix here. The OAS "
+                "shrinkage toward a multiple of the identity was used instead."
+            )
+            other = Oas().fit(sample)
+            notices = (FitWarning.SHRINKAGE_REPLACED(message), *other.notices)
+            parameters = other.parameters | {"target": "identity"}
+            return replace(other, parameters=parameters, notices=notices)
+        form, shrinkage = shrunk
+        message = (
+            f"The shrinkage is {shrinkage:.3f}, so the estimate is almost its target, and keeps "
+            "next to nothing of any one pair's correlation. To read those, try method=blend."
+        )
+        notices = (FitWarning.SHRINKAGE_SATURATED(message),) * (shrinkage > _SATURATED)
+        if rests_on_a_fixed_sum(self.target, sample):
+            message = (
+                f"The variables' sum hardly moves, as in log-ratios or shares. target={self.target}"
+                " rests on that sum, so the precision and every link are distorted. Use "
+                "target=diagonal."
+            )
+            notices += (FitWarning.FIXED_SUM(message),)
+        return Estimate(form, {"shrinkage": shrinkage, "target": self.target}, notices)
+
+    def held_out(self, fold: Fold) -> Array:
+        return super().held_out(fold) if self.target == "identity" else Method.held_out(self, fold)
+
+    def operations(self, n: int, p: int) -> float:
+        return super().operations(n, p) * (1 if self.target == "identity" else 4)
+
+    def form_rank(self, n: int, p: int) -> int:
+        return min(n + (self.target != "identity"), p)
+
+    def extra_floats(self, n: int, p: int) -> int:
+        return 0 if self.target == "identity" else 3 * (n + 1) * p
+
+    def fourth_moment(self, values: Array) -> Any:
+        # S is a sum of the samples' outer products, each by its share of the weight.
+        squares = row_squares(values)
+        shares = squares / squares.sum(axis=-1, keepdims=True)
+        return np.vecdot(shares, shares) * values.shape[-1]
+
+    def shrinkage(
+        self, count: float, p: int, mean_square: float, fourth: float, parts: int
+    ) -> float:
+        error, distance = fourth - mean_square / count, mean_square - 1
+        return min(max(error / distance, 0.0), 1.0) if distance > _SPHERICAL else 0.0
+
+
+@dataclass(frozen=True)
+class Oas(_LinearShrinkage):
+    name = "oas"
+    best_for = "Matching scikit-learn's OAS; very few Gaussian samples."
+    source = (
+        "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
+    )
+    stacks = True
+
+    def shrinkage(
+        self, count: float, p: int, mean_square: float, fourth: float, parts: int
+    ) -> float:
+        error, count = (
+            (mean_square + p, count + 1) if parts == 1 else (p - mean_square / p, count - 1 / p)
+        )
+        distance = count * (mean_square - 1)
+        return min(error / distance, 1.0) if distance > 0 else 1.0

@@ -1,0 +1,322 @@
+"""Covariates, from columns of `data` or from a table beside it, as numbers to regress on.
+
+One covariate, and its cells as a table holds them.
+
+The samples' covariates: found, kept beside their rows, and encoded.
+
+The covariates of `points`, matched to those of the fit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from widecov.core.linalg import Array, Indices
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
+from widecov.errors import UnusableError, listing, quote
+from widecov.estimation.inputs import missing_values
+from widecov.estimation.inputs.by_sample import order_of_samples
+from widecov.estimation.warnings.about_data import wandering
+from widecov.runtime.guard import Guard
+from widecov.tables.grids.cells import canonical_name, text_of
+from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table, real_cells
+from widecov.vocabulary.warnings import FileWarning, FitWarning
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: str | None
+    number: int  # of its column, from 1
+    in_data: bool  # or else in the table `covariates`
+    levels: Sequence[str] | None = None  # of a factor
+
+    def __str__(self) -> str:
+        return quote(self.name) if self.name else f"number {self.number}"
+
+    @property
+    def width(self) -> int:
+        return 1 if self.levels is None else len(self.levels)
+
+    def is_named(self, name: str | None) -> bool:
+        return canonical_name(name or "") == canonical_name(self.name or "")
+
+    def is_called(self, term: str) -> bool:
+        return self.is_named(term) or term == str(self.number)
+
+    def regressors(self, cells: "Cells", array: str) -> Array:
+        """One column for a quantity, and one for each level of a factor."""
+        if self.levels is None:
+            if not isinstance(cells, np.ndarray):
+                raise _refusal(f"The covariate {self} is a number, but `{array}` has text for it")
+            return cells[:, None]
+        places = {level: place for place, level in enumerate(self.levels)}
+        words = as_words(cells)
+        if unknown := [quote(word) for word in dict.fromkeys(words) if word not in places]:
+            raise _refusal(
+                f"The covariate {self} is {listing(unknown)} in `{array}`, but the samples show "
+                f"only {listing(list(map(quote, self.levels)))}, so its effect is not known"
+            )
+        return np.equal.outer([places[word] for word in words], range(len(places))) * 1.0
+
+
+Cells = Array | Sequence[str]
+Columns = list[tuple[Covariate, Cells]]
+
+
+def columns_of(table: Table, markers: Sequence[float] = ()) -> Columns:
+    """Its numbers, which may still be complex, and its kept text, in the order of the file."""
+    values = table.values if table.is_complex else table.values.astype(np.float64)
+    values = missing_values.mark_missing(Dataset.of(values), markers).values
+    numbers = (
+        np.arange(values.shape[1]) + 1 if table.column_numbers is None else table.column_numbers
+    )
+    found: Columns = [
+        (Covariate(table.columns[j] if table.columns else None, int(number), False), values[:, j])
+        for j, number in enumerate(numbers)
+    ]
+    found += [(Covariate(text.name, text.number, False), text.cells) for text in table.texts]
+    return sorted(found, key=lambda column: column[0].number)
+
+
+def upright(table: Table, count: int, spare: int, array: str) -> Table:
+    """With a row for each sample. A vector, or a table of numbers on its side, is turned."""
+    if table.faults:
+        raise UnusableError("not_a_number", next(iter(table.faults.values())))
+    rows, columns = table.values.shape
+    if rows in (count, count - spare):
+        return table
+    if columns in (count, count - spare) and not table.texts:
+        return Table(table.values.T, table.labels, table.columns)
+    hint = " To name columns of `data`, give their names or numbers as text."
+    raise UnusableError(
+        "invalid_shape",
+        f"`{array}` must have a row for each of the {count:,} rows that it describes; it has "
+        f"{rows:,}.{hint if array == COVARIATES else ''}",
+    )
+
+
+def as_real(cells: Cells) -> Cells:
+    return real_cells(cells, "A covariate") if isinstance(cells, np.ndarray) else cells
+
+
+def taken(cells: Cells, rows: Indices) -> Cells:
+    return cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in rows.tolist()]
+
+
+def as_words(cells: Cells) -> list[str]:
+    return [
+        canonical_name(text_of(cell))
+        for cell in (cells.tolist() if isinstance(cells, np.ndarray) else cells)
+    ]
+
+
+def are_lacking(cells: Cells) -> np.ndarray:
+    return (
+        ~np.isfinite(cells)
+        if isinstance(cells, np.ndarray)
+        else np.array([not cell for cell in cells])
+    )
+
+
+def _refusal(fault: str) -> UnusableError:
+    return UnusableError("unmatched_variables", f"{fault}. Correct it, or leave those points out.")
+
+
+def from_table(
+    data: Dataset,
+    table: Table,
+    labels: Sequence[str] | None,
+    markers: Sequence[float],
+    spare: int | None,
+) -> tuple[Dataset, Columns]:
+    """One row for each sample, of which the `spare` one may have none."""
+    n = len(data.values)
+    table = upright(table, n, spare is not None, COVARIATES)
+    columns, own, data = columns_of(table, markers), table.labels, data.noting(*table.notices)
+    columns = [(each, as_real(cells)) for each, cells in columns]
+    # Numbers that are the labels of `data`, as years are, label these rows too.
+    if labels and not own and columns[1:]:
+        words, known = as_words(columns[0][1]), {canonical_name(label): label for label in labels}
+        if len(set(words)) == len(words) and known.keys() >= set(words):
+            message = f"The labels in {columns[0][0]} of `covariates` are no covariate."
+            own, columns = [known[word] for word in words], columns[1:]
+            data = data.noting(FileWarning.IGNORED_COLUMNS(message))
+    for each, cells in () if spare is None else columns:
+        if isinstance(cells, np.ndarray) and _looks_like_a_price(cells):
+            message = (
+                f"The covariate {each} wanders as a price does, but `transform` does not apply to "
+                "a separate table. Send its changes, or make it a column of `data`."
+            )
+            data = data.noting(FitWarning.LOOKS_LIKE_LEVELS(message))
+    order = order_of_samples(own, labels, n, len(table.values), COVARIATES, spare)
+    return data, [(each, taken(cells, order)) for each, cells in columns]
+
+
+def _looks_like_a_price(cells: Array) -> bool:
+    """A trend and the codes of sorted groups wander too, but never turn back."""
+    steps = np.diff(cells)
+    turns = (steps > 0).mean() > 0.1 and (steps < 0).mean() > 0.1
+    return bool(turns and wandering(cells[:, None]).any())
+
+
+def named_in(
+    data: Dataset, table: Table, terms: Sequence[str], option: str = COVARIATES
+) -> tuple[Columns, list[Covariate]]:
+    """The text columns that `terms` name; and the variables, which stay in `data` for now."""
+    texts: Columns = [(Covariate(t.name, t.number, True), t.cells) for t in table.texts]
+    texts = texts if data.variables.word == "column" else []
+    names: Sequence[str | None] = data.variables.names or [None] * len(data.variables.numbers)
+    known = [each for each, _ in texts]
+    known += [
+        Covariate(n, int(j), True) for n, j in zip(names, data.variables.numbers, strict=True)
+    ]
+    chosen = []
+    for term in dict.fromkeys(terms):
+        found = [each for each in known if each.is_named(term)]
+        if len(found := found or [each for each in known if str(each.number) == term]) != 1:
+            hint = " To send a table of covariates from Python, give a frame or a pathlib.Path."
+            raise UnusableError(
+                "invalid_option",
+                f"`{option}` must name {data.variables.word}s of `data`, and {len(found)} are "
+                f"called {quote(term)}. Use the names in the header or numbers from 1."
+                + hint
+                * (option == COVARIATES),
+            )
+        chosen += found
+    texts = [column for column in texts if column[0] in chosen]
+    return texts, [each for each in dict.fromkeys(chosen) if each not in dict(texts)]
+
+
+def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, Columns]:
+    """`data` without those variables, and their cells."""
+    if not covariates:
+        return data, []
+    places = np.searchsorted(data.variables.numbers, [each.number for each in covariates])
+    if len(places) == data.values.shape[1]:
+        raise UnusableError(
+            "invalid_option", "`covariates` leaves no variable in `data`. Name fewer."
+        )
+    cells = real_cells(data.values[:, places], "A covariate").T
+    rest = data.only_variables(np.delete(np.arange(data.values.shape[1]), places))
+    return rest, list(zip(covariates, cells, strict=True))
+
+
+def rows_of(columns: Columns, before: Axis, after: Axis) -> Columns:
+    """Of cells that went with the samples `before`, those of `after`, in their order."""
+    if not columns:
+        return columns
+    kept = before.places_of(after.numbers)
+    return [(each, taken(cells, kept)) for each, cells in columns]
+
+
+def without_gaps(data: Dataset, columns: Columns, *, drop: bool) -> Dataset:
+    lacking = np.zeros(len(data.values), dtype=bool)
+    for each, cells in columns:
+        lacking |= are_lacking(cells)
+        if lacking.any() and not drop:
+            raise UnusableError(
+                "missing_values",
+                f"The covariate {each} has no finite value for the sample in "
+                f"{data.samples.several(lacking)}. Fill it in, or set missing=drop_samples.",
+            )
+    if not lacking.any():
+        return data
+    if np.count_nonzero(~lacking) < 2:
+        raise UnusableError(
+            "missing_values",
+            "No estimate exists: fewer than 2 samples have every covariate. Use fewer covariates.",
+        )
+    message = f"Dropped the samples that lack a covariate: {data.samples.several(lacking)}."
+    return data.only_samples(~lacking).noting(FitWarning.MISSING_VALUES(message))
+
+
+def encoded(
+    data: Dataset, columns: Columns, categorical: Sequence[str], guard: Guard
+) -> tuple[Dataset, list[Covariate]]:
+    """`data` with its regressors, and the covariates with their levels."""
+    covariates, n = [], len(data.values)
+    for each, cells in columns:
+        if not isinstance(cells, np.ndarray) or is_categorical(each, categorical):
+            each = replace(each, levels=list(dict.fromkeys(as_words(cells))))
+        elif np.abs(cells).max() > 1e120:
+            raise UnusableError(
+                "out_of_range", f"The covariate {each} exceeds 1e120. Change its units."
+            )
+        elif _runs_like_codes(cells):
+            message = (
+                f"The covariate {each} was taken as a quantity, with one slope. If its numbers "
+                f"stand for groups, set categorical={each.name or each.number}."
+            )
+            data = data.noting(FitWarning.SUSPECTED_FACTOR(message))
+        covariates.append(each)
+    widths = [each.width for each in covariates]
+    if sum(widths) - sum(each.levels is not None for each in covariates) > n - 2:
+        raise UnusableError(
+            "too_few_samples",
+            f"The covariates leave nothing of {n:,} samples: {covariates[np.argmax(widths)]} alone "
+            f"uses up {max(widths):,} degrees of freedom. Use fewer, and give dates as numbers.",
+        )
+    guard.claim(8 * 6 * n * sum(widths))
+    guard.spend(30.0 * n * sum(widths) ** 2)
+    parts = [
+        each.regressors(cells, "data") for each, (_, cells) in zip(covariates, columns, strict=True)
+    ]
+    return replace(data, covariates=np.hstack(parts)), covariates
+
+
+def is_categorical(covariate: Covariate, categorical: Sequence[str]) -> bool:
+    return any(map(covariate.is_called, categorical))
+
+
+def _runs_like_codes(cells: Array) -> bool:
+    levels = np.unique(cells)
+    return (
+        3 <= len(levels) <= len(cells) / 3
+        and levels[0] in (0, 1)
+        and bool(np.all(np.diff(levels) == 1))
+    )
+
+
+def regressors_of(
+    covariates: Sequence[Covariate],
+    table: Table,
+    array: str,
+    count: int,
+    markers: Sequence[float],
+    sent: int,
+) -> Array:
+    """The regressors of `count` points, from `point_covariates` or from `points` itself.
+
+    `sent` is how many columns of numbers `data` had.
+    """
+    if array == POINT_COVARIATES:
+        table = upright(table, count, 0, array)
+    columns, parts = columns_of(table, markers), []
+    by_name = all(each.name for each in covariates) and any(own.name for own, _ in columns)
+    by_place = array == POINT_COVARIATES and len(columns) == len(covariates)
+    by_number = array != POINT_COVARIATES and table.values.shape[1] == sent
+    for place, each in enumerate(covariates):
+        if by_name:
+            found = [c for own, c in columns if own.is_named(each.name)]
+        elif by_place:
+            found = [columns[place][1]]
+        else:
+            found = [
+                c for own, c in columns if by_number and each.in_data and own.number == each.number
+            ]
+        if len(found) != 1:
+            raise UnusableError(
+                "missing_array",
+                f"The fit removed the effect of {listing(covariates)}, so each point needs "
+                f"{'these' if covariates[1:] else 'this'} too, and `{array}` lacks {each}. Give "
+                "`points` such columns by name, or send just those as `point_covariates`.",
+            )
+        if (lacking := np.flatnonzero(are_lacking(found[0]))).size:
+            raise UnusableError(
+                "missing_values",
+                f"The covariate {each} has no finite value for point {lacking[0] + 1}. Fill it in.",
+            )
+        parts.append(each.regressors(as_real(found[0]), array))
+    return np.hstack(parts)

@@ -1,1 +1,0 @@
-"""Covariates, from columns of `data` or from a table beside it, as numbers to regress on."""

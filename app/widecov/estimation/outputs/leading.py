@@ -1,0 +1,86 @@
+"""The pairs of variables with the strongest partial correlations, with no p × p matrix.
+
+The leading eigenpairs of an estimate.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.forms import Factors, Form, LowRank
+from widecov.core.forms.base import ROWS_AT_ONCE, unit_rows
+from widecov.core.linalg import Array, Indices, blocks
+from widecov.core.linalg.eigen import basis_rows, leading_eigenpairs
+from widecov.core.linalg.parts import complex_matrix
+from widecov.runtime.threads import in_parallel
+
+_SMALL = 1000  # variables, up to which the dense way is the quicker
+
+
+def is_dense_way(p: int, count: int) -> bool:
+    return p <= max(_SMALL, 2 * basis_rows(count))
+
+
+def components(form: Form, count: int) -> Factors:
+    """Each vector's largest entry is positive."""
+    values, vectors = _eigenpairs(form, count)
+    largest = vectors[np.arange(count), np.abs(vectors).argmax(axis=1)]
+    return {"eigenvalues": values.copy(), "vectors": vectors * np.sign(largest)[:, None]}
+
+
+def _eigenpairs(form: Form, count: int) -> tuple[Array, Array]:
+    if isinstance(form, LowRank):
+        order = np.argsort(-form.values, kind="stable")[:count]
+        if np.array_equal(form.values[order], form.eigenvalues()[:count]):
+            return form.values[order], form.vectors[order]
+    if not is_dense_way(form.size, count):
+        return leading_eigenpairs(form.multiply, form.size, count)
+    # From large variances to small, since LAPACK then keeps the digits of the small eigenvalues.
+    order = np.argsort(-np.diagonal(form.covariance), kind="stable")
+    vectors = np.linalg.eigh(form.covariance[np.ix_(order, order)])[1].T[::-1][:count]
+    return form.eigenvalues()[:count], vectors[:, np.argsort(order)]
+
+
+def strongest_links(
+    form: Form, count: int, among: Indices | None, parts: int = 1
+) -> tuple[Indices, Indices, NDArray[Any]]:
+    """The first variable of each pair, the second, and their partial correlation.
+
+    The precision is read from its last rows up, so that its diagonal is known when it is needed.
+    `among` counts the form's own variables, of which a complex one has two `parts`.
+    """
+    chosen = np.arange(form.size) if among is None else np.sort(among)
+
+    def rows_of(some: slice) -> tuple[slice, Array]:
+        if among is None:
+            return some, form.precision_rows(some)
+        if form.is_dense:
+            return some, form.precision[np.ix_(chosen[some], chosen[some.start :])]
+        return some, form.solve(unit_rows(chosen[some], form.size))[:, chosen[some.start :]]
+
+    scales, bar = np.empty(len(chosen) // parts), -1.0
+    pairs, values = np.empty((2, 0), np.intp), np.empty(0)
+    if form.is_dense:
+        form.precision  # noqa: B018  (made once, before the threads all want it)
+    for own, block in in_parallel(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
+        some = slice(own.start // parts, own.stop // parts)
+        entries: NDArray[Any] = complex_matrix(block) if parts == 2 else block
+        scales[some] = np.diagonal(entries).real ** -0.5
+        entries *= scales[some.start : some.start + entries.shape[1]]
+        entries *= -scales[some, None]
+        sizes = np.abs(entries)
+        sizes[:, : len(sizes)][np.tri(len(sizes), dtype=bool)] = -1
+        # Written so that a NaN is kept, and the result is refused for it.
+        rows, columns = np.nonzero(~(sizes <= bar))
+        pairs = np.hstack([np.add([rows, columns], some.start), pairs])
+        values = np.concatenate([entries[rows, columns], values])
+        if np.isnan(values).any():
+            raise FloatingPointError("the precision overflows")
+        if len(values) > count:
+            kept = np.sort(np.argpartition(-np.abs(values), count - 1)[:count])
+            pairs, values = pairs[:, kept], values[kept]
+            bar = float(np.abs(values).min())
+    order = np.argsort(-np.abs(values), kind="stable")
+    first, second = chosen[parts * pairs[:, order]] // parts
+    return first, second, values[order] / np.maximum(np.abs(values[order]), 1) + 0.0

@@ -1,0 +1,221 @@
+"""Warnings of rows that are copies or combinations of others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.linalg import Array, add_to_diagonal, row_squares
+from widecov.core.linalg.parts import places_of_parts
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.row_dependence import RowDependence
+from widecov.core.samples.sample import Sample
+from widecov.core.treatments import dependent_rows
+from widecov.core.treatments.dependent_rows import lost_directions
+from widecov.core.treatments.pipeline import Treatments, design_of
+from widecov.core.treatments.sketch import spread_columns, width_for
+from widecov.errors import listing
+from widecov.vocabulary.warnings import FitWarning, Notice
+
+_TWIN_DISTANCE = 0.01
+_TAKEN = (
+    "This method took them as independent, so it may be far too confident. {}, or use "
+    "method=blend, which allows for them."
+)
+
+
+@dataclass(frozen=True)
+class DependenceCheck:
+    """Made before the fit, while the data are at hand, and asked after it.
+
+    A closed formula leaves the links alone, so they are looked for only if its own factorisation
+    shows a sign of them. That costs the fit nothing.
+    """
+
+    samples: Axis
+    treatments: Treatments
+    was_searched: bool
+    have_no_mean: bool
+    could_hide_links: bool  # as gaps can, and variables that are a little fewer than the rows
+    narrow: Dataset | None  # what a later search would need
+
+    @classmethod
+    def of(cls, data: Dataset, treatments: Treatments) -> "DependenceCheck":
+        (n, p), narrow = data.values.shape, None
+        was_searched = treatments.hold_rows_out(data)
+        if not (was_searched or data.stands_for) and n <= 3 * p:
+            width = width_for(n, gaps=treatments.fill is not None)
+            narrow = _narrowed(data, width)
+        have_no_mean = was_searched and n <= 3 * p and lost_directions.have_no_mean(data.values)
+        hidden = treatments.uses_folds and p >= 8 and 0.55 * n < p and (p < n or data.has_gaps)
+        return cls(data.samples, treatments, was_searched, have_no_mean, hidden, narrow)
+
+    def notices(self, sample: Sample) -> list[Notice]:
+        if sample.dependence is None:  # as when a covariance was sent, and there are no rows
+            return []
+        dependence, center = sample.dependence, self.treatments.center
+        declared = max((self.treatments.ddof or 0) - center, 0)
+        have_no_mean = self.have_no_mean
+        if self.narrow is not None and lost_directions.are_hinted_at(sample):
+            dependence = dependent_rows.find_dependence(self.narrow, design_of(self.narrow, center))
+            have_no_mean = lost_directions.have_no_mean(self.narrow.values)
+        said = [self._of_twins(dependence)] if dependence.has_duplicates else []
+        if dependence.classes and self.treatments.ddof != 1:
+            said.append(
+                f"The samples fall into {dependence.classes} tight groups, and were taken as "
+                "independent. If each group repeats one specimen, the estimate is far too "
+                "confident for new specimens: send one row for each. If the groups are classes or "
+                "batches, send them as `covariates`, or set ddof=1 to silence this."
+            )
+        if dependence.overruled:
+            said.append(
+                f"The samples lack variance in {dependence.overruled} directions, and were "
+                f"taken as "
+                "independent since `ddof` says so. If they are residuals, the estimate is far too "
+                "confident: leave `ddof` out."
+            )
+        if dependence.derived:
+            said.append(self._of_derived(dependence))
+        elif dependence.lost.shape[1] > declared:
+            said.append(self._of_combinations(dependence, sample.parts == 2))
+        elif dependence.doubted > declared and have_no_mean and self.treatments.ddof != 1:
+            said.append(
+                _doubt(f"lack variance in {dependence.doubted} directions, and have no mean")
+            )
+        found = [FitWarning.LINKED_SAMPLES(" ".join(said))] if said else []
+        if not (dependence.lost.size or dependence.derived or self.treatments.ddof is not None):
+            if dependence.doubted and not have_no_mean:
+                sign = f"lack variance in {dependence.doubted} directions"
+                found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt(sign)))
+            elif (
+                have_no_mean
+                and self.could_hide_links
+                and not dependence.doubted
+                and sample.parts == 1
+            ):
+                found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt("have a mean of zero")))
+        return found + self._near_duplicates(sample, dependence)
+
+    def _of_twins(self, dependence: RowDependence) -> str:
+        repeats = dependence.repeats
+        pairs = [
+            f"{self.samples.one(row)} repeats {self.samples.one(dependence.firsts[row])}"
+            for row in repeats[:4].tolist()
+        ]
+        done = (
+            f"Each group was merged into one sample, which leaves {len(dependence.distinct):,}."
+            if self.was_searched
+            else _TAKEN.format("Remove the repeats")
+        )
+        return f"Some samples are copies or replicates: {listing(pairs, len(repeats))}. {done}"
+
+    def _of_derived(self, dependence: RowDependence) -> str:
+        rows = self.samples.several(np.isin(np.arange(len(dependence.firsts)), dependence.derived))
+        done = "They were left out." if self.was_searched else _TAKEN.format("Remove them")
+        return f"Some samples are combinations of others, as interpolated ones are: {rows}. {done}"
+
+    def _of_combinations(self, dependence: RowDependence, is_complex: bool) -> str:
+        count, basis = dependence.lost.shape[1], np.linalg.qr(dependence.lost)[0]
+        shares = row_squares(basis)
+        involved = shares > 0.02 * shares.max()
+        which = "the rows" if involved.mean() > 0.5 else self.samples.several(involved)
+        total = count + self.treatments.center
+        done = (
+            f"They were treated as residuals that have lost {total} degrees of freedom; "
+            f"ddof={total} says so and silences this. If it is the variables that are combinations "
+            f"of others, set ddof={int(self.treatments.center)}."
+            if self.was_searched
+            else _TAKEN.format(f"Set ddof={total}")
+        )
+        if is_complex:  # which take no `ddof`
+            remedy = _TAKEN.format("Send the original samples")
+            done = "They were treated as residuals." if self.was_searched else remedy
+        return (
+            f"Some samples are combinations of others: {count} mixture{'s' * (count > 1)} of "
+            f"{which} show{'s' * (count == 1)} no variance, as after a regression. {done}"
+        )
+
+    def _near_duplicates(self, sample: Sample, dependence: RowDependence) -> list[Notice]:
+        if len(dependence.firsts) > sample.p:
+            return []
+        if dependence.close:
+            row = int(dependence.repeats[0])
+            first, second = self.samples.one(dependence.firsts[row]), self.samples.one(row)
+        elif pair := _closest_pair(sample):
+            assert sample.rows is not None
+            first, second = map(sample.rows.one, pair)
+        else:
+            return []
+        message = f"The samples in {first} and {second} nearly coincide."
+        if not (dependence.close and self.was_searched):
+            message += " That makes some methods far too confident, so remove one."
+        return [FitWarning.NEAR_DUPLICATE_SAMPLES(message)]
+
+
+def _narrowed(data: Dataset, width: int) -> Dataset:
+    if data.values.shape[1] <= width:
+        return data
+    if data.parts == 1:
+        return data.only_variables(spread_columns(data.values, width))
+    return data.only_variables(places_of_parts(spread_columns(data.values[:, ::2], width // 2)))
+
+
+def finds_nothing(data: Dataset, center: bool) -> bool:
+    """Whether the search that a hint sets off would leave `LinkCheck` with nothing to say."""
+    data = _narrowed(data, width_for(len(data.values)))
+    dependence = dependent_rows.find_dependence(data, design_of(data, center))
+    return not (
+        dependence.has_duplicates
+        or dependence.lost.size
+        or dependence.derived
+        or dependence.doubted
+        or dependence.classes
+    )
+
+
+def _doubt(sign: str) -> str:
+    return (
+        f"The samples {sign}, as residuals do. If they are the residuals of k regressors, the "
+        "estimate may be far too confident: set ddof=k, or send the original data with "
+        "`covariates`. If some rows were made from others, remove those. If every row is a sample "
+        "of its own, ddof=1 silences this."
+    )
+
+
+def may_nearly_coincide(stack: Array) -> NDArray[np.bool_]:
+    """Whether some two rows of each table (b × n × p) do. It errs toward yes."""
+    rows = stack - stack[:, :1]
+    gram = rows @ np.ascontiguousarray(rows.mT)
+    lengths = np.einsum("bii->bi", gram)
+    squares = lengths[:, None] + lengths[..., None] - 2 * gram
+    bounds = 3 * _TWIN_DISTANCE**2 * squares.sum(axis=(1, 2)) / (rows.shape[1] ** 2 - rows.shape[1])
+    return np.asarray(add_to_diagonal(squares, np.inf).min(axis=(1, 2)) <= bounds)
+
+
+def _closest_pair(sample: Sample) -> tuple[int, int] | None:
+    if sample.weights is not None:
+        sample = sample.unweighted()
+    # Distances over a few variables are lower bounds, and the median square is at most twice the
+    # mean, so a few variables usually show that there are no twins.
+    too_far = _TWIN_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
+    # Two rows differ by a mixture of the rows, and no mixture varies less than the last eigenvalue.
+    known = vars(sample).get("eigenpairs") if sample.sizes is None else None
+    if known and len(known.values) == sample.m and 2 * sample.m * known.values[-1] > too_far:
+        return None
+    rows = sample.values[:: sample.parts]
+    gram, start, step = np.zeros((n := len(rows), n)), 0, max(32, sample.p // 100)
+    while start < sample.p:
+        part = rows[:, start : start + step]
+        part = part if sample.centered else part - part[0]  # an offset would drown the distances
+        gram += part @ part.T
+        squares = np.diagonal(gram) + np.diagonal(gram)[:, None] - 2 * gram
+        np.fill_diagonal(squares, np.inf)
+        if squares.min() > too_far:
+            return None
+        start, step = start + step, max(step, sample.p // 8)
+    pairs = squares[np.triu_indices(n, 1)]
+    if pairs.min() > _TWIN_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
+        return None
+    first, second = sorted(divmod(int(squares.argmin()), n))
+    return sample.parts * first, sample.parts * second
