@@ -9,7 +9,7 @@ from widecov.errors import (
     NotAcceptableError,
     quote,
 )
-from widecov.formats import arrow, delimited, matrix_market, npy, npz, raw, workbook
+from widecov.formats import arrow, delimited, matrix_market, npy, npz, workbook
 from widecov.formats import json as json_format
 from widecov.formats.base import Chunks, Payload, Result
 from widecov.tables.reader_settings import Reading
@@ -50,7 +50,7 @@ FORMATS = {
         ),
         Format("npz", ("application/x-npz",), npz.read, npz.write, (b"PK\3\4",), holds_many=True),
         Format("npy", ("application/x-npy",), npy.read, npy.write, (b"\x93NUMPY",)),
-        Format("raw", ("application/octet-stream",), raw.read, raw.write),
+        Format("raw", ("application/octet-stream",), npy.read_raw, npy.write_raw),
         Format(
             "csv",
             ("text/csv", "application/csv"),

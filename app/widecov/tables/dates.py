@@ -1,6 +1,12 @@
-"""How dates are spelt, in text and as numbers. `timeline.py` puts them in order."""
+"""How dates are spelt, in text and as numbers. `timeline.py` puts them in order.
 
+One label as a date: its parts, in each way that they can be read.
+"""
+
+import functools
 import re
+import unicodedata
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,3 +86,165 @@ def are_dates(series: NDArray[np.float64]) -> bool:
     if 1600 < series.min() <= series.max() < 2300:
         return len(series) > 1 and bool(np.median(np.abs(np.diff(series))) <= 10)
     return _are_months(series // 100 if series.min() > 1e7 else series) or are_surely_dates(series)
+
+
+# The ways to read numbers such as 01/02/03. A date that leaves no doubt is the same in all.
+WAYS = DAY_FIRST, MONTH_FIRST, YEAR_FIRST = range(3)
+NO_YEAR = -1
+
+
+class Day(NamedTuple):
+    year: int  # below 100 where the century is not written
+    month: int
+    day: int  # may run on past the month's end, for a week or a day of the year
+
+
+Readings = tuple[Day | None, ...]  # by way
+
+_UNREADABLE: Readings = (None,) * len(WAYS)
+_CLOCK = re.compile(
+    r"""(?<!\d)(?:
+        (\d\d?) (?:[:h时時] | (?<=^\d\d)\.(?=\d\d\.\d\d$) | (?<=\s\d\d)\.(?=\d\d(?:\.\d\d)?$))
+        (\d\d) (?:[:.分](\d\d(?:[.,]\d+)?)秒? | 分)?       # 17:30:05, 17h30, 17.30.05
+      | (?:(?<=\d{8}[t_\s]) | (?<=[-/]\d\d[-/]\d\d[t\s]) | (?<=/\d{4}\s))
+        (\d\d) (\d\d) (\d\d)?                             # 20241231T173005
+      | (\d\d?) (?=\s?[ap]\.?m\b)                         # 5 PM
+    ) \s?(?:([ap])\.?\s?m\b\.?)? \s?(?:z\b|utc|gmt)? \s?(?:([+-]\d\d):?(\d\d)?\b)?""",
+    re.VERBOSE,
+)
+_AFTERNOON = ("下午", "午後", "오후")
+_HALF_DAY = re.compile(rf"(上午|午前|오전|{'|'.join(_AFTERNOON)}) ?([\d:]+)")
+_SPAN = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")  # as pandas writes a week
+_TOKEN = re.compile(r"\d+|[^\W\d_]+")
+_FILLER = re.compile(
+    r"(mon|tue|wed|thu|fri|sat|sun)([a-z]*day|s|r|rs)?|st|nd|rd|th|er|of|at|de|t|x|fy|cy|[年月日년월일]"
+    r"|[a-z]{1,2}[sde]t|utc|gmt|[a-z]+(tag|di)|mittwoch|dimanche"
+)
+_PERIOD_MONTHS = {"m": 1, "q": 3, "h": 6}
+_ALL_MONTHS = frozenset(range(1, 13))
+_LONGEST_MONTHS = (31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
+
+
+def _months_by_prefix() -> dict[str, int]:
+    found: dict[str, set[int]] = {}
+    for number, names in enumerate(MONTH_NAMES, 1):
+        for name in names.split():
+            for length in range(3, len(name) + 1):
+                found.setdefault(name[:length], set()).add(number)
+    return {prefix: months.pop() for prefix, months in found.items() if len(months) == 1}
+
+
+_MONTHS = _months_by_prefix()
+
+
+def parts_of(label: str) -> tuple[Readings, float]:
+    """Its day, and the seconds since midnight; in UTC where it gives an offset."""
+    text, seconds = label[:80].lower(), 0.0
+    if not text.isascii():
+        letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+        text = unicodedata.normalize("NFC", "".join(letters))
+        text = _HALF_DAY.sub(lambda m: f" {m[2]} {'pm' if m[1] in _AFTERNOON else 'am'}", text)
+    if _SPAN.fullmatch(text):
+        text = text[:10]
+    if not _CLOCK.fullmatch(text) or ":" in text:
+        text, seconds = _without_clock(text)
+    return _readings(text), seconds
+
+
+def time_of_day(label: str) -> float | None:
+    """In seconds, for a label that is nothing else."""
+    rest, seconds = _without_clock(label[:80].lower())
+    return seconds if label and not rest.strip() else None
+
+
+def _without_clock(text: str) -> tuple[str, float]:
+    if not (clock := _CLOCK.search(text)):
+        return text, 0.0
+    hour, minute = int(clock[1] or clock[4] or clock[7]), int(clock[2] or clock[5] or 0)
+    if hour > 24 or minute > 59:
+        return text, 0.0
+    if clock[8]:
+        hour = hour % 12 + 12 * (clock[8] == "p")
+    if offset := clock[9]:
+        hour, minute = hour - int(offset), minute - int(offset[0] + (clock[10] or "0"))
+    second = float((clock[3] or clock[6] or "0").replace(",", "."))
+    return f"{text[: clock.start()]} {text[clock.end() :]}", 3600 * hour + 60 * minute + second
+
+
+@functools.lru_cache(4096)
+def _readings(text: str) -> Readings:
+    if not text.strip():  # a time of day alone
+        return (Day(NO_YEAR, 1, 1),) * len(WAYS) if text else _UNREADABLE
+    tokens = _TOKEN.findall(text)
+    digits = [token for token in tokens if token.isdecimal()]
+    words = [t for t in tokens if not t.isdecimal() and (t in _MONTHS or not _FILLER.fullmatch(t))]
+    if len(words) > 1 or any(len(token) > 14 for token in digits):
+        return _UNREADABLE
+    if not words:
+        return _from_numbers(digits, text)
+    numbers, leads = list(map(int, digits)), tokens.index(words[0]) == 0
+    if month := _MONTHS.get(words[0]):
+        day = _with_month(month, numbers, is_year=leads and not re.search(r"[a-z.] \d", text))
+    else:
+        day = _period(words[0], digits)
+    return (day,) * len(WAYS)
+
+
+def _checked(year: int, month: int, day: int) -> Day | None:
+    is_valid = 1 <= month <= 12 and 1 <= day <= _LONGEST_MONTHS[month - 1]
+    return Day(year, month, day) if is_valid and (year < 100 or 1000 <= year < 3000) else None
+
+
+def _with_month(month: int, numbers: list[int], *, is_year: bool) -> Day | None:
+    """A lone small number is the year in Dec-24, as spreadsheets write it, but not in Dec 24."""
+    match numbers:
+        case [year] if year > 31 or is_year:
+            return _checked(year, month, 1)
+        case [day]:
+            return _checked(NO_YEAR, month, day)
+        case [year, day] if year > 31:
+            return _checked(year, month, day)
+        case [day, year]:
+            return _checked(year, month, day)
+    return None
+
+
+def _period(letter: str, digits: list[str]) -> Day | None:
+    """2024Q1, Q1 2024, 1Q24, 2024M01, 2024-W05 and the like."""
+    if letter == "w" and len(digits) == 2 and len(digits[0]) == 4:
+        return Day(int(digits[0]), 1, 7 * int(digits[1]) - 6) if int(digits[1]) < 54 else None
+    if letter not in _PERIOD_MONTHS or len(digits) != 2 or len(digits[0]) == len(digits[1]):
+        return None
+    count, year = map(int, sorted(digits, key=len))
+    return _checked(year, _PERIOD_MONTHS[letter] * (count - 1) + 1, 1)
+
+
+def _from_numbers(digits: list[str], text: str) -> Readings:
+    if len(digits) == 1 and len(digits[0]) == 8:
+        digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
+    day = None
+    match list(map(int, digits)):
+        case [year, month, number] if len(digits[0]) == 4 or "年" in text or "년" in text:
+            day = _checked(year, month, number)
+        case [a, b, c] if len(digits[2]) in (2, 4):
+            year_first = _checked(a, b, c) if len(digits[0]) == 2 else None
+            day_first, month_first = _checked(c, b, a), _checked(c, a, b)
+            is_dotted = bool(re.search(r"\d\. ?\d", text))  # as no country writes its month first
+            return day_first, day_first if is_dotted else month_first, year_first
+        case [year, number] if len(digits[0]) == 4 and len(digits[1]) == 3 and number <= 366:
+            day = Day(year, 1, number)
+        case [year] if len(digits[0]) == 4 and "y" in text:  # FY2024
+            day = _checked(year, 1, 1)
+        case [year, then] if (
+            len(digits[0]) == 4 and then in {year + 1, (year + 1) % 100} - _ALL_MONTHS
+        ):
+            day = _checked(year, 1, 1)  # a season, such as 1995/96
+        case [year, month] if len(digits[0]) == 4:
+            day = _checked(year, month, 1)
+        case [month, year] if len(digits[1]) == 4:
+            day = _checked(year, month, 1)
+        case [a, b] if "/" in text:
+            return _checked(NO_YEAR, b, a), _checked(NO_YEAR, a, b), None
+        case [month, number] if "月" in text:
+            day = _checked(NO_YEAR, month, number)
+    return (day,) * len(WAYS)

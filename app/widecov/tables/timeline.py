@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from widecov.errors import quote
 from widecov.runtime.guard import checkpoint
 from widecov.tables import dates
-from widecov.tables.date_parts import NO_YEAR, WAYS, YEAR_FIRST, Readings, parts_of
+from widecov.tables.dates import NO_YEAR, WAYS, YEAR_FIRST, Readings, parts_of
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 # Seconds since 1970, or else numbers that rise with time. NaN is for a label that is no date.

@@ -9,15 +9,13 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, listing, quote
 from widecov.tables.annotations import COUNTER
-from widecov.tables.date_parts import parts_of
-from widecov.tables.dates import are_dates
+from widecov.tables.dates import are_dates, parts_of
 from widecov.tables.grids import header as headers
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.grid import Grid, RowSource, parse_grid
-from widecov.tables.grids.header import Rows
+from widecov.tables.grids.header import Rows, with_its_labels
 from widecov.tables.grids.index_columns import Body
-from widecov.tables.grids.square_matrix import with_its_labels
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice

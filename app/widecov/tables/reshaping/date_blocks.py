@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
-from widecov.tables.date_parts import time_of_day
-from widecov.tables.dates import DATE_NAME, are_surely_dates
+from widecov.tables.dates import DATE_NAME, are_surely_dates, time_of_day
 from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.index_columns import Body
 from widecov.tables.patterns import are_chosen

@@ -15,9 +15,9 @@ from widecov.errors import (
     listing,
     quote,
 )
+from widecov.formats import workbook_process
 from widecov.formats.base import Payload, reading_as
 from widecov.formats.envelopes.compressed import ZIP_MAGIC, open_zip
-from widecov.formats.workbook import sheet_process
 from widecov.runtime.guard import checkpoint
 from widecov.tables.grids.layout import read_typed_rows
 from widecov.tables.reader_settings import Reading
@@ -67,7 +67,7 @@ def _sheet(
 ) -> tuple[list[str], list[str], list[bytes]]:
     limits = map(str, (memory, reading.max_bytes // 8, number))
     wanted = [] if reading.sheet is None else [reading.sheet[:200].replace("\0", "?")]
-    command = [sys.executable, "-P", sheet_process.__file__, *limits, *wanted]
+    command = [sys.executable, "-P", workbook_process.__file__, *limits, *wanted]
     reading.spend(memory - _INTERPRETER_BYTES >> 9)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, **pipes) as process:  # type: ignore[call-overload]
@@ -85,12 +85,12 @@ def _sheet(
             process.kill()
     if not process.returncode:
         return marshal.loads(output)  # type: ignore[no-any-return]
-    if process.returncode == sheet_process.PROTECTED:
+    if process.returncode == workbook_process.PROTECTED:
         raise UnsupportedTypeError(
             "unsupported_media_type",
             "This workbook needs a password. Save it as .xlsx without one.",
         )
-    if process.returncode == sheet_process.TOO_LARGE or b"alloc" in errors:
+    if process.returncode == workbook_process.TOO_LARGE or b"alloc" in errors:
         raise LimitError(
             "body_too_large",
             "The sheet spans far more cells than it fills, or more than WIDECOV_MAX_BODY_BYTES "
