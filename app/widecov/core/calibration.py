@@ -23,8 +23,8 @@ from widecov.core.comparison import FoldPlan
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, invert_upper, outweigh_rounding, row_squares, spaced
-from widecov.core.linalg.parts import places_of_parts
 from widecov.core.method import Method
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
 from widecov.core.samples.sample import Sample
@@ -233,7 +233,7 @@ def _held_out(
         seen = np.count_nonzero(~np.isnan(rows), axis=1)
         rows = rows[seen > 0]
         order = random.permutation(form.size // train.parts if len(counts) > 1 else 0)
-        order = places_of_parts(order) if train.parts == 2 else order
+        order = COMPLEX.columns_of(order) if train.parts == 2 else order
         with method.blamed():
             whole = marginals.completed(form, rows)[0] if seen.min() < form.size else rows
             squares = [*_on_few_cells(form, rows, counts[:-1], order), form.mahalanobis(whole)]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form, Triangular
-from widecov.core.linalg.parts import real_matrix
+from widecov.core.number_fields import COMPLEX
 from widecov.errors import UnusableError
 
 
@@ -93,7 +93,7 @@ def as_form(matrix: NDArray[Any], name: str, epsilon: float) -> Form:
         )
     symmetric = matrix / 2 + matrix.conj().T / 2
     if parts == 2:
-        symmetric, deviations = real_matrix(symmetric / 2), deviations.repeat(2)
+        symmetric, deviations = COMPLEX.split_matrix(symmetric / 2), deviations.repeat(2)
     try:
         form = Triangular.from_dense(symmetric)
     except np.linalg.LinAlgError:

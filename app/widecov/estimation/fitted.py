@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from widecov.core.calibration import Calibration
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
-from widecov.core.linalg.parts import joined
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.sample import Effects
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.outputs.structure import Structure
@@ -39,7 +39,7 @@ class Fitted:
     @property
     def told_mean(self) -> NDArray[Any]:
         """As a reply gives it."""
-        return joined(self.mean) if self.variables.is_complex else self.mean
+        return COMPLEX.join(self.mean) if self.variables.is_complex else self.mean
 
     def for_one_use(self) -> "Fitted":
         """Shares its arrays. A form remembers its dense matrices, and those go with the copy."""

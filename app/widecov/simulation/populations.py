@@ -9,8 +9,8 @@ from pydantic import AliasChoices, BeforeValidator, Field
 
 from widecov.core.forms import Form, LowRank, Triangular
 from widecov.core.linalg import EPS, Array
-from widecov.core.linalg.parts import real_matrix, with_turns
 from widecov.core.losses import as_form
+from widecov.core.number_fields import COMPLEX, with_quarter_turns
 from widecov.errors import UnusableError
 from widecov.estimation.options.parsing import BOXED, WHOLE, OptionsModel, as_list, unboxed
 
@@ -51,14 +51,14 @@ class _Population(OptionsModel):
 def _rotated(eigenvalues: Array, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
     """With uniformly random eigenvectors."""
     noise = random.standard_normal((len(eigenvalues), parts * len(eigenvalues)))
-    vectors, triangle = np.linalg.qr(noise if parts == 1 else with_turns(noise).T)
+    vectors, triangle = np.linalg.qr(noise if parts == 1 else with_quarter_turns(noise).T)
     vectors = (vectors * np.sign(np.diagonal(triangle))).T
     eigenvalues = eigenvalues.repeat(parts) / parts
     return LowRank(vectors, eigenvalues, 1.0), np.sqrt(eigenvalues)[:, None] * vectors
 
 
 def _as_given(matrix: NDArray[Any], parts: int) -> tuple[Form, Array]:
-    matrix = matrix if parts == 1 else real_matrix(matrix / 2)
+    matrix = matrix if parts == 1 else COMPLEX.split_matrix(matrix / 2)
     form = Triangular.from_dense(matrix / 2 + matrix.T / 2)
     return form, form.rows
 

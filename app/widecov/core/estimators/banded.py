@@ -19,8 +19,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from widecov.core.cross_validation import Tunable
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
 from widecov.core.linalg import Array, band_products, blocks, column_squares, qr_triangle
-from widecov.core.linalg.parts import turned
 from widecov.core.method import Estimate
+from widecov.core.number_fields import quarter_turn
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
@@ -266,7 +266,7 @@ class BandedCovariance(_BandedMethod):
                 lengths[j] *= np.sqrt(_RIDGE) if sample.variances[j] else 1
                 residual[:] = 0
             if sample.parts == 2:  # worked out apart, the imaginary part would drift by rounding
-                residuals[j + 1], lengths[j + 1] = turned(residual), lengths[j]
+                residuals[j + 1], lengths[j + 1] = quarter_turn(residual), lengths[j]
         diagonals: Array = np.zeros((bandwidth + 1, sample.p))
         diagonals[0] = 1
         for lag in range(1, bandwidth + 1):

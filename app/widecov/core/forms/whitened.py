@@ -14,9 +14,9 @@ from widecov.core.linalg import (
     invert_upper,
     mirror_upper,
     outweigh_rounding,
-    parts,
     row_squares,
 )
+from widecov.core.number_fields import COMPLEX, with_quarter_turns
 from widecov.runtime.caching import cached_property
 
 
@@ -96,7 +96,7 @@ _WIDEST_MENDED = 256  # unless it is dense anyway, since no one has made room fo
 
 def circular(form: Form) -> Form:
     """`form` itself if a quarter turn leaves it as it is, and else its mean with that turn."""
-    probes = parts.with_turns(np.random.default_rng(0).standard_normal((2, form.size)))
+    probes = with_quarter_turns(np.random.default_rng(0).standard_normal((2, form.size)))
     deviations = np.sqrt(form.diagonal())
     large, small = probes / deviations, probes * deviations
     squares = np.append(np.vecdot(form.multiply(large), large), form.mahalanobis(small))
@@ -105,5 +105,5 @@ def circular(form: Form) -> Form:
         return form
     if not can_mend:
         raise np.linalg.LinAlgError("rounding set the real and the imaginary parts apart")
-    mean = parts.real_matrix(parts.complex_matrix(form.dense()))
+    mean = COMPLEX.split_matrix(COMPLEX.join_matrix(form.dense()))
     return Whitened.of(outweigh_rounding(mean))

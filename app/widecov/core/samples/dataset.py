@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from widecov.core.forms import Form
 from widecov.core.linalg import EPS, Array, Indices, extremes_of
+from widecov.core.number_fields import NumberField, field_with
 from widecov.core.samples.axis import Axis, cells
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
@@ -96,6 +97,11 @@ class Dataset:
         return cls(
             values, Axis("row", np.arange(1, n + 1)), Axis("column", np.arange(1, p + 1)), **others
         )
+
+    @property
+    def field(self) -> NumberField:
+        """The kind of numbers that the caller sent: real or complex."""
+        return field_with(self.parts)
 
     @property
     def fitted_shape(self) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from widecov.core.linalg import Array, Indices, row_squares
-from widecov.core.linalg.parts import places_of_parts
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
@@ -38,7 +38,7 @@ def held_out_runs(sample: Sample) -> list[Indices]:
         return contiguous_folds(sample.n, sample.weights)
     assert not sample.centered, "a fold cannot centre a row and its turn afresh"
     weights = None if sample.weights is None else sample.weights[::2]
-    return list(map(places_of_parts, contiguous_folds(sample.n // 2, weights)))
+    return list(map(COMPLEX.columns_of, contiguous_folds(sample.n // 2, weights)))
 
 
 @dataclass(frozen=True, eq=False)

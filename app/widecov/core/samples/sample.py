@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import EPS, Array, Indices, by_columns, column_squares, eigen, extremes_of
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
+from widecov.core.number_fields import NumberField, field_with
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import (
     check_range,
@@ -65,6 +66,11 @@ class Sample:
     parts: int = 1
     stands_for: int | None = None  # as a Dataset's: `values` then has fewer rows than n
     own_rank: int | None = None  # of log-ratios, before their sum was set free
+
+    @property
+    def field(self) -> NumberField:
+        """The kind of numbers that the caller sent: real or complex."""
+        return field_with(self.parts)
 
     @property
     def n(self) -> int:

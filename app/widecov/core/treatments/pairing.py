@@ -3,7 +3,7 @@
 import numpy as np
 
 from widecov.core.linalg import Array
-from widecov.core.linalg.parts import with_turns
+from widecov.core.number_fields import with_quarter_turns
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments import robust
 from widecov.core.treatments.regression import Design
@@ -17,7 +17,7 @@ def paired(sample: Sample) -> Sample:
 
     floors = sample.floors
     return sample.afresh(
-        values=with_turns(sample.values),
+        values=with_quarter_turns(sample.values),
         constant=sample.constant.reshape(-1, 2).all(axis=1).repeat(2),
         rounding=sample.rounding.reshape(-1, 2).max(axis=1).repeat(2),
         floors=None if floors is None else floors.reshape(-1, 2).mean(axis=1).repeat(2),

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form
-from widecov.core.linalg import Array, Indices, parts
+from widecov.core.linalg import Array, Indices
 from widecov.core.losses import as_form
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
@@ -93,7 +94,7 @@ class Alignment:
             if self._logs and name == "points":
                 self.notices += self._logs.doubts(own)
                 as_counts, own = own, self._logs.of(own)
-            values[name] = parts.split(own) if self._is_complex else own
+            values[name] = COMPLEX.split(own) if self._is_complex else own
             if names := table.columns if on_side else table.labels:
                 labels[name] = names
         regressors = self._regressors(

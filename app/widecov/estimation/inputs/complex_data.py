@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.core.linalg import parts
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.dataset import Dataset, check_range
 from widecov.errors import UnusableError
 from widecov.estimation.options.requests import SampleOptions
@@ -40,5 +40,5 @@ def in_parts(data: Dataset) -> Dataset:
     """With each variable as two columns, which is how the core sees them."""
     check_range(data.values, np.fmax.reduce(np.abs(data.values)).astype(np.float64))
     epsilon = data.epsilon.repeat(2) if isinstance(data.epsilon, np.ndarray) else data.epsilon
-    values, variables = parts.split(data.values), data.variables.of_parts()
+    values, variables = COMPLEX.split(data.values), data.variables.of_parts()
     return replace(data, values=values, variables=variables, epsilon=epsilon, parts=2)

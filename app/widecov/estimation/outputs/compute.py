@@ -14,7 +14,7 @@ from widecov.core.breakdown import blamed_on, require_finite_result
 from widecov.core.calibration import Calibration
 from widecov.core.forms import Factors, Form
 from widecov.core.linalg import Array, Indices, outweigh_rounding, row_squares, unit_diagonal
-from widecov.core.linalg.parts import complex_matrix, joined, places_of_parts, split, turned
+from widecov.core.number_fields import COMPLEX, quarter_turn
 from widecov.errors import UnusableError
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs.alignment import Rows
@@ -168,7 +168,7 @@ _Arrays = dict[str, Any]
 class ComplexQuery:
     def __init__(self, fitted: Fitted, wanted: Wanted, rows: Rows, chosen: Indices | None) -> None:
         self._real = Query(
-            fitted, wanted, rows, None if chosen is None else places_of_parts(chosen)
+            fitted, wanted, rows, None if chosen is None else COMPLEX.columns_of(chosen)
         )
 
     def answer(self, name: str) -> Any:
@@ -186,10 +186,16 @@ def _factors(real: Factors) -> _Arrays:
     rows, weights = real["loadings"].T, real["weights"]
     # A loading's twin is i times it, and adds the same. Where eigenvalues tie, twins may be mixed.
     first, second = rows[:-1:2], rows[1::2]
-    misses = np.minimum(row_squares(turned(first) - second), row_squares(turned(first) + second))
+    misses = np.minimum(
+        row_squares(quarter_turn(first) - second), row_squares(quarter_turn(first) + second)
+    )
     if not len(rows) % 2 and np.all(misses <= 1e-20 * row_squares(first)):
         rows, weights = first, weights[::2] + weights[1::2]
-    return {"diagonal": 2 * real["diagonal"][::2], "loadings": joined(rows).T, "weights": weights}
+    return {
+        "diagonal": 2 * real["diagonal"][::2],
+        "loadings": COMPLEX.join(rows).T,
+        "weights": weights,
+    }
 
 
 def _components(real: Query) -> _Arrays:
@@ -197,33 +203,33 @@ def _components(real: Query) -> _Arrays:
     count = real.wanted.count("components", real.form.size // 2)
     found = components(real.form, 2 * count)
     # Each complex vector is among them twice, and where eigenvalues tie, mixed with others.
-    _, spread, basis = np.linalg.svd(joined(found["vectors"]), full_matrices=False)
+    _, spread, basis = np.linalg.svd(COMPLEX.join(found["vectors"]), full_matrices=False)
     basis = basis[spread > 1e-3]
-    images = joined(real.form.multiply(split(basis)))
+    images = COMPLEX.join(real.form.multiply(COMPLEX.split(basis)))
     vectors = np.linalg.eigh(basis.conj() @ images.T)[1].T[::-1][:count] @ basis
     largest = vectors[np.arange(count), np.abs(vectors).argmax(axis=1)]
     vectors *= (largest.conj() / np.abs(largest))[:, None]
     return {
         "eigenvalues": 2 * found["eigenvalues"][::2],
-        "vectors": joined(real.cut(split(vectors))),
+        "vectors": COMPLEX.join(real.cut(COMPLEX.split(vectors))),
     }
 
 
 # The real covariance is half of the complex one. `components` is the one output that is not here.
 CONVERSIONS: dict[str, Callable[[Any], Any]] = {
-    "covariance": lambda real: 2 * complex_matrix(real),
-    "precision": lambda real: complex_matrix(real) / 2,
-    "correlation": complex_matrix,
-    "partial_correlation": complex_matrix,
+    "covariance": lambda real: 2 * COMPLEX.join_matrix(real),
+    "precision": lambda real: COMPLEX.join_matrix(real) / 2,
+    "correlation": COMPLEX.join_matrix,
+    "partial_correlation": COMPLEX.join_matrix,
     "variances": lambda real: real[::2] + real[1::2],
     "eigenvalues": lambda real: real[::2] + real[1::2],
     "factors": _factors,
     "mahalanobis": lambda real: real / 2,
     "log_likelihood": lambda real: real,
-    "solution": lambda real: joined(real / 2),
+    "solution": lambda real: COMPLEX.join(real / 2),
     "p_value": lambda real: real,
-    "whitened": lambda real: joined(real / np.sqrt(2)),
-    "filled": joined,
-    "product": lambda real: joined(2 * real),
+    "whitened": lambda real: COMPLEX.join(real / np.sqrt(2)),
+    "filled": COMPLEX.join,
+    "product": lambda real: COMPLEX.join(2 * real),
     "links": lambda table: table,
 }

@@ -12,7 +12,7 @@ from widecov.core.forms import Factors, Form, LowRank
 from widecov.core.forms.base import ROWS_AT_ONCE, unit_rows
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.linalg.eigen import basis_rows, leading_eigenpairs
-from widecov.core.linalg.parts import complex_matrix
+from widecov.core.number_fields import COMPLEX
 from widecov.runtime.threads import in_parallel
 
 _SMALL = 1000  # variables, up to which the dense way is the quicker
@@ -65,7 +65,7 @@ def strongest_links(
         form.precision  # noqa: B018  (made once, before the threads all want it)
     for own, block in in_parallel(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
         some = slice(own.start // parts, own.stop // parts)
-        entries: NDArray[Any] = complex_matrix(block) if parts == 2 else block
+        entries: NDArray[Any] = COMPLEX.join_matrix(block) if parts == 2 else block
         scales[some] = np.diagonal(entries).real ** -0.5
         entries *= scales[some.start : some.start + entries.shape[1]]
         entries *= -scales[some, None]

@@ -7,7 +7,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, blocks
-from widecov.core.linalg.parts import complex_matrix, places_of_parts
+from widecov.core.number_fields import COMPLEX
 from widecov.estimation import costs
 from widecov.estimation.fitted import Fitted
 from widecov.runtime.guard import Cost, Guard
@@ -29,8 +29,8 @@ def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
     parts = fitted.variables.parts
     shown = np.linspace(0, p // parts - 1, min(p // parts, _SHOWN)).round().astype(np.intp)
     with blas_threads(cost.operations), guard.stage("outputs"):
-        block = form.covariance_among(shown if parts == 1 else places_of_parts(shown))
-        block = block if parts == 1 else np.abs(complex_matrix(block))
+        block = form.covariance_among(shown if parts == 1 else COMPLEX.columns_of(shown))
+        block = block if parts == 1 else np.abs(COMPLEX.join_matrix(block))
         deviations = np.sqrt(np.diagonal(block))
         correlation = np.clip(block / deviations / deviations[:, None], -1, 1).round(4)
         eigenvalues = form.eigenvalues() if p <= _ALL_EIGENVALUES else _leading_eigenvalues(form)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, Indices, blocks, column_squares, less_means, spaced
-from widecov.core.linalg.parts import joined
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -52,7 +52,7 @@ LOG_RATIOS = FitWarning.LOG_RATIOS(
 
 def not_circular(values: Array, center: bool) -> list[Notice]:
     """Of complex data in parts. For a circular variable, |Σx²|² / (Σ|x|²)² is about 2 / (m + 1)."""
-    some = joined(values)[:, spaced(values.shape[1] // 2, _GLANCED)]
+    some = COMPLEX.join(values)[:, spaced(values.shape[1] // 2, _GLANCED)]
     some = np.nan_to_num(some - np.nanmean(some, axis=0) * center)
     powers, m = np.sum(np.abs(some) ** 2, axis=0), len(some) - center
     shares = np.abs(np.sum(some**2, axis=0))[powers > 0] / powers[powers > 0]

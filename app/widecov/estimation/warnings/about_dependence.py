@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, add_to_diagonal, row_squares
-from widecov.core.linalg.parts import places_of_parts
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
@@ -71,9 +71,8 @@ class DependenceCheck:
         if dependence.overruled:
             said.append(
                 f"The samples lack variance in {dependence.overruled} directions, and were "
-                f"taken as "
-                "independent since `ddof` says so. If they are residuals, the estimate is far too "
-                "confident: leave `ddof` out."
+                "taken as independent since `ddof` says so. If they are residuals, the estimate is "
+                "far too confident: leave `ddof` out."
             )
         if dependence.derived:
             said.append(self._of_derived(dependence))
@@ -158,7 +157,7 @@ def _narrowed(data: Dataset, width: int) -> Dataset:
         return data
     if data.parts == 1:
         return data.only_variables(spread_columns(data.values, width))
-    return data.only_variables(places_of_parts(spread_columns(data.values[:, ::2], width // 2)))
+    return data.only_variables(COMPLEX.columns_of(spread_columns(data.values[:, ::2], width // 2)))
 
 
 def finds_nothing(data: Dataset, center: bool) -> bool:

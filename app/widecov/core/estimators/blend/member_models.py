@@ -20,8 +20,9 @@ from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Explicit, Whitener
 from widecov.core.estimators.cross_validated import CrossValidated, RoughlyCrossValidated
-from widecov.core.linalg import Array, column_squares, inverse_root, parts
+from widecov.core.linalg import Array, column_squares, inverse_root
 from widecov.core.method import Method
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
@@ -145,7 +146,7 @@ class _Burg:
     """Burg's recursion, pooled over the rows, and carried as far as it is asked."""
 
     def __init__(self, sample: Sample) -> None:
-        rows = parts.joined(sample.values[::2]) if sample.parts == 2 else sample.values
+        rows = COMPLEX.join(sample.values[::2]) if sample.parts == 2 else sample.values
         self._forward = self._backward = np.ascontiguousarray(rows.T)
         self._exact = _EXACT * np.vdot(rows, rows).real
         self._filters: list[NDArray[Any]] = [np.ones(1)]  # by order; a 1, and then by lag
@@ -188,4 +189,4 @@ class Stationary(MemberModel):
         for row, own in enumerate(shorter):  # the first variables have fewer before them
             lower[row, : row + 1] = own[::-1]
         lower[later, later - np.arange(len(whole))] = whole
-        return Explicit((parts.real_matrix(lower) if sample.parts == 2 else lower).T)
+        return Explicit((COMPLEX.split_matrix(lower) if sample.parts == 2 else lower).T)

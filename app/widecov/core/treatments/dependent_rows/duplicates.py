@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares, spaced
-from widecov.core.linalg.parts import joined
+from widecov.core.number_fields import COMPLEX
 from widecov.core.treatments.sketch import Sketch, dimensions
 from widecov.runtime.guard import checkpoint
 
@@ -148,8 +148,10 @@ def first_copies_but_for_gaps(values: NDArray[Any]) -> Indices:
 
 def first_copies_but_for_phase(parts: NDArray[Any]) -> Indices:
     """Complex rows that differ by a factor of size 1, as a frame repeated on a new carrier."""
-    rows = np.nan_to_num(joined(parts)[:, spaced(parts.shape[1] // 2, _GAPPY_COLUMNS)])
-    mixtures = np.abs(rows @ joined(np.random.default_rng(0).standard_normal(2 * rows.shape[1])))
+    rows = np.nan_to_num(COMPLEX.join(parts)[:, spaced(parts.shape[1] // 2, _GAPPY_COLUMNS)])
+    mixtures = np.abs(
+        rows @ COMPLEX.join(np.random.default_rng(0).standard_normal(2 * rows.shape[1]))
+    )
     order, firsts = np.argsort(mixtures, kind="stable"), np.arange(len(rows))
     lengths = np.linalg.norm(rows, axis=1)
     ties = np.diff(mixtures[order]) <= 10 * _SINGLE_ROUNDING * lengths[order[1:]]

@@ -1,0 +1,109 @@
+"""Real and complex data, behind one interface.
+
+Everything inside widecov is real. A complex variable is held as two real columns, its real and
+imaginary *parts*, side by side. A circular x with covariance Σ = E[x xᴴ] is then a real vector
+whose covariance has the block [[Re Σⱼₖ, −Im Σⱼₖ], [Im Σⱼₖ, Re Σⱼₖ]] / 2 for each pair of variables.
+The two have the same density.
+
+A `NumberField` splits, joins and counts, so that other code need not ask which kind it has.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.linalg import Array, Indices
+from widecov.core.samples.axis import Axis
+
+ComplexArray = NDArray[np.complexfloating[Any, Any]]
+
+
+class NumberField:
+    """How a caller's numbers map to real columns. This class leaves real numbers as they are."""
+
+    parts = 1  # the real columns that one variable takes
+    dtype: type = float
+    reply_fields: dict[str, bool] = {}  # what a reply says of the kind of its numbers
+
+    def split(self, values: NDArray[Any]) -> Array:
+        """Return values (… × p) as real columns (… × parts·p)."""
+        return values
+
+    def join(self, columns: Array) -> NDArray[Any]:
+        """Return real columns (… × parts·p) as the caller's kind of numbers (… × p)."""
+        return columns
+
+    def split_matrix(self, matrix: NDArray[Any]) -> Array:
+        """Return the real matrix that does to a column of parts what `matrix` does to a column."""
+        return matrix
+
+    def join_matrix(self, matrix: Array) -> NDArray[Any]:
+        """Return the matrix (k × p) that a real one (parts·k × parts·p) stands for."""
+        return matrix
+
+    def columns_of(self, variables: Indices) -> Indices:
+        """Return the places of the real columns that hold the variables at these places."""
+        return variables
+
+    def split_axis(self, variables: Axis) -> Axis:
+        """Return the variables' names and numbers, with an entry for each real column."""
+        return variables
+
+
+class _Complex(NumberField):
+    parts = 2
+    dtype = complex
+    reply_fields = {"complex": True}
+
+    def split(self, values: NDArray[Any]) -> Array:
+        whole = np.ascontiguousarray(values, np.complex128)
+        if (gaps := np.isnan(whole)).any():  # a gap in either part is a gap in both
+            whole = np.where(gaps, complex(np.nan, np.nan), whole)
+        return whole.view(np.float64)
+
+    def join(self, columns: Array) -> ComplexArray:
+        return np.ascontiguousarray(columns, np.float64).view(np.complex128)
+
+    def split_matrix(self, matrix: NDArray[Any]) -> Array:
+        return with_quarter_turns(self.split(matrix.conj()))
+
+    def join_matrix(self, matrix: Array) -> ComplexArray:
+        # The mean of each entry's two copies, so that a symmetric matrix becomes exactly Hermitian.
+        result = np.empty((len(matrix) // 2, matrix.shape[1] // 2), np.complex128)
+        result.real = matrix[::2, ::2] / 2 + matrix[1::2, 1::2] / 2
+        result.imag = matrix[1::2, ::2] / 2 - matrix[::2, 1::2] / 2
+        return result
+
+    def columns_of(self, variables: Indices) -> Indices:
+        return (2 * variables[:, None] + np.arange(2)).ravel()
+
+    def split_axis(self, variables: Axis) -> Axis:
+        return variables.of_parts()
+
+
+REAL, COMPLEX = NumberField(), _Complex()
+
+
+def field_of(*arrays: NDArray[Any]) -> NumberField:
+    """Return COMPLEX if any of the arrays has a complex dtype, and otherwise REAL."""
+    return COMPLEX if any(array.dtype.kind == "c" for array in arrays) else REAL
+
+
+def field_with(parts: int) -> NumberField:
+    """Return the field in which one variable takes `parts` real columns."""
+    return COMPLEX if parts == COMPLEX.parts else REAL
+
+
+def quarter_turn(columns: Array) -> Array:
+    """Multiply split complex rows (… × 2p) by i, which leaves a circular law as it is."""
+    result = np.empty(columns.shape)
+    result[..., ::2], result[..., 1::2] = -columns[..., 1::2], columns[..., ::2]
+    return result
+
+
+def with_quarter_turns(rows: Array) -> Array:
+    """Return split complex rows (k × 2p) with i·x after each row x (2k × 2p)."""
+    both = np.empty((2 * len(rows), rows.shape[1]))
+    both[::2], both[1::2] = rows, quarter_turn(rows)
+    return both
