@@ -58,6 +58,24 @@ def agree(first, second):
 
 
 PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if agree(*pair)]
+# The error code of each pair that is refused. Every other pair must give an answer.
+REFUSED = {
+    frozenset((first, second)): code
+    for code, first, others in [
+        # A covariance matrix has no rows to transform, weigh, fill or hold out.
+        ("invalid_option", "input", "log clr pseudocount differences covariates sample_weights"),
+        ("invalid_option", "input", "half_life robust missing target blend p_value"),
+        # These are defined for real numbers only.
+        ("invalid_option", "complex", "target select gamma log clr pseudocount ddof missing"),
+        # Log-ratios sum to zero, and need every part of a sample.
+        ("invalid_option", "clr", "target missing"),
+        ("missing_values", "clr", "filled"),
+        ("invalid_option", "periods", "p_value"),  # a sum of samples has no rank among single ones
+        ("invalid_option", "covariates", "ddof"),  # both count the degrees of freedom that are lost
+        ("missing_values", "whitened", "filled"),  # a point with a gap cannot be whitened
+    ]
+    for second in others.split()
+}
 
 
 def request(pair):
@@ -151,10 +169,12 @@ def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tm
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
-def test_neither_is_ignored_and_a_refusal_names_both(pair):
+def test_neither_is_ignored_and_a_refusal_is_listed_and_names_both(pair):
     data, fit, use = request(pair)
     both = outcome(lambda: widecov.estimate(data, **fit, **use))
-    if isinstance(both, tuple):
+    code = both[0] if isinstance(both, tuple) else None
+    assert code == REFUSED.get(frozenset(pair)), both
+    if code:
         for name in pair:
             words = [name, *FEATURES[name].keys() - {"method", "outputs"}]
             words += {"filled": ["gaps"], "target": ["ledoit_wolf"]}.get(name, [])
@@ -202,6 +222,10 @@ def test_an_array_that_no_output_uses_is_warned_of(array, output, client):
             vars(widecov.fit(data, method="oas").outputs(**use)),
         ):
             assert [warning["code"] for warning in reply["warnings"]] == codes
+
+
+def test_every_listed_refusal_is_among_the_pairs():
+    assert REFUSED.keys() <= set(map(frozenset, PAIRS))
 
 
 def test_every_option_is_among_the_pairs():
