@@ -6,6 +6,7 @@ An argument, if there is one, is the first seed.
 import functools
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from widecov.runtime.threads import blas_threads
 
 SHAPES = ((40, 20), (40, 28), (40, 34), (40, 52), (24, 72), (100, 120), (40, 400))
 _SLOW_VARIABLES = 100  # beyond which the graphical lasso and imputing meet the single options only
+
+
+class Outcome(NamedTuple):
+    surprise: float
+    variance: float
+    is_right: bool
+    unmet: list[str]  # empty if the fit is right or excused
+    about: tuple
 
 
 def fits(kind, first_seed):
@@ -27,9 +36,11 @@ def fits(kind, first_seed):
             with blas_threads(), sweep.imputing_once():
                 for method in sweep.SELF_TUNING:
                     if quick or method != "graphical_lasso":
-                        outcome = sweep.outcome(case, arguments, method)
-                        excused = sweep.is_excused(kind, chosen, method, case, outcome)
-                        found.append((outcome, excused, (n, p, chosen, fill, method)))
+                        fit = sweep.fit(case, method=method, **arguments)
+                        unmet, about = sweep.unmet(kind, chosen, fit), (n, p, chosen, fill, method)
+                        found.append(
+                            Outcome(fit.surprise, fit.variance, fit.is_right, unmet, about)
+                        )
     return found
 
 
@@ -42,8 +53,8 @@ def main(first_seed=1):
     with ProcessPoolExecutor() as pool:
         results = pool.map(functools.partial(fits, first_seed=int(first_seed)), sweep.KINDS)
         for kind, found in zip(sweep.KINDS, results, strict=True):
-            right = [outcome for outcome, _, _ in found if outcome.is_right]
-            wrong = [(kind.__name__, *about, o) for o, ok, about in found if not (ok or o.is_right)]
+            right = [outcome for outcome in found if outcome.is_right]
+            wrong = [(kind.__name__, outcome) for outcome in found if outcome.unmet]
             spans = [
                 "{:.2f} to {:.2f}".format(*np.quantile(ratios, [0.01, 0.99])) if ratios else ""
                 for ratios in ([o.surprise for o in right], [o.variance for o in right])

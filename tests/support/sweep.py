@@ -4,6 +4,7 @@ The tests run one shape of it, and benchmarks/sweep.py runs many.
 """
 
 import itertools
+import re
 import zlib
 from dataclasses import dataclass, field
 from unittest import mock
@@ -28,7 +29,8 @@ class Case:
     p: int
     has_covariates: bool
     options: dict = field(default_factory=dict)
-    watched: tuple = ()  # variables whose own variances must hold, besides the median's
+    spoilt_variable: int | None = None  # whose own variance must hold, besides the median's
+    spoilt_row: int | None = None
 
     def __post_init__(self):
         loadings = 0.7 * self.random.standard_normal((self.p, 3))
@@ -93,17 +95,18 @@ def rounded_residuals(case):
 
 
 def wild_row(case):
-    case.data[case.n * 4 // 5] *= 100
+    case.spoilt_row = case.n * 4 // 5
+    case.data[case.spoilt_row] *= 100
 
 
 def ended_early(case):
     case.data[case.n * 2 // 5 :, 3] = np.nan
-    case.options["missing"], case.watched = "mean", (3,)
+    case.options["missing"], case.spoilt_variable = "mean", 3
 
 
 def padded(case):
     case.data[case.n // 5 :, 3] = case.effects[:, 3] = 0
-    case.watched = (3,)
+    case.spoilt_variable = 3
 
 
 def markers(case):
@@ -171,36 +174,162 @@ def imputing_once():
     return mock.patch.object(imputation, "completed", completed)
 
 
+def _are_near_one(*ratios):
+    return all(1 / FACTOR < ratio < FACTOR for ratio in ratios)
+
+
 @dataclass(frozen=True)
-class Outcome:
-    surprise: float  # fresh rows' mean squared distance, over p
-    variance: float  # over the truth: the median's, or a watched variable's if that is further off
-    warnings: frozenset
+class Fit:
+    """One method's estimate for one case, measured against the truth."""
+
+    case: Case = field(repr=False)
+    arguments: dict = field(repr=False)
+    surprises: np.ndarray = field(repr=False)  # each fresh row's squared distance, over p
+    variances: np.ndarray = field(repr=False)  # each variable's, over the true one
+    surprise: float  # the mean
+    variance: float  # the median, or the spoilt variable's if that is further off
+    warnings: dict  # messages by code
 
     @property
     def is_right(self):
-        return all(1 / FACTOR < ratio < FACTOR for ratio in (self.surprise, self.variance))
+        return _are_near_one(self.surprise, self.variance)
+
+    def named(self, code, word):
+        """The rows or the columns, counted from 0, that a warning's message names."""
+        message = self.warnings.get(code, "")
+        return {int(number) - 1 for number in re.findall(rf"{word} (\d+)", message)}
+
+    def again(self, **changes):
+        """The same fit, with some of its arguments changed."""
+        return fit(self.case, **self.arguments | changes)
+
+    def on_rows(self, data, rows):
+        """The same fit on those rows of `data`, with their covariates."""
+        covariates = {"covariates": self.case.design[rows]} if self.case.has_covariates else {}
+        return self.again(data=data[rows], **covariates)
+
+    def without_spoilt_variable(self):
+        return self.again(exclude=str(self.case.spoilt_variable + 1))
 
 
-def outcome(case, arguments, method):
-    reply = widecov.estimate(method=method, **arguments)
-    ratios = reply.variances / np.diag(case.truth)
-    variance = max([np.median(ratios), *ratios[list(case.watched)]], key=lambda x: abs(np.log(x)))
-    codes = frozenset(warning["code"] for warning in reply.warnings)
-    return Outcome(float(reply.mahalanobis.mean()) / case.p, float(variance), codes)
+def fit(case, **arguments):
+    """Estimate, and measure the reply. A variable that is excluded gets a variance of NaN."""
+    reply = widecov.estimate(**arguments)
+    kept = np.arange(case.p) != int(arguments.get("exclude", 0)) - 1
+    variances = np.full(case.p, np.nan)
+    variances[kept] = reply.variances / np.diag(case.truth)[kept]
+    watched = [np.median(variances[kept])]
+    if case.spoilt_variable is not None and kept[case.spoilt_variable]:
+        watched.append(variances[case.spoilt_variable])
+    variance = max(watched, key=lambda ratio: abs(np.log(ratio)))
+    surprises = reply.mahalanobis / kept.sum()
+    warnings = {}
+    for warning in reply.warnings:
+        warnings[warning["code"]] = warnings.get(warning["code"], "") + warning["message"]
+    return Fit(
+        case, arguments, surprises, variances, float(surprises.mean()), float(variance), warnings
+    )
 
 
-def is_excused(kind, chosen, method, case, found):
-    """What cannot be put right is named, with its remedy."""
-    if kind is padded or (kind is wild_row and "robust" not in chosen):
-        return KINDS[kind] in found.warnings
-    if kind is markers:
-        return method not in ("blend", "auto") and "rare_variables" in found.warnings
+def _padding_terms(found):
+    """Only the padded variable is wrong, on the low side, and leaving it out mends the fit."""
+    column, points = found.case.spoilt_variable, found.arguments["points"].copy()
+    points[:, column] = np.nan  # so that they are scored on their other cells
+    return {
+        "the warning names it alone": found.named("stale_variables", "column") == {column},
+        "its variance is too low, as the warning says": found.variances[column] < 1,
+        "the other variances are right": _are_near_one(np.median(found.variances)),
+        "the other cells are no surprise": _are_near_one(found.again(points=points).surprise),
+        "excluding it is right": found.without_spoilt_variable().is_right,
+    }
+
+
+def few_values_terms(found, count):
+    """Only the variable that has its first `count` values is wrong, and only as they mislead."""
+    case, column = found.case, found.case.spoilt_variable
+    observed = case.data[:count, column].var(ddof=1) / case.truth[column, column]
+    return {
+        "the warning names it alone": found.named("few_values", "column") == {column},
+        "its variance is that of its values": _are_near_one(found.variances[column] / observed),
+        "the other variances are right": _are_near_one(np.median(found.variances)),
+        "fresh rows are no surprise": _are_near_one(found.surprise),
+    }
+
+
+def _wild_row_terms(found):
+    """The fit errs on the cautious side, and removing the row mends it."""
+    row, data = found.case.spoilt_row, found.arguments["data"]
+    return {
+        "the warning names it alone": found.named("wild_samples", "row") == {row},
+        "the variances are too high": found.variance > 1,
+        "fresh rows seem no stranger than they are": found.surprise < FACTOR,
+        "removing it is right": found.on_rows(data, np.arange(len(data)) != row).is_right,
+    }
+
+
+def _marker_terms(found):
+    """Only the fresh rows in which a pair differs are misjudged."""
+    paired = found.case.fresh[:, : found.case.p // 4 * 2]
+    agree = (paired[:, ::2] == paired[:, 1::2]).all(axis=1)
+    named = found.named("rare_variables", "column")
+    return {
+        "the warning names paired variables": bool(named) and max(named) < paired.shape[1],
+        "the variances are right": _are_near_one(found.variance),
+        "rows whose pairs agree are no surprise": _are_near_one(found.surprises[agree].mean()),
+    }
+
+
+def _few_rows_terms(found):
+    """The copies do no harm: the distinct rows alone are about as far off."""
+    case = found.case
+    distinct = np.sort(np.unique(case.data, axis=0, return_index=True)[1])
+    alone = found.on_rows(case.with_effects(case.data, case.design), distinct)
+    message = found.warnings.get("linked_samples", "")
+    return {
+        "the warning counts the distinct rows": f"leaves {len(distinct)}." in message,
+        "the distances are theirs": _are_near_one(found.surprise / alone.surprise),
+        "the variances are theirs": _are_near_one(found.variance / alone.variance),
+    }
+
+
+def _hidden_residual_terms(found):
+    """The reply asks for `ddof`, and giving it mends the fit."""
+    asking = (found.warnings.get(code, "") for code in ("looks_like_residuals", "linked_samples"))
+    terms = {
+        "a warning asks for ddof": any("ddof=" in message for message in asking),
+        "the variances are right": _are_near_one(found.variance),
+    }
+    if not found.case.has_covariates:  # which refuse `ddof`
+        terms["declaring ddof is right"] = found.again(ddof=found.case.n // 4).is_right
+    return terms
+
+
+def _terms_of_excuse(kind, chosen, found):
+    """What must hold of a fit that is not right; nothing, if that fit has no excuse."""
+    case = found.case
+    if kind is padded:
+        return _padding_terms(found)
     if kind is ended_early:
-        return "few_values" in found.warnings and 1 / FACTOR < found.surprise < FACTOR
-    if kind is mostly_one_row:  # where under eight degrees of freedom are left
-        return case.n // 4 - 3 * ("covariates" in chosen) < 8 and "linked_samples" in found.warnings
+        return few_values_terms(found, case.n * 2 // 5)
+    if kind is wild_row and "robust" not in chosen:
+        return _wild_row_terms(found)
+    if kind is markers and found.arguments["method"] not in ("blend", "auto"):  # the remedy
+        return _marker_terms(found)
+    if kind is mostly_one_row and case.n // 4 - 3 * case.has_covariates < 8:  # degrees of freedom
+        return _few_rows_terms(found)
     # Gaps, or variables that are fewer than the rows, hide how many degrees residuals have lost.
-    hidden = kind in RESIDUALS and "ddof" not in case.options
-    hidden &= case.p < case.n or "missing" in chosen
-    return hidden and bool({"looks_like_residuals", "linked_samples"} & found.warnings)
+    hides = case.p < case.n or "missing" in chosen
+    if kind in RESIDUALS and "ddof" not in case.options and hides:
+        return _hidden_residual_terms(found)
+    return {}
+
+
+def unmet(kind, chosen, found):
+    """The demands that a fit fails: none if it is right, or if it meets all terms of an excuse.
+
+    A warning alone is no excuse, since most kinds get theirs whether the fit is right or not.
+    """
+    if found.is_right:
+        return []
+    terms = _terms_of_excuse(kind, chosen, found) or {"it is right": False}
+    return [term for term, holds in terms.items() if not holds]

@@ -1,5 +1,6 @@
 """No kind of sample, under any option or pair of options, is confidently wrong."""
 
+import numpy as np
 import pytest
 
 from tests.support import sweep
@@ -34,15 +35,22 @@ def test_fresh_rows_are_no_surprise_or_the_cause_is_named(kind, chosen):
     fill = "impute" if set(chosen) <= {"missing", partner} else "mean"
     case, arguments = sweep.request(kind, chosen, N, P, fill=fill)
     for method in sweep.SELF_TUNING:
-        found = sweep.outcome(case, arguments, method)
-        assert found.is_right or sweep.is_excused(kind, chosen, method, case, found), (
-            method,
-            found,
-        )
+        found = sweep.fit(case, method=method, **arguments)
+        assert not sweep.unmet(kind, chosen, found), (method, found)
         if kind is sweep.independent:
-            assert not found.warnings & {"linked_samples", "wild_samples", "stale_variables"}
+            assert {"linked_samples", "wild_samples", "stale_variables"}.isdisjoint(found.warnings)
         elif sweep.KINDS[kind] and not (kind is sweep.wild_row and "robust" in chosen):
             assert sweep.KINDS[kind] in found.warnings
+
+
+@pytest.mark.parametrize("method", sweep.SELF_TUNING)
+def test_imputing_the_padded_cells_gives_what_the_true_ones_show(method):
+    case, arguments = sweep.request(sweep.padded, (), N, P)
+    arguments["data"][N // 5 :, case.spoilt_variable] = np.nan
+    found = sweep.fit(case, method=method, missing="impute", **arguments)
+    terms = sweep.few_values_terms(found, N // 5)
+    assert all(terms.values()), terms
+    assert "stale_variables" not in found.warnings
 
 
 def test_every_option_of_a_fit_is_in_the_sweep():
