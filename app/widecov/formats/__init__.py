@@ -1,1 +1,1 @@
-"""Bytes to named arrays and back, one file for each format."""
+"""Reading bytes as named tables and writing results as bytes, in a module for each format."""

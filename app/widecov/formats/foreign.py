@@ -18,6 +18,7 @@ _EXPORTS = {
 
 
 def refuse_foreign(body: bytes) -> None:
+    """Refuse a MATLAB, Octave, HDF5, NetCDF or R file, saying how to export its matrix."""
     if body.startswith(b"# Created by Octave") and b"complex matrix\n" in body[:4096]:
         raise UnsupportedTypeError(
             "unsupported_media_type",

@@ -1,6 +1,7 @@
-"""NumPy's single-array format. The header is checked first, and nothing is unpickled.
+"""Reading and writing one array: as NumPy's npy file, or as the raw numbers with no header.
 
-Bare numbers, little-endian. A complex one is its real part and then its imaginary one.
+An npy header is checked before the data, and nothing is unpickled. Raw numbers are little-endian,
+and a complex one is its real part and then its imaginary one.
 """
 
 import io
@@ -15,16 +16,13 @@ from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
 
-def require_numbers(dtype: np.dtype, name: str) -> None:
-    if dtype.kind not in "fiubc":
-        raise UnusableError(
-            "invalid_dtype",
-            f"`{name}` must hold real or complex numbers; its dtype is {quote(dtype)}. Convert it "
-            "with astype(float) or astype(complex).",
-        )
+def read(body: bytes, reading: Reading) -> Payload:
+    """Read an npy file as a request's one array."""
+    return Payload({reading.name: read_table(body, reading)})
 
 
 def read_table(body: bytes, reading: Reading) -> Table:
+    """Return the array in an npy file as a table, without copying its numbers."""
     stream = io.BytesIO(body)
     with reading_as("npy file"):
         first = npy_format.read_magic(stream) == (1, 0)
@@ -45,29 +43,18 @@ def read_table(body: bytes, reading: Reading) -> Table:
         return as_table(array, reading.name, stacks=reading.stacks)
 
 
-def read(body: bytes, reading: Reading) -> Payload:
-    return Payload({reading.name: read_table(body, reading)})
-
-
-def raw_chunks(array: np.ndarray) -> Chunks:
-    """Row-major bytes, without a copy where the array is already laid out so."""
-    return [
-        block.reshape(-1).view(np.uint8).data for block in row_blocks(array, 2**17) if array.size
-    ]
-
-
-def array_chunks(array: np.ndarray) -> Chunks:
-    header = io.BytesIO()
-    layout = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
-    npy_format.write_array_header_1_0(header, layout)
-    return [header.getvalue(), *raw_chunks(array)]
-
-
-def write(result: Result) -> Chunks:
-    return array_chunks(result.single()[1])
+def require_numbers(dtype: np.dtype, name: str) -> None:
+    """Refuse the array `name` unless its dtype is boolean, integer, real or complex."""
+    if dtype.kind not in "fiubc":
+        raise UnusableError(
+            "invalid_dtype",
+            f"`{name}` must hold real or complex numbers; its dtype is {quote(dtype)}. Convert it "
+            "with astype(float) or astype(complex).",
+        )
 
 
 def read_raw(body: bytes, reading: Reading) -> Payload:
+    """Read raw numbers as an array of the shape, dtype and order that `reading` gives."""
     if reading.shape is None:
         raise UnreadableError(
             "unreadable_body",
@@ -89,7 +76,28 @@ def read_raw(body: bytes, reading: Reading) -> Payload:
     return Payload({reading.name: as_table(array, reading.name, stacks=reading.stacks)})
 
 
+def write(result: Result) -> Chunks:
+    """Encode a result's single output as an npy file."""
+    return array_chunks(result.single()[1])
+
+
 def write_raw(result: Result) -> Chunks:
+    """Encode a result's single output as raw float64 or complex128 numbers."""
     array = result.single()[1]
     array = array.astype("<c16" if array.dtype.kind == "c" else "<f8", copy=False)
-    return raw_chunks(array.T if result.order == "F" else array)
+    return _row_major_chunks(array.T if result.order == "F" else array)
+
+
+def array_chunks(array: np.ndarray) -> Chunks:
+    """Encode an array as the chunks of an npy file: the header, and then the numbers."""
+    header = io.BytesIO()
+    layout = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
+    npy_format.write_array_header_1_0(header, layout)
+    return [header.getvalue(), *_row_major_chunks(array)]
+
+
+def _row_major_chunks(array: np.ndarray) -> Chunks:
+    """Return the array's bytes in row-major order, with no copy where it is laid out so."""
+    return [
+        block.reshape(-1).view(np.uint8).data for block in row_blocks(array, 2**17) if array.size
+    ]

@@ -1,14 +1,11 @@
-"""Every format in one table, and the choice among those that are written."""
+"""The table of all formats, and the choice of a reply's format by the Accept header."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import mimeparse
 
-from widecov.errors import (
-    NotAcceptableError,
-    quote,
-)
+from widecov.errors import NotAcceptableError, quote
 from widecov.formats import arrow, delimited, matrix_market, npy, npz, workbook
 from widecov.formats import json as json_format
 from widecov.formats.base import Chunks, Payload, Result
@@ -18,22 +15,25 @@ from widecov.vocabulary.outputs import Output
 
 @dataclass(frozen=True)
 class Format:
+    """A file format: how it is recognised, read and written, and what it can hold."""
+
     name: str
     media_types: tuple[str, ...]  # the first is the one we write
     read: Callable[[bytes, Reading], Payload]
     write: Callable[[Result], Chunks] | None = None
-    magic: tuple[bytes, ...] = ()
+    magic: tuple[bytes, ...] = ()  # what its files may start with
     holds_many: bool = False  # several outputs and the summary, rather than one output
     is_text: bool = False
-    heeds: tuple[str, ...] = ()  # of the options that would change which numbers are read
-    holds_a_table: bool = False  # as its one output
+    heeds: tuple[str, ...] = ()  # the layout options, such as `header`, that its reader obeys
+    holds_a_table: bool = False  # its one output may be a table of named columns
 
     def holds(self, output: Output) -> bool:
+        """Return whether a reply in this format can hold the output."""
         return self.holds_many or output.is_one_array or (output.is_table and self.holds_a_table)
 
 
-_NAMED_COLUMNS = ("header", "index", "pivot")
-_SHEET = (*_NAMED_COLUMNS, "skip_rows", "table")
+_COLUMN_OPTIONS = ("header", "index", "pivot")
+_SHEET_OPTIONS = (*_COLUMN_OPTIONS, "skip_rows", "table")
 
 
 FORMATS = {
@@ -57,17 +57,19 @@ FORMATS = {
             delimited.read,
             delimited.write,
             is_text=True,
-            heeds=_SHEET,
+            heeds=_SHEET_OPTIONS,
             holds_a_table=True,
         ),
-        Format("tsv", ("text/tab-separated-values", "text/tsv"), delimited.read, heeds=_SHEET),
+        Format(
+            "tsv", ("text/tab-separated-values", "text/tsv"), delimited.read, heeds=_SHEET_OPTIONS
+        ),
         Format(
             "arrow",
             ("application/vnd.apache.arrow.stream", "application/vnd.apache.arrow.file"),
             arrow.read_ipc,
             arrow.write,
             (b"ARROW1", b"\xff\xff\xff\xff"),
-            heeds=_NAMED_COLUMNS,
+            heeds=_COLUMN_OPTIONS,
             holds_a_table=True,
         ),
         Format(
@@ -75,7 +77,7 @@ FORMATS = {
             ("application/vnd.apache.parquet", "application/x-parquet"),
             arrow.read_parquet,
             magic=(b"PAR1",),
-            heeds=_NAMED_COLUMNS,
+            heeds=_COLUMN_OPTIONS,
         ),
         Format(
             "xlsx",
@@ -85,7 +87,7 @@ FORMATS = {
             ),
             workbook.read,
             magic=(workbook.OLD_EXCEL_MAGIC,),
-            heeds=_SHEET,
+            heeds=_SHEET_OPTIONS,
         ),
         Format("mtx", ("text/x-matrix-market",), matrix_market.read, magic=(matrix_market.MAGIC,)),
     )
@@ -96,7 +98,10 @@ MULTIPART = "multipart/form-data"
 
 
 def negotiate(accept: str | None, offered: dict[str, str]) -> str:
-    """The key of the best media type in `offered`; the first if the caller does not mind."""
+    """Return the key of the offered media type that best suits an Accept header.
+
+    If the header accepts anything, that is the first key.
+    """
     if not accept or accept == "*/*":
         return next(iter(offered))
     by_type = {media_type: name for name, media_type in reversed(offered.items())}

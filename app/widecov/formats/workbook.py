@@ -1,4 +1,4 @@
-"""Choosing a workbook's sheet, and reading it as a grid."""
+"""Reading a sheet of a workbook (xlsx, xlsb, xls or ods), which a child process parses."""
 
 import itertools
 import marshal
@@ -29,17 +29,20 @@ _INTERPRETER_BYTES = 2**27
 
 
 def read(body: bytes, reading: Reading) -> Payload:
+    """Read the sheet that `reading` names, or else the first visible one that holds a table."""
     with reading_as("workbook"):
         # A cell takes some 130 bytes while it is read, and at least 20 in XML or 6 in an xls.
         memory = 8 * open_zip(body, reading)[1] if body.startswith(ZIP_MAGIC) else 24 * len(body)
     reading.claim(memory)
     for number in itertools.count():
-        names, candidates, batches = _sheet(body, reading, memory + _INTERPRETER_BYTES, number)
+        names, candidates, batches = _parse_sheet_in_child(
+            body, reading, memory + _INTERPRETER_BYTES, number
+        )
         titles, last = listing(list(map(quote, names))), number + 1 == len(candidates)
         if not candidates:
             break
         try:
-            table = _table(batches, reading)
+            table = _table_from_batches(batches, reading)
         except UnusableError as error:
             if error.code == "no_numbers" and not last:
                 continue
@@ -55,16 +58,20 @@ def read(body: bytes, reading: Reading) -> Payload:
     raise UnusableError("invalid_option", f"`sheet` must name one of the sheets: {titles}.")
 
 
-def _table(batches: list[bytes], reading: Reading) -> Table:
+def _table_from_batches(batches: list[bytes], reading: Reading) -> Table:
     def rows() -> Iterator[tuple[int, Sequence[object]]]:
         return enumerate(itertools.chain.from_iterable(map(marshal.loads, batches)), 1)
 
     return read_typed_rows(rows, reading)
 
 
-def _sheet(
+def _parse_sheet_in_child(
     body: bytes, reading: Reading, memory: int, number: int
 ) -> tuple[list[str], list[str], list[bytes]]:
+    """Run `workbook_process` on the `number`th candidate sheet, within `memory` bytes.
+
+    Return the names of all sheets, those of the candidates, and the marshalled batches of rows.
+    """
     limits = map(str, (memory, reading.max_bytes // 8, number))
     wanted = [] if reading.sheet is None else [reading.sheet[:200].replace("\0", "?")]
     command = [sys.executable, "-P", workbook_process.__file__, *limits, *wanted]

@@ -16,13 +16,17 @@ TOO_LARGE, PROTECTED, DAMAGED = 3, 4, 5
 _BATCH_CELLS = 2**15
 
 
-def _plain(cell: Any) -> Any:
-    """A date becomes text that reads as one."""
+def _marshallable(cell: Any) -> Any:
+    """Return a cell as a number, text or None. A date becomes text that reads as one."""
     return cell if isinstance(cell, float | int) else str(cell) or None
 
 
 def main(memory: int, most_cells: int, number: int, wanted: str | None) -> int:
-    """Writes the sheets' names, those that are candidates, and batches of the `number`th's rows."""
+    """Parse the `number`th candidate sheet to standard output, and return the exit status.
+
+    The candidates are the sheet called `wanted`, or else all visible ones. The output is the
+    marshalled names of all sheets, those of the candidates, and batches of rows.
+    """
     body = io.BytesIO(sys.stdin.buffer.read())
     with contextlib.suppress(ImportError, ValueError, OSError):  # not every system has such limits
         import resource
@@ -42,7 +46,7 @@ def main(memory: int, most_cells: int, number: int, wanted: str | None) -> int:
         rows, step = sheet.to_python(skip_empty_area=False), max(1, _BATCH_CELLS // width)
         for start in range(0, len(rows), step):
             batches.append(
-                marshal.dumps([list(map(_plain, row)) for row in rows[start : start + step]])
+                marshal.dumps([list(map(_marshallable, row)) for row in rows[start : start + step]])
             )
     sys.stdout.buffer.write(marshal.dumps((names, candidates, batches)))
     return 0

@@ -1,1 +1,1 @@
-"""Named arrays as they arrived: their labels, their places in a file, and their gaps."""
+"""Tables as they arrived: their numbers, names, dates and places in the file."""

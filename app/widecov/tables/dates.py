@@ -1,6 +1,6 @@
-"""How dates are spelt, in text and as numbers. `timeline.py` puts them in order.
+"""Recognising dates, in text and as numbers, and parsing one label into a day and a time.
 
-One label as a date: its parts, in each way that they can be read.
+`timeline.py` settles how a whole column is to be read, and puts it in order.
 """
 
 import functools
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 # Without accents, in English, German, French, Spanish, Italian, Portuguese and Dutch.
-MONTH_NAMES = (
+_MONTH_NAMES = (
     "january januar janner janvier enero gennaio janeiro januari",
     "february februar fevrier febrero febbraio fevereiro februari",
     "march marz maerz mrz mars marzo marco maart mrt",
@@ -38,71 +38,26 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 
-ISO_DATE = re.compile(r"^[0-9]{4}-[0-9]{2}-[0-9]{2}")  # the commonest, told at once
+ISO_DATE = re.compile(r"^[0-9]{4}-[0-9]{2}-[0-9]{2}")  # the commonest spelling, and quick to match
 # The name of a column that holds whole dates, and not a part of one such as the day.
 DATE_NAME = re.compile(
     r"(?i)dt|ts|time|epoch.*|data|fecha|.*(日付|日期|날짜)"
     r"|(.*[ _.-]|trade|data|cal|obs)?(dates?|datum|date.?time|time.?stamp)([ _.(\[].*|\d+)?"
 )
 PLAIN_DATE_NAME = re.compile(r"(?i)dates?|datum|date.?time|time.?stamp|fecha|日付|日期|날짜")
-_EPOCHS = (3e8, 4.2e9)  # seconds, from 1979 to 2103
+_UNIX_TIME_RANGE = (3e8, 4.2e9)  # seconds, from 1979 to 2103
 
 
-def is_date(text: str) -> bool:
-    return bool(_DATE.match(text[:40].replace("\u00a0", " ")))
-
-
-def are_calendar_days(series: NDArray[np.float64]) -> bool:
-    """YYYYMMDD."""
-    days = series % 100
-    return bool(_are_months(series // 100) and np.all((days >= 1) & (days <= 31) & (days % 1 == 0)))
-
-
-def _are_months(series: NDArray[np.float64]) -> bool:
-    return bool(np.all((series > 160000) & (series < 230000) & np.isin(series % 100, range(1, 13))))
-
-
-def epoch_unit(series: NDArray[np.float64]) -> float | None:
-    """How many of them make a second, if they could all count from 1970."""
-    for unit in (1.0, 1e3, 1e6, 1e9):
-        if unit * _EPOCHS[0] < series.min() and series.max() < unit * _EPOCHS[1]:
-            return unit
-    return None
-
-
-def are_surely_dates(series: NDArray[np.float64]) -> bool:
-    """In any order: what no measurement would be by chance."""
-    if len(series) < 3 or series.min() == series.max():
-        return False
-    if unit := epoch_unit(series):
-        return bool(np.all(series % (60 * unit) == 0) and len(series) > 3)
-    return are_calendar_days(series)
-
-
-def are_dates(series: NDArray[np.float64]) -> bool:
-    """Years, YYYYMM, YYYYMMDD, or whole minutes since 1970."""
-    if not np.all(series % 1 == 0):
-        return False
-    if 1600 < series.min() <= series.max() < 2300:
-        return len(series) > 1 and bool(np.median(np.abs(np.diff(series))) <= 10)
-    return _are_months(series // 100 if series.min() > 1e7 else series) or are_surely_dates(series)
-
-
-# The ways to read numbers such as 01/02/03. A date that leaves no doubt is the same in all.
-WAYS = DAY_FIRST, MONTH_FIRST, YEAR_FIRST = range(3)
+# The orders in which to read numbers such as 01/02/03. An unambiguous date is the same in all.
+FIELD_ORDERS = DAY_FIRST, MONTH_FIRST, YEAR_FIRST = range(3)
 NO_YEAR = -1
 
 
-class Day(NamedTuple):
-    year: int  # below 100 where the century is not written
-    month: int
-    day: int  # may run on past the month's end, for a week or a day of the year
+# What a label means in each of FIELD_ORDERS; None where it is no date in that order.
+PossibleDays = tuple["Day | None", ...]
 
-
-Readings = tuple[Day | None, ...]  # by way
-
-_UNREADABLE: Readings = (None,) * len(WAYS)
-_CLOCK = re.compile(
+_UNREADABLE: PossibleDays = (None,) * len(FIELD_ORDERS)
+_TIME_OF_DAY = re.compile(
     r"""(?<!\d)(?:
         (\d\d?) (?:[:h时時] | (?<=^\d\d)\.(?=\d\d\.\d\d$) | (?<=\s\d\d)\.(?=\d\d(?:\.\d\d)?$))
         (\d\d) (?:[:.分](\d\d(?:[.,]\d+)?)秒? | 分)?       # 17:30:05, 17h30, 17.30.05
@@ -114,9 +69,9 @@ _CLOCK = re.compile(
 )
 _AFTERNOON = ("下午", "午後", "오후")
 _HALF_DAY = re.compile(rf"(上午|午前|오전|{'|'.join(_AFTERNOON)}) ?([\d:]+)")
-_SPAN = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")  # as pandas writes a week
+_DATE_RANGE = re.compile(r"\d{4}-\d\d-\d\d/\d{4}-\d\d-\d\d")  # as pandas writes a week
 _TOKEN = re.compile(r"\d+|[^\W\d_]+")
-_FILLER = re.compile(
+_IGNORED_WORD = re.compile(
     r"(mon|tue|wed|thu|fri|sat|sun)([a-z]*day|s|r|rs)?|st|nd|rd|th|er|of|at|de|t|x|fy|cy|[年月日년월일]"
     r"|[a-z]{1,2}[sde]t|utc|gmt|[a-z]+(tag|di)|mittwoch|dimanche"
 )
@@ -125,40 +80,96 @@ _ALL_MONTHS = frozenset(range(1, 13))
 _LONGEST_MONTHS = (31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 
 
+def is_date(text: str) -> bool:
+    """Return whether the text starts like a date or a time of day, without parsing it."""
+    return bool(_DATE.match(text[:40].replace("\u00a0", " ")))
+
+
+def are_dates(series: NDArray[np.float64]) -> bool:
+    """Return whether the numbers could be years, YYYYMM, YYYYMMDD, or whole minutes since 1970."""
+    if not np.all(series % 1 == 0):
+        return False
+    if 1600 < series.min() <= series.max() < 2300:
+        return len(series) > 1 and bool(np.median(np.abs(np.diff(series))) <= 10)
+    return _are_months(series // 100 if series.min() > 1e7 else series) or are_surely_dates(series)
+
+
+def are_surely_dates(series: NDArray[np.float64]) -> bool:
+    """Return whether the numbers are dates that no measurements would resemble by chance.
+
+    These are YYYYMMDD, or Unix times that all fall on whole minutes, in any order.
+    """
+    if len(series) < 3 or series.min() == series.max():
+        return False
+    if unit := unix_ticks_per_second(series):
+        return bool(np.all(series % (60 * unit) == 0) and len(series) > 3)
+    return are_calendar_days(series)
+
+
+def are_calendar_days(series: NDArray[np.float64]) -> bool:
+    """Return whether every number is a day written as YYYYMMDD."""
+    days = series % 100
+    return bool(_are_months(series // 100) and np.all((days >= 1) & (days <= 31) & (days % 1 == 0)))
+
+
+def _are_months(series: NDArray[np.float64]) -> bool:
+    """Return whether every number is a month written as YYYYMM."""
+    return bool(np.all((series > 160000) & (series < 230000) & np.isin(series % 100, range(1, 13))))
+
+
+def unix_ticks_per_second(series: NDArray[np.float64]) -> float | None:
+    """Return the units in a second (1, 1e3, 1e6 or 1e9) if the numbers could be Unix times."""
+    for unit in (1.0, 1e3, 1e6, 1e9):
+        if unit * _UNIX_TIME_RANGE[0] < series.min() and series.max() < unit * _UNIX_TIME_RANGE[1]:
+            return unit
+    return None
+
+
+class Day(NamedTuple):
+    """A day of the calendar, as a label spells it."""
+
+    year: int  # below 100 where the century is not written
+    month: int
+    day: int  # may run on past the month's end, for a week or a day of the year
+
+
+def parse_date(label: str) -> tuple[PossibleDays, float]:
+    """Return the day that a label means in each field order, and its seconds since midnight.
+
+    The seconds are in UTC where the label gives an offset.
+    """
+    text, seconds = label[:80].lower(), 0.0
+    if not text.isascii():
+        letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+        text = unicodedata.normalize("NFC", "".join(letters))
+        text = _HALF_DAY.sub(lambda m: f" {m[2]} {'pm' if m[1] in _AFTERNOON else 'am'}", text)
+    if _DATE_RANGE.fullmatch(text):
+        text = text[:10]
+    if not _TIME_OF_DAY.fullmatch(text) or ":" in text:
+        text, seconds = _split_off_time(text)
+    return _parse_day(text), seconds
+
+
+def time_of_day(label: str) -> float | None:
+    """Return the seconds since midnight, or None unless the label is a time of day alone."""
+    rest, seconds = _split_off_time(label[:80].lower())
+    return seconds if label and not rest.strip() else None
+
+
+@functools.cache
 def _months_by_prefix() -> dict[str, int]:
+    """Return the number of the month for each unambiguous prefix of three letters or more."""
     found: dict[str, set[int]] = {}
-    for number, names in enumerate(MONTH_NAMES, 1):
+    for number, names in enumerate(_MONTH_NAMES, 1):
         for name in names.split():
             for length in range(3, len(name) + 1):
                 found.setdefault(name[:length], set()).add(number)
     return {prefix: months.pop() for prefix, months in found.items() if len(months) == 1}
 
 
-_MONTHS = _months_by_prefix()
-
-
-def parts_of(label: str) -> tuple[Readings, float]:
-    """Its day, and the seconds since midnight; in UTC where it gives an offset."""
-    text, seconds = label[:80].lower(), 0.0
-    if not text.isascii():
-        letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-        text = unicodedata.normalize("NFC", "".join(letters))
-        text = _HALF_DAY.sub(lambda m: f" {m[2]} {'pm' if m[1] in _AFTERNOON else 'am'}", text)
-    if _SPAN.fullmatch(text):
-        text = text[:10]
-    if not _CLOCK.fullmatch(text) or ":" in text:
-        text, seconds = _without_clock(text)
-    return _readings(text), seconds
-
-
-def time_of_day(label: str) -> float | None:
-    """In seconds, for a label that is nothing else."""
-    rest, seconds = _without_clock(label[:80].lower())
-    return seconds if label and not rest.strip() else None
-
-
-def _without_clock(text: str) -> tuple[str, float]:
-    if not (clock := _CLOCK.search(text)):
+def _split_off_time(text: str) -> tuple[str, float]:
+    """Return the text without its time of day, and that time in seconds."""
+    if not (clock := _TIME_OF_DAY.search(text)):
         return text, 0.0
     hour, minute = int(clock[1] or clock[4] or clock[7]), int(clock[2] or clock[5] or 0)
     if hour > 24 or minute > 59:
@@ -172,79 +183,88 @@ def _without_clock(text: str) -> tuple[str, float]:
 
 
 @functools.lru_cache(4096)
-def _readings(text: str) -> Readings:
+def _parse_day(text: str) -> PossibleDays:
+    """Return the day that lower-case text with no time of day means in each field order."""
     if not text.strip():  # a time of day alone
-        return (Day(NO_YEAR, 1, 1),) * len(WAYS) if text else _UNREADABLE
-    tokens = _TOKEN.findall(text)
+        return (Day(NO_YEAR, 1, 1),) * len(FIELD_ORDERS) if text else _UNREADABLE
+    tokens, months = _TOKEN.findall(text), _months_by_prefix()
     digits = [token for token in tokens if token.isdecimal()]
-    words = [t for t in tokens if not t.isdecimal() and (t in _MONTHS or not _FILLER.fullmatch(t))]
+    words = [
+        t for t in tokens if not t.isdecimal() and (t in months or not _IGNORED_WORD.fullmatch(t))
+    ]
     if len(words) > 1 or any(len(token) > 14 for token in digits):
         return _UNREADABLE
     if not words:
-        return _from_numbers(digits, text)
+        return _parse_numeric_day(digits, text)
     numbers, leads = list(map(int, digits)), tokens.index(words[0]) == 0
-    if month := _MONTHS.get(words[0]):
-        day = _with_month(month, numbers, is_year=leads and not re.search(r"[a-z.] \d", text))
+    if month := months.get(words[0]):
+        day = _day_of_named_month(
+            month, numbers, is_year=leads and not re.search(r"[a-z.] \d", text)
+        )
     else:
-        day = _period(words[0], digits)
-    return (day,) * len(WAYS)
+        day = _start_of_period(words[0], digits)
+    return (day,) * len(FIELD_ORDERS)
 
 
-def _checked(year: int, month: int, day: int) -> Day | None:
+def _valid_day(year: int, month: int, day: int) -> Day | None:
     is_valid = 1 <= month <= 12 and 1 <= day <= _LONGEST_MONTHS[month - 1]
     return Day(year, month, day) if is_valid and (year < 100 or 1000 <= year < 3000) else None
 
 
-def _with_month(month: int, numbers: list[int], *, is_year: bool) -> Day | None:
-    """A lone small number is the year in Dec-24, as spreadsheets write it, but not in Dec 24."""
+def _day_of_named_month(month: int, numbers: list[int], *, is_year: bool) -> Day | None:
+    """Return the day that a month's name and the numbers beside it spell.
+
+    A lone small number is the year in Dec-24, as spreadsheets write it, but not in Dec 24.
+    """
     match numbers:
         case [year] if year > 31 or is_year:
-            return _checked(year, month, 1)
+            return _valid_day(year, month, 1)
         case [day]:
-            return _checked(NO_YEAR, month, day)
+            return _valid_day(NO_YEAR, month, day)
         case [year, day] if year > 31:
-            return _checked(year, month, day)
+            return _valid_day(year, month, day)
         case [day, year]:
-            return _checked(year, month, day)
+            return _valid_day(year, month, day)
     return None
 
 
-def _period(letter: str, digits: list[str]) -> Day | None:
-    """2024Q1, Q1 2024, 1Q24, 2024M01, 2024-W05 and the like."""
+def _start_of_period(letter: str, digits: list[str]) -> Day | None:
+    """Return the first day of a period such as 2024Q1, Q1 2024, 1Q24, 2024M01 or 2024-W05."""
     if letter == "w" and len(digits) == 2 and len(digits[0]) == 4:
         return Day(int(digits[0]), 1, 7 * int(digits[1]) - 6) if int(digits[1]) < 54 else None
     if letter not in _PERIOD_MONTHS or len(digits) != 2 or len(digits[0]) == len(digits[1]):
         return None
     count, year = map(int, sorted(digits, key=len))
-    return _checked(year, _PERIOD_MONTHS[letter] * (count - 1) + 1, 1)
+    return _valid_day(year, _PERIOD_MONTHS[letter] * (count - 1) + 1, 1)
 
 
-def _from_numbers(digits: list[str], text: str) -> Readings:
+def _parse_numeric_day(digits: list[str], text: str) -> PossibleDays:
+    """Return the day that groups of digits, with no month's name, mean in each field order."""
     if len(digits) == 1 and len(digits[0]) == 8:
         digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
     day = None
     match list(map(int, digits)):
         case [year, month, number] if len(digits[0]) == 4 or "年" in text or "년" in text:
-            day = _checked(year, month, number)
+            day = _valid_day(year, month, number)
         case [a, b, c] if len(digits[2]) in (2, 4):
-            year_first = _checked(a, b, c) if len(digits[0]) == 2 else None
-            day_first, month_first = _checked(c, b, a), _checked(c, a, b)
+            year_first = _valid_day(a, b, c) if len(digits[0]) == 2 else None
+            day_first, month_first = _valid_day(c, b, a), _valid_day(c, a, b)
             is_dotted = bool(re.search(r"\d\. ?\d", text))  # as no country writes its month first
             return day_first, day_first if is_dotted else month_first, year_first
         case [year, number] if len(digits[0]) == 4 and len(digits[1]) == 3 and number <= 366:
             day = Day(year, 1, number)
         case [year] if len(digits[0]) == 4 and "y" in text:  # FY2024
-            day = _checked(year, 1, 1)
+            day = _valid_day(year, 1, 1)
         case [year, then] if (
             len(digits[0]) == 4 and then in {year + 1, (year + 1) % 100} - _ALL_MONTHS
         ):
-            day = _checked(year, 1, 1)  # a season, such as 1995/96
+            day = _valid_day(year, 1, 1)  # a season, such as 1995/96
         case [year, month] if len(digits[0]) == 4:
-            day = _checked(year, month, 1)
+            day = _valid_day(year, month, 1)
         case [month, year] if len(digits[1]) == 4:
-            day = _checked(year, month, 1)
+            day = _valid_day(year, month, 1)
         case [a, b] if "/" in text:
-            return _checked(NO_YEAR, b, a), _checked(NO_YEAR, a, b), None
+            return _valid_day(NO_YEAR, b, a), _valid_day(NO_YEAR, a, b), None
         case [month, number] if "月" in text:
-            day = _checked(NO_YEAR, month, number)
-    return (day,) * len(WAYS)
+            day = _valid_day(NO_YEAR, month, number)
+    return (day,) * len(FIELD_ORDERS)

@@ -1,4 +1,4 @@
-"""Names, and the patterns with * and ? that choose among them."""
+"""Choosing among names by patterns with * and ?."""
 
 import fnmatch
 import re
@@ -12,7 +12,10 @@ from widecov.tables.reader_settings import Reading
 
 
 def matching(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[np.bool_], set[str]]:
-    """Which names are meant, and by which terms. A term that is a name is never a pattern."""
+    """Return a mask of the names that any term matches, and the terms that matched.
+
+    A term that is itself one of the names is never read as a pattern.
+    """
     used = set(terms).intersection(names)
     chosen = np.array([name in used for name in names], dtype=bool)
     for term in (term for term in terms if term not in used and re.search(r"[*?]", term)):
@@ -26,12 +29,16 @@ def matching(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[np.b
 
 
 def are_chosen(names: Sequence[str], reading: Reading) -> NDArray[np.bool_]:
-    """The variables that the options will keep, as far as their names tell a reader."""
+    """Return which columns `include` and `exclude` will keep, as far as their names tell.
+
+    Weights and covariates are kept too. Where a term may be a column's number, more are kept rather
+    than fewer.
+    """
     included, used = matching(names, reading.include)
     if not included.any() or any(term.isdigit() for term in {*reading.include} - used):
         included[:] = True
     wanted = included & ~matching(names, reading.exclude)[0]
-    beside = [*reading.weights, *reading.covariates]
-    if not wanted.any() or any(map(str.isdigit, beside)):
+    weights_and_covariates = [*reading.weights, *reading.covariates]
+    if not wanted.any() or any(map(str.isdigit, weights_and_covariates)):
         return np.ones_like(wanted)
-    return wanted | np.isin(names, beside)
+    return wanted | np.isin(names, weights_and_covariates)

@@ -1,4 +1,4 @@
-"""Labels as moments in time, and what can be said of their order."""
+"""Reading a column of labels as moments in time, and judging their order."""
 
 import re
 from collections.abc import Sequence
@@ -11,59 +11,90 @@ from numpy.typing import NDArray
 from widecov.errors import quote
 from widecov.runtime.guard import checkpoint
 from widecov.tables import dates
-from widecov.tables.dates import NO_YEAR, WAYS, YEAR_FIRST, Readings, parts_of
+from widecov.tables.dates import FIELD_ORDERS, NO_YEAR, YEAR_FIRST, PossibleDays, parse_date
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 # Seconds since 1970, or else numbers that rise with time. NaN is for a label that is no date.
 Moments = NDArray[np.float64]
 
-_GLANCE = 16
+_SAMPLED_LABELS = 16  # about how many labels are tried before all are parsed
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?", re.ASCII)
 
 
 @dataclass(frozen=True)
 class Timeline:
+    """The moments in time that a column of labels stands for, one for each row."""
+
     readings: list[Moments]  # more than one where the labels can be read in several ways
-    has_years: bool = True  # without which a later label may well read as an earlier one
+    has_years: bool = True  # without years, a later label may well read as an earlier one
 
     @classmethod
     def of(cls, labels: Sequence[str] | None, *, named: bool = False) -> "Timeline | None":
-        """None unless most are dates. `named` says that their column is called a date."""
+        """Parse the labels, or return None unless most are dates.
+
+        `named` says that their column is called a date, so that more numbers pass as dates.
+        """
         if not labels:
             return None
-        some = labels[:: max(1, len(labels) // _GLANCE)]
-        if len(some) < len(labels) and not _read(some, named):
+        some = labels[:: max(1, len(labels) // _SAMPLED_LABELS)]
+        if len(some) < len(labels) and not _parse_labels(some, named):
             return None
-        if (found := _read(labels, named)) is None:
+        if (found := _parse_labels(labels, named)) is None:
             return None
-        return cls(list(map(_across_clock_changes, found.readings)), found.has_years)
+        return cls(list(map(_undo_clock_changes, found.readings)), found.has_years)
 
     def only(self, kept: NDArray[np.intp]) -> "Timeline":
+        """Return the timeline of the rows numbered in `kept`."""
         return Timeline([moments[kept] for moments in self.readings], self.has_years)
 
     @property
     def moments(self) -> Moments:
+        """The moment of each row, under the first of the possible readings."""
         return self.readings[0]
 
     @property
     def is_ambiguous(self) -> bool:
-        """Whether its readings differ in their order."""
+        """Whether the possible readings put the rows in different orders."""
         orders = (np.argsort(moments, kind="stable") for moments in self.readings)
         return len(self.readings) > 1 and any(not np.array_equal(*two) for two in pairwise(orders))
 
     @property
     def is_certain(self) -> bool:
+        """Whether every label is a date with a year, and the rows have only one possible order."""
         return self.has_years and not np.isnan(self.moments).any() and not self.is_ambiguous
 
     @property
     def falling_share(self) -> float:
-        """Of the steps from one date to another, those that go back."""
+        """The share of the steps from one date to a different one that go back in time."""
         return _falling_share(self.moments)
 
     def order(self) -> NDArray[np.intp]:
-        """Oldest first. Rows of the same moment are taken to run the way that the others do."""
+        """Return the indices of the rows, oldest first.
+
+        Rows of the same moment are taken to run the way that the others do.
+        """
         rows = np.arange(len(self.moments))[:: -1 if self.falling_share > 0.9 else 1]
         return rows[np.argsort(self.moments[rows], kind="stable")]
+
+
+def are_all_dates(labels: Sequence[str] | None) -> bool:
+    """Return whether the labels are dates, judging by an evenly spaced few.
+
+    Years and the like are not enough, since they also name series.
+    """
+    some = labels[:: max(1, len(labels) // _SAMPLED_LABELS)] if labels else ()
+    numbers = np.array([_as_number(label) for label in some])
+    return len(some) > 1 and (all(map(dates.is_date, some)) or dates.are_surely_dates(numbers))
+
+
+def about_sorting(newest_first: bool, first: str, last: str, column: str) -> list[Notice]:
+    """Return the warnings that the samples were sorted by the dates in `column`."""
+    by = f" by {quote(column)}" if column and not column.startswith("__") else ""
+    message = (
+        f"The samples were dated {'newest first' if newest_first else 'out of order'}, so they "
+        f"were put into time order{by}, from {quote(first)} to {quote(last)}."
+    )
+    return [FitWarning.UNORDERED_DATES(message), *[FitWarning.NEWEST_FIRST(message)] * newest_first]
 
 
 def _falling_share(moments: Moments) -> float:
@@ -71,26 +102,26 @@ def _falling_share(moments: Moments) -> float:
     return int(np.count_nonzero(steps < 0)) / max(int(np.count_nonzero(steps)), 1)
 
 
-def _across_clock_changes(moments: Moments) -> Moments:
-    """Local times repeat an hour each autumn, and the rows are in order all the same."""
-    way = -1 if _falling_share(moments) > 0.5 else 1
-    steps = way * np.diff(moments)
+def _undo_clock_changes(moments: Moments) -> Moments:
+    """Remove the hour that local time repeats each autumn, if the rows are otherwise in order."""
+    direction = -1 if _falling_share(moments) > 0.5 else 1
+    steps = direction * np.diff(moments)
     if not 0 < len(back := np.flatnonzero(steps < 0)) <= 1 + np.ptp(moments) / 3e7:
         return moments
     usual = np.median(steps)
     around = steps[np.clip([back - 1, back + 1], 0, len(steps) - 1)]
     at_night = moments[back] % 86400 <= 4 * 3600
     if np.all(at_night & (steps[back] == usual - 3600) & (around == usual)):
-        return np.asarray(moments + way * 3600 * np.append(0, np.cumsum(steps < 0)))
+        return np.asarray(moments + direction * 3600 * np.append(0, np.cumsum(steps < 0)))
     return moments
 
 
-def _read(labels: Sequence[str], named: bool) -> Timeline | None:
+def _parse_labels(labels: Sequence[str], named: bool) -> Timeline | None:
     return _from_iso(labels) or _from_numbers(labels, named) or _from_text(labels)
 
 
 def _from_iso(labels: Sequence[str]) -> Timeline | None:
-    """The quick way, for labels that differ only in their digits and give no offset."""
+    """Parse ISO labels quickly, if they differ only in their digits and give no offset."""
     first = labels[0]
     if not _PLAIN_ISO.fullmatch(first):
         return None
@@ -105,7 +136,8 @@ def _from_iso(labels: Sequence[str]) -> Timeline | None:
 
 
 def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
-    moments = np.fromiter(map(_number, labels), np.float64, len(labels))
+    """Parse labels that are numbers: years, YYYYMMDD, Unix times or a count of days."""
+    moments = np.fromiter(map(_as_number, labels), np.float64, len(labels))
     known = moments[~np.isnan(moments)]
     if 2 * len(known) <= len(labels):
         return None
@@ -113,7 +145,7 @@ def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
     with_clock = any(dates.are_calendar_days(known // 10**digits) for digits in (2, 4, 6))
     if dates.are_calendar_days(known):
         return _from_text([f"{number:.0f}" for number in moments])
-    if (unit := dates.epoch_unit(known)) and not with_clock:
+    if (unit := dates.unix_ticks_per_second(known)) and not with_clock:
         return Timeline([moments / unit])
     if years or with_clock or dates.are_dates(known):
         return Timeline([moments])
@@ -122,7 +154,7 @@ def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
     return Timeline([moments]) if named and known.min() > 1e4 else None  # a count of days, say
 
 
-def _number(label: str) -> float:
+def _as_number(label: str) -> float:
     label = label.removeprefix("/Date(").removesuffix(")/")  # as .NET writes them in JSON
     try:
         return float(label) if label[-1:].isdigit() and "_" not in label else np.nan
@@ -131,27 +163,37 @@ def _number(label: str) -> float:
 
 
 def _from_text(labels: Sequence[str]) -> Timeline | None:
-    places: dict[Readings, int] = {}
+    """Parse labels of any spelling, keeping the field orders under which the most are dates."""
+    places: dict[PossibleDays, int] = {}
     codes, seconds = np.empty(len(labels), np.intp), np.empty(len(labels))
     for row, label in enumerate(labels):
         if not row % 4096:
             checkpoint()
-        days, seconds[row] = parts_of(label)
+        days, seconds[row] = parse_date(label)
         codes[row] = places.setdefault(days, len(places))
     parts = np.array([[day or (np.nan,) * 3 for day in days] for days in places], np.float64)
-    readings = {way: _day_numbers(*parts[:, way].T)[codes] * 86400 + seconds for way in WAYS}
-    counts = {way: np.count_nonzero(~np.isnan(moments)) for way, moments in readings.items()}
+    readings = {
+        order: _days_since_1970(*parts[:, order].T)[codes] * 86400 + seconds
+        for order in FIELD_ORDERS
+    }
+    counts = {order: np.count_nonzero(~np.isnan(moments)) for order, moments in readings.items()}
     if 2 * max(counts.values()) <= len(labels):
         return None
-    best = {way: readings[way] for way in WAYS if counts[way] == max(counts.values())}
-    if len(best) > 1 and YEAR_FIRST in best and not _is_a_rival(best[YEAR_FIRST], best):
+    best = {
+        order: readings[order] for order in FIELD_ORDERS if counts[order] == max(counts.values())
+    }
+    if len(best) > 1 and YEAR_FIRST in best and not _may_start_with_year(best[YEAR_FIRST], best):
         del best[YEAR_FIRST]
     return Timeline(list(best.values()), not (parts[:, next(iter(best)), 0] == NO_YEAR).any())
 
 
-def _is_a_rival(year_first: Moments, readings: dict[int, Moments]) -> bool:
-    """Most of 24/12/31 and its like could start with the year, but few do."""
-    others = [moments for way, moments in readings.items() if way != YEAR_FIRST]
+def _may_start_with_year(year_first: Moments, readings: dict[int, Moments]) -> bool:
+    """Return whether reading the year first is as plausible as the other field orders.
+
+    Most dates like 24/12/31 could start with the year, but few do. That reading must span less
+    time, and be sorted if any other is.
+    """
+    others = [moments for order, moments in readings.items() if order != YEAR_FIRST]
 
     def span(moments: Moments) -> float:
         return float(np.nanmax(moments) - np.nanmin(moments))
@@ -163,7 +205,7 @@ def _is_a_rival(year_first: Moments, readings: dict[int, Moments]) -> bool:
     return is_closer and (is_sorted(year_first) or not any(map(is_sorted, others)))
 
 
-def _day_numbers(years: Moments, months: Moments, days: Moments) -> Moments:
+def _days_since_1970(years: Moments, months: Moments, days: Moments) -> Moments:
     short = (years >= 0) & (years < 100)
     if short.any():  # the century turns at the longest run of years that none of them has
         seen = np.unique(years[short])
@@ -174,19 +216,3 @@ def _day_numbers(years: Moments, months: Moments, days: Moments) -> Moments:
     numbers = np.full(len(years), np.nan)
     numbers[known] = starts.astype("datetime64[D]").astype(np.int64) + days[known] - 1
     return numbers
-
-
-def are_all_dates(labels: Sequence[str] | None) -> bool:
-    """By a few of them. Years and the like are not enough, since they also name series."""
-    some = labels[:: max(1, len(labels) // _GLANCE)] if labels else ()
-    numbers = np.array([_number(label) for label in some])
-    return len(some) > 1 and (all(map(dates.is_date, some)) or dates.are_surely_dates(numbers))
-
-
-def about_sorting(newest_first: bool, first: str, last: str, column: str) -> list[Notice]:
-    by = f" by {quote(column)}" if column and not column.startswith("__") else ""
-    message = (
-        f"The samples were dated {'newest first' if newest_first else 'out of order'}, so they "
-        f"were put into time order{by}, from {quote(first)} to {quote(last)}."
-    )
-    return [FitWarning.UNORDERED_DATES(message), *[FitWarning.NEWEST_FIRST(message)] * newest_first]

@@ -1,4 +1,4 @@
-"""Arrow IPC and Parquet."""
+"""Reading Arrow IPC and Parquet, and writing Arrow IPC."""
 
 from widecov.formats.arrow.files import read_ipc, read_parquet, write
 

@@ -1,42 +1,39 @@
-"""How large an Arrow IPC body becomes, read from its flatbuffer metadata.
+"""Reading Arrow IPC (stream, file or Feather) and Parquet, and writing Arrow IPC.
 
-pyarrow allocates whatever a compressed buffer claims, and offers no way to ask first.
-
-Arrow IPC (stream, file or Feather) and Parquet.
+Both may be compressed, so the size that a file unpacks to is admitted before pyarrow reads it.
 """
 
 import struct
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
-from widecov.errors import NotAcceptableError, UnusableError
-from widecov.formats.arrow.column_types import admit, flattened, is_number, is_text
+from widecov.errors import NotAcceptableError
+from widecov.formats.arrow.columns import admit_table, payload_of
 from widecov.formats.base import Chunks, Payload, Result, reading_as
-from widecov.runtime.guard import checkpoint
-from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
-from widecov.tables.grids.columns import select_columns
-from widecov.tables.grids.index_columns import Body
 from widecov.tables.reader_settings import Reading
 
-_PREFIXED_BYTES = 2**25  # the most that a batch of DELTA_BYTE_ARRAY may grow to, where it can be
+_DELTA_BATCH_BYTES = 2**25  # the most that a batch of DELTA_BYTE_ARRAY should grow to
+
+
+_FILE_MAGIC = b"ARROW1"
 
 
 def read_ipc(body: bytes, reading: Reading) -> Payload:
+    """Read an Arrow IPC stream or file as one table."""
     with reading_as("Arrow IPC file or stream"):
-        reading.expand_to(size := unpacked_size(body), "the Arrow data")
+        reading.expand_to(size := _unpacked_ipc_size(body), "the Arrow data")
         reading.claim(size)
-        opener = pa.ipc.open_file if body.startswith(FILE_MAGIC) else pa.ipc.open_stream
+        opener = pa.ipc.open_file if body.startswith(_FILE_MAGIC) else pa.ipc.open_stream
         table = opener(body, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
-        admit(table.num_rows, table.num_columns, reading)
-        return _payload(table, reading)
+        admit_table(table.num_rows, table.num_columns, reading)
+        return payload_of(table, reading)
 
 
 def read_parquet(body: bytes, reading: Reading) -> Payload:
+    """Read a Parquet file as one table."""
     with reading_as("Parquet file"):
         metadata = pq.read_metadata(pa.BufferReader(body))
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
@@ -44,7 +41,7 @@ def read_parquet(body: bytes, reading: Reading) -> Payload:
         size = sum(max(chunk.total_uncompressed_size, 8 * chunk.num_values) for chunk in chunks)
         reading.expand_to(size, "the Parquet data")
         reading.claim(2 * size)
-        admit(
+        admit_table(
             max(metadata.num_rows, *(g.num_rows for g in groups), 0), metadata.num_columns, reading
         )
         # Text stays a dictionary: written out, one long repeated value could be of any size.
@@ -53,109 +50,22 @@ def read_parquet(body: bytes, reading: Reading) -> Payload:
         paths = {leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"}
         paths -= {chunk.path_in_schema for chunk in deltas}  # which pyarrow cannot read so
         file = pq.ParquetFile(pa.BufferReader(body), metadata=metadata, read_dictionary=[*paths])
-        _admit_prefixed(file, [c for c in deltas if "DELTA_BYTE_ARRAY" in c.encodings], reading)
+        _admit_delta_encoded(
+            file, [c for c in deltas if "DELTA_BYTE_ARRAY" in c.encodings], reading
+        )
         try:
             table = file.read(use_threads=False)
         except pa.ArrowNotImplementedError:  # nested text, with a dictionary in each row group
             parts = (file.read_row_group(i, use_threads=False) for i in range(len(groups)))
             table = pa.concat_tables(parts)
-        return _payload(table, reading)
-
-
-def _admit_prefixed(file: pq.ParquetFile, chunks: list[Any], reading: Reading) -> None:
-    """Each value may repeat all of the one before, so only reading them tells their size."""
-    size, largest = 0, dict[str, int]()
-    for chunk in chunks:
-        path = chunk.path_in_schema
-        largest[path] = max(largest.get(path, 1), chunk.total_uncompressed_size)
-    for path, longest in largest.items():
-        rows = min(max(_PREFIXED_BYTES // longest, 2), max(file.metadata.num_rows, 1))
-        for batch in file.iter_batches(rows, columns=[path], use_threads=False):
-            reading.expand_to(size := size + batch.nbytes, "the Parquet data")
-            reading.claim(2 * batch.nbytes)
-
-
-def _payload(table: pa.Table, reading: Reading) -> Payload:
-    table.validate(full=True)
-    if not table.num_rows or not table.num_columns:
-        raise UnusableError("no_numbers", f"`{reading.name}` is an empty table. Send the samples.")
-    table, declared = _with_index(flattened(table, reading))
-    numbers = np.full((table.num_columns, table.num_rows), np.nan)
-    kinds = np.zeros(numbers.shape, np.uint8)
-    epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
-    for index, column in enumerate(table.columns):
-        checkpoint()
-        numbers[index], kinds[index] = _column(column, reading)
-        if pa.types.is_float32(column.type) or pa.types.is_float16(column.type):
-            epsilon[index] = np.finfo(f"float{column.type.bit_width}").eps
-    names = table.column_names
-    body = Body(
-        numbers.T,
-        kinds.T,
-        names,
-        np.arange(1, table.num_rows + 1),
-        texts=lambda columns: [_labels(table.column(column)) for column in columns],
-        cell=lambda row, column: _labels(table.column(column).slice(row, 1))[0],
-        declared_labels=frozenset(i for i, name in enumerate(names) if name in declared),
-        epsilon=epsilon,
-    )
-    return Payload({reading.name: select_columns(body, reading, [])})
-
-
-def _with_index(table: pa.Table) -> tuple[pa.Table, list[str]]:
-    """Also the names of pandas' index. A run of years is no column, but a note in the schema."""
-    names = []
-    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
-        if isinstance(index, str):
-            names.append(index)
-            continue
-        years = range(index["start"], index["stop"], index["step"])
-        if len(years) == table.num_rows and all(1600 < year < 2300 for year in years):
-            table = table.append_column("__index_level_0__", pa.array(years))
-            names.append("__index_level_0__")
-    return table, names
-
-
-def _distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.intp]]:
-    """Each text once, the empty one last, and every row's place among them."""
-    texts: list[str] = []
-    places = []
-    for chunk in column.chunks:
-        coded = chunk if pa.types.is_dictionary(chunk.type) else chunk.dictionary_encode()
-        indices = coded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
-        places.append(np.where(indices < 0, -1, indices + len(texts)))
-        texts += map(text_of, coded.dictionary.to_pylist())
-    return [*texts, ""], np.concatenate(places)
-
-
-def _column(
-    column: pa.ChunkedArray, reading: Reading
-) -> tuple[NDArray[np.float64] | float, NDArray[np.uint8] | int]:
-    if is_number(column.type):
-        return column.cast(pa.float64(), safe=False).to_numpy(), Kind.NUMBER
-    if pa.types.is_temporal(column.type) and not pa.types.is_duration(column.type):
-        return np.nan, np.where(column.is_null(), Kind.BLANK, Kind.DATE).astype(np.uint8)
-    if not is_text(column.type):
-        return np.nan, Kind.TEXT
-    texts, places = _distinct_texts(column)
-    reading.spend(len(texts))
-    cells = CellReader(reading.decimal or detect_decimal([texts]), reading.na_values)
-    values, kinds = zip(*map(cells.read, texts), strict=True)
-    return np.array(values)[places], np.array(kinds, np.uint8)[places]
-
-
-def _labels(column: pa.ChunkedArray) -> list[str]:
-    if is_text(column.type):
-        texts, places = _distinct_texts(column)
-        return [texts[place] for place in places]
-    try:
-        return [text_of(label) for label in column.cast(pa.string()).to_pylist()]
-    except pa.ArrowException:  # a type with no text form
-        return [str(number) for number in range(1, len(column) + 1)]
+        return payload_of(table, reading)
 
 
 def write(result: Result) -> Chunks:
-    """An IPC stream: one column for a vector, one for each variable of a matrix."""
+    """Encode a result's single output as an Arrow IPC stream.
+
+    A vector is one column, and a matrix has a column for each variable.
+    """
     if result.is_complex:
         raise NotAcceptableError(
             "not_acceptable", "Arrow has no complex numbers. Ask for npy, npz, raw, json or csv."
@@ -173,52 +83,74 @@ def write(result: Result) -> Chunks:
     return [memoryview(sink.getvalue()).cast("B")]
 
 
-FILE_MAGIC = b"ARROW1"
-_DICTIONARY_BATCH = "dictionary"
+def _admit_delta_encoded(file: pq.ParquetFile, chunks: list[Any], reading: Reading) -> None:
+    """Claim memory for DELTA_BYTE_ARRAY columns, by reading them in small batches.
+
+    Each value may repeat all of the one before, so only reading them tells their size.
+    """
+    size, largest = 0, dict[str, int]()
+    for chunk in chunks:
+        path = chunk.path_in_schema
+        largest[path] = max(largest.get(path, 1), chunk.total_uncompressed_size)
+    for path, longest in largest.items():
+        rows = min(max(_DELTA_BATCH_BYTES // longest, 2), max(file.metadata.num_rows, 1))
+        for batch in file.iter_batches(rows, columns=[path], use_threads=False):
+            reading.expand_to(size := size + batch.nbytes, "the Parquet data")
+            reading.claim(2 * batch.nbytes)
 
 
-def unpacked_size(body: bytes) -> int:
+def _unpacked_ipc_size(body: bytes) -> int:
+    """Return how many bytes an IPC body unpacks to, from its flatbuffer metadata.
+
+    pyarrow allocates whatever a compressed buffer claims, and offers no way to ask first.
+    """
     size = 0
     for message in _messages(body):
         if message.type == "schema":
             continue
         metadata, data = memoryview(message.metadata), memoryview(message.body)
-        batch = _child(metadata, _unsigned(metadata, 0), 2)  # Message.header
-        if batch is not None and message.type == _DICTIONARY_BATCH:
-            batch = _child(metadata, batch, 1)  # DictionaryBatch.data
-        if batch is None or _child(metadata, batch, 3) is None:  # RecordBatch.compression
+        batch = _field_target(metadata, _read_unsigned(metadata, 0), 2)  # Message.header
+        if batch is not None and message.type == "dictionary":
+            batch = _field_target(metadata, batch, 1)  # DictionaryBatch.data
+        if batch is None or _field_target(metadata, batch, 3) is None:  # RecordBatch.compression
             size += len(data)
             continue
-        for offset, length in _structs(metadata, _child(metadata, batch, 2), "<qq"):
+        for offset, length in _read_structs(metadata, _field_target(metadata, batch, 2), "<qq"):
             # A compressed buffer starts with its full length.
             size += max(struct.unpack_from("<q", data, offset)[0], length) if length else 0
     return size
 
 
 def _messages(body: bytes) -> Iterator[pa.ipc.Message]:
-    if not body.startswith(FILE_MAGIC):
+    if not body.startswith(_FILE_MAGIC):
         yield from pa.ipc.MessageReader.open_stream(body)
         return
     footer = memoryview(body)[-10 - struct.unpack_from("<i", body, len(body) - 10)[0] : -10]
     for field in (2, 3):  # Footer.dictionaries, Footer.recordBatches
-        for offset, _, _ in _structs(footer, _child(footer, _unsigned(footer, 0), field), "<qi4xq"):
+        for offset, _, _ in _read_structs(
+            footer, _field_target(footer, _read_unsigned(footer, 0), field), "<qi4xq"
+        ):
             yield pa.ipc.read_message(pa.py_buffer(body).slice(offset))
 
 
-def _unsigned(buffer: memoryview, at: int, code: str = "<I") -> int:
+def _read_unsigned(buffer: memoryview, at: int, code: str = "<I") -> int:
     return int(struct.unpack_from(code, buffer, at)[0])
 
 
-def _child(buffer: memoryview, table: int, field: int) -> int | None:
-    """Where a table's field points, if it is set."""
+def _field_target(buffer: memoryview, table: int, field: int) -> int | None:
+    """Return the position that a flatbuffer table's field points to, or None if it is unset."""
     slots = table - struct.unpack_from("<i", buffer, table)[0]
     slot = 4 + 2 * field
-    offset = _unsigned(buffer, slots + slot, "<H") if slot < _unsigned(buffer, slots, "<H") else 0
-    return table + offset + _unsigned(buffer, table + offset) if offset else None
+    offset = (
+        _read_unsigned(buffer, slots + slot, "<H")
+        if slot < _read_unsigned(buffer, slots, "<H")
+        else 0
+    )
+    return table + offset + _read_unsigned(buffer, table + offset) if offset else None
 
 
-def _structs(buffer: memoryview, vector: int | None, layout: str) -> Iterator[tuple[int, ...]]:
+def _read_structs(buffer: memoryview, vector: int | None, layout: str) -> Iterator[tuple[int, ...]]:
     if vector is None:
         return iter(())
-    size = _unsigned(buffer, vector) * struct.calcsize(layout)
+    size = _read_unsigned(buffer, vector) * struct.calcsize(layout)
     return struct.iter_unpack(layout, buffer[vector + 4 : vector + 4 + size])

@@ -1,4 +1,4 @@
-"""CSV, TSV and their relatives."""
+"""Reading and writing delimited text: CSV, TSV and their relatives."""
 
 from widecov.formats.delimited.reader import DELIMITERS, read
 from widecov.formats.delimited.writer import csv_line, write

@@ -1,6 +1,6 @@
-"""The quick way through a text table: a block of lines at once, outside the interpreter.
+"""The quick path for delimited text: parsing a block of lines at once, outside the interpreter.
 
-Only the cells that are no plain numbers reach Python, and each distinct one only once.
+Only the cells that are not plain numbers reach Python, and each distinct one only once.
 """
 
 import numpy as np
@@ -19,10 +19,13 @@ _LONGEST_CELL = 2**17  # as the csv module has it
 
 
 def parse_block(text: bytes, delimiter: str, cells: CellReader) -> Block | None:
-    """None unless the lines have one length, and any quotes are around whole, simple cells."""
+    """Parse whole lines at once, or return None if they need the csv module.
+
+    The lines must have one length, and any quotes must be around whole, simple cells.
+    """
     if b"\r" in text and b"\r" in (text := text.replace(b"\r\n", b"\n")):
         return None
-    if (split := _split(text, delimiter)) is None:
+    if (split := _split_cells(text, delimiter)) is None:
         return None
     flat, shape = split
     if b'"' in text:
@@ -45,17 +48,19 @@ def parse_block(text: bytes, delimiter: str, cells: CellReader) -> Block | None:
         places = words.indices.to_numpy()
         numbers[odd], kinds[odd] = values[places], found[places]
     first = (kinds.reshape(shape) != Kind.BLANK).argmax(axis=1) + shape[1] * np.arange(shape[0])
-    leaders = list(map(text_of, flat.take(step * first).to_numpy(zero_copy_only=False).tolist()))
+    first_cells = list(
+        map(text_of, flat.take(step * first).to_numpy(zero_copy_only=False).tolist())
+    )
     slow_cells = 0 if words is None else len(words.dictionary)
-    return Block(numbers.reshape(shape), kinds.reshape(shape), leaders, slow_cells)
+    return Block(numbers.reshape(shape), kinds.reshape(shape), first_cells, slow_cells)
 
 
 def _offsets(flat: pa.StringArray) -> NDArray[np.int32]:
     return np.frombuffer(flat.buffers()[1], np.int32, len(flat) + 1)
 
 
-def _split(text: bytes, delimiter: str) -> tuple[pa.StringArray, tuple[int, int]] | None:
-    """Every cell in one array, and the shape that they make; None if the lines differ in length.
+def _split_cells(text: bytes, delimiter: str) -> tuple[pa.StringArray, tuple[int, int]] | None:
+    """Return every cell in one array, and the block's shape; None if the lines differ in length.
 
     So that the text need not be copied, each cell may be followed by an entry for its delimiter.
     """
@@ -86,6 +91,7 @@ def _split(text: bytes, delimiter: str) -> tuple[pa.StringArray, tuple[int, int]
 def _read_words(
     words: pa.StringArray, cells: CellReader
 ) -> tuple[NDArray[np.float64], NDArray[np.uint8]]:
+    """Return the values and kinds of the distinct cells that are not plain numbers."""
     values, kinds = np.full(len(words), np.nan), np.full(len(words), Kind.DATE, np.uint8)
     dates = np.asarray(pc.match_substring_regex(words, ISO_DATE.pattern))
     others = np.flatnonzero(~dates | cells.dates_mark_gaps)
@@ -101,7 +107,7 @@ def _plain_numbers(
     width: int,
     cells: CellReader,
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """Each cell's value, where it is a plain number; and where that is."""
+    """Return each cell's value, and a mask of the plain numbers, for which alone it is valid."""
     (_, offsets, data), step = flat.buffers(), len(flat) // len(ends)
     if data is None or not data.size:
         return np.empty(len(ends)), np.zeros(len(ends), dtype=bool)
@@ -112,23 +118,25 @@ def _plain_numbers(
     # and words, and stands under a number of the first line, unlike dates and identifiers.
     plain = (np.frombuffer(data, np.uint8).take(ends - 1) - ord("0") < 10) & are_filled
     left = min(width, _LABEL_COLUMNS)
-    plain.reshape(-1, width)[:, :left] &= _are_plain(flat[: step * left])[::step] | ~plain[:left]
+    plain.reshape(-1, width)[:, :left] &= (
+        _are_plain_numbers(flat[: step * left])[::step] | ~plain[:left]
+    )
     try:
-        return _cast(flat, plain), plain
+        return _cast_to_float(flat, plain), plain
     except pa.ArrowInvalid:
-        plain = _are_plain(flat)[::step]
-        return _cast(flat, plain), plain
+        plain = _are_plain_numbers(flat)[::step]
+        return _cast_to_float(flat, plain), plain
 
 
-def _are_plain(texts: pa.StringArray) -> NDArray[np.bool_]:
+def _are_plain_numbers(texts: pa.StringArray) -> NDArray[np.bool_]:
     return np.asarray(pc.match_substring_regex(texts, _PLAIN_NUMBER))
 
 
-def _cast(flat: pa.StringArray, plain: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _cast_to_float(flat: pa.StringArray, plain: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """Convert the cells marked in `plain` to float64; the other entries are arbitrary."""
     step = len(flat) // len(plain)
     chosen = plain.astype(f"<u{step}").view(np.uint8)
     valid = pa.py_buffer(np.packbits(chosen, bitorder="little"))
     masked = pa.StringArray.from_buffers(len(flat), *flat.buffers()[1:], valid)
-    return np.frombuffer(masked.cast(pa.float64()).buffers()[1], np.float64, len(flat))[
-        ::step
-    ].copy()
+    numbers = np.frombuffer(masked.cast(pa.float64()).buffers()[1], np.float64, len(flat))
+    return numbers[::step].copy()

@@ -1,4 +1,4 @@
-"""CSV, TSV and their relatives, as spreadsheets, R and pandas really save them."""
+"""Reading CSV, TSV and their relatives, as spreadsheets, R and pandas really save them."""
 
 import csv
 import heapq
@@ -34,10 +34,11 @@ _QUOTED_COMMA = re.compile(rb'"[^",\r\n]{0,60},\d')
 _SHORT_DECIMAL = re.compile(r"-?[0-9]{1,99}([.,][0-9]{1,99})?")
 _SPACED_SIGN = re.compile(rb" (?<=\d )([+-]) {0,20}(?=[\d.][\d.,eE+-]{0,40}(?:[ij]|im)\b)")
 HEAD_BYTES, BLOCK_BYTES = 2**15, 2**21
-_END = "\x03"  # a last line of our own, which only an open quote can swallow
+_END_SENTINEL = "\x03"  # a last line of our own, which only an open quote can swallow
 
 
 def read(body: bytes, reading: Reading) -> Payload:
+    """Read delimited text as a table, detecting its encoding, delimiter and decimal mark."""
     notices: list[Notice] = []
     if not (is_ascii := body.isascii()) or reading.encoding or marked_encoding(body):
         reading.claim(0 if is_ascii else 2 * len(body))
@@ -48,7 +49,7 @@ def read(body: bytes, reading: Reading) -> Payload:
             f"`{reading.name}` was sent as text but is binary. Correct its Content-Type, or leave "
             "that out so that the content decides.",
         )
-    body, reading, about_dialect = dialects.unwrap(body, reading)
+    body, reading, about_dialect = dialects.extract_table(body, reading)
     delimiter = DELIMITERS.get(reading.delimiter or "")
     if hint := _EXCEL_HINT.match(body):
         delimiter = delimiter or hint[1].decode()
@@ -56,23 +57,27 @@ def read(body: bytes, reading: Reading) -> Payload:
     commas_are_decimal = reading.decimal == "comma" and b'"' not in body
     possible = [mark for mark in DELIMITERS.values() if mark != "," or not commas_are_decimal]
     if reading.is_of_covariates:
-        delimiter = delimiter or _delimiter_among_words(body)
+        delimiter = delimiter or _detect_covariate_delimiter(body)
     delimiter = delimiter or _detect_delimiter(body, possible)
-    body = _with_whole_complex_cells(body, reading) if delimiter == " " else body
+    body = _join_spaced_complex(body, reading) if delimiter == " " else body
     if reading.header is not False and not reading.skip_rows:
-        body, marked = _unmark_header(body, delimiter)
+        body, marked = _strip_header_mark(body, delimiter)
         reading = replace(reading, header=True) if marked else reading
-    _admit_longest_row(body, delimiter, reading)
+    _claim_longest_row(body, delimiter, reading)
 
     def rows() -> Iterator[tuple[int, list[str]]]:
-        return _rows(io.TextIOWrapper(io.BytesIO(body), "utf-8", newline=""), delimiter, reading)
+        return _numbered_rows(
+            io.TextIOWrapper(io.BytesIO(body), "utf-8", newline=""), delimiter, reading
+        )
 
     decimal = reading.decimal
     if decimal is None and delimiter != ";" and not _may_have_decimal_commas(body, delimiter):
         decimal = "point"
-    decimal = decimal or detect_decimal((row for _, row in rows()), doubt_points=delimiter == ";")
+    decimal = decimal or detect_decimal(
+        (row for _, row in rows()), points_may_group=delimiter == ";"
+    )
     cells = CellReader(decimal, reading.na_values)
-    with closing(_pieces(body, delimiter, cells, reading)) as pieces:
+    with closing(_rows_and_blocks(body, delimiter, cells, reading)) as pieces:
         grid = parse_grid(rows, cells, reading, pieces=pieces)
     table = read_grid(grid, reading)
     said = {notice.code for notice in about_dialect}
@@ -80,8 +85,8 @@ def read(body: bytes, reading: Reading) -> Payload:
     return Payload({reading.name: replace(table, notices=(*notices, *about_dialect, *own))})
 
 
-def _with_whole_complex_cells(body: bytes, reading: Reading) -> bytes:
-    """Spaces would part 1 + 2i. Alone, 1 -2i is two cells."""
+def _join_spaced_complex(body: bytes, reading: Reading) -> bytes:
+    """Close up 1 + 2i, which a space as the delimiter would split. Alone, 1 -2i is two cells."""
     if all(found[0] == b" -" for found in _SPACED_SIGN.finditer(body, 0, HEAD_BYTES)):
         return body
     reading.claim(8 * len(body))
@@ -95,10 +100,13 @@ def _may_have_decimal_commas(body: bytes, delimiter: str) -> bool:
     return any(_QUOTED_COMMA.search(body, start, start + 5 * BLOCK_BYTES) for start in starts)
 
 
-def _pieces(
+def _rows_and_blocks(
     body: bytes, delimiter: str, cells: CellReader, reading: Reading
 ) -> Generator[tuple[int, list[str] | Block], None, None]:
-    """The first lines one by one, since they hold the header; then blocks, wherever they can be."""
+    """Yield the text's rows with their numbers in the file, as parsed blocks wherever possible.
+
+    The first lines come one by one, since they hold the header.
+    """
 
     def parse(span: slice) -> tuple[slice, Block | None]:
         suits = span.start and span.stop - span.start < 2**28
@@ -110,15 +118,15 @@ def _pieces(
         for span, block in parsed:
             if block and number >= reading.skip_rows:
                 yield number + 1, block
-                number += len(block.leaders)
+                number += len(block.first_cells)
             else:
                 lines = io.TextIOWrapper(io.BytesIO(body[span]), "utf-8", newline="")
-                for number, row in _rows(lines, delimiter, reading, number):  # noqa: B020
+                for number, row in _numbered_rows(lines, delimiter, reading, number):  # noqa: B020
                     yield number, row
 
 
 def _spans(body: bytes) -> Iterator[slice]:
-    """Runs of whole lines, none of which ends inside a quoted cell."""
+    """Cut the text into runs of whole lines, none of which ends inside a quoted cell."""
     start = 0
     while start < len(body):
         end = body.find(b"\n", start + (BLOCK_BYTES if start else HEAD_BYTES)) + 1 or len(body)
@@ -128,14 +136,17 @@ def _spans(body: bytes) -> Iterator[slice]:
         start = end
 
 
-def _unmark_header(body: bytes, delimiter: str) -> tuple[bytes, bool]:
-    """Whether the first line is marked as a header, by numpy's # or by quotes alone."""
+def _strip_header_mark(body: bytes, delimiter: str) -> tuple[bytes, bool]:
+    """Return the text without numpy's leading #, and whether its first line is marked as a header.
+
+    The mark is that #, or quotes around every cell of the first line alone.
+    """
     lines = _TWO_LINES.match(body)
     if not lines or len(lines[0]) > 2**22:
         return body, False
     first, second = (line.decode() for line in lines.groups())
     bare = first.removeprefix("#").lstrip(" ")
-    cells, below = (next(_split([line], delimiter), []) for line in (bare, second))
+    cells, below = (next(_split_lines([line], delimiter), []) for line in (bare, second))
     if len(cells) < 2 or not below or parse_number(below[-1], "point") is None:
         return body, False
     if first.startswith("# ") and len(cells) == len(below) and not second.startswith("#"):
@@ -144,8 +155,8 @@ def _unmark_header(body: bytes, delimiter: str) -> tuple[bytes, bool]:
     return body, quoted and not second.rstrip().endswith('"')
 
 
-def _admit_longest_row(body: bytes, delimiter: str, reading: Reading) -> None:
-    """A row becomes Python objects all at once, at about 200 bytes a cell."""
+def _claim_longest_row(body: bytes, delimiter: str, reading: Reading) -> None:
+    """Claim memory for the longest row, which becomes Python objects at about 200 bytes a cell."""
     step, longest, run = 2**20, 0, 0
     for start in range(0, len(body), step):
         ends = any(body.find(mark, start, start + step) >= 0 for mark in (b"\n", b"\r"))
@@ -154,21 +165,24 @@ def _admit_longest_row(body: bytes, delimiter: str, reading: Reading) -> None:
     reading.claim(200 * longest)
 
 
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+def _split_lines(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _rows(
+def _numbered_rows(
     lines: Iterable[str], delimiter: str, reading: Reading, before: int = 0
 ) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row's number in the file and its cells, given that `before` rows came earlier."""
     number = before
     try:
-        for number, row in enumerate(_split(itertools.chain(lines, [_END]), delimiter), before + 1):
-            if row == [_END]:
+        for number, row in enumerate(
+            _split_lines(itertools.chain(lines, [_END_SENTINEL]), delimiter), before + 1
+        ):
+            if row == [_END_SENTINEL]:
                 return
-            if row and row[-1].rstrip().endswith(_END):
+            if row and row[-1].rstrip().endswith(_END_SENTINEL):
                 number -= 1
                 break
             yield number, row
@@ -182,8 +196,11 @@ def _rows(
     )
 
 
-def _delimiter_among_words(body: bytes) -> str | None:
-    """One that is on every line. Spaces part only numbers, since a level may hold one."""
+def _detect_covariate_delimiter(body: bytes) -> str | None:
+    """Return the delimiter of a table that may be all words, or None to let its numbers decide.
+
+    It must be on every line. Spaces separate only numbers, since a factor's level may hold one.
+    """
     lines = [line for line in body[:HEAD_BYTES].splitlines()[:50] if line.strip()]
     marks = [mark for mark in "\t;,|" if all(mark.encode() in line for line in lines)]
     if not re.search(rb"[A-DF-Za-df-z]", b"".join(lines[1:] or lines)):
@@ -198,7 +215,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _detect_delimiter(body: bytes, possible: list[str]) -> str:
-    """The one that leaves the most characters inside numbers, on lines past any title."""
+    """Return the delimiter that leaves the most characters inside numbers, past any title."""
     middle = len(body) // 2
     lines = (body if len(body) < 2**20 else body[middle : middle + 2**19]).splitlines()
     # Tabs are seldom inside cells, so an even count of them outweighs any lists of numbers there.
@@ -209,7 +226,7 @@ def _detect_delimiter(body: bytes, possible: list[str]) -> str:
     texts = texts[:: max(1, len(texts) // 24)]
 
     def digits(delimiter: str) -> int:
-        rows = [next(_split([text], delimiter)) for text in texts]
+        rows = [next(_split_lines([text], delimiter)) for text in texts]
         cells = (text_of(cell) for row in rows if len(row) > 1 for cell in row)
         return sum(map(len, filter(_is_number, cells)))
 

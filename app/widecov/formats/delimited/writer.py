@@ -1,4 +1,4 @@
-"""CSV replies."""
+"""Writing a result as CSV."""
 
 import csv
 import io
@@ -11,31 +11,11 @@ from numpy.typing import NDArray
 from widecov.formats.base import Chunks, Result, complex_text, row_blocks
 
 
-def inert(text: str) -> str:
-    """A name that a spreadsheet will show, not run."""
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def _shown(cell: object) -> object:
-    if isinstance(cell, complex):
-        return complex_text(cell)
-    return inert(cell) if isinstance(cell, str) else cell
-
-
-def csv_line(cells: Iterable[object]) -> bytes:
-    line = io.StringIO()
-    csv.writer(line).writerow(map(_shown, cells))
-    return line.getvalue().removesuffix("\r\n").encode()
-
-
-def _lines(block: NDArray[Any]) -> list[bytes]:
-    if block.dtype.kind == "c":
-        return list(map(csv_line, block.tolist()))
-    return orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
-
-
 def write(result: Result) -> Chunks:
-    """A vector is one column. Where the variables have names, they head the columns or rows."""
+    """Encode a result's single output as CSV.
+
+    A vector is one column. Where the variables have names, they head the columns or rows.
+    """
     if table := result.table:
         rows = zip(*(column.tolist() for column in table.values()), strict=True)
         return [b"".join(csv_line(cells) + b"\n" for cells in (table, *rows))]
@@ -46,8 +26,32 @@ def write(result: Result) -> Chunks:
         heads = [name] if array.ndim == 1 else names
         chunks.append(csv_line(["", *heads] if labels else heads) + b"\n")
     for block in row_blocks(array.reshape(len(array), -1)):
-        lines = _lines(block)
+        lines = _number_lines(block)
         if labels:
             lines = [csv_line([next(labels)]) + b"," + line for line in lines]
         chunks.append(b"\n".join(lines) + b"\n")
     return chunks
+
+
+def csv_line(cells: Iterable[object]) -> bytes:
+    """Encode cells as one line of CSV with no line ending, escaping any that look like formulas."""
+    line = io.StringIO()
+    csv.writer(line).writerow(map(_format_cell, cells))
+    return line.getvalue().removesuffix("\r\n").encode()
+
+
+def _escape_formula(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _format_cell(cell: object) -> object:
+    if isinstance(cell, complex):
+        return complex_text(cell)
+    return _escape_formula(cell) if isinstance(cell, str) else cell
+
+
+def _number_lines(block: NDArray[Any]) -> list[bytes]:
+    if block.dtype.kind == "c":
+        return list(map(csv_line, block.tolist()))
+    return orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")

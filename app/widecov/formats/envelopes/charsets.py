@@ -1,11 +1,11 @@
-"""Finding out how text is encoded."""
+"""Detecting the character encoding of text, and converting it to UTF-8."""
 
 import codecs
 
 from widecov.errors import UnreadableError, quote
 from widecov.vocabulary.warnings import FileWarning, Notice
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -17,8 +17,8 @@ _NOT_CHARACTER_SETS = ("idna", "punycode", "unicode-escape", "raw-unicode-escape
 
 
 def marked_encoding(body: bytes) -> str | None:
-    """What a byte-order mark says, or the zero bytes of UTF-16 without one."""
-    for mark, encoding in _MARKS:
+    """Return the encoding shown by a byte-order mark or by UTF-16's zero bytes, or else None."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if body.startswith(mark):
             return encoding
     even, odd = body[:400:2], body[1:400:2]
@@ -29,15 +29,20 @@ def marked_encoding(body: bytes) -> str | None:
 
 
 def preview(body: bytes, size: int = 4096) -> str:
+    """Decode the first `size` bytes, well enough to guess the format and without ever failing."""
     return body[:size].decode(marked_encoding(body) or "latin-1", errors="replace")
 
 
 def looks_like_text(body: bytes) -> bool:
+    """Return whether the start of the body is free of the control characters of binary files."""
     return not any(char < " " and char not in "\t\n\r\f\x1a" for char in preview(body, 1024))
 
 
 def as_utf8(body: bytes, declared: str | None, name: str) -> tuple[bytes, list[Notice]]:
-    """The same text in UTF-8 with no mark. A mark outranks a declaration."""
+    """Return the text as UTF-8 with no byte-order mark, and a warning if its encoding was guessed.
+
+    A mark outranks the `declared` encoding. `name` is the array's, for messages.
+    """
     if encoding := marked_encoding(body) or declared:
         try:
             if codecs.lookup(encoding).name in _NOT_CHARACTER_SETS:

@@ -33,6 +33,10 @@ _STEP, _MOST_LAYERS = 2**20, 3
 
 
 def unwrap(body: bytes, reading: Reading) -> bytes:
+    """Return the file inside up to three layers of compression or archiving.
+
+    A workbook or an npz file is a format of its own, and stays zipped.
+    """
     for _ in range(_MOST_LAYERS):
         if kind := next((k for k, (magic, _) in _STREAMS.items() if magic.match(body)), None):
             body = decompress(kind, body, reading)
@@ -46,12 +50,13 @@ def unwrap(body: bytes, reading: Reading) -> bytes:
 
 
 def decompress(kind: str, body: bytes, reading: Reading) -> bytes:
+    """Decompress a stream whose `kind` is gzip, bzip2, xz or zstd, within the limit on a body."""
     with reading_as(f"{kind} stream"), _STREAMS[kind][1](body) as stream:
-        return _drain(stream, f"the {kind} stream", reading)
+        return _read_within_limit(stream, f"the {kind} stream", reading)
 
 
-def _drain(stream: Any, what: str, reading: Reading) -> bytes:
-    """Counted as it comes, since a stated size may be false."""
+def _read_within_limit(stream: Any, what: str, reading: Reading) -> bytes:
+    """Read a stream to its end, counting bytes as they come, since a stated size may be false."""
     with io.BytesIO() as plain:
         while chunk := stream.read(_STEP):
             reading.expand_to(plain.tell() + len(chunk), what)
@@ -61,28 +66,32 @@ def _drain(stream: Any, what: str, reading: Reading) -> bytes:
 
 
 def is_workbook(body: bytes, reading: Reading) -> bool:
+    """Return whether a zip file is an Excel or OpenDocument workbook."""
     with reading_as("zip archive"):
         return any(map(_WORKBOOK.fullmatch, open_zip(body, reading)[0].namelist()))
 
 
 def _only_zip_member(body: bytes, reading: Reading) -> bytes | None:
+    """Return the one file in a zip archive, or None for a workbook or an npz file."""
     with reading_as("zip archive"):
         archive, _ = open_zip(body, reading)
         names = [name for name in archive.namelist() if not _CLUTTER.fullmatch(name)]
         if any(map(_WORKBOOK.fullmatch, names)) or all(name.endswith(".npy") for name in names):
             return None
-        with archive.open(_the_one(names)) as stream:
-            return _drain(stream, "the archive", reading)
+        with archive.open(_require_one_file(names)) as stream:
+            return _read_within_limit(stream, "the archive", reading)
 
 
 def _only_tar_member(body: bytes, reading: Reading) -> bytes:
     reading.claim(3 * len(body))
     with reading_as("tar archive"), tarfile.open(fileobj=io.BytesIO(body), mode="r:") as archive:
         names = [m.name for m in archive if m.isfile() and not _CLUTTER.fullmatch(m.name)]
-        return _drain(archive.extractfile(_the_one(names)), "the archive", reading)
+        return _read_within_limit(
+            archive.extractfile(_require_one_file(names)), "the archive", reading
+        )
 
 
-def _the_one(names: list[str]) -> str:
+def _require_one_file(names: list[str]) -> str:
     if len(names) != 1:
         raise UnusableError(
             "unknown_array",
@@ -93,7 +102,10 @@ def _the_one(names: list[str]) -> str:
 
 
 def open_zip(body: bytes, reading: Reading) -> tuple[zipfile.ZipFile, int]:
-    """The archive and its size once inflated, which zipfile holds each member to."""
+    """Open a zip archive, and return it with its size once inflated.
+
+    That is the stated size, to which zipfile holds each member.
+    """
     reading.claim(min(16 * len(body), 800 * body.count(b"PK\x01\x02")))  # the directory
     archive = zipfile.ZipFile(io.BytesIO(body))
     members = archive.infolist()
@@ -108,6 +120,9 @@ def open_zip(body: bytes, reading: Reading) -> tuple[zipfile.ZipFile, int]:
 
 
 def inflate(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
-    """`ZipFile.read` would inflate all that is there before cutting it to the stated size."""
+    """Return the content of one zip member, inflated a step at a time.
+
+    `ZipFile.read` would inflate all that is there before cutting it to the stated size.
+    """
     with archive.open(member) as stream:
         return b"".join(iter(lambda: stream.read(_STEP), b""))

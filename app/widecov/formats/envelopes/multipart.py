@@ -14,12 +14,15 @@ MOST_PARTS = 64
 
 @dataclass
 class Part:
+    """One named field or file of a form."""
+
     name: str = ""
     content: io.BytesIO = field(default_factory=io.BytesIO)
     content_type: str = ""
     is_file: bool = False
 
     def take_header(self, key: bytes, value: bytes) -> None:
+        """Record what one of the part's headers, named in lower case, says about it."""
         if key == b"content-type":
             self.content_type = value.decode("latin-1")
         elif key == b"content-disposition":
@@ -29,10 +32,12 @@ class Part:
 
 
 def too_many_parts() -> LimitError:
+    """Return the error for a form that has more parts than are allowed."""
     return LimitError("too_many_parts", f"A form may have {MOST_PARTS} parts. Send fewer.")
 
 
 def split(body: bytes, boundary: str, reading: Reading) -> list[Part]:
+    """Split a multipart/form-data body into its parts."""
     parts: list[Part] = []
     key, value, ended = bytearray(), bytearray(), []
 

@@ -10,11 +10,14 @@ from widecov.tables.reader_settings import Reading
 
 MEDIA_TYPE = "application/x-www-form-urlencoded"
 _FIRST_KEY = re.compile(rb"[A-Za-z_]\w{0,63}=")
-_PIECE = 2**17
+_PIECE_BYTES = 2**17
 
 
 def is_form(body: bytes, reading: Reading) -> bool:
-    """No file that can be read is one line which starts with a name and an equals sign."""
+    """Return whether the body is truly a URL-encoded form, since curl labels any file as one.
+
+    No file that can be read is one line which starts with a name and an equals sign.
+    """
     end = len(body) - body.endswith(b"\n") - body.endswith(b"\r\n")
     if not _FIRST_KEY.match(body) or any(body.find(mark, 0, end) >= 0 for mark in (b"\n", b"\r")):
         return False
@@ -23,20 +26,22 @@ def is_form(body: bytes, reading: Reading) -> bool:
 
 
 def split(body: bytes, reading: Reading) -> list[Part]:
+    """Split a URL-encoded form into its fields."""
     if body.count(b"&") >= MOST_PARTS:
         raise too_many_parts()
-    reading.claim(3 * len(body) + 100 * _PIECE)
+    reading.claim(3 * len(body) + 100 * _PIECE_BYTES)
     pairs = (field.partition(b"=") for field in body.rstrip(b"\r\n").split(b"&") if field)
     return [
-        Part(_decoded(key, reading).getvalue().decode(errors="replace"), _decoded(value, reading))
+        Part(_unquote(key, reading).getvalue().decode(errors="replace"), _unquote(value, reading))
         for key, _, value in pairs
     ]
 
 
-def _decoded(text: bytes, reading: Reading) -> io.BytesIO:
+def _unquote(text: bytes, reading: Reading) -> io.BytesIO:
+    """Undo percent-encoding a piece at a time, never cutting inside an escape."""
     content, start = io.BytesIO(), 0
     while start < len(text):
-        end = start + _PIECE
+        end = start + _PIECE_BYTES
         end = escape if (escape := text.find(b"%", end - 2, end)) >= 0 else end
         piece = text[start:end]
         reading.spend(piece.count(b"%") / 4)

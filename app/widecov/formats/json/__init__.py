@@ -1,4 +1,4 @@
-"""JSON."""
+"""Reading and writing JSON."""
 
 from widecov.formats.json.document import dumps, read, write
 

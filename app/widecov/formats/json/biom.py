@@ -6,7 +6,7 @@ import numpy as np
 
 from widecov.errors import UnreadableError, WidecovError
 from widecov.formats.json.lines import plain
-from widecov.tables.annotations import about_genes
+from widecov.tables.annotations import genes_in_rows_warning
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
@@ -14,6 +14,7 @@ KEYS = frozenset({"rows", "columns", "matrix_type", "shape", "data"})
 
 
 def table_of(document: dict[str, Any], reading: Reading) -> Table:
+    """Read a BIOM 1.0 document, dense or sparse, as a table with a row for each taxon."""
     try:
         labels, names = (
             [str(plain(entry)["id"]) for entry in document[axis]] for axis in ("rows", "columns")
@@ -37,5 +38,5 @@ def table_of(document: dict[str, Any], reading: Reading) -> Table:
             "The `rows`, `columns`, `shape` and `data` of this BIOM table do not agree. Check it "
             "with `biom validate-table`, or send what `biom convert --to-tsv` writes.",
         )
-    notices = () if reading.transposed else (about_genes(reading.name, "a BIOM table"),)
+    notices = () if reading.transposed else (genes_in_rows_warning(reading.name, "a BIOM table"),)
     return Table(as_table(values, reading.name).values, names, labels, notices=notices)

@@ -1,4 +1,4 @@
-"""The quick way through JSON: matrices of plain numbers are lifted out of the text in blocks.
+"""The quick path for JSON: lifting matrices of plain numbers out of the text, in blocks.
 
 Only one block at a time exists as Python objects, and no call holds the interpreter for long.
 Anything unusual is left in place for the general parser, which can say what is wrong with it.
@@ -24,7 +24,10 @@ Matrices = dict[str, NDArray[np.float64]]
 
 
 def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
-    """The text with a placeholder string for each such matrix, and the matrices by placeholder."""
+    """Parse the plain matrices in JSON text, and put a placeholder string in the place of each.
+
+    Return the remaining text, and the matrices by placeholder.
+    """
     parts, matrices, position = [], Matrices(), 0
     match = _BARE.match(body) or _KEY.search(body, 0, _KEY_REACH)
     while match and len(matrices) < len(ARRAY_NAMES):
@@ -42,7 +45,7 @@ def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
 
 
 def _matrix(body: bytes, start: int, stop: int, reading: Reading) -> NDArray[np.float64] | None:
-    """From the rows in body[start:stop]."""
+    """Parse the rows in body[start:stop], or return None unless they form a plain matrix."""
     blocks: list[NDArray[np.float64]] = []
     width, total = None, 0
     while start < stop:
@@ -57,7 +60,7 @@ def _matrix(body: bytes, start: int, stop: int, reading: Reading) -> NDArray[np.
         try:
             rows = orjson.loads(b"[%s]" % (text.replace(b"NaN", b"null") if b"N" in text else text))
             width = width or len(rows[0])
-            block = _packed(rows, width, has_nulls=b"n" in text or b"N" in text)
+            block = _pack_rows(rows, width, has_nulls=b"n" in text or b"N" in text)
         except (ValueError, TypeError, IndexError, struct.error):
             return None
         reading.expand_to(total := total + block.nbytes, "the matrix, as float64,")
@@ -71,8 +74,10 @@ def _matrix(body: bytes, start: int, stop: int, reading: Reading) -> NDArray[np.
     return None
 
 
-def _packed(rows: list[list[float | None]], width: int, *, has_nulls: bool) -> NDArray[np.float64]:
-    """Raises unless every row is a list of `width` numbers."""
+def _pack_rows(
+    rows: list[list[float | None]], width: int, *, has_nulls: bool
+) -> NDArray[np.float64]:
+    """Convert rows to a float64 matrix, raising unless each is a list of `width` numbers."""
     if has_nulls:
         rows = [[np.nan if value is None else value for value in row] for row in rows]
     pack = struct.Struct(f"{width}d").pack  # several times quicker than numpy.array on lists

@@ -1,4 +1,4 @@
-"""JSON text to Python objects, within limits on nesting and memory."""
+"""Parsing JSON text into Python objects, within limits on nesting and memory."""
 
 import json
 import re
@@ -18,7 +18,7 @@ _BYTES_PER_VALUE = 120
 
 
 def loads(text: bytes, reading: Reading, depth: int = 0) -> Any:
-    """By the standard parser, which reads the NaN that Python and pandas write.
+    """Parse JSON with the standard parser, which reads the NaN that Python and pandas write.
 
     `depth` is that of the container around `text`, if it is a part of a document.
     """
@@ -27,7 +27,7 @@ def loads(text: bytes, reading: Reading, depth: int = 0) -> Any:
     steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
     check_depth(depth + int(np.cumsum(steps, dtype=np.int32).max(initial=0)), reading)
     try:
-        document = json.loads(text.decode(), object_pairs_hook=_without_repeats)
+        document = json.loads(text.decode(), object_pairs_hook=_dict_of_unique_keys)
         if _SURROGATE.search(text):  # half of a pair could never be written back as UTF-8
             json.dumps(document, ensure_ascii=False).encode()
     except WidecovError:
@@ -43,6 +43,7 @@ def loads(text: bytes, reading: Reading, depth: int = 0) -> Any:
 
 
 def invalid(cause: str) -> UnreadableError:
+    """Return the error for a body that is not valid JSON, naming the cause."""
     return UnreadableError(
         "invalid_json",
         f"The body is not valid JSON: {cause}. Check that it is not truncated, and that its "
@@ -51,6 +52,7 @@ def invalid(cause: str) -> UnreadableError:
 
 
 def check_depth(depth: int, reading: Reading) -> None:
+    """Refuse JSON that nests more deeply than `reading` allows."""
     if depth > reading.max_depth:
         raise LimitError(
             "json_too_deep",
@@ -60,13 +62,14 @@ def check_depth(depth: int, reading: Reading) -> None:
 
 
 def refuse_repeats(keys: Iterable[str]) -> None:
+    """Raise the error for a key that appears twice in one object, if `keys` holds any."""
     for key in keys:
         raise UnreadableError(
             "invalid_json", f"The key {quote(key)} appears twice in one object. Keep one."
         )
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _dict_of_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     document = dict(pairs)
     if len(document) < len(pairs):
         refuse_repeats(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)

@@ -10,16 +10,19 @@ from widecov.tables.grids.index_columns import Body
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 
-def written_out(body: Body, array: str) -> tuple[Body, list[Notice]]:
-    """With each such cell either a number or text."""
+def expand_abbreviations(body: Body, array: str) -> tuple[Body, list[Notice]]:
+    """Decide, column by column, whether cells such as 1.5M are numbers or text.
+
+    Return the body with each such cell settled, and a warning if any became numbers.
+    """
     wordy = (body.kinds == Kind.FOREIGN) | (body.kinds == Kind.TEXT)
     columns = np.flatnonzero(wordy.any(axis=0))
-    short = wordy[:, columns] & ~np.isnan(body.numbers[:, columns])
-    if not short.any():
+    abbreviated = wordy[:, columns] & ~np.isnan(body.numbers[:, columns])
+    if not abbreviated.any():
         return body, []
     numbers, kinds, found = body.numbers.copy(), body.kinds.copy(), list[int]()
-    columns, short = columns[short.any(axis=0)], short[:, short.any(axis=0)]
-    for column, cells in zip(columns.tolist(), short.T, strict=True):
+    columns, abbreviated = columns[abbreviated.any(axis=0)], abbreviated[:, abbreviated.any(axis=0)]
+    for column, cells in zip(columns.tolist(), abbreviated.T, strict=True):
         # Alone in the first column, the likes of 0.5M and 298.15K label the samples.
         is_label = column == 0 and 1 not in columns and np.all(kinds[:, 0] != Kind.NUMBER)
         if not is_label and _is_quantity(numbers[:, column], kinds[:, column], cells):
@@ -36,11 +39,14 @@ def written_out(body: Body, array: str) -> tuple[Body, list[Notice]]:
     return replace(body, numbers=numbers, kinds=kinds), notices
 
 
-def _is_quantity(numbers: np.ndarray, kinds: np.ndarray, short: np.ndarray) -> bool:
-    if np.count_nonzero((kinds >= Kind.TEXT) & ~short) >= np.count_nonzero(~np.isnan(numbers)):
+def _is_quantity(numbers: np.ndarray, kinds: np.ndarray, abbreviated: np.ndarray) -> bool:
+    """Return whether a column's abbreviated cells are amounts rather than labels."""
+    if np.count_nonzero((kinds >= Kind.TEXT) & ~abbreviated) >= np.count_nonzero(
+        ~np.isnan(numbers)
+    ):
         return False
-    if np.any(kinds[short] == Kind.FOREIGN):  # those with a fraction
+    if np.any(kinds[abbreviated] == Kind.FOREIGN):  # those with a fraction
         return True
-    values = np.abs(numbers[short & (numbers != 0)])
+    values = np.abs(numbers[abbreviated & (numbers != 0)])
     has_hundreds = np.any(np.floor(np.log10(values)) % 3 == 2)
     return bool(has_hundreds and 2 * len(np.unique(values)) > len(values))

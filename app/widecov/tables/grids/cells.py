@@ -1,4 +1,4 @@
-"""What one cell of a table means."""
+"""Reading one cell of a table as a number, a missing value, a date or text."""
 
 import datetime
 import math
@@ -17,33 +17,35 @@ Decimal = Literal["point", "comma"]
 
 
 class Kind:
-    """A cell such as 1.5M or 3M has a value though it is no NUMBER, until its column decides.
+    """The codes for what a cell holds, ordered so that `kind >= TEXT` means text or a date.
 
-    It is no enum, since numpy widens a whole grid to 64 bits to compare it with one.
+    A cell such as 1.5M or 3M has a value though it is no NUMBER, until its column decides. This is
+    no enum, since numpy widens a whole grid to 64 bits to compare it with one.
     """
 
     NUMBER: Final = 0
-    MARKER: Final = 1  # NA and the like
+    MARKER: Final = 1  # a missing-value marker, such as NA
     FOREIGN: Final = 2  # a number under the other decimal convention, or a complex one
     BLANK: Final = 3
     TEXT: Final = 4
     DATE: Final = 5
 
 
-_MARKERS = frozenset(
+_MISSING_MARKERS = frozenset(
     {"na", "n/a", "n.a.", "nan", "<na>", "null", "none", "nil", "missing", "\\n"}
     | {".", "..", "-", "--", "–", "—", "?"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
 # Excel's errors in other languages, and those of market terminals, such as #N/A Invalid Security.
-_ERROR = re.compile(r"#n/a .*|#n/?[vd]|#[^\s#]{3,9}[!?]|\$\$er:.*")
+_SPREADSHEET_ERROR = re.compile(r"#n/a .*|#n/?[vd]|#[^\s#]{3,9}[!?]|\$\$er:.*")
 _NON_DETECT = re.compile(
     r"n\.? ?d\.?|(not|non|un)[ _-]?detect(ed|able)?|(<=?|≤|b|below) ?(l?lo[dqr]|m?[drq]l|lq)"
     r"|(<=?|≤) ?[\d.,]*\d(e[+-]?\d+)?"
 )
-# A NaN of its own, which stays with its cell wherever the table is moved, turned or stored.
+# A value below the detection limit is a NaN with these bits, which stay with the cell wherever
+# the table is copied, transposed or stored.
 _NON_DETECT_BITS = np.uint64(0x7FF8_0000_0000_0D0D)
-_NON_DETECTED = float(_NON_DETECT_BITS.view(np.float64))
+_NON_DETECT_NAN = float(_NON_DETECT_BITS.view(np.float64))
 _EXPONENTS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
 _ABBREVIATED = re.compile(rf"(.*\d) ?({'|'.join(_EXPONENTS)})(\)?)")
 _SPACES = " '’\u00a0\u202f\u2009"
@@ -65,10 +67,10 @@ _TO_PYTHON = {
     "comma": str.maketrans(",", ".", "." + _SPACES),
 }
 _TRAILING_ZEROS = re.compile(r"^(\d+)\.0+$")
-_FORTRAN_EXPONENT = re.compile(r"((?:\d(?=d[+-])|\.\d*))d(?=[+-]?\d+$)")  # but not well 12D3
-_PART = r"(?i:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
+_FORTRAN_EXPONENT = re.compile(r"((?:\d(?=d[+-])|\.\d*))d(?=[+-]?\d+$)")  # not 12D3, a well
+_COMPLEX_PART = r"(?i:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
 _COMPLEX = re.compile(
-    rf"(?:\(\s*)?(?:([+-]?{_PART})\s*(?=[+-]))?(?:([+-])\s*)?(-?{_PART})\s?\*?(?:[ij]|im)\)?",
+    rf"(?:\(\s*)?(?:([+-]?{_COMPLEX_PART})\s*(?=[+-]))?(?:([+-])\s*)?(-?{_COMPLEX_PART})\s?\*?(?:[ij]|im)\)?",
     re.ASCII,
 )
 _NUMBERED_LABEL = re.compile(r"[1-9]\d*[ij]")
@@ -77,7 +79,7 @@ _WORD = re.compile(rf"(?!{MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
 
 
 def text_of(cell: object) -> str:
-    """A cell as a name or a label."""
+    """Return a cell's text as a name or a label: trimmed, and with no .0 on a whole number."""
     if type(cell) is str:
         return cell.strip(_PADDING)
     if isinstance(cell, float) and cell.is_integer():
@@ -86,12 +88,15 @@ def text_of(cell: object) -> str:
 
 
 def canonical_name(name: str) -> str:
-    """900 and 900.0 are one name, written by different programs."""
+    """Return the name as it is compared: 900 and 900.0, from different programs, are one."""
     return _TRAILING_ZEROS.sub(r"\1", name)
 
 
 def parse_number(text: str, decimal: Decimal) -> float | None:
-    """A number as spreadsheets show it: grouped, signed by brackets, in a currency or per cent."""
+    """Parse a number as spreadsheets show it, or return None.
+
+    It may have grouped digits, brackets for a minus, a currency sign or a per cent sign.
+    """
     if len(text) > 400:
         return None
     text = text.translate(_TO_ASCII).lower().removeprefix("'").removeprefix("=").strip('"')
@@ -115,7 +120,10 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
 
 
 def parse_complex(text: str, *, surely: bool = False) -> complex | None:
-    """As numpy, MATLAB, R and Julia write one. 2j may be a label, and so is not `surely` one."""
+    """Parse a complex number as numpy, MATLAB, R and Julia write it, or return None.
+
+    With `surely`, text such as 2j, which may be a label, does not count.
+    """
     found = _COMPLEX.fullmatch(text) if len(text) < 80 else None
     if not found or (surely and _NUMBERED_LABEL.fullmatch(text)):
         return None
@@ -123,13 +131,14 @@ def parse_complex(text: str, *, surely: bool = False) -> complex | None:
     return complex(real, -imaginary if found[2] == "-" else imaginary)
 
 
-def _unabbreviated(text: str) -> str:
-    """1.5M as 1.5e6."""
+def _suffix_as_exponent(text: str) -> str:
+    """Rewrite 1.5M as 1.5e6, and leave other text as it is."""
     found = text[-1:] in "kKMBTn)" and len(text) < 40 and _ABBREVIATED.fullmatch(text)
     return f"{found[1]}e{_EXPONENTS[found[2]]}{found[3]}" if found else text
 
 
 def are_non_detects(values: NDArray[Any]) -> NDArray[np.bool_]:
+    """Return which values came from cells such as ND or <0.05, below the detection limit."""
     if (values := values.real).dtype != np.float64:
         return np.zeros(values.shape, dtype=bool)
     found: NDArray[np.bool_] = values.view(np.uint64) == _NON_DETECT_BITS
@@ -137,13 +146,15 @@ def are_non_detects(values: NDArray[Any]) -> NDArray[np.bool_]:
 
 
 class CellReader:
+    """A parser of cells, under one decimal mark and the caller's missing-value markers."""
+
     def __init__(self, decimal: Decimal, na_values: Sequence[str]) -> None:
         self.decimal = decimal
-        self._markers = _MARKERS | {marker.strip().lower() for marker in na_values}
+        self._markers = _MISSING_MARKERS | {marker.strip().lower() for marker in na_values}
         self.dates_mark_gaps = any(map(ISO_DATE.match, self._markers))
 
     def plain_numbers(self, row: Sequence[object]) -> list[float] | None:
-        """The quick way, for cells that are all plain numbers, as text or stored as such."""
+        """Convert a row quickly, or return None unless all its cells are plain numbers."""
         if row and type(row[-1]) is float and set(map(type, row)) == {float}:
             return list(row)  # type: ignore[arg-type]
         try:
@@ -157,6 +168,7 @@ class CellReader:
             return None
 
     def read_all(self, cells: Iterable[object]) -> tuple[list[float], bytes]:
+        """Return the value of each cell, and its `Kind` as one byte."""
         values, kinds = [], bytearray()
         for value, kind in map(self.read, cells):
             values.append(value)
@@ -164,6 +176,7 @@ class CellReader:
         return values, bytes(kinds)
 
     def read(self, cell: object) -> tuple[float, int]:
+        """Return a cell's value, which is NaN if it has none, and its `Kind`."""
         if isinstance(cell, bool):
             return math.nan, Kind.TEXT
         if isinstance(cell, float):
@@ -176,54 +189,58 @@ class CellReader:
         if not text:
             return math.nan, Kind.BLANK
         if _WORD.match(text):
-            return self._gap(text.lower()) or (math.nan, Kind.TEXT)
+            return self._read_missing(text.lower()) or (math.nan, Kind.TEXT)
         if ISO_DATE.match(text) and not self.dates_mark_gaps:
             return math.nan, Kind.DATE
         if text[-1] in "ijm)" and parse_complex(text, surely=True) is not None:
-            return self._gap(text.lower()) or (math.nan, Kind.FOREIGN)
+            return self._read_missing(text.lower()) or (math.nan, Kind.FOREIGN)
         if plain := self.plain_numbers([text]):
             return plain[0], Kind.NUMBER
-        if gap := self._gap(text.lower()):
+        if gap := self._read_missing(text.lower()):
             return gap
         if (number := parse_number(text, self.decimal)) is not None:
             return number, Kind.NUMBER
         if is_date(text):
             return math.nan, Kind.DATE
-        full = _unabbreviated(text)
+        full = _suffix_as_exponent(text)
         if full != text and (number := parse_number(full, self.decimal)) is not None:
             return number, Kind.FOREIGN if "." in text or "," in text else Kind.TEXT
         foreign = parse_number(full, "comma" if self.decimal == "point" else "point")
         return math.nan, Kind.TEXT if foreign is None else Kind.FOREIGN
 
-    def _gap(self, word: str) -> tuple[float, int] | None:
+    def _read_missing(self, word: str) -> tuple[float, int] | None:
+        """Return the value and kind of a lower-case missing-value marker; None for other text."""
         if word[0] in "nub<≤" and _NON_DETECT.fullmatch(word):
-            return _NON_DETECTED, Kind.MARKER
-        if word in self._markers or (word[0] in "#$" and _ERROR.fullmatch(word)):
+            return _NON_DETECT_NAN, Kind.MARKER
+        if word in self._markers or (word[0] in "#$" and _SPREADSHEET_ERROR.fullmatch(word)):
             return math.nan, Kind.MARKER
         return None
 
 
-def detect_decimal(rows: Iterable[Sequence[object]], *, doubt_points: bool = False) -> Decimal:
-    """The convention that the cells prove. 1,234 alone proves neither, and is refused."""
-    lead, doubtful = 0, None
+def detect_decimal(rows: Iterable[Sequence[object]], *, points_may_group: bool = False) -> Decimal:
+    """Return the decimal mark that the cells prove, or "point" if none has a mark.
+
+    1,234 alone proves neither, and is refused. So is 1.234 if `points_may_group` thousands.
+    """
+    lead, ambiguous = 0, None
     for row in rows:
         checkpoint()
         texts = (cell for cell in row if isinstance(cell, str) and ("," in cell or "." in cell))
         votes = 0
-        for text in map(_unabbreviated, map(text_of, texts)):
+        for text in map(_suffix_as_exponent, map(text_of, texts)):
             point, comma = parse_number(text, "point"), parse_number(text, "comma")
             votes += (comma is None) - (point is None)
-            if point is not None and comma is not None and ("," in text or doubt_points):
-                doubtful = doubtful or text
+            if point is not None and comma is not None and ("," in text or points_may_group):
+                ambiguous = ambiguous or text
             if abs(votes) >= 8:  # so that one header row cannot decide
                 break
         lead += votes
         if abs(lead) > 16:
             break
-    if not lead and doubtful:
+    if not lead and ambiguous:
         raise UnusableError(
             "ambiguous_table",
-            f"{quote(doubtful)} may have a decimal mark or a thousands separator, and no other "
+            f"{quote(ambiguous)} may have a decimal mark or a thousands separator, and no other "
             "cell settles it. Set decimal=point or decimal=comma.",
         )
     return "comma" if lead < 0 else "point"

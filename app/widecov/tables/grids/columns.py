@@ -1,4 +1,4 @@
-"""Which columns of a table are variables, and which only label its rows."""
+"""Telling the variables from the columns that only label the rows, the last step in reading."""
 
 import itertools
 from dataclasses import replace
@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from widecov.errors import UnusableError, listing, quote
-from widecov.tables.annotations import NAMES_FEATURES, about_genes
+from widecov.tables.annotations import FEATURE_COLUMN_NAME, genes_in_rows_warning
 from widecov.tables.dates import DATE_NAME
-from widecov.tables.grids.abbreviations import written_out
+from widecov.tables.grids.abbreviations import expand_abbreviations
 from widecov.tables.grids.cells import Kind, are_non_detects, canonical_name
-from widecov.tables.grids.complex_cells import taken_apart
+from widecov.tables.grids.complex_cells import split_complex
 from widecov.tables.grids.covariate_columns import (
     columns_called,
     covariate_table,
@@ -25,29 +25,41 @@ from widecov.tables.grids.index_columns import (
     is_label_name,
 )
 from widecov.tables.grids.text_faults import faults
-from widecov.tables.grids.time_columns import calendar_parts, dates_of_rows
+from widecov.tables.grids.time_columns import dates_of_rows, find_calendar_columns
 from widecov.tables.reader_settings import Reading
-from widecov.tables.reshaping.date_blocks import aligned
+from widecov.tables.reshaping.date_blocks import align_on_dates
 from widecov.tables.reshaping.long_tables import pivoted
 from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 
 def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table:
-    body, imaginary = (body, None) if reading.is_of_covariates else taken_apart(body, reading)
+    """Build a `Table` from the body's columns of variables, leaving out labels and indexes.
+
+    Long tables are pivoted, and series with their own dates aligned. `notices` are the warnings
+    raised so far, which the table carries on.
+    """
+    body, imaginary = (body, None) if reading.is_of_covariates else split_complex(body, reading)
     if not imaginary:
-        return _selected(body, reading, notices, np.zeros(body.kinds.shape[1], dtype=bool))
-    table = _selected(body, reading, notices, imaginary.columns)
+        return _select_real_columns(
+            body, reading, notices, np.zeros(body.kinds.shape[1], dtype=bool)
+        )
+    table = _select_real_columns(body, reading, notices, imaginary.columns)
     return imaginary.joined_to(table, body.first_column, reading.name)
 
 
-def _selected(body: Body, reading: Reading, notices: list[Notice], measured: Mask) -> Table:
-    """The `measured` columns are no index, however their numbers run."""
+def _select_real_columns(
+    body: Body, reading: Reading, notices: list[Notice], measured: Mask
+) -> Table:
+    """Build the table from a body of real numbers.
+
+    The `measured` columns are never taken as an index, however their numbers run.
+    """
     if not reading.is_of_covariates:
-        body, about_numbers = written_out(body, reading.name)
-        body, about_dates = aligned(body, reading)
+        body, about_numbers = expand_abbreviations(body, reading.name)
+        body, about_dates = align_on_dates(body, reading)
         notices = [*notices, *about_numbers, *about_dates]
-    names, empty = body.names, _padding(body)
+    names, empty = body.names, _padding_columns(body)
     leading = int(np.argmin(empty))
     labels = _text_columns(body, leading)
     labels |= _known_labels(body, reading)
@@ -62,8 +74,13 @@ def _selected(body: Body, reading: Reading, notices: list[Notice], measured: Mas
     if reading.index and not body.declared_labels:
         labels[leading] = True
     elif reading.index is None:
-        indexes, doubts = _indexes(body, labels, ~labels & ~empty & ~covariates, leading, reading)
-        indexes, notices = indexes & ~measured, notices + ([] if measured[leading] else doubts)
+        indexes, index_warnings = _index_columns(
+            body, labels, ~labels & ~empty & ~covariates, leading, reading
+        )
+        indexes, notices = (
+            indexes & ~measured,
+            notices + ([] if measured[leading] else index_warnings),
+        )
     labels |= indexes
 
     kept = ~labels & ~empty
@@ -82,7 +99,7 @@ def _selected(body: Body, reading: Reading, notices: list[Notice], measured: Mas
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
     start, dates = body.first_column, None
     if reading.name == "data" and not reading.transposed:
-        notices = notices + _about_genes(body, labels)
+        notices = notices + _gene_table_warnings(body, labels)
         dates = dates_of_rows(body, labels & ~empty, reading) if reading.follows_time else None
     elif reading.follows_time and names and labels[leading] and DATE_NAME.fullmatch(names[leading]):
         dates = TextColumn(leading + start, names[leading], [names[j] for j in columns.tolist()])
@@ -105,7 +122,10 @@ def _selected(body: Body, reading: Reading, notices: list[Notice], measured: Mas
 
 
 def _known_labels(body: Body, reading: Reading) -> Mask:
-    """Those that the file itself marks as no data, unless the caller takes weights from one."""
+    """Return the columns that the file marks as labels or annotations.
+
+    An annotation stays if the caller takes the weights from it.
+    """
     known = np.zeros(body.kinds.shape[1], dtype=bool)
     for number in reading.annotations[: len(known)]:
         if 0 <= (column := number - body.first_column) < len(known):
@@ -114,28 +134,34 @@ def _known_labels(body: Body, reading: Reading) -> Mask:
     return known
 
 
-def _indexes(
+def _index_columns(
     body: Body, labels: Mask, candidates: Mask, leading: int, reading: Reading
 ) -> tuple[Mask, list[Notice]]:
-    """The columns of numbers that count or date the rows. One that the caller named never is."""
+    """Return the numeric columns that count or date the rows, and any warnings about them.
+
+    A column that the caller has named is never one.
+    """
     if body.names and (known := set(map(canonical_name, [*reading.variables, *reading.wanted]))):
         candidates = candidates & [canonical_name(name) not in known for name in body.names]
-    indexes, doubts = find_indexes(body, candidates, leading)
-    parts = list(calendar_parts(body, labels | indexes).values())
+    indexes, index_warnings = find_indexes(body, candidates, leading)
+    parts = list(find_calendar_columns(body, labels | indexes).values())
     indexes[parts] |= candidates[parts]
-    return indexes, [] if leading in parts else doubts
+    return indexes, [] if leading in parts else index_warnings
 
 
-def _about_genes(body: Body, labels: Mask) -> list[Notice]:
-    """By the first column of labels that has a name."""
+def _gene_table_warnings(body: Body, labels: Mask) -> list[Notice]:
+    """Warn if the first named column of labels shows that the rows are genes or the like."""
     name = next(filter(None, itertools.compress(body.names or (), labels[:2])), "")
-    if NAMES_FEATURES.fullmatch(name):
-        return [about_genes("data", f"a table by {quote(name)}")]
+    if FEATURE_COLUMN_NAME.fullmatch(name):
+        return [genes_in_rows_warning("data", f"a table by {quote(name)}")]
     return []
 
 
-def _padding(body: Body) -> Mask:
-    """Empty columns with no name. Without a header, one between others is missing instead."""
+def _padding_columns(body: Body) -> Mask:
+    """Return the columns that are empty and have no name.
+
+    Without a header, an empty column between others is instead a variable that is all missing.
+    """
     empty: Mask = np.asarray((body.kinds == Kind.BLANK).all(axis=0))
     if body.names:
         return np.where([not name for name in body.names], empty, False)
@@ -144,7 +170,10 @@ def _padding(body: Body) -> Mask:
 
 
 def _text_columns(body: Body, leading: int) -> Mask:
-    """Mostly text. One with a measurement among its text is a variable, whose text is a fault."""
+    """Return the columns that are mostly text, and so hold labels.
+
+    A column with a measurement among its text is a variable, and its text is an error.
+    """
     texts = (body.kinds >= Kind.TEXT).sum(axis=0, dtype=np.int32)
     numbers = ((body.kinds == Kind.NUMBER) | (body.kinds == Kind.FOREIGN)).sum(0, dtype=np.int32)
     labels: Mask = np.asarray(texts > numbers)

@@ -16,10 +16,13 @@ _TEXTS_AT_ONCE = 2**20
 
 @dataclass(frozen=True)
 class ImaginaryParts:
+    """The imaginary parts of a body's cells, set aside while the real parts are read as a table."""
+
     values: NDArray[np.float64]  # for every cell of the body
     columns: Mask  # those that have a complex cell
 
     def joined_to(self, table: Table, first_column: int, name: str) -> Table:
+        """Return the table of real parts with these imaginary parts added back."""
         if table.file_rows is not None or table.column_numbers is None:
             raise UnusableError(
                 "ambiguous_table",
@@ -36,8 +39,8 @@ def _may_be_a_label(text: str) -> bool:
     return parse_complex(text) is not None and parse_complex(text, surely=True) is None
 
 
-def taken_apart(body: Body, reading: Reading) -> tuple[Body, ImaginaryParts | None]:
-    """The body with each complex cell as its real part; None if it has no such cell."""
+def split_complex(body: Body, reading: Reading) -> tuple[Body, ImaginaryParts | None]:
+    """Return the body with each complex cell as its real part, and the imaginary parts if any."""
     foreign = body.kinds == Kind.FOREIGN
     if not foreign.any() or not (foreign & np.isnan(body.numbers)).any():
         return body, None

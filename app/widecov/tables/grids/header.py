@@ -1,7 +1,4 @@
-"""Which row of a grid names its columns, and what it calls them.
-
-The labels of a table that is known to be a square matrix, which its shape gives away.
-"""
+"""Finding the row of a grid that names its columns, and reading the names."""
 
 from dataclasses import replace
 
@@ -17,8 +14,11 @@ from widecov.tables.reader_settings import Reading
 Rows = NDArray[np.intp]
 
 
-def text_header(grid: Grid, first: int, columns: int) -> int | None:
-    """The fullest row of text above the first row of numbers, which has `columns` of them."""
+def find_text_header(grid: Grid, first: int, columns: int) -> int | None:
+    """Return the fullest row of text above row `first`, or None if none could be a header.
+
+    `first` is the first row of numbers, and `columns` is the count of numeric columns.
+    """
     above = grid.kinds[:first]
     texts = (above >= Kind.TEXT).sum(axis=1)
     filled = np.where(texts > 0, (above != Kind.BLANK).sum(axis=1), 0)
@@ -26,10 +26,12 @@ def text_header(grid: Grid, first: int, columns: int) -> int | None:
     filled[(above[:, 0] == Kind.DATE) & (texts == 1)] = 0
     # A header over several unnamed index columns is half empty, but reaches the last column.
     indented = (filled > 0) & (above[:, 0] == Kind.BLANK)
-    enough = (2 * filled > columns) | (indented & (grid.used[:first] == grid.used[first]))
-    fits = grid.used[:first] <= grid.kinds.shape[1]
+    enough = (2 * filled > columns) | (
+        indented & (grid.used_lengths[:first] == grid.used_lengths[first])
+    )
+    fits = grid.used_lengths[:first] <= grid.kinds.shape[1]
     enough &= (
-        fits | [not leader.startswith("#") for leader in grid.leaders[:first]] if first else fits
+        fits | [not cell.startswith("#") for cell in grid.first_cells[:first]] if first else fits
     )
     # A long title, split at its commas or spaces, must not outweigh a header that fits.
     filled *= enough & fits if (enough & fits).any() else enough
@@ -41,9 +43,9 @@ def text_header(grid: Grid, first: int, columns: int) -> int | None:
     return int(fullest[breaks[-1] + 1 if len(breaks) else 0])
 
 
-def heads_covariates(grid: Grid) -> bool:
-    """Whether the first row is all words, none of which is a level in its own column."""
-    first, rest = grid.row(0), np.arange(1, len(grid.leaders))
+def has_covariate_header(grid: Grid) -> bool:
+    """Return whether the first row has words and no number, and no word recurs in its column."""
+    first, rest = grid.row(0), np.arange(1, len(grid.first_cells))
     words = np.flatnonzero(grid.kinds[0] == Kind.TEXT).tolist()
     if not words or (grid.kinds[0] == Kind.NUMBER).any():
         return False
@@ -51,7 +53,11 @@ def heads_covariates(grid: Grid) -> bool:
 
 
 def is_marked_header(grid: Grid, row: int, rest: Rows, reading: Reading) -> bool:
-    """Whether something other than its values shows that a row of numbers is the header."""
+    """Return whether something other than its values shows a row of numbers to be the header.
+
+    The signs are known names, text cells over number cells, and a telling first cell. `rest` are
+    the rows below.
+    """
     cells, corner = grid.row(row), grid.row(row)[0]
     if reading.variables and len(cells) > 1:
         known = set(map(canonical_name, reading.variables))
@@ -75,23 +81,25 @@ def is_marked_header(grid: Grid, row: int, rest: Rows, reading: Reading) -> bool
 
 
 def _are_codes(values: NDArray[np.float64]) -> bool:
+    """Return whether the values could be identifiers: three or more distinct whole numbers."""
     whole = np.all(np.isfinite(values)) and np.all((values % 1 == 0) & (values >= 0))
     return bool(len(values) >= 3 and whole and len(np.unique(values)) == len(values))
 
 
-def heads_by_codes(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_]) -> bool | None:
-    """Whether whole numbers that have nothing to do with the values below name the columns.
+def is_header_of_codes(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_]) -> bool | None:
+    """Return whether a row holds whole-number codes that name the columns; None if unsure.
 
-    None if they may. A sample that is merely large is so in proportion to the others.
+    Codes have nothing to do with the values below them, whereas a sample that is merely large is so
+    in proportion to the others.
     """
     columns = np.flatnonzero((grid.kinds[row] == Kind.NUMBER) & numeric)
     if len(rest) < 3 or not _are_codes(values := grid.numbers[row, columns]):
         return False
     texts, below = (np.array(grid.row(index)) for index in (row, rest[0]))
-    if any(map(_is_padded, texts[columns])) and not any(map(_is_padded, below[1:])):
+    if any(map(_is_zero_padded, texts[columns])) and not any(map(_is_zero_padded, below[1:])):
         return True
     values, others = values[:500], grid.numbers[np.ix_(rest[:200], columns[:500])]
-    if (in_proportion := _in_proportion_if_apart(values, others)) is None:
+    if (in_proportion := _differ_by_common_factor(values, others)) is None:
         return False
     lengths = {len(text) for text in texts[columns]}
     is_sure = not in_proportion and all(text.isdigit() for text in texts[columns])
@@ -99,10 +107,13 @@ def heads_by_codes(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_])
     return is_sure or None
 
 
-def _in_proportion_if_apart(
+def _differ_by_common_factor(
     values: NDArray[np.float64], others: NDArray[np.float64]
 ) -> bool | None:
-    """If they are far from the values below in most columns, whether by one common factor."""
+    """Return whether `values` differ from the rows of `others` by one common factor.
+
+    None unless they are far from those rows in most columns.
+    """
     steps = np.abs(np.diff(others, axis=0))
     if np.count_nonzero(seen := np.isfinite(steps[:5]).any(axis=0) & (values > 0)) < 3:
         return None
@@ -113,12 +124,15 @@ def _in_proportion_if_apart(
     return bool(spread <= 0.1 * abs(np.median(ratios))) if apart >= 0.7 else None
 
 
-def _is_padded(text: str) -> bool:
+def _is_zero_padded(text: str) -> bool:
     return len(text) > 3 and text.isdigit() and text[0] == "0"
 
 
-def has_header_values(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_]) -> bool | None:
-    """Whether numbers look like names, as wavelengths, years and 0, 1, 2… do; None if unsure."""
+def is_numeric_header(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool_]) -> bool | None:
+    """Return whether a row's numbers look like names, as wavelengths, years and 0, 1, 2… do.
+
+    None if unsure. `rest` are the rows below, and `numeric` marks the columns of numbers.
+    """
     kinds, length = grid.kinds[row], grid.lengths[row]
     # R writes no name over the row names.
     shift = int(length == len(kinds) - 1 and (grid.lengths[rest] > length).all())
@@ -136,34 +150,44 @@ def has_header_values(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool
         # Only digits count: 0.0,1.0 was written by whatever wrote the samples.
         digits = all(text.isdigit() for text in np.array(grid.row(row))[columns])
         sure = (whole_over_fractions and digits) or count >= (4 if values[0] == 0 else 6)
-        doubtful = count >= 3 and len(rest) >= 4
+        suspected = count >= 3 and len(rest) >= 4
     elif count >= 3 and (np.all(steps > 0) or np.all(steps < 0)):
         even = bool(np.ptp(steps) <= 0.02 * abs(steps[0]))
         years = whole and abs(steps[0]) in (1, 5, 10) and 1800 < values.min() < values.max() < 2200
-        alone = np.mean(np.diff(others[:50], axis=1) * steps[0] > 0) < 0.75  # in its order
+        # Whether the rows below lack this order.
+        alone = np.mean(np.diff(others[:50], axis=1) * steps[0] > 0) < 0.75
         sure = bool(apart > 0.9 and len(rest) >= 3 and (even or count >= 6))
         sure |= even and (years or (whole_over_fractions and count >= 4))
-        doubtful = count >= 6 and (even or bool(alone))
-        doubtful |= (len(rest) >= 5 and apart > 0.5) or (len(rest) >= 3 and whole_over_fractions)
+        suspected = count >= 6 and (even or bool(alone))
+        suspected |= (len(rest) >= 5 and apart > 0.5) or (len(rest) >= 3 and whole_over_fractions)
     else:  # unordered numbers such as sample or gene identifiers
         distinct = count >= 3 and len(np.unique(values)) == count
-        sure, doubtful = False, distinct and whole_over_fractions and len(rest) >= 3 and apart > 0.9
-    return None if doubtful and not sure else sure
+        sure, suspected = (
+            False,
+            distinct and whole_over_fractions and len(rest) >= 3 and apart > 0.9,
+        )
+    return None if suspected and not sure else sure
 
 
-def counts_columns(grid: Grid, row: int) -> bool:
-    """Whether the row reads 0, 1, …, as pandas heads columns that have no names."""
+def is_column_counter(grid: Grid, row: int) -> bool:
+    """Return whether the row reads 0, 1, …, as pandas heads columns that have no names."""
     return grid.row(row) == [str(column) for column in range(grid.lengths[row])]
 
 
 def names_repeat(grid: Grid, header: int) -> bool:
-    """As the upper row of a two-row header does, by repeats or by merged cells."""
-    names = grid.row(header)[1 : grid.kinds.shape[1]] if grid.used[header] > 2 else grid.row(header)
-    return len({name for name in names if name}) < min(len(names), grid.used[header + 1] - 1)
+    """Return whether a header's names repeat or span merged cells, as an upper header's do."""
+    names = (
+        grid.row(header)[1 : grid.kinds.shape[1]]
+        if grid.used_lengths[header] > 2
+        else grid.row(header)
+    )
+    return len({name for name in names if name}) < min(
+        len(names), grid.used_lengths[header + 1] - 1
+    )
 
 
 def has_groups_above(grid: Grid, header: int) -> bool:
-    """Whether its names repeat under a row that groups them, by merged cells."""
+    """Return whether the header's names repeat under a row of merged cells that groups them."""
     if not header or np.diff(grid.row_numbers[header - 1 : header + 1]) != 1:
         return False
     corner, *cells = grid.row(header)
@@ -173,25 +197,29 @@ def has_groups_above(grid: Grid, header: int) -> bool:
 
 
 def column_names(grid: Grid, header: int, rows: Rows, reading: Reading) -> list[str]:
-    names, width = grid.row(header)[: grid.used[header]], int(grid.used[rows].max())
+    """Return a name for each column from the header's row, empty where it has none."""
+    names, width = grid.row(header)[: grid.used_lengths[header]], int(grid.used_lengths[rows].max())
     names[0] = names[0].removeprefix("# ")  # numpy.savetxt, under other comments
     names = names[1:] if names[0] == "#" and len(names) > width else names
     if len(names) == width - 1 and grid.lengths[header] < grid.kinds.shape[1]:
         # R's row names, unless these are decimal commas split in two.
         numbers = grid.numbers[rows, 0]
         counted = np.all(np.diff(numbers) == 1) if width == 2 else np.all(numbers % 1 == 0)
-        distinct = len({grid.leaders[index] for index in rows}) == len(rows)
+        distinct = len({grid.first_cells[index] for index in rows}) == len(rows)
         if reading.index or (grid.kinds[rows, 0] >= Kind.TEXT).all() or (distinct and counted):
             names = ["", *names]
     if len(names) > grid.kinds.shape[1] or max(len(names), grid.lengths[header]) < width:
-        raise grid.ragged(header, reading.name)
+        raise grid.ragged_error(header, reading.name)
     # Our own CSV puts an apostrophe before a name that a spreadsheet would run as a formula.
     names = [name[1:] if name[:2] in ("'=", "'+", "'-", "'@") else name for name in names]
     return names + [""] * (grid.kinds.shape[1] - len(names))
 
 
 def combined_names(upper: list[str], lower: list[str]) -> list[str]:
-    """The lower row of a two-row header if it tells the columns apart, else both rows."""
+    """Return one name for each column of a two-row header.
+
+    The lower row serves if it tells the columns apart; otherwise both rows are joined.
+    """
     if len(set(lower)) == len(lower):
         return [below or above for above, below in zip(upper, lower, strict=True)]
     names, group = [], ""
@@ -201,21 +229,25 @@ def combined_names(upper: list[str], lower: list[str]) -> list[str]:
     return names
 
 
-def with_its_labels(grid: Grid, reading: Reading) -> Reading:
-    """Settles `header` and `index`, unless the caller has, or there is more than the matrix."""
-    if (found := _header_and_index(grid)) is None:
+def infer_matrix_labels(grid: Grid, reading: Reading) -> Reading:
+    """Return `reading` with `header` and `index` set from the shape of a square matrix.
+
+    Nothing changes if the caller has set them otherwise, or the grid holds more than the matrix.
+    """
+    if (found := _matrix_header_and_index(grid)) is None:
         return reading
     header, index = found
     is_free = reading.header in (None, header) and reading.index in (None, index)
     return replace(reading, header=header, index=index) if is_free else reading
 
 
-def _header_and_index(grid: Grid) -> tuple[bool, bool] | None:
+def _matrix_header_and_index(grid: Grid) -> tuple[bool, bool] | None:
+    """Return whether a square matrix has a header and row labels, or None if that is unclear."""
     (rows, columns), is_text = grid.kinds.shape, grid.kinds >= Kind.TEXT
     if min(rows, columns) < 2:
         return None
     if rows == columns and grid.kinds[0, 0] != Kind.NUMBER:
-        mirrored = sorted(grid.row(0)[1:columns]) == sorted(grid.leaders[1:])
+        mirrored = sorted(grid.row(0)[1:columns]) == sorted(grid.first_cells[1:])
         numbered = np.array_equal(grid.numbers[0, 1:], grid.numbers[1:, 0])
         # A correlation matrix whose diagonal was left empty has no labels.
         is_labelled = (mirrored or numbered) and grid.kinds[1, 1] == Kind.NUMBER

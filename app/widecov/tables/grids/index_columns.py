@@ -1,4 +1,4 @@
-"""Columns of numbers that count, date or identify the rows, and so are no variables."""
+"""Finding the columns of numbers that count, date or identify the rows, and so are no variables."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -8,11 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
-from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_dates, are_surely_dates, epoch_unit
+from widecov.tables.dates import (
+    DATE_NAME,
+    PLAIN_DATE_NAME,
+    are_dates,
+    are_surely_dates,
+    unix_ticks_per_second,
+)
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, Notice
 
-_IDENTIFIER = re.compile(
+_IDENTIFIER_NAME = re.compile(
     r"(?i:unnamed: ?[\d.]+|\.\.\.\d+|__index_level_\d+__|level_\d+|index|idx|row|row.?names?|obs"
     r"|no\.?|nr\.?|#|key|label|name|symbol|ticker|country|seqn|id_ref|(.*[ _.-])?id"
     r"|((stock|security|sec|ts|fund)[ _.]?)?code|permno|gvkey|cusip|sedol|stkcd|secid"
@@ -20,52 +26,63 @@ _IDENTIFIER = re.compile(
     r"|(sample|subject|patient|participant|gene|probe|run|scan|row)[ _.]?(id|no\.?|nr|number|#)?)"
     r"|.*[a-z]I[dD]"
 )
-_AXIS = re.compile(
+_AXIS_NAME = re.compile(
     r"(.*[ _.])?(dates?|datum|datetime|time|timestamp|ts|elapsed|year|quarter|month|week|day"
     r"|period|t|wavelength|wavenumber)([ _(\[].*)?",
     re.IGNORECASE,
 )
-_CALENDAR = frozenset({"quarter", "month", "week", "day"})
+_CALENDAR_NAMES = frozenset({"quarter", "month", "week", "day"})
 
 Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Body:
-    """The rows that are samples."""
+    """The rows of a table that are samples, n × p, before its columns are told apart.
+
+    Every tabular format is brought to this shape, and `select_columns` makes a `Table` of it.
+    """
 
     numbers: NDArray[np.float64]
     kinds: NDArray[np.uint8]
     names: Sequence[str] | None
     row_numbers: NDArray[np.intp]
-    texts: Callable[[Sequence[int]], list[list[str]]]  # of some columns, at the cost of one pass
-    cell: Callable[[int, int], str]
-    first_column: int = 1  # its number in the file
-    declared_labels: frozenset[int] = frozenset()
-    epsilon: NDArray[np.float64] | None = None
+    texts: Callable[[Sequence[int]], list[list[str]]]  # some columns' text, in one pass
+    cell: Callable[[int, int], str]  # the text at a row and a column
+    first_column: int = 1  # the number of column 0 in the file
+    declared_labels: frozenset[int] = frozenset()  # columns that the file marks as an index
+    epsilon: NDArray[np.float64] | None = None  # the precision in which each column was stored
     file_rows: NDArray[np.int32] | None = None  # by cell, once the rows have been rearranged
 
     def labels(self, column: int) -> list[str]:
+        """Return the text of every cell in one column."""
         return self.texts([column])[0]
 
     def row_number(self, row: int, column: int) -> int:
+        """Return the number of the row that a cell has in the file."""
         return int(self.row_numbers[row] if self.file_rows is None else self.file_rows[row, column])
 
     def name(self, column: int) -> str:
+        """Return how a message refers to a column: by its number in the file, and any name."""
         place = f"column {column + self.first_column}"
         return f"{place} ({quote(self.names[column])})" if self.names else place
 
 
 def is_identifier(name: str) -> bool:
-    return len(name) < 64 and bool(_IDENTIFIER.fullmatch(name))
+    """Return whether a column's name is that of a key, such as id, ticker or subject."""
+    return len(name) < 64 and bool(_IDENTIFIER_NAME.fullmatch(name))
 
 
 def is_label_name(name: str) -> bool:
-    return len(name) < 64 and bool(_IDENTIFIER.fullmatch(name) or _AXIS.fullmatch(name))
+    """Return whether a column's name is that of a key, or of an axis such as date or wavelength."""
+    return len(name) < 64 and bool(_IDENTIFIER_NAME.fullmatch(name) or _AXIS_NAME.fullmatch(name))
 
 
 def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list[Notice]]:
-    """Which of the `candidates` are; with a warning if the leading one may be, but stays."""
+    """Return which `candidates` are indexes, and any warning about the `leading` column.
+
+    That is the first column that is not empty, which is also judged by its values alone.
+    """
     found = np.zeros_like(candidates)
     values, n = body.numbers, len(body.numbers)
     if np.count_nonzero(candidates) < 2:
@@ -73,22 +90,22 @@ def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list
     if n >= 8:
         found = candidates & np.all(np.diff(values[:8], axis=0) == 1, axis=0)
         found[found] = np.all(np.diff(values[:, found], axis=0) == 1, axis=0)
-    unexplained = found[leading] and _assumed_index(body, leading)
+    unexplained = found[leading] and _assumed_index_warnings(body, leading)
     # Beside a date for each other column, the first holds the codes of what was measured.
     if body.names and candidates[leading] and are_all_dates(body.names[leading + 1 :]):
         is_other = not are_all_dates(body.names[leading:])
         found[leading] |= is_other and np.all(values[:, leading] % 1 == 0)
-    among_labels = True  # whether every column so far has been one
+    among_labels = True  # whether every column so far has been a label
     for column, name in enumerate(body.names or ()):
         if candidates[column] and (is_label_name(name) or (among_labels and not name)):
-            found[column] |= _fits_its_name(values[:, column], name, among_labels)
+            found[column] |= _values_fit_label_name(values[:, column], name, among_labels)
         among_labels &= bool(found[column] or not candidates[column])
     if not candidates[leading] or found[leading]:
         return found, unexplained or []
-    verdict = _leading_index(body, leading, candidates)
+    verdict = _runs_like_index(body, leading, candidates)
     found[leading] = verdict is True
     if verdict is not None:
-        return found, _assumed_index(body, leading) if verdict else []
+        return found, _assumed_index_warnings(body, leading) if verdict else []
     message = (
         f"The values in {body.name(leading)} could be an index, but were taken as a variable. "
         "Set index=true to leave them out, or index=false to silence this."
@@ -96,8 +113,8 @@ def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list
     return found, [FileWarning.SUSPECTED_INDEX(message)]
 
 
-def _assumed_index(body: Body, column: int) -> list[Notice]:
-    """For a column that is left out on its values alone, though its name is like a variable's."""
+def _assumed_index_warnings(body: Body, column: int) -> list[Notice]:
+    """Warn that a column was left out on its values alone, unless its name explains that."""
     if body.names and (not body.names[column] or is_label_name(body.names[column])):
         return []
     message = (
@@ -107,23 +124,30 @@ def _assumed_index(body: Body, column: int) -> list[Notice]:
     return [FileWarning.ASSUMED_INDEX(message)]
 
 
-def _fits_its_name(series: NDArray[np.float64], name: str, among_labels: bool) -> bool:
+def _values_fit_label_name(series: NDArray[np.float64], name: str, among_labels: bool) -> bool:
+    """Return whether a column named like a label also has the values of one.
+
+    `among_labels` says that no variable stands before it.
+    """
     whole, steps, n = np.all(series % 1 == 0), np.diff(series), len(series)
     if not name or ("date" in name.lower() and np.all(series > 1e4)):
         return True
     if among_labels and PLAIN_DATE_NAME.fullmatch(name):
         return True
-    if DATE_NAME.fullmatch(name) and (are_surely_dates(series) or epoch_unit(series)):
+    if DATE_NAME.fullmatch(name) and (are_surely_dates(series) or unix_ticks_per_second(series)):
         return True
-    if whole and among_labels and name.lower() in _CALENDAR:
+    if whole and among_labels and name.lower() in _CALENDAR_NAMES:
         return True
     keyed = among_labels or name.lower().endswith("id") or len(np.unique(series)) == n
     ordered = n >= (3 if whole else 6) and (np.all(steps >= 0) or np.all(steps <= 0))
-    return bool(ordered or (whole and keyed and _IDENTIFIER.fullmatch(name)))
+    return bool(ordered or (whole and keyed and _IDENTIFIER_NAME.fullmatch(name)))
 
 
-def _leading_index(body: Body, column: int, candidates: Mask) -> bool | None:
-    """By its values alone. None for a mere suspicion; a strong one is refused."""
+def _runs_like_index(body: Body, column: int, candidates: Mask) -> bool | None:
+    """Return whether the values alone show a column to be an index, or None for a suspicion.
+
+    A strong suspicion is refused as ambiguous.
+    """
     series, n = body.numbers[:, column], len(body.numbers)
     if are_surely_dates(series):
         return True

@@ -10,6 +10,10 @@ _FAULTS_DESCRIBED = 4  # each costs a pass over the file
 
 
 def faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
+    """Return, by column number, the error message for each `kept` column that holds text.
+
+    A message is raised only if its column is used as numbers. `name` is the array's.
+    """
     wrong = ((body.kinds >= Kind.TEXT) | (body.kinds == Kind.FOREIGN)) & kept
     found: dict[int, str] = {}
     for column in map(int, np.flatnonzero(wrong.any(axis=0))):

@@ -1,1 +1,1 @@
-"""Tables whose rows are not yet the samples: long ones, and series with dates of their own."""
+"""Reshaping tables whose rows are not yet samples: long ones, and series with their own dates."""

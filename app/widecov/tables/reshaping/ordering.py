@@ -7,7 +7,10 @@ from collections.abc import Sequence
 
 
 def merged_order(lists: Sequence[Sequence[str]]) -> list[str]:
-    """An order that keeps every list's own; if they disagree, the longest's and then the rest."""
+    """Merge lists that each omit some names, in an order that keeps every list's own.
+
+    If they disagree, the longest list's names come first, and then the rest.
+    """
     lists = sorted(lists, key=len, reverse=True)
     names = list(dict.fromkeys(itertools.chain.from_iterable(lists)))
     if len(names) == len(lists[0]):

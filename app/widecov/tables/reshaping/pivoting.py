@@ -26,14 +26,17 @@ Rows = NDArray[np.intp]
 
 @dataclass(frozen=True)
 class Key:
+    """A column of a long table that says which sample, or which variable, each row belongs to."""
+
     column: int
     name: str
     distinct: list[str]  # in the order of their first rows
-    codes: NDArray[np.intp]
+    codes: NDArray[np.intp]  # each row's index in `distinct`
     dated: bool
 
     @classmethod
     def of(cls, body: Body, column: int) -> "Key":
+        """Encode one column of the body as a key."""
         places: dict[str, int] = {}
         texts = (unicodedata.normalize("NFC", text) for text in body.labels(column))
         codes = np.array([places.setdefault(text, len(places)) for text in texts])
@@ -42,6 +45,7 @@ class Key:
         return cls(column, body.names[column] if body.names else "", distinct, codes, dated)
 
     def pairs_with(self, other: "Key") -> NDArray[np.intp]:
+        """Return a code for each row's combination of this key and another."""
         return self.codes * len(other.distinct) + other.codes
 
 
@@ -53,17 +57,18 @@ def _are_dates(texts: list[str]) -> bool:
 
 
 def term_of(body: Body, column: int) -> str:
+    """Return what an option would call the column: its name, or else its number in the file."""
     return (body.names[column] if body.names else "") or str(column + body.first_column)
 
 
 def columns_by_term(body: Body) -> dict[str, int]:
-    """By number and by name; a name outranks a number."""
+    """Return each column's index by its number and by its name; a name outranks a number."""
     places = {str(column + body.first_column): column for column in range(body.numbers.shape[1])}
     return places | {name: column for column, name in enumerate(body.names or ())}
 
 
 def side_columns(body: Body, reading: Reading) -> dict[int, str]:
-    """The weights and covariates, which describe a whole sample; with the names that they go by."""
+    """Return the columns of weights and covariates, with what the options call each."""
     places, terms = columns_by_term(body), [*reading.weights, *reading.covariates]
     return {places[term]: term for term in terms if term in places}
 
@@ -71,7 +76,10 @@ def side_columns(body: Body, reading: Reading) -> dict[int, str]:
 def pivot(
     body: Body, sample: Key, variable: Key, value: int, factors: Mask, reading: Reading
 ) -> Table:
-    """A variable that the caller leaves out keeps its column, but none of its rows is read."""
+    """Pivot a long table to a row for each sample and a column for each variable.
+
+    A variable that the caller leaves out keeps its column, but none of its rows is read.
+    """
     own = (sample.column, variable.column, value)
     terms = ",".join(term_of(body, column)[:40] for column in own)
     beside = {j: term for j, term in side_columns(body, reading).items() if j not in own}
@@ -80,7 +88,7 @@ def pivot(
     _refuse_repeats(body, sample, variable, rows, f"`{reading.name}`", terms)
     for column in (value, *beside):
         _refuse_text(body, rows, column, reading)
-    labels, about_order = _in_time_order(sample, variable, rows, reading)
+    labels, about_order = _ordered_samples(sample, variable, rows, reading)
     names = [*variable.distinct, *beside.values()]
     reading.expand_to_table(len(labels) * len(names))
     reading.claim(12 * len(labels) * len(names))
@@ -91,7 +99,7 @@ def pivot(
     values[at, variable.codes[rows]] = body.numbers[rows, value]
     file_rows[at, variable.codes[rows]] = body.row_numbers[rows]
     for index, column in enumerate(beside, len(variable.distinct)):
-        sources = _one_for_each_sample(body, column, body.numbers[:, column], rows, at, labels)
+        sources = _row_of_each_sample(body, column, body.numbers[:, column], rows, at, labels)
         values[:, index], file_rows[:, index] = (
             body.numbers[sources, column],
             body.row_numbers[sources],
@@ -101,7 +109,7 @@ def pivot(
         (whole,) = kept_texts(body, np.arange(len(factors)) == column, reading)
         cells = np.array(whole.cells)
         codes = np.where(cells == "", np.nan, np.unique(cells, return_inverse=True)[1])
-        sources = _one_for_each_sample(body, column, codes, rows, at, labels)
+        sources = _row_of_each_sample(body, column, codes, rows, at, labels)
         texts.append(TextColumn(len(names) + len(texts) + 1, term, cells[sources].tolist()))
     message = (
         f"`{reading.name}` is a long table, and was read with pivot={terms}: {len(labels):,} "
@@ -154,10 +162,13 @@ def _refuse_text(body: Body, rows: Rows, column: int, reading: Reading) -> None:
         )
 
 
-def _one_for_each_sample(
+def _row_of_each_sample(
     body: Body, column: int, cells: NDArray[np.float64], rows: Rows, at: Rows, labels: list[str]
 ) -> Rows:
-    """A row that holds each sample's value. Its other rows may repeat that, or leave it empty."""
+    """Return, for each sample, a row that holds its value in a column of weights or covariates.
+
+    The sample's other rows may repeat that value or leave it empty; any other value is refused.
+    """
     sources, given = np.empty(len(labels), np.intp), ~np.isnan(cells[rows])
     sources[at] = rows
     sources[at[given][::-1]] = rows[given][::-1]
@@ -173,10 +184,13 @@ def _one_for_each_sample(
     return sources
 
 
-def _in_time_order(
+def _ordered_samples(
     sample: Key, variable: Key, rows: Rows, reading: Reading
 ) -> tuple[list[str], list[Notice]]:
-    """Sorted where the dates begin with the year; else in an order that keeps each variable's."""
+    """Return the samples' labels in order, and any warning that they were sorted.
+
+    Dates that begin with the year are sorted. Other labels keep the order of each variable's rows.
+    """
     order = rows[np.argsort(variable.codes[rows], kind="stable")]
     codes, goes_on = sample.codes[order], np.diff(variable.codes[order]) == 0
     if not (sample.dated and all(map(_SORTS_BY_TIME.match, sample.distinct))):

@@ -1,0 +1,255 @@
+"""Turning an Arrow table, of any types and encodings, into columns of numbers, text or dates."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from widecov.errors import UnreadableError, UnusableError, quote
+from widecov.formats.base import Payload
+from widecov.runtime.guard import checkpoint
+from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
+from widecov.tables.grids.columns import select_columns
+from widecov.tables.grids.index_columns import Body
+from widecov.tables.reader_settings import Reading
+
+_BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping
+_TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view)
+_NUMBER_TYPES = (
+    pa.types.is_floating,
+    pa.types.is_integer,
+    pa.types.is_decimal,
+    pa.types.is_boolean,
+    pa.types.is_null,
+)
+_LIST_TYPES = (
+    pa.ListType,
+    pa.LargeListType,
+    pa.FixedSizeListType,
+    pa.ListViewType,
+    pa.LargeListViewType,
+)
+# pandas counts its periods from 1970: by their first letters, numpy's unit and how many make one.
+_PERIODS = {"Y": ("Y", 1), "A": ("Y", 1), "Q": ("M", 3), "M": ("M", 1), "W": ("D", 7)}
+_PERIODS |= {"D": ("D", 1), "h": ("h", 1), "H": ("h", 1), "min": ("m", 1), "s": ("s", 1)}
+
+
+def payload_of(table: pa.Table, reading: Reading) -> Payload:
+    """Convert an Arrow table to the request's one array, keeping a pandas index as labels."""
+    table.validate(full=True)
+    if not table.num_rows or not table.num_columns:
+        raise UnusableError("no_numbers", f"`{reading.name}` is an empty table. Send the samples.")
+    table, declared = _with_pandas_index(_flatten(table, reading))
+    numbers = np.full((table.num_columns, table.num_rows), np.nan)
+    kinds = np.zeros(numbers.shape, np.uint8)
+    epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
+    for index, column in enumerate(table.columns):
+        checkpoint()
+        numbers[index], kinds[index] = _values_and_kinds(column, reading)
+        if pa.types.is_float32(column.type) or pa.types.is_float16(column.type):
+            epsilon[index] = np.finfo(f"float{column.type.bit_width}").eps
+    names = table.column_names
+    body = Body(
+        numbers.T,
+        kinds.T,
+        names,
+        np.arange(1, table.num_rows + 1),
+        texts=lambda columns: [_column_texts(table.column(column)) for column in columns],
+        cell=lambda row, column: _column_texts(table.column(column).slice(row, 1))[0],
+        declared_labels=frozenset(i for i, name in enumerate(names) if name in declared),
+        epsilon=epsilon,
+    )
+    return Payload({reading.name: select_columns(body, reading, [])})
+
+
+def admit_table(rows: int, columns: int, reading: Reading) -> None:
+    """Check a table of this size against the limit on a body, and claim the memory to read it."""
+    reading.expand_to_table(rows * columns)
+    reading.claim(20 * rows * columns + 200 * rows + _BYTES_PER_COLUMN * columns)
+
+
+def _with_pandas_index(table: pa.Table) -> tuple[pa.Table, list[str]]:
+    """Return the table with pandas' index among its columns, and the index's column names.
+
+    pandas stores a run of years as a note in the schema, so that becomes a column here.
+    """
+    names = []
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, str):
+            names.append(index)
+            continue
+        years = range(index["start"], index["stop"], index["step"])
+        if len(years) == table.num_rows and all(1600 < year < 2300 for year in years):
+            table = table.append_column("__index_level_0__", pa.array(years))
+            names.append("__index_level_0__")
+    return table, names
+
+
+def _values_and_kinds(
+    column: pa.ChunkedArray, reading: Reading
+) -> tuple[NDArray[np.float64] | float, NDArray[np.uint8] | int]:
+    if _is_number_type(column.type):
+        return column.cast(pa.float64(), safe=False).to_numpy(), Kind.NUMBER
+    if pa.types.is_temporal(column.type) and not pa.types.is_duration(column.type):
+        return np.nan, np.where(column.is_null(), Kind.BLANK, Kind.DATE).astype(np.uint8)
+    if not _is_text_type(column.type):
+        return np.nan, Kind.TEXT
+    texts, places = _distinct_texts(column)
+    reading.spend(len(texts))
+    cells = CellReader(reading.decimal or detect_decimal([texts]), reading.na_values)
+    values, kinds = zip(*map(cells.read, texts), strict=True)
+    return np.array(values)[places], np.array(kinds, np.uint8)[places]
+
+
+def _column_texts(column: pa.ChunkedArray) -> list[str]:
+    if _is_text_type(column.type):
+        texts, places = _distinct_texts(column)
+        return [texts[place] for place in places]
+    try:
+        return [text_of(label) for label in column.cast(pa.string()).to_pylist()]
+    except pa.ArrowException:  # a type with no text form
+        return [str(number) for number in range(1, len(column) + 1)]
+
+
+def _distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.intp]]:
+    """Return a text column's dictionary, with "" last for nulls, and each row's index in it."""
+    texts: list[str] = []
+    places = []
+    for chunk in column.chunks:
+        coded = chunk if pa.types.is_dictionary(chunk.type) else chunk.dictionary_encode()
+        indices = coded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        places.append(np.where(indices < 0, -1, indices + len(texts)))
+        texts += map(text_of, coded.dictionary.to_pylist())
+    return [*texts, ""], np.concatenate(places)
+
+
+def _is_number_type(kind: pa.DataType) -> bool:
+    return any(is_kind(kind) for is_kind in _NUMBER_TYPES)
+
+
+def _is_text_type(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return any(is_kind(kind) for is_kind in _TEXT_TYPES)
+
+
+def _flatten(table: pa.Table, reading: Reading) -> pa.Table:
+    """Return the table with a plain column for each field of a record and each place in a list."""
+    schema = table.schema
+    if all(
+        pa.types.is_floating(f.type) or (_is_text_type(f.type) and not f.metadata) for f in schema
+    ):
+        return table
+    names, columns = list[str](), []
+    for field, column in zip(schema, table.columns, strict=True):
+        for name, plain in _plain_columns(field.name, _periods_as_text(field, column), reading):
+            names.append(name)
+            columns.append(plain)
+    return pa.table(columns, names=names, metadata=schema.metadata)
+
+
+def _periods_as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Convert a column of pandas periods to dates in text, and leave any other as it is.
+
+    Their type is known to pyarrow only in a process that has loaded pandas.
+    """
+    marks, kind = field.metadata or {}, field.type
+    if getattr(kind, "extension_name", None) == "pandas.period":
+        frequency, column = kind.freq, _decode(column)
+    elif marks.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(marks[b"ARROW:extension:metadata"])["freq"]
+    else:
+        return column
+    counts, letters = column.fill_null(0).to_numpy(), frequency.lstrip("0123456789").split("-")[0]
+    if letters == "B":
+        dates = np.busday_offset(np.datetime64("1970-01-01"), counts)
+    elif letters in _PERIODS:
+        unit, size = _PERIODS[letters]
+        dates = (size * counts - 4 * (letters == "W")).view(f"datetime64[{unit}]")
+        dates = dates.astype("datetime64[m]") if unit == "h" else dates
+    else:
+        return column
+    return pa.chunked_array([pa.array(dates.astype(str), mask=np.asarray(column.is_null()))])
+
+
+def _plain_columns(name: str, column: Any, reading: Reading) -> Iterator[tuple[str, Any]]:
+    checkpoint()
+    kind = column.type
+    # Other packages' own types, such as pandas' intervals, are stored as records but are labels.
+    if isinstance(kind, pa.BaseExtensionType) and not kind.extension_name.startswith("arrow."):
+        yield name, column
+    elif pa.types.is_struct((column := _decode(column)).type):
+        admit_table(len(column), column.type.num_fields, reading)
+        for field, part in zip(column.type, column.flatten(), strict=True):
+            yield from _plain_columns(f"{name}.{field.name}", part, reading)
+    elif isinstance(column.type, _LIST_TYPES) and _holds_numbers(column.type):
+        matrix = _as_matrix(column, name, reading)
+        if order := getattr(kind, "permutation", None):  # a tensor that is stored on its side
+            matrix = matrix[
+                :, np.arange(matrix.shape[1]).reshape(kind.shape).transpose(order).ravel()
+            ]
+        matrix = np.asfortranarray(matrix)
+        yield from ((f"{name}[{index}]", pa.array(own)) for index, own in enumerate(matrix.T))
+    else:
+        yield name, column
+
+
+def _holds_numbers(kind: pa.DataType) -> bool:
+    inner = getattr(kind, "storage_type", None) or getattr(kind, "value_type", None)
+    return (
+        _is_number_type(kind) if inner is None or pa.types.is_map(kind) else _holds_numbers(inner)
+    )
+
+
+def _decode(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Undo extension, run-end, dictionary and union encodings.
+
+    Text stays a dictionary: written out, one long repeated value could be of any size.
+    """
+    kind = column.type
+    if isinstance(kind, pa.BaseExtensionType):
+        return _decode(pa.chunked_array([c.storage for c in column.chunks], kind.storage_type))
+    if pa.types.is_run_end_encoded(kind):
+        coded = pa.dictionary(pa.int32(), kind.value_type)
+        return _decode(pa.chunked_array(list(map(_runs_as_codes, column.chunks)), coded))
+    if pa.types.is_dictionary(kind) and pa.types.is_primitive(kind.value_type) | _is_number_type(
+        kind.value_type
+    ):
+        return pa.chunked_array([c.dictionary_decode() for c in column.chunks], kind.value_type)
+    if pa.types.is_union(kind) and all(_is_number_type(field.type) for field in kind):
+        return pa.chunked_array([[np.nan if v is None else float(v) for v in column.to_pylist()]])
+    return column
+
+
+def _runs_as_codes(runs: pa.RunEndEncodedArray) -> pa.DictionaryArray:
+    codes = np.searchsorted(runs.run_ends.to_numpy(), runs.offset + np.arange(len(runs)), "right")
+    return pa.DictionaryArray.from_arrays(codes.astype(np.int32), runs.values)
+
+
+def _as_matrix(column: pa.ChunkedArray, name: str, reading: Reading) -> NDArray[Any]:
+    """Convert a column of lists, however deeply nested, to a matrix with a row for each entry.
+
+    A null list becomes a row of gaps.
+    """
+    if _is_number_type((column := _decode(column)).type):
+        narrow = pa.types.is_float32(column.type) or pa.types.is_float16(column.type)
+        floats = column if narrow else column.cast(pa.float64(), safe=False)
+        return np.asarray(floats.to_numpy())[:, None]
+    lengths = pc.list_value_length(column).cast(pa.int64()).fill_null(-1).to_numpy()
+    width, present = int(lengths.max(initial=0)), lengths >= 0
+    if len(short := np.flatnonzero(present & (lengths < width))):
+        raise UnreadableError(
+            "ragged_rows",
+            f"Every list in {quote(name)} must have the same length, but row {short[0] + 1} has "
+            f"{lengths[short[0]]} values where another has {width}. Write null for a gap.",
+        )
+    admit_table(len(column), width, reading)
+    inner = _as_matrix(pc.list_flatten(column), name, reading)
+    if inner.shape[1] > 1:
+        admit_table(len(column), width * inner.shape[1], reading)
+    matrix = np.full((len(column), width * inner.shape[1]), np.nan, inner.dtype)
+    matrix[present] = inner.reshape(np.count_nonzero(present), matrix.shape[1])
+    return matrix
