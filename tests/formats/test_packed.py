@@ -24,7 +24,6 @@ from tests.support.server import Server, ok, refused
 from widecov.formats import npz as npz_format
 from widecov.formats.base import Result
 from widecov.formats.decoding import decode
-from widecov.formats.envelopes import stored_zip
 from widecov.tables.reader_settings import Reading
 
 
@@ -111,7 +110,7 @@ def test_a_slow_parse_counts_as_work(tmp_path):
 
 @pytest.mark.parametrize("largest", [2**31 - 1, 500, 0])
 def test_an_npz_reply_is_a_zip_file_at_any_size(largest, monkeypatch):
-    monkeypatch.setattr(stored_zip, "_LARGEST_PLAIN", largest)
+    monkeypatch.setattr(npz_format, "_LARGEST_PLAIN", largest)
     outputs = {"variances": np.ones(3), "covariance": gaussian(400, 400), "solution": np.eye(2)}
     content = b"".join(npz_format.write(Result({"a": 1}, outputs)))
     assert zipfile.ZipFile(io.BytesIO(content)).testzip() is None

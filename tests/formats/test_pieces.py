@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from widecov.errors import WidecovError
 from widecov.formats.decoding import decode
 from widecov.formats.delimited import reader
-from widecov.formats.json import lines, pieces
+from widecov.formats.json import pieces
 from widecov.runtime.guard import UNGUARDED
 from widecov.tables.reader_settings import Reading
 
@@ -84,7 +84,7 @@ def test_a_large_csv_has_every_bit_of_its_numbers():
 
 
 def unpacked(value):
-    value = lines.plain(value)
+    value = pieces.plain(value)
     if isinstance(value, dict):
         return {key: unpacked(item) for key, item in value.items()}
     return list(map(unpacked, value)) if isinstance(value, list) else value

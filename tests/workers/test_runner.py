@@ -13,7 +13,7 @@ from widecov.simulation.spec import SimulationSpec
 from widecov.store import queue
 from widecov.store.database import Database
 from widecov.store.studies import JobStore
-from widecov.workers import allowance, worker_process
+from widecov.workers import allowance, local
 from widecov.workers.allowance import Allowance
 from widecov.workers.local import LocalExecutor
 from widecov.workers.runner import Runner
@@ -64,7 +64,7 @@ def test_a_runner_that_stops_advancing_says_so_and_lets_its_chunks_go(start):
 
 
 def test_workers_that_cannot_start_are_a_problem_and_no_fault_of_the_job(start, monkeypatch):
-    monkeypatch.setattr(worker_process, "_serve", int)  # which ends at once, with an error
+    monkeypatch.setattr(local, "_serve", int)  # which ends at once, with an error
     runner = start(LocalExecutor(1, 30))
     assert "exited with status 1" in eventually(lambda: runner.problem)
     assert start.status() == "queued"

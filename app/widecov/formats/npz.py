@@ -1,14 +1,22 @@
-"""NumPy's archive of named arrays."""
+"""NumPy's archive of named arrays.
 
+Writing a zip file that is not compressed, around chunks that are not copied.
+
+zipfile would do, but its checksum takes a tenth of a large reply's time, and cannot be replaced.
+"""
+
+import struct
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from zlib_ng import zlib_ng
 
 from widecov.formats import npy
 from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result, check_array_name, reading_as
 from widecov.formats.envelopes.compressed import inflate, open_zip
-from widecov.formats.envelopes.stored_zip import stored_zip
 from widecov.formats.json import dumps
+from widecov.runtime.guard import checkpoint
 from widecov.tables.reader_settings import Reading
 
 
@@ -31,3 +39,39 @@ def write(result: Result) -> Chunks:
     summary = dumps(result.summary)
     arrays = [("summary", np.frombuffer(summary, np.uint8)), *result.flat()]
     return stored_zip({f"{name}.npy": npy.array_chunks(array) for name, array in arrays})
+
+
+_LARGEST_PLAIN = 2**31 - 1  # beyond which sizes and places need the 64-bit fields
+_SEE_ZIP64, _FIRST_DAY = 0xFFFFFFFF, 0x21
+
+
+def stored_zip(members: Mapping[str, Chunks]) -> Chunks:
+    chunks, entries, place = Chunks(), list[bytes](), 0
+    for text, content in members.items():
+        name, size, checksum = text.encode("ascii"), sum(map(len, content)), 0
+        for chunk in content:
+            checkpoint()
+            checksum = zlib_ng.crc32(chunk, checksum)
+        is_large = max(size, place) > _LARGEST_PLAIN
+        shown, start = (_SEE_ZIP64, _SEE_ZIP64) if is_large else (size, place)
+        version = 45 if is_large else 20
+        facts = struct.pack(
+            "<5H3LH", version, 0, 0, 0, _FIRST_DAY, checksum, shown, shown, len(name)
+        )
+        extra = struct.pack("<2H2Q", 1, 16, size, size) if is_large else b""
+        header = b"PK\3\4" + facts + struct.pack("<H", len(extra)) + name + extra
+        extra = struct.pack("<2H3Q", 1, 24, size, size, place) if is_large else b""
+        rest = struct.pack("<4H2L", len(extra), 0, 0, 0, 0, start)
+        entries.append(b"PK\1\2" + struct.pack("<H", version) + facts + rest + name + extra)
+        chunks += [header, *content]
+        place += len(header) + size
+
+    directory, count, end = b"".join(entries), len(entries), b""
+    if place > _LARGEST_PLAIN:
+        end = b"PK\6\6" + struct.pack(
+            "<Q2H2L4Q", 44, 45, 45, 0, 0, count, count, len(directory), place
+        )
+        end += b"PK\6\7" + struct.pack("<LQL", 0, place + len(directory), 1)
+        place = _SEE_ZIP64
+    end += b"PK\5\6" + struct.pack("<4H2LH", 0, 0, count, count, len(directory), place, 0)
+    return [*chunks, directory + end]

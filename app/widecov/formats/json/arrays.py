@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import BARE_ROWS
-from widecov.formats.json.lines import Line, is_list, is_nested, keys_of, plain
+from widecov.formats.json.pieces import Line, is_list, is_nested, keys_of, plain
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.index_columns import Body

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from widecov.errors import UnreadableError, WidecovError
-from widecov.formats.json.lines import plain
+from widecov.formats.json.pieces import plain
 from widecov.tables.annotations import genes_in_rows_warning
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table

@@ -20,8 +20,8 @@ from widecov.formats.base import (
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
 from widecov.formats.json import biom, pieces
 from widecov.formats.json.arrays import PANDAS_KEYS, table_of
-from widecov.formats.json.lines import is_nested, plain
 from widecov.formats.json.matrix import Matrices, lift_matrices
+from widecov.formats.json.pieces import is_nested, plain
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import COVARIATES, Table, as_table
 
