@@ -36,7 +36,11 @@ def measure(body, **options):
 def main():
     bodies = [npy(data_of(*shape)) for shape in SHAPES]
     table("method", *(f"{n:,} × {p:,}" for n, p in SHAPES), "memory target")
-    quick = [name for name, method in METHODS.items() if not (method.needs_truth or method.costly)]
+    quick = [
+        name
+        for name, method in METHODS.items()
+        if not (method.needs_truth or method().price(1, 1).may_be_left_out)
+    ]
     for name in sys.argv[1:] or [*quick, *TARGETS]:
         how = {"method": "ledoit_wolf", "target": name} if name in TARGETS else {"method": name}
         results = [measure(body, outputs="variances", format="npz", **how) for body in bodies]

@@ -45,7 +45,7 @@ def peer_timed(work, repeats=5):
 
 def fitted(name, data, read):
     method = build_method(name)
-    with blas_threads(method.operations(*data.shape)):
+    with blas_threads(method.price(*data.shape).operations):
         return read(method.estimate(prepare(data)).form)
 
 

@@ -13,11 +13,12 @@ from sklearn.covariance import OAS
 import widecov
 from tests.support.data import assert_close
 from widecov.core.estimators import METHODS
+from widecov.core.method import can_stack
 from widecov.estimation.batch import single
 from widecov.runtime import helpers
 from widecov.vocabulary.outputs import OUTPUTS
 
-STACKED = [name for name, method in METHODS.items() if method().stacks]
+STACKED = [name for name, method in METHODS.items() if can_stack(method())]
 DENSE = ["covariance", "precision", "correlation", "partial_correlation", "variances"]
 APPLIED = ["mahalanobis", "log_likelihood", "solution", "product"]
 

@@ -23,7 +23,7 @@ from widecov.core.comparison import FoldPlan
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, invert_upper, outweigh_rounding, row_squares, spaced
-from widecov.core.method import Method
+from widecov.core.method import Method, blamed_on_method
 from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
@@ -164,7 +164,7 @@ def calibrated(
 ) -> Calibration:
     """`method` has nothing left to choose, so that the folds measure the very estimate's kind."""
     n, p = data.fitted_shape
-    fine, coarse = fold_counts(method.settled_operations(n, p))
+    fine, coarse = fold_counts(method.price(n, p).refit_operations)
     # Links are looked for whatever the method, or a row's twin would vouch for it.
     plan = FoldPlan.of(data, replace(treatments, uses_folds=True), "folds")
     if (rows := len(plan.dependence.distinct)) < FEWEST_SAMPLES:
@@ -234,7 +234,7 @@ def _held_out(
         rows = rows[seen > 0]
         order = random.permutation(form.size // train.parts if len(counts) > 1 else 0)
         order = COMPLEX.columns_of(order) if train.parts == 2 else order
-        with method.blamed():
+        with blamed_on_method(method):
             whole = marginals.completed(form, rows)[0] if seen.min() < form.size else rows
             squares = [*_on_few_cells(form, rows, counts[:-1], order), form.mahalanobis(whole)]
             squares[-1] /= seen[seen > 0]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from widecov.core.linalg import Array
-from widecov.core.method import Estimate, Method
+from widecov.core.method import Estimate, Method, blamed_on_method
 from widecov.core.samples.folds import Fold, across_folds, can_fold, folds_of
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
@@ -20,7 +20,7 @@ _PATIENCE = 3
 def held_out_scores(method: Method, fold: Fold) -> Array:
     """The log-likelihood of each held-out row, in the units of the sample that was split."""
     checkpoint()
-    with np.errstate(all="ignore"), method.blamed():
+    with np.errstate(all="ignore"), blamed_on_method(method):
         scores = method.held_out(fold) - fold.train.log_scale
     if not np.isfinite(scores).all():
         raise UnusableError("no_estimate", "The held-out likelihood is not finite.")

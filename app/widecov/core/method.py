@@ -1,18 +1,23 @@
-"""What a method is, and what it returns."""
+"""The interface of an estimation method: what it declares, what it returns and what it costs.
+
+A new method subclasses `Method`, gives `name`, `best_for`, `source` and `fit`, and is listed in
+`widecov.core.estimators`. Every other member has a default that suits a plain closed formula.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 
 from widecov.core.breakdown import blamed_on
-from widecov.core.forms import Factors, Form, Scaled
+from widecov.core.forms import Form, Scaled
 from widecov.core.forms.whitened import circular
 from widecov.core.linalg import Array
+from widecov.core.number_fields import COMPLEX, NumberField
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
@@ -21,11 +26,13 @@ from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 from widecov.vocabulary.warnings import Notice
 
-_TAKING_WEIGHTS: set[str] = set()  # by name, for the refusal of those that take none
+_TAKING_WEIGHTS: set[str] = set()  # the names of the methods that do, for the others' refusal
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The result of a fit: the covariance, the parameters to report, and any warnings."""
+
     form: Form
     parameters: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
@@ -33,145 +40,162 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Price:
+    """What a fit to n rows of p real columns will cost, and what the cost of its outputs rests on.
+
+    Operations are rough counts, at the speed of a matrix product. They serve the limits on work.
+    """
+
+    operations: float  # of the whole fit, with its tuning
+    refit_operations: float  # of a fit that has nothing left to choose
+    form_rank: int  # the most rows of p numbers that the fitted form holds
+    dense_matrices: int = 0  # how many p × p matrices the fit holds at once
+    extra_floats: int = 0  # what it holds besides those, and besides a few copies of the sample
+    cheap_eigenvalues: bool = False  # the form gives its eigenvalues with no p × p matrix
+    far_neighbours: bool = False  # the form links far variables, so its variances cost p² in all
+    has_factors: bool = True  # the form gives `factors`; if not, `Method.substitute` does
+    may_be_left_out: bool = False  # of a comparison of all methods, where it would take too long
+
+    def with_operations(self, operations: float, *, refits: int = 1) -> "Price":
+        """Return this price with another count of operations, which is that of `refits` refits."""
+        return replace(self, operations=operations, refit_operations=operations / refits)
+
+
+@dataclass(frozen=True)
 class Method(ABC):
-    """A frozen dataclass whose fields are its options.
+    """A way to estimate a covariance, as a frozen dataclass whose fields are its parameters.
 
     A field's metadata gives its `description` and, for a number, its `minimum` and any `maximum`.
     """
 
+    # Every method gives these four.
     name: ClassVar[str]
     best_for: ClassVar[str]
     source: ClassVar[str]
-    needs_truth: ClassVar[bool] = False
-    uses_variable_order: ClassVar[bool] = False
-    takes_weights: ClassVar[bool] = False  # its formula holds for unequal weights
-    uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
-    costly: ClassVar[bool] = False  # a comparison of all methods may leave it out
-    has_erratic_scale: ClassVar[bool] = False  # the least eigenvalue or pivot sets its distances
-    takes_complex: ClassVar[bool] = True  # or else `for_complex` says why not
 
     @abstractmethod
     def fit(self, sample: Sample) -> Estimate:
-        """The covariance of `sample.values`."""
+        """Estimate the covariance (p × p) of `sample.values` (n × p), in those values' units."""
 
-    def fit_stack(self, stack: Stack) -> StackedEstimate:
-        """Of a closed form: every sample's estimate, by batched products."""
-        raise NotImplementedError
+    # The rest have defaults. First, what the method needs and accepts.
+    needs_truth: ClassVar[bool] = False
+    uses_variable_order: ClassVar[bool] = False
+    takes_weights: ClassVar[bool] = False  # its formula holds for unequal weights
+    takes_complex: ClassVar[bool] = True  # or else `for_field` says why not
+    uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
+    has_erratic_scale: ClassVar[bool] = False  # the least eigenvalue or pivot sets its distances
 
     @property
     def uses_folds(self) -> bool:
-        return False
-
-    @property
-    def needs_rows(self) -> bool:
-        """Whether it asks more of the samples than their covariance and their number."""
-        return self.uses_folds
-
-    @property
-    def stacks(self) -> bool:
-        """Whether it has `fit_stack`."""
-        return False
-
-    @property
-    def cheap_eigenvalues(self) -> bool:
-        """Whether its form gives them with no p × p matrix."""
+        """Whether the fit cross-validates."""
         return False
 
     @property
     def tunes_itself(self) -> bool:
-        """So that linked rows would mislead it, and its `parameters` may list what it tried."""
+        """Whether the fit chooses a setting from the data, which dependent rows would mislead."""
         return self.uses_folds
 
-    def unused(self, given: Collection[str]) -> str | None:
-        """Why one of the `given` parameters would have no effect beside the others."""
+    @property
+    def needs_rows(self) -> bool:
+        """Whether the fit asks more of the samples than their covariance and their number."""
+        return self.uses_folds
+
+    def unused_parameter(self, given: Collection[str]) -> str | None:
+        """Say why one of the `given` parameters would have no effect beside the others, if so."""
         return None
 
-    def operations(self, n: int, p: int) -> float:
-        """A rough cost, in operations at the speed of a matrix product, for limits on work."""
+    def for_field(self, field: NumberField) -> "Method":
+        """Return the variant for real or for complex data. Raises if there is none."""
+        return self
+
+    # What it costs, and what may run in its place.
+    def price(self, n: int, p: int) -> Price:
+        """Return the cost of a fit to n × p values; by default, about an eigendecomposition's."""
         side = min(n, p)
-        return 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p + 1e7
+        operations = 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p + 1e7
+        return Price(operations, operations / (FOLDS if self.uses_folds else 1), form_rank=side)
 
-    def settled_operations(self, n: int, p: int) -> float:
-        """The same for a fit that has nothing left to choose."""
-        return self.operations(n, p) / (FOLDS if self.uses_folds else 1)
-
-    def economies(self, p: int) -> list["Method"]:
-        """Itself, and ever cheaper ways to answer a request that a limit would else refuse."""
+    def fallbacks(self, p: int) -> list["Method"]:
+        """List this method, or what must replace it at width p, and then ever cheaper ones."""
         return [self]
 
-    def at_economy(self, level: int, p: int) -> "Method":
-        ways = self.economies(p)
-        return ways[min(level, len(ways) - 1)]
-
-    def stand_in(self, p: int) -> "Method | None":
-        """The one that gives `factors`, if this method's form has none."""
+    def substitute(self, p: int) -> "Method | None":
+        """Return the method that gives `factors` at width p, if this one's form has none."""
         return None
 
-    def form_rank(self, n: int, p: int) -> int:
-        """The most rows of p numbers that its form holds."""
-        return p if self.needs_truth or self.dense_matrices(p) else min(n, p)
-
-    def searches(self, p: int) -> bool:
-        """Whether its form links far variables, so that all the variances cost p² operations."""
-        return False
-
-    def dense_matrices(self, p: int) -> int:
-        """How many p × p matrices the fit holds at once."""
-        return 0
-
-    def extra_floats(self, n: int, p: int) -> int:
-        """What it holds besides those, and besides a few copies of the sample."""
-        return 0
+    # Built on `fit`.
+    def estimate(self, sample: Sample) -> Estimate:
+        """Fit with every check, and return the covariance in the caller's units."""
+        fitted = checked_fit(self, sample)
+        if sample.field is COMPLEX:
+            with blamed_on_method(self):
+                fitted = replace(fitted, form=circular(fitted.form))
+        if sample.scale is None:
+            return fitted
+        return replace(fitted, form=Scaled(fitted.form, sample.scale))
 
     def held_out(self, fold: Fold) -> Array:
-        """The log-likelihood of each held-out row. Override it where that needs no whole fit."""
-        return self.checked_fit(fold.train).form.log_likelihood(fold.test)
+        """Return each held-out row's log-likelihood. Override it where that needs no whole fit."""
+        return checked_fit(self, fold.train).form.log_likelihood(fold.test)
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls) and cls.takes_weights:
             _TAKING_WEIGHTS.add(cls.name)
 
-    def for_complex(self) -> "Method":
-        """Raises if it has no complex form."""
-        return self
 
-    def suited_to(self, data: Dataset) -> "Method":
-        """Raises if it cannot take them."""
-        self.check_weights(data.weights)
-        return self.for_complex() if data.parts == 2 else self
+@dataclass(frozen=True)
+class Stackable(Method):
+    """A mixin for a method with a closed formula, which can fit many small samples at once."""
 
-    def check_weights(self, weights: Array | None) -> None:
-        if weights is not None and not self.takes_weights:
-            raise UnusableError(
-                "invalid_option",
-                f"The formula of `{self.name}` holds for equal weights only, so it cannot honour "
-                "`sample_weights` or `half_life`. These methods can: "
-                f"{', '.join(sorted(_TAKING_WEIGHTS))}.",
-            )
+    @abstractmethod
+    def fit_stack(self, stack: Stack) -> StackedEstimate:
+        """Estimate the covariance of every sample in a stack (b × n × p), by batched products."""
 
-    def blamed(self) -> AbstractContextManager[None]:
-        """Around arithmetic whose failure would be this method's."""
-        return blamed_on(f"`{self.name}`", "Try standardize=true, or another method")
+    @property
+    def stacks(self) -> bool:
+        """Whether `fit_stack` holds for the parameters that this method has."""
+        return True
 
-    def checked_fit(self, sample: Sample) -> Estimate:
-        checkpoint()
-        self.check_weights(sample.weights)
-        with self.blamed():
-            fitted = self.fit(sample)
-            if not math.isfinite(fitted.form.log_det()):
-                raise np.linalg.LinAlgError("the determinant is not positive and finite")
-        return fitted
 
-    def factors(self, sample: Sample) -> Factors:
-        """Of `fit`'s form. Override it where they can be had with no form."""
-        return self.checked_fit(sample).form.factors()
+def can_stack(method: Method) -> TypeGuard[Stackable]:
+    """Tell whether a method, with the parameters that it has, can fit a stack of samples."""
+    return isinstance(method, Stackable) and method.stacks
 
-    def estimate(self, sample: Sample) -> Estimate:
-        """The covariance of the caller's data, in their units."""
-        fitted = self.checked_fit(sample)
-        if sample.parts == 2:
-            with self.blamed():
-                fitted = replace(fitted, form=circular(fitted.form))
-        if sample.scale is None:
-            return fitted
-        return replace(fitted, form=Scaled(fitted.form, sample.scale))
+
+def suited_to(method: Method, data: Dataset) -> Method:
+    """Return the variant of a method that fits these data. Raises if it cannot take them."""
+    check_takes_weights(method, data.weights)
+    return method.for_field(data.field)
+
+
+def fallback_at(method: Method, level: int, p: int) -> Method:
+    """Return `method.fallbacks(p)[level]`, or the cheapest fallback if there are fewer."""
+    fallbacks = method.fallbacks(p)
+    return fallbacks[min(level, len(fallbacks) - 1)]
+
+
+def checked_fit(method: Method, sample: Sample) -> Estimate:
+    """Run `method.fit`, and refuse weights that it cannot honour or a result that is singular."""
+    checkpoint()
+    check_takes_weights(method, sample.weights)
+    with blamed_on_method(method):
+        fitted = method.fit(sample)
+        if not math.isfinite(fitted.form.log_det()):
+            raise np.linalg.LinAlgError("the determinant is not positive and finite")
+    return fitted
+
+
+def check_takes_weights(method: Method, weights: Array | None) -> None:
+    """Refuse sample weights for a method whose formula holds for equal weights only."""
+    if weights is not None and not method.takes_weights:
+        raise UnusableError(
+            "invalid_option",
+            f"The formula of `{method.name}` holds for equal weights only, so it cannot honour "
+            "`sample_weights` or `half_life`. These methods can: "
+            f"{', '.join(sorted(_TAKING_WEIGHTS))}.",
+        )
+
+
+def blamed_on_method(method: Method) -> AbstractContextManager[None]:
+    """Return a context that turns a numerical failure into an error that names the method."""
+    return blamed_on(f"`{method.name}`", "Try standardize=true, or another method")

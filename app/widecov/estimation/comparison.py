@@ -5,7 +5,8 @@ from typing import Any
 
 from widecov.core import comparison
 from widecov.core.estimators import METHODS
-from widecov.core.method import Method
+from widecov.core.method import Method, fallback_at
+from widecov.core.number_fields import COMPLEX, REAL
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
 from widecov.estimation import costs, periods
@@ -72,17 +73,17 @@ class _Lineup:
             choice.build()  # a wrong parameter is refused before any work
 
     def method(self, choice: MethodChoice) -> Method:
-        return self._built(choice).at_economy(self.economy, self._width)
+        return fallback_at(self._built(choice), self.economy, self._width)
 
     def _built(self, choice: MethodChoice) -> Method:
-        return choice.build().for_complex() if self._is_complex else choice.build()
+        return choice.build().for_field(COMPLEX if self._is_complex else REAL)
 
     def settle(self, prospect: Prospect) -> Cost:
         data, self._width = prospect.data, prospect.data.values.shape[1]
         self._is_complex = data.parts == 2
         if not self._options.methods:
             self._leave_some_out(data, prospect.held)
-        last = max(len(self._built(choice).economies(self._width)) for choice in self.choices) - 1
+        last = max(len(self._built(choice).fallbacks(self._width)) for choice in self.choices) - 1
         while self.economy < last and not self._guard.allows(
             self._cost(self.choices, data) + prospect.held
         ):
@@ -90,7 +91,7 @@ class _Lineup:
         return self._cost(self.choices, data)
 
     def _is_scalable(self, choice: MethodChoice) -> bool:
-        return len(self._built(choice).economies(self._width)) > 1
+        return len(self._built(choice).fallbacks(self._width)) > 1
 
     def _leave_some_out(self, data: Dataset, besides: Cost) -> None:
         usable = [
@@ -102,11 +103,15 @@ class _Lineup:
             usable.remove(choice)
         shape = data.fitted_shape
         # One that can be made cheaper is never left out.
-        costly = [c for c in usable if c.build().costly and not self._is_scalable(c)]
+        costly = [
+            c
+            for c in usable
+            if c.build().price(*shape).may_be_left_out and not self._is_scalable(c)
+        ]
         kept = [choice for choice in usable if choice not in costly]
-        others = sum(self.method(choice).operations(*shape) for choice in kept)
+        others = sum(self.method(choice).price(*shape).operations for choice in kept)
         for choice in costly:
-            if self.method(choice).operations(*shape) > max(others, _NEGLIGIBLE_OPERATIONS):
+            if self.method(choice).price(*shape).operations > max(others, _NEGLIGIBLE_OPERATIONS):
                 self.left_out[choice.method] = "would take longer than all the others together"
             elif not self._guard.allows(self._cost([*kept, choice], data) + besides):
                 self.left_out[choice.method] = "would take the comparison over a limit"

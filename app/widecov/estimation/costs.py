@@ -84,9 +84,10 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
     floats = (4 + 2 * (fits > 1)) * n * p + 12 * min(n, p) ** 2 + min(p, widest_gram(n)) ** 2
     floats += 8 * n + 40 * p
     floats += 2**20 * any(method.uses_folds or method.uses_variable_order for method in methods)
-    floats += max(m.dense_matrices(p) * p * p + m.extra_floats(n, p) for m in methods)
-    dense = p if any(method.dense_matrices(p) for method in methods) else 0
-    cost = Cost(fits * sum(method.operations(n, p) for method in methods), 8 * floats, dense)
+    prices = [method.price(n, p) for method in methods]
+    floats += max(price.dense_matrices * p * p + price.extra_floats for price in prices)
+    dense = p if any(price.dense_matrices for price in prices) else 0
+    cost = Cost(fits * sum(price.operations for price in prices), 8 * floats, dense)
     if truth:
         cost += factorising(p) + Cost(factorising(p).operations * (len(methods) - 1))
         cost += Cost(memory=factorising(p).memory)
@@ -96,7 +97,8 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
 def calibrating(method: Method, data: Dataset, options: SampleOptions) -> Cost:
     """The fits to the folds, while the data and the whole fit are held."""
     n, p = data.fitted_shape
-    one, rank = method.settled_operations(n, p), method.form_rank(n, p)
+    price = method.price(n, p)
+    one, rank = price.refit_operations, price.form_rank
     fits, scored = sum(calibration.fold_counts(one)), min(n, calibration.MOST_ROWS)
     one += (
         treating(data, options).operations + 8.0 * (max(calibration.FEW_CELLS) + scored) * p * rank

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from widecov.core.breakdown import require_no_nan
 from widecov.core.calibration import ScaleReference, calibrated
 from widecov.core.losses import all_losses
-from widecov.core.method import Method
+from widecov.core.method import Method, blamed_on_method, fallback_at, suited_to
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.pipeline import to_sample
 from widecov.errors import UnusableError
@@ -38,7 +38,7 @@ _UNCALIBRATED = Refusal(
 class Effort:
     """How much a fit that is to be stored may do. The server settles it, and a worker obeys."""
 
-    economy: int = 0  # which of `Method.economies`
+    economy: int = 0  # which of `Method.fallbacks`
     calibrates: bool = True
 
 
@@ -59,8 +59,8 @@ def fit_for_use(
 
     def cost_for(prospect: Prospect) -> Cost:
         nonlocal method
-        method, (n, p) = method.suited_to(prospect.data), prospect.data.fitted_shape
-        ways = (method.stand_in(p) or method if "factors" in wanted else method).economies(p)
+        method, (n, p) = suited_to(method, prospect.data), prospect.data.fitted_shape
+        ways = (method.substitute(p) or method if "factors" in wanted else method).fallbacks(p)
         if not costs.matter(guard):
             method = ways[0]
             return Cost()
@@ -89,7 +89,7 @@ def fit_to_store(tables: dict[str, Table], options: FitOptions, effort: Effort) 
     """Ready for any output, since the samples will be gone when one is asked for."""
     *held, intake = take_in(tables, options, UNGUARDED, lambda prospect: Cost())
     p = held[0].values.shape[1]
-    method = options.build().suited_to(held[0]).at_economy(effort.economy, p)
+    method = fallback_at(suited_to(options.build(), held[0]), effort.economy, p)
 
     lack = None if effort.calibrates else _UNCALIBRATED
     if cause := conflicts.against_p_values(options):
@@ -100,7 +100,7 @@ def fit_to_store(tables: dict[str, Table], options: FitOptions, effort: Effort) 
         return replace(fitted, calibration=lack) if lack else fitted
 
     with UNGUARDED.stage("fit"):
-        if not (stand_in := method.stand_in(p)):
+        if not (stand_in := method.substitute(p)):
             return ready(method, held)
         fitted = ready(method, held.copy())
         return (
@@ -126,7 +126,7 @@ def _fitted(
         held.append(data)
     del data
     estimate = method.estimate(sample)
-    with method.blamed():
+    with blamed_on_method(method):
         diagonal = require_no_nan(estimate.form.rough_diagonal())
     figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
     summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from widecov.core.cross_validation import Tunable
 from widecov.core.method import Method
+from widecov.core.number_fields import COMPLEX
 from widecov.errors import UnusableError
 from widecov.estimation import costs
 from widecov.estimation.options.method_choice import LossName, MethodChoice, name_or
@@ -85,7 +86,9 @@ class SimulationSpec(OptionsModel):
 
     def method_for(self, choice: StudyMethod, cell: Cell) -> Method:
         method = choice.for_samples(int(cell["n"]))
-        return method.for_complex().at_economy(0, 2 * int(cell["p"])) if self.complex else method
+        if self.complex:
+            return method.for_field(COMPLEX).fallbacks(2 * int(cell["p"]))[0]
+        return method
 
     def grid(self) -> dict[str, list[float]]:
         p = self.population.size if self.p is None else self.p
@@ -106,7 +109,7 @@ class SimulationSpec(OptionsModel):
 
     def trial_operations(self, cell: Cell) -> float:
         n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
-        fits = sum(self.method_for(method, cell).operations(n, p) for method in self.methods)
+        fits = sum(self.method_for(method, cell).price(n, p).operations for method in self.methods)
         fits += sum(costs.evening(n, p).operations for method in self.methods if method.robust)
         return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
 

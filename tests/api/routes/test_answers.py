@@ -152,7 +152,7 @@ def test_a_stored_wide_blend_gives_what_one_request_does_also_after_a_restart(tm
 
 
 def test_under_ever_lower_limits_it_drops_members_and_then_is_auto(tmp_path):
-    ways = Blend().economies(2700)
+    ways = Blend().fallbacks(2700)
     limits = [1.001 * costs.fitting([way], 16, 2700, truth=False).operations for way in ways]
     assert limits == sorted(limits, reverse=True)
     found = []

@@ -52,6 +52,6 @@ def build_method(name: str, **parameters: Any) -> Method:
                 f"`{name}` does not use `{key}`. Leave it out, or choose {' or '.join(users)}.",
             )
     method = METHODS[name](**given)
-    if cause := method.unused(given):
+    if cause := method.unused_parameter(given):
         raise UnusableError("invalid_option", cause)
     return method

@@ -19,7 +19,7 @@ from widecov.core.estimators.factor import Factor
 from widecov.core.estimators.kernel import QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
 from widecov.core.forms import Form
-from widecov.core.method import Estimate, Method
+from widecov.core.method import Estimate, Method, Price, checked_fit
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
@@ -89,7 +89,7 @@ class _Candidate:
         if self.standardize and sample.scale is None:
             fitted = self.method.estimate(sample.standardized())
         else:
-            fitted = self.method.checked_fit(sample)
+            fitted = checked_fit(self.method, sample)
         form = fitted.form if sample.floors is None else _floored(fitted.form, sample)
         return replace(fitted, form=form)
 
@@ -126,11 +126,9 @@ class Auto(Method):
         }
         return replace(fitted, parameters=parameters, settled=_Chosen(chosen))
 
-    def operations(self, n: int, p: int) -> float:
-        return 2 * FOLDS * (CrossValidated().operations(n, p) + 2000.0 * n * p + 1e5 * p + 1e8)
-
-    def settled_operations(self, n: int, p: int) -> float:
-        return self.operations(n, p) / (2 * FOLDS)
+    def price(self, n: int, p: int) -> Price:
+        one = CrossValidated().price(n, p).operations + 2000.0 * n * p + 1e5 * p + 1e8
+        return super().price(n, p).with_operations(2 * FOLDS * one, refits=2 * FOLDS)
 
 
 @dataclass(frozen=True)

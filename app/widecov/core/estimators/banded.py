@@ -19,7 +19,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from widecov.core.cross_validation import Tunable
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
 from widecov.core.linalg import Array, band_products, blocks, column_squares, qr_triangle
-from widecov.core.method import Estimate
+from widecov.core.method import Estimate, Price
 from widecov.core.number_fields import quarter_turn
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
@@ -134,10 +134,13 @@ class _BandedMethod(Tunable):
         form = self.regress(sample, min(value, sample.p // sample.parts - 1))
         return Estimate(form, {"bandwidth": value})
 
-    def operations(self, n: int, p: int) -> float:
+    def price(self, n: int, p: int) -> Price:
         width = min(_WIDEST_TRIED if self.bandwidth is None else self.bandwidth, n, p) + 1
         one_fit = p * (20.0 * n * width + width**3 + 1e5)
-        return super().operations(n, p) + one_fit * (2 * FOLDS if self.uses_folds else 1)
+        usual = super().price(n, p)
+        if self.uses_folds:
+            return usual.with_operations(usual.operations + one_fit * (2 * FOLDS), refits=FOLDS)
+        return usual.with_operations(usual.operations + one_fit)
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """Besson's regularised Cholesky estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from widecov.core.forms import Triangular
 from widecov.core.linalg import Array, add_to_diagonal, pivoting
-from widecov.core.method import Estimate, Method
+from widecov.core.method import Estimate, Price, Stackable
 from widecov.core.samples.sample import Sample
 from widecov.core.samples.stack import Stack, StackedEstimate
 
@@ -26,7 +26,7 @@ def stein_weights(p: int, m: int, rank: int, parts: int = 1) -> Array:
 
 
 @dataclass(frozen=True)
-class Cholesky(Method):
+class Cholesky(Stackable):
     """Σ̂ = Π (H D Hᵀ + α²β on the last p − r variables) Πᵀ.
 
     The paper has r = n. Here r is the numerical rank, which centring and repeated samples lower;
@@ -40,8 +40,6 @@ class Cholesky(Method):
         "design: do not use it for portfolios, likelihoods or distances."
     )
     source = BESSON
-    cheap_eigenvalues = True
-    stacks = True
 
     def fit(self, sample: Sample) -> Estimate:
         factor = sample.factor
@@ -49,6 +47,9 @@ class Cholesky(Method):
         alpha, beta = float(factor.rows[-1, factor.pivots[-1]]), float(weights[-1])
         form = Triangular(factor.rows, weights, factor.pivots, alpha**2 * beta)
         return Estimate(form, {"alpha": alpha, "beta": beta * sample.parts})
+
+    def price(self, n: int, p: int) -> Price:
+        return replace(super().price(n, p), cheap_eigenvalues=True)
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
         rows, pivots, is_sound = pivoting.of_stack(stack.values, rank := stack.rank)

@@ -6,6 +6,7 @@ import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
 from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
+from widecov.core.method import Price
 from widecov.core.samples.dataset import effective_count
 from widecov.core.samples.folds import FOLDS, held_out_runs
 from widecov.core.samples.sample import Sample
@@ -51,8 +52,9 @@ class CrossValidated(EigenvalueMethod):
     def held_out_runs(self, sample: Sample) -> list[Indices]:
         return held_out_runs(sample)
 
-    def operations(self, n: int, p: int) -> float:
-        return super().operations(n, p) + FOLDS * 20.0 * min(n, p) ** 3
+    def price(self, n: int, p: int) -> Price:
+        usual, folds = super().price(n, p), FOLDS * 20.0 * min(n, p) ** 3
+        return usual.with_operations(usual.operations + folds, refits=FOLDS)
 
 
 @dataclass(frozen=True)

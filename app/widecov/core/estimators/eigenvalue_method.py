@@ -1,18 +1,17 @@
 """What every method shares that keeps the sample eigenvectors and replaces the eigenvalues."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from widecov.core.forms import LowRank
-from widecov.core.linalg import Array, add_to_diagonal, eigen
-from widecov.core.method import Estimate, Method
+from widecov.core.linalg import Array
+from widecov.core.method import Estimate, Method, Price
 from widecov.core.samples.folds import Fold
 from widecov.core.samples.sample import Sample
-from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _FLOORED = FitWarning.MIXED_UNITS(
@@ -52,10 +51,6 @@ class NewEigenvalues:
 
 @dataclass(frozen=True)
 class KeepsEigenvectors(Method):
-    @property
-    def cheap_eigenvalues(self) -> bool:
-        return True
-
     @abstractmethod
     def eigenvalues(self, sample: Sample) -> NewEigenvalues: ...
 
@@ -64,31 +59,8 @@ class KeepsEigenvectors(Method):
         form = LowRank(sample.eigenpairs.vectors, new.values, new.null_value)
         return Estimate(form, new.parameters, new.notices)
 
-    def fit_stack(self, stack: Stack) -> StackedEstimate:
-        """The eigenvalues are still replaced one sample at a time, by the very same formula."""
-        squares, vectors, is_sound = eigen.of_stack(stack.values, stack.rank)
-        b, nullity, seen = len(squares), stack.p - stack.rank, squares / stack.m
-        values, rest, found = np.ones_like(squares), np.ones((b, 1)), {}
-        zeros, constant = np.zeros(stack.p), np.zeros(stack.p, dtype=bool)
-        for k in np.flatnonzero(is_sound).tolist():
-            sample = Sample(stack.values[k], zeros, None, stack.centered, constant, zeros)
-            vars(sample)["eigenpairs"] = eigen.Eigenpairs(seen[k], vectors[k])
-            found[k] = new = self.eigenvalues(sample)
-            values[k], rest[k] = new.values, new.null_value if nullity else new.values.min()
-
-        def matrix(along: Array, elsewhere: Array) -> Array:
-            weighted = vectors * (along - elsewhere)[..., None]
-            return add_to_diagonal(weighted.mT @ vectors, elsewhere)
-
-        return StackedEstimate(
-            matrix(values, rest),
-            matrix(1 / values, 1 / rest),
-            np.log(values).sum(axis=1) + nullity * np.log(rest[:, 0]),
-            squares,
-            is_sound,
-            [found[k].parameters if k in found else {} for k in range(b)],
-            [found[k].notices if k in found else () for k in range(b)],
-        )
+    def price(self, n: int, p: int) -> Price:
+        return replace(super().price(n, p), cheap_eigenvalues=True)
 
     def held_out(self, fold: Fold) -> Array:
         """From one projection that all such methods share, with no work that grows with p."""

@@ -9,7 +9,7 @@ from widecov.core.cross_validation import Tunable
 from widecov.core.forms import Factors, Form, LowRank, Scaled
 from widecov.core.forms.base import low_rank_factors
 from widecov.core.linalg import Array, add_to_diagonal, column_squares, invert_upper
-from widecov.core.method import Estimate
+from widecov.core.method import Estimate, Price, blamed_on_method, checked_fit
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
@@ -49,9 +49,10 @@ class Factor(Tunable):
         return Estimate(_diagonal_plus(*self._parts(sample, value)), {"rank": value})
 
     def factors(self, sample: Sample) -> Factors:
+        """Return the `factors` of the estimate, which a given rank yields with no form."""
         if self.rank is None:
-            return super().factors(sample)
-        with self.blamed():
+            return checked_fit(self, sample).form.factors()
+        with blamed_on_method(self):
             return low_rank_factors(*self._parts(sample, self.rank), None)
 
     def held_out(self, fold: Fold) -> Array:
@@ -95,8 +96,11 @@ class Factor(Tunable):
         signal = np.maximum(values - mean * (1 + p / m), 0.05 * values)
         return residuals, vectors, signal
 
-    def operations(self, n: int, p: int) -> float:
-        return super().operations(n, p) * (2 * FOLDS if self.uses_folds else 1)
+    def price(self, n: int, p: int) -> Price:
+        usual = super().price(n, p)
+        if self.uses_folds:
+            return usual.with_operations(usual.operations * (2 * FOLDS), refits=FOLDS)
+        return usual
 
 
 def _diagonal_plus(diagonal: Array, rows: Array, weights: Array) -> Form:

@@ -5,15 +5,46 @@ from dataclasses import dataclass
 import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, add_to_diagonal, eigen
+from widecov.core.method import Stackable
 from widecov.core.samples.sample import Sample
+from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.errors import UnusableError
 
 _FEWEST_DEGREES = 8  # below this the kernel is wide enough to reach negative eigenvalues
 
 
 @dataclass(frozen=True)
-class NonlinearShrinkage(EigenvalueMethod):
+class _KernelMethod(EigenvalueMethod, Stackable):
+    def fit_stack(self, stack: Stack) -> StackedEstimate:
+        """The eigenvalues are still replaced one sample at a time, by the very same formula."""
+        squares, vectors, is_sound = eigen.of_stack(stack.values, stack.rank)
+        b, nullity, seen = len(squares), stack.p - stack.rank, squares / stack.m
+        values, rest, found = np.ones_like(squares), np.ones((b, 1)), {}
+        zeros, constant = np.zeros(stack.p), np.zeros(stack.p, dtype=bool)
+        for k in np.flatnonzero(is_sound).tolist():
+            sample = Sample(stack.values[k], zeros, None, stack.centered, constant, zeros)
+            vars(sample)["eigenpairs"] = eigen.Eigenpairs(seen[k], vectors[k])
+            found[k] = new = self.eigenvalues(sample)
+            values[k], rest[k] = new.values, new.null_value if nullity else new.values.min()
+
+        def matrix(along: Array, elsewhere: Array) -> Array:
+            weighted = vectors * (along - elsewhere)[..., None]
+            return add_to_diagonal(weighted.mT @ vectors, elsewhere)
+
+        return StackedEstimate(
+            matrix(values, rest),
+            matrix(1 / values, 1 / rest),
+            np.log(values).sum(axis=1) + nullity * np.log(rest[:, 0]),
+            squares,
+            is_sound,
+            [found[k].parameters if k in found else {} for k in range(b)],
+            [found[k].notices if k in found else () for k in range(b)],
+        )
+
+
+@dataclass(frozen=True)
+class NonlinearShrinkage(_KernelMethod):
     name = "nonlinear_shrinkage"
     has_erratic_scale = True
     best_for = "The paper's strongest comparator (LW-NLS). Needs 8 degrees of freedom."
@@ -21,7 +52,6 @@ class NonlinearShrinkage(EigenvalueMethod):
         "Ledoit and Wolf (2017), Direct nonlinear shrinkage estimation of large-dimensional "
         "covariance matrices"
     )
-    stacks = True
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
         if (m := sample.m // sample.parts) < _FEWEST_DEGREES:
@@ -50,12 +80,11 @@ class NonlinearShrinkage(EigenvalueMethod):
 
 
 @dataclass(frozen=True)
-class QuadraticInverseShrinkage(EigenvalueMethod):
+class QuadraticInverseShrinkage(_KernelMethod):
     name = "qis"
     has_erratic_scale = True
     best_for = "Frobenius and minimum-variance losses on well-behaved data, in closed form."
     source = "Ledoit and Wolf (2022), Quadratic shrinkage for large covariance matrices"
-    stacks = True
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
         inverse, c = 1 / spectrum.values, spectrum.ratio

@@ -27,7 +27,8 @@ from widecov.core.linalg import (
     row_squares,
     weighted_gram,
 )
-from widecov.core.method import Estimate, Method
+from widecov.core.method import Estimate, Method, Price, Stackable
+from widecov.core.number_fields import REAL, NumberField
 from widecov.core.samples.folds import Fold
 from widecov.core.samples.sample import Sample
 from widecov.core.samples.stack import Stack, StackedEstimate
@@ -172,7 +173,7 @@ _SPHERICAL = 1e-12  # below this, only rounding sets S apart from a multiple of 
 
 
 @dataclass(frozen=True)
-class _LinearShrinkage(KeepsEigenvectors):
+class _LinearShrinkage(KeepsEigenvectors, Stackable):
     """Σ̂ = (1 − s) S + s μ I, with μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n."""
 
     takes_weights = True
@@ -274,12 +275,8 @@ class LedoitWolf(_LinearShrinkage):
     def stacks(self) -> bool:
         return self.target == "identity"
 
-    @property
-    def cheap_eigenvalues(self) -> bool:
-        return self.target == "identity"
-
-    def for_complex(self) -> Method:
-        if self.target == "identity":
+    def for_field(self, field: NumberField) -> Method:
+        if field is REAL or self.target == "identity":
             return self
         raise UnusableError(
             "invalid_option",
@@ -316,14 +313,12 @@ class LedoitWolf(_LinearShrinkage):
     def held_out(self, fold: Fold) -> Array:
         return super().held_out(fold) if self.target == "identity" else Method.held_out(self, fold)
 
-    def operations(self, n: int, p: int) -> float:
-        return super().operations(n, p) * (1 if self.target == "identity" else 4)
-
-    def form_rank(self, n: int, p: int) -> int:
-        return min(n + (self.target != "identity"), p)
-
-    def extra_floats(self, n: int, p: int) -> int:
-        return 0 if self.target == "identity" else 3 * (n + 1) * p
+    def price(self, n: int, p: int) -> Price:
+        usual = super().price(n, p)
+        if self.target == "identity":
+            return usual
+        operations = usual.operations * 4
+        return Price(operations, operations, min(n + 1, p), extra_floats=3 * (n + 1) * p)
 
     def fourth_moment(self, values: Array) -> Any:
         # S is a sum of the samples' outer products, each by its share of the weight.
@@ -345,7 +340,6 @@ class Oas(_LinearShrinkage):
     source = (
         "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
     )
-    stacks = True
 
     def shrinkage(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int

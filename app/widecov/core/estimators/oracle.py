@@ -9,7 +9,7 @@ from scipy.special import digamma
 from widecov.core.estimators.cholesky import BESSON, stein_weights
 from widecov.core.forms import Form, Triangular
 from widecov.core.linalg import Array, Indices
-from widecov.core.method import Estimate, Method
+from widecov.core.method import Estimate, Method, Price
 from widecov.core.samples.sample import Sample
 
 
@@ -37,8 +37,9 @@ class _CompletedFromTruth(Method):
         weights[:rank] = self.weights(rows, sample, truth)
         return Estimate(Triangular(completed, weights, order))
 
-    def operations(self, n: int, p: int) -> float:
-        return super().operations(n, p) + 4.0 * p**3
+    def price(self, n: int, p: int) -> Price:
+        operations = super().price(n, p).operations + 4.0 * p**3
+        return Price(operations, operations, form_rank=p)
 
 
 @dataclass(frozen=True)

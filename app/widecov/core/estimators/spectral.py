@@ -27,7 +27,7 @@ from scipy.special import expit
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum
 from widecov.core.linalg import Array, Indices, qr_triangle
-from widecov.core.method import Estimate
+from widecov.core.method import Estimate, Price
 from widecov.core.samples.sample import Sample
 
 Complex = NDArray[np.complex128]
@@ -270,8 +270,9 @@ class Spectral(EigenvalueMethod):
             mean = 1 / (value * (g - 1 / (m * value)) ** 2) if g < 0 else 0
         return float(mean) if mean > 0 else None
 
-    def operations(self, n: int, p: int) -> float:
-        return super().operations(n, p) + 5e8
+    def price(self, n: int, p: int) -> Price:
+        usual = super().price(n, p)
+        return usual.with_operations(usual.operations + 5e8)
 
 
 def _isolated(spectrum: Spectrum) -> list[int]:

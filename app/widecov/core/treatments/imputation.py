@@ -45,7 +45,8 @@ _MOST_STEPS, _TOLERANCE = 200, 1e-3
 
 
 def operations(n: int, p: int) -> float:
-    one_fold = 3 * CrossValidated().operations(n, p) + 300.0 * n * p * min(n, p) / FOLDS + 3e8
+    one_fit = CrossValidated().price(n, p).operations
+    one_fold = 3 * one_fit + 300.0 * n * p * min(n, p) / FOLDS + 3e8
     return _rounds(n, p) * FOLDS * one_fold
 
 

@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from widecov.core.linalg import blocks
+from widecov.core.method import can_stack
+from widecov.core.number_fields import field_with
 from widecov.errors import UnusableError
 from widecov.estimation import costs
 from widecov.estimation.batch import single, stacked
@@ -43,11 +45,11 @@ def estimate_many(
             wanted = replace(wanted, numbers=variables.kept.numbers[chosen].tolist())
         gathering = Gathering(problems, wanted, variables)
         parts, p = variables.parts, len(variables.kept.numbers)
-        method = method.for_complex() if variables.is_complex else method
-        rank = method.form_rank(parts * max(problems.sizes), parts * p)
+        method = method.for_field(field_with(parts))
+        rank = method.price(parts * max(problems.sizes), parts * p).form_rank
         memory = parts * gathering.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)
         memory += len(problems) * (BYTES_PER_PROBLEM + _REPORT_BYTES * method.tunes_itself)
-        memory += method.stacks * stacked.memory(problems, p, usable_cores())
+        memory += can_stack(method) * stacked.memory(problems, p, usable_cores())
         held = Cost(memory=memory + 2 * costs.holding(tables).memory)
         guard.check(held := held + costs.aligning(tables, 0))
         prices = dict(_priced(problems, options, wanted, guard, held, gathering))

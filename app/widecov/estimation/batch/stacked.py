@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.linalg import EPS, Array, Indices, column_squares, unit_diagonal
+from widecov.core.method import can_stack
 from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.core.treatments.dependent_rows import lost_directions
 from widecov.errors import UnusableError
@@ -115,7 +116,7 @@ class Stacker:
         options, whole = self._options, self._problems.whole
         data, beside = whole.data, self._problems.beside
         return (
-            self._method.stacks
+            can_stack(self._method)
             and not (self._variables.is_complex or any(each.is_complex for each in beside.values()))
             and 2 <= data.values.shape[1] <= _WIDEST
             and _FORMULAS.keys() >= {*self._wanted.outputs}
@@ -174,6 +175,7 @@ class Stacker:
         if not len(indices):
             return Block(indices, [], {})
         stack = Stack.of(data, center=options.center, standardize=options.standardize)
+        assert can_stack(self._method)
         fitted, variances = self._method.fit_stack(stack), column_squares(stack.values) / stack.m
         is_plain = _fit_is_plain(stack, fitted, variances, rounding)
         is_plain &= ~self._may_be_linked(indices, stack, fitted, is_plain)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from widecov.core import calibration
-from widecov.core.method import Method
+from widecov.core.method import Method, fallback_at, suited_to
 from widecov.core.treatments.pipeline import to_sample
 from widecov.estimation import costs
 from widecov.estimation.fit import Effort, first_allowed
@@ -37,7 +37,7 @@ def plan(
 
     def cost_for(prospect: Prospect) -> Cost:
         n, p = prospect.data.fitted_shape
-        levels = range(len(method.suited_to(prospect.data).economies(p)))
+        levels = range(len(suited_to(method, prospect.data).fallbacks(p)))
         calibrating = (False,) if conflicts.against_p_values(options) else (True, False)
         efforts = [Effort(level, calibrates) for calibrates in calibrating for level in levels]
         ways = [_priced(effort, options, prospect, truth) for effort in efforts]
@@ -66,8 +66,8 @@ def _priced(
 ) -> tuple[Plan, Cost]:
     """Also the cost that the limits are held against."""
     n, p = prospect.data.fitted_shape
-    method = options.build().suited_to(prospect.data).at_economy(effort.economy, p)
-    methods = [each for each in (method, method.stand_in(p)) if each]
+    method = fallback_at(suited_to(options.build(), prospect.data), effort.economy, p)
+    methods = [each for each in (method, method.substitute(p)) if each]
     whole = costs.fitting(methods, n, p, truth=truth) + prospect.held
     form_bytes = sum(_form_bytes(each, n, p, prospect.variables) for each in methods)
     if effort.calibrates:
@@ -84,8 +84,9 @@ def _priced(
 
 
 def _form_bytes(method: Method, n: int, p: int, variables: Variables) -> int:
-    rank = method.form_rank(n, p) + variables.regressors
+    price = method.price(n, p)
+    rank = price.form_rank + variables.regressors
     names = sum(len(name.encode()) + 8 for name in variables.sent.names or ())
     for each in variables.covariates:
         names += sum(len(text.encode()) + 40 for text in (each.name or "", *(each.levels or ())))
-    return 8 * p * (rank + 8) * (1 + bool(method.dense_matrices(p))) + 6 * names + 2**15
+    return 8 * p * (rank + 8) * (1 + bool(price.dense_matrices)) + 6 * names + 2**15

@@ -34,9 +34,10 @@ class Structure:
 
     @classmethod
     def of(cls, method: Method, n: int, p: int, *, standardize: bool) -> "Structure":
-        cheap, summed = method.cheap_eigenvalues and not standardize, bool(method.stand_in(p))
-        rank = method.form_rank(n, p)
-        return cls(p, rank, method.uses_variable_order, cheap, summed, method.searches(p))
+        price = method.price(n, p)
+        cheap, summed = price.cheap_eigenvalues and not standardize, not price.has_factors
+        banded = method.uses_variable_order
+        return cls(p, price.form_rank, banded, cheap, summed, price.far_neighbours)
 
     def products(self, count: float) -> float:
         """The operations of Σ, or its inverse, on that many vectors."""

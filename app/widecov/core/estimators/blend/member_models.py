@@ -20,8 +20,9 @@ from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Explicit, Whitener
 from widecov.core.estimators.cross_validated import CrossValidated, RoughlyCrossValidated
+from widecov.core.estimators.factor import Factor
 from widecov.core.linalg import Array, column_squares, inverse_root
-from widecov.core.method import Method
+from widecov.core.method import Method, checked_fit
 from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
@@ -83,7 +84,11 @@ class LowRank(MemberModel):
             method = method.with_value(min(method.value or 0, method.largest_tried(sample)))
         if view.is_trial and isinstance(method, CrossValidated):
             method = RoughlyCrossValidated()
-        whitener = DiagonalPlusLowRank(method.factors(sample), is_trial=view.is_trial)
+        if isinstance(method, Factor):
+            factors = method.factors(sample)
+        else:
+            factors = checked_fit(method, sample).form.factors()
+        whitener = DiagonalPlusLowRank(factors, is_trial=view.is_trial)
         return Chained(first, whitener) if first else whitener
 
 

@@ -21,7 +21,8 @@ from widecov.core.floors import (
 )
 from widecov.core.forms import Summed, Whitened
 from widecov.core.linalg import Array
-from widecov.core.method import Estimate, Method
+from widecov.core.method import Estimate, Method, Price
+from widecov.core.number_fields import REAL, NumberField
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
@@ -41,7 +42,6 @@ class Blend(Method):
     uses_variable_order = True
     takes_weights = True
     uses_floors = True
-    costly = True
 
     @property
     def uses_folds(self) -> bool:
@@ -50,8 +50,8 @@ class Blend(Method):
     def members(self, p: int) -> tuple[Member, ...]:
         return member_lists.for_width(p)[0]
 
-    def for_complex(self) -> Method:
-        return _OfComplex()
+    def for_field(self, field: NumberField) -> Method:
+        return self if field is REAL else _OfComplex()
 
     def fit(self, sample: Sample) -> Estimate:
         if not can_fold(sample):
@@ -76,46 +76,40 @@ class Blend(Method):
             del form
         return _Replaced("has no member that fits these data").fit(sample)
 
-    def economies(self, p: int) -> list[Method]:
+    def fallbacks(self, p: int) -> list[Method]:
         if p <= member_lists.WIDEST_DENSE:
             return [self]
         fewer: list[Method] = [_Fewer(members) for members in member_lists.for_width(p)[1:]]
         return [self, *fewer, _Replaced(OVER_A_LIMIT)]
 
-    def stand_in(self, p: int) -> Method | None:
+    def substitute(self, p: int) -> Method | None:
         reason = f"has no `factors` above {member_lists.WIDEST_DENSE:,} variables"
         return _Replaced(reason) if p > member_lists.WIDEST_DENSE else None
 
-    def operations(self, n: int, p: int) -> float:
-        return (1 + len(scored_folds(n, p) or range(FOLDS))) * self.settled_operations(n, p)
-
-    def settled_operations(self, n: int, p: int) -> float:
-        if p <= member_lists.WIDEST_DENSE:
-            return 3 * CrossValidated().operations(n, p) + p * p * (2.0 * p + 6 * n + 1000) + 5e8
+    def price(self, n: int, p: int) -> Price:
         members, side = self.members(p), min(n, p)
         searches = len({view for view, model in members if model.searches})
-        each = CrossValidated().operations(n, p) + 2e5 * p
-        filters = sum(8.0 * p * model.rank(side) ** 2 for _, model in members)
-        return len(members) * each + filters + searches * p * p * (n / 2 + 20)
-
-    def dense_matrices(self, p: int) -> int:
-        return 9 if p <= member_lists.WIDEST_DENSE else 0
-
-    def extra_floats(self, n: int, p: int) -> int:
-        members = self.members(p)
+        cross_validated = CrossValidated().price(n, p).operations
         if p <= member_lists.WIDEST_DENSE:
-            return (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
-        searching = 900 * self.searches(p)
-        return (3 * n + 2 * self.form_rank(n, p) + 3 * len(members) ** 2 + searching + 300) * p
-
-    def form_rank(self, n: int, p: int) -> int:
-        if p <= member_lists.WIDEST_DENSE:
-            return p
-        # A filter's blocks, or a member's sparse part, take about as much as this many loadings.
-        return sum(model.rank(min(n, p)) + 40 for _, model in self.members(p))
-
-    def searches(self, p: int) -> bool:
-        return any(model.searches for _, model in self.members(p))
+            refit = 3 * cross_validated + p * p * (2.0 * p + 6 * n + 1000) + 5e8
+            rank, dense, extra = p, 9, (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
+        else:
+            filters = sum(8.0 * p * model.rank(side) ** 2 for _, model in members)
+            refit = len(members) * (cross_validated + 2e5 * p) + filters
+            refit += searches * p * p * (n / 2 + 20)
+            # A filter's blocks, or a member's sparse part, take about as much as 40 loadings.
+            rank, dense = sum(model.rank(side) + 40 for _, model in members), 0
+            extra = (3 * n + 2 * rank + 3 * len(members) ** 2 + 900 * bool(searches) + 300) * p
+        return Price(
+            operations=(1 + len(scored_folds(n, p) or range(FOLDS))) * refit,
+            refit_operations=refit,
+            form_rank=rank,
+            dense_matrices=dense,
+            extra_floats=extra,
+            far_neighbours=bool(searches),
+            has_factors=self.substitute(p) is None,
+            may_be_left_out=True,
+        )
 
 
 @dataclass(frozen=True)
@@ -125,11 +119,11 @@ class _OfComplex(Blend):
     def members(self, p: int) -> tuple[Member, ...]:
         return member_lists.COMPLEX
 
-    def economies(self, p: int) -> list[Method]:
+    def fallbacks(self, p: int) -> list[Method]:
         reason = f"takes up to {member_lists.WIDEST_DENSE // 2:,} complex variables"
         return [self if p <= member_lists.WIDEST_DENSE else _Replaced(reason)]
 
-    def stand_in(self, p: int) -> Method | None:
+    def substitute(self, p: int) -> Method | None:
         return None
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from widecov.core.estimators.graphical_lasso import path as paths
 from widecov.core.estimators.graphical_lasso.extended_bic import by_extended_bic
 from widecov.core.estimators.graphical_lasso.solver import MOST_STEPS
-from widecov.core.method import Estimate, Method
+from widecov.core.method import Estimate, Method, Price
+from widecov.core.number_fields import REAL, NumberField
 from widecov.core.samples.folds import FOLDS
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
@@ -27,7 +28,6 @@ class GraphicalLasso(Method):
         "graphical lasso"
     )
     takes_weights = True
-    costly = True
     takes_complex = False
 
     penalty: float | None = field(
@@ -54,7 +54,7 @@ class GraphicalLasso(Method):
         },
     )
 
-    def unused(self, given: Collection[str]) -> str | None:
+    def unused_parameter(self, given: Collection[str]) -> str | None:
         if self.penalty is not None and {"select", "gamma"} & {*given}:
             return "`select` and `gamma` choose the `penalty`. Give either it or them."
         if "gamma" in given and self.select != "ebic":
@@ -69,7 +69,9 @@ class GraphicalLasso(Method):
     def uses_folds(self) -> bool:
         return self.penalty is None and self.select == "folds"
 
-    def for_complex(self) -> Method:
+    def for_field(self, field: NumberField) -> Method:
+        if field is REAL:
+            return self
         raise UnusableError(
             "invalid_option",
             "`graphical_lasso` takes no complex data: it would penalise real and imaginary parts "
@@ -101,15 +103,14 @@ class GraphicalLasso(Method):
             return paths.by_folds(path, sample)
         return by_extended_bic(path, sample, self.gamma)
 
-    def operations(self, n: int, p: int) -> float:
+    def price(self, n: int, p: int) -> Price:
         solves = 6 if self.penalty else 6 + 5 * FOLDS if self.uses_folds else 120
-        return super().operations(n, p) + solves * _TYPICAL_STEPS * (8.0 * p**3 + 2e3 * p * p + 1e6)
-
-    def settled_operations(self, n: int, p: int) -> float:
-        return GraphicalLasso(1.0).operations(n, p)
-
-    def dense_matrices(self, p: int) -> int:
-        return 36 + 3 * (self.select == "ebic") + 3 * FOLDS * self.uses_folds
-
-    def extra_floats(self, n: int, p: int) -> int:
-        return n * p * self.uses_folds
+        usual, step = super().price(n, p).operations, 8.0 * p**3 + 2e3 * p * p + 1e6
+        return Price(
+            operations=usual + solves * _TYPICAL_STEPS * step,
+            refit_operations=usual + 6 * _TYPICAL_STEPS * step,
+            form_rank=p,
+            dense_matrices=36 + 3 * (self.select == "ebic") + 3 * FOLDS * self.uses_folds,
+            extra_floats=n * p * self.uses_folds,
+            may_be_left_out=True,
+        )
