@@ -18,7 +18,7 @@ import pyarrow as pa
 
 from tests.support.data import ar1, gaussian, npy, npz
 from tests.support.files import BODIES, FRAME, VALUES, form
-from tests.support.server import Server, eventually, free_port
+from tests.support.server import Server, bearer, eventually, free_port
 
 DATA, POINTS = np.round(gaussian(10, 11), 3) + 2, np.round(gaussian(2, 11, seed=1), 3)
 METHODS = (
@@ -27,6 +27,7 @@ METHODS = (
 )
 LINEAR_OUTPUTS = "variances,eigenvalues,factors,mahalanobis,log_likelihood,solution"
 DENSE_OUTPUTS = "covariance,precision,correlation,partial_correlation"
+NEWER_OUTPUTS = "p_value,whitened,filled,product,links,components"
 STUDY = {
     "p": 6,
     "n": [4, 8],
@@ -36,11 +37,26 @@ STUDY = {
     "trials": 3,
 }
 SMALL = npy(VALUES)
+TALL = np.round(gaussian(24, 5, seed=2), 3) + 5
+COMPLEX = TALL[:12] + 1j * TALL[12:]
+COUNTS = np.round(np.exp(TALL - 3))
+STACK = TALL.reshape(3, 8, 5)
+# Dated rows of five variables, beside a factor and a numeric covariate.
+PANEL = pd.DataFrame(TALL, pd.date_range("2024-01-01", periods=24, name="day"), list("abcde"))
+PANEL = PANEL.assign(site=["north", "south"] * 12, age=np.round(gaussian(24, 1, seed=3), 2) + 40)
+PANEL_CSV = PANEL.to_csv().encode()
 FIELDS_ONLY = "fields of "
 HEADERS = (
     *("content-type", "retry-after", "www-authenticate", "vary", "x-content-type-options"),
-    *("x-widecov-output", "x-widecov-shape"),
+    *("x-widecov-output", "x-widecov-shape", "x-widecov-complex", "x-widecov-version"),
 )
+
+
+def as_lists(array):
+    """An array as JSON values, with a complex one split as the service splits it."""
+    if np.iscomplexobj(array):
+        return {"real": array.real.tolist(), "imag": array.imag.tolist()}
+    return array.tolist()
 
 
 def content_of(reply):
@@ -50,10 +66,12 @@ def content_of(reply):
         return reply.json()
     if "npz" in kind:
         arrays = dict(np.load(io.BytesIO(body)))
+        if "layout" in arrays:  # a model's archive, whose contents saved_models.py covers
+            return {"format": json.loads(arrays["layout"].tobytes())["format"]}
         summary = json.loads(arrays.pop("summary").tobytes())
-        return {"summary": summary, **{name: array.tolist() for name, array in arrays.items()}}
+        return {"summary": summary, **{name: as_lists(array) for name, array in arrays.items()}}
     if "npy" in kind:
-        return np.load(io.BytesIO(body)).tolist()
+        return as_lists(np.load(io.BytesIO(body)))
     if "octet-stream" in kind:
         return np.frombuffer(body).tolist()
     if "arrow" in kind:
@@ -213,8 +231,117 @@ def refusals(server):
     return ((f"refusal {number}", reply) for number, reply in enumerate(replies))
 
 
+def newer_outputs_and_options(server):
+    def estimate(data, outputs="covariance", **options):
+        return server.estimate(data, outputs=outputs, **{"method": "oas"} | options)
+
+    rows = npz(data=TALL[2:], points=TALL[:2], rhs=TALL[:2])
+    for method in ("cholesky", "oas", "factor", "banded_precision"):
+        yield f"newer outputs of {method}", estimate(rows, NEWER_OUTPUTS, method=method, top=2)
+    reply = estimate(rows, NEWER_OUTPUTS, method="blend", top=2)
+    yield FIELDS_ONLY + "blend's newer outputs", reply
+    yield "subset", estimate(rows, "precision,solution,links,components", subset="4,1,2", top=2)
+    yield "links as csv", estimate(BODIES["csv"][0], "links", format="csv", top=3)
+    gappy = npz(data=TALL[2:], points=np.where(np.eye(2, 5), np.nan, TALL[:2]))
+    yield "points with gaps", estimate(gappy, "filled,mahalanobis,log_likelihood,p_value")
+
+    for target in ("identity", "diagonal", "constant_correlation", "single_index"):
+        yield f"target={target}", estimate(npy(TALL), method="ledoit_wolf", target=target)
+    yield "ebic", estimate(npy(TALL), method="graphical_lasso", select="ebic", gamma=0.25)
+    counts = npz(data=COUNTS[2:], points=COUNTS[:2])
+    for transform in ("log", "clr"):
+        options = {"transform": transform, "pseudocount": 0.5}
+        yield transform, estimate(counts, "covariance,mahalanobis,filled", **options)
+    yield "periods", estimate(rows, "covariance,mahalanobis,solution", periods=252)
+    matrix = npz(data=np.cov(DATA, rowvar=False), points=POINTS)
+    options = {"input": "covariance", "n_samples": 10}
+    yield "input=covariance", estimate(matrix, "variances,mahalanobis", method="qis", **options)
+    yield "log of zero", estimate(npy(COUNTS - COUNTS.min()), transform="log")
+
+    body, kind = form(data=PANEL_CSV, points=PANEL[:2].to_csv().encode())
+    options = {"content_type": kind, "covariates": "site,age"}
+    yield "covariates by name", estimate(body, "covariance,mahalanobis", **options)
+    codes = np.arange(24.0)[:, None] % 3
+    arrays = npz(data=TALL, covariates=codes, points=TALL[:2], point_covariates=codes[:2])
+    yield "covariates as arrays", estimate(arrays, "covariance,mahalanobis", categorical="1")
+
+
+def complex_data(server):
+    rows = npz(data=COMPLEX[2:], points=COMPLEX[:2], rhs=COMPLEX[:2])
+    outputs = f"covariance,precision,eigenvalues,log_likelihood,solution,{NEWER_OUTPUTS}"
+    for method in ("cholesky", "oas", "qis", "banded_precision", "blend"):
+        name = FIELDS_ONLY * (method == "blend") + f"complex {method}"
+        yield name, server.estimate(rows, method=method, outputs=outputs, top=2)
+    options = {"method": "oas", "outputs": "covariance"}
+    for name in ("npz", "npy", "raw"):
+        yield f"complex as {name}", server.estimate(npy(COMPLEX), format=name, **options)
+    body = {"data": as_lists(COMPLEX), **options}
+    yield "complex json in", server.http.post("/v1/estimate", json=body)
+    text = pd.DataFrame(COMPLEX, columns=list("abcde")).to_csv(index=False).encode()
+    yield "complex csv in", server.estimate(text, **options)
+    raw = {"shape": "12,5", "dtype": "complex128"}
+    yield "complex raw in", server.estimate(COMPLEX.tobytes(), **raw, **options)
+    yield "complex compare", server.http.post("/v1/compare?methods=oas,qis", content=npy(COMPLEX))
+    yield "complex refused", server.estimate(npy(COMPLEX), method="graphical_lasso")
+
+
+def batches(server):
+    def batch(body, **options):
+        params = {"method": "oas", "outputs": "variances"} | options
+        return server.http.post("/v1/batch", content=body, params=params)
+
+    arrays = npz(data=STACK, truth=ar1(5), points=STACK[:, :2] + 1, rhs=TALL[:1])
+    for method in ("cholesky", "oas", "factor", "blend"):
+        name = FIELDS_ONLY * (method == "blend") + f"stack by {method}"
+        yield name, batch(arrays, method=method, outputs="precision,mahalanobis,solution")
+    for name in ("npz", "npy", "raw"):
+        yield f"stack as {name}", batch(npy(STACK), format=name)
+    yield "stack on its side", batch(npy(STACK.mT), layout="variables_by_samples")
+    yield "complex stack", batch(npy(COMPLEX.reshape(2, 6, 5)), outputs="covariance")
+    failing = npy(STACK * np.array([1, 0, 1])[:, None, None])
+    for name in ("json", "npz"):
+        yield f"a problem fails, as {name}", batch(failing, format=name)
+    options = {"window": 12, "step": 5, "transform": "returns", "half_life": 6}
+    yield "windows", batch(PANEL_CSV, exclude="site,age", **options)
+    yield "groups", batch(PANEL_CSV, by="site", covariates="age", outputs="links", top=2)
+    yield "windows within groups", batch(PANEL_CSV, by="site", window=10, step=2, exclude="age")
+    yield "batch refused", batch(npy(TALL))
+
+
+def named_models(server):
+    get, path = server.http.get, "/v1/models/desk-a"
+
+    def put(data, path=path, **options):
+        headers, params = {"Prefer": "wait=120"}, {"method": "oas"} | options
+        return server.http.put(path, content=npy(data), headers=headers, params=params)
+
+    yield "name fitted", (first := put(TALL[:12]))
+    yield "name refitted", put(TALL[12:])
+    yield "name's failed refit", put(TALL, method="factor", rank=9)
+    yield "name", get(path)
+    yield "name scored", server.http.post(path + "/outputs?outputs=p_value", content=npy(TALL[:2]))
+    yield "names listed", get("/v1/models", params={"limit": 1})
+    yield "name's archive", get(path + "/archive")
+    yield "model_replaced", get(f"/v1/models/{first.json()['fit_id']}/outputs")
+    yield "invalid_name", put(TALL, "/v1/models/-desk")
+    yield "name deleted", server.http.delete(path)
+    yield "name once deleted", get(path)
+
+
+def models_of_two_keys(server):
+    """Leaves each key a model of the same name, for `refusals_under_limits` to find merged."""
+    for key in ("first", "second"):
+        headers = {"Prefer": "wait=120", **bearer(key)}
+        server.http.put("/v1/models/shared", content=SMALL, headers=headers).raise_for_status()
+    # The server's limit allows this fit, but not the further ones that `p_value` needs.
+    path = server.fit(npy(TALL), bearer("first"), method="auto")
+    asked = {"outputs": "p_value", "points": TALL[:1].tolist()}
+    yield "refit_needed", server.http.post(path + "/outputs", json=asked, headers=bearer("first"))
+
+
 def refusals_under_limits(server):
     yield "unauthorized", server.http.get("/v1/methods")
+    yield "name_clash", server.http.get("/v1/models/shared", headers=bearer("first"))
     server.http.headers["Authorization"] = "Bearer key"
     yield "body_too_large", server.estimate(bytes(2**22 + 1))
     yield "too_much_work", server.estimate(SMALL, method="auto")
@@ -261,11 +388,17 @@ def replies(folder):
     """What the widecov on the path answers to each case, by the case's name."""
     found = {}
     with Server(folder / "plain") as server:
-        for cases in (estimates, later_methods_and_treatments, models, other_routes, refusals):
+        for cases in (
+            *(estimates, later_methods_and_treatments, models, other_routes, refusals),
+            *(newer_outputs_and_options, complex_data, batches, named_models),
+        ):
             found |= {name: observed(reply) for name, reply in cases(server)}
+    with Server(folder / "tight", api_keys="first,second", max_request_operations=1.8e9) as server:
+        found |= {name: observed(reply) for name, reply in models_of_two_keys(server)}
+    (owners := folder / "owners").write_text("desk first\ndesk second\n")
     limits = {"max_body_bytes": 2**22, "memory_budget_bytes": 12 * 2**20, "max_queued_jobs": 1}
     limits |= {"max_request_operations": 1e9, "admission_wait_seconds": 0.1, "stall_seconds": 4}
-    limits |= {"shutdown_seconds": 1, "max_model_bytes": 50_000}
+    limits |= {"shutdown_seconds": 1, "max_model_bytes": 50_000, "api_keys_file": owners}
     nowhere = f"tcp://127.0.0.1:{free_port()}"
     with Server(folder / "tight", api_keys="key", dask_scheduler=nowhere, **limits) as server:
         found |= {name: observed(reply) for name, reply in refusals_under_limits(server)}

@@ -9,10 +9,11 @@ import tempfile
 from pathlib import Path
 
 import widecov
-from tests.compatibility import stored_models
+from tests.compatibility import saved_models, stored_models
 from tests.compatibility.exchanges import replies
 from tests.compatibility.python_calls import results
 from tests.compatibility.surface import offered
+from tests.support.server import Server
 
 
 def write_lines(path, cases):
@@ -27,6 +28,10 @@ if __name__ == "__main__":
         "\n".join(offered(json.loads(document.read_bytes()))) + "\n"
     )
     with tempfile.TemporaryDirectory() as folder:
-        write_lines(target / "replies.jsonl", replies(Path(folder)) | results())
-        store = stored_models.fit_each_method(Path(folder, "models"), target / "store.sql")
-        write_lines(target / "models.jsonl", store)
+        with Server(Path(folder, "clients")) as server:
+            called = results(server.url)
+        write_lines(target / "replies.jsonl", replies(Path(folder)) | called)
+        fitted, queued = stored_models.fill_store(Path(folder, "models"), target / "store.sql")
+        write_lines(target / "models.jsonl", fitted)
+        write_lines(target / "queued.jsonl", queued)
+    write_lines(target / "saved.jsonl", saved_models.save_each(target))

@@ -8,22 +8,38 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.compatibility import stored_models
+import widecov
+from tests.compatibility import saved_models, stored_models
 from tests.compatibility.exchanges import DATA, FIELDS_ONLY, STUDY, replies
 from tests.compatibility.python_calls import results
 from tests.compatibility.surface import offered
 from tests.support.data import ROOT
-from tests.support.server import ok, refused
+from tests.support.server import Server, ok, refused
 
 RELEASES = sorted(Path(__file__).with_name("releases").iterdir())
+
+
+def releases_with(file):
+    return [release for release in RELEASES if (release / file).exists()]
+
+
+def read_lines(path):
+    return dict(map(json.loads, path.read_text().splitlines()))
+
+
 RECORDED = {
     f"{release.name}: {name}": (name, reply)
     for release in RELEASES
-    for name, reply in map(json.loads, (release / "replies.jsonl").read_text().splitlines())
+    for name, reply in read_lines(release / "replies.jsonl").items()
+}
+SAVED = {
+    f"{release.name}: {name}": (release, name, readings)
+    for release in releases_with("saved.jsonl")
+    for name, readings in read_lines(release / "saved.jsonl").items()
 }
 # Wording, clocks and identifiers: present and of the same type, but free to change.
 FREE = {"detail", "message", "description", "best_for", "source", "error", "version", "id"}
-FREE |= {"seconds", "created_at", "started_at", "finished_at", "bytes", "duality_gap"}
+FREE |= {"seconds", "created_at", "started_at", "finished_at", "bytes", "duality_gap", "fit_id"}
 # Lists that may gain entries, with the field that tells their entries apart.
 GROWING = {"warnings": "code", "methods": "name", "parameters": "name"}
 # A data frame's own index is no cause for a warning.
@@ -33,7 +49,9 @@ LIFTED_REFUSALS = {"refusal 21"}  # of complex data
 
 def assert_honoured(new, old, path=(), tolerance=1e-6):
     key = path[-1] if path else None
-    if key in FREE:
+    # A named model's `version` is a count, and the `error` of a batch's problem holds a code.
+    is_fixed = (key, type(old)) in {("version", int), ("error", dict)}
+    if key in FREE and not is_fixed:
         assert type(new) is type(old), path
     elif isinstance(old, dict):
         assert old.keys() <= new.keys(), path
@@ -42,7 +60,8 @@ def assert_honoured(new, old, path=(), tolerance=1e-6):
     elif _are_numbers(old):
         assert np.shape(new) == np.shape(old), path
         new, old = (np.abs(x) if "loadings" in path else x for x in (new, old))  # either sign
-        least = max(tolerance / 100 * np.abs(old).max(), 1e-15)  # some are mere rounding
+        largest = np.nan_to_num(np.abs(old)).max()  # a problem that failed has NaN
+        least = max(tolerance / 100 * largest, 1e-15)  # some are mere rounding
         np.testing.assert_allclose(new, old, tolerance, least, err_msg=str(path))
     elif isinstance(old, list) and old and isinstance(old[0], dict) and GROWING.get(key) in old[0]:
         new, old = ({entry[GROWING[key]]: entry for entry in entries} for entries in (new, old))
@@ -77,10 +96,10 @@ def _are_numbers(value):
 
 
 @pytest.fixture(scope="module")
-def answered(tmp_path_factory):
+def answered(tmp_path_factory, server):
     if sys.platform != "linux":
         pytest.skip("sets a limit on a running process")
-    return replies(tmp_path_factory.mktemp("releases")) | results()
+    return replies(tmp_path_factory.mktemp("releases")) | results(server.url)
 
 
 @pytest.mark.parametrize("case", RECORDED)
@@ -89,7 +108,7 @@ def test_a_recorded_reply(answered, case):
     if withdrawn := WITHDRAWN_WARNINGS.get(name):
         kept = [warning for warning in old["body"]["warnings"] if warning["code"] != withdrawn]
         old = old | {"body": old["body"] | {"warnings": kept}}
-    if name in LIFTED_REFUSALS:
+    if name in LIFTED_REFUSALS and old["status"] != 200:
         assert answered[name]["status"] == 200
     elif name.startswith(FIELDS_ONLY):
         assert answered[name]["status"] == old["status"]
@@ -98,23 +117,65 @@ def test_a_recorded_reply(answered, case):
         assert_honoured(answered[name], old)
 
 
-@pytest.mark.parametrize(
-    "release", [r for r in RELEASES if (r / "store.sql").exists()], ids=lambda r: r.name
-)
+@pytest.mark.parametrize("release", releases_with("store.sql"), ids=lambda release: release.name)
 def test_a_stored_model_of_each_method_gives_the_numbers_that_it_gave(release, tmp_path):
-    recorded = dict(map(json.loads, (release / "models.jsonl").read_text().splitlines()))
-    with stored_models.served(release / "store.sql", tmp_path) as server:
-        for path, old in recorded.items():
-            assert_honoured(stored_models.readings(server, path), old, (path,), tolerance=1e-11)
+    stored_models.restore(release / "store.sql", tmp_path)
+    with Server(tmp_path, simulation_workers=0) as server:
+        for path, old in read_lines(release / "models.jsonl").items():
+            has_p_values = "p_value" in old["outputs"]
+            new = stored_models.readings(server, path, has_p_values=has_p_values)
+            assert_honoured(new, old, (path,), tolerance=1e-11)
             asked = {"outputs": "links,components,filled", "points": [[None, 1, 2, 3, 4]]}
-            assert ok(server.http.post(f"{path}/outputs", json=asked))["filled"][0][1:] == [
-                1,
-                2,
-                3,
-                4,
-            ]
-            lacking = server.http.post(f"{path}/outputs", json=asked | {"outputs": "p_value"})
-            assert refused(lacking, 409, "needs refitting") == "refit_needed"
+            filled = ok(server.http.post(f"{path}/outputs", json=asked))["filled"]
+            assert filled[0][1:] == [1, 2, 3, 4]
+            if not has_p_values:
+                lacking = server.http.post(f"{path}/outputs", json=asked | {"outputs": "p_value"})
+                assert refused(lacking, 409, "needs refitting") == "refit_needed"
+
+
+@pytest.mark.parametrize("release", releases_with("queued.jsonl"), ids=lambda release: release.name)
+def test_the_uploads_that_a_release_left_queued_are_fitted(release, tmp_path):
+    with Server(stored_models.restore(release / "store.sql", tmp_path)) as server:
+        for name, old in read_lines(release / "queued.jsonl").items():
+            assert_honoured(stored_models.readings_once_fitted(server, name), old, (name,))
+
+
+def kinds_and_fields(value):
+    """Each kind of object in an archive's layout, paired with each of its fields' names."""
+    if isinstance(value, dict):
+        own = {(value.get("$"), name) for name in value}
+        return own | kinds_and_fields(list(value.values()))
+    return set().union(*map(kinds_and_fields, value)) if isinstance(value, list) else set()
+
+
+@pytest.mark.parametrize("release", releases_with("queued.jsonl"), ids=lambda release: release.name)
+def test_an_upload_is_packed_with_the_format_and_names_that_it_had(release, tmp_path):
+    stored_models.queue_uploads(tmp_path / "new")
+    stored_models.restore(release / "store.sql", tmp_path / "old")
+    new, old = (
+        list(map(saved_models.layout_of, stored_models.packed_uploads(tmp_path / side)))
+        for side in ("new", "old")
+    )
+    assert len(old) == len(read_lines(release / "queued.jsonl"))
+    for now, then in zip(new[: len(old)], old, strict=True):
+        assert now["format"] == then["format"]
+        assert kinds_and_fields(now) == kinds_and_fields(then)
+
+
+@pytest.mark.parametrize("case", SAVED)
+def test_a_saved_model_opens_and_gives_the_numbers_that_it_gave(case):
+    release, name, old = SAVED[case]
+    content, made_from = saved_models.recorded_file(release, name), saved_models.CASES[name]
+    assert saved_models.layout_of(content)["format"] == made_from.format
+    assert_honoured(saved_models.readings(widecov.load(content), made_from), old, tolerance=1e-11)
+
+
+@pytest.mark.parametrize("case", SAVED)
+def test_a_saved_model_is_saved_again_with_the_same_layout(case):
+    release, name, _ = SAVED[case]
+    content = saved_models.recorded_file(release, name)
+    again = saved_models.saved(widecov.load(content))
+    assert saved_models.layout_of(again) == saved_models.layout_of(content)
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
@@ -136,9 +197,7 @@ def test_every_documented_error_code_is_among_the_cases(answered):
     rows = [line for line in table.splitlines() if re.match(r"\| \d{3}", line)]
     documented = {code for row in rows for code in re.findall(r"`([a-z_]+)`", row)}
     met = {reply["body"]["code"] for reply in answered.values() if reply["status"] >= 400}
-    # The stored models of a release give the first, and the tests of logs and of names the others.
-    newer = {"refit_needed", "non_positive_value", "invalid_name", "model_replaced", "name_clash"}
-    assert met | newer == documented
+    assert met == documented
 
 
 @pytest.mark.parametrize(
