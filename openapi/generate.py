@@ -8,7 +8,8 @@ import re
 from pathlib import Path
 
 from widecov.api.application import create_app
-from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS
+from widecov.vocabulary.arrays import ROW_ARRAYS
+from widecov.vocabulary.outputs import OUTPUTS
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"

@@ -31,7 +31,10 @@ def test_the_oracle_has_its_exact_risk(server, population, center):
 def test_draws_are_circular_and_have_their_truth(population, law):
     spec = SimulationSpec(p=5, n=100_000, population=population, complex=True, **law)
     data = draw(spec, spec.cells()[0], 0)
-    rows, truth = COMPLEX.join(data.values), 2 * COMPLEX.join_matrix(data.truth.covariance)
+    rows, truth = (
+        COMPLEX.join(data.values),
+        2 * COMPLEX.join_matrix(data.covariances["truth"].covariance),
+    )
     assert_close(dense.scatter(rows) / len(rows), truth, 0.02)
     assert np.abs(rows.T @ rows / len(rows)).max() < 0.02 * np.abs(truth).max()
     if population is ARRAY:
@@ -45,7 +48,7 @@ def test_draws_are_circular_and_have_their_truth(population, law):
 def test_a_trial_is_a_call_and_a_dense_loss(method, center):
     spec = SimulationSpec(p=16, n=10, population=ARRAY, methods=[method], center=center)
     data = draw(spec, spec.cells()[0], 0)
-    truth = 2 * COMPLEX.join_matrix(data.truth.covariance)
+    truth = 2 * COMPLEX.join_matrix(data.covariances["truth"].covariance)
     found = widecov.estimate(COMPLEX.join(data.values), truth=truth, method=method, center=center)
     sinr, stein = run_chunk(spec.model_dump_json(), Chunk(0, 0, 1, 0))
     assert sinr.mean == pytest.approx(dense.sinr_loss(found.precision.sum(axis=1), truth))

@@ -74,7 +74,7 @@ def test_draws_have_the_stated_covariance(population, eigenvalues, distribution)
 
 def test_two_blocks():
     spec = spec_of(p=200, population={"kind": "two_block", "eta": 0.4, "condition": 256})
-    large, small = np.split(draw(spec, spec.cells()[0], 0).truth.eigenvalues(), [80])
+    large, small = np.split(draw(spec, spec.cells()[0], 0).covariances["truth"].eigenvalues(), [80])
     assert 64 <= large.min() < 70 < 120 < large.max() <= 128
     assert 0.5 <= small.min() < 0.55 < 0.95 < small.max() <= 1
 

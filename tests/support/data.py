@@ -30,14 +30,19 @@ def with_singular_values(n, p, span, seed=0):
 
 
 def prepare(data, *, truth=None, weights=None, **treatments):
-    return to_sample(Dataset.of(data, truth=truth, weights=weights), Treatments(**treatments))
+    covariances = {"truth": truth} if truth else {}
+    return to_sample(
+        Dataset.of(data, covariances=covariances, weights=weights), Treatments(**treatments)
+    )
 
 
 def fit(name, data, *, truth=None, center=True, standardize=False, robust=False, **parameters):
     form = None if truth is None else Triangular.from_dense(truth)
     method = build_method(name, **parameters)
     treatments = Treatments(center, robust=robust, standardize=standardize).for_method(method)
-    return method.estimate(to_sample(Dataset.of(data, truth=form), treatments))
+    return method.estimate(
+        to_sample(Dataset.of(data, covariances={"truth": form} if form else {}), treatments)
+    )
 
 
 def correlation_of(name, data, **options):

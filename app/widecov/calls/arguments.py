@@ -18,10 +18,11 @@ from widecov.calls.containers import computed, is_na, only_counts, unmasked, wit
 from widecov.calls.covariates import with_covariates
 from widecov.errors import UnusableError, WidecovError, unreadable_file
 from widecov.formats.base import complex_text
+from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS
 
 _Json = dict[str, Any]
 _NPY = "application/x-npy"
-_BESIDE = ("sample_weights", "covariates", "point_covariates")  # options that may be arrays
+_AMONG_OPTIONS = tuple(name for name, array in ARRAYS.items() if not array.has_keyword)
 
 
 def plain(value: Any) -> Any:
@@ -71,7 +72,7 @@ def as_parts(
     """The arrays packed, and the options as the fields of a form."""
     arrays = {name: array for name, array in arrays.items() if array is not None}
     are_plain = all(type(a) is np.ndarray and a.dtype.kind in "fc" for a in arrays.values())
-    if are_plain and options.keys().isdisjoint(_BESIDE):
+    if are_plain and options.keys().isdisjoint(_AMONG_OPTIONS):
         return {name: (array, _NPY) for name, array in arrays.items()}, as_fields(options)
     arrays, options = _unwrapped(arrays, options)
     if not isinstance(weights := options.get("sample_weights"), str | int | None):
@@ -81,6 +82,8 @@ def as_parts(
         arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
     with _blaming("covariates", options.get("covariates")):
         arrays, options = with_covariates(arrays, options)
+    for name in options.keys() & {*_AMONG_OPTIONS} - {*ARRAYS_OR_COLUMNS}:
+        arrays[name] = options.pop(name)
     parts = {}
     for name, array in arrays.items():
         if array is not None:
@@ -91,7 +94,7 @@ def as_parts(
 
 def _unwrapped(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
     """With nothing lazy, and nothing of xarray's, among the arrays."""
-    given = arrays | {name: options[name] for name in _BESIDE if name in options}
+    given = arrays | {name: options[name] for name in _AMONG_OPTIONS if name in options}
     for name, value in given.items():
         with _blaming(name, value):
             given[name] = computed(value)

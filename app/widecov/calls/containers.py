@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from widecov.errors import UnusableError, listing, quote
+from widecov.vocabulary.arrays import ROW_ARRAYS
 
 _Json = dict[str, Any]
 
@@ -66,7 +67,7 @@ def _labelled(array: Any, dim: Any) -> Any:
 
 
 def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
-    if array.ndim == 2 == len(dims) and name in ("points", "rhs"):
+    if array.ndim == 2 == len(dims) and name in ROW_ARRAYS:
         array = array.T if array.dims[0] == dims[1] or array.dims[1] == dims[0] else array
     for dim in array.dims:
         array = _labelled(array, dim)

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from widecov.calls.containers import with_labels
 from widecov.errors import UnusableError
-from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS, VARIABLES, Output, Outputs
+from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
+from widecov.vocabulary.outputs import OUTPUTS, Output, Outputs
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,14 +6,15 @@ import numpy as np
 
 from widecov.calls.containers import is_xarray, unmasked
 from widecov.errors import UnusableError
+from widecov.vocabulary.arrays import ARRAY_NAMES, ARRAYS, ROW_ARRAYS, SAMPLE_ARRAYS, VARIABLES
 
 _Json = dict[str, Any]
-_BY_SAMPLE = ("sample_weights", "covariates")
 
 
 def as_slices(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
     """Lists of matrices and 3-D DataArrays as plain stacks, in the order of `data`."""
-    given: _Json = arrays | {name: options.get(name) for name in (*_BY_SAMPLE, "point_covariates")}
+    given: _Json = dict.fromkeys(ARRAY_NAMES) | arrays
+    given |= {name: options.get(name) for name, array in ARRAYS.items() if not array.has_keyword}
     given = {name: _stacked(value, name) for name, value in given.items()}
     data, options = given["data"], dict(options)
     is_turned = options.get("layout") == "variables_by_samples"
@@ -26,15 +27,15 @@ def as_slices(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
         _require_time_order(data, samples, options)
         if names is not None and options.get("variables") is None:
             options["variables"] = list(map(str, names))
-        for name in (name for name in _BY_SAMPLE if hasattr(given[name], "indexes")):
-            given[name] = _beside_samples(given[name], data, samples, name)
-        for name in (name for name in ("points", "rhs") if hasattr(given[name], "indexes")):
-            if variables in given[name].dims:
+        for name in (name for name in given if name != "data" and hasattr(given[name], "indexes")):
+            if name in SAMPLE_ARRAYS:
+                given[name] = _beside_samples(given[name], data, samples, name)
+            elif name in ROW_ARRAYS and variables in given[name].dims:
                 given[name] = given[name].transpose(..., variables)
     if (told := options.get("variables")) is not None:
         names = told.split(",") if isinstance(told, str) else told
-    for name in ("points", "rhs", "truth", "point_covariates"):
-        if _is_stack(given[name]):
+    for name in ARRAY_NAMES:
+        if name not in SAMPLE_ARRAYS and _is_stack(given[name]):
             given[name] = _matched(given[name], data, names, name)
     beside = {name: given.pop(name) for name in given.keys() - arrays.keys()}
     return given, options | {name: value for name, value in beside.items() if value is not None}
@@ -100,7 +101,11 @@ def _matched(array: Any, data: Any, names: Any, name: str) -> Any:
     if _is_stack(data) and data.dims[0] in array.dims:
         array = array.transpose(data.dims[0], ...)
         array = _in_order(array, data.dims[0], data.indexes.get(data.dims[0]), name)
-    along = [] if name == "point_covariates" else array.dims[1 if name == "truth" else 2 :]
+    along = [
+        dim
+        for dim, axis in zip(array.dims[1:], ARRAYS[name].axes, strict=True)
+        if axis == VARIABLES
+    ]
     for dim in (dim for dim in along if dim in array.indexes):
         if names is None and not (isinstance(data, np.ndarray) or is_xarray(data)):
             raise UnusableError(

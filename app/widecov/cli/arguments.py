@@ -14,7 +14,7 @@ from rich.console import Console
 
 from widecov.client import Client, ClientError
 from widecov.errors import WidecovError
-from widecov.formats.base import ARRAY_NAMES, ARRAYS_OR_COLUMNS
+from widecov.vocabulary.arrays import ARRAY_NAMES, ARRAYS, ARRAYS_OR_COLUMNS, Step
 from widecov.vocabulary.outputs import implied_outputs
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -29,6 +29,15 @@ def _together(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
         return command
 
     return add
+
+
+def _array_flags(step: Step) -> list[Callable[[Any], Any]]:
+    """Return a flag, which takes a file, for each array that the step takes."""
+    return [
+        click.option(f"--{name.replace('_', '-')}", type=FILE, help=array.flag_help)
+        for name, array in ARRAYS.items()
+        if step in array.steps and array.flag_help
+    ]
 
 
 data_options = _together(
@@ -50,7 +59,7 @@ data_options = _together(
     click.option("--include", multiple=True, help="The only columns to use, comma-separated."),
     click.option("--exclude", multiple=True, help="Columns to leave out, comma-separated."),
     click.option("--na-values", multiple=True, help="More markers for a gap, comma-separated."),
-    click.option("--truth", type=FILE, help="The true covariance, to get losses."),
+    *_array_flags("fit"),
 )
 fit_options = _together(
     click.option("--method", "-m", help="blend suits most real data.  [default: cholesky]"),
@@ -67,9 +76,7 @@ output_options = _together(
         "--outputs",
         help="Comma-separated.  [default: covariance,precision, or what --points and --rhs imply]",
     ),
-    click.option("--points", type=FILE, help="Rows to score, whiten or fill."),
-    click.option("--point-covariates", type=FILE, help="Those of --points, if not among them."),
-    click.option("--rhs", type=FILE, help="Rows for solution and product."),
+    *_array_flags("use"),
     click.option("--subset", multiple=True, help="The variables to cut the outputs to."),
     click.option("--top", type=int, help="How many links or components."),
     click.option(

@@ -12,7 +12,7 @@ from widecov.estimation.options.requests import SampleOptions
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import is_on_one_thread
 from widecov.tables.table import Table
-from widecov.vocabulary.outputs import ROW_ARRAYS
+from widecov.vocabulary.arrays import ROW_ARRAYS
 
 
 def matter(guard: Guard) -> bool:

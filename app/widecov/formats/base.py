@@ -10,14 +10,10 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
 from widecov.runtime.guard import StoppedError, checkpoint
-from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table
-from widecov.vocabulary.outputs import OUTPUTS, VARIABLES
+from widecov.tables.table import Table
+from widecov.vocabulary.arrays import ARRAY_NAMES, VARIABLES
+from widecov.vocabulary.outputs import OUTPUTS
 
-WEIGHTS = "sample_weights"
-BARE_ROWS = "rows"  # one array that came with no name, to be `points` or `rhs`
-ARRAY_NAMES = ("data", "truth", "estimate", COVARIATES, "points", POINT_COVARIATES, "rhs", WEIGHTS)
-# These are arrays, or else options that name columns of `data`.
-ARRAYS_OR_COLUMNS = (WEIGHTS, COVARIATES)
 Chunks = list[bytes | memoryview]
 
 

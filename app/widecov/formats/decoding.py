@@ -17,19 +17,13 @@ from widecov.errors import (
     quote,
 )
 from widecov.formats import npy
-from widecov.formats.base import (
-    ARRAY_NAMES,
-    ARRAYS_OR_COLUMNS,
-    BARE_ROWS,
-    WEIGHTS,
-    Payload,
-    names_columns,
-)
+from widecov.formats.base import Payload, names_columns
 from widecov.formats.envelopes import charsets, compressed, multipart, urlencoded
 from widecov.formats.foreign import refuse_foreign
 from widecov.formats.registry import FORMATS, MULTIPART, Format
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
+from widecov.vocabulary.arrays import ARRAY_NAMES, ARRAYS_OR_COLUMNS, BARE_ROWS, WEIGHTS
 
 _BY_TYPE = {media_type: entry for entry in FORMATS.values() for media_type in entry.media_types}
 # What curl, browsers and Windows send when they do not know.

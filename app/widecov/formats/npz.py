@@ -13,11 +13,12 @@ import numpy as np
 from zlib_ng import zlib_ng
 
 from widecov.formats import npy
-from widecov.formats.base import ARRAY_NAMES, Chunks, Payload, Result, check_array_name, reading_as
+from widecov.formats.base import Chunks, Payload, Result, check_array_name, reading_as
 from widecov.formats.envelopes.compressed import inflate, open_zip
 from widecov.formats.json import dumps
 from widecov.runtime.guard import checkpoint
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.arrays import ARRAY_NAMES
 
 
 def read(body: bytes, reading: Reading) -> Payload:

@@ -19,7 +19,8 @@ from widecov.formats.decoding import decode_parts
 from widecov.library._passing import as_json, as_reply, read
 from widecov.runtime.guard import UNGUARDED
 from widecov.runtime.threads import blas_threads
-from widecov.vocabulary.outputs import OUTPUTS, VARIABLES
+from widecov.vocabulary.arrays import VARIABLES
+from widecov.vocabulary.outputs import OUTPUTS
 
 
 class Model(WithFields):

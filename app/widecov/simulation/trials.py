@@ -70,7 +70,7 @@ def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Dataset:
     if spec.distribution == "student_t":
         df = spec.df or _DEFAULT_DF
         data *= np.sqrt((df - 2) / random.chisquare(df, (len(data), 1)))  # keeps the covariance
-    return Dataset.of(data, truth=truth, parts=spec.parts)
+    return Dataset.of(data, covariances={"truth": truth}, parts=spec.parts)
 
 
 def _score(

@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 from widecov.errors import LimitError
 from widecov.runtime.guard import Guard, checkpoint
-from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table
+from widecov.tables.table import Table
+from widecov.vocabulary.arrays import COVARIANCE_ARRAYS, COVARIATES, POINT_COVARIATES
 
 _OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one
 
@@ -71,7 +72,7 @@ class Reading:
 
     @property
     def is_square(self) -> bool:
-        return self.name in ("truth", "estimate") or (self.sends_a_matrix and self.name == "data")
+        return self.name in COVARIANCE_ARRAYS or (self.sends_a_matrix and self.name == "data")
 
     def expand_to_table(self, cells: int) -> None:
         self.expand_to(8 * cells, "the table, as float64,")

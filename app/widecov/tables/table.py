@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
+from widecov.vocabulary.arrays import ARRAYS, COVARIANCE_ARRAYS
 from widecov.vocabulary.warnings import Notice
-
-# The arrays whose text columns are data too, and which may have no others.
-COVARIATES, POINT_COVARIATES = "covariates", "point_covariates"
 
 
 @dataclass(frozen=True)
@@ -65,9 +63,10 @@ def from_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[np.comple
 
 def as_table(array: NDArray[Any], name: str, *, stacks: bool = False) -> Table:
     """A bare array. A single point, or the weights, may come as a vector."""
-    if array.ndim == 3 and array.size and stacks and name != "sample_weights":
+    is_vector = name in ARRAYS and ARRAYS[name].is_vector
+    if array.ndim == 3 and array.size and stacks and not is_vector:
         return Table(array)
-    if array.ndim == 1 and name not in ("data", "truth", "estimate"):
+    if array.ndim == 1 and name not in ("data", *COVARIANCE_ARRAYS):
         array = array[None]
     if array.ndim != 2 or not array.size:
         raise UnusableError(

@@ -11,9 +11,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-VARIABLES = "variables"
+from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
+
 DEFAULT_OUTPUTS = ("covariance", "precision")
-ROW_ARRAYS = ("points", "rhs")
 
 _Array = NDArray[Any]  # float64, or complex128 for complex data
 _SQUARE = (VARIABLES, VARIABLES)

@@ -5,20 +5,18 @@ from typing import Any
 from pydantic import Field, create_model
 
 from widecov.api.contract import schemas
-from widecov.api.contract.schemas import Gappy, Matrix, Reply, Vector
+from widecov.api.contract.schemas import Gappy, Reply
+from widecov.estimation.inputs import request_arrays
 from widecov.estimation.options.method_choice import MethodName
-from widecov.estimation.options.requests import BatchOptions
 from widecov.vocabulary.outputs import OUTPUTS
 
-
-class BatchRequest(BatchOptions, schemas.WithRows):
-    """The service also takes a `truth`, `points` and `rhs` for each problem, as a stack."""
-
+BatchRequest = schemas.request_body(
+    "BatchRequest",
+    request_arrays.BATCH,
+    "The service also takes a `truth`, `points` and `rhs` for each problem, as a stack.",
     # Of no fixed depth, since generated clients have no unions.
-    data: list[list[Any]] = Field(description="b × n × p; or n × p, with `window` or `by`.")
-    truth: Matrix | None = Field(None, description="The true covariance (p × p), to get losses.")
-    sample_weights: Vector | None = schemas.WEIGHTS_FIELD  # type: ignore[assignment]
-    covariates: Matrix | None = schemas.COVARIATES_FIELD  # type: ignore[assignment]
+    data=(list[list[Any]], Field(description="b × n × p; or n × p, with `window` or `by`.")),
+)
 
 
 class ItemError(Reply):

@@ -9,10 +9,10 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from widecov.api.contract import batch_schemas, model_schemas, problems, schemas, study_schemas
 from widecov.api.contract.plain import make_plain
-from widecov.formats.base import ARRAY_NAMES
 from widecov.formats.registry import BATCH_FORMATS, FORMATS, MULTIPART, WRITABLE
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
+from widecov.vocabulary.arrays import ARRAY_NAMES
 
 Json = dict[str, Any]
 

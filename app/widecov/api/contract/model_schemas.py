@@ -6,27 +6,18 @@ from typing import Any
 from pydantic import Field, create_model
 
 from widecov.api.contract.schemas import (
-    COVARIATES_FIELD,
-    WEIGHTS_FIELD,
     Estimate,
     Matrix,
     Reply,
     Vector,
-    WithData,
-    WithRows,
+    request_body,
 )
-from widecov.estimation.options.requests import FitOptions, UseOptions
+from widecov.estimation.inputs import request_arrays
 from widecov.store.records import Status
 from widecov.vocabulary.outputs import OUTPUTS
 
-
-class FitRequest(FitOptions, WithData):
-    sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
-    covariates: Matrix | None = COVARIATES_FIELD  # type: ignore[assignment]
-
-
-class UseRequest(UseOptions, WithRows):
-    pass
+FitRequest = request_body("FitRequest", request_arrays.FIT)
+UseRequest = request_body("UseRequest", request_arrays.USE)
 
 
 class Refit(Reply):

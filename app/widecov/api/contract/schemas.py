@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, create_model
 from pydantic.alias_generators import to_pascal
 
+from widecov.estimation.inputs import request_arrays
+from widecov.estimation.inputs.request_arrays import Inputs
 from widecov.estimation.options.method_choice import MethodName
-from widecov.estimation.options.requests import CompareOptions, EstimateOptions, LossOptions
+from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS, ROW_ARRAYS
 from widecov.vocabulary.outputs import OUTPUTS, Output
 from widecov.vocabulary.warnings import WARNINGS
 
@@ -18,57 +20,35 @@ else:
 Gappy = Annotated[float | None, Field(json_schema_extra={"x-null": True})]
 Vector = list[float]
 Matrix = list[list[float]]
-_OR_RECORDS = (
-    "The service also takes a list of records, matched by name, and a complex array as "
-    '`{"real": …, "imag": …}`.'
-)
 COMPLEX_FIELD = Field(
     None,
     description='Present and true for complex data. Each complex array is then `{"real": …, '
     '"imag": …}`, which this schema does not show.',
 )
-WEIGHTS_FIELD = Field(
-    None, description="0 or more for each sample. The service also takes the name of a column."
-)
-COVARIATES_FIELD = Field(
-    None,
-    description="n × k, whose effect is removed by least squares. The service also takes text as "
-    "the levels of a factor, a list of records, or the names of columns of `data`.",
-)
 
 
-class WithData(BaseModel):
-    data: Matrix = Field(
-        description=f'n × p, one row for each sample; `null` or `"NA"` is a gap. {_OR_RECORDS}'
-    )
-    truth: Matrix | None = Field(None, description="The true covariance (p × p), to get losses.")
+def request_body(name: str, inputs: Inputs[Any], doc: str | None = None, **own: Any) -> Any:
+    """Build the model of a JSON request: an operation's arrays, and then its options.
+
+    `own` holds any array's field that differs from its declaration.
+    """
+    fields: dict[str, Any] = {}
+    for key in dict.fromkeys([*inputs.required, *filter(ARRAYS.__contains__, inputs.taken)]):
+        kind, description = Vector if ARRAYS[key].is_vector else Matrix, ARRAYS[key].description
+        fields[key] = (
+            (kind, Field(description=description))
+            if key in inputs.required
+            else (kind | None, Field(None, description=description))
+        )
+    # These replace the options of the same name, which only name columns.
+    as_options = {key: fields.pop(key) for key in ARRAYS_OR_COLUMNS if key in fields}
+    arrays = create_model("Arrays", **fields | own)
+    return create_model(name, __base__=(inputs.model, arrays), __doc__=doc, **as_options)
 
 
-class WithRows(BaseModel):
-    points: Matrix | None = Field(
-        None, description=f"k × p, to be scored, whitened or filled; `null` is a gap. {_OR_RECORDS}"
-    )
-    point_covariates: Matrix | None = Field(
-        None, description="The covariates of `points`, unless they are among its columns."
-    )
-    rhs: Matrix | None = Field(
-        None, description=f"k × p, for `solution` and `product`. {_OR_RECORDS}"
-    )
-
-
-class EstimateRequest(EstimateOptions, WithRows, WithData):
-    sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
-    covariates: Matrix | None = COVARIATES_FIELD  # type: ignore[assignment]
-
-
-class CompareRequest(CompareOptions, WithData):
-    sample_weights: Vector | None = WEIGHTS_FIELD  # type: ignore[assignment]
-    covariates: Matrix | None = COVARIATES_FIELD  # type: ignore[assignment]
-
-
-class LossRequest(LossOptions):
-    estimate: Matrix
-    truth: Matrix
+EstimateRequest = request_body("EstimateRequest", request_arrays.ESTIMATE)
+CompareRequest = request_body("CompareRequest", request_arrays.COMPARE)
+LossRequest = request_body("LossRequest", request_arrays.LOSS)
 
 
 class Reply(BaseModel):
@@ -166,11 +146,13 @@ class Parameters(Reply):
     candidates: list[Candidate] | None = Field(None, description="Those of `auto`, best first.")
 
 
-class RowLabels(Reply):
-    """The labels that the rows of these arrays came with."""
-
-    points: list[str] | None = None
-    rhs: list[str] | None = None
+_LABELS: dict[str, Any] = dict.fromkeys(ROW_ARRAYS, (list[str] | None, None))
+RowLabels: Any = create_model(
+    "RowLabels",
+    __base__=Reply,
+    __doc__="The labels that the rows of these arrays came with.",
+    **_LABELS,
+)
 
 
 class Applied(BaseModel):

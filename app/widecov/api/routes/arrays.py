@@ -21,10 +21,11 @@ from widecov.estimation.options.requests import (
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.formats import json as json_format
-from widecov.formats.base import BARE_ROWS, Result
+from widecov.formats.base import Result
 from widecov.formats.decoding import decode
 from widecov.formats.registry import BATCH_FORMATS, WRITABLE, Format, negotiate
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import BARE_ROWS
 from widecov.vocabulary.outputs import OUTPUTS
 
 _OFFERED = {name: entry.media_types[0] for name, entry in WRITABLE.items()}

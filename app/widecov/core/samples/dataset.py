@@ -6,7 +6,9 @@ What floating point can hold: how exact the data are, and how large they may be.
 """
 
 import copy
+import dataclasses
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -81,7 +83,7 @@ class Dataset:
     variables: Axis
     weights: Array | None = None  # n
     epsilon: Array | float | None = None  # each variable's relative precision on arrival
-    truth: Form | None = None
+    covariances: Mapping[str, Form] = dataclasses.field(default_factory=dict)  # such as `truth`
     notices: tuple[Notice, ...] = ()
     covariates: Array | None = None  # n × k
     file_rows: NDArray[np.int32] | None = None  # n × p, for messages about a rearranged table
@@ -158,7 +160,7 @@ class Dataset:
             values=self.values[:, kept],
             variables=variables,
             epsilon=epsilon,
-            truth=None,
+            covariances={},
             file_rows=None if self.file_rows is None else self.file_rows[:, kept],
         )
 

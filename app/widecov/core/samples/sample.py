@@ -3,6 +3,8 @@
 What a regression has learnt, by which new rows are adjusted.
 """
 
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -54,7 +56,8 @@ class Sample:
     centered: bool
     constant: NDArray[np.bool_]  # p
     rounding: Array  # p: how far one entry of `values` may be from its true value
-    population: Form | None = None  # the true covariance in the caller's units, if known
+    # Those that were sent, such as `truth`, in the caller's units.
+    covariances: Mapping[str, Form] = dataclasses.field(default_factory=dict)
     weights: Array | None = None  # n, positive with mean 1: how much each sample counts
     sizes: Array | None = None  # n: what each sample was divided by, to even out heavy tails
     # What the treatments found. A fold of this sample is no concern of theirs.
@@ -164,6 +167,15 @@ class Sample:
         return self.factor.rows[np.arange(self.factor.rank), self.factor.pivots][:: self.parts] ** 2
 
     @property
+    def population(self) -> Form | None:
+        """The true covariance in the caller's units, if it is known."""
+        return self.covariances.get("truth")
+
+    def in_own_units(self, covariance: Form) -> Form:
+        """Convert a covariance from the caller's units to those of `values`."""
+        return covariance if self.scale is None else Scaled(covariance, 1 / self.scale)
+
+    @property
     def truth(self) -> Form:
         """The true covariance of `values`."""
         if self.population is None:
@@ -171,7 +183,7 @@ class Sample:
                 "truth_required",
                 "This method needs the true covariance. Send `truth`, or use another method.",
             )
-        return self.population if self.scale is None else Scaled(self.population, 1 / self.scale)
+        return self.in_own_units(self.population)
 
     def afresh(self, **changes: Any) -> Self:
         """As `dataclasses.replace`, in a third of the time."""
@@ -207,7 +219,7 @@ class Sample:
         """Some of the samples, centred and standardised afresh, with `values` as the raw data."""
         values = self.deviations(rows)
         like = self.afresh(
-            population=None if self.population is None else self.truth,
+            covariances={name: self.in_own_units(form) for name, form in self.covariances.items()},
             constant=np.ptp(values, axis=0) <= self.rounding,
             weights=None if self.weights is None else normalised(self.weights[rows]),
             sizes=None if self.sizes is None else self.sizes[rows],
@@ -219,9 +231,7 @@ class Sample:
         """The same samples after a linear map of the variables, as raw data with no truth."""
         zeros = np.zeros(self.p)
         rounding = self.rounding if values is self.values else zeros
-        return self.afresh(
-            values=values, mean=zeros, scale=None, rounding=rounding, population=None
-        )
+        return self.afresh(values=values, mean=zeros, scale=None, rounding=rounding, covariances={})
 
     def clipped(self, cap: float) -> "Sample":
         """With no cell further than `cap` from the mean, and centred again."""
@@ -245,7 +255,7 @@ def plain_sample(
     *,
     center: bool = True,
     weights: Array | None = None,
-    truth: Form | None = None,
+    covariances: Mapping[str, Form] | None = None,
     epsilon: Array | float | None = None,
     extremes: NDArray[Any] | None = None,
     overwrite: bool = False,
@@ -268,14 +278,18 @@ def plain_sample(
     rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
     weights = None if weights is None else normalised(weights)
     out, constant = data if overwrite else np.empty((n, p)), high - low <= rounding
-    return _centred(data, out, Sample(out, low, None, center, constant, rounding, truth, weights))
+    return _centred(
+        data, out, Sample(out, low, None, center, constant, rounding, covariances or {}, weights)
+    )
 
 
-def summary_sample(rows: Array, count: int, *, center: bool, truth: Form | None) -> Sample:
+def summary_sample(
+    rows: Array, count: int, *, center: bool, covariances: Mapping[str, Form]
+) -> Sample:
     """Of `count` samples, from some `rows` that have their cross-products. The mean is unknown."""
     mean, spread = np.zeros(rows.shape[1]), np.sqrt(column_squares(rows) / count)
     rounding = 1e-9 * spread  # squares have lost half of the digits
-    return Sample(rows, mean, None, center, spread == 0, rounding, truth, stands_for=count)
+    return Sample(rows, mean, None, center, spread == 0, rounding, covariances, stands_for=count)
 
 
 def _centred(data: NDArray[Any], out: Array, like: Sample) -> Sample:

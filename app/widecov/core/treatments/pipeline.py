@@ -52,7 +52,7 @@ def to_sample(
         lost = declared if (declared := treatments.ddof or 0) > treatments.center else 0
         center = treatments.center and not lost
         sample = summary_sample(
-            data.values, data.stands_for - lost, center=center, truth=data.truth
+            data.values, data.stands_for - lost, center=center, covariances=data.covariances
         )
         sample = pairing.paired(sample) if data.parts == 2 else sample
         return sample.standardized() if treatments.standardize else sample
@@ -91,7 +91,7 @@ def _plain(data: Dataset, treatments: Treatments) -> Sample:
         data.values,
         center=treatments.center,
         weights=data.weights,
-        truth=data.truth,
+        covariances=data.covariances,
         epsilon=data.epsilon,
         extremes=data.extremes,
     )

@@ -157,7 +157,7 @@ def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tup
         rows,
         center=False,
         weights=weights,
-        truth=sample.population,
+        covariances=sample.covariances,
         epsilon=epsilon,
         overwrite=True,
     )

@@ -16,7 +16,8 @@ from widecov.estimation.batch.stacked import Block
 from widecov.estimation.inputs.alignment import Variables, lies_on_its_side
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.formats.base import Result
-from widecov.vocabulary.outputs import OUTPUTS, ROW_ARRAYS, VARIABLES, Output
+from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
+from widecov.vocabulary.outputs import OUTPUTS, Output
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _MEAN = Output((VARIABLES,), may_be_complex=True)

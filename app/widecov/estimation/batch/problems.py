@@ -35,13 +35,12 @@ from widecov.estimation.inputs.table_to_dataset import (
 )
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.warnings import about_data
-from widecov.formats.base import WEIGHTS
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import text_of
-from widecov.tables.table import COVARIATES, Table, real_cells
+from widecov.tables.table import Table, real_cells
+from widecov.vocabulary.arrays import COVARIATES, SAMPLE_ARRAYS, WEIGHTS
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-OF_SAMPLES = ("data", WEIGHTS, COVARIATES)
 BYTES_PER_PROBLEM = 2500  # its label, its item and its part of the reply, with a few warnings
 
 
@@ -63,7 +62,7 @@ class Problems(ABC):
     def __init__(self, tables: Mapping[str, Table]) -> None:
         self.notices = [notice for table in tables.values() for notice in table.notices]
         self._tables = {name: replace(table, notices=()) for name, table in tables.items()}
-        self.beside = {k: table for k, table in self._tables.items() if k not in OF_SAMPLES}
+        self.beside = {k: table for k, table in self._tables.items() if k not in SAMPLE_ARRAYS}
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -122,7 +121,7 @@ class Slices(Problems):
         self._values = values.mT if options.transposed else values
         b, n, _ = self._values.shape
         guard.claim(BYTES_PER_PROBLEM * b + 4 * values[0].nbytes)
-        self._own = {name: table for name, table in self._tables.items() if name in OF_SAMPLES}
+        self._own = {name: table for name, table in self._tables.items() if name in SAMPLE_ARRAYS}
         spare = options.takes_changes
         own, one_each = self._own.get(COVARIATES), [(b, n), (b, n - spare)] * (b > 1)
         if own and own.values.shape in one_each and not (own.columns or own.texts):

@@ -21,8 +21,8 @@ from widecov.estimation.inputs.covariates import Covariate, regressors_of
 from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
 from widecov.estimation.inputs.transforms import Logs
 from widecov.tables.grids.cells import canonical_name
-from widecov.tables.table import POINT_COVARIATES, Table, real_cells
-from widecov.vocabulary.outputs import ROW_ARRAYS
+from widecov.tables.table import Table, real_cells
+from widecov.vocabulary.arrays import POINT_COVARIATES, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 

@@ -21,7 +21,8 @@ from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.warnings.about_data import wandering
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import canonical_name, text_of
-from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table, real_cells
+from widecov.tables.table import Table, real_cells
+from widecov.vocabulary.arrays import COVARIATES, POINT_COVARIATES
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 

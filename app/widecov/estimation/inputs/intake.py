@@ -93,7 +93,9 @@ def take_in(
 
         if "truth" in tables:
             with blas_threads(cost.operations):
-                data = replace(data, truth=for_truth.covariance(tables["truth"], "truth"))
+                data = replace(
+                    data, covariances={"truth": for_truth.covariance(tables["truth"], "truth")}
+                )
         tables.clear()
         design = design_of(data, options.center)
         notices = [*data.notices, *for_truth.notices, *_doubts(data, design, options)]

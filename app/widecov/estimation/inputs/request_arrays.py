@@ -19,19 +19,24 @@ from widecov.estimation.options.requests import (
     SampleOptions,
     UseOptions,
 )
-from widecov.formats.base import BARE_ROWS, WEIGHTS, Payload
+from widecov.formats.base import Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.formats.npy import require_numbers
 from widecov.runtime.guard import Guard
 from widecov.tables.reader_settings import Reading, reading_under
-from widecov.tables.table import COVARIATES, POINT_COVARIATES, Table, as_table
+from widecov.tables.table import Table, as_table
+from widecov.vocabulary.arrays import (
+    ANNOTATING_ARRAYS,
+    BARE_ROWS,
+    arrays_for,
+)
 
 
 @dataclass(frozen=True)
 class Inputs(Generic[Options]):
     model: type[Options]
     required: tuple[str, ...]
-    optional: tuple[str, ...] = ()
+    taken: tuple[str, ...]
 
     def read(
         self, decode: Callable[[ReadingFor], Payload], given: Mapping[str, Any], guard: Guard
@@ -79,18 +84,17 @@ class Inputs(Generic[Options]):
                 f"This needs {' and '.join(f'`{name}`' for name in absent)}. Send each as a key "
                 "of a JSON object, a member of an npz file or a part of a form.",
             )
-        if unused := sorted(tables.keys() - {*self.required, *self.optional}):
+        if unused := sorted(tables.keys() - {*self.taken}):
             raise UnusableError("unknown_array", f"`{unused[0]}` has no use here. Leave it out.")
 
 
 READ_OPTIONS = tuple(ReadOptions.model_fields)
-_BY_SAMPLE, _ROWS = (WEIGHTS, COVARIATES), ("points", POINT_COVARIATES, "rhs")
-ESTIMATE = Inputs(EstimateOptions, ("data",), ("truth", *_ROWS, *_BY_SAMPLE))
-BATCH = Inputs(BatchOptions, ESTIMATE.required, ESTIMATE.optional)
-COMPARE = Inputs(CompareOptions, ("data",), ("truth", *_BY_SAMPLE))
-FIT = Inputs(FitOptions, ("data",), ("truth", *_BY_SAMPLE))
-USE = Inputs(UseOptions, (), (*_ROWS, BARE_ROWS))
-LOSS = Inputs(LossOptions, ("estimate", "truth"))
+ESTIMATE = Inputs(EstimateOptions, ("data",), arrays_for("fit", "use"))
+BATCH = Inputs(BatchOptions, ("data",), arrays_for("fit", "use"))
+COMPARE = Inputs(CompareOptions, ("data",), arrays_for("fit"))
+FIT = Inputs(FitOptions, ("data",), arrays_for("fit"))
+USE = Inputs(UseOptions, (), (*arrays_for("use"), BARE_ROWS))
+LOSS = Inputs(LossOptions, ("estimate", "truth"), arrays_for("loss"))
 
 
 def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
@@ -98,7 +102,7 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
     if options.shape and name != "data":
         transposed = isinstance(options, SampleOptions) and options.transposed
         chosen["shape"] = (-1, options.shape[-2 if transposed else -1])
-    if options.shape and name in (WEIGHTS, COVARIATES, POINT_COVARIATES):
+    if options.shape and name in ANNOTATING_ARRAYS:
         chosen["shape"] = (-1, 1)
     if isinstance(options, SampleOptions):
         shared = ("transposed", "follows_time", "include", "exclude", "covariates")

@@ -24,10 +24,10 @@ from widecov.estimation.options import conflicts
 from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import ReadOptions, SampleOptions
 from widecov.estimation.warnings import about_data
-from widecov.formats.base import WEIGHTS
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import parse_number
-from widecov.tables.table import COVARIATES, Table
+from widecov.tables.table import Table
+from widecov.vocabulary.arrays import COVARIATES, WEIGHTS
 
 
 def as_sent(table: Table, *, transposed: bool = False) -> Dataset:

@@ -12,8 +12,8 @@ from widecov.errors import UnusableError
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import SampleOptions
-from widecov.formats.base import WEIGHTS
 from widecov.tables.table import Table, real_cells
+from widecov.vocabulary.arrays import WEIGHTS
 
 _NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far from underflow
 _FEWEST_CELLS = 8

@@ -8,11 +8,12 @@ from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs import request_arrays
 from widecov.estimation.inputs.table_to_dataset import numeric_markers
 from widecov.estimation.options.requests import UseOptions
-from widecov.formats.base import BARE_ROWS, Payload
+from widecov.formats.base import Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.runtime.guard import Guard
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import BARE_ROWS
 from widecov.vocabulary.outputs import implied_outputs, needed_arrays
 
 

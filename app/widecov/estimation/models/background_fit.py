@@ -12,7 +12,8 @@ from widecov.estimation.models import archive
 from widecov.estimation.options.requests import FitOptions
 from widecov.formats.json import dumps
 from widecov.runtime.threads import blas_threads
-from widecov.tables.table import COVARIATES, Table
+from widecov.tables.table import Table
+from widecov.vocabulary.arrays import COVARIATES
 
 # They reserved room for the cheapest fit alone.
 _OF_EARLIER_RELEASES = Effort(economy=sys.maxsize, calibrates=False)

@@ -4,9 +4,9 @@ import io
 import re
 from urllib.parse import unquote_to_bytes
 
-from widecov.formats.base import ARRAY_NAMES
 from widecov.formats.envelopes.multipart import MOST_PARTS, Part, too_many_parts
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.arrays import ARRAY_NAMES
 
 MEDIA_TYPE = "application/x-www-form-urlencoded"
 _FIRST_KEY = re.compile(rb"[A-Za-z_]\w{0,63}=")

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, quote
-from widecov.formats.base import BARE_ROWS
 from widecov.formats.json.pieces import Line, is_list, is_nested, keys_of, plain
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex, text_of
 from widecov.tables.grids.columns import select_columns
@@ -18,7 +17,7 @@ from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.ordering import merged_order
 from widecov.tables.table import Table, as_table, from_parts
 from widecov.tables.timeline import are_all_dates
-from widecov.vocabulary.outputs import ROW_ARRAYS
+from widecov.vocabulary.arrays import BARE_ROWS, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning
 
 PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"

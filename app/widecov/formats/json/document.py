@@ -8,22 +8,15 @@ import numpy as np
 import orjson
 
 from widecov.errors import UnreadableError, UnusableError
-from widecov.formats.base import (
-    ARRAY_NAMES,
-    WEIGHTS,
-    Chunks,
-    Payload,
-    Result,
-    names_columns,
-    row_blocks,
-)
+from widecov.formats.base import Chunks, Payload, Result, names_columns, row_blocks
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
 from widecov.formats.json import biom, pieces
 from widecov.formats.json.arrays import PANDAS_KEYS, table_of
 from widecov.formats.json.matrix import Matrices, lift_matrices
 from widecov.formats.json.pieces import is_nested, plain
 from widecov.tables.reader_settings import Reading
-from widecov.tables.table import COVARIATES, Table, as_table
+from widecov.tables.table import Table, as_table
+from widecov.vocabulary.arrays import ARRAY_NAMES, COVARIATES, WEIGHTS
 
 
 def read(body: bytes, reading: Reading) -> Payload:

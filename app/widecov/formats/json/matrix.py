@@ -12,8 +12,8 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from widecov.formats.base import ARRAY_NAMES
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.arrays import ARRAY_NAMES
 
 _KEY = re.compile(rf'"({"|".join(ARRAY_NAMES)})"\s*:\s*\[\s*(?=\[)'.encode())
 _BARE = re.compile(rb"\s*\[\s*(?=\[)")

@@ -8,7 +8,8 @@ from widecov.tables.grids.cells import Kind, canonical_name
 from widecov.tables.grids.index_columns import Body, Mask, is_identifier
 from widecov.tables.grids.text_faults import faults
 from widecov.tables.reader_settings import Reading
-from widecov.tables.table import COVARIATES, Table, TextColumn
+from widecov.tables.table import Table, TextColumn
+from widecov.vocabulary.arrays import COVARIATES
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 _GAPS_IN_TEXT = ("na", "n/a", "nan", "<na>", "null", "#n/a")

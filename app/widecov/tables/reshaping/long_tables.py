@@ -13,6 +13,7 @@ from widecov.tables.patterns import matching
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.pivoting import Key, columns_by_term, pivot, side_columns, term_of
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import COVARIANCE_ARRAYS, WEIGHTS
 
 _WIDEST = 40  # columns: a long table has a few keys and measures, not one for each variable
 _VARIABLE = re.compile(
@@ -32,7 +33,7 @@ def pivoted(body: Body, labels: Mask, kept: Mask, factors: Mask, reading: Readin
 
     `factors` are the labels that the caller has named as covariates.
     """
-    if list(reading.pivot) == ["none"] or reading.name in ("truth", "estimate", "sample_weights"):
+    if list(reading.pivot) == ["none"] or reading.name in (*COVARIANCE_ARRAYS, WEIGHTS):
         return None
     if reading.pivot and (columns := _named_columns(body, reading)):
         return pivot(

@@ -1,0 +1,129 @@
+"""Every array that a caller may send, declared once.
+
+The readers, the clients, the command line, batches and the OpenAPI schema all follow from `ARRAYS`.
+An array's axes say how it is matched to the data, which estimation/inputs/alignment.py does:
+
+- A *covariance* (variables × variables) is matched by name along both axes, and must be positive
+  definite. A method finds it in `Sample.covariances`.
+- *Rows* (own rows × variables) are matched by name along their columns. An output finds them in
+  `Rows.values`.
+- An array with a row for each sample or point is matched by its row labels.
+
+Run `make openapi` after changing this file.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+SAMPLES, VARIABLES = "samples", "variables"
+WEIGHTS, COVARIATES, POINT_COVARIATES = "sample_weights", "covariates", "point_covariates"
+BARE_ROWS = "rows"  # the name of an array that came with none, until the outputs show which it is
+
+# A fit or a comparison of one data set, the use of a fit, and the losses of one matrix.
+Step = Literal["fit", "use", "loss"]
+
+
+@dataclass(frozen=True)
+class InputArray:
+    """One array that a caller may send, in any format."""
+
+    # What each axis runs over: the samples, the variables, the rows of `points`, or None for
+    # entries of its own.
+    axes: tuple[str | None, ...]
+    steps: tuple[Step, ...]  # those that take it. An estimate and a batch are a fit and its use.
+    description: str  # for the OpenAPI schema
+    flag_help: str | None = None  # of its flag on the command line, if that takes only a file
+    has_keyword: bool = False  # Python calls name it; any other arrives among their `**options`
+    may_name_columns: bool = False  # an option of the same name picks columns of `data` instead
+    archive_format: int = 1  # the oldest format of a stored upload that may hold it
+
+    @property
+    def is_covariance(self) -> bool:
+        """Whether it is p × p, with a row and a column for each variable."""
+        return self.axes == (VARIABLES, VARIABLES)
+
+    @property
+    def is_rows(self) -> bool:
+        """Whether it is k × p: rows of its own, to which an estimate is applied."""
+        return self.axes == (None, VARIABLES)
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether it has one axis."""
+        return len(self.axes) == 1
+
+
+_OR_RECORDS = (
+    "The service also takes a list of records, matched by name, and a complex array as "
+    '`{"real": …, "imag": …}`.'
+)
+
+# In the order in which a request's arrays are read, since later ones use the names of earlier ones.
+ARRAYS = {
+    "data": InputArray(
+        (SAMPLES, VARIABLES),
+        ("fit",),
+        f'n × p, one row for each sample; `null` or `"NA"` is a gap. {_OR_RECORDS}',
+        has_keyword=True,
+    ),
+    "truth": InputArray(
+        (VARIABLES, VARIABLES),
+        ("fit", "loss"),
+        "The true covariance (p × p), to get losses.",
+        flag_help="The true covariance, to get losses.",
+        has_keyword=True,
+    ),
+    "estimate": InputArray(
+        (VARIABLES, VARIABLES),
+        ("loss",),
+        "The covariance (p × p) whose losses are wanted.",
+        has_keyword=True,
+    ),
+    COVARIATES: InputArray(
+        (SAMPLES, None),
+        ("fit",),
+        "n × k, whose effect is removed by least squares. The service also takes text as the "
+        "levels of a factor, a list of records, or the names of columns of `data`.",
+        may_name_columns=True,
+        archive_format=2,
+    ),
+    "points": InputArray(
+        (None, VARIABLES),
+        ("use",),
+        f"k × p, to be scored, whitened or filled; `null` is a gap. {_OR_RECORDS}",
+        flag_help="Rows to score, whiten or fill.",
+        has_keyword=True,
+    ),
+    POINT_COVARIATES: InputArray(
+        ("points", None),
+        ("use",),
+        "The covariates of `points`, unless they are among its columns.",
+        flag_help="Those of --points, if not among them.",
+    ),
+    "rhs": InputArray(
+        (None, VARIABLES),
+        ("use",),
+        f"k × p, for `solution` and `product`. {_OR_RECORDS}",
+        flag_help="Rows for solution and product.",
+        has_keyword=True,
+    ),
+    WEIGHTS: InputArray(
+        (SAMPLES,),
+        ("fit",),
+        "0 or more for each sample. The service also takes the name of a column.",
+        may_name_columns=True,
+    ),
+}
+
+ARRAY_NAMES = tuple(ARRAYS)
+COVARIANCE_ARRAYS = tuple(name for name, array in ARRAYS.items() if array.is_covariance)
+ROW_ARRAYS = tuple(name for name, array in ARRAYS.items() if array.is_rows)
+SAMPLE_ARRAYS = tuple(name for name, array in ARRAYS.items() if array.axes[0] == SAMPLES)
+ARRAYS_OR_COLUMNS = tuple(name for name, array in ARRAYS.items() if array.may_name_columns)
+# These say something of each sample or point, and so have no column for each variable.
+ANNOTATING_ARRAYS = tuple(name for name, array in ARRAYS.items() if VARIABLES not in array.axes)
+
+
+def arrays_for(*steps: Step) -> tuple[str, ...]:
+    """Return the names of the arrays that any of these steps takes."""
+    return tuple(name for name, array in ARRAYS.items() if {*array.steps} & {*steps})
