@@ -1,10 +1,18 @@
-"""Covariance and precision matrices for wide data.
+"""Covariance and precision matrices for wide data, which may have fewer samples than variables.
 
-    result = widecov.estimate(returns, method="blend")
+    result = widecov.estimate(returns, method="blend")  # rows are samples
     result.frame("precision")
 
-The public surface is the names below, `widecov.client` and `widecov.sklearn`. Every other module
-is private.
+These run in this process, with no server:
+
+    estimate       one covariance, and whatever follows from it
+    estimate_many  one for each slice, window or group of the data
+    fit, load      a `Model` to keep, save and use many times
+    compare        the methods, ranked on held-out samples
+    losses         how far an estimate is from a known covariance
+
+`widecov.client` makes the same calls on a server, and `widecov.sklearn` has estimators for
+scikit-learn. Every other module is private.
 """
 
 import importlib
@@ -41,7 +49,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Loaded on first use, so that the client and the command line start without scipy."""
+    """Import the library on first use, so that the client and the commands start without scipy."""
     if name not in __all__:
         raise AttributeError(f"module 'widecov' has no attribute {name!r}")
     return getattr(importlib.import_module("widecov.library"), name)

@@ -1,1 +1,1 @@
-"""The HTTP service."""
+"""The HTTP service. `application` assembles it, and `launch` runs it under uvicorn."""

@@ -1,4 +1,4 @@
-"""The application factories: a server's, and a worker's."""
+"""The FastAPI applications of a server and of a worker: their routes, middleware and lifespan."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -15,12 +15,18 @@ from pydantic.alias_generators import to_camel
 
 from widecov import __version__
 from widecov.api.contract.documentation import complete_openapi
-from widecov.api.contract.problems import install_handlers
+from widecov.api.contract.problems import install_error_handlers
 from widecov.api.routes import estimates, models, probes, simulations
-from widecov.api.state import running
+from widecov.api.state import running_service
 from widecov.api.telemetry.middleware import Telemetry
-from widecov.api.telemetry.vitals import keep_publishing
-from widecov.api.traffic.http_conventions import CloseWhileDraining, Drain, Head, Linger, Prefix
+from widecov.api.telemetry.status import keep_publishing_status
+from widecov.api.traffic.http_conventions import (
+    CloseWhileDraining,
+    Drain,
+    HeadAsGet,
+    LingeringClose,
+    RootPathPrefix,
+)
 from widecov.runtime.settings import Settings
 
 _CONSOLE = Path(__file__).parent / "console"
@@ -31,42 +37,11 @@ _DESCRIPTION = (
 )
 
 
-def _operation_id(route: APIRoute) -> str:
-    return to_camel(route.name)
-
-
-async def _last_replies() -> None:
-    """Requests that a shutdown has just cancelled need a moment to deliver their 503."""
-    if cancelled := [task for task in asyncio.all_tasks() if task.cancelling()]:
-        await asyncio.wait(cancelled, timeout=2)
-
-
-def _lifespan(
-    settings: Settings, drain: Drain
-) -> Callable[[FastAPI], AbstractAsyncContextManager[None]]:
-    @asynccontextmanager
-    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        with running(settings, drain) as app.state.service:
-            drain.intercept_sigterm()
-            publishing = asyncio.create_task(keep_publishing(app.state.service))
-            yield
-            publishing.cancel()
-            await _last_replies()
-
-    return lifespan
-
-
-def create_worker_app(settings: Settings) -> FastAPI:
-    """It runs jobs as a server does, but serves only the probes and the metrics."""
-    app = FastAPI(openapi_url=None, lifespan=_lifespan(settings, Drain(0)))
-    app.include_router(probes.router)
-    install_handlers(app)
-    app.add_middleware(Head)
-    app.add_middleware(Telemetry)
-    return app
-
-
 def create_app(settings: Settings | None = None) -> FastAPI:
+    """Build the server's application: every route, the console and the middleware.
+
+    `settings` are read from the environment if none are given.
+    """
     settings = settings or Settings()
     drain = Drain(settings.drain_seconds)
     app = FastAPIOffline(
@@ -88,20 +63,57 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         headers = {"Content-Security-Policy": _CONSOLE_POLICY}
         return FileResponse(_CONSOLE / "index.html", headers=headers)
 
-    install_handlers(app)
-    app.add_middleware(Head)  # the innermost
+    install_error_handlers(app)
+    app.add_middleware(HeadAsGet)  # the innermost
     app.add_middleware(Telemetry)
-    app.add_middleware(Prefix, settings.root_path)
+    app.add_middleware(RootPathPrefix, settings.root_path)
     if settings.cors_origins:
         app.add_middleware(
             CORSMiddleware,
             allow_origins=settings.cors_origins,
             allow_methods=["*"],
             allow_headers=["*"],
-            expose_headers=["*"],  # which holds since no cookies are allowed
+            expose_headers=["*"],  # browsers honour this wildcard, as no cookies are allowed
         )
     if settings.drain_seconds:
         app.add_middleware(CloseWhileDraining, drain)
-    app.add_middleware(Linger, settings.stall_seconds)
+    app.add_middleware(LingeringClose, settings.stall_seconds)
     complete_openapi(app)
     return app
+
+
+def create_worker_app(settings: Settings) -> FastAPI:
+    """Build a worker's application, which runs jobs but serves only the probes and metrics."""
+    app = FastAPI(openapi_url=None, lifespan=_lifespan(settings, Drain(0)))
+    app.include_router(probes.router)
+    install_error_handlers(app)
+    app.add_middleware(HeadAsGet)
+    app.add_middleware(Telemetry)
+    return app
+
+
+def _lifespan(
+    settings: Settings, drain: Drain
+) -> Callable[[FastAPI], AbstractAsyncContextManager[None]]:
+    """Return the lifespan handler, which starts the `Service` and stops it at shutdown."""
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        with running_service(settings, drain) as app.state.service:
+            drain.intercept_sigterm()
+            publishing = asyncio.create_task(keep_publishing_status(app.state.service))
+            yield
+            publishing.cancel()
+            await _wait_for_cancelled_requests()
+
+    return lifespan
+
+
+async def _wait_for_cancelled_requests() -> None:
+    """Give the requests that a shutdown has just cancelled a moment to deliver their 503."""
+    if cancelled := [task for task in asyncio.all_tasks() if task.cancelling()]:
+        await asyncio.wait(cancelled, timeout=2)
+
+
+def _operation_id(route: APIRoute) -> str:
+    return to_camel(route.name)

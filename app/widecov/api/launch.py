@@ -1,7 +1,4 @@
-"""Running a server or a worker under uvicorn.
-
-What is done and said once, before any server process starts.
-"""
+"""Starting a server or a worker under uvicorn, with the checks that are made once beforehand."""
 
 import ipaddress
 import logging
@@ -20,8 +17,8 @@ from fastapi import FastAPI
 from widecov.api.application import create_app, create_worker_app
 from widecov.api.state import make_executor
 from widecov.api.telemetry.logs import logging_config
-from widecov.api.telemetry.vitals import SHARED_FOLDER
-from widecov.api.traffic.http_conventions import Connection
+from widecov.api.telemetry.status import SHARED_FOLDER_VARIABLE
+from widecov.api.traffic.http_conventions import NoUpgradeProtocol
 from widecov.errors import UnavailableError, wrong_setting
 from widecov.runtime.process import end_with_parent, share_one_heap
 from widecov.runtime.settings import Settings, read_settings, unknown_variables
@@ -33,28 +30,32 @@ _log = logging.getLogger(__name__)
 
 
 def serve(host: str, port: int, workers: int, root_path: str | None = None) -> None:
+    """Serve the API in `workers` processes, until a signal stops them."""
     if root_path is not None:
         os.environ["WIDECOV_ROOT_PATH"] = root_path
-    _run(process_app, host, port, workers)
+    _run(_server_app, host, port, workers)
 
 
 def work(host: str, port: int) -> None:
+    """Run jobs from the store until stopped, serving only the probes and the metrics."""
     settings = read_settings()
     if not settings.simulation_workers and not settings.dask_scheduler:
         raise wrong_setting("simulation_workers", "is 0, so a worker would run no job")
-    _run(worker_app, host, port, 1)
+    _run(_worker_app, host, port, 1)
 
 
-def process_app() -> FastAPI:
-    """The application, in a process that is there to serve it."""
-    return create_app(_own_process())
+def _server_app() -> FastAPI:
+    """Set up this process and build the server's application. Uvicorn calls this by name."""
+    return create_app(_configure_process())
 
 
-def worker_app() -> FastAPI:
-    return create_worker_app(_own_process())
+def _worker_app() -> FastAPI:
+    """Set up this process and build a worker's application. Uvicorn calls this by name."""
+    return create_worker_app(_configure_process())
 
 
-def _own_process() -> Settings:
+def _configure_process() -> Settings:
+    """Tune the interpreter, allocators and threads for serving, and return the settings."""
     end_with_parent()
     # The event loop waits this long for the interpreter after every system call.
     sys.setswitchinterval(0.001)
@@ -67,21 +68,23 @@ def _own_process() -> Settings:
 
 
 def _run(factory: Callable[[], FastAPI], host: str, port: int, processes: int) -> None:
+    """Check the settings, then have uvicorn serve `factory`'s application in each process."""
     os.environ["WIDECOV_SERVER_PROCESSES"] = str(processes)
     settings = read_settings()
     logging.config.dictConfig(logging_config(settings.log_level))
-    prepare(settings, host, has_callers=factory is process_app)
+    _check_before_start(settings, host, has_callers=factory is _server_app)
     with ExitStack() as stack:
-        if processes > 1 and SHARED_FOLDER not in os.environ:
+        if processes > 1 and SHARED_FOLDER_VARIABLE not in os.environ:
             shared = stack.enter_context(tempfile.TemporaryDirectory(prefix="widecov-metrics-"))
-            os.environ[SHARED_FOLDER] = shared
+            # prometheus_client reads this when it is imported, which each new process does afresh.
+            os.environ[SHARED_FOLDER_VARIABLE] = shared
         uvicorn.run(
             f"{__name__}:{factory.__name__}",
             factory=True,
             host=host,
             port=port,
             workers=processes,
-            http=Connection,
+            http=NoUpgradeProtocol,
             ws="none",
             access_log=False,
             log_config=logging_config(settings.log_level),
@@ -89,8 +92,11 @@ def _run(factory: Callable[[], FastAPI], host: str, port: int, processes: int) -
         )
 
 
-def prepare(settings: Settings, host: str, *, has_callers: bool) -> None:
-    """Raises, in plain words, whatever would stop every process. A worker has no callers."""
+def _check_before_start(settings: Settings, host: str, *, has_callers: bool) -> None:
+    """Warn of risky settings, and raise in plain words whatever would stop every process.
+
+    `has_callers` is false for a worker, which leaves the owners of stored jobs alone.
+    """
     for name, nearest in unknown_variables().items():
         _log.warning("unknown_setting", extra={"variable": name, "nearest": nearest})
     if not settings.keys.owners and not _is_loopback(host):
@@ -105,7 +111,7 @@ def prepare(settings: Settings, host: str, *, has_callers: bool) -> None:
     _ensure_temporary_folder(settings.data_dir)
     with closing(Database(settings.data_dir, settings.postgres_url)) as database:
         if has_callers:
-            _settle_owners(settings, database)
+            _reconcile_owners(settings, database)
     make_executor(settings).close()
 
 
@@ -116,7 +122,8 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def _settle_owners(settings: Settings, database: Database) -> None:
+def _reconcile_owners(settings: Settings, database: Database) -> None:
+    """Bring the owners of stored jobs and models into line with the present API keys."""
     keys = settings.keys
     owners.set_apart(database, keys.owners.keys() - keys.heirs if keys.owners else [owners.NOBODY])
     try:
@@ -133,7 +140,7 @@ def _settle_owners(settings: Settings, database: Database) -> None:
 
 
 def _ensure_temporary_folder(data_dir: Path) -> None:
-    """Under a read-only root, the data folder is the one place that can be written."""
+    """Keep temporary files in the data folder if nowhere else can be written."""
     try:
         tempfile.gettempdir()
     except FileNotFoundError:

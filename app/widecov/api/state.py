@@ -25,6 +25,8 @@ from widecov.workers.runner import Runner
 
 @dataclass(frozen=True)
 class Service:
+    """The long-lived parts of one server process, which all its requests share."""
+
     settings: Settings
     budget: MemoryBudget
     lanes: tuple[Lane, ...]
@@ -37,11 +39,13 @@ class Service:
 
 
 def service_of(request: Request) -> Service:
+    """Return the `Service` of the process that received the request."""
     service: Service = request.app.state.service
     return service
 
 
 def make_executor(settings: Settings) -> Executor:
+    """Return what runs the jobs: a Dask cluster, or this process's share of local workers."""
     if settings.dask_scheduler:
         return DaskExecutor(settings.dask_scheduler)
     share = -(-settings.simulation_workers // settings.server_processes)
@@ -49,7 +53,11 @@ def make_executor(settings: Settings) -> Executor:
 
 
 @contextmanager
-def running(settings: Settings, drain: Drain) -> Iterator[Service]:
+def running_service(settings: Settings, drain: Drain) -> Iterator[Service]:
+    """Open the store, start the job runner and yield the `Service`; stop them on exit.
+
+    The memory budget and the cores are divided among the server's processes.
+    """
     budget = MemoryBudget(settings.memory_budget_bytes // settings.server_processes)
     lanes = make_lanes(-(-available_cores() // settings.server_processes))
     with closing(Database(settings.data_dir, settings.postgres_url)) as database:

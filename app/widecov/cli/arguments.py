@@ -1,7 +1,4 @@
-"""The flags that several commands share, and the options of the API that they stand for.
-
-What the client commands share.
-"""
+"""The flags that several commands share, and the API options and the client that they stand for."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -10,7 +7,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
-from rich.console import Console
 
 from widecov.client import Client, ClientError
 from widecov.errors import WidecovError
@@ -22,7 +18,9 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 
 
-def _together(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
+def _option_group(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    """Combine click options into one decorator, which keeps their order in `--help`."""
+
     def add(command: Command) -> Command:
         for flag in reversed(flags):
             command = flag(command)
@@ -40,7 +38,7 @@ def _array_flags(step: Step) -> list[Callable[[Any], Any]]:
     ]
 
 
-data_options = _together(
+data_options = _option_group(
     click.option("--standardize/--no-standardize", default=None),
     click.option("--robust/--no-robust", default=None, help="Even out heavy tails."),
     click.option("--center/--no-center", default=None),
@@ -61,7 +59,7 @@ data_options = _together(
     click.option("--na-values", multiple=True, help="More markers for a gap, comma-separated."),
     *_array_flags("fit"),
 )
-fit_options = _together(
+fit_options = _option_group(
     click.option("--method", "-m", help="blend suits most real data.  [default: cholesky]"),
     click.option("--target", help="Of ledoit_wolf: diagonal, constant_correlation, single_index."),
     click.option("--penalty", type=float, help="Of graphical_lasso."),
@@ -71,7 +69,7 @@ fit_options = _together(
     click.option("--n-samples", type=int, help="The number of rows behind that matrix."),
     data_options,
 )
-output_options = _together(
+output_options = _option_group(
     click.option(
         "--outputs",
         help="Comma-separated.  [default: covariance,precision, or what --points and --rhs imply]",
@@ -86,12 +84,32 @@ output_options = _together(
         help="An .npz or .json file; .npy or .csv for one output.  [default: NAME.estimate.npz]",
     ),
 )
-other_options = _together(
+other_options = _option_group(
     click.option("--set", "extra", multiple=True, metavar="KEY=VALUE", help="Any other API option.")
 )
 
 
+def server_options(command: Command) -> Command:
+    """Add `--url` and `--api-key` to a command."""
+    url = click.option(
+        "--url", help="The server.  [default: WIDECOV_URL, or http://127.0.0.1:8000]"
+    )
+    key = click.option("--api-key", help="If the server needs one.  [default: WIDECOV_API_KEY]")
+    return url(key(command))
+
+
+def local_or_server_options(command: Command) -> Command:
+    """Add `--local`, `--url` and `--api-key` to a command."""
+    local = click.option("--local", is_flag=True, help="Run in this process, with no server.")
+    return local(server_options(command))
+
+
 def api_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """Turn a command's flags, with each `--set KEY=VALUE`, into keywords for the API.
+
+    Flags that were not given are left out. A flag that may name a column or a file becomes a `Path`
+    if there is such a file.
+    """
     options = {
         key: ",".join(value) if isinstance(value, tuple) else value
         for key, value in flags.items()
@@ -109,17 +127,9 @@ def api_options(flags: dict[str, Any]) -> dict[str, Any]:
     return {"outputs": ",".join(implied), **options} if implied else options
 
 
-def server_options(command: Command) -> Command:
-    url = click.option(
-        "--url", help="The server.  [default: WIDECOV_URL, or http://127.0.0.1:8000]"
-    )
-    key = click.option("--api-key", help="If the server needs one.  [default: WIDECOV_API_KEY]")
-    return url(key(command))
-
-
 @contextmanager
-def plain_errors() -> Iterator[None]:
-    """Errors end the command with their message and a non-zero status."""
+def errors_as_messages() -> Iterator[None]:
+    """End the command with an expected error's message and a non-zero status, not a traceback."""
     try:
         yield
     except (ClientError, WidecovError, OSError) as error:
@@ -127,25 +137,18 @@ def plain_errors() -> Iterator[None]:
 
 
 @contextmanager
-def connected(url: str | None, api_key: str | None) -> Iterator[Client]:
-    with plain_errors(), Client(url, api_key=api_key) as client:
+def open_client(url: str | None, api_key: str | None) -> Iterator[Client]:
+    """Yield a client of the server, and report its errors as messages."""
+    with errors_as_messages(), Client(url, api_key=api_key) as client:
         yield client
-
-
-def local_or_server_options(command: Command) -> Command:
-    local = click.option("--local", is_flag=True, help="Run in this process, with no server.")
-    return local(server_options(command))
 
 
 @contextmanager
-def client_unless(local: bool, url: str | None, api_key: str | None) -> Iterator[Client | None]:
-    """None for a command that is to run in this process."""
+def client_unless_local(
+    local: bool, url: str | None, api_key: str | None
+) -> Iterator[Client | None]:
+    """Yield a client of the server, or None if the command is to run in this process."""
     if local and (url or api_key):
         raise click.UsageError("--local uses no server, so it takes no --url or --api-key.")
-    with plain_errors() if local else connected(url, api_key) as client:
+    with errors_as_messages() if local else open_client(url, api_key) as client:
         yield client
-
-
-def plain_console(*, stderr: bool = False) -> Console:
-    """Names from a file are shown as they are, never taken as markup."""
-    return Console(markup=False, highlight=False, emoji=False, stderr=stderr, soft_wrap=True)

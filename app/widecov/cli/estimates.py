@@ -1,11 +1,4 @@
-"""`widecov methods`
-
-`widecov estimate`
-
-`widecov batch`
-
-`widecov compare`
-"""
+"""The commands that run on a server or with `--local`: estimate, batch, compare and methods."""
 
 import json
 from pathlib import Path
@@ -15,7 +8,7 @@ import click
 
 import widecov
 from widecov.cli import arguments, results
-from widecov.cli.arguments import client_unless, local_or_server_options, plain_console
+from widecov.cli.arguments import client_unless_local, local_or_server_options
 
 _COLUMNS = ("log_likelihood", "stderr", "portfolio_volatility", "seconds")
 
@@ -31,11 +24,11 @@ def estimate(
 ) -> None:
     """Estimate the covariance of FILE, print a summary and save the result."""
     options = arguments.api_options(flags)
-    output = results.checked_target(output or Path(f"{file.stem}.estimate.npz"), options, file)
-    with client_unless(local, url, api_key) as client:
-        with plain_console(stderr=True).status("Estimating"):
+    output = results.checked_output_path(output or Path(f"{file.stem}.estimate.npz"), options, file)
+    with client_unless_local(local, url, api_key) as client:
+        with results.plain_console(stderr=True).status("Estimating"):
             reply = (client or widecov).estimate(file, **options)
-        results.show(vars(reply))
+        results.print_summary(vars(reply))
         results.save(reply, output)
 
 
@@ -54,12 +47,12 @@ def batch(
     """Estimate each slice, window or group of FILE, and save the results together."""
     options = arguments.api_options(flags)
     output = output or Path(f"{file.stem}.estimate.npz")
-    output = results.checked_target(output, options, file, endings=(".npz", ".json", ".npy"))
-    with client_unless(local, url, api_key) as client:
-        with plain_console(stderr=True).status("Estimating"):
+    output = results.checked_output_path(output, options, file, endings=(".npz", ".json", ".npy"))
+    with client_unless_local(local, url, api_key) as client:
+        with results.plain_console(stderr=True).status("Estimating"):
             reply = (client or widecov).estimate_many(file, **options)
         click.echo(f"{reply.method}: {reply.n_problems} problems, {reply.n_variables} variables")
-        results.warn(reply.warnings)
+        results.print_warnings(reply.warnings)
         if all(item["error"] for item in reply.items):
             raise click.ClickException("Every problem failed, so nothing was saved.")
         results.save(reply, output)
@@ -89,9 +82,9 @@ def compare(
     """Rank methods on FILE by the likelihood of held-out samples, best first."""
     options = arguments.api_options(flags)
     if output:
-        results.checked_target(output, options, file, endings=[".json"])
-    with client_unless(local, url, api_key) as client:
-        with plain_console(stderr=True).status("Comparing"):
+        results.checked_output_path(output, options, file, endings=[".json"])
+    with client_unless_local(local, url, api_key) as client:
+        with results.plain_console(stderr=True).status("Comparing"):
             reply = (client or widecov).compare(file, **options)
         _show_ranking(reply)
         if output:
@@ -102,6 +95,7 @@ def compare(
 
 
 def _show_ranking(reply: dict[str, Any]) -> None:
+    """Print a comparison as a table, followed by its failures and warnings."""
     click.echo(f"{reply['n_samples']} samples, {reply['n_variables']} variables")
     ranked = [row for row in reply["results"] if row["rank"]]
     losses = list(ranked[0]["losses"] or ()) if ranked else []
@@ -115,15 +109,15 @@ def _show_ranking(reply: dict[str, Any]) -> None:
         click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
     for row in reply["results"][len(ranked) :]:
         click.echo(f"Failed ({row['label']}): {row['error']}", err=True)
-    results.warn(reply["warnings"])
+    results.print_warnings(reply["warnings"])
 
 
 @click.command()
 @local_or_server_options
 def methods(local: bool, url: str | None, api_key: str | None) -> None:
     """List the methods, with what each is best for and its parameters."""
-    with client_unless(local, url, api_key) as client:
-        found = client.methods() if client else _own_methods()
+    with client_unless_local(local, url, api_key) as client:
+        found = client.methods() if client else _local_methods()
     for method in found:
         lines = [method["best_for"]]
         lines += [f"{each['name']}: {each['description']}" for each in method["parameters"]]
@@ -136,7 +130,7 @@ def methods(local: bool, url: str | None, api_key: str | None) -> None:
             click.echo(click.wrap_text(line, initial_indent="  ", subsequent_indent="    "))
 
 
-def _own_methods() -> list[dict[str, Any]]:
+def _local_methods() -> list[dict[str, Any]]:
     # Loaded here, so that the client commands start quickly.
     from widecov.estimation.options.method_list import method_list
 

@@ -1,4 +1,4 @@
-"""`widecov models`"""
+"""`widecov models`: the commands that fit, list, use and remove the models that a server keeps."""
 
 import re
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from widecov.cli import arguments, results
-from widecov.cli.arguments import connected, plain_console, server_options
+from widecov.cli.arguments import open_client, server_options
 
 
 @click.group(invoke_without_command=True)
@@ -24,7 +24,7 @@ def models(context: click.Context, /, **server: str | None) -> None:
 @server_options
 def list_models(url: str | None, api_key: str | None) -> None:
     """List the models, newest first."""
-    with connected(url, api_key) as client:
+    with open_client(url, api_key) as client:
         for model in client.models():
             sizes = f"{model.n_samples} × {model.n_variables}"
             click.echo(
@@ -41,9 +41,9 @@ def list_models(url: str | None, api_key: str | None) -> None:
 @server_options
 def fit(file: Path, wait: bool, url: str | None, api_key: str | None, **flags: Any) -> None:
     """Fit a model to FILE, and print its id."""
-    with connected(url, api_key) as client, plain_console(stderr=True).status("Fitting"):
+    with open_client(url, api_key) as client, results.plain_console(stderr=True).status("Fitting"):
         model = client.fit(file, wait=wait, **arguments.api_options(flags))
-    results.warn(model.fields.get("warnings", ()))
+    results.print_warnings(model.fields.get("warnings", ()))
     click.echo(model.id)
 
 
@@ -52,7 +52,7 @@ def fit(file: Path, wait: bool, url: str | None, api_key: str | None, **flags: A
 @server_options
 def show(model_id: str, url: str | None, api_key: str | None) -> None:
     """Print a model's status and summary."""
-    with connected(url, api_key) as client:
+    with open_client(url, api_key) as client:
         model = client.model(model_id)
     click.echo(f"{model.status}. {model.error or ''}".strip())
     if "name" in model.fields:
@@ -60,7 +60,7 @@ def show(model_id: str, url: str | None, api_key: str | None) -> None:
     if refit := model.fields.get("refit"):
         click.echo(f"Latest refit: {refit['status']}. {refit['error'] or ''}".strip())
     if model.status == "succeeded":
-        results.show(model.fields)
+        results.print_summary(model.fields)
 
 
 @models.command()
@@ -74,10 +74,10 @@ def outputs(
     """Save outputs of a model, such as the distances of new points."""
     options = arguments.api_options(flags)
     stem = model_id[:8] if re.fullmatch("[0-9a-f]{32}", model_id) else model_id
-    output = results.checked_target(output or Path(f"{stem}.estimate.npz"), options)
-    with connected(url, api_key) as client:
+    output = results.checked_output_path(output or Path(f"{stem}.estimate.npz"), options)
+    with open_client(url, api_key) as client:
         reply = client.model(model_id).outputs(**options)
-        results.warn(reply.warnings)
+        results.print_warnings(reply.warnings)
         results.save(reply, output)
 
 
@@ -87,7 +87,7 @@ def outputs(
 @server_options
 def save(model_id: str, file: Path, url: str | None, api_key: str | None) -> None:
     """Download a model to FILE, which `widecov.load` opens."""
-    with connected(url, api_key) as client:
+    with open_client(url, api_key) as client:
         client.model(model_id).save(file)
     click.echo(f"Saved {model_id} to {file}")
 
@@ -97,5 +97,5 @@ def save(model_id: str, file: Path, url: str | None, api_key: str | None) -> Non
 @server_options
 def delete(model_id: str, url: str | None, api_key: str | None) -> None:
     """Remove a model."""
-    with connected(url, api_key) as client:
+    with open_client(url, api_key) as client:
         client.model(model_id).delete()

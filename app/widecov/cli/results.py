@@ -1,10 +1,11 @@
-"""Showing an estimate, and saving it."""
+"""Printing an estimate's summary and warnings, and saving its outputs to a file."""
 
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import click
+from rich.console import Console
 
 from widecov.calls.estimate import Unusual
 from widecov.client import Estimate, Estimates
@@ -15,10 +16,14 @@ from widecov.vocabulary.outputs import OUTPUTS
 _ENDINGS = (".npz", ".json", ".npy", ".csv")
 
 
-def checked_target(
+def checked_output_path(
     output: Path, options: dict[str, Any], *inputs: Path, endings: Collection[str] = _ENDINGS
 ) -> Path:
-    """Before any work. A file that holds one array gets `covariance`, unless `options` say."""
+    """Return the path to save to, refusing one that cannot hold the outputs or is an input.
+
+    Call this before any work. For a format that holds one array, it sets `options["outputs"]` to
+    `covariance` if no output was asked for.
+    """
     if output.suffix not in endings:
         raise click.BadParameter(f"end it with one of {', '.join(endings)}", param_hint="--output")
     inputs += tuple(value for value in options.values() if isinstance(value, Path))
@@ -32,6 +37,7 @@ def checked_target(
 
 
 def save(reply: Estimate | Estimates, output: Path) -> None:
+    """Write a reply to `output`, in the format that the file's ending names."""
     summary = {
         key: value
         for key, value in vars(reply).items()
@@ -48,7 +54,8 @@ def save(reply: Estimate | Estimates, output: Path) -> None:
     click.echo(f"Saved {', '.join(outputs)} to {output}")
 
 
-def show(reply: Mapping[str, Any]) -> None:
+def print_summary(reply: Mapping[str, Any]) -> None:
+    """Print an estimate's method, sizes, parameters, diagnostics and warnings."""
     click.echo(f"{reply['method']}: {reply['n_samples']} samples, {reply['n_variables']} variables")
     figures = reply["parameters"] | reply["diagnostics"] | (reply.get("losses") or {})
     usual = vars(Unusual()) | {"transform": "none"}
@@ -61,9 +68,15 @@ def show(reply: Mapping[str, Any]) -> None:
     for member in reply["parameters"].get("members", ()):
         if member["weight"]:
             click.echo(f"  {member['weight']:<18.3f}{member['model']}, {member['view']}")
-    warn(reply["warnings"])
+    print_warnings(reply["warnings"])
 
 
-def warn(warnings: Iterable[Mapping[str, str]]) -> None:
+def print_warnings(warnings: Iterable[Mapping[str, str]]) -> None:
+    """Print each warning, with its code, to stderr."""
     for warning in warnings:
         click.echo(f"Warning ({warning['code']}): {warning['message']}", err=True)
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """Return a rich console that shows text as it is, so that no name is taken for markup."""
+    return Console(markup=False, highlight=False, emoji=False, stderr=stderr, soft_wrap=True)

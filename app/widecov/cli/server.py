@@ -1,6 +1,6 @@
-"""`widecov store`. Its modules are loaded late, so that the client commands start quickly.
+"""The commands for whoever runs the service: `widecov serve`, `worker` and `store`.
 
-`widecov serve` and `widecov worker`
+Each imports what it needs only when it runs, so that the other commands start quickly.
 """
 
 from contextlib import closing
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from widecov.cli.arguments import plain_errors
+from widecov.cli.arguments import errors_as_messages
 
 _host = click.option(
     "--host", default="127.0.0.1", show_default=True, help="The address to listen on."
@@ -22,10 +22,9 @@ _host = click.option(
 @click.option("--root-path", help="The prefix under which a proxy serves it, such as /covariance.")
 def serve(host: str, port: int, workers: int, root_path: str | None) -> None:
     """Run the service. Settings are WIDECOV_* environment variables."""
-    # Loaded here, so that the client commands start quickly.
     from widecov.api import launch
 
-    with plain_errors():
+    with errors_as_messages():
         launch.serve(host, port, workers, root_path)
 
 
@@ -36,7 +35,7 @@ def worker(host: str, port: int) -> None:
     """Run jobs from the store, and serve only /healthz, /readyz and /metrics."""
     from widecov.api import launch
 
-    with plain_errors():
+    with errors_as_messages():
         launch.work(host, port)
 
 
@@ -52,7 +51,7 @@ def backup(file: Path) -> None:
     from widecov.runtime.settings import read_settings
     from widecov.store.copying import back_up
 
-    with plain_errors():
+    with errors_as_messages():
         settings = read_settings()
         back_up(settings.data_dir, settings.postgres_url, file)
     click.echo(f"Saved the store to {file}")
@@ -65,7 +64,7 @@ def copy(url: str | None) -> None:
     from widecov.runtime.settings import read_settings
     from widecov.store.copying import copy_to_postgres
 
-    with plain_errors():
+    with errors_as_messages():
         settings = read_settings(**{"database_url": url, "database_url_file": None} if url else {})
         if not settings.postgres_url:
             raise click.UsageError("Give the database's URL, or set WIDECOV_DATABASE_URL.")
@@ -82,7 +81,7 @@ def adopt(owner: str) -> None:
     from widecov.store import owners
     from widecov.store.database import Database
 
-    with plain_errors():
+    with errors_as_messages():
         settings = read_settings()
         if named_owner(owner) not in settings.keys.owners.values():
             raise click.UsageError("No line of WIDECOV_API_KEYS_FILE names that owner.")

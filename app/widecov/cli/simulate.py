@@ -1,4 +1,4 @@
-"""`widecov simulate`"""
+"""`widecov simulate`: run a study on a server, follow it, and save its results and plots."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,8 @@ from rich import box
 from rich.progress import Progress
 from rich.table import Table
 
-from widecov.cli.arguments import connected, plain_console, server_options
+from widecov.cli.arguments import open_client, server_options
+from widecov.cli.results import plain_console
 from widecov.client import Client, JobFailedError
 
 
@@ -43,7 +44,7 @@ def simulate(
         "seed": seed,
         "methods": methods and methods.replace(",", " ").split(),
     }
-    with connected(url, api_key) as client:
+    with open_client(url, api_key) as client:
         spec = _read_spec(study) | {key: v for key, v in overrides.items() if v is not None}
         if output:
             output.mkdir(parents=True, exist_ok=True)  # fails now, not after the study
@@ -57,6 +58,7 @@ def simulate(
 
 
 def _read_spec(study: str) -> dict[str, Any]:
+    """Return the spec in a JSON file, or the spec that names a preset."""
     path = Path(study)
     if not path.is_file() and not path.suffix:
         return {"preset": study}
@@ -70,7 +72,10 @@ def _read_spec(study: str) -> dict[str, Any]:
 
 
 def _follow(client: Client, job: dict[str, Any]) -> dict[str, Any]:
-    """The job as it ends. Ctrl-C cancels it, and keeps what is done."""
+    """Show a progress bar until the job ends, and return the job. Ctrl-C cancels it.
+
+    A cancelled or failed job keeps the results that it has reached.
+    """
     with Progress(console=plain_console(stderr=True)) as bar:
         task = bar.add_task(f"Simulation {job['id'][:8]}", total=job["progress"]["total"])
         try:
@@ -91,7 +96,7 @@ def _save(client: Client, job: dict[str, Any], folder: Path) -> None:
 
 
 def _show(job: dict[str, Any]) -> None:
-    """A table for each loss: a line for each cell, and a column for each method."""
+    """Print a table for each loss, with a line for each cell and a column for each method."""
     rows, console = job["results"], plain_console()
     known = ("p", "n", *job["spec"]["population"])
     axes = [a for a in known if len({r.get(a) for r in rows}) > 1]

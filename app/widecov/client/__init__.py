@@ -1,7 +1,10 @@
 """A Python client for a widecov server.
 
-with Client("http://127.0.0.1:8000") as client:
-    precision = client.estimate(returns, method="blend").precision
+    with Client("http://127.0.0.1:8000") as client:
+        precision = client.estimate(returns, method="blend").precision
+
+`Client` blocks, and `AsyncClient` has the same calls to await. Failures to reach the server, and
+its refusals, raise a `ClientError`.
 """
 
 from widecov.calls.batch import Estimates

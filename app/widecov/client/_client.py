@@ -1,4 +1,4 @@
-"""The two clients: the same calls, awaited or run to their end."""
+"""The two clients, `Client` and `AsyncClient`, which offer the calls of `_calls.py`."""
 
 import functools
 from collections.abc import Callable, Coroutine
@@ -6,17 +6,20 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from widecov.client._calls import Calls
 from widecov.client._model import AsyncModel, Model
-from widecov.client._wire import AwaitedWire, BlockingWire, Wire, to_the_end
+from widecov.client._wire import AsyncWire, BlockingWire, Wire, run_blocking
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 class _WithUrl:
+    """A base class that gives a client its `url` property."""
+
     _wire: Wire
 
     @property
     def url(self) -> str:
+        """The server's URL. It may be set, to send later calls elsewhere."""
         return self._wire.url
 
     @url.setter
@@ -25,7 +28,13 @@ class _WithUrl:
 
 
 class AsyncClient(Calls[AsyncModel], _WithUrl):
-    """`Client`, with each call awaited. Cancelling one hangs up, which stops the server's work."""
+    """A client of a widecov server whose calls are awaited; in all else it is like `Client`.
+
+        async with AsyncClient() as client:
+            result = await client.estimate(returns, method="blend")
+
+    Cancelling a call hangs up, which stops the server's work on it. Jobs and stored fits carry on.
+    """
 
     def __init__(
         self,
@@ -35,7 +44,7 @@ class AsyncClient(Calls[AsyncModel], _WithUrl):
         timeout: float | None = 600.0,
         retries: int = 3,
     ) -> None:
-        super().__init__(AwaitedWire(url, api_key, timeout, retries), AsyncModel)
+        super().__init__(AsyncWire(url, api_key, timeout, retries), AsyncModel)
 
     async def __aenter__(self) -> Self:
         return self
@@ -44,6 +53,7 @@ class AsyncClient(Calls[AsyncModel], _WithUrl):
         await self.close()
 
     async def close(self) -> None:
+        """Close the connections to the server. Leaving an `async with` block does this too."""
         await self._wire.close()
 
     aclose = close  # as httpx and contextlib.aclosing call it
@@ -52,18 +62,29 @@ class AsyncClient(Calls[AsyncModel], _WithUrl):
 def _blocking(
     call: Callable[Concatenate[Calls[Model], _Arguments], Coroutine[Any, Any, _Result]],
 ) -> Callable[Concatenate["Client", _Arguments], _Result]:
+    """Turn a coroutine method of `Calls` into a blocking method of `Client`."""
+
     @functools.wraps(call)
     def run(self: "Client", /, *arguments: _Arguments.args, **named: _Arguments.kwargs) -> _Result:
-        return to_the_end(call(self._calls, *arguments, **named))
+        return run_blocking(call(self._calls, *arguments, **named))
 
     return run
 
 
 class Client(_WithUrl):
-    """`url` and `api_key` default to WIDECOV_URL and WIDECOV_API_KEY.
+    """A client of a widecov server, whose calls block until they are answered.
 
-    An array may be a numpy array, nested lists, a data frame (pandas, polars or Arrow), or the
-    path of a file in any format that the server reads. Options are those of the HTTP API.
+        with Client("http://127.0.0.1:8000") as client:
+            precision = client.estimate(returns, method="blend").precision
+
+    An array may be a numpy array, nested lists, a data frame (pandas, polars or Arrow), or the path
+    of a file in any format that the server reads. Options are those of the HTTP API.
+
+    Args:
+        url: The server. Defaults to WIDECOV_URL, or else http://127.0.0.1:8000.
+        api_key: Needed if the server has keys. Defaults to WIDECOV_API_KEY.
+        timeout: Seconds to wait for a reply, or None to wait without limit.
+        retries: How many times to repeat a request that is answered with 502 or 503.
     """
 
     def __init__(
@@ -84,7 +105,8 @@ class Client(_WithUrl):
         self.close()
 
     def close(self) -> None:
-        to_the_end(self._wire.close())
+        """Close the connections to the server. Leaving a `with` block does this too."""
+        run_blocking(self._wire.close())
 
     estimate = _blocking(Calls[Model].estimate)
     estimate_many = _blocking(Calls[Model].estimate_many)

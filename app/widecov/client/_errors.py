@@ -1,4 +1,4 @@
-"""What the client raises."""
+"""The errors that the client raises, and how an HTTP reply becomes one."""
 
 import re
 from typing import Any
@@ -9,11 +9,11 @@ _Json = dict[str, Any]
 
 
 class ClientError(Exception):
-    """The base of every error raised here."""
+    """The base class of the client's errors."""
 
 
 class UnreachableError(ClientError):
-    """No server answered."""
+    """No server answered at the client's URL."""
 
 
 class TimedOutError(ClientError):
@@ -32,7 +32,13 @@ class JobFailedError(ClientError):
 
 
 class ApiError(ClientError):
-    """The server refused; `code` is stable, and the message gives the remedy."""
+    """The server refused a request.
+
+    Attributes:
+        status: The HTTP status.
+        code: A short name that stays the same between releases, such as "missing_values".
+        detail: The message, which gives the remedy.
+    """
 
     def __init__(self, status: int, code: str, detail: str) -> None:
         super().__init__(detail)
@@ -43,27 +49,27 @@ class ApiError(ClientError):
 
 
 class InputError(ApiError):
-    """400, 406, 415 or 422."""
+    """The data or the options cannot be read or used (HTTP 400, 406, 415 or 422)."""
 
 
 class AuthenticationError(ApiError):
-    """401."""
+    """The API key is missing or wrong (HTTP 401)."""
 
 
 class NotFoundError(ApiError):
-    """404."""
+    """The server has no such job or model for this API key (HTTP 404)."""
 
 
 class NotFittedError(ApiError):
-    """409: the model is still being fitted, or could not be."""
+    """The model is still being fitted, or its fit failed (HTTP 409)."""
 
 
 class LimitError(ApiError):
-    """413."""
+    """The request is over one of the server's limits on size, memory or work (HTTP 413)."""
 
 
 class BusyError(ApiError):
-    """503, even after waiting as `Retry-After` asked."""
+    """The server was still busy or unavailable after every retry (HTTP 503)."""
 
 
 _ERRORS: dict[int, type[ApiError]] = {
@@ -76,23 +82,26 @@ _ERRORS: dict[int, type[ApiError]] = {
 }
 
 
-def error_of(reply: httpx.Response) -> ApiError:
+def error_from_reply(reply: httpx.Response) -> ApiError:
+    """Return the `ApiError` for a failed reply, of the class that matches its status."""
     kind = _ERRORS.get(reply.status_code, ApiError)
     try:
         return kind(reply.status_code, reply.json()["code"], reply.json()["detail"])
     except (ValueError, KeyError, TypeError):  # from a proxy, or another service altogether
-        return unexpected(reply)
+        return unexpected_reply(reply)
 
 
-def unexpected(reply: httpx.Response) -> ApiError:
+def unexpected_reply(reply: httpx.Response) -> ApiError:
+    """Return the error for a reply that did not come from widecov, such as a login page."""
     media_type = reply.headers.get("content-type", "no type").partition(";")[0][:80]
     detail = (
-        f"{shown(reply.url)} answered {reply.status_code} {reply.reason_phrase} with {media_type}, "
-        "which is no reply of widecov's. Check the URL, and any proxy or login page before it."
+        f"{without_credentials(reply.url)} answered {reply.status_code} {reply.reason_phrase} "
+        f"with {media_type}, which is no reply of widecov's. Check the URL, and any proxy or login "
+        "page before it."
     )
     return _ERRORS.get(reply.status_code, ApiError)(reply.status_code, "unexpected_reply", detail)
 
 
-def shown(url: httpx.URL | str) -> str:
-    """Without a user name and password."""
+def without_credentials(url: httpx.URL | str) -> str:
+    """Return a URL without its user name and password, so that a message may show it."""
     return re.sub(r"//[^/]*@", "//", str(url))

@@ -1,22 +1,30 @@
-"""A model that the server keeps."""
+"""The client's handles on a model that a server keeps: `Model`, and `AsyncModel` to await."""
 
 from typing import Any, Self
 
 from widecov.calls.estimate import Estimate
 from widecov.calls.models import Target, WithFields
 from widecov.client._calls import OUTAGE_SECONDS, Calls
-from widecov.client._wire import to_the_end
+from widecov.client._wire import run_blocking
 
 
 class _Kept(WithFields):
+    """The base class of both handles: a stored model's fields, and its address on the server."""
+
     def __init__(self, client: Any, fields: dict[str, Any], address: str | None = None) -> None:
-        """`address` is what it was asked for by: a name follows the refits, and an id does not."""
+        """Hold a model's fields, and the name or id by which it was asked for.
+
+        An `address` that is a name follows the refits, and an id does not.
+        """
         self._calls: Calls[Any] = getattr(client, "_calls", client)
         self.fields, self._address = fields, address or fields["id"]
 
     @property
-    def _to_delete(self) -> str:
-        """A refit that has not succeeded goes alone, and leaves the name as it was."""
+    def _address_to_delete(self) -> str:
+        """The model's address, or only its fit's id if that fit has not succeeded.
+
+        So deleting an unfinished or failed refit leaves the name's earlier fit in service.
+        """
         is_fitted = self.status == "succeeded"
         return str(self._address if is_fitted else self.fields.get("fit_id", self._address))
 
@@ -25,45 +33,67 @@ class _Kept(WithFields):
 
 
 class Model(_Kept):
-    """Its attributes are the fields of `GET /v1/models/{id}`, which `fields` holds as a dict."""
+    """A model that a server keeps, as `Client.fit` and `Client.model` return it.
+
+        model = client.fit(returns, method="blend", name="desk-a")
+        distances = model.outputs(points=today).mahalanobis
+
+    Its attributes, such as `id`, `status` and `method`, are the fields of `GET /v1/models/{id}`.
+    `fields` holds them as a dict.
+    """
 
     def outputs(
         self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
     ) -> Estimate:
-        """What `Client.estimate` would give, with no new fit. A named model's latest fit answers.
+        """Compute outputs from the stored fit, as `Client.estimate` would but with no new fit.
 
-        Without `outputs`, those are `mahalanobis` for `points` and `solution` for `rhs`, or else
-        `covariance` and `precision`.
+        A model that was asked for by name answers from its latest fit.
+
+        Args:
+            outputs: The names of what to compute. The default is `mahalanobis` for `points` and
+                `solution` for `rhs`, or else `covariance` and `precision`.
+            points: Rows to score, whiten or fill (m × p).
+            rhs: Rows to solve for or multiply by (m × p).
+            **options: Other options of `POST /v1/models/{id}/outputs`, such as `subset` or `top`.
         """
-        return to_the_end(self._calls._outputs(self._address, outputs, points, rhs, options))
+        return run_blocking(self._calls._outputs(self._address, outputs, points, rhs, options))
 
     def wait(self, *, timeout: float | None = None, outage: float = OUTAGE_SECONDS) -> Self:
-        """Until it is fitted. Raises JobFailedError if it cannot be."""
-        self.fields = to_the_end(self._calls._fitted(self.fields, timeout, outage))
+        """Wait until the model is fitted, and return it with its fields brought up to date.
+
+        Raises JobFailedError if the fit fails, and TimedOutError after `timeout` seconds. The
+        server may be away for `outage` seconds meanwhile, as it is during a restart.
+        """
+        self.fields = run_blocking(self._calls._fitted(self.fields, timeout, outage))
         return self
 
     def save(self, path: Target) -> None:
-        """Download it, as a file that `widecov.load` opens."""
-        to_the_end(self._calls._save(self._address, path))
+        """Download the model to `path`, as a file that `widecov.load` opens."""
+        run_blocking(self._calls._save(self._address, path))
 
     def delete(self) -> None:
-        to_the_end(self._calls._delete_model(self._to_delete))
+        """Remove the model from the server, and stop its fit if that is under way."""
+        run_blocking(self._calls._delete_model(self._address_to_delete))
 
 
 class AsyncModel(_Kept):
-    """`Model`, with each call awaited."""
+    """A model that a server keeps, as `AsyncClient` returns it: a `Model` with awaited calls."""
 
     async def outputs(
         self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
     ) -> Estimate:
+        """Compute outputs from the stored fit. `Model.outputs` describes the arguments."""
         return await self._calls._outputs(self._address, outputs, points, rhs, options)
 
     async def wait(self, *, timeout: float | None = None, outage: float = OUTAGE_SECONDS) -> Self:
+        """Wait until the model is fitted, and return it. `Model.wait` describes the arguments."""
         self.fields = await self._calls._fitted(self.fields, timeout, outage)
         return self
 
     async def save(self, path: Target) -> None:
+        """Download the model to `path`, as a file that `widecov.load` opens."""
         await self._calls._save(self._address, path)
 
     async def delete(self) -> None:
-        await self._calls._delete_model(self._to_delete)
+        """Remove the model from the server, and stop its fit if that is under way."""
+        await self._calls._delete_model(self._address_to_delete)

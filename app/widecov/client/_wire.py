@@ -1,7 +1,4 @@
-"""One request and its retries, over a blocking connection or an awaited one.
-
-What goes over the wire: a form out, and npz back.
-"""
+"""The client's HTTP layer: requests with retries, blocking or awaited, and their bodies."""
 
 import inspect
 import io
@@ -23,9 +20,9 @@ from widecov.client._errors import (
     ClientError,
     TimedOutError,
     UnreachableError,
-    error_of,
-    shown,
-    unexpected,
+    error_from_reply,
+    unexpected_reply,
+    without_credentials,
 )
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
@@ -35,6 +32,12 @@ T = TypeVar("T")
 
 
 class Wire(ABC):
+    """A connection to a server, through which the client sends requests and waits.
+
+    Its methods are coroutines, so that each of the client's calls is written once. In a
+    `BlockingWire` they never suspend.
+    """
+
     def __init__(
         self, url: str | None, api_key: str | None, timeout: float | None, retries: int
     ) -> None:
@@ -46,34 +49,42 @@ class Wire(ABC):
         self._connect(_is_loopback(self.url), headers=headers, timeout=time_limits(timeout))
 
     @abstractmethod
-    def _connect(self, directly: bool, **settings: Any) -> None: ...
+    def _connect(self, bypass_proxy: bool, **settings: Any) -> None: ...
 
     @abstractmethod
     async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response: ...
 
     @abstractmethod
-    async def sleep(self, seconds: float) -> None: ...
+    async def sleep(self, seconds: float) -> None:
+        """Wait for so many seconds."""
 
     @abstractmethod
     async def aside(self, function: Callable[..., T], *arguments: Any) -> T:
-        """For work on arrays and files, which would hold up an event loop."""
+        """Call a function that works on arrays or files, without holding up an event loop."""
 
     @abstractmethod
-    async def close(self) -> None: ...
+    async def close(self) -> None:
+        """Close the open connections."""
 
     async def settle(self, result: object) -> None:  # noqa: B027
-        """Given what a caller's function has returned."""
+        """Await the result of a user's callback, if it is awaitable and this wire can await."""
 
     async def json(self, method: str, path: str, **arguments: Any) -> _Json:
+        """Send a request, and return the JSON object in its reply."""
         reply = await self.request(method, path, **arguments)
         try:
             return dict(reply.json())
         except (ValueError, TypeError):
-            raise unexpected(reply) from None
+            raise unexpected_reply(reply) from None
 
     async def request(
         self, method: str, path: str, *, retries: int | None = None, **arguments: Any
     ) -> httpx.Response:
+        """Send a request and return its successful reply, or raise a `ClientError`.
+
+        A 502 or a 503 is tried again up to `retries` times, after the wait that `Retry-After` asks
+        for.
+        """
         retries = self._retries if retries is None else retries
         repeated = False
         while True:
@@ -81,28 +92,32 @@ class Wire(ABC):
                 reply = await self._send(method, self.url.rstrip("/") + path, **arguments)
             except (httpx.ReadTimeout, httpx.WriteTimeout) as error:
                 raise TimedOutError(
-                    f"{shown(self.url)} did not reply in time. Raise `timeout`."
+                    f"{without_credentials(self.url)} did not reply in time. Raise `timeout`."
                 ) from error
             except (httpx.TransportError, httpx.InvalidURL) as error:
                 raise UnreachableError(
-                    f"No widecov server answers at {shown(self.url)} ({error}). Start one with "
-                    "`widecov serve`, or give its URL."
+                    f"No widecov server answers at {without_credentials(self.url)} ({error}). "
+                    "Start one with `widecov serve`, or give its URL."
                 ) from error
             if reply.is_success and "html" in reply.headers.get("content-type", ""):
-                raise unexpected(reply)
+                raise unexpected_reply(reply)
             # Behind a proxy's 502, the first attempt may have done the deleting.
             if reply.is_success or (repeated and method == "DELETE" and reply.status_code == 404):
                 return reply
             if reply.status_code not in (502, 503) or retries <= 0:
-                raise error_of(reply)
+                raise error_from_reply(reply)
             retries, repeated = retries - 1, True
             wait = reply.headers.get("Retry-After", "")
             await self.sleep(min(int(wait), 60) if wait.isdecimal() else 1)
 
 
 class BlockingWire(Wire):
-    def _connect(self, directly: bool, **settings: Any) -> None:
-        self._http = httpx.Client(transport=httpx.HTTPTransport() if directly else None, **settings)
+    """The connection of `Client`, which blocks the calling thread and needs no event loop."""
+
+    def _connect(self, bypass_proxy: bool, **settings: Any) -> None:
+        self._http = httpx.Client(
+            transport=httpx.HTTPTransport() if bypass_proxy else None, **settings
+        )
 
     async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response:
         return self._http.request(method, url, **arguments)
@@ -117,9 +132,11 @@ class BlockingWire(Wire):
         self._http.close()
 
 
-class AwaitedWire(Wire):
-    def _connect(self, directly: bool, **settings: Any) -> None:
-        transport = httpx.AsyncHTTPTransport() if directly else None
+class AsyncWire(Wire):
+    """The connection of `AsyncClient`, which awaits the network and converts arrays on a thread."""
+
+    def _connect(self, bypass_proxy: bool, **settings: Any) -> None:
+        transport = httpx.AsyncHTTPTransport() if bypass_proxy else None
         self._http = httpx.AsyncClient(transport=transport, **settings)
 
     async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response:
@@ -139,8 +156,11 @@ class AwaitedWire(Wire):
             await result
 
 
-def to_the_end(call: Coroutine[Any, Any, T]) -> T:
-    """Of a call on a BlockingWire. It needs no event loop, and so works inside one too."""
+def run_blocking(call: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine that uses a `BlockingWire`, and return its result.
+
+    This needs no event loop, and so works inside one too.
+    """
     try:
         call.send(None)
     except StopIteration as end:
@@ -150,6 +170,7 @@ def to_the_end(call: Coroutine[Any, Any, T]) -> T:
 
 
 def time_limits(seconds: float | None) -> httpx.Timeout:
+    """Return httpx's timeouts: `seconds` for each read or write, and at most 10 to connect."""
     return httpx.Timeout(seconds, connect=min(10.0, seconds or 10.0))
 
 
@@ -172,7 +193,10 @@ def _is_loopback(url: str) -> bool:
 
 
 def as_form(arrays: _Json, options: _Json) -> _Json:
-    """httpx's arguments. Options go in the form too, since a list of names can outgrow a URL."""
+    """Return httpx's `files` and `data` arguments, which send arrays and options as a form.
+
+    Options go in the form too, since a list of names can outgrow a URL.
+    """
     parts, fields = as_parts(arrays, options)
     files = {}
     for name, (content, media_type) in parts.items():
@@ -185,12 +209,16 @@ def as_form(arrays: _Json, options: _Json) -> _Json:
 
 
 def from_npz(response: httpx.Response) -> _Json:
+    """Decode an npz reply into a dict of its summary's fields and its outputs.
+
+    Arrays with dotted names, such as `factors.loadings`, are gathered into a dict for their output.
+    """
     try:
         with np.lib.npyio.NpzFile(io.BytesIO(response.content)) as archive:
             arrays = dict(archive)
         reply: _Json = json.loads(arrays.pop("summary").tobytes())
     except (ValueError, KeyError, zipfile.BadZipFile):
-        raise unexpected(response) from None
+        raise unexpected_reply(response) from None
     for key, array in arrays.items():
         name, _, part = key.partition(".")
         reply[name] = reply.get(name, {}) | {part: array} if part else array

@@ -1,25 +1,30 @@
-// Calls to the public API. Paths are relative, so the console also works behind a prefix.
+// Calls to the public API, and the helpers for the page that every panel uses.
+// Paths are relative, so the console also works behind a prefix.
 
 export const byId = (id) => document.getElementById(id);
 
+// Creates an element with these children. Strings become text, never markup.
 export function element(tag, ...children) {
   const node = document.createElement(tag);
   node.append(...children);
   return node;
 }
 
+// Replaces a table's rows with these arrays of cells, and hides the table if there are none.
 export function fillTable(id, rows) {
   const cells = (row) => row.map((cell) => element("td", `${cell}`));
   byId(id).tBodies[0].replaceChildren(...rows.map((row) => element("tr", ...cells(row))));
   byId(id).hidden = !rows.length;
 }
 
+// Whether a job or a model has yet to finish.
 export const isActive = ({ status }) => status === "queued" || status === "running";
 
-// Tells the list of stored things to look again.
-export const storeChanged = () => document.dispatchEvent(new Event("store-changed"));
+// Tells the list of stored models and experiments to refresh itself.
+export const announceStoreChange = () => document.dispatchEvent(new Event("store-changed"));
 
-export async function call(path, { headers = {}, ...request } = {}) {
+// Fetches a path with the page's API key. A failure throws an Error worded for the user.
+export async function callApi(path, { headers = {}, ...request } = {}) {
   const key = byId("key").value.trim();
   if (key) headers = { ...headers, Authorization: `Bearer ${key}` };
   let reply;
@@ -39,9 +44,10 @@ export async function call(path, { headers = {}, ...request } = {}) {
   });
 }
 
-// EventSource cannot send an API key, so the stream is read by hand.
-export async function* events(path) {
-  const reader = (await call(path)).body.pipeThrough(new TextDecoderStream()).getReader();
+// Yields a job each time its stream of server-sent events reports it. EventSource cannot send an
+// API key, so the stream is read by hand.
+export async function* jobEvents(path) {
+  const reader = (await callApi(path)).body.pipeThrough(new TextDecoderStream()).getReader();
   let pending = "";
   for (;;) {
     const { done, value } = await reader.read().catch(() => ({ done: true }));
@@ -54,7 +60,8 @@ export async function* events(path) {
   }
 }
 
-export async function save(reply, name) {
+// Offers a reply's body to the user as a download with this file name.
+export async function saveAs(reply, name) {
   const href = URL.createObjectURL(await reply.blob());
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);

@@ -1,28 +1,29 @@
 // The estimate panel. Text from a file reaches the page only through textContent.
 
-import { byId, call, element, fillTable, isActive, save, storeChanged } from "./api.js";
-import { drawEigenvalues, short } from "./charts.js";
-import { busy, reporting } from "./notices.js";
-import { showHeatMap, showStructure, showUnusual } from "./structure.js";
+import { byId, callApi, element, fillTable, isActive, saveAs, announceStoreChange } from "./api.js";
+import { drawEigenvalues, formatNumber } from "./charts.js";
+import { withBusyBar, withErrorShown } from "./notices.js";
+import { showHeatMap, showStructure, showUnusualPoints } from "./structure.js";
 
 const POLL_MILLISECONDS = 500;
 
 let file = null;
 let methods = [];
-// The model on the page, the request behind it if it was made here, and what ends the work for it.
+// What the panel shows: its `model`, the `request` behind it if it was fitted from this page, and
+// `closed`, an AbortController that stops the work for it.
 let shown = null;
 
 const post = (route, { file, options }, { headers, signal }) =>
-  call(`v1/${route}?${new URLSearchParams(options)}`, {
+  callApi(`v1/${route}?${new URLSearchParams(options)}`, {
     method: "POST",
-    headers: { "Content-Type": "application/octet-stream", ...headers }, // the content decides
+    headers: { "Content-Type": "application/octet-stream", ...headers }, // the server detects the format
     body: file,
     signal,
   });
 
 async function loadMethods() {
   if (methods.length) return;
-  methods = (await (await call("v1/methods")).json()).methods.filter((m) => !m.needs_truth);
+  methods = (await (await callApi("v1/methods")).json()).methods.filter((m) => !m.needs_truth);
   byId("method").replaceChildren(...methods.map(({ name }) => new Option(name)));
   byId("method").value = "blend";
   describeMethod();
@@ -41,63 +42,68 @@ async function estimate() {
   const request = { file, options };
   // The upload is never broken off, or a model might be left that nobody knows the id of.
   const upload = async () => (await post("models", request, { headers: { Prefer: "wait=1" } })).json();
-  await present({ request }, `Estimating from ${file.name}`, `Estimated from ${file.name}.`, upload);
+  await waitAndShow({ request }, `Estimating from ${file.name}`, `Estimated from ${file.name}.`, upload);
 }
 
+// Shows a stored model in the panel.
 export const openModel = (id) =>
-  reporting("estimate", () => {
+  withErrorShown("estimate", () => {
     byId("estimate-status").scrollIntoView();
-    const open = async () => (await call(`v1/models/${id}`)).json();
-    return present({}, "Opening the model", "This is a stored model.", open);
+    const open = async () => (await callApi(`v1/models/${id}`)).json();
+    return waitAndShow({}, "Opening the model", "This is a stored model.", open);
   })();
 
+// Clears the panel if it shows the model with this id, which has been deleted.
 export function closeModel(id) {
   if (shown?.model?.id !== id) return;
-  shown.ended.abort();
+  shown.closed.abort();
   byId("result").hidden = true;
   byId("estimate-status").textContent = "That model was deleted.";
 }
 
-async function present(mine, label, status, find) {
-  shown?.ended.abort();
-  shown = Object.assign(mine, { ended: new AbortController() });
+// Makes `view` the one on show, waits until the model from `getModel()` is fitted, and draws it.
+// `label` is shown meanwhile, and `status` at the end.
+async function waitAndShow(view, label, status, getModel) {
+  shown?.closed.abort();
+  shown = Object.assign(view, { closed: new AbortController() });
   byId("result").hidden = byId("comparison").hidden = true;
   byId("estimate-status").textContent = `${label}…`;
-  const found = find();
+  const found = getModel();
   // A fit that is cancelled, or that a new estimate replaces, is removed. One that was opened stays.
   const abandon = async () => {
-    const isReplaced = shown !== mine;
-    if (!mine.ended.signal.aborted) byId("estimate-status").textContent = "Cancelled.";
-    if (!mine.request || (isReplaced && !shown.request)) return;
-    await found.then(({ id }) => call(`v1/models/${id}`, { method: "DELETE" })).catch(() => {});
-    storeChanged();
+    const isReplaced = shown !== view;
+    if (!view.closed.signal.aborted) byId("estimate-status").textContent = "Cancelled.";
+    if (!view.request || (isReplaced && !shown.request)) return;
+    await found.then(({ id }) => callApi(`v1/models/${id}`, { method: "DELETE" })).catch(() => {});
+    announceStoreChange();
   };
-  const overview = await busy(label, mine.ended.signal, async (signal) => {
-    mine.model = await found;
-    storeChanged();
-    while (isActive(mine.model)) {
+  const overview = await withBusyBar(label, view.closed.signal, async (signal) => {
+    view.model = await found;
+    announceStoreChange();
+    while (isActive(view.model)) {
       await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
-      mine.model = await (await call(`v1/models/${mine.model.id}`, { signal })).json();
+      view.model = await (await callApi(`v1/models/${view.model.id}`, { signal })).json();
     }
-    if (mine.model.error) throw new Error(mine.model.error);
-    return (await call(`v1/models/${mine.model.id}/overview`, { signal })).json();
+    if (view.model.error) throw new Error(view.model.error);
+    return (await callApi(`v1/models/${view.model.id}/overview`, { signal })).json();
   }).catch(async (error) => {
     if (error.name === "AbortError") await abandon();
     throw error;
   });
-  showEstimate(mine.model, overview);
-  byId("compare").hidden = !mine.request; // the server keeps no samples
+  showEstimate(view.model, overview);
+  byId("compare").hidden = !view.request; // the server keeps no samples
   byId("estimate-status").textContent = status;
-  await showStructure(mine.model, mine.ended.signal);
+  await showStructure(view.model, view.closed.signal);
 }
 
+// Ranks the methods on the file and options of the estimate on show.
 async function compare() {
-  const mine = shown;
+  const view = shown;
   const parameters = methods.flatMap((method) => method.parameters.map(({ name }) => name));
-  const options = { ...mine.request.options };
+  const options = { ...view.request.options };
   for (const name of ["method", ...parameters]) delete options[name];
-  const comparison = await busy("Comparing the methods", mine.ended.signal, async (signal) =>
-    (await post("compare", { ...mine.request, options }, { signal })).json(),
+  const comparison = await withBusyBar("Comparing the methods", view.closed.signal, async (signal) =>
+    (await post("compare", { ...view.request, options }, { signal })).json(),
   );
   showComparison(comparison.results);
   const leftOut = comparison.warnings.find(({ code }) => code === "methods_left_out");
@@ -119,15 +125,15 @@ function showEstimate(reply, overview) {
   };
   byId("facts").replaceChildren(
     ...Object.entries(facts).map(([name, value]) => {
-      const text = typeof value === "number" && !Number.isSafeInteger(value) ? short(value) : `${value}`;
+      const text = typeof value === "number" && !Number.isSafeInteger(value) ? formatNumber(value) : `${value}`;
       return element("div", element("dt", name), element("dd", text));
     }),
   );
   const messages = reply.warnings.map(({ message }) => message);
   showHeatMap(reply, overview);
   drawEigenvalues(byId("eigenvalues"), eigenvalues);
-  const some = eigenvalues.length < reply.n_variables;
-  byId("eigenvalues-title").textContent = some ? `The ${eigenvalues.length} largest eigenvalues` : "Eigenvalues";
+  const isPartial = eigenvalues.length < reply.n_variables;
+  byId("eigenvalues-title").textContent = isPartial ? `The ${eigenvalues.length} largest eigenvalues` : "Eigenvalues";
   byId("warnings").replaceChildren(...messages.map((message) => element("li", message)));
   byId("result").hidden = false;
 }
@@ -136,7 +142,7 @@ function showComparison(results) {
   const rows = results.map(({ rank, label, log_likelihood, seconds, parameters, error }) => [
     rank ?? "–",
     label,
-    log_likelihood === null ? "–" : short(log_likelihood),
+    log_likelihood === null ? "–" : formatNumber(log_likelihood),
     seconds === null ? "–" : `${(1000 * seconds).toFixed(1)} ms`,
     error ?? (parameters.selected ? `chose ${parameters.selected}` : ""),
   ]);
@@ -146,15 +152,16 @@ function showComparison(results) {
 async function download() {
   const [format, outputs] = byId("download-kind").value.split(" ");
   const path = `v1/models/${shown.model.id}/outputs?${new URLSearchParams({ format, outputs })}`;
-  await busy("Preparing the download", shown.ended.signal, async (signal) => {
-    const reply = await call(path, { signal });
+  await withBusyBar("Preparing the download", shown.closed.signal, async (signal) => {
+    const reply = await callApi(path, { signal });
     const isReplaced = outputs === "factors" && reply.headers.get("X-Widecov-Warnings")?.includes("blend_replaced");
-    await save(reply, `${outputs.replace(",", "-")}${isReplaced ? "-of-auto" : ""}.${format}`);
+    await saveAs(reply, `${outputs.replace(",", "-")}${isReplaced ? "-of-auto" : ""}.${format}`);
   });
 }
 
+// Attaches the panel's event handlers, and loads the list of methods.
 export function setUpEstimates() {
-  const on = (id, type, action) => byId(id).addEventListener(type, reporting("estimate", action));
+  const on = (id, type, action) => byId(id).addEventListener(type, withErrorShown("estimate", action));
   const use = (chosen) => {
     file = chosen;
     return estimate();
@@ -163,7 +170,7 @@ export function setUpEstimates() {
   on("file", "change", () => use(byId("file").files[0]));
   on("example", "click", async () => {
     byId("file").value = "";
-    await use(new File([await (await call("console/example.csv")).blob()], "example.csv"));
+    await use(new File([await (await callApi("console/example.csv")).blob()], "example.csv"));
   });
   on("drop", "drop", ({ dataTransfer }) => {
     byId("drop").classList.remove("over");
@@ -176,10 +183,10 @@ export function setUpEstimates() {
   });
   byId("drop").addEventListener("dragleave", () => byId("drop").classList.remove("over"));
   byId("method").addEventListener("change", describeMethod);
-  on("points", "change", ({ target }) => target.files[0] && showUnusual(shown.model, shown.ended.signal, target.files[0]));
+  on("points", "change", ({ target }) => target.files[0] && showUnusualPoints(shown.model, shown.closed.signal, target.files[0]));
   on("compare", "click", compare);
   on("download", "click", download);
   on("key-form", "submit", loadMethods);
   on("key", "change", loadMethods);
-  reporting("estimate", loadMethods)();
+  withErrorShown("estimate", loadMethods)();
 }

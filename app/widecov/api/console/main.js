@@ -1,3 +1,5 @@
+// The console's entry point: sets up each panel, and connects them to each other.
+
 import { closeModel, openModel, setUpEstimates } from "./estimate.js";
 import { setUpNotices } from "./notices.js";
 import { setUpStored } from "./stored.js";

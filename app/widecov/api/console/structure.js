@@ -1,26 +1,29 @@
 // What a fitted model shows of its variables: clusters, components, links and unusual points.
 
-import { byId, call, element, fillTable } from "./api.js";
-import { drawHeatMap, drawProfile, short } from "./charts.js";
-import { busy } from "./notices.js";
+import { byId, callApi, element, fillTable } from "./api.js";
+import { drawHeatMap, drawProfile, formatNumber } from "./charts.js";
+import { withBusyBar } from "./notices.js";
 
+// How many of each to show.
 const COMPONENTS = 4;
 const LINKS = 10;
 const POINTS = 10;
-const FLAGGED = 0.01;
+
+const FLAGGED_P_VALUE = 0.01;
 const DARK = matchMedia("(prefers-color-scheme: dark)");
 
-const outputs = async (model, query, request) =>
-  (await call(`v1/models/${model.id}/outputs?${new URLSearchParams(query)}`, request)).json();
+const fetchOutputs = async (model, query, request) =>
+  (await callApi(`v1/models/${model.id}/outputs?${new URLSearchParams(query)}`, request)).json();
 
-// The service gives a name, or else a place that counts from 0.
-const named = (variable) => (typeof variable === "number" ? `variable ${variable + 1}` : variable);
+// Names a variable, which the service gives by its name or else by its position from 0.
+const variableName = (variable) => (typeof variable === "number" ? `variable ${variable + 1}` : variable);
 
-// Real numbers as they are, and complex ones, which come as two arrays, by their size.
-const plain = (array) => (array.imag ? sizes(array.real, array.imag) : array);
-const sizes = (real, imag) => (Array.isArray(real) ? real.map((part, i) => sizes(part, imag[i])) : Math.hypot(real, imag));
-const bySize = (model) => (model.complex ? " Complex numbers are shown by their size." : "");
+// Returns real numbers as they are, and the moduli of complex ones, which come as two arrays.
+const realOrModulus = (array) => (array.imag ? moduli(array.real, array.imag) : array);
+const moduli = (real, imag) => (Array.isArray(real) ? real.map((part, i) => moduli(part, imag[i])) : Math.hypot(real, imag));
+const complexNote = (model) => (model.complex ? " Complex numbers are shown by their size." : "");
 
+// Shows the correlations of a model's overview, in the order of the file or by cluster.
 export function showHeatMap(model, { positions, variables, correlation, order: clustered }) {
   const canvas = byId("heat-map");
   const last = positions.length - 1;
@@ -28,13 +31,13 @@ export function showHeatMap(model, { positions, variables, correlation, order: c
   const thinned = positions.length < model.n_variables ? `${positions.length} evenly spaced variables. ` : "";
   // Wide estimates are shrunk, and would look blank on a scale that runs to 1.
   const sorted = Float64Array.from(correlation.flatMap((row, i) => row.slice(0, i)), Math.abs).sort();
-  const fullest = Math.max(Math.ceil(10 * (sorted[Math.floor(0.995 * sorted.length)] ?? 1)) / 10, 0.2);
-  byId("scale-low").textContent = `−${fullest}`;
-  byId("scale-high").textContent = fullest;
+  const saturatedAt = Math.max(Math.ceil(10 * (sorted[Math.floor(0.995 * sorted.length)] ?? 1)) / 10, 0.2);
+  byId("scale-low").textContent = `−${saturatedAt}`;
+  byId("scale-high").textContent = saturatedAt;
   const draw = () => {
     const order = byId("by-cluster").checked ? clustered : positions.map((_, index) => index);
-    drawHeatMap(canvas, correlation, order, fullest);
-    byId("heat-note").textContent = `${thinned}From ${name(order[0])} (top left) to ${name(order[last])}.${bySize(model)}`;
+    drawHeatMap(canvas, correlation, order, saturatedAt);
+    byId("heat-note").textContent = `${thinned}From ${name(order[0])} (top left) to ${name(order[last])}.${complexNote(model)}`;
     canvas.onpointermove = ({ offsetX, offsetY }) => {
       const at = (offset) => Math.max(0, Math.min(last, Math.floor((offset / canvas.clientWidth) * (last + 1))));
       const [i, j] = [order[at(offsetY)], order[at(offsetX)]];
@@ -45,26 +48,28 @@ export function showHeatMap(model, { positions, variables, correlation, order: c
   draw();
 }
 
+// Lists the leading principal components, and returns the note to put under them.
 async function showComponents(model, signal) {
-  const { components, diagnostics, subset } = await outputs(model, { outputs: "components", top: COMPONENTS }, { signal });
-  const items = plain(components.vectors).map((vector, index) => {
+  const { components, diagnostics, subset } = await fetchOutputs(model, { outputs: "components", top: COMPONENTS }, { signal });
+  const items = realOrModulus(components.vectors).map((vector, index) => {
     const share = (100 * components.eigenvalues[index]) / diagnostics.trace;
     const heaviest = [...vector.keys()].sort((a, b) => Math.abs(vector[b]) - Math.abs(vector[a])).slice(0, 3);
-    const names = heaviest.map((place) => model.variables?.[place] ?? named(subset?.[place] ?? place)).join(", ");
+    const names = heaviest.map((place) => model.variables?.[place] ?? variableName(subset?.[place] ?? place)).join(", ");
     const item = element("li", `${Number(share.toPrecision(2))}% of the variance; most in ${names}`);
     drawProfile(item, vector);
     return item;
   });
   byId("components").replaceChildren(...items);
-  return `The weight of each variable, in the order of the file.${bySize(model)}`;
+  return `The weight of each variable, in the order of the file.${complexNote(model)}`;
 }
 
+// Lists the pairs with the largest partial correlations, and returns the note to put under them.
 async function showLinks(model, signal) {
-  const { links } = await outputs(model, { outputs: "links", top: LINKS }, { signal });
-  const rows = plain(links.partial_correlation).map((value, i) => [named(links.first[i]), named(links.second[i]), value]);
+  const { links } = await fetchOutputs(model, { outputs: "links", top: LINKS }, { signal });
+  const rows = realOrModulus(links.partial_correlation).map((value, i) => [variableName(links.first[i]), variableName(links.second[i]), value]);
   const linked = rows.filter(([, , value]) => Math.abs(value) >= 0.0005);
   fillTable("links", linked.map(([first, second, value]) => [first, second, value.toFixed(3)]));
-  return linked.length ? `Each pair's correlation, given all the other variables.${bySize(model)}` : "No two variables are linked.";
+  return linked.length ? `Each pair's correlation, given all the other variables.${complexNote(model)}` : "No two variables are linked.";
 }
 
 function clearPoints({ transform }) {
@@ -74,8 +79,9 @@ function clearPoints({ transform }) {
     ["none", "log", "clr"].includes(transform) ? "" : `The model is of ${transform.replace("_", " ")}, so send those, and not prices or levels.`;
 }
 
-// One after the other, since the links of a wide model take long. Neither is needed for the rest.
-export async function showStructure(model, shown) {
+// Shows the components and then the links, which take long for a wide model. A failure of either
+// appears only in its own note. The signal `closed` stops the work.
+export async function showStructure(model, closed) {
   byId("components").replaceChildren();
   byId("points").value = "";
   fillTable("links", []);
@@ -83,29 +89,30 @@ export async function showStructure(model, shown) {
   const parts = { components: showComponents, links: showLinks };
   for (const part in parts) byId(`${part}-note`).textContent = "Working…";
   for (const [part, show] of Object.entries(parts)) {
-    const note = await busy(`Finding the ${part}`, shown, (signal) => show(model, signal)).catch((error) =>
+    const note = await withBusyBar(`Finding the ${part}`, closed, (signal) => show(model, signal)).catch((error) =>
       error.name === "AbortError" ? "Cancelled." : error.message,
     );
-    if (shown.aborted) return;
+    if (closed.aborted) return;
     byId(`${part}-note`).textContent = note;
   }
 }
 
-export async function showUnusual(model, shown, file) {
+// Scores the rows of `file` against the model, and lists those with the smallest p-values.
+export async function showUnusualPoints(model, closed, file) {
   clearPoints(model);
   const body = new FormData();
   body.append("points", new Blob([file]), "points"); // with no type, the content decides
-  const reply = await busy(`Scoring ${file.name}`, shown, (signal) =>
-    outputs(model, { outputs: "p_value,mahalanobis" }, { method: "POST", body, signal }),
+  const reply = await withBusyBar(`Scoring ${file.name}`, closed, (signal) =>
+    fetchOutputs(model, { outputs: "p_value,mahalanobis" }, { method: "POST", body, signal }),
   );
-  const { p_value: chances, mahalanobis: distances } = reply;
-  const order = [...chances.keys()].sort((a, b) => chances[a] - chances[b] || distances[b] - distances[a]);
+  const { p_value: pValues, mahalanobis: distances } = reply;
+  const order = [...pValues.keys()].sort((a, b) => pValues[a] - pValues[b] || distances[b] - distances[a]);
   const label = (index) => reply.row_labels?.points?.[index] ?? `point ${index + 1}`;
-  fillTable("unusual", order.slice(0, POINTS).map((i) => [label(i), short(chances[i], 2), short(distances[i])]));
-  const flagged = chances.filter((chance) => chance <= FLAGGED).length;
+  fillTable("unusual", order.slice(0, POINTS).map((i) => [label(i), formatNumber(pValues[i], 2), formatNumber(distances[i])]));
+  const flagged = pValues.filter((pValue) => pValue <= FLAGGED_P_VALUE).length;
   byId("points-note").textContent =
-    `${flagged} of ${chances.length} points have a p-value of ${FLAGGED} or less. ` +
-    `Of as many usual samples, about ${short(FLAGGED * chances.length, 2)} would.`;
+    `${flagged} of ${pValues.length} points have a p-value of ${FLAGGED_P_VALUE} or less. ` +
+    `Of as many usual samples, about ${formatNumber(FLAGGED_P_VALUE * pValues.length, 2)} would.`;
   const known = new Set(model.warnings.map(({ message }) => message));
   const own = reply.warnings.filter(({ message }) => !known.has(message));
   byId("points-warnings").replaceChildren(...own.map(({ message }) => element("li", message)));

@@ -1,4 +1,4 @@
-"""Studies in and jobs out, in the API's own shapes."""
+"""Reading a study from a request's body, and writing its job as JSON or CSV."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ from widecov.tables.reader_settings import reading_under
 
 
 def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
-    """A checked spec, and the preset that it came from."""
+    """Parse a study and check it against the limits; return its spec and its preset's name."""
     if upload.query:
         raise UnusableError("invalid_option", "This route has no query options. Use the JSON body.")
     text, _ = as_utf8(upload.content(), None, "spec")
@@ -41,15 +41,18 @@ def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
 
 
 def summary(job: StoredJob) -> dict[str, Any]:
+    """Return a study's reply fields, without its results."""
     own = {"preset": job.preset, "spec": job.spec.model_dump(exclude_none=True)}
     return record(job) | own | {"progress": {"done": job.done, "total": job.total}}
 
 
 def as_json(job: StoredJob) -> bytes:
+    """Encode a study, with its results so far, as JSON."""
     return orjson.dumps({**summary(job), "results": job.results})
 
 
 def as_csv(job: StoredJob) -> bytes:
+    """Encode a study's results so far as CSV, with a row for each cell, method and loss."""
     absent = set(SensorArray.axes) - job.spec.grid().keys()
     columns = [name for name in study_schemas.RiskRow.model_fields if name not in absent]
     rows: list[list[Any]] = [

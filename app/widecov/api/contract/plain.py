@@ -1,7 +1,7 @@
-"""pydantic's schemas, made plain enough for client generators.
+"""Simplifying pydantic's JSON schemas, so that generators of clients can use them.
 
-The service accepts more than the result shows. Generators cannot express unions, take numbers
-with no format as 32-bit, and turn a closed reply into a client that the next release breaks.
+The service accepts more than the result shows. Generators cannot express unions, take numbers with
+no format as 32-bit, and turn a closed reply into a client that the next release breaks.
 """
 
 import json
@@ -18,7 +18,11 @@ _EMPTY_MEANS_NONE = ("outputs", "spikes")
 
 
 def make_plain(document: Json, replies: Collection[str]) -> None:
-    """In place. `replies` are the names of the schemas that only the server writes."""
+    """Simplify an OpenAPI document in place, and drop the schemas that nothing refers to.
+
+    `replies` names the schemas that only the server writes. They are left open to new fields and
+    values.
+    """
     schemas = document["components"]["schemas"]
     for name in list(schemas):
         _simplify_fields(schemas[name], schemas)
@@ -33,7 +37,7 @@ def make_plain(document: Json, replies: Collection[str]) -> None:
             for content in operation.get("requestBody", {}).get("content", {}).values():
                 if "oneOf" in (schema := content["schema"]):
                     _simplify(schema, schemas, schema["title"])
-    document["components"]["schemas"] = _those_in_use(document)
+    document["components"]["schemas"] = _schemas_in_use(document)
 
 
 def _simplify_fields(model: Json, schemas: Json) -> None:
@@ -47,7 +51,10 @@ def _simplify_fields(model: Json, schemas: Json) -> None:
 
 
 def _simplify(schema: Json, schemas: Json, name: str = "") -> None:
-    """One type in place of a union: the list, else the object, else all objects as `name`."""
+    """Replace a union by one of its types, in place, and give numbers a 64-bit format.
+
+    A list is preferred, and then an object. Several objects are merged into a new schema `name`.
+    """
     schema.pop("title", None)
     if union := [x for x in schema.pop("anyOf", None) or schema.pop("oneOf", ()) if x != _NULL]:
         schema.pop("discriminator", None)
@@ -69,6 +76,7 @@ def _simplify(schema: Json, schemas: Json, name: str = "") -> None:
 
 
 def _merged(options: list[Json], schemas: Json) -> Json:
+    """Return one object schema with the properties of all the `options` of a union."""
     properties: Json = {}
     for option in options:
         _simplify_fields(option, schemas)
@@ -92,12 +100,16 @@ def _allow_null(field: Json) -> None:
 
 
 def _open_enum(field: Json) -> None:
+    """Move an enum's values into the description, so that a later release may add more."""
     if values := field.pop("enum", None):
         _describe(field, f"At present one of `{'`, `'.join(values)}`.")
 
 
 def _move_default_to_description(field: Json) -> None:
-    """Generators take a property with a default to be required, or send it unasked."""
+    """State a field's default in its description, and no longer in its schema.
+
+    Generators take a property with a default to be required, or send it unasked.
+    """
     if (default := field.pop("default", None)) not in (None, []):
         _describe(field, f"Default: `{json.dumps(default)}`.")
 
@@ -106,7 +118,8 @@ def _describe(field: Json, sentence: str) -> None:
     field["description"] = f"{field.get('description', '')} {sentence}".strip()
 
 
-def _those_in_use(document: Json) -> Json:
+def _schemas_in_use(document: Json) -> Json:
+    """Return the schemas that the routes refer to, directly or through other schemas."""
     schemas, text = document["components"]["schemas"], json.dumps(document["paths"])
     used: Json = {}
     while new := {k: v for k, v in schemas.items() if k not in used and f'{_PREFIX}{k}"' in text}:

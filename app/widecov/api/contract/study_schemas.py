@@ -38,8 +38,12 @@ class Progress(Reply):
     total: int
 
 
-def _as_sent(name: str, *models: type[BaseModel], **typed: Any) -> Any:
-    """A request's fields as a job shows them: a number or a list, whichever was sent."""
+def _echo_schema(name: str, *models: type[BaseModel], **typed: Any) -> Any:
+    """Build a reply schema that echoes the fields of the request `models`.
+
+    A field is untyped unless it is in `typed`, since a job shows a number or a list, whichever was
+    sent.
+    """
     fields: dict[str, Any] = {key: (Any, None) for model in models for key in model.model_fields}
     return create_model(name, __base__=Reply, **fields | typed)
 
@@ -47,11 +51,11 @@ def _as_sent(name: str, *models: type[BaseModel], **typed: Any) -> Any:
 if TYPE_CHECKING:
     Spec = Any
 else:
-    Spec = _as_sent(
+    Spec = _echo_schema(
         "Spec",
         SimulationSpec,
-        population=(_as_sent("SpecPopulation", *get_args(get_args(Population)[0])), ...),
-        methods=(list[_as_sent("SpecMethod", StudyMethod)], ...),
+        population=(_echo_schema("SpecPopulation", *get_args(get_args(Population)[0])), ...),
+        methods=(list[_echo_schema("SpecMethod", StudyMethod)], ...),
     )
 
 

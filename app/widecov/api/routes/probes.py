@@ -1,6 +1,5 @@
-"""For orchestrators and monitoring."""
+"""The routes for orchestrators and monitoring: /healthz, /readyz and /metrics."""
 
-import contextlib
 from typing import Annotated, Literal
 
 import anyio
@@ -11,7 +10,7 @@ from widecov import __version__
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import schemas
 from widecov.api.state import Service, service_of
-from widecov.api.telemetry.vitals import Present, exposition, of_every_process
+from widecov.api.telemetry.status import metrics_page, status_of_every_process
 from widecov.api.traffic.auth import authenticate
 from widecov.errors import UnavailableError
 
@@ -44,9 +43,10 @@ async def check_readiness(
 
 
 def _require_advancing_jobs(service: Service) -> None:
+    """Raise UnavailableError unless the store works and every job runner can advance."""
     service.store.counts()
     service.database.require_healthy()
-    for process in of_every_process(service):
+    for process in status_of_every_process(service):
         if problem := process.runner_problem:
             raise UnavailableError("not_ready", f"{problem} Jobs wait in the store meanwhile.")
 
@@ -59,12 +59,4 @@ def _require_advancing_jobs(service: Service) -> None:
 )
 def get_metrics(request: Request) -> Response:
     """Metrics in Prometheus's text format."""
-    service = service_of(request)
-    stored, healthy = {}, False
-    with contextlib.suppress(UnavailableError):  # the rest is needed most when something is wrong
-        stored = {"jobs": service.store.counts(), "models": service.models.counts()}
-        service.database.require_healthy()
-        healthy = True
-    budget, processes = service.settings.memory_budget_bytes, of_every_process(service)
-    text = exposition(Present(stored, healthy, budget, processes))
-    return Response(text, media_type=CONTENT_TYPE_LATEST)
+    return Response(metrics_page(service_of(request)), media_type=CONTENT_TYPE_LATEST)

@@ -1,4 +1,4 @@
-"""Monte-Carlo studies as durable jobs. Plain `def` routes run in a thread."""
+"""The routes of Monte-Carlo studies, which are durable jobs. Plain `def` routes run in a thread."""
 
 from collections.abc import AsyncIterator
 from typing import Annotated, Literal
@@ -30,10 +30,14 @@ _POLL_SECONDS = 0.25
 
 
 class JobOptions(OptionsModel):
+    """The query options for reading one study."""
+
     format: Literal["json", "csv"] | None = Field(None, description="Outranks `Accept`.")
 
 
 class PlotOptions(OptionsModel):
+    """The query options for plotting a study."""
+
     format: Literal["svg", "png"] | None = Field(None, description="Outranks `Accept`.")
     loss: LossName | None = Field(None, description="The study's first loss when absent.")
     x: Literal["p", "n", "eta", "condition", "rho", "interferers", "power_db"] | None = Field(
@@ -113,7 +117,7 @@ def get_simulation(
 def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
     """Server-sent events whose data is the job: `progress` as it changes, then one `done`."""
     store = service_of(request).store
-    store.progress(owner, id)
+    store.progress(owner, id)  # raises the 404 now, before the stream begins
     # A browser's EventSource reconnects to any stream that ends, until it is answered with 204.
     if request.headers.get("last-event-id") == "done":
         return Response(status_code=204)

@@ -1,1 +1,1 @@
-"""Logs and metrics."""
+"""What the server tells its operators: JSON logs and Prometheus metrics."""

@@ -1,4 +1,8 @@
-"""One JSON object a line, with no data and no keys in it."""
+"""The log's format: one JSON object a line, with no caller's data and no API keys in it.
+
+Uvicorn imports this in each new process before that process answers health pings, so it must stay
+quick to import.
+"""
 
 import logging
 import traceback
@@ -7,16 +11,20 @@ from typing import Any
 
 import orjson
 
-_STANDARD = frozenset(vars(logging.makeLogRecord({}))) | {"color_message", "message"}
+_STANDARD_ATTRIBUTES = frozenset(vars(logging.makeLogRecord({}))) | {"color_message", "message"}
 
 
 class JsonFormatter(logging.Formatter):
+    """A formatter that writes a record's time, level, event and `extra` fields as JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC),
             "level": record.levelname.lower(),
             "event": record.getMessage(),
-            **{key: value for key, value in vars(record).items() if key not in _STANDARD},
+            **{
+                key: value for key, value in vars(record).items() if key not in _STANDARD_ATTRIBUTES
+            },
         }
         if record.exc_info and record.exc_info[0]:
             # An exception's own message may quote the caller's data.
@@ -27,6 +35,7 @@ class JsonFormatter(logging.Formatter):
 
 
 def logging_config(level: str) -> dict[str, Any]:
+    """Return the `dictConfig` that sends JSON lines to stderr, from `level` up."""
     return {
         "version": 1,
         "disable_existing_loggers": False,

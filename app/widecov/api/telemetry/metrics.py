@@ -1,4 +1,4 @@
-"""Prometheus's counters, summed over the processes of one server."""
+"""The Prometheus counters and histograms, which are summed over the processes of one server."""
 
 from prometheus_client import Counter, Histogram
 

@@ -1,4 +1,4 @@
-"""Around every request: its id, Server-Timing, a log line and metrics."""
+"""The middleware that gives every request an id, a Server-Timing header, a log line and metrics."""
 
 import asyncio
 import logging
@@ -25,6 +25,11 @@ _PROBES = ("/healthz", "/readyz", "/metrics")
 
 
 class Telemetry:
+    """ASGI middleware that identifies, times, logs and counts each request.
+
+    It also answers an unexpected exception, or a cancellation at shutdown, with a problem document.
+    """
+
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
@@ -40,7 +45,7 @@ class Telemetry:
         started, status = time.perf_counter(), 0
         timings: dict[str, float] = scope.setdefault("timings", {})
 
-        async def stamped(message: Message) -> None:
+        async def send_with_headers(message: Message) -> None:
             nonlocal status
             if message["type"] == "http.response.start":
                 status, timings["total"] = message["status"], time.perf_counter() - started
@@ -54,29 +59,30 @@ class Telemetry:
             await send(message)
 
         try:
-            await self._app(scope, receive, stamped)
+            await self._app(scope, receive, send_with_headers)
         except AbandonedError:
             scope["abandoned"] = True
         except asyncio.CancelledError:  # uvicorn's way to end the grace of a shutdown
             if not status:
                 scope["problem_code"] = "shutting_down"
                 detail = "The server is shutting down, and could not finish in time. Send it again."
-                await problem(503, "shutting_down", detail)(scope, receive, stamped)
+                await problem(503, "shutting_down", detail)(scope, receive, send_with_headers)
         except Exception as error:
             _log.exception("request_failed", extra=ids)
             if not status and isinstance(error, MemoryError):
                 detail = "The server ran out of memory. Try again, or send less."
-                await problem(503, "busy", detail)(scope, receive, stamped)
+                await problem(503, "busy", detail)(scope, receive, send_with_headers)
             elif not status:
                 detail = f"This is a fault in widecov. Its log has the trace, under {request_id}."
-                await problem(500, "internal_error", detail)(scope, receive, stamped)
+                await problem(500, "internal_error", detail)(scope, receive, send_with_headers)
         finally:
-            _record(scope, ids, status, time.perf_counter() - started)
+            _log_and_count(scope, ids, status, time.perf_counter() - started)
         return None
 
 
-def _record(scope: Scope, ids: dict[str, str], status: int, seconds: float) -> None:
-    # The route's template: a path or a query string may hold anything, names and keys included.
+def _log_and_count(scope: Scope, ids: dict[str, str], status: int, seconds: float) -> None:
+    """Write a finished request's log line, and add the request to the metrics."""
+    # Only the route's template is logged: a path or a query string may hold names or keys.
     route = getattr(scope.get("route"), "path", "other")
     method = scope["method"] if scope["method"] in HTTPMethod.__members__ else "other"
     if scope.get("abandoned"):

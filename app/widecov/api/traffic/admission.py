@@ -1,8 +1,6 @@
-"""Admitting requests against a memory budget.
+"""Admitting a request's work: the limits on its size, its share of memory, and its turn to compute.
 
-Whether the settings allow a request's cost, or a study's.
-
-Who may compute now. Work runs beside work of its own size, so none waits behind a larger one.
+Requests compute in lanes, beside others of their own size, so that none waits behind a larger one.
 """
 
 import math
@@ -23,18 +21,24 @@ _POLL_SECONDS = 0.02
 
 
 def check_cost(cost: Cost, settings: Settings) -> None:
+    """Raise LimitError if a request's cost is over a limit in the settings."""
     what = "The number of variables (a complex one counts twice) for a dense p × p matrix"
     remedy = "Ask for a `subset`, or for outputs such as links, components or factors"
     code = "too_many_variables"
-    _require(cost.dense_variables, settings, "max_dense_variables", code, what, f"{remedy}.")
+    _require_within_limit(
+        cost.dense_variables, settings, "max_dense_variables", code, what, f"{remedy}."
+    )
     what, remedy = f"{what} in JSON or CSV", f"{remedy}, or for format=npz."
-    _require(cost.text_variables, settings, "max_json_variables", code, what, remedy)
+    _require_within_limit(cost.text_variables, settings, "max_json_variables", code, what, remedy)
     what = "The work of this request, in operations,"
     remedy = "Send less, use a binary format, or choose a cheaper method."
-    _require(cost.operations, settings, "max_request_operations", "too_much_work", what, remedy)
+    _require_within_limit(
+        cost.operations, settings, "max_request_operations", "too_much_work", what, remedy
+    )
 
 
 def check_study(spec: SimulationSpec, settings: Settings) -> None:
+    """Raise LimitError if a study is larger, or more work, than the settings allow."""
     grid, fewer = spec.grid(), "Split the study, or make it smaller."
     for value, setting, what in (
         (max(grid["p"]), "max_simulation_variables", "`p`"),
@@ -46,19 +50,26 @@ def check_study(spec: SimulationSpec, settings: Settings) -> None:
             "The number of cells, which is the product of the lists in `p`, `n` and `population`,",
         ),
     ):
-        _require(min(value, 10**300), settings, setting, "study_too_large", what, fewer)
+        _require_within_limit(
+            min(value, 10**300), settings, setting, "study_too_large", what, fewer
+        )
     spec.check()
     costs = [spec.trial_operations(cell) for cell in spec.cells()]
     what = "The work of one trial, from `p`, `n` and `methods`, in operations,"
-    _require(max(costs), settings, "max_trial_operations", "too_much_work", what, fewer)
+    _require_within_limit(
+        max(costs), settings, "max_trial_operations", "too_much_work", what, fewer
+    )
     what = "The work of all `trials`, over every cell, in operations,"
     total = spec.trials * sum(costs)
-    _require(total, settings, "max_simulation_operations", "too_much_work", what, fewer)
+    _require_within_limit(
+        total, settings, "max_simulation_operations", "too_much_work", what, fewer
+    )
 
 
-def _require(
+def _require_within_limit(
     value: float, settings: Settings, setting: str, code: str, what: str, remedy: str
 ) -> None:
+    """Raise LimitError, with the remedy, if `value` is over the limit that `setting` names."""
     if value > (limit := getattr(settings, setting)):
         shown = [
             f"{x:,}" if isinstance(x, int) and x < 1e15 else f"{x:.1e}" for x in (value, limit)
@@ -81,33 +92,35 @@ class ShortOfMemoryError(UnavailableError):
         self.needed = needed
 
 
-class Ticket:
-    """One request's share of the budget.
+class MemoryReservation:
+    """One request's share of the server's memory budget.
 
     Worker threads never wait for memory, as they would hold up the requests that could free it.
-    They raise ShortOfMemoryError, and the event loop waits and runs them again.
+    They raise ShortOfMemoryError, and the event loop waits and runs them again. The request waits
+    for `wait_seconds` in all, and `wait_behind_jobs` more while background jobs hold memory.
     """
 
-    def __init__(self, budget: MemoryBudget, patience: float, patience_with_jobs: float) -> None:
+    def __init__(self, budget: MemoryBudget, wait_seconds: float, wait_behind_jobs: float) -> None:
         self._budget = budget
-        self._patience, self._patience_with_jobs = patience, patience_with_jobs
+        self._wait_left, self._wait_left_behind_jobs = wait_seconds, wait_behind_jobs
         self._held = 0
         self.used = 0
 
     def claim(self, size: int) -> None:
-        """Call before allocating `size` more bytes."""
+        """Count `size` more bytes as used, and reserve them if need be. Call before allocating."""
         if self.used + size > self._held:
             self.hold(self.used + size)
         self.used += size
 
     def hold(self, total: int) -> None:
-        """Make the share exactly `total` bytes."""
+        """Reserve exactly `total` bytes, or raise ShortOfMemoryError if they are not free now."""
         self.require_possible(total)
         if not self._budget.adjust(total - self._held):
             raise ShortOfMemoryError(total)
         self._held = total
 
     def require_possible(self, total: int) -> None:
+        """Raise LimitError if `total` bytes are more than the whole budget."""
         if total > self._budget.total:
             raise LimitError(
                 "memory_limit",
@@ -117,19 +130,24 @@ class Ticket:
             )
 
     def close(self) -> None:
+        """Give all the reserved memory back to the budget."""
         self.hold(0)
 
     def shrink_to(self, total: int) -> None:
+        """Give back whatever is reserved beyond `total` bytes."""
         self.hold(min(total, self._held))
 
-    async def wait_for(self, total: int, go_on: Callable[[], None]) -> None:
-        """`hold`, with the patience that this request has left. `go_on` may end the wait."""
+    async def wait_for(self, total: int, check_caller: Callable[[], None]) -> None:
+        """Reserve `total` bytes, waiting for them as long as this request still may.
+
+        `check_caller` is called between tries, and raises to end the wait.
+        """
         while True:
             try:
                 return self.hold(total)
             except ShortOfMemoryError:
-                behind_jobs = self._budget.held["jobs"] > 0 and self._patience_with_jobs > 0
-                if self._patience <= 0 and not behind_jobs:
+                behind_jobs = self._budget.held["jobs"] > 0 and self._wait_left_behind_jobs > 0
+                if self._wait_left <= 0 and not behind_jobs:
                     raise
             started = time.monotonic()
             self._budget.waiting_requests += 1
@@ -138,23 +156,26 @@ class Ticket:
             finally:
                 self._budget.waiting_requests -= 1
             if behind_jobs:
-                self._patience_with_jobs -= time.monotonic() - started
+                self._wait_left_behind_jobs -= time.monotonic() - started
             else:
-                self._patience -= time.monotonic() - started
-            go_on()
+                self._wait_left -= time.monotonic() - started
+            check_caller()
 
 
 @dataclass(frozen=True)
 class Lane:
+    """A queue for requests up to some size, with a fixed number of slots to compute in."""
+
     name: str
     slots: anyio.CapacityLimiter
-    # The most that belongs here. Processor time catches whatever the estimates miss.
+    # The largest request that belongs here. Processor time catches whatever the estimates miss.
     body_bytes: float = math.inf
     memory: float = math.inf
     operations: float = math.inf
     seconds: float = math.inf
 
     def suits(self, cost: Cost, body_bytes: int = 0, seconds: float = 0) -> bool:
+        """Return whether work of this cost, body size and processor time belongs in the lane."""
         return (
             body_bytes <= self.body_bytes
             and cost.memory <= self.memory
@@ -164,21 +185,22 @@ class Lane:
 
 
 def make_lanes(cores: int) -> tuple[Lane, ...]:
-    """Lightest first."""
+    """Return the quick, medium and heavy lanes of a process with so many cores, in that order."""
+    slots = anyio.CapacityLimiter
     return (
         # Small requests are mostly interpreter time, and only slow each other down side by side.
-        Lane("quick", anyio.CapacityLimiter(1), 2**20, 2**24, 2e8, 0.5),
-        Lane("medium", anyio.CapacityLimiter(cores), 2**24, 2**28, 1e11, 5),
-        Lane("heavy", anyio.CapacityLimiter(cores)),
+        Lane("quick", slots(1), body_bytes=2**20, memory=2**24, operations=2e8, seconds=0.5),
+        Lane("medium", slots(cores), body_bytes=2**24, memory=2**28, operations=1e11, seconds=5),
+        Lane("heavy", slots(cores)),
     )
 
 
-class Turn:
-    """One request's slot. Used on the event loop."""
+class LaneSlot:
+    """One request's slot in a lane, and its wait for one. Use it only on the event loop."""
 
-    def __init__(self, patience: float) -> None:
+    def __init__(self, wait_seconds: float) -> None:
         self.lane: Lane | None = None
-        self._patience = patience
+        self._wait_left = wait_seconds
         self._waiting = anyio.CancelScope()
 
     async def take(self, lane: Lane) -> None:
@@ -189,11 +211,11 @@ class Turn:
             lane.slots.acquire_on_behalf_of_nowait(self)
             self.lane = lane
         except anyio.WouldBlock:
-            with anyio.move_on_after(self._patience) as self._waiting:
+            with anyio.move_on_after(self._wait_left) as self._waiting:
                 await lane.slots.acquire_on_behalf_of(self)
                 self.lane = lane
         waited = time.monotonic() - started
-        self._patience -= waited
+        self._wait_left -= waited
         metrics.WAITS.labels(lane.name).observe(waited)
         if self.lane is None:
             raise UnavailableError(
@@ -203,10 +225,12 @@ class Turn:
             )
 
     def stop_waiting(self) -> None:
-        self._patience = 0
+        """End the present wait for a slot, and allow no further wait."""
+        self._wait_left = 0
         self._waiting.cancel()
 
     def leave(self) -> None:
+        """Give up the slot, if one is held."""
         if self.lane is not None:
             self.lane.slots.release_on_behalf_of(self)
             self.lane = None

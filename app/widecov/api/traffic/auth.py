@@ -1,4 +1,4 @@
-"""Optional API keys."""
+"""Authentication by API key, which a server may do without."""
 
 import hmac
 from typing import Annotated
@@ -21,7 +21,10 @@ _bearer = HTTPBearer(
 async def authenticate(
     request: Request, credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 ) -> str:
-    """Who owns this caller's jobs."""
+    """Check the request's API key, and return the owner whose jobs and models it may see.
+
+    On a server with no keys, every caller is the owner `NOBODY`.
+    """
     if not (owners := service_of(request).settings.keys.owners):
         return NOBODY
     offered = digest(credentials.credentials if credentials else "")

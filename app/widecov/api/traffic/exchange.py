@@ -1,8 +1,6 @@
-"""One request's body in, and its work off the event loop, for as long as its caller waits.
+"""One request from its body to its reply: receive it, work on a thread, and send the result.
 
-Sending a reply that is held in chunks.
-
-A query string as options.
+The body and the reply count against the memory budget, and the work stops if the caller leaves.
 """
 
 import asyncio
@@ -19,7 +17,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import Receive, Scope, Send
 
 from widecov.api.state import service_of
-from widecov.api.traffic.admission import Ticket
+from widecov.api.traffic.admission import MemoryReservation
 from widecov.api.traffic.http_conventions import transport_of
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
@@ -38,7 +36,10 @@ _SEND_BYTES = 2**20
 
 @dataclass(frozen=True)
 class Upload:
-    """What a worker thread gets. It must not touch the request itself."""
+    """A received request, as its work sees it on a worker thread.
+
+    That thread must not touch the `Request` itself, which belongs to the event loop.
+    """
 
     content_type: str
     accept: str | None
@@ -47,12 +48,15 @@ class Upload:
     guard: RequestGuard
 
     def content(self) -> bytes:
+        """Return the request's body, decompressed if it was sent with gzip."""
         body = self.guard.body
         return decompress("gzip", body, reading_under(self.guard)) if self.gzipped else body
 
 
 @dataclass(frozen=True)
 class Reply:
+    """An encoded reply that is yet to be sent: its body in chunks, its headers and its status."""
+
     chunks: Chunks
     media_type: str = "application/json"
     headers: dict[str, str] = field(default_factory=dict)
@@ -60,7 +64,10 @@ class Reply:
 
 
 def from_query(pairs: Iterable[tuple[str, str]], options: type[OptionsModel]) -> dict[str, Any]:
-    """An option that takes a list may be repeated."""
+    """Turn a query string's pairs into a dict of options.
+
+    An option that takes a list may be repeated. Any other is refused if it is given two values.
+    """
     given: dict[str, Any] = {}
     for key, value in pairs:
         if key not in given:
@@ -75,14 +82,22 @@ def from_query(pairs: Iterable[tuple[str, str]], options: type[OptionsModel]) ->
 async def exchange(
     request: Request, work: Callable[[Upload], Reply], *, limit: str = "max_body_bytes"
 ) -> Response:
-    reply, ticket = await perform(request, work, limit=limit)
-    return BudgetedResponse(reply, ticket, service_of(request).settings.stall_seconds)
+    """Answer a request: receive its body, run `work` on a thread, and send the reply it returns.
+
+    `limit` names the setting that bounds the body's size.
+    """
+    reply, reservation = await perform(request, work, limit=limit)
+    return _BudgetedResponse(reply, reservation, service_of(request).settings.stall_seconds)
 
 
 async def perform(
     request: Request, work: Callable[[Upload], T], *, limit: str = "max_body_bytes"
-) -> tuple[T, Ticket]:
-    """The result, and the ticket, still to be closed. `limit` is the setting that bounds a body."""
+) -> tuple[T, MemoryReservation]:
+    """Receive a request's body, run `work` on a thread, and return its result.
+
+    The request's memory reservation is returned too, and must be closed. `limit` names the setting
+    that bounds the body's size.
+    """
     service, headers, timings = service_of(request), request.headers, request.scope["timings"]
     coding = headers.get("content-encoding", "identity").strip().lower()
     if coding not in ("identity", "gzip", "x-gzip"):
@@ -102,21 +117,23 @@ async def perform(
         guard.body = await _receive(request, guard, limit)
         timings["receive"] = time.perf_counter() - started
         # With the body read, the next message can only be the disconnect.
-        departure = asyncio.ensure_future(request.receive())
-        departure.add_done_callback(lambda _: guard.abandon())
+        disconnect = asyncio.ensure_future(request.receive())
+        disconnect.add_done_callback(lambda _: guard.abandon())
         try:
             result = await guard.run(lambda: work(upload))
         finally:
-            departure.cancel()  # which also stops the work, if a shutdown has cancelled us
+            disconnect.cancel()  # this also stops the work, if a shutdown has cancelled the request
     except BaseException:
-        guard.ticket.close()
+        guard.reservation.close()
         raise
     finally:
         guard.body = b""
-    return result, guard.ticket
+    return result, guard.reservation
 
 
 async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
+    """Read the whole body, reserving memory as it arrives. Refuse one too large, or stalled."""
+
     def check(size: int) -> int:
         if size > guard.max_bytes:
             raise LimitError(
@@ -129,9 +146,12 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
     declared = check(int(request.headers.get("content-length", 0)))
 
     async def make_room(size: int) -> int:
-        """Only a little ahead of what has arrived, or a bare header could take the budget."""
+        """Reserve memory for `size` bytes of body and a little more, and return the room.
+
+        Reserving all of Content-Length would let a bare header take the whole budget.
+        """
         room = max(check(size), min(declared, size + _READ_AHEAD_BYTES))
-        await guard.ticket.wait_for(OVERHEAD_BYTES + room, guard.require_caller)
+        await guard.reservation.wait_for(OVERHEAD_BYTES + room, guard.require_caller)
         return room
 
     room, stall = await make_room(0), guard.settings.stall_seconds
@@ -142,11 +162,9 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
                 async for chunk in request.stream():
                     if body.tell() + len(chunk) > room:
                         room = await make_room(body.tell() + len(chunk))
-                        if is_growing and declared:  # and now the header is worth believing
-                            body, is_growing = (
-                                buffers.enter_context(enlarged(body, declared)),
-                                False,
-                            )
+                        if is_growing and declared:  # enough has come to trust Content-Length
+                            body = buffers.enter_context(enlarged(body, declared))
+                            is_growing = False
                     body.write(chunk)
                     timer.deadline = anyio.current_time() + stall
         except ClientDisconnect:
@@ -161,15 +179,19 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
         return body.getvalue()
 
 
-class BudgetedResponse(Response):
-    """Sends chunks without joining them, and holds the ticket until they are gone."""
+class _BudgetedResponse(Response):
+    """A response that sends its chunks unjoined, and frees their memory once they are sent."""
 
-    def __init__(self, reply: Reply, ticket: Ticket, stall_seconds: float) -> None:
+    def __init__(self, reply: Reply, reservation: MemoryReservation, stall_seconds: float) -> None:
         length = sum(map(len, reply.chunks))
         headers = {**reply.headers, "Content-Length": str(length)}
         super().__init__(None, reply.status, headers, reply.media_type)
-        self._chunks, self._ticket, self._stall_seconds = reply.chunks, ticket, stall_seconds
-        ticket.shrink_to(_SEND_BYTES + length)
+        self._chunks, self._reservation, self._stall_seconds = (
+            reply.chunks,
+            reservation,
+            stall_seconds,
+        )
+        reservation.shrink_to(_SEND_BYTES + length)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         start = {"status": self.status_code, "headers": self.raw_headers}
@@ -186,7 +208,7 @@ class BudgetedResponse(Response):
                     return await send({"type": "http.response.body"})
         finally:
             self._chunks.clear()
-            self._ticket.close()
+            self._reservation.close()
         transport.abort()  # closing would wait for a stalled caller to take what is buffered
         await receive()  # the disconnect
         scope["abandoned"] = True
@@ -194,7 +216,7 @@ class BudgetedResponse(Response):
 
 
 def _pieces(chunks: Chunks) -> Iterator[bytes]:
-    """Small chunks gathered and large ones cut, so that writes are neither many nor long.
+    """Yield the chunks as pieces to write, with small ones joined and large ones cut.
 
     Each is a copy: a view that waits in the socket's buffer would keep its whole array alive.
     """

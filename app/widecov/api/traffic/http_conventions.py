@@ -1,8 +1,8 @@
-"""What proxies and HTTP libraries expect of any server: a prefix, HEAD, and a patient refusal.
+"""What proxies, load balancers and HTTP libraries expect of any server, and uvicorn leaves out.
 
-One connection, where uvicorn's own handling falls short.
-
-Serving on for a while after SIGTERM, until load balancers have noticed.
+That is: declining an upgrade, a path prefix, HEAD, reading the body of a refused request, and
+serving on for a while after SIGTERM. Uvicorn imports this in each new process before that process
+answers health pings, so it must stay quick to import.
 """
 
 import asyncio
@@ -25,13 +25,16 @@ _LINGER_SILENCE_SECONDS = 5
 
 
 def transport_of(scope: Scope) -> asyncio.Transport:
-    """ASGI has no way to drop a connection, or to ask whether it is still there."""
+    """Return the transport of a request's connection.
+
+    ASGI itself has no way to drop a connection, or to ask whether it is still there.
+    """
     transport: asyncio.Transport = scope[_TRANSPORT]
     return transport
 
 
-class Connection(HttpToolsProtocol):
-    """Declines every `Upgrade`, and carries on in HTTP/1.1 as the standard allows.
+class NoUpgradeProtocol(HttpToolsProtocol):
+    """Uvicorn's HTTP protocol, changed to decline every `Upgrade` and carry on in HTTP/1.1.
 
     Java's HttpClient and `curl --http2` offer h2c with each request. httptools takes the offer as
     accepted and skips the body, so the head is parsed a second time without it. h11 needs no such
@@ -40,7 +43,7 @@ class Connection(HttpToolsProtocol):
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
-        self.parser = _Parser(self)  # type: ignore[assignment]
+        self.parser = _ReparsingParser(self)  # type: ignore[assignment]
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
@@ -55,17 +58,21 @@ class Connection(HttpToolsProtocol):
             super().on_message_complete()
 
     def offers_upgrade(self) -> bool:
+        """Return whether the request being parsed offers to switch to another protocol."""
         return bool(self.parser.should_upgrade()) and self.parser.get_method() != b"CONNECT"
 
     def head_without_upgrade(self) -> bytes:
+        """Return the request line and headers as bytes, without the `Upgrade` header."""
         version = self.parser.get_http_version().encode()
         lines = [b"%s %s HTTP/%s" % (self.parser.get_method(), self.url, version)]
         lines += [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
         return b"\r\n".join([*lines, b"", b""])
 
 
-class _Parser:
-    def __init__(self, connection: Connection) -> None:
+class _ReparsingParser:
+    """An httptools parser that starts a request again, without its offer of an upgrade."""
+
+    def __init__(self, connection: NoUpgradeProtocol) -> None:
         self._connection = connection
         self._inner = connection.parser
 
@@ -83,8 +90,8 @@ class _Parser:
                 self._inner = httptools.HttpRequestParser(self._connection)
 
 
-class Prefix:
-    """Serves under `root_path`, whether or not the proxy strips it."""
+class RootPathPrefix:
+    """ASGI middleware that serves under `root_path`, whether or not the proxy strips it."""
 
     def __init__(self, app: ASGIApp, root_path: str) -> None:
         self._app, self._root = app, root_path
@@ -94,10 +101,10 @@ class Prefix:
             return await self._app(scope, receive, send)
         root, path = self._root, scope["path"]
         # Under the prefix /v1, a stripped path starts with it too.
-        kept = f"{path}/".startswith(f"{root}/v1/" if root == "/v1" else f"{root}/")
-        scope.update(root_path=root, path=path if kept else root + path)
+        has_prefix = f"{path}/".startswith(f"{root}/v1/" if root == "/v1" else f"{root}/")
+        scope.update(root_path=root, path=path if has_prefix else root + path)
 
-        async def relative(message: Message) -> None:
+        async def send_relative_redirects(message: Message) -> None:
             # The scheme and host that reach us are seldom the ones that the caller used.
             if message["type"] == "http.response.start" and message["status"] == 307:
                 headers = MutableHeaders(scope=message)
@@ -105,11 +112,11 @@ class Prefix:
                 headers["location"] = "/" + target.geturl().lstrip("/")
             await send(message)
 
-        return await self._app(scope, receive, relative)
+        return await self._app(scope, receive, send_relative_redirects)
 
 
-class Head:
-    """Answers HEAD with the headers of the GET."""
+class HeadAsGet:
+    """ASGI middleware that answers HEAD with the headers of the same GET."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
@@ -124,7 +131,7 @@ class Head:
             nonlocal answered
             if message["type"] == "http.response.start":
                 await send(message)
-                await send({"type": "http.response.body"})  # which also ends a stream of events
+                await send({"type": "http.response.body"})  # this also ends a stream of events
                 answered = True
 
         as_get = {**scope, "method": "GET"}
@@ -136,11 +143,11 @@ class Head:
                 scope.pop("abandoned", None)
 
 
-class Linger:
-    """After an early reply, reads and drops the rest of the body.
+class LingeringClose:
+    """ASGI middleware that reads and drops the rest of a body after an early reply.
 
-    Many libraries read no reply until they have sent everything, and closing on unread bytes
-    resets the connection, which loses the reply.
+    Many libraries read no reply until they have sent everything, and closing on unread bytes resets
+    the connection, which loses the reply.
     """
 
     def __init__(self, app: ASGIApp, seconds: float) -> None:
@@ -151,40 +158,45 @@ class Linger:
             return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
         unread = "transfer-encoding" in headers or headers.get("content-length", "0") != "0"
-        uninvited = "expect" in headers  # the caller waits for a 100, which the first read sends
+        awaits_continue = "expect" in headers  # until the first read sends "100 Continue"
 
-        async def tracked() -> Message:
-            nonlocal unread, uninvited
-            uninvited = False
+        async def receive_and_track() -> Message:
+            nonlocal unread, awaits_continue
+            awaits_continue = False
             message = await receive()
             unread = message.get("more_body", False)
             return message
 
-        async def patient(message: Message) -> None:
+        async def send_then_linger(message: Message) -> None:
             if message["type"] == "http.response.start":
-                if unread and uninvited:
+                if unread and awaits_continue:
                     MutableHeaders(scope=message)["connection"] = "close"
             elif unread and not message.get("more_body"):
                 await send({**message, "more_body": True})
                 deadline = time.monotonic() + self._seconds
                 while unread and time.monotonic() < deadline:
                     with anyio.move_on_after(_LINGER_SILENCE_SECONDS) as silence:
-                        await tracked()
+                        await receive_and_track()
                     if silence.cancelled_caught:
                         break
                 await send({"type": "http.response.body"})
                 return transport_of(scope).close() if unread else None
             return await send(message)
 
-        return await self._app(scope, tracked, patient)
+        return await self._app(scope, receive_and_track, send_then_linger)
 
 
 class Drain:
+    """A delay between SIGTERM and shutdown, so that load balancers can stop sending requests."""
+
     def __init__(self, seconds: float) -> None:
         self._seconds, self.has_begun = seconds, False
 
     def intercept_sigterm(self) -> None:
-        """Call once uvicorn has its handler in place. Ctrl-C still stops the server at once."""
+        """Make SIGTERM begin the delay. Ctrl-C still stops the server at once.
+
+        Call this once uvicorn has its own handler in place.
+        """
         shut_down, loop = signal.getsignal(signal.SIGTERM), asyncio.get_running_loop()
         if not self._seconds or not callable(shut_down):
             return
@@ -202,15 +214,18 @@ class Drain:
 
 
 class CloseWhileDraining:
-    """So that a caller who keeps a connection open makes the next one to another replica."""
+    """ASGI middleware that closes each connection after its reply, once a drain has begun.
+
+    A caller who keeps connections open then makes the next one to another replica.
+    """
 
     def __init__(self, app: ASGIApp, drain: Drain) -> None:
         self._app, self._drain = app, drain
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def closing(message: Message) -> None:
+        async def send_with_close(message: Message) -> None:
             if self._drain.has_begun and message["type"] == "http.response.start":
                 MutableHeaders(scope=message)["connection"] = "close"
             await send(message)
 
-        await self._app(scope, receive, closing)
+        await self._app(scope, receive, send_with_close)

@@ -1,4 +1,4 @@
-"""The server's guard: limits, the memory budget, a turn to compute, and the caller's presence."""
+"""The guard of a request's work, which applies the limits, the memory budget and the lanes."""
 
 import contextlib
 import math
@@ -10,40 +10,56 @@ from typing import TypeVar
 import anyio
 
 from widecov.api.state import Service
-from widecov.api.traffic.admission import Lane, ShortOfMemoryError, Ticket, Turn, check_cost
+from widecov.api.traffic.admission import (
+    Lane,
+    LaneSlot,
+    MemoryReservation,
+    ShortOfMemoryError,
+    check_cost,
+)
 from widecov.errors import WidecovError
 from widecov.runtime.guard import Cost, Guard, StoppedError
 
 T = TypeVar("T")
 
-OVERHEAD_BYTES = 2**20
-# A heavier request rests while a lighter one runs, but for no longer than this plus its own work.
-_COURTESY_SECONDS, _REST_SECONDS = 1.0, 0.005
+OVERHEAD_BYTES = 2**20  # reserved for every request, besides its body and its work
+# A heavier request pauses while a lighter one runs, for at most this plus its own processor time.
+_LONGEST_YIELD_SECONDS, _YIELD_STEP_SECONDS = 1.0, 0.005
 
 
 class AbandonedError(StoppedError):
-    """The caller has gone."""
+    """The caller has disconnected, so the work on its request should stop."""
 
 
 class RequestGuard(Guard):
+    """The `Guard` of one HTTP request.
+
+    It refuses work that is over a limit, reserves memory, moves growing work to a heavier lane,
+    times each stage, and stops the work once the caller has gone.
+    """
+
     def __init__(self, service: Service, max_bytes: int, timings: dict[str, float]) -> None:
         self.settings = settings = service.settings
-        self.ticket = Ticket(
+        self.reservation = MemoryReservation(
             service.budget, settings.admission_wait_seconds, settings.queue_wait_seconds
         )
         self.max_bytes, self.max_depth = max_bytes, settings.max_json_depth
         self.body = b""  # kept for as long as the work may have to start again
         self.besides = 0  # bytes that the request holds apart from its work
         self._service, self._timings = service, timings
-        self._turn = Turn(settings.queue_wait_seconds)
-        self._abandoned, self._spent = False, 0.0
-        self._began = self._rested = 0.0  # seconds of its thread's processor time, and of rest
+        self._slot = LaneSlot(settings.queue_wait_seconds)
+        self._abandoned, self._spent_operations = False, 0.0
+        self._cpu_at_start = 0.0  # the worker thread's processor time, when this attempt began
+        self._yielded_seconds = 0.0
         self._thread = 0
 
     # On the event loop
 
     async def run(self, work: Callable[[], T]) -> T:
-        """On a worker thread, from the start again whenever memory had to be waited for."""
+        """Run `work` on a worker thread once a lane has a slot, and return its result.
+
+        Work that runs short of memory is started again when enough is free.
+        """
         while True:
             try:
                 await self._take(self._lane_for(Cost(), body_bytes=len(self.body)))
@@ -55,79 +71,86 @@ class RequestGuard(Guard):
                 most = max(shortage.needed, self._service.budget.total // 2)
                 needed = min(shortage.needed * 3 // 2, most)
             finally:
-                self._turn.leave()
-            self.ticket.shrink_to(OVERHEAD_BYTES + len(self.body))
-            await self.ticket.wait_for(needed, self.require_caller)
+                self._slot.leave()
+            self.reservation.shrink_to(OVERHEAD_BYTES + len(self.body))
+            await self.reservation.wait_for(needed, self.require_caller)
 
     def abandon(self) -> None:
+        """Note that the caller has gone, so that the work stops at its next checkpoint."""
         self._abandoned = True
-        self._turn.stop_waiting()
+        self._slot.stop_waiting()
 
     def require_caller(self) -> None:
+        """Raise AbandonedError if the caller has gone."""
         if self._abandoned:
             raise AbandonedError
 
     async def _take(self, lane: Lane) -> None:
         try:
-            await self._turn.take(lane)
+            await self._slot.take(lane)
         finally:
             self.require_caller()
 
     # On the worker thread
 
     def _attempt(self, work: Callable[[], T]) -> T:
-        self.ticket.used, self._began = OVERHEAD_BYTES + len(self.body), time.thread_time()
-        self._spent, self._thread = 0.0, threading.get_ident()
+        self.reservation.used = OVERHEAD_BYTES + len(self.body)
+        self._cpu_at_start = time.thread_time()
+        self._spent_operations, self._thread = 0.0, threading.get_ident()
         try:
             return work()
         except (WidecovError, AbandonedError) as error:
-            # Its frames hold the arrays, in cycles that would outlive the ticket.
+            # Its frames hold the arrays, in cycles that would outlive the reservation.
             error.__traceback__ = error.__context__ = error.__cause__ = None
             raise
 
     def claim(self, size: int) -> None:
-        self._keep_to_lane(Cost(memory=self.ticket.used + size))
-        self.ticket.claim(size)
+        self._move_to_fitting_lane(Cost(memory=self.reservation.used + size))
+        self.reservation.claim(size)
 
     def spend(self, operations: float) -> None:
-        self._spent += operations
-        check_cost(Cost(self._spent), self.settings)
-        self._keep_to_lane(Cost())
+        self._spent_operations += operations
+        check_cost(Cost(self._spent_operations), self.settings)
+        self._move_to_fitting_lane(Cost())
 
     def check(self, cost: Cost) -> None:
-        check_cost(cost + Cost(self._spent), self.settings)
-        self.ticket.require_possible(OVERHEAD_BYTES + cost.memory)
+        check_cost(cost + Cost(self._spent_operations), self.settings)
+        self.reservation.require_possible(OVERHEAD_BYTES + cost.memory)
 
     def admit(self, cost: Cost) -> None:
         cost += Cost(memory=self.besides)
         self.check(cost)
-        self._keep_to_lane(cost)
-        self.ticket.hold(OVERHEAD_BYTES + cost.memory)
+        self._move_to_fitting_lane(cost)
+        self.reservation.hold(OVERHEAD_BYTES + cost.memory)
         self.body = b""
 
     def proceed(self) -> None:
-        if threading.get_ident() != self._thread:  # a helper, which that thread holds back
+        if threading.get_ident() != self._thread:  # a helper thread, paced by the worker thread
             return self.require_caller()
-        self._keep_to_lane(Cost())
+        self._move_to_fitting_lane(Cost())
         # The interpreter is shared, and a light request would wait for it at every step.
         lanes = self._service.lanes
-        lighter = lanes[1 : lanes.index(self._turn.lane)] if self._turn.lane else ()
+        lighter = lanes[1 : lanes.index(self._slot.lane)] if self._slot.lane else ()
         while any(lane.slots.borrowed_tokens for lane in lighter) and not self._abandoned:
-            if self._rested > _COURTESY_SECONDS + time.thread_time() - self._began:
+            if self._yielded_seconds > _LONGEST_YIELD_SECONDS + self._cpu_seconds():
                 break
-            time.sleep(_REST_SECONDS)
-            self._rested += _REST_SECONDS
+            time.sleep(_YIELD_STEP_SECONDS)
+            self._yielded_seconds += _YIELD_STEP_SECONDS
         return None
 
     def step_aside(self) -> None:
-        """Give up the slot, before waiting for something other than a core."""
-        anyio.from_thread.run_sync(self._turn.leave)
+        """Give up the lane's slot, before waiting for something other than a core."""
+        anyio.from_thread.run_sync(self._slot.leave)
 
-    def _keep_to_lane(self, cost: Cost) -> None:
+    def _move_to_fitting_lane(self, cost: Cost) -> None:
+        """Wait for a slot in a heavier lane, if the work has outgrown its present one."""
         self.require_caller()
-        lane, seconds = self._turn.lane, time.thread_time() - self._began
+        lane, seconds = self._slot.lane, self._cpu_seconds()
         if lane is not None and not lane.suits(cost, seconds=seconds):
             anyio.from_thread.run(self._take, self._lane_for(cost, seconds=seconds))
+
+    def _cpu_seconds(self) -> float:
+        return time.thread_time() - self._cpu_at_start
 
     def _lane_for(self, cost: Cost, body_bytes: int = 0, seconds: float = 0) -> Lane:
         return next(lane for lane in self._service.lanes if lane.suits(cost, body_bytes, seconds))

@@ -1,9 +1,8 @@
-"""How things stand in each process of one server, so that any of them can speak for all.
+"""The status of each process of one server, and the page of metrics that reports on them all.
 
-Each writes its own to a shared folder several times a second. A file that has gone stale is that
-of a process that has died, or that uvicorn is about to replace.
-
-The page of metrics: the counters, and gauges of how things stand now.
+Each process writes its status to a shared folder several times a second, so that any one can answer
+for the whole server. A file that has gone stale belongs to a process that has died, or that uvicorn
+is about to replace.
 """
 
 import contextlib
@@ -22,16 +21,19 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from widecov.api.state import Service
+from widecov.errors import UnavailableError
 from widecov.runtime.threads import threads_in_use
 from widecov.store.records import Status
 
-SHARED_FOLDER = "PROMETHEUS_MULTIPROC_DIR"
+SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"  # the folder that the processes share
 _WRITE_SECONDS, _STALE_SECONDS = 0.2, 3.0
 
 
 @dataclass(frozen=True)
-class Vitals:
-    memory: dict[str, int]
+class ProcessStatus:
+    """A snapshot of one server process: its memory, requests, threads and job runner."""
+
+    memory: dict[str, int]  # bytes held, by use
     running_requests: dict[str, int]  # by lane
     waiting_requests: dict[str, int]
     blas_threads: int
@@ -40,7 +42,8 @@ class Vitals:
     runner_problem: str | None
 
     @classmethod
-    def of(cls, service: Service) -> "Vitals":
+    def of(cls, service: Service) -> "ProcessStatus":
+        """Take a snapshot of this process now."""
         lanes = {lane.name: lane.slots.statistics() for lane in service.lanes}
         return cls(
             {str(use): size for use, size in service.budget.held.items()},
@@ -53,37 +56,59 @@ class Vitals:
         )
 
 
-def _own_file(service: Service) -> Path | None:
-    folder = service.settings.server_processes > 1 and os.environ.get(SHARED_FOLDER)
-    return Path(folder, f"{os.getpid()}.vitals") if folder else None
-
-
-def of_every_process(service: Service) -> list[Vitals]:
-    found = [Vitals.of(service)]
+def status_of_every_process(service: Service) -> list[ProcessStatus]:
+    """Return the status of this process, and of the server's other live processes."""
+    found = [ProcessStatus.of(service)]
     if own := _own_file(service):
         for file in {*own.parent.glob("*.vitals")} - {own}:
             with contextlib.suppress(OSError, ValueError):
                 if time.time() - file.stat().st_mtime < _STALE_SECONDS:
-                    found.append(Vitals(**orjson.loads(file.read_bytes())))
+                    found.append(ProcessStatus(**orjson.loads(file.read_bytes())))
     return found
 
 
-async def keep_publishing(service: Service) -> None:
+async def keep_publishing_status(service: Service) -> None:
+    """Write this process's status to the shared folder, again and again until cancelled.
+
+    Returns at once in a server of one process.
+    """
     while own := _own_file(service):
         with contextlib.suppress(OSError):
-            own.with_suffix(".new").write_bytes(orjson.dumps(Vitals.of(service)))
+            own.with_suffix(".new").write_bytes(orjson.dumps(ProcessStatus.of(service)))
             own.with_suffix(".new").replace(own)
         await anyio.sleep(_WRITE_SECONDS)
 
 
+def _own_file(service: Service) -> Path | None:
+    """Return the path of this process's status file, or None in a server of one process."""
+    folder = service.settings.server_processes > 1 and os.environ.get(SHARED_FOLDER_VARIABLE)
+    return Path(folder, f"{os.getpid()}.vitals") if folder else None
+
+
+def metrics_page(service: Service) -> bytes:
+    """Return the whole server's counters and gauges, in Prometheus's text format."""
+    stored, store_is_healthy = {}, False
+    with contextlib.suppress(UnavailableError):  # the rest is needed most when something is wrong
+        stored = {"jobs": service.store.counts(), "models": service.models.counts()}
+        service.database.require_healthy()
+        store_is_healthy = True
+    budget, processes = service.settings.memory_budget_bytes, status_of_every_process(service)
+    gauges = _ServerGauges(stored, store_is_healthy, budget, processes)
+    registry = REGISTRY
+    if SHARED_FOLDER_VARIABLE in os.environ:
+        registry = CollectorRegistry()
+        multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+    return generate_latest(registry) + generate_latest(gauges)
+
+
 @dataclass(frozen=True)
-class Present(Collector):
-    """How things stand in the whole server."""
+class _ServerGauges(Collector):
+    """The Prometheus gauges of the whole server: its store, memory, lanes and job runners."""
 
     stored: Mapping[str, Mapping[Status, int]]  # jobs and models, while the store can be read
     store_is_healthy: bool
     budget: int
-    processes: Sequence[Vitals]
+    processes: Sequence[ProcessStatus]
 
     def collect(self) -> Iterator[Metric]:
         for kind, stored in self.stored.items():
@@ -112,7 +137,7 @@ class Present(Collector):
 def _summed(parts: Iterable[Mapping[str, int]]) -> Counter[str]:
     total = Counter[str]()
     for part in parts:
-        total.update(part)  # which keeps the zeros, as + would not
+        total.update(part)  # unlike +, this keeps the zeros
     return total
 
 
@@ -121,11 +146,3 @@ def _gauges(name: str, meaning: str, label: str, values: Mapping[str, int]) -> M
     for key, value in values.items():
         family.add_metric([key], value)
     return family
-
-
-def exposition(present: Present) -> bytes:
-    registry = REGISTRY
-    if SHARED_FOLDER in os.environ:
-        registry = CollectorRegistry()
-        multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
-    return generate_latest(registry) + generate_latest(present)
