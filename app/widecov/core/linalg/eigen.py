@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg.dense import Array, blocks, invert_upper, row_squares
+from widecov.core.linalg import Array, blocks, invert_upper, row_squares
 from widecov.core.linalg.pivoting import PivotedFactor
 from widecov.runtime.caching import cached_property
 

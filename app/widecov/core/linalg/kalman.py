@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from widecov.core.linalg.dense import (
+from widecov.core.linalg import (
     Array,
     Indices,
     add_to_diagonal,

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from widecov.core.linalg.dense import (
+from widecov.core.linalg import (
     Array,
     Indices,
     blocks,
