@@ -1,4 +1,4 @@
-"""Arithmetic that fails on sound data is blamed on the step that it failed in."""
+"""Errors for arithmetic that fails on valid data, which name the step that failed and a remedy."""
 
 import math
 from collections.abc import Iterator
@@ -15,6 +15,7 @@ NUMERICAL_ERRORS = (ArithmeticError, ValueError, RuntimeError)
 
 @contextmanager
 def blamed_on(step: str, remedy: str) -> Iterator[None]:
+    """Turn a numerical error inside the block into `no_estimate`, naming `step` and `remedy`."""
     try:
         yield
     except WidecovError:
@@ -25,13 +26,17 @@ def blamed_on(step: str, remedy: str) -> Iterator[None]:
 
 
 def require_no_nan(result: Array) -> Array:
-    """For use inside `blamed_on`, on what a step has made from finite numbers."""
+    """Return `result`, or raise FloatingPointError if it holds a NaN.
+
+    For use inside `reporting_breakdown`, on what a step has made from finite numbers.
+    """
     if np.isnan(result.min(initial=0)):
         raise FloatingPointError("its own arithmetic gave NaN")
     return result
 
 
 def require_finite_result(name: str, result: Array | float) -> None:
+    """Raise `out_of_range` for the output `name` unless all of `result` is finite."""
     if not (math.isfinite(result) if isinstance(result, float) else np.isfinite(result).all()):
         raise UnusableError(
             "out_of_range",

@@ -1,4 +1,7 @@
-"""How far an estimate is from the truth. Each is zero at the truth."""
+"""Losses: how far an estimate Σ̂ is from the true covariance Σ. Each is zero where Σ̂ = Σ.
+
+See "Losses" in docs/methods.md.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,36 +10,39 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form, Triangular
-from widecov.core.number_fields import COMPLEX
+from widecov.core.number_fields import field_of
 from widecov.errors import UnusableError
 
 
 def stein(estimate: Form, truth: Form) -> float:
-    """tr(Σ̂Σ⁻¹) − log det(Σ̂Σ⁻¹) − p"""
+    """Return Stein's loss, tr(Σ̂Σ⁻¹) − log det(Σ̂Σ⁻¹) − p."""
     trace = float(np.vdot(estimate.covariance, truth.precision))
     return max(trace - estimate.log_det() + truth.log_det() - truth.size, 0.0)
 
 
 def inverse_stein(estimate: Form, truth: Form) -> float:
+    """Return Stein's loss with the roles swapped, tr(ΣΣ̂⁻¹) − log det(ΣΣ̂⁻¹) − p."""
     return stein(truth, estimate)
 
 
 def frobenius(estimate: Form, truth: Form) -> float:
+    """Return the sum of the squared entries of Σ̂ − Σ."""
     difference = estimate.covariance - truth.covariance
     return float(np.vdot(difference, difference))
 
 
 def minimum_variance(estimate: Form, truth: Form) -> float:
-    """p · tr(Σ̂⁻¹ΣΣ̂⁻¹) / tr(Σ̂⁻¹)² − p / tr(Σ⁻¹)"""
+    """Return the minimum-variance portfolio's loss, p · tr(Σ̂⁻¹ΣΣ̂⁻¹) / tr(Σ̂⁻¹)² − p / tr(Σ⁻¹)."""
     weights = estimate.precision / np.trace(estimate.precision)
     achieved = float(np.vdot(weights @ truth.covariance, weights))
     return max(truth.size * (achieved - 1 / float(np.trace(truth.precision))), 0.0)
 
 
 def sinr(estimate: Form, truth: Form) -> float:
-    """In dB, what the beam w = Σ̂⁻¹a loses beside the best one, for a signal from broadside.
+    """Return the decibels of signal to interference and noise that the beam w = Σ̂⁻¹a loses.
 
-    Both forms are over the parts of complex variables, and a is a vector of ones.
+    The loss is relative to the best beam, for a signal from broadside, so a is a vector of ones.
+    Both forms are over the real and imaginary parts of complex variables.
     """
     steering = np.tile([[1.0, 0.0]], truth.size // 2)
     beam = estimate.solve(steering)
@@ -47,22 +53,20 @@ def sinr(estimate: Form, truth: Form) -> float:
 LOSSES: dict[str, Callable[[Form, Form], float]] = {
     loss.__name__: loss for loss in (stein, inverse_stein, frobenius, minimum_variance)
 }
-
-
-# A complex matrix's loss, over that of the covariance of its parts.
-_OF_COMPLEX = {"stein": 0.5, "inverse_stein": 0.5, "frobenius": 2.0, "minimum_variance": 2.0}
-
-
 STUDY_LOSSES = (*LOSSES, "sinr")
+# A complex matrix's loss, over that of the covariance of its real and imaginary parts.
+_COMPLEX_RATIOS = {"stein": 0.5, "inverse_stein": 0.5, "frobenius": 2.0, "minimum_variance": 2.0}
 
 
 def loss_of(name: str, estimate: Form, truth: Form, parts: int) -> float:
+    """Return the loss of that name. With 2 `parts`, it is that of the complex matrices."""
     if name == "sinr":
         return sinr(estimate, truth)
-    return LOSSES[name](estimate, truth) * (_OF_COMPLEX[name] if parts == 2 else 1)
+    return LOSSES[name](estimate, truth) * (_COMPLEX_RATIOS[name] if parts == 2 else 1)
 
 
 def all_losses(estimate: Form, truth: Form, parts: int = 1) -> dict[str, float]:
+    """Return each of `LOSSES` by name, or raise `out_of_range` if one overflows."""
     losses = {name: loss_of(name, estimate, truth, parts) for name in LOSSES}
     if not np.isfinite(list(losses.values())).all():
         raise UnusableError(
@@ -73,11 +77,12 @@ def all_losses(estimate: Form, truth: Form, parts: int = 1) -> dict[str, float]:
 
 
 def as_form(matrix: NDArray[Any], name: str, epsilon: float) -> Form:
-    """A caller's finite, square matrix, refused unless it is a covariance.
+    """Return a caller's finite p × p matrix as a form, or refuse it if it is no covariance.
 
-    A complex one gives the covariance of its variables' parts.
+    `name` is what a refusal calls the matrix, and `epsilon` is the relative precision in which it
+    arrived. A complex matrix gives the covariance of the real and imaginary parts (2p × 2p).
     """
-    diagonal, parts = np.diagonal(matrix).real, 1 + (matrix.dtype.kind == "c")
+    diagonal, field = np.diagonal(matrix).real, field_of(matrix)
     if (diagonal <= 0).any():
         index = int(np.argmax(diagonal <= 0)) + 1
         raise _not_definite(name, f"the variance at row {index}, column {index} is not positive")
@@ -85,24 +90,23 @@ def as_form(matrix: NDArray[Any], name: str, epsilon: float) -> Form:
     asymmetry = np.abs(matrix - matrix.conj().T) / deviations / deviations[:, None]
     if asymmetry.max() > max(1e-8, 8 * epsilon):
         row, column = np.add(np.unravel_index(asymmetry.argmax(), asymmetry.shape), 1)
-        rule, of = ("symmetric", "") if parts == 1 else ("Hermitian", "the conjugate of ")
+        rule, of = ("symmetric", "") if field.parts == 1 else ("Hermitian", "the conjugate of ")
         raise UnusableError(
             "not_symmetric",
             f"`{name}` must be {rule}, but row {row}, column {column} differs from {of}row "
             f"{column}, column {row}. Send the whole covariance matrix, both triangles.",
         )
     symmetric = matrix / 2 + matrix.conj().T / 2
-    if parts == 2:
-        symmetric, deviations = COMPLEX.split_matrix(symmetric / 2), deviations.repeat(2)
+    symmetric /= field.parts  # the parts share a variable's variance
+    symmetric, deviations = field.split_matrix(symmetric), deviations.repeat(field.parts)
     try:
         form = Triangular.from_dense(symmetric)
     except np.linalg.LinAlgError:
         raise _not_definite(name, "it has a zero or negative eigenvalue") from None
     dependent = np.diagonal(form.rows) <= np.sqrt(len(matrix) * np.finfo(float).eps) * deviations
     if dependent.any():
-        raise _not_definite(
-            name, f"row {dependent.argmax() // parts + 1} depends on the rows above it"
-        )
+        row = dependent.argmax() // field.parts + 1
+        raise _not_definite(name, f"row {row} depends on the rows above it")
     return form
 
 

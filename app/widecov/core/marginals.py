@@ -1,7 +1,9 @@
-"""An estimate restricted to the variables that were observed in a row.
+"""Rows with gaps under a Gaussian N(0, Σ): the gaps' expected values, and the rows' scores.
 
-Each way of restricting gives the gaps' expected values. A row that is filled with those has, under
-the whole estimate, the distance that its observed cells have under the restricted one.
+With o for a row's observed variables and g for its gaps, the gaps are expected at xₒ Σ[o, o]⁻¹ Σ[o,
+g]. A row that is filled with those values has, under the whole of Σ, the distance that its observed
+cells have under Σ[o, o]. So each structure of Σ needs to supply only the expected values and log
+det Σ[o, o].
 """
 
 from collections.abc import Callable, Iterator
@@ -16,51 +18,49 @@ from widecov.core.forms import Factors, Form, Scaled, Summed
 from widecov.core.linalg import Array, Indices, blocks, invert_upper
 from widecov.core.linalg.kalman import LowRankFilter
 
-Mask = NDArray[np.bool_]
+_Mask = NDArray[np.bool_]
 
-DENSE_VARIABLES = 1500  # up to which a dense matrix is small, and much the quickest way
-FEW_GAPS = 64  # whose rows of the precision cost less than a filter over the other variables
+DENSE_VARIABLES = 1500  # up to which a p × p matrix is small, and much the quickest way
+FEW_GAPS = 64  # up to which the gaps' rows of Σ⁻¹ cost less than a filter over the rest
 _ROWS_AT_ONCE = 256
 _MOST_ITERATIONS = 1000
 
 
-@dataclass(frozen=True)
-class _Marginal:
-    expected: Callable[[Array], Array]  # from rows with zeros in the gaps, to the gaps' values
-    log_det: Callable[[], float]  # of Σ among the observed
-
-
-def restricted(form: Form, observed: Mask, rows: Array) -> tuple[float, Array]:
-    """log det Σₒₒ, and x Σₒₒ⁻¹ yᵀ for each pair of the few `rows` (k × p, zero in the gaps)."""
-    marginal, whole = _marginal(form, observed), rows.copy()
-    whole[:, ~observed] = marginal.expected(rows)
-    return marginal.log_det(), form.solve(whole) @ whole.T
-
-
 def completed(form: Form, rows: Array, *, densities: bool = False) -> tuple[Array, Array]:
-    """`rows` (k × p) with each NaN replaced by its expected value.
+    """Return centred `rows` (k × p) with each NaN replaced by its expected value under `form`.
 
-    Also, if asked, the log-density that each row's observed cells would have at the mean.
+    The second result (k) is zero unless `densities` is set. It is then the log-density that each
+    row's observed cells would have at the mean.
     """
-    whole, peaks = np.nan_to_num(rows), np.zeros(len(rows))
+    whole, peak_densities = np.nan_to_num(rows), np.zeros(len(rows))
     for observed, alike in patterns(rows):
         marginal = _marginal(form, observed)
         for some in blocks(len(alike), _ROWS_AT_ONCE):
             whole[np.ix_(alike[some], ~observed)] = marginal.expected(whole[alike[some]])
         if densities:
-            peaks[alike] = -(observed.sum() * np.log(2 * np.pi) + marginal.log_det()) / 2
-    return whole, peaks
+            peak_densities[alike] = -(observed.sum() * np.log(2 * np.pi) + marginal.log_det()) / 2
+    return whole, peak_densities
 
 
 def scores(form: Form, rows: Array) -> tuple[Array, Array]:
-    """The squared distance and the log-density of each row (k × p), on its observed cells."""
-    whole, peaks = completed(form, rows, densities=True)
+    """Return the squared distance and log-density of each row (k × p), on its observed cells."""
+    whole, peak_densities = completed(form, rows, densities=True)
     distances = form.mahalanobis(whole)
-    return distances, peaks - distances / 2
+    return distances, peak_densities - distances / 2
 
 
-def patterns(rows: Array) -> Iterator[tuple[Mask, Indices]]:
-    """Each set of observed variables, with the rows that have it."""
+def restricted(form: Form, observed: _Mask, rows: Array) -> tuple[float, Array]:
+    """Return log det Σ[o, o], and x Σ[o, o]⁻¹ yᵀ for each pair of `rows` (k × k).
+
+    o is the set of `observed` variables. The rows (k × p) are few, and zero in the gaps.
+    """
+    marginal, whole = _marginal(form, observed), rows.copy()
+    whole[:, ~observed] = marginal.expected(rows)
+    return marginal.log_det(), form.solve(whole) @ whole.T
+
+
+def patterns(rows: Array) -> Iterator[tuple[_Mask, Indices]]:
+    """Yield each distinct mask of the cells (p) that are not NaN, with the rows that have it."""
     observed, alike = ~np.isnan(rows), dict[bytes, list[int]]()
     for number, bits in enumerate(np.packbits(observed, axis=1)):
         alike.setdefault(bits.tobytes(), []).append(number)
@@ -69,7 +69,16 @@ def patterns(rows: Array) -> Iterator[tuple[Mask, Indices]]:
         yield observed[groups[one.start][0]], np.array(groups[one.start])
 
 
-def _marginal(form: Form, observed: Mask) -> _Marginal:
+@dataclass(frozen=True)
+class _Marginal:
+    """What a covariance says of the rows that have one set of observed variables."""
+
+    expected: Callable[[Array], Array]  # from rows with zeros in the gaps, to the gaps' values
+    log_det: Callable[[], float]  # of Σ among the observed
+
+
+def _marginal(form: Form, observed: _Mask) -> _Marginal:
+    """Restrict `form` to the `observed` variables, in the cheapest way for its structure."""
     seen, gaps = np.flatnonzero(observed), np.flatnonzero(~observed)
     if not (len(seen) and len(gaps)):
         log_det = form.log_det() if len(seen) else 0.0
@@ -82,25 +91,21 @@ def _marginal(form: Form, observed: Mask) -> _Marginal:
         is_large = min(len(seen), len(gaps)) > DENSE_VARIABLES
         return (_iteratively if is_large else _directly)(form, seen, gaps)
     if form.bandwidth is not None:
-        return _banded(form.factors(), observed)
+        return _by_band(form.factors(), observed)
     if len(gaps) <= FEW_GAPS:
         return _directly(form, seen, gaps)
     return _by_filter(form.factors(), observed)
 
 
 def _directly(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
+    """Restrict a form by the smaller of Σ's block on the `seen` and Σ⁻¹'s block on the `gaps`."""
     if len(seen) < len(gaps):
         return _by_covariance(form, seen, gaps, form.covariance_among(seen))
     return _by_precision(form, gaps, form.precision_among(gaps))
 
 
-def _inverse_root(matrix: Array) -> tuple[Array, float]:
-    """U with U Uᵀ = matrix⁻¹, and the matrix's log-determinant."""
-    upper = np.linalg.cholesky(matrix, upper=True)
-    return invert_upper(upper), 2 * float(np.log(np.diagonal(upper)).sum())
-
-
 def _by_precision(form: Form, gaps: Indices, among: Array) -> _Marginal:
+    """Restrict a form by `among`, the block of Σ⁻¹ on the gaps."""
     root, log_det = _inverse_root(among)
     return _Marginal(
         lambda rows: -form.solve(rows)[:, gaps] @ root @ root.T, lambda: form.log_det() + log_det
@@ -108,6 +113,7 @@ def _by_precision(form: Form, gaps: Indices, among: Array) -> _Marginal:
 
 
 def _by_covariance(form: Form, seen: Indices, gaps: Indices, among: Array) -> _Marginal:
+    """Restrict a form by `among`, the block of Σ on the observed variables."""
     root, log_det = _inverse_root(among)
 
     def expected(rows: Array) -> Array:
@@ -118,23 +124,24 @@ def _by_covariance(form: Form, seen: Indices, gaps: Indices, among: Array) -> _M
     return _Marginal(expected, lambda: log_det)
 
 
-def _by_filter(factors: Factors, observed: Mask) -> _Marginal:
+def _by_filter(factors: Factors, observed: _Mask) -> _Marginal:
+    """Restrict a diagonal plus a low rank, by a Kalman filter over the observed variables."""
     loadings = factors["loadings"]
     whitener = LowRankFilter(factors["diagonal"][observed], loadings[observed], factors["weights"])
-    steps = whitener.careful_steps()
+    steps = whitener.square_root_steps()
     return _Marginal(
         lambda rows: whitener.run(steps, rows[:, observed])[1] @ loadings[~observed].T,
         lambda: -2 * sum(float(np.log(np.diagonal(step.upper)).sum()) for step in steps),
     )
 
 
-def _banded(factors: Factors, observed: Mask) -> _Marginal:
-    """Any block of a banded matrix is banded."""
+def _by_band(factors: Factors, observed: _Mask) -> _Marginal:
+    """Restrict a banded form by a sparse factorisation, since any block of it is banded too."""
     variances, p = factors["residual_variances"], len(observed)
-    band = factors.get("precision_band", factors.get("covariance_band"))
-    assert band is not None
+    is_covariance = "covariance_band" in factors
+    band = factors["covariance_band" if is_covariance else "precision_band"]
     lower = sparse.dia_array((band, -np.arange(len(band))), (p, p)).tocsr()
-    if "covariance_band" in factors:
+    if is_covariance:
         root = (lower * np.sqrt(variances)).tocsr()
         factor, log_det = _sparse_factor(root[observed] @ root[observed].T)
         across = root[observed] @ root[~observed].T
@@ -148,31 +155,25 @@ def _banded(factors: Factors, observed: Mask) -> _Marginal:
     )
 
 
-def _sparse_factor(matrix: sparse.sparray) -> tuple[Callable[..., Array], float]:
-    """Its solver and its log-determinant, for one whose factors gain no entries."""
-    factor = splu(sparse.csc_array(matrix), "NATURAL", diag_pivot_thresh=0)
-    return factor.solve, float(np.log(np.abs(factor.U.diagonal())).sum())
-
-
 def _iteratively(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
-    """By conjugate gradients, so that only the determinant needs a large matrix."""
+    """Restrict a `Summed` form by conjugate gradients, with a large matrix only for log det."""
     inner = form.inner if isinstance(form, Scaled) else form
     assert isinstance(inner, Summed)
     units = form.scale[gaps] if isinstance(form, Scaled) else 1.0
     # The gaps' own regressions on each other undo most of what would slow the iteration.
     divide, _ = _sparse_factor(inner.local_part.tocsr()[gaps][:, gaps] / units)
 
-    def pull(row: Array) -> Array:
+    def gradient(row: Array) -> Array:
         return divide(form.solve(row[None])[0, gaps], "T")
 
     def apply(white: Array) -> Array:
         row = np.zeros(form.size)
         row[gaps] = divide(white)
-        return pull(row)
+        return gradient(row)
 
     def expected(row: Array) -> Array:
         operator = LinearOperator((len(gaps), len(gaps)), apply, dtype=float)
-        white, failed = cg(operator, -pull(row), rtol=1e-13, maxiter=_MOST_ITERATIONS)
+        white, failed = cg(operator, -gradient(row), rtol=1e-13, maxiter=_MOST_ITERATIONS)
         if failed:
             raise np.linalg.LinAlgError("the gaps' values did not settle")
         return divide(white)
@@ -181,3 +182,15 @@ def _iteratively(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
         lambda rows: np.array([expected(row) for row in rows]),
         lambda: _directly(form, seen, gaps).log_det(),
     )
+
+
+def _inverse_root(matrix: Array) -> tuple[Array, float]:
+    """Return U with U Uᵀ = matrix⁻¹, and the matrix's log-determinant."""
+    upper = np.linalg.cholesky(matrix, upper=True)
+    return invert_upper(upper), 2 * float(np.log(np.diagonal(upper)).sum())
+
+
+def _sparse_factor(matrix: sparse.sparray) -> tuple[Callable[..., Array], float]:
+    """Return a solver and the log-determinant of a sparse matrix whose factors have no fill-in."""
+    factor = splu(sparse.csc_array(matrix), "NATURAL", diag_pivot_thresh=0)
+    return factor.solve, float(np.log(np.abs(factor.U.diagonal())).sum())

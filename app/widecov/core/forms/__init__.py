@@ -1,4 +1,4 @@
-"""How an estimate is held."""
+"""Forms: the structures in which a covariance estimate is held. `Form` is their interface."""
 
 from widecov.core.forms.banded import BandedCovarianceForm, BandedPrecisionForm
 from widecov.core.forms.base import Factors, Form

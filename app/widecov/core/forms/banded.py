@@ -1,4 +1,4 @@
-"""A banded, unit lower triangular factor, of the covariance or of its inverse."""
+"""Covariances held as a banded triangular factor, of the covariance itself or of its inverse."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,16 @@ from widecov.core.forms.base import Factors, Form
 from widecov.core.linalg import Array, blocks, mirror_upper
 
 _ENTRIES_PER_LAPACK_CALL = 2**17  # each call holds the interpreter lock
-_SHORTEST_ROWS = 512  # so that a precision's rows hold more pairs than can be asked for as links
+# Columns in `precision_rows`, so that they hold more pairs than the output `links` can ask for.
+_SHORTEST_ROWS = 512
 
 
 @dataclass(frozen=True, eq=False)
 class _Banded(Form):
-    """B is unit lower triangular with B[j + i, j] = band[i, j], as LAPACK stores it."""
+    """A form made of a banded, unit lower triangular matrix B and a diagonal matrix D.
+
+    B[j + i, j] = band[i, j], as LAPACK stores it.
+    """
 
     band: Array  # (bandwidth + 1) × p
     residual_variances: Array  # p: the diagonal of D
@@ -31,7 +35,7 @@ class _Banded(Form):
         return float(np.log(self.residual_variances).sum())
 
     def _times(self, rows: Array, *, transposed: bool = False) -> Array:
-        """B x, or Bᵀ x, for each row x."""
+        """Return B x, or Bᵀ x, for each row x."""
         product = rows.copy()
         for lag in range(1, len(self.band)):
             if transposed:
@@ -41,7 +45,7 @@ class _Banded(Form):
         return product
 
     def _divide(self, rows: Array, *, transposed: bool = False) -> Array:
-        """B⁻¹ x, or B⁻ᵀ x, for each row x."""
+        """Return B⁻¹ x, or B⁻ᵀ x, for each row x."""
         band, solution = np.asfortranarray(self.band), np.empty(rows.shape)
         trans = "T" if transposed else "N"
         for block in blocks(len(rows), max(1, _ENTRIES_PER_LAPACK_CALL // self.size)):
@@ -49,18 +53,19 @@ class _Banded(Form):
             solution[block] = solved.T
         return solution
 
-    def _factor(self) -> Array:
-        """Bᵀ as a dense matrix."""
+    def _dense_transpose(self) -> Array:
+        """Return Bᵀ as a p × p array."""
         upper = np.zeros((self.size, self.size))
         for lag, diagonal in enumerate(self.band):
             np.fill_diagonal(upper[:, lag:], diagonal[: self.size - lag])
         return upper
 
-    def _factor_inverse(self) -> Array:
-        """B⁻ᵀ as a dense matrix."""
+    def _dense_inverse_transpose(self) -> Array:
+        """Return B⁻ᵀ as a p × p array."""
         return self._divide(np.eye(self.size))
 
-    def _rescaled(self, scale: Array | None, name: str) -> Factors:
+    def _named_factors(self, scale: Array | None, name: str) -> Factors:
+        """Return the `factors` in the units that `scale` gives, with the band under `name`."""
         if scale is None:
             return {name: self.band, "residual_variances": self.residual_variances}
         band = self.band.copy()
@@ -69,13 +74,9 @@ class _Banded(Form):
         return {name: band, "residual_variances": self.residual_variances * scale**2}
 
 
-def _gram(root: Array) -> Array:
-    return mirror_upper(root.T @ root)
-
-
 @dataclass(frozen=True, eq=False)
 class BandedCovarianceForm(_Banded):
-    """Σ = B D Bᵀ"""
+    """The covariance Σ = B D Bᵀ, with B banded and unit lower triangular, and D diagonal."""
 
     def diagonal(self) -> Array:
         diagonal = self.residual_variances.copy()
@@ -96,20 +97,20 @@ class BandedCovarianceForm(_Banded):
         return self._divide(rows) ** 2 @ (1 / self.residual_variances)
 
     def dense(self) -> Array:
-        return _gram(self._factor() * np.sqrt(self.residual_variances)[:, None])
+        return _gram(self._dense_transpose() * np.sqrt(self.residual_variances)[:, None])
 
     def inverse(self) -> Array:
-        return _gram((self._factor_inverse() / np.sqrt(self.residual_variances)).T)
+        return _gram((self._dense_inverse_transpose() / np.sqrt(self.residual_variances)).T)
 
     def factors(self, scale: Array | None = None) -> Factors:
-        return self._rescaled(scale, "covariance_band")
+        return self._named_factors(scale, "covariance_band")
 
 
 @dataclass(frozen=True, eq=False)
 class BandedPrecisionForm(_Banded):
-    """Σ⁻¹ = Bᵀ D⁻¹ B"""
+    """The covariance with Σ⁻¹ = Bᵀ D⁻¹ B, for B banded and unit lower triangular, D diagonal."""
 
-    variances: Array  # p: the diagonal of Σ, which the fit knows and the band hides
+    variances: Array  # p: Σ's diagonal, known to the fit but costly to get from the band
 
     def diagonal(self) -> Array:
         return self.variances
@@ -134,10 +135,14 @@ class BandedPrecisionForm(_Banded):
         return self._times(rows) ** 2 @ (1 / self.residual_variances)
 
     def dense(self) -> Array:
-        return _gram(self._factor_inverse() * np.sqrt(self.residual_variances)[:, None])
+        return _gram(self._dense_inverse_transpose() * np.sqrt(self.residual_variances)[:, None])
 
     def inverse(self) -> Array:
-        return _gram((self._factor() / np.sqrt(self.residual_variances)).T)
+        return _gram((self._dense_transpose() / np.sqrt(self.residual_variances)).T)
 
     def factors(self, scale: Array | None = None) -> Factors:
-        return self._rescaled(scale, "precision_band")
+        return self._named_factors(scale, "precision_band")
+
+
+def _gram(root: Array) -> Array:
+    return mirror_upper(root.T @ root)

@@ -1,4 +1,4 @@
-"""Chosen eigenvalues on some directions, and one value on all the rest."""
+"""A covariance with its own eigenvalues along a few directions, and one value along the rest."""
 
 from dataclasses import dataclass
 
@@ -21,11 +21,11 @@ _WOODBURY_TRUSTED_SPAN = 1e7
 
 @dataclass(frozen=True, eq=False)
 class LowRank(Form):
-    """Σ = vectorsᵀ diag(values − rest) vectors + rest · I"""
+    """The covariance Σ = vectorsᵀ diag(values − c) vectors + c · I, with c = `null_value`."""
 
     vectors: Array  # r × p, orthonormal rows
     values: Array  # r
-    null_value: float  # unused when r = p
+    null_value: float  # the eigenvalue of every other direction; unused when r = p
 
     @property
     def size(self) -> int:
@@ -37,6 +37,7 @@ class LowRank(Form):
 
     @cached_property
     def _rest(self) -> float:
+        """The multiple c of the identity. At full rank any would do, so the least value is used."""
         return self.null_value if self._nullity else float(self.values.min())
 
     def log_det(self) -> float:
@@ -55,7 +56,7 @@ class LowRank(Form):
         return excess @ self.vectors + self._rest * rows
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
-        """Coordinates along the vectors, and the part of `rows` outside them."""
+        """Return the coordinates of `rows` along the vectors, and what is left outside them."""
         coordinates = rows @ self.vectors.T
         if not self._nullity:
             return coordinates, np.zeros_like(rows)

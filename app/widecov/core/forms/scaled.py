@@ -1,4 +1,4 @@
-"""Another form, in other units."""
+"""A covariance that is another form in other units, as after a fit to standardised data."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,12 @@ from widecov.core.forms.low_rank import LowRank
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.runtime.guard import checkpoint
 
-_QR_BLOCK = 2048
+_QR_BLOCK = 2048  # the fewest variables in one QR factorisation
 
 
 @dataclass(frozen=True, eq=False)
 class Scaled(Form):
-    """Σ = diag(scale) · inner · diag(scale)"""
+    """The covariance Σ = diag(scale) · inner · diag(scale), where `inner` is any form."""
 
     inner: Form
     scale: Array  # p
@@ -66,10 +66,10 @@ class Scaled(Form):
         return entries
 
     def dense(self) -> Array:
-        return rescale(self.inner.dense(), self.scale)
+        return _rescale(self.inner.dense(), self.scale)
 
     def inverse(self) -> Array:
-        return rescale(self.inner.inverse(), 1 / self.scale)
+        return _rescale(self.inner.inverse(), 1 / self.scale)
 
     def factors(self, scale: Array | None = None) -> Factors:
         return self.inner.factors(self._combined(scale))
@@ -87,7 +87,10 @@ class Scaled(Form):
 
 
 def diagonal_plus(diagonal: Array, rows: Array, weights: Array) -> Scaled:
-    """diag(diagonal) + rowsᵀ diag(weights) rows, for any rows, and weights of either sign."""
+    """Return Σ = diag(diagonal) + rowsᵀ diag(weights) rows as a form.
+
+    `rows` (r × p) need not be orthogonal, and `weights` (r) may have either sign.
+    """
     scale, (count, p) = np.sqrt(diagonal), rows.shape
     # A QR factorisation in two levels, since one of all the rows at once makes four copies of them.
     edges = np.linspace(0, p, max(p // max(_QR_BLOCK, 8 * count), 1) + 1).astype(int)
@@ -104,8 +107,8 @@ def diagonal_plus(diagonal: Array, rows: Array, weights: Array) -> Scaled:
     return Scaled(LowRank(vectors, 1 + values, 1.0), scale)
 
 
-def rescale(matrix: Array, scale: Array) -> Array:
-    """diag(scale) · matrix · diag(scale), in place; one product per entry keeps it symmetric."""
+def _rescale(matrix: Array, scale: Array) -> Array:
+    """Make diag(scale) · matrix · diag(scale) in place. One product an entry keeps it symmetric."""
     for block in blocks(len(matrix), 64):
         matrix[block] *= np.outer(scale[block], scale)
     return matrix

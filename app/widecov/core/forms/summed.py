@@ -1,4 +1,7 @@
-"""A triangular factor of the precision that is a sum of sparse and low-rank parts."""
+"""A covariance whose whitener is a sum of sparse and low-rank parts, as a wide `blend`'s is.
+
+See "Above 2,500 variables" in docs/methods.md.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,37 +15,42 @@ from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squa
 from widecov.core.linalg.kalman import FilterSum, LowRankFilter
 from widecov.runtime.caching import cached_property
 
-_EXACT_OPERATIONS = 2e10  # up to which even the rough diagonal is exact
-_PROBES = 64
+_EXACT_OPERATIONS = 2e10  # up to which even the approximate diagonal is exact
+_PROBES = 64  # vectors that go through the filters at once
 
 
 @dataclass(frozen=True, eq=False)
 class SparseLower:
-    """A lower triangular matrix, as the three arrays of CSR."""
+    """A sparse lower triangular p × p matrix, as the three arrays of CSR, which can be stored."""
 
     entries: Array
     columns: Indices
-    starts: Indices  # p + 1
+    starts: Indices  # p + 1: where each row begins among the entries
 
     @classmethod
     def of(cls, matrix: Any) -> Self:
+        """Copy a lower triangular matrix, dense or sparse, into the three arrays."""
         matrix = sparse.csr_array(matrix, copy=True)
         matrix.sum_duplicates()
         return cls(matrix.data, matrix.indices, matrix.indptr)
 
     @property
     def matrix(self) -> Any:
+        """The matrix as a scipy CSR array (p × p)."""
         size = len(self.starts) - 1
         return sparse.csr_array((self.entries, self.columns, self.starts), (size, size))
 
 
 @dataclass(frozen=True, eq=False)
 class Summed(Form):
-    """Σ⁻¹ = WᵀW, with W = diag(spread)⁻¹ (S₀ + Σₖ Fₖ Sₖ), in memory that is linear in p."""
+    """The covariance with Σ⁻¹ = WᵀW and W = diag(spread)⁻¹ (S₀ + Σₖ Fₖ Sₖ), in memory linear in p.
+
+    Each S is sparse and lower triangular, and each F whitens a diagonal plus a low rank.
+    """
 
     parts: Sequence[SparseLower]  # S₀, S₁ and so on
     filters: Sequence[LowRankFilter]  # F₁ and so on
-    spread: Array  # p
+    spread: Array  # p: what each whitened variable is divided by
 
     @property
     def size(self) -> int:
@@ -58,7 +66,7 @@ class Summed(Form):
 
     @property
     def local_part(self) -> Any:
-        """W as a sparse matrix, less what the filters have off their diagonals, which is small."""
+        """The whitener W as a sparse matrix, without the filters' small off-diagonal entries."""
         first, *others = (part.matrix for part in self.parts)
         pairs = zip(self.filters, others, strict=True)
         total = sum((sparse.diags_array(each.diagonal) @ matrix for each, matrix in pairs), first)
@@ -72,10 +80,11 @@ class Summed(Form):
         return self._log_det
 
     def diagonal(self) -> Array:
-        return self._sum.inverse_squares(self.spread)
+        return self._sum.inverse_row_squares(self.spread)
 
     def variances_of(self, chosen: Indices) -> Array:
-        if self._sum.operations * self.size * len(chosen) > self._sum.inverse_squares_operations:
+        one_by_one = self._sum.operations * self.size * len(chosen)
+        if one_by_one > self._sum.inverse_row_squares_operations:
             return self.diagonal()[chosen]
         units = (unit_rows(chosen[some], self.size) for some in blocks(len(chosen), _PROBES))
         return np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
@@ -85,8 +94,8 @@ class Summed(Form):
 
     @cached_property
     def _rough_diagonal(self) -> Array:
-        """Exact along the leading directions of Σ's root, and from random probes of the rest."""
-        if self._sum.inverse_squares_operations < _EXACT_OPERATIONS:
+        """The variances: exact along the leading directions of W⁻¹, and sampled along the rest."""
+        if self._sum.inverse_row_squares_operations < _EXACT_OPERATIONS:
             return self.diagonal()
         random, shape = np.random.default_rng(0), (self.size, _PROBES)
         leading = np.linalg.qr(self._root_transposed(random.standard_normal(shape)))[0]
@@ -95,25 +104,27 @@ class Summed(Form):
         return row_squares(self._root(leading)) + row_squares(self._root(rest)) / _PROBES
 
     def _root(self, columns: Array) -> Array:
-        return self._sum.divided(columns * self.spread[:, None])
+        """Return W⁻¹ x for each of the `columns` x (p × k). W⁻¹ is Σ's lower Cholesky factor."""
+        return self._sum.solve(columns * self.spread[:, None])
 
     def _root_transposed(self, columns: Array) -> Array:
-        return self._sum.transposed_divided(np.ascontiguousarray(columns)) * self.spread[:, None]
+        return self._sum.solve_transposed(np.ascontiguousarray(columns)) * self.spread[:, None]
 
     def multiply(self, rows: Array) -> Array:
         return self._root(self._root_transposed(rows.T)).T
 
     def solve(self, rows: Array, start: int = 0) -> Array:
-        image = self._sum.times(np.ascontiguousarray(rows.T), start)
+        """Return rows · Σ⁻¹. If the rows are zero before `start`, it is made from there on."""
+        image = self._sum.multiply(np.ascontiguousarray(rows.T), start)
         image /= self.spread[:, None] ** 2
-        return self._sum.transposed_times(image, start).T
+        return self._sum.multiply_transposed(image, start).T
 
     def precision_rows(self, rows: slice) -> Array:
         units = np.eye(self.size, rows.stop - rows.start, -rows.start).T
         return self.solve(units, rows.start)[:, rows.start :]
 
     def whiten(self, rows: Array) -> Array:
-        return self._sum.times(np.ascontiguousarray(rows.T)).T / self.spread
+        return self._sum.multiply(np.ascontiguousarray(rows.T)).T / self.spread
 
     def mahalanobis(self, rows: Array) -> Array:
         return row_squares(self.whiten(rows))

@@ -1,4 +1,4 @@
-"""A partial Cholesky factor, completed by a multiple of the identity."""
+"""A covariance held as a partial Cholesky factor, completed by a multiple of the identity."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -18,19 +18,15 @@ from widecov.core.linalg import (
 )
 from widecov.runtime.caching import cached_property
 
-_MANY_PER_PIVOT = 40
-
-
-def _norm(symmetric: Array) -> float:
-    return float(np.linalg.eigvalsh(symmetric)[-1]) if np.isfinite(symmetric).all() else np.inf
+_WIDE_RATIO = 40  # variables for each pivot, from which the condition number has a shortcut
 
 
 @dataclass(frozen=True, eq=False)
 class Triangular(Form):
-    """Σ = rowsᵀ diag(weights) rows + `fill` on the diagonal of every variable that is no pivot.
+    """The covariance Σ = rowsᵀ diag(weights) rows + `fill` on the diagonal, except at the pivots.
 
-    In pivot order Σ = LLᵀ with L = [[L₁₁, 0], [L₂₁, √fill · I]], so every operation needs only
-    the inverse of the r × r triangle.
+    In pivot order Σ = LLᵀ with L = [[L₁₁, 0], [L₂₁, √fill · I]], so every operation needs only the
+    inverse of the r × r triangle. See "The paper's" in docs/methods.md.
     """
 
     rows: Array  # r × p; rows[:, pivots] is upper triangular
@@ -40,7 +36,7 @@ class Triangular(Form):
 
     @classmethod
     def from_dense(cls, matrix: Array) -> Self:
-        """Raises LinAlgError unless `matrix` is positive definite."""
+        """Factorise a p × p covariance, or raise LinAlgError if it is not positive definite."""
         size = len(matrix)
         return cls(np.linalg.cholesky(matrix, upper=True), np.ones(size), np.arange(size))
 
@@ -50,6 +46,7 @@ class Triangular(Form):
 
     @cached_property
     def _filled(self) -> Array:
+        """The diagonal term of Σ (p): `fill`, but 0 at the pivots."""
         filled = np.full(self.size, self.fill)
         filled[self.pivots] = 0
         return filled
@@ -71,7 +68,7 @@ class Triangular(Form):
         return (rows @ self.rows.T * self.weights) @ self.rows + rows * self._filled
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
-        """The coordinates that match `rows` on the pivots, and what they leave elsewhere."""
+        """Return the coordinates that match `rows` on the pivots, and the remainder elsewhere."""
         coordinates = rows.take(self.pivots, axis=1) @ self._triangle_inverse
         remainder = rows - coordinates @ self.rows
         remainder[:, self.pivots] = 0
@@ -92,7 +89,7 @@ class Triangular(Form):
         return add_to_diagonal(weighted_gram(self.rows, self.weights), self._filled)
 
     def inverse(self) -> Array:
-        """An arrow: full in the pivots' rows and columns, and diagonal elsewhere."""
+        """Return Σ⁻¹, which is full in the pivots' rows and columns, and diagonal elsewhere."""
         whitener = self._triangle_inverse / np.sqrt(self.weights)
         corner = whitener @ whitener.T
         if len(self.pivots) == self.size:
@@ -115,12 +112,13 @@ class Triangular(Form):
         return inverse
 
     def condition_number(self, scale: Array | None = None) -> float:
-        """For p ≫ r, one pass over the rows instead of Lanczos's dozens.
+        """Estimate the condition number; for p ≫ r in one pass, where Lanczos takes dozens.
 
-        Σ and its inverse are each a part of rank r plus a diagonal, and the larger of the two
-        parts' norms is within a factor of 2 of their sum's; here the first far outweighs.
+        Σ and its inverse are each a part of rank r plus a diagonal. The larger of the two parts'
+        norms is within a factor of 2 of their sum's, and here the first part far outweighs the
+        second.
         """
-        if self.size < _MANY_PER_PIVOT * len(self.pivots):
+        if self.size < _WIDE_RATIO * len(self.pivots):
             return super().condition_number(scale)
         if scale is None:
             scale, gram = np.ones(self.size), self._row_gram
@@ -128,9 +126,11 @@ class Triangular(Form):
             parts = (self.rows[:, block] * scale[block] for block in blocks(self.size, 1024))
             gram = sum((part @ part.T for part in parts), np.zeros_like(self._row_gram))
         fills = scale[self._filled > 0] ** 2 * self.fill
-        largest = max(_norm(gram * np.sqrt(np.outer(self.weights, self.weights))), fills.max())
+        largest = max(
+            _spectral_norm(gram * np.sqrt(np.outer(self.weights, self.weights))), fills.max()
+        )
         corner = self._inverse_corner / np.outer(*[scale[self.pivots]] * 2)
-        return float(largest * max(_norm(corner), 1 / fills.min()))
+        return float(largest * max(_spectral_norm(corner), 1 / fills.min()))
 
     @cached_property
     def _row_gram(self) -> Array:
@@ -148,7 +148,11 @@ class Triangular(Form):
         return low_rank_factors(self._filled, self.rows, self.weights, scale)
 
     def eigenvalues(self) -> Array:
-        """A rotation of the filled variables leaves 2r of them coupled; the rest are `fill`."""
+        """Return the eigenvalues (p), descending, from a problem of at most 2r variables.
+
+        A rotation of the variables that are no pivots leaves only r of them coupled to the pivots.
+        Each of the others has the eigenvalue `fill`.
+        """
         rank = len(self.pivots)
         if self.size <= 2 * rank:
             return super().eigenvalues()
@@ -156,3 +160,7 @@ class Triangular(Form):
         rows = np.hstack([self.rows[:, self.pivots], coupled.T])
         small = Triangular(rows, self.weights, np.arange(rank), self.fill).eigenvalues()
         return -np.sort(-np.concatenate([small, np.full(self.size - 2 * rank, self.fill)]))
+
+
+def _spectral_norm(symmetric: Array) -> float:
+    return float(np.linalg.eigvalsh(symmetric)[-1]) if np.isfinite(symmetric).all() else np.inf

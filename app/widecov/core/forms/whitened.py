@@ -1,7 +1,4 @@
-"""A full triangular factor of the precision.
-
-Making sure that a form over the parts of complex variables is a complex covariance.
-"""
+"""A covariance held as a dense triangular factor of its inverse."""
 
 from dataclasses import dataclass
 
@@ -19,15 +16,23 @@ from widecov.core.linalg import (
 from widecov.core.number_fields import COMPLEX, with_quarter_turns
 from widecov.runtime.caching import cached_property
 
+# How far the squared lengths of x and of i·x may differ, relative to their size.
+_TOLERANCE, _TOLERANCE_BEYOND_REPAIR = 1e-7, 1e-3
+_WIDEST_REPAIRED = 256  # unless the form is dense, since no memory is set aside for p × p numbers
+
 
 @dataclass(frozen=True, eq=False)
 class Whitened(Form):
-    """Σ⁻¹ = U Uᵀ, so that x U is white for a row x. U is the transpose of the whitener W."""
+    """The covariance with Σ⁻¹ = U Uᵀ for an upper triangular U, so that x U whitens a row x.
+
+    U is the transpose of the whitener W.
+    """
 
     upper: Array  # p × p, upper triangular with a positive diagonal
 
     @staticmethod
     def of(covariance: Array) -> "Whitened":
+        """Factorise a p × p covariance, or raise LinAlgError if it is not positive definite."""
         return Whitened(invert_upper(np.linalg.cholesky(covariance, upper=True)))
 
     @property
@@ -40,7 +45,7 @@ class Whitened(Form):
 
     @cached_property
     def _root(self) -> Array:
-        """Σ = rootᵀ root"""
+        """The upper triangular R = U⁻¹, with Σ = RᵀR."""
         return invert_upper(self.upper)
 
     def log_det(self) -> float:
@@ -77,33 +82,34 @@ class Whitened(Form):
 
 @dataclass(frozen=True, eq=False)
 class ExactPrecision(Whitened):
-    """Keeps the precision itself too, whose zeros the product of its factors would blur."""
+    """A covariance that keeps its precision beside the factor, whose product would blur zeros."""
 
-    matrix: Array
+    matrix: Array  # p × p: the precision
 
     def inverse(self) -> Array:
         return self.matrix.copy()
 
 
 def upper_root(precision: Array) -> Array:
-    """Upper triangular U with U Uᵀ = `precision`: its Cholesky factor, from the last row up."""
+    """Return the upper triangular U with U Uᵀ = `precision` (p × p), by Cholesky from the end."""
     return np.ascontiguousarray(np.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1])
 
 
-_TOLERANCE, _TOLERANCE_UNMENDED = 1e-7, 1e-3
-_WIDEST_MENDED = 256  # unless it is dense anyway, since no one has made room for its square
-
-
 def circular(form: Form) -> Form:
-    """`form` itself if a quarter turn leaves it as it is, and else its mean with that turn."""
+    """Return a form over real and imaginary parts that is a valid complex covariance.
+
+    Such a form gives x and i·x the same length. If rounding has spoilt that, `form` is averaged
+    with its image under i, or LinAlgError is raised if it is too large for that.
+    """
     probes = with_quarter_turns(np.random.default_rng(0).standard_normal((2, form.size)))
     deviations = np.sqrt(form.diagonal())
     large, small = probes / deviations, probes * deviations
     squares = np.append(np.vecdot(form.multiply(large), large), form.mahalanobis(small))
-    can_mend = form.is_dense or form.size <= _WIDEST_MENDED
-    if np.allclose(squares[::2], squares[1::2], _TOLERANCE if can_mend else _TOLERANCE_UNMENDED, 0):
+    can_repair = form.is_dense or form.size <= _WIDEST_REPAIRED
+    tolerance = _TOLERANCE if can_repair else _TOLERANCE_BEYOND_REPAIR
+    if np.allclose(squares[::2], squares[1::2], tolerance, 0):
         return form
-    if not can_mend:
+    if not can_repair:
         raise np.linalg.LinAlgError("rounding set the real and the imaginary parts apart")
     mean = COMPLEX.split_matrix(COMPLEX.join_matrix(form.dense()))
     return Whitened.of(outweigh_rounding(mean))

@@ -1,7 +1,8 @@
-"""Dense building blocks.
+"""Linear algebra. The dense building blocks are here, and the larger algorithms in submodules.
 
-Large products go through numpy, which releases the interpreter lock; scipy's LAPACK wrappers
-hold it, and would stall every other request.
+A shape that starts with "…" may have leading axes, for a stack of matrices. Large products go
+through numpy, which releases the interpreter lock; scipy's LAPACK wrappers hold it, and would stall
+every other request.
 """
 
 import functools
@@ -20,13 +21,13 @@ Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
 
 EPS = float(np.finfo(np.float64).eps)
-_BLOCK = 256
-_CACHED_CELLS, _FEWEST_COLUMNS = 2**18, 512
-_FEW_PRODUCTS = 2**18
+_BLOCK = 256  # rows or columns that are handled at once
+_CACHED_CELLS, _FEWEST_COLUMNS = 2**18, 512  # in one block of columns that a core is given
+_FEW_PRODUCTS = 2**18  # multiplications, up to which a band is made one lag at a time
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:
-    """Slices that cover range(total), with a checkpoint between them."""
+    """Yield slices of `size` that cover range(total), letting the work be stopped between them."""
     for start in range(0, total, max(size, 1)):
         if start:
             checkpoint()
@@ -34,12 +35,29 @@ def blocks(total: int, size: int) -> Iterator[slice]:
 
 
 def spaced(total: int, most: int) -> slice:
-    """At most `most` evenly spaced places of range(total), from the first."""
+    """Return a slice that takes at most `most` evenly spaced places of range(total), from 0."""
     return slice(None, None, -(-total // most))
 
 
+def by_columns(work: Callable[[slice], None], n: int, p: int, cells: int = _CACHED_CELLS) -> None:
+    """Call `work` on slices that cover the columns of an n × p matrix.
+
+    A wide matrix is shared among the cores in blocks of about `cells` entries, so that each block
+    stays in the cache for several steps. Any other matrix is one slice.
+    """
+    if not uses_every_core(n, p):
+        work(slice(0, p))
+    else:
+        list(spread_over_cores(work, blocks(p, max(cells // n, _FEWEST_COLUMNS))))
+
+
+def uses_every_core(n: int, p: int) -> bool:
+    """Return whether an n × p matrix is wide enough to share its columns among the cores."""
+    return p >= 8 * max(_CACHED_CELLS // n, _FEWEST_COLUMNS)
+
+
 def extremes_of(matrix: NDArray[Any]) -> NDArray[Any]:
-    """2 × p: the least and the greatest of each column. NaN spreads."""
+    """Return the least and the greatest value of each column (2 × p), or NaN if it has a NaN."""
     found = np.zeros((2, matrix.shape[1]), matrix.dtype)
 
     def fill(columns: slice) -> None:
@@ -51,42 +69,45 @@ def extremes_of(matrix: NDArray[Any]) -> NDArray[Any]:
     return found
 
 
-def is_spread(n: int, p: int) -> bool:
-    """Whether `by_columns` cuts a matrix of this shape."""
-    return p >= 8 * max(_CACHED_CELLS // n, _FEWEST_COLUMNS)
-
-
-def by_columns(work: Callable[[slice], None], n: int, p: int, cells: int = _CACHED_CELLS) -> None:
-    """A wide matrix in blocks on every core, each of which stays in the cache for several steps."""
-    if not is_spread(n, p):
-        return work(slice(0, p))
-    for _ in spread_over_cores(work, blocks(p, max(cells // n, _FEWEST_COLUMNS))):
-        pass
-    return None
-
-
 def column_squares(matrix: Array) -> Array:
+    """Return the sum of squares of each column (… × p) of a matrix (… × n × p)."""
     squares: Array = np.einsum("...ij,...ij->...j", matrix, matrix)
     return squares
 
 
+def row_squares(matrix: Array) -> Array:
+    """Return the sum of squares of each row (… × n) of a matrix (… × n × p)."""
+    return column_squares(matrix.mT)
+
+
 def less_means(matrix: Array) -> Array:
-    """With each column centred, by a product, which is quickest for small or stacked matrices."""
+    """Return a matrix (… × n × p) with each column's mean subtracted.
+
+    The means come from a product, which is quickest for small or stacked matrices.
+    """
     n = matrix.shape[-2]
     return cast(Array, matrix - np.full((1, n), 1 / n) @ matrix)
 
 
-def row_squares(matrix: Array) -> Array:
-    return column_squares(matrix.mT)
-
-
 def add_to_diagonal(matrix: Array, amount: Array | float) -> Array:
+    """Add `amount` to the diagonal of a matrix (… × p × p) in place, and return the matrix."""
     np.einsum("...ii->...i", matrix)[...] += amount
     return matrix
 
 
+def outweigh_rounding(matrix: Array) -> Array:
+    """Raise a matrix's diagonal in place by its rounding error, and return the matrix.
+
+    A p × p matrix that is barely positive definite then has a Cholesky factor.
+    """
+    return add_to_diagonal(matrix, 4 * (len(matrix) + 8) * EPS * np.diagonal(matrix))
+
+
 def unit_diagonal(matrices: Array, sign: float = 1.0) -> Array:
-    """Correlations, times `sign` off the diagonal. They are as symmetric as `matrices`."""
+    """Return the correlations sign · Aᵢⱼ / √(Aᵢᵢ Aⱼⱼ) of matrices A (… × p × p).
+
+    The diagonal is 1 whatever the sign, and the result is as symmetric as `matrices`.
+    """
     roots, scaled = 1 / np.sqrt(np.einsum("...ii->...i", matrices)), np.empty_like(matrices)
     for block in blocks(roots.shape[-1], _BLOCK):
         units = sign * roots[..., block, None] * roots[..., None, :]
@@ -96,16 +117,19 @@ def unit_diagonal(matrices: Array, sign: float = 1.0) -> Array:
 
 
 def mirror_upper(matrix: Array) -> Array:
-    """Copy the upper triangle onto the lower, in place."""
+    """Copy a square matrix's upper triangle onto its lower in place, and return the matrix."""
     for block in blocks(len(matrix), _BLOCK):
         corner = matrix[block, block]
-        corner[...] = np.where(_upper_half(len(corner)), corner, corner.T)
+        corner[...] = np.where(_upper_mask(len(corner)), corner, corner.T)
         matrix[block.stop :, block] = matrix[block, block.stop :].T
     return matrix
 
 
 def upper_product(left: Array, right: Array) -> Array:
-    """leftᵀ · right on and above the diagonal, in half the time; the rest is left unset."""
+    """Return leftᵀ · right (p × p) for two n × p matrices, with only the upper triangle set.
+
+    That takes half the time of the whole product.
+    """
     size = left.shape[1]
     product = np.empty((size, size))
     for block in blocks(size, _BLOCK):
@@ -114,7 +138,7 @@ def upper_product(left: Array, right: Array) -> Array:
 
 
 def weighted_gram(rows: Array, weights: Array) -> Array:
-    """rowsᵀ · diag(weights) · rows, exactly symmetric, for weights of either sign."""
+    """Return rowsᵀ · diag(weights) · rows (p × p), exactly symmetric, for weights of any sign."""
     if rows.shape[1] <= _BLOCK:
         product = rows.T @ (rows * (weights / 2)[:, None])
         return cast(Array, product + product.T)
@@ -122,7 +146,11 @@ def weighted_gram(rows: Array, weights: Array) -> Array:
 
 
 def band_products(columns: Array, widest: int) -> Array:
-    """band[lag, j] is the product of column j with column j − lag, or 0 if there is none."""
+    """Return the products of each column of an n × p matrix with the `widest` columns before it.
+
+    The result is (widest + 1) × p. Its entry [lag, j] is the product of column j with column j −
+    lag, or 0 if there is no such column.
+    """
     band = np.zeros((widest + 1, columns.shape[1]))
     if columns.size * (widest + 1) <= _FEW_PRODUCTS:
         p = columns.shape[1]
@@ -137,13 +165,11 @@ def band_products(columns: Array, widest: int) -> Array:
     return band
 
 
-@functools.lru_cache(64)
-def _upper_half(size: int) -> NDArray[np.bool_]:
-    return ~np.tri(size, k=-1, dtype=bool)
-
-
 def invert_upper(triangle: Array) -> Array:
-    """The inverse of an upper triangular matrix, halved until LAPACK's turns are brief."""
+    """Return the inverse of an upper triangular matrix, or raise LinAlgError if it is singular.
+
+    A large matrix is halved recursively, so that no LAPACK call holds the interpreter for long.
+    """
     size = len(triangle)
     inverse: Array
     if size <= _BLOCK:
@@ -151,7 +177,7 @@ def invert_upper(triangle: Array) -> Array:
         inverse, failed = lapack.dtrtri(triangle.T, lower=1)
         if failed:
             raise np.linalg.LinAlgError("singular triangular matrix")
-        return np.where(_upper_half(size), inverse.T, 0)
+        return np.where(_upper_mask(size), inverse.T, 0)
     head, tail = slice(size // 2), slice(size // 2, size)
     inverse = np.zeros((size, size))
     inverse[head, head] = invert_upper(triangle[head, head])
@@ -161,7 +187,10 @@ def invert_upper(triangle: Array) -> Array:
 
 
 def inverse_root(matrix: Array) -> Array:
-    """U, upper triangular, with U Uᵀ = matrix⁻¹. Overwrites `matrix`, which is symmetric."""
+    """Return the upper triangular U with U Uᵀ = matrix⁻¹, for a positive definite matrix.
+
+    May overwrite `matrix`. Raises LinAlgError if it is not positive definite.
+    """
     if len(matrix) > _BLOCK:
         return invert_upper(np.linalg.cholesky(matrix, upper=True))
     lower, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)
@@ -171,7 +200,10 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def qr_triangle(tall: Array) -> Array:
-    """R of the QR factorisation, a few rows at a time so that `tall` is never copied whole."""
+    """Return R (… × min(n, p) × p) of the QR factorisation of `tall` (… × n × p).
+
+    The rows are taken a block at a time, so that `tall` is never copied whole.
+    """
     n, p = tall.shape[-2:]
     triangle: Any = tall[..., :0, :]
     for block in blocks(n, max(2 * p, 2048)):
@@ -179,29 +211,6 @@ def qr_triangle(tall: Array) -> Array:
     return cast(Array, triangle)
 
 
-def outweigh_rounding(matrix: Array) -> Array:
-    """Raise the diagonal by its own rounding error, so that a barely definite matrix factorises."""
-    return add_to_diagonal(matrix, 4 * (len(matrix) + 8) * EPS * np.diagonal(matrix))
-
-
-def largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
-    """A Lanczos estimate, from below, for a positive definite operator on row vectors.
-
-    The start is fixed, and the steps grow with log(size) because its overlap with the leading
-    eigenvector shrinks as 1/√size. ARPACK would take several times as many products.
-    """
-    steps = min(size, 4 + int(1.5 * np.log10(size)))
-    basis, images = np.empty((steps, size)), np.empty((steps, size))
-    vector = np.random.default_rng(0).standard_normal(size)
-    for step in range(steps):
-        checkpoint()
-        basis[step] = vector / np.linalg.norm(vector)
-        images[step] = apply(basis[step : step + 1])[0]
-        known = basis[: step + 1]
-        vector = images[step] / np.abs(images[step]).max()
-        for _ in range(2):
-            vector = vector - (known @ vector) @ known
-        if not np.linalg.norm(vector) > 1e-10:
-            break
-    projected = known @ images[: len(known)].T
-    return float(np.linalg.eigvalsh(projected)[-1]) if np.isfinite(projected).all() else np.inf
+@functools.lru_cache(64)
+def _upper_mask(size: int) -> NDArray[np.bool_]:
+    return ~np.tri(size, k=-1, dtype=bool)

@@ -1,6 +1,8 @@
-"""The non-null eigenpairs of XᵀX / m.
+"""Eigenvalues and eigenvectors: of a sample covariance, and of a matrix known by its products.
 
-The leading eigenpairs of an operator, to full accuracy and in memory linear in its size.
+`from_gram` and `from_factor` give every non-null eigenpair of S = XᵀX / m, for n × p data X with m
+degrees of freedom. `leading_eigenpairs` and `largest_eigenvalue` use Lanczos iterations, whose
+memory is linear in the matrix's size.
 """
 
 from collections.abc import Callable
@@ -12,34 +14,44 @@ from numpy.typing import NDArray
 from widecov.core.linalg import Array, blocks, invert_upper, row_squares
 from widecov.core.linalg.pivoting import PivotedFactor
 from widecov.runtime.caching import cached_property
+from widecov.runtime.guard import checkpoint
 
 # A Gram matrix loses as many digits as its eigenvalues span.
 _GRAM_TRUSTED_SPAN = 1e6
-_SMALLEST_SINGULAR_RATIO = 1e-13
+_SMALLEST_SINGULAR_RATIO = 1e-13  # to the largest; a smaller singular value is raised to this
+
+# A Lanczos residual may be these shares of its own eigenvalue and of the largest, added up.
+_TOLERANCE, _ROUNDING = 1e-12, 1e-14
+_SPARE_VECTORS = 6  # beyond those wanted, so that a near tie with the last does not slow the search
+_MOST_STEPS = 600
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """The vectors are mixing · rows, and are formed only if they are asked for."""
+    """The r non-null eigenvalues of a p × p sample covariance, and their eigenvectors.
+
+    The vectors are held as the product mixing · rows, which is formed only if it is asked for.
+    """
 
     values: Array  # r, descending
-    rows: Array
-    mixing: Array | None = None
+    rows: Array  # k × p
+    mixing: Array | None = None  # r × k, or None if `rows` are the eigenvectors themselves
     gentle: bool = True  # the values span so little that a Gram matrix resolves them
     floored: bool = False  # some values were too small to resolve, and were raised
 
     @cached_property
     def vectors(self) -> Array:
-        """r × p, orthonormal rows."""
+        """The eigenvectors, as orthonormal rows (r × p)."""
         return self.leading(len(self.values))
 
     def leading(self, count: int) -> Array:
+        """Return the eigenvectors of the `count` largest eigenvalues, as rows (count × p)."""
         if "vectors" in vars(self):
             return self.vectors[:count]
         return self.rows[:count] if self.mixing is None else self.mixing[:count] @ self.rows
 
     def coordinates(self, rows: Array) -> Array:
-        """rows · vectorsᵀ"""
+        """Return the coordinates (k × r) of `rows` (k × p) along the eigenvectors."""
         if self.mixing is None:
             return rows @ self.vectors.T
         if rows is self.rows:  # the samples themselves, whose Gram matrix gave the mixing
@@ -48,7 +60,11 @@ class Eigenpairs:
 
 
 def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
-    """From the smaller Gram matrix, or None unless the rank is full by a safe margin."""
+    """Return the eigenpairs of XᵀX / m for X = `values` (n × p), from the smaller of XᵀX and XXᵀ.
+
+    Returns None unless the rank is full by a safe margin. `noise` (p) is the norm of each column's
+    rounding error.
+    """
     n, p = values.shape
     rank = min(m, p)
     squares, vectors = np.linalg.eigh(values @ values.T if n < p else values.T @ values)
@@ -61,29 +77,12 @@ def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
     return Eigenpairs(squares / m, np.ascontiguousarray(vectors))
 
 
-def of_stack(values: Array, rank: int) -> tuple[Array, Array, NDArray[np.bool_]]:
-    """As `from_gram`, for b × n × p: the values times m, the vectors, and where to trust them."""
-    n, p = values.shape[1:]
-    squares, vectors = np.linalg.eigh(values @ values.mT if n < p else values.mT @ values)
-    squares, vectors = (
-        squares[:, ::-1][:, :rank],
-        np.ascontiguousarray(vectors.mT[:, ::-1][:, :rank]),
-    )
-    if n < p:
-        vectors = (vectors / np.sqrt(squares)[..., None]) @ values
-    return squares, vectors, are_resolved(squares)
-
-
-def are_resolved(squares: Array) -> NDArray[np.bool_]:
-    """Whether `from_gram` would surely trust each row of descending eigenvalues."""
-    return squares[:, -1] > 2 * squares[:, 0] / _GRAM_TRUSTED_SPAN
-
-
 def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:
-    """From the pivoted factor, without squaring the condition number.
+    """Return the eigenpairs of XᵀX / m from its pivoted factor, which suits ill-conditioned data.
 
-    Pivoting leaves the ill-conditioning in the rows' lengths. At unit length their Gram matrix is
-    safe to factorise, which reduces the SVD of r × p to one of r × r.
+    The condition number is never squared. Pivoting leaves the ill-conditioning in the rows'
+    lengths. At unit length their Gram matrix is safe to factorise, which reduces the SVD of r × p
+    to one of r × r.
     """
     gram = factor.rows @ factor.rows.T
     lengths = np.sqrt(np.diagonal(gram))
@@ -97,28 +96,46 @@ def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:
     )
 
 
-_TOLERANCE, _ROUNDING = 1e-12, 1e-14  # for a residual, over its own eigenvalue and the largest
-_SPARE = 6  # vectors beyond those wanted, which keep a near tie at the end from slowing it
-_MOST_STEPS = 600
+def of_stack(values: Array, rank: int) -> tuple[Array, Array, NDArray[np.bool_]]:
+    """Return the leading eigenpairs of XᵀX for each matrix X of a stack (b × n × p).
+
+    The results are the descending eigenvalues (b × rank), the eigenvectors (b × rank × p), and
+    which of the b matrices are well enough conditioned for those to be trusted.
+    """
+    n, p = values.shape[1:]
+    squares, vectors = np.linalg.eigh(values @ values.mT if n < p else values.mT @ values)
+    squares, vectors = (
+        squares[:, ::-1][:, :rank],
+        np.ascontiguousarray(vectors.mT[:, ::-1][:, :rank]),
+    )
+    if n < p:
+        vectors = (vectors / np.sqrt(squares)[..., None]) @ values
+    return squares, vectors, are_resolved(squares)
 
 
-def basis_rows(count: int) -> int:
-    return 5 * (count + _SPARE) + 40
+def are_resolved(squares: Array) -> NDArray[np.bool_]:
+    """Return which spectra (b × r, descending) span so little that a Gram matrix resolves them.
+
+    The margin is twice that of `from_gram`, which would therefore surely accept them too.
+    """
+    return squares[:, -1] > 2 * squares[:, 0] / _GRAM_TRUSTED_SPAN
 
 
 def leading_eigenpairs(
     apply: Callable[[Array], Array], size: int, count: int
 ) -> tuple[Array, Array]:
-    """The values, descending, and their vectors as rows. `apply` is positive definite, on rows.
+    """Return a matrix's `count` largest eigenvalues, descending, and their vectors (count × size).
 
-    Block Lanczos with thick restarts. ARPACK takes one vector at a time, so that it can miss the
-    copies of a repeated eigenvalue, and a block costs a form little more than a vector does.
+    `apply` multiplies rows (k × size) by the matrix, which is positive definite. The method is
+    block Lanczos with thick restarts, run to full accuracy. ARPACK takes one vector at a time, so
+    that it can miss the copies of a repeated eigenvalue, and a block costs a form little more than
+    a vector does.
     """
-    width, most = count + _SPARE, basis_rows(count)
+    width, most = count + _SPARE_VECTORS, basis_rows(count)
     random = np.random.default_rng(0)
     basis, images, used = np.empty((most, size)), np.empty((most, size)), 0
     projected, fresh = np.zeros((most, most)), random.standard_normal((width, size))
-    for _ in blocks(_MOST_STEPS, 1):
+    for _ in blocks(_MOST_STEPS, 1):  # with a checkpoint before each further step
         for _twice in range(2):
             fresh = fresh - (fresh @ basis[:used].T) @ basis[:used]
             fresh = np.linalg.qr(fresh.T)[0].T
@@ -130,12 +147,41 @@ def leading_eigenpairs(
         vectors = rotation[:width] @ basis[:used]
         residuals = (rotation[:width] @ images[:used] - values[:width, None] * vectors) / values[0]
         allowed = _TOLERANCE * values[:width] / values[0] + _ROUNDING
-        if not (unsettled := row_squares(residuals) > allowed**2)[:count].any():
+        if not (unconverged := row_squares(residuals) > allowed**2)[:count].any():
             return values[:count], vectors[:count]
-        fresh = residuals[unsettled]
+        fresh = residuals[unconverged]
         if used + width > most:
             kept = rotation[: 2 * width]
             basis[: len(kept)], images[: len(kept)] = kept @ basis[:used], kept @ images[:used]
             used = len(kept)
             projected[:used, :used] = images[:used] @ basis[:used].T
     raise np.linalg.LinAlgError("the leading eigenvalues lie too close together to be told apart")
+
+
+def basis_rows(count: int) -> int:
+    """Return how many vectors the Lanczos basis holds at most, in a search for `count` of them."""
+    return 5 * (count + _SPARE_VECTORS) + 40
+
+
+def largest_eigenvalue(apply: Callable[[Array], Array], size: int) -> float:
+    """Estimate a positive definite matrix's largest eigenvalue from below, by a few Lanczos steps.
+
+    `apply` multiplies rows (k × size) by the matrix. The start is fixed, and the steps grow with
+    log(size) because its overlap with the leading eigenvector shrinks as 1/√size. ARPACK would take
+    several times as many products.
+    """
+    steps = min(size, 4 + int(1.5 * np.log10(size)))
+    basis, images = np.empty((steps, size)), np.empty((steps, size))
+    vector = np.random.default_rng(0).standard_normal(size)
+    for step in range(steps):
+        checkpoint()
+        basis[step] = vector / np.linalg.norm(vector)
+        images[step] = apply(basis[step : step + 1])[0]
+        known = basis[: step + 1]
+        vector = images[step] / np.abs(images[step]).max()
+        for _ in range(2):
+            vector = vector - (known @ vector) @ known
+        if not np.linalg.norm(vector) > 1e-10:
+            break
+    projected = known @ images[: len(known)].T
+    return float(np.linalg.eigvalsh(projected)[-1]) if np.isfinite(projected).all() else np.inf

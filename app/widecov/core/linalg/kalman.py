@@ -1,9 +1,8 @@
-"""The inverse Cholesky factor of a diagonal plus a low rank, with no p × p matrix.
+"""Whiteners that run as Kalman filters along the variables, and need no p × p matrix.
 
-A lower triangular W = S₀ + Σₖ Fₖ Sₖ, with each S sparse and each F a low-rank filter.
-
-W, Wᵀ and their inverses are each one pass along the variables, a block at a time. Here the vectors
-are the columns of p × k arrays, since sparse products are quickest so.
+The whitener of a covariance Σ is the lower triangular W with WᵀW = Σ⁻¹, so that W x has the
+identity as its covariance. `LowRankFilter` is the whitener of a diagonal plus a low rank, and
+`FilterSum` is a sum of such filters and sparse matrices.
 """
 
 from collections.abc import Sequence
@@ -27,140 +26,151 @@ from widecov.runtime.caching import cached_property
 from widecov.runtime.guard import checkpoint
 from widecov.runtime.spreading import spread_over_cores
 
-BLOCK = 96
+_BLOCK = 96  # variables in one step of a filter
+_SOURCES = 2 * _BLOCK  # columns of W⁻¹ that are made at once
 
 
 @dataclass(frozen=True)
-class Step:
-    columns: slice
+class FilterStep:
+    """One step of a Kalman filter with r factors, which takes in a block of variables."""
+
+    columns: slice  # the variables
     loadings: Array  # columns × r
-    upper: Array  # whitens these columns' innovations
+    upper: Array  # columns × columns: whitens the innovations, which are the prediction errors
     gain: Array  # columns × r: what the whitened innovations say of the factors
 
 
 @dataclass(frozen=True, eq=False)
 class LowRankFilter:
-    """W, lower triangular, with (WᵀW)⁻¹ = diag(noise) + loadings · diag(weights) · loadingsᵀ.
+    """The whitener W of Σ = diag(noise) + loadings · diag(weights) · loadingsᵀ, with WᵀW = Σ⁻¹.
 
-    It is a Kalman filter along the variables, whose state is the r factors: O(p r²), not O(p³).
+    W is lower triangular. It is held as a Kalman filter along the variables, whose state is the r
+    factors, and so costs O(p r²) and not O(p³).
     """
 
     noise: Array  # p
     loadings: Array  # p × r
     weights: Array  # r
 
-    block: ClassVar[int] = BLOCK
+    block: ClassVar[int] = _BLOCK
 
     @cached_property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[FilterStep]:
+        """The filter's steps, one for each block of variables."""
         steps = []
-        unknown = np.diag(self.weights)  # the factors' covariance, given the columns so far
+        state_covariance = np.diag(self.weights)  # of the factors, given the columns so far
         for columns in blocks(len(self.noise), self.block):
-            shared = (loadings := self.loadings[columns]) @ unknown
+            shared = (loadings := self.loadings[columns]) @ state_covariance
             covariance = add_to_diagonal(shared @ loadings.T, self.noise[columns])
             upper = inverse_root(covariance)
             gain = upper.T @ shared
-            unknown -= gain.T @ gain
-            steps.append(Step(columns, loadings, upper, gain))
+            state_covariance -= gain.T @ gain
+            steps.append(FilterStep(columns, loadings, upper, gain))
         return steps
 
     @cached_property
     def diagonal(self) -> Array:
+        """The diagonal of the whitener W (p)."""
         return np.concatenate([np.diagonal(step.upper) for step in self.steps])
 
     def apply(self, rows: Array) -> Array:
-        """W x for each row x."""
+        """Return the whitened row W x for each of the `rows` x (k × p)."""
         return self.run(self.steps, rows)[0]
 
-    def run(self, steps: list[Step], rows: Array) -> tuple[Array, Array]:
-        """W x for each row x, and the factors' expected values given all of x."""
+    def run(self, steps: list[FilterStep], rows: Array) -> tuple[Array, Array]:
+        """Filter the `rows` x (k × p). Return each W x, and the factors' means given x (k × r)."""
         white, state = np.empty(rows.shape), np.zeros((len(rows), len(self.weights)))
         for step in steps:
-            white[:, step.columns] = own = (
-                rows[:, step.columns] - state @ step.loadings.T
-            ) @ step.upper
+            innovations = rows[:, step.columns] - state @ step.loadings.T
+            white[:, step.columns] = own = innovations @ step.upper
             state += own @ step.gain
         return white, state
 
     def apply_transposed(self, rows: Array) -> Array:
-        """Wᵀ x for each row x."""
+        """Return Wᵀ x for each of the `rows` x (k × p), where W is the whitener."""
         image, state = np.empty(rows.shape), np.zeros((len(rows), len(self.weights)))
         for step in reversed(self.steps):
             image[:, step.columns] = (rows[:, step.columns] - state @ step.gain.T) @ step.upper.T
             state += image[:, step.columns] @ step.loadings
         return image
 
-    def careful_steps(self) -> list[Step]:
-        """As `steps`, but by rotations, which lose half the digits that subtractions do."""
+    def square_root_steps(self) -> list[FilterStep]:
+        """Return the filter's steps by QR rotations, which lose half the digits that `steps` do."""
         if (self.weights < 0).any():  # such a matrix has no root of this shape
             return self.steps
         steps, rank, root = [], len(self.weights), np.diag(np.sqrt(self.weights))
-        for columns in blocks(len(self.noise), max(BLOCK, rank)):
+        for columns in blocks(len(self.noise), max(_BLOCK, rank)):
             size = len(loadings := self.loadings[columns])
             joint: Array = np.zeros((rank + size, size + rank))
             joint[:rank, :size], joint[:rank, size:] = root @ loadings.T, root
             np.fill_diagonal(joint[rank:], np.sqrt(self.noise[columns]))
             joint = qr_triangle(joint)
-            head, root = (
-                joint[:size] * np.sign(np.diagonal(joint)[:size, None]),
-                joint[size:, size:],
-            )
-            steps.append(
-                Step(columns, loadings, invert_upper(head[:, :size]), head[:, size:].copy())
-            )
+            head = joint[:size] * np.sign(np.diagonal(joint)[:size, None])
+            upper, gain = invert_upper(head[:, :size]), head[:, size:].copy()
+            steps.append(FilterStep(columns, loadings, upper, gain))
+            root = joint[size:, size:]
         return steps
 
 
 class BriefFilter(LowRankFilter):
-    """For a few rows only: quicker to make, slower to run, and no part of a sum of filters."""
+    """A low-rank whitener with smaller blocks, for use on a few rows only.
+
+    It is quicker to make and slower to run. It cannot join a `FilterSum`, whose blocks differ.
+    """
 
     block = 50
 
 
-_SOURCES = 2 * BLOCK  # columns of W⁻¹ that are made at once
-
-
 @dataclass(frozen=True)
 class _Block:
+    """One block of rows of a `FilterSum`."""
+
     rows: slice
     earlier: Indices  # the variables before the block that its rows use
     from_earlier: Any  # these rows of every S, one above the other, on those columns
-    from_own: Any  # and on the block's own
-    steps: Sequence[Step]
+    from_own: Any  # the same rows, on the block's own columns
+    steps: Sequence[FilterStep]  # one for each filter
     inverse: Array  # of W's block on the diagonal
 
     @cached_property
     def transposed(self) -> tuple[Any, Any]:
-        """Kept, since scipy takes longer to turn them than to use them."""
+        """The transposes of `from_earlier` and `from_own`, which scipy is slow to make."""
         return self.from_earlier.T, self.from_own.T
 
     def inputs(self, matrix: Any, columns: Array) -> Array:
-        """One array for each S."""
+        """Return matrix · columns, as one array (rows × k) for each sparse matrix S."""
         return np.asarray(matrix @ columns).reshape(1 + len(self.steps), len(self.inverse), -1)
 
 
 class FilterSum:
+    """A lower triangular p × p matrix W = S₀ + Σₖ Fₖ Sₖ, with sparse Sₖ and low-rank filters Fₖ.
+
+    `matrices` are S₀, S₁ and so on, as CSR arrays. W, Wᵀ and their inverses each take one pass
+    along the variables. Vectors are the columns of p × k arrays, since sparse products are quickest
+    so.
+    """
+
     def __init__(self, matrices: Sequence[Any], filters: Sequence[LowRankFilter]) -> None:
-        """`matrices` are S₀, S₁ and so on, as CSR arrays."""
         self.size, self._ranks = int(matrices[0].shape[0]), [len(each.weights) for each in filters]
         self._blocks = [
-            _block(rows, matrices, [each.steps[number] for each in filters])
-            for number, rows in enumerate(blocks(self.size, BLOCK))
+            _make_block(rows, matrices, [each.steps[number] for each in filters])
+            for number, rows in enumerate(blocks(self.size, _BLOCK))
         ]
+        # Whether the sparse matrices reach no further back than the block before.
         self.is_banded = all(
-            block.earlier.min(initial=self.size) >= block.rows.start - BLOCK
+            block.earlier.min(initial=self.size) >= block.rows.start - _BLOCK
             for block in self._blocks
         )
-        # In products with a matrix, for each variable of one vector in one pass.
-        self.operations = 4.0 * (sum(self._ranks) + BLOCK * (len(filters) + 2))
+        # Floating-point operations in one pass, for each variable of one vector.
+        self.operations = 4.0 * (sum(self._ranks) + _BLOCK * (len(filters) + 2))
 
-    def _states(self, count: int) -> list[Array]:
+    def _zero_states(self, count: int) -> list[Array]:
         return [np.zeros((rank, count)) for rank in self._ranks]
 
-    def times(self, columns: Array, start: int = 0) -> Array:
-        """W x, for columns that are zero before `start`."""
-        image, states = np.zeros(columns.shape), self._states(columns.shape[1])
-        for block in self._blocks[start // BLOCK :]:
+    def multiply(self, columns: Array, start: int = 0) -> Array:
+        """Return W x for each of the `columns` x (p × k), which must be zero before `start`."""
+        image, states = np.zeros(columns.shape), self._zero_states(columns.shape[1])
+        for block in self._blocks[start // _BLOCK :]:
             checkpoint()
             inputs = block.inputs(block.from_earlier, columns[block.earlier])
             inputs += block.inputs(block.from_own, columns[block.rows])
@@ -171,57 +181,58 @@ class FilterSum:
                 image[block.rows] += white
         return image
 
-    def transposed_times(self, columns: Array, start: int = 0) -> Array:
-        """Wᵀ x. Only the entries from `start` on are made whole."""
-        image, states = np.zeros(columns.shape), self._states(columns.shape[1])
-        for block in reversed(self._blocks[start // BLOCK :]):
-            shares = self._shares(block, columns[block.rows], states)
-            self._pass_back(block, shares, states, image)
+    def multiply_transposed(self, columns: Array, start: int = 0) -> Array:
+        """Return Wᵀ x for each of the `columns` x (p × k), correct only from entry `start` on."""
+        image, states = np.zeros(columns.shape), self._zero_states(columns.shape[1])
+        for block in reversed(self._blocks[start // _BLOCK :]):
+            terms = self._transposed_terms(block, columns[block.rows], states)
+            self._pass_back(block, terms, states, image)
         return image
 
-    def divided(self, columns: Array) -> Array:
-        """W⁻¹ x"""
-        solution, states = np.empty(columns.shape), self._states(columns.shape[1])
+    def solve(self, columns: Array) -> Array:
+        """Return W⁻¹ x for each of the `columns` x (p × k)."""
+        solution, states = np.empty(columns.shape), self._zero_states(columns.shape[1])
         for block in self._blocks:
             earlier = solution[block.earlier]
             solution[block.rows] = self._advance(block, columns[block.rows], earlier, states)
         return solution
 
-    def transposed_divided(self, columns: Array) -> Array:
-        """W⁻ᵀ x"""
-        solution, states = np.zeros(columns.shape), self._states(columns.shape[1])
+    def solve_transposed(self, columns: Array) -> Array:
+        """Return W⁻ᵀ x for each of the `columns` x (p × k)."""
+        solution, states = np.zeros(columns.shape), self._zero_states(columns.shape[1])
         for block in reversed(self._blocks):
             # Until its block is reached, a row of `solution` collects what later ones add to it.
             lacking = columns[block.rows] - solution[block.rows]
-            shares = self._shares(block, np.zeros(lacking.shape), states)
+            terms = self._transposed_terms(block, np.zeros(lacking.shape), states)
             own = block.inverse.T @ (
-                lacking - block.transposed[1] @ shares.reshape(-1, lacking.shape[1])
+                lacking - block.transposed[1] @ terms.reshape(-1, lacking.shape[1])
             )
-            shares[0] = own
-            for step, share in zip(block.steps, shares[1:], strict=True):
-                share += step.upper @ own
-            self._pass_back(block, shares, states, solution)
+            terms[0] = own
+            for step, term in zip(block.steps, terms[1:], strict=True):
+                term += step.upper @ own
+            self._pass_back(block, terms, states, solution)
             solution[block.rows] = own
         return solution
 
     @staticmethod
-    def _shares(block: _Block, own: Array, states: Sequence[Array]) -> Array:
-        """The block's rows of x, and of each Fᵀ x."""
+    def _transposed_terms(block: _Block, own: Array, states: Sequence[Array]) -> Array:
+        """Return the block's rows of x and of each Fᵀ x, where `own` holds those of x."""
         pairs = zip(block.steps, states, strict=True)
         return np.array([own, *(step.upper @ (own - step.gain @ state) for step, state in pairs)])
 
     @staticmethod
-    def _pass_back(block: _Block, shares: Array, states: Sequence[Array], image: Array) -> None:
+    def _pass_back(block: _Block, terms: Array, states: Sequence[Array], image: Array) -> None:
+        """Add each Sᵀ times its term to `image`, and move the states back past the block."""
         checkpoint()
-        for step, state, share in zip(block.steps, states, shares[1:], strict=True):
-            state += step.loadings.T @ share
-        stacked = shares.reshape(-1, shares.shape[2])
+        for step, state, term in zip(block.steps, states, terms[1:], strict=True):
+            state += step.loadings.T @ term
+        stacked = terms.reshape(-1, terms.shape[2])
         image[block.rows] += block.transposed[1] @ stacked
         image[block.earlier] += block.transposed[0] @ stacked
 
     @staticmethod
     def _advance(block: _Block, target: Array, earlier: Array, states: Sequence[Array]) -> Array:
-        """The block's rows of x, where `target` holds those of W x. Moves the states on."""
+        """Solve W x = `target` for the block's rows of x, and move the states on past it."""
         checkpoint()
         known = block.inputs(block.from_earlier, earlier)
         for step, state, part in zip(block.steps, states, known[1:], strict=True):
@@ -232,28 +243,32 @@ class FilterSum:
             state += step.gain.T @ (part + step.upper.T @ own)
         return solved
 
-    def inverse_squares(self, spread: Array) -> Array:
-        """The squared length of each row of W⁻¹ diag(spread). Quadratic in p, unless banded."""
+    def inverse_row_squares(self, spread: Array) -> Array:
+        """Return the squared length of each row of W⁻¹ diag(spread) (p).
+
+        The time is quadratic in p, unless the sparse matrices are banded.
+        """
         if self.is_banded:
-            return self._banded_inverse_squares(spread)
+            return self._banded_inverse_row_squares(spread)
 
         def of_sources(sources: slice) -> Array:
             count = sources.stop - sources.start
-            solution, states = np.zeros((self.size, count)), self._states(count)
+            solution, states = np.zeros((self.size, count)), self._zero_states(count)
             np.fill_diagonal(solution[sources], spread[sources])
-            for block in self._blocks[sources.start // BLOCK :]:
+            for block in self._blocks[sources.start // _BLOCK :]:
                 earlier = solution[block.earlier]
                 solution[block.rows] = self._advance(block, solution[block.rows], earlier, states)
             return row_squares(solution)
 
         return sum(spread_over_cores(of_sources, blocks(self.size, _SOURCES)), np.zeros(self.size))
 
-    def _banded_inverse_squares(self, spread: Array) -> Array:
-        """Later rows see the columns only through the states and the last block.
+    def _banded_inverse_row_squares(self, spread: Array) -> Array:
+        """Return `inverse_row_squares` in time linear in p, for banded sparse matrices.
 
-        So whenever the columns outnumber those twice over, a rotation leaves half of them zero.
+        Later rows see the columns only through the states and the last block. So whenever the
+        columns outnumber those twice over, a rotation leaves half of them zero.
         """
-        squares, ends = np.empty(self.size), np.cumsum([BLOCK, *self._ranks])
+        squares, ends = np.empty(self.size), np.cumsum([_BLOCK, *self._ranks])
         carried: Array = np.empty((ends[-1], 0))
         for block in self._blocks:
             size = len(block.inverse)
@@ -261,19 +276,21 @@ class FilterSum:
             last, *states = np.split(carried, ends[:-1])
             target = np.zeros((size, carried.shape[1]))
             np.fill_diagonal(target[:, -size:], spread[block.rows])
-            last[:size] = self._advance(block, target, last[block.earlier % BLOCK], states)
+            last[:size] = self._advance(block, target, last[block.earlier % _BLOCK], states)
             squares[block.rows] = row_squares(last[:size])
             if carried.shape[1] > 2 * len(carried):
                 carried = qr_triangle(carried.T).T
         return squares
 
     @property
-    def inverse_squares_operations(self) -> float:
-        columns = 8 * (BLOCK + sum(self._ranks)) if self.is_banded else self.size / 2
+    def inverse_row_squares_operations(self) -> float:
+        """About how many floating-point operations `inverse_row_squares` takes."""
+        columns = 8 * (_BLOCK + sum(self._ranks)) if self.is_banded else self.size / 2
         return self.operations * self.size * columns
 
 
-def _block(rows: slice, matrices: Sequence[Any], steps: Sequence[Step]) -> _Block:
+def _make_block(rows: slice, matrices: Sequence[Any], steps: Sequence[FilterStep]) -> _Block:
+    """Cut one block of rows out of the sparse matrices, and invert W's diagonal block there."""
     stacked = sparse.vstack([matrix[rows] for matrix in matrices], format="csr")
     used = np.union1d(stacked.indices, np.arange(rows.start, rows.stop))
     places, size = np.searchsorted(used, stacked.indices), rows.stop - rows.start
