@@ -1,1 +1,1 @@
-"""The data as numbers: a `Dataset` before anything is learnt, a `Sample` after, and folds."""
+"""The data as numbers: a `Dataset` before any treatment, a `Sample` after, and its folds."""

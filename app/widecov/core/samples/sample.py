@@ -1,7 +1,4 @@
-"""Data made ready for fitting, with a cache of what the methods share.
-
-What a regression has learnt, by which new rows are adjusted.
-"""
+"""`Sample`: treated data that a method can fit, with a cache of the factorisations it needs."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -19,56 +16,62 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import (
     check_range,
     effective_count,
-    normalised,
     precision_of,
-    row_multipliers,
 )
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
 
+_FEWEST_EFFECTIVE = 1.5  # samples that the weights must leave
+
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Of regressors: a row with the regressors z is expected at mean + (z − origin) · slopes."""
+    """The linear effects of k regressors on p variables, as a regression has estimated them.
+
+    A row with the regressors z is expected at mean + (z − origin) · slopes.
+    """
 
     origin: Array  # k
     slopes: Array  # k × p
 
     def of(self, regressors: Array) -> Array:
+        """Return how far from the mean the rows with these `regressors` (n × k) are expected."""
         return (regressors - self.origin) @ self.slopes
 
     def leading(self, count: int) -> "Effects":
+        """Return the effects of the first `count` regressors alone."""
         return Effects(self.origin[:count], self.slopes[:count])
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows are samples. The caller's data are `deviations(rows) * scale + mean`.
+    """n independent rows of p variables, centred and otherwise treated, ready for a method.
 
-    A row's weight and size are multiplied into `values`, so that valuesᵀ values / m is the sample
-    covariance whatever the treatment.
+    A row's weight and size are multiplied into `values`, so that S = valuesᵀ values / m is the
+    sample covariance whatever the treatment. The caller's data are `deviations(rows) * scale +
+    mean`.
     """
 
     values: Array  # n × p
     mean: Array  # p, in the caller's units; zeros if no mean was removed
     scale: Array | None  # p, if standardised
-    centered: bool
-    constant: NDArray[np.bool_]  # p
+    centered: bool  # whether a mean was removed, at the cost of a degree of freedom
+    constant: NDArray[np.bool_]  # p: which variables do not vary
     rounding: Array  # p: how far one entry of `values` may be from its true value
-    # Those that were sent, such as `truth`, in the caller's units.
+    # The covariance matrices that were sent, such as `truth`, in the caller's units.
     covariances: Mapping[str, Form] = dataclasses.field(default_factory=dict)
     weights: Array | None = None  # n, positive with mean 1: how much each sample counts
     sizes: Array | None = None  # n: what each sample was divided by, to even out heavy tails
-    # What the treatments found. A fold of this sample is no concern of theirs.
+    # What the treatments found, which describes the whole sample and none of its folds.
     effects: Effects | None = None  # of the regressors that were removed
     dependence: RowDependence | None = None  # among the rows of the data, if they were looked for
     rows: Axis | None = None  # the row of the data that each one here stands for
     floors: Array | None = None  # p, in the caller's units: the least variances, given all others
     # 2 for complex data: each variable is two columns, and each sample two rows, x and i·x.
     parts: int = 1
-    stands_for: int | None = None  # as a Dataset's: `values` then has fewer rows than n
-    own_rank: int | None = None  # of log-ratios, before their sum was set free
+    stands_for: int | None = None  # n, if a covariance was sent; see `Dataset`
+    own_rank: int | None = None  # of log-ratios, before their sum was given variance
 
     @property
     def field(self) -> NumberField:
@@ -77,43 +80,55 @@ class Sample:
 
     @property
     def n(self) -> int:
+        """The number of real rows that the sample counts as, which is two for a complex sample."""
         return self.parts * self.stands_for if self.stands_for else len(self.values)
 
     @property
     def count(self) -> int:
-        """Of samples, for messages."""
+        """The number of samples as the caller would count them, for messages."""
         return self.n // self.parts
 
     @property
     def p(self) -> int:
+        """The number of real columns, of which a complex variable takes two."""
         return int(self.values.shape[1])
 
     @property
     def _means(self) -> int:
+        """The degrees of freedom that centring has used."""
         return self.centered * self.parts
 
     @property
     def m(self) -> int:
-        """Degrees of freedom, were the weights equal; the most that the rank can be."""
+        """The degrees of freedom under equal weights: n, less what centring has used.
+
+        It is the divisor of the sample covariance, and the most that its rank can be.
+        """
         return self.n - self._means
 
     @property
     def effective_samples(self) -> float:
+        """The number of equally weighted rows that the weighted ones are worth."""
         return self.n if self.weights is None else effective_count(self.weights)
 
     @property
     def degrees(self) -> float:
-        """The degrees of freedom that the weights leave."""
+        """The degrees of freedom that the weights and the centring leave."""
         return round(self.effective_samples - self._means, 9)  # so that a whole number stays one
 
     @cached_property
     def multipliers(self) -> Array | None:
-        """n: each row of `values` over its deviation from the mean."""
-        return row_multipliers(self.weights, self.sizes, self._means)
+        """The factor (n) by which its weight and size scale each row, or None if all are 1."""
+        if self.weights is None:
+            return None if self.sizes is None else 1 / self.sizes
+        # As in numpy.cov with `aweights`: the weighted mean takes the share 1 / count of the sum.
+        n, count = len(self.weights), effective_count(self.weights)
+        roots: Array = np.sqrt(self.weights * (1 - self._means / n) / (1 - self._means / count))
+        return roots if self.sizes is None else roots / self.sizes
 
     @property
     def units(self) -> Array:
-        """`scale`, or ones."""
+        """What standardising divided each variable by (p), or ones if it was not done."""
         return np.ones(self.p) if self.scale is None else self.scale
 
     @property
@@ -123,25 +138,27 @@ class Sample:
 
     @cached_property
     def variances(self) -> Array:
+        """The sample variance of each column of `values` (p)."""
         return column_squares(self.values) / self.m
 
     @cached_property
     def positive_variances(self) -> Array:
-        """As `variances`, with the smallest of the others for a variable that has none."""
+        """The sample variances (p), with the smallest positive one in place of each zero."""
         varies = self.variances > 0
         return np.where(varies, self.variances, self.variances[varies].min())
 
     @cached_property
     def noise(self) -> Array:
-        """The norm of each column's rounding error, on arrival and in our own arithmetic."""
+        """The norm of each column's rounding error (p), on arrival and in later arithmetic."""
         noise: Array = self.n**0.5 * (self.rounding + 16 * EPS * np.sqrt(self.variances))
         return noise * (self.variances > 0)
 
     @cached_property
     def factor(self) -> PivotedFactor:
+        """The pivoted Cholesky factor of valuesᵀ values, up to the numerical rank."""
         most, squares = min(self.m, self.p), self.variances * self.m
         found = pivoted_factor(self.values, most, self.noise, squares)
-        if found.rank % self.parts and found.rank > 1:  # the noise has parted a pair
+        if found.rank % self.parts and found.rank > 1:  # rounding has split a complex pivot
             return PivotedFactor(found.rows[:-1], found.pivots[:-1])
         return found
 
@@ -151,17 +168,22 @@ class Sample:
 
     @cached_property
     def eigenpairs(self) -> eigen.Eigenpairs:
+        """The non-null eigenvalues and eigenvectors of the sample covariance."""
         return self._full_rank_eigenpairs or eigen.from_factor(self.factor, self.m)
 
     @property
     def rank(self) -> int:
+        """The numerical rank of the sample covariance."""
         if "factor" not in vars(self) and self._full_rank_eigenpairs:
             return min(self.m, self.p)
         return self.factor.rank
 
     @property
     def spectrum(self) -> Array:
-        """The eigenvalues, or else the squared pivots if only those are known. Both show jumps."""
+        """The eigenvalues, or the squared pivots if only those are known; either shows a jump.
+
+        Complex data have each value twice, and it is given once.
+        """
         if "factor" not in vars(self) or "eigenpairs" in vars(self):
             return self.eigenpairs.values[:: self.parts]
         return self.factor.rows[np.arange(self.factor.rank), self.factor.pivots][:: self.parts] ** 2
@@ -177,7 +199,7 @@ class Sample:
 
     @property
     def truth(self) -> Form:
-        """The true covariance of `values`."""
+        """The true covariance in the units of `values`. Raises `truth_required` if unknown."""
         if self.population is None:
             raise UnusableError(
                 "truth_required",
@@ -186,55 +208,69 @@ class Sample:
         return self.in_own_units(self.population)
 
     def afresh(self, **changes: Any) -> Self:
-        """As `dataclasses.replace`, in a third of the time."""
+        """Return a copy with these fields changed, and with an empty cache.
+
+        It does what `dataclasses.replace` does, in a third of the time.
+        """
         return type(self)(**{name: vars(self)[name] for name in self.__match_args__} | changes)
 
     def knowing(self, **found: Any) -> Self:
-        """With those fields set, and whatever has been worked out already."""
+        """Return a copy that keeps the cache, with fields set that the cache does not depend on."""
         known = object.__new__(type(self))
         vars(known).update(vars(self) | found)
         return known
 
     def standardized(self, *, overwrite: bool = False) -> Self:
+        """Return the sample with each variable at unit variance, in place if `overwrite`."""
         if self.scale is not None:
             return self
-        return self._divided(self.values if overwrite else np.empty_like(self.values))
+        return self._standardize_into(self.values if overwrite else np.empty_like(self.values))
 
     def unweighted(self) -> "Sample":
+        """Return the sample with the rows' weights and sizes taken out, about the same mean."""
         return replace(self, values=self.deviations(np.arange(self.n)), weights=None, sizes=None)
 
     def resized(self, sizes: Array) -> "Sample":
-        """With each sample divided by its size, and centred again. Comes before standardising."""
+        """Return the sample with each row divided by its size (n), and centred again.
+
+        The sample must not be standardised yet.
+        """
         assert self.scale is None
         rows = self.deviations(np.arange(self.n))
-        even = _centred(rows, rows, replace(self, sizes=sizes))
-        return replace(even, mean=self.mean + even.mean)
+        divided = _centred(rows, rows, replace(self, sizes=sizes))
+        return replace(divided, mean=self.mean + divided.mean)
 
     def deviations(self, rows: Indices) -> Array:
-        """A copy of those rows of `values`, with no weight or size in them."""
+        """Return a copy of the chosen `rows` of `values`, without their weights and sizes."""
         values = self.values.take(rows, axis=0)
         return values if self.multipliers is None else values / self.multipliers[rows, None]
 
     def subset(self, rows: Indices, *, standardize: bool = False) -> "Sample":
-        """Some of the samples, centred and standardised afresh, with `values` as the raw data."""
+        """Return a sample of the chosen `rows`, centred and standardised by those rows alone.
+
+        Its raw data are this sample's `values`, so its mean and scale are in their units.
+        """
         values = self.deviations(rows)
-        like = self.afresh(
+        template = self.afresh(
             covariances={name: self.in_own_units(form) for name, form in self.covariances.items()},
             constant=np.ptp(values, axis=0) <= self.rounding,
-            weights=None if self.weights is None else normalised(self.weights[rows]),
+            weights=None if self.weights is None else _normalised_weights(self.weights[rows]),
             sizes=None if self.sizes is None else self.sizes[rows],
         )
-        subset = _centred(values, values, like)
-        return subset._divided(values) if standardize or self.scale is not None else subset
+        subset = _centred(values, values, template)
+        return subset._standardize_into(values) if standardize or self.scale is not None else subset
 
     def with_values(self, values: Array) -> "Sample":
-        """The same samples after a linear map of the variables, as raw data with no truth."""
+        """Return a sample of the same rows after a linear map of the variables gave `values`.
+
+        The new values count as raw data, with no mean, scale or `covariances`.
+        """
         zeros = np.zeros(self.p)
         rounding = self.rounding if values is self.values else zeros
         return self.afresh(values=values, mean=zeros, scale=None, rounding=rounding, covariances={})
 
     def clipped(self, cap: float) -> "Sample":
-        """With no cell further than `cap` from the mean, and centred again."""
+        """Return the sample with no cell further than `cap` from the mean, and centred again."""
         bound = cap if self.weights is None else cap * np.sqrt(self.weights)[:, None]
         values = np.clip(self.values, -bound, bound)
         if self.centered:
@@ -242,7 +278,8 @@ class Sample:
             values -= np.outer(along, along @ values / (along @ along))
         return self.with_values(values)
 
-    def _divided(self, out: Array) -> Self:
+    def _standardize_into(self, out: Array) -> Self:
+        """Standardise into `out`. A constant variable gets the others' geometric mean scale."""
         varies = self.variances > 0
         scale = np.sqrt(self.variances)
         scale[~varies] = np.exp(np.log(scale[varies]).mean())
@@ -260,10 +297,11 @@ def plain_sample(
     extremes: NDArray[Any] | None = None,
     overwrite: bool = False,
 ) -> Sample:
-    """An untreated sample from finite `data` (n × p), which is untouched unless `overwrite`.
+    """Return finite `data` (n × p) as a sample that is only centred and weighted.
 
-    `epsilon` is the relative precision in which the data arrived; by default, their dtype's.
-    `weights` (n) must be positive.
+    `weights` (n) must be positive. `epsilon` is the relative precision in which the data arrived;
+    by default, their dtype's. `extremes` (2 × p) are the columns' least and greatest values, if
+    known. `data` is left untouched unless `overwrite`.
     """
     n, p = data.shape
     if n < 2 or p < 1:
@@ -276,7 +314,7 @@ def plain_sample(
     size = np.maximum(high, -low)
     check_range(data, size)
     rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
-    weights = None if weights is None else normalised(weights)
+    weights = None if weights is None else _normalised_weights(weights)
     out, constant = data if overwrite else np.empty((n, p)), high - low <= rounding
     return _centred(
         data, out, Sample(out, low, None, center, constant, rounding, covariances or {}, weights)
@@ -286,15 +324,33 @@ def plain_sample(
 def summary_sample(
     rows: Array, count: int, *, center: bool, covariances: Mapping[str, Form]
 ) -> Sample:
-    """Of `count` samples, from some `rows` that have their cross-products. The mean is unknown."""
+    """Return a sample that counts as `count` samples, from `rows` with the same cross-products.
+
+    The mean is unknown, and is given as zero.
+    """
     mean, spread = np.zeros(rows.shape[1]), np.sqrt(column_squares(rows) / count)
     rounding = 1e-9 * spread  # squares have lost half of the digits
     return Sample(rows, mean, None, center, spread == 0, rounding, covariances, stands_for=count)
 
 
-def _centred(data: NDArray[Any], out: Array, like: Sample) -> Sample:
-    """`like`, with its values and mean from `data`. Writes to `out`, which may be `data` itself."""
-    (n, p), multipliers = data.shape, like.multipliers
+def _normalised_weights(weights: Array) -> Array | None:
+    """Return the weights scaled to mean 1, or None if equal. Refuses those that are too uneven."""
+    weights = weights / weights.max()
+    if effective_count(weights) < _FEWEST_EFFECTIVE:
+        raise UnusableError(
+            "too_few_samples",
+            f"The weights leave {effective_count(weights):.2f} effective samples, and an estimate "
+            f"needs {_FEWEST_EFFECTIVE:g}. Make them more even, or raise `half_life`.",
+        )
+    return None if weights.min() > 1 - 4 * EPS else weights / weights.mean()
+
+
+def _centred(data: NDArray[Any], out: Array, template: Sample) -> Sample:
+    """Return `template` with its values and mean taken from `data` (n × p).
+
+    The values are written to `out`, which may be `data` itself.
+    """
+    (n, p), multipliers = data.shape, template.multipliers
     mean, variances = np.zeros(p), np.empty(p)
     is_direct = data.dtype == out.dtype and data.flags.c_contiguous
 
@@ -305,11 +361,11 @@ def _centred(data: NDArray[Any], out: Array, like: Sample) -> Sample:
 
     def centre(columns: slice) -> None:
         sent, values, own = data[:, columns], out[:, columns], mean[columns]
-        if not (is_direct and like.centered):
+        if not (is_direct and template.centered):
             values[...], sent = sent, values  # so that the sums run in one order for every format
-        if like.centered:
+        if template.centered:
             own[...] = average(sent)
-            if has_constant := np.count_nonzero(constant := like.constant[columns]):
+            if has_constant := np.count_nonzero(constant := template.constant[columns]):
                 own[constant] = sent[0, constant]
             np.subtract(sent, own, out=values)
             if has_constant:
@@ -320,10 +376,10 @@ def _centred(data: NDArray[Any], out: Array, like: Sample) -> Sample:
                 own += shift
         if multipliers is not None:
             values *= multipliers[:, None]
-        variances[columns] = column_squares(values) / (n - like.centered)
+        variances[columns] = column_squares(values) / (n - template.centered)
 
     by_columns(centre, n, p)
-    sample = like.afresh(values=out, mean=mean, scale=None)
+    sample = template.afresh(values=out, mean=mean, scale=None)
     vars(sample)["variances"] = variances
     if not np.count_nonzero(variances):
         raise UnusableError(

@@ -12,16 +12,16 @@ from widecov.vocabulary.warnings import Notice
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """As `Sample`, with a leading axis."""
+    """b samples of n rows and p variables in one array, only centred and standardised."""
 
     values: Array  # b × n × p
     mean: Array  # b × p
-    scale: Array | None  # b × p
+    scale: Array | None  # b × p, if standardised
     centered: bool
 
     @classmethod
     def of(cls, data: Array, *, center: bool, standardize: bool) -> "Stack":
-        """`data` are finite, and no variable is constant."""
+        """Return a stack of `data` (b × n × p), which must be finite with no constant variable."""
         b, n, p = data.shape
         evenly = np.full(n, 1 / n)
         mean = evenly @ data if center else np.zeros((b, p))
@@ -37,26 +37,28 @@ class Stack:
 
     @property
     def m(self) -> int:
+        """The degrees of freedom of each sample: n, less one if it is centred."""
         return int(self.values.shape[1]) - self.centered
 
     @property
     def p(self) -> int:
+        """The number of variables in each sample."""
         return int(self.values.shape[2])
 
     @property
     def rank(self) -> int:
-        """The most that it can be."""
+        """The greatest rank that a sample's covariance can have."""
         return min(self.m, self.p)
 
 
 @dataclass(frozen=True, eq=False)
 class StackedEstimate:
-    """Dense, and in the stack's units. Only where it `is_sound` does it equal `Method.fit`'s."""
+    """The dense estimates for all b samples of a `Stack`, in the units of its `values`."""
 
     covariance: Array  # b × p × p, symmetric to rounding
-    precision: Array
+    precision: Array  # b × p × p
     log_det: Array  # b
-    spectrum: Array  # b × r: as `Sample.spectrum`, but of valuesᵀ values
-    is_sound: NDArray[np.bool_]  # b
-    parameters: list[dict[str, Any]]
-    notices: list[tuple[Notice, ...]]
+    spectrum: Array  # b × r: the eigenvalues or the squared pivots of valuesᵀ values
+    is_sound: NDArray[np.bool_]  # b: which estimates equal those of `Method.fit`
+    parameters: list[dict[str, Any]]  # b
+    notices: list[tuple[Notice, ...]]  # b

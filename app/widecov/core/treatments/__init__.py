@@ -1,1 +1,4 @@
-"""What is done to samples before any method sees them."""
+"""Treatments: what is done to the data before any method sees them.
+
+`pipeline` has their order. See "Treatments of the samples" in docs/methods.md.
+"""

@@ -1,4 +1,7 @@
-"""`ddof`: degrees of freedom that the caller says were lost, as residuals have lost some."""
+"""The option `ddof`: degrees of freedom that the caller says were lost, as by a regression.
+
+See "Treatments of the samples" in docs/methods.md.
+"""
 
 from dataclasses import replace
 
@@ -14,13 +17,15 @@ from widecov.errors import UnusableError
 def declared_dependence(
     data: Dataset, design: Design, count: int, *, search: bool, mix: bool
 ) -> RowDependence:
-    """`count` directions beyond the mean, where the data show them or any would do.
+    """Return the rows' dependence, given that they have lost `count` directions beyond the mean.
 
-    Without `search` there are no others. Without `mix` the rows are only mixed where they must be.
+    Wide data show those directions. Tall data do not, and any that no variable uses will serve; but
+    removing those mixes the rows, so without `mix` it is done only where it must be. With `search`,
+    other kinds of dependence are looked for too.
     """
     n, p = data.values.shape
     ddof = count + design.center
-    if (left := _count(data)) - ddof < 1 + (data.weights is None):
+    if (left := _sample_count(data)) - ddof < 1 + (data.weights is None):
         raise UnusableError(
             "invalid_option",
             f"`ddof` is {ddof}, which leaves too little of {left:.6g} samples: an estimate needs "
@@ -30,24 +35,28 @@ def declared_dependence(
     if search:
         dependence = find_dependence(data, design, declared=count)
     elif p + ddof > n and not data.has_gaps:
-        dependence = replace(dependence, lost=lost_directions.declared(data.values, design, count))
+        lost = lost_directions.find_declared(data.values, design, count)
+        dependence = replace(dependence, lost=lost)
     rows = dependence.distinct
     if dependence.lost.size or p + ddof > len(rows):
         return dependence
-    is_plain = mix and data.weights is None
-    is_squat = search and len(rows) <= 3 * (p + ddof) and lost_directions.have_no_mean(data.values)
-    if not (is_plain or is_squat):
+    may_mix = mix and data.weights is None
+    is_short = search and len(rows) <= 3 * (p + ddof)
+    if not (may_mix or (is_short and lost_directions.have_no_mean(data.values))):
         return dependence
-    lost = lost_directions.unused_by(data.values[rows], design.only(rows), count)
+    lost = lost_directions.unused_by_variables(data.values[rows], design.only(rows), count)
     return replace(dependence, lost=lost[dependence.groups], doubted=0)
 
 
 def stretched(data: Dataset, ddof: int | None, center: bool, dependence: RowDependence) -> Dataset:
-    """The deviations make up for whatever part of `ddof` is not among the `links`."""
+    """Return the data with their deviations scaled, so that S gets the divisor n − `ddof`.
+
+    This makes up for the part of `ddof` that the mean and the lost directions do not account for.
+    """
     removed = center + dependence.lost.shape[1]
     if ddof is None or ddof == removed or (dependence.lost.size and ddof < removed):
         return data
-    count = _count(data)
+    count = _sample_count(data)
     # Measured from an observed value, so that a constant variable stays exactly constant.
     origin = np.nanmax(data.values, axis=0).astype(np.float64) * center
     values = data.values - origin
@@ -58,8 +67,11 @@ def stretched(data: Dataset, ddof: int | None, center: bool, dependence: RowDepe
     return replace(data, values=values + mean + origin)
 
 
-def _count(data: Dataset) -> float:
-    """As numpy.cov has it, unless the means show that the regression was not weighted."""
+def _sample_count(data: Dataset) -> float:
+    """Return the number of samples that `ddof` is taken from.
+
+    It is the effective number, as in numpy.cov, unless the means show an unweighted regression.
+    """
     have_no_mean = lost_directions.have_no_mean
     if data.weights is None or (
         have_no_mean(data.values) and not have_no_mean(data.values, data.weights)

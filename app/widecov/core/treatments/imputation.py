@@ -37,26 +37,19 @@ _NEIGHBOURS: tuple[Member, ...] = (
 )
 _FEW_VARIABLES = 400  # up to which p × p matrices are small, and quicker than the structures
 _FEWEST_ROUNDS, _MOST_ROUNDS, _CELLS = 4, 20, 1e6  # as many rounds as go over that many cells
-_SMALLEST_SHARE = 0.05
+_SMALLEST_SHARE = 0.05  # of the ensemble's weight, for a member to be kept
 _PARAMETERS = 10  # about how many are fitted for each variable
-_MOST_DOUBT = 0.5
+_MOST_WIDENING = 0.5  # of the last draw, as a share of its own size
 _MOST_DRIFT = 2.0  # of the expected values, in observed standard deviations
-_MOST_STEPS, _TOLERANCE = 200, 1e-3
-
-
-def operations(n: int, p: int) -> float:
-    one_fit = CrossValidated().price(n, p).operations
-    one_fold = 3 * one_fit + 300.0 * n * p * min(n, p) / FOLDS + 3e8
-    return _rounds(n, p) * FOLDS * one_fold
-
-
-def _rounds(n: int, p: int) -> int:
-    return int(np.clip(_CELLS / (n * p), _FEWEST_ROUNDS, _MOST_ROUNDS))
+_MOST_STEPS, _TOLERANCE = 200, 1e-3  # of the conjugate gradients
 
 
 @blamed_on("Filling the gaps by missing=impute", "Use missing=mean or drop_samples")
 def completed(data: Array, weights: Array | None, design: Design) -> Array:
-    """A copy of `data` (n × p) with no NaN. Each variable must have two values."""
+    """Return a copy of `data` (n × p) with each NaN replaced by a draw, given the rest of its row.
+
+    Each variable must have two observed values. The seed is fixed.
+    """
     gaps, random = np.isnan(data), np.random.default_rng(0)
     (n, p), center = data.shape, design.center
     # Measured from an observed value, so that a constant variable stays exactly constant.
@@ -64,7 +57,7 @@ def completed(data: Array, weights: Array | None, design: Design) -> Array:
     values = data - origin.astype(np.float64)
     mean = np.nanmean(values, axis=0) * center
     spread = np.sqrt(np.nanmean((values - mean) ** 2, axis=0))
-    doubt = _doubt(values - mean, spread)
+    widening = _widening(values - mean, spread)
     np.copyto(values, mean + spread * random.standard_normal((n, p)), where=gaps)
     gaps &= spread > 0
 
@@ -73,12 +66,13 @@ def completed(data: Array, weights: Array | None, design: Design) -> Array:
     expected = np.where(gaps, mean, values)
     counts = gaps * (1.0 if weights is None else weights[:, None])
     for number in range(rounds):
+        extra = (number == rounds - 1) * widening
         if not number % 2:
-            evidence = ensemble.evidence(_sample(values, weights, design))
+            evidence = ensemble.evidence(_training_sample(values, weights, design))
             if evidence is None:
                 break
             mixture = ensemble.weights(evidence, _SMALLEST_SHARE)
-        # In the later rounds the expected values are averaged, which stills the chain's wandering.
+        # In the later rounds the expected values are averaged, which damps the chain's wandering.
         pace = 1 / max(1, number + 1 - rounds // 2)
         # Interleaved folds let a row's neighbours in time inform it; contiguous ones, which come
         # last, keep that from making the draws too sure.
@@ -90,52 +84,63 @@ def completed(data: Array, weights: Array | None, design: Design) -> Array:
                 continue
             try:
                 own = None if weights is None else weights[others]
-                train = _sample(values[others], own, design.only(others))
+                train = _training_sample(values[others], own, design.only(others))
             except UnusableError:
                 continue  # all the variation lies in this fold
             if whitener := ensemble.summed(train, mixture):
-                usual = train.mean + (
-                    train.effects.of(design.columns[rows]) if train.effects else 0
-                )
+                effects = train.effects.of(design.columns[rows]) if train.effects else 0
+                usual = train.mean + effects
                 draw = _Draw.of(whitener, values[rows] - usual, gaps[rows], random)
                 expected[rows] += pace * (draw.expected + usual - expected[rows])
-                drawn = (
-                    expected[rows] + draw.noise + (number == rounds - 1) * doubt * draw.own_noise
-                )
+                drawn = expected[rows] + draw.noise + extra * draw.own_noise
                 values[rows] = require_no_nan(np.where(gaps[rows], drawn, values[rows]))
         # Where most of a variable is drawn, the chain would else feed on its own draws.
-        noise = _at_most(values - expected, spread * (1 + (number == rounds - 1) * doubt), counts)
-        expected = mean + _at_most(expected - mean, _MOST_DRIFT * spread, counts)
+        noise = _shrunk_to(values - expected, spread * (1 + extra), counts)
+        expected = mean + _shrunk_to(expected - mean, _MOST_DRIFT * spread, counts)
         np.copyto(values, require_no_nan(expected + noise), where=gaps)
     return np.where(np.isnan(data), values + origin, data)
 
 
-def _sample(values: Array, weights: Array | None, design: Design) -> Sample:
+def operations(n: int, p: int) -> float:
+    """Return about how many floating-point operations it takes to impute n × p data."""
+    one_fit = CrossValidated().price(n, p).operations
+    one_fold = 3 * one_fit + 300.0 * n * p * min(n, p) / FOLDS + 3e8
+    return _rounds(n, p) * FOLDS * one_fold
+
+
+def _rounds(n: int, p: int) -> int:
+    return int(np.clip(_CELLS / (n * p), _FEWEST_ROUNDS, _MOST_ROUNDS))
+
+
+def _training_sample(values: Array, weights: Array | None, design: Design) -> Sample:
     return regressed(plain_sample(values, center=design.center, weights=weights), design)[0]
 
 
-def _at_most(cells: Array, bound: Array, counts: Array) -> Array:
-    """Each column shrunk, if need be, until its root mean square by `counts` is at its bound."""
+def _shrunk_to(cells: Array, bound: Array, counts: Array) -> Array:
+    """Shrink each column whose root mean square, weighted by `counts`, exceeds its `bound`."""
     squares = np.einsum("ij,ij,ij->j", cells, cells, counts) / np.maximum(counts.sum(0), 1e-300)
     return np.asarray(cells * np.minimum(1, bound / np.maximum(np.sqrt(squares), 1e-150)))
 
 
-def _doubt(deviations: Array, spread: Array) -> Array:
-    """How much to widen each variable's last draw, since its model rests on few observations.
+def _widening(deviations: Array, spread: Array) -> Array:
+    """Return how much to widen each variable's last draw (p), for a model fitted to few cells.
 
-    Earlier draws get none, or the next round would learn it as variance and widen it again.
+    Earlier draws are not widened, or the next round would learn that as variance and add to it.
     """
     products = np.nansum(deviations[1:] * deviations[:-1], axis=0)
     count = np.count_nonzero(~np.isnan(deviations), axis=0)
     pairs = np.count_nonzero(~np.isnan(deviations[1:] + deviations[:-1]), axis=0)
-    memory = np.minimum((products / np.maximum(pairs * spread**2, 1e-300)) ** 2, 0.9)
+    autocorrelation = products / np.maximum(pairs * spread**2, 1e-300)
+    squared = np.minimum(autocorrelation**2, 0.9)
     # Bartlett's count: samples that resemble the one before say less.
-    count = count * (1 - memory) / (1 + memory)
-    return np.asarray(np.minimum(np.sqrt(1 + _PARAMETERS / count) - 1, _MOST_DOUBT))
+    count = count * (1 - squared) / (1 + squared)
+    return np.asarray(np.minimum(np.sqrt(1 + _PARAMETERS / count) - 1, _MOST_WIDENING))
 
 
 @dataclass(frozen=True)
 class _Draw:
+    """The expected values of some rows' gaps, and a random draw about them."""
+
     expected: Array  # k × p: the rows, with each gap at its mean given the observed cells
     noise: Array  # k × p: a draw about that, and zero where observed
     own_noise: Array  # the part of each cell's noise that the rest of its row does not predict
@@ -144,7 +149,10 @@ class _Draw:
     def of(
         cls, whitener: Whitener, rows: Array, gaps: NDArray[np.bool_], random: np.random.Generator
     ) -> "_Draw":
-        """The gaps that bring W x closest to white noise are a draw from their distribution."""
+        """Draw the `gaps` of `rows` (k × p), under the covariance that the whitener W stands for.
+
+        The gaps that bring W x closest to white noise are a draw from their distribution.
+        """
         k, p = rows.shape
         if p <= _FEW_VARIABLES:
             whitener = Explicit(upper := whitener.upper())
@@ -157,7 +165,7 @@ class _Draw:
         white = targets - _least_squares(
             whitener, both, targets, np.vstack([gaps / precisions] * 2)
         )
-        # A row that is wild where it was observed is as wild in its gaps.
+        # A row that is large where it was observed is as large in its gaps.
         observed = np.count_nonzero(~gaps, axis=1)
         size = np.sqrt((row_squares(np.clip(white[:k], -3, 3)) + 4) / (observed + 4))[:, None]
         noise = size * both[k:]
@@ -167,7 +175,8 @@ class _Draw:
 def _least_squares(whitener: Whitener, rows: Array, targets: Array, steps: Array) -> Array:
     """Move `rows`, in place and only where `steps` is not 0, to bring W x nearest to `targets`.
 
-    By conjugate gradients, which need only products with W. Returns what is left.
+    Uses conjugate gradients, preconditioned by `steps`, which need only products with the whitener
+    W. Returns the residuals.
     """
     residuals = targets - whitener.apply(rows)
     direction, before = np.zeros_like(rows), np.ones(len(rows))

@@ -1,4 +1,4 @@
-"""From the parts of complex samples to a real sample that says that they are circular."""
+"""Complex samples as real ones: following each row x by i·x makes their covariance circular."""
 
 import numpy as np
 
@@ -10,9 +10,12 @@ from widecov.core.treatments.regression import Design
 
 
 def paired(sample: Sample) -> Sample:
-    """Each row x is followed by i·x. `sample` is not standardised."""
+    """Return a sample of split complex rows (n × 2p) with i·x after each row x (2n × 2p).
 
-    def by_row(values: Array | None) -> Array | None:
+    `sample` must not be standardised.
+    """
+
+    def twice(values: Array | None) -> Array | None:
         return None if values is None else values.repeat(2)
 
     floors = sample.floors
@@ -21,14 +24,17 @@ def paired(sample: Sample) -> Sample:
         constant=sample.constant.reshape(-1, 2).all(axis=1).repeat(2),
         rounding=sample.rounding.reshape(-1, 2).max(axis=1).repeat(2),
         floors=None if floors is None else floors.reshape(-1, 2).mean(axis=1).repeat(2),
-        weights=by_row(sample.weights),
-        sizes=by_row(sample.sizes),
+        weights=twice(sample.weights),
+        sizes=twice(sample.sizes),
         rows=sample.rows and sample.rows.of_parts(),
         parts=2,
     )
 
 
 def evened(sample: Sample, design: Design) -> Sample:
-    """As `heavy_tails.evened`, by complex distances. Each regressor serves the turns too."""
+    """Return split complex rows rescaled to a common size, as `robust` does for real ones.
+
+    The sizes come from complex distances, with each regressor of `design` applied to x and i·x.
+    """
     regressors = Design(False, np.kron(design.basis(), np.eye(2)))
     return robust.divided(sample, robust.sizes_of(paired(sample), regressors)[::2])

@@ -1,7 +1,8 @@
 """Removing the effect of regressors, so that independent rows are left.
 
 Centring is the case of one regressor. Covariates are others, and so are the directions that
-residuals have lost, which stand for covariates that were never sent.
+residuals have lost, which stand for covariates that were never sent. See `covariates` under
+"Treatments of the samples" in docs/methods.md.
 """
 
 from dataclasses import dataclass, replace
@@ -23,36 +24,46 @@ from widecov.core.samples.sample import Effects, Sample, plain_sample
 from widecov.errors import UnusableError
 
 _COLLINEAR = 1e-6  # a singular value, with columns of unit length; float32 is no more exact
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES = 2**20  # in a temporary array
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    center: bool
+    """The design matrix of a regression on n rows: an optional mean, and k other regressors."""
+
+    center: bool  # whether the mean is a regressor
     columns: Array  # n × k: the regressors besides the mean
 
     @property
     def is_plain(self) -> bool:
+        """Whether there is no regressor besides the mean."""
         return not self.columns.shape[1]
 
     @property
     def rank(self) -> int:
-        """The degrees of freedom that it uses up, with the mean's."""
+        """The degrees of freedom that the regression uses up, including the mean's."""
         return int(self.center if self.is_plain else self.basis().shape[1])
 
     def only(self, rows: Indices | NDArray[np.bool_]) -> "Design":
+        """Return the design of just these `rows`, given as a mask or as indices."""
         return Design(self.center, self.columns[rows])
 
     def beside(self, more: Array) -> "Design":
+        """Return the design with `more` regressors (n × j) after its own."""
         return Design(self.center, np.hstack([self.columns, more]))
 
     def basis(self, roots: Array | None = None) -> Array:
-        """n × r and orthonormal: all the regressors, once each row is multiplied by its root."""
-        return self._solved(np.ones(len(self.columns)) if roots is None else roots)[0]
+        """Return an orthonormal basis (n × r) of the regressors, including the mean.
 
-    def _solved(self, roots: Array) -> tuple[Array, Array, Array]:
-        """The basis, with the mean's column first; the columns' mean; and the map (k × r) from
-        coordinates in that basis to the columns' coefficients.
+        Each row is first multiplied by its entry of `roots`, the square root of its weight.
+        """
+        return self._orthogonalised(np.ones(len(self.columns)) if roots is None else roots)[0]
+
+    def _orthogonalised(self, roots: Array) -> tuple[Array, Array, Array]:
+        """Return `basis(roots)`, the columns' weighted mean (k), and a map to coefficients.
+
+        The mean's column comes first in the basis. The map (k × r) takes coordinates in that basis
+        to the columns' coefficients.
         """
         ones = (roots / np.linalg.norm(roots))[:, None][:, : self.center]
         if self.is_plain:
@@ -68,14 +79,13 @@ class Design:
         # As a product, so that a row of next to no weight keeps its own digits.
         basis = np.hstack([ones, columns @ to_coefficients])
         padding = np.zeros((len(lengths), ones.shape[1]))
-        return (
-            basis,
-            first + shift,
-            np.hstack([padding, to_coefficients]),
-        )
+        return basis, first + shift, np.hstack([padding, to_coefficients])
 
     def fitted(self, values: NDArray[Any], weights: Array | None = None) -> Array:
-        """n × p: each variable's weighted regression on its observed cells, in every row."""
+        """Return the fitted values (n × p) of each variable's weighted least-squares regression.
+
+        A variable with gaps is regressed on its observed cells, and gets a value in every row.
+        """
         roots = np.ones(len(values)) if weights is None else np.sqrt(weights / weights.max())
         basis, gaps = self.basis(roots), np.isnan(values)
         rank = basis.shape[1]
@@ -92,20 +102,24 @@ class Design:
         return np.asarray(basis / roots[:, None] @ coordinates)
 
     def error_of_fit(self, weights: Array | None) -> tuple[Array, Array]:
-        """The columns' mean o, and Q: at z the fit errs by u Q uᵀ variances, for u = (1, z − o)."""
+        """Return the regressors' mean o (k), and the matrix Q that gives a fitted value's error.
+
+        At the regressors z, that error has u Q uᵀ times one sample's variance, for u = (1, z − o).
+        """
         roots = np.ones(len(self.columns)) if weights is None else np.sqrt(weights)
-        basis, origin, to_coefficients = self._solved(roots)
+        basis, origin, to_coefficients = self._orthogonalised(roots)
         of_mean = (np.arange(basis.shape[1]) < self.center) / np.linalg.norm(roots)
         weighted = basis * roots[:, None] @ np.vstack([of_mean, to_coefficients]).T
         return origin, weighted.T @ weighted
 
     def prediction_variances(self, train: Indices, test: Indices, weights: Array | None) -> Array:
-        """Of a `test` row's error under the regression on `train`, over one sample's variance.
+        """Return the variance of each `test` row's error under the regression on the `train` rows.
 
-        Infinite for a row that `train` cannot predict, such as one from another batch.
+        It is relative to one sample's variance, and infinite for a row that `train` cannot predict,
+        such as one from another batch.
         """
         roots = np.ones(len(train)) if weights is None else np.sqrt(weights[train])
-        basis, origin, to_coefficients = self.only(train)._solved(roots)
+        basis, origin, to_coefficients = self.only(train)._orthogonalised(roots)
         rows = self.columns[test] - origin
         coordinates = rows @ to_coefficients
         coordinates[:, : self.center] = 1 / np.linalg.norm(roots)
@@ -117,15 +131,17 @@ class Design:
 
 
 def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tuple[Sample, Indices]:
-    """Independent rows with the residuals' cross-products, and the row that each stands for.
+    """Remove the regressors from a sample, leaving n − r independent rows in place of n.
 
-    `sample` is not standardised, and its values are overwritten. The regression honours its
-    weights and sizes. A mean alone is left to the folds, unless it is to go by `contrasts` too.
+    The new rows have the residuals' cross-products. Returns their sample, and the index of the old
+    row that each stands for. `sample` must not be standardised, and its values are overwritten. The
+    regression honours its weights and sizes. A design with only a mean changes nothing, since folds
+    can centre themselves, unless `contrasts` asks for that row to be given up too.
     """
     if design.is_plain and not (contrasts and design.center):
         return sample, np.arange(sample.n)
     roots = np.ones(sample.n) if sample.multipliers is None else sample.multipliers
-    basis, origin, to_coefficients = design._solved(roots)
+    basis, origin, to_coefficients = design._orthogonalised(roots)
     if sample.n - basis.shape[1] < 2 and design.is_plain:
         raise UnusableError(
             "too_few_samples",
@@ -147,9 +163,9 @@ def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tup
     residuals[:, explained] = 0
 
     sizes = np.ones(sample.n) if sample.sizes is None else sample.sizes
-    reflection = _Reflection(basis)
-    rows, kept = reflection.of(residuals), reflection.kept
-    weights = None if sample.weights is None else reflection.variances((roots * sizes) ** 2)
+    blus = _Blus(basis)
+    rows, kept = blus.of(residuals), blus.kept
+    weights = None if sample.weights is None else blus.variances((roots * sizes) ** 2)
     rows *= (sizes[kept] if weights is None else sizes[kept] / np.sqrt(weights))[:, None]
     largest = np.maximum(rows.max(axis=0), -rows.min(axis=0))
     epsilon = np.maximum(sample.rounding / np.where(largest > 0, largest, np.inf), EPS)
@@ -166,27 +182,28 @@ def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tup
     return replace(left, mean=sample.mean, constant=explained, effects=effects), kept
 
 
-class _Reflection:
-    """From n residuals to the n − r independent rows that are nearest to n − r of them.
+class _Blus:
+    """The map from n residuals to the n − r independent rows that are nearest to n − r of them.
 
     These are Theil's BLUS residuals. Each row changes little, so folds of them are still runs of
     time, and they depend on the span of `basis` alone, not on how rounding has turned it.
     """
 
     def __init__(self, basis: Array) -> None:
-        self._basis, self._dropped = basis, most_involved(basis)
+        self._basis, self._dropped = basis, pivot_rows(basis)
         self.kept = np.delete(np.arange(len(basis)), self._dropped)
         left, cosines, right = np.linalg.svd(basis[self._dropped])
         self._mixing = basis[self.kept] @ (right.T / (1 + cosines) @ left.T)
 
     def of(self, residuals: Array) -> Array:
+        """Return the independent rows ((n − r) × p) for these `residuals` (n × p)."""
         rows, dropped = residuals[self.kept], residuals[self._dropped]
         for block in blocks(rows.shape[1], _BLOCK_ENTRIES // len(rows)):
             rows[:, block] -= self._mixing @ dropped[:, block]
         return rows
 
     def variances(self, before: Array) -> Array:
-        """Of each new row, given those of the rows before the regression."""
+        """Return each new row's variance, given the rows' variances `before` the regression."""
         basis, kept, dropped, mixing = self._basis, self.kept, self._dropped, self._mixing
         weighted = basis * before[:, None]
         along = basis[kept] - mixing @ basis[dropped]
@@ -196,8 +213,11 @@ class _Reflection:
         return np.asarray(np.maximum(total, 1e-6 * before[kept]))
 
 
-def most_involved(basis: Array) -> Indices:
-    """One row for each regressor, by pivoting. Of rows that tie, the earliest is taken."""
+def pivot_rows(basis: Array) -> Indices:
+    """Return r rows that best span the columns of `basis` (n × r), by greedy pivoting.
+
+    Of rows that tie, the earliest is taken.
+    """
     rest, chosen = basis * (1 - np.linspace(0, 1e-6, len(basis)))[:, None], []
     for _ in blocks(basis.shape[1], 1):
         chosen.append(best := int(row_squares(rest).argmax()))

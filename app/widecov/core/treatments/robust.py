@@ -1,6 +1,8 @@
-"""Each sample's own size. Heavy-tailed samples are Gaussian ones, each scaled by its size.
+"""The option `robust`: capping outlying rows, and rescaling all rows to a common size.
 
-Rows far beyond the tail that the others show, as one in the wrong units is.
+A heavy-tailed sample is modelled as a Gaussian one times a size of its own. An outlying row lies
+far beyond the tail that the other rows' sizes show, as one in the wrong units does. See "Treatments
+of the samples" in docs/methods.md.
 """
 
 from dataclasses import replace
@@ -13,23 +15,57 @@ from widecov.core.linalg import Array, column_squares, row_squares, spaced
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
-from widecov.core.treatments.sketch import Sketch, middle_cells, spread_columns
+from widecov.core.treatments.sketch import Sketch, median_cells, spread_columns
 from widecov.runtime.guard import checkpoint
 
-_COLUMNS = 64
+# Outlying rows.
+_SKETCH_COLUMNS = 64
 _FEWEST_ROWS = 6
-_LEAST_STEP = np.log(4)
+_LEAST_STEP = np.log(4)  # between the logs of two squared sizes, for the larger to be outlying
 _CHANCE = 7.0  # a power-law tail makes a step this many times its usual one once in 1,000 samples
 _LIGHTEST_TAIL = 0.3  # a few steps may all be small by chance, so the usual one counts as no less
 
+# The rows' sizes.
+_ROUNDS = 4
+_RIDGES = np.geomspace(1e-3, 100, 16)  # over the mean non-null eigenvalue
+_GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samples' log-distances show
+_SMALLEST_SQUARE = 0.2  # over the median's; a row with a duplicate would look far too small
 
-def most_wild(n: int) -> int:
-    """More than this many large rows are a regime of their own."""
-    return min(max(3, n // 10), (n - 3) // 3)
+
+def tamed(data: Dataset, design: Design) -> Dataset:
+    """Return the dataset with each outlying row shrunk toward its expected value.
+
+    This comes early, before such a row can spoil a mean, a unit or the filling of a gap.
+    """
+    sketch = sketch_of(data, design)
+    allowed = within_tail(sketch.squares)
+    if not (outlying := allowed < sketch.squares).any():
+        return data
+    shrink = allowed[outlying] / sketch.squares[outlying]
+    trust = np.ones(len(outlying))
+    trust[outlying] = shrink
+    values = data.values.astype(np.float64)
+    # Measured from an observed value, so that a constant variable stays exactly constant.
+    origin = np.nan_to_num(np.fmax.reduce(values[~outlying])) * design.center
+    expected = design.fitted(values - origin, trust)[outlying] + origin
+    values[outlying] = expected + (values[outlying] - expected) * np.sqrt(shrink)[:, None]
+    return replace(data, values=values)
+
+
+def sketch_of(data: Dataset, design: Design) -> Sketch:
+    """Return a few of the variables in standard units, by which to judge the rows' sizes.
+
+    Variables that move in only a few rows are left out, since any move of theirs looks outlying.
+    """
+    values = data.values.take(spread_columns(data.values, _SKETCH_COLUMNS), axis=1)
+    n = len(values)
+    middle = median_cells(values[spaced(n, 256)])
+    moves = np.count_nonzero((values < middle) | (values > middle), axis=0)
+    return Sketch.of(values[:, moves > max(most_wild(n), 1)], design)
 
 
 def within_tail(squares: Array) -> Array:
-    """The rows' squared sizes, with a wild one at the largest that the others' tail allows.
+    """Return the rows' squared sizes (n), with outlying ones capped at what the tail allows.
 
     In a power-law tail, j times the step from the j-th largest logarithm to the next has the same
     exponential law for every j. Hill's estimate of its mean comes from the steps below.
@@ -39,52 +75,29 @@ def within_tail(squares: Array) -> Array:
         return squares
     logs = np.log(-np.sort(-squares)[: n // 2 + 1])
     steps, most = -np.diff(logs), most_wild(n)
-    for wild in np.flatnonzero(steps[:most] > _LEAST_STEP)[::-1] + 1:
-        below = steps[wild:][: max(5, n // 5)]
+    for count in np.flatnonzero(steps[:most] > _LEAST_STEP)[::-1] + 1:
+        below = steps[count:][: max(5, n // 5)]
         usual = float(np.mean(below * np.arange(1, len(below) + 1))) if len(below) else 0.0
-        if wild * steps[wild - 1] > _CHANCE * max(usual, _LIGHTEST_TAIL):
-            return np.asarray(np.minimum(squares, np.exp(logs[wild] + min(usual, _LEAST_STEP))))
+        if count * steps[count - 1] > _CHANCE * max(usual, _LIGHTEST_TAIL):
+            return np.asarray(np.minimum(squares, np.exp(logs[count] + min(usual, _LEAST_STEP))))
     return squares
 
 
-def sketch_of(data: Dataset, design: Design) -> Sketch:
-    """Without the variables that move in only a few rows, beside which any move looks wild."""
-    values = data.values.take(spread_columns(data.values, _COLUMNS), axis=1)
-    n = len(values)
-    middle = middle_cells(values[spaced(n, 256)])
-    moves = np.count_nonzero((values < middle) | (values > middle), axis=0)
-    return Sketch.of(values[:, moves > max(most_wild(n), 1)], design)
-
-
-def tamed(data: Dataset, design: Design) -> Dataset:
-    """With each wild row drawn in, before it can spoil a mean, a unit or the filling of a gap."""
-    sketch = sketch_of(data, design)
-    allowed = within_tail(sketch.squares)
-    if not (wild := allowed < sketch.squares).any():
-        return data
-    shrink = allowed[wild] / sketch.squares[wild]
-    trust = np.ones(len(wild))
-    trust[wild] = shrink
-    values = data.values.astype(np.float64)
-    # Measured from an observed value, so that a constant variable stays exactly constant.
-    origin = np.nan_to_num(np.fmax.reduce(values[~wild])) * design.center
-    expected = design.fitted(values - origin, trust)[wild] + origin
-    values[wild] = expected + (values[wild] - expected) * np.sqrt(shrink)[:, None]
-    return replace(data, values=values)
-
-
-_ROUNDS = 4
-_RIDGES = np.geomspace(1e-3, 100, 16)  # over the mean non-null eigenvalue
-_GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samples' log-distances show
-_SMALLEST_SQUARE = 0.2  # over the median's; a twin vouches for its twin, and looks far too small
+def most_wild(n: int) -> int:
+    """Return how many of n rows can be outlying. More large rows are a regime of their own."""
+    return min(max(3, n // 10), (n - 3) // 3)
 
 
 def evened(sample: Sample, design: Design | None = None) -> Sample:
-    """With each sample divided by its own size, as its residual on `design` shows it."""
+    """Return the sample with each row divided by its own size, unless that is done already.
+
+    The sizes are those of the residuals on `design`.
+    """
     return sample if sample.sizes is not None else divided(sample, sizes_of(sample, design))
 
 
 def sizes_of(sample: Sample, design: Design | None = None) -> Array:
+    """Estimate each row's size (n, with median 1), from the sample's residuals on `design`."""
     rows, variances = sample.deviations(np.arange(sample.n)), sample.positive_variances
     if design is None or design.is_plain:
         design = Design(sample.centered, np.empty((sample.n, 0)))
@@ -96,8 +109,9 @@ def sizes_of(sample: Sample, design: Design | None = None) -> Array:
 
 
 def divided(sample: Sample, sizes: Array) -> Sample:
+    """Return the sample with its rows divided by `sizes` (n), scaled to keep the covariance."""
     squares = sizes**2
-    # At a mean square of 1, the evened samples have the covariance of the heavy-tailed ones.
+    # At a mean square of 1, the rescaled samples have the covariance of the heavy-tailed ones.
     return sample.resized(
         np.sqrt(squares / np.average(within_tail(squares), weights=sample.weights))
     )
@@ -105,7 +119,10 @@ def divided(sample: Sample, sizes: Array) -> Sample:
 
 @blamed_on("Measuring the samples' sizes for `robust`", "Leave `robust` out")
 def sample_sizes(rows: Array, design: Design) -> Array:
-    """n sizes with median 1, for `rows` (n × p) in comparable units."""
+    """Estimate the size of each row (n, with median 1), for `rows` (n × p) in comparable units.
+
+    A size is a leave-one-out distance, pulled toward 1 by as much as Gaussian rows would vary.
+    """
     n, p = rows.shape
     logs = np.zeros(n)  # of the squared sizes
     gaussian = _GAUSSIAN_SPREAD * float(polygamma(1, p / 2))
@@ -122,29 +139,29 @@ def sample_sizes(rows: Array, design: Design) -> Array:
 
 
 def _mostly_one_row(rows: Array) -> bool:
-    """Then the typical size is zero, and no other can be measured against it."""
+    """Return whether most rows are identical, so that the typical size is zero."""
     mixtures = rows @ np.random.default_rng(0).standard_normal(rows.shape[1])
     alike = np.abs(mixtures - np.median(mixtures)) <= 1e-12 * np.ptp(mixtures)
     return 2 * int(np.count_nonzero(alike)) > len(rows)
 
 
 def _left_out_distances(rows: Array, weights: Array, design: Design) -> Array:
-    """Each weighted row's squared distance under a regression and a ridge made without it.
+    """Return each weighted row's squared distance under a regression and ridge made without it.
 
     All follow from the rows' leverages h, as h / (1 − h). The ridge is the one under which the
     typical row's direction is most likely.
     """
     n, p = rows.shape
     basis = design.basis(np.sqrt(weights))
-    even = rows * np.sqrt(weights)[:, None]
-    even -= basis @ (basis.T @ even)
+    weighted = rows * np.sqrt(weights)[:, None]
+    weighted -= basis @ (basis.T @ weighted)
     free = 1 - row_squares(basis)  # the share of each row that the regression leaves
     if n <= p:
-        values, vectors = np.linalg.eigh(even @ even.T)
+        values, vectors = np.linalg.eigh(weighted @ weighted.T)
         squares = vectors**2 * np.maximum(values, 0)
     else:
-        values, vectors = np.linalg.eigh(even.T @ even)
-        squares = np.square(even @ vectors, out=even)
+        values, vectors = np.linalg.eigh(weighted.T @ weighted)
+        squares = np.square(weighted @ vectors, out=weighted)
     values = np.maximum(values, 0)[:, None]
     ridges = values.mean() * _RIDGES
     leverages = np.clip(

@@ -142,7 +142,7 @@ def hint_in(spectra: Array) -> NDArray[np.bool_]:
     return np.asarray(jumps(np.sort(spectra), most, _BLURRED_JUMP, chance=0.5).any(axis=-1))
 
 
-def declared(values: NDArray[Any], design: Design, count: int) -> Array:
+def find_declared(values: NDArray[Any], design: Design, count: int) -> Array:
     """Up to `count`, as far as the data show them, whatever else the rows may share."""
     values = values.take(spread_columns(values, width_for(len(values))), axis=1)
     return find(Sketch.of(values, design), values, design, count).directions[:, :count]
@@ -157,7 +157,7 @@ def have_no_mean(values: NDArray[Any], weights: Array | None = None) -> bool:
     return bool(len(shares)) and bool(shares.mean() < 0.01 + 2 * np.isnan(values).mean())
 
 
-def unused_by(values: NDArray[Any], design: Design, count: int) -> Array:
+def unused_by_variables(values: NDArray[Any], design: Design, count: int) -> Array:
     """For tall residuals, whose own lost directions cannot be told: any that no variable uses."""
     unit = values.astype(np.float64)
     unit = np.nan_to_num(unit - np.nan_to_num(np.nanmean(unit, axis=0)) * design.center)

@@ -8,7 +8,7 @@ from widecov.core.linalg import Array, Indices, row_squares, spaced
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.treatments.dependent_rows import duplicates, lost_directions
-from widecov.core.treatments.regression import Design, most_involved
+from widecov.core.treatments.regression import Design, pivot_rows
 from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
 
 _FEWEST_VARIABLES = 8  # with fewer, equal rows are no sign of anything
@@ -99,5 +99,5 @@ def find_dependence(data: Dataset, design: Design, *, declared: int = 0) -> RowD
 def _derived(directions: Array) -> Indices:
     """One row for each direction, if each is mostly that row's, as an interpolated row's is."""
     basis = np.linalg.qr(directions)[0] if directions.size else directions
-    rows = most_involved(basis)
+    rows = pivot_rows(basis)
     return rows if np.all(row_squares(basis[rows]) > _MOSTLY) else rows[:0]
