@@ -1,19 +1,161 @@
-"""Rows that are copies or combinations of others: finding them, and merging the copies.
+"""One row for each group of twins, and none that was made from others.
 
-Folds and leave-one-out distances trust that a held-out row is new. So twins are merged into one
-row, and lost directions are removed as regressors, before any of those is made.
+The search for both kinds of link: twins first, and then lost directions among the rest.
 """
 
-from widecov.core.treatments.dependent_rows.merging import merged, merged_weights, without_derived
-from widecov.core.treatments.dependent_rows.search import (
-    find_dependence,
-    only_a_spectrum_could_tell,
-)
+from dataclasses import replace
 
-__all__ = [
-    "find_dependence",
-    "merged",
-    "merged_weights",
-    "only_a_spectrum_could_tell",
-    "without_derived",
-]
+import numpy as np
+from scipy import sparse
+
+from widecov.core.linalg import Array, Indices, row_squares, spaced
+from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.row_dependence import RowDependence
+from widecov.core.treatments.dependent_rows import duplicates, lost_directions
+from widecov.core.treatments.regression import Design, pivot_rows
+from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
+
+_FEWEST_VARIABLES = 8  # with fewer, equal rows are no sign of anything
+_MOSTLY = 0.6  # a row between two others has 2/3 of its direction, and one of a centred pair 1/2
+_TALLEST = 20  # rows for each variable, beyond which only exact copies are looked for
+
+
+def only_a_spectrum_could_tell(data: Dataset) -> bool:
+    """True of most data: a glance finds no twins, and nothing would blur a lost direction."""
+    n, p = data.values.shape
+    if data.weights is not None or data.covariates is not None or data.has_gaps or data.parts == 2:
+        return False
+    if p < _FEWEST_VARIABLES or n < 4:
+        return False
+    if n <= _TALLEST * p:
+        if duplicates.may_have_near_twins(data.values):
+            return False
+        spreads = np.ptp(data.values[:, spaced(p, 64)].astype(np.float64), axis=0)
+        if n <= 2 * p and (
+            spreads.max() > 100 * spreads.min() or lost_directions.have_no_mean(data.values)
+        ):
+            return False
+    return n <= 2 * p or np.array_equal(duplicates.first_copies(data.values), np.arange(n))
+
+
+def find_dependence(data: Dataset, design: Design, *, declared: int = 0) -> RowDependence:
+    """`declared` is how many degrees of freedom the caller says are lost, beyond `design`'s."""
+    n, p = data.values.shape
+    dependence = RowDependence.none(n)
+    if p < _FEWEST_VARIABLES or n < 3:
+        return dependence
+    same = duplicates.first_copies(data.values)
+    if data.parts == 2 and n <= _TALLEST * p:
+        same = duplicates.first_copies_but_for_phase(data.values)[same]
+    if data.has_gaps and n <= _TALLEST * p:
+        same = duplicates.first_copies_but_for_gaps(data.values)[same]
+    rows = np.flatnonzero(same == dependence.firsts)
+    if len(rows) < n:
+        firsts = duplicates.unless_by_chance(data.values, same)
+        dependence = replace(dependence, firsts=firsts)
+        dependence = replace(
+            dependence, exact=dependence.has_duplicates, close=dependence.has_duplicates
+        )
+    if not 3 < len(rows) <= _TALLEST * p:
+        return dependence
+
+    columns = spread_columns(data.values, width_for(len(rows), gaps=data.has_gaps))
+    values = data.values if len(columns) == p else data.values.take(columns, axis=1)
+    values = values if len(rows) == n else values[rows]
+    sketch = Sketch.of(values, design.only(rows))
+    if sketch.rows.shape[1] < _FEWEST_VARIABLES:
+        return dependence
+    twins = duplicates.near_twins(sketch)
+    dependence = replace(dependence, classes=twins.classes)
+    near = duplicates.unless_by_chance(values, twins.firsts)
+    if not (kept := near == np.arange(len(rows))).all():
+        firsts = np.arange(n)
+        firsts[rows] = rows[near]
+        close = dependence.close or twins.closest < 0.01
+        dependence = replace(dependence, firsts=firsts[dependence.firsts], close=close)
+        values, rows = values[kept], rows[kept]
+        sketch = Sketch.of(values, design.only(rows))
+
+    if not declared and duplicates.are_discrete(values):  # which lack rank by chance
+        return dependence
+    found = lost_directions.find(sketch, values, design.only(rows), declared)
+    # Strong interferers leave a blurred jump too, and noise below them is no sign of residuals.
+    if data.parts == 2 and not found.exact:
+        return dependence
+    dependence = replace(
+        dependence,
+        exact=dependence.exact or (found.exact and not found.doubted),
+        doubted=found.doubted,
+    )
+    if not declared and len(derived := _derived(found.directions)):
+        return replace(
+            dependence,
+            derived=tuple(np.flatnonzero(np.isin(dependence.firsts, rows[derived]))),
+            doubted=0,
+        )
+    if found.doubted:
+        return dependence
+    lost = np.zeros((n, found.directions.shape[1]))
+    lost[rows] = found.directions
+    return replace(dependence, lost=lost[dependence.firsts])
+
+
+def _derived(directions: Array) -> Indices:
+    """One row for each direction, if each is mostly that row's, as an interpolated row's is."""
+    basis = np.linalg.qr(directions)[0] if directions.size else directions
+    rows = pivot_rows(basis)
+    return rows if np.all(row_squares(basis[rows]) > _MOSTLY) else rows[:0]
+
+
+_MOST_REPEATS = 4  # about the most that drawing with replacement gives; more is a stuck source
+
+
+def without_derived(data: Dataset, dependence: RowDependence) -> tuple[Dataset, RowDependence]:
+    if not dependence.derived:
+        return data, dependence
+    kept = np.delete(np.arange(len(dependence.firsts)), dependence.derived)
+    data = data.only_samples(kept)
+    return data.weighted(data.weights), dependence.only(kept)
+
+
+def merged_weights(
+    data: Dataset, dependence: RowDependence, *, count_repeats: bool = True
+) -> Array:
+    """A group weighs what its rows did, unless it is far larger than the usual one."""
+    groups = dependence.groups
+    sizes = np.bincount(groups)
+    most = np.median(sizes) * np.clip(len(sizes) / 5, 1, _MOST_REPEATS)
+    means: Array = np.bincount(groups, data.weights) / sizes
+    return means * np.minimum(sizes, most) if count_repeats else means
+
+
+def merged(
+    data: Dataset, dependence: RowDependence, design: Design, *, count_repeats: bool
+) -> Dataset:
+    """The first of each group stands for it, with its gaps filled from the others.
+
+    The group's mean would have less noise than a new sample has. It only sets the overall mean,
+    and the covariates' effects.
+    """
+    if not dependence.has_duplicates:
+        return data
+    distinct, groups, n = dependence.distinct, dependence.groups, len(dependence.firsts)
+    weights = merged_weights(data, dependence, count_repeats=count_repeats)
+    result = data.only_samples(distinct).weighted(weights)
+    if dependence.exact and np.array_equal(result.values[groups], data.values):
+        return result
+    # Each row as it would be with the covariates of its group's first.
+    values = data.values.astype(np.float64)
+    if not np.array_equal(design.columns, design.columns[dependence.firsts]):
+        effects = design.fitted(values, data.weights)
+        values += effects[dependence.firsts] - effects
+    rows = values[distinct]
+    for row in dependence.repeats if data.has_gaps else ():
+        np.copyto(rows[groups[row]], values[row], where=np.isnan(rows[groups[row]]))
+    values -= rows[groups]
+    shares = np.ones(n) if data.weights is None else data.weights
+    summing = sparse.csr_array((shares / np.bincount(groups, shares)[groups], (groups, range(n))))
+    shifts = design.only(distinct).fitted(summing @ np.nan_to_num(values, copy=False), weights)
+    # One and the same row for all, or rounding would give a constant variable a variance.
+    rows += shifts[0] if design.is_plain else shifts
+    return replace(result, values=rows)
