@@ -1,6 +1,8 @@
-"""One row for each group of twins, and none that was made from others.
+"""Rows that are copies or combinations of others: finding them, and merging the copies.
 
-The search for both kinds of link: twins first, and then lost directions among the rest.
+Folds and leave-one-out distances trust that a held-out row is new. So duplicates are merged into
+one row, and lost directions are removed as regressors, before any row is held out. See "Linked
+rows" in docs/methods.md.
 """
 
 from dataclasses import replace
@@ -16,19 +18,97 @@ from widecov.core.treatments.regression import Design, pivot_rows
 from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
 
 _FEWEST_VARIABLES = 8  # with fewer, equal rows are no sign of anything
-_MOSTLY = 0.6  # a row between two others has 2/3 of its direction, and one of a centred pair 1/2
 _TALLEST = 20  # rows for each variable, beyond which only exact copies are looked for
+# A row with more than this share of a lost direction was derived from others. One that lies between
+# two others has 2/3 of its direction, and one of a centred pair 1/2.
+_DERIVED_SHARE = 0.6
+_MOST_REPEATS = 4  # about the most that drawing with replacement gives; more is a stuck source
+
+
+def find_dependence(data: Dataset, design: Design, *, declared: int = 0) -> RowDependence:
+    """Search a dataset for duplicate rows, derived rows and directions lost to a regression.
+
+    `declared` is how many degrees of freedom the caller says are lost, beyond those of `design`.
+    """
+    n, p = data.values.shape
+    dependence = RowDependence.none(n)
+    if p < _FEWEST_VARIABLES or n < 3:
+        return dependence
+
+    # Exact copies.
+    same = duplicates.first_copies(data.values)
+    if data.parts == 2 and n <= _TALLEST * p:
+        same = duplicates.first_copies_ignoring_phase(data.values)[same]
+    if data.has_gaps and n <= _TALLEST * p:
+        same = duplicates.first_copies_ignoring_gaps(data.values)[same]
+    rows = np.flatnonzero(same == dependence.firsts)
+    if len(rows) < n:
+        firsts = duplicates.without_coincidences(data.values, same)
+        has_copies = not np.array_equal(firsts, dependence.firsts)
+        dependence = replace(dependence, firsts=firsts, exact=has_copies, close=has_copies)
+    if not 3 < len(rows) <= _TALLEST * p:
+        return dependence
+
+    # Near replicates, among the rows that are left.
+    columns = spread_columns(data.values, width_for(len(rows), gaps=data.has_gaps))
+    values = data.values if len(columns) == p else data.values.take(columns, axis=1)
+    values = values if len(rows) == n else values[rows]
+    sketch = Sketch.of(values, design.only(rows))
+    if sketch.rows.shape[1] < _FEWEST_VARIABLES:
+        return dependence
+    replicates = duplicates.find_replicates(sketch)
+    dependence = replace(dependence, classes=replicates.classes)
+    near = duplicates.without_coincidences(values, replicates.firsts)
+    if not (kept := near == np.arange(len(rows))).all():
+        firsts = np.arange(n)
+        firsts[rows] = rows[near]
+        close = dependence.close or replicates.closest < 0.01
+        dependence = replace(dependence, firsts=firsts[dependence.firsts], close=close)
+        values, rows = values[kept], rows[kept]
+        sketch = Sketch.of(values, design.only(rows))
+
+    # Lost directions, among the distinct rows. Discrete data lack rank by chance.
+    if not declared and duplicates.are_discrete(values):
+        return dependence
+    found = lost_directions.find(sketch, values, design.only(rows), declared)
+    # In complex data, strong interferers leave a blurred jump too, which is no sign of residuals.
+    if data.parts == 2 and not found.exact:
+        return dependence
+    exact = dependence.exact or (found.exact and not found.doubted)
+    dependence = replace(dependence, exact=exact, doubted=found.doubted)
+    if not declared and len(derived := _derived_rows(found.directions)):
+        with_duplicates = np.flatnonzero(np.isin(dependence.firsts, rows[derived]))
+        return replace(dependence, derived=tuple(with_duplicates), doubted=0)
+    if found.doubted:
+        return dependence
+    lost = np.zeros((n, found.directions.shape[1]))
+    lost[rows] = found.directions
+    return replace(dependence, lost=lost[dependence.firsts])
+
+
+def _derived_rows(directions: Array) -> Indices:
+    """Return one row for each lost direction (n × k), if each is mostly that row's; else none.
+
+    That is what an interpolated row leaves.
+    """
+    basis = np.linalg.qr(directions)[0] if directions.size else directions
+    rows = pivot_rows(basis)
+    return rows if np.all(row_squares(basis[rows]) > _DERIVED_SHARE) else rows[:0]
 
 
 def only_a_spectrum_could_tell(data: Dataset) -> bool:
-    """True of most data: a glance finds no twins, and nothing would blur a lost direction."""
+    """Return whether a quick check finds no duplicates, and nothing to blur a lost direction.
+
+    That is true of most data. Any dependence would then show in the fit's own eigenvalues, so the
+    full search can wait for those.
+    """
     n, p = data.values.shape
     if data.weights is not None or data.covariates is not None or data.has_gaps or data.parts == 2:
         return False
     if p < _FEWEST_VARIABLES or n < 4:
         return False
     if n <= _TALLEST * p:
-        if duplicates.may_have_near_twins(data.values):
+        if duplicates.may_have_replicates(data.values):
             return False
         spreads = np.ptp(data.values[:, spaced(p, 64)].astype(np.float64), axis=0)
         if n <= 2 * p and (
@@ -38,79 +118,8 @@ def only_a_spectrum_could_tell(data: Dataset) -> bool:
     return n <= 2 * p or np.array_equal(duplicates.first_copies(data.values), np.arange(n))
 
 
-def find_dependence(data: Dataset, design: Design, *, declared: int = 0) -> RowDependence:
-    """`declared` is how many degrees of freedom the caller says are lost, beyond `design`'s."""
-    n, p = data.values.shape
-    dependence = RowDependence.none(n)
-    if p < _FEWEST_VARIABLES or n < 3:
-        return dependence
-    same = duplicates.first_copies(data.values)
-    if data.parts == 2 and n <= _TALLEST * p:
-        same = duplicates.first_copies_but_for_phase(data.values)[same]
-    if data.has_gaps and n <= _TALLEST * p:
-        same = duplicates.first_copies_but_for_gaps(data.values)[same]
-    rows = np.flatnonzero(same == dependence.firsts)
-    if len(rows) < n:
-        firsts = duplicates.unless_by_chance(data.values, same)
-        dependence = replace(dependence, firsts=firsts)
-        dependence = replace(
-            dependence, exact=dependence.has_duplicates, close=dependence.has_duplicates
-        )
-    if not 3 < len(rows) <= _TALLEST * p:
-        return dependence
-
-    columns = spread_columns(data.values, width_for(len(rows), gaps=data.has_gaps))
-    values = data.values if len(columns) == p else data.values.take(columns, axis=1)
-    values = values if len(rows) == n else values[rows]
-    sketch = Sketch.of(values, design.only(rows))
-    if sketch.rows.shape[1] < _FEWEST_VARIABLES:
-        return dependence
-    twins = duplicates.near_twins(sketch)
-    dependence = replace(dependence, classes=twins.classes)
-    near = duplicates.unless_by_chance(values, twins.firsts)
-    if not (kept := near == np.arange(len(rows))).all():
-        firsts = np.arange(n)
-        firsts[rows] = rows[near]
-        close = dependence.close or twins.closest < 0.01
-        dependence = replace(dependence, firsts=firsts[dependence.firsts], close=close)
-        values, rows = values[kept], rows[kept]
-        sketch = Sketch.of(values, design.only(rows))
-
-    if not declared and duplicates.are_discrete(values):  # which lack rank by chance
-        return dependence
-    found = lost_directions.find(sketch, values, design.only(rows), declared)
-    # Strong interferers leave a blurred jump too, and noise below them is no sign of residuals.
-    if data.parts == 2 and not found.exact:
-        return dependence
-    dependence = replace(
-        dependence,
-        exact=dependence.exact or (found.exact and not found.doubted),
-        doubted=found.doubted,
-    )
-    if not declared and len(derived := _derived(found.directions)):
-        return replace(
-            dependence,
-            derived=tuple(np.flatnonzero(np.isin(dependence.firsts, rows[derived]))),
-            doubted=0,
-        )
-    if found.doubted:
-        return dependence
-    lost = np.zeros((n, found.directions.shape[1]))
-    lost[rows] = found.directions
-    return replace(dependence, lost=lost[dependence.firsts])
-
-
-def _derived(directions: Array) -> Indices:
-    """One row for each direction, if each is mostly that row's, as an interpolated row's is."""
-    basis = np.linalg.qr(directions)[0] if directions.size else directions
-    rows = pivot_rows(basis)
-    return rows if np.all(row_squares(basis[rows]) > _MOSTLY) else rows[:0]
-
-
-_MOST_REPEATS = 4  # about the most that drawing with replacement gives; more is a stuck source
-
-
 def without_derived(data: Dataset, dependence: RowDependence) -> tuple[Dataset, RowDependence]:
+    """Return the dataset and its dependence without the rows that were derived from others."""
     if not dependence.derived:
         return data, dependence
     kept = np.delete(np.arange(len(dependence.firsts)), dependence.derived)
@@ -118,24 +127,13 @@ def without_derived(data: Dataset, dependence: RowDependence) -> tuple[Dataset, 
     return data.weighted(data.weights), dependence.only(kept)
 
 
-def merged_weights(
-    data: Dataset, dependence: RowDependence, *, count_repeats: bool = True
-) -> Array:
-    """A group weighs what its rows did, unless it is far larger than the usual one."""
-    groups = dependence.groups
-    sizes = np.bincount(groups)
-    most = np.median(sizes) * np.clip(len(sizes) / 5, 1, _MOST_REPEATS)
-    means: Array = np.bincount(groups, data.weights) / sizes
-    return means * np.minimum(sizes, most) if count_repeats else means
-
-
 def merged(
     data: Dataset, dependence: RowDependence, design: Design, *, count_repeats: bool
 ) -> Dataset:
-    """The first of each group stands for it, with its gaps filled from the others.
+    """Return the dataset with each group of duplicates reduced to its first row.
 
-    The group's mean would have less noise than a new sample has. It only sets the overall mean,
-    and the covariates' effects.
+    That row's gaps are filled from the others. The group's mean would have less noise than a new
+    sample has, so it only sets the overall mean and the covariates' effects.
     """
     if not dependence.has_duplicates:
         return data
@@ -159,3 +157,18 @@ def merged(
     # One and the same row for all, or rounding would give a constant variable a variance.
     rows += shifts[0] if design.is_plain else shifts
     return replace(result, values=rows)
+
+
+def merged_weights(
+    data: Dataset, dependence: RowDependence, *, count_repeats: bool = True
+) -> Array:
+    """Return the weight of each group of duplicates, which is the sum of its rows' weights.
+
+    A group that is far larger than the usual one is capped. Without `count_repeats`, each group
+    weighs as much as its average row.
+    """
+    groups = dependence.groups
+    sizes = np.bincount(groups)
+    most = np.median(sizes) * np.clip(len(sizes) / 5, 1, _MOST_REPEATS)
+    means: Array = np.bincount(groups, data.weights) / sizes
+    return means * np.minimum(sizes, most) if count_repeats else means
