@@ -10,7 +10,7 @@ from benchmarks.report import row, table, verdict
 from widecov.core.estimators import build_method
 from widecov.core.forms import LowRank
 from widecov.core.losses import stein
-from widecov.core.treatments.pipeline import Treatments, to_sample
+from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.spec import SimulationSpec
 from widecov.simulation.trials import draw
@@ -53,12 +53,12 @@ def risks(case):
     with blas_threads():
         for trial in range(TRIALS):
             data = draw(spec, spec.cells()[0], trial)
-            sample = to_sample(data, Treatments(spec.center))
+            sample = to_sample(data, Recipe(spec.center))
             for name in totals:
                 if name == "bound":
                     form = rotation_bound(sample)
                 elif name == "robust":
-                    even = to_sample(data, Treatments(spec.center, robust=True))
+                    even = to_sample(data, Recipe(spec.center, robust=True))
                     form = build_method("spectral").estimate(even).form
                 else:
                     options = {"bandwidth": 3 * n // 4} if name.startswith("banded") else {}

@@ -21,7 +21,7 @@ from tests.support.server import Server
 from widecov.core.estimators import build_method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import dependent_rows
-from widecov.core.treatments.pipeline import Treatments, design_of, to_sample
+from widecov.core.treatments.pipeline import Recipe, design_of, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.trials import Chunk, draw, run_chunk
@@ -256,7 +256,7 @@ def newer_methods(server):
 
 
 def literal_trial(spec, cell, trial):
-    sample = to_sample(draw(spec, cell, trial), Treatments(spec.center))
+    sample = to_sample(draw(spec, cell, trial), Recipe(spec.center))
     x, m, truth = sample.values, sample.m, sample.population.covariance
     estimates = [
         literal.oracle(x, m, truth),

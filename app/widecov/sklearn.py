@@ -1,14 +1,27 @@
 """widecov's methods as a scikit-learn covariance estimator. Needs the `sklearn` extra."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from widecov.estimation.outputs.editable import Matrices
+from widecov.calls.arguments import as_fields
+from widecov.calls.containers import unmasked, with_labels
+from widecov.core import marginals
+from widecov.core.forms import Form, Triangular
+from widecov.core.linalg import EPS, Array
+from widecov.core.losses import as_form
+from widecov.errors import UnusableError
+from widecov.estimation.fit import fit
+from widecov.estimation.options.parsing import parse
+from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.use import use
+from widecov.tables.table import Table
+from widecov.vocabulary.warnings import FitWarning
 
 try:
     from sklearn.covariance import EmpiricalCovariance
@@ -18,16 +31,6 @@ except ImportError as error:
         "widecov.sklearn needs scikit-learn 1.6 or later: install widecov's `sklearn` extra."
     ) from error
 
-from widecov.calls.arguments import as_fields
-from widecov.calls.containers import unmasked, with_labels
-from widecov.core import marginals
-from widecov.errors import UnusableError
-from widecov.estimation.fit import fit
-from widecov.estimation.options.parsing import parse
-from widecov.estimation.options.requests import FitOptions
-from widecov.estimation.use import use
-from widecov.tables.table import Table
-from widecov.vocabulary.warnings import FitWarning
 
 __all__ = ["EstimateWarning", "WideCovariance"]
 
@@ -36,6 +39,43 @@ _Array = NDArray[np.float64]
 
 class EstimateWarning(UserWarning):
     """One of a fit's `warnings_`. Its text starts with the code, for filters."""
+
+
+class _EditableMatrices:
+    """A covariance and a precision that their holder may change, in place or by assignment."""
+
+    def __init__(self) -> None:
+        self._lent: dict[str, tuple[Array, Array]] = {}  # each with what it held when last seen
+        self._changed: str | None = None  # the one that now stands for the estimate
+
+    def assign(self, name: str, matrix: Array) -> None:
+        self._lent, self._changed = {name: (matrix, matrix.copy())}, name
+
+    def get(self, name: str, size: int, estimated: Callable[[], Array]) -> Array:
+        self._notice_changes(besides=name)
+        if name not in self._lent:
+            form = self.changed_form(size)
+            seen: Array = estimated() if form is None else getattr(form, name)
+            self._lent[name] = (seen.copy(), seen)
+        return self._lent[name][0]
+
+    def changed_form(self, size: int) -> Form | None:
+        """None while the estimate stands as it was fitted."""
+        self._notice_changes()
+        if (name := self._changed) is None:
+            return None
+        if (matrix := self._lent[name][0]).shape != (size, size):
+            raise UnusableError(
+                "invalid_shape", f"`{name}_` must be {size} × {size}; its shape is {matrix.shape}."
+            )
+        form = as_form(matrix, f"{name}_", EPS)
+        return form if name == "covariance" else Triangular.from_dense(form.precision)
+
+    def _notice_changes(self, besides: str | None = None) -> None:
+        for name, (matrix, seen) in self._lent.items():
+            if name != besides and not np.array_equal(matrix, seen):
+                return self.assign(name, matrix)
+        return None
 
 
 class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
@@ -121,7 +161,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         if (weights := _weights(sample_weight, len(values))) is not None:
             tables["sample_weights"] = Table(weights[None])
         counted = values if weights is None else values[weights != 0]
-        self._matrices = Matrices()
+        self._matrices = _EditableMatrices()
         if len(counted) == 1 or (options.center and len(counted) and (counted == counted[0]).all()):
             self._fit_one_sample(counted[0].astype(np.float64))
         else:
@@ -172,8 +212,8 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         if matrix is not None:  # None is how other packages say that it is out of date
             self._own_matrices().assign(name, np.asarray(matrix, np.float64))
 
-    def _own_matrices(self) -> Matrices:
-        matrices: Matrices = self.__dict__.setdefault("_matrices", Matrices())
+    def _own_matrices(self) -> _EditableMatrices:
+        matrices: _EditableMatrices = self.__dict__.setdefault("_matrices", _EditableMatrices())
         return matrices
 
     def _matrix(self, name: str) -> _Array:

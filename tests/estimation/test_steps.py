@@ -6,8 +6,7 @@ import weakref
 import pytest
 
 from tests.support.data import assert_close, gaussian
-from widecov.estimation import fit_and_use
-from widecov.estimation.fit import Effort, fit, fit_to_store
+from widecov.estimation.fit import Effort, estimate, fit, fit_to_store
 from widecov.estimation.options.requests import EstimateOptions, FitOptions
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
@@ -31,7 +30,7 @@ class Recording(Guard):
 def test_the_two_steps_give_what_one_request_does():
     rows = {"points": Table(POINTS), "rhs": Table(POINTS)}
     options = EstimateOptions(method="auto", outputs=list(OUTPUTS))
-    together = fit_and_use.estimate({"data": Table(DATA), **rows}, options, UNGUARDED)
+    together = estimate({"data": Table(DATA), **rows}, options, UNGUARDED)
     fitted = fit_to_store({"data": Table(DATA)}, FitOptions(method="auto"), Effort())
     for _ in range(2):
         apart = use(fitted, Wanted(list(OUTPUTS)), rows)

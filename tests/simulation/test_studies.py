@@ -5,7 +5,7 @@ from benchmarks.reference import reference_risks
 from tests.support import literal
 from tests.support.data import ar1, assert_close
 from widecov.core.estimators import METHODS
-from widecov.core.treatments.pipeline import Treatments, to_sample
+from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
 from widecov.simulation.summary import result_rows
@@ -65,7 +65,7 @@ def test_the_oracle_meets_its_closed_form(n, center):
 )
 def test_draws_have_the_stated_covariance(population, eigenvalues, distribution):
     spec = spec_of(p=3, n=200_000, population=population, distribution=distribution)
-    sample = to_sample(draw(spec, spec.cells()[0], 0), Treatments(spec.center))
+    sample = to_sample(draw(spec, spec.cells()[0], 0), Recipe(spec.center))
     assert_close(sample.population.eigenvalues(), eigenvalues)
     assert_close(sample.values.T @ sample.values / sample.n, sample.population.covariance, 0.03)
     kurtosis = np.mean(sample.values[:, 0] ** 4) / sample.variances[0] ** 2

@@ -16,8 +16,7 @@ from tests.support.data import assert_close, gaussian
 from widecov.api.contract.job_replies import as_json
 from widecov.errors import ConflictError, LimitError, NotFoundError, UnavailableError, UnusableError
 from widecov.estimation.models import archive
-from widecov.estimation.models.background_fit import pack_upload
-from widecov.estimation.models.precheck import plan
+from widecov.estimation.models.stored_fit import book_fit, pack_upload
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
@@ -64,7 +63,7 @@ def run_everything(database):
 
 def submit_model(models, data, owner="", key=None, name=None, **options):
     tables, options = {"data": Table(data)}, FitOptions(**options)
-    planned = plan(tables, options, UNGUARDED)
+    planned = book_fit(tables, options, UNGUARDED)
     return models.submit(owner, pack_upload(tables, options, planned.effort), planned, key, name)
 
 

@@ -9,7 +9,7 @@ import pytest
 from widecov.core.estimators import build_method
 from widecov.core.forms import Triangular
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments.pipeline import Treatments, to_sample
+from widecov.core.treatments.pipeline import Recipe, to_sample
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,14 +32,14 @@ def with_singular_values(n, p, span, seed=0):
 def prepare(data, *, truth=None, weights=None, **treatments):
     covariances = {"truth": truth} if truth else {}
     return to_sample(
-        Dataset.of(data, covariances=covariances, weights=weights), Treatments(**treatments)
+        Dataset.of(data, covariances=covariances, weights=weights), Recipe(**treatments)
     )
 
 
 def fit(name, data, *, truth=None, center=True, standardize=False, robust=False, **parameters):
     form = None if truth is None else Triangular.from_dense(truth)
     method = build_method(name, **parameters)
-    treatments = Treatments(center, robust=robust, standardize=standardize).for_method(method)
+    treatments = Recipe(center, robust=robust, standardize=standardize).for_method(method)
     return method.estimate(
         to_sample(Dataset.of(data, covariances={"truth": form} if form else {}), treatments)
     )

@@ -29,7 +29,7 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments import dependent_rows
-from widecov.core.treatments.pipeline import Treatments, design_of
+from widecov.core.treatments.pipeline import Recipe, design_of
 from widecov.core.treatments.regression import Design
 from widecov.core.treatments.sketch import Sketch, spread_columns
 from widecov.errors import UnusableError
@@ -160,7 +160,7 @@ class _HeldOut:
 
 
 def calibrated(
-    method: Method, data: Dataset, treatments: Treatments, scale_reference: ScaleReference | None
+    method: Method, data: Dataset, treatments: Recipe, scale_reference: ScaleReference | None
 ) -> Calibration:
     """`method` has nothing left to choose, so that the folds measure the very estimate's kind."""
     n, p = data.fitted_shape
@@ -218,7 +218,7 @@ def _shift(fine: _HeldOut, coarse: _HeldOut) -> float:
 def _held_out(
     method: Method,
     plan: FoldPlan,
-    treatments: Treatments,
+    treatments: Recipe,
     counts: Indices,
     scale_reference: ScaleReference | None = None,
 ) -> _HeldOut:

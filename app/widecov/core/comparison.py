@@ -23,7 +23,7 @@ from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold, contiguo
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments import ddof, dependent_rows, gaps
-from widecov.core.treatments.pipeline import Treatments, dependence_to_undo, design_of, to_sample
+from widecov.core.treatments.pipeline import Recipe, dependence_to_undo, design_of, to_sample
 from widecov.core.treatments.regression import Design
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
@@ -42,7 +42,7 @@ class Training:
         self._last: tuple[object, Sample] | None = None
         self._standardized: Sample | None = None
 
-    def sample(self, treatments: Treatments) -> Sample:
+    def sample(self, treatments: Recipe) -> Sample:
         dependence = self._dependence
         if not treatments.hold_rows_out(self.data):  # so a closed formula meets the twins it would
             dependence = replace(dependence, firsts=np.arange(len(dependence.firsts)))
@@ -85,14 +85,14 @@ class Split:
 @dataclass(frozen=True)
 class FoldPlan:
     whole: Training
-    treatments: Treatments  # those that are left for each training part
+    treatments: Recipe  # those that are left for each training part
     found: RowDependence  # among the rows that were sent
     dependence: RowDependence  # among those of `whole`
     design: Design
     parts: list[tuple[Indices, Indices, Array]]  # training rows, held-out rows and their errors
 
     @classmethod
-    def of(cls, data: Dataset, treatments: Treatments, validation: Validation) -> "FoldPlan":
+    def of(cls, data: Dataset, treatments: Recipe, validation: Validation) -> "FoldPlan":
         data, dependence = dependent_rows.without_derived(
             data, found := dependence_to_undo(data, treatments)
         )
@@ -214,7 +214,7 @@ class Standing:
 
 
 def compare(
-    entries: Sequence[Entry], data: Dataset, treatments: Treatments, validation: Validation
+    entries: Sequence[Entry], data: Dataset, treatments: Recipe, validation: Validation
 ) -> tuple[list[Standing], Sample]:
     """A standing for each entry, in the order given; and a sample of all the rows.
 
@@ -253,11 +253,11 @@ class _Record:
         self.entry, self.standing, self._parts = entry, Standing(), parts
         self._rows = np.empty((4, 0))  # weight, cells, log-likelihood and portfolio return
 
-    def _treatments(self, shared: Treatments) -> Treatments:
+    def _treatments(self, shared: Recipe) -> Recipe:
         own = replace(shared, standardize=self.entry.standardize, robust=self.entry.robust)
         return own.for_method(self.entry.method)
 
-    def fit_whole(self, whole: Training, shared: Treatments) -> None:
+    def fit_whole(self, whole: Training, shared: Recipe) -> None:
         try:
             # A copy with an empty cache, so that no method is timed on another's work.
             sample, started = replace(whole.sample(self._treatments(shared))), time.perf_counter()
@@ -269,7 +269,7 @@ class _Record:
         except UnusableError as error:
             self.standing.error = error.detail
 
-    def add(self, split: Split, shared: Treatments) -> None:
+    def add(self, split: Split, shared: Recipe) -> None:
         if self.standing.error:
             return
         try:

@@ -10,9 +10,9 @@ from widecov.core.number_fields import COMPLEX, REAL
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
 from widecov.estimation import costs, periods
-from widecov.estimation.inputs.intake import Prospect, take_in
 from widecov.estimation.options.method_choice import MethodChoice
 from widecov.estimation.options.requests import CompareOptions
+from widecov.estimation.prepare import Prospect, take_in
 from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads

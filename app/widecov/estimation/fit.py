@@ -1,5 +1,9 @@
-"""The first of two steps: tables and options in, a small fitted object out."""
+"""The first of two steps: tables and options in, a small fitted object out.
 
+An estimate in one call: the fit, and then its outputs.
+"""
+
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -14,18 +18,38 @@ from widecov.errors import UnusableError
 from widecov.estimation import costs, periods
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Rows
-from widecov.estimation.inputs.intake import Intake, Prospect, take_in
-from widecov.estimation.inputs.table_to_dataset import Selection
-from widecov.estimation.options import conflicts
-from widecov.estimation.options.requests import FitOptions
-from widecov.estimation.outputs import diagnostics
+from widecov.estimation.inputs.selection import Selection
+from widecov.estimation.options.requests import EstimateOptions, FitOptions
 from widecov.estimation.outputs.structure import Structure
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.prepare import Intake, Prospect, take_in
+from widecov.estimation.treatments import against_p_values
+from widecov.estimation.use import outputs_of
 from widecov.estimation.warnings import about_fit
 from widecov.estimation.warnings.about_dependence import DependenceCheck
+from widecov.formats.base import Result
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
+
+_SMALL_SIDE = 256  # BLAS threads only slow such matrices down, however many steps there are
+
+
+def one_thread_if_small(tables: dict[str, Table]) -> contextlib.AbstractContextManager[None]:
+    is_small = all(max(table.values.shape) <= _SMALL_SIDE for table in tables.values())
+    return blas_threads() if is_small else contextlib.nullcontext()
+
+
+def estimate(
+    tables: dict[str, Table], options: EstimateOptions, guard: Guard, *, as_text: bool = False
+) -> Result:
+    """Both steps at once. `as_text` says how the caller will write the result, for its cost."""
+    wanted = Wanted.of(options, as_text=as_text)
+    wanted.check(tables)
+    with one_thread_if_small(tables):
+        fitted, rows = fit_for_use(tables, options, guard, wanted)
+        return outputs_of(fitted, wanted, rows, guard)
+
 
 _UNCALIBRATED = Refusal(
     "refit_needed",
@@ -92,7 +116,7 @@ def fit_to_store(tables: dict[str, Table], options: FitOptions, effort: Effort) 
     method = fallback_at(suited_to(options.build(), held[0]), effort.economy, p)
 
     lack = None if effort.calibrates else _UNCALIBRATED
-    if cause := conflicts.against_p_values(options):
+    if cause := against_p_values(options):
         lack = Refusal("invalid_option", cause)
 
     def ready(way: Method, data: list[Dataset]) -> Fitted:
@@ -128,7 +152,7 @@ def _fitted(
     estimate = method.estimate(sample)
     with blamed_on_method(method):
         diagonal = require_no_nan(estimate.form.rough_diagonal())
-    figures, scaled_condition = diagnostics.figures(estimate.form, diagonal, sample)
+    figures, scaled_condition = about_fit.figures(estimate.form, diagonal, sample)
     summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
     summary |= intake.summary(sample, dependence_check) | {"diagnostics": figures}
     kept, known = intake.variables.kept, {notice.code for notice in estimate.notices}

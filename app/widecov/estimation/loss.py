@@ -5,7 +5,7 @@ from typing import Any
 from widecov.core.losses import all_losses
 from widecov.estimation import costs
 from widecov.estimation.inputs.alignment import Alignment, Variables
-from widecov.estimation.inputs.table_to_dataset import as_sent, numeric_markers, with_names
+from widecov.estimation.inputs.selection import dataset_of, numeric_markers, with_names
 from widecov.estimation.options.requests import LossOptions
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
@@ -18,7 +18,7 @@ def losses_of(tables: dict[str, Table], options: LossOptions, guard: Guard) -> d
     cost = costs.factorising(max(sides) * (parts := 1 + is_complex))
     guard.admit(cost + Cost(memory=cost.memory))
     with blas_threads(cost.operations), guard.stage("outputs"):
-        variables = with_names(as_sent(tables["estimate"]), options.variables).variables
+        variables = with_names(dataset_of(tables["estimate"]), options.variables).variables
         align = Alignment(Variables(variables, variables, numeric_markers(options), (), is_complex))
         forms = [align.covariance(tables[name], name) for name in ("estimate", "truth")]
         losses = all_losses(forms[0], forms[1], parts)

@@ -46,7 +46,7 @@ def use(
             elif not guard.allows(cost_of(fitted)) and guard.allows(cost_of(other)):
                 fitted = _for_the_limits(other)
         guard.admit(cost_of(fitted))
-    return read_outputs(fitted, wanted, rows, guard)
+    return outputs_of(fitted, wanted, rows, guard)
 
 
 def _for_the_limits(stand_in: Fitted) -> Fitted:
@@ -56,7 +56,7 @@ def _for_the_limits(stand_in: Fitted) -> Fitted:
     return replace(stand_in, summary=stand_in.summary | {"warnings": notices})
 
 
-def read_outputs(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Result:
+def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Result:
     if "p_value" in wanted and isinstance(lack := fitted.calibration or _OLDER, Refusal):
         kind = ConflictError if lack.code == _OLDER.code else UnusableError
         raise kind(lack.code, lack.detail)

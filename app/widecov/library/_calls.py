@@ -6,8 +6,7 @@ from typing import Any
 from widecov.calls.batch import Estimates, build_estimates
 from widecov.calls.estimate import Estimate, build_estimate
 from widecov.calls.slices import as_slices
-from widecov.estimation import batch, comparison, fit_and_use
-from widecov.estimation.inputs import request_arrays
+from widecov.estimation import batch, comparison, fit, operations
 from widecov.estimation.loss import losses_of
 from widecov.library._passing import as_json, as_reply, read
 from widecov.runtime.guard import UNGUARDED
@@ -35,8 +34,8 @@ def estimate(
         WidecovError: The input cannot be used; `code` says why, as the service's would.
     """
     arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-    tables, parsed = read(request_arrays.ESTIMATE, arrays, options | {"format": None})
-    return build_estimate(as_reply(fit_and_use.estimate(tables, parsed, UNGUARDED)), arrays)
+    tables, parsed = read(operations.ESTIMATE, arrays, options | {"format": None})
+    return build_estimate(as_reply(fit.estimate(tables, parsed, UNGUARDED)), arrays)
 
 
 def estimate_many(
@@ -58,7 +57,7 @@ def estimate_many(
         WidecovError: The options, or the input as a whole, cannot be used.
     """
     arrays = {"data": data, "truth": truth, "points": points, "rhs": rhs}
-    tables, parsed = read(request_arrays.BATCH, *as_slices(arrays, options | {"format": None}))
+    tables, parsed = read(operations.BATCH, *as_slices(arrays, options | {"format": None}))
     reply = as_reply(batch.estimate_many(tables, parsed, UNGUARDED))
     return build_estimates(reply, arrays, options)
 
@@ -71,11 +70,11 @@ def compare(
     The reply's `results` is the table, best first. Options are those of `POST /v1/compare`.
     """
     arrays = {"data": data, "truth": truth}
-    tables, parsed = read(request_arrays.COMPARE, arrays, options | {"methods": methods})
+    tables, parsed = read(operations.COMPARE, arrays, options | {"methods": methods})
     return as_json(comparison.compare(tables, parsed, UNGUARDED))
 
 
 def losses(estimate: Any, truth: Any) -> dict[str, float]:
     """Every loss of the covariance `estimate` (p × p) against `truth` (p × p)."""
-    tables, parsed = read(request_arrays.LOSS, {"estimate": estimate, "truth": truth}, {})
+    tables, parsed = read(operations.LOSS, {"estimate": estimate, "truth": truth}, {})
     return dict(losses_of(tables, parsed, UNGUARDED)["losses"])

@@ -8,11 +8,11 @@ from widecov.calls.arguments import as_parts
 from widecov.calls.estimate import Estimate, build_estimate, own_indexes
 from widecov.calls.models import Target, WithFields, write_whole
 from widecov.errors import UnusableError, unreadable_file
+from widecov.estimation import operations
 from widecov.estimation.fit import Effort, fit_to_store
 from widecov.estimation.fitted import Fitted
-from widecov.estimation.inputs import request_arrays
 from widecov.estimation.models import archive
-from widecov.estimation.models.applying import read_rows
+from widecov.estimation.operations import read_rows
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.formats.decoding import decode_parts
@@ -66,7 +66,7 @@ class Model(WithFields):
 
 def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
     """A model of `data` (n × p), ready for every output. Options are those of `POST /v1/models`."""
-    tables, parsed = read(request_arrays.FIT, {"data": data, "truth": truth}, options)
+    tables, parsed = read(operations.FIT, {"data": data, "truth": truth}, options)
     with blas_threads():  # on one thread, as a worker fits it, so that no digit differs
         content = archive.dumps(fit_to_store(tables, parsed, Effort()))
     model = load(content)  # without the dense matrices that the fit may have left in its form

@@ -6,7 +6,7 @@ import numpy as np
 import orjson
 
 from widecov.calls.arguments import as_parts
-from widecov.estimation.inputs.request_arrays import READ_OPTIONS, Inputs
+from widecov.estimation.operations import READ_OPTIONS, Operation
 from widecov.estimation.options.requests import Options
 from widecov.formats.base import Result
 from widecov.formats.decoding import decode_parts
@@ -18,7 +18,7 @@ _Json = dict[str, Any]
 
 
 def read(
-    inputs: Inputs[Options], arrays: _Json, options: _Json
+    inputs: Operation[Options], arrays: _Json, options: _Json
 ) -> tuple[dict[str, Table], Options]:
     parts, fields = as_parts(arrays, options)
     plain = {name: part for name, (part, _) in parts.items() if isinstance(part, np.ndarray)}

@@ -12,7 +12,7 @@ from widecov.core.losses import loss_of
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.pipeline import Treatments, to_sample
+from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.populations import Cell
 from widecov.simulation.spec import SimulationSpec, StudyMethod
@@ -77,10 +77,10 @@ def _score(
     spec: SimulationSpec,
     choice: StudyMethod,
     cell: Cell,
-    sample_for: Callable[[Treatments], Sample],
+    sample_for: Callable[[Recipe], Sample],
     trial: int,
 ) -> Iterator[Tally]:
-    treatments = Treatments(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
+    treatments = Recipe(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
     try:
         method = spec.method_for(choice, cell)
         # Only complex rows are prepared for folds in a way of their own.

@@ -10,8 +10,7 @@ from typing import Any
 import sqlalchemy as sa
 
 from widecov.errors import ConflictError, LimitError
-from widecov.estimation.models.background_fit import Outcome, fingerprint, run_fit
-from widecov.estimation.models.precheck import Plan
+from widecov.estimation.models.stored_fit import Booking, Outcome, fingerprint, run_fit
 from widecov.simulation.trials import Chunk
 from widecov.store import names
 from widecov.store.database import Database, damaged
@@ -81,7 +80,7 @@ class ModelStore(Records):
             return self._max_bytes - _held(db, owner, names.fits_of(db, owner, name))
 
     def submit(
-        self, owner: str, upload: bytes, plan: Plan, key: str | None, name: str | None = None
+        self, owner: str, upload: bytes, plan: Booking, key: str | None, name: str | None = None
     ) -> str:
         """The fit's id, once its upload is on disk; the earlier one's if `key` has been seen."""
         texts = {"spec": f"{fingerprint(upload)} {name or ''}".strip()}

@@ -27,7 +27,7 @@ from widecov.runtime.process import end_with_parent, share_one_heap
 from widecov.workers.executor import CrashError, attempt
 
 _NICENESS = 10
-_WORK = ("widecov.estimation.models.background_fit", "widecov.simulation.trials")
+_WORK = ("widecov.estimation.models.stored_fit", "widecov.simulation.trials")
 _BROKEN = (OSError, EOFError, pickle.UnpicklingError)
 _LONGEST_LOOK_SECONDS = 1.0
 

@@ -17,7 +17,7 @@ from widecov.client import Client
 from widecov.core.estimators.blend import Blend
 from widecov.estimation import costs
 from widecov.estimation.fit import Effort, fit, fit_to_store
-from widecov.estimation.models import archive, background_fit
+from widecov.estimation.models import archive, stored_fit
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
@@ -201,6 +201,6 @@ def test_only_a_wide_blend_and_complex_data_are_beyond_an_earlier_release(method
 
 def test_an_upload_of_an_earlier_release_keeps_to_the_room_that_it_was_given():
     upload = archive.dumps({"tables": {"data": Table(WIDE)}, "options": {"method": "blend"}})
-    newer = background_fit.pack_upload({"data": Table(WIDE)}, FitOptions(method="blend"), Effort())
-    assert background_fit.fingerprint(newer) == hashlib.sha256(upload).hexdigest()
-    assert len(background_fit.run_fit([upload]).form) < 2 * WIDE.nbytes
+    newer = stored_fit.pack_upload({"data": Table(WIDE)}, FitOptions(method="blend"), Effort())
+    assert stored_fit.fingerprint(newer) == hashlib.sha256(upload).hexdigest()
+    assert len(stored_fit.run_fit([upload]).form) < 2 * WIDE.nbytes

@@ -18,7 +18,7 @@ from widecov.core.estimators.blend.member_models import Stationary
 from widecov.core.estimators.blend.views import View
 from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments.pipeline import Treatments, to_sample
+from widecov.core.treatments.pipeline import Recipe, to_sample
 
 CASE = json.loads(Path(__file__).with_name("small_complex_case.json").read_text())
 SHAPES = [(7, 12), (12, 12), (40, 5), (6, 1)]
@@ -151,7 +151,7 @@ def test_differences_gaps_and_layout():
 
 def test_robust_divides_each_row_by_one_size():
     data = circular(60, 8) * np.exp(np.random.default_rng(2).standard_normal((60, 1)))
-    sample = to_sample(Dataset.of(COMPLEX.split(data), parts=2), Treatments(False, robust=True))
+    sample = to_sample(Dataset.of(COMPLEX.split(data), parts=2), Recipe(False, robust=True))
     found = widecov.estimate(data, robust=True, center=False)
     assert_close(found.covariance, dense.cholesky(scatter(data / sample.sizes[::2, None]), 60))
 
@@ -172,7 +172,7 @@ def test_copies_of_rows_are_merged():
 def test_burg_finds_an_autoregression(is_complex):
     data = circular(400, 50) if is_complex else circular(400, 50).real
     dataset = Dataset.of(COMPLEX.split(data), parts=2) if is_complex else Dataset.of(data)
-    sample = to_sample(dataset, Treatments(False))
+    sample = to_sample(dataset, Recipe(False))
     upper = Stationary(32).fit(View(sample, np.ones(sample.p))).upper()
     found = np.linalg.inv(upper @ upper.T)
     found = 2 * COMPLEX.join_matrix(found) if is_complex else found

@@ -15,7 +15,7 @@ from widecov.core.estimators.blend.views import Views
 from widecov.core.forms import summed
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
-from widecov.core.treatments.pipeline import Treatments, to_sample
+from widecov.core.treatments.pipeline import Recipe, to_sample
 
 WIDE = member_lists.WIDEST_DENSE + 100
 
@@ -98,7 +98,7 @@ def test_markers_that_have_agreed_so_far_may_yet_differ(always_wide):
 def test_a_variable_that_moved_only_between_twins_has_no_variance_of_rounding():
     data, links = with_drivers(105, 20), RowDependence(np.r_[:104, 93], np.empty((105, 0)))
     data[:, 7] = np.arange(105) == 104
-    sample = to_sample(Dataset.of(data), Treatments(), links)
+    sample = to_sample(Dataset.of(data), Recipe(), links)
     assert (sample.n, sample.variances[7]) == (104, 0)
 
 

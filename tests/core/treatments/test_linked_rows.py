@@ -13,7 +13,7 @@ from tests.support.server import warnings_of
 from widecov.core.estimators import build_method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.dependent_rows import find_dependence
-from widecov.core.treatments.pipeline import Treatments, design_of, to_sample
+from widecov.core.treatments.pipeline import Recipe, design_of, to_sample
 
 ROWS = gaussian(30, 52) + gaussian(30, 1, seed=1) + 5
 TWICE = np.vstack([ROWS, ROWS])
@@ -198,7 +198,7 @@ def test_the_glance_that_spares_the_search_misses_nothing_that_it_finds(kind, p)
     for seed in range(10):
         data = Dataset.of(sweep.request(kind, (), 40, p, seed)[1]["data"] + 3)
         found, searched = (
-            to_sample(data, Treatments(uses_folds=True)).dependence,
+            to_sample(data, Recipe(uses_folds=True)).dependence,
             links(data.values),
         )
         assert (found.firsts == searched.firsts).all()

@@ -6,13 +6,13 @@ from pydantic import Field, create_model
 
 from widecov.api.contract import schemas
 from widecov.api.contract.schemas import Gappy, Reply
-from widecov.estimation.inputs import request_arrays
+from widecov.estimation import operations
 from widecov.estimation.options.method_choice import MethodName
 from widecov.vocabulary.outputs import OUTPUTS
 
 BatchRequest = schemas.request_body(
     "BatchRequest",
-    request_arrays.BATCH,
+    operations.BATCH,
     "The service also takes a `truth`, `points` and `rhs` for each problem, as a stack.",
     # Of no fixed depth, since generated clients have no unions.
     data=(list[list[Any]], Field(description="b × n × p; or n × p, with `window` or `by`.")),

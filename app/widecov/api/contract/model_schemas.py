@@ -12,12 +12,12 @@ from widecov.api.contract.schemas import (
     Vector,
     request_body,
 )
-from widecov.estimation.inputs import request_arrays
+from widecov.estimation import operations
 from widecov.store.records import Status
 from widecov.vocabulary.outputs import OUTPUTS
 
-FitRequest = request_body("FitRequest", request_arrays.FIT)
-UseRequest = request_body("UseRequest", request_arrays.USE)
+FitRequest = request_body("FitRequest", operations.FIT)
+UseRequest = request_body("UseRequest", operations.USE)
 
 
 class Refit(Reply):

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, create_model
 from pydantic.alias_generators import to_pascal
 
-from widecov.estimation.inputs import request_arrays
-from widecov.estimation.inputs.request_arrays import Inputs
+from widecov.estimation import operations
+from widecov.estimation.operations import Operation
 from widecov.estimation.options.method_choice import MethodName
 from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS, ROW_ARRAYS
 from widecov.vocabulary.outputs import OUTPUTS, Output
@@ -27,7 +27,7 @@ COMPLEX_FIELD = Field(
 )
 
 
-def request_body(name: str, inputs: Inputs[Any], doc: str | None = None, **own: Any) -> Any:
+def request_body(name: str, inputs: Operation[Any], doc: str | None = None, **own: Any) -> Any:
     """Build the model of a JSON request: an operation's arrays, and then its options.
 
     `own` holds any array's field that differs from its declaration.
@@ -46,9 +46,9 @@ def request_body(name: str, inputs: Inputs[Any], doc: str | None = None, **own: 
     return create_model(name, __base__=(inputs.model, arrays), __doc__=doc, **as_options)
 
 
-EstimateRequest = request_body("EstimateRequest", request_arrays.ESTIMATE)
-CompareRequest = request_body("CompareRequest", request_arrays.COMPARE)
-LossRequest = request_body("LossRequest", request_arrays.LOSS)
+EstimateRequest = request_body("EstimateRequest", operations.ESTIMATE)
+CompareRequest = request_body("CompareRequest", operations.COMPARE)
+LossRequest = request_body("LossRequest", operations.LOSS)
 
 
 class Reply(BaseModel):

@@ -6,11 +6,10 @@ from dataclasses import replace
 from widecov.api.telemetry import metrics
 from widecov.api.traffic.exchange import Reply, Upload, from_query
 from widecov.errors import NotAcceptableError, listing
-from widecov.estimation import batch, comparison, fit_and_use
+from widecov.estimation import batch, comparison, fit, operations
 from widecov.estimation.fitted import Fitted
-from widecov.estimation.inputs import request_arrays
 from widecov.estimation.loss import losses_of
-from widecov.estimation.models.applying import read_rows
+from widecov.estimation.operations import read_rows
 from widecov.estimation.options.parsing import parse
 from widecov.estimation.options.requests import (
     EstimateOptions,
@@ -33,9 +32,7 @@ _FOR_BATCHES = {name: _OFFERED[name] for name in BATCH_FORMATS}
 _JSON_ONLY = {"json": _OFFERED["json"]}
 
 
-def read(
-    upload: Upload, inputs: request_arrays.Inputs[Options]
-) -> tuple[dict[str, Table], Options]:
+def read(upload: Upload, inputs: operations.Operation[Options]) -> tuple[dict[str, Table], Options]:
     return inputs.read(
         lambda reading_for: decode(upload.content(), upload.content_type, reading_for),
         from_query(upload.query, inputs.model),
@@ -44,13 +41,13 @@ def read(
 
 
 def estimate(upload: Upload) -> Reply:
-    tables, options = read(upload, request_arrays.ESTIMATE)
+    tables, options = read(upload, operations.ESTIMATE)
     encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
-    return _fit(upload, fit_and_use.estimate, tables, options, encoding)
+    return _fit(upload, fit.estimate, tables, options, encoding)
 
 
 def estimate_many(upload: Upload) -> Reply:
-    tables, options = read(upload, request_arrays.BATCH)
+    tables, options = read(upload, operations.BATCH)
     if options.format and options.format not in _FOR_BATCHES:
         raise NotAcceptableError(
             "not_acceptable",
@@ -136,11 +133,11 @@ def _encode(result: Result, encoding: Format) -> Reply:
 
 def loss(upload: Upload) -> Reply:
     negotiate(upload.accept, _JSON_ONLY)
-    reply = losses_of(*read(upload, request_arrays.LOSS), upload.guard)
+    reply = losses_of(*read(upload, operations.LOSS), upload.guard)
     return Reply(json_format.write(Result(reply, {})))
 
 
 def compare(upload: Upload) -> Reply:
     negotiate(upload.accept, _JSON_ONLY)
-    reply = comparison.compare(*read(upload, request_arrays.COMPARE), upload.guard)
+    reply = comparison.compare(*read(upload, operations.COMPARE), upload.guard)
     return Reply(json_format.write(Result(reply, {})))

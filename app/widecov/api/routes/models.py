@@ -20,11 +20,10 @@ from widecov.api.traffic.auth import Owner
 from widecov.api.traffic.exchange import Reply, Upload, exchange, perform
 from widecov.api.traffic.request_guard import AbandonedError
 from widecov.errors import NotFoundError, UnavailableError
+from widecov.estimation import operations
 from widecov.estimation.fitted import Fitted
-from widecov.estimation.inputs import request_arrays
 from widecov.estimation.models import archive
-from widecov.estimation.models.background_fit import pack_upload
-from widecov.estimation.models.precheck import plan
+from widecov.estimation.models.stored_fit import book_fit, pack_upload
 from widecov.estimation.options.requests import FitOptions, OutputOptions, UseOptions
 from widecov.estimation.outputs.overview import overview
 from widecov.formats import json as json_format
@@ -104,8 +103,8 @@ async def _fit(
     service = service_of(request)
 
     def submit(upload: Upload) -> StoredModel:
-        tables, options = arrays.read(upload, request_arrays.FIT)
-        planned = plan(tables, options, upload.guard, service.models.room(owner, name))
+        tables, options = arrays.read(upload, operations.FIT)
+        planned = book_fit(tables, options, upload.guard, service.models.room(owner, name))
         packed = pack_upload(tables, options, planned.effort)
         upload.guard.step_aside()
         model_id = service.models.submit(owner, packed, planned, key or None, name)

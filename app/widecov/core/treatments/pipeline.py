@@ -17,7 +17,7 @@ from widecov.core.treatments.robust import evened, tamed
 
 
 @dataclass(frozen=True)
-class Treatments:
+class Recipe:
     center: bool = True
     fill: gaps.Fill | None = None
     ddof: int | None = None
@@ -43,9 +43,7 @@ class Treatments:
         return self.uses_folds or self.robust or (self.fill == "impute" and data.has_gaps)
 
 
-def to_sample(
-    data: Dataset, treatments: Treatments, dependence: RowDependence | None = None
-) -> Sample:
+def to_sample(data: Dataset, treatments: Recipe, dependence: RowDependence | None = None) -> Sample:
     """Every treatment, in its order. `data` is left untouched, and its `links` may be known."""
     if data.stands_for:
         # As after a regression, which leaves n − ddof rows that need no centring.
@@ -86,7 +84,7 @@ def to_sample(
     return sample.standardized(overwrite=True) if treatments.standardize else sample
 
 
-def _plain(data: Dataset, treatments: Treatments) -> Sample:
+def _plain(data: Dataset, treatments: Recipe) -> Sample:
     return plain_sample(
         data.values,
         center=treatments.center,
@@ -97,7 +95,7 @@ def _plain(data: Dataset, treatments: Treatments) -> Sample:
     )
 
 
-def _if_plainly_independent(data: Dataset, treatments: Treatments) -> Sample | None:
+def _if_plainly_independent(data: Dataset, treatments: Recipe) -> Sample | None:
     """Spares a quick method the search for links, where its own eigenvalues rule them out."""
     may_spare = treatments.uses_folds and not treatments.robust and treatments.ddof is None
     if not (may_spare and dependent_rows.only_a_spectrum_could_tell(data)):
@@ -111,7 +109,7 @@ def design_of(data: Dataset, center: bool) -> Design:
     return Design(center, none if data.covariates is None else data.covariates)
 
 
-def dependence_to_undo(data: Dataset, treatments: Treatments) -> RowDependence:
+def dependence_to_undo(data: Dataset, treatments: Recipe) -> RowDependence:
     """A closed formula takes the rows as they are, apart from what `ddof` declares."""
     design, search = design_of(data, treatments.center), treatments.hold_rows_out(data)
     if (declared := (treatments.ddof or 0) - treatments.center) > 0:

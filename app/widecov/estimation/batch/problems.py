@@ -25,12 +25,12 @@ from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import covariates
 from widecov.estimation.inputs.covariates import Covariate, are_lacking, taken
 from widecov.estimation.inputs.missing_values import mark_missing
-from widecov.estimation.inputs.table_to_dataset import (
+from widecov.estimation.inputs.selection import (
     Selection,
-    as_sent,
-    as_they_came,
+    dataset_of,
     numeric_markers,
-    selected,
+    select_data,
+    select_in_file_order,
     with_names,
 )
 from widecov.estimation.options.requests import BatchOptions
@@ -128,12 +128,12 @@ class Slices(Problems):
             self._own[COVARIATES] = Table(own.values[..., None])
         if (weights := self._own.get(WEIGHTS)) and weights.values.shape in one_each:
             self._own[WEIGHTS] = Table(weights.values[:, None])
-        self.whole = self._take_notices(selected(sliced(self._own, 0), options))
+        self.whole = self._take_notices(select_data(sliced(self._own, 0), options))
         self.labels, self.sizes = list(map(str, range(b))), [len(self.whole.data.values)] * b
 
     def _selection(self, index: int) -> Selection:
         if len(self._own) > 1 or self._options.sample_weights:
-            return selected(sliced(self._own, index), self._options)
+            return select_data(sliced(self._own, index), self._options)
         data = replace(self.whole.data, values=self._chosen(self._values[index]))
         return replace(self.whole, data=data)
 
@@ -157,7 +157,7 @@ def column_of(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
     """The column that `by` names, and its cell for each sample that was sent."""
     if (options.by or "").startswith(("[", "{")) and options.by not in table.ignored:
         raise refusal("`by` takes the name or the number of one column. Put the labels in one")
-    data = with_names(as_sent(table, transposed=options.transposed), options.variables)
+    data = with_names(dataset_of(table, transposed=options.transposed), options.variables)
     texts, numbers = covariates.named_in(data, table, [options.by or ""], "by")
     if texts:
         return texts[0]
@@ -213,7 +213,7 @@ class Runs(Problems):
             raise refusal("`covariates` must be one table, as `data` is, with a row for each row")
         guard.claim(4 * table.values.nbytes + 200 * sum(table.values.shape))
         column, cells = column_of(table, options) if options.by else (None, None)
-        selection, dates, places = as_they_came(self._tables, options, column)
+        selection, dates, places = select_in_file_order(self._tables, options, column)
         self.whole, self._options = self._take_notices(selection), options
         grouped = {"": np.arange(len(places))}
         if cells is not None:

@@ -10,13 +10,12 @@ from widecov.core.linalg import blocks
 from widecov.core.method import can_stack
 from widecov.core.number_fields import field_with
 from widecov.errors import UnusableError
-from widecov.estimation import costs
+from widecov.estimation import costs, treatments
 from widecov.estimation.batch import single, stacked
 from widecov.estimation.batch.gathering import Gathering
 from widecov.estimation.batch.problems import BYTES_PER_PROBLEM, Problems, problems_of
 from widecov.estimation.inputs.alignment import Variables
-from widecov.estimation.inputs.table_to_dataset import numeric_markers
-from widecov.estimation.options import conflicts
+from widecov.estimation.inputs.selection import numeric_markers
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.outputs.structure import TEXT_BYTES_PER_NUMBER
 from widecov.estimation.outputs.wanted import Wanted
@@ -37,7 +36,7 @@ def estimate_many(
     """`as_text` says how the caller will write the result, for its cost."""
     wanted, method = Wanted.of(options, as_text=as_text), options.build()
     wanted.check(tables)
-    conflicts.check(options, tables)
+    treatments.check(options, tables)
     with guard.stage("prepare"), blas_threads():
         problems = problems_of(tables, options, guard)
         variables = _variables(problems, options)

@@ -11,11 +11,10 @@ from widecov.core.breakdown import blamed_on
 from widecov.core.linalg import Indices
 from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problem
-from widecov.estimation.fit import fit_for_use
-from widecov.estimation.fit_and_use import one_thread_if_small
+from widecov.estimation.fit import fit_for_use, one_thread_if_small
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.outputs.wanted import Wanted
-from widecov.estimation.use import read_outputs
+from widecov.estimation.use import outputs_of
 from widecov.runtime.guard import Cost, Guard, StoppedError, checkpoint
 
 
@@ -65,7 +64,7 @@ def _answer(problem: Problem, options: BatchOptions, wanted: Wanted, guard: Guar
     try:
         with one_thread_if_small(tables), blamed_on("The fit", "Try another method"):
             fitted, rows = fit_for_use(tables, options, guard, wanted, problem.selection)
-            result = read_outputs(fitted, wanted, rows, guard)
+            result = outputs_of(fitted, wanted, rows, guard)
     except UnusableError as error:
         return failure(error, options.n_samples or len(problem.selection.data.values))
     summary, kept = result.summary, fitted.variables.kept

@@ -18,7 +18,7 @@ from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values, point_doubts
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.inputs.covariates import Covariate, regressors_of
-from widecov.estimation.inputs.table_to_dataset import as_sent, refuse_text
+from widecov.estimation.inputs.selection import dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import Table, real_cells
@@ -87,7 +87,7 @@ class Alignment:
         for name in filter(tables.__contains__, ROW_ARRAYS):
             table = tables[name]
             on_side = lies_on_its_side(table, self._kept)
-            data = as_sent(table, transposed=on_side)
+            data = dataset_of(table, transposed=on_side)
             order = self._order(data.variables, name)
             may_lack = name == "points" and not whole
             own = self._values(table, data, order, slice(None), name, may_lack)
@@ -122,7 +122,7 @@ class Alignment:
         return found[order_of_samples(own, labels, count, count, array)]
 
     def covariance(self, table: Table, name: str) -> Form:
-        data = as_sent(table)
+        data = dataset_of(table)
         rows, columns = data.values.shape
         if rows != columns:
             raise UnusableError(

@@ -6,7 +6,7 @@ import orjson
 from pydantic import BeforeValidator, Field
 
 from widecov.core.comparison import Validation
-from widecov.core.treatments.pipeline import Treatments
+from widecov.core.treatments.pipeline import Recipe
 from widecov.estimation.inputs.missing_values import MissingPolicy
 from widecov.estimation.inputs.transforms import CHANGES, Logs, Transform
 from widecov.estimation.options.method_choice import MethodChoice, MethodName, name_or
@@ -165,9 +165,9 @@ class SampleOptions(LossOptions):
         robust: bool | None
 
     @property
-    def treatments(self) -> Treatments:
+    def treatments(self) -> Recipe:
         fill = self.missing if self.missing in ("mean", "impute") else None
-        return Treatments(self.center, fill, self.ddof, bool(self.robust), self.standardize)
+        return Recipe(self.center, fill, self.ddof, bool(self.robust), self.standardize)
 
     @property
     def copies_the_data(self) -> bool:

@@ -13,7 +13,7 @@ from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments import dependent_rows
 from widecov.core.treatments.dependent_rows import lost_directions
-from widecov.core.treatments.pipeline import Treatments, design_of
+from widecov.core.treatments.pipeline import Recipe, design_of
 from widecov.core.treatments.sketch import spread_columns, width_for
 from widecov.errors import listing
 from widecov.vocabulary.warnings import FitWarning, Notice
@@ -34,14 +34,14 @@ class DependenceCheck:
     """
 
     samples: Axis
-    treatments: Treatments
+    treatments: Recipe
     was_searched: bool
     have_no_mean: bool
     could_hide_links: bool  # as gaps can, and variables that are a little fewer than the rows
     narrow: Dataset | None  # what a later search would need
 
     @classmethod
-    def of(cls, data: Dataset, treatments: Treatments) -> "DependenceCheck":
+    def of(cls, data: Dataset, treatments: Recipe) -> "DependenceCheck":
         (n, p), narrow = data.values.shape, None
         was_searched = treatments.hold_rows_out(data)
         if not (was_searched or data.stands_for) and n <= 3 * p:

@@ -1,10 +1,15 @@
-"""Warnings that hold an estimate against the sample that it came from."""
+"""Warnings that hold an estimate against the sample that it came from.
+
+The figures that every reply gives of its estimate.
+"""
 
 import functools
+import math
 
 import numpy as np
 from scipy.special import betaincinv, gammaincinv
 
+from widecov.core.breakdown import require_finite_result
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.floors import low_rank_precisions
 from widecov.core.forms import Form
@@ -13,8 +18,32 @@ from widecov.core.linalg import Array, blocks
 from widecov.core.method import Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
-from widecov.estimation.outputs.diagnostics import ILL_CONDITIONED
 from widecov.vocabulary.warnings import FitWarning, Notice
+
+_LARGEST = float(np.finfo(np.float64).max)
+ILL_CONDITIONED = 1e10
+
+
+def figures(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, float], float]:
+    """A reply's `diagnostics`, and the condition number at unit diagonal."""
+    require_finite_result("trace", trace := float(diagonal.sum()))
+    plain, scaled = _conditioning(form, diagonal)
+    # Each of a complex variable's parts has half of its variance.
+    log_det = (form.log_det() + form.size * math.log(sample.parts)) / sample.parts
+    rank = sample.own_rank or sample.rank // sample.parts
+    summary = {"rank": rank, "log_det": log_det, "trace": trace}
+    return {**summary, "condition_number": min(plain, _LARGEST)}, min(scaled, _LARGEST)
+
+
+def _conditioning(form: Form, diagonal: Array) -> tuple[float, float]:
+    """The condition number, and the same at unit diagonal (or a bound, where that is harmless)."""
+    plain = form.condition_number()
+    # Estimates run low by up to a factor of 2; van der Sluis bounds the scaled figure by p times.
+    bound = 2 * plain * min(form.size, float(diagonal.max() / diagonal.min()))
+    if bound < ILL_CONDITIONED:
+        return plain, bound
+    return plain, form.condition_number(1 / np.sqrt(diagonal))
+
 
 _LOW_SHARE, _LOW_WIDE_SHARE, _LOW_DENSE_SHARE = 0.6, 0.7, 0.33
 _INFLATED = 10.0

@@ -1,12 +1,17 @@
-"""What each operation takes, and reading it: arrays, and options from wherever they stand."""
+"""Reading the rows that a kept model is applied to, as the service and the library both do.
+
+What each operation takes, and reading it: arrays, and options from wherever they stand.
+"""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic
 
 from numpy.typing import NDArray
 
 from widecov.errors import UnusableError
+from widecov.estimation.fitted import Fitted
+from widecov.estimation.inputs.selection import numeric_markers
 from widecov.estimation.options.parsing import parse
 from widecov.estimation.options.requests import (
     BatchOptions,
@@ -30,10 +35,11 @@ from widecov.vocabulary.arrays import (
     BARE_ROWS,
     arrays_for,
 )
+from widecov.vocabulary.outputs import implied_outputs, needed_arrays
 
 
 @dataclass(frozen=True)
-class Inputs(Generic[Options]):
+class Operation(Generic[Options]):
     model: type[Options]
     required: tuple[str, ...]
     taken: tuple[str, ...]
@@ -89,12 +95,12 @@ class Inputs(Generic[Options]):
 
 
 READ_OPTIONS = tuple(ReadOptions.model_fields)
-ESTIMATE = Inputs(EstimateOptions, ("data",), arrays_for("fit", "use"))
-BATCH = Inputs(BatchOptions, ("data",), arrays_for("fit", "use"))
-COMPARE = Inputs(CompareOptions, ("data",), arrays_for("fit"))
-FIT = Inputs(FitOptions, ("data",), arrays_for("fit"))
-USE = Inputs(UseOptions, (), (*arrays_for("use"), BARE_ROWS))
-LOSS = Inputs(LossOptions, ("estimate", "truth"), arrays_for("loss"))
+ESTIMATE = Operation(EstimateOptions, ("data",), arrays_for("fit", "use"))
+BATCH = Operation(BatchOptions, ("data",), arrays_for("fit", "use"))
+COMPARE = Operation(CompareOptions, ("data",), arrays_for("fit"))
+FIT = Operation(FitOptions, ("data",), arrays_for("fit"))
+USE = Operation(UseOptions, (), (*arrays_for("use"), BARE_ROWS))
+LOSS = Operation(LossOptions, ("estimate", "truth"), arrays_for("loss"))
 
 
 def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
@@ -114,3 +120,26 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
         by = [options.by] if options.by and name == "data" and not options.transposed else []
         chosen |= {"stacks": True, "groups": by, "covariates": [*options.covariates, *by]}
     return chosen
+
+
+def read_rows(
+    fitted: Fitted, decode: Callable[[ReadingFor], Payload], given: Mapping[str, Any], guard: Guard
+) -> tuple[Fitted, dict[str, Table], UseOptions]:
+    """The fit with any new markers of gaps, the rows, and the options with the implied outputs."""
+    names = fitted.variables.sent.names or ()
+    covariates = [each.name or str(each.number) for each in fitted.variables.covariates]
+
+    def decode_rows(reading_for: ReadingFor) -> Payload:
+        def knowing_names(fields: dict[str, Any], name: str) -> Reading:
+            return replace(reading_for(fields, name), variables=names, covariates=covariates)
+
+        return decode(knowing_names)
+
+    tables, options = USE.read(decode_rows, given, guard)
+    if bare := tables.pop(BARE_ROWS, None):
+        tables = dict.fromkeys(needed_arrays(options.outputs or ()) or ["points"], bare)
+    markers = [*fitted.variables.markers, *numeric_markers(options)]
+    fitted = replace(fitted, variables=replace(fitted.variables, markers=markers))
+    if options.outputs is None:
+        options = options.model_copy(update={"outputs": implied_outputs(tables) or None})
+    return fitted, tables, options

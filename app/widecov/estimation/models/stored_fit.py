@@ -1,24 +1,34 @@
-"""Checking a fit that another process will make."""
+"""A model's fit, as a worker runs it: bytes in, bytes out.
 
+Checking a fit that another process will make.
+"""
+
+import hashlib
 import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
+import orjson
+
 from widecov.core import calibration
 from widecov.core.method import Method, fallback_at, suited_to
 from widecov.core.treatments.pipeline import to_sample
-from widecov.estimation import costs
-from widecov.estimation.fit import Effort, first_allowed
+from widecov.errors import UnusableError
+from widecov.estimation import costs, treatments
+from widecov.estimation.fit import Effort, first_allowed, fit_to_store
 from widecov.estimation.inputs.alignment import Variables
-from widecov.estimation.inputs.intake import Prospect, take_in
-from widecov.estimation.options import conflicts
+from widecov.estimation.models import archive
 from widecov.estimation.options.requests import FitOptions
+from widecov.estimation.prepare import Prospect, take_in
+from widecov.formats.json import dumps
 from widecov.runtime.guard import Cost, Guard
+from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import COVARIATES
 
 
 @dataclass(frozen=True)
-class Plan:
+class Booking:
     outline: dict[str, Any]
     operations: float
     memory: int  # of the worker and the server together, at most
@@ -26,19 +36,19 @@ class Plan:
     effort: Effort
 
 
-def plan(
+def book_fit(
     tables: dict[str, Table], options: FitOptions, guard: Guard, room: int = sys.maxsize
-) -> Plan:
+) -> Booking:
     """Refuses whatever can be refused with no fit, and admits the cost of storing `tables`.
 
     The effort is the greatest that the limits allow, and whose form fits into `room` bytes.
     """
-    method, truth, planned = options.build(), "truth" in tables, list[Plan]()
+    method, truth, planned = options.build(), "truth" in tables, list[Booking]()
 
     def cost_for(prospect: Prospect) -> Cost:
         n, p = prospect.data.fitted_shape
         levels = range(len(suited_to(method, prospect.data).fallbacks(p)))
-        calibrating = (False,) if conflicts.against_p_values(options) else (True, False)
+        calibrating = (False,) if treatments.against_p_values(options) else (True, False)
         efforts = [Effort(level, calibrates) for calibrates in calibrating for level in levels]
         ways = [_priced(effort, options, prospect, truth) for effort in efforts]
         chosen, whole = first_allowed(
@@ -63,7 +73,7 @@ def plan(
 
 def _priced(
     effort: Effort, options: FitOptions, prospect: Prospect, truth: bool
-) -> tuple[Plan, Cost]:
+) -> tuple[Booking, Cost]:
     """Also the cost that the limits are held against."""
     n, p = prospect.data.fitted_shape
     method = fallback_at(suited_to(options.build(), prospect.data), effort.economy, p)
@@ -80,7 +90,7 @@ def _priced(
     parts = prospect.data.parts
     count = options.n_samples or n // parts
     outline = {"method": method.name, "n_samples": count, "n_variables": p // parts}
-    return Plan(outline, whole.operations, memory, form_bytes, effort), whole
+    return Booking(outline, whole.operations, memory, form_bytes, effort), whole
 
 
 def _form_bytes(method: Method, n: int, p: int, variables: Variables) -> int:
@@ -90,3 +100,48 @@ def _form_bytes(method: Method, n: int, p: int, variables: Variables) -> int:
     for each in variables.covariates:
         names += sum(len(text.encode()) + 40 for text in (each.name or "", *(each.levels or ())))
     return 8 * p * (rank + 8) * (1 + bool(price.dense_matrices)) + 6 * names + 2**15
+
+
+# They reserved room for the cheapest fit alone.
+_OF_EARLIER_RELEASES = Effort(economy=sys.maxsize, calibrates=False)
+_OF_FORMAT_5 = {"target", "select", "gamma", "pseudocount", "periods", "input", "n_samples"}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    form: bytes = b""
+    summary: str | None = None  # JSON: the fields of an estimate's reply, less the outputs
+    error_code: str | None = None
+    error: str | None = None
+
+
+def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -> bytes:
+    given = options.model_dump(exclude_defaults=True)
+    upload = {"tables": dict(sorted(tables.items())), "options": given}
+    # A release that knows nothing of covariates must refuse the upload, and not fit it without.
+    least_format = 2 if COVARIATES in {*tables, *given} else 1
+    least_format = 4 if any(table.is_complex for table in tables.values()) else least_format
+    least_format = 5 if options.logs or given.keys() & _OF_FORMAT_5 else least_format
+    return archive.dumps(upload, least_format=least_format, comment=orjson.dumps(effort))
+
+
+def fingerprint(upload: bytes) -> str:
+    """Of what was sent. The effort is left out, since a repeated request may be given another."""
+    digest = hashlib.sha256(memoryview(upload)[: -2 - len(archive.comment_of(upload))])
+    digest.update(bytes(2))  # the length of a zip file's comment
+    return digest.hexdigest()
+
+
+def run_fit(upload: list[bytes]) -> Outcome:
+    """Takes the upload out of its list, so that no caller holds it during the fit."""
+    unpacked, comment = archive.loads(upload[0]), archive.comment_of(upload.pop())
+    effort = Effort(**orjson.loads(comment)) if comment else _OF_EARLIER_RELEASES
+    options = FitOptions.model_validate(unpacked["options"])
+    try:
+        # On one thread, so that no digit depends on which worker runs it.
+        with blas_threads():
+            fitted = fit_to_store(unpacked["tables"], options, effort)
+    except UnusableError as error:
+        return Outcome(error_code=error.code, error=error.detail)
+    summary = dumps(fitted.summary | {"mean": fitted.told_mean})
+    return Outcome(archive.dumps(fitted), summary.decode())

@@ -9,6 +9,7 @@ from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.errors import UnusableError, quote
+from widecov.estimation import treatments
 from widecov.estimation.inputs import (
     complex_data,
     covariance_matrix,
@@ -20,7 +21,6 @@ from widecov.estimation.inputs import (
 )
 from widecov.estimation.inputs.covariates import Columns, Covariate, taken
 from widecov.estimation.inputs.time_order import SampleDates
-from widecov.estimation.options import conflicts
 from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import ReadOptions, SampleOptions
 from widecov.estimation.warnings import about_data
@@ -30,7 +30,7 @@ from widecov.tables.table import Table
 from widecov.vocabulary.arrays import COVARIATES, WEIGHTS
 
 
-def as_sent(table: Table, *, transposed: bool = False) -> Dataset:
+def dataset_of(table: Table, *, transposed: bool = False) -> Dataset:
     n, p = table.values.shape
     row_numbers = np.arange(1, n + 1) if table.row_numbers is None else table.row_numbers
     numbers = np.arange(1, p + 1) if table.column_numbers is None else table.column_numbers
@@ -89,23 +89,23 @@ class Selection:
         return Selection(self.data.only_samples(rows), self.sent, columns, self.among_variables)
 
 
-def selected(tables: Mapping[str, Table], options: SampleOptions) -> Selection:
-    selection, dates, places = as_they_came(tables, options)
+def select_data(tables: Mapping[str, Table], options: SampleOptions) -> Selection:
+    selection, dates, places = select_in_file_order(tables, options)
     order, notices = dates.order_of(places)
     selection = selection if isinstance(order, slice) else selection.only(order)
     return replace(selection, data=selection.data.noting(*notices)) if notices else selection
 
 
-def as_they_came(
+def select_in_file_order(
     tables: Mapping[str, Table], options: SampleOptions, apart: Covariate | None = None
 ) -> tuple[Selection, SampleDates, Indices]:
     """Also the dates that were sent, and each sample's place among them.
 
     `apart` is a column that groups the samples, and so is no variable.
     """
-    conflicts.check(options, tables)
+    treatments.check(options, tables)
     table = tables["data"]
-    data = with_names(as_sent(table, transposed=options.transposed), options.variables)
+    data = with_names(dataset_of(table, transposed=options.transposed), options.variables)
     sent, samples = data.variables, data.samples
     labels = table.columns if options.transposed else table.labels
     dates = _dates_of(table, labels, options)

@@ -11,12 +11,7 @@ from widecov.core.treatments.regression import Design
 from widecov.estimation import costs
 from widecov.estimation.inputs import complex_data
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
-from widecov.estimation.inputs.table_to_dataset import (
-    Selection,
-    numeric_markers,
-    selected,
-    to_dataset,
-)
+from widecov.estimation.inputs.selection import Selection, numeric_markers, select_data, to_dataset
 from widecov.estimation.options.requests import CompareOptions, SampleOptions
 from widecov.estimation.warnings import about_data, about_rows
 from widecov.estimation.warnings.about_dependence import DependenceCheck
@@ -67,7 +62,7 @@ def take_in(
     with guard.stage("prepare"):
         (n, p), parts = tables["data"].values.shape, 1 + tables["data"].is_complex
         guard.claim(n * p * (32 if options.copies_the_data else 2) * parts + 40 * (n + p))
-        selection = selection or selected(tables, options)
+        selection = selection or select_data(tables, options)
         data, covariates = to_dataset(selection, options, guard)
         # Last, so that ratios are among the variables that stay.
         data, logs = options.logs.taken(data, options.periods) if options.logs else (data, None)
