@@ -1,6 +1,12 @@
-"""SQLite: one file, for the servers of one machine."""
+"""SQLite: one file, for the servers of one machine.
 
+Space kept back on the store's disk, since even a deletion has to be written down.
+"""
+
+import contextlib
+import os
 import re
+import shutil
 import sqlite3
 import time
 from pathlib import Path
@@ -8,7 +14,6 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from widecov.store.databases.backend import BUSY_SECONDS
-from widecov.store.databases.disk_reserve import RESERVE_BYTES, DiskReserve
 
 FILE_NAME = "jobs.sqlite3"
 _INCREMENTAL = 2  # the auto_vacuum under which a file can shrink
@@ -121,3 +126,29 @@ def _enter_wal(connection: sqlite3.Connection) -> None:
             if "locked" not in str(error) or time.monotonic() > deadline:
                 raise
             time.sleep(0.05)
+
+
+# A deletion writes about a 400th of what it frees.
+RESERVE_BYTES = 2**22
+
+
+class DiskReserve:
+    def __init__(self, folder: Path) -> None:
+        self._file = folder / "reserve"
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self._file.parent).free
+
+    def use_if_needed(self) -> None:
+        with contextlib.suppress(OSError):
+            if self.free_bytes() < RESERVE_BYTES // 2:
+                self._file.unlink()
+
+    def restore(self) -> None:
+        """As much of it as the disk can spare."""
+        with contextlib.suppress(OSError):
+            held = self._file.stat().st_size if self._file.exists() else 0
+            more = min(RESERVE_BYTES - held, self.free_bytes() - 3 * RESERVE_BYTES // 4)
+            if more > 0:
+                with self._file.open("ab") as file:
+                    file.write(os.urandom(more))  # zeros may be compressed away
