@@ -1,1 +1,1 @@
-"""Studies and models on disk, and the queue of their work."""
+"""The database of studies and models, and the queue of the work that they still need."""

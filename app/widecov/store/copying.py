@@ -16,7 +16,10 @@ _ROWS_AT_ONCE = 1000
 
 
 def back_up(directory: Path, url: str | None, target: Path) -> None:
-    """To a SQLite file, from either database. `target` is replaced only by a whole copy."""
+    """Copy the store, from either database, to the SQLite file `target`.
+
+    `target` is replaced only by a whole copy.
+    """
     if target.resolve() == (directory / FILE_NAME).resolve():
         raise _refusal("That is the store itself. Name another file.")
     with tempfile.TemporaryDirectory(dir=target.parent) as name:
@@ -29,7 +32,10 @@ def back_up(directory: Path, url: str | None, target: Path) -> None:
 
 
 def copy_to_postgres(directory: Path, url: str) -> int:
-    """How many jobs and models were copied. The SQLite store stays as it is, even in its format."""
+    """Copy the SQLite store into PostgreSQL, and return the number of studies and models copied.
+
+    The SQLite store stays as it is, even in its format.
+    """
     with closing(Database(directory, url)) as target:
         _require_store(directory)
         with tempfile.TemporaryDirectory(dir=directory) as name:
@@ -44,6 +50,7 @@ def _require_store(directory: Path) -> None:
 
 
 def _snapshot(directory: Path, folder: Path) -> None:
+    """Copy the SQLite file from `directory` into `folder`, and check that the copy is sound."""
     _require_store(directory)
     try:
         with (
@@ -54,12 +61,12 @@ def _snapshot(directory: Path, folder: Path) -> None:
             if (verdict := copy.execute("PRAGMA quick_check").fetchone()[0]) != "ok":
                 raise sqlite3.DatabaseError(verdict)
     except sqlite3.Error as error:
-        cause = Sqlite(directory / FILE_NAME).explain(error)
+        cause = Sqlite(directory / FILE_NAME).explain_error(error)
         raise _refusal(f"The store cannot be copied {cause}.") from None
 
 
 def _copy(source: Database, target: Database) -> int:
-    """All or nothing."""
+    """Copy every table into an empty store in one transaction, and return the number of jobs."""
     count = sa.select(sa.func.count()).select_from(schema.jobs)
     with source.transaction() as read, target.transaction(write=True) as write:
         if present := write.execute(count).scalar_one():

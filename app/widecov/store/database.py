@@ -1,4 +1,4 @@
-"""The store's connections, its format and its transactions, on either database."""
+"""The store's connections, its format and its transactions, on SQLite or PostgreSQL."""
 
 import contextlib
 import sqlite3
@@ -16,19 +16,20 @@ from widecov.store.databases.postgres import Postgres
 from widecov.store.databases.sqlite import FILE_NAME, Sqlite
 
 _READERS = 3
-_CONNECTIONS_TRIED = 5  # a pooler may hold several stale ones
-_REFUSAL_SECONDS = 60  # for which a write that found no room counts against the store's health
-_PROBE_SECONDS, _RETRY_SECONDS = 10, 1
+_CONNECTIONS_TRIED = 5  # a pooler may hold several stale connections
+_REFUSAL_SECONDS = 60  # how long a write that found no room counts against the store's health
+_PROBE_SECONDS, _RETRY_SECONDS = 10, 1  # until the next trial write, after a success and a failure
 
 
 class Database:
-    """Connections are held open, since on a full disk a new one could not even read.
+    """An open store, in the current format, from which transactions are begun.
 
-    Readers have their own, so that they never queue behind a writer who waits for the lock.
+    Connections are held open, since on a full disk a new one could not even read. Readers have
+    their own, so that they never queue behind a writer who waits for the lock.
     """
 
     def __init__(self, directory: Path, url: str | None = None) -> None:
-        """In PostgreSQL if there is a `url`, else in a SQLite file in `directory`."""
+        """Open the store in PostgreSQL if there is a `url`, else in SQLite in `directory`."""
         self.backend: Backend = Postgres(url) if url else Sqlite(directory / FILE_NAME)
         self.now = sa.literal_column(f"({self.backend.clock})", sa.Double)
         self._engines = {
@@ -44,13 +45,13 @@ class Database:
             )
             for write in (True, False)
         }
-        self._write_failure: str | None = None  # of the last one
+        self._write_failure: str | None = None  # why the latest write failed, if it did
         self._next_probe = 0.0
         self._refused_size, self._refused_until = 0, 0.0
         try:
             self.backend.use_reserve()
             self._migrate()
-            self.tidy()
+            self.reclaim_space()
             with contextlib.ExitStack() as readers:
                 for _ in range(0 if url else _READERS):  # a pooler may not have that many at once
                     self.backend.format(readers.enter_context(self.transaction()))
@@ -95,19 +96,24 @@ class Database:
 
     @contextmanager
     def transaction(self, *, write: bool = False) -> Iterator[sa.Connection]:
+        """Yield a connection in a transaction, which is committed unless the block raises.
+
+        Any failure of the database is raised as UnavailableError.
+        """
         try:
-            with self._begun(write) as db:
+            with self._begin(write) as db:
                 yield db
                 db.commit()
         except (sa.exc.TimeoutError, sa.exc.DBAPIError, OSError) as error:
             busy = isinstance(error, sa.exc.TimeoutError)
             locked = sqlite3.OperationalError("database is locked")
-            refusal = self.unusable(locked if busy else getattr(error, "orig", error))
-            self._note(write, refusal.detail)
+            refusal = self._unusable_error(locked if busy else getattr(error, "orig", error))
+            self._note_outcome(write, refusal.detail)
             raise refusal from None
-        self._note(write, None)
+        self._note_outcome(write, None)
 
-    def _begun(self, write: bool, tries: int = _CONNECTIONS_TRIED) -> sa.Connection:
+    def _begin(self, write: bool, tries: int = _CONNECTIONS_TRIED) -> sa.Connection:
+        """Begin a transaction, and try another connection if the first has gone stale."""
         with contextlib.ExitStack() as unless_begun:
             db = unless_begun.enter_context(self._engines[write].connect())
             try:
@@ -117,60 +123,66 @@ class Database:
             except StaleConnectionError:
                 if tries == 1:
                     raise
-        return self._begun(write, tries - 1)
+        return self._begin(write, tries - 1)
 
-    def _note(self, write: bool, failure: str | None) -> None:
+    def _note_outcome(self, write: bool, failure: str | None) -> None:
         if write:
             self._write_failure = failure
             self._next_probe = time.monotonic() + (_RETRY_SECONDS if failure else _PROBE_SECONDS)
 
     def essential_write(self) -> AbstractContextManager[sa.Connection]:
-        """A small transaction that must work on a full disk too, such as a deletion."""
+        """Begin a small transaction that must work on a full disk too, such as a deletion."""
         self.backend.use_reserve()
         return self.transaction(write=True)
 
     def require_room(self, db: sa.Connection, size: int) -> None:
+        """Raise UnavailableError unless the disk has room for `size` more bytes."""
         if not self.backend.has_room(db, size):
             self._refused_size, self._refused_until = size, time.monotonic() + _REFUSAL_SECONDS
-            raise self._no_room()
+            raise self._no_room_error()
 
-    def _no_room(self) -> UnavailableError:
-        return self.unusable(sqlite3.OperationalError("too little of the disk is free"))
+    def _no_room_error(self) -> UnavailableError:
+        return self._unusable_error(sqlite3.OperationalError("too little of the disk is free"))
 
-    def probe(self) -> None:
-        """Try a write, unless one has lately shown how things stand."""
+    def probe_writes(self) -> None:
+        """Try a write to learn the store's health, unless a recent write has already shown it."""
         if time.monotonic() >= self._next_probe:
             with self.transaction(write=True) as db:
-                self.backend.touch(db)
-            self.tidy()
+                self.backend.write_trivially(db)
+            self.reclaim_space()
 
     def require_healthy(self) -> None:
-        """Refuses while the store cannot be read or written. It waits for no write lock."""
+        """Raise UnavailableError while the store cannot be read or written.
+
+        It waits for no write lock, and goes by how the latest write ended.
+        """
         size = self._refused_size if time.monotonic() < self._refused_until else 0
         with self.transaction() as db:
             self.backend.format(db)
             if not self.backend.has_room(db, size):
-                raise self._no_room()
+                raise self._no_room_error()
         if failure := self._write_failure:
             raise UnavailableError("storage_unavailable", failure)
 
-    def tidy(self) -> None:
-        """As far as it can now, wipe what was deleted and return its space to the disk."""
+    def reclaim_space(self) -> None:
+        """Wipe what was deleted and return its space to the disk, as far as is possible now."""
         more = True
         with contextlib.suppress(sa.exc.SQLAlchemyError, sqlite3.Error, OSError):
             while more:  # other writers get their turns between the steps
                 with self._engines[True].connect() as db:
-                    more = self.backend.tidy(db)
+                    more = self.backend.reclaim_space(db)
 
-    def unusable(self, error: BaseException) -> UnavailableError:
-        detail = f"The store {self.backend.place} cannot be used {self.backend.explain(error)}."
+    def _unusable_error(self, error: BaseException) -> UnavailableError:
+        detail = f"The store {self.backend.place} cannot be used {self.backend.explain_error(error)}."
         return UnavailableError("storage_unavailable", detail)
 
     def close(self) -> None:
+        """Close every connection."""
         for engine in self._engines.values():
             engine.dispose()
 
 
-def damaged() -> UnavailableError:
+def damaged_record_error() -> UnavailableError:
+    """Return the error for a stored record that cannot be parsed."""
     detail = "A stored record is damaged. Restore the store from a backup, or delete that job."
     return UnavailableError("storage_unavailable", detail)

@@ -1,4 +1,4 @@
-"""Models in the store: an upload until it is fitted, and then a form."""
+"""Models in the store: each is an upload until it is fitted, and then an archive of the fit."""
 
 import io
 import itertools
@@ -13,9 +13,17 @@ from widecov.errors import ConflictError, LimitError
 from widecov.estimation.models.stored_fit import Booking, Outcome, fingerprint, run_fit
 from widecov.simulation.trials import Chunk
 from widecov.store import names
-from widecov.store.database import Database, damaged
+from widecov.store.database import Database, damaged_record_error
 from widecov.store.owners import owned_by
-from widecov.store.records import ACTIVE, Record, Records, Row, Status, finish, record_fields
+from widecov.store.records import (
+    IS_ACTIVE,
+    BaseJobStore,
+    Record,
+    Row,
+    Status,
+    finish_job,
+    record_fields,
+)
 from widecov.store.schema import jobs, models, pieces, specs
 
 _PIECE_BYTES = 2**22
@@ -23,34 +31,40 @@ _PIECE_BYTES = 2**22
 
 @dataclass(frozen=True)
 class StoredModel(Record):
-    """One fit. Its `id` is that of its job."""
+    """One fit of a model, as its owner sees it. Its `id` is that of its job."""
 
     error_code: str | None
     bytes: int
     facts: dict[str, Any]  # the method and the sizes; once fitted, and if asked for, its summary
     name: str | None
     version: int | None
-    listed: bool
-    refit: dict[str, Any] | None  # the newest fit under its name, if that came after it
+    listed: bool  # False for a named fit that does not answer to its name
+    refit: dict[str, Any] | None  # the state of the newest later fit under the same name, if any
 
     @property
     def address(self) -> str:
-        """What callers know it by."""
+        """The id that callers use: the fit's name if it answers to one, else its job's id."""
         return self.name if self.name and self.listed else self.id
 
 
 @dataclass(frozen=True)
 class InService:
+    """The fit that now gives a model's answers: its job's id, its size and its version."""
+
     id: str
     bytes: int
     version: int | None
 
 
 class ReplacedError(ConflictError):
+    """The fit that was asked for has been replaced by a later one under the same name."""
+
     pass
 
 
-class ModelStore(Records):
+class ModelStore(BaseJobStore):
+    """The stored models, each of which is found by its owner and its id or name."""
+
     kind, noun = "model", "model"
     details = (
         sa.select(jobs, specs.c.outline, *(c for c in models.c if c.name not in ("job", "summary")))
@@ -71,79 +85,91 @@ class ModelStore(Records):
         if names.is_name(job_id):
             named = query.where(models.c.name == job_id, models.c.listed == 1, owned_by(owner))
             if rows := db.execute(named).all():
-                return names.answering(rows, job_id)
+                return names.fit_answering_to(rows, job_id)
         return super()._find(db, owner, job_id, query)
 
     def room(self, owner: str, name: str | None = None) -> int:
-        """The bytes that the owner may still store, under that name or none."""
+        """Return how many bytes the owner may still store for a new fit under `name`, or none."""
         with self._database.transaction() as db:
-            return self._max_bytes - _held(db, owner, names.fits_of(db, owner, name))
+            return self._max_bytes - _quota_used(db, owner, names.fits_named(db, owner, name))
 
     def submit(
         self, owner: str, upload: bytes, plan: Booking, key: str | None, name: str | None = None
     ) -> str:
-        """The fit's id, once its upload is on disk; the earlier one's if `key` has been seen."""
+        """Queue the fit of an upload, and return its id once the upload is on disk.
+
+        If the idempotency `key` has been seen, return the earlier fit's id instead.
+        """
         texts = {"spec": f"{fingerprint(upload)} {name or ''}".strip()}
         texts["outline"] = json.dumps(plan.outline)
-        # Room for the larger of the two, so that an accepted model is never refused later.
+        # Count the larger of upload and archive, so that an accepted model is never refused later.
         size = max(len(upload), plan.form_bytes)
         work = [Chunk(0, 0, 1, plan.operations, plan.memory)]
         job = {"owner": owner, "idempotency_key": key}
-        largest_waiting = sa.select(sa.func.max(models.c.bytes)).join(jobs).where(ACTIVE)
+        largest_waiting = sa.select(sa.func.max(models.c.bytes)).join(jobs).where(IS_ACTIVE)
         with self._database.transaction(write=True) as db:
-            if earlier := self._earlier(db, owner, key, texts["spec"]):
+            if earlier := self._earlier_job_id(db, owner, key, texts["spec"]):
                 return earlier
-            fits = names.fits_of(db, owner, name)
-            if (used := _held(db, owner, fits)) + size > self._max_bytes:
+            fits = names.fits_named(db, owner, name)
+            if (used := _quota_used(db, owner, fits)) + size > self._max_bytes:
                 raise LimitError(
                     "model_quota",
                     f"This model needs up to {size:,} bytes, and your others hold {used:,} of the "
                     f"{self._max_bytes:,} that one owner may store (WIDECOV_MAX_MODEL_BYTES). "
                     "Delete some, or raise the limit.",
                 )
-            # A fit that was accepted earlier must still find room on the disk for its form.
+            # A fit that was accepted earlier must still find room on the disk for its archive.
             room = size + (db.execute(largest_waiting).scalar() or 0)
             number, model_id = self._enqueue(db, work, texts, room, **job)
-            listed = int(names.make_way(db, fits))
+            listed = int(names.make_way_for_refit(db, fits))
             db.execute(models.insert().values(job=number, bytes=size, name=name, listed=listed))
-            _write(db, number, upload)
-        if len(upload) > _PIECE_BYTES // 16:  # which would otherwise stay in the log too
-            self._database.tidy()
+            _write_pieces(db, number, upload)
+        if len(upload) > _PIECE_BYTES // 16:  # a large upload would also stay in SQLite's log
+            self._database.reclaim_space()
         return model_id
 
     def get(self, owner: str, model_id: str) -> StoredModel:
+        """Return the fit with that id or name, with its summary once it is fitted."""
         with self._database.transaction() as db:
             row = self._find(db, owner, model_id, self.details.add_columns(models.c.summary))
-            return _model(db, owner, row, row.summary)
+            return _stored_model(db, owner, row, row.summary)
 
     def page(
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[list[StoredModel], int]:
+        """Return a page of the owner's models, newest first, without summaries; and the total."""
         rows, total = self._page(owner, status, limit, offset)
         with self._database.transaction() as db:
-            return [_model(db, owner, row) for row in rows], total
+            return [_stored_model(db, owner, row) for row in rows], total
 
     def delete(self, owner: str, model_id: str) -> list[str]:
-        """The ids that are gone. A name takes all its fits with it, so that none revives it."""
+        """Delete a model, and return the ids of the fits that are gone.
+
+        A name takes all its fits with it, so that none revives it.
+        """
         with self._database.essential_write() as db:
             row = self._find(db, owner, model_id)
-            others = [fit for fit in names.fits_of(db, owner, row.name) if fit.id != row.id]
-            is_last = row.listed and row.status == "succeeded" and not names.in_service(others)
+            others = [fit for fit in names.fits_named(db, owner, row.name) if fit.id != row.id]
+            is_last = row.listed and row.status == "succeeded" and not names.fit_in_service(others)
             fits = [row, *others] if is_last or model_id == row.name else [row]
             db.execute(jobs.delete().where(jobs.c.number.in_([fit.number for fit in fits])))
-            names.keep_listed(db, others if len(fits) == 1 else [])
-        self._database.tidy()
+            names.list_newest_active_fit(db, others if len(fits) == 1 else [])
+        self._database.reclaim_space()
         return [fit.id for fit in fits]
 
     def in_service(self, owner: str, model_id: str) -> InService:
-        """Asked at every use, so that a deletion or a refit holds on all replicas."""
+        """Return the fit that now answers to an id or a name, or raise if it has no outputs.
+
+        Ask at every use, so that a deletion or a refit holds on all replicas.
+        """
         with self._database.transaction() as db:
             row = self._fitted(db, owner, model_id)
         return InService(row.id, row.bytes, row.version)
 
     def form(self, owner: str, model_id: str) -> bytes:
+        """Return the archive of a fitted model, as the bytes of an npz file."""
         with self._database.transaction() as db:
-            return _read(db, self._fitted(db, owner, model_id).number)
+            return _read_pieces(db, self._fitted(db, owner, model_id).number)
 
     def _fitted(self, db: sa.Connection, owner: str, model_id: str) -> Row:
         row = self._find(db, owner, model_id)
@@ -162,27 +188,35 @@ class ModelStore(Records):
         return row
 
 
-def _held(db: sa.Connection, owner: str, fits: list[Row]) -> int:
-    """Less that one of `fits` which a new one would replace, so that a full quota allows refits."""
-    replaced = names.in_service(fits)
+def _quota_used(db: sa.Connection, owner: str, fits: list[Row]) -> int:
+    """Return the bytes that the owner's models hold, less the one of `fits` that is in service.
+
+    A new fit would replace that one, and so a full quota still allows refits.
+    """
+    replaced = names.fit_in_service(fits)
     total = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(owned_by(owner))
     return int(db.execute(total).scalar() or 0) - (replaced.bytes if replaced else 0)
 
 
-def _model(db: sa.Connection, owner: str, row: Row, summary: str | None = None) -> StoredModel:
+def _stored_model(
+    db: sa.Connection, owner: str, row: Row, summary: str | None = None
+) -> StoredModel:
     try:
         facts = json.loads(row.outline) | json.loads(summary or "{}")
     except (ValueError, TypeError):
-        raise damaged() from None
-    later = [fit for fit in names.fits_of(db, owner, row.name) if fit.number > row.number]
+        raise damaged_record_error() from None
+    later = [fit for fit in names.fits_named(db, owner, row.name) if fit.number > row.number]
     told = ("id", "status", "error", "error_code")
     refit = {key: getattr(later[0], key) for key in told} if later and row.listed else None
     own = {key: getattr(row, key) for key in ("error_code", "bytes", "name", "version", "listed")}
     return StoredModel(facts=facts, refit=refit, **own, **record_fields(row))
 
 
-def _read(db: sa.Connection, job: int) -> bytes:
-    """A piece at a time, since a driver holds all of a query's rows, and then some."""
+def _read_pieces(db: sa.Connection, job: int) -> bytes:
+    """Return a job's upload or archive.
+
+    It is read a piece at a time, since a driver holds all of a query's rows, and then some.
+    """
     whole = io.BytesIO()
     for position in itertools.count():
         query = sa.select(pieces.c.content).filter_by(job=job, position=position)
@@ -191,34 +225,41 @@ def _read(db: sa.Connection, job: int) -> bytes:
     return whole.getvalue()
 
 
-def _write(db: sa.Connection, job: int, content: bytes) -> None:
+def _write_pieces(db: sa.Connection, job: int, content: bytes) -> None:
     for position, start in enumerate(range(0, len(content), _PIECE_BYTES)):
         piece = {"job": job, "position": position, "content": content[start : start + _PIECE_BYTES]}
         db.execute(pieces.insert(), piece)
 
 
-def work(db: sa.Connection, job: int, chunk: Chunk) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    return run_fit, ([_read(db, job)],)
+def call_for_chunk(
+    db: sa.Connection, job: int, chunk: Chunk
+) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    """Return the function that fits a stored upload, and its arguments."""
+    return run_fit, ([_read_pieces(db, job)],)
 
 
-def commit(database: Database, db: sa.Connection, job: int, chunk: Chunk, outcome: Outcome) -> None:
-    _end(database, db, job, outcome)
+def commit_result(
+    database: Database, db: sa.Connection, job: int, chunk: Chunk, outcome: Outcome
+) -> None:
+    """Store the outcome of a model's fit, which is its job's only chunk."""
+    _store_outcome(database, db, job, outcome)
 
 
 def give_up(database: Database, db: sa.Connection, job: int, error: str) -> None:
+    """Mark a model's fit as failed with `error`, unless it has already ended."""
     # Another replica may have finished it meanwhile, and callers may be using it.
-    if db.execute(sa.select(jobs.c.number).where(jobs.c.number == job, ACTIVE)).first():
-        _end(database, db, job, Outcome(error_code="worker_failed", error=error))
+    if db.execute(sa.select(jobs.c.number).where(jobs.c.number == job, IS_ACTIVE)).first():
+        _store_outcome(database, db, job, Outcome(error_code="worker_failed", error=error))
 
 
-def _end(database: Database, db: sa.Connection, job: int, outcome: Outcome) -> None:
-    """The form takes the upload's place."""
+def _store_outcome(database: Database, db: sa.Connection, job: int, outcome: Outcome) -> None:
+    """Put the archive in the upload's place, end the job, and give a successful fit its name."""
     db.execute(pieces.delete().where(pieces.c.job == job))
     if outcome.form:
         database.require_room(db, len(outcome.form))
-    _write(db, job, outcome.form)
+    _write_pieces(db, job, outcome.form)
     own = {"bytes": len(outcome.form), "summary": outcome.summary, "error_code": outcome.error_code}
     db.execute(models.update().where(models.c.job == job).values(own))
-    finish(database, db, job, "failed" if outcome.error else "succeeded", outcome.error)
+    finish_job(database, db, job, "failed" if outcome.error else "succeeded", outcome.error)
     if not outcome.error:
-        names.take_over(database, db, job)
+        names.take_over_name(database, db, job)

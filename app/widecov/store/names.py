@@ -1,8 +1,8 @@
 """Named models. Each refit is a job of its own, and one fit at a time answers to the name.
 
-The name moves in the transaction that stores the new form, so a reader on any replica sees the old
-fit or the new one. The others keep their rows for a while, so that their callers can learn how they
-ended, and so that a repeated request cannot bring an old fit back.
+The name moves in the transaction that stores the new archive, so a reader on any replica sees the
+old fit or the new one. The others keep their rows for a while, so that their callers can learn how
+they ended, and so that a repeated request cannot bring an old fit back.
 """
 
 import re
@@ -13,20 +13,22 @@ import sqlalchemy as sa
 from widecov.errors import ConflictError, UnusableError, listing, quote
 from widecov.store.database import Database
 from widecov.store.owners import owned_by, present_owner
-from widecov.store.records import ACTIVE_STATUSES, ID, Row, finish
+from widecov.store.records import ACTIVE_STATUSES, JOB_ID, Row, finish_job
 from widecov.store.schema import jobs, models, pieces
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
-_REMEMBERED = 20  # fits that have ended, besides the one that answers
+_REMEMBERED = 20  # ended fits that are kept, besides the one that answers to the name
 _OVERTAKEN = "A later fit under the same name succeeded first."
-IN_SERVICE = sa.select(models.c.job).where(models.c.listed == 1, models.c.version > 0)
+JOBS_IN_SERVICE = sa.select(models.c.job).where(models.c.listed == 1, models.c.version > 0)
 
 
 def is_name(text: str) -> bool:
-    return bool(_NAME.fullmatch(text)) and not ID.fullmatch(text)
+    """Return whether `text` is a valid name for a model, which a job's id never is."""
+    return bool(_NAME.fullmatch(text)) and not JOB_ID.fullmatch(text)
 
 
 def check_name(text: str) -> None:
+    """Raise UnusableError unless `text` is a valid name for a model."""
     if not is_name(text):
         raise UnusableError(
             "invalid_name",
@@ -36,8 +38,8 @@ def check_name(text: str) -> None:
         )
 
 
-def fits_of(db: sa.Connection, owner: str, name: str | None) -> list[Row]:
-    """Newest first."""
+def fits_named(db: sa.Connection, owner: str, name: str | None) -> list[Row]:
+    """Return the owner's fits under a name, newest first, or none if `name` is None."""
     if name is None:
         return []
     columns = jobs.c.number, jobs.c.id, jobs.c.status, jobs.c.error
@@ -46,12 +48,17 @@ def fits_of(db: sa.Connection, owner: str, name: str | None) -> list[Row]:
     return list(db.execute(query.order_by(jobs.c.number.desc())))
 
 
-def in_service(fits: list[Row]) -> Row | None:
+def fit_in_service(fits: list[Row]) -> Row | None:
+    """Return the one of a name's fits that gives its answers, if any has succeeded."""
     return next((fit for fit in fits if fit.listed and fit.status == "succeeded"), None)
 
 
-def answering(listed: Sequence[Row], name: str) -> Row:
-    """There is one, unless owners that were merged have each brought the name."""
+def fit_answering_to(listed: Sequence[Row], name: str) -> Row:
+    """Return the fit that a name leads to, out of those that are listed under it.
+
+    Several are listed only if merged owners each brought the name. If more than one of those has
+    succeeded, raise ConflictError.
+    """
     if len(fitted := [row for row in listed if row.status == "succeeded"]) > 1:
         raise ConflictError(
             "name_clash",
@@ -62,42 +69,46 @@ def answering(listed: Sequence[Row], name: str) -> Row:
     return (fitted or listed)[0]
 
 
-def keep_listed(db: sa.Connection, fits: list[Row]) -> None:
-    """After a deletion, so that the name still leads to a fit that is under way."""
+def list_newest_active_fit(db: sa.Connection, fits: list[Row]) -> None:
+    """Make a name lead to its newest unfinished fit, if a deletion has left it leading to none."""
     active = [fit for fit in fits if fit.status in ACTIVE_STATUSES]
     if active and not any(fit.listed for fit in fits):
         db.execute(models.update().where(models.c.job == active[0].number).values(listed=1))
 
 
-def make_way(db: sa.Connection, fits: list[Row]) -> bool:
-    """For a new fit. True if that is to be listed at once, since no other gives answers."""
+def make_way_for_refit(db: sa.Connection, fits: list[Row]) -> bool:
+    """Prepare a name's `fits` for a new one, and return whether that is to be listed at once.
+
+    It is if no other fit gives answers, and the others are then unlisted. The oldest fits that have
+    ended are deleted.
+    """
     ended = [fit.number for fit in fits if not fit.listed and fit.status not in ACTIVE_STATUSES]
     if forgotten := ended[_REMEMBERED:]:
         db.execute(jobs.delete().where(jobs.c.number.in_(forgotten)))
-    if fits and not in_service(fits):
+    if fits and not fit_in_service(fits):
         others = models.c.job.in_([fit.number for fit in fits])
         db.execute(models.update().where(others).values(listed=0))
-    return not in_service(fits)
+    return not fit_in_service(fits)
 
 
-def take_over(database: Database, db: sa.Connection, job: int) -> None:
-    """Gives a fit that has just succeeded its name, if it has one."""
+def take_over_name(database: Database, db: sa.Connection, job: int) -> None:
+    """Give a fit that has just succeeded its name, if it has one, and retire the earlier fits."""
     own = (
         sa.select(present_owner(), models.c.name)
         .select_from(jobs)
         .join(models)
         .where(jobs.c.number == job)
     )
-    if not (fits := fits_of(db, *db.execute(own).one())):
+    if not (fits := fits_named(db, *db.execute(own).one())):
         return
     others = [fit for fit in fits if fit.number != job]
     # Earlier data must not come to replace later data by taking longer to fit.
-    spent = [fit.number for fit in others if fit.number < job or fit.status == "succeeded"]
+    retired = [fit.number for fit in others if fit.number < job or fit.status == "succeeded"]
     for fit in others:
         if fit.number < job and fit.status in ACTIVE_STATUSES:
-            finish(database, db, fit.number, "cancelled", _OVERTAKEN)
-    db.execute(pieces.delete().where(pieces.c.job.in_(spent)))
-    db.execute(models.update().where(models.c.job.in_(spent)).values(bytes=0, summary=None))
+            finish_job(database, db, fit.number, "cancelled", _OVERTAKEN)
+    db.execute(pieces.delete().where(pieces.c.job.in_(retired)))
+    db.execute(models.update().where(models.c.job.in_(retired)).values(bytes=0, summary=None))
     db.execute(models.update().where(models.c.job.in_([f.number for f in others])).values(listed=0))
     version = 1 + max(fit.version or 0 for fit in fits)
     db.execute(models.update().where(models.c.job == job).values(listed=1, version=version))

@@ -1,5 +1,6 @@
-"""Whose a job is. A job keeps the owner that it was stored under, and aliases do the rest.
+"""Who owns each job, after API keys have been given to named owners.
 
+A job keeps the owner that it was stored under, and an alias passes it on to that owner's heir.
 Since no job is rewritten, a replica that still has the older keys goes on seeing what it saw.
 """
 
@@ -15,22 +16,23 @@ from widecov.store.schema import aliases, jobs
 NOBODY = ""  # the owner of what a server with no keys stores
 
 
-def _inherited() -> sa.Select[Any]:
-    """The alias, if any, that covers a job."""
+def _covering_alias() -> sa.Select[Any]:
+    """Return the subquery for the alias, if any, that passes a job on to an heir."""
     covers = jobs.c.number <= sa.func.coalesce(aliases.c.last_job, jobs.c.number)
     return sa.select(aliases).where(aliases.c.stored == jobs.c.owner, covers).correlate(jobs)
 
 
-@functools.lru_cache(1024)  # building it takes a tenth of the time of using a model
+@functools.lru_cache(1024)  # building the condition takes a tenth of the time of using a model
 def owned_by(owner: str) -> sa.ColumnElement[bool]:
+    """Return the SQL condition that a job was stored under `owner`, or inherited by `owner`."""
     earlier = sa.select(aliases.c.stored).where(aliases.c.owner == owner)
-    names = sa.union_all(sa.select(sa.literal(owner, sa.Text)), earlier)  # which an index can use
-    return jobs.c.owner.in_(names) & ((jobs.c.owner == owner) | _inherited().exists())
+    names = sa.union_all(sa.select(sa.literal(owner, sa.Text)), earlier)  # an index can use this
+    return jobs.c.owner.in_(names) & ((jobs.c.owner == owner) | _covering_alias().exists())
 
 
 def present_owner() -> sa.ColumnElement[str]:
-    """Of a job: the heir of the owner that it was stored under, or else that owner."""
-    heir = _inherited().with_only_columns(aliases.c.owner).scalar_subquery()
+    """Return the SQL expression for a job's owner now: the heir, if any, or else the stored one."""
+    heir = _covering_alias().with_only_columns(aliases.c.owner).scalar_subquery()
     return sa.func.coalesce(heir, jobs.c.owner)
 
 
@@ -42,7 +44,7 @@ def _heirs(database: Database) -> dict[str, str]:
 
 
 def adopt(database: Database, heirs: Mapping[str, str]) -> None:
-    """From now on, each heir sees what is stored under the name that maps to it."""
+    """Let each heir see, from now on, what is stored under the owner that `heirs` maps to it."""
     if changes := heirs.items() - _heirs(database).items():
         with database.essential_write() as db:
             for stored, owner in sorted(changes):
@@ -52,7 +54,7 @@ def adopt(database: Database, heirs: Mapping[str, str]) -> None:
 
 
 def set_apart(database: Database, names: Collection[str]) -> None:
-    """Their heirs keep what they have, but see nothing that is stored under them from now on."""
+    """Stop passing new jobs of the owners in `names` to their heirs, who keep the earlier ones."""
     if shared := _heirs(database).keys() & {*names}:
         latest = sa.select(sa.func.coalesce(sa.func.max(jobs.c.number), 0)).scalar_subquery()
         with database.essential_write() as db:
@@ -60,7 +62,7 @@ def set_apart(database: Database, names: Collection[str]) -> None:
 
 
 def unclaimed(database: Database, stored_under: Collection[str]) -> int:
-    """How many jobs and models are stored under these names, and have no heir."""
-    theirs = jobs.c.owner.in_(list(stored_under)), ~_inherited().exists()
+    """Return how many studies and models are stored under these owners and have no heir."""
+    theirs = jobs.c.owner.in_(list(stored_under)), ~_covering_alias().exists()
     with database.transaction() as db:
         return db.execute(sa.select(sa.func.count()).select_from(jobs).where(*theirs)).scalar_one()

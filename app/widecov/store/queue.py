@@ -14,21 +14,24 @@ import sqlalchemy as sa
 from widecov.simulation.trials import Chunk
 from widecov.store import models, names, studies
 from widecov.store.database import Database
-from widecov.store.records import ACTIVE, ACTIVE_STATUSES
+from widecov.store.records import ACTIVE_STATUSES, IS_ACTIVE
 from widecov.store.schema import chunks, jobs
 
-LEASE_SECONDS = 5.0
-# While the store is locked or away, every lease lapses. So a holder gets this much longer, from a
-# moment at which the store could be written.
-DOUBT_SECONDS = 1.5
-MOST_CRASHES = 5
-_SHARED_CRASHES = 2
-_KINDS: dict[str, Any] = {"study": studies, "model": models}  # each has work, commit and give_up
+_LEASE_SECONDS = 5.0
+# While the store is locked or away, every lease lapses. So a lapsed lease is first marked overdue,
+# which shows that the store can be written, and its holder then gets this much longer.
+_OVERDUE_SECONDS = 1.5
+_MOST_CRASHES = 5  # of one chunk, after which its job fails
+_CRASHES_BEFORE_RUNNING_ALONE = 2
+# The module for each kind of job. Each has `call_for_chunk`, `commit_result` and `give_up`.
+_KINDS: dict[str, Any] = {"study": studies, "model": models}
 _FREE = chunks.c.holder.is_(None)
 
 
 @dataclass(frozen=True)
 class Lease:
+    """A runner's claim on one chunk of a job, which lapses unless it is renewed."""
+
     job: int
     position: int
     kind: str
@@ -37,33 +40,41 @@ class Lease:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
-    def row(self) -> sa.ColumnElement[bool]:
+    def row_condition(self) -> sa.ColumnElement[bool]:
+        """The SQL condition that selects the leased chunk."""
         return sa.and_(chunks.c.job == self.job, chunks.c.position == self.position)
 
     @property
-    def held(self) -> sa.ColumnElement[bool]:
-        return sa.and_(self.row, chunks.c.holder == self.token)
+    def held_condition(self) -> sa.ColumnElement[bool]:
+        """The SQL condition that selects the leased chunk only while this lease holds it."""
+        return sa.and_(self.row_condition, chunks.c.holder == self.token)
 
     @property
     def is_suspect(self) -> bool:
-        """Such a chunk runs alone, so that a further crash is not held against any other."""
-        return self.crashes >= _SHARED_CRASHES
+        """Whether the chunk has crashed so often that it must run alone.
+
+        A further crash is then not held against any other chunk.
+        """
+        return self.crashes >= _CRASHES_BEFORE_RUNNING_ALONE
 
 
 class ChunkQueue:
+    """The chunks of work that all jobs still need, shared by every server on the store."""
+
     def __init__(self, database: Database) -> None:
         self.database = database
 
     def offer(self, most_operations: float = 1e300, most_memory: int = 2**62) -> Lease | None:
-        """The next chunk of the job that has been served least, so short jobs pass long ones.
+        """Return a lease on the next chunk within the limits, or None. `take` makes it hold.
 
-        It is still to be taken. Looking needs no write lock.
+        The chunk is of the job that has been served least, so short jobs pass long ones. Looking
+        needs no write lock.
         """
         suits = (chunks.c.operations <= most_operations, chunks.c.memory <= most_memory)
         first = sa.select(chunks.c.position).where(chunks.c.job == jobs.c.number, _FREE, *suits)
         first = first.order_by(chunks.c.position).limit(1)
         query = sa.select(jobs.c.number, first.scalar_subquery(), jobs.c.kind)
-        query = query.where(ACTIVE, first.exists())
+        query = query.where(IS_ACTIVE, first.exists())
         query = query.order_by(jobs.c.served, jobs.c.status == "running", jobs.c.number).limit(1)
         with self.database.transaction() as db:
             if not (found := db.execute(query).first()):
@@ -73,16 +84,20 @@ class ChunkQueue:
         chunk = Chunk(*(getattr(row, each.name) for each in fields(Chunk)))
         return Lease(job, position, kind, chunk, row.crashes)
 
-    def waiting(self, most: int) -> int:
-        """How many chunks have no lease, up to `most`."""
+    def count_unleased(self, most: int) -> int:
+        """Return how many chunks have no lease, counting up to `most`."""
         with self.database.transaction() as db:
             return len(db.execute(sa.select(chunks.c.job).where(_FREE).limit(most)).all())
 
     def take(self, lease: Lease) -> bool:
-        """False if another runner was quicker."""
+        """Take an offered lease and mark its job running. Return False if another was quicker."""
         now = self.database.now
-        taken = chunks.update().where(lease.row, _FREE).values(holder=lease.token, **self._fresh())
-        # Charged for all of its owner's jobs, so that each owner gets the same share.
+        taken = (
+            chunks.update()
+            .where(lease.row_condition, _FREE)
+            .values(holder=lease.token, **self._renewed_columns())
+        )
+        # The charge is multiplied by the owner's active jobs, so each owner gets the same share.
         theirs = jobs.alias()
         beside = (theirs.c.owner == jobs.c.owner, theirs.c.status.in_(ACTIVE_STATUSES))
         count = sa.select(sa.func.count()).where(*beside).scalar_subquery()
@@ -95,70 +110,83 @@ class ChunkQueue:
             db.execute(job.values(served=served, **started))
         return True
 
-    def _fresh(self) -> dict[str, Any]:
-        return {"leased_until": self.database.now + LEASE_SECONDS, "doubted": 0}
+    def _renewed_columns(self) -> dict[str, Any]:
+        return {"leased_until": self.database.now + _LEASE_SECONDS, "doubted": 0}
 
     def work(self, lease: Lease) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
-        """A function and its arguments, for another process; None if it is no longer wanted."""
+        """Return the function and arguments that do a chunk, or None if the lease is lost.
+
+        Both can be sent to another process.
+        """
         with self.database.transaction() as db:
-            wanted = db.execute(sa.select(chunks.c.job).where(lease.held)).first()
-            return _KINDS[lease.kind].work(db, lease.job, lease.chunk) if wanted else None
+            wanted = db.execute(sa.select(chunks.c.job).where(lease.held_condition)).first()
+            return _KINDS[lease.kind].call_for_chunk(db, lease.job, lease.chunk) if wanted else None
 
     def renew(self, leases: Collection[Lease]) -> list[Lease]:
-        """Returns those that are lost: cancelled, deleted, done elsewhere, or taken back."""
-        renewal = chunks.update().values(self._fresh())
+        """Extend the leases, and return those that are lost.
+
+        A lease is lost if its chunk was cancelled, deleted, done elsewhere, or taken back.
+        """
+        renewal = chunks.update().values(self._renewed_columns())
         with self.database.transaction(write=True) as db:
-            return [lease for lease in leases if not db.execute(renewal.where(lease.held)).rowcount]
+            return [
+                lease
+                for lease in leases
+                if not db.execute(renewal.where(lease.held_condition)).rowcount
+            ]
 
     def take_back_lapsed(self) -> int:
-        """Frees the chunks of servers that have died or stalled, and says how many."""
+        """Free the chunks of servers that have died or stalled, and return how many."""
         now = self.database.now
         # A lease far in the future was written before the clock was set back.
-        in_force = chunks.c.leased_until.between(now, now + 2 * LEASE_SECONDS)
+        in_force = chunks.c.leased_until.between(now, now + 2 * _LEASE_SECONDS)
         lapsed = sa.and_(chunks.c.holder > "", ~in_force)
         with self.database.transaction() as db:
             if not db.execute(sa.select(chunks.c.job).where(lapsed)).first():
                 return 0
         with self.database.transaction(write=True) as db:
-            doubt = {"doubted": 1, "leased_until": now + DOUBT_SECONDS}
-            db.execute(chunks.update().where(lapsed, chunks.c.doubted == 0).values(doubt))
+            overdue = {"doubted": 1, "leased_until": now + _OVERDUE_SECONDS}
+            db.execute(chunks.update().where(lapsed, chunks.c.doubted == 0).values(overdue))
             query = sa.select(chunks.c.holder).where(lapsed, chunks.c.doubted == 1)
             for token in (tokens := db.execute(query).scalars().all()):
                 self._free(db, token, "the server that held it died or stalled")
         return len(tokens)
 
     def release(self, lease: Lease, crash: str | None = None) -> None:
-        """Give a chunk back, with the cause if it may be to blame."""
+        """Give a chunk back undone. `crash` is the cause, if the chunk may be to blame."""
         with self.database.transaction(write=True) as db:
             self._free(db, lease.token, crash)
 
     def _free(self, db: sa.Connection, token: str, crash: str | None) -> None:
+        """End the lease with that token, count any crash, and fail the job after too many."""
         freed = {"holder": None, "crashes": chunks.c.crashes + int(crash is not None)}
         query = chunks.update().filter_by(holder=token).values(freed)
         row = db.execute(query.returning(chunks.c.job, chunks.c.crashes)).first()
-        if crash and row and row.crashes >= MOST_CRASHES:
+        if crash and row and row.crashes >= _MOST_CRASHES:
             kind = db.execute(sa.select(jobs.c.kind).filter_by(number=row.job)).scalar_one()
             error = (
-                f"The same work was tried {MOST_CRASHES} times and never ended; the last time, "
+                f"The same work was tried {_MOST_CRASHES} times and never ended; the last time, "
                 f"{crash}. If a process was killed, it may lack memory: send less, or give the "
                 "server more."
             )
             _KINDS[kind].give_up(self.database, db, row.job, error)
 
     def give_up(self, lease: Lease, error: str) -> None:
+        """Mark the job of a leased chunk as failed with `error`."""
         with self.database.transaction(write=True) as db:
             _KINDS[lease.kind].give_up(self.database, db, lease.job, error)
 
     def commit(self, lease: Lease, result: Any) -> None:
+        """Store a chunk's result and delete the chunk, unless that has been done already."""
         with self.database.transaction(write=True) as db:
-            if db.execute(chunks.delete().where(lease.row)).rowcount:
-                _KINDS[lease.kind].commit(self.database, db, lease.job, lease.chunk, result)
+            if db.execute(chunks.delete().where(lease.row_condition)).rowcount:
+                _KINDS[lease.kind].commit_result(self.database, db, lease.job, lease.chunk, result)
         if lease.kind == "model":
-            self.database.tidy()
+            self.database.reclaim_space()
 
     def purge(self, days: float) -> None:
-        """Remove the jobs that finished longer ago than that, unless they answer to a name."""
+        """Delete the jobs that ended more than `days` ago, except fits that answer to a name."""
         old = jobs.c.finished_at < self.database.now - 86400 * days
         with self.database.essential_write() as db:
-            db.execute(jobs.delete().where(old, jobs.c.number.not_in(names.IN_SERVICE)))
-        self.database.tidy()
+            db.execute(jobs.delete().where(old, jobs.c.number.not_in(names.JOBS_IN_SERVICE)))
+        self.database.reclaim_space()

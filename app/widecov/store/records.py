@@ -1,4 +1,4 @@
-"""What studies and models have in common, as their owners see them."""
+"""What the two kinds of job, studies and models' fits, have in common in the store."""
 
 import re
 import uuid
@@ -18,13 +18,15 @@ Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 Row = sa.Row[Any]
 
 ACTIVE_STATUSES = ("queued", "running")
-ACTIVE = jobs.c.status.in_(ACTIVE_STATUSES)
+IS_ACTIVE = jobs.c.status.in_(ACTIVE_STATUSES)
 _HEADROOM_BYTES = 2**20  # new jobs are refused this much sooner than the results of older ones
-ID = re.compile(r"[0-9a-f]{32}")
+JOB_ID = re.compile(r"[0-9a-f]{32}")
 
 
 @dataclass(frozen=True)
 class Record:
+    """The id, status and times of a stored job. Times are in seconds since 1970."""
+
     id: str
     status: Status
     error: str | None
@@ -34,38 +36,42 @@ class Record:
 
 
 def record_fields(row: Row) -> dict[str, Any]:
+    """Return the fields of a `Record`, read from a row of the jobs table."""
     return {name: getattr(row, name) for name in Record.__annotations__}
 
 
-def finish(
+def finish_job(
     database: Database, db: sa.Connection, job: int, status: Status, error: str | None = None
 ) -> None:
+    """Delete a job's remaining chunks, and give it its final status unless it has one."""
     db.execute(chunks.delete().where(chunks.c.job == job))
     ending = {"status": status, "error": error, "finished_at": database.now}
-    db.execute(jobs.update().where(jobs.c.number == job, ACTIVE).values(ending))
+    db.execute(jobs.update().where(jobs.c.number == job, IS_ACTIVE).values(ending))
 
 
-class Records:
-    """The jobs of one kind."""
+class BaseJobStore:
+    """The queueing, finding, paging and counting of the stored jobs of one kind."""
 
-    kind: ClassVar[str]
-    noun: ClassVar[str]
+    kind: ClassVar[str]  # as the jobs table has it
+    noun: ClassVar[str]  # as messages and routes have it
     details: ClassVar[sa.Select[Any]]  # a job's row, joined to all that a listing shows
-    listed: ClassVar[sa.ColumnElement[bool]] = sa.true()
+    listed: ClassVar[sa.ColumnElement[bool]] = sa.true()  # which jobs a listing shows
 
     def __init__(self, database: Database, max_queued: int) -> None:
         self._database, self._max_queued = database, max_queued
 
-    def _same(self, stored: str, spec: str) -> bool:
+    def _is_same_spec(self, stored: str, spec: str) -> bool:
         return stored == spec
 
-    def _earlier(self, db: sa.Connection, owner: str, key: str | None, spec: str) -> str | None:
-        """The id of the job that this Idempotency-Key has already made."""
+    def _earlier_job_id(
+        self, db: sa.Connection, owner: str, key: str | None, spec: str
+    ) -> str | None:
+        """Return the id of the job that this Idempotency-Key has already made, if any."""
         query = sa.select(jobs.c.id, jobs.c.kind, specs.c.spec).join(specs)
         query = query.where(owned_by(owner), jobs.c.idempotency_key == key).order_by(jobs.c.number)
         if key is None or not (earlier := db.execute(query).first()):
             return None
-        if earlier.kind != self.kind or not self._same(earlier.spec, spec):
+        if earlier.kind != self.kind or not self._is_same_spec(earlier.spec, spec):
             raise UnusableError(
                 "idempotency_key_reused",
                 "This Idempotency-Key came with a different request before. Use a new key.",
@@ -75,12 +81,15 @@ class Records:
     def _enqueue(
         self, db: sa.Connection, work: Sequence[Chunk], spec: dict[str, str], size: int, **job: Any
     ) -> tuple[int, str]:
-        """The new job's number and id.
+        """Insert a job with its spec and its chunks, and return its number and id.
 
-        `size` is the room that it needs besides. `job` holds its owner, and any other columns.
+        `size` is the disk space that it needs besides those rows, in bytes. `job` holds its owner,
+        and any other columns.
         """
         own = sa.func.count().filter(owned_by(job["owner"]))
-        waiting, served = db.execute(sa.select(own, sa.func.min(jobs.c.served)).where(ACTIVE)).one()
+        waiting, served = db.execute(
+            sa.select(own, sa.func.min(jobs.c.served)).where(IS_ACTIVE)
+        ).one()
         if waiting >= self._max_queued:
             raise UnavailableError(
                 "queue_full",
@@ -105,9 +114,10 @@ class Records:
     def _find(
         self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
     ) -> Row:
+        """Return the owner's job as a row of `query`, or raise NotFoundError."""
         query = sa.select(jobs) if query is None else query
         query = query.where(jobs.c.id == job_id, owned_by(owner), jobs.c.kind == self.kind)
-        if not (ID.fullmatch(job_id) and (row := db.execute(query).first())):
+        if not (JOB_ID.fullmatch(job_id) and (row := db.execute(query).first())):
             raise NotFoundError(
                 "not_found",
                 f"There is no {self.noun} {quote(job_id)}. GET /v1/{self.noun}s lists yours.",
@@ -117,7 +127,7 @@ class Records:
     def _page(
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[Sequence[Row], int]:
-        """Newest first, and how many there are in all."""
+        """Return a page of the owner's jobs, newest first, and how many there are in all."""
         chosen = [owned_by(owner), jobs.c.kind == self.kind, self.listed]
         chosen += [jobs.c.status == status] if status else []
         query = self.details.where(*chosen).order_by(jobs.c.number.desc())
@@ -128,11 +138,13 @@ class Records:
             return db.execute(query.limit(limit).offset(offset)).all(), total
 
     def progress(self, owner: str, job_id: str) -> tuple[Status, int]:
+        """Return a job's status and the number of its trials that are done."""
         with self._database.transaction() as db:
             row = self._find(db, owner, job_id)
         return row.status, row.done
 
     def counts(self) -> dict[Status, int]:
+        """Return the number of listed jobs with each status, over all owners."""
         query = sa.select(jobs.c.status, sa.func.count()).where(jobs.c.kind == self.kind)
         query = query.where(self.listed)
         with self._database.transaction() as db:

@@ -8,90 +8,97 @@ import sqlalchemy as sa
 metadata = sa.MetaData()
 
 
-def _column(name: str, kind: Any, default: Any = None) -> sa.Column[Any]:
+def _required(name: str, kind: Any, default: Any = None) -> sa.Column[Any]:
+    """Return a column that cannot be NULL."""
     return sa.Column(name, kind, nullable=False, server_default=default)
 
 
-def _job() -> sa.Column[int]:
+def _job_key() -> sa.Column[int]:
+    """Return the key column by which a row belongs to a job, and is deleted with it."""
     owner = sa.ForeignKey("jobs.number", ondelete="CASCADE")
     return sa.Column("job", sa.Integer, owner, primary_key=True, autoincrement=False)
 
 
-# A job is a study or a model's fit. Both share the queue, the keys and the retention.
+# A job is a study or a model's fit. Both share the queue, the idempotency keys and the retention.
 jobs = sa.Table(
     "jobs",
     metadata,
     sa.Column("number", sa.Integer, primary_key=True),
     sa.Column("id", sa.Text, nullable=False, unique=True),
-    _column("owner", sa.Text),
+    _required("owner", sa.Text),
     sa.Column("idempotency_key", sa.Text),
     sa.Column("preset", sa.Text),
-    _column("status", sa.Text),
-    _column("done", sa.Integer, "0"),
-    _column("total", sa.Integer),
-    _column("served", sa.Double),
+    _required("status", sa.Text),
+    _required("done", sa.Integer, "0"),
+    _required("total", sa.Integer),
+    _required("served", sa.Double),  # operations charged so far; the least served job goes next
     sa.Column("error", sa.Text),
-    _column("created_at", sa.Double),
+    _required("created_at", sa.Double),
     sa.Column("started_at", sa.Double),
     sa.Column("finished_at", sa.Double),
-    _column("kind", sa.Text, "study"),
+    _required("kind", sa.Text, "study"),
     sa.UniqueConstraint("owner", "idempotency_key"),
     sa.Index("jobs_by_status", "status"),
     sqlite_autoincrement=True,
 )
-# Apart from `jobs`, whose rows are rewritten with every chunk. `outline` is what a listing shows,
-# and `spec` is what a repeated Idempotency-Key must match: a study itself, or a fit's digest.
-specs = sa.Table("specs", metadata, _job(), _column("outline", sa.Text), _column("spec", sa.Text))
+# What each job asks for, kept apart since the rows of `jobs` are rewritten with every chunk.
+# `outline` is what a listing shows, and `spec` is what a repeated Idempotency-Key must match: a
+# study itself, or a fit's digest.
+specs = sa.Table(
+    "specs", metadata, _job_key(), _required("outline", sa.Text), _required("spec", sa.Text)
+)
 # Work still to do. A chunk's row goes in the transaction that adds its result.
 chunks = sa.Table(
     "chunks",
     metadata,
-    _job(),
+    _job_key(),
     sa.Column("position", sa.Integer, primary_key=True),
-    *(_column(name, sa.Integer) for name in ("cell", "start", "stop")),
-    _column("operations", sa.Double),
-    _column("crashes", sa.Integer, "0"),  # of the worker or the server that held it
-    _column("leased_until", sa.Double, "0"),
-    _column("memory", sa.BigInteger, "0"),
+    *(_required(name, sa.Integer) for name in ("cell", "start", "stop")),
+    _required("operations", sa.Double),
+    _required("crashes", sa.Integer, "0"),  # of the worker or the server that held it
+    _required("leased_until", sa.Double, "0"),
+    _required("memory", sa.BigInteger, "0"),
     sa.Column("holder", sa.Text),  # the token of its lease, while it has one
-    _column("doubted", sa.Integer, "0"),  # 1 once that lease has lapsed, until it is renewed
+    _required("doubted", sa.Integer, "0"),  # 1 while that lease is overdue: lapsed, not renewed
     sqlite_with_rowid=False,
 )
 _chunks_by_holder = sa.Index("chunks_by_holder", chunks.c.holder)
+# The running totals of each cell of a study, as JSON.
 tallies = sa.Table(
     "tallies",
     metadata,
-    _job(),
+    _job_key(),
     sa.Column("cell", sa.Integer, primary_key=True),
-    _column("tallies", sa.Text),
+    _required("tallies", sa.Text),
 )
+# What a job has besides if it is a model's fit.
 models = sa.Table(
     "models",
     metadata,
-    _job(),
-    _column("bytes", sa.BigInteger),  # held against its owner's quota
+    _job_key(),
+    _required("bytes", sa.BigInteger),  # held against its owner's quota
     sa.Column("error_code", sa.Text),
     sa.Column("summary", sa.Text),
     sa.Column("name", sa.Text),  # the caller's own, which all the fits of one model share
     sa.Column("version", sa.Integer),  # of a named fit, once it has succeeded
-    _column("listed", sa.Integer, "1"),  # 0 for a named fit that does not answer to its name
+    _required("listed", sa.Integer, "1"),  # 0 for a named fit that does not answer to its name
 )
 _models_by_name = sa.Index("models_by_name", models.c.name)
-# A model's upload until it is fitted, and then its form; in pieces, as a value's size is limited.
+# A model's upload until it is fitted, then its archive; in pieces, as a value's size is limited.
 pieces = sa.Table(
     "pieces",
     metadata,
-    _job(),
+    _job_key(),
     sa.Column("position", sa.Integer, primary_key=True),
-    _column("content", sa.LargeBinary),
+    _required("content", sa.LargeBinary),
 )
 # What was stored under a bare key, or under none, belongs to the owner that is named here.
 aliases = sa.Table(
     "aliases",
     metadata,
     sa.Column("stored", sa.Text, primary_key=True),
-    _column("owner", sa.Text),
-    sa.Column("last_job", sa.Integer),  # set once that name is in use on its own again
+    _required("owner", sa.Text),
+    sa.Column("last_job", sa.Integer),  # the last job inherited, once `stored` is in use again
 )
 
 
@@ -99,8 +106,8 @@ def _add_models(db: sa.Connection) -> None:
     db.exec_driver_sql("ALTER TABLE jobs ADD COLUMN kind TEXT NOT NULL DEFAULT 'study'")
     first = sa.MetaData()  # as format 2 had the table
     jobs.to_metadata(first)
-    columns = _column("bytes", sa.BigInteger), sa.Column("error_code", sa.Text)
-    sa.Table("models", first, _job(), *columns, sa.Column("summary", sa.Text)).create(db)
+    columns = _required("bytes", sa.BigInteger), sa.Column("error_code", sa.Text)
+    sa.Table("models", first, _job_key(), *columns, sa.Column("summary", sa.Text)).create(db)
     pieces.create(db)
 
 

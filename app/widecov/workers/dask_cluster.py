@@ -1,4 +1,4 @@
-"""Work on a dask.distributed cluster."""
+"""Running the chunks of jobs on a dask.distributed cluster."""
 
 import asyncio
 import contextlib
@@ -21,7 +21,7 @@ _PROBE_SECONDS = 1
 
 @dataclass(frozen=True)
 class _Call:
-    """Unpickles as `function(*arguments)`.
+    """An object whose unpickling calls `function(*arguments)`, and gives the result.
 
     The scheduler sees only `pickle.loads` and bytes, and so needs no widecov of its own.
     """
@@ -34,10 +34,11 @@ class _Call:
 
 
 class DaskExecutor:
-    """Reconnects by itself. While the scheduler is away, work simply stays in the store.
+    """An executor on those workers of a Dask cluster that run this very release of widecov.
 
-    Dask's blocking calls can wait for ever on a frozen scheduler, so its client runs on an event
-    loop of ours, where each wait has a limit.
+    It reconnects by itself, and while the scheduler is away, work simply stays in the store. Dask's
+    blocking calls can wait for ever on a frozen scheduler, so its client runs on an event loop of
+    ours, where each wait has a limit.
     """
 
     spare, is_local = 0, False
@@ -51,19 +52,24 @@ class DaskExecutor:
                 "WIDECOV_DASK_SCHEDULER needs the dask extra: pip install '.[dask]'.",
             ) from None
         self._connect: Any = distributed.Client
-        self._killed: type[Exception] = distributed.KilledWorker
+        self._killed_error: type[Exception] = distributed.KilledWorker
         self._address = address
         self._client: Any = None
         self._loop = asyncio.new_event_loop()
         threading.Thread(target=self._loop.run_forever, name="dask", daemon=True).start()
         self._releases: dict[str, str] = {}  # of each worker, by its address
-        self._places: dict[Future[Any], list[str] | None] = {}  # where each may run, if restricted
+        # The workers that each future may run on, or None for any.
+        self._allowed_workers: dict[Future[Any], list[str] | None] = {}
         self._threads = 0
         self._next_probe = 0.0
         self.problem: str | None = "The Dask scheduler has not been reached yet."
 
     def capacity(self) -> int:
-        self._places = {future: at for future, at in self._places.items() if not future.done()}
+        self._allowed_workers = {
+            future: allowed
+            for future, allowed in self._allowed_workers.items()
+            if not future.done()
+        }
         if time.monotonic() >= self._next_probe:
             self._probe()
             self._next_probe = time.monotonic() + _PROBE_SECONDS
@@ -77,6 +83,7 @@ class DaskExecutor:
             future.cancel()
 
     def _probe(self) -> None:
+        """Update the capacity and the problem, and cancel work that has no worker left."""
         try:
             threads = self._await(self._survey(), 2 * _TIMEOUT_SECONDS)
         except Exception as error:  # Dask has many ways to say that it lost the scheduler
@@ -84,10 +91,10 @@ class DaskExecutor:
             self._threads = 0
             self.problem = f"The Dask scheduler is unreachable ({type(error).__name__})."
             return
-        usable = self._usable()
+        usable = self._usable_workers()
         self._threads = sum(threads[worker] for worker in usable)
-        for future, places in self._places.items():
-            if places and not set(places) & set(usable):
+        for future, allowed in self._allowed_workers.items():
+            if allowed and not set(allowed) & set(usable):
                 future.cancel()
         others = ", ".join(sorted(set(self._releases.values())))
         self.problem = None if usable else "The Dask scheduler has no workers."
@@ -98,7 +105,7 @@ class DaskExecutor:
             )
 
     async def _survey(self) -> dict[str, int]:
-        """The threads of each worker. New workers are asked for their release."""
+        """Return each worker's number of threads, and ask new workers for their release."""
         if self._client is None:
             self._client = self._connect(
                 self._address, timeout=_TIMEOUT_SECONDS, set_as_default=False, asynchronous=True
@@ -109,14 +116,19 @@ class DaskExecutor:
         threads: dict[str, int] = await self._client.scheduler.ncores()
         known = {worker: self._releases[worker] for worker in threads.keys() & self._releases}
         new = list(threads.keys() - known)
-        for worker, found in zip(new, await asyncio.gather(*map(self._ask, new)), strict=True):
+        for worker, found in zip(
+            new, await asyncio.gather(*map(self._ask_release, new)), strict=True
+        ):
             if found:
                 known[worker] = found
         self._releases = known
         return threads
 
-    async def _ask(self, worker: str) -> str | None:
-        """None if it does not answer, so that one frozen worker does not pass for the scheduler."""
+    async def _ask_release(self, worker: str) -> str | None:
+        """Return a worker's release of widecov, or None if it does not answer.
+
+        So one frozen worker does not pass for a frozen scheduler.
+        """
         call = pickle.dumps(_Call(release))
         try:
             async with asyncio.timeout(_TIMEOUT_SECONDS / 2):
@@ -126,7 +138,7 @@ class DaskExecutor:
         except (OSError, KeyError):
             return None
 
-    def _usable(self) -> list[str]:
+    def _usable_workers(self) -> list[str]:
         return [worker for worker, found in self._releases.items() if found == release()]
 
     def is_warm(self) -> bool:
@@ -139,21 +151,21 @@ class DaskExecutor:
         load = functools.partial(pickle.loads, pickle.dumps(_Call(function, arguments)))
         checked = (release(), pickle.loads, pickle.dumps(_Call(attempt, (load,))))
         del load
-        usable = self._usable()
-        places = usable if len(usable) < len(self._releases) else None
-        work = self._run(pickle.dumps(_Call(on_release, checked)), places)
+        usable = self._usable_workers()
+        allowed = usable if len(usable) < len(self._releases) else None
+        work = self._run(pickle.dumps(_Call(on_release, checked)), allowed)
         future = asyncio.run_coroutine_threadsafe(work, self._loop)
-        self._places[future] = places
+        self._allowed_workers[future] = allowed
         return future
 
-    async def _run(self, call: bytes, places: list[str] | None) -> Any:
-        task = self._client.submit(pickle.loads, call, pure=False, workers=places)
+    async def _run(self, call: bytes, allowed: list[str] | None) -> Any:
+        task = self._client.submit(pickle.loads, call, pure=False, workers=allowed)
         try:
             return await task
         except (OtherReleaseError, ImportError):
             self._releases, self._threads = {}, 0  # a worker joined or changed: ask them all again
             raise
-        except self._killed:
+        except self._killed_error:
             raise CrashError("the Dask workers that ran it died") from None
         finally:
             task.release()
@@ -163,7 +175,7 @@ class DaskExecutor:
 
     def _disconnect(self) -> None:
         client, self._client, self._releases = self._client, None, {}
-        for future in self._places:
+        for future in self._allowed_workers:
             future.cancel()
 
         async def close() -> None:

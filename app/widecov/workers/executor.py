@@ -7,14 +7,18 @@ from typing import Any, Protocol
 
 
 class CrashError(Exception):
-    """The work may be to blame. Any other failure of a future is an outage, and is not counted.
+    """A failure that the work itself may be to blame for, and that counts against its chunk.
 
-    Its text is the cause, for the job's owner to read.
+    Its text is the cause, for the job's owner to read. Any other failure of a future is an outage,
+    and is not counted.
     """
 
 
 def attempt(work: Callable[[], Any]) -> Any:
-    """In the worker, so that no error of the work's own can pass for an outage."""
+    """Call `work`, and raise any error of its own as CrashError.
+
+    Call this in the worker, so that no such error can pass for an outage.
+    """
     try:
         return work()
     except Exception as error:  # whose message may quote the caller's data
@@ -22,7 +26,10 @@ def attempt(work: Callable[[], Any]) -> Any:
 
 
 def on_a_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-    """As `Executor.submit`, in this process. It cannot be aborted, so it is for brief work."""
+    """Start a call on a thread of this process, and return its future as an executor would.
+
+    It cannot be aborted, so it is for brief work.
+    """
     future = Future[Any]()
 
     def run() -> None:
@@ -36,25 +43,29 @@ def on_a_thread(function: Callable[..., Any], *arguments: Any) -> Future[Any]:
 
 
 class Executor(Protocol):
+    """Somewhere to run the chunks of jobs: local processes, or a cluster."""
+
     spare: int  # places beyond the capacity, for short chunks while long ones fill it
-    is_local: bool  # so that its work takes this machine's memory
+    is_local: bool  # whether its work takes this machine's memory
 
     @property
     def problem(self) -> str | None:
-        """Why no work can run at present, for /readyz."""
+        """The reason why no work can run at present, for /readyz, or None."""
 
     def capacity(self) -> int:
-        """How many chunks may be in flight. Called often, and the place for upkeep."""
+        """Return how many chunks may run at once. It is called often, so do any upkeep here."""
 
     def is_warm(self) -> bool:
-        """Whether a chunk would start at once."""
+        """Return whether a chunk would start at once, with no worker to start first."""
 
     def warm_up(self, count: int, then: Callable[[], None]) -> None:
-        """Get ready for that many more chunks, and call `then` as each place becomes so."""
+        """Start workers for `count` more chunks, and call `then` as each becomes ready."""
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """In another process, so all of it must pickle."""
+        """Start `function(*arguments)` in another process, so all of it must pickle."""
 
-    def abort(self, future: Future[Any]) -> None: ...
+    def abort(self, future: Future[Any]) -> None:
+        """Stop the work behind a future from `submit`, since its result is no longer wanted."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Stop all work, and let go of the processes or connections."""

@@ -24,19 +24,23 @@ _POLL_SECONDS = 0.25  # for jobs that other processes submit or cancel
 _RENEW_SECONDS = 0.5
 _RETRY_SECONDS = 1.0
 _PURGE_SECONDS = 60.0
-_STOP_SECONDS = 15.0  # then it is left behind, and its leases lapse
-_LONG_CHUNK = 5e10  # operations: a second or more, which only a single large trial takes
+_STOP_SECONDS = 15.0  # after which a stuck runner is left behind, and its leases lapse
+_LONG_CHUNK_OPERATIONS = 5e10  # a second or more, which only a single large trial takes
 
 
 @dataclass
-class _Flight:
-    memory: int
-    future: Future[Any] | None = None  # until it has been handed over
-    is_lost: bool = False
-    is_here: bool = False  # on a thread of this process
+class _RunningChunk:
+    """A chunk that this runner has leased, and has not yet committed or given back."""
+
+    memory: int  # bytes reserved for it
+    future: Future[Any] | None = None  # None until it has been handed over
+    is_lost: bool = False  # its lease could not be renewed
+    on_thread: bool = False  # it runs in this process, and not in the executor
 
 
 class Runner:
+    """The background threads by which one server process works through the store's jobs."""
+
     def __init__(
         self,
         queue: ChunkQueue,
@@ -48,7 +52,7 @@ class Runner:
     ) -> None:
         self._queue, self._executor, self._allowance = queue, executor, allowance
         self._retention_days, self._stall_seconds = retention_days, stall_seconds
-        self._flights: dict[Lease, _Flight] = {}
+        self._running: dict[Lease, _RunningChunk] = {}
         self._wake, self._stopping = threading.Event(), threading.Event()
         self._next_purge, self._last_round = 0.0, time.monotonic()
         self._failures: dict[str, str] = {}  # by the step that keeps failing
@@ -59,27 +63,32 @@ class Runner:
 
     @property
     def problem(self) -> str | None:
-        """Why jobs cannot advance at present."""
+        """The reason why jobs cannot advance at present, or None."""
         if (silence := self.silent_seconds) > self._stall_seconds:
             return f"The job runner has not advanced for {silence:.0f} s. Restart this server."
         return next(iter(self._failures.copy().values()), self._executor.problem)
 
     @property
     def silent_seconds(self) -> float:
+        """The seconds since the runner's loop last advanced."""
         return time.monotonic() - self._last_round
 
     @property
     def running_chunks(self) -> int:
-        return len(self._flights)
+        """The number of chunks that this runner holds."""
+        return len(self._running)
 
     def start(self) -> None:
+        """Start the threads that run chunks and renew their leases."""
         for thread in self._threads:
             thread.start()
 
     def wake(self) -> None:
+        """Look for work and results at once, without waiting for the next poll."""
         self._wake.set()
 
     def stop(self) -> None:
+        """Close the executor, give unfinished chunks back, and wait a while for the threads."""
         self._stopping.set()
         self._wake.set()
         deadline = time.monotonic() + _STOP_SECONDS
@@ -87,7 +96,10 @@ class Runner:
             thread.join(max(deadline - time.monotonic(), 0))
 
     def _succeeds(self, step: Callable[[], None]) -> bool:
-        """A step that fails, on a full disk say, is tried again, and the others go on."""
+        """Run a step and return whether it worked, keeping any failure for `problem`.
+
+        A step that fails, on a full disk say, is tried again, and the others go on.
+        """
         try:
             step()
         except Exception as error:
@@ -106,14 +118,14 @@ class Runner:
                 self._succeeds(self._renew)
 
     def _renew(self) -> None:
-        if flights := self._flights.copy():
-            for lease in self._queue.renew(flights):
-                flights[lease].is_lost = True
+        if held := self._running.copy():
+            for lease in self._queue.renew(held):
+                held[lease].is_lost = True
                 self.wake()
         if count := self._queue.take_back_lapsed():
             _log.warning("chunks_taken_back", extra={"count": count})
             self.wake()
-        self._queue.database.probe()
+        self._queue.database.probe_writes()
 
     def _run(self) -> None:
         while not self._stopping.is_set():
@@ -127,29 +139,31 @@ class Runner:
             self._wake.wait(_POLL_SECONDS)
         self._executor.close()
         with contextlib.suppress(UnavailableError):  # the leases would lapse anyway
-            for lease in self._flights:
+            for lease in self._running:
                 self._queue.release(lease)
 
     def _collect(self) -> None:
+        """Settle each chunk that has ended, and give its memory back."""
         refusal = None
-        for lease, flight in list(self._flights.items()):
+        for lease, running in list(self._running.items()):
             try:
-                if self._has_landed(lease, flight):
-                    self._allowance.give_back(self._flights.pop(lease).memory)
+                if self._settle(lease, running):
+                    self._allowance.give_back(self._running.pop(lease).memory)
                     self._last_round = time.monotonic()
             except UnavailableError as error:  # its result is kept, and a smaller one may fit
                 refusal = UnavailableError(error.code, error.detail)
         if refusal:
             raise refusal
 
-    def _has_landed(self, lease: Lease, flight: _Flight) -> bool:
-        future = flight.future
+    def _settle(self, lease: Lease, running: _RunningChunk) -> bool:
+        """Commit, give back or abort a chunk as its state asks, and return whether it is over."""
+        future = running.future
         if future is None or future.cancelled():
             self._queue.release(lease)
         elif not future.done():
-            if flight.is_lost:
+            if running.is_lost:
                 self._executor.abort(future)
-            return flight.is_lost
+            return running.is_lost
         elif error := future.exception():
             crash = str(error) if isinstance(error, CrashError) else None
             self._queue.release(lease, crash)
@@ -173,68 +187,75 @@ class Runner:
             self._next_purge = now + min(_PURGE_SECONDS, max(1.0, 86400 * self._retention_days))
 
     def _dispatch(self) -> None:
-        for lease, flight in self._admitted(self._executor.capacity()):
+        """Lease and start as many chunks as there is room for."""
+        for lease, running in self._admitted(self._executor.capacity()):
             try:
                 is_ours = self._queue.take(lease)
             finally:  # a commit may fail and yet have happened, so `_collect` gives it back
-                self._flights[lease] = flight
+                self._running[lease] = running
             if is_ours:
-                self._hand_over(lease, flight)
+                self._hand_over(lease, running)
             else:
-                self._allowance.give_back(self._flights.pop(lease).memory)
+                self._allowance.give_back(self._running.pop(lease).memory)
 
-    def _hand_over(self, lease: Lease, flight: _Flight) -> None:
+    def _hand_over(self, lease: Lease, running: _RunningChunk) -> None:
         try:
             if work := self._queue.work(lease):
-                submit = on_a_thread if flight.is_here else self._executor.submit
-                flight.future = submit(work[0], *work[1])
-                flight.future.add_done_callback(lambda _: self.wake())
+                submit = on_a_thread if running.on_thread else self._executor.submit
+                running.future = submit(work[0], *work[1])
+                running.future.add_done_callback(lambda _: self.wake())
         except UnavailableError:
             raise
         except Exception as error:
             self._queue.release(lease, f"its hand-over raised {type(error).__name__}")
             raise
 
-    def _admitted(self, capacity: int) -> Iterator[tuple[Lease, _Flight]]:
-        """Chunks that can start now, each with the memory that has been reserved for it."""
+    def _admitted(self, capacity: int) -> Iterator[tuple[Lease, _RunningChunk]]:
+        """Yield the chunks that can start now, each with the memory that is reserved for it."""
         while not self._stopping.is_set():
-            places, most_operations = self._places(capacity)
+            places, most_operations = self._free_places(capacity)
             lease = self._queue.offer(most_operations) if places else None
             if lease is None or not self._may_start(lease):
                 return self._allowance.stop_waiting()
             if not self._executor.is_warm():
-                if self._may_run_here(lease):
-                    yield lease, _Flight(0, is_here=True)
+                if self._may_run_on_thread(lease):
+                    yield lease, _RunningChunk(0, on_thread=True)
                     self._executor.warm_up(1, self.wake)
                     continue
                 # No lease is taken meanwhile, so a warm server may be quicker, and a restart
                 # during the wait is held against no job.
                 self._allowance.stop_waiting()
-                return self._executor.warm_up(self._queue.waiting(places), self.wake)
+                return self._executor.warm_up(self._queue.count_unleased(places), self.wake)
             # A cluster's fits still pass through this process; its studies do not.
-            is_here = self._executor.is_local or lease.kind == "model"
-            if (memory := self._allowance.reserve(lease.chunk.memory * is_here)) is None:
+            uses_our_memory = self._executor.is_local or lease.kind == "model"
+            needed = lease.chunk.memory if uses_our_memory else 0
+            if (memory := self._allowance.reserve(needed)) is None:
                 lease, memory = self._queue.offer(most_operations, SMALL_BYTES), 0
             if lease is None or not self._may_start(lease):
                 return None
-            yield lease, _Flight(memory)
+            yield lease, _RunningChunk(memory)
         return None
 
-    def _may_run_here(self, lease: Lease) -> bool:
-        """A small fit ends before a worker could start, and is no heavier than a request."""
-        is_small = lease.chunk.operations <= _LONG_CHUNK and lease.chunk.memory <= SMALL_BYTES
-        is_taken = any(flight.is_here for flight in self._flights.values())
+    def _may_run_on_thread(self, lease: Lease) -> bool:
+        """Return whether a chunk is a fit small enough to run in the server's own process.
+
+        Such a fit ends before a worker could start, and is no heavier than a request.
+        """
+        is_small = (
+            lease.chunk.operations <= _LONG_CHUNK_OPERATIONS and lease.chunk.memory <= SMALL_BYTES
+        )
+        is_taken = any(running.on_thread for running in self._running.values())
         return lease.kind == "model" and is_small and not lease.crashes and not is_taken
 
     def _may_start(self, lease: Lease) -> bool:
-        return not (lease.is_suspect and self._flights)
+        return not (lease.is_suspect and self._running)
 
-    def _places(self, capacity: int) -> tuple[int, float]:
-        """How many more chunks may start, and how long each may be."""
-        if any(lease.is_suspect for lease in self._flights):
+    def _free_places(self, capacity: int) -> tuple[int, float]:
+        """Return how many more chunks may start, and the most operations that each may take."""
+        if any(lease.is_suspect for lease in self._running):
             return 0, 0
-        if len(self._flights) < capacity:
-            return capacity - len(self._flights), 1e300
-        long = sum(lease.chunk.operations > _LONG_CHUNK for lease in self._flights)
-        spare = capacity + self._executor.spare - len(self._flights)
-        return max(spare, 0) if long >= capacity else 0, _LONG_CHUNK
+        if len(self._running) < capacity:
+            return capacity - len(self._running), 1e300
+        long = sum(lease.chunk.operations > _LONG_CHUNK_OPERATIONS for lease in self._running)
+        spare = capacity + self._executor.spare - len(self._running)
+        return max(spare, 0) if long >= capacity else 0, _LONG_CHUNK_OPERATIONS

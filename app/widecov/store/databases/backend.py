@@ -4,44 +4,52 @@ from typing import Any, Protocol
 
 import sqlalchemy as sa
 
-BUSY_SECONDS = 5
+BUSY_SECONDS = 5  # the longest wait for a lock or a connection
 
 
 class StaleConnectionError(OSError):
-    """This connection cannot write, though a new one might."""
+    """A connection that cannot write, though a new one might."""
 
 
 class Backend(Protocol):
-    dialect: str
-    clock: str  # SQL for the seconds since 1970, so that replicas need not agree on the time
-    place: str  # for messages
+    """The operations that differ between databases, which `Database` is written against."""
 
-    def connect(self) -> Any: ...
+    dialect: str  # SQLAlchemy's URL scheme
+    clock: str  # SQL for the seconds since 1970, so that replicas need not agree on the time
+    place: str  # where the store is, for messages
+
+    def connect(self) -> Any:
+        """Open a connection of the database's own driver."""
 
     def begin(self, db: sa.Connection, *, write: bool) -> None:
-        """Readers see one moment. Writers go one at a time, in all processes together."""
+        """Begin a transaction on `db`.
 
-    def format(self, db: sa.Connection) -> int:
-        """0 for an empty store."""
-
-    def set_format(self, db: sa.Connection, number: int) -> None: ...
-
-    def after_copy(self, db: sa.Connection) -> None: ...
-
-    def touch(self, db: sa.Connection) -> None:
-        """The smallest real write."""
-
-    def has_room(self, db: sa.Connection, size: int) -> bool:
-        """For `size` more bytes, with enough left over to delete them again."""
-
-    def use_reserve(self) -> None:
-        """If the disk is full, give up the space that was kept back for this."""
-
-    def tidy(self, db: sa.Connection) -> bool:
-        """One short step of returning what was deleted to the disk; True if more remain.
-
-        Outside a transaction.
+        A reader sees one moment. Writers go one at a time, in all processes together.
         """
 
-    def explain(self, error: BaseException) -> str:
-        """The cause and the remedy."""
+    def format(self, db: sa.Connection) -> int:
+        """Return the number of the store's format, or 0 for an empty store."""
+
+    def set_format(self, db: sa.Connection, number: int) -> None:
+        """Record the number of the store's format."""
+
+    def after_copy(self, db: sa.Connection) -> None:
+        """Make new jobs' numbers follow those of the jobs that have just been copied in."""
+
+    def write_trivially(self, db: sa.Connection) -> None:
+        """Make the smallest real write, to learn whether writing works."""
+
+    def has_room(self, db: sa.Connection, size: int) -> bool:
+        """Return whether `size` more bytes fit, with enough left over to delete them again."""
+
+    def use_reserve(self) -> None:
+        """Give up the space that was kept back for a full disk, if the disk is full."""
+
+    def reclaim_space(self, db: sa.Connection) -> bool:
+        """Take one short step of freeing deleted data's space, and return whether more remain.
+
+        Call it outside a transaction.
+        """
+
+    def explain_error(self, error: BaseException) -> str:
+        """Return the cause of a failure and its remedy, worded to end a message."""

@@ -9,8 +9,32 @@ import sqlalchemy as sa
 from widecov.errors import UnavailableError
 from widecov.store.databases.backend import BUSY_SECONDS, StaleConnectionError
 
+# For each pattern in a driver's error, the cause and the remedy. The first match is used.
+_POSTGRES_FAULTS = {
+    "percent": "(its URL has a faulty escape). Write a % in the password as %25",
+    "authentication failed|no password supplied|pg_hba": "(it refused the user or the password)",
+    "(database|role) .* does not exist|no such (database|user)": (
+        "(the database or the user does not exist). Create it"
+    ),
+    "read-only": "(it is read-only). What is stored is unharmed, and writes resume when it is not",
+    "permission denied": "(this user may not write to it). Grant that",
+    "statement pooling": "(its pooler allows no transactions). Set pool_mode = transaction",
+    "unsupported startup parameter": "(its pooler refuses a parameter of the URL). Remove that",
+    "too many (clients|connections)|no more connections|connection slots": (
+        "(it takes no more connections). Each server process needs four"
+    ),
+    "already exists": "(it has other tables of the same names). Give widecov its own database",
+    "lock timeout|locked": "(it is slow, or another program holds its lock). Try again shortly",
+    "No space left": "(its disk is full). What is stored is unharmed. Free some space",
+    "refused|closed|terminat|timeout|shutting|starting|resolve|translate|lost|crash|failing": (
+        "(the database does not answer). What is stored is unharmed. Try again shortly"
+    ),
+}
+
 
 class Postgres:
+    """The store's backend for a PostgreSQL database, reached directly or through a pooler."""
+
     dialect, place = "postgresql+psycopg://", "in PostgreSQL"
     clock = "CAST(extract(epoch FROM clock_timestamp()) AS double precision)"
 
@@ -47,7 +71,7 @@ class Postgres:
             raise StaleConnectionError("read-only")
 
     def format(self, db: sa.Connection) -> int:
-        # From the catalogue itself: a pooled session may have cached that it is not there.
+        # Ask the catalogue itself: a pooled session may have cached that the table is not there.
         table = "tablename = 'widecov_format' AND schemaname = ANY(current_schemas(false))"
         if not db.exec_driver_sql(f"SELECT 1 FROM pg_catalog.pg_tables WHERE {table}").first():
             return 0
@@ -61,43 +85,24 @@ class Postgres:
         sequence = "pg_get_serial_sequence('jobs', 'number')"
         db.exec_driver_sql(f"SELECT setval({sequence}, max(number)) FROM jobs")
 
-    def touch(self, db: sa.Connection) -> None:
+    def write_trivially(self, db: sa.Connection) -> None:
         db.exec_driver_sql("UPDATE widecov_format SET number = number")
 
     def has_room(self, db: sa.Connection, size: int) -> bool:
-        return True  # it does not say, until a write fails
+        return True  # PostgreSQL does not say, until a write fails
 
     def use_reserve(self) -> None:
         pass
 
-    def tidy(self, db: sa.Connection) -> bool:
-        return False  # its own vacuum does
+    def reclaim_space(self, db: sa.Connection) -> bool:
+        return False  # PostgreSQL's own vacuum does this
 
-    def explain(self, error: BaseException) -> str:
-        """Never in the driver's words, which quote a malformed URL, password and all."""
+    def explain_error(self, error: BaseException) -> str:
+        """Return a failure's cause and remedy, but never in the driver's words.
+
+        Those quote a malformed URL, password and all.
+        """
         for pattern, explanation in _POSTGRES_FAULTS.items():
             if re.search(pattern, str(error)):
                 return explanation
         return f"({type(error).__name__}). Check the database's URL, and its own log"
-
-
-_POSTGRES_FAULTS = {
-    "percent": "(its URL has a faulty escape). Write a % in the password as %25",
-    "authentication failed|no password supplied|pg_hba": "(it refused the user or the password)",
-    "(database|role) .* does not exist|no such (database|user)": (
-        "(the database or the user does not exist). Create it"
-    ),
-    "read-only": "(it is read-only). What is stored is unharmed, and writes resume when it is not",
-    "permission denied": "(this user may not write to it). Grant that",
-    "statement pooling": "(its pooler allows no transactions). Set pool_mode = transaction",
-    "unsupported startup parameter": "(its pooler refuses a parameter of the URL). Remove that",
-    "too many (clients|connections)|no more connections|connection slots": (
-        "(it takes no more connections). Each server process needs four"
-    ),
-    "already exists": "(it has other tables of the same names). Give widecov its own database",
-    "lock timeout|locked": "(it is slow, or another program holds its lock). Try again shortly",
-    "No space left": "(its disk is full). What is stored is unharmed. Free some space",
-    "refused|closed|terminat|timeout|shutting|starting|resolve|translate|lost|crash|failing": (
-        "(the database does not answer). What is stored is unharmed. Try again shortly"
-    ),
-}

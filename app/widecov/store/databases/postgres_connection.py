@@ -10,18 +10,24 @@ SILENCE_SECONDS = 20.0
 
 
 class _Connection(psycopg.Connection[Any]):
-    """A frozen server's kernel still acknowledges packets, so no TCP setting would notice."""
+    """A connection that gives up when the server has been silent for too long.
+
+    A frozen server's kernel still acknowledges packets, so no TCP setting would notice.
+    """
 
     def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
         try:
-            return super().wait(_watched(gen), *arguments, **options)
+            return super().wait(_with_silence_limit(gen), *arguments, **options)
         except TimeoutError:
             self.pgconn.finish()
             raise psycopg.OperationalError("timeout") from None
 
 
-def _watched(steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
-    """psycopg resumes its steps several times a second, with 0 if the socket is not ready."""
+def _with_silence_limit(steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+    """Pass on the steps of a psycopg operation, and raise TimeoutError after a long silence.
+
+    psycopg resumes its steps several times a second, with 0 if the socket is not ready.
+    """
     heard = time.monotonic()
     try:
         state = next(steps)
@@ -36,6 +42,7 @@ def _watched(steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
 
 
 def connect(url: str, seconds: int) -> psycopg.Connection[Any]:
+    """Open a connection to the database at `url`, waiting at most `seconds` for it."""
     try:
         return _Connection.connect(
             url,

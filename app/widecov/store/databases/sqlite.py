@@ -1,7 +1,4 @@
-"""SQLite: one file, for the servers of one machine.
-
-Space kept back on the store's disk, since even a deletion has to be written down.
-"""
+"""SQLite: one file, for the servers of one machine."""
 
 import contextlib
 import os
@@ -17,15 +14,18 @@ from widecov.store.databases.backend import BUSY_SECONDS
 
 FILE_NAME = "jobs.sqlite3"
 _INCREMENTAL = 2  # the auto_vacuum under which a file can shrink
-_STEP_PAGES = (64, 4096)  # to return to the disk at once, at least and at most
+_STEP_PAGES = (64, 4096)  # the fewest and the most that one step returns to the disk
+_RESERVE_BYTES = 2**22  # a deletion writes about a 400th of what it frees
 
 
 class Sqlite:
+    """The store's backend for a SQLite file, which it keeps usable on a full disk."""
+
     dialect, clock = "sqlite://", "(julianday('now') - 2440587.5) * 86400.0"
 
     def __init__(self, file: Path) -> None:
         self._file, self.place = file, f"in {file.parent}"
-        self._reserve, self._may_rewrite = DiskReserve(file.parent), True
+        self._reserve, self._may_rewrite = _DiskReserve(file.parent), True
 
     def connect(self) -> sqlite3.Connection:
         self._file.parent.mkdir(parents=True, exist_ok=True)
@@ -34,7 +34,8 @@ class Sqlite:
         )
         try:
             _enter_wal(connection)
-            # Overwriting a deleted model would need as much free space again. `tidy` removes it.
+            # Overwriting a deleted model would need as much free space again, so it is left for
+            # `reclaim_space` to remove.
             for setting in ("synchronous = FULL", "foreign_keys = ON", "secure_delete = FAST"):
                 connection.execute(f"PRAGMA {setting}").fetchall()
         except sqlite3.Error:
@@ -54,19 +55,22 @@ class Sqlite:
     def after_copy(self, db: sa.Connection) -> None:
         pass
 
-    def touch(self, db: sa.Connection) -> None:
+    def write_trivially(self, db: sa.Connection) -> None:
         self.set_format(db, self.format(db))
 
     def has_room(self, db: sa.Connection, size: int) -> bool:
-        """A write goes to the log first. If the file cannot then grow, the log stays for good."""
+        """Return whether `size` more bytes fit both in the write-ahead log and in the file.
+
+        A write goes to the log first. If the file cannot then grow, the log stays for good.
+        """
         pages, unused, page = _pragmas(db, "page_count", "freelist_count", "page_size")
         growth = (pages - unused) * page + size - self._file.stat().st_size
-        return self._reserve.free_bytes() >= size + max(growth, 0) + RESERVE_BYTES // 2
+        return self._reserve.free_bytes() >= size + max(growth, 0) + _RESERVE_BYTES // 2
 
     def use_reserve(self) -> None:
         self._reserve.use_if_needed()
 
-    def tidy(self, db: sa.Connection) -> bool:
+    def reclaim_space(self, db: sa.Connection) -> bool:
         # Every writer waits meanwhile, so a long reader, such as a backup, is not waited for.
         db.exec_driver_sql("PRAGMA busy_timeout = 100").all()
         try:
@@ -78,6 +82,10 @@ class Sqlite:
             db.exec_driver_sql(f"PRAGMA busy_timeout = {1000 * BUSY_SECONDS}").all()
 
     def _shrink(self, db: sa.Connection) -> bool:
+        """Return some unused pages to the disk, and say whether there was anything to do.
+
+        A file that cannot shrink yet is rewritten once, if there is room, so that it can.
+        """
         mode, pages, unused, page = _pragmas(
             db, "auto_vacuum", "page_count", "freelist_count", "page_size"
         )
@@ -95,7 +103,7 @@ class Sqlite:
         connection.executescript(script)  # `execute` would stop after the first page
         return True
 
-    def explain(self, error: BaseException) -> str:
+    def explain_error(self, error: BaseException) -> str:
         cause = str(error)
         if "locked" in cause:
             return f"({cause}); another program holds its lock. Try again shortly"
@@ -116,7 +124,10 @@ def _pragmas(db: sa.Connection, *names: str) -> list[int]:
 
 
 def _enter_wal(connection: sqlite3.Connection) -> None:
-    """SQLite does not wait for this lock, and processes that start together contend for it."""
+    """Switch to write-ahead logging, and retry while the file is locked.
+
+    SQLite does not wait for this lock, and processes that start together contend for it.
+    """
     deadline = time.monotonic() + 2 * BUSY_SECONDS
     while True:
         try:
@@ -128,27 +139,27 @@ def _enter_wal(connection: sqlite3.Connection) -> None:
             time.sleep(0.05)
 
 
-# A deletion writes about a 400th of what it frees.
-RESERVE_BYTES = 2**22
+class _DiskReserve:
+    """A file that keeps space back on the store's disk, since even a deletion needs some."""
 
-
-class DiskReserve:
     def __init__(self, folder: Path) -> None:
         self._file = folder / "reserve"
 
     def free_bytes(self) -> int:
+        """Return the free space on the disk, without the reserve."""
         return shutil.disk_usage(self._file.parent).free
 
     def use_if_needed(self) -> None:
+        """Delete the reserve's file if the disk is nearly full."""
         with contextlib.suppress(OSError):
-            if self.free_bytes() < RESERVE_BYTES // 2:
+            if self.free_bytes() < _RESERVE_BYTES // 2:
                 self._file.unlink()
 
     def restore(self) -> None:
-        """As much of it as the disk can spare."""
+        """Grow the reserve back, as far as the disk can spare."""
         with contextlib.suppress(OSError):
             held = self._file.stat().st_size if self._file.exists() else 0
-            more = min(RESERVE_BYTES - held, self.free_bytes() - 3 * RESERVE_BYTES // 4)
+            more = min(_RESERVE_BYTES - held, self.free_bytes() - 3 * _RESERVE_BYTES // 4)
             if more > 0:
                 with self._file.open("ab") as file:
                     file.write(os.urandom(more))  # zeros may be compressed away
