@@ -4,19 +4,25 @@ import threading
 from collections.abc import Callable
 from typing import Literal
 
-Use = Literal["reserved", "cached", "jobs"]  # the first is by requests
+Use = Literal["reserved", "cached", "jobs"]  # "reserved" is what requests hold
 
 
 class MemoryBudget:
+    """A thread-safe count of the bytes that each use holds, kept within a fixed total."""
+
     def __init__(self, total: int) -> None:
         self.total = total
         self.held: dict[Use, int] = {"reserved": 0, "cached": 0, "jobs": 0}
         self.waiting_requests = 0
-        self.promised = 0  # to a job that has waited long, and so kept from everything else
+        self.promised = 0  # bytes kept from every other use, for a job that has waited long
         self.reclaim: Callable[[], bool] = lambda: False  # frees something cached, if it can
         self._lock = threading.Lock()
 
     def adjust(self, change: int, use: Use = "reserved") -> bool:
+        """Add `change` bytes to what a use holds, and return False if they do not fit.
+
+        Cached models are evicted if that would make room. Giving bytes back always succeeds.
+        """
         while True:
             with self._lock:
                 lack = sum(self.held.values()) + change - self.total

@@ -13,7 +13,7 @@ from widecov.errors import LimitError
 
 @dataclass(frozen=True)
 class Cost:
-    """An upper estimate, from shapes alone."""
+    """An upper estimate of the arithmetic and the memory that work needs, from shapes alone."""
 
     operations: float = 0.0
     memory: int = 0  # bytes
@@ -37,21 +37,25 @@ class StoppedError(Exception):
 
 
 class Guard:
-    """This one lets everything through. A subclass refuses by raising."""
+    """The limits that a caller sets on work, which the work consults as it goes.
+
+    This base class lets everything through. A subclass refuses by raising.
+    """
 
     max_bytes = sys.maxsize  # of an input, once unpacked
     max_depth = 200  # of JSON
 
     def claim(self, size: int) -> None:
-        """Called before `size` more bytes are allocated, while the input is being read."""
+        """Ask for `size` more bytes before allocating them, while the input is being read."""
 
     def spend(self, operations: float) -> None:
-        """Called with the work of reading, which no shape can tell in advance."""
+        """Report operations spent on reading, which no shape can tell in advance."""
 
     def check(self, cost: Cost) -> None:
-        """Raises LimitError if `admit` could never accept this. Reserves nothing."""
+        """Raise LimitError if `admit` could never accept this cost. Reserve nothing."""
 
     def allows(self, cost: Cost) -> bool:
+        """Return whether `check` would accept this cost."""
         try:
             self.check(cost)
         except LimitError:
@@ -59,15 +63,15 @@ class Guard:
         return True
 
     def admit(self, cost: Cost) -> None:
-        """Called once the shapes are known, with the cost of all the rest."""
+        """Ask to do all the remaining work at this cost, once the shapes are known."""
 
     def proceed(self) -> None:
-        """Called by long loops, through `checkpoint`. May raise StoppedError."""
+        """Raise StoppedError if the work should stop. Long loops call this by `checkpoint`."""
 
     def stage(self, name: str) -> AbstractContextManager[object]:
-        """Around each step of the work. Inside it, `checkpoint` asks this guard.
+        """Return the context for one step of the work, in which `checkpoint` asks this guard.
 
-        Overflow passes in silence, since checking the results can say which one it spoiled.
+        Overflow passes in silence there, since checking the results can say which one it spoiled.
         """
         # Nothing watches a library's call, and a small one has no time to spare.
         is_unwatched = self is UNGUARDED and _watching.get() is self
@@ -89,5 +93,8 @@ _watching = ContextVar("guard", default=UNGUARDED)
 
 
 def checkpoint() -> None:
-    """Ask whether to go on. Any loop that may run for a tenth of a second should."""
+    """Raise StoppedError if the guard of the work under way wants it stopped.
+
+    Any loop that may run for a tenth of a second should call this.
+    """
     _watching.get().proceed()

@@ -20,16 +20,22 @@ from typing import Any, Generic
 from widecov.runtime.spreading import Done, Item
 from widecov.runtime.threads import blas_threads
 
-BYTES_EACH = 2**27  # of the interpreter and its libraries
-_TRIAL_SECONDS, _WORTH_SECONDS = 0.1, 2.0  # a helper takes about a second to start
+BYTES_EACH = 2**27  # of memory, for a helper's interpreter and its libraries
+# How long the caller first works alone, and how much must then remain for helpers to be started.
+# A helper takes about a second to start.
+_TRIAL_SECONDS, _WORTH_SECONDS = 0.1, 2.0
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_one_crew = threading.Lock()  # a second would find no free cores
+_pool_lock = threading.Lock()  # one pool at a time, since a second would find no free cores
 
 
 def shared_out(
     function: Callable[[Item], Done], task: Callable[[int], Item], count: int, helpers: int
 ) -> Iterator[tuple[int, Done]]:
-    """Each number below `count` with `function(task(number))`, in any order."""
+    """Yield each number below `count` with `function(task(number))`, in any order.
+
+    Up to `helpers` processes join in if the work proves long. `task` is called in this process;
+    `function`, its argument and its result must pickle.
+    """
     numbers, started = iter(range(count)), time.monotonic()
     # An embedded or frozen interpreter would start its host over again.
     is_python = "python" in Path(sys.executable or "").name.lower() and not hasattr(sys, "frozen")
@@ -37,15 +43,17 @@ def shared_out(
         yield number, function(task(number))
         spent = time.monotonic() - started
         is_long = spent > _TRIAL_SECONDS and spent * (count / (number + 1) - 1) > _WORTH_SECONDS
-        if is_long and helpers and is_python and _one_crew.acquire(blocking=False):
+        if is_long and helpers and is_python and _pool_lock.acquire(blocking=False):
             try:
-                with blas_threads(), _Crew(function, task, numbers, helpers) as crew:
-                    yield from crew.results(set(range(number + 1, count)))
+                with blas_threads(), _HelperPool(function, task, numbers, helpers) as pool:
+                    yield from pool.results(set(range(number + 1, count)))
             finally:
-                _one_crew.release()
+                _pool_lock.release()
 
 
-class _Crew(Generic[Item, Done]):
+class _HelperPool(Generic[Item, Done]):
+    """The helper processes of one batch, each with its own pipes and a thread that feeds it."""
+
     def __init__(
         self,
         function: Callable[[Item], Done],
@@ -58,7 +66,7 @@ class _Crew(Generic[Item, Done]):
         self._lock, self._over = threading.Lock(), threading.Event()
         self._helpers: list[tuple[subprocess.Popen[bytes], threading.Thread]] = []
 
-    def __enter__(self) -> "_Crew[Item, Done]":
+    def __enter__(self) -> "_HelperPool[Item, Done]":
         environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
         command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
         with contextlib.suppress(OSError):
@@ -81,14 +89,15 @@ class _Crew(Generic[Item, Done]):
                 process.__exit__(None, None, None)
             process.wait()
 
-    def _next(self) -> int | None:
+    def _next_number(self) -> int | None:
         with self._lock:
             return next(self._numbers, None)
 
     def results(self, outstanding: set[int]) -> Iterator[tuple[int, Done]]:
+        """Yield each outstanding task's result, and do tasks here while no helper has one ready."""
         while outstanding:
             if self._done.empty():
-                number = self._next()
+                number = self._next_number()
                 number = min(outstanding) if number is None else number
                 done = self._function(self._task(number))
             else:
@@ -98,13 +107,14 @@ class _Crew(Generic[Item, Done]):
                 yield number, done
 
     def _feed(self, process: subprocess.Popen[bytes]) -> None:
+        """Send one helper a task at a time and queue its results, until the pool is closed."""
         assert process.stdin is not None
         assert process.stdout is not None
         # Whatever goes wrong here happens again when the caller does the task, and is raised there.
         with contextlib.suppress(Exception):
             _send(process.stdin, self._function)
-            pickle.load(process.stdout)  # it has loaded everything
-            while not self._over.is_set() and (number := self._next()) is not None:
+            pickle.load(process.stdout)  # the helper's sign that it has loaded everything
+            while not self._over.is_set() and (number := self._next_number()) is not None:
                 _send(process.stdin, self._task(number))
                 result = number, pickle.load(process.stdout)
                 while not self._over.is_set():
@@ -119,7 +129,7 @@ def _send(stream: Any, message: Any) -> None:
 
 
 def _serve() -> None:
-    """Until its input ends, as it does when its parent dies."""
+    """Do tasks as a helper until the input ends, as it does when the parent dies."""
     tasks, results, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
     function = pickle.load(tasks)
     _send(results, None)

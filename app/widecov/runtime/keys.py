@@ -1,4 +1,4 @@
-"""API keys and their owners. Whatever is in doubt here stops the start."""
+"""API keys and their owners. Anything ambiguous in them keeps the server from starting."""
 
 import hashlib
 import re
@@ -12,23 +12,30 @@ _SHORT_KEY = 16  # characters
 
 
 def digest(key: str) -> str:
-    """What stands for a key everywhere, so that none is ever stored."""
+    """Return the SHA-256 digest that stands for an API key everywhere, so that none is stored."""
     return hashlib.sha256(key.encode()).hexdigest()
 
 
 def named_owner(name: str) -> str:
+    """Return the id under which the store knows the owner with this name."""
     return f"owner:{name}"  # which no digest can be
 
 
 @dataclass(frozen=True)
-class Keys:
+class ApiKeys:
+    """The API keys that a server accepts, as digests, with their owners.
+
+    A bare key is one that was given with no owner's name, and so is its own owner.
+    """
+
     owners: dict[str, str]  # by each key's digest; a bare key's owner is that digest
-    short_count: int
+    short_count: int  # how many keys are short enough to warn of
 
     @classmethod
-    def of(cls, bare: Sequence[str], file_text: str | None = None) -> "Keys":
+    def parse(cls, bare: Sequence[str], file_text: str | None = None) -> "ApiKeys":
+        """Combine bare keys with those of a key file, whose lines are KEY or OWNER KEY."""
         owners = {digest(key): digest(key) for key in bare}
-        lines = list(_lines(file_text or ""))
+        lines = list(_parse_key_file(file_text or ""))
         if file_text is not None and not lines:
             raise wrong_setting(_SETTING, "holds no key; unset it to serve without keys")
         names: dict[str, str] = {}
@@ -43,13 +50,15 @@ class Keys:
 
     @property
     def heirs(self) -> dict[str, str]:
-        """For each key that has an owner, who inherits what it stored while it was bare."""
+        """The named owner of each key that has one, who inherits what it stored while bare."""
         return {key: owner for key, owner in self.owners.items() if key != owner}
 
 
-def _lines(text: str) -> Iterator[tuple[int, str | None, str]]:
+def _parse_key_file(text: str) -> Iterator[tuple[int, str | None, str]]:
+    """Yield the line number, the owner's name if any, and the key of each line that has one."""
     for number, line in enumerate(text.splitlines(), 1):
-        # In `desk #abc` it is a key, or else `desk` would be one.
+        # A comment after a key needs a space after its #.
+        # Otherwise `desk #abc` would make `desk` a key.
         words = [] if line.lstrip().startswith("#") else re.split(r"\s#\s", line + " ")[0].split()
         if len(words) > 2 or "," in "".join(words) or not "".join(words).isprintable():
             raise wrong_setting(

@@ -10,10 +10,11 @@ _ROOT = Path("/")
 
 
 def available_cores(root: Path = _ROOT) -> int:
+    """Return the number of cores that this process may use, given its affinity and its cgroups."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limits = [cores or 1]
     for group in _control_groups("cpu", root):
-        quota = _numbers(group, "cpu.max") or _numbers(
+        quota = _integers_in(group, "cpu.max") or _integers_in(
             group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
         )
         if len(quota) == 2 and quota[0] > 0:
@@ -22,31 +23,35 @@ def available_cores(root: Path = _ROOT) -> int:
 
 
 def available_memory(root: Path = _ROOT) -> int:
+    """Return the bytes of memory that this process may use, given the limits of its cgroups."""
     known = hasattr(os, "sysconf")
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33]
     for group in _control_groups("memory", root):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
-            limits += _numbers(group, name)
+            limits += _integers_in(group, name)
     return min(limits)
 
 
 def seconds_waited_for_a_core() -> float:
-    """Summed over this process's threads since each began; 0 where the system does not say."""
+    """Return how long this process's threads have waited for a core, in all, since each began.
+
+    It is 0 where the system does not say.
+    """
     total = 0
     for thread in Path("/proc/self/task").glob("*"):
-        total += sum(_numbers(thread, "schedstat")[1:2])
+        total += sum(_integers_in(thread, "schedstat")[1:2])
     return total / 1e9
 
 
 def processor_ticks(pid: int) -> int | None:
-    """What that process has used so far; None where the system does not say."""
+    """Return the clock ticks of processor time that a process has used, or None if unknown."""
     with contextlib.suppress(OSError, ValueError):
         user, system = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
         return int(user) + int(system)
     return None
 
 
-def _numbers(folder: Path, *names: str) -> list[int]:
+def _integers_in(folder: Path, *names: str) -> list[int]:
     try:
         return [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):  # no such file, or "max"
@@ -54,7 +59,10 @@ def _numbers(folder: Path, *names: str) -> list[int]:
 
 
 def _control_groups(controller: str, root: Path) -> Iterator[Path]:
-    """This process's cgroup and each one above it, in v1 and in v2, since any may set the limit."""
+    """Yield the folders of this process's cgroup and of each one above it, in v1 and in v2.
+
+    Any of them may set the limit.
+    """
     with contextlib.suppress(OSError, ValueError):
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
         # v2 lists no controllers, and so stands under the empty name.

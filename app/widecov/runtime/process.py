@@ -1,4 +1,4 @@
-"""Setting up a process that is ours alone: a server's, or a worker's."""
+"""Memory and lifetime in a process that is widecov's alone: a server's, or a worker's."""
 
 import ctypes
 import io
@@ -17,16 +17,20 @@ _MALLOC_SETTINGS = ((-8, 1), (-3, 2**22), (-1, 2**25))
 
 
 def share_one_heap() -> None:
-    """Memory freed into a private heap is lost to other work, and unseen by the budget."""
+    """Make glibc's malloc use one heap for all threads, and return large blocks promptly.
+
+    Memory freed into a thread's private heap is lost to other work, and unseen by the budget.
+    """
     if platform.libc_ver()[0] == "glibc":
         for setting in _MALLOC_SETTINGS:
             ctypes.CDLL(None).mallopt(*setting)
 
 
 def enlarged(small: io.BytesIO, size: int) -> io.BytesIO:
-    """In its place, a buffer of that size, whose rest takes memory only as it is written.
+    """Move the content of `small`, which is closed, into a new buffer of `size` bytes.
 
-    It asks for large pages, as numpy does, since faulting small ones in is four times as slow.
+    The unwritten part takes memory only as it is written. It asks for large pages, as numpy does,
+    since faulting small ones in is four times as slow.
     """
     buffer = io.BytesIO(bytes(size))
     if sys.platform == "linux":

@@ -1,4 +1,8 @@
-"""Telling whether another process runs the very same widecov. Needs the standard library alone."""
+"""Telling whether another process runs the very same widecov.
+
+It needs the standard library alone. Dask workers of other releases are asked by these names, so
+they must stay.
+"""
 
 import functools
 import hashlib
@@ -10,12 +14,12 @@ from widecov import __version__
 
 
 class OtherReleaseError(RuntimeError):
-    """Work reached a process whose answers might differ."""
+    """Work reached a process with another release of widecov, whose answers might differ."""
 
 
 @functools.cache
 def release() -> str:
-    """The version with a digest of the source, since two checkouts may share a version."""
+    """Return widecov's version with a digest of its source, since checkouts may share a version."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py"), key=Path.as_posix):
         digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
@@ -23,7 +27,7 @@ def release() -> str:
 
 
 def on_release(expected: str, load: Callable[[bytes], Any], call: bytes) -> Any:
-    """`load(call)`, which runs the work, but only under the expected release."""
+    """Return `load(call)`, which runs the work, if this process has the expected release."""
     if release() != expected:
         raise OtherReleaseError(release())
     return load(call)

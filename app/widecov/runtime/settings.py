@@ -20,7 +20,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from widecov.errors import UnusableError, wrong_setting
-from widecov.runtime.keys import Keys
+from widecov.runtime.keys import ApiKeys
 from widecov.runtime.machine import available_cores, available_memory
 
 _PREFIX = "WIDECOV_"
@@ -29,11 +29,16 @@ _ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://[^/*?#@\s]+")
 
 
 def _default_workers() -> int:
-    """An idle worker takes 100 MiB or more, which is outside the budget."""
+    """Return one worker for each core, but at most one for each 512 MiB of memory.
+
+    An idle worker takes 100 MiB or more, which is outside the budget.
+    """
     return min(available_cores(), max(available_memory() // 2**29, 1))
 
 
 class Settings(BaseSettings):
+    """A server's settings. Each field is read from WIDECOV_ and its name in capitals."""
+
     model_config = SettingsConfigDict(
         env_prefix=_PREFIX, env_ignore_empty=True, frozen=True, hide_input_in_errors=True
     )
@@ -110,6 +115,7 @@ class Settings(BaseSettings):
 
     @cached_property
     def postgres_url(self) -> str | None:
+        """The URL of the PostgreSQL store, given directly or in a file, or None for SQLite."""
         if (url := self._text_of("database_url_file")) is None:
             return self.database_url.get_secret_value() if self.database_url else None
         if self.database_url:
@@ -122,19 +128,24 @@ class Settings(BaseSettings):
 
     @property
     def uses_lone_key(self) -> bool:
+        """Whether WIDECOV_API_KEY is the server's key, as it is when no others are set."""
         return bool(self.api_key and not self.api_keys and not self.api_keys_file)
 
     @cached_property
-    def keys(self) -> Keys:
+    def keys(self) -> ApiKeys:
+        """The API keys that the server accepts, from all the settings that give any."""
         bare = [key.get_secret_value() for key in self.api_keys]
         if self.api_key and self.uses_lone_key:
             bare = self.api_key.get_secret_value().split()
             if len(bare) != 1:
                 raise wrong_setting("api_key", "must be one key; unset it to serve without keys")
-        return Keys.of(bare, self._text_of("api_keys_file"))
+        return ApiKeys.parse(bare, self._text_of("api_keys_file"))
 
     def _text_of(self, setting: str) -> str | None:
-        """Errors do not show the path, which may be the secret itself, put there by mistake."""
+        """Return the text of the file that a setting names, or None if it is unset.
+
+        Errors do not show the path, which may be the secret itself, put there by mistake.
+        """
         try:
             return str(path.read_text("utf-8-sig")) if (path := getattr(self, setting)) else None
         except (OSError, ValueError) as error:
@@ -143,7 +154,7 @@ class Settings(BaseSettings):
 
 
 def unknown_variables() -> dict[str, str]:
-    """Those of the environment that look like ours and are not, each with the nearest real one."""
+    """Return the WIDECOV_ environment variables that are no setting, each with the nearest one."""
     real = [name.upper() for name in Settings.model_fields]
     given = {name: name.upper().removeprefix(_PREFIX) for name in os.environ}
     return {
@@ -154,7 +165,10 @@ def unknown_variables() -> dict[str, str]:
 
 
 def read_settings(**given: Any) -> Settings:
-    """With a wrong one named as its variable, and its value never shown."""
+    """Return the settings from the environment, with `given` taking precedence.
+
+    An error names the wrong setting's variable, and never shows its value.
+    """
     try:
         return Settings(**given)
     except ValidationError as error:

@@ -1,4 +1,7 @@
-"""Work on every core, for code that knows nothing of threads. threads.py supplies the means."""
+"""Work on every core, for code that knows nothing of threads.
+
+The core may not import threads.py, so `blas_threads` there installs the functions used here.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -9,20 +12,25 @@ Item = TypeVar("Item")
 Done = TypeVar("Done")
 
 
-class Means(NamedTuple):
+class Parallelism(NamedTuple):
+    """The functions behind `spread_over_cores` and `spreading_by_hand`."""
+
     map: Callable[..., Iterator[Any]]
     on_one_thread: Callable[[], AbstractContextManager[None]]
 
 
-_NO_MEANS = Means(map, nullcontext)
-MEANS = ContextVar("means", default=_NO_MEANS)
+_SERIAL = Parallelism(map, nullcontext)
+PARALLELISM = ContextVar("parallelism", default=_SERIAL)
 
 
 def spread_over_cores(function: Callable[[Item], Done], items: Iterable[Item]) -> Iterator[Done]:
-    """`map`; and inside `blas_threads`, `in_parallel`."""
-    return MEANS.get().map(function, items)
+    """Map `function` over `items` in order: on threads inside `blas_threads`, else serially."""
+    return PARALLELISM.get().map(function, items)
 
 
 def spreading_by_hand() -> AbstractContextManager[None]:
-    """BLAS on one thread throughout, since its idle threads spin and take a core from ours."""
-    return MEANS.get().on_one_thread()
+    """Return a context that keeps BLAS on one thread, around calls of `spread_over_cores`.
+
+    Idle BLAS threads spin, and would take a core from ours.
+    """
+    return PARALLELISM.get().on_one_thread()

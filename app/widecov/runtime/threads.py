@@ -14,26 +14,28 @@ import scipy.linalg  # noqa: F401  (both BLAS libraries must be loaded before th
 from threadpoolctl import ThreadpoolController
 
 from widecov.runtime.machine import available_cores, seconds_waited_for_a_core
-from widecov.runtime.spreading import MEANS, Done, Item, Means
+from widecov.runtime.spreading import PARALLELISM, Done, Item, Parallelism
 
-_WORTH_THREADS = 2e8  # operations
-_MOST_HELPERS = 4  # beyond which memory, not the cores, sets the pace
+_OPERATIONS_WORTH_THREADS = 2e8
+_MOST_CORES = 4  # beyond which memory, not the cores, sets the pace
 # BLAS threads spin for each other, so one that lacks a core makes the work several times slower.
 _WATCH_SECONDS, _CROWDED_SHARE = 0.2, 0.3
 
 
 @dataclass(eq=False)
 class _Work:
+    """One piece of work inside `blas_threads`, and the Python thread that does it."""
+
     wants_threads: bool
     thread: int = field(default_factory=threading.get_ident)
 
 
 _lock = threading.Lock()
 _running: list[_Work] = []
-_found: list[int] = []  # each library's count before the first of them began
-_counts: list[int] = []  # and now, while any runs
+_original_counts: list[int] = []  # each BLAS library's threads before any work began
+_current_counts: list[int] = []  # each BLAS library's threads now, while any work runs
 _innermost = contextvars.ContextVar[_Work | None]("work", default=None)
-_allowed: int | None = None
+_server_threads: int | None = None  # the threads that a server's settings allow large work
 
 
 @functools.cache
@@ -44,10 +46,10 @@ def _libraries() -> list[Any]:
 _cores = functools.cache(available_cores)
 
 
-def _set(counts: list[int]) -> None:
-    if counts == _counts:
+def _set_counts(counts: list[int]) -> None:
+    if counts == _current_counts:
         return
-    _counts[:] = counts
+    _current_counts[:] = counts
     for library, count in zip(_libraries(), counts, strict=True):
         library.set_num_threads(count)
         # threadpoolctl ignores every thread but the one that set a count last, until it lets go.
@@ -55,35 +57,37 @@ def _set(counts: list[int]) -> None:
             library.clear_controlling_thread()
 
 
-def _share_out() -> None:
+def _apply_thread_limits() -> None:
+    """Give BLAS many threads if one piece of large work runs alone, and else one thread."""
     if not _running:
-        return _set(_found)
+        return _set_counts(_original_counts)
     spread = len(_running) == 1 and _running[0].wants_threads
     # numpy and scipy wheels each ship a BLAS, and their spinning threads starve each other. The
     # large products all go through numpy, so scipy's stays on one thread.
-    return _set(
+    return _set_counts(
         [
-            _allowed or min(count, _cores())
+            _server_threads or min(count, _cores())
             if spread and "scipy.libs" not in library.filepath
             else 1
-            for library, count in zip(_libraries(), _found, strict=True)
+            for library, count in zip(_libraries(), _original_counts, strict=True)
         ]
     )
 
 
 def _back_off_when_crowded(work: _Work, ended: threading.Event) -> None:
+    """Watch large work, and drop it to one thread if its threads have to wait for cores."""
     waited = seconds_waited_for_a_core()
     while not ended.wait(_WATCH_SECONDS):
         before, waited = waited, seconds_waited_for_a_core()
         with _lock:
             if _running == [work] and waited - before > _CROWDED_SHARE * _WATCH_SECONDS:
                 work.wants_threads = False
-                return _share_out()
+                return _apply_thread_limits()
     return None
 
 
 def is_on_one_thread() -> bool:
-    """Whether this is part of some work that keeps to one, however large its own steps are."""
+    """Return whether the caller is inside work that keeps BLAS on one thread for all its steps."""
     work = _innermost.get()
     if work is None or work.wants_threads:
         return False
@@ -91,49 +95,57 @@ def is_on_one_thread() -> bool:
 
 
 def blas_threads(operations: float = 0) -> AbstractContextManager[None]:
-    """Run on every core while the work is large, is alone here and gets them; else on one.
+    """Return a context that sets BLAS's threads for work of that many operations.
 
-    When the last piece of work ends, the counts are put back as they were found.
+    The work has every core while it is large, is alone in this process and really gets them;
+    otherwise it has one. When the last piece of work ends, the counts are put back as they were
+    found.
     """
     return nullcontext() if is_on_one_thread() else _as_work(operations)
 
 
 @contextmanager
 def _as_work(operations: float) -> Iterator[None]:
-    outer, around = MEANS.get(), _innermost.get()
-    MEANS.set(Means(in_parallel, blas_threads))
-    _innermost.set(work := _Work(operations > _WORTH_THREADS))
-    ended = threading.Event() if operations > 10 * _WORTH_THREADS else None
+    outer, around = PARALLELISM.get(), _innermost.get()
+    PARALLELISM.set(Parallelism(in_parallel, blas_threads))
+    _innermost.set(work := _Work(operations > _OPERATIONS_WORTH_THREADS))
+    ended = threading.Event() if operations > 10 * _OPERATIONS_WORTH_THREADS else None
     with _lock:
         if not _running:
-            _found[:] = _counts[:] = [library.num_threads for library in _libraries()]
+            _original_counts[:] = _current_counts[:] = [
+                library.num_threads for library in _libraries()
+            ]
         _running.append(work)
-        _share_out()
+        _apply_thread_limits()
     try:
         if ended:
             threading.Thread(target=_back_off_when_crowded, args=(work, ended), daemon=True).start()
         yield
     finally:
-        MEANS.set(outer)  # no token, since a generator may end in another context
+        PARALLELISM.set(outer)  # no token, since a generator may end in another context
         _innermost.set(around)
         if ended:
             ended.set()
         with _lock:
             _running.remove(work)
-            _share_out()
+            _apply_thread_limits()
 
 
 def usable_cores() -> int:
-    """Inside `blas_threads`: how many threads or processes one piece of work may keep busy."""
-    return min(_allowed or min(max(_found, default=1), _cores()), _MOST_HELPERS)
+    """Return how many threads or processes one piece of work may keep busy.
+
+    Call it inside `blas_threads`.
+    """
+    return min(_server_threads or min(max(_original_counts, default=1), _cores()), _MOST_CORES)
 
 
 def in_parallel(
     function: Callable[[Item], Done], items: Iterable[Item]
 ) -> Generator[Done, None, None]:
-    """`map`, a few items ahead on every core while no other work runs here.
+    """Map `function` over `items` in order, on every core unless other work runs here.
 
-    For functions that let go of the interpreter. BLAS is on one thread meanwhile.
+    It works a few items ahead, and suits functions that release the GIL. BLAS is on one thread
+    meanwhile.
     """
     with blas_threads():
         with _lock:
@@ -153,14 +165,14 @@ def in_parallel(
 
 
 def own_the_process(threads: int) -> None:
-    """For a server: one thread at rest, for good, and `threads` for work that is worth them."""
-    global _allowed
+    """Put BLAS on one thread for good, and allow `threads` to large work. For a server."""
+    global _server_threads
     with _lock:
-        _allowed = threads
-        _counts.clear()
-        _set([1] * len(_libraries()))
+        _server_threads = threads
+        _current_counts.clear()
+        _set_counts([1] * len(_libraries()))
 
 
 def threads_in_use() -> int:
-    """As BLAS itself reports it."""
+    """Return the number of threads that BLAS is set to use now, as BLAS itself reports it."""
     return max((int(library.num_threads) for library in _libraries()), default=1)

@@ -1,4 +1,4 @@
-"""Risk curves with error bands."""
+"""Plots of a study's risks, as curves or dots with error bands."""
 
 import io
 import itertools
@@ -39,7 +39,10 @@ _drawing = threading.Lock()  # matplotlib's font and text caches are not thread-
 def draw_risks(
     spec: SimulationSpec, rows: Sequence[Row], loss: str, x: str | None, image_format: str
 ) -> bytes:
-    """One panel for each setting of the other axes; `x` is the longest axis unless given."""
+    """Return an image of the mean `loss` of each method against the study's axis `x`.
+
+    There is one panel for each setting of the other axes. `x` is the longest axis unless given.
+    """
     grid = spec.grid()
     x = x or max(reversed(grid), key=lambda axis: len(grid[axis]))
     others = [axis for axis in grid if axis != x] if len(grid[x]) > 1 else list(grid)
@@ -64,14 +67,14 @@ def draw_risks(
             panel.grid(alpha=0.25)
             risk = f"{_LOSS_TITLES[loss]} (± 2 standard errors)"
             if len(grid[x]) > 1:
-                _curves(panel, chosen, labels, x, grid[x])
+                _draw_curves(panel, chosen, labels, x, grid[x])
                 is_snapshots = x == "n" and spec.population.kind == "array"
                 panel.set(xlabel="snapshots, n" if is_snapshots else _AXIS_TITLES[x], ylabel=risk)
-                _scale_for(panel.yaxis, spanned)
+                _choose_scale(panel.yaxis, spanned)
             else:
-                _dots(panel, chosen, labels)
+                _draw_dots(panel, chosen, labels)
                 panel.set(xlabel=risk, ylabel="method")
-                _scale_for(panel.xaxis, spanned)
+                _choose_scale(panel.xaxis, spanned)
             if not chosen:
                 panel.text(0.5, 0.5, "no results yet", ha="center", transform=panel.transAxes)
         if first and len(grid[x]) > 1:
@@ -84,15 +87,17 @@ def draw_risks(
     return image.getvalue()
 
 
-def _band(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
+def _means_and_bands(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
     mean = np.array([row["mean"] for row in rows])
     return mean, np.array([2 * (row["stderr"] or 0) for row in rows])
 
 
-def _curves(panel: Axes, rows: list[Row], labels: list[str], x: str, ticks: list[float]) -> None:
+def _draw_curves(
+    panel: Axes, rows: list[Row], labels: list[str], x: str, ticks: list[float]
+) -> None:
     for index, label in enumerate(labels):
         series = sorted((row for row in rows if row["label"] == label), key=lambda row: row[x])
-        at, (mean, band) = [row[x] for row in series], _band(series)
+        at, (mean, band) = [row[x] for row in series], _means_and_bands(series)
         color = colormaps["tab10"](index % 10)
         # Hollow markers of different shapes keep curves apart where they coincide.
         marker = _MARKERS[(index + index // 10) % 10]
@@ -101,14 +106,14 @@ def _curves(panel: Axes, rows: list[Row], labels: list[str], x: str, ticks: list
     if any("exact" in row for row in rows):
         exact = sorted({(row[x], row["exact"]) for row in rows if "exact" in row})
         panel.plot(*zip(*exact, strict=True), "k:", lw=1.2, label="oracle, exact")
-    _scale_for(panel.xaxis, ticks)
+    _choose_scale(panel.xaxis, ticks)
     if len(ticks) <= 12:
         panel.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
         panel.set_xticks([], minor=True)
 
 
-def _dots(panel: Axes, rows: list[Row], labels: list[str]) -> None:
-    mean, band = _band(rows)
+def _draw_dots(panel: Axes, rows: list[Row], labels: list[str]) -> None:
+    mean, band = _means_and_bands(rows)
     panel.errorbar(
         mean, [labels.index(row["label"]) for row in rows], xerr=band, fmt="o", capsize=3
     )
@@ -116,8 +121,8 @@ def _dots(panel: Axes, rows: list[Row], labels: list[str]) -> None:
     panel.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def _scale_for(axis: Axis, values: Sequence[float]) -> None:
-    """Logarithmic where positive values span more than a decade."""
+def _choose_scale(axis: Axis, values: Sequence[float]) -> None:
+    """Make an axis logarithmic if its values are positive and span more than a decade."""
     if values and min(values) > 0 and max(values) > 10 * min(values):
         # A panel that is still empty has no positive limits of its own.
         limits = max(min(values) / 1.3, 1e-300), min(1.3 * max(values), 1e300)

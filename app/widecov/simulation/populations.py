@@ -30,17 +30,23 @@ class _Population(OptionsModel):
 
     @abstractmethod
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
-        """Σ, and a root with Σ = rootᵀ root. Complex variables are in their 2 `parts`."""
+        """Return the true covariance Σ for one trial, and a root with Σ = rootᵀ root.
+
+        The root is (parts · p) × (parts · p). `parts` is 2 for complex variables, each of which is
+        held as a real and an imaginary part, and else 1.
+        """
 
     def grid(self) -> dict[str, list[float]]:
+        """Return the values that each of the population's axes takes in the study."""
         return {axis: as_list(getattr(self, axis)) for axis in self.axes}
 
     @property
     def size(self) -> int | None:
-        """p, where the population fixes it."""
+        """The number of variables p if the population fixes it, else None."""
         return None
 
     def check(self, p: int) -> None:
+        """Raise UnusableError if the population cannot be drawn with `p` variables."""
         if self.size not in (None, p):
             raise UnusableError(
                 "invalid_spec",
@@ -49,7 +55,7 @@ class _Population(OptionsModel):
 
 
 def _rotated(eigenvalues: Array, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
-    """With uniformly random eigenvectors."""
+    """Return a covariance with these eigenvalues and uniform random eigenvectors, and its root."""
     noise = random.standard_normal((len(eigenvalues), parts * len(eigenvalues)))
     vectors, triangle = np.linalg.qr(noise if parts == 1 else with_quarter_turns(noise).T)
     vectors = (vectors * np.sign(np.diagonal(triangle))).T
@@ -57,7 +63,8 @@ def _rotated(eigenvalues: Array, random: np.random.Generator, parts: int) -> tup
     return LowRank(vectors, eigenvalues, 1.0), np.sqrt(eigenvalues)[:, None] * vectors
 
 
-def _as_given(matrix: NDArray[Any], parts: int) -> tuple[Form, Array]:
+def _from_matrix(matrix: NDArray[Any], parts: int) -> tuple[Form, Array]:
+    """Return a given p × p covariance as a form, and its root."""
     matrix = matrix if parts == 1 else COMPLEX.split_matrix(matrix / 2)
     form = Triangular.from_dense(matrix / 2 + matrix.T / 2)
     return form, form.rows
@@ -109,7 +116,7 @@ class Ar1(_Population):
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
         index = np.arange(int(cell["p"]))
-        return _as_given((cell["rho"] ** index)[np.abs(index - index[:, None])], parts)
+        return _from_matrix((cell["rho"] ** index)[np.abs(index - index[:, None])], parts)
 
 
 class Spiked(_Population):
@@ -149,7 +156,7 @@ class SensorArray(_Population):
         angles = np.radians(random.uniform(5, 70, count) * random.choice([-1, 1], count))
         steering = np.exp(1j * np.pi * np.outer(np.arange(p), np.sin(angles)))
         power = 10 ** (cell["power_db"] / 10)
-        return _as_given(np.eye(p) + power * steering @ steering.conj().T, parts)
+        return _from_matrix(np.eye(p) + power * steering @ steering.conj().T, parts)
 
 
 class Matrix(_Population):
@@ -180,7 +187,7 @@ class Matrix(_Population):
             raise UnusableError("invalid_spec", "`population.matrix` needs variances above 1e-30.")
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
-        return _as_given(np.array(self.matrix), parts)
+        return _from_matrix(np.array(self.matrix), parts)
 
 
 def _check_span(eigenvalues: list[float], field: str) -> None:
@@ -191,7 +198,7 @@ def _check_span(eigenvalues: list[float], field: str) -> None:
         )
 
 
-def _with_plain_kind(given: Any) -> Any:
+def _with_unboxed_kind(given: Any) -> Any:
     if isinstance(given, dict) and "kind" in given:
         return given | {"kind": unboxed(given["kind"])}
     return given
@@ -200,5 +207,5 @@ def _with_plain_kind(given: Any) -> Any:
 Population = Annotated[
     TwoBlock | Eigenvalues | Ar1 | Spiked | Matrix | SensorArray,
     Field(discriminator="kind"),
-    BeforeValidator(_with_plain_kind),
+    BeforeValidator(_with_unboxed_kind),
 ]

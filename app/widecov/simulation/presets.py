@@ -1,4 +1,4 @@
-"""The paper's three experiments, and a beamformer's."""
+"""Ready-made studies: the paper's three experiments, and a beamformer's."""
 
 from pydantic import Field
 
@@ -14,6 +14,7 @@ from widecov.simulation.spec import (
     Trials,
 )
 
+# The n, eta and condition of each of the paper's experiments.
 _GRIDS: dict[str, tuple[int | list[int], list[float], float | list[float]]] = {
     "risk_vs_condition": (120, [0.25, 0.4], [2.0**power for power in range(2, 11)]),
     "risk_vs_samples": (list(range(60, 181, 20)), [0.25, 0.4], 256.0),
@@ -51,6 +52,7 @@ class PresetSpec(OptionsModel):
     seed: Seed = 0
 
     def expand(self) -> SimulationSpec:
+        """Return the full spec of the study that this preset stands for."""
         if self.preset not in _GRIDS:
             given = {key: getattr(self, key) for key in self.model_fields_set - {"preset"}}
             return SimulationSpec.model_validate(_BEAMFORMER | given)

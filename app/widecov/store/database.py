@@ -173,7 +173,8 @@ class Database:
                     more = self.backend.reclaim_space(db)
 
     def _unusable_error(self, error: BaseException) -> UnavailableError:
-        detail = f"The store {self.backend.place} cannot be used {self.backend.explain_error(error)}."
+        cause = self.backend.explain_error(error)
+        detail = f"The store {self.backend.place} cannot be used {cause}."
         return UnavailableError("storage_unavailable", detail)
 
     def close(self) -> None:
