@@ -1,9 +1,8 @@
-"""Chunks in processes on this machine, at lower priority than requests.
+"""Running the chunks of jobs in processes on this machine, at lower priority than requests.
 
-One worker process, with a socket of its own.
-
-Nothing else holds either end, so the death of one side is the end of the file for the other, even
-in the middle of a message. Messages are pickled straight into it, with no copy on the way.
+Each worker has a socket of its own. Nothing else holds either end, so the death of one side is the
+end of the file for the other, even in the middle of a message. Messages are pickled straight into
+it, with no copy on the way.
 """
 
 import contextlib
@@ -27,138 +26,16 @@ from widecov.runtime.process import end_with_parent, share_one_heap
 from widecov.workers.executor import CrashError, attempt
 
 _NICENESS = 10
-_WORK = ("widecov.estimation.models.stored_fit", "widecov.simulation.trials")
-_BROKEN = (OSError, EOFError, pickle.UnpicklingError)
-_LONGEST_LOOK_SECONDS = 1.0
-
-
-def _send(stream: BufferedRWPair, message: Any) -> None:
-    pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
-    stream.flush()
-
-
-def _serve(connection: socket.socket) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server to act on
-    if hasattr(os, "nice"):
-        os.nice(_NICENESS)
-    end_with_parent()
-    share_one_heap()
-    for module in _WORK:
-        importlib.import_module(module)
-    gc.freeze()
-    with contextlib.suppress(*_BROKEN), connection.makefile("rwb") as stream:
-        while True:
-            _send(stream, _outcome(*pickle.load(stream)))
-            gc.collect()  # a cycle would hold its arrays after their memory has been given back
-
-
-def _outcome(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    try:
-        return attempt(lambda: function(*arguments))
-    except CrashError as crash:
-        return crash
-
-
-class WorkerProcess:
-    def __init__(self) -> None:
-        self._socket, theirs = socket.socketpair()
-        with theirs:
-            context = multiprocessing.get_context("spawn")
-            self._process = context.Process(target=_serve, args=(theirs,), daemon=True)
-            self._process.start()
-        self._stream = self._socket.makefile("rwb")
-        self._pid, self._reaping = self._process.pid or 0, threading.Lock()
-        self._ticks: int | None = None
-        self._looked, self._still_seconds = time.monotonic(), 0.0
-        self._verdict: str | None = None
-
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """One at a time."""
-        future = Future[Any]()
-        self._looked, self._still_seconds = time.monotonic(), 0.0
-        message = [(function, arguments)]  # which `_talk` empties, so that it is freed once sent
-        threading.Thread(target=self._talk, args=(message, future), daemon=True).start()
-        return future
-
-    def _talk(self, message: list[Any], future: Future[Any]) -> None:
-        try:
-            _send(self._stream, message.pop())
-            outcome = pickle.load(self._stream)
-        except Exception as error:  # after which the stream is out of step, if it is there at all
-            outcome = self._ending(error)
-        if isinstance(outcome, Exception):
-            future.set_exception(outcome)
-        else:
-            future.set_result(outcome)
-
-    def _ending(self, error: Exception) -> Exception:
-        if not isinstance(error, _BROKEN):
-            self.kill(f"its hand-over raised {type(error).__name__}")
-        with self._reaping:
-            self._process.join(_LONGEST_LOOK_SECONDS)
-        status = self.kill("its worker stopped answering")
-        if status == -signal.SIGTERM:  # as a service manager ends all of a server's processes
-            return ConnectionError("its worker was asked to end")
-        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
-        return CrashError(self._verdict or f"its worker {how}")
-
-    @property
-    def is_alive(self) -> bool:
-        with self._reaping:
-            return self._process.is_alive()
-
-    def kill_if_frozen(self, seconds: float) -> None:
-        """Call often during a call. Time for which the server itself stood still is not counted."""
-        ticks, now = processor_ticks(self._pid), time.monotonic()
-        if ticks is None or ticks != self._ticks:
-            self._still_seconds = 0.0
-        else:
-            self._still_seconds += min(now - self._looked, _LONGEST_LOOK_SECONDS)
-        self._ticks, self._looked = ticks, now
-        if self._still_seconds > seconds:
-            self.kill(f"its worker stood still for {seconds:g} s")
-
-    def kill(self, verdict: str | None = None) -> int:
-        """Its exit status. A call under way fails, with `verdict` unless it was dead already."""
-        with self._reaping:
-            if self._process.is_alive():
-                self._verdict = self._verdict or verdict
-                self._process.kill()
-                self._process.join(_LONGEST_LOOK_SECONDS)
-            with contextlib.suppress(OSError):  # in case the kernel cannot end it yet
-                self._socket.shutdown(socket.SHUT_RDWR)
-            return self._process.exitcode or 0
-
-    def close(self) -> None:
-        self.kill()
-        with contextlib.suppress(OSError):
-            self._stream.close()
-        self._socket.close()
-
-
+_PRELOADED_MODULES = ("widecov.estimation.models.stored_fit", "widecov.simulation.trials")
+_BROKEN_STREAM_ERRORS = (OSError, EOFError, pickle.UnpicklingError)
+_LONGEST_PAUSE_SECONDS = 1.0  # to wait for a worker's exit, or to count between two checks of it
 _IDLE_SECONDS = 120
-_RESTART_SECONDS = 1  # after a worker that could not start
-_FAILED_STARTS = 3  # in a row, before it is a problem
-
-
-@dataclass
-class _Worker:
-    process: WorkerProcess
-    start: Future[Any]  # its first call, which is answered once it has loaded everything
-    work: Future[Any] | None = None
-    last_busy: float = field(default_factory=time.monotonic)
-
-    @property
-    def is_busy(self) -> bool:
-        return not (self.work or self.start).done()
-
-    @property
-    def is_free(self) -> bool:
-        return not self.is_busy and self.process.is_alive
+_RESTART_SECONDS = 1  # the pause after a worker could not start
+_FAILED_STARTS = 3  # in a row, before they are reported as a problem
 
 
 class LocalExecutor:
-    """Processes start when there are chunks for them, and end after two idle minutes."""
+    """An executor whose processes start when there are chunks, and end after two idle minutes."""
 
     is_local = True
 
@@ -186,7 +63,7 @@ class LocalExecutor:
                 self._end(worker)
         return self._capacity
 
-    def _end(self, worker: _Worker) -> None:
+    def _end(self, worker: "_Worker") -> None:
         self._workers.remove(worker)
         worker.process.close()
 
@@ -196,10 +73,14 @@ class LocalExecutor:
     def warm_up(self, count: int, then: Callable[[], None]) -> None:
         if time.monotonic() - self._failed_at < _RESTART_SECONDS:
             return
-        # One that became ready after `is_warm` was asked counts too.
-        coming = sum(worker.work is None or worker.work.done() for worker in self._workers)
-        for _ in range(min(count - coming, self._capacity + self.spare - len(self._workers))):
-            process = WorkerProcess()
+        # A worker that became ready after `is_warm` was asked counts too.
+        idle_or_starting = sum(
+            worker.work is None or worker.work.done() for worker in self._workers
+        )
+        for _ in range(
+            min(count - idle_or_starting, self._capacity + self.spare - len(self._workers))
+        ):
+            process = _WorkerProcess()
             self._workers.append(worker := _Worker(process, process.call(os.getpid)))
             worker.start.add_done_callback(self._note_start)
             worker.start.add_done_callback(lambda _: then())
@@ -227,3 +108,137 @@ class LocalExecutor:
     def close(self) -> None:
         for worker in list(self._workers):
             self._end(worker)
+
+
+@dataclass
+class _Worker:
+    """A worker process, with what the executor has asked of it."""
+
+    process: "_WorkerProcess"
+    start: Future[Any]  # its first call, which is answered once it has loaded everything
+    work: Future[Any] | None = None
+    last_busy: float = field(default_factory=time.monotonic)
+
+    @property
+    def is_busy(self) -> bool:
+        return not (self.work or self.start).done()
+
+    @property
+    def is_free(self) -> bool:
+        return not self.is_busy and self.process.is_alive
+
+
+class _WorkerProcess:
+    """One child process, and the socket over which it is sent calls."""
+
+    def __init__(self) -> None:
+        self._socket, theirs = socket.socketpair()
+        with theirs:
+            context = multiprocessing.get_context("spawn")
+            self._process = context.Process(target=_serve, args=(theirs,), daemon=True)
+            self._process.start()
+        self._stream = self._socket.makefile("rwb")
+        self._pid, self._reaping = self._process.pid or 0, threading.Lock()
+        self._ticks: int | None = None
+        self._checked_at, self._still_seconds = time.monotonic(), 0.0
+        self._kill_reason: str | None = None
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Start `function(*arguments)` in the process. Only one call may be under way."""
+        future = Future[Any]()
+        self._checked_at, self._still_seconds = time.monotonic(), 0.0
+        message = [
+            (function, arguments)
+        ]  # which `_exchange` empties, so that it is freed once sent
+        threading.Thread(target=self._exchange, args=(message, future), daemon=True).start()
+        return future
+
+    def _exchange(self, message: list[Any], future: Future[Any]) -> None:
+        try:
+            _send(self._stream, message.pop())
+            outcome = pickle.load(self._stream)
+        except Exception as error:  # after which the stream is out of step, if it is there at all
+            outcome = self._error_for(error)
+        if isinstance(outcome, Exception):
+            future.set_exception(outcome)
+        else:
+            future.set_result(outcome)
+
+    def _error_for(self, error: Exception) -> Exception:
+        """Make sure that the process has ended, and return the error for its failed call."""
+        if not isinstance(error, _BROKEN_STREAM_ERRORS):
+            self.kill(f"its hand-over raised {type(error).__name__}")
+        with self._reaping:
+            self._process.join(_LONGEST_PAUSE_SECONDS)
+        status = self.kill("its worker stopped answering")
+        if status == -signal.SIGTERM:  # as a service manager ends all of a server's processes
+            return ConnectionError("its worker was asked to end")
+        how = f"was killed by signal {-status}" if status < 0 else f"exited with status {status}"
+        return CrashError(self._kill_reason or f"its worker {how}")
+
+    @property
+    def is_alive(self) -> bool:
+        with self._reaping:
+            return self._process.is_alive()
+
+    def kill_if_frozen(self, seconds: float) -> None:
+        """Kill the process if it has used no processor time for `seconds`.
+
+        Call this often during a call. Time for which the server itself stood still is not counted.
+        """
+        ticks, now = processor_ticks(self._pid), time.monotonic()
+        if ticks is None or ticks != self._ticks:
+            self._still_seconds = 0.0
+        else:
+            self._still_seconds += min(now - self._checked_at, _LONGEST_PAUSE_SECONDS)
+        self._ticks, self._checked_at = ticks, now
+        if self._still_seconds > seconds:
+            self.kill(f"its worker stood still for {seconds:g} s")
+
+    def kill(self, reason: str | None = None) -> int:
+        """Kill the process, and return its exit status.
+
+        A call under way fails, with `reason` unless the process was dead already.
+        """
+        with self._reaping:
+            if self._process.is_alive():
+                self._kill_reason = self._kill_reason or reason
+                self._process.kill()
+                self._process.join(_LONGEST_PAUSE_SECONDS)
+            with contextlib.suppress(OSError):  # in case the kernel cannot end it yet
+                self._socket.shutdown(socket.SHUT_RDWR)
+            return self._process.exitcode or 0
+
+    def close(self) -> None:
+        self.kill()
+        with contextlib.suppress(OSError):
+            self._stream.close()
+        self._socket.close()
+
+
+def _serve(connection: socket.socket) -> None:
+    """Run as a worker: answer the calls that arrive on `connection` until it closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the server to act on
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)
+    end_with_parent()
+    share_one_heap()
+    for module in _PRELOADED_MODULES:
+        importlib.import_module(module)
+    gc.freeze()
+    with contextlib.suppress(*_BROKEN_STREAM_ERRORS), connection.makefile("rwb") as stream:
+        while True:
+            _send(stream, _outcome(*pickle.load(stream)))
+            gc.collect()  # a cycle would hold its arrays after their memory has been given back
+
+
+def _outcome(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    try:
+        return attempt(lambda: function(*arguments))
+    except CrashError as crash:
+        return crash
+
+
+def _send(stream: BufferedRWPair, message: Any) -> None:
+    pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
+    stream.flush()
