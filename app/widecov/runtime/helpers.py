@@ -3,6 +3,9 @@
 They are plain interpreters, so that a caller's script is never imported again as it would be by
 `multiprocessing`. The caller works too, and in the end does whatever is outstanding itself, so a
 helper that is slow, frozen or killed costs no answer and no wait.
+
+A process pool such as loky's would not do: its workers share one pipe for their results, so one
+that is killed in the middle of a large result blocks the pool and its shutdown for good.
 """
 
 import contextlib

@@ -13,7 +13,7 @@ Done = TypeVar("Done")
 
 
 class Parallelism(NamedTuple):
-    """The functions behind `spread_over_cores` and `spreading_by_hand`."""
+    """A parallel `map`, and a context that keeps BLAS on one thread."""
 
     map: Callable[..., Iterator[Any]]
     on_one_thread: Callable[[], AbstractContextManager[None]]

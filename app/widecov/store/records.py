@@ -36,7 +36,7 @@ class Record:
 
 
 def record_fields(row: Row) -> dict[str, Any]:
-    """Return the fields of a `Record`, read from a row of the jobs table."""
+    """Return a job's id, status, error and times by name, from its row of the jobs table."""
     return {name: getattr(row, name) for name in Record.__annotations__}
 
 
