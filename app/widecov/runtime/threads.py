@@ -112,9 +112,8 @@ def _as_work(operations: float) -> Iterator[None]:
     ended = threading.Event() if operations > 10 * _OPERATIONS_WORTH_THREADS else None
     with _lock:
         if not _running:
-            _original_counts[:] = _current_counts[:] = [
-                library.num_threads for library in _libraries()
-            ]
+            _original_counts[:] = [library.num_threads for library in _libraries()]
+            _current_counts[:] = _original_counts
         _running.append(work)
         _apply_thread_limits()
     try:

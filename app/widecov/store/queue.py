@@ -92,11 +92,8 @@ class ChunkQueue:
     def take(self, lease: Lease) -> bool:
         """Take an offered lease and mark its job running. Return False if another was quicker."""
         now = self.database.now
-        taken = (
-            chunks.update()
-            .where(lease.row_condition, _FREE)
-            .values(holder=lease.token, **self._renewed_columns())
-        )
+        taken = chunks.update().where(lease.row_condition, _FREE)
+        taken = taken.values(holder=lease.token, **self._renewed_columns())
         # The charge is multiplied by the owner's active jobs, so each owner gets the same share.
         theirs = jobs.alias()
         beside = (theirs.c.owner == jobs.c.owner, theirs.c.status.in_(ACTIVE_STATUSES))

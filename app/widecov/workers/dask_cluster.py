@@ -116,9 +116,8 @@ class DaskExecutor:
         threads: dict[str, int] = await self._client.scheduler.ncores()
         known = {worker: self._releases[worker] for worker in threads.keys() & self._releases}
         new = list(threads.keys() - known)
-        for worker, found in zip(
-            new, await asyncio.gather(*map(self._ask_release, new)), strict=True
-        ):
+        answers = await asyncio.gather(*map(self._ask_release, new))
+        for worker, found in zip(new, answers, strict=True):
             if found:
                 known[worker] = found
         self._releases = known

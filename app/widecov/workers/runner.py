@@ -241,9 +241,8 @@ class Runner:
 
         Such a fit ends before a worker could start, and is no heavier than a request.
         """
-        is_small = (
-            lease.chunk.operations <= _LONG_CHUNK_OPERATIONS and lease.chunk.memory <= SMALL_BYTES
-        )
+        chunk = lease.chunk
+        is_small = chunk.operations <= _LONG_CHUNK_OPERATIONS and chunk.memory <= SMALL_BYTES
         is_taken = any(running.on_thread for running in self._running.values())
         return lease.kind == "model" and is_small and not lease.crashes and not is_taken
 
