@@ -66,7 +66,7 @@ def fits(n, p, repeats):
 
 def outputs(method, n=100, p=20_000):
     data = with_drivers(n + 10, p)
-    fitted, points = fit({"data": Table(data[:n])}, FitOptions(method=method)), data[n:]
+    fitted, points = fit({"data": Table(data[:n])}, FitOptions(method=method))[0], data[n:]
     draws = np.random.default_rng(0).random((1, p))
     cases = {name: (Wanted([name]), points) for name in ("whitened", "product")}
     cases |= {name: (Wanted([name]), points) for name in ("variances", "components", "links")}

@@ -165,7 +165,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         if len(counted) == 1 or (options.center and len(counted) and (counted == counted[0]).all()):
             self._fit_one_sample(counted[0].astype(np.float64))
         else:
-            self._fitted = fit(tables, options)
+            self._fitted = fit(tables, options)[0]
             self.location_ = self._fitted.mean.copy()
             self.parameters_ = self._fitted.summary["parameters"]
             self.warnings_ = [vars(notice).copy() for notice in self._fitted.summary["warnings"]]

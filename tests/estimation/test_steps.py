@@ -6,9 +6,10 @@ import weakref
 import pytest
 
 from tests.support.data import assert_close, gaussian
-from widecov.estimation.fit import Effort, estimate, fit, fit_to_store
+from widecov.estimation.fit import estimate, fit, fit_to_store
 from widecov.estimation.options.requests import EstimateOptions, FitOptions
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.plan import Effort
 from widecov.estimation.use import use
 from widecov.runtime.guard import UNGUARDED, Guard
 from widecov.tables.table import Table
@@ -42,7 +43,7 @@ def test_the_two_steps_give_what_one_request_does():
 
 def test_a_fit_keeps_none_of_the_samples():
     data = DATA.copy()
-    alive, fitted = weakref.ref(data), fit({"data": Table(data)}, FitOptions())
+    alive, fitted = weakref.ref(data), fit({"data": Table(data)}, FitOptions())[0]
     del data
     gc.collect()
     assert (alive(), fitted.summary["n_samples"]) == (None, 20)
@@ -50,7 +51,7 @@ def test_a_fit_keeps_none_of_the_samples():
 
 def test_the_guard_hears_of_each_steps_cost_and_may_refuse():
     guard = Recording()
-    use(fit({"data": Table(DATA)}, FitOptions(), guard), Wanted(["precision"]), {}, guard)
+    use(fit({"data": Table(DATA)}, FitOptions(), guard=guard)[0], Wanted(["precision"]), {}, guard)
     assert [cost.dense_variables for cost in guard.costs] == [0, 30]
     with pytest.raises(PermissionError):
-        fit({"data": Table(DATA)}, FitOptions(), Recording(refuse=True))
+        fit({"data": Table(DATA)}, FitOptions(), guard=Recording(refuse=True))

@@ -20,7 +20,7 @@ from widecov.estimation.models.stored_fit import book_fit, pack_upload
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
-from widecov.runtime.guard import UNGUARDED
+from widecov.runtime.guard import Guard
 from widecov.simulation.spec import SimulationSpec
 from widecov.store import copying, owners, queue, schema
 from widecov.store.database import Database
@@ -63,7 +63,7 @@ def run_everything(database):
 
 def submit_model(models, data, owner="", key=None, name=None, **options):
     tables, options = {"data": Table(data)}, FitOptions(**options)
-    planned = book_fit(tables, options, UNGUARDED)
+    planned = book_fit(tables, options, Guard())
     return models.submit(owner, pack_upload(tables, options, planned.effort), planned, key, name)
 
 

@@ -160,16 +160,16 @@ class _HeldOut:
 
 
 def calibrated(
-    method: Method, data: Dataset, treatments: Recipe, scale_reference: ScaleReference | None
+    method: Method, data: Dataset, recipe: Recipe, scale_reference: ScaleReference | None
 ) -> Calibration:
     """`method` has nothing left to choose, so that the folds measure the very estimate's kind."""
     n, p = data.fitted_shape
     fine, coarse = fold_counts(method.price(n, p).refit_operations)
     # Links are looked for whatever the method, or a row's twin would vouch for it.
-    plan = FoldPlan.of(data, replace(treatments, uses_folds=True), "folds")
+    plan = FoldPlan.of(data, replace(recipe, uses_folds=True), "folds")
     if (rows := len(plan.dependence.distinct)) < FEWEST_SAMPLES:
         raise _too_few(rows)
-    own = replace(treatments, ddof=None)
+    own = replace(recipe, ddof=None)
     counts = np.array([*(count for count in FEW_CELLS if count < p), p])
     whole, distinct = plan.whole.data, plan.dependence.distinct
     values = whole.values[distinct] if plan.dependence.has_duplicates else whole.values
@@ -182,7 +182,7 @@ def calibrated(
         shift = _shift(held, _held_out(method, plan.refolded(coarse, apart), own, counts[-1:]))
         logs = logs + shift * (counts / p)[:, None]
     weights = dependent_rows.merged_weights(whole, plan.dependence)
-    design = design_of(whole, treatments.center).only(distinct)
+    design = design_of(whole, recipe.center).only(distinct)
     doubt = _doubt(method, data, apart, likeness)
     return Calibration(counts, logs, held.weights, *design.error_of_fit(weights), doubt)
 
@@ -218,17 +218,17 @@ def _shift(fine: _HeldOut, coarse: _HeldOut) -> float:
 def _held_out(
     method: Method,
     plan: FoldPlan,
-    treatments: Recipe,
+    recipe: Recipe,
     counts: Indices,
     scale_reference: ScaleReference | None = None,
 ) -> _HeldOut:
     numbers, weights, logs, lacks = [np.empty(0, np.intp)], [np.empty(0)], [], []
     random, total = np.random.default_rng(0), len(plan.dependence.distinct)
     for split in plan.splits():
-        train = split.train.sample(treatments)
+        train = split.train.sample(recipe)
         form, some = method.estimate(train).form, spaced(total, MOST_ROWS)
         rows = split.deviations(train)[some]
-        if train.effects is None and treatments.center:
+        if train.effects is None and recipe.center:
             rows /= np.sqrt(1 + train.parts / train.effective_samples)
         seen = np.count_nonzero(~np.isnan(rows), axis=1)
         rows = rows[seen > 0]

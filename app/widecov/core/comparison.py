@@ -42,21 +42,21 @@ class Training:
         self._last: tuple[object, Sample] | None = None
         self._standardized: Sample | None = None
 
-    def sample(self, treatments: Recipe) -> Sample:
+    def sample(self, recipe: Recipe) -> Sample:
         dependence = self._dependence
-        if not treatments.hold_rows_out(self.data):  # so a closed formula meets the twins it would
+        if not recipe.hold_rows_out(self.data):  # so a closed formula meets the twins it would
             dependence = replace(dependence, firsts=np.arange(len(dependence.firsts)))
         # Folds change only complex rows and log-ratios, so other samples serve every method.
-        folds = treatments.uses_folds or not (self.data.parts == 2 or self.data.sums_to_zero)
-        shared = replace(treatments, standardize=False, uses_folds=folds, uses_floors=True)
+        folds = recipe.uses_folds or not (self.data.parts == 2 or self.data.sums_to_zero)
+        shared = replace(recipe, standardize=False, uses_folds=folds, uses_floors=True)
         shared = replace(
-            shared, takes_weights=treatments.takes_weights or not dependence.has_duplicates
+            shared, takes_weights=recipe.takes_weights or not dependence.has_duplicates
         )
         key = shared, dependence.has_duplicates
         if self._last is None or self._last[0] != key:
             self.forget()
             self._last = key, to_sample(self.data, shared, dependence)
-        if not treatments.standardize:
+        if not recipe.standardize:
             self._standardized = None
             return self._last[1]
         self._standardized = self._standardized or self._last[1].standardized()
@@ -85,18 +85,18 @@ class Split:
 @dataclass(frozen=True)
 class FoldPlan:
     whole: Training
-    treatments: Recipe  # those that are left for each training part
+    recipe: Recipe  # those that are left for each training part
     found: RowDependence  # among the rows that were sent
     dependence: RowDependence  # among those of `whole`
     design: Design
     parts: list[tuple[Indices, Indices, Array]]  # training rows, held-out rows and their errors
 
     @classmethod
-    def of(cls, data: Dataset, treatments: Recipe, validation: Validation) -> "FoldPlan":
+    def of(cls, data: Dataset, recipe: Recipe, validation: Validation) -> "FoldPlan":
         data, dependence = dependent_rows.without_derived(
-            data, found := dependence_to_undo(data, treatments)
+            data, found := dependence_to_undo(data, recipe)
         )
-        design = design_of(data, treatments.center)
+        design = design_of(data, recipe.center)
         parts = _parts(data, dependence, design.beside(dependence.lost), validation)
         if dependence.lost.size and _scored_share(parts) < 0.25:
             # Earlier rows say nothing of the later ones' regressors, as when each batch is centred.
@@ -106,10 +106,10 @@ class FoldPlan:
             found = replace(found, lost=found.lost[:, :0], doubted=dependence.doubted)
             parts = _parts(data, dependence, design, validation)
         design = design.beside(dependence.lost)
-        data = ddof.stretched(data, treatments.ddof, treatments.center, dependence)
+        data = ddof.stretched(data, recipe.ddof, recipe.center, dependence)
         return cls(
             Training(data, dependence),
-            replace(treatments, ddof=None),
+            replace(recipe, ddof=None),
             found,
             dependence,
             design,
@@ -141,7 +141,7 @@ class FoldPlan:
                 part if known.all() else part.only_variables(known), dependence.only(train)
             )
             try:
-                training.sample(self.treatments)
+                training.sample(self.recipe)
             except UnusableError as error:
                 if error.code == "no_estimate":
                     raise
@@ -214,29 +214,29 @@ class Standing:
 
 
 def compare(
-    entries: Sequence[Entry], data: Dataset, treatments: Recipe, validation: Validation
+    entries: Sequence[Entry], data: Dataset, recipe: Recipe, validation: Validation
 ) -> tuple[list[Standing], Sample]:
     """A standing for each entry, in the order given; and a sample of all the rows.
 
     A method tunes itself afresh inside each fold, so that the score is fair to those that cannot.
     """
-    treatments = replace(treatments, robust=False, standardize=False, uses_folds=True)
-    plan = FoldPlan.of(data, treatments, validation)
-    plan = plan.filled_by_means() if treatments.fill == "mean" else plan
+    recipe = replace(recipe, robust=False, standardize=False, uses_folds=True)
+    plan = FoldPlan.of(data, recipe, validation)
+    plan = plan.filled_by_means() if recipe.fill == "mean" else plan
     records = [_Record(entry, data.parts) for entry in entries]
-    whole = plan.whole.sample(plan.treatments)
+    whole = plan.whole.sample(plan.recipe)
     if not can_fold(whole):
         raise UnusableError(
             "too_few_samples",
             f"A comparison holds samples out, and needs {FEWEST_SAMPLES}; there are "
-            f"{whole.count + (whole.parts == 2 and treatments.center)}. Send more.",
+            f"{whole.count + (whole.parts == 2 and recipe.center)}. Send more.",
         )
     for record in records:
-        record.fit_whole(plan.whole, plan.treatments)
+        record.fit_whole(plan.whole, plan.recipe)
     plan.whole.forget()
     for split in plan.splits():
         for record in records:
-            record.add(split, plan.treatments)
+            record.add(split, plan.recipe)
         del split
     scored = [record for record in records if record.conclude()]
     if scored:
@@ -253,14 +253,14 @@ class _Record:
         self.entry, self.standing, self._parts = entry, Standing(), parts
         self._rows = np.empty((4, 0))  # weight, cells, log-likelihood and portfolio return
 
-    def _treatments(self, shared: Recipe) -> Recipe:
+    def _recipe(self, shared: Recipe) -> Recipe:
         own = replace(shared, standardize=self.entry.standardize, robust=self.entry.robust)
         return own.for_method(self.entry.method)
 
     def fit_whole(self, whole: Training, shared: Recipe) -> None:
         try:
             # A copy with an empty cache, so that no method is timed on another's work.
-            sample, started = replace(whole.sample(self._treatments(shared))), time.perf_counter()
+            sample, started = replace(whole.sample(self._recipe(shared))), time.perf_counter()
             estimate = self.entry.method.estimate(sample)
             self.standing.seconds = time.perf_counter() - started
             self.standing.parameters = estimate.parameters
@@ -273,7 +273,7 @@ class _Record:
         if self.standing.error:
             return
         try:
-            train = split.train.sample(self._treatments(shared))
+            train = split.train.sample(self._recipe(shared))
             form, deviations = self.entry.method.estimate(train).form, split.deviations(train)
             found = _scores(form, deviations + train.mean, deviations)
             found[0] /= self._parts

@@ -1,189 +1,173 @@
-"""The first of two steps: tables and options in, a small fitted object out.
+"""A fit from top to bottom: prepare, plan, run, and then read the outputs.
 
-An estimate in one call: the fit, and then its outputs.
+The data have one owner at a time, so that no copy outlives its use:
+
+1. The caller's dict of tables, which `prepare` empties.
+2. `Prepared`, until `_fit_method` releases them: as soon as the Sample is made, unless the folds
+   of a calibration or a second method will need them.
+3. The `Sample`, a treated copy, which ends with the fit. The `Fitted` that is left holds no rows.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import replace
 
 from widecov.core.breakdown import require_no_nan
-from widecov.core.calibration import ScaleReference, calibrated
+from widecov.core.calibration import Calibration, ScaleReference, calibrated
 from widecov.core.losses import all_losses
-from widecov.core.method import Method, blamed_on_method, fallback_at, suited_to
+from widecov.core.method import Estimate, Method, blamed_on_method
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments.pipeline import to_sample
+from widecov.core.samples.sample import Sample
+from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.errors import UnusableError
-from widecov.estimation import costs, periods
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Rows
 from widecov.estimation.inputs.selection import Selection
 from widecov.estimation.options.requests import EstimateOptions, FitOptions
 from widecov.estimation.outputs.structure import Structure
 from widecov.estimation.outputs.wanted import Wanted
-from widecov.estimation.prepare import Intake, Prospect, take_in
-from widecov.estimation.treatments import against_p_values
+from widecov.estimation.plan import Effort, Plan, plan_at, plan_fit
+from widecov.estimation.prepare import DataReport, Prepared, examine, prepare
 from widecov.estimation.use import outputs_of
 from widecov.estimation.warnings import about_fit
 from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.formats.base import Result
-from widecov.runtime.guard import UNGUARDED, Cost, Guard
+from widecov.runtime.guard import UNGUARDED, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
 
 _SMALL_SIDE = 256  # BLAS threads only slow such matrices down, however many steps there are
-
-
-def one_thread_if_small(tables: dict[str, Table]) -> contextlib.AbstractContextManager[None]:
-    is_small = all(max(table.values.shape) <= _SMALL_SIDE for table in tables.values())
-    return blas_threads() if is_small else contextlib.nullcontext()
+_NO_OUTPUTS = Wanted(())
 
 
 def estimate(
     tables: dict[str, Table], options: EstimateOptions, guard: Guard, *, as_text: bool = False
 ) -> Result:
-    """Both steps at once. `as_text` says how the caller will write the result, for its cost."""
+    """Answer one request: fit the method, and compute the outputs that the options ask for.
+
+    `as_text` says that the caller will write the result as text, which costs more memory.
+    """
     wanted = Wanted.of(options, as_text=as_text)
     wanted.check(tables)
     with one_thread_if_small(tables):
-        fitted, rows = fit_for_use(tables, options, guard, wanted)
+        fitted, rows = fit(tables, options, wanted, guard)
         return outputs_of(fitted, wanted, rows, guard)
 
 
-_UNCALIBRATED = Refusal(
-    "refit_needed",
-    "This model has none of the held-out distances that `p_value` needs: they would have taken it "
-    "over one of the server's limits, or an earlier release accepted it. It needs refitting.",
-)
+def fit_to_store(tables: dict[str, Table], options: FitOptions, effort: Effort) -> Fitted:
+    """Fit a model that is ready for any output, since its samples will be gone by then."""
+    with blas_threads():  # one thread, so that no digit depends on the process that fits it
+        return fit(tables, options, None, effort=effort)[0]
 
 
-@dataclass(frozen=True)
-class Effort:
-    """How much a fit that is to be stored may do. The server settles it, and a worker obeys."""
-
-    economy: int = 0  # which of `Method.fallbacks`
-    calibrates: bool = True
-
-
-def fit(tables: dict[str, Table], options: FitOptions, guard: Guard = UNGUARDED) -> Fitted:
-    """`tables` holds `data` (n × p) and perhaps `truth` (p × p), and is emptied."""
-    return fit_for_use(tables, options, guard, Wanted(()))[0]
-
-
-def fit_for_use(
+def fit(
     tables: dict[str, Table],
     options: FitOptions,
-    guard: Guard,
-    wanted: Wanted,
+    wanted: Wanted | None = _NO_OUTPUTS,
+    guard: Guard = UNGUARDED,
+    *,
+    effort: Effort | None = None,
     selection: Selection | None = None,
 ) -> tuple[Fitted, Rows]:
-    """Also admits the cost of the use that is to follow, and matches the rows that it will need."""
-    method, truth = options.build(), "truth" in tables
+    """Fit the options' method to `tables["data"]` (n × p), and leave `tables` empty.
 
-    def cost_for(prospect: Prospect) -> Cost:
-        nonlocal method
-        method, (n, p) = suited_to(method, prospect.data), prospect.data.fitted_shape
-        ways = (method.substitute(p) or method if "factors" in wanted else method).fallbacks(p)
-        if not costs.matter(guard):
-            method = ways[0]
-            return Cost()
+    Args:
+        wanted: The outputs that will be read from the fit, or None if it is to be stored.
+        guard: It admits or refuses the cost of the fit and those outputs, before either begins.
+        effort: What another process has planned, for a stored fit or a batch's problem.
+        selection: The rows of a batch's problem.
 
-        def cost_of(way: Method) -> Cost:
-            cost = costs.fitting([way], n, p, truth=truth)
-            if "p_value" in wanted:
-                cost += costs.calibrating(way, prospect.data, options)
-            structure = Structure.of(way, n, p, standardize=options.standardize)
-            return cost + structure.using(wanted, prospect.variables, prospect.rows)
-
-        method = first_allowed(ways, lambda way: guard.allows(cost_of(way) + prospect.held))
-        return cost_of(method)
-
-    whole = "whitened" in wanted
-    *held, intake = take_in(
-        tables, options, guard, cost_for, whole_points=whole, selection=selection
-    )
-    # Many small fits gain nothing by threads, and their last digits would depend on the load.
-    refits = costs.calibrating(method, held[0], options) if "p_value" in wanted else Cost()
-    with blas_threads(intake.operations - refits.operations), guard.stage("fit"):
-        return _fitted(method, held, intake, options, "p_value" in wanted), intake.rows
+    Returns:
+        The fit, and the request's `points` and `rhs` in the order of its variables.
+    """
+    method, whole_points = options.build(), wanted is not None and wanted.needs_whole_points
+    with guard.stage("prepare"):
+        prepared = prepare(tables, options, guard, whole_points=whole_points, selection=selection)
+        if effort:
+            plan = plan_at(effort, method, prepared, wanted)
+        else:
+            plan = plan_fit(method, prepared, wanted, lambda plan: guard.allows(plan.cost))
+        guard.admit(plan.cost)
+        report = examine(prepared, plan.cost)
+    # The folds' many small fits gain nothing by threads, and their digits would depend on the load.
+    with blas_threads(plan.cost.operations - plan.fold_operations), guard.stage("fit"):
+        return run(plan, prepared, report), prepared.rows
 
 
-def fit_to_store(tables: dict[str, Table], options: FitOptions, effort: Effort) -> Fitted:
-    """Ready for any output, since the samples will be gone when one is asked for."""
-    *held, intake = take_in(tables, options, UNGUARDED, lambda prospect: Cost())
-    p = held[0].values.shape[1]
-    method = fallback_at(suited_to(options.build(), held[0]), effort.economy, p)
-
-    lack = None if effort.calibrates else _UNCALIBRATED
-    if cause := against_p_values(options):
-        lack = Refusal("invalid_option", cause)
-
-    def ready(way: Method, data: list[Dataset]) -> Fitted:
-        fitted = _fitted(way, data, intake, options, calibrates=lack is None)
-        return replace(fitted, calibration=lack) if lack else fitted
-
-    with UNGUARDED.stage("fit"):
-        if not (stand_in := method.substitute(p)):
-            return ready(method, held)
-        fitted = ready(method, held.copy())
-        return (
-            fitted if fitted.form.has_factors else replace(fitted, stand_in=ready(stand_in, held))
-        )
+def run(plan: Plan, prepared: Prepared, report: DataReport) -> Fitted:
+    """Fit the plan's method, and its substitute too if the first form has no `factors`."""
+    fitted = _fit_method(plan.method, plan, prepared, report)
+    if plan.substitute and not fitted.form.has_factors:
+        return replace(fitted, substitute=_fit_method(plan.substitute, plan, prepared, report))
+    return fitted
 
 
-Way = TypeVar("Way")
+def _fit_method(method: Method, plan: Plan, prepared: Prepared, report: DataReport) -> Fitted:
+    """Treat the data, fit one method, describe the estimate, and calibrate its p-values."""
+    options, recipe = prepared.options, prepared.options.recipe.for_method(method)
+    sample = to_sample(prepared.data, recipe)
+    dependence_check = DependenceCheck.of(prepared.data, recipe)
+    if not plan.effort.calibrates and method is plan.methods[-1]:
+        prepared.release_data()
 
-
-def first_allowed(ways: Sequence[Way], is_allowed: Callable[[Way], bool]) -> Way:
-    """Or else the last and cheapest, so that a refusal gives the least that would be needed."""
-    return next((way for way in ways[:-1] if is_allowed(way)), ways[-1])
-
-
-def _fitted(
-    method: Method, held: list[Dataset], intake: Intake, options: FitOptions, calibrates: bool
-) -> Fitted:
-    """Takes the data out of their list, so that they can be freed before the fit."""
-    treatments, data = options.treatments.for_method(method), held.pop()
-    sample, dependence_check = to_sample(data, treatments), DependenceCheck.of(data, treatments)
-    if calibrates:
-        held.append(data)
-    del data
     estimate = method.estimate(sample)
+    fitted = _described(method, estimate, sample, report, dependence_check, options.standardize)
+    fitted = fitted.summed_over(options.periods)
+    if not plan.effort.calibrates:
+        return replace(fitted, calibration=plan.p_value_refusal) if plan.p_value_refusal else fitted
+
+    reference = ScaleReference.of(estimate.form, sample) if method.has_erratic_scale else None
+    del sample  # each fold makes its own
+    calibration = _calibration(estimate.settled or method, prepared.data, recipe, reference)
+    return replace(fitted, calibration=calibration)
+
+
+def _described(
+    method: Method,
+    estimate: Estimate,
+    sample: Sample,
+    report: DataReport,
+    dependence_check: DependenceCheck,
+    standardize: bool,
+) -> Fitted:
+    """Return the estimate with the fields of its reply: diagnostics, warnings and losses."""
+    form, variables = estimate.form, report.variables
     with blamed_on_method(method):
-        diagonal = require_no_nan(estimate.form.rough_diagonal())
-    figures, scaled_condition = about_fit.figures(estimate.form, diagonal, sample)
-    summary: dict[str, Any] = {"method": method.name, "parameters": estimate.parameters}
-    summary |= intake.summary(sample, dependence_check) | {"diagnostics": figures}
-    kept, known = intake.variables.kept, {notice.code for notice in estimate.notices}
-    kept = kept.of_parts() if intake.variables.is_complex else kept
-    found = about_fit.notices(method, estimate.form, diagonal, sample, kept)
-    summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in known)]
+        diagonal = require_no_nan(form.rough_diagonal())
+    diagnostics, scaled_condition = about_fit.figures(form, diagonal, sample)
+    summary = {
+        "method": method.name,
+        "parameters": estimate.parameters,
+        **report.reply_fields(sample, dependence_check),
+        "diagnostics": diagnostics,
+    }
+    columns = variables.field.split_axis(variables.kept)
+    found = about_fit.notices(method, form, diagonal, sample, columns)
+    reported = {notice.code for notice in estimate.notices}
+    summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in reported)]
     summary["warnings"] += about_fit.ill_conditioned(scaled_condition)
     if sample.population is not None:
-        summary["losses"] = all_losses(estimate.form, sample.population, sample.parts)
+        summary["losses"] = all_losses(form, sample.population, sample.parts)
     # The other regressors stand for directions that the rows had lost, and points have none.
-    count = intake.variables.regressors
+    count = variables.regressors
     effects = sample.effects.leading(count) if sample.effects and count else None
-    structure = Structure.of(method, len(sample.values), sample.p, standardize=options.standardize)
-    fitted = Fitted(
-        estimate.form, sample.mean, intake.variables, structure, scaled_condition, summary, effects
-    )
-    fitted = periods.summed(fitted, options.periods)
-    if not calibrates:
-        return fitted
-    scale_reference = ScaleReference.of(estimate.form, sample) if method.has_erratic_scale else None
-    del sample
+    structure = Structure.of(method, len(sample.values), sample.p, standardize=standardize)
+    return Fitted(form, sample.mean, variables, structure, scaled_condition, summary, effects)
+
+
+def _calibration(
+    method: Method, data: Dataset, recipe: Recipe, reference: ScaleReference | None
+) -> Calibration | Refusal:
+    """Return the held-out distances for `p_value`, or the error to give when it is asked for."""
     try:
-        calibration = calibrated(
-            estimate.settled or method, held.pop(), treatments, scale_reference
-        )
-        return replace(fitted, calibration=calibration)
+        return calibrated(method, data, recipe, reference)
     except UnusableError as error:
-        why = error.detail
-        why = (
-            why
-            if "`p_value`" in why
-            else f"`p_value` needs fits to fewer samples, and one failed. {why}"
-        )
-        return replace(fitted, calibration=Refusal(error.code, why))
+        if "`p_value`" in error.detail:
+            return Refusal(error.code, error.detail)
+        cause = f"`p_value` needs fits to fewer samples, and one failed. {error.detail}"
+        return Refusal(error.code, cause)
+
+
+def one_thread_if_small(tables: dict[str, Table]) -> contextlib.AbstractContextManager[None]:
+    """Return a context that keeps BLAS on one thread if every table is small."""
+    is_small = all(max(table.values.shape) <= _SMALL_SIDE for table in tables.values())
+    return blas_threads() if is_small else contextlib.nullcontext()

@@ -1,23 +1,27 @@
-"""What a fit leaves: all that outputs need, and none of the samples."""
+"""The result of a fit: all that its outputs need, and none of the samples."""
 
 import copy
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
+from widecov.core.breakdown import require_finite_result
 from widecov.core.calibration import Calibration
-from widecov.core.forms import Form
+from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import Array
-from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.sample import Effects
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.outputs.structure import Structure
 
+_LOSS_POWERS = {"frobenius": 2, "minimum_variance": 1}  # of the variances' unit; others have none
+
 
 @dataclass(frozen=True)
 class Refusal:
-    """An error that is kept until someone asks for what it concerns."""
+    """An error that a fit keeps, to raise when someone asks for the output that it concerns."""
 
     code: str
     detail: str
@@ -25,7 +29,9 @@ class Refusal:
 
 @dataclass(frozen=True)
 class Fitted:
-    form: Form  # of complex variables, it and the mean run over their parts
+    """A fitted covariance, with its mean, its variables and the fields of its replies."""
+
+    form: Form  # for complex variables, it and the mean run over their real and imaginary parts
     mean: Array  # p
     variables: Variables
     structure: Structure
@@ -33,26 +39,47 @@ class Fitted:
     summary: dict[str, Any]  # the fields of a reply, less the mean and the outputs
     effects: Effects | None = None  # of the covariates
     calibration: Calibration | Refusal | None = None  # for `p_value`
-    stand_in: "Fitted | None" = None  # of a stored fit, for what its own form cannot give
+    substitute: "Fitted | None" = None  # of a stored fit, for what its own form cannot give
     periods: float | None = None  # how many samples the form and the mean are the sum of, unless 1
 
     @property
-    def told_mean(self) -> NDArray[Any]:
-        """As a reply gives it."""
-        return COMPLEX.join(self.mean) if self.variables.is_complex else self.mean
+    def reply_mean(self) -> NDArray[Any]:
+        """The mean (p) as a reply gives it, which is complex if the data were."""
+        return self.variables.field.join(self.mean)
 
-    def for_one_use(self) -> "Fitted":
-        """Shares its arrays. A form remembers its dense matrices, and those go with the copy."""
-        stand_in = self.stand_in and self.stand_in.for_one_use()
-        return replace(self, form=_own_copy(self.form), stand_in=stand_in)
+    def copy_for_one_use(self) -> "Fitted":
+        """Return a shallow copy, so that the dense matrices that its form caches end with it."""
+        substitute = self.substitute and self.substitute.copy_for_one_use()
+        return replace(self, form=_shallow_copy(self.form), substitute=substitute)
 
-    def telling(self, **facts: Any) -> "Fitted":
-        """With more fields for its replies."""
-        stand_in = self.stand_in and self.stand_in.telling(**facts)
-        return replace(self, summary=self.summary | facts, stand_in=stand_in)
+    def with_reply_fields(self, **fields: Any) -> "Fitted":
+        """Return the fit with more fields for its replies, such as a named model's `version`."""
+        substitute = self.substitute and self.substitute.with_reply_fields(**fields)
+        return replace(self, summary=self.summary | fields, substitute=substitute)
+
+    def summed_over(self, periods: float) -> "Fitted":
+        """Return the fit for a sum of that many independent samples: periods·Σ̂ and periods·mean."""
+        if periods == 1:
+            return self
+        form, summary = self.form, dict(self.summary)
+        inner, scale = (form.inner, form.scale) if isinstance(form, Scaled) else (form, 1.0)
+        diagnostics = summary["diagnostics"] = dict(summary["diagnostics"])
+        diagnostics["trace"] *= periods
+        diagnostics["log_det"] += summary["n_variables"] * math.log(periods)
+        if "losses" in summary:
+            summary["losses"] = losses_of_sum(summary["losses"], periods)
+        form = Scaled(inner, np.full(form.size, math.sqrt(periods)) * scale)
+        return replace(self, form=form, mean=self.mean * periods, summary=summary, periods=periods)
 
 
-def _own_copy(form: Form) -> Form:
+def losses_of_sum(losses: dict[str, float], periods: float) -> dict[str, float]:
+    """Return the losses once the estimate and the truth are both multiplied by `periods`."""
+    scaled = {name: loss * periods ** _LOSS_POWERS.get(name, 0) for name, loss in losses.items()}
+    require_finite_result("losses", sum(scaled.values()))
+    return scaled
+
+
+def _shallow_copy(form: Form) -> Form:
     own = copy.copy(form)
-    vars(own).update({k: _own_copy(v) for k, v in vars(form).items() if isinstance(v, Form)})
+    vars(own).update({k: _shallow_copy(v) for k, v in vars(form).items() if isinstance(v, Form)})
     return own

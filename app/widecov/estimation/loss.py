@@ -3,6 +3,7 @@
 from typing import Any
 
 from widecov.core.losses import all_losses
+from widecov.core.number_fields import COMPLEX, field_of
 from widecov.estimation import costs
 from widecov.estimation.inputs.alignment import Alignment, Variables
 from widecov.estimation.inputs.selection import dataset_of, numeric_markers, with_names
@@ -13,14 +14,21 @@ from widecov.tables.table import Table
 
 
 def losses_of(tables: dict[str, Table], options: LossOptions, guard: Guard) -> dict[str, Any]:
-    is_complex = any(table.is_complex for table in tables.values())
+    """Return every loss of `tables["estimate"]` against `tables["truth"]`, as a reply's fields."""
+    field = field_of(*(table.values for table in tables.values()))
     sides = (size for table in tables.values() for size in table.values.shape)
-    cost = costs.factorising(max(sides) * (parts := 1 + is_complex))
+    cost = costs.factorising(max(sides) * field.parts)
     guard.admit(cost + Cost(memory=cost.memory))
     with blas_threads(cost.operations), guard.stage("outputs"):
         variables = with_names(dataset_of(tables["estimate"]), options.variables).variables
-        align = Alignment(Variables(variables, variables, numeric_markers(options), (), is_complex))
+        align = Alignment(
+            Variables(variables, variables, numeric_markers(options), (), field is COMPLEX)
+        )
         forms = [align.covariance(tables[name], name) for name in ("estimate", "truth")]
-        losses = all_losses(forms[0], forms[1], parts)
-    reply = {"n_variables": forms[0].size // parts, "losses": losses, "warnings": align.notices}
-    return reply | ({"complex": True} if is_complex else {})
+        losses = all_losses(forms[0], forms[1], field.parts)
+    reply = {
+        "n_variables": forms[0].size // field.parts,
+        "losses": losses,
+        "warnings": align.notices,
+    }
+    return reply | field.reply_fields

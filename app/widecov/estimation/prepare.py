@@ -1,121 +1,150 @@
-"""What every fit and comparison starts with: a Dataset, its cost admitted, and arrays matched."""
+"""The first step of a fit or a comparison: from a request's tables to a Dataset.
 
-from collections.abc import Callable
+`prepare` does only what is quick, so that the work can be priced, and refused, before it begins.
+`examine` does the rest once the price has been admitted.
+"""
+
 from dataclasses import dataclass, replace
 from typing import Any
 
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import design_of
 from widecov.core.treatments.regression import Design
-from widecov.estimation import costs
+from widecov.estimation import costs, treatments
 from widecov.estimation.inputs import complex_data
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
-from widecov.estimation.inputs.selection import Selection, numeric_markers, select_data, to_dataset
+from widecov.estimation.inputs.selection import Selection, numeric_markers, select_data
 from widecov.estimation.options.requests import CompareOptions, SampleOptions
 from widecov.estimation.warnings import about_data, about_rows
 from widecov.estimation.warnings.about_dependence import DependenceCheck
-from widecov.runtime.guard import Cost, Guard
-from widecov.runtime.threads import blas_threads
+from widecov.runtime.guard import UNGUARDED, Cost, Guard
+from widecov.runtime.threads import blas_threads, is_on_one_thread
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import COVARIANCE_ARRAYS
 from widecov.vocabulary.warnings import Notice
 
 
-@dataclass(frozen=True)
-class Prospect:
-    """What is known when the cost of the work is settled."""
+@dataclass
+class Prepared:
+    """A request's cleaned data, with its other arrays. Nothing has been learnt from them yet.
+
+    This object is the only owner of the data, so `release_data` frees them.
+    """
 
     data: Dataset
-    variables: Variables
-    rows: Rows
-    held: Cost  # of the tables, and of treating the data
-
-
-@dataclass(frozen=True)
-class Intake:
+    options: SampleOptions
     variables: Variables
     rows: Rows  # matched before the fit, so that a mistake in them costs no wait
-    facts: dict[str, Any]
-    notices: list[Notice]
-    operations: float
-    degrees: int  # of freedom, as the caller takes the data to have
+    covariance_tables: dict[str, Table]  # such as `truth`, until `examine` has factorised them
+    # The cost of holding the tables and treating the data. None if nothing depends on any cost.
+    base_cost: Cost | None
 
-    def summary(self, sample: Sample, dependence_check: DependenceCheck) -> dict[str, Any]:
-        """Call after the fit, whose factorisation gives the rank for nothing."""
-        found = about_data.sample_notices(sample, self.variables.kept, self.degrees)
-        return {**self.facts, "warnings": self.notices + found + dependence_check.notices(sample)}
+    def release_data(self) -> None:
+        """Let go of the data, so that their memory is free for the fit."""
+        del self.data
 
 
-def take_in(
+def prepare(
     tables: dict[str, Table],
     options: SampleOptions,
     guard: Guard,
-    cost_for: Callable[[Prospect], Cost],
     *,
     whole_points: bool = False,
     selection: Selection | None = None,
-) -> tuple[Dataset, Intake]:
-    """`cost_for` gives all the work to follow. Empties `tables`, so that they can be freed.
+) -> Prepared:
+    """Turn the request's tables into a Dataset, and match its rows to the variables.
 
-    A problem of a batch comes as a `selection`, whose numbers are also `tables["data"]`.
+    It takes the tables over, and leaves `tables` empty. With `whole_points`, a gap in `points` is
+    refused. A problem of a batch comes with its `selection` already made.
     """
-    with guard.stage("prepare"):
-        (n, p), parts = tables["data"].values.shape, 1 + tables["data"].is_complex
-        guard.claim(n * p * (32 if options.copies_the_data else 2) * parts + 40 * (n + p))
-        selection = selection or select_data(tables, options)
-        data, covariates = to_dataset(selection, options, guard)
-        # Last, so that ratios are among the variables that stay.
-        data, logs = options.logs.taken(data, options.periods) if options.logs else (data, None)
-        is_complex, markers = data.values.dtype.kind == "c", numeric_markers(options)
-        variables = Variables(data.variables, selection.sent, markers, covariates, is_complex, logs)
-        del selection
-        if not data.stands_for:
-            data = data.noting(*about_data.looks_like_covariance(data.values))
-        if is_complex:
-            guard.claim(40 * data.values.size)
-            data = complex_data.in_parts(data)
-        if is_counted := costs.matter(guard):
-            guard.claim(costs.aligning(tables, variables.regressors).memory)
-        for_truth, rows = (
-            Alignment(variables),
-            Alignment(variables).rows(tables, whole=whole_points),
-        )
-        held = Cost()
-        if is_counted:
-            held = costs.holding(tables) + costs.treating(data, options)
-            held += costs.point_regressors(tables, variables.regressors)
-        guard.admit(cost := held + cost_for(Prospect(data, variables, rows, held)))
+    (n, p), parts = tables["data"].values.shape, 1 + tables["data"].is_complex
+    guard.claim(n * p * (32 if treatments.may_copy_data(options) else 2) * parts + 40 * (n + p))
+    if selection is None:
+        treatments.refuse_conflicts(options, tables)
+        selection = select_data(tables, options)
+    selection = treatments.clean(selection, options, guard)
+    data, variables = selection.data, Variables.of(selection, numeric_markers(options))
+    del selection  # or it would keep complex data alive beside their parts
+    if not data.stands_for:
+        data = data.noting(*about_data.looks_like_covariance(data.values))
+    if variables.field is COMPLEX:
+        guard.claim(40 * data.values.size)
+        data = complex_data.in_parts(data)
 
-        if "truth" in tables:
-            with blas_threads(cost.operations):
-                data = replace(
-                    data, covariances={"truth": for_truth.covariance(tables["truth"], "truth")}
-                )
-        tables.clear()
-        design = design_of(data, options.center)
-        notices = [*data.notices, *for_truth.notices, *_doubts(data, design, options)]
-        regressors = design.rank
-    n, p = options.n_samples or len(data.values), len(variables.kept.numbers)
-    facts: dict[str, Any] = {"n_samples": n, "n_variables": p, "variables": variables.kept.names}
-    facts |= {"complex": True} if is_complex else {}
-    effective = float(n) if data.weights is None else data.effective_samples
-    facts |= {**options.facts, "effective_samples": effective}
-    degrees = n - max(regressors, options.ddof or 0)
-    return data, Intake(variables, rows, facts, notices, cost.operations, degrees)
+    base_cost = None
+    if costs_matter(guard):
+        guard.claim(costs.aligning(tables, variables.regressors).memory)
+        base_cost = costs.holding(tables) + treatments.cost(data, options)
+        base_cost += costs.point_regressors(tables, variables.regressors)
+    rows = Alignment(variables).rows(tables, whole=whole_points)
+    covariances = {name: tables[name] for name in COVARIANCE_ARRAYS if name in tables}
+    tables.clear()
+    return Prepared(data, options, variables, rows, covariances, base_cost)
 
 
-def _doubts(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:
-    if data.stands_for:
+def costs_matter(guard: Guard) -> bool:
+    """Tell whether a limit or a count of threads depends on a cost. In a small call, none does."""
+    return guard is not UNGUARDED or not is_on_one_thread()
+
+
+@dataclass(frozen=True)
+class DataReport:
+    """What a reply says of the data, whichever method is fitted to them."""
+
+    variables: Variables
+    fields: dict[str, Any]
+    notices: list[Notice]
+    degrees: int  # of freedom, as the caller takes the data to have
+
+    def reply_fields(self, sample: Sample, dependence_check: DependenceCheck) -> dict[str, Any]:
+        """Return the fields, with the warnings about the treated sample added.
+
+        Call it after the fit, whose factorisation gives the rank for nothing.
+        """
+        found = about_data.sample_notices(sample, self.variables.kept, self.degrees)
+        return {**self.fields, "warnings": self.notices + found + dependence_check.notices(sample)}
+
+
+def examine(prepared: Prepared, admitted: Cost) -> DataReport:
+    """Attach the covariances that were sent to the data, and look for causes of warnings.
+
+    Both can take long, and so come after the cost of the whole work has been `admitted`.
+    """
+    options, variables = prepared.options, prepared.variables
+    alignment = Alignment(variables)
+    if tables := prepared.covariance_tables:
+        with blas_threads(admitted.operations):
+            forms = {name: alignment.covariance(tables.pop(name), name) for name in list(tables)}
+        prepared.data = replace(prepared.data, covariances=forms)
+    data = prepared.data
+    design = design_of(data, options.center)
+    notices = [*data.notices, *alignment.notices, *_warnings_about_rows(data, design, options)]
+    n = options.n_samples or len(data.values)
+    fields = {
+        "n_samples": n,
+        "n_variables": len(variables.kept.numbers),
+        "variables": variables.kept.names,
+        **variables.field.reply_fields,
+        **options.facts,
+        "effective_samples": float(n) if data.weights is None else data.effective_samples,
+    }
+    return DataReport(variables, fields, notices, n - max(design.rank, options.ddof or 0))
+
+
+def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:
+    if data.stands_for:  # a covariance was sent, and these rows are made up
         return []
-    # A comparison scores wild rows too, and a regression has spread them over all its residuals.
-    tamed = (
+    # A comparison scores outlying rows too, and a regression has spread them over its residuals.
+    are_capped = (
         bool(options.robust) and not isinstance(options, CompareOptions) and (options.ddof or 0) < 2
     )
     return [
-        *(about_data.not_circular(data.values, options.center) if data.parts == 2 else ()),
+        *complex_data.not_circular(data, options.center),
         *(() if options.takes_changes else about_data.looks_like_levels(data.values, design)),
         *([about_data.LOG_RATIOS] if data.sums_to_zero else ()),
         *about_data.few_values(data, design),
         *about_rows.stale_variables(data, options.transform),
-        *about_rows.wild_samples(data, design, tamed=tamed),
+        *about_rows.wild_samples(data, design, tamed=are_capped),
     ]

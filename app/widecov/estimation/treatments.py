@@ -1,83 +1,368 @@
-"""Options that cannot be honoured together. None is ever passed over in silence."""
+"""Every treatment of the data, declared once, in the order in which they are applied.
+
+A `Treatment` names its options, and knows its conflicts, its cost and the archive format that it
+needs. One that learns nothing from the rows, such as a logarithm, is applied once, by its `clean`.
+One that does, such as `robust`, must be repeated on each fold: it is a field of `Recipe` and a
+step of `to_sample`, in core/treatments/pipeline.py.
+
+The defaults are the safe ones. Until a treatment says otherwise, a batch takes its problems one by
+one, input=covariance refuses it, and memory is set aside for a copy of the data.
+"""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import ClassVar
 
 from widecov.core.estimators import METHODS
+from widecov.core.samples.dataset import Dataset
+from widecov.core.treatments import imputation
 from widecov.errors import UnusableError
+from widecov.estimation import costs
+from widecov.estimation.inputs import (
+    covariance_matrix,
+    covariates,
+    missing_values,
+    transforms,
+    weighting,
+)
+from widecov.estimation.inputs.selection import Selection, numeric_markers
 from widecov.estimation.options.requests import (
-    BatchOptions,
     CompareOptions,
     EstimateOptions,
     FitOptions,
     SampleOptions,
 )
+from widecov.estimation.warnings import about_data
+from widecov.runtime.guard import Cost, Guard
 
-_OF_ROWS = ("transform", "missing", "robust", "half_life", "sample_weights", "covariates", "layout")
-_WITHOUT_ROWS = (
-    "These methods do not: {}; `factor` with a `rank`, the banded methods with a `bandwidth`, and "
-    "`graphical_lasso` with a `penalty` or select=ebic."
-)
+_FREE = Cost()
 
 
-def check(options: SampleOptions, arrays: Collection[str]) -> None:
-    for conflict in _conflicts(options, arrays):
-        raise UnusableError("invalid_option", conflict)
+class Treatment:
+    """Something that is done to the data, or to their estimate, whatever the method."""
+
+    options: ClassVar[tuple[str, ...]] = ()  # the options, and the arrays, that ask for it
+    archive_format: ClassVar[int] = 1  # the oldest format of a stored upload that may ask for it
+    stackable: ClassVar[bool] = False  # batch/stacked.py does the same, or steps aside by itself
+    needs_rows: ClassVar[bool] = True  # so that input=covariance refuses it
+    copies_data: ClassVar[bool] = True  # in `clean`
+
+    def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
+        """Tell whether the options ask for it. `changed` names those not at their defaults."""
+        return not changed.isdisjoint(self.options)
+
+    def conflicts(self, options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
+        """Yield a refusal for each other option that cannot be honoured beside this one."""
+        return iter(())
+
+    def why_no_p_values(self, options: SampleOptions) -> str | None:
+        """Return the reason why it rules out the output `p_value`, if it does."""
+        return None
+
+    def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        """Return what it adds to the cost of making a Sample of the cleaned data."""
+        return _FREE
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Apply it to the selected data. It is called whether or not it was asked for."""
+        return selection
 
 
-def against_p_values(options: SampleOptions) -> str | None:
-    why = "`p_value` ranks a point among single samples that were held out, "
-    if options.input == "covariance":
-        return f"{why}and input=covariance has none. Ask for `mahalanobis`, or send the samples."
-    if options.periods != 1:
-        return f"{why}but under `periods` a point is a sum of many. Fit without `periods`."
-    return None
+class _Markers(Treatment):
+    """Turns the values that stand for a gap into NaN, and warns of others that look like them."""
+
+    options = ("na_values",)
+    stackable, needs_rows = True, False
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        data = missing_values.note_non_detects(selection.data, options.missing)
+        selection = selection.with_data(missing_values.mark_missing(data, numeric_markers(options)))
+        # Codes of groups leave the variables now, so that they are not taken for markers or levels.
+        selection = selection.without_covariates(only=options.categorical)
+        return selection.with_data(missing_values.doubt_markers(selection.data))
 
 
-def _conflicts(options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
-    if options.pseudocount and not options.logs:
-        yield "`pseudocount` is added before a logarithm. Set transform=log or clr, or omit it."
-    if options.transform == "clr" and options.missing in ("mean", "impute"):
-        yield (
-            f"transform=clr needs every part of a sample, so it takes no missing={options.missing}."
-            " Use drop_samples or drop_variables, or transform=log."
+class _Changes(Treatment):
+    """Turns levels, such as prices, into returns or differences; numeric covariates too."""
+
+    options = ("transform",)
+
+    def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
+        return options.takes_changes
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        if not options.takes_changes:
+            return selection
+        # Before a gap spreads to the next change, which has another row.
+        missing_values.require_finite(selection.data, "data", allow_gaps=options.missing != "error")
+        return selection.with_data(transforms.changes_of(selection.data, options.transform))
+
+
+class _FinalVariables(Treatment):
+    """Sets the last covariates apart from the variables, and warns of the names that are left."""
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        selection = selection.without_covariates()
+        data = selection.data
+        found = about_data.doubts(data.samples, data.variables, "data")
+        return selection.with_data(data.noting(*found))
+
+
+class _Weights(Treatment):
+    """Weighs the samples by the caller's weights and by their age."""
+
+    options = ("half_life", "sample_weights")
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        return selection.with_data(weighting.aged(selection.data, options.half_life))
+
+
+class _GapsInCovariates(Treatment):
+    """Refuses or drops the samples that lack a covariate."""
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        if not selection.columns:
+            return selection
+        drop = options.missing == "drop_samples"
+        return selection.with_data(
+            covariates.without_gaps(selection.data, selection.columns, drop=drop)
         )
-    chosen = options.methods or [] if isinstance(options, CompareOptions) else [options]
-    for target in (getattr(each, "target", None) for each in chosen):
-        if options.transform == "clr" and target in ("single_index", "constant_correlation"):
+
+
+class _Gaps(Treatment):
+    """Refuses or drops what has gaps. Gaps that are to be filled stay until `to_sample`."""
+
+    options = ("missing",)
+    stackable = True
+
+    def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        if not (options.missing == "impute" and data.has_gaps):
+            return _FREE
+        n, p = data.fitted_shape
+        return Cost(imputation.operations(n, p), 8 * ((12 * n + 300) * p + 2**21))
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        may_fill = options.transform != "clr"
+        data = missing_values.settle_gaps(selection.data, options.missing, may_fill=may_fill)
+        # No sample is dropped after this, so the weights that are left may turn out to be equal.
+        if data.weights is not None or data.file_rows is not None:
+            data = replace(data.weighted(data.weights), file_rows=None)
+        return selection.with_data(data)
+
+
+class _Covariates(Treatment):
+    """Encodes the covariates as regressors, whose effect `to_sample` removes."""
+
+    options = ("covariates",)
+    archive_format = 2
+
+    def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        if data.covariates is None:
+            return _FREE
+        (n, p), k = data.fitted_shape, data.covariates.shape[1] + 1
+        operations = 12.0 * n * k * (p + k) + 2 * n * p * k * k * data.has_gaps
+        return Cost(operations, 8 * ((2 * n + 2 * k) * p + 8 * n * k + 2**21))
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        if not selection.columns:
+            return selection
+        columns = covariates.in_listed_order(selection.columns, options.covariates)
+        data, encoded = covariates.encoded(selection.data, columns, options.categorical, guard)
+        missing_values.require_enough_values(data, options.center)
+        return replace(selection, data=data, covariates=encoded)
+
+
+class _Logarithms(Treatment):
+    """Takes logs or log-ratios. It comes late, so that ratios are among the variables that stay."""
+
+    options = ("transform", "pseudocount")
+    archive_format = 5
+
+    def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
+        return options.logs is not None
+
+    def conflicts(self, options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
+        if options.pseudocount and not options.logs:
+            yield "`pseudocount` is added before a logarithm. Set transform=log or clr, or omit it."
+        if options.transform != "clr":
+            return
+        if options.missing in ("mean", "impute"):
             yield (
-                f"target={target} rests on how the sum of the variables moves, and transform=clr "
-                "makes that zero. Use target=diagonal, or transform=log."
+                "transform=clr needs every part of a sample, so it takes no "
+                f"missing={options.missing}. Use drop_samples or drop_variables, or transform=log."
             )
-    if options.input == "covariance":
-        yield from _of_a_covariance(options, arrays)
-    elif options.n_samples is not None:
-        yield "`n_samples` counts the rows behind input=covariance. Set that too, or omit it."
-    asks = isinstance(options, EstimateOptions) and "p_value" in (options.outputs or ())
-    if asks and (cause := against_p_values(options)):
-        yield cause
+        for choice in options.methods or [] if isinstance(options, CompareOptions) else [options]:
+            target = getattr(choice, "target", None)
+            if target in ("single_index", "constant_correlation"):
+                yield (
+                    f"target={target} rests on how the sum of the variables moves, and "
+                    "transform=clr makes that zero. Use target=diagonal, or transform=log."
+                )
+
+    def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        n, p = data.fitted_shape
+        # Giving the sum of log-ratios a variance takes about as long as `robust` does.
+        return costs.robust_rescaling(n, p) if data.sums_to_zero and 2 * n > p else _FREE
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        if not (logs := options.logs):
+            return selection
+        data, logs = logs.taken(selection.data, options.periods)
+        return replace(selection, data=data, logs=logs)
 
 
-def _of_a_covariance(options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
-    if isinstance(options, CompareOptions):
-        yield "A comparison holds rows out, and input=covariance has none. Send the samples."
-    if options.n_samples is None:
-        yield "input=covariance needs `n_samples`, the number of rows that the matrix came from."
-    if options.ddof == 0 and options.center:
-        yield (
-            "A centred covariance has lost one degree of freedom, so input=covariance takes no "
-            "ddof=0. If its divisor was n, multiply it by n / (n − 1)."
-        )
-    fields = type(options).model_fields
-    for name in _OF_ROWS + ("window", "by") * isinstance(options, BatchOptions):
-        if name in arrays or getattr(options, name) not in (fields[name].default, False):
+class _Ddof(Treatment):
+    """Allows for degrees of freedom that the data have lost, as residuals have."""
+
+    options = ("ddof",)
+    needs_rows = copies_data = False
+
+    def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        if options.ddof is None:
+            return _FREE
+        n, p = data.fitted_shape
+        lost = min(options.ddof, n)
+        operations = 8.0 * n * p * (min(n, p) + lost) + 2.0 * n * p * lost**2 * data.has_gaps
+        return Cost(operations, 8 * (4 * n * p + 6 * n * lost))
+
+
+class _Robust(Treatment):
+    """Caps outlying rows, and rescales every row to a common size."""
+
+    options = ("robust",)
+    copies_data = False
+
+    def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        return costs.robust_rescaling(*data.fitted_shape) if options.robust else _FREE
+
+
+class _CentreAndScale(Treatment):
+    """Removes each variable's mean, and divides it by its standard deviation."""
+
+    options = ("center", "standardize")
+    stackable, needs_rows, copies_data = True, False, False
+
+
+class _CovarianceInput(Treatment):
+    """Turns a sample covariance into a few rows with the same cross-products."""
+
+    options = ("input", "n_samples")
+    archive_format = 5
+    needs_rows = copies_data = False
+
+    def conflicts(self, options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
+        if options.input != "covariance":
+            if options.n_samples is not None:
+                yield (
+                    "`n_samples` counts the rows behind input=covariance. Set that too, or omit it."
+                )
+            return
+        if isinstance(options, CompareOptions):
+            yield "A comparison holds rows out, and input=covariance has none. Send the samples."
+        if options.n_samples is None:
+            yield (
+                "input=covariance needs `n_samples`, the number of rows that the matrix came from."
+            )
+        if options.ddof == 0 and options.center:
+            yield (
+                "A centred covariance has lost one degree of freedom, so input=covariance takes no "
+                "ddof=0. If its divisor was n, multiply it by n / (n − 1)."
+            )
+        of_rows = [name for each in TREATMENTS if each.needs_rows for name in each.options]
+        given = {*arrays, *options.changed()}
+        for name in filter(given.__contains__, [*of_rows, "layout", "window", "by"]):
             yield (
                 f"`{name}` concerns the rows, and input=covariance has none. Leave it out, or send "
                 "the samples. These options need no rows: `standardize`, `center`, `ddof`, "
                 "`periods`, `include`, `exclude` and `subset`."
             )
-    if isinstance(options, FitOptions) and options.build().needs_rows:
-        able = ", ".join(f"`{name}`" for name, each in METHODS.items() if not each().needs_rows)
-        yield (
-            f"With these parameters `{options.method}` needs the rows, and input=covariance has "
-            f"none. {_WITHOUT_ROWS.format(able)}"
-        )
+        if isinstance(options, FitOptions) and options.build().needs_rows:
+            able = ", ".join(f"`{name}`" for name, each in METHODS.items() if not each().needs_rows)
+            yield (
+                f"With these parameters `{options.method}` needs the rows, and input=covariance "
+                f"has none. These methods do not: {able}; `factor` with a `rank`, the banded "
+                "methods with a `bandwidth`, and `graphical_lasso` with a `penalty` or select=ebic."
+            )
+
+    def why_no_p_values(self, options: SampleOptions) -> str | None:
+        why = "and input=covariance has none. Ask for `mahalanobis`, or send the samples."
+        return why if options.input == "covariance" else None
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        if options.input != "covariance":
+            return selection
+        matrix = missing_values.mark_missing(selection.data, numeric_markers(options))
+        return replace(selection, data=covariance_matrix.as_rows(matrix, options, guard))
+
+
+class _Periods(Treatment):
+    """Scales the estimate to a sum of several samples, after the fit: see `Fitted.summed_over`."""
+
+    options = ("periods",)
+    archive_format = 5
+    stackable, needs_rows, copies_data = True, False, False
+
+    def why_no_p_values(self, options: SampleOptions) -> str | None:
+        why = "but under `periods` a point is a sum of many. Fit without `periods`."
+        return why if options.periods != 1 else None
+
+
+TREATMENTS: tuple[Treatment, ...] = (
+    _Markers(),
+    _Changes(),
+    _FinalVariables(),
+    _Weights(),
+    _GapsInCovariates(),
+    _Gaps(),
+    _Covariates(),
+    _Logarithms(),
+    _Ddof(),
+    _Robust(),
+    _CentreAndScale(),
+    _COVARIANCE_INPUT := _CovarianceInput(),
+    _Periods(),
+)
+
+
+def refuse_conflicts(options: SampleOptions, arrays: Collection[str]) -> None:
+    """Raise if some options, or the arrays with these names, cannot be honoured together."""
+    for treatment in TREATMENTS:
+        for conflict in treatment.conflicts(options, arrays):
+            raise UnusableError("invalid_option", conflict)
+    wants_p_values = isinstance(options, EstimateOptions) and "p_value" in (options.outputs or ())
+    if wants_p_values and (cause := why_no_p_values(options)):
+        raise UnusableError("invalid_option", cause)
+
+
+def why_no_p_values(options: SampleOptions) -> str | None:
+    """Return the reason why the options rule out the output `p_value`, if they do."""
+    for treatment in TREATMENTS:
+        if why := treatment.why_no_p_values(options):
+            return f"`p_value` ranks a point among single samples that were held out, {why}"
+    return None
+
+
+def clean(selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+    """Apply, in order, every treatment that learns nothing from the rows."""
+    for treatment in [_COVARIANCE_INPUT] if options.input == "covariance" else TREATMENTS:
+        selection = treatment.clean(selection, options, guard)
+    return selection
+
+
+def asked_for(options: SampleOptions) -> list[Treatment]:
+    """Return the treatments that the options ask for."""
+    changed = options.changed()
+    return [each for each in TREATMENTS if changed and each.is_asked(options, changed)]
+
+
+def may_copy_data(options: SampleOptions) -> bool:
+    """Tell whether selecting and cleaning the data may copy them."""
+    is_cut = bool(options.include or options.exclude)
+    return is_cut or any(each.copies_data for each in asked_for(options))
+
+
+def cost(data: Dataset, options: SampleOptions) -> Cost:
+    """Return the cost of cleaning the data and of making a Sample of them."""
+    copies = may_copy_data(options) + 3 * (data.parts - 1)
+    each = (treatment.cost(data, options) for treatment in TREATMENTS)
+    return sum(each, Cost(memory=data.values.nbytes * copies))

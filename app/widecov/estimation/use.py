@@ -1,4 +1,4 @@
-"""The second of two steps: a fitted object in, and the outputs that are wanted out."""
+"""Using a fit: from a `Fitted` to the outputs that are wanted, at once or long afterwards."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,6 +12,7 @@ from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Alignment, Rows
 from widecov.estimation.outputs.compute import ComplexQuery, Query, compute
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.prepare import costs_matter
 from widecov.estimation.warnings import about_points
 from widecov.formats.base import Result
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
@@ -19,7 +20,7 @@ from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FitWarning
 
-_OLDER = Refusal(
+_FROM_EARLIER_RELEASE = Refusal(
     "refit_needed",
     "An earlier release fitted this model, and kept none of the held-out distances that `p_value` "
     "needs. It needs refitting for this output; all the others work as it is.",
@@ -29,36 +30,43 @@ _OLDER = Refusal(
 def use(
     fitted: Fitted, wanted: Wanted, tables: Mapping[str, Table], guard: Guard = UNGUARDED
 ) -> Result:
-    """`tables` holds `points` and `rhs` (each k × p), as far as the wanted outputs need them."""
+    """Compute outputs from a fit that was made earlier, if the guard admits their cost.
+
+    `tables` holds `points` and `rhs` (each k × p), as far as the wanted outputs need them.
+    """
     wanted.check(tables)
     with guard.stage("prepare"):
         variables = fitted.variables
         guard.claim(costs.aligning(tables, variables.regressors).memory)
-        rows = Alignment(variables).rows(tables, whole="whitened" in wanted)
+        rows = Alignment(variables).rows(tables, whole=wanted.needs_whole_points)
         held = costs.holding(tables) + costs.point_regressors(tables, variables.regressors)
 
         def cost_of(which: Fitted) -> Cost:
             return which.structure.using(wanted, variables, rows) + held
 
-        if other := fitted.stand_in:
+        if other := fitted.substitute:
             if "factors" in wanted:
                 fitted = other
             elif not guard.allows(cost_of(fitted)) and guard.allows(cost_of(other)):
-                fitted = _for_the_limits(other)
+                fitted = _as_fallback(other)
         guard.admit(cost_of(fitted))
     return outputs_of(fitted, wanted, rows, guard)
 
 
-def _for_the_limits(stand_in: Fitted) -> Fitted:
-    code, selected = FitWarning.BLEND_REPLACED.code, stand_in.summary["parameters"]["selected"]
-    notices = [notice for notice in stand_in.summary["warnings"] if notice.code != code]
+def _as_fallback(substitute: Fitted) -> Fitted:
+    """Return a wide `blend`'s substitute, with a warning that a limit is why it answers."""
+    code, selected = FitWarning.BLEND_REPLACED.code, substitute.summary["parameters"]["selected"]
+    notices = [notice for notice in substitute.summary["warnings"] if notice.code != code]
     notices.append(replaced_notice(OVER_A_LIMIT, selected))
-    return replace(stand_in, summary=stand_in.summary | {"warnings": notices})
+    return replace(substitute, summary=substitute.summary | {"warnings": notices})
 
 
 def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Result:
-    if "p_value" in wanted and isinstance(lack := fitted.calibration or _OLDER, Refusal):
-        kind = ConflictError if lack.code == _OLDER.code else UnusableError
+    """Compute the wanted outputs, whose cost has been admitted, and return the whole reply."""
+    if "p_value" in wanted and isinstance(
+        lack := fitted.calibration or _FROM_EARLIER_RELEASE, Refusal
+    ):
+        kind = ConflictError if lack.code == _FROM_EARLIER_RELEASE.code else UnusableError
         raise kind(lack.code, lack.detail)
     if fitted.periods and rows.regressors is not None:
         raise UnusableError(
@@ -66,14 +74,14 @@ def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Resu
             "Under `periods` a point is a sum of samples, which has no one value of the "
             "`covariates`. To score `points`, fit without `periods`.",
         )
-    variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.told_mean}
-    cost = fitted.structure.using(wanted, variables, rows) if costs.matter(guard) else Cost()
+    variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.reply_mean}
+    cost = fitted.structure.using(wanted, variables, rows) if costs_matter(guard) else Cost()
     chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
         query = (ComplexQuery if variables.is_complex else Query)(fitted, wanted, rows, chosen)
         arrays = {name: compute(name, query) for name in wanted.outputs}
-        doubts = about_points.notices(fitted, wanted, rows)
-    summary["warnings"] = [*summary["warnings"], *rows.notices, *doubts]
+        point_warnings = about_points.notices(fitted, wanted, rows)
+    summary["warnings"] = [*summary["warnings"], *rows.notices, *point_warnings]
     # So that the vectors of unnamed variables can be matched with the places that `links` gives.
     is_cut = not variables.kept.names and len(variables.kept.numbers) < len(variables.sent.numbers)
     if chosen is None and is_cut and ("links" in wanted or "components" in wanted):

@@ -9,16 +9,16 @@ from widecov.calls.estimate import Estimate, build_estimate, own_indexes
 from widecov.calls.models import Target, WithFields, write_whole
 from widecov.errors import UnusableError, unreadable_file
 from widecov.estimation import operations
-from widecov.estimation.fit import Effort, fit_to_store
+from widecov.estimation.fit import fit_to_store
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.models import archive
 from widecov.estimation.operations import read_rows
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.plan import Effort
 from widecov.estimation.use import use
 from widecov.formats.decoding import decode_parts
 from widecov.library._passing import as_json, as_reply, read
 from widecov.runtime.guard import UNGUARDED
-from widecov.runtime.threads import blas_threads
 from widecov.vocabulary.arrays import VARIABLES
 from widecov.vocabulary.outputs import OUTPUTS
 
@@ -29,7 +29,7 @@ class Model(WithFields):
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self._columns: Any = None  # an empty frame, with the labels in their own types
-        self.fields = as_json(fitted.summary) | {"mean": fitted.told_mean.tolist()}
+        self.fields = as_json(fitted.summary) | {"mean": fitted.reply_mean.tolist()}
 
     def __repr__(self) -> str:
         return f"<Model: {self.method}, {self.n_samples} × {self.n_variables}>"
@@ -48,7 +48,7 @@ class Model(WithFields):
         arrays = {"points": points, "rhs": rhs}
         parts, fields = as_parts(arrays, options | {"outputs": outputs, "format": None})
         fitted, tables, parsed = read_rows(
-            self._fitted.for_one_use(),
+            self._fitted.copy_for_one_use(),
             lambda each: decode_parts(parts, {}, each),
             fields,
             UNGUARDED,
@@ -67,8 +67,7 @@ class Model(WithFields):
 def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
     """A model of `data` (n × p), ready for every output. Options are those of `POST /v1/models`."""
     tables, parsed = read(operations.FIT, {"data": data, "truth": truth}, options)
-    with blas_threads():  # on one thread, as a worker fits it, so that no digit differs
-        content = archive.dumps(fit_to_store(tables, parsed, Effort()))
+    content = archive.dumps(fit_to_store(tables, parsed, Effort()))
     model = load(content)  # without the dense matrices that the fit may have left in its form
     if (own := own_indexes({"data": data}, model.variables or []).get(VARIABLES)) is not None:
         model._columns = own.to_frame().iloc[:, :0].T

@@ -110,7 +110,9 @@ class SimulationSpec(OptionsModel):
     def trial_operations(self, cell: Cell) -> float:
         n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
         fits = sum(self.method_for(method, cell).price(n, p).operations for method in self.methods)
-        fits += sum(costs.evening(n, p).operations for method in self.methods if method.robust)
+        fits += sum(
+            costs.robust_rescaling(n, p).operations for method in self.methods if method.robust
+        )
         return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
 
     def trial_memory(self, cell: Cell) -> int:

@@ -80,11 +80,11 @@ def _score(
     sample_for: Callable[[Recipe], Sample],
     trial: int,
 ) -> Iterator[Tally]:
-    treatments = Recipe(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
+    recipe = Recipe(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
     try:
         method = spec.method_for(choice, cell)
         # Only complex rows are prepared for folds in a way of their own.
-        sample = sample_for(replace(treatments, uses_folds=method.uses_folds and spec.parts == 2))
+        sample = sample_for(replace(recipe, uses_folds=method.uses_folds and spec.parts == 2))
         assert sample.population is not None
         form = method.estimate(sample).form
         values = [loss_of(name, form, sample.population, spec.parts) for name in spec.losses]

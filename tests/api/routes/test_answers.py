@@ -16,10 +16,11 @@ from tests.support.wide_data import with_drivers
 from widecov.client import Client
 from widecov.core.estimators.blend import Blend
 from widecov.estimation import costs
-from widecov.estimation.fit import Effort, fit, fit_to_store
+from widecov.estimation.fit import fit, fit_to_store
 from widecov.estimation.models import archive, stored_fit
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.plan import Effort
 from widecov.estimation.use import use
 from widecov.tables.table import Table
 
@@ -184,7 +185,7 @@ def test_a_stored_blend_answers_as_auto_where_only_that_is_within_the_limits(tmp
 
 
 def test_a_model_of_an_earlier_release_says_that_it_needs_refitting():
-    older = archive.loads(archive.dumps(fit({"data": Table(WIDE)}, FitOptions())))
+    older = archive.loads(archive.dumps(fit({"data": Table(WIDE)}, FitOptions())[0]))
     with pytest.raises(widecov.WidecovError, match="needs refitting") as refusal:
         use(older, Wanted(["p_value"]), {"points": Table(POINTS)})
     assert (refusal.value.status, refusal.value.code) == (409, "refit_needed")

@@ -278,7 +278,7 @@ def test_a_stored_model_keeps_their_effects(server):
 
 def test_only_a_model_with_covariates_is_stored_in_the_newer_format():
     for options, number in (({}, 1), ({"covariates": ["1"]}, 2)):
-        stored = archive.dumps(fit({"data": Table(VALUES)}, FitOptions(**options)))
+        stored = archive.dumps(fit({"data": Table(VALUES)}, FitOptions(**options))[0])
         assert b'{"format":%d,' % number in stored
 
 

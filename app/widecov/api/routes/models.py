@@ -220,7 +220,9 @@ async def _with_model(
 
         with service.cache.using(fit.id, load) as (fitted, uncached):
             upload.guard.besides = uncached
-            return work(upload, fitted.telling(version=fit.version) if fit.version else fitted)
+            return work(
+                upload, fitted.with_reply_fields(version=fit.version) if fit.version else fitted
+            )
 
     return await _with_fit(request, owner, model_id, with_it)
 

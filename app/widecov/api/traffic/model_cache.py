@@ -40,7 +40,7 @@ class ModelCache:
             entry = _loaded(load())
             kept = self._keep(model_id, entry)
         try:
-            yield entry.fitted.for_one_use(), 0 if kept else entry.size
+            yield entry.fitted.copy_for_one_use(), 0 if kept else entry.size
         finally:
             with self._lock:
                 entry.users -= 1
@@ -69,7 +69,7 @@ class ModelCache:
 
 
 def _loaded(fitted: Fitted) -> _Entry:
-    forms = [each.form for each in (fitted, fitted.stand_in) if each]
+    forms = [each.form for each in (fitted, fitted.substitute) if each]
     for form in forms:
         form.mahalanobis(np.zeros((1, form.size)))  # whatever that keeps is counted too
     size = _bytes_of([*forms, fitted.calibration], {})

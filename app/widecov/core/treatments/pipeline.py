@@ -1,4 +1,8 @@
-"""From a Dataset to a Sample, for a fit, a fold, a comparison and a study alike."""
+"""From a Dataset to a Sample: the treatments that learn from the rows, in their order.
+
+A fit, each fold of a comparison or a calibration, and each trial of a study all come through here.
+The treatments are declared in estimation/treatments.py.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,6 +11,7 @@ import numpy as np
 
 from widecov.core.floors import rare_move_floors
 from widecov.core.method import Method
+from widecov.core.number_fields import COMPLEX, REAL
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample, plain_sample, summary_sample
@@ -18,6 +23,8 @@ from widecov.core.treatments.robust import evened, tamed
 
 @dataclass(frozen=True)
 class Recipe:
+    """How a Sample is to be made: the treatments that were asked for, and the method's needs."""
+
     center: bool = True
     fill: gaps.Fill | None = None
     ddof: int | None = None
@@ -29,65 +36,80 @@ class Recipe:
     takes_weights: bool = True
 
     def for_method(self, method: Method) -> Self:
-        asked = self.center, self.fill, self.ddof, self.robust, self.standardize
-        return type(self)(*asked, method.tunes_itself, method.uses_floors, method.takes_weights)
+        """Return the recipe with the needs of this method."""
+        return replace(
+            self,
+            uses_folds=method.tunes_itself,
+            uses_floors=method.uses_floors,
+            takes_weights=method.takes_weights,
+        )
 
-    def leave_alone(self, data: Dataset) -> bool:
-        """Whether centring and standardising are all that there is to do."""
-        is_asked = self.uses_folds or self.uses_floors or self.robust or self.fill
-        is_plain = data.covariates is None and data.parts == 1 and not data.sums_to_zero
-        return is_plain and not is_asked and self.ddof is None
+    def only_rescales(self, data: Dataset) -> bool:
+        """Tell whether centring and standardising are all that there is to do to these data."""
+        plain = Recipe(self.center, standardize=self.standardize, takes_weights=self.takes_weights)
+        is_real = data.field is REAL
+        return self == plain and is_real and data.covariates is None and not data.sums_to_zero
 
     def hold_rows_out(self, data: Dataset) -> bool:
-        """Whether anything will judge a row by the others, and so be misled by a link."""
+        """Tell whether a step will judge a row by the others, and so be misled by a duplicate."""
         return self.uses_folds or self.robust or (self.fill == "impute" and data.has_gaps)
 
 
-def to_sample(data: Dataset, treatments: Recipe, dependence: RowDependence | None = None) -> Sample:
-    """Every treatment, in its order. `data` is left untouched, and its `links` may be known."""
-    if data.stands_for:
-        # As after a regression, which leaves n − ddof rows that need no centring.
-        lost = declared if (declared := treatments.ddof or 0) > treatments.center else 0
-        center = treatments.center and not lost
-        sample = summary_sample(
-            data.values, data.stands_for - lost, center=center, covariances=data.covariances
-        )
-        sample = pairing.paired(sample) if data.parts == 2 else sample
-        return sample.standardized() if treatments.standardize else sample
-    if dependence is None and treatments.leave_alone(data):
-        sample = _plain(data, treatments)
-        sample = sample.standardized(overwrite=True) if treatments.standardize else sample
-        return sample.knowing(dependence=RowDependence.none(sample.n), rows=data.samples)
-    if dependence is None and (spared := _if_plainly_independent(data, treatments)):
-        return spared
-    found = dependence or dependence_to_undo(data, treatments)
-    data, dependence = dependent_rows.without_derived(data, found)
-    data = ddof.stretched(data, treatments.ddof, treatments.center, dependence)
-    design = design_of(data, treatments.center).beside(dependence.lost)
-    data = dependent_rows.merged(data, dependence, design, count_repeats=treatments.takes_weights)
-    design = design.only(dependence.distinct)
-    if treatments.robust:
-        data = tamed(data, design)
-    floors = rare_move_floors(data) if treatments.uses_floors else None
-    data = gaps.filled(data, design, treatments.fill)
+def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = None) -> Sample:
+    """Treat the data (n × p) as the recipe says, and return independent rows for a method to fit.
 
-    rows, is_complex, sums_to_zero = data.samples, data.parts == 2, data.sums_to_zero
-    sample = _plain(data, treatments)
-    del data
-    if treatments.robust:
+    `data` is left untouched. The `dependence` among its rows is looked for unless it is given.
+    """
+    if data.stands_for:
+        return _from_cross_products(data, recipe)
+    if dependence is None and recipe.only_rescales(data):
+        sample = _plain(data, recipe)
+        sample = sample.standardized(overwrite=True) if recipe.standardize else sample
+        return sample.knowing(dependence=RowDependence.none(sample.n), rows=data.samples)
+    if dependence is None and (spared := _if_plainly_independent(data, recipe)):
+        return spared
+
+    # First the steps that work on the cells as they were sent, with their gaps.
+    found = dependence or dependence_to_undo(data, recipe)
+    data, dependence = dependent_rows.without_derived(data, found)
+    data = ddof.stretched(data, recipe.ddof, recipe.center, dependence)
+    design = design_of(data, recipe.center).beside(dependence.lost)
+    data = dependent_rows.merged(data, dependence, design, count_repeats=recipe.takes_weights)
+    design = design.only(dependence.distinct)
+    if recipe.robust:
+        data = tamed(data, design)
+    floors = rare_move_floors(data) if recipe.uses_floors else None
+    data = gaps.filled(data, design, recipe.fill)
+
+    # Then those that work on the deviations from the mean.
+    rows, is_complex, sums_to_zero = data.samples, data.field is COMPLEX, data.sums_to_zero
+    sample = _plain(data, recipe)
+    del data  # which may be a filled copy, and is as large as the sample
+    if recipe.robust:
         sample = (pairing.evened if is_complex else evened)(sample, design)
-    sample, kept = regressed(sample, design, contrasts=is_complex and treatments.uses_folds)
+    sample, kept = regressed(sample, design, contrasts=is_complex and recipe.uses_folds)
     if sums_to_zero:
-        sample = log_ratios.with_a_free_sum(sample, is_searched=treatments.uses_folds)
+        sample = log_ratios.with_a_free_sum(sample, is_searched=recipe.uses_folds)
     sample = sample.knowing(dependence=found, rows=rows.only(kept), floors=floors)
     sample = pairing.paired(sample) if is_complex else sample
-    return sample.standardized(overwrite=True) if treatments.standardize else sample
+    return sample.standardized(overwrite=True) if recipe.standardize else sample
 
 
-def _plain(data: Dataset, treatments: Recipe) -> Sample:
+def _from_cross_products(data: Dataset, recipe: Recipe) -> Sample:
+    """Return the sample for input=covariance, whose few rows have only the right cross-products."""
+    assert data.stands_for
+    # As after a regression, which leaves n − ddof rows that need no centring.
+    lost = declared if (declared := recipe.ddof or 0) > recipe.center else 0
+    count, center = data.stands_for - lost, recipe.center and not lost
+    sample = summary_sample(data.values, count, center=center, covariances=data.covariances)
+    sample = pairing.paired(sample) if data.field is COMPLEX else sample
+    return sample.standardized() if recipe.standardize else sample
+
+
+def _plain(data: Dataset, recipe: Recipe) -> Sample:
     return plain_sample(
         data.values,
-        center=treatments.center,
+        center=recipe.center,
         weights=data.weights,
         covariances=data.covariances,
         epsilon=data.epsilon,
@@ -95,32 +117,36 @@ def _plain(data: Dataset, treatments: Recipe) -> Sample:
     )
 
 
-def _if_plainly_independent(data: Dataset, treatments: Recipe) -> Sample | None:
-    """Spares a quick method the search for links, where its own eigenvalues rule them out."""
-    may_spare = treatments.uses_folds and not treatments.robust and treatments.ddof is None
+def _if_plainly_independent(data: Dataset, recipe: Recipe) -> Sample | None:
+    """Return the sample with no search for dependent rows, if its eigenvalues rule them out."""
+    may_spare = recipe.uses_folds and not recipe.robust and recipe.ddof is None
     if not (may_spare and dependent_rows.only_a_spectrum_could_tell(data)):
         return None
-    sample = to_sample(data, treatments, RowDependence.none(len(data.values)))
+    sample = to_sample(data, recipe, RowDependence.none(len(data.values)))
     return None if lost_directions.are_hinted_at(sample) else sample
 
 
 def design_of(data: Dataset, center: bool) -> Design:
+    """Return the regression whose effect is to be removed: the mean, and any covariates."""
     none = np.empty((len(data.values), 0))
     return Design(center, none if data.covariates is None else data.covariates)
 
 
-def dependence_to_undo(data: Dataset, treatments: Recipe) -> RowDependence:
-    """A closed formula takes the rows as they are, apart from what `ddof` declares."""
-    design, search = design_of(data, treatments.center), treatments.hold_rows_out(data)
-    if (declared := (treatments.ddof or 0) - treatments.center) > 0:
+def dependence_to_undo(data: Dataset, recipe: Recipe) -> RowDependence:
+    """Find the duplicates and the linear dependence among the rows that the recipe must undo.
+
+    A closed formula takes the rows as they are, apart from what `ddof` declares.
+    """
+    design, search = design_of(data, recipe.center), recipe.hold_rows_out(data)
+    if (declared := (recipe.ddof or 0) - recipe.center) > 0:
         return ddof.declared_dependence(
-            data, design, declared, search=search, mix=not treatments.robust
+            data, design, declared, search=search, mix=not recipe.robust
         )
     dependence = (
         dependent_rows.find_dependence(data, design)
         if search
         else RowDependence.none(len(data.values))
     )
-    if treatments.ddof is None:
+    if recipe.ddof is None:
         return dependence
     return replace(dependence, lost=dependence.lost[:, :0], overruled=dependence.lost.shape[1])

@@ -65,9 +65,9 @@ class Gathering:
     def _array(self, name: str) -> NDArray[Any]:
         if name not in self._arrays:
             p = len(self._variables.kept.numbers)
-            is_complex = self._variables.is_complex and self._outputs[name].may_be_complex
+            dtype = self._variables.field.dtype if self._outputs[name].may_be_complex else float
             shape = self._shape(self._outputs[name], p)
-            self._arrays[name] = np.empty(shape, complex if is_complex else float)
+            self._arrays[name] = np.empty(shape, dtype)
         return self._arrays[name]
 
     def lacks(self, index: int) -> bool:

@@ -1,4 +1,4 @@
-"""A batch from start to end: its cost admitted as a whole, and its problems shared out."""
+"""A batch from top to bottom: cut it into problems, plan them, answer them, gather the answers."""
 
 import math
 from collections.abc import Iterator
@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from widecov.core.linalg import blocks
-from widecov.core.method import can_stack
-from widecov.core.number_fields import field_with
+from widecov.core.method import Method, can_stack
+from widecov.core.number_fields import COMPLEX, field_of
 from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
 from widecov.estimation.batch import single, stacked
@@ -19,6 +19,7 @@ from widecov.estimation.inputs.selection import numeric_markers
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.outputs.structure import TEXT_BYTES_PER_NUMBER
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.plan import Plan
 from widecov.formats.base import Result
 from widecov.runtime import helpers
 from widecov.runtime.guard import Cost, Guard, checkpoint
@@ -33,93 +34,117 @@ _REPORT_BYTES = 20_000  # the `parameters` of a method that lists what it tried
 def estimate_many(
     tables: dict[str, Table], options: BatchOptions, guard: Guard, *, as_text: bool = False
 ) -> Result:
-    """`as_text` says how the caller will write the result, for its cost."""
+    """Answer a batch, with what a single call would give for each of its problems.
+
+    `as_text` says that the caller will write the result as text, which costs more memory.
+    """
     wanted, method = Wanted.of(options, as_text=as_text), options.build()
     wanted.check(tables)
-    treatments.check(options, tables)
+    treatments.refuse_conflicts(options, tables)
     with guard.stage("prepare"), blas_threads():
         problems = problems_of(tables, options, guard)
         variables = _variables(problems, options)
         if (chosen := wanted.chosen(variables.kept)) is not None:
             wanted = replace(wanted, numbers=variables.kept.numbers[chosen].tolist())
         gathering = Gathering(problems, wanted, variables)
-        parts, p = variables.parts, len(variables.kept.numbers)
-        method = method.for_field(field_with(parts))
-        rank = method.price(parts * max(problems.sizes), parts * p).form_rank
-        memory = parts * gathering.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)
-        memory += len(problems) * (BYTES_PER_PROBLEM + _REPORT_BYTES * method.tunes_itself)
-        memory += can_stack(method) * stacked.memory(problems, p, usable_cores())
-        held = Cost(memory=memory + 2 * costs.holding(tables).memory)
-        guard.check(held := held + costs.aligning(tables, 0))
-        prices = dict(_priced(problems, options, wanted, guard, held, gathering))
-        helper_count = _admit(list(prices.values()), held, guard)
+        method = method.for_field(variables.field)
+        shared = Cost(memory=_reply_bytes(method, problems, gathering, variables, as_text))
+        shared += Cost(memory=2 * costs.holding(tables).memory) + costs.aligning(tables, 0)
+        guard.check(shared)
+        plans = dict(_plans(problems, options, wanted, guard, shared, gathering))
+        helper_count = _admit([plan.cost for plan in plans.values()], shared, guard)
 
     with guard.stage("fit"):
-        stacker = stacked.Stacker(problems, options, wanted, variables)
-        for block in in_parallel(stacker.answer, stacker.blocks(list(prices))):
-            checkpoint()
-            gathering.add_block(block)
-
-        left = list(filter(gathering.lacks, prices))
-        dearest = max((prices[index].operations for index in left), default=1)
-        size = min(math.ceil(_TASK_OPERATIONS / dearest), _TASK_PROBLEMS)
-        tasks = [left[some] for some in blocks(len(left), size)]
-        for number, answers in helpers.shared_out(
-            single.answers,
-            lambda number: ([(problems[k], prices[k]) for k in tasks[number]], options, wanted),
-            len(tasks),
-            helper_count,
-        ):
-            for index, answer in zip(tasks[number], answers, strict=True):
-                gathering.add(index, answer)
-        facts = {"method": method.name, **options.facts}
-        facts |= {"complex": True} if variables.is_complex else {}
-        return gathering.result(facts)
+        if stacked.can_stack_batch(method, options, wanted, tables):
+            stacker = stacked.Stacker(method, problems, options, wanted, variables)
+            for block in in_parallel(stacker.answer, stacker.blocks(list(plans))):
+                checkpoint()
+                gathering.add_block(block)
+        left = {index: plan for index, plan in plans.items() if gathering.lacks(index)}
+        for index, answer in _single_answers(left, problems, options, wanted, helper_count):
+            gathering.add(index, answer)
+        return gathering.result(
+            {"method": method.name, **options.facts, **variables.field.reply_fields}
+        )
 
 
 def _variables(problems: Problems, options: BatchOptions) -> Variables:
-    """Those of the reply, of which a problem may drop some."""
+    """Return the variables of the reply, of which a problem may drop some."""
     whole = problems.whole
     covariates = [each.number for each in whole.among_variables]
     kept = whole.data.variables.only(~np.isin(whole.data.variables.numbers, covariates))
-    is_complex = whole.data.values.dtype.kind == "c"
+    is_complex = field_of(whole.data.values) is COMPLEX
     return Variables(kept, whole.sent, numeric_markers(options), (), is_complex)
 
 
-def _priced(
+def _reply_bytes(
+    method: Method, problems: Problems, gathering: Gathering, variables: Variables, as_text: bool
+) -> int:
+    """Return the memory for the whole reply, and for the stacks that are under way at once."""
+    parts, p = variables.field.parts, len(variables.kept.numbers)
+    rank = method.price(parts * max(problems.sizes), parts * p).form_rank
+    memory = parts * gathering.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)
+    memory += len(problems) * (BYTES_PER_PROBLEM + _REPORT_BYTES * method.tunes_itself)
+    return memory + can_stack(method) * stacked.memory(problems, p, usable_cores())
+
+
+def _plans(
     problems: Problems,
     options: BatchOptions,
     wanted: Wanted,
     guard: Guard,
-    held: Cost,
+    shared: Cost,
     gathering: Gathering,
-) -> Iterator[tuple[int, Cost]]:
-    """Each problem that can be begun, with its cost. The others go to `gathering`."""
-    pricing, known, total = single.Pricing(guard, len(problems), held), dict[int, Cost](), 0.0
-    are_alike = problems.cost_by_size(numeric_markers(options))
+) -> Iterator[tuple[int, Plan]]:
+    """Yield each problem that can be begun, with its plan. The others fail in `gathering`."""
+    planner, by_size, total = single.Planner(guard, len(problems), shared), dict[int, Plan](), 0.0
+    goes_by_size = problems.cost_by_size(numeric_markers(options))
     for index, n in enumerate(problems.sizes):
         try:
-            if not (are_alike[index] and (cost := known.get(n))):
-                cost = pricing.cost_of(problems[index], options, wanted)
-                guard.check(Cost(total + cost.operations))  # so that a refusal comes early
-                known |= {n: cost} if are_alike[index] else {}
+            if not (goes_by_size[index] and (plan := by_size.get(n))):
+                plan = planner.plan(problems[index], options, wanted)
+                guard.check(Cost(total + plan.cost.operations))  # so that a refusal comes early
+                by_size |= {n: plan} if goes_by_size[index] else {}
         except UnusableError as error:
             gathering.add(index, single.failure(error, options.n_samples or n))
         else:
-            total += cost.operations
-            yield index, cost
+            total += plan.cost.operations
+            yield index, plan
 
 
-def _admit(prices: list[Cost], held: Cost, guard: Guard) -> int:
-    """Returns how many helpers there is room for."""
-    distinct = set(prices)
+def _admit(each_cost: list[Cost], shared: Cost, guard: Guard) -> int:
+    """Admit the cost of the whole batch, and return how many helper processes there is room for."""
+    distinct = set(each_cost)
     one = max((cost.memory for cost in distinct), default=0)
     widths = sum((Cost(0, 0, c.dense_variables, c.text_variables) for c in distinct), Cost())
-    alone = held + widths + Cost(sum(cost.operations for cost in prices), one)
-    count = min(usable_cores(), len(prices)) - 1 if alone.operations > _WORTH_HELPERS else 0
+    alone = shared + widths + Cost(sum(cost.operations for cost in each_cost), one)
+    count = min(usable_cores(), len(each_cost)) - 1 if alone.operations > _WORTH_HELPERS else 0
     # A helper's task and its answers are held here too, on their way.
     each = helpers.BYTES_EACH + 3 * one
     while count and not guard.allows(alone + Cost(memory=count * each)):
         count -= 1
     guard.admit(alone + Cost(memory=count * each))
     return count
+
+
+def _single_answers(
+    plans: dict[int, Plan],
+    problems: Problems,
+    options: BatchOptions,
+    wanted: Wanted,
+    helper_count: int,
+) -> Iterator[tuple[int, single.Answer]]:
+    """Answer these problems one by one, here and in helper processes, and in any order."""
+    indices, dearest = (
+        list(plans),
+        max((each.cost.operations for each in plans.values()), default=1),
+    )
+    size = min(math.ceil(_TASK_OPERATIONS / dearest), _TASK_PROBLEMS)
+    tasks = [indices[some] for some in blocks(len(indices), size)]
+    for number, answers in helpers.shared_out(
+        single.answers,
+        lambda number: ([(problems[k], plans[k].effort) for k in tasks[number]], options, wanted),
+        len(tasks),
+        helper_count,
+    ):
+        yield from zip(tasks[number], answers, strict=True)

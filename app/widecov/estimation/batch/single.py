@@ -1,4 +1,4 @@
-"""One problem of a batch by the code of a single call, and what that would cost."""
+"""One problem of a batch by the code of a single call: its plan, and its answer."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,91 +11,57 @@ from widecov.core.breakdown import blamed_on
 from widecov.core.linalg import Indices
 from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problem
-from widecov.estimation.fit import fit_for_use, one_thread_if_small
+from widecov.estimation.fit import fit, one_thread_if_small
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.plan import Effort, Plan, plan_fit
+from widecov.estimation.prepare import prepare
 from widecov.estimation.use import outputs_of
-from widecov.runtime.guard import Cost, Guard, StoppedError, checkpoint
+from widecov.runtime.guard import Cost, Guard, checkpoint
 
 
 @dataclass(frozen=True)
 class Answer:
-    item: dict[str, Any]  # less its label
+    """One problem's part of a batch's reply."""
+
+    item: dict[str, Any]  # its entry in `items`, less its label
     arrays: dict[str, Any] = field(default_factory=dict)  # the outputs and the mean
-    variables: Indices | None = None  # the numbers of those that the arrays run over
+    variables: Indices | None = None  # the numbers of the variables that the arrays run over
 
 
 def item(n_samples: int, parameters: Any, warnings: Any, error: Any = None) -> dict[str, Any]:
+    """Return a problem's entry in the reply's `items`, less its label."""
     return {"n_samples": n_samples, "parameters": parameters, "warnings": warnings, "error": error}
 
 
 def failure(error: UnusableError, n_samples: int) -> Answer:
+    """Return the answer of a problem that met this error."""
     return Answer(item(n_samples, {}, [], {"code": error.code, "detail": error.detail}))
 
 
-class _Within(Guard):
-    """Inside the batch's own stage, whose guard goes on being asked at every checkpoint."""
+class Planner(Guard):
+    """Plans a batch's problems one after another, within the limits of the whole batch.
 
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        checkpoint()
-        with np.errstate(all="ignore"):
-            yield
+    It is also the guard under which each problem is prepared. Each reuses the memory of the last,
+    so only the largest claim is passed on to the batch's own guard.
+    """
 
-
-class _Admitted(_Within):
-    """Holds a method that has economies to the one that was priced."""
-
-    def __init__(self, cost: Cost) -> None:
-        self._cost = cost
-
-    def allows(self, cost: Cost) -> bool:
-        return cost.operations <= self._cost.operations and cost.memory <= self._cost.memory
-
-
-def answers(task: tuple[list[tuple[Problem, Cost]], BatchOptions, Wanted]) -> list[Answer]:
-    """Its argument and its result may pass between processes."""
-    problems, options, wanted = task
-    return [_answer(problem, options, wanted, _Admitted(cost)) for problem, cost in problems]
-
-
-def _answer(problem: Problem, options: BatchOptions, wanted: Wanted, guard: Guard) -> Answer:
-    tables = problem.tables()
-    try:
-        with one_thread_if_small(tables), blamed_on("The fit", "Try another method"):
-            fitted, rows = fit_for_use(tables, options, guard, wanted, problem.selection)
-            result = outputs_of(fitted, wanted, rows, guard)
-    except UnusableError as error:
-        return failure(error, options.n_samples or len(problem.selection.data.values))
-    summary, kept = result.summary, fitted.variables.kept
-    own = item(summary["n_samples"], summary["parameters"], summary["warnings"])
-    own |= {"losses": summary["losses"]} if "losses" in summary else {}
-    chosen = wanted.chosen(kept)
-    numbers = kept.numbers if chosen is None else kept.numbers[chosen]
-    return Answer(own, {**result.outputs, "mean": summary["mean"]}, numbers)
-
-
-class _PricedError(StoppedError):
-    pass
-
-
-class Pricing(_Within):
-    """Takes problems as far as the moment at which a single call would state its cost."""
-
-    def __init__(self, guard: Guard, count: int, besides: Cost) -> None:
-        """`besides` is what the batch of `count` problems needs, whichever way they are fitted."""
-        self._guard, self._count, self._besides = guard, count, besides
+    def __init__(self, guard: Guard, count: int, shared: Cost) -> None:
+        """`shared` is what the batch of `count` problems needs, whichever way they are fitted."""
+        self._guard, self._count, self._shared = guard, count, shared
         self._claimed = self._most_claimed = 0
 
-    def cost_of(self, problem: Problem, options: BatchOptions, wanted: Wanted) -> Cost:
-        """Raises if the problem cannot even be begun."""
+    def plan(self, problem: Problem, options: BatchOptions, wanted: Wanted) -> Plan:
+        """Return the plan of one problem. Raises if the problem cannot even be begun."""
+        checkpoint()
         self._claimed = 0
-        try:
-            fit_for_use(problem.tables(), options, self, wanted, problem.selection)
-        except _PricedError as priced:
-            cost: Cost = priced.args[0]
-            return cost
-        raise AssertionError("a fit stated no cost")
+        whole, selection = wanted.needs_whole_points, problem.selection
+        prepared = prepare(problem.tables(), options, self, whole_points=whole, selection=selection)
+        return plan_fit(options.build(), prepared, wanted, self._can_afford_for_all)
+
+    def _can_afford_for_all(self, plan: Plan) -> bool:
+        others = Cost(plan.cost.operations * (self._count - 1))
+        return self._guard.allows(plan.cost + self._shared + others)
 
     def claim(self, size: int) -> None:
         self._claimed += size
@@ -106,8 +72,34 @@ class Pricing(_Within):
     def spend(self, operations: float) -> None:
         self._guard.spend(operations)
 
-    def allows(self, cost: Cost) -> bool:
-        return self._guard.allows(cost + self._besides + Cost(cost.operations * (self._count - 1)))
 
-    def admit(self, cost: Cost) -> None:
-        raise _PricedError(cost)
+class _AlreadyAdmitted(Guard):
+    """Allows everything, and leaves the batch's own guard to be asked at every checkpoint."""
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        checkpoint()
+        with np.errstate(all="ignore"):
+            yield
+
+
+def answers(task: tuple[list[tuple[Problem, Effort]], BatchOptions, Wanted]) -> list[Answer]:
+    """Answer some problems, each at its planned effort. It may run in a helper process."""
+    problems, options, wanted = task
+    return [_answer(problem, effort, options, wanted) for problem, effort in problems]
+
+
+def _answer(problem: Problem, effort: Effort, options: BatchOptions, wanted: Wanted) -> Answer:
+    tables, selection, guard = problem.tables(), problem.selection, _AlreadyAdmitted()
+    try:
+        with one_thread_if_small(tables), blamed_on("The fit", "Try another method"):
+            fitted, rows = fit(tables, options, wanted, guard, effort=effort, selection=selection)
+            result = outputs_of(fitted, wanted, rows, guard)
+    except UnusableError as error:
+        return failure(error, options.n_samples or len(selection.data.values))
+    summary, kept = result.summary, fitted.variables.kept
+    own = item(summary["n_samples"], summary["parameters"], summary["warnings"])
+    own |= {"losses": summary["losses"]} if "losses" in summary else {}
+    chosen = wanted.chosen(kept)
+    numbers = kept.numbers if chosen is None else kept.numbers[chosen]
+    return Answer(own, {**result.outputs, "mean": summary["mean"]}, numbers)

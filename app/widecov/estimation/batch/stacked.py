@@ -5,16 +5,18 @@ beyond what its method reports. Each glance stands beside the check that it spar
 doubt. Any other problem is left to the code of a single call.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
+from widecov.core.estimators import PARAMETERS
 from widecov.core.linalg import EPS, Array, Indices, column_squares, unit_diagonal
-from widecov.core.method import can_stack
+from widecov.core.method import Method, Stackable, can_stack
+from widecov.core.number_fields import REAL, field_of
 from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.core.treatments.dependent_rows import lost_directions
 from widecov.errors import UnusableError
@@ -22,8 +24,9 @@ from widecov.estimation.batch.problems import Problems
 from widecov.estimation.batch.single import item
 from widecov.estimation.inputs.alignment import Alignment, Variables
 from widecov.estimation.inputs.missing_values import may_hold_markers
-from widecov.estimation.options.requests import BatchOptions
+from widecov.estimation.options.requests import BatchOptions, OutputOptions, ReadOptions
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.treatments import TREATMENTS
 from widecov.estimation.warnings import about_data, about_dependence, about_fit, about_rows
 from widecov.runtime.caching import cached_property
 from widecov.tables.table import Table
@@ -34,6 +37,13 @@ _BLOCK_CELLS, _ARRAYS_HELD = 2**18, 12
 _CONDITION = 5e7  # of trace × trace, below which the dense precision keeps eight digits
 _ABOVE_NOISE = 1e4
 _SIZES = 1e-50, 1e50
+_HONOURED_OPTIONS = {
+    *(name for each in TREATMENTS if each.stackable for name in each.options),
+    *("method", *PARAMETERS),
+    # These only say how the data are read and cut, and what is to be returned.
+    *(*ReadOptions.model_fields, *OutputOptions.model_fields),
+    *("variables", "layout", "include", "exclude", "window", "step", "by"),
+}
 
 
 @dataclass(frozen=True)
@@ -102,29 +112,44 @@ def memory(problems: Problems, p: int, threads: int) -> int:
     return 8 * _ARRAYS_HELD * cells * (p <= _WIDEST)
 
 
+def can_stack_batch(
+    method: Method, options: BatchOptions, wanted: Wanted, tables: Mapping[str, Table]
+) -> TypeGuard[Stackable]:
+    """Tell whether the stacked code honours all that a batch asks for.
+
+    It goes by what is known to be honoured, so any other option, array or output rules it out.
+    """
+    return (
+        can_stack(method)
+        and options.changed() <= _HONOURED_OPTIONS
+        and tables.keys() <= {"data", *wanted.arrays}
+        and _FORMULAS.keys() >= {*wanted.outputs}
+        and (options.periods == 1 or "points" not in tables)  # which a single call warns of
+    )
+
+
 class Stacker:
+    """Answers the plain problems of one batch, a block of equal-sized ones at a time."""
+
     def __init__(
-        self, problems: Problems, options: BatchOptions, wanted: Wanted, variables: Variables
+        self,
+        method: Stackable,
+        problems: Problems,
+        options: BatchOptions,
+        wanted: Wanted,
+        variables: Variables,
     ) -> None:
         self._problems, self._options, self._wanted = problems, options, wanted
-        self._method, self._variables = options.build(), variables
+        self._method, self._variables = method, variables
         self._chosen = wanted.chosen(variables.kept)
         self._rows, self._notices = dict[str, Array](), list[Notice]()
-        self.applies = self._is_untreated() and self._align_rows()
+        self._applies = self._suits_the_data() and self._align_rows()
 
-    def _is_untreated(self) -> bool:
-        options, whole = self._options, self._problems.whole
-        data, beside = whole.data, self._problems.beside
+    def _suits_the_data(self) -> bool:
+        data, beside = self._problems.whole.data, self._problems.beside.values()
         return (
-            can_stack(self._method)
-            and not (self._variables.is_complex or any(each.is_complex for each in beside.values()))
+            field_of(data.values, *(table.values for table in beside)) is REAL
             and 2 <= data.values.shape[1] <= _WIDEST
-            and _FORMULAS.keys() >= {*self._wanted.outputs}
-            and beside.keys() <= self._wanted.arrays
-            and (data.weights is None and options.ddof is None and options.transform == "none")
-            and not (options.half_life or options.robust or whole.columns or whole.among_variables)
-            and options.input == "samples"
-            and (options.periods == 1 or "points" not in beside)
             and not about_data.doubts(data.samples, data.variables, "data")
         )
 
@@ -150,7 +175,7 @@ class Stacker:
         """Of those problems that may be plain, by size."""
         problems, p = self._problems, len(self._variables.kept.numbers)
         by_size: dict[int, list[int]] = {}
-        for index in filter(problems.is_bare, indices if self.applies else ()):
+        for index in filter(problems.is_bare, indices if self._applies else ()):
             by_size.setdefault(problems.sizes[index], []).append(index)
         found = []
         for n, alike in by_size.items():
@@ -175,7 +200,6 @@ class Stacker:
         if not len(indices):
             return Block(indices, [], {})
         stack = Stack.of(data, center=options.center, standardize=options.standardize)
-        assert can_stack(self._method)
         fitted, variances = self._method.fit_stack(stack), column_squares(stack.values) / stack.m
         is_plain = _fit_is_plain(stack, fitted, variances, rounding)
         is_plain &= ~self._may_be_linked(indices, stack, fitted, is_plain)

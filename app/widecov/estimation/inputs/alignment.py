@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices
 from widecov.core.losses import as_form
-from widecov.core.number_fields import COMPLEX
+from widecov.core.number_fields import COMPLEX, REAL, NumberField, field_of
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
@@ -18,7 +18,7 @@ from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values, point_doubts
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.inputs.covariates import Covariate, regressors_of
-from widecov.estimation.inputs.selection import dataset_of, refuse_text
+from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.table import Table, real_cells
@@ -37,10 +37,18 @@ class Variables:
     is_complex: bool = False
     logs: Logs | None = None  # that were taken of the data, and are of the points too
 
+    @classmethod
+    def of(cls, cleaned: Selection, markers: Sequence[float]) -> "Variables":
+        """Return the variables of data that every treatment has cleaned."""
+        data, is_complex = cleaned.data, field_of(cleaned.data.values) is COMPLEX
+        return cls(
+            data.variables, cleaned.sent, markers, cleaned.covariates, is_complex, cleaned.logs
+        )
+
     @property
-    def parts(self) -> int:
-        """The real columns that each takes in a fit."""
-        return 1 + self.is_complex
+    def field(self) -> NumberField:
+        """The kind of numbers that the fit is of: real or complex."""
+        return COMPLEX if self.is_complex else REAL
 
     @property
     def regressors(self) -> int:
@@ -74,7 +82,7 @@ class Alignment:
 
     def __init__(self, variables: Variables) -> None:
         self._kept, self._sent, self._markers = variables.kept, variables.sent, variables.markers
-        self._covariates, self._is_complex = variables.covariates, variables.is_complex
+        self._covariates, self._field = variables.covariates, variables.field
         self._logs = variables.logs
         self.notices: list[Notice] = []
 
@@ -94,7 +102,7 @@ class Alignment:
             if self._logs and name == "points":
                 self.notices += self._logs.doubts(own)
                 as_counts, own = own, self._logs.of(own)
-            values[name] = COMPLEX.split(own) if self._is_complex else own
+            values[name] = self._field.split(own)
             if names := table.columns if on_side else table.labels:
                 labels[name] = names
         regressors = self._regressors(
@@ -181,7 +189,7 @@ class Alignment:
             if self._logs:
                 self._logs.check(checked, name)
         self.notices += table.notices
-        if self._is_complex:
+        if self._field is COMPLEX:
             return values.astype(np.complex128, copy=False)
         remedy = " The fit is of real data. Send `data` as complex too, or each part as a row."
         return real_cells(values, f"`{name}`", remedy)

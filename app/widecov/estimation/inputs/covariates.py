@@ -233,13 +233,22 @@ def without_gaps(data: Dataset, columns: Columns, *, drop: bool) -> Dataset:
     return data.only_samples(~lacking).noting(FitWarning.MISSING_VALUES(message))
 
 
+def in_listed_order(columns: Columns, terms: Sequence[str]) -> Columns:
+    """Sort covariates as the caller listed them, which unnamed `point_covariates` must follow."""
+
+    def place(column: tuple[Covariate, Cells]) -> int:
+        return next((i for i, term in enumerate(terms) if column[0].is_called(term)), 0)
+
+    return sorted(columns, key=place)
+
+
 def encoded(
     data: Dataset, columns: Columns, categorical: Sequence[str], guard: Guard
 ) -> tuple[Dataset, list[Covariate]]:
     """`data` with its regressors, and the covariates with their levels."""
     covariates, n = [], len(data.values)
     for each, cells in columns:
-        if not isinstance(cells, np.ndarray) or is_categorical(each, categorical):
+        if not isinstance(cells, np.ndarray) or any(map(each.is_called, categorical)):
             each = replace(each, levels=list(dict.fromkeys(as_words(cells))))
         elif np.abs(cells).max() > 1e120:
             raise UnusableError(
@@ -265,10 +274,6 @@ def encoded(
         each.regressors(cells, "data") for each, (_, cells) in zip(covariates, columns, strict=True)
     ]
     return replace(data, covariates=np.hstack(parts)), covariates
-
-
-def is_categorical(covariate: Covariate, categorical: Sequence[str]) -> bool:
-    return any(map(covariate.is_called, categorical))
 
 
 def _runs_like_codes(cells: Array) -> bool:

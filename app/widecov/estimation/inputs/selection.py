@@ -1,4 +1,4 @@
-"""From a Table to a Dataset: its layout, names, weights, exclusions and gaps."""
+"""Selecting the data from a Table: its layout, names, order, weights, covariates and exclusions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,22 +9,18 @@ from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.errors import UnusableError, quote
-from widecov.estimation import treatments
 from widecov.estimation.inputs import (
     complex_data,
     covariance_matrix,
     covariates,
     include_exclude,
-    missing_values,
-    transforms,
     weighting,
 )
 from widecov.estimation.inputs.covariates import Columns, Covariate, taken
 from widecov.estimation.inputs.time_order import SampleDates
+from widecov.estimation.inputs.transforms import Logs
 from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import ReadOptions, SampleOptions
-from widecov.estimation.warnings import about_data
-from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.table import Table
 from widecov.vocabulary.arrays import COVARIATES, WEIGHTS
@@ -77,23 +73,46 @@ def with_names(data: Dataset, names: Sequence[str] | None) -> Dataset:
 
 @dataclass(frozen=True)
 class Selection:
-    """What the options choose of a table. It has not been cleaned, so rows can be cut out."""
+    """The part of a table that the options choose, with its covariates beside it.
+
+    A batch cuts its problems out of one. Each treatment then returns a cleaner one.
+    """
 
     data: Dataset
     sent: Axis  # the variables, before any were left out
     columns: Columns  # the covariates that have cells of their own, one for each sample
-    among_variables: list[Covariate]  # and those that are still in `data`
+    among_variables: list[Covariate]  # the covariates that are still in `data`
+    # What the treatments settle, and a fit's points will need.
+    covariates: Sequence[Covariate] = ()  # with their levels
+    logs: Logs | None = None
 
     def only(self, rows: Indices) -> "Selection":
+        """Return the selection of these rows, in this order."""
         columns = [(each, taken(cells, rows)) for each, cells in self.columns]
         return Selection(self.data.only_samples(rows), self.sent, columns, self.among_variables)
+
+    def with_data(self, data: Dataset) -> "Selection":
+        """Return the selection with other data. The covariates lose any sample that they lack."""
+        if data is self.data:
+            return self
+        columns = covariates.rows_of(self.columns, self.data.samples, data.samples)
+        return replace(self, data=data, columns=columns)
+
+    def without_covariates(self, only: Sequence[str] | None = None) -> "Selection":
+        """Move the covariates out of `data` and into `columns`: all, or those that `only` names."""
+        moving = [c for c in self.among_variables if only is None or any(map(c.is_called, only))]
+        if not moving:
+            return self
+        data, columns = covariates.split_off(self.data, moving)
+        staying = [each for each in self.among_variables if each not in moving]
+        return replace(self, data=data, columns=self.columns + columns, among_variables=staying)
 
 
 def select_data(tables: Mapping[str, Table], options: SampleOptions) -> Selection:
     selection, dates, places = select_in_file_order(tables, options)
     order, notices = dates.order_of(places)
     selection = selection if isinstance(order, slice) else selection.only(order)
-    return replace(selection, data=selection.data.noting(*notices)) if notices else selection
+    return selection.with_data(selection.data.noting(*notices))
 
 
 def select_in_file_order(
@@ -103,7 +122,6 @@ def select_in_file_order(
 
     `apart` is a column that groups the samples, and so is no variable.
     """
-    treatments.check(options, tables)
     table = tables["data"]
     data = with_names(dataset_of(table, transposed=options.transposed), options.variables)
     sent, samples = data.variables, data.samples
@@ -135,47 +153,6 @@ def select_in_file_order(
     else:
         data = covariance_matrix.if_sent_as_samples(data, table)
     return Selection(data, sent, columns, among_variables), dates, places
-
-
-def to_dataset(
-    selection: Selection, options: SampleOptions, guard: Guard
-) -> tuple[Dataset, list[Covariate]]:
-    data, columns, among_variables = selection.data, selection.columns, selection.among_variables
-    samples, markers = data.samples, numeric_markers(options)
-    if options.input == "covariance":
-        data = missing_values.mark_missing(data, markers)
-        return covariance_matrix.as_rows(data, options, guard), []
-    data = missing_values.note_non_detects(data, options.missing)
-    data = missing_values.mark_missing(data, markers)
-    # Covariates among the variables become changes with them, unless they are codes of groups.
-    codes = [
-        each for each in among_variables if covariates.is_categorical(each, options.categorical)
-    ]
-    data, coded = covariates.split_off(data, codes)
-    columns, samples = covariates.rows_of(columns, samples, data.samples) + coded, data.samples
-    data = missing_values.doubt_markers(data)
-    if options.takes_changes:
-        # Before a gap spreads to the next change, which has another row.
-        missing_values.require_finite(data, "data", allow_gaps=options.missing != "error")
-        data = transforms.changes_of(data, options.transform)
-    data, quantities = covariates.split_off(data, [c for c in among_variables if c not in codes])
-    columns = covariates.rows_of(columns, samples, data.samples) + quantities
-    samples = data.samples
-    data = data.noting(*about_data.doubts(data.samples, data.variables, "data"))
-
-    data = weighting.aged(data, options.half_life)
-    if columns:
-        own = covariates.rows_of(columns, samples, data.samples)
-        data = covariates.without_gaps(data, own, drop=options.missing == "drop_samples")
-    data = missing_values.settle_gaps(data, options.missing, may_fill=options.transform != "clr")
-    if data.weights is not None or data.file_rows is not None:
-        data = replace(data.weighted(data.weights), file_rows=None)
-    if not columns:
-        return data, []
-    columns = covariates.rows_of(columns, samples, data.samples)
-    data, found = covariates.encoded(data, _as_listed(columns, options), options.categorical, guard)
-    missing_values.require_enough_values(data, options.center)
-    return data, found
 
 
 def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions) -> SampleDates:
@@ -214,14 +191,3 @@ def _covariates_sent(
             "their covariates.",
         )
     return data, columns, among_variables
-
-
-def _as_listed(columns: Columns, options: SampleOptions) -> Columns:
-    """In the caller's order, which `point_covariates` without names must follow."""
-
-    def place(column: tuple[Covariate, object]) -> int:
-        return next(
-            (i for i, term in enumerate(options.covariates) if column[0].is_called(term)), 0
-        )
-
-    return sorted(columns, key=place)

@@ -1,14 +1,14 @@
 """Tables and fits as bytes that outlive a release: an npz file with no pickle in it.
 
 Its member `layout` is JSON, in which an object's "$" names its kind and an array is named by its
-member. The kinds' names and their fields are a stored format: change one, and raise FORMAT.
+member. `KINDS` spells out that format, so classes and their attributes may be renamed freely.
 """
 
 import functools
 import io
 import zipfile
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -29,77 +29,105 @@ from widecov.formats import npy
 from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import Notice
 
-FORMAT = 5
-# The format that added each field. Unless one is in use it is left out, so that an older release,
-# on another replica or after a rollback, can still read the rest.
-_ADDED: dict[tuple[type, str], int] = {
-    **{(Table, name): 2 for name in ("texts", "dates", "file_rows")},
-    **dict.fromkeys([(Axis, "by_name"), (Variables, "covariates"), (Fitted, "effects")], 2),
-    **dict.fromkeys([(Structure, "summed"), (Structure, "searched")], 3),
-    **dict.fromkeys([(Fitted, "stand_in"), (Fitted, "calibration")], 3),
-    (Variables, "is_complex"): 4,
-    **dict.fromkeys([(Variables, "logs"), (Fitted, "periods")], 5),
-}
-_KINDS: dict[str, type] = {
-    "table": Table,
-    "notice": Notice,
-    "axis": Axis,
-    "variables": Variables,
-    "structure": Structure,
-    "fitted": Fitted,
-    "text_column": TextColumn,
-    "covariate": Covariate,
-    "effects": Effects,
-    "triangular": forms.Triangular,
-    "low_rank": forms.LowRank,
-    "scaled": forms.Scaled,
-    "banded_covariance": forms.BandedCovarianceForm,
-    "banded_precision": forms.BandedPrecisionForm,
-    "whitened": forms.Whitened,
-    "exact_precision": forms.ExactPrecision,
-    "summed": forms.Summed,
-    "sparse_lower": forms.SparseLower,
-    "low_rank_filter": LowRankFilter,
-    "calibration": Calibration,
-    "refusal": Refusal,
-    "logs": Logs,
-}
-_NAMES = {kind: name for name, kind in _KINDS.items()}
+FORMAT = 5  # the newest, which this release reads
+COMPLEX_FORMAT, _COVARIANCE_INPUT_FORMAT = 4, 5
 
 
-def _plain(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
-    """No closure, since one that calls itself keeps the arrays until the collector next runs."""
-    plain = functools.partial(_plain, arrays=arrays, formats=formats)
+@dataclass(frozen=True)
+class Kind:
+    """How one dataclass is stored."""
+
+    dataclass: type
+    first_fields: str  # the stored names of the fields that it had from the start, in order
+    # Each later field's stored name, with the format that added it. Unless one is in use it is left
+    # out, so that an older release, on another replica or after a rollback, can read the rest.
+    later_fields: Mapping[str, int] = field(default_factory=dict)
+    renamed: Mapping[str, str] = field(default_factory=dict)  # from stored name to attribute
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """The attribute that holds each stored field."""
+        names = [*self.first_fields.split(), *self.later_fields]
+        return {name: self.renamed.get(name, name) for name in names}
+
+
+# Never change a stored name. A new field goes among the `later_fields`, under a new FORMAT.
+KINDS = {
+    "table": Kind(
+        Table,
+        "values columns labels row_numbers column_numbers epsilon ignored faults notices",
+        {"texts": 2, "dates": 2, "file_rows": 2},
+    ),
+    "notice": Kind(Notice, "code message"),
+    "axis": Kind(Axis, "word numbers names", {"by_name": 2}),
+    "variables": Kind(
+        Variables, "kept sent markers", {"covariates": 2, "is_complex": COMPLEX_FORMAT, "logs": 5}
+    ),
+    "structure": Kind(Structure, "p rank banded cheap_eigenvalues", {"summed": 3, "searched": 3}),
+    "fitted": Kind(
+        Fitted,
+        "form mean variables structure scaled_condition summary",
+        {"effects": 2, "calibration": 3, "stand_in": 3, "periods": 5},
+        renamed={"stand_in": "substitute"},
+    ),
+    "text_column": Kind(TextColumn, "number name cells"),
+    "covariate": Kind(Covariate, "name number in_data levels"),
+    "effects": Kind(Effects, "origin slopes"),
+    "triangular": Kind(forms.Triangular, "rows weights pivots fill"),
+    "low_rank": Kind(forms.LowRank, "vectors values null_value"),
+    "scaled": Kind(forms.Scaled, "inner scale"),
+    "banded_covariance": Kind(forms.BandedCovarianceForm, "band residual_variances"),
+    "banded_precision": Kind(forms.BandedPrecisionForm, "band residual_variances variances"),
+    "whitened": Kind(forms.Whitened, "upper"),
+    "exact_precision": Kind(forms.ExactPrecision, "upper matrix"),
+    "summed": Kind(forms.Summed, "parts filters spread"),
+    "sparse_lower": Kind(forms.SparseLower, "entries columns starts"),
+    "low_rank_filter": Kind(LowRankFilter, "noise loadings weights"),
+    "calibration": Kind(Calibration, "counts logs weights origin error doubt"),
+    "refusal": Kind(Refusal, "code detail"),
+    "logs": Kind(Logs, "pseudocount are_ratios means spread"),
+}
+_KIND_NAMES = {kind.dataclass: name for name, kind in KINDS.items()}
+
+
+def _as_json(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
+    """Return a value as plain JSON, adding to `arrays` its arrays and to `formats` those it needs.
+
+    It is no closure, since one that calls itself keeps the arrays until the collector next runs.
+    """
+    as_json = functools.partial(_as_json, arrays=arrays, formats=formats)
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"$": "array", "member": len(arrays) - 1}
     if is_dataclass(value):
-        own = {field.name: getattr(value, field.name) for field in fields(value)}
-        for name in [name for name in own if (type(value), name) in _ADDED]:
-            if isinstance(own[name], np.ndarray) or own[name]:
-                formats.add(_ADDED[type(value), name])
-            else:
-                del own[name]
-        return {"$": _NAMES[type(value)], **{key: plain(item) for key, item in own.items()}}
+        stored = {"$": _KIND_NAMES[type(value)]}
+        kind = KINDS[stored["$"]]
+        for name, attribute in kind.attributes.items():
+            item = getattr(value, attribute)
+            if name not in kind.later_fields or isinstance(item, np.ndarray) or item:
+                formats.add(kind.later_fields.get(name, 1))
+                stored[name] = as_json(item)
+        return stored
     if isinstance(value, dict):
-        return {"$": "dict", "items": [[key, plain(item)] for key, item in value.items()]}
+        return {"$": "dict", "items": [[key, as_json(item)] for key, item in value.items()]}
     if isinstance(value, frozenset):
         return {"$": "set", "items": sorted(value)}
     if isinstance(value, list | tuple):
-        return [item if type(item) is str else plain(item) for item in value]
+        return [item if type(item) is str else as_json(item) for item in value]
     return value
 
 
 def dumps(value: Any, *, least_format: int = 1, comment: bytes = b"") -> bytes:
-    """The same value always gives the same bytes."""
+    """Write a fit or an upload in the oldest format that holds it; always as the same bytes."""
     arrays, formats = list[np.ndarray](), {least_format}
     beside = None
     if isinstance(value, Fitted):  # where an older release passes over it, and reads the rest
         beside, value = value.calibration, replace(value, calibration=None)
-        formats |= {5} if "input" in value.summary else set()  # or it would not warn of the mean
-    written = _plain(value, arrays, formats)
+        if "input" in value.summary:  # an older release would not warn that the mean is unknown
+            formats.add(_COVARIANCE_INPUT_FORMAT)
+    written = _as_json(value, arrays, formats)
     layout = {"format": max(formats), "value": written}
-    layout |= {"calibration": _plain(beside, arrays, formats)} if beside else {}
+    layout |= {"calibration": _as_json(beside, arrays, formats)} if beside else {}
     text = np.frombuffer(orjson.dumps(layout, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
@@ -110,26 +138,30 @@ def dumps(value: Any, *, least_format: int = 1, comment: bytes = b"") -> bytes:
     return file.getvalue()
 
 
-def _built(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
+def _from_json(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
     if not isinstance(value, dict):
-        return [_built(item, archive) for item in value] if isinstance(value, list) else value
+        return [_from_json(item, archive) for item in value] if isinstance(value, list) else value
     match kind := value.pop("$"):
         case "array":
             return archive[str(value["member"])]
         case "dict":
-            return {key: _built(item, archive) for key, item in value["items"]}
+            return {key: _from_json(item, archive) for key, item in value["items"]}
         case "set":
             return frozenset(value["items"])
-    return _KINDS[kind](**{name: _built(item, archive) for name, item in value.items()})
+    attributes = KINDS[kind].attributes
+    return KINDS[kind].dataclass(
+        **{attributes[name]: _from_json(item, archive) for name, item in value.items()}
+    )
 
 
 def comment_of(stored: bytes) -> bytes:
+    """Return an archive's zip comment."""
     with io.BytesIO(stored) as file, zipfile.ZipFile(file) as archive:
         return archive.comment
 
 
 class _NewerError(Exception):
-    pass
+    """The archive has a format that only a later release can read."""
 
 
 def _opened(stored: bytes) -> Any:
@@ -139,11 +171,12 @@ def _opened(stored: bytes) -> Any:
             raise _NewerError(
                 f"has format {layout['format']}, and this release reads up to {FORMAT}. Upgrade"
             )
-        value, beside = (_built(layout.get(key), archive) for key in ("value", "calibration"))
+        value, beside = (_from_json(layout.get(key), archive) for key in ("value", "calibration"))
         return replace(value, calibration=beside) if beside else value
 
 
 def loads(stored: bytes) -> Any:
+    """Read a fit or an upload from the store. A damaged one is the server's fault, and a 503."""
     try:
         return _opened(stored)
     except _NewerError as error:
@@ -154,7 +187,7 @@ def loads(stored: bytes) -> Any:
 
 
 def model_in(content: bytes) -> Fitted:
-    """Of a file that may be anything."""
+    """Read a fit from a caller's file, which may hold anything and is checked first."""
     cause = "is no widecov model. Those come from `Model.save`, or GET /v1/models/{id}/archive"
     try:
         if content.startswith(b"PK") and content[30:].startswith(b"layout.npy"):
@@ -171,13 +204,13 @@ def model_in(content: bytes) -> Fitted:
 
 
 def _is_whole(content: bytes) -> bool:
-    """numpy stops where an array's header says, and would then never come to the checksum."""
+    """Check the zip file's checksums, which numpy does not read far enough to reach."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         is_plain = all(member.compress_type == zipfile.ZIP_STORED for member in archive.infolist())
         return is_plain and archive.testzip() is None
 
 
 def _is_usable(fitted: Any) -> bool:
-    p = len(fitted.variables.kept.numbers) * fitted.variables.parts
+    p = len(fitted.variables.kept.numbers) * fitted.variables.field.parts
     distance = fitted.form.mahalanobis(np.zeros((1, p)))
     return isinstance(fitted, Fitted) and fitted.mean.shape == (p,) and distance.tolist() == [0]

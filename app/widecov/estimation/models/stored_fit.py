@@ -1,7 +1,4 @@
-"""A model's fit, as a worker runs it: bytes in, bytes out.
-
-Checking a fit that another process will make.
-"""
+"""A fit that is to be stored: the server books it and packs its upload, and a worker runs it."""
 
 import hashlib
 import sys
@@ -11,137 +8,142 @@ from typing import Any
 import orjson
 
 from widecov.core import calibration
-from widecov.core.method import Method, fallback_at, suited_to
 from widecov.core.treatments.pipeline import to_sample
 from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
-from widecov.estimation.fit import Effort, first_allowed, fit_to_store
-from widecov.estimation.inputs.alignment import Variables
+from widecov.estimation.fit import fit_to_store
 from widecov.estimation.models import archive
 from widecov.estimation.options.requests import FitOptions
-from widecov.estimation.prepare import Prospect, take_in
+from widecov.estimation.plan import Effort, Plan, plan_fit
+from widecov.estimation.prepare import Prepared, examine, prepare
 from widecov.formats.json import dumps
 from widecov.runtime.guard import Cost, Guard
-from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import COVARIATES
+from widecov.vocabulary.arrays import ARRAYS
+
+# The uploads of earlier releases name no effort, and reserved room for the cheapest fit alone.
+_LEAST_EFFORT = Effort(fallback=sys.maxsize, calibrates=False)
+_PARAMETER_FORMATS = {"target": 5, "select": 5, "gamma": 5}  # the archive format that added each
 
 
 @dataclass(frozen=True)
 class Booking:
-    outline: dict[str, Any]
+    """What the store needs to queue a fit: its outline, and the most that it will use."""
+
+    outline: dict[str, Any]  # the method and the shape, for replies while the fit is under way
     operations: float
-    memory: int  # of the worker and the server together, at most
-    form_bytes: int  # at most
+    memory: int  # bytes, of the worker and the server together
+    form_bytes: int  # of the fitted model in the store
     effort: Effort
 
 
 def book_fit(
     tables: dict[str, Table], options: FitOptions, guard: Guard, room: int = sys.maxsize
 ) -> Booking:
-    """Refuses whatever can be refused with no fit, and admits the cost of storing `tables`.
+    """Plan a fit that a worker will run, and refuse whatever can be refused without running it.
 
-    The effort is the greatest that the limits allow, and whose form fits into `room` bytes.
+    The effort is the greatest that the limits allow, and whose model fits into `room` bytes.
+    `guard` admits only the server's own work, and `tables` is left as it is, to be stored.
     """
-    method, truth, planned = options.build(), "truth" in tables, list[Booking]()
+    method = options.build()
 
-    def cost_for(prospect: Prospect) -> Cost:
-        n, p = prospect.data.fitted_shape
-        levels = range(len(suited_to(method, prospect.data).fallbacks(p)))
-        calibrating = (False,) if treatments.against_p_values(options) else (True, False)
-        efforts = [Effort(level, calibrates) for calibrates in calibrating for level in levels]
-        ways = [_priced(effort, options, prospect, truth) for effort in efforts]
-        chosen, whole = first_allowed(
-            ways,
-            lambda way: (
-                way[0].form_bytes <= room and guard.allows(replace(way[1], memory=way[0].memory))
-            ),
+    def can_afford(plan: Plan) -> bool:
+        booking = _booking(plan, prepared)
+        return booking.form_bytes <= room and guard.allows(
+            replace(plan.cost, memory=booking.memory)
         )
-        guard.check(whole)
-        planned.append(chosen)
-        own = Cost(200.0 * n * p, 8 * n * p + 2 * costs.holding(tables).memory)
-        return own + costs.factorising(p) if truth else own
 
-    data, _ = take_in(dict(tables), options, guard, cost_for)
-    if options.missing != "impute" or not data.has_gaps:
-        with guard.stage("prepare"):
-            sample = to_sample(data, replace(options.treatments, robust=False))
+    with guard.stage("prepare"):
+        prepared = prepare(dict(tables), options, guard)
+        plan = plan_fit(method, prepared, None, can_afford)
+        guard.check(plan.cost)
+        n, p = prepared.data.fitted_shape
+        own = Cost(200.0 * n * p, 8 * n * p + 2 * costs.holding(tables).memory)
+        own += costs.factorising(p) if prepared.covariance_tables else Cost()
+        assert prepared.base_cost, "only a real guard has a fit priced"
+        guard.admit(own := own + prepared.base_cost)
+        examine(prepared, own)
+        if options.missing != "impute" or not prepared.data.has_gaps:
+            sample = to_sample(prepared.data, replace(options.recipe, robust=False))
             if method.needs_truth:
                 sample.truth  # noqa: B018  (it refuses if there is none)
-    return planned[0]
+    return _booking(plan, prepared)
 
 
-def _priced(
-    effort: Effort, options: FitOptions, prospect: Prospect, truth: bool
-) -> tuple[Booking, Cost]:
-    """Also the cost that the limits are held against."""
-    n, p = prospect.data.fitted_shape
-    method = fallback_at(suited_to(options.build(), prospect.data), effort.economy, p)
-    methods = [each for each in (method, method.substitute(p)) if each]
-    whole = costs.fitting(methods, n, p, truth=truth) + prospect.held
-    form_bytes = sum(_form_bytes(each, n, p, prospect.variables) for each in methods)
-    if effort.calibrates:
-        each = [costs.calibrating(each, prospect.data, options) for each in methods]
-        whole += Cost(sum(cost.operations for cost in each), max(cost.memory for cost in each))
-        rows, regressors = min(n, calibration.MOST_ROWS + 10), prospect.variables.regressors
-        form_bytes += len(methods) * (80 * rows + 8 * (regressors + 2) ** 2 + 2**12)
-    # At the end the worker holds the form and its bytes, and the server a copy of those.
-    memory = max(whole.memory, 3 * form_bytes)
-    parts = prospect.data.parts
-    count = options.n_samples or n // parts
-    outline = {"method": method.name, "n_samples": count, "n_variables": p // parts}
-    return Booking(outline, whole.operations, memory, form_bytes, effort), whole
-
-
-def _form_bytes(method: Method, n: int, p: int, variables: Variables) -> int:
-    price = method.price(n, p)
-    rank = price.form_rank + variables.regressors
-    names = sum(len(name.encode()) + 8 for name in variables.sent.names or ())
+def _booking(plan: Plan, prepared: Prepared) -> Booking:
+    (n, p), variables = prepared.data.fitted_shape, prepared.variables
+    name_bytes = sum(len(name.encode()) + 8 for name in variables.sent.names or ())
     for each in variables.covariates:
-        names += sum(len(text.encode()) + 40 for text in (each.name or "", *(each.levels or ())))
-    return 8 * p * (rank + 8) * (1 + bool(price.dense_matrices)) + 6 * names + 2**15
+        name_bytes += sum(
+            len(text.encode()) + 40 for text in (each.name or "", *(each.levels or ()))
+        )
+    form_bytes = 0
+    for price in (method.price(n, p) for method in plan.methods):
+        rows = (price.form_rank + variables.regressors + 8) * (1 + bool(price.dense_matrices))
+        form_bytes += 8 * p * rows + 6 * name_bytes + 2**15
+        if plan.effort.calibrates:
+            distances = min(n, calibration.MOST_ROWS + 10)
+            form_bytes += 80 * distances + 8 * (variables.regressors + 2) ** 2 + 2**12
+    # At the end the worker holds the form and its bytes, and the server a copy of those.
+    memory = max(plan.cost.memory, 3 * form_bytes)
+    outline = {
+        "method": plan.method.name,
+        "n_samples": prepared.options.n_samples or len(prepared.data.values),
+        "n_variables": len(variables.kept.numbers),
+    }
+    return Booking(outline, plan.cost.operations, memory, form_bytes, plan.effort)
 
 
-# They reserved room for the cheapest fit alone.
-_OF_EARLIER_RELEASES = Effort(economy=sys.maxsize, calibrates=False)
-_OF_FORMAT_5 = {"target", "select", "gamma", "pseudocount", "periods", "input", "n_samples"}
+def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -> bytes:
+    """Return the tables and options as an archive, with the effort as its zip comment."""
+    given = options.model_dump(exclude_defaults=True)
+    # A release that does not know some part of it must refuse the upload, and not fit it without.
+    formats = [
+        *(ARRAYS[name].archive_format for name in tables),
+        *(each.archive_format for each in treatments.asked_for(options)),
+        *(_PARAMETER_FORMATS.get(name, 1) for name in given),
+        *(archive.COMPLEX_FORMAT for table in tables.values() if table.is_complex),
+    ]
+    upload = {"tables": dict(sorted(tables.items())), "options": given}
+    # These two keys are a stored format.
+    comment = orjson.dumps({"economy": effort.fallback, "calibrates": effort.calibrates})
+    return archive.dumps(upload, least_format=max(formats), comment=comment)
+
+
+def _effort_in(comment: bytes) -> Effort:
+    if not comment:
+        return _LEAST_EFFORT
+    stored = orjson.loads(comment)
+    return Effort(stored["economy"], stored["calibrates"])
+
+
+def fingerprint(upload: bytes) -> str:
+    """Hash what the caller sent. The effort is left out, since a repeat may be given another."""
+    digest = hashlib.sha256(memoryview(upload)[: -2 - len(archive.comment_of(upload))])
+    digest.update(bytes(2))  # the length of a zip file's comment
+    return digest.hexdigest()
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a worker returns: the fitted model as an archive, or the error that the fit met."""
+
     form: bytes = b""
     summary: str | None = None  # JSON: the fields of an estimate's reply, less the outputs
     error_code: str | None = None
     error: str | None = None
 
 
-def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -> bytes:
-    given = options.model_dump(exclude_defaults=True)
-    upload = {"tables": dict(sorted(tables.items())), "options": given}
-    # A release that knows nothing of covariates must refuse the upload, and not fit it without.
-    least_format = 2 if COVARIATES in {*tables, *given} else 1
-    least_format = 4 if any(table.is_complex for table in tables.values()) else least_format
-    least_format = 5 if options.logs or given.keys() & _OF_FORMAT_5 else least_format
-    return archive.dumps(upload, least_format=least_format, comment=orjson.dumps(effort))
-
-
-def fingerprint(upload: bytes) -> str:
-    """Of what was sent. The effort is left out, since a repeated request may be given another."""
-    digest = hashlib.sha256(memoryview(upload)[: -2 - len(archive.comment_of(upload))])
-    digest.update(bytes(2))  # the length of a zip file's comment
-    return digest.hexdigest()
-
-
 def run_fit(upload: list[bytes]) -> Outcome:
-    """Takes the upload out of its list, so that no caller holds it during the fit."""
-    unpacked, comment = archive.loads(upload[0]), archive.comment_of(upload.pop())
-    effort = Effort(**orjson.loads(comment)) if comment else _OF_EARLIER_RELEASES
+    """Fit the model that a packed upload asks for, as a worker does.
+
+    The upload is taken out of its list, so that no caller holds it during the fit.
+    """
+    unpacked, effort = archive.loads(upload[0]), _effort_in(archive.comment_of(upload.pop()))
     options = FitOptions.model_validate(unpacked["options"])
     try:
-        # On one thread, so that no digit depends on which worker runs it.
-        with blas_threads():
-            fitted = fit_to_store(unpacked["tables"], options, effort)
+        fitted = fit_to_store(unpacked["tables"], options, effort)
     except UnusableError as error:
         return Outcome(error_code=error.code, error=error.detail)
-    summary = dumps(fitted.summary | {"mean": fitted.told_mean})
+    summary = dumps(fitted.summary | {"mean": fitted.reply_mean})
     return Outcome(archive.dumps(fitted), summary.decode())

@@ -164,20 +164,21 @@ class SampleOptions(LossOptions):
         standardize: bool
         robust: bool | None
 
-    @property
-    def treatments(self) -> Recipe:
-        fill = self.missing if self.missing in ("mean", "impute") else None
-        return Recipe(self.center, fill, self.ddof, bool(self.robust), self.standardize)
+    def changed(self) -> set[str]:
+        """Return the names of the options that are not at their defaults."""
+        fields = type(self).model_fields
+        return {
+            name
+            for name in self.model_fields_set
+            if (value := getattr(self, name)) != (default := fields[name].default)
+            and not (value is False and default is None)
+        }
 
     @property
-    def copies_the_data(self) -> bool:
-        """Whether cleaning may."""
-        treated = (
-            self.sample_weights or self.covariates or self.half_life or self.transform != "none"
-        )
-        return bool(
-            treated or self.missing != "error" or self.include or self.exclude or self.na_values
-        )
+    def recipe(self) -> Recipe:
+        """How a Sample is to be made of the cleaned data, and of each of their folds."""
+        fill = self.missing if self.missing in ("mean", "impute") else None
+        return Recipe(self.center, fill, self.ddof, bool(self.robust), self.standardize)
 
     @property
     def follows_time(self) -> bool:

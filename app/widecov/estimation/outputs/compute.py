@@ -115,7 +115,7 @@ class Query:
         return factors | {name: self.cut(factors[name], 0) for name in ("diagonal", "loadings")}
 
     def links(self) -> dict[str, Any]:
-        parts = self.fitted.variables.parts
+        parts = self.fitted.variables.field.parts
         size = (self.form.size if self.chosen is None else len(self.chosen)) // parts
         count = self.wanted.count("links", size * (size - 1) // 2)
         first, second, values = strongest_links(self.form, count, self.chosen, parts)

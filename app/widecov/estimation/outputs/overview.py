@@ -22,15 +22,15 @@ def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
     Complex correlations are shown by their size.
     """
     form, p, names = fitted.form, fitted.form.size, fitted.variables.kept.names
-    side = _SHOWN * fitted.variables.parts
+    side = _SHOWN * fitted.variables.field.parts
     cost = Cost(6.0 * 2 * side * p * fitted.structure.rank, 8 * 24 * _LEADING * p + 50 * side**2)
     cost += costs.factorising(p) if p <= _ALL_EIGENVALUES else Cost()
     guard.admit(cost)
-    parts = fitted.variables.parts
+    field, parts = fitted.variables.field, fitted.variables.field.parts
     shown = np.linspace(0, p // parts - 1, min(p // parts, _SHOWN)).round().astype(np.intp)
     with blas_threads(cost.operations), guard.stage("outputs"):
-        block = form.covariance_among(shown if parts == 1 else COMPLEX.columns_of(shown))
-        block = block if parts == 1 else np.abs(COMPLEX.join_matrix(block))
+        block = form.covariance_among(field.columns_of(shown))
+        block = np.abs(field.join_matrix(block)) if field is COMPLEX else block
         deviations = np.sqrt(np.diagonal(block))
         correlation = np.clip(block / deviations / deviations[:, None], -1, 1).round(4)
         eigenvalues = form.eigenvalues() if p <= _ALL_EIGENVALUES else _leading_eigenvalues(form)

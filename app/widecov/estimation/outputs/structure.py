@@ -45,7 +45,7 @@ class Structure:
 
     def using(self, wanted: Wanted, variables: Variables, rows: Rows) -> Cost:
         p, chosen = self.p, wanted.chosen(variables.kept)
-        width = p if chosen is None else len(chosen) * variables.parts
+        width = p if chosen is None else len(chosen) * variables.field.parts
         dense = sum(OUTPUTS[name].dense for name in wanted.outputs)
         count = sum(map(len, rows.values.values()))
         more = sum(name in wanted for name in ("whitened", "filled", "product"))
@@ -70,7 +70,7 @@ class Structure:
         if "links" in wanted:
             cost += self._links(wanted, width, variables)
         if "components" in wanted:
-            cost += self._components(min(wanted.count("components", p) * variables.parts, p))
+            cost += self._components(min(wanted.count("components", p) * variables.field.parts, p))
         if rows.gaps is not None:
             cost += self._filling(rows, densities="log_likelihood" in wanted)
         return cost

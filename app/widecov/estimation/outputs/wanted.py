@@ -35,6 +35,11 @@ class Wanted:
     def arrays(self) -> set[str]:
         return needed_arrays(self.outputs)
 
+    @property
+    def needs_whole_points(self) -> bool:
+        """Whether an output is wanted that cannot be computed for a point with gaps."""
+        return "whitened" in self
+
     def check(self, arrays: Collection[str]) -> None:
         """Refuses an output whose input is not among `arrays`, and an option that nothing uses."""
         outputs = [OUTPUTS[name] for name in self.outputs]

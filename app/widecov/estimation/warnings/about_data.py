@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, Indices, blocks, column_squares, less_means, spaced
-from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -22,7 +21,6 @@ from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 _FEWEST_LEVELS, _GLANCED = 10, 64
-_BY_CHANCE, _ONE_SIDED = 1e-5, 0.7
 _FEW_VALUES = 16  # from fewer, one variance in a hundred is under a third of the true one
 
 
@@ -48,25 +46,6 @@ LOG_RATIOS = FitWarning.LOG_RATIOS(
     "shares the sample's mean log, so with few variables, or very unequal variances, amounts that "
     "are independent can show links."
 )
-
-
-def not_circular(values: Array, center: bool) -> list[Notice]:
-    """Of complex data in parts. For a circular variable, |Σx²|² / (Σ|x|²)² is about 2 / (m + 1)."""
-    some = COMPLEX.join(values)[:, spaced(values.shape[1] // 2, _GLANCED)]
-    some = np.nan_to_num(some - np.nanmean(some, axis=0) * center)
-    powers, m = np.sum(np.abs(some) ** 2, axis=0), len(some) - center
-    shares = np.abs(np.sum(some**2, axis=0))[powers > 0] / powers[powers > 0]
-    # Variables that move together give no more evidence than one, whose law this is.
-    if not len(shares) or (1 - min(np.median(shares), 1) ** 2) ** ((m - 1) / 2) > _BY_CHANCE:
-        return []
-    if np.median(shares) < _ONE_SIDED:
-        return []
-    message = (
-        "Most variables keep to one line of the complex plane, as real numbers and BPSK signals "
-        "do, but the methods take every phase to be as likely. The estimate is still of E[x xᴴ]; "
-        "its likelihoods do not suit these data. If they are real, send them as real numbers."
-    )
-    return [FitWarning.NOT_CIRCULAR(message)]
 
 
 def wandering(columns: Array) -> NDArray[np.bool_]:

@@ -34,34 +34,34 @@ class DependenceCheck:
     """
 
     samples: Axis
-    treatments: Recipe
+    recipe: Recipe
     was_searched: bool
     have_no_mean: bool
     could_hide_links: bool  # as gaps can, and variables that are a little fewer than the rows
     narrow: Dataset | None  # what a later search would need
 
     @classmethod
-    def of(cls, data: Dataset, treatments: Recipe) -> "DependenceCheck":
+    def of(cls, data: Dataset, recipe: Recipe) -> "DependenceCheck":
         (n, p), narrow = data.values.shape, None
-        was_searched = treatments.hold_rows_out(data)
+        was_searched = recipe.hold_rows_out(data)
         if not (was_searched or data.stands_for) and n <= 3 * p:
-            width = width_for(n, gaps=treatments.fill is not None)
+            width = width_for(n, gaps=recipe.fill is not None)
             narrow = _narrowed(data, width)
         have_no_mean = was_searched and n <= 3 * p and lost_directions.have_no_mean(data.values)
-        hidden = treatments.uses_folds and p >= 8 and 0.55 * n < p and (p < n or data.has_gaps)
-        return cls(data.samples, treatments, was_searched, have_no_mean, hidden, narrow)
+        hidden = recipe.uses_folds and p >= 8 and 0.55 * n < p and (p < n or data.has_gaps)
+        return cls(data.samples, recipe, was_searched, have_no_mean, hidden, narrow)
 
     def notices(self, sample: Sample) -> list[Notice]:
         if sample.dependence is None:  # as when a covariance was sent, and there are no rows
             return []
-        dependence, center = sample.dependence, self.treatments.center
-        declared = max((self.treatments.ddof or 0) - center, 0)
+        dependence, center = sample.dependence, self.recipe.center
+        declared = max((self.recipe.ddof or 0) - center, 0)
         have_no_mean = self.have_no_mean
         if self.narrow is not None and lost_directions.are_hinted_at(sample):
             dependence = dependent_rows.find_dependence(self.narrow, design_of(self.narrow, center))
             have_no_mean = lost_directions.have_no_mean(self.narrow.values)
         said = [self._of_twins(dependence)] if dependence.has_duplicates else []
-        if dependence.classes and self.treatments.ddof != 1:
+        if dependence.classes and self.recipe.ddof != 1:
             said.append(
                 f"The samples fall into {dependence.classes} tight groups, and were taken as "
                 "independent. If each group repeats one specimen, the estimate is far too "
@@ -78,12 +78,12 @@ class DependenceCheck:
             said.append(self._of_derived(dependence))
         elif dependence.lost.shape[1] > declared:
             said.append(self._of_combinations(dependence, sample.parts == 2))
-        elif dependence.doubted > declared and have_no_mean and self.treatments.ddof != 1:
+        elif dependence.doubted > declared and have_no_mean and self.recipe.ddof != 1:
             said.append(
                 _doubt(f"lack variance in {dependence.doubted} directions, and have no mean")
             )
         found = [FitWarning.LINKED_SAMPLES(" ".join(said))] if said else []
-        if not (dependence.lost.size or dependence.derived or self.treatments.ddof is not None):
+        if not (dependence.lost.size or dependence.derived or self.recipe.ddof is not None):
             if dependence.doubted and not have_no_mean:
                 sign = f"lack variance in {dependence.doubted} directions"
                 found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt(sign)))
@@ -119,11 +119,11 @@ class DependenceCheck:
         shares = row_squares(basis)
         involved = shares > 0.02 * shares.max()
         which = "the rows" if involved.mean() > 0.5 else self.samples.several(involved)
-        total = count + self.treatments.center
+        total = count + self.recipe.center
         done = (
             f"They were treated as residuals that have lost {total} degrees of freedom; "
             f"ddof={total} says so and silences this. If it is the variables that are combinations "
-            f"of others, set ddof={int(self.treatments.center)}."
+            f"of others, set ddof={int(self.recipe.center)}."
             if self.was_searched
             else _TAKEN.format(f"Set ddof={total}")
         )
