@@ -1,4 +1,7 @@
-"""From a body, or the parts of a form, to named tables: which reader, and with what options."""
+"""From a body, or the parts of a form, to named tables: which reader, and with what options.
+
+Files that cannot be read, recognised so that the refusal can say how to export them.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -18,8 +21,7 @@ from widecov.errors import (
 )
 from widecov.formats import npy
 from widecov.formats.base import Payload, names_columns
-from widecov.formats.envelopes import charsets, compressed, multipart, urlencoded
-from widecov.formats.foreign import refuse_foreign
+from widecov.formats.envelopes import charsets, compressed, web_forms
 from widecov.formats.registry import FORMATS, MULTIPART, Format
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
@@ -30,7 +32,7 @@ _BY_TYPE = {media_type: entry for entry in FORMATS.values() for media_type in en
 _UNINFORMATIVE = frozenset(
     {
         "",
-        urlencoded.MEDIA_TYPE,
+        web_forms.URLENCODED,
         "application/vnd.ms-excel",
         "application/gzip",
         "application/x-gzip",
@@ -47,6 +49,21 @@ ReadingFor = Callable[[dict[str, Any], str], Reading]
 Content = bytes | NDArray[Any]  # an array stands for its npy file, and saves the copy
 
 
+_EXPORTS = {
+    (b"MATLAB 5.0", b"MATLAB 7.3"): ("a MATLAB file", "In MATLAB: writematrix(X, 'data.csv')"),
+    (b"\x89HDF\r\n\x1a\n",): (
+        "an HDF5 file (as are NetCDF 4, h5ad, loom and BIOM 2)",
+        "In Python: numpy.save('data.npy', h5py.File('file.h5')['NAME'][:]). For BIOM: "
+        "biom convert -i table.biom -o table.tsv --to-tsv",
+    ),
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): (
+        "a NetCDF file",
+        "In Python: xarray.open_dataset('file.nc')['NAME'].to_pandas().to_csv('data.csv')",
+    ),
+    (b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"): ("an R data file", "In R: write.csv(X, 'data.csv')"),
+}
+
+
 def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = "data") -> Payload:
     """`bare` is the name for a lone array.
 
@@ -54,9 +71,13 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = 
     """
     media_type, parameters = _parse_type(content_type)
     if media_type == MULTIPART:
-        parts = multipart.split(body, parameters.get("boundary", ""), reading_for({}, "data"))
-    elif media_type == urlencoded.MEDIA_TYPE and urlencoded.is_form(body, reading_for({}, bare)):
-        parts = urlencoded.split(body, reading_for({}, "data"))
+        parts = web_forms.split_multipart(
+            body, parameters.get("boundary", ""), reading_for({}, "data")
+        )
+    elif media_type == web_forms.URLENCODED and web_forms.is_urlencoded(
+        body, reading_for({}, bare)
+    ):
+        parts = web_forms.split_urlencoded(body, reading_for({}, "data"))
     else:
         return _decode_one(body, content_type, reading_for({}, bare))
     arrays: dict[str, tuple[Content, str]] = {}
@@ -71,18 +92,6 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = 
         else:
             fields[part.name] = part.content.getvalue().decode(errors="replace")
     return decode_parts(arrays, fields, reading_for)
-
-
-def _names_a_column(part: multipart.Part) -> bool:
-    if part.name not in ARRAYS_OR_COLUMNS or part.is_file or part.content.tell() > 2**14:
-        return False
-    text = part.content.getvalue().decode(errors="replace")
-    if part.name == WEIGHTS:
-        return len(text) <= 256 and text.isprintable() and not text.startswith("[")
-    try:
-        return names_columns(orjson.loads(text)) or text.isdigit()
-    except orjson.JSONDecodeError:
-        return text.isprintable() and not text.startswith(("[", "{"))
 
 
 def decode_parts(
@@ -100,6 +109,18 @@ def decode_parts(
         tables = {**payload.tables, **tables, name: payload.tables[name]}
         fields = {**payload.options, **fields}
     return Payload(tables, fields)
+
+
+def _names_a_column(part: web_forms.Part) -> bool:
+    if part.name not in ARRAYS_OR_COLUMNS or part.is_file or part.content.tell() > 2**14:
+        return False
+    text = part.content.getvalue().decode(errors="replace")
+    if part.name == WEIGHTS:
+        return len(text) <= 256 and text.isprintable() and not text.startswith("[")
+    try:
+        return names_columns(orjson.loads(text)) or text.isdigit()
+    except orjson.JSONDecodeError:
+        return text.isprintable() and not text.startswith(("[", "{"))
 
 
 def _decode_part(body: Content, media_type: str, reading: Reading, *, beside_data: bool) -> Payload:
@@ -178,3 +199,19 @@ def _sniff(body: bytes, reading: Reading) -> Format:
     if not charsets.looks_like_text(body):
         return FORMATS["raw"]
     return FORMATS["json" if _JSON_START.match(charsets.preview(body)) else "csv"]
+
+
+def refuse_foreign(body: bytes) -> None:
+    """Refuse a MATLAB, Octave, HDF5, NetCDF or R file, saying how to export its matrix."""
+    if body.startswith(b"# Created by Octave") and b"complex matrix\n" in body[:4096]:
+        raise UnsupportedTypeError(
+            "unsupported_media_type",
+            "This is a complex matrix from Octave's `save`, which cannot be read. Export it and "
+            "send that: csvwrite('data.csv', X)",
+        )
+    for magic, (name, export) in _EXPORTS.items():
+        if body.startswith(magic):
+            raise UnsupportedTypeError(
+                "unsupported_media_type",
+                f"This is {name}, which cannot be read. Export the matrix and send that. {export}",
+            )

@@ -20,6 +20,9 @@ from widecov.runtime.guard import checkpoint
 from widecov.tables.reader_settings import Reading
 from widecov.vocabulary.arrays import ARRAY_NAMES
 
+_LARGEST_PLAIN = 2**31 - 1  # beyond which sizes and places need the 64-bit fields
+_SEE_ZIP64, _FIRST_DAY = 0xFFFFFFFF, 0x21
+
 
 def read(body: bytes, reading: Reading) -> Payload:
     with reading_as("npz file"):
@@ -40,10 +43,6 @@ def write(result: Result) -> Chunks:
     summary = dumps(result.summary)
     arrays = [("summary", np.frombuffer(summary, np.uint8)), *result.flat()]
     return stored_zip({f"{name}.npy": npy.array_chunks(array) for name, array in arrays})
-
-
-_LARGEST_PLAIN = 2**31 - 1  # beyond which sizes and places need the 64-bit fields
-_SEE_ZIP64, _FIRST_DAY = 0xFFFFFFFF, 0x21
 
 
 def stored_zip(members: Mapping[str, Chunks]) -> Chunks:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import Payload
 from widecov.runtime.guard import checkpoint
+from widecov.tables.grids.body import Body
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
 from widecov.tables.grids.columns import select_columns
-from widecov.tables.grids.index_columns import Body
 from widecov.tables.reader_settings import Reading
 
 _BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping

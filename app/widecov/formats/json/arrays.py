@@ -1,4 +1,7 @@
-"""One JSON value as a table: rows, records, an object of columns, or one of pandas' forms."""
+"""One JSON value as a table: rows, records, an object of columns, or one of pandas' forms.
+
+BIOM 1.0, in which microbiome tables are kept: a row for each taxon, dense or sparse.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -8,13 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import UnreadableError, UnusableError, quote
+from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
 from widecov.formats.json.pieces import Line, is_list, is_nested, keys_of, plain
+from widecov.tables.annotations import genes_in_rows_warning
+from widecov.tables.grids.body import Body
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex, text_of
 from widecov.tables.grids.columns import select_columns
-from widecov.tables.grids.index_columns import Body
+from widecov.tables.patterns import merged_order
 from widecov.tables.reader_settings import Reading
-from widecov.tables.reshaping.ordering import merged_order
 from widecov.tables.table import Table, as_table, from_parts
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.arrays import BARE_ROWS, ROW_ARRAYS
@@ -28,6 +32,9 @@ _NOT_FINITE = {"NA": np.nan} | {
 _SHORT_LINE_CELLS = 2**16
 
 Others = dict[tuple[int, int], Any]  # by row and column: the cells that are no numbers
+
+
+BIOM_KEYS = frozenset({"rows", "columns", "matrix_type", "shape", "data"})
 
 
 def table_of(value: Any, reading: Reading) -> Table:
@@ -66,6 +73,35 @@ def table_of(value: Any, reading: Reading) -> Table:
         f"`{reading.name}` must be a list of rows, each a list of numbers, such as "
         "[[1, 2], [3, 5]]; or a list of records; and it cannot be empty.",
     )
+
+
+def table_from_biom(document: dict[str, Any], reading: Reading) -> Table:
+    """Read a BIOM 1.0 document, dense or sparse, as a table with a row for each taxon."""
+    try:
+        labels, names = (
+            [str(plain(entry)["id"]) for entry in document[axis]] for axis in ("rows", "columns")
+        )
+        shape, entries = (len(labels), len(names)), plain(document["data"])
+        reading.expand_to_table(shape[0] * shape[1])
+        reading.claim(48 * shape[0] * shape[1] + 100 * len(entries))
+        values = np.array([plain(entry) for entry in entries], np.float64)
+        if document["matrix_type"] == "sparse":
+            *places, counts = values.reshape(len(entries), 3).T
+            cells = np.ravel_multi_index([place.astype(np.intp) for place in places], shape)
+            values = np.bincount(cells, counts, shape[0] * shape[1]).astype(float).reshape(shape)
+        is_whole = values.shape == shape == tuple(plain(document["shape"]))
+    except WidecovError:
+        raise
+    except (ValueError, TypeError, LookupError, OverflowError):
+        is_whole = False
+    if not is_whole:
+        raise UnreadableError(
+            "unreadable_body",
+            "The `rows`, `columns`, `shape` and `data` of this BIOM table do not agree. Check it "
+            "with `biom validate-table`, or send what `biom convert --to-tsv` writes.",
+        )
+    notices = () if reading.transposed else (genes_in_rows_warning(reading.name, "a BIOM table"),)
+    return Table(as_table(values, reading.name).values, names, labels, notices=notices)
 
 
 def _is_by_parts(value: Any, reading: Reading) -> bool:

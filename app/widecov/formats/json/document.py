@@ -10,7 +10,7 @@ import orjson
 from widecov.errors import UnreadableError, UnusableError
 from widecov.formats.base import Chunks, Payload, Result, names_columns, row_blocks
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
-from widecov.formats.json import biom, pieces
+from widecov.formats.json import arrays, pieces
 from widecov.formats.json.arrays import PANDAS_KEYS, table_of
 from widecov.formats.json.matrix import Matrices, lift_matrices
 from widecov.formats.json.pieces import is_nested, plain
@@ -24,8 +24,8 @@ def read(body: bytes, reading: Reading) -> Payload:
         reading.claim(3 * len(body))
         body, _ = as_utf8(body, reading.encoding, reading.name)
     document, matrices = _parse(body, reading)
-    if isinstance(document, dict) and document.keys() >= biom.KEYS:
-        return Payload({reading.name: biom.table_of(document, reading)})
+    if isinstance(document, dict) and document.keys() >= arrays.BIOM_KEYS:
+        return Payload({reading.name: arrays.table_from_biom(document, reading)})
     names: tuple[str, ...] = ARRAY_NAMES
     if key := _key_of_lone_array(document):
         document[reading.name] = document.pop(key)

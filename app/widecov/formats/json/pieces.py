@@ -27,6 +27,27 @@ _BLOCK = 2**17
 _NUMBERS = {float, int}
 
 
+LONGEST_RUN, _SHORTEST_RUN = 2**20, 64
+_LONG_LINE = 32  # shorter ones stay as they are
+_SPACE = re.compile(rb"[ \t\r\n]*+")
+_SCALAR = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"|[^\s,:\[\]{}"]++', re.DOTALL)
+_KEY = re.compile(rb'("[^"\\]*+(?:\\.[^"\\]*+)*+")[ \t\r\n]*+:[ \t\r\n]*+', re.DOTALL)
+_TWO_LINES = re.compile(rb"\s*+(?:\{[^\n]*\}|\[[^\n]*\])\s*\n\s*[{\[]")
+_CLOSERS = {b"[": b"]", b"{": b"}"}
+
+
+def loads(body: bytes, reading: Reading) -> Any:
+    """Long flat lists and objects below the top come as Lines."""
+    body = _lines_as_list(body, reading)
+    if len(body) <= LONGEST_RUN:
+        return text.loads(body, reading)
+    parser = _Parser(body, reading)
+    document = parser.value(0)
+    if parser.skip_space() < len(body):
+        raise parser.fault("Extra data")
+    return document
+
+
 @dataclass(frozen=True, eq=False)
 class Line:
     numbers: NDArray[np.float64]  # NaN for null, and for whatever is in `others`
@@ -99,27 +120,6 @@ def is_list(value: Any) -> bool:
 
 def is_nested(value: Any) -> bool:
     return isinstance(value, list | dict | Line)
-
-
-LONGEST_RUN, _SHORTEST_RUN = 2**20, 64
-_LONG_LINE = 32  # shorter ones stay as they are
-_SPACE = re.compile(rb"[ \t\r\n]*+")
-_SCALAR = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"|[^\s,:\[\]{}"]++', re.DOTALL)
-_KEY = re.compile(rb'("[^"\\]*+(?:\\.[^"\\]*+)*+")[ \t\r\n]*+:[ \t\r\n]*+', re.DOTALL)
-_TWO_LINES = re.compile(rb"\s*+(?:\{[^\n]*\}|\[[^\n]*\])\s*\n\s*[{\[]")
-_CLOSERS = {b"[": b"]", b"{": b"}"}
-
-
-def loads(body: bytes, reading: Reading) -> Any:
-    """Long flat lists and objects below the top come as Lines."""
-    body = _lines_as_list(body, reading)
-    if len(body) <= LONGEST_RUN:
-        return text.loads(body, reading)
-    parser = _Parser(body, reading)
-    document = parser.value(0)
-    if parser.skip_space() < len(body):
-        raise parser.fault("Extra data")
-    return document
 
 
 def _lines_as_list(body: bytes, reading: Reading) -> bytes:

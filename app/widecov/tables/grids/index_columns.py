@@ -1,13 +1,11 @@
 """Finding the columns of numbers that count, date or identify the rows, and so are no variables."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import UnusableError, quote
+from widecov.errors import UnusableError
 from widecov.tables.dates import (
     DATE_NAME,
     PLAIN_DATE_NAME,
@@ -15,6 +13,7 @@ from widecov.tables.dates import (
     are_surely_dates,
     unix_ticks_per_second,
 )
+from widecov.tables.grids.body import Body, Mask
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -32,40 +31,6 @@ _AXIS_NAME = re.compile(
     re.IGNORECASE,
 )
 _CALENDAR_NAMES = frozenset({"quarter", "month", "week", "day"})
-
-Mask = NDArray[np.bool_]
-
-
-@dataclass(frozen=True)
-class Body:
-    """The rows of a table that are samples, n × p, before its columns are told apart.
-
-    Every tabular format is brought to this shape, and `select_columns` makes a `Table` of it.
-    """
-
-    numbers: NDArray[np.float64]
-    kinds: NDArray[np.uint8]
-    names: Sequence[str] | None
-    row_numbers: NDArray[np.intp]
-    texts: Callable[[Sequence[int]], list[list[str]]]  # some columns' text, in one pass
-    cell: Callable[[int, int], str]  # the text at a row and a column
-    first_column: int = 1  # the number of column 0 in the file
-    declared_labels: frozenset[int] = frozenset()  # columns that the file marks as an index
-    epsilon: NDArray[np.float64] | None = None  # the precision in which each column was stored
-    file_rows: NDArray[np.int32] | None = None  # by cell, once the rows have been rearranged
-
-    def labels(self, column: int) -> list[str]:
-        """Return the text of every cell in one column."""
-        return self.texts([column])[0]
-
-    def row_number(self, row: int, column: int) -> int:
-        """Return the number of the row that a cell has in the file."""
-        return int(self.row_numbers[row] if self.file_rows is None else self.file_rows[row, column])
-
-    def name(self, column: int) -> str:
-        """Return how a message refers to a column: by its number in the file, and any name."""
-        place = f"column {column + self.first_column}"
-        return f"{place} ({quote(self.names[column])})" if self.names else place
 
 
 def is_identifier(name: str) -> bool:

@@ -14,11 +14,11 @@ from widecov.errors import UnusableError, listing, quote
 from widecov.tables.annotations import SUMMARY_COUNTER
 from widecov.tables.dates import are_dates, parse_date
 from widecov.tables.grids import header as headers
+from widecov.tables.grids.body import Body
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.grid import Grid, RowSource, parse_grid
 from widecov.tables.grids.header import Rows, infer_matrix_labels
-from widecov.tables.grids.index_columns import Body
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice

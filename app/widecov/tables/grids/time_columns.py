@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_surely_dates, time_of_day
+from widecov.tables.grids.body import Body, Mask
 from widecov.tables.grids.cells import Kind
-from widecov.tables.grids.index_columns import Body, Mask
 from widecov.tables.patterns import matching
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import TextColumn

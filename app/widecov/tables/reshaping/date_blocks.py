@@ -9,11 +9,10 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
 from widecov.tables.dates import DATE_NAME, are_surely_dates, time_of_day
+from widecov.tables.grids.body import Body
 from widecov.tables.grids.cells import Kind
-from widecov.tables.grids.index_columns import Body
-from widecov.tables.patterns import are_chosen
+from widecov.tables.patterns import are_chosen, merged_order
 from widecov.tables.reader_settings import Reading
-from widecov.tables.reshaping.ordering import merged_order
 from widecov.tables.timeline import Timeline
 from widecov.vocabulary.warnings import FileWarning, Notice
 

@@ -1,15 +1,26 @@
-"""Splitting multipart/form-data."""
+"""URL-encoded forms. curl sends any file under their media type, so the content decides.
+
+Splitting multipart/form-data.
+"""
 
 import io
+import re
 from dataclasses import dataclass, field
+from urllib.parse import unquote_to_bytes
 
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from widecov.errors import LimitError, UnreadableError
 from widecov.formats.base import reading_as
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.arrays import ARRAY_NAMES
 
 MOST_PARTS = 64
+
+
+URLENCODED = "application/x-www-form-urlencoded"
+_FIRST_KEY = re.compile(rb"[A-Za-z_]\w{0,63}=")
+_PIECE_BYTES = 2**17
 
 
 @dataclass
@@ -31,12 +42,7 @@ class Part:
             self.is_file = b"filename" in disposition
 
 
-def too_many_parts() -> LimitError:
-    """Return the error for a form that has more parts than are allowed."""
-    return LimitError("too_many_parts", f"A form may have {MOST_PARTS} parts. Send fewer.")
-
-
-def split(body: bytes, boundary: str, reading: Reading) -> list[Part]:
+def split_multipart(body: bytes, boundary: str, reading: Reading) -> list[Part]:
     """Split a multipart/form-data body into its parts."""
     parts: list[Part] = []
     key, value, ended = bytearray(), bytearray(), []
@@ -76,3 +82,45 @@ def split(body: bytes, boundary: str, reading: Reading) -> list[Part]:
             "Content-Type is wrong. Let your HTTP library write both.",
         )
     return parts
+
+
+def is_urlencoded(body: bytes, reading: Reading) -> bool:
+    """Return whether the body is truly a URL-encoded form, since curl labels any file as one.
+
+    No file that can be read is one line which starts with a name and an equals sign.
+    """
+    end = len(body) - body.endswith(b"\n") - body.endswith(b"\r\n")
+    if not _FIRST_KEY.match(body) or any(body.find(mark, 0, end) >= 0 for mark in (b"\n", b"\r")):
+        return False
+    keys = [f"{name}=".encode() for name in ARRAY_NAMES]  # since raw bytes can be anything
+    return not reading.shape or any(body.startswith(key) or b"&" + key in body for key in keys)
+
+
+def split_urlencoded(body: bytes, reading: Reading) -> list[Part]:
+    """Split a URL-encoded form into its fields."""
+    if body.count(b"&") >= MOST_PARTS:
+        raise too_many_parts()
+    reading.claim(3 * len(body) + 100 * _PIECE_BYTES)
+    pairs = (field.partition(b"=") for field in body.rstrip(b"\r\n").split(b"&") if field)
+    return [
+        Part(_unquote(key, reading).getvalue().decode(errors="replace"), _unquote(value, reading))
+        for key, _, value in pairs
+    ]
+
+
+def _unquote(text: bytes, reading: Reading) -> io.BytesIO:
+    """Undo percent-encoding a piece at a time, never cutting inside an escape."""
+    content, start = io.BytesIO(), 0
+    while start < len(text):
+        end = start + _PIECE_BYTES
+        end = escape if (escape := text.find(b"%", end - 2, end)) >= 0 else end
+        piece = text[start:end]
+        reading.spend(piece.count(b"%") / 4)
+        content.write(unquote_to_bytes(piece.replace(b"+", b" ")))
+        start = end
+    return content
+
+
+def too_many_parts() -> LimitError:
+    """Return the error for a form that has more parts than are allowed."""
+    return LimitError("too_many_parts", f"A form may have {MOST_PARTS} parts. Send fewer.")

@@ -1,0 +1,202 @@
+"""What to say if a column that holds text is used as numbers.
+
+Complex numbers among a table's cells. Their real parts go through the usual steps alone.
+
+Columns of numbers such as 155.66M, told from labels such as 3M and 1B.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.errors import UnusableError, listing, quote
+from widecov.tables.grids.cells import Kind, parse_complex
+from widecov.tables.reader_settings import Reading
+from widecov.tables.table import Table, TextColumn, from_parts
+from widecov.vocabulary.warnings import FileWarning, Notice
+
+_TEXTS_AT_ONCE = 2**20
+
+
+_FAULTS_DESCRIBED = 4  # each costs a pass over the file
+
+
+Mask = NDArray[np.bool_]
+
+
+_GAPS_IN_TEXT = ("na", "n/a", "nan", "<na>", "null", "#n/a")
+
+
+@dataclass(frozen=True)
+class Body:
+    """The rows of a table that are samples, n × p, before its columns are told apart.
+
+    Every tabular format is brought to this shape, and `select_columns` makes a `Table` of it.
+    """
+
+    numbers: NDArray[np.float64]
+    kinds: NDArray[np.uint8]
+    names: Sequence[str] | None
+    row_numbers: NDArray[np.intp]
+    texts: Callable[[Sequence[int]], list[list[str]]]  # some columns' text, in one pass
+    cell: Callable[[int, int], str]  # the text at a row and a column
+    first_column: int = 1  # the number of column 0 in the file
+    declared_labels: frozenset[int] = frozenset()  # columns that the file marks as an index
+    epsilon: NDArray[np.float64] | None = None  # the precision in which each column was stored
+    file_rows: NDArray[np.int32] | None = None  # by cell, once the rows have been rearranged
+
+    def labels(self, column: int) -> list[str]:
+        """Return the text of every cell in one column."""
+        return self.texts([column])[0]
+
+    def row_number(self, row: int, column: int) -> int:
+        """Return the number of the row that a cell has in the file."""
+        return int(self.row_numbers[row] if self.file_rows is None else self.file_rows[row, column])
+
+    def name(self, column: int) -> str:
+        """Return how a message refers to a column: by its number in the file, and any name."""
+        place = f"column {column + self.first_column}"
+        return f"{place} ({quote(self.names[column])})" if self.names else place
+
+
+@dataclass(frozen=True)
+class ImaginaryParts:
+    """The imaginary parts of a body's cells, set aside while the real parts are read as a table."""
+
+    values: NDArray[np.float64]  # for every cell of the body
+    columns: Mask  # those that have a complex cell
+
+    def joined_to(self, table: Table, first_column: int, name: str) -> Table:
+        """Return the table of real parts with these imaginary parts added back."""
+        if table.file_rows is not None or table.column_numbers is None:
+            raise UnusableError(
+                "ambiguous_table",
+                f"`{name}` has complex cells, and is long or has several columns of dates. Give it "
+                "one row for each sample; if it has, set pivot=none.",
+            )
+        own = table.column_numbers - first_column
+        if not self.columns[own].any():
+            return table
+        return replace(table, values=from_parts(table.values, self.values[:, own]))
+
+
+def split_complex(body: Body, reading: Reading) -> tuple[Body, ImaginaryParts | None]:
+    """Return the body with each complex cell as its real part, and the imaginary parts if any."""
+    foreign = body.kinds == Kind.FOREIGN
+    if not foreign.any() or not (foreign & np.isnan(body.numbers)).any():
+        return body, None
+    unread = (foreign | (body.kinds == Kind.TEXT)) & np.isnan(body.numbers)
+    reading.claim(33 * unread.size + 120 * min(unread.size, max(_TEXTS_AT_ONCE, len(unread))))
+    numbers, kinds = body.numbers.copy(), body.kinds.copy()
+    found = ImaginaryParts(np.zeros(numbers.shape), np.zeros(numbers.shape[1], dtype=bool))
+    columns, step = np.flatnonzero(unread.any(axis=0)).tolist(), _TEXTS_AT_ONCE // len(unread) + 1
+    for start in range(0, len(columns), step):
+        reading.spend(unread.size / 4)  # the pass over the file
+        some = columns[start : start + step]
+        for column, texts in zip(some, body.texts(some), strict=True):
+            reading.spend(len(texts) / 2)
+            read = {
+                row: parse_complex(texts[row]) for row in np.flatnonzero(unread[:, column]).tolist()
+            }
+            cells = {row: cell for row, cell in read.items() if cell is not None}
+            numeric = len(cells) + np.count_nonzero(kinds[:, column] == Kind.NUMBER)
+            # Among words, even 3-2i is a label. So is a first column of the likes of 2i.
+            is_label = column == 0 and all(map(_may_be_a_label, texts))
+            if cells and numeric > len(read) - len(cells) and not is_label:
+                rows, values = list(cells), np.array(list(cells.values()))
+                numbers[rows, column], found.values[rows, column] = values.real, values.imag
+                kinds[rows, column], found.columns[column] = Kind.NUMBER, True
+    if not (foreign & (kinds == Kind.NUMBER)).any():
+        return body, None
+    return replace(body, numbers=numbers, kinds=kinds), found
+
+
+def _may_be_a_label(text: str) -> bool:
+    return parse_complex(text) is not None and parse_complex(text, surely=True) is None
+
+
+def expand_abbreviations(body: Body, array: str) -> tuple[Body, list[Notice]]:
+    """Decide, column by column, whether cells such as 1.5M are numbers or text.
+
+    Return the body with each such cell settled, and a warning if any became numbers.
+    """
+    wordy = (body.kinds == Kind.FOREIGN) | (body.kinds == Kind.TEXT)
+    columns = np.flatnonzero(wordy.any(axis=0))
+    abbreviated = wordy[:, columns] & ~np.isnan(body.numbers[:, columns])
+    if not abbreviated.any():
+        return body, []
+    numbers, kinds, found = body.numbers.copy(), body.kinds.copy(), list[int]()
+    columns, abbreviated = columns[abbreviated.any(axis=0)], abbreviated[:, abbreviated.any(axis=0)]
+    for column, cells in zip(columns.tolist(), abbreviated.T, strict=True):
+        # Alone in the first column, the likes of 0.5M and 298.15K label the samples.
+        is_label = column == 0 and 1 not in columns and np.all(kinds[:, 0] != Kind.NUMBER)
+        if not is_label and _is_quantity(numbers[:, column], kinds[:, column], cells):
+            kinds[cells, column] = Kind.NUMBER
+            found.append(column)
+        else:
+            numbers[cells, column], kinds[cells, column] = np.nan, Kind.TEXT
+    message = (
+        f"In {listing([body.name(column) for column in found[:8]], len(found))} of `{array}`, K, "
+        "M, B and T were read as thousands, millions, billions and trillions. If they are units or "
+        "labels, leave those columns out with `exclude`."
+    )
+    notices = [FileWarning.ABBREVIATED_NUMBERS(message)] if found else []
+    return replace(body, numbers=numbers, kinds=kinds), notices
+
+
+def _is_quantity(numbers: np.ndarray, kinds: np.ndarray, abbreviated: np.ndarray) -> bool:
+    """Return whether a column's abbreviated cells are amounts rather than labels."""
+    if np.count_nonzero((kinds >= Kind.TEXT) & ~abbreviated) >= np.count_nonzero(
+        ~np.isnan(numbers)
+    ):
+        return False
+    if np.any(kinds[abbreviated] == Kind.FOREIGN):  # those with a fraction
+        return True
+    values = np.abs(numbers[abbreviated & (numbers != 0)])
+    has_hundreds = np.any(np.floor(np.log10(values)) % 3 == 2)
+    return bool(has_hundreds and 2 * len(np.unique(values)) > len(values))
+
+
+def faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
+    """Return, by column number, the error message for each `kept` column that holds text.
+
+    A message is raised only if its column is used as numbers. `name` is the array's.
+    """
+    wrong = ((body.kinds >= Kind.TEXT) | (body.kinds == Kind.FOREIGN)) & kept
+    found: dict[int, str] = {}
+    for column in map(int, np.flatnonzero(wrong.any(axis=0))):
+        row = int(wrong[:, column].argmax())
+        cell = body.cell(row, column) if len(found) < _FAULTS_DESCRIBED else ""
+        text = quote(cell) if cell else "text"
+        remedy = "list it in `na_values` if it marks a gap, or leave the column out with `exclude`"
+        if body.kinds[row, column] == Kind.FOREIGN:
+            remedy = "or set `decimal`: its decimal mark differs from that of the other cells"
+            if parse_complex(cell) is not None:
+                remedy = "which is complex: covariates must be real"
+        elif row < 20 and not body.names:
+            remedy += (
+                ". If the table starts lower, or with a header, set `skip_rows` or header=true"
+            )
+        found[column + body.first_column] = (
+            f"Cells must be numbers, but `{name}` has {text} at row "
+            f"{body.row_number(row, column)}, {body.name(column)}. Correct the cell, {remedy}."
+        )
+    return found
+
+
+def kept_texts(body: Body, chosen: Mask, reading: Reading) -> list[TextColumn]:
+    if not (places := np.flatnonzero(chosen).tolist()):
+        return []
+    reading.spend(len(places) * len(body.numbers))
+    reading.claim(80 * len(places) * len(body.numbers))
+    columns = []
+    for column, cells in zip(places, body.texts(places), strict=True):
+        for row in np.flatnonzero(body.kinds[:, column] == Kind.MARKER).tolist():
+            # "none" and "-" are levels as often as they are gaps.
+            if cells[row].lower() in {*_GAPS_IN_TEXT, *map(str.lower, reading.na_values)}:
+                cells[row] = ""
+        name = body.names[column] if body.names else None
+        columns.append(TextColumn(column + body.first_column, name, cells))
+    return columns
