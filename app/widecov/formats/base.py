@@ -1,4 +1,4 @@
-"""What readers give, and what writers take."""
+"""What every format shares: the `Payload` that readers give, and the `Result` that writers take."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
+from widecov.errors import UnreadableError, WidecovError
 from widecov.runtime.guard import StoppedError, checkpoint
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import ARRAY_NAMES, VARIABLES
+from widecov.vocabulary.arrays import VARIABLES
 from widecov.vocabulary.outputs import OUTPUTS
 
-Chunks = list[bytes | memoryview]
+Chunks = list[bytes | memoryview]  # an encoded reply, in pieces that need not be joined
 
 
 @dataclass(frozen=True)
 class Payload:
+    """The arrays in a request's body by name, and any options that came beside them."""
+
     tables: dict[str, Table]
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -33,34 +35,35 @@ class Result:
 
     @property
     def variables(self) -> Sequence[str] | None:
-        """Names for the last axis of a single output."""
+        """The names along the last axis of the single output, if that axis is the variables."""
         by_variable = OUTPUTS[self.single()[0]].axes[-1] == VARIABLES
         return self.summary["variables"] if by_variable else None
 
     @property
     def square(self) -> bool:
-        """Whether they name its first axis too."""
+        """Whether the single output is p × p, so that the variables name its rows too."""
         return OUTPUTS[self.single()[0]].dense
 
     @property
     def is_complex(self) -> bool:
-        """Whether any output is."""
+        """Whether any output is complex."""
         return any(array.dtype.kind == "c" for _, array in self.flat())
 
     @property
     def table(self) -> dict[str, NDArray[Any]] | None:
-        """The columns of a single output that is a table."""
+        """The single output's columns by name if it is a table, and otherwise None."""
         ((name, output),) = self.outputs.items()
         return output if OUTPUTS[name].is_table else None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a single output."""
+        """The shape of the single output; for a table, its rows and columns."""
         if table := self.table:
             return len(next(iter(table.values()))), len(table)
         return self.single()[1].shape
 
     def flat(self) -> Iterator[tuple[str, NDArray[Any]]]:
+        """Yield each array with its name, which is `output.part` for a part of an output."""
         for name, output in self.outputs.items():
             if isinstance(output, dict):
                 yield from ((f"{name}.{part}", array) for part, array in output.items())
@@ -68,17 +71,18 @@ class Result:
                 yield name, output
 
     def single(self) -> tuple[str, NDArray[Any]]:
+        """Return the name and the array of a result that holds exactly one."""
         (only,) = self.flat()
         return only
 
 
 def complex_text(number: complex) -> str:
-    """With both parts, since a bare 2j could be a label."""
+    """Write a complex number as text, always with both parts, since a bare 2j could be a label."""
     return f"{float(number.real)!r}{number.imag:+}j"
 
 
 def row_blocks(array: NDArray[Any], entries: int = 2**16) -> Iterator[NDArray[Any]]:
-    """Contiguous runs of rows, short enough that encoding one does not stall other threads."""
+    """Yield contiguous runs of rows, short enough that encoding one stalls no other thread."""
     step = max(1, entries // max(1, array[:1].size))
     for start in range(0, len(array), step):
         checkpoint()
@@ -86,26 +90,21 @@ def row_blocks(array: NDArray[Any], entries: int = 2**16) -> Iterator[NDArray[An
 
 
 def names_columns(covariates: object) -> bool:
-    """Words that do not repeat are names. A factor's own levels do repeat."""
+    """Return whether a value of `covariates` names columns, rather than being a factor itself.
+
+    Names are words that do not repeat, whereas a factor's levels do.
+    """
     words = [covariates] if isinstance(covariates, str) else covariates
     if not isinstance(words, list | tuple) or not all(isinstance(word, str) for word in words):
         return False
     return len(set(words)) == len(words)
 
 
-def check_array_name(name: str) -> None:
-    if name not in ARRAY_NAMES:
-        raise UnusableError(
-            "unknown_array",
-            f"There is no array called {quote(name)}. Name each one of {', '.join(ARRAY_NAMES)}.",
-        )
-
-
 @contextmanager
-def reading_as(kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into one refusal.
+def refusing_damaged(kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file of this `kind` into one refusal.
 
-    Its message is left out, because it may quote the file.
+    The library's message is left out, because it may quote the file.
     """
     try:
         yield

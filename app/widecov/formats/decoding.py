@@ -1,6 +1,7 @@
-"""From a body, or the parts of a form, to named tables: which reader, and with what options.
+"""Decoding a request's body, or the parts of a form, into named tables.
 
-Files that cannot be read, recognised so that the refusal can say how to export them.
+This module unpacks any compression, chooses the reader by the media type or the content, and
+refuses files that no reader takes.
 """
 
 import re
@@ -13,12 +14,7 @@ import orjson
 from numpy.typing import NDArray
 from python_multipart.multipart import parse_options_header
 
-from widecov.errors import (
-    UnreadableError,
-    UnsupportedTypeError,
-    UnusableError,
-    quote,
-)
+from widecov.errors import UnreadableError, UnsupportedTypeError, UnusableError, quote
 from widecov.formats import npy
 from widecov.formats.base import Payload, names_columns
 from widecov.formats.envelopes import charsets, compressed, web_forms
@@ -29,7 +25,7 @@ from widecov.vocabulary.arrays import ARRAY_NAMES, ARRAYS_OR_COLUMNS, BARE_ROWS,
 
 _BY_TYPE = {media_type: entry for entry in FORMATS.values() for media_type in entry.media_types}
 # What curl, browsers and Windows send when they do not know.
-_UNINFORMATIVE = frozenset(
+_UNINFORMATIVE_TYPES = frozenset(
     {
         "",
         web_forms.URLENCODED,
@@ -48,8 +44,8 @@ _JSON_START = re.compile(r"(?:(?://|```).*\n)?\s*(?:\{|\[\s*(?:[-\d\[\]{]|$))")
 ReadingFor = Callable[[dict[str, Any], str], Reading]
 Content = bytes | NDArray[Any]  # an array stands for its npy file, and saves the copy
 
-
-_EXPORTS = {
+# By their first bytes: what such files are, and how to export a matrix from one.
+_UNSUPPORTED_FILES = {
     (b"MATLAB 5.0", b"MATLAB 7.3"): ("a MATLAB file", "In MATLAB: writematrix(X, 'data.csv')"),
     (b"\x89HDF\r\n\x1a\n",): (
         "an HDF5 file (as are NetCDF 4, h5ad, loom and BIOM 2)",
@@ -65,11 +61,12 @@ _EXPORTS = {
 
 
 def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = "data") -> Payload:
-    """`bare` is the name for a lone array.
+    """Decode a request's body, in any format or as a form, into its arrays and options.
 
-    `reading_for(fields, name)` says how to read an array, given a form's own option fields.
+    `reading_for(fields, name)` says how to read an array, given a form's own option fields. `bare`
+    is the name for an array that comes alone and unnamed.
     """
-    media_type, parameters = _parse_type(content_type)
+    media_type, parameters = _parse_content_type(content_type)
     if media_type == MULTIPART:
         parts = web_forms.split_multipart(
             body, parameters.get("boundary", ""), reading_for({}, "data")
@@ -79,7 +76,7 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = 
     ):
         parts = web_forms.split_urlencoded(body, reading_for({}, "data"))
     else:
-        return _decode_one(body, content_type, reading_for({}, bare))
+        return _decode_file(body, content_type, reading_for({}, bare))
     arrays: dict[str, tuple[Content, str]] = {}
     fields: dict[str, Any] = {}
     for part in parts:
@@ -97,7 +94,7 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = 
 def decode_parts(
     arrays: Mapping[str, tuple[Content, str]], fields: dict[str, Any], reading_for: ReadingFor
 ) -> Payload:
-    """`arrays` holds each one's content and media type."""
+    """Decode a form's arrays, given each one's content and media type, and its option `fields`."""
     tables: dict[str, Table] = {}
     for name in sorted(arrays, key=ARRAY_NAMES.index):
         reading = reading_for(fields, name).after(tables)
@@ -112,6 +109,7 @@ def decode_parts(
 
 
 def _names_a_column(part: web_forms.Part) -> bool:
+    """Return whether a part for weights or covariates names columns of `data`, and is no array."""
     if part.name not in ARRAYS_OR_COLUMNS or part.is_file or part.content.tell() > 2**14:
         return False
     text = part.content.getvalue().decode(errors="replace")
@@ -124,23 +122,27 @@ def _names_a_column(part: web_forms.Part) -> bool:
 
 
 def _decode_part(body: Content, media_type: str, reading: Reading, *, beside_data: bool) -> Payload:
-    """Options on a table's layout describe `data`; for other arrays they only settle a doubt."""
+    """Decode one array of a form.
+
+    The options on a table's layout describe `data`, and apply to another array only where that
+    would otherwise be ambiguous.
+    """
     if isinstance(body, np.ndarray):
-        _refuse_unheeded(FORMATS["npy"], reading)
+        _refuse_inapplicable_options(FORMATS["npy"], reading)
         npy.require_numbers(body.dtype, reading.name)
         return Payload({reading.name: as_table(body, reading.name, stacks=reading.stacks)})
     if beside_data:
         reading = replace(reading, skip_rows=0, sheet=None, table=1)
         unguided = replace(reading, header=reading.header and None, index=reading.index and None)
         try:
-            return _decode_one(body, media_type, unguided)
+            return _decode_file(body, media_type, unguided)
         except UnusableError as error:
             if error.code != "ambiguous_table" or unguided == reading:
                 raise
-    return _decode_one(body, media_type, reading)
+    return _decode_file(body, media_type, reading)
 
 
-def _parse_type(content_type: str) -> tuple[str, dict[str, str]]:
+def _parse_content_type(content_type: str) -> tuple[str, dict[str, str]]:
     try:
         media_type, parameters = parse_options_header(content_type)
     except (ValueError, TypeError):
@@ -149,10 +151,11 @@ def _parse_type(content_type: str) -> tuple[str, dict[str, str]]:
     return media_type.decode("latin-1").lower(), decoded
 
 
-def _decode_one(body: bytes, content_type: str, reading: Reading) -> Payload:
-    media_type, parameters = _parse_type(content_type)
+def _decode_file(body: bytes, content_type: str, reading: Reading) -> Payload:
+    """Unpack one file, choose its format, and read it."""
+    media_type, parameters = _parse_content_type(content_type)
     entry = _BY_TYPE.get(media_type)
-    if entry is None and media_type not in _UNINFORMATIVE:
+    if entry is None and media_type not in _UNINFORMATIVE_TYPES:
         offered = ", ".join([*(entry.media_types[0] for entry in FORMATS.values()), MULTIPART])
         raise UnsupportedTypeError(
             "unsupported_media_type",
@@ -167,21 +170,21 @@ def _decode_one(body: bytes, content_type: str, reading: Reading) -> Payload:
     could_be_raw = reading.shape is not None and entry in (None, FORMATS["raw"])
     if not could_be_raw:
         body = compressed.unwrap(body, reading)
-        refuse_foreign(body)
+        _refuse_unsupported_file(body)
     if could_be_raw and reading.name in ("data", BARE_ROWS):
         entry = FORMATS["raw"]
     elif entry in (None, FORMATS["raw"]) or body.startswith(FORMATS["mtx"].magic):
-        entry = _sniff(body, reading)
+        entry = _detect_format(body, reading)
     elif entry is FORMATS["tsv"] and b"\t" in body[:65536]:
         reading = replace(reading, delimiter=reading.delimiter or "tab")
     assert entry is not None
-    _refuse_unheeded(entry, reading)
+    _refuse_inapplicable_options(entry, reading)
     if (charset := parameters.get("charset")) and charset.lower() not in ("utf-8", "utf8"):
         reading = replace(reading, encoding=reading.encoding or charset)
     return entry.read(body, reading)
 
 
-def _refuse_unheeded(entry: Format, reading: Reading) -> None:
+def _refuse_inapplicable_options(entry: Format, reading: Reading) -> None:
     for option in ("header", "index", "skip_rows", "table", "pivot"):
         given = reading.table > 1 if option == "table" else getattr(reading, option)
         if reading.name in ("data", BARE_ROWS) and given and option not in entry.heeds:
@@ -191,7 +194,7 @@ def _refuse_unheeded(entry: Format, reading: Reading) -> None:
             )
 
 
-def _sniff(body: bytes, reading: Reading) -> Format:
+def _detect_format(body: bytes, reading: Reading) -> Format:
     for entry in FORMATS.values():
         if entry.magic and body.startswith(entry.magic):
             is_workbook = entry.name == "npz" and compressed.is_workbook(body, reading)
@@ -201,7 +204,7 @@ def _sniff(body: bytes, reading: Reading) -> Format:
     return FORMATS["json" if _JSON_START.match(charsets.preview(body)) else "csv"]
 
 
-def refuse_foreign(body: bytes) -> None:
+def _refuse_unsupported_file(body: bytes) -> None:
     """Refuse a MATLAB, Octave, HDF5, NetCDF or R file, saying how to export its matrix."""
     if body.startswith(b"# Created by Octave") and b"complex matrix\n" in body[:4096]:
         raise UnsupportedTypeError(
@@ -209,7 +212,7 @@ def refuse_foreign(body: bytes) -> None:
             "This is a complex matrix from Octave's `save`, which cannot be read. Export it and "
             "send that: csvwrite('data.csv', X)",
         )
-    for magic, (name, export) in _EXPORTS.items():
+    for magic, (name, export) in _UNSUPPORTED_FILES.items():
         if body.startswith(magic):
             raise UnsupportedTypeError(
                 "unsupported_media_type",

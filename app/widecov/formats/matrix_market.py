@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError
-from widecov.formats.base import Payload, reading_as
+from widecov.formats.base import Payload, refusing_damaged
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import as_table
 
@@ -57,7 +57,7 @@ def read(body: bytes, reading: Reading) -> Payload:
 def _parse_numbers(body: bytes, start: int, reading: Reading) -> NDArray[np.float64]:
     """Parse all the numbers from byte `start` on, a block of lines at a time."""
     blocks = [np.empty(0)]
-    with reading_as("Matrix Market file"):
+    with refusing_damaged("Matrix Market file"):
         while start < len(body):
             end = body.find(b"\n", start + _BLOCK_BYTES, start + 2 * _BLOCK_BYTES) + 1 or len(body)
             if end - start > 2 * _BLOCK_BYTES:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from widecov.errors import UnreadableError, UnusableError, quote
-from widecov.formats.base import Chunks, Payload, Result, reading_as, row_blocks
+from widecov.formats.base import Chunks, Payload, Result, refusing_damaged, row_blocks
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
@@ -24,7 +24,7 @@ def read(body: bytes, reading: Reading) -> Payload:
 def read_table(body: bytes, reading: Reading) -> Table:
     """Return the array in an npy file as a table, without copying its numbers."""
     stream = io.BytesIO(body)
-    with reading_as("npy file"):
+    with refusing_damaged("npy file"):
         first = npy_format.read_magic(stream) == (1, 0)
         header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
         shape, fortran, dtype = header(stream)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import mimeparse
 
 from widecov.errors import NotAcceptableError, quote
-from widecov.formats import arrow, delimited, matrix_market, npy, npz, workbook
+from widecov.formats import delimited, matrix_market, npy, npz, workbook
 from widecov.formats import json as json_format
+from widecov.formats.arrow import files as arrow
 from widecov.formats.base import Chunks, Payload, Result
 from widecov.tables.reader_settings import Reading
 from widecov.vocabulary.outputs import Output

@@ -16,7 +16,7 @@ from widecov.errors import (
     quote,
 )
 from widecov.formats import workbook_process
-from widecov.formats.base import Payload, reading_as
+from widecov.formats.base import Payload, refusing_damaged
 from widecov.formats.envelopes.compressed import ZIP_MAGIC, open_zip
 from widecov.runtime.guard import checkpoint
 from widecov.tables.grids.layout import read_typed_rows
@@ -30,7 +30,7 @@ _INTERPRETER_BYTES = 2**27
 
 def read(body: bytes, reading: Reading) -> Payload:
     """Read the sheet that `reading` names, or else the first visible one that holds a table."""
-    with reading_as("workbook"):
+    with refusing_damaged("workbook"):
         # A cell takes some 130 bytes while it is read, and at least 20 in XML or 6 in an xls.
         memory = 8 * open_zip(body, reading)[1] if body.startswith(ZIP_MAGIC) else 24 * len(body)
     reading.claim(memory)
@@ -79,7 +79,7 @@ def _parse_sheet_in_child(
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen(command, **pipes) as process:  # type: ignore[call-overload]
         try:
-            with reading_as("workbook"), process.stdin:
+            with refusing_damaged("workbook"), process.stdin:
                 process.stdin.write(body)
             process.stdin = None
             while True:

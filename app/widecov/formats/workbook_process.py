@@ -12,7 +12,7 @@ from typing import Any
 
 import python_calamine
 
-TOO_LARGE, PROTECTED, DAMAGED = 3, 4, 5
+TOO_LARGE, PROTECTED, _DAMAGED = 3, 4, 5
 _BATCH_CELLS = 2**15
 
 
@@ -61,4 +61,4 @@ if __name__ == "__main__":
     except python_calamine.PasswordError:
         sys.exit(PROTECTED)
     except python_calamine.CalamineError:
-        sys.exit(DAMAGED)
+        sys.exit(_DAMAGED)

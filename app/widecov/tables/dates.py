@@ -47,12 +47,9 @@ DATE_NAME = re.compile(
 PLAIN_DATE_NAME = re.compile(r"(?i)dates?|datum|date.?time|time.?stamp|fecha|日付|日期|날짜")
 _UNIX_TIME_RANGE = (3e8, 4.2e9)  # seconds, from 1979 to 2103
 
-
 # The orders in which to read numbers such as 01/02/03. An unambiguous date is the same in all.
 FIELD_ORDERS = DAY_FIRST, MONTH_FIRST, YEAR_FIRST = range(3)
 NO_YEAR = -1
-
-
 # What a label means in each of FIELD_ORDERS; None where it is no date in that order.
 PossibleDays = tuple["Day | None", ...]
 

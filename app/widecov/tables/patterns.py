@@ -1,7 +1,4 @@
-"""Choosing among names by patterns with * and ?.
-
-One order from several lists that each omit some names.
-"""
+"""Lists of row or column names: choosing among them by patterns with * and ?, and merging them."""
 
 import fnmatch
 import graphlib

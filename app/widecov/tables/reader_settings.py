@@ -9,16 +9,19 @@ from widecov.runtime.guard import Guard, checkpoint
 from widecov.tables.table import Table
 from widecov.vocabulary.arrays import COVARIANCE_ARRAYS, COVARIATES, POINT_COVARIATES
 
-_OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one
+_OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one cell
 
 
 def _no_budget(size: float) -> None:
-    """Stands in for a memory budget where there is none."""
+    """Accept any size, for a reader that has no budget of memory or work."""
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a body. None means that the content decides."""
+    """The options and limits under which one array is read from a body.
+
+    An option that is None is decided by the content.
+    """
 
     name: str = "data"  # the array that a single-array format holds
     shape: tuple[int, ...] | None = None
@@ -32,10 +35,10 @@ class Reading:
     skip_rows: int = 0
     sheet: str | None = None
     na_values: Sequence[str] = ()
-    table: int = 1
+    table: int = 1  # which of a sheet's tables to read, from 1
     pivot: Sequence[str] = ()
     transposed: bool = False  # the caller takes the rows of `data` to be variables
-    layout_is_set: bool = False
+    layout_is_set: bool = False  # the caller gave `layout`, so it must not be guessed
     follows_time: bool = False  # an option needs the samples' dates
     sends_a_matrix: bool = False  # `data` is a covariance, and so square
     stacks: bool = False  # an array may be 3-D, with a matrix for each problem of a batch
@@ -43,18 +46,18 @@ class Reading:
     exclude: Sequence[str] = ()
     weights: Sequence[str] = ()  # the name or number of their column, if they have one
     covariates: Sequence[str] = ()  # names and numbers of columns whose text is to be kept
-    groups: Sequence[str] = ()  # of those, the one whose cells are labels even if they are numbers
+    groups: Sequence[str] = ()  # the `by` column, whose cells are labels even if they are numbers
     annotations: Sequence[int] = ()  # the numbers of columns that are known to be no data
     variables: Sequence[str] = ()  # the names in `data`, once that has been read
     max_bytes: int = 512 * 2**20
     max_depth: int = 16
     claim: Callable[[int], None] = _no_budget  # called with the bytes about to be allocated
     spend: Callable[[float], None] = _no_budget  # called with the cells about to be read singly
-    # Given the options that a body holds beside its arrays, the fields above that they set.
+    # Validates the options that a body holds beside its arrays, and returns the fields they set.
     check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
     def after(self, tables: Mapping[str, Table]) -> "Reading":
-        """Knowing the names in `data` and `covariates`, if they are among `tables`."""
+        """Return these settings with the names in any `data` and `covariates` among `tables`."""
         known = replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
         if table := tables.get(COVARIATES):
             names = [*(table.columns or ()), *(text.name for text in table.texts if text.name)]
@@ -63,22 +66,28 @@ class Reading:
 
     @property
     def wanted(self) -> list[str]:
-        """The columns that the caller has named, which are therefore no index."""
+        """The columns that the caller has named, which are therefore never taken as an index."""
         return [*(term for term in self.include if "*" not in term), *self.weights]
 
     @property
     def is_of_covariates(self) -> bool:
+        """Whether the array holds covariates, whose text is data too."""
         return self.name in (COVARIATES, POINT_COVARIATES)
 
     @property
     def is_square(self) -> bool:
+        """Whether the array is a covariance matrix, p × p."""
         return self.name in COVARIANCE_ARRAYS or (self.sends_a_matrix and self.name == "data")
 
     def expand_to_table(self, cells: int) -> None:
+        """Refuse a table whose `cells`, as float64, would exceed the limit on a body."""
         self.expand_to(8 * cells, "the table, as float64,")
 
     def expand_to(self, size: int, what: str) -> None:
-        """Admit `size` bytes that a compressed or sparse body is about to become."""
+        """Refuse a compressed or sparse body that would unpack to more than the limit on a body.
+
+        `size` is in bytes, and `what` names the thing in the error.
+        """
         checkpoint()
         if size > self.max_bytes:
             raise LimitError(
@@ -89,6 +98,7 @@ class Reading:
 
 
 def reading_under(guard: Guard, **chosen: Any) -> Reading:
+    """Return the settings of a reader that keeps to a guard's limits, with the `chosen` options."""
     return Reading(
         max_bytes=guard.max_bytes,
         max_depth=guard.max_depth,

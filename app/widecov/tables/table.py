@@ -1,4 +1,4 @@
-"""One array as it arrived."""
+"""The `Table`, which is one array as it arrived, and ways to make and check one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,6 +14,8 @@ from widecov.vocabulary.warnings import Notice
 
 @dataclass(frozen=True)
 class TextColumn:
+    """A column of a table that is kept as text, such as a factor's levels or the samples' dates."""
+
     number: int  # in the file, from 1
     name: str | None
     cells: Sequence[str]  # empty for a gap
@@ -21,48 +23,62 @@ class TextColumn:
 
 @dataclass(frozen=True)
 class Table:
-    """One array as it arrived. Rows and columns keep their numbers in the file, from 1."""
+    """One array as it arrived, with its names and whatever the reader noticed.
+
+    Its rows and columns keep their numbers in the file, from 1.
+    """
 
     values: NDArray[Any]  # 2-D, or 3-D for a batch; real or complex; NaN is missing
     columns: Sequence[str] | None = None
     labels: Sequence[str] | None = None  # of the rows
     row_numbers: NDArray[np.intp] | None = None
     column_numbers: NDArray[np.intp] | None = None
-    epsilon: NDArray[np.float64] | None = None  # by column, where `values` was widened
+    epsilon: NDArray[np.float64] | None = None  # each column's precision in the file, if known
     ignored: frozenset[str] = frozenset()  # names and numbers of the columns left out
-    # By column number: what to say if a column that holds text is used after all.
+    # By column number: the error message to raise if a column that holds text is used.
     faults: dict[int, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
-    texts: Sequence[TextColumn] = ()  # those that may be covariates
+    texts: Sequence[TextColumn] = ()  # columns of text that may be covariates
     dates: TextColumn | None = None  # of the samples, if an option needs them and they have some
     # Where the rows were rearranged: each cell's row in the file, or 0 if the file has none.
     file_rows: NDArray[np.int32] | None = None
 
     @property
     def is_complex(self) -> bool:
+        """Whether the values are stored as complex numbers."""
         return self.values.dtype.kind == "c"
 
     @property
     def is_pivoted(self) -> bool:
+        """Whether the table was pivoted from a long one, so that its columns are not the file's."""
         return self.file_rows is not None and self.column_numbers is None
 
 
 def real_cells(values: NDArray[Any], what: str, remedy: str = "") -> NDArray[np.float64]:
-    """As float64, from numbers that may be stored as complex but must not be so."""
+    """Return the values as float64, refusing any with an imaginary part other than zero.
+
+    `what` names the values in the error, and `remedy` ends it.
+    """
     if values.dtype.kind == "c" and np.any(np.abs(values.imag) > 0):
         raise UnusableError("invalid_dtype", f"{what} must be real, but is complex.{remedy}")
     return values.real.astype(np.float64, copy=False)
 
 
-def from_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[np.complex128]:
-    """With no arithmetic, under which an infinite part would turn the other into NaN."""
+def complex_from_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[np.complex128]:
+    """Join real and imaginary parts into a complex array.
+
+    It uses no arithmetic, under which an infinite part would turn the other into NaN.
+    """
     values = np.empty(real.shape, np.complex128)
     values.real, values.imag = real, imaginary
     return values
 
 
 def as_table(array: NDArray[Any], name: str, *, stacks: bool = False) -> Table:
-    """A bare array. A single point, or the weights, may come as a vector."""
+    """Wrap a bare array as a table, refusing a shape that the array `name` cannot have.
+
+    A single point, or the weights, may come as a vector. `stacks` allows a batch's 3-D array.
+    """
     is_vector = name in ARRAYS and ARRAYS[name].is_vector
     if array.ndim == 3 and array.size and stacks and not is_vector:
         return Table(array)

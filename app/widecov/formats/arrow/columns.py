@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import Payload
 from widecov.runtime.guard import checkpoint
-from widecov.tables.grids.body import Body
+from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.reader_settings import Reading
@@ -53,7 +53,7 @@ def payload_of(table: pa.Table, reading: Reading) -> Payload:
         if pa.types.is_float32(column.type) or pa.types.is_float16(column.type):
             epsilon[index] = np.finfo(f"float{column.type.bit_width}").eps
     names = table.column_names
-    body = Body(
+    body = TableBody(
         numbers.T,
         kinds.T,
         names,

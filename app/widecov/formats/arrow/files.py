@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from widecov.errors import NotAcceptableError
 from widecov.formats.arrow.columns import admit_table, payload_of
-from widecov.formats.base import Chunks, Payload, Result, reading_as
+from widecov.formats.base import Chunks, Payload, Result, refusing_damaged
 from widecov.tables.reader_settings import Reading
 
 _DELTA_BATCH_BYTES = 2**25  # the most that a batch of DELTA_BYTE_ARRAY should grow to
@@ -23,7 +23,7 @@ _FILE_MAGIC = b"ARROW1"
 
 def read_ipc(body: bytes, reading: Reading) -> Payload:
     """Read an Arrow IPC stream or file as one table."""
-    with reading_as("Arrow IPC file or stream"):
+    with refusing_damaged("Arrow IPC file or stream"):
         reading.expand_to(size := _unpacked_ipc_size(body), "the Arrow data")
         reading.claim(size)
         opener = pa.ipc.open_file if body.startswith(_FILE_MAGIC) else pa.ipc.open_stream
@@ -34,7 +34,7 @@ def read_ipc(body: bytes, reading: Reading) -> Payload:
 
 def read_parquet(body: bytes, reading: Reading) -> Payload:
     """Read a Parquet file as one table."""
-    with reading_as("Parquet file"):
+    with refusing_damaged("Parquet file"):
         metadata = pq.read_metadata(pa.BufferReader(body))
         groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
         chunks = [group.column(index) for group in groups for index in range(group.num_columns)]

@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from widecov.errors import UnreadableError, UnusableError, listing, quote
-from widecov.formats.base import reading_as
+from widecov.formats.base import refusing_damaged
 from widecov.tables.reader_settings import Reading
 
 ZIP_MAGIC = b"PK\3\4"
@@ -51,7 +51,7 @@ def unwrap(body: bytes, reading: Reading) -> bytes:
 
 def decompress(kind: str, body: bytes, reading: Reading) -> bytes:
     """Decompress a stream whose `kind` is gzip, bzip2, xz or zstd, within the limit on a body."""
-    with reading_as(f"{kind} stream"), _STREAMS[kind][1](body) as stream:
+    with refusing_damaged(f"{kind} stream"), _STREAMS[kind][1](body) as stream:
         return _read_within_limit(stream, f"the {kind} stream", reading)
 
 
@@ -67,13 +67,13 @@ def _read_within_limit(stream: Any, what: str, reading: Reading) -> bytes:
 
 def is_workbook(body: bytes, reading: Reading) -> bool:
     """Return whether a zip file is an Excel or OpenDocument workbook."""
-    with reading_as("zip archive"):
+    with refusing_damaged("zip archive"):
         return any(map(_WORKBOOK.fullmatch, open_zip(body, reading)[0].namelist()))
 
 
 def _only_zip_member(body: bytes, reading: Reading) -> bytes | None:
     """Return the one file in a zip archive, or None for a workbook or an npz file."""
-    with reading_as("zip archive"):
+    with refusing_damaged("zip archive"):
         archive, _ = open_zip(body, reading)
         names = [name for name in archive.namelist() if not _CLUTTER.fullmatch(name)]
         if any(map(_WORKBOOK.fullmatch, names)) or all(name.endswith(".npy") for name in names):
@@ -84,7 +84,10 @@ def _only_zip_member(body: bytes, reading: Reading) -> bytes | None:
 
 def _only_tar_member(body: bytes, reading: Reading) -> bytes:
     reading.claim(3 * len(body))
-    with reading_as("tar archive"), tarfile.open(fileobj=io.BytesIO(body), mode="r:") as archive:
+    with (
+        refusing_damaged("tar archive"),
+        tarfile.open(fileobj=io.BytesIO(body), mode="r:") as archive,
+    ):
         names = [m.name for m in archive if m.isfile() and not _CLUTTER.fullmatch(m.name)]
         return _read_within_limit(
             archive.extractfile(_require_one_file(names)), "the archive", reading

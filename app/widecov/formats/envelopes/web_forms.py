@@ -1,7 +1,4 @@
-"""URL-encoded forms. curl sends any file under their media type, so the content decides.
-
-Splitting multipart/form-data.
-"""
+"""Splitting a web form, multipart or URL-encoded, into its parts."""
 
 import io
 import re
@@ -11,11 +8,11 @@ from urllib.parse import unquote_to_bytes
 from python_multipart.multipart import MultipartParser, parse_options_header
 
 from widecov.errors import LimitError, UnreadableError
-from widecov.formats.base import reading_as
+from widecov.formats.base import refusing_damaged
 from widecov.tables.reader_settings import Reading
 from widecov.vocabulary.arrays import ARRAY_NAMES
 
-MOST_PARTS = 64
+_MOST_PARTS = 64
 
 
 URLENCODED = "application/x-www-form-urlencoded"
@@ -48,8 +45,8 @@ def split_multipart(body: bytes, boundary: str, reading: Reading) -> list[Part]:
     key, value, ended = bytearray(), bytearray(), []
 
     def begin_part() -> None:
-        if len(parts) == MOST_PARTS:
-            raise too_many_parts()
+        if len(parts) == _MOST_PARTS:
+            raise _too_many_parts()
         parts.append(Part())
 
     def end_header() -> None:
@@ -61,7 +58,7 @@ def split_multipart(body: bytes, boundary: str, reading: Reading) -> list[Part]:
         parts[-1].content.write(memoryview(data)[start:end])
 
     reading.claim(len(body))
-    with reading_as("multipart form"):
+    with refusing_damaged("multipart form"):
         parser = MultipartParser(
             boundary,
             {
@@ -98,8 +95,8 @@ def is_urlencoded(body: bytes, reading: Reading) -> bool:
 
 def split_urlencoded(body: bytes, reading: Reading) -> list[Part]:
     """Split a URL-encoded form into its fields."""
-    if body.count(b"&") >= MOST_PARTS:
-        raise too_many_parts()
+    if body.count(b"&") >= _MOST_PARTS:
+        raise _too_many_parts()
     reading.claim(3 * len(body) + 100 * _PIECE_BYTES)
     pairs = (field.partition(b"=") for field in body.rstrip(b"\r\n").split(b"&") if field)
     return [
@@ -121,6 +118,6 @@ def _unquote(text: bytes, reading: Reading) -> io.BytesIO:
     return content
 
 
-def too_many_parts() -> LimitError:
+def _too_many_parts() -> LimitError:
     """Return the error for a form that has more parts than are allowed."""
-    return LimitError("too_many_parts", f"A form may have {MOST_PARTS} parts. Send fewer.")
+    return LimitError("too_many_parts", f"A form may have {_MOST_PARTS} parts. Send fewer.")

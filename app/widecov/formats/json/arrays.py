@@ -1,7 +1,4 @@
-"""One JSON value as a table: rows, records, an object of columns, or one of pandas' forms.
-
-BIOM 1.0, in which microbiome tables are kept: a row for each taxon, dense or sparse.
-"""
+"""Reading one JSON value as a table: rows, records, columns, one of pandas' forms, or BIOM."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
-from widecov.formats.json.pieces import Line, is_list, is_nested, keys_of, plain
+from widecov.formats.json.pieces import PackedRow, is_list, is_nested, keys_of, plain
 from widecov.tables.annotations import genes_in_rows_warning
-from widecov.tables.grids.body import Body
+from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex, text_of
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.patterns import merged_order
 from widecov.tables.reader_settings import Reading
-from widecov.tables.table import Table, as_table, from_parts
+from widecov.tables.table import Table, as_table, complex_from_parts
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.arrays import BARE_ROWS, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning
@@ -29,45 +26,52 @@ PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "tabl
 _NOT_FINITE = {"NA": np.nan} | {
     text: float(text) for text in ("NaN", "Inf", "-Inf", "Infinity", "-Infinity")
 }
-_SHORT_LINE_CELLS = 2**16
+_CELLS_AT_ONCE = 2**16
 
-Others = dict[tuple[int, int], Any]  # by row and column: the cells that are no numbers
+_NonNumbers = dict[tuple[int, int], Any]  # by row and column: the cells that are no numbers
 
 
 BIOM_KEYS = frozenset({"rows", "columns", "matrix_type", "shape", "data"})
 
 
-def table_of(value: Any, reading: Reading) -> Table:
-    if _is_by_parts(value, reading):
-        return _joined(table_of(value["real"], reading), table_of(value["imag"], reading), reading)
+def table_from_json(value: Any, reading: Reading) -> Table:
+    """Read a parsed JSON value as a table, in whichever layout it has."""
+    if _is_complex_object(value, reading):
+        return _join_complex_parts(
+            table_from_json(value["real"], reading),
+            table_from_json(value["imag"], reading),
+            reading,
+        )
     if isinstance(value, dict) and "data" in value and value.keys() <= PANDAS_KEYS:
         if "columns" in value and isinstance(value["data"], list):
-            return _split_frame(value, reading)
+            return _table_from_split_frame(value, reading)
         value = value["data"] if "schema" in value else value
     if keys_of(value) is not None and (
-        isinstance(value, Line) or not any(map(is_nested, value.values()))
+        isinstance(value, PackedRow) or not any(map(is_nested, value.values()))
     ):
         value = [value]  # one record
     if isinstance(value, dict):
         columns = list(value.values())
         if all(map(is_list, columns)):
-            _check_lengths(columns, "column", reading.name)
-            return _named(list(value), *_turned(*_stack(columns, reading)), reading)
+            _refuse_ragged(columns, "column", reading.name)
+            return _table_from_columns(
+                list(value), *_transposed(*_stack_rows(columns, reading)), reading
+            )
         if all(keys_of(column) is not None for column in columns):
-            labels, numbers, others = _by_keys(columns, reading)
-            return _keyed_twice(list(value), labels, numbers, others, reading)
+            labels, numbers, others = _stack_records(columns, reading)
+            return _table_from_nested_objects(list(value), labels, numbers, others, reading)
     elif is_list(value) and len(value):
         if reading.stacks and _holds_matrices(value):
             return _stack_of_matrices(value, reading)
-        if reading.is_of_covariates and (levelled := _with_levels(value, reading)):
+        if reading.is_of_covariates and (levelled := _unnamed_factors(value, reading)):
             return levelled
-        if isinstance(value, Line) or not any(map(is_nested, value)):
-            return as_table(_numbers([value], reading)[0], reading.name)
+        if isinstance(value, PackedRow) or not any(map(is_nested, value)):
+            return as_table(_plain_matrix([value], reading)[0], reading.name)
         if all(map(is_list, value)):
-            _check_lengths(value, "row", reading.name)
-            return as_table(_numbers(value, reading), reading.name)
+            _refuse_ragged(value, "row", reading.name)
+            return as_table(_plain_matrix(value, reading), reading.name)
         if all(keys_of(record) is not None for record in value):
-            return _named(*_by_keys(value, reading), reading)
+            return _table_from_columns(*_stack_records(value, reading), reading)
     raise UnusableError(
         "invalid_shape",
         f"`{reading.name}` must be a list of rows, each a list of numbers, such as "
@@ -104,8 +108,11 @@ def table_from_biom(document: dict[str, Any], reading: Reading) -> Table:
     return Table(as_table(values, reading.name).values, names, labels, notices=notices)
 
 
-def _is_by_parts(value: Any, reading: Reading) -> bool:
-    """Two flat lists are a complex vector where a vector may stand, and else two columns."""
+def _is_complex_object(value: Any, reading: Reading) -> bool:
+    """Return whether a value is a complex array, written as an object of `real` and `imag`.
+
+    Two flat lists are a complex vector where a vector may stand, and otherwise two columns.
+    """
     if not (isinstance(value, dict) and value.keys() == {"real", "imag"}):
         return False
     if reading.name in (*ROW_ARRAYS, BARE_ROWS) and not {*value} <= {*reading.variables}:
@@ -118,7 +125,7 @@ def _is_by_parts(value: Any, reading: Reading) -> bool:
     return any(map(is_nested, firsts))
 
 
-def _joined(real: Table, imaginary: Table, reading: Reading) -> Table:
+def _join_complex_parts(real: Table, imaginary: Table, reading: Reading) -> Table:
     if real.is_complex or imaginary.is_complex:
         raise UnusableError("not_a_number", f"`real` and `imag` of `{reading.name}` must be real.")
     layouts = [(t.values.shape, t.columns, t.labels) for t in (real, imaginary)]
@@ -129,7 +136,7 @@ def _joined(real: Table, imaginary: Table, reading: Reading) -> Table:
             f"same names; they are {real.values.shape} and {imaginary.values.shape}.",
         )
     reading.claim(16 * real.values.size)
-    values = from_parts(real.values, imaginary.values)
+    values = complex_from_parts(real.values, imaginary.values)
     return replace(real, values=values, faults=imaginary.faults | real.faults)
 
 
@@ -149,64 +156,73 @@ def _stack_of_matrices(matrices: list[Any], reading: Reading) -> Table:
                 f"are, but matrix {number} is not. For problems of different sizes, send one table "
                 "with a column of labels, and name that in `by`.",
             )
-    numbers = _numbers([*itertools.chain.from_iterable(matrices)], reading, n)
+    numbers = _plain_matrix([*itertools.chain.from_iterable(matrices)], reading, n)
     return as_table(numbers.reshape(len(matrices), n, p), reading.name, stacks=True)
 
 
-def _keyed_twice(
+def _table_from_nested_objects(
     outer: list[str],
     inner: list[str],
     numbers: NDArray[np.float64],
-    others: Others,
+    others: _NonNumbers,
     reading: Reading,
 ) -> Table:
-    """pandas writes its columns outside by default, and with orient="index" its rows."""
+    """Read an object of objects: the outer keys are the columns, unless they alone are dates.
+
+    pandas writes its columns outside by default, and with orient="index" its rows.
+    """
     is_free = reading.name in ("data", "points", BARE_ROWS) and not reading.layout_is_set
     if (
         not (is_free and are_all_dates(outer))
         or are_all_dates(inner)
         or {*outer} & {*reading.variables}
     ):
-        return _with_labels(_named(outer, *_turned(numbers, others), reading), inner)
+        return _with_labels(
+            _table_from_columns(outer, *_transposed(numbers, others), reading), inner
+        )
     message = (
         f"The keys of `{reading.name}` are dates, so each was taken as a sample. If they are the "
         "variables, set layout=samples_by_variables."
     )
-    table = _named(inner, numbers, others, reading)
+    table = _table_from_columns(inner, numbers, others, reading)
     return replace(
         table, labels=outer, notices=(FileWarning.DATES_AS_SAMPLES(message), *table.notices)
     )
 
 
-def _with_levels(value: Any, reading: Reading) -> Table | None:
-    """Covariates with no names, some of them text or booleans: rows, or one factor's levels."""
-    flat = isinstance(value, Line) or not any(map(is_nested, value))
+def _unnamed_factors(value: Any, reading: Reading) -> Table | None:
+    """Read covariates with no names, some of them text or booleans; None if all are numbers.
+
+    They may be rows, or a flat list of one factor's levels.
+    """
+    flat = isinstance(value, PackedRow) or not any(map(is_nested, value))
     if not (flat or all(map(is_list, value))):
         return None
-    _check_lengths(rows := [value] if flat else value, "row", reading.name)
-    stacked = _stack(rows, reading)
+    _refuse_ragged(rows := [value] if flat else value, "row", reading.name)
+    stacked = _stack_rows(rows, reading)
     if all(isinstance(cell, str) and cell in _NOT_FINITE for cell in stacked[1].values()):
         return None
-    return _named(None, *(_turned(*stacked) if flat else stacked), reading)
+    return _table_from_columns(None, *(_transposed(*stacked) if flat else stacked), reading)
 
 
-def _split_frame(frame: dict[str, Any], reading: Reading) -> Table:
+def _table_from_split_frame(frame: dict[str, Any], reading: Reading) -> Table:
+    """Read what pandas writes with orient="split": `columns`, `data` and perhaps `index`."""
     names, rows, labels = plain(frame["columns"]), frame["data"], plain(frame.get("index"))
     if not all(map(is_list, (names, labels or [], *(rows or [0])))):
         raise UnusableError("invalid_shape", "`columns`, `index` and `data` must be lists of rows.")
-    _check_lengths([names, *rows], "line", reading.name)
-    table = _named(list(map(text_of, names)), *_stack(rows, reading), reading)
+    _refuse_ragged([names, *rows], "line", reading.name)
+    table = _table_from_columns(list(map(text_of, names)), *_stack_rows(rows, reading), reading)
     return _with_labels(table, labels) if labels and len(labels) == len(rows) else table
 
 
 def _with_labels(table: Table, labels: Sequence[Any]) -> Table:
-    """Unless it has its own, or they only count the rows."""
+    """Attach the row labels, unless the table has its own or they are 0…n−1."""
     texts = list(map(text_of, labels))
     counting = texts == list(map(str, range(len(texts))))
     return table if table.labels or counting else replace(table, labels=texts)
 
 
-def _check_lengths(lines: Sequence[Any], word: str, name: str) -> None:
+def _refuse_ragged(lines: Sequence[Any], word: str, name: str) -> None:
     for number, line in enumerate(lines, 1):
         if len(line) != len(lines[0]):
             raise UnreadableError(
@@ -216,16 +232,23 @@ def _check_lengths(lines: Sequence[Any], word: str, name: str) -> None:
             )
 
 
-def _stack(lines: Sequence[Any], reading: Reading) -> tuple[NDArray[np.float64], Others]:
-    """Of lines of one length. Those that are still Python objects are converted many at a time."""
+def _stack_rows(lines: Sequence[Any], reading: Reading) -> tuple[NDArray[np.float64], _NonNumbers]:
+    """Stack lists or objects of one length into a matrix, and return its non-numbers apart.
+
+    The rows that are still Python objects are converted many at a time.
+    """
     width, row = len(lines[0]), 0
     reading.expand_to_table(len(lines) * width)
     reading.claim(20 * len(lines) * width)
-    numbers, others = np.empty((len(lines), width)), Others()
+    numbers, others = np.empty((len(lines), width)), _NonNumbers()
     for kind, run in itertools.groupby(lines, type):
-        while some := list(itertools.islice(run, max(1, _SHORT_LINE_CELLS // max(width, 1)))):
+        while some := list(itertools.islice(run, max(1, _CELLS_AT_ONCE // max(width, 1)))):
             values = map(dict.values, some) if kind is dict else some
-            own = some if kind is Line else [Line.of([*itertools.chain.from_iterable(values)])]
+            own = (
+                some
+                if kind is PackedRow
+                else [PackedRow.of([*itertools.chain.from_iterable(values)])]
+            )
             np.concatenate(
                 [line.numbers for line in own], out=numbers[row : row + len(some)].ravel()
             )
@@ -238,14 +261,16 @@ def _stack(lines: Sequence[Any], reading: Reading) -> tuple[NDArray[np.float64],
     return numbers, others
 
 
-def _turned(numbers: NDArray[np.float64], others: Others) -> tuple[NDArray[np.float64], Others]:
+def _transposed(
+    numbers: NDArray[np.float64], others: _NonNumbers
+) -> tuple[NDArray[np.float64], _NonNumbers]:
     return numbers.T, {(column, row): value for (row, column), value in others.items()}
 
 
-def _by_keys(
+def _stack_records(
     records: Sequence[Any], reading: Reading
-) -> tuple[list[str], NDArray[np.float64], Others]:
-    """A row for each record, and a column for each key that any has."""
+) -> tuple[list[str], NDArray[np.float64], _NonNumbers]:
+    """Return the keys of all records, a matrix with a column for each, and its non-numbers."""
     alike: dict[tuple[str, ...], list[int]] = {}
     last, rows = None, list[int]()
     for row, keys in enumerate(map(keys_of, records)):
@@ -254,24 +279,25 @@ def _by_keys(
         rows.append(row)
     names = merged_order(list(alike))
     if len(alike) == 1:
-        return names, *_stack(records, reading)
+        return names, *_stack_rows(records, reading)
     reading.expand_to_table(len(records) * len(names))
     reading.claim(12 * len(records) * len(names))
     place = {name: index for index, name in enumerate(names)}
-    numbers, others = np.full((len(records), len(names)), np.nan), Others()
+    numbers, others = np.full((len(records), len(names)), np.nan), _NonNumbers()
     for keys, rows in alike.items():
         columns = [place[key] for key in keys]
-        numbers[np.ix_(rows, columns)], own = _stack([records[row] for row in rows], reading)
+        numbers[np.ix_(rows, columns)], own = _stack_rows([records[row] for row in rows], reading)
         others.update(((rows[i], columns[j]), value) for (i, j), value in own.items())
     return names, numbers, others
 
 
-def _numbers(rows: Sequence[Any], reading: Reading, height: int = 0) -> NDArray[Any]:
-    """Only numbers, null, and as text a complex number, a word for NaN or one of `na_values`.
+def _plain_matrix(rows: Sequence[Any], reading: Reading, height: int = 0) -> NDArray[Any]:
+    """Convert rows with no names to a matrix, refusing any cell that is no number or gap.
 
-    `height` is that of each matrix, if the rows are those of several.
+    Text may be a complex number, a word for NaN or infinity, or one of `na_values`. `height` is
+    that of each matrix, if the rows are those of several.
     """
-    stacked, others = _stack(rows, reading)
+    stacked, others = _stack_rows(rows, reading)
     numbers: NDArray[Any] = stacked
     for (row, column), value in others.items():
         if isinstance(value, str) and value in _NOT_FINITE:
@@ -294,11 +320,12 @@ def _numbers(rows: Sequence[Any], reading: Reading, height: int = 0) -> NDArray[
     return numbers
 
 
-def _named(
-    names: list[str] | None, numbers: NDArray[np.float64], others: Others, reading: Reading
+def _table_from_columns(
+    names: list[str] | None, numbers: NDArray[np.float64], others: _NonNumbers, reading: Reading
 ) -> Table:
-    as_table(numbers, reading.name)
-    kinds = np.isnan(numbers).view(np.uint8)  # null is a Kind.MARKER
+    """Read a matrix and its non-numbers as a sheet is read, finding labels among its columns."""
+    as_table(numbers, reading.name)  # refuses an empty one
+    kinds = np.isnan(numbers).view(np.uint8)  # null is a Kind.MISSING
     cells = CellReader(
         reading.decimal or detect_decimal([v] for v in others.values()), reading.na_values
     )
@@ -306,14 +333,14 @@ def _named(
         if not count % 4096:
             reading.spend(0)
         numbers[place], kinds[place] = cells.read(plain(value))
-    kinds[kinds == Kind.BLANK] = Kind.MARKER
+    kinds[kinds == Kind.BLANK] = Kind.MISSING
 
     def cell(row: int, column: int) -> str:
         number = float(numbers[row, column])
         return text_of(plain(others.get((row, column), None if np.isnan(number) else number)))
 
     rows = range(len(numbers))
-    body = Body(
+    body = TableBody(
         numbers,
         kinds,
         names,

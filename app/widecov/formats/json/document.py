@@ -1,4 +1,4 @@
-"""JSON: an object of arrays and options, or one array alone."""
+"""Reading and writing a JSON body: an object of arrays and options, or one array alone."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,7 +11,7 @@ from widecov.errors import UnreadableError, UnusableError
 from widecov.formats.base import Chunks, Payload, Result, names_columns, row_blocks
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
 from widecov.formats.json import arrays, pieces
-from widecov.formats.json.arrays import PANDAS_KEYS, table_of
+from widecov.formats.json.arrays import PANDAS_KEYS, table_from_json
 from widecov.formats.json.matrix import Matrices, lift_matrices
 from widecov.formats.json.pieces import is_nested, plain
 from widecov.tables.reader_settings import Reading
@@ -20,6 +20,7 @@ from widecov.vocabulary.arrays import ARRAY_NAMES, COVARIATES, WEIGHTS
 
 
 def read(body: bytes, reading: Reading) -> Payload:
+    """Read a JSON body as its arrays, and the options that stand beside them."""
     if marked_encoding(body) or reading.encoding:
         reading.claim(3 * len(body))
         body, _ = as_utf8(body, reading.encoding, reading.name)
@@ -51,7 +52,7 @@ def read(body: bytes, reading: Reading) -> Payload:
         if isinstance(value, str) and value in matrices:
             tables[name] = as_table(matrices[value], name)
         else:
-            tables[name] = table_of(value, own)
+            tables[name] = table_from_json(value, own)
         if name == "data" and reading.index and tables[name].columns is None:
             raise UnusableError(
                 "invalid_option", "`index` is for tables with names. For plain rows, set exclude=1."
@@ -59,8 +60,18 @@ def read(body: bytes, reading: Reading) -> Payload:
     return Payload(tables, options)
 
 
+def write(result: Result) -> Chunks:
+    """Encode a result as one JSON object that holds its summary and its outputs."""
+    return list(_encode_in_chunks({**result.summary, **result.outputs}))
+
+
+def dumps(value: Any) -> bytes:
+    """Encode a small value as JSON in one call. A complex array becomes its `real` and `imag`."""
+    return orjson.dumps(value, default=_complex_as_object, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
 def _key_of_lone_array(document: Any) -> str | None:
-    """Of the one table in an object that calls it by a name of its own."""
+    """Return the key of an object's one table, if that key is not the name of a known array."""
     if not isinstance(document, dict) or len(document) > 64 or document.keys() & {*ARRAY_NAMES}:
         return None
 
@@ -75,12 +86,15 @@ def _key_of_lone_array(document: Any) -> str | None:
 
 
 def _is_absent(value: Any, name: str) -> bool:
-    """R writes NULL as {}, and generated clients write a list that was never set as []."""
+    """Return whether an array's value means that it was not sent.
+
+    R writes NULL as {}, and generated clients write a list that was never set as [].
+    """
     return value is None or (name != "data" and value in ([], {}))
 
 
 def _is_bare_array(document: Any, matrices: Matrices, reading: Reading) -> bool:
-    """Whether the document is one array, as pandas writes it, and not an object that holds some."""
+    """Return whether the document is itself one array, and not an object that holds arrays."""
     if not isinstance(document, dict):
         return isinstance(document, list) or (isinstance(document, str) and document in matrices)
     if "data" in document and document.keys() <= PANDAS_KEYS:
@@ -90,6 +104,7 @@ def _is_bare_array(document: Any, matrices: Matrices, reading: Reading) -> bool:
 
 
 def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
+    """Parse the document, lifting out its plain matrices by the quick path where possible."""
     rest, matrices = lift_matrices(body, reading)
     if matrices:
         try:
@@ -104,35 +119,26 @@ def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
     return pieces.loads(body, reading), {}
 
 
-def dumps(value: Any) -> bytes:
-    """For what is small. A complex array becomes its `real` and `imag`."""
-    return orjson.dumps(value, default=_by_parts, option=orjson.OPT_SERIALIZE_NUMPY)
-
-
-def _by_parts(array: Any) -> dict[str, Any]:
+def _complex_as_object(array: Any) -> dict[str, Any]:
     if not (isinstance(array, np.ndarray) and array.dtype.kind == "c"):
         raise TypeError
     return {"real": array.real.copy(), "imag": array.imag.copy()}
 
 
-def write(result: Result) -> Chunks:
-    return list(_chunks({**result.summary, **result.outputs}))
-
-
-def _chunks(value: Any) -> Iterator[bytes | memoryview]:
+def _encode_in_chunks(value: Any) -> Iterator[bytes | memoryview]:
     if isinstance(value, dict):
         for index, (key, item) in enumerate(value.items()):
             yield (b"," if index else b"{") + orjson.dumps(key) + b":"
-            yield from _chunks(item)
+            yield from _encode_in_chunks(item)
         yield b"}" if value else b"{}"
     elif isinstance(value, np.ndarray) and value.dtype.kind == "c":
-        yield from _chunks({"real": value.real, "imag": value.imag})
+        yield from _encode_in_chunks({"real": value.real, "imag": value.imag})
     elif isinstance(value, np.ndarray) and value.dtype.kind == "U":
         yield orjson.dumps(value.tolist())
     elif isinstance(value, np.ndarray) and value.ndim > 2 and value[:1].size > 2**16:
         for index, matrix in enumerate(value):
             yield b"," if index else b"["
-            yield from _chunks(matrix)
+            yield from _encode_in_chunks(matrix)
         yield b"]"
     elif isinstance(value, np.ndarray):
         for index, block in enumerate(row_blocks(value)):

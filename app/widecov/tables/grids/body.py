@@ -1,8 +1,7 @@
-"""What to say if a column that holds text is used as numbers.
+"""The body of a table, which is its rows of samples, and the cells that a whole column settles.
 
-Complex numbers among a table's cells. Their real parts go through the usual steps alone.
-
-Columns of numbers such as 155.66M, told from labels such as 3M and 1B.
+Only its column tells whether 1.5M or 2j is a number or a label, and whether text is an error or the
+level of a factor.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,23 +13,18 @@ from numpy.typing import NDArray
 from widecov.errors import UnusableError, listing, quote
 from widecov.tables.grids.cells import Kind, parse_complex
 from widecov.tables.reader_settings import Reading
-from widecov.tables.table import Table, TextColumn, from_parts
+from widecov.tables.table import Table, TextColumn, complex_from_parts
 from widecov.vocabulary.warnings import FileWarning, Notice
-
-_TEXTS_AT_ONCE = 2**20
-
-
-_FAULTS_DESCRIBED = 4  # each costs a pass over the file
-
 
 Mask = NDArray[np.bool_]
 
-
+_TEXTS_AT_ONCE = 2**20
+_QUOTED_CELLS = 4  # the most that messages quote, as each costs a pass over the file
 _GAPS_IN_TEXT = ("na", "n/a", "nan", "<na>", "null", "#n/a")
 
 
 @dataclass(frozen=True)
-class Body:
+class TableBody:
     """The rows of a table that are samples, n × p, before its columns are told apart.
 
     Every tabular format is brought to this shape, and `select_columns` makes a `Table` of it.
@@ -62,7 +56,7 @@ class Body:
 
 
 @dataclass(frozen=True)
-class ImaginaryParts:
+class _ImaginaryParts:
     """The imaginary parts of a body's cells, set aside while the real parts are read as a table."""
 
     values: NDArray[np.float64]  # for every cell of the body
@@ -79,18 +73,18 @@ class ImaginaryParts:
         own = table.column_numbers - first_column
         if not self.columns[own].any():
             return table
-        return replace(table, values=from_parts(table.values, self.values[:, own]))
+        return replace(table, values=complex_from_parts(table.values, self.values[:, own]))
 
 
-def split_complex(body: Body, reading: Reading) -> tuple[Body, ImaginaryParts | None]:
+def split_complex(body: TableBody, reading: Reading) -> tuple[TableBody, _ImaginaryParts | None]:
     """Return the body with each complex cell as its real part, and the imaginary parts if any."""
-    foreign = body.kinds == Kind.FOREIGN
+    foreign = body.kinds == Kind.OTHER_NUMBER
     if not foreign.any() or not (foreign & np.isnan(body.numbers)).any():
         return body, None
     unread = (foreign | (body.kinds == Kind.TEXT)) & np.isnan(body.numbers)
     reading.claim(33 * unread.size + 120 * min(unread.size, max(_TEXTS_AT_ONCE, len(unread))))
     numbers, kinds = body.numbers.copy(), body.kinds.copy()
-    found = ImaginaryParts(np.zeros(numbers.shape), np.zeros(numbers.shape[1], dtype=bool))
+    found = _ImaginaryParts(np.zeros(numbers.shape), np.zeros(numbers.shape[1], dtype=bool))
     columns, step = np.flatnonzero(unread.any(axis=0)).tolist(), _TEXTS_AT_ONCE // len(unread) + 1
     for start in range(0, len(columns), step):
         reading.spend(unread.size / 4)  # the pass over the file
@@ -117,12 +111,12 @@ def _may_be_a_label(text: str) -> bool:
     return parse_complex(text) is not None and parse_complex(text, surely=True) is None
 
 
-def expand_abbreviations(body: Body, array: str) -> tuple[Body, list[Notice]]:
+def expand_abbreviations(body: TableBody, array: str) -> tuple[TableBody, list[Notice]]:
     """Decide, column by column, whether cells such as 1.5M are numbers or text.
 
     Return the body with each such cell settled, and a warning if any became numbers.
     """
-    wordy = (body.kinds == Kind.FOREIGN) | (body.kinds == Kind.TEXT)
+    wordy = (body.kinds == Kind.OTHER_NUMBER) | (body.kinds == Kind.TEXT)
     columns = np.flatnonzero(wordy.any(axis=0))
     abbreviated = wordy[:, columns] & ~np.isnan(body.numbers[:, columns])
     if not abbreviated.any():
@@ -152,26 +146,26 @@ def _is_quantity(numbers: np.ndarray, kinds: np.ndarray, abbreviated: np.ndarray
         ~np.isnan(numbers)
     ):
         return False
-    if np.any(kinds[abbreviated] == Kind.FOREIGN):  # those with a fraction
+    if np.any(kinds[abbreviated] == Kind.OTHER_NUMBER):  # those with a fraction
         return True
     values = np.abs(numbers[abbreviated & (numbers != 0)])
     has_hundreds = np.any(np.floor(np.log10(values)) % 3 == 2)
     return bool(has_hundreds and 2 * len(np.unique(values)) > len(values))
 
 
-def faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
+def text_cell_errors(body: TableBody, kept: Mask, name: str) -> dict[int, str]:
     """Return, by column number, the error message for each `kept` column that holds text.
 
     A message is raised only if its column is used as numbers. `name` is the array's.
     """
-    wrong = ((body.kinds >= Kind.TEXT) | (body.kinds == Kind.FOREIGN)) & kept
+    wrong = ((body.kinds >= Kind.TEXT) | (body.kinds == Kind.OTHER_NUMBER)) & kept
     found: dict[int, str] = {}
     for column in map(int, np.flatnonzero(wrong.any(axis=0))):
         row = int(wrong[:, column].argmax())
-        cell = body.cell(row, column) if len(found) < _FAULTS_DESCRIBED else ""
+        cell = body.cell(row, column) if len(found) < _QUOTED_CELLS else ""
         text = quote(cell) if cell else "text"
         remedy = "list it in `na_values` if it marks a gap, or leave the column out with `exclude`"
-        if body.kinds[row, column] == Kind.FOREIGN:
+        if body.kinds[row, column] == Kind.OTHER_NUMBER:
             remedy = "or set `decimal`: its decimal mark differs from that of the other cells"
             if parse_complex(cell) is not None:
                 remedy = "which is complex: covariates must be real"
@@ -186,14 +180,15 @@ def faults(body: Body, kept: Mask, name: str) -> dict[int, str]:
     return found
 
 
-def kept_texts(body: Body, chosen: Mask, reading: Reading) -> list[TextColumn]:
+def factor_columns(body: TableBody, chosen: Mask, reading: Reading) -> list[TextColumn]:
+    """Return the text of the `chosen` columns as levels of factors, with "" for a gap."""
     if not (places := np.flatnonzero(chosen).tolist()):
         return []
     reading.spend(len(places) * len(body.numbers))
     reading.claim(80 * len(places) * len(body.numbers))
     columns = []
     for column, cells in zip(places, body.texts(places), strict=True):
-        for row in np.flatnonzero(body.kinds[:, column] == Kind.MARKER).tolist():
+        for row in np.flatnonzero(body.kinds[:, column] == Kind.MISSING).tolist():
             # "none" and "-" are levels as often as they are gaps.
             if cells[row].lower() in {*_GAPS_IN_TEXT, *map(str.lower, reading.na_values)}:
                 cells[row] = ""

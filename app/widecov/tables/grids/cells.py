@@ -24,8 +24,8 @@ class Kind:
     """
 
     NUMBER: Final = 0
-    MARKER: Final = 1  # a missing-value marker, such as NA
-    FOREIGN: Final = 2  # a number under the other decimal convention, or a complex one
+    MISSING: Final = 1  # a marker, such as NA
+    OTHER_NUMBER: Final = 2  # a number under the other decimal convention, or a complex one
     BLANK: Final = 3
     TEXT: Final = 4
     DATE: Final = 5
@@ -193,7 +193,7 @@ class CellReader:
         if ISO_DATE.match(text) and not self.dates_mark_gaps:
             return math.nan, Kind.DATE
         if text[-1] in "ijm)" and parse_complex(text, surely=True) is not None:
-            return self._read_missing(text.lower()) or (math.nan, Kind.FOREIGN)
+            return self._read_missing(text.lower()) or (math.nan, Kind.OTHER_NUMBER)
         if plain := self.plain_numbers([text]):
             return plain[0], Kind.NUMBER
         if gap := self._read_missing(text.lower()):
@@ -204,16 +204,16 @@ class CellReader:
             return math.nan, Kind.DATE
         full = _suffix_as_exponent(text)
         if full != text and (number := parse_number(full, self.decimal)) is not None:
-            return number, Kind.FOREIGN if "." in text or "," in text else Kind.TEXT
+            return number, Kind.OTHER_NUMBER if "." in text or "," in text else Kind.TEXT
         foreign = parse_number(full, "comma" if self.decimal == "point" else "point")
-        return math.nan, Kind.TEXT if foreign is None else Kind.FOREIGN
+        return math.nan, Kind.TEXT if foreign is None else Kind.OTHER_NUMBER
 
     def _read_missing(self, word: str) -> tuple[float, int] | None:
         """Return the value and kind of a lower-case missing-value marker; None for other text."""
         if word[0] in "nub<≤" and _NON_DETECT.fullmatch(word):
-            return _NON_DETECT_NAN, Kind.MARKER
+            return _NON_DETECT_NAN, Kind.MISSING
         if word in self._markers or (word[0] in "#$" and _SPREADSHEET_ERROR.fullmatch(word)):
-            return math.nan, Kind.MARKER
+            return math.nan, Kind.MISSING
         return None
 
 

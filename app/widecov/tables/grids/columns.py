@@ -1,6 +1,6 @@
 """Telling the variables from the columns that only label the rows, the last step in reading.
 
-Columns that are covariates, whose text is kept: it names the levels of a factor.
+Covariates are the exception to the rule that text is a label: theirs names a factor's levels.
 """
 
 import itertools
@@ -13,25 +13,25 @@ from widecov.errors import UnusableError, listing, quote
 from widecov.tables.annotations import FEATURE_COLUMN_NAME, genes_in_rows_warning
 from widecov.tables.dates import DATE_NAME
 from widecov.tables.grids.body import (
-    Body,
     Mask,
+    TableBody,
     expand_abbreviations,
-    faults,
-    kept_texts,
+    factor_columns,
     split_complex,
+    text_cell_errors,
 )
 from widecov.tables.grids.cells import Kind, are_non_detects, canonical_name
 from widecov.tables.grids.index_columns import find_indexes, is_identifier, is_label_name
 from widecov.tables.grids.time_columns import dates_of_rows, find_calendar_columns
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.date_blocks import align_on_dates
-from widecov.tables.reshaping.long_tables import pivoted
+from widecov.tables.reshaping.long_tables import pivot_if_long
 from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.arrays import COVARIATES
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 
-def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table:
+def select_columns(body: TableBody, reading: Reading, notices: list[Notice]) -> Table:
     """Build a `Table` from the body's columns of variables, leaving out labels and indexes.
 
     Long tables are pivoted, and series with their own dates aligned. `notices` are the warnings
@@ -47,7 +47,7 @@ def select_columns(body: Body, reading: Reading, notices: list[Notice]) -> Table
 
 
 def _select_real_columns(
-    body: Body, reading: Reading, notices: list[Notice], measured: Mask
+    body: TableBody, reading: Reading, notices: list[Notice], measured: Mask
 ) -> Table:
     """Build the table from a body of real numbers.
 
@@ -63,11 +63,11 @@ def _select_real_columns(
     labels |= _known_labels(body, reading)
     indexes = np.zeros_like(labels)
     if reading.is_of_covariates:
-        return covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
-    covariates = columns_called(body, reading.covariates) & ~empty
-    labels |= hold_levels(body, covariates) | (columns_called(body, reading.groups) & ~empty)
+        return _covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
+    covariates = _columns_named(body, reading.covariates) & ~empty
+    labels |= _columns_of_levels(body, covariates) | (_columns_named(body, reading.groups) & ~empty)
     factors = labels & covariates
-    if long := pivoted(body, labels & ~empty, ~labels & ~empty, factors, reading):
+    if long := pivot_if_long(body, labels & ~empty, ~labels & ~empty, factors, reading):
         return replace(long, notices=(*notices, *long.notices))
     if reading.index and not body.declared_labels:
         labels[leading] = True
@@ -111,15 +111,15 @@ def _select_real_columns(
         ignored=frozenset(
             [*(str(j + start) for j in ignored), *(names[j] for j in ignored if names)]
         ),
-        faults=faults(body, kept, reading.name),
+        faults=text_cell_errors(body, kept, reading.name),
         notices=tuple(notices),
-        texts=kept_texts(body, factors, reading),
+        texts=factor_columns(body, factors, reading),
         dates=dates,
         file_rows=None if body.file_rows is None else body.file_rows[:, kept],
     )
 
 
-def _known_labels(body: Body, reading: Reading) -> Mask:
+def _known_labels(body: TableBody, reading: Reading) -> Mask:
     """Return the columns that the file marks as labels or annotations.
 
     An annotation stays if the caller takes the weights from it.
@@ -133,7 +133,7 @@ def _known_labels(body: Body, reading: Reading) -> Mask:
 
 
 def _index_columns(
-    body: Body, labels: Mask, candidates: Mask, leading: int, reading: Reading
+    body: TableBody, labels: Mask, candidates: Mask, leading: int, reading: Reading
 ) -> tuple[Mask, list[Notice]]:
     """Return the numeric columns that count or date the rows, and any warnings about them.
 
@@ -147,7 +147,7 @@ def _index_columns(
     return indexes, [] if leading in parts else index_warnings
 
 
-def _gene_table_warnings(body: Body, labels: Mask) -> list[Notice]:
+def _gene_table_warnings(body: TableBody, labels: Mask) -> list[Notice]:
     """Warn if the first named column of labels shows that the rows are genes or the like."""
     name = next(filter(None, itertools.compress(body.names or (), labels[:2])), "")
     if FEATURE_COLUMN_NAME.fullmatch(name):
@@ -155,7 +155,7 @@ def _gene_table_warnings(body: Body, labels: Mask) -> list[Notice]:
     return []
 
 
-def _padding_columns(body: Body) -> Mask:
+def _padding_columns(body: TableBody) -> Mask:
     """Return the columns that are empty and have no name.
 
     Without a header, an empty column between others is instead a variable that is all missing.
@@ -167,13 +167,15 @@ def _padding_columns(body: Body) -> Mask:
     return margins
 
 
-def _text_columns(body: Body, leading: int) -> Mask:
+def _text_columns(body: TableBody, leading: int) -> Mask:
     """Return the columns that are mostly text, and so hold labels.
 
     A column with a measurement among its text is a variable, and its text is an error.
     """
     texts = (body.kinds >= Kind.TEXT).sum(axis=0, dtype=np.int32)
-    numbers = ((body.kinds == Kind.NUMBER) | (body.kinds == Kind.FOREIGN)).sum(0, dtype=np.int32)
+    numbers = ((body.kinds == Kind.NUMBER) | (body.kinds == Kind.OTHER_NUMBER)).sum(
+        0, dtype=np.int32
+    )
     labels: Mask = np.asarray(texts > numbers)
     unmeasured = np.flatnonzero(numbers == 0)
     labels[unmeasured] |= are_non_detects(body.numbers[:, unmeasured]).any(axis=0)
@@ -189,7 +191,8 @@ def _text_columns(body: Body, leading: int) -> Mask:
     return labels
 
 
-def columns_called(body: Body, terms: Sequence[str]) -> Mask:
+def _columns_named(body: TableBody, terms: Sequence[str]) -> Mask:
+    """Return which columns the terms mean, by name or else by number in the file."""
     count, wanted = body.numbers.shape[1], set(map(canonical_name, terms))
     if not wanted:
         return np.zeros(count, dtype=bool)
@@ -200,11 +203,14 @@ def columns_called(body: Body, terms: Sequence[str]) -> Mask:
     )
 
 
-def covariate_table(
-    body: Body, texts: Mask, numbers: Mask, reading: Reading, notices: list[Notice]
+def _covariate_table(
+    body: TableBody, texts: Mask, numbers: Mask, reading: Reading, notices: list[Notice]
 ) -> Table:
-    """Every column is one, be it a counter or text, unless it is plainly the rows' labels."""
-    texts = texts | hold_levels(body, numbers)
+    """Build the table of an array of covariates, from its columns of `texts` and of `numbers`.
+
+    Every column is a covariate, even a counter or text, unless it is plainly the rows' labels.
+    """
+    texts = texts | _columns_of_levels(body, numbers)
     used = np.flatnonzero(texts | numbers)
     label_column = min(body.declared_labels, default=None)
     if label_column is None and len(used) > 1 and reading.name == COVARIATES:
@@ -223,14 +229,17 @@ def covariate_table(
         labels=None if label_column is None else body.labels(label_column),
         row_numbers=body.row_numbers,
         column_numbers=columns + body.first_column,
-        faults=faults(body, numbers & ~texts & ~is_label, reading.name),
+        faults=text_cell_errors(body, numbers & ~texts & ~is_label, reading.name),
         notices=tuple(notices),
-        texts=kept_texts(body, texts & ~is_label, reading),
+        texts=factor_columns(body, texts & ~is_label, reading),
     )
 
 
-def hold_levels(body: Body, among: Mask) -> Mask:
-    """Those with text, or with no number. A measurement with a faulty cell stays a quantity."""
+def _columns_of_levels(body: TableBody, among: Mask) -> Mask:
+    """Return which of the columns in `among` are factors: they have text, or no number.
+
+    A measurement with one faulty cell stays a quantity.
+    """
     found = np.zeros_like(among)
     for column in np.flatnonzero(among):
         kinds = body.kinds[:, column]

@@ -134,12 +134,12 @@ def parse_grid(
         found = dict(_rows_numbered(source, all_row_numbers[rows]))
         return [list(map(text_of, found[all_row_numbers[i]][: all_used_lengths[i]])) for i in rows]
 
-    numeric = count(Kind.NUMBER, Kind.FOREIGN)
+    numeric = count(Kind.NUMBER, Kind.OTHER_NUMBER)
     chosen, notices = slice(None), list[Notice]()
     if reading.is_of_covariates:  # where text is data too
         numeric = all_used_lengths
     elif numeric.any():
-        values, texts = numeric + count(Kind.MARKER) * (numeric > 0), count(Kind.TEXT, Kind.DATE)
+        values, texts = numeric + count(Kind.MISSING) * (numeric > 0), count(Kind.TEXT, Kind.DATE)
         chosen, notices = _choose_table(
             _RowSummary(all_row_numbers, values, texts, parsed.first_cells, cells_of), reading
         )

@@ -13,7 +13,7 @@ from widecov.tables.dates import (
     are_surely_dates,
     unix_ticks_per_second,
 )
-from widecov.tables.grids.body import Body, Mask
+from widecov.tables.grids.body import Mask, TableBody
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -43,7 +43,7 @@ def is_label_name(name: str) -> bool:
     return len(name) < 64 and bool(_IDENTIFIER_NAME.fullmatch(name) or _AXIS_NAME.fullmatch(name))
 
 
-def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list[Notice]]:
+def find_indexes(body: TableBody, candidates: Mask, leading: int) -> tuple[Mask, list[Notice]]:
     """Return which `candidates` are indexes, and any warning about the `leading` column.
 
     That is the first column that is not empty, which is also judged by its values alone.
@@ -78,7 +78,7 @@ def find_indexes(body: Body, candidates: Mask, leading: int) -> tuple[Mask, list
     return found, [FileWarning.SUSPECTED_INDEX(message)]
 
 
-def _assumed_index_warnings(body: Body, column: int) -> list[Notice]:
+def _assumed_index_warnings(body: TableBody, column: int) -> list[Notice]:
     """Warn that a column was left out on its values alone, unless its name explains that."""
     if body.names and (not body.names[column] or is_label_name(body.names[column])):
         return []
@@ -108,7 +108,7 @@ def _values_fit_label_name(series: NDArray[np.float64], name: str, among_labels:
     return bool(ordered or (whole and keyed and _IDENTIFIER_NAME.fullmatch(name)))
 
 
-def _runs_like_index(body: Body, column: int, candidates: Mask) -> bool | None:
+def _runs_like_index(body: TableBody, column: int, candidates: Mask) -> bool | None:
     """Return whether the values alone show a column to be an index, or None for a suspicion.
 
     A strong suspicion is refused as ambiguous.

@@ -14,7 +14,7 @@ from widecov.errors import UnusableError, listing, quote
 from widecov.tables.annotations import SUMMARY_COUNTER
 from widecov.tables.dates import are_dates, parse_date
 from widecov.tables.grids import header as headers
-from widecov.tables.grids.body import Body
+from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.grid import Grid, RowSource, parse_grid
@@ -55,7 +55,7 @@ class _CellCounts:
 
 
 def _count_cells(grid: Grid) -> _CellCounts:
-    is_number, is_text = grid.kinds <= Kind.FOREIGN, grid.kinds >= Kind.TEXT
+    is_number, is_text = grid.kinds <= Kind.OTHER_NUMBER, grid.kinds >= Kind.TEXT
     counted = is_number.any(axis=1)
     numbers, texts = (flags[counted].sum(axis=0, dtype=np.int32) for flags in (is_number, is_text))
     numeric = numbers >= np.maximum(texts, 1)
@@ -128,14 +128,14 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
 
 def _mark_imaginary_cells(grid: Grid) -> None:
     """Mark cells such as 1j above complex numbers as numbers, so that they make no header."""
-    unread = (grid.kinds[:_TOP_ROWS] == Kind.FOREIGN) & np.isnan(grid.numbers[:_TOP_ROWS])
+    unread = (grid.kinds[:_TOP_ROWS] == Kind.OTHER_NUMBER) & np.isnan(grid.numbers[:_TOP_ROWS])
     row, column = np.unravel_index(unread.argmax(), unread.shape)
     if not unread[row, column] or parse_complex(grid.row(row)[column]) is None:
         return
     for above in range(row + 1):
         for place, text in enumerate(grid.row(above)[: grid.kinds.shape[1]]):
             if grid.kinds[above, place] == Kind.TEXT and parse_complex(text) is not None:
-                grid.kinds[above, place] = Kind.FOREIGN
+                grid.kinds[above, place] = Kind.OTHER_NUMBER
 
 
 def _read_covariates(grid: Grid, reading: Reading) -> Table:
@@ -151,10 +151,10 @@ def _read_covariates(grid: Grid, reading: Reading) -> Table:
     return select_columns(_body_of_rows(grid, rows, names), reading, list(grid.notices))
 
 
-def _body_of_rows(grid: Grid, rows: Rows, names: list[str] | None) -> Body:
+def _body_of_rows(grid: Grid, rows: Rows, names: list[str] | None) -> TableBody:
     # A slice makes no copy.
     run = slice(rows[0], rows[-1] + 1) if len(rows) and np.ptp(rows) < len(rows) else rows
-    return Body(
+    return TableBody(
         grid.numbers[run],
         grid.kinds[run],
         names,
@@ -215,7 +215,9 @@ def _sample_rows(grid: Grid, counts: _CellCounts, header: int | None) -> Rows:
     else:
         dropped |= position <= header
         under = header + 1  # units, with a dash where there is none
-        if not (np.isin(grid.kinds[under], (Kind.NUMBER, Kind.FOREIGN)).any() or labelled[under]):
+        if not (
+            np.isin(grid.kinds[under], (Kind.NUMBER, Kind.OTHER_NUMBER)).any() or labelled[under]
+        ):
             dropped[under] |= texts[under] > 0 or bool(_UNITS.fullmatch(grid.first_cells[under]))
     return np.flatnonzero(~dropped)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_surely_dates, time_of_day
-from widecov.tables.grids.body import Body, Mask
+from widecov.tables.grids.body import Mask, TableBody
 from widecov.tables.grids.cells import Kind
 from widecov.tables.patterns import matching
 from widecov.tables.reader_settings import Reading
@@ -31,7 +31,7 @@ _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")  # as typed dates are written
 _EDGE_COLUMNS = 12  # columns at either side of the table, among which dates are looked for
 
 
-def dates_of_rows(body: Body, labels: Mask, reading: Reading) -> TextColumn | None:
+def dates_of_rows(body: TableBody, labels: Mask, reading: Reading) -> TextColumn | None:
     """Return each row's date and time of day as text, or None if the table has no dates.
 
     They come from a column of dates, or from separate columns of year, month and day.
@@ -60,7 +60,7 @@ def dates_of_rows(body: Body, labels: Mask, reading: Reading) -> TextColumn | No
     return TextColumn(column + body.first_column, names[column] or None, days)
 
 
-def find_calendar_columns(body: Body, labels: Mask) -> dict[str, int]:
+def find_calendar_columns(body: TableBody, labels: Mask) -> dict[str, int]:
     """Return the column of each part of a date that has its own: year, month, day, hour and so on.
 
     A part counts only beside a coarser one. `labels` marks the columns known to be no variables.
@@ -97,7 +97,7 @@ def _is_plausible_part(part: str, name: str, values: np.ndarray) -> bool:
     return name.lower() != "hr" or bool(values.max() >= 12)
 
 
-def _is_main_date_column(body: Body, column: int) -> bool:
+def _is_main_date_column(body: TableBody, column: int) -> bool:
     """Return whether the column is plainly called a date, or is the file's declared index."""
     is_plain = body.names and PLAIN_DATE_NAME.fullmatch(body.names[column])
     return bool(is_plain) or column in body.declared_labels
@@ -107,7 +107,7 @@ def _is_date_name(name: str) -> bool:
     return bool(DATE_NAME.fullmatch(name)) or name.lower() == "year"
 
 
-def _holds_numeric_dates(body: Body, column: int, name: str) -> bool:
+def _holds_numeric_dates(body: TableBody, column: int, name: str) -> bool:
     values = body.numbers[:, column]
     if PLAIN_DATE_NAME.fullmatch(name) or (name.lower() == "year" and np.all(values % 1 == 0)):
         return True
@@ -115,7 +115,7 @@ def _holds_numeric_dates(body: Body, column: int, name: str) -> bool:
 
 
 def _with_times(
-    days: list[str], body: Body, parts: dict[str, int], others: Iterable[list[str]]
+    days: list[str], body: TableBody, parts: dict[str, int], others: Iterable[list[str]]
 ) -> list[str]:
     """Append the time of day from other columns, unless the dates have times of their own."""
     times: Sequence[float | None]
@@ -153,7 +153,7 @@ def _join_days_and_times(days: Sequence[str], times: Sequence[float | None]) -> 
     ]
 
 
-def _dates_from_parts(body: Body, parts: dict[str, int]) -> list[str]:
+def _dates_from_parts(body: TableBody, parts: dict[str, int]) -> list[str]:
     def part(name: str, default: int = 1) -> np.ndarray:
         return body.numbers[:, parts[name]].astype(np.int64) if name in parts else np.array(default)
 
@@ -167,7 +167,7 @@ def _dates_from_parts(body: Body, parts: dict[str, int]) -> list[str]:
     return list((starts + days).astype(str).tolist())
 
 
-def _best_date_column(body: Body, texts: dict[int, list[str]], reading: Reading) -> int | None:
+def _best_date_column(body: TableBody, texts: dict[int, list[str]], reading: Reading) -> int | None:
     """Return the column most likely to date the samples, rather than a maturity or an export."""
     ranks = {}
     for column, own in texts.items():

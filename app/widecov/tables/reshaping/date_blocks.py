@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, quote
 from widecov.tables.dates import DATE_NAME, are_surely_dates, time_of_day
-from widecov.tables.grids.body import Body
+from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import Kind
 from widecov.tables.patterns import are_chosen, merged_order
 from widecov.tables.reader_settings import Reading
@@ -39,7 +39,7 @@ class _DateBlock:
     series: list[int]
 
 
-def align_on_dates(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
+def align_on_dates(body: TableBody, reading: Reading) -> tuple[TableBody, list[Notice]]:
     """Return the body with a row for each date that any series has, and any warning about that.
 
     Every column stays where it was. A table with fewer than two dated blocks is returned unchanged.
@@ -82,7 +82,7 @@ def align_on_dates(body: Body, reading: Reading) -> tuple[Body, list[Notice]]:
     return _gather_rows(body, rows, labels, columns), [FileWarning.ALIGNED_DATES(message)]
 
 
-def _find_blocks(body: Body, *, numbered: bool) -> list[_DateBlock]:
+def _find_blocks(body: TableBody, *, numbered: bool) -> list[_DateBlock]:
     """Pair each run of date columns with its series. With `numbered`, dates may be numbers."""
     kinds, numbers = body.kinds[:_TOP_ROWS], body.numbers[:_TOP_ROWS]
     dated = (kinds == Kind.DATE).sum(axis=0) > (kinds == Kind.NUMBER).sum(axis=0)
@@ -92,7 +92,7 @@ def _find_blocks(body: Body, *, numbered: bool) -> list[_DateBlock]:
             dated[column] = _holds_numeric_dates(body, column)
     if np.count_nonzero(dated) < 2:
         return []
-    measured = np.asarray((body.kinds <= Kind.MARKER).any(axis=0))
+    measured = np.asarray((body.kinds <= Kind.MISSING).any(axis=0))
     used = np.flatnonzero(~_empty_columns(body)).tolist()
     used.sort(key=lambda column: column not in body.declared_labels)  # an index is stored last
     runs = [list(run) for _, run in itertools.groupby(used, dated.__getitem__)]
@@ -106,20 +106,20 @@ def _find_blocks(body: Body, *, numbered: bool) -> list[_DateBlock]:
     ]
 
 
-def _empty_columns(body: Body) -> NDArray[np.bool_]:
+def _empty_columns(body: TableBody) -> NDArray[np.bool_]:
     """Return which columns are all blank, or all NaN as a data frame's empty column is."""
     blank = (body.kinds == Kind.BLANK) | ((body.kinds == Kind.NUMBER) & np.isnan(body.numbers))
     return np.asarray(blank.all(axis=0))
 
 
-def _holds_numeric_dates(body: Body, column: int) -> bool:
+def _holds_numeric_dates(body: TableBody, column: int) -> bool:
     values = body.numbers[:_TOP_ROWS, column]
     if not len(values := values[~np.isnan(values)]) or values.min() <= 1e4:
         return False
     return bool(body.names and DATE_NAME.fullmatch(body.names[column])) or are_surely_dates(values)
 
 
-def _dates_of_block(body: Body, block: _DateBlock, texts: dict[int, list[str]]) -> list[str]:
+def _dates_of_block(body: TableBody, block: _DateBlock, texts: dict[int, list[str]]) -> list[str]:
     """Return the block's date in each row, empty where its series has ended.
 
     Of two dates side by side, the first belongs to no series.
@@ -128,17 +128,17 @@ def _dates_of_block(body: Body, block: _DateBlock, texts: dict[int, list[str]]) 
     is_clock = earlier and time_of_day(next(filter(None, texts[last]), "")) is not None
     is_clock = is_clock and texts[earlier[-1]] != texts[last] and _is_not_named_date(body, last)
     columns = block.date_columns[-2:] if is_clock else [last]
-    given = np.isin(body.kinds[:, columns[0]], (Kind.BLANK, Kind.MARKER), invert=True)
+    given = np.isin(body.kinds[:, columns[0]], (Kind.BLANK, Kind.MISSING), invert=True)
     joined = map(" ".join, zip(*(texts[column] for column in columns), strict=True))
     return [date if is_given else "" for date, is_given in zip(joined, given, strict=True)]
 
 
-def _is_not_named_date(body: Body, column: int) -> bool:
+def _is_not_named_date(body: TableBody, column: int) -> bool:
     """Return whether the name lets a cell such as 17.00.00 be a time of day and no date."""
     return not body.names or "dat" not in body.names[column].lower()
 
 
-def _has_row_attributes(body: Body, blocks: list[_DateBlock]) -> bool:
+def _has_row_attributes(body: TableBody, blocks: list[_DateBlock]) -> bool:
     """Return whether a column outside the blocks describes the rows, as a patient's id does."""
     inside = [column for block in blocks for column in (*block.date_columns, *block.series)]
     outside = ~_empty_columns(body) & ~(body.kinds == Kind.DATE).any(axis=0)
@@ -146,7 +146,7 @@ def _has_row_attributes(body: Body, blocks: list[_DateBlock]) -> bool:
     return not np.all(np.diff(body.numbers[:, outside], axis=0) == 1)
 
 
-def _are_separate_series(body: Body, blocks: list[_DateBlock]) -> bool:
+def _are_separate_series(body: TableBody, blocks: list[_DateBlock]) -> bool:
     """Return whether the names show the blocks to be separate series.
 
     The start and the end of a trial, or two visits, are instead facts about one sample.
@@ -194,7 +194,7 @@ def _merge_dates(dates: list[list[str]]) -> tuple[list[str], dict[str, int]]:
 
 
 def _rows_by_date(
-    body: Body,
+    body: TableBody,
     block: _DateBlock,
     dates: list[str],
     place: dict[str, int],
@@ -219,8 +219,8 @@ def _rows_by_date(
 
 
 def _gather_rows(
-    body: Body, rows: NDArray[np.int32], labels: list[str], date_columns: list[int]
-) -> Body:
+    body: TableBody, rows: NDArray[np.int32], labels: list[str], date_columns: list[int]
+) -> TableBody:
     """Return the body whose cell (i, j) is the old cell (rows[i, j], j), or blank for -1."""
     absent, columns = rows < 0, np.arange(rows.shape[1])
     kinds = np.where(absent, np.uint8(Kind.BLANK), body.kinds[rows, columns])
@@ -244,7 +244,7 @@ def _gather_rows(
     )
 
 
-def _mark_label_columns(body: Body, blocks: list[_DateBlock]) -> Body:
+def _mark_label_columns(body: TableBody, blocks: list[_DateBlock]) -> TableBody:
     """Mark the date and spacer columns as labels, and name each series.
 
     A series' name may stand over its column of dates.

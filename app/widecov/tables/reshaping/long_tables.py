@@ -1,7 +1,4 @@
-"""Recognising a long table, which has a row for each cell.
-
-From a long table to a row for each sample and a column for each variable.
-"""
+"""Recognising a long table, which has a row for each cell, and pivoting it to a row a sample."""
 
 import itertools
 import re
@@ -13,7 +10,7 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, listing, quote
 from widecov.tables.dates import are_dates, is_date
-from widecov.tables.grids.body import Body, Mask, kept_texts
+from widecov.tables.grids.body import Mask, TableBody, factor_columns
 from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.index_columns import is_label_name
 from widecov.tables.patterns import are_chosen, matching, merged_order
@@ -23,14 +20,14 @@ from widecov.tables.timeline import Timeline, about_sorting
 from widecov.vocabulary.arrays import COVARIANCE_ARRAYS, WEIGHTS
 from widecov.vocabulary.warnings import FileWarning, Notice
 
-_WIDEST = 40  # columns: a long table has a few keys and measures, not one for each variable
-_VARIABLE = re.compile(
+_MOST_COLUMNS = 40  # a long table has a few keys and measures, not one for each variable
+_VARIABLE_KEY_NAME = re.compile(
     r"(?i)(ticker|tic|symbol|(ts_|stock_?)?code|permno|gvkey|cusip|isin|sedol|ric|asset|stock"
     r"|security|stkcd|secid|station|site|firm|fund"
     r"|instrument|gene|probe|protein|transcript|metabolite|variable|feature|channel|sensor|series"
     r"|wave(length|number))([ _.]?(id|name|symbol|nm))?"
 )
-_SAMPLE = re.compile(
+_SAMPLE_KEY_NAME = re.compile(
     r"(?i)(.*[ _.])?(date|datadate|datetime|time|timestamp|year|quarter|month|week|day|period)"
     r"|(sample|subject|patient|cell|run|spectrum|scan)([ _.]?(id|name))?"
 )
@@ -41,18 +38,51 @@ _SORTS_BY_TIME = re.compile(r"\d{4}[-/]?\d\d(?!\d\d?[-/.]\d{4})")
 Rows = NDArray[np.intp]
 
 
-def pivoted(body: Body, labels: Mask, kept: Mask, factors: Mask, reading: Reading) -> Table | None:
-    """None for a table that is not long. `labels` and `kept` say what its columns would else be.
+@dataclass(frozen=True)
+class _KeyColumn:
+    """A column of a long table that says which sample, or which variable, each row belongs to."""
 
+    column: int
+    name: str
+    distinct: list[str]  # in the order of their first rows
+    codes: NDArray[np.intp]  # each row's index in `distinct`
+    dated: bool
+
+    @classmethod
+    def of(cls, body: TableBody, column: int) -> "_KeyColumn":
+        """Encode one column of the body as a key."""
+        places: dict[str, int] = {}
+        texts = (unicodedata.normalize("NFC", text) for text in body.labels(column))
+        codes = np.array([places.setdefault(text, len(places)) for text in texts])
+        numbers, distinct = body.numbers[:, column], list(places)
+        dated = are_dates(numbers) if np.isfinite(numbers).all() else _are_dates(distinct[:20])
+        return cls(column, body.names[column] if body.names else "", distinct, codes, dated)
+
+    def pairs_with(self, other: "_KeyColumn") -> NDArray[np.intp]:
+        """Return a code for each row's combination of this key and another."""
+        return self.codes * len(other.distinct) + other.codes
+
+
+def pivot_if_long(
+    body: TableBody, labels: Mask, kept: Mask, factors: Mask, reading: Reading
+) -> Table | None:
+    """Return the table pivoted to a row for each sample, or None if it is not long.
+
+    `labels` and `kept` mark what would otherwise be its columns of labels and of variables.
     `factors` are the labels that the caller has named as covariates.
     """
     if list(reading.pivot) == ["none"] or reading.name in (*COVARIANCE_ARRAYS, WEIGHTS):
         return None
-    if reading.pivot and (columns := _named_columns(body, reading)):
-        return pivot(
-            body, Key.of(body, columns[0]), Key.of(body, columns[1]), columns[2], factors, reading
+    if reading.pivot and (columns := _pivot_columns(body, reading)):
+        return _pivot(
+            body,
+            _KeyColumn.of(body, columns[0]),
+            _KeyColumn.of(body, columns[1]),
+            columns[2],
+            factors,
+            reading,
         )
-    if len(kept) > _WIDEST or len(body.numbers) < 4 or reading.index is False:
+    if len(kept) > _MOST_COLUMNS or len(body.numbers) < 4 or reading.index is False:
         return None
     keyed = (labels & ~factors) | (
         kept & [_could_be_key(body, column) for column in range(len(kept))]
@@ -60,7 +90,7 @@ def pivoted(body: Body, labels: Mask, kept: Mask, factors: Mask, reading: Readin
     values = np.flatnonzero(kept & ~keyed).tolist()
     if np.count_nonzero(keyed) < 2 or not values:
         return None
-    keys = [Key.of(body, int(column)) for column in np.flatnonzero(keyed)[:8]]
+    keys = [_KeyColumn.of(body, int(column)) for column in np.flatnonzero(keyed)[:8]]
     keys = [key for key in keys if 2 <= len(key.distinct) <= 0.75 * len(key.codes)]
     crossing = []
     for pair in itertools.combinations(keys, 2):
@@ -73,15 +103,17 @@ def pivoted(body: Body, labels: Mask, kept: Mask, factors: Mask, reading: Readin
         return None
     count, named, sample, variable = max(crossing, key=lambda entry: entry[:2])
     if len(values) == 1:
-        return pivot(body, sample, variable, values[0], factors, reading)
+        return _pivot(body, sample, variable, values[0], factors, reading)
     worded = body.kinds[0, variable.column] == Kind.TEXT
     if not (named or (sample.dated and worded and count == len(sample.codes))):
         return None  # samples in a design of two factors, with a column for each variable
-    if len(values := _chosen(body, values, reading) or values) == 1:
-        return pivot(body, sample, variable, values[0], factors, reading)
+    if len(values := _chosen_value_columns(body, values, reading) or values) == 1:
+        return _pivot(body, sample, variable, values[0], factors, reading)
     if factors.any():
         return None
-    first, second, *others = (term_of(body, j) for j in (sample.column, variable.column, *values))
+    first, second, *others = (
+        _option_term(body, j) for j in (sample.column, variable.column, *values)
+    )
     raise UnusableError(
         "ambiguous_table",
         f"`{reading.name}` looks like a long table, with a row for each {quote(first)} and "
@@ -92,9 +124,12 @@ def pivoted(body: Body, labels: Mask, kept: Mask, factors: Mask, reading: Readin
     )
 
 
-def _named_columns(body: Body, reading: Reading) -> list[int] | None:
-    """None where `pivot` was meant for `data`, and this other array is not long."""
-    width, places = body.numbers.shape[1], columns_by_term(body)
+def _pivot_columns(body: TableBody, reading: Reading) -> list[int] | None:
+    """Return the sample, variable and value columns that the `pivot` option names.
+
+    None where `pivot` was meant for `data`, and this other array is not long.
+    """
+    width, places = body.numbers.shape[1], _columns_by_term(body)
     columns = [places[term] for term in reading.pivot if term in places]
     if len(set(columns)) == 3:
         return columns
@@ -103,56 +138,38 @@ def _named_columns(body: Body, reading: Reading) -> list[int] | None:
     raise UnusableError(
         "invalid_option",
         "`pivot` must name three columns of `data`, as SAMPLE,VARIABLE,VALUE; it has "
-        f"{listing([quote(term_of(body, j)) for j in range(min(width, 12))], width, 12)}.",
+        f"{listing([quote(_option_term(body, j)) for j in range(min(width, 12))], width, 12)}.",
     )
 
 
-def _could_be_key(body: Body, column: int) -> bool:
-    """Of a column of numbers."""
+def _could_be_key(body: TableBody, column: int) -> bool:
+    """Return whether a column of numbers could name a long table's samples or variables."""
     name, numbers = body.names[column] if body.names else "", body.numbers[:, column]
-    named = is_label_name(name) or _VARIABLE.fullmatch(name) or _SAMPLE.fullmatch(name)
+    named = (
+        is_label_name(name)
+        or _VARIABLE_KEY_NAME.fullmatch(name)
+        or _SAMPLE_KEY_NAME.fullmatch(name)
+    )
     whole = np.all(numbers % 1 == 0) or name.lower().startswith(("wave", "date"))
     return bool(whole and (named or (numbers.min() > 1e5 and are_dates(numbers))))
 
 
-def _likeness_to_samples(key: Key) -> int:
-    named = bool(_SAMPLE.fullmatch(key.name)) - bool(_VARIABLE.fullmatch(key.name))
+def _likeness_to_samples(key: _KeyColumn) -> int:
+    """Score a key by its name and its dates: above 0 suggests samples, and below 0 variables."""
+    named = bool(_SAMPLE_KEY_NAME.fullmatch(key.name)) - bool(
+        _VARIABLE_KEY_NAME.fullmatch(key.name)
+    )
     return 2 * key.dated + named
 
 
-def _chosen(body: Body, values: list[int], reading: Reading) -> list[int]:
-    """Of several columns of values, those that the other options leave."""
-    beside = side_columns(body, reading)
+def _chosen_value_columns(body: TableBody, values: list[int], reading: Reading) -> list[int]:
+    """Return the columns of values that `include`, `exclude`, weights and covariates leave."""
+    beside = _weight_and_covariate_columns(body, reading)
     values = [column for column in values if column not in beside]
-    names = [term_of(body, column) for column in values]
+    names = [_option_term(body, column) for column in values]
     included = matching(names, reading.include)[0]
     left = (included if included.any() else ~included) & ~matching(names, reading.exclude)[0]
     return list(itertools.compress(values, left))
-
-
-@dataclass(frozen=True)
-class Key:
-    """A column of a long table that says which sample, or which variable, each row belongs to."""
-
-    column: int
-    name: str
-    distinct: list[str]  # in the order of their first rows
-    codes: NDArray[np.intp]  # each row's index in `distinct`
-    dated: bool
-
-    @classmethod
-    def of(cls, body: Body, column: int) -> "Key":
-        """Encode one column of the body as a key."""
-        places: dict[str, int] = {}
-        texts = (unicodedata.normalize("NFC", text) for text in body.labels(column))
-        codes = np.array([places.setdefault(text, len(places)) for text in texts])
-        numbers, distinct = body.numbers[:, column], list(places)
-        dated = are_dates(numbers) if np.isfinite(numbers).all() else _are_dates(distinct[:20])
-        return cls(column, body.names[column] if body.names else "", distinct, codes, dated)
-
-    def pairs_with(self, other: "Key") -> NDArray[np.intp]:
-        """Return a code for each row's combination of this key and another."""
-        return self.codes * len(other.distinct) + other.codes
 
 
 def _are_dates(texts: list[str]) -> bool:
@@ -162,33 +179,40 @@ def _are_dates(texts: list[str]) -> bool:
     return timeline is not None and timeline.is_certain
 
 
-def term_of(body: Body, column: int) -> str:
+def _option_term(body: TableBody, column: int) -> str:
     """Return what an option would call the column: its name, or else its number in the file."""
     return (body.names[column] if body.names else "") or str(column + body.first_column)
 
 
-def columns_by_term(body: Body) -> dict[str, int]:
+def _columns_by_term(body: TableBody) -> dict[str, int]:
     """Return each column's index by its number and by its name; a name outranks a number."""
     places = {str(column + body.first_column): column for column in range(body.numbers.shape[1])}
     return places | {name: column for column, name in enumerate(body.names or ())}
 
 
-def side_columns(body: Body, reading: Reading) -> dict[int, str]:
+def _weight_and_covariate_columns(body: TableBody, reading: Reading) -> dict[int, str]:
     """Return the columns of weights and covariates, with what the options call each."""
-    places, terms = columns_by_term(body), [*reading.weights, *reading.covariates]
+    places, terms = _columns_by_term(body), [*reading.weights, *reading.covariates]
     return {places[term]: term for term in terms if term in places}
 
 
-def pivot(
-    body: Body, sample: Key, variable: Key, value: int, factors: Mask, reading: Reading
+def _pivot(
+    body: TableBody,
+    sample: _KeyColumn,
+    variable: _KeyColumn,
+    value: int,
+    factors: Mask,
+    reading: Reading,
 ) -> Table:
     """Pivot a long table to a row for each sample and a column for each variable.
 
     A variable that the caller leaves out keeps its column, but none of its rows is read.
     """
     own = (sample.column, variable.column, value)
-    terms = ",".join(term_of(body, column)[:40] for column in own)
-    beside = {j: term for j, term in side_columns(body, reading).items() if j not in own}
+    terms = ",".join(_option_term(body, column)[:40] for column in own)
+    beside = {
+        j: term for j, term in _weight_and_covariate_columns(body, reading).items() if j not in own
+    }
     levels = {j: beside.pop(j) for j in list(beside) if factors[j]}
     rows = np.flatnonzero(are_chosen(variable.distinct, reading)[variable.codes])
     _refuse_repeats(body, sample, variable, rows, f"`{reading.name}`", terms)
@@ -212,7 +236,7 @@ def pivot(
         )
     texts = list[TextColumn]()
     for column, term in levels.items():
-        (whole,) = kept_texts(body, np.arange(len(factors)) == column, reading)
+        (whole,) = factor_columns(body, np.arange(len(factors)) == column, reading)
         cells = np.array(whole.cells)
         codes = np.where(cells == "", np.nan, np.unique(cells, return_inverse=True)[1])
         sources = _row_of_each_sample(body, column, codes, rows, at, labels)
@@ -222,7 +246,7 @@ def pivot(
         f"samples of {len(variable.distinct):,} variables. Set `pivot` to choose otherwise."
     )
     notices = (*([] if reading.pivot else [FileWarning.PIVOTED(message)]), *about_order)
-    ignored = frozenset(term_of(body, j) for j in range(body.numbers.shape[1])) - {*names}
+    ignored = frozenset(_option_term(body, j) for j in range(body.numbers.shape[1])) - {*names}
     dates = TextColumn(sample.column + body.first_column, sample.name, labels)
     # Its roles are known, so it is laid out as `layout` will expect.
     if reading.transposed and reading.name == "data":
@@ -241,7 +265,7 @@ def pivot(
 
 
 def _refuse_repeats(
-    body: Body, sample: Key, variable: Key, rows: Rows, array: str, terms: str
+    body: TableBody, sample: _KeyColumn, variable: _KeyColumn, rows: Rows, array: str, terms: str
 ) -> None:
     pairs = sample.pairs_with(variable)[rows]
     order = np.argsort(pairs, kind="stable")
@@ -257,9 +281,9 @@ def _refuse_repeats(
         )
 
 
-def _refuse_text(body: Body, rows: Rows, column: int, reading: Reading) -> None:
+def _refuse_text(body: TableBody, rows: Rows, column: int, reading: Reading) -> None:
     kinds = body.kinds[rows, column]
-    if len(wrong := rows[(kinds >= Kind.TEXT) | (kinds == Kind.FOREIGN)]):
+    if len(wrong := rows[(kinds >= Kind.TEXT) | (kinds == Kind.OTHER_NUMBER)]):
         raise UnusableError(
             "not_a_number",
             f"Cells must be numbers, but `{reading.name}` has "
@@ -269,7 +293,12 @@ def _refuse_text(body: Body, rows: Rows, column: int, reading: Reading) -> None:
 
 
 def _row_of_each_sample(
-    body: Body, column: int, cells: NDArray[np.float64], rows: Rows, at: Rows, labels: list[str]
+    body: TableBody,
+    column: int,
+    cells: NDArray[np.float64],
+    rows: Rows,
+    at: Rows,
+    labels: list[str],
 ) -> Rows:
     """Return, for each sample, a row that holds its value in a column of weights or covariates.
 
@@ -291,7 +320,7 @@ def _row_of_each_sample(
 
 
 def _ordered_samples(
-    sample: Key, variable: Key, rows: Rows, reading: Reading
+    sample: _KeyColumn, variable: _KeyColumn, rows: Rows, reading: Reading
 ) -> tuple[list[str], list[Notice]]:
     """Return the samples' labels in order, and any warning that they were sorted.
 
