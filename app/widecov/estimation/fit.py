@@ -133,7 +133,7 @@ def _described(
     form, variables = estimate.form, report.variables
     with blamed_on_method(method):
         diagonal = require_no_nan(form.rough_diagonal())
-    diagnostics, scaled_condition = about_fit.figures(form, diagonal, sample)
+    diagnostics, scaled_condition = about_fit.diagnostics(form, diagonal, sample)
     summary = {
         "method": method.name,
         "parameters": estimate.parameters,

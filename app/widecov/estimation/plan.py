@@ -84,7 +84,7 @@ def plan_at(effort: Effort, method: Method, prepared: Prepared, wanted: Wanted |
     cost = costs.fitting(methods, n, p, truth=bool(prepared.covariance_tables)) + folds
     if wanted is not None:
         structure = Structure.of(method, n, p, standardize=options.standardize)
-        cost += structure.using(wanted, prepared.variables, prepared.rows)
+        cost += structure.cost_of_outputs(wanted, prepared.variables, prepared.rows)
     return Plan(effort, method, substitute, refusal, prepared.base_cost + cost, folds.operations)
 
 

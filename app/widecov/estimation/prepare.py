@@ -71,7 +71,7 @@ def prepare(
         data = data.noting(*about_data.looks_like_covariance(data.values))
     if variables.field is COMPLEX:
         guard.claim(40 * data.values.size)
-        data = complex_data.in_parts(data)
+        data = complex_data.split_into_parts(data)
 
     base_cost = None
     if costs_matter(guard):
@@ -127,7 +127,7 @@ def examine(prepared: Prepared, admitted: Cost) -> DataReport:
         "n_variables": len(variables.kept.numbers),
         "variables": variables.kept.names,
         **variables.field.reply_fields,
-        **options.facts,
+        **options.applied_options,
         "effective_samples": float(n) if data.weights is None else data.effective_samples,
     }
     return DataReport(variables, fields, notices, n - max(design.rank, options.ddof or 0))
@@ -146,5 +146,5 @@ def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) 
         *([about_data.LOG_RATIOS] if data.sums_to_zero else ()),
         *about_data.few_values(data, design),
         *about_rows.stale_variables(data, options.transform),
-        *about_rows.wild_samples(data, design, tamed=are_capped),
+        *about_rows.outlying_rows(data, design, are_capped=are_capped),
     ]

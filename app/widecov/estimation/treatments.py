@@ -75,11 +75,11 @@ class _Markers(Treatment):
     stackable, needs_rows = True, False
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
-        data = missing_values.note_non_detects(selection.data, options.missing)
+        data = missing_values.warn_of_non_detects(selection.data, options.missing)
         selection = selection.with_data(missing_values.mark_missing(data, numeric_markers(options)))
         # Codes of groups leave the variables now, so that they are not taken for markers or levels.
         selection = selection.without_covariates(only=options.categorical)
-        return selection.with_data(missing_values.doubt_markers(selection.data))
+        return selection.with_data(missing_values.warn_of_markers(selection.data))
 
 
 class _Changes(Treatment):
@@ -104,7 +104,7 @@ class _FinalVariables(Treatment):
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         selection = selection.without_covariates()
         data = selection.data
-        found = about_data.doubts(data.samples, data.variables, "data")
+        found = about_data.suspicious_names(data.samples, data.variables, "data")
         return selection.with_data(data.noting(*found))
 
 
@@ -114,7 +114,7 @@ class _Weights(Treatment):
     options = ("half_life", "sample_weights")
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
-        return selection.with_data(weighting.aged(selection.data, options.half_life))
+        return selection.with_data(weighting.apply_half_life(selection.data, options.half_life))
 
 
 class _GapsInCovariates(Treatment):
@@ -125,7 +125,7 @@ class _GapsInCovariates(Treatment):
             return selection
         drop = options.missing == "drop_samples"
         return selection.with_data(
-            covariates.without_gaps(selection.data, selection.columns, drop=drop)
+            covariates.drop_incomplete_samples(selection.data, selection.columns, drop=drop)
         )
 
 
@@ -143,7 +143,9 @@ class _Gaps(Treatment):
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         may_fill = options.transform != "clr"
-        data = missing_values.settle_gaps(selection.data, options.missing, may_fill=may_fill)
+        data = missing_values.refuse_or_drop_gaps(
+            selection.data, options.missing, may_fill=may_fill
+        )
         # No sample is dropped after this, so the weights that are left may turn out to be equal.
         if data.weights is not None or data.file_rows is not None:
             data = replace(data.weighted(data.weights), file_rows=None)
@@ -167,7 +169,9 @@ class _Covariates(Treatment):
         if not selection.columns:
             return selection
         columns = covariates.in_listed_order(selection.columns, options.covariates)
-        data, encoded = covariates.encoded(selection.data, columns, options.categorical, guard)
+        data, encoded = covariates.encode_regressors(
+            selection.data, columns, options.categorical, guard
+        )
         missing_values.require_enough_values(data, options.center)
         return replace(selection, data=data, covariates=encoded)
 
@@ -207,7 +211,7 @@ class _Logarithms(Treatment):
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         if not (logs := options.logs):
             return selection
-        data, logs = logs.taken(selection.data, options.periods)
+        data, logs = logs.applied_to(selection.data, options.periods)
         return replace(selection, data=data, logs=logs)
 
 
@@ -292,7 +296,7 @@ class _CovarianceInput(Treatment):
         if options.input != "covariance":
             return selection
         matrix = missing_values.mark_missing(selection.data, numeric_markers(options))
-        return replace(selection, data=covariance_matrix.as_rows(matrix, options, guard))
+        return replace(selection, data=covariance_matrix.equivalent_rows(matrix, options, guard))
 
 
 class _Periods(Treatment):

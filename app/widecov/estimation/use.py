@@ -42,7 +42,7 @@ def use(
         held = costs.holding(tables) + costs.point_regressors(tables, variables.regressors)
 
         def cost_of(which: Fitted) -> Cost:
-            return which.structure.using(wanted, variables, rows) + held
+            return which.structure.cost_of_outputs(wanted, variables, rows) + held
 
         if other := fitted.substitute:
             if "factors" in wanted:
@@ -75,7 +75,9 @@ def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Resu
             "`covariates`. To score `points`, fit without `periods`.",
         )
     variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.reply_mean}
-    cost = fitted.structure.using(wanted, variables, rows) if costs_matter(guard) else Cost()
+    cost = (
+        fitted.structure.cost_of_outputs(wanted, variables, rows) if costs_matter(guard) else Cost()
+    )
     chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
         query = (ComplexQuery if variables.is_complex else Query)(fitted, wanted, rows, chosen)

@@ -13,7 +13,7 @@ from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.batch.problems import Problems
 from widecov.estimation.batch.single import Answer
 from widecov.estimation.batch.stacked import Block
-from widecov.estimation.inputs.alignment import Variables, lies_on_its_side
+from widecov.estimation.inputs.alignment import Variables, has_variables_as_rows
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.formats.base import Result
 from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
@@ -28,7 +28,7 @@ _OF_THE_REQUEST = {
 }
 
 
-class Gathering:
+class BatchReply:
     def __init__(self, problems: Problems, wanted: Wanted, variables: Variables) -> None:
         """Allocates nothing until it is given an answer."""
         self._problems, self._wanted, self._variables = problems, wanted, variables
@@ -37,7 +37,7 @@ class Gathering:
         self._lengths, self._row_labels = {VARIABLES: len(self._cut.numbers)}, {}
         for name in filter(problems.beside.__contains__, ROW_ARRAYS):
             table = problems.beside[name]
-            on_side = lies_on_its_side(table, variables.kept)
+            on_side = has_variables_as_rows(table, variables.kept)
             self._lengths[name] = table.values.shape[-1 if on_side else -2]
             if labels := table.columns if on_side else table.labels:
                 self._row_labels[name] = labels
@@ -101,7 +101,7 @@ class Gathering:
         whole[np.ix_(*(places if a == VARIABLES else range(size) for a, size in axes))] = values
         return whole
 
-    def result(self, facts: dict[str, Any]) -> Result:
+    def result(self, applied_options: dict[str, Any]) -> Result:
         problems, variables = self._problems, self._variables
         items = [
             {"label": label, **problems.place_of(k), **self._items[k]}
@@ -115,7 +115,10 @@ class Gathering:
             outputs[name] = self._padded(name) if output.parts else self._array(name)
             if not output.parts:
                 outputs[name][failed] = _gap(outputs[name].dtype)
-        summary = facts | {"n_problems": len(items), "n_variables": len(variables.kept.numbers)}
+        summary = applied_options | {
+            "n_problems": len(items),
+            "n_variables": len(variables.kept.numbers),
+        }
         summary |= {"variables": self._cut.names, "mean": outputs.pop("mean"), "items": items}
         summary["warnings"] = [*problems.notices, *_about_problems(items, failed)]
         is_cut = len(variables.kept.numbers) < len(variables.sent.numbers)

@@ -23,7 +23,7 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import covariates
-from widecov.estimation.inputs.covariates import Covariate, are_lacking, taken
+from widecov.estimation.inputs.covariates import Covariate, missing_cells, take_cells
 from widecov.estimation.inputs.missing_values import mark_missing
 from widecov.estimation.inputs.selection import (
     Selection,
@@ -68,7 +68,7 @@ class Problems(ABC):
         return len(self.labels)
 
     def __getitem__(self, index: int) -> Problem:
-        return Problem(self._selection(index), sliced(self.beside, index))
+        return Problem(self._selection(index), _sliced(self.beside, index))
 
     @abstractmethod
     def _selection(self, index: int) -> Selection: ...
@@ -80,7 +80,7 @@ class Problems(ABC):
     @abstractmethod
     def _are_complete(self) -> NDArray[np.bool_]: ...
 
-    def cost_by_size(self, markers: Sequence[float]) -> list[bool]:
+    def priced_by_size(self, markers: Sequence[float]) -> list[bool]:
         """For each, whether it costs what any other of its size does, with nothing dropped."""
         whole = self.whole
         if markers or whole.columns or whole.among_variables or whole.data.weights is not None:
@@ -90,7 +90,7 @@ class Problems(ABC):
             alike &= ~np.isnan(points.min(axis=(1, 2)))
         return [bool(each) for each in alike.tolist()]
 
-    def is_bare(self, index: int) -> bool:
+    def has_only_numbers(self, index: int) -> bool:
         """Whether its numbers are all that there is to it."""
         return True
 
@@ -98,23 +98,23 @@ class Problems(ABC):
         """What its item says of where it stands in the file."""
         return {}
 
-    def _take_notices(self, selection: Selection) -> Selection:
+    def _move_notices(self, selection: Selection) -> Selection:
         self.notices += selection.data.notices
         return replace(selection, data=replace(selection.data, notices=()))
 
 
-def sliced(tables: Mapping[str, Table], index: int) -> dict[str, Table]:
+def _sliced(tables: Mapping[str, Table], index: int) -> dict[str, Table]:
     return {
         name: Table(table.values[index]) if table.values.ndim == 3 else table
         for name, table in tables.items()
     }
 
 
-def refusal(fault: str) -> UnusableError:
+def _refusal(fault: str) -> UnusableError:
     return UnusableError("invalid_option", f"{fault}.")
 
 
-class Slices(Problems):
+class _Slices(Problems):
     def __init__(self, tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> None:
         super().__init__(tables)
         values, self._options = tables["data"].values, options
@@ -128,12 +128,12 @@ class Slices(Problems):
             self._own[COVARIATES] = Table(own.values[..., None])
         if (weights := self._own.get(WEIGHTS)) and weights.values.shape in one_each:
             self._own[WEIGHTS] = Table(weights.values[:, None])
-        self.whole = self._take_notices(select_data(sliced(self._own, 0), options))
+        self.whole = self._move_notices(select_data(_sliced(self._own, 0), options))
         self.labels, self.sizes = list(map(str, range(b))), [len(self.whole.data.values)] * b
 
     def _selection(self, index: int) -> Selection:
         if len(self._own) > 1 or self._options.sample_weights:
-            return select_data(sliced(self._own, index), self._options)
+            return select_data(_sliced(self._own, index), self._options)
         data = replace(self.whole.data, values=self._chosen(self._values[index]))
         return replace(self.whole, data=data)
 
@@ -153,32 +153,32 @@ class Slices(Problems):
 _MIDNIGHT = re.compile(r"\d{4}-\d\d-\d\d 00:00:00(\.0+)?")
 
 
-def column_of(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
+def _group_column(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
     """The column that `by` names, and its cell for each sample that was sent."""
     if (options.by or "").startswith(("[", "{")) and options.by not in table.ignored:
-        raise refusal("`by` takes the name or the number of one column. Put the labels in one")
+        raise _refusal("`by` takes the name or the number of one column. Put the labels in one")
     data = with_names(dataset_of(table, transposed=options.transposed), options.variables)
-    texts, numbers = covariates.named_in(data, table, [options.by or ""], "by")
+    texts, numbers = covariates.covariates_named_in(data, table, [options.by or ""], "by")
     if texts:
         return texts[0]
     (column,) = numbers
     if len(data.variables.numbers) < 2:
-        raise refusal("`by` names the only variable of `data`. Send the others too")
+        raise _refusal("`by` names the only variable of `data`. Send the others too")
     if fault := table.faults.get(column.number) if not options.transposed else None:
         raise UnusableError("not_a_number", fault)
     own = Dataset.of(data.values[:, data.variables.numbers == column.number])
     own = Dataset.of(real_cells(own.values, "The column of `by`")) if table.is_complex else own
     cells = mark_missing(own, numeric_markers(options)).values[:, 0]
     if cells.dtype.kind == "f" and np.nanmax(np.abs(cells), initial=0) >= 2**53:
-        raise refusal("`by` names numbers too long to be told apart. Send such labels as text")
+        raise _refusal("`by` names numbers too long to be told apart. Send such labels as text")
     return column, cells
 
 
-def rows_of(
+def _rows_by_group(
     cells: Any, samples: Axis, options: BatchOptions
 ) -> tuple[dict[str, Indices], list[Notice]]:
     """Each group's rows under its label, in the order of first appearance."""
-    lacking, notices = are_lacking(cells), list[Notice]()
+    lacking, notices = missing_cells(cells), list[Notice]()
     if lacking.all() or (lacking.any() and options.missing != "drop_samples"):
         raise UnusableError(
             "missing_values",
@@ -192,37 +192,39 @@ def rows_of(
     keys = cells.tolist() if isinstance(cells, np.ndarray) else cells
     for row in np.flatnonzero(~lacking).tolist():
         groups.setdefault(keys[row], []).append(row)
-    labels = as_days(list(map(text_of, groups)))
+    labels = _as_days(list(map(text_of, groups)))
     return dict(zip(labels, map(np.array, groups.values()), strict=True)), notices
 
 
-def as_days(labels: Sequence[str]) -> Sequence[str]:
+def _as_days(labels: Sequence[str]) -> Sequence[str]:
     """Frames hold days as times at midnight."""
     is_days = all(map(_MIDNIGHT.fullmatch, labels))
     return [label[:10] for label in labels] if is_days else labels
 
 
-_GLANCED_PROBLEMS = 16
+_CHECKED_PROBLEMS = 16
 
 
-class Runs(Problems):
+class _RowSubsets(Problems):
     def __init__(self, tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> None:
         super().__init__(tables)
         table = self._tables["data"]
         if COVARIATES in tables and tables[COVARIATES].values.ndim == 3:
-            raise refusal("`covariates` must be one table, as `data` is, with a row for each row")
+            raise _refusal("`covariates` must be one table, as `data` is, with a row for each row")
         guard.claim(4 * table.values.nbytes + 200 * sum(table.values.shape))
-        column, cells = column_of(table, options) if options.by else (None, None)
+        column, cells = _group_column(table, options) if options.by else (None, None)
         selection, dates, places = select_in_file_order(self._tables, options, column)
-        self.whole, self._options = self._take_notices(selection), options
+        self.whole, self._options = self._move_notices(selection), options
         grouped = {"": np.arange(len(places))}
         if cells is not None:
-            grouped, dropped = rows_of(taken(cells, places), selection.data.samples, options)
+            grouped, dropped = _rows_by_group(
+                take_cells(cells, places), selection.data.samples, options
+            )
             self.notices += dropped
         self._check_window(grouped)
 
         names = table.columns if options.transposed else table.labels
-        names = as_days(table.dates.cells if table.dates else names or ())
+        names = _as_days(table.dates.cells if table.dates else names or ())
         ends = [names[place] if names else str(place) for place in places.tolist()]
         self.labels, self._rows, self._own_notices = [], list[Indices](), list[Sequence[Notice]]()
         for group, rows in grouped.items():
@@ -235,16 +237,16 @@ class Runs(Problems):
             self._add_runs(group, rows, ends, notices, guard)
         self.sizes = list(map(len, self._rows))
         if table.columns and options.index is None:
-            glanced = self._rows[spaced(len(self), _GLANCED_PROBLEMS)]
+            glanced = self._rows[spaced(len(self), _CHECKED_PROBLEMS)]
             covariates = [each.number for each in self.whole.among_variables]
-            self.notices += about_data.in_runs(self.whole.data, glanced, covariates)
+            self.notices += about_data.restarting_counters(self.whole.data, glanced, covariates)
 
     def _check_window(self, grouped: Mapping[str, Indices]) -> None:
         window = self._options.window or 0
         short = [quote(group) for group, rows in grouped.items() if len(rows) < window]
         if len(short) == len(grouped):
             most = "no group has more than" if self._options.by else "`data` has"
-            raise refusal(
+            raise _refusal(
                 f"`window` is {window:,}, but {most} "
                 f"{max(map(len, grouped.values())):,} samples. Lower it, or check `layout`"
             )
@@ -284,25 +286,25 @@ class Runs(Problems):
         gappy = np.isnan(self.whole.data.values.min(axis=1))
         return np.array([not gappy[rows].any() for rows in self._rows])
 
-    def is_bare(self, index: int) -> bool:
+    def has_only_numbers(self, index: int) -> bool:
         return not self._own_notices[index]
 
 
 def problems_of(tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> Problems:
     is_stack, is_cut = tables["data"].values.ndim == 3, bool(options.window or options.by)
     if options.step and not options.window:
-        raise refusal("`step` is the distance between windows. Set `window` too, or omit it")
+        raise _refusal("`step` is the distance between windows. Set `window` too, or omit it")
     if is_stack and is_cut:
-        raise refusal(
+        raise _refusal(
             "`window` and `by` cut one table into problems, but `data` is a stack of them already. "
             "Leave them out, or send one table"
         )
     if not (is_stack or is_cut):
-        raise refusal(
+        raise _refusal(
             "`data` is one table, and nothing says how to cut it into problems. Set `window` or "
             "`by`, or send a b × n × p array"
         )
-    problems = Slices(tables, options, guard) if is_stack else Runs(tables, options, guard)
+    problems = _Slices(tables, options, guard) if is_stack else _RowSubsets(tables, options, guard)
     for name, table in tables.items():
         if table.values.ndim == 3 and len(table.values) != len(problems):
             raise UnusableError(

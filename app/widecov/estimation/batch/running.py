@@ -12,7 +12,7 @@ from widecov.core.number_fields import COMPLEX, field_of
 from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
 from widecov.estimation.batch import single, stacked
-from widecov.estimation.batch.gathering import Gathering
+from widecov.estimation.batch.gathering import BatchReply
 from widecov.estimation.batch.problems import BYTES_PER_PROBLEM, Problems, problems_of
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.inputs.selection import numeric_markers
@@ -46,12 +46,12 @@ def estimate_many(
         variables = _variables(problems, options)
         if (chosen := wanted.chosen(variables.kept)) is not None:
             wanted = replace(wanted, numbers=variables.kept.numbers[chosen].tolist())
-        gathering = Gathering(problems, wanted, variables)
+        reply = BatchReply(problems, wanted, variables)
         method = method.for_field(variables.field)
-        shared = Cost(memory=_reply_bytes(method, problems, gathering, variables, as_text))
+        shared = Cost(memory=_reply_bytes(method, problems, reply, variables, as_text))
         shared += Cost(memory=2 * costs.holding(tables).memory) + costs.aligning(tables, 0)
         guard.check(shared)
-        plans = dict(_plans(problems, options, wanted, guard, shared, gathering))
+        plans = dict(_plans(problems, options, wanted, guard, shared, reply))
         helper_count = _admit([plan.cost for plan in plans.values()], shared, guard)
 
     with guard.stage("fit"):
@@ -59,12 +59,12 @@ def estimate_many(
             stacker = stacked.Stacker(method, problems, options, wanted, variables)
             for block in in_parallel(stacker.answer, stacker.blocks(list(plans))):
                 checkpoint()
-                gathering.add_block(block)
-        left = {index: plan for index, plan in plans.items() if gathering.lacks(index)}
+                reply.add_block(block)
+        left = {index: plan for index, plan in plans.items() if reply.lacks(index)}
         for index, answer in _single_answers(left, problems, options, wanted, helper_count):
-            gathering.add(index, answer)
-        return gathering.result(
-            {"method": method.name, **options.facts, **variables.field.reply_fields}
+            reply.add(index, answer)
+        return reply.result(
+            {"method": method.name, **options.applied_options, **variables.field.reply_fields}
         )
 
 
@@ -78,12 +78,12 @@ def _variables(problems: Problems, options: BatchOptions) -> Variables:
 
 
 def _reply_bytes(
-    method: Method, problems: Problems, gathering: Gathering, variables: Variables, as_text: bool
+    method: Method, problems: Problems, reply: BatchReply, variables: Variables, as_text: bool
 ) -> int:
     """Return the memory for the whole reply, and for the stacks that are under way at once."""
     parts, p = variables.field.parts, len(variables.kept.numbers)
     rank = method.price(parts * max(problems.sizes), parts * p).form_rank
-    memory = parts * gathering.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)
+    memory = parts * reply.cells(rank) * (8 + TEXT_BYTES_PER_NUMBER * as_text)
     memory += len(problems) * (BYTES_PER_PROBLEM + _REPORT_BYTES * method.tunes_itself)
     return memory + can_stack(method) * stacked.memory(problems, p, usable_cores())
 
@@ -94,11 +94,11 @@ def _plans(
     wanted: Wanted,
     guard: Guard,
     shared: Cost,
-    gathering: Gathering,
+    reply: BatchReply,
 ) -> Iterator[tuple[int, Plan]]:
-    """Yield each problem that can be begun, with its plan. The others fail in `gathering`."""
+    """Yield each problem that can be begun, with its plan. The others fail in `reply`."""
     planner, by_size, total = single.Planner(guard, len(problems), shared), dict[int, Plan](), 0.0
-    goes_by_size = problems.cost_by_size(numeric_markers(options))
+    goes_by_size = problems.priced_by_size(numeric_markers(options))
     for index, n in enumerate(problems.sizes):
         try:
             if not (goes_by_size[index] and (plan := by_size.get(n))):
@@ -106,7 +106,7 @@ def _plans(
                 guard.check(Cost(total + plan.cost.operations))  # so that a refusal comes early
                 by_size |= {n: plan} if goes_by_size[index] else {}
         except UnusableError as error:
-            gathering.add(index, single.failure(error, options.n_samples or n))
+            reply.add(index, single.failure(error, options.n_samples or n))
         else:
             total += plan.cost.operations
             yield index, plan

@@ -29,14 +29,16 @@ class Answer:
     variables: Indices | None = None  # the numbers of the variables that the arrays run over
 
 
-def item(n_samples: int, parameters: Any, warnings: Any, error: Any = None) -> dict[str, Any]:
+def item_fields(
+    n_samples: int, parameters: Any, warnings: Any, error: Any = None
+) -> dict[str, Any]:
     """Return a problem's entry in the reply's `items`, less its label."""
     return {"n_samples": n_samples, "parameters": parameters, "warnings": warnings, "error": error}
 
 
 def failure(error: UnusableError, n_samples: int) -> Answer:
     """Return the answer of a problem that met this error."""
-    return Answer(item(n_samples, {}, [], {"code": error.code, "detail": error.detail}))
+    return Answer(item_fields(n_samples, {}, [], {"code": error.code, "detail": error.detail}))
 
 
 class Planner(Guard):
@@ -98,7 +100,7 @@ def _answer(problem: Problem, effort: Effort, options: BatchOptions, wanted: Wan
     except UnusableError as error:
         return failure(error, options.n_samples or len(selection.data.values))
     summary, kept = result.summary, fitted.variables.kept
-    own = item(summary["n_samples"], summary["parameters"], summary["warnings"])
+    own = item_fields(summary["n_samples"], summary["parameters"], summary["warnings"])
     own |= {"losses": summary["losses"]} if "losses" in summary else {}
     chosen = wanted.chosen(kept)
     numbers = kept.numbers if chosen is None else kept.numbers[chosen]

@@ -21,7 +21,7 @@ from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.core.treatments.dependent_rows import lost_directions
 from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problems
-from widecov.estimation.batch.single import item
+from widecov.estimation.batch.single import item_fields
 from widecov.estimation.inputs.alignment import Alignment, Variables
 from widecov.estimation.inputs.missing_values import may_hold_markers
 from widecov.estimation.options.requests import BatchOptions, OutputOptions, ReadOptions
@@ -150,7 +150,7 @@ class Stacker:
         return (
             field_of(data.values, *(table.values for table in beside)) is REAL
             and 2 <= data.values.shape[1] <= _WIDEST
-            and not about_data.doubts(data.samples, data.variables, "data")
+            and not about_data.suspicious_names(data.samples, data.variables, "data")
         )
 
     def _align_rows(self) -> bool:
@@ -175,7 +175,7 @@ class Stacker:
         """Of those problems that may be plain, by size."""
         problems, p = self._problems, len(self._variables.kept.numbers)
         by_size: dict[int, list[int]] = {}
-        for index in filter(problems.is_bare, indices if self._applies else ()):
+        for index in filter(problems.has_only_numbers, indices if self._applies else ()):
             by_size.setdefault(problems.sizes[index], []).append(index)
         found = []
         for n, alike in by_size.items():
@@ -220,7 +220,7 @@ class Stacker:
 
         shares = (np.einsum("bii->b", covariance) / variances.sum(axis=1)).tolist()
         items = [
-            item(
+            item_fields(
                 data.shape[1],
                 fitted.parameters[k],
                 [*fitted.notices[k], *about_fit.runs_low(self._method, shares[k]), *self._notices],
@@ -235,32 +235,32 @@ class Stacker:
         self, indices: Indices, stack: Stack, fitted: StackedEstimate, among: NDArray[np.bool_]
     ) -> NDArray[np.bool_]:
         (b, n, p), center = stack.values.shape, self._options.center
-        doubted = (
+        suspect = (
             about_dependence.may_nearly_coincide(stack.values) if n <= p else np.zeros(b, bool)
         )
         if n <= 3 * p:
-            for k in np.flatnonzero(lost_directions.hint_in(fitted.spectrum) & among & ~doubted):
+            for k in np.flatnonzero(lost_directions.hint_in(fitted.spectrum) & among & ~suspect):
                 data = self._problems[int(indices[k])].selection.data
-                doubted[k] = not about_dependence.finds_nothing(data, center)
-        return doubted
+                suspect[k] = not about_dependence.rows_are_independent(data, center)
+        return suspect
 
     def _look_plain(self, sent: NDArray[Any], data: Array) -> tuple[NDArray[np.bool_], Array]:
         """Also how far each variable's cells may be from their true values."""
         (n, p), epsilon = data.shape[1:], self._problems.whole.data.epsilon
         across = np.ascontiguousarray(sent.swapaxes(0, 1))  # so that numpy's loops are long
         lows, highs = across.min(axis=0), across.max(axis=0)
-        doubted = may_hold_markers(lows, highs)
+        suspect = may_hold_markers(lows, highs)
         lows, highs = lows.astype(np.float64), highs.astype(np.float64)
         sizes = np.maximum(highs, -lows)
         rounding = sizes * (EPS if epsilon is None else epsilon)
         sound = (sizes > _SIZES[0]) & (sizes < _SIZES[1]) & (highs - lows > 2 * rounding)
         for marker in self._variables.markers:
-            doubted |= np.isclose(data, marker, rtol=1e-3).any(axis=(1, 2))
+            suspect |= np.isclose(data, marker, rtol=1e-3).any(axis=(1, 2))
         if n == p:
-            doubted |= np.isclose(data[:, 0], data[:, :, 0], rtol=1e-3, atol=0).all(axis=1)
-        doubted |= about_data.may_look_like_levels(data) | about_rows.may_be_wild(data)
+            suspect |= np.isclose(data[:, 0], data[:, :, 0], rtol=1e-3, atol=0).all(axis=1)
+        suspect |= about_data.may_look_like_levels(data) | about_rows.may_have_outlying_rows(data)
         sound &= ~about_rows.may_be_stale(data, n)
-        return sound.all(axis=1) & ~doubted, rounding
+        return sound.all(axis=1) & ~suspect, rounding
 
 
 def _fit_is_plain(
@@ -274,5 +274,7 @@ def _fit_is_plain(
     is_plain &= diagonal.sum(axis=1) * np.einsum("bii->b", fitted.precision) < _CONDITION
     is_plain &= np.isfinite(fitted.log_det)
     if stack.scale is None:
-        is_plain &= (diagonal / variances).max(axis=1) < 0.99 * about_fit.most_inflation(stack.m, p)
+        is_plain &= (diagonal / variances).max(axis=1) < 0.99 * about_fit.inflation_by_chance(
+            stack.m, p
+        )
     return np.asarray(is_plain)

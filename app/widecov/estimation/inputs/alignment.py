@@ -1,7 +1,10 @@
-"""Putting `points`, `rhs` and `truth` into the order of the data's variables."""
+"""Putting `points`, `rhs` and `truth` into the order of the data's variables.
+
+What is worth saying of the cells and rows of `points`, as they arrived.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,15 +18,46 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
 from widecov.errors import UnusableError, listing, quote
-from widecov.estimation.inputs import missing_values, point_doubts
+from widecov.estimation.inputs import missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples
-from widecov.estimation.inputs.covariates import Covariate, regressors_of
+from widecov.estimation.inputs.covariates import Covariate, regressors_of_points
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
-from widecov.tables.grids.cells import canonical_name
+from widecov.tables.grids.cells import are_non_detects, canonical_name
 from widecov.tables.table import Table, real_cells
 from widecov.vocabulary.arrays import POINT_COVARIATES, ROW_ARRAYS
-from widecov.vocabulary.warnings import FileWarning, Notice
+from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
+
+_FEWEST_FOR_MARKERS = 8  # points, for one value to stand apart from the others
+
+
+def _warnings_about_points(points: Dataset, table: Table) -> list[Notice]:
+    points, found = replace(points, notices=()), list[Notice]()
+    if len(points.values) >= _FEWEST_FOR_MARKERS:
+        found += missing_values.warn_of_markers(points).notices
+    if points.has_gaps:
+        message = (
+            f"`points` has gaps at {points.where(np.isnan(points.values))}. Each such point is "
+            "scored on its other cells, so its distance is smaller. Its `p_value` allows for that, "
+            "as long as the gaps fall at random and not on the variables of one kind."
+        )
+        found.append(FitWarning.GAPS_IN_POINTS(message))
+        if (below := are_non_detects(points.values)).any():
+            message = (
+                f"`points` has values below a limit of detection at {points.where(below)}. They "
+                "were taken as gaps, which forgets that they are small. Better to write a value."
+            )
+            found.append(FitWarning.NOT_DETECTED(message))
+    numbers = table.row_numbers
+    if numbers is not None and not table.labels and table.file_rows is None:
+        skipped = numbers[:-1][np.diff(numbers) > 1] + 1
+        if len(skipped):
+            message = (
+                f"`points` has no values in row {listing(skipped.tolist())}, so the outputs have "
+                "no entry for it and the later ones move up. Label the rows to match them safely."
+            )
+            found.append(FileWarning.IGNORED_ROWS(message))
+    return found
 
 
 @dataclass(frozen=True)
@@ -94,13 +128,13 @@ class Alignment:
         values, labels, as_counts = {}, {}, None
         for name in filter(tables.__contains__, ROW_ARRAYS):
             table = tables[name]
-            on_side = lies_on_its_side(table, self._kept)
+            on_side = has_variables_as_rows(table, self._kept)
             data = dataset_of(table, transposed=on_side)
             order = self._order(data.variables, name)
             may_lack = name == "points" and not whole
             own = self._values(table, data, order, slice(None), name, may_lack)
             if self._logs and name == "points":
-                self.notices += self._logs.doubts(own)
+                self.notices += self._logs.warnings_about(own)
                 as_counts, own = own, self._logs.of(own)
             values[name] = self._field.split(own)
             if names := table.columns if on_side else table.labels:
@@ -125,7 +159,7 @@ class Alignment:
         if array == "points" and len(table.values) != count:  # it lies on its side
             table = Table(table.values.T, table.labels, table.columns)
         sent = len(self._sent.numbers)
-        found = regressors_of(self._covariates, table, array, count, self._markers, sent)
+        found = regressors_of_points(self._covariates, table, array, count, self._markers, sent)
         own = table.labels if len(table.values) == count else None
         return found[order_of_samples(own, labels, count, count, array)]
 
@@ -185,7 +219,7 @@ class Alignment:
         values = checked.values if has_gaps else data.values[rows]
         values = values.take(np.argsort(np.argsort(order)), axis=1)
         if name == "points":
-            self.notices += point_doubts.found_in(checked, table)
+            self.notices += _warnings_about_points(checked, table)
             if self._logs:
                 self._logs.check(checked, name)
         self.notices += table.notices
@@ -195,7 +229,7 @@ class Alignment:
         return real_cells(values, f"`{name}`", remedy)
 
 
-def lies_on_its_side(table: Table, variables: Axis) -> bool:
+def has_variables_as_rows(table: Table, variables: Axis) -> bool:
     """Whether it is the table's rows, and not its columns, that are named as the variables."""
     names = variables.names
     return bool(names and table.labels and {*names} <= {*table.labels} - {*(table.columns or ())})

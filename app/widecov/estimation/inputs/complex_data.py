@@ -41,7 +41,7 @@ def check_options(options: SampleOptions) -> None:
             raise UnusableError("invalid_option", f"{option} takes no complex data. {remedy}.")
 
 
-def in_parts(data: Dataset) -> Dataset:
+def split_into_parts(data: Dataset) -> Dataset:
     """With each variable as two columns, which is how the core sees them."""
     check_range(data.values, np.fmax.reduce(np.abs(data.values)).astype(np.float64))
     epsilon = data.epsilon.repeat(2) if isinstance(data.epsilon, np.ndarray) else data.epsilon

@@ -21,7 +21,7 @@ from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 
-def squared_up(data: Dataset, sent: Axis, table: Table) -> Dataset:
+def match_rows_to_columns(data: Dataset, sent: Axis, table: Table) -> Dataset:
     """With a row for each variable that is kept of those that were `sent`, in their order."""
     kept = sent.places_of(data.variables.numbers)
     if (named := _rows_called(table, kept)) is not None:
@@ -47,7 +47,7 @@ def squared_up(data: Dataset, sent: Axis, table: Table) -> Dataset:
     return data.only_samples(kept)
 
 
-def if_sent_as_samples(data: Dataset, table: Table) -> Dataset:
+def warn_if_hidden_covariance(data: Dataset, table: Table) -> Dataset:
     """With a warning, if only the choice of columns or the order of the rows hides a matrix."""
     rows, columns = table.values.shape
     if rows != columns:
@@ -73,7 +73,7 @@ _MOST_DIGITS = 12
 _LIKE_A_CORRELATION = 0.05
 
 
-def as_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Dataset:
+def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Dataset:
     """`data` is square, with its rows in the order of its columns."""
     assert options.n_samples
     lost = max(options.ddof or 0, options.center)
@@ -88,7 +88,7 @@ def as_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Dataset:
     guard.claim(cost.memory)
     guard.spend(cost.operations)
     with blas_threads(cost.operations):
-        data = _whole(data)
+        data = _with_both_triangles(data)
         correlation, deviations = _standardised(data)
         blur = 2 * _rounding_error(data.values, deviations)
         root, moved, least = _root(correlation, degrees, data, blur if blur <= _HARMLESS else 0)
@@ -110,7 +110,7 @@ def as_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Dataset:
     return replace(rows, variables=data.variables, stands_for=options.n_samples)
 
 
-def _whole(data: Dataset) -> Dataset:
+def _with_both_triangles(data: Dataset) -> Dataset:
     """A published matrix often shows one triangle alone."""
     values = data.values.astype(np.result_type(data.values, np.float64))
     is_triangle = data.has_gaps

@@ -18,7 +18,7 @@ from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples
-from widecov.estimation.warnings.about_data import wandering
+from widecov.estimation.warnings.about_data import look_like_random_walks
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import canonical_name, text_of
 from widecov.tables.table import Table, real_cells
@@ -53,7 +53,7 @@ class Covariate:
                 raise _refusal(f"The covariate {self} is a number, but `{array}` has text for it")
             return cells[:, None]
         places = {level: place for place, level in enumerate(self.levels)}
-        words = as_words(cells)
+        words = as_level_names(cells)
         if unknown := [quote(word) for word in dict.fromkeys(words) if word not in places]:
             raise _refusal(
                 f"The covariate {self} is {listing(unknown)} in `{array}`, but the samples show "
@@ -81,7 +81,7 @@ def columns_of(table: Table, markers: Sequence[float] = ()) -> Columns:
     return sorted(found, key=lambda column: column[0].number)
 
 
-def upright(table: Table, count: int, spare: int, array: str) -> Table:
+def with_a_row_each(table: Table, count: int, spare: int, array: str) -> Table:
     """With a row for each sample. A vector, or a table of numbers on its side, is turned."""
     if table.faults:
         raise UnusableError("not_a_number", next(iter(table.faults.values())))
@@ -102,18 +102,18 @@ def as_real(cells: Cells) -> Cells:
     return real_cells(cells, "A covariate") if isinstance(cells, np.ndarray) else cells
 
 
-def taken(cells: Cells, rows: Indices) -> Cells:
+def take_cells(cells: Cells, rows: Indices) -> Cells:
     return cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in rows.tolist()]
 
 
-def as_words(cells: Cells) -> list[str]:
+def as_level_names(cells: Cells) -> list[str]:
     return [
         canonical_name(text_of(cell))
         for cell in (cells.tolist() if isinstance(cells, np.ndarray) else cells)
     ]
 
 
-def are_lacking(cells: Cells) -> np.ndarray:
+def missing_cells(cells: Cells) -> np.ndarray:
     return (
         ~np.isfinite(cells)
         if isinstance(cells, np.ndarray)
@@ -125,7 +125,7 @@ def _refusal(fault: str) -> UnusableError:
     return UnusableError("unmatched_variables", f"{fault}. Correct it, or leave those points out.")
 
 
-def from_table(
+def covariates_from_table(
     data: Dataset,
     table: Table,
     labels: Sequence[str] | None,
@@ -134,12 +134,15 @@ def from_table(
 ) -> tuple[Dataset, Columns]:
     """One row for each sample, of which the `spare` one may have none."""
     n = len(data.values)
-    table = upright(table, n, spare is not None, COVARIATES)
+    table = with_a_row_each(table, n, spare is not None, COVARIATES)
     columns, own, data = columns_of(table, markers), table.labels, data.noting(*table.notices)
     columns = [(each, as_real(cells)) for each, cells in columns]
     # Numbers that are the labels of `data`, as years are, label these rows too.
     if labels and not own and columns[1:]:
-        words, known = as_words(columns[0][1]), {canonical_name(label): label for label in labels}
+        words, known = (
+            as_level_names(columns[0][1]),
+            {canonical_name(label): label for label in labels},
+        )
         if len(set(words)) == len(words) and known.keys() >= set(words):
             message = f"The labels in {columns[0][0]} of `covariates` are no covariate."
             own, columns = [known[word] for word in words], columns[1:]
@@ -152,17 +155,17 @@ def from_table(
             )
             data = data.noting(FitWarning.LOOKS_LIKE_LEVELS(message))
     order = order_of_samples(own, labels, n, len(table.values), COVARIATES, spare)
-    return data, [(each, taken(cells, order)) for each, cells in columns]
+    return data, [(each, take_cells(cells, order)) for each, cells in columns]
 
 
 def _looks_like_a_price(cells: Array) -> bool:
     """A trend and the codes of sorted groups wander too, but never turn back."""
     steps = np.diff(cells)
     turns = (steps > 0).mean() > 0.1 and (steps < 0).mean() > 0.1
-    return bool(turns and wandering(cells[:, None]).any())
+    return bool(turns and look_like_random_walks(cells[:, None]).any())
 
 
-def named_in(
+def covariates_named_in(
     data: Dataset, table: Table, terms: Sequence[str], option: str = COVARIATES
 ) -> tuple[Columns, list[Covariate]]:
     """The text columns that `terms` name; and the variables, which stay in `data` for now."""
@@ -204,18 +207,18 @@ def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, 
     return rest, list(zip(covariates, cells, strict=True))
 
 
-def rows_of(columns: Columns, before: Axis, after: Axis) -> Columns:
+def follow_samples(columns: Columns, before: Axis, after: Axis) -> Columns:
     """Of cells that went with the samples `before`, those of `after`, in their order."""
     if not columns:
         return columns
     kept = before.places_of(after.numbers)
-    return [(each, taken(cells, kept)) for each, cells in columns]
+    return [(each, take_cells(cells, kept)) for each, cells in columns]
 
 
-def without_gaps(data: Dataset, columns: Columns, *, drop: bool) -> Dataset:
+def drop_incomplete_samples(data: Dataset, columns: Columns, *, drop: bool) -> Dataset:
     lacking = np.zeros(len(data.values), dtype=bool)
     for each, cells in columns:
-        lacking |= are_lacking(cells)
+        lacking |= missing_cells(cells)
         if lacking.any() and not drop:
             raise UnusableError(
                 "missing_values",
@@ -242,14 +245,14 @@ def in_listed_order(columns: Columns, terms: Sequence[str]) -> Columns:
     return sorted(columns, key=place)
 
 
-def encoded(
+def encode_regressors(
     data: Dataset, columns: Columns, categorical: Sequence[str], guard: Guard
 ) -> tuple[Dataset, list[Covariate]]:
     """`data` with its regressors, and the covariates with their levels."""
     covariates, n = [], len(data.values)
     for each, cells in columns:
         if not isinstance(cells, np.ndarray) or any(map(each.is_called, categorical)):
-            each = replace(each, levels=list(dict.fromkeys(as_words(cells))))
+            each = replace(each, levels=list(dict.fromkeys(as_level_names(cells))))
         elif np.abs(cells).max() > 1e120:
             raise UnusableError(
                 "out_of_range", f"The covariate {each} exceeds 1e120. Change its units."
@@ -285,7 +288,7 @@ def _runs_like_codes(cells: Array) -> bool:
     )
 
 
-def regressors_of(
+def regressors_of_points(
     covariates: Sequence[Covariate],
     table: Table,
     array: str,
@@ -298,7 +301,7 @@ def regressors_of(
     `sent` is how many columns of numbers `data` had.
     """
     if array == POINT_COVARIATES:
-        table = upright(table, count, 0, array)
+        table = with_a_row_each(table, count, 0, array)
     columns, parts = columns_of(table, markers), []
     by_name = all(each.name for each in covariates) and any(own.name for own, _ in columns)
     by_place = array == POINT_COVARIATES and len(columns) == len(covariates)
@@ -319,7 +322,7 @@ def regressors_of(
                 f"{'these' if covariates[1:] else 'this'} too, and `{array}` lacks {each}. Give "
                 "`points` such columns by name, or send just those as `point_covariates`.",
             )
-        if (lacking := np.flatnonzero(are_lacking(found[0]))).size:
+        if (lacking := np.flatnonzero(missing_cells(found[0]))).size:
             raise UnusableError(
                 "missing_values",
                 f"The covariate {each} has no finite value for point {lacking[0] + 1}. Fill it in.",

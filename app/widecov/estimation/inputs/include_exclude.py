@@ -12,7 +12,7 @@ from widecov.tables.patterns import matching
 Mask = NDArray[np.bool_]
 
 
-def select(
+def select_columns(
     data: Dataset,
     include: list[str],
     exclude: list[str],
@@ -26,8 +26,8 @@ def select(
     if not (include or exclude):
         return data
     included, excluded = (
-        _meant(data, "include", include, ignored),
-        _meant(data, "exclude", exclude, ignored),
+        _matched_by(data, "include", include, ignored),
+        _matched_by(data, "exclude", exclude, ignored),
     )
     variables, samples = (
         (wanted if wanted.any() else ~wanted) & ~unwanted
@@ -43,7 +43,7 @@ def select(
     return data if samples.all() else data.only_samples(samples)
 
 
-def _meant(
+def _matched_by(
     data: Dataset, option: str, terms: list[str], ignored: Collection[str]
 ) -> tuple[Mask, Mask]:
     """Of the variables and of the samples: by a variable's name, else a column's name or number."""

@@ -27,28 +27,30 @@ _LEAST_MARKER = 9
 _MEASURED = 8  # values, from which a column's sign means something
 
 
-def _narrowed(marker: float) -> float:
+def _as_float32(marker: float) -> float:
     return float(np.float32(marker)) if 1e-30 < abs(marker) < 1e38 else marker
 
 
-def _equal(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
+def _equals_marker(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
     """Also as float32, where -99.99 is another number, and stays so once widened."""
     if values.dtype.kind == "c":  # a fill value stands in the real part, or in both
         is_plain: NDArray[np.bool_] = values.imag == 0
-        return _equal(values.real, marker) & (_equal(values.imag, marker) | is_plain)
+        return _equals_marker(values.real, marker) & (
+            _equals_marker(values.imag, marker) | is_plain
+        )
     with np.errstate(over="ignore"):
-        equal: NDArray[np.bool_] = (values == marker) | (values == _narrowed(marker))
+        equal: NDArray[np.bool_] = (values == marker) | (values == _as_float32(marker))
     return equal
 
 
 def mark_missing(data: Dataset, markers: Sequence[float]) -> Dataset:
     for marker in markers:
-        if (found := _equal(data.values, marker)).any():
+        if (found := _equals_marker(data.values, marker)).any():
             data = replace(data, values=np.where(found, np.nan, data.values))
     return data
 
 
-_LOOKALIKES = np.unique([*_COMMON_MARKERS, *map(_narrowed, _COMMON_MARKERS)])
+_LOOKALIKES = np.unique([*_COMMON_MARKERS, *map(_as_float32, _COMMON_MARKERS)])
 
 
 def may_hold_markers(lows: NDArray[Any], highs: NDArray[Any]) -> NDArray[np.bool_]:
@@ -63,11 +65,11 @@ def may_hold_markers(lows: NDArray[Any], highs: NDArray[Any]) -> NDArray[np.bool
     return np.asarray(near.any(axis=-1) | (whole & large.any(axis=-1)))
 
 
-def doubt_markers(data: Dataset) -> Dataset:
+def warn_of_markers(data: Dataset) -> Dataset:
     """Warn of a value such as -99.99 that is an extreme of its variable, far from the rest."""
     if data.values.dtype.kind == "c":  # a marker is a real number
         real = replace(data, values=data.values.real)
-        return replace(data, notices=doubt_markers(real).notices)
+        return replace(data, notices=warn_of_markers(real).notices)
     lows, highs = data.extremes
     if data.has_gaps:
         lows, highs = np.fmin.reduce(data.values), np.fmax.reduce(data.values)
@@ -80,7 +82,7 @@ def doubt_markers(data: Dataset) -> Dataset:
         if outermost not in markers and _could_mark_gaps(data.values, outermost, sign):
             markers.append(outermost)
         for marker in markers:
-            suspects = _equal(extremes, marker)
+            suspects = _equals_marker(extremes, marker)
             if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
                 message = (
                     f"{_shown(marker)} was taken as a value in {data.variables.several(suspects)}, "
@@ -105,13 +107,13 @@ def _shown(marker: float) -> str:
 
 
 def _stands_apart(column: NDArray[Any], marker: float) -> bool:
-    others = column[~_equal(column, marker) & np.isfinite(column)].astype(np.float64)
+    others = column[~_equals_marker(column, marker) & np.isfinite(column)].astype(np.float64)
     if marker < 0 and len(others) >= _MEASURED and others.min() >= 0:
         return True
     return not len(others) or bool(abs(marker - others.mean()) > 5 * others.std())
 
 
-def note_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
+def warn_of_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
     if not data.has_gaps or not (found := are_non_detects(data.values)).any():
         return data
     message = (
@@ -154,7 +156,7 @@ def require_finite(
     return True
 
 
-def settle_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool) -> Dataset:
+def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool) -> Dataset:
     """Refuses or drops them. Those to be filled stay, since filling them is a treatment."""
     if not require_finite(data, "data", allow_gaps=policy != "error", may_fill=may_fill):
         return data

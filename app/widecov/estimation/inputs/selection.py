@@ -16,7 +16,7 @@ from widecov.estimation.inputs import (
     include_exclude,
     weighting,
 )
-from widecov.estimation.inputs.covariates import Columns, Covariate, taken
+from widecov.estimation.inputs.covariates import Columns, Covariate, take_cells
 from widecov.estimation.inputs.time_order import SampleDates
 from widecov.estimation.inputs.transforms import Logs
 from widecov.estimation.options.parsing import given_twice
@@ -88,14 +88,14 @@ class Selection:
 
     def only(self, rows: Indices) -> "Selection":
         """Return the selection of these rows, in this order."""
-        columns = [(each, taken(cells, rows)) for each, cells in self.columns]
+        columns = [(each, take_cells(cells, rows)) for each, cells in self.columns]
         return Selection(self.data.only_samples(rows), self.sent, columns, self.among_variables)
 
     def with_data(self, data: Dataset) -> "Selection":
         """Return the selection with other data. The covariates lose any sample that they lack."""
         if data is self.data:
             return self
-        columns = covariates.rows_of(self.columns, self.data.samples, data.samples)
+        columns = covariates.follow_samples(self.columns, self.data.samples, data.samples)
         return replace(self, data=data, columns=columns)
 
     def without_covariates(self, only: Sequence[str] | None = None) -> "Selection":
@@ -129,7 +129,7 @@ def select_in_file_order(
     dates = _dates_of(table, labels, options)
     has_spare = options.takes_changes and (WEIGHTS in tables or COVARIATES in tables)
     spare = dates.oldest if has_spare and not apart else None
-    data = weighting.attached(data, tables.get(WEIGHTS), labels, spare, options)
+    data = weighting.attach_weights(data, tables.get(WEIGHTS), labels, spare, options)
     ignored = table.ignored | {options.sample_weights or ""}
     if apart:
         data = data.only_variables(data.variables.numbers != apart.number)
@@ -138,7 +138,7 @@ def select_in_file_order(
 
     spared = [each.number for each in among_variables]
     include = [term for term in options.include if not (table.is_pivoted and term in table.ignored)]
-    data = include_exclude.select(data, include, options.exclude, ignored, spared)
+    data = include_exclude.select_columns(data, include, options.exclude, ignored, spared)
     refuse_text(table, data)
     if table.is_complex:
         # Cells of text have no dtype, so the ones that are in use decide.
@@ -146,12 +146,12 @@ def select_in_file_order(
             data = replace(data, values=data.values.real)
         else:
             complex_data.check_options(options)
-    columns = covariates.rows_of(columns, samples, data.samples)
+    columns = covariates.follow_samples(columns, samples, data.samples)
     places = samples.numbers.searchsorted(data.samples.numbers)
     if options.input == "covariance":
-        data = covariance_matrix.squared_up(data, sent, table)
+        data = covariance_matrix.match_rows_to_columns(data, sent, table)
     else:
-        data = covariance_matrix.if_sent_as_samples(data, table)
+        data = covariance_matrix.warn_if_hidden_covariance(data, table)
     return Selection(data, sent, columns, among_variables), dates, places
 
 
@@ -174,9 +174,13 @@ def _covariates_sent(
         if options.covariates:
             raise given_twice(COVARIATES)
         markers = numeric_markers(options)
-        data, columns = covariates.from_table(data, tables[COVARIATES], labels, markers, spare)
+        data, columns = covariates.covariates_from_table(
+            data, tables[COVARIATES], labels, markers, spare
+        )
     elif options.covariates:
-        columns, among_variables = covariates.named_in(data, tables["data"], options.covariates)
+        columns, among_variables = covariates.covariates_named_in(
+            data, tables["data"], options.covariates
+        )
     found = [each for each, _ in columns] + among_variables
     for term in options.categorical:
         if not any(each.is_called(term) for each in found):

@@ -45,28 +45,28 @@ class SampleDates:
             if not timeline.is_ambiguous and falling <= (0 if timeline.has_years else 0.25):
                 return _AS_THEY_ARE, []
             example = quote(dates[rows[np.isnan(timeline.moments).argmax()]])
-            return _unsorted(obstacle.format(example), f", though {_state(timeline)}")
+            return _unsorted(obstacle.format(example), f", though {_apparent_order(timeline)}")
         if not falling:
             repeats = _REPEATS.format(quote(dates[rows[0]]))
-            return _unsorted(repeats) if _repeat(timeline) else (_AS_THEY_ARE, [])
+            return _unsorted(repeats) if _dates_repeat(timeline) else (_AS_THEY_ARE, [])
         order = timeline.order()
         first, last = (dates[rows[order[end]]] for end in (0, -1))
         return order, list(about_sorting(falling == 1, first, last, self._column))
 
 
-def _unsorted(cause: str, doubt: str = "") -> tuple[slice, list[Notice]]:
+def _unsorted(cause: str, caveat: str = "") -> tuple[slice, list[Notice]]:
     message = (
-        f"The samples were taken in the order that they came, as oldest first{doubt}. They were "
+        f"The samples were taken in the order that they came, as oldest first{caveat}. They were "
         f"not sorted, because {cause}."
     )
     return _AS_THEY_ARE, [FitWarning.UNORDERED_DATES(message)]
 
 
-def _repeat(timeline: Timeline) -> bool:
+def _dates_repeat(timeline: Timeline) -> bool:
     return len(np.unique(timeline.moments)) < _DISTINCT_SHARE * len(timeline.moments)
 
 
-def _state(timeline: Timeline) -> str:
+def _apparent_order(timeline: Timeline) -> str:
     shares = [Timeline([moments]).falling_share for moments in timeline.readings]
     state = "run newest first" if max(shares) > 0.75 else "be out of order"
     return f"their dates {'may' if timeline.is_ambiguous else 'seem to'} {state}"
@@ -84,4 +84,4 @@ def _obstacle(timeline: Timeline) -> str | None:
         )
     if not timeline.has_years:
         return "labels such as {} give no year. Write dates as 2024-12-31, or sort them"
-    return _REPEATS if 0 < timeline.falling_share < 1 and _repeat(timeline) else None
+    return _REPEATS if 0 < timeline.falling_share < 1 and _dates_repeat(timeline) else None

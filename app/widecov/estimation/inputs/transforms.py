@@ -49,7 +49,7 @@ def changes_of(data: Dataset, transform: Transform) -> Dataset:
 
 
 _SWAMPED = 0.9  # of the values above zero
-_LEAST_MARGIN, _GLANCED = 0.5, 64
+_LEAST_MARGIN, _CHECKED_ROWS = 0.5, 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Logs:
     means: Array | None = None  # p: what the logs of a point are expected to be, once it is fitted
     spread: float = 0.0  # the standard deviation of a point's mean distance from those
 
-    def taken(self, data: Dataset, periods: float) -> tuple[Dataset, "Logs"]:
+    def applied_to(self, data: Dataset, periods: float) -> tuple[Dataset, "Logs"]:
         """Also itself, as it is to be applied to points."""
         if self.are_ratios and data.values.shape[1] < 2:
             raise UnusableError("no_variation", "transform=clr needs 2 variables or more.")
@@ -88,11 +88,11 @@ class Logs:
         logs -= logs.mean(axis=1, keepdims=True) if self.are_ratios else 0
         return logs
 
-    def undone(self, logs: Array) -> Array:
+    def inverted(self, logs: Array) -> Array:
         """Unless they are ratios."""
         return np.exp(logs) - self.pseudocount
 
-    def doubts(self, points: Array) -> list[Notice]:
+    def warnings_about(self, points: Array) -> list[Notice]:
         """Logs, and shares in place of counts, lie at another level than the samples did."""
         assert self.means is not None
         shifts = _shifts(self._logs(points), self.means)
@@ -159,7 +159,7 @@ class Logs:
 
 def _shifts(logs: Array, means: Array) -> Array:
     """For some of the rows: how far their observed cells lie above `means`, on average."""
-    some = logs[spaced(len(logs), _GLANCED)] - means
+    some = logs[spaced(len(logs), _CHECKED_ROWS)] - means
     seen = np.count_nonzero(~np.isnan(some), axis=1)
     return np.asarray(np.nansum(some, axis=1)[seen > 0] / seen[seen > 0])
 

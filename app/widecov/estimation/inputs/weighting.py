@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far fro
 _FEWEST_CELLS = 8
 
 
-def attached(
+def attach_weights(
     data: Dataset,
     table: Table | None,
     labels: Sequence[str] | None,
@@ -71,7 +71,7 @@ def _from_table(
     return weights[order_of_samples(own, labels, n, len(weights), WEIGHTS, spare)]
 
 
-def aged(data: Dataset, half_life: float | None) -> Dataset:
+def apply_half_life(data: Dataset, half_life: float | None) -> Dataset:
     """With the weights checked, halved with age and the largest at 1. A 0 drops its sample."""
     given, samples = data.weights, data.samples
     if given is None and half_life is None:

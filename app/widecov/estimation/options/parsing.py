@@ -21,7 +21,7 @@ class OptionsModel(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _as_meant(cls, given: Any) -> Any:
+    def _normalised(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
         lists = list_fields(cls)

@@ -195,12 +195,12 @@ class SampleOptions(LossOptions):
         return Logs(self.pseudocount, self.transform == "clr") if is_log else None
 
     @property
-    def facts(self) -> dict[str, Any]:
+    def applied_options(self) -> dict[str, Any]:
         """What a reply says was applied. The last three are there only if they are in use."""
-        facts = {"standardize": self.standardize, "robust": bool(self.robust)}
+        applied_options = {"standardize": self.standardize, "robust": bool(self.robust)}
         defaults = {"pseudocount": 0, "periods": 1, "input": "samples"}
         used = {key: own for key, usual in defaults.items() if (own := getattr(self, key)) != usual}
-        return {**facts, "transform": self.transform, **used}
+        return {**applied_options, "transform": self.transform, **used}
 
     @property
     def transposed(self) -> bool:

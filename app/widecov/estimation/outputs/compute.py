@@ -90,7 +90,7 @@ class Query:
         points = self.rows.values["points"]
         expected: Array = self._completed[0] + self._expected
         if (logs := self.fitted.variables.logs) and self.rows.before_logs is not None:
-            points, expected = self.rows.before_logs, logs.undone(expected)
+            points, expected = self.rows.before_logs, logs.inverted(expected)
         return self.cut(np.where(np.isnan(points), expected, points))
 
     def p_value(self) -> Array:
@@ -148,11 +148,11 @@ FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
 }
 
 
-class Answering(Protocol):
+class _Answering(Protocol):
     def answer(self, name: str) -> Any: ...
 
 
-def compute(name: str, query: Answering) -> Array | Factors:
+def compute(name: str, query: _Answering) -> Array | Factors:
     checkpoint()
     with blamed_on(f"`{name}`", "Try standardize=true, or another method"):
         result: Array | Factors = query.answer(name)

@@ -18,7 +18,7 @@ from widecov.runtime.threads import in_parallel
 _SMALL = 1000  # variables, up to which the dense way is the quicker
 
 
-def is_dense_way(p: int, count: int) -> bool:
+def takes_dense_eigenpairs(p: int, count: int) -> bool:
     return p <= max(_SMALL, 2 * basis_rows(count))
 
 
@@ -34,7 +34,7 @@ def _eigenpairs(form: Form, count: int) -> tuple[Array, Array]:
         order = np.argsort(-form.values, kind="stable")[:count]
         if np.array_equal(form.values[order], form.eigenvalues()[:count]):
             return form.values[order], form.vectors[order]
-    if not is_dense_way(form.size, count):
+    if not takes_dense_eigenpairs(form.size, count):
         return leading_eigenpairs(form.multiply, form.size, count)
     # From large variances to small, since LAPACK then keeps the digits of the small eigenvalues.
     order = np.argsort(-np.diagonal(form.covariance), kind="stable")

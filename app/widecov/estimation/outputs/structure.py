@@ -10,7 +10,7 @@ from widecov.core.linalg import eigen
 from widecov.core.method import Method
 from widecov.estimation.costs import factorising
 from widecov.estimation.inputs.alignment import Rows, Variables
-from widecov.estimation.outputs.leading import is_dense_way
+from widecov.estimation.outputs.leading import takes_dense_eigenpairs
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.runtime.guard import Cost
 from widecov.vocabulary.outputs import OUTPUTS
@@ -43,7 +43,7 @@ class Structure:
         """The operations of Σ, or its inverse, on that many vectors."""
         return 8.0 * count * self.p * self.rank
 
-    def using(self, wanted: Wanted, variables: Variables, rows: Rows) -> Cost:
+    def cost_of_outputs(self, wanted: Wanted, variables: Variables, rows: Rows) -> Cost:
         p, chosen = self.p, wanted.chosen(variables.kept)
         width = p if chosen is None else len(chosen) * variables.field.parts
         dense = sum(OUTPUTS[name].dense for name in wanted.outputs)
@@ -97,7 +97,7 @@ class Structure:
         return Cost(self.products(rows), memory + each * wanted.count("links", width * width))
 
     def _components(self, count: int) -> Cost:
-        if is_dense_way(self.p, count):
+        if takes_dense_eigenpairs(self.p, count):
             return factorising(self.p) + factorising(self.p) + self._blocks(self.p)
         basis = eigen.basis_rows(count)
         step = self.products(basis / 5) + 4.0 * self.p * basis**2

@@ -20,7 +20,7 @@ from widecov.tables.annotations import named_as_annotations
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
-_FEWEST_LEVELS, _GLANCED = 10, 64
+_FEWEST_LEVELS, _CHECKED_VARIABLES = 10, 64
 _FEW_VALUES = 16  # from fewer, one variance in a hundred is under a third of the true one
 
 
@@ -48,7 +48,7 @@ LOG_RATIOS = FitWarning.LOG_RATIOS(
 )
 
 
-def wandering(columns: Array) -> NDArray[np.bool_]:
+def look_like_random_walks(columns: Array) -> NDArray[np.bool_]:
     """By von Neumann's ratio: 2 for independent samples, and about 6 / n for a random walk.
 
     It is given for the columns that vary and have enough neighbouring values.
@@ -63,28 +63,28 @@ def wandering(columns: Array) -> NDArray[np.bool_]:
     else:
         changes, count = np.nanmean(steps[:, enough] ** 2, axis=0), count[enough]
         variances = np.nanvar(columns[:, enough], axis=0)
-    return np.asarray((changes < _wandering_ratio(count) * variances)[variances > 0])
+    return np.asarray((changes < _random_walk_threshold(count) * variances)[variances > 0])
 
 
-def _wandering_ratio(count: Any) -> Any:
+def _random_walk_threshold(count: Any) -> Any:
     least: Any = min if isinstance(count, int) else np.minimum
     return least(least(30 / count, 1), 2 - 4.4 / count**0.5)
 
 
 def may_look_like_levels(stack: Array) -> NDArray[np.bool_]:
     """A glance at one table or a stack of them (… × n × p). It errs toward yes."""
-    n, some = stack.shape[-2], stack[..., spaced(stack.shape[-1], _GLANCED)]
+    n, some = stack.shape[-2], stack[..., spaced(stack.shape[-1], _CHECKED_VARIABLES)]
     steps = some[..., 1:, :] - some[..., :-1, :]
-    bounds = column_squares(less_means(some)) * (1.01 * _wandering_ratio(n) * (n - 1) / n)
+    bounds = column_squares(less_means(some)) * (1.01 * _random_walk_threshold(n) * (n - 1) / n)
     # Gaps, and variables that never move, count on the side of yes.
     return np.asarray(2 * (column_squares(steps) > bounds).sum(axis=-1) < some.shape[-1])
 
 
 def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
-    some = np.ascontiguousarray(data[:, spaced(data.shape[1], _GLANCED)], np.float64)
+    some = np.ascontiguousarray(data[:, spaced(data.shape[1], _CHECKED_VARIABLES)], np.float64)
     if len(some) < _FEWEST_LEVELS or (design.is_plain and not may_look_like_levels(some)):
         return []
-    wanders = wandering(some if design.is_plain else some - design.fitted(some))
+    wanders = look_like_random_walks(some if design.is_plain else some - design.fitted(some))
     if 2 * np.count_nonzero(wanders) <= len(wanders):
         return []
     message = (
@@ -142,7 +142,7 @@ def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice
     return notices
 
 
-def doubts(samples: Axis, variables: Axis, name: str) -> list[Notice]:
+def suspicious_names(samples: Axis, variables: Axis, name: str) -> list[Notice]:
     """About what is about to be taken as data."""
     found = []
     for axis, role in ((samples, "samples"), (variables, "variables")):
@@ -165,7 +165,9 @@ def doubts(samples: Axis, variables: Axis, name: str) -> list[Notice]:
 _SHORTEST_COUNT, _LONGEST_COUNT = 6, 12
 
 
-def in_runs(data: Dataset, runs: Sequence[Indices], covariates: Sequence[int]) -> list[Notice]:
+def restarting_counters(
+    data: Dataset, runs: Sequence[Indices], covariates: Sequence[int]
+) -> list[Notice]:
     """`covariates` are the numbers of the columns that may count if they like."""
     counts = np.zeros(data.values.shape[1], dtype=bool)
     for rows in runs:

@@ -18,7 +18,7 @@ from widecov.core.treatments.sketch import spread_columns, width_for
 from widecov.errors import listing
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_TWIN_DISTANCE = 0.01
+_DUPLICATE_DISTANCE = 0.01
 _TAKEN = (
     "This method took them as independent, so it may be far too confident. {}, or use "
     "method=blend, which allows for them."
@@ -37,7 +37,7 @@ class DependenceCheck:
     recipe: Recipe
     was_searched: bool
     have_no_mean: bool
-    could_hide_links: bool  # as gaps can, and variables that are a little fewer than the rows
+    could_hide_dependence: bool  # as gaps can, and variables that are a little fewer than the rows
     narrow: Dataset | None  # what a later search would need
 
     @classmethod
@@ -60,7 +60,7 @@ class DependenceCheck:
         if self.narrow is not None and lost_directions.are_hinted_at(sample):
             dependence = dependent_rows.find_dependence(self.narrow, design_of(self.narrow, center))
             have_no_mean = lost_directions.have_no_mean(self.narrow.values)
-        said = [self._of_twins(dependence)] if dependence.has_duplicates else []
+        said = [self._of_duplicates(dependence)] if dependence.has_duplicates else []
         if dependence.classes and self.recipe.ddof != 1:
             said.append(
                 f"The samples fall into {dependence.classes} tight groups, and were taken as "
@@ -80,23 +80,27 @@ class DependenceCheck:
             said.append(self._of_combinations(dependence, sample.parts == 2))
         elif dependence.doubted > declared and have_no_mean and self.recipe.ddof != 1:
             said.append(
-                _doubt(f"lack variance in {dependence.doubted} directions, and have no mean")
+                _residuals_message(
+                    f"lack variance in {dependence.doubted} directions, and have no mean"
+                )
             )
         found = [FitWarning.LINKED_SAMPLES(" ".join(said))] if said else []
         if not (dependence.lost.size or dependence.derived or self.recipe.ddof is not None):
             if dependence.doubted and not have_no_mean:
                 sign = f"lack variance in {dependence.doubted} directions"
-                found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt(sign)))
+                found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_residuals_message(sign)))
             elif (
                 have_no_mean
-                and self.could_hide_links
+                and self.could_hide_dependence
                 and not dependence.doubted
                 and sample.parts == 1
             ):
-                found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_doubt("have a mean of zero")))
+                found.append(
+                    FitWarning.LOOKS_LIKE_RESIDUALS(_residuals_message("have a mean of zero"))
+                )
         return found + self._near_duplicates(sample, dependence)
 
-    def _of_twins(self, dependence: RowDependence) -> str:
+    def _of_duplicates(self, dependence: RowDependence) -> str:
         repeats = dependence.repeats
         pairs = [
             f"{self.samples.one(row)} repeats {self.samples.one(dependence.firsts[row])}"
@@ -160,7 +164,7 @@ def _narrowed(data: Dataset, width: int) -> Dataset:
     return data.only_variables(COMPLEX.columns_of(spread_columns(data.values[:, ::2], width // 2)))
 
 
-def finds_nothing(data: Dataset, center: bool) -> bool:
+def rows_are_independent(data: Dataset, center: bool) -> bool:
     """Whether the search that a hint sets off would leave `LinkCheck` with nothing to say."""
     data = _narrowed(data, width_for(len(data.values)))
     dependence = dependent_rows.find_dependence(data, design_of(data, center))
@@ -173,7 +177,7 @@ def finds_nothing(data: Dataset, center: bool) -> bool:
     )
 
 
-def _doubt(sign: str) -> str:
+def _residuals_message(sign: str) -> str:
     return (
         f"The samples {sign}, as residuals do. If they are the residuals of k regressors, the "
         "estimate may be far too confident: set ddof=k, or send the original data with "
@@ -188,7 +192,9 @@ def may_nearly_coincide(stack: Array) -> NDArray[np.bool_]:
     gram = rows @ np.ascontiguousarray(rows.mT)
     lengths = np.einsum("bii->bi", gram)
     squares = lengths[:, None] + lengths[..., None] - 2 * gram
-    bounds = 3 * _TWIN_DISTANCE**2 * squares.sum(axis=(1, 2)) / (rows.shape[1] ** 2 - rows.shape[1])
+    bounds = (
+        3 * _DUPLICATE_DISTANCE**2 * squares.sum(axis=(1, 2)) / (rows.shape[1] ** 2 - rows.shape[1])
+    )
     return np.asarray(add_to_diagonal(squares, np.inf).min(axis=(1, 2)) <= bounds)
 
 
@@ -197,7 +203,7 @@ def _closest_pair(sample: Sample) -> tuple[int, int] | None:
         sample = sample.unweighted()
     # Distances over a few variables are lower bounds, and the median square is at most twice the
     # mean, so a few variables usually show that there are no twins.
-    too_far = _TWIN_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
+    too_far = _DUPLICATE_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
     # Two rows differ by a mixture of the rows, and no mixture varies less than the last eigenvalue.
     known = vars(sample).get("eigenpairs") if sample.sizes is None else None
     if known and len(known.values) == sample.m and 2 * sample.m * known.values[-1] > too_far:
@@ -214,7 +220,7 @@ def _closest_pair(sample: Sample) -> tuple[int, int] | None:
             return None
         start, step = start + step, max(step, sample.p // 8)
     pairs = squares[np.triu_indices(n, 1)]
-    if pairs.min() > _TWIN_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
+    if pairs.min() > _DUPLICATE_DISTANCE**2 * max(np.median(pairs), 1e-10 * pairs.max()):
         return None
     first, second = sorted(divmod(int(squares.argmin()), n))
     return sample.parts * first, sample.parts * second

@@ -24,7 +24,7 @@ _LARGEST = float(np.finfo(np.float64).max)
 ILL_CONDITIONED = 1e10
 
 
-def figures(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, float], float]:
+def diagnostics(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, float], float]:
     """A reply's `diagnostics`, and the condition number at unit diagonal."""
     require_finite_result("trace", trace := float(diagonal.sum()))
     plain, scaled = _conditioning(form, diagonal)
@@ -111,7 +111,7 @@ def _blend_runs_low(diagonal: Array, sample: Sample, least: float) -> list[Notic
 
 
 @functools.lru_cache(256)
-def most_inflation(degrees: float, p: int) -> float:
+def inflation_by_chance(degrees: float, p: int) -> float:
     """Among many variables and few samples, some variances are this much too small by chance."""
     half = degrees / 2
     return float(max(_INFLATED, half / max(gammaincinv(half, _FALSE_ALARMS / p), 1e-300)))
@@ -121,7 +121,7 @@ def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notic
     if not np.count_nonzero(diagonal > _INFLATED * sample.variances):
         return []
     ratios = np.where(sample.constant, 0, diagonal / sample.positive_variances)
-    if not (inflated := ratios > most_inflation(sample.degrees, sample.p)).any():
+    if not (inflated := ratios > inflation_by_chance(sample.degrees, sample.p)).any():
         return []
     message = (
         f"The estimate makes the variances of some small variables up to {ratios.max():.3g} times "

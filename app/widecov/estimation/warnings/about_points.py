@@ -10,13 +10,18 @@ from widecov.estimation.outputs.wanted import Wanted
 from widecov.vocabulary.outputs import OUTPUTS
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_FAR, _GLANCED = 100.0, 4  # the squared distance per cell, which all of so many points must pass
+_FAR, _CHECKED_POINTS = (
+    100.0,
+    4,
+)  # the squared distance per cell, which all of so many points must pass
 
 
 def notices(fitted: Fitted, wanted: Wanted, rows: Rows) -> list[Notice]:
     found, calibration = _unused(wanted, rows), fitted.calibration
     if "points" in wanted.arrays:
-        found += _untransformed(fitted, rows.values["points"]) + _taken_otherwise(fitted)
+        found += _untransformed(fitted, rows.values["points"]) + _points_are_not_plain_samples(
+            fitted
+        )
     if "p_value" in wanted and isinstance(calibration, Calibration) and calibration.doubt:
         message = f"`p_value` may be too small for usual points. {calibration.doubt}"
         found.append(FitWarning.ROUGH_P_VALUES(message))
@@ -33,7 +38,7 @@ def _unused(wanted: Wanted, rows: Rows) -> list[Notice]:
     return [FitWarning.UNUSED_ARRAYS(" ".join(said))] if said else []
 
 
-def _taken_otherwise(fitted: Fitted) -> list[Notice]:
+def _points_are_not_plain_samples(fitted: Fitted) -> list[Notice]:
     """No distance could show that the caller meant them as samples of the usual kind."""
     found = []
     if periods := fitted.periods:
@@ -56,7 +61,7 @@ def _untransformed(fitted: Fitted, points: Array) -> list[Notice]:
     transform = fitted.summary.get("transform", "none")
     if transform == "none" or fitted.variables.logs:
         return []
-    some = np.nan_to_num(points[spaced(len(points), _GLANCED)] - fitted.mean)
+    some = np.nan_to_num(points[spaced(len(points), _CHECKED_POINTS)] - fitted.mean)
     if not fitted.form.mahalanobis(some).min() > _FAR * fitted.form.size:
         return []
     message = (

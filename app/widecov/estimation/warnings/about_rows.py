@@ -18,13 +18,15 @@ _APART = 6.0  # between one row's square and the next: those above it are a grou
 _FEWEST_ROWS = 6
 _SHORTEST_RUN, _RUN_SHARE = 6, 0.1  # in rows, and of the effective samples
 _FALSE_ALARMS = 0.003
-_GLANCED_CELLS = 2**14
+_PRECHECK_CELLS = 2**14
 
 
-def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
+def outlying_rows(data: Dataset, design: Design, *, are_capped: bool) -> list[Notice]:
     """If they are `tamed`, as by `robust`, only too many for that are worth a warning."""
     n = len(data.values)
-    if n < _FEWEST_ROWS or (design.is_plain and not may_be_wild(data.values, data.weights)):
+    if n < _FEWEST_ROWS or (
+        design.is_plain and not may_have_outlying_rows(data.values, data.weights)
+    ):
         return []
     sketch = robust.sketch_of(data, design)
     squares = sketch.squares
@@ -46,7 +48,7 @@ def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
         named[
             heaviest[: np.count_nonzero(np.cumsum(carried[heaviest]) <= carried.sum() / 2) + 1]
         ] = True
-    if (share := carried[named].sum() / carried.sum()) <= 0.5 or (tamed and not are_many):
+    if (share := carried[named].sum() / carried.sum()) <= 0.5 or (are_capped and not are_many):
         return []
     remedy = (
         "They are too many for `robust` to set aside, so the variances are mostly theirs."
@@ -61,10 +63,10 @@ def wild_samples(data: Dataset, design: Design, *, tamed: bool) -> list[Notice]:
     return [FitWarning.WILD_SAMPLES(message)]
 
 
-def may_be_wild(values: NDArray[Any], weights: Array | None = None) -> NDArray[np.bool_]:
+def may_have_outlying_rows(values: NDArray[Any], weights: Array | None = None) -> NDArray[np.bool_]:
     """A glance at a few columns of `values` (… × n × p) in plain standard units."""
     n, p = values.shape[-2:]
-    step = max(1, p // min(max(_GLANCED_CELLS // n, 8), 32))
+    step = max(1, p // min(max(_PRECHECK_CELLS // n, 8), 32))
     some = less_means(values[..., ::step].astype(np.float64))
     some *= some
     squares = np.matvec(some, 1 / (np.ones(n) @ some + 1e-300))
