@@ -1,1 +1,1 @@
-"""The main job, with no HTTP in it: options → clean data → fit → outputs."""
+"""The main job, with no HTTP in it: from tables and options to an estimate. Start at fit.py."""

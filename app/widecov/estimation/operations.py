@@ -1,7 +1,4 @@
-"""Reading the rows that a kept model is applied to, as the service and the library both do.
-
-What each operation takes, and reading it: arrays, and options from wherever they stand.
-"""
+"""The operations that a caller can ask for: the arrays and options of each, and reading them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -40,6 +37,8 @@ from widecov.vocabulary.outputs import implied_outputs, needed_arrays
 
 @dataclass(frozen=True)
 class Operation(Generic[Options]):
+    """One kind of request: the class of its options, and the arrays that it needs and takes."""
+
     model: type[Options]
     required: tuple[str, ...]
     taken: tuple[str, ...]
@@ -47,7 +46,11 @@ class Operation(Generic[Options]):
     def read(
         self, decode: Callable[[ReadingFor], Payload], given: Mapping[str, Any], guard: Guard
     ) -> tuple[dict[str, Table], Options]:
-        """`given` are the options from outside the body, which may hold more."""
+        """Decode a body into its tables and its checked options.
+
+        `given` holds the options from outside the body, such as the query string. The body may hold
+        more, and they may change how its arrays are read.
+        """
         # A wrong option is refused before any array is read.
         latest: tuple[dict[str, Any], Options] = ({}, parse(self.model, given, {}))
 
@@ -75,7 +78,7 @@ class Operation(Generic[Options]):
     def of_arrays(
         self, arrays: Mapping[str, NDArray[Any]], given: Mapping[str, Any]
     ) -> tuple[dict[str, Table], Options]:
-        """As `read`, where there is no file and no option for reading one."""
+        """Turn plain arrays into tables and check the options, as `read` does for a body."""
         options, tables = parse(self.model, given, {}), {}
         for name, array in arrays.items():
             require_numbers(array.dtype, name)
@@ -104,6 +107,7 @@ LOSS = Operation(LossOptions, ("estimate", "truth"), arrays_for("loss"))
 
 
 def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
+    """Return the fields of `Reading` that the options set for the array of this name."""
     chosen = {key: getattr(options, key) for key in READ_OPTIONS}
     if options.shape and name != "data":
         transposed = isinstance(options, SampleOptions) and options.transposed
@@ -125,7 +129,11 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
 def read_rows(
     fitted: Fitted, decode: Callable[[ReadingFor], Payload], given: Mapping[str, Any], guard: Guard
 ) -> tuple[Fitted, dict[str, Table], UseOptions]:
-    """The fit with any new markers of gaps, the rows, and the options with the implied outputs."""
+    """Read the request that applies a stored fit to rows.
+
+    Returns the fit with any new markers of gaps, the tables, and the options. If those name no
+    outputs, they get the ones that the tables imply.
+    """
     names = fitted.variables.sent.names or ()
     covariates = [each.name or str(each.number) for each in fitted.variables.covariates]
 

@@ -1,1 +1,1 @@
-"""The outputs and the warnings, each declared once. Light enough for the client."""
+"""The arrays, the outputs and the warnings that callers know by name, each declared once."""

@@ -22,6 +22,8 @@ _NAME_OR_INDEX = "Names; or if there are none, places from 0 among the variables
 
 @dataclass(frozen=True)
 class Output:
+    """One output, or one part of an output that is several arrays."""
+
     # What each axis runs over: the variables, the rows of an input array, or nothing with names.
     axes: tuple[str | None, ...]
     description: str = ""
@@ -33,21 +35,23 @@ class Output:
 
     @property
     def dense(self) -> bool:
+        """Whether it is a p × p matrix."""
         return self.axes == _SQUARE
 
     @functools.cached_property
     def needs(self) -> str | None:
-        """The input array that it is computed for."""
+        """The name of the array, such as `points`, that it is computed for, if any."""
         return next((axis for axis in self.axes if axis in ROW_ARRAYS), None)
 
     @property
     def by_variable(self) -> bool:
-        """Whether `subset` cuts it."""
+        """Whether it has entries for each variable, so that `subset` cuts it."""
         parts = self.parts.values()
         return self.is_table or VARIABLES in self.axes or any(part.by_variable for part in parts)
 
     @property
     def is_one_array(self) -> bool:
+        """Whether it is a single array, which any format can hold."""
         return not self.parts
 
 
@@ -63,6 +67,8 @@ def _output(axes: tuple[str | None, ...], description: str, **parts: Output) -> 
 
 @dataclass(frozen=True)
 class Outputs:
+    """Every output as a field, which is None unless it was asked for."""
+
     covariance: _Array | None = _output(_SQUARE, "Σ̂, exactly symmetric and positive definite.")
     precision: _Array | None = _output(_SQUARE, "Σ̂⁻¹, exactly symmetric and positive definite.")
     correlation: _Array | None = _output(_SQUARE, "Σ̂ scaled to ones on the diagonal.")
@@ -128,7 +134,7 @@ OUTPUTS: dict[str, Output] = {entry.name: entry.metadata["output"] for entry in 
 
 
 def implied_outputs(arrays: Collection[str]) -> list[str]:
-    """What someone who sends these arrays, and names no outputs, is after."""
+    """Return the outputs that a caller is after who sends these arrays and names none."""
     return [
         next(name for name, output in OUTPUTS.items() if output.needs == array)
         for array in ROW_ARRAYS
@@ -137,5 +143,5 @@ def implied_outputs(arrays: Collection[str]) -> list[str]:
 
 
 def needed_arrays(outputs: Collection[str]) -> set[str]:
-    """Those that the outputs are computed for."""
+    """Return the names of the arrays that these outputs are computed for."""
     return {needed for name in outputs if (needed := OUTPUTS[name].needs)}

@@ -18,6 +18,7 @@ class Notice:
 class _Kind(Enum):
     @property
     def code(self) -> str:
+        """The warning's name as a reply gives it."""
         return self.name.lower()
 
     def __call__(self, message: str) -> Notice:
@@ -26,7 +27,7 @@ class _Kind(Enum):
 
 @unique
 class FitWarning(_Kind):
-    """About the samples or the estimate."""
+    """The kinds of warning about the samples or the estimate. Call one with its message."""
 
     RANK_DEFICIENT = "the rank is below min(degrees of freedom, p), with p − 1 under `clr`"
     CONSTANT_VARIABLES = "it names them; the estimate is still positive definite"
@@ -89,7 +90,7 @@ class FitWarning(_Kind):
 
 @unique
 class FileWarning(_Kind):
-    """About how a file was read."""
+    """The kinds of warning about how a file was read. Call one with its message."""
 
     IGNORED_COLUMNS = "columns of labels, dates or an index were left out, as is routine"
     IGNORED_ROWS = "titles, notes or totals were left out, as is routine"

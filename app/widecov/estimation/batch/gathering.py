@@ -29,8 +29,10 @@ _OF_THE_REQUEST = {
 
 
 class BatchReply:
+    """The reply of a batch, to which its problems' answers are added in any order."""
+
     def __init__(self, problems: Problems, wanted: Wanted, variables: Variables) -> None:
-        """Allocates nothing until it is given an answer."""
+        """Work out the reply's shapes. Nothing is allocated until an answer is added."""
         self._problems, self._wanted, self._variables = problems, wanted, variables
         self._chosen = wanted.chosen(variables.kept)
         self._cut = variables.kept if self._chosen is None else variables.kept.only(self._chosen)
@@ -51,7 +53,7 @@ class BatchReply:
         return (len(self._problems), *(self._lengths.get(a or "", other) for a in output.axes))
 
     def cells(self, rank: int) -> int:
-        """The most numbers that it will hold, if a form has at most `rank` rows."""
+        """Return the most numbers that the reply will hold, if a form has `rank` rows."""
         p, total = len(self._variables.kept.numbers), 0
         longest = max(map(len, self._variables.kept.names or [""]))
         for name, output in self._outputs.items():
@@ -71,14 +73,17 @@ class BatchReply:
         return self._arrays[name]
 
     def lacks(self, index: int) -> bool:
+        """Tell whether a problem has no answer yet."""
         return index not in self._items
 
     def add_block(self, block: Block) -> None:
+        """Add the answers of problems that were fitted as one stack."""
         self._items.update(zip(block.indices.tolist(), block.items, strict=True))
         for name, values in block.arrays.items():
             self._array(name)[block.indices] = values
 
     def add(self, index: int, answer: Answer) -> None:
+        """Add the answer of one problem."""
         self._items[index] = answer.item
         for name, values in answer.arrays.items():
             output = self._outputs[name]
@@ -90,7 +95,7 @@ class BatchReply:
                 slot[index, : len(values)], slot[index, len(values) :] = values, _gap(slot.dtype)
 
     def _over_all(self, values: NDArray[Any], output: Output, own: Indices | None) -> NDArray[Any]:
-        """With NaN for each variable that the problem has dropped."""
+        """Spread an output over all the variables, with NaN for each that was dropped."""
         numbers = self._cut.numbers
         if own is None or len(own) == len(numbers) or VARIABLES not in output.axes:
             return values
@@ -102,6 +107,7 @@ class BatchReply:
         return whole
 
     def result(self, applied_options: dict[str, Any]) -> Result:
+        """Return the finished reply. Raises if every problem found the request at fault."""
         problems, variables = self._problems, self._variables
         items = [
             {"label": label, **problems.place_of(k), **self._items[k]}
@@ -129,7 +135,10 @@ class BatchReply:
         return Result(summary, outputs)
 
     def _padded(self, name: str) -> dict[str, NDArray[Any]]:
-        """Zeros make up a lower rank or a narrower band, so that the formulas still hold."""
+        """Stack the parts of an output whose size differs from problem to problem.
+
+        Zeros make up a lower rank or a narrower band, so that the formulas of `factors` still hold.
+        """
         found = {}
         for part, own in self._parts.get(name, {}).items():
             shape = np.max([each.shape for each in own.values()], axis=0)
@@ -144,11 +153,12 @@ class BatchReply:
 
 
 def _gap(dtype: np.dtype[Any]) -> Any:
+    """Return the value that stands for a missing entry in an array of this type."""
     return {"U": "", "i": -1, "c": complex(np.nan, np.nan)}.get(dtype.kind, np.nan)
 
 
 def _about_problems(items: list[dict[str, Any]], failed: list[int]) -> Iterator[Notice]:
-    """So that no one has to look through thousands of items to learn that something is amiss."""
+    """Warn of failures and count the warnings, so that no one need read every item."""
     if failed:
         labels, first = [quote(items[k]["label"]) for k in failed[:8]], items[failed[0]]["error"]
         yield FitWarning.PROBLEMS_FAILED(

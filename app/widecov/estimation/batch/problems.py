@@ -1,13 +1,4 @@
-"""The problems of a batch, however its arrays were cut into them.
-
-Problems that came as the slices of a b × n × p array.
-
-The groups of rows that `by` names.
-
-Problems that are groups or windows of the rows of one table.
-
-Choosing how to cut the arrays of a batch into its problems.
-"""
+"""Cutting a batch into its problems: the slices of a stack, or groups and windows of a table."""
 
 import re
 from abc import ABC, abstractmethod
@@ -46,14 +37,19 @@ BYTES_PER_PROBLEM = 2500  # its label, its item and its part of the reply, with 
 
 @dataclass(frozen=True)
 class Problem:
+    """One problem of a batch: its rows of the data, and its other arrays."""
+
     selection: Selection
     beside: dict[str, Table]  # `truth`, and the rows that the estimate is applied to
 
     def tables(self) -> dict[str, Table]:
+        """Return the problem's arrays as the tables of a single call."""
         return {"data": Table(self.selection.data.values), **self.beside}
 
 
 class Problems(ABC):
+    """The sequence of a batch's problems, each of which is made when it is asked for."""
+
     labels: list[str]
     sizes: list[int]  # how many samples each has, before any is dropped
     whole: Selection  # of all the rows, or of the first slice
@@ -75,13 +71,14 @@ class Problems(ABC):
 
     @abstractmethod
     def values(self, indices: Indices) -> NDArray[Any]:
-        """b × n × p, for problems of one size."""
+        """Return the data (b × n × p) of some problems, which must be of one size."""
 
     @abstractmethod
-    def _are_complete(self) -> NDArray[np.bool_]: ...
+    def _are_complete(self) -> NDArray[np.bool_]:
+        """Mark the problems that have no gap."""
 
     def priced_by_size(self, markers: Sequence[float]) -> list[bool]:
-        """For each, whether it costs what any other of its size does, with nothing dropped."""
+        """Mark the problems whose cost follows from their size, as they drop nothing."""
         whole = self.whole
         if markers or whole.columns or whole.among_variables or whole.data.weights is not None:
             return [False] * len(self)
@@ -91,19 +88,21 @@ class Problems(ABC):
         return [bool(each) for each in alike.tolist()]
 
     def has_only_numbers(self, index: int) -> bool:
-        """Whether its numbers are all that there is to it."""
+        """Tell whether a problem comes with no warning of its own."""
         return True
 
     def place_of(self, index: int) -> dict[str, int]:
-        """What its item says of where it stands in the file."""
+        """Return the fields that say where a problem stands in the file."""
         return {}
 
     def _move_notices(self, selection: Selection) -> Selection:
+        """Move a selection's warnings to the batch, so that they are given only once."""
         self.notices += selection.data.notices
         return replace(selection, data=replace(selection.data, notices=()))
 
 
 def _sliced(tables: Mapping[str, Table], index: int) -> dict[str, Table]:
+    """Return the tables of one problem: its slice of each stack, and the shared ones whole."""
     return {
         name: Table(table.values[index]) if table.values.ndim == 3 else table
         for name, table in tables.items()
@@ -115,6 +114,8 @@ def _refusal(fault: str) -> UnusableError:
 
 
 class _Slices(Problems):
+    """Problems that are the slices of a stack (b × n × p)."""
+
     def __init__(self, tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> None:
         super().__init__(tables)
         values, self._options = tables["data"].values, options
@@ -154,7 +155,7 @@ _MIDNIGHT = re.compile(r"\d{4}-\d\d-\d\d 00:00:00(\.0+)?")
 
 
 def _group_column(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
-    """The column that `by` names, and its cell for each sample that was sent."""
+    """Return the column that `by` names, and its cell for each sample that was sent."""
     if (options.by or "").startswith(("[", "{")) and options.by not in table.ignored:
         raise _refusal("`by` takes the name or the number of one column. Put the labels in one")
     data = with_names(dataset_of(table, transposed=options.transposed), options.variables)
@@ -177,7 +178,7 @@ def _group_column(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
 def _rows_by_group(
     cells: Any, samples: Axis, options: BatchOptions
 ) -> tuple[dict[str, Indices], list[Notice]]:
-    """Each group's rows under its label, in the order of first appearance."""
+    """Return each group's rows under its label, in the order of first appearance."""
     lacking, notices = missing_cells(cells), list[Notice]()
     if lacking.all() or (lacking.any() and options.missing != "drop_samples"):
         raise UnusableError(
@@ -197,7 +198,7 @@ def _rows_by_group(
 
 
 def _as_days(labels: Sequence[str]) -> Sequence[str]:
-    """Frames hold days as times at midnight."""
+    """Drop the time from labels that are all at midnight, which is how frames hold days."""
     is_days = all(map(_MIDNIGHT.fullmatch, labels))
     return [label[:10] for label in labels] if is_days else labels
 
@@ -206,6 +207,8 @@ _CHECKED_PROBLEMS = 16
 
 
 class _RowSubsets(Problems):
+    """Problems that are groups or windows of the rows of one table."""
+
     def __init__(self, tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> None:
         super().__init__(tables)
         table = self._tables["data"]
@@ -237,9 +240,9 @@ class _RowSubsets(Problems):
             self._add_runs(group, rows, ends, notices, guard)
         self.sizes = list(map(len, self._rows))
         if table.columns and options.index is None:
-            glanced = self._rows[spaced(len(self), _CHECKED_PROBLEMS)]
+            checked = self._rows[spaced(len(self), _CHECKED_PROBLEMS)]
             covariates = [each.number for each in self.whole.among_variables]
-            self.notices += about_data.restarting_counters(self.whole.data, glanced, covariates)
+            self.notices += about_data.restarting_counters(self.whole.data, checked, covariates)
 
     def _check_window(self, grouped: Mapping[str, Indices]) -> None:
         window = self._options.window or 0
@@ -257,7 +260,10 @@ class _RowSubsets(Problems):
     def _add_runs(
         self, group: str, rows: Indices, ends: list[str], notices: Sequence[Notice], guard: Guard
     ) -> None:
-        """`ends` has, for each row of the table, the label of a window that ends there."""
+        """Add one group's problems: each of its windows, or else the whole group.
+
+        `ends` has, for each row of the table, the label of a window that ends there.
+        """
         options = self._options
         window = options.window or len(rows)
         starts = range(0, len(rows) - window + 1, options.step or 1)
@@ -291,6 +297,7 @@ class _RowSubsets(Problems):
 
 
 def problems_of(tables: Mapping[str, Table], options: BatchOptions, guard: Guard) -> Problems:
+    """Cut a batch's tables into its problems, as their shapes and the options say."""
     is_stack, is_cut = tables["data"].values.ndim == 3, bool(options.window or options.by)
     if options.step and not options.window:
         raise _refusal("`step` is the distance between windows. Set `window` too, or omit it")

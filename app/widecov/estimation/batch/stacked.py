@@ -1,8 +1,8 @@
-"""The plain problems of a batch, many at a time.
+"""The quick way through a batch: many plain problems at once, as stacks of small matrices.
 
-A problem is plain if a glance shows that a single call would have nothing to treat or to warn of,
-beyond what its method reports. Each glance stands beside the check that it spares, and errs toward
-doubt. Any other problem is left to the code of a single call.
+A problem is plain if prechecks show that a single call would have nothing to treat or to warn of,
+beyond what its method reports. Each precheck stands beside the check that it spares, and errs
+toward suspicion. Any other problem is left to the code of a single call.
 """
 
 from collections.abc import Callable, Mapping
@@ -48,6 +48,8 @@ _HONOURED_OPTIONS = {
 
 @dataclass(frozen=True)
 class Block:
+    """The answers of some problems that were fitted as one stack."""
+
     indices: Indices  # of the problems that were plain
     items: list[dict[str, Any]]
     arrays: dict[str, Array]
@@ -55,7 +57,7 @@ class Block:
 
 @dataclass(frozen=True)
 class _Query:
-    """As `compute.Query`, with a leading axis, and in the caller's units."""
+    """The dense estimates (b × p × p) of a stack in the caller's units, as `compute.Query` is."""
 
     whole_covariance: Array
     whole_precision: Array
@@ -106,7 +108,7 @@ _FORMULAS: dict[str, Callable[[_Query], Array]] = {
 
 
 def memory(problems: Problems, p: int, threads: int) -> int:
-    """Of the blocks that are under way at once."""
+    """Return the bytes of the blocks that so many threads have under way at once."""
     heights = [max(problems.sizes), p, *(t.values.shape[-2] for t in problems.beside.values())]
     cells = min(len(problems) * max(heights) * p, (threads + 1) * _BLOCK_CELLS)
     return 8 * _ARRAYS_HELD * cells * (p <= _WIDEST)
@@ -154,7 +156,7 @@ class Stacker:
         )
 
     def _align_rows(self) -> bool:
-        """False unless they are complete; and, where each problem has its own, beyond doubt."""
+        """Match `points` and `rhs`, and tell whether they are complete and unsuspected."""
         for name, table in self._problems.beside.items():
             *each, _ = table.values.shape
             flat = table if len(each) == 1 else Table(table.values.reshape(np.prod(each), -1))
@@ -172,7 +174,7 @@ class Stacker:
         return True
 
     def blocks(self, indices: list[int]) -> list[Indices]:
-        """Of those problems that may be plain, by size."""
+        """Group those of the problems that may be plain into blocks of one size."""
         problems, p = self._problems, len(self._variables.kept.numbers)
         by_size: dict[int, list[int]] = {}
         for index in filter(problems.has_only_numbers, indices if self._applies else ()):
@@ -185,6 +187,7 @@ class Stacker:
         return found
 
     def answer(self, indices: Indices) -> Block:
+        """Answer the plain problems of one block, and leave out the others."""
         try:
             with np.errstate(all="ignore"):
                 return self._answer(indices)
@@ -202,7 +205,7 @@ class Stacker:
         stack = Stack.of(data, center=options.center, standardize=options.standardize)
         fitted, variances = self._method.fit_stack(stack), column_squares(stack.values) / stack.m
         is_plain = _fit_is_plain(stack, fitted, variances, rounding)
-        is_plain &= ~self._may_be_linked(indices, stack, fitted, is_plain)
+        is_plain &= ~self._may_have_dependent_rows(indices, stack, fitted, is_plain)
 
         covariance, precision, log_det = fitted.covariance, fitted.precision, fitted.log_det
         if (scale := stack.scale) is not None:
@@ -231,9 +234,10 @@ class Stacker:
             arrays = {name: array[is_plain] for name, array in arrays.items()}
         return Block(indices[is_plain], items, arrays)
 
-    def _may_be_linked(
+    def _may_have_dependent_rows(
         self, indices: Indices, stack: Stack, fitted: StackedEstimate, among: NDArray[np.bool_]
     ) -> NDArray[np.bool_]:
+        """Mark the problems, `among` some, whose rows may depend on each other."""
         (b, n, p), center = stack.values.shape, self._options.center
         suspect = (
             about_dependence.may_nearly_coincide(stack.values) if n <= p else np.zeros(b, bool)
@@ -245,7 +249,7 @@ class Stacker:
         return suspect
 
     def _look_plain(self, sent: NDArray[Any], data: Array) -> tuple[NDArray[np.bool_], Array]:
-        """Also how far each variable's cells may be from their true values."""
+        """Mark the problems that pass every precheck, and give each variable's rounding."""
         (n, p), epsilon = data.shape[1:], self._problems.whole.data.epsilon
         across = np.ascontiguousarray(sent.swapaxes(0, 1))  # so that numpy's loops are long
         lows, highs = across.min(axis=0), across.max(axis=0)
@@ -266,6 +270,7 @@ class Stacker:
 def _fit_is_plain(
     stack: Stack, fitted: StackedEstimate, variances: Array, rounding: Array
 ) -> NDArray[np.bool_]:
+    """Mark the estimates that are well enough conditioned, and have nothing to warn of."""
     n, p = stack.values.shape[1:]
     rounding = rounding if stack.scale is None else rounding / stack.scale
     noise = n * np.sum((rounding + 16 * EPS * np.sqrt(variances)) ** 2, axis=1)

@@ -1,1 +1,1 @@
-"""From the tables that arrived to a `Dataset`."""
+"""The steps from a request's tables to clean data, and to arrays that are matched with them."""

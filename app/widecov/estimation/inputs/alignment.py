@@ -1,7 +1,4 @@
-"""Putting `points`, `rhs` and `truth` into the order of the data's variables.
-
-What is worth saying of the cells and rows of `points`, as they arrived.
-"""
+"""Matching other arrays, such as `points`, `rhs` and `truth`, to the variables of the data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -32,6 +29,7 @@ _FEWEST_FOR_MARKERS = 8  # points, for one value to stand apart from the others
 
 
 def _warnings_about_points(points: Dataset, table: Table) -> list[Notice]:
+    """Warn of gaps, of likely markers of gaps, and of empty rows in `points`."""
     points, found = replace(points, notices=()), list[Notice]()
     if len(points.values) >= _FEWEST_FOR_MARKERS:
         found += missing_values.warn_of_markers(points).notices
@@ -62,7 +60,7 @@ def _warnings_about_points(points: Dataset, table: Table) -> list[Notice]:
 
 @dataclass(frozen=True)
 class Variables:
-    """Those of a fit, as other arrays are matched to them."""
+    """The variables of a fit, with all that is needed to match other arrays to them."""
 
     kept: Axis
     sent: Axis  # before any were excluded or dropped
@@ -86,14 +84,15 @@ class Variables:
 
     @property
     def regressors(self) -> int:
+        """The number of columns that the covariates make in the regression."""
         return sum(each.width for each in self.covariates)
 
     def places(self, chosen: Indices) -> Indices:
-        """Of some kept variables, among those that were sent."""
+        """Convert places among the kept variables to places among those that were sent."""
         return self.sent.places_of(self.kept.numbers[chosen])
 
     def labels(self, chosen: Indices) -> NDArray[Any]:
-        """Their names, or else their places."""
+        """Return the names of some kept variables, or else their places among those sent."""
         if (names := self.kept.names) is None:
             return self.places(chosen)
         return np.array([names[place] for place in chosen.tolist()], dtype=str)
@@ -112,7 +111,11 @@ class Rows:
 
 
 class Alignment:
-    """Matches by name where both sides have names, and by position otherwise."""
+    """Puts the columns of other arrays into the order of a fit's variables.
+
+    It matches by name where both sides have names, and by position otherwise. Any warnings gather
+    in `notices`.
+    """
 
     def __init__(self, variables: Variables) -> None:
         self._kept, self._sent, self._markers = variables.kept, variables.sent, variables.markers
@@ -121,9 +124,10 @@ class Alignment:
         self.notices: list[Notice] = []
 
     def rows(self, tables: Mapping[str, Table], *, whole: bool = False) -> Rows:
-        """A table whose row labels are the variables is turned on its side.
+        """Match every array of rows (k × p), and the covariates of `points`.
 
-        `points` may have gaps, unless they must be `whole`.
+        A table whose row labels are the variables is transposed. `points` may have gaps, unless
+        they must be `whole`.
         """
         values, labels, as_counts = {}, {}, None
         for name in filter(tables.__contains__, ROW_ARRAYS):
@@ -149,6 +153,7 @@ class Alignment:
     def _regressors(
         self, tables: Mapping[str, Table], count: int | None, labels: Sequence[str] | None
     ) -> Array | None:
+        """Return the regressors (count × k) of the points, if the fit has covariates."""
         array = POINT_COVARIATES if POINT_COVARIATES in tables else "points"
         if count is None or not self._covariates:
             if array == "points":
@@ -164,6 +169,7 @@ class Alignment:
         return found[order_of_samples(own, labels, count, count, array)]
 
     def covariance(self, table: Table, name: str) -> Form:
+        """Match a covariance (p × p) along both axes, check it and factorise it."""
         data = dataset_of(table)
         rows, columns = data.values.shape
         if rows != columns:
@@ -181,6 +187,7 @@ class Alignment:
         return as_form(matrix, name, float(own))
 
     def _order(self, theirs: Axis, name: str) -> Indices:
+        """Return, for each kept variable, the place of its column in the other array."""
         kept, sent, width = self._kept, self._sent, len(theirs.numbers)
         if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
             order = _positions(theirs.names, kept.names, name)
@@ -209,6 +216,7 @@ class Alignment:
         name: str,
         may_lack: bool = False,
     ) -> NDArray[Any]:
+        """Check the cells that are in use, and return them with their columns in `order`."""
         used = np.isin(np.arange(data.values.shape[1]), order)
         data = data if used.all() else data.only_variables(used)
         refuse_text(table, data)
@@ -230,7 +238,7 @@ class Alignment:
 
 
 def has_variables_as_rows(table: Table, variables: Axis) -> bool:
-    """Whether it is the table's rows, and not its columns, that are named as the variables."""
+    """Tell whether a table's rows, and not its columns, are named as the variables."""
     names = variables.names
     return bool(names and table.labels and {*names} <= {*table.labels} - {*(table.columns or ())})
 
@@ -240,6 +248,7 @@ def _only_rows(data: Dataset, rows: Indices) -> Dataset:
 
 
 def _positions(names: Sequence[str], wanted: Sequence[str], array: str) -> Indices:
+    """Return the place among `names` of each name that is `wanted`."""
     if list(names) == list(wanted):
         return np.arange(len(names))
     names, wanted = list(map(canonical_name, names)), list(map(canonical_name, wanted))

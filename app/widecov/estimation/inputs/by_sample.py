@@ -18,9 +18,11 @@ def order_of_samples(
     array: str,
     spare: int | None = None,
 ) -> Indices:
-    """For each of `n` samples, its row among `count`: by label if both have some, else by place.
+    """Return, for each of n samples, the place of its row among another array's `count`.
 
-    If the rows are one fewer, the `spare` sample gets no use, and borrows the first row.
+    Rows are matched by label if the array has labels of its `own` and the samples have `labels`,
+    and otherwise by position. If the rows are one fewer, the `spare` sample, which a transform uses
+    up, borrows the first row.
     """
     order = np.arange(count)
     if labels and count < n:
@@ -42,7 +44,7 @@ def order_of_samples(
 
 
 def _respelt(own: Sequence[str], labels: Sequence[str]) -> Sequence[str]:
-    """Dates as `labels` spell them, where they have the same ones."""
+    """Rewrite the dates in `own` as `labels` spell them, where both have the same dates."""
     ours, theirs = Timeline.of(own), Timeline.of(labels)
     if not (ours and theirs and ours.has_years and theirs.has_years):
         return own

@@ -17,6 +17,7 @@ _BY_CHANCE, _ONE_SIDED = 1e-5, 0.7
 
 
 def check_options(options: SampleOptions) -> None:
+    """Refuse the options that have no meaning for complex data."""
     unreal = [text for text in options.na_values if parse_complex(text.strip()) is not None]
     refused = (
         (
@@ -42,7 +43,7 @@ def check_options(options: SampleOptions) -> None:
 
 
 def split_into_parts(data: Dataset) -> Dataset:
-    """With each variable as two columns, which is how the core sees them."""
+    """Return complex data (n × p) as real data (n × 2p), which is how methods see them."""
     check_range(data.values, np.fmax.reduce(np.abs(data.values)).astype(np.float64))
     epsilon = data.epsilon.repeat(2) if isinstance(data.epsilon, np.ndarray) else data.epsilon
     values, variables = COMPLEX.split(data.values), data.variables.of_parts()

@@ -1,7 +1,4 @@
-"""`input=covariance`: from a sample covariance to a few rows that have its cross-products.
-
-Which row of a table belongs to each of its columns, where it is a covariance.
-"""
+"""`input=covariance`: checking a matrix that is sent as the data, and finding rows that have it."""
 
 from dataclasses import replace
 from typing import Any
@@ -22,7 +19,10 @@ from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 
 def match_rows_to_columns(data: Dataset, sent: Axis, table: Table) -> Dataset:
-    """With a row for each variable that is kept of those that were `sent`, in their order."""
+    """Return the matrix with one row for each kept variable, in the same order.
+
+    `sent` lists the variables before any were left out. Rows are matched by name where they can be.
+    """
     kept = sent.places_of(data.variables.numbers)
     if (named := _rows_called(table, kept)) is not None:
         return data.only_samples(named)
@@ -48,7 +48,7 @@ def match_rows_to_columns(data: Dataset, sent: Axis, table: Table) -> Dataset:
 
 
 def warn_if_hidden_covariance(data: Dataset, table: Table) -> Dataset:
-    """With a warning, if only the choice of columns or the order of the rows hides a matrix."""
+    """Warn if the table is a covariance that `exclude` or its row order has hidden."""
     rows, columns = table.values.shape
     if rows != columns:
         return data
@@ -58,7 +58,7 @@ def warn_if_hidden_covariance(data: Dataset, table: Table) -> Dataset:
 
 
 def _rows_called(table: Table, columns: Indices) -> Indices | None:
-    """None unless each of those columns has a name of its own, which one row has too."""
+    """Return the row that has the name of each of these columns, or None unless each has one."""
     if not (table.labels and table.columns):
         return None
     places = {label: place for place, label in enumerate(table.labels)}
@@ -74,7 +74,11 @@ _LIKE_A_CORRELATION = 0.05
 
 
 def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Dataset:
-    """`data` is square, with its rows in the order of its columns."""
+    """Return rows X, at most p × p, with XᵀX = (degrees of freedom) · S for a matrix S.
+
+    `data` holds S (p × p), with its rows in the order of its columns. The result's `stands_for` is
+    `n_samples`.
+    """
     assert options.n_samples
     lost = max(options.ddof or 0, options.center)
     degrees, p = options.n_samples - lost, data.values.shape[1]
@@ -111,7 +115,7 @@ def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Data
 
 
 def _with_both_triangles(data: Dataset) -> Dataset:
-    """A published matrix often shows one triangle alone."""
+    """Fill a missing triangle from the other one, since papers often print only one."""
     values = data.values.astype(np.result_type(data.values, np.float64))
     is_triangle = data.has_gaps
     data = replace(data, values=np.where(np.isnan(values), values.conj().T, values))
@@ -133,7 +137,10 @@ def _with_both_triangles(data: Dataset) -> Dataset:
 
 
 def _standardised(data: Dataset) -> tuple[NDArray[Any], NDArray[np.float64]]:
-    """The correlations, in which a constant variable has a row of zeros, and the deviations."""
+    """Return the correlations (p × p) and the standard deviations (p) of a covariance.
+
+    A constant variable gets a row of zeros.
+    """
     variances = np.diagonal(data.values).real
     wrong = np.diag(variances < 0) | ((variances == 0) & (data.values != 0))
     if wrong.any():
@@ -161,9 +168,10 @@ def _standardised(data: Dataset) -> tuple[NDArray[Any], NDArray[np.float64]]:
 def _root(
     correlation: NDArray[Any], degrees: int, data: Dataset, blur: float
 ) -> tuple[NDArray[Any], float, float]:
-    """At most `degrees` rows with those cross-products, their worst miss and least eigenvalue.
+    """Find at most `degrees` rows whose cross-products are the correlations.
 
-    An eigenvalue within `blur` of zero counts as zero.
+    Returns the rows, the largest error in a correlation, and the least eigenvalue that was kept. An
+    eigenvalue within `blur` of zero counts as zero.
     """
     p, epsilon = len(correlation), float(np.max(EPS if data.epsilon is None else data.epsilon))
     if (beyond := np.abs(correlation) > 1 + _ROUNDING).any():
@@ -188,7 +196,7 @@ def _root(
 
 
 def _rounding_error(matrix: NDArray[Any], deviations: NDArray[np.float64]) -> float:
-    """About the most that it moves an eigenvalue of the correlations, judging by the digits.
+    """Estimate, from the digits, how far rounding moved an eigenvalue of the correlations.
 
     Numbers with under two decimals, or two significant digits, are taken to be meant exactly.
     """

@@ -1,10 +1,7 @@
 """Covariates, from columns of `data` or from a table beside it, as numbers to regress on.
 
-One covariate, and its cells as a table holds them.
-
-The samples' covariates: found, kept beside their rows, and encoded.
-
-The covariates of `points`, matched to those of the fit.
+The samples' covariates are found, kept beside their rows while those are cleaned, and encoded. The
+covariates of `points` are then matched to those of the fit.
 """
 
 from collections.abc import Sequence
@@ -28,6 +25,8 @@ from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 @dataclass(frozen=True)
 class Covariate:
+    """One covariate: a quantity, or a factor with levels."""
+
     name: str | None
     number: int  # of its column, from 1
     in_data: bool  # or else in the table `covariates`
@@ -38,16 +37,19 @@ class Covariate:
 
     @property
     def width(self) -> int:
+        """The number of regressors that it makes."""
         return 1 if self.levels is None else len(self.levels)
 
     def is_named(self, name: str | None) -> bool:
+        """Tell whether this is its name, where 900 and 900.0 count as the same."""
         return canonical_name(name or "") == canonical_name(self.name or "")
 
     def is_called(self, term: str) -> bool:
+        """Tell whether a term of an option is its name or its column's number."""
         return self.is_named(term) or term == str(self.number)
 
     def regressors(self, cells: "Cells", array: str) -> Array:
-        """One column for a quantity, and one for each level of a factor."""
+        """Encode n cells as n × `width`: a quantity as it is, a factor as indicators."""
         if self.levels is None:
             if not isinstance(cells, np.ndarray):
                 raise _refusal(f"The covariate {self} is a number, but `{array}` has text for it")
@@ -67,7 +69,10 @@ Columns = list[tuple[Covariate, Cells]]
 
 
 def columns_of(table: Table, markers: Sequence[float] = ()) -> Columns:
-    """Its numbers, which may still be complex, and its kept text, in the order of the file."""
+    """Return a table's columns of numbers and of text as covariates, in the file's order.
+
+    The numbers may still be complex.
+    """
     values = table.values if table.is_complex else table.values.astype(np.float64)
     values = missing_values.mark_missing(Dataset.of(values), markers).values
     numbers = (
@@ -82,7 +87,7 @@ def columns_of(table: Table, markers: Sequence[float] = ()) -> Columns:
 
 
 def with_a_row_each(table: Table, count: int, spare: int, array: str) -> Table:
-    """With a row for each sample. A vector, or a table of numbers on its side, is turned."""
+    """Return the table with `count` rows, or `spare` fewer, transposing it if need be."""
     if table.faults:
         raise UnusableError("not_a_number", next(iter(table.faults.values())))
     rows, columns = table.values.shape
@@ -99,14 +104,17 @@ def with_a_row_each(table: Table, count: int, spare: int, array: str) -> Table:
 
 
 def as_real(cells: Cells) -> Cells:
+    """Return a covariate's cells with numbers as real ones. Complex ones are refused."""
     return real_cells(cells, "A covariate") if isinstance(cells, np.ndarray) else cells
 
 
 def take_cells(cells: Cells, rows: Indices) -> Cells:
+    """Return a covariate's cells at these rows."""
     return cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in rows.tolist()]
 
 
 def as_level_names(cells: Cells) -> list[str]:
+    """Return each cell as the name of a factor's level."""
     return [
         canonical_name(text_of(cell))
         for cell in (cells.tolist() if isinstance(cells, np.ndarray) else cells)
@@ -114,6 +122,7 @@ def as_level_names(cells: Cells) -> list[str]:
 
 
 def missing_cells(cells: Cells) -> np.ndarray:
+    """Mark the cells that are empty, or hold no finite number."""
     return (
         ~np.isfinite(cells)
         if isinstance(cells, np.ndarray)
@@ -132,7 +141,11 @@ def covariates_from_table(
     markers: Sequence[float],
     spare: int | None,
 ) -> tuple[Dataset, Columns]:
-    """One row for each sample, of which the `spare` one may have none."""
+    """Read the array `covariates`, and match its rows to the samples.
+
+    Returns the data with any new warnings, and the columns. The `spare` sample, which a transform
+    uses up, may have no row.
+    """
     n = len(data.values)
     table = with_a_row_each(table, n, spare is not None, COVARIATES)
     columns, own, data = columns_of(table, markers), table.labels, data.noting(*table.notices)
@@ -159,7 +172,7 @@ def covariates_from_table(
 
 
 def _looks_like_a_price(cells: Array) -> bool:
-    """A trend and the codes of sorted groups wander too, but never turn back."""
+    """Tell whether a column is like a random walk, and unlike a trend or sorted codes."""
     steps = np.diff(cells)
     turns = (steps > 0).mean() > 0.1 and (steps < 0).mean() > 0.1
     return bool(turns and look_like_random_walks(cells[:, None]).any())
@@ -168,7 +181,11 @@ def _looks_like_a_price(cells: Array) -> bool:
 def covariates_named_in(
     data: Dataset, table: Table, terms: Sequence[str], option: str = COVARIATES
 ) -> tuple[Columns, list[Covariate]]:
-    """The text columns that `terms` name; and the variables, which stay in `data` for now."""
+    """Find the columns of `data` that the terms of an option name.
+
+    Returns the columns of text with their cells, and the columns of numbers, which stay among the
+    variables for now.
+    """
     texts: Columns = [(Covariate(t.name, t.number, True), t.cells) for t in table.texts]
     texts = texts if data.variables.word == "column" else []
     names: Sequence[str | None] = data.variables.names or [None] * len(data.variables.numbers)
@@ -194,7 +211,7 @@ def covariates_named_in(
 
 
 def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, Columns]:
-    """`data` without those variables, and their cells."""
+    """Take these covariates out of the variables, and return the rest and their columns."""
     if not covariates:
         return data, []
     places = np.searchsorted(data.variables.numbers, [each.number for each in covariates])
@@ -208,7 +225,7 @@ def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, 
 
 
 def follow_samples(columns: Columns, before: Axis, after: Axis) -> Columns:
-    """Of cells that went with the samples `before`, those of `after`, in their order."""
+    """Cut the columns, which go with the samples `before`, to the samples `after`."""
     if not columns:
         return columns
     kept = before.places_of(after.numbers)
@@ -216,6 +233,7 @@ def follow_samples(columns: Columns, before: Axis, after: Axis) -> Columns:
 
 
 def drop_incomplete_samples(data: Dataset, columns: Columns, *, drop: bool) -> Dataset:
+    """Drop the samples that lack a covariate, or refuse them unless `drop` is set."""
     lacking = np.zeros(len(data.values), dtype=bool)
     for each, cells in columns:
         lacking |= missing_cells(cells)
@@ -248,7 +266,7 @@ def in_listed_order(columns: Columns, terms: Sequence[str]) -> Columns:
 def encode_regressors(
     data: Dataset, columns: Columns, categorical: Sequence[str], guard: Guard
 ) -> tuple[Dataset, list[Covariate]]:
-    """`data` with its regressors, and the covariates with their levels."""
+    """Return the data with their regressors (n × k), and the covariates with levels."""
     covariates, n = [], len(data.values)
     for each, cells in columns:
         if not isinstance(cells, np.ndarray) or any(map(each.is_called, categorical)):
@@ -280,6 +298,7 @@ def encode_regressors(
 
 
 def _runs_like_codes(cells: Array) -> bool:
+    """Tell whether a column holds just a few consecutive integers, as codes of groups do."""
     levels = np.unique(cells)
     return (
         3 <= len(levels) <= len(cells) / 3
@@ -296,9 +315,10 @@ def regressors_of_points(
     markers: Sequence[float],
     sent: int,
 ) -> Array:
-    """The regressors of `count` points, from `point_covariates` or from `points` itself.
+    """Return the regressors (count × k) of points, from the table that `array` names.
 
-    `sent` is how many columns of numbers `data` had.
+    That is `point_covariates`, or `points` itself. `sent` is how many columns of numbers `data`
+    had.
     """
     if array == POINT_COVARIATES:
         table = with_a_row_each(table, count, 0, array)

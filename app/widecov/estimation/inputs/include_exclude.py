@@ -19,9 +19,10 @@ def select_columns(
     ignored: Collection[str],
     spared: Sequence[int],
 ) -> Dataset:
-    """`ignored` are columns that the reader has left out already, and so may be named in vain.
+    """Return the data with only what `include` names, less what `exclude` names.
 
-    `spared` are the numbers of variables that stay in any case.
+    `ignored` lists the columns that the reader has left out already, and so may be named in vain.
+    `spared` holds the numbers of variables that stay in any case.
     """
     if not (include or exclude):
         return data
@@ -46,7 +47,10 @@ def select_columns(
 def _matched_by(
     data: Dataset, option: str, terms: list[str], ignored: Collection[str]
 ) -> tuple[Mask, Mask]:
-    """Of the variables and of the samples: by a variable's name, else a column's name or number."""
+    """Mark the variables and the samples that an option's terms name.
+
+    A term is tried as a variable's name, then as a column's name, and then as its number.
+    """
     axes, left = (data.variables, data.samples), set(terms)
     found = tuple(np.zeros(len(axis.numbers), dtype=bool) for axis in axes)
     columns = 0 if data.variables.word == "column" else 1

@@ -1,4 +1,4 @@
-"""Missing values: finding them, doubting look-alikes, and refusing or dropping them."""
+"""Missing values: marking them, warning of look-alikes, and refusing or dropping them."""
 
 import re
 from collections.abc import Sequence
@@ -32,7 +32,7 @@ def _as_float32(marker: float) -> float:
 
 
 def _equals_marker(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
-    """Also as float32, where -99.99 is another number, and stays so once widened."""
+    """Mark the values that equal a marker, as it is or as it would be rounded to float32."""
     if values.dtype.kind == "c":  # a fill value stands in the real part, or in both
         is_plain: NDArray[np.bool_] = values.imag == 0
         return _equals_marker(values.real, marker) & (
@@ -44,6 +44,7 @@ def _equals_marker(values: NDArray[Any], marker: float) -> NDArray[np.bool_]:
 
 
 def mark_missing(data: Dataset, markers: Sequence[float]) -> Dataset:
+    """Return the data with NaN in place of every value that equals one of the markers."""
     for marker in markers:
         if (found := _equals_marker(data.values, marker)).any():
             data = replace(data, values=np.where(found, np.nan, data.values))
@@ -54,7 +55,10 @@ _LOOKALIKES = np.unique([*_COMMON_MARKERS, *map(_as_float32, _COMMON_MARKERS)])
 
 
 def may_hold_markers(lows: NDArray[Any], highs: NDArray[Any]) -> NDArray[np.bool_]:
-    """A glance at the extremes (… × p) of one table or of a stack of them."""
+    """Precheck each table for `warn_of_markers`, from its columns' extremes (… × p).
+
+    It errs toward yes.
+    """
     sizes = np.abs(np.concatenate([lows, highs], axis=-1), dtype=np.float64)
     if not (large := sizes >= _LEAST_MARKER).any():
         return np.zeros(sizes.shape[:-1], dtype=bool)
@@ -93,7 +97,7 @@ def warn_of_markers(data: Dataset) -> Dataset:
 
 
 def _could_mark_gaps(values: NDArray[Any], outermost: float, sign: int) -> bool:
-    """For the table's lowest or highest value: by its digits, or as a negative one that recurs."""
+    """Tell whether the table's lowest or highest value is round, or negative and repeated."""
     if not (outermost.is_integer() and _LEAST_MARKER <= sign * outermost < 1e15) or len(values) < 4:
         return False
     if _MADE_UP.fullmatch(f"{outermost:.0f}"):
@@ -102,11 +106,12 @@ def _could_mark_gaps(values: NDArray[Any], outermost: float, sign: int) -> bool:
 
 
 def _shown(marker: float) -> str:
-    """As short as reads back as the same number."""
+    """Write a marker in as few digits as read back as the same number."""
     return f"{marker:g}" if float(f"{marker:g}") == marker else repr(marker)
 
 
 def _stands_apart(column: NDArray[Any], marker: float) -> bool:
+    """Tell whether a marker lies far from the other values of its column."""
     others = column[~_equals_marker(column, marker) & np.isfinite(column)].astype(np.float64)
     if marker < 0 and len(others) >= _MEASURED and others.min() >= 0:
         return True
@@ -114,6 +119,10 @@ def _stands_apart(column: NDArray[Any], marker: float) -> bool:
 
 
 def warn_of_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
+    """Warn of cells such as <LOD, which are gaps that hide small values.
+
+    Under missing=error they are refused.
+    """
     if not data.has_gaps or not (found := are_non_detects(data.values)).any():
         return data
     message = (
@@ -129,7 +138,7 @@ def warn_of_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
 def require_finite(
     data: Dataset, name: str, *, allow_gaps: bool = False, may_fill: bool = True
 ) -> bool:
-    """Whether there are gaps; refuses infinities, and gaps unless allowed."""
+    """Refuse infinities, and gaps unless they are allowed; return whether there are gaps."""
     if data.is_finite:
         return False
     if (infinite := np.isinf(data.values)).any():
@@ -157,7 +166,7 @@ def require_finite(
 
 
 def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool) -> Dataset:
-    """Refuses or drops them. Those to be filled stay, since filling them is a treatment."""
+    """Apply the option `missing`. Gaps that are to be filled stay, with a warning."""
     if not require_finite(data, "data", allow_gaps=policy != "error", may_fill=may_fill):
         return data
     gaps = np.isnan(data.values)
@@ -193,7 +202,7 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
 
 
 def require_enough_values(data: Dataset, center: bool) -> None:
-    """Each variable's regression on the covariates must leave it some variance."""
+    """Refuse a variable with too few values to keep a variance after the regression."""
     if data.has_gaps:
         needed = design_of(data, center).rank + 2
         if (few := np.count_nonzero(~np.isnan(data.values), axis=0) < needed).any():

@@ -27,6 +27,7 @@ from widecov.vocabulary.arrays import COVARIATES, WEIGHTS
 
 
 def dataset_of(table: Table, *, transposed: bool = False) -> Dataset:
+    """Return a table as it was sent as a Dataset, which is transposed if asked."""
     n, p = table.values.shape
     row_numbers = np.arange(1, n + 1) if table.row_numbers is None else table.row_numbers
     numbers = np.arange(1, p + 1) if table.column_numbers is None else table.column_numbers
@@ -43,7 +44,7 @@ def dataset_of(table: Table, *, transposed: bool = False) -> Dataset:
 
 
 def refuse_text(table: Table, data: Dataset) -> None:
-    """Text in a cell is an error only in a column that is still in use."""
+    """Refuse a cell of text, if its column is still in use."""
     if not table.faults:
         return
     columns = data.variables if data.variables.word == "column" else data.samples
@@ -52,6 +53,7 @@ def refuse_text(table: Table, data: Dataset) -> None:
 
 
 def numeric_markers(options: ReadOptions) -> list[float]:
+    """Return those of `na_values` that are numbers."""
     numbers = (
         parse_number(text.strip(), "comma" if "," in text else "point")
         for text in options.na_values
@@ -60,6 +62,7 @@ def numeric_markers(options: ReadOptions) -> list[float]:
 
 
 def with_names(data: Dataset, names: Sequence[str] | None) -> Dataset:
+    """Return the data with the names that the option `variables` gives, if it gives any."""
     if names is None:
         return data
     if len(names) != (p := data.values.shape[1]):
@@ -109,6 +112,7 @@ class Selection:
 
 
 def select_data(tables: Mapping[str, Table], options: SampleOptions) -> Selection:
+    """Select the data that the options choose, oldest first if an option needs that order."""
     selection, dates, places = select_in_file_order(tables, options)
     order, notices = dates.order_of(places)
     selection = selection if isinstance(order, slice) else selection.only(order)
@@ -118,9 +122,10 @@ def select_data(tables: Mapping[str, Table], options: SampleOptions) -> Selectio
 def select_in_file_order(
     tables: Mapping[str, Table], options: SampleOptions, apart: Covariate | None = None
 ) -> tuple[Selection, SampleDates, Indices]:
-    """Also the dates that were sent, and each sample's place among them.
+    """Select the data that the options choose, with the samples as the file has them.
 
-    `apart` is a column that groups the samples, and so is no variable.
+    It also returns the dates that were sent, and each selected sample's place among them. `apart`
+    is a column that groups the samples, and so is no variable.
     """
     table = tables["data"]
     data = with_names(dataset_of(table, transposed=options.transposed), options.variables)
@@ -168,7 +173,7 @@ def _covariates_sent(
     spare: int | None,
     options: SampleOptions,
 ) -> tuple[Dataset, Columns, list[Covariate]]:
-    """Those that have their cells apart from `data`, and those that are among its variables."""
+    """Find the covariates: those with cells of their own, and those among the variables."""
     columns, among_variables = Columns(), list[Covariate]()
     if COVARIATES in tables:
         if options.covariates:

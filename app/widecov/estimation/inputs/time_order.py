@@ -1,4 +1,4 @@
-"""Putting the samples oldest first, for the options that take them so."""
+"""Sorting the samples by their dates, for the options that need the oldest first."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ _REPEATS = (
 
 
 class SampleDates:
-    """Those of the samples as they were sent."""
+    """The dates of the samples, in the order in which they were sent."""
 
     def __init__(self, dates: Sequence[str] | None, column: str | None = None) -> None:
         self._dates, self._column = dates or (), column or ""
@@ -27,12 +27,15 @@ class SampleDates:
 
     @property
     def oldest(self) -> int:
-        """The sample that will come first."""
+        """The place of the sample that sorting will put first."""
         timeline = self._timeline
         return int(timeline.order()[0]) if timeline and not _obstacle(timeline) else 0
 
     def order_of(self, rows: Indices) -> tuple[Indices | slice, list[Notice]]:
-        """What puts some samples oldest first. `rows` are their places among those sent."""
+        """Return the order that puts some samples oldest first, with any warnings.
+
+        `rows` holds their places among the samples that were sent.
+        """
         if self._timeline is None:
             if not PLAIN_DATE_NAME.fullmatch(self._column):
                 return _AS_THEY_ARE, []
@@ -73,7 +76,7 @@ def _apparent_order(timeline: Timeline) -> str:
 
 
 def _obstacle(timeline: Timeline) -> str | None:
-    """Why the samples cannot be sorted, with a place for an example."""
+    """Return why the samples cannot be sorted, if so, with {} where an example goes."""
     moments = timeline.moments
     if np.isnan(moments).any():
         return "the label {} is no date. Correct it, or sort them"

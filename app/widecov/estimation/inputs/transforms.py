@@ -1,7 +1,4 @@
-"""From levels, such as prices, to the changes between one sample and the next.
-
-From counts and amounts to their logarithms, or to log-ratios.
-"""
+"""The option `transform`: from levels to changes, or from amounts to logs or log-ratios."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -19,7 +16,10 @@ CHANGES = ("returns", "log_returns", "differences")
 
 
 def changes_of(data: Dataset, transform: Transform) -> Dataset:
-    """Each change stands in its later row, and carries the rounding error of the levels."""
+    """Turn n rows of levels, such as prices, into n − 1 rows of returns or differences.
+
+    Each change stands in its later row, and carries the rounding error of the levels.
+    """
     levels = data.values.astype(np.result_type(data.values, np.float64))
     if len(levels) < 3:
         raise UnusableError(
@@ -54,7 +54,10 @@ _LEAST_MARGIN, _CHECKED_ROWS = 0.5, 64
 
 @dataclass(frozen=True, eq=False)
 class Logs:
-    """It takes each sample by itself, so a fit applies it to its points too."""
+    """The transform log(x + pseudocount), less each row's mean for log-ratios.
+
+    It takes each row by itself, so a fit applies it to its points too.
+    """
 
     pseudocount: float
     are_ratios: bool  # each sample's mean log is taken off
@@ -62,7 +65,7 @@ class Logs:
     spread: float = 0.0  # the standard deviation of a point's mean distance from those
 
     def applied_to(self, data: Dataset, periods: float) -> tuple[Dataset, "Logs"]:
-        """Also itself, as it is to be applied to points."""
+        """Transform the data, and return them with the transform as the fit's points need it."""
         if self.are_ratios and data.values.shape[1] < 2:
             raise UnusableError("no_variation", "transform=clr needs 2 variables or more.")
         self.check(data, "data")
@@ -84,16 +87,17 @@ class Logs:
         return data, replace(self, means=periods * means, spread=spread)
 
     def of(self, points: Array) -> Array:
+        """Transform points (k × p)."""
         logs = self._logs(points)
         logs -= logs.mean(axis=1, keepdims=True) if self.are_ratios else 0
         return logs
 
     def inverted(self, logs: Array) -> Array:
-        """Unless they are ratios."""
+        """Turn logs back into amounts. Log-ratios cannot be turned back."""
         return np.exp(logs) - self.pseudocount
 
     def warnings_about(self, points: Array) -> list[Notice]:
-        """Logs, and shares in place of counts, lie at another level than the samples did."""
+        """Warn if points lie at another level than the samples, as logs or shares would."""
         assert self.means is not None
         shifts = _shifts(self._logs(points), self.means)
         margin = max(self.spread * (1 + 3 / max(len(shifts), 1) ** 0.5), _LEAST_MARGIN)
@@ -113,7 +117,7 @@ class Logs:
         return np.log(logs, out=logs)
 
     def check(self, data: Dataset, name: str) -> None:
-        """Refuses what has no logarithm. `name` is the array's."""
+        """Refuse values that have no logarithm, in the array called `name`."""
         values, transform = data.values.real, "clr" if self.are_ratios else "log"
         # Under `log` a pseudocount of 1 suits simple returns, but no part of a whole is negative.
         wrong = (values <= -np.float64(self.pseudocount)) | (self.are_ratios & (values < 0))
@@ -145,6 +149,7 @@ class Logs:
             )
 
     def _swamping(self, values: NDArray[Any]) -> list[Notice]:
+        """Warn of a pseudocount that exceeds nearly every value."""
         if not self.pseudocount or (values < 0).any():
             return []
         small = np.count_nonzero((values > 0) & (values < np.float64(self.pseudocount)))
@@ -158,13 +163,14 @@ class Logs:
 
 
 def _shifts(logs: Array, means: Array) -> Array:
-    """For some of the rows: how far their observed cells lie above `means`, on average."""
+    """Return, for some evenly spaced rows, how far their cells lie above `means` on average."""
     some = logs[spaced(len(logs), _CHECKED_ROWS)] - means
     seen = np.count_nonzero(~np.isnan(some), axis=1)
     return np.asarray(np.nansum(some, axis=1)[seen > 0] / seen[seen > 0])
 
 
 def _about_parts(data: Dataset, constant: NDArray[np.bool_]) -> list[Notice]:
+    """Warn of variables that spoil log-ratios: constant ones, and a total of the others."""
     found, values = [], data.values
     if constant.any():
         message = (

@@ -26,7 +26,7 @@ def attach_weights(
     spare: int | None,
     options: SampleOptions,
 ) -> Dataset:
-    """With the caller's own weights, from their `table` or from a column."""
+    """Return the data with the caller's weights, from their own `table` or from a column."""
     if table is None:
         return (
             data if options.sample_weights is None else _from_column(data, options.sample_weights)
@@ -37,7 +37,7 @@ def attach_weights(
 
 
 def _from_column(data: Dataset, name: str) -> Dataset:
-    """With the variable of that name or number turned into the weights."""
+    """Turn the variable of that name or number into the weights."""
     chosen = np.array([own == name for own in data.variables.names or ()], dtype=bool)
     if not chosen.any():
         chosen = data.variables.numbers.astype(str) == name
@@ -54,7 +54,7 @@ def _from_column(data: Dataset, name: str) -> Dataset:
 def _from_table(
     table: Table, labels: Sequence[str] | None, samples: Axis, spare: int | None
 ) -> Array:
-    """One for each of `samples`, of which the `spare` one may have none, as it gets no use."""
+    """Return a weight for each sample. The `spare` one, which a transform uses up, needs none."""
     n = len(samples.numbers)
     if table.faults:
         raise UnusableError("not_a_number", next(iter(table.faults.values())))
@@ -72,7 +72,10 @@ def _from_table(
 
 
 def apply_half_life(data: Dataset, half_life: float | None) -> Dataset:
-    """With the weights checked, halved with age and the largest at 1. A 0 drops its sample."""
+    """Check the weights, halve them every `half_life` rows back, and scale the largest to 1.
+
+    A sample whose weight is 0, or next to it, is dropped.
+    """
     given, samples = data.weights, data.samples
     if given is None and half_life is None:
         return data

@@ -1,1 +1,1 @@
-"""Fits that are kept: checked now, made by a worker, and stored as bytes."""
+"""Fits that are kept: booked by the server, run by a worker, and stored as archives."""

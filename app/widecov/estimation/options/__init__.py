@@ -1,1 +1,1 @@
-"""What a caller may say."""
+"""The options that a caller may give, and how they are parsed and checked."""

@@ -1,4 +1,4 @@
-"""A method with its parameters, as options and studies name it."""
+"""A method with its parameters, as the options of a request or a study name it."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
@@ -18,7 +18,7 @@ else:
 
 
 def _parameter_fields() -> dict[str, Any]:
-    """One optional field for each parameter of any registered method."""
+    """Return one optional pydantic field for each parameter of any registered method."""
     fields = {}
     for name, parameter in PARAMETERS.items():
         kind: Any = parameter.type
@@ -53,11 +53,13 @@ class MethodChoice(_Parameters):
     )
 
     def build(self, **overrides: Any) -> Method:
+        """Return the chosen `Method`. Raises if a parameter is one that it does not use."""
         given = {name: getattr(self, name) for name in PARAMETERS}
         return build_method(self.method, **given | overrides)
 
     @property
     def label(self) -> str:
+        """The method's name with the parameters that were given, such as `factor(rank=3)`."""
         given = self.model_dump(exclude={"method"}, exclude_defaults=True)
         shown = ", ".join(f"{key}={str(value).lower()}" for key, value in given.items())
         return f"{self.method}({shown})" if shown else self.method
@@ -68,5 +70,5 @@ def _named(value: Any) -> Any:
 
 
 def name_or(choice: type[MethodChoice]) -> BeforeValidator:
-    """Lets a bare name stand for a choice with no parameters."""
+    """Return a validator that lets a bare name stand for a method with no parameters."""
     return BeforeValidator(_named, json_schema_input_type=MethodName | choice)

@@ -1,4 +1,4 @@
-"""The methods that a caller may choose from, described."""
+"""The description of every method, as `GET /v1/methods` gives it."""
 
 from dataclasses import fields
 from typing import Any, Literal, get_args, get_origin
@@ -19,6 +19,7 @@ _FACTS = (
 
 
 def method_list() -> dict[str, Any]:
+    """Return the default method's name, and each method's traits and parameters."""
     methods = [
         {fact: getattr(method, fact) for fact in _FACTS} | {"parameters": _parameters(method)}
         for method in METHODS.values()

@@ -14,7 +14,10 @@ T = TypeVar("T")
 
 
 class OptionsModel(BaseModel):
-    """Takes what encoders really send, which seldom tell a scalar from a list of one."""
+    """The base of every class of options: frozen, closed to unknown names, and lenient.
+
+    It takes what JSON encoders really send, which seldom tell a scalar from a list of one.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
     may_be_empty: ClassVar[tuple[str, ...]] = ()  # the fields for which [] differs from absent
@@ -32,7 +35,7 @@ class OptionsModel(BaseModel):
 
     @classmethod
     def present(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Without null, R's NULL (which becomes {}), and the empty lists of generated clients."""
+        """Drop what stands for absent: null, R's NULL (sent as {}), and empty lists."""
         return {
             key: value
             for key, value in given.items()
@@ -43,6 +46,8 @@ class OptionsModel(BaseModel):
 
 @functools.cache
 def list_fields(model: type[BaseModel]) -> set[str]:
+    """Return the names of a model's fields that take a list."""
+
     def takes_list(kind: Any) -> bool:
         return get_origin(kind) is list or any(map(takes_list, get_args(kind)))
 
@@ -55,6 +60,7 @@ def list_fields(model: type[BaseModel]) -> set[str]:
 
 
 def unboxed(value: Any) -> Any:
+    """Return the only item of a list of one, and any other value as it is."""
     return value[0] if isinstance(value, list) and len(value) == 1 else value
 
 
@@ -68,6 +74,7 @@ NOT_BOOLEAN = BeforeValidator(_refuse_boolean)
 
 
 def as_list(value: T | list[T]) -> list[T]:
+    """Return a list as it is, and any other value as a list of one."""
     return value if isinstance(value, list) else [value]
 
 
@@ -80,7 +87,10 @@ WHOLE = BeforeValidator(_as_integer)  # R writes 100000 as 1e+05
 
 
 def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> UnusableError:
-    """pydantic's errors in a few sentences, each naming its field and none echoing the data."""
+    """Turn pydantic's errors into one refusal, which names each field and echoes no data.
+
+    `known` holds the valid names, from which one is suggested for a misspelt option.
+    """
     sentences: dict[str, str] = {}
     # Where a field takes one value or a list, the complaint about the other shape is noise.
     for error in sorted(errors, key=lambda error: (-len(error["loc"]), "_type" in error["type"])):
@@ -113,7 +123,10 @@ AnyOptions = TypeVar("AnyOptions", bound=OptionsModel)
 
 
 def parse(model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, Any]) -> AnyOptions:
-    """An option may stand in both places only if they agree."""
+    """Check the options from a query string and a body, and return them as one `model`.
+
+    An option may stand in both places only if they agree.
+    """
     if not body and all(isinstance(text, str) and len(text) < 64 for text in query.values()):
         return cast(AnyOptions, _parsed_before(model, *query.items()))
     return _parse(model, query, body)
@@ -141,6 +154,7 @@ def _parse(
 
 
 def given_twice(key: str) -> UnusableError:
+    """Return the refusal of an option that was given twice with different values."""
     return UnusableError(
         "invalid_option", f"{quote(key)} is given twice, with different values. Give it once."
     )

@@ -1,4 +1,4 @@
-"""The options of an estimate, a comparison and a loss."""
+"""The options of each kind of request. Their descriptions go into the OpenAPI document."""
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
@@ -26,7 +26,7 @@ else:
 
 
 def split_list(value: Any) -> Any:
-    """A list from text: comma-separated, or in JSON for items that hold commas or parameters."""
+    """Parse a list from text: comma-separated, or JSON if items hold commas or parameters."""
     if not isinstance(value, str):
         return [unboxed(item) for item in as_list(value)]
     if value.lstrip().startswith("["):
@@ -59,6 +59,8 @@ class _Ordered(OptionsModel):
 
 
 class ReadOptions(_Ordered):
+    """The options that say how a body is to be read."""
+
     shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=2)] | None, LISTED] = (
         Field(None, description="Rows and columns of raw bytes, as `n,p`.")
     )
@@ -99,12 +101,16 @@ class ReadOptions(_Ordered):
 
 
 class LossOptions(ReadOptions):
+    """The options of a request for the losses of one matrix against another."""
+
     variables: Annotated[list[Word] | None, LISTED] = Field(
         None, description="A name for each variable."
     )
 
 
 class SampleOptions(LossOptions):
+    """The options that choose and treat the data, whichever methods are fitted to them."""
+
     center: bool = Field(True, description="Remove the mean; false if it is known to be zero.")
     layout: Literal["samples_by_variables", "variables_by_samples"] = Field(
         "samples_by_variables", description="Whether the rows of `data` are samples or variables."
@@ -182,21 +188,23 @@ class SampleOptions(LossOptions):
 
     @property
     def follows_time(self) -> bool:
+        """Whether some option needs the samples oldest first."""
         return bool(self.half_life) or self.takes_changes
 
     @property
     def takes_changes(self) -> bool:
-        """Which uses up the oldest sample."""
+        """Whether `transform` turns levels into changes, which uses up one sample."""
         return self.transform in CHANGES
 
     @property
     def logs(self) -> Logs | None:
+        """The logarithm that `transform` asks for, if it asks for one."""
         is_log = self.transform in ("log", "clr")
         return Logs(self.pseudocount, self.transform == "clr") if is_log else None
 
     @property
     def applied_options(self) -> dict[str, Any]:
-        """What a reply says was applied. The last three are there only if they are in use."""
+        """The treatments that a reply reports; the newer ones only if in use."""
         applied_options = {"standardize": self.standardize, "robust": bool(self.robust)}
         defaults = {"pseudocount": 0, "periods": 1, "input": "samples"}
         used = {key: own for key, usual in defaults.items() if (own := getattr(self, key)) != usual}
@@ -204,14 +212,19 @@ class SampleOptions(LossOptions):
 
     @property
     def transposed(self) -> bool:
+        """Whether the rows of `data` are variables, and its columns samples."""
         return self.layout == "variables_by_samples"
 
 
 class FitOptions(SampleOptions, MethodChoice):
+    """The options of a fit: the data's treatments, the method and its parameters."""
+
     method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
 
 
 class OutputOptions(_Ordered):
+    """The options that say which outputs are wanted, and in which format."""
+
     may_be_empty = ("outputs",)
 
     outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
@@ -230,10 +243,12 @@ class OutputOptions(_Ordered):
 
 
 class EstimateOptions(OutputOptions, FitOptions):
-    pass
+    """The options of an estimate, which is a fit and its outputs in one request."""
 
 
 class BatchOptions(EstimateOptions):
+    """The options of a batch: those of an estimate, and how the data are cut into problems."""
+
     shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=3)] | None, LISTED] = (
         Field(None, description="Of raw bytes, as `b,n,p` or `n,p`.")
     )
@@ -253,10 +268,12 @@ class BatchOptions(EstimateOptions):
 
 
 class UseOptions(OutputOptions, ReadOptions):
-    """For the rows that a stored model is applied to."""
+    """The options for applying a stored model: its outputs, and how the rows are read."""
 
 
 class CompareOptions(SampleOptions):
+    """The options of a comparison: the data's treatments, the methods and the validation."""
+
     methods: Annotated[
         Annotated[
             list[Annotated[MethodChoice, name_or(MethodChoice)]], Field(min_length=1, max_length=32)

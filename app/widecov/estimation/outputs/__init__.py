@@ -1,1 +1,1 @@
-"""How each output is computed from a fit."""
+"""The outputs of a fit: which are wanted, how each is computed, and what each costs."""

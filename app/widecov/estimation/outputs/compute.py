@@ -1,6 +1,6 @@
-"""Everything that a caller can ask of an estimate, written once against the form.
+"""The formula of every output, written once against the interface of a form.
 
-The outputs of a complex fit, read from those of the real one over its variables' parts.
+A complex fit is a real one over its variables' parts, so its outputs are the real ones converted.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,10 @@ _BARELY_DEFINITE = 1e13
 
 @dataclass(frozen=True)
 class Query:
-    """An estimate, with what the caller wants of it and the rows that it is to be applied to."""
+    """A fit, with the outputs that are wanted and the rows that it is applied to.
+
+    It caches what several outputs share. Shapes are for k rows and the p variables of the `subset`.
+    """
 
     fitted: Fitted
     wanted: Wanted
@@ -38,31 +41,37 @@ class Query:
 
     @property
     def form(self) -> Form:
+        """The fitted covariance Σ̂."""
         return self.fitted.form
 
     def answer(self, name: str) -> Array | Factors:
+        """Compute the output of this name."""
         return FORMULAS[name](self)
 
     def cut(self, array: Array, axis: int = -1) -> Array:
+        """Keep only the `subset`'s variables along an axis."""
         return array if self.chosen is None else array.take(self.chosen, axis)
 
     def _definite(self, matrix: Array) -> Array:
+        """Raise the diagonal of a matrix that rounding could otherwise leave indefinite."""
         barely = self.fitted.scaled_condition > _BARELY_DEFINITE
         return outweigh_rounding(matrix.copy()) if barely else matrix
 
     @cached_property
     def covariance(self) -> Array:
+        """Σ̂ (p × p)."""
         form, chosen = self.form, self.chosen
         return self._definite(form.covariance if chosen is None else form.covariance_among(chosen))
 
     @cached_property
     def precision(self) -> Array:
+        """Σ̂⁻¹ (p × p); under a `subset`, that block of the whole inverse."""
         form, chosen = self.form, self.chosen
         return self._definite(form.precision if chosen is None else form.precision_among(chosen))
 
     @property
     def _expected(self) -> Array:
-        """p; or k × p, where each point has covariates."""
+        """The points' expected value: the mean (p), plus any covariates' effect (k × p)."""
         effects, regressors = self.fitted.effects, self.rows.regressors
         if effects and regressors is not None:
             return self.fitted.mean + effects.of(regressors)
@@ -70,7 +79,7 @@ class Query:
 
     @cached_property
     def _completed(self) -> tuple[Array, Array | float]:
-        """The points' deviations, with any gaps filled; and the log-density at the mean."""
+        """The points' deviations with their gaps filled, and the log-density at the mean."""
         deviations = self.rows.values["points"] - self._expected
         if self.rows.gaps is None:
             return deviations, -0.5 * (self.form.size * np.log(2 * np.pi) + self.form.log_det())
@@ -78,15 +87,19 @@ class Query:
 
     @cached_property
     def distances(self) -> Array:
+        """Each point's squared Mahalanobis distance (k), over the cells that it has."""
         return self.form.mahalanobis(self._completed[0])
 
     def log_likelihood(self) -> Array:
+        """Return each point's Gaussian log-density (k), over the cells that it has."""
         return self._completed[1] - 0.5 * self.distances
 
     def whitened(self) -> Array:
+        """Return L⁻¹(point − mean) for each point (k × p), where Σ̂ = LLᵀ."""
         return self.cut(self.form.whiten(self._completed[0]))
 
     def filled(self) -> Array:
+        """Return the points (k × p), with each gap's expected value given the other cells."""
         points = self.rows.values["points"]
         expected: Array = self._completed[0] + self._expected
         if (logs := self.fitted.variables.logs) and self.rows.before_logs is not None:
@@ -94,15 +107,18 @@ class Query:
         return self.cut(np.where(np.isnan(points), expected, points))
 
     def p_value(self) -> Array:
+        """Return the chance (k) that a usual new sample lies as far out as each point."""
         calibration, gaps = self.fitted.calibration, self.rows.gaps
         assert isinstance(calibration, Calibration)
         observed = self.form.size - (np.zeros(len(self.distances), int) if gaps is None else gaps)
         return calibration.p_values(self.distances, observed, self.rows.regressors)
 
     def variances(self) -> Array:
+        """Return the diagonal of Σ̂ (p)."""
         return self.form.diagonal() if self.chosen is None else self.form.variances_of(self.chosen)
 
     def factors(self) -> Factors:
+        """Return the arrays that hold Σ̂ in its own structure, such as loadings or a band."""
         factors = self.form.factors()
         if self.chosen is None:
             return factors
@@ -115,6 +131,7 @@ class Query:
         return factors | {name: self.cut(factors[name], 0) for name in ("diagonal", "loadings")}
 
     def links(self) -> dict[str, Any]:
+        """Return the `top` pairs of variables by absolute partial correlation, as a table."""
         parts = self.fitted.variables.field.parts
         size = (self.form.size if self.chosen is None else len(self.chosen)) // parts
         count = self.wanted.count("links", size * (size - 1) // 2)
@@ -123,6 +140,7 @@ class Query:
         return {"first": label(first), "second": label(second), "partial_correlation": values}
 
     def components(self) -> Factors:
+        """Return the `top` leading eigenvalues of Σ̂, and their vectors (top × p)."""
         found = components(self.form, self.wanted.count("components", self.form.size))
         return found | {"vectors": self.cut(found["vectors"])}
 
@@ -153,6 +171,7 @@ class _Answering(Protocol):
 
 
 def compute(name: str, query: _Answering) -> Array | Factors:
+    """Compute one output, and refuse it if the arithmetic fails or overflows."""
     checkpoint()
     with blamed_on(f"`{name}`", "Try standardize=true, or another method"):
         result: Array | Factors = query.answer(name)
@@ -166,25 +185,29 @@ _Arrays = dict[str, Any]
 
 
 class ComplexQuery:
+    """A `Query` of a complex fit, which converts the answers of the real one."""
+
     def __init__(self, fitted: Fitted, wanted: Wanted, rows: Rows, chosen: Indices | None) -> None:
         self._real = Query(
             fitted, wanted, rows, None if chosen is None else COMPLEX.columns_of(chosen)
         )
 
     def answer(self, name: str) -> Any:
+        """Compute the output of this name, as complex numbers where it has phases."""
         if name == "components":
             return _components(self._real)
         return CONVERSIONS[name](self._real.answer(name))
 
 
 def _factors(real: Factors) -> _Arrays:
+    """Convert the `factors` of the real form over 2p parts to those of the complex one."""
     if "loadings" not in real:
         (key,) = real.keys() - {"residual_variances"}
         band = np.vstack([real[key], np.zeros((len(real[key]) % 2, real[key].shape[1]))])
         variances = 2 * real["residual_variances"][::2]
         return {key: band[::2, ::2] + 1j * band[1::2, ::2], "residual_variances": variances}
     rows, weights = real["loadings"].T, real["weights"]
-    # A loading's twin is i times it, and adds the same. Where eigenvalues tie, twins may be mixed.
+    # A loading's partner is i times it, and adds the same. Where eigenvalues tie, pairs may be mixed.
     first, second = rows[:-1:2], rows[1::2]
     misses = np.minimum(
         row_squares(quarter_turn(first) - second), row_squares(quarter_turn(first) + second)
@@ -199,7 +222,7 @@ def _factors(real: Factors) -> _Arrays:
 
 
 def _components(real: Query) -> _Arrays:
-    """Each vector's largest entry is real and positive."""
+    """Return the leading complex eigenpairs, with each vector's largest entry made positive."""
     count = real.wanted.count("components", real.form.size // 2)
     found = components(real.form, 2 * count)
     # Each complex vector is among them twice, and where eigenvalues tie, mixed with others.

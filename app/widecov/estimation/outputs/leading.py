@@ -1,7 +1,4 @@
-"""The pairs of variables with the strongest partial correlations, with no p × p matrix.
-
-The leading eigenpairs of an estimate.
-"""
+"""The two outputs that `top` cuts short, `components` and `links`, with no p × p matrix."""
 
 from typing import Any
 
@@ -19,11 +16,15 @@ _SMALL = 1000  # variables, up to which the dense way is the quicker
 
 
 def takes_dense_eigenpairs(p: int, count: int) -> bool:
+    """Tell whether `count` eigenpairs come sooner from a dense matrix than by Lanczos."""
     return p <= max(_SMALL, 2 * basis_rows(count))
 
 
 def components(form: Form, count: int) -> Factors:
-    """Each vector's largest entry is positive."""
+    """Return the `count` leading eigenvalues, and their vectors (count × p).
+
+    Each vector's largest entry is positive.
+    """
     values, vectors = _eigenpairs(form, count)
     largest = vectors[np.arange(count), np.abs(vectors).argmax(axis=1)]
     return {"eigenvalues": values.copy(), "vectors": vectors * np.sign(largest)[:, None]}
@@ -45,10 +46,11 @@ def _eigenpairs(form: Form, count: int) -> tuple[Array, Array]:
 def strongest_links(
     form: Form, count: int, among: Indices | None, parts: int = 1
 ) -> tuple[Indices, Indices, NDArray[Any]]:
-    """The first variable of each pair, the second, and their partial correlation.
+    """Find the `count` pairs with the largest partial correlation, −Θᵢⱼ / √(Θᵢᵢ Θⱼⱼ).
 
-    The precision is read from its last rows up, so that its diagonal is known when it is needed.
-    `among` counts the form's own variables, of which a complex one has two `parts`.
+    Returns each pair's first variable, its second, and the value, strongest first. The precision Θ
+    is read from its last rows up, so that its diagonal is known when it is needed. `among` lists
+    the columns of the form to look at, of which a complex variable has two.
     """
     chosen = np.arange(form.size) if among is None else np.sort(among)
 

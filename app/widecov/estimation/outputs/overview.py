@@ -1,4 +1,4 @@
-"""A picture's worth of an estimate of any width, in memory that is linear in p."""
+"""What the console draws of a fit of any width, computed in memory that is linear in p."""
 
 from typing import Any
 
@@ -17,9 +17,9 @@ _SHOWN, _LEADING, _ALL_EIGENVALUES = 400, 40, 1500
 
 
 def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
-    """Correlations among evenly spaced variables, and the eigenvalues or the largest of them.
+    """Return the correlations among up to 400 evenly spaced variables, and the eigenvalues.
 
-    Complex correlations are shown by their size.
+    Complex correlations are shown by their size. A wide fit gives only its largest eigenvalues.
     """
     form, p, names = fitted.form, fitted.form.size, fitted.variables.kept.names
     side = _SHOWN * fitted.variables.field.parts
@@ -44,7 +44,7 @@ def overview(fitted: Fitted, guard: Guard) -> dict[str, Any]:
 
 
 def _by_cluster(correlation: Array) -> list[int]:
-    """The leaves of a tree by average linkage, with each fork turned so that neighbours are alike.
+    """Order variables so that neighbours are alike, as the leaves of an average-linkage tree.
 
     Variables are near if their correlations with all the others are. That shows groups even where
     the estimate has shrunk every single correlation toward zero.
@@ -60,7 +60,7 @@ def _by_cluster(correlation: Array) -> list[int]:
 
 
 def _leading_eigenvalues(form: Form) -> Array:
-    """By subspace iteration, and so from a little below."""
+    """Estimate the largest eigenvalues by subspace iteration, which runs a little low."""
     rows = np.random.default_rng(0).standard_normal((2 * _LEADING, form.size))
     for _ in blocks(5, 1):
         rows = np.linalg.qr(form.multiply(rows).T)[0].T

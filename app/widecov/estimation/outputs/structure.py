@@ -1,4 +1,4 @@
-"""What the outputs of a fit will cost, from shapes alone. Nothing here allocates."""
+"""What the outputs of a fit will cost, in operations and bytes, from shapes alone."""
 
 from dataclasses import dataclass
 
@@ -23,7 +23,10 @@ _BLOCKS_HELD = 14  # of rows of the precision, by all the threads that make them
 
 @dataclass(frozen=True)
 class Structure:
-    """What is known of a fit's form, before the fit, that bears on the cost of its outputs."""
+    """The shape of a fitted form, as far as the cost of its outputs depends on it.
+
+    It is known before the fit, and is stored with a model.
+    """
 
     p: int
     rank: int  # the most rows that its factors have
@@ -34,16 +37,18 @@ class Structure:
 
     @classmethod
     def of(cls, method: Method, n: int, p: int, *, standardize: bool) -> "Structure":
+        """Return the structure that a method's fit to n × p values will have."""
         price = method.price(n, p)
         cheap, summed = price.cheap_eigenvalues and not standardize, not price.has_factors
         banded = method.uses_variable_order
         return cls(p, price.form_rank, banded, cheap, summed, price.far_neighbours)
 
     def products(self, count: float) -> float:
-        """The operations of Σ, or its inverse, on that many vectors."""
+        """Return the operations of multiplying `count` vectors by Σ̂ or by its inverse."""
         return 8.0 * count * self.p * self.rank
 
     def cost_of_outputs(self, wanted: Wanted, variables: Variables, rows: Rows) -> Cost:
+        """Return the cost of computing the wanted outputs and of writing them."""
         p, chosen = self.p, wanted.chosen(variables.kept)
         width = p if chosen is None else len(chosen) * variables.field.parts
         dense = sum(OUTPUTS[name].dense for name in wanted.outputs)
@@ -76,16 +81,17 @@ class Structure:
         return cost
 
     def _blocks(self, rows: float) -> Cost:
-        """Of making that many rows of Σ or its inverse, a block at a time."""
+        """Return the cost of that many rows of Σ̂ or its inverse, made a block at a time."""
         at_once = min(int(rows) + 1, ROWS_AT_ONCE)
         return Cost(self.products(rows), 8 * 5 * at_once * self.p + self._whole_matrices)
 
     @property
     def _whole_matrices(self) -> int:
-        """A form that is dense anyway makes them whole."""
+        """The bytes of the p × p matrices that a dense form makes for any output."""
         return 8 * 3 * self.p**2 * (self.rank >= self.p and not self.summed)
 
     def _filtering(self) -> Cost:
+        """Return the cost of the Kalman filter that whitens a diagonal plus a low rank."""
         side = self.rank + 96
         return Cost(30.0 * self.p * side**2, 8 * (3 * self.p * side + 8 * side**2))
 
@@ -104,6 +110,7 @@ class Structure:
         return Cost(_USUAL_STEPS * step, 8 * 4 * basis * self.p + self._whole_matrices)
 
     def _filling(self, rows: Rows, *, densities: bool) -> Cost:
+        """Return the cost of filling the points' gaps, one pattern of gaps at a time."""
         assert rows.gaps is not None
         p, found = self.p, marginals.patterns(rows.values["points"])
         gaps = np.array([rows.gaps[alike[0]] for _, alike in found], dtype=float)

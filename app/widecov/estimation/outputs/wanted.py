@@ -16,6 +16,8 @@ from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS, needed_arrays
 
 @dataclass(frozen=True)
 class Wanted:
+    """The outputs that a caller asks for, with the `subset` and `top` that cut them."""
+
     outputs: Sequence[str]
     subset: Sequence[str] = ()
     top: int | None = None
@@ -25,6 +27,7 @@ class Wanted:
 
     @classmethod
     def of(cls, options: OutputOptions, *, as_text: bool = False) -> Self:
+        """Return what the options ask for, which by default is the covariance and the precision."""
         names = dict.fromkeys(DEFAULT_OUTPUTS if options.outputs is None else options.outputs)
         return cls(list(names), options.subset, options.top, as_text)
 
@@ -33,6 +36,7 @@ class Wanted:
 
     @property
     def arrays(self) -> set[str]:
+        """The names of the arrays, such as `points`, that the outputs are computed for."""
         return needed_arrays(self.outputs)
 
     @property
@@ -41,7 +45,7 @@ class Wanted:
         return "whitened" in self
 
     def check(self, arrays: Collection[str]) -> None:
-        """Refuses an output whose input is not among `arrays`, and an option that nothing uses."""
+        """Refuse an output whose array was not sent, and a `top` or `subset` with no effect."""
         outputs = [OUTPUTS[name] for name in self.outputs]
         for name, output in zip(self.outputs, outputs, strict=True):
             if output.needs and output.needs not in arrays:
@@ -64,11 +68,14 @@ class Wanted:
             )
 
     def count(self, name: str, most: int) -> int:
-        """How many `links` or `components`."""
+        """Return how many `links` or `components` to give, where `most` exist."""
         return min(self.top or OUTPUTS[name].default_top or 0, most)
 
     def chosen(self, variables: Axis) -> Indices | None:
-        """The places of `subset` among a fit's variables. A name outranks a number."""
+        """Return the places of the `subset` among a fit's variables, or None for all.
+
+        A term that is both a name and a number is taken as the name.
+        """
         if not self.subset:
             return None
         if self.numbers is not None:

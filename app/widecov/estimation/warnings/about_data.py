@@ -1,9 +1,4 @@
-"""Warnings about the numbers that were sent, whatever the method.
-
-Warnings that the names of samples or variables give cause for.
-
-The reader leaves out a column that counts the rows, but not one that starts again.
-"""
+"""Warnings about the numbers and the names that were sent, whatever the method."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +20,7 @@ _FEW_VALUES = 16  # from fewer, one variance in a hundred is under a third of th
 
 
 def looks_like_covariance(data: NDArray[Any]) -> list[Notice]:
+    """Warn if the data (n × p) are square and symmetric, as a covariance is."""
     n, p = data.shape
     if n != p or not all(
         np.allclose(data[block], data[:, block].T.conj(), rtol=1e-5, atol=0)
@@ -49,9 +45,11 @@ LOG_RATIOS = FitWarning.LOG_RATIOS(
 
 
 def look_like_random_walks(columns: Array) -> NDArray[np.bool_]:
-    """By von Neumann's ratio: 2 for independent samples, and about 6 / n for a random walk.
+    """Mark the columns (n × p) that are like random walks, by von Neumann's ratio.
 
-    It is given for the columns that vary and have enough neighbouring values.
+    That is the mean squared step over the variance: 2 for independent samples, and about 6 / n for
+    a random walk. The result has an entry only for each column that varies and has enough
+    neighbouring values.
     """
     steps = columns[1:] - columns[:-1]
     count = len(columns) - np.isnan(steps).sum(axis=0)
@@ -67,12 +65,13 @@ def look_like_random_walks(columns: Array) -> NDArray[np.bool_]:
 
 
 def _random_walk_threshold(count: Any) -> Any:
+    """Return the von Neumann ratio below which `count` values seem a random walk."""
     least: Any = min if isinstance(count, int) else np.minimum
     return least(least(30 / count, 1), 2 - 4.4 / count**0.5)
 
 
 def may_look_like_levels(stack: Array) -> NDArray[np.bool_]:
-    """A glance at one table or a stack of them (… × n × p). It errs toward yes."""
+    """Precheck each table (… × n × p) for `looks_like_levels`. It errs toward yes."""
     n, some = stack.shape[-2], stack[..., spaced(stack.shape[-1], _CHECKED_VARIABLES)]
     steps = some[..., 1:, :] - some[..., :-1, :]
     bounds = column_squares(less_means(some)) * (1.01 * _random_walk_threshold(n) * (n - 1) / n)
@@ -81,6 +80,7 @@ def may_look_like_levels(stack: Array) -> NDArray[np.bool_]:
 
 
 def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
+    """Warn if most variables of the data (n × p) are like random walks, as prices are."""
     some = np.ascontiguousarray(data[:, spaced(data.shape[1], _CHECKED_VARIABLES)], np.float64)
     if len(some) < _FEWEST_LEVELS or (design.is_plain and not may_look_like_levels(some)):
         return []
@@ -96,6 +96,7 @@ def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
 
 
 def few_values(data: Dataset, design: Design) -> list[Notice]:
+    """Warn of variables that gaps leave with few values, or none in a level of a covariate."""
     if not data.has_gaps:
         return []
     seen, found = ~np.isnan(data.values), []
@@ -119,7 +120,10 @@ def few_values(data: Dataset, design: Design) -> list[Notice]:
 
 
 def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice]:
-    """`degrees` is how many degrees of freedom the caller takes the data to have."""
+    """Warn of a rank that is lower than it could be, and of constant variables.
+
+    `degrees` is how many degrees of freedom the caller takes the data to have.
+    """
     notices = []
     # A sample of next to no weight adds nothing to the rank, through no fault of the data.
     felt = sample.n if sample.weights is None else np.count_nonzero(sample.weights > 1e-8)
@@ -143,7 +147,7 @@ def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice
 
 
 def suspicious_names(samples: Axis, variables: Axis, name: str) -> list[Notice]:
-    """About what is about to be taken as data."""
+    """Warn of names that suggest annotations among the data, or dates as variables."""
     found = []
     for axis, role in ((samples, "samples"), (variables, "variables")):
         if axis.names and (suspects := named_as_annotations(axis.names)).any():
@@ -168,7 +172,12 @@ _SHORTEST_COUNT, _LONGEST_COUNT = 6, 12
 def restarting_counters(
     data: Dataset, runs: Sequence[Indices], covariates: Sequence[int]
 ) -> list[Notice]:
-    """`covariates` are the numbers of the columns that may count if they like."""
+    """Warn of a variable that counts the rows within each problem of a batch.
+
+    The reader leaves out a column that counts all the rows, but not one that starts again. `runs`
+    holds each problem's rows, and `covariates` the numbers of the columns that are allowed to
+    count.
+    """
     counts = np.zeros(data.values.shape[1], dtype=bool)
     for rows in runs:
         steps = np.diff(data.values[np.sort(rows)[:_LONGEST_COUNT]] * 1.0, axis=0)

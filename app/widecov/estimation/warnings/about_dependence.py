@@ -1,4 +1,4 @@
-"""Warnings of rows that are copies or combinations of others."""
+"""Warnings of dependent rows: samples that are copies or combinations of others."""
 
 from dataclasses import dataclass
 
@@ -27,10 +27,10 @@ _TAKEN = (
 
 @dataclass(frozen=True)
 class DependenceCheck:
-    """Made before the fit, while the data are at hand, and asked after it.
+    """What is needed to warn of dependent rows, kept from before the data are freed.
 
-    A closed formula leaves the links alone, so they are looked for only if its own factorisation
-    shows a sign of them. That costs the fit nothing.
+    A closed formula takes such rows as they are, so they are looked for only if its own
+    factorisation shows a sign of them. That costs the fit nothing.
     """
 
     samples: Axis
@@ -42,6 +42,7 @@ class DependenceCheck:
 
     @classmethod
     def of(cls, data: Dataset, recipe: Recipe) -> "DependenceCheck":
+        """Note what the check will need of the data, which is at most a few of their columns."""
         (n, p), narrow = data.values.shape, None
         was_searched = recipe.hold_rows_out(data)
         if not (was_searched or data.stands_for) and n <= 3 * p:
@@ -52,6 +53,7 @@ class DependenceCheck:
         return cls(data.samples, recipe, was_searched, have_no_mean, hidden, narrow)
 
     def notices(self, sample: Sample) -> list[Notice]:
+        """Warn of duplicates, combinations and likely residuals. Call it after the fit."""
         if sample.dependence is None:  # as when a covariance was sent, and there are no rows
             return []
         dependence, center = sample.dependence, self.recipe.center
@@ -157,6 +159,7 @@ class DependenceCheck:
 
 
 def _narrowed(data: Dataset, width: int) -> Dataset:
+    """Return the data with at most `width` columns, spread over all of them."""
     if data.values.shape[1] <= width:
         return data
     if data.parts == 1:
@@ -165,7 +168,7 @@ def _narrowed(data: Dataset, width: int) -> Dataset:
 
 
 def rows_are_independent(data: Dataset, center: bool) -> bool:
-    """Whether the search that a hint sets off would leave `LinkCheck` with nothing to say."""
+    """Search for dependent rows, and tell whether there is nothing to warn of."""
     data = _narrowed(data, width_for(len(data.values)))
     dependence = dependent_rows.find_dependence(data, design_of(data, center))
     return not (
@@ -187,7 +190,10 @@ def _residuals_message(sign: str) -> str:
 
 
 def may_nearly_coincide(stack: Array) -> NDArray[np.bool_]:
-    """Whether some two rows of each table (b × n × p) do. It errs toward yes."""
+    """Precheck each table (b × n × p) for two rows that nearly coincide.
+
+    It errs toward yes.
+    """
     rows = stack - stack[:, :1]
     gram = rows @ np.ascontiguousarray(rows.mT)
     lengths = np.einsum("bii->bi", gram)
@@ -199,10 +205,11 @@ def may_nearly_coincide(stack: Array) -> NDArray[np.bool_]:
 
 
 def _closest_pair(sample: Sample) -> tuple[int, int] | None:
+    """Return the closest two rows, if they are within 1% of the median distance."""
     if sample.weights is not None:
         sample = sample.unweighted()
     # Distances over a few variables are lower bounds, and the median square is at most twice the
-    # mean, so a few variables usually show that there are no twins.
+    # mean, so a few variables usually show that there are no duplicates.
     too_far = _DUPLICATE_DISTANCE**2 * 4 * sample.variances.sum() * sample.m / (sample.n - 1)
     # Two rows differ by a mixture of the rows, and no mixture varies less than the last eigenvalue.
     known = vars(sample).get("eigenpairs") if sample.sizes is None else None

@@ -1,7 +1,4 @@
-"""Warnings that hold an estimate against the sample that it came from.
-
-The figures that every reply gives of its estimate.
-"""
+"""The diagnostics of an estimate, and the warnings that hold it against its sample."""
 
 import functools
 import math
@@ -25,7 +22,7 @@ ILL_CONDITIONED = 1e10
 
 
 def diagnostics(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, float], float]:
-    """A reply's `diagnostics`, and the condition number at unit diagonal."""
+    """Return a reply's `diagnostics`, and the condition number at unit diagonal."""
     require_finite_result("trace", trace := float(diagonal.sum()))
     plain, scaled = _conditioning(form, diagonal)
     # Each of a complex variable's parts has half of its variance.
@@ -36,7 +33,7 @@ def diagnostics(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, 
 
 
 def _conditioning(form: Form, diagonal: Array) -> tuple[float, float]:
-    """The condition number, and the same at unit diagonal (or a bound, where that is harmless)."""
+    """Return the condition number, and the same at unit diagonal or a harmless bound on it."""
     plain = form.condition_number()
     # Estimates run low by up to a factor of 2; van der Sluis bounds the scaled figure by p times.
     bound = 2 * plain * min(form.size, float(diagonal.max() / diagonal.min()))
@@ -55,7 +52,7 @@ _PROBE_OPERATIONS, _FEWEST_PROBES, _MOST_CHECKED = 3e8, 16, 24
 def notices(
     method: Method, form: Form, diagonal: Array, sample: Sample, variables: Axis
 ) -> list[Notice]:
-    """`diagonal` is the form's."""
+    """Warn where an estimate departs from its sample. `diagonal` (p) holds its variances."""
     found = []
     if isinstance(method, Cholesky):
         found += runs_low(method, diagonal.sum() / (sample.variances @ sample.units**2))
@@ -73,6 +70,7 @@ def notices(
 
 
 def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:
+    """Warn of variables whose variance given the others is far below its floor."""
     factors = form.factors()
     own = factors.get("residual_variances")  # given those before, and so no less than given all
     own = 1 / low_rank_precisions(factors) if own is None else own
@@ -87,7 +85,7 @@ def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:
 
 
 def runs_low(method: Method, share: float) -> list[Notice]:
-    """`share` is the estimate's total variance over the sample's."""
+    """Warn if `cholesky`'s estimate holds too small a `share` of the sample's total variance."""
     if not (isinstance(method, Cholesky) and share < _LOW_SHARE):
         return []
     message = (
@@ -99,7 +97,10 @@ def runs_low(method: Method, share: float) -> list[Notice]:
 
 
 def _blend_runs_low(diagonal: Array, sample: Sample, least: float) -> list[Notice]:
-    """Its regressions are tuned to predict each variable, and can lose what is shared far away."""
+    """Warn if `blend` gives the median variable under `least` of its sample variance.
+
+    Its regressions are tuned to predict each variable, and can lose what is shared far away.
+    """
     ratios = diagonal / (sample.positive_variances * sample.units**2)
     share = float(np.median(ratios[sample.variances > 0]))
     message = (
@@ -112,12 +113,13 @@ def _blend_runs_low(diagonal: Array, sample: Sample, least: float) -> list[Notic
 
 @functools.lru_cache(256)
 def inflation_by_chance(degrees: float, p: int) -> float:
-    """Among many variables and few samples, some variances are this much too small by chance."""
+    """Return the factor by which one of p sample variances may be too small by chance."""
     half = degrees / 2
     return float(max(_INFLATED, half / max(gammaincinv(half, _FALSE_ALARMS / p), 1e-300)))
 
 
 def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notice]:
+    """Warn of small variables whose variances the estimate has raised tenfold or more."""
     if not np.count_nonzero(diagonal > _INFLATED * sample.variances):
         return []
     ratios = np.where(sample.constant, 0, diagonal / sample.positive_variances)
@@ -134,7 +136,10 @@ def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notic
 def _correlations_dropped(
     form: Form, diagonal: Array, sample: Sample, variables: Axis
 ) -> list[Notice]:
-    """Looks from every variable where that is cheap, and else from some, evenly spaced."""
+    """Warn of a strong sample correlation that a banded estimate leaves out.
+
+    It looks from every variable where that is cheap, and else from some, evenly spaced.
+    """
     n, p = sample.values.shape
     count = min(p, max(_FEWEST_PROBES, int(_PROBE_OPERATIONS / (n * p))))
     probes = np.linspace(0, p - 1, count).astype(np.intp)
@@ -167,6 +172,7 @@ def _correlations_dropped(
 
 
 def ill_conditioned(scaled_condition: float) -> list[Notice]:
+    """Warn if the condition number at unit diagonal is above 1e10."""
     if scaled_condition <= ILL_CONDITIONED:
         return []
     message = (

@@ -17,6 +17,7 @@ _FAR, _CHECKED_POINTS = (
 
 
 def notices(fitted: Fitted, wanted: Wanted, rows: Rows) -> list[Notice]:
+    """Warn of arrays that no output uses, and of points that may be taken wrongly."""
     found, calibration = _unused(wanted, rows), fitted.calibration
     if "points" in wanted.arrays:
         found += _untransformed(fitted, rows.values["points"]) + _points_are_not_plain_samples(
@@ -39,7 +40,10 @@ def _unused(wanted: Wanted, rows: Rows) -> list[Notice]:
 
 
 def _points_are_not_plain_samples(fitted: Fitted) -> list[Notice]:
-    """No distance could show that the caller meant them as samples of the usual kind."""
+    """Warn that points were taken as sums, or as deviations from the mean.
+
+    No distance could show that the caller meant them as samples of the usual kind.
+    """
     found = []
     if periods := fitted.periods:
         kind = "product" if fitted.variables.logs else "sum"
@@ -58,6 +62,7 @@ def _points_are_not_plain_samples(fitted: Fitted) -> list[Notice]:
 
 
 def _untransformed(fitted: Fitted, points: Array) -> list[Notice]:
+    """Warn of points so far from a fit of changes that they may still be levels."""
     transform = fitted.summary.get("transform", "none")
     if transform == "none" or fitted.variables.logs:
         return []

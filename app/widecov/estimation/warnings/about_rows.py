@@ -22,7 +22,10 @@ _PRECHECK_CELLS = 2**14
 
 
 def outlying_rows(data: Dataset, design: Design, *, are_capped: bool) -> list[Notice]:
-    """If they are `tamed`, as by `robust`, only too many for that are worth a warning."""
+    """Warn if a few rows carry most of the variance.
+
+    If they `are_capped`, as by `robust`, only more than it can withstand are worth a warning.
+    """
     n = len(data.values)
     if n < _FEWEST_ROWS or (
         design.is_plain and not may_have_outlying_rows(data.values, data.weights)
@@ -64,7 +67,7 @@ def outlying_rows(data: Dataset, design: Design, *, are_capped: bool) -> list[No
 
 
 def may_have_outlying_rows(values: NDArray[Any], weights: Array | None = None) -> NDArray[np.bool_]:
-    """A glance at a few columns of `values` (… × n × p) in plain standard units."""
+    """Precheck each table (… × n × p) for `outlying_rows`, from a few columns."""
     n, p = values.shape[-2:]
     step = max(1, p // min(max(_PRECHECK_CELLS // n, 8), 32))
     some = less_means(values[..., ::step].astype(np.float64))
@@ -82,7 +85,10 @@ def _shortest_run(samples: float) -> int:
 
 
 def may_be_stale(values: NDArray[Any], samples: float) -> NDArray[np.bool_]:
-    """For each variable of `values` (… × n × p): a long run takes in three evenly spaced rows."""
+    """Precheck each variable of `values` (… × n × p) for `stale_variables`.
+
+    A long run of one value must take in three neighbours among some evenly spaced rows.
+    """
     some = values[..., :: _shortest_run(samples) // 3, :]
     later, earlier = some[..., 1:, :], some[..., :-1, :]
     moves = (later < earlier) | (later > earlier)
@@ -90,7 +96,7 @@ def may_be_stale(values: NDArray[Any], samples: float) -> NDArray[np.bool_]:
 
 
 def stale_variables(data: Dataset, transform: str) -> list[Notice]:
-    """A variable that otherwise moves at most steps, with a run that no shuffle would give."""
+    """Warn of a variable that mostly moves, but holds one value for an unlikely long run."""
     n, p = data.values.shape
     shortest = _shortest_run(data.effective_samples)
     if n < shortest + 3:
@@ -120,9 +126,10 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
 
 
 def _longest_runs(columns: NDArray[Any]) -> tuple[Indices, Indices, Array]:
-    """Each column's length of run, its last row, and the log of its chance under a shuffle.
+    """Return each column's longest run: its length, its last row and its log chance.
 
-    Gaps are passed over. The chance counts as 1 unless the column mostly moves outside the run.
+    The chance is that under a shuffle, and counts as 1 unless the column mostly moves outside the
+    run. Gaps are passed over.
     """
     seen, across = ~np.isnan(columns), np.arange(columns.shape[1])
     counts = np.cumsum(seen, axis=0)
