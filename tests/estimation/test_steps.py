@@ -1,21 +1,25 @@
-"""Fitting and using as two steps, behind a guard."""
+"""Preparing, planning and running a fit, and using it, behind a guard."""
 
 import gc
 import weakref
 
+import numpy as np
 import pytest
 
 from tests.support.data import assert_close, gaussian
+from widecov.core.estimators.linear import Oas
 from widecov.estimation.fit import estimate, fit, fit_to_store
 from widecov.estimation.options.requests import EstimateOptions, FitOptions
 from widecov.estimation.outputs.wanted import Wanted
-from widecov.estimation.plan import Effort
+from widecov.estimation.plan import Effort, plan_at, plan_fit
+from widecov.estimation.prepare import prepare
 from widecov.estimation.use import use
 from widecov.runtime.guard import UNGUARDED, Guard
 from widecov.tables.table import Table
 from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, POINTS = gaussian(20, 30), gaussian(3, 30, seed=1)
+WIDE = np.random.default_rng(0).standard_normal((12, 2600))
 
 
 class Recording(Guard):
@@ -55,3 +59,38 @@ def test_the_guard_hears_of_each_steps_cost_and_may_refuse():
     assert [cost.dense_variables for cost in guard.costs] == [0, 30]
     with pytest.raises(PermissionError):
         fit({"data": Table(DATA)}, FitOptions(), guard=Recording(refuse=True))
+
+
+@pytest.mark.parametrize(("outputs", "are_freed"), [(["variances"], True), (["p_value"], False)])
+def test_the_data_are_freed_before_the_fit_unless_its_folds_need_them(
+    monkeypatch, outputs, are_freed
+):
+    tables = {"data": Table(DATA.copy()), "points": Table(POINTS)}
+    alive, seen, sound = weakref.ref(tables["data"].values), [], Oas.fit
+    monkeypatch.setattr(Oas, "fit", lambda *given: seen.append(alive() is None) or sound(*given))
+    estimate(tables, EstimateOptions(method="oas", outputs=outputs), UNGUARDED)
+    assert seen[0] == are_freed
+
+
+def wide_plan(wanted, can_afford):
+    options = FitOptions(method="blend")
+    prepared = prepare({"data": Table(WIDE)}, options, Guard())
+    plan = plan_fit(options.build(), prepared, wanted, can_afford)
+    assert plan_at(plan.effort, options.build(), prepared, wanted) == plan
+    return plan
+
+
+@pytest.mark.parametrize("wanted", [Wanted(["variances"]), None], ids=["request", "stored"])
+def test_a_plan_is_the_most_thorough_that_is_affordable_or_else_the_cheapest(wanted):
+    offered = []
+    cheapest = wide_plan(wanted, lambda plan: offered.append(plan))
+    assert offered[0].effort == Effort(0, calibrates=wanted is None)
+    assert cheapest.cost.operations < min(plan.cost.operations for plan in offered)
+    assert (cheapest.p_value_refusal is not None) == (wanted is None)
+    limit = offered[1].cost.operations
+    assert wide_plan(wanted, lambda plan: plan.cost.operations <= limit) == offered[1]
+
+
+def test_only_a_stored_wide_blend_plans_a_second_method_for_its_factors():
+    stored, asked = (wide_plan(each, lambda plan: True) for each in (None, Wanted(["factors"])))
+    assert (stored.methods, asked.methods) == ([stored.method, asked.method], [stored.substitute])

@@ -1,4 +1,4 @@
-"""Outputs and warnings are declared once, and everything else is held to that."""
+"""Arrays, outputs and warnings are declared once, and everything else is held to that."""
 
 import dataclasses
 import json
@@ -9,7 +9,9 @@ import pytest
 import widecov
 from openapi.generate import API_PAGE, with_tables
 from tests.support.data import ROOT, gaussian
+from widecov.estimation.models.archive import KINDS
 from widecov.estimation.outputs.compute import FORMULAS
+from widecov.vocabulary.arrays import ARRAYS, arrays_for
 from widecov.vocabulary.outputs import OUTPUTS
 from widecov.vocabulary.warnings import WARNINGS
 
@@ -55,3 +57,24 @@ def test_the_console_offers_only_outputs_that_exist():
     page = (ROOT / "app/widecov/api/console/index.html").read_text()
     offered = ",".join(re.findall(r'<option value="(?:npz|json|csv) ([\w,]+)"', page))
     assert {"covariance"} < set(offered.split(",")) <= OUTPUTS.keys()
+
+
+@pytest.mark.parametrize(
+    ("body", "steps"),
+    [
+        ("EstimateRequest", ("fit", "use")),
+        ("BatchRequest", ("fit", "use")),
+        ("CompareRequest", ("fit",)),
+        ("FitRequest", ("fit",)),
+        ("UseRequest", ("use",)),
+        ("LossRequest", ("loss",)),
+    ],
+)
+def test_each_request_documents_the_arrays_of_its_steps(body, steps):
+    assert SCHEMAS[body]["properties"].keys() & ARRAYS.keys() == {*arrays_for(*steps)}
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_the_archive_names_every_field_of_what_it_stores(name):
+    own = {field.name for field in dataclasses.fields(KINDS[name].dataclass)}
+    assert {*KINDS[name].attributes.values()} == own
