@@ -1,15 +1,7 @@
-"""From a distance to a p-value, by the distances of training rows that were held out.
+"""P-values for the distances of new points, from the distances of held-out training rows.
 
-How much farther everything lies under one fit than under another.
-
-A method that trusts the least eigenvalue or pivot takes its whole scale from that one number, which
-jumps when a row is left out, and most where there are as many rows as variables.
-
-The distances that usual new rows have, and the p-values that follow from them.
-
-How far along the rows a row still resembles its neighbours, and so would vouch for them.
-
-Each training row's distance under a fit that was made without it.
+`calibrated` scores each training row under a fit that was made without it. The `Calibration` that
+it returns then ranks a new point among those rows. See "`p_value`" in docs/methods.md.
 """
 
 from dataclasses import dataclass, replace
@@ -19,83 +11,70 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
 
 from widecov.core import marginals
-from widecov.core.comparison import FoldPlan
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, invert_upper, outweigh_rounding, row_squares, spaced
 from widecov.core.method import Method, blamed_on_method
-from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
 from widecov.core.samples.sample import Sample
+from widecov.core.splits import FoldPlan
 from widecov.core.treatments import dependent_rows
 from widecov.core.treatments.pipeline import Recipe, design_of
 from widecov.core.treatments.regression import Design
 from widecov.core.treatments.sketch import Sketch, spread_columns
 from widecov.errors import UnusableError
 
-_DRAWS, _PROBES = 8, 4  # a few at a time, to hold less than a sample does
-
-
-@dataclass(frozen=True, eq=False)
-class ScaleReference:
-    deviations: Array  # p
-    level: float
-
-    @classmethod
-    def of(cls, form: Form, sample: Sample) -> Self | None:
-        """None if some variables are combinations of others, which probes would not respect."""
-        if sample.rank < min(sample.m, int(np.count_nonzero(sample.variances))):
-            return None
-        deviations = np.sqrt(sample.variances) * sample.units
-        return cls(deviations, _level(form, deviations))
-
-    def shift_from(self, form: Form) -> float:
-        """What takes the log-distances under `form` to those under the gauge's own fit."""
-        return self.level - _level(form, self.deviations)
-
-
-def _level(form: Form, deviations: Array) -> float:
-    """The log of the distance of the same rows of random signs."""
-    random, shape = np.random.default_rng(0), (_PROBES, len(deviations))
-    draws = (random.choice((-1.0, 1.0), shape) * deviations for _ in range(_DRAWS))
-    return float(np.log(sum(form.mahalanobis(rows).sum() for rows in draws)))
-
-
-_TAIL_DEGREES = 6
+FEW_CELLS = (1, 3, 10, 36, 128)  # a row is also scored on so many cells, for points with gaps
+MOST_ROWS = 1000  # about the most that are scored
+_QUICK_OPERATIONS = 1e10  # of one fit, below which more folds are used
+_LARGEST_SHIFT = 0.5  # of the log-distances, when they are extrapolated to all the rows
+_TAIL_DEGREES = 6  # of the Student-t tail beyond the largest held-out distance
 _SMALLEST = 1e-300
+_DRAWS, _PROBES = 8, 4  # a scale reference's probes come a few at a time, to save memory
+
+# Correlation along the rows, as in a series.
+_COLUMNS, _ROWS = 256, 2000  # from which it is measured
+_NOTABLE_CORRELATION = 0.1  # takes a hundredth off a held-out row's distance
+_STRONG_CORRELATION = 0.2
+_MOST_APART = 0.125  # of the rows, on each side of a fold
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
+    """The distances of held-out training rows, among which a new point's is ranked."""
+
     counts: Indices  # ascending numbers of observed cells, of which the last is p
     logs: Array  # counts × rows: the log of a held-out row's squared distance per cell, on so many
-    weights: Array  # rows
+    weights: Array  # one for each held-out row
     # The mean is estimated too. With u = (1, regressors − origin), it adds u · error · uᵀ.
     origin: Array
     error: Array
-    doubt: str | None = None  # why the p-values may be too small
+    doubt: str | None = None  # a warning of why the p-values may be too small
 
     def p_values(self, distances: Array, observed: Indices, regressors: Array | None) -> Array:
-        """Of squared `distances`, each on that many `observed` cells."""
+        """Return the p-value of each point (k), from its squared distance on its observed cells.
+
+        `observed` (k) counts those cells, and `regressors` are the points' own, if the fit had any.
+        """
         terms = np.ones((len(distances), len(self.error)))
         if regressors is not None:
             terms[:, 1:] = regressors - self.origin
         widened = np.maximum(observed, 1) * (1 + np.sum(terms @ self.error * terms, axis=1))
-        logs = per_cell_logs(distances / widened)
+        logs = _safe_log(distances / widened)
         # Between two counts, since a Gaussian row's z-score grows with the root of the count.
         place = np.interp(np.sqrt(observed), np.sqrt(self.counts), np.arange(len(self.counts)))
         below, above = place.astype(np.intp), np.ceil(place).astype(np.intp)
         chances, points = np.empty((len(self.logs), len(logs))), np.arange(len(logs))
         for needed in np.union1d(below, above):
-            chances[needed] = self._chances(self.logs[needed], logs)
+            chances[needed] = self._tail_shares(self.logs[needed], logs)
         lower, upper = chances[below, points], chances[above, points]
         scores = ndtri(np.minimum([lower, upper], 1 - 0.5 / len(self.weights)))
         between = ndtr(scores[0] + (place - below) * (scores[1] - scores[0]))
         return np.where(observed == 0, 1.0, np.where(lower == upper, lower, between))
 
-    def _chances(self, reference: Array, logs: Array) -> Array:
-        """The share of the weight that is at least as far out, with the point's own counted in."""
+    def _tail_shares(self, reference: Array, logs: Array) -> Array:
+        """Return the share of the weight that is at least as far out, with the point's own."""
         order, own = np.argsort(reference), self.weights @ self.weights / self.weights.sum()
         beyond = np.append(np.cumsum(self.weights[order][::-1])[::-1], 0)
         chances = (own + beyond[np.searchsorted(reference[order], logs)]) / (own + beyond[0])
@@ -109,18 +88,81 @@ class Calibration:
         return np.asarray(np.clip(chances * (tail / start), _SMALLEST, 1))
 
 
-def per_cell_logs(squares: Array) -> Array:
-    return np.asarray(np.log(np.maximum(squares, _SMALLEST)))
+@dataclass(frozen=True, eq=False)
+class ScaleReference:
+    """The overall scale of one fit, to which the distances under other fits can be brought.
+
+    A method that trusts the least eigenvalue or pivot takes its whole scale from that one number.
+    It jumps when a row is left out, and most where there are as many rows as variables. The scale
+    is measured by the distances of some probes, which are fixed rows of random signs.
+    """
+
+    deviations: Array  # p: the variables' standard deviations, which scale the probes
+    level: float  # the log of the probes' total distance under the reference fit
+
+    @classmethod
+    def of(cls, form: Form, sample: Sample) -> Self | None:
+        """Return the scale of `form`, the fit to `sample`, or None unless the rank is full.
+
+        The probes would not respect variables that are combinations of others.
+        """
+        if sample.rank < min(sample.m, int(np.count_nonzero(sample.variances))):
+            return None
+        deviations = np.sqrt(sample.variances) * sample.units
+        return cls(deviations, _probe_level(form, deviations))
+
+    def shift_from(self, form: Form) -> float:
+        """Return what to add to log-distances under `form`, to bring them to this scale."""
+        return self.level - _probe_level(form, self.deviations)
 
 
-_COLUMNS, _ROWS = 256, 2000
-_FELT = 0.1  # a likeness that takes a hundredth off a held-out row's distance
-_STRONG = 0.2
-_MOST_APART = 0.125  # of the rows, on each side of a fold
+def calibrated(
+    method: Method, data: Dataset, recipe: Recipe, scale_reference: ScaleReference | None
+) -> Calibration:
+    """Return the calibration of a method's p-values, by refitting it with rows held out.
+
+    `method` must have nothing left to choose, so that each fold's fit is of the same kind as the
+    whole one.
+    """
+    n, p = data.fitted_shape
+    fine, coarse = fold_counts(method.price(n, p).refit_operations)
+    # Dependent rows are looked for whatever the method, or a row's duplicate would vouch for it.
+    plan = FoldPlan.of(data, replace(recipe, uses_folds=True))
+    if (rows := len(plan.dependence.distinct)) < FEWEST_SAMPLES:
+        raise _too_few(rows)
+    own = replace(recipe, ddof=None)
+    counts = np.array([*(count for count in FEW_CELLS if count < p), p])
+    whole, distinct = plan.whole.data, plan.dependence.distinct
+    values = whole.values[distinct] if plan.dependence.has_duplicates else whole.values
+    apart, correlation = _rows_apart(values, plan.design.only(distinct))
+    held = _score_held_out(method, plan.refolded(fine, apart), own, counts, scale_reference)
+    if len(held.numbers) < FEWEST_SAMPLES:
+        raise _too_few(len(held.numbers))
+    logs = held.logs
+    if rows >= fine and not scale_reference:
+        shift = _extrapolated_shift(
+            held, _score_held_out(method, plan.refolded(coarse, apart), own, counts[-1:])
+        )
+        logs = logs + shift * (counts / p)[:, None]
+    weights = dependent_rows.merged_weights(whole, plan.dependence)
+    design = design_of(whole, recipe.center).only(distinct)
+    warning = _warning(method, data, apart, correlation)
+    return Calibration(counts, logs, held.weights, *design.error_of_fit(weights), warning)
 
 
-def rows_apart(values: Array, design: Design) -> tuple[int, float]:
-    """How many rows to leave out beside a fold; and the likeness beyond those, if it is strong."""
+def fold_counts(operations: float) -> tuple[int, int]:
+    """Return two numbers of folds, given the `operations` of one fit.
+
+    The first folds give the held-out distances, and the fewer show how those depend on n.
+    """
+    return (10, 5) if operations < _QUICK_OPERATIONS else (5, 3)
+
+
+def _rows_apart(values: Array, design: Design) -> tuple[int, float]:
+    """Return how many rows to leave out beside a fold, since they resemble its own.
+
+    The second result is the correlation that is left beyond those rows if it is strong, or else 0.
+    """
     some = np.arange(len(values))[-_ROWS:]
     rows = Sketch.of(values[-_ROWS:, spread_columns(values, _COLUMNS)], design.only(some)).rows
     rows /= np.sqrt(row_squares(rows) + 1e-300)[:, None]
@@ -128,101 +170,36 @@ def rows_apart(values: Array, design: Design) -> tuple[int, float]:
     cosines = np.einsum("ij,ij->i", rows[1:], rows[:-1])
     first = float(cosines.mean())
     first = min(first + design.center * (1 + 3 * first) / len(rows), 1)  # centring takes this away
-    if first < max(_FELT, 2 * cosines.std() / np.sqrt(len(cosines))):
+    if first < max(_NOTABLE_CORRELATION, 2 * cosines.std() / np.sqrt(len(cosines))):
         return 0, 0.0
-    likeness = first
+    correlation = first
     # A short series understates its later correlations, so they count as falling no faster than so.
     for lag in range(2, most + 2):
         measured = float(np.einsum("ij,ij->", rows[lag:], rows[:-lag])) / (len(rows) - lag)
-        if (likeness := max(measured, first**lag)) < _FELT / 2:
+        if (correlation := max(measured, first**lag)) < _NOTABLE_CORRELATION / 2:
             return lag - 1, 0.0
-    return most, likeness if likeness > _STRONG else 0.0
-
-
-# A row is also scored on so many of its cells, for the sake of points with gaps.
-FEW_CELLS = (1, 3, 10, 36, 128)
-MOST_ROWS = 1000
-_QUICK_OPERATIONS = 1e10  # of one fit
-_LARGEST_SHIFT = 0.5
-
-
-def fold_counts(operations: float) -> tuple[int, int]:
-    """Those that give the distances, and the fewer that show how those depend on n."""
-    return (10, 5) if operations < _QUICK_OPERATIONS else (5, 3)
+    return most, correlation if correlation > _STRONG_CORRELATION else 0.0
 
 
 @dataclass(frozen=True)
 class _HeldOut:
-    numbers: Indices
+    """The distances of the rows that one round of folds held out."""
+
+    numbers: Indices  # the rows' places among all the rows
     weights: Array
     logs: Array  # counts × rows
-    lack: float  # how much larger 1 / n is for their fits than for the whole, as a share
+    shortfall: float  # how much larger 1 / n is for their fits than for the whole, as a share
 
 
-def calibrated(
-    method: Method, data: Dataset, recipe: Recipe, scale_reference: ScaleReference | None
-) -> Calibration:
-    """`method` has nothing left to choose, so that the folds measure the very estimate's kind."""
-    n, p = data.fitted_shape
-    fine, coarse = fold_counts(method.price(n, p).refit_operations)
-    # Links are looked for whatever the method, or a row's twin would vouch for it.
-    plan = FoldPlan.of(data, replace(recipe, uses_folds=True), "folds")
-    if (rows := len(plan.dependence.distinct)) < FEWEST_SAMPLES:
-        raise _too_few(rows)
-    own = replace(recipe, ddof=None)
-    counts = np.array([*(count for count in FEW_CELLS if count < p), p])
-    whole, distinct = plan.whole.data, plan.dependence.distinct
-    values = whole.values[distinct] if plan.dependence.has_duplicates else whole.values
-    apart, likeness = rows_apart(values, plan.design.only(distinct))
-    held = _held_out(method, plan.refolded(fine, apart), own, counts, scale_reference)
-    if len(held.numbers) < FEWEST_SAMPLES:
-        raise _too_few(len(held.numbers))
-    logs = held.logs
-    if rows >= fine and not scale_reference:
-        shift = _shift(held, _held_out(method, plan.refolded(coarse, apart), own, counts[-1:]))
-        logs = logs + shift * (counts / p)[:, None]
-    weights = dependent_rows.merged_weights(whole, plan.dependence)
-    design = design_of(whole, recipe.center).only(distinct)
-    doubt = _doubt(method, data, apart, likeness)
-    return Calibration(counts, logs, held.weights, *design.error_of_fit(weights), doubt)
-
-
-def _doubt(method: Method, data: Dataset, apart: int, likeness: float) -> str | None:
-    if likeness:
-        return (
-            f"Rows that are {apart + 1} apart still have a correlation of {likeness:.2f}, as in a "
-            "slow series or rows sorted by group, so no held-out row is quite new. Use a longer "
-            "series, `transform`, or `covariates` for the groups."
-        )
-    if isinstance(method, Cholesky) and (data.has_gaps or data.covariates is not None):
-        return (
-            "With gaps or covariates in `data`, the distances of `cholesky` differ too much from "
-            "fit to fit. Use method=blend."
-        )
-    return None
-
-
-def _shift(fine: _HeldOut, coarse: _HeldOut) -> float:
-    """What a fit to all the rows would change in the log-distances, if they are linear in 1 / n.
-
-    With thousands of variables the distances vary so little that even this small bias matters.
-    """
-    _, own, other = np.intersect1d(fine.numbers, coarse.numbers, return_indices=True)
-    if not len(own) or coarse.lack < 1.5 * fine.lack:
-        return 0.0
-    change = np.average(fine.logs[-1, own] - coarse.logs[-1, other], weights=fine.weights[own])
-    shift = change * fine.lack / (coarse.lack - fine.lack)
-    return float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
-
-
-def _held_out(
+def _score_held_out(
     method: Method,
     plan: FoldPlan,
     recipe: Recipe,
     counts: Indices,
     scale_reference: ScaleReference | None = None,
 ) -> _HeldOut:
-    numbers, weights, logs, lacks = [np.empty(0, np.intp)], [np.empty(0)], [], []
+    """Fit each split of the plan, and score its held-out rows on each of the `counts` of cells."""
+    numbers, weights, logs, shortfalls = [np.empty(0, np.intp)], [np.empty(0)], [], []
     random, total = np.random.default_rng(0), len(plan.dependence.distinct)
     for split in plan.splits():
         train = split.train.sample(recipe)
@@ -233,7 +210,7 @@ def _held_out(
         seen = np.count_nonzero(~np.isnan(rows), axis=1)
         rows = rows[seen > 0]
         order = random.permutation(form.size // train.parts if len(counts) > 1 else 0)
-        order = COMPLEX.columns_of(order) if train.parts == 2 else order
+        order = train.field.columns_of(order)
         with blamed_on_method(method):
             whole = marginals.completed(form, rows)[0] if seen.min() < form.size else rows
             squares = [*_on_few_cells(form, rows, counts[:-1], order), form.mahalanobis(whole)]
@@ -241,17 +218,19 @@ def _held_out(
             if not np.isfinite(squares).all():
                 raise FloatingPointError("a held-out distance is not finite")
             shift = scale_reference.shift_from(form) if scale_reference else 0
-        logs.append(per_cell_logs(np.array(squares)) + shift * (counts / counts[-1])[:, None])
+        logs.append(_safe_log(np.array(squares)) + shift * (counts / counts[-1])[:, None])
         numbers.append(split.numbers[some][seen > 0])
         weights.append((split.weights[some] * seen / form.size)[seen > 0])
-        lacks.append(len(plan.whole.data.values) / len(split.train.data.values) - 1)
+        shortfalls.append(len(plan.whole.data.values) / len(split.train.data.values) - 1)
         del split, train, form
     found = np.hstack([np.empty((len(counts), 0)), *logs])
-    return _HeldOut(np.hstack(numbers), np.hstack(weights), found, float(np.mean(lacks or [0])))
+    return _HeldOut(
+        np.hstack(numbers), np.hstack(weights), found, float(np.mean(shortfalls or [0]))
+    )
 
 
 def _on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> Array:
-    """counts × rows: the squared distance per cell, on that many of the cells in `order`."""
+    """Return each row's squared distance per cell, on the first cells in `order` (counts × k)."""
     squares = np.ones((len(counts), len(rows)))
     if not len(counts):
         return squares
@@ -264,6 +243,46 @@ def _on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> A
             cells = np.minimum(counts, len(upper))
             squares[:, alike] = (np.cumsum(white**2, axis=1)[:, cells - 1] / cells).T
     return squares
+
+
+def _extrapolated_shift(fine: _HeldOut, coarse: _HeldOut) -> float:
+    """Return what a fit to all the rows would add to the log-distances, if linear in 1 / n.
+
+    With thousands of variables the distances vary so little that even this small bias matters.
+    """
+    _, own, other = np.intersect1d(fine.numbers, coarse.numbers, return_indices=True)
+    if not len(own) or coarse.shortfall < 1.5 * fine.shortfall:
+        return 0.0
+    change = np.average(fine.logs[-1, own] - coarse.logs[-1, other], weights=fine.weights[own])
+    shift = change * fine.shortfall / (coarse.shortfall - fine.shortfall)
+    return float(np.clip(shift, -_LARGEST_SHIFT, _LARGEST_SHIFT))
+
+
+def _warning(method: Method, data: Dataset, apart: int, correlation: float) -> str | None:
+    """Return why the p-values may be too small, or None if there is no such reason."""
+    if correlation:
+        return (
+            f"Rows that are {apart + 1} apart still have a correlation of {correlation:.2f}, as in "
+            "a slow series or rows sorted by group, so no held-out row is quite new. Use a longer "
+            "series, `transform`, or `covariates` for the groups."
+        )
+    if isinstance(method, Cholesky) and (data.has_gaps or data.covariates is not None):
+        return (
+            "With gaps or covariates in `data`, the distances of `cholesky` differ too much from "
+            "fit to fit. Use method=blend."
+        )
+    return None
+
+
+def _probe_level(form: Form, deviations: Array) -> float:
+    """Return the log of the probes' total squared distance under `form`."""
+    random, shape = np.random.default_rng(0), (_PROBES, len(deviations))
+    draws = (random.choice((-1.0, 1.0), shape) * deviations for _ in range(_DRAWS))
+    return float(np.log(sum(form.mahalanobis(rows).sum() for rows in draws)))
+
+
+def _safe_log(squares: Array) -> Array:
+    return np.asarray(np.log(np.maximum(squares, _SMALLEST)))
 
 
 def _too_few(count: int) -> UnusableError:
