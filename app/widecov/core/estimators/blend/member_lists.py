@@ -77,10 +77,3 @@ WIDE: tuple[Member, ...] = (
 )
 UNSEARCHED = tuple(member for member in WIDE if not member[1].searches)
 LEAN = (("raw", LowRank(CrossValidated())), *(m for m in UNSEARCHED if m[1].rank(10**6) < 100))
-
-
-def for_width(p: int) -> list[tuple[Member, ...]]:
-    """The best, and then ever cheaper ones."""
-    if p <= WIDEST_DENSE:
-        return [DENSE]
-    return [WIDE, UNSEARCHED, LEAN] if p <= WIDEST_SEARCHED else [UNSEARCHED, LEAN]
