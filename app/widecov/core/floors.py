@@ -1,15 +1,18 @@
-"""The variances of variables that have hardly moved yet, of which wide data may have thousands.
+"""Floors: the least variance that a variable is trusted to have, given all the others.
 
-How little variance a variable that seldom moves can be trusted to have, given the others.
+The rows so far can make a variable look more predictable than it is. Two binary markers that agree
+in every row may differ in the next, and an estimate that rules this out is then ruined by one cell.
+A floor fⱼ asks that 1 / (Σ̂⁻¹)ⱼⱼ ≥ fⱼ. There are four kinds:
 
-Two binary markers that agree in every row so far may differ in the next. By the rule of succession
-a variable that often holds one value may leave it alone once in n + 2 rows.
+    kind       for a variable that           its floor                           used by
+    rare move  often holds one value         its mean squared move / (n + 2)     auto, blend
+    jump       jumped once, with few others  half that jump's square / (n + 2)   blend
+    shared     leaps out of near silence     what a factor model would give it   wide blend
+    constant   has not moved yet             from the variables that moved once  wide blend
 
-A floor for the few variables that made one great jump together, and may next jump apart.
-
-Raising an estimate's diagonal until each variable keeps its floor, given all the others.
-
-Only the shortfall is added. The whole floor would cost likelihood wherever it is not needed.
+The divisor n + 2 is the rule of succession: what has not happened in n rows may happen once in n +
+2. The first half of this module finds the floors. The second raises an estimate's diagonal to them,
+by the shortfall alone: the whole floor would cost likelihood wherever it is not needed.
 """
 
 from dataclasses import replace
@@ -23,15 +26,27 @@ from widecov.core.linalg import Array, add_to_diagonal, blocks, row_squares, spa
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 
+# A variable's usual value is held by at least this share of its cells, and this many.
 _HELD_SHARE, _FEWEST_HELD = 0.25, 3
-_GLANCE = 48  # rows, among which a value that a quarter of all hold is sure enough to repeat
+_PRECHECK_ROWS = 48  # among these, a value that a quarter of all rows hold is sure enough to repeat
+
+_JUMP_SHARE = 0.5  # of a variable's sum of squares, in one row
+_JUMP_DEVIATIONS = 6.0  # of its other rows: far beyond a Gaussian cell, however few the rows are
+_FEW_VARIABLES = 0.25  # a share; if more jump, the whole row is large, which is no lone jump
+
+_LEAPING = 5.0  # the mean whitened square, were each cell held against the others of its variable
+_DRIVERS, _PRIOR_DEGREES = 3, 4  # of the factor model that gives the shared floor
 
 
 def rare_move_floors(data: Dataset) -> Array | None:
-    """Each variable's mean squared move from its usual value, over n + 2; 0 if it has none."""
+    """Return the floors (p) of the variables that often hold one value, in the caller's units.
+
+    A floor is the mean squared move from that value, over n + 2. Other variables get 0, and the
+    result is None if all do.
+    """
     n, p = data.values.shape
-    glance = np.sort(data.values[spaced(n, _GLANCE)], axis=0)
-    suspects, found = np.flatnonzero((glance[1:] == glance[:-1]).any(axis=0)), np.zeros(p)
+    some_rows = np.sort(data.values[spaced(n, _PRECHECK_ROWS)], axis=0)
+    suspects, found = np.flatnonzero((some_rows[1:] == some_rows[:-1]).any(axis=0)), np.zeros(p)
     for block in blocks(len(suspects), 2**18 // n):
         columns = np.sort(data.values[:, suspects[block]].astype(np.float64), axis=0)
         counts = np.count_nonzero(~np.isnan(columns), axis=0)
@@ -45,82 +60,33 @@ def rare_move_floors(data: Dataset) -> Array | None:
     return found / (data.effective_samples + 2) if found.any() else None
 
 
-_SHARE = 0.5  # of its sum of squares, in one row
-_DEVIATIONS = 6.0  # of its other rows: far beyond a Gaussian cell, however few the rows are
-_FEW = 0.25  # of the variables; if more jump, the whole row is large, which is no lone jump
-
-
-def jump_floors(sample: Sample) -> Array:
-    """In the sample's units. By the rule of succession it recurs once in n + 2, alone in half."""
-    rows = np.abs(sample.values).argmax(axis=0)
-    jumps, totals = sample.values[rows, np.arange(sample.p)] ** 2, sample.m * sample.variances
-    jumped = jumps > np.maximum(_SHARE * totals, _DEVIATIONS**2 * (totals - jumps) / sample.degrees)
-    jumped &= np.bincount(rows, jumped)[rows] <= max(2, _FEW * sample.p)
-    return np.where(jumped, jumps / (2 * (sample.n + 2)), 0)
-
-
-def floors_of(sample: Sample) -> Array:
-    """In the units of its values."""
+def scaled_rare_move_floors(sample: Sample) -> Array:
+    """Return the rare-move floors (p) that a sample carries, in the units of its values."""
     return np.zeros(sample.p) if sample.floors is None else sample.floors / sample.units**2
 
 
-def shortfall(floors: Array, precisions: Array) -> Array | None:
-    """Given the precision's diagonal. None if no variable is short."""
-    lacking = np.maximum(floors - 1 / precisions, 0)
-    return lacking if lacking.any() else None
+def jump_floors(sample: Sample) -> Array:
+    """Return the floors (p) of the variables that made one great jump, in the sample's units.
 
-
-def floored_dense(form: Whitened, floors: Array) -> Whitened:
-    if (extra := shortfall(floors, row_squares(form.upper))) is None:
-        return form
-    return Whitened.of(add_to_diagonal(form.dense(), extra))
-
-
-def floored_sum(form: Summed, floors: Array) -> Summed:
-    """Keeps each regression, and widens its residual by what the added noise would put into it."""
-    squares = form.local_part**2
-    if (extra := shortfall(floors, squares.sum(axis=0))) is None:
-        return form
-    return replace(form, spread=form.spread * np.sqrt(1 + squares @ extra))
-
-
-def floored_low_rank(form: Form, floors: Array) -> Form:
-    """With memory linear in p."""
-    factors = form.factors()
-    if (extra := shortfall(floors, low_rank_precisions(factors))) is None:
-        return form
-    return diagonal_plus(factors["diagonal"] + extra, factors["loadings"].T, factors["weights"])
-
-
-def low_rank_precisions(factors: Factors) -> Array:
-    """The precision's diagonal."""
-    form = diagonal_plus(factors["diagonal"], factors["loadings"].T, factors["weights"])
-    inner = cast(LowRank, form.inner)
-    outside = np.maximum(1 - np.einsum("ij,ij->j", inner.vectors, inner.vectors), 0)
-    along = np.einsum("i,ij,ij->j", 1 / inner.values, inner.vectors, inner.vectors)
-    return np.asarray((along + outside) / form.scale**2)
-
-
-def band_precisions(factors: Factors) -> Array:
-    band, variances = factors["precision_band"], factors["residual_variances"]
-    total = np.zeros(len(variances))
-    for lag, entries in enumerate(band):
-        total[: len(total) - lag] += entries[: len(total) - lag] ** 2 / variances[lag:]
-    return total
-
-
-_LEAPING = 5.0  # the mean whitened square, were each cell held against the others of its variable
-_DRIVERS, _PRIOR_DEGREES = 3, 4
+    A few that jumped together may next jump apart. The jump is taken to recur once in n + 2 rows,
+    and alone in half of those. Other variables get 0.
+    """
+    rows = np.abs(sample.values).argmax(axis=0)
+    jumps, totals = sample.values[rows, np.arange(sample.p)] ** 2, sample.m * sample.variances
+    beyond_chance = _JUMP_DEVIATIONS**2 * (totals - jumps) / sample.degrees
+    jumped = jumps > np.maximum(_JUMP_SHARE * totals, beyond_chance)
+    jumped &= np.bincount(rows, jumped)[rows] <= max(2, _FEW_VARIABLES * sample.p)
+    return np.where(jumped, jumps / (2 * (sample.n + 2)), 0)
 
 
 def shared_floors(sample: Sample) -> Array | None:
-    """For the variables that mostly hold one value, if some of those leap out of near silence.
+    """Return one floor for the variables that mostly hold one value, if some of them leap (p).
 
-    In mass spectra they do, and one such cell can outweigh all the others; in counts they do not.
-    Two folds are too few to show such cells, so this looks at every row. The floor is the one that
-    `factor` would give these variables.
+    In mass spectra such variables leap out of near silence, and one cell can outweigh all the
+    others. In counts they do not, and the result is None. Two folds are too few to show such cells,
+    so this looks at every row. The floor is the one that `factor` would give these variables.
     """
-    if not (rare := (floors_of(sample) > 0) & (sample.variances > 0)).any():
+    if not (rare := (scaled_rare_move_floors(sample) > 0) & (sample.variances > 0)).any():
         return None
     values, variances = sample.values[:, rare], sample.variances[rare]
     shares = np.maximum(values.max(axis=0), -values.min(axis=0)) ** 2 / sample.m
@@ -134,11 +100,11 @@ def shared_floors(sample: Sample) -> Array | None:
     return np.where(quiet & (sample.variances < floor), floor, 0)
 
 
-def with_constants_set(form: Summed, sample: Sample) -> Summed:
-    """By Good and Turing's rule: they will move as those did that moved in one row alone.
+def with_variances_for_constants(form: Summed, sample: Sample) -> Summed:
+    """Return the form, with each constant variable given the variance that it may yet show.
 
-    If none did, by the rule of succession they may yet move once in n + 2 rows, and then as little
-    as any variable does.
+    By Good and Turing's rule, constants will move as the variables did that moved in one row alone.
+    If none did, they may yet move once in n + 2 rows, and then as little as any variable does.
     """
     constant = sample.variances == 0
     if not constant.any():
@@ -146,11 +112,63 @@ def with_constants_set(form: Summed, sample: Sample) -> Summed:
     rows = sample.deviations(np.arange(sample.n))
     close = 1e-9 * np.ptp(rows, axis=0)
     usual = np.median(rows[:3], axis=0)
-    moved_once = (
-        np.count_nonzero(np.abs(np.subtract(rows, usual, out=rows), out=rows) > close, 0) == 1
-    )
+    moves = np.abs(np.subtract(rows, usual, out=rows), out=rows)
+    moved_once = np.count_nonzero(moves > close, axis=0) == 1
     expected = sample.variances[moved_once].sum() / (constant.sum() + moved_once.sum() / sample.n)
     given = form.local_part.diagonal() ** -2.0
     least = np.minimum(given, sample.positive_variances) / (sample.n + 2)
     variances = np.maximum(min(expected, sample.variances.mean()), least)
     return replace(form, spread=form.spread * np.where(constant, np.sqrt(variances / given), 1))
+
+
+def shortfall(floors: Array, precisions: Array) -> Array | None:
+    """Return what each variance, given the others, lacks of its floor (p); None if none lacks.
+
+    `precisions` (p) is the diagonal of Σ̂⁻¹.
+    """
+    lacking = np.maximum(floors - 1 / precisions, 0)
+    return lacking if lacking.any() else None
+
+
+def floored_dense(form: Whitened, floors: Array) -> Whitened:
+    """Add the shortfall from `floors` (p) to the diagonal of a dense covariance."""
+    if (extra := shortfall(floors, row_squares(form.upper))) is None:
+        return form
+    return Whitened.of(add_to_diagonal(form.dense(), extra))
+
+
+def floored_sum(form: Summed, floors: Array) -> Summed:
+    """Raise a wide blend's covariance to `floors` (p), with no p × p matrix.
+
+    Each regression is kept, and its residual widened by what the added noise would put into it.
+    """
+    squares = form.local_part**2
+    if (extra := shortfall(floors, squares.sum(axis=0))) is None:
+        return form
+    return replace(form, spread=form.spread * np.sqrt(1 + squares @ extra))
+
+
+def floored_low_rank(form: Form, floors: Array) -> Form:
+    """Add the shortfall from `floors` (p) to a diagonal plus a low rank, in memory linear in p."""
+    factors = form.factors()
+    if (extra := shortfall(floors, low_rank_precisions(factors))) is None:
+        return form
+    return diagonal_plus(factors["diagonal"] + extra, factors["loadings"].T, factors["weights"])
+
+
+def low_rank_precisions(factors: Factors) -> Array:
+    """Return the diagonal (p) of Σ̂⁻¹, from the factors of a diagonal plus a low rank."""
+    form = diagonal_plus(factors["diagonal"], factors["loadings"].T, factors["weights"])
+    inner = cast(LowRank, form.inner)
+    outside = np.maximum(1 - np.einsum("ij,ij->j", inner.vectors, inner.vectors), 0)
+    along = np.einsum("i,ij,ij->j", 1 / inner.values, inner.vectors, inner.vectors)
+    return np.asarray((along + outside) / form.scale**2)
+
+
+def band_precisions(factors: Factors) -> Array:
+    """Return the diagonal (p) of Σ̂⁻¹ = TᵀD⁻¹T, from the factors of a banded precision."""
+    band, variances = factors["precision_band"], factors["residual_variances"]
+    total = np.zeros(len(variances))
+    for lag, entries in enumerate(band):
+        total[: len(total) - lag] += entries[: len(total) - lag] ** 2 / variances[lag:]
+    return total

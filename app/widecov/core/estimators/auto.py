@@ -142,8 +142,10 @@ class _Chosen(Auto):
 def _floored(form: Form, sample: Sample) -> Form:
     """In the structure that it has, so that `factors` keeps its keys."""
     if form.bandwidth is None:
-        return floors.floored_low_rank(form, floors.floors_of(sample))
-    extra = floors.shortfall(floors.floors_of(sample), floors.band_precisions(form.factors()))
+        return floors.floored_low_rank(form, floors.scaled_rare_move_floors(sample))
+    extra = floors.shortfall(
+        floors.scaled_rare_move_floors(sample), floors.band_precisions(form.factors())
+    )
     return (
         form
         if extra is None

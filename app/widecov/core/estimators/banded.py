@@ -20,7 +20,7 @@ from widecov.core.cross_validation import Tunable
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
 from widecov.core.linalg import Array, band_products, blocks, column_squares, qr_triangle
 from widecov.core.method import Estimate, Price
-from widecov.core.number_fields import quarter_turn
+from widecov.core.number_fields import COMPLEX, quarter_turn
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
@@ -153,7 +153,7 @@ class BandedPrecision(_BandedMethod):
 
     def held_out(self, fold: Fold) -> Array:
         width, widest = self.bandwidth, self.largest_tried(fold.train)
-        if width is None or width > widest or fold.train.parts == 2:
+        if width is None or width > widest or fold.train.field is COMPLEX:
             return super().held_out(fold)
         if fold.memo.get("lattice reach", -1) < width:
             fold.memo["lattice reach"] = min(widest, _NARROW) if width <= _NARROW else widest
@@ -175,7 +175,7 @@ class BandedPrecision(_BandedMethod):
         band[0] = 1
         for lag in range(1, bandwidth + 1):
             band[lag, :-lag] = -coefficients[lag:, -lag] * deviations[lag:] / deviations[:-lag]
-        if sample.parts == 2:
+        if sample.field is COMPLEX:
             band, residual_shares = _from_real_parts(band), residual_shares[::2].repeat(2)
         return BandedPrecisionForm(band, residual_shares * deviations**2, variances)
 
@@ -245,7 +245,7 @@ class BandedCovariance(_BandedMethod):
     )
 
     def regress(self, sample: Sample, bandwidth: int) -> Form:
-        bandwidth *= sample.parts
+        bandwidth, is_complex = bandwidth * sample.parts, sample.field is COMPLEX
         totals = sample.m * sample.positive_variances
         residuals = sample.values.T.copy()
         lengths = np.sqrt(totals)
@@ -268,11 +268,11 @@ class BandedCovariance(_BandedMethod):
             else:
                 lengths[j] *= np.sqrt(_RIDGE) if sample.variances[j] else 1
                 residual[:] = 0
-            if sample.parts == 2:  # worked out apart, the imaginary part would drift by rounding
+            if is_complex:  # worked out apart, the imaginary part would drift by rounding
                 residuals[j + 1], lengths[j + 1] = quarter_turn(residual), lengths[j]
         diagonals: Array = np.zeros((bandwidth + 1, sample.p))
         diagonals[0] = 1
         for lag in range(1, bandwidth + 1):
             diagonals[lag, :-lag] = band[lag:, -1 - lag]
-        diagonals = _from_real_parts(diagonals) if sample.parts == 2 else diagonals
+        diagonals = _from_real_parts(diagonals) if is_complex else diagonals
         return BandedCovarianceForm(diagonals, lengths**2 / sample.m)

@@ -23,7 +23,7 @@ from widecov.core.estimators.cross_validated import CrossValidated, RoughlyCross
 from widecov.core.estimators.factor import Factor
 from widecov.core.linalg import Array, column_squares, inverse_root
 from widecov.core.method import Method, checked_fit
-from widecov.core.number_fields import COMPLEX
+from widecov.core.number_fields import REAL
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
@@ -151,7 +151,7 @@ class _Burg:
     """Burg's recursion, pooled over the rows, and carried as far as it is asked."""
 
     def __init__(self, sample: Sample) -> None:
-        rows = COMPLEX.join(sample.values[::2]) if sample.parts == 2 else sample.values
+        rows = sample.field.join(sample.values[:: sample.parts])
         self._forward = self._backward = np.ascontiguousarray(rows.T)
         self._exact = _EXACT * np.vdot(rows, rows).real
         self._filters: list[NDArray[Any]] = [np.ones(1)]  # by order; a 1, and then by lag
@@ -184,7 +184,7 @@ class Stationary(MemberModel):
     def fit(self, view: View) -> Whitener:
         sample = view.sample
         # It would half explain exact copies of variables, which blurs the blend's overall scale.
-        if sample.parts == 1 and sample.rank < min(sample.m, sample.p):
+        if sample.field is REAL and sample.rank < min(sample.m, sample.p):
             raise np.linalg.LinAlgError("some variables follow exactly from others")
         if _Burg not in view.memo:
             view.memo[_Burg] = _Burg(sample)
@@ -194,4 +194,4 @@ class Stationary(MemberModel):
         for row, own in enumerate(shorter):  # the first variables have fewer before them
             lower[row, : row + 1] = own[::-1]
         lower[later, later - np.arange(len(whole))] = whole
-        return Explicit((COMPLEX.split_matrix(lower) if sample.parts == 2 else lower).T)
+        return Explicit(sample.field.split_matrix(lower).T)

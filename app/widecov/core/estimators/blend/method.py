@@ -21,10 +21,10 @@ from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.floors import (
     floored_dense,
     floored_sum,
-    floors_of,
     jump_floors,
+    scaled_rare_move_floors,
     shared_floors,
-    with_constants_set,
+    with_variances_for_constants,
 )
 from widecov.core.forms import Summed, Whitened
 from widecov.core.linalg import Array
@@ -156,7 +156,7 @@ class WideBlend(_BlendAtWidth):
         return [member_lists.WIDE, *cheaper] if p <= member_lists.WIDEST_SEARCHED else cheaper
 
     def form(self, whitener: Sum, sample: Sample, floors: Array) -> Summed:
-        form = with_constants_set(whitener.as_form(), sample)
+        form = with_variances_for_constants(whitener.as_form(), sample)
         shared = shared_floors(sample)
         return floored_sum(form, floors if shared is None else np.maximum(floors, shared))
 
@@ -254,7 +254,7 @@ def _blended_form(ensemble: Ensemble, sample: Sample, weights: Array) -> Whitene
     """Fit and sum the members that have weight, and apply the floors. None if one of them fails."""
     if not (whitener := ensemble.summed(sample, weights)):
         return None
-    floors = np.maximum(floors_of(sample), jump_floors(sample))
+    floors = np.maximum(scaled_rare_move_floors(sample), jump_floors(sample))
     return _for_width(sample.p).form(whitener, sample, floors)
 
 
