@@ -10,7 +10,7 @@ from sklearn.covariance import graphical_lasso
 import widecov
 from tests.support import literal
 from tests.support.data import ar1, assert_close, chain, false_and_missed, fit, gaussian
-from widecov.core.estimators.graphical_lasso.extended_bic import least_misfit
+from widecov.core.estimators.graphical_lasso.penalty import least_misfit
 
 
 def chosen(data, **options):

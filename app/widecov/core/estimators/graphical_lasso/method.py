@@ -6,8 +6,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from widecov.core.estimators.graphical_lasso import path as paths
-from widecov.core.estimators.graphical_lasso.extended_bic import by_extended_bic
+from widecov.core.estimators.graphical_lasso.penalty import (
+    LEAST_PENALTY,
+    Choice,
+    Path,
+    by_extended_bic,
+    by_folds,
+)
 from widecov.core.estimators.graphical_lasso.solver import MOST_STEPS
 from widecov.core.method import Estimate, Method, Price
 from widecov.core.number_fields import REAL, NumberField
@@ -35,7 +40,7 @@ class GraphicalLasso(Method):
         metadata={
             "description": "On the precision's entries off the diagonal, in units of correlation; "
             "more gives more zeros. Chosen by `select` when absent.",
-            "minimum": paths.LEAST_PENALTY,
+            "minimum": LEAST_PENALTY,
         },
     )
     select: Literal["folds", "ebic"] = field(
@@ -80,7 +85,7 @@ class GraphicalLasso(Method):
         )
 
     def fit(self, sample: Sample) -> Estimate:
-        path = paths.Path(sample)
+        path = Path(sample)
         choice, solution = self._choose(path, sample), path.solution
         gap = solution.gap if np.isfinite(solution.gap) else None
         parameters: dict[str, Any] = {"penalty": choice.penalty, "edges": path.edges}
@@ -95,12 +100,12 @@ class GraphicalLasso(Method):
         notices = (FitWarning.NOT_CONVERGED(message),) * (not solution.converged) + choice.doubts
         return Estimate(path.form, parameters, notices, GraphicalLasso(choice.penalty))
 
-    def _choose(self, path: paths.Path, sample: Sample) -> paths.Choice:
+    def _choose(self, path: Path, sample: Sample) -> Choice:
         if self.penalty is not None:
             path.descend_to(self.penalty)
-            return paths.Choice(self.penalty, [])
+            return Choice(self.penalty, [])
         if self.select == "folds":
-            return paths.by_folds(path, sample)
+            return by_folds(path, sample)
         return by_extended_bic(path, sample, self.gamma)
 
     def price(self, n: int, p: int) -> Price:
