@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -17,32 +18,29 @@ from widecov.runtime.guard import checkpoint
 _PATIENCE = 3
 
 
-def held_out_scores(method: Method, fold: Fold) -> Array:
-    """The log-likelihood of each held-out row, in the units of the sample that was split."""
-    checkpoint()
-    with np.errstate(all="ignore"), blamed_on_method(method):
-        scores = method.held_out(fold) - fold.train.log_scale
-    if not np.isfinite(scores).all():
-        raise UnusableError("no_estimate", "The held-out likelihood is not finite.")
-    return scores
-
-
 @dataclass(frozen=True)
 class Tunable(Method):
     """A method with one integer parameter that is cross-validated when absent."""
 
+    tuned_parameter: ClassVar[str]  # the name of its field
+
+    @abstractmethod
+    def largest_tried(self, train: Sample) -> int:
+        """Return the largest value of the parameter that a search tries on this training sample."""
+
+    @abstractmethod
+    def fit_with(self, sample: Sample, value: int) -> Estimate:
+        """Estimate the covariance with the parameter set to `value`."""
+
     @property
-    @abstractmethod
-    def value(self) -> int | None: ...
+    def value(self) -> int | None:
+        """The tuned parameter, or None while that is left to the folds."""
+        value: int | None = getattr(self, self.tuned_parameter)
+        return value
 
-    @abstractmethod
-    def with_value(self, value: int) -> "Tunable": ...
-
-    @abstractmethod
-    def largest_tried(self, train: Sample) -> int: ...
-
-    @abstractmethod
-    def fit_with(self, sample: Sample, value: int) -> Estimate: ...
+    def with_value(self, value: int) -> Self:
+        """Return this method with its tuned parameter fixed."""
+        return replace(self, **{self.tuned_parameter: value})
 
     @property
     def uses_folds(self) -> bool:
@@ -59,14 +57,39 @@ class Tunable(Method):
 
 
 @dataclass(frozen=True)
-class Scored:
+class CrossValidationScore:
+    """One method's score over the folds, or the reason why it has none."""
+
     method: Method  # with its parameter filled in, if that was searched
     score: float | None  # held-out log-likelihood per sample and variable, in the caller's units
     error: str | None = None
 
 
+def cross_validate(
+    methods: Sequence[Method], sample: Sample, *, standardize: bool = False
+) -> list[CrossValidationScore]:
+    """Score every method on the same folds, which also choose any parameter left open.
+
+    The first fold decides how far a parameter's search goes; all folds decide its value.
+    """
+    searches = [_ParameterSearch(method) for method in methods]
+    cells = sample.p * across_folds(folds_of(sample, standardize=standardize), searches)
+    results = []
+    for search in searches:
+        if not search.totals:
+            results.append(
+                CrossValidationScore(search.method, None, search.error or "No fold has variation.")
+            )
+            continue
+        best = max(search.totals, key=search.totals.__getitem__)
+        results.append(
+            CrossValidationScore(best, search.totals[best] / cells - sample.log_scale / sample.p)
+        )
+    return results
+
+
 @dataclass
-class _Search:
+class _ParameterSearch:
     """One method's totals over the folds, for each value of its parameter."""
 
     method: Method
@@ -74,6 +97,7 @@ class _Search:
     error: str | None = None
 
     def add(self, fold: Fold) -> None:
+        """Score each value that is still in the search on one more fold."""
         if self.error:
             return
         first, misses = not self.totals, 0
@@ -81,7 +105,7 @@ class _Search:
         for variant in self._variants(fold.train) if first else list(self.totals)[::-1]:
             best = max(self.totals.values(), default=-np.inf)
             try:
-                score = float(fold.weights @ held_out_scores(variant, fold))
+                score = float(fold.weights @ _held_out_scores(variant, fold))
             except UnusableError as error:
                 self.totals.pop(variant, None)
                 self.error = (
@@ -96,6 +120,7 @@ class _Search:
                 return
 
     def _variants(self, train: Sample) -> Iterator[Method]:
+        """Yield the method with each value to try: 0, 1, 2, 3, 4, 6, 9 and so on."""
         if not (isinstance(self.method, Tunable) and self.method.value is None):
             yield self.method
             return
@@ -105,20 +130,11 @@ class _Search:
             value = max(value + 1, round(1.45 * value))
 
 
-def cross_validate(
-    methods: Sequence[Method], sample: Sample, *, standardize: bool = False
-) -> list[Scored]:
-    """Score every method on the same folds, which also choose any parameter left open.
-
-    The first fold decides how far a parameter's search goes; all folds decide its value.
-    """
-    searches = [_Search(method) for method in methods]
-    cells = sample.p * across_folds(folds_of(sample, standardize=standardize), searches)
-    results = []
-    for search in searches:
-        if not search.totals:
-            results.append(Scored(search.method, None, search.error or "No fold has variation."))
-            continue
-        best = max(search.totals, key=search.totals.__getitem__)
-        results.append(Scored(best, search.totals[best] / cells - sample.log_scale / sample.p))
-    return results
+def _held_out_scores(method: Method, fold: Fold) -> Array:
+    """Return the log-likelihood of each held-out row, in the units of the whole sample."""
+    checkpoint()
+    with np.errstate(all="ignore"), blamed_on_method(method):
+        scores = method.held_out(fold) - fold.train.log_scale
+    if not np.isfinite(scores).all():
+        raise UnusableError("no_estimate", "The held-out likelihood is not finite.")
+    return scores

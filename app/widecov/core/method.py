@@ -26,7 +26,7 @@ from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 from widecov.vocabulary.warnings import Notice
 
-_TAKING_WEIGHTS: set[str] = set()  # the names of the methods that do, for the others' refusal
+_TAKING_WEIGHTS: set[str] = set()  # the methods that take weights, named in a refusal
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ class Method(ABC):
 
 @dataclass(frozen=True)
 class Stackable(Method):
-    """A mixin for a method with a closed formula, which can fit many small samples at once."""
+    """A method with a closed formula, which can fit many small samples at once."""
 
     @abstractmethod
     def fit_stack(self, stack: Stack) -> StackedEstimate:

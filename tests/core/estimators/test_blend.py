@@ -70,7 +70,7 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
 @pytest.mark.parametrize("p", [2, 3, 40])
 def test_a_trees_correlations_are_scipys(p):
     tree = linkage(pdist(gaussian(p, 6), "correlation"), "average")
-    half = member_models._implied_by(tree)
+    half = member_models._tree_correlations(tree)
     assert_close(half + half.T, squareform(np.maximum(1 - cophenet(tree), 0)))
 
 

@@ -9,10 +9,10 @@ from scipy.ndimage import gaussian_filter1d
 import widecov
 from tests.support.data import assert_close, fit, prepare
 from tests.support.wide_data import AWKWARD, smooth_field, sparse_spectra, with_drivers
-from widecov.core.estimators.blend import member_lists
+from widecov.core.estimators.blend import Blend, member_lists
 from widecov.core.estimators.blend.neighbourhoods import strongest_predecessors
 from widecov.core.estimators.blend.views import Views
-from widecov.core.forms import summed
+from widecov.core.forms import Summed, Whitened, summed
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.treatments.pipeline import Recipe, to_sample
@@ -47,6 +47,16 @@ def test_the_form_is_the_weighted_sum_of_its_members_dense_factors(always_wide, 
     assert len(estimate.form.filters) > 1
     assert_close(estimate.form.precision, total.T @ total)
     assert_close(estimate.form.covariance, np.linalg.inv(total.T @ total))
+
+
+@pytest.mark.parametrize(("p", "kind"), [(40, Whitened), (41, Summed)])
+def test_each_sample_picks_the_dense_or_the_wide_blend_by_its_own_width(monkeypatch, p, kind):
+    """A fold may have fewer variables than the whole, for which the method was chosen."""
+    monkeypatch.setattr(member_lists, "WIDEST_DENSE", 40)
+    whole, cheaper = Blend().fallbacks(41)[:2]
+    settled = whole.estimate(prepare(with_drivers(20, 41))).settled
+    for method in (whole, cheaper, settled):
+        assert type(method.estimate(prepare(with_drivers(20, p))).form) is kind
 
 
 def test_without_a_search_the_variances_take_one_pass(always_wide, monkeypatch):

@@ -1,4 +1,4 @@
-"""The registry. The schema, `/v1/methods`, simulations and the property tests all read it."""
+"""The registry of methods, which the schema, `/v1/methods`, studies and the tests all read."""
 
 from dataclasses import fields
 from typing import Any
@@ -39,11 +39,15 @@ PARAMETERS = {field.name: field for method in _REGISTERED for field in fields(me
 
 
 def methods_taking(parameter: str) -> list[str]:
+    """List the names of the methods that have this parameter."""
     return [name for name, method in METHODS.items() if parameter in method.__dataclass_fields__]
 
 
 def build_method(name: str, **parameters: Any) -> Method:
-    """The named method; a parameter that is None counts as absent."""
+    """Build the named method, and refuse any parameter that it would not use.
+
+    A parameter that is None counts as absent.
+    """
     given = {key: value for key, value in parameters.items() if value is not None}
     for key in given:
         if name not in (users := methods_taking(key)):

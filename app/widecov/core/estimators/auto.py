@@ -1,8 +1,7 @@
-"""`auto`, with the penalties that it alone uses.
+"""The `auto` method, which picks the simple model under which held-out samples are most likely.
 
-Risks that five folds are too few to show, in nats per sample and variable.
-
-The method under which held-out samples are most likely.
+Some scores lose a penalty, in nats per sample and variable, for a risk that five folds are too few
+to show. See docs/methods.md, under "The other methods".
 """
 
 import functools
@@ -12,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from widecov.core import floors
-from widecov.core.cross_validation import Scored, cross_validate
+from widecov.core.cross_validation import CrossValidationScore, cross_validate
 from widecov.core.estimators.banded import BandedPrecision
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.estimators.factor import Factor
@@ -24,41 +23,9 @@ from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 
-_FEWEST_SAMPLES = 13  # with fewer, every variable looks rare or jumpy
+_FEWEST_FOR_PENALTIES = 13  # with fewer, every variable looks rare or jumpy
 _RARE_MOVES, _NATS_PER_RARE_VARIABLE = 3, 2.0
 _JUMP_SHARE, _JUMP_RECURRENCE = 1 / 3, 0.1
-
-
-def rare_variable_risk(sample: Sample) -> float:
-    """Of taking each variable's own variance on trust.
-
-    A variable that leaves its usual value in only a few samples (a rare count, a border pixel)
-    will later move further than any fold shows.
-    """
-    if sample.n < _FEWEST_SAMPLES:
-        return 0.0
-    usual = np.median(sample.values[: 2 * _RARE_MOVES + 1], axis=0)
-    moves = np.count_nonzero(sample.values != usual, axis=0)
-    return _NATS_PER_RARE_VARIABLE * float(np.mean(moves <= _RARE_MOVES))
-
-
-def lone_jump_risk(method: BandedPrecision, sample: Sample) -> float:
-    """Of trusting neighbours to move together because they once jumped together.
-
-    One sample that holds a third of a variable's variance decides its regression. This is the
-    cost if that jump recurs without the neighbours, at a tenth of its observed rate.
-    """
-    jumps = np.maximum(sample.values.max(axis=0), -sample.values.min(axis=0))
-    jumps[jumps**2 <= _JUMP_SHARE * sample.m * sample.variances] = 0
-    if sample.n < _FEWEST_SAMPLES or not jumps.any() or not method.bandwidth:
-        return 0.0
-    # Variables further apart than the bandwidth do not interact, and so can share a row.
-    stride, columns = (method.bandwidth + 1) * sample.parts, np.arange(sample.p)
-    rows = np.zeros((stride, sample.p))
-    rows[columns % stride, columns] = jumps
-    distance = float(method.fit(sample).form.mahalanobis(rows).sum())
-    return _JUMP_RECURRENCE * distance / (2 * sample.n * sample.p)
-
 
 _CANDIDATES = (
     LedoitWolf(),
@@ -68,11 +35,13 @@ _CANDIDATES = (
     Factor(),
     BandedPrecision(),
 )
-_FALLBACK = Oas()
+_LAST_RESORT = Oas()  # where no candidate has a score
 
 
 @dataclass(frozen=True)
 class _Candidate:
+    """A method that `auto` may pick, on raw or on standardised data, with its score."""
+
     method: Method
     standardize: bool
     score: float | None = None  # net of the penalty
@@ -80,12 +49,14 @@ class _Candidate:
     error: str | None = None
 
     def report(self, parts: int) -> dict[str, Any]:
+        """Return this candidate's row in `parameters.candidates`, scored per whole variable."""
         given = ((each, getattr(self.method, each.name)) for each in fields(self.method))
         parameters = {each.name: value for each, value in given if value != each.default}
         own = replace(self, score=self.score and self.score * parts, penalty=self.penalty * parts)
         return {**vars(own), "method": self.method.name, "parameters": parameters}
 
     def fit(self, sample: Sample) -> Estimate:
+        """Fit the candidate to the whole sample, and raise the estimate to the sample's floors."""
         if self.standardize and sample.scale is None:
             fitted = self.method.estimate(sample.standardized())
         else:
@@ -96,6 +67,8 @@ class _Candidate:
 
 @dataclass(frozen=True)
 class Auto(Method):
+    """The best of six simple methods, raw or standardised, by cross-validated likelihood."""
+
     name = "auto"
     best_for = "One simple model for real data, chosen for you; linear in the number of variables."
     source = "Chosen by Gaussian log-likelihood on contiguous folds"
@@ -116,7 +89,7 @@ class Auto(Method):
             except UnusableError as error:
                 table = [*table[1:], replace(chosen, score=None, error=error.detail)]
         else:
-            chosen = _Candidate(_FALLBACK, sample.scale is not None)
+            chosen = _Candidate(_LAST_RESORT, sample.scale is not None)
             fitted = chosen.fit(sample)
         parameters = {
             "selected": chosen.method.name,
@@ -124,7 +97,7 @@ class Auto(Method):
             **fitted.parameters,
             "candidates": [candidate.report(sample.parts) for candidate in table],
         }
-        return replace(fitted, parameters=parameters, settled=_Chosen(chosen))
+        return replace(fitted, parameters=parameters, settled=_WithFixedChoice(chosen))
 
     def price(self, n: int, p: int) -> Price:
         one = CrossValidated().price(n, p).operations + 2000.0 * n * p + 1e5 * p + 1e8
@@ -132,32 +105,20 @@ class Auto(Method):
 
 
 @dataclass(frozen=True)
-class _Chosen(Auto):
+class _WithFixedChoice(Auto):
+    """`auto` held to the candidate that an earlier fit chose."""
+
     candidate: _Candidate
 
     def fit(self, sample: Sample) -> Estimate:
         return self.candidate.fit(sample)
 
 
-def _floored(form: Form, sample: Sample) -> Form:
-    """In the structure that it has, so that `factors` keeps its keys."""
-    if form.bandwidth is None:
-        return floors.floored_low_rank(form, floors.scaled_rare_move_floors(sample))
-    extra = floors.shortfall(
-        floors.scaled_rare_move_floors(sample), floors.band_precisions(form.factors())
-    )
-    return (
-        form
-        if extra is None
-        else BandedPrecision().regress(sample, form.bandwidth // sample.parts, extra)
-    )
-
-
 def _score_candidates(sample: Sample) -> list[_Candidate]:
-    """Each candidate, raw and standardised; only the latter if the caller standardised."""
-    table, rare_penalty = [], rare_variable_risk(sample)
-    known: dict[Method, Scored] = {}
-    jump_risk = functools.cache(functools.partial(lone_jump_risk, sample=sample))  # costs a fit
+    """Score each candidate raw and standardised; only the latter if the caller standardised."""
+    table, rare_penalty = [], _rare_variable_risk(sample)
+    known: dict[Method, CrossValidationScore] = {}
+    jump_risk = functools.cache(functools.partial(_lone_jump_risk, sample=sample))  # costs a fit
     for standardize in (False, True) if sample.scale is None else (True,):
         # Units make no difference to a banded estimate, unless a fold holds a variable constant.
         same = [m for m in known if isinstance(m, BandedPrecision) and not rare_penalty]
@@ -165,7 +126,7 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
         methods = [m for m in methods if m.takes_weights or sample.weights is None]
         if not can_fold(sample):
             reason = f"Cross-validation needs {FEWEST_SAMPLES} samples, and there are fewer."
-            scores = [Scored(method, None, reason) for method in methods]
+            scores = [CrossValidationScore(method, None, reason) for method in methods]
         else:
             scores = cross_validate(methods, sample, standardize=standardize)
         known.update(zip(methods, scores, strict=True))
@@ -179,10 +140,54 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
 
 
 def _ranked(table: list[_Candidate]) -> list[_Candidate]:
-    """Best first. Scores that differ by rounding alone tie, so units cannot sway the choice."""
+    """Sort the candidates, best first.
+
+    Scores that differ by rounding alone tie, so that units cannot sway the choice.
+    """
     best = max((row.score for row in table if row.score is not None), default=0.0)
     tied = [
         row if row.score is None else replace(row, score=best + round(row.score - best, 8))
         for row in table
     ]
     return sorted(tied, key=lambda row: np.inf if row.score is None else -row.score)
+
+
+def _rare_variable_risk(sample: Sample) -> float:
+    """Return the penalty for taking each variable's own variance on trust.
+
+    A variable that leaves its usual value in only a few samples (a rare count, a border pixel) will
+    later move further than any fold shows.
+    """
+    if sample.n < _FEWEST_FOR_PENALTIES:
+        return 0.0
+    usual = np.median(sample.values[: 2 * _RARE_MOVES + 1], axis=0)
+    moves = np.count_nonzero(sample.values != usual, axis=0)
+    return _NATS_PER_RARE_VARIABLE * float(np.mean(moves <= _RARE_MOVES))
+
+
+def _lone_jump_risk(method: BandedPrecision, sample: Sample) -> float:
+    """Return the penalty for trusting neighbours to move together because they once jumped so.
+
+    One sample that holds a third of a variable's variance decides its regression. This is the cost
+    if that jump recurs without the neighbours, at a tenth of its observed rate.
+    """
+    jumps = np.maximum(sample.values.max(axis=0), -sample.values.min(axis=0))
+    jumps[jumps**2 <= _JUMP_SHARE * sample.m * sample.variances] = 0
+    if sample.n < _FEWEST_FOR_PENALTIES or not jumps.any() or not method.bandwidth:
+        return 0.0
+    # Variables further apart than the bandwidth do not interact, and so can share a row.
+    stride, columns = (method.bandwidth + 1) * sample.parts, np.arange(sample.p)
+    rows = np.zeros((stride, sample.p))
+    rows[columns % stride, columns] = jumps
+    distance = float(method.fit(sample).form.mahalanobis(rows).sum())
+    return _JUMP_RECURRENCE * distance / (2 * sample.n * sample.p)
+
+
+def _floored(form: Form, sample: Sample) -> Form:
+    """Raise a form to the sample's floors, in the same structure, so `factors` keeps its keys."""
+    least = floors.scaled_rare_move_floors(sample)
+    if form.bandwidth is None:
+        return floors.floored_low_rank(form, least)
+    if (extra := floors.shortfall(least, floors.band_precisions(form.factors()))) is None:
+        return form
+    return BandedPrecision().regress(sample, form.bandwidth // sample.parts, extra)

@@ -1,17 +1,10 @@
-"""The two banded estimators, and the quick search over one's bandwidth.
+"""The two banded methods, which regress each variable on the few before it.
 
-Held-out likelihoods under every bandwidth of `banded_precision`, for the price of one.
-
-Let f be a variable's residual on the k before it, and b the residual of the (k + 1)-th before it on
-those same k. One step of the lattice, f − αb and b − βf, gives both for k + 1. Schur's recursion
-finds each α and β from the band of the correlation matrix, with no pass over the training rows.
-
-Two estimators that regress each variable on the few before it.
+`banded_precision` also scores all its bandwidths for the price of one, by a lattice filter.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -29,67 +22,9 @@ from widecov.runtime.guard import checkpoint
 _TRUSTED_SHARE = 1e-5  # of a variable's variance: the least residual that this resolves well
 _COLUMNS, _TEST_ENTRIES = 1024, 2**15  # these keep the work in the cache
 
-
-def log_likelihoods(fold: Fold, widest: int) -> Array:
-    """A row for each bandwidth from 0, and a column for each held-out sample.
-
-    It ends short of `widest` where some residual grows too small to trust.
-    """
-    train = fold.train
-    deviations = np.sqrt(train.positive_variances)
-    totals = np.full((widest + 1, len(fold.test)), 2 * np.log(deviations).sum())
-    totals += train.p * np.log(2 * np.pi)
-    for block in blocks(train.p, _COLUMNS):
-        # The lattice of a block starts `widest` columns early, and those columns are not scored.
-        used = slice(max(block.start - widest, 0), block.stop)
-        scored = slice(block.start - used.start, None)
-        band = band_products(train.values[:, used], len(totals) - 1)
-        lengths = np.sqrt(train.m) * deviations[used]
-        for lag in range(1, len(band)):
-            band[lag, lag:] /= lengths[lag:] * lengths[: len(lengths) - lag]
-        steps, shares = _schur(band)
-        totals = totals[: len(shares)]
-        totals += np.log(shares[:, scored]).sum(axis=1)[:, None]
-        weights = 1 / shares
-        weights[:, : scored.start] = 0
-        for rows in blocks(len(fold.test), max(1, _TEST_ENTRIES // len(lengths))):
-            totals[:, rows] += _squares(fold.test[rows, used] / deviations[used], steps, weights)
-    return np.asarray(-0.5 * totals)
-
-
-def _schur(band: Array) -> tuple[list[tuple[Array, Array]], Array]:
-    """α and β of each step, for the columns past that step; and each f's share of its variance."""
-    forward, backward = band[1:].copy(), band[1:].copy()  # products of f and b with earlier columns
-    shares, backward_shares = [np.ones(band.shape[1])], np.ones(band.shape[1])
-    steps = []
-    for lag in range(1, min(len(band), band.shape[1])):
-        own, behind = shares[-1][lag:], backward_shares[:-1]
-        forward, backward = forward[:, 1:], backward[:-1, :-1]
-        product, forward = forward[0], forward[1:]
-        alpha, beta = product / behind, product / own
-        kept = 1 - alpha * beta
-        if min((own * kept).min(), (backward_shares := behind * kept).min()) < _TRUSTED_SHARE:
-            break
-        forward, backward = forward - alpha * backward, backward - beta * forward
-        steps.append((alpha, beta))
-        shares.append(np.concatenate([shares[-1][:lag], own * kept]))
-    return steps, np.array(shares)
-
-
-def _squares(forward: Array, steps: list[tuple[Array, Array]], weights: Array) -> Array:
-    """For each bandwidth, each row's weighted sum of squared residuals. Overwrites `forward`."""
-    backward, squares = forward.copy(), [forward**2 @ weights[0]]
-    for lag, (alpha, beta) in enumerate(steps, 1):
-        behind, own = backward[:, :-1], forward[:, lag:]
-        backward = behind - beta * own
-        own -= alpha * behind
-        squares.append(forward**2 @ weights[lag])
-    return np.array(squares)
-
-
 _WIDEST_TRIED = 28
 _NARROW = 4  # most searches end by here, so the lattice first goes no further
-_WINDOW_ENTRIES = 2**18
+_WINDOW_ENTRIES = 2**18  # of the Gram matrices that are factorised at once
 # As shares of a variable's variance: the least residual that a Gram matrix resolves, the least
 # that is not an exact dependence, and what is added to every variable if there is one.
 _GRAM_TRUSTED, _DEPENDENT, _RIDGE = 1e-6, 1e-12, 1e-6
@@ -97,9 +32,12 @@ _GRAM_TRUSTED, _DEPENDENT, _RIDGE = 1e-6, 1e-12, 1e-6
 
 @dataclass(frozen=True)
 class _BandedMethod(Tunable):
+    """The `bandwidth` that both banded methods have, with its limits and its cost."""
+
     uses_variable_order = True
     takes_weights = True
     uses_floors = True
+    tuned_parameter = "bandwidth"
 
     bandwidth: int | None = field(
         default=None,
@@ -112,14 +50,10 @@ class _BandedMethod(Tunable):
 
     @abstractmethod
     def regress(self, sample: Sample, bandwidth: int) -> Form:
-        """`bandwidth` counts whole variables, whatever their parts."""
+        """Fit the regressions, and return the covariance (p × p) that they imply.
 
-    @property
-    def value(self) -> int | None:
-        return self.bandwidth
-
-    def with_value(self, value: int) -> Self:
-        return replace(self, bandwidth=value)
+        `bandwidth` counts whole variables, whether real or complex.
+        """
 
     def largest_tried(self, train: Sample) -> int:
         return min(int(train.degrees // 2), train.p - 1, _WIDEST_TRIED) // train.parts
@@ -145,7 +79,10 @@ class _BandedMethod(Tunable):
 
 @dataclass(frozen=True)
 class BandedPrecision(_BandedMethod):
-    """Regress on the variables before: Σ̂⁻¹ = TᵀD⁻¹T."""
+    """Each variable's regression on those just before it: Σ̂⁻¹ = TᵀD⁻¹T.
+
+    T is a unit lower band of negated coefficients, and D holds the residual variances.
+    """
 
     name = "banded_precision"
     best_for = "Variables in a natural order, such as spectra, time points or a line of sensors."
@@ -157,12 +94,12 @@ class BandedPrecision(_BandedMethod):
             return super().held_out(fold)
         if fold.memo.get("lattice reach", -1) < width:
             fold.memo["lattice reach"] = min(widest, _NARROW) if width <= _NARROW else widest
-            fold.memo["lattice"] = log_likelihoods(fold, fold.memo["lattice reach"])
+            fold.memo["lattice"] = _lattice_log_likelihoods(fold, fold.memo["lattice reach"])
         scores: Array = fold.memo["lattice"]
         return scores[width] if width < len(scores) else super().held_out(fold)
 
     def regress(self, sample: Sample, bandwidth: int, extra: Array | float = 0.0) -> Form:
-        """`extra` is added to the sample's variances, as noise of each variable's own."""
+        """Fit the regressions, with `extra` (p) added to the variances as independent noise."""
         variances, bandwidth = sample.positive_variances + extra, bandwidth * sample.parts
         deviations = np.sqrt(variances)
         regressions = _window_regressions(sample, deviations, bandwidth, 0.0)
@@ -176,66 +113,17 @@ class BandedPrecision(_BandedMethod):
         for lag in range(1, bandwidth + 1):
             band[lag, :-lag] = -coefficients[lag:, -lag] * deviations[lag:] / deviations[:-lag]
         if sample.field is COMPLEX:
-            band, residual_shares = _from_real_parts(band), residual_shares[::2].repeat(2)
+            band, residual_shares = _with_imaginary_parts(band), residual_shares[::2].repeat(2)
         return BandedPrecisionForm(band, residual_shares * deviations**2, variances)
-
-
-def _from_real_parts(band: Array) -> Array:
-    """Only a real part's window holds whole variables. Its regression gives the other part's."""
-    whole = np.vstack([band, np.zeros(band.shape[1])])
-    whole[::2, 1::2], whole[1, ::2], whole[3::2, ::2] = band[::2, ::2], 0, -band[1::2, 1::2]
-    return whole
-
-
-def _window_regressions(
-    sample: Sample, deviations: Array, width: int, ridge: float
-) -> tuple[Array, Array] | None:
-    """At unit variance, each variable's coefficients (p × width) and residual variance (p).
-
-    None if, without a ridge, some variable depends exactly on its neighbours.
-    """
-    coefficients, shares = np.empty((sample.p, width)), np.empty(sample.p)
-    lengths = np.sqrt(sample.m) * deviations
-    step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 1, 256))
-    for block in blocks(sample.p, step):
-        # Zero columns stand in for the neighbours that the first variables lack.
-        start = max(block.start - width, 0)
-        columns = np.zeros((len(sample.values), block.stop - block.start + width))
-        used = slice(start, block.stop)
-        np.divide(sample.values[:, used], lengths[used], out=columns[:, start - block.stop :])
-        lower = _window_factors(columns, width + 1, ridge)
-        if lower is None:
-            return None
-        solved = coefficients[block]
-        for i in reversed(range(width)):
-            known = np.einsum("ij,ij->i", lower[:, i + 1 : width, i], solved[:, i + 1 :])
-            solved[:, i] = (lower[:, width, i] - known) / lower[:, i, i]
-        shares[block] = lower[:, width, width] ** 2
-    return coefficients, shares
-
-
-def _window_factors(columns: Array, size: int, ridge: float) -> Array | None:
-    """The Cholesky factor for every run of `size` unit columns: by Gram matrix if safe, else QR."""
-    gram = columns.T @ columns
-    np.fill_diagonal(gram, 1 + ridge)
-    windows = np.diagonal(sliding_window_view(gram, (size, size))).transpose(2, 0, 1)
-    try:
-        lower: Array = np.linalg.cholesky(windows)
-        if ridge or np.diagonal(lower, axis1=1, axis2=2).min() ** 2 > _GRAM_TRUSTED:
-            return lower
-    except np.linalg.LinAlgError:
-        pass
-    # One extra row for each short column gives it the rest of its length, orthogonal to all else.
-    lacking = 1 - column_squares(columns)
-    completed = np.vstack([columns, np.diag(np.sqrt(np.where(lacking > 1e-9, lacking, 0)))])
-    runs = sliding_window_view(qr_triangle(completed), size, axis=1).transpose(1, 0, 2)
-    lower = qr_triangle(runs).transpose(0, 2, 1)
-    return lower if np.min(np.diagonal(lower, axis1=1, axis2=2) ** 2) > _DEPENDENT else None
 
 
 @dataclass(frozen=True)
 class BandedCovariance(_BandedMethod):
-    """Regress on the residuals before, which are orthogonal to each other: Σ̂ = LDLᵀ."""
+    """Each variable's regression on the residuals just before it: Σ̂ = LDLᵀ.
+
+    Those residuals are orthogonal. L is a unit lower band of coefficients, and D holds the residual
+    variances.
+    """
 
     name = "banded_covariance"
     best_for = "Ordered variables whose correlation vanishes beyond a short distance."
@@ -274,5 +162,133 @@ class BandedCovariance(_BandedMethod):
         diagonals[0] = 1
         for lag in range(1, bandwidth + 1):
             diagonals[lag, :-lag] = band[lag:, -1 - lag]
-        diagonals = _from_real_parts(diagonals) if is_complex else diagonals
+        diagonals = _with_imaginary_parts(diagonals) if is_complex else diagonals
         return BandedCovarianceForm(diagonals, lengths**2 / sample.m)
+
+
+def _with_imaginary_parts(band: Array) -> Array:
+    """Complete a band (k × p, to k + 1 × p) of complex data from its real parts' regressions.
+
+    Only a real part's window holds whole variables, and its regression gives the other part's.
+    """
+    whole = np.vstack([band, np.zeros(band.shape[1])])
+    whole[::2, 1::2], whole[1, ::2], whole[3::2, ::2] = band[::2, ::2], 0, -band[1::2, 1::2]
+    return whole
+
+
+def _window_regressions(
+    sample: Sample, deviations: Array, width: int, ridge: float
+) -> tuple[Array, Array] | None:
+    """Regress each variable, at unit variance, on the `width` before it.
+
+    Returns the coefficients (p × width) and the residual variances (p); or None if, without a
+    ridge, some variable depends exactly on its neighbours.
+    """
+    coefficients, shares = np.empty((sample.p, width)), np.empty(sample.p)
+    lengths = np.sqrt(sample.m) * deviations
+    step = int(np.clip(_WINDOW_ENTRIES // (width + 1) ** 2, 1, 256))
+    for block in blocks(sample.p, step):
+        # Zero columns stand in for the neighbours that the first variables lack.
+        start = max(block.start - width, 0)
+        columns = np.zeros((len(sample.values), block.stop - block.start + width))
+        used = slice(start, block.stop)
+        np.divide(sample.values[:, used], lengths[used], out=columns[:, start - block.stop :])
+        lower = _window_factors(columns, width + 1, ridge)
+        if lower is None:
+            return None
+        solved = coefficients[block]
+        for i in reversed(range(width)):
+            known = np.einsum("ij,ij->i", lower[:, i + 1 : width, i], solved[:, i + 1 :])
+            solved[:, i] = (lower[:, width, i] - known) / lower[:, i, i]
+        shares[block] = lower[:, width, width] ** 2
+    return coefficients, shares
+
+
+def _window_factors(columns: Array, size: int, ridge: float) -> Array | None:
+    """Return the Cholesky factor of every run of `size` unit columns (runs × size × size).
+
+    It comes from the Gram matrix where that is safe, and else from QR. None if a run is singular.
+    """
+    gram = columns.T @ columns
+    np.fill_diagonal(gram, 1 + ridge)
+    windows = np.diagonal(sliding_window_view(gram, (size, size))).transpose(2, 0, 1)
+    try:
+        lower: Array = np.linalg.cholesky(windows)
+        if ridge or np.diagonal(lower, axis1=1, axis2=2).min() ** 2 > _GRAM_TRUSTED:
+            return lower
+    except np.linalg.LinAlgError:
+        pass
+    # One extra row for each short column gives it the rest of its length, orthogonal to all else.
+    lacking = 1 - column_squares(columns)
+    completed = np.vstack([columns, np.diag(np.sqrt(np.where(lacking > 1e-9, lacking, 0)))])
+    runs = sliding_window_view(qr_triangle(completed), size, axis=1).transpose(1, 0, 2)
+    lower = qr_triangle(runs).transpose(0, 2, 1)
+    return lower if np.min(np.diagonal(lower, axis1=1, axis2=2) ** 2) > _DEPENDENT else None
+
+
+def _lattice_log_likelihoods(fold: Fold, widest: int) -> Array:
+    """Return the held-out log-likelihoods under every bandwidth from 0 (bandwidths × rows).
+
+    Let f be a variable's residual on the k before it, and b the residual of the (k + 1)-th before
+    it on those same k. One step of the lattice, f − αb and b − βf, gives both for k + 1. Schur's
+    recursion finds each α and β from the band of the correlation matrix, with no pass over the
+    training rows. The result ends short of `widest` where some residual grows too small to trust.
+    """
+    train = fold.train
+    deviations = np.sqrt(train.positive_variances)
+    totals = np.full((widest + 1, len(fold.test)), 2 * np.log(deviations).sum())
+    totals += train.p * np.log(2 * np.pi)
+    for block in blocks(train.p, _COLUMNS):
+        # The lattice of a block starts `widest` columns early, and those columns are not scored.
+        used = slice(max(block.start - widest, 0), block.stop)
+        scored = slice(block.start - used.start, None)
+        band = band_products(train.values[:, used], len(totals) - 1)
+        lengths = np.sqrt(train.m) * deviations[used]
+        for lag in range(1, len(band)):
+            band[lag, lag:] /= lengths[lag:] * lengths[: len(lengths) - lag]
+        steps, shares = _schur_recursion(band)
+        totals = totals[: len(shares)]
+        totals += np.log(shares[:, scored]).sum(axis=1)[:, None]
+        weights = 1 / shares
+        weights[:, : scored.start] = 0
+        for rows in blocks(len(fold.test), max(1, _TEST_ENTRIES // len(lengths))):
+            totals[:, rows] += _lattice_squares(
+                fold.test[rows, used] / deviations[used], steps, weights
+            )
+    return np.asarray(-0.5 * totals)
+
+
+def _schur_recursion(band: Array) -> tuple[list[tuple[Array, Array]], Array]:
+    """Return the lattice's steps, and each residual's share of its variance (bandwidths × p).
+
+    A step is α and β for the columns past that lag.
+    """
+    forward, backward = band[1:].copy(), band[1:].copy()  # products of f and b with earlier columns
+    shares, backward_shares = [np.ones(band.shape[1])], np.ones(band.shape[1])
+    steps = []
+    for lag in range(1, min(len(band), band.shape[1])):
+        own, behind = shares[-1][lag:], backward_shares[:-1]
+        forward, backward = forward[:, 1:], backward[:-1, :-1]
+        product, forward = forward[0], forward[1:]
+        alpha, beta = product / behind, product / own
+        kept = 1 - alpha * beta
+        if min((own * kept).min(), (backward_shares := behind * kept).min()) < _TRUSTED_SHARE:
+            break
+        forward, backward = forward - alpha * backward, backward - beta * forward
+        steps.append((alpha, beta))
+        shares.append(np.concatenate([shares[-1][:lag], own * kept]))
+    return steps, np.array(shares)
+
+
+def _lattice_squares(forward: Array, steps: list[tuple[Array, Array]], weights: Array) -> Array:
+    """Return each row's weighted sum of squared residuals (bandwidths × rows).
+
+    Overwrites `forward`, which holds the rows.
+    """
+    backward, squares = forward.copy(), [forward**2 @ weights[0]]
+    for lag, (alpha, beta) in enumerate(steps, 1):
+        behind, own = backward[:, :-1], forward[:, lag:]
+        backward = behind - beta * own
+        own -= alpha * behind
+        squares.append(forward**2 @ weights[lag])
+    return np.array(squares)

@@ -16,21 +16,15 @@ BESSON = (
 )
 
 
-def stein_weights(p: int, m: int, rank: int, parts: int = 1) -> Array:
-    """dⱼ = 1 / (p + m − 2j + 1), which minimise Stein's risk among triangular estimators.
-
-    Complex data have the same, and each of a variable's two `parts` takes half.
-    """
-    j = np.arange(rank) // parts + 1
-    return np.asarray(1 / (p + m + parts * (1.0 - 2 * j)))
-
-
 @dataclass(frozen=True)
 class Cholesky(Stackable):
-    """Σ̂ = Π (H D Hᵀ + α²β on the last p − r variables) Πᵀ.
+    """The pivoted Cholesky factor H (p × r) of XᵀX, reweighted and filled in.
 
-    The paper has r = n. Here r is the numerical rank, which centring and repeated samples lower;
-    α taken from row n would be rounding noise.
+        Σ̂ = Π (H D Hᵀ + α²β on the last p − r variables) Πᵀ
+
+    Π undoes the pivoting, D holds `stein_weights`, α is H's last pivot and β is D's last entry.
+    Besson's paper has r = n. Here r is the numerical rank, which centring and repeated samples
+    lower; α taken from row n would be rounding noise.
     """
 
     name = "cholesky"
@@ -77,3 +71,13 @@ class Cholesky(Stackable):
             [{"alpha": alpha, "beta": beta} for alpha in alphas.tolist()],
             [()] * len(rows),
         )
+
+
+def stein_weights(p: int, m: int, rank: int, parts: int = 1) -> Array:
+    """Return the weights (rank) that minimise Stein's risk among triangular estimators.
+
+    They are dⱼ = 1 / (p + m − 2j + 1), for m degrees of freedom. Complex data have the same, and
+    each of a variable's two `parts` takes half.
+    """
+    j = np.arange(rank) // parts + 1
+    return np.asarray(1 / (p + m + parts * (1.0 - 2 * j)))

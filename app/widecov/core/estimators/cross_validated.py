@@ -1,10 +1,10 @@
-"""Sample eigenvectors, with the variance that held-out samples show along them."""
+"""The `cross_validated` method, whose eigenvalues are measured on held-out samples."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
+from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, made_decreasing
 from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
 from widecov.core.method import Price
 from widecov.core.samples.dataset import effective_count
@@ -17,6 +17,12 @@ _GRAM_TRUSTED_SPAN = 1e10  # six digits are plenty for a variance taken from a f
 
 @dataclass(frozen=True)
 class CrossValidated(EigenvalueMethod):
+    """The sample eigenvectors, each with the variance that held-out samples show along it.
+
+    The i-th eigenvalue is each fold's variance along the i-th eigenvector of the other folds. The
+    null space gets one value in the same way, and isotonic regression puts the values in order.
+    """
+
     name = "cross_validated"
     best_for = (
         "Real data that break the kernel formulas: heavy tails, drift, near-twin samples, steep "
@@ -39,17 +45,20 @@ class CrossValidated(EigenvalueMethod):
         scores = pairs.coordinates(sample.values) / np.sqrt(pairs.values.mean())
         steep = spectrum.values[0] > _GRAM_TRUSTED_SPAN * spectrum.values[-1]
         along = np.ones(sample.n) if sample.multipliers is None else sample.multipliers
-        folds = _Folds(scores, scores.T @ scores, along, sample.centered, spectrum.p, steep)
+        folds = _EigenbasisFolds(
+            scores, scores.T @ scores, along, sample.centered, spectrum.p, steep
+        )
         runs = self.held_out_runs(sample)
         totals = np.sum(list(map(folds.squares, runs)), 0)
         sizes = 1 if sample.sizes is None else sample.sizes
         variances = totals / np.sum((along * sizes)[np.concatenate(runs)] ** 2)
-        values, null_value = decreasing(variances[:-1], variances[-1], spectrum.nullity)
+        values, null_value = made_decreasing(variances[:-1], variances[-1], spectrum.nullity)
         # Samples that repeat across folds can leave nothing at all outside the training span.
         floor = 1e-3 * spectrum.values[-1] * rank / spectrum.p
         return np.maximum(values, floor), max(null_value, float(floor))
 
     def held_out_runs(self, sample: Sample) -> list[Indices]:
+        """Return the rows of each fold that is held out."""
         return held_out_runs(sample)
 
     def price(self, n: int, p: int) -> Price:
@@ -59,7 +68,7 @@ class CrossValidated(EigenvalueMethod):
 
 @dataclass(frozen=True)
 class RoughlyCrossValidated(CrossValidated):
-    """By the second and the fourth fold alone, where those hold rows enough."""
+    """`cross_validated` on the second and the fourth fold alone, where those hold rows enough."""
 
     def held_out_runs(self, sample: Sample) -> list[Indices]:
         runs = super().held_out_runs(sample)
@@ -67,23 +76,26 @@ class RoughlyCrossValidated(CrossValidated):
 
 
 @dataclass(frozen=True)
-class _Folds:
+class _EigenbasisFolds:
+    """A sample in the coordinates of its r eigenvectors, from which folds are held out."""
+
     scores: Array  # n × r: the samples, in the coordinates of their eigenvectors
     scatter: Array  # r × r: scoresᵀ scores
     multipliers: Array  # n: what each sample was multiplied by, after centring
     centered: bool
     p: int
-    steep: bool  # the spectrum is too much so for a Gram matrix
+    steep: bool  # the eigenvalues span too much for a Gram matrix
 
     def squares(self, held_out: Indices) -> Array:
-        """Sums of squares along the other folds' eigenvectors, then along one null direction."""
+        """Return the held-out rows' sums of squares (r + 1) along the other rows' eigenvectors.
+
+        The last is along one direction of the null space.
+        """
         checkpoint()
         test, rank = self.scores[held_out], self.scores.shape[1]
         kept = len(self.scores) - len(test)
-        own, others = (
-            self.multipliers[held_out],
-            np.concatenate([self.multipliers[: held_out[0]], self.multipliers[held_out[-1] + 1 :]]),
-        )
+        before, after = self.multipliers[: held_out[0]], self.multipliers[held_out[-1] + 1 :]
+        own, others = self.multipliers[held_out], np.concatenate([before, after])
         mass = others @ others
         shift = -(own @ test) / mass if self.centered else np.zeros(rank)
         if self.steep:
@@ -93,10 +105,8 @@ class _Folds:
         else:
             scatter = self.scatter - test.T @ test - mass * shift * shift[:, None]
             values, axes = np.linalg.eigh(scatter)
-            axes, spanned = (
-                axes[:, ::-1],
-                int(np.count_nonzero(values > 1e3 * EPS * self.scatter[0, 0])),
-            )
+            axes = axes[:, ::-1]
+            spanned = int(np.count_nonzero(values > 1e3 * EPS * self.scatter[0, 0]))
         spanned = min(spanned, kept - self.centered)
         squares = np.zeros(rank + 1)
         squares[:-1] = column_squares((test - own[:, None] * shift) @ axes)

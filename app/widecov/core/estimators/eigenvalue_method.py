@@ -1,4 +1,4 @@
-"""What every method shares that keeps the sample eigenvectors and replaces the eigenvalues."""
+"""The base of every method that keeps the sample eigenvectors and replaces the eigenvalues."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from widecov.core.samples.folds import Fold
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_FLOORED = FitWarning.MIXED_UNITS(
+_EIGENVALUES_RAISED = FitWarning.MIXED_UNITS(
     "The sample eigenvalues span more than 1e26, so the smallest were raised and the variances of "
     "the small variables are too high. Set standardize=true.",
 )
@@ -34,25 +34,35 @@ class Spectrum:
 
     @property
     def ratio(self) -> float:
+        """The concentration c = p / m: variables per degree of freedom."""
         return self.p / self.m
 
     @property
     def nullity(self) -> int:
+        """The number of sample eigenvalues that are zero."""
         return self.p - len(self.values)
 
 
 @dataclass(frozen=True)
 class NewEigenvalues:
+    """The eigenvalues that a method puts in place of the sample's, and what it reports."""
+
     values: Array  # one for each sample eigenvector
-    null_value: float
+    null_value: float  # for every direction that those do not span
     parameters: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True)
 class KeepsEigenvectors(Method):
+    """A method that changes only the eigenvalues: Σ̂ = Vᵀ diag(d) V + d₀ (I − VᵀV).
+
+    V (r × p) holds the sample eigenvectors, and d₀ is the one value of the null space.
+    """
+
     @abstractmethod
-    def eigenvalues(self, sample: Sample) -> NewEigenvalues: ...
+    def eigenvalues(self, sample: Sample) -> NewEigenvalues:
+        """Return d (r) and d₀, in the units of `sample.values`."""
 
     def fit(self, sample: Sample) -> Estimate:
         new = self.eigenvalues(sample)
@@ -63,7 +73,7 @@ class KeepsEigenvectors(Method):
         return replace(super().price(n, p), cheap_eigenvalues=True)
 
     def held_out(self, fold: Fold) -> Array:
-        """From one projection that all such methods share, with no work that grows with p."""
+        """Score the held-out rows from one shared projection, with no work that grows with p."""
         if not fold.train.eigenpairs.gentle:
             return super().held_out(fold)
         new, (squares, rest) = self.eigenvalues(fold.train), fold.projection
@@ -75,9 +85,11 @@ class KeepsEigenvectors(Method):
 
 @dataclass(frozen=True)
 class EigenvalueMethod(KeepsEigenvectors):
+    """A method given by a formula on a `Spectrum`. This class sees to units and to a low rank."""
+
     @abstractmethod
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
-        """A value for each eigenvector and one for the null space, in the spectrum's units."""
+        """Return each eigenvector's value (r), and the null space's, in the spectrum's units."""
 
     def eigenvalues(self, sample: Sample) -> NewEigenvalues:
         pairs = sample.eigenpairs
@@ -92,12 +104,15 @@ class EigenvalueMethod(KeepsEigenvectors):
             # Enough samples show no variance at all there; this much keeps the inverse usable.
             null_value = float(values.min()) * rank / (sample.p * m)
             values = values * (1 - unseen * null_value / values.sum())
-        notices = (_FLOORED,) if pairs.floored else ()
+        notices = (_EIGENVALUES_RAISED,) if pairs.floored else ()
         return NewEigenvalues(values * unit, null_value * unit, notices=notices)
 
 
-def decreasing(values: Array, null_value: float, nullity: int) -> tuple[Array, float]:
-    """Isotonic regression over all p eigenvalues, the null space's last."""
+def made_decreasing(values: Array, null_value: float, nullity: int) -> tuple[Array, float]:
+    """Put r eigenvalues, and then the null space's, in decreasing order by isotonic regression.
+
+    `null_value` counts `nullity` times.
+    """
     if not nullity:
         return isotonic_regression(values, increasing=False).x, null_value
     weights = np.append(np.ones(len(values)), nullity)

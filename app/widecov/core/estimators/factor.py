@@ -1,7 +1,7 @@
-"""Principal components plus a variance of its own for each variable."""
+"""The `factor` method: principal components, plus a variance of its own for each variable."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from widecov.core.cross_validation import Tunable
 from widecov.core.forms import Factors, Form, LowRank, Scaled
 from widecov.core.forms.base import low_rank_factors
 from widecov.core.linalg import Array, add_to_diagonal, column_squares, invert_upper
-from widecov.core.method import Estimate, Price, blamed_on_method, checked_fit
+from widecov.core.method import Estimate, Price, blamed_on_method
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
@@ -20,10 +20,17 @@ _PRIOR_DEGREES = 4  # the weight of the mean residual variance, in samples
 
 @dataclass(frozen=True)
 class Factor(Tunable):
+    """A strict factor model: Σ̂ = diag(ψ) + Vᵀ diag(s) V.
+
+    V (rank × p) holds the leading sample eigenvectors, s their eigenvalues less the noise, and ψ
+    the residual variances, pulled toward their mean. See docs/methods.md, "The other methods".
+    """
+
     name = "factor"
     best_for = "A few common drivers plus noise that differs between variables; easy to interpret."
     source = "The strict factor model, fitted by principal components"
     takes_weights = True
+    tuned_parameter = "rank"
 
     rank: int | None = field(
         default=None,
@@ -34,32 +41,23 @@ class Factor(Tunable):
         },
     )
 
-    @property
-    def value(self) -> int | None:
-        return self.rank
-
-    def with_value(self, value: int) -> Self:
-        return replace(self, rank=value)
-
     def largest_tried(self, train: Sample) -> int:
         most = min(len(train.eigenpairs.values) // 2, int(train.degrees // 2), _LARGEST_TRIED)
         return most // train.parts
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
-        return Estimate(_diagonal_plus(*self._parts(sample, value)), {"rank": value})
+        return Estimate(_diagonal_plus(*self._decompose(sample, value)), {"rank": value})
 
-    def factors(self, sample: Sample) -> Factors:
-        """Return the `factors` of the estimate, which a given rank yields with no form."""
-        if self.rank is None:
-            return checked_fit(self, sample).form.factors()
+    def factors_with(self, sample: Sample, value: int) -> Factors:
+        """Return the diagonal (p), loadings (p × value) and weights, without building a form."""
         with blamed_on_method(self):
-            return low_rank_factors(*self._parts(sample, self.rank), None)
+            return low_rank_factors(*self._decompose(sample, value), None)
 
     def held_out(self, fold: Fold) -> Array:
-        """By Woodbury's identity, which subtracts, and so needs a gentle spectrum."""
+        """Score the held-out rows by Woodbury's identity, unless a steep spectrum would cancel."""
         if self.rank is None or not fold.train.eigenpairs.gentle:
             return super().held_out(fold)
-        residuals, vectors, signal = self._parts(fold.train, self.rank, fold.memo)
+        residuals, vectors, signal = self._decompose(fold.train, self.rank, fold.memo)
         if "test squares" not in fold.memo:
             fold.memo["test squares"] = fold.test**2
         loadings = vectors * np.sqrt(signal)[:, None]
@@ -70,10 +68,10 @@ class Factor(Tunable):
         log_det = np.log(2 * np.pi * residuals).sum() + 2 * np.log(np.diagonal(upper)).sum()
         return np.asarray(-0.5 * (squares + log_det))
 
-    def _parts(
+    def _decompose(
         self, sample: Sample, value: int, memo: dict[Any, Any] | None = None
     ) -> tuple[Array, Array, Array]:
-        """The residual variances (p), the factors' directions (value × p) and their variances."""
+        """Return the residual variances (p), the directions (value × p) and their variances."""
         pairs, m, p = sample.eigenpairs, sample.degrees, sample.p
         if value >= (rank := min(len(pairs.values), m) / sample.parts):
             raise UnusableError(
@@ -104,7 +102,7 @@ class Factor(Tunable):
 
 
 def _diagonal_plus(diagonal: Array, rows: Array, weights: Array) -> Form:
-    """diag(diagonal) + rowsᵀ diag(weights) rows, as a scaled identity plus low rank."""
+    """Return diag(diagonal) + rowsᵀ diag(weights) rows, as a scaled identity plus a low rank."""
     scale = np.sqrt(diagonal)
     whitened = rows / scale
     if not len(rows):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, decreasing
+from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, made_decreasing
 from widecov.core.linalg import Array, add_to_diagonal, eigen
 from widecov.core.method import Stackable
 from widecov.core.samples.sample import Sample
@@ -16,8 +16,10 @@ _FEWEST_DEGREES = 8  # below this the kernel is wide enough to reach negative ei
 
 @dataclass(frozen=True)
 class _KernelMethod(EigenvalueMethod, Stackable):
+    """A closed formula on the eigenvalues, which can therefore fit a stack."""
+
     def fit_stack(self, stack: Stack) -> StackedEstimate:
-        """The eigenvalues are still replaced one sample at a time, by the very same formula."""
+        """Decompose all the samples at once, and replace their eigenvalues one sample at a time."""
         squares, vectors, is_sound = eigen.of_stack(stack.values, stack.rank)
         b, nullity, seen = len(squares), stack.p - stack.rank, squares / stack.m
         values, rest, found = np.ones_like(squares), np.ones((b, 1)), {}
@@ -45,6 +47,12 @@ class _KernelMethod(EigenvalueMethod, Stackable):
 
 @dataclass(frozen=True)
 class NonlinearShrinkage(_KernelMethod):
+    """Eigenvalues from a semicircle-kernel estimate of their density f and Hilbert transform H.
+
+    With c = p / m ≤ 1, d = λ / ((π c λ f)² + (1 − c − π c λ H)²). For wide data it is d = 1 / (π² λ
+    (f² + H²)). Isotonic regression then puts the values in order.
+    """
+
     name = "nonlinear_shrinkage"
     has_erratic_scale = True
     best_for = "The paper's strongest comparator (LW-NLS). Needs 8 degrees of freedom."
@@ -73,14 +81,20 @@ class NonlinearShrinkage(_KernelMethod):
         if not spectrum.nullity:
             spread = np.pi * c * values
             shrunk = values / ((spread * density) ** 2 + (1 - c - spread * hilbert) ** 2)
-            return decreasing(shrunk, 0.0, 0)
+            return made_decreasing(shrunk, 0.0, 0)
         shrunk = 1 / (np.pi**2 * values * (density**2 + hilbert**2))
         hilbert_at_zero = (1 - np.sqrt(1 - 4 * h**2)) / (2 * np.pi * h**2) * np.mean(1 / values)
-        return decreasing(shrunk, 1 / (np.pi * (c - 1) * hilbert_at_zero), spectrum.nullity)
+        return made_decreasing(shrunk, 1 / (np.pi * (c - 1) * hilbert_at_zero), spectrum.nullity)
 
 
 @dataclass(frozen=True)
 class QuadraticInverseShrinkage(_KernelMethod):
+    """Inverse eigenvalues shrunk by a quadratic in c = p / m, and rescaled to the sample's trace.
+
+    For c ≤ 1, 1 / d = ((1 − c)² + 2c (1 − c) θ + c² A²) / λ, where θ is the smoothed Stein shrinker
+    and A its amplitude. For wide data, 1 / d = A² / λ.
+    """
+
     name = "qis"
     has_erratic_scale = True
     best_for = "Frobenius and minimum-variance losses on well-behaved data, in closed form."

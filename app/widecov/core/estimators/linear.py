@@ -1,12 +1,7 @@
-"""Linear shrinkage of the sample covariance toward a target.
+"""Linear shrinkage of the sample covariance toward a target F: Σ̂ = (1 − s) S + s F.
 
-Targets F that keep the variances, each with its optimal s for Σ̂ = (1 − s) S + s F.
-
-Throughout, s = Σᵢ≠ⱼ Cov(Sᵢⱼ − Fᵢⱼ, Sᵢⱼ) / Σᵢ≠ⱼ (Sᵢⱼ − Fᵢⱼ)². The rows z are scaled so that S = zᵀz,
-and then Cov(Sᵢⱼ, Sₖₗ) = Σₜ zₜᵢ zₜⱼ zₜₖ zₜₗ − Sᵢⱼ Sₖₗ / n. Every sum over pairs is a product of two
-sums, less its diagonal, so nothing is quadratic in p. The rows are used up.
-
-The two formulas. Toward a multiple of the identity, they equal scikit-learn's.
+Toward a multiple of the identity, `ledoit_wolf` and `oas` equal scikit-learn's. The other targets
+of `ledoit_wolf` keep the variances; see docs/methods.md, "The targets of `ledoit_wolf`".
 """
 
 from abc import abstractmethod
@@ -37,144 +32,19 @@ from widecov.vocabulary.warnings import FitWarning, Notice
 
 _ROUNDING = 1e-12  # of S, below which nothing sets it apart from the target
 _SINGULAR = 1e-10
-_FIXED, _FEWEST_TO_TELL = 1e-3, 3  # of the sum's variance, were the variables independent
+_FIXED_SUM = 1e-3  # of the variance that the sum would have, were the variables independent
+_FEWEST_TO_TELL = 3  # degrees of freedom, to know a fixed sum
 
-
-@dataclass(frozen=True)
-class _Target:
-    """F = diag(own) + weight · loading loadingᵀ"""
-
-    own: Array
-    loading: Array
-    weight: float
-    error: float
-    distance: float
-    size: float  # against which `distance` may be rounding alone
-
-    @property
-    def shrinkage(self) -> float:
-        is_apart = self.distance > _ROUNDING * self.size
-        return float(np.clip(self.error / self.distance, 0, 1)) if is_apart else 0.0
-
-
-def _pairs(cells: Array) -> float:
-    """Σₜ Σᵢ≠ⱼ cellsₜᵢ cellsₜⱼ"""
-    return float(np.sum(cells.sum(axis=-1) ** 2) - np.vdot(cells, cells))
-
-
-def _size(variances: Array) -> float:
-    return float(variances @ variances)
-
-
-def _off_diagonal_squares(rows: Array) -> float:
-    """Of rowsᵀ rows, through whichever Gram matrix is smaller."""
-    gram = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
-    return float(np.vdot(gram, gram) - _size(column_squares(rows)))
-
-
-def _diagonal(z: Array, n: float) -> _Target:
-    """Schäfer and Strimmer (2005), who measure on the correlations, with unbiased variances."""
-    variances = column_squares(z)
-    z /= np.sqrt(variances)
-    distance = _off_diagonal_squares(z)
-    error = (_pairs(np.square(z, out=z)) - distance / n) * n / (n - 1)
-    return _Target(variances, np.zeros_like(variances), 0.0, error, distance, len(variances))
-
-
-def _constant_correlation(z: Array, n: float) -> _Target:
-    """Ledoit and Wolf (2004), Honey, I shrunk the sample covariance matrix."""
-    p, variances = z.shape[1], column_squares(z)
-    _require_like_units(variances)
-    deviations, squares = np.sqrt(variances), _off_diagonal_squares(z)
-    mean = _pairs(z / deviations) / max(p * (p - 1), 1)
-    along = _pairs(z * deviations)
-    powers = z * z
-    noise, fourths = _pairs(powers), np.vdot(powers, powers)
-    powers *= z
-    shared = float(np.vdot(powers @ (1 / deviations), z @ deviations) - fourths)
-    error = noise - mean * shared - (squares - mean * along) / n
-    distance = squares - 2 * mean * along + mean**2 * _pairs(variances)
-    return _Target((1 - mean) * variances, deviations, mean, error, distance, _size(variances))
-
-
-def _single_index(z: Array, n: float) -> _Target:
-    """Ledoit and Wolf (2003). Off the diagonal, S − F is the covariance of the residuals."""
-    variances, index = column_squares(z), z.sum(axis=1)
-    _require_like_units(variances)
-    if index @ index < _SINGULAR * variances.sum():
-        raise UnusableError(
-            "no_estimate",
-            "The index of target=single_index is the mean of the variables, and here it does not "
-            "vary, as in log-ratios. Use target=diagonal.",
-        )
-    index /= np.linalg.norm(index)
-    loading = index @ z
-    residuals = np.outer(index, -loading)
-    residuals += z
-    own, distance = column_squares(residuals), _off_diagonal_squares(residuals)
-    z *= residuals
-    residuals *= loading
-    error = _pairs(z) - (distance + _pairs(residuals)) / n
-    return _Target(own, loading, 1.0, error, distance, _size(own) + _ROUNDING * _size(variances))
-
-
-def _require_like_units(variances: Array) -> None:
-    """Or else rounding in the largest variance would drown the sums over pairs."""
-    if len(variances) > 1 and np.partition(variances, -2)[-2] < _SINGULAR * variances.max():
-        raise UnusableError(
-            "no_estimate",
-            "One variance is over 1e10 times every other, and this `target` would heed that "
-            "variable alone. Set standardize=true.",
-        )
-
-
-_TARGETS: dict[str, Callable[[Array, float], _Target]] = {
-    "diagonal": _diagonal,
-    "constant_correlation": _constant_correlation,
-    "single_index": _single_index,
-}
-
-
-def rests_on_a_fixed_sum(name: str, sample: Sample) -> bool:
-    """As where the caller has taken log-ratios or shares, or re-referenced an EEG."""
-    if name == "diagonal" or sample.m < _FEWEST_TO_TELL:
-        return False
-    units = sample.units / sample.units.max()
-    total = sample.values @ units
-    return bool(total @ total / sample.m < _FIXED * (sample.variances @ units**2))
-
-
-def shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
-    """The estimate and its shrinkage; or None if that would be singular."""
-    n, varies = sample.effective_samples, sample.variances > 0
-    to_divisor_n, unit = sample.degrees / n, float(sample.variances.max())
-    z = sample.values.compress(varies, axis=1)
-    z *= np.sqrt(to_divisor_n / sample.m / unit)  # so that no fourth power overflows
-    target = _TARGETS[name](z, n)
-    del z
-    shrinkage, variances = target.shrinkage, sample.positive_variances * to_divisor_n
-    own, loading = variances.copy(), np.zeros(sample.p)
-    own[varies] = shrinkage * unit * target.own
-    loading[varies] = np.sqrt(unit) * target.loading
-    rows = np.vstack([sample.values if sample.n < sample.p else sample.factor.rows, loading])
-    weights = np.full(len(rows), (1 - shrinkage) * to_divisor_n / sample.m)
-    weights[-1] = shrinkage * target.weight
-    if sample.rank == np.count_nonzero(varies) and sample.p <= sample.n:
-        dense = add_to_diagonal(weighted_gram(rows, weights), own)
-        return Triangular.from_dense(dense), shrinkage
-    if np.min(own / variances) < _SINGULAR:
-        return None
-    form = diagonal_plus(own, rows, weights)
-    return (form, shrinkage) if form.inner.eigenvalues()[-1] > _SINGULAR else None
-
-
-_SATURATED = 0.9
+_SATURATED = 0.9  # a shrinkage above this is warned of
 _SPHERICAL = 1e-12  # below this, only rounding sets S apart from a multiple of the identity
 
 
 @dataclass(frozen=True)
 class _LinearShrinkage(KeepsEigenvectors, Stackable):
-    """Σ̂ = (1 − s) S + s μ I, with μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n."""
+    """Shrinkage toward a multiple of the identity: Σ̂ = (1 − s) S + s μ I.
+
+    μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n.
+    """
 
     takes_weights = True
 
@@ -182,10 +52,13 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
     def shrinkage(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int
     ) -> float:
-        """For `count` samples. `mean_square` is tr(S²) / (p μ²). Complex ones have 2 `parts`."""
+        """Return s, for `count` samples of p variables that have `parts` real columns each.
+
+        `mean_square` is tr(S²) / (p μ²), and `fourth` is from `fourth_moment`.
+        """
 
     def fourth_moment(self, values: Array) -> Any:
-        """Of one sample or a stack of them, if the formula needs it."""
+        """Return the fourth moment of each sample (… × n × p), or 0 if the formula needs none."""
         return np.zeros(values.shape[:-2])
 
     def eigenvalues(self, sample: Sample) -> NewEigenvalues:
@@ -194,14 +67,14 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
         relative = values / mu
         moments = float(relative @ relative) / sample.p, float(self.fourth_moment(sample.values))
         count, parts = sample.effective_samples / sample.parts, sample.parts
-        shrinkage, notices = self._chosen(
+        shrinkage, notices = self._checked_shrinkage(
             count, sample.p // parts, len(values) // parts, *moments, parts
         )
         shrunk = (1 - shrinkage) * values + shrinkage * mu
         return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
-        """With no eigenvectors, which would take half of the time."""
+        """Fit every sample with no eigenvectors, which would take half of the time."""
         rows, (n, p), rank = stack.values, stack.values.shape[1:], stack.rank
         columns = np.ascontiguousarray(rows.mT)
         gram = rows @ columns if n < p else columns @ rows
@@ -209,7 +82,9 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
         mu = squares.sum(axis=1, keepdims=True) / p
         mean_squares, fourths = row_squares(squares / mu) / p, self.fourth_moment(rows)
         moments = zip(mean_squares.tolist(), fourths.tolist(), strict=True)
-        shrinkages, notices = zip(*(self._chosen(n, p, rank, *own) for own in moments), strict=True)
+        shrinkages, notices = zip(
+            *(self._checked_shrinkage(n, p, rank, *own) for own in moments), strict=True
+        )
         shares = np.array(shrinkages)[:, None]
         kept, rest = (1 - shares) / n, shares * mu / n
         is_sound = eigen.are_resolved(squares)
@@ -228,9 +103,10 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
             covariance, precision, log_det, squares, is_sound, parameters, list(notices)
         )
 
-    def _chosen(
+    def _checked_shrinkage(
         self, count: float, p: int, rank: int, mean_square: float, fourth: float, parts: int = 1
     ) -> tuple[float, tuple[Notice, ...]]:
+        """Return s and its warnings. OAS's s replaces one that would leave a singular matrix."""
         shrinkage = self.shrinkage(count, p, mean_square, fourth, parts)
         notices: tuple[Notice, ...] = ()
         if shrinkage < 1e-10 and rank < p:
@@ -252,6 +128,8 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
 
 @dataclass(frozen=True)
 class LedoitWolf(_LinearShrinkage):
+    """Linear shrinkage by the s of least Frobenius risk, estimated from the fourth moments."""
+
     name = "ledoit_wolf"
     best_for = (
         "Matching scikit-learn's LedoitWolf; covariances close to a multiple of the identity, or "
@@ -286,7 +164,7 @@ class LedoitWolf(_LinearShrinkage):
     def fit(self, sample: Sample) -> Estimate:
         if self.target == "identity":
             return super().fit(sample)
-        if (shrunk := shrunk_toward(self.target, sample)) is None:
+        if (shrunk := _shrunk_toward(self.target, sample)) is None:
             message = (
                 f"With target={self.target} the formula leaves a singular matrix here. The OAS "
                 "shrinkage toward a multiple of the identity was used instead."
@@ -301,7 +179,7 @@ class LedoitWolf(_LinearShrinkage):
             "next to nothing of any one pair's correlation. To read those, try method=blend."
         )
         notices = (FitWarning.SHRINKAGE_SATURATED(message),) * (shrinkage > _SATURATED)
-        if rests_on_a_fixed_sum(self.target, sample):
+        if _rests_on_a_fixed_sum(self.target, sample):
             message = (
                 f"The variables' sum hardly moves, as in log-ratios or shares. target={self.target}"
                 " rests on that sum, so the precision and every link are distorted. Use "
@@ -335,6 +213,8 @@ class LedoitWolf(_LinearShrinkage):
 
 @dataclass(frozen=True)
 class Oas(_LinearShrinkage):
+    """Oracle approximating shrinkage, whose s takes the samples to be Gaussian."""
+
     name = "oas"
     best_for = "Matching scikit-learn's OAS; very few Gaussian samples."
     source = (
@@ -349,3 +229,156 @@ class Oas(_LinearShrinkage):
         )
         distance = count * (mean_square - 1)
         return min(error / distance, 1.0) if distance > 0 else 1.0
+
+
+def _shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
+    """Return the estimate for the named target, and its s; or None if it would be singular."""
+    n, varies = sample.effective_samples, sample.variances > 0
+    to_divisor_n, unit = sample.degrees / n, float(sample.variances.max())
+    z = sample.values.compress(varies, axis=1)
+    z *= np.sqrt(to_divisor_n / sample.m / unit)  # so that no fourth power overflows
+    target = _TARGETS[name](z, n)
+    del z
+    shrinkage, variances = target.shrinkage, sample.positive_variances * to_divisor_n
+    own, loading = variances.copy(), np.zeros(sample.p)
+    own[varies] = shrinkage * unit * target.own
+    loading[varies] = np.sqrt(unit) * target.loading
+    rows = np.vstack([sample.values if sample.n < sample.p else sample.factor.rows, loading])
+    weights = np.full(len(rows), (1 - shrinkage) * to_divisor_n / sample.m)
+    weights[-1] = shrinkage * target.weight
+    if sample.rank == np.count_nonzero(varies) and sample.p <= sample.n:
+        dense = add_to_diagonal(weighted_gram(rows, weights), own)
+        return Triangular.from_dense(dense), shrinkage
+    if np.min(own / variances) < _SINGULAR:
+        return None
+    form = diagonal_plus(own, rows, weights)
+    return (form, shrinkage) if form.inner.eigenvalues()[-1] > _SINGULAR else None
+
+
+def _rests_on_a_fixed_sum(name: str, sample: Sample) -> bool:
+    """Tell whether the named target rests on the variables' sum, and that sum hardly moves.
+
+    It does so where the caller has taken log-ratios or shares, or re-referenced an EEG.
+    """
+    if name == "diagonal" or sample.m < _FEWEST_TO_TELL:
+        return False
+    units = sample.units / sample.units.max()
+    total = sample.values @ units
+    return bool(total @ total / sample.m < _FIXED_SUM * (sample.variances @ units**2))
+
+
+@dataclass(frozen=True)
+class _Target:
+    """A target that keeps the variances, F = diag(own) + weight · loading loadingᵀ, and its s.
+
+        s = Σᵢ≠ⱼ Cov(Sᵢⱼ − Fᵢⱼ, Sᵢⱼ) / Σᵢ≠ⱼ (Sᵢⱼ − Fᵢⱼ)²
+
+    Each target is built from rows z (n × p), which it may overwrite. They are scaled so that S =
+    zᵀz, and then Cov(Sᵢⱼ, Sₖₗ) = Σₜ zₜᵢ zₜⱼ zₜₖ zₜₗ − Sᵢⱼ Sₖₗ / n. Every sum over pairs is a
+    product of two sums, less its diagonal, so nothing is quadratic in p.
+    """
+
+    own: Array
+    loading: Array
+    weight: float
+    error: float  # the numerator of the shrinkage s
+    distance: float  # its denominator
+    size: float  # against which `distance` may be rounding alone
+
+    @property
+    def shrinkage(self) -> float:
+        is_apart = self.distance > _ROUNDING * self.size
+        return float(np.clip(self.error / self.distance, 0, 1)) if is_apart else 0.0
+
+
+def _diagonal_target(z: Array, n: float) -> _Target:
+    """Build the target with no correlation, of Schäfer and Strimmer (2005).
+
+    They measure s on the correlations, with unbiased variances.
+    """
+    variances = column_squares(z)
+    z /= np.sqrt(variances)
+    distance = _off_diagonal_squares(z)
+    error = (_sum_over_pairs(np.square(z, out=z)) - distance / n) * n / (n - 1)
+    return _Target(variances, np.zeros_like(variances), 0.0, error, distance, len(variances))
+
+
+def _constant_correlation_target(z: Array, n: float) -> _Target:
+    """Build the target in which every pair has the mean correlation (Ledoit and Wolf 2004)."""
+    p, variances = z.shape[1], column_squares(z)
+    _require_like_units(variances)
+    deviations, squares = np.sqrt(variances), _off_diagonal_squares(z)
+    mean = _sum_over_pairs(z / deviations) / max(p * (p - 1), 1)
+    along = _sum_over_pairs(z * deviations)
+    powers = z * z
+    noise, fourths = _sum_over_pairs(powers), np.vdot(powers, powers)
+    powers *= z
+    shared = float(np.vdot(powers @ (1 / deviations), z @ deviations) - fourths)
+    error = noise - mean * shared - (squares - mean * along) / n
+    distance = squares - 2 * mean * along + mean**2 * _sum_over_pairs(variances)
+    return _Target(
+        (1 - mean) * variances, deviations, mean, error, distance, _sum_of_squares(variances)
+    )
+
+
+def _single_index_target(z: Array, n: float) -> _Target:
+    """Build the target of one factor, the mean of the variables (Ledoit and Wolf 2003).
+
+    Off the diagonal, S − F is the covariance of the residuals.
+    """
+    variances, index = column_squares(z), z.sum(axis=1)
+    _require_like_units(variances)
+    if index @ index < _SINGULAR * variances.sum():
+        raise UnusableError(
+            "no_estimate",
+            "The index of target=single_index is the mean of the variables, and here it does not "
+            "vary, as in log-ratios. Use target=diagonal.",
+        )
+    index /= np.linalg.norm(index)
+    loading = index @ z
+    residuals = np.outer(index, -loading)
+    residuals += z
+    own, distance = column_squares(residuals), _off_diagonal_squares(residuals)
+    z *= residuals
+    residuals *= loading
+    error = _sum_over_pairs(z) - (distance + _sum_over_pairs(residuals)) / n
+    return _Target(
+        own,
+        loading,
+        1.0,
+        error,
+        distance,
+        _sum_of_squares(own) + _ROUNDING * _sum_of_squares(variances),
+    )
+
+
+_TARGETS: dict[str, Callable[[Array, float], _Target]] = {
+    "diagonal": _diagonal_target,
+    "constant_correlation": _constant_correlation_target,
+    "single_index": _single_index_target,
+}
+
+
+def _require_like_units(variances: Array) -> None:
+    """Refuse one variance so large that its rounding would drown the sums over pairs."""
+    if len(variances) > 1 and np.partition(variances, -2)[-2] < _SINGULAR * variances.max():
+        raise UnusableError(
+            "no_estimate",
+            "One variance is over 1e10 times every other, and this `target` would heed that "
+            "variable alone. Set standardize=true.",
+        )
+
+
+def _sum_over_pairs(cells: Array) -> float:
+    """Return Σₜ Σᵢ≠ⱼ cellsₜᵢ cellsₜⱼ."""
+    return float(np.sum(cells.sum(axis=-1) ** 2) - np.vdot(cells, cells))
+
+
+def _sum_of_squares(variances: Array) -> float:
+    return float(variances @ variances)
+
+
+def _off_diagonal_squares(rows: Array) -> float:
+    """Sum the squares off the diagonal of rowsᵀ rows, by whichever Gram matrix is smaller."""
+    gram = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
+    return float(np.vdot(gram, gram) - _sum_of_squares(column_squares(rows)))

@@ -1,4 +1,4 @@
-"""The paper's two yardsticks, which complete the unpivoted factor from the true covariance."""
+"""Besson's two yardsticks, which complete the unpivoted factor from the true covariance."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -15,14 +15,18 @@ from widecov.core.samples.sample import Sample
 
 @dataclass(frozen=True)
 class _CompletedFromTruth(Method):
-    """Σ̂ = G D Gᵀ, plus the truth's Schur complement in the lower right block."""
+    """A method that reweights the unpivoted factor G (p × r), and takes the rest from the truth.
+
+    Σ̂ = G D Gᵀ, plus the truth's Schur complement in the lower right block.
+    """
 
     source = BESSON
     needs_truth = True
     uses_variable_order = True
 
     @abstractmethod
-    def weights(self, rows: Array, sample: Sample, truth: Form) -> Array: ...
+    def weights(self, rows: Array, sample: Sample, truth: Form) -> Array:
+        """Return the diagonal (r) of D, given the `rows` of Gᵀ (r × p)."""
 
     def fit(self, sample: Sample) -> Estimate:
         truth = sample.truth
@@ -44,6 +48,8 @@ class _CompletedFromTruth(Method):
 
 @dataclass(frozen=True)
 class Oracle(_CompletedFromTruth):
+    """The completed factor with the weights of least Stein risk, dⱼ = 1 / (p + m − 2j + 1)."""
+
     name = "oracle"
     best_for = "A yardstick in studies: the least Stein risk of the paper's family. Needs `truth`."
 
@@ -53,6 +59,8 @@ class Oracle(_CompletedFromTruth):
 
 @dataclass(frozen=True)
 class FiniteSampleOptimum(_CompletedFromTruth):
+    """The completed factor with the weights of least Stein loss, dⱼ = 1 / (gⱼᵀΣ⁻¹gⱼ)."""
+
     name = "fsopt"
     best_for = (
         "A yardstick in studies: the least Stein loss of the paper's family on these very data. "
@@ -64,14 +72,18 @@ class FiniteSampleOptimum(_CompletedFromTruth):
 
 
 def oracle_risk(p: int, m: int, *, is_complex: bool = False) -> float:
-    """The oracle's exact Stein risk on Gaussian samples, whatever their covariance."""
+    """Return the oracle's exact Stein risk on Gaussian samples, whatever their covariance.
+
+    For p variables and m degrees of freedom, it is Σⱼ log(p + m − 2j + 1) − E log χ²(m − j + 1),
+    over j ≤ min(m, p).
+    """
     j = np.arange(1, min(m, p) + 1)
     log_pivots = digamma(m - j + 1) if is_complex else digamma((m - j + 1) / 2) + np.log(2)
     return float(np.sum(np.log(p + m - 2 * j + 1) - log_pivots))
 
 
 def _unpivoted_factor(sample: Sample) -> tuple[Array, Indices]:
-    """Gᵀ and its leading variables: the first ones that do not depend on those before them."""
+    """Return Gᵀ (r × p), and the first r variables that do not depend on those before them."""
     basis = np.empty((sample.rank, len(sample.values)))
     leading: list[int] = []
     spent = np.full(sample.p, sample.rank)

@@ -1,19 +1,11 @@
-"""`spectral`, with the random-matrix theory that it alone uses.
-
-The Marchenko-Pastur relation between a population spectrum and its sample eigenvalues.
+"""The `spectral` method, which estimates the population's eigenvalues by random-matrix theory.
 
 With g(z) the mean of 1 / (λ − z) over the m eigenvalues of XXᵀ / m, c = p / m, and weights w on
-population eigenvalues τ:  1 + z g = c Σₖ wₖ τₖ g / (1 + τₖ g).
-The numbers in brackets are those of the equations in docs/methods.md.
+population eigenvalues τ, the Marchenko-Pastur relation is
 
-The population spectrum, estimated from the sample eigenvalues.
+    1 + z g = c Σₖ wₖ τₖ g / (1 + τₖ g).
 
-With few samples the data say how much of the spectrum is small but not how small, and Stein's
-loss turns on just that. So the lower edge is averaged over, in two families of spectra: free
-weights, and power laws, whose slope carries on past what the data resolve.
-The numbers in brackets are those of the equations in docs/methods.md.
-
-Estimate the population spectrum, then give each sample eigenvector its best value.
+Numbers in brackets are those of docs/methods.md, "The equations of `spectral`".
 """
 
 import functools
@@ -32,94 +24,11 @@ from widecov.core.samples.sample import Sample
 
 Complex = NDArray[np.complex128]
 
-_POINTS = 40
+_POINTS = 40  # at which the Marchenko-Pastur relation is tested
 # Neighbouring equations are almost the same; this share of their noise counts as independent.
 _NUGGET = 0.3
 
-
-@dataclass(frozen=True)
-class Population:
-    values: Array  # τ
-    weights: Array  # w, summing to 1
-
-
-def resolvent(values: Array, m: int, z: Complex, powers: int = 1) -> list[Complex]:
-    """g(z) and its Taylor coefficients, from the non-null sample eigenvalues (1)."""
-    inverse = 1 / (values - z[:, None])
-    zeros, term, means = m - len(values), np.ones_like(inverse), []
-    for power in range(1, powers + 1):
-        term *= inverse
-        means.append((term.sum(axis=1) + zeros / (-z) ** power) / m)
-    return means
-
-
-def misfit(values: Array, p: int, m: int, grid: Array, lowest: float) -> Array:
-    """A matrix M such that |M w|² is the χ² of weights w on `grid` (5).
-
-    The relation is tested at points spread from `lowest` to the largest eigenvalue. Bai and
-    Silverstein's central limit theorem (2004) gives the bias and covariance of its residuals.
-    """
-    above = np.geomspace(lowest, 1.01 * values[0], _POINTS) * (1 + 1j)
-    behind = np.geomspace(lowest, 1.01 * values[0], _POINTS // 4) * (-1 + 0.1j)
-    z = np.concatenate([above, behind]).astype(np.complex128)
-    g, g1, g2, g3 = resolvent(values, m, z, powers=4)
-    observed = 1 + z * g + (g * g2 / g1**2 - 1) / m  # less its bias (3)
-    explained = np.outer(g, grid)
-    residuals = p / m * explained / (1 + explained) - observed[:, None]
-
-    def covariance(z2: Complex, h: Complex, h1: Complex) -> Complex:
-        """Of the residuals at z and at z2, where the resolvent is h with slope h1 (4)."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            pole = 1 / ((z[:, None] - z2) ** 2 * np.outer(g1, h1))
-            kernel: Complex = 2 / m**2 * np.outer(g, h) * (1 / (g[:, None] - h) ** 2 - pole)
-        return kernel
-
-    plain, conjugate = covariance(z, g, g1), covariance(z.conj(), g.conj(), g1.conj())
-    np.fill_diagonal(plain, 2 / m**2 * (g / g1) ** 2 * (g3 / g1 - (g2 / g1) ** 2))
-    total, difference = conjugate + plain, conjugate - plain
-    noise = 0.5 * np.block([[total.real, -difference.imag], [total.imag, difference.real]])
-    deviations = np.tile(np.sqrt(np.abs(np.diagonal(conjugate)) + 0.1 / m**2), 2)
-    variances, axes = np.linalg.eigh(noise / deviations / deviations[:, None])
-    whitener = (axes / np.sqrt(np.maximum(variances, 0) + _NUGGET)).T / deviations
-    return qr_triangle(whitener @ np.vstack([residuals.real, residuals.imag]))
-
-
-def overlaps(population: Population, values: Array, p: int, m: int) -> Array:
-    """How each sample eigenvector spreads over the population's, unnormalised (r × grid) (9).
-
-    Ledoit and Péché (2011): in proportion to wₖτₖ / |1 + τₖ g|², with g just above the real axis.
-    """
-    tau, mass = population.values, p / m * population.weights * population.values
-    u = -1 / resolvent(values, m, (values * (1 + 0.5j)).astype(np.complex128))[0]
-    for height in (0.5, 0.05):
-        # Newton's method for u = −1 / g, with steps too short to leave the upper half-plane.
-        active = np.arange(len(u))
-        for _ in range(60):
-            at = u[active]
-            inverse = 1 / (at[:, None] - tau)
-            error = at * (1 + inverse @ mass) - values[active] * (1 + 1j * height)
-            step = error / (1 - inverse**2 @ (mass * tau))
-            step *= 0.7 * at.imag / np.maximum(np.abs(step), 0.7 * at.imag)
-            u[active] = at - step
-            active = active[np.abs(step) > 1e-7 * np.abs(at)]
-            if not len(active):
-                break
-    spread: Array = mass / np.abs(1 - tau / u[:, None]) ** 2
-    return spread
-
-
-def null_overlaps(population: Population, p: int, m: int) -> Array:
-    """The same for the null space of wide data: wₖ / (1 + τₖ g(0)) (10)."""
-    tau, weights = population.values, population.weights
-
-    def excess(log_g: float) -> float:
-        return float(weights @ (1 / (1 + tau * np.exp(log_g)))) - (p - m) / p
-
-    spread: Array = weights / (1 + tau * np.exp(brentq(excess, -150, 150)))
-    return spread
-
-
-_GRID = 96
+_GRID = 96  # population eigenvalues
 _DEPTH = 1e-5  # how far the grid reaches below what wide data resolve
 _RIDGE = 1.35  # on the squared density of the free weights, over log τ
 _SLOPES = (-1.5, -1.0, -0.6, -0.3, 0.0, 0.3, 0.6, 1.0)
@@ -128,100 +37,10 @@ _FREE_EDGE_PRIOR, _POWER_LAW_EDGE_PRIOR = 2.0, 1.0
 _SIMPLICITY = 6.0  # the χ² that a power law is forgiven for having three parameters
 
 
-def fit_population(values: Array, p: int, m: int) -> Population:
-    """`values` are the min(p, m) non-null sample eigenvalues, descending."""
-    # Near p = m the smallest few are far too erratic for large-matrix theory.
-    erratic = min(max(8 - abs(p - m), 0), len(values) // 4)
-    steady = values[: len(values) - erratic]
-    if p > m:
-        bottom = _DEPTH * len(values) / np.sum(1 / steady) / max(p / m - 1, 8 / m)
-    else:
-        bottom = 0.5 * steady[-1] * (1 + erratic * m / 64)
-    mean = values.sum() / p
-    grid = np.geomspace(min(bottom, 0.5 * mean), 1.2 * values[0], _GRID)
-    system = misfit(values, p, m, grid, float(steady[-1]))
-
-    free = _free_weights(system, grid, mean)
-    power_law, power_law_misfit = _power_laws(system, grid)
-    share = expit((np.sum((system @ free) ** 2) + _SIMPLICITY - power_law_misfit) / 2)  # (8)
-    weights = share * power_law + (1 - share) * free
-    kept = weights > 1e-12
-    return Population(grid[kept], weights[kept] / weights[kept].sum())
-
-
-def _free_weights(system: Array, grid: Array, mean: float) -> Array:
-    """Non-negative least squares above each lower edge, averaged by fit and prior (6)."""
-    ridge = np.sqrt(_RIDGE / np.log(grid[1] / grid[0]))
-    fits, scores = [], []
-    for edge in range(min(int(np.searchsorted(grid, mean)), len(grid) - 1), -1, -2):
-        size = len(grid) - edge
-        # The objective is homogeneous, so any pull toward Σw = 1 gives the same direction.
-        design = np.vstack([system[:, edge:], ridge * np.eye(size), np.ones(size)])
-        target = np.zeros(len(design))
-        target[-1] = 1
-        weights = np.zeros(len(grid))
-        weights[edge:] = nnls(design, target, maxiter=50 * len(grid))[0]
-        weights /= weights.sum()
-        cost = np.sum((system @ weights) ** 2) + ridge**2 * (weights @ weights)
-        fits.append(weights)
-        scores.append(_FREE_EDGE_PRIOR * np.log(grid[edge]) - cost / 2)
-        if scores[-1] < max(scores) - 12:
-            break
-    posterior = np.exp(np.subtract(scores, max(scores)))
-    average: Array = posterior @ np.array(fits) / posterior.sum()
-    return average
-
-
-@dataclass(frozen=True)
-class _Runs:
-    """w ∝ τ^slope on each run of the grid, from a start up to a stop, for one slope."""
-
-    order: slice  # of the grid, from its light end, so that running sums keep their digits
-    shape: Array  # τ^slope, in that order
-    mass: Array  # of each run, which normalises it
-    chi_square: Array
-    lower_edge: Array
-
-    @classmethod
-    def of(cls, slope: float, system: Array, grid: Array) -> "_Runs":
-        starts, stops = _run_bounds(len(grid))
-        order = slice(None, None, 1 if slope >= 0 else -1)
-        shape = (grid**slope)[order]
-        masses = np.append(0, np.cumsum(shape))
-        sums = np.zeros((len(system), len(grid) + 1))
-        np.cumsum(system[:, order] * shape, axis=1, out=sums[:, 1:])
-        gram = sums.T @ sums
-        squares, mass = np.diagonal(gram), masses[stops] - masses[starts]
-        chi_square = (squares[starts] + squares[stops] - 2 * gram[starts, stops]) / mass**2
-        return cls(
-            order, shape, mass, chi_square, grid[starts if slope >= 0 else len(grid) - stops]
-        )
-
-
-def _power_laws(system: Array, grid: Array) -> tuple[Array, float]:
-    """The posterior mean over every slope and run (7), and the least χ² among them."""
-    count = len(grid)
-    families = [_Runs.of(slope, system, grid) for slope in _SLOPES]
-    least = min(float(runs.chi_square.min()) for runs in families)
-    weights = np.zeros(count)
-    for runs in families:
-        posterior = np.zeros((count + 1, count + 1))
-        likelihood = np.exp(np.maximum((least - runs.chi_square) / 2, -200))
-        prior = runs.lower_edge**_POWER_LAW_EDGE_PRIOR
-        posterior[_run_bounds(count)] = likelihood * prior / runs.mass
-        # Grid point k lies in every run with start ≤ k < stop.
-        covering = np.triu(np.cumsum(posterior, axis=0), 1).sum(axis=1)[:count]
-        weights += (runs.shape * covering)[runs.order]
-    return weights / weights.sum(), least
-
-
-@functools.cache
-def _run_bounds(count: int) -> tuple[Indices, Indices]:
-    return np.triu_indices(count + 1, 1)
-
-
 @dataclass(frozen=True)
 class Spectral(EigenvalueMethod):
+    """The sample eigenvectors, each with its best value under the fitted population (11)."""
+
     name = "spectral"
     has_erratic_scale = True
     best_for = (
@@ -249,18 +68,18 @@ class Spectral(EigenvalueMethod):
         # Stein's loss asks for the harmonic mean of the overlapped eigenvalues, Frobenius the mean.
         power = -1 if self.loss == "stein" else 1
         targets = population.values**power
-        spread = overlaps(population, values, p, m)
+        spread = _overlaps(population, values, p, m)
         means = spread @ targets / spread.sum(axis=1)
-        for index in _isolated(spectrum):
-            means[index] = self._spike(spectrum, index) or means[index]
+        for index in _isolated_eigenvalues(spectrum):
+            means[index] = self._isolated_mean(spectrum, index) or means[index]
         shrunk: Array = isotonic_regression(means, increasing=power < 0).x ** power
         if not spectrum.nullity:
             return shrunk, 0.0
-        spread = null_overlaps(population, p, m)
+        spread = _null_overlaps(population, p, m)
         return shrunk, float(spread @ targets / spread.sum()) ** power
 
-    def _spike(self, spectrum: Spectrum, index: int) -> float | None:
-        """The overlap mean for an isolated eigenvalue, from the others directly (12)."""
+    def _isolated_mean(self, spectrum: Spectrum, index: int) -> float | None:
+        """Return an isolated eigenvalue's overlap mean, from the others directly (12), or None."""
         m, value = spectrum.m, spectrum.values[index]
         others = np.delete(spectrum.values, index)
         g = (np.sum(1 / (others - value)) - (m - len(spectrum.values)) / value) / m
@@ -275,8 +94,190 @@ class Spectral(EigenvalueMethod):
         return usual.with_operations(usual.operations + 5e8)
 
 
-def _isolated(spectrum: Spectrum) -> list[int]:
-    """Leading eigenvalues further from both neighbours than twice their sampling error."""
+def _isolated_eigenvalues(spectrum: Spectrum) -> list[int]:
+    """Find the leading eigenvalues further from both neighbours than twice their sampling error."""
     apart = -np.diff(np.log(spectrum.values)) > 2 * np.sqrt(2 / spectrum.m)
     isolated = apart & np.append(True, apart[:-1])
     return [int(index) for index in np.flatnonzero(isolated[: len(spectrum.values) // 2])]
+
+
+@dataclass(frozen=True)
+class PopulationSpectrum:
+    """The eigenvalues of the true covariance, as weights on a grid."""
+
+    values: Array  # τ
+    weights: Array  # w, summing to 1
+
+
+def fit_population(values: Array, p: int, m: int) -> PopulationSpectrum:
+    """Estimate the population's spectrum from the min(p, m) sample eigenvalues, descending.
+
+    With few samples the data say how much of the spectrum is small but not how small, and Stein's
+    loss turns on just that. So the lower edge is averaged over, in two families of spectra: free
+    weights, and power laws, whose slope carries on past what the data resolve.
+    """
+    # Near p = m the smallest few are far too erratic for large-matrix theory.
+    erratic = min(max(8 - abs(p - m), 0), len(values) // 4)
+    steady = values[: len(values) - erratic]
+    if p > m:
+        bottom = _DEPTH * len(values) / np.sum(1 / steady) / max(p / m - 1, 8 / m)
+    else:
+        bottom = 0.5 * steady[-1] * (1 + erratic * m / 64)
+    mean = values.sum() / p
+    grid = np.geomspace(min(bottom, 0.5 * mean), 1.2 * values[0], _GRID)
+    system = _misfit_matrix(values, p, m, grid, float(steady[-1]))
+
+    free = _free_weights(system, grid, mean)
+    power_law, power_law_misfit = _power_law_weights(system, grid)
+    share = expit((np.sum((system @ free) ** 2) + _SIMPLICITY - power_law_misfit) / 2)  # (8)
+    weights = share * power_law + (1 - share) * free
+    kept = weights > 1e-12
+    return PopulationSpectrum(grid[kept], weights[kept] / weights[kept].sum())
+
+
+def _misfit_matrix(values: Array, p: int, m: int, grid: Array, lowest: float) -> Array:
+    """Return a matrix M such that |M w|² is the χ² of weights w on `grid` (5).
+
+    The relation is tested at points spread from `lowest` to the largest eigenvalue. Bai and
+    Silverstein's central limit theorem (2004) gives the bias and covariance of its residuals.
+    """
+    above = np.geomspace(lowest, 1.01 * values[0], _POINTS) * (1 + 1j)
+    behind = np.geomspace(lowest, 1.01 * values[0], _POINTS // 4) * (-1 + 0.1j)
+    z = np.concatenate([above, behind]).astype(np.complex128)
+    g, g1, g2, g3 = _resolvent(values, m, z, powers=4)
+    observed = 1 + z * g + (g * g2 / g1**2 - 1) / m  # less its bias (3)
+    explained = np.outer(g, grid)
+    residuals = p / m * explained / (1 + explained) - observed[:, None]
+
+    def covariance(z2: Complex, h: Complex, h1: Complex) -> Complex:
+        """Return the covariance of the residuals at z and at z2, where g is h with slope h1 (4)."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            pole = 1 / ((z[:, None] - z2) ** 2 * np.outer(g1, h1))
+            kernel: Complex = 2 / m**2 * np.outer(g, h) * (1 / (g[:, None] - h) ** 2 - pole)
+        return kernel
+
+    plain, conjugate = covariance(z, g, g1), covariance(z.conj(), g.conj(), g1.conj())
+    np.fill_diagonal(plain, 2 / m**2 * (g / g1) ** 2 * (g3 / g1 - (g2 / g1) ** 2))
+    total, difference = conjugate + plain, conjugate - plain
+    noise = 0.5 * np.block([[total.real, -difference.imag], [total.imag, difference.real]])
+    deviations = np.tile(np.sqrt(np.abs(np.diagonal(conjugate)) + 0.1 / m**2), 2)
+    variances, axes = np.linalg.eigh(noise / deviations / deviations[:, None])
+    whitener = (axes / np.sqrt(np.maximum(variances, 0) + _NUGGET)).T / deviations
+    return qr_triangle(whitener @ np.vstack([residuals.real, residuals.imag]))
+
+
+def _resolvent(values: Array, m: int, z: Complex, powers: int = 1) -> list[Complex]:
+    """Return g(z) and its Taylor coefficients, from the non-null sample eigenvalues (1)."""
+    inverse = 1 / (values - z[:, None])
+    zeros, term, means = m - len(values), np.ones_like(inverse), []
+    for power in range(1, powers + 1):
+        term *= inverse
+        means.append((term.sum(axis=1) + zeros / (-z) ** power) / m)
+    return means
+
+
+def _free_weights(system: Array, grid: Array, mean: float) -> Array:
+    """Fit non-negative weights above each lower edge, and average them by fit and prior (6)."""
+    ridge = np.sqrt(_RIDGE / np.log(grid[1] / grid[0]))
+    fits, scores = [], []
+    for edge in range(min(int(np.searchsorted(grid, mean)), len(grid) - 1), -1, -2):
+        size = len(grid) - edge
+        # The objective is homogeneous, so any pull toward Σw = 1 gives the same direction.
+        design = np.vstack([system[:, edge:], ridge * np.eye(size), np.ones(size)])
+        target = np.zeros(len(design))
+        target[-1] = 1
+        weights = np.zeros(len(grid))
+        weights[edge:] = nnls(design, target, maxiter=50 * len(grid))[0]
+        weights /= weights.sum()
+        cost = np.sum((system @ weights) ** 2) + ridge**2 * (weights @ weights)
+        fits.append(weights)
+        scores.append(_FREE_EDGE_PRIOR * np.log(grid[edge]) - cost / 2)
+        if scores[-1] < max(scores) - 12:
+            break
+    posterior = np.exp(np.subtract(scores, max(scores)))
+    average: Array = posterior @ np.array(fits) / posterior.sum()
+    return average
+
+
+def _power_law_weights(system: Array, grid: Array) -> tuple[Array, float]:
+    """Return the posterior mean over every slope and run (7), and the least χ² among them."""
+    count = len(grid)
+    families = [_PowerLawRuns.of(slope, system, grid) for slope in _SLOPES]
+    least = min(float(runs.chi_square.min()) for runs in families)
+    weights = np.zeros(count)
+    for runs in families:
+        posterior = np.zeros((count + 1, count + 1))
+        likelihood = np.exp(np.maximum((least - runs.chi_square) / 2, -200))
+        prior = runs.lower_edge**_POWER_LAW_EDGE_PRIOR
+        posterior[_run_bounds(count)] = likelihood * prior / runs.mass
+        # Grid point k lies in every run with start ≤ k < stop.
+        covering = np.triu(np.cumsum(posterior, axis=0), 1).sum(axis=1)[:count]
+        weights += (runs.shape * covering)[runs.order]
+    return weights / weights.sum(), least
+
+
+@dataclass(frozen=True)
+class _PowerLawRuns:
+    """The spectra w ∝ τ^slope on each run of the grid, from a start up to a stop, for one slope."""
+
+    order: slice  # of the grid, from its light end, so that running sums keep their digits
+    shape: Array  # τ^slope, in that order
+    mass: Array  # of each run, which normalises it
+    chi_square: Array
+    lower_edge: Array
+
+    @classmethod
+    def of(cls, slope: float, system: Array, grid: Array) -> "_PowerLawRuns":
+        starts, stops = _run_bounds(len(grid))
+        order = slice(None, None, 1 if slope >= 0 else -1)
+        shape = (grid**slope)[order]
+        masses = np.append(0, np.cumsum(shape))
+        sums = np.zeros((len(system), len(grid) + 1))
+        np.cumsum(system[:, order] * shape, axis=1, out=sums[:, 1:])
+        gram = sums.T @ sums
+        squares, mass = np.diagonal(gram), masses[stops] - masses[starts]
+        chi_square = (squares[starts] + squares[stops] - 2 * gram[starts, stops]) / mass**2
+        return cls(
+            order, shape, mass, chi_square, grid[starts if slope >= 0 else len(grid) - stops]
+        )
+
+
+@functools.cache
+def _run_bounds(count: int) -> tuple[Indices, Indices]:
+    return np.triu_indices(count + 1, 1)
+
+
+def _overlaps(population: PopulationSpectrum, values: Array, p: int, m: int) -> Array:
+    """Return how each sample eigenvector spreads over the population's (r × grid) (9).
+
+    By Ledoit and Péché (2011) that is in proportion to wₖτₖ / |1 + τₖ g|², with g just above the
+    real axis. The rows are not normalised.
+    """
+    tau, mass = population.values, p / m * population.weights * population.values
+    u = -1 / _resolvent(values, m, (values * (1 + 0.5j)).astype(np.complex128))[0]
+    for height in (0.5, 0.05):
+        # Newton's method for u = −1 / g, with steps too short to leave the upper half-plane.
+        active = np.arange(len(u))
+        for _ in range(60):
+            at = u[active]
+            inverse = 1 / (at[:, None] - tau)
+            error = at * (1 + inverse @ mass) - values[active] * (1 + 1j * height)
+            step = error / (1 - inverse**2 @ (mass * tau))
+            step *= 0.7 * at.imag / np.maximum(np.abs(step), 0.7 * at.imag)
+            u[active] = at - step
+            active = active[np.abs(step) > 1e-7 * np.abs(at)]
+            if not len(active):
+                break
+    spread: Array = mass / np.abs(1 - tau / u[:, None]) ** 2
+    return spread
+
+
+def _null_overlaps(population: PopulationSpectrum, p: int, m: int) -> Array:
+    """Return how the null space spreads over the population's (grid): wₖ / (1 + τₖ g(0)) (10)."""
+    tau, weights = population.values, population.weights
+
+    def excess(log_g: float) -> float:
+        return float(weights @ (1 / (1 + tau * np.exp(log_g)))) - (p - m) / p
+
+    spread: Array = weights / (1 + tau * np.exp(brentq(excess, -150, 150)))
+    return spread

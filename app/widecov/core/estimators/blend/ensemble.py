@@ -1,4 +1,4 @@
-"""A set of members at work on one sample: fitting them, hearing their evidence, summing them."""
+"""A set of `blend`'s members at work: scoring them on folds, weighing them and summing them."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.estimators.blend.member_models import MemberModel
 from widecov.core.estimators.blend.views import ViewName, Views
-from widecov.core.estimators.blend.weights import Evidence
+from widecov.core.estimators.blend.weights import FoldEvidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.folds import FOLDS, Fold, folds_of
@@ -17,49 +17,44 @@ from widecov.core.samples.sample import Sample
 from widecov.core.treatments.robust import sizes_of
 from widecov.runtime.guard import checkpoint
 
-Member = tuple[ViewName, MemberModel]
+Member = tuple[ViewName, MemberModel]  # a model, and the view of the data that it is fitted to
 
 _MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
 _MANY_SAMPLES = 4 * FOLDS
-_RACE = (1, 3, 0, 4, 2)  # the order of the folds, of which the first two are far apart
+_RACE_ORDER = (1, 3, 0, 4, 2)  # of the folds, when members may be dropped; two far ones first
 _HOPELESS = -1e-6  # a slope of the score, which is 0 for a member that has weight
 
 
-def scored_folds(n: int, p: int) -> Sequence[int] | None:
-    """None for all."""
-    return None if p <= _MANY_VARIABLES or n < _MANY_SAMPLES else (0, -1)
-
-
-def _tamed(white: Array, most: float) -> Array:
-    """A factor on each row's squares, so that under its kindest member their mean is bounded."""
-    squares = np.einsum("kij,kij->ki", white, white) / white.shape[2]
-    kindest = squares.min(axis=0, where=squares > 0, initial=1e300)
-    return np.asarray(np.minimum(most / kindest, 1))
-
-
 class Ensemble:
+    """K members, with a record of those that have failed or been dropped on the data at hand.
+
+    A member is known by its number in `members`. Those that share a view should stand together, so
+    that the view is made once.
+    """
+
     def __init__(self, members: Sequence[Member]) -> None:
-        """Members that share a view should stand together, so that it is made once."""
         self.members = members
         self.errors: dict[int, str] = {}  # why a member is left out, by its number
-        self.outrun: dict[int, float] = {}  # the score on which a member left the race
+        self._dropped_scores: dict[int, float] = {}  # of the members that were dropped early
         self._whole_sizes: Callable[[], Array] | None = None
 
-    def evidence(self, sample: Sample, *, quickly: bool = False) -> Evidence | None:
-        """None if no fold can be scored.
+    def evidence(self, sample: Sample, *, quickly: bool = False) -> FoldEvidence | None:
+        """Fit the members on each fold, and gather how they whiten the held-out rows.
 
-        `quickly`, small data get rougher fits, and a member that has no weight after two folds, or
-        three, is not fitted to the others.
+        Returns None if no fold can be scored. With `quickly`, small data get rougher fits, and a
+        member that has no weight after two folds, or three, is not fitted to the others.
         """
         count, p = len(self.members), sample.p
         diagonals, masses, grams = list[Array](), list[float](), np.zeros((p, count, count))
         varies = sample.variances > 0  # a constant has no error, and so would reward any confidence
 
-        def so_far() -> Evidence | None:
+        def so_far() -> FoldEvidence | None:
             if not (own := grams[varies]).any():
                 return None
             shares = np.repeat(masses, len(own)) / (sum(masses) * len(own))
-            return Evidence(np.hstack([d[:, varies] for d in diagonals]), shares, own / sum(masses))
+            return FoldEvidence(
+                np.hstack([d[:, varies] for d in diagonals]), shares, own / sum(masses)
+            )
 
         only = scored_folds(sample.n, p)
         # Where variables seldom move, two folds may miss the very rows that a member is there for.
@@ -67,12 +62,12 @@ class Ensemble:
         races = is_quick and sample.effective_samples >= _MANY_SAMPLES
         if is_quick:  # a row's size hardly depends on which others are held out
             self._whole_sizes = functools.cache(lambda: sizes_of(sample))
-        for fold in folds_of(sample, only=_RACE if races else only):
+        for fold in folds_of(sample, only=_RACE_ORDER if races else only):
             if races and len(masses) in (2, 3) and (early := so_far()):
-                self._thin_out(early)
+                self._drop_hopeless(early)
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
             for number, whitener, scale in self._fitted(
-                fold.train, self._running.tolist(), fold if is_quick else None
+                fold.train, self._remaining.tolist(), fold if is_quick else None
             ):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
@@ -80,7 +75,7 @@ class Ensemble:
                     self.errors[number] = "The held-out likelihood is not finite."
                     white[number] = 0
             # No one row may drown what all the others say: it counts for at most four times them.
-            white *= np.sqrt(fold.weights * _tamed(white, 4.0 * sample.n))[:, None]
+            white *= np.sqrt(fold.weights * _row_caps(white, 4.0 * sample.n))[:, None]
             for some in blocks(p, 1024):
                 by_variable = np.ascontiguousarray(white[:, :, some].transpose(2, 0, 1))
                 grams[some] += by_variable @ by_variable.transpose(0, 2, 1)
@@ -90,31 +85,33 @@ class Ensemble:
         return so_far()
 
     @property
-    def _running(self) -> Indices:
-        return np.delete(np.arange(len(self.members)), [*self.errors, *self.outrun])
+    def _remaining(self) -> Indices:
+        """The numbers of the members that have neither failed nor been dropped."""
+        return np.delete(np.arange(len(self.members)), [*self.errors, *self._dropped_scores])
 
-    def _thin_out(self, evidence: Evidence) -> None:
-        if len(running := self._running):
+    def _drop_hopeless(self, evidence: FoldEvidence) -> None:
+        """Drop the members that would only lower the best sum's score so far."""
+        if len(running := self._remaining):
             for number in running[evidence.of(running).slopes() < _HOPELESS].tolist():
-                self.outrun[number] = self.score_of(number, evidence)
+                self._dropped_scores[number] = self.score_of(number, evidence)
 
-    def score_of(self, number: int, evidence: Evidence) -> float:
-        """On its own, over the folds that it was in."""
-        return self.outrun.get(number) or evidence.of(np.array([number])).score(np.ones(1))
+    def score_of(self, number: int, evidence: FoldEvidence) -> float:
+        """Return one member's held-out score on its own, over the folds that it was in."""
+        return self._dropped_scores.get(number) or evidence.score_alone(number)
 
     def weights(
-        self, evidence: Evidence, smallest_share: float, *, leaps_recur: bool = False
+        self, evidence: FoldEvidence, smallest_share: float, *, leaps_recur: bool = False
     ) -> Array:
-        """All zero if every member has failed."""
+        """Return the members' best weights (K), which are all zero if every member has failed."""
         weights = np.zeros(len(self.members))
-        if len(usable := self._running):
+        if len(usable := self._remaining):
             weights[usable] = evidence.of(usable).best_weights(
                 smallest_share, leaps_recur=leaps_recur
             )
         return weights
 
     def summed(self, sample: Sample, weights: Array) -> Sum | None:
-        """None if a member that has weight fails on this sample."""
+        """Fit the members that have weight, and return Σₖ wₖWₖ; or None if one of them fails."""
         fitted = self._fitted(sample, np.flatnonzero(weights).tolist())
         terms = [(whitener, weights[number] / scale) for number, whitener, scale in fitted]
         return Sum(terms) if 0 < len(terms) == np.count_nonzero(weights) else None
@@ -122,7 +119,7 @@ class Ensemble:
     def _fitted(
         self, sample: Sample, numbers: Sequence[int], trial: Fold | None = None
     ) -> Iterator[tuple[int, Whitener, Array]]:
-        """Each one's number, whitener and units. One that fails is entered in `errors` instead."""
+        """Fit members, and yield each one's number, whitener and units. Failures go in `errors`."""
         whole, kept = self._whole_sizes, trial.kept if trial else slice(None)
         sizes = (lambda: whole()[kept]) if whole else None
         views = Views(sample.with_values(sample.values), trial is not None, sizes)
@@ -140,3 +137,18 @@ class Ensemble:
                     self.errors[number] = f"On {sample.count} samples: {error}"
                 else:
                     yield number, whitener, view.scale
+
+
+def scored_folds(n: int, p: int) -> Sequence[int] | None:
+    """Return which folds are scored for n × p data: the first and the last, or None for all."""
+    return None if p <= _MANY_VARIABLES or n < _MANY_SAMPLES else (0, -1)
+
+
+def _row_caps(white: Array, most: float) -> Array:
+    """Return a factor (rows) that caps each row's mean whitened square at `most`.
+
+    `white` is members × rows × p, and a row is judged by the member that gives it the least.
+    """
+    squares = np.einsum("kij,kij->ki", white, white) / white.shape[2]
+    least = squares.min(axis=0, where=squares > 0, initial=1e300)
+    return np.asarray(np.minimum(most / least, 1))

@@ -1,4 +1,4 @@
-"""Which members there are, for data of each width."""
+"""The members of `blend` for data of each width, each with the reason why it is there."""
 
 from widecov.core.estimators.blend.ensemble import Member
 from widecov.core.estimators.blend.member_models import Clusters, LowRank, Stationary
@@ -75,5 +75,6 @@ WIDE: tuple[Member, ...] = (
     # and with common drivers (counts).
     ("floored", LowRank(Factor(rank=12))),
 )
+# The cheaper sets: with no search for neighbours, and then with only one member of full rank.
 UNSEARCHED = tuple(member for member in WIDE if not member[1].searches)
 LEAN = (("raw", LowRank(CrossValidated())), *(m for m in UNSEARCHED if m[1].rank(10**6) < 100))

@@ -1,10 +1,6 @@
-"""Members in which one autoregression serves every position along the variables.
+"""The interface of `blend`'s members, and those that model all the variables together.
 
-The one interface of the blend's members.
-
-Members that are a diagonal plus a low rank, alone or on what another member leaves.
-
-The correlations that a tree of the variables implies: Bongiorno and Challet's BAHC.
+The members that regress each variable on a few others are in `regressions`.
 """
 
 from abc import ABC, abstractmethod
@@ -16,7 +12,6 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
-from widecov.core.cross_validation import Tunable
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Explicit, Whitener
 from widecov.core.estimators.cross_validated import CrossValidated, RoughlyCrossValidated
@@ -27,28 +22,43 @@ from widecov.core.number_fields import REAL
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
+_FEWEST_DRAWS, _MOST_DRAWS = 2, 16  # one tree is a hard partition, which averaging softens
+_TRIAL_DRAWS = 3
+_OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
+_TREE_COST = 600  # in samples: as many would cost the same in correlations
+
+# Shares of the power. A pure tone is predicted far better than is claimed for it, by which the
+# weights know to leave such variables out of the overall scale.
+_EXACT, _LEAST_CLAIMED = 1e-16, 1e-11
+
 
 @dataclass(frozen=True)
 class MemberModel(ABC):
+    """A simple model of a covariance, which `blend` fits to a view and adds to its sum."""
+
     @property
     @abstractmethod
-    def label(self) -> str: ...
+    def label(self) -> str:
+        """The model's name in `parameters.members`."""
 
     @property
     def searches(self) -> bool:
-        """Whether it needs its view's neighbourhoods."""
+        """Whether the model needs its view's search for neighbours, which is quadratic in p."""
         return False
 
     def rank(self, n: int) -> int:
-        """The most that its low-rank part can have, given n samples."""
+        """Return the most that the rank of the model's low-rank part can be, given n samples."""
         return 0
 
     @abstractmethod
     def fit(self, view: View) -> Whitener:
-        """In the view's units. May raise LinAlgError or UnusableError."""
+        """Fit the model, and return its whitener (p × p) in the view's units.
+
+        May raise LinAlgError or UnusableError.
+        """
 
     def whitener(self, view: View) -> Whitener:
-        """`fit`, kept for any member that builds on this one."""
+        """Return the result of `fit`, which the view keeps for any member that builds on it."""
         if self not in view.memo:
             view.memo[self] = self.fit(view)
         whitener: Whitener = view.memo[self]
@@ -57,7 +67,11 @@ class MemberModel(ABC):
 
 @dataclass(frozen=True)
 class LowRank(MemberModel):
-    """`after` takes out local structure first, so that `method` finds the common drivers left."""
+    """A diagonal plus a low rank, fitted by `method`.
+
+    The model `after`, if any, takes out local structure first, and `method` then finds the common
+    drivers in what is left.
+    """
 
     method: Method
     after: MemberModel | None = None
@@ -73,34 +87,31 @@ class LowRank(MemberModel):
         return self.after is not None and self.after.searches
 
     def rank(self, n: int) -> int:
-        return min(self.method.value or 0, n) if isinstance(self.method, Tunable) else n
+        return min(self.method.rank or 0, n) if isinstance(self.method, Factor) else n
 
     def fit(self, view: View) -> Whitener:
         sample, method = view.sample, self.method
         first = self.after.whitener(view) if self.after else None
         if first:
             sample = sample.with_values(first.apply(sample.values))
-        if isinstance(method, Tunable):
-            method = method.with_value(min(method.value or 0, method.largest_tried(sample)))
         if view.is_trial and isinstance(method, CrossValidated):
             method = RoughlyCrossValidated()
         if isinstance(method, Factor):
-            factors = method.factors(sample)
+            rank = min(method.rank or 0, method.largest_tried(sample))
+            factors = method.factors_with(sample, rank)
         else:
             factors = checked_fit(method, sample).form.factors()
         whitener = DiagonalPlusLowRank(factors, is_trial=view.is_trial)
         return Chained(first, whitener) if first else whitener
 
 
-_FEWEST_DRAWS, _MOST_DRAWS = 2, 16  # one tree is a hard partition, which averaging softens
-_TRIAL_DRAWS = 3
-_OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
-_TREE_COST = 600  # in samples: as many would cost the same in correlations
-
-
 @dataclass(frozen=True)
 class Clusters(MemberModel):
-    """Average linkage on 1 − r, averaged over as many bootstrap draws as are affordable."""
+    """The correlations that a tree of the variables implies: Bongiorno and Challet's BAHC.
+
+    The tree is by average linkage on 1 − r. Its correlations are averaged over as many bootstrap
+    draws as are affordable.
+    """
 
     @property
     def label(self) -> str:
@@ -118,7 +129,7 @@ class Clusters(MemberModel):
             drawn = values * np.sqrt(random.exponential(size=(n, 1)))
             drawn /= np.sqrt(np.maximum(column_squares(drawn), 1e-300))
             distances = np.maximum(1 - squareform(drawn.T @ drawn, checks=False), 0)
-            total += _implied_by(linkage(distances, "average"))
+            total += _tree_correlations(linkage(distances, "average"))
         # Two variables that moved only once, and together, keep the noise that the view gave them.
         shared = np.sqrt(np.minimum(view.sample.variances, 1) / draws)
         correlation = (total + total.T) * shared * shared[:, None]
@@ -126,10 +137,11 @@ class Clusters(MemberModel):
         return Explicit(inverse_root(correlation))
 
 
-def _implied_by(tree: Array) -> Array:
-    """1 − the height at which each pair is joined; scipy's `cophenet` spends longer on its checks.
+def _tree_correlations(tree: Array) -> Array:
+    """Return 1 − the height at which a linkage tree joins each pair (p × p), clipped at zero.
 
-    It stands on one side of the diagonal. Clipped at zero, these are positive semidefinite.
+    Each pair stands on one side of the diagonal only. With both sides and a unit diagonal, the
+    matrix is positive semidefinite. scipy's `cophenet` gives the same, but spends longer on checks.
     """
     p, children = len(tree) + 1, tree[:, :2].astype(np.intp).tolist()
     sizes, starts = [1] * p + tree[:, 3].astype(np.intp).tolist(), [0] * (2 * p - 1)
@@ -142,39 +154,10 @@ def _implied_by(tree: Array) -> Array:
     return laid_out.take(order := np.array(starts[:p]), 0).take(order, 1)
 
 
-# Shares of the power. A pure tone is predicted far better than is claimed for it, by which the
-# weights know to leave such variables out of the overall scale.
-_EXACT, _LEAST_CLAIMED = 1e-16, 1e-11
-
-
-class _Burg:
-    """Burg's recursion, pooled over the rows, and carried as far as it is asked."""
-
-    def __init__(self, sample: Sample) -> None:
-        rows = sample.field.join(sample.values[:: sample.parts])
-        self._forward = self._backward = np.ascontiguousarray(rows.T)
-        self._exact = _EXACT * np.vdot(rows, rows).real
-        self._filters: list[NDArray[Any]] = [np.ones(1)]  # by order; a 1, and then by lag
-        self._powers = [float(sample.variances.mean())]
-
-    def whitening_filters(self, order: int) -> list[NDArray[Any]]:
-        """Those of every order up to that."""
-        while len(self._filters) <= order:
-            forward, backward = self._forward[1:], self._backward[:-1]
-            energy = float(np.vdot(forward, forward).real + np.vdot(backward, backward).real)
-            energy = energy if energy > self._exact else np.inf  # only rounding is left
-            reflection = -2 * np.vdot(backward, forward) / energy
-            self._forward = forward + reflection * backward
-            self._backward = backward + reflection.conjugate() * forward
-            last = np.append(self._filters[-1], 0)
-            self._filters.append(last + reflection * last[::-1].conj())
-            self._powers.append(self._powers[-1] * (1 - abs(reflection) ** 2))
-        deviations = np.sqrt(np.maximum(self._powers, _LEAST_CLAIMED * self._powers[0]))
-        return [self._filters[k] / deviations[k] for k in range(order + 1)]
-
-
 @dataclass(frozen=True)
 class Stationary(MemberModel):
+    """One autoregression of this `order`, which serves every position along the variables."""
+
     order: int
 
     @property
@@ -195,3 +178,29 @@ class Stationary(MemberModel):
             lower[row, : row + 1] = own[::-1]
         lower[later, later - np.arange(len(whole))] = whole
         return Explicit(sample.field.split_matrix(lower).T)
+
+
+class _Burg:
+    """Burg's recursion, pooled over the rows, and carried as far as it is asked."""
+
+    def __init__(self, sample: Sample) -> None:
+        rows = sample.field.join(sample.values[:: sample.parts])
+        self._forward = self._backward = np.ascontiguousarray(rows.T)
+        self._exact = _EXACT * np.vdot(rows, rows).real
+        self._filters: list[NDArray[Any]] = [np.ones(1)]  # by order; a 1, and then by lag
+        self._powers = [float(sample.variances.mean())]
+
+    def whitening_filters(self, order: int) -> list[NDArray[Any]]:
+        """Return the prediction-error filters of orders 0 to `order`, scaled to unit variance."""
+        while len(self._filters) <= order:
+            forward, backward = self._forward[1:], self._backward[:-1]
+            energy = float(np.vdot(forward, forward).real + np.vdot(backward, backward).real)
+            energy = energy if energy > self._exact else np.inf  # only rounding is left
+            reflection = -2 * np.vdot(backward, forward) / energy
+            self._forward = forward + reflection * backward
+            self._backward = backward + reflection.conjugate() * forward
+            last = np.append(self._filters[-1], 0)
+            self._filters.append(last + reflection * last[::-1].conj())
+            self._powers.append(self._powers[-1] * (1 - abs(reflection) ** 2))
+        deviations = np.sqrt(np.maximum(self._powers, _LEAST_CLAIMED * self._powers[0]))
+        return [self._filters[k] / deviations[k] for k in range(order + 1)]

@@ -15,7 +15,12 @@ import numpy as np
 from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.blend import member_lists
 from widecov.core.estimators.blend.ensemble import Ensemble, Member, scored_folds
-from widecov.core.estimators.blend.weights import UNSTABLE, Evidence, is_stable, to_leave_out
+from widecov.core.estimators.blend.weights import (
+    UNSTABLE,
+    FoldEvidence,
+    is_stable,
+    member_to_leave_out,
+)
 from widecov.core.estimators.blend.whiteners import Sum
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.floors import (
@@ -82,7 +87,7 @@ class Blend(Method):
             if form and is_stable(form, sample):
                 report = _report(ensemble, evidence, weights, sample)
                 return Estimate(form, report, settled=_WithFixedWeights(ensemble.members, weights))
-            ensemble.errors[to_leave_out(evidence, weights)] = UNSTABLE
+            ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE
             del form
         return _ReplacedByAuto("has no member that fits these data").fit(sample)
 
@@ -259,7 +264,7 @@ def _blended_form(ensemble: Ensemble, sample: Sample, weights: Array) -> Whitene
 
 
 def _report(
-    ensemble: Ensemble, evidence: Evidence, weights: Array, sample: Sample
+    ensemble: Ensemble, evidence: FoldEvidence, weights: Array, sample: Sample
 ) -> dict[str, Any]:
     """Return the reply's `parameters`: the blend's score, and each member's weight and score."""
     members, offset = [], sample.log_scale / sample.p

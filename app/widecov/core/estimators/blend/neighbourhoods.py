@@ -1,7 +1,4 @@
-"""Each variable's closest predecessors, and the correlations that a regression on them needs.
-
-For each variable, the earlier ones that are most correlated with it, with no p × p matrix.
-"""
+"""The search for each variable's most correlated predecessors, with no p × p matrix."""
 
 import threading
 from dataclasses import dataclass
@@ -14,14 +11,62 @@ from widecov.runtime.caching import cached_property
 from widecov.runtime.spreading import spread_over_cores
 
 _TARGETS, _TILE = 256, 512  # a tile of products stays in a core's cache while it is reduced
-_GROUP = 16
+_GROUP = 16  # variables, whose products are first judged by their maximum
+
+_MOST_PARENTS = 12
+_SPARE = 2  # so that double precision, and not the search's rounding, decides the last places
+# Decides equal correlations by position: far above rounding, and far below any real difference.
+TIE_BREAK = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class NeighbourSearch:
+    """One sample's search for neighbours. Like views share one, since it is the costliest step."""
+
+    sample: Sample
+
+    @cached_property
+    def candidates(self) -> Indices:
+        """Each variable's most correlated predecessors, with a few to spare, in no order."""
+        return strongest_predecessors(self.sample.values.T, _MOST_PARENTS + _SPARE)
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhoods:
+    """Each variable's k closest predecessors, and the correlations that a regression needs."""
+
+    parents: Indices  # p × k, the strongest first, with −1 where there is none
+    among: Array  # p × k × k: the parents' correlations with each other
+    toward: Array  # p × k: their correlations with the variable
+
+    @classmethod
+    def of(cls, sample: Sample, candidates: Indices) -> "Neighbourhoods":
+        """Rank a search's `candidates` in double precision, on a sample of unit variances."""
+        variables, k = np.ascontiguousarray(sample.values.T), _MOST_PARENTS
+        variables /= np.sqrt(sample.m)
+        p = len(variables)
+        found = cls(np.empty((p, k), np.intp), np.empty((p, k, k)), np.empty((p, k)))
+
+        def fill(block: slice) -> None:
+            some, own = candidates[block], variables[block, :, None]
+            toward = (variables[some] @ own)[..., 0]
+            weakness = np.where(some < 0, np.inf, some * (TIE_BREAK / p) - np.abs(toward))
+            order = np.argsort(weakness)[:, :k]
+            found.parents[block] = np.take_along_axis(some, order, 1)
+            found.toward[block] = np.take_along_axis(toward, order, 1)
+            chosen = variables[found.parents[block]]
+            found.among[block] = chosen @ chosen.transpose(0, 2, 1)
+
+        list(spread_over_cores(fill, blocks(p, 128)))
+        return found
 
 
 def strongest_predecessors(variables: Array, count: int) -> Indices:
-    """p × count, in no order, and −1 where there are too few. `variables` is p × n.
+    """Find, for each row of `variables` (p × n), the earlier rows with the largest |products|.
 
-    Ranking all p² / 2 products would cost several times as much as making them. The strongest lie
-    in the groups with the greatest maxima, so only those groups are looked into.
+    The result is p × count, in no order, with −1 where there are too few. Ranking all p² / 2
+    products would cost several times as much as making them. The strongest lie in the groups with
+    the greatest maxima, so only those groups are looked into.
     """
     p, n = variables.shape
     single = np.zeros((-(-p // _TARGETS) * _TARGETS, n), np.float32)
@@ -48,46 +93,3 @@ def strongest_predecessors(variables: Array, count: int) -> Indices:
         return np.take_along_axis(np.where(values < 0, -1, members), chosen, axis=1)
 
     return np.concatenate(list(spread_over_cores(search, blocks(len(single), _TARGETS))))[:p]
-
-
-MOST_PARENTS = 12
-_SPARE = 2  # so that double precision, and not the search's rounding, decides the last places
-TILT = 1e-9  # far above rounding, and far below any real difference between correlations
-
-
-@dataclass(frozen=True, eq=False)
-class Search:
-    """Views that are alike share one, since it is the costliest step."""
-
-    sample: Sample
-
-    @cached_property
-    def candidates(self) -> Indices:
-        return strongest_predecessors(self.sample.values.T, MOST_PARENTS + _SPARE)
-
-
-@dataclass(frozen=True, eq=False)
-class Neighbourhoods:
-    parents: Indices  # p × k, the strongest first, with −1 where there is none
-    among: Array  # p × k × k
-    toward: Array  # p × k
-
-    @classmethod
-    def of(cls, sample: Sample, candidates: Indices) -> "Neighbourhoods":
-        variables, k = np.ascontiguousarray(sample.values.T), MOST_PARENTS
-        variables /= np.sqrt(sample.m)
-        p = len(variables)
-        found = cls(np.empty((p, k), np.intp), np.empty((p, k, k)), np.empty((p, k)))
-
-        def fill(block: slice) -> None:
-            some, own = candidates[block], variables[block, :, None]
-            toward = (variables[some] @ own)[..., 0]
-            weakness = np.where(some < 0, np.inf, some * (TILT / p) - np.abs(toward))
-            order = np.argsort(weakness)[:, :k]
-            found.parents[block] = np.take_along_axis(some, order, 1)
-            found.toward[block] = np.take_along_axis(toward, order, 1)
-            chosen = variables[found.parents[block]]
-            found.among[block] = chosen @ chosen.transpose(0, 2, 1)
-
-        list(spread_over_cores(fill, blocks(p, 128)))
-        return found

@@ -1,4 +1,4 @@
-"""Members that regress each variable on a few of those before it."""
+"""The members of `blend` that regress each variable on a few of those before it, its parents."""
 
 import functools
 import operator
@@ -15,11 +15,11 @@ from widecov.core.forms.whitened import upper_root
 from widecov.core.linalg import Array, Indices, band_products
 from widecov.core.samples.sample import Sample
 
-_WIDEST_DENSE = 400  # up to which a dense triangle is quicker than scipy's overhead on a sparse one
+_WIDEST_AS_ARRAY = 400  # up to which a dense triangle is quicker than scipy's sparse one
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _SparseRows:
     """A whitener with a few entries in each row. The first is on the diagonal."""
 
     places: Indices  # p × k; an absent entry is a 0 on the diagonal
@@ -27,7 +27,7 @@ class _Rows:
 
     def whitener(self) -> Whitener:
         p, k = self.places.shape
-        if p > _WIDEST_DENSE:
+        if p > _WIDEST_AS_ARRAY:
             parts = self.entries.ravel(), self.places.ravel(), k * np.arange(p + 1)
             return Explicit(sparse.csc_array(parts, (p, p)))
         lower, own = np.zeros((p, p)), np.arange(p)
@@ -36,43 +36,17 @@ class _Rows:
         return Explicit(lower.T)
 
     def precision(self) -> Array:
+        """Return WᵀW (p × p)."""
         p, places, entries = len(self.places), self.places, self.entries
         cells = (p * places[:, :, None] + places[:, None, :]).ravel()
         products = (entries[:, :, None] * entries[:, None, :]).ravel()
         return np.asarray(np.bincount(cells, products, p * p), np.float64).reshape(p, p)
 
 
-def _usable(view: View, parents: Indices) -> Indices:
-    """As many as leave half the degrees of freedom."""
-    return parents[:, : int(view.sample.degrees // 2)]
-
-
-def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> _Rows:
-    """`parents` is p × k, with −1 where there is none.
-
-    `among` (p × k × k, and overwritten) holds the parents' correlations, and `toward` those with
-    their child.
-    """
-    p, present = len(parents), parents >= 0
-    lacking = np.flatnonzero(~present.all(axis=1))
-    among[lacking] *= present[lacking, :, None] & present[lacking, None, :]
-    np.einsum("ijj->ij", among)[...] = 1 + ridge
-    toward = toward * present
-    coefficients = np.linalg.solve(among, toward[..., None])[..., 0]
-    roots = np.maximum(1 + ridge - np.vecdot(coefficients, toward), ridge)[:, None] ** -0.5
-    own = np.arange(p)[:, None]
-    places = np.concatenate([own, np.where(present, parents, own)], axis=1)
-    return _Rows(places, np.concatenate([roots, -roots * coefficients], axis=1))
-
-
-def _beyond_chance(correlations: Array, sample: Sample) -> Any:
-    """By Fisher's z, the largest of p² / 2 chance correlations is about this bound."""
-    bound = np.tanh(2 * np.sqrt(np.log(sample.p) / max(sample.degrees - 2, 1)))
-    return np.abs(correlations) > bound
-
-
 @dataclass(frozen=True)
 class Band(MemberModel):
+    """Each variable's regression on the `width` just before it."""
+
     width: int
 
     @property
@@ -80,7 +54,7 @@ class Band(MemberModel):
         return f"band({self.width})"
 
     def fit(self, view: View) -> Whitener:
-        lags = _usable(view, np.arange(1, self.width + 1)[None])[0]
+        lags = _affordable(view, np.arange(1, self.width + 1)[None])[0]
         before = np.maximum(np.arange(view.sample.p)[:, None] - lags, -1)
         band = band_products(view.sample.values, len(lags)) / view.sample.m
         # With no p × p matrix, so that this serves data of any width.
@@ -92,7 +66,10 @@ class Band(MemberModel):
 
 @dataclass(frozen=True)
 class Neighbours(MemberModel):
-    """On the `count` most correlated. The precisions of several `orders` are averaged."""
+    """Each variable's ridge regression on the `count` earlier ones most correlated with it.
+
+    With several `orders` of the variables, their precisions are averaged.
+    """
 
     count: int
     ridge: float
@@ -108,7 +85,7 @@ class Neighbours(MemberModel):
         place, random = np.arange(view.sample.p), np.random.default_rng(0)
         if self.orders == 1:
             return self._in_order(view, place).whitener()
-        orders: list[_Rows] = []
+        orders: list[_SparseRows] = []
         while len(orders) < (2 if view.is_trial else self.orders):
             orders += [self._in_order(view, place), self._in_order(view, -place)]
             place = random.permutation(place)
@@ -116,13 +93,14 @@ class Neighbours(MemberModel):
         precision /= len(orders)
         return Explicit(upper_root(precision))
 
-    def _in_order(self, view: View, place: Indices) -> _Rows:
+    def _in_order(self, view: View, place: Indices) -> _SparseRows:
+        """Regress each variable on its neighbours that have a lower `place` (p)."""
         candidates, sample, flat = view.strongest, view.sample, view.correlation.ravel()
         own = np.arange(sample.p)[:, None]
         allowed = place[candidates] < place[:, None]
         if self.beyond_chance:
             allowed &= _beyond_chance(flat[sample.p * own + candidates], sample)
-        first = _usable(view, np.argsort(~allowed, axis=1, kind="stable")[:, : self.count])
+        first = _affordable(view, np.argsort(~allowed, axis=1, kind="stable")[:, : self.count])
         parents = np.where(allowed[own, first], candidates[own, first], -1)
         among = flat[sample.p * parents[:, :, None] + np.maximum(parents, 0)[:, None, :]]
         return _regress(parents, self.ridge, among, flat[sample.p * parents + own])
@@ -130,7 +108,7 @@ class Neighbours(MemberModel):
 
 @dataclass(frozen=True)
 class Predecessors(MemberModel):
-    """As `Neighbours` in the variables' own order, with no p × p matrix."""
+    """The model of `Neighbours` in the variables' own order, fitted with no p × p matrix."""
 
     count: int
     ridge: float
@@ -149,6 +127,35 @@ class Predecessors(MemberModel):
         parents = near.parents
         if self.beyond_chance:
             parents = np.where(_beyond_chance(near.toward, view.sample), parents, -1)
-        k = (parents := _usable(view, parents[:, : self.count])).shape[1]
+        k = (parents := _affordable(view, parents[:, : self.count])).shape[1]
         among, toward = near.among[:, :k, :k].copy(), near.toward[:, :k]
         return _regress(parents, self.ridge, among, toward).whitener()
+
+
+def _affordable(view: View, parents: Indices) -> Indices:
+    """Keep as many columns of `parents` as leave half the degrees of freedom."""
+    return parents[:, : int(view.sample.degrees // 2)]
+
+
+def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> _SparseRows:
+    """Regress each variable on its `parents` (p × k, with −1 where there is none).
+
+    `among` (p × k × k, and overwritten) holds the parents' correlations, and `toward` (p × k) those
+    with their child.
+    """
+    p, present = len(parents), parents >= 0
+    lacking = np.flatnonzero(~present.all(axis=1))
+    among[lacking] *= present[lacking, :, None] & present[lacking, None, :]
+    np.einsum("ijj->ij", among)[...] = 1 + ridge
+    toward = toward * present
+    coefficients = np.linalg.solve(among, toward[..., None])[..., 0]
+    roots = np.maximum(1 + ridge - np.vecdot(coefficients, toward), ridge)[:, None] ** -0.5
+    own = np.arange(p)[:, None]
+    places = np.concatenate([own, np.where(present, parents, own)], axis=1)
+    return _SparseRows(places, np.concatenate([roots, -roots * coefficients], axis=1))
+
+
+def _beyond_chance(correlations: Array, sample: Sample) -> Any:
+    """Mark the correlations above about the largest of p² / 2 chance ones, by Fisher's z."""
+    bound = np.tanh(2 * np.sqrt(np.log(sample.p) / max(sample.degrees - 2, 1)))
+    return np.abs(correlations) > bound

@@ -1,4 +1,4 @@
-"""The ways in which members see one sample."""
+"""The four views of a sample that `blend`'s members are fitted to: its scalings and clippings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from widecov.core.estimators.blend.neighbourhoods import TILT, Neighbourhoods, Search
+from widecov.core.estimators.blend.neighbourhoods import TIE_BREAK, Neighbourhoods, NeighbourSearch
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.robust import divided, evened
@@ -21,16 +21,20 @@ _CANDIDATES = 48  # about half come earlier in an order, which leaves the 20 tha
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """The sample in units of `scale`. Whatever a variance there lacks of 1 is its own noise."""
+    """A sample as a member sees it, in units of `scale`.
+
+    Whatever a variance there lacks of 1 counts as that variable's own noise.
+    """
 
     sample: Sample
     scale: Array  # p
-    search: Search | None = None  # for neighbours, unless it is to make its own
+    search: NeighbourSearch | None = None  # shared with a like view; None to make its own
     is_trial: bool = False  # of a fold, where a rougher fit ranks a member as well
     memo: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property
     def correlation(self) -> Array:
+        """The correlations (p × p), with a diagonal of exactly 1."""
         correlation = self.sample.values.T @ self.sample.values
         correlation /= self.sample.m
         np.fill_diagonal(correlation, 1)
@@ -38,12 +42,12 @@ class View:
 
     @cached_property
     def strongest(self) -> Indices:
-        """For each variable the others that are most correlated with it, the strongest first."""
+        """Each variable's most correlated others (p × up to 48), the strongest first."""
         p, found = self.sample.p, []
         count, low_bits = min(_CANDIDATES, p - 1), 2 ** p.bit_length() - 1
         for block in blocks(p, 256):
-            # Tilted, so that equal correlations go by position and not by how rounding fell.
-            weakness = 2 + np.arange(p) * (TILT / p) - np.abs(self.correlation[block])
+            # Equal correlations go by position, and not by how rounding fell.
+            weakness = 2 + np.arange(p) * (TIE_BREAK / p) - np.abs(self.correlation[block])
             np.fill_diagonal(weakness[:, block], 4)
             # Sorting numbers that carry their own places is several times quicker than argsort.
             keys = weakness.view(np.int64)
@@ -55,43 +59,49 @@ class View:
 
     @cached_property
     def neighbourhoods(self) -> Neighbourhoods:
-        return Neighbourhoods.of(self.sample, (self.search or Search(self.sample)).candidates)
+        """Each variable's most correlated predecessors, found with no p × p matrix."""
+        return Neighbourhoods.of(
+            self.sample, (self.search or NeighbourSearch(self.sample)).candidates
+        )
 
 
 class Views:
-    """Of one sample. The robust and the floored view start from the standard one."""
+    """The four views of one sample. The robust and the floored view start from the standard one.
+
+    `sizes` gives the rows' sizes for the robust view, if they are not to be measured afresh.
+    """
 
     def __init__(
         self, sample: Sample, is_trial: bool = False, sizes: Callable[[], Array] | None = None
     ) -> None:
-        """`sizes` gives those of its rows, if they are not to be measured afresh."""
         self._sample, self._is_trial, self._sizes = sample, is_trial, sizes
 
     def named(self, name: ViewName) -> View:
-        """A view with nothing fitted to it yet, so that its members' work is freed with it."""
+        """Return a view with nothing fitted to it yet, so its members' work is freed with it."""
         view: View = getattr(self, f"_{name}")
         return View(view.sample.afresh(), view.scale, view.search, self._is_trial)
 
     @property
     def _raw(self) -> View:
+        """The data in their own proportions, scaled to a mean variance of 1."""
         sample = self._sample
         unit = np.sqrt(sample.variances.mean())
         return View(sample.with_values(sample.values / unit), np.full(sample.p, unit))
 
     @cached_property
     def _standard(self) -> View:
-        """Unit variances. A cell beyond any Gaussian one's reach says nothing of the others.
+        """The data at unit variances, clipped where no Gaussian cell would reach.
 
         Series that once jumped together may next jump apart, so such a jump counts as noise.
         """
         standard = self._sample.standardized()
         cap = max(np.sqrt(2 * np.log(standard.n * standard.p)), _ROBUST_CAP)
         clipped = standard.clipped(cap)
-        return View(clipped, standard.units, Search(clipped))
+        return View(clipped, standard.units, NeighbourSearch(clipped))
 
     @property
     def _robust(self) -> View:
-        """Heavy tails evened out, by sample and by cell, and the scales pulled together."""
+        """The rows rescaled to a common size, cells clipped, and the scales pulled together."""
         standard, sample = self._standard, self._sample
         if self._sizes and sample.sizes is None:
             sample = divided(sample, self._sizes())
@@ -105,7 +115,7 @@ class Views:
 
     @property
     def _floored(self) -> View:
-        """For variables in common units, of which some hardly moved but yet may."""
+        """The standard view with a floor on the scales, for variables that have hardly moved."""
         sample, standard = self._sample, self._standard
         scale = np.sqrt(sample.variances + _FLOOR * sample.variances.mean())
         shares = standard.scale / scale

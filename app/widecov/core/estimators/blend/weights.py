@@ -1,15 +1,10 @@
-"""The weights under which held-out samples are most likely.
+"""The members' weights: those under which held-out samples are most likely.
 
 For W = Σ wₖWₖ, the log-likelihood of a cell is, but for a constant,
 
     mean over variables j of log(Σₖ wₖ Wₖ[j, j]) − ½ wᵀ G w,
 
 where G holds the mean products of the members' whitened rows. That is concave in w.
-
-A sum of whiteners can be unstable though each of them is not.
-
-W then still predicts each variable well, so the folds approve. But W⁻¹ magnifies an error at every
-step along the variables, and on very smooth fields the variances grow without bound.
 """
 
 from dataclasses import dataclass
@@ -27,13 +22,18 @@ _RIDGE = 1e-6  # makes the answer unique where members coincide
 # A variable's mean whitened square, over the upper quartile of them all. A copy of another falls
 # far below this range, a bad cell lifts one far above it, and sampling error does neither.
 _USUAL = 0.01, 10
-_COPIED = 1e-3  # of the mean of them all; since rows are tamed, bad cells lift that mean less
+_COPIED = 1e-3  # of the mean of them all; since rows are capped, bad cells lift that mean less
+# Most variables follow from a few if the weights sum to more than the first of these, and the
+# upper quartile is less than the second, as a share of the mean.
 _INFLATED, _FOLLOWING = 1.5, 0.05
+
+_MOST_GROWTH = 20.0  # of a variance in a stable sum, over the sample's or the residual's
+UNSTABLE = "Beside the other members, it made some variances far too large."
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """All that the folds say of K members."""
+class FoldEvidence:
+    """All that the folds say of K members: enough to score any weighted sum of them."""
 
     diagonals: Array  # K × (folds · p)
     shares: Array  # folds · p: each column's share of the held-out cells
@@ -41,34 +41,42 @@ class Evidence:
 
     @cached_property
     def gram(self) -> Array:
+        """G (K × K): the mean products of the members' whitened held-out cells."""
         return np.asarray(self.grams.mean(axis=0))
 
-    def of(self, members: Indices) -> "Evidence":
-        return Evidence(
+    def of(self, members: Indices) -> "FoldEvidence":
+        """Return the evidence on just these members."""
+        return FoldEvidence(
             self.diagonals[members], self.shares, self.grams[:, members[:, None], members]
         )
 
     def score(self, weights: Array) -> float:
+        """Return the held-out log-likelihood per cell of the sum with these weights (K)."""
         with np.errstate(divide="ignore"):
             log_det = self.shares @ np.log(weights @ self.diagonals)
         return float(log_det - (weights @ self.gram @ weights + np.log(2 * np.pi)) / 2)
 
+    def score_alone(self, member: int) -> float:
+        """Return the score of one member, with weight 1 and no others."""
+        return self.of(np.array([member])).score(np.ones(1))
+
     @cached_property
-    def _at_unit_size(self) -> tuple["Evidence", Array]:
+    def _at_unit_size(self) -> tuple["FoldEvidence", Array]:
+        """The evidence with each member scaled to a mean square of 1, and the sizes (K) removed."""
         sizes = np.sqrt(np.diagonal(self.gram))
         gram = add_to_diagonal(self.gram / sizes / sizes[:, None], _RIDGE)
-        return Evidence(self.diagonals / sizes[:, None], self.shares, gram[None]), sizes
+        return FoldEvidence(self.diagonals / sizes[:, None], self.shares, gram[None]), sizes
 
     def slopes(self) -> Array:
-        """What more of each member would add to the best sum's score: 0 if it has weight."""
+        """Return what more of each member (K) would add to the best score: 0 if it has weight."""
         unit, _ = self._at_unit_size
         weights = unit._newton()
         return (unit.diagonals / (weights @ unit.diagonals)) @ unit.shares - unit.gram @ weights
 
     def best_weights(self, smallest_share: float, *, leaps_recur: bool = False) -> Array:
-        """Zero for a member that would add less than that share.
+        """Return the weights (K) of the best sum, with 0 for a member below `smallest_share`.
 
-        If leaps recur, the variables that made them are no reason to narrow the others.
+        If `leaps_recur`, the variables that leapt are no reason to narrow the others.
         """
         unit, sizes = self._at_unit_size
         kept = np.flatnonzero(unit._newton() >= min(smallest_share, 0.5 / len(sizes)))
@@ -78,7 +86,10 @@ class Evidence:
         return weights * (min(factor, 1) if leaps_recur else factor)
 
     def _newton(self) -> Array:
-        """Each step is the best of a quadratic model over w ≥ 0, halved until it gains."""
+        """Maximise the score over w ≥ 0 by Newton's method.
+
+        Each step is the best of a quadratic model, halved until it gains.
+        """
         weights = np.full(len(self.gram), 1 / len(self.gram))
         for _ in range(100):
             ratios = self.diagonals / (weights @ self.diagonals)
@@ -96,10 +107,10 @@ class Evidence:
 
 
 def _rescaling(squares: Array, total: float) -> float:
-    """Lets the usual variables alone set the scale, given each one's mean whitened square.
+    """Return a factor on the weights that lets the usual variables alone set the scale.
 
-    Else a bad cell in one would widen them all, and a copy of another would narrow them. `total`
-    is the sum of the weights.
+    Else a bad cell in one would widen them all, and a copy of another would narrow them. `squares`
+    (p) is each variable's mean whitened square, and `total` is the sum of the weights.
     """
     level = np.quantile(squares, 0.75, method="lower")
     # Where most variables follow exactly from a few, the members have been scaled up for that.
@@ -111,20 +122,25 @@ def _rescaling(squares: Array, total: float) -> float:
     return float(np.sqrt(squares.mean() / usual.mean())) if len(usual) else 1.0
 
 
-_MOST_GROWTH = 20.0
-UNSTABLE = "Beside the other members, it made some variances far too large."
-
-
 def is_stable(form: Whitened | Summed, sample: Sample) -> bool:
-    """Shrinkage and floors may widen a variable too, but they widen its residual with it."""
+    """Tell whether no variance of a blend has grown far beyond the sample's and its residual's.
+
+    A sum of whiteners W can be unstable though each of them is not. W still predicts each variable
+    well, so the folds approve. But W⁻¹ magnifies an error at every step along the variables, and on
+    very smooth fields the variances grow without bound. Shrinkage and floors may widen a variable
+    too, but they widen its residual with it.
+    """
     upper = form.upper if isinstance(form, Whitened) else form.local_part
     usual = np.maximum(sample.variances, upper.diagonal() ** -2.0)
     return bool(np.all(form.rough_diagonal() < _MOST_GROWTH * usual))
 
 
-def to_leave_out(evidence: Evidence, weights: Array) -> int:
-    """The heaviest member, apart from the one that is best on its own."""
+def member_to_leave_out(evidence: FoldEvidence, weights: Array) -> int:
+    """Pick the member to drop from an unstable sum: the one with the largest weight.
+
+    If that one also has the best score on its own, the next largest is picked.
+    """
     active = np.flatnonzero(weights)
-    scores = [evidence.of(active[[place]]).score(np.ones(1)) for place in range(len(active))]
+    scores = [evidence.score_alone(member) for member in active]
     others = np.delete(active, np.argmax(scores)) if len(active) > 1 else active
     return int(others[weights[others].argmax()])

@@ -1,4 +1,4 @@
-"""What every member gives: a lower triangular W with Σ̂⁻¹ = WᵀW, held in its own structure."""
+"""The whiteners that `blend`'s members return, each held in its own structure."""
 
 import functools
 import operator
@@ -17,28 +17,31 @@ Term = tuple[LowRankFilter | None, Any]  # a filter, if any, after a sparse lowe
 
 
 class Whitener(ABC):
+    """A lower triangular W (p × p) with Σ̂⁻¹ = WᵀW, so that W x has unit covariance."""
+
     diagonal: Array  # p
 
     @abstractmethod
     def apply(self, rows: Array) -> Array:
-        """W x for each row x."""
+        """Return W x for each row x of `rows` (k × p)."""
 
     @abstractmethod
     def apply_transposed(self, rows: Array) -> Array:
-        """Wᵀ x for each row x."""
+        """Return Wᵀ x for each row x of `rows` (k × p)."""
 
     def upper(self) -> Array:
-        """Wᵀ, as a new dense matrix."""
+        """Return Wᵀ (p × p), as a new dense matrix."""
         return self.apply(np.eye(len(self.diagonal)))
 
     @abstractmethod
     def terms(self) -> list[Term]:
-        """W as a sum, for a whitener that has no dense part."""
+        """Return W as a sum of sparse triangles and filters. It must have no dense part."""
 
 
 class Explicit(Whitener):
+    """A whitener held as its matrix Wᵀ, dense or as a scipy sparse array."""
+
     def __init__(self, upper: Any) -> None:
-        """Wᵀ, dense or as a scipy sparse array."""
         self._upper, self.diagonal = upper, upper.diagonal()
 
     def apply(self, rows: Array) -> Array:
@@ -56,6 +59,8 @@ class Explicit(Whitener):
 
 
 class DiagonalPlusLowRank(Whitener):
+    """The whitener of a diagonal plus a low rank, held as a Kalman filter along the variables."""
+
     def __init__(self, factors: Factors, *, is_trial: bool = False) -> None:
         kind = BriefFilter if is_trial else LowRankFilter
         self._filter = kind(factors["diagonal"], factors["loadings"], factors["weights"])
@@ -93,8 +98,9 @@ class Chained(Whitener):
 
 
 class Sum(Whitener):
+    """The blend's whitener, Σ Wₖ · diag(factorₖ), where a factor (p) holds a weight and units."""
+
     def __init__(self, terms: list[tuple[Whitener, Array]]) -> None:
-        """Σ Wₖ · diag(factorₖ), where a factor (p) holds a member's weight and its units."""
         self._terms = terms
         self.diagonal = self._total(whitener.diagonal * factor for whitener, factor in terms)
 
@@ -115,6 +121,7 @@ class Sum(Whitener):
         ]
 
     def as_form(self) -> Summed:
+        """Return the covariance that this sum whitens, with no p × p matrix."""
         terms, p = self.terms(), len(self.diagonal)
         direct = sum((matrix for each, matrix in terms if not each), sparse.csr_array((p, p)))
         parts = map(SparseLower.of, [direct, *(matrix for each, matrix in terms if each)])

@@ -8,10 +8,10 @@ import numpy as np
 
 from widecov.core.estimators.graphical_lasso.penalty import (
     LEAST_PENALTY,
-    Choice,
-    Path,
-    by_extended_bic,
-    by_folds,
+    PenaltyChoice,
+    PenaltyPath,
+    choose_by_extended_bic,
+    choose_by_folds,
 )
 from widecov.core.estimators.graphical_lasso.solver import MOST_STEPS
 from widecov.core.method import Estimate, Method, Price
@@ -21,11 +21,16 @@ from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FitWarning
 
-_TYPICAL_STEPS = 30
+_TYPICAL_STEPS = 30  # of the solver, for one penalty
 
 
 @dataclass(frozen=True)
 class GraphicalLasso(Method):
+    """A sparse precision Θ, which maximises log det Θ − tr(RΘ) − penalty · Σᵢ≠ⱼ |Θᵢⱼ|.
+
+    R (p × p) holds the sample correlations. See docs/methods.md, under "graphical_lasso".
+    """
+
     name = "graphical_lasso"
     best_for = "A network to read: its precision has exact zeros, for pairs that are not linked."
     source = (
@@ -85,28 +90,30 @@ class GraphicalLasso(Method):
         )
 
     def fit(self, sample: Sample) -> Estimate:
-        path = Path(sample)
+        path = PenaltyPath(sample)
         choice, solution = self._choose(path, sample), path.solution
         gap = solution.gap if np.isfinite(solution.gap) else None
         parameters: dict[str, Any] = {"penalty": choice.penalty, "edges": path.edges}
-        parameters |= {"duality_gap": gap} | (
-            {"gamma": self.gamma} if self.select == "ebic" else {}
-        )
-        parameters |= {} if self.penalty else {"select": self.select, "path": choice.steps}
+        parameters["duality_gap"] = gap
+        if self.select == "ebic":
+            parameters["gamma"] = self.gamma
+        if not self.penalty:
+            parameters |= {"select": self.select, "path": choice.steps}
         message = (
             f"The solver stopped after {MOST_STEPS:,} steps. The estimate is positive definite, "
             "but may be short of the optimum by `duality_gap`. A larger `penalty` is easier."
         )
-        notices = (FitWarning.NOT_CONVERGED(message),) * (not solution.converged) + choice.doubts
+        notices = (FitWarning.NOT_CONVERGED(message),) * (not solution.converged) + choice.notices
         return Estimate(path.form, parameters, notices, GraphicalLasso(choice.penalty))
 
-    def _choose(self, path: Path, sample: Sample) -> Choice:
+    def _choose(self, path: PenaltyPath, sample: Sample) -> PenaltyChoice:
+        """Take the given penalty or choose one, and leave `path` at its solution."""
         if self.penalty is not None:
             path.descend_to(self.penalty)
-            return Choice(self.penalty, [])
+            return PenaltyChoice(self.penalty, [])
         if self.select == "folds":
-            return by_folds(path, sample)
-        return by_extended_bic(path, sample, self.gamma)
+            return choose_by_folds(path, sample)
+        return choose_by_extended_bic(path, sample, self.gamma)
 
     def price(self, n: int, p: int) -> Price:
         solves = 6 if self.penalty else 6 + 5 * FOLDS if self.uses_folds else 120

@@ -1,4 +1,4 @@
-"""Maximise log det Θ − tr(RΘ) − penalty · Σᵢ≠ⱼ |Θᵢⱼ|, for a correlation matrix R.
+"""The solver: it maximises log det Θ − tr(RΘ) − penalty · Σᵢ≠ⱼ |Θᵢⱼ|, for correlations R.
 
 The method is ADMM, written as a fixed point of one matrix and sped up by Anderson's extrapolation.
 Its smooth step is solved exactly in the eigenvectors, so that step is always positive definite and
@@ -16,13 +16,15 @@ from widecov.runtime.guard import checkpoint
 _STEP = 0.03  # over the squared penalty, as the eigenvalues of Θ grow with its inverse
 _FELT = 0.1  # but only until it is this share of the least eigenvalue of R, which then bounds them
 _EXACT = 1e-6  # over the penalty: how closely the optimality conditions must hold
-_MEMORY = 8
+_MEMORY = 8  # the steps that Anderson's extrapolation looks back on
 _CHECK_EVERY = 5
 MOST_STEPS = 3000
 
 
 @dataclass(frozen=True)
 class Solution:
+    """A precision Θ (p × p) from the solver, with what a warm start needs and how exact it is."""
+
     precision: Array  # positive definite
     pull: Array  # Θ⁻¹ − R as the solver has it, over the penalty; a warm start needs both
     gap: float = 0.0  # the duality gap: the objective is within this of its maximum
@@ -30,14 +32,15 @@ class Solution:
 
     @classmethod
     def diagonal(cls, correlation: Array) -> "Solution":
-        """The solution for any penalty above the largest correlation."""
+        """Return the solution for any penalty above the largest correlation."""
         off = correlation - np.eye(len(correlation))
         return cls(np.eye(len(off)), -off / max(np.abs(off).max(), 1e-300))
 
 
 def solve(correlation: Array, penalty: float, start: Solution, *, rough: float) -> Solution:
-    """Unless `rough` is 0, it stops at that relative change, with no exact zeros and no gap.
+    """Solve the graphical lasso for `correlation` (p × p), from a warm `start`.
 
+    Unless `rough` is 0, the solver stops at that relative change, with no exact zeros and no gap.
     Variables that no chain of correlations above the penalty joins are independent (Witten,
     Friedman and Simon 2011), so each connected component is solved alone.
     """
@@ -78,16 +81,16 @@ def _solve_connected(
         ):
             return Solution(smooth, pull / threshold)
         if not count % _CHECK_EVERY and np.abs(change).max() < _EXACT * threshold:
-            violation, gap = certificate(correlation, penalty, sparse)
+            violation, gap = _certificate(correlation, penalty, sparse)
             if violation <= _EXACT * penalty:
                 return Solution(sparse, pull / threshold, gap)
         point = history.next(point, change)
     sparse = add_to_diagonal(sparse, max(0.0, 1e-3 - np.linalg.eigvalsh(sparse)[0]))
-    return Solution(sparse, pull / threshold, certificate(correlation, penalty, sparse)[1], False)
+    return Solution(sparse, pull / threshold, _certificate(correlation, penalty, sparse)[1], False)
 
 
-def certificate(correlation: Array, penalty: float, precision: Array) -> tuple[float, float]:
-    """The worst violation of the optimality conditions, and the duality gap."""
+def _certificate(correlation: Array, penalty: float, precision: Array) -> tuple[float, float]:
+    """Return the worst violation of the optimality conditions, and the duality gap."""
     try:
         upper = np.linalg.cholesky(precision, upper=True)
     except np.linalg.LinAlgError:
@@ -105,7 +108,7 @@ def certificate(correlation: Array, penalty: float, precision: Array) -> tuple[f
 
 
 class _Anderson:
-    """The combination of the last few steps whose change is least."""
+    """Anderson's extrapolation: the combination of the last few steps whose change is least."""
 
     def __init__(self, size: int) -> None:
         self._moves, self._turns = np.empty((_MEMORY, size)), np.empty((_MEMORY, size))
@@ -114,6 +117,7 @@ class _Anderson:
         self._last: tuple[Array, Array] | None = None
 
     def next(self, point: Array, change: Array) -> Array:
+        """Return the next point, given this one and the change that a plain step would make."""
         plain, last = point + change, self._last
         if (
             last is not None
