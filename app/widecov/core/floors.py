@@ -10,9 +10,10 @@ A floor fⱼ asks that 1 / (Σ̂⁻¹)ⱼⱼ ≥ fⱼ. There are four kinds:
     shared     leaps out of near silence     what a factor model would give it   wide blend
     constant   has not moved yet             from the variables that moved once  wide blend
 
-The divisor n + 2 is the rule of succession: what has not happened in n rows may happen once in n +
-2. The first half of this module finds the floors. The second raises an estimate's diagonal to them,
-by the shortfall alone: the whole floor would cost likelihood wherever it is not needed.
+The divisor n + 2 is the rule of succession's chance of a thing that n rows have not shown.
+
+The first half of this module finds the floors. The second raises an estimate's diagonal to them, by
+the shortfall alone: the whole floor would cost likelihood wherever it is not needed.
 """
 
 from dataclasses import replace

@@ -24,7 +24,9 @@ from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 
 _FEWEST_FOR_PENALTIES = 13  # with fewer, every variable looks rare or jumpy
+# A variable is rare if it leaves its usual value in at most this many samples.
 _RARE_MOVES, _NATS_PER_RARE_VARIABLE = 3, 2.0
+# A jump holds this share of its variable's variance, and recurs alone at this share of its rate.
 _JUMP_SHARE, _JUMP_RECURRENCE = 1 / 3, 0.1
 
 _CANDIDATES = (

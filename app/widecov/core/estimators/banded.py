@@ -19,10 +19,9 @@ from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 
-_TRUSTED_SHARE = 1e-5  # of a variable's variance: the least residual that this resolves well
-_COLUMNS, _TEST_ENTRIES = 1024, 2**15  # these keep the work in the cache
-
-_WIDEST_TRIED = 28
+_WIDEST_TRIED = 28  # the largest bandwidth that is cross-validated
+_TRUSTED_SHARE = 1e-5  # of a variable's variance: the least residual that the lattice resolves
+_COLUMNS, _TEST_ENTRIES = 1024, 2**15  # these keep the lattice's work in the cache
 _NARROW = 4  # most searches end by here, so the lattice first goes no further
 _WINDOW_ENTRIES = 2**18  # of the Gram matrices that are factorised at once
 # As shares of a variable's variance: the least residual that a Gram matrix resolves, the least

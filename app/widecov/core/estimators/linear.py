@@ -31,7 +31,7 @@ from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _ROUNDING = 1e-12  # of S, below which nothing sets it apart from the target
-_SINGULAR = 1e-10
+_SINGULAR = 1e-10  # a relative variance below this counts as none
 _FIXED_SUM = 1e-3  # of the variance that the sum would have, were the variables independent
 _FEWEST_TO_TELL = 3  # degrees of freedom, to know a fixed sum
 

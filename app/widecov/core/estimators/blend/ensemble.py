@@ -22,7 +22,7 @@ Member = tuple[ViewName, MemberModel]  # a model, and the view of the data that 
 _MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
 _MANY_SAMPLES = 4 * FOLDS
 _RACE_ORDER = (1, 3, 0, 4, 2)  # of the folds, when members may be dropped; two far ones first
-_HOPELESS = -1e-6  # a slope of the score, which is 0 for a member that has weight
+_HOPELESS = -1e-6  # a member is dropped below this slope, which is 0 if it has weight
 
 
 class Ensemble:

@@ -22,13 +22,15 @@ from widecov.core.number_fields import REAL
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
+# The bootstrap draws of `Clusters`.
 _FEWEST_DRAWS, _MOST_DRAWS = 2, 16  # one tree is a hard partition, which averaging softens
 _TRIAL_DRAWS = 3
 _OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
 _TREE_COST = 600  # in samples: as many would cost the same in correlations
 
-# Shares of the power. A pure tone is predicted far better than is claimed for it, by which the
-# weights know to leave such variables out of the overall scale.
+# As shares of the power in `Stationary`: what is only rounding, and the least residual it reports.
+# A pure tone is predicted far better than that, which tells the weights to leave such variables out
+# of the overall scale.
 _EXACT, _LEAST_CLAIMED = 1e-16, 1e-11
 
 

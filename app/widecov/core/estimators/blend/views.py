@@ -29,7 +29,7 @@ class View:
     sample: Sample
     scale: Array  # p
     search: NeighbourSearch | None = None  # shared with a like view; None to make its own
-    is_trial: bool = False  # of a fold, where a rougher fit ranks a member as well
+    is_trial: bool = False  # true on a fold, where a rougher fit ranks a member as well
     memo: dict[Any, Any] = field(default_factory=dict)
 
     @cached_property

@@ -141,6 +141,6 @@ def member_to_leave_out(evidence: FoldEvidence, weights: Array) -> int:
     If that one also has the best score on its own, the next largest is picked.
     """
     active = np.flatnonzero(weights)
-    scores = [evidence.score_alone(member) for member in active]
+    scores = [evidence.score_alone(member) for member in active.tolist()]
     others = np.delete(active, np.argmax(scores)) if len(active) > 1 else active
     return int(others[weights[others].argmax()])

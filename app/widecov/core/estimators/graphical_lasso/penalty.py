@@ -24,10 +24,10 @@ _FROM_ONE: list[float] = [1.0, *_PENALTIES.tolist()]
 # Where the solver may stop, to score or to start from, and to count the edges within about 5%.
 _ROUGH, _FOR_COUNTING = 2e-2, 2e-4
 
-_MOST_SWEEPS = 400
+_MOST_SWEEPS = 400  # of `least_misfit`, over all the columns
 _PLAIN_SWEEPS = 8  # about how many pass before the moves are overshot by half
 
-# The first penalties tried include those that this many correlations a variable exceed.
+# The first penalties tried include those exceeded by this many correlations for each variable.
 _PAIRS_A_VARIABLE = (0.5, 1, 2, 4)
 _HALVINGS = 5  # of the steps on both sides of the best penalty
 _SCORE_TOLERANCE = 1e-3
