@@ -65,7 +65,7 @@ def test_the_guard_hears_of_each_steps_cost_and_may_refuse():
 def test_the_data_are_freed_before_the_fit_unless_its_folds_need_them(
     monkeypatch, outputs, are_freed
 ):
-    tables = {"data": Table(DATA.copy()), "points": Table(POINTS)}
+    tables = {"data": Table(WIDE.copy()), "points": Table(WIDE[:2] + 1)}
     alive, seen, sound = weakref.ref(tables["data"].values), [], Oas.fit
     monkeypatch.setattr(Oas, "fit", lambda *given: seen.append(alive() is None) or sound(*given))
     estimate(tables, EstimateOptions(method="oas", outputs=outputs), UNGUARDED)

@@ -207,7 +207,7 @@ def _factors(real: Factors) -> _Arrays:
         variances = 2 * real["residual_variances"][::2]
         return {key: band[::2, ::2] + 1j * band[1::2, ::2], "residual_variances": variances}
     rows, weights = real["loadings"].T, real["weights"]
-    # A loading's partner is i times it, and adds the same. Where eigenvalues tie, pairs may be mixed.
+    # Loadings come in pairs, x and i·x, which add the same. Tied eigenvalues may mix the pairs.
     first, second = rows[:-1:2], rows[1::2]
     misses = np.minimum(
         row_squares(quarter_turn(first) - second), row_squares(quarter_turn(first) + second)
