@@ -13,7 +13,7 @@ import pytest
 import sqlalchemy as sa
 
 from tests.support.data import assert_close, gaussian
-from widecov.api.contract.job_replies import as_json
+from widecov.api.routes.simulations import study_as_json
 from widecov.errors import ConflictError, LimitError, NotFoundError, UnavailableError, UnusableError
 from widecov.estimation.models import archive
 from widecov.estimation.models.stored_fit import book_fit, pack_upload
@@ -258,7 +258,7 @@ def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, data
     with closing(Database(tmp_path, database_url)) as database:
         store, models = JobStore(database, 9), ModelStore(database, 9, 10**6)
         for job in (job for job in served if "spec" in job):
-            assert job.items() <= json.loads(as_json(store.get("", job["id"]))).items()
+            assert job.items() <= json.loads(study_as_json(store.get("", job["id"]))).items()
         lapse(queue.ChunkQueue(database))
         run_everything(database)
         assert store.counts() == {"succeeded": 2, "cancelled": 1}

@@ -1,24 +1,37 @@
-"""The routes of Monte-Carlo studies, which are durable jobs. Plain `def` routes run in a thread."""
+"""The routes of Monte-Carlo studies, which are durable jobs. Plain `def` routes run in a thread.
+
+Reading a study from a request's body, and writing its job as JSON or CSV.
+"""
 
 from collections.abc import AsyncIterator
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import anyio
+import orjson
 from fastapi import APIRouter, Query, Request, Response
-from pydantic import Field
+from pydantic import Field, ValidationError
 from sse_starlette import EventSourceResponse, ServerSentEvent
 
 from widecov.api.contract import documentation as docs
-from widecov.api.contract import job_replies, study_schemas
-from widecov.api.routes.jobs import IdempotencyKey, PageOptions
+from widecov.api.contract import study_schemas
+from widecov.api.routes.jobs import IdempotencyKey, PageOptions, record
 from widecov.api.state import service_of
+from widecov.api.traffic.admission import check_study
 from widecov.api.traffic.auth import Owner
 from widecov.api.traffic.exchange import Reply, Upload, exchange
 from widecov.errors import UnusableError, WidecovError
 from widecov.estimation.options.method_choice import LossName
-from widecov.estimation.options.parsing import OptionsModel
+from widecov.estimation.options.parsing import OptionsModel, invalid
+from widecov.formats.delimited import csv_line
+from widecov.formats.envelopes.charsets import as_utf8
+from widecov.formats.json import text as json_text
 from widecov.formats.registry import negotiate
+from widecov.simulation.populations import SensorArray
+from widecov.simulation.presets import PresetSpec
+from widecov.simulation.spec import SimulationSpec
 from widecov.store.records import ACTIVE_STATUSES, Status
+from widecov.store.studies import StoredJob
+from widecov.tables.reader_settings import reading_under
 
 router = APIRouter(tags=["simulations"])
 _PATH = "/v1/simulations"
@@ -64,10 +77,10 @@ async def create_simulation(
     service = service_of(request)
 
     def submit(upload: Upload) -> Reply:
-        study = job_replies.read_study(upload)
+        study = read_study(upload)
         upload.guard.step_aside()
         job_id = service.store.submit(owner, *study, idempotency_key or None)
-        job = job_replies.as_json(service.store.get(owner, job_id))
+        job = study_as_json(service.store.get(owner, job_id))
         service.runner.wake()
         return Reply(
             [job], headers={"Location": f"{service.settings.root_path}{_PATH}/{job_id}"}, status=202
@@ -83,7 +96,7 @@ def list_simulations(
     """The caller's jobs, newest first and without their results."""
     jobs, total = service_of(request).store.page(owner, page.status, page.limit, page.offset)
     path = service_of(request).settings.root_path + _PATH
-    return page.reply(path, list(map(job_replies.summary, jobs)), total)
+    return page.reply(path, list(map(summary, jobs)), total)
 
 
 @router.get(
@@ -101,7 +114,7 @@ def get_simulation(
     """One job with its results so far; as CSV, the results alone."""
     job = service_of(request).store.get(owner, id)
     chosen = options.format or negotiate(request.headers.get("accept"), _RESULT_TYPES)
-    body = job_replies.as_csv(job) if chosen == "csv" else job_replies.as_json(job)
+    body = as_csv(job) if chosen == "csv" else study_as_json(job)
     return Response(body, media_type=_RESULT_TYPES[chosen])
 
 
@@ -126,7 +139,7 @@ def follow_simulation(request: Request, owner: Owner, id: str) -> Response:
         if store.progress(owner, id) == seen:
             return None
         job = store.get(owner, id)
-        return (job.status, job.done), job_replies.as_json(job)
+        return (job.status, job.done), study_as_json(job)
 
     async def events() -> AsyncIterator[ServerSentEvent]:
         seen = None
@@ -180,10 +193,51 @@ def cancel_simulation(request: Request, owner: Owner, id: str) -> Response:
     """Stop the job and keep what is done. A finished job is left as it is."""
     store = service_of(request).store
     store.cancel(owner, id)
-    return Response(job_replies.as_json(store.get(owner, id)), media_type=_JSON)
+    return Response(study_as_json(store.get(owner, id)), media_type=_JSON)
 
 
 @router.delete(_PATH + "/{id}", status_code=204, responses=_JOB_ERRORS)
 def delete_simulation(request: Request, owner: Owner, id: str) -> None:
     """Stop the job and remove it."""
     service_of(request).store.delete(owner, id)
+
+
+def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
+    """Parse a study and check it against the limits; return its spec and its preset's name."""
+    if upload.query:
+        raise UnusableError("invalid_option", "This route has no query options. Use the JSON body.")
+    text, _ = as_utf8(upload.content(), None, "spec")
+    document = json_text.loads(text, reading_under(upload.guard))
+    is_preset = isinstance(document, dict) and "preset" in PresetSpec.present(document)
+    model = PresetSpec if is_preset else SimulationSpec
+    try:
+        study = model.model_validate(document)
+    except ValidationError as error:
+        raise invalid("invalid_spec", error.errors()[:100], model.model_fields) from None
+    spec, preset = (
+        (study.expand(), study.preset) if isinstance(study, PresetSpec) else (study, None)
+    )
+    check_study(spec, upload.guard.settings)
+    return spec, preset
+
+
+def summary(job: StoredJob) -> dict[str, Any]:
+    """Return a study's reply fields, without its results."""
+    own = {"preset": job.preset, "spec": job.spec.model_dump(exclude_none=True)}
+    return record(job) | own | {"progress": {"done": job.done, "total": job.total}}
+
+
+def study_as_json(job: StoredJob) -> bytes:
+    """Encode a study, with its results so far, as JSON."""
+    return orjson.dumps({**summary(job), "results": job.results})
+
+
+def as_csv(job: StoredJob) -> bytes:
+    """Encode a study's results so far as CSV, with a row for each cell, method and loss."""
+    absent = set(SensorArray.axes) - job.spec.grid().keys()
+    columns = [name for name in study_schemas.RiskRow.model_fields if name not in absent]
+    rows: list[list[Any]] = [
+        columns,
+        *([row.get(column) for column in columns] for row in job.results),
+    ]
+    return b"".join(csv_line(row) + b"\n" for row in rows)
