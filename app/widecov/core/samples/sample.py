@@ -13,11 +13,7 @@ from widecov.core.linalg import EPS, Array, Indices, by_columns, column_squares,
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
 from widecov.core.number_fields import NumberField, field_with
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.dataset import (
-    check_range,
-    effective_count,
-    precision_of,
-)
+from widecov.core.samples.dataset import check_range, effective_count, precision_of
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
