@@ -151,9 +151,9 @@ def test_floors_follow_the_rule_of_succession():
 @pytest.mark.parametrize("shape", [(12, 30), (30, 8)])
 def test_a_low_rank_form_gains_just_the_shortfall(method, shape):
     form = fit(method, gaussian(*shape, rho=0.95), standardize=True).form
-    floors = np.linspace(0, 2, shape[1]) / np.diag(form.precision)
-    expected = form.covariance + np.diag(np.maximum(floors - 1 / np.diag(form.precision), 0))
-    assert_close(floors.floored_low_rank(form, floors).covariance, expected)
+    least = np.linspace(0, 2, shape[1]) / np.diag(form.precision)
+    expected = form.covariance + np.diag(np.maximum(least - 1 / np.diag(form.precision), 0))
+    assert_close(floors.floored_low_rank(form, least).covariance, expected)
 
 
 def test_the_precisions_diagonal_from_a_band():
