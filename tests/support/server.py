@@ -82,10 +82,22 @@ def stopped(process):
             process.resume()
 
 
+def seconds_used(process):
+    """Its processor time, which measures its work however busy the machine is."""
+    return sum(process.cpu_times()[:2])
+
+
+def await_work(process, seconds):
+    """Wait until the process has used that much more processor time."""
+    enough = seconds_used(process) + seconds
+    eventually(lambda: seconds_used(process) >= enough, step=0.01)
+
+
 def stands_still(process, seconds=0.3):
-    before = process.cpu_times()[:2]
+    """Whether it does no work for a while, and is not merely waiting for a core."""
+    before = seconds_used(process)
     time.sleep(seconds)
-    return process.cpu_times()[:2] == before
+    return process.status() != psutil.STATUS_RUNNING and seconds_used(process) == before
 
 
 class Server:

@@ -1,10 +1,10 @@
 """Real processes, killed and multiplied. The results must never change."""
 
-import time
+from functools import partial
 
 import pytest
 
-from tests.support.server import Server, eventually, is_running
+from tests.support.server import Server, eventually, is_running, seconds_used, stands_still, stopped
 from tests.support.studies import STUDY, assert_ends_as
 
 
@@ -46,17 +46,19 @@ def test_two_servers_share_a_store(tmp_path, undisturbed):
 @pytest.mark.parametrize("size", [{"p": 200, "n": 120}, {"p": 2000, "n": 1500}], ids=str)
 def test_cancelling_stops_the_work(tmp_path, size):
     spec = {**size, "population": {"kind": "two_block"}, "trials": 1000}
-    with Server(tmp_path, simulation_workers=2) as server:
+    # Frozen workers finish no chunk, and are not given up as stalled, so only the cancellation
+    # can end their work.
+    with Server(tmp_path, simulation_workers=2, stall_seconds=3600) as server:
         path = server.submit(spec | {"methods": ["oracle", "banded_precision", "qis"]})
         eventually(lambda: server.metric("widecov_running_chunks") == 2)
         workers = server.pool_workers()
         assert len(workers) == 2
-        server.http.post(path + "/cancel")
-        time.sleep(2)
-
-        def seconds_used():
-            return sum(worker.cpu_times().user for worker in workers if is_running(worker))
-
-        before = seconds_used()
-        time.sleep(0.5)
-        assert seconds_used() - before < 0.05
+        with stopped(workers[0]), stopped(workers[1]):
+            before = {worker: seconds_used(worker) for worker in workers}
+            server.http.post(path + "/cancel")
+            eventually(lambda: server.metric("widecov_running_chunks") == 0)
+        for worker in filter(is_running, workers):  # one that was between two chunks lives on
+            eventually(partial(stands_still, worker))
+            assert seconds_used(worker) - before[worker] < 0.05
+        assert server.metric("widecov_running_chunks") == 0
+        assert set(server.pool_workers()) <= set(workers)

@@ -8,6 +8,7 @@ import pytest
 
 from tests.support.data import gaussian, noise, npy
 from tests.support.server import Server, eventually, is_running, ok, stands_still, stopped
+from widecov.store import queue
 
 SMALL = npy(gaussian(12, 5))
 LARGE = npy(noise(500, 3000))  # whose result is far more than a socket holds
@@ -16,6 +17,12 @@ LARGE = npy(noise(500, 3000))  # whose result is far more than a socket holds
 def chunks(folder):
     with contextlib.closing(sqlite3.connect(folder / "data/jobs.sqlite3", timeout=60)) as db:
         return db.execute("SELECT crashes FROM chunks WHERE holder IS NOT NULL").fetchall()
+
+
+def lease_end(folder):
+    """When the lease of the only chunk runs out, in seconds since 1970."""
+    with contextlib.closing(sqlite3.connect(folder / "data/jobs.sqlite3", timeout=60)) as db:
+        return db.execute("SELECT leased_until FROM chunks").fetchone()[0]
 
 
 def fitting(server):
@@ -56,8 +63,10 @@ def test_a_server_that_stalls_past_its_lease_does_not_fit_twice(tmp_path):
         path, worker = fitting(server)
         with stopped(worker):
             with stopped(server.process):
-                time.sleep(6)
-            time.sleep(2)
+                eventually(lambda: time.time() > lease_end(tmp_path) + 0.5)
+            # By then, a lease that had not been renewed would have been taken back.
+            decided = time.time() + queue.DOUBT_SECONDS + 0.5
+            eventually(lambda: lease_end(tmp_path) - queue.LEASE_SECONDS > decided)
             assert (server.pool_workers(), chunks(tmp_path)) == ([worker], [(0,)])
         assert server.finished(path)["status"] == "succeeded"
 

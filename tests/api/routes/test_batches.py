@@ -8,7 +8,7 @@ import pytest
 
 import widecov
 from tests.support.data import assert_close, npy, npz
-from tests.support.server import Server, eventually, ok, refused, stands_still
+from tests.support.server import Server, await_work, eventually, ok, refused, stands_still
 from widecov.api.contract.batch_schemas import Estimates
 from widecov.client import AsyncClient, Client
 from widecov.vocabulary.outputs import OUTPUTS
@@ -99,14 +99,18 @@ def test_the_limits_and_the_budget_count_the_whole_batch(tmp_path):
 def test_hanging_up_stops_the_batch_and_its_helpers(tmp_path):
     rows = RANDOM.normal(size=(1200, 60))
 
+    def await_the_batch(server, before):
+        worker = server.process  # which has no helper on a single core
+        if server.cores > 1:
+            worker, *_ = eventually(lambda: set(server.process.children()) - before)
+        await_work(worker, 1)
+
     async def leave(server):
         before = set(server.process.children())
         async with AsyncClient(server.url) as client:
             call = client.estimate_many(rows, window=40, method="blend", outputs="variances")
             task = asyncio.ensure_future(call)
-            while not task.done() and server.cores > 1 and set(server.process.children()) <= before:
-                await asyncio.sleep(0.05)
-            await asyncio.sleep(1)
+            await asyncio.to_thread(await_the_batch, server, before)
             assert task.cancel()
             await asyncio.wait([task])
         return before

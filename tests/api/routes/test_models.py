@@ -1,6 +1,5 @@
 import io
 import json
-import time
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,7 @@ import pytest
 
 from tests.support.data import ar1, assert_close, gaussian, npy, npz
 from tests.support.files import BODIES, FRAME, VALUES
-from tests.support.server import Server, eventually, ok, refused
+from tests.support.server import Server, await_work, eventually, ok, refused
 from widecov import client as api
 from widecov.api.contract import model_schemas
 from widecov.core.estimators import METHODS
@@ -143,7 +142,7 @@ def test_an_accepted_fit_survives_a_kill_and_a_deletion_stops_one(tmp_path, data
         (worker,) = eventually(server.pool_workers)  # a small fit does not wait for it
         long = server.fit(LABORIOUS, wait=0, method="banded_covariance")
         eventually(lambda: server.job(long)["status"] == "running")
-        time.sleep(0.3)
+        await_work(worker, 0.2)
         assert server.http.delete(long).status_code == 204
         worker.wait(20)
         assert [model["status"] for model in ok(server.http.get("/v1/models"))["items"]] == [

@@ -5,7 +5,6 @@ import json
 import signal
 import socket
 import sys
-import time
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
@@ -94,9 +93,10 @@ def test_the_end_of_the_shutdown_grace_is_a_503(tmp_path):
         working = pool.submit(server.http.post, ENDLESS, content=WIDE)
         eventually(lambda: in_lane(server, "running"))
         uploading = http.client.HTTPConnection("127.0.0.1", server.port, timeout=60)
-        uploading.request("POST", "/v1/estimate", b"1", {"Content-Length": "99"})
-        eventually(lambda: server.metric("widecov_memory_reserved_bytes") % MIB)
-        time.sleep(0.2)
+        headers = {"Content-Length": "99", "Expect": "100-continue"}
+        uploading.request("POST", "/v1/estimate", b"1", headers)
+        # The server says this once it has begun to read the body.
+        assert uploading.sock.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 100"
         server.popen.send_signal(signal.SIGTERM)
         assert refused(working.result(), 503) == "shutting_down"
         assert json.load(uploading.getresponse())["code"] == "shutting_down"
