@@ -3,17 +3,22 @@ HOST ?= 127.0.0.1
 PORT ?= 8000
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The tests start hundreds of processes, which would each compile the source where the
+# environment forbids caching it. A file's tests stay together, so that they share their set-up.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest \
+	--numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test lint openapi clients bench bench-accuracy bench-members bench-wide bench-sweep bench-study bench-load bench-models pins
+.PHONY: run test check lint openapi clients bench bench-accuracy bench-members bench-wide bench-sweep bench-study bench-load bench-models pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
 
-# The tests start hundreds of processes, which would each compile the source where the
-# environment forbids caching it. A file's tests stay together, so that they share their set-up.
 test: .venv/.test
-	@$(BIN)/python -m compileall -q app
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
+	$(PYTEST)
+
+# The quick loop. It needs no browser, database server or other tool beyond Python.
+check: lint
+	$(PYTEST) -m 'not slow'
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

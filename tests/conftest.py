@@ -25,15 +25,29 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Every fixture that needs a tool beyond Python uses `missing_tool`. `undisturbed` is a long study.
+SLOW_FIXTURES = {"missing_tool", "undisturbed"}
+# These take longest, or wait on other processes, so they must not be left to run alone at the end.
+FIRST_FOLDERS = ("tests/api/contract", "tests/workers", "tests/api", "tests/store", "tests/sweep")
+
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
     return available_cores() + 1  # since many tests wait for a lease, a timeout or a shutdown
 
 
+def _place_in_queue(item):
+    places = (n for n, folder in enumerate(FIRST_FOLDERS) if item.nodeid.startswith(folder))
+    return next(places, len(FIRST_FOLDERS))
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects by the marks
 def pytest_collection_modifyitems(items):
-    """Tests that wait on other processes come first, so that none is left to run alone."""
-    items.sort(key=lambda item: not item.nodeid.startswith(("tests/workers", "tests/api")))
+    """Mark the tests that use a slow fixture as slow, and start with the longest files."""
+    for item in items:
+        if SLOW_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+    items.sort(key=_place_in_queue)
     gc.freeze()  # or every collection would walk all that has been imported
 
 
@@ -46,6 +60,9 @@ def _one_blas_thread():
 @pytest.fixture(scope="session", autouse=True)
 def _quick_processes():
     os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"  # else each one's idle threads spin for a while
+    # Dask's processes would sample their own stacks and clocks fifty times a second.
+    os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+    os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "1s"
     Server.forker = Forker() if sys.platform == "linux" else None
     yield
     if Server.forker:
@@ -121,7 +138,9 @@ def browser(missing_tool):
     if not (path := next(filter(None, map(shutil.which, names)), None)):
         missing_tool("Chromium is not on PATH; install it, or name it in CHROMIUM")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=["--disable-quic"])
+        # Without a graphics card, imitating one is most of the browser's work.
+        flags = ["--disable-quic", "--disable-gpu", "--disable-software-rasterizer"]
+        yield playwright.chromium.launch(executable_path=path, args=flags)
 
 
 @pytest.fixture(scope="session")
@@ -132,7 +151,7 @@ def postgres(missing_tool):
         yield instance
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.slow)])
 def database_url(request):
     """None for SQLite."""
     return None if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()

@@ -51,6 +51,7 @@ def test_keys(tmp_path):
         assert not any(word in file.read_bytes() for word in (b"-secret", b"private", b"314159"))
 
 
+@pytest.mark.slow
 def test_one_keys_jobs_leave_room_and_an_equal_share_for_another(tmp_path):
     with Server(tmp_path, api_keys="a,b", max_queued_jobs=4, simulation_workers=1) as server:
         for _ in range(4):

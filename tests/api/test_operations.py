@@ -43,6 +43,7 @@ def test_it_listens_on_loopback_only(server):
     assert listening == ["127.0.0.1"]
 
 
+@pytest.mark.slow
 def test_metrics_add_up_over_server_processes(tmp_path):
     with Server(tmp_path, workers=2) as server:
         for _ in range(20):
@@ -53,6 +54,7 @@ def test_metrics_add_up_over_server_processes(tmp_path):
         assert eventually(lambda: not any(map(is_running, children)))
 
 
+@pytest.mark.slow
 def test_shutdown_finishes_requests_ends_streams_and_leaves_no_process(tmp_path):
     with Server(tmp_path, shutdown_seconds=600) as server:
         path = server.submit(ENDLESS)
@@ -93,6 +95,7 @@ def test_the_queue_has_a_limit(tmp_path):
         server.submit(STUDY)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on a running process")
 def test_a_full_disk_harms_no_job(tmp_path):
     study = {"preset": "risk_vs_eta", "trials": 12}
@@ -124,15 +127,15 @@ def test_a_full_disk_harms_no_job(tmp_path):
         ("WIDECOV_DATA_DIR", __file__, "writable folder"),
     ],
 )
-def test_a_bad_setting_is_named(monkeypatch, tmp_path, variable, value, words):
+def test_a_bad_setting_is_named(command_line, monkeypatch, tmp_path, variable, value, words):
     monkeypatch.setenv(variable, value)
-    command = [sys.executable, "-m", "widecov", "serve", "--port", "0"]
-    ended = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=60)
+    ended = command_line("serve", "--port", "0", cwd=tmp_path)
     assert ended.returncode == 1
     assert words in ended.stderr
     assert "Traceback" not in ended.stderr
 
 
+@pytest.mark.slow
 def test_a_locked_store_is_named_and_holds_up_nothing_else(tmp_path):
     with Server(tmp_path) as server, ThreadPoolExecutor() as pool:
         earlier = server.finished(server.submit(STUDY))
@@ -149,13 +152,16 @@ def test_a_locked_store_is_named_and_holds_up_nothing_else(tmp_path):
         server.submit(STUDY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["pages", "contents"])
-def test_a_damaged_store_is_a_503_and_its_backup_restores_it(tmp_path, monkeypatch, damage):
+def test_a_damaged_store_is_a_503_and_its_backup_restores_it(
+    tmp_path, command_line, monkeypatch, damage
+):
     store, backup = tmp_path / "data" / "jobs.sqlite3", tmp_path / "backup.sqlite3"
     with Server(tmp_path) as server:
         expected = server.finished(path := server.submit(STUDY))
         monkeypatch.setenv("WIDECOV_DATA_DIR", str(store.parent))
-        subprocess.run([sys.executable, "-m", "widecov", "store", "backup", backup], check=True)
+        command_line("store", "backup", backup, cwd=tmp_path).check_returncode()
     with closing(sqlite3.connect(store)) as db, db:
         db.execute("UPDATE tallies SET tallies = 'torn'")
         query = "SELECT rootpage FROM sqlite_master WHERE tbl_name = 'jobs'"
@@ -175,6 +181,7 @@ def test_a_damaged_store_is_a_503_and_its_backup_restores_it(tmp_path, monkeypat
         assert server.job(path) == expected
 
 
+@pytest.mark.slow
 def test_a_read_only_root_with_no_temporary_folder(tmp_path):
     # A mount namespace of its own, in which all is read-only but the data folder and /dev/shm.
     (data := tmp_path / "data").mkdir()

@@ -26,6 +26,7 @@ def test_a_load_balancer_keeps_a_replica_whose_jobs_cannot_run(tmp_path):
         assert "widecov_runner_up 0.0" in server.http.get("/metrics").text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_draining_server_serves_on_but_is_not_ready(tmp_path, workers):
     with Server(tmp_path, workers, drain_seconds=4) as server:
@@ -65,6 +66,7 @@ def test_a_worker_runs_a_servers_jobs_and_serves_only_probes(tmp_path, command_l
     assert (idle.returncode, "would run no job" in idle.stderr) == (1, True)
 
 
+@pytest.mark.slow
 def test_gauges_describe_every_process_of_a_server(tmp_path):
     def everywhere(name):
         headers = {"Connection": "close"}

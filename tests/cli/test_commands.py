@@ -107,6 +107,7 @@ def test_repeated_flags_add_up_and_points_imply_distances(widecov):
     assert "Saved mahalanobis" in ended.stdout
 
 
+@pytest.mark.slow
 def test_simulate(widecov, tmp_path):
     ended = widecov("simulate", ROOT / "examples" / "study.json", "--trials", 2, "-o", "out")
     assert (ended.returncode, "Mean stein loss" in ended.stdout) == (0, True)
@@ -147,6 +148,7 @@ def test_the_portfolio_example(python):
     assert risk["blend"] < risk["ledoit_wolf"] < risk["cholesky"]
 
 
+@pytest.mark.slow
 def test_the_beamforming_example(python, tmp_path):
     lines = printed(python(ROOT / "examples" / "beamforming.py"))
     blend, cross_validated, cholesky = (float(text.split()[0]) for text in lines.values())
@@ -154,6 +156,7 @@ def test_the_beamforming_example(python, tmp_path):
     assert (tmp_path / "beam_pattern.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_backtest_example(python):
     lines = printed(python(ROOT / "examples" / "backtest.py"))
     risk = {method: float(line.partition("%")[0]) for method, line in lines.items()}
@@ -164,12 +167,14 @@ def test_the_outliers_example(python):
     assert printed(python(ROOT / "examples" / "outliers.py"))["outliers"] == "[7, 42, 77]"
 
 
+@pytest.mark.slow
 def test_the_many_variables_example(python):
     lines = printed(python(ROOT / "examples" / "many_variables.py"))
     assert lines["factors"] == "4"
     assert float(lines["agreement with the truth"]) > 0.9
 
 
+@pytest.mark.slow
 def test_models(widecov, server, tmp_path):
     model = widecov("models", "fit", RETURNS, "-m", "blend", "--half-life", 40).stdout.strip()
     assert f"{model}  " in widecov("models").stdout.splitlines()[0]
@@ -195,6 +200,7 @@ def test_models(widecov, server, tmp_path):
     assert "There is no model" in widecov("models", "show", model).stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -77,6 +77,7 @@ def test_losses_compare_and_methods(client):
     assert client.methods()[0]["name"] == "cholesky"
 
 
+@pytest.mark.slow
 def test_waiting_for_a_job(client):
     steps = []
     job = client.submit({"preset": "risk_vs_eta", "trials": 10})

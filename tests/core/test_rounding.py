@@ -10,6 +10,7 @@ from tests.support import sweep
 from tests.support.data import assert_close
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [(), ("robust", "half_life"), ("covariates",)], ids=str)
 @pytest.mark.parametrize("kind", sweep.KINDS, ids=lambda kind: kind.__name__)
 def test_other_units_give_the_same_estimate(kind, chosen):

@@ -76,6 +76,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "options", "promised"), [pytest.param(*c[1:], id=c[0]) for c in CASES]
 )

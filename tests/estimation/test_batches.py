@@ -117,6 +117,7 @@ def awkward(n, p, seed):
     return np.array(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", STACKED)
 @pytest.mark.parametrize(
     ("n", "p", "options"),
@@ -133,6 +134,7 @@ def test_stacked_closed_forms_give_each_answer_and_each_warning(method, n, p, op
     assert 15 < len(singly) < len(data) - 15  # so both ways were tried
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float16", "int16", "bool"])
 @pytest.mark.parametrize("method", ["cholesky", "oas"])
 def test_narrow_types_keep_their_rounding(method, dtype):
@@ -161,6 +163,7 @@ def test_every_method_and_output(method):
     assert slices_agree(data, method=method, **options) == [True, False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["oas", "blend"])
 @pytest.mark.parametrize(
     "options",
@@ -293,6 +296,7 @@ def test_a_fault_of_the_request_is_refused_once(shape, options, words):
         widecov.estimate_many(draws(*shape), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fate", [None, "kill", "suspend"])
 def test_helpers_share_the_work_and_are_never_waited_for(fate, monkeypatch):
     monkeypatch.setattr(helpers, "_TRIAL_SECONDS", 0)

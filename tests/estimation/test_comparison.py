@@ -27,6 +27,7 @@ def literally(data, method, splits, weights, **options):
     return np.transpose(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("validation", "splits"), [("folds", FOLDS), ("forward", FORWARD)])
 @pytest.mark.parametrize(
     ("data", "weights", "options"),

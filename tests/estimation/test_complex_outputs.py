@@ -110,6 +110,7 @@ def test_points_with_gaps(method, p):
     assert_close(found.filled[0], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["oas", "cross_validated"])
 @pytest.mark.parametrize("gaps", [0, 0.6])
 def test_p_values_of_usual_points_are_even(method, gaps):
@@ -123,6 +124,7 @@ def test_p_values_of_usual_points_are_even(method, gaps):
     assert 0.44 < np.mean(found) < 0.58
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cholesky", "oas", "auto", "blend"])
 def test_wide_data_need_no_square_matrix(method):
     data = dense.white(np.random.default_rng(0), 10, 4000)
@@ -161,6 +163,7 @@ def test_the_scores_of_methods_are_per_complex_cell(method):
     assert (found.get("score") or found["candidates"][0]["score"]) == pytest.approx(best, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cholesky", "oas", "blend"])
 def test_batches_and_saved_models_equal_single_calls(method):
     stack = np.stack([DATA, DATA.conj(), DATA * np.nan])

@@ -26,6 +26,7 @@ def of(n, **options):
     return {"input": "covariance", "n_samples": n, "outputs": "covariance"} | options
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", WITHOUT_ROWS, ids=str)
 @pytest.mark.parametrize(("n", "p"), [(12, 25), (13, 12), (60, 8)])
 @pytest.mark.parametrize(

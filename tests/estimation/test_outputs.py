@@ -79,6 +79,7 @@ def test_each_output_is_its_dense_formula(estimate):
     assert (vectors.max(axis=1) >= -vectors.min(axis=1)).all()
 
 
+@pytest.mark.slow
 def test_a_point_with_gaps_is_scored_and_filled_from_its_other_cells(estimate):
     got = estimate("covariance", "filled", "mahalanobis", "log_likelihood", points=GAPPY)
     assert "gaps_in_points" in [warning["code"] for warning in got.warnings]
@@ -95,6 +96,7 @@ def test_a_point_with_gaps_is_scored_and_filled_from_its_other_cells(estimate):
     assert (got.filled[-1] == got.mean).all()
 
 
+@pytest.mark.slow
 def test_a_subset_cuts_each_output_of_the_whole_fit(estimate):
     square = "covariance", "precision", "correlation", "partial_correlation"
     by_column = "variances", "solution", "product", "whitened", "filled"

@@ -112,17 +112,20 @@ def flagged(case, method, seeds, p=P):
     return np.mean(shares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["oas", "cross_validated"])
 @pytest.mark.parametrize("case", CASES)
 def test_a_fifth_of_usual_rows_get_a_fifth_or_less(case, method):
     assert 0.1 < flagged(case, method, 10) < 0.28
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["blend", "auto", "cholesky", "factor"])
 def test_so_for_methods_that_tune_themselves_or_run_low(method):
     assert 0.1 < flagged("plain", method, 6) < 0.28
 
 
+@pytest.mark.slow
 def test_so_where_thousands_of_variables_leave_the_distances_little_spread():
     assert 0.12 < flagged("plain", "oas", 8, p=4000) < 0.28
 
@@ -143,6 +146,7 @@ def drifting(n, p, memory, seed):
     return lfilter([1], [1, -memory], rows, axis=0)[200:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "memory"), [(100, 0.5), (100, 0.7), (3000, 0.5)])
 def test_a_rows_neighbours_in_time_do_not_vouch_for_it(p, memory):
     series = (drifting(N + 100, p, memory, seed) for seed in range(8))
@@ -186,6 +190,7 @@ def test_where_the_folds_cannot_be_fitted_it_says_why(rows, options, code):
     assert refusal.value.code == code
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cholesky", "qis", "nonlinear_shrinkage", "spectral"])
 @pytest.mark.parametrize("p", [31, 39, 50, 300], ids=["square folds", "square", "near", "wide"])
 def test_a_scale_that_jumps_from_fit_to_fit_misleads_none_of_them(method, p):
@@ -195,6 +200,7 @@ def test_a_scale_that_jumps_from_fit_to_fit_misleads_none_of_them(method, p):
     assert max(shares) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["qis", "spectral"])
 def test_so_where_every_variable_has_a_copy(method):
     draws = (np.split(np.tile(with_drivers(N + 200, 35, seed), 2), [N]) for seed in range(8))

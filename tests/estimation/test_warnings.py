@@ -44,6 +44,7 @@ def test_shrinkage_saturated():
     assert warned(WIDE, method="oas") == warned(WIDE, method="ledoit_wolf") == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ledoit_wolf", "qis", "factor", "cholesky"])
 def test_mixed_units(method):
     data = WIDE * np.where(np.arange(120) == 7, 1e-3, 1)

@@ -53,6 +53,7 @@ def attempt(body, content_type, **options):
     return None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEEDS)
 def test_mutations(name):
     @settings(max_examples=60 if name in WORKBOOKS else 150)
@@ -67,6 +68,7 @@ def test_mutations(name):
     check()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEEDS)
 def test_truncations(name):
     body, content_type = SEEDS[name]
@@ -97,6 +99,7 @@ words = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=1500)
 @given(
     rows=st.lists(st.lists(st.sampled_from(words), max_size=5), max_size=8),
@@ -123,6 +126,7 @@ documents = st.recursive(
 matrices = st.lists(st.lists(st.floats() | documents, min_size=1, max_size=3), max_size=4)
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(data=documents | matrices, other=documents | matrices, indent=st.sampled_from([None, 1]))
 def test_the_quick_json_path_agrees_with_the_general_one(data, other, indent):

@@ -92,6 +92,7 @@ BOMBS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BOMBS)
 def test_a_small_body_cannot_unpack_past_the_limit(small, name):
     small.reset_peak_memory()

@@ -45,6 +45,7 @@ ODD_CELLS = [
 ODD_CELLS += ['"4"', '"a,b"', '"a\nb"', '""', " 7 ", "2024-01-02", "0x1", "１", "1e999", "#", "1 2"]
 
 
+@pytest.mark.slow
 @settings(max_examples=800)
 @given(
     odd=st.lists(
@@ -99,6 +100,7 @@ documents = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     document=documents,

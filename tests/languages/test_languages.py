@@ -27,6 +27,8 @@ STUDY |= {"trials": 3, "seed": 2**62 + 1}
 
 def run(*command, url="", **arguments):
     environment = {**os.environ, "WIDECOV_URL": url, "GOPROXY": "off", "GOFLAGS": "-buildvcs=false"}
+    # These programs end before Java's optimising compiler and parallel collector can pay off.
+    environment["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
     ended = subprocess.run(
         list(map(str, command)), env=environment, capture_output=True, text=True, **arguments
     )

@@ -29,6 +29,7 @@ def on_a_small_disk(tmp_path):
         yield server, Path(f"/proc/{server.popen.pid}/root{data}")
 
 
+@pytest.mark.slow
 def test_deleting_frees_a_disk_that_models_have_filled(on_a_small_disk):
     (server, data), paths = on_a_small_disk, []
     empty = shutil.disk_usage(data).free

@@ -1,25 +1,40 @@
 """Real Dask processes, all on loopback."""
 
+import atexit
 import contextlib
+import functools
 import os
 import subprocess
 import sys
 
+from tests.support.forking import Forker
+
 _LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
+@functools.cache
+def _forker():
+    forker = Forker("dask")
+    atexit.register(forker.close)
+    return forker
+
+
 @contextlib.contextmanager
-def _dask(folder, arguments, first_on_path):
-    environment = os.environ | ({"PYTHONPATH": str(first_on_path)} if first_on_path else {})
-    command = [sys.executable, "-m", "dask", *arguments, *_LOOPBACK]
-    with (
-        (folder / "dask.log").open("ab") as log,
-        subprocess.Popen(command, stdout=log, stderr=log, env=environment) as process,
-    ):
-        try:
-            yield process
-        finally:
-            process.kill()
+def _dask(folder, arguments, first_on_path, fresh=False):
+    path = filter(None, [first_on_path, os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, path))}
+    arguments = [*arguments, *_LOOPBACK]
+    with (folder / "dask.log").open("ab") as log:
+        if fresh or sys.platform != "linux":
+            command = [sys.executable, "-m", "dask", *arguments]
+            process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        else:
+            process = _forker().start(arguments, environment, log, log)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
 
 
 def scheduler(port, folder):
@@ -29,9 +44,10 @@ def scheduler(port, folder):
     return _dask(folder, ["scheduler", "--port", str(port)], folder / "bare")
 
 
-def worker(port, folder, first_on_path=None):
+def worker(port, folder, first_on_path=None, fresh=False):
+    """Only a `fresh` one is a new interpreter, and so runs a sitecustomize.py on its path."""
     arguments = ["worker", f"tcp://127.0.0.1:{port}", "--nthreads", "1", "--no-nanny"]
-    return _dask(folder, arguments, first_on_path)
+    return _dask(folder, arguments, first_on_path, fresh)
 
 
 @contextlib.contextmanager

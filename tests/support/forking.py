@@ -1,12 +1,15 @@
-"""Starting `python -m widecov` by a fork of a process that has done its imports already.
+"""Starting `python -m widecov` or `-m dask` by a fork of a process that has done its imports.
 
 Importing takes two seconds, and the tests start it hundreds of times. What they get is still a
-process of its own, with its own settings, signals and exit status.
+process of its own, with its own settings, signals and exit status. Linux only.
 """
 
+import atexit
+import ctypes
 import gc
 import importlib
 import json
+import multiprocessing.util
 import os
 import runpy
 import select
@@ -14,6 +17,18 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+
+# What each program's processes would import, at their start or at the first use.
+_IMPORTS = {
+    "widecov": [
+        *("widecov.cli", "widecov.library", "widecov.api.launch"),
+        *("anyio.abc", "anyio.from_thread", "httpcore", "pandas", "uvloop"),
+    ],
+    "dask": ["dask.cli", "distributed.cli.dask_scheduler", "distributed.cli.dask_worker"],
+}
+_PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
+_WORKER_FLAG = "--multiprocessing-fork"
 
 
 class Forked:
@@ -49,10 +64,11 @@ class Forked:
 
 
 class Forker:
-    def __init__(self):
+    def __init__(self, program="widecov"):
+        command = [sys.executable, "-P", __file__, program]
         self._control, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
         with theirs:
-            self._parent = subprocess.Popen([sys.executable, "-P", __file__], stdin=theirs)
+            self._parent = subprocess.Popen(command, stdin=theirs)
 
     def start(self, arguments, environment, stdout, stderr, cwd="."):
         ours, theirs = socket.socketpair()
@@ -93,12 +109,98 @@ def _next_order():
     return json.loads(order)
 
 
+def _take_own_share_of_cores():
+    """Start a session, which Linux schedules as one. It still ends when its keeper does.
+
+    Otherwise a server's workers, which run at low priority, starve beside other tests.
+    """
+    os.setsid()
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0)
+
+
+def _fork_pool_workers_too():
+    """Have `multiprocessing` get its new interpreters from a copy of this process as it is now.
+
+    The copy is made before there are threads or sockets to inherit. Each worker's parent ends at
+    once, so this process adopts the worker, and can wait for it as for any child.
+    """
+    ours, theirs = socket.socketpair(type=socket.SOCK_SEQPACKET)
+    if not os.fork():
+        ours.close()
+        exec(_next_pool_worker(theirs), {})
+        sys.exit()
+    theirs.close()
+    ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    spawn, lock = multiprocessing.util.spawnv_passfds, threading.Lock()
+
+    def spawn_or_fork(path, arguments, files):
+        if arguments[-1] != _WORKER_FLAG:
+            return spawn(path, arguments, files)
+        with lock:
+            socket.send_fds(ours, [json.dumps([arguments[-2], files]).encode()], files)
+            pid, _adopted = ours.recv(16), ours.recv(16)
+        return int(pid)
+
+    multiprocessing.util.spawnv_passfds = spawn_or_fork
+
+
+def _next_pool_worker(control):
+    """Returns only in a new worker, with the code that `multiprocessing` wants it to run."""
+    while True:
+        order, files, _, _ = socket.recv_fds(control, 2**12, 16)
+        if not order:
+            os._exit(0)
+        if not (parent := os.fork()):
+            break
+        for file in files:
+            os.close(file)
+        os.waitpid(parent, 0)
+        control.send(b"adopted")
+    if worker := os.fork():
+        control.send(b"%d" % worker)
+        os._exit(0)
+    control.close()
+    code, numbers = json.loads(order)
+    # The files must have the numbers that they have in the server, which ours may now occupy.
+    copies = [os.dup2(file, spare) for spare, file in enumerate(files, max(*files, *numbers) + 1)]
+    for file in files:
+        os.close(file)
+    for copy, number in zip(copies, numbers, strict=True):
+        os.dup2(copy, number)
+        os.close(copy)
+    sys.argv[1:] = [_WORKER_FLAG]
+    return code
+
+
+def _run(program):
+    """As `python -m` does, but without the slow teardown of all modules at the end."""
+    statuses = []
+
+    @atexit.register  # before the program's own handlers, so it runs after them
+    def end():
+        if statuses and isinstance(statuses[0], int):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(statuses[0])
+
+    try:
+        runpy.run_module(program, run_name="__main__", alter_sys=True)
+    except SystemExit as ending:
+        statuses.append(ending.code)
+        raise
+
+
 if __name__ == "__main__":
-    for module in ("widecov.cli", "widecov.library", "widecov.api.launch"):
+    program = sys.argv[1]
+    for module in _IMPORTS[program]:
         importlib.import_module(module)
     gc.freeze()
     sys.argv[1:], variables, folder = _next_order()
     os.environ.clear()
     os.environ.update(variables)
     os.chdir(folder)
-    runpy.run_module("widecov", run_name="__main__", alter_sys=True)
+    sys.path[:0] = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    if program == "widecov" and sys.argv[1:2] in (["serve"], ["worker"]):
+        _take_own_share_of_cores()
+        _fork_pool_workers_too()
+    _run(program)

@@ -46,12 +46,16 @@ def free_port():
     raise OSError("no port is free")
 
 
-def eventually(condition, seconds=90, step=0.05):
-    """The condition's first true value. The deadline only guards against a hang."""
-    deadline = time.monotonic() + seconds
+def eventually(condition, seconds=90, step=None):
+    """The condition's first true value. The deadline only guards against a hang.
+
+    Without a `step`, it looks often at first and seldom later, since each look takes some work.
+    """
+    start = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(step)
+        waited = time.monotonic() - start
+        assert waited < seconds, "the condition never held"
+        time.sleep(step or min(0.02 + waited / 10, 0.25))
     return value
 
 
@@ -101,12 +105,17 @@ def stands_still(process, seconds=0.3):
 
 
 class Server:
-    """`settings` are environment variables without their prefix."""
+    """A running server. `settings` are environment variables without their prefix.
+
+    A `fresh` one and its workers are new interpreters, for tests of start-up or of memory.
+    """
 
     cores = available_cores()
     forker = None  # the tests set one, which starts a plain server sooner
 
-    def __init__(self, folder, workers=1, command=None, wrapper=(), port=None, **settings):
+    def __init__(
+        self, folder, workers=1, command=None, wrapper=(), port=None, fresh=False, **settings
+    ):
         self.folder, self.port = Path(folder), port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.folder.mkdir(exist_ok=True)
@@ -118,7 +127,9 @@ class Server:
             for key, value in settings.items()
             if value is not None
         }
-        is_plain = not (wrapper or workers > 1) and (not command or command[0] == "widecov")
+        is_plain = not (fresh or wrapper or workers > 1) and (
+            not command or command[0] == "widecov"
+        )
         command = [
             *(command or ["widecov", "serve", "--workers", str(workers)]),
             "--port",
@@ -131,7 +142,8 @@ class Server:
                 command = [*wrapper, sys.executable, "-m", *command]
                 self.popen = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         self.process = psutil.Process(self.popen.pid)
-        self.http = httpx.Client(base_url=self.url, timeout=300, trust_env=False)
+        # Plain HTTP needs no certificates, and loading them is slow.
+        self.http = httpx.Client(base_url=self.url, timeout=300, trust_env=False, verify=False)
         eventually(self._answers)
 
     def _answers(self):
@@ -209,7 +221,7 @@ class Server:
         return eventually(lambda: (job := self.job(path))["progress"]["done"] and job)
 
     def finished(self, path, seconds=120):
-        return eventually(lambda: (job := self.job(path))["finished_at"] and job, seconds, 0.1)
+        return eventually(lambda: (job := self.job(path))["finished_at"] and job, seconds)
 
 
 def bearer(key):

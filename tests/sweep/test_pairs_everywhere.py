@@ -1,5 +1,6 @@
 """Each pair of options and outputs works or is refused by name, alike on every way in."""
 
+import functools
 import itertools
 import zlib
 
@@ -13,6 +14,7 @@ from widecov.client import ApiError, Client
 from widecov.estimation.options.requests import EstimateOptions, OutputOptions, ReadOptions
 from widecov.vocabulary.outputs import OUTPUTS
 
+pytestmark = pytest.mark.usefixtures("imputing_once")
 N, P, K = 40, 6, 3
 # `covariates` and `sample_weights` get their arrays below. `complex` is a fact about the data.
 FEATURES = {
@@ -130,12 +132,19 @@ def outcome(call):
     return arrays | {"warnings": sorted({warning["code"] for warning in own["warnings"]})}
 
 
+@functools.cache
+def from_the_library(pair):
+    data, fit, use = request(pair)
+    return outcome(lambda: widecov.estimate(data, **fit, **use))
+
+
 @pytest.fixture(scope="module")
 def client(server):
     with Client(server.url) as opened:
         yield opened
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
 def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tmp_path):
     data, fit, use = request(pair)
@@ -151,7 +160,7 @@ def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tm
         widecov.fit(data, **fit).save(tmp_path / "model")
         return widecov.load(tmp_path / "model").outputs(**use)
 
-    expected = outcome(lambda: widecov.estimate(data, **fit, **use))
+    expected = from_the_library(pair)
     for way in (
         lambda: client.estimate(data, **fit, **use),
         lambda: client.estimate_many(np.stack([data, data]), **fit, **use),
@@ -168,10 +177,15 @@ def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tm
             assert_close(found[name], expected[name], 1e-6)
 
 
-@pytest.mark.parametrize("pair", PAIRS, ids="+".join)
+def slow_if_costly(pair):
+    is_costly = {"missing", "select", "gamma"}.intersection(pair)
+    return pytest.param(pair, marks=pytest.mark.slow if is_costly else ())
+
+
+@pytest.mark.parametrize("pair", list(map(slow_if_costly, PAIRS)), ids="+".join)
 def test_neither_is_ignored_and_a_refusal_is_listed_and_names_both(pair):
     data, fit, use = request(pair)
-    both = outcome(lambda: widecov.estimate(data, **fit, **use))
+    both = from_the_library(pair)
     code = both[0] if isinstance(both, tuple) else None
     assert code == REFUSED.get(frozenset(pair)), both
     if code:

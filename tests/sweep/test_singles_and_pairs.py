@@ -24,9 +24,13 @@ OUTSIDE = {
     "sample_weights": "it reaches the fit as the weights that `half_life` makes",
     "center": "it states a fact about the data; the tests of each treatment try both values",
 }
+COMBINATIONS = [
+    pytest.param(chosen, id="+".join(chosen) or "plain", marks=pytest.mark.slow if chosen else ())
+    for chosen in sweep.COMBINATIONS
+]
 
 
-@pytest.mark.parametrize("chosen", sweep.COMBINATIONS, ids=lambda each: "+".join(each) or "plain")
+@pytest.mark.parametrize("chosen", COMBINATIONS)
 @pytest.mark.parametrize("kind", sweep.KINDS, ids=lambda kind: kind.__name__)
 def test_fresh_rows_are_no_surprise_or_the_cause_is_named(kind, chosen):
     # Imputing is slow, so each kind meets it alone and beside one other option, which rotates.

@@ -8,6 +8,8 @@ from tests.support import literal
 from tests.support.data import assert_close, npy, public_data
 from tests.support.server import ok, refused, warnings_of
 
+pytestmark = pytest.mark.slow  # since the files may be absent
+
 
 def post(server, name, **options):
     return server.estimate(public_data(name).read_bytes(), outputs="variances", **options)

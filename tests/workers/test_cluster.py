@@ -89,6 +89,7 @@ def test_a_frozen_scheduler_does_not_block_shutdown(tmp_path, undisturbed, stop)
             assert_ends_as(server, path, undisturbed)
 
 
+@pytest.mark.slow
 def test_an_error_of_the_work_itself_is_not_taken_for_an_outage(tmp_path):
     (faulty := tmp_path / "faulty").mkdir()
     (faulty / "sitecustomize.py").write_text(
@@ -98,7 +99,7 @@ def test_an_error_of_the_work_itself_is_not_taken_for_an_outage(tmp_path):
     with (
         Server(tmp_path, dask_scheduler=f"tcp://127.0.0.1:{port}") as server,
         dask.scheduler(port, tmp_path),
-        dask.worker(port, tmp_path, faulty),
+        dask.worker(port, tmp_path, faulty, fresh=True),
     ):
         assert "it raised OSError" in server.finished(server.submit(STUDY))["error"]
         server.fit(npy(gaussian(9, 12)))

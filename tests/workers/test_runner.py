@@ -53,6 +53,7 @@ class Stuck(LocalExecutor):
         return super().submit(*work)
 
 
+@pytest.mark.slow
 def test_a_runner_that_stops_advancing_says_so_and_lets_its_chunks_go(start):
     runner = start(stuck := Stuck(), stall_seconds=1)
     assert stuck.entered.wait(60)
@@ -63,6 +64,7 @@ def test_a_runner_that_stops_advancing_says_so_and_lets_its_chunks_go(start):
     eventually(lambda: not runner.problem and not runner.running_chunks)
 
 
+@pytest.mark.slow
 def test_workers_that_cannot_start_are_a_problem_and_no_fault_of_the_job(start, monkeypatch):
     monkeypatch.setattr(local, "_serve", int)  # which ends at once, with an error
     runner = start(LocalExecutor(1, 30))
@@ -94,10 +96,11 @@ def test_neither_jobs_nor_requests_starve_the_other(monkeypatch):
     assert (jobs.reserve(100 * MIB), budget.adjust(60 * MIB)) == (100 * MIB, True)
 
 
+@pytest.mark.slow
 def test_large_fits_keep_to_the_budget_together(tmp_path):
     body, peak = npy(noise(200, 54_400)), 0
     with (
-        Server(tmp_path, memory_budget_bytes=512 * MIB, simulation_workers=2) as server,
+        Server(tmp_path, fresh=True, memory_budget_bytes=512 * MIB, simulation_workers=2) as server,
         ThreadPoolExecutor(1) as pool,
     ):
         paths = pool.submit(lambda: [server.fit(body, wait=0) for _ in range(3)])

@@ -10,6 +10,7 @@ from tests.support.data import gaussian, noise, npy
 from tests.support.server import Server, eventually, is_running, ok, stands_still, stopped
 from widecov.store import queue
 
+pytestmark = pytest.mark.slow
 SMALL = npy(gaussian(12, 5))
 LARGE = npy(noise(500, 3000))  # whose result is far more than a socket holds
 
@@ -108,7 +109,7 @@ def test_restarts_are_held_against_no_study(tmp_path):
     with Server(tmp_path, simulation_workers=0) as server:
         path = server.submit(study)
     for way in ("server", "workers first", "killed before a worker is up"):
-        with Server(tmp_path, simulation_workers=1) as server:
+        with Server(tmp_path, fresh="killed" in way, simulation_workers=1) as server:
             if "killed" in way:
                 server.popen.kill()
                 continue

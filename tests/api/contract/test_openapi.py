@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import pytest
 from openapi_spec_validator import validate
 
 from tests.support.data import ROOT, gaussian, npy
@@ -11,6 +12,10 @@ from tests.support.server import Server
 from widecov.api.contract.schemas import reply_names
 
 DOCUMENT = json.loads((ROOT / "openapi" / "openapi.json").read_text(encoding="utf-8"))
+# `python -m schemathesis.cli`, with the garbage collected less often, which saves it time.
+SCHEMATHESIS = """import gc, runpy
+gc.set_threshold(50_000)
+runpy.run_module("schemathesis.cli", run_name="__main__")"""
 
 
 def test_the_committed_document_is_the_served_one(server):
@@ -28,6 +33,7 @@ def test_every_request_example_works(server):
     assert tried == 10
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(tmp_path):
     checks = (
         "not_a_server_error,status_code_conformance,content_type_conformance,"
@@ -36,7 +42,7 @@ def test_schemathesis_finds_no_5xx_and_no_reply_outside_the_document(tmp_path):
     # Small studies only, and room for all of them: a full queue would be a 503.
     limits = {"max_queued_jobs": 10**6, "max_simulation_operations": 1e11, "log_level": "error"}
     with Server(tmp_path, simulation_workers=1, **limits) as server:
-        command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
+        command = [sys.executable, "-c", SCHEMATHESIS, "run", f"{server.url}/openapi.json"]
         command += ["--checks", checks, "--seed", "1", "--max-examples", "40"]
         command += ["--generation-database", "none", "--suppress-health-check", "all"]
         command += ["--request-timeout", "30"]  # its own 10 s are what a reply may wait for a fit

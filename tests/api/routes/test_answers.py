@@ -131,14 +131,22 @@ def test_the_limits_on_dense_outputs_count_the_subset(server):
     assert np.shape(ok(server.estimate(body, subset="5,12000"))["precision"]) == (2, 2)
 
 
-def test_a_stored_wide_blend_gives_what_one_request_does_also_after_a_restart(tmp_path):
+@pytest.fixture(scope="module")
+def wide_blend(tmp_path_factory):
+    """The folder of a server that has ended, and the id of the wide `blend` that it fitted."""
+    folder = tmp_path_factory.mktemp("wide")
+    with Server(folder) as server, Client(server.url) as client:
+        return folder, client.fit(WIDE, method="blend").id
+
+
+@pytest.mark.slow
+def test_a_stored_wide_blend_gives_what_one_request_does_also_after_a_restart(wide_blend):
+    folder, model = wide_blend
     asked = "p_value,mahalanobis,filled,product,variances,links,components"
     gappy = np.where(np.arange(2700) % 50 == np.c_[[0, 1, 50]], np.nan, POINTS)
     arguments = {"outputs": asked, "points": gappy, "rhs": POINTS, "top": 3}
     own = widecov.estimate(WIDE, method="blend", **arguments)
-    with Server(tmp_path) as server, Client(server.url) as client:
-        model = client.fit(WIDE, method="blend").id
-    with Server(tmp_path) as server, Client(server.url) as client:
+    with Server(folder) as server, Client(server.url) as client:
         stored, factors = (
             client.model(model).outputs(**x) for x in (arguments, {"outputs": "factors"})
         )
@@ -152,6 +160,7 @@ def test_a_stored_wide_blend_gives_what_one_request_does_also_after_a_restart(tm
         assert_close(factors.factors[key], part)
 
 
+@pytest.mark.slow
 def test_under_ever_lower_limits_it_drops_members_and_then_is_auto(tmp_path):
     ways = Blend().fallbacks(2700)
     limits = [1.001 * costs.fitting([way], 16, 2700, truth=False).operations for way in ways]
@@ -176,11 +185,11 @@ def test_a_model_that_the_quota_allowed_is_still_stored_and_its_key_still_holds(
         assert server.fit(npy(WIDE), {"Idempotency-Key": "k"}, method="blend") == path
 
 
-def test_a_stored_blend_answers_as_auto_where_only_that_is_within_the_limits(tmp_path):
-    with Server(tmp_path) as server:
-        path = server.fit(npy(WIDE), method="blend")
-    with Server(tmp_path, max_request_operations=1e9) as server:
-        reply = ok(server.http.get(f"{path}/outputs?outputs=variances"))
+@pytest.mark.slow
+def test_a_stored_blend_answers_as_auto_where_only_that_is_within_the_limits(wide_blend):
+    folder, model = wide_blend
+    with Server(folder, max_request_operations=1e9) as server:
+        reply = ok(server.http.get(f"/v1/models/{model}/outputs?outputs=variances"))
     assert "limits, so this is `auto`'s" in reply["warnings"][-1]["message"]
 
 
@@ -191,6 +200,7 @@ def test_a_model_of_an_earlier_release_says_that_it_needs_refitting():
     assert (refusal.value.status, refusal.value.code) == (409, "refit_needed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "unit", "expected"), [("oas", 1, 1), ("blend", 1, 3), ("oas", 1j, 4)]
 )

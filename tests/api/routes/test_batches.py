@@ -96,6 +96,7 @@ def test_the_limits_and_the_budget_count_the_whole_batch(tmp_path):
             assert refused(batch(server, rows, window=20, **options), 413) == code
 
 
+@pytest.mark.slow
 def test_hanging_up_stops_the_batch_and_its_helpers(tmp_path):
     rows = RANDOM.normal(size=(1200, 60))
 

@@ -148,6 +148,7 @@ def test_with_weights_it_is_weighted_least_squares(center):
     assert_close(reply.covariance, literally(np.c_[AGE, np.full(N, center)], weights)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["blend", "oas"])
 @pytest.mark.parametrize(
     "options",

@@ -39,6 +39,7 @@ def test_the_default_reply(server):
     assert reply == {"method": "cholesky", **sizes, "variables": None, **applied}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("standardize", [False, True])
 def test_every_output(server, method, standardize):

@@ -34,6 +34,7 @@ def assert_same(ours, theirs):
         assert ours == theirs
 
 
+@pytest.mark.slow
 def test_every_method_gives_what_an_estimate_does_also_after_a_restart(tmp_path, database_url):
     cases = [{"method": name, "standardize": k % 2 == 1} for k, name in enumerate(METHODS)]
     cases.append({"method": "blend", "robust": True, "half_life": 9, "transform": "differences"})
@@ -150,6 +151,7 @@ def test_an_accepted_fit_survives_a_kill_and_a_deletion_stops_one(tmp_path, data
         ]
 
 
+@pytest.mark.slow
 def test_the_cache_keeps_to_the_budget_and_yields_to_requests(tmp_path):
     random = np.random.default_rng(0)
     with Server(tmp_path, memory_budget_bytes=64 * MIB) as server:

@@ -76,6 +76,7 @@ def test_names_are_each_owners_own(tmp_path):
         assert_close(kept["mean"], DATA.mean(axis=0))
 
 
+@pytest.mark.slow
 def test_callers_on_another_replica_see_no_gap_and_no_mixture(tmp_path, database_url):
     base, over = widecov.estimate(DATA), threading.Event()
     with (
@@ -115,12 +116,13 @@ def test_callers_on_another_replica_see_no_gap_and_no_mixture(tmp_path, database
             assert all(a <= b for a, b in itertools.pairwise(seen))
 
 
+@pytest.mark.slow
 def test_a_small_fit_needs_no_worker_to_have_started(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(
         "import sys, time\nif '--multiprocessing-fork' in sys.orig_argv:\n    time.sleep(100)\n"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=":")
-    with Server(tmp_path, wrapper=["env"]) as server:
+    with Server(tmp_path, fresh=True) as server:
         for method in ("oas", "blend"):
             reply = put(server, method, gaussian(60, 200), {"Prefer": "wait=30"}, method=method)
             assert reply.status_code == 201

@@ -56,6 +56,7 @@ def test_plots(server, path):
     refused(server.http.get(path + "/plot", headers={"Accept": "text/html"}), 406, "image/png")
 
 
+@pytest.mark.slow
 def test_events_follow_a_job_to_its_end(server):
     path = server.submit({"preset": "risk_vs_eta", "trials": 15})
     lines = server.http.get(path + "/events").text.splitlines()
@@ -86,6 +87,7 @@ def test_paging(server):
     refused(server.http.get("/v1/simulations?page=2"), 422, "'page'")
 
 
+@pytest.mark.slow
 def test_cancel_keeps_what_is_done_and_delete_removes_it(server):
     path = server.submit(ENDLESS)
     server.under_way(path)
@@ -97,6 +99,7 @@ def test_cancel_keeps_what_is_done_and_delete_removes_it(server):
     assert refused(server.http.get(path), 404) == "not_found"
 
 
+@pytest.mark.slow
 def test_a_short_job_passes_a_long_one(server):
     long = server.submit(ENDLESS)
     server.under_way(long)
@@ -105,6 +108,7 @@ def test_a_short_job_passes_a_long_one(server):
     server.http.delete(long)
 
 
+@pytest.mark.slow
 def test_a_short_job_passes_long_trials(server):
     spec = {"p": 2000, "n": 1000, "population": {"kind": "two_block"}, "methods": ["auto"]}
     long = server.submit(spec | {"trials": 4})

@@ -37,6 +37,7 @@ def abandoned(server, route):
     return server.metric(f'widecov_abandoned_requests_total{{route="{route}"}}')
 
 
+@pytest.mark.slow
 def test_work_stops_when_its_caller_leaves_and_lighter_work_never_waits_for_it(tmp_path):
     with Server(tmp_path, memory_budget_bytes=2**36) as server:
         with ExitStack() as callers:
@@ -54,6 +55,7 @@ def test_work_stops_when_its_caller_leaves_and_lighter_work_never_waits_for_it(t
     assert "error" not in {entry["level"] for entry in entries}
 
 
+@pytest.mark.slow
 def test_the_wait_for_a_slot_ends_in_503(tmp_path):
     settings = {"queue_wait_seconds": 0.3, "memory_budget_bytes": 2**36}
     with Server(tmp_path, **settings) as server, ExitStack() as callers:
@@ -74,6 +76,7 @@ def test_leaving_during_the_upload_or_the_download_counts_too(server):
     eventually(lambda: abandoned(server, "/v1/estimate") == before + 2)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="counts on glibc returning large arrays")
 def test_stalled_downloads_give_back_their_memory_and_their_sockets(tmp_path):
     body = npy(np.random.default_rng(0).standard_normal((3, 5000)))  # 200 MB in reply

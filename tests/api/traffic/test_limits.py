@@ -96,6 +96,7 @@ def test_a_declared_length_alone_reserves_little(server):
         assert eventually(lambda: reserved(server)) == 9 * MIB
 
 
+@pytest.mark.slow
 def test_a_small_request_passes_small_bodies_that_are_much_work(server):
     laborious = npy(np.random.default_rng(0).standard_normal((40, 3000)))
     with ThreadPoolExecutor(8) as pool:
@@ -149,6 +150,7 @@ def test_a_stalled_upload_gives_its_memory_back(tight):
     assert eventually(lambda: reserved(tight) == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_50_000_variables_need_no_dense_matrix(tmp_path):
     data = np.random.default_rng(0).standard_normal((100, 50_000))

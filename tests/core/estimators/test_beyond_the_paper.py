@@ -28,6 +28,7 @@ def factor_data(n, p, rank, seed=0):
     return common + random.standard_normal((n, p)) * random.uniform(0.3, 2, p)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [50, 100, 300])
 @pytest.mark.parametrize("spectrum", SPECTRA)
 def test_spectral_under_each_loss(spectrum, n):

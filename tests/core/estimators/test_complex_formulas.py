@@ -179,6 +179,7 @@ def test_burg_finds_an_autoregression(is_complex):
     assert_close(found, spiral(50) if is_complex else spiral(50).real / 2, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("center", [True, False])
 def test_blend_nulls_ten_interferers_from_twenty_snapshots(center):
     losses = []

@@ -94,6 +94,7 @@ def test_a_copy_brings_no_other_edge_with_it(noise):
     assert np.argwhere(np.triu(chosen(data).form.precision, 1)).tolist() == [[0, 8]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "p"), [(4, 30), (10, 100), (20, 200)])
 def test_edges_that_chance_gives_to_few_samples_are_warned_of(n, p):
     data = gaussian(n, p, rho=0)

@@ -67,6 +67,7 @@ def test_structured_operations_match_the_dense_matrix(name, parameters, case):
     assert condition / 2 < form.condition_number() < condition * 1.001
 
 
+@pytest.mark.slow
 @for_methods()
 @pytest.mark.parametrize("unit", [1e-6, 3e40])
 @on_random_data
@@ -79,6 +80,7 @@ def test_scaling(name, parameters, unit, case):
         assert scaled.parameters.get(decision) == plain.parameters.get(decision)
 
 
+@pytest.mark.slow
 @for_methods(lambda method: not method.uses_folds)
 @on_random_data
 def test_sample_order(name, parameters, case):
@@ -88,6 +90,7 @@ def test_sample_order(name, parameters, case):
     assert_close(second.form.covariance, first.form.covariance, 1e-7)
 
 
+@pytest.mark.slow
 @for_methods(lambda method: not method.uses_variable_order)
 @on_random_data
 def test_variable_order(name, parameters, case):
@@ -106,6 +109,7 @@ def test_deterministic_and_leaves_the_data_alone(name, parameters):
     assert (first.form.covariance == second.form.covariance).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cholesky", "banded_precision", "banded_covariance", "factor"])
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("n", [12, 30])

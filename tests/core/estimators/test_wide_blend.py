@@ -87,11 +87,13 @@ def test_it_leads_auto_where_structures_mix():
     assert lead(with_drivers(90, WIDE)) > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", AWKWARD)
 def test_it_is_never_far_behind_auto(kind):
     assert lead(AWKWARD[kind](90, WIDE)) > -0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3, 4])
 def test_a_peak_where_the_spectra_were_all_but_silent_is_no_collapse(seed):
     """Without the shared floor these fall up to 1,489 behind."""
@@ -120,6 +122,7 @@ def test_variances_that_run_low_are_warned_of(always_wide):
         assert (share < 0.7, "runs_low" in str(result.warnings)) == (runs_low, runs_low)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [900, WIDE])
 def test_on_a_noiseless_field_the_variances_do_not_explode(p):
     data = smooth_field(40, p)
@@ -136,6 +139,7 @@ def test_factors_come_from_the_best_single_model():
     assert all((ours.factors[key] == part).all() for key, part in auto.factors.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["blend", "cholesky", "banded_precision"])
 def test_no_output_holds_a_square_matrix_of_20000_variables(method):
     rows = with_drivers(11, 20_000)

@@ -25,10 +25,14 @@ CASES = {
     "gasoline": lambda: np.load(public_data("gasoline.npy")),
 }
 EASY = ("wide", "tall", "few pivots")
+# The public data set may be absent, and `make check` skips nothing.
+NAMES = [
+    pytest.param(name, marks=pytest.mark.slow) if name == "gasoline" else name for name in CASES
+]
 
 
 @pytest.mark.parametrize("path", ["pivoted_factor", "by_search", "from_gram"])
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", NAMES)
 def test_pivoted_factor(case, path):
     sample = prepare(CASES[case](), center=False)
     if path == "from_gram" and sample.p > 2500:
@@ -47,7 +51,7 @@ def test_pivoted_factor(case, path):
     assert error.max() < (1e-4 if "1e10" in case else 1e-9)
 
 
-@pytest.mark.parametrize("case", [case for case in CASES if case != "mixed units"])
+@pytest.mark.parametrize("case", [case for case in NAMES if case != "mixed units"])
 def test_eigenpairs(case):
     sample = prepare(CASES[case](), center=False)
     singular = np.linalg.svd(sample.values, compute_uv=False)

@@ -56,6 +56,7 @@ def test_copies_weigh_what_they_did_and_fill_each_others_gaps():
     assert_close(estimate(repeated, missing="impute")[0].covariance, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("specimens", "count", "noise"), [(20, 2, 0.2), (14, 3, 0.1), (8, 5, 0.05), (12, 14, 0.2)]
 )
@@ -205,6 +206,7 @@ def test_the_glance_that_spares_the_search_misses_nothing_that_it_finds(kind, p)
         assert found.lost.shape == searched.lost.shape
 
 
+@pytest.mark.slow
 def test_tall_data_need_no_square_matrix():
     for n, p in ((20_000, 10), (3000, 160)):
         half = np.random.default_rng(0).standard_normal((n // 2, p))

@@ -63,6 +63,7 @@ def test_robust_cuts_the_risk_under_heavy_tails_and_keeps_the_variance():
     assert total == pytest.approx(np.mean([x.var(axis=0).sum() for x in cases]), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RUNNABLE)
 @pytest.mark.parametrize("change", ["repeat", "twin", "many repeats", "at the mean", "huge"])
 def test_robust_survives_odd_samples(method, change):
@@ -121,6 +122,7 @@ def with_gaps(data, share=0.2):
     return np.where(np.random.default_rng(1).random(data.shape) < share, np.nan, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p", [30, 420], ids=["dense", "structured"])
 def test_imputed_cells_are_distributed_as_the_missing_ones_were(p):
     data = gaussian(60, p, rho=0.95) * np.linspace(1, 100, p) + 7
@@ -147,6 +149,7 @@ def test_impute_recovers_what_the_mean_loses_for_late_starters():
     assert (mean - impute) / (mean - complete) > 0.8
 
 
+@pytest.mark.slow
 def test_imputing_takes_memory_in_proportion_to_the_data(monkeypatch):
     monkeypatch.setattr(imputation, "_rounds", lambda n, p: 1)
     gappy = with_gaps(np.random.default_rng(0).standard_normal((12, 8000)))
@@ -158,6 +161,7 @@ def test_imputing_takes_memory_in_proportion_to_the_data(monkeypatch):
         tracemalloc.stop()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RUNNABLE)
 @pytest.mark.parametrize("dense_variables", [0, 1000], ids=["by structure", "dense"])
 @pytest.mark.parametrize("share", [0, 0.3])

@@ -31,6 +31,7 @@ def test_equal_weights_change_nothing_and_zeros_drop_samples(method):
     assert_same(estimate(spoiled, method, sample_weights=7 * kept), estimate(data[kept], method))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TAKERS)
 @settings(max_examples=5, phases=[Phase.generate])
 @given(case=cases)

@@ -36,6 +36,7 @@ def test_robust_withstands_wild_rows_and_without_it_they_are_named(method, facto
     assert "robust=true" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", [0, 20])
 @pytest.mark.parametrize("missing", ["mean", "impute"])
 def test_a_vast_row_beside_gaps(place, missing):
@@ -105,6 +106,7 @@ def test_it_does_even_when_its_weights_underflow():
     assert reply.covariance[0, 0] == pytest.approx(data[:40, 0].var(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["blend", "cholesky"])
 @pytest.mark.parametrize("padded", [np.s_[12:], np.s_[:30], np.s_[20:40]], ids=str)
 def test_a_padded_price_is_named_and_the_remedy_works(method, padded):
@@ -173,6 +175,7 @@ def test_markers_that_have_always_agreed_may_yet_differ(method, options):
     assert "column 2" in estimate(data, "banded_precision", bandwidth=1)[1]["rare_variables"]
 
 
+@pytest.mark.slow
 def test_wheat():
     data = np.load(public_data("wheat.npy"))
     rows = data[np.random.default_rng(0).permutation(len(data))]
