@@ -98,15 +98,20 @@ def test_neither_jobs_nor_requests_starve_the_other(monkeypatch):
 
 @pytest.mark.slow
 def test_large_fits_keep_to_the_budget_together(tmp_path):
-    body, peak = npy(noise(200, 54_400)), 0
+    body, memory = npy(noise(200, 54_400)), []
+
+    def measure_until_all_are_fitted():
+        memory.append(server.memory_in_all())
+        assert 0 <= server.metric("widecov_memory_jobs_bytes") <= 512 * MIB
+        if not paths.done():
+            return False
+        return ok(server.http.get("/v1/models?status=succeeded"))["total"] == len(paths.result())
+
     with (
         Server(tmp_path, fresh=True, memory_budget_bytes=512 * MIB, simulation_workers=2) as server,
         ThreadPoolExecutor(1) as pool,
     ):
         paths = pool.submit(lambda: [server.fit(body, wait=0) for _ in range(3)])
-        while not paths.done() or ok(server.http.get("/v1/models?status=succeeded"))["total"] < 3:
-            peak = max(peak, server.memory_in_all())
-            assert 0 <= server.metric("widecov_memory_jobs_bytes") <= 512 * MIB
-            assert not (paths.done() and paths.exception())
-        assert 300 * MIB < peak < 1024 * MIB
+        eventually(measure_until_all_are_fitted, 600, step=0.02)
+        assert 300 * MIB < max(memory) < 1024 * MIB
         eventually(lambda: max(w.memory_info().rss for w in server.pool_workers()) < 200 * MIB, 10)
