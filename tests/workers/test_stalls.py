@@ -8,7 +8,6 @@ import pytest
 
 from tests.support.data import gaussian, noise, npy
 from tests.support.server import Server, eventually, is_running, ok, stands_still, stopped
-from widecov.store import queue
 
 pytestmark = pytest.mark.slow
 SMALL = npy(gaussian(12, 5))
@@ -65,9 +64,9 @@ def test_a_server_that_stalls_past_its_lease_does_not_fit_twice(tmp_path):
         with stopped(worker):
             with stopped(server.process):
                 eventually(lambda: time.time() > lease_end(tmp_path) + 0.5)
-            # By then, a lease that had not been renewed would have been taken back.
-            decided = time.time() + queue.DOUBT_SECONDS + 0.5
-            eventually(lambda: lease_end(tmp_path) - queue.LEASE_SECONDS > decided)
+            # Two seconds of renewals outlast the grace after which a lease is taken back.
+            renewed = eventually(lambda: (end := lease_end(tmp_path)) > time.time() and end)
+            eventually(lambda: lease_end(tmp_path) > renewed + 2)
             assert (server.pool_workers(), chunks(tmp_path)) == ([worker], [(0,)])
         assert server.finished(path)["status"] == "succeeded"
 
