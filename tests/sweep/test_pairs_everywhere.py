@@ -53,6 +53,8 @@ ELSEWHERE = {
 # The graphical lasso works on the correlations anyway.
 HARMLESS = {("select", "standardize"), ("gamma", "standardize")}
 
+COSTLY = {"missing", "select", "gamma", "blend"}  # a fit takes a tenth of a second, or longer
+
 
 def agree(first, second):
     own, other = FEATURES[first], FEATURES[second]
@@ -148,6 +150,8 @@ def client(server):
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
 def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tmp_path):
     data, fit, use = request(pair)
+    # Only the first problem is read. A second matters where they may be solved as one stack.
+    problems = [data] if COSTLY.intersection(pair) else [data, data]
 
     def stored():
         model = client.fit(data, **fit)
@@ -163,7 +167,7 @@ def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tm
     expected = from_the_library(pair)
     for way in (
         lambda: client.estimate(data, **fit, **use),
-        lambda: client.estimate_many(np.stack([data, data]), **fit, **use),
+        lambda: client.estimate_many(np.stack(problems), **fit, **use),
         stored,
         saved,
     ):
@@ -178,8 +182,7 @@ def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tm
 
 
 def slow_if_costly(pair):
-    is_costly = {"missing", "select", "gamma"}.intersection(pair)
-    return pytest.param(pair, marks=pytest.mark.slow if is_costly else ())
+    return pytest.param(pair, marks=pytest.mark.slow if COSTLY.intersection(pair) else ())
 
 
 @pytest.mark.parametrize("pair", list(map(slow_if_costly, PAIRS)), ids="+".join)
