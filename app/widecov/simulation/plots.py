@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.summary import Row
+from widecov.simulation.summary import ResultRow
 
 _AXIS_TITLES = {
     "p": "variables, p",
@@ -37,7 +37,7 @@ _drawing = threading.Lock()  # matplotlib's font and text caches are not thread-
 
 
 def draw_risks(
-    spec: SimulationSpec, rows: Sequence[Row], loss: str, x: str | None, image_format: str
+    spec: SimulationSpec, rows: Sequence[ResultRow], loss: str, x: str | None, image_format: str
 ) -> bytes:
     """Return an image of the mean `loss` of each method against the study's axis `x`.
 
@@ -87,13 +87,13 @@ def draw_risks(
     return image.getvalue()
 
 
-def _means_and_bands(rows: Sequence[Row]) -> tuple[np.ndarray, np.ndarray]:
+def _means_and_bands(rows: Sequence[ResultRow]) -> tuple[np.ndarray, np.ndarray]:
     mean = np.array([row["mean"] for row in rows])
     return mean, np.array([2 * (row["stderr"] or 0) for row in rows])
 
 
 def _draw_curves(
-    panel: Axes, rows: list[Row], labels: list[str], x: str, ticks: list[float]
+    panel: Axes, rows: list[ResultRow], labels: list[str], x: str, ticks: list[float]
 ) -> None:
     for index, label in enumerate(labels):
         series = sorted((row for row in rows if row["label"] == label), key=lambda row: row[x])
@@ -112,7 +112,7 @@ def _draw_curves(
         panel.set_xticks([], minor=True)
 
 
-def _draw_dots(panel: Axes, rows: list[Row], labels: list[str]) -> None:
+def _draw_dots(panel: Axes, rows: list[ResultRow], labels: list[str]) -> None:
     mean, band = _means_and_bands(rows)
     panel.errorbar(
         mean, [labels.index(row["label"]) for row in rows], xerr=band, fmt="o", capsize=3

@@ -1,4 +1,4 @@
-"""What a study is."""
+"""The spec of a study: what to draw, which methods and losses to try, and what that costs."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from widecov.estimation.options.method_choice import LossName, MethodChoice, nam
 from widecov.estimation.options.parsing import BOXED, WHOLE, OptionsModel, as_list
 from widecov.simulation.populations import Cell, Matrix, Population, SensorArray
 
-_LARGEST_SHOWN = 50
+_LARGEST_SHOWN = 50  # variables, of a population's matrix that an outline keeps
 
 Variables = Annotated[int, Field(ge=1, strict=True), WHOLE]
 Samples = Annotated[int, Field(ge=2, strict=True), WHOLE]
@@ -33,6 +33,7 @@ class StudyMethod(MethodChoice):
     )
 
     def for_samples(self, n: int) -> Method:
+        """Build the method for `n` samples, with any `bandwidth_fraction` made a bandwidth."""
         if self.bandwidth_fraction is None:
             return self.build()
         if "bandwidth" in self.model_dump(exclude_none=True):
@@ -73,7 +74,7 @@ class SimulationSpec(OptionsModel):
     )
 
     @model_validator(mode="after")
-    def _suit_an_array(self) -> Self:
+    def _apply_sensor_array_defaults(self) -> Self:
         if isinstance(self.population, SensorArray):
             vars(self)["complex"] = self.complex is not False
             if "losses" not in self.model_fields_set:
@@ -82,32 +83,37 @@ class SimulationSpec(OptionsModel):
 
     @property
     def parts(self) -> int:
+        """The number of real columns for each variable: 2 for complex data, else 1."""
         return 2 if self.complex else 1
 
     def method_for(self, choice: StudyMethod, cell: Cell) -> Method:
+        """Build one of the study's methods for a cell's sizes, and for real or complex data."""
         method = choice.for_samples(int(cell["n"]))
         if self.complex:
             return method.for_field(COMPLEX).fallbacks(2 * int(cell["p"]))[0]
         return method
 
     def grid(self) -> dict[str, list[float]]:
+        """Return the values of each axis of the study: p, n, and the population's own."""
         p = self.population.size if self.p is None else self.p
         if not p:
             raise UnusableError("invalid_spec", "`p` is required for this population. Add it.")
         return {"p": [*as_list(p)], "n": [*as_list(self.n)], **self.population.grid()}
 
     def cells(self) -> list[Cell]:
+        """Return every combination of the axes' values. The last axis varies fastest."""
         grid = self.grid()
         return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
 
     def outline(self) -> Self:
-        """Without a large matrix, which every poll and listing would otherwise carry."""
+        """Return the spec without a large matrix, which every poll would otherwise carry."""
         if not isinstance(self.population, Matrix) or self.population.size <= _LARGEST_SHOWN:
             return self
         empty = self.population.model_copy(update={"matrix": []})
         return self.model_copy(update={"p": self.population.size, "population": empty})
 
     def trial_operations(self, cell: Cell) -> float:
+        """Estimate the operations of one trial in a cell: the draw, the fits and the losses."""
         n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
         fits = sum(self.method_for(method, cell).price(n, p).operations for method in self.methods)
         fits += sum(
@@ -116,12 +122,13 @@ class SimulationSpec(OptionsModel):
         return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
 
     def trial_memory(self, cell: Cell) -> int:
+        """Estimate the most bytes that one trial in a cell holds."""
         n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
         methods = [self.method_for(method, cell) for method in self.methods]
         return costs.fitting(methods, n, p, truth=True).memory + 8 * n * p * (1 + len(methods))
 
     def check(self) -> None:
-        """Refuse what no field shows to be wrong on its own."""
+        """Raise UnusableError for faults of the spec that no single field shows."""
         lists: dict[str, Sequence[object]] = {
             **self.grid(),
             "methods": self.methods,

@@ -1,4 +1,4 @@
-"""Splitting a study into chunks, and running one."""
+"""Splitting a study's trials into chunks, and running one chunk."""
 
 import functools
 import zlib
@@ -19,13 +19,18 @@ from widecov.simulation.spec import SimulationSpec, StudyMethod
 from widecov.simulation.tally import Tally
 
 _CHUNK_OPERATIONS = 1e10  # a few tenths of a second
-_DEFAULT_DF = 5.0
+_DEFAULT_DF = 5.0  # degrees of freedom of `student_t`
 _LARGEST_LOSS = 1e150  # its square must still be a float64
 
 
 @dataclass(frozen=True)
 class Chunk:
-    cell: int
+    """One unit of a job's work: trials `start` up to `stop` of a cell, and their cost.
+
+    The fit of a stored model is a job of one chunk.
+    """
+
+    cell: int  # its index among the spec's cells
     start: int
     stop: int
     operations: float
@@ -33,7 +38,10 @@ class Chunk:
 
 
 def plan(spec: SimulationSpec) -> list[Chunk]:
-    """Early trials of every cell come first, so that whole curves appear soon and then sharpen."""
+    """Split a study's trials into chunks that each take a few tenths of a second, or one trial.
+
+    Early trials of every cell come first, so that whole curves appear soon and then sharpen.
+    """
     chunks = []
     for index, cell in enumerate(spec.cells()):
         cost, memory = spec.trial_operations(cell), spec.trial_memory(cell)
@@ -45,7 +53,7 @@ def plan(spec: SimulationSpec) -> list[Chunk]:
 
 
 def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
-    """A tally for each method and, within it, each loss."""
+    """Run a chunk's trials, and return a tally for each method and, within it, each loss."""
     spec = SimulationSpec.model_validate_json(spec_json)
     cell = spec.cells()[chunk.cell]
     totals = [Tally()] * (len(spec.methods) * len(spec.losses))
@@ -62,7 +70,11 @@ def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
 
 
 def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Dataset:
-    """Seeded by the cell's values and the trial, so the same in any study that has that cell."""
+    """Draw one trial's n × p data, with the true covariance that they come from.
+
+    The seed combines the spec's, the cell's values and the trial, so the draw is the same in any
+    study that has that cell and seed.
+    """
     key = zlib.crc32(np.array(list(cell.values()), "<f8").tobytes())
     random = np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=(key, trial)))
     truth, root = spec.population.draw(cell, random, spec.parts)
@@ -80,6 +92,7 @@ def _score(
     sample_for: Callable[[Recipe], Sample],
     trial: int,
 ) -> Iterator[Tally]:
+    """Fit one method in one trial, and yield a tally of each loss, or of its failure."""
     recipe = Recipe(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
     try:
         method = spec.method_for(choice, cell)

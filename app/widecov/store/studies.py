@@ -7,8 +7,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from widecov.simulation import summary
 from widecov.simulation.spec import SimulationSpec
+from widecov.simulation.summary import ResultRow, result_rows
 from widecov.simulation.tally import Tally
 from widecov.simulation.trials import Chunk, plan, run_chunk
 from widecov.store import schema
@@ -25,7 +25,7 @@ class StoredJob(Record):
     spec: SimulationSpec
     done: int
     total: int
-    results: list[summary.Row]
+    results: list[ResultRow]
 
 
 class JobStore(BaseJobStore):
@@ -91,9 +91,7 @@ def _parse_tallies(stored: str) -> list[Tally]:
 def _stored_study(row: Row, cells: dict[int, str]) -> StoredJob:
     try:
         spec = SimulationSpec.model_validate_json(row.outline)
-        results = summary.result_rows(
-            spec, {cell: _parse_tallies(text) for cell, text in cells.items()}
-        )
+        results = result_rows(spec, {cell: _parse_tallies(text) for cell, text in cells.items()})
     except (ValueError, TypeError, LookupError):
         raise damaged_record_error() from None
     own = {"preset": row.preset, "done": row.done, "total": row.total}
