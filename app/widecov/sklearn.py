@@ -38,33 +38,38 @@ _Array = NDArray[np.float64]
 
 
 class EstimateWarning(UserWarning):
-    """One of a fit's `warnings_`. Its text starts with the code, for filters."""
+    """The category under which a fit's `warnings_` are issued. Each text starts with its code."""
 
 
 class _EditableMatrices:
     """A covariance and a precision that their holder may change, in place or by assignment."""
 
     def __init__(self) -> None:
-        self._lent: dict[str, tuple[Array, Array]] = {}  # each with what it held when last seen
-        self._changed: str | None = None  # the one that now stands for the estimate
+        self._handed_out: dict[str, tuple[Array, Array]] = {}  # (the array, its last seen copy)
+        self._changed: str | None = None  # the name of the matrix that now defines the estimate
 
     def assign(self, name: str, matrix: Array) -> None:
-        self._lent, self._changed = {name: (matrix, matrix.copy())}, name
+        """Make `matrix` the covariance or the precision, and forget the other."""
+        self._handed_out, self._changed = {name: (matrix, matrix.copy())}, name
 
     def get(self, name: str, size: int, estimated: Callable[[], Array]) -> Array:
+        """Return the covariance or the precision, following any change to the other.
+
+        `estimated` computes it as it was fitted, if neither has been changed.
+        """
         self._notice_changes(besides=name)
-        if name not in self._lent:
+        if name not in self._handed_out:
             form = self.changed_form(size)
             seen: Array = estimated() if form is None else getattr(form, name)
-            self._lent[name] = (seen.copy(), seen)
-        return self._lent[name][0]
+            self._handed_out[name] = (seen.copy(), seen)
+        return self._handed_out[name][0]
 
     def changed_form(self, size: int) -> Form | None:
-        """None while the estimate stands as it was fitted."""
+        """Return the changed estimate as a form, or None while it stands as it was fitted."""
         self._notice_changes()
         if (name := self._changed) is None:
             return None
-        if (matrix := self._lent[name][0]).shape != (size, size):
+        if (matrix := self._handed_out[name][0]).shape != (size, size):
             raise UnusableError(
                 "invalid_shape", f"`{name}_` must be {size} × {size}; its shape is {matrix.shape}."
             )
@@ -72,14 +77,14 @@ class _EditableMatrices:
         return form if name == "covariance" else Triangular.from_dense(form.precision)
 
     def _notice_changes(self, besides: str | None = None) -> None:
-        for name, (matrix, seen) in self._lent.items():
+        for name, (matrix, seen) in self._handed_out.items():
             if name != besides and not np.array_equal(matrix, seen):
                 return self.assign(name, matrix)
         return None
 
 
 class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
-    """A positive definite covariance, also with fewer samples than features.
+    """An estimator of a positive definite covariance, even from fewer samples than features.
 
     Parameters
     ----------
@@ -109,6 +114,12 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         What the method was given, or chose.
     warnings_ : list of dict
         Each with a `code` and a `message`. They are also issued as `EstimateWarning`.
+
+    Examples
+    --------
+    >>> X = numpy.random.default_rng(0).normal(size=(20, 50))
+    >>> WideCovariance("oas").fit(X).precision_.shape
+    (50, 50)
     """
 
     def __init__(
@@ -143,7 +154,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         self.gamma = gamma
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Estimate from `X`, of shape (n_samples, n_features). `y` is ignored.
+        """Estimate the covariance of `X`, of shape (n_samples, n_features). `y` is ignored.
 
         Only the ratios of `sample_weight` matter: a weight of 2 is no second sample. Samples that
         do not vary, such as a class of one, give a covariance of zeros, which can only be pooled.
@@ -158,7 +169,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         options = parse(FitOptions, as_fields(given), {})
         names = getattr(self, "feature_names_in_", None)
         tables = {"data": Table(values, columns=None if names is None else list(names))}
-        if (weights := _weights(sample_weight, len(values))) is not None:
+        if (weights := _checked_weights(sample_weight, len(values))) is not None:
             tables["sample_weights"] = Table(weights[None])
         counted = values if weights is None else values[weights != 0]
         self._matrices = _EditableMatrices()
@@ -174,7 +185,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return self
 
     def _fit_one_sample(self, sample: _Array) -> None:
-        """As scikit-learn's own estimators do, so that it adds nothing to a pooled covariance."""
+        """Fit a lone sample as scikit-learn does, so that it adds nothing to a pooled estimate."""
         if np.isnan(sample).any():
             raise UnusableError("missing_values", "The only sample has gaps, so it has no mean.")
         self.location_ = np.zeros_like(sample) if self.assume_centered else sample
@@ -191,6 +202,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     @property
     def covariance_(self) -> _Array:
+        """The estimated covariance, of shape (n_features, n_features), formed when first read."""
         return self._matrix("covariance")
 
     @covariance_.setter
@@ -199,6 +211,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     @property
     def precision_(self) -> _Array:
+        """The inverse of `covariance_`, formed when first read."""
         return self._matrix("precision")
 
     @precision_.setter
@@ -206,19 +219,22 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         self._assign("precision", matrix)
 
     def get_precision(self) -> _Array:
+        """Return `precision_`."""
         return self.precision_
 
     def _assign(self, name: str, matrix: ArrayLike | None) -> None:
         if matrix is not None:  # None is how other packages say that it is out of date
-            self._own_matrices().assign(name, np.asarray(matrix, np.float64))
+            self._editable_matrices().assign(name, np.asarray(matrix, np.float64))
 
-    def _own_matrices(self) -> _EditableMatrices:
+    def _editable_matrices(self) -> _EditableMatrices:
         matrices: _EditableMatrices = self.__dict__.setdefault("_matrices", _EditableMatrices())
         return matrices
 
     def _matrix(self, name: str) -> _Array:
         check_is_fitted(self, "location_")
-        matrix = self._own_matrices().get(name, len(self.location_), lambda: self._output(name))
+        matrix = self._editable_matrices().get(
+            name, len(self.location_), lambda: self._output(name)
+        )
         return np.asarray(matrix, np.float64)
 
     def _output(self, name: str, tables: dict[str, Table] | None = None) -> _Array:
@@ -227,20 +243,20 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return output
 
     def mahalanobis(self, X: ArrayLike) -> _Array:
-        """The squared distance from `location_` of each row of `X`: shape (n_samples,)."""
+        """Return each row's squared Mahalanobis distance from `location_`: shape (n_samples,)."""
         return self._scores("mahalanobis", X)
 
     def score(
         self, X_test: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None
     ) -> float:
-        """The mean Gaussian log-likelihood of the rows of `X_test`. `y` is ignored."""
+        """Return the mean Gaussian log-likelihood of the rows of `X_test`. `y` is ignored."""
         scores = self._scores("log_likelihood", X_test)
-        return float(np.average(scores, weights=_weights(sample_weight, len(scores))))
+        return float(np.average(scores, weights=_checked_weights(sample_weight, len(scores))))
 
     def _scores(self, name: str, points: ArrayLike) -> _Array:
         check_is_fitted(self, "location_")
         rows = self._validated(points, reset=False)
-        form = self._own_matrices().changed_form(len(self.location_))
+        form = self._editable_matrices().changed_form(len(self.location_))
         if form is None and not np.isnan(rows).any():
             return self._output(name, {"points": Table(rows)})
         distances, densities = marginals.scores(form or self._fitted.form, rows - self.location_)
@@ -252,7 +268,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return tags
 
 
-def _weights(given: ArrayLike | None, count: int) -> _Array | None:
+def _checked_weights(given: ArrayLike | None, count: int) -> _Array | None:
     if given is None:
         return None
     given = np.full(count, given) if np.isscalar(given) else unmasked(given)

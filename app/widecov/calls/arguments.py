@@ -1,4 +1,8 @@
-"""Arrays and options, from the many ways that Python holds them to the few that are read."""
+"""Encoding a Python call's arrays and options as the parts and text fields of a form.
+
+The client sends that form to a server. The library hands it to the same readers in this process, so
+both accept and refuse the same things.
+"""
 
 import datetime
 import io
@@ -14,44 +18,62 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.calls.containers import computed, is_na, only_counts, unmasked, with_labels
-from widecov.calls.covariates import with_covariates
+from widecov.calls.containers import computed, is_default_index, is_na, unmasked, with_labels
 from widecov.errors import UnusableError, WidecovError, unreadable_file
-from widecov.formats.base import complex_text
+from widecov.formats.base import complex_text, names_columns
 from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS
 
 _Json = dict[str, Any]
+
 _NPY = "application/x-npy"
-_AMONG_OPTIONS = tuple(name for name, array in ARRAYS.items() if not array.has_keyword)
+_ARRAYS_AMONG_OPTIONS = tuple(name for name, array in ARRAYS.items() if not array.has_keyword)
+_ANNOTATED_ARRAY = {"covariates": "data", "point_covariates": "points"}
 
 
-def plain(value: Any) -> Any:
-    """For JSON, which asks only about what it does not know."""
-    if is_na(value):
-        return None
-    if isinstance(value, Decimal | Fraction):
-        return float(value)
-    if isinstance(value, complex):
-        return complex_text(value)
-    if isinstance(value, datetime.date):
-        return value.isoformat()
-    return value.tolist() if hasattr(value, "tolist") else list(value)
+def as_parts(
+    arrays: _Json, options: _Json
+) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
+    """Return each array's content and media type, and each option as text, for a form.
+
+    An option whose value is an array, as `sample_weights` may be, moves among the arrays.
+    """
+    arrays = {name: array for name, array in arrays.items() if array is not None}
+    are_plain = all(type(a) is np.ndarray and a.dtype.kind in "fc" for a in arrays.values())
+    if are_plain and options.keys().isdisjoint(_ARRAYS_AMONG_OPTIONS):
+        return {name: (array, _NPY) for name, array in arrays.items()}, as_fields(options)
+    arrays, options = _computed_and_labelled(arrays, options)
+    if not isinstance(weights := options.get("sample_weights"), str | int | None):
+        if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
+            with _errors_naming("sample_weights", weights):
+                weights = _aligned_weights(weights, getattr(arrays.get("data"), "index", None))
+        arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
+    with _errors_naming("covariates", options.get("covariates")):
+        arrays, options = _with_covariates(arrays, options)
+    for name in options.keys() & {*_ARRAYS_AMONG_OPTIONS} - {*ARRAYS_OR_COLUMNS}:
+        arrays[name] = options.pop(name)
+    parts = {}
+    for name, array in arrays.items():
+        if array is not None:
+            with _errors_naming(name, array):
+                parts[name] = _encode_array(array)
+    return parts, as_fields(options)
 
 
-def _plain_with_labels(value: Any) -> Any:
-    """A Series in a list or a dict is matched by its index, as one in a frame would be."""
-    value = with_labels({"row": value})["row"]
-    is_series = hasattr(value, "iloc") and value.ndim == 1
-    if is_series and value.index.is_unique and not only_counts(value.index):
-        return dict(zip(map(str, value.index), value.tolist(), strict=True))
-    if isinstance(value, set | frozenset | bytes):
-        raise TypeError(f"a {type(value).__name__} is no row of numbers")
-    return plain(value)
+def as_fields(options: _Json) -> dict[str, str]:
+    """Return the options as text fields, with lists in JSON. An option that is None is left out."""
+    return {key: _as_text(key, value) for key, value in options.items() if value is not None}
+
+
+def _as_text(name: str, value: Any) -> str:
+    if not isinstance(value, str) and isinstance(value, Iterable):
+        with _errors_naming(name, value):
+            return json.dumps(value, default=to_json_value)
+    return str(value)
 
 
 @contextmanager
-def _blaming(name: str, value: Any) -> Iterator[None]:
-    """Whatever another package raises on an argument becomes a refusal that names it."""
+def _errors_naming(name: str, value: Any) -> Iterator[None]:
+    """Turn whatever another package raises on an argument into a refusal that names it."""
     try:
         yield
     except (WidecovError, MemoryError):
@@ -66,64 +88,107 @@ def _blaming(name: str, value: Any) -> Iterator[None]:
         ) from error
 
 
-def as_parts(
-    arrays: _Json, options: _Json
-) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
-    """The arrays packed, and the options as the fields of a form."""
-    arrays = {name: array for name, array in arrays.items() if array is not None}
-    are_plain = all(type(a) is np.ndarray and a.dtype.kind in "fc" for a in arrays.values())
-    if are_plain and options.keys().isdisjoint(_AMONG_OPTIONS):
-        return {name: (array, _NPY) for name, array in arrays.items()}, as_fields(options)
-    arrays, options = _unwrapped(arrays, options)
-    if not isinstance(weights := options.get("sample_weights"), str | int | None):
-        if hasattr(weights, "iloc") and hasattr(weights, "to_frame"):
-            with _blaming("sample_weights", weights):
-                weights = _beside(weights, getattr(arrays.get("data"), "index", None))
-        arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
-    with _blaming("covariates", options.get("covariates")):
-        arrays, options = with_covariates(arrays, options)
-    for name in options.keys() & {*_AMONG_OPTIONS} - {*ARRAYS_OR_COLUMNS}:
-        arrays[name] = options.pop(name)
-    parts = {}
-    for name, array in arrays.items():
-        if array is not None:
-            with _blaming(name, array):
-                parts[name] = pack(array)
-    return parts, as_fields(options)
-
-
-def _unwrapped(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
-    """With nothing lazy, and nothing of xarray's, among the arrays."""
-    given = arrays | {name: options[name] for name in _AMONG_OPTIONS if name in options}
+def _computed_and_labelled(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
+    """Return the arguments with lazy arrays computed, and xarray's objects made pandas'."""
+    given = arrays | {name: options[name] for name in _ARRAYS_AMONG_OPTIONS if name in options}
     for name, value in given.items():
-        with _blaming(name, value):
+        with _errors_naming(name, value):
             given[name] = computed(value)
-    with _blaming("data", arrays.get("data")):
+    with _errors_naming("data", arrays.get("data")):
         given = with_labels(given, options.get("layout"))
     return {name: given.pop(name) for name in arrays}, options | given
 
 
-def _beside(weights: Any, index: Any) -> Any:
-    """A pandas Series in the order of the data's `index`; or else as a column with its labels."""
+def _aligned_weights(weights: Any, index: Any) -> Any:
+    """Return a pandas Series of weights as an array in the order of the data's `index`.
+
+    If their labels differ, return it as a labelled column, for the reader to match or refuse.
+    """
     if hasattr(index, "is_unique") and index.is_unique and set(index) == set(weights.index):
         return weights.loc[index].to_numpy(float, na_value=np.nan)
     return weights.to_frame("weight")
 
 
-def as_fields(options: _Json) -> dict[str, str]:
-    """Options as the fields of a form. None is absent."""
-    return {key: _as_text(key, value) for key, value in options.items() if value is not None}
+def _with_covariates(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
+    """Move covariates that are arrays, and not column names, from the options to the arrays.
+
+    Their categorical columns, such as a pandas Categorical, are added to the option `categorical`.
+    """
+    arrays, options = dict(arrays), dict(options)
+    given, factors = options.get("covariates"), []
+    if (names := _as_names(given)) is not None:
+        options["covariates"] = given if isinstance(given, str) else names
+        factors = _categorical_columns(arrays.get("data"), among=names)
+    for name, rows in _ANNOTATED_ARRAY.items():
+        if options.get(name) is not None and (names is None or name != "covariates"):
+            arrays[name] = _as_columns(options.pop(name), arrays.get(rows))
+    if "covariates" in arrays:
+        is_bare = hasattr(given, "categories")
+        factors = ["1"] if is_bare else _categorical_columns(arrays["covariates"])
+    if factors:
+        options["categorical"] = [*(_as_names(options.get("categorical")) or ()), *factors]
+    return arrays, options
 
 
-def _as_text(name: str, value: Any) -> str:
-    if not isinstance(value, str) and isinstance(value, Iterable):
-        with _blaming(name, value):
-            return json.dumps(value, default=plain)
-    return str(value)
+def _as_names(given: Any) -> list[str] | None:
+    """Return an argument as a list of column names, or None if it is an array of values."""
+    if isinstance(given, str | int):
+        return [name.strip() for name in str(given).split(",")]
+    is_list = isinstance(given, list | tuple) or (
+        getattr(given, "ndim", 0) == 1 and not hasattr(given, "iloc")
+    )
+    if is_list and names_columns(list(given)):
+        return list(map(str, given))
+    return None
 
 
-def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
-    """Bytes and their media type, or a numpy array as it is. A file goes by its content."""
+def _categorical_columns(frame: Any, among: list[str] | None = None) -> list[str]:
+    """Return the names of a pandas frame's categorical columns, or of those `among` some.
+
+    Repeated text counts too, so that "5%" stays a level and is not read as a number.
+    """
+    if not hasattr(frame, "select_dtypes"):
+        return []
+    if among is not None:
+        frame = frame.loc[:, [str(name) in among for name in frame.columns]]
+    return [
+        str(name)
+        for name, column in frame.items()
+        if hasattr(column, "cat")
+        or (column.dtype.kind in "OT" and _looks_like_levels(column.dropna()))
+    ]
+
+
+def _looks_like_levels(cells: Any) -> bool:
+    """Return whether the cells are text that repeats, as a factor's levels do and labels do not."""
+    return all(isinstance(cell, str) for cell in cells) and 2 * cells.nunique() <= len(cells)
+
+
+def _as_columns(covariates: Any, rows: Any) -> Any:
+    """Return covariates as columns, in the order of `rows` if both have the same pandas index.
+
+    A Series is one covariate.
+    """
+    if not hasattr(covariates, "iloc"):
+        is_text = isinstance(covariates, np.ndarray) and covariates.dtype.kind in "US"
+        if is_text or hasattr(covariates, "categories"):
+            return (covariates.astype(str) if is_text else covariates).tolist()
+        return covariates.to_frame() if hasattr(covariates, "to_frame") else covariates
+    if covariates.ndim == 1:
+        covariates = covariates.to_frame(
+            "covariate" if covariates.name is None else covariates.name
+        )
+    index: Any = getattr(rows, "index", None)
+    if hasattr(index, "is_unique") and index.is_unique and set(index) == set(covariates.index):
+        return covariates.loc[index]
+    return covariates
+
+
+def _encode_array(array: Any) -> tuple[bytes | NDArray[Any], str]:
+    """Return an array's bytes and their media type. A numpy array is returned as it is.
+
+    A file gets no specific type, so that its content decides its format.
+    """
     if isinstance(array, str | os.PathLike):
         return Path(array).read_bytes(), "application/octet-stream"
     if hasattr(array, "read"):
@@ -131,7 +196,7 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
         return content.encode() if isinstance(content, str) else content, "application/octet-stream"
     if hasattr(array, "to_frame") and hasattr(array, "iloc"):
         # A pandas Series is one point, whose index names the variables unless it only counts.
-        array = array.to_numpy() if only_counts(array.index) else array.to_frame().T
+        array = array.to_numpy() if is_default_index(array.index) else array.to_frame().T
     if hasattr(array, "columns"):
         return _as_arrow(array), "application/vnd.apache.arrow.stream"
     if hasattr(array, "toarray"):
@@ -139,21 +204,39 @@ def pack(array: Any) -> tuple[bytes | NDArray[Any], str]:
     if isinstance(array, np.ma.MaskedArray):
         array = unmasked(array)
     if isinstance(array, list | tuple | dict) or np.asarray(array).dtype == object:
-        return json.dumps(array, default=_plain_with_labels).encode(), "application/json"
+        return json.dumps(array, default=_json_value_with_labels).encode(), "application/json"
     return np.asarray(array), _NPY
 
 
-def _as_label(label: Any) -> str:
-    """Arrow holds no mixture of types, and no dates of other calendars."""
-    return "" if label is None else str(label)
+def to_json_value(value: Any) -> Any:
+    """Convert a value that `json` cannot write, such as a numpy array, a date or pandas' NA."""
+    if is_na(value):
+        return None
+    if isinstance(value, Decimal | Fraction):
+        return float(value)
+    if isinstance(value, complex):
+        return complex_text(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return value.tolist() if hasattr(value, "tolist") else list(value)
 
 
-def _holds_ranges(dtype: Any) -> bool:
-    """As pandas.cut makes them."""
-    return str(getattr(getattr(dtype, "categories", None), "dtype", dtype)).startswith("interval")
+def _json_value_with_labels(value: Any) -> Any:
+    """Convert as `to_json_value` does, but make a labelled Series a record.
+
+    A Series in a list or a dict is then matched by its index, as a row of a frame would be.
+    """
+    value = with_labels({"row": value})["row"]
+    is_series = hasattr(value, "iloc") and value.ndim == 1
+    if is_series and value.index.is_unique and not is_default_index(value.index):
+        return dict(zip(map(str, value.index), value.tolist(), strict=True))
+    if isinstance(value, set | frozenset | bytes):
+        raise TypeError(f"a {type(value).__name__} is no row of numbers")
+    return to_json_value(value)
 
 
 def _as_arrow(frame: Any) -> bytes:
+    """Encode a pandas, polars or Arrow frame as an Arrow stream."""
     import pyarrow as pa  # only data frames need it
 
     if hasattr(frame, "iloc"):
@@ -164,7 +247,7 @@ def _as_arrow(frame: Any) -> bytes:
         frame = frame.astype(kinds).rename(columns=str)
         if frame.index.dtype == np.object_ and frame.index.nlevels == 1:
             frame = frame.set_axis(frame.index.map(_as_label))
-        if ranges := [name for name, dtype in frame.dtypes.items() if _holds_ranges(dtype)]:
+        if ranges := [name for name, dtype in frame.dtypes.items() if _holds_intervals(dtype)]:
             frame = frame.astype(dict.fromkeys(ranges, "string"))
         if any(hasattr(dtype, "fill_value") for dtype in frame.dtypes):
             frame = frame.apply(lambda c: c.sparse.to_dense() if hasattr(c, "sparse") else c)
@@ -178,3 +261,13 @@ def _as_arrow(frame: Any) -> bytes:
     with pa.ipc.new_stream(buffer, table.schema) as writer:
         writer.write_table(table)
     return buffer.getvalue()
+
+
+def _as_label(label: Any) -> str:
+    """Return a row label as text, since Arrow holds no mixed types and no other calendars."""
+    return "" if label is None else str(label)
+
+
+def _holds_intervals(dtype: Any) -> bool:
+    """Return whether a pandas dtype holds intervals, such as `pandas.cut` makes."""
+    return str(getattr(getattr(dtype, "categories", None), "dtype", dtype)).startswith("interval")

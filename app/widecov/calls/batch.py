@@ -1,4 +1,4 @@
-"""The estimates of a batch as Python callers get them."""
+"""`Estimates`, the result of a batch in the library and the client, and how a reply becomes one."""
 
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
@@ -18,18 +18,32 @@ _Json = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Facts:
+    """The fields that every batch has, whichever outputs were asked for."""
+
     method: str
     n_problems: int
     n_variables: int
     variables: list[str] | None
     mean: NDArray[Any]
-    items: list[_Json] = field(repr=False)  # label, n_samples, parameters, warnings and error
+    items: list[_Json] = field(repr=False)
     warnings: list[dict[str, str]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimates(Unusual, Outputs, _Facts):
-    """A batch's reply. Each output has a leading axis; one that was not asked for is None."""
+    """The estimates of a batch of b problems, such as the windows of a series.
+
+    Each output is an attribute, as in `Estimate`, with a leading axis of length b. It is None if it
+    was not asked for, and holds NaN for a problem that failed. Other fields that `Estimate` has too
+    mean the same here.
+
+    Attributes:
+        n_problems: The number of problems, b.
+        mean: The centre of each problem's data, b × p.
+        items: A dict for each problem, with its `label`, `n_samples`, `parameters`, `warnings`
+            and `error`.
+        warnings: The warnings about the input, and about the batch as a whole.
+    """
 
     standardize: bool = False
     robust: bool = False
@@ -40,12 +54,15 @@ class Estimates(Unusual, Outputs, _Facts):
 
     @property
     def labels(self) -> list[str]:
+        """Each problem's label as text: a slice's position, a window's last row, or a group."""
         return [item["label"] for item in self.items]
 
     def frame(self, name: str) -> "pd.DataFrame":
-        """As `Estimate.frame`, with the problems' labels as the index, or as its outer level.
+        """Return an output of every problem as one pandas frame, indexed by their labels.
 
-        A vector for each problem, or a matrix of one row, gives one row for each.
+        `name` is as for `Estimate.frame`. A vector, or the answer for a single row of `points` or
+        `rhs`, gives one row for each problem. Matrices are stacked, with the labels as the outer
+        level of the index.
         """
         import pandas as pd  # only this needs it
 
@@ -78,7 +95,7 @@ class Estimates(Unusual, Outputs, _Facts):
 
 
 def build_estimates(reply: _Json, arrays: _Json, options: _Json) -> Estimates:
-    """`arrays` and `options` are the arguments that `reply` answers."""
+    """Build `Estimates` from a reply, with the pandas labels of the call's arguments."""
     known = {f.name: reply[f.name] for f in fields(Estimates) if f.name in reply}
     known["mean"] = as_array(reply["mean"])
     indexes = own_indexes(arrays, reply["variables"] or [])
@@ -88,7 +105,7 @@ def build_estimates(reply: _Json, arrays: _Json, options: _Json) -> Estimates:
 
 
 def _own_labels(data: Any, items: list[_Json], options: _Json) -> Any:
-    """The problems' labels as the caller's frame or DataArray holds them, with their types."""
+    """Return the problems' labels as the caller's frame or DataArray holds them, or None."""
     if is_xarray(data) and getattr(data, "ndim", 0) == 3:
         return data.indexes.get(data.dims[0])
     is_upright = options.get("layout") != "variables_by_samples"

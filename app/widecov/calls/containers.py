@@ -1,4 +1,7 @@
-"""Other packages' containers as the frames and arrays that are read, with their labels kept."""
+"""Converting xarray, lazy and masked containers to plain frames and arrays, labels included.
+
+Containers are recognised by their attributes, so that none of their packages is imported.
+"""
 
 from typing import Any
 
@@ -11,8 +14,12 @@ _Json = dict[str, Any]
 
 
 def with_labels(arrays: _Json, layout: Any = None) -> _Json:
-    """xarray's objects as pandas'. `points` and `rhs` are turned to suit their dimensions."""
-    arrays = {name: _one_array(array, name) for name, array in arrays.items()}
+    """Convert the xarray objects among `arrays` to pandas, or to numpy if they have no labels.
+
+    `points` and `rhs` are transposed if their dimensions' names show that they lie the other way
+    from `data`.
+    """
+    arrays = {name: _dataset_as_array(array, name) for name, array in arrays.items()}
     dims = arrays["data"].dims if is_xarray(arrays.get("data")) else ()
     dims = dims[::-1] if layout == "variables_by_samples" else dims
     return {
@@ -21,24 +28,8 @@ def with_labels(arrays: _Json, layout: Any = None) -> _Json:
     }
 
 
-def computed(array: Any) -> Any:
-    """A lazy frame or array of polars, Dask or Arrow, worked out."""
-    for method in ("collect", "compute", "read_all", "to_table"):
-        if callable(getattr(type(array), method, None)) and not is_xarray(array):
-            return getattr(array, method)()
-    return array
-
-
-def only_counts(index: Any) -> bool:
-    return list(index) == list(range(len(index)))
-
-
-def is_xarray(array: Any) -> bool:
-    return hasattr(type(array), "coords") and hasattr(type(array), "dims")
-
-
-def _one_array(array: Any, name: str) -> Any:
-    """Of a Dataset: its one matrix, or its series side by side."""
+def _dataset_as_array(array: Any, name: str) -> Any:
+    """Return an xarray Dataset's one matrix, or its series side by side; else the argument."""
     if not (is_xarray(array) and hasattr(type(array), "data_vars")):
         return array
     parts = list(array.data_vars.values())
@@ -56,8 +47,18 @@ def _one_array(array: Any, name: str) -> Any:
     )
 
 
-def _labelled(array: Any, dim: Any) -> Any:
-    """Times or names may lie along a dimension without being its index."""
+def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
+    if array.ndim == 2 == len(dims) and name in ROW_ARRAYS:
+        array = array.T if array.dims[0] == dims[1] or array.dims[1] == dims[0] else array
+    for dim in array.dims:
+        array = _with_index(array, dim)
+    if array.ndim not in (1, 2) or not any(dim in array.indexes for dim in array.dims):
+        return np.asarray(array)
+    return array.to_pandas()
+
+
+def _with_index(array: Any, dim: Any) -> Any:
+    """Make the one coordinate of distinct times or names along `dim` its index, if it needs one."""
     if dim in array.indexes and array[dim].dtype.kind not in "iu":
         return array
     along = [c for c in array.coords.values() if c.dims == (dim,) and c.dtype.kind in "MUO"]
@@ -66,18 +67,16 @@ def _labelled(array: Any, dim: Any) -> Any:
     return array.assign_coords({dim: chosen[0].values}) if len(chosen) == 1 else array
 
 
-def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
-    if array.ndim == 2 == len(dims) and name in ROW_ARRAYS:
-        array = array.T if array.dims[0] == dims[1] or array.dims[1] == dims[0] else array
-    for dim in array.dims:
-        array = _labelled(array, dim)
-    if array.ndim not in (1, 2) or not any(dim in array.indexes for dim in array.dims):
-        return np.asarray(array)
-    return array.to_pandas()
+def computed(array: Any) -> Any:
+    """Compute a lazy frame or array of polars, Dask or Arrow. Return anything else as it is."""
+    for method in ("collect", "compute", "read_all", "to_table"):
+        if callable(getattr(type(array), method, None)) and not is_xarray(array):
+            return getattr(array, method)()
+    return array
 
 
 def unmasked(rows: Any) -> Any:
-    """With NaN for each masked cell and each pandas NA, for code that knows no other gap."""
+    """Return the rows with NaN for each masked cell and each pandas NA."""
     if isinstance(rows, list | tuple) and any(map(np.ma.isMaskedArray, rows)):
         rows = np.ma.stack(rows)
     if isinstance(rows, np.ma.MaskedArray):
@@ -87,5 +86,16 @@ def unmasked(rows: Any) -> Any:
     return rows
 
 
+def is_xarray(array: Any) -> bool:
+    """Return whether this is an xarray DataArray or Dataset."""
+    return hasattr(type(array), "coords") and hasattr(type(array), "dims")
+
+
+def is_default_index(index: Any) -> bool:
+    """Return whether a pandas index is just 0, 1, …, n − 1, and so labels nothing."""
+    return list(index) == list(range(len(index)))
+
+
 def is_na(value: Any) -> bool:
+    """Return whether a value is pandas' NA or NaT."""
     return type(value).__name__ in ("NAType", "NaTType")

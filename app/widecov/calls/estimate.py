@@ -1,4 +1,4 @@
-"""An estimate as Python callers get it."""
+"""`Estimate`, the result that the library and the client return, and how a reply becomes one."""
 
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,8 @@ _Json = dict[str, Any]
 
 @dataclass(frozen=True)
 class _Facts:
+    """The fields that every estimate has, whichever outputs were asked for."""
+
     method: str
     parameters: _Json
     n_samples: int
@@ -32,7 +34,7 @@ class _Facts:
 
 @dataclass(frozen=True, kw_only=True)
 class Unusual:
-    """The facts that a reply leaves out while they have these values."""
+    """The fields that a reply omits while they have these default values."""
 
     complex: bool = False
     pseudocount: float = 0.0
@@ -40,26 +42,55 @@ class Unusual:
     input: str = "samples"
 
 
+OMITTED_DEFAULTS = vars(Unusual())
+
+
 @dataclass(frozen=True)
 class Estimate(Unusual, Outputs, _Facts):
-    """A reply. An output that was not asked for is None."""
+    """A covariance estimate: the outputs that were asked for, and facts about the fit.
+
+    Each output, such as `covariance`, `precision` or `mahalanobis`, is an attribute. It is a numpy
+    array, or a dict of arrays for `factors`, `links` and `components`, or None if it was not asked
+    for. `frame(name)` gives one with its labels.
+
+    Attributes:
+        method: The method's name.
+        parameters: What the method was given, or chose.
+        n_samples, n_variables: The size of the data that were used, n and p.
+        variables: The variables' names, or None if the data had none.
+        mean: The centre of the data, of length p.
+        diagnostics: The data's `rank`, and the estimate's `log_det`, `trace` and
+            `condition_number`.
+        warnings: Reasons to be careful with the estimate, each with a `code` and a `message`.
+        losses: The losses against `truth`, if that was given.
+        effective_samples: Kish's effective sample size, which is n without weights.
+        standardize, robust, transform, pseudocount, periods, input: The options as applied.
+        complex: Whether the data were complex.
+        row_labels: The labels of the rows of `points` and `rhs`, where they had any.
+        subset: The positions, from 0, of the outputs' variables among those that were sent.
+        version: Which fit of a named model answered.
+    """
 
     standardize: bool = False
     robust: bool = False
     transform: str = "none"
     effective_samples: float | None = None
-    row_labels: dict[str, list[str]] | None = None  # of `points` and `rhs`, where they had any
+    row_labels: dict[str, list[str]] | None = None
     # The caller's own pandas indexes, by axis, which keep the types that text labels lose.
     _indexes: _Json = field(default_factory=dict, repr=False, compare=False)
-    # The places of a `subset`, from 0, among the variables that were sent.
     subset: list[int] | None = field(default=None, kw_only=True)
-    version: int | None = field(default=None, kw_only=True)  # of the named model that answered
+    version: int | None = field(default=None, kw_only=True)
 
     def frame(self, name: str) -> "pd.DataFrame":
-        """An output, `mean`, or a part such as `factors.loadings`, as a labelled pandas frame.
+        """Return an output as a pandas frame, labelled with the variables' and rows' names.
 
-        A vector becomes one column, under its name. `links` is a table, and `components` gives
-        its vectors.
+        Args:
+            name: An output that was asked for, `mean`, or a part such as `factors.loadings`.
+                A vector becomes one column under its name, `links` is a table, and `components`
+                gives its vectors.
+
+        Raises:
+            WidecovError: The estimate holds no such array.
         """
         import pandas as pd  # only this needs it
 
@@ -89,6 +120,7 @@ class Estimate(Unusual, Outputs, _Facts):
         return pd.DataFrame(values, index=index, columns=columns[0] if columns else [name])
 
     def _labels(self, axis: str | None, size: int) -> Any:
+        """Return the labels along one axis: the caller's own index if it fits, else the reply's."""
         if axis in self._indexes and len(self._indexes[axis]) == size:
             return self._indexes[axis]
         return (
@@ -102,20 +134,24 @@ _FIELDS = {each.name for each in fields(Estimate)}
 
 
 def as_array(numbers: Any) -> NDArray[Any]:
-    """From an array, or from JSON's lists or its `real` and `imag`."""
+    """Return numbers as a numpy array, given one, or JSON's lists, or its `real` and `imag`."""
     if isinstance(numbers, dict):
         return np.asarray(as_array(numbers["real"]) + 1j * as_array(numbers["imag"]))
     return numbers if isinstance(numbers, np.ndarray) else np.asarray(numbers, dtype=float)
 
 
 def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
-    """`arrays` are the arguments that `reply` answers."""
-    known = {name: reply[name] for name in reply.keys() & _FIELDS}  # more may come
+    """Build an `Estimate` from a reply, with the pandas labels of the call's `arrays`."""
+    known = {name: reply[name] for name in reply.keys() & _FIELDS}  # a newer server may add more
     known["mean"] = as_array(reply["mean"])
     return Estimate(**known, _indexes=own_indexes(arrays, reply["variables"] or []))
 
 
 def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
+    """Return the pandas indexes of the caller's frames, by the axis that each labels.
+
+    They keep types, such as dates and integers, that a reply's text labels lose.
+    """
     if not variables and all(isinstance(each, np.ndarray | None) for each in arrays.values()):
         return {}
     indexes: _Json = {}
@@ -123,16 +159,18 @@ def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
         if not (hasattr(frame, "iloc") and frame.ndim == 2):
             continue
         # The variables are the frame's columns, unless only its index names them all.
-        across, down = (_named(axis, variables) for axis in (frame.columns, frame.index))
-        on_side = across is None and down is not None
-        if on_side or across is not None:
-            indexes.setdefault(VARIABLES, down if on_side else across)
+        in_columns, in_index = (
+            _labels_named(axis, variables) for axis in (frame.columns, frame.index)
+        )
+        is_transposed = in_columns is None and in_index is not None
+        if is_transposed or in_columns is not None:
+            indexes.setdefault(VARIABLES, in_index if is_transposed else in_columns)
         if name in ROW_ARRAYS:
-            indexes[name] = frame.columns if on_side else frame.index
+            indexes[name] = frame.columns if is_transposed else frame.index
     return indexes
 
 
-def _named(index: Any, names: list[str]) -> Any:
-    """The entries of a pandas index that `names` spell, if it has them all."""
+def _labels_named(index: Any, names: list[str]) -> Any:
+    """Return the entries of a pandas index whose text is `names`, or None if it lacks any."""
     places = {str(label): place for place, label in enumerate(index)}
     return index[[places[name] for name in names]] if names and places.keys() >= {*names} else None

@@ -5,25 +5,31 @@ import uuid
 from pathlib import Path
 from typing import IO, Any
 
-from widecov.calls.estimate import Unusual, as_array
+from widecov.calls.estimate import OMITTED_DEFAULTS, as_array
 
 Target = str | os.PathLike[str] | IO[bytes]
 
 
 class WithFields:
+    """A base class that offers the entries of the dict `fields` as attributes."""
+
     fields: dict[str, Any]
 
     def __getattr__(self, name: str) -> Any:
         try:
             own = vars(self)["fields"]
-            value = own[name] if name in own or "mean" not in own else vars(Unusual())[name]
+            # Only a fitted model has a `mean`, and only then does an absent field have a default.
+            value = own[name] if name in own or "mean" not in own else OMITTED_DEFAULTS[name]
         except KeyError:
             raise AttributeError(f"This model has no {name!r}, or has none yet.") from None
         return as_array(value).tolist() if name == "mean" and isinstance(value, dict) else value
 
 
-def write_whole(target: Target, content: bytes) -> None:
-    """Whoever reads the path meanwhile, or after a failure, finds the old file or the new one."""
+def write_atomically(target: Target, content: bytes) -> None:
+    """Write `content` to an open binary file, or replace the file at a path in one step.
+
+    Whoever reads the path meanwhile, or after a failure, finds the old file or the new one.
+    """
     if hasattr(target, "write"):
         target.write(content)
         return

@@ -1,4 +1,7 @@
-"""The stacks of a batch, which travel with no labels, so that theirs must be honoured here."""
+"""Preparing the three-dimensional arrays of a batch, which hold one slice for each problem.
+
+Such stacks are sent without labels, so any labels that they have are matched here.
+"""
 
 from typing import Any
 
@@ -12,16 +15,19 @@ _Json = dict[str, Any]
 
 
 def as_slices(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
-    """Lists of matrices and 3-D DataArrays as plain stacks, in the order of `data`."""
+    """Return a batch's arrays and options, with each stack ordered to match `data`.
+
+    Lists of matrices become 3-D arrays, and a DataArray's names become the option `variables`.
+    """
     given: _Json = dict.fromkeys(ARRAY_NAMES) | arrays
     given |= {name: options.get(name) for name, array in ARRAYS.items() if not array.has_keyword}
     given = {name: _stacked(value, name) for name, value in given.items()}
     data, options = given["data"], dict(options)
-    is_turned = options.get("layout") == "variables_by_samples"
-    names = getattr(data, "index" if is_turned else "columns", None)
+    is_transposed = options.get("layout") == "variables_by_samples"
+    names = getattr(data, "index" if is_transposed else "columns", None)
     names = None if callable(names) else names  # a list has a method of that name
     if is_xarray(data) and getattr(data, "ndim", 0) in (2, 3):
-        samples, variables = data.dims[-2:][:: -1 if is_turned else 1]
+        samples, variables = data.dims[-2:][:: -1 if is_transposed else 1]
         names = data.indexes.get(variables)
     if _is_stack(data):
         _require_time_order(data, samples, options)
@@ -29,14 +35,14 @@ def as_slices(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
             options["variables"] = list(map(str, names))
         for name in (name for name in given if name != "data" and hasattr(given[name], "indexes")):
             if name in SAMPLE_ARRAYS:
-                given[name] = _beside_samples(given[name], data, samples, name)
+                given[name] = _aligned_with_samples(given[name], data, samples, name)
             elif name in ROW_ARRAYS and variables in given[name].dims:
                 given[name] = given[name].transpose(..., variables)
-    if (told := options.get("variables")) is not None:
-        names = told.split(",") if isinstance(told, str) else told
+    if (given_names := options.get("variables")) is not None:
+        names = given_names.split(",") if isinstance(given_names, str) else given_names
     for name in ARRAY_NAMES:
         if name not in SAMPLE_ARRAYS and _is_stack(given[name]):
-            given[name] = _matched(given[name], data, names, name)
+            given[name] = _aligned_with_variables(given[name], data, names, name)
     beside = {name: given.pop(name) for name in given.keys() - arrays.keys()}
     return given, options | {name: value for name, value in beside.items() if value is not None}
 
@@ -46,7 +52,7 @@ def _is_stack(value: Any) -> bool:
 
 
 def _stacked(value: Any, name: str) -> Any:
-    """A list of matrices as one array, which also spares them a trip through JSON."""
+    """Stack a list of plain matrices into one array, which also spares them a trip through JSON."""
     if not (isinstance(value, list | tuple) and value):
         return value
     if not all(len(getattr(each, "shape", ())) == 2 for each in value):
@@ -63,6 +69,7 @@ def _stacked(value: Any, name: str) -> Any:
 
 
 def _require_time_order(data: Any, samples: Any, options: _Json) -> None:
+    """Refuse a stack whose samples are not oldest first, if the options depend on their order."""
     takes_changes = options.get("transform") not in (None, "none", "log", "clr")
     follows_time = options.get("half_life") or takes_changes
     for name, times in data.coords.items() if follows_time else ():
@@ -75,8 +82,8 @@ def _require_time_order(data: Any, samples: Any, options: _Json) -> None:
             )
 
 
-def _in_order(array: Any, dim: Any, labels: Any, name: str) -> Any:
-    """Along `dim`, if both sides have labels."""
+def _reordered(array: Any, dim: Any, labels: Any, name: str) -> Any:
+    """Put a DataArray in the order of `labels` along `dim`, if both sides have labels."""
     if labels is None or dim not in array.indexes:
         return array
     places = {str(label): place for place, label in enumerate(array.indexes[dim])}
@@ -89,18 +96,20 @@ def _in_order(array: Any, dim: Any, labels: Any, name: str) -> Any:
     return array.isel({dim: [places[str(label)] for label in labels]})
 
 
-def _beside_samples(array: Any, data: Any, samples: Any, name: str) -> Any:
+def _aligned_with_samples(array: Any, data: Any, samples: Any, name: str) -> Any:
+    """Order a DataArray of weights or covariates by the problems and the samples of `data`."""
     shared = [dim for dim in (data.dims[0], samples) if dim in array.dims]
     for dim in shared:
-        array = _in_order(array, dim, data.indexes.get(dim), name)
+        array = _reordered(array, dim, data.indexes.get(dim), name)
     array = array.transpose(*shared, ...)
     return np.asarray(array) if data.dims[0] in shared or array.ndim == 1 else array
 
 
-def _matched(array: Any, data: Any, names: Any, name: str) -> Any:
+def _aligned_with_variables(array: Any, data: Any, names: Any, name: str) -> Any:
+    """Return a stack as a numpy array, ordered by the problems and the variables of `data`."""
     if _is_stack(data) and data.dims[0] in array.dims:
         array = array.transpose(data.dims[0], ...)
-        array = _in_order(array, data.dims[0], data.indexes.get(data.dims[0]), name)
+        array = _reordered(array, data.dims[0], data.indexes.get(data.dims[0]), name)
     along = [
         dim
         for dim, axis in zip(array.dims[1:], ARRAYS[name].axes, strict=True)
@@ -116,5 +125,5 @@ def _matched(array: Any, data: Any, names: Any, name: str) -> Any:
         own = set(map(str, array.indexes[dim]))
         # A frame's other columns may be dates or labels. If one is a variable, the widths differ.
         wanted = names if names is None or is_xarray(data) else [n for n in names if str(n) in own]
-        array = _in_order(array, dim, wanted, name)
+        array = _reordered(array, dim, wanted, name)
     return np.asarray(array)

@@ -7,7 +7,7 @@ from typing import Any
 import click
 from rich.console import Console
 
-from widecov.calls.estimate import Unusual
+from widecov.calls.estimate import OMITTED_DEFAULTS
 from widecov.client import Estimate, Estimates
 from widecov.formats.base import Result
 from widecov.formats.registry import WRITABLE
@@ -43,7 +43,7 @@ def save(reply: Estimate | Estimates, output: Path) -> None:
         for key, value in vars(reply).items()
         if (value is not None or key == "variables") and not key.startswith("_")
     }
-    for key, usual in vars(Unusual()).items():
+    for key, usual in OMITTED_DEFAULTS.items():
         if summary[key] == usual:
             del summary[key]
     outputs = {key: summary.pop(key) for key in OUTPUTS if key in summary}
@@ -58,7 +58,7 @@ def print_summary(reply: Mapping[str, Any]) -> None:
     """Print an estimate's method, sizes, parameters, diagnostics and warnings."""
     click.echo(f"{reply['method']}: {reply['n_samples']} samples, {reply['n_variables']} variables")
     figures = reply["parameters"] | reply["diagnostics"] | (reply.get("losses") or {})
-    usual = vars(Unusual()) | {"transform": "none"}
+    usual = OMITTED_DEFAULTS | {"transform": "none"}
     figures = {
         key: reply[key] for key in usual if reply.get(key) not in (None, usual[key])
     } | figures

@@ -52,8 +52,8 @@ class Model(_Kept):
         Args:
             outputs: The names of what to compute. The default is `mahalanobis` for `points` and
                 `solution` for `rhs`, or else `covariance` and `precision`.
-            points: Rows to score, whiten or fill (m × p).
-            rhs: Rows to solve for or multiply by (m × p).
+            points: k × p, the rows to score, whiten or fill. NaN is a gap.
+            rhs: k × p, the rows that `solution` and `product` apply the matrices to.
             **options: Other options of `POST /v1/models/{id}/outputs`, such as `subset` or `top`.
         """
         return run_blocking(self._calls._outputs(self._address, outputs, points, rhs, options))

@@ -59,14 +59,14 @@ class Wire(ABC):
         """Wait for so many seconds."""
 
     @abstractmethod
-    async def aside(self, function: Callable[..., T], *arguments: Any) -> T:
+    async def run_off_loop(self, function: Callable[..., T], *arguments: Any) -> T:
         """Call a function that works on arrays or files, without holding up an event loop."""
 
     @abstractmethod
     async def close(self) -> None:
         """Close the open connections."""
 
-    async def settle(self, result: object) -> None:  # noqa: B027
+    async def await_if_needed(self, result: object) -> None:  # noqa: B027
         """Await the result of a user's callback, if it is awaitable and this wire can await."""
 
     async def json(self, method: str, path: str, **arguments: Any) -> _Json:
@@ -125,7 +125,7 @@ class BlockingWire(Wire):
     async def sleep(self, seconds: float) -> None:
         time.sleep(seconds)
 
-    async def aside(self, function: Callable[..., T], *arguments: Any) -> T:
+    async def run_off_loop(self, function: Callable[..., T], *arguments: Any) -> T:
         return function(*arguments)
 
     async def close(self) -> None:
@@ -145,13 +145,13 @@ class AsyncWire(Wire):
     async def sleep(self, seconds: float) -> None:
         await anyio.sleep(seconds)
 
-    async def aside(self, function: Callable[..., T], *arguments: Any) -> T:
+    async def run_off_loop(self, function: Callable[..., T], *arguments: Any) -> T:
         return await anyio.to_thread.run_sync(function, *arguments)
 
     async def close(self) -> None:
         await self._http.aclose()
 
-    async def settle(self, result: object) -> None:
+    async def await_if_needed(self, result: object) -> None:
         if inspect.isawaitable(result):
             await result
 

@@ -1,4 +1,4 @@
-"""The client's calls, run in this process."""
+"""The calls that `import widecov` offers: the client's, but run in this process with no server."""
 
 from widecov.calls.batch import Estimates
 from widecov.calls.estimate import Estimate

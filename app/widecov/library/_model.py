@@ -1,4 +1,4 @@
-"""A fitted model in this process, held as the service holds one."""
+"""`Model`, a fit that is kept in this process, and `fit` and `load`, which make one."""
 
 import copy
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import Any
 
 from widecov.calls.arguments import as_parts
 from widecov.calls.estimate import Estimate, build_estimate, own_indexes
-from widecov.calls.models import Target, WithFields, write_whole
+from widecov.calls.models import Target, WithFields, write_atomically
 from widecov.errors import UnusableError, unreadable_file
 from widecov.estimation import operations
 from widecov.estimation.fit import fit_to_store
@@ -17,14 +17,19 @@ from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.plan import Effort
 from widecov.estimation.use import use
 from widecov.formats.decoding import decode_parts
-from widecov.library._passing import as_json, as_reply, read
+from widecov.library._passing import as_json, as_reply, read_arguments
 from widecov.runtime.guard import UNGUARDED
 from widecov.vocabulary.arrays import VARIABLES
 from widecov.vocabulary.outputs import OUTPUTS
 
 
 class Model(WithFields):
-    """From `fit` or `load`. Its attributes are the fields of an estimate, less the outputs."""
+    """A fitted covariance model, which computes outputs again and again with no new fit.
+
+    Get one from `widecov.fit` or `widecov.load`. Its attributes, such as `method`, `mean` and
+    `warnings`, are those of an `Estimate` without the outputs; `fields` holds them as a dict. It
+    can be pickled.
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -40,10 +45,14 @@ class Model(WithFields):
     def outputs(
         self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
     ) -> Estimate:
-        """What `estimate` would give, with no new fit.
+        """Compute outputs from the fit, and return the `Estimate` that `estimate` would give.
 
-        Without `outputs`, those are `mahalanobis` for `points` and `solution` for `rhs`, or else
-        `covariance` and `precision`.
+        Args:
+            outputs: The names of what to compute. The default is `mahalanobis` for `points` and
+                `solution` for `rhs`, or else `covariance` and `precision`.
+            points: k × p, the rows to score, whiten or fill. NaN is a gap.
+            rhs: k × p, the rows that `solution` and `product` apply the matrices to.
+            **options: Others of `POST /v1/models/{id}/outputs`, such as `subset` and `top`.
         """
         arrays = {"points": points, "rhs": rhs}
         parts, fields = as_parts(arrays, options | {"outputs": outputs, "format": None})
@@ -60,13 +69,36 @@ class Model(WithFields):
         return build_estimate(reply | own, {"data": self._columns, **arrays})
 
     def save(self, path: Target) -> None:
-        """As the archive that the service keeps. `path` may be a binary file that is open."""
-        write_whole(path, archive.dumps(self._fitted))
+        """Save the model to a path or an open binary file, for `widecov.load` to open.
+
+        The file is the archive that a server keeps, and opens in every later release. An old file
+        at the path is replaced in one step.
+        """
+        write_atomically(path, archive.dumps(self._fitted))
 
 
 def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
-    """A model of `data` (n × p), ready for every output. Options are those of `POST /v1/models`."""
-    tables, parsed = read(operations.FIT, {"data": data, "truth": truth}, options)
+    """Fit a covariance model to `data`, to keep, save and use many times.
+
+    The model is ready for every output, `p_value` included, so this takes several times as long as
+    `estimate`.
+
+    Args:
+        data: n × p, one row for each sample, in any form that `estimate` takes.
+        truth: p × p, the true covariance, to get `losses`.
+        **options: Those of `POST /v1/models`: the options of `estimate` that shape the fit, such
+            as `method`, and not those that choose outputs.
+
+    Raises:
+        WidecovError: The input cannot be used.
+
+    Example:
+        >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+        >>> model = widecov.fit(data[:-2], method="oas")
+        >>> model.outputs(points=data[-2:]).mahalanobis.shape
+        (2,)
+    """
+    tables, parsed = read_arguments(operations.FIT, {"data": data, "truth": truth}, options)
     content = archive.dumps(fit_to_store(tables, parsed, Effort()))
     model = load(content)  # without the dense matrices that the fit may have left in its form
     if (own := own_indexes({"data": data}, model.variables or []).get(VARIABLES)) is not None:
@@ -75,7 +107,7 @@ def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
 
 
 def load(path: Target | bytes) -> Model:
-    """A model that was saved or downloaded: a path, an open binary file, or its bytes.
+    """Open a model that was saved or downloaded, from a path, an open binary file or its bytes.
 
     Nothing in the file is run as code.
 

@@ -1,4 +1,4 @@
-"""Arguments in and replies out, as they would be after a trip to the service."""
+"""Passing arguments in and replies out, in the form that a trip to the service would give them."""
 
 from typing import Any
 
@@ -17,21 +17,25 @@ from widecov.tables.table import Table
 _Json = dict[str, Any]
 
 
-def read(
-    inputs: Operation[Options], arrays: _Json, options: _Json
+def read_arguments(
+    operation: Operation[Options], arrays: _Json, options: _Json
 ) -> tuple[dict[str, Table], Options]:
+    """Turn a call's arguments into tables and checked options, with the service's readers."""
     parts, fields = as_parts(arrays, options)
     plain = {name: part for name, (part, _) in parts.items() if isinstance(part, np.ndarray)}
     if len(plain) == len(parts) and fields.keys().isdisjoint(READ_OPTIONS):
-        return inputs.of_arrays(plain, fields)
-    return inputs.read(lambda reading_for: decode_parts(parts, {}, reading_for), fields, UNGUARDED)
+        return operation.of_arrays(plain, fields)
+    return operation.read(
+        lambda reading_for: decode_parts(parts, {}, reading_for), fields, UNGUARDED
+    )
 
 
 def as_json(summary: _Json) -> _Json:
-    """Plain lists, dicts and numbers."""
+    """Return a summary as it would come back from JSON: plain lists, dicts and numbers."""
     return dict(orjson.loads(dumps(summary)))
 
 
 def as_reply(result: Result) -> _Json:
+    """Return a result as the dict that the client decodes: JSON values, and arrays as they are."""
     mean = result.summary.pop("mean")
     return {**as_json(result.summary), "mean": mean, **result.outputs}

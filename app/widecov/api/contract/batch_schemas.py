@@ -5,7 +5,7 @@ from typing import Any
 from pydantic import Field, create_model
 
 from widecov.api.contract import schemas
-from widecov.api.contract.schemas import Gappy, Reply
+from widecov.api.contract.schemas import NumberOrNull, Reply
 from widecov.estimation import operations
 from widecov.estimation.options.method_choice import MethodName
 from widecov.vocabulary.outputs import OUTPUTS
@@ -19,11 +19,13 @@ BatchRequest = schemas.request_body(
 )
 
 
+# Why one problem of a batch failed.
 class ItemError(Reply):
     code: str = Field(description="As `/v1/estimate` would have given it.")
     detail: str
 
 
+# The facts about one problem of a batch.
 class Item(Reply):
     label: str = Field(
         description="A slice's place from 0; a group's label; or the label of a window's last row, "
@@ -47,7 +49,7 @@ class _AboutBatch(Reply, schemas.Applied):
     n_variables: int
     variables: list[str] | None
     complex: bool | None = schemas.COMPLEX_FIELD
-    mean: list[list[Gappy]]
+    mean: list[list[NumberOrNull]]
     items: list[Item] = Field(description="One for each problem, in the order of the outputs.")
     warnings: list[schemas.Notice] = Field(description="About the file, and the batch as a whole.")
     subset: list[int] | None = Field(
@@ -62,5 +64,5 @@ Estimates: Any = create_model(
     "Estimates",
     __base__=_AboutBatch,
     __doc__="Each output has a leading axis. A problem that failed has null in every cell.",
-    **schemas.fields_of(OUTPUTS, many=True),
+    **schemas.output_fields(OUTPUTS, many=True),
 )

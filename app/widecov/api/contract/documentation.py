@@ -8,7 +8,7 @@ from pydantic.alias_generators import to_snake
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from widecov.api.contract import batch_schemas, model_schemas, problems, schemas, study_schemas
-from widecov.api.contract.plain import make_plain
+from widecov.api.contract.simplifying import simplify_for_generators
 from widecov.formats.registry import BATCH_FORMATS, FORMATS, MULTIPART, WRITABLE
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
@@ -68,11 +68,13 @@ _EXAMPLES: dict[type[BaseModel], Json] = {
 }
 
 
-def reference(model: type[BaseModel]) -> Json:
+def _reference(model: type[BaseModel]) -> Json:
+    """Return a JSON-schema reference to a model among the document's components."""
     return {"$ref": _REFERENCE.format(model=model.__name__)}
 
 
 def header(description: str) -> Json:
+    """Describe a reply header whose value is text."""
     return {"description": description, "schema": {"type": "string"}}
 
 
@@ -80,11 +82,12 @@ VERSION_HEADER = {"X-Widecov-Version": header("Of a named model: the fit that an
 
 
 def errors(*statuses: int) -> dict[int | str, Json]:
+    """Describe the error responses with these statuses, each with an example."""
     responses: dict[int | str, Json] = {}
     for status in statuses:
         description, code, detail = _ERRORS[status]
-        example = problems.document(status, code, detail)
-        content = {problems.MEDIA_TYPE: {"schema": reference(schemas.Problem), "example": example}}
+        example = problems.problem_document(status, code, detail)
+        content = {problems.MEDIA_TYPE: {"schema": _reference(schemas.Problem), "example": example}}
         responses[status] = {"description": description, "content": content}
         if status == 503:
             responses[status]["headers"] = {"Retry-After": header("Seconds to wait.")}
@@ -92,6 +95,7 @@ def errors(*statuses: int) -> dict[int | str, Json]:
 
 
 def text_or_binary(*media_types: str) -> Json:
+    """Describe a body that has one of these media types, and no schema beyond text or bytes."""
     return {
         media_type: {"schema": {"type": "string"} if media_type.startswith("text/") else _BINARY}
         for media_type in media_types
@@ -99,7 +103,8 @@ def text_or_binary(*media_types: str) -> Json:
 
 
 def event_stream() -> Json:
-    data = {"contentMediaType": "application/json", "contentSchema": reference(study_schemas.Job)}
+    """Describe the body of server-sent events that follows a study."""
+    data = {"contentMediaType": "application/json", "contentSchema": _reference(study_schemas.Job)}
     fields = {
         "event": {"type": "string", "description": "`progress` or `done`."},
         "data": {"type": "string", **data},
@@ -109,6 +114,7 @@ def event_stream() -> Json:
 
 
 def estimate_reply() -> Json:
+    """Describe the successful response of an estimate, in every format and with its headers."""
     others = [entry.media_types[0] for name, entry in WRITABLE.items() if name != "json"]
     return {
         "description": "npz holds each output under its name (`factors.loadings` and so on), and "
@@ -126,6 +132,7 @@ def estimate_reply() -> Json:
 
 
 def batch_reply() -> Json:
+    """Describe the successful response of a batch, in every format and with its headers."""
     others = [WRITABLE[name].media_types[0] for name in BATCH_FORMATS if name != "json"]
     single = estimate_reply()
     return {
@@ -142,12 +149,16 @@ def _json_body(model: type[BaseModel], schema: Json) -> Json:
 
 
 def study_request() -> Json:
-    schema = {"title": "StudyRequest", "oneOf": [reference(SimulationSpec), reference(PresetSpec)]}
+    """Describe the request body that creates a study: a spec or a preset."""
+    schema = {
+        "title": "StudyRequest",
+        "oneOf": [_reference(SimulationSpec), _reference(PresetSpec)],
+    }
     return {"requestBody": {"required": True, "content": _json_body(SimulationSpec, schema)}}
 
 
 def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
-    """Every way to send the arrays of `body`, with `options` in the query string."""
+    """Describe every way to send the arrays of `body`, with `options` in the query string."""
     arrays = {k: field for k, field in body.model_fields.items() if k in ARRAY_NAMES}
     required = [name for name, field in arrays.items() if field.is_required()]
     form: Json = {"type": "object", "properties": dict.fromkeys(arrays, _BINARY)}
@@ -155,7 +166,7 @@ def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
     # Generated Java imports a form's class without writing it, unless it has the JSON body's name.
     form["title"] = to_snake(body.__name__)
     names = [name for name in FORMATS if name != "json"] if len(required) < 2 else ["npz"]
-    content: Json = _json_body(body, reference(body)) | {MULTIPART: {"schema": form}}
+    content: Json = _json_body(body, _reference(body)) | {MULTIPART: {"schema": form}}
     content |= text_or_binary(*(FORMATS[name].media_types[0] for name in names))
     if "text/csv" in content:
         content["text/csv"]["example"] = _CSV
@@ -167,7 +178,8 @@ def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
 
 
 def query_parameters(options: type[BaseModel]) -> list[Json]:
-    properties = options.model_json_schema(schema_generator=_Plain)["properties"]
+    """Describe each field of an options model as a query parameter, the commonest first."""
+    properties = options.model_json_schema(schema_generator=_WithoutFieldTitles)["properties"]
     names = sorted(properties, key=lambda name: name not in ("method", "methods", "outputs"))
     return [_query_parameter(name, properties[name]) for name in names]
 
@@ -185,13 +197,13 @@ def _query_parameter(name: str, schema: Json) -> Json:
     return parameter
 
 
-class _Plain(GenerateJsonSchema):
+class _WithoutFieldTitles(GenerateJsonSchema):
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
 
 def complete_openapi(app: FastAPI) -> None:
-    """Add the models that are only referred to, and make the whole plain."""
+    """Make `app.openapi()` add the models that are only referred to, and simplify the result."""
     generate = app.openapi
     bodies: tuple[type[BaseModel], ...] = (
         schemas.EstimateRequest,
@@ -210,7 +222,7 @@ def complete_openapi(app: FastAPI) -> None:
             )
             document = generate()
             document["components"]["schemas"] |= extra["$defs"]
-            make_plain(document, schemas.reply_names())
+            simplify_for_generators(document, schemas.reply_names())
             app.openapi_schema = document
         return app.openapi_schema
 

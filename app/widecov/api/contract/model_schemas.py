@@ -20,6 +20,7 @@ FitRequest = request_body("FitRequest", operations.FIT)
 UseRequest = request_body("UseRequest", operations.USE)
 
 
+# A later fit of a named model, which is under way or has failed.
 class Refit(Reply):
     id: str
     status: Status
@@ -27,6 +28,7 @@ class Refit(Reply):
     error_code: str | None
 
 
+# A stored model as a listing shows it.
 class ModelSummary(Reply):
     id: str = Field(description="Its name, if it is the fit that answers to one.")
     name: str | None = Field(None, description="Present, as the next two are, for a named model.")
@@ -61,12 +63,14 @@ FittedModel: Any = create_model(
 )
 
 
+# One page of the listing of models.
 class ModelPage(Reply):
     items: list[ModelSummary] = Field(description="Newest first.")
     total: int
     next: str | None = Field(description="The path of the next page.")
 
 
+# Enough of a model to draw it, however many variables it has.
 class Overview(Reply):
     positions: list[int] = Field(
         description="Of up to 400 evenly spaced variables, from 1, among those that were sent."

@@ -20,7 +20,7 @@ _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "2"}}
 _TITLES = {413: "Content Too Large", 422: "Unprocessable Content"}
 
 
-def document(status: int, code: str, detail: str) -> dict[str, Any]:
+def problem_document(status: int, code: str, detail: str) -> dict[str, Any]:
     """Return the body of a problem document, with a long `detail` cut short."""
     return {
         "type": "about:blank",
@@ -31,12 +31,14 @@ def document(status: int, code: str, detail: str) -> dict[str, Any]:
     }
 
 
-def problem(
+def problem_response(
     status: int, code: str, detail: str, headers: Mapping[str, str] | None = None
 ) -> Response:
     """Return an error response that holds a problem document, with its status's usual headers."""
     all_headers = {**_HEADERS.get(status, {}), **(headers or {})}
-    return Response(orjson.dumps(document(status, code, detail)), status, all_headers, MEDIA_TYPE)
+    return Response(
+        orjson.dumps(problem_document(status, code, detail)), status, all_headers, MEDIA_TYPE
+    )
 
 
 def install_error_handlers(app: FastAPI) -> None:
@@ -50,7 +52,7 @@ async def _handle(request: Request, error: Exception) -> Response:
         error = invalid("invalid_option", error.errors())
     if isinstance(error, WidecovError):
         request.scope["problem_code"] = error.code
-        return problem(error.status, error.code, error.detail)
+        return problem_response(error.status, error.code, error.detail)
     assert isinstance(error, HTTPException)
     return _routing_response(request, error)
 
@@ -62,7 +64,7 @@ def _routing_response(request: Request, error: HTTPException) -> Response:
     headers = (
         {"Allow": _allowed_methods(request, error)} if error.status_code == 405 else error.headers
     )
-    return problem(error.status_code, code, detail, headers)
+    return problem_response(error.status_code, code, detail, headers)
 
 
 def _allowed_methods(request: Request, error: HTTPException) -> str:

@@ -1,4 +1,8 @@
-"""The shapes of JSON bodies. Bulk numbers go around pydantic, so array models only document."""
+"""The schemas of the JSON requests and replies of estimates, comparisons and losses.
+
+Bulk numbers go around pydantic, so the models that hold arrays only serve the documentation. A
+model's docstring is published in the OpenAPI document; a comment above it is not.
+"""
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -17,7 +21,7 @@ if TYPE_CHECKING:
 else:
     WarningCode = Literal[*WARNINGS]
 
-Gappy = Annotated[float | None, Field(json_schema_extra={"x-null": True})]
+NumberOrNull = Annotated[float | None, Field(json_schema_extra={"x-null": True})]
 Vector = list[float]
 Matrix = list[list[float]]
 COMPLEX_FIELD = Field(
@@ -27,23 +31,23 @@ COMPLEX_FIELD = Field(
 )
 
 
-def request_body(name: str, inputs: Operation[Any], doc: str | None = None, **own: Any) -> Any:
+def request_body(name: str, operation: Operation[Any], doc: str | None = None, **own: Any) -> Any:
     """Build the model of a JSON request: an operation's arrays, and then its options.
 
     `own` holds any array's field that differs from its declaration.
     """
     fields: dict[str, Any] = {}
-    for key in dict.fromkeys([*inputs.required, *filter(ARRAYS.__contains__, inputs.taken)]):
+    for key in dict.fromkeys([*operation.required, *filter(ARRAYS.__contains__, operation.taken)]):
         kind, description = Vector if ARRAYS[key].is_vector else Matrix, ARRAYS[key].description
         fields[key] = (
             (kind, Field(description=description))
-            if key in inputs.required
+            if key in operation.required
             else (kind | None, Field(None, description=description))
         )
     # These replace the options of the same name, which only name columns.
     as_options = {key: fields.pop(key) for key in ARRAYS_OR_COLUMNS if key in fields}
     arrays = create_model("Arrays", **fields | own)
-    return create_model(name, __base__=(inputs.model, arrays), __doc__=doc, **as_options)
+    return create_model(name, __base__=(operation.model, arrays), __doc__=doc, **as_options)
 
 
 EstimateRequest = request_body("EstimateRequest", operations.ESTIMATE)
@@ -52,12 +56,18 @@ LossRequest = request_body("LossRequest", operations.LOSS)
 
 
 class Reply(BaseModel):
-    """Closed here, so that tests find an undocumented field; open in the published document."""
+    """The base of every reply's schema.
+
+    It forbids extra fields, so that tests find an undocumented one. The published document allows
+    them.
+    """
 
     model_config = ConfigDict(extra="forbid")
 
 
 def reply_names() -> list[str]:
+    """Return the names of the public schemas of replies, which are the subclasses of `Reply`."""
+
     def below(model: type[BaseModel]) -> list[type[BaseModel]]:
         return [each for child in model.__subclasses__() for each in (child, *below(child))]
 
@@ -74,11 +84,13 @@ class Problem(Reply):
     detail: str = Field(description="The rule, what arrived and the remedy. Places count from 1.")
 
 
+# One warning about the data or the fit.
 class Notice(Reply):
     code: WarningCode
     message: str
 
 
+# How far an estimate is from the true covariance, by each loss.
 class Losses(Reply):
     stein: float
     inverse_stein: float
@@ -86,6 +98,7 @@ class Losses(Reply):
     minimum_variance: float
 
 
+# Figures that summarise an estimate.
 class Diagnostics(Reply):
     rank: int = Field(description="The numerical rank of the data.")
     log_det: float
@@ -93,6 +106,7 @@ class Diagnostics(Reply):
     condition_number: float = Field(description="May be an estimate, within a factor of 2.")
 
 
+# One method that `auto` tried, and its score.
 class Candidate(Reply):
     method: MethodName
     standardize: bool
@@ -104,6 +118,7 @@ class Candidate(Reply):
     error: str | None
 
 
+# One member of the ensemble of `blend`, and its weight.
 class Member(Reply):
     model: str
     view: str = Field(description="How it sees the data: raw, standard, robust or floored.")
@@ -112,6 +127,7 @@ class Member(Reply):
     error: str | None
 
 
+# One penalty that the graphical lasso tried, and its score.
 class PathStep(Reply):
     penalty: float
     edges: int = Field(description="Under `folds`, within about 5%.")
@@ -198,16 +214,19 @@ _FACTORS = """The estimate in its own structure, as one of these:
 - Σ̂ = B diag(residual_variances) Bᵀ, where B[j + i][j] = covariance_band[i][j]"""
 
 
-def fields_of(outputs: dict[str, Output], many: bool = False) -> dict[str, Any]:
-    """With `many`, each has a leading axis, and null for what a problem lacks."""
+def output_fields(outputs: dict[str, Output], many: bool = False) -> dict[str, Any]:
+    """Return a pydantic field for each output, to build the schema of a reply.
+
+    With `many`, for a batch, each has a leading axis, and null for what a problem lacks.
+    """
     fields: dict[str, Any] = {}
     for name, output in outputs.items():
-        kind: Any = Any if output.holds_variables else Gappy if many else float
+        kind: Any = Any if output.holds_variables else NumberOrNull if many else float
         for _ in range(len(output.axes) + many):
             kind = list[kind]
         if output.parts:
             about = _FACTORS if name == "factors" else output.description
-            parts = fields_of(output.parts, many)
+            parts = output_fields(output.parts, many)
             kind = create_model(
                 "Batch" * many + to_pascal(name), __base__=Reply, __doc__=about, **parts
             )
@@ -219,10 +238,11 @@ Estimate: Any = create_model(
     "Estimate",
     __base__=_AboutFit,
     __doc__="An output is present if it was asked for.",
-    **fields_of(OUTPUTS),
+    **output_fields(OUTPUTS),
 )
 
 
+# The reply of `POST /v1/loss`.
 class LossReply(Reply):
     n_variables: int
     complex: bool | None = COMPLEX_FIELD
@@ -230,6 +250,7 @@ class LossReply(Reply):
     warnings: list[Notice]
 
 
+# One method's row in the table of a comparison.
 class Standing(Reply):
     rank: int | None
     method: MethodName
@@ -248,12 +269,14 @@ class Standing(Reply):
     error: str | None
 
 
+# The reply of `POST /v1/compare`.
 class Comparison(_AboutData):
     validation: str
     left_out: list[str] = Field(description="When `methods` is absent; a warning says why.")
     results: list[Standing] = Field(description="Best first; methods that failed come last.")
 
 
+# One parameter of a method.
 class MethodParameter(Reply):
     name: str
     description: str
@@ -261,6 +284,7 @@ class MethodParameter(Reply):
     choices: list[str] | None
 
 
+# What one method is best for, and what it takes.
 class MethodInfo(Reply):
     name: MethodName
     best_for: str
@@ -272,11 +296,13 @@ class MethodInfo(Reply):
     takes_complex: bool
 
 
+# The reply of `GET /v1/methods`.
 class MethodList(Reply):
     default: MethodName
     methods: list[MethodInfo]
 
 
+# The reply of a probe that succeeds.
 class Health(Reply):
     status: str
     version: str

@@ -12,6 +12,7 @@ from widecov.simulation.spec import PresetName, SimulationSpec, StudyMethod
 from widecov.store.records import Status
 
 
+# The mean of one loss, for one method in one cell of a study's grid.
 class RiskRow(Reply):
     p: int
     n: int
@@ -59,6 +60,7 @@ else:
     )
 
 
+# A study as a listing shows it.
 class JobSummary(Reply):
     id: str
     status: Status
@@ -71,10 +73,12 @@ class JobSummary(Reply):
     finished_at: datetime | None
 
 
+# A study with its results.
 class Job(JobSummary):
     results: list[RiskRow] = Field(description="Empty at first; grows while the job runs.")
 
 
+# One page of the listing of studies.
 class JobPage(Reply):
     items: list[JobSummary] = Field(description="Newest first.")
     total: int

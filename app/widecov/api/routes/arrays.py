@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from widecov.api.telemetry import metrics
-from widecov.api.traffic.exchange import Reply, Upload, from_query
+from widecov.api.traffic.exchange import Reply, Upload, options_from_query
 from widecov.errors import NotAcceptableError, listing
 from widecov.estimation import batch, comparison, fit, operations
 from widecov.estimation.fitted import Fitted
@@ -32,22 +32,16 @@ _FOR_BATCHES = {name: _OFFERED[name] for name in BATCH_FORMATS}
 _JSON_ONLY = {"json": _OFFERED["json"]}
 
 
-def read(upload: Upload, inputs: operations.Operation[Options]) -> tuple[dict[str, Table], Options]:
-    return inputs.read(
-        lambda reading_for: decode(upload.content(), upload.content_type, reading_for),
-        from_query(upload.query, inputs.model),
-        upload.guard,
-    )
-
-
 def estimate(upload: Upload) -> Reply:
-    tables, options = read(upload, operations.ESTIMATE)
+    """Do the work of `POST /v1/estimate`, and return its encoded reply."""
+    tables, options = read_request(upload, operations.ESTIMATE)
     encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
-    return _fit(upload, fit.estimate, tables, options, encoding)
+    return _fit_and_encode(upload, fit.estimate, tables, options, encoding)
 
 
 def estimate_many(upload: Upload) -> Reply:
-    tables, options = read(upload, operations.BATCH)
+    """Do the work of `POST /v1/batch`, and return its encoded reply."""
+    tables, options = read_request(upload, operations.BATCH)
     if options.format and options.format not in _FOR_BATCHES:
         raise NotAcceptableError(
             "not_acceptable",
@@ -55,46 +49,83 @@ def estimate_many(upload: Upload) -> Reply:
             f"Ask for one of {', '.join(_FOR_BATCHES)}.",
         )
     encoding = WRITABLE[options.format or negotiate(upload.accept, _FOR_BATCHES)]
-    return _fit(upload, batch.estimate_many, tables, options, encoding)
+    return _fit_and_encode(upload, batch.estimate_many, tables, options, encoding)
 
 
-def _fit(
+def loss(upload: Upload) -> Reply:
+    """Do the work of `POST /v1/loss`, and return its encoded reply."""
+    negotiate(upload.accept, _JSON_ONLY)
+    reply = losses_of(*read_request(upload, operations.LOSS), upload.guard)
+    return Reply(json_format.write(Result(reply, {})))
+
+
+def compare(upload: Upload) -> Reply:
+    """Do the work of `POST /v1/compare`, and return its encoded reply."""
+    negotiate(upload.accept, _JSON_ONLY)
+    reply = comparison.compare(*read_request(upload, operations.COMPARE), upload.guard)
+    return Reply(json_format.write(Result(reply, {})))
+
+
+def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
+    """Compute the outputs that a query string asks of a stored model, and encode them."""
+    options = parse(OutputOptions, options_from_query(upload.query, OutputOptions), {})
+    return _use_and_encode(upload, fitted, {}, options)
+
+
+def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
+    """Apply a stored model to the `points` or `rhs` in a request's body, and encode the outputs."""
+    fitted, tables, options = read_rows(
+        fitted,
+        lambda reading_for: decode(upload.content(), upload.content_type, reading_for, BARE_ROWS),
+        options_from_query(upload.query, UseOptions),
+        upload.guard,
+    )
+    return _use_and_encode(upload, fitted, tables, options)
+
+
+def read_request(
+    upload: Upload, operation: operations.Operation[Options]
+) -> tuple[dict[str, Table], Options]:
+    """Decode a request's body and query string into the operation's tables and options."""
+    return operation.read(
+        lambda reading_for: decode(upload.content(), upload.content_type, reading_for),
+        options_from_query(upload.query, operation.model),
+        upload.guard,
+    )
+
+
+def version_header(version: int | None) -> dict[str, str]:
+    """Return the header that gives a named model's version, or no header for any other model."""
+    return {"X-Widecov-Version": str(version)} if version else {}
+
+
+def _fit_and_encode(
     upload: Upload,
     run: Callable[..., Result],
     tables: dict[str, Table],
     options: EstimateOptions,
     encoding: Format,
 ) -> Reply:
-    result = run(tables, _as_held_by(encoding, options), upload.guard, as_text=encoding.is_text)
+    result = run(
+        tables, _with_outputs_for(encoding, options), upload.guard, as_text=encoding.is_text
+    )
     metrics.ESTIMATES.labels(options.method).inc(result.summary.get("n_problems", 1))
     with upload.guard.stage("encode"):
         return _encode(replace(result, order=options.order), encoding)
 
 
-def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
-    options = parse(OutputOptions, from_query(upload.query, OutputOptions), {})
-    return _use(upload, fitted, {}, options)
-
-
-def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
-    fitted, tables, options = read_rows(
-        fitted,
-        lambda reading_for: decode(upload.content(), upload.content_type, reading_for, BARE_ROWS),
-        from_query(upload.query, UseOptions),
-        upload.guard,
-    )
-    return _use(upload, fitted, tables, options)
-
-
-def _use(upload: Upload, fitted: Fitted, tables: dict[str, Table], options: OutputOptions) -> Reply:
+def _use_and_encode(
+    upload: Upload, fitted: Fitted, tables: dict[str, Table], options: OutputOptions
+) -> Reply:
     encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
-    wanted = Wanted.of(_as_held_by(encoding, options), as_text=encoding.is_text)
+    wanted = Wanted.of(_with_outputs_for(encoding, options), as_text=encoding.is_text)
     result = use(fitted, wanted, tables, upload.guard)
     with upload.guard.stage("encode"):
         return _encode(replace(result, order=options.order), encoding)
 
 
-def _as_held_by(encoding: Format, options: OutputOptions) -> OutputOptions:
+def _with_outputs_for(encoding: Format, options: OutputOptions) -> OutputOptions:
+    """Return the options with a single output, if the reply's format holds only one array."""
     if encoding.holds_many:
         return options
     return options.model_copy(update={"outputs": [_only_output(options.outputs, encoding)]})
@@ -112,11 +143,6 @@ def _only_output(outputs: list[str] | None, encoding: Format) -> str:
     return wanted[0]
 
 
-def version_header(version: int | None) -> dict[str, str]:
-    """Only a named model has one."""
-    return {"X-Widecov-Version": str(version)} if version else {}
-
-
 def _encode(result: Result, encoding: Format) -> Reply:
     assert encoding.write is not None
     parts = [result.summary, *result.summary.get("items", ())]
@@ -129,15 +155,3 @@ def _encode(result: Result, encoding: Format) -> Reply:
         if result.is_complex:
             headers["X-Widecov-Complex"] = "true"
     return Reply(encoding.write(result), encoding.media_types[0], headers)
-
-
-def loss(upload: Upload) -> Reply:
-    negotiate(upload.accept, _JSON_ONLY)
-    reply = losses_of(*read(upload, operations.LOSS), upload.guard)
-    return Reply(json_format.write(Result(reply, {})))
-
-
-def compare(upload: Upload) -> Reply:
-    negotiate(upload.accept, _JSON_ONLY)
-    reply = comparison.compare(*read(upload, operations.COMPARE), upload.guard)
-    return Reply(json_format.write(Result(reply, {})))

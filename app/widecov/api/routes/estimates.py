@@ -1,4 +1,4 @@
-"""The routes that take arrays, and the list of methods."""
+"""The routes that take arrays and keep nothing, and the list of methods."""
 
 from fastapi import APIRouter, Depends, Request, Response
 
@@ -6,7 +6,7 @@ from widecov.api.contract import batch_schemas, schemas
 from widecov.api.contract import documentation as docs
 from widecov.api.routes import arrays
 from widecov.api.traffic.auth import authenticate
-from widecov.api.traffic.exchange import exchange
+from widecov.api.traffic.exchange import respond
 from widecov.estimation.options.method_list import method_list
 from widecov.estimation.options.requests import (
     BatchOptions,
@@ -26,7 +26,7 @@ _ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)
 )
 async def estimate(request: Request) -> Response:
     """A positive definite covariance for `data`, and whatever follows from it."""
-    return await exchange(request, arrays.estimate)
+    return await respond(request, arrays.estimate)
 
 
 @router.post(
@@ -36,7 +36,7 @@ async def estimate(request: Request) -> Response:
 )
 async def estimate_many(request: Request) -> Response:
     """An estimate for each slice of `data`, each `window` of its rows, or each group `by`."""
-    return await exchange(request, arrays.estimate_many)
+    return await respond(request, arrays.estimate_many)
 
 
 @router.post(
@@ -47,7 +47,7 @@ async def estimate_many(request: Request) -> Response:
 )
 async def compute_losses(request: Request) -> Response:
     """Every loss of `estimate` against `truth`."""
-    return await exchange(request, arrays.loss)
+    return await respond(request, arrays.loss)
 
 
 @router.post(
@@ -58,7 +58,7 @@ async def compute_losses(request: Request) -> Response:
 )
 async def compare(request: Request) -> Response:
     """Rank methods on `data` by the likelihood of held-out samples, in five blocks."""
-    return await exchange(request, arrays.compare)
+    return await respond(request, arrays.compare)
 
 
 @router.get("/v1/methods", responses=docs.errors(401))

@@ -1,4 +1,4 @@
-"""Models: fit once, use many times. Plain `def` routes run in a thread."""
+"""The routes of stored models: fit once, use many times. Plain `def` routes run in a thread."""
 
 import asyncio
 import contextlib
@@ -14,10 +14,10 @@ from fastapi import APIRouter, Header, Path, Query, Request, Response
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import model_schemas
 from widecov.api.routes import arrays
-from widecov.api.routes.jobs import IdempotencyKey, PageOptions, record
+from widecov.api.routes.jobs import IdempotencyKey, PageOptions, job_fields
 from widecov.api.state import service_of
 from widecov.api.traffic.auth import Owner
-from widecov.api.traffic.exchange import Reply, Upload, exchange, perform
+from widecov.api.traffic.exchange import Reply, Upload, receive_and_run, respond
 from widecov.api.traffic.request_guard import AbandonedError
 from widecov.errors import NotFoundError, UnavailableError
 from widecov.estimation import operations
@@ -40,15 +40,16 @@ _USE_ERRORS = _MODEL_ERRORS | docs.errors(400, 406, 409, 413, 415)
 _DEFAULT_WAIT, _LONGEST_WAIT = 10.0, 600.0
 
 
-def _as_dict(model: StoredModel) -> dict[str, Any]:
+def _model_fields(model: StoredModel) -> dict[str, Any]:
     own: dict[str, Any] = {"error_code": model.error_code, "bytes": model.bytes}
     if model.name:
         own |= {"id": model.address, "name": model.name, "fit_id": model.id}
         own |= {"version": model.version or 0} | ({"refit": model.refit} if model.refit else {})
-    return record(model) | own | model.facts
+    return job_fields(model) | own | model.facts
 
 
 def _seconds_to_wait(prefer: str) -> float:
+    """Return how long a request waits for its fit, as its `Prefer` header asks."""
     if wait := re.search(r'\bwait\s*=\s*"?(\d{1,9}(\.\d+)?)', prefer, re.IGNORECASE):
         return min(float(wait[1]), _LONGEST_WAIT)
     return 0.0 if "respond-async" in prefer.lower() else _DEFAULT_WAIT
@@ -57,7 +58,7 @@ def _seconds_to_wait(prefer: str) -> float:
 _LOCATION = {"model": model_schemas.FittedModel, "headers": {"Location": docs.header("Its path.")}}
 
 
-_FITTING: dict[str, Any] = {
+_FIT_ROUTE: dict[str, Any] = {
     "status_code": 201,
     "responses": {
         201: {"description": "It is fitted.", **_LOCATION},
@@ -71,19 +72,19 @@ _Prefer = Annotated[
 
 
 @router.post(
-    _PATH, openapi_extra=docs.array_request(model_schemas.FitRequest, FitOptions), **_FITTING
+    _PATH, openapi_extra=docs.array_request(model_schemas.FitRequest, FitOptions), **_FIT_ROUTE
 )
 async def create_model(
     request: Request, owner: Owner, idempotency_key: IdempotencyKey = None, prefer: _Prefer = None
 ) -> Response:
     """Fit a model to `data` and keep it. The data are on disk before the reply is sent."""
-    return await _fit(request, owner, None, idempotency_key, prefer)
+    return await _submit_and_wait(request, owner, None, idempotency_key, prefer)
 
 
 @router.put(
     _PATH + "/{id}",
     openapi_extra=docs.array_request(model_schemas.FitRequest, FitOptions),
-    **_FITTING,
+    **_FIT_ROUTE,
 )
 async def put_model(
     request: Request,
@@ -94,29 +95,33 @@ async def put_model(
 ) -> Response:
     """Fit a model under a name. The old fit answers until the new one has succeeded."""
     check_name(id)
-    return await _fit(request, owner, id, idempotency_key, prefer)
+    return await _submit_and_wait(request, owner, id, idempotency_key, prefer)
 
 
-async def _fit(
+async def _submit_and_wait(
     request: Request, owner: str, name: str | None, key: str | None, prefer: str | None
 ) -> Response:
+    """Check and queue a fit, wait a while for it, and answer 201 if it is done or else 202."""
     service = service_of(request)
 
     def submit(upload: Upload) -> StoredModel:
-        tables, options = arrays.read(upload, operations.FIT)
+        tables, options = arrays.read_request(upload, operations.FIT)
         planned = book_fit(tables, options, upload.guard, service.models.room(owner, name))
         packed = pack_upload(tables, options, planned.effort)
-        upload.guard.step_aside()
+        upload.guard.release_slot()
         model_id = service.models.submit(owner, packed, planned, key or None, name)
         service.runner.wake()
         return service.models.get(owner, model_id)
 
-    model, ticket = await perform(request, submit)
-    ticket.close()
-    started, patience = time.monotonic(), _seconds_to_wait(prefer or "")
+    model, reservation = await receive_and_run(request, submit)
+    reservation.close()
+    started, wait_seconds = time.monotonic(), _seconds_to_wait(prefer or "")
     # It is accepted, whatever happens now; so even a shutdown must leave the caller its id.
     with contextlib.suppress(asyncio.CancelledError):
-        while model.status in ACTIVE_STATUSES and (waited := time.monotonic() - started) < patience:
+        while (
+            model.status in ACTIVE_STATUSES
+            and (waited := time.monotonic() - started) < wait_seconds
+        ):
             await anyio.sleep(min(0.01 + waited / 20, 0.25))
             if await request.is_disconnected():
                 raise AbandonedError
@@ -125,7 +130,7 @@ async def _fit(
     # Until it has succeeded, the name may lead to another fit.
     status, address = (201, model.address) if model.status == "succeeded" else (202, model.id)
     headers = {"Location": f"{service.settings.root_path}{_PATH}/{address}"}
-    return Response(orjson.dumps(_as_dict(model)), status, headers, _JSON)
+    return Response(orjson.dumps(_model_fields(model)), status, headers, _JSON)
 
 
 @router.get(_PATH, response_model=model_schemas.ModelPage, responses=docs.errors(401, 422, 503))
@@ -133,14 +138,14 @@ def list_models(request: Request, owner: Owner, page: Annotated[PageOptions, Que
     """The caller's models, newest first and in outline."""
     service = service_of(request)
     models, total = service.models.page(owner, page.status, page.limit, page.offset)
-    return page.reply(service.settings.root_path + _PATH, list(map(_as_dict, models)), total)
+    return page.reply(service.settings.root_path + _PATH, list(map(_model_fields, models)), total)
 
 
 @router.get(_PATH + "/{id}", response_model=model_schemas.FittedModel, responses=_MODEL_ERRORS)
 def get_model(request: Request, owner: Owner, id: str) -> Response:
     """One model; once it is fitted, with every field of an estimate but the outputs."""
     model = service_of(request).models.get(owner, id)
-    return Response(orjson.dumps(_as_dict(model)), media_type=_JSON)
+    return Response(orjson.dumps(_model_fields(model)), media_type=_JSON)
 
 
 @router.delete(_PATH + "/{id}", status_code=204, responses=_MODEL_ERRORS)
@@ -158,7 +163,7 @@ def delete_model(request: Request, owner: Owner, id: str) -> None:
 )
 async def get_model_outputs(request: Request, owner: Owner, id: str) -> Response:
     """The reply that `POST /v1/estimate` would give, with no new fit."""
-    return await _with_model(request, owner, id, arrays.stored_outputs)
+    return await _respond_with_loaded_model(request, owner, id, arrays.stored_outputs)
 
 
 @router.post(
@@ -168,7 +173,7 @@ async def get_model_outputs(request: Request, owner: Owner, id: str) -> Response
 )
 async def apply_model(request: Request, owner: Owner, id: str) -> Response:
     """The same, for `points` and `rhs`. A bare array or table is whichever the outputs need."""
-    return await _with_model(request, owner, id, arrays.applied_outputs)
+    return await _respond_with_loaded_model(request, owner, id, arrays.applied_outputs)
 
 
 @router.get(_PATH + "/{id}/overview", response_model=model_schemas.Overview, responses=_USE_ERRORS)
@@ -179,7 +184,7 @@ async def get_model_overview(request: Request, owner: Owner, id: str) -> Respons
         chunks = json_format.write(Result(overview(fitted, upload.guard), {}))
         return Reply(chunks, headers=arrays.version_header(fitted.summary.get("version")))
 
-    return await _with_model(request, owner, id, work)
+    return await _respond_with_loaded_model(request, owner, id, work)
 
 
 @router.get(
@@ -204,32 +209,37 @@ async def get_model_archive(request: Request, owner: Owner, id: str) -> Response
         upload.guard.claim(2 * fit.bytes)
         return Reply([service_of(request).models.form(owner, fit.id)], _NPZ, headers)
 
-    return await _with_fit(request, owner, id, work)
+    return await _respond_with_stored_fit(request, owner, id, work)
 
 
-async def _with_model(
+async def _respond_with_loaded_model(
     request: Request, owner: str, model_id: str, work: Callable[[Upload, Fitted], Reply]
 ) -> Response:
+    """Answer by running `work` on the model, which is loaded through the cache."""
     service = service_of(request)
 
-    def with_it(upload: Upload, fit: InService) -> Reply:
+    def load_and_work(upload: Upload, fit: InService) -> Reply:
         def load() -> Fitted:
             upload.guard.claim(3 * fit.bytes)
             fitted: Fitted = archive.loads(service.models.form(owner, fit.id))
             return fitted
 
         with service.cache.using(fit.id, load) as (fitted, uncached):
-            upload.guard.besides = uncached
+            upload.guard.uncached_model_bytes = uncached
             return work(
                 upload, fitted.with_reply_fields(version=fit.version) if fit.version else fitted
             )
 
-    return await _with_fit(request, owner, model_id, with_it)
+    return await _respond_with_stored_fit(request, owner, model_id, load_and_work)
 
 
-async def _with_fit(
+async def _respond_with_stored_fit(
     request: Request, owner: str, model_id: str, work: Callable[[Upload, InService], Reply]
 ) -> Response:
+    """Answer by running `work` on the fit that a model's id or name leads to.
+
+    If a refit replaces that fit meanwhile, the work starts again on the new one.
+    """
     service = service_of(request)
     try:
         first = await anyio.to_thread.run_sync(service.models.in_service, owner, model_id)
@@ -237,7 +247,7 @@ async def _with_fit(
         service.cache.drop(model_id)
         raise
 
-    def with_the_latest(upload: Upload) -> Reply:
+    def work_on_latest_fit(upload: Upload) -> Reply:
         fit = first
         while True:
             try:
@@ -245,4 +255,4 @@ async def _with_fit(
             except (NotFoundError, ReplacedError):  # since it was looked up
                 fit = service.models.in_service(owner, model_id)
 
-    return await exchange(request, with_the_latest)
+    return await respond(request, work_on_latest_fit)

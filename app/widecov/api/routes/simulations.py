@@ -1,7 +1,4 @@
-"""The routes of Monte-Carlo studies, which are durable jobs. Plain `def` routes run in a thread.
-
-Reading a study from a request's body, and writing its job as JSON or CSV.
-"""
+"""The routes of Monte-Carlo studies, which are durable jobs. Plain `def` routes run in a thread."""
 
 from collections.abc import AsyncIterator
 from typing import Annotated, Any, Literal
@@ -14,11 +11,11 @@ from sse_starlette import EventSourceResponse, ServerSentEvent
 
 from widecov.api.contract import documentation as docs
 from widecov.api.contract import study_schemas
-from widecov.api.routes.jobs import IdempotencyKey, PageOptions, record
+from widecov.api.routes.jobs import IdempotencyKey, PageOptions, job_fields
 from widecov.api.state import service_of
 from widecov.api.traffic.admission import check_study
 from widecov.api.traffic.auth import Owner
-from widecov.api.traffic.exchange import Reply, Upload, exchange
+from widecov.api.traffic.exchange import Reply, Upload, respond
 from widecov.errors import UnusableError, WidecovError
 from widecov.estimation.options.method_choice import LossName
 from widecov.estimation.options.parsing import OptionsModel, invalid
@@ -77,8 +74,8 @@ async def create_simulation(
     service = service_of(request)
 
     def submit(upload: Upload) -> Reply:
-        study = read_study(upload)
-        upload.guard.step_aside()
+        study = _read_study(upload)
+        upload.guard.release_slot()
         job_id = service.store.submit(owner, *study, idempotency_key or None)
         job = study_as_json(service.store.get(owner, job_id))
         service.runner.wake()
@@ -86,7 +83,7 @@ async def create_simulation(
             [job], headers={"Location": f"{service.settings.root_path}{_PATH}/{job_id}"}, status=202
         )
 
-    return await exchange(request, submit, limit="max_spec_bytes")
+    return await respond(request, submit, limit="max_spec_bytes")
 
 
 @router.get(_PATH, response_model=study_schemas.JobPage, responses=docs.errors(401, 422, 503))
@@ -96,7 +93,7 @@ def list_simulations(
     """The caller's jobs, newest first and without their results."""
     jobs, total = service_of(request).store.page(owner, page.status, page.limit, page.offset)
     path = service_of(request).settings.root_path + _PATH
-    return page.reply(path, list(map(summary, jobs)), total)
+    return page.reply(path, list(map(_study_fields, jobs)), total)
 
 
 @router.get(
@@ -114,7 +111,7 @@ def get_simulation(
     """One job with its results so far; as CSV, the results alone."""
     job = service_of(request).store.get(owner, id)
     chosen = options.format or negotiate(request.headers.get("accept"), _RESULT_TYPES)
-    body = as_csv(job) if chosen == "csv" else study_as_json(job)
+    body = _results_as_csv(job) if chosen == "csv" else study_as_json(job)
     return Response(body, media_type=_RESULT_TYPES[chosen])
 
 
@@ -202,7 +199,7 @@ def delete_simulation(request: Request, owner: Owner, id: str) -> None:
     service_of(request).store.delete(owner, id)
 
 
-def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
+def _read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     """Parse a study and check it against the limits; return its spec and its preset's name."""
     if upload.query:
         raise UnusableError("invalid_option", "This route has no query options. Use the JSON body.")
@@ -221,18 +218,18 @@ def read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     return spec, preset
 
 
-def summary(job: StoredJob) -> dict[str, Any]:
+def _study_fields(job: StoredJob) -> dict[str, Any]:
     """Return a study's reply fields, without its results."""
     own = {"preset": job.preset, "spec": job.spec.model_dump(exclude_none=True)}
-    return record(job) | own | {"progress": {"done": job.done, "total": job.total}}
+    return job_fields(job) | own | {"progress": {"done": job.done, "total": job.total}}
 
 
 def study_as_json(job: StoredJob) -> bytes:
     """Encode a study, with its results so far, as JSON."""
-    return orjson.dumps({**summary(job), "results": job.results})
+    return orjson.dumps({**_study_fields(job), "results": job.results})
 
 
-def as_csv(job: StoredJob) -> bytes:
+def _results_as_csv(job: StoredJob) -> bytes:
     """Encode a study's results so far as CSV, with a row for each cell, method and loss."""
     absent = set(SensorArray.axes) - job.spec.grid().keys()
     columns = [name for name in study_schemas.RiskRow.model_fields if name not in absent]

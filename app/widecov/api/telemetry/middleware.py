@@ -10,7 +10,7 @@ from http import HTTPMethod
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from widecov.api.contract.problems import problem
+from widecov.api.contract.problems import problem_response
 from widecov.api.telemetry import metrics
 from widecov.api.traffic.request_guard import AbandonedError
 
@@ -66,15 +66,19 @@ class Telemetry:
             if not status:
                 scope["problem_code"] = "shutting_down"
                 detail = "The server is shutting down, and could not finish in time. Send it again."
-                await problem(503, "shutting_down", detail)(scope, receive, send_with_headers)
+                await problem_response(503, "shutting_down", detail)(
+                    scope, receive, send_with_headers
+                )
         except Exception as error:
             _log.exception("request_failed", extra=ids)
             if not status and isinstance(error, MemoryError):
                 detail = "The server ran out of memory. Try again, or send less."
-                await problem(503, "busy", detail)(scope, receive, send_with_headers)
+                await problem_response(503, "busy", detail)(scope, receive, send_with_headers)
             elif not status:
                 detail = f"This is a fault in widecov. Its log has the trace, under {request_id}."
-                await problem(500, "internal_error", detail)(scope, receive, send_with_headers)
+                await problem_response(500, "internal_error", detail)(
+                    scope, receive, send_with_headers
+                )
         finally:
             _log_and_count(scope, ids, status, time.perf_counter() - started)
         return None

@@ -63,7 +63,9 @@ class Reply:
     status: int = 200
 
 
-def from_query(pairs: Iterable[tuple[str, str]], options: type[OptionsModel]) -> dict[str, Any]:
+def options_from_query(
+    pairs: Iterable[tuple[str, str]], options: type[OptionsModel]
+) -> dict[str, Any]:
     """Turn a query string's pairs into a dict of options.
 
     An option that takes a list may be repeated. Any other is refused if it is given two values.
@@ -79,18 +81,18 @@ def from_query(pairs: Iterable[tuple[str, str]], options: type[OptionsModel]) ->
     return given
 
 
-async def exchange(
+async def respond(
     request: Request, work: Callable[[Upload], Reply], *, limit: str = "max_body_bytes"
 ) -> Response:
     """Answer a request: receive its body, run `work` on a thread, and send the reply it returns.
 
     `limit` names the setting that bounds the body's size.
     """
-    reply, reservation = await perform(request, work, limit=limit)
+    reply, reservation = await receive_and_run(request, work, limit=limit)
     return _BudgetedResponse(reply, reservation, service_of(request).settings.stall_seconds)
 
 
-async def perform(
+async def receive_and_run(
     request: Request, work: Callable[[Upload], T], *, limit: str = "max_body_bytes"
 ) -> tuple[T, MemoryReservation]:
     """Receive a request's body, run `work` on a thread, and return its result.

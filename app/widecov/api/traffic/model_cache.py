@@ -1,4 +1,4 @@
-"""Models in use, kept in whatever part of the memory budget requests do not need."""
+"""A cache of loaded models, kept in whatever part of the memory budget requests do not need."""
 
 import threading
 from collections import OrderedDict
@@ -23,6 +23,8 @@ class _Entry:
 
 
 class ModelCache:
+    """One process's loaded models. When memory is short, the least recently used idle one goes."""
+
     def __init__(self, budget: MemoryBudget) -> None:
         self._budget, self._lock = budget, threading.Lock()
         self._entries: OrderedDict[str, _Entry] = OrderedDict()  # least recently used first
@@ -30,14 +32,17 @@ class ModelCache:
 
     @contextmanager
     def using(self, model_id: str, load: Callable[[], Fitted]) -> Iterator[tuple[Fitted, int]]:
-        """The model, and the bytes of it that the request must hold if there was no room here."""
+        """Yield a model, loading it if it is not cached, and keep it from eviction meanwhile.
+
+        Also yields the bytes that the request must reserve for it: 0, unless the cache had no room.
+        """
         with self._lock:
             if entry := self._entries.get(model_id):
                 self._entries.move_to_end(model_id)
                 entry.users += 1
         kept = entry is not None
         if entry is None:
-            entry = _loaded(load())
+            entry = _new_entry(load())
             kept = self._keep(model_id, entry)
         try:
             yield entry.fitted.copy_for_one_use(), 0 if kept else entry.size
@@ -55,6 +60,7 @@ class ModelCache:
         return kept
 
     def drop(self, model_id: str) -> None:
+        """Remove a model from the cache and free its memory, unless a request is using it."""
         with self._lock:
             idle = model_id in self._entries and not self._entries[model_id].users
             size = self._entries.pop(model_id).size if idle else 0
@@ -68,17 +74,18 @@ class ModelCache:
         return idle is not None
 
 
-def _loaded(fitted: Fitted) -> _Entry:
+def _new_entry(fitted: Fitted) -> _Entry:
+    """Return a cache entry for a model that was just loaded, with its size in memory."""
     forms = [each.form for each in (fitted, fitted.substitute) if each]
     for form in forms:
-        form.mahalanobis(np.zeros((1, form.size)))  # whatever that keeps is counted too
+        form.mahalanobis(np.zeros((1, form.size)))  # fills its caches, so that they count too
     size = _bytes_of([*forms, fitted.calibration], {})
     size += len(forms) * (24 + _BYTES_PER_NAME) * len(fitted.variables.sent.numbers)
     return _Entry(fitted, size + 2**16, users=1)
 
 
 def _bytes_of(value: Any, seen: dict[int, Any]) -> int:
-    """Of the arrays that it reaches, each counted once."""
+    """Return the bytes of all the numpy arrays that `value` reaches, each counted once."""
     while isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
         value = value.base
     if id(value) in seen:

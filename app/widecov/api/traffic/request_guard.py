@@ -45,7 +45,7 @@ class RequestGuard(Guard):
         )
         self.max_bytes, self.max_depth = max_bytes, settings.max_json_depth
         self.body = b""  # kept for as long as the work may have to start again
-        self.besides = 0  # bytes that the request holds apart from its work
+        self.uncached_model_bytes = 0  # held besides the work, if the cache had no room
         self._service, self._timings = service, timings
         self._slot = LaneSlot(settings.queue_wait_seconds)
         self._abandoned, self._spent_operations = False, 0.0
@@ -118,7 +118,7 @@ class RequestGuard(Guard):
         self.reservation.require_possible(OVERHEAD_BYTES + cost.memory)
 
     def admit(self, cost: Cost) -> None:
-        cost += Cost(memory=self.besides)
+        cost += Cost(memory=self.uncached_model_bytes)
         self.check(cost)
         self._move_to_fitting_lane(cost)
         self.reservation.hold(OVERHEAD_BYTES + cost.memory)
@@ -138,7 +138,7 @@ class RequestGuard(Guard):
             self._yielded_seconds += _YIELD_STEP_SECONDS
         return None
 
-    def step_aside(self) -> None:
+    def release_slot(self) -> None:
         """Give up the lane's slot, before waiting for something other than a core."""
         anyio.from_thread.run_sync(self._slot.leave)
 

@@ -17,7 +17,7 @@ _PREFIX = "#/components/schemas/"
 _EMPTY_MEANS_NONE = ("outputs", "spikes")
 
 
-def make_plain(document: Json, replies: Collection[str]) -> None:
+def simplify_for_generators(document: Json, replies: Collection[str]) -> None:
     """Simplify an OpenAPI document in place, and drop the schemas that nothing refers to.
 
     `replies` names the schemas that only the server writes. They are left open to new fields and
