@@ -1,4 +1,4 @@
-"""Tallies as the flat rows of a job's results."""
+"""A study's results: the tallies of its losses, laid out as flat rows."""
 
 import itertools
 from collections.abc import Mapping, Sequence
@@ -21,13 +21,8 @@ def result_rows(spec: SimulationSpec, tallies: Mapping[int, Sequence[Tally]]) ->
     for index in sorted(tallies):
         cell = cells[index]
         for ((method, label), loss), tally in zip(columns, tallies[index], strict=True):
-            row: ResultRow = {
-                "p": cell["p"],
-                "n": cell["n"],
-                "eta": None,
-                "condition": None,
-                **cell,
-            }
+            row: ResultRow = {"p": cell["p"], "n": cell["n"], "eta": None, "condition": None}
+            row |= cell
             row |= {"method": method, "label": label, "loss": loss}
             row |= {"mean": tally.mean, "stderr": tally.stderr, "trials": tally.count}
             if (method, loss, spec.distribution) == ("oracle", "stein", "gaussian"):

@@ -1,4 +1,4 @@
-"""Running totals of a loss.
+"""Running totals of a loss over trials.
 
 Sums are exact fractions, so they do not depend on how trials were split or in what order they
 ended: that is what makes results identical across workers and restarts.
