@@ -129,8 +129,8 @@ def leading_eigenpairs(
     `apply` multiplies rows (k × size) by the matrix, which is positive definite. The method is
     block Lanczos with thick restarts, run to full accuracy. ARPACK takes one vector at a time, so
     that it can miss the copies of a repeated eigenvalue, and a block costs a form little more than
-    a vector does. scipy's `lobpcg` keeps too little of its search to part a tight cluster, can
-    break down on a low rank plus a multiple of the identity, and then only warns.
+    a vector does. scipy's `lobpcg` stalls on tight clusters, can break down on a low rank plus a
+    diagonal, and then returns wrong values with only a warning.
     """
     width, most = count + _SPARE_VECTORS, basis_rows(count)
     random = np.random.default_rng(0)
