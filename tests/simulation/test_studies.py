@@ -7,8 +7,8 @@ from tests.support.data import ar1, assert_close
 from widecov.core.estimators import METHODS
 from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.simulation.presets import PresetSpec
+from widecov.simulation.results import result_rows
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.summary import result_rows
 from widecov.simulation.trials import Chunk, draw, plan, run_chunk
 
 

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from widecov.simulation.results import ResultRow
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.summary import ResultRow
 
 _AXIS_TITLES = {
     "p": "variables, p",

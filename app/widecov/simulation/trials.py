@@ -15,8 +15,8 @@ from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.populations import Cell
+from widecov.simulation.results import Tally
 from widecov.simulation.spec import SimulationSpec, StudyMethod
-from widecov.simulation.tally import Tally
 
 _CHUNK_OPERATIONS = 1e10  # a few tenths of a second
 _DEFAULT_DF = 5.0  # degrees of freedom of `student_t`

@@ -7,9 +7,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from widecov.simulation.results import ResultRow, Tally, result_rows
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.summary import ResultRow, result_rows
-from widecov.simulation.tally import Tally
 from widecov.simulation.trials import Chunk, plan, run_chunk
 from widecov.store import schema
 from widecov.store.database import Database, damaged_record_error

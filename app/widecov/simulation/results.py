@@ -1,13 +1,18 @@
-"""Running totals of a loss over trials.
+"""A study's results: running totals of each loss over the trials, laid out as flat rows.
 
 Sums are exact fractions, so they do not depend on how trials were split or in what order they
-ended: that is what makes results identical across workers and restarts.
+ended. That makes results identical across workers and restarts.
 """
 
+import itertools
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Self
+
+from widecov.core.estimators.oracle import oracle_risk
+from widecov.simulation.spec import SimulationSpec
 
 
 @dataclass(frozen=True)
@@ -62,3 +67,29 @@ class Tally:
         """Return the tally that `dump` wrote."""
         count, total, squares, failures, first = stored
         return cls(count, Fraction(total), Fraction(squares), failures, first and tuple(first))
+
+
+ResultRow = dict[str, Any]
+
+
+def result_rows(spec: SimulationSpec, tallies: Mapping[int, Sequence[Tally]]) -> list[ResultRow]:
+    """Return a row of results for each cell, method and loss, with its mean and standard error.
+
+    `tallies` holds the cells that have results so far, by their index.
+    """
+    cells, rows = spec.cells(), []
+    columns = list(itertools.product([(m.method, m.label) for m in spec.methods], spec.losses))
+    for index in sorted(tallies):
+        cell = cells[index]
+        for ((method, label), loss), tally in zip(columns, tallies[index], strict=True):
+            row: ResultRow = {"p": cell["p"], "n": cell["n"], "eta": None, "condition": None}
+            row |= cell
+            row |= {"method": method, "label": label, "loss": loss}
+            row |= {"mean": tally.mean, "stderr": tally.stderr, "trials": tally.count}
+            if (method, loss, spec.distribution) == ("oracle", "stein", "gaussian"):
+                m = int(cell["n"]) - spec.center
+                row["exact"] = oracle_risk(int(cell["p"]), m, is_complex=bool(spec.complex))
+            if tally.first_failure:
+                row |= {"failures": tally.failures, "error": tally.first_failure[1]}
+            rows.append(row)
+    return rows
