@@ -47,9 +47,9 @@ def fits(kind, first_seed):
 def main(first_seed=1):
     table(
         *("kind of sample", "fits", "right", "distance over p", "variance over the truth"),
-        *("wrong, and warned of", "wrong in silence", "target"),
+        *("wrong, and excused", "wrong, with no excuse", "target"),
     )
-    silent = []
+    unexcused = []
     with ProcessPoolExecutor() as pool:
         results = pool.map(functools.partial(fits, first_seed=int(first_seed)), sweep.KINDS)
         for kind, found in zip(sweep.KINDS, results, strict=True):
@@ -59,18 +59,18 @@ def main(first_seed=1):
                 "{:.2f} to {:.2f}".format(*np.quantile(ratios, [0.01, 0.99])) if ratios else ""
                 for ratios in ([o.surprise for o in right], [o.variance for o in right])
             ]
-            warned, name = len(found) - len(right) - len(wrong), kind.__name__.replace("_", " ")
+            excused, name = len(found) - len(right) - len(wrong), kind.__name__.replace("_", " ")
             row(
                 name,
                 len(found),
                 len(right),
                 *spans,
-                warned,
+                excused,
                 len(wrong),
                 verdict(len(wrong), most=0),
             )
-            silent += wrong
-    for case in silent:
+            unexcused += wrong
+    for case in unexcused:
         print(*case)
 
 

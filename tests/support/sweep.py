@@ -244,10 +244,25 @@ def _padding_terms(found):
     }
 
 
-def few_values_terms(found, count):
-    """Only the variable that has its first `count` values is wrong, and only as they mislead."""
+def _observed_variance(case, arguments, column):
+    """A variable's variance from its own values alone, by weighted least squares."""
+    values = arguments["data"][:, column]
+    ages, seen = np.arange(len(values))[::-1], ~np.isnan(values)
+    roots = np.sqrt(0.5 ** (ages / arguments.get("half_life", np.inf)))[seen]
+    design = np.ones((len(values), 1))
+    if case.has_covariates:
+        design = np.column_stack([case.design[:, 0], case.design[:, 1:] == range(3)])
+    design = design[seen] * roots[:, None]
+    to_residuals = np.eye(len(roots)) - design @ np.linalg.pinv(design)
+    return np.sum((to_residuals @ (roots * values[seen])) ** 2) / np.sum(
+        (to_residuals * roots) ** 2
+    )
+
+
+def few_values_terms(found):
+    """Only the variable that has few values is wrong, and only as far as they mislead."""
     case, column = found.case, found.case.spoilt_variable
-    observed = case.data[:count, column].var(ddof=1) / case.truth[column, column]
+    observed = _observed_variance(case, found.arguments, column) / case.truth[column, column]
     return {
         "the warning names it alone": found.named("few_values", "column") == {column},
         "its variance is that of its values": _are_near_one(found.variances[column] / observed),
@@ -310,7 +325,7 @@ def _terms_of_excuse(kind, chosen, found):
     if kind is padded:
         return _padding_terms(found)
     if kind is ended_early:
-        return few_values_terms(found, case.n * 2 // 5)
+        return few_values_terms(found)
     if kind is wild_row and "robust" not in chosen:
         return _wild_row_terms(found)
     if kind is markers and found.arguments["method"] not in ("blend", "auto"):  # the remedy

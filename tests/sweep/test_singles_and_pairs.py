@@ -47,12 +47,13 @@ def test_fresh_rows_are_no_surprise_or_the_cause_is_named(kind, chosen):
             assert sweep.KINDS[kind] in found.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", sweep.SELF_TUNING)
 def test_imputing_the_padded_cells_gives_what_the_true_ones_show(method):
     case, arguments = sweep.request(sweep.padded, (), N, P)
     arguments["data"][N // 5 :, case.spoilt_variable] = np.nan
     found = sweep.fit(case, method=method, missing="impute", **arguments)
-    terms = sweep.few_values_terms(found, N // 5)
+    terms = sweep.few_values_terms(found)
     assert all(terms.values()), terms
     assert "stale_variables" not in found.warnings
 
