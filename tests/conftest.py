@@ -25,15 +25,19 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# Every fixture that needs a tool beyond Python uses `missing_tool`. `undisturbed` is a long study.
-SLOW_FIXTURES = {"missing_tool", "undisturbed"}
+SLOW_FIXTURES = {
+    "missing_tool",  # which every fixture uses that needs a tool beyond Python
+    "undisturbed",  # runs a long study
+    "answered",  # sends every request that a release has recorded
+}
 # These take longest, or wait on other processes, so they must not be left to run alone at the end.
 FIRST_FOLDERS = ("tests/api/contract", "tests/workers", "tests/api", "tests/store", "tests/sweep")
 
 
 @pytest.hookimpl(optionalhook=True)
-def pytest_xdist_auto_num_workers():
-    return available_cores() + 1  # since many tests wait for a lease, a timeout or a shutdown
+def pytest_xdist_auto_num_workers(config):
+    """One for each core, and one more if the slow tests run, since many of those only wait."""
+    return available_cores() + (config.option.markexpr != "not slow")
 
 
 def _place_in_queue(item):

@@ -163,6 +163,7 @@ def test_the_backtest_example(python):
     assert risk["blend"] < risk["ledoit_wolf"] < risk["equal weights"]
 
 
+@pytest.mark.slow
 def test_the_outliers_example(python):
     assert printed(python(ROOT / "examples" / "outliers.py"))["outliers"] == "[7, 42, 77]"
 

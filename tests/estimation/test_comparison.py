@@ -63,6 +63,7 @@ def test_a_variable_that_starts_after_the_training_rows_is_not_scored_there():
     assert ours["log_likelihood"] == pytest.approx(without["log_likelihood"])
 
 
+@pytest.mark.slow
 def test_with_weights_the_methods_that_take_none_are_left_out_or_fail_by_name():
     reply = widecov.compare(DATA, half_life=10)
     assert reply["left_out"] == ["cholesky", "spectral", "nonlinear_shrinkage", "qis"]
@@ -71,6 +72,7 @@ def test_with_weights_the_methods_that_take_none_are_left_out_or_fail_by_name():
     assert (sound["error"], "equal weights only" in failed["error"]) == (None, True)
 
 
+@pytest.mark.slow
 def test_costly_methods_are_left_out_and_named():
     reply = widecov.compare(np.random.default_rng(0).standard_normal((10, 1500)))
     assert reply["left_out"] == ["blend", "graphical_lasso"]

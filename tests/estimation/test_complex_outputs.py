@@ -39,6 +39,7 @@ def test_no_output_is_forgotten():
     assert {*CONVERSIONS, "components"} == set(OUTPUTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("method", TAKING)
 def test_every_output_follows_from_the_covariance(method, standardize):
@@ -137,6 +138,7 @@ def test_wide_data_need_no_square_matrix(method):
     assert_close(model.outputs("product", rhs=vectors).product, vectors * values[:, None], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_comparison_scores_by_the_circular_density():
     data = circular(20, 9) + 3
     found = widecov.compare(data, truth=spiral(9))

@@ -17,6 +17,7 @@ def counts(n, p, seed=0):
     return np.random.default_rng(seed).poisson(np.exp(1.5 + gaussian(n, p, seed)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["cholesky", "blend", "oas"])
 @pytest.mark.parametrize(("transform", "by_hand"), [("log", np.log), ("clr", literal.log_ratios)])
 def test_wide_data_give_what_their_logs_would(method, transform, by_hand):
@@ -49,6 +50,7 @@ def test_tall_log_ratios_get_the_average_variance_along_their_sum(weights):
     assert said(result).keys() == {"log_ratios"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", PRACTICAL)
 @pytest.mark.parametrize(("n", "p"), [(200, 6), (31, 30), (26, 30), (10, 24), (60, 70)])
 def test_no_method_makes_links_of_the_sum(method, n, p):
@@ -69,6 +71,7 @@ def test_the_totals_of_the_samples_do_not_matter(method):
     assert_close(first, second, 1e-6)
 
 
+@pytest.mark.slow
 def test_p_values_of_compositions_are_even():
     data, shares = np.exp(gaussian(4400, 6)), []
     for some in np.split(data, 10):

@@ -75,6 +75,7 @@ def test_each_spelling(server, name):
     assert_close(joined(reply["mean"]), EXPECTED.mean, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_long_text_goes_by_blocks(server):
     data = circular(9000, 8)
     reply = ok(server.estimate(pd.DataFrame(data).add_prefix("s").to_csv(), outputs="variances"))
@@ -160,6 +161,7 @@ def test_raw_bytes_in_either_order(server, order, dtype):
     assert_close(np.frombuffer(kept.content, found.dtype).reshape((9, 9), order=order), found[0])
 
 
+@pytest.mark.slow
 def test_a_url_encoded_form(server):
     data = circular(300, 200)  # so that escapes fall on the edges of pieces
     for fields in (

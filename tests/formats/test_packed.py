@@ -101,6 +101,7 @@ def test_a_small_body_cannot_unpack_past_the_limit(small, name):
     assert small.peak_memory() - before < 2**24
 
 
+@pytest.mark.slow
 def test_a_slow_parse_counts_as_work(tmp_path):
     values = np.random.default_rng(0).uniform(1, 9, (40_000, 3))
     dressed = "\n".join(",".join(f"${value:.7f}" for value in row) for row in values)

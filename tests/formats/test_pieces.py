@@ -73,6 +73,7 @@ def test_blocks_of_text(odd, separator, ending, label, mark, options, block):
         assert outcome(body, "text/csv", **options) == whole
 
 
+@pytest.mark.slow
 def test_a_large_csv_has_every_bit_of_its_numbers():
     values = np.random.default_rng(0).normal(size=(12_000, 50)) * np.logspace(-100, 100, 50)
     values[::7, 3] = np.nan

@@ -198,6 +198,7 @@ def test_the_later_of_two_refits_wins_whichever_ends_first(database):
     assert models.get("", ids[0]).status == "cancelled"
 
 
+@pytest.mark.slow
 def test_refits_need_no_more_room_and_a_repeated_one_brings_nothing_back(database):
     models, data = ModelStore(database, 9, 40_000), gaussian(5, 4)
     for number in range(30):

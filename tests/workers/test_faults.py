@@ -45,6 +45,7 @@ def test_a_faulty_escape_shows_nothing_of_the_password(tmp_path, postgres):
     assert "ff" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_a_damaged_study_fails_alone(tmp_path):
     with Server(tmp_path, simulation_workers=1) as server:
         server.under_way(server.submit({"preset": "risk_vs_eta", "trials": 500}))

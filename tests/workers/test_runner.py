@@ -74,6 +74,7 @@ def test_workers_that_cannot_start_are_a_problem_and_no_fault_of_the_job(start, 
     eventually(lambda: start.status() == "succeeded" and not runner.problem)
 
 
+@pytest.mark.slow
 def test_a_worker_that_has_just_become_ready_is_not_started_twice():
     with closing(LocalExecutor(1, 30)) as executor:
         for _ in range(2):

@@ -107,6 +107,7 @@ def test_the_end_of_the_shutdown_grace_is_a_503(tmp_path):
         server.popen.wait(20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("key", "status"), [("wrong", 401), ("right", 413)])
 @pytest.mark.parametrize("chunked", [False, True])
 def test_a_caller_who_sends_everything_before_reading_gets_the_refusal(

@@ -91,6 +91,7 @@ def test_a_factor_is_one_complex_direction():
     assert found.parameters == {"rank": 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", TAKING)
 @pytest.mark.parametrize(("n", "p"), SHAPES[1:])
 def test_the_symmetries_of_every_method(method, n, p):

@@ -64,6 +64,7 @@ def test_each_step_scores_the_graph_of_scikit_learns_fit(gamma):
     assert_close(estimate.form.precision, again.form.precision, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_it_finds_a_chain_to_which_cross_validation_adds_many_edges(seed):
     data = chain(300, 15, seed)

@@ -49,6 +49,7 @@ def test_symmetric_definite_and_inverse(name, parameters, case):
     assert_close(form.covariance @ form.precision, np.eye(len(truth)), tolerance)
 
 
+@pytest.mark.slow
 @for_methods()
 @on_random_data
 def test_structured_operations_match_the_dense_matrix(name, parameters, case):

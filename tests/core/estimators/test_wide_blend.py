@@ -59,6 +59,7 @@ def test_each_sample_picks_the_dense_or_the_wide_blend_by_its_own_width(monkeypa
         assert type(method.estimate(prepare(with_drivers(20, p))).form) is kind
 
 
+@pytest.mark.slow
 def test_without_a_search_the_variances_take_one_pass(always_wide, monkeypatch):
     monkeypatch.setattr(member_lists, "WIDEST_SEARCHED", 0)
     form = fit("blend", with_drivers(12, 1500)).form
@@ -66,6 +67,7 @@ def test_without_a_search_the_variances_take_one_pass(always_wide, monkeypatch):
     assert np.allclose(form.diagonal(), np.diag(np.linalg.inv(form.precision)), 1e-9, 0)
 
 
+@pytest.mark.slow
 def test_the_rough_trace_is_within_one_percent(monkeypatch):
     monkeypatch.setattr(summed, "_EXACT_OPERATIONS", 0)
     form = fit("blend", with_drivers(30, WIDE)).form
@@ -83,6 +85,7 @@ def lead(data, n=60):
     return np.mean(blend.log_likelihood - auto.log_likelihood) / data.shape[1]
 
 
+@pytest.mark.slow
 def test_it_leads_auto_where_structures_mix():
     assert lead(with_drivers(90, WIDE)) > 0.02
 

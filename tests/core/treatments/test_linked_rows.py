@@ -167,6 +167,7 @@ def _independent(kind, seed):
     }[kind]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -193,6 +194,7 @@ def test_a_comparison_is_not_flattered_by_links(validation, options):
     assert score(RESIDUALS)[0] < plain + 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [sweep.sent_twice, sweep.replicates, sweep.rounded_residuals])
 @pytest.mark.parametrize("p", [20, 60, 400])
 def test_the_glance_that_spares_the_search_misses_nothing_that_it_finds(kind, p):

@@ -21,6 +21,7 @@ def estimate(data, method="blend", **options):
     return reply, warnings_of(vars(reply))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["blend", "auto", "oas", "spectral"])
 @pytest.mark.parametrize("factors", [[100], [1e8], [1e36], [10, 100, 1000], [0.01]], ids=str)
 def test_robust_withstands_wild_rows_and_without_it_they_are_named(method, factors):
@@ -48,6 +49,7 @@ def test_a_vast_row_beside_gaps(place, missing):
     assert "linked_samples" not in warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("count", [5, 15])
 def test_more_wild_rows_than_robust_withstands_are_named_in_any_case(count, robust):
@@ -87,6 +89,7 @@ def test_the_sizes_of_student_samples_are_seldom_cut(degrees, n):
     assert np.mean([(robust.within_tail(each) < each).any() for each in squares]) < 0.04
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["mean", "impute"])
 @pytest.mark.parametrize("method", ["blend", "auto", "ledoit_wolf"])
 @pytest.mark.parametrize(
