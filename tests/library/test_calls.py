@@ -129,6 +129,7 @@ def test_refusals_have_the_clients_codes(client, data, options):
     assert pickle.loads(pickle.dumps(ours.value)).code == ours.value.code
 
 
+@pytest.mark.slow
 def test_the_services_limits_do_not_apply():
     data = np.random.default_rng(0).standard_normal((3, 10_001))
     assert widecov.estimate(data, outputs="covariance").covariance.shape == (10_001, 10_001)
@@ -188,6 +189,7 @@ def test_it_loads_no_web_framework():
     assert not loaded & {"fastapi", "starlette", "uvicorn", "httpx", "anyio", "widecov.api"}
 
 
+@pytest.mark.slow
 def test_it_leaves_the_process_as_it_was():
     ended = run("""
 import io, logging, os, sys, threading, warnings

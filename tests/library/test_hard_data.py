@@ -35,6 +35,7 @@ def test_a_fold_that_is_constant_but_for_rounding():
     assert 0.05 < variances([[0.1]] * 5 + [[2.0]], method="blend", robust=True)[0] < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_variable_that_is_mostly_imputed_keeps_its_scale(seed):
     late, delisted = noise(80, 6, seed), noise(200, 6, seed)

@@ -26,6 +26,7 @@ def arrays_of(reply):
         yield from value.values() if isinstance(value, dict) else [value]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("method", METHODS)
 def test_a_model_gives_what_an_estimate_does_and_keeps_doing_so(method, standardize, tmp_path):
@@ -43,6 +44,7 @@ def test_a_model_gives_what_an_estimate_does_and_keeps_doing_so(method, standard
             assert_close(found, own)
 
 
+@pytest.mark.slow
 def test_a_loaded_model_keeps_its_names_covariates_and_treatments():
     frame = pd.DataFrame(DATA, columns=list("abcdefgh")).assign(batch=["x", "y"] * 10)
     frame.loc[3, "b"] = -999
@@ -55,6 +57,7 @@ def test_a_loaded_model_keeps_its_names_covariates_and_treatments():
     assert reply.frame("filled").loc[3, "b"] > -5
 
 
+@pytest.mark.slow
 def test_no_damage_to_a_file_changes_an_answer():
     model = widecov.fit(DATA[:6, :3], method="oas")
     whole, expected = saved(model), model.outputs(["p_value", "covariance"], points=POINTS[:, :3])

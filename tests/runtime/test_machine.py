@@ -97,6 +97,7 @@ with blas_threads(1e12):
 """)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_large_lone_request_gets_the_threads_that_the_setting_gives(tmp_path, threads):
     body, seen = npy(np.random.default_rng(0).standard_normal((300, 10_000))), set()

@@ -15,6 +15,7 @@ from widecov.simulation.trials import Chunk, draw, run_chunk
 ARRAY = {"kind": "array", "interferers": 3, "power_db": 20}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("center", [False, True])
 @pytest.mark.parametrize("population", [{"kind": "two_block"}, {"kind": "ar1"}, ARRAY], ids=str)
 def test_the_oracle_has_its_exact_risk(server, population, center):

@@ -6,6 +6,7 @@ from widecov.simulation.plots import draw_risks
 from widecov.simulation.spec import SimulationSpec
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [[5], [5, 9], list(range(3, 200, 15))], ids=len)
 @pytest.mark.parametrize("filled", [[], [3], [4]], ids=str)
 def test_a_logarithmic_axis_on_an_empty_panel(n, filled):

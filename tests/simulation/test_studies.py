@@ -47,6 +47,7 @@ def test_every_method_runs_in_a_study():
     assert [(row["method"], row["trials"]) for row in rows] == [(name, 2) for name in METHODS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "center"), [(6, False), (6, True), (30, False)])
 def test_the_oracle_meets_its_closed_form(n, center):
     (row,) = rows_of(spec_of(methods=["oracle"], n=n, center=center, trials=1500))
@@ -79,6 +80,7 @@ def test_two_blocks():
     assert 0.5 <= small.min() < 0.55 < 0.95 < small.max() <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["risk_vs_condition", "risk_vs_samples", "risk_vs_eta"])
 def test_presets_cover_their_cells_and_meet_the_reference_at_both_ends(preset):
     spec, reference = PresetSpec(preset=preset, trials=20).expand(), reference_risks()

@@ -140,7 +140,9 @@ class Server:
                 self.popen = self.forker.start(command[1:], environment, log, log)
             else:
                 command = [*wrapper, sys.executable, "-m", *command]
-                self.popen = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
+                # Among tests it gets a session, as a forked one does, or its workers would starve.
+                options = {"env": environment, "start_new_session": bool(self.forker)}
+                self.popen = subprocess.Popen(command, stdout=log, stderr=log, **options)
         self.process = psutil.Process(self.popen.pid)
         # Plain HTTP needs no certificates, and loading them is slow.
         self.http = httpx.Client(base_url=self.url, timeout=300, trust_env=False, verify=False)

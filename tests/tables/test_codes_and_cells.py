@@ -101,6 +101,7 @@ def test_an_error_of_a_terminal_is_a_gap(cell):
     assert (result.n_samples, "not_detected" in said(result)) == (11, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cell", ["ND", "n.d.", "<LOD", "< LOQ", "<0.05", "BDL", "Not detected", "≤1"]
 )

@@ -91,6 +91,7 @@ def as_long(frame):
     return frame.rename_axis(columns="ticker").stack().rename("close").reset_index()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling_in_every_order_wide_long_and_on_its_side(spelling):
     for order in ORDERS:
