@@ -13,7 +13,7 @@ from widecov.core.losses import stein
 from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.trials import draw
+from widecov.simulation.trials import draw_dataset
 
 P, TRIALS, SIZES = 200, 60, (40, 100, 200, 400)
 PAPER = ("cholesky", "ledoit_wolf", "nonlinear_shrinkage", "banded_precision", "banded_covariance")
@@ -52,7 +52,7 @@ def risks(case):
     totals = dict.fromkeys([*names, "spectral", "robust", "bound"], 0.0)
     with blas_threads():
         for trial in range(TRIALS):
-            data = draw(spec, spec.cells()[0], trial)
+            data = draw_dataset(spec, spec.cells()[0], trial)
             sample = to_sample(data, Recipe(spec.center))
             for name in totals:
                 if name == "bound":

@@ -24,7 +24,7 @@ from widecov.core.treatments import dependent_rows
 from widecov.core.treatments.pipeline import Recipe, design_of, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.presets import PresetSpec
-from widecov.simulation.trials import Chunk, draw, run_chunk
+from widecov.simulation.trials import Chunk, draw_dataset, run_chunk
 
 ALL_THREADS = max(library["num_threads"] for library in threadpool_info())
 JSON, NPY = "application/json", "application/x-npy"
@@ -236,7 +236,7 @@ def newer_methods(server):
     for method in ("cross_validated", "auto"):
         whole = seconds(data, f"outputs=variances&method={method}")
         for label, search in (
-            ("the glance for linked rows", lambda: dependent_rows.only_a_spectrum_could_tell(rows)),
+            ("the glance for linked rows", lambda: dependent_rows.passes_precheck(rows)),
             (
                 "the whole search for them",
                 lambda: dependent_rows.find_dependence(rows, design_of(rows, True)),
@@ -256,7 +256,7 @@ def newer_methods(server):
 
 
 def literal_trial(spec, cell, trial):
-    sample = to_sample(draw(spec, cell, trial), Recipe(spec.center))
+    sample = to_sample(draw_dataset(spec, cell, trial), Recipe(spec.center))
     x, m, truth = sample.values, sample.m, sample.population.covariance
     estimates = [
         literal.oracle(x, m, truth),

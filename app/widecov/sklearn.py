@@ -13,7 +13,7 @@ from widecov.calls.containers import unmasked, with_labels
 from widecov.core import marginals
 from widecov.core.forms import Form, Triangular
 from widecov.core.linalg import EPS, Array
-from widecov.core.losses import as_form
+from widecov.core.losses import checked_covariance_form
 from widecov.errors import UnusableError
 from widecov.estimation.fit import fit
 from widecov.estimation.options.parsing import parse
@@ -73,7 +73,7 @@ class _EditableMatrices:
             raise UnusableError(
                 "invalid_shape", f"`{name}_` must be {size} × {size}; its shape is {matrix.shape}."
             )
-        form = as_form(matrix, f"{name}_", EPS)
+        form = checked_covariance_form(matrix, f"{name}_", EPS)
         return form if name == "covariance" else Triangular.from_dense(form.precision)
 
     def _notice_changes(self, besides: str | None = None) -> None:
@@ -259,7 +259,9 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         form = self._editable_matrices().changed_form(len(self.location_))
         if form is None and not np.isnan(rows).any():
             return self._output(name, {"points": Table(rows)})
-        distances, densities = marginals.scores(form or self._fitted.form, rows - self.location_)
+        distances, densities = marginals.observed_scores(
+            form or self._fitted.form, rows - self.location_
+        )
         return np.asarray(distances if name == "mahalanobis" else densities, np.float64)
 
     def __sklearn_tags__(self) -> Any:

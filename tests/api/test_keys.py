@@ -7,8 +7,8 @@ import pytest
 from tests.support.data import gaussian, npy
 from tests.support.server import Server, bearer, eventually, ok, refused
 from widecov.errors import UnusableError
-from widecov.runtime.keys import digest
-from widecov.runtime.settings import Settings, unknown_variables
+from widecov.runtime.keys import key_digest
+from widecov.runtime.settings import Settings, unknown_settings
 
 STUDY = {"p": 5, "n": 4, "population": {"kind": "ar1"}, "trials": 3}
 ENDLESS = {"preset": "risk_vs_eta", "trials": 5000}
@@ -143,8 +143,8 @@ def test_a_file_of_keys_as_an_editor_saves_it(tmp_path):
     text = "\ufeff# production keys\r\n\r\n  a:b#c  \r\ndesk\tnamed # until May\r\nnamed\r\ndesk #x"
     (tmp_path / "keys").write_bytes(text.encode())
     owners = Settings(api_keys_file=tmp_path / "keys", api_keys="named,extra").keys.owners
-    bare = {digest(key): digest(key) for key in ("a:b#c", "extra")}
-    assert owners == bare | dict.fromkeys(map(digest, ("named", "#x")), "owner:desk")
+    bare = {key_digest(key): key_digest(key) for key in ("a:b#c", "extra")}
+    assert owners == bare | dict.fromkeys(map(key_digest, ("named", "#x")), "owner:desk")
 
 
 @pytest.mark.parametrize(
@@ -198,7 +198,7 @@ def test_unknown_variables_are_logged_and_stop_nothing(tmp_path):
 def test_what_kubernetes_injects_is_no_setting(monkeypatch):
     monkeypatch.setenv("WIDECOV_PORT", "tcp://10.0.0.1:8000")
     monkeypatch.setenv("widecov_threads", "1")
-    assert (Settings().threads, list(unknown_variables())) == (1, ["WIDECOV_PORT"])
+    assert (Settings().threads, list(unknown_settings())) == (1, ["WIDECOV_PORT"])
 
 
 @pytest.mark.parametrize("keys", ["", "secret"])

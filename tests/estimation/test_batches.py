@@ -303,7 +303,9 @@ def test_helpers_share_the_work_and_are_never_waited_for(fate, monkeypatch):
     monkeypatch.setattr(helpers, "_WORTH_SECONDS", 0)
     own, before, struck = psutil.Process(), set(psutil.Process().children()), set()
     found, count = {}, 100_000
-    for number, pid in helpers.shared_out(eval, lambda _: "__import__('os').getpid()", count, 1):
+    for number, pid in helpers.map_with_helpers(
+        eval, lambda _: "__import__('os').getpid()", count, 1
+    ):
         assert number not in found
         found[number] = pid
         if fate and pid != own.pid and not struck:

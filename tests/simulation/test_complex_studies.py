@@ -10,7 +10,7 @@ from tests.support.data import assert_close
 from tests.support.server import refused
 from widecov.core.number_fields import COMPLEX
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.trials import Chunk, draw, run_chunk
+from widecov.simulation.trials import Chunk, draw_dataset, run_chunk
 
 ARRAY = {"kind": "array", "interferers": 3, "power_db": 20}
 
@@ -31,7 +31,7 @@ def test_the_oracle_has_its_exact_risk(server, population, center):
 @pytest.mark.parametrize("law", [{}, {"distribution": "student_t", "df": 12}], ids=str)
 def test_draws_are_circular_and_have_their_truth(population, law):
     spec = SimulationSpec(p=5, n=100_000, population=population, complex=True, **law)
-    data = draw(spec, spec.cells()[0], 0)
+    data = draw_dataset(spec, spec.cells()[0], 0)
     rows, truth = (
         COMPLEX.join(data.values),
         2 * COMPLEX.join_matrix(data.covariances["truth"].covariance),
@@ -48,7 +48,7 @@ def test_draws_are_circular_and_have_their_truth(population, law):
 @pytest.mark.parametrize("method", ["blend", "ledoit_wolf"])
 def test_a_trial_is_a_call_and_a_dense_loss(method, center):
     spec = SimulationSpec(p=16, n=10, population=ARRAY, methods=[method], center=center)
-    data = draw(spec, spec.cells()[0], 0)
+    data = draw_dataset(spec, spec.cells()[0], 0)
     truth = 2 * COMPLEX.join_matrix(data.covariances["truth"].covariance)
     found = widecov.estimate(COMPLEX.join(data.values), truth=truth, method=method, center=center)
     sinr, stein = run_chunk(spec.model_dump_json(), Chunk(0, 0, 1, 0))

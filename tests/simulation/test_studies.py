@@ -9,7 +9,7 @@ from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.results import result_rows
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.trials import Chunk, draw, plan, run_chunk
+from widecov.simulation.trials import Chunk, draw_dataset, plan_chunks, run_chunk
 
 
 def spec_of(**fields):
@@ -23,7 +23,7 @@ def rows_of(spec, cell=0):
 
 def test_rows_are_the_mean_and_standard_error_of_literal_losses():
     spec = spec_of(methods=["cholesky"], trials=7)
-    draws = [draw(spec, spec.cells()[0], trial).values for trial in range(7)]
+    draws = [draw_dataset(spec, spec.cells()[0], trial).values for trial in range(7)]
     losses = [literal.stein(literal.cholesky(x, 9), ar1(12, 0.9)) for x in draws]
     (row,) = rows_of(spec)
     assert (row["mean"], row["stderr"]) == pytest.approx(
@@ -66,7 +66,7 @@ def test_the_oracle_meets_its_closed_form(n, center):
 )
 def test_draws_have_the_stated_covariance(population, eigenvalues, distribution):
     spec = spec_of(p=3, n=200_000, population=population, distribution=distribution)
-    sample = to_sample(draw(spec, spec.cells()[0], 0), Recipe(spec.center))
+    sample = to_sample(draw_dataset(spec, spec.cells()[0], 0), Recipe(spec.center))
     assert_close(sample.population.eigenvalues(), eigenvalues)
     assert_close(sample.values.T @ sample.values / sample.n, sample.population.covariance, 0.03)
     kurtosis = np.mean(sample.values[:, 0] ** 4) / sample.variances[0] ** 2
@@ -75,7 +75,9 @@ def test_draws_have_the_stated_covariance(population, eigenvalues, distribution)
 
 def test_two_blocks():
     spec = spec_of(p=200, population={"kind": "two_block", "eta": 0.4, "condition": 256})
-    large, small = np.split(draw(spec, spec.cells()[0], 0).covariances["truth"].eigenvalues(), [80])
+    large, small = np.split(
+        draw_dataset(spec, spec.cells()[0], 0).covariances["truth"].eigenvalues(), [80]
+    )
     assert 64 <= large.min() < 70 < 120 < large.max() <= 128
     assert 0.5 <= small.min() < 0.55 < 0.95 < small.max() <= 1
 
@@ -86,7 +88,9 @@ def test_presets_cover_their_cells_and_meet_the_reference_at_both_ends(preset):
     spec, reference = PresetSpec(preset=preset, trials=20).expand(), reference_risks()
     cells = spec.cells()
     assert {(cell["n"], cell["eta"], cell["condition"]) for cell in cells} <= reference.keys()
-    trials = [(chunk.cell, t) for chunk in plan(spec) for t in range(chunk.start, chunk.stop)]
+    trials = [
+        (chunk.cell, t) for chunk in plan_chunks(spec) for t in range(chunk.start, chunk.stop)
+    ]
     assert sorted(trials) == [(cell, t) for cell in range(len(cells)) for t in range(20)]
     for row in rows_of(spec) + rows_of(spec, len(cells) - 1):
         mean, stderr = reference[row["n"], row["eta"], row["condition"]][row["method"]]

@@ -25,7 +25,7 @@ from widecov.simulation.spec import SimulationSpec
 from widecov.store import copying, owners, queue, schema
 from widecov.store.database import Database
 from widecov.store.models import ModelStore
-from widecov.store.studies import JobStore
+from widecov.store.studies import StudyStore
 from widecov.tables.table import Table
 
 SPEC = SimulationSpec.model_validate({"p": 6, "n": 4, "population": {"kind": "ar1"}, "trials": 5})
@@ -51,7 +51,7 @@ def lapse(chunks, times=2):
 
 
 def result_of(chunks, lease):
-    function, arguments = chunks.work(lease)
+    function, arguments = chunks.call_for_chunk(lease)
     return function(*arguments)
 
 
@@ -68,7 +68,7 @@ def submit_model(models, data, owner="", key=None, name=None, **options):
 
 
 def test_a_chunk_run_twice_counts_once(database):
-    store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
+    store, chunks = StudyStore(database, 9), queue.ChunkQueue(database)
     job = store.submit("", SPEC, None, None)
     first = lease_of(chunks)
     result = result_of(chunks, first)
@@ -86,7 +86,7 @@ def test_a_chunk_run_twice_counts_once(database):
 
 def test_a_lease_holds_by_the_databases_clock(database, monkeypatch):
     chunks = queue.ChunkQueue(database)
-    JobStore(database, 9).submit("", SPEC, None, None)
+    StudyStore(database, 9).submit("", SPEC, None, None)
     lease = lease_of(chunks)
     monkeypatch.setattr("time.time", lambda: 4e9)
     for _ in range(2):
@@ -96,7 +96,7 @@ def test_a_lease_holds_by_the_databases_clock(database, monkeypatch):
 
 def test_a_lapsed_lease_can_be_renewed_while_it_is_in_doubt(database):
     chunks = queue.ChunkQueue(database)
-    JobStore(database, 9).submit("", SPEC, None, None)
+    StudyStore(database, 9).submit("", SPEC, None, None)
     lease = lease_of(chunks)
     for _ in range(3):
         lapse(chunks, 1)
@@ -104,7 +104,7 @@ def test_a_lapsed_lease_can_be_renewed_while_it_is_in_doubt(database):
 
 
 def test_a_chunk_that_keeps_killing_its_server_fails_its_job(database):
-    store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
+    store, chunks = StudyStore(database, 9), queue.ChunkQueue(database)
     job = store.submit("", SPEC, None, None)
     for deaths in range(5):
         assert lease_of(chunks).is_suspect == (deaths >= 2)
@@ -114,7 +114,7 @@ def test_a_chunk_that_keeps_killing_its_server_fails_its_job(database):
 
 
 def test_a_chunk_that_keeps_killing_its_worker_fails_its_job(database):
-    store, chunks = JobStore(database, 9), queue.ChunkQueue(database)
+    store, chunks = StudyStore(database, 9), queue.ChunkQueue(database)
     job = store.submit("", SPEC, None, None)
     for crash in [None] * 10 + ["it was killed"] * 5:
         assert store.get("", job).error is None
@@ -132,14 +132,14 @@ def test_a_models_form_takes_the_place_of_its_upload(database, tmp_path):
     models, data = ModelStore(database, 9, 10**8), np.random.default_rng(0).normal(size=(9000, 70))
     model = submit_model(models, data, method="oas")  # in two pieces
     with pytest.raises(ConflictError, match="queued"):
-        models.form("", model)
+        models.archive_bytes("", model)
     run_everything(database)
     with database.transaction() as db:
         stored = db.execute(
             sa.select(sa.func.sum(sa.func.length(schema.pieces.c.content)))
         ).scalar()
     assert stored == models.get("", model).bytes < data.nbytes / 50
-    assert_close(archive.loads(models.form("", model)).mean, data.mean(axis=0))
+    assert_close(archive.loads(models.archive_bytes("", model)).mean, data.mean(axis=0))
     assert not any(data[4000].tobytes() in file.read_bytes() for file in tmp_path.iterdir())
 
 
@@ -153,7 +153,7 @@ def test_the_room_that_a_model_is_given_is_enough(database, method):
 
 
 def test_owners_keys_kinds_and_quotas(database):
-    models, store, data = ModelStore(database, 3, 80_000), JobStore(database, 3), gaussian(5, 4)
+    models, store, data = ModelStore(database, 3, 80_000), StudyStore(database, 3), gaussian(5, 4)
     first = submit_model(models, data, "a", "key")
     assert submit_model(models, data, "a", "key") == first != submit_model(models, data, "b", "key")
     for reuse in (
@@ -194,7 +194,7 @@ def test_the_later_of_two_refits_wins_whichever_ends_first(database):
             assert models.in_service("", "desk").id == ids[max(order[0], number)]
         chunks.give_up(leases[1], "too late")
         assert (models.get("", "desk").version, models.page("", None, 9, 0)[1]) == (version, 1)
-        assert archive.loads(models.form("", "desk")).summary["n_samples"] == 6
+        assert archive.loads(models.archive_bytes("", "desk")).summary["n_samples"] == 6
     assert models.get("", ids[0]).status == "cancelled"
 
 
@@ -215,14 +215,14 @@ def test_refits_need_no_more_room_and_a_repeated_one_brings_nothing_back(databas
     assert models.get("", "desk").version == 30
     submit_model(models, data, name="desk")
     models.delete("", "desk")
-    assert (queue.ChunkQueue(database).offer(), models.room("")) == (None, 40_000)
+    assert (queue.ChunkQueue(database).offer(), models.free_quota("")) == (None, 40_000)
 
 
 def test_a_name_that_merged_owners_share_answers_for_neither(database):
     models, data = ModelStore(database, 9, 10**6), gaussian(5, 4)
     own, other = (submit_model(models, data, owner, name="desk") for owner in "ab")
     run_everything(database)
-    owners.adopt(database, {"b": "a"})
+    owners.pass_on_to_heirs(database, {"b": "a"})
     for call in (models.in_service, models.delete):
         with pytest.raises(ConflictError, match=other):
             call("a", "desk")
@@ -257,14 +257,14 @@ def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, data
     if database_url:
         assert copying.copy_to_postgres(tmp_path, database_url) == len(served)
     with closing(Database(tmp_path, database_url)) as database:
-        store, models = JobStore(database, 9), ModelStore(database, 9, 10**6)
+        store, models = StudyStore(database, 9), ModelStore(database, 9, 10**6)
         for job in (job for job in served if "spec" in job):
             assert job.items() <= json.loads(study_as_json(store.get("", job["id"]))).items()
         lapse(queue.ChunkQueue(database))
         run_everything(database)
         assert store.counts() == {"succeeded": 2, "cancelled": 1}
         for model in (job for job in served if "precision" in job):
-            fitted = archive.loads(models.form("", model["id"]))
+            fitted = archive.loads(models.archive_bytes("", model["id"]))
             assert_close(
                 use(fitted, Wanted(["precision"]), {}).outputs["precision"], model["precision"]
             )
@@ -289,13 +289,15 @@ def test_a_store_of_format_2_is_upgraded_where_it_stands(tmp_path, database, dat
 
 def test_a_backup_of_either_database_is_a_sqlite_store(tmp_path, database, database_url):
     model = submit_model(models := ModelStore(database, 9, 10**6), gaussian(5, 4))
-    job = (store := JobStore(database, 9)).submit("", SPEC, None, None)
+    job = (store := StudyStore(database, 9)).submit("", SPEC, None, None)
     run_everything(database)
     (restored := tmp_path / "restored").mkdir()
     copying.back_up(tmp_path, database_url, restored / "jobs.sqlite3")
     with closing(Database(restored)) as copy:
-        assert JobStore(copy, 9).get("", job) == store.get("", job)
-        assert ModelStore(copy, 9, 10**6).form("", model) == models.form("", model)
+        assert StudyStore(copy, 9).get("", job) == store.get("", job)
+        assert ModelStore(copy, 9, 10**6).archive_bytes("", model) == models.archive_bytes(
+            "", model
+        )
     if database_url:
         with pytest.raises(UnavailableError, match="already holds 2"):
             copying.copy_to_postgres(restored, database_url)

@@ -162,7 +162,7 @@ def request(kind, chosen, n, p, seed=0, fill="mean"):
 
 def imputing_once():
     """Inside it, methods that are fitted to the same gappy rows share one filling of them."""
-    sound, known = imputation.completed, {}
+    sound, known = imputation.impute, {}
 
     def completed(data, weights, design):
         parts = (data, data.shape, weights, design.columns, design.center)
@@ -171,7 +171,7 @@ def imputing_once():
             known[key] = sound(data, weights, design)
         return known[key].copy()
 
-    return mock.patch.object(imputation, "completed", completed)
+    return mock.patch.object(imputation, "impute", completed)
 
 
 def _are_near_one(*ratios):

@@ -12,11 +12,10 @@ from widecov.runtime.budget import MemoryBudget
 from widecov.simulation.spec import SimulationSpec
 from widecov.store import queue
 from widecov.store.database import Database
-from widecov.store.studies import JobStore
-from widecov.workers import allowance, local
-from widecov.workers.allowance import Allowance
+from widecov.store.studies import StudyStore
+from widecov.workers import local
 from widecov.workers.local import LocalExecutor
-from widecov.workers.runner import Runner
+from widecov.workers.runner import JobMemoryAllowance, Runner
 
 SPEC = SimulationSpec.model_validate({"p": 6, "n": 4, "population": {"kind": "ar1"}, "trials": 5})
 MIB = 2**20
@@ -26,20 +25,20 @@ MIB = 2**20
 def start(tmp_path):
     """Starts a runner on a store that holds one study."""
     with closing(Database(tmp_path)) as database:
-        store, runners = JobStore(database, 9), []
+        store, runners = StudyStore(database, 9), []
         job = store.submit("", SPEC, None, None)
 
         def start(executor, stall_seconds=30):
             limits = {"retention_days": None, "stall_seconds": stall_seconds}
-            memory = Allowance(MemoryBudget(2**30))
+            memory = JobMemoryAllowance(MemoryBudget(2**30))
             runners.append(Runner(queue.ChunkQueue(database), executor, memory, **limits))
             runners[-1].start()
             return runners[-1]
 
         start.status = lambda: store.get("", job).status
         yield start
-        for runner in runners:
-            runner.stop()
+        for each in runners:
+            each.stop()
 
 
 class Stuck(LocalExecutor):
@@ -84,13 +83,13 @@ def test_a_worker_that_has_just_become_ready_is_not_started_twice():
 
 
 def test_neither_jobs_nor_requests_starve_the_other(monkeypatch):
-    jobs = Allowance(budget := MemoryBudget(160 * MIB))
+    jobs = JobMemoryAllowance(budget := MemoryBudget(160 * MIB))
     assert (jobs.reserve(2**62), jobs.reserve(40 * MIB), jobs.reserve(MIB)) == (150 * MIB, None, 0)
     jobs.give_back(150 * MIB)
     budget.waiting_requests = 1
     assert jobs.reserve(100 * MIB) is None
     assert budget.adjust(100 * MIB)
-    monkeypatch.setattr(allowance, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("widecov.workers.runner._PATIENCE_SECONDS", 0)
     assert jobs.reserve(100 * MIB) is None
     budget.adjust(-100 * MIB)
     assert not budget.adjust(100 * MIB)

@@ -21,8 +21,8 @@ from widecov.api.telemetry.status import SHARED_FOLDER_VARIABLE
 from widecov.api.traffic.http_conventions import NoUpgradeProtocol
 from widecov.errors import UnavailableError, wrong_setting
 from widecov.runtime.process import end_with_parent, share_one_heap
-from widecov.runtime.settings import Settings, read_settings, unknown_variables
-from widecov.runtime.threads import own_the_process
+from widecov.runtime.settings import Settings, read_settings, unknown_settings
+from widecov.runtime.threads import set_server_threads
 from widecov.store import owners
 from widecov.store.database import Database
 
@@ -63,7 +63,7 @@ def _configure_process() -> Settings:
     share_one_heap()
     settings = Settings()
     settings.keys  # noqa: B018  (read now, and not at the first request)
-    own_the_process(settings.threads)
+    set_server_threads(settings.threads)
     return settings
 
 
@@ -97,7 +97,7 @@ def _check_before_start(settings: Settings, host: str, *, has_callers: bool) -> 
 
     `has_callers` is false for a worker, which leaves the owners of stored jobs alone.
     """
-    for name, nearest in unknown_variables().items():
+    for name, nearest in unknown_settings().items():
         _log.warning("unknown_setting", extra={"variable": name, "nearest": nearest})
     if not settings.keys.owners and not _is_loopback(host):
         detail = "Whoever can reach this address may use the server. Set WIDECOV_API_KEYS."
@@ -125,15 +125,17 @@ def _is_loopback(host: str) -> bool:
 def _reconcile_owners(settings: Settings, database: Database) -> None:
     """Bring the owners of stored jobs and models into line with the present API keys."""
     keys = settings.keys
-    owners.set_apart(database, keys.owners.keys() - keys.heirs if keys.owners else [owners.NOBODY])
+    owners.stop_passing_on(
+        database, keys.owners.keys() - keys.heirs if keys.owners else [owners.NOBODY]
+    )
     try:
-        owners.adopt(database, keys.heirs)
+        owners.pass_on_to_heirs(database, keys.heirs)
     except UnavailableError:  # a read-only store must not stand in the way of changing a key
-        if owners.unclaimed(database, keys.heirs):
+        if owners.count_unclaimed(database, keys.heirs):
             raise
-    count = owners.unclaimed(database, [owners.NOBODY]) if keys.owners else 0
+    count = owners.count_unclaimed(database, [owners.NOBODY]) if keys.owners else 0
     if count and settings.uses_lone_key:  # earlier releases ran open with this very setting
-        owners.adopt(database, {owners.NOBODY: next(iter(keys.owners))})
+        owners.pass_on_to_heirs(database, {owners.NOBODY: next(iter(keys.owners))})
     elif count:
         detail = "No key sees what was stored without one. Run `widecov store adopt OWNER`."
         _log.warning("jobs_without_owner", extra={"count": count, "detail": detail})

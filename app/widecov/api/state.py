@@ -15,12 +15,11 @@ from widecov.runtime.settings import Settings
 from widecov.store.database import Database
 from widecov.store.models import ModelStore
 from widecov.store.queue import ChunkQueue
-from widecov.store.studies import JobStore
-from widecov.workers.allowance import Allowance
+from widecov.store.studies import StudyStore
 from widecov.workers.dask_cluster import DaskExecutor
 from widecov.workers.executor import Executor
 from widecov.workers.local import LocalExecutor
-from widecov.workers.runner import Runner
+from widecov.workers.runner import JobMemoryAllowance, Runner
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,7 @@ class Service:
     settings: Settings
     budget: MemoryBudget
     lanes: tuple[Lane, ...]
-    store: JobStore
+    store: StudyStore
     models: ModelStore
     cache: ModelCache
     database: Database
@@ -64,11 +63,11 @@ def running_service(settings: Settings, drain: Drain) -> Iterator[Service]:
         runner = Runner(
             ChunkQueue(database),
             make_executor(settings),
-            Allowance(budget),
+            JobMemoryAllowance(budget),
             retention_days=settings.job_retention_days,
             stall_seconds=settings.stall_seconds,
         )
-        store = JobStore(database, settings.max_queued_jobs)
+        store = StudyStore(database, settings.max_queued_jobs)
         models = ModelStore(database, settings.max_queued_jobs, settings.max_model_bytes)
         cache = ModelCache(budget)
         runner.start()

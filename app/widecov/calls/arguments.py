@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from widecov.calls.containers import computed, is_default_index, is_na, unmasked, with_labels
 from widecov.errors import UnusableError, WidecovError, unreadable_file
-from widecov.formats.base import complex_text, names_columns
+from widecov.formats.base import are_column_names, format_complex
 from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS
 
 _Json = dict[str, Any]
@@ -137,7 +137,7 @@ def _as_names(given: Any) -> list[str] | None:
     is_list = isinstance(given, list | tuple) or (
         getattr(given, "ndim", 0) == 1 and not hasattr(given, "iloc")
     )
-    if is_list and names_columns(list(given)):
+    if is_list and are_column_names(list(given)):
         return list(map(str, given))
     return None
 
@@ -215,7 +215,7 @@ def to_json_value(value: Any) -> Any:
     if isinstance(value, Decimal | Fraction):
         return float(value)
     if isinstance(value, complex):
-        return complex_text(value)
+        return format_complex(value)
     if isinstance(value, datetime.date):
         return value.isoformat()
     return value.tolist() if hasattr(value, "tolist") else list(value)
@@ -241,7 +241,7 @@ def _as_arrow(frame: Any) -> bytes:
 
     if hasattr(frame, "iloc"):
         if any(dtype.kind == "c" for dtype in frame.dtypes):  # which Arrow holds only as text
-            frame = frame.apply(lambda c: c.map(complex_text) if c.dtype.kind == "c" else c)
+            frame = frame.apply(lambda c: c.map(format_complex) if c.dtype.kind == "c" else c)
         # Mixed columns go as text, which the server reads, or refuses with the cell's place.
         kinds = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
         frame = frame.astype(kinds).rename(columns=str)

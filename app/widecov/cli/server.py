@@ -86,5 +86,5 @@ def adopt(owner: str) -> None:
         if named_owner(owner) not in settings.keys.owners.values():
             raise click.UsageError("No line of WIDECOV_API_KEYS_FILE names that owner.")
         with closing(Database(settings.data_dir, settings.postgres_url)) as database:
-            owners.adopt(database, {owners.NOBODY: named_owner(owner)})
+            owners.pass_on_to_heirs(database, {owners.NOBODY: named_owner(owner)})
     click.echo(f"{owner} now sees what was stored with no key.")

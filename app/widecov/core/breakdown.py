@@ -14,7 +14,7 @@ NUMERICAL_ERRORS = (ArithmeticError, ValueError, RuntimeError)
 
 
 @contextmanager
-def blamed_on(step: str, remedy: str) -> Iterator[None]:
+def reporting_breakdown(step: str, remedy: str) -> Iterator[None]:
     """Turn a numerical error inside the block into `no_estimate`, naming `step` and `remedy`."""
     try:
         yield

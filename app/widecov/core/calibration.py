@@ -1,6 +1,6 @@
 """P-values for the distances of new points, from the distances of held-out training rows.
 
-`calibrated` scores each training row under a fit that was made without it. The `Calibration` that
+`calibrate` scores each training row under a fit that was made without it. The `Calibration` that
 it returns then ranks a new point among those rows. See "`p_value`" in docs/methods.md.
 """
 
@@ -13,7 +13,14 @@ from scipy.special import ndtr, ndtri, stdtr
 from widecov.core import marginals
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
-from widecov.core.linalg import Array, Indices, invert_upper, outweigh_rounding, row_squares, spaced
+from widecov.core.linalg import (
+    Array,
+    Indices,
+    add_rounding_margin,
+    evenly_spaced,
+    invert_upper,
+    row_squares,
+)
 from widecov.core.method import Method, blamed_on_method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
@@ -50,7 +57,7 @@ class Calibration:
     # The mean is estimated too. With u = (1, regressors − origin), it adds u · error · uᵀ.
     origin: Array
     error: Array
-    doubt: str | None = None  # a warning of why the p-values may be too small
+    warning: str | None = None  # why the p-values may be too small
 
     def p_values(self, distances: Array, observed: Indices, regressors: Array | None) -> Array:
         """Return the p-value of each point (k), from its squared distance on its observed cells.
@@ -116,7 +123,7 @@ class ScaleReference:
         return self.level - _probe_level(form, self.deviations)
 
 
-def calibrated(
+def calibrate(
     method: Method, data: Dataset, recipe: Recipe, scale_reference: ScaleReference | None
 ) -> Calibration:
     """Return the calibration of a method's p-values, by refitting it with rows held out.
@@ -203,7 +210,7 @@ def _score_held_out(
     random, total = np.random.default_rng(0), len(plan.dependence.distinct)
     for split in plan.splits():
         train = split.train.sample(recipe)
-        form, some = method.estimate(train).form, spaced(total, MOST_ROWS)
+        form, some = method.estimate(train).form, evenly_spaced(total, MOST_ROWS)
         rows = split.deviations(train)[some]
         if train.effects is None and recipe.center:
             rows /= np.sqrt(1 + train.parts / train.effective_samples)
@@ -212,7 +219,7 @@ def _score_held_out(
         order = random.permutation(form.size // train.parts if len(counts) > 1 else 0)
         order = train.field.columns_of(order)
         with blamed_on_method(method):
-            whole = marginals.completed(form, rows)[0] if seen.min() < form.size else rows
+            whole = marginals.fill_with_expected(form, rows)[0] if seen.min() < form.size else rows
             squares = [*_on_few_cells(form, rows, counts[:-1], order), form.mahalanobis(whole)]
             squares[-1] /= seen[seen > 0]
             if not np.isfinite(squares).all():
@@ -235,8 +242,8 @@ def _on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> A
     if not len(counts):
         return squares
     chosen = order[: counts[-1]]
-    covariance = outweigh_rounding(form.covariance_among(chosen))
-    for observed, alike in marginals.patterns(rows[:, chosen]):
+    covariance = add_rounding_margin(form.covariance_among(chosen))
+    for observed, alike in marginals.gap_patterns(rows[:, chosen]):
         if observed.any():
             upper = np.linalg.cholesky(covariance[np.ix_(observed, observed)], upper=True)
             white = rows[np.ix_(alike, chosen[observed])] @ invert_upper(upper)

@@ -11,7 +11,7 @@ from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.forms import Form
 from widecov.core.linalg import Array
 from widecov.core.losses import all_losses
-from widecov.core.marginals import restricted
+from widecov.core.marginals import observed_products
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset, effective_count
 from widecov.core.samples.folds import FEWEST_SAMPLES, can_fold
@@ -76,7 +76,7 @@ def compare(
         leader = max(scored, key=lambda record: record.standing.log_likelihood or 0)
         for record in scored:
             record.measure_against(leader)
-    return [record.standing for record in records], whole.knowing(dependence=plan.found)
+    return [record.standing for record in records], whole.with_findings(dependence=plan.found)
 
 
 class _Record:
@@ -161,7 +161,7 @@ def _row_scores(form: Form, rows: Array, deviations: Array) -> Array:
         checkpoint()
         seen = observed[index]
         vectors = np.where(seen, [deviations[index], rows[index], np.ones(form.size)], 0)
-        log_det, products = restricted(form, seen, vectors)
+        log_det, products = observed_products(form, seen, vectors)
         score = -0.5 * (seen.sum() * np.log(2 * np.pi) + log_det + products[0, 0])
         found[:, index] = seen.sum(), score, products[1, 2] / products[2, 2]
     return found

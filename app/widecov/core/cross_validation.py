@@ -9,7 +9,7 @@ import numpy as np
 
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method, blamed_on_method
-from widecov.core.samples.folds import Fold, across_folds, can_fold, folds_of
+from widecov.core.samples.folds import Fold, can_fold, folds_of, score_folds
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
@@ -73,7 +73,7 @@ def cross_validate(
     The first fold decides how far a parameter's search goes; all folds decide its value.
     """
     searches = [_ParameterSearch(method) for method in methods]
-    cells = sample.p * across_folds(folds_of(sample, standardize=standardize), searches)
+    cells = sample.p * score_folds(folds_of(sample, standardize=standardize), searches)
     results = []
     for search in searches:
         if not search.totals:

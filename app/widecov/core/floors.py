@@ -22,8 +22,8 @@ from typing import cast
 import numpy as np
 
 from widecov.core.forms import Factors, Form, LowRank, Summed, Whitened
-from widecov.core.forms.scaled import diagonal_plus
-from widecov.core.linalg import Array, add_to_diagonal, blocks, row_squares, spaced
+from widecov.core.forms.scaled import diagonal_plus_low_rank
+from widecov.core.linalg import Array, add_to_diagonal, blocks, evenly_spaced, row_squares
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 
@@ -46,7 +46,7 @@ def rare_move_floors(data: Dataset) -> Array | None:
     result is None if all do.
     """
     n, p = data.values.shape
-    some_rows = np.sort(data.values[spaced(n, _PRECHECK_ROWS)], axis=0)
+    some_rows = np.sort(data.values[evenly_spaced(n, _PRECHECK_ROWS)], axis=0)
     suspects, found = np.flatnonzero((some_rows[1:] == some_rows[:-1]).any(axis=0)), np.zeros(p)
     for block in blocks(len(suspects), 2**18 // n):
         columns = np.sort(data.values[:, suspects[block]].astype(np.float64), axis=0)
@@ -116,7 +116,7 @@ def with_variances_for_constants(form: Summed, sample: Sample) -> Summed:
     moves = np.abs(np.subtract(rows, usual, out=rows), out=rows)
     moved_once = np.count_nonzero(moves > close, axis=0) == 1
     expected = sample.variances[moved_once].sum() / (constant.sum() + moved_once.sum() / sample.n)
-    given = form.local_part.diagonal() ** -2.0
+    given = form.sparse_whitener.diagonal() ** -2.0
     least = np.minimum(given, sample.positive_variances) / (sample.n + 2)
     variances = np.maximum(min(expected, sample.variances.mean()), least)
     return replace(form, spread=form.spread * np.where(constant, np.sqrt(variances / given), 1))
@@ -143,7 +143,7 @@ def floored_sum(form: Summed, floors: Array) -> Summed:
 
     Each regression is kept, and its residual widened by what the added noise would put into it.
     """
-    squares = form.local_part**2
+    squares = form.sparse_whitener**2
     if (extra := shortfall(floors, squares.sum(axis=0))) is None:
         return form
     return replace(form, spread=form.spread * np.sqrt(1 + squares @ extra))
@@ -152,21 +152,23 @@ def floored_sum(form: Summed, floors: Array) -> Summed:
 def floored_low_rank(form: Form, floors: Array) -> Form:
     """Add the shortfall from `floors` (p) to a diagonal plus a low rank, in memory linear in p."""
     factors = form.factors()
-    if (extra := shortfall(floors, low_rank_precisions(factors))) is None:
+    if (extra := shortfall(floors, low_rank_precision_diagonal(factors))) is None:
         return form
-    return diagonal_plus(factors["diagonal"] + extra, factors["loadings"].T, factors["weights"])
+    return diagonal_plus_low_rank(
+        factors["diagonal"] + extra, factors["loadings"].T, factors["weights"]
+    )
 
 
-def low_rank_precisions(factors: Factors) -> Array:
+def low_rank_precision_diagonal(factors: Factors) -> Array:
     """Return the diagonal (p) of Σ̂⁻¹, from the factors of a diagonal plus a low rank."""
-    form = diagonal_plus(factors["diagonal"], factors["loadings"].T, factors["weights"])
+    form = diagonal_plus_low_rank(factors["diagonal"], factors["loadings"].T, factors["weights"])
     inner = cast(LowRank, form.inner)
     outside = np.maximum(1 - np.einsum("ij,ij->j", inner.vectors, inner.vectors), 0)
     along = np.einsum("i,ij,ij->j", 1 / inner.values, inner.vectors, inner.vectors)
     return np.asarray((along + outside) / form.scale**2)
 
 
-def band_precisions(factors: Factors) -> Array:
+def band_precision_diagonal(factors: Factors) -> Array:
     """Return the diagonal (p) of Σ̂⁻¹ = TᵀD⁻¹T, from the factors of a banded precision."""
     band, variances = factors["precision_band"], factors["residual_variances"]
     total = np.zeros(len(variances))

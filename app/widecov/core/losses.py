@@ -76,7 +76,7 @@ def all_losses(estimate: Form, truth: Form, parts: int = 1) -> dict[str, float]:
     return losses
 
 
-def as_form(matrix: NDArray[Any], name: str, epsilon: float) -> Form:
+def checked_covariance_form(matrix: NDArray[Any], name: str, epsilon: float) -> Form:
     """Return a caller's finite p × p matrix as a form, or refuse it if it is no covariance.
 
     `name` is what a refusal calls the matrix, and `epsilon` is the relative precision in which it

@@ -26,14 +26,14 @@ _ROWS_AT_ONCE = 256
 _MOST_ITERATIONS = 1000
 
 
-def completed(form: Form, rows: Array, *, densities: bool = False) -> tuple[Array, Array]:
+def fill_with_expected(form: Form, rows: Array, *, densities: bool = False) -> tuple[Array, Array]:
     """Return centred `rows` (k × p) with each NaN replaced by its expected value under `form`.
 
     The second result (k) is zero unless `densities` is set. It is then the log-density that each
     row's observed cells would have at the mean.
     """
     whole, peak_densities = np.nan_to_num(rows), np.zeros(len(rows))
-    for observed, alike in patterns(rows):
+    for observed, alike in gap_patterns(rows):
         marginal = _marginal(form, observed)
         for some in blocks(len(alike), _ROWS_AT_ONCE):
             whole[np.ix_(alike[some], ~observed)] = marginal.expected(whole[alike[some]])
@@ -42,14 +42,14 @@ def completed(form: Form, rows: Array, *, densities: bool = False) -> tuple[Arra
     return whole, peak_densities
 
 
-def scores(form: Form, rows: Array) -> tuple[Array, Array]:
+def observed_scores(form: Form, rows: Array) -> tuple[Array, Array]:
     """Return the squared distance and log-density of each row (k × p), on its observed cells."""
-    whole, peak_densities = completed(form, rows, densities=True)
+    whole, peak_densities = fill_with_expected(form, rows, densities=True)
     distances = form.mahalanobis(whole)
     return distances, peak_densities - distances / 2
 
 
-def restricted(form: Form, observed: _Mask, rows: Array) -> tuple[float, Array]:
+def observed_products(form: Form, observed: _Mask, rows: Array) -> tuple[float, Array]:
     """Return log det Σ[o, o], and x Σ[o, o]⁻¹ yᵀ for each pair of `rows` (k × k).
 
     o is the set of `observed` variables. The rows (k × p) are few, and zero in the gaps.
@@ -59,7 +59,7 @@ def restricted(form: Form, observed: _Mask, rows: Array) -> tuple[float, Array]:
     return marginal.log_det(), form.solve(whole) @ whole.T
 
 
-def patterns(rows: Array) -> Iterator[tuple[_Mask, Indices]]:
+def gap_patterns(rows: Array) -> Iterator[tuple[_Mask, Indices]]:
     """Yield each distinct mask of the cells (p) that are not NaN, with the rows that have it."""
     observed, alike = ~np.isnan(rows), dict[bytes, list[int]]()
     for number, bits in enumerate(np.packbits(observed, axis=1)):
@@ -161,7 +161,7 @@ def _iteratively(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
     assert isinstance(inner, Summed)
     units = form.scale[gaps] if isinstance(form, Scaled) else 1.0
     # The gaps' own regressions on each other undo most of what would slow the iteration.
-    divide, _ = _sparse_factor(inner.local_part.tocsr()[gaps][:, gaps] / units)
+    divide, _ = _sparse_factor(inner.sparse_whitener.tocsr()[gaps][:, gaps] / units)
 
     def gradient(row: Array) -> Array:
         return divide(form.solve(row[None])[0, gaps], "T")

@@ -13,9 +13,9 @@ from typing import Any, ClassVar, TypeGuard
 
 import numpy as np
 
-from widecov.core.breakdown import blamed_on
+from widecov.core.breakdown import reporting_breakdown
 from widecov.core.forms import Form, Scaled
-from widecov.core.forms.whitened import circular
+from widecov.core.forms.circular import ensure_circular
 from widecov.core.linalg import Array
 from widecov.core.number_fields import COMPLEX, NumberField
 from widecov.core.samples.dataset import Dataset
@@ -129,7 +129,7 @@ class Method(ABC):
         fitted = checked_fit(self, sample)
         if sample.field is COMPLEX:
             with blamed_on_method(self):
-                fitted = replace(fitted, form=circular(fitted.form))
+                fitted = replace(fitted, form=ensure_circular(fitted.form))
         if sample.scale is None:
             return fitted
         return replace(fitted, form=Scaled(fitted.form, sample.scale))
@@ -198,4 +198,4 @@ def check_takes_weights(method: Method, weights: Array | None) -> None:
 
 def blamed_on_method(method: Method) -> AbstractContextManager[None]:
     """Return a context that turns a numerical failure into an error that names the method."""
-    return blamed_on(f"`{method.name}`", "Try standardize=true, or another method")
+    return reporting_breakdown(f"`{method.name}`", "Try standardize=true, or another method")

@@ -101,18 +101,18 @@ class FoldPlan:
     def of(cls, data: Dataset, recipe: Recipe, *, forward: bool = False) -> "FoldPlan":
         """Plan contiguous folds, or with `forward`, later blocks that earlier rows predict."""
         found = dependence_to_undo(data, recipe)
-        data, dependence = dependent_rows.without_derived(data, found)
+        data, dependence = dependent_rows.drop_derived_rows(data, found)
         design = design_of(data, recipe.center)
         partitions = _partitions(data, dependence, design.beside(dependence.lost), forward=forward)
         if dependence.lost.size and _scored_share(partitions) < 0.25:
             # Earlier rows say nothing of the later ones' regressors, as when each batch is centred.
             dependence = replace(
-                dependence, lost=dependence.lost[:, :0], doubted=dependence.lost.shape[1]
+                dependence, lost=dependence.lost[:, :0], ambiguous=dependence.lost.shape[1]
             )
-            found = replace(found, lost=found.lost[:, :0], doubted=dependence.doubted)
+            found = replace(found, lost=found.lost[:, :0], ambiguous=dependence.ambiguous)
             partitions = _partitions(data, dependence, design, forward=forward)
         design = design.beside(dependence.lost)
-        data = ddof.stretched(data, recipe.ddof, recipe.center, dependence)
+        data = ddof.stretch_to_ddof(data, recipe.ddof, recipe.center, dependence)
         whole, remaining = Training(data, dependence), replace(recipe, ddof=None)
         return cls(whole, remaining, found, dependence, design, partitions)
 
@@ -123,7 +123,7 @@ class FoldPlan:
 
     def filled_by_means(self) -> "FoldPlan":
         """Return the plan with all gaps filled by means, so that held-out rows have none."""
-        data = gaps.filled(self.whole.data, self.design, "mean")
+        data = gaps.fill_gaps(self.whole.data, self.design, "mean")
         return replace(self, whole=Training(data, self.dependence))
 
     def splits(self) -> Iterator[Split]:

@@ -12,7 +12,7 @@ import contextlib
 from dataclasses import replace
 
 from widecov.core.breakdown import require_no_nan
-from widecov.core.calibration import Calibration, ScaleReference, calibrated
+from widecov.core.calibration import Calibration, ScaleReference, calibrate
 from widecov.core.losses import all_losses
 from widecov.core.method import Estimate, Method, blamed_on_method
 from widecov.core.samples.dataset import Dataset
@@ -132,7 +132,7 @@ def _described(
     """Return the estimate with the fields of its reply: diagnostics, warnings and losses."""
     form, variables = estimate.form, report.variables
     with blamed_on_method(method):
-        diagonal = require_no_nan(form.rough_diagonal())
+        diagonal = require_no_nan(form.approximate_diagonal())
     diagnostics, scaled_condition = about_fit.diagnostics(form, diagonal, sample)
     summary = {
         "method": method.name,
@@ -159,7 +159,7 @@ def _calibration(
 ) -> Calibration | Refusal:
     """Return the held-out distances for `p_value`, or the error to give when it is asked for."""
     try:
-        return calibrated(method, data, recipe, reference)
+        return calibrate(method, data, recipe, reference)
     except UnusableError as error:
         if "`p_value`" in error.detail:
             return Refusal(error.code, error.detail)

@@ -12,7 +12,7 @@ from widecov.core.breakdown import require_finite_result
 from widecov.core.calibration import Calibration
 from widecov.core.forms import Form, Scaled
 from widecov.core.linalg import Array
-from widecov.core.samples.sample import Effects
+from widecov.core.samples.sample import RegressorEffects
 from widecov.estimation.inputs.alignment import Variables
 from widecov.estimation.outputs.structure import Structure
 
@@ -37,7 +37,7 @@ class Fitted:
     structure: Structure
     scaled_condition: float  # the condition number at unit diagonal, or a harmless bound on it
     summary: dict[str, Any]  # the fields of a reply, less the mean and the outputs
-    effects: Effects | None = None  # of the covariates
+    effects: RegressorEffects | None = None  # of the covariates
     calibration: Calibration | Refusal | None = None  # for `p_value`
     substitute: "Fitted | None" = None  # of a stored fit, for what its own form cannot give
     periods: float | None = None  # how many samples the form and the mean are the sum of, unless 1

@@ -25,7 +25,7 @@ from widecov.formats.base import Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.formats.npy import require_numbers
 from widecov.runtime.guard import Guard
-from widecov.tables.reader_settings import Reading, reading_under
+from widecov.tables.reader_settings import Reading, guarded_reading
 from widecov.tables.table import Table, as_table
 from widecov.vocabulary.arrays import (
     ANNOTATING_ARRAYS,
@@ -67,7 +67,7 @@ class Operation(Generic[Options]):
                 return {key: checked[key] for key in checked.keys() & {*own, *derived}}
 
             chosen = _how_to_read(options_with(fields), name)
-            return reading_under(guard, name=name, check_options=check_options, **chosen)
+            return guarded_reading(guard, name=name, check_options=check_options, **chosen)
 
         with guard.stage("decode"):
             payload = decode(reading_for)

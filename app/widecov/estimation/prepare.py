@@ -67,8 +67,8 @@ def prepare(
     selection = treatments.clean(selection, options, guard)
     data, variables = selection.data, Variables.of(selection, numeric_markers(options))
     del selection  # or it would keep complex data alive beside their parts
-    if not data.stands_for:
-        data = data.noting(*about_data.looks_like_covariance(data.values))
+    if not data.summarised_count:
+        data = data.with_notices(*about_data.looks_like_covariance(data.values))
     if variables.field is COMPLEX:
         guard.claim(40 * data.values.size)
         data = complex_data.split_into_parts(data)
@@ -134,7 +134,7 @@ def examine(prepared: Prepared, admitted: Cost) -> DataReport:
 
 
 def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:
-    if data.stands_for:  # a covariance was sent, and these rows are made up
+    if data.summarised_count:  # a covariance was sent, and these rows are made up
         return []
     # A comparison scores outlying rows too, and a regression has spread them over its residuals.
     are_capped = (

@@ -105,7 +105,7 @@ class _FinalVariables(Treatment):
         selection = selection.without_covariates()
         data = selection.data
         found = about_data.suspicious_names(data.samples, data.variables, "data")
-        return selection.with_data(data.noting(*found))
+        return selection.with_data(data.with_notices(*found))
 
 
 class _Weights(Treatment):
@@ -148,7 +148,7 @@ class _Gaps(Treatment):
         )
         # No sample is dropped after this, so the weights that are left may turn out to be equal.
         if data.weights is not None or data.file_rows is not None:
-            data = replace(data.weighted(data.weights), file_rows=None)
+            data = replace(data.with_weights(data.weights), file_rows=None)
         return selection.with_data(data)
 
 

@@ -76,7 +76,7 @@ class Result:
         return only
 
 
-def complex_text(number: complex) -> str:
+def format_complex(number: complex) -> str:
     """Write a complex number as text, always with both parts, since a bare 2j could be a label."""
     return f"{float(number.real)!r}{number.imag:+}j"
 
@@ -89,7 +89,7 @@ def row_blocks(array: NDArray[Any], entries: int = 2**16) -> Iterator[NDArray[An
         yield np.ascontiguousarray(array[start : start + step])
 
 
-def names_columns(covariates: object) -> bool:
+def are_column_names(covariates: object) -> bool:
     """Return whether a value of `covariates` names columns, rather than being a factor itself.
 
     Names are words that do not repeat, whereas a factor's levels do.

@@ -16,7 +16,7 @@ from python_multipart.multipart import parse_options_header
 
 from widecov.errors import UnreadableError, UnsupportedTypeError, UnusableError, quote
 from widecov.formats import npy
-from widecov.formats.base import Payload, names_columns
+from widecov.formats.base import Payload, are_column_names
 from widecov.formats.envelopes import charsets, compressed, web_forms
 from widecov.formats.registry import FORMATS, MULTIPART, Format
 from widecov.tables.reader_settings import Reading
@@ -116,7 +116,7 @@ def _names_a_column(part: web_forms.Part) -> bool:
     if part.name == WEIGHTS:
         return len(text) <= 256 and text.isprintable() and not text.startswith("[")
     try:
-        return names_columns(orjson.loads(text)) or text.isdigit()
+        return are_column_names(orjson.loads(text)) or text.isdigit()
     except orjson.JSONDecodeError:
         return text.isprintable() and not text.startswith(("[", "{"))
 

@@ -23,7 +23,7 @@ from typing import Any, Generic
 from widecov.runtime.spreading import Done, Item
 from widecov.runtime.threads import blas_threads
 
-BYTES_EACH = 2**27  # of memory, for a helper's interpreter and its libraries
+BYTES_PER_HELPER = 2**27  # of memory, for a helper's interpreter and its libraries
 # How long the caller first works alone, and how much must then remain for helpers to be started.
 # A helper takes about a second to start.
 _TRIAL_SECONDS, _WORTH_SECONDS = 0.1, 2.0
@@ -31,7 +31,7 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM
 _pool_lock = threading.Lock()  # one pool at a time, since a second would find no free cores
 
 
-def shared_out(
+def map_with_helpers(
     function: Callable[[Item], Done], task: Callable[[int], Item], count: int, helpers: int
 ) -> Iterator[tuple[int, Done]]:
     """Yield each number below `count` with `function(task(number))`, in any order.

@@ -11,7 +11,7 @@ _SETTING = "api_keys_file"
 _SHORT_KEY = 16  # characters
 
 
-def digest(key: str) -> str:
+def key_digest(key: str) -> str:
     """Return the SHA-256 digest that stands for an API key everywhere, so that none is stored."""
     return hashlib.sha256(key.encode()).hexdigest()
 
@@ -34,7 +34,7 @@ class ApiKeys:
     @classmethod
     def parse(cls, bare: Sequence[str], file_text: str | None = None) -> "ApiKeys":
         """Combine bare keys with those of a key file, whose lines are KEY or OWNER KEY."""
-        owners = {digest(key): digest(key) for key in bare}
+        owners = {key_digest(key): key_digest(key) for key in bare}
         lines = list(_parse_key_file(file_text or ""))
         if file_text is not None and not lines:
             raise wrong_setting(_SETTING, "holds no key; unset it to serve without keys")
@@ -44,7 +44,7 @@ class ApiKeys:
                 raise wrong_setting(
                     _SETTING, f"line {number} gives a second owner to a key of {quote(names[key])}"
                 )
-            owners[digest(key)] = named_owner(names[key]) if key in names else digest(key)
+            owners[key_digest(key)] = named_owner(names[key]) if key in names else key_digest(key)
         every = {*bare, *(key for _, _, key in lines)}
         return cls(owners, sum(len(key) < _SHORT_KEY for key in every))
 

@@ -26,7 +26,7 @@ def share_one_heap() -> None:
             ctypes.CDLL(None).mallopt(*setting)
 
 
-def enlarged(small: io.BytesIO, size: int) -> io.BytesIO:
+def enlarge_buffer(small: io.BytesIO, size: int) -> io.BytesIO:
     """Move the content of `small`, which is closed, into a new buffer of `size` bytes.
 
     The unwritten part takes memory only as it is written. It asks for large pages, as numpy does,

@@ -153,7 +153,7 @@ class Settings(BaseSettings):
             raise wrong_setting(setting, f"the file cannot be read ({cause})") from None
 
 
-def unknown_variables() -> dict[str, str]:
+def unknown_settings() -> dict[str, str]:
     """Return the WIDECOV_ environment variables that are no setting, each with the nearest one."""
     real = [name.upper() for name in Settings.model_fields]
     given = {name: name.upper().removeprefix(_PREFIX) for name in os.environ}

@@ -28,7 +28,7 @@ def spread_over_cores(function: Callable[[Item], Done], items: Iterable[Item]) -
     return PARALLELISM.get().map(function, items)
 
 
-def spreading_by_hand() -> AbstractContextManager[None]:
+def blas_on_one_thread() -> AbstractContextManager[None]:
     """Return a context that keeps BLAS on one thread, around calls of `spread_over_cores`.
 
     Idle BLAS threads spin, and would take a core from ours.

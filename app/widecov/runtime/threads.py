@@ -107,7 +107,7 @@ def blas_threads(operations: float = 0) -> AbstractContextManager[None]:
 @contextmanager
 def _as_work(operations: float) -> Iterator[None]:
     outer, around = PARALLELISM.get(), _innermost.get()
-    PARALLELISM.set(Parallelism(in_parallel, blas_threads))
+    PARALLELISM.set(Parallelism(map_on_threads, blas_threads))
     _innermost.set(work := _Work(operations > _OPERATIONS_WORTH_THREADS))
     ended = threading.Event() if operations > 10 * _OPERATIONS_WORTH_THREADS else None
     with _lock:
@@ -138,7 +138,7 @@ def usable_cores() -> int:
     return min(_server_threads or min(max(_original_counts, default=1), _cores()), _MOST_CORES)
 
 
-def in_parallel(
+def map_on_threads(
     function: Callable[[Item], Done], items: Iterable[Item]
 ) -> Generator[Done, None, None]:
     """Map `function` over `items` in order, on every core unless other work runs here.
@@ -163,7 +163,7 @@ def in_parallel(
                 yield pending.popleft().result()
 
 
-def own_the_process(threads: int) -> None:
+def set_server_threads(threads: int) -> None:
     """Put BLAS on one thread for good, and allow `threads` to large work. For a server."""
     global _server_threads
     with _lock:

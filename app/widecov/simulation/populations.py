@@ -9,7 +9,7 @@ from pydantic import AliasChoices, BeforeValidator, Field
 
 from widecov.core.forms import Form, LowRank, Triangular
 from widecov.core.linalg import EPS, Array
-from widecov.core.losses import as_form
+from widecov.core.losses import checked_covariance_form
 from widecov.core.number_fields import COMPLEX, with_quarter_turns
 from widecov.errors import UnusableError
 from widecov.estimation.options.parsing import BOXED, WHOLE, OptionsModel, as_list, unboxed
@@ -183,7 +183,12 @@ class Matrix(_Population):
                     f"`population.matrix` must be square, but row {number} of {p} has {len(row)} "
                     "values.",
                 )
-        if as_form(np.array(self.matrix), "population.matrix", EPS).diagonal().min() < 1e-30:
+        if (
+            checked_covariance_form(np.array(self.matrix), "population.matrix", EPS)
+            .diagonal()
+            .min()
+            < 1e-30
+        ):
             raise UnusableError("invalid_spec", "`population.matrix` needs variances above 1e-30.")
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:

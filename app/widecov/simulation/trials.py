@@ -37,7 +37,7 @@ class Chunk:
     memory: int = 0  # bytes, at most
 
 
-def plan(spec: SimulationSpec) -> list[Chunk]:
+def plan_chunks(spec: SimulationSpec) -> list[Chunk]:
     """Split a study's trials into chunks that each take a few tenths of a second, or one trial.
 
     Early trials of every cell come first, so that whole curves appear soon and then sharpen.
@@ -59,7 +59,7 @@ def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
     totals = [Tally()] * (len(spec.methods) * len(spec.losses))
     with blas_threads(), np.errstate(all="ignore"):
         for trial in range(chunk.start, chunk.stop):
-            data = draw(spec, cell, trial)  # whose rows are independent by construction
+            data = draw_dataset(spec, cell, trial)  # whose rows are independent by construction
             # Methods that treat the draw alike share a sample, and so its factorisations.
             sample_for = functools.cache(
                 functools.partial(to_sample, data, dependence=RowDependence.none(len(data.values)))
@@ -69,7 +69,7 @@ def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
     return totals
 
 
-def draw(spec: SimulationSpec, cell: Cell, trial: int) -> Dataset:
+def draw_dataset(spec: SimulationSpec, cell: Cell, trial: int) -> Dataset:
     """Draw one trial's n × p data, with the true covariance that they come from.
 
     The seed combines the spec's, the cell's values and the trial, so the draw is the same in any

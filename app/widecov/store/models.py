@@ -18,7 +18,7 @@ from widecov.store.owners import owned_by
 from widecov.store.records import (
     IS_ACTIVE,
     BaseJobStore,
-    Record,
+    JobRecord,
     Row,
     Status,
     finish_job,
@@ -30,7 +30,7 @@ _PIECE_BYTES = 2**22
 
 
 @dataclass(frozen=True)
-class StoredModel(Record):
+class StoredModel(JobRecord):
     """One fit of a model, as its owner sees it. Its `id` is that of its job."""
 
     error_code: str | None
@@ -48,7 +48,7 @@ class StoredModel(Record):
 
 
 @dataclass(frozen=True)
-class InService:
+class FitInService:
     """The fit that now gives a model's answers: its job's id, its size and its version."""
 
     id: str
@@ -88,7 +88,7 @@ class ModelStore(BaseJobStore):
                 return names.fit_answering_to(rows, job_id)
         return super()._find(db, owner, job_id, query)
 
-    def room(self, owner: str, name: str | None = None) -> int:
+    def free_quota(self, owner: str, name: str | None = None) -> int:
         """Return how many bytes the owner may still store for a new fit under `name`, or none."""
         with self._database.transaction() as db:
             return self._max_bytes - _quota_used(db, owner, names.fits_named(db, owner, name))
@@ -157,16 +157,16 @@ class ModelStore(BaseJobStore):
         self._database.reclaim_space()
         return [fit.id for fit in fits]
 
-    def in_service(self, owner: str, model_id: str) -> InService:
+    def in_service(self, owner: str, model_id: str) -> FitInService:
         """Return the fit that now answers to an id or a name, or raise if it has no outputs.
 
         Ask at every use, so that a deletion or a refit holds on all replicas.
         """
         with self._database.transaction() as db:
             row = self._fitted(db, owner, model_id)
-        return InService(row.id, row.bytes, row.version)
+        return FitInService(row.id, row.bytes, row.version)
 
-    def form(self, owner: str, model_id: str) -> bytes:
+    def archive_bytes(self, owner: str, model_id: str) -> bytes:
         """Return the archive of a fitted model, as the bytes of an npz file."""
         with self._database.transaction() as db:
             return _read_pieces(db, self._fitted(db, owner, model_id).number)

@@ -43,7 +43,7 @@ def _heirs(database: Database) -> dict[str, str]:
         }
 
 
-def adopt(database: Database, heirs: Mapping[str, str]) -> None:
+def pass_on_to_heirs(database: Database, heirs: Mapping[str, str]) -> None:
     """Let each heir see, from now on, what is stored under the owner that `heirs` maps to it."""
     if changes := heirs.items() - _heirs(database).items():
         with database.essential_write() as db:
@@ -53,7 +53,7 @@ def adopt(database: Database, heirs: Mapping[str, str]) -> None:
                 db.execute(aliases.insert().values(stored=stored, owner=owner))
 
 
-def set_apart(database: Database, names: Collection[str]) -> None:
+def stop_passing_on(database: Database, names: Collection[str]) -> None:
     """Stop passing new jobs of the owners in `names` to their heirs, who keep the earlier ones."""
     if shared := _heirs(database).keys() & {*names}:
         latest = sa.select(sa.func.coalesce(sa.func.max(jobs.c.number), 0)).scalar_subquery()
@@ -61,7 +61,7 @@ def set_apart(database: Database, names: Collection[str]) -> None:
             db.execute(aliases.update().where(aliases.c.stored.in_(shared)).values(last_job=latest))
 
 
-def unclaimed(database: Database, stored_under: Collection[str]) -> int:
+def count_unclaimed(database: Database, stored_under: Collection[str]) -> int:
     """Return how many studies and models are stored under these owners and have no heir."""
     theirs = jobs.c.owner.in_(list(stored_under)), ~_covering_alias().exists()
     with database.transaction() as db:

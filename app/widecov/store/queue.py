@@ -110,7 +110,7 @@ class ChunkQueue:
     def _renewed_columns(self) -> dict[str, Any]:
         return {"leased_until": self.database.now + _LEASE_SECONDS, "doubted": 0}
 
-    def work(self, lease: Lease) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
+    def call_for_chunk(self, lease: Lease) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
         """Return the function and arguments that do a chunk, or None if the lease is lost.
 
         Both can be sent to another process.

@@ -24,7 +24,7 @@ JOB_ID = re.compile(r"[0-9a-f]{32}")
 
 
 @dataclass(frozen=True)
-class Record:
+class JobRecord:
     """The id, status and times of a stored job. Times are in seconds since 1970."""
 
     id: str
@@ -37,7 +37,7 @@ class Record:
 
 def record_fields(row: Row) -> dict[str, Any]:
     """Return a job's id, status, error and times by name, from its row of the jobs table."""
-    return {name: getattr(row, name) for name in Record.__annotations__}
+    return {name: getattr(row, name) for name in JobRecord.__annotations__}
 
 
 def finish_job(

@@ -9,15 +9,15 @@ import sqlalchemy as sa
 
 from widecov.simulation.results import ResultRow, Tally, result_rows
 from widecov.simulation.spec import SimulationSpec
-from widecov.simulation.trials import Chunk, plan, run_chunk
+from widecov.simulation.trials import Chunk, plan_chunks, run_chunk
 from widecov.store import schema
 from widecov.store.database import Database, damaged_record_error
-from widecov.store.records import BaseJobStore, Record, Row, Status, finish_job, record_fields
+from widecov.store.records import BaseJobStore, JobRecord, Row, Status, finish_job, record_fields
 from widecov.store.schema import chunks, jobs, specs
 
 
 @dataclass(frozen=True)
-class StoredJob(Record):
+class StoredStudy(JobRecord):
     """A stored study, with its progress in trials and its results so far."""
 
     preset: str | None
@@ -27,7 +27,7 @@ class StoredJob(Record):
     results: list[ResultRow]
 
 
-class JobStore(BaseJobStore):
+class StudyStore(BaseJobStore):
     """The stored studies, each of which is found by its owner and its id."""
 
     kind, noun = "study", "simulation"
@@ -44,14 +44,14 @@ class JobStore(BaseJobStore):
         If the idempotency `key` has been seen, return the earlier job's id instead.
         """
         whole, outline = (s.model_dump_json(exclude_none=True) for s in (spec, spec.outline()))
-        work, texts = plan(spec), {"spec": whole, "outline": outline}
+        work, texts = plan_chunks(spec), {"spec": whole, "outline": outline}
         with self._database.transaction(write=True) as db:
             if earlier := self._earlier_job_id(db, owner, key, whole):
                 return earlier
             job = {"owner": owner, "idempotency_key": key, "preset": preset}
             return self._enqueue(db, work, texts, 0, **job)[1]
 
-    def get(self, owner: str, job_id: str) -> StoredJob:
+    def get(self, owner: str, job_id: str) -> StoredStudy:
         """Return a study with its results so far."""
         with self._database.transaction() as db:
             row = self._find(db, owner, job_id, self.details)
@@ -66,7 +66,7 @@ class JobStore(BaseJobStore):
 
     def page(
         self, owner: str, status: Status | None, limit: int, offset: int
-    ) -> tuple[list[StoredJob], int]:
+    ) -> tuple[list[StoredStudy], int]:
         """Return a page of the owner's studies, newest first and without results, and the total."""
         rows, total = self._page(owner, status, limit, offset)
         return [_stored_study(row, {}) for row in rows], total
@@ -87,14 +87,14 @@ def _parse_tallies(stored: str) -> list[Tally]:
     return [Tally.load(tally) for tally in json.loads(stored)]
 
 
-def _stored_study(row: Row, cells: dict[int, str]) -> StoredJob:
+def _stored_study(row: Row, cells: dict[int, str]) -> StoredStudy:
     try:
         spec = SimulationSpec.model_validate_json(row.outline)
         results = result_rows(spec, {cell: _parse_tallies(text) for cell, text in cells.items()})
     except (ValueError, TypeError, LookupError):
         raise damaged_record_error() from None
     own = {"preset": row.preset, "done": row.done, "total": row.total}
-    return StoredJob(spec=spec, results=results, **own, **record_fields(row))
+    return StoredStudy(spec=spec, results=results, **own, **record_fields(row))
 
 
 def call_for_chunk(

@@ -28,7 +28,7 @@ FEATURE_COLUMN_NAME = re.compile(
 _LONGEST_NAME = 32
 
 
-def named_as_annotations(names: Sequence[str]) -> np.ndarray:
+def are_annotation_names(names: Sequence[str]) -> np.ndarray:
     """Return which names are those of annotations, such as chromosome, length or latitude."""
     # A ticker in capitals, such as BP or CM, is no annotation; and none ends in a digit.
     return np.array(

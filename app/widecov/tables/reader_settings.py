@@ -97,7 +97,7 @@ class Reading:
             )
 
 
-def reading_under(guard: Guard, **chosen: Any) -> Reading:
+def guarded_reading(guard: Guard, **chosen: Any) -> Reading:
     """Return the settings of a reader that keeps to a guard's limits, with the `chosen` options."""
     return Reading(
         max_bytes=guard.max_bytes,

@@ -54,7 +54,7 @@ class Table:
         return self.file_rows is not None and self.column_numbers is None
 
 
-def real_cells(values: NDArray[Any], what: str, remedy: str = "") -> NDArray[np.float64]:
+def as_real_values(values: NDArray[Any], what: str, remedy: str = "") -> NDArray[np.float64]:
     """Return the values as float64, refusing any with an imaginary part other than zero.
 
     `what` names the values in the error, and `remedy` ends it.

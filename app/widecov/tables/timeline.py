@@ -87,7 +87,7 @@ def are_all_dates(labels: Sequence[str] | None) -> bool:
     return len(some) > 1 and (all(map(dates.is_date, some)) or dates.are_surely_dates(numbers))
 
 
-def about_sorting(newest_first: bool, first: str, last: str, column: str) -> list[Notice]:
+def sorted_by_date_warnings(newest_first: bool, first: str, last: str, column: str) -> list[Notice]:
     """Return the warnings that the samples were sorted by the dates in `column`."""
     by = f" by {quote(column)}" if column and not column.startswith("__") else ""
     message = (

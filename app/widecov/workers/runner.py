@@ -2,6 +2,8 @@
 
 One thread does that. Another renews the leases, so that a slow hand-over does not lose them. It
 stops doing so if the first has stalled, and then other servers take the chunks over.
+
+A chunk starts once it has its share of the memory budget, which it takes in turn with requests.
 """
 
 import contextlib
@@ -14,8 +16,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from widecov.errors import UnavailableError
+from widecov.runtime.budget import MemoryBudget
 from widecov.store.queue import ChunkQueue, Lease
-from widecov.workers.allowance import SMALL_BYTES, Allowance
 from widecov.workers.executor import CrashError, Executor, on_a_thread
 
 _log = logging.getLogger(__name__)
@@ -26,6 +28,41 @@ _RETRY_SECONDS = 1.0
 _PURGE_SECONDS = 60.0
 _STOP_SECONDS = 15.0  # after which a stuck runner is left behind, and its leases lapse
 _LONG_CHUNK_OPERATIONS = 5e10  # a second or more, which only a single large trial takes
+SMALL_BYTES = 2**25  # work up to this size is part of what a worker takes anyway
+_LARGEST_SHARE = 15 / 16  # of the budget for one chunk, so that small requests are still answered
+_PATIENCE_SECONDS = 10  # after which a waiting job is promised its memory ahead of requests
+
+
+class JobMemoryAllowance:
+    """The jobs' access to the memory budget, in turn with requests.
+
+    Waiting requests go first, until a job has waited too long while no other job held memory.
+    """
+
+    def __init__(self, budget: MemoryBudget) -> None:
+        self._budget = budget
+        self._waiting_since: float | None = None
+
+    def reserve(self, memory: int) -> int | None:
+        """Reserve for work that needs `memory` bytes. Return the bytes held, or None to wait."""
+        budget, now = self._budget, time.monotonic()
+        size = min(memory, int(_LARGEST_SHARE * budget.total)) if memory > SMALL_BYTES else 0
+        its_turn = not size or budget.promised or not budget.waiting_requests
+        if its_turn and budget.adjust(size, "jobs"):
+            self.stop_waiting()
+            return size
+        if self._waiting_since is None or budget.held["jobs"]:
+            self._waiting_since = now
+        budget.promised = size if now - self._waiting_since > _PATIENCE_SECONDS else 0
+        return None
+
+    def stop_waiting(self) -> None:
+        """Note that no job waits for memory, and withdraw any promise of it."""
+        self._waiting_since, self._budget.promised = None, 0
+
+    def give_back(self, size: int) -> None:
+        """Return to the budget the bytes that `reserve` held."""
+        self._budget.adjust(-size, "jobs")
 
 
 @dataclass
@@ -45,7 +82,7 @@ class Runner:
         self,
         queue: ChunkQueue,
         executor: Executor,
-        allowance: Allowance,
+        allowance: JobMemoryAllowance,
         *,
         retention_days: float | None,
         stall_seconds: float,
@@ -200,7 +237,7 @@ class Runner:
 
     def _hand_over(self, lease: Lease, running: _RunningChunk) -> None:
         try:
-            if work := self._queue.work(lease):
+            if work := self._queue.call_for_chunk(lease):
                 submit = on_a_thread if running.on_thread else self._executor.submit
                 running.future = submit(work[0], *work[1])
                 running.future.add_done_callback(lambda _: self.wake())

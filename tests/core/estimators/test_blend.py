@@ -18,7 +18,7 @@ from widecov.core.estimators.blend.member_models import Clusters
 from widecov.core.estimators.blend.regressions import Band
 from widecov.core.estimators.blend.views import Views
 from widecov.core.linalg.kalman import LowRankFilter
-from widecov.core.treatments.robust import sizes_of
+from widecov.core.treatments.robust import estimate_sizes
 
 DATA = gaussian(30, 110) + gaussian(30, 1, seed=1)
 
@@ -39,7 +39,7 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
     total = np.tensordot(weights, [dense_whitener(member, DATA) for member in members], 1)
     assert_close(estimate.form.precision, total.T @ total)
 
-    folds, sizes = [], sizes_of(prepare(DATA))
+    folds, sizes = [], estimate_sizes(prepare(DATA))
     for held_out in np.arange(30).reshape(5, 6)[[1, 3, 0, 4, 2]]:
         train, own = np.delete(DATA, held_out, axis=0), np.delete(sizes, held_out)
         whiteners = np.array([dense_whitener(member, train, own) for member in members])

@@ -71,7 +71,7 @@ def test_without_a_search_the_variances_take_one_pass(always_wide, monkeypatch):
 def test_the_rough_trace_is_within_one_percent(monkeypatch):
     monkeypatch.setattr(summed, "_EXACT_OPERATIONS", 0)
     form = fit("blend", with_drivers(30, WIDE)).form
-    rough, exact = form.rough_diagonal(), form.diagonal()
+    rough, exact = form.approximate_diagonal(), form.diagonal()
     assert 0 < abs(rough.sum() / exact.sum() - 1) < 0.01
     assert np.abs(np.log(rough / exact)).max() < 1
 

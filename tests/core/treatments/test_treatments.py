@@ -128,10 +128,10 @@ def test_imputed_cells_are_distributed_as_the_missing_ones_were(p):
     data = gaussian(60, p, rho=0.95) * np.linspace(1, 100, p) + 7
     data[:, 3] = 0.1
     gappy = with_gaps(data)
-    filled = imputation.completed(gappy, None, plain(60))
+    filled = imputation.impute(gappy, None, plain(60))
     assert (np.isnan(gappy) | (filled == data)).all()
     assert (filled[:, 3] == 0.1).all()
-    assert (filled == imputation.completed(gappy, None, plain(60))).all()
+    assert (filled == imputation.impute(gappy, None, plain(60))).all()
     # A perfect draw errs by twice the conditional variance, which is (1 − ρ²) / (1 + ρ²) ≈ 0.05.
     errors = ((filled - data) / np.linspace(1, 100, p))[np.isnan(gappy)]
     assert 0.08 < np.mean(errors**2) < 0.25
@@ -174,6 +174,6 @@ def test_restricting_an_estimate_to_the_observed_variables(
         np.arange(110) % 10 >= 10 * share,
     )
     rows, block = gaussian(3, 110, seed=1) * seen, form.covariance[np.ix_(seen, seen)]
-    log_det, products = marginals.restricted(form, seen, rows)
+    log_det, products = marginals.observed_products(form, seen, rows)
     assert log_det == pytest.approx(np.linalg.slogdet(block)[1])
     assert_close(products, rows[:, seen] @ np.linalg.solve(block, rows[:, seen].T), 1e-7)

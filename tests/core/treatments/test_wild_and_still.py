@@ -86,7 +86,7 @@ def test_a_wild_row_in_tall_data_is_named():
 @pytest.mark.parametrize("n", [40, 400])
 def test_the_sizes_of_student_samples_are_seldom_cut(degrees, n):
     squares = 1 / np.random.default_rng(0).chisquare(degrees, (500, n))
-    assert np.mean([(robust.within_tail(each) < each).any() for each in squares]) < 0.04
+    assert np.mean([(robust.capped_at_tail(each) < each).any() for each in squares]) < 0.04
 
 
 @pytest.mark.slow
@@ -164,7 +164,8 @@ def test_a_low_rank_form_gains_just_the_shortfall(method, shape):
 def test_the_precisions_diagonal_from_a_band():
     factors = fit("banded_precision", DATA, bandwidth=3).form.factors()
     assert_close(
-        floors.band_precisions(factors), np.diag(np.linalg.inv(literal.from_factors(factors)))
+        floors.band_precision_diagonal(factors),
+        np.diag(np.linalg.inv(literal.from_factors(factors))),
     )
 
 

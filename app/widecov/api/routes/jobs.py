@@ -9,7 +9,7 @@ from fastapi import Header, Response
 from pydantic import Field
 
 from widecov.estimation.options.parsing import OptionsModel
-from widecov.store.records import Record, Status
+from widecov.store.records import JobRecord, Status
 
 IdempotencyKey = Annotated[
     str | None,
@@ -32,7 +32,7 @@ class PageOptions(OptionsModel):
         return Response(orjson.dumps(page), media_type="application/json")
 
 
-def job_fields(job: Record) -> dict[str, Any]:
+def job_fields(job: JobRecord) -> dict[str, Any]:
     """Return the reply fields that every job has: its id, status, error and times."""
     times = {name: getattr(job, name) for name in ("created_at", "started_at", "finished_at")}
     dates = {name: at and datetime.fromtimestamp(at, UTC) for name, at in times.items()}

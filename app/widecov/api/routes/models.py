@@ -28,7 +28,7 @@ from widecov.estimation.options.requests import FitOptions, OutputOptions, UseOp
 from widecov.estimation.outputs.overview import overview
 from widecov.formats import json as json_format
 from widecov.formats.base import Result
-from widecov.store.models import InService, ReplacedError, StoredModel
+from widecov.store.models import FitInService, ReplacedError, StoredModel
 from widecov.store.names import check_name
 from widecov.store.records import ACTIVE_STATUSES
 
@@ -106,7 +106,7 @@ async def _submit_and_wait(
 
     def submit(upload: Upload) -> StoredModel:
         tables, options = arrays.read_request(upload, operations.FIT)
-        planned = book_fit(tables, options, upload.guard, service.models.room(owner, name))
+        planned = book_fit(tables, options, upload.guard, service.models.free_quota(owner, name))
         packed = pack_upload(tables, options, planned.effort)
         upload.guard.release_slot()
         model_id = service.models.submit(owner, packed, planned, key or None, name)
@@ -203,11 +203,11 @@ async def get_model_overview(request: Request, owner: Owner, id: str) -> Respons
 async def get_model_archive(request: Request, owner: Owner, id: str) -> Response:
     """The fitted model, as a file that `widecov.load` opens."""
 
-    def work(upload: Upload, fit: InService) -> Reply:
+    def work(upload: Upload, fit: FitInService) -> Reply:
         headers = {"Content-Disposition": f'attachment; filename="{id}.widecov"'}
         headers |= arrays.version_header(fit.version)
         upload.guard.claim(2 * fit.bytes)
-        return Reply([service_of(request).models.form(owner, fit.id)], _NPZ, headers)
+        return Reply([service_of(request).models.archive_bytes(owner, fit.id)], _NPZ, headers)
 
     return await _respond_with_stored_fit(request, owner, id, work)
 
@@ -218,10 +218,10 @@ async def _respond_with_loaded_model(
     """Answer by running `work` on the model, which is loaded through the cache."""
     service = service_of(request)
 
-    def load_and_work(upload: Upload, fit: InService) -> Reply:
+    def load_and_work(upload: Upload, fit: FitInService) -> Reply:
         def load() -> Fitted:
             upload.guard.claim(3 * fit.bytes)
-            fitted: Fitted = archive.loads(service.models.form(owner, fit.id))
+            fitted: Fitted = archive.loads(service.models.archive_bytes(owner, fit.id))
             return fitted
 
         with service.cache.using(fit.id, load) as (fitted, uncached):
@@ -234,7 +234,7 @@ async def _respond_with_loaded_model(
 
 
 async def _respond_with_stored_fit(
-    request: Request, owner: str, model_id: str, work: Callable[[Upload, InService], Reply]
+    request: Request, owner: str, model_id: str, work: Callable[[Upload, FitInService], Reply]
 ) -> Response:
     """Answer by running `work` on the fit that a model's id or name leads to.
 

@@ -27,8 +27,8 @@ from widecov.simulation.populations import SensorArray
 from widecov.simulation.presets import PresetSpec
 from widecov.simulation.spec import SimulationSpec
 from widecov.store.records import ACTIVE_STATUSES, Status
-from widecov.store.studies import StoredJob
-from widecov.tables.reader_settings import reading_under
+from widecov.store.studies import StoredStudy
+from widecov.tables.reader_settings import guarded_reading
 
 router = APIRouter(tags=["simulations"])
 _PATH = "/v1/simulations"
@@ -204,7 +204,7 @@ def _read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     if upload.query:
         raise UnusableError("invalid_option", "This route has no query options. Use the JSON body.")
     text, _ = as_utf8(upload.content(), None, "spec")
-    document = json_text.loads(text, reading_under(upload.guard))
+    document = json_text.loads(text, guarded_reading(upload.guard))
     is_preset = isinstance(document, dict) and "preset" in PresetSpec.present(document)
     model = PresetSpec if is_preset else SimulationSpec
     try:
@@ -218,18 +218,18 @@ def _read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     return spec, preset
 
 
-def _study_fields(job: StoredJob) -> dict[str, Any]:
+def _study_fields(job: StoredStudy) -> dict[str, Any]:
     """Return a study's reply fields, without its results."""
     own = {"preset": job.preset, "spec": job.spec.model_dump(exclude_none=True)}
     return job_fields(job) | own | {"progress": {"done": job.done, "total": job.total}}
 
 
-def study_as_json(job: StoredJob) -> bytes:
+def study_as_json(job: StoredStudy) -> bytes:
     """Encode a study, with its results so far, as JSON."""
     return orjson.dumps({**_study_fields(job), "results": job.results})
 
 
-def _results_as_csv(job: StoredJob) -> bytes:
+def _results_as_csv(job: StoredStudy) -> bytes:
     """Encode a study's results so far as CSV, with a row for each cell, method and loss."""
     absent = set(SensorArray.axes) - job.spec.grid().keys()
     columns = [name for name in study_schemas.RiskRow.model_fields if name not in absent]

@@ -8,7 +8,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from widecov.api.state import service_of
 from widecov.errors import UnauthorizedError
-from widecov.runtime.keys import digest
+from widecov.runtime.keys import key_digest
 from widecov.store.owners import NOBODY
 
 _bearer = HTTPBearer(
@@ -27,7 +27,7 @@ async def authenticate(
     """
     if not (owners := service_of(request).settings.keys.owners):
         return NOBODY
-    offered = digest(credentials.credentials if credentials else "")
+    offered = key_digest(credentials.credentials if credentials else "")
     # Digests are of equal length, and every one is compared.
     if not sum(hmac.compare_digest(offered, known) for known in owners):
         raise UnauthorizedError(

@@ -25,8 +25,8 @@ from widecov.estimation.options.parsing import OptionsModel, given_twice, list_f
 from widecov.estimation.options.requests import split_list
 from widecov.formats.base import Chunks
 from widecov.formats.envelopes.compressed import decompress
-from widecov.runtime.process import enlarged
-from widecov.tables.reader_settings import reading_under
+from widecov.runtime.process import enlarge_buffer
+from widecov.tables.reader_settings import guarded_reading
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ class Upload:
     def content(self) -> bytes:
         """Return the request's body, decompressed if it was sent with gzip."""
         body = self.guard.body
-        return decompress("gzip", body, reading_under(self.guard)) if self.gzipped else body
+        return decompress("gzip", body, guarded_reading(self.guard)) if self.gzipped else body
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
                     if body.tell() + len(chunk) > room:
                         room = await make_room(body.tell() + len(chunk))
                         if is_growing and declared:  # enough has come to trust Content-Length
-                            body = buffers.enter_context(enlarged(body, declared))
+                            body = buffers.enter_context(enlarge_buffer(body, declared))
                             is_growing = False
                     body.write(chunk)
                     timer.deadline = anyio.current_time() + stall

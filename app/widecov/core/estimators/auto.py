@@ -190,6 +190,6 @@ def _floored(form: Form, sample: Sample) -> Form:
     least = floors.scaled_rare_move_floors(sample)
     if form.bandwidth is None:
         return floors.floored_low_rank(form, least)
-    if (extra := floors.shortfall(least, floors.band_precisions(form.factors()))) is None:
+    if (extra := floors.shortfall(least, floors.band_precision_diagonal(form.factors()))) is None:
         return form
     return BandedPrecision().regress(sample, form.bandwidth // sample.parts, extra)

@@ -46,7 +46,7 @@ class Cholesky(Stackable):
         return replace(super().price(n, p), cheap_eigenvalues=True)
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
-        rows, pivots, is_sound = pivoting.of_stack(stack.values, rank := stack.rank)
+        rows, pivots, is_sound = pivoting.stacked_factors(stack.values, rank := stack.rank)
         weights, each = stein_weights(stack.p, stack.m, rank), np.arange(len(rows))[:, None]
         triangles = rows.mT[each, pivots].mT
         triangles[~is_sound] = np.eye(rank)

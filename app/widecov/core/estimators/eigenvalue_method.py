@@ -74,7 +74,7 @@ class KeepsEigenvectors(Method):
 
     def held_out(self, fold: Fold) -> Array:
         """Score the held-out rows from one shared projection, with no work that grows with p."""
-        if not fold.train.eigenpairs.gentle:
+        if not fold.train.eigenpairs.well_conditioned:
             return super().held_out(fold)
         new, (squares, rest) = self.eigenvalues(fold.train), fold.projection
         total = squares @ (1 / new.values) + np.log(new.values).sum()

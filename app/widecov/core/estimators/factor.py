@@ -55,7 +55,7 @@ class Factor(Tunable):
 
     def held_out(self, fold: Fold) -> Array:
         """Score the held-out rows by Woodbury's identity, unless a steep spectrum would cancel."""
-        if self.rank is None or not fold.train.eigenpairs.gentle:
+        if self.rank is None or not fold.train.eigenpairs.well_conditioned:
             return super().held_out(fold)
         residuals, vectors, signal = self._decompose(fold.train, self.rank, fold.memo)
         if "test squares" not in fold.memo:

@@ -20,7 +20,7 @@ class _KernelMethod(EigenvalueMethod, Stackable):
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
         """Decompose all the samples at once, and replace their eigenvalues one sample at a time."""
-        squares, vectors, is_sound = eigen.of_stack(stack.values, stack.rank)
+        squares, vectors, is_sound = eigen.stacked_eigenpairs(stack.values, stack.rank)
         b, nullity, seen = len(squares), stack.p - stack.rank, squares / stack.m
         values, rest, found = np.ones_like(squares), np.ones((b, 1)), {}
         zeros, constant = np.zeros(stack.p), np.zeros(stack.p, dtype=bool)

@@ -13,7 +13,7 @@ import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
 from widecov.core.forms import Form, Triangular
-from widecov.core.forms.scaled import diagonal_plus
+from widecov.core.forms.scaled import diagonal_plus_low_rank
 from widecov.core.linalg import (
     Array,
     add_to_diagonal,
@@ -251,7 +251,7 @@ def _shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
         return Triangular.from_dense(dense), shrinkage
     if np.min(own / variances) < _SINGULAR:
         return None
-    form = diagonal_plus(own, rows, weights)
+    form = diagonal_plus_low_rank(own, rows, weights)
     return (form, shrinkage) if form.inner.eigenvalues()[-1] > _SINGULAR else None
 
 

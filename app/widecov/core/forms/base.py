@@ -84,7 +84,7 @@ class Form(ABC):
         whitener = LowRankFilter(factors["diagonal"], factors["loadings"], factors["weights"])
         return whitener.run(whitener.square_root_steps(), rows)[0]
 
-    def rough_diagonal(self) -> Array:
+    def approximate_diagonal(self) -> Array:
         """Return the diagonal of Σ (p), or if that is costly, an estimate of it.
 
         The estimate's sum is within about 1% of the true one.
@@ -111,7 +111,9 @@ class Form(ABC):
         """Return Σ⁻¹[rows, rows.start:]. A long run of zero columns may be left off the end."""
         if self.is_dense:
             return self.precision[rows, rows.start :].copy()
-        return self.solve(unit_rows(np.arange(rows.start, rows.stop), self.size))[:, rows.start :]
+        return self.solve(identity_rows(np.arange(rows.start, rows.stop), self.size))[
+            :, rows.start :
+        ]
 
     @cached_property
     def covariance(self) -> Array:
@@ -158,7 +160,7 @@ class Form(ABC):
         return -0.5 * (constant + self.mahalanobis(rows))
 
 
-def unit_rows(chosen: Indices, size: int) -> Array:
+def identity_rows(chosen: Indices, size: int) -> Array:
     """Return the `chosen` rows of the identity matrix of that size."""
     rows = np.zeros((len(chosen), size))
     rows[np.arange(len(chosen)), chosen] = 1
@@ -179,5 +181,5 @@ def _submatrix(apply: Callable[[Array], Array], chosen: Indices, size: int) -> A
     """Return A[chosen, chosen], for the symmetric matrix A by which `apply` multiplies rows."""
     matrix = np.empty((len(chosen), len(chosen)))
     for some in blocks(len(chosen), ROWS_AT_ONCE):
-        matrix[some] = apply(unit_rows(chosen[some], size))[:, chosen]
+        matrix[some] = apply(identity_rows(chosen[some], size))[:, chosen]
     return mirror_upper(matrix)

@@ -8,8 +8,8 @@ from widecov.core.forms.base import Factors, Form, low_rank_factors
 from widecov.core.forms.triangular import Triangular
 from widecov.core.linalg import (
     Array,
+    add_rounding_margin,
     add_to_diagonal,
-    outweigh_rounding,
     row_squares,
     weighted_gram,
 )
@@ -78,7 +78,7 @@ class LowRank(Form):
 
     def inverse(self) -> Array:
         if self.condition_number() > _WOODBURY_TRUSTED_SPAN:
-            return Triangular.from_dense(outweigh_rounding(self.dense())).inverse()
+            return Triangular.from_dense(add_rounding_margin(self.dense())).inverse()
         excess = weighted_gram(self.vectors, 1 / self.values - 1 / self._rest)
         return add_to_diagonal(excess, 1 / self._rest)
 

@@ -41,8 +41,8 @@ class Scaled(Form):
     def diagonal(self) -> Array:
         return self.inner.diagonal() * self.scale**2
 
-    def rough_diagonal(self) -> Array:
-        return self.inner.rough_diagonal() * self.scale**2
+    def approximate_diagonal(self) -> Array:
+        return self.inner.approximate_diagonal() * self.scale**2
 
     def variances_of(self, chosen: Indices) -> Array:
         return self.inner.variances_of(chosen) * self.scale[chosen] ** 2
@@ -86,7 +86,7 @@ class Scaled(Form):
         return self.scale if scale is None else self.scale * scale
 
 
-def diagonal_plus(diagonal: Array, rows: Array, weights: Array) -> Scaled:
+def diagonal_plus_low_rank(diagonal: Array, rows: Array, weights: Array) -> Scaled:
     """Return Σ = diag(diagonal) + rowsᵀ diag(weights) rows as a form.
 
     `rows` (r × p) need not be orthogonal, and `weights` (r) may have either sign.

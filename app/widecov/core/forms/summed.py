@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from widecov.core.forms.base import Factors, Form, unit_rows
+from widecov.core.forms.base import Factors, Form, identity_rows
 from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares
 from widecov.core.linalg.kalman import FilterSum, LowRankFilter
 from widecov.runtime.caching import cached_property
@@ -65,7 +65,7 @@ class Summed(Form):
         return FilterSum([part.matrix for part in self.parts], self.filters)
 
     @property
-    def local_part(self) -> Any:
+    def sparse_whitener(self) -> Any:
         """The whitener W as a sparse matrix, without the filters' small off-diagonal entries."""
         first, *others = (part.matrix for part in self.parts)
         pairs = zip(self.filters, others, strict=True)
@@ -74,7 +74,7 @@ class Summed(Form):
 
     @cached_property
     def _log_det(self) -> float:
-        return -2 * float(np.log(self.local_part.diagonal()).sum())
+        return -2 * float(np.log(self.sparse_whitener.diagonal()).sum())
 
     def log_det(self) -> float:
         return self._log_det
@@ -86,14 +86,14 @@ class Summed(Form):
         one_by_one = self._sum.operations * self.size * len(chosen)
         if one_by_one > self._sum.inverse_row_squares_operations:
             return self.diagonal()[chosen]
-        units = (unit_rows(chosen[some], self.size) for some in blocks(len(chosen), _PROBES))
+        units = (identity_rows(chosen[some], self.size) for some in blocks(len(chosen), _PROBES))
         return np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
 
-    def rough_diagonal(self) -> Array:
-        return self._rough_diagonal
+    def approximate_diagonal(self) -> Array:
+        return self._approximate_diagonal
 
     @cached_property
-    def _rough_diagonal(self) -> Array:
+    def _approximate_diagonal(self) -> Array:
         """The variances: exact along the leading directions of W⁻¹, and sampled along the rest."""
         if self._sum.inverse_row_squares_operations < _EXACT_OPERATIONS:
             return self.diagonal()

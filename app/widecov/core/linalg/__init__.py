@@ -34,12 +34,14 @@ def blocks(total: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, total))
 
 
-def spaced(total: int, most: int) -> slice:
+def evenly_spaced(total: int, most: int) -> slice:
     """Return a slice that takes at most `most` evenly spaced places of range(total), from 0."""
     return slice(None, None, -(-total // most))
 
 
-def by_columns(work: Callable[[slice], None], n: int, p: int, cells: int = _CACHED_CELLS) -> None:
+def for_column_blocks(
+    work: Callable[[slice], None], n: int, p: int, cells: int = _CACHED_CELLS
+) -> None:
     """Call `work` on slices that cover the columns of an n × p matrix.
 
     A wide matrix is shared among the cores in blocks of about `cells` entries, so that each block
@@ -56,7 +58,7 @@ def uses_every_core(n: int, p: int) -> bool:
     return p >= 8 * max(_CACHED_CELLS // n, _FEWEST_COLUMNS)
 
 
-def extremes_of(matrix: NDArray[Any]) -> NDArray[Any]:
+def column_extremes(matrix: NDArray[Any]) -> NDArray[Any]:
     """Return the least and the greatest value of each column (2 × p), or NaN if it has a NaN."""
     found = np.zeros((2, matrix.shape[1]), matrix.dtype)
 
@@ -65,7 +67,7 @@ def extremes_of(matrix: NDArray[Any]) -> NDArray[Any]:
         np.maximum.reduce(matrix[:, columns], out=found[1, columns])
 
     if len(matrix):
-        by_columns(fill, *matrix.shape)
+        for_column_blocks(fill, *matrix.shape)
     return found
 
 
@@ -80,7 +82,7 @@ def row_squares(matrix: Array) -> Array:
     return column_squares(matrix.mT)
 
 
-def less_means(matrix: Array) -> Array:
+def centred_columns(matrix: Array) -> Array:
     """Return a matrix (… × n × p) with each column's mean subtracted.
 
     The means come from a product, which is quickest for small or stacked matrices.
@@ -95,7 +97,7 @@ def add_to_diagonal(matrix: Array, amount: Array | float) -> Array:
     return matrix
 
 
-def outweigh_rounding(matrix: Array) -> Array:
+def add_rounding_margin(matrix: Array) -> Array:
     """Raise a matrix's diagonal in place by its rounding error, and return the matrix.
 
     A p × p matrix that is barely positive definite then has a Cholesky factor.

@@ -36,7 +36,7 @@ class Eigenpairs:
     values: Array  # r, descending
     rows: Array  # k × p
     mixing: Array | None = None  # r × k, or None if `rows` are the eigenvectors themselves
-    gentle: bool = True  # the values span so little that a Gram matrix resolves them
+    well_conditioned: bool = True  # the values span so little that a Gram matrix resolves them
     floored: bool = False  # some values were too small to resolve, and were raised
 
     @cached_property
@@ -92,11 +92,11 @@ def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:
     mixing = rotation @ invert_upper(lower.T).T / lengths
     values = np.maximum(singular, floor) ** 2 / m
     return Eigenpairs(
-        values, mixing @ factor.rows, gentle=False, floored=bool(singular[-1] < floor)
+        values, mixing @ factor.rows, well_conditioned=False, floored=bool(singular[-1] < floor)
     )
 
 
-def of_stack(values: Array, rank: int) -> tuple[Array, Array, NDArray[np.bool_]]:
+def stacked_eigenpairs(values: Array, rank: int) -> tuple[Array, Array, NDArray[np.bool_]]:
     """Return the leading eigenpairs of XᵀX for each matrix X of a stack (b × n × p).
 
     The results are the descending eigenvalues (b × rank), the eigenvectors (b × rank × p), and
@@ -132,7 +132,7 @@ def leading_eigenpairs(
     a vector does. scipy's `lobpcg` stalls on tight clusters, can break down on a low rank plus a
     diagonal, and then returns wrong values with only a warning.
     """
-    width, most = count + _SPARE_VECTORS, basis_rows(count)
+    width, most = count + _SPARE_VECTORS, lanczos_basis_size(count)
     random = np.random.default_rng(0)
     basis, images, used = np.empty((most, size)), np.empty((most, size)), 0
     projected, fresh = np.zeros((most, most)), random.standard_normal((width, size))
@@ -159,7 +159,7 @@ def leading_eigenpairs(
     raise np.linalg.LinAlgError("the leading eigenvalues lie too close together to be told apart")
 
 
-def basis_rows(count: int) -> int:
+def lanczos_basis_size(count: int) -> int:
     """Return how many vectors the Lanczos basis holds at most, in a search for `count` of them."""
     return 5 * (count + _SPARE_VECTORS) + 40
 

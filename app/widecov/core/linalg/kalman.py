@@ -112,7 +112,7 @@ class LowRankFilter:
         return steps
 
 
-class BriefFilter(LowRankFilter):
+class SmallBlockFilter(LowRankFilter):
     """A low-rank whitener with smaller blocks, for use on a few rows only.
 
     It is quicker to make and slower to run. It cannot join a `FilterSum`, whose blocks differ.

@@ -16,15 +16,15 @@ from widecov.core.linalg import (
     Array,
     Indices,
     blocks,
-    by_columns,
     column_squares,
+    for_column_blocks,
     invert_upper,
     qr_triangle,
     upper_product,
     uses_every_core,
 )
 from widecov.runtime.guard import checkpoint
-from widecov.runtime.spreading import spread_over_cores, spreading_by_hand
+from widecov.runtime.spreading import blas_on_one_thread, spread_over_cores
 
 _GRAM_MAX_VARIABLES = 2500
 # A Gram matrix loses as many digits as a pivot's square has fallen below its column's.
@@ -65,7 +65,7 @@ def pivoted_factor(
     n, p = values.shape
     if p <= widest_gram(n) and (factor := from_gram(values, most, noise)):
         return factor
-    with spreading_by_hand() if uses_every_core(n, p) else nullcontext():
+    with blas_on_one_thread() if uses_every_core(n, p) else nullcontext():
         return by_search(qr_triangle(values) if n > 2 * p else values, most, noise, squares)
 
 
@@ -131,7 +131,7 @@ def _cholesky_row_by_row(gram: Array, most: int, stop: float) -> tuple[Array, In
     return rows, pivots
 
 
-def of_stack(values: Array, most: int) -> tuple[Array, Indices, NDArray[np.bool_]]:
+def stacked_factors(values: Array, most: int) -> tuple[Array, Indices, NDArray[np.bool_]]:
     """Return the pivoted Cholesky factor of XᵀX for each matrix X of a stack (b × n × p).
 
     The results are the rows (b × most × p), the pivots (b × most), and which of the b matrices are
@@ -292,7 +292,7 @@ def _next_rows(
             np.subtract(left[turn - 1], left[turn], out=left[turn])
         rivals.append(left.max(axis=1))
 
-    by_columns(fill, len(values), len(others), _PASS_CELLS)
+    for_column_blocks(fill, len(values), len(others), _PASS_CELLS)
     return explained, np.max(rivals, axis=0)
 
 

@@ -19,17 +19,17 @@ class Axis:
     names: Sequence[str] | None = None
     by_name: bool = False  # messages give names alone, since the table was rearranged
 
-    def one(self, index: int) -> str:
+    def label(self, index: int) -> str:
         """Return the text by which a message refers to one entry, such as "column 3"."""
         if self.by_name and self.names:
             return quote(self.names[index])
         place = f"{self.word} {self.numbers[index]}"
         return place if self.names is None else f"{place} ({quote(self.names[index])})"
 
-    def several(self, chosen: NDArray[np.bool_]) -> str:
+    def listing(self, chosen: NDArray[np.bool_]) -> str:
         """Return the text by which a message lists the `chosen` entries, or the first few."""
         indices = np.flatnonzero(chosen)
-        return listing([self.one(index) for index in indices[:8].tolist()], len(indices))
+        return listing([self.label(index) for index in indices[:8].tolist()], len(indices))
 
     def only(self, kept: NDArray[np.bool_] | NDArray[np.intp]) -> Self:
         """Return an axis of just the `kept` entries, given as a mask or as indices."""
@@ -50,7 +50,7 @@ class Axis:
 class _OfParts(Axis):
     """An axis that has each entry twice, but lists it only once."""
 
-    def several(self, chosen: NDArray[np.bool_]) -> str:
+    def listing(self, chosen: NDArray[np.bool_]) -> str:
         places = np.flatnonzero(chosen)
         firsts = places[np.unique(self.numbers[places], return_index=True)[1]]
-        return super().several(np.isin(np.arange(len(chosen)), firsts))
+        return super().listing(np.isin(np.arange(len(chosen)), firsts))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form
-from widecov.core.linalg import EPS, Array, Indices, extremes_of
+from widecov.core.linalg import EPS, Array, Indices, column_extremes
 from widecov.core.number_fields import NumberField, field_with
 from widecov.core.samples.axis import Axis
 from widecov.errors import UnusableError
@@ -40,7 +40,7 @@ class Dataset:
     sums_to_zero: bool = False  # whether each row sums to zero, as log-ratios do
     # If a covariance was sent, the number of samples that it summarises. The rows of `values` are
     # then no samples, and only have the same cross-products.
-    stands_for: int | None = None
+    summarised_count: int | None = None
 
     @classmethod
     def of(cls, values: NDArray[Any], **others: Any) -> Self:
@@ -69,8 +69,8 @@ class Dataset:
     def extremes(self) -> NDArray[Any]:
         """Each variable's least and greatest value (2 × p), or NaN if it has a gap."""
         if self.values.dtype.kind != "c":
-            return extremes_of(self.values)
-        real, imaginary = extremes_of(self.values.real), extremes_of(self.values.imag)
+            return column_extremes(self.values)
+        real, imaginary = column_extremes(self.values.real), column_extremes(self.values.imag)
         return np.array([np.minimum(real[0], imaginary[0]), np.maximum(real[1], imaginary[1])])
 
     @cached_property
@@ -83,7 +83,7 @@ class Dataset:
         """Whether any value is missing (NaN)."""
         return not self.is_finite and bool(np.isnan(self.extremes).any())
 
-    def noting(self, *notices: Notice) -> Self:
+    def with_notices(self, *notices: Notice) -> Self:
         """Return the dataset with these warnings added to its own."""
         if not notices:
             return self
@@ -91,7 +91,7 @@ class Dataset:
         vars(noted)["notices"] = (*self.notices, *notices)
         return noted
 
-    def weighted(self, weights: Array | None) -> Self:
+    def with_weights(self, weights: Array | None) -> Self:
         """Return the dataset with these sample `weights` (n). Equal weights count as none."""
         equal = weights is None or np.ptp(weights) <= 4 * EPS * weights.max()
         return replace(self, weights=None if equal else weights)
@@ -125,7 +125,7 @@ class Dataset:
         found: list[str] = []
         for sample in np.flatnonzero(mask.any(axis=1))[:4]:
             for variable in np.flatnonzero(mask[sample])[: 4 - len(found)]:
-                places = [self.samples.one(int(sample)), self.variables.one(int(variable))]
+                places = [self.samples.label(int(sample)), self.variables.label(int(variable))]
                 place = ", ".join(places if self.samples.word == "row" else places[::-1])
                 if self.file_rows is not None:
                     row = self.file_rows[sample, variable]

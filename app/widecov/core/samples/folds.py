@@ -70,7 +70,7 @@ def folds_of(
         del train, rows  # so that only one fold is in memory at a time
 
 
-def across_folds(folds: Iterator[Fold], scorers: Sequence[Scorer]) -> float:
+def score_folds(folds: Iterator[Fold], scorers: Sequence[Scorer]) -> float:
     """Give each fold to every scorer, and return the total weight of the held-out rows.
 
     Only one fold is in memory at a time.

@@ -19,7 +19,7 @@ class RowDependence:
     derived: tuple[int, ...] = ()  # rows that were made from others, as by interpolation
     exact: bool = False  # whether some dependence holds to the last digit
     close: bool = False  # whether some duplicates are within 1% of the rows' usual distance
-    doubted: int = 0  # directions without variance, whose cause may be the variables instead
+    ambiguous: int = 0  # directions without variance, whose cause may be the variables instead
     overruled: int = 0  # lost directions that are kept, since `ddof` says that there are none
     classes: int = 0  # tight groups of rows, which may be classes or the replicates of specimens
 

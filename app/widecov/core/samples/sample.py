@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Form, Scaled
-from widecov.core.linalg import EPS, Array, Indices, by_columns, column_squares, eigen, extremes_of
+from widecov.core.linalg import (
+    EPS,
+    Array,
+    Indices,
+    column_extremes,
+    column_squares,
+    eigen,
+    for_column_blocks,
+)
 from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
 from widecov.core.number_fields import NumberField, field_with
 from widecov.core.samples.axis import Axis
@@ -22,7 +30,7 @@ _FEWEST_EFFECTIVE = 1.5  # samples that the weights must leave
 
 
 @dataclass(frozen=True, eq=False)
-class Effects:
+class RegressorEffects:
     """The linear effects of k regressors on p variables, as a regression has estimated them.
 
     A row with the regressors z is expected at mean + (z − origin) · slopes.
@@ -35,9 +43,9 @@ class Effects:
         """Return how far from the mean the rows with these `regressors` (n × k) are expected."""
         return (regressors - self.origin) @ self.slopes
 
-    def leading(self, count: int) -> "Effects":
+    def leading(self, count: int) -> "RegressorEffects":
         """Return the effects of the first `count` regressors alone."""
-        return Effects(self.origin[:count], self.slopes[:count])
+        return RegressorEffects(self.origin[:count], self.slopes[:count])
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +68,14 @@ class Sample:
     weights: Array | None = None  # n, positive with mean 1: how much each sample counts
     sizes: Array | None = None  # n: what each sample was divided by, to even out heavy tails
     # What the treatments found, which describes the whole sample and none of its folds.
-    effects: Effects | None = None  # of the regressors that were removed
+    effects: RegressorEffects | None = None  # of the regressors that were removed
     dependence: RowDependence | None = None  # among the rows of the data, if they were looked for
     rows: Axis | None = None  # the row of the data that each one here stands for
     floors: Array | None = None  # p, in the caller's units: the least variances, given all others
     # 2 for complex data: each variable is two columns, and each sample two rows, x and i·x.
     parts: int = 1
-    stands_for: int | None = None  # n, if a covariance was sent; see `Dataset`
-    own_rank: int | None = None  # of log-ratios, before their sum was given variance
+    summarised_count: int | None = None  # n, if a covariance was sent; see `Dataset`
+    log_ratio_rank: int | None = None  # of log-ratios, before their sum was given variance
 
     @property
     def field(self) -> NumberField:
@@ -77,7 +85,7 @@ class Sample:
     @property
     def n(self) -> int:
         """The number of real rows that the sample counts as, which is two for a complex sample."""
-        return self.parts * self.stands_for if self.stands_for else len(self.values)
+        return self.parts * self.summarised_count if self.summarised_count else len(self.values)
 
     @property
     def count(self) -> int:
@@ -203,14 +211,14 @@ class Sample:
             )
         return self.in_own_units(self.population)
 
-    def afresh(self, **changes: Any) -> Self:
+    def with_fields(self, **changes: Any) -> Self:
         """Return a copy with these fields changed, and with an empty cache.
 
         It does what `dataclasses.replace` does, in a third of the time.
         """
         return type(self)(**{name: vars(self)[name] for name in self.__match_args__} | changes)
 
-    def knowing(self, **found: Any) -> Self:
+    def with_findings(self, **found: Any) -> Self:
         """Return a copy that keeps the cache, with fields set that the cache does not depend on."""
         known = object.__new__(type(self))
         vars(known).update(vars(self) | found)
@@ -226,7 +234,7 @@ class Sample:
         """Return the sample with the rows' weights and sizes taken out, about the same mean."""
         return replace(self, values=self.deviations(np.arange(self.n)), weights=None, sizes=None)
 
-    def resized(self, sizes: Array) -> "Sample":
+    def divided_by_sizes(self, sizes: Array) -> "Sample":
         """Return the sample with each row divided by its size (n), and centred again.
 
         The sample must not be standardised yet.
@@ -247,7 +255,7 @@ class Sample:
         Its raw data are this sample's `values`, so its mean and scale are in their units.
         """
         values = self.deviations(rows)
-        template = self.afresh(
+        template = self.with_fields(
             covariances={name: self.in_own_units(form) for name, form in self.covariances.items()},
             constant=np.ptp(values, axis=0) <= self.rounding,
             weights=None if self.weights is None else _normalised_weights(self.weights[rows]),
@@ -263,7 +271,9 @@ class Sample:
         """
         zeros = np.zeros(self.p)
         rounding = self.rounding if values is self.values else zeros
-        return self.afresh(values=values, mean=zeros, scale=None, rounding=rounding, covariances={})
+        return self.with_fields(
+            values=values, mean=zeros, scale=None, rounding=rounding, covariances={}
+        )
 
     def clipped(self, cap: float) -> "Sample":
         """Return the sample with no cell further than `cap` from the mean, and centred again."""
@@ -280,7 +290,7 @@ class Sample:
         scale = np.sqrt(self.variances)
         scale[~varies] = np.exp(np.log(scale[varies]).mean())
         values = np.divide(self.values, scale, out=out)
-        return self.afresh(values=values, scale=scale, rounding=self.rounding / scale)
+        return self.with_fields(values=values, scale=scale, rounding=self.rounding / scale)
 
 
 def plain_sample(
@@ -306,7 +316,7 @@ def plain_sample(
             f"An estimate needs at least 2 samples and 1 variable; `data` has {n} and {p}. "
             "Rows are samples: if yours are columns, set layout=variables_by_samples.",
         )
-    low, high = (extremes_of(data) if extremes is None else extremes).astype(np.float64)
+    low, high = (column_extremes(data) if extremes is None else extremes).astype(np.float64)
     size = np.maximum(high, -low)
     check_range(data, size)
     rounding = size * (precision_of(data.dtype) if epsilon is None else epsilon)
@@ -326,7 +336,9 @@ def summary_sample(
     """
     mean, spread = np.zeros(rows.shape[1]), np.sqrt(column_squares(rows) / count)
     rounding = 1e-9 * spread  # squares have lost half of the digits
-    return Sample(rows, mean, None, center, spread == 0, rounding, covariances, stands_for=count)
+    return Sample(
+        rows, mean, None, center, spread == 0, rounding, covariances, summarised_count=count
+    )
 
 
 def _normalised_weights(weights: Array) -> Array | None:
@@ -374,8 +386,8 @@ def _centred(data: NDArray[Any], out: Array, template: Sample) -> Sample:
             values *= multipliers[:, None]
         variances[columns] = column_squares(values) / (n - template.centered)
 
-    by_columns(centre, n, p)
-    sample = template.afresh(values=out, mean=mean, scale=None)
+    for_column_blocks(centre, n, p)
+    sample = template.with_fields(values=out, mean=mean, scale=None)
     vars(sample)["variances"] = variances
     if not np.count_nonzero(variances):
         raise UnusableError(

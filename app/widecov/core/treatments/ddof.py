@@ -42,13 +42,15 @@ def declared_dependence(
         return dependence
     may_mix = mix and data.weights is None
     is_short = search and len(rows) <= 3 * (p + ddof)
-    if not (may_mix or (is_short and lost_directions.have_no_mean(data.values))):
+    if not (may_mix or (is_short and lost_directions.have_zero_means(data.values))):
         return dependence
     lost = lost_directions.unused_by_variables(data.values[rows], design.only(rows), count)
-    return replace(dependence, lost=lost[dependence.groups], doubted=0)
+    return replace(dependence, lost=lost[dependence.groups], ambiguous=0)
 
 
-def stretched(data: Dataset, ddof: int | None, center: bool, dependence: RowDependence) -> Dataset:
+def stretch_to_ddof(
+    data: Dataset, ddof: int | None, center: bool, dependence: RowDependence
+) -> Dataset:
     """Return the data with their deviations scaled, so that S gets the divisor n − `ddof`.
 
     This makes up for the part of `ddof` that the mean and the lost directions do not account for.
@@ -72,9 +74,9 @@ def _sample_count(data: Dataset) -> float:
 
     It is the effective number, as in numpy.cov, unless the means show an unweighted regression.
     """
-    have_no_mean = lost_directions.have_no_mean
+    have_zero_means = lost_directions.have_zero_means
     if data.weights is None or (
-        have_no_mean(data.values) and not have_no_mean(data.values, data.weights)
+        have_zero_means(data.values) and not have_zero_means(data.values, data.weights)
     ):
         return len(data.values)
     return data.effective_samples

@@ -20,7 +20,7 @@ _LEAST_OBSERVED = 0.5  # of the weight: a variable that is observed in less is s
 _FEWEST_EFFECTIVE = 8  # observed cells, for a scarce variable's variance to follow their weights
 
 
-def filled(data: Dataset, design: Design, fill: Fill | None) -> Dataset:
+def fill_gaps(data: Dataset, design: Design, fill: Fill | None) -> Dataset:
     """Return the dataset with its gaps filled in the way that `fill` names, if it names one.
 
     With regressors in `design`, it is the residuals that are filled, and the fit is added back.
@@ -38,7 +38,7 @@ def filled(data: Dataset, design: Design, fill: Fill | None) -> Dataset:
         complete[:, scarce] = np.where(gaps[:, scarce], noise, values[:, scarce])
     else:
         # Only the light rows, where a scarce variable was seen, tell how it moves with the others.
-        complete = imputation.completed(values, None if scarce.any() else weights, design)
+        complete = imputation.impute(values, None if scarce.any() else weights, design)
     if weights is not None and scarce.any():
         complete[:, scarce] = _at_own_variance(complete[:, scarce], gaps[:, scarce], weights)
     return replace(data, values=complete if expected is None else complete + expected)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.breakdown import blamed_on, require_no_nan
+from widecov.core.breakdown import reporting_breakdown, require_no_nan
 from widecov.core.estimators.blend.ensemble import Ensemble, Member
 from widecov.core.estimators.blend.member_models import LowRank
 from widecov.core.estimators.blend.regressions import Band, Neighbours
@@ -19,7 +19,7 @@ from widecov.core.estimators.factor import Factor
 from widecov.core.linalg import Array, row_squares
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, contiguous_folds
 from widecov.core.samples.sample import Sample, plain_sample
-from widecov.core.treatments.regression import Design, regressed
+from widecov.core.treatments.regression import Design, regress_out
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 
@@ -44,8 +44,8 @@ _MOST_DRIFT = 2.0  # of the expected values, in observed standard deviations
 _MOST_STEPS, _TOLERANCE = 200, 1e-3  # of the conjugate gradients
 
 
-@blamed_on("Filling the gaps by missing=impute", "Use missing=mean or drop_samples")
-def completed(data: Array, weights: Array | None, design: Design) -> Array:
+@reporting_breakdown("Filling the gaps by missing=impute", "Use missing=mean or drop_samples")
+def impute(data: Array, weights: Array | None, design: Design) -> Array:
     """Return a copy of `data` (n × p) with each NaN replaced by a draw, given the rest of its row.
 
     Each variable must have two observed values. The seed is fixed.
@@ -113,7 +113,7 @@ def _rounds(n: int, p: int) -> int:
 
 
 def _training_sample(values: Array, weights: Array | None, design: Design) -> Sample:
-    return regressed(plain_sample(values, center=design.center, weights=weights), design)[0]
+    return regress_out(plain_sample(values, center=design.center, weights=weights), design)[0]
 
 
 def _shrunk_to(cells: Array, bound: Array, counts: Array) -> Array:

@@ -13,7 +13,7 @@ _HIDDEN_AMONG = 10  # directions that the samples do not reach, among which the 
 _MOST_SUMMED = 64  # variables, whose sum a method that tunes itself may find however few the rows
 
 
-def with_a_free_sum(sample: Sample, *, is_searched: bool) -> Sample:
+def with_variance_in_sum(sample: Sample, *, is_searched: bool) -> Sample:
     """Move each row along (1, …, 1), until that direction varies as the average one does.
 
     No contrast between variables changes. Where there is room, the moves are uncorrelated with
@@ -37,7 +37,7 @@ def with_a_free_sum(sample: Sample, *, is_searched: bool) -> Sample:
         basis = np.linalg.qr(sample.values[:, sample.factor.pivots])[0]
         moves -= basis @ (moves @ basis)
     moves *= np.sqrt(m * sample.variances.sum() / (p - 1) / p / (moves @ moves))
-    return sample.afresh(values=sample.values + moves[:, None], own_rank=rank)
+    return sample.with_fields(values=sample.values + moves[:, None], log_ratio_rank=rank)
 
 
 def covariance_of_ratios(covariance: Array) -> Array:

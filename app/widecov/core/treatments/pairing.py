@@ -9,7 +9,7 @@ from widecov.core.treatments import robust
 from widecov.core.treatments.regression import Design
 
 
-def paired(sample: Sample) -> Sample:
+def pair_with_quarter_turns(sample: Sample) -> Sample:
     """Return a sample of split complex rows (n × 2p) with i·x after each row x (2n × 2p).
 
     `sample` must not be standardised.
@@ -19,7 +19,7 @@ def paired(sample: Sample) -> Sample:
         return None if values is None else values.repeat(2)
 
     floors = sample.floors
-    return sample.afresh(
+    return sample.with_fields(
         values=with_quarter_turns(sample.values),
         constant=sample.constant.reshape(-1, 2).all(axis=1).repeat(2),
         rounding=sample.rounding.reshape(-1, 2).max(axis=1).repeat(2),
@@ -31,10 +31,12 @@ def paired(sample: Sample) -> Sample:
     )
 
 
-def evened(sample: Sample, design: Design) -> Sample:
+def rescale_complex_to_common_size(sample: Sample, design: Design) -> Sample:
     """Return split complex rows rescaled to a common size, as `robust` does for real ones.
 
     The sizes come from complex distances, with each regressor of `design` applied to x and i·x.
     """
     regressors = Design(False, np.kron(design.basis(), np.eye(2)))
-    return robust.divided(sample, robust.sizes_of(paired(sample), regressors)[::2])
+    return robust.divide_by_sizes(
+        sample, robust.estimate_sizes(pair_with_quarter_turns(sample), regressors)[::2]
+    )

@@ -17,8 +17,8 @@ from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample, plain_sample, summary_sample
 from widecov.core.treatments import ddof, dependent_rows, gaps, log_ratios, pairing
 from widecov.core.treatments.dependent_rows import lost_directions
-from widecov.core.treatments.regression import Design, regressed
-from widecov.core.treatments.robust import evened, tamed
+from widecov.core.treatments.regression import Design, regress_out
+from widecov.core.treatments.robust import cap_outlying_rows, rescale_to_common_size
 
 
 @dataclass(frozen=True)
@@ -60,49 +60,53 @@ def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = 
 
     `data` is left untouched. The `dependence` among its rows is looked for unless it is given.
     """
-    if data.stands_for:
+    if data.summarised_count:
         return _from_cross_products(data, recipe)
     if dependence is None and recipe.only_rescales(data):
         sample = _plain(data, recipe)
         sample = sample.standardized(overwrite=True) if recipe.standardize else sample
-        return sample.knowing(dependence=RowDependence.none(sample.n), rows=data.samples)
+        return sample.with_findings(dependence=RowDependence.none(sample.n), rows=data.samples)
     if dependence is None and (spared := _if_plainly_independent(data, recipe)):
         return spared
 
     # First the steps that work on the cells as they were sent, with their gaps.
     found = dependence or dependence_to_undo(data, recipe)
-    data, dependence = dependent_rows.without_derived(data, found)
-    data = ddof.stretched(data, recipe.ddof, recipe.center, dependence)
+    data, dependence = dependent_rows.drop_derived_rows(data, found)
+    data = ddof.stretch_to_ddof(data, recipe.ddof, recipe.center, dependence)
     design = design_of(data, recipe.center).beside(dependence.lost)
-    data = dependent_rows.merged(data, dependence, design, count_repeats=recipe.takes_weights)
+    data = dependent_rows.merge_duplicates(
+        data, dependence, design, count_repeats=recipe.takes_weights
+    )
     design = design.only(dependence.distinct)
     if recipe.robust:
-        data = tamed(data, design)
+        data = cap_outlying_rows(data, design)
     floors = rare_move_floors(data) if recipe.uses_floors else None
-    data = gaps.filled(data, design, recipe.fill)
+    data = gaps.fill_gaps(data, design, recipe.fill)
 
     # Then those that work on the deviations from the mean.
     rows, is_complex, sums_to_zero = data.samples, data.field is COMPLEX, data.sums_to_zero
     sample = _plain(data, recipe)
     del data  # which may be a filled copy, and is as large as the sample
     if recipe.robust:
-        sample = (pairing.evened if is_complex else evened)(sample, design)
-    sample, kept = regressed(sample, design, contrasts=is_complex and recipe.uses_folds)
+        sample = (pairing.rescale_complex_to_common_size if is_complex else rescale_to_common_size)(
+            sample, design
+        )
+    sample, kept = regress_out(sample, design, contrasts=is_complex and recipe.uses_folds)
     if sums_to_zero:
-        sample = log_ratios.with_a_free_sum(sample, is_searched=recipe.uses_folds)
-    sample = sample.knowing(dependence=found, rows=rows.only(kept), floors=floors)
-    sample = pairing.paired(sample) if is_complex else sample
+        sample = log_ratios.with_variance_in_sum(sample, is_searched=recipe.uses_folds)
+    sample = sample.with_findings(dependence=found, rows=rows.only(kept), floors=floors)
+    sample = pairing.pair_with_quarter_turns(sample) if is_complex else sample
     return sample.standardized(overwrite=True) if recipe.standardize else sample
 
 
 def _from_cross_products(data: Dataset, recipe: Recipe) -> Sample:
     """Return the sample for input=covariance, whose few rows have only the right cross-products."""
-    assert data.stands_for
+    assert data.summarised_count
     # As after a regression, which leaves n − ddof rows that need no centring.
     lost = declared if (declared := recipe.ddof or 0) > recipe.center else 0
-    count, center = data.stands_for - lost, recipe.center and not lost
+    count, center = data.summarised_count - lost, recipe.center and not lost
     sample = summary_sample(data.values, count, center=center, covariances=data.covariances)
-    sample = pairing.paired(sample) if data.field is COMPLEX else sample
+    sample = pairing.pair_with_quarter_turns(sample) if data.field is COMPLEX else sample
     return sample.standardized() if recipe.standardize else sample
 
 
@@ -120,10 +124,10 @@ def _plain(data: Dataset, recipe: Recipe) -> Sample:
 def _if_plainly_independent(data: Dataset, recipe: Recipe) -> Sample | None:
     """Return the sample with no search for dependent rows, if its eigenvalues rule them out."""
     may_spare = recipe.uses_folds and not recipe.robust and recipe.ddof is None
-    if not (may_spare and dependent_rows.only_a_spectrum_could_tell(data)):
+    if not (may_spare and dependent_rows.passes_precheck(data)):
         return None
     sample = to_sample(data, recipe, RowDependence.none(len(data.values)))
-    return None if lost_directions.are_hinted_at(sample) else sample
+    return None if lost_directions.are_suspected(sample) else sample
 
 
 def design_of(data: Dataset, center: bool) -> Design:

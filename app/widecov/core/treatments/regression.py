@@ -20,7 +20,7 @@ from widecov.core.linalg import (
     qr_triangle,
     row_squares,
 )
-from widecov.core.samples.sample import Effects, Sample, plain_sample
+from widecov.core.samples.sample import RegressorEffects, Sample, plain_sample
 from widecov.errors import UnusableError
 
 _COLLINEAR = 1e-6  # a singular value, with columns of unit length; float32 is no more exact
@@ -130,7 +130,9 @@ class Design:
         return np.where(known, 1 + np.sum(coordinates @ spread * coordinates, axis=1), np.inf)
 
 
-def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tuple[Sample, Indices]:
+def regress_out(
+    sample: Sample, design: Design, *, contrasts: bool = False
+) -> tuple[Sample, Indices]:
     """Remove the regressors from a sample, leaving n − r independent rows in place of n.
 
     The new rows have the residuals' cross-products. Returns their sample, and the index of the old
@@ -177,8 +179,8 @@ def regressed(sample: Sample, design: Design, *, contrasts: bool = False) -> tup
         epsilon=epsilon,
         overwrite=True,
     )
-    left = left if sample.sizes is None else left.resized(sizes[kept])
-    effects = None if design.is_plain else Effects(origin, to_coefficients @ coordinates)
+    left = left if sample.sizes is None else left.divided_by_sizes(sizes[kept])
+    effects = None if design.is_plain else RegressorEffects(origin, to_coefficients @ coordinates)
     return replace(left, mean=sample.mean, constant=explained, effects=effects), kept
 
 

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import polygamma
 
-from widecov.core.breakdown import blamed_on, require_no_nan
-from widecov.core.linalg import Array, column_squares, row_squares, spaced
+from widecov.core.breakdown import reporting_breakdown, require_no_nan
+from widecov.core.linalg import Array, column_squares, evenly_spaced, row_squares
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
@@ -32,13 +32,13 @@ _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samp
 _SMALLEST_SQUARE = 0.2  # over the median's; a row with a duplicate would look far too small
 
 
-def tamed(data: Dataset, design: Design) -> Dataset:
+def cap_outlying_rows(data: Dataset, design: Design) -> Dataset:
     """Return the dataset with each outlying row shrunk toward its expected value.
 
     This comes early, before such a row can spoil a mean, a unit or the filling of a gap.
     """
-    sketch = sketch_of(data, design)
-    allowed = within_tail(sketch.squares)
+    sketch = size_sketch(data, design)
+    allowed = capped_at_tail(sketch.squares)
     if not (outlying := allowed < sketch.squares).any():
         return data
     shrink = allowed[outlying] / sketch.squares[outlying]
@@ -52,19 +52,19 @@ def tamed(data: Dataset, design: Design) -> Dataset:
     return replace(data, values=values)
 
 
-def sketch_of(data: Dataset, design: Design) -> Sketch:
+def size_sketch(data: Dataset, design: Design) -> Sketch:
     """Return a few of the variables in standard units, by which to judge the rows' sizes.
 
     Variables that move in only a few rows are left out, since any move of theirs looks outlying.
     """
     values = data.values.take(spread_columns(data.values, _SKETCH_COLUMNS), axis=1)
     n = len(values)
-    middle = median_cells(values[spaced(n, 256)])
+    middle = median_cells(values[evenly_spaced(n, 256)])
     moves = np.count_nonzero((values < middle) | (values > middle), axis=0)
-    return Sketch.of(values[:, moves > max(most_wild(n), 1)], design)
+    return Sketch.of(values[:, moves > max(most_outlying_rows(n), 1)], design)
 
 
-def within_tail(squares: Array) -> Array:
+def capped_at_tail(squares: Array) -> Array:
     """Return the rows' squared sizes (n), with outlying ones capped at what the tail allows.
 
     In a power-law tail, j times the step from the j-th largest logarithm to the next has the same
@@ -74,7 +74,7 @@ def within_tail(squares: Array) -> Array:
     if n < _FEWEST_ROWS or not np.median(squares) > 0:
         return squares
     logs = np.log(-np.sort(-squares)[: n // 2 + 1])
-    steps, most = -np.diff(logs), most_wild(n)
+    steps, most = -np.diff(logs), most_outlying_rows(n)
     for count in np.flatnonzero(steps[:most] > _LEAST_STEP)[::-1] + 1:
         below = steps[count:][: max(5, n // 5)]
         usual = float(np.mean(below * np.arange(1, len(below) + 1))) if len(below) else 0.0
@@ -83,20 +83,24 @@ def within_tail(squares: Array) -> Array:
     return squares
 
 
-def most_wild(n: int) -> int:
+def most_outlying_rows(n: int) -> int:
     """Return how many of n rows can be outlying. More large rows are a regime of their own."""
     return min(max(3, n // 10), (n - 3) // 3)
 
 
-def evened(sample: Sample, design: Design | None = None) -> Sample:
+def rescale_to_common_size(sample: Sample, design: Design | None = None) -> Sample:
     """Return the sample with each row divided by its own size, unless that is done already.
 
     The sizes are those of the residuals on `design`.
     """
-    return sample if sample.sizes is not None else divided(sample, sizes_of(sample, design))
+    return (
+        sample
+        if sample.sizes is not None
+        else divide_by_sizes(sample, estimate_sizes(sample, design))
+    )
 
 
-def sizes_of(sample: Sample, design: Design | None = None) -> Array:
+def estimate_sizes(sample: Sample, design: Design | None = None) -> Array:
     """Estimate each row's size (n, with median 1), from the sample's residuals on `design`."""
     rows, variances = sample.deviations(np.arange(sample.n)), sample.positive_variances
     if design is None or design.is_plain:
@@ -108,16 +112,16 @@ def sizes_of(sample: Sample, design: Design | None = None) -> Array:
     return sample_sizes(rows, design)
 
 
-def divided(sample: Sample, sizes: Array) -> Sample:
+def divide_by_sizes(sample: Sample, sizes: Array) -> Sample:
     """Return the sample with its rows divided by `sizes` (n), scaled to keep the covariance."""
     squares = sizes**2
     # At a mean square of 1, the rescaled samples have the covariance of the heavy-tailed ones.
-    return sample.resized(
-        np.sqrt(squares / np.average(within_tail(squares), weights=sample.weights))
+    return sample.divided_by_sizes(
+        np.sqrt(squares / np.average(capped_at_tail(squares), weights=sample.weights))
     )
 
 
-@blamed_on("Measuring the samples' sizes for `robust`", "Leave `robust` out")
+@reporting_breakdown("Measuring the samples' sizes for `robust`", "Leave `robust` out")
 def sample_sizes(rows: Array, design: Design) -> Array:
     """Estimate the size of each row (n, with median 1), for `rows` (n × p) in comparable units.
 

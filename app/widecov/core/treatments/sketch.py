@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, Indices, column_squares, row_squares, spaced
+from widecov.core.linalg import Array, Indices, column_squares, evenly_spaced, row_squares
 from widecov.core.treatments.regression import Design
 
 _LARGE = 6.0  # times the median square; a row counts as no larger than this in the mean and units
@@ -28,7 +28,7 @@ class Sketch:
         seen = ~np.isnan(values) if np.isnan(values.min(initial=0)) else None
         shifted = values.astype(np.float64)
         if design.center:
-            shifted -= median_cells(shifted[spaced(len(values), 9)])
+            shifted -= median_cells(shifted[evenly_spaced(len(values), 9)])
         sketch = cls._with_trust(np.ones(len(values)), shifted, seen, design)
         for number in range(_ROUNDS):
             bound = _LARGE * np.median(sketch.squares)
@@ -77,7 +77,7 @@ def spread_columns(values: NDArray[Any], count: int) -> Indices:
     return _evenly_chosen(np.flatnonzero(np.fmin.reduce(values) < np.fmax.reduce(values)), count)
 
 
-def width_for(n: int, *, gaps: bool = False) -> int:
+def search_width(n: int, *, gaps: bool = False) -> int:
     """Return how many variables to search for dependence among n rows.
 
     Gaps blur the dependence, and more variables sharpen it.
@@ -85,9 +85,9 @@ def width_for(n: int, *, gaps: bool = False) -> int:
     return max(128, 2 * n) * (4 if gaps else 1)
 
 
-def dimensions(rows: Array) -> float:
+def effective_dimension(rows: Array) -> float:
     """Estimate how many dimensions the directions of `rows` (n × q) fill, which is at most n."""
-    some = rows[spaced(len(rows), 128)]
+    some = rows[evenly_spaced(len(rows), 128)]
     some = some / np.sqrt(row_squares(some) + 1e-300)[:, None]
     return float(len(some) ** 2 / (np.sum((some @ some.T) ** 2) + 1e-300))
 

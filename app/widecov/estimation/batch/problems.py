@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Indices, spaced
+from widecov.core.linalg import Indices, evenly_spaced
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
@@ -27,8 +27,8 @@ from widecov.estimation.inputs.selection import (
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.warnings import about_data
 from widecov.runtime.guard import Guard
-from widecov.tables.grids.cells import text_of
-from widecov.tables.table import Table, real_cells
+from widecov.tables.grids.cells import cell_text
+from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COVARIATES, SAMPLE_ARRAYS, WEIGHTS
 from widecov.vocabulary.warnings import FitWarning, Notice
 
@@ -168,7 +168,7 @@ def _group_column(table: Table, options: BatchOptions) -> tuple[Covariate, Any]:
     if fault := table.faults.get(column.number) if not options.transposed else None:
         raise UnusableError("not_a_number", fault)
     own = Dataset.of(data.values[:, data.variables.numbers == column.number])
-    own = Dataset.of(real_cells(own.values, "The column of `by`")) if table.is_complex else own
+    own = Dataset.of(as_real_values(own.values, "The column of `by`")) if table.is_complex else own
     cells = mark_missing(own, numeric_markers(options)).values[:, 0]
     if cells.dtype.kind == "f" and np.nanmax(np.abs(cells), initial=0) >= 2**53:
         raise _refusal("`by` names numbers too long to be told apart. Send such labels as text")
@@ -184,16 +184,16 @@ def _rows_by_group(
         raise UnusableError(
             "missing_values",
             f"The column that `by` names has no label for the sample in "
-            f"{samples.several(lacking)}. Fill it in, or set missing=drop_samples.",
+            f"{samples.listing(lacking)}. Fill it in, or set missing=drop_samples.",
         )
     if lacking.any():
-        message = f"Dropped the samples that are in no group: {samples.several(lacking)}."
+        message = f"Dropped the samples that are in no group: {samples.listing(lacking)}."
         notices.append(FitWarning.MISSING_VALUES(message))
     groups: dict[Any, list[int]] = {}
     keys = cells.tolist() if isinstance(cells, np.ndarray) else cells
     for row in np.flatnonzero(~lacking).tolist():
         groups.setdefault(keys[row], []).append(row)
-    labels = _as_days(list(map(text_of, groups)))
+    labels = _as_days(list(map(cell_text, groups)))
     return dict(zip(labels, map(np.array, groups.values()), strict=True)), notices
 
 
@@ -240,7 +240,7 @@ class _RowSubsets(Problems):
             self._add_runs(group, rows, ends, notices, guard)
         self.sizes = list(map(len, self._rows))
         if table.columns and options.index is None:
-            checked = self._rows[spaced(len(self), _CHECKED_PROBLEMS)]
+            checked = self._rows[evenly_spaced(len(self), _CHECKED_PROBLEMS)]
             covariates = [each.number for each in self.whole.among_variables]
             self.notices += about_data.restarting_counters(self.whole.data, checked, covariates)
 
@@ -281,7 +281,9 @@ class _RowSubsets(Problems):
     def _selection(self, index: int) -> Selection:
         selection = self.whole.only(self._rows[index])
         notices = self._own_notices[index]
-        return replace(selection, data=selection.data.noting(*notices)) if notices else selection
+        return (
+            replace(selection, data=selection.data.with_notices(*notices)) if notices else selection
+        )
 
     def values(self, indices: Indices) -> NDArray[Any]:
         return self.whole.data.values.take([self._rows[k] for k in indices.tolist()], axis=0)

@@ -23,7 +23,7 @@ from widecov.estimation.plan import Plan
 from widecov.formats.base import Result
 from widecov.runtime import helpers
 from widecov.runtime.guard import Cost, Guard, checkpoint
-from widecov.runtime.threads import blas_threads, in_parallel, usable_cores
+from widecov.runtime.threads import blas_threads, map_on_threads, usable_cores
 from widecov.tables.table import Table
 
 _WORTH_HELPERS = 2e10  # operations, below which no batch runs for long enough
@@ -57,7 +57,7 @@ def estimate_many(
     with guard.stage("fit"):
         if stacked.can_stack_batch(method, options, wanted, tables):
             stacker = stacked.Stacker(method, problems, options, wanted, variables)
-            for block in in_parallel(stacker.answer, stacker.blocks(list(plans))):
+            for block in map_on_threads(stacker.answer, stacker.blocks(list(plans))):
                 checkpoint()
                 reply.add_block(block)
         left = {index: plan for index, plan in plans.items() if reply.lacks(index)}
@@ -120,7 +120,7 @@ def _admit(each_cost: list[Cost], shared: Cost, guard: Guard) -> int:
     alone = shared + widths + Cost(sum(cost.operations for cost in each_cost), one)
     count = min(usable_cores(), len(each_cost)) - 1 if alone.operations > _WORTH_HELPERS else 0
     # A helper's task and its answers are held here too, on their way.
-    each = helpers.BYTES_EACH + 3 * one
+    each = helpers.BYTES_PER_HELPER + 3 * one
     while count and not guard.allows(alone + Cost(memory=count * each)):
         count -= 1
     guard.admit(alone + Cost(memory=count * each))
@@ -141,7 +141,7 @@ def _single_answers(
     )
     size = min(math.ceil(_TASK_OPERATIONS / dearest), _TASK_PROBLEMS)
     tasks = [indices[some] for some in blocks(len(indices), size)]
-    for number, answers in helpers.shared_out(
+    for number, answers in helpers.map_with_helpers(
         single.answers,
         lambda number: ([(problems[k], plans[k].effort) for k in tasks[number]], options, wanted),
         len(tasks),

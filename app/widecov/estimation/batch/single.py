@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from widecov.core.breakdown import blamed_on
+from widecov.core.breakdown import reporting_breakdown
 from widecov.core.linalg import Indices
 from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problem
@@ -94,7 +94,7 @@ def answers(task: tuple[list[tuple[Problem, Effort]], BatchOptions, Wanted]) -> 
 def _answer(problem: Problem, effort: Effort, options: BatchOptions, wanted: Wanted) -> Answer:
     tables, selection, guard = problem.tables(), problem.selection, _AlreadyAdmitted()
     try:
-        with one_thread_if_small(tables), blamed_on("The fit", "Try another method"):
+        with one_thread_if_small(tables), reporting_breakdown("The fit", "Try another method"):
             fitted, rows = fit(tables, options, wanted, guard, effort=effort, selection=selection)
             result = outputs_of(fitted, wanted, rows, guard)
     except UnusableError as error:

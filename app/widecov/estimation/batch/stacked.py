@@ -243,7 +243,9 @@ class Stacker:
             about_dependence.may_nearly_coincide(stack.values) if n <= p else np.zeros(b, bool)
         )
         if n <= 3 * p:
-            for k in np.flatnonzero(lost_directions.hint_in(fitted.spectrum) & among & ~suspect):
+            for k in np.flatnonzero(
+                lost_directions.has_suspect_jump(fitted.spectrum) & among & ~suspect
+            ):
                 data = self._problems[int(indices[k])].selection.data
                 suspect[k] = not about_dependence.rows_are_independent(data, center)
         return suspect

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices
-from widecov.core.losses import as_form
+from widecov.core.losses import checked_covariance_form
 from widecov.core.number_fields import COMPLEX, REAL, NumberField, field_of
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
@@ -21,7 +21,7 @@ from widecov.estimation.inputs.covariates import Covariate, regressors_of_points
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
 from widecov.tables.grids.cells import are_non_detects, canonical_name
-from widecov.tables.table import Table, real_cells
+from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import POINT_COVARIATES, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
@@ -184,7 +184,7 @@ class Alignment:
         matrix = self._values(table, data, order, row_order, name)
         matrix = covariance_of_ratios(matrix) if self._logs and self._logs.are_ratios else matrix
         own = precision_of(table.values.dtype) if table.epsilon is None else table.epsilon.max()
-        return as_form(matrix, name, float(own))
+        return checked_covariance_form(matrix, name, float(own))
 
     def _order(self, theirs: Axis, name: str) -> Indices:
         """Return, for each kept variable, the place of its column in the other array."""
@@ -194,7 +194,7 @@ class Alignment:
             known = {*(sent.names or ()), *(each.name or "" for each in self._covariates)}
             known = set(map(canonical_name, known))
             if (extra := np.array([canonical_name(n) not in known for n in theirs.names])).any():
-                message = f"`{name}` has more than the variables; left out {theirs.several(extra)}."
+                message = f"`{name}` has more than the variables; left out {theirs.listing(extra)}."
                 self.notices.append(FileWarning.IGNORED_COLUMNS(message))
             return order
         if width == len(sent.numbers):
@@ -234,7 +234,7 @@ class Alignment:
         if self._field is COMPLEX:
             return values.astype(np.complex128, copy=False)
         remedy = " The fit is of real data. Send `data` as complex too, or each part as a row."
-        return real_cells(values, f"`{name}`", remedy)
+        return as_real_values(values, f"`{name}`", remedy)
 
 
 def has_variables_as_rows(table: Table, variables: Axis) -> bool:

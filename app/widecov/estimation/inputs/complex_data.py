@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.core.linalg import spaced
+from widecov.core.linalg import evenly_spaced
 from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.dataset import Dataset, check_range
 from widecov.errors import UnusableError
@@ -46,7 +46,7 @@ def split_into_parts(data: Dataset) -> Dataset:
     """Return complex data (n × p) as real data (n × 2p), which is how methods see them."""
     check_range(data.values, np.fmax.reduce(np.abs(data.values)).astype(np.float64))
     epsilon = data.epsilon.repeat(2) if isinstance(data.epsilon, np.ndarray) else data.epsilon
-    values, variables = COMPLEX.split(data.values), data.variables.of_parts()
+    values, variables = COMPLEX.split(data.values), COMPLEX.split_axis(data.variables)
     return replace(data, values=values, variables=variables, epsilon=epsilon, parts=2)
 
 
@@ -58,7 +58,7 @@ def not_circular(data: Dataset, center: bool) -> list[Notice]:
     if data.field is not COMPLEX:
         return []
     values = data.values
-    some = COMPLEX.join(values)[:, spaced(values.shape[1] // 2, _CHECKED_VARIABLES)]
+    some = COMPLEX.join(values)[:, evenly_spaced(values.shape[1] // 2, _CHECKED_VARIABLES)]
     some = np.nan_to_num(some - np.nanmean(some, axis=0) * center)
     powers, m = np.sum(np.abs(some) ** 2, axis=0), len(some) - center
     shares = np.abs(np.sum(some**2, axis=0))[powers > 0] / powers[powers > 0]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import EPS, Indices, spaced
+from widecov.core.linalg import EPS, Indices, evenly_spaced
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, check_range
 from widecov.errors import UnusableError, quote
@@ -54,7 +54,7 @@ def warn_if_hidden_covariance(data: Dataset, table: Table) -> Dataset:
         return data
     named = _rows_called(table, np.arange(columns))
     found = looks_like_covariance(table.values[slice(None) if named is None else named])
-    return data.noting(*found) if found and not looks_like_covariance(data.values) else data
+    return data.with_notices(*found) if found and not looks_like_covariance(data.values) else data
 
 
 def _rows_called(table: Table, columns: Indices) -> Indices | None:
@@ -76,8 +76,8 @@ _LIKE_A_CORRELATION = 0.05
 def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Dataset:
     """Return rows X, at most p × p, with XᵀX = (degrees of freedom) · S for a matrix S.
 
-    `data` holds S (p × p), with its rows in the order of its columns. The result's `stands_for` is
-    `n_samples`.
+    `data` holds S (p × p), with its rows in the order of its columns. The result's
+    `summarised_count` is `n_samples`.
     """
     assert options.n_samples
     lost = max(options.ddof or 0, options.center)
@@ -109,9 +109,9 @@ def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Data
             "The matrix has so few digits that its smallest eigenvalues are lost in their "
             "rounding, so the precision may be far off. Send more digits."
         )
-    data = data.noting(FitWarning.ROUNDED_COVARIANCE(" ".join(said))) if said else data
+    data = data.with_notices(FitWarning.ROUNDED_COVARIANCE(" ".join(said))) if said else data
     rows = Dataset.of(root * (deviations * np.sqrt(degrees)), notices=data.notices)
-    return replace(rows, variables=data.variables, stands_for=options.n_samples)
+    return replace(rows, variables=data.variables, summarised_count=options.n_samples)
 
 
 def _with_both_triangles(data: Dataset) -> Dataset:
@@ -132,7 +132,7 @@ def _with_both_triangles(data: Dataset) -> Dataset:
             "`data` is one triangle with every entry below 1, and its longest diagonal was taken "
             "as the variances. If it holds correlations, add their diagonal of ones."
         )
-        return data.noting(FileWarning.SUSPECTED_CORRELATIONS(message))
+        return data.with_notices(FileWarning.SUSPECTED_CORRELATIONS(message))
     return data
 
 
@@ -200,7 +200,7 @@ def _rounding_error(matrix: NDArray[Any], deviations: NDArray[np.float64]) -> fl
 
     Numbers with under two decimals, or two significant digits, are taken to be meant exactly.
     """
-    rows, units = spaced(len(matrix), 16), np.where(deviations > 0, deviations, np.inf)
+    rows, units = evenly_spaced(len(matrix), 16), np.where(deviations > 0, deviations, np.inf)
     some, errors = matrix[rows].real, [0.0]
     is_rounded = (some != 0) & (some != 1)  # as a correlation's diagonal is not
     decades = 10 ** np.floor(np.log10(np.abs(some), where=is_rounded, out=np.zeros(some.shape)))

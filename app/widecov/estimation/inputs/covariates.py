@@ -17,8 +17,8 @@ from widecov.estimation.inputs import missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.warnings.about_data import look_like_random_walks
 from widecov.runtime.guard import Guard
-from widecov.tables.grids.cells import canonical_name, text_of
-from widecov.tables.table import Table, real_cells
+from widecov.tables.grids.cells import canonical_name, cell_text
+from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COVARIATES, POINT_COVARIATES
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
@@ -105,7 +105,7 @@ def with_a_row_each(table: Table, count: int, spare: int, array: str) -> Table:
 
 def as_real(cells: Cells) -> Cells:
     """Return a covariate's cells with numbers as real ones. Complex ones are refused."""
-    return real_cells(cells, "A covariate") if isinstance(cells, np.ndarray) else cells
+    return as_real_values(cells, "A covariate") if isinstance(cells, np.ndarray) else cells
 
 
 def take_cells(cells: Cells, rows: Indices) -> Cells:
@@ -116,7 +116,7 @@ def take_cells(cells: Cells, rows: Indices) -> Cells:
 def as_level_names(cells: Cells) -> list[str]:
     """Return each cell as the name of a factor's level."""
     return [
-        canonical_name(text_of(cell))
+        canonical_name(cell_text(cell))
         for cell in (cells.tolist() if isinstance(cells, np.ndarray) else cells)
     ]
 
@@ -148,7 +148,7 @@ def covariates_from_table(
     """
     n = len(data.values)
     table = with_a_row_each(table, n, spare is not None, COVARIATES)
-    columns, own, data = columns_of(table, markers), table.labels, data.noting(*table.notices)
+    columns, own, data = columns_of(table, markers), table.labels, data.with_notices(*table.notices)
     columns = [(each, as_real(cells)) for each, cells in columns]
     # Numbers that are the labels of `data`, as years are, label these rows too.
     if labels and not own and columns[1:]:
@@ -159,14 +159,14 @@ def covariates_from_table(
         if len(set(words)) == len(words) and known.keys() >= set(words):
             message = f"The labels in {columns[0][0]} of `covariates` are no covariate."
             own, columns = [known[word] for word in words], columns[1:]
-            data = data.noting(FileWarning.IGNORED_COLUMNS(message))
+            data = data.with_notices(FileWarning.IGNORED_COLUMNS(message))
     for each, cells in () if spare is None else columns:
         if isinstance(cells, np.ndarray) and _looks_like_a_price(cells):
             message = (
                 f"The covariate {each} wanders as a price does, but `transform` does not apply to "
                 "a separate table. Send its changes, or make it a column of `data`."
             )
-            data = data.noting(FitWarning.LOOKS_LIKE_LEVELS(message))
+            data = data.with_notices(FitWarning.LOOKS_LIKE_LEVELS(message))
     order = order_of_samples(own, labels, n, len(table.values), COVARIATES, spare)
     return data, [(each, take_cells(cells, order)) for each, cells in columns]
 
@@ -219,7 +219,7 @@ def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, 
         raise UnusableError(
             "invalid_option", "`covariates` leaves no variable in `data`. Name fewer."
         )
-    cells = real_cells(data.values[:, places], "A covariate").T
+    cells = as_real_values(data.values[:, places], "A covariate").T
     rest = data.only_variables(np.delete(np.arange(data.values.shape[1]), places))
     return rest, list(zip(covariates, cells, strict=True))
 
@@ -241,7 +241,7 @@ def drop_incomplete_samples(data: Dataset, columns: Columns, *, drop: bool) -> D
             raise UnusableError(
                 "missing_values",
                 f"The covariate {each} has no finite value for the sample in "
-                f"{data.samples.several(lacking)}. Fill it in, or set missing=drop_samples.",
+                f"{data.samples.listing(lacking)}. Fill it in, or set missing=drop_samples.",
             )
     if not lacking.any():
         return data
@@ -250,8 +250,8 @@ def drop_incomplete_samples(data: Dataset, columns: Columns, *, drop: bool) -> D
             "missing_values",
             "No estimate exists: fewer than 2 samples have every covariate. Use fewer covariates.",
         )
-    message = f"Dropped the samples that lack a covariate: {data.samples.several(lacking)}."
-    return data.only_samples(~lacking).noting(FitWarning.MISSING_VALUES(message))
+    message = f"Dropped the samples that lack a covariate: {data.samples.listing(lacking)}."
+    return data.only_samples(~lacking).with_notices(FitWarning.MISSING_VALUES(message))
 
 
 def in_listed_order(columns: Columns, terms: Sequence[str]) -> Columns:
@@ -280,7 +280,7 @@ def encode_regressors(
                 f"The covariate {each} was taken as a quantity, with one slope. If its numbers "
                 f"stand for groups, set categorical={each.name or each.number}."
             )
-            data = data.noting(FitWarning.SUSPECTED_FACTOR(message))
+            data = data.with_notices(FitWarning.SUSPECTED_FACTOR(message))
         covariates.append(each)
     widths = [each.width for each in covariates]
     if sum(widths) - sum(each.levels is not None for each in covariates) > n - 2:

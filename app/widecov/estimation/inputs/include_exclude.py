@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
-from widecov.tables.patterns import matching
+from widecov.tables.names import match_names
 
 Mask = NDArray[np.bool_]
 
@@ -63,10 +63,10 @@ def _matched_by(
         if names and left:
             # A pattern is for names alone, or `1*` would choose column 12.
             own = {term for term in left if term.isdigit()} if names is numbers else left
-            chosen, used = matching(names, own)
+            chosen, used = match_names(names, own)
             found[axis][chosen] = True
             left -= used
-    if unknown := sorted(left - matching(list(ignored), left)[1]):
+    if unknown := sorted(left - match_names(list(ignored), left)[1]):
         raise UnusableError(
             "invalid_option",
             f"`{option}` names no column of `data`: {listing([quote(u) for u in unknown])}. Give "

@@ -89,10 +89,10 @@ def warn_of_markers(data: Dataset) -> Dataset:
             suspects = _equals_marker(extremes, marker)
             if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
                 message = (
-                    f"{_shown(marker)} was taken as a value in {data.variables.several(suspects)}, "
+                    f"{_shown(marker)} was taken as a value in {data.variables.listing(suspects)}, "
                     f"but it often marks a gap. If it does here, set na_values={_shown(marker)}."
                 )
-                data = data.noting(FileWarning.SUSPECTED_MISSING_MARKER(message))
+                data = data.with_notices(FileWarning.SUSPECTED_MISSING_MARKER(message))
     return data
 
 
@@ -132,7 +132,7 @@ def warn_of_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
     )
     if policy == "error":
         raise UnusableError("missing_values", f"{message}; or set `missing` all the same.")
-    return data.noting(FitWarning.NOT_DETECTED(f"{message}."))
+    return data.with_notices(FitWarning.NOT_DETECTED(f"{message}."))
 
 
 def require_finite(
@@ -174,23 +174,23 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
         dropped: NDArray[np.bool_] = np.greater(gaps.sum(axis=0), 0)
         if dropped.all():
             raise _nothing_left("every variable has a gap", "missing=mean or drop_samples")
-        message = f"Dropped the variables with gaps: {data.variables.several(dropped)}."
-        return data.only_variables(~dropped).noting(FitWarning.MISSING_VALUES(message))
+        message = f"Dropped the variables with gaps: {data.variables.listing(dropped)}."
+        return data.only_variables(~dropped).with_notices(FitWarning.MISSING_VALUES(message))
 
     seen: NDArray[np.intp] = (~gaps).sum(axis=0)
     if seen.min() < 2:
-        cause = f"there are fewer than 2 values in {data.variables.several(seen < 2)}"
+        cause = f"there are fewer than 2 values in {data.variables.listing(seen < 2)}"
         raise _nothing_left(cause, "`exclude`, or missing=drop_variables")
     dropped = gaps.sum(axis=1) >= (1 if policy == "drop_samples" else gaps.shape[1])
     if np.count_nonzero(~dropped) < 2:
         raise _nothing_left("fewer than 2 samples are complete", "missing=mean or drop_variables")
     if dropped.any():
-        message = f"Dropped the samples with gaps: {data.samples.several(dropped)}."
-        data = data.only_samples(~dropped).noting(FitWarning.MISSING_VALUES(message))
+        message = f"Dropped the samples with gaps: {data.samples.listing(dropped)}."
+        data = data.only_samples(~dropped).with_notices(FitWarning.MISSING_VALUES(message))
     gaps = gaps[~dropped]
     if not gaps.any():
         return data
-    count, gappy = np.count_nonzero(gaps), data.variables.several(gaps.sum(axis=0) > 0)
+    count, gappy = np.count_nonzero(gaps), data.variables.listing(gaps.sum(axis=0) > 0)
     message = (
         f"Filled {count:,} gaps with their variable's mean, keeping each observed variance; "
         f"correlations with {gappy} are understated."
@@ -198,7 +198,7 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
         else f"Filled {count:,} gaps ({gaps.mean():.1%} of the cells) by draws that fit the rest "
         f"of their samples, in {gappy}."
     )
-    return data.noting(FitWarning.MISSING_VALUES(message))
+    return data.with_notices(FitWarning.MISSING_VALUES(message))
 
 
 def require_enough_values(data: Dataset, center: bool) -> None:
@@ -207,7 +207,7 @@ def require_enough_values(data: Dataset, center: bool) -> None:
         needed = design_of(data, center).rank + 2
         if (few := np.count_nonzero(~np.isnan(data.values), axis=0) < needed).any():
             cause = (
-                f"the covariates need {needed} values, and {data.variables.several(few)} have fewer"
+                f"the covariates need {needed} values, and {data.variables.listing(few)} have fewer"
             )
             raise _nothing_left(cause, "`exclude`, or fewer covariates")
 

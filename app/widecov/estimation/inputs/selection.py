@@ -116,7 +116,7 @@ def select_data(tables: Mapping[str, Table], options: SampleOptions) -> Selectio
     selection, dates, places = select_in_file_order(tables, options)
     order, notices = dates.order_of(places)
     selection = selection if isinstance(order, slice) else selection.only(order)
-    return selection.with_data(selection.data.noting(*notices))
+    return selection.with_data(selection.data.with_notices(*notices))
 
 
 def select_in_file_order(

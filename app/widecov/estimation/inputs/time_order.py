@@ -7,7 +7,7 @@ import numpy as np
 from widecov.core.linalg import Indices
 from widecov.errors import quote
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME
-from widecov.tables.timeline import Timeline, about_sorting
+from widecov.tables.timeline import Timeline, sorted_by_date_warnings
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _AS_THEY_ARE = slice(None)
@@ -54,7 +54,7 @@ class SampleDates:
             return _unsorted(repeats) if _dates_repeat(timeline) else (_AS_THEY_ARE, [])
         order = timeline.order()
         first, last = (dates[rows[order[end]]] for end in (0, -1))
-        return order, list(about_sorting(falling == 1, first, last, self._column))
+        return order, list(sorted_by_date_warnings(falling == 1, first, last, self._column))
 
 
 def _unsorted(cause: str, caveat: str = "") -> tuple[slice, list[Notice]]:

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import EPS, Array, spaced
+from widecov.core.linalg import EPS, Array, evenly_spaced
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
@@ -70,8 +70,8 @@ class Logs:
             raise UnusableError("no_variation", "transform=clr needs 2 variables or more.")
         self.check(data, "data")
         low, high = np.fmin.reduce(data.values), np.fmax.reduce(data.values)
-        data = data.noting(*self._swamping(data.values))
-        data = data.noting(*_about_parts(data, low == high)) if self.are_ratios else data
+        data = data.with_notices(*self._swamping(data.values))
+        data = data.with_notices(*_about_parts(data, low == high)) if self.are_ratios else data
         logs = self._logs(data.values)
         means = np.nanmean(logs, axis=0)
         widening = periods * (1 + periods / len(logs))  # of a sum, about its estimated mean
@@ -145,7 +145,7 @@ class Logs:
             raise UnusableError(
                 "non_positive_value",
                 f"A sample of zeros has no log-ratios, but `{name}` has only those in "
-                f"{data.samples.several(empty)}. Leave it out.",
+                f"{data.samples.listing(empty)}. Leave it out.",
             )
 
     def _swamping(self, values: NDArray[Any]) -> list[Notice]:
@@ -164,7 +164,7 @@ class Logs:
 
 def _shifts(logs: Array, means: Array) -> Array:
     """Return, for some evenly spaced rows, how far their cells lie above `means` on average."""
-    some = logs[spaced(len(logs), _CHECKED_ROWS)] - means
+    some = logs[evenly_spaced(len(logs), _CHECKED_ROWS)] - means
     seen = np.count_nonzero(~np.isnan(some), axis=1)
     return np.asarray(np.nansum(some, axis=1)[seen > 0] / seen[seen > 0])
 
@@ -174,14 +174,14 @@ def _about_parts(data: Dataset, constant: NDArray[np.bool_]) -> list[Notice]:
     found, values = [], data.values
     if constant.any():
         message = (
-            f"These variables are constant: {data.variables.several(constant)}. Their log-ratios "
+            f"These variables are constant: {data.variables.listing(constant)}. Their log-ratios "
             "only mirror each sample's mean log; `exclude` leaves them out."
         )
         found.append(FitWarning.CONSTANT_VARIABLES(message))
     largest = int(values[0].argmax())
     if np.allclose(values[:, largest], values.sum(axis=1, dtype=np.float64) / 2, 1e-3, 0):
         message = (
-            f"The variable in {data.variables.one(largest)} is the total of the others, but was "
+            f"The variable in {data.variables.label(largest)} is the total of the others, but was "
             "taken as one more part. `exclude` leaves it out."
         )
         found.append(FileWarning.SUSPECTED_ANNOTATION(message))

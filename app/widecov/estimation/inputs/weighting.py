@@ -12,7 +12,7 @@ from widecov.errors import UnusableError
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import SampleOptions
-from widecov.tables.table import Table, real_cells
+from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import WEIGHTS
 
 _NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far from underflow
@@ -47,7 +47,7 @@ def _from_column(data: Dataset, name: str) -> Dataset:
             f"{np.count_nonzero(chosen)} are called {name[:40]!r}. To give the weights themselves, "
             "send them as an array beside `data`"
         )
-    weights = real_cells(data.values[:, chosen.argmax()], "`sample_weights`")
+    weights = as_real_values(data.values[:, chosen.argmax()], "`sample_weights`")
     return replace(data.only_variables(~chosen), weights=weights)
 
 
@@ -66,7 +66,7 @@ def _from_table(
             f"`sample_weights` must hold one weight for each of the {n:,} samples in `data`; it "
             f"holds {found}.",
         )
-    weights = real_cells(table.values.ravel(), "`sample_weights`")
+    weights = as_real_values(table.values.ravel(), "`sample_weights`")
     own = table.labels if table.values.shape[1] == 1 else table.columns
     return weights[order_of_samples(own, labels, n, len(weights), WEIGHTS, spare)]
 
@@ -84,7 +84,7 @@ def apply_half_life(data: Dataset, half_life: float | None) -> Dataset:
     if (wrong := ~(np.isfinite(given) & (given >= 0))).any():
         raise _refusal(
             f"must be finite and 0 or more, but is {given[wrong][0]:g} for the sample in "
-            f"{samples.several(wrong)}. Correct it; a weight of 0 drops its sample"
+            f"{samples.listing(wrong)}. Correct it; a weight of 0 drops its sample"
         )
     if not given.any():
         raise _refusal(f"is 0 for all {n:,} samples. Give at least two of them some weight")

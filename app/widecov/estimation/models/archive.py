@@ -18,7 +18,7 @@ from widecov.core import forms
 from widecov.core.calibration import Calibration
 from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.sample import Effects
+from widecov.core.samples.sample import RegressorEffects
 from widecov.errors import UnavailableError, UnreadableError
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Variables
@@ -72,7 +72,7 @@ KINDS = {
     ),
     "text_column": Kind(TextColumn, "number name cells"),
     "covariate": Kind(Covariate, "name number in_data levels"),
-    "effects": Kind(Effects, "origin slopes"),
+    "effects": Kind(RegressorEffects, "origin slopes"),
     "triangular": Kind(forms.Triangular, "rows weights pivots fill"),
     "low_rank": Kind(forms.LowRank, "vectors values null_value"),
     "scaled": Kind(forms.Scaled, "inner scale"),
@@ -83,7 +83,9 @@ KINDS = {
     "summed": Kind(forms.Summed, "parts filters spread"),
     "sparse_lower": Kind(forms.SparseLower, "entries columns starts"),
     "low_rank_filter": Kind(LowRankFilter, "noise loadings weights"),
-    "calibration": Kind(Calibration, "counts logs weights origin error doubt"),
+    "calibration": Kind(
+        Calibration, "counts logs weights origin error doubt", renamed={"doubt": "warning"}
+    ),
     "refusal": Kind(Refusal, "code detail"),
     "logs": Kind(Logs, "pseudocount are_ratios means spread"),
 }

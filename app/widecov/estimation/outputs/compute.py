@@ -10,10 +10,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from widecov.core import marginals
-from widecov.core.breakdown import blamed_on, require_finite_result
+from widecov.core.breakdown import reporting_breakdown, require_finite_result
 from widecov.core.calibration import Calibration
 from widecov.core.forms import Factors, Form
-from widecov.core.linalg import Array, Indices, outweigh_rounding, row_squares, unit_diagonal
+from widecov.core.linalg import Array, Indices, add_rounding_margin, row_squares, unit_diagonal
 from widecov.core.number_fields import COMPLEX, quarter_turn
 from widecov.errors import UnusableError
 from widecov.estimation.fitted import Fitted
@@ -55,7 +55,7 @@ class Query:
     def _definite(self, matrix: Array) -> Array:
         """Raise the diagonal of a matrix that rounding could otherwise leave indefinite."""
         barely = self.fitted.scaled_condition > _BARELY_DEFINITE
-        return outweigh_rounding(matrix.copy()) if barely else matrix
+        return add_rounding_margin(matrix.copy()) if barely else matrix
 
     @cached_property
     def covariance(self) -> Array:
@@ -83,7 +83,9 @@ class Query:
         deviations = self.rows.values["points"] - self._expected
         if self.rows.gaps is None:
             return deviations, -0.5 * (self.form.size * np.log(2 * np.pi) + self.form.log_det())
-        return marginals.completed(self.form, deviations, densities="log_likelihood" in self.wanted)
+        return marginals.fill_with_expected(
+            self.form, deviations, densities="log_likelihood" in self.wanted
+        )
 
     @cached_property
     def distances(self) -> Array:
@@ -173,7 +175,7 @@ class _Answering(Protocol):
 def compute(name: str, query: _Answering) -> Array | Factors:
     """Compute one output, and refuse it if the arithmetic fails or overflows."""
     checkpoint()
-    with blamed_on(f"`{name}`", "Try standardize=true, or another method"):
+    with reporting_breakdown(f"`{name}`", "Try standardize=true, or another method"):
         result: Array | Factors = query.answer(name)
     for array in result.values() if isinstance(result, dict) else [result]:
         if array.dtype.kind in "fc":

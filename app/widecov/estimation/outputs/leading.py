@@ -6,18 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.forms import Factors, Form, LowRank
-from widecov.core.forms.base import ROWS_AT_ONCE, unit_rows
+from widecov.core.forms.base import ROWS_AT_ONCE, identity_rows
 from widecov.core.linalg import Array, Indices, blocks
-from widecov.core.linalg.eigen import basis_rows, leading_eigenpairs
+from widecov.core.linalg.eigen import lanczos_basis_size, leading_eigenpairs
 from widecov.core.number_fields import COMPLEX
-from widecov.runtime.threads import in_parallel
+from widecov.runtime.threads import map_on_threads
 
 _SMALL = 1000  # variables, up to which the dense way is the quicker
 
 
 def takes_dense_eigenpairs(p: int, count: int) -> bool:
     """Tell whether `count` eigenpairs come sooner from a dense matrix than by Lanczos."""
-    return p <= max(_SMALL, 2 * basis_rows(count))
+    return p <= max(_SMALL, 2 * lanczos_basis_size(count))
 
 
 def components(form: Form, count: int) -> Factors:
@@ -59,13 +59,13 @@ def strongest_links(
             return some, form.precision_rows(some)
         if form.is_dense:
             return some, form.precision[np.ix_(chosen[some], chosen[some.start :])]
-        return some, form.solve(unit_rows(chosen[some], form.size))[:, chosen[some.start :]]
+        return some, form.solve(identity_rows(chosen[some], form.size))[:, chosen[some.start :]]
 
     scales, bar = np.empty(len(chosen) // parts), -1.0
     pairs, values = np.empty((2, 0), np.intp), np.empty(0)
     if form.is_dense:
         form.precision  # noqa: B018  (made once, before the threads all want it)
-    for own, block in in_parallel(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
+    for own, block in map_on_threads(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
         some = slice(own.start // parts, own.stop // parts)
         entries: NDArray[Any] = COMPLEX.join_matrix(block) if parts == 2 else block
         scales[some] = np.diagonal(entries).real ** -0.5

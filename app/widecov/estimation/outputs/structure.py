@@ -105,14 +105,14 @@ class Structure:
     def _components(self, count: int) -> Cost:
         if takes_dense_eigenpairs(self.p, count):
             return factorising(self.p) + factorising(self.p) + self._blocks(self.p)
-        basis = eigen.basis_rows(count)
+        basis = eigen.lanczos_basis_size(count)
         step = self.products(basis / 5) + 4.0 * self.p * basis**2
         return Cost(_USUAL_STEPS * step, 8 * 4 * basis * self.p + self._whole_matrices)
 
     def _filling(self, rows: Rows, *, densities: bool) -> Cost:
         """Return the cost of filling the points' gaps, one pattern of gaps at a time."""
         assert rows.gaps is not None
-        p, found = self.p, marginals.patterns(rows.values["points"])
+        p, found = self.p, marginals.gap_patterns(rows.values["points"])
         gaps = np.array([rows.gaps[alike[0]] for _, alike in found], dtype=float)
         gaps = gaps[gaps > 0]
         if p <= marginals.DENSE_VARIABLES or (self.rank >= p and not self.summed):

@@ -10,7 +10,7 @@ from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.options.requests import OutputOptions
-from widecov.tables.patterns import matching
+from widecov.tables.names import match_names
 from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS, needed_arrays
 
 
@@ -90,7 +90,7 @@ class Wanted:
         places |= named
         for term in (term for term in self.subset if term not in places):
             places[term] = (
-                np.flatnonzero(matching(names, [term])[0]).tolist() if _is_pattern(term) else []
+                np.flatnonzero(match_names(names, [term])[0]).tolist() if _is_pattern(term) else []
             )
         if unknown := [quote(term) for term in self.subset if not places[term]]:
             raise UnusableError(

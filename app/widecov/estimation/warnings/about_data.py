@@ -6,12 +6,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, Indices, blocks, column_squares, less_means, spaced
+from widecov.core.linalg import (
+    Array,
+    Indices,
+    blocks,
+    centred_columns,
+    column_squares,
+    evenly_spaced,
+)
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
-from widecov.tables.annotations import named_as_annotations
+from widecov.tables.annotations import are_annotation_names
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
@@ -72,16 +79,20 @@ def _random_walk_threshold(count: Any) -> Any:
 
 def may_look_like_levels(stack: Array) -> NDArray[np.bool_]:
     """Precheck each table (… × n × p) for `looks_like_levels`. It errs toward yes."""
-    n, some = stack.shape[-2], stack[..., spaced(stack.shape[-1], _CHECKED_VARIABLES)]
+    n, some = stack.shape[-2], stack[..., evenly_spaced(stack.shape[-1], _CHECKED_VARIABLES)]
     steps = some[..., 1:, :] - some[..., :-1, :]
-    bounds = column_squares(less_means(some)) * (1.01 * _random_walk_threshold(n) * (n - 1) / n)
+    bounds = column_squares(centred_columns(some)) * (
+        1.01 * _random_walk_threshold(n) * (n - 1) / n
+    )
     # Gaps, and variables that never move, count on the side of yes.
     return np.asarray(2 * (column_squares(steps) > bounds).sum(axis=-1) < some.shape[-1])
 
 
 def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
     """Warn if most variables of the data (n × p) are like random walks, as prices are."""
-    some = np.ascontiguousarray(data[:, spaced(data.shape[1], _CHECKED_VARIABLES)], np.float64)
+    some = np.ascontiguousarray(
+        data[:, evenly_spaced(data.shape[1], _CHECKED_VARIABLES)], np.float64
+    )
     if len(some) < _FEWEST_LEVELS or (design.is_plain and not may_look_like_levels(some)):
         return []
     wanders = look_like_random_walks(some if design.is_plain else some - design.fitted(some))
@@ -104,7 +115,7 @@ def few_values(data: Dataset, design: Design) -> list[Notice]:
     if (few := (2 * counts < len(seen)) & (counts < _FEW_VALUES + design.columns.shape[1])).any():
         message = (
             f"These variables have as few as {counts[few].min()} values, so their variances may be "
-            f"wrong by a factor of 3 or more: {data.variables.several(few)}."
+            f"wrong by a factor of 3 or more: {data.variables.listing(few)}."
         )
         found.append(FitWarning.FEW_VALUES(message))
     levels = design.columns[:, np.flatnonzero(np.isin(design.columns, (0, 1)).all(axis=0))]
@@ -112,7 +123,7 @@ def few_values(data: Dataset, design: Design) -> list[Notice]:
     if (unknown := np.asarray(lacks.any(axis=0))).any():
         message = (
             f"These variables have no value in some level of a covariate: "
-            f"{data.variables.several(unknown)}. Its effect on them is not known, so the distances "
+            f"{data.variables.listing(unknown)}. Its effect on them is not known, so the distances "
             "of points in that level cannot be trusted. `exclude` leaves them out."
         )
         found.append(FitWarning.FEW_VALUES(message))
@@ -129,15 +140,15 @@ def sample_notices(sample: Sample, variables: Axis, degrees: int) -> list[Notice
     felt = sample.n if sample.weights is None else np.count_nonzero(sample.weights > 1e-8)
     parts, is_exact = sample.parts, sample.dependence and sample.dependence.exact
     possible = degrees if is_exact else felt // parts - sample.centered
-    full = min(possible, sample.p // parts - bool(sample.own_rank))
-    if (rank := sample.own_rank or sample.rank // parts) < full:
+    full = min(possible, sample.p // parts - bool(sample.log_ratio_rank))
+    if (rank := sample.log_ratio_rank or sample.rank // parts) < full:
         message = (
             f"The data have rank {rank} where {full} was possible: some samples or "
             "variables are constant, repeat, or are combinations of others."
         )
         notices.append(FitWarning.RANK_DEFICIENT(message))
     if np.count_nonzero(sample.constant):
-        constant = variables.several(sample.constant[::parts])
+        constant = variables.listing(sample.constant[::parts])
         message = (
             f"These variables are constant: {constant}. The data say "
             "nothing of how they vary; `exclude` leaves them out."
@@ -150,16 +161,16 @@ def suspicious_names(samples: Axis, variables: Axis, name: str) -> list[Notice]:
     """Warn of names that suggest annotations among the data, or dates as variables."""
     found = []
     for axis, role in ((samples, "samples"), (variables, "variables")):
-        if axis.names and (suspects := named_as_annotations(axis.names)).any():
+        if axis.names and (suspects := are_annotation_names(axis.names)).any():
             message = (
                 f"These were taken as {role} of `{name}`, but their names suggest a coordinate, a "
-                f"length or a counter: {axis.several(suspects)}. `exclude` leaves them out."
+                f"length or a counter: {axis.listing(suspects)}. `exclude` leaves them out."
             )
             found.append(FileWarning.SUSPECTED_ANNOTATION(message))
     if are_all_dates(variables.names):
         other = "variables_by_samples" if variables.word == "column" else "samples_by_variables"
         message = (
-            f"The variables are named by dates, such as {variables.one(0)}. If each date is a "
+            f"The variables are named by dates, such as {variables.label(0)}. If each date is a "
             f"sample, set layout={other}."
         )
         found.append(FileWarning.DATES_AS_VARIABLES(message))
@@ -187,7 +198,7 @@ def restarting_counters(
         return []
     message = (
         f"These count the rows of a problem, but were taken as variables: "
-        f"{data.variables.several(counts)}. `exclude` leaves them out, and index=false "
+        f"{data.variables.listing(counts)}. `exclude` leaves them out, and index=false "
         "silences this."
     )
     return [FileWarning.SUSPECTED_INDEX(message)]

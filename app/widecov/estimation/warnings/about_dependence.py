@@ -14,7 +14,7 @@ from widecov.core.samples.sample import Sample
 from widecov.core.treatments import dependent_rows
 from widecov.core.treatments.dependent_rows import lost_directions
 from widecov.core.treatments.pipeline import Recipe, design_of
-from widecov.core.treatments.sketch import spread_columns, width_for
+from widecov.core.treatments.sketch import search_width, spread_columns
 from widecov.errors import listing
 from widecov.vocabulary.warnings import FitWarning, Notice
 
@@ -36,7 +36,7 @@ class DependenceCheck:
     samples: Axis
     recipe: Recipe
     was_searched: bool
-    have_no_mean: bool
+    have_zero_means: bool
     could_hide_dependence: bool  # as gaps can, and variables that are a little fewer than the rows
     narrow: Dataset | None  # what a later search would need
 
@@ -45,12 +45,14 @@ class DependenceCheck:
         """Note what the check will need of the data, which is at most a few of their columns."""
         (n, p), narrow = data.values.shape, None
         was_searched = recipe.hold_rows_out(data)
-        if not (was_searched or data.stands_for) and n <= 3 * p:
-            width = width_for(n, gaps=recipe.fill is not None)
+        if not (was_searched or data.summarised_count) and n <= 3 * p:
+            width = search_width(n, gaps=recipe.fill is not None)
             narrow = _narrowed(data, width)
-        have_no_mean = was_searched and n <= 3 * p and lost_directions.have_no_mean(data.values)
+        have_zero_means = (
+            was_searched and n <= 3 * p and lost_directions.have_zero_means(data.values)
+        )
         hidden = recipe.uses_folds and p >= 8 and 0.55 * n < p and (p < n or data.has_gaps)
-        return cls(data.samples, recipe, was_searched, have_no_mean, hidden, narrow)
+        return cls(data.samples, recipe, was_searched, have_zero_means, hidden, narrow)
 
     def notices(self, sample: Sample) -> list[Notice]:
         """Warn of duplicates, combinations and likely residuals. Call it after the fit."""
@@ -58,10 +60,10 @@ class DependenceCheck:
             return []
         dependence, center = sample.dependence, self.recipe.center
         declared = max((self.recipe.ddof or 0) - center, 0)
-        have_no_mean = self.have_no_mean
-        if self.narrow is not None and lost_directions.are_hinted_at(sample):
+        have_zero_means = self.have_zero_means
+        if self.narrow is not None and lost_directions.are_suspected(sample):
             dependence = dependent_rows.find_dependence(self.narrow, design_of(self.narrow, center))
-            have_no_mean = lost_directions.have_no_mean(self.narrow.values)
+            have_zero_means = lost_directions.have_zero_means(self.narrow.values)
         said = [self._of_duplicates(dependence)] if dependence.has_duplicates else []
         if dependence.classes and self.recipe.ddof != 1:
             said.append(
@@ -80,21 +82,21 @@ class DependenceCheck:
             said.append(self._of_derived(dependence))
         elif dependence.lost.shape[1] > declared:
             said.append(self._of_combinations(dependence, sample.parts == 2))
-        elif dependence.doubted > declared and have_no_mean and self.recipe.ddof != 1:
+        elif dependence.ambiguous > declared and have_zero_means and self.recipe.ddof != 1:
             said.append(
                 _residuals_message(
-                    f"lack variance in {dependence.doubted} directions, and have no mean"
+                    f"lack variance in {dependence.ambiguous} directions, and have no mean"
                 )
             )
         found = [FitWarning.LINKED_SAMPLES(" ".join(said))] if said else []
         if not (dependence.lost.size or dependence.derived or self.recipe.ddof is not None):
-            if dependence.doubted and not have_no_mean:
-                sign = f"lack variance in {dependence.doubted} directions"
+            if dependence.ambiguous and not have_zero_means:
+                sign = f"lack variance in {dependence.ambiguous} directions"
                 found.append(FitWarning.LOOKS_LIKE_RESIDUALS(_residuals_message(sign)))
             elif (
-                have_no_mean
+                have_zero_means
                 and self.could_hide_dependence
-                and not dependence.doubted
+                and not dependence.ambiguous
                 and sample.parts == 1
             ):
                 found.append(
@@ -105,7 +107,7 @@ class DependenceCheck:
     def _of_duplicates(self, dependence: RowDependence) -> str:
         repeats = dependence.repeats
         pairs = [
-            f"{self.samples.one(row)} repeats {self.samples.one(dependence.firsts[row])}"
+            f"{self.samples.label(row)} repeats {self.samples.label(dependence.firsts[row])}"
             for row in repeats[:4].tolist()
         ]
         done = (
@@ -116,7 +118,7 @@ class DependenceCheck:
         return f"Some samples are copies or replicates: {listing(pairs, len(repeats))}. {done}"
 
     def _of_derived(self, dependence: RowDependence) -> str:
-        rows = self.samples.several(np.isin(np.arange(len(dependence.firsts)), dependence.derived))
+        rows = self.samples.listing(np.isin(np.arange(len(dependence.firsts)), dependence.derived))
         done = "They were left out." if self.was_searched else _TAKEN.format("Remove them")
         return f"Some samples are combinations of others, as interpolated ones are: {rows}. {done}"
 
@@ -124,7 +126,7 @@ class DependenceCheck:
         count, basis = dependence.lost.shape[1], np.linalg.qr(dependence.lost)[0]
         shares = row_squares(basis)
         involved = shares > 0.02 * shares.max()
-        which = "the rows" if involved.mean() > 0.5 else self.samples.several(involved)
+        which = "the rows" if involved.mean() > 0.5 else self.samples.listing(involved)
         total = count + self.recipe.center
         done = (
             f"They were treated as residuals that have lost {total} degrees of freedom; "
@@ -146,10 +148,10 @@ class DependenceCheck:
             return []
         if dependence.close:
             row = int(dependence.repeats[0])
-            first, second = self.samples.one(dependence.firsts[row]), self.samples.one(row)
+            first, second = self.samples.label(dependence.firsts[row]), self.samples.label(row)
         elif pair := _closest_pair(sample):
             assert sample.rows is not None
-            first, second = map(sample.rows.one, pair)
+            first, second = map(sample.rows.label, pair)
         else:
             return []
         message = f"The samples in {first} and {second} nearly coincide."
@@ -169,13 +171,13 @@ def _narrowed(data: Dataset, width: int) -> Dataset:
 
 def rows_are_independent(data: Dataset, center: bool) -> bool:
     """Search for dependent rows, and tell whether there is nothing to warn of."""
-    data = _narrowed(data, width_for(len(data.values)))
+    data = _narrowed(data, search_width(len(data.values)))
     dependence = dependent_rows.find_dependence(data, design_of(data, center))
     return not (
         dependence.has_duplicates
         or dependence.lost.size
         or dependence.derived
-        or dependence.doubted
+        or dependence.ambiguous
         or dependence.classes
     )
 

@@ -8,9 +8,9 @@ from scipy.special import betaincinv, gammaincinv
 
 from widecov.core.breakdown import require_finite_result
 from widecov.core.estimators.cholesky import Cholesky
-from widecov.core.floors import low_rank_precisions
+from widecov.core.floors import low_rank_precision_diagonal
 from widecov.core.forms import Form
-from widecov.core.forms.base import unit_rows
+from widecov.core.forms.base import identity_rows
 from widecov.core.linalg import Array, blocks
 from widecov.core.method import Method
 from widecov.core.samples.axis import Axis
@@ -27,7 +27,7 @@ def diagnostics(form: Form, diagonal: Array, sample: Sample) -> tuple[dict[str, 
     plain, scaled = _conditioning(form, diagonal)
     # Each of a complex variable's parts has half of its variance.
     log_det = (form.log_det() + form.size * math.log(sample.parts)) / sample.parts
-    rank = sample.own_rank or sample.rank // sample.parts
+    rank = sample.log_ratio_rank or sample.rank // sample.parts
     summary = {"rank": rank, "log_det": log_det, "trace": trace}
     return {**summary, "condition_number": min(plain, _LARGEST)}, min(scaled, _LARGEST)
 
@@ -73,12 +73,12 @@ def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:
     """Warn of variables whose variance given the others is far below its floor."""
     factors = form.factors()
     own = factors.get("residual_variances")  # given those before, and so no less than given all
-    own = 1 / low_rank_precisions(factors) if own is None else own
+    own = 1 / low_rank_precision_diagonal(factors) if own is None else own
     if not (exact := _INFLATED * own < floors).any():
         return []
     message = (
         "These variables mostly hold one value, and have so far moved only with others: "
-        f"{variables.several(exact)}. The estimate takes that as a law, so a sample that breaks it "
+        f"{variables.listing(exact)}. The estimate takes that as a law, so a sample that breaks it "
         "will seem far too unlikely. Use method=blend or auto."
     )
     return [FitWarning.RARE_VARIABLES(message)]
@@ -127,7 +127,7 @@ def _mixed_units(diagonal: Array, sample: Sample, variables: Axis) -> list[Notic
         return []
     message = (
         f"The estimate makes the variances of some small variables up to {ratios.max():.3g} times "
-        f"the sample's: {variables.several(inflated)}. If their units differ from the others', set "
+        f"the sample's: {variables.listing(inflated)}. If their units differ from the others', set "
         "standardize=true."
     )
     return [FitWarning.MIXED_UNITS(message)]
@@ -154,14 +154,15 @@ def _correlations_dropped(
         strong &= np.abs(np.arange(p) - some[:, None]) > (form.bandwidth or 0)
         if not strong.any():
             continue
-        shown = form.multiply(unit_rows(some, p))
+        shown = form.multiply(identity_rows(some, p))
         shown /= np.sqrt(diagonal) * np.sqrt(diagonal[some, None])
         if (dropped := strong & (shown * seen < _KEPT_SHARE * seen**2)).any():
             i, j = np.unravel_index(np.where(dropped, np.abs(seen), 0).argmax(), seen.shape)
             width, what = (form.bandwidth or 0) // sample.parts, ("that", "a part of that")
             message = (
                 f"A bandwidth of {width} leaves out strong correlations beyond it: "
-                f"{what[sample.parts - 1]} of {variables.one(some[i])} and {variables.one(int(j))} "
+                f"{what[sample.parts - 1]} of {variables.label(some[i])} and "
+                f"{variables.label(int(j))} "
                 f"is {seen[i, j]:.2f} in the sample and {shown[i, j]:.2f} here. To read "
                 "correlations, use method=blend."
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from widecov.core.calibration import Calibration
-from widecov.core.linalg import Array, spaced
+from widecov.core.linalg import Array, evenly_spaced
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs.alignment import Rows
 from widecov.estimation.outputs.wanted import Wanted
@@ -23,8 +23,8 @@ def notices(fitted: Fitted, wanted: Wanted, rows: Rows) -> list[Notice]:
         found += _untransformed(fitted, rows.values["points"]) + _points_are_not_plain_samples(
             fitted
         )
-    if "p_value" in wanted and isinstance(calibration, Calibration) and calibration.doubt:
-        message = f"`p_value` may be too small for usual points. {calibration.doubt}"
+    if "p_value" in wanted and isinstance(calibration, Calibration) and calibration.warning:
+        message = f"`p_value` may be too small for usual points. {calibration.warning}"
         found.append(FitWarning.ROUGH_P_VALUES(message))
     return found
 
@@ -66,7 +66,7 @@ def _untransformed(fitted: Fitted, points: Array) -> list[Notice]:
     transform = fitted.summary.get("transform", "none")
     if transform == "none" or fitted.variables.logs:
         return []
-    some = np.nan_to_num(points[spaced(len(points), _CHECKED_POINTS)] - fitted.mean)
+    some = np.nan_to_num(points[evenly_spaced(len(points), _CHECKED_POINTS)] - fitted.mean)
     if not fitted.form.mahalanobis(some).min() > _FAR * fitted.form.size:
         return []
     message = (

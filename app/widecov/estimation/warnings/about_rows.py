@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
-from widecov.core.linalg import Array, Indices, blocks, less_means
+from widecov.core.linalg import Array, Indices, blocks, centred_columns
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import robust
 from widecov.core.treatments.regression import Design
-from widecov.core.treatments.sketch import dimensions
+from widecov.core.treatments.sketch import effective_dimension
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _LARGE = 10.0  # times the median row's square
@@ -31,7 +31,7 @@ def outlying_rows(data: Dataset, design: Design, *, are_capped: bool) -> list[No
         design.is_plain and not may_have_outlying_rows(data.values, data.weights)
     ):
         return []
-    sketch = robust.sketch_of(data, design)
+    sketch = robust.size_sketch(data, design)
     squares = sketch.squares
     ordered = np.unique(squares)[::-1]  # so that a row counts once, however often it repeats
     if (
@@ -40,14 +40,16 @@ def outlying_rows(data: Dataset, design: Design, *, are_capped: bool) -> list[No
     ):
         return []
     # In few dimensions, ordinary rows differ more in size.
-    large = squares > _LARGE * (1 + 4 / dimensions(sketch.rows)) * usual
+    large = squares > _LARGE * (1 + 4 / effective_dimension(sketch.rows)) * usual
     carried = squares if data.weights is None else squares * data.weights
     top = ordered[: len(ordered) // 2 + 1]
     apart = np.flatnonzero(top[:-1] > _APART * top[1:])
     named = large & (squares >= top[apart[-1]]) if len(apart) else np.zeros(n, dtype=bool)
-    are_many = np.count_nonzero(named) > robust.most_wild(n)
+    are_many = np.count_nonzero(named) > robust.most_outlying_rows(n)
     if not are_many:
-        heaviest = np.flatnonzero(large)[np.argsort(-carried[large])][: robust.most_wild(n)]
+        heaviest = np.flatnonzero(large)[np.argsort(-carried[large])][
+            : robust.most_outlying_rows(n)
+        ]
         named[
             heaviest[: np.count_nonzero(np.cumsum(carried[heaviest]) <= carried.sum() / 2) + 1]
         ] = True
@@ -59,7 +61,7 @@ def outlying_rows(data: Dataset, design: Design, *, are_capped: bool) -> list[No
         else "With robust=true a fit withstands them, but held-out scores and residuals do not."
     )
     message = (
-        f"{share:.0%} of the variance comes from {data.samples.several(named)}, up to "
+        f"{share:.0%} of the variance comes from {data.samples.listing(named)}, up to "
         f"{np.sqrt(squares[named].max() / usual):.3g} times the size of a usual sample. Check "
         f"their units, and correct or remove them. {remedy}"
     )
@@ -70,7 +72,7 @@ def may_have_outlying_rows(values: NDArray[Any], weights: Array | None = None) -
     """Precheck each table (… × n × p) for `outlying_rows`, from a few columns."""
     n, p = values.shape[-2:]
     step = max(1, p // min(max(_PRECHECK_CELLS // n, 8), 32))
-    some = less_means(values[..., ::step].astype(np.float64))
+    some = centred_columns(values[..., ::step].astype(np.float64))
     some *= some
     squares = np.matvec(some, 1 / (np.ones(n) @ some + 1e-300))
     large = squares > _LARGE / 2 * np.partition(squares, n // 2)[..., n // 2, None]
@@ -117,8 +119,8 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
     cells = "prices" if "returns" in transform else "cells"
     message = (
         f"These variables hold one value for a long run of samples: "
-        f"{data.variables.several(stale)}. The longest is {length:,} samples of "
-        f"{data.variables.one(column)}, up to {data.samples.one(end)}. If they were padded, as "
+        f"{data.variables.listing(stale)}. The longest is {length:,} samples of "
+        f"{data.variables.label(column)}, up to {data.samples.label(end)}. If they were padded, as "
         "after a delisting, their variances are too low and a portfolio will favour them. Leave "
         f"them out with `exclude`, or empty the padded {cells} and set missing=impute."
     )

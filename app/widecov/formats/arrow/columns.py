@@ -13,7 +13,7 @@ from widecov.errors import UnreadableError, UnusableError, quote
 from widecov.formats.base import Payload
 from widecov.runtime.guard import checkpoint
 from widecov.tables.grids.body import TableBody
-from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, text_of
+from widecov.tables.grids.cells import CellReader, Kind, cell_text, detect_decimal
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.reader_settings import Reading
 
@@ -110,7 +110,7 @@ def _column_texts(column: pa.ChunkedArray) -> list[str]:
         texts, places = _distinct_texts(column)
         return [texts[place] for place in places]
     try:
-        return [text_of(label) for label in column.cast(pa.string()).to_pylist()]
+        return [cell_text(label) for label in column.cast(pa.string()).to_pylist()]
     except pa.ArrowException:  # a type with no text form
         return [str(number) for number in range(1, len(column) + 1)]
 
@@ -123,7 +123,7 @@ def _distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.intp
         coded = chunk if pa.types.is_dictionary(chunk.type) else chunk.dictionary_encode()
         indices = coded.indices.cast(pa.int64()).fill_null(-1).to_numpy()
         places.append(np.where(indices < 0, -1, indices + len(texts)))
-        texts += map(text_of, coded.dictionary.to_pylist())
+        texts += map(cell_text, coded.dictionary.to_pylist())
     return [*texts, ""], np.concatenate(places)
 
 

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from widecov.tables.dates import ISO_DATE
-from widecov.tables.grids.cells import CellReader, Kind, text_of
+from widecov.tables.grids.cells import CellReader, Kind, cell_text
 from widecov.tables.grids.grid import Block
 
 _PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
@@ -49,7 +49,7 @@ def parse_block(text: bytes, delimiter: str, cells: CellReader) -> Block | None:
         numbers[odd], kinds[odd] = values[places], found[places]
     first = (kinds.reshape(shape) != Kind.BLANK).argmax(axis=1) + shape[1] * np.arange(shape[0])
     first_cells = list(
-        map(text_of, flat.take(step * first).to_numpy(zero_copy_only=False).tolist())
+        map(cell_text, flat.take(step * first).to_numpy(zero_copy_only=False).tolist())
     )
     slow_cells = 0 if words is None else len(words.dictionary)
     return Block(numbers.reshape(shape), kinds.reshape(shape), first_cells, slow_cells)

@@ -14,13 +14,13 @@ from widecov.formats.base import Payload
 from widecov.formats.delimited import dialects
 from widecov.formats.delimited.blocks import parse_block
 from widecov.formats.envelopes.charsets import as_utf8, looks_like_text, marked_encoding
-from widecov.runtime.threads import in_parallel
+from widecov.runtime.threads import map_on_threads
 from widecov.tables.grids.cells import (
     CellReader,
+    cell_text,
     detect_decimal,
     parse_complex,
     parse_number,
-    text_of,
 )
 from widecov.tables.grids.grid import Block, parse_grid
 from widecov.tables.grids.layout import read_grid
@@ -114,7 +114,9 @@ def _rows_and_blocks(
 
     spans, number = list(_spans(body)), 0
     reading.claim(24 * sum(heapq.nlargest(4, (span.stop - span.start for span in spans[1:]))))
-    with closing(in_parallel(parse, spans) if spans[2:] else (parse(s) for s in spans)) as parsed:
+    with closing(
+        map_on_threads(parse, spans) if spans[2:] else (parse(s) for s in spans)
+    ) as parsed:
         for span, block in parsed:
             if block and number >= reading.skip_rows:
                 yield number + 1, block
@@ -227,7 +229,7 @@ def _detect_delimiter(body: bytes, possible: list[str]) -> str:
 
     def digits(delimiter: str) -> int:
         rows = [next(_split_lines([text], delimiter)) for text in texts]
-        cells = (text_of(cell) for row in rows if len(row) > 1 for cell in row)
+        cells = (cell_text(cell) for row in rows if len(row) > 1 for cell in row)
         return sum(map(len, filter(_is_number, cells)))
 
     scores = {delimiter: digits(delimiter) for delimiter in possible}

@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 from numpy.typing import NDArray
 
-from widecov.formats.base import Chunks, Result, complex_text, row_blocks
+from widecov.formats.base import Chunks, Result, format_complex, row_blocks
 
 
 def write(result: Result) -> Chunks:
@@ -47,7 +47,7 @@ def _escape_formula(text: str) -> str:
 
 def _format_cell(cell: object) -> object:
     if isinstance(cell, complex):
-        return complex_text(cell)
+        return format_complex(cell)
     return _escape_formula(cell) if isinstance(cell, str) else cell
 
 

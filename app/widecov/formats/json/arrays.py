@@ -12,9 +12,9 @@ from widecov.errors import UnreadableError, UnusableError, WidecovError, quote
 from widecov.formats.json.pieces import PackedRow, is_list, is_nested, keys_of, plain
 from widecov.tables.annotations import genes_in_rows_warning
 from widecov.tables.grids.body import TableBody
-from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex, text_of
+from widecov.tables.grids.cells import CellReader, Kind, cell_text, detect_decimal, parse_complex
 from widecov.tables.grids.columns import select_columns
-from widecov.tables.patterns import merged_order
+from widecov.tables.names import merged_order
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table, complex_from_parts
 from widecov.tables.timeline import are_all_dates
@@ -211,13 +211,13 @@ def _table_from_split_frame(frame: dict[str, Any], reading: Reading) -> Table:
     if not all(map(is_list, (names, labels or [], *(rows or [0])))):
         raise UnusableError("invalid_shape", "`columns`, `index` and `data` must be lists of rows.")
     _refuse_ragged([names, *rows], "line", reading.name)
-    table = _table_from_columns(list(map(text_of, names)), *_stack_rows(rows, reading), reading)
+    table = _table_from_columns(list(map(cell_text, names)), *_stack_rows(rows, reading), reading)
     return _with_labels(table, labels) if labels and len(labels) == len(rows) else table
 
 
 def _with_labels(table: Table, labels: Sequence[Any]) -> Table:
     """Attach the row labels, unless the table has its own or they are 0…n−1."""
-    texts = list(map(text_of, labels))
+    texts = list(map(cell_text, labels))
     counting = texts == list(map(str, range(len(texts))))
     return table if table.labels or counting else replace(table, labels=texts)
 
@@ -337,7 +337,7 @@ def _table_from_columns(
 
     def cell(row: int, column: int) -> str:
         number = float(numbers[row, column])
-        return text_of(plain(others.get((row, column), None if np.isnan(number) else number)))
+        return cell_text(plain(others.get((row, column), None if np.isnan(number) else number)))
 
     rows = range(len(numbers))
     body = TableBody(

@@ -8,7 +8,7 @@ import numpy as np
 import orjson
 
 from widecov.errors import UnreadableError, UnusableError
-from widecov.formats.base import Chunks, Payload, Result, names_columns, row_blocks
+from widecov.formats.base import Chunks, Payload, Result, are_column_names, row_blocks
 from widecov.formats.envelopes.charsets import as_utf8, marked_encoding
 from widecov.formats.json import arrays, pieces
 from widecov.formats.json.arrays import PANDAS_KEYS, table_from_json
@@ -43,7 +43,7 @@ def read(body: bytes, reading: Reading) -> Payload:
     if isinstance(column, str) and column not in matrices:
         options[WEIGHTS] = document.pop(WEIGHTS)
     named = document.get(COVARIATES)
-    if named and names_columns(named) and not (isinstance(named, str) and named in matrices):
+    if named and are_column_names(named) and not (isinstance(named, str) and named in matrices):
         options[COVARIATES] = document.pop(COVARIATES)
     reading = replace(reading, **reading.check_options(options))
     tables: dict[str, Table] = {}

@@ -78,7 +78,7 @@ _NUMBERED_LABEL = re.compile(r"[1-9]\d*[ij]")
 _WORD = re.compile(rf"(?!{MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
 
 
-def text_of(cell: object) -> str:
+def cell_text(cell: object) -> str:
     """Return a cell's text as a name or a label: trimmed, and with no .0 on a whole number."""
     if type(cell) is str:
         return cell.strip(_PADDING)
@@ -185,7 +185,7 @@ class CellReader:
             return float(cell) if cell.bit_length() < 1024 else math.inf, Kind.NUMBER
         if isinstance(cell, datetime.date | datetime.time):
             return math.nan, Kind.DATE
-        text = text_of(cell)
+        text = cell_text(cell)
         if not text:
             return math.nan, Kind.BLANK
         if _WORD.match(text):
@@ -227,7 +227,7 @@ def detect_decimal(rows: Iterable[Sequence[object]], *, points_may_group: bool =
         checkpoint()
         texts = (cell for cell in row if isinstance(cell, str) and ("," in cell or "." in cell))
         votes = 0
-        for text in map(_suffix_as_exponent, map(text_of, texts)):
+        for text in map(_suffix_as_exponent, map(cell_text, texts)):
             point, comma = parse_number(text, "point"), parse_number(text, "comma")
             votes += (comma is None) - (point is None)
             if point is not None and comma is not None and ("," in text or points_may_group):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from widecov.errors import UnreadableError, UnusableError, listing, quote
 from widecov.runtime.guard import checkpoint
-from widecov.tables.grids.cells import CellReader, Kind, text_of
+from widecov.tables.grids.cells import CellReader, Kind, cell_text
 from widecov.tables.reader_settings import Reading
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -68,7 +68,7 @@ class Grid:
         places = [self.margin + column for column in columns]
         for _, cells in _rows_numbered(self.source, self.row_numbers[rows]):
             for at, texts in zip(places, found, strict=True):
-                texts.append(text_of(cells[at]) if at < len(cells) else "")
+                texts.append(cell_text(cells[at]) if at < len(cells) else "")
         return found
 
     def row(self, index: int | np.integer) -> list[str]:
@@ -77,7 +77,7 @@ class Grid:
             cells = self.head[index]
         else:
             cells = next(_rows_numbered(self.source, self.row_numbers[[int(index)]]))[1]
-        return [text_of(cell) for cell in cells[self.margin :]] or [""]
+        return [cell_text(cell) for cell in cells[self.margin :]] or [""]
 
     def ragged_error(self, row: int, name: str) -> UnreadableError:
         """Return the error for a row of the array `name` whose length differs from the usual."""
@@ -132,7 +132,9 @@ def parse_grid(
 
     def cells_of(rows: list[int]) -> list[list[str]]:
         found = dict(_rows_numbered(source, all_row_numbers[rows]))
-        return [list(map(text_of, found[all_row_numbers[i]][: all_used_lengths[i]])) for i in rows]
+        return [
+            list(map(cell_text, found[all_row_numbers[i]][: all_used_lengths[i]])) for i in rows
+        ]
 
     numeric = count(Kind.NUMBER, Kind.OTHER_NUMBER)
     chosen, notices = slice(None), list[Notice]()
@@ -194,7 +196,7 @@ class _RowBuffer:
         if len(self.numbers) < _REMEMBERED_CELLS and len(self.head) == len(self.first_cells):
             self.head.append(row)
         self.extents.extend((number, len(row), used, len(self.numbers)))
-        self.first_cells.append(text_of(row[len(row) - len(kinds.lstrip(bytes([Kind.BLANK])))]))
+        self.first_cells.append(cell_text(row[len(row) - len(kinds.lstrip(bytes([Kind.BLANK])))]))
         self.numbers.extend(values[:used])
         self.kinds += kinds[:used]
 

@@ -8,7 +8,7 @@ import numpy as np
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_surely_dates, time_of_day
 from widecov.tables.grids.body import Mask, TableBody
 from widecov.tables.grids.cells import Kind
-from widecov.tables.patterns import matching
+from widecov.tables.names import match_names
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import TextColumn
 from widecov.tables.timeline import Timeline
@@ -174,7 +174,7 @@ def _best_date_column(body: TableBody, texts: dict[int, list[str]], reading: Rea
         name, is_text = body.names[column] if body.names else "", body.kinds[0, column] >= Kind.TEXT
         is_index, is_plain = column in body.declared_labels, bool(PLAIN_DATE_NAME.fullmatch(name))
         is_first = is_index or column == min(texts)
-        is_excluded = bool(matching([name], reading.exclude)[1])
+        is_excluded = bool(match_names([name], reading.exclude)[1])
         if not (_is_date_name(name) or ((is_first or is_text) and not is_excluded)):
             continue
         some = own[:: max(1, len(own) // 64)]

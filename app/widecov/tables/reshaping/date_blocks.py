@@ -11,7 +11,7 @@ from widecov.errors import UnusableError, quote
 from widecov.tables.dates import DATE_NAME, are_surely_dates, time_of_day
 from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import Kind
-from widecov.tables.patterns import are_chosen, merged_order
+from widecov.tables.names import are_chosen, merged_order
 from widecov.tables.reader_settings import Reading
 from widecov.tables.timeline import Timeline
 from widecov.vocabulary.warnings import FileWarning, Notice

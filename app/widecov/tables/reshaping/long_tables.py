@@ -13,10 +13,10 @@ from widecov.tables.dates import are_dates, is_date
 from widecov.tables.grids.body import Mask, TableBody, factor_columns
 from widecov.tables.grids.cells import Kind
 from widecov.tables.grids.index_columns import is_label_name
-from widecov.tables.patterns import are_chosen, matching, merged_order
+from widecov.tables.names import are_chosen, match_names, merged_order
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, TextColumn
-from widecov.tables.timeline import Timeline, about_sorting
+from widecov.tables.timeline import Timeline, sorted_by_date_warnings
 from widecov.vocabulary.arrays import COVARIANCE_ARRAYS, WEIGHTS
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -167,8 +167,8 @@ def _chosen_value_columns(body: TableBody, values: list[int], reading: Reading) 
     beside = _weight_and_covariate_columns(body, reading)
     values = [column for column in values if column not in beside]
     names = [_option_term(body, column) for column in values]
-    included = matching(names, reading.include)[0]
-    left = (included if included.any() else ~included) & ~matching(names, reading.exclude)[0]
+    included = match_names(names, reading.include)[0]
+    left = (included if included.any() else ~included) & ~match_names(names, reading.exclude)[0]
     return list(itertools.compress(values, left))
 
 
@@ -337,5 +337,7 @@ def _ordered_samples(
     labels = [sample.distinct[code] for code in rising[np.isin(rising, codes)]]
     steps = np.diff(np.argsort(rising)[codes])[goes_on]
     if is_timed and reading.name == "data" and np.any(steps < 0):
-        return labels, about_sorting(bool(np.all(steps < 0)), labels[0], labels[-1], sample.name)
+        return labels, sorted_by_date_warnings(
+            bool(np.all(steps < 0)), labels[0], labels[-1], sample.name
+        )
     return labels, []

@@ -14,7 +14,7 @@ from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.folds import FOLDS, Fold, folds_of
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import sizes_of
+from widecov.core.treatments.robust import estimate_sizes
 from widecov.runtime.guard import checkpoint
 
 Member = tuple[ViewName, MemberModel]  # a model, and the view of the data that it is fitted to
@@ -61,7 +61,7 @@ class Ensemble:
         is_quick = quickly and p <= _MANY_VARIABLES and sample.floors is None
         races = is_quick and sample.effective_samples >= _MANY_SAMPLES
         if is_quick:  # a row's size hardly depends on which others are held out
-            self._whole_sizes = functools.cache(lambda: sizes_of(sample))
+            self._whole_sizes = functools.cache(lambda: estimate_sizes(sample))
         for fold in folds_of(sample, only=_RACE_ORDER if races else only):
             if races and len(masses) in (2, 3) and (early := so_far()):
                 self._drop_hopeless(early)

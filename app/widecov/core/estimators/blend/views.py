@@ -9,7 +9,7 @@ import numpy as np
 from widecov.core.estimators.blend.neighbourhoods import TIE_BREAK, Neighbourhoods, NeighbourSearch
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import divided, evened
+from widecov.core.treatments.robust import divide_by_sizes, rescale_to_common_size
 from widecov.runtime.caching import cached_property
 
 ViewName = Literal["raw", "standard", "robust", "floored"]
@@ -79,7 +79,7 @@ class Views:
     def named(self, name: ViewName) -> View:
         """Return a view with nothing fitted to it yet, so its members' work is freed with it."""
         view: View = getattr(self, f"_{name}")
-        return View(view.sample.afresh(), view.scale, view.search, self._is_trial)
+        return View(view.sample.with_fields(), view.scale, view.search, self._is_trial)
 
     @property
     def _raw(self) -> View:
@@ -104,8 +104,8 @@ class Views:
         """The rows rescaled to a common size, cells clipped, and the scales pulled together."""
         standard, sample = self._standard, self._sample
         if self._sizes and sample.sizes is None:
-            sample = divided(sample, self._sizes())
-        even = evened(sample).standardized()
+            sample = divide_by_sizes(sample, self._sizes())
+        even = rescale_to_common_size(sample).standardized()
         clipped = even.clipped(_ROBUST_CAP).standardized()
         # Halfway to the robust scales, since held-out samples have the heavy tails too.
         logs = np.log(standard.scale * even.units * clipped.units) / 2

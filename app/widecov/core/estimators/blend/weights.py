@@ -130,9 +130,9 @@ def is_stable(form: Whitened | Summed, sample: Sample) -> bool:
     very smooth fields the variances grow without bound. Shrinkage and floors may widen a variable
     too, but they widen its residual with it.
     """
-    upper = form.upper if isinstance(form, Whitened) else form.local_part
+    upper = form.upper if isinstance(form, Whitened) else form.sparse_whitener
     usual = np.maximum(sample.variances, upper.diagonal() ** -2.0)
-    return bool(np.all(form.rough_diagonal() < _MOST_GROWTH * usual))
+    return bool(np.all(form.approximate_diagonal() < _MOST_GROWTH * usual))
 
 
 def member_to_leave_out(evidence: FoldEvidence, weights: Array) -> int:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from widecov.core.forms import Factors, SparseLower, Summed
 from widecov.core.linalg import Array
-from widecov.core.linalg.kalman import BriefFilter, LowRankFilter
+from widecov.core.linalg.kalman import LowRankFilter, SmallBlockFilter
 
 Term = tuple[LowRankFilter | None, Any]  # a filter, if any, after a sparse lower triangle
 
@@ -62,7 +62,7 @@ class DiagonalPlusLowRank(Whitener):
     """The whitener of a diagonal plus a low rank, held as a Kalman filter along the variables."""
 
     def __init__(self, factors: Factors, *, is_trial: bool = False) -> None:
-        kind = BriefFilter if is_trial else LowRankFilter
+        kind = SmallBlockFilter if is_trial else LowRankFilter
         self._filter = kind(factors["diagonal"], factors["loadings"], factors["weights"])
         self.diagonal = self._filter.diagonal
 

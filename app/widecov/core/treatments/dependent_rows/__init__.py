@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from widecov.core.linalg import Array, Indices, row_squares, spaced
+from widecov.core.linalg import Array, Indices, evenly_spaced, row_squares
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.treatments.dependent_rows import duplicates, lost_directions
 from widecov.core.treatments.regression import Design, pivot_rows
-from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
+from widecov.core.treatments.sketch import Sketch, search_width, spread_columns
 
 _FEWEST_VARIABLES = 8  # with fewer, equal rows are no sign of anything
 _TALLEST = 20  # rows for each variable, beyond which only exact copies are looked for
@@ -50,7 +50,7 @@ def find_dependence(data: Dataset, design: Design, *, declared: int = 0) -> RowD
         return dependence
 
     # Near replicates, among the rows that are left.
-    columns = spread_columns(data.values, width_for(len(rows), gaps=data.has_gaps))
+    columns = spread_columns(data.values, search_width(len(rows), gaps=data.has_gaps))
     values = data.values if len(columns) == p else data.values.take(columns, axis=1)
     values = values if len(rows) == n else values[rows]
     sketch = Sketch.of(values, design.only(rows))
@@ -74,12 +74,12 @@ def find_dependence(data: Dataset, design: Design, *, declared: int = 0) -> RowD
     # In complex data, strong interferers leave a blurred jump too, which is no sign of residuals.
     if data.parts == 2 and not found.exact:
         return dependence
-    exact = dependence.exact or (found.exact and not found.doubted)
-    dependence = replace(dependence, exact=exact, doubted=found.doubted)
+    exact = dependence.exact or (found.exact and not found.ambiguous)
+    dependence = replace(dependence, exact=exact, ambiguous=found.ambiguous)
     if not declared and len(derived := _derived_rows(found.directions)):
         with_duplicates = np.flatnonzero(np.isin(dependence.firsts, rows[derived]))
-        return replace(dependence, derived=tuple(with_duplicates), doubted=0)
-    if found.doubted:
+        return replace(dependence, derived=tuple(with_duplicates), ambiguous=0)
+    if found.ambiguous:
         return dependence
     lost = np.zeros((n, found.directions.shape[1]))
     lost[rows] = found.directions
@@ -96,7 +96,7 @@ def _derived_rows(directions: Array) -> Indices:
     return rows if np.all(row_squares(basis[rows]) > _DERIVED_SHARE) else rows[:0]
 
 
-def only_a_spectrum_could_tell(data: Dataset) -> bool:
+def passes_precheck(data: Dataset) -> bool:
     """Return whether a quick check finds no duplicates, and nothing to blur a lost direction.
 
     That is true of most data. Any dependence would then show in the fit's own eigenvalues, so the
@@ -110,24 +110,24 @@ def only_a_spectrum_could_tell(data: Dataset) -> bool:
     if n <= _TALLEST * p:
         if duplicates.may_have_replicates(data.values):
             return False
-        spreads = np.ptp(data.values[:, spaced(p, 64)].astype(np.float64), axis=0)
+        spreads = np.ptp(data.values[:, evenly_spaced(p, 64)].astype(np.float64), axis=0)
         if n <= 2 * p and (
-            spreads.max() > 100 * spreads.min() or lost_directions.have_no_mean(data.values)
+            spreads.max() > 100 * spreads.min() or lost_directions.have_zero_means(data.values)
         ):
             return False
     return n <= 2 * p or np.array_equal(duplicates.first_copies(data.values), np.arange(n))
 
 
-def without_derived(data: Dataset, dependence: RowDependence) -> tuple[Dataset, RowDependence]:
+def drop_derived_rows(data: Dataset, dependence: RowDependence) -> tuple[Dataset, RowDependence]:
     """Return the dataset and its dependence without the rows that were derived from others."""
     if not dependence.derived:
         return data, dependence
     kept = np.delete(np.arange(len(dependence.firsts)), dependence.derived)
     data = data.only_samples(kept)
-    return data.weighted(data.weights), dependence.only(kept)
+    return data.with_weights(data.weights), dependence.only(kept)
 
 
-def merged(
+def merge_duplicates(
     data: Dataset, dependence: RowDependence, design: Design, *, count_repeats: bool
 ) -> Dataset:
     """Return the dataset with each group of duplicates reduced to its first row.
@@ -139,7 +139,7 @@ def merged(
         return data
     distinct, groups, n = dependence.distinct, dependence.groups, len(dependence.firsts)
     weights = merged_weights(data, dependence, count_repeats=count_repeats)
-    result = data.only_samples(distinct).weighted(weights)
+    result = data.only_samples(distinct).with_weights(weights)
     if dependence.exact and np.array_equal(result.values[groups], data.values):
         return result
     # Each row as it would be with the covariates of its group's first.

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares, spaced
+from widecov.core.linalg import Array, Indices, blocks, column_squares, evenly_spaced, row_squares
 from widecov.core.number_fields import COMPLEX
-from widecov.core.treatments.sketch import Sketch, dimensions
+from widecov.core.treatments.sketch import Sketch, effective_dimension
 from widecov.runtime.guard import checkpoint
 
 # Distances between rows.
@@ -62,7 +62,9 @@ class _Distances:
 
         In d dimensions, two of them come within t with a chance of about tᵈ.
         """
-        return float((2 * _FALSE_ALARMS / len(self._rows) ** 2) ** (1 / dimensions(self._rows)))
+        return float(
+            (2 * _FALSE_ALARMS / len(self._rows) ** 2) ** (1 / effective_dimension(self._rows))
+        )
 
     def from_rows(self, chosen: Indices) -> Array:
         """Return the distances (k × n) from the `chosen` rows to all; infinite to themselves."""
@@ -80,7 +82,7 @@ class _Distances:
         """Return the pairs of rows nearer than `limit`: for each row, enough to chain a group."""
         n, pairs = len(self._rows), []
         # If duplicates were many enough to matter in tall data, a few rows would show one.
-        if self._is_tall and self.from_rows(np.arange(n)[spaced(n, _PROBES)]).min() >= limit:
+        if self._is_tall and self.from_rows(np.arange(n)[evenly_spaced(n, _PROBES)]).min() >= limit:
             return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
         for block in blocks(n, max(16, 2**18 // n)):
             apart = self.from_rows(np.arange(block.start, block.stop))
@@ -150,7 +152,7 @@ def first_copies(values: NDArray[Any]) -> Indices:
 
 def first_copies_ignoring_gaps(values: NDArray[Any]) -> Indices:
     """Return, for each row, the first row that agrees with it wherever both have a value."""
-    some = values[:, spaced(values.shape[1], _GAPPY_COLUMNS)]
+    some = values[:, evenly_spaced(values.shape[1], _GAPPY_COLUMNS)]
     seen, firsts = ~np.isnan(some), np.arange(len(some))
     # Scrambled, so that only equal cells are near, however far out other rows lie.
     rows = ((_bits(some) * _SCRAMBLER >> 11) / 2.0**52 - 1) * seen
@@ -165,7 +167,7 @@ def first_copies_ignoring_phase(parts: NDArray[Any]) -> Indices:
 
     A frame that is repeated on a new carrier does.
     """
-    rows = np.nan_to_num(COMPLEX.join(parts)[:, spaced(parts.shape[1] // 2, _GAPPY_COLUMNS)])
+    rows = np.nan_to_num(COMPLEX.join(parts)[:, evenly_spaced(parts.shape[1] // 2, _GAPPY_COLUMNS)])
     mixtures = np.abs(
         rows @ COMPLEX.join(np.random.default_rng(0).standard_normal(2 * rows.shape[1]))
     )
@@ -202,16 +204,18 @@ def without_coincidences(values: NDArray[Any], firsts: Indices) -> Indices:
 
 def are_discrete(values: NDArray[Any], most: int = 3) -> bool:
     """Return whether most variables take no more than `most` different values."""
-    some = np.sort(values[spaced(len(values), 64), spaced(values.shape[1], 32)], axis=0)
+    some = np.sort(
+        values[evenly_spaced(len(values), 64), evenly_spaced(values.shape[1], 32)], axis=0
+    )
     counts = 1 + np.count_nonzero(some[1:] > some[:-1], axis=0)
     return bool(2 * np.count_nonzero(counts <= most) > len(counts))
 
 
 def _are_distinctive(values: NDArray[Any], rows: Indices, groups: NDArray[Any]) -> bool:
     """Return whether the `rows` mostly differ in many cells from every row outside their group."""
-    against = spaced(len(values), _PROBED_AGAINST)
+    against = evenly_spaced(len(values), _PROBED_AGAINST)
     others, fewest = values[against], []
-    for row in rows[spaced(len(rows), _COPY_PROBES)]:
+    for row in rows[evenly_spaced(len(rows), _COPY_PROBES)]:
         differences = np.zeros(len(others), np.intp)
         outside = groups[against] != groups[row]
         for block in blocks(values.shape[1], 256):
@@ -244,14 +248,14 @@ def may_have_replicates(values: NDArray[Any]) -> bool:
     This precheck clears most data at little cost.
     """
     n, p = values.shape
-    rows = values[:, spaced(p, _PRECHECK_COLUMNS)].astype(np.float64)
+    rows = values[:, evenly_spaced(p, _PRECHECK_COLUMNS)].astype(np.float64)
     rows -= rows.mean(axis=0)
     squares = column_squares(rows)
     if not squares.all():
         return True
     rows = (rows / np.sqrt(squares)).astype(np.float32)
     # If duplicates were many enough to matter in tall data, a few rows would show one.
-    probes = spaced(n, n if n <= 3 * p else _PRECHECK_COLUMNS)
+    probes = evenly_spaced(n, n if n <= 3 * p else _PRECHECK_COLUMNS)
     count = min(n // 6, rows.shape[1] // 8)
     factors = np.linalg.qr(rows.T @ (rows @ (rows.T @ rows[:, :count])))[0]
     for view, limit in ((rows, 1.2 * _TIGHT), (rows - rows @ factors @ factors.T, 1.1 * _FURTHEST)):
@@ -265,7 +269,7 @@ def may_have_replicates(values: NDArray[Any]) -> bool:
 
 def find_replicates(sketch: Sketch) -> Replicates:
     """Return the groups of rows in a sketch that lie nearer to each other than chance allows."""
-    n, columns = len(sketch.rows), spaced(sketch.rows.shape[1], _SEARCH_COLUMNS)
+    n, columns = len(sketch.rows), evenly_spaced(sketch.rows.shape[1], _SEARCH_COLUMNS)
     rows = sketch.rows[:, columns]
     seen = None if sketch.seen is None else sketch.seen[:, columns]
     is_tall = n > 3 * sketch.rows.shape[1]

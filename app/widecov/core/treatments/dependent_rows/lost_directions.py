@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, Indices, add_to_diagonal, column_squares, spaced
+from widecov.core.linalg import Array, Indices, add_to_diagonal, column_squares, evenly_spaced
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
-from widecov.core.treatments.sketch import Sketch, spread_columns, width_for
+from widecov.core.treatments.sketch import Sketch, search_width, spread_columns
 
 _JUMP = 30.0  # between two eigenvalues, if nothing else suggests that the rows are residuals
 _BLURRED_JUMP = 1.5  # if gaps blur the jump, or something else suggests residuals
@@ -29,7 +29,7 @@ class LostDirections:
 
     directions: Array  # n × k
     exact: bool = False  # whether the variance along them is zero to rounding
-    doubted: int = 0  # directions without variance, whose cause may be the variables instead
+    ambiguous: int = 0  # directions without variance, whose cause may be the variables instead
 
 
 def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) -> LostDirections:
@@ -54,7 +54,7 @@ def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) ->
     # The known directions are lifted to the top of the spectrum, out of the way.
     gram += 2 * np.trace(gram) * (known @ known.T)
     blurred = sketch.seen is not None
-    like_residuals = bool(declared) or have_no_mean(values)
+    like_residuals = bool(declared) or have_zero_means(values)
     is_suspect = blurred or like_residuals
     if not is_suspect and _has_nothing_small(gram if width >= free else rows.T @ rows):
         return nothing
@@ -84,12 +84,14 @@ def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) ->
     if not count:
         most = len(spectrum) - max(len(spectrum) // 5, 4)
         further = _count_below_jump(spectrum, most, _JUMP) if like_residuals and most > 0 else 0
-        return LostDirections(nothing.directions, doubted=(further + beyond_width) * bool(further))
+        return LostDirections(
+            nothing.directions, ambiguous=(further + beyond_width) * bool(further)
+        )
     spectrum, vectors = np.linalg.eigh(gram)
     exact = bool(spectrum[0] <= _ZERO * spectrum[free - 1])
     # With fewer variables than rows, it may as well be they that depend on each other.
-    doubted = count if beyond_width and not declared else 0
-    return LostDirections(vectors[:, :count] * roots[:, None], exact, doubted)
+    ambiguous = count if beyond_width and not declared else 0
+    return LostDirections(vectors[:, :count] * roots[:, None], exact, ambiguous)
 
 
 def find_declared(values: NDArray[Any], design: Design, count: int) -> Array:
@@ -97,7 +99,7 @@ def find_declared(values: NDArray[Any], design: Design, count: int) -> Array:
 
     No other kind of dependence is looked for.
     """
-    values = values.take(spread_columns(values, width_for(len(values))), axis=1)
+    values = values.take(spread_columns(values, search_width(len(values))), axis=1)
     return find(Sketch.of(values, design), values, design, count).directions[:, :count]
 
 
@@ -114,7 +116,7 @@ def unused_by_variables(values: NDArray[Any], design: Design, count: int) -> Arr
     return np.asarray(others - used @ (used.T @ others))
 
 
-def are_hinted_at(sample: Sample) -> bool:
+def are_suspected(sample: Sample) -> bool:
     """Return whether a sample's rank or spectrum suggests that its rows depend on each other.
 
     The fit needs that factorisation anyway, so most data need no search. Weights could hide the
@@ -122,18 +124,18 @@ def are_hinted_at(sample: Sample) -> bool:
     """
     if sample.weights is not None or sample.rank < min(sample.m, sample.p):
         return True
-    return bool(hint_in(sample.spectrum))
+    return bool(has_suspect_jump(sample.spectrum))
 
 
-def hint_in(spectra: Array) -> NDArray[np.bool_]:
+def has_suspect_jump(spectra: Array) -> NDArray[np.bool_]:
     """Return which `spectra` (… × r) of full rank have a jump that may mark lost directions."""
     most = spectra.shape[-1] * 7 // 8
     return np.asarray(_jumps(np.sort(spectra), most, _BLURRED_JUMP, chance=0.5).any(axis=-1))
 
 
-def have_no_mean(values: NDArray[Any], weights: Array | None = None) -> bool:
+def have_zero_means(values: NDArray[Any], weights: Array | None = None) -> bool:
     """Return whether the variables' means are far nearer to zero than chance would leave them."""
-    values = values[:, spaced(values.shape[1], 64)].astype(np.float64)
+    values = values[:, evenly_spaced(values.shape[1], 64)].astype(np.float64)
     terms = np.nan_to_num(values if weights is None else values * weights[:, None])
     squares = column_squares(terms)
     shares = terms.sum(axis=0)[squares > 0] ** 2 / squares[squares > 0]

@@ -14,7 +14,7 @@ from widecov.runtime.guard import checkpoint
 from widecov.tables.reader_settings import Reading
 
 
-def matching(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[np.bool_], set[str]]:
+def match_names(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[np.bool_], set[str]]:
     """Return a mask of the names that any term matches, and the terms that matched.
 
     A term that is itself one of the names is never read as a pattern.
@@ -37,10 +37,10 @@ def are_chosen(names: Sequence[str], reading: Reading) -> NDArray[np.bool_]:
     Weights and covariates are kept too. Where a term may be a column's number, more are kept rather
     than fewer.
     """
-    included, used = matching(names, reading.include)
+    included, used = match_names(names, reading.include)
     if not included.any() or any(term.isdigit() for term in {*reading.include} - used):
         included[:] = True
-    wanted = included & ~matching(names, reading.exclude)[0]
+    wanted = included & ~match_names(names, reading.exclude)[0]
     weights_and_covariates = [*reading.weights, *reading.covariates]
     if not wanted.any() or any(map(str.isdigit, weights_and_covariates)):
         return np.ones_like(wanted)
