@@ -1,7 +1,6 @@
 """widecov's methods as a scikit-learn covariance estimator. Needs the `sklearn` extra."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,13 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from widecov.calls.arguments import as_fields
 from widecov.calls.containers import unmasked, with_labels
 from widecov.core import marginals
-from widecov.core.forms import Form, Triangular
-from widecov.core.linalg import EPS, Array
-from widecov.core.losses import checked_covariance_form
 from widecov.errors import UnusableError
 from widecov.estimation.fit import fit
 from widecov.estimation.options.parsing import parse
 from widecov.estimation.options.requests import FitOptions
+from widecov.estimation.outputs.editable import Matrices
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.tables.table import Table
@@ -39,48 +36,6 @@ _Array = NDArray[np.float64]
 
 class EstimateWarning(UserWarning):
     """The category under which a fit's `warnings_` are issued. Each text starts with its code."""
-
-
-class _EditableMatrices:
-    """A covariance and a precision that their holder may change, in place or by assignment."""
-
-    def __init__(self) -> None:
-        self._handed_out: dict[str, tuple[Array, Array]] = {}  # (the array, its last seen copy)
-        self._changed: str | None = None  # the name of the matrix that now defines the estimate
-
-    def assign(self, name: str, matrix: Array) -> None:
-        """Make `matrix` the covariance or the precision, and forget the other."""
-        self._handed_out, self._changed = {name: (matrix, matrix.copy())}, name
-
-    def get(self, name: str, size: int, estimated: Callable[[], Array]) -> Array:
-        """Return the covariance or the precision, following any change to the other.
-
-        `estimated` computes it as it was fitted, if neither has been changed.
-        """
-        self._notice_changes(besides=name)
-        if name not in self._handed_out:
-            form = self.changed_form(size)
-            seen: Array = estimated() if form is None else getattr(form, name)
-            self._handed_out[name] = (seen.copy(), seen)
-        return self._handed_out[name][0]
-
-    def changed_form(self, size: int) -> Form | None:
-        """Return the changed estimate as a form, or None while it stands as it was fitted."""
-        self._notice_changes()
-        if (name := self._changed) is None:
-            return None
-        if (matrix := self._handed_out[name][0]).shape != (size, size):
-            raise UnusableError(
-                "invalid_shape", f"`{name}_` must be {size} × {size}; its shape is {matrix.shape}."
-            )
-        form = checked_covariance_form(matrix, f"{name}_", EPS)
-        return form if name == "covariance" else Triangular.from_dense(form.precision)
-
-    def _notice_changes(self, besides: str | None = None) -> None:
-        for name, (matrix, seen) in self._handed_out.items():
-            if name != besides and not np.array_equal(matrix, seen):
-                return self.assign(name, matrix)
-        return None
 
 
 class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
@@ -172,7 +127,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         if (weights := _checked_weights(sample_weight, len(values))) is not None:
             tables["sample_weights"] = Table(weights[None])
         counted = values if weights is None else values[weights != 0]
-        self._matrices = _EditableMatrices()
+        self._matrices = Matrices()
         if len(counted) == 1 or (options.center and len(counted) and (counted == counted[0]).all()):
             self._fit_one_sample(counted[0].astype(np.float64))
         else:
@@ -226,8 +181,8 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         if matrix is not None:  # None is how other packages say that it is out of date
             self._editable_matrices().assign(name, np.asarray(matrix, np.float64))
 
-    def _editable_matrices(self) -> _EditableMatrices:
-        matrices: _EditableMatrices = self.__dict__.setdefault("_matrices", _EditableMatrices())
+    def _editable_matrices(self) -> Matrices:
+        matrices: Matrices = self.__dict__.setdefault("_matrices", Matrices())
         return matrices
 
     def _matrix(self, name: str) -> _Array:
