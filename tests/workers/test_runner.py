@@ -112,6 +112,6 @@ def test_large_fits_keep_to_the_budget_together(tmp_path):
         ThreadPoolExecutor(1) as pool,
     ):
         paths = pool.submit(lambda: [server.fit(body, wait=0) for _ in range(3)])
-        eventually(measure_until_all_are_fitted, 600, step=0.05)
+        eventually(measure_until_all_are_fitted, 600, step=0.1)
         assert 300 * MIB < max(memory) < 1024 * MIB
         eventually(lambda: max(w.memory_info().rss for w in server.pool_workers()) < 200 * MIB, 10)
