@@ -5,7 +5,9 @@ imaginary *parts*, side by side. A circular x with covariance Σ = E[x xᴴ] is 
 whose covariance has the block [[Re Σⱼₖ, −Im Σⱼₖ], [Im Σⱼₖ, Re Σⱼₖ]] / 2 for each pair of variables.
 The two have the same density.
 
-A `NumberField` splits, joins and counts, so that other code need not ask which kind it has.
+A `NumberField` splits, joins and counts, so that other code need not ask which kind it has. What is
+done to complex data alone stands in estimation/inputs/complex_data.py on their way in, in
+core/treatments/pairing.py for a Sample, and in estimation/outputs/compute.py on their way out.
 """
 
 from typing import Any
@@ -22,9 +24,13 @@ ComplexArray = NDArray[np.complexfloating[Any, Any]]
 class NumberField:
     """How a caller's numbers map to real columns. This class leaves real numbers as they are."""
 
+    name = "REAL"  # of its one instance, below
     parts = 1  # the real columns that one variable takes
     dtype: type = float
     reply_fields: dict[str, bool] = {}  # what a reply says of the kind of its numbers
+
+    def __reduce__(self) -> str:
+        return self.name  # so that a copy, or a pickle, is the very same object
 
     def split(self, values: NDArray[Any]) -> Array:
         """Return values (… × p) as real columns (… × parts·p)."""
@@ -52,6 +58,7 @@ class NumberField:
 
 
 class _Complex(NumberField):
+    name = "COMPLEX"
     parts = 2
     dtype = complex
     reply_fields = {"complex": True}

@@ -15,7 +15,13 @@ from widecov.core.samples.folds import FOLDS, contiguous_folds
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments import ddof, dependent_rows, gaps
-from widecov.core.treatments.pipeline import Recipe, dependence_to_undo, design_of, to_sample
+from widecov.core.treatments.pipeline import (
+    Recipe,
+    dependence_to_undo,
+    design_of,
+    needs_own_treatment,
+    to_sample,
+)
 from widecov.core.treatments.regression import Design
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
@@ -44,7 +50,7 @@ class Training:
         if not recipe.hold_rows_out(self.data):  # a closed formula keeps duplicates, as in a fit
             dependence = replace(dependence, firsts=np.arange(len(dependence.firsts)))
         # Folds change only complex rows and log-ratios, so other samples serve every method.
-        folds = recipe.uses_folds or not (self.data.parts == 2 or self.data.sums_to_zero)
+        folds = recipe.uses_folds or not needs_own_treatment(self.data)
         weighs = recipe.takes_weights or not dependence.has_duplicates
         shared = replace(
             recipe, standardize=False, uses_folds=folds, uses_floors=True, takes_weights=weighs

@@ -7,6 +7,7 @@ from typing import Any
 from widecov.core import comparison
 from widecov.core.estimators import METHODS
 from widecov.core.method import Method, fallback_at
+from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.folds import FOLDS
 from widecov.estimation import costs
 from widecov.estimation.fitted import losses_of_sum
@@ -117,7 +118,7 @@ def _without_unsuited(lineup: _Lineup, guard: Guard) -> tuple[_Lineup, dict[str,
         if data.weights is not None and not METHODS[choice.method].takes_weights:
             left_out[choice.method] = "takes no weights"
     for choice in lineup.choices:
-        if lineup.prepared.variables.is_complex and not METHODS[choice.method].takes_complex:
+        if data.field is COMPLEX and not METHODS[choice.method].takes_complex:
             left_out.setdefault(choice.method, "takes no complex data")
     usable = [choice for choice in lineup.choices if choice.method not in left_out]
 

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from widecov.core import calibration, marginals
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
+from widecov.core.number_fields import field_of
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
 from widecov.core.treatments import imputation
@@ -24,7 +25,7 @@ def holding(tables: Mapping[str, Table]) -> Cost:
 def aligning(tables: Mapping[str, Table], regressors: int) -> Cost:
     """Return the cost of matching `points` and `rhs` to a fit with that many regressors."""
     rows = [tables[name] for name in ROW_ARRAYS if name in tables]
-    cells = sum(table.values.size * (1 + table.is_complex) for table in rows)
+    cells = sum(table.values.size * field_of(table.values).parts for table in rows)
     return Cost(memory=8 * 3 * cells) + point_regressors(tables, regressors)
 
 

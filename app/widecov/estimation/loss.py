@@ -3,7 +3,7 @@
 from typing import Any
 
 from widecov.core.losses import all_losses
-from widecov.core.number_fields import COMPLEX, field_of
+from widecov.core.number_fields import field_of
 from widecov.estimation import costs
 from widecov.estimation.inputs.alignment import Alignment, Variables
 from widecov.estimation.inputs.selection import dataset_of, numeric_markers, with_names
@@ -21,9 +21,7 @@ def losses_of(tables: dict[str, Table], options: LossOptions, guard: Guard) -> d
     guard.admit(cost + Cost(memory=cost.memory))
     with blas_threads(cost.operations), guard.stage("outputs"):
         variables = with_names(dataset_of(tables["estimate"]), options.variables).variables
-        align = Alignment(
-            Variables(variables, variables, numeric_markers(options), (), field is COMPLEX)
-        )
+        align = Alignment(Variables(variables, variables, numeric_markers(options), (), field))
         forms = [align.covariance(tables[name], name) for name in ("estimate", "truth")]
         losses = all_losses(forms[0], forms[1], field.parts)
     reply = {

@@ -7,7 +7,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from widecov.core.number_fields import COMPLEX
+from widecov.core.number_fields import field_of
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import design_of
@@ -59,7 +59,7 @@ def prepare(
     It takes the tables over, and leaves `tables` empty. With `whole_points`, a gap in `points` is
     refused. A problem of a batch comes with its `selection` already made.
     """
-    (n, p), parts = tables["data"].values.shape, 1 + tables["data"].is_complex
+    (n, p), parts = tables["data"].values.shape, field_of(tables["data"].values).parts
     guard.claim(n * p * (32 if treatments.may_copy_data(options) else 2) * parts + 40 * (n + p))
     if selection is None:
         treatments.refuse_conflicts(options, tables)
@@ -69,9 +69,7 @@ def prepare(
     del selection  # or it would keep complex data alive beside their parts
     if not data.summarised_count:
         data = data.with_notices(*about_data.looks_like_covariance(data.values))
-    if variables.field is COMPLEX:
-        guard.claim(40 * data.values.size)
-        data = complex_data.split_into_parts(data)
+    data = complex_data.split_into_parts(data, guard)
 
     base_cost = None
     if costs_matter(guard):

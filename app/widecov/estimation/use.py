@@ -10,7 +10,7 @@ from widecov.errors import ConflictError, UnusableError
 from widecov.estimation import costs
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Alignment, Rows
-from widecov.estimation.outputs.compute import ComplexQuery, Query, compute
+from widecov.estimation.outputs.compute import compute, query_of
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.prepare import costs_matter
 from widecov.estimation.warnings import about_points
@@ -80,7 +80,7 @@ def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Resu
     )
     chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
-        query = (ComplexQuery if variables.is_complex else Query)(fitted, wanted, rows, chosen)
+        query = query_of(fitted, wanted, rows, chosen)
         arrays = {name: compute(name, query) for name in wanted.outputs}
         point_warnings = about_points.notices(fitted, wanted, rows)
     summary["warnings"] = [*summary["warnings"], *rows.notices, *point_warnings]

@@ -10,7 +10,7 @@ from pydantic import AliasChoices, BeforeValidator, Field
 from widecov.core.forms import Form, LowRank, Triangular
 from widecov.core.linalg import EPS, Array
 from widecov.core.losses import checked_covariance_form
-from widecov.core.number_fields import COMPLEX, with_quarter_turns
+from widecov.core.number_fields import field_with, with_quarter_turns
 from widecov.errors import UnusableError
 from widecov.estimation.options.parsing import BOXED, WHOLE, OptionsModel, as_list, unboxed
 
@@ -65,7 +65,7 @@ def _rotated(eigenvalues: Array, random: np.random.Generator, parts: int) -> tup
 
 def _from_matrix(matrix: NDArray[Any], parts: int) -> tuple[Form, Array]:
     """Return a given p × p covariance as a form, and its root."""
-    matrix = matrix if parts == 1 else COMPLEX.split_matrix(matrix / 2)
+    matrix = field_with(parts).split_matrix(matrix / parts)
     form = Triangular.from_dense(matrix / 2 + matrix.T / 2)
     return form, form.rows
 

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from widecov.core.cross_validation import Tunable
 from widecov.core.method import Method
-from widecov.core.number_fields import COMPLEX
+from widecov.core.number_fields import COMPLEX, REAL, NumberField
 from widecov.errors import UnusableError
 from widecov.estimation import costs
 from widecov.estimation.options.method_choice import LossName, MethodChoice, name_or
@@ -82,16 +82,14 @@ class SimulationSpec(OptionsModel):
         return self
 
     @property
-    def parts(self) -> int:
-        """The number of real columns for each variable: 2 for complex data, else 1."""
-        return 2 if self.complex else 1
+    def field(self) -> NumberField:
+        """The kind of numbers that the study draws: real or complex."""
+        return COMPLEX if self.complex else REAL
 
     def method_for(self, choice: StudyMethod, cell: Cell) -> Method:
         """Build one of the study's methods for a cell's sizes, and for real or complex data."""
         method = choice.for_samples(int(cell["n"]))
-        if self.complex:
-            return method.for_field(COMPLEX).fallbacks(2 * int(cell["p"]))[0]
-        return method
+        return method.for_field(self.field).fallbacks(self.field.parts * int(cell["p"]))[0]
 
     def grid(self) -> dict[str, list[float]]:
         """Return the values of each axis of the study: p, n, and the population's own."""
@@ -114,7 +112,7 @@ class SimulationSpec(OptionsModel):
 
     def trial_operations(self, cell: Cell) -> float:
         """Estimate the operations of one trial in a cell: the draw, the fits and the losses."""
-        n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
+        n, p = self.field.parts * int(cell["n"]), self.field.parts * int(cell["p"])
         fits = sum(self.method_for(method, cell).price(n, p).operations for method in self.methods)
         fits += sum(
             costs.robust_rescaling(n, p).operations for method in self.methods if method.robust
@@ -123,7 +121,7 @@ class SimulationSpec(OptionsModel):
 
     def trial_memory(self, cell: Cell) -> int:
         """Estimate the most bytes that one trial in a cell holds."""
-        n, p = self.parts * int(cell["n"]), self.parts * int(cell["p"])
+        n, p = self.field.parts * int(cell["n"]), self.field.parts * int(cell["p"])
         methods = [self.method_for(method, cell) for method in self.methods]
         return costs.fitting(methods, n, p, truth=True).memory + 8 * n * p * (1 + len(methods))
 

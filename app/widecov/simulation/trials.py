@@ -12,6 +12,7 @@ from widecov.core.losses import loss_of
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.pairing import needs_contrasts
 from widecov.core.treatments.pipeline import Recipe, to_sample
 from widecov.runtime.threads import blas_threads
 from widecov.simulation.populations import Cell
@@ -77,12 +78,12 @@ def draw_dataset(spec: SimulationSpec, cell: Cell, trial: int) -> Dataset:
     """
     key = zlib.crc32(np.array(list(cell.values()), "<f8").tobytes())
     random = np.random.default_rng(np.random.SeedSequence(spec.seed, spawn_key=(key, trial)))
-    truth, root = spec.population.draw(cell, random, spec.parts)
+    truth, root = spec.population.draw(cell, random, spec.field.parts)
     data = random.standard_normal((int(cell["n"]), len(root))) @ root
     if spec.distribution == "student_t":
         df = spec.df or _DEFAULT_DF
         data *= np.sqrt((df - 2) / random.chisquare(df, (len(data), 1)))  # keeps the covariance
-    return Dataset.of(data, covariances={"truth": truth}, parts=spec.parts)
+    return Dataset.of(data, covariances={"truth": truth}, parts=spec.field.parts)
 
 
 def _score(
@@ -97,10 +98,12 @@ def _score(
     try:
         method = spec.method_for(choice, cell)
         # Only complex rows are prepared for folds in a way of their own.
-        sample = sample_for(replace(recipe, uses_folds=method.uses_folds and spec.parts == 2))
+        sample = sample_for(
+            replace(recipe, uses_folds=method.uses_folds and needs_contrasts(spec.field))
+        )
         assert sample.population is not None
         form = method.estimate(sample).form
-        values = [loss_of(name, form, sample.population, spec.parts) for name in spec.losses]
+        values = [loss_of(name, form, sample.population, spec.field.parts) for name in spec.losses]
     except NUMERICAL_ERRORS as error:
         yield from [Tally.failed(trial, str(error))] * len(spec.losses)
         return

@@ -1,19 +1,24 @@
-"""Complex samples as real ones: following each row x by i·x makes their covariance circular."""
+"""Complex samples as real ones: following each row x by i·x makes their covariance circular.
+
+Each function also takes real samples, so that its caller need not ask which kind it has.
+"""
 
 import numpy as np
 
 from widecov.core.linalg import Array
-from widecov.core.number_fields import with_quarter_turns
+from widecov.core.number_fields import COMPLEX, NumberField, with_quarter_turns
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments import robust
 from widecov.core.treatments.regression import Design
 
 
-def pair_with_quarter_turns(sample: Sample) -> Sample:
+def pair_with_quarter_turns(sample: Sample, field: NumberField) -> Sample:
     """Return a sample of split complex rows (n × 2p) with i·x after each row x (2n × 2p).
 
-    `sample` must not be standardised.
+    `sample` must not be standardised. A real one is returned as it is.
     """
+    if field is not COMPLEX:
+        return sample
 
     def twice(values: Array | None) -> Array | None:
         return None if values is None else values.repeat(2)
@@ -31,12 +36,22 @@ def pair_with_quarter_turns(sample: Sample) -> Sample:
     )
 
 
-def rescale_complex_to_common_size(sample: Sample, design: Design) -> Sample:
-    """Return split complex rows rescaled to a common size, as `robust` does for real ones.
+def rescale_to_common_size(sample: Sample, design: Design, field: NumberField) -> Sample:
+    """Return the rows rescaled to a common size, as `robust` asks.
 
-    The sizes come from complex distances, with each regressor of `design` applied to x and i·x.
+    Complex sizes come from complex distances, with each regressor applied to both x and i·x.
     """
+    if field is not COMPLEX:
+        return robust.rescale_to_common_size(sample, design)
     regressors = Design(False, np.kron(design.basis(), np.eye(2)))
     return robust.divide_by_sizes(
-        sample, robust.estimate_sizes(pair_with_quarter_turns(sample), regressors)[::2]
+        sample, robust.estimate_sizes(pair_with_quarter_turns(sample, field), regressors)[::2]
     )
+
+
+def needs_contrasts(field: NumberField) -> bool:
+    """Tell whether the mean must be removed by contrasts before folds are made.
+
+    It must for complex rows, since a fold cannot centre x and i·x again.
+    """
+    return field is COMPLEX

@@ -11,14 +11,14 @@ import numpy as np
 
 from widecov.core.floors import rare_move_floors
 from widecov.core.method import Method
-from widecov.core.number_fields import COMPLEX, REAL
+from widecov.core.number_fields import REAL
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample, plain_sample, summary_sample
 from widecov.core.treatments import ddof, dependent_rows, gaps, log_ratios, pairing
 from widecov.core.treatments.dependent_rows import lost_directions
 from widecov.core.treatments.regression import Design, regress_out
-from widecov.core.treatments.robust import cap_outlying_rows, rescale_to_common_size
+from widecov.core.treatments.robust import cap_outlying_rows
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,7 @@ class Recipe:
     def only_rescales(self, data: Dataset) -> bool:
         """Tell whether centring and standardising are all that there is to do to these data."""
         plain = Recipe(self.center, standardize=self.standardize, takes_weights=self.takes_weights)
-        is_real = data.field is REAL
-        return self == plain and is_real and data.covariates is None and not data.sums_to_zero
+        return self == plain and data.covariates is None and not needs_own_treatment(data)
 
     def hold_rows_out(self, data: Dataset) -> bool:
         """Tell whether a step will judge a row by the others, and so be misled by a duplicate."""
@@ -84,18 +83,17 @@ def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = 
     data = gaps.fill_gaps(data, design, recipe.fill)
 
     # Then those that work on the deviations from the mean.
-    rows, is_complex, sums_to_zero = data.samples, data.field is COMPLEX, data.sums_to_zero
+    rows, field, sums_to_zero = data.samples, data.field, data.sums_to_zero
     sample = _plain(data, recipe)
     del data  # which may be a filled copy, and is as large as the sample
     if recipe.robust:
-        sample = (pairing.rescale_complex_to_common_size if is_complex else rescale_to_common_size)(
-            sample, design
-        )
-    sample, kept = regress_out(sample, design, contrasts=is_complex and recipe.uses_folds)
+        sample = pairing.rescale_to_common_size(sample, design, field)
+    contrasts = recipe.uses_folds and pairing.needs_contrasts(field)
+    sample, kept = regress_out(sample, design, contrasts=contrasts)
     if sums_to_zero:
         sample = log_ratios.with_variance_in_sum(sample, is_searched=recipe.uses_folds)
     sample = sample.with_findings(dependence=found, rows=rows.only(kept), floors=floors)
-    sample = pairing.pair_with_quarter_turns(sample) if is_complex else sample
+    sample = pairing.pair_with_quarter_turns(sample, field)
     return sample.standardized(overwrite=True) if recipe.standardize else sample
 
 
@@ -106,7 +104,7 @@ def _from_cross_products(data: Dataset, recipe: Recipe) -> Sample:
     lost = declared if (declared := recipe.ddof or 0) > recipe.center else 0
     count, center = data.summarised_count - lost, recipe.center and not lost
     sample = summary_sample(data.values, count, center=center, covariances=data.covariances)
-    sample = pairing.pair_with_quarter_turns(sample) if data.field is COMPLEX else sample
+    sample = pairing.pair_with_quarter_turns(sample, data.field)
     return sample.standardized() if recipe.standardize else sample
 
 
@@ -128,6 +126,14 @@ def _if_plainly_independent(data: Dataset, recipe: Recipe) -> Sample | None:
         return None
     sample = to_sample(data, recipe, RowDependence.none(len(data.values)))
     return None if lost_directions.are_suspected(sample) else sample
+
+
+def needs_own_treatment(data: Dataset) -> bool:
+    """Tell whether the data are complex or log-ratios, which are treated whatever the options.
+
+    Only their Sample depends on whether the method uses folds, once dependent rows are known.
+    """
+    return data.field is not REAL or data.sums_to_zero
 
 
 def design_of(data: Dataset, center: bool) -> Design:

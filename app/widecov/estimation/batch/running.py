@@ -8,7 +8,7 @@ import numpy as np
 
 from widecov.core.linalg import blocks
 from widecov.core.method import Method, can_stack
-from widecov.core.number_fields import COMPLEX, field_of
+from widecov.core.number_fields import field_of
 from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
 from widecov.estimation.batch import single, stacked
@@ -73,8 +73,7 @@ def _variables(problems: Problems, options: BatchOptions) -> Variables:
     whole = problems.whole
     covariates = [each.number for each in whole.among_variables]
     kept = whole.data.variables.only(~np.isin(whole.data.variables.numbers, covariates))
-    is_complex = field_of(whole.data.values) is COMPLEX
-    return Variables(kept, whole.sent, numeric_markers(options), (), is_complex)
+    return Variables(kept, whole.sent, numeric_markers(options), (), field_of(whole.data.values))
 
 
 def _reply_bytes(

@@ -10,18 +10,18 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices
 from widecov.core.losses import checked_covariance_form
-from widecov.core.number_fields import COMPLEX, REAL, NumberField, field_of
+from widecov.core.number_fields import REAL, NumberField, field_of
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
 from widecov.errors import UnusableError, listing, quote
-from widecov.estimation.inputs import missing_values
+from widecov.estimation.inputs import complex_data, missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.inputs.covariates import Covariate, regressors_of_points
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
 from widecov.tables.grids.cells import are_non_detects, canonical_name
-from widecov.tables.table import Table, as_real_values
+from widecov.tables.table import Table
 from widecov.vocabulary.arrays import POINT_COVARIATES, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
@@ -66,21 +66,14 @@ class Variables:
     sent: Axis  # before any were excluded or dropped
     markers: Sequence[float] = ()  # the numbers that stand for a gap
     covariates: Sequence[Covariate] = ()
-    is_complex: bool = False
+    field: NumberField = REAL
     logs: Logs | None = None  # that were taken of the data, and are of the points too
 
     @classmethod
     def of(cls, cleaned: Selection, markers: Sequence[float]) -> "Variables":
         """Return the variables of data that every treatment has cleaned."""
-        data, is_complex = cleaned.data, field_of(cleaned.data.values) is COMPLEX
-        return cls(
-            data.variables, cleaned.sent, markers, cleaned.covariates, is_complex, cleaned.logs
-        )
-
-    @property
-    def field(self) -> NumberField:
-        """The kind of numbers that the fit is of: real or complex."""
-        return COMPLEX if self.is_complex else REAL
+        kept, field = cleaned.data.variables, field_of(cleaned.data.values)
+        return cls(kept, cleaned.sent, markers, cleaned.covariates, field, cleaned.logs)
 
     @property
     def regressors(self) -> int:
@@ -231,10 +224,7 @@ class Alignment:
             if self._logs:
                 self._logs.check(checked, name)
         self.notices += table.notices
-        if self._field is COMPLEX:
-            return values.astype(np.complex128, copy=False)
-        remedy = " The fit is of real data. Send `data` as complex too, or each part as a row."
-        return as_real_values(values, f"`{name}`", remedy)
+        return complex_data.in_field(self._field, values, name)
 
 
 def has_variables_as_rows(table: Table, variables: Axis) -> bool:

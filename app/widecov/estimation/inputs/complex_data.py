@@ -1,23 +1,37 @@
-"""Complex data on their way in: the options that they refuse, their split, and their warning."""
+"""Complex data on their way in: checking them, splitting them, and warning of them.
+
+Each function leaves real data as they are, so that its caller need not ask which kind it has.
+"""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from widecov.core.linalg import evenly_spaced
-from widecov.core.number_fields import COMPLEX
+from widecov.core.number_fields import COMPLEX, NumberField, field_of
 from widecov.core.samples.dataset import Dataset, check_range
 from widecov.errors import UnusableError
 from widecov.estimation.options.requests import SampleOptions
+from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import parse_complex
+from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _CHECKED_VARIABLES = 64
 _BY_CHANCE, _ONE_SIDED = 1e-5, 0.7
 
 
-def check_options(options: SampleOptions) -> None:
-    """Refuse the options that have no meaning for complex data."""
+def checked(data: Dataset, table: Table, options: SampleOptions) -> Dataset:
+    """Return the data that were selected from a table, and refuse options that they cannot take.
+
+    Cells of text have no dtype, so if those in use have no imaginary part, they become real.
+    """
+    if not table.is_complex:
+        return data
+    if table.column_numbers is not None and not np.any(np.abs(data.values.imag) > 0):
+        return replace(data, values=data.values.real)
     unreal = [text for text in options.na_values if parse_complex(text.strip()) is not None]
     refused = (
         (
@@ -40,10 +54,22 @@ def check_options(options: SampleOptions) -> None:
     for applies, option, remedy in refused:
         if applies:
             raise UnusableError("invalid_option", f"{option} takes no complex data. {remedy}.")
+    return data
 
 
-def split_into_parts(data: Dataset) -> Dataset:
+def in_field(field: NumberField, values: NDArray[Any], name: str) -> NDArray[Any]:
+    """Return the array of this name as the kind of numbers that a fit is of, if it can be that."""
+    if field is COMPLEX:
+        return values.astype(np.complex128, copy=False)
+    remedy = " The fit is of real data. Send `data` as complex too, or each part as a row."
+    return as_real_values(values, f"`{name}`", remedy)
+
+
+def split_into_parts(data: Dataset, guard: Guard) -> Dataset:
     """Return complex data (n × p) as real data (n × 2p), which is how methods see them."""
+    if field_of(data.values) is not COMPLEX:
+        return data
+    guard.claim(40 * data.values.size)
     check_range(data.values, np.fmax.reduce(np.abs(data.values)).astype(np.float64))
     epsilon = data.epsilon.repeat(2) if isinstance(data.epsilon, np.ndarray) else data.epsilon
     values, variables = COMPLEX.split(data.values), COMPLEX.split_axis(data.variables)
@@ -57,8 +83,9 @@ def not_circular(data: Dataset, center: bool) -> list[Notice]:
     """
     if data.field is not COMPLEX:
         return []
-    values = data.values
-    some = COMPLEX.join(values)[:, evenly_spaced(values.shape[1] // 2, _CHECKED_VARIABLES)]
+    some = COMPLEX.join(data.values)[
+        :, evenly_spaced(data.values.shape[1] // 2, _CHECKED_VARIABLES)
+    ]
     some = np.nan_to_num(some - np.nanmean(some, axis=0) * center)
     powers, m = np.sum(np.abs(some) ** 2, axis=0), len(some) - center
     shares = np.abs(np.sum(some**2, axis=0))[powers > 0] / powers[powers > 0]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import EPS, Indices, evenly_spaced
+from widecov.core.number_fields import field_of
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, check_range
 from widecov.errors import UnusableError, quote
@@ -87,7 +88,7 @@ def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Data
             "invalid_option",
             f"`ddof` is {options.ddof}, which leaves too little of {options.n_samples:,} samples.",
         )
-    side = p * (1 + (data.values.dtype.kind == "c"))
+    side = p * field_of(data.values).parts
     guard.check(cost := Cost(12.0 * side**3, 8 * 9 * side * p, side))
     guard.claim(cost.memory)
     guard.spend(cost.operations)

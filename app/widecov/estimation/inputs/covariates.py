@@ -6,10 +6,13 @@ covariates of `points` are then matched to those of the fit.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, Indices
+from widecov.core.number_fields import field_of
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
@@ -73,7 +76,7 @@ def columns_of(table: Table, markers: Sequence[float] = ()) -> Columns:
 
     The numbers may still be complex.
     """
-    values = table.values if table.is_complex else table.values.astype(np.float64)
+    values: NDArray[Any] = table.values.astype(field_of(table.values).dtype)
     values = missing_values.mark_missing(Dataset.of(values), markers).values
     numbers = (
         np.arange(values.shape[1]) + 1 if table.column_numbers is None else table.column_numbers

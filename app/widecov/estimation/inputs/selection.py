@@ -145,12 +145,7 @@ def select_in_file_order(
     include = [term for term in options.include if not (table.is_pivoted and term in table.ignored)]
     data = include_exclude.select_columns(data, include, options.exclude, ignored, spared)
     refuse_text(table, data)
-    if table.is_complex:
-        # Cells of text have no dtype, so the ones that are in use decide.
-        if table.column_numbers is not None and not np.any(np.abs(data.values.imag) > 0):
-            data = replace(data, values=data.values.real)
-        else:
-            complex_data.check_options(options)
+    data = complex_data.checked(data, table, options)
     columns = covariates.follow_samples(columns, samples, data.samples)
     places = samples.numbers.searchsorted(data.samples.numbers)
     if options.input == "covariance":

@@ -17,6 +17,7 @@ import orjson
 from widecov.core import forms
 from widecov.core.calibration import Calibration
 from widecov.core.linalg.kalman import LowRankFilter
+from widecov.core.number_fields import COMPLEX, NumberField, field_of
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import RegressorEffects
 from widecov.errors import UnavailableError, UnreadableError
@@ -30,7 +31,7 @@ from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import Notice
 
 FORMAT = 5  # the newest, which this release reads
-COMPLEX_FORMAT, _COVARIANCE_INPUT_FORMAT = 4, 5
+_COMPLEX_FORMAT, _COVARIANCE_INPUT_FORMAT = 4, 5
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,10 @@ KINDS = {
     "notice": Kind(Notice, "code message"),
     "axis": Kind(Axis, "word numbers names", {"by_name": 2}),
     "variables": Kind(
-        Variables, "kept sent markers", {"covariates": 2, "is_complex": COMPLEX_FORMAT, "logs": 5}
+        Variables,
+        "kept sent markers",
+        {"covariates": 2, "is_complex": _COMPLEX_FORMAT, "logs": 5},
+        renamed={"is_complex": "field"},
     ),
     "structure": Kind(Structure, "p rank banded cheap_eigenvalues", {"summed": 3, "searched": 3}),
     "fitted": Kind(
@@ -100,12 +104,14 @@ def _as_json(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
     as_json = functools.partial(_as_json, arrays=arrays, formats=formats)
     if isinstance(value, np.ndarray):
         arrays.append(value)
+        formats.add(_COMPLEX_FORMAT if field_of(value) is COMPLEX else 1)
         return {"$": "array", "member": len(arrays) - 1}
     if is_dataclass(value):
         stored = {"$": _KIND_NAMES[type(value)]}
         kind = KINDS[stored["$"]]
         for name, attribute in kind.attributes.items():
             item = getattr(value, attribute)
+            item = item is COMPLEX if isinstance(item, NumberField) else item
             if name not in kind.later_fields or isinstance(item, np.ndarray) or item:
                 formats.add(kind.later_fields.get(name, 1))
                 stored[name] = as_json(item)
@@ -150,6 +156,8 @@ def _from_json(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
             return {key: _from_json(item, archive) for key, item in value["items"]}
         case "set":
             return frozenset(value["items"])
+    if value.get("is_complex"):  # which is left out unless it is true
+        value["is_complex"] = COMPLEX
     attributes = KINDS[kind].attributes
     return KINDS[kind].dataclass(
         **{attributes[name]: _from_json(item, archive) for name, item in value.items()}

@@ -102,7 +102,6 @@ def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -
         *(ARRAYS[name].archive_format for name in tables),
         *(each.archive_format for each in treatments.asked_for(options)),
         *(_PARAMETER_FORMATS.get(name, 1) for name in given),
-        *(archive.COMPLEX_FORMAT for table in tables.values() if table.is_complex),
     ]
     upload = {"tables": dict(sorted(tables.items())), "options": given}
     # These two keys are a stored format.

@@ -134,10 +134,10 @@ class Query:
 
     def links(self) -> dict[str, Any]:
         """Return the `top` pairs of variables by absolute partial correlation, as a table."""
-        parts = self.fitted.variables.field.parts
-        size = (self.form.size if self.chosen is None else len(self.chosen)) // parts
+        field = self.fitted.variables.field
+        size = (self.form.size if self.chosen is None else len(self.chosen)) // field.parts
         count = self.wanted.count("links", size * (size - 1) // 2)
-        first, second, values = strongest_links(self.form, count, self.chosen, parts)
+        first, second, values = strongest_links(self.form, count, self.chosen, field)
         label = self.fitted.variables.labels
         return {"first": label(first), "second": label(second), "partial_correlation": values}
 
@@ -170,6 +170,12 @@ FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
 
 class _Answering(Protocol):
     def answer(self, name: str) -> Any: ...
+
+
+def query_of(fitted: Fitted, wanted: Wanted, rows: Rows, chosen: Indices | None) -> _Answering:
+    """Return the object that answers for a fit, which may be real or complex."""
+    kind = ComplexQuery if fitted.variables.field is COMPLEX else Query
+    return kind(fitted, wanted, rows, chosen)
 
 
 def compute(name: str, query: _Answering) -> Array | Factors:

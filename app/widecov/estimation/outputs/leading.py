@@ -9,7 +9,7 @@ from widecov.core.forms import Factors, Form, LowRank
 from widecov.core.forms.base import ROWS_AT_ONCE, identity_rows
 from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.linalg.eigen import lanczos_basis_size, leading_eigenpairs
-from widecov.core.number_fields import COMPLEX
+from widecov.core.number_fields import NumberField
 from widecov.runtime.threads import map_on_threads
 
 _SMALL = 1000  # variables, up to which the dense way is the quicker
@@ -44,7 +44,7 @@ def _eigenpairs(form: Form, count: int) -> tuple[Array, Array]:
 
 
 def strongest_links(
-    form: Form, count: int, among: Indices | None, parts: int = 1
+    form: Form, count: int, among: Indices | None, field: NumberField
 ) -> tuple[Indices, Indices, NDArray[Any]]:
     """Find the `count` pairs with the largest partial correlation, −Θᵢⱼ / √(Θᵢᵢ Θⱼⱼ).
 
@@ -52,7 +52,7 @@ def strongest_links(
     is read from its last rows up, so that its diagonal is known when it is needed. `among` lists
     the columns of the form to look at, of which a complex variable has two.
     """
-    chosen = np.arange(form.size) if among is None else np.sort(among)
+    chosen, parts = np.arange(form.size) if among is None else np.sort(among), field.parts
 
     def rows_of(some: slice) -> tuple[slice, Array]:
         if among is None:
@@ -67,7 +67,7 @@ def strongest_links(
         form.precision  # noqa: B018  (made once, before the threads all want it)
     for own, block in map_on_threads(rows_of, list(blocks(len(chosen), ROWS_AT_ONCE))[::-1]):
         some = slice(own.start // parts, own.stop // parts)
-        entries: NDArray[Any] = COMPLEX.join_matrix(block) if parts == 2 else block
+        entries = field.join_matrix(block)
         scales[some] = np.diagonal(entries).real ** -0.5
         entries *= scales[some.start : some.start + entries.shape[1]]
         entries *= -scales[some, None]

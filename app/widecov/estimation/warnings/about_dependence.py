@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, add_to_diagonal, row_squares
-from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
@@ -164,9 +163,8 @@ def _narrowed(data: Dataset, width: int) -> Dataset:
     """Return the data with at most `width` columns, spread over all of them."""
     if data.values.shape[1] <= width:
         return data
-    if data.parts == 1:
-        return data.only_variables(spread_columns(data.values, width))
-    return data.only_variables(COMPLEX.columns_of(spread_columns(data.values[:, ::2], width // 2)))
+    variables = spread_columns(data.values[:, :: data.parts], width // data.parts)
+    return data.only_variables(data.field.columns_of(variables))
 
 
 def rows_are_independent(data: Dataset, center: bool) -> bool:
