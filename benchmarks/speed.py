@@ -236,7 +236,7 @@ def newer_methods(server):
     for method in ("cross_validated", "auto"):
         whole = seconds(data, f"outputs=variances&method={method}")
         for label, search in (
-            ("the glance for linked rows", lambda: dependent_rows.passes_precheck(rows)),
+            ("the precheck for dependent rows", lambda: dependent_rows.passes_precheck(rows)),
             (
                 "the whole search for them",
                 lambda: dependent_rows.find_dependence(rows, design_of(rows, True)),

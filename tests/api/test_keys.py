@@ -160,7 +160,7 @@ def test_a_file_of_keys_as_an_editor_saves_it(tmp_path):
         ("hunter2".encode("utf-16-le"), "line 1"),
     ],
 )
-def test_a_doubtful_file_of_keys_stops_the_start(tmp_path, command_line, content, words):
+def test_an_ambiguous_file_of_keys_stops_the_start(tmp_path, command_line, content, words):
     if content is not None:
         (tmp_path / "hunter2").write_bytes(content)
     settings = os.environ | {"WIDECOV_API_KEYS_FILE": "hunter2", "WIDECOV_API_KEYS": "other"}

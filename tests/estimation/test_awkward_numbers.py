@@ -24,7 +24,7 @@ def kinds(n, p):
     x, wide = gaussian(n, p), n <= p
     lost_column = set() if wide else {"rank_deficient"}
     lost_row = {"rank_deficient", "near_duplicate_samples"} if wide else set()
-    twins = {"near_duplicate_samples"} if wide else set()
+    duplicates = {"near_duplicate_samples"} if wide else set()
     low_rank = (gaussian(n, 3) @ gaussian(3, p, seed=1, rho=0)).astype(np.float32)
     counts = RANDOM.poisson(RANDOM.uniform(0.05, 4, p), (n, p)).astype(np.int32)
     staggered = np.where(np.arange(n)[:, None] < np.arange(p) % (n // 2), np.nan, x)
@@ -36,10 +36,10 @@ def kinds(n, p):
         ("one varies", edited(x, np.s_[:, 1:], 3), {}, {"constant_variables", "rank_deficient"}),
         ("duplicate column", edited(x, np.s_[:, 1], x[:, 0]), {}, lost_column),
         ("duplicate sample", edited(x, 5, x[0]), {}, lost_row),
-        ("twins 1e-3", edited(x, 5, x[0] + 1e-3 * x[5]), {}, twins),
-        ("twins 1e-9", edited(x, 5, x[0] + 1e-9 * x[5]), {}, twins),
+        ("duplicates 1e-3", edited(x, 5, x[0] + 1e-3 * x[5]), {}, duplicates),
+        ("duplicates 1e-9", edited(x, 5, x[0] + 1e-9 * x[5]), {}, duplicates),
         ("already centred", x - x.mean(axis=0), {}, set()),
-        ("centred, taken as is", x - x.mean(axis=0), {"center": False}, lost_row - twins),
+        ("centred, taken as is", x - x.mean(axis=0), {"center": False}, lost_row - duplicates),
         ("rows sum to zero", x - x.mean(axis=1, keepdims=True), {}, lost_column),
         ("float32 rows sum to zero", np.float32(x - x.mean(axis=1)[:, None]), {}, lost_column),
         ("float32 low rank", low_rank, {}, {"rank_deficient"}),
@@ -167,13 +167,13 @@ def test_gaps_that_leave_no_estimate(server, gaps, policy, words):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_marker_for_missing_is_doubted_until_listed(server, dtype):
+def test_a_marker_for_missing_is_warned_of_until_listed(server, dtype):
     body = npy(edited(gaussian(20, 4), np.s_[:3, 1], -99.99).astype(dtype))
     assert "na_values=-99.99" in warnings_of(ok(server.estimate(body)))["suspected_missing_marker"]
     listed = ok(server.estimate(body, na_values="-99.99", missing="drop_samples"))
     assert (listed["n_samples"], list(warnings_of(listed))) == (17, ["missing_values"])
 
 
-def test_an_ordinary_999_is_not_doubted(server):
+def test_an_ordinary_999_is_not_warned_of(server):
     data = edited(np.round(gaussian(20, 4) * 100 + 700), (0, 0), 999)
     assert ok(server.estimate(npy(data)))["warnings"] == []

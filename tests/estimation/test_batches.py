@@ -345,7 +345,7 @@ def test_a_frame_of_windows_has_the_callers_own_index(index):
     pd.testing.assert_frame_equal(means, rows.rolling(10).mean().iloc[9::7], check_freq=False)
 
 
-def test_ranges_group_and_a_counter_within_groups_is_doubted():
+def test_ranges_group_and_a_counter_within_groups_is_warned_of():
     frame = pd.DataFrame(draws(30, 3), columns=list("abc")).assign(trial=[*range(10)] * 3)
     frame["size"] = pd.cut(np.arange(30), 3)
     for exclude, is_doubted in (([], True), (["trial"], False)):

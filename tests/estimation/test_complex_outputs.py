@@ -279,6 +279,6 @@ def test_a_real_marker_finds_both_kinds_of_fill():
         widecov.estimate(data, na_values=["-999-999j"])
 
 
-def test_a_row_of_zeros_is_not_its_own_twin():
+def test_a_row_of_zeros_is_not_its_own_duplicate():
     data = np.vstack([DATA[:7], np.zeros(P)])
     assert "near_duplicate_samples" not in said(widecov.estimate(data, center=False))

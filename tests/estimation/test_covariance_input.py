@@ -182,7 +182,7 @@ def test_labels_show_that_the_diagonal_was_left_out(sent):
         "Variable,1,2,3\n1. Age,,,\n2. IQ,.5,,\n3. SES,.2,.4,\n4. GPA,.1,.3,.6\n",
     ],
 )
-def test_without_such_labels_a_triangle_of_fractions_is_doubted(sent):
+def test_without_such_labels_a_triangle_of_fractions_is_warned_of(sent):
     assert "suspected_correlations" in said(estimate(sent, **of(200)))
     for whole in (np.corrcoef(TALL.T), FRAME, FRAME * 1e-4):
         assert not said(estimate(np.where(np.tri(5), whole, np.nan), **of(40, method="qis")))

@@ -45,7 +45,7 @@ def test_a_variable_that_is_mostly_imputed_keeps_its_scale(seed):
     assert 0.3 < variances(delisted, half_life=10, **options)[0] < 4
 
 
-def test_robust_tames_a_wild_sample_of_residuals():
+def test_robust_caps_an_outlying_sample_of_residuals():
     data, design = noise(100, 10), np.c_[np.ones(100), noise(100, 1, 1)]
     data[1] *= 30
     residuals = data - design @ np.linalg.lstsq(design, data)[0]

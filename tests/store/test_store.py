@@ -43,7 +43,7 @@ def lease_of(chunks):
 
 
 def lapse(chunks, times=2):
-    """Let time pass: a lease is doubted the first time, and taken back the second."""
+    """Let time pass: a lease is marked overdue the first time, and taken back the second."""
     for _ in range(times):
         with chunks.database.transaction(write=True) as db:
             db.execute(schema.chunks.update().values(leased_until=0))
@@ -94,7 +94,7 @@ def test_a_lease_holds_by_the_databases_clock(database, monkeypatch):
     assert (chunks.offer(), chunks.renew([lease])) == (None, [])
 
 
-def test_a_lapsed_lease_can_be_renewed_while_it_is_in_doubt(database):
+def test_a_lapsed_lease_can_be_renewed_while_it_is_overdue(database):
     chunks = queue.ChunkQueue(database)
     StudyStore(database, 9).submit("", SPEC, None, None)
     lease = lease_of(chunks)

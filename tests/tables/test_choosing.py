@@ -1,4 +1,4 @@
-"""`pivot`, `table`, `include` and `exclude`; and the warnings of what is kept on doubt."""
+"""`pivot`, `table`, `include` and `exclude`; and the warnings of what is kept though suspect."""
 
 import numpy as np
 import pandas as pd
@@ -105,7 +105,7 @@ def test_in_a_gene_table_they_choose_samples_too(server):
 
 @pytest.mark.parametrize("fill", [9.96921e36, -32767, -9999, 1e20])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_a_fill_value_is_doubted_and_the_advice_works(server, fill, dtype):
+def test_a_fill_value_is_warned_of_and_the_advice_works(server, fill, dtype):
     values = (VALUES / 100).astype(dtype)
     values[2, 1] = fill
     message = warnings_of(ok(server.estimate(npy(values))))["suspected_missing_marker"]

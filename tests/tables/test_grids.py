@@ -1,4 +1,4 @@
-"""Tables as they are really saved: the clean values, or a message that settles the doubt."""
+"""Tables as they are really saved: the clean values, or a message that settles the ambiguity."""
 
 import csv
 import datetime
@@ -290,7 +290,7 @@ def test_staggered_starts_keep_their_rows():
         ("x\n1,5\n7,25\n3,1\n", "`delimiter`", {"delimiter": "semicolon"}, (3, 1)),
     ],
 )
-def test_doubt_names_the_option_that_settles_it(body, option, settings, shape):
+def test_an_ambiguity_names_the_option_that_settles_it(body, option, settings, shape):
     with pytest.raises(WidecovError, match=option):
         read(body)
     assert read(body, **settings).values.shape == shape

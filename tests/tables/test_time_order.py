@@ -232,7 +232,7 @@ def test_dates_that_cannot_be_sorted_are_left_and_explained(labels, words):
     assert words in said(result)["unordered_dates"]
 
 
-def test_a_doubt_that_changes_no_order_is_no_doubt():
+def test_an_ambiguity_that_changes_no_order_is_not_warned_of():
     result = estimate(dated(MONTHS.strftime("%m/%d/%Y")).to_csv(), transform="returns")
     assert_close(result.mean, RETURNS)
     assert "unordered_dates" not in said(

@@ -83,7 +83,7 @@ def test_frames_of_one_reply_share_their_labels():
         (",,", "ignored_rows"),
     ],
 )
-def test_doubtful_cells_and_rows_of_points_are_named(server, cells, code):
+def test_suspect_cells_and_rows_of_points_are_named(server, cells, code):
     rows = [",".join(map(str, row)) for row in with_drivers(12, 3)]
     points = "\n".join(["a,b,c", *rows[:4], cells, *rows[4:]])
     files = {"data": "\n".join(["a,b,c", *rows]), "points": points}
@@ -93,11 +93,14 @@ def test_doubtful_cells_and_rows_of_points_are_named(server, cells, code):
 
 def test_prices_are_not_silently_scored_as_returns():
     prices = 100 * np.exp(np.cumsum(with_drivers(50, 30) / 100, axis=0))
-    for points, doubted in ((prices[40:], True), (np.diff(np.log(prices[40:]), axis=0), False)):
+    for points, is_warned_of in (
+        (prices[40:], True),
+        (np.diff(np.log(prices[40:]), axis=0), False),
+    ):
         options = {"transform": "log_returns", "points": points, "outputs": "p_value"}
         assert (
             "transform them first" in str(widecov.estimate(prices[:40], **options).warnings)
-        ) == doubted
+        ) == is_warned_of
 
 
 def test_a_subset_goes_by_name_pattern_or_number_in_the_order_given(server):

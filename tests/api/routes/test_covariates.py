@@ -214,7 +214,7 @@ def test_a_variable_that_they_explain_is_called_constant():
     assert "column 5" in warnings_of(vars(reply))["constant_variables"]
 
 
-def test_what_covariates_leave_in_doubt_is_named():
+def test_what_covariates_leave_uncertain_is_named():
     def warned(data, **options):
         return warnings_of(vars(widecov.estimate(data, method="oas", **options)))
 
@@ -226,7 +226,7 @@ def test_what_covariates_leave_in_doubt_is_named():
     assert "column 2." in warned(unseen, covariates=BATCH, missing="mean")["few_values"]
 
 
-def test_codes_of_groups_are_doubted():
+def test_codes_of_groups_are_warned_of():
     reply = widecov.estimate(FRAME.assign(batch=CODES), covariates="batch", method="oas")
     assert "categorical=batch" in warnings_of(vars(reply))["suspected_factor"]
 

@@ -118,12 +118,12 @@ def test_auto_scores_are_held_out_likelihoods():
     assert scores["ledoit_wolf", False] == pytest.approx(total / data.size, abs=1e-7)
 
 
-@pytest.mark.parametrize("twin", [1, 20, 39])
-def test_auto_survives_near_twins_where_the_kernel_formulas_collapse(twin):
+@pytest.mark.parametrize("duplicate", [1, 20, 39])
+def test_auto_survives_near_duplicates_where_the_kernel_formulas_collapse(duplicate):
     data = factor_data(240, 100, 5)
     train, test = data[:40].copy(), data[40:]
     clean = held_out("auto", train, test)
-    train[twin] = train[0] * (1 + 1e-3 * gaussian(1, 100, rho=0)[0])
+    train[duplicate] = train[0] * (1 + 1e-3 * gaussian(1, 100, rho=0)[0])
     assert held_out("qis", train, test) < clean - 10
     assert held_out("auto", train, test) > clean - 0.05
 

@@ -103,7 +103,7 @@ def test_edges_that_chance_gives_to_few_samples_are_warned_of(n, p):
     assert codes(chosen(data, gamma=3)) == {"no_edges"}
 
 
-def test_a_complete_graph_is_found_and_not_doubted():
+def test_a_complete_graph_is_found_and_not_warned_of():
     data = gaussian(3000, 5, rho=0) + gaussian(3000, 1, seed=1)
     estimate = chosen(data)
     assert (estimate.parameters["edges"], codes(estimate)) == (10, set())

@@ -110,10 +110,10 @@ def test_markers_that_have_agreed_so_far_may_yet_differ(always_wide):
     assert 0.5 < result.precision[150, 150] / (60 + 2) < 2
 
 
-def test_a_variable_that_moved_only_between_twins_has_no_variance_of_rounding():
-    data, links = with_drivers(105, 20), RowDependence(np.r_[:104, 93], np.empty((105, 0)))
+def test_a_variable_that_moved_only_between_duplicates_has_no_variance_of_rounding():
+    data, dependence = with_drivers(105, 20), RowDependence(np.r_[:104, 93], np.empty((105, 0)))
     data[:, 7] = np.arange(105) == 104
-    sample = to_sample(Dataset.of(data), Recipe(), links)
+    sample = to_sample(Dataset.of(data), Recipe(), dependence)
     assert (sample.n, sample.variances[7]) == (104, 0)
 
 
@@ -153,9 +153,9 @@ def test_no_output_holds_a_square_matrix_of_20000_variables(method):
     tracemalloc.start()
     try:
         options = {"method": method, "rhs": points, "top": 2}
-        asked = ["whitened", "product", "components", *["links"] * (method != "blend")]
+        asked = ["whitened", "product", "components", *["dependence"] * (method != "blend")]
         whole = widecov.estimate(data, points=points, outputs=asked, **options)
-        asked = ["filled", "mahalanobis", "covariance", "links", "variances"]
+        asked = ["filled", "mahalanobis", "covariance", "dependence", "variances"]
         cut = widecov.estimate(data, points=gappy, outputs=asked, subset=range(1, 50), **options)
         peak = tracemalloc.get_traced_memory()[1]
     finally:

@@ -65,12 +65,12 @@ def test_robust_cuts_the_risk_under_heavy_tails_and_keeps_the_variance():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", RUNNABLE)
-@pytest.mark.parametrize("change", ["repeat", "twin", "many repeats", "at the mean", "huge"])
+@pytest.mark.parametrize("change", ["repeat", "duplicate", "many repeats", "at the mean", "huge"])
 def test_robust_survives_odd_samples(method, change):
     data = student(30, 50)[0]
     total = data.var(axis=0).sum()
     data[{"many repeats": np.s_[:18]}.get(change, 0)] = {
-        "twin": data[20] + 1e-9 * data[0],
+        "duplicate": data[20] + 1e-9 * data[0],
         "at the mean": data[1:].mean(axis=0),
         "huge": 1e6 * data[0],
     }.get(change, data[20])

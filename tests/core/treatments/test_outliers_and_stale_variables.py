@@ -1,4 +1,4 @@
-"""Wild rows, and variables that end early, stand still or seldom move."""
+"""Outlying rows, and variables that end early, stand still or seldom move."""
 
 import numpy as np
 import pytest
@@ -24,7 +24,7 @@ def estimate(data, method="blend", **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["blend", "auto", "oas", "spectral"])
 @pytest.mark.parametrize("factors", [[100], [1e8], [1e36], [10, 100, 1000], [0.01]], ids=str)
-def test_robust_withstands_wild_rows_and_without_it_they_are_named(method, factors):
+def test_robust_withstands_outlying_rows_and_without_it_they_are_named(method, factors):
     data = DATA + 50 * (factors == [0.01])
     clean = estimate(data, method, robust=True)[0]
     data[5 : 5 + len(factors)] *= np.array(factors)[:, None]
@@ -52,7 +52,7 @@ def test_a_vast_row_beside_gaps(place, missing):
 @pytest.mark.slow
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("count", [5, 15])
-def test_more_wild_rows_than_robust_withstands_are_named_in_any_case(count, robust):
+def test_more_outlying_rows_than_robust_withstands_are_named_in_any_case(count, robust):
     data = DATA * np.where(np.arange(40) < count, 30, 1)[:, None]
     warned = estimate(data, "auto", robust=robust)[1]
     assert "too many for `robust`" in warned["wild_samples"]
@@ -60,7 +60,7 @@ def test_more_wild_rows_than_robust_withstands_are_named_in_any_case(count, robu
     assert "linked_samples" not in warned
 
 
-def test_a_wild_row_that_a_regression_has_spread():
+def test_an_outlying_row_that_a_regression_has_spread():
     data, design = DATA * np.where(np.arange(40) == 7, 1000, 1)[:, None], gaussian(40, 4, seed=5)
     design = np.column_stack([np.ones(40), design])
     residuals = data - design @ np.linalg.lstsq(design, data)[0]
@@ -75,7 +75,7 @@ def test_a_variable_with_few_values_is_named():
     assert "as few as 8 values" in estimate(data, "oas", missing="mean")[1]["few_values"]
 
 
-def test_a_wild_row_in_tall_data_is_named():
+def test_an_outlying_row_in_tall_data_is_named():
     data = gaussian(5000, 6) * [1e-3, 1, 1, 1, 1, 1e4]
     assert not estimate(data, "oas", standardize=True)[1]
     data[77] *= 1000

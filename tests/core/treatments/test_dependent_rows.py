@@ -21,7 +21,7 @@ REGRESSORS = np.column_stack([np.ones(30), gaussian(30, 7, seed=2)])
 RESIDUALS = ROWS - REGRESSORS @ np.linalg.lstsq(REGRESSORS, ROWS)[0]
 
 
-def links(data):
+def dependence(data):
     return find_dependence(data := Dataset.of(data), design_of(data, True))
 
 
@@ -65,7 +65,7 @@ def test_shuffled_replicates_are_found_and_all_count_in_the_mean(specimens, coun
     random = np.random.default_rng(p)
     of = random.permutation(np.repeat(np.arange(specimens), count))
     data = gaussian(specimens, p, rho=0.3)[of] + noise * random.standard_normal((len(of), p))
-    assert (np.equal.outer(*[links(data).firsts] * 2) == np.equal.outer(of, of)).all()
+    assert (np.equal.outer(*[dependence(data).firsts] * 2) == np.equal.outer(of, of)).all()
     assert_close(estimate(data)[0].mean, data.mean(axis=0))
     for method in ("oas", "blend") if len(data) <= 3 * p else ["blend"]:
         assert "linked_samples" in estimate(data, method, half_life=10)[1]
@@ -82,7 +82,7 @@ def test_a_closed_formula_takes_the_rows_as_they_are_and_says_so(method, data, r
         assert np.trace(reply.covariance) == pytest.approx(data.var(axis=0).sum())
 
 
-def test_a_few_large_groups_may_be_classes_so_they_are_only_doubted():
+def test_a_few_large_groups_may_be_classes_so_they_are_only_warned_of():
     data = np.repeat(ROWS[:6], 15, axis=0) + 0.1 * gaussian(90, 52, seed=3)
     reply, warned = estimate(data, "cross_validated")
     assert "6 tight groups" in warned["linked_samples"]
@@ -94,7 +94,7 @@ def test_interpolated_rows_are_told_from_dependent_variables():
     assert_close(estimate(data)[0].covariance, estimate(ROWS)[0].covariance)
     dependent = gaussian(59, 40) @ gaussian(40, 52, seed=1) + 1
     assert estimate(dependent)[1].keys() >= {"looks_like_residuals", "rank_deficient"}
-    assert not links(dependent).lost.size
+    assert not dependence(dependent).lost.size
 
 
 def test_a_half_life_does_not_hide_near_duplicates():
@@ -141,7 +141,7 @@ def test_interpolated_rows_are_left_out():
     assert ours["log_likelihood"] == pytest.approx(plain["log_likelihood"])
 
 
-def test_residuals_that_cannot_show_what_they_lost_are_doubted():
+def test_residuals_that_cannot_show_what_they_lost_are_warned_of():
     assert "ddof=k" in estimate(RESIDUALS[:, :20])[1]["looks_like_residuals"]
     assert "ddof=k" in estimate(RESIDUALS[:, :26])[1]["linked_samples"]
     for ddof in (1, 8):
@@ -175,15 +175,15 @@ def _independent(kind, seed):
         *("centred, with gaps", "holidays", "sparse", "few answers", "copied variables"),
     ],
 )
-def test_independent_rows_have_no_links(kind):
+def test_independent_rows_show_no_dependence(kind):
     for seed in range(40):
-        found = links(_independent(kind, seed))
+        found = dependence(_independent(kind, seed))
         assert (found.has_duplicates, found.lost.size, found.derived) == (False, 0, ()), seed
 
 
 @pytest.mark.parametrize("validation", ["folds", "forward"])
 @pytest.mark.parametrize("options", [{}, {"robust": True}, {"half_life": 30}], ids=str)
-def test_a_comparison_is_not_flattered_by_links(validation, options):
+def test_a_comparison_is_not_flattered_by_dependent_rows(validation, options):
     def score(data):
         reply = widecov.compare(data, ["cross_validated"], validation=validation, **options)
         return reply["results"][0]["log_likelihood"], warnings_of(reply)
@@ -197,12 +197,12 @@ def test_a_comparison_is_not_flattered_by_links(validation, options):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [sweep.sent_twice, sweep.replicates, sweep.rounded_residuals])
 @pytest.mark.parametrize("p", [20, 60, 400])
-def test_the_glance_that_spares_the_search_misses_nothing_that_it_finds(kind, p):
+def test_the_precheck_that_spares_the_search_misses_nothing_that_it_finds(kind, p):
     for seed in range(10):
         data = Dataset.of(sweep.request(kind, (), 40, p, seed)[1]["data"] + 3)
         found, searched = (
             to_sample(data, Recipe(uses_folds=True)).dependence,
-            links(data.values),
+            dependence(data.values),
         )
         assert (found.firsts == searched.firsts).all()
         assert found.lost.shape == searched.lost.shape
@@ -215,7 +215,7 @@ def test_tall_data_need_no_square_matrix():
         data = np.vstack([half, half + 0.01 * half[::-1] * (p > 10)])
         tracemalloc.start()
         try:
-            found = links(data)
+            found = dependence(data)
             assert tracemalloc.get_traced_memory()[1] < 0.4 * 8 * n * n
         finally:
             tracemalloc.stop()
