@@ -149,6 +149,10 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         self.parameters_, self.warnings_ = {}, [vars(FitWarning.RANK_DEFICIENT(message))]
 
     def _validated(self, rows: ArrayLike, *, reset: bool) -> _Array:
+        """Return `rows` as a float array that scikit-learn has checked, with NaN for gaps.
+
+        With `reset`, record the features' number and names; otherwise check against those.
+        """
         gaps = True if self.missing == "error" else "allow-nan"
         # float32 stays as it is, so that its rank is judged at its own precision.
         kinds, rows = [np.float64, np.float32], unmasked(with_labels({"data": rows})["data"])
@@ -178,14 +182,17 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return self.precision_
 
     def _assign(self, name: str, matrix: ArrayLike | None) -> None:
+        """Replace the "covariance" or the "precision" by the caller's matrix, unless it is None."""
         if matrix is not None:  # None is how other packages say that it is out of date
             self._editable_matrices().assign(name, np.asarray(matrix, np.float64))
 
     def _editable_matrices(self) -> Matrices:
+        """Return the holder of `covariance_` and `precision_`, creating it if there is none."""
         matrices: Matrices = self.__dict__.setdefault("_matrices", Matrices())
         return matrices
 
     def _matrix(self, name: str) -> _Array:
+        """Return the "covariance" or the "precision", following any edit that the caller made."""
         check_is_fitted(self, "location_")
         matrix = self._editable_matrices().get(
             name, len(self.location_), lambda: self._output(name)
@@ -193,6 +200,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return np.asarray(matrix, np.float64)
 
     def _output(self, name: str, tables: dict[str, Table] | None = None) -> _Array:
+        """Compute one named output of the fit, such as "precision", centred on `location_`."""
         fitted = replace(self._fitted, mean=self.location_)
         output: _Array = use(fitted, Wanted([name]), tables or {}).outputs[name]
         return output
@@ -209,6 +217,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return float(np.average(scores, weights=_checked_weights(sample_weight, len(scores))))
 
     def _scores(self, name: str, points: ArrayLike) -> _Array:
+        """Return the "mahalanobis" or "log_likelihood" of each point, on its observed cells."""
         check_is_fitted(self, "location_")
         rows = self._validated(points, reset=False)
         form = self._editable_matrices().changed_form(len(self.location_))
@@ -226,6 +235,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
 
 def _checked_weights(given: ArrayLike | None, count: int) -> _Array | None:
+    """Return `count` sample weights as floats, or None if none are given; refuse invalid ones."""
     if given is None:
         return None
     given = np.full(count, given) if np.isscalar(given) else unmasked(given)

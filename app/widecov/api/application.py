@@ -116,4 +116,5 @@ async def _wait_for_cancelled_requests() -> None:
 
 
 def _operation_id(route: APIRoute) -> str:
+    """Return a route's OpenAPI operation id: its function's name in camel case."""
     return to_camel(route.name)

@@ -57,7 +57,7 @@ def _worker_app() -> FastAPI:
 def _configure_process() -> Settings:
     """Tune the interpreter, allocators and threads for serving, and return the settings."""
     end_with_parent()
-    # The event loop waits this long for the interpreter after every system call.
+    # The event loop waits this long for the GIL after every system call.
     sys.setswitchinterval(0.001)
     pyarrow.set_memory_pool(pyarrow.system_memory_pool())
     share_one_heap()
@@ -123,7 +123,10 @@ def _is_loopback(host: str) -> bool:
 
 
 def _reconcile_owners(settings: Settings, database: Database) -> None:
-    """Bring the owners of stored jobs and models into line with the present API keys."""
+    """Update who may see the stored jobs and models, to match the present API keys.
+
+    A key that has been given an owner's name passes what it stored on to that owner.
+    """
     keys = settings.keys
     owners.stop_passing_on(
         database, keys.owners.keys() - keys.heirs if keys.owners else [owners.NOBODY]

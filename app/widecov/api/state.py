@@ -1,4 +1,4 @@
-"""What one server process keeps for as long as it runs."""
+"""`Service`, the store, caches and job runner that one server process shares among requests."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager

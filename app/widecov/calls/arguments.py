@@ -65,6 +65,7 @@ def as_fields(options: _Json) -> dict[str, str]:
 
 
 def _as_text(name: str, value: Any) -> str:
+    """Return an option's value as a form's text: JSON for a collection, and else its `str`."""
     if not isinstance(value, str) and isinstance(value, Iterable):
         with _errors_naming(name, value):
             return json.dumps(value, default=to_json_value)
@@ -89,7 +90,7 @@ def _errors_naming(name: str, value: Any) -> Iterator[None]:
 
 
 def _computed_and_labelled(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
-    """Return the arguments with lazy arrays computed, and xarray's objects made pandas'."""
+    """Return the arguments with lazy arrays computed, and xarray objects converted to pandas."""
     given = arrays | {name: options[name] for name in _ARRAYS_AMONG_OPTIONS if name in options}
     for name, value in given.items():
         with _errors_naming(name, value):
@@ -165,9 +166,10 @@ def _looks_like_levels(cells: Any) -> bool:
 
 
 def _as_columns(covariates: Any, rows: Any) -> Any:
-    """Return covariates as columns, in the order of `rows` if both have the same pandas index.
+    """Return covariates in a form that is read as one column each; a Series is one covariate.
 
-    A Series is one covariate.
+    They are put in the order of `rows`, the data that they describe, if both have the same pandas
+    index.
     """
     if not hasattr(covariates, "iloc"):
         is_text = isinstance(covariates, np.ndarray) and covariates.dtype.kind in "US"

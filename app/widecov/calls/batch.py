@@ -80,9 +80,11 @@ class Estimates(Unusual, Outputs, _Facts):
 
     @property
     def _has_answers(self) -> bool:
+        """Whether at least one problem of the batch succeeded."""
         return not all(item["error"] for item in self.items)
 
     def _problem(self, index: int) -> Estimate:
+        """Return the batch's problem at `index` as an `Estimate`, without diagnostics."""
         outputs: _Json = {
             name: {k: v[index] for k, v in out.items()} if isinstance(out, dict) else out[index]
             for name in OUTPUTS
@@ -105,7 +107,10 @@ def build_estimates(reply: _Json, arrays: _Json, options: _Json) -> Estimates:
 
 
 def _own_labels(data: Any, items: list[_Json], options: _Json) -> Any:
-    """Return the problems' labels as the caller's frame or DataArray holds them, or None."""
+    """Return a batch's labels as a pandas index taken from the caller's `data`, or None.
+
+    That keeps types, such as dates, which the reply's text labels lose.
+    """
     if is_xarray(data) and getattr(data, "ndim", 0) == 3:
         return data.indexes.get(data.dims[0])
     is_upright = options.get("layout") != "variables_by_samples"

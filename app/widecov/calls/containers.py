@@ -48,6 +48,11 @@ def _dataset_as_array(array: Any, name: str) -> Any:
 
 
 def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
+    """Convert a DataArray to pandas if it is a labelled vector or matrix, and else to numpy.
+
+    `points` and `rhs` are first transposed to match `dims`, the data's sample and variable
+    dimensions.
+    """
     if array.ndim == 2 == len(dims) and name in ROW_ARRAYS:
         array = array.T if array.dims[0] == dims[1] or array.dims[1] == dims[0] else array
     for dim in array.dims:
@@ -58,7 +63,10 @@ def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
 
 
 def _with_index(array: Any, dim: Any) -> Any:
-    """Make the one coordinate of distinct times or names along `dim` its index, if it needs one."""
+    """Return a DataArray indexed along `dim` by its one coordinate of distinct times or names.
+
+    An existing index is kept, unless it holds integers and that coordinate holds times.
+    """
     if dim in array.indexes and array[dim].dtype.kind not in "iu":
         return array
     along = [c for c in array.coords.values() if c.dims == (dim,) and c.dtype.kind in "MUO"]

@@ -1,4 +1,4 @@
-"""What a model in this process and one on a server have in common."""
+"""What local and server-side models share: fields as attributes, and saving to a file."""
 
 import os
 import uuid

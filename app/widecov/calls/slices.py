@@ -48,6 +48,7 @@ def as_slices(arrays: _Json, options: _Json) -> tuple[_Json, _Json]:
 
 
 def _is_stack(value: Any) -> bool:
+    """Return whether a value is a three-dimensional xarray DataArray."""
     return is_xarray(value) and getattr(value, "ndim", 0) == 3
 
 
@@ -69,7 +70,7 @@ def _stacked(value: Any, name: str) -> Any:
 
 
 def _require_time_order(data: Any, samples: Any, options: _Json) -> None:
-    """Refuse a stack whose samples are not oldest first, if the options depend on their order."""
+    """Refuse a 3-D DataArray whose samples are not oldest first, if the options need that."""
     takes_changes = options.get("transform") not in (None, "none", "log", "clr")
     follows_time = options.get("half_life") or takes_changes
     for name, times in data.coords.items() if follows_time else ():
@@ -106,7 +107,7 @@ def _aligned_with_samples(array: Any, data: Any, samples: Any, name: str) -> Any
 
 
 def _aligned_with_variables(array: Any, data: Any, names: Any, name: str) -> Any:
-    """Return a stack as a numpy array, ordered by the problems and the variables of `data`."""
+    """Return a 3-D DataArray as numpy, in the order of the problems and variables of `data`."""
     if _is_stack(data) and data.dims[0] in array.dims:
         array = array.transpose(data.dims[0], ...)
         array = _reordered(array, data.dims[0], data.indexes.get(data.dims[0]), name)

@@ -30,7 +30,7 @@ def _option_group(*flags: Callable[[Any], Any]) -> Callable[[Command], Command]:
 
 
 def _array_flags(step: Step) -> list[Callable[[Any], Any]]:
-    """Return a flag, which takes a file, for each array that the step takes."""
+    """Return an option that takes a file for each input array of a step, "fit" or "use"."""
     return [
         click.option(f"--{name.replace('_', '-')}", type=FILE, help=array.flag_help)
         for name, array in ARRAYS.items()

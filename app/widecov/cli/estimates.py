@@ -131,6 +131,7 @@ def methods(local: bool, url: str | None, api_key: str | None) -> None:
 
 
 def _local_methods() -> list[dict[str, Any]]:
+    """Return the descriptions of the estimation methods, without asking a server."""
     # Loaded here, so that the client commands start quickly.
     from widecov.estimation.options.method_list import method_list
 

@@ -87,6 +87,7 @@ def _follow(client: Client, job: dict[str, Any]) -> dict[str, Any]:
 
 
 def _save(client: Client, job: dict[str, Any], folder: Path) -> None:
+    """Write a study's job as JSON, its results as CSV, and each loss's plots into `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "job.json").write_text(json.dumps(job, indent=1), encoding="utf-8")
     (folder / "results.csv").write_text(client.results_csv(job["id"]), encoding="utf-8")
@@ -96,7 +97,7 @@ def _save(client: Client, job: dict[str, Any], folder: Path) -> None:
 
 
 def _show(job: dict[str, Any]) -> None:
-    """Print a table for each loss, with a line for each cell and a column for each method."""
+    """Print a study's mean losses: a table for each loss, with settings down and methods across."""
     rows, console = job["results"], plain_console()
     known = ("p", "n", *job["spec"]["population"])
     axes = [a for a in known if len({r.get(a) for r in rows}) > 1]

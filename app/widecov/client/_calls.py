@@ -1,4 +1,4 @@
-"""The client's calls, each written once as a coroutine. On a `BlockingWire` none ever suspends."""
+"""The client's API calls, written once as coroutines for the blocking and the async client."""
 
 import json
 import math
@@ -194,6 +194,7 @@ class Calls(Generic[Handle]):
     async def _outputs(
         self, model_id: str, outputs: Any, points: Any, rhs: Any, options: _Json
     ) -> Estimate:
+        """Ask the server for outputs of a stored model, and return them as an `Estimate`."""
         arrays, options = {"points": points, "rhs": rhs}, options | {"outputs": outputs}
         reply = await self._request_arrays(f"{_model_path(model_id)}/outputs", arrays, options)
         return build_estimate(reply, arrays)
@@ -207,10 +208,12 @@ class Calls(Generic[Handle]):
         return await self._poll("models", fit_id, timeout, outage)
 
     async def _save(self, model_id: str, path: Target) -> None:
+        """Download a stored model's archive, and write it to a path or an open file."""
         reply = await self._wire.request("GET", f"{_model_path(model_id)}/archive")
         await self._wire.run_off_loop(write_atomically, path, reply.content)
 
     async def _delete_model(self, model_id: str) -> None:
+        """Remove the model with this id or name from the server."""
         await self._wire.request("DELETE", _model_path(model_id))
 
     async def methods(self) -> list[_Json]:

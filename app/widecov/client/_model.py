@@ -21,7 +21,7 @@ class _Kept(WithFields):
 
     @property
     def _address_to_delete(self) -> str:
-        """The model's address, or only its fit's id if that fit has not succeeded.
+        """The name or id by which to delete the model: its fit's id, unless that fit succeeded.
 
         So deleting an unfinished or failed refit leaves the name's earlier fit in service.
         """

@@ -49,10 +49,12 @@ class Wire(ABC):
         self._connect(_is_loopback(self.url), headers=headers, timeout=time_limits(timeout))
 
     @abstractmethod
-    def _connect(self, bypass_proxy: bool, **settings: Any) -> None: ...
+    def _connect(self, bypass_proxy: bool, **settings: Any) -> None:
+        """Create the httpx client with these settings, and with no proxy if `bypass_proxy`."""
 
     @abstractmethod
-    async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response: ...
+    async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response:
+        """Send one HTTP request, with no retry, and return its response."""
 
     @abstractmethod
     async def sleep(self, seconds: float) -> None:
@@ -67,7 +69,7 @@ class Wire(ABC):
         """Close the open connections."""
 
     async def await_if_needed(self, result: object) -> None:  # noqa: B027
-        """Await the result of a user's callback, if it is awaitable and this wire can await."""
+        """Await what a user's callback returned, where that is possible. By default, do nothing."""
 
     async def json(self, method: str, path: str, **arguments: Any) -> _Json:
         """Send a request, and return the JSON object in its reply."""
@@ -115,20 +117,25 @@ class BlockingWire(Wire):
     """The connection of `Client`, which blocks the calling thread and needs no event loop."""
 
     def _connect(self, bypass_proxy: bool, **settings: Any) -> None:
+        """Create the blocking httpx client, with no proxy if `bypass_proxy`."""
         self._http = httpx.Client(
             transport=httpx.HTTPTransport() if bypass_proxy else None, **settings
         )
 
     async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response:
+        """Send one HTTP request, and block until its response has come."""
         return self._http.request(method, url, **arguments)
 
     async def sleep(self, seconds: float) -> None:
+        """Block the calling thread for so many seconds."""
         time.sleep(seconds)
 
     async def run_off_loop(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call the function directly, since a blocking client has no event loop to hold up."""
         return function(*arguments)
 
     async def close(self) -> None:
+        """Close the httpx client's connections."""
         self._http.close()
 
 
@@ -136,22 +143,28 @@ class AsyncWire(Wire):
     """The connection of `AsyncClient`, which awaits the network and converts arrays on a thread."""
 
     def _connect(self, bypass_proxy: bool, **settings: Any) -> None:
+        """Create the asynchronous httpx client, with no proxy if `bypass_proxy`."""
         transport = httpx.AsyncHTTPTransport() if bypass_proxy else None
         self._http = httpx.AsyncClient(transport=transport, **settings)
 
     async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response:
+        """Send one HTTP request, and await its response."""
         return await self._http.request(method, url, **arguments)
 
     async def sleep(self, seconds: float) -> None:
+        """Wait for so many seconds, while the event loop runs other tasks."""
         await anyio.sleep(seconds)
 
     async def run_off_loop(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call the function on a worker thread, and await its result."""
         return await anyio.to_thread.run_sync(function, *arguments)
 
     async def close(self) -> None:
+        """Close the httpx client's connections."""
         await self._http.aclose()
 
     async def await_if_needed(self, result: object) -> None:
+        """Await what a user's callback returned, if that is awaitable."""
         if inspect.isawaitable(result):
             await result
 
@@ -175,6 +188,7 @@ def time_limits(seconds: float | None) -> httpx.Timeout:
 
 
 def _authorization(key: str) -> dict[bytes, bytes]:
+    """Return the Authorization header for an API key, or no header for an empty key."""
     key = key.strip()  # one read from a file ends in a newline
     if not key.isprintable():  # httpx would quote it in its error
         raise ClientError("The API key holds a line break or another control character.")
@@ -182,6 +196,7 @@ def _authorization(key: str) -> dict[bytes, bytes]:
 
 
 def _is_loopback(url: str) -> bool:
+    """Return whether a URL leads to this machine: localhost, a loopback address or 0.0.0.0."""
     try:
         host = httpx.URL(url).host.rstrip(".")
         if host == "localhost" or host.endswith(".localhost"):

@@ -1,4 +1,4 @@
-"""Passing arguments in and replies out, in the form that a trip to the service would give them."""
+"""Converting the library's arguments and results just as a request to the service would."""
 
 from typing import Any
 

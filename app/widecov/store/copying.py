@@ -45,6 +45,7 @@ def copy_to_postgres(directory: Path, url: str) -> int:
 
 
 def _require_store(directory: Path) -> None:
+    """Raise UnavailableError unless `directory` holds the store's SQLite file."""
     if not (directory / FILE_NAME).is_file():
         raise _refusal(f"There is no store in {directory}. Set WIDECOV_DATA_DIR.")
 
@@ -81,4 +82,5 @@ def _copy(source: Database, target: Database) -> int:
 
 
 def _refusal(detail: str) -> UnavailableError:
+    """Return the `storage_unavailable` error with this message."""
     return UnavailableError("storage_unavailable", detail)

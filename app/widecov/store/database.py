@@ -1,4 +1,4 @@
-"""The store's connections, its format and its transactions, on SQLite or PostgreSQL."""
+"""The store's connections, transactions and schema upgrades, on SQLite or PostgreSQL."""
 
 import contextlib
 import sqlite3
@@ -22,7 +22,7 @@ _PROBE_SECONDS, _RETRY_SECONDS = 10, 1  # until the next trial write, after a su
 
 
 class Database:
-    """An open store, in the current format, from which transactions are begun.
+    """An open database of jobs and models, with its schema up to date, that begins transactions.
 
     Connections are held open, since on a full disk a new one could not even read. Readers have
     their own, so that they never queue behind a writer who waits for the lock.
@@ -60,6 +60,7 @@ class Database:
             raise
 
     def _migrate(self) -> None:
+        """Bring the schema up to date if it is not, and explain a failure for lack of disk."""
         with self.transaction() as db:  # so that a server can start while the store is read-only
             if (found := self._known_format(db)) == schema.FORMAT:
                 return
@@ -76,6 +77,7 @@ class Database:
             ) from None
 
     def _known_format(self, db: sa.Connection) -> int:
+        """Return the store's schema version; raise UnavailableError if it is too new to read."""
         if (found := self.backend.format(db)) > schema.FORMAT:
             raise UnavailableError(
                 "storage_unavailable",
@@ -85,6 +87,7 @@ class Database:
         return found
 
     def _upgrade(self) -> None:
+        """Create the tables of an empty store, or run the migrations that an older one lacks."""
         with self.transaction(write=True) as db:
             found = self._known_format(db)  # another server may have been quicker
             if not found:
@@ -126,6 +129,7 @@ class Database:
         return self._begin(write, tries - 1)
 
     def _note_outcome(self, write: bool, failure: str | None) -> None:
+        """Record whether a write failed, for the health check, and schedule the next test write."""
         if write:
             self._write_failure = failure
             self._next_probe = time.monotonic() + (_RETRY_SECONDS if failure else _PROBE_SECONDS)
@@ -142,6 +146,7 @@ class Database:
             raise self._no_room_error()
 
     def _no_room_error(self) -> UnavailableError:
+        """Return the error that says that the store's disk is too full."""
         return self._unusable_error(sqlite3.OperationalError("too little of the disk is free"))
 
     def probe_writes(self) -> None:
@@ -173,6 +178,7 @@ class Database:
                     more = self.backend.reclaim_space(db)
 
     def _unusable_error(self, error: BaseException) -> UnavailableError:
+        """Return the `storage_unavailable` error for a database failure, with its remedy."""
         cause = self.backend.explain_error(error)
         detail = f"The store {self.backend.place} cannot be used {cause}."
         return UnavailableError("storage_unavailable", detail)

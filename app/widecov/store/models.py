@@ -1,4 +1,4 @@
-"""Models in the store: each is an upload until it is fitted, and then an archive of the fit."""
+"""Models in the store: each is held as its uploaded data until fitted, and then as an archive."""
 
 import io
 import itertools
@@ -43,13 +43,13 @@ class StoredModel(JobRecord):
 
     @property
     def address(self) -> str:
-        """The id that callers use: the fit's name if it answers to one, else its job's id."""
+        """The id that callers use: the model's name if that leads to this fit, else its job id."""
         return self.name if self.name and self.listed else self.id
 
 
 @dataclass(frozen=True)
 class FitInService:
-    """The fit that now gives a model's answers: its job's id, its size and its version."""
+    """The successful fit that a model's id or name now leads to: its job id, size and version."""
 
     id: str
     bytes: int
@@ -81,6 +81,7 @@ class ModelStore(BaseJobStore):
     def _find(
         self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
     ) -> Row:
+        """Return the row of the owner's fit with this id or name, or raise NotFoundError."""
         query = self.details if query is None else query
         if names.is_name(job_id):
             named = query.where(models.c.name == job_id, models.c.listed == 1, owned_by(owner))
@@ -89,7 +90,10 @@ class ModelStore(BaseJobStore):
         return super()._find(db, owner, job_id, query)
 
     def free_quota(self, owner: str, name: str | None = None) -> int:
-        """Return how many bytes the owner may still store for a new fit under `name`, or none."""
+        """Return how many bytes of the owner's quota are left for a new fit.
+
+        The bytes of the fit that it would replace under `name` count as free.
+        """
         with self._database.transaction() as db:
             return self._max_bytes - _quota_used(db, owner, names.fits_named(db, owner, name))
 
@@ -158,7 +162,7 @@ class ModelStore(BaseJobStore):
         return [fit.id for fit in fits]
 
     def in_service(self, owner: str, model_id: str) -> FitInService:
-        """Return the fit that now answers to an id or a name, or raise if it has no outputs.
+        """Return the successful fit that an id or a name now leads to, or raise if there is none.
 
         Ask at every use, so that a deletion or a refit holds on all replicas.
         """
@@ -172,6 +176,7 @@ class ModelStore(BaseJobStore):
             return _read_pieces(db, self._fitted(db, owner, model_id).number)
 
     def _fitted(self, db: sa.Connection, owner: str, model_id: str) -> Row:
+        """Return a fit's row; raise ConflictError if it is unfinished, failed or replaced."""
         row = self._find(db, owner, model_id)
         if row.status in ("failed", "cancelled"):
             raise ConflictError("model_failed", f"This model could not be fitted. {row.error}")
@@ -189,9 +194,9 @@ class ModelStore(BaseJobStore):
 
 
 def _quota_used(db: sa.Connection, owner: str, fits: list[Row]) -> int:
-    """Return the bytes that the owner's models hold, less the one of `fits` that is in service.
+    """Return the bytes of the owner's models, less the one of `fits` that a refit would replace.
 
-    A new fit would replace that one, and so a full quota still allows refits.
+    `fits` are those under one name. So a full quota still allows refits.
     """
     replaced = names.fit_in_service(fits)
     total = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(owned_by(owner))
@@ -201,6 +206,7 @@ def _quota_used(db: sa.Connection, owner: str, fits: list[Row]) -> int:
 def _stored_model(
     db: sa.Connection, owner: str, row: Row, summary: str | None = None
 ) -> StoredModel:
+    """Build a `StoredModel` from a fit's row, with the state of any later fit under its name."""
     try:
         facts = json.loads(row.outline) | json.loads(summary or "{}")
     except (ValueError, TypeError):
@@ -213,7 +219,7 @@ def _stored_model(
 
 
 def _read_pieces(db: sa.Connection, job: int) -> bytes:
-    """Return a job's upload or archive.
+    """Return a model's uploaded data, or its archive once fitted, joined from the stored pieces.
 
     It is read a piece at a time, since a driver holds all of a query's rows, and then some.
     """
@@ -226,6 +232,7 @@ def _read_pieces(db: sa.Connection, job: int) -> bytes:
 
 
 def _write_pieces(db: sa.Connection, job: int, content: bytes) -> None:
+    """Store a model's uploaded data or its archive, split into rows of at most 4 MiB."""
     for position, start in enumerate(range(0, len(content), _PIECE_BYTES)):
         piece = {"job": job, "position": position, "content": content[start : start + _PIECE_BYTES]}
         db.execute(pieces.insert(), piece)
@@ -253,7 +260,10 @@ def give_up(database: Database, db: sa.Connection, job: int, error: str) -> None
 
 
 def _store_outcome(database: Database, db: sa.Connection, job: int, outcome: Outcome) -> None:
-    """Put the archive in the upload's place, end the job, and give a successful fit its name."""
+    """Replace a model's uploaded data by its fit's archive or error, and end the job.
+
+    A successful fit takes over its name from any earlier one.
+    """
     db.execute(pieces.delete().where(pieces.c.job == job))
     if outcome.form:
         database.require_room(db, len(outcome.form))

@@ -1,8 +1,9 @@
-"""Named models. Each refit is a job of its own, and one fit at a time answers to the name.
+"""Named models. Each refit is a job of its own, and the name leads to one fit at a time.
 
-The name moves in the transaction that stores the new archive, so a reader on any replica sees the
-old fit or the new one. The others keep their rows for a while, so that their callers can learn how
-they ended, and so that a repeated request cannot bring an old fit back.
+That fit is "listed", and is "in service" once it has succeeded. The name moves in the transaction
+that stores the new archive, so a reader on any replica sees the old fit or the new one. The others
+keep their rows for a while, so that their callers can learn how they ended, and so that a repeated
+request cannot bring an old fit back.
 """
 
 import re
@@ -49,14 +50,14 @@ def fits_named(db: sa.Connection, owner: str, name: str | None) -> list[Row]:
 
 
 def fit_in_service(fits: list[Row]) -> Row | None:
-    """Return the one of a name's fits that gives its answers, if any has succeeded."""
+    """Return the successful fit that a model's name leads to, among its `fits`, or None."""
     return next((fit for fit in fits if fit.listed and fit.status == "succeeded"), None)
 
 
 def fit_answering_to(listed: Sequence[Row], name: str) -> Row:
-    """Return the fit that a name leads to, out of those that are listed under it.
+    """Return the fit that a model's name leads to, out of those marked as holding the name.
 
-    Several are listed only if merged owners each brought the name. If more than one of those has
+    There are several only if merged owners each brought the name. If more than one of those has
     succeeded, raise ConflictError.
     """
     if len(fitted := [row for row in listed if row.status == "succeeded"]) > 1:
@@ -77,10 +78,10 @@ def list_newest_active_fit(db: sa.Connection, fits: list[Row]) -> None:
 
 
 def make_way_for_refit(db: sa.Connection, fits: list[Row]) -> bool:
-    """Prepare a name's `fits` for a new one, and return whether that is to be listed at once.
+    """Prepare a name's `fits` for a new one, and return whether that takes the name at once.
 
-    It is if no other fit gives answers, and the others are then unlisted. The oldest fits that have
-    ended are deleted.
+    It does unless the name leads to a successful fit, and the others then lose the name. The oldest
+    fits that have ended are deleted.
     """
     ended = [fit.number for fit in fits if not fit.listed and fit.status not in ACTIVE_STATUSES]
     if forgotten := ended[_REMEMBERED:]:

@@ -1,7 +1,8 @@
 """Who owns each job, after API keys have been given to named owners.
 
-A job keeps the owner that it was stored under, and an alias passes it on to that owner's heir.
-Since no job is rewritten, a replica that still has the older keys goes on seeing what it saw.
+A job keeps the owner that it was stored under. A row of the `aliases` table passes it on to that
+owner's heir, the named owner who now holds the key. Since no job is rewritten, a replica that still
+has the older keys goes on seeing what it saw.
 """
 
 import functools
@@ -17,7 +18,7 @@ NOBODY = ""  # the owner of what a server with no keys stores
 
 
 def _covering_alias() -> sa.Select[Any]:
-    """Return the subquery for the alias, if any, that passes a job on to an heir."""
+    """Return the subquery for the row of `aliases`, if any, that gives a job to a new owner."""
     covers = jobs.c.number <= sa.func.coalesce(aliases.c.last_job, jobs.c.number)
     return sa.select(aliases).where(aliases.c.stored == jobs.c.owner, covers).correlate(jobs)
 
@@ -31,12 +32,13 @@ def owned_by(owner: str) -> sa.ColumnElement[bool]:
 
 
 def present_owner() -> sa.ColumnElement[str]:
-    """Return the SQL expression for a job's owner now: the heir, if any, or else the stored one."""
+    """Return the SQL for a job's owner now: whoever inherited it, or else its first owner."""
     heir = _covering_alias().with_only_columns(aliases.c.owner).scalar_subquery()
     return sa.func.coalesce(heir, jobs.c.owner)
 
 
 def _heirs(database: Database) -> dict[str, str]:
+    """Return a map from each former owner to its heir, the owner who now inherits all its jobs."""
     with database.transaction() as db:
         return {
             row.stored: row.owner for row in db.execute(sa.select(aliases).filter_by(last_job=None))
@@ -44,7 +46,7 @@ def _heirs(database: Database) -> dict[str, str]:
 
 
 def pass_on_to_heirs(database: Database, heirs: Mapping[str, str]) -> None:
-    """Let each heir see, from now on, what is stored under the owner that `heirs` maps to it."""
+    """Let new owners see the jobs of former ones; `heirs` maps each former owner to the new."""
     if changes := heirs.items() - _heirs(database).items():
         with database.essential_write() as db:
             for stored, owner in sorted(changes):
@@ -54,7 +56,10 @@ def pass_on_to_heirs(database: Database, heirs: Mapping[str, str]) -> None:
 
 
 def stop_passing_on(database: Database, names: Collection[str]) -> None:
-    """Stop passing new jobs of the owners in `names` to their heirs, who keep the earlier ones."""
+    """Stop other owners from inheriting the future jobs of the owners in `names`.
+
+    Jobs that have already been inherited stay so.
+    """
     if shared := _heirs(database).keys() & {*names}:
         latest = sa.select(sa.func.coalesce(sa.func.max(jobs.c.number), 0)).scalar_subquery()
         with database.essential_write() as db:
@@ -62,7 +67,7 @@ def stop_passing_on(database: Database, names: Collection[str]) -> None:
 
 
 def count_unclaimed(database: Database, stored_under: Collection[str]) -> int:
-    """Return how many studies and models are stored under these owners and have no heir."""
+    """Return how many jobs are stored under these owners and inherited by no other owner."""
     theirs = jobs.c.owner.in_(list(stored_under)), ~_covering_alias().exists()
     with database.transaction() as db:
         return db.execute(sa.select(sa.func.count()).select_from(jobs).where(*theirs)).scalar_one()

@@ -1,4 +1,4 @@
-"""Jobs as runners see them: chunks to lease, renew and commit.
+"""The queue of jobs' chunks (units of work), which runners lease, renew and commit.
 
 A lease only avoids wasted work. What keeps a result from counting twice is that committing it
 deletes its chunk, in the same transaction.
@@ -65,10 +65,10 @@ class ChunkQueue:
         self.database = database
 
     def offer(self, most_operations: float = 1e300, most_memory: int = 2**62) -> Lease | None:
-        """Return a lease on the next chunk within the limits, or None. `take` makes it hold.
+        """Return an untaken lease on the next chunk of work within the limits, or None.
 
-        The chunk is of the job that has been served least, so short jobs pass long ones. Looking
-        needs no write lock.
+        `take` puts the lease in force. The chunk is of the job that has been served least, so short
+        jobs pass long ones. Looking needs no write lock.
         """
         suits = (chunks.c.operations <= most_operations, chunks.c.memory <= most_memory)
         first = sa.select(chunks.c.position).where(chunks.c.job == jobs.c.number, _FREE, *suits)
@@ -108,6 +108,7 @@ class ChunkQueue:
         return True
 
     def _renewed_columns(self) -> dict[str, Any]:
+        """Return the column values that give a lease its full term from now, and not overdue."""
         return {"leased_until": self.database.now + _LEASE_SECONDS, "doubted": 0}
 
     def call_for_chunk(self, lease: Lease) -> tuple[Callable[..., Any], tuple[Any, ...]] | None:
@@ -182,7 +183,7 @@ class ChunkQueue:
             self.database.reclaim_space()
 
     def purge(self, days: float) -> None:
-        """Delete the jobs that ended more than `days` ago, except fits that answer to a name."""
+        """Delete the jobs that ended more than `days` ago, except named models' current fits."""
         old = jobs.c.finished_at < self.database.now - 86400 * days
         with self.database.essential_write() as db:
             db.execute(jobs.delete().where(old, jobs.c.number.not_in(names.JOBS_IN_SERVICE)))

@@ -61,6 +61,7 @@ class BaseJobStore:
         self._database, self._max_queued = database, max_queued
 
     def _is_same_spec(self, stored: str, spec: str) -> bool:
+        """Return whether a repeated request asks for the same as the stored one, by its text."""
         return stored == spec
 
     def _earlier_job_id(

@@ -1,4 +1,4 @@
-"""The store's tables, the same on SQLite and PostgreSQL, and the steps from older formats."""
+"""The store's tables, the same on SQLite and PostgreSQL, and the migrations of older stores."""
 
 from collections.abc import Callable
 from typing import Any
@@ -47,7 +47,7 @@ jobs = sa.Table(
 specs = sa.Table(
     "specs", metadata, _job_key(), _required("outline", sa.Text), _required("spec", sa.Text)
 )
-# Work still to do. A chunk's row goes in the transaction that adds its result.
+# Work still to do. A chunk's row is deleted in the transaction that adds its result.
 chunks = sa.Table(
     "chunks",
     metadata,
@@ -71,7 +71,7 @@ tallies = sa.Table(
     sa.Column("cell", sa.Integer, primary_key=True),
     _required("tallies", sa.Text),
 )
-# What a job has besides if it is a model's fit.
+# The further columns of a job that is a model's fit.
 models = sa.Table(
     "models",
     metadata,
@@ -92,7 +92,7 @@ pieces = sa.Table(
     sa.Column("position", sa.Integer, primary_key=True),
     _required("content", sa.LargeBinary),
 )
-# What was stored under a bare key, or under none, belongs to the owner that is named here.
+# Jobs stored under a key that had no named owner, or under no key, now belong to `owner`.
 aliases = sa.Table(
     "aliases",
     metadata,
@@ -103,6 +103,7 @@ aliases = sa.Table(
 
 
 def _add_models(db: sa.Connection) -> None:
+    """Migrate the schema from version 1 to 2: add the jobs' `kind`, and the tables of models."""
     db.exec_driver_sql("ALTER TABLE jobs ADD COLUMN kind TEXT NOT NULL DEFAULT 'study'")
     first = sa.MetaData()  # as format 2 had the table
     jobs.to_metadata(first)
@@ -112,6 +113,7 @@ def _add_models(db: sa.Connection) -> None:
 
 
 def _add_holders_and_aliases(db: sa.Connection) -> None:
+    """Migrate the schema from version 2 to 3: add chunks' leases and memory, and owner aliases."""
     for column in (
         "memory BIGINT NOT NULL DEFAULT 0",
         "holder TEXT",
@@ -126,6 +128,7 @@ def _add_holders_and_aliases(db: sa.Connection) -> None:
 
 
 def _add_names(db: sa.Connection) -> None:
+    """Migrate the schema from version 3 to 4: add the columns and the index of named models."""
     for column in ("name TEXT", "version INTEGER", "listed INTEGER NOT NULL DEFAULT 1"):
         db.exec_driver_sql(f"ALTER TABLE models ADD COLUMN {column}")
     _models_by_name.create(db)

@@ -1,4 +1,4 @@
-"""Studies in the store: submitting and reading them, and adding up their chunks."""
+"""Simulation studies in the store: submitting and reading them, and adding up their results."""
 
 import json
 from collections.abc import Callable
@@ -78,16 +78,19 @@ class StudyStore(BaseJobStore):
 
 
 def _stored_tallies(db: sa.Connection, job: int, cell: int | None = None) -> dict[int, str]:
+    """Return a study's running totals of losses as JSON, by grid cell: all cells, or just one."""
     table = schema.tallies
     chosen = [table.c.job == job, *([] if cell is None else [table.c.cell == cell])]
     return {row.cell: row.tallies for row in db.execute(sa.select(table).where(*chosen))}
 
 
 def _parse_tallies(stored: str) -> list[Tally]:
+    """Parse one grid cell's stored JSON into a running total for each method and loss."""
     return [Tally.load(tally) for tally in json.loads(stored)]
 
 
 def _stored_study(row: Row, cells: dict[int, str]) -> StoredStudy:
+    """Build a `StoredStudy` from its job's row and the JSON loss totals of its grid's cells."""
     try:
         spec = SimulationSpec.model_validate_json(row.outline)
         results = result_rows(spec, {cell: _parse_tallies(text) for cell, text in cells.items()})
@@ -108,7 +111,7 @@ def call_for_chunk(
 def commit_result(
     database: Database, db: sa.Connection, job: int, chunk: Chunk, tallies: list[Tally]
 ) -> None:
-    """Add a chunk's tallies to those of its cell, and end the study if it was the last chunk."""
+    """Add the losses of a chunk of trials to the study's totals; end the study after the last."""
     table = schema.tallies
     for before in _stored_tallies(db, job, chunk.cell).values():
         tallies = [a + b for a, b in zip(_parse_tallies(before), tallies, strict=True)]

@@ -65,6 +65,7 @@ class DaskExecutor:
         self.problem: str | None = "The Dask scheduler has not been reached yet."
 
     def capacity(self) -> int:
+        """Return the usable Dask workers' total threads, asking the cluster about once a second."""
         self._allowed_workers = {
             future: allowed
             for future, allowed in self._allowed_workers.items()
@@ -76,6 +77,7 @@ class DaskExecutor:
         return self._threads
 
     def _await(self, work: Coroutine[Any, Any, Any], seconds: float) -> Any:
+        """Run a coroutine on the Dask client's event loop, and wait at most `seconds` for it."""
         future = asyncio.run_coroutine_threadsafe(work, self._loop)
         try:
             return future.result(seconds)
@@ -83,7 +85,7 @@ class DaskExecutor:
             future.cancel()
 
     def _probe(self) -> None:
-        """Update the capacity and the problem, and cancel work that has no worker left."""
+        """Update the cluster's capacity and `problem`, and cancel work left with no worker."""
         try:
             threads = self._await(self._survey(), 2 * _TIMEOUT_SECONDS)
         except Exception as error:  # Dask has many ways to say that it lost the scheduler
@@ -138,15 +140,18 @@ class DaskExecutor:
             return None
 
     def _usable_workers(self) -> list[str]:
+        """Return the addresses of the workers that run the same release of widecov as this one."""
         return [worker for worker, found in self._releases.items() if found == release()]
 
     def is_warm(self) -> bool:
+        """Return True, since a cluster's workers need no starting before they take work."""
         return True
 
     def warm_up(self, count: int, then: Callable[[], None]) -> None:
-        pass
+        """Do nothing, since the cluster starts its own workers."""
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Start `function(*arguments)` on a Dask worker of this release, and return its future."""
         load = functools.partial(pickle.loads, pickle.dumps(_Call(function, arguments)))
         checked = (release(), pickle.loads, pickle.dumps(_Call(attempt, (load,))))
         del load
@@ -158,6 +163,10 @@ class DaskExecutor:
         return future
 
     async def _run(self, call: bytes, allowed: list[str] | None) -> Any:
+        """Run a pickled call on one of the `allowed` workers, or on any, and return its result.
+
+        Raises CrashError if the workers that ran it died.
+        """
         task = self._client.submit(pickle.loads, call, pure=False, workers=allowed)
         try:
             return await task
@@ -170,9 +179,11 @@ class DaskExecutor:
             task.release()
 
     def abort(self, future: Future[Any]) -> None:
+        """Cancel a future from `submit`, which releases its Dask task."""
         future.cancel()
 
     def _disconnect(self) -> None:
+        """Cancel all submitted work, and close the connection to the Dask scheduler."""
         client, self._client, self._releases = self._client, None, {}
         for future in self._allowed_workers:
             future.cancel()
@@ -185,5 +196,6 @@ class DaskExecutor:
                 self._await(close(), _TIMEOUT_SECONDS)
 
     def close(self) -> None:
+        """Cancel all work, disconnect from the scheduler, and stop the client's event loop."""
         self._disconnect()
         self._loop.call_soon_threadsafe(self._loop.stop)

@@ -1,4 +1,4 @@
-"""What the runner needs from whatever runs its work."""
+"""`Executor`, the protocol of whatever runs jobs' work, and helpers that report its crashes."""
 
 import threading
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 
 class CrashError(Exception):
-    """A failure that the work itself may be to blame for, and that counts against its chunk.
+    """A failure that a chunk of work may itself be to blame for, and that counts against it.
 
     Its text is the cause, for the job's owner to read. Any other failure of a future is an outage,
     and is not counted.

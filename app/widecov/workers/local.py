@@ -35,7 +35,7 @@ _FAILED_STARTS = 3  # in a row, before they are reported as a problem
 
 
 class LocalExecutor:
-    """An executor whose processes start when there are chunks, and end after two idle minutes."""
+    """An executor of jobs in local processes, which start on demand and end when long idle."""
 
     is_local = True
 
@@ -47,12 +47,14 @@ class LocalExecutor:
 
     @property
     def problem(self) -> str | None:
+        """The reason why worker processes have lately kept failing to start, or None."""
         recent = time.monotonic() - self._failed_at < self._stall_seconds + 10
         if recent and self._failed_starts >= _FAILED_STARTS:
             return f"No worker can start: {self._last_failure}."
         return None
 
     def capacity(self) -> int:
+        """End frozen, dead and long-idle workers, and return how many chunks may run at once."""
         for worker in list(self._workers):
             if worker.is_busy:
                 worker.last_busy = time.monotonic()
@@ -64,13 +66,19 @@ class LocalExecutor:
         return self._capacity
 
     def _end(self, worker: "_Worker") -> None:
+        """Kill a worker's process, and remove it from the pool."""
         self._workers.remove(worker)
         worker.process.close()
 
     def is_warm(self) -> bool:
+        """Return whether a worker process has started and is free to take work at once."""
         return any(worker.is_free for worker in self._workers)
 
     def warm_up(self, count: int, then: Callable[[], None]) -> None:
+        """Start processes until `count` are idle or starting, as far as the pool's size allows.
+
+        `then` is called as each becomes ready, or fails to.
+        """
         if time.monotonic() - self._failed_at < _RESTART_SECONDS:
             return
         # A worker that became ready after `is_warm` was asked counts too.
@@ -86,6 +94,7 @@ class LocalExecutor:
             worker.start.add_done_callback(lambda _: then())
 
     def _note_start(self, start: Future[Any]) -> None:
+        """Count a worker's failure to start, or reset that count if it started well."""
         if error := start.exception():
             self._failed_starts += 1
             self._last_failure, self._failed_at = str(error), time.monotonic()
@@ -93,6 +102,7 @@ class LocalExecutor:
             self._failed_starts = 0
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Start `function(*arguments)` in a free worker; with none, return a failed future."""
         for worker in self._workers:
             if worker.is_free:
                 worker.work = worker.process.call(function, *arguments)
@@ -102,10 +112,12 @@ class LocalExecutor:
         return lost
 
     def abort(self, future: Future[Any]) -> None:
+        """Kill the worker process that is computing `future`, if one still is."""
         for worker in [w for w in self._workers if w.work is future and w.is_busy]:
             self._end(worker)
 
     def close(self) -> None:
+        """Kill every worker process."""
         for worker in list(self._workers):
             self._end(worker)
 
@@ -121,10 +133,12 @@ class _Worker:
 
     @property
     def is_busy(self) -> bool:
+        """Whether the process is still starting, or is running a call."""
         return not (self.work or self.start).done()
 
     @property
     def is_free(self) -> bool:
+        """Whether the process is alive, and ready for a call."""
         return not self.is_busy and self.process.is_alive
 
 
@@ -154,6 +168,7 @@ class _WorkerProcess:
         return future
 
     def _exchange(self, message: list[Any], future: Future[Any]) -> None:
+        """Send the call in `message` to the process, and set `future` to its result or error."""
         try:
             _send(self._stream, message.pop())
             outcome = pickle.load(self._stream)
@@ -178,6 +193,7 @@ class _WorkerProcess:
 
     @property
     def is_alive(self) -> bool:
+        """Whether the child process is still running."""
         with self._reaping:
             return self._process.is_alive()
 
@@ -210,6 +226,7 @@ class _WorkerProcess:
             return self._process.exitcode or 0
 
     def close(self) -> None:
+        """Kill the process, and close its socket."""
         self.kill()
         with contextlib.suppress(OSError):
             self._stream.close()
@@ -233,6 +250,7 @@ def _serve(connection: socket.socket) -> None:
 
 
 def _outcome(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Call the function, and return its result, or a CrashError in place of any exception."""
     try:
         return attempt(lambda: function(*arguments))
     except CrashError as crash:
@@ -240,5 +258,6 @@ def _outcome(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
 
 
 def _send(stream: BufferedRWPair, message: Any) -> None:
+    """Pickle a message straight into the stream, and flush it."""
     pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
     stream.flush()

@@ -1,4 +1,4 @@
-"""Moving chunks from the store to an executor, and results back.
+"""The job runner, which moves chunks (units of work) from the store to an executor, and back.
 
 One thread does that. Another renews the leases, so that a slow hand-over does not lose them. It
 stops doing so if the first has stalled, and then other servers take the chunks over.
@@ -57,7 +57,7 @@ class JobMemoryAllowance:
         return None
 
     def stop_waiting(self) -> None:
-        """Note that no job waits for memory, and withdraw any promise of it."""
+        """Record that no job waits for memory, so that none is kept from requests for one."""
         self._waiting_since, self._budget.promised = None, 0
 
     def give_back(self, size: int) -> None:
@@ -150,11 +150,13 @@ class Runner:
         return True
 
     def _keep_leases(self) -> None:
+        """Renew this runner's leases twice a second until it stops, except while it is stalled."""
         while not self._stopping.wait(_RENEW_SECONDS):
             if self.silent_seconds <= self._stall_seconds:
                 self._succeeds(self._renew)
 
     def _renew(self) -> None:
+        """Extend this runner's leases, free any that have lapsed, and test that writes work."""
         if held := self._running.copy():
             for lease in self._queue.renew(held):
                 held[lease].is_lost = True
@@ -165,6 +167,10 @@ class Runner:
         self._queue.database.probe_writes()
 
     def _run(self) -> None:
+        """Collect results, delete expired jobs and start new work, in a loop until stopped.
+
+        Then close the executor, and give the unfinished chunks back to the queue.
+        """
         while not self._stopping.is_set():
             self._wake.clear()
             failed = False
@@ -180,7 +186,7 @@ class Runner:
                 self._queue.release(lease)
 
     def _collect(self) -> None:
-        """Settle each chunk that has ended, and give its memory back."""
+        """Store or give back each chunk of work that has ended, and free its reserved memory."""
         refusal = None
         for lease, running in list(self._running.items()):
             try:
@@ -193,7 +199,10 @@ class Runner:
             raise refusal
 
     def _settle(self, lease: Lease, running: _RunningChunk) -> bool:
-        """Commit, give back or abort a chunk as its state asks, and return whether it is over."""
+        """Store a finished chunk's result, requeue a failed one, or abort one whose lease is lost.
+
+        Returns whether this runner is done with the chunk.
+        """
         future = running.future
         if future is None or future.cancelled():
             self._queue.release(lease)
@@ -210,6 +219,7 @@ class Runner:
         return True
 
     def _commit(self, lease: Lease, result: Any) -> None:
+        """Store a chunk's result, or fail its job if the job's stored record is damaged."""
         try:
             self._queue.commit(lease, result)
         except UnavailableError:
@@ -219,6 +229,7 @@ class Runner:
             self._queue.give_up(lease, "Its stored record is damaged. Submit it again.")
 
     def _purge(self) -> None:
+        """Delete the jobs that are past their retention period, if that check is due."""
         if self._retention_days and (now := time.monotonic()) >= self._next_purge:
             self._queue.purge(self._retention_days)
             self._next_purge = now + min(_PURGE_SECONDS, max(1.0, 86400 * self._retention_days))
@@ -236,6 +247,7 @@ class Runner:
                 self._allowance.give_back(self._running.pop(lease).memory)
 
     def _hand_over(self, lease: Lease, running: _RunningChunk) -> None:
+        """Start a leased chunk in the executor or on a thread, and keep its future in `running`."""
         try:
             if work := self._queue.call_for_chunk(lease):
                 submit = on_a_thread if running.on_thread else self._executor.submit
@@ -284,6 +296,7 @@ class Runner:
         return lease.kind == "model" and is_small and not lease.crashes and not is_taken
 
     def _may_start(self, lease: Lease) -> bool:
+        """Return whether a chunk may start now: one that has crashed repeatedly must run alone."""
         return not (lease.is_suspect and self._running)
 
     def _free_places(self, capacity: int) -> tuple[int, float]:

@@ -1,4 +1,4 @@
-"""The shapes of the JSON bodies of a batch."""
+"""The schemas of the JSON request and reply of a batch, which makes many estimates at once."""
 
 from typing import Any
 
@@ -19,14 +19,16 @@ BatchRequest = schemas.request_body(
 )
 
 
-# Why one problem of a batch failed.
 class ItemError(Reply):
+    """The error that kept one problem of a batch from being estimated."""
+
     code: str = Field(description="As `/v1/estimate` would have given it.")
     detail: str
 
 
-# The facts about one problem of a batch.
 class Item(Reply):
+    """The label, parameters, warnings and any error of a batch's slice, window or group."""
+
     label: str = Field(
         description="A slice's place from 0; a group's label; or the label of a window's last row, "
         "and else that row's place from 0."
@@ -44,6 +46,8 @@ class Item(Reply):
 
 
 class _AboutBatch(Reply, schemas.Applied):
+    """The fields of a batch's reply other than its outputs."""
+
     method: MethodName
     n_problems: int
     n_variables: int

@@ -144,6 +144,7 @@ def batch_reply() -> Json:
 
 
 def _json_body(model: type[BaseModel], schema: Json) -> Json:
+    """Describe a JSON request body with this schema, and with the examples of `model`."""
     examples = {name: {"value": value} for name, value in _EXAMPLES[model].items()}
     return {"application/json": {"schema": schema, "examples": examples}}
 
@@ -185,6 +186,7 @@ def query_parameters(options: type[BaseModel]) -> list[Json]:
 
 
 def _query_parameter(name: str, schema: Json) -> Json:
+    """Turn one option's JSON schema, which is altered, into an OpenAPI query parameter."""
     description = schema.pop("description")
     schema |= schema.pop("anyOf", [{}])[0]  # a query string has no null
     # Swagger UI would send a default with every call, where it could contradict the JSON body.
@@ -198,7 +200,10 @@ def _query_parameter(name: str, schema: Json) -> Json:
 
 
 class _WithoutFieldTitles(GenerateJsonSchema):
+    """A generator of JSON schemas that gives no field an automatic title."""
+
     def field_title_should_be_set(self, schema: Any) -> bool:
+        """Return False for every field, so that pydantic adds no title."""
         return False
 
 

@@ -1,4 +1,4 @@
-"""The shapes of the JSON bodies that concern stored models."""
+"""The schemas of the JSON requests and replies of stored models."""
 
 from datetime import datetime
 from typing import Any
@@ -20,16 +20,18 @@ FitRequest = request_body("FitRequest", operations.FIT)
 UseRequest = request_body("UseRequest", operations.USE)
 
 
-# A later fit of a named model, which is under way or has failed.
 class Refit(Reply):
+    """A later fit under a model's name, which is under way or has failed."""
+
     id: str
     status: Status
     error: str | None
     error_code: str | None
 
 
-# A stored model as a listing shows it.
 class ModelSummary(Reply):
+    """A stored model as a listing shows it: its id, status, method and sizes."""
+
     id: str = Field(description="Its name, if it is the fit that answers to one.")
     name: str | None = Field(None, description="Present, as the next two are, for a named model.")
     version: int | None = Field(
@@ -63,15 +65,17 @@ FittedModel: Any = create_model(
 )
 
 
-# One page of the listing of models.
 class ModelPage(Reply):
+    """One page of the caller's stored models."""
+
     items: list[ModelSummary] = Field(description="Newest first.")
     total: int
     next: str | None = Field(description="The path of the next page.")
 
 
-# Enough of a model to draw it, however many variables it has.
 class Overview(Reply):
+    """A stored model's correlations and eigenvalues, thinned out so that they can be drawn."""
+
     positions: list[int] = Field(
         description="Of up to 400 evenly spaced variables, from 1, among those that were sent."
     )

@@ -48,6 +48,7 @@ def install_error_handlers(app: FastAPI) -> None:
 
 
 async def _handle(request: Request, error: Exception) -> Response:
+    """Turn a refusal, a failed validation or a routing error into a problem response."""
     if isinstance(error, RequestValidationError):
         error = invalid("invalid_option", error.errors())
     if isinstance(error, WidecovError):

@@ -1,7 +1,7 @@
 """The schemas of the JSON requests and replies of estimates, comparisons and losses.
 
 Bulk numbers go around pydantic, so the models that hold arrays only serve the documentation. A
-model's docstring is published in the OpenAPI document; a comment above it is not.
+model's docstring is published in the OpenAPI document.
 """
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -75,7 +75,7 @@ def reply_names() -> list[str]:
 
 
 class Problem(Reply):
-    """RFC 9457."""
+    """The body of every error response: a problem document, as RFC 9457 defines it."""
 
     type: str
     title: str
@@ -84,30 +84,34 @@ class Problem(Reply):
     detail: str = Field(description="The rule, what arrived and the remedy. Places count from 1.")
 
 
-# One warning about the data or the fit.
 class Notice(Reply):
+    """A warning about the data or the fit, with a stable code and a message."""
+
     code: WarningCode
     message: str
 
 
-# How far an estimate is from the true covariance, by each loss.
 class Losses(Reply):
+    """How far an estimate is from the true covariance, by each of four loss functions."""
+
     stein: float
     inverse_stein: float
     frobenius: float
     minimum_variance: float
 
 
-# Figures that summarise an estimate.
 class Diagnostics(Reply):
+    """The data's rank, and the estimate's log-determinant, trace and condition number."""
+
     rank: int = Field(description="The numerical rank of the data.")
     log_det: float
     trace: float = Field(description="For a wide `blend` it may be an estimate, within 1%.")
     condition_number: float = Field(description="May be an estimate, within a factor of 2.")
 
 
-# One method that `auto` tried, and its score.
 class Candidate(Reply):
+    """One of the methods that `method=auto` tried, with its cross-validated score."""
+
     method: MethodName
     standardize: bool
     parameters: dict[str, Any]
@@ -118,8 +122,9 @@ class Candidate(Reply):
     error: str | None
 
 
-# One member of the ensemble of `blend`, and its weight.
 class Member(Reply):
+    """One of the estimators that `method=blend` combines, with its weight and its own score."""
+
     model: str
     view: str = Field(description="How it sees the data: raw, standard, robust or floored.")
     weight: float = Field(description="Of its Cholesky factor. The weights need not sum to 1.")
@@ -127,8 +132,9 @@ class Member(Reply):
     error: str | None
 
 
-# One penalty that the graphical lasso tried, and its score.
 class PathStep(Reply):
+    """One penalty that the graphical lasso tried, with its number of edges and its score."""
+
     penalty: float
     edges: int = Field(description="Under `folds`, within about 5%.")
     score: float = Field(
@@ -138,7 +144,7 @@ class PathStep(Reply):
 
 
 class Parameters(Reply):
-    """What the method was given, or chose."""
+    """The parameters that the method was given, or chose. Each method has only its own."""
 
     alpha: float | None = None
     beta: float | None = None
@@ -172,7 +178,7 @@ RowLabels: Any = create_model(
 
 
 class Applied(BaseModel):
-    """What was done to the data."""
+    """The reply fields that say how the data were read, transformed and scaled for the fit."""
 
     standardize: bool
     robust: bool
@@ -183,6 +189,8 @@ class Applied(BaseModel):
 
 
 class _AboutData(Reply, Applied):
+    """The reply fields that describe the data, which estimates and comparisons share."""
+
     n_samples: int
     n_variables: int
     variables: list[str] | None
@@ -192,6 +200,8 @@ class _AboutData(Reply, Applied):
 
 
 class _AboutFit(_AboutData):
+    """The fields of an estimate's reply other than its outputs."""
+
     method: MethodName
     parameters: Parameters
     mean: Vector
@@ -242,16 +252,18 @@ Estimate: Any = create_model(
 )
 
 
-# The reply of `POST /v1/loss`.
 class LossReply(Reply):
+    """The losses of a given estimate against a given true covariance."""
+
     n_variables: int
     complex: bool | None = COMPLEX_FIELD
     losses: Losses
     warnings: list[Notice]
 
 
-# One method's row in the table of a comparison.
 class Standing(Reply):
+    """One method's result in a comparison: its rank, its held-out scores and its time."""
+
     rank: int | None
     method: MethodName
     label: str
@@ -269,23 +281,26 @@ class Standing(Reply):
     error: str | None
 
 
-# The reply of `POST /v1/compare`.
 class Comparison(_AboutData):
+    """A ranking of methods on the same data, by the likelihood of held-out samples."""
+
     validation: str
     left_out: list[str] = Field(description="When `methods` is absent; a warning says why.")
     results: list[Standing] = Field(description="Best first; methods that failed come last.")
 
 
-# One parameter of a method.
 class MethodParameter(Reply):
+    """A parameter that an estimation method takes, with its default and any fixed choices."""
+
     name: str
     description: str
     default: Any
     choices: list[str] | None
 
 
-# What one method is best for, and what it takes.
 class MethodInfo(Reply):
+    """An estimation method: what it is best for, its parameters and the data that it takes."""
+
     name: MethodName
     best_for: str
     parameters: list[MethodParameter]
@@ -296,13 +311,15 @@ class MethodInfo(Reply):
     takes_complex: bool
 
 
-# The reply of `GET /v1/methods`.
 class MethodList(Reply):
+    """Every estimation method that the server offers, and the name of the default."""
+
     default: MethodName
     methods: list[MethodInfo]
 
 
-# The reply of a probe that succeeds.
 class Health(Reply):
+    """The reply of a health or readiness probe that succeeds, with widecov's version."""
+
     status: str
     version: str

@@ -41,6 +41,7 @@ def simplify_for_generators(document: Json, replies: Collection[str]) -> None:
 
 
 def _simplify_fields(model: Json, schemas: Json) -> None:
+    """Simplify each property of an object's schema in place, and mark those that may be null."""
     for key, field in model.get("properties", {}).items():
         _move_default_to_description(field)
         # Optional fields are left out rather than null; the service takes either.
@@ -93,6 +94,7 @@ def _merged(options: list[Json], schemas: Json) -> Json:
 
 
 def _allow_null(field: Json) -> None:
+    """Change a field's schema, in place, so that null is valid too."""
     if "$ref" in field:
         field["anyOf"] = [{"$ref": field.pop("$ref")}, _NULL]
     elif isinstance(field.get("type"), str):
@@ -115,6 +117,7 @@ def _move_default_to_description(field: Json) -> None:
 
 
 def _describe(field: Json, sentence: str) -> None:
+    """Append a sentence to the description in a field's schema."""
     field["description"] = f"{field.get('description', '')} {sentence}".strip()
 
 

@@ -1,4 +1,4 @@
-"""The shapes of the JSON bodies that concern studies."""
+"""The schemas of the JSON replies about simulation studies."""
 
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, get_args
@@ -12,8 +12,9 @@ from widecov.simulation.spec import PresetName, SimulationSpec, StudyMethod
 from widecov.store.records import Status
 
 
-# The mean of one loss, for one method in one cell of a study's grid.
 class RiskRow(Reply):
+    """The risk (mean loss over trials) of one method, by one loss, at one setting of a study."""
+
     p: int
     n: int
     eta: float | None
@@ -33,7 +34,7 @@ class RiskRow(Reply):
 
 
 class Progress(Reply):
-    """In trials, over all cells."""
+    """How many of a study's trials are done, and their total, over all its settings."""
 
     done: int
     total: int
@@ -60,8 +61,9 @@ else:
     )
 
 
-# A study as a listing shows it.
 class JobSummary(Reply):
+    """A simulation study as a listing shows it: its spec, status and progress, but no results."""
+
     id: str
     status: Status
     preset: PresetName | None
@@ -73,13 +75,15 @@ class JobSummary(Reply):
     finished_at: datetime | None
 
 
-# A study with its results.
 class Job(JobSummary):
+    """A simulation study, with its status, its progress and its results so far."""
+
     results: list[RiskRow] = Field(description="Empty at first; grows while the job runs.")
 
 
-# One page of the listing of studies.
 class JobPage(Reply):
+    """One page of the caller's simulation studies."""
+
     items: list[JobSummary] = Field(description="Newest first.")
     total: int
     next: str | None = Field(description="The path of the next page.")

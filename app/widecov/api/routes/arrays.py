@@ -67,7 +67,7 @@ def compare(upload: Upload) -> Reply:
 
 
 def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
-    """Compute the outputs that a query string asks of a stored model, and encode them."""
+    """Compute the outputs that a query string asks of a stored model, and encode the reply."""
     options = parse(OutputOptions, options_from_query(upload.query, OutputOptions), {})
     return _use_and_encode(upload, fitted, {}, options)
 
@@ -106,6 +106,7 @@ def _fit_and_encode(
     options: EstimateOptions,
     encoding: Format,
 ) -> Reply:
+    """Call `run` to make an estimate or a batch, count that in the metrics, and encode it."""
     result = run(
         tables, _with_outputs_for(encoding, options), upload.guard, as_text=encoding.is_text
     )
@@ -117,6 +118,7 @@ def _fit_and_encode(
 def _use_and_encode(
     upload: Upload, fitted: Fitted, tables: dict[str, Table], options: OutputOptions
 ) -> Reply:
+    """Compute the requested outputs of a fitted model, and encode them as the caller asks."""
     encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
     wanted = Wanted.of(_with_outputs_for(encoding, options), as_text=encoding.is_text)
     result = use(fitted, wanted, tables, upload.guard)
@@ -132,6 +134,10 @@ def _with_outputs_for(encoding: Format, options: OutputOptions) -> OutputOptions
 
 
 def _only_output(outputs: list[str] | None, encoding: Format) -> str:
+    """Return the one output's name, or raise NotAcceptableError if the format cannot hold it.
+
+    The default is `covariance`. Several outputs are refused.
+    """
     wanted = ["covariance"] if outputs is None else list(dict.fromkeys(outputs))
     if len(wanted) != 1 or not encoding.holds(OUTPUTS[wanted[0]]):
         raise NotAcceptableError(
@@ -144,6 +150,7 @@ def _only_output(outputs: list[str] | None, encoding: Format) -> str:
 
 
 def _encode(result: Result, encoding: Format) -> Reply:
+    """Write a result in a format, with headers for its warnings and any lone array's shape."""
     assert encoding.write is not None
     parts = [result.summary, *result.summary.get("items", ())]
     codes = dict.fromkeys(notice.code for part in parts for notice in part["warnings"])

@@ -1,4 +1,4 @@
-"""The routes that take arrays and keep nothing, and the list of methods."""
+"""The routes that compute from arrays and store nothing, and the route that lists the methods."""
 
 from fastapi import APIRouter, Depends, Request, Response
 

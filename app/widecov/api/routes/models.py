@@ -41,6 +41,7 @@ _DEFAULT_WAIT, _LONGEST_WAIT = 10.0, 600.0
 
 
 def _model_fields(model: StoredModel) -> dict[str, Any]:
+    """Return the fields of the JSON reply that describes a stored model."""
     own: dict[str, Any] = {"error_code": model.error_code, "bytes": model.bytes}
     if model.name:
         own |= {"id": model.address, "name": model.name, "fit_id": model.id}
@@ -172,13 +173,16 @@ async def get_model_outputs(request: Request, owner: Owner, id: str) -> Response
     openapi_extra=docs.array_request(model_schemas.UseRequest, UseOptions),
 )
 async def apply_model(request: Request, owner: Owner, id: str) -> Response:
-    """The same, for `points` and `rhs`. A bare array or table is whichever the outputs need."""
+    """Outputs of a stored model for new `points` and `rhs`, with no new fit.
+
+    A body that is one unnamed array or table is taken as whichever of the two the outputs need.
+    """
     return await _respond_with_loaded_model(request, owner, id, arrays.applied_outputs)
 
 
 @router.get(_PATH + "/{id}/overview", response_model=model_schemas.Overview, responses=_USE_ERRORS)
 async def get_model_overview(request: Request, owner: Owner, id: str) -> Response:
-    """Enough to draw a model of any width."""
+    """Correlations and eigenvalues of a stored model, few enough to draw at any width."""
 
     def work(upload: Upload, fitted: Fitted) -> Reply:
         chunks = json_format.write(Result(overview(fitted, upload.guard), {}))

@@ -19,7 +19,7 @@ router = APIRouter(tags=["operations"])
 
 @router.get("/healthz")
 async def check_health() -> schemas.Health:
-    """The process is alive. Needs no key."""
+    """Check that the process is alive. Needs no key."""
     return schemas.Health(status="ok", version=__version__)
 
 
@@ -33,7 +33,7 @@ async def check_readiness(
         ),
     ] = None,
 ) -> schemas.Health:
-    """The store can be written, and jobs advance. Needs no key."""
+    """Check that the store can be written, and that jobs advance. Needs no key."""
     service = service_of(request)
     if service.drain.has_begun:
         raise UnavailableError("shutting_down", "The server is draining, and will soon shut down.")

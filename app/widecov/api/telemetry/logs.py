@@ -18,6 +18,7 @@ class JsonFormatter(logging.Formatter):
     """A formatter that writes a record's time, level, event and `extra` fields as JSON."""
 
     def format(self, record: logging.LogRecord) -> str:
+        """Return a record as one line of JSON, with any exception's type but not its message."""
         entry = {
             "time": datetime.fromtimestamp(record.created, UTC),
             "level": record.levelname.lower(),

@@ -43,7 +43,7 @@ class ProcessStatus:
 
     @classmethod
     def of(cls, service: Service) -> "ProcessStatus":
-        """Take a snapshot of this process now."""
+        """Return a snapshot of this process's memory, requests, threads and job runner."""
         lanes = {lane.name: lane.slots.statistics() for lane in service.lanes}
         return cls(
             {str(use): size for use, size in service.budget.held.items()},
@@ -111,6 +111,7 @@ class _ServerGauges(Collector):
     processes: Sequence[ProcessStatus]
 
     def collect(self) -> Iterator[Metric]:
+        """Yield each Prometheus gauge, combined over the server's processes."""
         for kind, stored in self.stored.items():
             counts: dict[str, int] = {name: stored.get(name, 0) for name in get_args(Status)}
             yield _gauges(f"widecov_{kind}", "In the store.", "status", counts)
@@ -135,6 +136,7 @@ class _ServerGauges(Collector):
 
 
 def _summed(parts: Iterable[Mapping[str, int]]) -> Counter[str]:
+    """Add up several dicts of counts, key by key."""
     total = Counter[str]()
     for part in parts:
         total.update(part)  # unlike +, this keeps the zeros
@@ -142,6 +144,7 @@ def _summed(parts: Iterable[Mapping[str, int]]) -> Counter[str]:
 
 
 def _gauges(name: str, meaning: str, label: str, values: Mapping[str, int]) -> Metric:
+    """Return a Prometheus gauge with a sample for each of `values`, its key under `label`."""
     family = GaugeMetricFamily(name, meaning, labels=[label])
     for key, value in values.items():
         family.add_metric([key], value)

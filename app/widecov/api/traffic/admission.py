@@ -1,6 +1,7 @@
 """Admitting a request's work: the limits on its size, its share of memory, and its turn to compute.
 
-Requests compute in lanes, beside others of their own size, so that none waits behind a larger one.
+Requests compute in lanes, which are queues for small, medium and large work, so that none waits
+behind a much larger one.
 """
 
 import math
@@ -82,7 +83,7 @@ def _require_within_limit(
 
 
 class ShortOfMemoryError(UnavailableError):
-    """The budget cannot cover `needed` bytes now, but could once others finish."""
+    """The memory budget cannot cover `needed` bytes now, but could once other work finishes."""
 
     def __init__(self, needed: int) -> None:
         super().__init__(
@@ -185,7 +186,7 @@ class Lane:
 
 
 def make_lanes(cores: int) -> tuple[Lane, ...]:
-    """Return the quick, medium and heavy lanes of a process with so many cores, in that order."""
+    """Return the queues for quick, medium and heavy requests, sized for so many cores."""
     slots = anyio.CapacityLimiter
     return (
         # Small requests are mostly interpreter time, and only slow each other down side by side.
@@ -196,7 +197,10 @@ def make_lanes(cores: int) -> tuple[Lane, ...]:
 
 
 class LaneSlot:
-    """One request's slot in a lane, and its wait for one. Use it only on the event loop."""
+    """One request's turn to compute in a lane, which is a queue for requests of similar size.
+
+    It also limits the request's total wait for such turns. Use it only on the event loop.
+    """
 
     def __init__(self, wait_seconds: float) -> None:
         self.lane: Lane | None = None
@@ -204,7 +208,7 @@ class LaneSlot:
         self._waiting = anyio.CancelScope()
 
     async def take(self, lane: Lane) -> None:
-        """Give up the present slot, if any, and wait for one in `lane`."""
+        """Give up any present slot and wait for one in `lane`; raise UnavailableError if late."""
         self.leave()
         started = time.monotonic()
         try:
@@ -230,7 +234,7 @@ class LaneSlot:
         self._waiting.cancel()
 
     def leave(self) -> None:
-        """Give up the slot, if one is held."""
+        """Give up the request's slot, if it holds one, so that another request may compute."""
         if self.lane is not None:
             self.lane.slots.release_on_behalf_of(self)
             self.lane = None

@@ -36,7 +36,7 @@ _SEND_BYTES = 2**20
 
 @dataclass(frozen=True)
 class Upload:
-    """A received request, as its work sees it on a worker thread.
+    """A received request's body, query and content headers, for use on a worker thread.
 
     That thread must not touch the `Request` itself, which belongs to the event loop.
     """
@@ -218,7 +218,7 @@ class _BudgetedResponse(Response):
 
 
 def _pieces(chunks: Chunks) -> Iterator[bytes]:
-    """Yield the chunks as pieces to write, with small ones joined and large ones cut.
+    """Yield a reply's body as pieces to write, with small chunks joined and large ones cut.
 
     Each is a copy: a view that waits in the socket's buffer would keep its whole array alive.
     """

@@ -46,14 +46,17 @@ class NoUpgradeProtocol(HttpToolsProtocol):
         self.parser = _ReparsingParser(self)  # type: ignore[assignment]
 
     def on_message_begin(self) -> None:
+        """Begin a request, and put the connection's transport in its ASGI scope."""
         super().on_message_begin()
         self.scope[_TRANSPORT] = self.transport  # type: ignore[literal-required]
 
     def on_headers_complete(self) -> None:
+        """Start handling the request, unless it offers an upgrade and so will be parsed again."""
         if not self.offers_upgrade():
             super().on_headers_complete()
 
     def on_message_complete(self) -> None:
+        """End the request's body, unless it offers an upgrade and so will be parsed again."""
         if not self.offers_upgrade():
             super().on_message_complete()
 
@@ -80,6 +83,7 @@ class _ReparsingParser:
         return getattr(self._inner, name)
 
     def feed_data(self, data: bytes) -> None:
+        """Parse received bytes. If a request offers an upgrade, parse it again without that."""
         while True:
             try:
                 return self._inner.feed_data(data)
@@ -193,7 +197,7 @@ class Drain:
         self._seconds, self.has_begun = seconds, False
 
     def intercept_sigterm(self) -> None:
-        """Make SIGTERM begin the delay. Ctrl-C still stops the server at once.
+        """Make SIGTERM shut the server down only after the delay. Ctrl-C still acts at once.
 
         Call this once uvicorn has its own handler in place.
         """
@@ -214,7 +218,7 @@ class Drain:
 
 
 class CloseWhileDraining:
-    """ASGI middleware that closes each connection after its reply, once a drain has begun.
+    """ASGI middleware that closes each connection after its reply, once SIGTERM has come.
 
     A caller who keeps connections open then makes the next one to another replica.
     """

@@ -17,6 +17,8 @@ _BYTES_PER_NAME = 200
 
 @dataclass
 class _Entry:
+    """A cached model, with its size in bytes and the number of requests that are using it."""
+
     fitted: Fitted
     size: int
     users: int = 0
@@ -51,6 +53,7 @@ class ModelCache:
                 entry.users -= 1
 
     def _keep(self, model_id: str, entry: _Entry) -> bool:
+        """Add a model to the cache; return False if there is no room, or it is there already."""
         if not self._budget.adjust(entry.size, "cached"):
             return False
         with self._lock:
@@ -67,6 +70,7 @@ class ModelCache:
         self._budget.adjust(-size, "cached")
 
     def _evict_one(self) -> bool:
+        """Drop the least recently used idle model, and return whether there was one."""
         with self._lock:
             idle = next((key for key, entry in self._entries.items() if not entry.users), None)
         if idle is not None:

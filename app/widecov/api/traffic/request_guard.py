@@ -1,4 +1,4 @@
-"""The guard of a request's work, which applies the limits, the memory budget and the lanes."""
+"""Applying the server's limits, memory budget and queues to one request while it computes."""
 
 import contextlib
 import math
@@ -32,10 +32,10 @@ class AbandonedError(StoppedError):
 
 
 class RequestGuard(Guard):
-    """The `Guard` of one HTTP request.
+    """The `Guard` that holds one HTTP request's computation to the server's limits.
 
-    It refuses work that is over a limit, reserves memory, moves growing work to a heavier lane,
-    times each stage, and stops the work once the caller has gone.
+    It refuses work that is over a limit, reserves memory, moves growing work to a heavier lane (a
+    queue for larger requests), times each stage, and stops the work once the caller has gone.
     """
 
     def __init__(self, service: Service, max_bytes: int, timings: dict[str, float]) -> None:
@@ -56,7 +56,7 @@ class RequestGuard(Guard):
     # On the event loop
 
     async def run(self, work: Callable[[], T]) -> T:
-        """Run `work` on a worker thread once a lane has a slot, and return its result.
+        """Run `work` on a worker thread once it is this request's turn, and return its result.
 
         Work that runs short of memory is started again when enough is free.
         """
@@ -76,16 +76,17 @@ class RequestGuard(Guard):
             await self.reservation.wait_for(needed, self.require_caller)
 
     def abandon(self) -> None:
-        """Note that the caller has gone, so that the work stops at its next checkpoint."""
+        """Record that the caller has disconnected, so the work stops at its next checkpoint."""
         self._abandoned = True
         self._slot.stop_waiting()
 
     def require_caller(self) -> None:
-        """Raise AbandonedError if the caller has gone."""
+        """Raise AbandonedError if the caller has disconnected."""
         if self._abandoned:
             raise AbandonedError
 
     async def _take(self, lane: Lane) -> None:
+        """Wait for a turn to compute in `lane`; raise AbandonedError if the caller has gone."""
         try:
             await self._slot.take(lane)
         finally:
@@ -94,6 +95,7 @@ class RequestGuard(Guard):
     # On the worker thread
 
     def _attempt(self, work: Callable[[], T]) -> T:
+        """Call `work` once on this thread, counting its memory, operations and time afresh."""
         self.reservation.used = OVERHEAD_BYTES + len(self.body)
         self._cpu_at_start = time.thread_time()
         self._spent_operations, self._thread = 0.0, threading.get_ident()
@@ -105,19 +107,26 @@ class RequestGuard(Guard):
             raise
 
     def claim(self, size: int) -> None:
+        """Reserve `size` more bytes of the memory budget, in a heavier lane if need be."""
         self._move_to_fitting_lane(Cost(memory=self.reservation.used + size))
         self.reservation.claim(size)
 
     def spend(self, operations: float) -> None:
+        """Count operations spent on reading the input, and raise LimitError if too many."""
         self._spent_operations += operations
         check_cost(Cost(self._spent_operations), self.settings)
         self._move_to_fitting_lane(Cost())
 
     def check(self, cost: Cost) -> None:
+        """Raise LimitError if work of this cost is over a limit or the whole memory budget."""
         check_cost(cost + Cost(self._spent_operations), self.settings)
         self.reservation.require_possible(OVERHEAD_BYTES + cost.memory)
 
     def admit(self, cost: Cost) -> None:
+        """Check the remaining work's cost, wait for its turn to compute and reserve its memory.
+
+        The request's body is then dropped, since the work will not have to start again.
+        """
         cost += Cost(memory=self.uncached_model_bytes)
         self.check(cost)
         self._move_to_fitting_lane(cost)
@@ -125,10 +134,14 @@ class RequestGuard(Guard):
         self.body = b""
 
     def proceed(self) -> None:
+        """Raise AbandonedError if the caller has gone, and give way to lighter requests.
+
+        Work that has run too long for its lane first moves to a heavier one.
+        """
         if threading.get_ident() != self._thread:  # a helper thread, paced by the worker thread
             return self.require_caller()
         self._move_to_fitting_lane(Cost())
-        # The interpreter is shared, and a light request would wait for it at every step.
+        # Pause for lighter requests, which would otherwise wait for the GIL at every step.
         lanes = self._service.lanes
         lighter = lanes[1 : lanes.index(self._slot.lane)] if self._slot.lane else ()
         while any(lane.slots.borrowed_tokens for lane in lighter) and not self._abandoned:
@@ -139,24 +152,27 @@ class RequestGuard(Guard):
         return None
 
     def release_slot(self) -> None:
-        """Give up the lane's slot, before waiting for something other than a core."""
+        """Give up the request's turn to compute, before it waits for the store or the like."""
         anyio.from_thread.run_sync(self._slot.leave)
 
     def _move_to_fitting_lane(self, cost: Cost) -> None:
-        """Wait for a slot in a heavier lane, if the work has outgrown its present one."""
+        """Move to a queue for larger requests and wait there, if the work has outgrown its own."""
         self.require_caller()
         lane, seconds = self._slot.lane, self._cpu_seconds()
         if lane is not None and not lane.suits(cost, seconds=seconds):
             anyio.from_thread.run(self._take, self._lane_for(cost, seconds=seconds))
 
     def _cpu_seconds(self) -> float:
+        """Return the processor time that this thread has used on the present attempt."""
         return time.thread_time() - self._cpu_at_start
 
     def _lane_for(self, cost: Cost, body_bytes: int = 0, seconds: float = 0) -> Lane:
+        """Return the lightest queue that takes work of this cost, body size and duration."""
         return next(lane for lane in self._service.lanes if lane.suits(cost, body_bytes, seconds))
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Enclose one named step of the work, and add its time to the Server-Timing header."""
         started = time.perf_counter()
         with super().stage(name):
             yield

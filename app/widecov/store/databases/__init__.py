@@ -1,1 +1,1 @@
-"""All that differs between databases, in a file for each."""
+"""The store's backends for SQLite and PostgreSQL, and the protocol that both follow."""

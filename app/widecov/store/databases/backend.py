@@ -1,4 +1,4 @@
-"""What the store needs from a database."""
+"""`Backend`, the operations that the store needs from SQLite or PostgreSQL."""
 
 from typing import Any, Protocol
 
@@ -8,7 +8,7 @@ BUSY_SECONDS = 5  # the longest wait for a lock or a connection
 
 
 class StaleConnectionError(OSError):
-    """A connection that cannot write, though a new one might."""
+    """The error for a database connection that cannot write, though a new one might."""
 
 
 class Backend(Protocol):
@@ -28,10 +28,10 @@ class Backend(Protocol):
         """
 
     def format(self, db: sa.Connection) -> int:
-        """Return the number of the store's format, or 0 for an empty store."""
+        """Return the store's format, which is its schema version, or 0 for an empty store."""
 
     def set_format(self, db: sa.Connection, number: int) -> None:
-        """Record the number of the store's format."""
+        """Record the store's format, which is its schema version."""
 
     def after_copy(self, db: sa.Connection) -> None:
         """Make new jobs' numbers follow those of the jobs that have just been copied in."""
@@ -43,7 +43,7 @@ class Backend(Protocol):
         """Return whether `size` more bytes fit, with enough left over to delete them again."""
 
     def use_reserve(self) -> None:
-        """Give up the space that was kept back for a full disk, if the disk is full."""
+        """Free the disk space that was set aside for emergencies, if the disk is nearly full."""
 
     def reclaim_space(self, db: sa.Connection) -> bool:
         """Take one short step of freeing deleted data's space, and return whether more remain.

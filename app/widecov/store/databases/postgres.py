@@ -1,4 +1,4 @@
-"""PostgreSQL, for replicas on several machines."""
+"""The store's PostgreSQL backend, for replicas on several machines."""
 
 import contextlib
 import re
@@ -49,9 +49,14 @@ class Postgres:
         self._url = re.sub(r"^postgresql\+\w+://", "postgresql://", url.strip())
 
     def connect(self) -> Any:
+        """Open a psycopg connection, which gives up on a server that stays silent."""
         return self._connect(self._url, BUSY_SECONDS)
 
     def begin(self, db: sa.Connection, *, write: bool) -> None:
+        """Begin a transaction: a snapshot to read, or under one advisory lock to write.
+
+        Raises StaleConnectionError if a writer's session is read-only.
+        """
         # Set for the transaction alone, which also works through a connection pooler. A replica
         # that freezes while it holds the lock is cut off, so that the others can go on.
         limits = (
@@ -71,6 +76,7 @@ class Postgres:
             raise StaleConnectionError("read-only")
 
     def format(self, db: sa.Connection) -> int:
+        """Return the schema version in the table `widecov_format`, or 0 with no such table."""
         # Ask the catalogue itself: a pooled session may have cached that the table is not there.
         table = "tablename = 'widecov_format' AND schemaname = ANY(current_schemas(false))"
         if not db.exec_driver_sql(f"SELECT 1 FROM pg_catalog.pg_tables WHERE {table}").first():
@@ -78,24 +84,29 @@ class Postgres:
         return int(db.exec_driver_sql("SELECT number FROM widecov_format").scalar_one())
 
     def set_format(self, db: sa.Connection, number: int) -> None:
+        """Record the schema version, by creating the table `widecov_format` afresh."""
         db.exec_driver_sql("DROP TABLE IF EXISTS widecov_format")
         db.exec_driver_sql(f"CREATE TABLE widecov_format AS SELECT {number} AS number")
 
     def after_copy(self, db: sa.Connection) -> None:
+        """Advance the sequence of job numbers past the jobs that have just been copied in."""
         sequence = "pg_get_serial_sequence('jobs', 'number')"
         db.exec_driver_sql(f"SELECT setval({sequence}, max(number)) FROM jobs")
 
     def write_trivially(self, db: sa.Connection) -> None:
+        """Rewrite the schema version unchanged, to learn whether writing works."""
         db.exec_driver_sql("UPDATE widecov_format SET number = number")
 
     def has_room(self, db: sa.Connection, size: int) -> bool:
-        return True  # PostgreSQL does not say, until a write fails
+        """Return True, since PostgreSQL reports a full disk only when a write fails."""
+        return True
 
     def use_reserve(self) -> None:
-        pass
+        """Do nothing, since no disk space is set aside for emergencies under PostgreSQL."""
 
     def reclaim_space(self, db: sa.Connection) -> bool:
-        return False  # PostgreSQL's own vacuum does this
+        """Return False, for nothing to do: PostgreSQL's own vacuum frees deleted rows' space."""
+        return False
 
     def explain_error(self, error: BaseException) -> str:
         """Return a failure's cause and remedy, but never in the driver's words.

@@ -16,6 +16,7 @@ class _Connection(psycopg.Connection[Any]):
     """
 
     def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
+        """Run a psycopg operation; after a long silence, disconnect and raise OperationalError."""
         try:
             return super().wait(_with_silence_limit(gen), *arguments, **options)
         except TimeoutError:

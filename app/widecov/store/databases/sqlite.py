@@ -1,4 +1,4 @@
-"""SQLite: one file, for the servers of one machine."""
+"""The store's SQLite backend: one file, for the servers of one machine."""
 
 import contextlib
 import os
@@ -28,6 +28,7 @@ class Sqlite:
         self._reserve, self._may_rewrite = _DiskReserve(file.parent), True
 
     def connect(self) -> sqlite3.Connection:
+        """Open the SQLite file, creating it if need be, with a write-ahead log and full syncs."""
         self._file.parent.mkdir(parents=True, exist_ok=True)
         connection = sqlite3.connect(
             self._file, timeout=BUSY_SECONDS, isolation_level=None, check_same_thread=False
@@ -44,18 +45,22 @@ class Sqlite:
         return connection
 
     def begin(self, db: sa.Connection, *, write: bool) -> None:
+        """Begin a transaction, which takes the file's write lock at once if it is to write."""
         db.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
 
     def format(self, db: sa.Connection) -> int:
+        """Return the schema version, kept as SQLite's `user_version`; 0 for an empty store."""
         return int(db.exec_driver_sql("PRAGMA user_version").scalar_one())
 
     def set_format(self, db: sa.Connection, number: int) -> None:
+        """Record the schema version as SQLite's `user_version`."""
         db.exec_driver_sql(f"PRAGMA user_version = {number}")
 
     def after_copy(self, db: sa.Connection) -> None:
-        pass
+        """Do nothing, since SQLite itself numbers new jobs after those that were copied in."""
 
     def write_trivially(self, db: sa.Connection) -> None:
+        """Rewrite the schema version unchanged, to learn whether writing works."""
         self.set_format(db, self.format(db))
 
     def has_room(self, db: sa.Connection, size: int) -> bool:
@@ -68,9 +73,14 @@ class Sqlite:
         return self._reserve.free_bytes() >= size + max(growth, 0) + _RESERVE_BYTES // 2
 
     def use_reserve(self) -> None:
+        """Delete the file that holds emergency disk space, if the disk is nearly full."""
         self._reserve.use_if_needed()
 
     def reclaim_space(self, db: sa.Connection) -> bool:
+        """Empty the write-ahead log, shrink the file a step, and return whether to call again.
+
+        After the last step, the space that is set aside for a full disk is restored.
+        """
         # Every writer waits meanwhile, so a long reader, such as a backup, is not waited for.
         db.exec_driver_sql("PRAGMA busy_timeout = 100").all()
         try:
@@ -104,6 +114,7 @@ class Sqlite:
         return True
 
     def explain_error(self, error: BaseException) -> str:
+        """Return SQLite's message with its likely cause and a remedy, worded to end a sentence."""
         cause = str(error)
         if "locked" in cause:
             return f"({cause}); another program holds its lock. Try again shortly"
@@ -120,6 +131,7 @@ class Sqlite:
 
 
 def _pragmas(db: sa.Connection, *names: str) -> list[int]:
+    """Run each named SQLite PRAGMA, and return the first value that each gives."""
     return [db.exec_driver_sql(f"PRAGMA {name}").scalar_one() for name in names]
 
 
@@ -146,7 +158,7 @@ class _DiskReserve:
         self._file = folder / "reserve"
 
     def free_bytes(self) -> int:
-        """Return the free space on the disk, without the reserve."""
+        """Return the disk's free bytes, not counting those that the reserve file holds."""
         return shutil.disk_usage(self._file.parent).free
 
     def use_if_needed(self) -> None:
@@ -156,7 +168,7 @@ class _DiskReserve:
                 self._file.unlink()
 
     def restore(self) -> None:
-        """Grow the reserve back, as far as the disk can spare."""
+        """Grow the reserve file back towards its full size, as far as the disk can spare."""
         with contextlib.suppress(OSError):
             held = self._file.stat().st_size if self._file.exists() else 0
             more = min(_RESERVE_BYTES - held, self.free_bytes() - 3 * _RESERVE_BYTES // 4)
