@@ -13,6 +13,7 @@ from widecov.vocabulary.outputs import OUTPUTS
 BatchRequest = schemas.request_body(
     "BatchRequest",
     operations.BATCH,
+    "The data and options for many estimates at once. "
     "The service also takes a `truth`, `points` and `rhs` for each problem, as a stack.",
     # Of no fixed depth, since generated clients have no unions.
     data=(list[list[Any]], Field(description="b × n × p; or n × p, with `window` or `by`.")),
@@ -67,6 +68,7 @@ class _AboutBatch(Reply, schemas.Applied):
 Estimates: Any = create_model(
     "Estimates",
     __base__=_AboutBatch,
-    __doc__="Each output has a leading axis. A problem that failed has null in every cell.",
+    __doc__="The estimates of a batch. Each output has a leading axis, with an entry for each "
+    "problem. A problem that failed has null in every cell.",
     **schemas.output_fields(OUTPUTS, many=True),
 )

@@ -16,8 +16,12 @@ from widecov.estimation import operations
 from widecov.store.records import Status
 from widecov.vocabulary.outputs import OUTPUTS
 
-FitRequest = request_body("FitRequest", operations.FIT)
-UseRequest = request_body("UseRequest", operations.USE)
+FitRequest = request_body(
+    "FitRequest", operations.FIT, "The data and options for fitting a model to store."
+)
+UseRequest = request_body(
+    "UseRequest", operations.USE, "The outputs to compute from a stored model, and any new rows."
+)
 
 
 class Refit(Reply):
@@ -59,7 +63,7 @@ _ONCE_FITTED: dict[str, Any] = {
 FittedModel: Any = create_model(
     "FittedModel",
     __base__=ModelSummary,
-    __doc__="The optional fields are present once `status` is `succeeded`.",
+    __doc__="A stored model. The optional fields are present once `status` is `succeeded`.",
     variables=(list[str] | None, Field(None, json_schema_extra={"x-null": True})),
     **_ONCE_FITTED,
 )

@@ -50,9 +50,15 @@ def request_body(name: str, operation: Operation[Any], doc: str | None = None, *
     return create_model(name, __base__=(operation.model, arrays), __doc__=doc, **as_options)
 
 
-EstimateRequest = request_body("EstimateRequest", operations.ESTIMATE)
-CompareRequest = request_body("CompareRequest", operations.COMPARE)
-LossRequest = request_body("LossRequest", operations.LOSS)
+EstimateRequest = request_body(
+    "EstimateRequest", operations.ESTIMATE, "The data and options for one covariance estimate."
+)
+CompareRequest = request_body(
+    "CompareRequest", operations.COMPARE, "The data on which to rank methods, and the options."
+)
+LossRequest = request_body(
+    "LossRequest", operations.LOSS, "An estimate, and the true covariance to measure it against."
+)
 
 
 class Reply(BaseModel):
@@ -172,7 +178,7 @@ _LABELS: dict[str, Any] = dict.fromkeys(ROW_ARRAYS, (list[str] | None, None))
 RowLabels: Any = create_model(
     "RowLabels",
     __base__=Reply,
-    __doc__="The labels that the rows of these arrays came with.",
+    __doc__="The labels that the rows of these input arrays came with.",
     **_LABELS,
 )
 
@@ -247,7 +253,7 @@ def output_fields(outputs: dict[str, Output], many: bool = False) -> dict[str, A
 Estimate: Any = create_model(
     "Estimate",
     __base__=_AboutFit,
-    __doc__="An output is present if it was asked for.",
+    __doc__="A covariance estimate. An output is present if it was asked for.",
     **output_fields(OUTPUTS),
 )
 

@@ -40,14 +40,14 @@ class Progress(Reply):
     total: int
 
 
-def _echo_schema(name: str, *models: type[BaseModel], **typed: Any) -> Any:
+def _echo_schema(name: str, doc: str, *models: type[BaseModel], **typed: Any) -> Any:
     """Build a reply schema that echoes the fields of the request `models`.
 
     A field is untyped unless it is in `typed`, since a job shows a number or a list, whichever was
     sent.
     """
     fields: dict[str, Any] = {key: (Any, None) for model in models for key in model.model_fields}
-    return create_model(name, __base__=Reply, **fields | typed)
+    return create_model(name, __base__=Reply, __doc__=doc, **fields | typed)
 
 
 if TYPE_CHECKING:
@@ -55,9 +55,22 @@ if TYPE_CHECKING:
 else:
     Spec = _echo_schema(
         "Spec",
+        "The settings of a simulation study, with any preset expanded.",
         SimulationSpec,
-        population=(_echo_schema("SpecPopulation", *get_args(get_args(Population)[0])), ...),
-        methods=(list[_echo_schema("SpecMethod", StudyMethod)], ...),
+        population=(
+            _echo_schema(
+                "SpecPopulation",
+                "The true covariances from which a study draws its samples.",
+                *get_args(get_args(Population)[0]),
+            ),
+            ...,
+        ),
+        methods=(
+            list[
+                _echo_schema("SpecMethod", "A method in a study, with its parameters.", StudyMethod)
+            ],
+            ...,
+        ),
     )
 
 
