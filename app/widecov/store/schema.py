@@ -127,7 +127,7 @@ def _add_holders_and_aliases(db: sa.Connection) -> None:
     db.execute(chunks.update().where(fits).values(memory=2**62))
 
 
-def _add_names(db: sa.Connection) -> None:
+def _add_model_names(db: sa.Connection) -> None:
     """Migrate the schema from version 3 to 4: add the columns and the index of named models."""
     for column in ("name TEXT", "version INTEGER", "listed INTEGER NOT NULL DEFAULT 1"):
         db.exec_driver_sql(f"ALTER TABLE models ADD COLUMN {column}")
@@ -138,6 +138,6 @@ def _add_names(db: sa.Connection) -> None:
 MIGRATIONS: tuple[Callable[[sa.Connection], None], ...] = (
     _add_models,
     _add_holders_and_aliases,
-    _add_names,
+    _add_model_names,
 )
 FORMAT = len(MIGRATIONS) + 1

@@ -87,7 +87,7 @@ class DaskExecutor:
     def _probe(self) -> None:
         """Update the cluster's capacity and `problem`, and cancel work left with no worker."""
         try:
-            threads = self._await(self._survey(), 2 * _TIMEOUT_SECONDS)
+            threads = self._await(self._survey_workers(), 2 * _TIMEOUT_SECONDS)
         except Exception as error:  # Dask has many ways to say that it lost the scheduler
             self._disconnect()
             self._threads = 0
@@ -106,7 +106,7 @@ class DaskExecutor:
                 f"{others}. Install the same one on them."
             )
 
-    async def _survey(self) -> dict[str, int]:
+    async def _survey_workers(self) -> dict[str, int]:
         """Return each worker's number of threads, and ask new workers for their release."""
         if self._client is None:
             self._client = self._connect(

@@ -95,7 +95,7 @@ class Runner:
         self._failures: dict[str, str] = {}  # by the step that keeps failing
         self._threads = [
             threading.Thread(target=self._run, name="runner", daemon=True),
-            threading.Thread(target=self._keep_leases, name="leases", daemon=True),
+            threading.Thread(target=self._keep_maintaining_leases, name="leases", daemon=True),
         ]
 
     @property
@@ -149,13 +149,13 @@ class Runner:
         self._failures.pop(step.__name__, None)
         return True
 
-    def _keep_leases(self) -> None:
+    def _keep_maintaining_leases(self) -> None:
         """Renew this runner's leases twice a second until it stops, except while it is stalled."""
         while not self._stopping.wait(_RENEW_SECONDS):
             if self.silent_seconds <= self._stall_seconds:
-                self._succeeds(self._renew)
+                self._succeeds(self._maintain_leases)
 
-    def _renew(self) -> None:
+    def _maintain_leases(self) -> None:
         """Extend this runner's leases, free any that have lapsed, and test that writes work."""
         if held := self._running.copy():
             for lease in self._queue.renew(held):

@@ -69,7 +69,7 @@ def compare(upload: Upload) -> Reply:
 def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
     """Compute the outputs that a query string asks of a stored model, and encode the reply."""
     options = parse(OutputOptions, options_from_query(upload.query, OutputOptions), {})
-    return _use_and_encode(upload, fitted, {}, options)
+    return _encoded_model_outputs(upload, fitted, {}, options)
 
 
 def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
@@ -80,7 +80,7 @@ def applied_outputs(upload: Upload, fitted: Fitted) -> Reply:
         options_from_query(upload.query, UseOptions),
         upload.guard,
     )
-    return _use_and_encode(upload, fitted, tables, options)
+    return _encoded_model_outputs(upload, fitted, tables, options)
 
 
 def read_request(
@@ -115,7 +115,7 @@ def _fit_and_encode(
         return _encode(replace(result, order=options.order), encoding)
 
 
-def _use_and_encode(
+def _encoded_model_outputs(
     upload: Upload, fitted: Fitted, tables: dict[str, Table], options: OutputOptions
 ) -> Reply:
     """Compute the requested outputs of a fitted model, and encode them as the caller asks."""
