@@ -76,23 +76,29 @@ def _choices(options: CompareOptions, *, has_truth: bool) -> list[MethodChoice]:
 
 @dataclass(frozen=True)
 class _Lineup:
-    """The plan of a comparison: the methods that take part, and the fallback that they are at."""
+    """The plan of a comparison: the methods that take part, and how far each is made cheaper.
+
+    `fallback` is an index into each method's list of ever cheaper variants.
+    """
 
     prepared: Prepared
     choices: list[MethodChoice]
     fallback: int = 0
 
     def method(self, choice: MethodChoice) -> Method:
+        """Build the chosen method for these data, as the cheaper variant that `fallback` picks."""
         data = self.prepared.data
         return fallback_at(
             choice.build().for_field(data.field), self.fallback, data.fitted_shape[1]
         )
 
     def fallback_count(self, choice: MethodChoice) -> int:
+        """Return how many ever cheaper variants the chosen method has, itself included."""
         data = self.prepared.data
         return len(choice.build().for_field(data.field).fallbacks(data.fitted_shape[1]))
 
     def cost(self) -> Cost:
+        """Return the operations and memory of fitting every method to the data and each fold."""
         prepared, fits = self.prepared, FOLDS + 1
         n, p = prepared.data.fitted_shape
         methods = [self.method(choice) for choice in self.choices]
@@ -104,7 +110,7 @@ class _Lineup:
         return cost + (prepared.base_cost or Cost())
 
     def within_limits(self, guard: Guard) -> "_Lineup":
-        """Return the lineup at the first fallback that the guard allows, or else at the last."""
+        """Return the lineup made just cheap enough for the guard, or else as cheap as it gets."""
         lineup, last = self, max(map(self.fallback_count, self.choices)) - 1
         while lineup.fallback < last and not guard.allows(lineup.cost()):
             lineup = replace(lineup, fallback=lineup.fallback + 1)

@@ -30,7 +30,7 @@ def aligning(tables: Mapping[str, Table], regressors: int) -> Cost:
 
 
 def point_regressors(tables: Mapping[str, Table], regressors: int) -> Cost:
-    """Return the cost of encoding each point's covariates as that many regressors."""
+    """Return the memory for encoding the covariates of `points` as `regressors` columns."""
     count = max(tables["points"].values.shape) if "points" in tables else 0
     return Cost(memory=8 * 4 * regressors * count)
 
@@ -70,7 +70,7 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
 
 
 def calibrating(methods: Sequence[Method], data: Dataset, treating: Cost) -> Cost:
-    """Return the cost of the folds behind `p_value`, for each method in turn.
+    """Return the cost of the cross-validation fits that calibrate `p_value`, for every method.
 
     `treating` is the cost of making one Sample. The data and the whole fit are held meanwhile.
     """

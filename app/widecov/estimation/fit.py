@@ -94,7 +94,7 @@ def fit(
 
 
 def run(plan: Plan, prepared: Prepared, report: DataReport) -> Fitted:
-    """Fit the plan's method, and its substitute too if the first form has no `factors`."""
+    """Fit the planned method; and if its estimate has no `factors`, the substitute that has."""
     fitted = _fit_method(plan.method, plan, prepared, report)
     if plan.substitute and not fitted.form.has_factors:
         return replace(fitted, substitute=_fit_method(plan.substitute, plan, prepared, report))

@@ -48,7 +48,7 @@ class Fitted:
         return self.variables.field.join(self.mean)
 
     def copy_for_one_use(self) -> "Fitted":
-        """Return a shallow copy, so that the dense matrices that its form caches end with it."""
+        """Return a shallow copy, so that dense matrices cached in one use are freed with it."""
         substitute = self.substitute and self.substitute.copy_for_one_use()
         return replace(self, form=_shallow_copy(self.form), substitute=substitute)
 
@@ -80,6 +80,7 @@ def losses_of_sum(losses: dict[str, float], periods: float) -> dict[str, float]:
 
 
 def _shallow_copy(form: Form) -> Form:
+    """Copy a covariance form and the forms nested in it, sharing all their arrays."""
     own = copy.copy(form)
     vars(own).update({k: _shallow_copy(v) for k, v in vars(form).items() if isinstance(v, Form)})
     return own

@@ -1,4 +1,4 @@
-"""The losses of one matrix against another."""
+"""Answering a request for the losses, such as Stein's, of one covariance against the true one."""
 
 from typing import Any
 

@@ -78,7 +78,7 @@ class Operation(Generic[Options]):
     def of_arrays(
         self, arrays: Mapping[str, NDArray[Any]], given: Mapping[str, Any]
     ) -> tuple[dict[str, Table], Options]:
-        """Turn plain arrays into tables and check the options, as `read` does for a body."""
+        """Turn numpy arrays into tables and check the options, as `read` does for a body."""
         options, tables = parse(self.model, given, {}), {}
         for name, array in arrays.items():
             require_numbers(array.dtype, name)
@@ -87,6 +87,7 @@ class Operation(Generic[Options]):
         return tables, options
 
     def _check_arrays(self, tables: Mapping[str, Table]) -> None:
+        """Refuse a request that lacks a required array, or has one that it cannot use."""
         if absent := [name for name in self.required if name not in tables]:
             raise UnusableError(
                 "missing_array",
@@ -129,7 +130,7 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
 def read_rows(
     fitted: Fitted, decode: Callable[[ReadingFor], Payload], given: Mapping[str, Any], guard: Guard
 ) -> tuple[Fitted, dict[str, Table], UseOptions]:
-    """Read the request that applies a stored fit to rows.
+    """Decode a request that applies a stored fit to `points` or `rhs`.
 
     Returns the fit with any new markers of gaps, the tables, and the options. If those name no
     outputs, they get the ones that the tables imply.

@@ -25,7 +25,10 @@ _NOT_CALIBRATED = Refusal(
 
 @dataclass(frozen=True)
 class Effort:
-    """The choices that planning makes. From them, another process can make the same plan."""
+    """How thorough a fit will be: which variant of its method, and whether it calibrates.
+
+    These are all the choices of planning, so from them another process can make the same plan.
+    """
 
     fallback: int = 0  # which of `Method.fallbacks`
     calibrates: bool = True  # whether to fit the folds whose distances `p_value` needs
@@ -33,7 +36,7 @@ class Effort:
 
 @dataclass(frozen=True)
 class Plan:
-    """What a fit will do, and what that will cost."""
+    """The method that a fit will run, and the operations and memory that all its work will take."""
 
     effort: Effort
     method: Method
@@ -66,7 +69,10 @@ def plan_fit(
 
 
 def plan_at(effort: Effort, method: Method, prepared: Prepared, wanted: Wanted | None) -> Plan:
-    """Return the plan that makes this effort. Raises if the method cannot take the data."""
+    """Return the plan, with its cost, for a given variant and calibration (`effort`).
+
+    Raises if the method cannot take the data.
+    """
     data, options = prepared.data, prepared.options
     n, p = data.fitted_shape
     method = fallback_at(_variant(method, prepared, wanted), effort.fallback, p)

@@ -54,7 +54,7 @@ def prepare(
     whole_points: bool = False,
     selection: Selection | None = None,
 ) -> Prepared:
-    """Turn the request's tables into a Dataset, and match its rows to the variables.
+    """Clean a request's `data` into a Dataset, and match `points` and `rhs` to its variables.
 
     It takes the tables over, and leaves `tables` empty. With `whole_points`, a gap in `points` is
     refused. A problem of a batch comes with its `selection` already made.
@@ -83,13 +83,13 @@ def prepare(
 
 
 def costs_matter(guard: Guard) -> bool:
-    """Tell whether a limit or a count of threads depends on a cost. In a small call, none does."""
+    """Tell whether costs must be estimated, for a guard's limits or to choose a thread count."""
     return guard is not UNGUARDED or not is_on_one_thread()
 
 
 @dataclass(frozen=True)
 class DataReport:
-    """What a reply says of the data, whichever method is fitted to them."""
+    """The fields and warnings of a reply that describe the data, whichever method is fitted."""
 
     variables: Variables
     fields: dict[str, Any]
@@ -97,7 +97,7 @@ class DataReport:
     degrees: int  # of freedom, as the caller takes the data to have
 
     def reply_fields(self, sample: Sample, dependence_check: DependenceCheck) -> dict[str, Any]:
-        """Return the fields, with the warnings about the treated sample added.
+        """Return the reply's fields on the data, adding warnings of low rank or dependent rows.
 
         Call it after the fit, whose factorisation gives the rank for nothing.
         """
@@ -106,9 +106,10 @@ class DataReport:
 
 
 def examine(prepared: Prepared, admitted: Cost) -> DataReport:
-    """Attach the covariances that were sent to the data, and look for causes of warnings.
+    """Factorise any covariance such as `truth` into `prepared`, and report on the data.
 
-    Both can take long, and so come after the cost of the whole work has been `admitted`.
+    The report holds their counts and warnings. Both steps can take long, and so come after the cost
+    of the whole work has been `admitted`.
     """
     options, variables = prepared.options, prepared.variables
     alignment = Alignment(variables)
@@ -132,6 +133,7 @@ def examine(prepared: Prepared, admitted: Cost) -> DataReport:
 
 
 def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:
+    """Warn of samples that look like prices, have outlying rows or stale values, and the like."""
     if data.summarised_count:  # a covariance was sent, and these rows are made up
         return []
     # A comparison scores outlying rows too, and a regression has spread them over its residuals.

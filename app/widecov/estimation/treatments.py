@@ -39,7 +39,7 @@ _FREE = Cost()
 
 
 class Treatment:
-    """Something that is done to the data, or to their estimate, whatever the method."""
+    """A step, such as taking logs or weighting, applied to the data or estimate of any method."""
 
     options: ClassVar[tuple[str, ...]] = ()  # the options, and the arrays, that ask for it
     archive_format: ClassVar[int] = 1  # the oldest format of a stored upload that may ask for it
@@ -48,23 +48,26 @@ class Treatment:
     copies_data: ClassVar[bool] = True  # in `clean`
 
     def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
-        """Tell whether the options ask for it. `changed` names those not at their defaults."""
+        """Tell whether the options ask for this treatment. `changed` names those that are set."""
         return not changed.isdisjoint(self.options)
 
     def conflicts(self, options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
-        """Yield a refusal for each other option that cannot be honoured beside this one."""
+        """Yield an error message for each option that cannot be combined with this treatment."""
         return iter(())
 
     def why_no_p_values(self, options: SampleOptions) -> str | None:
-        """Return the reason why it rules out the output `p_value`, if it does."""
+        """Return why this treatment rules out the output `p_value`, or None if it does not."""
         return None
 
     def cost(self, data: Dataset, options: SampleOptions) -> Cost:
-        """Return what it adds to the cost of making a Sample of the cleaned data."""
+        """Return the operations and memory that this treatment adds to making a Sample."""
         return _FREE
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
-        """Apply it to the selected data. It is called whether or not it was asked for."""
+        """Return the selected data with this treatment applied; by default, unchanged.
+
+        It is called whether or not the options ask for the treatment.
+        """
         return selection
 
 
@@ -75,6 +78,7 @@ class _Markers(Treatment):
     stackable, needs_rows = True, False
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Replace the values in `na_values` by NaN, and warn of likely markers and of <LOD."""
         data = missing_values.warn_of_non_detects(selection.data, options.missing)
         selection = selection.with_data(missing_values.mark_missing(data, numeric_markers(options)))
         # Codes of groups leave the variables now, so that they are not taken for markers or levels.
@@ -88,9 +92,11 @@ class _Changes(Treatment):
     options = ("transform",)
 
     def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
+        """Tell whether `transform` is returns, log_returns or differences."""
         return options.takes_changes
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Turn n rows of levels into n − 1 rows of changes, if `transform` asks for that."""
         if not options.takes_changes:
             return selection
         # Before a gap spreads to the next change, which has another row.
@@ -99,9 +105,10 @@ class _Changes(Treatment):
 
 
 class _FinalVariables(Treatment):
-    """Sets the last covariates apart from the variables, and warns of the names that are left."""
+    """Takes the remaining covariates out of the variables, and warns of suspicious names."""
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Take the covariates out of the data, and warn of names like annotations or dates."""
         selection = selection.without_covariates()
         data = selection.data
         found = about_data.suspicious_names(data.samples, data.variables, "data")
@@ -114,6 +121,7 @@ class _Weights(Treatment):
     options = ("half_life", "sample_weights")
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Decay the samples' weights by `half_life`, and drop samples of next to no weight."""
         return selection.with_data(weighting.apply_half_life(selection.data, options.half_life))
 
 
@@ -121,6 +129,7 @@ class _GapsInCovariates(Treatment):
     """Refuses or drops the samples that lack a covariate."""
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Drop the samples that lack a covariate under missing=drop_samples; else refuse them."""
         if not selection.columns:
             return selection
         drop = options.missing == "drop_samples"
@@ -130,18 +139,20 @@ class _GapsInCovariates(Treatment):
 
 
 class _Gaps(Treatment):
-    """Refuses or drops what has gaps. Gaps that are to be filled stay until `to_sample`."""
+    """Refuses missing values, or drops their samples or variables. `to_sample` fills any others."""
 
     options = ("missing",)
     stackable = True
 
     def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        """Return the cost of imputing the missing values, which is zero unless missing=impute."""
         if not (options.missing == "impute" and data.has_gaps):
             return _FREE
         n, p = data.fitted_shape
         return Cost(imputation.operations(n, p), 8 * ((12 * n + 300) * p + 2**21))
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Refuse missing values, or drop their samples or variables, as `missing` says."""
         may_fill = options.transform != "clr"
         data = missing_values.refuse_or_drop_gaps(
             selection.data, options.missing, may_fill=may_fill
@@ -159,6 +170,7 @@ class _Covariates(Treatment):
     archive_format = 2
 
     def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        """Return the cost of regressing the covariates out of the data, if there are any."""
         if data.covariates is None:
             return _FREE
         (n, p), k = data.fitted_shape, data.covariates.shape[1] + 1
@@ -166,6 +178,7 @@ class _Covariates(Treatment):
         return Cost(operations, 8 * ((2 * n + 2 * k) * p + 8 * n * k + 2**21))
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Attach the covariates to the data as regressors, with a factor as indicator columns."""
         if not selection.columns:
             return selection
         columns = covariates.in_listed_order(selection.columns, options.covariates)
@@ -183,9 +196,11 @@ class _Logarithms(Treatment):
     archive_format = 5
 
     def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
+        """Tell whether `transform` is log or clr."""
         return options.logs is not None
 
     def conflicts(self, options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
+        """Yield an error for a `pseudocount` with no log, and for what clr cannot go with."""
         if options.pseudocount and not options.logs:
             yield "`pseudocount` is added before a logarithm. Set transform=log or clr, or omit it."
         if options.transform != "clr":
@@ -204,11 +219,13 @@ class _Logarithms(Treatment):
                 )
 
     def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        """Return the cost of giving the log-ratios' zero sum a variance, where 2n > p."""
         n, p = data.fitted_shape
         # Giving the sum of log-ratios a variance takes about as long as `robust` does.
         return costs.robust_rescaling(n, p) if data.sums_to_zero and 2 * n > p else _FREE
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Replace the data by their logs or centred log-ratios, if `transform` asks for that."""
         if not (logs := options.logs):
             return selection
         data, logs = logs.applied_to(selection.data, options.periods)
@@ -222,6 +239,7 @@ class _Ddof(Treatment):
     needs_rows = copies_data = False
 
     def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        """Return the cost of allowing for `ddof` lost degrees of freedom, if it is set."""
         if options.ddof is None:
             return _FREE
         n, p = data.fitted_shape
@@ -237,6 +255,7 @@ class _Robust(Treatment):
     copies_data = False
 
     def cost(self, data: Dataset, options: SampleOptions) -> Cost:
+        """Return the cost of rescaling the rows to a common size, if `robust` is set."""
         return costs.robust_rescaling(*data.fitted_shape) if options.robust else _FREE
 
 
@@ -255,6 +274,7 @@ class _CovarianceInput(Treatment):
     needs_rows = copies_data = False
 
     def conflicts(self, options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
+        """Yield an error for a stray or absent `n_samples`, and for whatever needs samples."""
         if options.input != "covariance":
             if options.n_samples is not None:
                 yield (
@@ -289,10 +309,12 @@ class _CovarianceInput(Treatment):
             )
 
     def why_no_p_values(self, options: SampleOptions) -> str | None:
+        """Return, under input=covariance, that there are no samples to hold out; else None."""
         why = "and input=covariance has none. Ask for `mahalanobis`, or send the samples."
         return why if options.input == "covariance" else None
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Under input=covariance, replace the matrix by rows that have that covariance."""
         if options.input != "covariance":
             return selection
         matrix = missing_values.mark_missing(selection.data, numeric_markers(options))
@@ -307,6 +329,7 @@ class _Periods(Treatment):
     stackable, needs_rows, copies_data = True, False, False
 
     def why_no_p_values(self, options: SampleOptions) -> str | None:
+        """Return, unless `periods` is 1, that points are sums and not samples; else None."""
         why = "but under `periods` a point is a sum of many. Fit without `periods`."
         return why if options.periods != 1 else None
 

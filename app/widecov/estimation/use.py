@@ -1,4 +1,4 @@
-"""Using a fit: from a `Fitted` to the outputs that are wanted, at once or long afterwards."""
+"""Computing the wanted outputs from a fit, whether it was just made or is a stored model."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -54,7 +54,7 @@ def use(
 
 
 def _as_fallback(substitute: Fitted) -> Fitted:
-    """Return a wide `blend`'s substitute, with a warning that a limit is why it answers."""
+    """Return the cheaper fit stored beside a wide `blend`, warning that a limit forced its use."""
     code, selected = FitWarning.BLEND_REPLACED.code, substitute.summary["parameters"]["selected"]
     notices = [notice for notice in substitute.summary["warnings"] if notice.code != code]
     notices.append(replaced_notice(OVER_A_LIMIT, selected))

@@ -27,7 +27,7 @@ class Payload:
 
 @dataclass(frozen=True)
 class Result:
-    """A reply before it is encoded."""
+    """A reply before it is encoded: its output arrays by name, and its other fields."""
 
     summary: dict[str, Any]
     outputs: dict[str, Any]  # an array, or a dict of arrays
@@ -77,12 +77,12 @@ class Result:
 
 
 def format_complex(number: complex) -> str:
-    """Write a complex number as text, always with both parts, since a bare 2j could be a label."""
+    """Write a complex number as text, always with both parts, since 2j alone could be a label."""
     return f"{float(number.real)!r}{number.imag:+}j"
 
 
 def row_blocks(array: NDArray[Any], entries: int = 2**16) -> Iterator[NDArray[Any]]:
-    """Yield contiguous runs of rows, short enough that encoding one stalls no other thread."""
+    """Yield an array in contiguous blocks of rows, so small that encoding one stalls no thread."""
     step = max(1, entries // max(1, array[:1].size))
     for start in range(0, len(array), step):
         checkpoint()

@@ -143,6 +143,7 @@ def _decode_part(body: Content, media_type: str, reading: Reading, *, beside_dat
 
 
 def _parse_content_type(content_type: str) -> tuple[str, dict[str, str]]:
+    """Split a Content-Type header into its lower-case media type and its parameters."""
     try:
         media_type, parameters = parse_options_header(content_type)
     except (ValueError, TypeError):
@@ -185,6 +186,7 @@ def _decode_file(body: bytes, content_type: str, reading: Reading) -> Payload:
 
 
 def _refuse_inapplicable_options(entry: Format, reading: Reading) -> None:
+    """Refuse a layout option, such as `header`, that this file format has no use for."""
     for option in ("header", "index", "skip_rows", "table", "pivot"):
         given = reading.table > 1 if option == "table" else getattr(reading, option)
         if reading.name in ("data", BARE_ROWS) and given and option not in entry.heeds:
@@ -195,6 +197,7 @@ def _refuse_inapplicable_options(entry: Format, reading: Reading) -> None:
 
 
 def _detect_format(body: bytes, reading: Reading) -> Format:
+    """Return a file's format by its first bytes: a known signature, else raw, JSON or CSV."""
     for entry in FORMATS.values():
         if entry.magic and body.startswith(entry.magic):
             is_workbook = entry.name == "npz" and compressed.is_workbook(body, reading)

@@ -69,6 +69,7 @@ def _parse_numbers(body: bytes, start: int, reading: Reading) -> NDArray[np.floa
 
 
 def _check_count(numbers: NDArray[np.float64], expected: int) -> None:
+    """Refuse a file that holds more or fewer numbers than its header promises."""
     if len(numbers) != expected:
         raise _damaged_file_error(
             f"its size promises {expected:,} numbers, but {len(numbers):,} follow"

@@ -59,6 +59,8 @@ def read(body: bytes, reading: Reading) -> Payload:
 
 
 def _table_from_batches(batches: list[bytes], reading: Reading) -> Table:
+    """Read a sheet's table from the marshalled batches of rows that the child process wrote."""
+
     def rows() -> Iterator[tuple[int, Sequence[object]]]:
         return enumerate(itertools.chain.from_iterable(map(marshal.loads, batches)), 1)
 

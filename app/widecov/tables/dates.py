@@ -131,9 +131,10 @@ class Day(NamedTuple):
 
 
 def parse_date(label: str) -> tuple[PossibleDays, float]:
-    """Return the day that a label means in each field order, and its seconds since midnight.
+    """Return the days that a label may mean, and its time of day in seconds since midnight.
 
-    The seconds are in UTC where the label gives an offset.
+    The days are its readings with the day first, the month first and the year first; None where one
+    is no date. The seconds are in UTC where the label gives an offset.
     """
     text, seconds = label[:80].lower(), 0.0
     if not text.isascii():
@@ -181,7 +182,7 @@ def _split_off_time(text: str) -> tuple[str, float]:
 
 @functools.lru_cache(4096)
 def _parse_day(text: str) -> PossibleDays:
-    """Return the day that lower-case text with no time of day means in each field order."""
+    """Parse lower-case text with no time of day, as day first, month first and year first."""
     if not text.strip():  # a time of day alone
         return (Day(NO_YEAR, 1, 1),) * len(FIELD_ORDERS) if text else _UNREADABLE
     tokens, months = _TOKEN.findall(text), _months_by_prefix()
@@ -204,6 +205,7 @@ def _parse_day(text: str) -> PossibleDays:
 
 
 def _valid_day(year: int, month: int, day: int) -> Day | None:
+    """Return the `Day`, or None if its year, month or day is out of range."""
     is_valid = 1 <= month <= 12 and 1 <= day <= _LONGEST_MONTHS[month - 1]
     return Day(year, month, day) if is_valid and (year < 100 or 1000 <= year < 3000) else None
 
@@ -236,7 +238,7 @@ def _start_of_period(letter: str, digits: list[str]) -> Day | None:
 
 
 def _parse_numeric_day(digits: list[str], text: str) -> PossibleDays:
-    """Return the day that groups of digits, with no month's name, mean in each field order."""
+    """Parse a date that is only groups of digits, as day first, month first and year first."""
     if len(digits) == 1 and len(digits[0]) == 8:
         digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
     day = None

@@ -1,4 +1,4 @@
-"""What a reader is told: the caller's options, and how much it may allocate."""
+"""The settings of a file reader: the caller's options, and its limits on memory and work."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -57,7 +57,7 @@ class Reading:
     check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
     def after(self, tables: Mapping[str, Table]) -> "Reading":
-        """Return these settings with the names in any `data` and `covariates` among `tables`."""
+        """Return these settings with the column names of `data` and `covariates`, once read."""
         known = replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
         if table := tables.get(COVARIATES):
             names = [*(table.columns or ()), *(text.name for text in table.texts if text.name)]

@@ -75,7 +75,7 @@ def complex_from_parts(real: NDArray[Any], imaginary: NDArray[Any]) -> NDArray[n
 
 
 def as_table(array: NDArray[Any], name: str, *, stacks: bool = False) -> Table:
-    """Wrap a bare array as a table, refusing a shape that the array `name` cannot have.
+    """Wrap a numpy array as a table, refusing a shape that the array `name` cannot have.
 
     A single point, or the weights, may come as a vector. `stacks` allows a batch's 3-D array.
     """

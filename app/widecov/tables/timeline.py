@@ -98,6 +98,7 @@ def sorted_by_date_warnings(newest_first: bool, first: str, last: str, column: s
 
 
 def _falling_share(moments: Moments) -> float:
+    """Return the share of the steps between unequal consecutive moments that go back in time."""
     steps = np.diff(moments[~np.isnan(moments)])
     return int(np.count_nonzero(steps < 0)) / max(int(np.count_nonzero(steps)), 1)
 
@@ -117,6 +118,10 @@ def _undo_clock_changes(moments: Moments) -> Moments:
 
 
 def _parse_labels(labels: Sequence[str], named: bool) -> Timeline | None:
+    """Parse labels as ISO dates, else as numbers, else as any text; None unless most are dates.
+
+    `named` says that their column is called a date, so that more numbers pass as dates.
+    """
     return _from_iso(labels) or _from_numbers(labels, named) or _from_text(labels)
 
 
@@ -155,6 +160,7 @@ def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
 
 
 def _as_number(label: str) -> float:
+    """Return the number that a label spells, or NaN if it spells none."""
     label = label.removeprefix("/Date(").removesuffix(")/")  # as .NET writes them in JSON
     try:
         return float(label) if label[-1:].isdigit() and "_" not in label else np.nan
@@ -163,7 +169,10 @@ def _as_number(label: str) -> float:
 
 
 def _from_text(labels: Sequence[str]) -> Timeline | None:
-    """Parse labels of any spelling, keeping the field orders under which the most are dates."""
+    """Parse dates of any spelling, or return None unless most of the labels are dates.
+
+    Of day first, month first and year first, it keeps the readings under which the most are dates.
+    """
     places: dict[PossibleDays, int] = {}
     codes, seconds = np.empty(len(labels), np.intp), np.empty(len(labels))
     for row, label in enumerate(labels):
@@ -206,6 +215,7 @@ def _may_start_with_year(year_first: Moments, readings: dict[int, Moments]) -> b
 
 
 def _days_since_1970(years: Moments, months: Moments, days: Moments) -> Moments:
+    """Convert dates to days since 1970, guessing the century of two-digit years. NaN stays NaN."""
     short = (years >= 0) & (years < 100)
     if short.any():  # the century turns at the longest run of years that none of them has
         seen = np.unique(years[short])

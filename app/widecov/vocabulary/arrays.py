@@ -39,17 +39,17 @@ class InputArray:
 
     @property
     def is_covariance(self) -> bool:
-        """Whether it is p × p, with a row and a column for each variable."""
+        """Whether the array is p × p, with a row and a column for each variable."""
         return self.axes == (VARIABLES, VARIABLES)
 
     @property
     def is_rows(self) -> bool:
-        """Whether it is k × p: rows of its own, to which an estimate is applied."""
+        """Whether the array is k × p rows that an estimate is applied to, as `points` is."""
         return self.axes == (None, VARIABLES)
 
     @property
     def is_vector(self) -> bool:
-        """Whether it has one axis."""
+        """Whether the array has one axis, as `sample_weights` has."""
         return len(self.axes) == 1
 
 
@@ -125,5 +125,5 @@ ANNOTATING_ARRAYS = tuple(name for name, array in ARRAYS.items() if VARIABLES no
 
 
 def arrays_for(*steps: Step) -> tuple[str, ...]:
-    """Return the names of the arrays that any of these steps takes."""
+    """Return the names of the input arrays that any of these steps (fit, use, loss) takes."""
     return tuple(name for name, array in ARRAYS.items() if {*array.steps} & {*steps})

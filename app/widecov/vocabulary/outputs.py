@@ -22,7 +22,7 @@ _NAME_OR_INDEX = "Names; or if there are none, places from 0 among the variables
 
 @dataclass(frozen=True)
 class Output:
-    """One output, or one part of an output that is several arrays."""
+    """The axes and description of one output, such as `covariance`, or of one array within it."""
 
     # What each axis runs over: the variables, the rows of an input array, or nothing with names.
     axes: tuple[str | None, ...]
@@ -35,31 +35,33 @@ class Output:
 
     @property
     def dense(self) -> bool:
-        """Whether it is a p × p matrix."""
+        """Whether the output is a p × p matrix."""
         return self.axes == _SQUARE
 
     @functools.cached_property
     def needs(self) -> str | None:
-        """The name of the array, such as `points`, that it is computed for, if any."""
+        """The name of the input array, such as `points`, that the output is for, if any."""
         return next((axis for axis in self.axes if axis in ROW_ARRAYS), None)
 
     @property
     def by_variable(self) -> bool:
-        """Whether it has entries for each variable, so that `subset` cuts it."""
+        """Whether the output has entries for each variable, so that `subset` cuts it."""
         parts = self.parts.values()
         return self.is_table or VARIABLES in self.axes or any(part.by_variable for part in parts)
 
     @property
     def is_one_array(self) -> bool:
-        """Whether it is a single array, which any format can hold."""
+        """Whether the output is a single array, which any format can hold."""
         return not self.parts
 
 
 def _declared(output: Output) -> Any:
+    """Return a dataclass field that defaults to None, and holds `output` in its metadata."""
     return field(default=None, metadata={"output": output})
 
 
 def _output(axes: tuple[str | None, ...], description: str, **parts: Output) -> Any:
+    """Return the field of `Outputs` that declares an output with these axes and parts."""
     # What runs over the variables has their phases, unless it is a vector of their variances.
     has_phases = VARIABLES in axes and len(axes) > 1
     return _declared(Output(axes, description, parts, may_be_complex=has_phases))
@@ -134,7 +136,7 @@ OUTPUTS: dict[str, Output] = {entry.name: entry.metadata["output"] for entry in 
 
 
 def implied_outputs(arrays: Collection[str]) -> list[str]:
-    """Return the outputs that a caller is after who sends these arrays and names none."""
+    """Return each sent array's default output: `mahalanobis` for `points`, `solution` for `rhs`."""
     return [
         next(name for name, output in OUTPUTS.items() if output.needs == array)
         for array in ROW_ARRAYS

@@ -16,6 +16,8 @@ class Notice:
 
 
 class _Kind(Enum):
+    """The base of the enums of warnings, whose members make a `Notice` when they are called."""
+
     @property
     def code(self) -> str:
         """The warning's name as a reply gives it."""

@@ -1,4 +1,4 @@
-"""Many problems in one call, each answered as a call of its own would be."""
+"""Batches: many data sets, called problems, each estimated as if it were a call of its own."""
 
 from widecov.estimation.batch.running import estimate_many
 

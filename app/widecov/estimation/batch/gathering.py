@@ -1,4 +1,4 @@
-"""The answers of a batch, gathered into one reply. Whatever a problem lacks is NaN."""
+"""Gathering the answers of a batch's problems into one reply, with NaN for what one lacks."""
 
 import math
 from collections import Counter
@@ -21,7 +21,7 @@ from widecov.vocabulary.outputs import OUTPUTS, Output
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _MEAN = Output((VARIABLES,), may_be_complex=True)
-# If every problem fails in one of these ways, it is the request that is at fault.
+# If every problem fails with one of these codes, it is the request that is at fault.
 _OF_THE_REQUEST = {
     *("invalid_option", "invalid_shape", "missing_array", "unknown_array"),
     *("unmatched_variables", "truth_required", "invalid_dtype"),
@@ -50,10 +50,11 @@ class BatchReply:
         self._parts: dict[str, dict[str, dict[int, NDArray[Any]]]] = {}
 
     def _shape(self, output: Output, other: int) -> tuple[int, ...]:
+        """Return an output's shape for the whole batch; `other` is any unnamed axis's length."""
         return (len(self._problems), *(self._lengths.get(a or "", other) for a in output.axes))
 
     def cells(self, rank: int) -> int:
-        """Return the most numbers that the reply will hold, if a form has `rank` rows."""
+        """Return the most numbers that the reply will hold, if no fit's rank exceeds `rank`."""
         p, total = len(self._variables.kept.numbers), 0
         longest = max(map(len, self._variables.kept.names or [""]))
         for name, output in self._outputs.items():
@@ -65,6 +66,7 @@ class BatchReply:
         return total
 
     def _array(self, name: str) -> NDArray[Any]:
+        """Return the array that holds one output for all problems, allocating it at first use."""
         if name not in self._arrays:
             p = len(self._variables.kept.numbers)
             dtype = self._variables.field.dtype if self._outputs[name].may_be_complex else float
@@ -95,7 +97,10 @@ class BatchReply:
                 slot[index, : len(values)], slot[index, len(values) :] = values, _gap(slot.dtype)
 
     def _over_all(self, values: NDArray[Any], output: Output, own: Indices | None) -> NDArray[Any]:
-        """Spread an output over all the variables, with NaN for each that was dropped."""
+        """Pad one problem's output to all the batch's variables, with NaN for those it dropped.
+
+        `own` holds the numbers of the variables that the problem kept.
+        """
         numbers = self._cut.numbers
         if own is None or len(own) == len(numbers) or VARIABLES not in output.axes:
             return values
@@ -158,7 +163,7 @@ def _gap(dtype: np.dtype[Any]) -> Any:
 
 
 def _about_problems(items: list[dict[str, Any]], failed: list[int]) -> Iterator[Notice]:
-    """Warn of failures and count the warnings, so that no one need read every item."""
+    """Yield one warning that names the failed problems, and one that counts all their warnings."""
     if failed:
         labels, first = [quote(items[k]["label"]) for k in failed[:8]], items[failed[0]]["error"]
         yield FitWarning.PROBLEMS_FAILED(

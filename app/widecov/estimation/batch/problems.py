@@ -37,7 +37,7 @@ BYTES_PER_PROBLEM = 2500  # its label, its item and its part of the reply, with 
 
 @dataclass(frozen=True)
 class Problem:
-    """One problem of a batch: its rows of the data, and its other arrays."""
+    """One data set of a batch, to be estimated by itself: its rows, and its other arrays."""
 
     selection: Selection
     beside: dict[str, Table]  # `truth`, and the rows that the estimate is applied to
@@ -67,7 +67,8 @@ class Problems(ABC):
         return Problem(self._selection(index), _sliced(self.beside, index))
 
     @abstractmethod
-    def _selection(self, index: int) -> Selection: ...
+    def _selection(self, index: int) -> Selection:
+        """Return the data and covariates of the problem at `index`."""
 
     @abstractmethod
     def values(self, indices: Indices) -> NDArray[Any]:
@@ -78,7 +79,10 @@ class Problems(ABC):
         """Mark the problems that have no gap."""
 
     def priced_by_size(self, markers: Sequence[float]) -> list[bool]:
-        """Mark the problems whose cost follows from their size, as they drop nothing."""
+        """Mark the problems whose cost follows from their row count, as none can be dropped.
+
+        `markers` are the numbers that stand for a missing value.
+        """
         whole = self.whole
         if markers or whole.columns or whole.among_variables or whole.data.weights is not None:
             return [False] * len(self)
@@ -88,11 +92,11 @@ class Problems(ABC):
         return [bool(each) for each in alike.tolist()]
 
     def has_only_numbers(self, index: int) -> bool:
-        """Tell whether a problem comes with no warning of its own."""
+        """Tell whether cutting out this problem raised no warning, such as of unsorted dates."""
         return True
 
     def place_of(self, index: int) -> dict[str, int]:
-        """Return the fields that say where a problem stands in the file."""
+        """Return the reply's fields that locate a problem in the file; by default, none."""
         return {}
 
     def _move_notices(self, selection: Selection) -> Selection:
@@ -110,6 +114,7 @@ def _sliced(tables: Mapping[str, Table], index: int) -> dict[str, Table]:
 
 
 def _refusal(fault: str) -> UnusableError:
+    """Return the `invalid_option` error whose message is `fault`."""
     return UnusableError("invalid_option", f"{fault}.")
 
 
@@ -133,18 +138,22 @@ class _Slices(Problems):
         self.labels, self.sizes = list(map(str, range(b))), [len(self.whole.data.values)] * b
 
     def _selection(self, index: int) -> Selection:
+        """Return the data of one slice, with its own weights and covariates if it has any."""
         if len(self._own) > 1 or self._options.sample_weights:
             return select_data(_sliced(self._own, index), self._options)
         data = replace(self.whole.data, values=self._chosen(self._values[index]))
         return replace(self.whole, data=data)
 
     def values(self, indices: Indices) -> NDArray[Any]:
+        """Return these slices (b × n × p), cut to the selected samples and variables."""
         return self._chosen(self._values[indices])
 
     def _are_complete(self) -> NDArray[np.bool_]:
+        """Mark the slices that hold no NaN."""
         return np.asarray(~np.isnan(self._values.min(axis=(1, 2))))
 
     def _chosen(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Cut slices (… × n × p) to the selected samples and variables; booleans become 0, 1."""
         data = self.whole.data
         for axis, kept in ((-2, data.samples.numbers), (-1, data.variables.numbers)):
             values = values if len(kept) == values.shape[axis] else values.take(kept - 1, axis)
@@ -245,6 +254,7 @@ class _RowSubsets(Problems):
             self.notices += about_data.restarting_counters(self.whole.data, checked, covariates)
 
     def _check_window(self, grouped: Mapping[str, Indices]) -> None:
+        """Warn of groups with fewer rows than one `window`, or refuse if all are that short."""
         window = self._options.window or 0
         short = [quote(group) for group, rows in grouped.items() if len(rows) < window]
         if len(short) == len(grouped):
@@ -275,10 +285,12 @@ class _RowSubsets(Problems):
             self.labels.append(" / ".join([group, *end] if options.by else end))
 
     def place_of(self, index: int) -> dict[str, int]:
+        """Return the file's number for the problem's last row, unless rows were rearranged."""
         samples = self.whole.data.samples
         return {} if samples.by_name else {"last_row": int(samples.numbers[self._rows[index][-1]])}
 
     def _selection(self, index: int) -> Selection:
+        """Return the rows of one group or window, with any warnings about their time order."""
         selection = self.whole.only(self._rows[index])
         notices = self._own_notices[index]
         return (
@@ -286,15 +298,18 @@ class _RowSubsets(Problems):
         )
 
     def values(self, indices: Indices) -> NDArray[Any]:
+        """Return the rows of these equal-sized groups or windows, stacked as b × n × p."""
         return self.whole.data.values.take([self._rows[k] for k in indices.tolist()], axis=0)
 
     def _are_complete(self) -> NDArray[np.bool_]:
+        """Mark the groups or windows none of whose rows holds a NaN."""
         if not self.whole.data.has_gaps:
             return np.ones(len(self), dtype=bool)
         gappy = np.isnan(self.whole.data.values.min(axis=1))
         return np.array([not gappy[rows].any() for rows in self._rows])
 
     def has_only_numbers(self, index: int) -> bool:
+        """Tell whether sorting this problem's group by date raised no warning."""
         return not self._own_notices[index]
 
 

@@ -95,7 +95,7 @@ def _plans(
     shared: Cost,
     reply: BatchReply,
 ) -> Iterator[tuple[int, Plan]]:
-    """Yield each problem that can be begun, with its plan. The others fail in `reply`."""
+    """Yield each problem's index and plan. One that cannot be planned gets its error in `reply`."""
     planner, by_size, total = single.Planner(guard, len(problems), shared), dict[int, Plan](), 0.0
     goes_by_size = problems.priced_by_size(numeric_markers(options))
     for index, n in enumerate(problems.sizes):
@@ -112,7 +112,7 @@ def _plans(
 
 
 def _admit(each_cost: list[Cost], shared: Cost, guard: Guard) -> int:
-    """Admit the cost of the whole batch, and return how many helper processes there is room for."""
+    """Have the guard accept the whole batch's cost, and return how many helper processes fit in."""
     distinct = set(each_cost)
     one = max((cost.memory for cost in distinct), default=0)
     widths = sum((Cost(0, 0, c.dense_variables, c.text_variables) for c in distinct), Cost())
@@ -133,7 +133,10 @@ def _single_answers(
     wanted: Wanted,
     helper_count: int,
 ) -> Iterator[tuple[int, single.Answer]]:
-    """Answer these problems one by one, here and in helper processes, and in any order."""
+    """Yield each problem's index and answer, in any order, fitting them one at a time.
+
+    The work is shared between this process and `helper_count` others.
+    """
     indices, dearest = (
         list(plans),
         max((each.cost.operations for each in plans.values()), default=1),

@@ -1,4 +1,4 @@
-"""One problem of a batch by the code of a single call: its plan, and its answer."""
+"""Planning and answering one problem of a batch, by the same code as a single estimate."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -62,36 +62,44 @@ class Planner(Guard):
         return plan_fit(options.build(), prepared, wanted, self._can_afford_for_all)
 
     def _can_afford_for_all(self, plan: Plan) -> bool:
+        """Tell whether the limits would allow the batch if every problem cost what `plan` does."""
         others = Cost(plan.cost.operations * (self._count - 1))
         return self._guard.allows(plan.cost + self._shared + others)
 
     def claim(self, size: int) -> None:
+        """Reserve `size` bytes for the current problem, passing on only a new peak."""
         self._claimed += size
         if self._claimed > self._most_claimed:
             self._guard.claim(self._claimed - self._most_claimed)
             self._most_claimed = self._claimed
 
     def spend(self, operations: float) -> None:
+        """Charge these arithmetic operations to the whole batch's guard."""
         self._guard.spend(operations)
 
 
 class _AlreadyAdmitted(Guard):
-    """Allows everything, and leaves the batch's own guard to be asked at every checkpoint."""
+    """A guard with no limits, for a problem whose cost the batch's guard has already accepted.
+
+    The batch's own guard is still asked at every checkpoint whether to stop.
+    """
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        """Check for cancellation, and run a stage with numpy's floating-point warnings off."""
         checkpoint()
         with np.errstate(all="ignore"):
             yield
 
 
 def answers(task: tuple[list[tuple[Problem, Effort]], BatchOptions, Wanted]) -> list[Answer]:
-    """Answer some problems, each at its planned effort. It may run in a helper process."""
+    """Fit and answer some problems of a batch as planned. It may run in a helper process."""
     problems, options, wanted = task
     return [_answer(problem, effort, options, wanted) for problem, effort in problems]
 
 
 def _answer(problem: Problem, effort: Effort, options: BatchOptions, wanted: Wanted) -> Answer:
+    """Fit one problem of a batch and compute its outputs. A refusal becomes the answer's error."""
     tables, selection, guard = problem.tables(), problem.selection, _AlreadyAdmitted()
     try:
         with one_thread_if_small(tables), reporting_breakdown("The fit", "Try another method"):

@@ -57,7 +57,10 @@ class Block:
 
 @dataclass(frozen=True)
 class _Query:
-    """The dense estimates (b × p × p) of a stack in the caller's units, as `compute.Query` is."""
+    """The dense estimates (b × p × p) of b problems, from which their outputs are computed.
+
+    They are in the caller's units. It is the stacked counterpart of `compute.Query`.
+    """
 
     whole_covariance: Array
     whole_precision: Array
@@ -67,29 +70,35 @@ class _Query:
     chosen: Indices | None
 
     def cut(self, array: Array, square: bool = False) -> Array:
+        """Keep only the `subset`'s variables on the last axis, or on the last two if `square`."""
         if self.chosen is None:
             return array
         return (array.take(self.chosen, 1) if square else array).take(self.chosen, -1)
 
     @cached_property
     def covariance(self) -> Array:
+        """Each problem's covariance (b × p × p), cut to the `subset` and exactly symmetric."""
         return _symmetric(self.cut(self.whole_covariance, True))
 
     @cached_property
     def precision(self) -> Array:
+        """Each problem's precision (b × p × p), cut to the `subset` and exactly symmetric."""
         return _symmetric(self.cut(self.whole_precision, True))
 
     @cached_property
     def distances(self) -> Array:
+        """The squared Mahalanobis distances (b × k) of the k points under each estimate."""
         deviations = self.rows["points"] - self.mean[:, None]
         return np.asarray(np.vecdot(deviations @ self.whole_precision, deviations))
 
     def log_likelihood(self) -> Array:
+        """Return the Gaussian log-densities (b × k) of the k points under each estimate."""
         constant = self.mean.shape[1] * np.log(2 * np.pi) + self.log_det
         return np.asarray(-0.5 * (constant[:, None] + self.distances))
 
 
 def _symmetric(matrices: Array) -> Array:
+    """Return the matrices (b × p × p) with each lower triangle mirrored into the upper one."""
     return np.where(np.tri(matrices.shape[1], dtype=bool), matrices, matrices.mT)
 
 
@@ -108,7 +117,7 @@ _FORMULAS: dict[str, Callable[[_Query], Array]] = {
 
 
 def memory(problems: Problems, p: int, threads: int) -> int:
-    """Return the bytes of the blocks that so many threads have under way at once."""
+    """Return the bytes that stacked fits of p variables hold at once, on this many threads."""
     heights = [max(problems.sizes), p, *(t.values.shape[-2] for t in problems.beside.values())]
     cells = min(len(problems) * max(heights) * p, (threads + 1) * _BLOCK_CELLS)
     return 8 * _ARRAYS_HELD * cells * (p <= _WIDEST)
@@ -117,9 +126,10 @@ def memory(problems: Problems, p: int, threads: int) -> int:
 def can_stack_batch(
     method: Method, options: BatchOptions, wanted: Wanted, tables: Mapping[str, Table]
 ) -> TypeGuard[Stackable]:
-    """Tell whether the stacked code honours all that a batch asks for.
+    """Tell whether a batch's method, options and outputs let its problems be fitted as stacks.
 
-    It goes by what is known to be honoured, so any other option, array or output rules it out.
+    It goes by what the stacked code is known to honour, so any other option, array or output rules
+    it out.
     """
     return (
         can_stack(method)
@@ -131,7 +141,10 @@ def can_stack_batch(
 
 
 class Stacker:
-    """Answers the plain problems of one batch, a block of equal-sized ones at a time."""
+    """A fitter of many equal-sized problems of a batch at once, as one 3-D array.
+
+    It answers only the plain problems: those whose data need no treatment and no warning.
+    """
 
     def __init__(
         self,
@@ -148,6 +161,7 @@ class Stacker:
         self._applies = self._suits_the_data() and self._align_rows()
 
     def _suits_the_data(self) -> bool:
+        """Tell whether the data are real, narrow enough to stack, and free of suspect names."""
         data, beside = self._problems.whole.data, self._problems.beside.values()
         return (
             field_of(data.values, *(table.values for table in beside)) is REAL
@@ -156,7 +170,10 @@ class Stacker:
         )
 
     def _align_rows(self) -> bool:
-        """Match `points` and `rhs`, and tell whether they are complete and unsuspected."""
+        """Match `points` and `rhs` to the variables, and tell whether stacking can use them.
+
+        It cannot if they do not match or have gaps, or if a stack of them may hold markers of gaps.
+        """
         for name, table in self._problems.beside.items():
             *each, _ = table.values.shape
             flat = table if len(each) == 1 else Table(table.values.reshape(np.prod(each), -1))
@@ -174,7 +191,7 @@ class Stacker:
         return True
 
     def blocks(self, indices: list[int]) -> list[Indices]:
-        """Group those of the problems that may be plain into blocks of one size."""
+        """Group the problems that may be stacked into blocks with the same number of rows."""
         problems, p = self._problems, len(self._variables.kept.numbers)
         by_size: dict[int, list[int]] = {}
         for index in filter(problems.has_only_numbers, indices if self._applies else ()):
@@ -187,7 +204,7 @@ class Stacker:
         return found
 
     def answer(self, indices: Indices) -> Block:
-        """Answer the plain problems of one block, and leave out the others."""
+        """Fit one block of problems as a stack, leaving out any that need a fit of their own."""
         try:
             with np.errstate(all="ignore"):
                 return self._answer(indices)
@@ -195,6 +212,7 @@ class Stacker:
             return Block(indices[:0], [], {})
 
     def _answer(self, indices: Indices) -> Block:
+        """Fit a block's problems, and return the outputs of those that pass every precheck."""
         options, sent = self._options, self._problems.values(indices)
         data = np.ascontiguousarray(sent, dtype=np.float64)
         is_plain, rounding = self._look_plain(sent, data)
@@ -251,7 +269,10 @@ class Stacker:
         return suspect
 
     def _look_plain(self, sent: NDArray[Any], data: Array) -> tuple[NDArray[np.bool_], Array]:
-        """Mark the problems that pass every precheck, and give each variable's rounding."""
+        """Mark the problems (b × n × p) whose data surely need no treatment and no warning.
+
+        It also returns each variable's rounding error (b × p). `data` is `sent` as float64.
+        """
         (n, p), epsilon = data.shape[1:], self._problems.whole.data.epsilon
         across = np.ascontiguousarray(sent.swapaxes(0, 1))  # so that numpy's loops are long
         lows, highs = across.min(axis=0), across.max(axis=0)

@@ -71,7 +71,7 @@ class Variables:
 
     @classmethod
     def of(cls, cleaned: Selection, markers: Sequence[float]) -> "Variables":
-        """Return the variables of data that every treatment has cleaned."""
+        """Return the variables of cleaned data. `markers` are the numbers that mean a gap."""
         kept, field = cleaned.data.variables, field_of(cleaned.data.values)
         return cls(kept, cleaned.sent, markers, cleaned.covariates, field, cleaned.logs)
 
@@ -93,7 +93,7 @@ class Variables:
 
 @dataclass(frozen=True)
 class Rows:
-    """`points` and `rhs`, where given, with their columns in the order of the variables."""
+    """The arrays that an estimate is applied to, `points` and `rhs`, matched to its variables."""
 
     values: dict[str, Array]  # each k × p, or k × 2p for the parts of complex variables
     labels: dict[str, Sequence[str]]
@@ -117,7 +117,7 @@ class Alignment:
         self.notices: list[Notice] = []
 
     def rows(self, tables: Mapping[str, Table], *, whole: bool = False) -> Rows:
-        """Match every array of rows (k × p), and the covariates of `points`.
+        """Match the columns of `points` and `rhs` (k × p), and the covariates of `points`.
 
         A table whose row labels are the variables is transposed. `points` may have gaps, unless
         they must be `whole`.
@@ -234,6 +234,7 @@ def has_variables_as_rows(table: Table, variables: Axis) -> bool:
 
 
 def _only_rows(data: Dataset, rows: Indices) -> Dataset:
+    """Return the data with only the rows at these indices, in their original order."""
     return data.only_samples(np.isin(np.arange(len(data.values)), rows))
 
 

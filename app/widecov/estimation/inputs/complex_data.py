@@ -24,7 +24,7 @@ _BY_CHANCE, _ONE_SIDED = 1e-5, 0.7
 
 
 def checked(data: Dataset, table: Table, options: SampleOptions) -> Dataset:
-    """Return the data that were selected from a table, and refuse options that they cannot take.
+    """Return the data selected from `table`, refusing options that complex data cannot take.
 
     Cells of text have no dtype, so if those in use have no imaginary part, they become real.
     """
@@ -58,7 +58,10 @@ def checked(data: Dataset, table: Table, options: SampleOptions) -> Dataset:
 
 
 def in_field(field: NumberField, values: NDArray[Any], name: str) -> NDArray[Any]:
-    """Return the array of this name as the kind of numbers that a fit is of, if it can be that."""
+    """Convert the array called `name` to a fit's `field`, real or complex.
+
+    For a real fit, an imaginary part other than zero is refused.
+    """
     if field is COMPLEX:
         return values.astype(np.complex128, copy=False)
     remedy = " The fit is of real data. Send `data` as complex too, or each part as a row."
@@ -77,9 +80,10 @@ def split_into_parts(data: Dataset, guard: Guard) -> Dataset:
 
 
 def not_circular(data: Dataset, center: bool) -> list[Notice]:
-    """Warn of split complex data whose variables keep to one line of the complex plane.
+    """Warn if most complex variables keep to one line of the plane, instead of having any phase.
 
-    For a circular variable with m degrees of freedom, |Σx²|² / (Σ|x|²)² is about 2 / (m + 1).
+    `data` holds their real and imaginary parts (n × 2p). For a circular variable x with m degrees
+    of freedom, |Σx²|² / (Σ|x|²)² is about 2 / (m + 1).
     """
     if data.field is not COMPLEX:
         return []

@@ -1,4 +1,4 @@
-"""`input=covariance`: checking a matrix that is sent as the data, and finding rows that have it."""
+"""`input=covariance`: checking a covariance sent as the data, and making rows that reproduce it."""
 
 from dataclasses import replace
 from typing import Any
@@ -75,7 +75,7 @@ _LIKE_A_CORRELATION = 0.05
 
 
 def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Dataset:
-    """Return rows X, at most p × p, with XᵀX = (degrees of freedom) · S for a matrix S.
+    """Turn a sample covariance S into at most p rows X with XᵀX = (degrees of freedom) · S.
 
     `data` holds S (p × p), with its rows in the order of its columns. The result's
     `summarised_count` is `n_samples`.
@@ -197,7 +197,7 @@ def _root(
 
 
 def _rounding_error(matrix: NDArray[Any], deviations: NDArray[np.float64]) -> float:
-    """Estimate, from the digits, how far rounding moved an eigenvalue of the correlations.
+    """Estimate how far rounding a covariance's digits moved an eigenvalue of its correlations.
 
     Numbers with under two decimals, or two significant digits, are taken to be meant exactly.
     """
@@ -216,6 +216,7 @@ def _rounding_error(matrix: NDArray[Any], deviations: NDArray[np.float64]) -> fl
 
 
 def _impossible(fault: str) -> UnusableError:
+    """Return the error for a matrix that is no samples' covariance, because of `fault`."""
     return UnusableError(
         "not_positive_definite",
         f"No samples have this covariance: `data` {fault}. If it was rounded, send more digits. "

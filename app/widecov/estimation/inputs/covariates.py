@@ -40,15 +40,15 @@ class Covariate:
 
     @property
     def width(self) -> int:
-        """The number of regressors that it makes."""
+        """The number of regression columns that the covariate makes: 1, or one for each level."""
         return 1 if self.levels is None else len(self.levels)
 
     def is_named(self, name: str | None) -> bool:
-        """Tell whether this is its name, where 900 and 900.0 count as the same."""
+        """Tell whether the covariate has this name, where 900 and 900.0 count as the same."""
         return canonical_name(name or "") == canonical_name(self.name or "")
 
     def is_called(self, term: str) -> bool:
-        """Tell whether a term of an option is its name or its column's number."""
+        """Tell whether `term`, from an option, is the covariate's name or column number."""
         return self.is_named(term) or term == str(self.number)
 
     def regressors(self, cells: "Cells", array: str) -> Array:
@@ -134,6 +134,7 @@ def missing_cells(cells: Cells) -> np.ndarray:
 
 
 def _refusal(fault: str) -> UnusableError:
+    """Return the error for points whose covariates do not match the fit's, because of `fault`."""
     return UnusableError("unmatched_variables", f"{fault}. Correct it, or leave those points out.")
 
 
@@ -228,7 +229,7 @@ def split_off(data: Dataset, covariates: Sequence[Covariate]) -> tuple[Dataset, 
 
 
 def follow_samples(columns: Columns, before: Axis, after: Axis) -> Columns:
-    """Cut the columns, which go with the samples `before`, to the samples `after`."""
+    """Cut covariate columns, which have a cell for each sample `before`, to the samples `after`."""
     if not columns:
         return columns
     kept = before.places_of(after.numbers)

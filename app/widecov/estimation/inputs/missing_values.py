@@ -28,6 +28,7 @@ _MEASURED = 8  # values, from which a column's sign means something
 
 
 def _as_float32(marker: float) -> float:
+    """Round a missing-value marker to float32, unless it is too large or small for that."""
     return float(np.float32(marker)) if 1e-30 < abs(marker) < 1e38 else marker
 
 
@@ -55,9 +56,10 @@ _LOOKALIKES = np.unique([*_COMMON_MARKERS, *map(_as_float32, _COMMON_MARKERS)])
 
 
 def may_hold_markers(lows: NDArray[Any], highs: NDArray[Any]) -> NDArray[np.bool_]:
-    """Precheck each table for `warn_of_markers`, from its columns' extremes (… × p).
+    """Mark the tables that may hold a missing-value marker such as -999, erring toward yes.
 
-    It errs toward yes.
+    It is a quick precheck for `warn_of_markers`, from each column's least and greatest value (… ×
+    p).
     """
     sizes = np.abs(np.concatenate([lows, highs], axis=-1), dtype=np.float64)
     if not (large := sizes >= _LEAST_MARKER).any():
@@ -213,4 +215,5 @@ def require_enough_values(data: Dataset, center: bool) -> None:
 
 
 def _nothing_left(cause: str, remedy: str) -> UnusableError:
+    """Return the error for data whose missing values leave too little to estimate from."""
     return UnusableError("missing_values", f"No estimate exists: {cause}. Use {remedy}.")

@@ -27,7 +27,7 @@ from widecov.vocabulary.arrays import COVARIATES, WEIGHTS
 
 
 def dataset_of(table: Table, *, transposed: bool = False) -> Dataset:
-    """Return a table as it was sent as a Dataset, which is transposed if asked."""
+    """Convert a table to a Dataset of samples by variables, transposing it if asked."""
     n, p = table.values.shape
     row_numbers = np.arange(1, n + 1) if table.row_numbers is None else table.row_numbers
     numbers = np.arange(1, p + 1) if table.column_numbers is None else table.column_numbers
@@ -53,7 +53,7 @@ def refuse_text(table: Table, data: Dataset) -> None:
 
 
 def numeric_markers(options: ReadOptions) -> list[float]:
-    """Return those of `na_values` that are numbers."""
+    """Return the missing-value markers in the option `na_values` that are numbers, such as -999."""
     numbers = (
         parse_number(text.strip(), "comma" if "," in text else "point")
         for text in options.na_values
@@ -95,7 +95,7 @@ class Selection:
         return Selection(self.data.only_samples(rows), self.sent, columns, self.among_variables)
 
     def with_data(self, data: Dataset) -> "Selection":
-        """Return the selection with other data. The covariates lose any sample that they lack."""
+        """Return the selection with other data, and its covariates cut to the samples left."""
         if data is self.data:
             return self
         columns = covariates.follow_samples(self.columns, self.data.samples, data.samples)
@@ -156,6 +156,7 @@ def select_in_file_order(
 
 
 def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions) -> SampleDates:
+    """Return the samples' dates: the table's own, or its labels if an option needs time order."""
     if table.dates:
         return SampleDates(table.dates.cells, table.dates.name)
     return SampleDates(labels if options.follows_time else None)

@@ -27,7 +27,7 @@ class SampleDates:
 
     @property
     def oldest(self) -> int:
-        """The place of the sample that sorting will put first."""
+        """The index of the oldest sample, or 0 if the samples cannot be sorted by date."""
         timeline = self._timeline
         return int(timeline.order()[0]) if timeline and not _obstacle(timeline) else 0
 
@@ -58,6 +58,7 @@ class SampleDates:
 
 
 def _unsorted(cause: str, caveat: str = "") -> tuple[slice, list[Notice]]:
+    """Return the order that leaves the samples as they came, with a warning that gives `cause`."""
     message = (
         f"The samples were taken in the order that they came, as oldest first{caveat}. They were "
         f"not sorted, because {cause}."
@@ -66,10 +67,12 @@ def _unsorted(cause: str, caveat: str = "") -> tuple[slice, list[Notice]]:
 
 
 def _dates_repeat(timeline: Timeline) -> bool:
+    """Tell whether so many dates repeat that the rows may belong to several series."""
     return len(np.unique(timeline.moments)) < _DISTINCT_SHARE * len(timeline.moments)
 
 
 def _apparent_order(timeline: Timeline) -> str:
+    """Return a warning's clause on whether the dates seem newest first or out of order."""
     shares = [Timeline([moments]).falling_share for moments in timeline.readings]
     state = "run newest first" if max(shares) > 0.75 else "be out of order"
     return f"their dates {'may' if timeline.is_ambiguous else 'seem to'} {state}"

@@ -65,7 +65,10 @@ class Logs:
     spread: float = 0.0  # the standard deviation of a point's mean distance from those
 
     def applied_to(self, data: Dataset, periods: float) -> tuple[Dataset, "Logs"]:
-        """Transform the data, and return them with the transform as the fit's points need it."""
+        """Take the logs of the data, and return them with a `Logs` that records their level.
+
+        That level, `means` and `spread`, later shows whether points are in the data's units.
+        """
         if self.are_ratios and data.values.shape[1] < 2:
             raise UnusableError("no_variation", "transform=clr needs 2 variables or more.")
         self.check(data, "data")
@@ -87,7 +90,7 @@ class Logs:
         return data, replace(self, means=periods * means, spread=spread)
 
     def of(self, points: Array) -> Array:
-        """Transform points (k × p)."""
+        """Return log(points + pseudocount) (k × p), less each row's mean for log-ratios."""
         logs = self._logs(points)
         logs -= logs.mean(axis=1, keepdims=True) if self.are_ratios else 0
         return logs
@@ -113,6 +116,7 @@ class Logs:
         return [FitWarning.LOOKS_LIKE_LEVELS(message)]
 
     def _logs(self, values: NDArray[Any]) -> Array:
+        """Return log(values + pseudocount) as a new float64 array."""
         logs: Array = np.add(values, self.pseudocount, dtype=np.float64, order="C")
         return np.log(logs, out=logs)
 

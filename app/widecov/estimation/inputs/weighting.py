@@ -102,4 +102,5 @@ def apply_half_life(data: Dataset, half_life: float | None) -> Dataset:
 
 
 def _refusal(fault: str) -> UnusableError:
+    """Return the `invalid_weights` error that says `fault` of `sample_weights`."""
     return UnusableError("invalid_weights", f"`sample_weights` {fault}.")

@@ -1,1 +1,1 @@
-"""Fits that are kept: booked by the server, run by a worker, and stored as archives."""
+"""Stored models: fits that the server plans and queues, a worker runs, and an archive keeps."""

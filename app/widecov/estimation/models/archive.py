@@ -36,7 +36,7 @@ _COMPLEX_FORMAT, _COVARIANCE_INPUT_FORMAT = 4, 5
 
 @dataclass(frozen=True)
 class Kind:
-    """How one dataclass is stored."""
+    """The archive's format for one dataclass: the names under which its fields are stored."""
 
     dataclass: type
     first_fields: str  # the stored names of the fields that it had from the start, in order
@@ -47,7 +47,7 @@ class Kind:
 
     @property
     def attributes(self) -> dict[str, str]:
-        """The attribute that holds each stored field."""
+        """A map from each field's name in the archive to the dataclass's attribute."""
         names = [*self.first_fields.split(), *self.later_fields]
         return {name: self.renamed.get(name, name) for name in names}
 
@@ -147,6 +147,7 @@ def dumps(value: Any, *, least_format: int = 1, comment: bytes = b"") -> bytes:
 
 
 def _from_json(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
+    """Rebuild a stored value from its JSON layout, taking its arrays from the npz `archive`."""
     if not isinstance(value, dict):
         return [_from_json(item, archive) for item in value] if isinstance(value, list) else value
     match kind := value.pop("$"):
@@ -175,6 +176,7 @@ class _NewerError(Exception):
 
 
 def _opened(stored: bytes) -> Any:
+    """Return the fit or upload in an archive's bytes. Raises if its format is too new."""
     with io.BytesIO(stored) as file, np.lib.npyio.NpzFile(file) as archive:
         layout = orjson.loads(archive["layout"].tobytes())
         if layout["format"] > FORMAT:
@@ -221,6 +223,7 @@ def _is_whole(content: bytes) -> bool:
 
 
 def _is_usable(fitted: Any) -> bool:
+    """Tell whether an object read from a file is a fit whose shapes agree and that can score."""
     p = len(fitted.variables.kept.numbers) * fitted.variables.field.parts
     distance = fitted.form.mahalanobis(np.zeros((1, p)))
     return isinstance(fitted, Fitted) and fitted.mean.shape == (p,) and distance.tolist() == [0]

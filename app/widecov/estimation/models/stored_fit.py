@@ -71,6 +71,7 @@ def book_fit(
 
 
 def _booking(plan: Plan, prepared: Prepared) -> Booking:
+    """Return what queuing a planned fit must reserve: operations, memory and stored bytes."""
     (n, p), variables = prepared.data.fitted_shape, prepared.variables
     name_bytes = sum(len(name.encode()) + 8 for name in variables.sent.names or ())
     for each in variables.covariates:
@@ -95,7 +96,7 @@ def _booking(plan: Plan, prepared: Prepared) -> Booking:
 
 
 def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -> bytes:
-    """Return the tables and options as an archive, with the effort as its zip comment."""
+    """Pack a fit's tables and options as an archive for a worker; `effort` is its zip comment."""
     given = options.model_dump(exclude_defaults=True)
     # A release that does not know some part of it must refuse the upload, and not fit it without.
     formats = [
@@ -110,6 +111,7 @@ def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -
 
 
 def _effort_in(comment: bytes) -> Effort:
+    """Read the planned `Effort` from an upload's zip comment; the least, if that is empty."""
     if not comment:
         return _LEAST_EFFORT
     stored = orjson.loads(comment)
@@ -117,7 +119,10 @@ def _effort_in(comment: bytes) -> Effort:
 
 
 def fingerprint(upload: bytes) -> str:
-    """Hash what the caller sent. The effort is left out, since a repeat may be given another."""
+    """Return the SHA-256 of a packed upload, by which a repeated request is recognised.
+
+    The planned effort in its zip comment is left out, since a repeat may be given another.
+    """
     digest = hashlib.sha256(memoryview(upload)[: -2 - len(archive.comment_of(upload))])
     digest.update(bytes(2))  # the length of a zip file's comment
     return digest.hexdigest()

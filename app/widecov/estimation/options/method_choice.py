@@ -66,9 +66,10 @@ class MethodChoice(_Parameters):
 
 
 def _named(value: Any) -> Any:
+    """Expand a method's name to {"method": name}, and leave any other value as it is."""
     return {"method": value} if isinstance(value, str) else value
 
 
 def name_or(choice: type[MethodChoice]) -> BeforeValidator:
-    """Return a validator that lets a bare name stand for a method with no parameters."""
+    """Return a validator that accepts a method's name alone in place of a whole `choice`."""
     return BeforeValidator(_named, json_schema_input_type=MethodName | choice)

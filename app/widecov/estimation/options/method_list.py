@@ -28,6 +28,7 @@ def method_list() -> dict[str, Any]:
 
 
 def _parameters(method: type[Method]) -> list[dict[str, Any]]:
+    """Return the name, description, default and choices of each of a method's parameters."""
     return [
         {
             "name": field.name,

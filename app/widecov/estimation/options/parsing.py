@@ -25,6 +25,7 @@ class OptionsModel(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _normalised(cls, given: Any) -> Any:
+        """Drop absent options, and unwrap a list of one given for an option that is no list."""
         if not isinstance(given, dict):
             return given
         lists = list_fields(cls)
@@ -35,7 +36,10 @@ class OptionsModel(BaseModel):
 
     @classmethod
     def present(cls, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Drop what stands for absent: null, R's NULL (sent as {}), and empty lists."""
+        """Return the options without those that mean absent: null, R's NULL ({}), and [].
+
+        An empty list stays for the options in `may_be_empty`.
+        """
         return {
             key: value
             for key, value in given.items()
@@ -79,6 +83,7 @@ def as_list(value: T | list[T]) -> list[T]:
 
 
 def _as_integer(value: Any) -> Any:
+    """Convert a whole float such as 1e5 to an int, and leave any other value as it is."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -116,6 +121,7 @@ def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> Un
 
 
 def _is_union_tag(part: str) -> bool:
+    """Tell whether a step in a pydantic error's location names a type or a source, not a field."""
     return "[" in part or part.startswith("constrained-") or part in ("query", "header", "path")
 
 
@@ -134,12 +140,14 @@ def parse(model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, 
 
 @functools.lru_cache(256)  # a loop of small calls repeats its options
 def _parsed_before(model: type[OptionsModel], *query: tuple[str, str]) -> OptionsModel:
+    """Validate the options of a query string, caching the result for the next such call."""
     return _parse(model, dict(query), {})
 
 
 def _parse(
     model: type[AnyOptions], query: Mapping[str, Any], body: Mapping[str, Any]
 ) -> AnyOptions:
+    """Validate the query's and the body's options as one `model`, refusing any that disagree."""
     body = model.present(body)
     try:
         options = model.model_validate({**query, **body})

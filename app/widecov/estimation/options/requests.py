@@ -38,10 +38,12 @@ def split_list(value: Any) -> Any:
 
 
 def _delimiter_name(value: Any) -> Any:
+    """Convert a delimiter such as ";" to its name, and leave any other value as it is."""
     return next((name for name, mark in DELIMITERS.items() if mark == value), value)
 
 
 def _decimal_name(value: Any) -> Any:
+    """Convert "." or "," to "point" or "comma", and leave any other value as it is."""
     return "point" if value == "." else "comma" if value == "," else value
 
 
@@ -51,6 +53,8 @@ Count = Annotated[int, Field(ge=1, le=2**31 - 1), NOT_BOOLEAN]
 
 
 class _Ordered(OptionsModel):
+    """The option `order`, by rows or by columns, which reading and writing raw bytes share."""
+
     order: Literal["C", "F"] = Field(
         "C",
         description="Of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, "
@@ -182,7 +186,7 @@ class SampleOptions(LossOptions):
 
     @property
     def recipe(self) -> Recipe:
-        """How a Sample is to be made of the cleaned data, and of each of their folds."""
+        """The treatments to repeat on each fold: centring, filling gaps, scaling and so on."""
         fill = self.missing if self.missing in ("mean", "impute") else None
         return Recipe(self.center, fill, self.ddof, bool(self.robust), self.standardize)
 
@@ -204,7 +208,7 @@ class SampleOptions(LossOptions):
 
     @property
     def applied_options(self) -> dict[str, Any]:
-        """The treatments that a reply reports; the newer ones only if in use."""
+        """The options that a reply echoes; `pseudocount`, `periods` and `input` only if set."""
         applied_options = {"standardize": self.standardize, "robust": bool(self.robust)}
         defaults = {"pseudocount": 0, "periods": 1, "input": "samples"}
         used = {key: own for key, usual in defaults.items() if (own := getattr(self, key)) != usual}
@@ -264,6 +268,7 @@ class BatchOptions(EstimateOptions):
 
     @property
     def follows_time(self) -> bool:
+        """Whether the samples must be oldest first, as they also must for a `window`."""
         return super().follows_time or self.window is not None
 
 
@@ -289,6 +294,7 @@ class CompareOptions(SampleOptions):
 
     @property
     def follows_time(self) -> bool:
+        """Whether the samples must be oldest first, as they also must for forward validation."""
         return super().follows_time or self.validation == "forward"
 
 

@@ -79,7 +79,10 @@ class Query:
 
     @cached_property
     def _completed(self) -> tuple[Array, Array | float]:
-        """The points' deviations with their gaps filled, and the log-density at the mean."""
+        """The points' deviations from their mean (k × p), and the log-density at that mean.
+
+        Each gap in a point is filled with its expected value given the other cells.
+        """
         deviations = self.rows.values["points"] - self._expected
         if self.rows.gaps is None:
             return deviations, -0.5 * (self.form.size * np.log(2 * np.pi) + self.form.log_det())
@@ -169,11 +172,14 @@ FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
 
 
 class _Answering(Protocol):
-    def answer(self, name: str) -> Any: ...
+    """Anything that computes a fit's outputs by name: a `Query` or a `ComplexQuery`."""
+
+    def answer(self, name: str) -> Any:
+        """Compute the output of this name, such as `covariance`."""
 
 
 def query_of(fitted: Fitted, wanted: Wanted, rows: Rows, chosen: Indices | None) -> _Answering:
-    """Return the object that answers for a fit, which may be real or complex."""
+    """Return the object that computes a fit's outputs: a `Query`, or a `ComplexQuery`."""
     kind = ComplexQuery if fitted.variables.field is COMPLEX else Query
     return kind(fitted, wanted, rows, chosen)
 
@@ -193,7 +199,7 @@ _Arrays = dict[str, Any]
 
 
 class ComplexQuery:
-    """A `Query` of a complex fit, which converts the answers of the real one."""
+    """The outputs of a complex fit, converted from those of its real and imaginary parts."""
 
     def __init__(self, fitted: Fitted, wanted: Wanted, rows: Rows, chosen: Indices | None) -> None:
         self._real = Query(

@@ -49,6 +49,7 @@ class Matrices:
         return form if name == "covariance" else Triangular.from_dense(form.precision)
 
     def _notice_changes(self, besides: str | None = None) -> None:
+        """Find a matrix, other than `besides`, that was edited in place, and adopt it."""
         for name, (matrix, seen) in self._lent.items():
             if name != besides and not np.array_equal(matrix, seen):
                 return self.assign(name, matrix)

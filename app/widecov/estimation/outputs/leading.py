@@ -1,4 +1,7 @@
-"""The two outputs that `top` cuts short, `components` and `links`, with no p × p matrix."""
+"""Computing the leading eigenpairs (`components`) and strongest partial correlations (`links`).
+
+A wide fit needs no p × p matrix for either.
+"""
 
 from typing import Any
 
@@ -31,6 +34,7 @@ def components(form: Form, count: int) -> Factors:
 
 
 def _eigenpairs(form: Form, count: int) -> tuple[Array, Array]:
+    """Return a covariance's `count` largest eigenvalues, and their vectors (count × p)."""
     if isinstance(form, LowRank):
         order = np.argsort(-form.values, kind="stable")[:count]
         if np.array_equal(form.values[order], form.eigenvalues()[:count]):

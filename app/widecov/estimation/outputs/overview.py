@@ -1,4 +1,4 @@
-"""What the console draws of a fit of any width, computed in memory that is linear in p."""
+"""The correlations and eigenvalues that the web console plots, in memory that is linear in p."""
 
 from typing import Any
 

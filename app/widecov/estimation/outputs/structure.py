@@ -23,7 +23,7 @@ _BLOCKS_HELD = 14  # of rows of the precision, by all the threads that make them
 
 @dataclass(frozen=True)
 class Structure:
-    """The shape of a fitted form, as far as the cost of its outputs depends on it.
+    """The size, rank and kind of a fitted covariance, which decide what its outputs cost.
 
     It is known before the fit, and is stored with a model.
     """
@@ -32,8 +32,8 @@ class Structure:
     rank: int  # the most rows that its factors have
     banded: bool
     cheap_eigenvalues: bool
-    summed: bool = False  # it has no `factors`
-    searched: bool = False  # and its variances cost p² operations
+    summed: bool = False  # the form is a sum of parts, and has no `factors`
+    searched: bool = False  # a sum with far neighbours, whose variances cost p² operations
 
     @classmethod
     def of(cls, method: Method, n: int, p: int, *, standardize: bool) -> "Structure":
@@ -96,6 +96,7 @@ class Structure:
         return Cost(30.0 * self.p * side**2, 8 * (3 * self.p * side + 8 * side**2))
 
     def _links(self, wanted: Wanted, width: int, variables: Variables) -> Cost:
+        """Return the cost of finding the strongest partial correlations of `width` variables."""
         longest = max(map(len, variables.kept.names or [""]))
         each = 200 + longest * (32 if wanted.as_text else 16)
         memory = 8 * _BLOCKS_HELD * min(width, ROWS_AT_ONCE) * self.p + self._whole_matrices
@@ -103,6 +104,7 @@ class Structure:
         return Cost(self.products(rows), memory + each * wanted.count("links", width * width))
 
     def _components(self, count: int) -> Cost:
+        """Return the cost of `count` leading eigenpairs, from a dense matrix or by Lanczos."""
         if takes_dense_eigenpairs(self.p, count):
             return factorising(self.p) + factorising(self.p) + self._blocks(self.p)
         basis = eigen.lanczos_basis_size(count)

@@ -22,7 +22,7 @@ class Wanted:
     subset: Sequence[str] = ()
     top: int | None = None
     as_text: bool = False  # how the caller will write the result, for its cost
-    # Those of the subset's variables, once a batch has looked them up. A problem may lack some.
+    # The subset's column numbers, once a batch has looked them up. A problem may lack some.
     numbers: Sequence[int] | None = None
 
     @classmethod
@@ -68,7 +68,7 @@ class Wanted:
             )
 
     def count(self, name: str, most: int) -> int:
-        """Return how many `links` or `components` to give, where `most` exist."""
+        """Return how many `links` or `components` to give: `top` or its default, up to `most`."""
         return min(self.top or OUTPUTS[name].default_top or 0, most)
 
     def chosen(self, variables: Axis) -> Indices | None:

@@ -78,7 +78,10 @@ def _random_walk_threshold(count: Any) -> Any:
 
 
 def may_look_like_levels(stack: Array) -> NDArray[np.bool_]:
-    """Precheck each table (… × n × p) for `looks_like_levels`. It errs toward yes."""
+    """Mark the tables (… × n × p) whose columns may mostly be random walks, erring toward yes.
+
+    It is a quick precheck for `looks_like_levels`.
+    """
     n, some = stack.shape[-2], stack[..., evenly_spaced(stack.shape[-1], _CHECKED_VARIABLES)]
     steps = some[..., 1:, :] - some[..., :-1, :]
     bounds = column_squares(centred_columns(some)) * (

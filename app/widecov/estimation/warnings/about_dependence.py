@@ -26,10 +26,11 @@ _TAKEN = (
 
 @dataclass(frozen=True)
 class DependenceCheck:
-    """What is needed to warn of dependent rows, kept from before the data are freed.
+    """A check for rows that are copies or combinations of others, to be finished after the fit.
 
-    A closed formula takes such rows as they are, so they are looked for only if its own
-    factorisation shows a sign of them. That costs the fit nothing.
+    It keeps what it needs from before the data are freed. A method with a closed formula takes such
+    rows as they are, so they are looked for only if its own factorisation shows a sign of them.
+    That costs the fit nothing.
     """
 
     samples: Axis
@@ -41,7 +42,7 @@ class DependenceCheck:
 
     @classmethod
     def of(cls, data: Dataset, recipe: Recipe) -> "DependenceCheck":
-        """Note what the check will need of the data, which is at most a few of their columns."""
+        """Set up the check for dependent rows, keeping only the columns that a search needs."""
         (n, p), narrow = data.values.shape, None
         was_searched = recipe.hold_rows_out(data)
         if not (was_searched or data.summarised_count) and n <= 3 * p:
@@ -104,6 +105,7 @@ class DependenceCheck:
         return found + self._near_duplicates(sample, dependence)
 
     def _of_duplicates(self, dependence: RowDependence) -> str:
+        """Return the warning's sentences on rows that repeat others, and what was done."""
         repeats = dependence.repeats
         pairs = [
             f"{self.samples.label(row)} repeats {self.samples.label(dependence.firsts[row])}"
@@ -117,11 +119,13 @@ class DependenceCheck:
         return f"Some samples are copies or replicates: {listing(pairs, len(repeats))}. {done}"
 
     def _of_derived(self, dependence: RowDependence) -> str:
+        """Return the warning's sentences on rows made from others, as by interpolation."""
         rows = self.samples.listing(np.isin(np.arange(len(dependence.firsts)), dependence.derived))
         done = "They were left out." if self.was_searched else _TAKEN.format("Remove them")
         return f"Some samples are combinations of others, as interpolated ones are: {rows}. {done}"
 
     def _of_combinations(self, dependence: RowDependence, is_complex: bool) -> str:
+        """Return the warning's sentences on mixtures of rows with no variance, as in residuals."""
         count, basis = dependence.lost.shape[1], np.linalg.qr(dependence.lost)[0]
         shares = row_squares(basis)
         involved = shares > 0.02 * shares.max()
@@ -143,6 +147,7 @@ class DependenceCheck:
         )
 
     def _near_duplicates(self, sample: Sample, dependence: RowDependence) -> list[Notice]:
+        """Warn of two samples that nearly coincide, if there are no more rows than variables."""
         if len(dependence.firsts) > sample.p:
             return []
         if dependence.close:
@@ -181,6 +186,7 @@ def rows_are_independent(data: Dataset, center: bool) -> bool:
 
 
 def _residuals_message(sign: str) -> str:
+    """Return the warning that the samples may be regression residuals, given the `sign` of it."""
     return (
         f"The samples {sign}, as residuals do. If they are the residuals of k regressors, the "
         "estimate may be far too confident: set ddof=k, or send the original data with "
@@ -190,10 +196,7 @@ def _residuals_message(sign: str) -> str:
 
 
 def may_nearly_coincide(stack: Array) -> NDArray[np.bool_]:
-    """Precheck each table (b × n × p) for two rows that nearly coincide.
-
-    It errs toward yes.
-    """
+    """Mark the tables (b × n × p) that may have two nearly equal rows; quick, and erring to yes."""
     rows = stack - stack[:, :1]
     gram = rows @ np.ascontiguousarray(rows.mT)
     lengths = np.einsum("bii->bi", gram)

@@ -1,4 +1,4 @@
-"""The diagnostics of an estimate, and the warnings that hold it against its sample."""
+"""The diagnostics of an estimate, and the warnings that come from comparing it with its sample."""
 
 import functools
 import math
@@ -70,7 +70,10 @@ def notices(
 
 
 def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:
-    """Warn of variables whose variance given the others is far below its floor."""
+    """Warn of seldom-changing variables that the estimate takes as all but fixed by the others.
+
+    `floors` (p) holds the least variance that each should have, given the others.
+    """
     factors = form.factors()
     own = factors.get("residual_variances")  # given those before, and so no less than given all
     own = 1 / low_rank_precision_diagonal(factors) if own is None else own

@@ -30,6 +30,7 @@ def notices(fitted: Fitted, wanted: Wanted, rows: Rows) -> list[Notice]:
 
 
 def _unused(wanted: Wanted, rows: Rows) -> list[Notice]:
+    """Warn if `points` or `rhs` was sent, but no wanted output uses it."""
     said = [
         f"No output uses `{array}`. Add one of these to `outputs`: "
         f"{', '.join(name for name, output in OUTPUTS.items() if output.needs == array)}."
@@ -62,7 +63,7 @@ def _points_are_not_plain_samples(fitted: Fitted) -> list[Notice]:
 
 
 def _untransformed(fitted: Fitted, points: Array) -> list[Notice]:
-    """Warn of points so far from a fit of changes that they may still be levels."""
+    """Warn of points so far from a fit of returns or differences that they may still be prices."""
     transform = fitted.summary.get("transform", "none")
     if transform == "none" or fitted.variables.logs:
         return []

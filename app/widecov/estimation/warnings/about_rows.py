@@ -69,7 +69,10 @@ def outlying_rows(data: Dataset, design: Design, *, are_capped: bool) -> list[No
 
 
 def may_have_outlying_rows(values: NDArray[Any], weights: Array | None = None) -> NDArray[np.bool_]:
-    """Precheck each table (… × n × p) for `outlying_rows`, from a few columns."""
+    """Mark the tables (… × n × p) in which a few rows may carry most of the variance.
+
+    It is a quick precheck for `outlying_rows`, from a few columns.
+    """
     n, p = values.shape[-2:]
     step = max(1, p // min(max(_PRECHECK_CELLS // n, 8), 32))
     some = centred_columns(values[..., ::step].astype(np.float64))
@@ -83,13 +86,15 @@ def may_have_outlying_rows(values: NDArray[Any], weights: Array | None = None) -
 
 
 def _shortest_run(samples: float) -> int:
+    """Return how many equal values in a row, among this many samples, may count as stale."""
     return max(_SHORTEST_RUN, int(_RUN_SHARE * samples))
 
 
 def may_be_stale(values: NDArray[Any], samples: float) -> NDArray[np.bool_]:
-    """Precheck each variable of `values` (… × n × p) for `stale_variables`.
+    """Mark the variables of `values` (… × n × p) that may hold one value for many rows on end.
 
-    A long run of one value must take in three neighbours among some evenly spaced rows.
+    It is a quick precheck for `stale_variables`: a long run of one value must take in three
+    neighbours among some evenly spaced rows.
     """
     some = values[..., :: _shortest_run(samples) // 3, :]
     later, earlier = some[..., 1:, :], some[..., :-1, :]
@@ -128,10 +133,10 @@ def stale_variables(data: Dataset, transform: str) -> list[Notice]:
 
 
 def _longest_runs(columns: NDArray[Any]) -> tuple[Indices, Indices, Array]:
-    """Return each column's longest run: its length, its last row and its log chance.
+    """Return each column's longest run of one value: its length, last row and log probability.
 
-    The chance is that under a shuffle, and counts as 1 unless the column mostly moves outside the
-    run. Gaps are passed over.
+    The probability is that of such a run in the shuffled column, and counts as 1 unless the column
+    mostly moves outside the run. Gaps are passed over.
     """
     seen, across = ~np.isnan(columns), np.arange(columns.shape[1])
     counts = np.cumsum(seen, axis=0)

@@ -92,6 +92,10 @@ def _with_pandas_index(table: pa.Table) -> tuple[pa.Table, list[str]]:
 def _values_and_kinds(
     column: pa.ChunkedArray, reading: Reading
 ) -> tuple[NDArray[np.float64] | float, NDArray[np.uint8] | int]:
+    """Return an Arrow column's cells as float64, and each one's `Kind`, such as number or date.
+
+    Either result may be one scalar that stands for every cell.
+    """
     if _is_number_type(column.type):
         return column.cast(pa.float64(), safe=False).to_numpy(), Kind.NUMBER
     if pa.types.is_temporal(column.type) and not pa.types.is_duration(column.type):
@@ -106,6 +110,7 @@ def _values_and_kinds(
 
 
 def _column_texts(column: pa.ChunkedArray) -> list[str]:
+    """Return each cell of an Arrow column as text, or its row number if the type has no text."""
     if _is_text_type(column.type):
         texts, places = _distinct_texts(column)
         return [texts[place] for place in places]
@@ -176,6 +181,10 @@ def _periods_as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArra
 
 
 def _plain_columns(name: str, column: Any, reading: Reading) -> Iterator[tuple[str, Any]]:
+    """Yield the name and values of each flat column in an Arrow column of records or lists.
+
+    Any other column is yielded as one.
+    """
     checkpoint()
     kind = column.type
     # Other packages' own types, such as pandas' intervals, are stored as records but are labels.
@@ -198,6 +207,7 @@ def _plain_columns(name: str, column: Any, reading: Reading) -> Iterator[tuple[s
 
 
 def _holds_numbers(kind: pa.DataType) -> bool:
+    """Tell whether an Arrow type is numeric, or is lists of numbers nested to any depth."""
     inner = getattr(kind, "storage_type", None) or getattr(kind, "value_type", None)
     return (
         _is_number_type(kind) if inner is None or pa.types.is_map(kind) else _holds_numbers(inner)
@@ -225,6 +235,7 @@ def _decode(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _runs_as_codes(runs: pa.RunEndEncodedArray) -> pa.DictionaryArray:
+    """Convert a run-end encoded Arrow array to a dictionary array, without copying its values."""
     codes = np.searchsorted(runs.run_ends.to_numpy(), runs.offset + np.arange(len(runs)), "right")
     return pa.DictionaryArray.from_arrays(codes.astype(np.int32), runs.values)
 

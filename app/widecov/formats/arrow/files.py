@@ -122,6 +122,7 @@ def _unpacked_ipc_size(body: bytes) -> int:
 
 
 def _messages(body: bytes) -> Iterator[pa.ipc.Message]:
+    """Yield the messages of an Arrow IPC stream, or those that an IPC file's footer lists."""
     if not body.startswith(_FILE_MAGIC):
         yield from pa.ipc.MessageReader.open_stream(body)
         return
@@ -134,6 +135,7 @@ def _messages(body: bytes) -> Iterator[pa.ipc.Message]:
 
 
 def _read_unsigned(buffer: memoryview, at: int, code: str = "<I") -> int:
+    """Return the unsigned integer at byte `at`, in the `struct` format `code`."""
     return int(struct.unpack_from(code, buffer, at)[0])
 
 
@@ -150,6 +152,7 @@ def _field_target(buffer: memoryview, table: int, field: int) -> int | None:
 
 
 def _read_structs(buffer: memoryview, vector: int | None, layout: str) -> Iterator[tuple[int, ...]]:
+    """Iterate over the structs of the flatbuffer vector at byte `vector`; none if that is None."""
     if vector is None:
         return iter(())
     size = _read_unsigned(buffer, vector) * struct.calcsize(layout)

@@ -56,6 +56,7 @@ def parse_block(text: bytes, delimiter: str, cells: CellReader) -> Block | None:
 
 
 def _offsets(flat: pa.StringArray) -> NDArray[np.int32]:
+    """Return the byte at which each string of an Arrow array starts, and the end of the last."""
     return np.frombuffer(flat.buffers()[1], np.int32, len(flat) + 1)
 
 
@@ -107,7 +108,10 @@ def _plain_numbers(
     width: int,
     cells: CellReader,
 ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-    """Return each cell's value, and a mask of the plain numbers, for which alone it is valid."""
+    """Return each cell's value, and a mask of those written as simple decimals, such as -1.5e3.
+
+    The values of the other cells are arbitrary.
+    """
     (_, offsets, data), step = flat.buffers(), len(flat) // len(ends)
     if data is None or not data.size:
         return np.empty(len(ends)), np.zeros(len(ends), dtype=bool)
@@ -129,6 +133,7 @@ def _plain_numbers(
 
 
 def _are_plain_numbers(texts: pa.StringArray) -> NDArray[np.bool_]:
+    """Mark the strings that are simple decimals, such as -1.5e3, with no grouping or units."""
     return np.asarray(pc.match_substring_regex(texts, _PLAIN_NUMBER))
 
 

@@ -94,6 +94,7 @@ def _join_spaced_complex(body: bytes, reading: Reading) -> bytes:
 
 
 def _may_have_decimal_commas(body: bytes, delimiter: str) -> bool:
+    """Tell whether the text has a comma that is no delimiter, and so could be a decimal mark."""
     if delimiter != ",":
         return b"," in body
     starts = range(0, len(body), 4 * BLOCK_BYTES) if b'"' in body else ()
@@ -168,6 +169,7 @@ def _claim_longest_row(body: bytes, delimiter: str, reading: Reading) -> None:
 
 
 def _split_lines(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    """Split each line into cells with the csv module. A space delimiter means any whitespace."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -211,6 +213,7 @@ def _detect_covariate_delimiter(body: bytes) -> str | None:
 
 
 def _is_number(cell: str) -> bool:
+    """Tell whether a cell is a real number under either decimal mark, or a complex one."""
     if _SHORT_DECIMAL.fullmatch(cell) or parse_complex(cell, surely=True) is not None:
         return True
     return parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None

@@ -46,12 +46,14 @@ def _escape_formula(text: str) -> str:
 
 
 def _format_cell(cell: object) -> object:
+    """Prepare a cell for CSV: a complex number as text, and formula-like text escaped."""
     if isinstance(cell, complex):
         return format_complex(cell)
     return _escape_formula(cell) if isinstance(cell, str) else cell
 
 
 def _number_lines(block: NDArray[Any]) -> list[bytes]:
+    """Encode each row of a matrix as comma-separated numbers, with no line ending."""
     if block.dtype.kind == "c":
         return list(map(csv_line, block.tolist()))
     return orjson.dumps(block, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")

@@ -83,6 +83,7 @@ def _only_zip_member(body: bytes, reading: Reading) -> bytes | None:
 
 
 def _only_tar_member(body: bytes, reading: Reading) -> bytes:
+    """Return the content of the one file in a tar archive, refusing none or several."""
     reading.claim(3 * len(body))
     with (
         refusing_damaged("tar archive"),

@@ -126,6 +126,7 @@ def _is_complex_object(value: Any, reading: Reading) -> bool:
 
 
 def _join_complex_parts(real: Table, imaginary: Table, reading: Reading) -> Table:
+    """Join the tables `real` and `imag` into a complex one, if their shapes and names agree."""
     if real.is_complex or imaginary.is_complex:
         raise UnusableError("not_a_number", f"`real` and `imag` of `{reading.name}` must be real.")
     layouts = [(t.values.shape, t.columns, t.labels) for t in (real, imaginary)]
@@ -141,10 +142,12 @@ def _join_complex_parts(real: Table, imaginary: Table, reading: Reading) -> Tabl
 
 
 def _holds_matrices(value: Any) -> bool:
+    """Tell whether a JSON list's first item is a list of lists, as in a 3-D array."""
     return isinstance(value[0], list) and bool(value[0]) and is_list(value[0][0])
 
 
 def _stack_of_matrices(matrices: list[Any], reading: Reading) -> Table:
+    """Read a JSON list of b matrices as one b × n × p table, refusing unequal shapes."""
     n, p = len(matrices[0]), len(matrices[0][0])
     for number, rows in enumerate(matrices, 1):
         if not (isinstance(rows, list) and len(rows) == n and all(map(is_list, rows))) or any(
@@ -223,6 +226,7 @@ def _with_labels(table: Table, labels: Sequence[Any]) -> Table:
 
 
 def _refuse_ragged(lines: Sequence[Any], word: str, name: str) -> None:
+    """Refuse lists of unequal length. The error calls each a `word`, of the array `name`."""
     for number, line in enumerate(lines, 1):
         if len(line) != len(lines[0]):
             raise UnreadableError(
@@ -264,6 +268,7 @@ def _stack_rows(lines: Sequence[Any], reading: Reading) -> tuple[NDArray[np.floa
 def _transposed(
     numbers: NDArray[np.float64], others: _NonNumbers
 ) -> tuple[NDArray[np.float64], _NonNumbers]:
+    """Transpose a matrix, and the positions of its cells that are no numbers."""
     return numbers.T, {(column, row): value for (row, column), value in others.items()}
 
 

@@ -104,7 +104,10 @@ def _is_bare_array(document: Any, matrices: Matrices, reading: Reading) -> bool:
 
 
 def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
-    """Parse the document, lifting out its plain matrices by the quick path where possible."""
+    """Parse a JSON body, and return the document with its matrices of numbers held apart.
+
+    Where the quick path can read a matrix, the document has a placeholder string, which is its key.
+    """
     rest, matrices = lift_matrices(body, reading)
     if matrices:
         try:
@@ -120,12 +123,14 @@ def _parse(body: bytes, reading: Reading) -> tuple[Any, Matrices]:
 
 
 def _complex_as_object(array: Any) -> dict[str, Any]:
+    """Convert a complex array to {"real": …, "imag": …} for orjson; else raise TypeError."""
     if not (isinstance(array, np.ndarray) and array.dtype.kind == "c"):
         raise TypeError
     return {"real": array.real.copy(), "imag": array.imag.copy()}
 
 
 def _encode_in_chunks(value: Any) -> Iterator[bytes | memoryview]:
+    """Yield a value's JSON text in pieces, with large arrays a block of rows at a time."""
     if isinstance(value, dict):
         for index, (key, item) in enumerate(value.items()):
             yield (b"," if index else b"{") + orjson.dumps(key) + b":"

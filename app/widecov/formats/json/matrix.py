@@ -24,7 +24,7 @@ Matrices = dict[str, NDArray[np.float64]]
 
 
 def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
-    """Parse the plain matrices in JSON text, and put a placeholder string in the place of each.
+    """Parse the all-number matrices in JSON text, and put a placeholder string in place of each.
 
     Return the remaining text, and the matrices by placeholder.
     """
@@ -45,7 +45,10 @@ def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
 
 
 def _matrix(body: bytes, start: int, stop: int, reading: Reading) -> NDArray[np.float64] | None:
-    """Parse the rows in body[start:stop], or return None unless they form a plain matrix."""
+    """Parse the JSON rows in body[start:stop]; None unless all are equally long lists of numbers.
+
+    A null or NaN counts as a number.
+    """
     blocks: list[NDArray[np.float64]] = []
     width, total = None, 0
     while start < stop:

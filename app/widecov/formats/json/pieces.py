@@ -153,7 +153,7 @@ def _lines_as_list(body: bytes, reading: Reading) -> bytes:
 
 
 class _Parser:
-    """A parser that walks a large document's containers, and parses their children in runs."""
+    """A parser of large JSON that walks its lists and objects, parsing many items at a time."""
 
     def __init__(self, body: bytes, reading: Reading) -> None:
         self._body, self._reading, self._at = body, reading, 0
@@ -163,14 +163,17 @@ class _Parser:
         reading.claim(40 * LONGEST_RUN)
 
     def skip_space(self) -> int:
+        """Advance past any whitespace, and return the new position in bytes."""
         self._at = _SPACE.match(self._body, self._at).end()  # type: ignore[union-attr]
         return self._at
 
     def syntax_error(self, cause: str) -> UnreadableError:
+        """Return the error for invalid JSON at the current line and column."""
         line, start = self._body.count(b"\n", 0, self._at), self._body.rfind(b"\n", 0, self._at)
         return text.invalid(f"{cause} at line {line + 1}, column {self._at - start}")
 
     def value(self, depth: int) -> Any:
+        """Parse the next JSON value, which lies inside `depth` lists or objects."""
         opener = self._body[self.skip_space() : self._at + 1]
         self._reading.spend(4)
         if opener in _CLOSERS:
@@ -179,6 +182,7 @@ class _Parser:
         return self._token(_SCALAR, 0, "Expecting value")
 
     def _token(self, pattern: re.Pattern[bytes], group: int, cause: str) -> Any:
+        """Parse the scalar or key that `pattern` matches next, or raise `cause` as an error."""
         try:
             if found := pattern.match(self._body, self._at, self._at + 2**24):
                 value, self._at = text.loads(found[group], self._reading), found.end()
@@ -188,6 +192,7 @@ class _Parser:
         raise self.syntax_error(cause)
 
     def _container(self, opener: bytes, depth: int) -> Any:
+        """Parse the list or object that opens at the current position, many items at a time."""
         closer, reach = _CLOSERS[opener], LONGEST_RUN
         children: Any = [] if opener == b"[" else {}
         self._at += 1
@@ -211,7 +216,10 @@ class _Parser:
         return children
 
     def _parse_run(self, opener: bytes, reach: int, depth: int) -> Any:
-        """Parse as many children as end within `reach` bytes, or return None if that cut fails."""
+        """Parse at once the items of a list or object that end within the next `reach` bytes.
+
+        Returns None if the text cut off there does not parse.
+        """
         body, start = self._body, self._at
         key = _KEY.match(body, start, start + reach) if opener == b"{" else None
         value = key.end() if key else start
@@ -232,6 +240,7 @@ class _Parser:
         return run or None
 
     def _add(self, children: Any, run: Any) -> None:
+        """Add the newly parsed items `run` to the list or object `children`, packing long rows."""
         values = [self._pack(v) for v in (run.values() if isinstance(run, dict) else run)]
         self._reading.claim(
             sum(map(_estimated_bytes, values)) + 100 * len(run) * isinstance(run, dict)
@@ -292,6 +301,7 @@ def _contains_word(piece: bytes, word: bytes) -> bool:
 
 
 def _estimated_bytes(value: Any) -> int:
+    """Estimate the memory that a parsed JSON value takes, with all that is nested in it."""
     if isinstance(value, PackedRow):
         return 400 + 8 * len(value) + 200 * len(value.others)
     if isinstance(value, list | dict):

@@ -70,6 +70,7 @@ def refuse_repeats(keys: Iterable[str]) -> None:
 
 
 def _dict_of_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object's dict from its pairs, refusing a key that appears twice."""
     document = dict(pairs)
     if len(document) < len(pairs):
         refuse_repeats(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)

@@ -1,4 +1,4 @@
-"""The body of a table, which is its rows of samples, and the cells that a whole column settles.
+"""A table's rows of samples, and the reading of cells whose meaning depends on their column.
 
 Only its column tells whether 1.5M or 2j is a number or a label, and whether text is an error or the
 level of a factor.
@@ -108,6 +108,7 @@ def split_complex(body: TableBody, reading: Reading) -> tuple[TableBody, _Imagin
 
 
 def _may_be_a_label(text: str) -> bool:
+    """Tell whether text such as 2j reads as a complex number, but could as well be a label."""
     return parse_complex(text) is not None and parse_complex(text, surely=True) is None
 
 

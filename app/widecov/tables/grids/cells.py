@@ -55,6 +55,7 @@ _PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
 
 
 def _number_pattern(point: str, group: str) -> re.Pattern[str]:
+    """Compile the regex of an unsigned number with these decimal and thousands marks."""
     grouped = rf"[1-9]\d{{0,2}}(?:[{group}]\d\d)*(?:[{group}{_SPACES}]\d{{3}})+"
     return re.compile(
         rf"(?:(?:{grouped}|\d+)(?:[{point}](?:\d+|(?=e)))?|[{point}]\d+)(?:e[+-]?\d+)?"
@@ -154,7 +155,7 @@ class CellReader:
         self.dates_mark_gaps = any(map(ISO_DATE.match, self._markers))
 
     def plain_numbers(self, row: Sequence[object]) -> list[float] | None:
-        """Convert a row quickly, or return None unless all its cells are plain numbers."""
+        """Convert a row's cells quickly with `float`, or return None if any needs more care."""
         if row and type(row[-1]) is float and set(map(type, row)) == {float}:
             return list(row)  # type: ignore[arg-type]
         try:

@@ -49,7 +49,7 @@ def select_columns(body: TableBody, reading: Reading, notices: list[Notice]) -> 
 def _select_real_columns(
     body: TableBody, reading: Reading, notices: list[Notice], measured: Mask
 ) -> Table:
-    """Build the table from a body of real numbers.
+    """Build a `Table` from a body of real numbers, leaving out its columns of labels or indexes.
 
     The `measured` columns are never taken as an index, however their numbers run.
     """

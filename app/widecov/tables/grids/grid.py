@@ -64,6 +64,7 @@ class Grid:
         return [self.column(rows, columns[0])] if len(columns) == 1 else self._reread(rows, columns)
 
     def _reread(self, rows: NDArray[np.intp], columns: Sequence[int]) -> list[list[str]]:
+        """Read the source again, and return the text of each of `columns` in these rows."""
         found: list[list[str]] = [[] for _ in columns]
         places = [self.margin + column for column in columns]
         for _, cells in _rows_numbered(self.source, self.row_numbers[rows]):
@@ -92,7 +93,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Block:
-    """Consecutive rows of one length, already parsed."""
+    """Consecutive rows of a text file, all of one length, already parsed into numbers and kinds."""
 
     numbers: NDArray[np.float64]
     kinds: NDArray[np.uint8]
@@ -188,6 +189,7 @@ class _RowBuffer:
         self.claimed = 0
 
     def add_row(self, number: int, row: Sequence[object]) -> None:
+        """Parse the cells of the file's row `number`, and append them unless all are blank."""
         values, kinds, slow_cells = _parse_row(row, self._cells)
         self._reading.spend(slow_cells + len(row) / 4)
         if not (used := len(kinds.rstrip(bytes([Kind.BLANK])))):
@@ -201,6 +203,7 @@ class _RowBuffer:
         self.kinds += kinds[:used]
 
     def add_block(self, first_number: int, block: Block) -> None:
+        """Append rows that are already parsed, the first being the file's row `first_number`."""
         count, width = block.kinds.shape
         self._claim_memory(count * width, count)
         self._reading.spend(block.slow_cells + count + count * width / 20)
@@ -238,6 +241,7 @@ class _RowBuffer:
         return numbers, kinds
 
     def _claim_memory(self, cells: int, rows: int) -> None:
+        """Reserve memory for this many more cells and rows, or refuse a table that is too large."""
         cells, rows = cells + len(self.numbers), rows + len(self.first_cells)
         if (needed := _BYTES_PER_CELL * cells + _BYTES_PER_ROW * rows) > self.claimed:
             self._reading.expand_to_table(cells)
@@ -277,7 +281,7 @@ def _commonest_length(lengths: NDArray[np.intp]) -> int:
 
 @dataclass(frozen=True)
 class _RowSummary:
-    """What each non-empty row of a sheet holds, enough to tell where a new table starts."""
+    """The counts of numbers and text in each non-empty row, which show where a new table starts."""
 
     row_numbers: NDArray[np.intp]
     numbers: NDArray[np.intp]  # how many of the row's cells are numbers or gaps

@@ -125,6 +125,7 @@ def _differ_by_common_factor(
 
 
 def _is_zero_padded(text: str) -> bool:
+    """Tell whether text is four or more digits with a leading zero, as a code such as 0042 is."""
     return len(text) > 3 and text.isdigit() and text[0] == "0"
 
 

@@ -55,6 +55,7 @@ class _CellCounts:
 
 
 def _count_cells(grid: Grid) -> _CellCounts:
+    """Find a grid's mostly numeric columns, and count each row's numbers and texts in them."""
     is_number, is_text = grid.kinds <= Kind.OTHER_NUMBER, grid.kinds >= Kind.TEXT
     counted = is_number.any(axis=1)
     numbers, texts = (flags[counted].sum(axis=0, dtype=np.int32) for flags in (is_number, is_text))
@@ -152,6 +153,7 @@ def _read_covariates(grid: Grid, reading: Reading) -> Table:
 
 
 def _body_of_rows(grid: Grid, rows: Rows, names: list[str] | None) -> TableBody:
+    """Return these rows of a grid as a `TableBody`, whose columns have these names."""
     # A slice makes no copy.
     run = slice(rows[0], rows[-1] + 1) if len(rows) and np.ptp(rows) < len(rows) else rows
     return TableBody(
@@ -223,6 +225,7 @@ def _sample_rows(grid: Grid, counts: _CellCounts, header: int | None) -> Rows:
 
 
 def _refuse_ragged_rows(grid: Grid, rows: Rows, header_rows: list[int], reading: Reading) -> None:
+    """Refuse a row with too few or too many cells, or rows that were split at decimal commas."""
     width = grid.kinds.shape[1]
     needed = min(
         width, grid.used_lengths[rows].max(initial=grid.used_lengths[header_rows].max(initial=0))
@@ -267,6 +270,7 @@ def _without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
 
 
 def _ignored_rows_warnings(grid: Grid, used: Rows, reading: Reading) -> list[Notice]:
+    """Warn that the grid's rows outside `used` were left out as titles, notes or totals."""
     left_out = np.delete(np.arange(len(grid.first_cells)), used)
     if not len(left_out):
         return []

@@ -108,6 +108,7 @@ def _is_date_name(name: str) -> bool:
 
 
 def _holds_numeric_dates(body: TableBody, column: int, name: str) -> bool:
+    """Tell whether a column's name or numbers show that it holds dates, such as 20241231."""
     values = body.numbers[:, column]
     if PLAIN_DATE_NAME.fullmatch(name) or (name.lower() == "year" and np.all(values % 1 == 0)):
         return True
@@ -147,6 +148,7 @@ def _with_named_months(
 
 
 def _join_days_and_times(days: Sequence[str], times: Sequence[float | None]) -> list[str]:
+    """Append to each date its time, given in seconds since midnight, as hh:mm:ss.sss."""
     return [
         day if t is None else f"{day} {t // 3600 % 25:02.0f}:{t // 60 % 60:02.0f}:{t % 60:06.3f}"
         for day, t in zip(days, times, strict=True)
@@ -154,6 +156,8 @@ def _join_days_and_times(days: Sequence[str], times: Sequence[float | None]) -> 
 
 
 def _dates_from_parts(body: TableBody, parts: dict[str, int]) -> list[str]:
+    """Return each row's ISO date, from the columns of year, month, day and so on in `parts`."""
+
     def part(name: str, default: int = 1) -> np.ndarray:
         return body.numbers[:, parts[name]].astype(np.int64) if name in parts else np.array(default)
 

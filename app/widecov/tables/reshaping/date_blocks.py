@@ -83,7 +83,10 @@ def align_on_dates(body: TableBody, reading: Reading) -> tuple[TableBody, list[N
 
 
 def _find_blocks(body: TableBody, *, numbered: bool) -> list[_DateBlock]:
-    """Pair each run of date columns with its series. With `numbered`, dates may be numbers."""
+    """Pair each group of adjacent date columns with the columns of values that it dates.
+
+    With `numbered`, dates may be numbers.
+    """
     kinds, numbers = body.kinds[:_TOP_ROWS], body.numbers[:_TOP_ROWS]
     dated = (kinds == Kind.DATE).sum(axis=0) > (kinds == Kind.NUMBER).sum(axis=0)
     leading = [*body.declared_labels, *range(len(dated))[:2]]
@@ -113,6 +116,7 @@ def _empty_columns(body: TableBody) -> NDArray[np.bool_]:
 
 
 def _holds_numeric_dates(body: TableBody, column: int) -> bool:
+    """Tell whether a column's top rows are dates written as numbers, such as 20241231."""
     values = body.numbers[:_TOP_ROWS, column]
     if not len(values := values[~np.isnan(values)]) or values.min() <= 1e4:
         return False

@@ -173,6 +173,7 @@ def _chosen_value_columns(body: TableBody, values: list[int], reading: Reading) 
 
 
 def _are_dates(texts: list[str]) -> bool:
+    """Tell whether all the texts look like dates, or parse as dates in one certain order."""
     if all(map(is_date, texts)):
         return True
     timeline = None if texts[0].isdigit() else Timeline.of(texts)
@@ -267,6 +268,7 @@ def _pivot(
 def _refuse_repeats(
     body: TableBody, sample: _KeyColumn, variable: _KeyColumn, rows: Rows, array: str, terms: str
 ) -> None:
+    """Refuse a long table in which two of `rows` are for the same sample and variable."""
     pairs = sample.pairs_with(variable)[rows]
     order = np.argsort(pairs, kind="stable")
     if len(repeats := np.flatnonzero(np.diff(pairs[order]) == 0)):
@@ -282,6 +284,7 @@ def _refuse_repeats(
 
 
 def _refuse_text(body: TableBody, rows: Rows, column: int, reading: Reading) -> None:
+    """Refuse a cell in these rows of a long table's column that cannot be read as a number."""
     kinds = body.kinds[rows, column]
     if len(wrong := rows[(kinds >= Kind.TEXT) | (kinds == Kind.OTHER_NUMBER)]):
         raise UnusableError(
