@@ -1,1 +1,1 @@
-"""Arrays in, estimates out."""
+"""The numerical core, which turns arrays of samples into covariance estimates."""

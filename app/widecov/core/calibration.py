@@ -33,7 +33,7 @@ from widecov.core.treatments.sketch import Sketch, spread_columns
 from widecov.errors import UnusableError
 
 FEW_CELLS = (1, 3, 10, 36, 128)  # a row is also scored on so many cells, for points with gaps
-MOST_ROWS = 1000  # about the most that are scored
+MOST_ROWS = 1000  # about the most held-out rows that are scored
 _QUICK_OPERATIONS = 1e10  # of one fit, below which more folds are used
 _LARGEST_SHIFT = 0.5  # of the log-distances, when they are extrapolated to all the rows
 _TAIL_DEGREES = 6  # of the Student-t tail beyond the largest held-out distance
@@ -41,7 +41,7 @@ _SMALLEST = 1e-300
 _DRAWS, _PROBES = 8, 4  # a scale reference's probes come a few at a time, to save memory
 
 # Correlation along the rows, as in a series.
-_COLUMNS, _ROWS = 256, 2000  # from which it is measured
+_COLUMNS, _ROWS = 256, 2000  # the most from which that correlation is measured
 _NOTABLE_CORRELATION = 0.1  # takes a hundredth off a held-out row's distance
 _STRONG_CORRELATION = 0.2
 _MOST_APART = 0.125  # of the rows, on each side of a fold
@@ -49,10 +49,10 @@ _MOST_APART = 0.125  # of the rows, on each side of a fold
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The distances of held-out training rows, among which a new point's is ranked."""
+    """The Mahalanobis distances of held-out training rows, which give new points p-values."""
 
     counts: Indices  # ascending numbers of observed cells, of which the last is p
-    logs: Array  # counts × rows: the log of a held-out row's squared distance per cell, on so many
+    logs: Array  # counts × rows: a held-out row's log squared distance per cell, at each count
     weights: Array  # one for each held-out row
     # The mean is estimated too. With u = (1, regressors − origin), it adds u · error · uᵀ.
     origin: Array
@@ -81,7 +81,11 @@ class Calibration:
         return np.where(observed == 0, 1.0, np.where(lower == upper, lower, between))
 
     def _tail_shares(self, reference: Array, logs: Array) -> Array:
-        """Return the share of the weight that is at least as far out, with the point's own."""
+        """Return the p-value of each log-distance in `logs`, among the held-out ones, `reference`.
+
+        It is the share of the held-out rows' weight that is at least as far out, with the point
+        itself counted as one more row.
+        """
         order, own = np.argsort(reference), self.weights @ self.weights / self.weights.sum()
         beyond = np.append(np.cumsum(self.weights[order][::-1])[::-1], 0)
         chances = (own + beyond[np.searchsorted(reference[order], logs)]) / (own + beyond[0])
@@ -109,9 +113,10 @@ class ScaleReference:
 
     @classmethod
     def of(cls, form: Form, sample: Sample) -> Self | None:
-        """Return the scale of `form`, the fit to `sample`, or None unless the rank is full.
+        """Measure the overall scale of `form`, the covariance that was fitted to `sample`.
 
-        The probes would not respect variables that are combinations of others.
+        Returns None unless the sample's rank is full, since the random probes would not respect
+        variables that are combinations of others.
         """
         if sample.rank < min(sample.m, int(np.count_nonzero(sample.variances))):
             return None
@@ -119,7 +124,7 @@ class ScaleReference:
         return cls(deviations, _probe_level(form, deviations))
 
     def shift_from(self, form: Form) -> float:
-        """Return what to add to log-distances under `form`, to bring them to this scale."""
+        """Return what to add to log-distances under the covariance `form` to reach this scale."""
         return self.level - _probe_level(form, self.deviations)
 
 
@@ -158,15 +163,16 @@ def calibrate(
 
 
 def fold_counts(operations: float) -> tuple[int, int]:
-    """Return two numbers of folds, given the `operations` of one fit.
+    """Return the numbers of folds for two rounds of refits, given the `operations` of one fit.
 
-    The first folds give the held-out distances, and the fewer show how those depend on n.
+    The first round gives the held-out distances. The second, with fewer folds, shows how the
+    distances depend on the number of training rows.
     """
     return (10, 5) if operations < _QUICK_OPERATIONS else (5, 3)
 
 
 def _rows_apart(values: Array, design: Design) -> tuple[int, float]:
-    """Return how many rows to leave out beside a fold, since they resemble its own.
+    """Return how many rows beside a fold to keep out of training, for their serial correlation.
 
     The second result is the correlation that is left beyond those rows if it is strong, or else 0.
     """
@@ -180,7 +186,7 @@ def _rows_apart(values: Array, design: Design) -> tuple[int, float]:
     if first < max(_NOTABLE_CORRELATION, 2 * cosines.std() / np.sqrt(len(cosines))):
         return 0, 0.0
     correlation = first
-    # A short series understates its later correlations, so they count as falling no faster than so.
+    # A short series understates its later correlations, so none counts as below an AR(1)'s.
     for lag in range(2, most + 2):
         measured = float(np.einsum("ij,ij->", rows[lag:], rows[:-lag])) / (len(rows) - lag)
         if (correlation := max(measured, first**lag)) < _NOTABLE_CORRELATION / 2:
@@ -190,7 +196,7 @@ def _rows_apart(values: Array, design: Design) -> tuple[int, float]:
 
 @dataclass(frozen=True)
 class _HeldOut:
-    """The distances of the rows that one round of folds held out."""
+    """The log Mahalanobis distances of the rows that one cross-validation held out."""
 
     numbers: Indices  # the rows' places among all the rows
     weights: Array
@@ -205,7 +211,10 @@ def _score_held_out(
     counts: Indices,
     scale_reference: ScaleReference | None = None,
 ) -> _HeldOut:
-    """Fit each split of the plan, and score its held-out rows on each of the `counts` of cells."""
+    """Fit the method to each split of the plan, and return its held-out rows' log-distances.
+
+    Each row is measured several times: on as many of its cells as each entry of `counts` says.
+    """
     numbers, weights, logs, shortfalls = [np.empty(0, np.intp)], [np.empty(0)], [], []
     random, total = np.random.default_rng(0), len(plan.dependence.distinct)
     for split in plan.splits():
@@ -237,7 +246,11 @@ def _score_held_out(
 
 
 def _on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> Array:
-    """Return each row's squared distance per cell, on the first cells in `order` (counts × k)."""
+    """Return the squared Mahalanobis distance per cell of `rows` (k × p), on a few variables.
+
+    The result has a row for each of the `counts`, which uses that many of the first variables in
+    `order`, skipping gaps.
+    """
     squares = np.ones((len(counts), len(rows)))
     if not len(counts):
         return squares
@@ -253,9 +266,11 @@ def _on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> A
 
 
 def _extrapolated_shift(fine: _HeldOut, coarse: _HeldOut) -> float:
-    """Return what a fit to all the rows would add to the log-distances, if linear in 1 / n.
+    """Return what to add to held-out log-distances, to match a fit to all n rows.
 
-    With thousands of variables the distances vary so little that even this small bias matters.
+    It is extrapolated, linearly in 1 / n, from cross-validations with many folds (`fine`) and with
+    few (`coarse`). With thousands of variables the distances vary so little that even this small
+    bias matters.
     """
     _, own, other = np.intersect1d(fine.numbers, coarse.numbers, return_indices=True)
     if not len(own) or coarse.shortfall < 1.5 * fine.shortfall:
@@ -282,17 +297,22 @@ def _warning(method: Method, data: Dataset, apart: int, correlation: float) -> s
 
 
 def _probe_level(form: Form, deviations: Array) -> float:
-    """Return the log of the probes' total squared distance under `form`."""
+    """Return the log of the total squared Mahalanobis distance of fixed probes under `form`.
+
+    A probe is a row of random signs, times the variables' standard `deviations` (p).
+    """
     random, shape = np.random.default_rng(0), (_PROBES, len(deviations))
     draws = (random.choice((-1.0, 1.0), shape) * deviations for _ in range(_DRAWS))
     return float(np.log(sum(form.mahalanobis(rows).sum() for rows in draws)))
 
 
 def _safe_log(squares: Array) -> Array:
+    """Return the logs of squared distances, with a zero raised to a tiny positive number."""
     return np.asarray(np.log(np.maximum(squares, _SMALLEST)))
 
 
 def _too_few(count: int) -> UnusableError:
+    """Return the error for data with only `count` usable samples, too few for p-values."""
     return UnusableError(
         "too_few_samples",
         f"`p_value` holds samples out, and needs {FEWEST_SAMPLES} distinct ones that the others "

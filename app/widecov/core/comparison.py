@@ -35,7 +35,10 @@ class Entry:
 
 @dataclass
 class Standing:
-    """One method's results in a comparison. A failure leaves `error` and whatever came before."""
+    """One method's results in a comparison of methods: its scores, parameters and time.
+
+    A failure sets `error`, and keeps whatever was found before it.
+    """
 
     parameters: dict[str, Any] = field(default_factory=dict)
     log_likelihood: float | None = None  # held out, per sample and variable
@@ -49,9 +52,10 @@ class Standing:
 def compare(
     entries: Sequence[Entry], data: Dataset, recipe: Recipe, validation: Validation
 ) -> tuple[list[Standing], Sample]:
-    """Score each entry on held-out rows. Return the standings in that order, and the whole sample.
+    """Score each entry's method on held-out rows of the data.
 
-    A method tunes itself anew inside each fold, so that the score is fair to those that cannot.
+    Returns the results in the entries' order, and the sample of all the rows. A method tunes itself
+    anew inside each fold, so that the score is fair to those that cannot.
     """
     recipe = replace(recipe, robust=False, standardize=False, uses_folds=True)
     plan = FoldPlan.of(data, recipe, forward=validation == "forward")
@@ -80,18 +84,19 @@ def compare(
 
 
 class _Record:
-    """The scores of one entry on each held-out row, and the standing that follows from them."""
+    """One compared method's scores on each held-out row, and the results that they add up to."""
 
     def __init__(self, entry: Entry, parts: int) -> None:
         self.entry, self.standing, self._parts = entry, Standing(), parts
         self._rows = np.empty((4, 0))  # each row's weight, cells, log-likelihood and return
 
     def _recipe(self, shared: Recipe) -> Recipe:
+        """Return the `shared` treatments, with this entry's own options and its method's needs."""
         own = replace(shared, standardize=self.entry.standardize, robust=self.entry.robust)
         return own.for_method(self.entry.method)
 
     def fit_whole(self, whole: Training, shared: Recipe) -> None:
-        """Fit all the rows, for the entry's parameters, time and losses."""
+        """Fit the method to all the data, and record its parameters, time and losses."""
         try:
             # A copy with an empty cache, so that no method is timed on another's work.
             sample, started = replace(whole.sample(self._recipe(shared))), time.perf_counter()
@@ -120,7 +125,10 @@ class _Record:
             self._rows = np.hstack([self._rows, np.vstack([split.weights, found])[:, found[0] > 0]])
 
     def summarise(self) -> bool:
-        """Average the rows' scores into the standing. Return whether the entry has a score."""
+        """Average the held-out scores into `standing`, and return whether there were any.
+
+        Returns False too if the method has failed.
+        """
         if not (self.standing.error or self._rows.size):
             self.standing.error = "No fold has variation, and held-out rows that it can predict."
         if self.standing.error:
@@ -134,7 +142,7 @@ class _Record:
         return True
 
     def measure_against(self, leader: "_Record") -> None:
-        """Set the standard error of the gap between this entry's score and the leader's.
+        """Record the standard error of this method's log-likelihood gap to the best method's.
 
         The gaps are paired by row, so that whatever makes a row hard for both drops out.
         """

@@ -15,24 +15,27 @@ from widecov.errors import UnusableError
 
 
 def stein(estimate: Form, truth: Form) -> float:
-    """Return Stein's loss, tr(Σ̂Σ⁻¹) − log det(Σ̂Σ⁻¹) − p."""
+    """Return Stein's loss of an estimate Σ̂ for the truth Σ, tr(Σ̂Σ⁻¹) − log det(Σ̂Σ⁻¹) − p."""
     trace = float(np.vdot(estimate.covariance, truth.precision))
     return max(trace - estimate.log_det() + truth.log_det() - truth.size, 0.0)
 
 
 def inverse_stein(estimate: Form, truth: Form) -> float:
-    """Return Stein's loss with the roles swapped, tr(ΣΣ̂⁻¹) − log det(ΣΣ̂⁻¹) − p."""
+    """Return Stein's loss with estimate Σ̂ and truth Σ swapped, tr(ΣΣ̂⁻¹) − log det(ΣΣ̂⁻¹) − p."""
     return stein(truth, estimate)
 
 
 def frobenius(estimate: Form, truth: Form) -> float:
-    """Return the sum of the squared entries of Σ̂ − Σ."""
+    """Return the sum of the squared differences between the estimated and true covariances."""
     difference = estimate.covariance - truth.covariance
     return float(np.vdot(difference, difference))
 
 
 def minimum_variance(estimate: Form, truth: Form) -> float:
-    """Return the minimum-variance portfolio's loss, p · tr(Σ̂⁻¹ΣΣ̂⁻¹) / tr(Σ̂⁻¹)² − p / tr(Σ⁻¹)."""
+    """Return the excess variance of minimum-variance portfolios that are built on the estimate.
+
+    For the estimate Σ̂ and the truth Σ, it is p · tr(Σ̂⁻¹ΣΣ̂⁻¹) / tr(Σ̂⁻¹)² − p / tr(Σ⁻¹).
+    """
     weights = estimate.precision / np.trace(estimate.precision)
     achieved = float(np.vdot(weights @ truth.covariance, weights))
     return max(truth.size * (achieved - 1 / float(np.trace(truth.precision))), 0.0)
@@ -59,7 +62,7 @@ _COMPLEX_RATIOS = {"stein": 0.5, "inverse_stein": 0.5, "frobenius": 2.0, "minimu
 
 
 def loss_of(name: str, estimate: Form, truth: Form, parts: int) -> float:
-    """Return the loss of that name. With 2 `parts`, it is that of the complex matrices."""
+    """Return the estimate's loss of that `name`; for complex matrices if `parts` is 2."""
     if name == "sinr":
         return sinr(estimate, truth)
     return LOSSES[name](estimate, truth) * (_COMPLEX_RATIOS[name] if parts == 2 else 1)
@@ -111,6 +114,7 @@ def checked_covariance_form(matrix: NDArray[Any], name: str, epsilon: float) -> 
 
 
 def _not_definite(name: str, cause: str) -> UnusableError:
+    """Return the error for the caller's matrix `name`, which is not positive definite."""
     return UnusableError(
         "not_positive_definite",
         f"`{name}` must be positive definite, but {cause}. Send a covariance matrix of full rank.",

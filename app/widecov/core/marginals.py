@@ -1,9 +1,9 @@
 """Rows with gaps under a Gaussian N(0, Σ): the gaps' expected values, and the rows' scores.
 
-With o for a row's observed variables and g for its gaps, the gaps are expected at xₒ Σ[o, o]⁻¹ Σ[o,
-g]. A row that is filled with those values has, under the whole of Σ, the distance that its observed
-cells have under Σ[o, o]. So each structure of Σ needs to supply only the expected values and log
-det Σ[o, o].
+With o for a row's observed variables and g for its gaps, the gaps are expected at
+xₒ Σ[o, o]⁻¹ Σ[o, g]. A row that is filled with those values has, under the whole of Σ, the distance
+that its observed cells have under Σ[o, o]. So each structure of Σ needs to supply only the expected
+values and log det Σ[o, o].
 """
 
 from collections.abc import Callable, Iterator
@@ -43,16 +43,20 @@ def fill_with_expected(form: Form, rows: Array, *, densities: bool = False) -> t
 
 
 def observed_scores(form: Form, rows: Array) -> tuple[Array, Array]:
-    """Return the squared distance and log-density of each row (k × p), on its observed cells."""
+    """Return the squared Mahalanobis distance and log-density of each of `rows` (k × p).
+
+    The rows are centred, and only their cells that are not NaN count.
+    """
     whole, peak_densities = fill_with_expected(form, rows, densities=True)
     distances = form.mahalanobis(whole)
     return distances, peak_densities - distances / 2
 
 
 def observed_products(form: Form, observed: _Mask, rows: Array) -> tuple[float, Array]:
-    """Return log det Σ[o, o], and x Σ[o, o]⁻¹ yᵀ for each pair of `rows` (k × k).
+    """Return log det C, and x C⁻¹ yᵀ for each pair of `rows` x and y (k × k).
 
-    o is the set of `observed` variables. The rows (k × p) are few, and zero in the gaps.
+    C is the covariance `form` among the `observed` variables. The rows (k × p) are few, and zero in
+    the gaps.
     """
     marginal, whole = _marginal(form, observed), rows.copy()
     whole[:, ~observed] = marginal.expected(rows)
@@ -71,14 +75,17 @@ def gap_patterns(rows: Array) -> Iterator[tuple[_Mask, Indices]]:
 
 @dataclass(frozen=True)
 class _Marginal:
-    """What a covariance says of the rows that have one set of observed variables."""
+    """A covariance restricted to one set of observed variables, for rows that lack the others.
+
+    It gives the missing cells' conditional means, and the observed block's log-determinant.
+    """
 
     expected: Callable[[Array], Array]  # from rows with zeros in the gaps, to the gaps' values
     log_det: Callable[[], float]  # of Σ among the observed
 
 
 def _marginal(form: Form, observed: _Mask) -> _Marginal:
-    """Restrict `form` to the `observed` variables, in the cheapest way for its structure."""
+    """Restrict a covariance to the `observed` variables, in the cheapest way for its structure."""
     seen, gaps = np.flatnonzero(observed), np.flatnonzero(~observed)
     if not (len(seen) and len(gaps)):
         log_det = form.log_det() if len(seen) else 0.0
@@ -98,14 +105,21 @@ def _marginal(form: Form, observed: _Mask) -> _Marginal:
 
 
 def _directly(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
-    """Restrict a form by the smaller of Σ's block on the `seen` and Σ⁻¹'s block on the `gaps`."""
+    """Restrict a covariance to the `seen` variables, by factorising one dense block.
+
+    That is the covariance's block on the `seen` or the precision's on the `gaps`, whichever is
+    smaller.
+    """
     if len(seen) < len(gaps):
         return _by_covariance(form, seen, gaps, form.covariance_among(seen))
     return _by_precision(form, gaps, form.precision_among(gaps))
 
 
 def _by_precision(form: Form, gaps: Indices, among: Array) -> _Marginal:
-    """Restrict a form by `among`, the block of Σ⁻¹ on the gaps."""
+    """Restrict a covariance to the variables outside `gaps`, by the precision's block on those.
+
+    `among` is that block: the precision among the missing variables.
+    """
     root, log_det = _inverse_root(among)
     return _Marginal(
         lambda rows: -form.solve(rows)[:, gaps] @ root @ root.T, lambda: form.log_det() + log_det
@@ -113,7 +127,7 @@ def _by_precision(form: Form, gaps: Indices, among: Array) -> _Marginal:
 
 
 def _by_covariance(form: Form, seen: Indices, gaps: Indices, among: Array) -> _Marginal:
-    """Restrict a form by `among`, the block of Σ on the observed variables."""
+    """Restrict a covariance to the `seen` variables, by factorising `among`, its block on them."""
     root, log_det = _inverse_root(among)
 
     def expected(rows: Array) -> Array:
@@ -125,7 +139,10 @@ def _by_covariance(form: Form, seen: Indices, gaps: Indices, among: Array) -> _M
 
 
 def _by_filter(factors: Factors, observed: _Mask) -> _Marginal:
-    """Restrict a diagonal plus a low rank, by a Kalman filter over the observed variables."""
+    """Restrict a diagonal-plus-low-rank covariance to the `observed` variables.
+
+    A Kalman filter runs over them, so that no large block is formed.
+    """
     loadings = factors["loadings"]
     whitener = LowRankFilter(factors["diagonal"][observed], loadings[observed], factors["weights"])
     steps = whitener.square_root_steps()
@@ -136,7 +153,10 @@ def _by_filter(factors: Factors, observed: _Mask) -> _Marginal:
 
 
 def _by_band(factors: Factors, observed: _Mask) -> _Marginal:
-    """Restrict a banded form by a sparse factorisation, since any block of it is banded too."""
+    """Restrict a banded covariance or precision to the `observed` variables, by sparse LU.
+
+    Any block of a banded matrix is banded too.
+    """
     variances, p = factors["residual_variances"], len(observed)
     is_covariance = "covariance_band" in factors
     band = factors["covariance_band" if is_covariance else "precision_band"]
@@ -156,7 +176,10 @@ def _by_band(factors: Factors, observed: _Mask) -> _Marginal:
 
 
 def _iteratively(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
-    """Restrict a `Summed` form by conjugate gradients, with a large matrix only for log det."""
+    """Restrict a `Summed` covariance to the `seen` variables, by conjugate gradients.
+
+    A large dense block is formed only if the log-determinant is asked for.
+    """
     inner = form.inner if isinstance(form, Scaled) else form
     assert isinstance(inner, Summed)
     units = form.scale[gaps] if isinstance(form, Scaled) else 1.0

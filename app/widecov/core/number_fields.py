@@ -24,7 +24,7 @@ ComplexArray = NDArray[np.complexfloating[Any, Any]]
 class NumberField:
     """How a caller's numbers map to real columns. This class leaves real numbers as they are."""
 
-    name = "REAL"  # of its one instance, below
+    name = "REAL"  # the module-level name of the class's one instance
     parts = 1  # the real columns that one variable takes
     dtype: type = float
     reply_fields: dict[str, bool] = {}  # what a reply says of the kind of its numbers
@@ -41,7 +41,11 @@ class NumberField:
         return columns
 
     def split_matrix(self, matrix: NDArray[Any]) -> Array:
-        """Return the real matrix that does to a column of parts what `matrix` does to a column."""
+        """Return the real matrix that acts on split vectors as `matrix` acts on unsplit ones.
+
+        A split vector has each entry's real and imaginary parts in turn. A real matrix is
+        unchanged.
+        """
         return matrix
 
     def join_matrix(self, matrix: Array) -> NDArray[Any]:
@@ -58,24 +62,30 @@ class NumberField:
 
 
 class _Complex(NumberField):
+    """The mapping of each complex variable to two real columns: its real and imaginary parts."""
+
     name = "COMPLEX"
     parts = 2
     dtype = complex
     reply_fields = {"complex": True}
 
     def split(self, values: NDArray[Any]) -> Array:
+        """Return complex values (… × p) as real and imaginary parts side by side (… × 2p)."""
         whole = np.ascontiguousarray(values, np.complex128)
         if (gaps := np.isnan(whole)).any():  # a gap in either part is a gap in both
             whole = np.where(gaps, complex(np.nan, np.nan), whole)
         return whole.view(np.float64)
 
     def join(self, columns: Array) -> ComplexArray:
+        """Return real and imaginary parts side by side (… × 2p) as complex values (… × p)."""
         return np.ascontiguousarray(columns, np.float64).view(np.complex128)
 
     def split_matrix(self, matrix: NDArray[Any]) -> Array:
+        """Return a complex matrix as a real one, with a block [[a, −b], [b, a]] for each a + ib."""
         return with_quarter_turns(self.split(matrix.conj()))
 
     def join_matrix(self, matrix: Array) -> ComplexArray:
+        """Return the complex matrix (k × p) that a real one of 2 × 2 blocks stands for."""
         # The mean of each entry's two copies, so that a symmetric matrix becomes exactly Hermitian.
         result = np.empty((len(matrix) // 2, matrix.shape[1] // 2), np.complex128)
         result.real = matrix[::2, ::2] / 2 + matrix[1::2, 1::2] / 2
@@ -83,9 +93,11 @@ class _Complex(NumberField):
         return result
 
     def columns_of(self, variables: Indices) -> Indices:
+        """Return the columns 2j and 2j + 1, which hold the two parts, for each variable j."""
         return (2 * variables[:, None] + np.arange(2)).ravel()
 
     def split_axis(self, variables: Axis) -> Axis:
+        """Return the variables' names and numbers with each twice, once for each part."""
         return variables.of_parts()
 
 
@@ -98,19 +110,22 @@ def field_of(*arrays: NDArray[Any]) -> NumberField:
 
 
 def field_with(parts: int) -> NumberField:
-    """Return the field in which one variable takes `parts` real columns."""
+    """Return COMPLEX if one variable takes 2 real columns (`parts`), and otherwise REAL."""
     return COMPLEX if parts == COMPLEX.parts else REAL
 
 
 def quarter_turn(columns: Array) -> Array:
-    """Multiply split complex rows (… × 2p) by i, which leaves a circular law as it is."""
+    """Multiply complex rows by i, where each is held as real and imaginary parts (… × 2p).
+
+    That leaves a circular distribution as it is.
+    """
     result = np.empty(columns.shape)
     result[..., ::2], result[..., 1::2] = -columns[..., 1::2], columns[..., ::2]
     return result
 
 
 def with_quarter_turns(rows: Array) -> Array:
-    """Return split complex rows (k × 2p) with i·x after each row x (2k × 2p)."""
+    """Follow each complex row x, held as real and imaginary parts (k × 2p), by i·x (2k × 2p)."""
     both = np.empty((2 * len(rows), rows.shape[1]))
     both[::2], both[1::2] = rows, quarter_turn(rows)
     return both

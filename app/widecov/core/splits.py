@@ -45,7 +45,7 @@ class Training:
         self._standardized: Sample | None = None
 
     def sample(self, recipe: Recipe) -> Sample:
-        """Return the rows as a treated sample, reusing the last one if it would be the same."""
+        """Return the training data treated as `recipe` says, reusing the last result if it fits."""
         dependence = self._dependence
         if not recipe.hold_rows_out(self.data):  # a closed formula keeps duplicates, as in a fit
             dependence = replace(dependence, firsts=np.arange(len(dependence.firsts)))
@@ -82,7 +82,7 @@ class Split:
     numbers: Indices  # k: their places among all the rows
 
     def deviations(self, train: Sample) -> Array:
-        """Return the held-out rows (k × p) less what `train` predicts of them.
+        """Return the held-out rows (k × p) less the mean and covariate effects of `train`.
 
         With regressors, each row is also scaled down by the error of that prediction.
         """
@@ -105,7 +105,10 @@ class FoldPlan:
 
     @classmethod
     def of(cls, data: Dataset, recipe: Recipe, *, forward: bool = False) -> "FoldPlan":
-        """Plan contiguous folds, or with `forward`, later blocks that earlier rows predict."""
+        """Plan a dataset's cross-validation, in folds of consecutive rows where possible.
+
+        With `forward`, each block of the second half is held out from only the rows before it.
+        """
         found = dependence_to_undo(data, recipe)
         data, dependence = dependent_rows.drop_derived_rows(data, found)
         design = design_of(data, recipe.center)
@@ -167,7 +170,11 @@ def _partitions(
     *,
     forward: bool = False,
 ) -> list[_Partition]:
-    """Divide the rows for each split. Duplicates stay together, and only the first is scored."""
+    """Return each split's training rows, held-out rows, and their prediction errors' variances.
+
+    Duplicates stay together, and only the first is scored. `apart` rows on each side of a fold of
+    consecutive rows are not used. With `forward`, only earlier rows are trained on.
+    """
     distinct, groups, count = dependence.distinct, dependence.groups, len(dependence.distinct)
     weights = dependent_rows.merged_weights(data, dependence)
     even = None if np.ptp(weights) == 0 else weights
@@ -198,5 +205,5 @@ def _partitions(
 
 
 def _scored_share(partitions: list[_Partition]) -> float:
-    """Return the share of held-out rows that are predicted well enough to be scored."""
+    """Return the share of held-out rows whose mean is predicted well enough to score them."""
     return float(np.mean(np.concatenate([errors for _, _, errors in partitions]) < _MOST_ERROR))

@@ -8,7 +8,7 @@ Use = Literal["reserved", "cached", "jobs"]  # "reserved" is what requests hold
 
 
 class MemoryBudget:
-    """A thread-safe count of the bytes that each use holds, kept within a fixed total."""
+    """A thread-safe count of the bytes held by requests, cached models and jobs, within a total."""
 
     def __init__(self, total: int) -> None:
         self.total = total
@@ -19,9 +19,10 @@ class MemoryBudget:
         self._lock = threading.Lock()
 
     def adjust(self, change: int, use: Use = "reserved") -> bool:
-        """Add `change` bytes to what a use holds, and return False if they do not fit.
+        """Add `change` bytes to the count for `use`, and return False if they do not fit.
 
-        Cached models are evicted if that would make room. Giving bytes back always succeeds.
+        `use` says who holds them: requests ("reserved"), cached models or jobs. Cached models are
+        evicted if that would make room. Giving bytes back always succeeds.
         """
         while True:
             with self._lock:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 else:
 
     class cached_property:  # noqa: N801
+        """A property that is computed on first use, and then kept on the instance."""
+
         def __init__(self, compute: Callable[[Any], Any]) -> None:
             self._compute, self.__doc__ = compute, compute.__doc__
 

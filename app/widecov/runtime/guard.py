@@ -1,4 +1,4 @@
-"""What the work asks of whoever runs it: memory, limits, and whether to go on."""
+"""`Guard`, by which a caller limits a computation's memory and arithmetic, or stops it."""
 
 import sys
 from collections.abc import Iterator
@@ -46,16 +46,16 @@ class Guard:
     max_depth = 200  # of JSON
 
     def claim(self, size: int) -> None:
-        """Ask for `size` more bytes before allocating them, while the input is being read."""
+        """Reserve `size` more bytes for reading the input, or raise; call it before allocating."""
 
     def spend(self, operations: float) -> None:
-        """Report operations spent on reading, which no shape can tell in advance."""
+        """Count arithmetic spent on reading the input, which its shape cannot tell in advance."""
 
     def check(self, cost: Cost) -> None:
-        """Raise LimitError if `admit` could never accept this cost. Reserve nothing."""
+        """Raise LimitError if work of this cost could never be accepted. Reserve nothing."""
 
     def allows(self, cost: Cost) -> bool:
-        """Return whether `check` would accept this cost."""
+        """Return whether work of this cost is within the limits. Reserve nothing."""
         try:
             self.check(cost)
         except LimitError:
@@ -63,15 +63,16 @@ class Guard:
         return True
 
     def admit(self, cost: Cost) -> None:
-        """Ask to do all the remaining work at this cost, once the shapes are known."""
+        """Reserve what the remaining work costs, once the data's shapes are known, or raise."""
 
     def proceed(self) -> None:
         """Raise StoppedError if the work should stop. Long loops call this by `checkpoint`."""
 
     def stage(self, name: str) -> AbstractContextManager[object]:
-        """Return the context for one step of the work, in which `checkpoint` asks this guard.
+        """Return the context for one named step of the work, during which this guard can stop it.
 
-        Overflow passes in silence there, since checking the results can say which one it spoiled.
+        numpy's floating-point warnings are silenced there, since checking the results can say which
+        one an overflow spoiled.
         """
         # Nothing watches a library's call, and a small one has no time to spare.
         is_unwatched = self is UNGUARDED and _watching.get() is self
@@ -79,6 +80,7 @@ class Guard:
 
     @contextmanager
     def _watched(self) -> Iterator[None]:
+        """Make this the guard that `checkpoint` asks in the block, and mute numpy's warnings."""
         token = _watching.set(self)
         try:
             self.proceed()

@@ -93,6 +93,7 @@ class _HelperPool(Generic[Item, Done]):
             process.wait()
 
     def _next_number(self) -> int | None:
+        """Take the number of the next task that nobody has started, or None if none is left."""
         with self._lock:
             return next(self._numbers, None)
 
@@ -127,12 +128,16 @@ class _HelperPool(Generic[Item, Done]):
 
 
 def _send(stream: Any, message: Any) -> None:
+    """Pickle `message` into a pipe, and flush it."""
     pickle.dump(message, stream, pickle.HIGHEST_PROTOCOL)
     stream.flush()
 
 
 def _serve() -> None:
-    """Do tasks as a helper until the input ends, as it does when the parent dies."""
+    """Run as a helper process: read pickled tasks from stdin, and write results to stdout.
+
+    It ends when the input does, as when the parent dies.
+    """
     tasks, results, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
     function = pickle.load(tasks)
     _send(results, None)

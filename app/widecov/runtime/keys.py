@@ -33,7 +33,10 @@ class ApiKeys:
 
     @classmethod
     def parse(cls, bare: Sequence[str], file_text: str | None = None) -> "ApiKeys":
-        """Combine bare keys with those of a key file, whose lines are KEY or OWNER KEY."""
+        """Combine the `bare` keys, which have no named owner, with those in a key file's text.
+
+        The file's lines are KEY or OWNER KEY.
+        """
         owners = {key_digest(key): key_digest(key) for key in bare}
         lines = list(_parse_key_file(file_text or ""))
         if file_text is not None and not lines:
@@ -50,7 +53,10 @@ class ApiKeys:
 
     @property
     def heirs(self) -> dict[str, str]:
-        """The named owner of each key that has one, who inherits what it stored while bare."""
+        """The owner's id for each API key that has a named owner, by the key's digest.
+
+        That owner inherits whatever was stored under the key before it had one.
+        """
         return {key: owner for key, owner in self.owners.items() if key != owner}
 
 

@@ -52,6 +52,7 @@ def processor_ticks(pid: int) -> int | None:
 
 
 def _integers_in(folder: Path, *names: str) -> list[int]:
+    """Return the integers in a folder's named files, or none if one is unreadable or has text."""
     try:
         return [int(word) for name in names for word in (folder / name).read_text().split()]
     except (OSError, ValueError):  # no such file, or "max"

@@ -1,4 +1,4 @@
-"""Memory and lifetime in a process that is widecov's alone: a server's, or a worker's."""
+"""Tuning memory allocation in a server's or a worker's process, and ending with the parent."""
 
 import ctypes
 import io

@@ -84,6 +84,7 @@ class Settings(BaseSettings):
     @field_validator("api_keys", mode="before")
     @classmethod
     def _split_keys(cls, value: Any) -> Any:
+        """Split a string of API keys at commas and spaces, and refuse one that holds no key."""
         if not isinstance(value, str):
             return value
         if not (keys := value.replace(",", " ").split()):
@@ -93,6 +94,7 @@ class Settings(BaseSettings):
     @field_validator("cors_origins", mode="before")
     @classmethod
     def _split_origins(cls, value: Any) -> Any:
+        """Return the CORS origins as a list in lower case, and refuse any that is malformed."""
         words = value.replace(",", " ").split() if isinstance(value, str) else value
         origins = [word.lower().removesuffix("/") for word in words]
         if not all(map(_ORIGIN.fullmatch, origins)):
@@ -102,6 +104,7 @@ class Settings(BaseSettings):
     @field_validator("root_path")
     @classmethod
     def _tidy_root_path(cls, value: str) -> str:
+        """Return the URL prefix with a leading slash and no trailing one; refuse a whole URL."""
         if not re.fullmatch(r"[\w.~/-]*", value, re.ASCII):
             raise ValueError("must be a path such as /covariance, with no scheme or host")
         return "".join(f"/{part}" for part in value.split("/") if part)
@@ -109,6 +112,7 @@ class Settings(BaseSettings):
     @field_validator("database_url")
     @classmethod
     def _check_database_url(cls, value: SecretStr | None) -> SecretStr | None:
+        """Refuse a database URL that is not PostgreSQL's."""
         if value and not _POSTGRES_URL.match(value.get_secret_value()):
             raise ValueError("must start with postgresql://; leave it unset for SQLite")
         return value

@@ -1,4 +1,4 @@
-"""Work on every core, for code that knows nothing of threads.
+"""A parallel `map` for the numerical core, which is serial unless threads have been set up.
 
 The core may not import threads.py, so `blas_threads` there installs the functions used here.
 """

@@ -24,7 +24,7 @@ _WATCH_SECONDS, _CROWDED_SHARE = 0.2, 0.3
 
 @dataclass(eq=False)
 class _Work:
-    """One piece of work inside `blas_threads`, and the Python thread that does it."""
+    """One computation that is running inside `blas_threads`, and the Python thread that does it."""
 
     wants_threads: bool
     thread: int = field(default_factory=threading.get_ident)
@@ -40,6 +40,7 @@ _server_threads: int | None = None  # the threads that a server's settings allow
 
 @functools.cache
 def _libraries() -> list[Any]:
+    """Return threadpoolctl's controller for each BLAS library that is loaded."""
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
@@ -47,6 +48,7 @@ _cores = functools.cache(available_cores)
 
 
 def _set_counts(counts: list[int]) -> None:
+    """Set each BLAS library's number of threads to its entry of `counts`, if any has changed."""
     if counts == _current_counts:
         return
     _current_counts[:] = counts
@@ -106,6 +108,10 @@ def blas_threads(operations: float = 0) -> AbstractContextManager[None]:
 
 @contextmanager
 def _as_work(operations: float) -> Iterator[None]:
+    """Register a computation of that many operations for the block, and set BLAS's threads.
+
+    Inside the block, `spread_over_cores` may use threads.
+    """
     outer, around = PARALLELISM.get(), _innermost.get()
     PARALLELISM.set(Parallelism(map_on_threads, blas_threads))
     _innermost.set(work := _Work(operations > _OPERATIONS_WORTH_THREADS))

@@ -17,7 +17,7 @@ ROWS_AT_ONCE = 192  # of Σ or its inverse, where they are made a few at a time
 
 
 class Form(ABC):
-    """A positive definite p × p matrix Σ, held in a structure that is usually far smaller.
+    """A covariance estimate Σ (p × p, positive definite), usually held in a far smaller structure.
 
     Vectors are the rows of k × p arrays. Only `dense`, `inverse`, and `eigenvalues` where a form
     has no shortcut, cost p² memory. `dense` and `inverse` return new, exactly symmetric arrays.
@@ -30,53 +30,56 @@ class Form(ABC):
 
     @property
     def is_dense(self) -> bool:
-        """Whether Σ is held as p × p numbers anyway, so that dense results are cheap."""
+        """Whether the covariance is held as p × p numbers, so that dense results are cheap."""
         return False
 
     @property
     def has_factors(self) -> bool:
-        """Whether Σ has one of the structures that `factors` can return."""
+        """Whether the covariance is banded or low-rank in a way that `factors` can return."""
         return True
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of rows and columns of Σ, p."""
+        """The number of variables p, which is the covariance's number of rows and columns."""
 
     @abstractmethod
     def log_det(self) -> float:
-        """Return the log-determinant of Σ."""
+        """Return the log-determinant of the covariance."""
 
     @abstractmethod
     def diagonal(self) -> Array:
-        """Return the variances, which are the diagonal of Σ (p)."""
+        """Return the variances (p), which are the diagonal of the covariance."""
 
     @abstractmethod
     def multiply(self, rows: Array) -> Array:
-        """Return rows · Σ, for `rows` (k × p)."""
+        """Return `rows` (k × p) times the covariance."""
 
     @abstractmethod
     def solve(self, rows: Array) -> Array:
-        """Return rows · Σ⁻¹, for `rows` (k × p)."""
+        """Return `rows` (k × p) times the inverse covariance."""
 
     @abstractmethod
     def mahalanobis(self, rows: Array) -> Array:
-        """Return the squared distance x Σ⁻¹ xᵀ of each of the `rows` x (k × p), never negative."""
+        """Return the squared Mahalanobis distance of each of `rows` (k × p), never negative."""
 
     @abstractmethod
     def dense(self) -> Array:
-        """Return Σ as a new p × p array."""
+        """Return the covariance as a new p × p array."""
 
     @abstractmethod
     def inverse(self) -> Array:
-        """Return the precision Σ⁻¹ as a new p × p array."""
+        """Return the precision, which is the inverse covariance, as a new p × p array."""
 
     @abstractmethod
     def factors(self, scale: Array | None = None) -> Factors:
-        """Return the arrays that make up Σ, or diag(scale) Σ diag(scale), as a reply names them."""
+        """Return the compact arrays that make up the covariance Σ, by their names in a reply.
+
+        With a `scale` (p), they are those of diag(scale) Σ diag(scale).
+        """
 
     def whiten(self, rows: Array) -> Array:
-        """Return L⁻¹ x for each of the `rows` x (k × p), where L is Σ's lower Cholesky factor.
+        """Return L⁻¹ x for each of `rows` x (k × p), for the covariance's lower Cholesky factor L.
 
         This default serves the forms whose `factors` are a diagonal plus a low rank.
         """
@@ -85,7 +88,7 @@ class Form(ABC):
         return whitener.run(whitener.square_root_steps(), rows)[0]
 
     def approximate_diagonal(self) -> Array:
-        """Return the diagonal of Σ (p), or if that is costly, an estimate of it.
+        """Return the variances (p), or an estimate of them if they are costly to compute.
 
         The estimate's sum is within about 1% of the true one.
         """
@@ -96,19 +99,22 @@ class Form(ABC):
         return self.diagonal()[chosen]
 
     def covariance_among(self, chosen: Indices) -> Array:
-        """Return Σ[chosen, chosen], as a new, exactly symmetric array."""
+        """Return the covariance's block on the `chosen` variables, as a new symmetric array."""
         if self.is_dense:
             return self.covariance[np.ix_(chosen, chosen)]
         return _submatrix(self.multiply, chosen, self.size)
 
     def precision_among(self, chosen: Indices) -> Array:
-        """Return the block of Σ⁻¹ on the `chosen` variables, as a new, exactly symmetric array."""
+        """Return the precision's block on the `chosen` variables, as a new symmetric array."""
         if self.is_dense:
             return self.precision[np.ix_(chosen, chosen)]
         return _submatrix(self.solve, chosen, self.size)
 
     def precision_rows(self, rows: slice) -> Array:
-        """Return Σ⁻¹[rows, rows.start:]. A long run of zero columns may be left off the end."""
+        """Return these `rows` of the precision matrix, from column `rows.start` on.
+
+        A long run of zero columns may be left off the end.
+        """
         if self.is_dense:
             return self.precision[rows, rows.start :].copy()
         return self.solve(identity_rows(np.arange(rows.start, rows.stop), self.size))[
@@ -117,16 +123,16 @@ class Form(ABC):
 
     @cached_property
     def covariance(self) -> Array:
-        """Σ as a p × p array, which is made once and shared."""
+        """The covariance as a p × p array, which is made once and shared."""
         return self.dense()
 
     @cached_property
     def precision(self) -> Array:
-        """Σ⁻¹ as a p × p array, which is made once and shared."""
+        """The inverse covariance as a p × p array, which is made once and shared."""
         return self.inverse()
 
     def eigenvalues(self) -> Array:
-        """Return Σ's eigenvalues (p), descending, and accurate even where they span widely."""
+        """Return the covariance's eigenvalues (p), descending, and accurate over a wide span."""
         values = np.linalg.eigvalsh(self.covariance)[::-1]
         if values[-1] > 1e-6 * values[0]:
             return np.ascontiguousarray(values)
@@ -146,16 +152,16 @@ class Form(ABC):
         return -np.sort(-np.where(large, values, from_inverse))
 
     def condition_number(self, scale: Array | None = None) -> float:
-        """Estimate the condition number of Σ, or of diag(scale) Σ diag(scale), from below.
+        """Estimate the condition number of the covariance Σ from below, in time linear in p.
 
-        The time is linear in p.
+        With a `scale` (p), it is that of diag(scale) Σ diag(scale).
         """
         by = 1.0 if scale is None else scale
         largest = largest_eigenvalue(lambda x: self.multiply(x * by) * by, self.size)
         return max(1.0, largest * largest_eigenvalue(lambda x: self.solve(x / by) / by, self.size))
 
     def log_likelihood(self, rows: Array) -> Array:
-        """Return the log-density of each of the `rows` (k × p) under the Gaussian N(0, Σ)."""
+        """Return the log-density of each of `rows` (k × p) under N(0, this covariance)."""
         constant = self.size * float(np.log(2 * np.pi)) + self.log_det()
         return -0.5 * (constant + self.mahalanobis(rows))
 

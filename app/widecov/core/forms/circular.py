@@ -1,4 +1,4 @@
-"""The check that an estimate over real and imaginary parts is a complex covariance."""
+"""Making sure that a covariance of real and imaginary parts stands for a complex covariance."""
 
 import numpy as np
 

@@ -21,7 +21,10 @@ _WOODBURY_TRUSTED_SPAN = 1e7
 
 @dataclass(frozen=True, eq=False)
 class LowRank(Form):
-    """The covariance Σ = vectorsᵀ diag(values − c) vectors + c · I, with c = `null_value`."""
+    """A covariance with its own eigenvalues along r directions, and one value along the rest.
+
+    Σ = vectorsᵀ diag(values − c) vectors + c · I, with c = `null_value`.
+    """
 
     vectors: Array  # r × p, orthonormal rows
     values: Array  # r
@@ -29,34 +32,43 @@ class LowRank(Form):
 
     @property
     def size(self) -> int:
+        """The number of variables, p."""
         return int(self.vectors.shape[1])
 
     @property
     def _nullity(self) -> int:
+        """The number of directions outside the stored eigenvectors, which share one eigenvalue."""
         return self.size - len(self.values)
 
     @cached_property
     def _rest(self) -> float:
-        """The multiple c of the identity. At full rank any would do, so the least value is used."""
+        """The eigenvalue of every direction outside the stored eigenvectors.
+
+        At full rank any would do, so the least of `values` is used.
+        """
         return self.null_value if self._nullity else float(self.values.min())
 
     def log_det(self) -> float:
+        """Return the covariance's log-determinant, as the sum of its eigenvalues' logs."""
         return self._log_det
 
     @cached_property
     def _log_det(self) -> float:
+        """The covariance's log-determinant, computed once."""
         return float(np.log(self.values).sum() + self._nullity * np.log(self._rest))
 
     def diagonal(self) -> Array:
+        """Return the variances (p), from the eigenvalues and eigenvectors."""
         excess: Array = np.einsum("i,ij,ij->j", self.values - self._rest, *[self.vectors] * 2)
         return excess + self._rest
 
     def multiply(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the covariance, by way of the stored eigenvectors."""
         excess = rows @ self.vectors.T * (self.values - self._rest)
         return excess @ self.vectors + self._rest * rows
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
-        """Return the coordinates of `rows` along the vectors, and what is left outside them."""
+        """Return the coordinates of `rows` along the eigenvectors, and the part outside those."""
         coordinates = rows @ self.vectors.T
         if not self._nullity:
             return coordinates, np.zeros_like(rows)
@@ -64,25 +76,33 @@ class LowRank(Form):
         return coordinates, np.subtract(rows, outside, out=outside)
 
     def mahalanobis(self, rows: Array) -> Array:
+        """Return the squared Mahalanobis distance of each of `rows` (k × p), in the eigenbasis."""
         coordinates, outside = self._split(rows)
         return coordinates**2 @ (1 / self.values) + row_squares(outside) / self._rest
 
     def solve(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the inverse covariance, by dividing by the eigenvalues."""
         coordinates, outside = self._split(rows)
         # The first projection's rounding error would be magnified by 1 / rest.
         leak = outside @ self.vectors.T / self._rest
         return (coordinates / self.values - leak) @ self.vectors + outside / self._rest
 
     def dense(self) -> Array:
+        """Return the covariance as a new p × p array: a low rank plus a constant diagonal."""
         return add_to_diagonal(weighted_gram(self.vectors, self.values - self._rest), self._rest)
 
     def inverse(self) -> Array:
+        """Return the precision (p × p) by Woodbury's identity; by Cholesky if ill-conditioned."""
         if self.condition_number() > _WOODBURY_TRUSTED_SPAN:
             return Triangular.from_dense(add_rounding_margin(self.dense())).inverse()
         excess = weighted_gram(self.vectors, 1 / self.values - 1 / self._rest)
         return add_to_diagonal(excess, 1 / self._rest)
 
     def precision_rows(self, rows: slice) -> Array:
+        """Return these `rows` of the precision matrix, from column `rows.start` on.
+
+        They come from Woodbury's identity, unless the covariance is ill-conditioned.
+        """
         if self.condition_number() > _WOODBURY_TRUSTED_SPAN:
             return super().precision_rows(rows)
         weighted = self.vectors[:, rows].T * (1 / self.values - 1 / self._rest)
@@ -91,17 +111,21 @@ class LowRank(Form):
         return entries
 
     def factors(self, scale: Array | None = None) -> Factors:
+        """Return the covariance as `diagonal`, `loadings` and `weights`, rescaled by `scale`."""
         diagonal = np.full(self.size, self._rest)
         return low_rank_factors(diagonal, self.vectors, self.values - self._rest, scale)
 
     def eigenvalues(self) -> Array:
+        """Return all p eigenvalues, descending: the stored ones, and the shared one repeated."""
         return -np.sort(-np.concatenate([self.values, np.full(self._nullity, self._rest)]))
 
     def condition_number(self, scale: Array | None = None) -> float:
+        """Return the exact condition number, or an estimate for the variables times `scale`."""
         if scale is not None:
             return super().condition_number(scale)
         return self._span
 
     @cached_property
     def _span(self) -> float:
+        """The ratio of the covariance's largest eigenvalue to its smallest."""
         return float(self.values.max(initial=self._rest) / self.values.min(initial=self._rest))

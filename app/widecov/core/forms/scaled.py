@@ -1,4 +1,4 @@
-"""A covariance that is another form in other units, as after a fit to standardised data."""
+"""A covariance with its variables rescaled, as after a fit to standardised data."""
 
 from dataclasses import dataclass
 
@@ -14,75 +14,94 @@ _QR_BLOCK = 2048  # the fewest variables in one QR factorisation
 
 @dataclass(frozen=True, eq=False)
 class Scaled(Form):
-    """The covariance Σ = diag(scale) · inner · diag(scale), where `inner` is any form."""
+    """A covariance `inner` with its variables rescaled: diag(scale) · inner · diag(scale)."""
 
     inner: Form
     scale: Array  # p
 
     @property
     def size(self) -> int:
+        """The number of variables, p."""
         return self.inner.size
 
     @property
     def bandwidth(self) -> int | None:
+        """The number of off-diagonals in the unscaled covariance's factor, if that is banded."""
         return self.inner.bandwidth
 
     @property
     def is_dense(self) -> bool:
+        """Whether the unscaled covariance is held as p × p numbers."""
         return self.inner.is_dense
 
     @property
     def has_factors(self) -> bool:
+        """Whether the unscaled covariance has a compact structure that `factors` can return."""
         return self.inner.has_factors
 
     def log_det(self) -> float:
+        """Return the log-determinant: the unscaled covariance's, plus twice the scales' logs."""
         return self.inner.log_det() + 2 * float(np.log(self.scale).sum())
 
     def diagonal(self) -> Array:
+        """Return the variances (p): the unscaled ones times the squared scales."""
         return self.inner.diagonal() * self.scale**2
 
     def approximate_diagonal(self) -> Array:
+        """Return the variances (p), which are only estimated if the unscaled ones are costly."""
         return self.inner.approximate_diagonal() * self.scale**2
 
     def variances_of(self, chosen: Indices) -> Array:
+        """Return the `chosen` variables' variances: the unscaled ones times the squared scales."""
         return self.inner.variances_of(chosen) * self.scale[chosen] ** 2
 
     def multiply(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the covariance, by scaling around the unscaled product."""
         return self.inner.multiply(rows * self.scale) * self.scale
 
     def solve(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the inverse covariance, by way of the unscaled one."""
         return self.inner.solve(rows / self.scale) / self.scale
 
     def mahalanobis(self, rows: Array) -> Array:
+        """Return the squared Mahalanobis distance of each of `rows` (k × p), once unscaled."""
         return self.inner.mahalanobis(rows / self.scale)
 
     def whiten(self, rows: Array) -> Array:
+        """Return `rows` (k × p) decorrelated to unit variance, after dividing by the scales."""
         return self.inner.whiten(rows / self.scale)
 
     def precision_rows(self, rows: slice) -> Array:
+        """Return these `rows` of the precision, from column `rows.start` on, by rescaling."""
         entries = self.inner.precision_rows(rows)
         entries /= self.scale[rows.start : rows.start + entries.shape[1]]
         entries /= self.scale[rows, None]
         return entries
 
     def dense(self) -> Array:
+        """Return the covariance as a new p × p array, by rescaling the unscaled one."""
         return _rescale(self.inner.dense(), self.scale)
 
     def inverse(self) -> Array:
+        """Return the precision as a new p × p array, by rescaling the unscaled one."""
         return _rescale(self.inner.inverse(), 1 / self.scale)
 
     def factors(self, scale: Array | None = None) -> Factors:
+        """Return the compact arrays of `inner`, rescaled to these units and by any `scale`."""
         return self.inner.factors(self._combined(scale))
 
     def eigenvalues(self) -> Array:
+        """Return the eigenvalues (p), descending; from the dense matrix if the scales differ."""
         if np.ptp(self.scale):
             return super().eigenvalues()
         return np.asarray(self.inner.eigenvalues() * self.scale[0] ** 2)
 
     def condition_number(self, scale: Array | None = None) -> float:
+        """Estimate the condition number from below, after any further rescaling by `scale`."""
         return self.inner.condition_number(self._combined(scale))
 
     def _combined(self, scale: Array | None) -> Array:
+        """Return this covariance's own scales (p), times a further `scale` if one is given."""
         return self.scale if scale is None else self.scale * scale
 
 
@@ -108,7 +127,10 @@ def diagonal_plus_low_rank(diagonal: Array, rows: Array, weights: Array) -> Scal
 
 
 def _rescale(matrix: Array, scale: Array) -> Array:
-    """Make diag(scale) · matrix · diag(scale) in place. One product an entry keeps it symmetric."""
+    """Turn `matrix` into diag(scale) · matrix · diag(scale) in place, and return it.
+
+    Each entry is multiplied only once, which keeps the matrix exactly symmetric.
+    """
     for block in blocks(len(matrix), 64):
         matrix[block] *= np.outer(scale[block], scale)
     return matrix

@@ -43,9 +43,10 @@ class SparseLower:
 
 @dataclass(frozen=True, eq=False)
 class Summed(Form):
-    """The covariance with Σ⁻¹ = WᵀW and W = diag(spread)⁻¹ (S₀ + Σₖ Fₖ Sₖ), in memory linear in p.
+    """A covariance Σ whose whitening matrix W, with Σ⁻¹ = WᵀW, is a sum of compact terms.
 
-    Each S is sparse and lower triangular, and each F whitens a diagonal plus a low rank.
+    W = diag(spread)⁻¹ (S₀ + Σₖ Fₖ Sₖ). Each S, one of `parts`, is sparse and lower triangular. Each
+    F, one of `filters`, whitens a diagonal plus a low rank. The memory is linear in p.
     """
 
     parts: Sequence[SparseLower]  # S₀, S₁ and so on
@@ -54,19 +55,25 @@ class Summed(Form):
 
     @property
     def size(self) -> int:
+        """The number of variables, p."""
         return len(self.spread)
 
     @property
     def has_factors(self) -> bool:
+        """False, since a sum of whitening matrices is neither banded nor of low rank."""
         return False
 
     @cached_property
     def _sum(self) -> FilterSum:
+        """The whitening matrix before its division by `spread`, ready to multiply and solve."""
         return FilterSum([part.matrix for part in self.parts], self.filters)
 
     @property
     def sparse_whitener(self) -> Any:
-        """The whitener W as a sparse matrix, without the filters' small off-diagonal entries."""
+        """The whitening matrix (p × p, sparse), with each low-rank filter cut to its diagonal.
+
+        The entries that are left out are small.
+        """
         first, *others = (part.matrix for part in self.parts)
         pairs = zip(self.filters, others, strict=True)
         total = sum((sparse.diags_array(each.diagonal) @ matrix for each, matrix in pairs), first)
@@ -74,15 +81,19 @@ class Summed(Form):
 
     @cached_property
     def _log_det(self) -> float:
+        """The covariance's log-determinant, computed once."""
         return -2 * float(np.log(self.sparse_whitener.diagonal()).sum())
 
     def log_det(self) -> float:
+        """Return the covariance's log-determinant, from its triangular whitener's diagonal."""
         return self._log_det
 
     def diagonal(self) -> Array:
+        """Return the exact variances (p), which may take time quadratic in p."""
         return self._sum.inverse_row_squares(self.spread)
 
     def variances_of(self, chosen: Indices) -> Array:
+        """Return the `chosen` variables' variances, one by one unless all p are cheaper."""
         one_by_one = self._sum.operations * self.size * len(chosen)
         if one_by_one > self._sum.inverse_row_squares_operations:
             return self.diagonal()[chosen]
@@ -90,11 +101,16 @@ class Summed(Form):
         return np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
 
     def approximate_diagonal(self) -> Array:
+        """Return the variances (p): exact if that is cheap, or else estimated by random probes."""
         return self._approximate_diagonal
 
     @cached_property
     def _approximate_diagonal(self) -> Array:
-        """The variances: exact along the leading directions of W⁻¹, and sampled along the rest."""
+        """The variances (p), computed once, and exactly if that is cheap.
+
+        Otherwise they are exact along the covariance's leading directions, and sampled along the
+        rest.
+        """
         if self._sum.inverse_row_squares_operations < _EXACT_OPERATIONS:
             return self.diagonal()
         random, shape = np.random.default_rng(0), (self.size, _PROBES)
@@ -104,36 +120,48 @@ class Summed(Form):
         return row_squares(self._root(leading)) + row_squares(self._root(rest)) / _PROBES
 
     def _root(self, columns: Array) -> Array:
-        """Return W⁻¹ x for each of the `columns` x (p × k). W⁻¹ is Σ's lower Cholesky factor."""
+        """Return the covariance's lower Cholesky factor times `columns` (p × k)."""
         return self._sum.solve(columns * self.spread[:, None])
 
     def _root_transposed(self, columns: Array) -> Array:
+        """Return the covariance's upper Cholesky factor times `columns` (p × k)."""
         return self._sum.solve_transposed(np.ascontiguousarray(columns)) * self.spread[:, None]
 
     def multiply(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the covariance, by two triangular solves."""
         return self._root(self._root_transposed(rows.T)).T
 
     def solve(self, rows: Array, start: int = 0) -> Array:
-        """Return rows · Σ⁻¹. If the rows are zero before `start`, it is made from there on."""
+        """Return `rows` (k × p) times the inverse covariance, by two triangular products.
+
+        With `start`, the rows must be zero before that column, and the result is right only from
+        there on.
+        """
         image = self._sum.multiply(np.ascontiguousarray(rows.T), start)
         image /= self.spread[:, None] ** 2
         return self._sum.multiply_transposed(image, start).T
 
     def precision_rows(self, rows: slice) -> Array:
+        """Return these `rows` of the precision from column `rows.start` on, skipping the rest."""
         units = np.eye(self.size, rows.stop - rows.start, -rows.start).T
         return self.solve(units, rows.start)[:, rows.start :]
 
     def whiten(self, rows: Array) -> Array:
+        """Return `rows` (k × p) decorrelated to unit variance, by one triangular product."""
         return self._sum.multiply(np.ascontiguousarray(rows.T)).T / self.spread
 
     def mahalanobis(self, rows: Array) -> Array:
+        """Return the squared Mahalanobis distance of each of `rows` (k × p), by whitening it."""
         return row_squares(self.whiten(rows))
 
     def dense(self) -> Array:
+        """Return the covariance as a new p × p array, computed a few rows at a time."""
         return self.covariance_among(np.arange(self.size))
 
     def inverse(self) -> Array:
+        """Return the precision as a new p × p array, computed a few rows at a time."""
         return self.precision_among(np.arange(self.size))
 
     def factors(self, scale: Array | None = None) -> Factors:
+        """Raise TypeError, since this covariance has no banded or low-rank arrays to return."""
         raise TypeError("a sum of whiteners has none of the three structures")

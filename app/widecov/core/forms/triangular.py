@@ -23,10 +23,11 @@ _WIDE_RATIO = 40  # variables for each pivot, from which the condition number ha
 
 @dataclass(frozen=True, eq=False)
 class Triangular(Form):
-    """The covariance Σ = rowsᵀ diag(weights) rows + `fill` on the diagonal, except at the pivots.
+    """A covariance held as r rows of a pivoted Cholesky factor, completed by a diagonal.
 
-    In pivot order Σ = LLᵀ with L = [[L₁₁, 0], [L₂₁, √fill · I]], so every operation needs only the
-    inverse of the r × r triangle. See "The paper's" in docs/methods.md.
+    Σ = rowsᵀ diag(weights) rows, plus `fill` on the diagonal except at the pivots. In pivot order Σ
+    = LLᵀ with L = [[L₁₁, 0], [L₂₁, √fill · I]], so every operation needs only the inverse of the r
+    × r triangle. See "The paper's" in docs/methods.md.
     """
 
     rows: Array  # r × p; rows[:, pivots] is upper triangular
@@ -42,43 +43,56 @@ class Triangular(Form):
 
     @property
     def size(self) -> int:
+        """The number of variables, p."""
         return int(self.rows.shape[1])
 
     @cached_property
     def _filled(self) -> Array:
-        """The diagonal term of Σ (p): `fill`, but 0 at the pivots."""
+        """The diagonal (p) that completes the covariance: `fill`, but 0 at the pivots."""
         filled = np.full(self.size, self.fill)
         filled[self.pivots] = 0
         return filled
 
     @cached_property
     def _triangle_inverse(self) -> Array:
+        """The inverse of the r × r upper triangle that the factor has in its pivot columns."""
         return invert_upper(self.rows.take(self.pivots, axis=1))
 
     def log_det(self) -> float:
+        """Return the covariance's log-determinant, from the diagonal of its Cholesky factor."""
         rank = len(self.pivots)
         leading = 2 * np.log(self.rows[np.arange(rank), self.pivots]) + np.log(self.weights)
         return float(leading.sum() + (self.size - rank) * np.log(self.fill))
 
     def diagonal(self) -> Array:
+        """Return the variances (p): what the partial factor explains, plus the diagonal term."""
         explained: Array = np.einsum("i,ij,ij->j", self.weights, self.rows, self.rows)
         return explained + self._filled
 
     def multiply(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the covariance, by two products with the partial factor."""
         return (rows @ self.rows.T * self.weights) @ self.rows + rows * self._filled
 
     def _split(self, rows: Array) -> tuple[Array, Array]:
-        """Return the coordinates that match `rows` on the pivots, and the remainder elsewhere."""
+        """Split `rows` (k × p) into a combination of the factor's r rows and a remainder.
+
+        Returns the coefficients (k × r), and the remainder (k × p), which is zero at the pivots.
+        """
         coordinates = rows.take(self.pivots, axis=1) @ self._triangle_inverse
         remainder = rows - coordinates @ self.rows
         remainder[:, self.pivots] = 0
         return coordinates, remainder
 
     def mahalanobis(self, rows: Array) -> Array:
+        """Return the squared Mahalanobis distance of each of `rows` (k × p).
+
+        Only the factor's triangle on the pivot variables is inverted.
+        """
         coordinates, remainder = self._split(rows)
         return coordinates**2 @ (1 / self.weights) + row_squares(remainder) / self.fill
 
     def solve(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the inverse covariance, inverting only the pivots' block."""
         coordinates, solution = self._split(rows)
         solution /= self.fill
         leading = coordinates / self.weights - solution @ self.rows.T
@@ -86,10 +100,11 @@ class Triangular(Form):
         return solution
 
     def dense(self) -> Array:
+        """Return the covariance as a new p × p array: the factor's product plus a diagonal."""
         return add_to_diagonal(weighted_gram(self.rows, self.weights), self._filled)
 
     def inverse(self) -> Array:
-        """Return Σ⁻¹, which is full in the pivots' rows and columns, and diagonal elsewhere."""
+        """Return the precision (p × p): full in the pivots' rows and columns, else diagonal."""
         whitener = self._triangle_inverse / np.sqrt(self.weights)
         corner = whitener @ whitener.T
         if len(self.pivots) == self.size:
@@ -112,11 +127,11 @@ class Triangular(Form):
         return inverse
 
     def condition_number(self, scale: Array | None = None) -> float:
-        """Estimate the condition number; for p ≫ r in one pass, where Lanczos takes dozens.
+        """Estimate the condition number, in one pass if the p variables far outnumber the r pivots.
 
-        Σ and its inverse are each a part of rank r plus a diagonal. The larger of the two parts'
-        norms is within a factor of 2 of their sum's, and here the first part far outweighs the
-        second.
+        Lanczos would take dozens. The covariance and its inverse are each a part of rank r plus a
+        diagonal. The larger of the two parts' norms is within a factor of 2 of their sum's, and
+        here the first part far outweighs the second.
         """
         if self.size < _WIDE_RATIO * len(self.pivots):
             return super().condition_number(scale)
@@ -134,24 +149,26 @@ class Triangular(Form):
 
     @cached_property
     def _row_gram(self) -> Array:
+        """The inner products of the factor's r rows with each other (r × r)."""
         return self.rows @ self.rows.T
 
     @cached_property
     def _inverse_corner(self) -> Array:
-        """The block of Σ⁻¹ on the pivots, accurate enough for its norm."""
+        """The precision's block on the pivot variables (r × r), accurate enough for its norm."""
         inverse = self._triangle_inverse / np.sqrt(self.fill)
         corner: Array = inverse @ self._row_gram @ inverse.T
         whitener = self._triangle_inverse / np.sqrt(self.weights)
         return add_to_diagonal(corner + whitener @ whitener.T, -1 / self.fill)
 
     def factors(self, scale: Array | None = None) -> Factors:
+        """Return the covariance as `diagonal`, `loadings` and `weights`, rescaled by `scale`."""
         return low_rank_factors(self._filled, self.rows, self.weights, scale)
 
     def eigenvalues(self) -> Array:
         """Return the eigenvalues (p), descending, from a problem of at most 2r variables.
 
-        A rotation of the variables that are no pivots leaves only r of them coupled to the pivots.
-        Each of the others has the eigenvalue `fill`.
+        With r pivots, a rotation of the other variables leaves only r of those coupled to the
+        pivots. Each of the rest has the eigenvalue `fill`.
         """
         rank = len(self.pivots)
         if self.size <= 2 * rank:
@@ -163,4 +180,5 @@ class Triangular(Form):
 
 
 def _spectral_norm(symmetric: Array) -> float:
+    """Return a semidefinite matrix's largest eigenvalue, or infinity if an entry is not finite."""
     return float(np.linalg.eigvalsh(symmetric)[-1]) if np.isfinite(symmetric).all() else np.inf

@@ -25,42 +25,53 @@ class Whitened(Form):
 
     @property
     def size(self) -> int:
+        """The number of variables, p."""
         return len(self.upper)
 
     @property
     def is_dense(self) -> bool:
+        """True, since the triangular factor is held as a p × p array."""
         return True
 
     @cached_property
     def _root(self) -> Array:
-        """The upper triangular R = U⁻¹, with Σ = RᵀR."""
+        """The covariance's upper Cholesky factor (p × p), which is the inverse of `upper`."""
         return invert_upper(self.upper)
 
     def log_det(self) -> float:
+        """Return the covariance's log-determinant, from the triangular factor's diagonal."""
         return -2 * float(np.log(np.diagonal(self.upper)).sum())
 
     def diagonal(self) -> Array:
+        """Return the variances (p), from the covariance's Cholesky factor."""
         return column_squares(self._root)
 
     def multiply(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the covariance, by two products with its Cholesky factor."""
         return rows @ self._root.T @ self._root
 
     def solve(self, rows: Array) -> Array:
+        """Return `rows` (k × p) times the inverse covariance, by two products with its factor."""
         return rows @ self.upper @ self.upper.T
 
     def whiten(self, rows: Array) -> Array:
+        """Return `rows` (k × p) decorrelated to unit variance, by one triangular product."""
         return rows @ self.upper
 
     def mahalanobis(self, rows: Array) -> Array:
+        """Return the squared Mahalanobis distance of each of `rows` (k × p), by whitening it."""
         return row_squares(self.whiten(rows))
 
     def dense(self) -> Array:
+        """Return the covariance as a new p × p array, from its Cholesky factor."""
         return mirror_upper(self._root.T @ self._root)
 
     def inverse(self) -> Array:
+        """Return the precision as a new p × p array, from its stored triangular factor."""
         return mirror_upper(self.upper @ self.upper.T)
 
     def factors(self, scale: Array | None = None) -> Factors:
+        """Return a full-width `precision_band` and `residual_variances`, rescaled by `scale`."""
         upper = self.upper if scale is None else self.upper / scale[:, None]
         diagonal, band = np.diagonal(upper), np.zeros_like(upper)
         for lag in range(self.size):
@@ -70,11 +81,12 @@ class Whitened(Form):
 
 @dataclass(frozen=True, eq=False)
 class ExactPrecision(Whitened):
-    """A covariance that keeps its precision beside the factor, whose product would blur zeros."""
+    """A covariance that also stores its precision matrix, so that the zeros there stay exact."""
 
     matrix: Array  # p × p: the precision
 
     def inverse(self) -> Array:
+        """Return a copy of the stored precision matrix (p × p), with its exact zeros."""
         return self.matrix.copy()
 
 

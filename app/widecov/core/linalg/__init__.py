@@ -215,4 +215,5 @@ def qr_triangle(tall: Array) -> Array:
 
 @functools.lru_cache(64)
 def _upper_mask(size: int) -> NDArray[np.bool_]:
+    """Return the mask of a square matrix's upper triangle, with the diagonal. It is shared."""
     return ~np.tri(size, k=-1, dtype=bool)

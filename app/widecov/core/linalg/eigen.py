@@ -60,10 +60,10 @@ class Eigenpairs:
 
 
 def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
-    """Return the eigenpairs of XᵀX / m for X = `values` (n × p), from the smaller of XᵀX and XXᵀ.
+    """Return the eigenpairs of XᵀX / m, for data X = `values` (n × p) with m degrees of freedom.
 
-    Returns None unless the rank is full by a safe margin. `noise` (p) is the norm of each column's
-    rounding error.
+    They come from the smaller of XᵀX and XXᵀ. Returns None unless the rank is full by a safe
+    margin. `noise` (p) is the norm of each column's rounding error.
     """
     n, p = values.shape
     rank = min(m, p)
@@ -78,11 +78,11 @@ def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
 
 
 def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:
-    """Return the eigenpairs of XᵀX / m from its pivoted factor, which suits ill-conditioned data.
+    """Return the eigenpairs of a sample covariance XᵀX / m, from XᵀX's pivoted Cholesky factor.
 
-    The condition number is never squared. Pivoting leaves the ill-conditioning in the rows'
-    lengths. At unit length their Gram matrix is safe to factorise, which reduces the SVD of r × p
-    to one of r × r.
+    This suits ill-conditioned data, since the condition number is never squared. Pivoting leaves
+    the ill-conditioning in the lengths of the factor's r rows. At unit length their Gram matrix is
+    safe to factorise, which reduces the SVD of r × p to one of r × r.
     """
     gram = factor.rows @ factor.rows.T
     lengths = np.sqrt(np.diagonal(gram))
@@ -114,9 +114,10 @@ def stacked_eigenpairs(values: Array, rank: int) -> tuple[Array, Array, NDArray[
 
 
 def are_resolved(squares: Array) -> NDArray[np.bool_]:
-    """Return which spectra (b × r, descending) span so little that a Gram matrix resolves them.
+    """Return which of b sets of eigenvalues (b × r, descending) a Gram matrix gives accurately.
 
-    The margin is twice that of `from_gram`, which would therefore surely accept them too.
+    Those are the sets whose largest value is not too many times the smallest. The margin is twice
+    that of `from_gram`, which would therefore surely accept them too.
     """
     return squares[:, -1] > 2 * squares[:, 0] / _GRAM_TRUSTED_SPAN
 

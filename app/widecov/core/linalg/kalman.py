@@ -56,7 +56,7 @@ class LowRankFilter:
 
     @cached_property
     def steps(self) -> list[FilterStep]:
-        """The filter's steps, one for each block of variables."""
+        """The Kalman filter's gains and whitening matrices, for each block of variables."""
         steps = []
         state_covariance = np.diag(self.weights)  # of the factors, given the columns so far
         for columns in blocks(len(self.noise), self.block):
@@ -70,15 +70,18 @@ class LowRankFilter:
 
     @cached_property
     def diagonal(self) -> Array:
-        """The diagonal of the whitener W (p)."""
+        """The diagonal (p) of the triangular whitening matrix that the filter applies."""
         return np.concatenate([np.diagonal(step.upper) for step in self.steps])
 
     def apply(self, rows: Array) -> Array:
-        """Return the whitened row W x for each of the `rows` x (k × p)."""
+        """Return `rows` (k × p) whitened: decorrelated, and at unit variance."""
         return self.run(self.steps, rows)[0]
 
     def run(self, steps: list[FilterStep], rows: Array) -> tuple[Array, Array]:
-        """Filter the `rows` x (k × p). Return each W x, and the factors' means given x (k × r)."""
+        """Pass `rows` (k × p) through the Kalman filter's `steps`.
+
+        Returns the whitened rows (k × p), and the r latent factors' means given each row (k × r).
+        """
         white, state = np.empty(rows.shape), np.zeros((len(rows), len(self.weights)))
         for step in steps:
             innovations = rows[:, step.columns] - state @ step.loadings.T
@@ -123,7 +126,7 @@ class SmallBlockFilter(LowRankFilter):
 
 @dataclass(frozen=True)
 class _Block:
-    """One block of rows of a `FilterSum`."""
+    """The rows of a `FilterSum` matrix for one block of variables, ready to multiply and solve."""
 
     rows: slice
     earlier: Indices  # the variables before the block that its rows use
@@ -134,11 +137,15 @@ class _Block:
 
     @cached_property
     def transposed(self) -> tuple[Any, Any]:
-        """The transposes of `from_earlier` and `from_own`, which scipy is slow to make."""
+        """The transposes of the block's two sparse matrices, kept as scipy is slow to make them."""
         return self.from_earlier.T, self.from_own.T
 
     def inputs(self, matrix: Any, columns: Array) -> Array:
-        """Return matrix · columns, as one array (rows × k) for each sparse matrix S."""
+        """Return `matrix` · `columns`, split into one array for each term of the `FilterSum`.
+
+        `matrix` is `from_earlier` or `from_own`, in which the terms' sparse rows are stacked. For k
+        columns, the result is terms × the block's rows × k.
+        """
         return np.asarray(matrix @ columns).reshape(1 + len(self.steps), len(self.inverse), -1)
 
 
@@ -165,10 +172,11 @@ class FilterSum:
         self.operations = 4.0 * (sum(self._ranks) + _BLOCK * (len(filters) + 2))
 
     def _zero_states(self, count: int) -> list[Array]:
+        """Return each Kalman filter's starting state for `count` vectors: zeros (rank × count)."""
         return [np.zeros((rank, count)) for rank in self._ranks]
 
     def multiply(self, columns: Array, start: int = 0) -> Array:
-        """Return W x for each of the `columns` x (p × k), which must be zero before `start`."""
+        """Return this matrix times `columns` (p × k), which must be zero before row `start`."""
         image, states = np.zeros(columns.shape), self._zero_states(columns.shape[1])
         for block in self._blocks[start // _BLOCK :]:
             checkpoint()
@@ -182,7 +190,7 @@ class FilterSum:
         return image
 
     def multiply_transposed(self, columns: Array, start: int = 0) -> Array:
-        """Return Wᵀ x for each of the `columns` x (p × k), correct only from entry `start` on."""
+        """Return this matrix's transpose times `columns` (p × k), right from row `start` on."""
         image, states = np.zeros(columns.shape), self._zero_states(columns.shape[1])
         for block in reversed(self._blocks[start // _BLOCK :]):
             terms = self._transposed_terms(block, columns[block.rows], states)
@@ -190,7 +198,7 @@ class FilterSum:
         return image
 
     def solve(self, columns: Array) -> Array:
-        """Return W⁻¹ x for each of the `columns` x (p × k)."""
+        """Return this matrix's inverse times `columns` (p × k), by forward substitution."""
         solution, states = np.empty(columns.shape), self._zero_states(columns.shape[1])
         for block in self._blocks:
             earlier = solution[block.earlier]
@@ -198,7 +206,7 @@ class FilterSum:
         return solution
 
     def solve_transposed(self, columns: Array) -> Array:
-        """Return W⁻ᵀ x for each of the `columns` x (p × k)."""
+        """Return this matrix's transposed inverse times `columns` (p × k), by back substitution."""
         solution, states = np.zeros(columns.shape), self._zero_states(columns.shape[1])
         for block in reversed(self._blocks):
             # Until its block is reached, a row of `solution` collects what later ones add to it.
@@ -216,13 +224,20 @@ class FilterSum:
 
     @staticmethod
     def _transposed_terms(block: _Block, own: Array, states: Sequence[Array]) -> Array:
-        """Return the block's rows of x and of each Fᵀ x, where `own` holds those of x."""
+        """Return one block's rows of some vectors x, and of Fᵀ x for each Kalman filter F.
+
+        `own` holds the block's rows of x, and `states` the filters' states from the later blocks.
+        """
         pairs = zip(block.steps, states, strict=True)
         return np.array([own, *(step.upper @ (own - step.gain @ state) for step, state in pairs)])
 
     @staticmethod
     def _pass_back(block: _Block, terms: Array, states: Sequence[Array], image: Array) -> None:
-        """Add each Sᵀ times its term to `image`, and move the states back past the block."""
+        """Add one block's share of a product with this matrix's transpose to `image`, in place.
+
+        `terms` holds what each sparse matrix's transpose multiplies. The Kalman filters' `states`
+        are moved back past the block.
+        """
         checkpoint()
         for step, state, term in zip(block.steps, states, terms[1:], strict=True):
             state += step.loadings.T @ term
@@ -232,7 +247,11 @@ class FilterSum:
 
     @staticmethod
     def _advance(block: _Block, target: Array, earlier: Array, states: Sequence[Array]) -> Array:
-        """Solve W x = `target` for the block's rows of x, and move the states on past it."""
+        """Do one block of the forward substitution that solves (this matrix) · x = `target`.
+
+        Returns the block's rows of x, given the `earlier` rows that it uses. The Kalman filters'
+        `states` are moved on past the block.
+        """
         checkpoint()
         known = block.inputs(block.from_earlier, earlier)
         for step, state, part in zip(block.steps, states, known[1:], strict=True):
@@ -244,7 +263,7 @@ class FilterSum:
         return solved
 
     def inverse_row_squares(self, spread: Array) -> Array:
-        """Return the squared length of each row of W⁻¹ diag(spread) (p).
+        """Return the squared length of each row (p) of this matrix's inverse times diag(spread).
 
         The time is quadratic in p, unless the sparse matrices are banded.
         """
@@ -263,10 +282,11 @@ class FilterSum:
         return sum(spread_over_cores(of_sources, blocks(self.size, _SOURCES)), np.zeros(self.size))
 
     def _banded_inverse_row_squares(self, spread: Array) -> Array:
-        """Return `inverse_row_squares` in time linear in p, for banded sparse matrices.
+        """Return each row's squared length in (this matrix)⁻¹ diag(spread), in time linear in p.
 
-        Later rows see the columns only through the states and the last block. So whenever the
-        columns outnumber those twice over, a rotation leaves half of them zero.
+        The sparse matrices must be banded. Later rows then see the columns only through the
+        filters' states and the last block. So whenever the columns outnumber those twice over, a
+        rotation leaves half of them zero.
         """
         squares, ends = np.empty(self.size), np.cumsum([_BLOCK, *self._ranks])
         carried: Array = np.empty((ends[-1], 0))
@@ -290,7 +310,7 @@ class FilterSum:
 
 
 def _make_block(rows: slice, matrices: Sequence[Any], steps: Sequence[FilterStep]) -> _Block:
-    """Cut one block of rows out of the sparse matrices, and invert W's diagonal block there."""
+    """Cut these `rows` out of a `FilterSum`'s sparse matrices, and invert its diagonal block."""
     stacked = sparse.vstack([matrix[rows] for matrix in matrices], format="csr")
     used = np.union1d(stacked.indices, np.arange(rows.start, rows.stop))
     places, size = np.searchsorted(used, stacked.indices), rows.stop - rows.start

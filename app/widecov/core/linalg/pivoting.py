@@ -40,7 +40,7 @@ _PASS_CELLS = 2**19  # in one block of a pass over the columns
 
 @dataclass(frozen=True)
 class PivotedFactor:
-    """A pivoted Cholesky factor of rank r: XᵀX = rowsᵀ rows.
+    """A pivoted Cholesky factor of rank r for n × p data X: XᵀX = rowsᵀ rows.
 
     rows[:, pivots] is upper triangular with a positive diagonal.
     """
@@ -103,9 +103,10 @@ def from_gram(values: Array, most: int, noise: Array) -> PivotedFactor | None:
 
 
 def _cholesky_by_lapack(gram: Array, most: int, stop: float) -> tuple[Array, Indices]:
-    """Return the rows and pivots of a Gram matrix's factor, until a squared pivot falls to `stop`.
+    """Return the rows and pivots of a Gram matrix's pivoted Cholesky factor, by LAPACK.
 
-    Reads the upper triangle of `gram`, and overwrites it.
+    It ends after `most` pivots, or when a squared pivot falls to `stop`. Reads the upper triangle
+    of `gram`, and overwrites it.
     """
     lower, order, rank, _ = lapack.dpstrf(gram.T, tol=stop, lower=1, overwrite_a=1)
     rank, order = min(rank, most), order.astype(np.intp) - 1
@@ -115,7 +116,11 @@ def _cholesky_by_lapack(gram: Array, most: int, stop: float) -> tuple[Array, Ind
 
 
 def _cholesky_row_by_row(gram: Array, most: int, stop: float) -> tuple[Array, Indices]:
-    """Do as `_cholesky_by_lapack`, without updating the whole matrix for the sake of few pivots."""
+    """Return the rows and pivots of a Gram matrix's pivoted Cholesky factor, a row at a time.
+
+    It ends after `most` pivots, or when a squared pivot falls to `stop`. Unlike LAPACK, it does not
+    update the whole matrix for the sake of few pivots.
+    """
     rows, pivots = np.empty((most, len(gram))), np.empty(most, dtype=np.intp)
     squares = np.diagonal(gram).copy()
     for rank, row in enumerate(rows):
@@ -226,12 +231,15 @@ def by_search(values: Array, most: int, noise: Array, known: Array | None = None
 
 
 def _tilt(size: int) -> Array:
-    """Return the factors, falling from 1 by `_TILT` in all, that break ties between columns."""
+    """Return `size` factors that fall very slightly from 1, to break ties between pivots."""
     return 1 - np.arange(size) * (_TILT / size)
 
 
 def _residuals(values: Array, chosen: Indices, basis: Array) -> Array:
-    """Return what the orthonormal rows of `basis` leave of the `chosen` columns of `values`."""
+    """Return the `chosen` columns of `values`, less their projection on the rows of `basis`.
+
+    The rows of `basis` are orthonormal.
+    """
 
     def of(some: slice) -> Array:
         return _project_out(values.take(chosen[some], axis=1), basis)
@@ -244,9 +252,11 @@ def _residuals(values: Array, chosen: Indices, basis: Array) -> Array:
 def _greedy_order(
     columns: Array, squares: Array, rival: float, guessed: float, most: int
 ) -> tuple[list[int], Array]:
-    """Return up to `most` pivots among `columns`, in their order, and their squared residuals.
+    """Choose up to `most` pivots among `columns`, each time the one with the largest residual.
 
-    Those whose squares exceed `rival` are sure, and `guessed` times as many more follow them.
+    Returns their indices and squared residual norms. `squares` are the columns' squared norms, and
+    `rival` bounds those of all columns elsewhere. Pivots that exceed it are sure, and `guessed`
+    times as many more follow them.
     """
     squares, chosen, bests = squares.copy(), list[int](), list[float]()
     directions, least, sure = np.empty((most, len(columns))), _GRAM_TRUSTED_FALL * squares.max(), 0
@@ -276,10 +286,12 @@ def _extend_basis(columns: Array, basis: Array) -> Array:
 def _next_rows(
     directions: Array, values: Array, rows: Array, others: Array, sure: int
 ) -> tuple[Array, Array]:
-    """Write the factor's next `rows`, directions · values, of which the first `sure` are certain.
+    """Write directions · values into `rows`, as the next rows of a pivoted Cholesky factor.
 
-    Returns each column's sum of squares in the certain rows; and for each guessed pivot, the
-    largest square that is left by its turn in a column that `others` bounds.
+    The first `sure` belong to certain pivots, and the rest to guessed ones. `others` bounds the
+    squared residuals of the columns that were not considered as pivots. Returns each column's sum
+    of squares in the certain rows; and for each guessed pivot, the largest squared residual that
+    those other columns may have left by its turn.
     """
     explained, rivals = np.empty(len(others)), list[Array]()
 
@@ -297,9 +309,11 @@ def _next_rows(
 
 
 def _count_above_noise(triangle: Array, noise: Array, least: int = 1) -> tuple[int, Array]:
-    """Count the leading pivots that stand above the rounding noise that their columns carry.
+    """Count the leading pivots of a Cholesky `triangle` that exceed their rounding noise.
 
-    Also returns the map from a column of the factor to the noise it inherits from those pivots.
+    `noise` is the norm of each pivot column's rounding error, and the first `least` pivots always
+    count. Also returns the matrix that maps a column of the factor to the noise that it inherits
+    from those pivots.
     """
     noise_map = noise[:, None] * invert_upper(np.triu(triangle))
     below_noise = np.flatnonzero(column_squares(noise_map)[least:] >= 1)

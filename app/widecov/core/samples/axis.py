@@ -48,9 +48,10 @@ class Axis:
 
 
 class _OfParts(Axis):
-    """An axis that has each entry twice, but lists it only once."""
+    """The labels of complex variables or samples, each held twice but listed once in messages."""
 
     def listing(self, chosen: NDArray[np.bool_]) -> str:
+        """Return the text by which a message lists the `chosen` entries, each complex one once."""
         places = np.flatnonzero(chosen)
         firsts = places[np.unique(self.numbers[places], return_index=True)[1]]
         return super().listing(np.isin(np.arange(len(chosen)), firsts))

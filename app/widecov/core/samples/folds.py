@@ -91,16 +91,19 @@ def can_fold(sample: Sample) -> bool:
 
 
 def held_out_runs(sample: Sample) -> list[Indices]:
-    """Return the rows that each fold holds out. A complex sample's two rows stay together."""
+    """Return the indices of the consecutive rows that each cross-validation fold holds out.
+
+    A complex sample's two rows stay together.
+    """
     assert sample.parts == 1 or not sample.centered, "a fold cannot centre x and i·x again"
     weights = None if sample.weights is None else sample.weights[:: sample.parts]
     return list(map(sample.field.columns_of, contiguous_folds(sample.count, weights)))
 
 
 def contiguous_folds(n: int, weights: Array | None = None, count: int = FOLDS) -> list[Indices]:
-    """Split range(n) into up to `count` runs of about equal weight, to be held out in turn.
+    """Split range(n) into up to `count` folds of consecutive rows, of about equal weight.
 
-    Runs keep neighbours in time together.
+    Consecutive rows keep neighbours in time together.
     """
     (size, longer), runs = divmod(n, min(count, n)), np.arange(1, min(count, n))
     ends = size * runs + np.minimum(runs, longer)

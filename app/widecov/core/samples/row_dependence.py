@@ -12,7 +12,11 @@ from widecov.core.linalg import Array, Indices
 
 @dataclass(frozen=True, eq=False)
 class RowDependence:
-    """The duplicates, the derived rows and the lost directions that were found among n rows."""
+    """The ways in which the n rows of a dataset were found to depend on each other.
+
+    A row may duplicate another, or be derived from others, as by interpolation. A lost direction is
+    a linear combination of the rows that is zero in every variable, as a regression leaves.
+    """
 
     firsts: Indices  # n: the first of each row's duplicates, or the row itself if it has none
     lost: Array  # n × k: mixtures of the rows, besides the mean, in which the data do not vary
@@ -30,12 +34,12 @@ class RowDependence:
 
     @property
     def distinct(self) -> Indices:
-        """The rows that are left when each group of duplicates keeps only its first."""
+        """The indices of the rows that are left when each group of duplicates keeps its first."""
         return np.flatnonzero(self.firsts == np.arange(len(self.firsts)))
 
     @property
     def repeats(self) -> Indices:
-        """The rows that duplicate an earlier row."""
+        """The indices of the rows that duplicate an earlier row."""
         return np.flatnonzero(self.firsts != np.arange(len(self.firsts)))
 
     @property

@@ -122,7 +122,10 @@ class Sample:
 
     @cached_property
     def multipliers(self) -> Array | None:
-        """The factor (n) by which its weight and size scale each row, or None if all are 1."""
+        """The factor (n) by which each row of `values` was multiplied, or None if all are 1.
+
+        It is about the square root of the row's weight, over the size that `robust` divides it by.
+        """
         if self.weights is None:
             return None if self.sizes is None else 1 / self.sizes
         # As in numpy.cov with `aweights`: the weighted mean takes the share 1 / count of the sum.
@@ -168,6 +171,7 @@ class Sample:
 
     @cached_property
     def _full_rank_eigenpairs(self) -> eigen.Eigenpairs | None:
+        """The sample covariance's eigenpairs by a Gram matrix, or None if it is near singular."""
         return eigen.from_gram(self.values, self.m, self.noise)
 
     @cached_property
@@ -184,9 +188,10 @@ class Sample:
 
     @property
     def spectrum(self) -> Array:
-        """The eigenvalues, or the squared pivots if only those are known; either shows a jump.
+        """The sample covariance's eigenvalues, or its squared pivots if only those are at hand.
 
-        Complex data have each value twice, and it is given once.
+        Either shows the sudden fall that marks dependent rows. Complex data have each value twice,
+        and it is given once.
         """
         if "factor" not in vars(self) or "eigenpairs" in vars(self):
             return self.eigenpairs.values[:: self.parts]
@@ -219,7 +224,10 @@ class Sample:
         return type(self)(**{name: vars(self)[name] for name in self.__match_args__} | changes)
 
     def with_findings(self, **found: Any) -> Self:
-        """Return a copy that keeps the cache, with fields set that the cache does not depend on."""
+        """Return a copy with the given fields set, which keeps the cached factorisations.
+
+        The fields must be ones on which those do not depend.
+        """
         known = object.__new__(type(self))
         vars(known).update(vars(self) | found)
         return known
@@ -231,11 +239,14 @@ class Sample:
         return self._standardize_into(self.values if overwrite else np.empty_like(self.values))
 
     def unweighted(self) -> "Sample":
-        """Return the sample with the rows' weights and sizes taken out, about the same mean."""
+        """Return the sample with its rows' weighting and robust rescaling undone.
+
+        The mean stays as it is.
+        """
         return replace(self, values=self.deviations(np.arange(self.n)), weights=None, sizes=None)
 
     def divided_by_sizes(self, sizes: Array) -> "Sample":
-        """Return the sample with each row divided by its size (n), and centred again.
+        """Return the sample with each row divided by its entry of `sizes` (n), and centred again.
 
         The sample must not be standardised yet.
         """
@@ -245,7 +256,7 @@ class Sample:
         return replace(divided, mean=self.mean + divided.mean)
 
     def deviations(self, rows: Indices) -> Array:
-        """Return a copy of the chosen `rows` of `values`, without their weights and sizes."""
+        """Return a copy of the chosen `rows` of `values`, less weighting and robust rescaling."""
         values = self.values.take(rows, axis=0)
         return values if self.multipliers is None else values / self.multipliers[rows, None]
 

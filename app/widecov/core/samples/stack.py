@@ -53,7 +53,10 @@ class Stack:
 
 @dataclass(frozen=True, eq=False)
 class StackedEstimate:
-    """The dense estimates for all b samples of a `Stack`, in the units of its `values`."""
+    """The dense covariance estimates of b samples that were fitted at once, as a `Stack`.
+
+    They are in the units of the stack's `values`.
+    """
 
     covariance: Array  # b × p × p, symmetric to rounding
     precision: Array  # b × p × p

@@ -17,9 +17,10 @@ from widecov.errors import UnusableError
 def declared_dependence(
     data: Dataset, design: Design, count: int, *, search: bool, mix: bool
 ) -> RowDependence:
-    """Return the rows' dependence, given that they have lost `count` directions beyond the mean.
+    """Return the rows' dependence, given `count` degrees of freedom lost beyond the mean's.
 
-    Wide data show those directions. Tall data do not, and any that no variable uses will serve; but
+    Each is a lost direction: a linear combination of the rows that is zero in every variable. Wide
+    data show those directions. Tall data do not, and any that no variable uses will serve; but
     removing those mixes the rows, so without `mix` it is done only where it must be. With `search`,
     other kinds of dependence are looked for too.
     """
@@ -51,7 +52,7 @@ def declared_dependence(
 def stretch_to_ddof(
     data: Dataset, ddof: int | None, center: bool, dependence: RowDependence
 ) -> Dataset:
-    """Return the data with their deviations scaled, so that S gets the divisor n − `ddof`.
+    """Return the data with deviations scaled so that the sample covariance divides by n − `ddof`.
 
     This makes up for the part of `ddof` that the mean and the lost directions do not account for.
     """

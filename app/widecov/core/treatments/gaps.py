@@ -47,7 +47,7 @@ def fill_gaps(data: Dataset, design: Design, fill: Fill | None) -> Dataset:
 def _residuals(
     values: Array, gaps: NDArray[np.bool_], design: Design, weights: Array | None
 ) -> tuple[Array, Array]:
-    """Return the residuals and the fitted values (n × p) of each variable's observed cells.
+    """Regress each variable's observed cells on `design`; return residuals and fit (n × p each).
 
     The residuals are scaled to be as large as they would be had every cell been observed.
     """

@@ -109,10 +109,12 @@ def operations(n: int, p: int) -> float:
 
 
 def _rounds(n: int, p: int) -> int:
+    """Return how many rounds of stochastic EM impute n × p data: fewer for larger data."""
     return int(np.clip(_CELLS / (n * p), _FEWEST_ROUNDS, _MOST_ROUNDS))
 
 
 def _training_sample(values: Array, weights: Array | None, design: Design) -> Sample:
+    """Return complete `values` (n × p) as a weighted sample, with `design` regressed out."""
     return regress_out(plain_sample(values, center=design.center, weights=weights), design)[0]
 
 
@@ -123,9 +125,10 @@ def _shrunk_to(cells: Array, bound: Array, counts: Array) -> Array:
 
 
 def _widening(deviations: Array, spread: Array) -> Array:
-    """Return how much to widen each variable's last draw (p), for a model fitted to few cells.
+    """Return the share of extra noise (p) for each variable's last imputed draw.
 
-    Earlier draws are not widened, or the next round would learn that as variance and add to it.
+    It allows for the error of a model that was fitted to few observed cells. Earlier draws are not
+    widened, or the next round would learn that as variance and add to it.
     """
     products = np.nansum(deviations[1:] * deviations[:-1], axis=0)
     count = np.count_nonzero(~np.isnan(deviations), axis=0)
@@ -173,10 +176,10 @@ class _Draw:
 
 
 def _least_squares(whitener: Whitener, rows: Array, targets: Array, steps: Array) -> Array:
-    """Move `rows`, in place and only where `steps` is not 0, to bring W x nearest to `targets`.
+    """Adjust cells of `rows` (k × p) in place, to bring the whitened rows nearest to `targets`.
 
-    Uses conjugate gradients, preconditioned by `steps`, which need only products with the whitener
-    W. Returns the residuals.
+    Only cells where `steps` is not 0 move. Uses conjugate gradients, preconditioned by `steps`,
+    which need only products with the whitener. Returns `targets` less the whitened rows.
     """
     residuals = targets - whitener.apply(rows)
     direction, before = np.zeros_like(rows), np.ones(len(rows))

@@ -14,11 +14,12 @@ _MOST_SUMMED = 64  # variables, whose sum a method that tunes itself may find ho
 
 
 def with_variance_in_sum(sample: Sample, *, is_searched: bool) -> Sample:
-    """Move each row along (1, …, 1), until that direction varies as the average one does.
+    """Return a sample of centred log-ratios, with the average variance given to their zero sum.
 
-    No contrast between variables changes. Where there is room, the moves are uncorrelated with
-    every variable, and S becomes exactly S + tr(S) / (p − 1) · 11ᵀ / p. Elsewhere they are as
-    little correlated as they can be. They never depend on the order of the rows.
+    Each row moves along (1, …, 1), so no contrast between variables changes. Where there is room,
+    the moves are uncorrelated with every variable, and the sample covariance S becomes exactly S +
+    tr(S) / (p − 1) · 11ᵀ / p. Elsewhere they are as little correlated as they can be. They never
+    depend on the order of the rows.
 
     Very wide data are left alone, unless they have few variables and a method that tunes itself
     (`is_searched`) could still find the sum.

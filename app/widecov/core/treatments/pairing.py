@@ -37,9 +37,10 @@ def pair_with_quarter_turns(sample: Sample, field: NumberField) -> Sample:
 
 
 def rescale_to_common_size(sample: Sample, design: Design, field: NumberField) -> Sample:
-    """Return the rows rescaled to a common size, as `robust` asks.
+    """Return the sample with each row divided by its estimated size, as `robust` asks.
 
-    Complex sizes come from complex distances, with each regressor applied to both x and i·x.
+    That evens out heavy tails. Complex sizes come from complex distances, with each regressor
+    applied to both a row x and i·x.
     """
     if field is not COMPLEX:
         return robust.rescale_to_common_size(sample, design)
@@ -50,8 +51,8 @@ def rescale_to_common_size(sample: Sample, design: Design, field: NumberField) -
 
 
 def needs_contrasts(field: NumberField) -> bool:
-    """Tell whether the mean must be removed by contrasts before folds are made.
+    """Tell whether the mean must be removed before folds are made, by going to n − 1 rows.
 
-    It must for complex rows, since a fold cannot centre x and i·x again.
+    It must for complex data, since a fold cannot centre a row x and its copy i·x again.
     """
     return field is COMPLEX

@@ -50,7 +50,10 @@ class Recipe:
         return self == plain and data.covariates is None and not needs_own_treatment(data)
 
     def hold_rows_out(self, data: Dataset) -> bool:
-        """Tell whether a step will judge a row by the others, and so be misled by a duplicate."""
+        """Tell whether the method or a treatment will predict some rows from the other rows.
+
+        Cross-validation, `robust` and imputation do, and a duplicate row would mislead them.
+        """
         return self.uses_folds or self.robust or (self.fill == "impute" and data.has_gaps)
 
 
@@ -109,6 +112,7 @@ def _from_cross_products(data: Dataset, recipe: Recipe) -> Sample:
 
 
 def _plain(data: Dataset, recipe: Recipe) -> Sample:
+    """Return the data as a sample that is only weighted and, if the recipe says so, centred."""
     return plain_sample(
         data.values,
         center=recipe.center,
@@ -120,7 +124,10 @@ def _plain(data: Dataset, recipe: Recipe) -> Sample:
 
 
 def _if_plainly_independent(data: Dataset, recipe: Recipe) -> Sample | None:
-    """Return the sample with no search for dependent rows, if its eigenvalues rule them out."""
+    """Return the treated sample without a search for dependent rows, or None if one may be needed.
+
+    The search is spared if a cheap test and the sample's own eigenvalues both show no dependence.
+    """
     may_spare = recipe.uses_folds and not recipe.robust and recipe.ddof is None
     if not (may_spare and dependent_rows.passes_precheck(data)):
         return None
@@ -145,7 +152,8 @@ def design_of(data: Dataset, center: bool) -> Design:
 def dependence_to_undo(data: Dataset, recipe: Recipe) -> RowDependence:
     """Find the duplicates and the linear dependence among the rows that the recipe must undo.
 
-    A closed formula takes the rows as they are, apart from what `ddof` declares.
+    If no step predicts rows from other rows, they are taken as they are, apart from what `ddof`
+    declares.
     """
     design, search = design_of(data, recipe.center), recipe.hold_rows_out(data)
     if (declared := (recipe.ddof or 0) - recipe.center) > 0:

@@ -60,10 +60,11 @@ class Design:
         return self._orthogonalised(np.ones(len(self.columns)) if roots is None else roots)[0]
 
     def _orthogonalised(self, roots: Array) -> tuple[Array, Array, Array]:
-        """Return `basis(roots)`, the columns' weighted mean (k), and a map to coefficients.
+        """Return an orthonormal basis of the regressors, their mean, and a map to coefficients.
 
-        The mean's column comes first in the basis. The map (k × r) takes coordinates in that basis
-        to the columns' coefficients.
+        Each row is first multiplied by its entry of `roots`, the square root of its weight. The
+        basis (n × r) has the intercept first, and the mean (k) is weighted. The map (k × r) takes
+        coordinates in that basis to the coefficients of `columns`.
         """
         ones = (roots / np.linalg.norm(roots))[:, None][:, : self.center]
         if self.is_plain:
@@ -185,10 +186,10 @@ def regress_out(
 
 
 class _Blus:
-    """The map from n residuals to the n − r independent rows that are nearest to n − r of them.
+    """The map from a regression's n residuals to n − r independent rows, for r regressors.
 
-    These are Theil's BLUS residuals. Each row changes little, so folds of them are still runs of
-    time, and they depend on the span of `basis` alone, not on how rounding has turned it.
+    These are Theil's BLUS residuals. Each is near one of the old rows, so folds of them are still
+    stretches of time. They depend on the span of `basis` alone, not on how rounding has turned it.
     """
 
     def __init__(self, basis: Array) -> None:
@@ -198,14 +199,14 @@ class _Blus:
         self._mixing = basis[self.kept] @ (right.T / (1 + cosines) @ left.T)
 
     def of(self, residuals: Array) -> Array:
-        """Return the independent rows ((n − r) × p) for these `residuals` (n × p)."""
+        """Return the n − r independent rows that stand for a regression's `residuals` (n × p)."""
         rows, dropped = residuals[self.kept], residuals[self._dropped]
         for block in blocks(rows.shape[1], _BLOCK_ENTRIES // len(rows)):
             rows[:, block] -= self._mixing @ dropped[:, block]
         return rows
 
     def variances(self, before: Array) -> Array:
-        """Return each new row's variance, given the rows' variances `before` the regression."""
+        """Return each independent row's variance, given the n rows' own `before` the regression."""
         basis, kept, dropped, mixing = self._basis, self.kept, self._dropped, self._mixing
         weighted = basis * before[:, None]
         along = basis[kept] - mixing @ basis[dropped]

@@ -27,7 +27,7 @@ _LIGHTEST_TAIL = 0.3  # a few steps may all be small by chance, so the usual one
 
 # The rows' sizes.
 _ROUNDS = 4
-_RIDGES = np.geomspace(1e-3, 100, 16)  # over the mean non-null eigenvalue
+_RIDGES = np.geomspace(1e-3, 100, 16)  # as multiples of the mean non-null eigenvalue
 _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samples' log-distances show
 _SMALLEST_SQUARE = 0.2  # over the median's; a row with a duplicate would look far too small
 
@@ -89,9 +89,10 @@ def most_outlying_rows(n: int) -> int:
 
 
 def rescale_to_common_size(sample: Sample, design: Design | None = None) -> Sample:
-    """Return the sample with each row divided by its own size, unless that is done already.
+    """Return the sample with each row divided by its estimated size, to even out heavy tails.
 
-    The sizes are those of the residuals on `design`.
+    The sizes are those of the residuals on `design`. A sample that is rescaled already is returned
+    as it is.
     """
     return (
         sample
@@ -101,7 +102,10 @@ def rescale_to_common_size(sample: Sample, design: Design | None = None) -> Samp
 
 
 def estimate_sizes(sample: Sample, design: Design | None = None) -> Array:
-    """Estimate each row's size (n, with median 1), from the sample's residuals on `design`."""
+    """Estimate the factor (n, with median 1) by which each row is larger than a typical one.
+
+    It is measured on the sample's standardised residuals, after a regression on `design`.
+    """
     rows, variances = sample.deviations(np.arange(sample.n)), sample.positive_variances
     if design is None or design.is_plain:
         design = Design(sample.centered, np.empty((sample.n, 0)))

@@ -15,7 +15,10 @@ _ROUNDS = 4
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """The residuals of n rows on q of the variables, standardised so as to resist large rows."""
+    """A few (q) of the variables, centred and robustly standardised, by which to compare n rows.
+
+    Any covariates are regressed out, and large rows count for less in the means and the units.
+    """
 
     rows: Array  # n × q: residuals in units that no few large rows have set, with 0 in a gap
     seen: NDArray[np.bool_] | None  # n × q: the observed cells, if there are gaps
@@ -24,7 +27,7 @@ class Sketch:
 
     @classmethod
     def of(cls, values: NDArray[Any], design: Design) -> "Sketch":
-        """Return the sketch of `values` (n × q, NaN in gaps), less the columns that do not vary."""
+        """Centre and robustly standardise `values` (n × q, NaN in gaps), less constant columns."""
         seen = ~np.isnan(values) if np.isnan(values.min(initial=0)) else None
         shifted = values.astype(np.float64)
         if design.center:
@@ -44,7 +47,7 @@ class Sketch:
     def _with_trust(
         cls, trust: Array, values: Array, seen: NDArray[np.bool_] | None, design: Design
     ) -> "Sketch":
-        """Return the sketch in which the rows have the weights `trust`."""
+        """Regress `values` on `design` and standardise them, with the rows weighted by `trust`."""
         if design.is_plain and seen is None:
             rows = values - trust @ values / trust.sum() * design.center
         else:
@@ -100,7 +103,10 @@ def median_cells(values: NDArray[Any]) -> Array:
 
 
 def _trust_by_medians(shifted: Array) -> Array:
-    """Return starting weights for rows so vast that a round would uncover only part of the size."""
+    """Return row weights that are below 1 for rows vastly larger than the columns' median sizes.
+
+    They start off the reweighting, one round of which would uncover only part of such a row's size.
+    """
     sizes = np.abs(shifted)
     usual = median_cells(sizes)
     ratios = np.nan_to_num(sizes[:, usual > 0] / usual[usual > 0])
@@ -108,4 +114,5 @@ def _trust_by_medians(shifted: Array) -> Array:
 
 
 def _evenly_chosen(places: Indices, count: int) -> Indices:
+    """Return up to `count` evenly spaced entries of `places`."""
     return places if len(places) <= count else places[np.arange(count) * len(places) // count]

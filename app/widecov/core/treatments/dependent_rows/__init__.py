@@ -87,9 +87,10 @@ def find_dependence(data: Dataset, design: Design, *, declared: int = 0) -> RowD
 
 
 def _derived_rows(directions: Array) -> Indices:
-    """Return one row for each lost direction (n × k), if each is mostly that row's; else none.
+    """Return the rows that were computed from others, as by interpolation.
 
-    That is what an interpolated row leaves.
+    `directions` (n × k) are linear combinations of the rows in which no variable varies. If each
+    has most of its weight on one row, those k rows are returned; otherwise none.
     """
     basis = np.linalg.qr(directions)[0] if directions.size else directions
     rows = pivot_rows(basis)
@@ -97,10 +98,10 @@ def _derived_rows(directions: Array) -> Indices:
 
 
 def passes_precheck(data: Dataset) -> bool:
-    """Return whether a quick check finds no duplicates, and nothing to blur a lost direction.
+    """Return whether a cheap test lets the full search for dependent rows be put off.
 
-    That is true of most data. Any dependence would then show in the fit's own eigenvalues, so the
-    full search can wait for those.
+    It does for most data: those with no sign of duplicates, and nothing to blur a zero eigenvalue.
+    Any dependence would then show in the fit's own eigenvalues, so the search can wait for those.
     """
     n, p = data.values.shape
     if data.weights is not None or data.covariates is not None or data.has_gaps or data.parts == 2:

@@ -104,10 +104,10 @@ def _near_groups(
     pairs: _Pairs | None = None,
     largest: int = _LARGEST_GROUP,
 ) -> list[Indices]:
-    """Return the groups of rows that are chained within `limit`, and stand apart from the rest.
+    """Return the groups of rows that steps shorter than `limit` connect, and that stand apart.
 
-    A group's width must be under `isolation` times its distance to any other row, which the steps
-    of a smooth series never are.
+    A group has at most `largest` rows. Its width must be under `isolation` times its distance to
+    any other row, which the steps of a smooth series never are.
     """
     first, second, apart = pairs or distances.pairs_within(limit)
     first, second = first[apart < limit], second[apart < limit]
@@ -163,9 +163,10 @@ def first_copies_ignoring_gaps(values: NDArray[Any]) -> Indices:
 
 
 def first_copies_ignoring_phase(parts: NDArray[Any]) -> Indices:
-    """Return, for each split complex row, the first row that differs from it only in phase.
+    """Return, for each complex row, the first row that differs from it only in phase.
 
-    A frame that is repeated on a new carrier does.
+    A frame that is repeated on a new carrier does. `parts` (n × 2p) holds the real and imaginary
+    parts side by side.
     """
     rows = np.nan_to_num(COMPLEX.join(parts)[:, evenly_spaced(parts.shape[1] // 2, _GAPPY_COLUMNS)])
     mixtures = np.abs(
@@ -184,9 +185,10 @@ def first_copies_ignoring_phase(parts: NDArray[Any]) -> Indices:
 
 
 def without_coincidences(values: NDArray[Any], firsts: Indices) -> Indices:
-    """Return the grouping `firsts`, less the groups whose rows may be equal by chance.
+    """Return the groups of duplicate rows, less those whose rows may be equal by chance.
 
-    Discrete or sparse rows coincide by chance, and so do rows of zeros, as holidays leave.
+    `firsts` (n), like the result, gives the first row of each row's group. Discrete or sparse rows
+    coincide by chance, and so do rows of zeros, as holidays leave.
     """
     own = np.arange(len(firsts))
     for first in np.unique(firsts[firsts != own]):
@@ -291,11 +293,12 @@ def find_replicates(sketch: Sketch) -> Replicates:
 
 
 def _replicated_specimens(plain: _Distances, pairs: _Pairs, n: int) -> tuple[list[Indices], int]:
-    """Return the groups of replicates in data where nearly every row has some, and a count.
+    """Return the groups of replicate rows, in data where nearly every row has a replicate.
 
     There the differences between specimens pass for common factors, so the usual search fails. A
     few large groups may as well be classes, whose members are samples in their own right. Those are
-    only counted.
+    not returned, and the second result counts them. `plain` gives the distances with no common
+    factors removed.
     """
     classes = 0
     for limit in (_FURTHEST, _TIGHT):
@@ -312,7 +315,10 @@ def _replicated_specimens(plain: _Distances, pairs: _Pairs, n: int) -> tuple[lis
 
 
 def _without_common_factors(rows: Array, seen: NDArray[np.bool_] | None, trust: Array) -> Array:
-    """Return `rows` less their leading directions, found by a few steps of subspace iteration."""
+    """Return `rows` (n × q) less their leading principal components, by subspace iteration.
+
+    `seen` marks the observed cells, if there are gaps, and `trust` (n) weights the rows.
+    """
     count = min(len(rows) // 10, rows.shape[1] // 4, _MOST_FACTORS)
     if not count:
         return rows

@@ -25,7 +25,7 @@ _ZERO = 1e-12  # of the largest eigenvalue
 
 @dataclass(frozen=True)
 class LostDirections:
-    """The k mixtures of n rows in which a search found no variance."""
+    """The k linear combinations of n rows in which a search found that no variable varies."""
 
     directions: Array  # n × k
     exact: bool = False  # whether the variance along them is zero to rounding
@@ -33,10 +33,11 @@ class LostDirections:
 
 
 def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) -> LostDirections:
-    """Return the directions that the rows have lost, as a jump in their Gram spectrum shows them.
+    """Find the linear combinations of rows in which no variable varies, as a regression leaves.
 
-    `sketch` was made from `values` (n × q). The directions of `design` are known already, and the
-    caller says that `declared` more are lost.
+    They show as a jump in the eigenvalues of the rows' Gram matrix. `sketch` was made from `values`
+    (n × q). The directions of `design` are known already, and the caller says that `declared` more
+    are lost.
     """
     n, width = sketch.rows.shape
     nothing = LostDirections(np.empty((n, 0)))
@@ -95,9 +96,10 @@ def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) ->
 
 
 def find_declared(values: NDArray[Any], design: Design, count: int) -> Array:
-    """Return up to `count` lost directions (n × k), as far as `values` (n × p) show them.
+    """Return up to `count` linear combinations of the rows (n × k) in which no variable varies.
 
-    No other kind of dependence is looked for.
+    The caller says that `values` (n × p) have lost so many, and they are returned as far as the
+    data show them. No other kind of dependence is looked for.
     """
     values = values.take(spread_columns(values, search_width(len(values))), axis=1)
     return find(Sketch.of(values, design), values, design, count).directions[:, :count]
@@ -128,7 +130,7 @@ def are_suspected(sample: Sample) -> bool:
 
 
 def has_suspect_jump(spectra: Array) -> NDArray[np.bool_]:
-    """Return which `spectra` (… × r) of full rank have a jump that may mark lost directions."""
+    """Return which sets of eigenvalues (… × r, full rank) jump as if rows were dependent."""
     most = spectra.shape[-1] * 7 // 8
     return np.asarray(_jumps(np.sort(spectra), most, _BLURRED_JUMP, chance=0.5).any(axis=-1))
 
@@ -148,8 +150,9 @@ def _count_below_jump(values: Array, most: int, least_jump: float) -> int:
 
 
 def _jumps(values: Array, most: int, least_jump: float, *, chance: float = 1) -> NDArray[np.bool_]:
-    """Return which of the first `most` steps of the ascending `values` (… × k) are no chance.
+    """Return which of the first `most` steps between ascending eigenvalues are too wide for chance.
 
+    A step is the ratio of two neighbours in `values` (… × k), and must exceed `least_jump`.
     Independent rows leave wide steps too, at the very bottom of the spectrum and all along a steep
     one. So a jump must dwarf the steps just above it, the more so the fewer values it parts off. A
     `chance` below 1 asks for less.
@@ -178,7 +181,11 @@ def _jumps(values: Array, most: int, least_jump: float, *, chance: float = 1) ->
 
 @functools.lru_cache(64)
 def _steps_above(total: int, most: int) -> tuple[Indices, Indices, Indices, Indices]:
-    """Return the next six steps' places, their two middle ranks, and the values below each step."""
+    """Return index tables for the median of the six eigenvalue steps that follow each step.
+
+    For each of the first `most` of `total` steps, they give the following steps' indices, the lower
+    and the upper middle rank among those, and the number of eigenvalues below the step.
+    """
     counts = np.arange(1, most + 1)
     present = np.minimum(total - counts, 6)
     places = np.minimum(counts[:, None] + np.arange(6), total)
@@ -200,7 +207,10 @@ def _has_nothing_small(gram: Array) -> bool:
 
 
 def _distinct_variables(rows: Array) -> int:
-    """Count the columns, with near copies as one. A low count would itself limit the rank."""
+    """Count the columns of `rows`, taking those that are almost perfectly correlated as one.
+
+    A low count would itself limit the rank.
+    """
     # One outlying row before a regression, or one strong factor, makes them all look alike.
     leading = np.linalg.qr(rows @ (rows.T @ (rows @ (rows.T @ rows[:, :2]))))[0]
     rows = rows - leading @ (leading.T @ rows)
