@@ -141,7 +141,7 @@ def calibrate(
     # Dependent rows are looked for whatever the method, or a row's duplicate would vouch for it.
     plan = FoldPlan.of(data, replace(recipe, uses_folds=True))
     if (rows := len(plan.dependence.distinct)) < FEWEST_SAMPLES:
-        raise _too_few(rows)
+        raise _too_few_samples_error(rows)
     own = replace(recipe, ddof=None)
     counts = np.array([*(count for count in FEW_CELLS if count < p), p])
     whole, distinct = plan.whole.data, plan.dependence.distinct
@@ -149,7 +149,7 @@ def calibrate(
     apart, correlation = _rows_apart(values, plan.design.only(distinct))
     held = _score_held_out(method, plan.refolded(fine, apart), own, counts, scale_reference)
     if len(held.numbers) < FEWEST_SAMPLES:
-        raise _too_few(len(held.numbers))
+        raise _too_few_samples_error(len(held.numbers))
     logs = held.logs
     if rows >= fine and not scale_reference:
         shift = _extrapolated_shift(
@@ -229,7 +229,10 @@ def _score_held_out(
         order = train.field.columns_of(order)
         with blamed_on_method(method):
             whole = marginals.fill_with_expected(form, rows)[0] if seen.min() < form.size else rows
-            squares = [*_on_few_cells(form, rows, counts[:-1], order), form.mahalanobis(whole)]
+            squares = [
+                *_distances_on_few_cells(form, rows, counts[:-1], order),
+                form.mahalanobis(whole),
+            ]
             squares[-1] /= seen[seen > 0]
             if not np.isfinite(squares).all():
                 raise FloatingPointError("a held-out distance is not finite")
@@ -245,7 +248,7 @@ def _score_held_out(
     )
 
 
-def _on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> Array:
+def _distances_on_few_cells(form: Form, rows: Array, counts: Indices, order: Indices) -> Array:
     """Return the squared Mahalanobis distance per cell of `rows` (k × p), on a few variables.
 
     The result has a row for each of the `counts`, which uses that many of the first variables in
@@ -311,7 +314,7 @@ def _safe_log(squares: Array) -> Array:
     return np.asarray(np.log(np.maximum(squares, _SMALLEST)))
 
 
-def _too_few(count: int) -> UnusableError:
+def _too_few_samples_error(count: int) -> UnusableError:
     """Return the error for data with only `count` usable samples, too few for p-values."""
     return UnusableError(
         "too_few_samples",

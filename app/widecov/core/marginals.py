@@ -96,15 +96,15 @@ def _marginal(form: Form, observed: _Mask) -> _Marginal:
         return _by_precision(form, gaps, form.precision[np.ix_(gaps, gaps)])
     if not form.has_factors:
         is_large = min(len(seen), len(gaps)) > DENSE_VARIABLES
-        return (_iteratively if is_large else _directly)(form, seen, gaps)
+        return (_by_conjugate_gradients if is_large else _by_smaller_block)(form, seen, gaps)
     if form.bandwidth is not None:
         return _by_band(form.factors(), observed)
     if len(gaps) <= FEW_GAPS:
-        return _directly(form, seen, gaps)
+        return _by_smaller_block(form, seen, gaps)
     return _by_filter(form.factors(), observed)
 
 
-def _directly(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
+def _by_smaller_block(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
     """Restrict a covariance to the `seen` variables, by factorising one dense block.
 
     That is the covariance's block on the `seen` or the precision's on the `gaps`, whichever is
@@ -175,7 +175,7 @@ def _by_band(factors: Factors, observed: _Mask) -> _Marginal:
     )
 
 
-def _iteratively(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
+def _by_conjugate_gradients(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
     """Restrict a `Summed` covariance to the `seen` variables, by conjugate gradients.
 
     A large dense block is formed only if the log-determinant is asked for.
@@ -203,7 +203,7 @@ def _iteratively(form: Form, seen: Indices, gaps: Indices) -> _Marginal:
 
     return _Marginal(
         lambda rows: np.array([expected(row) for row in rows]),
-        lambda: _directly(form, seen, gaps).log_det(),
+        lambda: _by_smaller_block(form, seen, gaps).log_det(),
     )
 
 

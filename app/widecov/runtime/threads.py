@@ -39,7 +39,7 @@ _server_threads: int | None = None  # the threads that a server's settings allow
 
 
 @functools.cache
-def _libraries() -> list[Any]:
+def _blas_libraries() -> list[Any]:
     """Return threadpoolctl's controller for each BLAS library that is loaded."""
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
@@ -47,12 +47,12 @@ def _libraries() -> list[Any]:
 _cores = functools.cache(available_cores)
 
 
-def _set_counts(counts: list[int]) -> None:
+def _set_thread_counts(counts: list[int]) -> None:
     """Set each BLAS library's number of threads to its entry of `counts`, if any has changed."""
     if counts == _current_counts:
         return
     _current_counts[:] = counts
-    for library, count in zip(_libraries(), counts, strict=True):
+    for library, count in zip(_blas_libraries(), counts, strict=True):
         library.set_num_threads(count)
         # threadpoolctl ignores every thread but the one that set a count last, until it lets go.
         if hasattr(library, "clear_controlling_thread"):
@@ -62,16 +62,16 @@ def _set_counts(counts: list[int]) -> None:
 def _apply_thread_limits() -> None:
     """Give BLAS many threads if one piece of large work runs alone, and else one thread."""
     if not _running:
-        return _set_counts(_original_counts)
+        return _set_thread_counts(_original_counts)
     spread = len(_running) == 1 and _running[0].wants_threads
     # numpy and scipy wheels each ship a BLAS, and their spinning threads starve each other. The
     # large products all go through numpy, so scipy's stays on one thread.
-    return _set_counts(
+    return _set_thread_counts(
         [
             _server_threads or min(count, _cores())
             if spread and "scipy.libs" not in library.filepath
             else 1
-            for library, count in zip(_libraries(), _original_counts, strict=True)
+            for library, count in zip(_blas_libraries(), _original_counts, strict=True)
         ]
     )
 
@@ -118,7 +118,7 @@ def _as_work(operations: float) -> Iterator[None]:
     ended = threading.Event() if operations > 10 * _OPERATIONS_WORTH_THREADS else None
     with _lock:
         if not _running:
-            _original_counts[:] = [library.num_threads for library in _libraries()]
+            _original_counts[:] = [library.num_threads for library in _blas_libraries()]
             _current_counts[:] = _original_counts
         _running.append(work)
         _apply_thread_limits()
@@ -175,9 +175,9 @@ def set_server_threads(threads: int) -> None:
     with _lock:
         _server_threads = threads
         _current_counts.clear()
-        _set_counts([1] * len(_libraries()))
+        _set_thread_counts([1] * len(_blas_libraries()))
 
 
 def threads_in_use() -> int:
     """Return the number of threads that BLAS is set to use now, as BLAS itself reports it."""
-    return max((int(library.num_threads) for library in _libraries()), default=1)
+    return max((int(library.num_threads) for library in _blas_libraries()), default=1)

@@ -65,10 +65,10 @@ def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = 
     if data.summarised_count:
         return _from_cross_products(data, recipe)
     if dependence is None and recipe.only_rescales(data):
-        sample = _plain(data, recipe)
+        sample = _centred_sample(data, recipe)
         sample = sample.standardized(overwrite=True) if recipe.standardize else sample
         return sample.with_findings(dependence=RowDependence.none(sample.n), rows=data.samples)
-    if dependence is None and (spared := _if_plainly_independent(data, recipe)):
+    if dependence is None and (spared := _sample_without_search(data, recipe)):
         return spared
 
     # First the steps that work on the cells as they were sent, with their gaps.
@@ -87,7 +87,7 @@ def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = 
 
     # Then those that work on the deviations from the mean.
     rows, field, sums_to_zero = data.samples, data.field, data.sums_to_zero
-    sample = _plain(data, recipe)
+    sample = _centred_sample(data, recipe)
     del data  # which may be a filled copy, and is as large as the sample
     if recipe.robust:
         sample = pairing.rescale_to_common_size(sample, design, field)
@@ -111,7 +111,7 @@ def _from_cross_products(data: Dataset, recipe: Recipe) -> Sample:
     return sample.standardized() if recipe.standardize else sample
 
 
-def _plain(data: Dataset, recipe: Recipe) -> Sample:
+def _centred_sample(data: Dataset, recipe: Recipe) -> Sample:
     """Return the data as a sample that is only weighted and, if the recipe says so, centred."""
     return plain_sample(
         data.values,
@@ -123,7 +123,7 @@ def _plain(data: Dataset, recipe: Recipe) -> Sample:
     )
 
 
-def _if_plainly_independent(data: Dataset, recipe: Recipe) -> Sample | None:
+def _sample_without_search(data: Dataset, recipe: Recipe) -> Sample | None:
     """Return the treated sample without a search for dependent rows, or None if one may be needed.
 
     The search is spared if a cheap test and the sample's own eigenvalues both show no dependence.

@@ -69,7 +69,7 @@ def find(sketch: Sketch, values: NDArray[Any], design: Design, declared: int) ->
     if count and not declared:
         if free - count < _FEWEST_LEFT and spectrum[0] > _ZERO * spectrum[-1]:
             return nothing
-        if (distinct := _distinct_variables(rows)) < width and distinct <= free - count + 2:
+        if (distinct := _count_distinct_variables(rows)) < width and distinct <= free - count + 2:
             return nothing
         if beyond_width and count == beyond_width + 1:  # as compositions and totals leave
             return nothing
@@ -206,7 +206,7 @@ def _has_nothing_small(gram: Array) -> bool:
     return True
 
 
-def _distinct_variables(rows: Array) -> int:
+def _count_distinct_variables(rows: Array) -> int:
     """Count the columns of `rows`, taking those that are almost perfectly correlated as one.
 
     A low count would itself limit the rank.
