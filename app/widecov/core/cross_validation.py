@@ -34,7 +34,7 @@ class Tunable(Method):
 
     @property
     def value(self) -> int | None:
-        """The tuned parameter, or None while that is left to the folds."""
+        """The value of the tuned parameter, or None if cross-validation is to choose it."""
         value: int | None = getattr(self, self.tuned_parameter)
         return value
 
@@ -44,9 +44,14 @@ class Tunable(Method):
 
     @property
     def uses_folds(self) -> bool:
+        """Whether the fit cross-validates, as it does if the tuned parameter is not given."""
         return self.value is None
 
     def fit(self, sample: Sample) -> Estimate:
+        """Estimate the covariance, first cross-validating the tuned parameter if it is absent.
+
+        The parameter is 0 where the sample is too small for folds, or no value has a score.
+        """
         if self.value is not None:
             return self.fit_with(sample, self.value)
         best: Method = self.with_value(0)
@@ -58,7 +63,7 @@ class Tunable(Method):
 
 @dataclass(frozen=True)
 class CrossValidationScore:
-    """One method's score over the folds, or the reason why it has none."""
+    """One method's cross-validated log-likelihood, or the reason why it has none."""
 
     method: Method  # with its parameter filled in, if that was searched
     score: float | None  # held-out log-likelihood per sample and variable, in the caller's units
@@ -90,14 +95,17 @@ def cross_validate(
 
 @dataclass
 class _ParameterSearch:
-    """One method's totals over the folds, for each value of its parameter."""
+    """A method's held-out log-likelihood, summed over folds, for each parameter value tried."""
 
     method: Method
     totals: dict[Method, float] = field(default_factory=dict)
     error: str | None = None
 
     def add(self, fold: Fold) -> None:
-        """Score each value that is still in the search on one more fold."""
+        """Add one fold's held-out log-likelihood to the total of each parameter value.
+
+        The first fold decides which values are tried. A value whose fit fails is dropped.
+        """
         if self.error:
             return
         first, misses = not self.totals, 0
@@ -120,7 +128,10 @@ class _ParameterSearch:
                 return
 
     def _variants(self, train: Sample) -> Iterator[Method]:
-        """Yield the method with each value to try: 0, 1, 2, 3, 4, 6, 9 and so on."""
+        """Yield the method with its tuned parameter at 0, 1, 2, 3, 4, 6, 9 and so on.
+
+        A method with nothing to tune is yielded once, as it is.
+        """
         if not (isinstance(self.method, Tunable) and self.method.value is None):
             yield self.method
             return

@@ -40,10 +40,10 @@ _DRIVERS, _PRIOR_DEGREES = 3, 4  # of the factor model that gives the shared flo
 
 
 def rare_move_floors(data: Dataset) -> Array | None:
-    """Return the floors (p) of the variables that often hold one value, in the caller's units.
+    """Return a least variance (p) for each variable that often holds one value.
 
-    A floor is the mean squared move from that value, over n + 2. Other variables get 0, and the
-    result is None if all do.
+    This floor is the mean squared move from that value, over n + 2, in the caller's units. Other
+    variables get 0, and the result is None if all do.
     """
     n, p = data.values.shape
     some_rows = np.sort(data.values[evenly_spaced(n, _PRECHECK_ROWS)], axis=0)
@@ -62,12 +62,12 @@ def rare_move_floors(data: Dataset) -> Array | None:
 
 
 def scaled_rare_move_floors(sample: Sample) -> Array:
-    """Return the rare-move floors (p) that a sample carries, in the units of its values."""
+    """Return the least variances `sample.floors` (p) in the units of `sample.values`, or zeros."""
     return np.zeros(sample.p) if sample.floors is None else sample.floors / sample.units**2
 
 
 def jump_floors(sample: Sample) -> Array:
-    """Return the floors (p) of the variables that made one great jump, in the sample's units.
+    """Return a least variance (p) for each variable with one great jump, in the sample's units.
 
     A few that jumped together may next jump apart. The jump is taken to recur once in n + 2 rows,
     and alone in half of those. Other variables get 0.
@@ -81,11 +81,12 @@ def jump_floors(sample: Sample) -> Array:
 
 
 def shared_floors(sample: Sample) -> Array | None:
-    """Return one floor for the variables that mostly hold one value, if some of them leap (p).
+    """Return one least variance for the variables (p) that mostly hold one value, or None.
 
-    In mass spectra such variables leap out of near silence, and one cell can outweigh all the
-    others. In counts they do not, and the result is None. Two folds are too few to show such cells,
-    so this looks at every row. The floor is the one that `factor` would give these variables.
+    It applies only if some of them leap out of near silence, as in mass spectra, where one cell can
+    outweigh all the others. In counts they do not, and the result is None. Two folds are too few to
+    show such cells, so this looks at every row. The floor is the one that `factor` would give these
+    variables; the others, and those already above it, get 0.
     """
     if not (rare := (scaled_rare_move_floors(sample) > 0) & (sample.variances > 0)).any():
         return None
@@ -123,25 +124,29 @@ def with_variances_for_constants(form: Summed, sample: Sample) -> Summed:
 
 
 def shortfall(floors: Array, precisions: Array) -> Array | None:
-    """Return what each variance, given the others, lacks of its floor (p); None if none lacks.
+    """Return how far each variable's variance, given the others, is below its floor (p).
 
-    `precisions` (p) is the diagonal of Σ̂⁻¹.
+    `precisions` (p) is the diagonal of Σ̂⁻¹. The result is None if no variance is below.
     """
     lacking = np.maximum(floors - 1 / precisions, 0)
     return lacking if lacking.any() else None
 
 
 def floored_dense(form: Whitened, floors: Array) -> Whitened:
-    """Add the shortfall from `floors` (p) to the diagonal of a dense covariance."""
+    """Raise a dense covariance's diagonal, so that conditional variances reach `floors` (p).
+
+    A variable's conditional variance is its variance given all the others, 1 / (Σ̂⁻¹)ⱼⱼ.
+    """
     if (extra := shortfall(floors, row_squares(form.upper))) is None:
         return form
     return Whitened.of(add_to_diagonal(form.dense(), extra))
 
 
 def floored_sum(form: Summed, floors: Array) -> Summed:
-    """Raise a wide blend's covariance to `floors` (p), with no p × p matrix.
+    """Raise a wide `blend` estimate's conditional variances toward `floors` (p).
 
-    Each regression is kept, and its residual widened by what the added noise would put into it.
+    No p × p matrix is made. Each variable's regression on the earlier ones is kept, and its
+    residual widened by what noise the size of the shortfall would put into it.
     """
     squares = form.sparse_whitener**2
     if (extra := shortfall(floors, squares.sum(axis=0))) is None:
@@ -150,7 +155,10 @@ def floored_sum(form: Summed, floors: Array) -> Summed:
 
 
 def floored_low_rank(form: Form, floors: Array) -> Form:
-    """Add the shortfall from `floors` (p) to a diagonal plus a low rank, in memory linear in p."""
+    """Raise a diagonal-plus-low-rank covariance's conditional variances to `floors` (p).
+
+    The shortfall is added to the diagonal, in memory linear in p.
+    """
     factors = form.factors()
     if (extra := shortfall(floors, low_rank_precision_diagonal(factors))) is None:
         return form

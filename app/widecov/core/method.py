@@ -36,14 +36,15 @@ class Estimate:
     form: Form
     parameters: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
-    settled: "Method | None" = None  # a method that tunes itself, held to what it has chosen here
+    settled: "Method | None" = None  # the method with its tuned choices fixed, for refits
 
 
 @dataclass(frozen=True)
 class Price:
-    """What a fit to n rows of p real columns will cost, and what the cost of its outputs rests on.
+    """The cost in work and memory of a fit to n × p values, and the shape of its result.
 
     Operations are rough counts, at the speed of a matrix product. They serve the limits on work.
+    The fields about the fitted form decide what its outputs will cost.
     """
 
     operations: float  # of the whole fit, with its tuning
@@ -57,7 +58,7 @@ class Price:
     may_be_left_out: bool = False  # of a comparison of all methods, where it would take too long
 
     def with_operations(self, operations: float, *, refits: int = 1) -> "Price":
-        """Return this price with another count of operations, which is that of `refits` refits."""
+        """Return a copy whose fit costs `operations`, and whose refit 1 / `refits` of that."""
         return replace(self, operations=operations, refit_operations=operations / refits)
 
 
@@ -83,7 +84,7 @@ class Method(ABC):
     takes_weights: ClassVar[bool] = False  # its formula holds for unequal weights
     takes_complex: ClassVar[bool] = True  # or else `for_field` says why not
     uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
-    has_erratic_scale: ClassVar[bool] = False  # the least eigenvalue or pivot sets its distances
+    has_erratic_scale: ClassVar[bool] = False  # its distances hang on the least eigenvalue or pivot
 
     @property
     def uses_folds(self) -> bool:
@@ -97,35 +98,45 @@ class Method(ABC):
 
     @property
     def needs_rows(self) -> bool:
-        """Whether the fit asks more of the samples than their covariance and their number."""
+        """Whether the fit needs the samples themselves, not just their covariance and count."""
         return self.uses_folds
 
     def unused_parameter(self, given: Collection[str]) -> str | None:
-        """Say why one of the `given` parameters would have no effect beside the others, if so."""
+        """Return an error message if a `given` parameter would have no effect, else None."""
         return None
 
     def for_field(self, field: NumberField) -> "Method":
-        """Return the variant for real or for complex data. Raises if there is none."""
+        """Return this method's variant for real or complex data, or raise UnusableError."""
         return self
 
     # What it costs, and what may run in its place.
     def price(self, n: int, p: int) -> Price:
-        """Return the cost of a fit to n × p values; by default, about an eigendecomposition's."""
+        """Return the work and memory of a fit to n × p values.
+
+        The default is about the cost of an eigendecomposition.
+        """
         side = min(n, p)
         operations = 4.0 * n * p * side + 20.0 * side**3 + 200.0 * n * p + 1e7
         return Price(operations, operations / (FOLDS if self.uses_folds else 1), form_rank=side)
 
     def fallbacks(self, p: int) -> list["Method"]:
-        """List this method, or what must replace it at width p, and then ever cheaper ones."""
+        """List the methods that may answer for this one on p variables, best first.
+
+        The first is this method, unless p rules it out. The others are ever cheaper, for requests
+        that would exceed a limit.
+        """
         return [self]
 
     def substitute(self, p: int) -> "Method | None":
-        """Return the method that gives `factors` at width p, if this one's form has none."""
+        """Return the method that gives the `factors` output for p variables in this one's place.
+
+        It is None where this method's own estimate has factors.
+        """
         return None
 
     # Built on `fit`.
     def estimate(self, sample: Sample) -> Estimate:
-        """Fit with every check, and return the covariance in the caller's units."""
+        """Fit the sample, refuse a singular result, and return it in the caller's units."""
         fitted = checked_fit(self, sample)
         if sample.field is COMPLEX:
             with blamed_on_method(self):
@@ -135,7 +146,10 @@ class Method(ABC):
         return replace(fitted, form=Scaled(fitted.form, sample.scale))
 
     def held_out(self, fold: Fold) -> Array:
-        """Return each held-out row's log-likelihood. Override it where that needs no whole fit."""
+        """Fit to a fold's training sample, and return each held-out row's log-likelihood.
+
+        Override this where the scores need no whole fit.
+        """
         return checked_fit(self, fold.train).form.log_likelihood(fold.test)
 
     def __init_subclass__(cls) -> None:

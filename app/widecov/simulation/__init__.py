@@ -1,1 +1,1 @@
-"""Monte-Carlo risk studies, as pure functions."""
+"""Monte-Carlo studies that compare the methods' losses on data from a known covariance."""

@@ -88,6 +88,7 @@ def draw_risks(
 
 
 def _means_and_bands(rows: Sequence[ResultRow]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each result's mean loss, and its error band's half-width: two standard errors."""
     mean = np.array([row["mean"] for row in rows])
     return mean, np.array([2 * (row["stderr"] or 0) for row in rows])
 
@@ -95,6 +96,10 @@ def _means_and_bands(rows: Sequence[ResultRow]) -> tuple[np.ndarray, np.ndarray]
 def _draw_curves(
     panel: Axes, rows: list[ResultRow], labels: list[str], x: str, ticks: list[float]
 ) -> None:
+    """Draw each method's mean loss against the study's axis `x`, with an error band.
+
+    The oracle's exact risk, where it is known, is a dotted line.
+    """
     for index, label in enumerate(labels):
         series = sorted((row for row in rows if row["label"] == label), key=lambda row: row[x])
         at, (mean, band) = [row[x] for row in series], _means_and_bands(series)
@@ -113,6 +118,7 @@ def _draw_curves(
 
 
 def _draw_dots(panel: Axes, rows: list[ResultRow], labels: list[str]) -> None:
+    """Draw each method's mean loss as a dot with an error bar, one method to a line."""
     mean, band = _means_and_bands(rows)
     panel.errorbar(
         mean, [labels.index(row["label"]) for row in rows], xerr=band, fmt="o", capsize=3

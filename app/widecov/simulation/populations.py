@@ -26,6 +26,8 @@ Cell = dict[str, float]  # p, n, and one value for each of a population's axes
 
 
 class _Population(OptionsModel):
+    """A family of true covariances, from which each trial of a study draws one."""
+
     axes: ClassVar[tuple[str, ...]] = ()  # the fields that may be lists
 
     @abstractmethod
@@ -37,7 +39,7 @@ class _Population(OptionsModel):
         """
 
     def grid(self) -> dict[str, list[float]]:
-        """Return the values that each of the population's axes takes in the study."""
+        """Return the values that a study takes for each parameter that may be a list, by name."""
         return {axis: as_list(getattr(self, axis)) for axis in self.axes}
 
     @property
@@ -71,7 +73,11 @@ def _from_matrix(matrix: NDArray[Any], parts: int) -> tuple[Form, Array]:
 
 
 class TwoBlock(_Population):
-    """The paper's: round(ηp) eigenvalues on [condition/4, condition/2], the rest on [0.5, 1]."""
+    """A covariance with a block of large and a block of small eigenvalues, rotated at random.
+
+    As in Besson (2025), round(eta · p) of them are uniform on [condition/4, condition/2], and the
+    rest on [0.5, 1].
+    """
 
     axes = ("eta", "condition")
 
@@ -80,6 +86,7 @@ class TwoBlock(_Population):
     condition: Condition | Annotated[list[Condition], Field(min_length=1)] = 256.0
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        """Draw large and small eigenvalues and a rotation; return the covariance and its root."""
         p, largest = int(cell["p"]), cell["condition"] / 2
         eigenvalues = random.uniform(0.5, 1, p)
         eigenvalues[: round(cell["eta"] * p)] *= largest
@@ -87,7 +94,7 @@ class TwoBlock(_Population):
 
 
 class Eigenvalues(_Population):
-    """Given eigenvalues, rotated at random."""
+    """A covariance with the given eigenvalues, and eigenvectors drawn at random in each trial."""
 
     kind: Literal["eigenvalues"]
     values: Annotated[list[Eigenvalue], BOXED] = Field(
@@ -96,18 +103,21 @@ class Eigenvalues(_Population):
 
     @property
     def size(self) -> int:
+        """The number of variables p, which is the number of eigenvalues given."""
         return len(self.values)
 
     def check(self, p: int) -> None:
+        """Raise UnusableError unless there are `p` eigenvalues, within a factor of 1e12."""
         super().check(p)
         _check_span(self.values, "population.values")
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        """Return a covariance with the given eigenvalues and random eigenvectors, and its root."""
         return _rotated(np.array(self.values), random, parts)
 
 
 class Ar1(_Population):
-    """Σᵢⱼ = rho^|i − j|, in the variables' own order."""
+    """A first-order autoregressive covariance: Σᵢⱼ = rho^|i − j|, in the variables' own order."""
 
     axes = ("rho",)
 
@@ -115,12 +125,13 @@ class Ar1(_Population):
     rho: Correlation | Annotated[list[Correlation], Field(min_length=1)] = 0.9
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        """Return the covariance rho^|i − j| and its root, which are the same in every trial."""
         index = np.arange(int(cell["p"]))
         return _from_matrix((cell["rho"] ** index)[np.abs(index - index[:, None])], parts)
 
 
 class Spiked(_Population):
-    """A few given eigenvalues, then ones, rotated at random."""
+    """A covariance whose eigenvalues are the given `spikes` and then ones, rotated at random."""
 
     may_be_empty = ("spikes",)
 
@@ -128,6 +139,7 @@ class Spiked(_Population):
     spikes: Annotated[list[Eigenvalue], BOXED] = [300.0, 50.0, 20.0]
 
     def check(self, p: int) -> None:
+        """Raise UnusableError if there are over `p` spikes, or the eigenvalues span over 1e12."""
         if len(self.spikes) > p:
             raise UnusableError(
                 "invalid_spec",
@@ -136,12 +148,17 @@ class Spiked(_Population):
         _check_span([*self.spikes, 1.0], "population.spikes")
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        """Return a randomly rotated covariance with eigenvalues `spikes` and ones, and its root."""
         ones = np.ones(int(cell["p"]) - len(self.spikes))
         return _rotated(np.concatenate([self.spikes, ones]), random, parts)
 
 
 class SensorArray(_Population):
-    """Sensors half a wavelength apart, with unit noise and interferers 5° to 70° off broadside."""
+    """The complex covariance of a line of sensors that receive unit noise and interferers.
+
+    The sensors are half a wavelength apart. Each trial draws the interferers 5° to 70° off
+    broadside.
+    """
 
     axes = ("interferers", "power_db")
 
@@ -152,6 +169,7 @@ class SensorArray(_Population):
     )
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        """Draw the interferers' directions, and return the sensors' covariance and its root."""
         p, count = int(cell["p"]), int(cell["interferers"])
         angles = np.radians(random.uniform(5, 70, count) * random.choice([-1, 1], count))
         steering = np.exp(1j * np.pi * np.outer(np.arange(p), np.sin(angles)))
@@ -160,7 +178,7 @@ class SensorArray(_Population):
 
 
 class Matrix(_Population):
-    """A given covariance matrix."""
+    """A covariance matrix that you give, which is the truth in every trial."""
 
     may_be_empty = ("matrix",)
 
@@ -172,9 +190,11 @@ class Matrix(_Population):
 
     @property
     def size(self) -> int:
+        """The number of variables p, which is the number of rows in the given matrix."""
         return len(self.matrix)
 
     def check(self, p: int) -> None:
+        """Raise UnusableError unless the matrix is a p × p covariance with variances over 1e-30."""
         super().check(p)
         for number, row in enumerate(self.matrix, 1):
             if len(row) != p:
@@ -192,10 +212,12 @@ class Matrix(_Population):
             raise UnusableError("invalid_spec", "`population.matrix` needs variances above 1e-30.")
 
     def draw(self, cell: Cell, random: np.random.Generator, parts: int) -> tuple[Form, Array]:
+        """Return the given covariance and its root, which are the same in every trial."""
         return _from_matrix(np.array(self.matrix), parts)
 
 
 def _check_span(eigenvalues: list[float], field: str) -> None:
+    """Raise UnusableError, naming `field`, if the eigenvalues span a factor of more than 1e12."""
     if max(eigenvalues) > 1e12 * min(eigenvalues):
         raise UnusableError(
             "invalid_spec",
@@ -204,6 +226,7 @@ def _check_span(eigenvalues: list[float], field: str) -> None:
 
 
 def _with_unboxed_kind(given: Any) -> Any:
+    """Replace a population's `kind` by its only item, if it was sent as a list of one."""
     if isinstance(given, dict) and "kind" in given:
         return given | {"kind": unboxed(given["kind"])}
     return given

@@ -1,4 +1,4 @@
-"""Ready-made studies: the paper's three experiments, and a beamformer's."""
+"""Ready-made studies: the three experiments of Besson (2025), and one of beamforming."""
 
 from pydantic import Field
 
@@ -40,9 +40,11 @@ _BEAMFORMER = {
 
 
 class PresetSpec(OptionsModel):
-    """One of the paper's experiments, in which a banded method with no bandwidth gets ⌊3n/4⌋.
+    """A ready-made study, chosen by name.
 
-    `sinr_vs_snapshots` is a beamformer's, and has defaults of its own for methods and losses.
+    The `risk_vs_…` presets are the experiments of Besson (2025). In them, a banded method with no
+    bandwidth gets ⌊3n/4⌋. `sinr_vs_snapshots` is a study of beamforming, and has defaults of its
+    own for methods and losses.
     """
 
     preset: PresetName
@@ -69,6 +71,7 @@ class PresetSpec(OptionsModel):
 
 
 def _with_bandwidth(choice: StudyMethod) -> StudyMethod:
+    """Give a banded method that has no bandwidth one of 3n/4; return any other as it is."""
     given = choice.model_dump(exclude_none=True).keys() & {"bandwidth", "bandwidth_fraction"}
     if given or choice.method not in methods_taking("bandwidth"):
         return choice

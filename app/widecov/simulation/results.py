@@ -27,12 +27,12 @@ class Tally:
 
     @classmethod
     def of(cls, value: float) -> Self:
-        """Return the tally of one trial with this loss."""
+        """Return the totals of a single trial whose loss was `value`."""
         return cls(1, Fraction(value), Fraction(value) ** 2)
 
     @classmethod
     def failed(cls, trial: int, cause: str) -> Self:
-        """Return the tally of one trial that failed."""
+        """Return the totals of a single trial that failed, with its number and the cause."""
         return cls(failures=1, first_failure=(trial, cause))
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -73,9 +73,10 @@ ResultRow = dict[str, Any]
 
 
 def result_rows(spec: SimulationSpec, tallies: Mapping[int, Sequence[Tally]]) -> list[ResultRow]:
-    """Return a row of results for each cell, method and loss, with its mean and standard error.
+    """Return the mean loss and its standard error for each cell, method and loss of a study.
 
-    `tallies` holds the cells that have results so far, by their index.
+    A cell is one combination of p, n and the population's parameters. `tallies` holds the totals of
+    the cells that have results so far, by their index.
     """
     cells, rows = spec.cells(), []
     columns = list(itertools.product([(m.method, m.label) for m in spec.methods], spec.losses))

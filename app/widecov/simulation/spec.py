@@ -26,7 +26,7 @@ PresetName = Literal["risk_vs_condition", "risk_vs_samples", "risk_vs_eta", "sin
 
 
 class StudyMethod(MethodChoice):
-    """A method in a study."""
+    """An estimation method to compare in a study, with its parameters."""
 
     bandwidth_fraction: float | None = Field(
         None, ge=0, lt=1, description="Sets `bandwidth` to this share of each cell's n."
@@ -51,7 +51,10 @@ Losses = Annotated[list[LossName], Field(min_length=1, max_length=5), BOXED]
 
 
 class SimulationSpec(OptionsModel):
-    """Its cells are the product of `p`, `n` and the population's lists."""
+    """A Monte-Carlo study: what data to draw, and which methods to compare by which losses.
+
+    It runs `trials` draws in each cell: each combination of `p`, `n` and the population's lists.
+    """
 
     p: Variables | Annotated[list[Variables], Field(min_length=1)] | None = Field(
         None, description="Variables. Optional where the population fixes their number."
@@ -75,6 +78,7 @@ class SimulationSpec(OptionsModel):
 
     @model_validator(mode="after")
     def _apply_sensor_array_defaults(self) -> Self:
+        """Default to complex data and the losses `sinr` and `stein` for the `array` population."""
         if isinstance(self.population, SensorArray):
             vars(self)["complex"] = self.complex is not False
             if "losses" not in self.model_fields_set:
@@ -87,7 +91,7 @@ class SimulationSpec(OptionsModel):
         return COMPLEX if self.complex else REAL
 
     def method_for(self, choice: StudyMethod, cell: Cell) -> Method:
-        """Build one of the study's methods for a cell's sizes, and for real or complex data."""
+        """Build one of the study's methods for the n and p in `cell`, and real or complex data."""
         method = choice.for_samples(int(cell["n"]))
         return method.for_field(self.field).fallbacks(self.field.parts * int(cell["p"]))[0]
 
@@ -99,19 +103,19 @@ class SimulationSpec(OptionsModel):
         return {"p": [*as_list(p)], "n": [*as_list(self.n)], **self.population.grid()}
 
     def cells(self) -> list[Cell]:
-        """Return every combination of the axes' values. The last axis varies fastest."""
+        """Return every combination of p, n and the population's parameters, the last fastest."""
         grid = self.grid()
         return [dict(zip(grid, cell, strict=True)) for cell in itertools.product(*grid.values())]
 
     def outline(self) -> Self:
-        """Return the spec without a large matrix, which every poll would otherwise carry."""
+        """Return the spec with a large population matrix emptied, to keep status replies small."""
         if not isinstance(self.population, Matrix) or self.population.size <= _LARGEST_SHOWN:
             return self
         empty = self.population.model_copy(update={"matrix": []})
         return self.model_copy(update={"p": self.population.size, "population": empty})
 
     def trial_operations(self, cell: Cell) -> float:
-        """Estimate the operations of one trial in a cell: the draw, the fits and the losses."""
+        """Estimate the operations of one trial at the n and p in `cell`: draw, fits and losses."""
         n, p = self.field.parts * int(cell["n"]), self.field.parts * int(cell["p"])
         fits = sum(self.method_for(method, cell).price(n, p).operations for method in self.methods)
         fits += sum(
@@ -120,13 +124,13 @@ class SimulationSpec(OptionsModel):
         return fits + (8.0 + 2 * len(self.methods) * len(self.losses)) * p**3
 
     def trial_memory(self, cell: Cell) -> int:
-        """Estimate the most bytes that one trial in a cell holds."""
+        """Estimate the peak memory, in bytes, of one trial at the n and p in `cell`."""
         n, p = self.field.parts * int(cell["n"]), self.field.parts * int(cell["p"])
         methods = [self.method_for(method, cell) for method in self.methods]
         return costs.fitting(methods, n, p, truth=True).memory + 8 * n * p * (1 + len(methods))
 
     def check(self) -> None:
-        """Raise UnusableError for faults of the spec that no single field shows."""
+        """Raise UnusableError if the spec repeats an entry, or its fields do not fit together."""
         lists: dict[str, Sequence[object]] = {
             **self.grid(),
             "methods": self.methods,

@@ -26,9 +26,10 @@ _LARGEST_LOSS = 1e150  # its square must still be a float64
 
 @dataclass(frozen=True)
 class Chunk:
-    """One unit of a job's work: trials `start` up to `stop` of a cell, and their cost.
+    """One unit of a job's work: a study's trials `start` up to `stop` in one cell, and their cost.
 
-    The fit of a stored model is a job of one chunk.
+    A cell is one combination of p, n and the population's parameters. The fit of a stored model is
+    a job of one chunk.
     """
 
     cell: int  # its index among the spec's cells
@@ -54,7 +55,7 @@ def plan_chunks(spec: SimulationSpec) -> list[Chunk]:
 
 
 def run_chunk(spec_json: str, chunk: Chunk) -> list[Tally]:
-    """Run a chunk's trials, and return a tally for each method and, within it, each loss."""
+    """Run a chunk of a study's trials, and return the totals of each loss, method by method."""
     spec = SimulationSpec.model_validate_json(spec_json)
     cell = spec.cells()[chunk.cell]
     totals = [Tally()] * (len(spec.methods) * len(spec.losses))
@@ -93,7 +94,7 @@ def _score(
     sample_for: Callable[[Recipe], Sample],
     trial: int,
 ) -> Iterator[Tally]:
-    """Fit one method in one trial, and yield a tally of each loss, or of its failure."""
+    """Fit one method in one trial, and yield a one-trial `Tally` for each loss, failed or not."""
     recipe = Recipe(spec.center, robust=bool(choice.robust), standardize=choice.standardize)
     try:
         method = spec.method_for(choice, cell)

@@ -51,14 +51,17 @@ class _Candidate:
     error: str | None = None
 
     def report(self, parts: int) -> dict[str, Any]:
-        """Return this candidate's row in `parameters.candidates`, scored per whole variable."""
+        """Return this candidate's entry in the reply's `parameters.candidates`.
+
+        Scores are per variable, each of which has `parts` real columns: 2 if complex, else 1.
+        """
         given = ((each, getattr(self.method, each.name)) for each in fields(self.method))
         parameters = {each.name: value for each, value in given if value != each.default}
         own = replace(self, score=self.score and self.score * parts, penalty=self.penalty * parts)
         return {**vars(own), "method": self.method.name, "parameters": parameters}
 
     def fit(self, sample: Sample) -> Estimate:
-        """Fit the candidate to the whole sample, and raise the estimate to the sample's floors."""
+        """Fit the candidate to the whole sample, and apply the sample's variance floors."""
         if self.standardize and sample.scale is None:
             fitted = self.method.estimate(sample.standardized())
         else:
@@ -80,9 +83,14 @@ class Auto(Method):
 
     @property
     def uses_folds(self) -> bool:
+        """True: the candidate methods are always compared by cross-validation."""
         return True
 
     def fit(self, sample: Sample) -> Estimate:
+        """Cross-validate the candidate methods, and return the estimate of the best one.
+
+        If its fit fails, the next best is taken. If none has a score, `oas` is.
+        """
         table = _ranked(_score_candidates(sample))
         while (chosen := table[0]).score is not None:
             try:
@@ -102,6 +110,7 @@ class Auto(Method):
         return replace(fitted, parameters=parameters, settled=_WithFixedChoice(chosen))
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of cross-validating every candidate on n × p values."""
         one = CrossValidated().price(n, p).operations + 2000.0 * n * p + 1e5 * p + 1e8
         return super().price(n, p).with_operations(2 * FOLDS * one, refits=2 * FOLDS)
 
@@ -113,11 +122,15 @@ class _WithFixedChoice(Auto):
     candidate: _Candidate
 
     def fit(self, sample: Sample) -> Estimate:
+        """Estimate the covariance by the candidate chosen earlier, with no new comparison."""
         return self.candidate.fit(sample)
 
 
 def _score_candidates(sample: Sample) -> list[_Candidate]:
-    """Score each candidate raw and standardised; only the latter if the caller standardised."""
+    """Cross-validate each candidate method on raw and on standardised data, less penalties.
+
+    A sample that the caller has standardised is scored in that way alone.
+    """
     table, rare_penalty = [], _rare_variable_risk(sample)
     known: dict[Method, CrossValidationScore] = {}
     jump_risk = functools.cache(functools.partial(_lone_jump_risk, sample=sample))  # costs a fit
@@ -142,7 +155,7 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
 
 
 def _ranked(table: list[_Candidate]) -> list[_Candidate]:
-    """Sort the candidates, best first.
+    """Sort `auto`'s candidates by score, best first, and those with no score last.
 
     Scores that differ by rounding alone tie, so that units cannot sway the choice.
     """
@@ -155,7 +168,7 @@ def _ranked(table: list[_Candidate]) -> list[_Candidate]:
 
 
 def _rare_variable_risk(sample: Sample) -> float:
-    """Return the penalty for taking each variable's own variance on trust.
+    """Return the score penalty for relying on the sample variances of variables that seldom move.
 
     A variable that leaves its usual value in only a few samples (a rare count, a border pixel) will
     later move further than any fold shows.
@@ -168,7 +181,7 @@ def _rare_variable_risk(sample: Sample) -> float:
 
 
 def _lone_jump_risk(method: BandedPrecision, sample: Sample) -> float:
-    """Return the penalty for trusting neighbours to move together because they once jumped so.
+    """Return a banded estimate's score penalty for neighbours that once jumped together.
 
     One sample that holds a third of a variable's variance decides its regression. This is the cost
     if that jump recurs without the neighbours, at a tenth of its observed rate.
@@ -186,7 +199,10 @@ def _lone_jump_risk(method: BandedPrecision, sample: Sample) -> float:
 
 
 def _floored(form: Form, sample: Sample) -> Form:
-    """Raise a form to the sample's floors, in the same structure, so `factors` keeps its keys."""
+    """Apply the sample's variance floors to a banded-precision or a low-rank covariance.
+
+    The result has the same structure, so that the `factors` output keeps its keys.
+    """
     least = floors.scaled_rare_move_floors(sample)
     if form.bandwidth is None:
         return floors.floored_low_rank(form, least)

@@ -31,7 +31,7 @@ _GRAM_TRUSTED, _DEPENDENT, _RIDGE = 1e-6, 1e-12, 1e-6
 
 @dataclass(frozen=True)
 class _BandedMethod(Tunable):
-    """The `bandwidth` that both banded methods have, with its limits and its cost."""
+    """The base of both banded methods: their `bandwidth` parameter, its limits and its cost."""
 
     uses_variable_order = True
     takes_weights = True
@@ -49,15 +49,21 @@ class _BandedMethod(Tunable):
 
     @abstractmethod
     def regress(self, sample: Sample, bandwidth: int) -> Form:
-        """Fit the regressions, and return the covariance (p × p) that they imply.
+        """Regress each variable on `bandwidth` earlier terms, and return the implied covariance.
 
         `bandwidth` counts whole variables, whether real or complex.
         """
 
     def largest_tried(self, train: Sample) -> int:
+        """Return the widest bandwidth to try: at most half the degrees of freedom, and 28."""
         return min(int(train.degrees // 2), train.p - 1, _WIDEST_TRIED) // train.parts
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
+        """Estimate the covariance with bandwidth `value`; refuse one that is too large.
+
+        It must be below the degrees of freedom. One beyond the number of variables counts as the
+        widest that they allow.
+        """
         if value >= (degrees := sample.degrees / sample.parts):
             raise UnusableError(
                 "invalid_option",
@@ -68,6 +74,7 @@ class _BandedMethod(Tunable):
         return Estimate(form, {"bandwidth": value})
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of p banded regressions, and of any bandwidth search."""
         width = min(_WIDEST_TRIED if self.bandwidth is None else self.bandwidth, n, p) + 1
         one_fit = p * (20.0 * n * width + width**3 + 1e5)
         usual = super().price(n, p)
@@ -78,7 +85,7 @@ class _BandedMethod(Tunable):
 
 @dataclass(frozen=True)
 class BandedPrecision(_BandedMethod):
-    """Each variable's regression on those just before it: Σ̂⁻¹ = TᵀD⁻¹T.
+    """The method that regresses each variable on those just before it: Σ̂⁻¹ = TᵀD⁻¹T.
 
     T is a unit lower band of negated coefficients, and D holds the residual variances.
     """
@@ -88,6 +95,11 @@ class BandedPrecision(_BandedMethod):
     source = "Bickel and Levina (2008), Regularized estimation of large covariance matrices"
 
     def held_out(self, fold: Fold) -> Array:
+        """Return each held-out row's log-likelihood under this bandwidth.
+
+        One lattice filter scores many bandwidths at once, and the fold caches them. Complex data,
+        and bandwidths that the filter does not reach, take a whole fit.
+        """
         width, widest = self.bandwidth, self.largest_tried(fold.train)
         if width is None or width > widest or fold.train.field is COMPLEX:
             return super().held_out(fold)
@@ -98,7 +110,10 @@ class BandedPrecision(_BandedMethod):
         return scores[width] if width < len(scores) else super().held_out(fold)
 
     def regress(self, sample: Sample, bandwidth: int, extra: Array | float = 0.0) -> Form:
-        """Fit the regressions, with `extra` (p) added to the variances as independent noise."""
+        """Regress each variable on the `bandwidth` before it, and return the implied covariance.
+
+        `extra` (p) is added to the variances as independent noise.
+        """
         variances, bandwidth = sample.positive_variances + extra, bandwidth * sample.parts
         deviations = np.sqrt(variances)
         regressions = _window_regressions(sample, deviations, bandwidth, 0.0)
@@ -118,7 +133,7 @@ class BandedPrecision(_BandedMethod):
 
 @dataclass(frozen=True)
 class BandedCovariance(_BandedMethod):
-    """Each variable's regression on the residuals just before it: Σ̂ = LDLᵀ.
+    """The method that regresses each variable on the residuals of those just before it: Σ̂ = LDLᵀ.
 
     Those residuals are orthogonal. L is a unit lower band of coefficients, and D holds the residual
     variances.
@@ -132,6 +147,7 @@ class BandedCovariance(_BandedMethod):
     )
 
     def regress(self, sample: Sample, bandwidth: int) -> Form:
+        """Return the banded covariance LDLᵀ (p × p), by Gram-Schmidt within the band."""
         bandwidth, is_complex = bandwidth * sample.parts, sample.field is COMPLEX
         totals = sample.m * sample.positive_variances
         residuals = sample.values.T.copy()
@@ -166,9 +182,10 @@ class BandedCovariance(_BandedMethod):
 
 
 def _with_imaginary_parts(band: Array) -> Array:
-    """Complete a band (k × p, to k + 1 × p) of complex data from its real parts' regressions.
+    """Fill in the imaginary parts' regressions in a banded factor of complex data.
 
-    Only a real part's window holds whole variables, and its regression gives the other part's.
+    `band` (k × p) holds the factor's diagonals, and the result has k + 1. Only a real part is
+    regressed on whole complex variables, and its coefficients give the imaginary part's.
     """
     whole = np.vstack([band, np.zeros(band.shape[1])])
     whole[::2, 1::2], whole[1, ::2], whole[3::2, ::2] = band[::2, ::2], 0, -band[1::2, 1::2]
@@ -204,9 +221,10 @@ def _window_regressions(
 
 
 def _window_factors(columns: Array, size: int, ridge: float) -> Array | None:
-    """Return the Cholesky factor of every run of `size` unit columns (runs × size × size).
+    """Return the Cholesky factor of the correlations of every `size` adjacent columns.
 
-    It comes from the Gram matrix where that is safe, and else from QR. None if a run is singular.
+    The result is windows × size × size, or None if a window is singular. Each column counts as
+    having unit length. The factors come from the Gram matrix where that is safe, else from QR.
     """
     gram = columns.T @ columns
     np.fill_diagonal(gram, 1 + ridge)
@@ -258,9 +276,11 @@ def _lattice_log_likelihoods(fold: Fold, widest: int) -> Array:
 
 
 def _schur_recursion(band: Array) -> tuple[list[tuple[Array, Array]], Array]:
-    """Return the lattice's steps, and each residual's share of its variance (bandwidths × p).
+    """Return a lattice filter's coefficients and residual variances, from a band of correlations.
 
-    A step is α and β for the columns past that lag.
+    Each step, one for each lag, is the pair α and β that updates the forward and backward residuals
+    f and b to f − αb and b − βf, for the columns past that lag. The variances (bandwidths × p) are
+    shares of each variable's own. Both end where one grows too small to trust.
     """
     forward, backward = band[1:].copy(), band[1:].copy()  # products of f and b with earlier columns
     shares, backward_shares = [np.ones(band.shape[1])], np.ones(band.shape[1])
@@ -280,9 +300,11 @@ def _schur_recursion(band: Array) -> tuple[list[tuple[Array, Array]], Array]:
 
 
 def _lattice_squares(forward: Array, steps: list[tuple[Array, Array]], weights: Array) -> Array:
-    """Return each row's weighted sum of squared residuals (bandwidths × rows).
+    """Pass rows through a lattice filter, and sum each row's weighted squared residuals.
 
-    Overwrites `forward`, which holds the rows.
+    The result is bandwidths × rows. `forward` (rows × p) holds the rows, and is overwritten.
+    `steps` are from `_schur_recursion`, and `weights` (bandwidths × p) are the inverse residual
+    variances.
     """
     backward, squares = forward.copy(), [forward**2 @ weights[0]]
     for lag, (alpha, beta) in enumerate(steps, 1):

@@ -18,7 +18,7 @@ BESSON = (
 
 @dataclass(frozen=True)
 class Cholesky(Stackable):
-    """The pivoted Cholesky factor H (p × r) of XᵀX, reweighted and filled in.
+    """Besson's estimator: the pivoted Cholesky factor H (p × r) of XᵀX, reweighted and filled in.
 
         Σ̂ = Π (H D Hᵀ + α²β on the last p − r variables) Πᵀ
 
@@ -36,6 +36,10 @@ class Cholesky(Stackable):
     source = BESSON
 
     def fit(self, sample: Sample) -> Estimate:
+        """Estimate the covariance by reweighting the sample's pivoted Cholesky factor.
+
+        Where the rank is below p, the variables that are not pivots get one added variance.
+        """
         factor = sample.factor
         weights = stein_weights(sample.p, sample.m, factor.rank, sample.parts)
         alpha, beta = float(factor.rows[-1, factor.pivots[-1]]), float(weights[-1])
@@ -43,9 +47,11 @@ class Cholesky(Stackable):
         return Estimate(form, {"alpha": alpha, "beta": beta * sample.parts})
 
     def price(self, n: int, p: int) -> Price:
+        """Return the default work and memory of a fit, noting that eigenvalues are cheap."""
         return replace(super().price(n, p), cheap_eigenvalues=True)
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
+        """Estimate the dense covariance and precision of b samples, factorised all at once."""
         rows, pivots, is_sound = pivoting.stacked_factors(stack.values, rank := stack.rank)
         weights, each = stein_weights(stack.p, stack.m, rank), np.arange(len(rows))[:, None]
         triangles = rows.mT[each, pivots].mT
@@ -74,7 +80,7 @@ class Cholesky(Stackable):
 
 
 def stein_weights(p: int, m: int, rank: int, parts: int = 1) -> Array:
-    """Return the weights (rank) that minimise Stein's risk among triangular estimators.
+    """Return the weights (rank) on a Cholesky factor's columns that minimise Stein's risk.
 
     They are dⱼ = 1 / (p + m − 2j + 1), for m degrees of freedom. Complex data have the same, and
     each of a variable's two `parts` takes half.

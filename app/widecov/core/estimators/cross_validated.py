@@ -17,7 +17,7 @@ _GRAM_TRUSTED_SPAN = 1e10  # six digits are plenty for a variance taken from a f
 
 @dataclass(frozen=True)
 class CrossValidated(EigenvalueMethod):
-    """The sample eigenvectors, each with the variance that held-out samples show along it.
+    """The method that gives each sample eigenvector the variance of held-out samples along it.
 
     The i-th eigenvalue is each fold's variance along the i-th eigenvector of the other folds. The
     null space gets one value in the same way, and isotonic regression puts the values in order.
@@ -34,9 +34,14 @@ class CrossValidated(EigenvalueMethod):
 
     @property
     def uses_folds(self) -> bool:
+        """True: the eigenvalues are always measured by cross-validation."""
         return True
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
+        """Return the held-out variance along each eigenvector (r), and in the null space.
+
+        They are in the units of `spectrum`, and in decreasing order.
+        """
         pairs, rank = sample.eigenpairs, len(spectrum.values)
         if rank == sample.parts or sample.m < 2 * sample.parts:
             even = float(spectrum.values.sum()) / spectrum.p
@@ -58,19 +63,21 @@ class CrossValidated(EigenvalueMethod):
         return np.maximum(values, floor), max(null_value, float(floor))
 
     def held_out_runs(self, sample: Sample) -> list[Indices]:
-        """Return the rows of each fold that is held out."""
+        """Return, for each fold, the indices of the consecutive rows that it holds out."""
         return held_out_runs(sample)
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of one eigendecomposition, plus a small one per fold."""
         usual, folds = super().price(n, p), FOLDS * 20.0 * min(n, p) ** 3
         return usual.with_operations(usual.operations + folds, refits=FOLDS)
 
 
 @dataclass(frozen=True)
 class RoughlyCrossValidated(CrossValidated):
-    """`cross_validated` on the second and the fourth fold alone, where those hold rows enough."""
+    """A quicker `cross_validated`, which holds out only two of the five folds if it can."""
 
     def held_out_runs(self, sample: Sample) -> list[Indices]:
+        """Return the row indices of the second and fourth folds, or of all if rows are few."""
         runs = super().held_out_runs(sample)
         return runs[1::2] if len(runs) == FOLDS and sample.effective_samples >= 5 * FOLDS else runs
 

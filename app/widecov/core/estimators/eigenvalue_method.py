@@ -22,10 +22,10 @@ _EIGENVALUES_RAISED = FitWarning.MIXED_UNITS(
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The non-null sample eigenvalues, as those of a full-rank problem with p variables.
+    """The non-zero sample eigenvalues, as those of a full-rank problem with p variables.
 
-    The formulas assume rank min(m, p). Where it is lower, wide data count as that many samples,
-    and tall data as that many variables.
+    Shrinkage formulas assume rank min(m, p), for m degrees of freedom. Where it is lower, wide data
+    count as that many samples, and tall data as that many variables.
     """
 
     values: Array  # descending, with mean 1
@@ -62,18 +62,26 @@ class KeepsEigenvectors(Method):
 
     @abstractmethod
     def eigenvalues(self, sample: Sample) -> NewEigenvalues:
-        """Return d (r) and d₀, in the units of `sample.values`."""
+        """Return the new eigenvalue of each sample eigenvector (r), and that of the null space.
+
+        They are in the units of `sample.values`.
+        """
 
     def fit(self, sample: Sample) -> Estimate:
+        """Return the estimate made of the sample eigenvectors and this method's eigenvalues."""
         new = self.eigenvalues(sample)
         form = LowRank(sample.eigenpairs.vectors, new.values, new.null_value)
         return Estimate(form, new.parameters, new.notices)
 
     def price(self, n: int, p: int) -> Price:
+        """Return the default work and memory of a fit, noting that eigenvalues are cheap."""
         return replace(super().price(n, p), cheap_eigenvalues=True)
 
     def held_out(self, fold: Fold) -> Array:
-        """Score the held-out rows from one shared projection, with no work that grows with p."""
+        """Return each held-out row's log-likelihood, from the fold's cached eigen-coordinates.
+
+        That takes no work that grows with p. An ill-conditioned fold takes a whole fit instead.
+        """
         if not fold.train.eigenpairs.well_conditioned:
             return super().held_out(fold)
         new, (squares, rest) = self.eigenvalues(fold.train), fold.projection
@@ -85,13 +93,20 @@ class KeepsEigenvectors(Method):
 
 @dataclass(frozen=True)
 class EigenvalueMethod(KeepsEigenvectors):
-    """A method given by a formula on a `Spectrum`. This class sees to units and to a low rank."""
+    """A method whose new eigenvalues come from a formula, `shrink`, on the sample's.
+
+    This class rescales the eigenvalues for the formula, and handles samples of deficient rank.
+    """
 
     @abstractmethod
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
-        """Return each eigenvector's value (r), and the null space's, in the spectrum's units."""
+        """Return the new eigenvalue of each sample eigenvector (r), and that of the null space.
+
+        They are in the units of `spectrum`, whose values have mean 1.
+        """
 
     def eigenvalues(self, sample: Sample) -> NewEigenvalues:
+        """Apply `shrink` to the sample eigenvalues at mean 1, and scale the result back."""
         pairs = sample.eigenpairs
         rank, unit = len(pairs.values), float(pairs.values.mean())
         p, m = (sample.p, rank) if sample.p > sample.m else (rank, sample.m)

@@ -42,19 +42,27 @@ class Factor(Tunable):
     )
 
     def largest_tried(self, train: Sample) -> int:
+        """Return the most factors to try: half the rank or degrees of freedom, up to 64."""
         most = min(len(train.eigenpairs.values) // 2, int(train.degrees // 2), _LARGEST_TRIED)
         return most // train.parts
 
     def fit_with(self, sample: Sample, value: int) -> Estimate:
+        """Estimate the covariance as a diagonal plus `value` principal components."""
         return Estimate(_diagonal_plus(*self._decompose(sample, value)), {"rank": value})
 
     def factors_with(self, sample: Sample, value: int) -> Factors:
-        """Return the diagonal (p), loadings (p × value) and weights, without building a form."""
+        """Fit `value` factors, and return the diagonal (p), loadings (p × value) and weights.
+
+        This is quicker than `fit_with`, since it builds no `Form`.
+        """
         with blamed_on_method(self):
             return low_rank_factors(*self._decompose(sample, value), None)
 
     def held_out(self, fold: Fold) -> Array:
-        """Score the held-out rows by Woodbury's identity, unless a steep spectrum would cancel."""
+        """Return each held-out row's log-likelihood, by Woodbury's identity.
+
+        An ill-conditioned fold, where that identity would lose its digits, takes a whole fit.
+        """
         if self.rank is None or not fold.train.eigenpairs.well_conditioned:
             return super().held_out(fold)
         residuals, vectors, signal = self._decompose(fold.train, self.rank, fold.memo)
@@ -71,7 +79,11 @@ class Factor(Tunable):
     def _decompose(
         self, sample: Sample, value: int, memo: dict[Any, Any] | None = None
     ) -> tuple[Array, Array, Array]:
-        """Return the residual variances (p), the directions (value × p) and their variances."""
+        """Split the sample covariance into `value` factors and a residual for each variable.
+
+        Returns the residual variances (p), the factors' directions (value × p) and their variances.
+        `memo` caches the leading eigenvectors between calls on one sample.
+        """
         pairs, m, p = sample.eigenpairs, sample.degrees, sample.p
         if value >= (rank := min(len(pairs.values), m) / sample.parts):
             raise UnusableError(
@@ -95,6 +107,7 @@ class Factor(Tunable):
         return residuals, vectors, signal
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of a fit, and of cross-validating `rank` if absent."""
         usual = super().price(n, p)
         if self.uses_folds:
             return usual.with_operations(usual.operations * (2 * FOLDS), refits=FOLDS)

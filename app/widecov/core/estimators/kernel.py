@@ -16,10 +16,13 @@ _FEWEST_DEGREES = 8  # below this the kernel is wide enough to reach negative ei
 
 @dataclass(frozen=True)
 class _KernelMethod(EigenvalueMethod, Stackable):
-    """A closed formula on the eigenvalues, which can therefore fit a stack."""
+    """The base of the kernel shrinkage methods, which can fit many small samples at once."""
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
-        """Decompose all the samples at once, and replace their eigenvalues one sample at a time."""
+        """Estimate the dense covariance and precision of b samples, decomposed all at once.
+
+        Their eigenvalues are then replaced one sample at a time.
+        """
         squares, vectors, is_sound = eigen.stacked_eigenpairs(stack.values, stack.rank)
         b, nullity, seen = len(squares), stack.p - stack.rank, squares / stack.m
         values, rest, found = np.ones_like(squares), np.ones((b, 1)), {}
@@ -47,10 +50,11 @@ class _KernelMethod(EigenvalueMethod, Stackable):
 
 @dataclass(frozen=True)
 class NonlinearShrinkage(_KernelMethod):
-    """Eigenvalues from a semicircle-kernel estimate of their density f and Hilbert transform H.
+    """Ledoit and Wolf's direct nonlinear shrinkage of each sample eigenvalue λ to a value d.
 
-    With c = p / m ≤ 1, d = λ / ((π c λ f)² + (1 − c − π c λ H)²). For wide data it is d = 1 / (π² λ
-    (f² + H²)). Isotonic regression then puts the values in order.
+    f is a semicircle-kernel estimate of the eigenvalues' density, H its Hilbert transform, and c
+    the variables per degree of freedom. For c ≤ 1, d = λ / ((π c λ f)² + (1 − c − π c λ H)²). For
+    wide data, d = 1 / (π² λ (f² + H²)). Isotonic regression then puts the values in order.
     """
 
     name = "nonlinear_shrinkage"
@@ -62,6 +66,10 @@ class NonlinearShrinkage(_KernelMethod):
     )
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
+        """Return the shrunk eigenvalues (r) and the null space's, by a semicircle kernel.
+
+        Raises `too_few_samples` below 8 degrees of freedom.
+        """
         if (m := sample.m // sample.parts) < _FEWEST_DEGREES:
             raise UnusableError(
                 "too_few_samples",
@@ -89,10 +97,11 @@ class NonlinearShrinkage(_KernelMethod):
 
 @dataclass(frozen=True)
 class QuadraticInverseShrinkage(_KernelMethod):
-    """Inverse eigenvalues shrunk by a quadratic in c = p / m, and rescaled to the sample's trace.
+    """Ledoit and Wolf's quadratic-inverse shrinkage of each sample eigenvalue λ to a value d.
 
-    For c ≤ 1, 1 / d = ((1 − c)² + 2c (1 − c) θ + c² A²) / λ, where θ is the smoothed Stein shrinker
-    and A its amplitude. For wide data, 1 / d = A² / λ.
+    With c ≤ 1 variables per degree of freedom, 1 / d = ((1 − c)² + 2c (1 − c) θ + c² A²) / λ, where
+    θ is the smoothed Stein shrinker and A its amplitude. For wide data, 1 / d = A² / λ. The values
+    are then rescaled to the sample's trace.
     """
 
     name = "qis"
@@ -101,6 +110,7 @@ class QuadraticInverseShrinkage(_KernelMethod):
     source = "Ledoit and Wolf (2022), Quadratic shrinkage for large covariance matrices"
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
+        """Return the shrunk eigenvalues (r) and the null space's, keeping the sample's trace."""
         inverse, c = 1 / spectrum.values, spectrum.ratio
         h = min(c**2, c**-2) ** 0.35 / spectrum.p**0.35
         gap = inverse - inverse[:, None]

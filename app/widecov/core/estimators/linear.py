@@ -41,9 +41,9 @@ _SPHERICAL = 1e-12  # below this, only rounding sets S apart from a multiple of 
 
 @dataclass(frozen=True)
 class _LinearShrinkage(KeepsEigenvectors, Stackable):
-    """Shrinkage toward a multiple of the identity: Σ̂ = (1 − s) S + s μ I.
+    """Shrinkage of the sample covariance S toward a multiple of I: Σ̂ = (1 − s) S + s μ I.
 
-    μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n.
+    s is the shrinkage intensity, μ = tr(S) / p and, as in scikit-learn, S = XᵀX / n.
     """
 
     takes_weights = True
@@ -52,16 +52,21 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
     def shrinkage(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int
     ) -> float:
-        """Return s, for `count` samples of p variables that have `parts` real columns each.
+        """Return the shrinkage intensity, in [0, 1], for `count` samples of p variables.
 
-        `mean_square` is tr(S²) / (p μ²), and `fourth` is from `fourth_moment`.
+        `mean_square` is tr(S²) / (p μ²), for the sample covariance S with mean eigenvalue μ.
+        `fourth` is from `fourth_moment`. `parts` is 2 for complex variables, and else 1.
         """
 
     def fourth_moment(self, values: Array) -> Any:
-        """Return the fourth moment of each sample (… × n × p), or 0 if the formula needs none."""
+        """Return the fourth moment that `shrinkage` needs, for each n × p matrix in `values`.
+
+        The default is 0, for a formula that needs none.
+        """
         return np.zeros(values.shape[:-2])
 
     def eigenvalues(self, sample: Sample) -> NewEigenvalues:
+        """Return the sample eigenvalues pulled linearly toward their mean, and the intensity."""
         values: Array = sample.eigenpairs.values * (sample.degrees / sample.effective_samples)
         mu = float(values.sum()) / sample.p
         relative = values / mu
@@ -74,7 +79,10 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
         return NewEigenvalues(shrunk, shrinkage * mu, {"shrinkage": shrinkage}, notices)
 
     def fit_stack(self, stack: Stack) -> StackedEstimate:
-        """Fit every sample with no eigenvectors, which would take half of the time."""
+        """Estimate the dense covariance and precision of b samples at once.
+
+        No eigenvectors are computed, since they would take half of the time.
+        """
         rows, (n, p), rank = stack.values, stack.values.shape[1:], stack.rank
         columns = np.ascontiguousarray(rows.mT)
         gram = rows @ columns if n < p else columns @ rows
@@ -106,7 +114,10 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
     def _checked_shrinkage(
         self, count: float, p: int, rank: int, mean_square: float, fourth: float, parts: int = 1
     ) -> tuple[float, tuple[Notice, ...]]:
-        """Return s and its warnings. OAS's s replaces one that would leave a singular matrix."""
+        """Return the shrinkage intensity, and a warning if it was replaced or is close to 1.
+
+        The intensity of `oas` replaces one that would leave a singular matrix.
+        """
         shrinkage = self.shrinkage(count, p, mean_square, fourth, parts)
         notices: tuple[Notice, ...] = ()
         if shrinkage < 1e-10 and rank < p:
@@ -128,7 +139,10 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
 
 @dataclass(frozen=True)
 class LedoitWolf(_LinearShrinkage):
-    """Linear shrinkage by the s of least Frobenius risk, estimated from the fourth moments."""
+    """Ledoit and Wolf's linear shrinkage of the sample covariance toward a `target`.
+
+    The intensity is that of least Frobenius risk, estimated from the samples' fourth moments.
+    """
 
     name = "ledoit_wolf"
     best_for = (
@@ -147,13 +161,16 @@ class LedoitWolf(_LinearShrinkage):
 
     @property
     def needs_rows(self) -> bool:
+        """True: the intensity needs fourth moments, which a covariance alone does not give."""
         return True
 
     @property
     def stacks(self) -> bool:
+        """Whether many samples can be fitted at once, as they can for the identity target."""
         return self.target == "identity"
 
     def for_field(self, field: NumberField) -> Method:
+        """Return this method, but refuse complex data unless the target is the identity."""
         if field is REAL or self.target == "identity":
             return self
         raise UnusableError(
@@ -162,6 +179,7 @@ class LedoitWolf(_LinearShrinkage):
         )
 
     def fit(self, sample: Sample) -> Estimate:
+        """Shrink the sample covariance toward `target`, or use `oas` if that is singular."""
         if self.target == "identity":
             return super().fit(sample)
         if (shrunk := _shrunk_toward(self.target, sample)) is None:
@@ -189,9 +207,11 @@ class LedoitWolf(_LinearShrinkage):
         return Estimate(form, {"shrinkage": shrinkage, "target": self.target}, notices)
 
     def held_out(self, fold: Fold) -> Array:
+        """Return each held-out row's log-likelihood; targets but the identity need a whole fit."""
         return super().held_out(fold) if self.target == "identity" else Method.held_out(self, fold)
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of a fit, which are greater for a non-identity target."""
         usual = super().price(n, p)
         if self.target == "identity":
             return usual
@@ -199,6 +219,7 @@ class LedoitWolf(_LinearShrinkage):
         return Price(operations, operations, min(n + 1, p), extra_floats=3 * (n + 1) * p)
 
     def fourth_moment(self, values: Array) -> Any:
+        """Return p Σ‖x‖⁴ / (Σ‖x‖²)² over the rows x of each n × p matrix in `values`."""
         # S is a sum of the samples' outer products, each by its share of the weight.
         squares = row_squares(values)
         shares = squares / squares.sum(axis=-1, keepdims=True)
@@ -207,13 +228,18 @@ class LedoitWolf(_LinearShrinkage):
     def shrinkage(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int
     ) -> float:
+        """Return Ledoit and Wolf's shrinkage intensity, clipped to [0, 1].
+
+        It is the sample covariance's estimated squared error, over its squared distance from a
+        multiple of the identity.
+        """
         error, distance = fourth - mean_square / count, mean_square - 1
         return min(max(error / distance, 0.0), 1.0) if distance > _SPHERICAL else 0.0
 
 
 @dataclass(frozen=True)
 class Oas(_LinearShrinkage):
-    """Oracle approximating shrinkage, whose s takes the samples to be Gaussian."""
+    """Oracle approximating shrinkage: linear shrinkage whose intensity assumes Gaussian data."""
 
     name = "oas"
     best_for = "Matching scikit-learn's OAS; very few Gaussian samples."
@@ -224,6 +250,7 @@ class Oas(_LinearShrinkage):
     def shrinkage(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int
     ) -> float:
+        """Return the OAS shrinkage intensity, at most 1, by the real or the complex formula."""
         error, count = (
             (mean_square + p, count + 1) if parts == 1 else (p - mean_square / p, count - 1 / p)
         )
@@ -232,7 +259,10 @@ class Oas(_LinearShrinkage):
 
 
 def _shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
-    """Return the estimate for the named target, and its s; or None if it would be singular."""
+    """Shrink the sample covariance toward the named target, which is not the identity.
+
+    Returns the estimate and the shrinkage intensity, or None if the estimate would be singular.
+    """
     n, varies = sample.effective_samples, sample.variances > 0
     to_divisor_n, unit = sample.degrees / n, float(sample.variances.max())
     z = sample.values.compress(varies, axis=1)
@@ -256,9 +286,9 @@ def _shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
 
 
 def _rests_on_a_fixed_sum(name: str, sample: Sample) -> bool:
-    """Tell whether the named target rests on the variables' sum, and that sum hardly moves.
+    """Tell whether the named shrinkage target relies on the variables' sum, which hardly varies.
 
-    It does so where the caller has taken log-ratios or shares, or re-referenced an EEG.
+    The sum is fixed where the caller has taken log-ratios or shares, or re-referenced an EEG.
     """
     if name == "diagonal" or sample.m < _FEWEST_TO_TELL:
         return False
@@ -269,7 +299,7 @@ def _rests_on_a_fixed_sum(name: str, sample: Sample) -> bool:
 
 @dataclass(frozen=True)
 class _Target:
-    """A target that keeps the variances, F = diag(own) + weight · loading loadingᵀ, and its s.
+    """A shrinkage target F = diag(own) + weight · loading loadingᵀ, and the intensity s toward it.
 
         s = Σᵢ≠ⱼ Cov(Sᵢⱼ − Fᵢⱼ, Sᵢⱼ) / Σᵢ≠ⱼ (Sᵢⱼ − Fᵢⱼ)²
 
@@ -287,14 +317,16 @@ class _Target:
 
     @property
     def shrinkage(self) -> float:
+        """The intensity `error` / `distance` in [0, 1]; 0 if the distance is only rounding."""
         is_apart = self.distance > _ROUNDING * self.size
         return float(np.clip(self.error / self.distance, 0, 1)) if is_apart else 0.0
 
 
 def _diagonal_target(z: Array, n: float) -> _Target:
-    """Build the target with no correlation, of Schäfer and Strimmer (2005).
+    """Build the shrinkage target with no correlation, of Schäfer and Strimmer (2005).
 
-    They measure s on the correlations, with unbiased variances.
+    They measure the intensity on the correlations, with unbiased variances. zᵀz is the sample
+    covariance of n samples, and `z` is overwritten.
     """
     variances = column_squares(z)
     z /= np.sqrt(variances)
@@ -304,7 +336,10 @@ def _diagonal_target(z: Array, n: float) -> _Target:
 
 
 def _constant_correlation_target(z: Array, n: float) -> _Target:
-    """Build the target in which every pair has the mean correlation (Ledoit and Wolf 2004)."""
+    """Build the shrinkage target in which every pair has the mean correlation.
+
+    It is Ledoit and Wolf's (2004). zᵀz is the sample covariance of n samples.
+    """
     p, variances = z.shape[1], column_squares(z)
     _require_like_units(variances)
     deviations, squares = np.sqrt(variances), _off_diagonal_squares(z)
@@ -322,9 +357,10 @@ def _constant_correlation_target(z: Array, n: float) -> _Target:
 
 
 def _single_index_target(z: Array, n: float) -> _Target:
-    """Build the target of one factor, the mean of the variables (Ledoit and Wolf 2003).
+    """Build the shrinkage target of one factor, the variables' mean (Ledoit and Wolf 2003).
 
-    Off the diagonal, S − F is the covariance of the residuals.
+    zᵀz is the sample covariance of n samples, and `z` is overwritten. Off the diagonal, zᵀz less
+    the target is the covariance of the residuals from that factor.
     """
     variances, index = column_squares(z), z.sum(axis=1)
     _require_like_units(variances)
@@ -360,7 +396,10 @@ _TARGETS: dict[str, Callable[[Array, float], _Target]] = {
 
 
 def _require_like_units(variances: Array) -> None:
-    """Refuse one variance so large that its rounding would drown the sums over pairs."""
+    """Raise UnusableError if one variance is over 1e10 times every other.
+
+    Its rounding would drown the sums over pairs of variables that give the shrinkage intensity.
+    """
     if len(variances) > 1 and np.partition(variances, -2)[-2] < _SINGULAR * variances.max():
         raise UnusableError(
             "no_estimate",
@@ -370,7 +409,7 @@ def _require_like_units(variances: Array) -> None:
 
 
 def _sum_over_pairs(cells: Array) -> float:
-    """Return Σₜ Σᵢ≠ⱼ cellsₜᵢ cellsₜⱼ."""
+    """Sum the products of every two different entries in a row, over all rows: Σₜ Σᵢ≠ⱼ xₜᵢ xₜⱼ."""
     return float(np.sum(cells.sum(axis=-1) ** 2) - np.vdot(cells, cells))
 
 

@@ -1,4 +1,4 @@
-"""Besson's two yardsticks, which complete the unpivoted factor from the true covariance."""
+"""Besson's two yardsticks, `oracle` and `fsopt`: estimators that use the true covariance."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -15,9 +15,10 @@ from widecov.core.samples.sample import Sample
 
 @dataclass(frozen=True)
 class _CompletedFromTruth(Method):
-    """A method that reweights the unpivoted factor G (p × r), and takes the rest from the truth.
+    """A method that reweights the sample's Cholesky factor, and completes it from the truth.
 
-    Σ̂ = G D Gᵀ, plus the truth's Schur complement in the lower right block.
+    With G (p × r) the unpivoted factor and D diagonal, Σ̂ = G D Gᵀ, plus the true covariance's
+    Schur complement in the lower right block.
     """
 
     source = BESSON
@@ -26,9 +27,10 @@ class _CompletedFromTruth(Method):
 
     @abstractmethod
     def weights(self, rows: Array, sample: Sample, truth: Form) -> Array:
-        """Return the diagonal (r) of D, given the `rows` of Gᵀ (r × p)."""
+        """Return a weight (r) for each of the `rows` (r × p) of the sample's Cholesky factor."""
 
     def fit(self, sample: Sample) -> Estimate:
+        """Estimate the covariance from the sample's r factor rows and the truth's other p − r."""
         truth = sample.truth
         rows, leading = _unpivoted_factor(sample)
         rank = len(leading)
@@ -42,24 +44,32 @@ class _CompletedFromTruth(Method):
         return Estimate(Triangular(completed, weights, order))
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of a fit, with a p × p factorisation of the truth."""
         operations = super().price(n, p).operations + 4.0 * p**3
         return Price(operations, operations, form_rank=p)
 
 
 @dataclass(frozen=True)
 class Oracle(_CompletedFromTruth):
-    """The completed factor with the weights of least Stein risk, dⱼ = 1 / (p + m − 2j + 1)."""
+    """The Cholesky estimator completed from the true covariance, with the least Stein risk.
+
+    Row j of the sample's factor has the weight 1 / (p + m − 2j + 1), for m degrees of freedom.
+    """
 
     name = "oracle"
     best_for = "A yardstick in studies: the least Stein risk of the paper's family. Needs `truth`."
 
     def weights(self, rows: Array, sample: Sample, truth: Form) -> Array:
+        """Return the factor rows' weights (r) of least Stein risk, which depend on sizes alone."""
         return stein_weights(truth.size, sample.m, len(rows), sample.parts)
 
 
 @dataclass(frozen=True)
 class FiniteSampleOptimum(_CompletedFromTruth):
-    """The completed factor with the weights of least Stein loss, dⱼ = 1 / (gⱼᵀΣ⁻¹gⱼ)."""
+    """The Cholesky estimator completed from the true covariance Σ, with the least Stein loss.
+
+    Row gⱼ of the sample's factor has the weight 1 / (gⱼᵀΣ⁻¹gⱼ).
+    """
 
     name = "fsopt"
     best_for = (
@@ -68,6 +78,7 @@ class FiniteSampleOptimum(_CompletedFromTruth):
     )
 
     def weights(self, rows: Array, sample: Sample, truth: Form) -> Array:
+        """Return 1 / (gᵀΣ⁻¹g) for each of the factor's `rows` g, where Σ is the `truth`."""
         return 1 / truth.mahalanobis(rows)
 
 
@@ -83,7 +94,10 @@ def oracle_risk(p: int, m: int, *, is_complex: bool = False) -> float:
 
 
 def _unpivoted_factor(sample: Sample) -> tuple[Array, Indices]:
-    """Return Gᵀ (r × p), and the first r variables that do not depend on those before them."""
+    """Return the upper Cholesky factor (r × p) of valuesᵀ values, in the variables' own order.
+
+    With it come the indices of the first r variables that do not depend on those before them.
+    """
     basis = np.empty((sample.rank, len(sample.values)))
     leading: list[int] = []
     spent = np.full(sample.p, sample.rank)

@@ -24,7 +24,7 @@ from widecov.core.samples.sample import Sample
 
 Complex = NDArray[np.complex128]
 
-_POINTS = 40  # at which the Marchenko-Pastur relation is tested
+_POINTS = 40  # the number of points at which the Marchenko-Pastur relation is tested
 # Neighbouring equations are almost the same; this share of their noise counts as independent.
 _NUGGET = 0.3
 
@@ -39,7 +39,11 @@ _SIMPLICITY = 6.0  # the χ² that a power law is forgiven for having three para
 
 @dataclass(frozen=True)
 class Spectral(EigenvalueMethod):
-    """The sample eigenvectors, each with its best value under the fitted population (11)."""
+    """The method that keeps the sample eigenvectors, with eigenvalues from random-matrix theory.
+
+    It estimates the true covariance's spectrum, and gives each eigenvector the value of least
+    `loss` under that spectrum (equation 11).
+    """
 
     name = "spectral"
     has_erratic_scale = True
@@ -57,9 +61,15 @@ class Spectral(EigenvalueMethod):
     )
 
     def fit(self, sample: Sample) -> Estimate:
+        """Estimate the covariance with new eigenvalues, and report the `loss` they minimise."""
         return replace(super().fit(sample), parameters={"loss": self.loss})
 
     def shrink(self, spectrum: Spectrum, sample: Sample) -> tuple[Array, float]:
+        """Return the eigenvalues (r, and the null space's) of least loss under a fitted spectrum.
+
+        Each is a mean of the estimated true eigenvalues, weighted by how much its eigenvector
+        overlaps theirs (equation 11).
+        """
         values, p, m = spectrum.values, spectrum.p, spectrum.m
         if len(values) == 1:
             even = float(values[0]) / p
@@ -79,7 +89,11 @@ class Spectral(EigenvalueMethod):
         return shrunk, float(spread @ targets / spread.sum()) ** power
 
     def _isolated_mean(self, spectrum: Spectrum, index: int) -> float | None:
-        """Return an isolated eigenvalue's overlap mean, from the others directly (12), or None."""
+        """Return the new value of a sample eigenvalue that stands apart from its neighbours.
+
+        For Stein's loss, its inverse is returned. It comes from the other sample eigenvalues, with
+        no fitted spectrum (equation 12), and is None unless positive.
+        """
         m, value = spectrum.m, spectrum.values[index]
         others = np.delete(spectrum.values, index)
         g = (np.sum(1 / (others - value)) - (m - len(spectrum.values)) / value) / m
@@ -90,6 +104,7 @@ class Spectral(EigenvalueMethod):
         return float(mean) if mean > 0 else None
 
     def price(self, n: int, p: int) -> Price:
+        """Return the default work and memory of a fit, plus a fixed cost to fit the spectrum."""
         usual = super().price(n, p)
         return usual.with_operations(usual.operations + 5e8)
 
@@ -136,9 +151,10 @@ def fit_population(values: Array, p: int, m: int) -> PopulationSpectrum:
 
 
 def _misfit_matrix(values: Array, p: int, m: int, grid: Array, lowest: float) -> Array:
-    """Return a matrix M such that |M w|² is the χ² of weights w on `grid` (5).
+    """Return a matrix M such that |M w|² is the χ² misfit of a population spectrum (equation 5).
 
-    The relation is tested at points spread from `lowest` to the largest eigenvalue. Bai and
+    That spectrum has the weights w on the eigenvalues `grid`, and `values` are the sample's. The
+    Marchenko-Pastur relation is tested at points from `lowest` to the largest of those. Bai and
     Silverstein's central limit theorem (2004) gives the bias and covariance of its residuals.
     """
     above = np.geomspace(lowest, 1.01 * values[0], _POINTS) * (1 + 1j)
@@ -150,7 +166,10 @@ def _misfit_matrix(values: Array, p: int, m: int, grid: Array, lowest: float) ->
     residuals = p / m * explained / (1 + explained) - observed[:, None]
 
     def covariance(z2: Complex, h: Complex, h1: Complex) -> Complex:
-        """Return the covariance of the residuals at z and at z2, where g is h with slope h1 (4)."""
+        """Return the covariance of the Marchenko-Pastur residuals at the points z and z2.
+
+        `h` and `h1` are the mean resolvent g and its slope at z2 (equation 4).
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             pole = 1 / ((z[:, None] - z2) ** 2 * np.outer(g1, h1))
             kernel: Complex = 2 / m**2 * np.outer(g, h) * (1 / (g[:, None] - h) ** 2 - pole)
@@ -167,7 +186,10 @@ def _misfit_matrix(values: Array, p: int, m: int, grid: Array, lowest: float) ->
 
 
 def _resolvent(values: Array, m: int, z: Complex, powers: int = 1) -> list[Complex]:
-    """Return g(z) and its Taylor coefficients, from the non-null sample eigenvalues (1)."""
+    """Return the first `powers` Taylor coefficients of g(z), the mean of 1 / (λ − z) (equation 1).
+
+    The m eigenvalues λ are `values`, and zeros for the rest. The first coefficient is g itself.
+    """
     inverse = 1 / (values - z[:, None])
     zeros, term, means = m - len(values), np.ones_like(inverse), []
     for power in range(1, powers + 1):
@@ -177,7 +199,11 @@ def _resolvent(values: Array, m: int, z: Complex, powers: int = 1) -> list[Compl
 
 
 def _free_weights(system: Array, grid: Array, mean: float) -> Array:
-    """Fit non-negative weights above each lower edge, and average them by fit and prior (6)."""
+    """Fit a population spectrum of any shape, as non-negative weights w on the eigenvalues `grid`.
+
+    |system · w|² is the χ² misfit. One fit is made for each lower edge of the spectrum, from the
+    `mean` eigenvalue down, and they are averaged by likelihood and prior (equation 6).
+    """
     ridge = np.sqrt(_RIDGE / np.log(grid[1] / grid[0]))
     fits, scores = [], []
     for edge in range(min(int(np.searchsorted(grid, mean)), len(grid) - 1), -1, -2):
@@ -200,7 +226,11 @@ def _free_weights(system: Array, grid: Array, mean: float) -> Array:
 
 
 def _power_law_weights(system: Array, grid: Array) -> tuple[Array, float]:
-    """Return the posterior mean over every slope and run (7), and the least χ² among them."""
+    """Fit a power-law population spectrum, as weights w on the eigenvalues `grid`.
+
+    Returns the posterior mean of w over every slope and every interval of the grid (equation 7),
+    and the least χ² misfit, |system · w|², among them.
+    """
     count = len(grid)
     families = [_PowerLawRuns.of(slope, system, grid) for slope in _SLOPES]
     least = min(float(runs.chi_square.min()) for runs in families)
@@ -218,7 +248,10 @@ def _power_law_weights(system: Array, grid: Array) -> tuple[Array, float]:
 
 @dataclass(frozen=True)
 class _PowerLawRuns:
-    """The spectra w ∝ τ^slope on each run of the grid, from a start up to a stop, for one slope."""
+    """The power-law spectra of one slope, one for each run of consecutive grid points.
+
+    Each gives the eigenvalues τ of its run weights in proportion to τ^slope, and the others none.
+    """
 
     order: slice  # of the grid, from its light end, so that running sums keep their digits
     shape: Array  # τ^slope, in that order
@@ -228,6 +261,10 @@ class _PowerLawRuns:
 
     @classmethod
     def of(cls, slope: float, system: Array, grid: Array) -> "_PowerLawRuns":
+        """Compute the χ² misfit of the power law of this slope on every interval of `grid`.
+
+        For weights w on the grid's eigenvalues, the misfit is |system · w|².
+        """
         starts, stops = _run_bounds(len(grid))
         order = slice(None, None, 1 if slope >= 0 else -1)
         shape = (grid**slope)[order]
@@ -244,14 +281,16 @@ class _PowerLawRuns:
 
 @functools.cache
 def _run_bounds(count: int) -> tuple[Indices, Indices]:
+    """Return the starts and stops of every non-empty slice of `count` grid points."""
     return np.triu_indices(count + 1, 1)
 
 
 def _overlaps(population: PopulationSpectrum, values: Array, p: int, m: int) -> Array:
-    """Return how each sample eigenvector spreads over the population's (r × grid) (9).
+    """Return how each sample eigenvector spreads over the population's eigenvalues (r × grid).
 
-    By Ledoit and Péché (2011) that is in proportion to wₖτₖ / |1 + τₖ g|², with g just above the
-    real axis. The rows are not normalised.
+    By Ledoit and Péché (2011), the share of an eigenvalue τ of weight w is in proportion to w τ /
+    |1 + τ g|², where g is the mean resolvent just above the sample eigenvalue (equation 9). The
+    rows are not normalised.
     """
     tau, mass = population.values, p / m * population.weights * population.values
     u = -1 / _resolvent(values, m, (values * (1 + 0.5j)).astype(np.complex128))[0]
@@ -273,10 +312,15 @@ def _overlaps(population: PopulationSpectrum, values: Array, p: int, m: int) -> 
 
 
 def _null_overlaps(population: PopulationSpectrum, p: int, m: int) -> Array:
-    """Return how the null space spreads over the population's (grid): wₖ / (1 + τₖ g(0)) (10)."""
+    """Return how the sample's null space spreads over the population's eigenvalues (grid).
+
+    An eigenvalue τ of weight w gets w / (1 + τ g), where g is the mean resolvent at 0 (equation
+    10).
+    """
     tau, weights = population.values, population.weights
 
     def excess(log_g: float) -> float:
+        """Return the null space's share of dimensions at g = exp(log_g), less the true share."""
         return float(weights @ (1 / (1 + tau * np.exp(log_g)))) - (p - m) / p
 
     spread: Array = weights / (1 + tau * np.exp(brentq(excess, -150, 150)))

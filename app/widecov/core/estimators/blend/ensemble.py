@@ -1,4 +1,4 @@
-"""A set of `blend`'s members at work: scoring them on folds, weighing them and summing them."""
+"""Cross-validating `blend`'s member models, choosing their weights and summing their fits."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +26,7 @@ _HOPELESS = -1e-6  # a member is dropped below this slope, which is 0 if it has 
 
 
 class Ensemble:
-    """K members, with a record of those that have failed or been dropped on the data at hand.
+    """The K member models of a `blend` fit, with a record of those that failed or were dropped.
 
     A member is known by its number in `members`. Those that share a view should stand together, so
     that the view is made once.
@@ -39,7 +39,7 @@ class Ensemble:
         self._whole_sizes: Callable[[], Array] | None = None
 
     def evidence(self, sample: Sample, *, quickly: bool = False) -> FoldEvidence | None:
-        """Fit the members on each fold, and gather how they whiten the held-out rows.
+        """Cross-validate the members, and return the statistics that score any weighted sum.
 
         Returns None if no fold can be scored. With `quickly`, small data get rougher fits, and a
         member that has no weight after two folds, or three, is not fitted to the others.
@@ -49,6 +49,7 @@ class Ensemble:
         varies = sample.variances > 0  # a constant has no error, and so would reward any confidence
 
         def so_far() -> FoldEvidence | None:
+            """Return the statistics of the folds scored until now, or None if they are empty."""
             if not (own := grams[varies]).any():
                 return None
             shares = np.repeat(masses, len(own)) / (sum(masses) * len(own))
@@ -74,7 +75,7 @@ class Ensemble:
                 if not np.vdot(white[number], white[number]) < 1e200:
                     self.errors[number] = "The held-out likelihood is not finite."
                     white[number] = 0
-            # No one row may drown what all the others say: it counts for at most four times them.
+            # No single row may dominate: it counts for at most four times all the others.
             white *= np.sqrt(fold.weights * _row_caps(white, 4.0 * sample.n))[:, None]
             for some in blocks(p, 1024):
                 by_variable = np.ascontiguousarray(white[:, :, some].transpose(2, 0, 1))
@@ -90,19 +91,22 @@ class Ensemble:
         return np.delete(np.arange(len(self.members)), [*self.errors, *self._dropped_scores])
 
     def _drop_hopeless(self, evidence: FoldEvidence) -> None:
-        """Drop the members that would only lower the best sum's score so far."""
+        """Drop the members that would only lower the best weighted sum's held-out likelihood."""
         if len(running := self._remaining):
             for number in running[evidence.of(running).slopes() < _HOPELESS].tolist():
                 self._dropped_scores[number] = self.score_of(number, evidence)
 
     def score_of(self, number: int, evidence: FoldEvidence) -> float:
-        """Return one member's held-out score on its own, over the folds that it was in."""
+        """Return one member's held-out log-likelihood per cell, over the folds that it was in."""
         return self._dropped_scores.get(number) or evidence.score_alone(number)
 
     def weights(
         self, evidence: FoldEvidence, smallest_share: float, *, leaps_recur: bool = False
     ) -> Array:
-        """Return the members' best weights (K), which are all zero if every member has failed."""
+        """Return the members' weights (K) of greatest held-out likelihood; zeros if all failed.
+
+        The arguments are those of `FoldEvidence.best_weights`.
+        """
         weights = np.zeros(len(self.members))
         if len(usable := self._remaining):
             weights[usable] = evidence.of(usable).best_weights(
@@ -111,7 +115,10 @@ class Ensemble:
         return weights
 
     def summed(self, sample: Sample, weights: Array) -> Sum | None:
-        """Fit the members that have weight, and return Σₖ wₖWₖ; or None if one of them fails."""
+        """Fit the members that have weight, and return the weighted sum of their whiteners.
+
+        Returns None if one of them fails.
+        """
         fitted = self._fitted(sample, np.flatnonzero(weights).tolist())
         terms = [(whitener, weights[number] / scale) for number, whitener, scale in fitted]
         return Sum(terms) if 0 < len(terms) == np.count_nonzero(weights) else None
@@ -119,7 +126,11 @@ class Ensemble:
     def _fitted(
         self, sample: Sample, numbers: Sequence[int], trial: Fold | None = None
     ) -> Iterator[tuple[int, Whitener, Array]]:
-        """Fit members, and yield each one's number, whitener and units. Failures go in `errors`."""
+        """Fit the members with these `numbers`, and yield each one's number, whitener and scale.
+
+        The whitener applies to rows divided by that scale (p). Failures are recorded in `errors`.
+        `trial` is the fold that `sample` comes from, if rougher fits will do.
+        """
         whole, kept = self._whole_sizes, trial.kept if trial else slice(None)
         sizes = (lambda: whole()[kept]) if whole else None
         views = Views(sample.with_values(sample.values), trial is not None, sizes)
@@ -145,7 +156,7 @@ def scored_folds(n: int, p: int) -> Sequence[int] | None:
 
 
 def _row_caps(white: Array, most: float) -> Array:
-    """Return a factor (rows) that caps each row's mean whitened square at `most`.
+    """Return a factor for each held-out row that caps its mean whitened square at `most`.
 
     `white` is members × rows × p, and a row is judged by the member that gives it the least.
     """

@@ -36,7 +36,10 @@ _EXACT, _LEAST_CLAIMED = 1e-16, 1e-11
 
 @dataclass(frozen=True)
 class MemberModel(ABC):
-    """A simple model of a covariance, which `blend` fits to a view and adds to its sum."""
+    """A simple model of a covariance, one of those whose fits `blend` weighs and sums.
+
+    It is fitted to a `View`, which is a rescaled and perhaps clipped copy of the sample.
+    """
 
     @property
     @abstractmethod
@@ -45,7 +48,10 @@ class MemberModel(ABC):
 
     @property
     def searches(self) -> bool:
-        """Whether the model needs its view's search for neighbours, which is quadratic in p."""
+        """Whether the model needs the search for each variable's most correlated predecessors.
+
+        That search takes time quadratic in p.
+        """
         return False
 
     def rank(self, n: int) -> int:
@@ -60,7 +66,10 @@ class MemberModel(ABC):
         """
 
     def whitener(self, view: View) -> Whitener:
-        """Return the result of `fit`, which the view keeps for any member that builds on it."""
+        """Return the model's whitener for this view, fitting it only once.
+
+        The view caches it for any other member that builds on this model.
+        """
         if self not in view.memo:
             view.memo[self] = self.fit(view)
         whitener: Whitener = view.memo[self]
@@ -69,7 +78,7 @@ class MemberModel(ABC):
 
 @dataclass(frozen=True)
 class LowRank(MemberModel):
-    """A diagonal plus a low rank, fitted by `method`.
+    """A member of `blend` that models the covariance as a diagonal plus a low rank, by `method`.
 
     The model `after`, if any, takes out local structure first, and `method` then finds the common
     drivers in what is left.
@@ -80,18 +89,22 @@ class LowRank(MemberModel):
 
     @property
     def label(self) -> str:
+        """The model's name in the reply, such as "band(3) then cross_validated"."""
         shown = ", ".join(f"{key}={value}" for key, value in asdict(self.method).items())
         own = f"{self.method.name}({shown})" if shown else self.method.name
         return f"{self.after.label} then {own}" if self.after else own
 
     @property
     def searches(self) -> bool:
+        """Whether the model `after`, applied first, needs the search for correlated variables."""
         return self.after is not None and self.after.searches
 
     def rank(self, n: int) -> int:
+        """Return the most that the low rank can be: n, or a factor model's rank if less."""
         return min(self.method.rank or 0, n) if isinstance(self.method, Factor) else n
 
     def fit(self, view: View) -> Whitener:
+        """Fit `method` to the view, whitened first by any model `after`; return the whitener."""
         sample, method = view.sample, self.method
         first = self.after.whitener(view) if self.after else None
         if first:
@@ -109,7 +122,7 @@ class LowRank(MemberModel):
 
 @dataclass(frozen=True)
 class Clusters(MemberModel):
-    """The correlations that a tree of the variables implies: Bongiorno and Challet's BAHC.
+    """A member of `blend` whose correlations come from clustering: Bongiorno and Challet's BAHC.
 
     The tree is by average linkage on 1 − r. Its correlations are averaged over as many bootstrap
     draws as are affordable.
@@ -117,9 +130,11 @@ class Clusters(MemberModel):
 
     @property
     def label(self) -> str:
+        """The model's name in the reply: "clusters"."""
         return "clusters"
 
     def fit(self, view: View) -> Whitener:
+        """Return the dense whitener (p × p) of the cluster trees' mean correlation matrix."""
         values, random = view.sample.values, np.random.default_rng(0)
         n, p = values.shape
         draws = int(np.clip(_OPERATIONS / (p * p * (n + _TREE_COST)), _FEWEST_DRAWS, _MOST_DRAWS))
@@ -158,15 +173,20 @@ def _tree_correlations(tree: Array) -> Array:
 
 @dataclass(frozen=True)
 class Stationary(MemberModel):
-    """One autoregression of this `order`, which serves every position along the variables."""
+    """A member of `blend`: one autoregression of this `order`, the same along all the variables."""
 
     order: int
 
     @property
     def label(self) -> str:
+        """The model's name in the reply, such as "stationary(32)"."""
         return f"stationary({self.order})"
 
     def fit(self, view: View) -> Whitener:
+        """Fit the autoregression by Burg's method, and return its dense whitener (p × p).
+
+        Raises LinAlgError for real data of deficient rank.
+        """
         sample = view.sample
         # It would half explain exact copies of variables, which blurs the blend's overall scale.
         if sample.field is REAL and sample.rank < min(sample.m, sample.p):
@@ -183,7 +203,10 @@ class Stationary(MemberModel):
 
 
 class _Burg:
-    """Burg's recursion, pooled over the rows, and carried as far as it is asked."""
+    """Burg's recursion for an autoregression along the variables, pooled over the samples.
+
+    It keeps its state, so that a higher order carries on from a lower one.
+    """
 
     def __init__(self, sample: Sample) -> None:
         rows = sample.field.join(sample.values[:: sample.parts])

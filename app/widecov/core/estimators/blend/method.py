@@ -45,7 +45,11 @@ _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the sam
 
 @dataclass(frozen=True)
 class Blend(Method):
-    """A weighted sum of several models' Cholesky factors: Σ̂⁻¹ = WᵀW, with W = Σₖ wₖWₖ."""
+    """The method that sums several models' whiteners: Σ̂⁻¹ = WᵀW, with W = Σₖ wₖWₖ.
+
+    Wₖ is a triangular Cholesky factor of model k's precision, and the weights wₖ are those of
+    greatest held-out likelihood.
+    """
 
     name = "blend"
     best_for = "Portfolios, likelihoods and distances on real data; the choice when in doubt."
@@ -59,16 +63,23 @@ class Blend(Method):
 
     @property
     def uses_folds(self) -> bool:
+        """True: the member models' weights are chosen by cross-validation."""
         return True
 
     def members(self, p: int) -> tuple[Member, ...]:
-        """Return the members that are fitted to p variables."""
+        """Return the models to blend for p variables, each with its view (scaling) of the data."""
         return _for_width(p).member_lists(p)[0]
 
     def for_field(self, field: NumberField) -> Method:
+        """Return this method for real data, or the variant with members for complex data."""
         return self if field is REAL else _ForComplexData()
 
     def fit(self, sample: Sample) -> Estimate:
+        """Weigh the member models by cross-validation, and return their sum's covariance.
+
+        Members that fail, or that make the sum unstable, are left out. `auto` answers instead, with
+        a warning, if none is left or the samples are too few for folds.
+        """
         if not can_fold(sample):
             return _ReplacedByAuto(f"needs {FEWEST_SAMPLES} samples").fit(sample)
         ensemble = Ensemble(self.members(sample.p))
@@ -92,6 +103,7 @@ class Blend(Method):
         return _ReplacedByAuto("has no member that fits these data").fit(sample)
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of fitting each member to the scored folds and all rows."""
         members = self.members(p)
         refit = _for_width(p).price_of_refit(members, n, p)
         return replace(
@@ -103,9 +115,11 @@ class Blend(Method):
         )
 
     def fallbacks(self, p: int) -> list[Method]:
+        """List this method and then, for wide data, blends of fewer members and last `auto`."""
         return [self, *_for_width(p).cheaper_methods(p)]
 
     def substitute(self, p: int) -> Method | None:
+        """Return `auto` to give the `factors` output if p is too wide to be dense, or None."""
         return _for_width(p).substitute()
 
 
@@ -114,26 +128,29 @@ class _BlendAtWidth(ABC):
 
     @abstractmethod
     def member_lists(self, p: int) -> list[tuple[Member, ...]]:
-        """List the best set of members for p variables, and then ever cheaper sets."""
+        """List the best set of member models for p variables, and then ever cheaper sets."""
 
     @abstractmethod
     def form(self, whitener: Sum, sample: Sample, floors: Array) -> Whitened | Summed:
-        """Turn the members' sum into a covariance that keeps each variable's floor (p)."""
+        """Turn the members' summed whitener into a covariance, raised to variance `floors` (p)."""
 
     @abstractmethod
     def price_of_refit(self, members: Sequence[Member], n: int, p: int) -> Price:
         """Return the cost of fitting every member once to n × p values, and of summing them."""
 
     def leaps_recur(self, sample: Sample) -> bool:
-        """Tell whether the weights should expect more leaps out of near silence."""
+        """Tell whether nearly constant variables make huge jumps that should be expected again.
+
+        It is False by default. See `FoldEvidence.best_weights` for its effect.
+        """
         return False
 
     def cheaper_methods(self, p: int) -> list[Method]:
-        """List what may answer instead, ever cheaper, where a limit would refuse the blend."""
+        """List ever cheaper methods for when the blend would exceed a limit; none by default."""
         return []
 
     def substitute(self) -> Method | None:
-        """Return the method that gives `factors`, if the form has none."""
+        """Return the method that gives the `factors` output, or None if the blend itself does."""
         return None
 
 
@@ -141,12 +158,15 @@ class DenseBlend(_BlendAtWidth):
     """`blend` up to WIDEST_DENSE variables, where the sum is one p × p triangle."""
 
     def member_lists(self, p: int) -> list[tuple[Member, ...]]:
+        """List the one set of member models for dense blends, which has no cheaper version."""
         return [member_lists.DENSE]
 
     def form(self, whitener: Sum, sample: Sample, floors: Array) -> Whitened:
+        """Return the covariance of the summed whitener as a dense triangle, raised to `floors`."""
         return floored_dense(Whitened(whitener.upper()), floors)
 
     def price_of_refit(self, members: Sequence[Member], n: int, p: int) -> Price:
+        """Return the work (cubic in p) and memory of fitting and summing the members once."""
         eigenvalues = CrossValidated().price(n, p).operations
         operations = 3 * eigenvalues + p * p * (2.0 * p + 6 * n + 1000) + 5e8
         floats = (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
@@ -154,18 +174,27 @@ class DenseBlend(_BlendAtWidth):
 
 
 class WideBlend(_BlendAtWidth):
-    """`blend` on more variables, where the sum is a sparse triangle plus a few Kalman filters."""
+    """`blend` above WIDEST_DENSE variables, held as sparse triangles and Kalman filters."""
 
     def member_lists(self, p: int) -> list[tuple[Member, ...]]:
+        """List the sets of member models whose memory is linear in p, costliest first.
+
+        The set that searches for correlated variables is left out above WIDEST_SEARCHED variables.
+        """
         cheaper = [member_lists.UNSEARCHED, member_lists.LEAN]
         return [member_lists.WIDE, *cheaper] if p <= member_lists.WIDEST_SEARCHED else cheaper
 
     def form(self, whitener: Sum, sample: Sample, floors: Array) -> Summed:
+        """Return the covariance of the summed whitener, with no p × p matrix, raised to `floors`.
+
+        Constant and nearly constant variables get further floors of their own.
+        """
         form = with_variances_for_constants(whitener.as_form(), sample)
         shared = shared_floors(sample)
         return floored_sum(form, floors if shared is None else np.maximum(floors, shared))
 
     def price_of_refit(self, members: Sequence[Member], n: int, p: int) -> Price:
+        """Return the work and memory (linear in p) of fitting and summing the members once."""
         ranks = [model.rank(min(n, p)) for _, model in members]
         searches = len({view for view, model in members if model.searches})
         each = CrossValidated().price(n, p).operations + 2e5 * p
@@ -177,16 +206,20 @@ class WideBlend(_BlendAtWidth):
         return Price(operations, operations, form_rank=rank, extra_floats=floats)
 
     def leaps_recur(self, sample: Sample) -> bool:
+        """Tell whether variables that mostly hold one value make huge jumps, as in mass spectra."""
         return shared_floors(sample) is not None
 
     def cheaper_methods(self, p: int) -> list[Method]:
+        """List the blends of ever fewer members, and last `auto`, for requests over a limit."""
         return [*map(_WithFewerMembers, self.member_lists(p)[1:]), _ReplacedByAuto(OVER_A_LIMIT)]
 
     def substitute(self) -> Method:
+        """Return `auto`, which gives the `factors` output since a wide blend has none."""
         return _ReplacedByAuto(f"has no `factors` above {member_lists.WIDEST_DENSE:,} variables")
 
 
 def _for_width(p: int) -> _BlendAtWidth:
+    """Return the dense or the wide implementation of `blend`, whichever suits p variables."""
     return DenseBlend() if p <= member_lists.WIDEST_DENSE else WideBlend()
 
 
@@ -195,13 +228,16 @@ class _ForComplexData(Blend):
     """`blend` for complex data. It is never wide, since only a dense sum can be made circular."""
 
     def members(self, p: int) -> tuple[Member, ...]:
+        """Return the dense member models, with further autoregressions for complex signals."""
         return member_lists.COMPLEX
 
     def fallbacks(self, p: int) -> list[Method]:
+        """List this method alone, or `auto` alone if p real columns are too many for it."""
         reason = f"takes up to {member_lists.WIDEST_DENSE // 2:,} complex variables"
         return [self if isinstance(_for_width(p), DenseBlend) else _ReplacedByAuto(reason)]
 
     def substitute(self, p: int) -> Method | None:
+        """Return None: a complex blend is always dense, and so gives `factors` itself."""
         return None
 
 
@@ -212,9 +248,11 @@ class _WithFewerMembers(Blend):
     chosen_members: tuple[Member, ...]
 
     def members(self, p: int) -> tuple[Member, ...]:
+        """Return the reduced set of member models, whatever the number of variables."""
         return self.chosen_members
 
     def fit(self, sample: Sample) -> Estimate:
+        """Fit the blend of the reduced set, and add a warning that members were left out."""
         fitted, whole = super().fit(sample), Blend().members(sample.p)
         message = (
             f"`blend` used {len(self.chosen_members)} of its {len(whole)} members, since the "
@@ -231,6 +269,7 @@ class _WithFixedWeights(Blend):
     weights: Array
 
     def fit(self, sample: Sample) -> Estimate:
+        """Refit the members and sum them with the fixed weights; raise LinAlgError if one fails."""
         if not (form := _blended_form(Ensemble(self.chosen_members), sample, self.weights)):
             raise np.linalg.LinAlgError("a member failed")
         return Estimate(form)
@@ -245,6 +284,7 @@ class _ReplacedByAuto(Auto):
     reason: str
 
     def fit(self, sample: Sample) -> Estimate:
+        """Estimate the covariance by `auto`, and add a warning that it has replaced `blend`."""
         chosen = super().fit(sample)
         notice = replaced_notice(self.reason, chosen.parameters["selected"])
         return replace(chosen, notices=(*chosen.notices, notice))
@@ -256,7 +296,10 @@ def replaced_notice(reason: str, selected: str) -> Notice:
 
 
 def _blended_form(ensemble: Ensemble, sample: Sample, weights: Array) -> Whitened | Summed | None:
-    """Fit and sum the members that have weight, and apply the floors. None if one of them fails."""
+    """Return the covariance of the members' weighted sum, with the variance floors applied.
+
+    Only members that have weight are fitted. The result is None if one of them fails.
+    """
     if not (whitener := ensemble.summed(sample, weights)):
         return None
     floors = np.maximum(scaled_rare_move_floors(sample), jump_floors(sample))

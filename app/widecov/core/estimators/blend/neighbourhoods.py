@@ -21,19 +21,25 @@ TIE_BREAK = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class NeighbourSearch:
-    """One sample's search for neighbours. Like views share one, since it is the costliest step."""
+    """The search for each variable's most correlated earlier variables, run once when needed.
+
+    Similar scalings of one sample share a search, since it is `blend`'s costliest step.
+    """
 
     sample: Sample
 
     @cached_property
     def candidates(self) -> Indices:
-        """Each variable's most correlated predecessors, with a few to spare, in no order."""
+        """The indices (p × 14) of each variable's most correlated earlier ones, in no order.
+
+        They include two to spare, and −1 where there are too few.
+        """
         return strongest_predecessors(self.sample.values.T, _MOST_PARENTS + _SPARE)
 
 
 @dataclass(frozen=True, eq=False)
 class Neighbourhoods:
-    """Each variable's k closest predecessors, and the correlations that a regression needs."""
+    """Each variable's k most correlated earlier ones, and the correlations to regress on them."""
 
     parents: Indices  # p × k, the strongest first, with −1 where there is none
     among: Array  # p × k × k: the parents' correlations with each other
@@ -41,13 +47,17 @@ class Neighbourhoods:
 
     @classmethod
     def of(cls, sample: Sample, candidates: Indices) -> "Neighbourhoods":
-        """Rank a search's `candidates` in double precision, on a sample of unit variances."""
+        """Keep each variable's most correlated `candidates`, ranked in double precision.
+
+        `candidates` holds indices of earlier variables, and `sample` must be at unit variances.
+        """
         variables, k = np.ascontiguousarray(sample.values.T), _MOST_PARENTS
         variables /= np.sqrt(sample.m)
         p = len(variables)
         found = cls(np.empty((p, k), np.intp), np.empty((p, k, k)), np.empty((p, k)))
 
         def fill(block: slice) -> None:
+            """Rank the candidates of one block of variables, and write them into the result."""
             some, own = candidates[block], variables[block, :, None]
             toward = (variables[some] @ own)[..., 0]
             weakness = np.where(some < 0, np.inf, some * (TIE_BREAK / p) - np.abs(toward))
@@ -75,6 +85,7 @@ def strongest_predecessors(variables: Array, count: int) -> Indices:
     room = threading.local()  # fresh pages for every block would take as long as the products
 
     def search(targets: slice) -> Indices:
+        """Return the `count` strongest earlier rows for each row in the block `targets`."""
         if not hasattr(room, "strengths"):
             room.strengths = np.empty((len(single) // _GROUP, _GROUP, _TARGETS), np.float32)
         strengths = room.strengths[: targets.stop // _GROUP]

@@ -20,12 +20,16 @@ _WIDEST_AS_ARRAY = 400  # up to which a dense triangle is quicker than scipy's s
 
 @dataclass(frozen=True)
 class _SparseRows:
-    """A whitener with a few entries in each row. The first is on the diagonal."""
+    """A lower triangular whitening matrix W (p × p), held as k entries for each row.
+
+    Each row's first entry is its diagonal.
+    """
 
     places: Indices  # p × k; an absent entry is a 0 on the diagonal
     entries: Array
 
     def whitener(self) -> Whitener:
+        """Return the matrix as a `Whitener`: dense for few variables, and else sparse."""
         p, k = self.places.shape
         if p > _WIDEST_AS_ARRAY:
             parts = self.entries.ravel(), self.places.ravel(), k * np.arange(p + 1)
@@ -36,7 +40,7 @@ class _SparseRows:
         return Explicit(lower.T)
 
     def precision(self) -> Array:
-        """Return WᵀW (p × p)."""
+        """Return the dense precision WᵀW (p × p) that this whitening matrix W implies."""
         p, places, entries = len(self.places), self.places, self.entries
         cells = (p * places[:, :, None] + places[:, None, :]).ravel()
         products = (entries[:, :, None] * entries[:, None, :]).ravel()
@@ -45,15 +49,17 @@ class _SparseRows:
 
 @dataclass(frozen=True)
 class Band(MemberModel):
-    """Each variable's regression on the `width` just before it."""
+    """A member of `blend` that regresses each variable on the `width` just before it."""
 
     width: int
 
     @property
     def label(self) -> str:
+        """The model's name in the reply, such as "band(9)"."""
         return f"band({self.width})"
 
     def fit(self, view: View) -> Whitener:
+        """Regress each variable on those just before it, and return the banded whitener."""
         lags = _affordable(view, np.arange(1, self.width + 1)[None])[0]
         before = np.maximum(np.arange(view.sample.p)[:, None] - lags, -1)
         band = band_products(view.sample.values, len(lags)) / view.sample.m
@@ -66,9 +72,10 @@ class Band(MemberModel):
 
 @dataclass(frozen=True)
 class Neighbours(MemberModel):
-    """Each variable's ridge regression on the `count` earlier ones most correlated with it.
+    """A member of `blend` that regresses each variable on its most correlated earlier ones.
 
-    With several `orders` of the variables, their precisions are averaged.
+    Each is a ridge regression on up to `count` variables. With several `orders` of the variables,
+    their precisions are averaged.
     """
 
     count: int
@@ -78,10 +85,15 @@ class Neighbours(MemberModel):
 
     @property
     def label(self) -> str:
+        """The model's name in the reply, such as "neighbours(6, ridge=0.001, orders=1)"."""
         kind = "clear neighbours" if self.beyond_chance else "neighbours"
         return f"{kind}({self.count}, ridge={self.ridge:g}, orders={self.orders})"
 
     def fit(self, view: View) -> Whitener:
+        """Regress each variable on its most correlated earlier ones, and return the whitener.
+
+        With several `orders` of the variables, it is the dense factor of their mean precision.
+        """
         place, random = np.arange(view.sample.p), np.random.default_rng(0)
         if self.orders == 1:
             return self._in_order(view, place).whitener()
@@ -94,7 +106,10 @@ class Neighbours(MemberModel):
         return Explicit(upper_root(precision))
 
     def _in_order(self, view: View, place: Indices) -> _SparseRows:
-        """Regress each variable on its neighbours that have a lower `place` (p)."""
+        """Regress each variable on its most correlated ones among those earlier in an order.
+
+        `place` (p) gives each variable's position in that order.
+        """
         candidates, sample, flat = view.strongest, view.sample, view.correlation.ravel()
         own = np.arange(sample.p)[:, None]
         allowed = place[candidates] < place[:, None]
@@ -108,7 +123,10 @@ class Neighbours(MemberModel):
 
 @dataclass(frozen=True)
 class Predecessors(MemberModel):
-    """The model of `Neighbours` in the variables' own order, fitted with no p × p matrix."""
+    """A member of a wide `blend` that regresses each variable on its most correlated earlier ones.
+
+    It is the model of `Neighbours` in the variables' own order, fitted with no p × p matrix.
+    """
 
     count: int
     ridge: float
@@ -116,13 +134,16 @@ class Predecessors(MemberModel):
 
     @property
     def label(self) -> str:
+        """The model's name in the reply, which is that of the same `Neighbours` model."""
         return Neighbours(self.count, self.ridge, 1, self.beyond_chance).label
 
     @property
     def searches(self) -> bool:
+        """True: the model needs the search for each variable's most correlated earlier ones."""
         return True
 
     def fit(self, view: View) -> Whitener:
+        """Regress each variable on the earlier ones that a search found; return the whitener."""
         near = view.neighbourhoods
         parents = near.parents
         if self.beyond_chance:
@@ -133,15 +154,15 @@ class Predecessors(MemberModel):
 
 
 def _affordable(view: View, parents: Indices) -> Indices:
-    """Keep as many columns of `parents` as leave half the degrees of freedom."""
+    """Cut each variable's regressors, `parents` (p × k), to half the degrees of freedom at most."""
     return parents[:, : int(view.sample.degrees // 2)]
 
 
 def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> _SparseRows:
-    """Regress each variable on its `parents` (p × k, with −1 where there is none).
+    """Ridge-regress each variable on its `parents`, and return the whitener that this implies.
 
-    `among` (p × k × k, and overwritten) holds the parents' correlations, and `toward` (p × k) those
-    with their child.
+    `parents` (p × k) holds indices of variables, with −1 where there is none. `among` (p × k × k,
+    and overwritten) holds the parents' correlations, and `toward` (p × k) those with their child.
     """
     p, present = len(parents), parents >= 0
     lacking = np.flatnonzero(~present.all(axis=1))
@@ -156,6 +177,9 @@ def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> _Sp
 
 
 def _beyond_chance(correlations: Array, sample: Sample) -> Any:
-    """Mark the correlations above about the largest of p² / 2 chance ones, by Fisher's z."""
+    """Mark the correlations too large to arise by chance among p independent variables.
+
+    The bound is about the largest of p² / 2 chance correlations, by Fisher's z.
+    """
     bound = np.tanh(2 * np.sqrt(np.log(sample.p) / max(sample.degrees - 2, 1)))
     return np.abs(correlations) > bound

@@ -21,9 +21,9 @@ _CANDIDATES = 48  # about half come earlier in an order, which leaves the 20 tha
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """A sample as a member sees it, in units of `scale`.
+    """A sample divided by `scale` and perhaps clipped, for `blend`'s members to be fitted to.
 
-    Whatever a variance there lacks of 1 counts as that variable's own noise.
+    Where a variance there is below 1, the rest counts as that variable's own independent noise.
     """
 
     sample: Sample
@@ -66,7 +66,7 @@ class View:
 
 
 class Views:
-    """The four views of one sample. The robust and the floored view start from the standard one.
+    """The raw, standard, robust and floored scalings of one sample, for `blend`'s members.
 
     `sizes` gives the rows' sizes for the robust view, if they are not to be measured afresh.
     """
@@ -77,13 +77,13 @@ class Views:
         self._sample, self._is_trial, self._sizes = sample, is_trial, sizes
 
     def named(self, name: ViewName) -> View:
-        """Return a view with nothing fitted to it yet, so its members' work is freed with it."""
+        """Return the named scaling of the sample, with an empty cache that is freed with it."""
         view: View = getattr(self, f"_{name}")
         return View(view.sample.with_fields(), view.scale, view.search, self._is_trial)
 
     @property
     def _raw(self) -> View:
-        """The data in their own proportions, scaled to a mean variance of 1."""
+        """The data divided by one common scale, so that their mean variance is 1."""
         sample = self._sample
         unit = np.sqrt(sample.variances.mean())
         return View(sample.with_values(sample.values / unit), np.full(sample.p, unit))
@@ -101,7 +101,10 @@ class Views:
 
     @property
     def _robust(self) -> View:
-        """The rows rescaled to a common size, cells clipped, and the scales pulled together."""
+        """The data with rows rescaled to a common size and cells clipped, for heavy tails.
+
+        The variables' scales are shrunk toward their geometric mean.
+        """
         standard, sample = self._standard, self._sample
         if self._sizes and sample.sizes is None:
             sample = divide_by_sizes(sample, self._sizes())
@@ -115,7 +118,10 @@ class Views:
 
     @property
     def _floored(self) -> View:
-        """The standard view with a floor on the scales, for variables that have hardly moved."""
+        """The standardised data, but with larger divisors for variables that hardly vary.
+
+        A small share of the mean variance is added to each, so that those are not magnified.
+        """
         sample, standard = self._sample, self._standard
         scale = np.sqrt(sample.variances + _FLOOR * sample.variances.mean())
         shares = standard.scale / scale

@@ -33,7 +33,11 @@ UNSTABLE = "Beside the other members, it made some variances far too large."
 
 @dataclass(frozen=True)
 class FoldEvidence:
-    """All that the folds say of K members: enough to score any weighted sum of them."""
+    """The cross-validation statistics of K blend members, enough to score any weighted sum.
+
+    They are the diagonals of the members' whiteners, and the products of their whitened held-out
+    rows.
+    """
 
     diagonals: Array  # K × (folds · p)
     shares: Array  # folds · p: each column's share of the held-out cells
@@ -45,7 +49,7 @@ class FoldEvidence:
         return np.asarray(self.grams.mean(axis=0))
 
     def of(self, members: Indices) -> "FoldEvidence":
-        """Return the evidence on just these members."""
+        """Return the cross-validation statistics of only the members with these indices."""
         return FoldEvidence(
             self.diagonals[members], self.shares, self.grams[:, members[:, None], members]
         )
@@ -57,26 +61,34 @@ class FoldEvidence:
         return float(log_det - (weights @ self.gram @ weights + np.log(2 * np.pi)) / 2)
 
     def score_alone(self, member: int) -> float:
-        """Return the score of one member, with weight 1 and no others."""
+        """Return the held-out log-likelihood per cell of one member alone, with weight 1."""
         return self.of(np.array([member])).score(np.ones(1))
 
     @cached_property
     def _at_unit_size(self) -> tuple["FoldEvidence", Array]:
-        """The evidence with each member scaled to a mean square of 1, and the sizes (K) removed."""
+        """These statistics with each member's whitened rows scaled to a mean square of 1.
+
+        With them come the root mean squares (K) that were divided out.
+        """
         sizes = np.sqrt(np.diagonal(self.gram))
         gram = add_to_diagonal(self.gram / sizes / sizes[:, None], _RIDGE)
         return FoldEvidence(self.diagonals / sizes[:, None], self.shares, gram[None]), sizes
 
     def slopes(self) -> Array:
-        """Return what more of each member (K) would add to the best score: 0 if it has weight."""
+        """Return the held-out likelihood's gradient in each member's weight (K), at the optimum.
+
+        It is 0 for a member that has weight there, and negative for one that would do harm.
+        """
         unit, _ = self._at_unit_size
         weights = unit._newton()
         return (unit.diagonals / (weights @ unit.diagonals)) @ unit.shares - unit.gram @ weights
 
     def best_weights(self, smallest_share: float, *, leaps_recur: bool = False) -> Array:
-        """Return the weights (K) of the best sum, with 0 for a member below `smallest_share`.
+        """Return the members' weights (K) of greatest held-out likelihood.
 
-        If `leaps_recur`, the variables that leapt are no reason to narrow the others.
+        A member below `smallest_share` gets 0. The weights are then rescaled to suit the typical
+        variables. `leaps_recur` says that huge jumps in a few variables will happen again, and then
+        that rescaling may only widen the covariance.
         """
         unit, sizes = self._at_unit_size
         kept = np.flatnonzero(unit._newton() >= min(smallest_share, 0.5 / len(sizes)))
@@ -86,7 +98,7 @@ class FoldEvidence:
         return weights * (min(factor, 1) if leaps_recur else factor)
 
     def _newton(self) -> Array:
-        """Maximise the score over w ≥ 0 by Newton's method.
+        """Return the non-negative weights (K) of greatest held-out likelihood, by Newton's method.
 
         Each step is the best of a quadratic model, halved until it gains.
         """
@@ -107,7 +119,7 @@ class FoldEvidence:
 
 
 def _rescaling(squares: Array, total: float) -> float:
-    """Return a factor on the weights that lets the usual variables alone set the scale.
+    """Return a factor on a blend's weights, so that typical variables alone set its overall scale.
 
     Else a bad cell in one would widen them all, and a copy of another would narrow them. `squares`
     (p) is each variable's mean whitened square, and `total` is the sum of the weights.
@@ -123,7 +135,7 @@ def _rescaling(squares: Array, total: float) -> float:
 
 
 def is_stable(form: Whitened | Summed, sample: Sample) -> bool:
-    """Tell whether no variance of a blend has grown far beyond the sample's and its residual's.
+    """Tell whether each variance of a blend stays near or below its sample or residual variance.
 
     A sum of whiteners W can be unstable though each of them is not. W still predicts each variable
     well, so the folds approve. But W⁻¹ magnifies an error at every step along the variables, and on

@@ -65,6 +65,7 @@ class GraphicalLasso(Method):
     )
 
     def unused_parameter(self, given: Collection[str]) -> str | None:
+        """Return an error message if `select` or `gamma` is given to no effect, else None."""
         if self.penalty is not None and {"select", "gamma"} & {*given}:
             return "`select` and `gamma` choose the `penalty`. Give either it or them."
         if "gamma" in given and self.select != "ebic":
@@ -73,13 +74,16 @@ class GraphicalLasso(Method):
 
     @property
     def tunes_itself(self) -> bool:
+        """Whether the penalty is chosen from the data, as it is when not given."""
         return self.penalty is None
 
     @property
     def uses_folds(self) -> bool:
+        """Whether the penalty is chosen by cross-validation, rather than given or by the BIC."""
         return self.penalty is None and self.select == "folds"
 
     def for_field(self, field: NumberField) -> Method:
+        """Return this method for real data, and raise UnusableError for complex data."""
         if field is REAL:
             return self
         raise UnusableError(
@@ -90,6 +94,7 @@ class GraphicalLasso(Method):
         )
 
     def fit(self, sample: Sample) -> Estimate:
+        """Estimate a sparse precision at the given or chosen penalty, and report its edge count."""
         path = PenaltyPath(sample)
         choice, solution = self._choose(path, sample), path.solution
         gap = solution.gap if np.isfinite(solution.gap) else None
@@ -116,6 +121,7 @@ class GraphicalLasso(Method):
         return choose_by_extended_bic(path, sample, self.gamma)
 
     def price(self, n: int, p: int) -> Price:
+        """Return the work and memory of the solver's p × p steps, for every penalty tried."""
         solves = 6 if self.penalty else 6 + 5 * FOLDS if self.uses_folds else 120
         usual, step = super().price(n, p).operations, 8.0 * p**3 + 2e3 * p * p + 1e6
         return Price(

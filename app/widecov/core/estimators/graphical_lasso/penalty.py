@@ -49,7 +49,10 @@ class PenaltyPath:
         self.solution = Solution.diagonal(self.correlation)
 
     def advance(self, penalty: float, rough: float = 0.0) -> "PenaltyPath":
-        """Solve for this penalty, and return the path. `rough` is as in `solve`."""
+        """Solve the graphical lasso for this penalty from the last solution, and return self.
+
+        Unless `rough` is 0, the solver stops early, at that relative change.
+        """
         self.solution = solve(self.correlation, penalty, self.solution, rough=rough)
         return self
 
@@ -69,7 +72,8 @@ class PenaltyPath:
     def linked(self) -> NDArray[np.bool_]:
         """The current graph (p × p): True for each pair of variables that has an edge.
 
-        A rough solution has no zeros, but pulls with the whole penalty only at its edges.
+        A solution that was stopped early has no exact zeros, so an edge must also have a
+        subgradient (`pull`) of full size.
         """
         solution = self.solution
         upper = np.triu((solution.precision != 0) & (np.abs(solution.pull) >= 1), 1)
@@ -112,7 +116,10 @@ def choose_by_folds(path: PenaltyPath, sample: Sample) -> PenaltyChoice:
 
 
 def _held_out_totals(sample: Sample) -> tuple[list[float], float]:
-    """Return each penalty's held-out total, down to the first that falls; and the cells scored."""
+    """Return the held-out log-likelihood, summed over folds, of each of ever smaller penalties.
+
+    The list ends with the first total that falls. With it comes the number of cells scored.
+    """
     folds = [
         (PenaltyPath(fold.train), fold.test, fold.weights, fold.train.log_scale)
         for fold in (folds_of(sample) if sample.n >= FEWEST_SAMPLES else ())
@@ -132,7 +139,10 @@ def _held_out_totals(sample: Sample) -> tuple[list[float], float]:
 
 
 def _top_of_parabola(totals: list[float]) -> float:
-    """Return the penalty at the top of a parabola through the best total and its neighbours."""
+    """Return the best penalty, by a parabola through the highest score and its two neighbours.
+
+    `totals` are the held-out log-likelihoods of the leading penalties of `_FROM_ONE`.
+    """
     best = int(np.argmax(np.round(np.subtract(totals, totals[0]), 6))) if totals else 0
     if best in (0, len(totals) - 1):
         return _FROM_ONE[best]
@@ -164,9 +174,10 @@ def choose_by_extended_bic(path: PenaltyPath, sample: Sample, gamma: float) -> P
 
 
 def _first_penalties(path: PenaltyPath) -> list[float]:
-    """List the penalties that are tried first, descending: a fixed ratio, and a few correlations.
+    """List the penalties that the search by extended BIC tries first, in descending order.
 
-    Where correlations crowd below the largest, the ratio alone would step over every sparse graph.
+    They are a geometric series, and a few of the correlations themselves. Where correlations crowd
+    below the largest, the series alone would step over every sparse graph.
     """
     p = len(path.correlation)
     sizes = np.sort(np.abs(path.correlation[np.triu_indices(p, 1)]))[::-1]
@@ -192,11 +203,11 @@ class _BicSearch:
 
     @property
     def best(self) -> float:
-        """The penalty with the best score; of those that tie the least, which shrinks least."""
+        """The penalty with the lowest extended BIC so far; the smallest one if several tie."""
         return min(self.steps, key=lambda penalty: (self.steps[penalty]["score"], penalty))
 
     def visit(self, penalty: float) -> bool:
-        """Solve for a penalty and score its graph. Returns False if that is too dense to score."""
+        """Solve for a penalty and record its graph's extended BIC; return False if too dense."""
         # Clear of any correlation that it equals, and such that it can be sent back as it reads.
         penalty = max((math.floor(penalty * 1e6 + 1e-3) + 1) / 1e6, LEAST_PENALTY)
         if penalty in self.tried:

@@ -1,4 +1,6 @@
-"""The solver: it maximises log det Θ − tr(RΘ) − penalty · Σᵢ≠ⱼ |Θᵢⱼ|, for correlations R.
+"""The graphical lasso's solver, which finds a sparse precision Θ for the correlations R.
+
+It maximises log det Θ − tr(RΘ) − penalty · Σᵢ≠ⱼ |Θᵢⱼ|.
 
 The method is ADMM, written as a fixed point of one matrix and sped up by Anderson's extrapolation.
 Its smooth step is solved exactly in the eigenvectors, so that step is always positive definite and
@@ -13,8 +15,8 @@ from scipy.sparse.csgraph import connected_components
 from widecov.core.linalg import Array, add_to_diagonal, invert_upper
 from widecov.runtime.guard import checkpoint
 
-_STEP = 0.03  # over the squared penalty, as the eigenvalues of Θ grow with its inverse
-_FELT = 0.1  # but only until it is this share of the least eigenvalue of R, which then bounds them
+_STEP = 0.03  # ADMM's step is this over penalty², as Θ's eigenvalues grow with 1 / penalty
+_FELT = 0.1  # a penalty below this share of R's least eigenvalue lengthens the step no further
 _EXACT = 1e-6  # over the penalty: how closely the optimality conditions must hold
 _MEMORY = 8  # the steps that Anderson's extrapolation looks back on
 _CHECK_EVERY = 5
@@ -32,7 +34,7 @@ class Solution:
 
     @classmethod
     def diagonal(cls, correlation: Array) -> "Solution":
-        """Return the solution for any penalty above the largest correlation."""
+        """Return the identity precision, which solves any penalty above the largest correlation."""
         off = correlation - np.eye(len(correlation))
         return cls(np.eye(len(off)), -off / max(np.abs(off).max(), 1e-300))
 
@@ -60,6 +62,10 @@ def solve(correlation: Array, penalty: float, start: Solution, *, rough: float) 
 def _solve_connected(
     correlation: Array, penalty: float, start: Solution, *, rough: float
 ) -> Solution:
+    """Solve the graphical lasso by ADMM for one connected group of variables, from `start`.
+
+    Unless `rough` is 0, it stops at that relative change, with no exact zeros and no duality gap.
+    """
     least = np.linalg.eigvalsh(correlation)[0] if penalty < _FELT else 0  # it is 1 at most
     step = _STEP / max(penalty, _FELT * least) ** 2
     threshold = step * penalty
@@ -90,7 +96,11 @@ def _solve_connected(
 
 
 def _certificate(correlation: Array, penalty: float, precision: Array) -> tuple[float, float]:
-    """Return the worst violation of the optimality conditions, and the duality gap."""
+    """Return a precision's worst violation of the lasso's optimality conditions, and its gap.
+
+    The duality gap bounds how far the objective is below its maximum. Both are infinite if
+    `precision` is not positive definite.
+    """
     try:
         upper = np.linalg.cholesky(precision, upper=True)
     except np.linalg.LinAlgError:
@@ -117,7 +127,7 @@ class _Anderson:
         self._last: tuple[Array, Array] | None = None
 
     def next(self, point: Array, change: Array) -> Array:
-        """Return the next point, given this one and the change that a plain step would make."""
+        """Return the extrapolated next iterate, given this one and its unaccelerated `change`."""
         plain, last = point + change, self._last
         if (
             last is not None
