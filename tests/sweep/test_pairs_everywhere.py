@@ -151,7 +151,7 @@ def client(server):
 def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tmp_path):
     data, fit, use = request(pair)
     # Only the first problem is read. A second matters where they may be solved as one stack.
-    problems = [data] if COSTLY.intersection(pair) else [data, data]
+    problems = [data] if {"select", "gamma", "blend"}.intersection(pair) else [data, data]
 
     def stored():
         model = client.fit(data, **fit)
