@@ -49,6 +49,7 @@ def as_parts(
         arrays, options = arrays | {"sample_weights": weights}, options | {"sample_weights": None}
     with _errors_naming("covariates", options.get("covariates")):
         arrays, options = _with_covariates(arrays, options)
+    # Any other declared array is sent as it is.
     for name in options.keys() & {*_ARRAYS_AMONG_OPTIONS} - {*ARRAYS_OR_COLUMNS}:
         arrays[name] = options.pop(name)
     parts = {}

@@ -57,7 +57,7 @@ def prepare(
     """Clean a request's `data` into a Dataset, and match `points` and `rhs` to its variables.
 
     It takes the tables over, and leaves `tables` empty. With `whole_points`, a gap in `points` is
-    refused. A problem of a batch comes with its `selection` already made.
+    refused. A problem of a batch comes with its `selection` made, and its conflicts refused.
     """
     (n, p), parts = tables["data"].values.shape, field_of(tables["data"].values).parts
     guard.claim(n * p * (32 if treatments.may_copy_data(options) else 2) * parts + 40 * (n + p))

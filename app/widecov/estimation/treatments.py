@@ -1,9 +1,9 @@
-"""Every treatment of the data, declared once, in the order in which they are applied.
+"""Every treatment of the data, declared once.
 
 A `Treatment` names its options, and knows its conflicts, its cost and the archive format that it
-needs. One that learns nothing from the rows, such as a logarithm, is applied once, by its `clean`.
-One that does, such as `robust`, must be repeated on each fold: it is a field of `Recipe` and a
-step of `to_sample`, in core/treatments/pipeline.py.
+needs. One that learns nothing from the rows, such as a logarithm, is applied once, by its `clean`,
+in the order of `TREATMENTS`. One that does, such as `robust`, must be repeated on each fold: it is
+a field of `Recipe` and a later step of `to_sample`, in core/treatments/pipeline.py.
 
 The defaults are the safe ones. Until a treatment says otherwise, a batch takes its problems one by
 one, input=covariance refuses it, and memory is set aside for a copy of the data.
@@ -66,7 +66,7 @@ class Treatment:
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         """Return the selected data with this treatment applied; by default, unchanged.
 
-        It is called whether or not the options ask for the treatment.
+        It is called on any rows of samples, whether or not the options ask for the treatment.
         """
         return selection
 
@@ -267,7 +267,7 @@ class _CentreAndScale(Treatment):
 
 
 class _CovarianceInput(Treatment):
-    """Turns a sample covariance into a few rows with the same cross-products."""
+    """Takes `data` as a sample covariance, and so refuses the treatments that need rows."""
 
     options = ("input", "n_samples")
     archive_format = 5
@@ -313,13 +313,6 @@ class _CovarianceInput(Treatment):
         why = "and input=covariance has none. Ask for `mahalanobis`, or send the samples."
         return why if options.input == "covariance" else None
 
-    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
-        """Under input=covariance, replace the matrix by rows that have that covariance."""
-        if options.input != "covariance":
-            return selection
-        matrix = missing_values.mark_missing(selection.data, numeric_markers(options))
-        return replace(selection, data=covariance_matrix.equivalent_rows(matrix, options, guard))
-
 
 class _Periods(Treatment):
     """Scales the estimate to a sum of several samples, after the fit: see `Fitted.summed_over`."""
@@ -346,7 +339,7 @@ TREATMENTS: tuple[Treatment, ...] = (
     _Ddof(),
     _Robust(),
     _CentreAndScale(),
-    _COVARIANCE_INPUT := _CovarianceInput(),
+    _CovarianceInput(),
     _Periods(),
 )
 
@@ -370,8 +363,14 @@ def why_no_p_values(options: SampleOptions) -> str | None:
 
 
 def clean(selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
-    """Apply, in order, every treatment that learns nothing from the rows."""
-    for treatment in [_COVARIANCE_INPUT] if options.input == "covariance" else TREATMENTS:
+    """Apply, in order, every treatment that learns nothing from the rows.
+
+    A covariance has no rows to treat. It is replaced by a few that have its cross-products.
+    """
+    if options.input == "covariance":
+        matrix = missing_values.mark_missing(selection.data, numeric_markers(options))
+        return replace(selection, data=covariance_matrix.equivalent_rows(matrix, options, guard))
+    for treatment in TREATMENTS:
         selection = treatment.clean(selection, options, guard)
     return selection
 

@@ -91,7 +91,7 @@ class Problems(ABC):
             alike &= ~np.isnan(points.min(axis=(1, 2)))
         return [bool(each) for each in alike.tolist()]
 
-    def has_only_numbers(self, index: int) -> bool:
+    def has_no_warnings(self, index: int) -> bool:
         """Tell whether cutting out this problem raised no warning, such as of unsorted dates."""
         return True
 
@@ -308,7 +308,7 @@ class _RowSubsets(Problems):
         gappy = np.isnan(self.whole.data.values.min(axis=1))
         return np.array([not gappy[rows].any() for rows in self._rows])
 
-    def has_only_numbers(self, index: int) -> bool:
+    def has_no_warnings(self, index: int) -> bool:
         """Tell whether sorting this problem's group by date raised no warning."""
         return not self._own_notices[index]
 

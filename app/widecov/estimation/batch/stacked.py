@@ -194,7 +194,7 @@ class Stacker:
         """Group the problems that may be stacked into blocks with the same number of rows."""
         problems, p = self._problems, len(self._variables.kept.numbers)
         by_size: dict[int, list[int]] = {}
-        for index in filter(problems.has_only_numbers, indices if self._applies else ()):
+        for index in filter(problems.has_no_warnings, indices if self._applies else ()):
             by_size.setdefault(problems.sizes[index], []).append(index)
         found = []
         for n, alike in by_size.items():

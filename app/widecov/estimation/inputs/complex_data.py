@@ -23,7 +23,7 @@ _CHECKED_VARIABLES = 64
 _BY_CHANCE, _ONE_SIDED = 1e-5, 0.7
 
 
-def checked(data: Dataset, table: Table, options: SampleOptions) -> Dataset:
+def check_selection(data: Dataset, table: Table, options: SampleOptions) -> Dataset:
     """Return the data selected from `table`, refusing options that complex data cannot take.
 
     Cells of text have no dtype, so if those in use have no imaginary part, they become real.

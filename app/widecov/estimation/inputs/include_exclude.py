@@ -12,7 +12,7 @@ from widecov.tables.names import match_names
 Mask = NDArray[np.bool_]
 
 
-def select_columns(
+def keep_included(
     data: Dataset,
     include: list[str],
     exclude: list[str],

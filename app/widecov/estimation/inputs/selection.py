@@ -92,7 +92,7 @@ class Selection:
     def only(self, rows: Indices) -> "Selection":
         """Return the selection of these rows, in this order."""
         columns = [(each, take_cells(cells, rows)) for each, cells in self.columns]
-        return Selection(self.data.only_samples(rows), self.sent, columns, self.among_variables)
+        return replace(self, data=self.data.only_samples(rows), columns=columns)
 
     def with_data(self, data: Dataset) -> "Selection":
         """Return the selection with other data, and its covariates cut to the samples left."""
@@ -143,9 +143,9 @@ def select_in_file_order(
 
     spared = [each.number for each in among_variables]
     include = [term for term in options.include if not (table.is_pivoted and term in table.ignored)]
-    data = include_exclude.select_columns(data, include, options.exclude, ignored, spared)
+    data = include_exclude.keep_included(data, include, options.exclude, ignored, spared)
     refuse_text(table, data)
-    data = complex_data.checked(data, table, options)
+    data = complex_data.check_selection(data, table, options)
     columns = covariates.follow_samples(columns, samples, data.samples)
     places = samples.numbers.searchsorted(data.samples.numbers)
     if options.input == "covariance":

@@ -43,7 +43,8 @@ def book_fit(
     """Plan a fit that a worker will run, and refuse whatever can be refused without running it.
 
     The effort is the greatest that the limits allow, and whose model fits into `room` bytes.
-    `guard` admits only the server's own work, and `tables` is left as it is, to be stored.
+    `guard` admits only the server's own work, and `tables` is left as it is, to be stored. The
+    guard may not be UNGUARDED, under which a small fit is not priced.
     """
     method = options.build()
 
