@@ -47,7 +47,7 @@ class Training:
     def sample(self, recipe: Recipe) -> Sample:
         """Return the training data treated as `recipe` says, reusing the last result if it fits."""
         dependence = self._dependence
-        if not recipe.hold_rows_out(self.data):  # a closed formula keeps duplicates, as in a fit
+        if not recipe.holds_rows_out(self.data):  # a closed formula keeps duplicates, as in a fit
             dependence = replace(dependence, firsts=np.arange(len(dependence.firsts)))
         # Folds change only complex rows and log-ratios, so other samples serve every method.
         folds = recipe.uses_folds or not needs_own_treatment(self.data)

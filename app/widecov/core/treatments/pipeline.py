@@ -49,7 +49,7 @@ class Recipe:
         plain = Recipe(self.center, standardize=self.standardize, takes_weights=self.takes_weights)
         return self == plain and data.covariates is None and not needs_own_treatment(data)
 
-    def hold_rows_out(self, data: Dataset) -> bool:
+    def holds_rows_out(self, data: Dataset) -> bool:
         """Tell whether the method or a treatment will predict some rows from the other rows.
 
         Cross-validation, `robust` and imputation do, and a duplicate row would mislead them.
@@ -155,7 +155,7 @@ def dependence_to_undo(data: Dataset, recipe: Recipe) -> RowDependence:
     If no step predicts rows from other rows, they are taken as they are, apart from what `ddof`
     declares.
     """
-    design, search = design_of(data, recipe.center), recipe.hold_rows_out(data)
+    design, search = design_of(data, recipe.center), recipe.holds_rows_out(data)
     if (declared := (recipe.ddof or 0) - recipe.center) > 0:
         return ddof.declared_dependence(
             data, design, declared, search=search, mix=not recipe.robust

@@ -44,7 +44,7 @@ class DependenceCheck:
     def of(cls, data: Dataset, recipe: Recipe) -> "DependenceCheck":
         """Set up the check for dependent rows, keeping only the columns that a search needs."""
         (n, p), narrow = data.values.shape, None
-        was_searched = recipe.hold_rows_out(data)
+        was_searched = recipe.holds_rows_out(data)
         if not (was_searched or data.summarised_count) and n <= 3 * p:
             width = search_width(n, gaps=recipe.fill is not None)
             narrow = _narrowed(data, width)
