@@ -140,7 +140,11 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return self
 
     def _fit_one_sample(self, sample: _Array) -> None:
-        """Fit a lone sample as scikit-learn does, so that it adds nothing to a pooled estimate."""
+        """Take a lone sample as the mean, with a covariance of zeros and a warning.
+
+        scikit-learn's estimators do the same, so that a class of one adds nothing to the covariance
+        that a classifier pools over its classes.
+        """
         if np.isnan(sample).any():
             raise UnusableError("missing_values", "The only sample has gaps, so it has no mean.")
         self.location_ = np.zeros_like(sample) if self.assume_centered else sample

@@ -37,9 +37,10 @@ class StoppedError(Exception):
 
 
 class Guard:
-    """The limits that a caller sets on work, which the work consults as it goes.
+    """Limits a computation's memory and operations, and can stop it when its caller has gone.
 
-    This base class lets everything through. A subclass refuses by raising.
+    The computation asks it before allocating and at checkpoints. This base class lets everything
+    through, and a subclass refuses by raising.
     """
 
     max_bytes = sys.maxsize  # of an input, once unpacked

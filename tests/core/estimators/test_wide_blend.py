@@ -153,9 +153,9 @@ def test_no_output_holds_a_square_matrix_of_20000_variables(method):
     tracemalloc.start()
     try:
         options = {"method": method, "rhs": points, "top": 2}
-        asked = ["whitened", "product", "components", *["dependence"] * (method != "blend")]
+        asked = ["whitened", "product", "components", *["links"] * (method != "blend")]
         whole = widecov.estimate(data, points=points, outputs=asked, **options)
-        asked = ["filled", "mahalanobis", "covariance", "dependence", "variances"]
+        asked = ["filled", "mahalanobis", "covariance", "links", "variances"]
         cut = widecov.estimate(data, points=gappy, outputs=asked, subset=range(1, 50), **options)
         peak = tracemalloc.get_traced_memory()[1]
     finally:

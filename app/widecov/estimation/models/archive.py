@@ -97,9 +97,11 @@ _KIND_NAMES = {kind.dataclass: name for name, kind in KINDS.items()}
 
 
 def _as_json(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
-    """Return a value as plain JSON, adding to `arrays` its arrays and to `formats` those it needs.
+    """Convert a value to JSON for the archive, with a reference in place of each numpy array.
 
-    It is no closure, since one that calls itself keeps the arrays until the collector next runs.
+    It appends those arrays to `arrays`, and adds to `formats` the number of each archive format
+    that some part of the value needs. It is no closure, since one that calls itself keeps the
+    arrays until the collector next runs.
     """
     as_json = functools.partial(_as_json, arrays=arrays, formats=formats)
     if isinstance(value, np.ndarray):

@@ -71,7 +71,11 @@ def dumps(value: Any) -> bytes:
 
 
 def _key_of_lone_array(document: Any) -> str | None:
-    """Return the key of an object's one table, if that key is not the name of a known array."""
+    """Return the key of the only table in a JSON object such as {"returns": [[…]]}.
+
+    The result is None if the object has any key that the API defines as an array, such as `data`,
+    or if it has no table or several.
+    """
     if not isinstance(document, dict) or len(document) > 64 or document.keys() & {*ARRAY_NAMES}:
         return None
 
