@@ -82,9 +82,14 @@ REFUSED = {
 }
 
 
+def of_the_fit(pair):
+    """The features that are not just outputs. Pairs that share them share their data and model."""
+    return tuple(name for name in pair if name not in {*OUTPUTS, *OutputOptions.model_fields})
+
+
 def request(pair):
     """The data, the options of the fit and those of its use."""
-    seed = zlib.crc32(" ".join(pair).encode())
+    seed = zlib.crc32(" ".join(of_the_fit(pair)).encode())
     random, fit, outputs = np.random.default_rng(seed), {"method": "oas"}, ["covariance"]
     for name in pair:
         fit |= FEATURES[name]
@@ -146,30 +151,40 @@ def client(server):
         yield opened
 
 
+@pytest.fixture(scope="module")
+def models(client, tmp_path_factory):
+    """Two cached functions of a fit's features: its model on the server, and one that was saved."""
+    on_the_server, path = [], tmp_path_factory.mktemp("pairs") / "model"
+
+    @functools.cache
+    def stored(features):
+        data, fit, _ = request(features)
+        on_the_server.append(client.fit(data, **fit))
+        return on_the_server[-1]
+
+    @functools.cache
+    def saved(features):
+        data, fit, _ = request(features)
+        widecov.fit(data, **fit).save(path)
+        return widecov.load(path)
+
+    yield stored, saved
+    for model in on_the_server:
+        model.delete()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
-def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, tmp_path):
-    data, fit, use = request(pair)
+def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, models):
+    (data, fit, use), (stored, saved) = request(pair), models
     # Only the first problem is read. A second matters where they may be solved as one stack.
     problems = [data] if {"select", "gamma", "blend"}.intersection(pair) else [data, data]
-
-    def stored():
-        model = client.fit(data, **fit)
-        try:
-            return model.outputs(**use)
-        finally:
-            model.delete()
-
-    def saved():
-        widecov.fit(data, **fit).save(tmp_path / "model")
-        return widecov.load(tmp_path / "model").outputs(**use)
-
     expected = from_the_library(pair)
     for way in (
         lambda: client.estimate(data, **fit, **use),
         lambda: client.estimate_many(np.stack(problems), **fit, **use),
-        stored,
-        saved,
+        lambda: stored(of_the_fit(pair)).outputs(**use),
+        lambda: saved(of_the_fit(pair)).outputs(**use),
     ):
         found = outcome(way)
         if isinstance(expected, tuple):
