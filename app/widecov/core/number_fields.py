@@ -106,7 +106,10 @@ REAL, COMPLEX = NumberField(), _Complex()
 
 def field_of(*arrays: NDArray[Any]) -> NumberField:
     """Return COMPLEX if any of the arrays has a complex dtype, and otherwise REAL."""
-    return COMPLEX if any(array.dtype.kind == "c" for array in arrays) else REAL
+    for array in arrays:
+        if array.dtype.kind == "c":
+            return COMPLEX
+    return REAL
 
 
 def field_with(parts: int) -> NumberField:

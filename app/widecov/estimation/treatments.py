@@ -47,12 +47,12 @@ class Treatment:
     needs_rows: ClassVar[bool] = True  # so that input=covariance refuses it
     copies_data: ClassVar[bool] = True  # in `clean`
 
-    def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
-        """Tell whether the options ask for this treatment. `changed` names those that are set."""
-        return not changed.isdisjoint(self.options)
+    def is_asked(self, options: SampleOptions) -> bool:
+        """Tell, once one of its options is set, whether that value asks for this treatment."""
+        return True
 
     def conflicts(self, options: SampleOptions, arrays: Collection[str]) -> Iterator[str]:
-        """Yield an error message for each option that cannot be combined with this treatment."""
+        """Yield, once one of its options is set, a message for each that cannot go with it."""
         return iter(())
 
     def why_no_p_values(self, options: SampleOptions) -> str | None:
@@ -91,7 +91,7 @@ class _Changes(Treatment):
 
     options = ("transform",)
 
-    def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
+    def is_asked(self, options: SampleOptions) -> bool:
         """Tell whether `transform` is returns, log_returns or differences."""
         return options.takes_changes
 
@@ -195,7 +195,7 @@ class _Logarithms(Treatment):
     options = ("transform", "pseudocount")
     archive_format = 5
 
-    def is_asked(self, options: SampleOptions, changed: set[str]) -> bool:
+    def is_asked(self, options: SampleOptions) -> bool:
         """Tell whether `transform` is log or clr."""
         return options.logs is not None
 
@@ -346,7 +346,7 @@ TREATMENTS: tuple[Treatment, ...] = (
 
 def refuse_conflicts(options: SampleOptions, arrays: Collection[str]) -> None:
     """Raise if some options, or the arrays with these names, cannot be honoured together."""
-    for treatment in TREATMENTS:
+    for treatment in _with_options_set(options):
         for conflict in treatment.conflicts(options, arrays):
             raise UnusableError("invalid_option", conflict)
     wants_p_values = isinstance(options, EstimateOptions) and "p_value" in (options.outputs or ())
@@ -377,8 +377,13 @@ def clean(selection: Selection, options: SampleOptions, guard: Guard) -> Selecti
 
 def asked_for(options: SampleOptions) -> list[Treatment]:
     """Return the treatments that the options ask for."""
-    changed = options.changed()
-    return [each for each in TREATMENTS if changed and each.is_asked(options, changed)]
+    return [each for each in _with_options_set(options) if each.is_asked(options)]
+
+
+def _with_options_set(options: SampleOptions) -> list[Treatment]:
+    """Return the treatments of which some option is not at its default."""
+    changed = options.changed() - {"method"}
+    return [each for each in TREATMENTS if not changed.isdisjoint(each.options)] if changed else []
 
 
 def may_copy_data(options: SampleOptions) -> bool:

@@ -103,9 +103,9 @@ class Selection:
 
     def without_covariates(self, only: Sequence[str] | None = None) -> "Selection":
         """Move the covariates out of `data` and into `columns`: all, or those that `only` names."""
-        moving = [c for c in self.among_variables if only is None or any(map(c.is_called, only))]
-        if not moving:
+        if not self.among_variables:
             return self
+        moving = [c for c in self.among_variables if only is None or any(map(c.is_called, only))]
         data, columns = covariates.split_off(self.data, moving)
         staying = [each for each in self.among_variables if each not in moving]
         return replace(self, data=data, columns=self.columns + columns, among_variables=staying)
