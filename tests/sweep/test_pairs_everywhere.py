@@ -2,7 +2,9 @@
 
 import functools
 import itertools
+import os
 import zlib
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,11 +12,12 @@ import pytest
 import widecov
 from tests.support import literal
 from tests.support.data import assert_close, gaussian
+from tests.support.server import Server
 from widecov.client import ApiError, Client
+from widecov.core.treatments import imputation
 from widecov.estimation.options.requests import EstimateOptions, OutputOptions, ReadOptions
 from widecov.vocabulary.outputs import OUTPUTS
 
-pytestmark = pytest.mark.usefixtures("imputing_once")
 N, P, K = 40, 6, 3
 # `covariates` and `sample_weights` get their arrays below. `complex` is a fact about the data.
 FEATURES = {
@@ -145,10 +148,27 @@ def from_the_library(pair):
     return outcome(lambda: widecov.estimate(data, **fit, **use))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _imputing_briefly():
+    """In as few rounds as large data get, since a model imputes again for each held-out fold."""
+    with mock.patch.object(imputation, "_MOST_ROUNDS", imputation._FEWEST_ROUNDS):
+        yield
+
+
 @pytest.fixture(scope="module")
-def client(server):
-    with Client(server.url) as opened:
+def client(tmp_path_factory):
+    """Of a server whose processes impute as briefly as this one."""
+    folder = tmp_path_factory.mktemp("pairs")
+    (folder / "sitecustomize.py").write_text(
+        "from widecov.core.treatments import imputation\n"
+        "imputation._MOST_ROUNDS = imputation._FEWEST_ROUNDS\n"
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+        server = Server(folder, fresh=True, simulation_workers=1)
+    with server, Client(server.url) as opened:
         yield opened
+    assert '"level":"error"' not in server.log.read_text()
 
 
 @pytest.fixture(scope="module")
@@ -244,12 +264,14 @@ def test_outputs_follow_from_the_covariance_under_each_option(option):
 
 
 @pytest.mark.parametrize(("array", "output"), [("points", "mahalanobis"), ("rhs", "solution")])
-def test_an_array_that_no_output_uses_is_warned_of(array, output, client):
+def test_an_array_that_no_output_uses_is_warned_of(array, output, server):
     data = gaussian(N, P)
     for outputs, codes in (("variances", ["unused_arrays"]), (output, [])):
         use = {array: data[:2], "outputs": outputs}
+        with Client(server.url) as client:
+            served = client.estimate(data, method="oas", **use)
         for reply in (
-            vars(client.estimate(data, method="oas", **use)),
+            vars(served),
             widecov.estimate_many(np.stack([data, data]), method="oas", **use).items[0],
             vars(widecov.fit(data, method="oas").outputs(**use)),
         ):
