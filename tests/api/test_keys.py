@@ -78,6 +78,7 @@ def seen_by(server, key):
     return {f"/v1/models/{item['id']}" for item in ok(reply)["items"]}
 
 
+@pytest.mark.slow
 def test_an_owner_keeps_its_models_from_a_bare_key_to_its_successor(tmp_path, database_url):
     same, store = {"Idempotency-Key": "same"}, {"database_url": database_url}
     with Server(tmp_path, api_keys="old:1,second,other", simulation_workers=0, **store) as before:
@@ -100,6 +101,7 @@ def test_an_owner_keeps_its_models_from_a_bare_key_to_its_successor(tmp_path, da
         assert server.http.delete(first, headers=bearer("new:2")).status_code == 204
 
 
+@pytest.mark.slow
 def test_a_key_that_leaves_its_owner_shares_nothing_new_with_it(tmp_path, database_url):
     with with_file(tmp_path, "leaver\ndesk stays", database_url=database_url) as server:
         early = server.fit(BODY, bearer("leaver"), wait=0)
@@ -112,6 +114,7 @@ def test_a_key_that_leaves_its_owner_shares_nothing_new_with_it(tmp_path, databa
         assert seen_by(server, "leaver") == {early, late}
 
 
+@pytest.mark.slow
 def test_a_lone_key_closes_the_server_and_keeps_what_it_stored_while_open(tmp_path):
     with Server(tmp_path, simulation_workers=0) as server:
         model = server.fit(BODY, wait=0)
@@ -124,6 +127,7 @@ def test_a_lone_key_closes_the_server_and_keeps_what_it_stored_while_open(tmp_pa
         assert server.events("api_key_unused")
 
 
+@pytest.mark.slow
 def test_what_was_stored_without_keys_is_pointed_out_and_can_be_adopted(tmp_path, command_line):
     with Server(tmp_path, simulation_workers=0) as server:
         model = server.fit(BODY, wait=0)

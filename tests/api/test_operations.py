@@ -78,6 +78,7 @@ def test_shutdown_finishes_requests_ends_streams_and_leaves_no_process(tmp_path)
     assert '"level":"error"' not in server.log.read_text()
 
 
+@pytest.mark.slow
 def test_retention_removes_finished_jobs_only(tmp_path):
     with Server(tmp_path, job_retention_days=1e-5, simulation_workers=0) as server:
         waiting, finished = server.submit(STUDY), server.submit(STUDY)

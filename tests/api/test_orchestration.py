@@ -18,6 +18,7 @@ BODY = npy(gaussian(5, 8))
 STUDY = {"p": 5, "n": 4, "population": {"kind": "ar1"}, "trials": 3}
 
 
+@pytest.mark.slow
 def test_a_load_balancer_keeps_a_replica_whose_jobs_cannot_run(tmp_path):
     with Server(tmp_path, dask_scheduler=f"tcp://127.0.0.1:{free_port()}") as server:
         assert refused(server.http.get("/readyz"), 503, "Dask") == "not_ready"
@@ -43,6 +44,7 @@ def test_a_draining_server_serves_on_but_is_not_ready(tmp_path, workers):
         assert time.monotonic() - asked >= 4
 
 
+@pytest.mark.slow
 def test_a_worker_runs_a_servers_jobs_and_serves_only_probes(tmp_path, command_line):
     with (
         Server(tmp_path, simulation_workers=0) as server,

@@ -170,6 +170,7 @@ def scripted(*replies):
         mock.shutdown()
 
 
+@pytest.mark.slow
 def test_waiting_rides_out_a_proxys_errors_but_not_for_ever():
     errors = [(status, "text/html", b"<html>") for status in (502, 503, 504)]
     with scripted(*errors, (200, "application/json", b'{"status": "succeeded"}')) as client:
@@ -178,6 +179,7 @@ def test_waiting_rides_out_a_proxys_errors_but_not_for_ever():
         client.wait("job", outage=0.5)
 
 
+@pytest.mark.slow
 def test_the_timeout_of_a_wait_bounds_a_hung_poll():
     with scripted() as client, pytest.raises(api.TimedOutError, match="not finished after 1 s"):
         client.wait("job", timeout=1, outage=1e6)

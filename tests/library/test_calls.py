@@ -90,6 +90,7 @@ def test_every_format(name):
     assert_close(estimate.covariance, literal.cholesky(*literal.centred(VALUES, True)))
 
 
+@pytest.mark.slow
 def test_compare_and_losses(client):
     methods = ["qis", {"method": "factor", "rank": 1}, "nonlinear_shrinkage"]
     for arguments in ({"methods": methods, "truth": ar1(4)}, {"standardize": True}):
@@ -177,6 +178,7 @@ def run(code):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT)
 
 
+@pytest.mark.slow
 def test_it_loads_no_web_framework():
     ended = run(
         "import sys, widecov\n"

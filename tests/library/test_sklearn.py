@@ -18,6 +18,7 @@ DATA, NEW = gaussian(20, 30) + 1, gaussian(5, 30, seed=1)
 pytestmark = pytest.mark.filterwarnings("ignore::widecov.sklearn.EstimateWarning")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")  # the array API's
 @pytest.mark.parametrize(
     "parameters", [{}, {"method": "cholesky"}, {"method": "qis", "missing": "mean"}], ids=str

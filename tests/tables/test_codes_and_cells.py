@@ -54,6 +54,7 @@ def test_codes_of_several_lengths_are_suspected():
     assert "header=true" in said(estimate(text))["suspected_header"]
 
 
+@pytest.mark.slow
 def test_whole_numbered_samples_are_not_taken_for_codes():
     random = np.random.default_rng(0)
     for trial in range(120):

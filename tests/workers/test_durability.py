@@ -43,6 +43,7 @@ def test_two_servers_share_a_store(tmp_path, undisturbed):
         assert (len(a.pool_workers()), len(b.pool_workers())) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [{"p": 200, "n": 120}, {"p": 2000, "n": 1500}], ids=str)
 def test_cancelling_stops_the_work(tmp_path, size):
     spec = {**size, "population": {"kind": "two_block"}, "trials": 1000}

@@ -56,6 +56,7 @@ def test_a_damaged_study_fails_alone(tmp_path):
         ok(server.http.get("/readyz"))
 
 
+@pytest.mark.slow
 def test_a_shutdown_leaves_the_caller_the_id_of_an_accepted_model(tmp_path):
     with Server(tmp_path, simulation_workers=0, shutdown_seconds=1) as server:
         with ThreadPoolExecutor(1) as pool:

@@ -252,6 +252,7 @@ def test_compare(server):
     assert "needs at least 9 samples" in failed["error"]
 
 
+@pytest.mark.slow
 def test_compare_runs_all_that_can_run_and_heeds_standardize(server):
     reply = ok(server.http.post("/v1/compare?standardize=true", content=npy(DATA)))
     schemas.Comparison.model_validate(reply)

@@ -133,6 +133,7 @@ def test_a_failed_fit_says_why_and_has_no_outputs(server):
     assert refused(server.http.get(path + "/outputs"), 409, "below the rank") == "model_failed"
 
 
+@pytest.mark.slow
 def test_an_accepted_fit_survives_a_kill_and_a_deletion_stops_one(tmp_path, database_url):
     with Server(tmp_path, database_url=database_url, simulation_workers=0) as server:
         path = server.fit(npy(DATA), wait=0, method="qis")

@@ -45,6 +45,7 @@ def test_results_as_csv(server, path):
     )
 
 
+@pytest.mark.slow
 def test_plots(server, path):
     svg = server.http.get(path + "/plot", params={"loss": "frobenius", "x": "n"})
     assert ElementTree.fromstring(svg.content).tag.endswith("svg")

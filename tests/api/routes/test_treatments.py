@@ -83,6 +83,14 @@ def test_weights_follow_their_rows(server):
         assert (reply["n_samples"], reply["transform"]) == (6, "returns")
 
 
+@pytest.mark.slow
+def test_imputing_gives_the_librarys_numbers(server):
+    gappy = np.where(np.eye(*VALUES.shape, dtype=bool), np.nan, VALUES)
+    options = {"method": "oas", "missing": "impute", "outputs": "covariance"}
+    reply = ok(server.estimate(npy(gappy), **options))
+    assert_close(reply["covariance"], widecov.estimate(gappy, **options).covariance, 1e-6)
+
+
 def test_the_mean_fills_gaps_by_the_weights(server):
     gappy = np.where(np.eye(9, 4, dtype=bool), np.nan, VALUES)
     reply = ok(server.estimate(npz(data=gappy, sample_weights=WEIGHTS), missing="mean", **EXACT))
@@ -149,6 +157,7 @@ def test_refusals_name_the_place(server, body, options, code, words):
     assert refused(server.estimate(body, method="oas", **options), 422, words) == code
 
 
+@pytest.mark.slow
 def test_robust_and_the_newer_methods_in_a_study(server):
     spec = {"p": 40, "n": 30, "population": {"kind": "spiked"}, "distribution": "student_t"}
     methods = ["qis", {"method": "qis", "robust": True}, "blend"]

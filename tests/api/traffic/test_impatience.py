@@ -91,6 +91,7 @@ def test_stalled_downloads_give_back_their_memory_and_their_sockets(tmp_path):
         assert not remote_ports & {connection.getsockname()[1] for connection in stalled}
 
 
+@pytest.mark.slow
 def test_the_end_of_the_shutdown_grace_is_a_503(tmp_path):
     with Server(tmp_path, shutdown_seconds=1) as server, ThreadPoolExecutor() as pool:
         working = pool.submit(server.http.post, ENDLESS, content=WIDE)
@@ -124,6 +125,7 @@ def test_a_caller_who_sends_everything_before_reading_gets_the_refusal(
             assert json.load(reply)["status"] == status
 
 
+@pytest.mark.slow
 def test_a_refused_caller_who_awaits_100_continue_is_not_asked_for_the_body(server):
     with socket.create_connection(("127.0.0.1", server.port), timeout=60) as connection:
         head = b"POST /v1/estimate HTTP/1.1\r\nHost: x\r\nExpect: 100-continue\r\n"

@@ -144,6 +144,7 @@ def test_past_the_budget_requests_wait_and_then_get_503(tight):
             assert waiting.result().is_success
 
 
+@pytest.mark.slow
 def test_a_stalled_upload_gives_its_memory_back(tight):
     with start_upload(tight, MIB) as connection:
         assert connection.recv(12) == b"HTTP/1.1 400"
