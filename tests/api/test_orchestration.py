@@ -144,7 +144,9 @@ def test_the_proxy_refuses_a_caller_with_no_key_before_it_has_the_body(tmp_path,
             upload.sendall(head + bytes(2**16))
             assert upload.recv(12) == b"HTTP/1.1 401"
         large = npy(noise(200, 5000))
+        # nginx closes a connection whose body it left unread, so that one must not be used again.
+        wrong_key = bearer("wrong") | {"Connection": "close"}
         for _ in range(2):
             ok(client.post("/v1/estimate?outputs=variances", content=large))
-            refused(client.post("/v1/estimate", content=large, headers=bearer("wrong")), 401)
+            refused(client.post("/v1/estimate", content=large, headers=wrong_key), 401)
     assert "temporary file" not in (tmp_path / "nginx.log").read_text()
