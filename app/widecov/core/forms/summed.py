@@ -4,7 +4,7 @@ See "Above 2,500 variables" in docs/methods.md.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from scipy import sparse
 
 from widecov.core.forms.base import Factors, Form, identity_rows
 from widecov.core.linalg import Array, Indices, blocks, column_squares, row_squares
-from widecov.core.linalg.kalman import FilterSum, LowRankFilter
+from widecov.core.linalg.kalman import FilterSum, LowRankFilter, identity_plus
 from widecov.runtime.caching import cached_property
 
 _EXACT_OPERATIONS = 2e10  # up to which even the approximate diagonal is exact
@@ -46,12 +46,33 @@ class Summed(Form):
     """A covariance Σ whose whitening matrix W, with Σ⁻¹ = WᵀW, is a sum of compact terms.
 
     W = diag(spread)⁻¹ (S₀ + Σₖ Fₖ Sₖ). Each S, one of `parts`, is sparse and lower triangular. Each
-    F, one of `filters`, whitens a diagonal plus a low rank. The memory is linear in p.
+    F, one of `filters`, whitens a diagonal plus a low rank. With a `lift` B, the covariance is
+    (WᵀW)⁻¹ + BᵀB. The memory is linear in p.
     """
 
     parts: Sequence[SparseLower]  # S₀, S₁ and so on
     filters: Sequence[LowRankFilter]  # F₁ and so on
     spread: Array  # p: what each whitened variable is divided by
+    lift: Array | None = None  # k × p
+
+    def lifted(self, rows: Array) -> "Summed":
+        """Return this covariance plus rowsᵀ rows, for a few `rows` (k × p)."""
+        if not len(rows):
+            return self
+        lifted = replace(self, lift=np.vstack([self._lift, rows]))
+        kept = ("_sum", "_approximate_diagonal")  # costly, and the same whatever the lift
+        vars(lifted).update({name: vars(self)[name] for name in kept if name in vars(self)})
+        return lifted
+
+    @property
+    def _lift(self) -> Array:
+        """The rows B (k × p) of the low-rank term, of which there may be none."""
+        return np.empty((0, self.size)) if self.lift is None else self.lift
+
+    @cached_property
+    def _lift_filter(self) -> LowRankFilter | None:
+        """The whitener that follows W, to allow for the low-rank term if there is one."""
+        return None if self.lift is None else identity_plus(self._whiten_sum(self.lift))
 
     @property
     def size(self) -> int:
@@ -72,7 +93,7 @@ class Summed(Form):
     def sparse_whitener(self) -> Any:
         """The whitening matrix (p × p, sparse), with each low-rank filter cut to its diagonal.
 
-        The entries that are left out are small.
+        The entries that are left out are small, and so is what a lift would change.
         """
         first, *others = (part.matrix for part in self.parts)
         pairs = zip(self.filters, others, strict=True)
@@ -82,7 +103,8 @@ class Summed(Form):
     @cached_property
     def _log_det(self) -> float:
         """The covariance's log-determinant, computed once."""
-        return -2 * float(np.log(self.sparse_whitener.diagonal()).sum())
+        lifting = self._lift_filter.diagonal if self._lift_filter else 1
+        return -2 * float(np.log(self.sparse_whitener.diagonal() * lifting).sum())
 
     def log_det(self) -> float:
         """Return the covariance's log-determinant, from its triangular whitener's diagonal."""
@@ -90,7 +112,7 @@ class Summed(Form):
 
     def diagonal(self) -> Array:
         """Return the exact variances (p), which may take time quadratic in p."""
-        return self._sum.inverse_row_squares(self.spread)
+        return self._sum.inverse_row_squares(self.spread) + column_squares(self._lift)
 
     def variances_of(self, chosen: Indices) -> Array:
         """Return the `chosen` variables' variances, one by one unless all p are cheaper."""
@@ -98,21 +120,22 @@ class Summed(Form):
         if one_by_one > self._sum.inverse_row_squares_operations:
             return self.diagonal()[chosen]
         units = (identity_rows(chosen[some], self.size) for some in blocks(len(chosen), _PROBES))
-        return np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
+        own = np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
+        return np.asarray(own + column_squares(self._lift[:, chosen]))
 
     def approximate_diagonal(self) -> Array:
         """Return the variances (p): exact if that is cheap, or else estimated by random probes."""
-        return self._approximate_diagonal
+        return self._approximate_diagonal + column_squares(self._lift)
 
     @cached_property
     def _approximate_diagonal(self) -> Array:
-        """The variances (p), computed once, and exactly if that is cheap.
+        """The variances (p) before any lift, computed once, and exactly if that is cheap.
 
         Otherwise they are exact along the covariance's leading directions, and sampled along the
         rest.
         """
         if self._sum.inverse_row_squares_operations < _EXACT_OPERATIONS:
-            return self.diagonal()
+            return self._sum.inverse_row_squares(self.spread)
         random, shape = np.random.default_rng(0), (self.size, _PROBES)
         leading = np.linalg.qr(self._root_transposed(random.standard_normal(shape)))[0]
         rest = random.standard_normal(shape)
@@ -120,16 +143,19 @@ class Summed(Form):
         return row_squares(self._root(leading)) + row_squares(self._root(rest)) / _PROBES
 
     def _root(self, columns: Array) -> Array:
-        """Return the covariance's lower Cholesky factor times `columns` (p × k)."""
+        """Return W⁻¹ times `columns` (p × k), for the whitening matrix W before any lift."""
         return self._sum.solve(columns * self.spread[:, None])
 
     def _root_transposed(self, columns: Array) -> Array:
-        """Return the covariance's upper Cholesky factor times `columns` (p × k)."""
+        """Return W⁻ᵀ times `columns` (p × k), for the whitening matrix W before any lift."""
         return self._sum.solve_transposed(np.ascontiguousarray(columns)) * self.spread[:, None]
 
     def multiply(self, rows: Array) -> Array:
         """Return `rows` (k × p) times the covariance, by two triangular solves."""
-        return self._root(self._root_transposed(rows.T)).T
+        product = self._root(self._root_transposed(rows.T)).T
+        if self.lift is not None:
+            product += rows @ self.lift.T @ self.lift
+        return product
 
     def solve(self, rows: Array, start: int = 0) -> Array:
         """Return `rows` (k × p) times the inverse covariance, by two triangular products.
@@ -138,7 +164,10 @@ class Summed(Form):
         there on.
         """
         image = self._sum.multiply(np.ascontiguousarray(rows.T), start)
-        image /= self.spread[:, None] ** 2
+        image /= self.spread[:, None]
+        if lifting := self._lift_filter:
+            image[...] = lifting.apply_transposed(lifting.apply(image.T)).T
+        image /= self.spread[:, None]
         return self._sum.multiply_transposed(image, start).T
 
     def precision_rows(self, rows: slice) -> Array:
@@ -148,6 +177,11 @@ class Summed(Form):
 
     def whiten(self, rows: Array) -> Array:
         """Return `rows` (k × p) decorrelated to unit variance, by one triangular product."""
+        white = self._whiten_sum(rows)
+        return self._lift_filter.apply(white) if self._lift_filter else white
+
+    def _whiten_sum(self, rows: Array) -> Array:
+        """Return W x for each of `rows` x (k × p), for the whitening matrix W before any lift."""
         return self._sum.multiply(np.ascontiguousarray(rows.T)).T / self.spread
 
     def mahalanobis(self, rows: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from widecov.core.forms.base import Factors, Form
 from widecov.core.linalg import Array, column_squares, invert_upper, mirror_upper, row_squares
+from widecov.core.linalg.kalman import identity_plus
 from widecov.runtime.caching import cached_property
 
 
@@ -22,6 +23,10 @@ class Whitened(Form):
     def of(covariance: Array) -> "Whitened":
         """Factorise a p × p covariance, or raise LinAlgError if it is not positive definite."""
         return Whitened(invert_upper(np.linalg.cholesky(covariance, upper=True)))
+
+    def lifted(self, rows: Array) -> "Whitened":
+        """Return this covariance plus rowsᵀ rows, for a few `rows` (k × p)."""
+        return Whitened(identity_plus(self.whiten(rows)).apply(self.upper)) if len(rows) else self
 
     @property
     def size(self) -> int:

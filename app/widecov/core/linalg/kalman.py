@@ -124,6 +124,23 @@ class SmallBlockFilter(LowRankFilter):
     block = 50
 
 
+class _SquareRootFilter(LowRankFilter):
+    """A low-rank whitener that keeps its digits where the loadings dwarf the noise."""
+
+    @cached_property
+    def steps(self) -> list[FilterStep]:
+        """The Kalman filter's gains and whitening matrices, found by QR rotations."""
+        return self.square_root_steps()
+
+
+def identity_plus(rows: Array) -> LowRankFilter:
+    """Return the whitener of I + rowsᵀ rows, for a few `rows` (k × p).
+
+    If W whitens Σ, then W followed by this filter of the whitened rows of B whitens Σ + BᵀB.
+    """
+    return _SquareRootFilter(np.ones(rows.shape[1]), rows.T, np.ones(len(rows)))
+
+
 @dataclass(frozen=True)
 class _Block:
     """The rows of a `FilterSum` matrix for one block of variables, ready to multiply and solve."""

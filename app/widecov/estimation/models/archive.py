@@ -30,7 +30,7 @@ from widecov.formats import npy
 from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.warnings import Notice
 
-FORMAT = 5  # the newest, which this release reads
+FORMAT = 6  # the newest, which this release reads
 _COMPLEX_FORMAT, _COVARIANCE_INPUT_FORMAT = 4, 5
 
 
@@ -84,7 +84,7 @@ KINDS = {
     "banded_precision": Kind(forms.BandedPrecisionForm, "band residual_variances variances"),
     "whitened": Kind(forms.Whitened, "upper"),
     "exact_precision": Kind(forms.ExactPrecision, "upper matrix"),
-    "summed": Kind(forms.Summed, "parts filters spread"),
+    "summed": Kind(forms.Summed, "parts filters spread", {"lift": 6}),
     "sparse_lower": Kind(forms.SparseLower, "entries columns starts"),
     "low_rank_filter": Kind(LowRankFilter, "noise loadings weights"),
     "calibration": Kind(

@@ -46,8 +46,14 @@ DENSE: tuple[Member, ...] = (
     ("floored", LowRank(CrossValidated(), after=Band(3))),
 )
 
-# A line of evenly spaced sensors, or a comb of frequencies. An order of k can null k plane waves.
-COMPLEX: tuple[Member, ...] = (*(("raw", Stationary(k)) for k in (4, 8, 16, 48)), *DENSE)
+COMPLEX: tuple[Member, ...] = (
+    # A line of evenly spaced sensors, or a comb of frequencies. An order of k can null k waves.
+    *(("raw", Stationary(order)) for order in (4, 16, 48)),
+    # The waves first, and then what the sensors' errors leave of them. Folds with too few rows to
+    # span the waves cannot tell that `cross_validated` alone would null them on all the rows.
+    ("raw", LowRank(CrossValidated(), after=Stationary(32))),
+    *DENSE,
+)
 
 # Each of these needs memory linear in p. Clusters and averaged orders do not, and are left out.
 WIDE: tuple[Member, ...] = (

@@ -15,6 +15,7 @@ import numpy as np
 from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.blend import member_lists
 from widecov.core.estimators.blend.ensemble import Ensemble, Member, scored_folds
+from widecov.core.estimators.blend.lift import MOST_RANK, lift_of
 from widecov.core.estimators.blend.weights import (
     UNSTABLE,
     FoldEvidence,
@@ -75,7 +76,7 @@ class Blend(Method):
         return self if field is REAL else _ForComplexData()
 
     def fit(self, sample: Sample) -> Estimate:
-        """Weigh the member models by cross-validation, and return their sum's covariance.
+        """Weigh the member models by cross-validation, and return their sum's covariance, lifted.
 
         Members that fail, or that make the sum unstable, are left out. `auto` answers instead, with
         a warning, if none is left or the samples are too few for folds.
@@ -97,7 +98,8 @@ class Blend(Method):
                 form = None
             if form and is_stable(form, sample):
                 report = _report(ensemble, evidence, weights, sample)
-                return Estimate(form, report, settled=_WithFixedWeights(ensemble.members, weights))
+                settled = _WithFixedWeights(ensemble.members, weights)
+                return Estimate(form.lifted(lift_of(form, sample)), report, settled=settled)
             ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE
             del form
         return _ReplacedByAuto("has no member that fits these data").fit(sample)
@@ -201,7 +203,7 @@ class WideBlend(_BlendAtWidth):
         filters = sum(8.0 * p * rank**2 for rank in ranks)
         operations = len(members) * each + filters + searches * p * p * (n / 2 + 20)
         # A filter's blocks, or a member's sparse part, take about as much as 40 loadings.
-        rank = sum(ranks) + 40 * len(members)
+        rank = sum(ranks) + 40 * len(members) + MOST_RANK
         floats = (3 * n + 2 * rank + 3 * len(members) ** 2 + 900 * bool(searches) + 300) * p
         return Price(operations, operations, form_rank=rank, extra_floats=floats)
 
@@ -272,7 +274,7 @@ class _WithFixedWeights(Blend):
         """Refit the members and sum them with the fixed weights; raise LinAlgError if one fails."""
         if not (form := _blended_form(Ensemble(self.chosen_members), sample, self.weights)):
             raise np.linalg.LinAlgError("a member failed")
-        return Estimate(form)
+        return Estimate(form.lifted(lift_of(form, sample)))
 
 
 @dataclass(frozen=True)

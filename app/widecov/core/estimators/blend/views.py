@@ -90,14 +90,9 @@ class Views:
 
     @cached_property
     def _standard(self) -> View:
-        """The data at unit variances, clipped where no Gaussian cell would reach.
-
-        Series that once jumped together may next jump apart, so such a jump counts as noise.
-        """
-        standard = self._sample.standardized()
-        cap = max(np.sqrt(2 * np.log(standard.n * standard.p)), _ROBUST_CAP)
-        clipped = standard.clipped(cap)
-        return View(clipped, standard.units, NeighbourSearch(clipped))
+        """The data at unit variances, clipped where no Gaussian cell would reach."""
+        clipped, units = standardized_and_clipped(self._sample)
+        return View(clipped, units, NeighbourSearch(clipped))
 
     @property
     def _robust(self) -> View:
@@ -127,3 +122,14 @@ class Views:
         shares = standard.scale / scale
         search = standard.search if np.quantile(shares, 0.25) ** 2 > 0.5 else None
         return View(sample.with_values(standard.sample.values * shares), scale, search)
+
+
+def standardized_and_clipped(sample: Sample) -> tuple[Sample, Array]:
+    """Return the sample at unit variances and without its jumps, and what it was divided by (p).
+
+    Cells are clipped where no Gaussian one would reach. Series that once jumped together may next
+    jump apart, so such a jump counts as noise.
+    """
+    standard = sample.with_values(sample.values).standardized()
+    cap = max(np.sqrt(2 * np.log(standard.n * standard.p)), _ROBUST_CAP)
+    return standard.clipped(cap), standard.units

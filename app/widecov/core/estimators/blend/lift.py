@@ -1,0 +1,156 @@
+"""The lift: the variance that a blend lacks along its few large directions, as a low-rank term.
+
+The likelihood counts each of p directions once, so the members' weights hardly notice the market or
+the leading component. And a sum of whiteners is ruled in each direction by the member that claims
+the least variance there. The lift raises the estimate to what held-out rows show along the leading
+components of the correlations and of the covariances, and to the sample's variance of the sum.
+
+Complex rows are worked on as complex numbers, which keeps the term circular.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import isotonic_regression
+
+from widecov.core.estimators.blend.views import standardized_and_clipped
+from widecov.core.forms import Form
+from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks
+from widecov.core.samples.folds import contiguous_folds
+from widecov.core.samples.sample import Sample
+from widecov.core.treatments.robust import capped_at_tail
+
+_Numbers = NDArray[Any]  # real or complex
+
+_COMPONENTS = 8
+MOST_RANK = 2 * _COMPONENTS + 1  # of the lift, for real data
+_FOLDS = 10  # more than usual, since fewer training rows find a weak component less well
+_SPARE_VECTORS, _POWER_STEPS = 4, 3  # of the search for the components
+_ENTRIES_AT_ONCE = 2**19  # of the folds' scatter matrices
+# As shares of the total variance: what makes a Gram matrix definite, and the least component.
+_JITTER, _RESOLVED = 1e-12, 1e-9
+
+
+def lift_of(form: Form, sample: Sample) -> Array:
+    """Return the rows B (k × p) for which `form` + BᵀB is right along the large directions.
+
+    The lift never lowers a variance, and k is 0 if nothing is lacking. Lone jumps are clipped, so
+    that one cell cannot make a direction large.
+    """
+    field, (standard, units) = sample.field, standardized_and_clipped(sample)
+    design, lift = _RowDesign.of(sample), np.empty((0, sample.p))
+    units, rows = units[:: field.parts], field.join(standard.values[:: field.parts])
+
+    def covariances_with(weights: _Numbers) -> tuple[_Numbers, Array]:
+        """Return the lifted estimate's covariances with weighted sums, and the sums' variances."""
+        vectors = field.split(weights)
+        products = form.multiply(vectors) + vectors @ lift.T @ lift
+        return field.join(products), np.vecdot(products, vectors)
+
+    def lifted_by(loadings: _Numbers, lacking: Array) -> Array:
+        """Return the lift, with the variance that is `lacking` added along each of `loadings`."""
+        added = loadings[lacking > 0] * np.sqrt(lacking[lacking > 0])[:, None]
+        return np.vstack([lift, field.split_matrix(added.conj())])
+
+    for scale in (units, np.full(len(units), units.max())):  # correlations, and then covariances
+        directions, variances = _leading_components(rows * (units / scale), design)
+        claimed = covariances_with(directions / scale)[1]
+        lift = lifted_by(directions * scale, variances / field.parts - claimed)
+
+    # No rows have chosen this direction, so none need be held out.
+    weights = np.full((1, len(units)), 1 / units.max())
+    variance = design.variances(rows @ (units * weights).T) / field.parts
+    products, claimed = covariances_with(weights)
+    return lifted_by(products / claimed, variance - claimed)
+
+
+@dataclass(frozen=True)
+class _RowDesign:
+    """How a sample's n rows were weighted and centred, and the folds that they are held out in."""
+
+    multipliers: Array  # n: what each row was multiplied by, after centring
+    sizes: Array  # n: what `robust` divided it by, unless the row is outlying
+    centered: bool
+    degrees: int
+    folds: list[Indices]
+
+    @classmethod
+    def of(cls, sample: Sample) -> Self:
+        """Describe the rows of a sample; of a complex one, those that were sent."""
+        multipliers, sizes, weights = (
+            np.ones(sample.count) if each is None else each[:: sample.parts]
+            for each in (sample.multipliers, sample.sizes, sample.weights)
+        )
+        folds = contiguous_folds(sample.count, weights, _FOLDS)
+        sizes = np.sqrt(capped_at_tail(sizes**2))
+        return cls(multipliers, sizes, sample.centered, sample.m // sample.parts, folds)
+
+    def variances(self, scores: _Numbers) -> Array:
+        """Return the variance of each column of `scores` (n × k), with the rows at their own sizes.
+
+        The days on which a market moves most are the ones that `robust` has shrunk.
+        """
+        return np.asarray(self.sizes**2 @ np.abs(scores) ** 2 / self.degrees)
+
+
+def _leading_components(rows: _Numbers, design: _RowDesign) -> tuple[_Numbers, Array]:
+    """Return the leading directions (k × p) of `rows` (n × p), and their held-out variances (k).
+
+    The i-th variance is that of each fold along the i-th direction of the other folds. They are
+    made decreasing, and none exceeds the sample's own.
+    """
+    n, p = rows.shape
+    coordinates = rows
+    if n < p:  # the same inner products, in n columns
+        gram = rows @ rows.conj().T
+        coordinates = np.linalg.cholesky(add_to_diagonal(gram, _JITTER * np.trace(gram).real))
+    scatter = coordinates.conj().T @ coordinates
+    least = _RESOLVED * np.trace(scatter).real
+    scores = coordinates @ _leading_vectors(scatter, least)
+
+    held_out = np.empty_like(scores)
+    for some in blocks(len(design.folds), max(_ENTRIES_AT_ONCE // scatter.size, 1)):
+        folds = design.folds[some]
+        tests, others = zip(*_folds_apart(coordinates, scatter, design, folds), strict=True)
+        vectors = _leading_vectors(np.array(others), least)
+        held_out[np.concatenate(folds)] = np.vstack([*map(np.matmul, tests, vectors)])
+    variances = isotonic_regression(design.variances(held_out), increasing=False).x
+
+    directions = scores.conj().T @ rows
+    directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
+    return directions, np.minimum(variances, design.variances(scores))
+
+
+def _folds_apart(
+    rows: _Numbers, scatter: _Numbers, design: _RowDesign, folds: list[Indices]
+) -> Iterator[tuple[_Numbers, _Numbers]]:
+    """Yield each fold's rows, and the scatter matrix of the others, both about the others' mean."""
+    total = design.multipliers @ design.multipliers
+    for fold in folds:
+        test, own = rows[fold], design.multipliers[fold]
+        taken = test
+        if design.centered:
+            mass = max(total - own @ own, _JITTER * total)
+            mean = -(own @ test) / mass
+            taken = np.vstack([test, np.sqrt(mass) * mean])
+            # Less the error of that mean, and as `degrees` counts the rows.
+            test = (test - np.outer(own, mean)) * np.sqrt((1 - 1 / len(rows)) / (1 + 1 / mass))
+        yield test, scatter - taken.conj().T @ taken
+
+
+def _leading_vectors(scatters: _Numbers, least: float) -> _Numbers:
+    """Return about the leading eigenvectors of each matrix (… × r × r), as columns (… × r × k).
+
+    A few steps of subspace iteration find those that stand out, at a tenth of the cost of all r.
+    The vector of an eigenvalue below `least` is zero, since it could point at the held-out rows.
+    """
+    size = scatters.shape[-1]
+    basis = np.random.default_rng(0).standard_normal((size, _COMPONENTS + _SPARE_VECTORS))
+    for _ in range(_POWER_STEPS):
+        basis = np.linalg.qr(scatters @ basis)[0]
+    values, rotation = np.linalg.eigh(basis.conj().mT @ scatters @ basis)
+    vectors: _Numbers = basis @ rotation * (values > least)[..., None, :]
+    return vectors[..., ::-1][..., :_COMPONENTS]
