@@ -61,7 +61,7 @@ class FitWarning(_Kind):
     FEW_VALUES = "gaps leave a variable very few values, or none in some level of a covariate"
     RUNS_LOW = (
         "`cholesky` holds under 60% of the sample's total variance, or `blend` gives most "
-        "variables under a third of theirs, or under 70% if it is wide"
+        "variables under 70% of theirs, or their sum under 80% of its standard deviation"
     )
     CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"
     RARE_VARIABLES = "the estimate takes a link between variables that seldom move as exact"

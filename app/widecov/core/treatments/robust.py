@@ -125,6 +125,16 @@ def divide_by_sizes(sample: Sample, sizes: Array) -> Sample:
     )
 
 
+def usual_sizes(sample: Sample) -> Array:
+    """Return what `robust` divided each row by (n), with outlying sizes capped; or else ones.
+
+    Multiplying the rows by these gives them back their heavy tails, but not their blunders.
+    """
+    if sample.sizes is None:
+        return np.ones(sample.n)
+    return np.sqrt(capped_at_tail(sample.sizes[:: sample.parts] ** 2)).repeat(sample.parts)
+
+
 @reporting_breakdown("Measuring the samples' sizes for `robust`", "Leave `robust` out")
 def sample_sizes(rows: Array, design: Design) -> Array:
     """Estimate the size of each row (n, with median 1), for `rows` (n × p) in comparable units.

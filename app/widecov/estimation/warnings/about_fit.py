@@ -4,7 +4,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.special import betaincinv, gammaincinv
+from scipy.special import betaincinv, gammainccinv, gammaincinv
 
 from widecov.core.breakdown import require_finite_result
 from widecov.core.estimators.cholesky import Cholesky
@@ -15,6 +15,7 @@ from widecov.core.linalg import Array, blocks
 from widecov.core.method import Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.robust import usual_sizes
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _LARGEST = float(np.finfo(np.float64).max)
@@ -42,7 +43,8 @@ def _conditioning(form: Form, diagonal: Array) -> tuple[float, float]:
     return plain, form.condition_number(1 / np.sqrt(diagonal))
 
 
-_LOW_SHARE, _LOW_WIDE_SHARE, _LOW_DENSE_SHARE = 0.6, 0.7, 0.33
+# The shares of the sample's variances that count as low: in all, of one variable, and of their sum.
+_LOW_SHARE, _LOW_MEDIAN_SHARE, _LOW_SUM_SHARE = 0.6, 0.7, 0.8**2
 _INFLATED = 10.0
 _STRONG, _KEPT_SHARE = 0.7, 1 / 3
 _FALSE_ALARMS = 0.01
@@ -57,9 +59,7 @@ def notices(
     if isinstance(method, Cholesky):
         found += runs_low(method, diagonal.sum() / (sample.variances @ sample.units**2))
     if method.name == "blend":
-        found += _blend_runs_low(
-            diagonal, sample, _LOW_DENSE_SHARE if form.has_factors else _LOW_WIDE_SHARE
-        )
+        found += _blend_runs_low(form, diagonal, sample)
     if sample.scale is None and not method.needs_truth:
         found += _mixed_units(diagonal, sample, variables)
     if form.bandwidth is not None:
@@ -99,19 +99,32 @@ def runs_low(method: Method, share: float) -> list[Notice]:
     return [FitWarning.RUNS_LOW(message)]
 
 
-def _blend_runs_low(diagonal: Array, sample: Sample, least: float) -> list[Notice]:
-    """Warn if `blend` gives the median variable under `least` of its sample variance.
+def _blend_runs_low(form: Form, diagonal: Array, sample: Sample) -> list[Notice]:
+    """Warn if `blend` gives the median variable, or the variables' sum, too little variance.
 
-    Its regressions are tuned to predict each variable, and can lose what is shared far away.
+    The lift mends only the few largest directions, and does not follow lone jumps.
     """
     ratios = diagonal / (sample.positive_variances * sample.units**2)
-    share = float(np.median(ratios[sample.variances > 0]))
-    message = (
-        f"The estimate gives the typical variable {share:.0%} of its variance in the sample. "
-        "`blend` is tuned for likelihoods and distances, and on very smooth data its variances can "
-        "run low. For those, compare with method=auto."
-    )
-    return [FitWarning.RUNS_LOW(message)] if share < least else []
+    if (share := float(np.median(ratios[sample.variances > 0]))) < _LOW_MEDIAN_SHARE:
+        message = (
+            f"The estimate gives the typical variable {share:.0%} of its variance in the sample. "
+            "`blend` is tuned for likelihoods and distances, and on very smooth data its variances "
+            "can run low. For those, compare with method=auto."
+        )
+        return [FitWarning.RUNS_LOW(message)]
+    weights = sample.field.split(np.full((1, sample.p // sample.parts), 1 / sample.units.max()))
+    sums = sample.values @ (weights[0] * sample.units) * usual_sizes(sample)
+    claimed, seen = float(np.vdot(form.multiply(weights), weights)), float(sums @ sums) / sample.m
+    half = sample.degrees / 2
+    if claimed < seen * min(_LOW_SUM_SHARE, half / gammainccinv(half, _FALSE_ALARMS)):
+        message = (
+            "The estimate gives the sum of the variables, or an equal-weight portfolio, "
+            f"{math.sqrt(claimed / seen):.0%} of its standard deviation in the sample. `blend` "
+            "does not expect the largest joint jumps to recur. If they may, use the sample's own "
+            "figure for that sum, or compare with method=oas."
+        )
+        return [FitWarning.RUNS_LOW(message)]
+    return []
 
 
 @functools.lru_cache(256)

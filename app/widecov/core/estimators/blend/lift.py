@@ -21,12 +21,12 @@ from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks
 from widecov.core.samples.folds import contiguous_folds
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import capped_at_tail
+from widecov.core.treatments.robust import usual_sizes
 
 _Numbers = NDArray[Any]  # real or complex
 
-_COMPONENTS = 8
-MOST_RANK = 2 * _COMPONENTS + 1  # of the lift, for real data
+_FEWEST_COMPONENTS, _MOST_COMPONENTS = 8, 20  # between them √p / 2, since wide maps have more
+MOST_RANK = 2 * _MOST_COMPONENTS + 1  # of the lift, for real data
 _FOLDS = 10  # more than usual, since fewer training rows find a weak component less well
 _SPARE_VECTORS, _POWER_STEPS = 4, 3  # of the search for the components
 _ENTRIES_AT_ONCE = 2**19  # of the folds' scatter matrices
@@ -40,31 +40,49 @@ def lift_of(form: Form, sample: Sample) -> Array:
     The lift never lowers a variance, and k is 0 if nothing is lacking. Lone jumps are clipped, so
     that one cell cannot make a direction large.
     """
-    field, (standard, units) = sample.field, standardized_and_clipped(sample)
-    design, lift = _RowDesign.of(sample), np.empty((0, sample.p))
-    units, rows = units[:: field.parts], field.join(standard.values[:: field.parts])
-
-    def covariances_with(weights: _Numbers) -> tuple[_Numbers, Array]:
-        """Return the lifted estimate's covariances with weighted sums, and the sums' variances."""
-        vectors = field.split(weights)
-        products = form.multiply(vectors) + vectors @ lift.T @ lift
-        return field.join(products), np.vecdot(products, vectors)
-
-    def lifted_by(loadings: _Numbers, lacking: Array) -> Array:
-        """Return the lift, with the variance that is `lacking` added along each of `loadings`."""
+    field, sets = sample.field, _large_directions(sample)
+    # All in one product, since a pass over a wide form takes about as long for one vector.
+    vectors = field.split(np.vstack([each.weights for each in sets]))
+    ends = np.cumsum([len(each.weights) for each in sets[:-1]])
+    products, lift = np.split(form.multiply(vectors), ends), np.empty((0, sample.p))
+    for each, own, covariances in zip(sets, np.split(vectors, ends), products, strict=True):
+        covariances += own @ lift.T @ lift
+        claimed = np.vecdot(covariances, own)
+        lacking = each.variances / field.parts - claimed
+        if each.loadings is None:
+            loadings = field.join(covariances / claimed[:, None])
+        else:
+            loadings = each.loadings
         added = loadings[lacking > 0] * np.sqrt(lacking[lacking > 0])[:, None]
-        return np.vstack([lift, field.split_matrix(added.conj())])
+        lift = np.vstack([lift, field.split_matrix(added.conj())])
+    return lift
 
-    for scale in (units, np.full(len(units), units.max())):  # correlations, and then covariances
-        directions, variances = _leading_components(rows * (units / scale), design)
-        claimed = covariances_with(directions / scale)[1]
-        lift = lifted_by(directions * scale, variances / field.parts - claimed)
+
+@dataclass(frozen=True)
+class _Directions:
+    """k uncorrelated weighted sums of the variables, with the variances that they should have."""
+
+    weights: _Numbers  # k × p
+    variances: Array  # k
+    # k × p: how far each variable moves with each sum, or None to go by the estimate.
+    loadings: _Numbers | None = None
+
+
+def _large_directions(sample: Sample) -> list[_Directions]:
+    """Return the leading components of the correlations, then the covariances', then the sum."""
+    (standard, units), parts = standardized_and_clipped(sample), sample.parts
+    rows, units = sample.field.join(standard.values[::parts]), units[::parts]
+    design, found = _RowDesign.of(sample), []
+    directions, variances = _leading_components(rows, design)
+    found.append(_Directions(directions / units, variances, directions * units))
+
+    rows *= units / (unit := units.max())
+    directions, variances = _leading_components(rows, design)
+    found.append(_Directions(directions / unit, variances, directions * unit))
 
     # No rows have chosen this direction, so none need be held out.
-    weights = np.full((1, len(units)), 1 / units.max())
-    variance = design.variances(rows @ (units * weights).T) / field.parts
-    products, claimed = covariances_with(weights)
-    return lifted_by(products / claimed, variance - claimed)
+    of_sum = design.variances(rows.sum(axis=1, keepdims=True))
+    return [*found, _Directions(np.full((1, len(units)), 1 / unit), of_sum)]
 
 
 @dataclass(frozen=True)
@@ -82,10 +100,9 @@ class _RowDesign:
         """Describe the rows of a sample; of a complex one, those that were sent."""
         multipliers, sizes, weights = (
             np.ones(sample.count) if each is None else each[:: sample.parts]
-            for each in (sample.multipliers, sample.sizes, sample.weights)
+            for each in (sample.multipliers, usual_sizes(sample), sample.weights)
         )
         folds = contiguous_folds(sample.count, weights, _FOLDS)
-        sizes = np.sqrt(capped_at_tail(sizes**2))
         return cls(multipliers, sizes, sample.centered, sample.m // sample.parts, folds)
 
     def variances(self, scores: _Numbers) -> Array:
@@ -103,19 +120,19 @@ def _leading_components(rows: _Numbers, design: _RowDesign) -> tuple[_Numbers, A
     made decreasing, and none exceeds the sample's own.
     """
     n, p = rows.shape
-    coordinates = rows
+    coordinates, count = rows, int(np.clip(np.sqrt(p) / 2, _FEWEST_COMPONENTS, _MOST_COMPONENTS))
     if n < p:  # the same inner products, in n columns
         gram = rows @ rows.conj().T
         coordinates = np.linalg.cholesky(add_to_diagonal(gram, _JITTER * np.trace(gram).real))
     scatter = coordinates.conj().T @ coordinates
     least = _RESOLVED * np.trace(scatter).real
-    scores = coordinates @ _leading_vectors(scatter, least)
+    scores = coordinates @ _leading_vectors(scatter, count, least)
 
     held_out = np.empty_like(scores)
     for some in blocks(len(design.folds), max(_ENTRIES_AT_ONCE // scatter.size, 1)):
         folds = design.folds[some]
         tests, others = zip(*_folds_apart(coordinates, scatter, design, folds), strict=True)
-        vectors = _leading_vectors(np.array(others), least)
+        vectors = _leading_vectors(np.array(others), count, least)
         held_out[np.concatenate(folds)] = np.vstack([*map(np.matmul, tests, vectors)])
     variances = isotonic_regression(design.variances(held_out), increasing=False).x
 
@@ -141,16 +158,16 @@ def _folds_apart(
         yield test, scatter - taken.conj().T @ taken
 
 
-def _leading_vectors(scatters: _Numbers, least: float) -> _Numbers:
-    """Return about the leading eigenvectors of each matrix (… × r × r), as columns (… × r × k).
+def _leading_vectors(scatters: _Numbers, count: int, least: float) -> _Numbers:
+    """Return up to `count` leading eigenvectors of each matrix (… × r × r), roughly, as columns.
 
     A few steps of subspace iteration find those that stand out, at a tenth of the cost of all r.
     The vector of an eigenvalue below `least` is zero, since it could point at the held-out rows.
     """
     size = scatters.shape[-1]
-    basis = np.random.default_rng(0).standard_normal((size, _COMPONENTS + _SPARE_VECTORS))
+    basis = np.random.default_rng(0).standard_normal((size, count + _SPARE_VECTORS))
     for _ in range(_POWER_STEPS):
         basis = np.linalg.qr(scatters @ basis)[0]
     values, rotation = np.linalg.eigh(basis.conj().mT @ scatters @ basis)
     vectors: _Numbers = basis @ rotation * (values > least)[..., None, :]
-    return vectors[..., ::-1][..., :_COMPONENTS]
+    return vectors[..., ::-1][..., :count]
