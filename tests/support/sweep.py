@@ -169,7 +169,7 @@ def imputing_once():
         key = tuple(np.asarray(part, float).tobytes() for part in parts)
         if key not in known:
             known[key] = sound(data, weights, design)
-        return known[key].copy()
+        return tuple(each.copy() for each in known[key])
 
     return mock.patch.object(imputation, "impute", completed)
 

@@ -128,10 +128,10 @@ def test_imputed_cells_are_distributed_as_the_missing_ones_were(p):
     data = gaussian(60, p, rho=0.95) * np.linspace(1, 100, p) + 7
     data[:, 3] = 0.1
     gappy = with_gaps(data)
-    filled = imputation.impute(gappy, None, plain(60))
+    filled, _ = imputation.impute(gappy, None, plain(60))
     assert (np.isnan(gappy) | (filled == data)).all()
     assert (filled[:, 3] == 0.1).all()
-    assert (filled == imputation.impute(gappy, None, plain(60))).all()
+    assert (filled == imputation.impute(gappy, None, plain(60))[0]).all()
     # A perfect draw errs by twice the conditional variance, which is (1 − ρ²) / (1 + ρ²) ≈ 0.05.
     errors = ((filled - data) / np.linspace(1, 100, p))[np.isnan(gappy)]
     assert 0.08 < np.mean(errors**2) < 0.25

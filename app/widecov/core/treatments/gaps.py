@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from widecov.core.linalg import Array
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments import imputation
+from widecov.core.treatments import imputation, short_histories
 from widecov.core.treatments.regression import Design
 
 Fill = Literal["mean", "impute"]
@@ -38,9 +38,11 @@ def fill_gaps(data: Dataset, design: Design, fill: Fill | None) -> Dataset:
         complete[:, scarce] = np.where(gaps[:, scarce], noise, values[:, scarce])
     else:
         # Only the light rows, where a scarce variable was seen, tell how it moves with the others.
-        complete = imputation.impute(values, None if scarce.any() else weights, design)
+        complete, drawn = imputation.impute(values, None if scarce.any() else weights, design)
     if weights is not None and scarce.any():
         complete[:, scarce] = _at_own_variance(complete[:, scarce], gaps[:, scarce], weights)
+    if fill == "impute":
+        short_histories.borrow(complete, gaps, drawn, weights, center=design.center)
     return replace(data, values=complete if expected is None else complete + expected)
 
 

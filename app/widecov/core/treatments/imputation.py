@@ -45,10 +45,11 @@ _MOST_STEPS, _TOLERANCE = 200, 1e-3  # of the conjugate gradients
 
 
 @reporting_breakdown("Filling the gaps by missing=impute", "Use missing=mean or drop_samples")
-def impute(data: Array, weights: Array | None, design: Design) -> Array:
+def impute(data: Array, weights: Array | None, design: Design) -> tuple[Array, Array]:
     """Return a copy of `data` (n × p) with each NaN replaced by a draw, given the rest of its row.
 
-    Each variable must have two observed values. The seed is fixed.
+    With it comes the share of each variable's filled variance (p) that is random noise. Each
+    variable must have two observed values. The seed is fixed.
     """
     gaps, random = np.isnan(data), np.random.default_rng(0)
     (n, p), center = data.shape, design.center
@@ -98,7 +99,9 @@ def impute(data: Array, weights: Array | None, design: Design) -> Array:
         noise = _shrunk_to(values - expected, spread * (1 + extra), counts)
         expected = mean + _shrunk_to(expected - mean, _MOST_DRIFT * spread, counts)
         np.copyto(values, require_no_nan(expected + noise), where=gaps)
-    return np.where(np.isnan(data), values + origin, data)
+    drawn, foreseen = (_mean_squares(x, counts) for x in (values - expected, expected - mean))
+    shares = drawn / np.maximum(drawn + foreseen, 1e-300)
+    return np.where(np.isnan(data), values + origin, data), shares
 
 
 def operations(n: int, p: int) -> float:
@@ -120,8 +123,14 @@ def _training_sample(values: Array, weights: Array | None, design: Design) -> Sa
 
 def _shrunk_to(cells: Array, bound: Array, counts: Array) -> Array:
     """Shrink each column whose root mean square, weighted by `counts`, exceeds its `bound`."""
-    squares = np.einsum("ij,ij,ij->j", cells, cells, counts) / np.maximum(counts.sum(0), 1e-300)
-    return np.asarray(cells * np.minimum(1, bound / np.maximum(np.sqrt(squares), 1e-150)))
+    sizes = np.sqrt(_mean_squares(cells, counts))
+    return np.asarray(cells * np.minimum(1, bound / np.maximum(sizes, 1e-150)))
+
+
+def _mean_squares(cells: Array, counts: Array) -> Array:
+    """Return each column's mean square (p) under the weights `counts` (n × p), or 0 if none."""
+    totals = np.einsum("ij,ij,ij->j", cells, cells, counts)
+    return np.asarray(totals / np.maximum(counts.sum(axis=0), 1e-300))
 
 
 def _widening(deviations: Array, spread: Array) -> Array:

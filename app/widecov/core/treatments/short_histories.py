@@ -1,0 +1,179 @@
+"""Short histories borrow their loading and residual variance from the variables with long ones.
+
+Imputation shrinks a short history's links toward zero, so that a new listing looks like a hedge.
+Here each long history, a *donor*, is cut at the same rows. A regression across the donors then
+tells what the rows that were seen say of those that were not: of a variable's size, and of its
+correlation with the common factor, which is the mean of the standardised donors. That allows for
+few rows, heavy tails, drift and a calm or stormy spell alike, with no model of any of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.linalg import Array, blocks, evenly_spaced
+
+_SHORT, _LONG = 0.75, 0.9  # a history has under the first share of the rows, or the second or more
+_FEWEST_DONORS, _MOST_DONORS = 10, 200
+_CAP = 4.0  # standard deviations, so that one donor's jump does not move the common factor
+_MOST_CORRELATION = 0.99
+_RIDGE = 1e-6
+_AT_ONCE = 256  # short histories
+
+
+def are_short(gaps: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Mark the variables (p) that have values in too few of the rows to go by those alone."""
+    return np.asarray(1 - gaps.mean(axis=0) < _SHORT)
+
+
+def borrow(
+    complete: Array,
+    gaps: NDArray[np.bool_],
+    drawn_shares: Array,
+    weights: Array | None,
+    *,
+    center: bool,
+) -> None:
+    """Move the filled cells of short histories toward what the donors predict, in place.
+
+    Args:
+        complete: The data (n × p), with their `gaps` imputed.
+        drawn_shares: The share of each variable's filled variance (p) that was drawn at random. A
+            variable that its neighbours predict well has no need to borrow.
+    """
+    varies = np.ptp(complete, axis=0) > 0
+    donors = np.flatnonzero(varies & (1 - gaps.mean(axis=0) >= _LONG))
+    short = np.flatnonzero(varies & are_short(gaps) & (drawn_shares > 0))
+    if len(donors) < _FEWEST_DONORS or not len(short):
+        return
+    donated = complete[:, donors[evenly_spaced(len(donors), _MOST_DONORS)]]
+    donated -= donated.mean(axis=0) * center
+    standard = np.clip(donated / np.sqrt(np.mean(donated**2, axis=0)), -_CAP, _CAP)
+    factor = standard.sum(axis=1, keepdims=True)
+    for block in blocks(len(short), _AT_ONCE):
+        some = short[block]
+        cut = _Cut(~gaps[:, some], np.ones(len(gaps)) if weights is None else weights, center)
+        own = complete[:, some]
+        own -= (origin := cut.seen_means(own))
+        # A donor is held against the other donors, as a short history is.
+        wanted = _predicted(cut.of_each(donated, factor - standard), cut.of_own(own, factor))
+        moved = _moved(own, factor, cut, wanted, drawn_shares[some]) + origin
+        complete[:, some] = np.where(gaps[:, some], moved, complete[:, some])
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """How large some variables are, and how they follow the factor, on each side of some cuts."""
+
+    seen_size: Array  # the log of the standard deviation
+    seen_link: Array  # Fisher's transform of the correlation with the factor
+    unseen_size: Array  # about the mean that was seen, whose error is thus a part of it
+    unseen_link: Array
+
+
+@dataclass(frozen=True)
+class _Cut:
+    """The rows in which each of s short histories was seen, and the weights of the other rows."""
+
+    seen: NDArray[np.bool_]  # n × s
+    weights: Array  # n. The rows that were seen are too few to be weighted too.
+    center: bool
+
+    @property
+    def seen_shares(self) -> Array:
+        """Each row's share (n × s) in a mean over the rows that were seen."""
+        return np.asarray(self.seen / self.seen.sum(axis=0))
+
+    @property
+    def unseen_shares(self) -> Array:
+        """Each row's share (n × s) in a weighted mean over the rows that were not seen."""
+        masses = self.weights[:, None] * ~self.seen
+        return np.asarray(masses / masses.sum(axis=0))
+
+    def seen_means(self, own: Array) -> Array:
+        """Return the mean (s) of each short history in `own` (n × s); zeros if not centring."""
+        return np.asarray(np.vecdot(self.seen_shares, own, axis=0) * self.center)
+
+    def of_each(self, values: Array, factor: Array) -> _Summary:
+        """Summarise each of d variables (n × d) at each cut, as s × d arrays."""
+        return self._summary(values, factor, lambda shares, cells: shares.T @ cells)
+
+    def of_own(self, values: Array, factor: Array) -> _Summary:
+        """Summarise each short history (n × s) at its own cut, as s × 1 arrays."""
+        return self._summary(values, factor, lambda shares, cells: (shares * cells).sum(0)[:, None])
+
+    def _summary(self, x: Array, f: Array, mean: Callable[[Array, Array], Array]) -> _Summary:
+        """Summarise variables `x` beside the factor `f`, by a `mean` of cells under some shares."""
+        found, origin = [], mean(self.seen_shares, x) * self.center
+        for shares in (self.seen_shares, self.unseen_shares):
+            x_mean, f_mean = mean(shares, x) * self.center, mean(shares, f) * self.center
+            squares = mean(shares, x * x)
+            variance = squares - origin * (2 * x_mean - origin)
+            covariance = mean(shares, x * f) - x_mean * f_mean
+            with np.errstate(all="ignore"):  # NaN marks a variable that does not move there
+                deviation = np.sqrt(np.where(variance > 1e-9 * squares, variance, np.nan))
+                link = covariance / deviation / np.sqrt(mean(shares, f * f) - f_mean**2)
+            found += [np.log(deviation), np.arctanh(np.clip(link, -1, 1) * _MOST_CORRELATION)]
+        return _Summary(*found)
+
+
+@dataclass(frozen=True)
+class _Prediction:
+    """What the donors predict of s short histories, in the rows where those were not seen."""
+
+    common: Array  # s: the standard deviation that goes with the factor, with its sign
+    residual: Array  # s: the variance that is left
+    trust: Array  # s: 1 for a history that lies among the donors, and toward 0 for one that doesn't
+
+
+def _predicted(donors: _Summary, own: _Summary) -> _Prediction:
+    """Regress the donors' unseen sizes and links on their seen ones, and apply that to `own`."""
+    inputs = np.stack([donors.seen_size, donors.seen_link], axis=-1)  # s × d × 2
+    targets = np.stack([donors.unseen_size - donors.seen_size, donors.unseen_link], axis=-1)
+    point = np.stack([own.seen_size, own.seen_link], axis=-1)  # s × 1 × 2
+    usable = np.isfinite(inputs + targets).all(axis=-1, keepdims=True)
+    count = np.maximum(usable.sum(axis=1, keepdims=True), 4)
+
+    def about_mean(values: Array) -> tuple[Array, Array]:
+        mean = np.where(usable, values, 0).sum(axis=1, keepdims=True) / count
+        return np.where(usable, values - mean, 0), mean
+
+    (inputs, middle), (targets, usual) = about_mean(inputs), about_mean(targets)
+    is_known = np.isfinite(point).all(axis=-1, keepdims=True) & (count >= _FEWEST_DONORS)
+    point = np.where(is_known, point - middle, 0)
+    slopes = np.linalg.solve(inputs.mT @ inputs + _RIDGE * count * np.eye(2), inputs.mT @ targets)
+    errors = np.clip((targets - inputs @ slopes)[..., 0], -1, 1)  # or one jump would rule them
+    doubt = (errors**2).sum(axis=1) / (count[:, 0, 0] - 3)
+
+    # The regression says nothing of a variable beyond the donors, such as a bond among stocks.
+    nearest = np.clip(point, inputs.min(axis=1)[:, None], inputs.max(axis=1)[:, None])
+    spreads = (inputs**2).sum(axis=1, keepdims=True) / count + _RIDGE
+    trust = (is_known * np.exp(-((point - nearest) ** 2) / spreads / 2)).prod(axis=-1)[:, 0]
+    growth, link = (usual + nearest @ slopes)[:, 0].T
+    size = np.nan_to_num(own.seen_size[:, 0]) + growth
+    common = np.tanh(link) * np.exp(size + doubt / 2)  # the means of a log-normal size
+    return _Prediction(common, np.exp(2 * size + 2 * doubt) - common**2, trust)
+
+
+def _moved(own: Array, factor: Array, cut: _Cut, wanted: _Prediction, drawn: Array) -> Array:
+    """Return short histories (n × s) with the loadings and residuals of their unseen rows moved.
+
+    Each goes as far toward the prediction as its residual was `drawn` at random and not foreseen.
+    """
+    shares = cut.unseen_shares
+
+    def mean(cells: Array) -> Array:
+        return np.asarray((shares * cells).sum(axis=0))
+
+    level, factor = mean(own) * cut.center, factor - mean(factor) * cut.center
+    factor /= np.sqrt(np.maximum(mean(factor**2), 1e-300))
+    common = mean((own - level) * factor)
+    residuals = own - level - common * factor
+    variance = np.maximum(mean(residuals**2), 1e-300)
+    pull = wanted.trust * np.minimum(drawn * (1 + common**2 / variance), 1)
+    stretch = np.exp(pull * (np.log(np.maximum(wanted.residual, 1e-300)) - np.log(variance)) / 2)
+    return np.asarray(
+        level + (common + pull * (wanted.common - common)) * factor + stretch * residuals
+    )
