@@ -31,6 +31,7 @@ class Entry:
     method: Method
     standardize: bool = False
     robust: bool = False
+    half_life: float | None = None
 
 
 @dataclass
@@ -90,16 +91,18 @@ class _Record:
         self.entry, self.standing, self._parts = entry, Standing(), parts
         self._rows = np.empty((4, 0))  # each row's weight, cells, log-likelihood and return
 
-    def _recipe(self, shared: Recipe) -> Recipe:
-        """Return the `shared` treatments, with this entry's own options and its method's needs."""
-        own = replace(shared, standardize=self.entry.standardize, robust=self.entry.robust)
-        return own.for_method(self.entry.method)
+    def _sample(self, training: Training, shared: Recipe) -> Sample:
+        """Return training rows under the `shared` treatments, and under this entry's own."""
+        entry = self.entry
+        own = replace(shared, standardize=entry.standardize, robust=entry.robust)
+        training = training.decayed(entry.half_life) if entry.half_life else training
+        return training.sample(own.for_method(entry.method))
 
     def fit_whole(self, whole: Training, shared: Recipe) -> None:
         """Fit the method to all the data, and record its parameters, time and losses."""
         try:
             # A copy with an empty cache, so that no method is timed on another's work.
-            sample, started = replace(whole.sample(self._recipe(shared))), time.perf_counter()
+            sample, started = replace(self._sample(whole, shared)), time.perf_counter()
             estimate = self.entry.method.estimate(sample)
             self.standing.seconds = time.perf_counter() - started
             self.standing.parameters = estimate.parameters
@@ -113,7 +116,7 @@ class _Record:
         if self.standing.error:
             return
         try:
-            train = split.train.sample(self._recipe(shared))
+            train = self._sample(split.train, shared)
             form, deviations = self.entry.method.estimate(train).form, split.deviations(train)
             found = _row_scores(form, deviations + train.mean, deviations)
             found[0] /= self._parts

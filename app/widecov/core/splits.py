@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from widecov.core.linalg import Array, Indices
-from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.dataset import Dataset, decayed_weights
 from widecov.core.samples.folds import FOLDS, contiguous_folds
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.core.samples.sample import Sample
@@ -36,13 +36,22 @@ _Partition = tuple[Indices, Indices, Array]
 class Training:
     """Untreated rows to fit to, with a cache of the last sample that was made from them.
 
-    Successive methods of a comparison mostly need the same sample.
+    Successive methods of a comparison mostly need the same sample. `ages` (n) says how many rows
+    each lies from those that are to be predicted, which by default follow the last.
     """
 
-    def __init__(self, data: Dataset, dependence: RowDependence) -> None:
+    def __init__(
+        self, data: Dataset, dependence: RowDependence, ages: Indices | None = None
+    ) -> None:
         self.data, self._dependence = data, dependence
+        self._ages = np.arange(len(data.values))[::-1] if ages is None else ages
         self._last: tuple[object, Sample] | None = None
         self._standardized: Sample | None = None
+
+    def decayed(self, half_life: float) -> "Training":
+        """Return these rows with their weights halved at every `half_life` rows of age."""
+        weights = decayed_weights(self.data.weights, self._ages - self._ages.min(), half_life)
+        return Training(self.data.with_weights(weights), self._dependence)
 
     def sample(self, recipe: Recipe) -> Sample:
         """Return the training data treated as `recipe` says, reusing the last result if it fits."""
@@ -147,9 +156,8 @@ class FoldPlan:
             known = np.count_nonzero(~np.isnan(part.values), axis=0) >= 2
             if not (len(test) and known.any()):
                 continue
-            training = Training(
-                part if known.all() else part.only_variables(known), dependence.only(train)
-            )
+            part = part if known.all() else part.only_variables(known)
+            training = Training(part, dependence.only(train), _distances(train, test))
             try:
                 training.sample(self.recipe)
             except UnusableError as error:
@@ -159,6 +167,13 @@ class FoldPlan:
             rows = data.values[test][:, known]
             yield Split(training, rows, self.design.columns[test], errors, weights[test], test)
             del training, rows, part
+
+
+def _distances(rows: Indices, others: Indices) -> Indices:
+    """Return how far each of `rows` lies from the nearest of `others`, which are ascending."""
+    after = np.searchsorted(others, rows)
+    sides = (others.take(places, mode="clip") for places in (after - 1, after))
+    return np.asarray(np.minimum(*(np.abs(rows - side) for side in sides)))
 
 
 def _partitions(

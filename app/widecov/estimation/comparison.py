@@ -9,7 +9,7 @@ from widecov.core.estimators import METHODS
 from widecov.core.method import Method, fallback_at
 from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.folds import FOLDS
-from widecov.estimation import costs
+from widecov.estimation import costs, treatments
 from widecov.estimation.fitted import losses_of_sum
 from widecov.estimation.options.method_choice import MethodChoice
 from widecov.estimation.options.requests import CompareOptions
@@ -26,6 +26,8 @@ _NEGLIGIBLE_OPERATIONS = 1e10  # for one fit
 def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> dict[str, Any]:
     """Rank methods by the likelihood of held-out samples, and return the reply's fields."""
     choices = _choices(options, has_truth="truth" in tables)
+    if options.ranks_half_lives:  # so that all are scored under the same weights
+        options = options.model_copy(update={"half_life": None})
     with guard.stage("prepare"):
         prepared = prepare(tables, options, guard)
         lineup, left_out = _Lineup(prepared, choices), dict[str, str]()
@@ -37,16 +39,18 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
 
     data = prepared.data
     entries = [
-        comparison.Entry(lineup.method(choice), choice.standardize, bool(choice.robust))
+        comparison.Entry(
+            lineup.method(choice), choice.standardize, bool(choice.robust), choice.half_life
+        )
         for choice in lineup.choices
     ]
     with blas_threads(cost.operations), guard.stage("fit"):
         standings, whole = comparison.compare(entries, data, options.recipe, options.validation)
         dependence_check = DependenceCheck.of(data, replace(options.recipe, uses_folds=True))
-        summary = report.reply_fields(whole, dependence_check)
+        summary = report.reply_fields(whole, dependence_check, {})
 
     rows = [
-        _table_row(choice, standing, options.periods, has_portfolio=not data.sums_to_zero)
+        _table_row(choice, standing, options, has_portfolio=not data.sums_to_zero)
         for choice, standing in zip(lineup.choices, standings, strict=True)
     ]
     rows.sort(key=lambda row: (bool(row["error"]), -(row["log_likelihood"] or 0)))
@@ -64,7 +68,8 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
 def _choices(options: CompareOptions, *, has_truth: bool) -> list[MethodChoice]:
     """Return the methods that were asked for, or all that can run, with the shared options."""
     runnable = [name for name, method in METHODS.items() if has_truth or not method.needs_truth]
-    shared = {"standardize": options.standardize, "robust": options.robust or None}
+    shared: dict[str, Any] = {"standardize": options.standardize, "robust": options.robust or None}
+    shared |= {"half_life": options.half_life} if options.ranks_half_lives else {}
     choices = [
         choice.model_copy(update={k: shared[k] for k in shared.keys() - choice.model_fields_set})
         for choice in options.methods or [MethodChoice(method=name) for name in runnable]
@@ -107,6 +112,9 @@ class _Lineup:
         cost += Cost(fits * robust * costs.robust_rescaling(n, p).operations)
         if prepared.options.missing == "impute" and prepared.data.has_gaps:
             cost += costs.scoring_with_gaps(len(methods), n, p)
+        if decays := sum(bool(choice.half_life) for choice in self.choices):
+            treating = treatments.cost(prepared.data, prepared.options)
+            cost += Cost(fits * decays * treating.operations, treating.memory + 8 * 2 * n * p)
         return cost + (prepared.base_cost or Cost())
 
     def within_limits(self, guard: Guard) -> "_Lineup":
@@ -150,18 +158,24 @@ def _without_unsuited(lineup: _Lineup, guard: Guard) -> tuple[_Lineup, dict[str,
 
 
 def _table_row(
-    choice: MethodChoice, standing: comparison.Standing, periods: float, *, has_portfolio: bool
+    choice: MethodChoice,
+    standing: comparison.Standing,
+    options: CompareOptions,
+    *,
+    has_portfolio: bool,
 ) -> dict[str, Any]:
     """Return one method's row of the reply. Its likelihood stays that of single samples.
 
     Log-ratios have no portfolio, since even weights on them have no volatility under any method.
     """
+    periods = options.periods
     volatility = standing.portfolio_volatility if has_portfolio else None
     return {
         "method": choice.method,
         "label": choice.label,
         "standardize": choice.standardize,
         "robust": bool(choice.robust),
+        "half_life": choice.half_life or options.half_life,
         **asdict(standing),
         "portfolio_volatility": volatility and volatility * math.sqrt(periods),
         "losses": standing.losses and losses_of_sum(standing.losses, periods),

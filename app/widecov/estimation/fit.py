@@ -137,7 +137,7 @@ def _described(
     summary = {
         "method": method.name,
         "parameters": estimate.parameters,
-        **report.reply_fields(sample, dependence_check),
+        **report.reply_fields(sample, dependence_check, estimate.parameters),
         "diagnostics": diagnostics,
     }
     columns = variables.field.split_axis(variables.kept)

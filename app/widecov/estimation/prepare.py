@@ -4,6 +4,7 @@
 `examine` does the rest once the price has been admitted.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +13,13 @@ from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import design_of
 from widecov.core.treatments.regression import Design
+from widecov.core.treatments.series import serial_correlation
 from widecov.estimation import costs, treatments
 from widecov.estimation.inputs import complex_data
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
 from widecov.estimation.inputs.selection import Selection, numeric_markers, select_data
 from widecov.estimation.options.requests import CompareOptions, SampleOptions
-from widecov.estimation.warnings import about_data, about_rows
+from widecov.estimation.warnings import about_data, about_rows, about_series
 from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads, is_on_one_thread
@@ -95,14 +97,20 @@ class DataReport:
     fields: dict[str, Any]
     notices: list[Notice]
     degrees: int  # of freedom, as the caller takes the data to have
+    periods: float
 
-    def reply_fields(self, sample: Sample, dependence_check: DependenceCheck) -> dict[str, Any]:
+    def reply_fields(
+        self, sample: Sample, dependence_check: DependenceCheck, parameters: Mapping[str, Any]
+    ) -> dict[str, Any]:
         """Return the reply's fields on the data, adding warnings of low rank or dependent rows.
 
-        Call it after the fit, whose factorisation gives the rank for nothing.
+        Call it after the fit, whose factorisation gives the rank for nothing, and whose
+        `parameters` say whether it has allowed for a series.
         """
         found = about_data.sample_notices(sample, self.variables.kept, self.degrees)
-        return {**self.fields, "warnings": self.notices + found + dependence_check.notices(sample)}
+        found += dependence_check.notices(sample)
+        found += about_series.notices(serial_correlation(sample), self.periods, parameters)
+        return {**self.fields, "warnings": self.notices + found}
 
 
 def examine(prepared: Prepared, admitted: Cost) -> DataReport:
@@ -129,7 +137,8 @@ def examine(prepared: Prepared, admitted: Cost) -> DataReport:
         **options.applied_options,
         "effective_samples": float(n) if data.weights is None else data.effective_samples,
     }
-    return DataReport(variables, fields, notices, n - max(design.rank, options.ddof or 0))
+    degrees = n - max(design.rank, options.ddof or 0)
+    return DataReport(variables, fields, notices, degrees, options.periods)
 
 
 def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:
@@ -144,7 +153,7 @@ def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) 
         *complex_data.not_circular(data, options.center),
         *(() if options.takes_changes else about_data.looks_like_levels(data.values, design)),
         *([about_data.LOG_RATIOS] if data.sums_to_zero else ()),
-        *about_data.few_values(data, design),
+        *about_data.few_values(data, design, options.recipe.fill),
         *about_rows.stale_variables(data, options.transform),
         *about_rows.outlying_rows(data, design, are_capped=are_capped),
     ]

@@ -100,7 +100,8 @@ class _Changes(Treatment):
         if not options.takes_changes:
             return selection
         # Before a gap spreads to the next change, which has another row.
-        missing_values.require_finite(selection.data, "data", allow_gaps=options.missing != "error")
+        may_be_treated = options.missing != "error" or options.min_values is not None
+        missing_values.require_finite(selection.data, "data", allow_gaps=may_be_treated)
         return selection.with_data(transforms.changes_of(selection.data, options.transform))
 
 
@@ -136,6 +137,19 @@ class _GapsInCovariates(Treatment):
         return selection.with_data(
             covariates.drop_incomplete_samples(selection.data, selection.columns, drop=drop)
         )
+
+
+class _FewValues(Treatment):
+    """Drops the variables that have too few values, such as stocks that have not yet listed."""
+
+    options = ("min_values",)
+    archive_format = 6
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Drop each variable with fewer than `min_values` values, if that is set."""
+        if options.min_values is None:
+            return selection
+        return selection.with_data(missing_values.drop_scarce(selection.data, options.min_values))
 
 
 class _Gaps(Treatment):
@@ -333,6 +347,7 @@ TREATMENTS: tuple[Treatment, ...] = (
     _FinalVariables(),
     _Weights(),
     _GapsInCovariates(),
+    _FewValues(),
     _Gaps(),
     _Covariates(),
     _Logarithms(),

@@ -12,7 +12,7 @@ from widecov.core.method import Method
 from widecov.core.number_fields import COMPLEX, REAL, NumberField
 from widecov.errors import UnusableError
 from widecov.estimation import costs
-from widecov.estimation.options.method_choice import LossName, MethodChoice, name_or
+from widecov.estimation.options.method_choice import LossName, MethodOptions, name_or
 from widecov.estimation.options.parsing import BOXED, WHOLE, OptionsModel, as_list
 from widecov.simulation.populations import Cell, Matrix, Population, SensorArray
 
@@ -25,7 +25,7 @@ Seed = Annotated[int, Field(ge=0, le=2**63 - 1, strict=True), WHOLE]
 PresetName = Literal["risk_vs_condition", "risk_vs_samples", "risk_vs_eta", "sinr_vs_snapshots"]
 
 
-class StudyMethod(MethodChoice):
+class StudyMethod(MethodOptions):
     """An estimation method to compare in a study, with its parameters."""
 
     bandwidth_fraction: float | None = Field(

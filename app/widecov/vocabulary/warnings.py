@@ -37,6 +37,10 @@ class FitWarning(_Kind):
     LINKED_SAMPLES = (
         "some rows are copies or combinations of others; it says which, and what was done"
     )
+    SERIAL_CORRELATION = (
+        "the rows follow each other so closely that they count as far fewer; it gives that number, "
+        "and what was done"
+    )
     WILD_SAMPLES = "a few rows carry most of the variance; it names them, and `robust`"
     STALE_VARIABLES = "a variable holds one value for a long run of rows, as a padded price does"
     SUSPECTED_FACTOR = "a covariate was taken as a quantity, but runs like the codes of groups"
@@ -58,7 +62,10 @@ class FitWarning(_Kind):
     MISSING_VALUES = "gaps were dropped or filled"
     GAPS_IN_POINTS = "some of `points` have gaps, and were scored on their other cells"
     ROUGH_P_VALUES = "the held-out rows cannot stand for new ones, and it says why"
-    FEW_VALUES = "gaps leave a variable very few values, or none in some level of a covariate"
+    FEW_VALUES = (
+        "gaps leave a variable very few values, or none in some level of a covariate; or under "
+        "`missing=mean`, values in under three quarters of the rows"
+    )
     RUNS_LOW = (
         "`cholesky` holds under 60% of the sample's total variance, or `blend` gives most "
         "variables under 70% of theirs, or their sum under 80% of its standard deviation"

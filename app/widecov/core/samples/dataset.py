@@ -20,6 +20,7 @@ from widecov.vocabulary.warnings import Notice
 
 # Squares, and sums of squares, must stay well inside the range of float64.
 _SMALLEST, _LARGEST = 1e-120, 1e120
+NEGLIGIBLE_WEIGHT = 1e-100  # of the largest; its square root must stay far from underflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +134,15 @@ class Dataset:
                 found.append(place)
         more = int(np.count_nonzero(mask)) - len(found)
         return "; ".join(found) + (f" and {more:,} more" if more else "")
+
+
+def decayed_weights(weights: Array | None, ages: Indices, half_life: float) -> Array:
+    """Return `weights` (n), or ones, halved at every `half_life` of the rows' `ages`.
+
+    The largest is 1, and none is below NEGLIGIBLE_WEIGHT.
+    """
+    decayed = 0.5 ** (ages / half_life) * (1 if weights is None else weights / weights.max())
+    return np.asarray(np.maximum(decayed / decayed.max(), NEGLIGIBLE_WEIGHT))
 
 
 def effective_count(weights: Array) -> float:

@@ -94,7 +94,7 @@ class _Cut:
 
     def seen_means(self, own: Array) -> Array:
         """Return the mean (s) of each short history in `own` (n × s); zeros if not centring."""
-        return np.asarray(np.vecdot(self.seen_shares, own, axis=0) * self.center)
+        return np.asarray((self.seen_shares * own).sum(axis=0) * self.center)
 
     def of_each(self, values: Array, factor: Array) -> _Summary:
         """Summarise each of d variables (n × d) at each cut, as s × d arrays."""

@@ -1,8 +1,8 @@
 """The quick way through a batch: many plain problems at once, as stacks of small matrices.
 
 A problem is plain if prechecks show that a single call would have nothing to treat or to warn of,
-beyond what its method reports. Each precheck stands beside the check that it spares, and errs
-toward suspicion. Any other problem is left to the code of a single call.
+beyond a serial correlation and what its method reports. Each precheck stands beside the check that
+it spares, and errs toward suspicion. Any other problem is left to the code of a single call.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,6 +19,7 @@ from widecov.core.method import Method, Stackable, can_stack
 from widecov.core.number_fields import REAL, field_of
 from widecov.core.samples.stack import Stack, StackedEstimate
 from widecov.core.treatments.dependent_rows import lost_directions
+from widecov.core.treatments.series import serial_correlations
 from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problems
 from widecov.estimation.batch.single import item_fields
@@ -27,7 +28,13 @@ from widecov.estimation.inputs.missing_values import may_hold_markers
 from widecov.estimation.options.requests import BatchOptions, OutputOptions, ReadOptions
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.treatments import TREATMENTS
-from widecov.estimation.warnings import about_data, about_dependence, about_fit, about_rows
+from widecov.estimation.warnings import (
+    about_data,
+    about_dependence,
+    about_fit,
+    about_rows,
+    about_series,
+)
 from widecov.runtime.caching import cached_property
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import Notice
@@ -240,11 +247,17 @@ class Stacker:
             is_plain &= np.isfinite(arrays[name]).reshape(len(indices), -1).all(axis=1)
 
         shares = (np.einsum("bii->b", covariance) / variances.sum(axis=1)).tolist()
+        series = serial_correlations(stack.values, data.shape[1], centered=stack.centered)
         items = [
             item_fields(
                 data.shape[1],
                 fitted.parameters[k],
-                [*fitted.notices[k], *about_fit.runs_low(self._method, shares[k]), *self._notices],
+                [
+                    *about_series.notices(series[k], periods, {}),
+                    *fitted.notices[k],
+                    *about_fit.runs_low(self._method, shares[k]),
+                    *self._notices,
+                ],
             )
             for k in np.flatnonzero(is_plain).tolist()
         ]

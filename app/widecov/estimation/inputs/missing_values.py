@@ -167,6 +167,20 @@ def require_finite(
     return True
 
 
+def drop_scarce(data: Dataset, least: int) -> Dataset:
+    """Apply the option `min_values`: drop the variables with fewer than `least` values."""
+    counts: NDArray[np.intp] = np.count_nonzero(~np.isnan(data.values), axis=0)
+    if (scarce := counts < least).all():
+        cause = f"no variable has {least:,} values; the most is {counts.max():,}"
+        raise _nothing_left(cause, "a lower `min_values`")
+    if not scarce.any():
+        return data
+    message = (
+        f"Dropped the variables with fewer than {least:,} values: {data.variables.listing(scarce)}."
+    )
+    return data.only_variables(~scarce).with_notices(FitWarning.MISSING_VALUES(message))
+
+
 def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool) -> Dataset:
     """Apply the option `missing`. Gaps that are to be filled stay, with a warning."""
     if not require_finite(data, "data", allow_gaps=policy != "error", may_fill=may_fill):
@@ -182,7 +196,7 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
     seen: NDArray[np.intp] = (~gaps).sum(axis=0)
     if seen.min() < 2:
         cause = f"there are fewer than 2 values in {data.variables.listing(seen < 2)}"
-        raise _nothing_left(cause, "`exclude`, or missing=drop_variables")
+        raise _nothing_left(cause, "`min_values` to drop such variables, or `exclude`")
     dropped = gaps.sum(axis=1) >= (1 if policy == "drop_samples" else gaps.shape[1])
     if np.count_nonzero(~dropped) < 2:
         raise _nothing_left("fewer than 2 samples are complete", "missing=mean or drop_variables")
@@ -211,7 +225,7 @@ def require_enough_values(data: Dataset, center: bool) -> None:
             cause = (
                 f"the covariates need {needed} values, and {data.variables.listing(few)} have fewer"
             )
-            raise _nothing_left(cause, "`exclude`, or fewer covariates")
+            raise _nothing_left(cause, f"min_values={needed}, `exclude`, or fewer covariates")
 
 
 def _nothing_left(cause: str, remedy: str) -> UnusableError:

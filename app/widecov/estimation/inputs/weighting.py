@@ -7,7 +7,7 @@ import numpy as np
 
 from widecov.core.linalg import Array
 from widecov.core.samples.axis import Axis
-from widecov.core.samples.dataset import Dataset
+from widecov.core.samples.dataset import NEGLIGIBLE_WEIGHT, Dataset, decayed_weights
 from widecov.errors import UnusableError
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.options.parsing import given_twice
@@ -15,7 +15,6 @@ from widecov.estimation.options.requests import SampleOptions
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import WEIGHTS
 
-_NEGLIGIBLE = 1e-100  # of the largest weight; its square root must stay far from underflow
 _FEWEST_CELLS = 8
 
 
@@ -89,15 +88,14 @@ def apply_half_life(data: Dataset, half_life: float | None) -> Dataset:
     if not given.any():
         raise _refusal(f"is 0 for all {n:,} samples. Give at least two of them some weight")
     ages = np.maximum(np.flatnonzero(given)[-1] - np.arange(n), 0)
-    weights = given / given.max() * 0.5 ** (ages / (half_life or np.inf))
-    weights /= weights.max()
-    counts = weights > _NEGLIGIBLE
+    weights = decayed_weights(given, ages, half_life or np.inf)
+    counts = weights > NEGLIGIBLE_WEIGHT
     if not counts.all() and data.has_gaps:
         # A variable that ended long ago still needs its own rows, however little they weigh.
         seen = ~np.isnan(data.values) & (given > 0)[:, None]
         starved = np.count_nonzero(seen[counts], axis=0) < _FEWEST_CELLS
         counts |= seen[:, starved].any(axis=1)
-    data = replace(data, weights=np.maximum(weights, _NEGLIGIBLE))
+    data = replace(data, weights=weights)
     return data if counts.all() else data.only_samples(counts)
 
 

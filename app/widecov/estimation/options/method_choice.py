@@ -40,8 +40,8 @@ else:
     _Parameters = create_model("MethodParameters", __base__=OptionsModel, **_parameter_fields())
 
 
-class MethodChoice(_Parameters):
-    """A method with its parameters."""
+class MethodOptions(_Parameters):
+    """A method with its parameters, and the treatments that go with it in any request."""
 
     method: MethodName
     standardize: bool = Field(
@@ -65,11 +65,24 @@ class MethodChoice(_Parameters):
         return f"{self.method}({shown})" if shown else self.method
 
 
+HalfLife = Annotated[float, Field(gt=0), NOT_BOOLEAN]
+
+
+class MethodChoice(MethodOptions):
+    """A method of a comparison, with its parameters and any treatments of its own."""
+
+    half_life: HalfLife | None = Field(
+        None,
+        description="In samples, over which weight halves, away from the rows that are held out. "
+        "Null for equal weights; the comparison's own when absent.",
+    )
+
+
 def _named(value: Any) -> Any:
     """Expand a method's name to {"method": name}, and leave any other value as it is."""
     return {"method": value} if isinstance(value, str) else value
 
 
-def name_or(choice: type[MethodChoice]) -> BeforeValidator:
+def name_or(choice: type[MethodOptions]) -> BeforeValidator:
     """Return a validator that accepts a method's name alone in place of a whole `choice`."""
     return BeforeValidator(_named, json_schema_input_type=MethodName | choice)

@@ -9,7 +9,13 @@ from widecov.core.comparison import Validation
 from widecov.core.treatments.pipeline import Recipe
 from widecov.estimation.inputs.missing_values import MissingPolicy
 from widecov.estimation.inputs.transforms import CHANGES, Logs, Transform
-from widecov.estimation.options.method_choice import MethodChoice, MethodName, name_or
+from widecov.estimation.options.method_choice import (
+    HalfLife,
+    MethodChoice,
+    MethodName,
+    MethodOptions,
+    name_or,
+)
 from widecov.estimation.options.parsing import NOT_BOOLEAN, OptionsModel, as_list, unboxed
 from widecov.formats.delimited import DELIMITERS
 from widecov.formats.registry import WRITABLE
@@ -120,6 +126,11 @@ class SampleOptions(LossOptions):
         "samples_by_variables", description="Whether the rows of `data` are samples or variables."
     )
     missing: MissingPolicy = Field("error", description="What to do about gaps in `data`.")
+    min_values: Count | None = Field(
+        None,
+        description="A variable with fewer values than this is dropped, before `missing` treats "
+        "the others.",
+    )
     include: Annotated[list[Word], LISTED] = Field(
         [], description="The only columns to use: names, numbers from 1, or patterns with * and ?."
     )
@@ -152,7 +163,7 @@ class SampleOptions(LossOptions):
     sample_weights: Word | None = Field(
         None, description="The name of the column of `data` that weighs its samples."
     )
-    half_life: Annotated[float, Field(gt=0), NOT_BOOLEAN] | None = Field(
+    half_life: HalfLife | None = Field(
         None, description="In samples, over which weight halves. The last sample weighs most."
     )
     ddof: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
@@ -220,7 +231,7 @@ class SampleOptions(LossOptions):
         return self.layout == "variables_by_samples"
 
 
-class FitOptions(SampleOptions, MethodChoice):
+class FitOptions(SampleOptions, MethodOptions):
     """The options of a fit: the data's treatments, the method and its parameters."""
 
     method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
@@ -293,9 +304,14 @@ class CompareOptions(SampleOptions):
     )
 
     @property
+    def ranks_half_lives(self) -> bool:
+        """Whether some method has a `half_life` of its own, or says that it has none."""
+        return any("half_life" in choice.model_fields_set for choice in self.methods or ())
+
+    @property
     def follows_time(self) -> bool:
         """Whether the samples must be oldest first, as they also must for forward validation."""
-        return super().follows_time or self.validation == "forward"
+        return super().follows_time or self.validation == "forward" or self.ranks_half_lives
 
 
 Options = TypeVar("Options", bound=ReadOptions)

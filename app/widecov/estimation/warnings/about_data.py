@@ -17,6 +17,8 @@ from widecov.core.linalg import (
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments import short_histories
+from widecov.core.treatments.gaps import Fill
 from widecov.core.treatments.regression import Design
 from widecov.tables.annotations import are_annotation_names
 from widecov.tables.timeline import are_all_dates
@@ -109,8 +111,11 @@ def looks_like_levels(data: NDArray[Any], design: Design) -> list[Notice]:
     return [FitWarning.LOOKS_LIKE_LEVELS(message)]
 
 
-def few_values(data: Dataset, design: Design) -> list[Notice]:
-    """Warn of variables that gaps leave with few values, or none in a level of a covariate."""
+def few_values(data: Dataset, design: Design, fill: Fill | None) -> list[Notice]:
+    """Warn of variables that gaps leave with few values, or none in a level of a covariate.
+
+    It also names the short histories, if their `fill` cannot mend them.
+    """
     if not data.has_gaps:
         return []
     seen, found = ~np.isnan(data.values), []
@@ -119,6 +124,14 @@ def few_values(data: Dataset, design: Design) -> list[Notice]:
         message = (
             f"These variables have as few as {counts[few].min()} values, so their variances may be "
             f"wrong by a factor of 3 or more: {data.variables.listing(few)}."
+        )
+        found.append(FitWarning.FEW_VALUES(message))
+    if fill == "mean" and (short := short_histories.are_short(~seen)).any():
+        message = (
+            f"These variables have values in as few as {counts[short].min():,} of "
+            f"{len(seen):,} samples: {data.variables.listing(short)}. missing=mean leaves "
+            "their correlations far too weak, so that a portfolio will favour them. Use "
+            "missing=impute, or drop them by `min_values`."
         )
         found.append(FitWarning.FEW_VALUES(message))
     levels = design.columns[:, np.flatnonzero(np.isin(design.columns, (0, 1)).all(axis=0))]

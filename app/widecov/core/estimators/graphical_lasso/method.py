@@ -18,6 +18,7 @@ from widecov.core.method import Estimate, Method, Price
 from widecov.core.number_fields import REAL, NumberField
 from widecov.core.samples.folds import FOLDS
 from widecov.core.samples.sample import Sample
+from widecov.core.treatments.series import prewhitened, serial_correlation
 from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FitWarning
 
@@ -94,7 +95,12 @@ class GraphicalLasso(Method):
         )
 
     def fit(self, sample: Sample) -> Estimate:
-        """Estimate a sparse precision at the given or chosen penalty, and report its edge count."""
+        """Estimate a sparse precision at the given or chosen penalty, and report its edge count.
+
+        The extended BIC counts every row as new, so it is given a series' innovations.
+        """
+        is_series = self.select == "ebic" and self.penalty is None and serial_correlation(sample)
+        sample, order = prewhitened(sample) if is_series else (sample, 0)
         path = PenaltyPath(sample)
         choice, solution = self._choose(path, sample), path.solution
         gap = solution.gap if np.isfinite(solution.gap) else None
@@ -102,6 +108,8 @@ class GraphicalLasso(Method):
         parameters["duality_gap"] = gap
         if self.select == "ebic":
             parameters["gamma"] = self.gamma
+        if is_series:
+            parameters["filter_order"] = order
         if not self.penalty:
             parameters |= {"select": self.select, "path": choice.steps}
         message = (
@@ -109,7 +117,8 @@ class GraphicalLasso(Method):
             "but may be short of the optimum by `duality_gap`. A larger `penalty` is easier."
         )
         notices = (FitWarning.NOT_CONVERGED(message),) * (not solution.converged) + choice.notices
-        return Estimate(path.form, parameters, notices, GraphicalLasso(choice.penalty))
+        settled = (_OfInnovations if is_series else GraphicalLasso)(choice.penalty)
+        return Estimate(path.form, parameters, notices, settled)
 
     def _choose(self, path: PenaltyPath, sample: Sample) -> PenaltyChoice:
         """Take the given penalty or choose one, and leave `path` at its solution."""
@@ -132,3 +141,12 @@ class GraphicalLasso(Method):
             extra_floats=n * p * self.uses_folds,
             may_be_left_out=True,
         )
+
+
+@dataclass(frozen=True)
+class _OfInnovations(GraphicalLasso):
+    """The graphical lasso at the penalty that the extended BIC chose for a series, for refits."""
+
+    def fit(self, sample: Sample) -> Estimate:
+        """Filter the rows as the first fit did, and estimate the sparse precision."""
+        return super().fit(prewhitened(sample)[0])
