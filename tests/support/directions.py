@@ -1,6 +1,7 @@
 """An estimate's variance along the directions that people look at, over that of its own rows."""
 
 import numpy as np
+from scipy.optimize import nnls
 
 import widecov
 
@@ -39,3 +40,10 @@ def shares(rows, component, treatment="nothing", **options):
     along = np.vecdot(vectors, found.product).real / own[:2]
     varies = own[2:] > 1e-20 * own[2:].max()
     return *along, np.median(found.variances[some][varies] / own[2:][varies])
+
+
+def long_only(covariance):
+    """The portfolio of least variance that has no short position."""
+    lower = np.linalg.cholesky(covariance)
+    weights = nnls(lower.T, np.linalg.solve(lower, np.ones(len(lower))))[0]
+    return weights / weights.sum()

@@ -14,8 +14,8 @@ from widecov.core.samples.sample import Sample, plain_sample
 from widecov.core.treatments.robust import rescale_to_common_size
 
 _STRONG = 1 / 3  # an autocorrelation at which the rows count as four fifths as many
-_BEYOND_CHANCE = 3.0  # standard errors, which independent rows pass in under 3 fits of 1,000
-_FEWEST_ROWS = 10  # since the test's statistic is below √n
+_BEYOND_CHANCE = 2.6  # standard errors, which independent rows pass in under one fit of a hundred
+_FEWEST_ROWS = 8  # since the test's statistic is below √n
 _CHECKED_VARIABLES = 64
 _MOST_CORRELATION = 0.995
 _MOST_ORDER, _ROWS_AN_ORDER = 8, 10  # of the filter
@@ -89,7 +89,7 @@ def prewhitened(sample: Sample) -> tuple[Sample, int]:
     forward = backward = sample.unweighted().standardized().values
     weights, order = np.ones(sample.n) if sample.weights is None else sample.weights, 0
     samples, varies = sample.effective_samples, sample.variances > 0
-    while order < min(_MOST_ORDER, samples // _ROWS_AN_ORDER):
+    while order < np.clip(samples // _ROWS_AN_ORDER, 1, _MOST_ORDER):
         later, earlier, shares = forward[1:], backward[:-1], weights[order + 1 :]
         energies = np.maximum(shares @ (later**2 + earlier**2), 1e-300)
         own = 2 * shares @ (later * earlier) / energies
