@@ -23,7 +23,8 @@ def score(method, train, test):
 
 def margins(folder):
     table(
-        "margin over the best peer", "`blend`", "its worst split", "`auto`", "that peer", "target"
+        *("margin over the best peer", "`blend`", "its worst split", "`auto`", "that peer"),
+        *(*league.DIRECTIONS, "targets"),
     )
     for name in league.COMPLEX_NAMES:
         blend, auto = (
@@ -32,7 +33,9 @@ def margins(folder):
         )
         ours, peer = league.margin(name, blend)
         figures = ours, league.worst_lead(name, blend), league.margin(name, auto)[0]
-        row(name, *(f"{x:.3f}" for x in figures), peer, verdict(ours, least=1e-9))
+        own = league.large_directions(f"{folder}/complex", name)
+        targets = f"{verdict(ours, least=1e-9)}; {verdict(own[0], least=0.75)}"
+        row(name, *(f"{x:.3f}" for x in figures), peer, *league.cells_of(own), targets)
 
 
 def beams(error, n=20):
@@ -44,6 +47,7 @@ def beams(error, n=20):
         lost = [sinr_loss(beam_of(data), truth) for data, truth in scenes]
         mark = verdict(np.mean(lost), most=target) if target else "none"
         row(label, f"{np.mean(lost):.2f}", f"{max(lost):.2f}", mark)
+        return np.mean(lost)
 
     def by(method):
         asked = {"method": method, "center": False, "rhs": ones, "outputs": "solution"}
@@ -52,8 +56,9 @@ def beams(error, n=20):
     def loaded(loading):
         return lambda data: np.linalg.solve(scatter(data) / len(data) + loading * np.eye(64), ones)
 
-    report("`blend`", by("blend"), None if error else 1)
-    for method in ("auto", "cross_validated", "ledoit_wolf", "oas", "cholesky"):
+    rival = report("`cross_validated`", by("cross_validated"))
+    report("`blend`", by("blend"), round(rival + 1.5, 2) if error else 1)
+    for method in ("auto", "ledoit_wolf", "oas", "cholesky"):
         report(f"`{method}`", by(method))
     best = min(LOADINGS, key=lambda x: sum(sinr_loss(loaded(x)(d), t) for d, t in scenes))
     report(f"diagonal loading at its best fixed value, {best:.3g}", loaded(best))

@@ -18,37 +18,29 @@ MARKETS, WINDOWS = ("sp500", "tse", "crypto"), (100, 250)
 WIDE = ("wide/glosea", "wide/breast")
 
 
-def splits_of(folder, name):
-    """All the rows of a data set, and the training rows of each split."""
-    if name in WIDE:
-        data = np.load(Path(folder, f"{name}.npy")).astype(float)
-        return data, [np.random.default_rng(0).permutation(data)[: round(0.7 * len(data))]]
-    folder = f"{folder}/complex" if name in league.COMPLEX_NAMES else folder
-    return league.middle_columns(folder, name), [x for x, _ in league.splits(folder, name)]
-
-
-def median_shares(case):
+def ratios(case):
+    """The three of `shares`: by the median split, or for wide data on 70% of the rows."""
     folder, name, treatment = case
-    data, trains = splits_of(folder, name)
-    if treatment == "gaps" and (name in WIDE or np.iscomplexobj(data)):
-        return np.full(3, np.nan)  # too slow, and refused
     with blas_threads():
-        return np.median([shares(x, first_component(data), treatment) for x in trains], axis=0)
+        if name not in WIDE:
+            place = f"{folder}/complex" if name in league.COMPLEX_NAMES else folder
+            return league.large_directions(place, name, treatment)
+        data = np.load(Path(folder, f"{name}.npy")).astype(float)
+        train = np.random.default_rng(0).permutation(data)[: round(0.7 * len(data))]
+        return shares(train, first_component(data), treatment)
 
 
-def league_table(folder, pool):
-    names, others = (*league.NAMES, *league.COMPLEX_NAMES, *WIDE), list(TREATMENTS)[1:]
-    table(
-        *("over the training rows'", "leading component", "sum", "median variance"),
-        *(f"leading, with {treatment}" for treatment in others),
-        "target",
-    )
-    found = pool.map(median_shares, [(folder, n, t) for n in names for t in TREATMENTS])
-    for name in names:
-        plain, *treated = (next(found) for _ in TREATMENTS)
-        leading = [each[0] for each in treated]
-        cells = (f"{x:.2f}" if x < 1e3 else "" for x in (*plain, *leading))
-        row(name, *cells, verdict(np.nanmin([plain[0], *leading]), least=0.75))
+def treatments_table(folder, pool):
+    table("leading component; median variance", *TREATMENTS, "target")
+    for names in (league.NAMES, *((name,) for name in (*league.COMPLEX_NAMES, *WIDE))):
+        # Complex gaps cannot be imputed.
+        treatments = [t for t in TREATMENTS if t != "gaps" or names[0] not in league.COMPLEX_NAMES]
+        found = list(pool.map(ratios, [(folder, n, t) for t in treatments for n in names]))
+        least = np.reshape(found, (len(treatments), len(names), 3)).min(axis=1)
+        cells = [f"{leading:.2f}; {median:.2f}" for leading, _, median in least]
+        cells += [""] * (len(TREATMENTS) - len(cells))
+        label = names[0] if len(names) == 1 else "the least of the fifteen real sets"
+        row(label, *cells, verdict(least[:, 0].min(), least=0.75))
 
 
 def volatility_share(case):
@@ -74,9 +66,9 @@ def windows_table(folder, pool, step):
         row(treatment, *cells, verdict(min(map(min, found)), least=0.8))
 
 
-def main(folder, step=50):
+def main(folder, step=100):
     with ProcessPoolExecutor() as pool:
-        league_table(folder, pool)
+        treatments_table(folder, pool)
         windows_table(folder, pool, int(step))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from tests.support.data import fit
+from tests.support.directions import first_component, shares
 
 PEERS = pd.concat(
     pd.read_csv(Path(__file__).with_name(f"{kind}peer_scores.csv")) for kind in ("", "complex_")
@@ -19,6 +20,7 @@ DEVELOPED_ON = (
     *("spi", "usps", "sonar", "gasoline", "sst", "traffic"),
 )
 NAMES = (*DEVELOPED_ON, "wheat", "mortality", "gut")
+DIRECTIONS = ("leading component", "sum", "median variance")
 COMPLEX_NAMES = ("wifi", "radar", "ultrasound")
 
 
@@ -45,6 +47,17 @@ def score(method, train, test, **options):
     """Log-likelihood per sample and variable."""
     form = fit(method, train, **options).form
     return form.log_likelihood(test - train.mean(axis=0)).mean() / train.shape[1]
+
+
+def large_directions(folder, name, treatment="nothing"):
+    """`blend`'s variances over the training rows', as `shares` lists them, by the median split."""
+    component = first_component(middle_columns(folder, name))
+    return np.median([shares(x, component, treatment) for x, _ in splits(folder, name)], axis=0)
+
+
+def cells_of(ratios):
+    """A sum that hardly varies, as of log-ratios, has no ratio worth showing."""
+    return [f"{ratio:.2f}" if ratio < 1e3 else "" for ratio in ratios]
 
 
 def margin(name, scores):

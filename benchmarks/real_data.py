@@ -71,21 +71,27 @@ def league_scores(case):
         return [league.score(case[2], *split) for split in league.splits(*case[:2])]
 
 
+def league_directions(case):
+    with blas_threads():
+        return league.large_directions(*case)
+
+
 def league_table(folder, pool):
     table(
         *("margin over the best peer", "`blend`", "its worst split", "`auto`", "its worst split"),
-        *("that peer, for `blend`", "target"),
+        *("that peer, for `blend`", *league.DIRECTIONS, "targets"),
     )
     scores = {
         method: list(pool.map(league_scores, [(folder, name, method) for name in league.NAMES]))
         for method in ("blend", "auto")
     }
-    margins = []
-    for name, blend, auto in zip(league.NAMES, *scores.values(), strict=True):
+    margins, ratios = [], pool.map(league_directions, [(folder, name) for name in league.NAMES])
+    for name, blend, auto, own in zip(league.NAMES, *scores.values(), ratios, strict=True):
         (ours, peer), (other, _) = league.margin(name, blend), league.margin(name, auto)
         margins.append((ours, other))
         figures = (ours, league.worst_lead(name, blend), other, league.worst_lead(name, auto))
-        row(name, *(f"{x:.3f}" for x in figures), peer, verdict(ours, least=1e-9))
+        targets = f"{verdict(ours, least=1e-9)}; {verdict(own[0], least=0.75)}"
+        row(name, *(f"{x:.3f}" for x in figures), peer, *league.cells_of(own), targets)
     # The target was set on the sets that `blend` was developed on.
     for label, count in (
         ("median of the first twelve", len(league.DEVELOPED_ON)),
@@ -93,7 +99,7 @@ def league_table(folder, pool):
     ):
         blend, auto = np.median(margins[:count], axis=0)
         target = verdict(blend, least=0.09) if count else "none"
-        row(label, f"{blend:.3f}", "", f"{auto:.3f}", "", "", target)
+        row(label, f"{blend:.3f}", "", f"{auto:.3f}", *[""] * 5, target)
 
 
 def window_volatility(case):

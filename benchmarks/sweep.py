@@ -21,6 +21,8 @@ _SLOW_VARIABLES = 100  # beyond which the graphical lasso and imputing meet the 
 class Outcome(NamedTuple):
     surprise: float
     variance: float
+    leading: float
+    total: float
     is_right: bool
     unmet: list[str]  # empty if the fit is right or excused
     about: tuple
@@ -38,15 +40,21 @@ def fits(kind, first_seed):
                     if quick or method != "graphical_lasso":
                         fit = sweep.fit(case, method=method, **arguments)
                         unmet, about = sweep.unmet(kind, chosen, fit), (n, p, chosen, fill, method)
-                        found.append(
-                            Outcome(fit.surprise, fit.variance, fit.is_right, unmet, about)
-                        )
+                        ratios = fit.surprise, fit.variance, fit.leading, fit.total
+                        found.append(Outcome(*ratios, fit.is_right, unmet, about))
     return found
+
+
+def span(outcomes, figure):
+    """The range that holds 98% of them."""
+    ratios = [getattr(outcome, figure) for outcome in outcomes]
+    return "{:.2f} to {:.2f}".format(*np.nanquantile(ratios, [0.01, 0.99])) if ratios else ""
 
 
 def main(first_seed=1):
     table(
         *("kind of sample", "fits", "right", "distance over p", "variance over the truth"),
+        *("`blend`: leading component", "`blend`: sum"),
         *("wrong, and excused", "wrong, with no excuse", "target"),
     )
     unexcused = []
@@ -55,10 +63,9 @@ def main(first_seed=1):
         for kind, found in zip(sweep.KINDS, results, strict=True):
             right = [outcome for outcome in found if outcome.is_right]
             wrong = [(kind.__name__, outcome) for outcome in found if outcome.unmet]
-            spans = [
-                "{:.2f} to {:.2f}".format(*np.quantile(ratios, [0.01, 0.99])) if ratios else ""
-                for ratios in ([o.surprise for o in right], [o.variance for o in right])
-            ]
+            blends = [outcome for outcome in right if outcome.about[-1] == "blend"]
+            spans = [span(right, "surprise"), span(right, "variance")]
+            spans += [span(blends, "leading"), span(blends, "total")]
             excused, name = len(found) - len(right) - len(wrong), kind.__name__.replace("_", " ")
             row(
                 name,

@@ -1,4 +1,7 @@
-"""What `impute` recovers of the likelihood that gaps cost. The argument is the folder of data."""
+"""What `impute` recovers of the likelihood that gaps cost, and what it makes of new listings.
+
+The argument is the folder of data.
+"""
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -11,6 +14,7 @@ import widecov
 from benchmarks import league
 from benchmarks.report import row, table, verdict
 from tests.support import literal
+from tests.support.directions import long_only
 from widecov.runtime.threads import blas_threads
 
 NAMES = ("gasoline", "sst", "sp500", "colon", "eeg")
@@ -63,6 +67,51 @@ def real_gaps(case):
     return np.mean([np.isnan(train).mean() for train, _ in windows]), np.array(scores)
 
 
+def forecast(case):
+    """The new stocks' beta, realised and forecast, their long-only weight, and its volatility."""
+    train, test, new, policy = case
+    with blas_threads():
+        covariance = widecov.estimate(train, method="blend", missing=policy).covariance
+    weights, (realised, stated) = long_only(covariance), (np.cov(test.T), covariance)
+    betas = [each[new].mean() / each.mean() for each in (realised, stated)]
+    return *betas, weights[new].sum(), 100 * np.std(test @ weights)
+
+
+def made_listings(folder, seen):
+    """Ten draws of 250 days of 100 stocks, ten of them with only the last `seen`; and 60 more."""
+    data = np.load(Path(folder, "sp500.npy")).astype(float)
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        rows = data[80 * seed :, np.sort(random.choice(data.shape[1], 100, replace=False))]
+        train, new = rows[:250].copy(), random.choice(100, 10, replace=False)
+        train[: 250 - seen, new] = np.nan
+        yield train, rows[250:310], new
+
+
+def real_listings(folder):
+    """The 250 days up to the twentieth of each stock that lists late, and the next 120."""
+    data = np.load(Path(folder, "ftse_gaps.npy")).astype(float)
+    for stock, end in enumerate(np.isfinite(data).argmax(axis=0) + 20):
+        if 250 < end <= len(data) - 60:
+            train, test = data[end - 250 : end], np.nan_to_num(data[end : end + 120])
+            kept = np.isfinite(train).sum(axis=0) >= 10
+            yield train[:, kept], test[:, kept], [np.count_nonzero(kept[:stock])]
+
+
+def listings(folder, pool):
+    table("new listings", "realised beta", "beta", "long-only weight", "volatility, %", "target")
+    for label, cases, policy in (
+        ("sp500, full histories", made_listings(folder, 250), "error"),
+        *((f"sp500, `{each}`", made_listings(folder, 20), each) for each in POLICIES),
+        *((f"ftse_gaps, `{each}`", real_listings(folder), each) for each in POLICIES),
+    ):
+        found = np.mean(list(pool.map(forecast, [(*case, policy) for case in cases])), axis=0)
+        realised, beta, weight, volatility = found
+        target = f"{verdict(abs(beta - realised), most=0.2)}; {verdict(weight, most=0.15)}"
+        cells = f"{realised:.2f}", f"{beta:.2f}", f"{weight:.1%}", f"{volatility:.3f}"
+        row(label, *cells, target if policy == "impute" else "none")
+
+
 def main(folder):
     with ProcessPoolExecutor() as pool:
         table("share recovered by `impute`", *NAMES, "target for gasoline")
@@ -86,6 +135,7 @@ def main(folder):
         for path, (share, scores) in zip(paths, pool.map(real_gaps, paths), strict=True):
             wins = f"{np.sum(scores[:, 1] > scores[:, 0])} of {len(scores)}"
             row(path.stem, f"{share:.1%}", *(f"{x:.3f}" for x in scores.mean(axis=0)), wins)
+        listings(folder, pool)
 
 
 if __name__ == "__main__":

@@ -157,7 +157,13 @@ def request(kind, chosen, n, p, seed=0, fill="mean"):
         options |= {"covariates": case.design, "categorical": "2"}
         options["point_covariates"] = case.fresh_design
     points = case.with_effects(case.fresh, case.fresh_design)
-    return case, {"data": data, "points": points, "outputs": "mahalanobis,variances", **options}
+    options |= {"rhs": large_directions(case), "outputs": "mahalanobis,variances,product"}
+    return case, {"data": data, "points": points, **options}
+
+
+def large_directions(case):
+    """The weights of the true leading component, and of the sum."""
+    return np.array([np.linalg.eigh(case.truth)[1][:, -1], np.ones(case.p)])
 
 
 def imputing_once():
@@ -188,6 +194,8 @@ class Fit:
     variances: np.ndarray = field(repr=False)  # each variable's, over the true one
     surprise: float  # the mean
     variance: float  # the median, or the spoilt variable's if that is further off
+    leading: float  # the variance along the true leading component, over the true one
+    total: float  # the same for the sum of the variables
     warnings: dict  # messages by code
 
     @property
@@ -226,9 +234,11 @@ def fit(case, **arguments):
     warnings = {}
     for warning in reply.warnings:
         warnings[warning["code"]] = warnings.get(warning["code"], "") + warning["message"]
-    return Fit(
-        case, arguments, surprises, variances, float(surprises.mean()), float(variance), warnings
-    )
+    vectors = arguments["rhs"][:, kept]
+    true = np.vecdot(vectors @ case.truth[np.ix_(kept, kept)], vectors)
+    along = np.vecdot(vectors, reply.product) / np.where(true > 0, true, np.nan)
+    figures = map(float, (surprises.mean(), variance, *along))
+    return Fit(case, arguments, surprises, variances, *figures, warnings)
 
 
 def _padding_terms(found):

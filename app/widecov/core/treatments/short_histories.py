@@ -5,6 +5,8 @@ Here each long history, a *donor*, is cut at the same rows. A regression across 
 tells what the rows that were seen say of those that were not: of a variable's size, and of its
 correlation with the common factor, which is the mean of the standardised donors. That allows for
 few rows, heavy tails, drift and a calm or stormy spell alike, with no model of any of them.
+
+A history that is unlike the donors, or has too few of them, goes by its own correlation.
 """
 
 from collections.abc import Callable
@@ -16,7 +18,8 @@ from numpy.typing import NDArray
 from widecov.core.linalg import Array, blocks, evenly_spaced
 
 _SHORT, _LONG = 0.75, 0.9  # a history has under the first share of the rows, or the second or more
-_FEWEST_DONORS, _MOST_DONORS = 10, 200
+_FEWEST_DONORS, _MOST_DONORS = 10, 200  # of the regression
+_FEWEST_FILLED = 8  # effective cells, for their own loading and residual variance to be measured
 _CAP = 4.0  # standard deviations, so that one donor's jump does not move the common factor
 _MOST_CORRELATION = 0.99
 _RIDGE = 1e-6
@@ -43,10 +46,13 @@ def borrow(
         drawn_shares: The share of each variable's filled variance (p) that was drawn at random. A
             variable that its neighbours predict well has no need to borrow.
     """
+    weights = np.ones(len(gaps)) if weights is None else weights
     varies = np.ptp(complete, axis=0) > 0
     donors = np.flatnonzero(varies & (1 - gaps.mean(axis=0) >= _LONG))
     short = np.flatnonzero(varies & are_short(gaps) & (drawn_shares > 0))
-    if len(donors) < _FEWEST_DONORS or not len(short):
+    filled = gaps[:, short]
+    short = short[(weights @ filled) ** 2 >= _FEWEST_FILLED * (weights**2 @ filled)]
+    if not (len(donors) and len(short)):
         return
     donated = complete[:, donors[evenly_spaced(len(donors), _MOST_DONORS)]]
     donated -= donated.mean(axis=0) * center
@@ -54,12 +60,13 @@ def borrow(
     factor = standard.sum(axis=1, keepdims=True)
     for block in blocks(len(short), _AT_ONCE):
         some = short[block]
-        cut = _Cut(~gaps[:, some], np.ones(len(gaps)) if weights is None else weights, center)
+        cut = _Cut(~gaps[:, some], weights, center)
         own = complete[:, some]
         own -= (origin := cut.seen_means(own))
         # A donor is held against the other donors, as a short history is.
-        wanted = _predicted(cut.of_each(donated, factor - standard), cut.of_own(own, factor))
-        moved = _moved(own, factor, cut, wanted, drawn_shares[some]) + origin
+        each, summary = cut.of_each(donated, factor - standard), cut.of_own(own, factor)
+        wanted, link = _predicted(each, summary), _own_correlation(summary, cut)
+        moved = _moved(own, factor, cut, wanted, link, drawn_shares[some]) + origin
         complete[:, some] = np.where(gaps[:, some], moved, complete[:, some])
 
 
@@ -157,10 +164,19 @@ def _predicted(donors: _Summary, own: _Summary) -> _Prediction:
     return _Prediction(common, np.exp(2 * size + 2 * doubt) - common**2, trust)
 
 
-def _moved(own: Array, factor: Array, cut: _Cut, wanted: _Prediction, drawn: Array) -> Array:
+def _own_correlation(own: _Summary, cut: _Cut) -> Array:
+    """Return each short history's correlation with the factor (s), less what chance may explain."""
+    link, spare = np.nan_to_num(own.seen_link[:, 0]), np.maximum(cut.seen.sum(axis=0) - 3, 0)
+    return np.asarray(np.tanh(link * spare * link**2 / (1 + spare * link**2)))
+
+
+def _moved(
+    own: Array, factor: Array, cut: _Cut, wanted: _Prediction, correlation: Array, drawn: Array
+) -> Array:
     """Return short histories (n × s) with the loadings and residuals of their unseen rows moved.
 
-    Each goes as far toward the prediction as its residual was `drawn` at random and not foreseen.
+    Each goes toward what is `wanted` as far as that is trusted, and else toward its own
+    `correlation`. It goes as far as its residual was `drawn` at random, and not foreseen.
     """
     shares = cut.unseen_shares
 
@@ -171,9 +187,10 @@ def _moved(own: Array, factor: Array, cut: _Cut, wanted: _Prediction, drawn: Arr
     factor /= np.sqrt(np.maximum(mean(factor**2), 1e-300))
     common = mean((own - level) * factor)
     residuals = own - level - common * factor
-    variance = np.maximum(mean(residuals**2), 1e-300)
-    pull = wanted.trust * np.minimum(drawn * (1 + common**2 / variance), 1)
-    stretch = np.exp(pull * (np.log(np.maximum(wanted.residual, 1e-300)) - np.log(variance)) / 2)
-    return np.asarray(
-        level + (common + pull * (wanted.common - common)) * factor + stretch * residuals
-    )
+    variance = np.maximum(mean(residuals**2), _RIDGE * common**2 + 1e-300)
+    total, trust = common**2 + variance, wanted.trust
+    shift = trust * wanted.common + (1 - trust) * correlation * np.sqrt(total) - common
+    residual = wanted.residual**trust * (total * (1 - correlation**2)) ** (1 - trust)
+    pull = np.minimum(drawn * total / variance, 1)
+    stretch = (residual / variance) ** (pull / 2)
+    return np.asarray(level + (common + pull * shift) * factor + stretch * residuals)

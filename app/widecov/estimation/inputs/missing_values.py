@@ -196,7 +196,7 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
     seen: NDArray[np.intp] = (~gaps).sum(axis=0)
     if seen.min() < 2:
         cause = f"there are fewer than 2 values in {data.variables.listing(seen < 2)}"
-        raise _nothing_left(cause, "`min_values` to drop such variables, or `exclude`")
+        raise _nothing_left(cause, "min_values=2 or more, `exclude`, or missing=drop_variables")
     dropped = gaps.sum(axis=1) >= (1 if policy == "drop_samples" else gaps.shape[1])
     if np.count_nonzero(~dropped) < 2:
         raise _nothing_left("fewer than 2 samples are complete", "missing=mean or drop_variables")

@@ -14,6 +14,7 @@ from widecov.core.linalg import (
     column_squares,
     evenly_spaced,
 )
+from widecov.core.number_fields import REAL
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -118,22 +119,21 @@ def few_values(data: Dataset, design: Design, fill: Fill | None) -> list[Notice]
     """
     if not data.has_gaps:
         return []
-    seen, found = ~np.isnan(data.values), []
+    seen, said = ~np.isnan(data.values), []
     counts: NDArray[np.intp] = seen.sum(axis=0)
     if (few := (2 * counts < len(seen)) & (counts < _FEW_VALUES + design.columns.shape[1])).any():
-        message = (
+        said.append(
             f"These variables have as few as {counts[few].min()} values, so their variances may be "
             f"wrong by a factor of 3 or more: {data.variables.listing(few)}."
         )
-        found.append(FitWarning.FEW_VALUES(message))
     if fill == "mean" and (short := short_histories.are_short(~seen)).any():
-        message = (
-            f"These variables have values in as few as {counts[short].min():,} of "
-            f"{len(seen):,} samples: {data.variables.listing(short)}. missing=mean leaves "
-            "their correlations far too weak, so that a portfolio will favour them. Use "
-            "missing=impute, or drop them by `min_values`."
+        other = "set missing=impute" if data.field is REAL else "drop the samples that lack them"
+        said.append(
+            f"These have values in as few as {counts[short].min():,} of {len(seen):,} samples: "
+            f"{data.variables.listing(short)}. missing=mean leaves their correlations far too "
+            f"weak, so that a portfolio will favour them. Drop them by `min_values`, or {other}."
         )
-        found.append(FitWarning.FEW_VALUES(message))
+    found = [FitWarning.FEW_VALUES(" ".join(said))] if said else []
     levels = design.columns[:, np.flatnonzero(np.isin(design.columns, (0, 1)).all(axis=0))]
     lacks = np.asarray((levels.T @ seen == 0) & (levels.sum(axis=0) > 0)[:, None])
     if (unknown := np.asarray(lacks.any(axis=0))).any():
