@@ -61,8 +61,10 @@ def by_pooled_covariance(train, labels, test):
     """The recipe of docs/clients.md."""
     classes = np.unique(labels)
     means = np.array([train[labels == each].mean(axis=0) for each in classes])
-    fit = {"method": "cross_validated", "standardize": True, "covariates": labels.astype(str)}
-    slopes = widecov.estimate(train, **fit, rhs=means, outputs="solution").solution
+    fit = {"method": "cross_validated", "standardize": True, "categorical": "1"}
+    slopes = widecov.estimate(
+        train, **fit, covariates=labels, rhs=means, outputs="solution"
+    ).solution
     return classes[np.argmax(test @ slopes.T - np.vecdot(means, slopes) / 2, axis=1)]
 
 
@@ -81,6 +83,9 @@ CLASSIFIERS = {
 def labelled_sets(folder):
     sonar = pd.read_csv(Path(folder, "raw/sonar.all-data"), header=None)
     yield "sonar", sonar.iloc[:, :-1].to_numpy(), sonar.iloc[:, -1].to_numpy(str)
+    spectra = pd.read_csv(Path(folder, "raw/gasoline.csv"))
+    thirds = np.argsort(np.argsort(spectra.pop("octane").to_numpy())) // 20
+    yield "gasoline, by thirds of octane", spectra.to_numpy(), thirds
     for name, load in (("wine", load_wine), ("breast cancer", load_breast_cancer)):
         yield name, *load(return_X_y=True)
     yield "digits", *load_digits(return_X_y=True)
@@ -110,9 +115,9 @@ def main(folder):
         table("octane's error, as the", "first column", "last column")
         row("`filled`", *(f"{x:.2f}" for x in pool.map(octane_error, [(folder, 0), (folder, 401)])))
 
-        table("errors of classification, with 5 and 20 rows a class", *CLASSIFIERS)
+        table("errors of classification, with 3 and 15 rows a class", *CLASSIFIERS)
         for name, data, labels in labelled_sets(folder):
-            rates = zip(*pool.map(error_rates, [(data, labels, k) for k in (5, 20)]), strict=True)
+            rates = zip(*pool.map(error_rates, [(data, labels, k) for k in (3, 15)]), strict=True)
             row(name, *(f"{few:.1%}; {more:.1%}" for few, more in rates))
 
 

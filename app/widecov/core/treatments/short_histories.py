@@ -65,7 +65,7 @@ def borrow(
         own -= (origin := cut.seen_means(own))
         # A donor is held against the other donors, as a short history is.
         each, summary = cut.of_each(donated, factor - standard), cut.of_own(own, factor)
-        wanted, link = _predicted(each, summary), _own_correlation(summary, cut)
+        wanted, link = _predicted(each, summary), _own_correlation(summary, cut, factor)
         moved = _moved(own, factor, cut, wanted, link, drawn_shares[some]) + origin
         complete[:, some] = np.where(gaps[:, some], moved, complete[:, some])
 
@@ -164,10 +164,13 @@ def _predicted(donors: _Summary, own: _Summary) -> _Prediction:
     return _Prediction(common, np.exp(2 * size + 2 * doubt) - common**2, trust)
 
 
-def _own_correlation(own: _Summary, cut: _Cut) -> Array:
+def _own_correlation(own: _Summary, cut: _Cut, factor: Array) -> Array:
     """Return each short history's correlation with the factor (s), less what chance may explain."""
-    link, spare = np.nan_to_num(own.seen_link[:, 0]), np.maximum(cut.seen.sum(axis=0) - 3, 0)
-    return np.asarray(np.tanh(link * spare * link**2 / (1 + spare * link**2)))
+    memory = (np.vdot(factor[1:], factor[:-1]) / max(np.vdot(factor, factor), 1e-300)) ** 2
+    count = cut.seen.sum(axis=0) * (1 - memory) / (1 + memory)  # Bartlett's, for a series
+    link = np.nan_to_num(own.seen_link[:, 0])
+    evidence = np.maximum(count - 3, 0) * link**2
+    return np.asarray(np.tanh(link * evidence / (1 + evidence)))
 
 
 def _moved(
