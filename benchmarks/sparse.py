@@ -11,7 +11,7 @@ from sklearn.covariance import GraphicalLassoCV, graphical_lasso
 from benchmarks import league
 from benchmarks.report import row, table, verdict
 from tests.support import literal
-from tests.support.data import chain, false_and_missed, fit, prepare
+from tests.support.data import as_series, chain, false_and_missed, fit, prepare
 from widecov.core.estimators import build_method
 from widecov.core.linalg import unit_diagonal
 from widecov.runtime.threads import blas_threads
@@ -61,9 +61,9 @@ def one_split(case):
 
 
 def edges_of_chain(case):
-    n, p, link, seed = case
+    n, p, link, rho, seed = case
     with blas_threads():
-        data = chain(n, p, seed, link)
+        data = as_series(chain(n, p, seed, link), rho)
         fits = [fit("graphical_lasso", data, select=select) for select in ("folds", "ebic")]
     counts = [false_and_missed(each.form.precision) for each in fits]
     counts = counts if link else [(each.parameters["edges"], 0) for each in fits]
@@ -72,13 +72,14 @@ def edges_of_chain(case):
 
 def chains(draws=20):
     counts = [f"`{way}`, {kind}" for way in ("folds", "ebic") for kind in ("false", "missed")]
-    cases = (300, 15, 0.4), (300, 15, 0.2), (100, 50, 0.4), (50, 100, 0.4), (50, 100, 0)
-    table("n × p", "partial correlation", "true edges", *counts)
+    apart = (300, 15, 0.4), (300, 15, 0.2), (100, 50, 0.4), (50, 100, 0.4), (50, 100, 0)
+    cases = *((*case, 0) for case in apart), (150, 50, 0.4, 0.7), (150, 50, 0, 0.7)
+    table("n × p", "partial correlation", "autocorrelation", "true edges", *counts)
     with ProcessPoolExecutor() as pool:
-        for n, p, link in cases:
-            found = list(pool.map(edges_of_chain, [(n, p, link, seed) for seed in range(draws)]))
-            edges = p - 1 if link else 0
-            row(f"{n} × {p}", link, edges, *(f"{mean:.1f}" for mean in np.mean(found, axis=0)))
+        for n, p, link, rho in cases:
+            found = list(pool.map(edges_of_chain, [(n, p, link, rho, k) for k in range(draws)]))
+            means = (f"{mean:.1f}" for mean in np.mean(found, axis=0))
+            row(f"{n} × {p}", link, rho, p - 1 if link else 0, *means)
 
 
 def size_of_links(select, draws=20):

@@ -96,6 +96,14 @@ def chain(n, p, seed=0, link=0.4):
     return np.random.default_rng(seed).standard_normal((n, p)) @ lower.T
 
 
+def as_series(rows, rho):
+    """Each column as a stationary AR(1) with the same variance. `rho` may differ between them."""
+    series = rows.copy()
+    for row in range(1, len(rows)):
+        series[row] = rho * series[row - 1] + np.sqrt(1 - np.abs(rho) ** 2) * rows[row]
+    return series
+
+
 def false_and_missed(precision):
     """Of the edges of a `chain`."""
     return np.count_nonzero(np.triu(precision, 2)), np.count_nonzero(np.diag(precision, 1) == 0)

@@ -162,6 +162,9 @@ class Parameters(Reply):
     penalty: float | None = None
     select: str | None = None
     gamma: float | None = None
+    filter_order: int | None = Field(
+        None, description="Of the autoregression that select=ebic took out of a series."
+    )
     path: list[PathStep] | None = Field(None, description="The penalties tried, largest first.")
     edges: int | None = Field(None, description="The pairs whose precision is not zero.")
     duality_gap: float | None = Field(None, description="The most that the optimum can be better.")
