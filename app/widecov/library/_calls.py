@@ -34,6 +34,7 @@ def estimate(
                 The default is "covariance" and "precision".
             missing: What to do about gaps: "error" (the default), "drop_samples",
                 "drop_variables", "mean" or "impute".
+            min_values: A variable with fewer values than this is dropped first.
             transform: "returns", "log_returns", "differences", "log" or "clr", applied first.
             standardize, robust: Whether to even out the variables' scales, and heavy tails.
             half_life: The number of samples over which weight halves; the last weighs most.
