@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import widecov
 from tests.support import literal
 from tests.support.data import gaussian, npy
 from tests.support.server import Server, ok, warnings_of
+from widecov.client import Client
 
 pytestmark = pytest.mark.usefixtures("imputing_once")
 DATA = gaussian(24, 10) + 1
@@ -85,3 +87,40 @@ def test_a_comparison_that_fitted_the_limits_is_not_refused_for_the_newer_method
         reply = ok(server.http.post("/v1/compare", content=npy(DATA)))
     assert reply["left_out"] == ["blend", "graphical_lasso"]
     assert "over a limit" in warnings_of(reply)["methods_left_out"]
+
+
+@pytest.mark.parametrize(("validation", "splits"), [("folds", FOLDS), ("forward", FORWARD)])
+def test_each_half_life_counts_from_the_held_out_rows_which_all_weigh_alike(validation, splits):
+    methods = [{"method": "oas", "half_life": 4}, {"method": "oas", "half_life": None}, "oas"]
+    asked = {"methods": methods, "half_life": 9, "sample_weights": WEIGHTS}
+    results = widecov.compare(DATA, validation=validation, **asked)["results"]
+    assert {row["half_life"] for row in results} == {4, 9, None}
+    assert len({row["label"] for row in results}) == 3
+    for row in results:
+        total, half_life = 0, row["half_life"] or np.inf
+        for train, test in splits:
+            ages = np.abs(train[:, None] - test).min(axis=1)
+            own = {"sample_weights": WEIGHTS[train] * 0.5 ** (ages / half_life), "method": "oas"}
+            fit = widecov.estimate(DATA[train], points=DATA[test], outputs="log_likelihood", **own)
+            total += WEIGHTS[test] @ fit.log_likelihood
+        mass = sum(WEIGHTS[test].sum() for _, test in splits)
+        assert row["log_likelihood"] == pytest.approx(total / mass / 10)
+        whole = widecov.estimate(
+            DATA, method="oas", half_life=row["half_life"], sample_weights=WEIGHTS
+        )
+        assert row["parameters"] == pytest.approx(whole.parameters)
+
+
+@pytest.mark.parametrize(("growth", "best"), [(1, None), (30, 10)])
+def test_a_short_half_life_wins_where_the_data_drift_also_if_sent_newest_first(
+    server, growth, best
+):
+    days = pd.date_range("2024-01-01", periods=200)
+    rows = gaussian(200, 12) * np.geomspace(1, growth, 200)[:, None]
+    frame = pd.DataFrame(rows, days, list("abcdefghijkl"))[::-1]
+    methods = [{"method": "oas", "half_life": each} for each in (10, None)]
+    methods.append({"method": "qis", "half_life": 10})
+    with Client(server.url) as client:
+        results = client.compare(frame, methods=methods, validation="forward")["results"]
+    assert results[0]["half_life"] == best
+    assert "equal weights only" in results[-1]["error"]

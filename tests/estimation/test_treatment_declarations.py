@@ -74,6 +74,7 @@ def test_every_option_of_a_fit_belongs_to_a_treatment_or_treats_nothing():
         ({}, {"data": STACK[0] * 1j}, 4),
         ({"transform": "log"}, {}, 5),
         ({"periods": 2}, {}, 5),
+        ({"min_values": 2}, {}, 6),
         ({"input": "covariance", "n_samples": 9}, {}, 5),
         ({"method": "ledoit_wolf", "target": "diagonal"}, {}, 5),
     ],

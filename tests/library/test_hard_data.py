@@ -92,8 +92,8 @@ def test_pixels_that_are_seldom_lit_do_not_make_a_blend_too_sure():
         assert blend.log_likelihood.mean() / 64 > oas.log_likelihood.mean() / 64 - 0.3
 
 
-def test_a_blend_that_loses_most_of_the_variance_says_so():
+def test_a_blend_of_noiseless_curves_keeps_their_variance():
     data = noise(12, 3) @ np.vander(np.linspace(0, 1, 50), 3).T
     found = widecov.estimate(data, method="blend", outputs="variances")
-    assert np.median(found.variances / data.var(axis=0, ddof=1)) < 0.33
-    assert "runs_low" in {warning["code"] for warning in found.warnings}
+    assert np.median(found.variances / data.var(axis=0, ddof=1)) == pytest.approx(1, abs=0.1)
+    assert "runs_low" not in {warning["code"] for warning in found.warnings}

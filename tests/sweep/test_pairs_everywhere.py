@@ -39,6 +39,7 @@ FEATURES = {
     "center": {"center": False},
     "ddof": {"ddof": 3},
     "missing": {"missing": "impute"},
+    "min_values": {"min_values": 10},
     "exclude": {"exclude": "2"},
     "subset": {"subset": "5,1,3"},
     "top": {"top": 2, "outputs": ["links"]},
@@ -53,8 +54,9 @@ ELSEWHERE = {
     *("variables", "layout", "include", "categorical", "format"),  # they only pick or spell
     *("bandwidth", "rank", "loss", "penalty"),  # tests/core/estimators
 }
+DROPPING = ("min_values", "exclude")  # each leaves out the second variable
 # The graphical lasso works on the correlations anyway.
-HARMLESS = {("select", "standardize"), ("gamma", "standardize")}
+HARMLESS = {("select", "standardize"), ("gamma", "standardize"), DROPPING}
 
 COSTLY = {"missing", "select", "gamma", "blend"}  # a fit takes a tenth of a second, or longer
 
@@ -71,7 +73,7 @@ REFUSED = {
     for code, first, others in [
         # A covariance matrix has no rows to transform, weigh, fill or hold out.
         ("invalid_option", "input", "log clr pseudocount differences covariates sample_weights"),
-        ("invalid_option", "input", "half_life robust missing target blend p_value"),
+        ("invalid_option", "input", "half_life robust missing min_values target blend p_value"),
         # These are defined for real numbers only.
         ("invalid_option", "complex", "target select gamma log clr pseudocount ddof missing"),
         # Log-ratios sum to zero, and need every part of a sample.
@@ -115,8 +117,9 @@ def request(pair):
         fit["sample_weights"] = random.uniform(1, 3, N)
     if "input" in pair:
         data = np.cov(data.T)
-    elif "missing" in pair:
-        data[7, 3] = np.nan
+    else:
+        data[7, 3] = np.nan if "missing" in pair else data[7, 3]
+        data[5:, 1] = np.nan if "min_values" in pair else data[5:, 1]
     return data, fit, use
 
 
@@ -253,7 +256,7 @@ def test_outputs_follow_from_the_covariance_under_each_option(option):
     data, fit, use = request((option, "product"))
     rhs, asked = use["rhs"], "covariance,product,links,components,factors"
     reply = widecov.estimate(data, **fit, rhs=rhs, outputs=asked, top=1)
-    covariance, rhs = reply.covariance, np.delete(rhs, 1, 1) if option == "exclude" else rhs
+    covariance, rhs = reply.covariance, np.delete(rhs, 1, 1) if option in DROPPING else rhs
     assert_close(reply.product, rhs @ covariance.T)
     assert_close(reply.components["eigenvalues"], np.linalg.eigvalsh(covariance)[-1:], 1e-7)
     precision = np.linalg.inv(covariance)

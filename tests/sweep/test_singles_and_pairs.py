@@ -11,7 +11,9 @@ N, P = 32, 40
 # Every other option of a fit is in the sweep. One that is added later must join it, or say why not.
 OUTSIDE = {
     **dict.fromkeys(ReadOptions.model_fields, "it only says how a file is read"),
-    **dict.fromkeys(("variables", "layout", "include", "exclude"), "it only picks the numbers"),
+    **dict.fromkeys(
+        ("variables", "layout", "include", "exclude", "min_values"), "it only picks the numbers"
+    ),
     **dict.fromkeys(("bandwidth", "rank", "penalty"), "with it, a method does not tune itself"),
     "loss": "it is for `spectral`, which does not tune itself",
     "target": "it is for `ledoit_wolf`, which does not tune itself",

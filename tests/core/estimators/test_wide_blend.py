@@ -1,6 +1,7 @@
 """`blend` beyond the width at which it holds p × p matrices."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -45,8 +46,9 @@ def test_the_form_is_the_weighted_sum_of_its_members_dense_factors(always_wide, 
     total /= estimate.form.spread[:, None]  # the floors
     assert np.median(estimate.form.spread) == 1
     assert len(estimate.form.filters) > 1
-    assert_close(estimate.form.precision, total.T @ total)
-    assert_close(estimate.form.covariance, np.linalg.inv(total.T @ total))
+    unlifted = replace(estimate.form, lift=None)
+    assert_close(unlifted.precision, total.T @ total)
+    assert_close(unlifted.covariance, np.linalg.inv(total.T @ total))
 
 
 @pytest.mark.parametrize(("p", "kind"), [(40, Whitened), (41, Summed)])

@@ -100,18 +100,10 @@ def runs_low(method: Method, share: float) -> list[Notice]:
 
 
 def _blend_runs_low(form: Form, diagonal: Array, sample: Sample) -> list[Notice]:
-    """Warn if `blend` gives the median variable, or the variables' sum, too little variance.
+    """Warn if `blend` gives the variables' sum, or the median variable, too little variance.
 
     The lift mends only the few largest directions, and does not follow lone jumps.
     """
-    ratios = diagonal / (sample.positive_variances * sample.units**2)
-    if (share := float(np.median(ratios[sample.variances > 0]))) < _LOW_MEDIAN_SHARE:
-        message = (
-            f"The estimate gives the typical variable {share:.0%} of its variance in the sample. "
-            "`blend` is tuned for likelihoods and distances, and on very smooth data its variances "
-            "can run low. For those, compare with method=auto."
-        )
-        return [FitWarning.RUNS_LOW(message)]
     weights = sample.field.split(np.full((1, sample.p // sample.parts), 1 / sample.units.max()))
     sums = sample.values @ (weights[0] * sample.units) * usual_sizes(sample)
     claimed, seen = float(np.vdot(form.multiply(weights), weights)), float(sums @ sums) / sample.m
@@ -120,8 +112,16 @@ def _blend_runs_low(form: Form, diagonal: Array, sample: Sample) -> list[Notice]
         message = (
             "The estimate gives the sum of the variables, or an equal-weight portfolio, "
             f"{math.sqrt(claimed / seen):.0%} of its standard deviation in the sample. `blend` "
-            "does not expect the largest joint jumps to recur. If they may, use the sample's own "
+            "does not expect the largest jumps to recur. If they may, use the sample's own "
             "figure for that sum, or compare with method=oas."
+        )
+        return [FitWarning.RUNS_LOW(message)]
+    ratios = diagonal / (sample.positive_variances * sample.units**2)
+    if (share := float(np.median(ratios[sample.variances > 0]))) < _LOW_MEDIAN_SHARE:
+        message = (
+            f"The estimate gives the typical variable {share:.0%} of its variance in the sample. "
+            "`blend` is tuned for likelihoods and distances, and on very smooth data its variances "
+            "can run low. For those, compare with method=auto."
         )
         return [FitWarning.RUNS_LOW(message)]
     return []

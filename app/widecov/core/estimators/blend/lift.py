@@ -124,6 +124,9 @@ def _leading_components(rows: _Numbers, design: _RowDesign) -> tuple[_Numbers, A
     if n < p:  # the same inner products, in n columns
         gram = rows @ rows.conj().T
         coordinates = np.linalg.cholesky(add_to_diagonal(gram, _JITTER * np.trace(gram).real))
+        if design.centered:  # again, or the jitter would show the held-out rows to the others
+            along = design.multipliers
+            coordinates -= np.outer(along, along @ coordinates / (along @ along))
     scatter = coordinates.conj().T @ coordinates
     least = _RESOLVED * np.trace(scatter).real
     scores = coordinates @ _leading_vectors(scatter, count, least)
