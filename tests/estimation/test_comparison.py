@@ -89,13 +89,16 @@ def test_a_comparison_that_fitted_the_limits_is_not_refused_for_the_newer_method
     assert "over a limit" in warnings_of(reply)["methods_left_out"]
 
 
+@pytest.mark.parametrize("shared", [None, 9])
 @pytest.mark.parametrize(("validation", "splits"), [("folds", FOLDS), ("forward", FORWARD)])
-def test_each_half_life_counts_from_the_held_out_rows_which_all_weigh_alike(validation, splits):
-    methods = [{"method": "oas", "half_life": 4}, {"method": "oas", "half_life": None}, "oas"]
-    asked = {"methods": methods, "half_life": 9, "sample_weights": WEIGHTS}
+def test_each_half_life_counts_from_the_held_out_rows_which_all_weigh_alike(
+    validation, splits, shared
+):
+    methods = [{"method": "oas", "half_life": 4}, "oas"]
+    asked = {"methods": methods, "half_life": shared, "sample_weights": WEIGHTS}
     results = widecov.compare(DATA, validation=validation, **asked)["results"]
-    assert {row["half_life"] for row in results} == {4, 9, None}
-    assert len({row["label"] for row in results}) == 3
+    assert {row["half_life"] for row in results} == {4, shared}
+    assert len({row["label"] for row in results}) == 2
     for row in results:
         total, half_life = 0, row["half_life"] or np.inf
         for train, test in splits:

@@ -57,7 +57,7 @@ def test_robust_keeps_the_days_on_which_the_market_moves_most():
     random = np.random.default_rng(0)
     market = random.standard_t(3, (200, 1))
     rows = market + random.standard_normal((200, 8))
-    assert shares(rows, first_component(rows), "`robust`")[1] > 0.9
+    assert shares(rows, first_component(rows), "`robust`")[1] > 0.97
 
 
 @pytest.mark.parametrize(("n", "p"), [(40, 9), (9, 40)])

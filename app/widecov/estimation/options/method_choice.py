@@ -74,7 +74,7 @@ class MethodChoice(MethodOptions):
     half_life: HalfLife | None = Field(
         None,
         description="In samples, over which weight halves, away from the rows that are held out. "
-        "Null for equal weights; the comparison's own when absent.",
+        "The comparison's own, if any, when absent.",
     )
 
 

@@ -305,8 +305,8 @@ class CompareOptions(SampleOptions):
 
     @property
     def ranks_half_lives(self) -> bool:
-        """Whether some method has a `half_life` of its own, or says that it has none."""
-        return any("half_life" in choice.model_fields_set for choice in self.methods or ())
+        """Whether some method has a `half_life` of its own."""
+        return any(choice.half_life for choice in self.methods or ())
 
     @property
     def follows_time(self) -> bool:
