@@ -96,7 +96,15 @@ def test_it_says_how_far_periods_is_off(periods):
 
 
 @pytest.mark.parametrize(
-    "rho", [0.7, -0.6, np.repeat([0.9, 0], [10, 40])], ids=["slow", "alternating", "a few"]
+    "rho",
+    [
+        0.7,
+        -0.6,
+        np.repeat([0.9, 0], [10, 40]),
+        np.repeat([0.98, 0], [2, 48]),
+        np.resize([0.9, -0.9], 50),
+    ],
+    ids=["slow", "alternating", "a fifth", "two", "of both signs"],
 )
 def test_the_extended_bic_finds_no_network_in_independent_series(rho):
     reply = widecov.estimate(as_series(gaussian(150, 50, rho=0), rho), **EBIC)
@@ -114,8 +122,21 @@ def test_it_still_finds_a_chain_and_keeps_the_variances(options):
     assert_close(np.diag(reply.covariance), np.diag(unfiltered.covariance), 1e-5)
 
 
-def test_independent_rows_are_not_filtered():
-    assert "filter_order" not in widecov.estimate(chain(150, 20), **EBIC).parameters
+def test_two_slow_variables_among_many_are_not_linked():
+    rho = np.repeat([0.98, 0], [2, 58])
+    for seed in range(3):
+        reply = widecov.estimate(as_series(gaussian(200, 60, seed, rho=0), rho), **EBIC)
+        assert reply.precision[0, 1] == 0
+        assert "About 3.3% of the variables" in message(reply.warnings)
+
+
+@pytest.mark.parametrize("options", [{}, {"center": False}, {"center": False, "half_life": 50}])
+def test_independent_rows_are_not_filtered_whatever_their_mean(options):
+    rows = chain(150, 8) + 3
+    rows[:, :2] = 0.1
+    reply = widecov.estimate(rows, **EBIC, **options)
+    assert "filter_order" not in reply.parameters
+    assert not message(reply.warnings)
 
 
 def test_the_filter_leaves_the_innovations_of_an_oscillation():

@@ -9,24 +9,29 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import evenly_spaced
+from widecov.core.linalg import Array, evenly_spaced
 from widecov.core.samples.sample import Sample, plain_sample
 from widecov.core.treatments.robust import rescale_to_common_size
 
-_STRONG = 1 / 3  # an autocorrelation at which the rows count as four fifths as many
-_BEYOND_CHANCE = 2.6  # standard errors, which independent rows pass in under one fit of a hundred
-_FEWEST_ROWS = 8  # since the test's statistic is below √n
-_CHECKED_VARIABLES = 64
-_MOST_CORRELATION = 0.995
+# Autocorrelations that count as strong: of all the variables, which leaves four fifths of the rows,
+# and of a few among them.
+_STRONG, _STRONG_ALONE = 1 / 3, 0.5
+# The two tests' standard errors, which independent rows pass in under one fit of a hundred.
+_BEYOND_CHANCE, _BEYOND_CHANCE_ALONE = 2.6, 3.8
+_FEWEST_ROWS = 8  # since the tests' statistics are below √n
+_CHECKED_ROWS, _CHECKED_CELLS, _FEWEST_CHECKED, _MOST_CHECKED = 1000, 2**16, 64, 256
+_MOST_CORRELATION, _ROUNDING = 0.995, 1e-24
 _MOST_ORDER, _ROWS_AN_ORDER = 8, 10  # of the filter
+_MOST_SHRINKAGE = 2.0  # of one variable's coefficient, in its standard errors
 
 
 @dataclass(frozen=True)
 class SerialCorrelation:
-    """How closely the rows of a sample follow the row before."""
+    """How closely some or all of a sample's variables follow their values in the row before."""
 
-    mean: float  # over the variables, of the autocorrelation at lag 1; its real part if complex
-    size: float  # its root mean square, less what chance adds
+    each: NDArray[Any]  # their autocorrelations at lag 1, which are complex for complex data
+    size: float  # the root mean square of those, less what chance adds
+    share: float  # of the variables that were checked; 1 if it is of them all
     samples: float  # how many the rows would count as if they were independent
 
     @property
@@ -35,9 +40,13 @@ class SerialCorrelation:
         return max(self.samples * (1 - self.size**2) / (1 + self.size**2), 1)
 
     def widening_of_sum(self, periods: float) -> float:
-        """Return the variance of a sum of that many rows, over what independent ones would have."""
-        rho, count = self.mean, max(round(periods), 1)
-        return (1 + rho) / (1 - rho) - 2 * rho * (1 - rho**count) / (count * (1 - rho) ** 2)
+        """Return the variance of a sum of that many rows, over what independent ones would have.
+
+        It is the mean over the variables, each taken as an AR(1) series.
+        """
+        rho, count = self.each, max(round(periods), 1)
+        each = (1 + rho) / (1 - rho) - 2 * rho * (1 - rho**count) / (count * (1 - rho) ** 2)
+        return float(each.real.mean())
 
 
 def serial_correlation(sample: Sample) -> SerialCorrelation | None:
@@ -45,38 +54,67 @@ def serial_correlation(sample: Sample) -> SerialCorrelation | None:
     if sample.summarised_count:
         return None
     rows = sample.field.join(sample.values[:: sample.parts])
-    samples = sample.effective_samples / sample.parts
-    return serial_correlations(rows[None], samples, centered=sample.centered)[0]
+    multipliers = None if sample.multipliers is None else sample.multipliers[:: sample.parts]
+    return serial_correlations(rows[None], sample.effective_samples / sample.parts, multipliers)[0]
 
 
 def serial_correlations(
-    stack: NDArray[Any], samples: float, *, centered: bool
+    stack: NDArray[Any], samples: float, multipliers: Array | None = None
 ) -> list[SerialCorrelation | None]:
-    """Return the strong autocorrelation, or None, of each table of deviations (b × n × p).
+    """Return the strong autocorrelation, or None, of each table of a stack (b × n × p).
 
-    `samples` is n, or fewer if the rows have been weighted. The test treats each row's product with
-    the one before as one observation, and so holds however the variables or sizes are related.
+    One test pools the variables, and another looks for two or more that stand out alone. Each takes
+    a row's product with the one before as one observation, and so holds however the variables or
+    the rows' sizes are related.
+
+    Args:
+        samples: n, or fewer if the rows have been weighted.
+        multipliers: What each row has been multiplied by (n), if anything.
     """
     found: list[SerialCorrelation | None] = [None] * len(stack)
     if samples < _FEWEST_ROWS:
         return found
-    some = stack[..., evenly_spaced(stack.shape[-1], _CHECKED_VARIABLES)]
-    squares = (some * some.conj()).real
-    products = some[:, 1:] * some[:, :-1].conj()
-    if centered:  # which gives each row a share of the others' opposite
-        products += squares[:, 1:] / (samples - 1)
-    totals = squares.sum(axis=1)
-    units = np.divide(1, totals, out=np.zeros_like(totals), where=totals > 0)
-    by_row = np.matvec(products, units)
-    beyond_chance = abs(by_row.sum(axis=1)) > _BEYOND_CHANCE * np.linalg.norm(by_row, axis=1)
-    for k in beyond_chance.nonzero()[0].tolist():
-        each = (products[k].sum(axis=0) * units[k])[units[k] > 0]
-        each *= 1 + (2 + centered) / samples  # a short series understates its correlation
-        size = np.sqrt(max(abs(each.mean()) ** 2, np.mean(abs(each) ** 2) - 1 / samples))
-        if size >= _STRONG:
-            mean = np.clip(each.mean().real, -_MOST_CORRELATION, _MOST_CORRELATION)
-            found[k] = SerialCorrelation(float(mean), min(float(size), _MOST_CORRELATION), samples)
+    products, count = _lagged_products(stack, samples, multipliers)
+    by_row, each = products.sum(axis=2), products.sum(axis=1)
+    errors = np.vecdot(products.mT, products.mT).real
+    squares = (each * each.conj()).real
+    alone = squares > np.maximum(_STRONG_ALONE**2, _BEYOND_CHANCE_ALONE**2 * errors)
+    are_few = alone.sum(axis=1) >= 2
+    together = abs(by_row.sum(axis=1)) ** 2 > _BEYOND_CHANCE**2 * np.vecdot(by_row, by_row).real
+    for k in (together | are_few).nonzero()[0].tolist():
+        varies = errors[k] > 0
+        for chosen in (varies, alone[k])[: 1 + bool(are_few[k])]:
+            own = each[k, chosen] * (1 + 3 / count)  # a short series understates its correlation
+            own /= np.maximum(abs(own) / _MOST_CORRELATION, 1)
+            size = np.sqrt(max(abs(own.mean()) ** 2, np.mean(abs(own) ** 2) - 1 / count))
+            if size >= _STRONG:
+                found[k] = SerialCorrelation(own, float(size), len(own) / varies.sum(), samples)
+                break
     return found
+
+
+def _lagged_products(
+    stack: NDArray[Any], samples: float, multipliers: Array | None
+) -> tuple[NDArray[Any], float]:
+    """Return each cell's product with the one above it, over its column's sum of squares.
+
+    Only the latest rows and some evenly spaced columns are used. With the products comes the number
+    of samples that those rows count as. They are centred even if the fit is not, since independent
+    rows about another mean would seem to follow each other.
+    """
+    n, p = min(stack.shape[1], _CHECKED_ROWS), stack.shape[2]
+    width = min(max(_CHECKED_CELLS // n, _FEWEST_CHECKED), _MOST_CHECKED)
+    some, count = stack[:, -n:, evenly_spaced(p, width)], min(samples, n)
+    along = np.ones(n) if multipliers is None else multipliers[-n:]
+    some = some - along[:, None] * (along / (along @ along) @ some)[:, None]
+    squares = (some * some.conj()).real
+    totals = squares.sum(axis=1, keepdims=True)
+    products = some[:, 1:] * some[:, :-1].conj()
+    products += squares[:, 1:] / (count - 1)  # centring gives each row a share of the others
+    # What is left of a constant is only rounding.
+    varies = totals > _ROUNDING * abs(stack[:, -1:, evenly_spaced(p, width)]) ** 2
+    products *= np.divide(1, totals, out=np.zeros_like(totals), where=varies)
+    return products, count
 
 
 def prewhitened(sample: Sample) -> tuple[Sample, int]:
@@ -98,7 +136,8 @@ def prewhitened(sample: Sample) -> tuple[Sample, int]:
         chance = max(1 - mean**2 - spread, 0) / samples
         if order and mean**2 + spread < 2 * chance:
             break
-        reflection = mean + (own - mean) * max(1 - chance / max(spread, 1e-300), 0)
+        most = _MOST_SHRINKAGE * np.sqrt(np.maximum(1 - own**2, 0) / samples)
+        reflection = own + np.clip((mean - own) * chance / max(spread, chance, 1e-300), -most, most)
         reflection = np.clip(reflection, -_MOST_CORRELATION, _MOST_CORRELATION)
         forward, backward = later - reflection * earlier, earlier - reflection * later
         order += 1

@@ -166,7 +166,7 @@ def _predicted(donors: _Summary, own: _Summary) -> _Prediction:
 
 def _own_correlation(own: _Summary, cut: _Cut, factor: Array) -> Array:
     """Return each short history's correlation with the factor (s), less what chance may explain."""
-    memory = (np.vdot(factor[1:], factor[:-1]) / max(np.vdot(factor, factor), 1e-300)) ** 2
+    memory = (np.vdot(factor[1:], factor[:-1]) / (np.vdot(factor, factor) + 1e-300)) ** 2
     count = cut.seen.sum(axis=0) * (1 - memory) / (1 + memory)  # Bartlett's, for a series
     link = np.nan_to_num(own.seen_link[:, 0])
     evidence = np.maximum(count - 3, 0) * link**2

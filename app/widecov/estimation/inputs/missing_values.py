@@ -175,10 +175,16 @@ def drop_scarce(data: Dataset, least: int) -> Dataset:
         raise _nothing_left(cause, "a lower `min_values`")
     if not scarce.any():
         return data
+    return _without_variables(data, scarce, f"fewer than {least:,} values")
+
+
+def _without_variables(data: Dataset, dropped: NDArray[np.bool_], fault: str) -> Dataset:
+    """Return the data less the `dropped` variables (p), with a warning that names their `fault`."""
     message = (
-        f"Dropped the variables with fewer than {least:,} values: {data.variables.listing(scarce)}."
+        f"Dropped the variables with {fault}: {data.variables.listing(dropped)}. Their cells in "
+        "`points` and `rhs` are passed over, so a portfolio's risk leaves out those holdings."
     )
-    return data.only_variables(~scarce).with_notices(FitWarning.MISSING_VALUES(message))
+    return data.only_variables(~dropped).with_notices(FitWarning.MISSING_VALUES(message))
 
 
 def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool) -> Dataset:
@@ -190,8 +196,7 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
         dropped: NDArray[np.bool_] = np.greater(gaps.sum(axis=0), 0)
         if dropped.all():
             raise _nothing_left("every variable has a gap", "missing=mean or drop_samples")
-        message = f"Dropped the variables with gaps: {data.variables.listing(dropped)}."
-        return data.only_variables(~dropped).with_notices(FitWarning.MISSING_VALUES(message))
+        return _without_variables(data, dropped, "gaps")
 
     seen: NDArray[np.intp] = (~gaps).sum(axis=0)
     if seen.min() < 2:

@@ -81,7 +81,8 @@ class Wanted:
         if self.numbers is not None:
             own = {number: place for place, number in enumerate(variables.numbers.tolist())}
             if not (found := [own[number] for number in self.numbers if number in own]):
-                raise UnusableError("missing_values", "Every variable of `subset` has a gap.")
+                cause = "Every variable of `subset` was dropped, by `min_values` or `missing`."
+                raise UnusableError("missing_values", cause)
             return np.array(found)
         places = {str(number): [place] for place, number in enumerate(variables.numbers.tolist())}
         named: dict[str, list[int]] = {}
@@ -97,7 +98,7 @@ class Wanted:
                 "invalid_option",
                 f"`subset` names no variable of the fit: {listing(unknown)}. Give names as they "
                 f"stand in `data`, patterns with * and ?, or {variables.word} numbers counting "
-                "from 1.",
+                "from 1. A variable that was excluded or dropped is not in the fit.",
             )
         return np.array(
             list(dict.fromkeys(place for term in self.subset for place in places[term]))

@@ -129,9 +129,9 @@ def few_values(data: Dataset, design: Design, fill: Fill | None) -> list[Notice]
     if fill == "mean" and (short := short_histories.are_short(~seen)).any():
         other = "set missing=impute" if data.field is REAL else "drop the samples that lack them"
         said.append(
-            f"These have values in as few as {counts[short].min():,} of {len(seen):,} samples: "
-            f"{data.variables.listing(short)}. missing=mean leaves their correlations far too "
-            f"weak, so that a portfolio will favour them. Drop them by `min_values`, or {other}."
+            f"These variables have values in as few as {counts[short].min():,} of {len(seen):,} "
+            f"samples: {data.variables.listing(short)}. missing=mean leaves their correlations far "
+            f"too weak, so a portfolio will favour them. Drop them by `min_values`, or {other}."
         )
     found = [FitWarning.FEW_VALUES(" ".join(said))] if said else []
     levels = design.columns[:, np.flatnonzero(np.isin(design.columns, (0, 1)).all(axis=0))]

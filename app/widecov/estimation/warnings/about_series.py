@@ -14,9 +14,12 @@ def notices(
     if found is None:
         return []
     count = f"{found.effective_samples:,.0f}"
+    who = "The variables" if found.share == 1 else f"About {found.share:.1%} of the variables"
+    how = "swing against" if (found.each.real < 0).mean() > 0.9 else "depend on"
     said = [
-        f"Each sample follows the one before, with an autocorrelation of about {found.size:.2f} in "
-        f"size, so that {found.samples:,.0f} samples count as about {count}."
+        f"{who} {how} their values in the sample before, with an autocorrelation of about "
+        f"{found.size:.2f} in size, so that for them {found.samples:,.0f} samples count as about "
+        f"{count}."
     ]
     if order := parameters.get("filter_order"):
         said.append(
@@ -26,14 +29,14 @@ def notices(
         )
     else:
         said.append(
-            f"They were fitted as they are, so the estimate is no surer than one from {count}, and "
-            "chance links are stronger. For a network, use graphical_lasso with select=ebic, which "
-            "allows for that."
+            f"The samples were fitted as they are, so chance links are as strong as among {count}. "
+            "For a network, use graphical_lasso with select=ebic, which allows for that."
         )
     said.append("If the samples are only sorted by group, send the groups as `covariates`.")
     if periods > 1:
         said.append(
-            f"`periods` takes them as independent, but a sum of {periods:g} may have about "
-            f"{found.widening_of_sum(periods):.2g} times the variance that is given."
+            f"`periods` takes the samples as independent, but for these variables a sum of "
+            f"{periods:g} may have on average about {found.widening_of_sum(periods):,.1f} times "
+            "the variance that is given."
         )
     return [FitWarning.SERIAL_CORRELATION(" ".join(said))]
