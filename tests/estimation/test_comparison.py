@@ -127,3 +127,13 @@ def test_a_short_half_life_wins_where_the_data_drift_also_if_sent_newest_first(
         results = client.compare(frame, methods=methods, validation="forward")["results"]
     assert results[0]["half_life"] == best
     assert "equal weights only" in results[-1]["error"]
+
+
+@pytest.mark.parametrize("by", ["gaps", "weights"])
+def test_a_methods_own_half_life_counts_the_rows_that_were_dropped(by):
+    dropped = (np.arange(24) > 11) & (np.arange(24) < 20)
+    data = np.where(dropped[:, None] & (np.arange(10) == 0) & (by == "gaps"), np.nan, DATA)
+    options = {"missing": "drop_samples"} if by == "gaps" else {"sample_weights": 1.0 * ~dropped}
+    (row,) = widecov.compare(data, [{"method": "oas", "half_life": 6}], **options)["results"]
+    whole = widecov.estimate(data, method="oas", half_life=6, **options)
+    assert row["parameters"] == pytest.approx(whole.parameters)

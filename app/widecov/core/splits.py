@@ -36,21 +36,23 @@ _Partition = tuple[Indices, Indices, Array]
 class Training:
     """Untreated rows to fit to, with a cache of the last sample that was made from them.
 
-    Successive methods of a comparison mostly need the same sample. `ages` (n) says how many rows
-    each lies from those that are to be predicted, which by default follow the last.
+    Successive methods of a comparison mostly need the same sample. `held_out` has the `times` of
+    the rows that are to be predicted, unless those follow the last.
     """
 
     def __init__(
-        self, data: Dataset, dependence: RowDependence, ages: Indices | None = None
+        self, data: Dataset, dependence: RowDependence, held_out: Indices | None = None
     ) -> None:
-        self.data, self._dependence = data, dependence
-        self._ages = np.arange(len(data.values))[::-1] if ages is None else ages
+        self.data, self._dependence, self._held_out = data, dependence, held_out
         self._last: tuple[object, Sample] | None = None
         self._standardized: Sample | None = None
 
     def decayed(self, half_life: float) -> "Training":
-        """Return these rows with their weights halved at every `half_life` rows of age."""
-        weights = decayed_weights(self.data.weights, self._ages - self._ages.min(), half_life)
+        """Return these rows, with weights that halve every `half_life` rows from those held out."""
+        times = self.data.times
+        assert times is not None
+        ages = _distances(times, times[-1:] if self._held_out is None else self._held_out)
+        weights = decayed_weights(self.data.weights, ages - ages.min(), half_life)
         return Training(self.data.with_weights(weights), self._dependence)
 
     def sample(self, recipe: Recipe) -> Sample:
@@ -157,7 +159,8 @@ class FoldPlan:
             if not (len(test) and known.any()):
                 continue
             part = part if known.all() else part.only_variables(known)
-            training = Training(part, dependence.only(train), _distances(train, test))
+            times = None if data.times is None else data.times[test]
+            training = Training(part, dependence.only(train), times)
             try:
                 training.sample(self.recipe)
             except UnusableError as error:

@@ -47,7 +47,7 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
     with blas_threads(cost.operations), guard.stage("fit"):
         standings, whole = comparison.compare(entries, data, options.recipe, options.validation)
         dependence_check = DependenceCheck.of(data, replace(options.recipe, uses_folds=True))
-        summary = report.reply_fields(whole, dependence_check, {})
+        summary = report.reply_fields(whole, dependence_check, None)
 
     rows = [
         _table_row(choice, standing, options, has_portfolio=not data.sums_to_zero)

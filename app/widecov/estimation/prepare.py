@@ -100,7 +100,10 @@ class DataReport:
     periods: float
 
     def reply_fields(
-        self, sample: Sample, dependence_check: DependenceCheck, parameters: Mapping[str, Any]
+        self,
+        sample: Sample,
+        dependence_check: DependenceCheck,
+        parameters: Mapping[str, Any] | None,
     ) -> dict[str, Any]:
         """Return the reply's fields on the data, adding warnings of low rank or dependent rows.
 

@@ -13,6 +13,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
+
 from widecov.core.estimators import METHODS
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments import imputation
@@ -123,7 +125,10 @@ class _Weights(Treatment):
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         """Decay the samples' weights by `half_life`, and drop samples of next to no weight."""
-        return selection.with_data(weighting.apply_half_life(selection.data, options.half_life))
+        data = selection.data
+        if isinstance(options, CompareOptions) and options.ranks_half_lives:  # which decay later
+            data = replace(data, times=np.arange(len(data.values)))
+        return selection.with_data(weighting.apply_half_life(data, options.half_life))
 
 
 class _GapsInCovariates(Treatment):
@@ -149,7 +154,9 @@ class _FewValues(Treatment):
         """Drop each variable with fewer than `min_values` values, if that is set."""
         if options.min_values is None:
             return selection
-        return selection.with_data(missing_values.drop_scarce(selection.data, options.min_values))
+        return selection.with_data(
+            missing_values.apply_min_values(selection.data, options.min_values)
+        )
 
 
 class _Gaps(Treatment):

@@ -78,7 +78,7 @@ def test_the_lift_is_the_literal_one(n, p):
         wanted, own = np.minimum(held_out, singular[:8] ** 2 / (n - 1)), directions[:8]
         lacking = np.maximum(wanted - np.vecdot(own / scale @ expected, own / scale), 0)
         expected = expected + (own * scale).T * lacking @ (own * scale)
-    loadings = expected.sum(axis=1) / expected.sum()
+    loadings = rows.std(axis=0) / rows.std(axis=0).sum()
     lacking = max(rows.sum(axis=1).var(ddof=1) - expected.sum(), 0)
     expected = expected + lacking * np.outer(loadings, loadings)
 
@@ -150,3 +150,12 @@ def test_few_snapshots_of_an_uncalibrated_array_give_as_good_a_beam_as_any(n, in
         return np.mean([*map(circular.sinr_loss, beams, (truth for _, truth in scenes))])
 
     assert loss("blend") < loss("cross_validated") + 1.5
+
+
+@pytest.mark.parametrize("cancelling_jump", [True, False])
+def test_variables_that_all_but_cancel_are_not_widened_for_their_sum(cancelling_jump):
+    rows = gaussian(300, 30, rho=0)
+    rows[7, 3] = 15 * cancelling_jump
+    rows += 0.001 * gaussian(300, 30, seed=1, rho=0) - rows.mean(axis=1, keepdims=True)
+    rows[7, 3] += 4 * (not cancelling_jump)
+    assert np.max(fit("blend", rows).form.diagonal() / rows.var(axis=0)) < 2

@@ -122,6 +122,14 @@ def test_it_still_finds_a_chain_and_keeps_the_variances(options):
     assert_close(np.diag(reply.covariance), np.diag(unfiltered.covariance), 1e-5)
 
 
+def test_a_row_of_next_to_no_weight_does_not_reach_the_next_through_the_filter():
+    rows, weights = as_series(chain(300, 8), 0.8), np.ones(300)
+    rows[[50, 120, 200]], weights[[50, 120, 200]] = -9999, 1e-14
+    reply = widecov.estimate(rows, sample_weights=weights, **EBIC)
+    assert reply.parameters["filter_order"] >= 1
+    assert false_and_missed(reply.precision) == (0, 0)
+
+
 def test_two_slow_variables_among_many_are_not_linked():
     rho = np.repeat([0.98, 0], [2, 58])
     for seed in range(3):

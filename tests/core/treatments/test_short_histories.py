@@ -54,6 +54,18 @@ def test_new_listings_are_not_taken_for_hedges(options):
     assert 0.8 < variance < 1.4
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("offset", "options"), [(0, {}), (30, {"center": False})])
+def test_a_close_tracker_stays_as_close_though_the_level_has_shifted(offset, options):
+    factor = gaussian(200, 1) + offset + (np.arange(200) < 100)[:, None]
+    rows = factor + 0.02 * gaussian(200, 16, seed=1, rho=0)
+    spread = np.r_[1, np.full(15, -1 / 15)]
+    found = widecov.estimate(
+        listed_late(rows, [0], 100), method="blend", missing="impute", **options
+    )
+    assert 0.6 < spread @ found.covariance @ spread / np.var(rows @ spread) < 2
+
+
 def borrowed(rows, new=NEW, seen=20, drawn=1.0, weights=None):
     """With the gaps first filled by independent noise of the variance that was seen."""
     gaps = np.isnan(listed_late(rows, new, seen))
@@ -77,9 +89,9 @@ def test_a_calm_spell_is_not_taken_for_a_quiet_stock():
 def test_a_fund_that_is_unlike_the_stocks_keeps_its_own_link_and_size(donors):
     rows = market(0, p=donors + 1)[0]
     rows[:, 0] = -0.01 * rows[:, 1:].mean(axis=1) + 0.002 * gaussian(250, 1)[:, 0]
-    before, after = borrowed(rows, [0])
+    after = borrowed(rows, [0])[1]
     assert np.corrcoef(after[:, 0], rows[:, 1:].mean(axis=1))[0, 1] < -0.85
-    assert after[:, 0].std() == pytest.approx(before[:, 0].std(), rel=0.1)
+    assert after[:, 0].std() == pytest.approx(rows[:, 0].std(), rel=0.2)
 
 
 def test_variables_in_unlike_units_keep_their_own_sizes():

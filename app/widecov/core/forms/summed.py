@@ -59,13 +59,13 @@ class Summed(Form):
         """Return this covariance plus rowsᵀ rows, for a few `rows` (k × p)."""
         if not len(rows):
             return self
-        lifted = replace(self, lift=np.vstack([self._lift, rows]))
+        lifted = replace(self, lift=np.vstack([self._lift_rows, rows]))
         kept = ("_sum", "_approximate_diagonal")  # costly, and the same whatever the lift
         vars(lifted).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return lifted
 
     @property
-    def _lift(self) -> Array:
+    def _lift_rows(self) -> Array:
         """The rows B (k × p) of the low-rank term, of which there may be none."""
         return np.empty((0, self.size)) if self.lift is None else self.lift
 
@@ -112,7 +112,7 @@ class Summed(Form):
 
     def diagonal(self) -> Array:
         """Return the exact variances (p), which may take time quadratic in p."""
-        return self._sum.inverse_row_squares(self.spread) + column_squares(self._lift)
+        return self._sum.inverse_row_squares(self.spread) + column_squares(self._lift_rows)
 
     def variances_of(self, chosen: Indices) -> Array:
         """Return the `chosen` variables' variances, one by one unless all p are cheaper."""
@@ -121,11 +121,11 @@ class Summed(Form):
             return self.diagonal()[chosen]
         units = (identity_rows(chosen[some], self.size) for some in blocks(len(chosen), _PROBES))
         own = np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
-        return np.asarray(own + column_squares(self._lift[:, chosen]))
+        return np.asarray(own + column_squares(self._lift_rows[:, chosen]))
 
     def approximate_diagonal(self) -> Array:
         """Return the variances (p): exact if that is cheap, or else estimated by random probes."""
-        return self._approximate_diagonal + column_squares(self._lift)
+        return self._approximate_diagonal + column_squares(self._lift_rows)
 
     @cached_property
     def _approximate_diagonal(self) -> Array:

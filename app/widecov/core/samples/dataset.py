@@ -37,6 +37,7 @@ class Dataset:
     notices: tuple[Notice, ...] = ()  # the warnings that were raised on the way here
     covariates: Array | None = None  # n × k
     file_rows: NDArray[np.int32] | None = None  # n × p: each cell's row before any pivoting
+    times: Indices | None = None  # n: the rows' places before any were dropped, if those matter
     parts: int = 1  # 2 once each complex variable has been split into two columns
     sums_to_zero: bool = False  # whether each row sums to zero, as log-ratios do
     # If a covariance was sent, the number of samples that it summarises. The rows of `values` are
@@ -106,6 +107,7 @@ class Dataset:
             weights=None if self.weights is None else self.weights[kept],
             covariates=None if self.covariates is None else self.covariates[kept],
             file_rows=None if self.file_rows is None else self.file_rows[kept],
+            times=None if self.times is None else self.times[kept],
         )
 
     def only_variables(self, kept: NDArray[np.bool_] | Indices) -> Self:

@@ -125,7 +125,7 @@ def divide_by_sizes(sample: Sample, sizes: Array) -> Sample:
     )
 
 
-def usual_sizes(sample: Sample) -> Array:
+def capped_sizes(sample: Sample) -> Array:
     """Return what `robust` divided each row by (n), with outlying sizes capped; or else ones.
 
     Multiplying the rows by these gives them back their heavy tails, but not their blunders.

@@ -32,7 +32,7 @@ class SerialCorrelation:
     each: NDArray[Any]  # their autocorrelations at lag 1, which are complex for complex data
     size: float  # the root mean square of those, less what chance adds
     share: float  # of the variables that were checked; 1 if it is of them all
-    samples: float  # how many the rows would count as if they were independent
+    samples: float  # n, or with weights the effective number, before allowing for this
 
     @property
     def effective_samples(self) -> float:
@@ -126,9 +126,11 @@ def prewhitened(sample: Sample) -> tuple[Sample, int]:
     """
     forward = backward = sample.unweighted().standardized().values
     weights, order = np.ones(sample.n) if sample.weights is None else sample.weights, 0
+    trust = weights if sample.sizes is None else weights / sample.sizes**2
     samples, varies = sample.effective_samples, sample.variances > 0
     while order < np.clip(samples // _ROWS_AN_ORDER, 1, _MOST_ORDER):
-        later, earlier, shares = forward[1:], backward[:-1], weights[order + 1 :]
+        # What is made from several rows counts as little as the least of them, which may be bad.
+        later, earlier, shares = forward[1:], backward[:-1], np.minimum(trust[1:], trust[:-1])
         energies = np.maximum(shares @ (later**2 + earlier**2), 1e-300)
         own = 2 * shares @ (later * earlier) / energies
         own += (sample.centered + 2 * own) / samples  # a short series understates it
@@ -140,9 +142,8 @@ def prewhitened(sample: Sample) -> tuple[Sample, int]:
         reflection = own + np.clip((mean - own) * chance / max(spread, chance, 1e-300), -most, most)
         reflection = np.clip(reflection, -_MOST_CORRELATION, _MOST_CORRELATION)
         forward, backward = later - reflection * earlier, earlier - reflection * later
-        order += 1
-    kept = None if sample.weights is None else sample.weights[order:]
-    new = plain_sample(forward, center=sample.centered, weights=kept)
+        order, trust, weights = order + 1, shares, np.minimum(weights[1:], weights[:-1])
+    new = plain_sample(forward, center=sample.centered, weights=weights)
     new = new if sample.sizes is None else rescale_to_common_size(new)
     scale = np.sqrt(sample.variances / new.positive_variances)
     return new.with_values(new.values * scale), order

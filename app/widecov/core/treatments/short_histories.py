@@ -21,8 +21,8 @@ _SHORT, _LONG = 0.75, 0.9  # a history has under the first share of the rows, or
 _FEWEST_DONORS, _MOST_DONORS = 10, 200  # of the regression
 _FEWEST_FILLED = 8  # effective cells, for their own loading and residual variance to be measured
 _CAP = 4.0  # standard deviations, so that one donor's jump does not move the common factor
-_MOST_CORRELATION = 0.99
-_RIDGE = 1e-6
+_ROUNDING = 1e-9  # as a share of a variance, or of a correlation of 1
+_RIDGE = 1e-6  # of the regression, for donors that are all alike
 _AT_ONCE = 256  # short histories
 
 
@@ -65,8 +65,8 @@ def borrow(
         own -= (origin := cut.seen_means(own))
         # A donor is held against the other donors, as a short history is.
         each, summary = cut.of_each(donated, factor - standard), cut.of_own(own, factor)
-        wanted, link = _predicted(each, summary), _own_correlation(summary, cut, factor)
-        moved = _moved(own, factor, cut, wanted, link, drawn_shares[some]) + origin
+        borrowed, alone = _predicted(each, summary), _by_itself(summary, cut, factor)
+        moved = _moved(own, factor, cut, borrowed, alone, drawn_shares[some]) + origin
         complete[:, some] = np.where(gaps[:, some], moved, complete[:, some])
 
 
@@ -75,8 +75,8 @@ class _Summary:
     """How large some variables are, and how they follow the factor, on each side of some cuts."""
 
     seen_size: Array  # the log of the standard deviation
-    seen_link: Array  # Fisher's transform of the correlation with the factor
-    unseen_size: Array  # about the mean that was seen, whose error is thus a part of it
+    seen_link: Array  # Fisher's z, the inverse tanh of the correlation with the factor
+    unseen_size: Array
     unseen_link: Array
 
 
@@ -85,7 +85,7 @@ class _Cut:
     """The rows in which each of s short histories was seen, and the weights of the other rows."""
 
     seen: NDArray[np.bool_]  # n × s
-    weights: Array  # n. The rows that were seen are too few to be weighted too.
+    weights: Array  # n; unused where a history was seen, since it needs every row that it has
     center: bool
 
     @property
@@ -113,16 +113,15 @@ class _Cut:
 
     def _summary(self, x: Array, f: Array, mean: Callable[[Array, Array], Array]) -> _Summary:
         """Summarise variables `x` beside the factor `f`, by a `mean` of cells under some shares."""
-        found, origin = [], mean(self.seen_shares, x) * self.center
+        found = []
         for shares in (self.seen_shares, self.unseen_shares):
             x_mean, f_mean = mean(shares, x) * self.center, mean(shares, f) * self.center
             squares = mean(shares, x * x)
-            variance = squares - origin * (2 * x_mean - origin)
-            covariance = mean(shares, x * f) - x_mean * f_mean
+            variance, covariance = squares - x_mean**2, mean(shares, x * f) - x_mean * f_mean
             with np.errstate(all="ignore"):  # NaN marks a variable that does not move there
-                deviation = np.sqrt(np.where(variance > 1e-9 * squares, variance, np.nan))
-                link = covariance / deviation / np.sqrt(mean(shares, f * f) - f_mean**2)
-            found += [np.log(deviation), np.arctanh(np.clip(link, -1, 1) * _MOST_CORRELATION)]
+                deviation = np.sqrt(np.where(variance > _ROUNDING * squares, variance, np.nan))
+                correlation = covariance / deviation / np.sqrt(mean(shares, f * f) - f_mean**2)
+            found += [np.log(deviation), np.arctanh(np.clip(correlation, -1, 1) * (1 - _ROUNDING))]
         return _Summary(*found)
 
 
@@ -147,39 +146,50 @@ def _predicted(donors: _Summary, own: _Summary) -> _Prediction:
         mean = np.where(usable, values, 0).sum(axis=1, keepdims=True) / count
         return np.where(usable, values - mean, 0), mean
 
-    (inputs, middle), (targets, usual) = about_mean(inputs), about_mean(targets)
+    (inputs, middle), (targets, mean_target) = about_mean(inputs), about_mean(targets)
     is_known = np.isfinite(point).all(axis=-1, keepdims=True) & (count >= _FEWEST_DONORS)
     point = np.where(is_known, point - middle, 0)
     slopes = np.linalg.solve(inputs.mT @ inputs + _RIDGE * count * np.eye(2), inputs.mT @ targets)
     errors = np.clip((targets - inputs @ slopes)[..., 0], -1, 1)  # or one jump would rule them
-    doubt = (errors**2).sum(axis=1) / (count[:, 0, 0] - 3)
+    size_variance = (errors**2).sum(axis=1) / (count[:, 0, 0] - 3)
 
     # The regression says nothing of a variable beyond the donors, such as a bond among stocks.
     nearest = np.clip(point, inputs.min(axis=1)[:, None], inputs.max(axis=1)[:, None])
     spreads = (inputs**2).sum(axis=1, keepdims=True) / count + _RIDGE
     trust = (is_known * np.exp(-((point - nearest) ** 2) / spreads / 2)).prod(axis=-1)[:, 0]
-    growth, link = (usual + nearest @ slopes)[:, 0].T
+    growth, link = (mean_target + nearest @ slopes)[:, 0].T
     size = np.nan_to_num(own.seen_size[:, 0]) + growth
-    common = np.tanh(link) * np.exp(size + doubt / 2)  # the means of a log-normal size
-    return _Prediction(common, np.exp(2 * size + 2 * doubt) - common**2, trust)
+    # The means of a log-normal standard deviation, and of its square.
+    common = np.tanh(link) * np.exp(size + size_variance / 2)
+    return _Prediction(common, np.exp(2 * size + 2 * size_variance) / np.cosh(link) ** 2, trust)
 
 
-def _own_correlation(own: _Summary, cut: _Cut, factor: Array) -> Array:
-    """Return each short history's correlation with the factor (s), less what chance may explain."""
-    memory = (np.vdot(factor[1:], factor[:-1]) / (np.vdot(factor, factor) + 1e-300)) ** 2
-    count = cut.seen.sum(axis=0) * (1 - memory) / (1 + memory)  # Bartlett's, for a series
-    link = np.nan_to_num(own.seen_link[:, 0])
-    evidence = np.maximum(count - 3, 0) * link**2
-    return np.asarray(np.tanh(link * evidence / (1 + evidence)))
+def _by_itself(own: _Summary, cut: _Cut, factor: Array) -> tuple[Array, Array]:
+    """Return each short history's own slope on the factor (s), and the share that it leaves (s).
+
+    The correlation behind both is shrunk by as much as chance may explain.
+    """
+    autocorrelation = np.vdot(factor[1:], factor[:-1]) / (np.vdot(factor, factor) + 1e-300)
+    count = cut.seen.sum(axis=0) * (1 - autocorrelation**2) / (1 + autocorrelation**2)  # Bartlett's
+    link, size = np.nan_to_num(own.seen_link[:, 0]), np.nan_to_num(own.seen_size[:, 0])
+    evidence = np.maximum(count - 3, 0) * link**2  # its square, in standard errors
+    link *= evidence / (1 + evidence)
+    spread = np.sqrt(np.sum(cut.seen_shares * (factor - cut.seen_means(factor)) ** 2, axis=0))
+    return np.tanh(link) * np.exp(size) / np.maximum(spread, _ROUNDING), np.cosh(link) ** -2
 
 
 def _moved(
-    own: Array, factor: Array, cut: _Cut, wanted: _Prediction, correlation: Array, drawn: Array
+    own: Array,
+    factor: Array,
+    cut: _Cut,
+    borrowed: _Prediction,
+    alone: tuple[Array, Array],
+    drawn: Array,
 ) -> Array:
     """Return short histories (n × s) with the loadings and residuals of their unseen rows moved.
 
-    Each goes toward what is `wanted` as far as that is trusted, and else toward its own
-    `correlation`. It goes as far as its residual was `drawn` at random, and not foreseen.
+    Each goes toward what is `borrowed` as far as that is trusted, and else toward what it shows
+    `alone`. It goes as far as its residual was `drawn` at random, and not foreseen.
     """
     shares = cut.unseen_shares
 
@@ -187,13 +197,15 @@ def _moved(
         return np.asarray((shares * cells).sum(axis=0))
 
     level, factor = mean(own) * cut.center, factor - mean(factor) * cut.center
-    factor /= np.sqrt(np.maximum(mean(factor**2), 1e-300))
+    factor /= (spread := np.sqrt(np.maximum(mean(factor**2), 1e-300)))
     common = mean((own - level) * factor)
     residuals = own - level - common * factor
-    variance = np.maximum(mean(residuals**2), _RIDGE * common**2 + 1e-300)
-    total, trust = common**2 + variance, wanted.trust
-    shift = trust * wanted.common + (1 - trust) * correlation * np.sqrt(total) - common
-    residual = wanted.residual**trust * (total * (1 - correlation**2)) ** (1 - trust)
-    pull = np.minimum(drawn * total / variance, 1)
-    stretch = (residual / variance) ** (pull / 2)
-    return np.asarray(level + (common + pull * shift) * factor + stretch * residuals)
+    residual = np.maximum(mean(residuals**2), _ROUNDING * common**2 + 1e-300)
+
+    total, trust, (slope, left) = common**2 + residual, borrowed.trust, alone
+    wanted_common = trust * borrowed.common + (1 - trust) * slope * spread
+    wanted_residual = borrowed.residual**trust * (total * left) ** (1 - trust)
+    how_far = np.minimum(drawn * total / residual, 1)
+    loading = common + how_far * (wanted_common - common)
+    stretch = (wanted_residual / residual) ** (how_far / 2)
+    return np.asarray(level + loading * factor + stretch * residuals)

@@ -167,15 +167,15 @@ def require_finite(
     return True
 
 
-def drop_scarce(data: Dataset, least: int) -> Dataset:
+def apply_min_values(data: Dataset, least: int) -> Dataset:
     """Apply the option `min_values`: drop the variables with fewer than `least` values."""
     counts: NDArray[np.intp] = np.count_nonzero(~np.isnan(data.values), axis=0)
-    if (scarce := counts < least).all():
+    if (lacking := counts < least).all():
         cause = f"no variable has {least:,} values; the most is {counts.max():,}"
         raise _nothing_left(cause, "a lower `min_values`")
-    if not scarce.any():
+    if not lacking.any():
         return data
-    return _without_variables(data, scarce, f"fewer than {least:,} values")
+    return _without_variables(data, lacking, f"fewer than {least:,} values")
 
 
 def _without_variables(data: Dataset, dropped: NDArray[np.bool_], fault: str) -> Dataset:

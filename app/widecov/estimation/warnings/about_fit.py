@@ -15,7 +15,7 @@ from widecov.core.linalg import Array, blocks
 from widecov.core.method import Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import usual_sizes
+from widecov.core.treatments.robust import capped_sizes
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _LARGEST = float(np.finfo(np.float64).max)
@@ -105,7 +105,7 @@ def _blend_runs_low(form: Form, diagonal: Array, sample: Sample) -> list[Notice]
     The lift mends only the few largest directions, and does not follow lone jumps.
     """
     weights = sample.field.split(np.full((1, sample.p // sample.parts), 1 / sample.units.max()))
-    sums = sample.values @ (weights[0] * sample.units) * usual_sizes(sample)
+    sums = sample.values @ (weights[0] * sample.units) * capped_sizes(sample)
     claimed, seen = float(np.vdot(form.multiply(weights), weights)), float(sums @ sums) / sample.m
     half = sample.degrees / 2
     if claimed < seen * min(_LOW_SUM_SHARE, half / gammainccinv(half, _FALSE_ALARMS)):

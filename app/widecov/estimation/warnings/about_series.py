@@ -8,9 +8,12 @@ from widecov.vocabulary.warnings import FitWarning, Notice
 
 
 def notices(
-    found: SerialCorrelation | None, periods: float, parameters: Mapping[str, Any]
+    found: SerialCorrelation | None, periods: float, parameters: Mapping[str, Any] | None
 ) -> list[Notice]:
-    """Warn of an autocorrelation that was `found`, and say what a fit's `parameters` did of it."""
+    """Warn of an autocorrelation that was `found`, and say what a fit's `parameters` did of it.
+
+    A comparison has no `parameters`.
+    """
     if found is None:
         return []
     count = f"{found.effective_samples:,.0f}"
@@ -21,7 +24,9 @@ def notices(
         f"{found.size:.2f} in size, so that for them {found.samples:,.0f} samples count as about "
         f"{count}."
     ]
-    if order := parameters.get("filter_order"):
+    if parameters is None:
+        said.append("Only graphical_lasso with select=ebic allows for that.")
+    elif order := parameters.get("filter_order"):
         said.append(
             f"So an autoregression of order {order} was taken out of each variable, and the edges "
             "and correlations are those of what is left. If the variables have unlike rhythms, "

@@ -21,7 +21,7 @@ from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks
 from widecov.core.samples.folds import contiguous_folds
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import usual_sizes
+from widecov.core.treatments.robust import capped_sizes
 
 _Numbers = NDArray[Any]  # real or complex
 
@@ -47,13 +47,8 @@ def lift_of(form: Form, sample: Sample) -> Array:
     products, lift = np.split(form.multiply(vectors), ends), np.empty((0, sample.p))
     for each, own, covariances in zip(sets, np.split(vectors, ends), products, strict=True):
         covariances += own @ lift.T @ lift
-        claimed = np.vecdot(covariances, own)
-        lacking = each.variances / field.parts - claimed
-        if each.loadings is None:
-            loadings = field.join(covariances / claimed[:, None])
-        else:
-            loadings = each.loadings
-        added = loadings[lacking > 0] * np.sqrt(lacking[lacking > 0])[:, None]
+        lacking = each.variances / field.parts - np.vecdot(covariances, own)
+        added = each.loadings[lacking > 0] * np.sqrt(lacking[lacking > 0])[:, None]
         lift = np.vstack([lift, field.split_matrix(added.conj())])
     return lift
 
@@ -64,35 +59,37 @@ class _Directions:
 
     weights: _Numbers  # k × p
     variances: Array  # k
-    # k × p: how far each variable moves with each sum, or None to go by the estimate.
-    loadings: _Numbers | None = None
+    loadings: _Numbers  # k × p: how far each variable moves with each sum
 
 
 def _large_directions(sample: Sample) -> list[_Directions]:
     """Return the leading components of the correlations, then the covariances', then the sum."""
-    (standard, units), parts = standardized_and_clipped(sample), sample.parts
-    rows, units = sample.field.join(standard.values[::parts]), units[::parts]
-    design, found = _RowDesign.of(sample), []
-    directions, variances = _leading_components(rows, design)
-    found.append(_Directions(directions / units, variances, directions * units))
+    (standard, scales), parts = standardized_and_clipped(sample), sample.parts
+    rows, scales = sample.field.join(standard.values[::parts]), scales[::parts]
+    weighting, found = _RowWeighting.of(sample), []
+    directions, variances = _leading_components(rows, weighting)
+    found.append(_Directions(directions / scales, variances, directions * scales))
 
-    rows *= units / (unit := units.max())
-    directions, variances = _leading_components(rows, design)
-    found.append(_Directions(directions / unit, variances, directions * unit))
+    rows *= scales / (largest := scales.max())
+    directions, variances = _leading_components(rows, weighting)
+    found.append(_Directions(directions / largest, variances, directions * largest))
 
-    # No rows have chosen this direction, so none need be held out.
-    of_sum = design.variances(rows.sum(axis=1, keepdims=True))
-    return [*found, _Directions(np.full((1, len(units)), 1 / unit), of_sum)]
+    # No rows have chosen the sum, so none need be held out. Clipping can also widen it, where the
+    # variables all but cancel.
+    unclipped = sample.field.join(sample.values[::parts]).sum(axis=1) / largest
+    of_sum = weighting.variances(np.column_stack([rows.sum(axis=1), unclipped])).min(keepdims=True)
+    loadings = (own := sample.variances[None, ::parts]) / own.sum() * largest
+    return [*found, _Directions(np.full_like(loadings, 1 / largest), of_sum, loadings)]
 
 
 @dataclass(frozen=True)
-class _RowDesign:
+class _RowWeighting:
     """How a sample's n rows were weighted and centred, and the folds that they are held out in."""
 
     multipliers: Array  # n: what each row was multiplied by, after centring
     sizes: Array  # n: what `robust` divided it by, unless the row is outlying
     centered: bool
-    degrees: int
+    divisor: int  # of a variance
     folds: list[Indices]
 
     @classmethod
@@ -100,7 +97,7 @@ class _RowDesign:
         """Describe the rows of a sample; of a complex one, those that were sent."""
         multipliers, sizes, weights = (
             np.ones(sample.count) if each is None else each[:: sample.parts]
-            for each in (sample.multipliers, usual_sizes(sample), sample.weights)
+            for each in (sample.multipliers, capped_sizes(sample), sample.weights)
         )
         folds = contiguous_folds(sample.count, weights, _FOLDS)
         return cls(multipliers, sizes, sample.centered, sample.m // sample.parts, folds)
@@ -110,10 +107,10 @@ class _RowDesign:
 
         The days on which a market moves most are the ones that `robust` has shrunk.
         """
-        return np.asarray(self.sizes**2 @ np.abs(scores) ** 2 / self.degrees)
+        return np.asarray(self.sizes**2 @ np.abs(scores) ** 2 / self.divisor)
 
 
-def _leading_components(rows: _Numbers, design: _RowDesign) -> tuple[_Numbers, Array]:
+def _leading_components(rows: _Numbers, weighting: _RowWeighting) -> tuple[_Numbers, Array]:
     """Return the leading directions (k × p) of `rows` (n × p), and their held-out variances (k).
 
     The i-th variance is that of each fold along the i-th direction of the other folds. They are
@@ -124,39 +121,42 @@ def _leading_components(rows: _Numbers, design: _RowDesign) -> tuple[_Numbers, A
     if n < p:  # the same inner products, in n columns
         gram = rows @ rows.conj().T
         coordinates = np.linalg.cholesky(add_to_diagonal(gram, _JITTER * np.trace(gram).real))
-        if design.centered:  # again, or the jitter would show the held-out rows to the others
-            along = design.multipliers
+        if weighting.centered:  # again, or the jitter would show the held-out rows to the others
+            along = weighting.multipliers
             coordinates -= np.outer(along, along @ coordinates / (along @ along))
     scatter = coordinates.conj().T @ coordinates
     least = _RESOLVED * np.trace(scatter).real
     scores = coordinates @ _leading_vectors(scatter, count, least)
 
     held_out = np.empty_like(scores)
-    for some in blocks(len(design.folds), max(_ENTRIES_AT_ONCE // scatter.size, 1)):
-        folds = design.folds[some]
-        tests, others = zip(*_folds_apart(coordinates, scatter, design, folds), strict=True)
+    for some in blocks(len(weighting.folds), max(_ENTRIES_AT_ONCE // scatter.size, 1)):
+        folds = weighting.folds[some]
+        tests, others = zip(
+            *_held_out_and_others(coordinates, scatter, weighting, folds), strict=True
+        )
         vectors = _leading_vectors(np.array(others), count, least)
         held_out[np.concatenate(folds)] = np.vstack([*map(np.matmul, tests, vectors)])
-    variances = isotonic_regression(design.variances(held_out), increasing=False).x
+    variances = isotonic_regression(weighting.variances(held_out), increasing=False).x
 
     directions = scores.conj().T @ rows
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
-    return directions, np.minimum(variances, design.variances(scores))
+    return directions, np.minimum(variances, weighting.variances(scores))
 
 
-def _folds_apart(
-    rows: _Numbers, scatter: _Numbers, design: _RowDesign, folds: list[Indices]
+def _held_out_and_others(
+    rows: _Numbers, scatter: _Numbers, weighting: _RowWeighting, folds: list[Indices]
 ) -> Iterator[tuple[_Numbers, _Numbers]]:
     """Yield each fold's rows, and the scatter matrix of the others, both about the others' mean."""
-    total = design.multipliers @ design.multipliers
+    total = weighting.multipliers @ weighting.multipliers
     for fold in folds:
-        test, own = rows[fold], design.multipliers[fold]
+        test, own = rows[fold], weighting.multipliers[fold]
         taken = test
-        if design.centered:
+        if weighting.centered:
             mass = max(total - own @ own, _JITTER * total)
             mean = -(own @ test) / mass
             taken = np.vstack([test, np.sqrt(mass) * mean])
-            # Less the error of that mean, and as `degrees` counts the rows.
+            # That mean's error adds 1 / mass to a square. And these squares have lost no degree
+            # of freedom, though they will be divided by n − 1.
             test = (test - np.outer(own, mean)) * np.sqrt((1 - 1 / len(rows)) / (1 + 1 / mass))
         yield test, scatter - taken.conj().T @ taken
 

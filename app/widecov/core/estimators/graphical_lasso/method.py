@@ -99,7 +99,8 @@ class GraphicalLasso(Method):
 
         The extended BIC counts every row as new, so it is given a series' innovations.
         """
-        is_series = self.select == "ebic" and self.penalty is None and serial_correlation(sample)
+        by_bic = self.select == "ebic" and self.penalty is None
+        is_series = by_bic and serial_correlation(sample) is not None
         sample, order = prewhitened(sample) if is_series else (sample, 0)
         path = PenaltyPath(sample)
         choice, solution = self._choose(path, sample), path.solution
