@@ -78,8 +78,8 @@ def test_the_lift_is_the_literal_one(n, p):
         wanted, own = np.minimum(held_out, singular[:8] ** 2 / (n - 1)), directions[:8]
         lacking = np.maximum(wanted - np.vecdot(own / scale @ expected, own / scale), 0)
         expected = expected + (own * scale).T * lacking @ (own * scale)
-    loadings = rows.std(axis=0) / rows.std(axis=0).sum()
-    lacking = max(rows.sum(axis=1).var(ddof=1) - expected.sum(), 0)
+    loadings = expected.sum(axis=1) / expected.sum()
+    lacking = np.clip(rows.sum(axis=1).var(ddof=1) - expected.sum(), 0, expected.sum())
     expected = expected + lacking * np.outer(loadings, loadings)
 
     form = Whitened.of(start)
@@ -140,7 +140,7 @@ def test_a_crash_that_the_estimate_plays_down_is_warned_of():
     assert f"equal-weight portfolio, {share:.0%} of" in str(reply.warnings)
 
 
-@pytest.mark.parametrize(("n", "interferers"), [(13, 10), (7, 5)])
+@pytest.mark.parametrize(("n", "interferers"), [(13, 10), (7, 5), (20, 10)])
 def test_few_snapshots_of_an_uncalibrated_array_give_as_good_a_beam_as_any(n, interferers):
     scenes = [circular.scene(seed, n, interferers=interferers, error=0.05) for seed in range(6)]
 

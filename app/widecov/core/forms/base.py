@@ -98,6 +98,10 @@ class Form(ABC):
         """Return the variances of the `chosen` variables."""
         return self.diagonal()[chosen]
 
+    def variances_along(self, rows: Array) -> Array:
+        """Return the variance (k) of the weighted sum that each of `rows` (k × p) stands for."""
+        return np.asarray(np.vecdot(self.multiply(rows), rows))
+
     def covariance_among(self, chosen: Indices) -> Array:
         """Return the covariance's block on the `chosen` variables, as a new symmetric array."""
         if self.is_dense:

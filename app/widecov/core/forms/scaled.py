@@ -55,6 +55,10 @@ class Scaled(Form):
         """Return the `chosen` variables' variances: the unscaled ones times the squared scales."""
         return self.inner.variances_of(chosen) * self.scale[chosen] ** 2
 
+    def variances_along(self, rows: Array) -> Array:
+        """Return the variances (k) of the weighted sums in `rows` (k × p), by the unscaled form."""
+        return self.inner.variances_along(rows * self.scale)
+
     def multiply(self, rows: Array) -> Array:
         """Return `rows` (k × p) times the covariance, by scaling around the unscaled product."""
         return self.inner.multiply(rows * self.scale) * self.scale

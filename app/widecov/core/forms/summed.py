@@ -120,8 +120,12 @@ class Summed(Form):
         if one_by_one > self._sum.inverse_row_squares_operations:
             return self.diagonal()[chosen]
         units = (identity_rows(chosen[some], self.size) for some in blocks(len(chosen), _PROBES))
-        own = np.concatenate([column_squares(self._root_transposed(rows.T)) for rows in units])
-        return np.asarray(own + column_squares(self._lift_rows[:, chosen]))
+        return np.concatenate([*map(self.variances_along, units)])
+
+    def variances_along(self, rows: Array) -> Array:
+        """Return the variances (k) of the weighted sums in `rows` (k × p), by one solve."""
+        own = column_squares(self._root_transposed(rows.T))
+        return np.asarray(own + row_squares(rows @ self._lift_rows.T))
 
     def approximate_diagonal(self) -> Array:
         """Return the variances (p): exact if that is cheap, or else estimated by random probes."""

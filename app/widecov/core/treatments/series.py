@@ -53,19 +53,19 @@ def serial_correlation(sample: Sample) -> SerialCorrelation | None:
     """Return the autocorrelation of a sample's rows if it is strong and no chance, or else None."""
     if sample.summarised_count:
         return None
-    rows = sample.field.join(sample.values[:: sample.parts])
-    multipliers = None if sample.multipliers is None else sample.multipliers[:: sample.parts]
-    return serial_correlations(rows[None], sample.effective_samples / sample.parts, multipliers)[0]
+    rows = sample.field.join(sample.values[:: sample.parts])[None]
+    along = None if sample.multipliers is None else sample.multipliers[:: sample.parts]
+    samples = sample.effective_samples / sample.parts
+    return serial_correlations(rows, samples, along, centered=sample.centered)[0]
 
 
 def serial_correlations(
-    stack: NDArray[Any], samples: float, multipliers: Array | None = None
+    stack: NDArray[Any], samples: float, multipliers: Array | None = None, *, centered: bool
 ) -> list[SerialCorrelation | None]:
     """Return the strong autocorrelation, or None, of each table of a stack (b × n × p).
 
-    One test pools the variables, and another looks for two or more that stand out alone. Each takes
-    a row's product with the one before as one observation, and so holds however the variables or
-    the rows' sizes are related.
+    It looks at the latest rows of some evenly spaced columns: at them all together, and then for
+    two or more that stand out alone.
 
     Args:
         samples: n, or fewer if the rows have been weighted.
@@ -74,47 +74,55 @@ def serial_correlations(
     found: list[SerialCorrelation | None] = [None] * len(stack)
     if samples < _FEWEST_ROWS:
         return found
-    products, count = _lagged_products(stack, samples, multipliers)
-    by_row, each = products.sum(axis=2), products.sum(axis=1)
-    errors = np.vecdot(products.mT, products.mT).real
-    squares = (each * each.conj()).real
-    alone = squares > np.maximum(_STRONG_ALONE**2, _BEYOND_CHANCE_ALONE**2 * errors)
-    are_few = alone.sum(axis=1) >= 2
-    together = abs(by_row.sum(axis=1)) ** 2 > _BEYOND_CHANCE**2 * np.vecdot(by_row, by_row).real
-    for k in (together | are_few).nonzero()[0].tolist():
-        varies = errors[k] > 0
-        for chosen in (varies, alone[k])[: 1 + bool(are_few[k])]:
-            own = each[k, chosen] * (1 + 3 / count)  # a short series understates its correlation
-            own /= np.maximum(abs(own) / _MOST_CORRELATION, 1)
-            size = np.sqrt(max(abs(own.mean()) ** 2, np.mean(abs(own) ** 2) - 1 / count))
-            if size >= _STRONG:
-                found[k] = SerialCorrelation(own, float(size), len(own) / varies.sum(), samples)
-                break
+    n = min(stack.shape[1], _CHECKED_ROWS)
+    width = min(max(_CHECKED_CELLS // n, _FEWEST_CHECKED), _MOST_CHECKED)
+    some, count = stack[:, -n:, evenly_spaced(stack.shape[2], width)], min(samples, n)
+    least = _ROUNDING * abs(some[:, -1]) ** 2  # what centring may leave of a constant
+    if not centered or n < stack.shape[1]:  # or rows about another mean would seem a series
+        along = np.ones(n) if multipliers is None else multipliers[-n:]
+        some = some - along[:, None] * (along / (along @ along) @ some)[:, None]
+
+    conjugate = some.conj()
+    totals = np.einsum("bij,bij->bj", some, conjugate).real
+    units = 1 / np.where(varies := totals > least, totals, np.inf)
+    each = np.einsum("bij,bij->bj", some[:, 1:], conjugate[:, :-1]) * units
+    each += (1 + 3 * each) * (varies / count)  # Kendall's correction for a short series
+    sizes = abs(each)
+    may_stand_out = (sizes > max(_STRONG_ALONE, _BEYOND_CHANCE_ALONE / count**0.5)).sum(axis=1) >= 2
+    may_be_strong = np.vecdot(sizes, sizes) >= _STRONG**2 * np.maximum(varies.sum(axis=1), 1)
+    for k in (may_stand_out | may_be_strong).nonzero()[0].tolist():
+        own = varies[k]
+        found[k] = _if_beyond_chance(
+            some[k][:, own] * np.sqrt(units[k, own]), each[k, own], samples
+        )
     return found
 
 
-def _lagged_products(
-    stack: NDArray[Any], samples: float, multipliers: Array | None
-) -> tuple[NDArray[Any], float]:
-    """Return each cell's product with the one above it, over its column's sum of squares.
+def _if_beyond_chance(
+    columns: NDArray[Any], each: NDArray[Any], samples: float
+) -> SerialCorrelation | None:
+    """Test the autocorrelations `each` (p) of centred `columns` (n × p) of unit length.
 
-    Only the latest rows and some evenly spaced columns are used. With the products comes the number
-    of samples that those rows count as. They are centred even if the fit is not, since independent
-    rows about another mean would seem to follow each other.
+    A row's product with the one before counts as one observation, so the tests hold however the
+    variables or the rows' sizes are related.
     """
-    n, p = min(stack.shape[1], _CHECKED_ROWS), stack.shape[2]
-    width = min(max(_CHECKED_CELLS // n, _FEWEST_CHECKED), _MOST_CHECKED)
-    some, count = stack[:, -n:, evenly_spaced(p, width)], min(samples, n)
-    along = np.ones(n) if multipliers is None else multipliers[-n:]
-    some = some - along[:, None] * (along / (along @ along) @ some)[:, None]
-    squares = (some * some.conj()).real
-    totals = squares.sum(axis=1, keepdims=True)
-    products = some[:, 1:] * some[:, :-1].conj()
-    products += squares[:, 1:] / (count - 1)  # centring gives each row a share of the others
-    # What is left of a constant is only rounding.
-    varies = totals > _ROUNDING * abs(stack[:, -1:, evenly_spaced(p, width)]) ** 2
-    products *= np.divide(1, totals, out=np.zeros_like(totals), where=varies)
-    return products, count
+    count = min(samples, len(columns))
+    # Centring has given each row a share of the others' opposite.
+    products = columns[1:] * columns[:-1].conj() + abs(columns[1:]) ** 2 / (count - 1)
+
+    def in_standard_errors(cells: NDArray[Any]) -> Any:
+        return abs(cells.sum(axis=0)) / (np.linalg.norm(cells, axis=0) + 1e-300)
+
+    alone = (abs(each) > _STRONG_ALONE) & (in_standard_errors(products) > _BEYOND_CHANCE_ALONE)
+    some_stand_out = np.count_nonzero(alone) >= 2
+    if not (some_stand_out or in_standard_errors(products.sum(axis=1)) > _BEYOND_CHANCE):
+        return None
+    each = each / np.maximum(abs(each) / _MOST_CORRELATION, 1)
+    for own in (each, each[alone]) if some_stand_out else (each,):
+        size = np.sqrt(max(abs(own.mean()) ** 2, np.mean(abs(own) ** 2) - 1 / count))
+        if size >= _STRONG:
+            return SerialCorrelation(own, float(size), len(own) / len(each), samples)
+    return None
 
 
 def prewhitened(sample: Sample) -> tuple[Sample, int]:

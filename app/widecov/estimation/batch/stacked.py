@@ -247,7 +247,7 @@ class Stacker:
             is_plain &= np.isfinite(arrays[name]).reshape(len(indices), -1).all(axis=1)
 
         shares = (np.einsum("bii->b", covariance) / variances.sum(axis=1)).tolist()
-        series = serial_correlations(stack.values, data.shape[1])
+        series = serial_correlations(stack.values, data.shape[1], centered=stack.centered)
         items = [
             item_fields(
                 data.shape[1],

@@ -106,7 +106,7 @@ def _blend_runs_low(form: Form, diagonal: Array, sample: Sample) -> list[Notice]
     """
     weights = sample.field.split(np.full((1, sample.p // sample.parts), 1 / sample.units.max()))
     sums = sample.values @ (weights[0] * sample.units) * capped_sizes(sample)
-    claimed, seen = float(np.vdot(form.multiply(weights), weights)), float(sums @ sums) / sample.m
+    claimed, seen = form.variances_along(weights)[0], float(sums @ sums) / sample.m
     half = sample.degrees / 2
     if claimed < seen * min(_LOW_SUM_SHARE, half / gammainccinv(half, _FALSE_ALARMS)):
         message = (

@@ -18,7 +18,8 @@ from scipy.optimize import isotonic_regression
 
 from widecov.core.estimators.blend.views import standardized_and_clipped
 from widecov.core.forms import Form
-from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks
+from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks, row_squares
+from widecov.core.number_fields import NumberField
 from widecov.core.samples.folds import contiguous_folds
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.robust import capped_sizes
@@ -29,6 +30,7 @@ _FEWEST_COMPONENTS, _MOST_COMPONENTS = 8, 20  # between them √p / 2, since wid
 MOST_RANK = 2 * _MOST_COMPONENTS + 1  # of the lift, for real data
 _FOLDS = 10  # more than usual, since fewer training rows find a weak component less well
 _SPARE_VECTORS, _POWER_STEPS = 4, 3  # of the search for the components
+_MOST_GROWTH = 1.0  # of the sum's variance in its own step, and so of any other variance
 _ENTRIES_AT_ONCE = 2**19  # of the folds' scatter matrices
 # As shares of the total variance: what makes a Gram matrix definite, and the least component.
 _JITTER, _RESOLVED = 1e-12, 1e-9
@@ -40,46 +42,37 @@ def lift_of(form: Form, sample: Sample) -> Array:
     The lift never lowers a variance, and k is 0 if nothing is lacking. Lone jumps are clipped, so
     that one cell cannot make a direction large.
     """
-    field, sets = sample.field, _large_directions(sample)
-    # All in one product, since a pass over a wide form takes about as long for one vector.
-    vectors = field.split(np.vstack([each.weights for each in sets]))
-    ends = np.cumsum([len(each.weights) for each in sets[:-1]])
-    products, lift = np.split(form.multiply(vectors), ends), np.empty((0, sample.p))
-    for each, own, covariances in zip(sets, np.split(vectors, ends), products, strict=True):
-        covariances += own @ lift.T @ lift
-        lacking = each.variances / field.parts - np.vecdot(covariances, own)
-        added = each.loadings[lacking > 0] * np.sqrt(lacking[lacking > 0])[:, None]
-        lift = np.vstack([lift, field.split_matrix(added.conj())])
-    return lift
+    field, (standard, scales) = sample.field, standardized_and_clipped(sample)
+    rows, scales = field.join(standard.values[:: field.parts]), scales[:: field.parts]
+    weighting, largest = _RowWeighting.of(sample), scales.max()
+    of_correlations = _leading_components(rows, weighting)
+    rows *= scales / largest
+    sets = [(*of_correlations, scales), (*_leading_components(rows, weighting), largest)]
 
-
-@dataclass(frozen=True)
-class _Directions:
-    """k uncorrelated weighted sums of the variables, with the variances that they should have."""
-
-    weights: _Numbers  # k × p
-    variances: Array  # k
-    loadings: _Numbers  # k × p: how far each variable moves with each sum
-
-
-def _large_directions(sample: Sample) -> list[_Directions]:
-    """Return the leading components of the correlations, then the covariances', then the sum."""
-    (standard, scales), parts = standardized_and_clipped(sample), sample.parts
-    rows, scales = sample.field.join(standard.values[::parts]), scales[::parts]
-    weighting, found = _RowWeighting.of(sample), []
-    directions, variances = _leading_components(rows, weighting)
-    found.append(_Directions(directions / scales, variances, directions * scales))
-
-    rows *= scales / (largest := scales.max())
-    directions, variances = _leading_components(rows, weighting)
-    found.append(_Directions(directions / largest, variances, directions * largest))
+    # All at once, since a pass over a wide form takes nearly as long for one vector.
+    vectors = field.split(np.array([directions / scale for directions, _, scale in sets]))
+    before = form.variances_along(vectors.reshape(-1, sample.p)).reshape(len(sets), -1)
+    lift: Array = np.empty((0, sample.p))
+    for (directions, variances, scale), own, claimed in zip(sets, vectors, before, strict=True):
+        lacking = variances / field.parts - claimed - row_squares(own @ lift.T)
+        lift = _extended(lift, directions * scale, lacking, field)
 
     # No rows have chosen the sum, so none need be held out. Clipping can also widen it, where the
     # variables all but cancel.
-    unclipped = sample.field.join(sample.values[::parts]).sum(axis=1) / largest
-    of_sum = weighting.variances(np.column_stack([rows.sum(axis=1), unclipped])).min(keepdims=True)
-    loadings = (own := sample.variances[None, ::parts]) / own.sum() * largest
-    return [*found, _Directions(np.full_like(loadings, 1 / largest), of_sum, loadings)]
+    unclipped = field.join(sample.values[:: field.parts]).sum(axis=1) / largest
+    variance = weighting.variances(np.column_stack([rows.sum(axis=1), unclipped])).min()
+    ones = field.split(np.full((1, len(scales)), 1 / largest))
+    covariances = form.multiply(ones) + ones @ lift.T @ lift
+    claimed = np.vecdot(covariances, ones)
+    # Lifting along the estimate's own covariances with the sum moves no minimum-variance weight.
+    lacking = np.minimum(variance / field.parts - claimed, _MOST_GROWTH * claimed)
+    return _extended(lift, field.join(covariances / claimed), lacking, field)
+
+
+def _extended(lift: Array, loadings: _Numbers, lacking: Array, field: NumberField) -> Array:
+    """Return the lift, with a row for each of `loadings` (k × p) that is `lacking` variance."""
+    added = loadings[lacking > 0] * np.sqrt(lacking[lacking > 0])[:, None]
+    return np.vstack([lift, field.split_matrix(added.conj())])
 
 
 @dataclass(frozen=True)

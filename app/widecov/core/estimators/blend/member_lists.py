@@ -10,6 +10,8 @@ from widecov.core.estimators.linear import Oas
 WIDEST_DENSE = 2500  # beyond which its p × p matrices pass 450 MB, and their work grows as p³
 WIDEST_SEARCHED = 40_000  # the search for neighbours is the one step that is quadratic in p
 
+_AFTER_CLUSTERS = LowRank(CrossValidated(), after=Clusters())
+
 # `make bench-members` shows what each one earns, by leaving it out.
 DENSE: tuple[Member, ...] = (
     # Drivers in the data's own units, where quiet variables are best not magnified (road speeds).
@@ -39,7 +41,7 @@ DENSE: tuple[Member, ...] = (
     # Wide neighbourhoods, as on a grid (sea temperatures).
     ("robust", Neighbours(20, 0.005)),
     # Nested groups first, and then the drivers that cross them (genes, microbes).
-    ("robust", LowRank(CrossValidated(), after=Clusters())),
+    ("robust", _AFTER_CLUSTERS),
     # Neighbours among variables that have hardly moved yet (pixels, markers).
     ("floored", Neighbours(10, 0.02, orders=4)),
     # Smoothness and drivers, without magnifying the quietest stretches (spectra, pixels).
@@ -52,7 +54,8 @@ COMPLEX: tuple[Member, ...] = (
     # The waves first, and then what the sensors' errors leave of them. Folds with too few rows to
     # span the waves cannot tell that `cross_validated` alone would null them on all the rows.
     ("raw", LowRank(CrossValidated(), after=Stationary(32))),
-    *DENSE,
+    # A tree of real and imaginary parts earns nothing, and is the costliest member.
+    *(member for member in DENSE if member[1] != _AFTER_CLUSTERS),
 )
 
 # Each of these needs memory linear in p. Clusters and averaged orders do not, and are left out.

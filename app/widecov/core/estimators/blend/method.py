@@ -230,7 +230,7 @@ class _ForComplexData(Blend):
     """`blend` for complex data. It is never wide, since only a dense sum can be made circular."""
 
     def members(self, p: int) -> tuple[Member, ...]:
-        """Return the dense member models, with further autoregressions for complex signals."""
+        """Return the dense member models that suit complex signals, and more autoregressions."""
         return member_lists.COMPLEX
 
     def fallbacks(self, p: int) -> list[Method]:
