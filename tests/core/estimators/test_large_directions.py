@@ -1,5 +1,6 @@
 """`blend` along the directions that people look at, which the likelihood hardly notices."""
 
+import re
 from unittest import mock
 
 import numpy as np
@@ -130,14 +131,23 @@ def test_a_wide_lift_is_the_dense_sum_in_every_output_and_once_saved(monkeypatch
         assert stored["layout"].tobytes().startswith(b'{"format":6')
 
 
-def test_a_crash_that_the_estimate_plays_down_is_warned_of():
+def test_a_lone_crash_counts_in_full():
     rows = gaussian(100, 40, rho=0) + gaussian(100, 1, seed=1)
-    assert "runs_low" not in codes(widecov.estimate(rows, method="blend"))
-    rows[50] -= 25
+    rows[99] -= 11
     reply = widecov.estimate(rows, method="blend")
+    assert reply.covariance.sum() > 0.95 * rows.sum(axis=1).var(ddof=1)
+
+
+@pytest.mark.parametrize("options", [{"robust": True}, {"robust": True, "standardize": True}])
+def test_a_crash_that_the_estimate_plays_down_is_warned_of(options):
+    rows = gaussian(100, 40, rho=0) + gaussian(100, 1, seed=1)
+    assert "runs_low" not in codes(widecov.estimate(rows, method="blend", **options))
+    rows[50] -= 60
+    reply = widecov.estimate(rows, method="blend", **options)
     share = np.sqrt(reply.covariance.sum() / rows.sum(axis=1).var(ddof=1))
     assert share < 0.8
-    assert f"equal-weight portfolio, {share:.0%} of" in str(reply.warnings)
+    said = re.search(r"equal-weight portfolio, (\d+)% of", str(reply.warnings))
+    assert int(said[1]) == pytest.approx(100 * share, abs=2)
 
 
 @pytest.mark.parametrize(("n", "interferers"), [(13, 10), (7, 5), (20, 10)])

@@ -72,6 +72,7 @@ class Sample:
     dependence: RowDependence | None = None  # among the rows of the data, if they were looked for
     rows: Axis | None = None  # the row of the data that each one here stands for
     floors: Array | None = None  # p, in the caller's units: the least variances, given all others
+    taken_from_sum: float = 0.0  # the variance of the variables' sum that capping rows removed
     # 2 for complex data: each variable is two columns, and each sample two rows, x and i·x.
     parts: int = 1
     summarised_count: int | None = None  # n, if a covariance was sent; see `Dataset`

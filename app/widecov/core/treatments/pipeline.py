@@ -80,8 +80,7 @@ def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = 
         data, dependence, design, count_repeats=recipe.takes_weights
     )
     design = design.only(dependence.distinct)
-    if recipe.robust:
-        data = cap_outlying_rows(data, design)
+    data, taken = cap_outlying_rows(data, design) if recipe.robust else (data, 0.0)
     floors = rare_move_floors(data) if recipe.uses_floors else None
     data = gaps.fill_gaps(data, design, recipe.fill)
 
@@ -95,7 +94,9 @@ def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = 
     sample, kept = regress_out(sample, design, contrasts=contrasts)
     if sums_to_zero:
         sample = log_ratios.with_variance_in_sum(sample, is_searched=recipe.uses_folds)
-    sample = sample.with_findings(dependence=found, rows=rows.only(kept), floors=floors)
+    sample = sample.with_findings(
+        dependence=found, rows=rows.only(kept), floors=floors, taken_from_sum=taken
+    )
     sample = pairing.pair_with_quarter_turns(sample, field)
     return sample.standardized(overwrite=True) if recipe.standardize else sample
 

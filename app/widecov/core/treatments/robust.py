@@ -32,15 +32,16 @@ _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samp
 _SMALLEST_SQUARE = 0.2  # over the median's; a row with a duplicate would look far too small
 
 
-def cap_outlying_rows(data: Dataset, design: Design) -> Dataset:
+def cap_outlying_rows(data: Dataset, design: Design) -> tuple[Dataset, float]:
     """Return the dataset with each outlying row shrunk toward its expected value.
 
-    This comes early, before such a row can spoil a mean, a unit or the filling of a gap.
+    With it comes the variance that this took from the sum of the variables. The step comes early,
+    before such a row can spoil a mean, a unit or the filling of a gap.
     """
     sketch = size_sketch(data, design)
     allowed = capped_at_tail(sketch.squares)
     if not (outlying := allowed < sketch.squares).any():
-        return data
+        return data, 0.0
     shrink = allowed[outlying] / sketch.squares[outlying]
     trust = np.ones(len(outlying))
     trust[outlying] = shrink
@@ -48,8 +49,10 @@ def cap_outlying_rows(data: Dataset, design: Design) -> Dataset:
     # Measured from an observed value, so that a constant variable stays exactly constant.
     origin = np.nan_to_num(np.fmax.reduce(values[~outlying])) * design.center
     expected = design.fitted(values - origin, trust)[outlying] + origin
-    values[outlying] = expected + (values[outlying] - expected) * np.sqrt(shrink)[:, None]
-    return replace(data, values=values)
+    deviations, taken = values[outlying] - expected, np.zeros(len(values))
+    values[outlying] = expected + deviations * np.sqrt(shrink)[:, None]
+    taken[outlying] = np.abs(np.nansum(data.field.join(deviations), axis=1)) ** 2 * (1 - shrink)
+    return replace(data, values=values), float(np.average(taken, weights=data.weights))
 
 
 def size_sketch(data: Dataset, design: Design) -> Sketch:
@@ -123,16 +126,6 @@ def divide_by_sizes(sample: Sample, sizes: Array) -> Sample:
     return sample.divided_by_sizes(
         np.sqrt(squares / np.average(capped_at_tail(squares), weights=sample.weights))
     )
-
-
-def capped_sizes(sample: Sample) -> Array:
-    """Return what `robust` divided each row by (n), with outlying sizes capped; or else ones.
-
-    Multiplying the rows by these gives them back their heavy tails, but not their blunders.
-    """
-    if sample.sizes is None:
-        return np.ones(sample.n)
-    return np.sqrt(capped_at_tail(sample.sizes[:: sample.parts] ** 2)).repeat(sample.parts)
 
 
 @reporting_breakdown("Measuring the samples' sizes for `robust`", "Leave `robust` out")

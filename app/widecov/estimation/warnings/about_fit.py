@@ -15,7 +15,6 @@ from widecov.core.linalg import Array, blocks
 from widecov.core.method import Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import capped_sizes
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _LARGEST = float(np.finfo(np.float64).max)
@@ -105,15 +104,18 @@ def _blend_runs_low(form: Form, diagonal: Array, sample: Sample) -> list[Notice]
     The lift mends only the few largest directions, and does not follow lone jumps.
     """
     weights = sample.field.split(np.full((1, sample.p // sample.parts), 1 / sample.units.max()))
-    sums = sample.values @ (weights[0] * sample.units) * capped_sizes(sample)
+    sums = (
+        sample.values @ (weights[0] * sample.units) * (1 if sample.sizes is None else sample.sizes)
+    )
     claimed, seen = form.variances_along(weights)[0], float(sums @ sums) / sample.m
+    seen += sample.taken_from_sum / sample.parts / sample.units.max() ** 2
     half = sample.degrees / 2
     if claimed < seen * min(_LOW_SUM_SHARE, half / gammainccinv(half, _FALSE_ALARMS)):
         message = (
             "The estimate gives the sum of the variables, or an equal-weight portfolio, "
             f"{math.sqrt(claimed / seen):.0%} of its standard deviation in the sample. `blend` "
-            "does not expect the largest jumps to recur. If they may, use the sample's own "
-            "figure for that sum, or compare with method=oas."
+            "does not expect the largest jumps to recur, and nor does `robust`. If they are real "
+            "and may recur, use the sample's own figure for that sum."
         )
         return [FitWarning.RUNS_LOW(message)]
     ratios = diagonal / (sample.positive_variances * sample.units**2)

@@ -22,7 +22,7 @@ from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks, row_squ
 from widecov.core.number_fields import NumberField
 from widecov.core.samples.folds import contiguous_folds
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import capped_sizes
+from widecov.core.treatments.robust import capped_at_tail
 
 _Numbers = NDArray[Any]  # real or complex
 
@@ -31,6 +31,7 @@ MOST_RANK = 2 * _MOST_COMPONENTS + 1  # of the lift, for real data
 _FOLDS = 10  # more than usual, since fewer training rows find a weak component less well
 _SPARE_VECTORS, _POWER_STEPS = 4, 3  # of the search for the components
 _MOST_GROWTH = 1.0  # of the sum's variance in its own step, and so of any other variance
+_LARGE_CELL = 2.0  # standard deviations
 _ENTRIES_AT_ONCE = 2**19  # of the folds' scatter matrices
 # As shares of the total variance: what makes a Gram matrix definite, and the least component.
 _JITTER, _RESOLVED = 1e-12, 1e-9
@@ -57,16 +58,30 @@ def lift_of(form: Form, sample: Sample) -> Array:
         lacking = variances / field.parts - claimed - row_squares(own @ lift.T)
         lift = _extended(lift, directions * scale, lacking, field)
 
-    # No rows have chosen the sum, so none need be held out. Clipping can also widen it, where the
-    # variables all but cancel.
-    unclipped = field.join(sample.values[:: field.parts]).sum(axis=1) / largest
-    variance = weighting.variances(np.column_stack([rows.sum(axis=1), unclipped])).min()
+    # No rows have chosen the sum, so none need be held out.
+    variance = _variance_of_sum(sample, rows, largest)
     ones = field.split(np.full((1, len(scales)), 1 / largest))
     covariances = form.multiply(ones) + ones @ lift.T @ lift
     claimed = np.vecdot(covariances, ones)
     # Lifting along the estimate's own covariances with the sum moves no minimum-variance weight.
     lacking = np.minimum(variance / field.parts - claimed, _MOST_GROWTH * claimed)
     return _extended(lift, field.join(covariances / claimed), lacking, field)
+
+
+def _variance_of_sum(sample: Sample, clipped: _Numbers, unit: float) -> float:
+    """Return the variance of the variables' sum in that `unit`, less what lone jumps add to it.
+
+    `clipped` (n × p) are the rows without their jumps, in the same unit. A row in which most
+    variables are large is a crash, and counts in full. So does one that `robust` has shrunk.
+    """
+    rows = sample.field.join(sample.values[:: sample.parts])
+    bounds = _LARGE_CELL * np.sqrt(sample.variances[:: sample.parts] * sample.parts)
+    are_crashes = np.mean(np.abs(rows) > bounds, axis=1) > 0.5
+    whole = rows.sum(axis=1) / unit
+    # Clipping can also widen the sum, where the variables all but cancel.
+    sums = np.column_stack([np.where(are_crashes, whole, clipped.sum(axis=1)), whole])
+    sums *= 1 if sample.sizes is None else sample.sizes[:: sample.parts, None]
+    return float(np.sum(np.abs(sums) ** 2, axis=0).min() * sample.parts / sample.m)
 
 
 def _extended(lift: Array, loadings: _Numbers, lacking: Array, field: NumberField) -> Array:
@@ -90,8 +105,9 @@ class _RowWeighting:
         """Describe the rows of a sample; of a complex one, those that were sent."""
         multipliers, sizes, weights = (
             np.ones(sample.count) if each is None else each[:: sample.parts]
-            for each in (sample.multipliers, capped_sizes(sample), sample.weights)
+            for each in (sample.multipliers, sample.sizes, sample.weights)
         )
+        sizes = np.sqrt(capped_at_tail(sizes**2))
         folds = contiguous_folds(sample.count, weights, _FOLDS)
         return cls(multipliers, sizes, sample.centered, sample.m // sample.parts, folds)
 
