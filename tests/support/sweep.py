@@ -116,7 +116,7 @@ def markers(case):
     count = flips.shape[1]
     case.data[:, 1 : 2 * count : 2] = case.data[:, : 2 * count : 2]
     case.fresh[:, 1 : 2 * count : 2] = case.fresh[:, : 2 * count : 2] != flips
-    case.truth, case.effects = np.diag(case.fresh.var(axis=0)), 0 * case.effects
+    case.truth, case.effects = np.cov(case.fresh.T, bias=True), 0 * case.effects
 
 
 # Each kind, with the warning that it must get.
