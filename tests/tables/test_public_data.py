@@ -15,11 +15,15 @@ def post(server, name, **options):
     return server.estimate(public_data(name).read_bytes(), outputs="variances", **options)
 
 
-@pytest.mark.parametrize(("name", "rows"), [("sp500.npy", 120), ("gasoline.npy", 60)])
-def test_the_papers_estimator(server, name, rows):
+# In the file's order, each spectrum is like the one before.
+@pytest.mark.parametrize(
+    ("name", "rows", "codes"),
+    [("sp500.npy", 120, ["runs_low"]), ("gasoline.npy", 60, ["serial_correlation", "runs_low"])],
+)
+def test_the_papers_estimator(server, name, rows, codes):
     data = np.load(public_data(name))[:rows]
     reply = ok(server.estimate(npy(data)))
-    assert (reply["diagnostics"]["rank"], list(warnings_of(reply))) == (rows - 1, ["runs_low"])
+    assert (reply["diagnostics"]["rank"], list(warnings_of(reply))) == (rows - 1, codes)
     assert_close(reply["covariance"], literal.cholesky(*literal.centred(data.astype(float), True)))
     assert_close(np.array(reply["covariance"]) @ reply["precision"], np.eye(data.shape[1]), 1e-6)
 
