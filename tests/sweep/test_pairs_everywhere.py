@@ -123,6 +123,13 @@ def request(pair):
     return data, fit, use
 
 
+def without_dropped(array, dropped):
+    """A batch has NaN where a single call leaves out a variable. No other axis is P long here."""
+    for axis in np.flatnonzero(np.equal(array.shape, len(dropped))) if dropped.any() else ():
+        array = array.compress(~dropped, axis)
+    return array
+
+
 def outcome(call):
     """Its arrays by name, or else the refusal's code and words."""
     try:
@@ -139,7 +146,8 @@ def outcome(call):
         arrays |= {f"{name}.{k}": v for k, v in found.items()} if isinstance(found, dict) else {}
         arrays |= {name: found} if isinstance(found, np.ndarray) else {}
     own = reply.items[0] if hasattr(reply, "items") else vars(reply)
-    arrays = {k: v[0] for k, v in arrays.items()} if hasattr(reply, "items") else arrays
+    if hasattr(reply, "items"):
+        arrays = {k: without_dropped(v[0], np.isnan(reply.mean[0])) for k, v in arrays.items()}
     if "path" in own["parameters"]:  # since two values of `gamma` may well choose one graph
         arrays["score"] = np.array([min(step["score"] for step in own["parameters"]["path"])])
     return arrays | {"warnings": sorted({warning["code"] for warning in own["warnings"]})}

@@ -1,5 +1,7 @@
 """The published document is the served one, is true, and is enough to build a client from."""
 
+import contextlib
+import http.client
 import json
 import subprocess
 import sys
@@ -68,3 +70,12 @@ def test_the_document_is_valid_and_has_nothing_that_trips_a_generator():
     for name in reply_names():
         assert DOCUMENT["components"]["schemas"][name]["additionalProperties"] is True
         assert not any("enum" in part for part in objects(DOCUMENT["components"]["schemas"][name]))
+
+
+def test_a_url_too_long_to_parse_gets_a_problem_document(server):
+    url = server.http.base_url
+    connection = http.client.HTTPConnection(url.host, url.port)
+    connection.request("POST", "/v1/estimate?subset=" + "a," * 33_000)
+    with contextlib.closing(connection), connection.getresponse() as reply:
+        assert (reply.status, reply.headers["content-type"]) == (400, "application/problem+json")
+        assert "64 KiB" in json.load(reply)["detail"]

@@ -278,7 +278,7 @@ class Standing(Reply):
     label: str
     standardize: bool
     robust: bool
-    half_life: float | None = Field(None, description="Its own, or else the comparison's.")
+    half_life: float | None = Field(description="Its own, or else the comparison's.")
     parameters: Parameters
     log_likelihood: float | None = Field(description="Held out, per sample and variable.")
     stderr: float | None = Field(description="Of the gap to the leader's `log_likelihood`.")

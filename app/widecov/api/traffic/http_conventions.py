@@ -15,9 +15,12 @@ from urllib.parse import urlsplit
 
 import anyio
 import httptools
+import orjson
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+from widecov.api.contract import problems
 
 _log = logging.getLogger(__name__)
 _TRANSPORT = "widecov.transport"
@@ -70,6 +73,20 @@ class NoUpgradeProtocol(HttpToolsProtocol):
         lines = [b"%s %s HTTP/%s" % (self.parser.get_method(), self.url, version)]
         lines += [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
         return b"\r\n".join([*lines, b"", b""])
+
+    def send_400_response(self, msg: str) -> None:
+        """Refuse a request that cannot be parsed, with a problem document and not plain text."""
+        detail = (
+            "The request is not valid HTTP, or its URL is over 64 KiB. Send a long list of names "
+            "in a JSON body, or give it as a pattern."
+        )
+        body = orjson.dumps(problems.problem_document(400, "unreadable_body", detail))
+        head = (
+            f"HTTP/1.1 400 Bad Request\r\ncontent-type: {problems.MEDIA_TYPE}\r\n"
+            f"content-length: {len(body)}\r\nconnection: close\r\n\r\n"
+        )
+        self.transport.write(head.encode() + body)
+        self.transport.close()
 
 
 class _ReparsingParser:
