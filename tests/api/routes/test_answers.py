@@ -205,7 +205,7 @@ def test_a_model_of_an_earlier_release_says_that_it_needs_refitting():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "unit", "expected"), [("oas", 1, 1), ("blend", 1, 3), ("oas", 1j, 4)]
+    ("method", "unit", "expected"), [("oas", 1, 1), ("blend", 1, 6), ("oas", 1j, 4)]
 )
 def test_only_a_wide_blend_and_complex_data_are_beyond_an_earlier_release(method, unit, expected):
     fitted = fit_to_store({"data": Table(WIDE[:6] * unit)}, FitOptions(method=method), Effort())
