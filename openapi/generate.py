@@ -8,8 +8,8 @@ import re
 from pathlib import Path
 
 from widecov.api.application import create_app
-from widecov.vocabulary.arrays import ROW_ARRAYS
-from widecov.vocabulary.outputs import OUTPUTS
+from widecov.vocabulary.arrays import COVARIATES, ROW_ARRAYS
+from widecov.vocabulary.outputs import DRAWS, OUTPUTS
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"
@@ -18,7 +18,8 @@ API_PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 def shape_of(name, output):
     if output.parts:
         return "" if name == "factors" else ", ".join(f"`{part}`" for part in output.parts)
-    return " × ".join("k" if axis in ROW_ARRAYS else "p" for axis in output.axes)
+    lengths = {**dict.fromkeys(ROW_ARRAYS, "k"), DRAWS: "`count`", COVARIATES: "c"}
+    return " × ".join(lengths.get(axis, "p") for axis in output.axes)
 
 
 def with_tables(page):

@@ -66,7 +66,8 @@ class Estimate(Unusual, Outputs, _Facts):
         effective_samples: Kish's effective sample size, which is n without weights.
         standardize, robust, transform, pseudocount, periods, input: The options as applied.
         complex: Whether the data were complex.
-        row_labels: The labels of the rows of `points` and `rhs`, where they had any.
+        row_labels: The labels of the rows of `points` and `rhs`, where they had any, and under
+            `covariates` those of `effects`.
         subset: The positions, from 0, of the outputs' variables among those that were sent.
         version: Which fit of a named model answered.
     """

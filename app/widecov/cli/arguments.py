@@ -77,6 +77,8 @@ output_options = _option_group(
     *_array_flags("use"),
     click.option("--subset", multiple=True, help="The variables to cut the outputs to."),
     click.option("--top", type=int, help="How many links or components."),
+    click.option("--count", type=int, help="How many draws.  [default: 100]"),
+    click.option("--seed", type=int, help="Of the draws.  [default: 0]"),
     click.option(
         "--output",
         "-o",

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import splu
 
 from widecov.core.forms import Factors, Form, Scaled, Summed
-from widecov.core.linalg import Array, Indices, blocks, invert_upper
+from widecov.core.linalg import Array, Indices, blocks, invert_upper, row_squares
 from widecov.core.linalg.kalman import LowRankFilter
 
 _Mask = NDArray[np.bool_]
@@ -23,7 +23,7 @@ _Mask = NDArray[np.bool_]
 DENSE_VARIABLES = 1500  # up to which a p × p matrix is small, and much the quickest way
 FEW_GAPS = 64  # up to which the gaps' rows of Σ⁻¹ cost less than a filter over the rest
 _ROWS_AT_ONCE = 256
-_MOST_ITERATIONS = 1000
+_MOST_ITERATIONS, _TOLERANCE = 1000, 1e-13  # of conjugate gradients
 
 
 def fill_with_expected(form: Form, rows: Array, *, densities: bool = False) -> tuple[Array, Array]:
@@ -63,6 +63,28 @@ def observed_products(form: Form, observed: _Mask, rows: Array) -> tuple[float, 
     return marginal.log_det(), form.solve(whole) @ whole.T
 
 
+def conditional_products(form: Form, observed: _Mask, rows: Array) -> Array:
+    """Return `rows` (k × g) times the covariance of the g gaps, given the `observed` variables."""
+    marginal, products = _marginal(form, observed), np.empty(rows.shape)
+    if marginal.root is not None:
+        return rows @ marginal.root @ marginal.root.T
+    for some in blocks(len(rows), _ROWS_AT_ONCE):
+        padded = np.zeros((len(rows[some]), form.size))
+        padded[:, ~observed] = rows[some]
+        image = form.multiply(padded)
+        products[some] = image[:, ~observed] - marginal.expected(image * observed)
+    return products
+
+
+def draw_gaps(form: Form, rows: Array, random: np.random.Generator) -> Array:
+    """Return centred `rows` (k × p) with their NaNs drawn from N(0, `form`), given the other cells.
+
+    A free draw is moved by what its miss on the observed cells predicts, which is Matheron's rule.
+    """
+    free = form.draw(random, len(rows))
+    return np.where(np.isnan(rows), free + fill_with_expected(form, rows - free)[0], rows)
+
+
 def gap_patterns(rows: Array) -> Iterator[tuple[_Mask, Indices]]:
     """Yield each distinct mask of the cells (p) that are not NaN, with the rows that have it."""
     observed, alike = ~np.isnan(rows), dict[bytes, list[int]]()
@@ -82,6 +104,7 @@ class _Marginal:
 
     expected: Callable[[Array], Array]  # from rows with zeros in the gaps, to the gaps' values
     log_det: Callable[[], float]  # of Σ among the observed
+    root: Array | None = None  # U, where U Uᵀ is the gaps' covariance given the rest, if at hand
 
 
 def _marginal(form: Form, observed: _Mask) -> _Marginal:
@@ -122,7 +145,9 @@ def _by_precision(form: Form, gaps: Indices, among: Array) -> _Marginal:
     """
     root, log_det = _inverse_root(among)
     return _Marginal(
-        lambda rows: -form.solve(rows)[:, gaps] @ root @ root.T, lambda: form.log_det() + log_det
+        lambda rows: -form.solve(rows)[:, gaps] @ root @ root.T,
+        lambda: form.log_det() + log_det,
+        root,
     )
 
 
@@ -186,25 +211,38 @@ def _by_conjugate_gradients(form: Form, seen: Indices, gaps: Indices) -> _Margin
     # The gaps' own regressions on each other undo most of what would slow the iteration.
     divide, _ = _sparse_factor(inner.sparse_whitener.tocsr()[gaps][:, gaps] / units)
 
-    def gradient(row: Array) -> Array:
-        return divide(form.solve(row[None])[0, gaps], "T")
+    def gradient(rows: Array) -> Array:
+        return divide(form.solve(rows)[:, gaps].T, "T").T
 
     def apply(white: Array) -> Array:
-        row = np.zeros(form.size)
-        row[gaps] = divide(white)
-        return gradient(row)
-
-    def expected(row: Array) -> Array:
-        operator = LinearOperator((len(gaps), len(gaps)), apply, dtype=float)
-        white, failed = cg(operator, -gradient(row), rtol=1e-13, maxiter=_MOST_ITERATIONS)
-        if failed:
-            raise np.linalg.LinAlgError("the gaps' values did not settle")
-        return divide(white)
+        rows = np.zeros((len(white), form.size))
+        rows[:, gaps] = divide(white.T).T
+        return gradient(rows)
 
     return _Marginal(
-        lambda rows: np.array([expected(row) for row in rows]),
+        lambda rows: divide(_solve_iteratively(apply, -gradient(rows)).T).T,
         lambda: _by_smaller_block(form, seen, gaps).log_det(),
     )
+
+
+def _solve_iteratively(apply: Callable[[Array], Array], targets: Array) -> Array:
+    """Solve `apply`(x) = each of the rows `targets`, by conjugate gradients on all rows at once.
+
+    scipy's takes one row at a time, though one pass over a form serves forty as quickly as one.
+    """
+    solutions, residuals, directions = np.zeros(targets.shape), targets.copy(), targets.copy()
+    squares = row_squares(targets)
+    enough = _TOLERANCE**2 * squares
+    for _ in range(_MOST_ITERATIONS):
+        if not len(left := np.flatnonzero(squares > enough)):
+            return solutions
+        images = apply(along := directions[left])
+        steps = (squares[left] / np.vecdot(along, images))[:, None]
+        solutions[left] += steps * along
+        residuals[left] -= steps * images
+        before, squares[left] = squares[left], row_squares(residuals[left])
+        directions[left] = residuals[left] + (squares[left] / before)[:, None] * along
+    raise np.linalg.LinAlgError("the gaps' values did not settle")
 
 
 def _inverse_root(matrix: Array) -> tuple[Array, float]:

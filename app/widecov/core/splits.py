@@ -1,4 +1,4 @@
-"""Splits of a dataset into training and held-out rows, for a comparison and for p-values.
+"""Splits of a dataset into training and held-out rows, for a comparison and for `held_out`.
 
 Unlike the folds of a `Sample`, these are cut before the treatments. Each training part is then
 treated on its own, as the data of a fit would be.
@@ -91,6 +91,7 @@ class Split:
     errors: Array  # k: the factor by which the regression's error widens each row's variance
     weights: Array  # k
     numbers: Indices  # k: their places among all the rows
+    variables: Indices  # the places of those that the training rows show, and `rows` is cut to
 
     def deviations(self, train: Sample) -> Array:
         """Return the held-out rows (k × p) less the mean and covariate effects of `train`.
@@ -168,7 +169,8 @@ class FoldPlan:
                     raise
                 continue  # all the variation, or all the weight, lies in the held-out rows
             rows = data.values[test][:, known]
-            yield Split(training, rows, self.design.columns[test], errors, weights[test], test)
+            regressors, variables = self.design.columns[test], np.flatnonzero(known)
+            yield Split(training, rows, regressors, errors, weights[test], test, variables)
             del training, rows, part
 
 

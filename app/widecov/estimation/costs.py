@@ -5,7 +5,9 @@ Each figure is an upper estimate. The cost of the outputs is in outputs/structur
 
 from collections.abc import Mapping, Sequence
 
-from widecov.core import calibration, marginals
+from widecov.core import marginals
+from widecov.core.held_out.folds import fold_counts, scored_rows
+from widecov.core.held_out.p_values import FEW_CELLS
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
 from widecov.core.number_fields import field_of
@@ -69,20 +71,38 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
     return cost
 
 
-def calibrating(methods: Sequence[Method], data: Dataset, treating: Cost) -> Cost:
-    """Return the cost of the cross-validation fits that calibrate `p_value`, for every method.
+def holding_out(
+    methods: Sequence[Method], data: Dataset, treating: Cost, *, distances: bool
+) -> Cost:
+    """Return the cost of refitting every method to folds, and of the `distances` for `p_value`.
 
     `treating` is the cost of making one Sample. The data and the whole fit are held meanwhile.
     """
     n, p = data.fitted_shape
-    scored, cells = min(n, calibration.MOST_ROWS), max(calibration.FEW_CELLS)
+    scored, cells = scored_rows(n), max(FEW_CELLS) * distances
     operations, floats = 0.0, 0
     for price in (method.price(n, p) for method in methods):
         refit, rank = price.refit_operations, price.form_rank
         one_fold = refit + (treating.operations + 8.0 * (cells + scored) * p * rank)
-        operations += sum(calibration.fold_counts(refit)) * one_fold
+        operations += sum(fold_counts(refit)[: 1 + distances]) * one_fold
         floats = max(floats, 3 * n * p + 2 * p * rank + 4 * cells * p)
     if data.has_gaps:
-        operations += len(methods) * 2 * scored * 8.0 * p * min(n, p) ** 2
+        operations += len(methods) * (1 + distances) * _filling_held_out_rows(n, p)
         floats += 3 * min(p, marginals.DENSE_VARIABLES) ** 2
     return Cost(operations, 8 * floats)
+
+
+def measuring_errors(methods: Sequence[Method], data: Dataset) -> Cost:
+    """Return what the error bars of every method add to the cost of `holding_out`."""
+    n, p = data.fitted_shape
+    rows = scored_rows(len(data.values))
+    operations = sum(
+        8.0 * rows * p * (3 * method.price(n, p).form_rank + rows) for method in methods
+    )
+    operations += len(methods) * data.has_gaps * _filling_held_out_rows(n, p)
+    return Cost(operations, 8 * rows * p * (2 + 2 * len(methods) + 6 * data.has_gaps))
+
+
+def _filling_held_out_rows(n: int, p: int) -> float:
+    """Return the operations of filling the gaps in each held-out row of n × p data, once."""
+    return scored_rows(n) * 8.0 * p * min(n, p) ** 2

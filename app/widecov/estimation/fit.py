@@ -3,16 +3,18 @@
 The data have one owner at a time, so that no copy outlives its use:
 
 1. The caller's dict of tables, which `prepare` empties.
-2. `Prepared`, until `_fit_method` releases them: as soon as the Sample is made, unless the folds
-   of a calibration or a second method will need them.
+2. `Prepared`, until `_fit_method` releases them: as soon as the Sample is made, unless folds of
+   held-out rows or a second method will need them.
 3. The `Sample`, a treated copy, which ends with the fit. The `Fitted` that is left holds no rows.
 """
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 from widecov.core.breakdown import require_no_nan
-from widecov.core.calibration import Calibration, ScaleReference, calibrate
+from widecov.core.held_out.measuring import CrossValidation, TooFewRowsError, WholeFit
 from widecov.core.losses import all_losses
 from widecov.core.method import Estimate, Method, blamed_on_method
 from widecov.core.samples.dataset import Dataset
@@ -34,9 +36,11 @@ from widecov.formats.base import Result
 from widecov.runtime.guard import UNGUARDED, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
+from widecov.vocabulary.outputs import EACH_ERROR_BAR
 
 _SMALL_SIDE = 256  # BLAS threads only slow such matrices down, however many steps there are
 _NO_OUTPUTS = Wanted(())
+_Result = TypeVar("_Result")
 
 
 def estimate(
@@ -102,23 +106,24 @@ def run(plan: Plan, prepared: Prepared, report: DataReport) -> Fitted:
 
 
 def _fit_method(method: Method, plan: Plan, prepared: Prepared, report: DataReport) -> Fitted:
-    """Treat the data, fit one method, describe the estimate, and calibrate its p-values."""
+    """Treat the data, fit one method, describe the estimate, and hold rows out if so planned."""
     options, recipe = prepared.options, prepared.options.recipe.for_method(method)
     sample = to_sample(prepared.data, recipe)
     dependence_check = DependenceCheck.of(prepared.data, recipe)
-    if not plan.effort.calibrates and method is plan.methods[-1]:
+    if not plan.effort.holds_rows_out and method is plan.methods[-1]:
         prepared.release_data()
 
     estimate = method.estimate(sample)
     fitted = _described(method, estimate, sample, report, dependence_check, options.standardize)
-    fitted = fitted.summed_over(options.periods)
-    if not plan.effort.calibrates:
-        return replace(fitted, calibration=plan.p_value_refusal) if plan.p_value_refusal else fitted
-
-    reference = ScaleReference.of(estimate.form, sample) if method.has_erratic_scale else None
-    del sample  # each fold makes its own
-    calibration = _calibration(estimate.settled or method, prepared.data, recipe, reference)
-    return replace(fitted, calibration=calibration)
+    if plan.p_value_refusal or plan.error_bar_refusal:
+        fitted = replace(
+            fitted, calibration=plan.p_value_refusal, error_bars=plan.error_bar_refusal
+        )
+    if plan.effort.holds_rows_out:
+        whole = WholeFit.of(method, estimate, sample)
+        del sample  # each fold makes its own
+        fitted = _with_held_out_rows(fitted, whole, prepared.data, recipe, plan.effort)
+    return fitted.summed_over(options.periods)
 
 
 def _described(
@@ -151,20 +156,59 @@ def _described(
     count = variables.regressors
     effects = sample.effects.leading(count) if sample.effects and count else None
     structure = Structure.of(method, len(sample.values), sample.p, standardize=standardize)
-    return Fitted(form, sample.mean, variables, structure, scaled_condition, summary, effects)
+    return Fitted(
+        form,
+        sample.mean,
+        variables,
+        structure,
+        scaled_condition,
+        summary,
+        effects,
+        confounded=report.confounded,
+    )
 
 
-def _calibration(
-    method: Method, data: Dataset, recipe: Recipe, reference: ScaleReference | None
-) -> Calibration | Refusal:
-    """Return the held-out distances for `p_value`, or the error to give when it is asked for."""
+def _with_held_out_rows(
+    fitted: Fitted, whole: WholeFit, data: Dataset, recipe: Recipe, effort: Effort
+) -> Fitted:
+    """Return the fit with what `p_value` and the error bars need, as far as `effort` asks.
+
+    Where either cannot be had, the fit keeps the error to give when that output is asked for.
+    """
+    folds = _tried(
+        lambda: CrossValidation(
+            whole, data, recipe, distances=effort.calibrates, errors=effort.measures_errors
+        )
+    )
+    if effort.measures_errors:
+        bars = folds if isinstance(folds, UnusableError) else _tried(folds.error_bars)
+        if isinstance(bars, UnusableError):
+            fitted = replace(fitted, error_bars=_refusal(bars, EACH_ERROR_BAR, "Send more."))
+        else:
+            fitted = replace(fitted, error_bars=bars)
+    if not effort.calibrates:
+        return fitted
+    found = folds if isinstance(folds, UnusableError) else _tried(folds.calibration)
+    if isinstance(found, UnusableError):
+        remedy = "Send more, or ask for `mahalanobis`."
+        return replace(fitted, calibration=_refusal(found, "`p_value`", remedy))
+    return replace(fitted, calibration=found[0], training_rows=found[1])
+
+
+def _tried(work: Callable[[], _Result]) -> _Result | UnusableError:
+    """Return the result of `work`, or the error by which it found the data unusable."""
     try:
-        return calibrate(method, data, recipe, reference)
+        return work()
     except UnusableError as error:
-        if "`p_value`" in error.detail:
-            return Refusal(error.code, error.detail)
-        cause = f"`p_value` needs fits to fewer samples, and one failed. {error.detail}"
-        return Refusal(error.code, cause)
+        return error.with_traceback(None)  # or it would keep a fold's arrays
+
+
+def _refusal(error: UnusableError, output: str, if_too_few: str) -> Refusal:
+    """Return the refusal of an `output` whose folds met this error."""
+    if isinstance(error, TooFewRowsError):
+        return Refusal(error.code, f"{output} {error.detail} {if_too_few}")
+    cause = f"{output} needs fits to fewer samples, and one failed. {error.detail}"
+    return Refusal(error.code, cause)
 
 
 def one_thread_if_small(tables: dict[str, Table]) -> contextlib.AbstractContextManager[None]:

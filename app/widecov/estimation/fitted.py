@@ -9,12 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.breakdown import require_finite_result
-from widecov.core.calibration import Calibration
 from widecov.core.forms import Form, Scaled
+from widecov.core.held_out.error_bars import ErrorBars
+from widecov.core.held_out.p_values import Calibration
+from widecov.core.held_out.training_rows import TrainingRows
 from widecov.core.linalg import Array
 from widecov.core.samples.sample import RegressorEffects
-from widecov.estimation.inputs.alignment import Variables
+from widecov.estimation.inputs.alignment import Rows, Variables
 from widecov.estimation.outputs.structure import Structure
+from widecov.estimation.outputs.wanted import Wanted
+from widecov.runtime.guard import Cost
 
 _LOSS_POWERS = {"frobenius": 2, "minimum_variance": 1}  # of the variances' unit; others have none
 
@@ -41,11 +45,19 @@ class Fitted:
     calibration: Calibration | Refusal | None = None  # for `p_value`
     substitute: "Fitted | None" = None  # of a stored fit, for what its own form cannot give
     periods: float | None = None  # how many samples the form and the mean are the sum of, unless 1
+    error_bars: ErrorBars | Refusal | None = None  # for `solution_sd` and `filled_sd`
+    training_rows: TrainingRows | None = None  # so that `p_value` knows them among its points
+    confounded: NDArray[np.bool_] | None = None  # which rows of the output `effects` are arbitrary
 
     @property
     def reply_mean(self) -> NDArray[Any]:
         """The mean (p) as a reply gives it, which is complex if the data were."""
         return self.variables.field.join(self.mean)
+
+    def cost_of(self, wanted: Wanted, rows: Rows) -> Cost:
+        """Return the cost of computing the wanted outputs for these rows, and of writing them."""
+        held_out = len(self.error_bars.held_out) if isinstance(self.error_bars, ErrorBars) else 0
+        return self.structure.cost_of_outputs(wanted, self.variables, rows, held_out)
 
     def copy_for_one_use(self) -> "Fitted":
         """Return a shallow copy, so that dense matrices cached in one use are freed with it."""
@@ -69,7 +81,12 @@ class Fitted:
         if "losses" in summary:
             summary["losses"] = losses_of_sum(summary["losses"], periods)
         form = Scaled(inner, np.full(form.size, math.sqrt(periods)) * scale)
-        return replace(self, form=form, mean=self.mean * periods, summary=summary, periods=periods)
+        summed = replace(
+            self, form=form, mean=self.mean * periods, summary=summary, periods=periods
+        )
+        if isinstance(self.error_bars, ErrorBars):
+            return replace(summed, error_bars=self.error_bars.summed_over(periods))
+        return summed
 
 
 def losses_of_sum(losses: dict[str, float], periods: float) -> dict[str, float]:

@@ -8,6 +8,7 @@ stored, which must be ready for any.
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from widecov.core.held_out.error_bars import root_rows
 from widecov.core.method import Method, fallback_at, suited_to
 from widecov.estimation import costs, treatments
 from widecov.estimation.fitted import Refusal
@@ -21,17 +22,29 @@ _NOT_CALIBRATED = Refusal(
     "This model has none of the held-out distances that `p_value` needs: they would have taken it "
     "over one of the server's limits, or an earlier release accepted it. It needs refitting.",
 )
+_NO_ERROR_BARS = Refusal(
+    "refit_needed",
+    "This model has none of the held-out errors that `solution_sd` and `filled_sd` need: they "
+    "would have taken it over one of the server's limits, or an earlier release accepted it. It "
+    "needs refitting.",
+)
 
 
 @dataclass(frozen=True)
 class Effort:
-    """How thorough a fit will be: which variant of its method, and whether it calibrates.
+    """How thorough a fit will be: which variant of its method, and what it holds rows out for.
 
     These are all the choices of planning, so from them another process can make the same plan.
     """
 
     fallback: int = 0  # which of `Method.fallbacks`
     calibrates: bool = True  # whether to fit the folds whose distances `p_value` needs
+    measures_errors: bool = True  # whether to keep those folds' errors, for the error bars
+
+    @property
+    def holds_rows_out(self) -> bool:
+        """Whether the method is refitted to folds, for p-values or for error bars."""
+        return self.calibrates or self.measures_errors
 
 
 @dataclass(frozen=True)
@@ -42,8 +55,9 @@ class Plan:
     method: Method
     substitute: Method | None  # a stored fit's second method, for `factors`
     p_value_refusal: Refusal | None  # what a stored fit that is not calibrated will answer
+    error_bar_refusal: Refusal | None  # and what one with no held-out errors will
     cost: Cost  # of everything, from holding the tables to writing the outputs
-    fold_operations: float = 0.0  # the part of that cost that calibrating takes
+    fold_operations: float = 0.0  # the part of that cost that holding rows out takes
 
     @property
     def methods(self) -> list[Method]:
@@ -57,11 +71,16 @@ def plan_fit(
     """Return the most thorough plan that the caller can afford.
 
     If there is none, it returns the cheapest, so that a refusal gives the least that is needed.
-    A stored fit tries every fallback before it gives up its calibration.
+    A stored fit gives up its error bars before it takes a fallback, and tries every fallback before
+    it gives up its p-values.
     """
-    calibrating = [True, False] if wanted is None else ["p_value" in wanted]
     levels = range(len(_variant(method, prepared, wanted).fallbacks(prepared.data.fitted_shape[1])))
-    *thorough, cheapest = (Effort(level, each) for each in calibrating for level in levels)
+    if wanted is None:
+        efforts = [Effort(level, True, errors) for level in levels for errors in (True, False)]
+        efforts += [Effort(level, False, False) for level in levels]
+    else:
+        efforts = [Effort(level, "p_value" in wanted, bool(wanted.error_bars)) for level in levels]
+    *thorough, cheapest = efforts
     for effort in thorough:
         if can_afford(plan := plan_at(effort, method, prepared, wanted)):
             return plan
@@ -69,29 +88,46 @@ def plan_fit(
 
 
 def plan_at(effort: Effort, method: Method, prepared: Prepared, wanted: Wanted | None) -> Plan:
-    """Return the plan, with its cost, for a given variant and calibration (`effort`).
+    """Return the plan, with its cost, for a given variant and set of folds (`effort`).
 
-    Raises if the method cannot take the data.
+    Raises if the method cannot take the data, or the fit cannot give the wanted outputs.
     """
     data, options = prepared.data, prepared.options
     n, p = data.fitted_shape
     method = fallback_at(_variant(method, prepared, wanted), effort.fallback, p)
-    substitute, refusal = None, None
+    substitute, no_p_values, no_error_bars = None, None, None
     if wanted is None:
-        substitute, refusal = method.substitute(p), None if effort.calibrates else _NOT_CALIBRATED
-        if cause := treatments.why_no_p_values(options):
-            effort, refusal = Effort(effort.fallback, False), Refusal("invalid_option", cause)
+        substitute = method.substitute(p)
+        no_p_values = _refusal(
+            treatments.why_no_p_values(options), effort.calibrates, _NOT_CALIBRATED
+        )
+        cause = treatments.why_no_error_bars(options, is_stored=True)
+        no_error_bars = _refusal(cause, effort.measures_errors, _NO_ERROR_BARS)
+        effort = Effort(effort.fallback, not no_p_values, not no_error_bars)
+    else:
+        wanted.check_against(prepared.variables, prepared.rows)
     if prepared.base_cost is None:
-        return Plan(effort, method, substitute, refusal, Cost())
+        return Plan(effort, method, substitute, no_p_values, no_error_bars, Cost())
 
     methods, folds = [method, substitute] if substitute else [method], Cost()
-    if effort.calibrates:
-        folds = costs.calibrating(methods, data, treatments.cost(data, options))
+    if effort.holds_rows_out:
+        treating = treatments.cost(data, options)
+        folds = costs.holding_out(methods, data, treating, distances=effort.calibrates)
+        folds += costs.measuring_errors(methods, data) if effort.measures_errors else Cost()
     cost = costs.fitting(methods, n, p, truth=bool(prepared.covariance_tables)) + folds
     if wanted is not None:
         structure = Structure.of(method, n, p, standardize=options.standardize)
-        cost += structure.cost_of_outputs(wanted, prepared.variables, prepared.rows)
-    return Plan(effort, method, substitute, refusal, prepared.base_cost + cost, folds.operations)
+        kept = root_rows(len(data.values), p)
+        cost += structure.cost_of_outputs(wanted, prepared.variables, prepared.rows, kept)
+    cost += prepared.base_cost
+    return Plan(effort, method, substitute, no_p_values, no_error_bars, cost, folds.operations)
+
+
+def _refusal(cause: str | None, is_planned: bool, if_not_planned: Refusal) -> Refusal | None:
+    """Return a stored fit's refusal of an output that the options rule out, or the plan omits."""
+    if cause:
+        return Refusal("invalid_option", cause)
+    return None if is_planned else if_not_planned
 
 
 def _variant(method: Method, prepared: Prepared, wanted: Wanted | None) -> Method:

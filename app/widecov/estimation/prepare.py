@@ -8,6 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from widecov.core.number_fields import field_of
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
@@ -19,6 +22,7 @@ from widecov.estimation.inputs import complex_data
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
 from widecov.estimation.inputs.selection import Selection, numeric_markers, select_data
 from widecov.estimation.options.requests import CompareOptions, SampleOptions
+from widecov.estimation.outputs import effects
 from widecov.estimation.warnings import about_data, about_rows, about_series
 from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
@@ -98,6 +102,7 @@ class DataReport:
     notices: list[Notice]
     degrees: int  # of freedom, as the caller takes the data to have
     periods: float
+    confounded: NDArray[np.bool_] | None  # which rows of `effects` the samples cannot tell apart
 
     def reply_fields(
         self,
@@ -141,7 +146,8 @@ def examine(prepared: Prepared, admitted: Cost) -> DataReport:
         "effective_samples": float(n) if data.weights is None else data.effective_samples,
     }
     degrees = n - max(design.rank, options.ddof or 0)
-    return DataReport(variables, fields, notices, degrees, options.periods)
+    confounded = effects.confounded(variables.covariates, design) if variables.covariates else None
+    return DataReport(variables, fields, notices, degrees, options.periods, confounded)
 
 
 def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:

@@ -36,6 +36,7 @@ from widecov.estimation.options.requests import (
 )
 from widecov.estimation.warnings import about_data
 from widecov.runtime.guard import Cost, Guard
+from widecov.vocabulary.outputs import EACH_ERROR_BAR, ERROR_BARS
 
 _FREE = Cost()
 
@@ -59,6 +60,10 @@ class Treatment:
 
     def why_no_p_values(self, options: SampleOptions) -> str | None:
         """Return why this treatment rules out the output `p_value`, or None if it does not."""
+        return None
+
+    def why_no_error_bars(self, options: SampleOptions, *, is_stored: bool) -> str | None:
+        """Return why this treatment rules out the error bars, or None if it does not."""
         return None
 
     def cost(self, data: Dataset, options: SampleOptions) -> Cost:
@@ -334,6 +339,11 @@ class _CovarianceInput(Treatment):
         why = "and input=covariance has none. Ask for `mahalanobis`, or send the samples."
         return why if options.input == "covariance" else None
 
+    def why_no_error_bars(self, options: SampleOptions, *, is_stored: bool) -> str | None:
+        """Return, under input=covariance, that there are no samples to hold out; else None."""
+        why = "and input=covariance has none. Send the samples."
+        return why if options.input == "covariance" else None
+
 
 class _Periods(Treatment):
     """Scales the estimate to a sum of several samples, after the fit: see `Fitted.summed_over`."""
@@ -346,6 +356,14 @@ class _Periods(Treatment):
         """Return, unless `periods` is 1, that points are sums and not samples; else None."""
         why = "but under `periods` a point is a sum of many. Fit without `periods`."
         return why if options.periods != 1 else None
+
+    def why_no_error_bars(self, options: SampleOptions, *, is_stored: bool) -> str | None:
+        """Return, for a stored fit, that it has no `p_value` whose folds it could share."""
+        why = (
+            "and a stored fit under `periods` holds none out. Ask for it in an estimate, or fit "
+            "without `periods` and multiply a portfolio's volatility by their square root."
+        )
+        return why if is_stored and options.periods != 1 else None
 
 
 TREATMENTS: tuple[Treatment, ...] = (
@@ -371,8 +389,10 @@ def refuse_conflicts(options: SampleOptions, arrays: Collection[str]) -> None:
     for treatment in _with_options_set(options):
         for conflict in treatment.conflicts(options, arrays):
             raise UnusableError("invalid_option", conflict)
-    wants_p_values = isinstance(options, EstimateOptions) and "p_value" in (options.outputs or ())
-    if wants_p_values and (cause := why_no_p_values(options)):
+    outputs = set(options.outputs or ()) if isinstance(options, EstimateOptions) else set()
+    if "p_value" in outputs and (cause := why_no_p_values(options)):
+        raise UnusableError("invalid_option", cause)
+    if outputs & {*ERROR_BARS} and (cause := why_no_error_bars(options, is_stored=False)):
         raise UnusableError("invalid_option", cause)
 
 
@@ -381,6 +401,14 @@ def why_no_p_values(options: SampleOptions) -> str | None:
     for treatment in TREATMENTS:
         if why := treatment.why_no_p_values(options):
             return f"`p_value` ranks a point among single samples that were held out, {why}"
+    return None
+
+
+def why_no_error_bars(options: SampleOptions, *, is_stored: bool) -> str | None:
+    """Return the reason why the options rule out `solution_sd` and `filled_sd`, if they do."""
+    for treatment in TREATMENTS:
+        if why := treatment.why_no_error_bars(options, is_stored=is_stored):
+            return f"{EACH_ERROR_BAR} comes from samples that were held out, {why}"
     return None
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,21 +11,20 @@ from widecov.errors import ConflictError, UnusableError
 from widecov.estimation import costs
 from widecov.estimation.fitted import Fitted, Refusal
 from widecov.estimation.inputs.alignment import Alignment, Rows
+from widecov.estimation.outputs import effects
 from widecov.estimation.outputs.compute import compute, query_of
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.prepare import costs_matter
-from widecov.estimation.warnings import about_points
+from widecov.estimation.warnings import about_held_out, about_points
 from widecov.formats.base import Result
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import COVARIATES
+from widecov.vocabulary.outputs import ERROR_BARS
 from widecov.vocabulary.warnings import FitWarning
 
-_FROM_EARLIER_RELEASE = Refusal(
-    "refit_needed",
-    "An earlier release fitted this model, and kept none of the held-out distances that `p_value` "
-    "needs. It needs refitting for this output; all the others work as it is.",
-)
+_REFIT_NEEDED = "refit_needed"
 
 
 def use(
@@ -39,10 +39,11 @@ def use(
         variables = fitted.variables
         guard.claim(costs.aligning(tables, variables.regressors).memory)
         rows = Alignment(variables).rows(tables, whole=wanted.needs_whole_points)
+        wanted.check_against(variables, rows)
         held = costs.holding(tables) + costs.point_regressors(tables, variables.regressors)
 
         def cost_of(which: Fitted) -> Cost:
-            return which.structure.cost_of_outputs(wanted, variables, rows) + held
+            return which.cost_of(wanted, rows) + held
 
         if other := fitted.substitute:
             if "factors" in wanted:
@@ -63,11 +64,7 @@ def _as_fallback(substitute: Fitted) -> Fitted:
 
 def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Result:
     """Compute the wanted outputs, whose cost has been admitted, and return the whole reply."""
-    if "p_value" in wanted and isinstance(
-        lack := fitted.calibration or _FROM_EARLIER_RELEASE, Refusal
-    ):
-        kind = ConflictError if lack.code == _FROM_EARLIER_RELEASE.code else UnusableError
-        raise kind(lack.code, lack.detail)
+    _require_what_is_kept(fitted, wanted)
     if fitted.periods and rows.regressors is not None:
         raise UnusableError(
             "invalid_option",
@@ -75,15 +72,18 @@ def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Resu
             "`covariates`. To score `points`, fit without `periods`.",
         )
     variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.reply_mean}
-    cost = (
-        fitted.structure.cost_of_outputs(wanted, variables, rows) if costs_matter(guard) else Cost()
-    )
+    cost = fitted.cost_of(wanted, rows) if costs_matter(guard) else Cost()
     chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
         query = query_of(fitted, wanted, rows, chosen)
-        arrays = {name: compute(name, query) for name in wanted.outputs}
-        point_warnings = about_points.notices(fitted, wanted, rows)
-    summary["warnings"] = [*summary["warnings"], *rows.notices, *point_warnings]
+        arrays: dict[str, Any] = {name: compute(name, query) for name in wanted.outputs}
+        found = about_points.notices(fitted, wanted, rows)
+        found += about_held_out.notices(fitted, wanted, rows, arrays.get("p_value"))
+    labels = rows.labels
+    if "effects" in wanted and fitted.confounded is not None:
+        found += effects.notices(variables.covariates, fitted.confounded)
+        labels = labels | {COVARIATES: effects.labels_of(variables.covariates)}
+    summary["warnings"] = [*summary["warnings"], *rows.notices, *found]
     # So that the vectors of unnamed variables can be matched with the places that `links` gives.
     is_cut = not variables.kept.names and len(variables.kept.numbers) < len(variables.sent.numbers)
     if chosen is None and is_cut and ("links" in wanted or "components" in wanted):
@@ -91,6 +91,21 @@ def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Resu
     if chosen is not None:
         summary |= {"variables": variables.kept.only(chosen).names, "mean": summary["mean"][chosen]}
         summary["subset"] = variables.places(chosen).tolist()
-    if rows.labels:
-        summary["row_labels"] = rows.labels
+    if labels:
+        summary["row_labels"] = labels
     return Result(summary, arrays)
+
+
+def _require_what_is_kept(fitted: Fitted, wanted: Wanted) -> None:
+    """Refuse an output for which the fit has kept a refusal, or an earlier release nothing."""
+    needs = {"p_value": fitted.calibration, "effects": fitted.confounded}
+    for name, kept in (needs | dict.fromkeys(ERROR_BARS, fitted.error_bars)).items():
+        if name in wanted and kept is None:
+            raise ConflictError(
+                _REFIT_NEEDED,
+                f"An earlier release fitted this model, and did not keep what `{name}` needs. It "
+                "needs refitting for this output, and still gives every output that it gave.",
+            )
+        if name in wanted and isinstance(kept, Refusal):
+            kind = ConflictError if kept.code == _REFIT_NEEDED else UnusableError
+            raise kind(kept.code, kept.detail)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from widecov.errors import UnreadableError, WidecovError
 from widecov.runtime.guard import StoppedError, checkpoint
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import VARIABLES
+from widecov.vocabulary.arrays import COVARIATES, VARIABLES
 from widecov.vocabulary.outputs import OUTPUTS
 
 Chunks = list[bytes | memoryview]  # an encoded reply, in pieces that need not be joined
@@ -43,6 +43,12 @@ class Result:
     def square(self) -> bool:
         """Whether the single output is p × p, so that the variables name its rows too."""
         return OUTPUTS[self.single()[0]].dense
+
+    @property
+    def effect_labels(self) -> Sequence[str] | None:
+        """The labels of the single output's rows, if those are the covariates' effects."""
+        by_covariate = OUTPUTS[self.single()[0]].axes[0] == COVARIATES
+        return self.summary["row_labels"][COVARIATES] if by_covariate else None
 
     @property
     def is_complex(self) -> bool:

@@ -11,9 +11,13 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
+from widecov.vocabulary.arrays import COVARIATES, ROW_ARRAYS, VARIABLES
 
 DEFAULT_OUTPUTS = ("covariance", "precision")
+ERROR_BARS = ("solution_sd", "filled_sd")  # which come from held-out rows, as `p_value` does
+EACH_ERROR_BAR = "Each of `solution_sd` and `filled_sd`"  # as a message begins
+DRAWS = "draws"  # the output, and the axis that the option `count` gives the length of
+DEFAULT_DRAWS = 100
 
 _Array = NDArray[Any]  # float64, or complex128 for complex data
 _SQUARE = (VARIABLES, VARIABLES)
@@ -24,7 +28,8 @@ _NAME_OR_INDEX = "Names; or if there are none, places from 0 among the variables
 class Output:
     """The axes and description of one output, such as `covariance`, or of one array within it."""
 
-    # What each axis runs over: the variables, the rows of an input array, or nothing with names.
+    # What each axis runs over: the variables, an input array's rows, the draws, the covariates'
+    # regressors, or nothing with names.
     axes: tuple[str | None, ...]
     description: str = ""
     parts: dict[str, "Output"] = field(default_factory=dict)  # of one that is several arrays
@@ -129,6 +134,24 @@ class Outputs:
             {"eigenvalues": Output((None,)), "vectors": Output((None, VARIABLES))},
             default_top=10,
         )
+    )
+    solution_sd: _Array | None = _output(
+        ("rhs",),
+        "For each row w of `solution`, the standard deviation that w·x will have on new samples x.",
+    )
+    filled_sd: _Array | None = _declared(
+        Output(
+            ("points", VARIABLES),
+            "The standard error of each cell of `filled`, and 0 where the cell was observed.",
+        )
+    )
+    draws: _Array | None = _output(
+        (DRAWS, VARIABLES),
+        "Gaussian samples with `mean` and Σ̂. With one point that has gaps, they fill its gaps.",
+    )
+    effects: _Array | None = _output(
+        (COVARIATES, VARIABLES),
+        "Each variable's coefficient on each of the `covariates`, with a row for each level.",
     )
 
 

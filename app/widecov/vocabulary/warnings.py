@@ -61,7 +61,15 @@ class FitWarning(_Kind):
     NOT_DETECTED = "gaps such as ND or <LOD stand for small values, and so are not at random"
     MISSING_VALUES = "gaps were dropped or filled"
     GAPS_IN_POINTS = "some of `points` have gaps, and were scored on their other cells"
-    ROUGH_P_VALUES = "the held-out rows cannot stand for new ones, and it says why"
+    TRAINING_POINTS = (
+        "some of `points` are rows of `data`, and their `p_value` is as if they had been left out"
+    )
+    ROUGH_P_VALUES = (
+        "the held-out rows cannot stand for new ones, as in a series that drifts, and it says why; "
+        "or most of `points` are flagged, so the model may be out of date"
+    )
+    ROUGH_ERROR_BARS = "`solution_sd` or `filled_sd` may be too small, and it says why"
+    CONFOUNDED_COVARIATES = "some rows of `effects` cannot be told apart; it names them"
     FEW_VALUES = (
         "gaps leave a variable very few values, or none in some level of a covariate; or under "
         "`missing=mean`, values in under three quarters of the rows"
@@ -89,8 +97,11 @@ class FitWarning(_Kind):
     LARGE_PSEUDOCOUNT = "it exceeds nine in ten of the values that are above zero"
     LOG_RATIOS = "under `clr`, it says what stands in for the variance of the variables' sum"
     POINTS_AS_SUMS = "under `periods`, `points` were scored as sums of that many samples"
-    UNUSED_ARRAYS = "`points` or `rhs` was sent, but none of the `outputs` uses it"
-    UNKNOWN_MEAN = "under `input=covariance`, `points` were taken as deviations from the mean"
+    UNUSED_ARRAYS = (
+        "`points` or `rhs` was sent, but none of the `outputs` uses it; or `draws` were not given "
+        "the `points`"
+    )
+    UNKNOWN_MEAN = "under `input=covariance`, `points` or `draws` are deviations from the mean"
     ROUNDED_COVARIANCE = "the matrix had to be mended, or has too few digits for its precision"
     METHODS_LEFT_OUT = "a comparison left some methods out, and says why"
     PROBLEMS_FAILED = "some problems of a batch have no answer; it names them"

@@ -12,7 +12,7 @@ from pydantic.alias_generators import to_pascal
 from widecov.estimation import operations
 from widecov.estimation.operations import Operation
 from widecov.estimation.options.method_choice import MethodName
-from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS, ROW_ARRAYS
+from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS, COVARIATES, ROW_ARRAYS
 from widecov.vocabulary.outputs import OUTPUTS, Output
 from widecov.vocabulary.warnings import WARNINGS
 
@@ -178,10 +178,11 @@ class Parameters(Reply):
 
 
 _LABELS: dict[str, Any] = dict.fromkeys(ROW_ARRAYS, (list[str] | None, None))
+_LABELS[COVARIATES] = (list[str] | None, Field(None, description="Of the rows of `effects`."))
 RowLabels: Any = create_model(
     "RowLabels",
     __base__=Reply,
-    __doc__="The labels that the rows of these input arrays came with.",
+    __doc__="The labels that the rows of these input arrays came with, or were given.",
     **_LABELS,
 )
 

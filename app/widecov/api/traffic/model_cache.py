@@ -80,10 +80,11 @@ class ModelCache:
 
 def _new_entry(fitted: Fitted) -> _Entry:
     """Return a cache entry for a model that was just loaded, with its size in memory."""
-    forms = [each.form for each in (fitted, fitted.substitute) if each]
+    fits = [each for each in (fitted, fitted.substitute) if each]
+    forms = [each.form for each in fits]
     for form in forms:
         form.mahalanobis(np.zeros((1, form.size)))  # fills its caches, so that they count too
-    size = _bytes_of([*forms, fitted.calibration], {})
+    size = _bytes_of([forms, [(f.calibration, f.error_bars, f.training_rows) for f in fits]], {})
     size += len(forms) * (24 + _BYTES_PER_NAME) * len(fitted.variables.sent.numbers)
     return _Entry(fitted, size + 2**16, users=1)
 

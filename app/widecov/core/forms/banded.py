@@ -56,6 +56,10 @@ class _Banded(Form):
             solution[block] = solved.T
         return solution
 
+    def _residuals(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` rows of independent Gaussian residuals, with the variances in D."""
+        return random.standard_normal((count, self.size)) * np.sqrt(self.residual_variances)
+
     def _dense_transpose(self) -> Array:
         """Return the transpose of the banded factor as a p × p array."""
         upper = np.zeros((self.size, self.size))
@@ -107,6 +111,10 @@ class BandedCovarianceForm(_Banded):
         """Return the squared Mahalanobis distance of each of `rows` (k × p), by a banded solve."""
         return self._divide(rows) ** 2 @ (1 / self.residual_variances)
 
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` Gaussian rows with this covariance, by one banded product."""
+        return self._times(self._residuals(random, count))
+
     def dense(self) -> Array:
         """Return the covariance as a new p × p array, which is zero outside the band."""
         return _gram(self._dense_transpose() * np.sqrt(self.residual_variances)[:, None])
@@ -156,6 +164,10 @@ class BandedPrecisionForm(_Banded):
     def mahalanobis(self, rows: Array) -> Array:
         """Return the squared Mahalanobis distances of `rows` (k × p), by one banded product."""
         return self._times(rows) ** 2 @ (1 / self.residual_variances)
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` Gaussian rows with this covariance, by one banded triangular solve."""
+        return self._divide(self._residuals(random, count))
 
     def dense(self) -> Array:
         """Return the covariance as a new p × p array, from the inverse of the banded factor."""

@@ -64,6 +64,13 @@ class Form(ABC):
         """Return the squared Mahalanobis distance of each of `rows` (k × p), never negative."""
 
     @abstractmethod
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` rows (count × p) drawn from N(0, this covariance).
+
+        A larger count with the same seed begins with the same rows.
+        """
+
+    @abstractmethod
     def dense(self) -> Array:
         """Return the covariance as a new p × p array."""
 
@@ -113,6 +120,11 @@ class Form(ABC):
         if self.is_dense:
             return self.precision[np.ix_(chosen, chosen)]
         return _submatrix(self.solve, chosen, self.size)
+
+    def precision_diagonal(self) -> Array:
+        """Return the diagonal of the precision (p). This default takes time quadratic in p."""
+        parts = (self.precision_rows(rows) for rows in blocks(self.size, ROWS_AT_ONCE))
+        return np.concatenate([np.diagonal(part).copy() for part in parts])
 
     def precision_rows(self, rows: slice) -> Array:
         """Return these `rows` of the precision matrix, from column `rows.start` on.

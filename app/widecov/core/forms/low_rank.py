@@ -10,6 +10,7 @@ from widecov.core.linalg import (
     Array,
     add_rounding_margin,
     add_to_diagonal,
+    column_squares,
     row_squares,
     weighted_gram,
 )
@@ -86,6 +87,18 @@ class LowRank(Form):
         # The first projection's rounding error would be magnified by 1 / rest.
         leak = outside @ self.vectors.T / self._rest
         return (coordinates / self.values - leak) @ self.vectors + outside / self._rest
+
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` Gaussian rows with this covariance, by its symmetric square root."""
+        white, rest = random.standard_normal((count, self.size)), self._rest**0.5
+        excess = white @ self.vectors.T * (np.sqrt(self.values) - rest)
+        return np.asarray(excess @ self.vectors + rest * white)
+
+    def precision_diagonal(self) -> Array:
+        """Return the precision's diagonal (p), from the eigenvalues and eigenvectors."""
+        along: Array = np.einsum("i,ij,ij->j", 1 / self.values, self.vectors, self.vectors)
+        outside = np.maximum(1 - column_squares(self.vectors), 0) if self._nullity else 0
+        return along + outside / self._rest
 
     def dense(self) -> Array:
         """Return the covariance as a new p × p array: a low rank plus a constant diagonal."""

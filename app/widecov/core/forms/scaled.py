@@ -75,6 +75,14 @@ class Scaled(Form):
         """Return `rows` (k × p) decorrelated to unit variance, after dividing by the scales."""
         return self.inner.whiten(rows / self.scale)
 
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` Gaussian rows with this covariance, by scaling the unscaled form's."""
+        return self.inner.draw(random, count) * self.scale
+
+    def precision_diagonal(self) -> Array:
+        """Return the precision's diagonal (p): the unscaled one over the squared scales."""
+        return self.inner.precision_diagonal() / self.scale**2
+
     def precision_rows(self, rows: slice) -> Array:
         """Return these `rows` of the precision, from column `rows.start` on, by rescaling."""
         entries = self.inner.precision_rows(rows)

@@ -192,6 +192,12 @@ class Summed(Form):
         """Return the squared Mahalanobis distance of each of `rows` (k × p), by whitening it."""
         return row_squares(self.whiten(rows))
 
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` Gaussian rows with this covariance, by one triangular solve."""
+        white = random.standard_normal((count, self.size + len(self._lift_rows)))
+        own = self._root(np.ascontiguousarray(white[:, : self.size].T)).T
+        return np.asarray(white[:, self.size :] @ self._lift_rows + own)
+
     def dense(self) -> Array:
         """Return the covariance as a new p × p array, computed a few rows at a time."""
         return self.covariance_among(np.arange(self.size))

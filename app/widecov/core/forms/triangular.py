@@ -99,6 +99,21 @@ class Triangular(Form):
         solution[:, self.pivots] = leading @ self._triangle_inverse.T
         return solution
 
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` Gaussian rows with this covariance, by its pivoted Cholesky factor."""
+        white = random.standard_normal((count, self.size))
+        leading = white[:, self.pivots] * np.sqrt(self.weights)
+        return np.asarray(leading @ self.rows + white * np.sqrt(self._filled))
+
+    def precision_diagonal(self) -> Array:
+        """Return the precision's diagonal (p), which is 1 / `fill` except at the pivots."""
+        diagonal, inverse = np.full(self.size, 1 / self.fill), self._triangle_inverse
+        diagonal[self.pivots] = inverse**2 @ (1 / self.weights)
+        for block in blocks(self.size, 1024):
+            slopes = inverse @ self.rows[:, block]  # of the other variables on the pivots
+            diagonal[self.pivots] += slopes**2 @ (self._filled[block] > 0) / self.fill
+        return diagonal
+
     def dense(self) -> Array:
         """Return the covariance as a new p × p array: the factor's product plus a diagonal."""
         return add_to_diagonal(weighted_gram(self.rows, self.weights), self._filled)

@@ -67,6 +67,10 @@ class Whitened(Form):
         """Return the squared Mahalanobis distance of each of `rows` (k × p), by whitening it."""
         return row_squares(self.whiten(rows))
 
+    def draw(self, random: np.random.Generator, count: int) -> Array:
+        """Return `count` Gaussian rows with this covariance, by its Cholesky factor."""
+        return random.standard_normal((count, self.size)) @ self._root
+
     def dense(self) -> Array:
         """Return the covariance as a new p × p array, from its Cholesky factor."""
         return mirror_upper(self._root.T @ self._root)

@@ -102,6 +102,15 @@ class Design:
             coordinates[:, gappy[block]] = solved[..., 0].T
         return np.asarray(basis / roots[:, None] @ coordinates)
 
+    def determines(self, contrasts: Array) -> NDArray[np.bool_]:
+        """Mark the `contrasts` (c × k) of the coefficients that every best fit gives alike."""
+        basis, origin, to_coefficients = self._orthogonalised(np.ones(len(self.columns)))
+        columns = self.columns - origin
+        lengths = np.sqrt(column_squares(columns))
+        lengths[lengths == 0] = 1
+        missed = (contrasts - contrasts @ to_coefficients @ (basis.T @ columns)) / lengths
+        return np.asarray(row_squares(missed) <= 1e-8 * row_squares(contrasts / lengths))
+
     def error_of_fit(self, weights: Array | None) -> tuple[Array, Array]:
         """Return the regressors' mean o (k), and the matrix Q that gives a fitted value's error.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from widecov.estimation.batch.stacked import Block
 from widecov.estimation.inputs.alignment import Variables, has_variables_as_rows
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.formats.base import Result
-from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
-from widecov.vocabulary.outputs import OUTPUTS, Output
+from widecov.vocabulary.arrays import COVARIATES, ROW_ARRAYS, VARIABLES
+from widecov.vocabulary.outputs import DRAWS, OUTPUTS, Output
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _MEAN = Output((VARIABLES,), may_be_complex=True)
@@ -36,7 +36,8 @@ class BatchReply:
         self._problems, self._wanted, self._variables = problems, wanted, variables
         self._chosen = wanted.chosen(variables.kept)
         self._cut = variables.kept if self._chosen is None else variables.kept.only(self._chosen)
-        self._lengths, self._row_labels = {VARIABLES: len(self._cut.numbers)}, {}
+        self._lengths = {VARIABLES: len(self._cut.numbers), DRAWS: wanted.draws, COVARIATES: 0}
+        self._row_labels: dict[str, Sequence[str]] = {}
         for name in filter(problems.beside.__contains__, ROW_ARRAYS):
             table = problems.beside[name]
             on_side = has_variables_as_rows(table, variables.kept)
@@ -48,6 +49,10 @@ class BatchReply:
         self._arrays: dict[str, NDArray[Any]] = {}
         # By output, part and problem: those whose sizes differ from one problem to the next.
         self._parts: dict[str, dict[str, dict[int, NDArray[Any]]]] = {}
+
+    def label_effects(self, labels: Sequence[str]) -> None:
+        """Give `effects` a row for each of these labels, of which a problem may lack some."""
+        self._lengths[COVARIATES], self._row_labels[COVARIATES] = len(labels), labels
 
     def _shape(self, output: Output, other: int) -> tuple[int, ...]:
         """Return an output's shape for the whole batch; `other` is any unnamed axis's length."""
@@ -94,7 +99,12 @@ class BatchReply:
                 self._parts.setdefault(name, {}).setdefault(part, {})[index] = spread
             if not output.parts:
                 values, slot = self._over_all(values, output, answer.variables), self._array(name)
-                slot[index, : len(values)], slot[index, len(values) :] = values, _gap(slot.dtype)
+                rows: slice | list[int] = slice(len(values))
+                if output.axes[0] == COVARIATES:
+                    rows = list(map(self._row_labels[COVARIATES].index, answer.effect_labels))
+                if len(values) < slot.shape[1]:
+                    slot[index] = _gap(slot.dtype)
+                slot[index, rows] = values
 
     def _over_all(self, values: NDArray[Any], output: Output, own: Indices | None) -> NDArray[Any]:
         """Pad one problem's output to all the batch's variables, with NaN for those it dropped.

@@ -48,10 +48,17 @@ def estimate_many(
             wanted = replace(wanted, numbers=variables.kept.numbers[chosen].tolist())
         reply = BatchReply(problems, wanted, variables)
         method = method.for_field(variables.field)
-        shared = Cost(memory=_reply_bytes(method, problems, reply, variables, as_text))
-        shared += Cost(memory=2 * costs.holding(tables).memory) + costs.aligning(tables, 0)
-        guard.check(shared)
-        plans = dict(_plans(problems, options, wanted, guard, shared, reply))
+        held = Cost(memory=2 * costs.holding(tables).memory) + costs.aligning(tables, 0)
+
+        def shared_cost() -> Cost:
+            return held + Cost(memory=_reply_bytes(method, problems, reply, variables, as_text))
+
+        guard.check(shared := shared_cost())
+        planner = single.Planner(guard, len(problems), shared)
+        plans = dict(_plans(problems, options, wanted, guard, planner, reply))
+        if planner.effect_labels:  # which only the problems' own rows could show
+            reply.label_effects(list(planner.effect_labels))
+            shared = shared_cost()
         helper_count = _admit([plan.cost for plan in plans.values()], shared, guard)
 
     with guard.stage("fit"):
@@ -92,11 +99,11 @@ def _plans(
     options: BatchOptions,
     wanted: Wanted,
     guard: Guard,
-    shared: Cost,
+    planner: single.Planner,
     reply: BatchReply,
 ) -> Iterator[tuple[int, Plan]]:
     """Yield each problem's index and plan. One that cannot be planned gets its error in `reply`."""
-    planner, by_size, total = single.Planner(guard, len(problems), shared), dict[int, Plan](), 0.0
+    by_size, total = dict[int, Plan](), 0.0
     goes_by_size = problems.priced_by_size(numeric_markers(options))
     for index, n in enumerate(problems.sizes):
         try:

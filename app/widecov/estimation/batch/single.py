@@ -1,6 +1,6 @@
 """Planning and answering one problem of a batch, by the same code as a single estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,11 +13,13 @@ from widecov.errors import UnusableError
 from widecov.estimation.batch.problems import Problem
 from widecov.estimation.fit import fit, one_thread_if_small
 from widecov.estimation.options.requests import BatchOptions
+from widecov.estimation.outputs import effects
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.plan import Effort, Plan, plan_fit
 from widecov.estimation.prepare import prepare
 from widecov.estimation.use import outputs_of
 from widecov.runtime.guard import Cost, Guard, checkpoint
+from widecov.vocabulary.arrays import COVARIATES
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Answer:
     item: dict[str, Any]  # its entry in `items`, less its label
     arrays: dict[str, Any] = field(default_factory=dict)  # the outputs and the mean
     variables: Indices | None = None  # the numbers of the variables that the arrays run over
+    effect_labels: Sequence[str] = ()  # of the rows of `effects`
 
 
 def item_fields(
@@ -52,6 +55,7 @@ class Planner(Guard):
         """`shared` is what the batch of `count` problems needs, whichever way they are fitted."""
         self._guard, self._count, self._shared = guard, count, shared
         self._claimed = self._most_claimed = 0
+        self.effect_labels: dict[str, None] = {}  # of all the problems' `effects`, in order
 
     def plan(self, problem: Problem, options: BatchOptions, wanted: Wanted) -> Plan:
         """Return the plan of one problem. Raises if the problem cannot even be begun."""
@@ -59,6 +63,8 @@ class Planner(Guard):
         self._claimed = 0
         whole, selection = wanted.needs_whole_points, problem.selection
         prepared = prepare(problem.tables(), options, self, whole_points=whole, selection=selection)
+        if "effects" in wanted:
+            self.effect_labels |= dict.fromkeys(effects.labels_of(prepared.variables.covariates))
         return plan_fit(options.build(), prepared, wanted, self._can_afford_for_all)
 
     def _can_afford_for_all(self, plan: Plan) -> bool:
@@ -112,4 +118,5 @@ def _answer(problem: Problem, effort: Effort, options: BatchOptions, wanted: Wan
     own |= {"losses": summary["losses"]} if "losses" in summary else {}
     chosen = wanted.chosen(kept)
     numbers = kept.numbers if chosen is None else kept.numbers[chosen]
-    return Answer(own, {**result.outputs, "mean": summary["mean"]}, numbers)
+    labels = summary.get("row_labels", {}).get(COVARIATES, ())
+    return Answer(own, {**result.outputs, "mean": summary["mean"]}, numbers, labels)

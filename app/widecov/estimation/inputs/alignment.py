@@ -102,6 +102,11 @@ class Rows:
     gaps: Indices | None = None  # how many each of `points` has, if any has one
     before_logs: Array | None = None  # `points`, if the fit's transform was applied to them
 
+    @property
+    def is_one_point_with_gaps(self) -> bool:
+        """Whether `points` is a single row with gaps, which `draws` are then given."""
+        return self.gaps is not None and len(self.gaps) == 1
+
 
 class Alignment:
     """Puts the columns of other arrays into the order of a fit's variables.

@@ -99,6 +99,14 @@ class Logs:
         """Turn logs back into amounts. Log-ratios cannot be turned back."""
         return np.exp(logs) - self.pseudocount
 
+    def errors_of_amounts(self, logs: Array, variances: Array) -> Array:
+        """Return the root mean square error of `inverted(logs)`, for logs with those variances.
+
+        The amounts are taken as log-normal.
+        """
+        squares = np.expm1(2 * variances) - 2 * np.expm1(variances / 2)
+        return np.asarray(np.exp(logs) * np.sqrt(squares))
+
     def warnings_about(self, points: Array) -> list[Notice]:
         """Warn if points lie at another level than the samples, as logs or shares would."""
         assert self.means is not None

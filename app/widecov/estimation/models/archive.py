@@ -7,7 +7,7 @@ member. `KINDS` spells out that format, so classes and their attributes may be r
 import functools
 import io
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, cast
 
@@ -15,7 +15,9 @@ import numpy as np
 import orjson
 
 from widecov.core import forms
-from widecov.core.calibration import Calibration
+from widecov.core.held_out.error_bars import ErrorBars
+from widecov.core.held_out.p_values import Calibration
+from widecov.core.held_out.training_rows import TrainingRows
 from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.number_fields import COMPLEX, NumberField, field_of
 from widecov.core.samples.axis import Axis
@@ -32,6 +34,10 @@ from widecov.vocabulary.warnings import Notice
 
 FORMAT = 6  # the newest, which this release reads
 _COMPLEX_FORMAT, _COVARIANCE_INPUT_FORMAT = 4, 5
+# These fields of a fit and of its substitute stand beside it in the layout, as the fit's own
+# `calibration` does. An older release passes over them there, and reads the rest.
+_BESIDE = ("error_bars", "training_rows", "confounded")
+_OF_SUBSTITUTE = "stand_in."
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ KINDS = {
     "fitted": Kind(
         Fitted,
         "form mean variables structure scaled_condition summary",
-        {"effects": 2, "calibration": 3, "stand_in": 3, "periods": 5},
+        {"effects": 2, "calibration": 3, "stand_in": 3, "periods": 5} | dict.fromkeys(_BESIDE, 6),
         renamed={"stand_in": "substitute"},
     ),
     "text_column": Kind(TextColumn, "number name cells"),
@@ -90,6 +96,10 @@ KINDS = {
     "calibration": Kind(
         Calibration, "counts logs weights origin error doubt", renamed={"doubt": "warning"}
     ),
+    "error_bars": Kind(
+        ErrorBars, "held_out in_sample optimism origin error lone_gap_variances warning"
+    ),
+    "training_rows": Kind(TrainingRows, "centre directions hashes logs places"),
     "refusal": Kind(Refusal, "code detail"),
     "logs": Kind(Logs, "pseudocount are_ratios means spread"),
 }
@@ -130,14 +140,14 @@ def _as_json(value: Any, arrays: list[np.ndarray], formats: set[int]) -> Any:
 def dumps(value: Any, *, least_format: int = 1, comment: bytes = b"") -> bytes:
     """Write a fit or an upload in the oldest format that holds it; always as the same bytes."""
     arrays, formats = list[np.ndarray](), {least_format}
-    beside = None
-    if isinstance(value, Fitted):  # where an older release passes over it, and reads the rest
-        beside, value = value.calibration, replace(value, calibration=None)
+    beside: dict[str, Any] = {}
+    if isinstance(value, Fitted):
+        value, beside = _taken_apart(value)
         if "input" in value.summary:  # an older release would not warn that the mean is unknown
             formats.add(_COVARIANCE_INPUT_FORMAT)
     written = _as_json(value, arrays, formats)
     layout = {"format": max(formats), "value": written}
-    layout |= {"calibration": _as_json(beside, arrays, formats)} if beside else {}
+    layout |= {key: _as_json(item, arrays, formats) for key, item in beside.items()}
     text = np.frombuffer(orjson.dumps(layout, option=orjson.OPT_SERIALIZE_NUMPY), np.uint8)
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
@@ -146,6 +156,30 @@ def dumps(value: Any, *, least_format: int = 1, comment: bytes = b"") -> bytes:
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 member.writelines(npy.array_chunks(array))
     return file.getvalue()
+
+
+def _taken_apart(fitted: Fitted) -> tuple[Fitted, dict[str, Any]]:
+    """Return a fit without the fields that are stored beside it, and those fields by their keys."""
+    own = ("calibration", *_BESIDE)
+    beside = {name: getattr(fitted, name) for name in own}
+    bare = _with_fields(fitted, dict.fromkeys(own))
+    if other := fitted.substitute:
+        beside |= {_OF_SUBSTITUTE + name: getattr(other, name) for name in _BESIDE}
+        bare = replace(bare, substitute=_with_fields(other, dict.fromkeys(_BESIDE)))
+    return bare, {key: item for key, item in beside.items() if item is not None}
+
+
+def _put_together(fitted: Fitted, read: Callable[[str], Any]) -> Fitted:
+    """Return a fit with the fields that were stored beside it, which `read` gives by their keys."""
+    fields = {name: read(name) for name in ("calibration", *_BESIDE)}
+    if other := fitted.substitute:
+        fields["substitute"] = _with_fields(other, {n: read(_OF_SUBSTITUTE + n) for n in _BESIDE})
+    return _with_fields(fitted, {name: item for name, item in fields.items() if item is not None})
+
+
+def _with_fields(fitted: Fitted, fields: Mapping[str, Any]) -> Fitted:
+    """Return the fit with these fields changed."""
+    return replace(fitted, **fields)
 
 
 def _from_json(value: Any, archive: Mapping[str, np.ndarray]) -> Any:
@@ -185,8 +219,10 @@ def _opened(stored: bytes) -> Any:
             raise _NewerError(
                 f"has format {layout['format']}, and this release reads up to {FORMAT}. Upgrade"
             )
-        value, beside = (_from_json(layout.get(key), archive) for key in ("value", "calibration"))
-        return replace(value, calibration=beside) if beside else value
+        value = _from_json(layout["value"], archive)
+        if isinstance(value, Fitted):
+            return _put_together(value, lambda key: _from_json(layout.get(key), archive))
+        return value
 
 
 def loads(stored: bytes) -> Any:

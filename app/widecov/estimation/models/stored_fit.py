@@ -7,7 +7,9 @@ from typing import Any
 
 import orjson
 
-from widecov.core import calibration
+from widecov.core.held_out.error_bars import root_rows
+from widecov.core.held_out.folds import scored_rows
+from widecov.core.held_out.training_rows import most_recognised
 from widecov.core.treatments.pipeline import to_sample
 from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
@@ -22,7 +24,7 @@ from widecov.tables.table import Table
 from widecov.vocabulary.arrays import ARRAYS
 
 # The uploads of earlier releases name no effort, and reserved room for the cheapest fit alone.
-_LEAST_EFFORT = Effort(fallback=sys.maxsize, calibrates=False)
+_LEAST_EFFORT = Effort(fallback=sys.maxsize, calibrates=False, measures_errors=False)
 _PARAMETER_FORMATS = {"target": 5, "select": 5, "gamma": 5}  # the archive format that added each
 
 
@@ -83,9 +85,11 @@ def _booking(plan: Plan, prepared: Prepared) -> Booking:
     for price in (method.price(n, p) for method in plan.methods):
         rows = (price.form_rank + variables.regressors + 8) * (1 + bool(price.dense_matrices))
         form_bytes += 8 * p * rows + 6 * name_bytes + 2**15
+        mean_error = 8 * (variables.regressors + 2) ** 2 + 2**12
         if plan.effort.calibrates:
-            distances = min(n, calibration.MOST_ROWS + 10)
-            form_bytes += 80 * distances + 8 * (variables.regressors + 2) ** 2 + 2**12
+            form_bytes += 80 * scored_rows(n) + 24 * most_recognised(n, p) + 40 * p + mean_error
+        if plan.effort.measures_errors:
+            form_bytes += 8 * p * (2 * root_rows(len(prepared.data.values), p) + 1) + mean_error
     # At the end the worker holds the form and its bytes, and the server a copy of those.
     memory = max(plan.cost.memory, 3 * form_bytes)
     outline = {
@@ -106,8 +110,9 @@ def pack_upload(tables: dict[str, Table], options: FitOptions, effort: Effort) -
         *(_PARAMETER_FORMATS.get(name, 1) for name in given),
     ]
     upload = {"tables": dict(sorted(tables.items())), "options": given}
-    # These two keys are a stored format.
-    comment = orjson.dumps({"economy": effort.fallback, "calibrates": effort.calibrates})
+    # These keys are a stored format.
+    keys = {"economy": effort.fallback, "calibrates": effort.calibrates}
+    comment = orjson.dumps(keys | {"measures_errors": effort.measures_errors})
     return archive.dumps(upload, least_format=max(formats), comment=comment)
 
 
@@ -116,7 +121,7 @@ def _effort_in(comment: bytes) -> Effort:
     if not comment:
         return _LEAST_EFFORT
     stored = orjson.loads(comment)
-    return Effort(stored["economy"], stored["calibrates"])
+    return Effort(stored["economy"], stored["calibrates"], stored.get("measures_errors", False))
 
 
 def fingerprint(upload: bytes) -> str:

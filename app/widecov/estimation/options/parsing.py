@@ -106,7 +106,8 @@ def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> Un
         if error["type"] == "extra_forbidden":
             close = difflib.get_close_matches(field, list(known), n=1)
             hint = f"Did you mean `{close[0]}`?" if close else "/docs lists the valid ones."
-            if field in ("outputs", "subset", "top", "points", "rhs") and "method" in known:
+            of_use = ("outputs", "subset", "top", "count", "seed", "points", "rhs")
+            if field in of_use and "method" in known:
                 hint = "It belongs to the call that asks a stored model for its outputs."
             if field in PARAMETERS and "methods" in known:
                 hint = (

@@ -254,6 +254,12 @@ class OutputOptions(_Ordered):
     top: Annotated[int, Field(ge=1, le=100_000), NOT_BOOLEAN] | None = Field(
         None, description="How many `links` (100 when absent) or `components` (10)."
     )
+    count: Annotated[int, Field(ge=1, le=10_000_000), NOT_BOOLEAN] | None = Field(
+        None, description="How many `draws`; 100 when absent."
+    )
+    seed: Annotated[int, Field(ge=0, le=2**63 - 1), NOT_BOOLEAN] | None = Field(
+        None, description="Of `draws`, which the same seed repeats; 0 when absent."
+    )
     format: FormatName | None = Field(None, description="The reply's encoding; outranks `Accept`.")
 
 

@@ -11,13 +11,15 @@ import numpy as np
 
 from widecov.core import marginals
 from widecov.core.breakdown import reporting_breakdown, require_finite_result
-from widecov.core.calibration import Calibration
 from widecov.core.forms import Factors, Form
+from widecov.core.held_out.error_bars import ErrorBars
+from widecov.core.held_out.p_values import Calibration
 from widecov.core.linalg import Array, Indices, add_rounding_margin, row_squares, unit_diagonal
 from widecov.core.number_fields import COMPLEX, quarter_turn
 from widecov.errors import UnusableError
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs.alignment import Rows
+from widecov.estimation.outputs import effects
 from widecov.estimation.outputs.leading import components, strongest_links
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.runtime.caching import cached_property
@@ -72,9 +74,8 @@ class Query:
     @property
     def _expected(self) -> Array:
         """The points' expected value: the mean (p), plus any covariates' effect (k × p)."""
-        effects, regressors = self.fitted.effects, self.rows.regressors
-        if effects and regressors is not None:
-            return self.fitted.mean + effects.of(regressors)
+        if self.fitted.effects and self.rows.regressors is not None:
+            return self.fitted.mean + self.fitted.effects.of(self.rows.regressors)
         return self.fitted.mean
 
     @cached_property
@@ -112,11 +113,56 @@ class Query:
         return self.cut(np.where(np.isnan(points), expected, points))
 
     def p_value(self) -> Array:
-        """Return the chance (k) that a usual new sample lies as far out as each point."""
+        """Return the chance (k) that a usual new sample lies as far out as each point.
+
+        A point that is one of the fitted rows is judged by the distance that it had when held out.
+        """
         calibration, gaps = self.fitted.calibration, self.rows.gaps
         assert isinstance(calibration, Calibration)
         observed = self.form.size - (np.zeros(len(self.distances), int) if gaps is None else gaps)
-        return calibration.p_values(self.distances, observed, self.rows.regressors)
+        chances = calibration.p_values(self.distances, observed, self.rows.regressors)
+        if known := self.fitted.training_rows:
+            found = known.find(self.rows.values["points"])
+            own = (found >= 0) & ~np.isnan(known.logs[found])
+            logs, places = known.logs[found[own]], known.places[found[own]]
+            chances[own] = calibration.left_out_p_values(logs, observed[own], places)
+        return chances
+
+    @property
+    def _error_bars(self) -> ErrorBars:
+        """The fit's held-out errors."""
+        assert isinstance(self.fitted.error_bars, ErrorBars)
+        return self.fitted.error_bars
+
+    def solution_sd(self) -> Array:
+        """Return the deviation (k) of w·x over new samples x, for each row w of the solution."""
+        rhs, parts = self.rows.values["rhs"], self.fitted.variables.field.parts
+        variances = self._error_bars.solution_variances(rhs)
+        if parts > 1:  # the imaginary part of wᴴx
+            variances += self._error_bars.solution_variances(quarter_turn(rhs))
+        return np.sqrt(variances)
+
+    def filled_sd(self) -> Array:
+        """Return the standard error of each cell of `filled` (k × p), which is 0 if it was sent."""
+        points = self.rows.values["points"]
+        variances = self._error_bars.gap_variances(self.form, points, self.rows.regressors)
+        if logs := self.fitted.variables.logs:
+            return self.cut(logs.errors_of_amounts(self._completed[0] + self._expected, variances))
+        return np.sqrt(self.cut(variances))
+
+    def draws(self) -> Array:
+        """Return Gaussian samples of the fit (count × p), given the point if it has gaps."""
+        random, count = np.random.default_rng(self.wanted.seed or 0), self.wanted.draws
+        if not self.rows.is_one_point_with_gaps:
+            return self.cut(self.form.draw(random, count) + self.fitted.mean)
+        point, expected = self.rows.values["points"], self._expected
+        drawn = marginals.draw_gaps(self.form, (point - expected).repeat(count, axis=0), random)
+        return self.cut(np.where(np.isnan(point), drawn + expected, point))
+
+    def effects(self) -> Array:
+        """Return each variable's coefficient on each quantity or level of a covariate (c × p)."""
+        assert self.fitted.effects
+        return self.cut(effects.coefficients(self.fitted.variables.covariates, self.fitted.effects))
 
     def variances(self) -> Array:
         """Return the diagonal of Σ̂ (p)."""
@@ -168,6 +214,10 @@ FORMULAS: dict[str, Callable[[Query], Array | Factors]] = {
     "product": lambda q: q.cut(q.form.multiply(q.rows.values["rhs"])),
     "links": Query.links,
     "components": Query.components,
+    "solution_sd": Query.solution_sd,
+    "filled_sd": Query.filled_sd,
+    "draws": Query.draws,
+    "effects": Query.effects,
 }
 
 
@@ -269,4 +319,8 @@ CONVERSIONS: dict[str, Callable[[Any], Any]] = {
     "filled": COMPLEX.join,
     "product": lambda real: COMPLEX.join(2 * real),
     "links": lambda table: table,
+    "solution_sd": lambda real: real / 2,
+    "filled_sd": lambda real: np.hypot(real[:, ::2], real[:, 1::2]),
+    "draws": COMPLEX.join,
+    "effects": COMPLEX.join,
 }

@@ -6,7 +6,7 @@ import numpy as np
 
 from widecov.core import marginals
 from widecov.core.forms.base import ROWS_AT_ONCE
-from widecov.core.linalg import eigen
+from widecov.core.linalg import Array, eigen
 from widecov.core.method import Method
 from widecov.estimation.costs import factorising
 from widecov.estimation.inputs.alignment import Rows, Variables
@@ -18,6 +18,7 @@ from widecov.vocabulary.outputs import OUTPUTS
 TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
 _USUAL_STEPS = 60  # of an iteration
 _PASS = 40  # vectors, which cost what the overhead of one pass over a form does
+_DRAWING = 500.0  # operations, which take as long as one Gaussian number does
 _BLOCKS_HELD = 14  # of rows of the precision, by all the threads that make them
 
 
@@ -47,19 +48,27 @@ class Structure:
         """Return the operations of multiplying `count` vectors by Σ̂ or by its inverse."""
         return 8.0 * count * self.p * self.rank
 
-    def cost_of_outputs(self, wanted: Wanted, variables: Variables, rows: Rows) -> Cost:
-        """Return the cost of computing the wanted outputs and of writing them."""
+    def cost_of_outputs(
+        self, wanted: Wanted, variables: Variables, rows: Rows, held_out: int = 0
+    ) -> Cost:
+        """Return the cost of computing the wanted outputs and of writing them.
+
+        `held_out` is the number of rows that the fit's error bars have.
+        """
         p, chosen = self.p, wanted.chosen(variables.kept)
         width = p if chosen is None else len(chosen) * variables.field.parts
         dense = sum(OUTPUTS[name].dense for name in wanted.outputs)
         count = sum(map(len, rows.values.values()))
-        more = sum(name in wanted for name in ("whitened", "filled", "product"))
+        more = sum(name in wanted for name in ("whitened", "filled", "filled_sd", "product"))
         written = width * (
             dense * width + ("factors" in wanted) * self.rank + count * (1 + more) + 3
         )
         written += 3 * count + wanted.count("components", p) * width * ("components" in wanted)
-        memory = 8 * 5 * count * p + written * (TEXT_BYTES_PER_NUMBER if wanted.as_text else 8)
-        cost = Cost(self.products(count * (1 + more)), memory)
+        written += width * (wanted.draws + variables.regressors * ("effects" in wanted))
+        memory = 8 * 5 * (count + wanted.draws) * p + written * (
+            TEXT_BYTES_PER_NUMBER if wanted.as_text else 8
+        )
+        cost = Cost(self.products(count * (1 + more) + 3 * wanted.draws), memory)
         if dense:
             cost += Cost(0, 8 * (dense + 2) * width**2, width, width if wanted.as_text else 0)
             if chosen is None and not self.summed:
@@ -76,8 +85,16 @@ class Structure:
             cost += self._links(wanted, width, variables)
         if "components" in wanted:
             cost += self._components(min(wanted.count("components", p) * variables.field.parts, p))
+        if wanted.draws:
+            cost += Cost(_DRAWING * wanted.draws * p, self._whole_matrices)
+        if "solution_sd" in wanted:
+            cost += Cost(2.0 * count * variables.field.parts * held_out * p, 8 * 1024 * held_out)
         if rows.gaps is not None:
             cost += self._filling(rows, densities="log_likelihood" in wanted)
+            if "filled_sd" in wanted:
+                cost += self._filling_many(rows, 2 * held_out)
+            if wanted.draws and rows.is_one_point_with_gaps:
+                cost += self._filling_many(rows, wanted.draws)
         return cost
 
     def _blocks(self, rows: float) -> Cost:
@@ -111,13 +128,25 @@ class Structure:
         step = self.products(basis / 5) + 4.0 * self.p * basis**2
         return Cost(_USUAL_STEPS * step, 8 * 4 * basis * self.p + self._whole_matrices)
 
+    def _filling_many(self, rows: Rows, count: int) -> Cost:
+        """Return the cost of filling each of the points' patterns of gaps in `count` other rows."""
+        p, gaps = self.p, _gaps_of_patterns(rows)
+        factors = Cost(self._filling(rows, densities=False).operations, 8 * 6 * count * p)
+        if self._fills_densely:
+            return factors + Cost(4.0 * count * p * float(gaps.sum()))
+        iterated = self.summed * int(np.sum(np.minimum(gaps, p - gaps) > marginals.DENSE_VARIABLES))
+        return factors + Cost(self.products(count * (2 * len(gaps) + _USUAL_STEPS * iterated)))
+
+    @property
+    def _fills_densely(self) -> bool:
+        """Whether gaps are filled by way of a p × p matrix."""
+        return self.p <= marginals.DENSE_VARIABLES or (self.rank >= self.p and not self.summed)
+
     def _filling(self, rows: Rows, *, densities: bool) -> Cost:
         """Return the cost of filling the points' gaps, one pattern of gaps at a time."""
         assert rows.gaps is not None
-        p, found = self.p, marginals.gap_patterns(rows.values["points"])
-        gaps = np.array([rows.gaps[alike[0]] for _, alike in found], dtype=float)
-        gaps = gaps[gaps > 0]
-        if p <= marginals.DENSE_VARIABLES or (self.rank >= p and not self.summed):
+        p, gaps = self.p, _gaps_of_patterns(rows)
+        if self._fills_densely:
             return factorising(p) + Cost(float(np.sum(gaps**3 + 20.0 * p * p)))
         if not self.summed:
             many = gaps > marginals.FEW_GAPS
@@ -134,3 +163,10 @@ class Structure:
         side = int(direct.max(initial=0))
         factors = Cost(float(np.sum(direct**3)), 8 * 4 * side**2, side)
         return factors + self._blocks(direct.sum() + _PASS * passes)
+
+
+def _gaps_of_patterns(rows: Rows) -> Array:
+    """Return the number of gaps in each distinct pattern that the points have."""
+    found = marginals.gap_patterns(rows.values["points"])
+    gaps = np.array([np.count_nonzero(~observed) for observed, _ in found], dtype=float)
+    return gaps[gaps > 0]

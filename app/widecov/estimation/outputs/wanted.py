@@ -9,9 +9,17 @@ import numpy as np
 from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
 from widecov.errors import UnusableError, listing, quote
+from widecov.estimation.inputs.alignment import Rows, Variables
 from widecov.estimation.options.requests import OutputOptions
 from widecov.tables.names import match_names
-from widecov.vocabulary.outputs import DEFAULT_OUTPUTS, OUTPUTS, needed_arrays
+from widecov.vocabulary.outputs import (
+    DEFAULT_DRAWS,
+    DEFAULT_OUTPUTS,
+    DRAWS,
+    ERROR_BARS,
+    OUTPUTS,
+    needed_arrays,
+)
 
 
 @dataclass(frozen=True)
@@ -24,12 +32,15 @@ class Wanted:
     as_text: bool = False  # how the caller will write the result, for its cost
     # The subset's column numbers, once a batch has looked them up. A problem may lack some.
     numbers: Sequence[int] | None = None
+    given_count: int | None = None  # of draws
+    seed: int | None = None
 
     @classmethod
     def of(cls, options: OutputOptions, *, as_text: bool = False) -> Self:
         """Return what the options ask for, which by default is the covariance and the precision."""
         names = dict.fromkeys(DEFAULT_OUTPUTS if options.outputs is None else options.outputs)
-        return cls(list(names), options.subset, options.top, as_text)
+        subset, top = options.subset, options.top
+        return cls(list(names), subset, top, as_text, None, options.count, options.seed)
 
     def __contains__(self, name: str) -> bool:
         return name in self.outputs
@@ -40,12 +51,22 @@ class Wanted:
         return needed_arrays(self.outputs)
 
     @property
+    def error_bars(self) -> list[str]:
+        """The names of the wanted outputs that are error bars."""
+        return [name for name in self.outputs if name in ERROR_BARS]
+
+    @property
+    def draws(self) -> int:
+        """How many draws are wanted, which is 0 unless `draws` is among the outputs."""
+        return (self.given_count or DEFAULT_DRAWS) * (DRAWS in self)
+
+    @property
     def needs_whole_points(self) -> bool:
         """Whether an output is wanted that cannot be computed for a point with gaps."""
         return "whitened" in self
 
     def check(self, arrays: Collection[str]) -> None:
-        """Refuse an output whose array was not sent, and a `top` or `subset` with no effect."""
+        """Refuse an output whose array was not sent, and an option with no effect."""
         outputs = [OUTPUTS[name] for name in self.outputs]
         for name, output in zip(self.outputs, outputs, strict=True):
             if output.needs and output.needs not in arrays:
@@ -59,12 +80,35 @@ class Wanted:
                 "invalid_option",
                 "`top` counts `links` or `components`. Add one of them to `outputs`, or omit it.",
             )
+        if DRAWS not in self and (self.given_count or self.seed is not None):
+            raise UnusableError(
+                "invalid_option",
+                "`count` and `seed` belong to `draws`. Add that to `outputs`, or omit them.",
+            )
         if self.subset and outputs and not any(output.by_variable for output in outputs):
             raise UnusableError(
                 "invalid_option",
                 f"`subset` cuts outputs that have an entry for each variable, and would not change "
                 f"{listing([f'`{name}`' for name in self.outputs])}. To score points on some "
                 "variables alone, leave their other cells empty, or fit with `include`.",
+            )
+
+    def check_against(self, variables: Variables, rows: Rows) -> None:
+        """Refuse `effects` of a fit with no covariates, and points that `draws` cannot be given."""
+        if "effects" in self and not variables.covariates:
+            raise UnusableError(
+                "invalid_option",
+                "`effects` are the coefficients on `covariates`, and this fit has none. Name or "
+                "send some, or leave `effects` out.",
+            )
+        is_for_draws = DRAWS in self and "points" in rows.values and "points" not in self.arrays
+        if is_for_draws and not rows.is_one_point_with_gaps:
+            count = len(rows.values["points"])
+            raise UnusableError(
+                "invalid_shape",
+                "`draws` can be given one point with gaps, and `points` has "
+                f"{f'{count:,} rows' if count != 1 else 'no gap'}. Send one row, and leave empty "
+                "the cells that are to be drawn; or send no `points`.",
             )
 
     def count(self, name: str, most: int) -> int:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from widecov.core.calibration import Calibration
 from widecov.core.linalg import Array, evenly_spaced
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.inputs.alignment import Rows
@@ -18,25 +17,41 @@ _FAR, _CHECKED_POINTS = (
 
 def notices(fitted: Fitted, wanted: Wanted, rows: Rows) -> list[Notice]:
     """Warn of arrays that no output uses, and of points that may be taken wrongly."""
-    found, calibration = _unused(wanted, rows), fitted.calibration
-    if "points" in wanted.arrays:
+    found = _unused(wanted, rows)
+    if "points" in _used(wanted, rows):
         found += _untransformed(fitted, rows.values["points"]) + _points_are_not_plain_samples(
             fitted
         )
-    if "p_value" in wanted and isinstance(calibration, Calibration) and calibration.warning:
-        message = f"`p_value` may be too small for usual points. {calibration.warning}"
-        found.append(FitWarning.ROUGH_P_VALUES(message))
+    elif wanted.draws:
+        found += _draws_lack_a_mean(fitted)
     return found
 
 
+def _used(wanted: Wanted, rows: Rows) -> set[str]:
+    """Return the names of the arrays that the wanted outputs use."""
+    return wanted.arrays | ({"points"} if wanted.draws and rows.is_one_point_with_gaps else set())
+
+
+def _draws_lack_a_mean(fitted: Fitted) -> list[Notice]:
+    """Warn that the draws of a covariance that was sent lie about zero."""
+    if fitted.summary.get("input") != "covariance":
+        return []
+    message = (
+        "A covariance does not give the mean, so the `draws` lie about zero. Add the true mean."
+    )
+    return [FitWarning.UNKNOWN_MEAN(message)]
+
+
 def _unused(wanted: Wanted, rows: Rows) -> list[Notice]:
-    """Warn if `points` or `rhs` was sent, but no wanted output uses it."""
+    """Warn if `points` or `rhs` was sent, but no wanted output uses it, or `draws` cannot."""
     said = [
         f"No output uses `{array}`. Add one of these to `outputs`: "
         f"{', '.join(name for name, output in OUTPUTS.items() if output.needs == array)}."
         for array in rows.values
-        if array not in wanted.arrays
+        if array not in _used(wanted, rows)
     ]
+    if wanted.draws and "points" in rows.values and not rows.is_one_point_with_gaps:
+        said.append("The `draws` are not given `points`. For that, send one point with gaps.")
     return [FitWarning.UNUSED_ARRAYS(" ".join(said))] if said else []
 
 

@@ -15,6 +15,7 @@ def write(result: Result) -> Chunks:
     """Encode a result's single output as CSV.
 
     A vector is one column. Where the variables have names, they head the columns or rows.
+    The rows of `effects` begin with their labels.
     """
     if table := result.table:
         rows = zip(*(column.tolist() for column in table.values()), strict=True)
@@ -22,6 +23,7 @@ def write(result: Result) -> Chunks:
     name, array = result.single()
     names, chunks = result.variables, Chunks()
     labels = iter(names) if names and (result.square or array.ndim == 1) else None
+    labels = iter(result.effect_labels) if result.effect_labels else labels
     if names:
         heads = [name] if array.ndim == 1 else names
         chunks.append(csv_line(["", *heads] if labels else heads) + b"\n")

@@ -1,0 +1,84 @@
+"""Signs that held-out rows cannot stand for new ones: serial correlation, and drift."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from widecov.core.held_out.folds import Scores
+from widecov.core.linalg import Array, row_squares
+from widecov.core.samples.dataset import effective_count
+from widecov.core.treatments.regression import Design
+from widecov.core.treatments.sketch import Sketch, spread_columns
+
+# Correlation along the rows, as in a series.
+_COLUMNS, _ROWS = 256, 2000  # the most from which that correlation is measured
+_NOTABLE_CORRELATION = 0.1  # takes a hundredth off a held-out row's distance
+_STRONG_CORRELATION = 0.2
+_MOST_APART = 0.125  # of the rows, on each side of a fold
+
+# Drift.
+_LATEST_SHARES, _FEWEST_LATEST = (0.1, 0.2), 4
+_DRIFTED = 0.75  # the chance that a late row lies further out than an early one
+_BEYOND_CHANCE = 2.6  # standard errors, which rows in random order pass in one fit of a hundred
+
+
+def rows_apart(values: Array, design: Design) -> tuple[int, float]:
+    """Return how many rows beside a fold to keep out of training, for their serial correlation.
+
+    The second result is the correlation that is left beyond those rows if it is strong, or else 0.
+    """
+    some = np.arange(len(values))[-_ROWS:]
+    rows = Sketch.of(values[-_ROWS:, spread_columns(values, _COLUMNS)], design.only(some)).rows
+    rows /= np.sqrt(row_squares(rows) + 1e-300)[:, None]
+    most = int(_MOST_APART * len(rows))
+    cosines = np.einsum("ij,ij->i", rows[1:], rows[:-1])
+    first = float(cosines.mean())
+    first = min(first + design.center * (1 + 3 * first) / len(rows), 1)  # centring takes this away
+    if first < max(_NOTABLE_CORRELATION, 2 * cosines.std() / np.sqrt(len(cosines))):
+        return 0, 0.0
+    correlation = first
+    # A short series understates its later correlations, so none counts as below an AR(1)'s.
+    for lag in range(2, most + 2):
+        measured = float(np.einsum("ij,ij->", rows[lag:], rows[:-lag])) / (len(rows) - lag)
+        if (correlation := max(measured, first**lag)) < _NOTABLE_CORRELATION / 2:
+            return lag - 1, 0.0
+    return most, correlation if correlation > _STRONG_CORRELATION else 0.0
+
+
+def about_correlation(apart: int, correlation: float) -> str | None:
+    """Return the doubt that a strong `correlation` is left beyond `apart` rows, if there is one."""
+    if not correlation:
+        return None
+    return (
+        f"Rows that are {apart + 1} apart still have a correlation of {correlation:.2f}, as in "
+        "a slow series or rows sorted by group, so no held-out row is quite new. Use a longer "
+        "series, `transform`, or `covariates` for the groups."
+    )
+
+
+def about_drift(folds: Sequence[Scores]) -> str | None:
+    """Return the doubt that the samples drift, if the latest were held out further than the rest.
+
+    It is Mann and Whitney's test of the last tenth of the weight, and of the last fifth.
+    """
+    order = np.argsort(np.concatenate([fold.numbers for fold in folds]))
+    distances = np.concatenate([fold.distances for fold in folds])[order]
+    weights = np.concatenate([fold.weights for fold in folds])[order]
+    from_the_end = np.cumsum(weights[::-1]) / weights.sum()
+    for share in _LATEST_SHARES:
+        count = max(int(np.searchsorted(from_the_end, share + 1e-9)), _FEWEST_LATEST)
+        if len(weights) < 2 * count:
+            continue
+        late, early = weights[-count:], weights[:-count]
+        further = late @ (distances[-count:, None] > distances[:-count]) @ early
+        further /= late.sum() * early.sum()  # the chance that a late row lies beyond an early one
+        m, n = effective_count(late), effective_count(early)
+        by_chance = np.sqrt((m + n + 1) / (12 * m * n))
+        if further > max(_DRIFTED, 0.5 + _BEYOND_CHANCE * by_chance):
+            return (
+                "The samples seem to drift: when they were held out, the last ones lay further out "
+                f"than the earlier ones in {further:.0%} of the pairs. New ones may do so too. If "
+                "the rows are a series, set a `half_life` and refit often. If they are sorted by "
+                "group, give the groups as `covariates`."
+            )
+    return None

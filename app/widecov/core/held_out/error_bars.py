@@ -1,0 +1,206 @@
+"""Error bars for solutions and for filled gaps, from the errors that held-out rows had.
+
+A row x that a fit has seen gives y = Σ̂⁻¹x, whose entries are too small. The fit without its fold
+gives z = Σ̂₋⁻¹x instead. Every error bar is a quadratic form in those two, so only their
+cross-products are kept. See "Error bars" in docs/methods.md.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core import marginals
+from widecov.core.forms import Form
+from widecov.core.held_out.folds import Refit, mean_errors, scored_rows
+from widecov.core.linalg import Array, blocks, column_squares
+from widecov.core.samples.dataset import effective_count
+from widecov.core.treatments.robust import capped_at_tail
+
+_FEWEST_DEGREES = 3.0  # of a Student-t law whose variance is finite
+_AT_ONCE = 1024  # columns that are rotated, or rows of `rhs` that are measured
+
+
+def root_rows(n: int, p: int) -> int:
+    """Return the most rows r that the `ErrorBars` of n samples of p real columns have."""
+    return min(scored_rows(n), 2 * p)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBars:
+    """The cross-products of the held-out rows' z and y, as a root of r rows that are no samples.
+
+    They are weighted, so that a sum of squares down the rows is a variance for a new sample.
+    """
+
+    held_out: Array  # r × p: z, from the fit without the row's fold
+    in_sample: Array  # r × p: y, from the whole fit
+    optimism: float  # the mean of x·z − x·y, by which the whole fit understates a row's distance
+    # The mean is estimated too. With u = (1, regressors − origin), it adds u · error · uᵀ.
+    origin: Array
+    error: Array
+    # p: the held-out variance of each variable's error as the only gap, if the scale is erratic
+    lone_gap_variances: Array | None = None
+    warning: str | None = None  # why the error bars may be too narrow
+
+    def solution_variances(self, rhs: Array) -> Array:
+        """Return the variance (k) of w·x over new samples x, for w = Σ̂⁻¹b and each b of `rhs`."""
+        parts = (self.held_out @ rhs[some].T for some in blocks(len(rhs), _AT_ONCE))
+        return np.concatenate([np.empty(0), *map(column_squares, parts)])
+
+    def gap_variances(self, form: Form, points: Array, regressors: Array | None) -> Array:
+        """Return the squared error (k × p) of the value that fills each gap, and 0 elsewhere.
+
+        `form` is the whole fit, and `regressors` are those of the `points`, if the fit had any.
+        """
+        variances = np.zeros(points.shape)
+        for observed, alike in marginals.gap_patterns(points):
+            if not observed.all():
+                variances[np.ix_(alike, ~observed)] = self._of_one_pattern(form, observed)
+        variances *= 1 + mean_errors(self.origin, self.error, regressors, len(points))[:, None]
+        return variances
+
+    def _of_one_pattern(self, form: Form, observed: NDArray[np.bool_]) -> Array:
+        """Return the variance of each gap's error, where just the `observed` cells are known.
+
+        The fit without a row is taken as the whole one less the single rank that turns y into z.
+        The row's errors under that fit lie between those that y gives and those that z gives.
+        """
+        held_out, in_sample = self.held_out[:, ~observed], self.in_sample[:, ~observed]
+        both = np.vstack([in_sample, change := held_out - in_sample])
+        errors, excess = np.split(marginals.conditional_products(form, observed, both), 2)
+        whole = self.optimism + np.vdot(excess, change)
+        share = np.clip(1 - np.vdot(excess, held_out) / whole, 0, 1) if whole > 0 else 1
+        variances = column_squares(errors + share * excess)
+        if self.lone_gap_variances is None:
+            return variances
+        # Such a method's fits differ by more than one rank, and the formula then runs low.
+        least = self.lone_gap_variances[~observed] * observed.mean()
+        return np.asarray(np.maximum(variances, least))
+
+    def summed_over(self, periods: float) -> Self:
+        """Return the error bars for a sum of that many independent samples."""
+        lone, root = self.lone_gap_variances, periods**0.5
+        return replace(
+            self,
+            held_out=self.held_out / root,
+            in_sample=self.in_sample / root,
+            error=self.error * periods,
+            lone_gap_variances=None if lone is None else lone * periods,
+        )
+
+
+class ErrorTally:
+    """The rows that one cross-validation holds out, each with its z, until `ErrorBars` are made."""
+
+    def __init__(self, p: int, *, is_erratic: bool) -> None:
+        """`is_erratic` says that the method's scale jumps from fit to fit."""
+        self._p, self._is_erratic = p, is_erratic
+        self._rows, self._held_out, self._lone_errors = list[Array](), list[Array](), list[Array]()
+        self._distances, self._weights = np.empty(0), np.empty(0)
+
+    def add(self, refit: Refit) -> None:
+        """Add one fold's rows. A variable that its fit lacks counts as a gap in them."""
+        solved, scale = refit.form.solve(refit.filled), np.exp(refit.shift)
+        solved[gaps := np.isnan(refit.rows)] = 0
+        self._rows.append(self._widened(refit.rows, refit, np.nan))
+        self._held_out.append(self._widened(solved * scale, refit, 0))
+        if self._is_erratic:
+            errors = np.where(gaps, np.nan, solved / refit.form.precision_diagonal())
+            self._lone_errors.append(self._widened(errors, refit, np.nan))
+        self._distances = np.append(self._distances, refit.scores.distances * scale)
+        self._weights = np.append(self._weights, refit.scores.weights)
+
+    def _widened(self, values: Array, refit: Refit, filler: float) -> Array:
+        """Return values of a refit's variables as rows of all p, with `filler` for the others."""
+        if len(refit.variables) == self._p:
+            return values
+        rows = np.full((len(values), self._p), float(filler))
+        rows[:, refit.variables] = values
+        return rows
+
+    def error_bars(
+        self,
+        form: Form,
+        constant: NDArray[np.bool_],
+        mean_error: tuple[Array, Array],
+        *,
+        parts: int,
+        robust: bool,
+    ) -> ErrorBars:
+        """Return the error bars of the whole fit `form`, and leave the tally empty.
+
+        Args:
+            constant: Which variables (p) never moved.
+            mean_error: What `Design.error_of_fit` gives.
+            parts: 2 if each row is a complex sample, and else 1.
+            robust: Whether outlying rows are to be capped, as they were for the fit.
+        """
+        rows, held_out = _stacked(self._rows), _stacked(self._held_out)
+        self._complete(form, rows, held_out, constant)
+        # A variance from ν rows is itself in error, which gives a new sample Student's law.
+        degrees = max(parts * effective_count(self._weights), _FEWEST_DEGREES)
+        shares = self._weights / self._weights.sum() * degrees / (degrees - 2)
+        sizes = np.ones(len(shares))
+        if robust:
+            capped = capped_at_tail(self._distances)
+            np.divide(capped, self._distances, out=sizes, where=capped < self._distances)
+        roots = np.sqrt(shares * sizes)[:, None]
+        rows *= roots
+        held_out *= roots
+        in_sample = form.solve(rows)
+        optimism = float(np.vdot(rows, held_out) - np.vdot(rows, in_sample))
+        del rows
+        lone = None
+        if self._is_erratic:
+            errors = _stacked(self._lone_errors)
+            counted = shares @ ~np.isnan(errors) / shares.sum()
+            lone = column_squares(np.nan_to_num(errors) * roots) / np.where(counted, counted, 1)
+        if not np.isfinite(optimism):
+            raise FloatingPointError("a held-out error is not finite")
+        return ErrorBars(*_joint_root(held_out, in_sample), optimism, *mean_error, lone)
+
+    def _complete(
+        self, form: Form, rows: Array, held_out: Array, constant: NDArray[np.bool_]
+    ) -> None:
+        """Draw from the whole fit what the `rows` cannot show, and add it to them and to their z.
+
+        That is their gaps, and the moves of constant variables, which would otherwise seem to have
+        no error. Each row's draw is as much larger than the fit says as its observed cells were.
+        """
+        gappy = np.isnan(rows).any(axis=1)
+        if not len(lacking := np.flatnonzero(gappy | constant.any())):
+            return
+        noise, own = form.draw(np.random.default_rng(0), len(lacking)), rows[lacking]
+        noise *= np.sqrt(self._distances[lacking, None])
+        surprise, gaps = noise * constant, np.isnan(own)
+        if gappy.any():
+            both = np.vstack([own, np.where(gaps, np.nan, noise)])
+            own, expected = np.split(marginals.fill_with_expected(form, both)[0], 2)
+            surprise = np.where(gaps, noise - expected, surprise)
+        rows[lacking] = own + surprise
+        held_out[lacking] += form.solve(surprise)
+
+
+def _stacked(parts: list[Array]) -> Array:
+    """Return the arrays one above the other, and empty their list."""
+    whole = np.vstack(parts)
+    parts.clear()
+    return whole
+
+
+def _joint_root(first: Array, second: Array) -> tuple[Array, Array]:
+    """Rotate the rows of two arrays (n × p) alike, so that only their cross-products are left.
+
+    The results are the two halves of the triangle in the QR factorisation of both side by side.
+    They may overwrite the arguments.
+    """
+    n, p = first.shape
+    rotation = np.linalg.qr(np.hstack([first[:, :n], second[:, : max(n - p, 0)]]))[0].T
+    if len(rotation) < n:
+        return rotation @ first, rotation @ second
+    for array in (first, second):
+        for some in blocks(p, _AT_ONCE):
+            array[:, some] = rotation @ array[:, some]
+    return first, second
