@@ -6,7 +6,7 @@ Each figure is an upper estimate. The cost of the outputs is in outputs/structur
 from collections.abc import Mapping, Sequence
 
 from widecov.core import marginals
-from widecov.core.held_out.folds import fold_counts, scored_rows
+from widecov.core.held_out.folds import PROBES, fold_counts, scored_rows
 from widecov.core.held_out.p_values import FEW_CELLS
 from widecov.core.linalg.pivoting import widest_gram
 from widecov.core.method import Method
@@ -79,7 +79,7 @@ def holding_out(
     `treating` is the cost of making one Sample. The data and the whole fit are held meanwhile.
     """
     n, p = data.fitted_shape
-    scored, cells = scored_rows(n), max(FEW_CELLS) * distances
+    scored, cells = scored_rows(n), max(FEW_CELLS) if distances else PROBES
     operations, floats = 0.0, 0
     for price in (method.price(n, p) for method in methods):
         refit, rank = price.refit_operations, price.form_rank
@@ -87,7 +87,7 @@ def holding_out(
         operations += sum(fold_counts(refit)[: 1 + distances]) * one_fold
         floats = max(floats, 3 * n * p + 2 * p * rank + 4 * cells * p)
     if data.has_gaps:
-        operations += len(methods) * (1 + distances) * _filling_held_out_rows(n, p)
+        operations += len(methods) * (1 + distances) * scored * 8.0 * p * min(n, p) ** 2
         floats += 3 * min(p, marginals.DENSE_VARIABLES) ** 2
     return Cost(operations, 8 * floats)
 
@@ -99,10 +99,4 @@ def measuring_errors(methods: Sequence[Method], data: Dataset) -> Cost:
     operations = sum(
         8.0 * rows * p * (3 * method.price(n, p).form_rank + rows) for method in methods
     )
-    operations += len(methods) * data.has_gaps * _filling_held_out_rows(n, p)
-    return Cost(operations, 8 * rows * p * (2 + 2 * len(methods) + 6 * data.has_gaps))
-
-
-def _filling_held_out_rows(n: int, p: int) -> float:
-    """Return the operations of filling the gaps in each held-out row of n × p data, once."""
-    return scored_rows(n) * 8.0 * p * min(n, p) ** 2
+    return Cost(operations, 8 * rows * p * (5 + 2 * len(methods)))

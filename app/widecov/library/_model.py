@@ -80,8 +80,8 @@ class Model(WithFields):
 def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
     """Fit a covariance model to `data`, to keep, save and use many times.
 
-    The model is ready for every output, `p_value` included, so this takes several times as long as
-    `estimate`.
+    The model is ready for every output, `p_value` and the error bars included, so this takes
+    several times as long as `estimate`.
 
     Args:
         data: n × p, one row for each sample, in any form that `estimate` takes.
@@ -99,8 +99,7 @@ def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
         (2,)
     """
     tables, parsed = read_arguments(operations.FIT, {"data": data, "truth": truth}, options)
-    content = archive.dumps(fit_to_store(tables, parsed, Effort()))
-    model = load(content)  # without the dense matrices that the fit may have left in its form
+    model = Model(archive.as_if_stored(fit_to_store(tables, parsed, Effort())))
     if (own := own_indexes({"data": data}, model.variables or []).get(VARIABLES)) is not None:
         model._columns = own.to_frame().iloc[:, :0].T
     return model

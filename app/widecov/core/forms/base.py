@@ -121,8 +121,8 @@ class Form(ABC):
             return self.precision[np.ix_(chosen, chosen)]
         return _submatrix(self.solve, chosen, self.size)
 
-    def precision_diagonal(self) -> Array:
-        """Return the diagonal of the precision (p). This default takes time quadratic in p."""
+    def approximate_precision_diagonal(self) -> Array:
+        """Return the precision's diagonal (p), or an estimate. This default is quadratic in p."""
         parts = (self.precision_rows(rows) for rows in blocks(self.size, ROWS_AT_ONCE))
         return np.concatenate([np.diagonal(part).copy() for part in parts])
 

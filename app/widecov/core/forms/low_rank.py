@@ -8,6 +8,7 @@ from widecov.core.forms.base import Factors, Form, low_rank_factors
 from widecov.core.forms.triangular import Triangular
 from widecov.core.linalg import (
     Array,
+    Indices,
     add_rounding_margin,
     add_to_diagonal,
     column_squares,
@@ -94,7 +95,12 @@ class LowRank(Form):
         excess = white @ self.vectors.T * (np.sqrt(self.values) - rest)
         return np.asarray(excess @ self.vectors + rest * white)
 
-    def precision_diagonal(self) -> Array:
+    def covariance_among(self, chosen: Indices) -> Array:
+        """Return the covariance's block on the `chosen` variables, from their loadings alone."""
+        excess = weighted_gram(self.vectors[:, chosen], self.values - self._rest)
+        return add_to_diagonal(excess, self._rest)
+
+    def approximate_precision_diagonal(self) -> Array:
         """Return the precision's diagonal (p), from the eigenvalues and eigenvectors."""
         along: Array = np.einsum("i,ij,ij->j", 1 / self.values, self.vectors, self.vectors)
         outside = np.maximum(1 - column_squares(self.vectors), 0) if self._nullity else 0

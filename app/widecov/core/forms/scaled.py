@@ -79,9 +79,13 @@ class Scaled(Form):
         """Return `count` Gaussian rows with this covariance, by scaling the unscaled form's."""
         return self.inner.draw(random, count) * self.scale
 
-    def precision_diagonal(self) -> Array:
+    def covariance_among(self, chosen: Indices) -> Array:
+        """Return the covariance's block on the `chosen` variables, by rescaling the unscaled."""
+        return _rescale(self.inner.covariance_among(chosen), self.scale[chosen])
+
+    def approximate_precision_diagonal(self) -> Array:
         """Return the precision's diagonal (p): the unscaled one over the squared scales."""
-        return self.inner.precision_diagonal() / self.scale**2
+        return self.inner.approximate_precision_diagonal() / self.scale**2
 
     def precision_rows(self, rows: slice) -> Array:
         """Return these `rows` of the precision, from column `rows.start` on, by rescaling."""

@@ -11,6 +11,7 @@ from widecov.core.linalg import (
     Indices,
     add_to_diagonal,
     blocks,
+    evenly_spaced,
     invert_upper,
     qr_triangle,
     row_squares,
@@ -19,6 +20,7 @@ from widecov.core.linalg import (
 from widecov.runtime.caching import cached_property
 
 _WIDE_RATIO = 40  # variables for each pivot, from which the condition number has a shortcut
+_SAMPLED = 200  # variables, from which a sum over all of them is estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,13 +107,22 @@ class Triangular(Form):
         leading = white[:, self.pivots] * np.sqrt(self.weights)
         return np.asarray(leading @ self.rows + white * np.sqrt(self._filled))
 
-    def precision_diagonal(self) -> Array:
-        """Return the precision's diagonal (p), which is 1 / `fill` except at the pivots."""
+    def covariance_among(self, chosen: Indices) -> Array:
+        """Return the covariance's block on the `chosen` variables, from their columns alone."""
+        explained = weighted_gram(self.rows[:, chosen], self.weights)
+        return add_to_diagonal(explained, self._filled[chosen])
+
+    def approximate_precision_diagonal(self) -> Array:
+        """Return the precision's diagonal (p), which is 1 / `fill` except at the pivots.
+
+        Each pivot's entry is a sum over the other variables, which is estimated from some of them.
+        """
         diagonal, inverse = np.full(self.size, 1 / self.fill), self._triangle_inverse
         diagonal[self.pivots] = inverse**2 @ (1 / self.weights)
-        for block in blocks(self.size, 1024):
-            slopes = inverse @ self.rows[:, block]  # of the other variables on the pivots
-            diagonal[self.pivots] += slopes**2 @ (self._filled[block] > 0) / self.fill
+        if len(others := np.flatnonzero(self._filled)):
+            some = others[evenly_spaced(len(others), _SAMPLED)]
+            slopes = inverse @ self.rows[:, some]
+            diagonal[self.pivots] += row_squares(slopes) * len(others) / len(some) / self.fill
         return diagonal
 
     def dense(self) -> Array:

@@ -1,12 +1,14 @@
-"""Signs that held-out rows cannot stand for new ones: serial correlation, and drift."""
+"""Signs that held-out rows cannot stand for new ones, each as the words of a warning."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.held_out.folds import Scores
-from widecov.core.linalg import Array, row_squares
-from widecov.core.samples.dataset import effective_count
+from widecov.core.linalg import Array, Indices, row_squares
+from widecov.core.method import Method
+from widecov.core.samples.dataset import Dataset, effective_count
 from widecov.core.treatments.regression import Design
 from widecov.core.treatments.sketch import Sketch, spread_columns
 
@@ -20,6 +22,8 @@ _MOST_APART = 0.125  # of the rows, on each side of a fold
 _LATEST_SHARES, _FEWEST_LATEST = (0.1, 0.2), 4
 _DRIFTED = 0.75  # the chance that a late row lies further out than an early one
 _BEYOND_CHANCE = 2.6  # standard errors, which rows in random order pass in one fit of a hundred
+
+_FEWEST_HELD_OUT = 15  # values of a variable that has gaps in most rows
 
 
 def rows_apart(values: Array, design: Design) -> tuple[int, float]:
@@ -82,3 +86,38 @@ def about_drift(folds: Sequence[Scores]) -> str | None:
                 "group, give the groups as `covariates`."
             )
     return None
+
+
+def about_short_histories(counts: Indices, data: Dataset) -> str | None:
+    """Return the doubt that some variables were seldom held out, as their `counts` (p) show."""
+    if not (few := (counts < _FEWEST_HELD_OUT) & (2 * counts < counts.max())).any():
+        return None
+    return (
+        f"These variables have too few values to hold out: {data.variables.listing(few)}. Their "
+        "errors are mostly taken from the fit itself. `min_values` leaves them out."
+    )
+
+
+def about_p_values_of(method: Method, data: Dataset) -> str | None:
+    """Return the doubt that this method's distances on these data jump from fit to fit."""
+    if not (isinstance(method, Cholesky) and (data.has_gaps or data.covariates is not None)):
+        return None
+    return (
+        "With gaps or covariates in `data`, the distances of `cholesky` differ too much from fit "
+        "to fit. Use method=blend."
+    )
+
+
+def about_error_bars_of(method: Method, data: Dataset) -> str | None:
+    """Return the doubt that this method's errors on these data jump from fit to fit."""
+    if not (method.needs_truth or (isinstance(method, Cholesky) and data.has_gaps)):
+        return None
+    where = "" if method.needs_truth else " with gaps in `data`"
+    return (
+        f"The errors of `{method.name}`{where} differ too much from fit to fit. Use method=blend."
+    )
+
+
+def together(doubts: Sequence[str | None]) -> str | None:
+    """Return the doubts that there are as one text, or None."""
+    return " ".join(filter(None, doubts)) or None

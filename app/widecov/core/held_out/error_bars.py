@@ -13,18 +13,20 @@ from numpy.typing import NDArray
 
 from widecov.core import marginals
 from widecov.core.forms import Form
-from widecov.core.held_out.folds import Refit, mean_errors, scored_rows
-from widecov.core.linalg import Array, blocks, column_squares
+from widecov.core.held_out.folds import Refit, mean_errors
+from widecov.core.held_out.unseen import QuietVariables, filled_and_surprises
+from widecov.core.linalg import Array, blocks, column_squares, qr_triangle
 from widecov.core.samples.dataset import effective_count
 from widecov.core.treatments.robust import capped_at_tail
 
+_MOST_ROWS = 600  # which give a Gaussian deviation to within 3%
 _FEWEST_DEGREES = 3.0  # of a Student-t law whose variance is finite
 _AT_ONCE = 1024  # columns that are rotated, or rows of `rhs` that are measured
 
 
 def root_rows(n: int, p: int) -> int:
     """Return the most rows r that the `ErrorBars` of n samples of p real columns have."""
-    return min(scored_rows(n), 2 * p)
+    return min(n, _MOST_ROWS, 2 * p)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,23 +96,39 @@ class ErrorBars:
 class ErrorTally:
     """The rows that one cross-validation holds out, each with its z, until `ErrorBars` are made."""
 
-    def __init__(self, p: int, *, is_erratic: bool) -> None:
-        """`is_erratic` says that the method's scale jumps from fit to fit."""
-        self._p, self._is_erratic = p, is_erratic
+    def __init__(self, form: Form, n: int, folds: int, *, is_erratic: bool) -> None:
+        """`form` is the fit to all n rows, and `is_erratic` says that its scale jumps about."""
+        self._most_of_a_fold = n if n <= _MOST_ROWS else _MOST_ROWS // folds
+        self._form, self._p, self._is_erratic = form, form.size, is_erratic
         self._rows, self._held_out, self._lone_errors = list[Array](), list[Array](), list[Array]()
         self._distances, self._weights = np.empty(0), np.empty(0)
+        self.counts = np.zeros(form.size, np.intp)  # of the rows that show each variable
 
     def add(self, refit: Refit) -> None:
-        """Add one fold's rows. A variable that its fit lacks counts as a gap in them."""
-        solved, scale = refit.form.solve(refit.filled), np.exp(refit.shift)
-        solved[gaps := np.isnan(refit.rows)] = 0
-        self._rows.append(self._widened(refit.rows, refit, np.nan))
-        self._held_out.append(self._widened(solved * scale, refit, 0))
+        """Add one fold's rows, with a draw in each gap and for each variable that its fit lacks.
+
+        A row's draws are as much larger than the fit says as its other cells were.
+        """
+        count = len(refit.rows)
+        some = np.linspace(0, count - 1, min(count, self._most_of_a_fold)).round().astype(np.intp)
+        scale, distances = np.exp(refit.shift), refit.scores.distances[some]
+        rows, gaps = refit.filled[some], np.isnan(refit.rows[some])
+        if refit.surprises is not None:
+            rows = rows + refit.surprises[some] * np.sqrt(distances)[:, None]
+        solved = refit.form.solve(rows)
         if self._is_erratic:
-            errors = np.where(gaps, np.nan, solved / refit.form.precision_diagonal())
+            errors = np.where(gaps, np.nan, solved / refit.form.approximate_precision_diagonal())
             self._lone_errors.append(self._widened(errors, refit, np.nan))
-        self._distances = np.append(self._distances, refit.scores.distances * scale)
-        self._weights = np.append(self._weights, refit.scores.weights)
+        rows, held_out = self._widened(rows, refit, np.nan), self._widened(solved * scale, refit, 0)
+        if len(refit.variables) < self._p:
+            rows, surprises = filled_and_surprises(self._form, rows, len(self._weights) + 1)
+            surprises *= np.sqrt(distances * scale)[:, None]
+            rows, held_out = rows + surprises, held_out + self._form.solve(surprises)
+        self._rows.append(rows)
+        self._held_out.append(held_out)
+        self._distances = np.append(self._distances, distances * scale)
+        self._weights = np.append(self._weights, refit.scores.weights[some] * count / len(some))
+        self.counts[refit.variables] += len(gaps) - np.count_nonzero(gaps, axis=0)
 
     def _widened(self, values: Array, refit: Refit, filler: float) -> Array:
         """Return values of a refit's variables as rows of all p, with `filler` for the others."""
@@ -121,24 +139,23 @@ class ErrorTally:
         return rows
 
     def error_bars(
-        self,
-        form: Form,
-        constant: NDArray[np.bool_],
-        mean_error: tuple[Array, Array],
-        *,
-        parts: int,
-        robust: bool,
+        self, quiet: QuietVariables, mean_error: tuple[Array, Array], *, parts: int, robust: bool
     ) -> ErrorBars:
-        """Return the error bars of the whole fit `form`, and leave the tally empty.
+        """Return the error bars of the whole fit, and leave the tally empty.
 
         Args:
-            constant: Which variables (p) never moved.
+            quiet: The variables that have hardly moved, to which moves are added.
             mean_error: What `Design.error_of_fit` gives.
             parts: 2 if each row is a complex sample, and else 1.
             robust: Whether outlying rows are to be capped, as they were for the fit.
         """
-        rows, held_out = _stacked(self._rows), _stacked(self._held_out)
-        self._complete(form, rows, held_out, constant)
+        form, rows, held_out = self._form, _stacked(self._rows), _stacked(self._held_out)
+        if len(quiet.places):
+            moves = np.zeros(rows.shape)
+            moves[:, quiet.places] = quiet.moves(form, self._distances)
+            rows += moves
+            held_out += form.solve(moves)
+            del moves
         # A variance from ν rows is itself in error, which gives a new sample Student's law.
         degrees = max(parts * effective_count(self._weights), _FEWEST_DEGREES)
         shares = self._weights / self._weights.sum() * degrees / (degrees - 2)
@@ -161,27 +178,6 @@ class ErrorTally:
             raise FloatingPointError("a held-out error is not finite")
         return ErrorBars(*_joint_root(held_out, in_sample), optimism, *mean_error, lone)
 
-    def _complete(
-        self, form: Form, rows: Array, held_out: Array, constant: NDArray[np.bool_]
-    ) -> None:
-        """Draw from the whole fit what the `rows` cannot show, and add it to them and to their z.
-
-        That is their gaps, and the moves of constant variables, which would otherwise seem to have
-        no error. Each row's draw is as much larger than the fit says as its observed cells were.
-        """
-        gappy = np.isnan(rows).any(axis=1)
-        if not len(lacking := np.flatnonzero(gappy | constant.any())):
-            return
-        noise, own = form.draw(np.random.default_rng(0), len(lacking)), rows[lacking]
-        noise *= np.sqrt(self._distances[lacking, None])
-        surprise, gaps = noise * constant, np.isnan(own)
-        if gappy.any():
-            both = np.vstack([own, np.where(gaps, np.nan, noise)])
-            own, expected = np.split(marginals.fill_with_expected(form, both)[0], 2)
-            surprise = np.where(gaps, noise - expected, surprise)
-        rows[lacking] = own + surprise
-        held_out[lacking] += form.solve(surprise)
-
 
 def _stacked(parts: list[Array]) -> Array:
     """Return the arrays one above the other, and empty their list."""
@@ -197,9 +193,11 @@ def _joint_root(first: Array, second: Array) -> tuple[Array, Array]:
     They may overwrite the arguments.
     """
     n, p = first.shape
-    rotation = np.linalg.qr(np.hstack([first[:, :n], second[:, : max(n - p, 0)]]))[0].T
-    if len(rotation) < n:
-        return rotation @ first, rotation @ second
+    if p < 2 * n:
+        triangle = qr_triangle(np.hstack([first, second]))
+        return triangle[:, :p].copy(), triangle[:, p:].copy()
+    # Of wide arrays, the first n columns settle the rotation, and no copy of the rest is needed.
+    rotation = np.linalg.qr(first[:, :n])[0].T
     for array in (first, second):
         for some in blocks(p, _AT_ONCE):
             array[:, some] = rotation @ array[:, some]

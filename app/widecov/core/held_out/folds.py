@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from widecov.core import marginals
 from widecov.core.forms import Form
+from widecov.core.held_out.unseen import filled_and_surprises
 from widecov.core.linalg import Array, Indices, evenly_spaced
 from widecov.core.method import Method, blamed_on_method
 from widecov.core.samples.sample import Sample
@@ -17,7 +18,7 @@ from widecov.core.treatments.pipeline import Recipe
 
 _MOST_ROWS = 1000  # about the most held-out rows that stand for new samples
 _QUICK_OPERATIONS = 1e10  # of one fit, below which more folds are used
-_DRAWS, _PROBES = 8, 4  # a scale reference's probes come a few at a time, to save memory
+PROBES = 32  # of a scale reference
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +32,21 @@ class ScaleReference:
 
     deviations: Array  # p: the variables' standard deviations, which scale the probes
     level: float  # the log of the probes' total distance under the reference fit
+    # Whether the sample's rank is full. If not, the probes do not respect variables that are
+    # combinations of others, as held-out rows do, and so cannot set the scale of their distances.
+    suits_distances: bool
 
     @classmethod
-    def of(cls, form: Form, sample: Sample) -> Self | None:
-        """Measure the overall scale of `form`, the covariance that was fitted to `sample`.
-
-        Returns None unless the sample's rank is full, since the random probes would not respect
-        variables that are combinations of others.
-        """
-        if sample.rank < min(sample.m, int(np.count_nonzero(sample.variances))):
-            return None
+    def of(cls, form: Form, sample: Sample) -> Self:
+        """Measure the overall scale of `form`, the covariance that was fitted to `sample`."""
+        is_full = sample.rank >= min(sample.m, int(np.count_nonzero(sample.variances)))
         deviations = np.sqrt(sample.variances) * sample.units
-        return cls(deviations, _probe_level(form, deviations))
+        return cls(deviations, _probe_level(form, deviations), is_full)
 
-    def shift_from(self, form: Form) -> float:
-        """Return what to add to log-distances under the covariance `form` to reach this scale."""
-        return self.level - _probe_level(form, self.deviations)
+    def shift_from(self, form: Form, variables: Indices) -> float:
+        """Return what to add to log-distances under `form`, of some `variables`, to reach this."""
+        share = len(variables) / len(self.deviations)
+        return float(self.level + np.log(share) - _probe_level(form, self.deviations[variables]))
 
 
 def _probe_level(form: Form, deviations: Array) -> float:
@@ -54,9 +54,8 @@ def _probe_level(form: Form, deviations: Array) -> float:
 
     A probe is a row of random signs, times the variables' standard `deviations` (p).
     """
-    random, shape = np.random.default_rng(0), (_PROBES, len(deviations))
-    draws = (random.choice((-1.0, 1.0), shape) * deviations for _ in range(_DRAWS))
-    return float(np.log(sum(form.mahalanobis(rows).sum() for rows in draws)))
+    probes = np.random.default_rng(0).choice((-1.0, 1.0), (PROBES, len(deviations)))
+    return float(np.log(form.mahalanobis(probes * deviations).sum()))
 
 
 def scored_rows(n: int) -> int:
@@ -90,6 +89,7 @@ class Refit:
     variables: Indices  # the places of those that the other folds show
     rows: Array  # the deviations from that fit's mean, less its error, with their gaps
     filled: Array  # the same, with each gap at its expected value
+    surprises: Array | None  # if asked for: a draw of how far each gap lies from that value
     scores: Scores
     others: Scores  # of rows that long data skip, which are only scored for their own p-values
     shift: float  # what to add to log-distances, to reach the whole fit's scale
@@ -102,11 +102,13 @@ def refits(
     recipe: Recipe,
     scale_reference: ScaleReference | None = None,
     also_scored: NDArray[np.bool_] | None = None,
+    *,
+    draws_gaps: bool = False,
 ) -> Iterator[Refit]:
     """Fit the method to each split of the plan, and yield that fit with its held-out rows.
 
     Of long data only some evenly spaced rows are taken. The others get a distance if `also_scored`
-    (n) marks them and they have no gap.
+    (n) marks them and they have no gap. With `draws_gaps`, a refit has its `surprises`.
     """
     for split in plan.splits():
         train = split.train.sample(recipe)
@@ -119,25 +121,29 @@ def refits(
         others &= False if also_scored is None else also_scored[split.numbers]
         with blamed_on_method(method):
             filled = own = rows[taken]
-            if seen[taken].min(initial=form.size) < form.size:
+            surprises, has_gaps = None, seen[taken].min(initial=form.size) < form.size
+            if has_gaps and draws_gaps:
+                filled, surprises = filled_and_surprises(form, own, int(split.numbers[0]) + 2)
+            elif has_gaps:
                 filled = marginals.fill_with_expected(form, own)[0]
             distances = form.mahalanobis(filled) / seen[taken] if len(own) else np.empty(0)
             more = form.mahalanobis(rows[others]) / form.size if others.any() else np.empty(0)
             if not (np.isfinite(distances).all() and np.isfinite(more).all()):
                 raise FloatingPointError("a held-out distance is not finite")
-            shift = scale_reference.shift_from(form) if scale_reference else 0.0
+            shift = scale_reference.shift_from(form, split.variables) if scale_reference else 0.0
         if len(own):
             yield Refit(
                 form,
                 split.variables,
                 own,
                 filled,
+                surprises,
                 Scores(split.numbers[taken], distances, weights[taken]),
                 Scores(split.numbers[others], more, weights[others]),
                 shift,
                 len(plan.whole.data.values) / len(split.train.data.values) - 1,
             )
-        del split, train, form, rows, own, filled
+        del split, train, form, rows, own, filled, surprises
 
 
 def _thinning(split: Split, plan: FoldPlan) -> Array:

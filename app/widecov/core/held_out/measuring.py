@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.held_out import doubts
 from widecov.core.held_out.error_bars import ErrorBars, ErrorTally
 from widecov.core.held_out.folds import ScaleReference, Scores, fold_counts, refits
 from widecov.core.held_out.p_values import Calibration, DistanceTally, cell_counts
 from widecov.core.held_out.training_rows import TrainingRows, influential_rows
+from widecov.core.held_out.unseen import QuietVariables
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method, blamed_on_method
 from widecov.core.samples.dataset import Dataset
@@ -21,12 +21,8 @@ from widecov.core.samples.sample import Sample
 from widecov.core.splits import FoldPlan
 from widecov.core.treatments import dependent_rows
 from widecov.core.treatments.pipeline import Recipe, design_of
+from widecov.core.treatments.robust import cap_outlying_rows
 from widecov.errors import UnusableError
-
-_ERRATIC_CHOLESKY = (
-    "With gaps or covariates in `data`, the distances of `cholesky` differ too much from fit to "
-    "fit. Use method=blend."
-)
 
 
 class TooFewRowsError(UnusableError):
@@ -47,17 +43,13 @@ class WholeFit:
     method: Method  # with nothing left to choose, so that each fold's fit is of the same kind
     form: Form
     mean: Array  # p
-    constant: NDArray[np.bool_]  # p: which variables do not vary
-    is_erratic: bool  # whether the method's scale jumps from fit to fit
-    scale_reference: ScaleReference | None
+    scale_reference: ScaleReference | None  # if the method's scale jumps from fit to fit
 
     @classmethod
     def of(cls, method: Method, estimate: Estimate, sample: Sample) -> Self:
         """Return what the folds need of the `estimate` that `method` has made of `sample`."""
-        form, is_erratic = estimate.form, method.has_erratic_scale
-        reference = ScaleReference.of(form, sample) if is_erratic else None
-        settled = estimate.settled or method
-        return cls(settled, form, sample.mean, sample.constant, is_erratic, reference)
+        reference = ScaleReference.of(estimate.form, sample) if method.has_erratic_scale else None
+        return cls(estimate.settled or method, estimate.form, sample.mean, reference)
 
 
 class CrossValidation:
@@ -85,8 +77,12 @@ class CrossValidation:
         weights = dependent_rows.merged_weights(whole, plan.dependence)
         self._mean_error = design_of(whole, recipe.center).only(distinct).error_of_fit(weights)
 
-        self._distances = DistanceTally(cell_counts(p), data.field)
-        self._errors = ErrorTally(p, is_erratic=fit.is_erratic)
+        reference = fit.scale_reference
+        rescales = reference is not None and reference.suits_distances
+        self._distances = DistanceTally(cell_counts(p), data.field, rescales=rescales)
+        self._errors = ErrorTally(
+            fit.form, len(distinct), self._fine, is_erratic=reference is not None
+        )
         tallies: list[DistanceTally | ErrorTally] = [self._distances] if distances else []
         also_scored = influential_rows(whole) if distances else None
         scores = self._run(self._fine, [*tallies, *[self._errors] * errors], also_scored)
@@ -106,12 +102,13 @@ class CrossValidation:
         The distances that it returns are on the whole fit's scale.
         """
         fit, plan, scores = self._fit, self._plan.refolded(folds, self._apart), []
-        own = replace(self._recipe, ddof=None)
-        for refit in refits(fit.method, plan, own, fit.scale_reference, also_scored):
+        own, draws = replace(self._recipe, ddof=None), self._errors in tallies
+        reference = fit.scale_reference
+        for refit in refits(fit.method, plan, own, reference, also_scored, draws_gaps=draws):
             with blamed_on_method(fit.method):
                 for tally in tallies:
                     tally.add(refit)
-            distances = refit.scores.distances * np.exp(refit.shift)
+            distances = refit.scores.distances * np.exp(refit.shift * self._distances.rescales)
             scores.append(replace(refit.scores, distances=distances))
             del refit
         return scores
@@ -121,14 +118,11 @@ class CrossValidation:
 
         It may fit a second, coarser set of folds.
         """
-        data, tally, warning = self._data, self._distances, self._doubt
-        if len(self._plan.dependence.distinct) >= self._fine and not self._fit.scale_reference:
+        data, tally = self._data, self._distances
+        if len(self._plan.dependence.distinct) >= self._fine and not tally.rescales:
             self._run(self._coarse, [coarse := DistanceTally(tally.counts[-1:], data.field)])
             tally.extrapolate(coarse)
-        if isinstance(self._fit.method, Cholesky) and (
-            data.has_gaps or data.covariates is not None
-        ):
-            warning = f"{warning} {_ERRATIC_CHOLESKY}" if warning else _ERRATIC_CHOLESKY
+        warning = doubts.together([self._doubt, doubts.about_p_values_of(self._fit.method, data)])
         found = Calibration(tally.counts, tally.logs, tally.weights, *self._mean_error, warning)
         return found, self._training_rows()
 
@@ -150,9 +144,16 @@ class CrossValidation:
 
     def error_bars(self) -> ErrorBars:
         """Return the held-out errors for `solution_sd` and `filled_sd`. Call it only once."""
-        fit, parts, robust = self._fit, self._data.parts, self._recipe.robust
-        with blamed_on_method(fit.method):
+        method, data, robust = self._fit.method, self._data, self._recipe.robust
+        # Or one row in the wrong units would set the size of every quiet variable's moves.
+        capped = (
+            cap_outlying_rows(data, design_of(data, self._recipe.center))[0] if robust else data
+        )
+        quiet = QuietVariables.of(capped.values)
+        with blamed_on_method(method):
             found = self._errors.error_bars(
-                fit.form, fit.constant, self._mean_error, parts=parts, robust=robust
+                quiet, self._mean_error, parts=data.parts, robust=robust
             )
-        return replace(found, warning=self._doubt)
+        short = doubts.about_short_histories(self._errors.counts, data)
+        said = [self._doubt, short, doubts.about_error_bars_of(method, data)]
+        return replace(found, warning=doubts.together(said))

@@ -101,7 +101,9 @@ class DistanceTally:
     Each row is measured several times: on as many of its cells as each entry of `counts` says.
     """
 
-    def __init__(self, counts: Indices, field: NumberField) -> None:
+    def __init__(self, counts: Indices, field: NumberField, *, rescales: bool = False) -> None:
+        """With `rescales`, each fold's distances are brought to the whole fit's scale."""
+        self.rescales = rescales
         self.counts, self._field, self._random = counts, field, np.random.default_rng(0)
         self.numbers, self.weights = np.empty(0, np.intp), np.empty(0)
         self.logs = np.empty((len(counts), 0))
@@ -116,12 +118,12 @@ class DistanceTally:
         few = _distances_on_few_cells(form, refit.rows, counts[:-1], self._field.columns_of(order))
         if not np.isfinite(few).all():
             raise FloatingPointError("a held-out distance is not finite")
-        logs = safe_log(np.vstack([few, scores.distances]))
-        self.logs = np.hstack([self.logs, logs + refit.shift * (counts / counts[-1])[:, None]])
+        logs, shift = safe_log(np.vstack([few, scores.distances])), refit.shift * self.rescales
+        self.logs = np.hstack([self.logs, logs + shift * (counts / counts[-1])[:, None]])
         self.numbers = np.append(self.numbers, scores.numbers)
         self.weights = np.append(self.weights, scores.weights)
         self.other_numbers = np.append(self.other_numbers, refit.others.numbers)
-        self.other_logs = np.append(self.other_logs, safe_log(refit.others.distances) + refit.shift)
+        self.other_logs = np.append(self.other_logs, safe_log(refit.others.distances) + shift)
         self._shortfalls.append(refit.shortfall)
 
     def extrapolate(self, coarse: "DistanceTally") -> None:

@@ -236,6 +236,12 @@ def loads(stored: bytes) -> Any:
     raise UnavailableError("storage_unavailable", f"The stored model {cause}.")
 
 
+def as_if_stored(fitted: Fitted) -> Fitted:
+    """Return a fit as it would come back from its archive, without what its form has cached."""
+    bare, beside = _taken_apart(fitted)  # which hold plain arrays, and need no such trip
+    return _put_together(_opened(dumps(bare)), beside.get)
+
+
 def model_in(content: bytes) -> Fitted:
     """Read a fit from a caller's file, which may hold anything and is checked first."""
     cause = "is no widecov model. Those come from `Model.save`, or GET /v1/models/{id}/archive"
