@@ -13,6 +13,10 @@ past, future = returns[:60], returns[60:]
 with Client() as client:
     for method in ("blend", "ledoit_wolf", "cholesky"):
         # The weights are Σ̂⁻¹1, scaled to sum to one; `solution` gives that with no dense matrix.
-        reply = client.estimate(past, rhs=np.ones(150), method=method, outputs="solution")
-        weights = reply.solution[0] / reply.solution[0].sum()
-        print(f"{method}: {np.std(future @ weights) * np.sqrt(252):.1%} a year, out of sample")
+        reply = client.estimate(
+            past, rhs=np.ones(150), method=method, outputs="solution,solution_sd"
+        )
+        total = reply.solution[0].sum()
+        realised = np.std(future @ reply.solution[0] / total) * np.sqrt(252)
+        stated = reply.solution_sd[0] / total * np.sqrt(252)
+        print(f"{method}: {realised:.1%} a year out of sample, and {stated:.1%} was stated")

@@ -69,6 +69,6 @@ class QuietVariables:
         """
         random = np.random.default_rng(0)
         if self.variance:
-            return random.standard_normal((len(distances), len(self.places))) * self.variance**0.5
+            return random.normal(0, self.variance**0.5, (len(distances), len(self.places)))
         drawn = form.draw(random, len(distances))[:, self.places]
         return np.asarray(drawn * np.sqrt(distances)[:, None])
