@@ -170,6 +170,17 @@ def test_a_saved_model_opens_and_gives_the_numbers_that_it_gave(case):
     assert_honoured(saved_models.readings(widecov.load(content), made_from), old, tolerance=1e-11)
 
 
+@pytest.mark.parametrize("output", ["solution_sd", "filled_sd", "effects"])
+def test_a_model_from_before_an_output_needs_refitting_for_it(output):
+    release, case = Path(__file__).with_name("releases") / "91d2edd", "covariates"
+    model = widecov.load(saved_models.recorded_file(release, case))
+    rows = {"points": saved_models.CASES[case].points, "rhs": np.ones(model.n_variables)}
+    with pytest.raises(widecov.WidecovError, match=f"`{output}` needs") as refusal:
+        model.outputs(output, **rows)
+    assert (refusal.value.status, refusal.value.code) == (409, "refit_needed")
+    assert model.outputs("draws", count=3).draws.shape == (3, model.n_variables)
+
+
 @pytest.mark.parametrize("case", SAVED)
 def test_a_saved_model_is_saved_again_with_the_same_layout(case):
     release, name, _ = SAVED[case]

@@ -51,7 +51,9 @@ def task(number):
 
 
 def test_a_portfolio_from_prices(run):
-    weights = run(task(1))["weights"]
+    names = run(task(1))
+    weights = names["weights"]
+    assert 1 < names["risk"] * names["solution"].sum() ** 0.5 < 2
     precision = pd.read_csv("precision.csv", index_col=0)
     assert precision.shape == (40, 40)
     assert np.linalg.eigvalsh(precision).min() > 0
@@ -78,7 +80,7 @@ def test_genes_that_move_together(run):
     assert "suspected_annotation" in str(careless.warnings)
 
 
-@pytest.mark.parametrize("page", ["README", "api", "formats", "clients", "complex"])
+@pytest.mark.parametrize("page", ["README", "api", "error-bars", "formats", "clients", "complex"])
 def test_the_other_examples_run(run, page):
     run(text(page))
 

@@ -11,7 +11,7 @@ import xarray as xr
 from sklearn.covariance import OAS
 
 import widecov
-from tests.support.data import assert_close
+from tests.support.data import ALL_BUT_EFFECTS, assert_close
 from widecov.core.estimators import METHODS
 from widecov.core.method import can_stack
 from widecov.estimation.batch import single
@@ -159,7 +159,13 @@ def test_every_method_and_output(method):
     data, points = draws(3, 24, 10), draws(2, 10, seed=1)
     data[1, 3, 3] = np.inf
     truth = np.eye(10) + 0.49
-    options = {"points": points, "rhs": points, "truth": truth, "top": 4, "outputs": list(OUTPUTS)}
+    options = {
+        "points": points,
+        "rhs": points,
+        "truth": truth,
+        "top": 4,
+        "outputs": ALL_BUT_EFFECTS,
+    }
     assert slices_agree(data, method=method, **options) == [True, False, True]
 
 

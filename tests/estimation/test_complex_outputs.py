@@ -9,7 +9,7 @@ import pytest
 import widecov
 from tests.support import circular as dense
 from tests.support.circular import circular, spiral
-from tests.support.data import assert_close
+from tests.support.data import ALL_BUT_EFFECTS, assert_close
 from tests.support.replies import said
 from widecov.core.estimators import METHODS
 from widecov.estimation.outputs.compute import CONVERSIONS
@@ -18,7 +18,7 @@ from widecov.vocabulary.outputs import OUTPUTS
 TAKING = [name for name, method in METHODS.items() if method.takes_complex]
 P = 14
 DATA, ROWS = circular(12, P) * np.linspace(1, 2, P) + 1j, circular(4, P, 1)
-ASKED = {"points": ROWS, "rhs": ROWS, "outputs": list(OUTPUTS)}
+ASKED = {"points": ROWS, "rhs": ROWS, "outputs": ALL_BUT_EFFECTS}
 
 
 def unit(matrix):
@@ -85,12 +85,12 @@ def test_every_output_follows_from_the_covariance(method, standardize):
 
 @pytest.mark.parametrize("method", ["oas", "cholesky", "blend"])
 def test_a_subset(method):
-    asked = ASKED | {"method": method, "top": 3, "outputs": [*OUTPUTS.keys() - {"factors"}]}
+    asked = ASKED | {"method": method, "top": 3, "outputs": [*{*ALL_BUT_EFFECTS} - {"factors"}]}
     whole, at = widecov.estimate(DATA, **asked), [9, 2, 5]
     cut = widecov.estimate(DATA, subset=[10, 3, 6], **asked)
     for name in ("covariance", "precision", "partial_correlation"):
         assert_close(getattr(cut, name), getattr(whole, name)[np.ix_(at, at)])
-    for name in ("mean", "variances", "solution", "whitened"):
+    for name in ("mean", "variances", "solution", "whitened", "draws"):
         assert_close(getattr(cut, name), getattr(whole, name)[..., at])
     assert_close(cut.components["vectors"], whole.components["vectors"][:, at])
     first, second, strengths = cut.links.values()
@@ -183,7 +183,7 @@ def test_batches_and_saved_models_equal_single_calls(method):
     assert model.complex
     assert groups.labels == ["7", "8"]
     assert_close(model.mean, one.mean)
-    for name in ["mean", *(name for name, output in OUTPUTS.items() if output.is_one_array)]:
+    for name in ["mean", *(name for name in ALL_BUT_EFFECTS if OUTPUTS[name].is_one_array)]:
         for found in (getattr(each, name)[1] for each in (many, windows, groups)):
             assert_close(found, getattr(one, name))
             assert found.dtype == getattr(one, name).dtype

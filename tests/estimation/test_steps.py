@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 import pytest
 
-from tests.support.data import assert_close, gaussian
+from tests.support.data import ALL_BUT_EFFECTS, assert_close, gaussian
 from widecov.core.estimators.linear import Oas
 from widecov.estimation.fit import estimate, fit, fit_to_store
 from widecov.estimation.options.requests import EstimateOptions, FitOptions
@@ -16,7 +16,6 @@ from widecov.estimation.prepare import prepare
 from widecov.estimation.use import use
 from widecov.runtime.guard import UNGUARDED, Guard
 from widecov.tables.table import Table
-from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, POINTS = gaussian(20, 30), gaussian(3, 30, seed=1)
 WIDE = np.random.default_rng(0).standard_normal((12, 2600))
@@ -34,11 +33,11 @@ class Recording(Guard):
 
 def test_the_two_steps_give_what_one_request_does():
     rows = {"points": Table(POINTS), "rhs": Table(POINTS)}
-    options = EstimateOptions(method="auto", outputs=list(OUTPUTS))
+    options = EstimateOptions(method="auto", outputs=ALL_BUT_EFFECTS)
     together = estimate({"data": Table(DATA), **rows}, options, UNGUARDED)
     fitted = fit_to_store({"data": Table(DATA)}, FitOptions(method="auto"), Effort())
     for _ in range(2):
-        apart = use(fitted, Wanted(list(OUTPUTS)), rows)
+        apart = use(fitted, Wanted(ALL_BUT_EFFECTS), rows)
         for (name, ours), (_, theirs) in zip(apart.flat(), together.flat(), strict=True):
             assert (ours == theirs).all(), name
     assert_close(apart.summary.pop("mean"), together.summary.pop("mean"), 0)
@@ -84,11 +83,18 @@ def wide_plan(wanted, can_afford):
 def test_a_plan_is_the_most_thorough_that_is_affordable_or_else_the_cheapest(wanted):
     offered = []
     cheapest = wide_plan(wanted, lambda plan: offered.append(plan))
-    assert offered[0].effort == Effort(0, calibrates=wanted is None)
+    assert offered[0].effort == Effort(0, calibrates=wanted is None, measures_errors=wanted is None)
     assert cheapest.cost.operations < min(plan.cost.operations for plan in offered)
     assert (cheapest.p_value_refusal is not None) == (wanted is None)
     limit = offered[1].cost.operations
     assert wide_plan(wanted, lambda plan: plan.cost.operations <= limit) == offered[1]
+
+
+def test_a_stored_fit_gives_up_its_error_bars_before_anything_else():
+    whole = wide_plan(None, lambda plan: True)
+    next_best = wide_plan(None, lambda plan: plan.cost.operations < whole.cost.operations)
+    assert next_best.effort == Effort(0, calibrates=True, measures_errors=False)
+    assert (next_best.p_value_refusal, next_best.error_bar_refusal.code) == (None, "refit_needed")
 
 
 def test_only_a_stored_wide_blend_plans_a_second_method_for_its_factors():

@@ -13,11 +13,10 @@ import pytest
 
 import widecov
 from tests.support import literal
-from tests.support.data import ROOT, ar1, assert_close, gaussian
+from tests.support.data import ALL_BUT_EFFECTS, ROOT, ar1, assert_close, gaussian
 from tests.support.files import BODIES, DATES, FRAME, NAMES, VALUES
 from widecov.client import ApiError, Client
 from widecov.core.estimators import METHODS
-from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, TRUTH, POINTS = gaussian(14, 18) + 2, ar1(18), gaussian(3, 18, seed=1)
 RETURNS = ROOT / "examples" / "returns.csv"
@@ -58,7 +57,7 @@ def assert_same(ours, theirs):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("standardize", [False, True])
 def test_every_method_and_output_equals_the_service(client, method, standardize):
-    arguments = {"truth": TRUTH, "points": POINTS, "rhs": POINTS[0], "outputs": list(OUTPUTS)}
+    arguments = {"truth": TRUTH, "points": POINTS, "rhs": POINTS[0], "outputs": ALL_BUT_EFFECTS}
     arguments |= {"method": method, "standardize": standardize}
     assert_same(widecov.estimate(DATA, **arguments), client.estimate(DATA, **arguments))
 
@@ -139,7 +138,7 @@ def test_the_services_limits_do_not_apply():
 def test_frames_carry_the_callers_own_labels(either):
     data = FRAME.set_index(DATES).set_axis([7203, 6758, 9984, 1301], axis=1)
     points = data.iloc[2:5, ::-1]
-    result = either.estimate(data, points=points, rhs=points, outputs=list(OUTPUTS), exclude=9984)
+    result = either.estimate(data, points=points, rhs=points, outputs=ALL_BUT_EFFECTS, exclude=9984)
     kept = data.columns.drop(9984)
     expected = pd.DataFrame(literal.cholesky(*literal.centred(data[kept].values, True)), kept, kept)
     pd.testing.assert_frame_equal(result.frame("covariance"), expected)
@@ -149,7 +148,9 @@ def test_frames_carry_the_callers_own_labels(either):
     assert result.frame("mahalanobis").index.equals(points.index)
     assert result.frame("factors.loadings").index.equals(kept)
     assert list(result.frame("eigenvalues").index) == [0, 1, 2]
-    assert result.warnings == []
+    assert result.frame("solution_sd").index.equals(points.index)
+    assert result.frame("draws").columns.equals(kept)
+    assert [each["code"] for each in result.warnings] == ["unused_arrays", "training_points"]
 
 
 def test_frames_from_files_and_from_tables_on_their_side(either):
@@ -162,7 +163,7 @@ def test_frames_from_files_and_from_tables_on_their_side(either):
         genes,
         points=genes,
         layout="variables_by_samples",
-        outputs=[name for name, output in OUTPUTS.items() if output.needs != "rhs"],
+        outputs=["variances", "mahalanobis", "filled_sd"],
     )
     assert list(result.frame("variances").index) == NAMES
     assert result.frame("mahalanobis").index.equals(genes.columns)

@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 import widecov
-from tests.support.data import assert_close, gaussian, npy, npz
+from tests.support.data import ALL_BUT_EFFECTS, assert_close, gaussian, npy, npz
 from widecov.core.estimators import METHODS
 from widecov.estimation.models import archive
-from widecov.vocabulary.outputs import OUTPUTS
 
 DATA, POINTS = gaussian(20, 8) + 1, gaussian(3, 8, seed=1)
 
@@ -22,7 +21,7 @@ def saved(model):
 
 
 def arrays_of(reply):
-    for value in (reply.mean, *(getattr(reply, name) for name in OUTPUTS)):
+    for value in (reply.mean, *(getattr(reply, name) for name in ALL_BUT_EFFECTS)):
         yield from value.values() if isinstance(value, dict) else [value]
 
 
@@ -31,7 +30,7 @@ def arrays_of(reply):
 @pytest.mark.parametrize("method", METHODS)
 def test_a_model_gives_what_an_estimate_does_and_keeps_doing_so(method, standardize, tmp_path):
     options = {"method": method, "truth": np.eye(8), "standardize": standardize}
-    rows = {"points": POINTS, "rhs": POINTS, "outputs": list(OUTPUTS)}
+    rows = {"points": POINTS, "rhs": POINTS, "outputs": ALL_BUT_EFFECTS}
     expected, model = widecov.estimate(DATA, **options, **rows), widecov.fit(DATA, **options)
     for array in arrays_of(model.outputs(**rows)):
         if array.flags.writeable:

@@ -138,7 +138,7 @@ def test_a_models_form_takes_the_place_of_its_upload(database, tmp_path):
         stored = db.execute(
             sa.select(sa.func.sum(sa.func.length(schema.pieces.c.content)))
         ).scalar()
-    assert stored == models.get("", model).bytes < data.nbytes / 50
+    assert stored == models.get("", model).bytes < data.nbytes / 15
     assert_close(archive.loads(models.archive_bytes("", model)).mean, data.mean(axis=0))
     assert not any(data[4000].tobytes() in file.read_bytes() for file in tmp_path.iterdir())
 
@@ -153,7 +153,7 @@ def test_the_room_that_a_model_is_given_is_enough(database, method):
 
 
 def test_owners_keys_kinds_and_quotas(database):
-    models, store, data = ModelStore(database, 3, 80_000), StudyStore(database, 3), gaussian(5, 4)
+    models, store, data = ModelStore(database, 3, 90_000), StudyStore(database, 3), gaussian(5, 4)
     first = submit_model(models, data, "a", "key")
     assert submit_model(models, data, "a", "key") == first != submit_model(models, data, "b", "key")
     for reuse in (

@@ -10,8 +10,10 @@ from widecov.core.estimators import build_method
 from widecov.core.forms import Triangular
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.pipeline import Recipe, to_sample
+from widecov.vocabulary.outputs import OUTPUTS
 
 ROOT = Path(__file__).parents[2]
+ALL_BUT_EFFECTS = [name for name in OUTPUTS if name != "effects"]  # which needs covariates
 
 
 def ar1(p, rho=0.7):

@@ -16,7 +16,7 @@ from tests.support.server import Server
 from widecov.client import ApiError, Client
 from widecov.core.treatments import imputation
 from widecov.estimation.options.requests import EstimateOptions, OutputOptions, ReadOptions
-from widecov.vocabulary.outputs import OUTPUTS
+from widecov.vocabulary.outputs import ERROR_BARS, OUTPUTS
 
 N, P, K = 40, 6, 3
 # `covariates` and `sample_weights` get their arrays below. `complex` is a fact about the data.
@@ -43,11 +43,15 @@ FEATURES = {
     "exclude": {"exclude": "2"},
     "subset": {"subset": "5,1,3"},
     "top": {"top": 2, "outputs": ["links"]},
+    "count": {"count": 4, "outputs": ["draws"]},
+    "seed": {"seed": 5, "outputs": ["draws"]},
     "complex": {},
     **{
         name: {"outputs": [name]}
         for name in ("p_value", "whitened", "filled", "product", "links", "components", "factors")
     },
+    **{name: {"outputs": [name]} for name in ("solution_sd", "filled_sd")},
+    "effects": {"covariates": None, "outputs": ["effects"]},
 }
 ELSEWHERE = {
     *ReadOptions.model_fields,  # tests/formats
@@ -78,10 +82,15 @@ REFUSED = {
         ("invalid_option", "complex", "target select gamma log clr pseudocount ddof missing"),
         # Log-ratios sum to zero, and need every part of a sample.
         ("invalid_option", "clr", "target missing"),
-        ("missing_values", "clr", "filled"),
+        ("missing_values", "clr", "filled filled_sd"),
+        ("invalid_option", "input", "solution_sd filled_sd effects"),
         ("invalid_option", "periods", "p_value"),  # a sum of samples has no rank among single ones
-        ("invalid_option", "covariates", "ddof"),  # both count the degrees of freedom that are lost
-        ("missing_values", "whitened", "filled"),  # a point with a gap cannot be whitened
+        (
+            "invalid_option",
+            "ddof",
+            "covariates effects",
+        ),  # both count the degrees of freedom that are lost
+        ("missing_values", "whitened", "filled filled_sd"),  # a point with a gap cannot be whitened
     ]
     for second in others.split()
 }
@@ -89,7 +98,8 @@ REFUSED = {
 
 def of_the_fit(pair):
     """The features that are not just outputs. Pairs that share them share their data and model."""
-    return tuple(name for name in pair if name not in {*OUTPUTS, *OutputOptions.model_fields})
+    names = dict.fromkeys("covariates" if name == "effects" else name for name in pair)
+    return tuple(name for name in names if name not in {*OUTPUTS, *OutputOptions.model_fields})
 
 
 def request(pair):
@@ -108,9 +118,9 @@ def request(pair):
     use["outputs"] = outputs = list(dict.fromkeys(outputs))
     use |= {OUTPUTS[name].needs: {"rhs": rhs}.get(OUTPUTS[name].needs, points) for name in outputs}
     use.pop(None)
-    if "filled" in pair:
+    if "filled" in pair or "filled_sd" in pair:
         points[0, 2] = np.nan
-    if "covariates" in pair:
+    if "covariates" in fit:
         fit["covariates"] = random.standard_normal((N, 2))
         use |= {"point_covariates": random.standard_normal((K, 2))} if "points" in use else {}
     if "sample_weights" in pair:
@@ -211,13 +221,17 @@ def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, mo
     # Only the first problem is read. A second matters where they may be solved as one stack.
     problems = [data] if {"select", "gamma", "blend"}.intersection(pair) else [data, data]
     expected = from_the_library(pair)
-    for way in (
+    ways_in = (
         lambda: client.estimate(data, **fit, **use),
         lambda: client.estimate_many(np.stack(problems), **fit, **use),
         lambda: stored(of_the_fit(pair)).outputs(**use),
         lambda: saved(of_the_fit(pair)).outputs(**use),
-    ):
+    )
+    for way in ways_in:
         found = outcome(way)
+        if ways_in.index(way) > 1 and "periods" in pair and {*ERROR_BARS}.intersection(pair):
+            assert "stored fit under `periods`" in found[1]
+            continue
         if isinstance(expected, tuple):
             assert found == expected
             continue
@@ -240,14 +254,16 @@ def test_neither_is_ignored_and_a_refusal_is_listed_and_names_both(pair):
     if code:
         for name in pair:
             words = [name, *FEATURES[name].keys() - {"method", "outputs"}]
-            words += {"filled": ["gaps"], "target": ["ledoit_wolf"]}.get(name, [])
+            words += {"filled": ["gaps"], "filled_sd": ["gaps"], "target": ["ledoit_wolf"]}.get(
+                name, []
+            )
             words += ["graphical_lasso"] * (name in ("select", "gamma"))
             words += ["`points`"] * (name in ("whitened", "filled"))
             assert any(word in both[1] for word in words), both
         return
     for name in pair:
         key = name if name in fit | use else next(iter(FEATURES[name]), "outputs")
-        if key == "outputs" or pair in HARMLESS:
+        if name in OUTPUTS or key == "outputs" or pair in HARMLESS:
             continue
         fewer = {k: v for k, v in (fit | use).items() if k != key}
         reply = outcome(lambda fewer=fewer: widecov.estimate(data, **fewer))
@@ -259,7 +275,9 @@ def test_neither_is_ignored_and_a_refusal_is_listed_and_names_both(pair):
         ), name
 
 
-@pytest.mark.parametrize("option", [name for name in FEATURES if name not in {*OUTPUTS, "subset"}])
+@pytest.mark.parametrize(
+    "option", [name for name in FEATURES if name not in {*OUTPUTS, "subset", "count", "seed"}]
+)
 def test_outputs_follow_from_the_covariance_under_each_option(option):
     data, fit, use = request((option, "product"))
     rhs, asked = use["rhs"], "covariance,product,links,components,factors"

@@ -40,10 +40,10 @@ def test_each_output_has_a_formula_and_a_field():
 
 @pytest.mark.parametrize("name", [name for name, o in OUTPUTS.items() if o.is_one_array])
 def test_each_output_has_its_declared_axes(name):
-    reply = widecov.estimate(
-        gaussian(6, 5), points=gaussian(3, 5), rhs=gaussian(2, 5), outputs=name
-    )
-    sizes = {"variables": 5, "points": 3, "rhs": 2, None: 5}
+    rows = {"points": gaussian(3, 5), "rhs": gaussian(2, 5)}
+    own = {"draws": {"count": 7}, "effects": {"covariates": gaussian(8, 4, 1)}}.get(name, rows)
+    reply = widecov.estimate(gaussian(8, 5), outputs=name, **own)
+    sizes = {"variables": 5, "points": 3, "rhs": 2, "draws": 7, "covariates": 4, None: 5}
     assert getattr(reply, name).shape == tuple(sizes[axis] for axis in OUTPUTS[name].axes)
 
 

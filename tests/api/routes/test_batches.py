@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 import widecov
-from tests.support.data import assert_close, npy, npz
+from tests.support.data import ALL_BUT_EFFECTS, assert_close, npy, npz
 from tests.support.server import Server, await_work, eventually, ok, refused, stands_still
 from widecov.api.contract.batch_schemas import Estimates
 from widecov.client import AsyncClient, Client
-from widecov.vocabulary.outputs import OUTPUTS
 
 RANDOM = np.random.default_rng(0)
 DATA = RANDOM.normal(size=(4, 12, 5)) + RANDOM.normal(size=(4, 12, 1))
@@ -66,7 +65,7 @@ def test_a_failed_problem_is_null_and_the_reply_keeps_to_its_schema(server):
     data = DATA.copy()
     data[2, 0, 0] = np.nan
     body = npz(data=data, points=DATA[0, :2], rhs=DATA[:, :1], truth=np.eye(5))
-    reply = ok(batch(server, body, method="oas", outputs=",".join(OUTPUTS)))
+    reply = ok(batch(server, body, method="oas", outputs=",".join(ALL_BUT_EFFECTS)))
     Estimates.model_validate(reply)
     assert [item["error"] and item["error"]["code"] for item in reply["items"]] == [
         *(None, None, "missing_values", None)

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from tests.support import literal
-from tests.support.data import ar1, assert_close, gaussian, npy, npz
+from tests.support.data import ALL_BUT_EFFECTS, ar1, assert_close, gaussian, npy, npz
 from tests.support.files import BODIES, FRAME, NAMES, VALUES, form
 from tests.support.server import ok, refused, warnings_of
 from widecov.api.contract import schemas
@@ -44,7 +44,7 @@ def test_the_default_reply(server):
 @pytest.mark.parametrize("standardize", [False, True])
 def test_every_output(server, method, standardize):
     body = npz(data=DATA, truth=TRUTH, points=POINTS, rhs=POINTS)
-    options = {"method": method, "standardize": standardize, "outputs": ",".join(OUTPUTS)}
+    options = {"method": method, "standardize": standardize, "outputs": ",".join(ALL_BUT_EFFECTS)}
     reply = ok(server.estimate(body, **options))
     schemas.Estimate.model_validate(reply)
     covariance, mean = np.array(reply["covariance"]), DATA.mean(axis=0)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support.data import ar1, assert_close, gaussian, npy, npz
+from tests.support.data import ALL_BUT_EFFECTS, ar1, assert_close, gaussian, npy, npz
 from tests.support.files import BODIES, FRAME, VALUES
 from tests.support.server import Server, await_work, eventually, ok, refused
 from widecov import client as api
@@ -38,7 +38,7 @@ def assert_same(ours, theirs):
 def test_every_method_gives_what_an_estimate_does_also_after_a_restart(tmp_path, database_url):
     cases = [{"method": name, "standardize": k % 2 == 1} for k, name in enumerate(METHODS)]
     cases.append({"method": "blend", "robust": True, "half_life": 9, "transform": "differences"})
-    wanted, rows = {"outputs": ",".join(OUTPUTS)}, {"points": POINTS, "rhs": POINTS}
+    wanted, rows = {"outputs": ",".join(ALL_BUT_EFFECTS)}, {"points": POINTS, "rhs": POINTS}
     with Server(tmp_path, database_url=database_url) as server:
         paths = [server.fit(npz(data=DATA, truth=TRUTH), **case) for case in cases]
         body = npz(data=DATA, truth=TRUTH, **rows)

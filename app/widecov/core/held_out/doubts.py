@@ -24,6 +24,7 @@ _DRIFTED = 0.75  # the chance that a late row lies further out than an early one
 _BEYOND_CHANCE = 2.6  # standard errors, which rows in random order pass in one fit of a hundred
 
 _FEWEST_HELD_OUT = 15  # values of a variable that has gaps in most rows
+_NEARLY_SQUARE = (0.9, 1.25)  # n / p, where the least eigenvalue of the fit or its folds nears 0
 
 
 def rows_apart(values: Array, design: Design) -> tuple[int, float]:
@@ -110,9 +111,15 @@ def about_p_values_of(method: Method, data: Dataset) -> str | None:
 
 def about_error_bars_of(method: Method, data: Dataset) -> str | None:
     """Return the doubt that this method's errors on these data jump from fit to fit."""
-    if not (method.needs_truth or (isinstance(method, Cholesky) and data.has_gaps)):
+    share = data.parts * data.effective_samples / data.values.shape[1]
+    if method.needs_truth:
+        where = ""
+    elif isinstance(method, Cholesky) and data.has_gaps:
+        where = " with gaps in `data`"
+    elif method.has_erratic_scale and _NEARLY_SQUARE[0] <= share <= _NEARLY_SQUARE[1]:
+        where = " with about as many samples as variables"
+    else:
         return None
-    where = "" if method.needs_truth else " with gaps in `data`"
     return (
         f"The errors of `{method.name}`{where} differ too much from fit to fit. Use method=blend."
     )
