@@ -38,7 +38,7 @@ def test_a_model_gives_what_an_estimate_does_and_keeps_doing_so(method, standard
     model.save(tmp_path / "model")
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
     for each in (model, widecov.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
-        assert (each.method, each.warnings) == (method, expected.warnings)
+        assert (each.method, each.outputs(**rows).warnings) == (method, expected.warnings)
         for found, own in zip(arrays_of(each.outputs(**rows)), arrays_of(expected), strict=True):
             assert_close(found, own)
 

@@ -153,7 +153,7 @@ def test_the_room_that_a_model_is_given_is_enough(database, method):
 
 
 def test_owners_keys_kinds_and_quotas(database):
-    models, store, data = ModelStore(database, 3, 90_000), StudyStore(database, 3), gaussian(5, 4)
+    models, store, data = ModelStore(database, 3, 80_000), StudyStore(database, 3), gaussian(5, 4)
     first = submit_model(models, data, "a", "key")
     assert submit_model(models, data, "a", "key") == first != submit_model(models, data, "b", "key")
     for reuse in (

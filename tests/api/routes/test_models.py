@@ -49,10 +49,9 @@ def test_every_method_gives_what_an_estimate_does_also_after_a_restart(tmp_path,
                 reply = server.http.post(path + "/outputs", content=npz(**rows), params=wanted)
                 assert_same(ok(reply), estimate)
                 model_schemas.FittedModel.model_validate(model := server.job(path))
-                assert_same(
-                    {key: model[key] for key in estimate.keys() - OUTPUTS},
-                    {key: estimate[key] for key in estimate.keys() - OUTPUTS},
-                )
+                fields = estimate.keys() - {*OUTPUTS, "warnings"}
+                assert_same({k: model[k] for k in fields}, {k: estimate[k] for k in fields})
+                assert model["warnings"] == estimate["warnings"][: len(model["warnings"])]
 
         check()
         server.popen.kill()

@@ -85,9 +85,11 @@ def _booking(plan: Plan, prepared: Prepared) -> Booking:
     for price in (method.price(n, p) for method in plan.methods):
         rows = (price.form_rank + variables.regressors + 8) * (1 + bool(price.dense_matrices))
         form_bytes += 8 * p * rows + 6 * name_bytes + 2**15
-        mean_error = 8 * (variables.regressors + 2) ** 2 + 2**12
+        mean_error = 8 * (variables.regressors + 2) ** 2
         if plan.effort.calibrates:
-            form_bytes += 80 * scored_rows(n) + 24 * most_recognised(n, p) + 40 * p + mean_error
+            form_bytes += (
+                80 * scored_rows(n) + 24 * most_recognised(n, p) + 40 * p + mean_error + 2**12
+            )
         if plan.effort.measures_errors:
             form_bytes += 8 * p * (2 * root_rows(len(prepared.data.values), p) + 1) + mean_error
     # At the end the worker holds the form and its bytes, and the server a copy of those.
