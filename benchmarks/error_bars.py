@@ -114,7 +114,7 @@ def prediction(case):
     data, asked, method, seed = case
     train, test = shuffled(data, 40 if len(data) < 100 else 60, seed)
     with blas_threads():
-        model = widecov.fit(train, method=method, standardize=method != "blend")
+        model = widecov.fit(train, method=method)
         precision = model.outputs("precision").precision
         return fill_coverage(model, precision, test, np.broadcast_to(asked, test.shape))
 
@@ -122,9 +122,11 @@ def prediction(case):
 def uses_table(folder, method, pool):
     table(f"`{method}`", "plain", "held out")
     gasoline = pd.read_csv(Path(folder, "raw", "gasoline.csv"))
+    octane, spectra = gasoline.pop("octane"), gasoline.to_numpy()
     stocks = league.middle_columns(folder, "sp500")
     for label, data, asked in (
-        ("octane from a spectrum", gasoline.to_numpy(), gasoline.columns == "octane"),
+        ("octane, as the first column", np.c_[octane, spectra], np.arange(402) == 0),
+        ("octane, as the last", np.c_[spectra, octane], np.arange(402) == 401),
         ("195 stocks from 5", stocks, np.arange(200) % 40 > 0),
     ):
         found = np.mean([*pool.map(prediction, [(data, asked, method, s) for s in range(40)])], 0)

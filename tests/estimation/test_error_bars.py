@@ -198,6 +198,7 @@ def test_a_variable_that_has_hardly_moved_may_move_as_the_other_quiet_ones_did()
     point = np.r_[np.zeros(P + 10), np.nan, np.nan]
     got = widecov.estimate(data, method="oas", standardize=True, points=point, outputs="filled_sd")
     assert got.filled_sd[0, -2:] == pytest.approx([(10 / 11 / (N + 2)) ** 0.5] * 2, rel=0.4)
+    assert f"column {P + 12}." in got.warnings[codes(got).index("rough_error_bars")]["message"]
 
 
 def test_a_constant_variable_is_not_filled_as_if_it_were_certain():
@@ -238,7 +239,7 @@ def test_only_those_who_ask_pay_and_one_set_of_folds_serves_all(outputs, fits):
 
 
 @pytest.mark.parametrize("p", [P, 200])
-def test_no_sample_can_be_read_back_from_a_saved_model(p):
+def test_no_row_of_a_saved_model_is_a_sample(p):
     data = with_drivers(N, p)
     model = widecov.fit(data, method="oas")
     model.save(file := io.BytesIO())

@@ -61,10 +61,33 @@ def test_a_row_is_known_through_rounding_but_not_once_a_cell_has_moved(unit):
     assert not said(model.outputs("p_value", points=moved), "training_points")
 
 
+def test_rows_too_coarsely_rounded_to_be_known_are_said_to_look_too_usual():
+    data = with_outlier()
+    got = scored(data, data.round(2))
+    assert "rounded" in said(got, "rough_p_values")
+    assert not said(got, "training_points")
+
+
 def test_one_huge_row_does_not_make_the_others_look_alike():
     data = gaussian(N, P)
     data[0] *= 1e9
     assert not said(scored(data, gaussian(200, P, 1), robust=True), "training_points")
+
+
+def test_a_huge_row_is_known_through_rounding_too():
+    data = gaussian(N, P)
+    data[3] *= 1e5
+    assert scored(data, data[3].astype(np.float32), method="cholesky").p_value[0] < 1e-5
+
+
+def test_a_row_with_other_covariates_or_a_filled_gap_is_a_new_point():
+    group = np.arange(N) % 2.0
+    data = gaussian(N, P) + 50 * group[:, None]
+    mislabelled = scored(data, data[0], covariates=group, point_covariates=[1.0])
+    assert mislabelled.p_value[0] < 1e-4
+    data[0, 0] = np.nan
+    zeroed = scored(data, np.nan_to_num(data[0]), missing="mean", center=False)
+    assert not said(mislabelled, "training_points") + said(zeroed, "training_points")
 
 
 def with_gaps(data):

@@ -258,7 +258,7 @@ def test_neither_is_ignored_and_a_refusal_is_listed_and_names_both(pair):
                 name, []
             )
             words += ["graphical_lasso"] * (name in ("select", "gamma"))
-            words += ["`points`"] * (name in ("whitened", "filled"))
+            words += ["`points`"] * (name in ("whitened", "filled", "filled_sd"))
             assert any(word in both[1] for word in words), both
         return
     for name in pair:

@@ -358,7 +358,10 @@ class _Periods(Treatment):
         return why if options.periods != 1 else None
 
     def why_no_error_bars(self, options: SampleOptions, *, is_stored: bool) -> str | None:
-        """Return, for a stored fit, that it has no `p_value` whose folds it could share."""
+        """Return, for a stored fit unless `periods` is 1, that it holds no rows out; else None.
+
+        It has no `p_value` whose folds it could share, and would take many times as long.
+        """
         why = (
             "and a stored fit under `periods` holds none out. Ask for it in an estimate, or fit "
             "without `periods` and multiply a portfolio's volatility by their square root."

@@ -75,6 +75,8 @@ def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Resu
     cost = fitted.cost_of(wanted, rows) if costs_matter(guard) else Cost()
     chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
+        if "p_value" in wanted and (known := fitted.training_rows):
+            rows = replace(rows, training_places=known.find(rows.values["points"], rows.regressors))
         query = query_of(fitted, wanted, rows, chosen)
         arrays: dict[str, Any] = {name: compute(name, query) for name in wanted.outputs}
         found = about_points.notices(fitted, wanted, rows)

@@ -66,9 +66,9 @@ class FitWarning(_Kind):
     )
     ROUGH_P_VALUES = (
         "the held-out rows cannot stand for new ones, as in a series that drifts, and it says why; "
-        "or most of `points` are flagged, so the model may be out of date"
+        "or most of `points` are flagged, so the model may be out of date; or they look too usual"
     )
-    ROUGH_ERROR_BARS = "`solution_sd` or `filled_sd` may be too small, and it says why"
+    ROUGH_ERROR_BARS = "`solution_sd` or `filled_sd` may be far off, and it says why"
     CONFOUNDED_COVARIATES = "some rows of `effects` cannot be told apart; it names them"
     FEW_VALUES = (
         "gaps leave a variable very few values, or none in some level of a covariate; or under "

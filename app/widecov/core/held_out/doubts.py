@@ -6,6 +6,7 @@ import numpy as np
 
 from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.held_out.folds import Scores
+from widecov.core.held_out.unseen import QuietVariables
 from widecov.core.linalg import Array, Indices, row_squares
 from widecov.core.method import Method
 from widecov.core.samples.dataset import Dataset, effective_count
@@ -75,7 +76,9 @@ def about_drift(folds: Sequence[Scores]) -> str | None:
         if len(weights) < 2 * count:
             continue
         late, early = weights[-count:], weights[:-count]
-        further = late @ (distances[-count:, None] > distances[:-count]) @ early
+        rising = np.argsort(distances[:-count])
+        nearer = np.searchsorted(distances[rising], distances[-count:])
+        further = late @ np.append(0, np.cumsum(early[rising]))[nearer]
         further /= late.sum() * early.sum()  # the chance that a late row lies beyond an early one
         m, n = effective_count(late), effective_count(early)
         by_chance = np.sqrt((m + n + 1) / (12 * m * n))
@@ -83,7 +86,7 @@ def about_drift(folds: Sequence[Scores]) -> str | None:
             return (
                 "The samples seem to drift: when they were held out, the last ones lay further out "
                 f"than the earlier ones in {further:.0%} of the pairs. New ones may do so too. If "
-                "the rows are a series, set a `half_life` and refit often. If they are sorted by "
+                "the rows are a series, set a short `half_life` and refit often. If they are sorted by "
                 "group, give the groups as `covariates`."
             )
     return None
@@ -96,6 +99,18 @@ def about_short_histories(counts: Indices, data: Dataset) -> str | None:
     return (
         f"These variables have too few values to hold out: {data.variables.listing(few)}. Their "
         "errors are mostly taken from the fit itself. `min_values` leaves them out."
+    )
+
+
+def about_quiet_variables(quiet: QuietVariables, data: Dataset) -> str | None:
+    """Return the doubt that some quiet variables were given far larger moves than their own."""
+    if not len(quiet.tiny):
+        return None
+    marks = np.isin(np.arange(data.values.shape[1]), quiet.tiny)
+    return (
+        "These variables have moved only once or twice, and by far less than other such variables: "
+        f"{data.variables.listing(marks)}. They were taken to move as far as those in future, "
+        "which overstates the errors if their units differ. `exclude` leaves them out."
     )
 
 

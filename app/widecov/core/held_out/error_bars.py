@@ -31,7 +31,7 @@ def root_rows(n: int, p: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class ErrorBars:
-    """The cross-products of the held-out rows' z and y, as a root of r rows that are no samples.
+    """The cross-products of the held-out rows' z and y, as a root of r rows that mixes them all.
 
     They are weighted, so that a sum of squares down the rows is a variance for a new sample.
     """
@@ -44,7 +44,7 @@ class ErrorBars:
     error: Array
     # p: the held-out variance of each variable's error as the only gap, if the scale is erratic
     lone_gap_variances: Array | None = None
-    warning: str | None = None  # why the error bars may be too narrow
+    warning: str | None = None  # why the error bars may be far off
 
     def solution_variances(self, rhs: Array) -> Array:
         """Return the variance (k) of w·x over new samples x, for w = Σ̂⁻¹b and each b of `rhs`."""
@@ -97,7 +97,10 @@ class ErrorTally:
     """The rows that one cross-validation holds out, each with its z, until `ErrorBars` are made."""
 
     def __init__(self, form: Form, n: int, folds: int, *, is_erratic: bool) -> None:
-        """`form` is the fit to all n rows, and `is_erratic` says that its scale jumps about."""
+        """Begin an empty tally for so many `folds` of the n rows to which `form` was fitted.
+
+        `is_erratic` says that the method's scale jumps from fit to fit.
+        """
         self._most_of_a_fold = n if n <= _MOST_ROWS else _MOST_ROWS // folds
         self._form, self._p, self._is_erratic = form, form.size, is_erratic
         self._rows, self._held_out, self._lone_errors = list[Array](), list[Array](), list[Array]()

@@ -149,11 +149,12 @@ def refits(
 def _thinning(split: Split, plan: FoldPlan) -> Array:
     """Return a factor for each held-out row's weight, which is 0 for those that long data skip.
 
-    Each fold gives about as many rows, since under `half_life` a short one has as much weight.
+    With weights each fold gives about as many rows, since a short one has as much of the weight.
     """
     count, total = len(split.numbers), len(plan.dependence.distinct)
-    usual = evenly_spaced(total, _MOST_ROWS).step
-    step = evenly_spaced(count * len(plan.partitions), _MOST_ROWS).step if usual > 1 else 1
+    step = usual = evenly_spaced(total, _MOST_ROWS).step
+    if usual > 1 and plan.whole.data.weights is not None:
+        step = evenly_spaced(count * len(plan.partitions), _MOST_ROWS).step
     return np.where(np.arange(count) % step, 0, step / usual)
 
 

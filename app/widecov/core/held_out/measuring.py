@@ -13,7 +13,6 @@ from widecov.core.held_out.folds import ScaleReference, Scores, fold_counts, ref
 from widecov.core.held_out.p_values import Calibration, DistanceTally, cell_counts
 from widecov.core.held_out.training_rows import TrainingRows, influential_rows
 from widecov.core.held_out.unseen import QuietVariables
-from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method, blamed_on_method
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FEWEST_SAMPLES
@@ -42,14 +41,13 @@ class WholeFit:
 
     method: Method  # with nothing left to choose, so that each fold's fit is of the same kind
     form: Form
-    mean: Array  # p
     scale_reference: ScaleReference | None  # if the method's scale jumps from fit to fit
 
     @classmethod
     def of(cls, method: Method, estimate: Estimate, sample: Sample) -> Self:
         """Return what the folds need of the `estimate` that `method` has made of `sample`."""
         reference = ScaleReference.of(estimate.form, sample) if method.has_erratic_scale else None
-        return cls(estimate.settled or method, estimate.form, sample.mean, reference)
+        return cls(estimate.settled or method, estimate.form, reference)
 
 
 class CrossValidation:
@@ -139,8 +137,8 @@ class CrossValidation:
         kept[list(self._plan.found.derived)] = False
         own_logs, own_places = np.full(len(chosen), np.nan), np.full(len(chosen), -1)
         own_logs[kept], own_places[kept] = logs[firsts], places[firsts]
-        values = data.values if chosen.all() else data.values[chosen]
-        return TrainingRows.of(values, self._fit.mean, own_logs[chosen], own_places[chosen])
+        rows = data if chosen.all() else data.only_samples(chosen)
+        return TrainingRows.of(rows, own_logs[chosen], own_places[chosen])
 
     def error_bars(self) -> ErrorBars:
         """Return the held-out errors for `solution_sd` and `filled_sd`. Call it only once."""
@@ -155,5 +153,10 @@ class CrossValidation:
                 quiet, self._mean_error, parts=data.parts, robust=robust
             )
         short = doubts.about_short_histories(self._errors.counts, data)
-        said = [self._doubt, short, doubts.about_error_bars_of(method, data)]
+        said = [
+            self._doubt,
+            short,
+            doubts.about_quiet_variables(quiet, data),
+            doubts.about_error_bars_of(method, data),
+        ]
         return replace(found, warning=doubts.together(said))

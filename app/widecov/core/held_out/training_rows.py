@@ -5,7 +5,7 @@ docs/methods.md.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,14 +13,16 @@ from numpy.typing import NDArray
 
 from widecov.core.linalg import Array, Indices, blocks, evenly_spaced
 from widecov.core.samples.dataset import Dataset
+from widecov.core.treatments.sketch import median_cells
 
-_PROJECTIONS = 4
-_CELL = 1e-4  # of the grid on which projections are hashed, in their median distances from centre
 _ROWS_A_VARIABLE, _FEWEST_VARIABLES = 20, 50  # among more rows, one hardly sways its own distance
-_BLOCK_ENTRIES, _CHECKED_ROWS = 2**18, 256
-_MULTIPLIERS = np.array(
-    [0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0xD6E8FEB86659FD93, 0xA0761D6478BD642F], np.uint64
-)
+_PROJECTIONS = 4
+_CELL = 1e-4  # of the grid, over the root mean square of the rows' projections
+_GAP = 0.7390851  # stands for a gap; any number will do that no cell is likely to give
+# Rounding may move a point across a line of the grid, so the cells next to it are tried too.
+_NUDGES = np.array([(0,) * _PROJECTIONS, *itertools.product((-0.5, 0.5), repeat=_PROJECTIONS)])
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+_BLOCK_ENTRIES, _CHECKED_ROWS, _POINTS_AT_ONCE = 2**16, 16, 256
 
 
 def most_recognised(n: int, p: int) -> int:
@@ -37,58 +39,86 @@ def influential_rows(data: Dataset) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True, eq=False)
-class TrainingRows:
-    """A hash of each of a fit's m influential rows, with the distance that it had when held out.
+class Grid:
+    """A fine grid over a few projections of a row, whose cell rounding to float32 hardly moves.
 
-    The hash is of a few projections on a fine grid, so that rounding to float32 does not change it.
+    A row is its q = p + c cells and regressors. Each is taken as the inverse hyperbolic sine of its
+    distance from the centre, so that the rounding of a huge cell counts for no more than another's.
     """
 
-    centre: Array  # p
-    directions: Array  # 4 × p, scaled so that the grid's cells have the size 1
-    hashes: NDArray[np.uint64]  # m, ascending
+    centre: Array  # q
+    spread: Array  # q
+    directions: Array  # 4 × q, scaled so that the grid's cells have the size 1
+
+    @classmethod
+    def of(cls, values: NDArray[Any], regressors: Array | None) -> Self:
+        """Return a grid that suits the rows `values` (m × p), with their `regressors` (m × c)."""
+        some = evenly_spaced(len(values), _CHECKED_ROWS)
+        rows = _joined(values, regressors, some)
+        sizes = np.abs(rows - (centre := median_cells(rows)))
+        spread = median_cells(np.where(sizes > 0, sizes, np.nan))
+        # A constant is weighed as the steadiest other variable, so that a move of its own counts.
+        spread[spread == 0] = spread[spread > 0].min(initial=1)
+        grid = cls(
+            centre, spread, np.random.default_rng(0).normal(size=(_PROJECTIONS, len(centre)))
+        )
+        cell = _CELL * np.sqrt(np.mean(grid.positions(rows, None) ** 2, axis=0))
+        return replace(grid, directions=grid.directions / np.where(cell, cell, _CELL)[:, None])
+
+    def positions(self, values: NDArray[Any], regressors: Array | None) -> Array:
+        """Return the position on the grid (k × 4) of each row of `values`, which may have gaps."""
+        positions = np.empty((len(values), _PROJECTIONS))
+        for some in blocks(len(values), max(_BLOCK_ENTRIES // len(self.centre), 1)):
+            cells = np.arcsinh((_joined(values, regressors, some) - self.centre) / self.spread)
+            positions[some] = (
+                np.nan_to_num(cells, copy=False, nan=_GAP, posinf=1e3, neginf=-1e3)
+                @ self.directions.T
+            )
+        return positions
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingRows:
+    """A hash of each of a fit's m influential rows, with the distance that it had when held out."""
+
+    grid: Grid
+    hashes: NDArray[np.uint64]  # m, ascending: of the rows' cells of the grid
     logs: Array  # m: the log squared distance per cell, or NaN if the row could not be held out
     places: Indices  # m: the row's place in the `Calibration`, or −1
 
     @classmethod
-    def of(cls, values: NDArray[Any], centre: Array, logs: Array, places: Indices) -> Self:
-        """Hash the rows `values` (m × p), which lie about `centre`, and keep their scores."""
-        some = np.abs(np.nan_to_num(values[evenly_spaced(len(values), _CHECKED_ROWS)] - centre))
-        spread = some.mean(axis=0)
-        directions = np.random.default_rng(0).standard_normal((_PROJECTIONS, len(centre)))
-        # A constant variable is weighed as the steadiest other, so that a move of its own counts.
-        directions /= np.where(spread > 0, spread, spread[spread > 0].min(initial=1))
-        projections = _projected(values, centre, directions)
-        cell = _CELL * np.median(np.abs(projections - np.median(projections, axis=0)), axis=0)
-        cell = np.where(cell > 0, cell, _CELL)
-        hashes = _hashed(projections / cell)
+    def of(cls, data: Dataset, logs: Array, places: Indices) -> Self:
+        """Hash the m rows of `data`, and keep their scores."""
+        grid = Grid.of(data.values, data.covariates)
+        hashes = _hashed(grid.positions(data.values, data.covariates))
         order = np.argsort(hashes, kind="stable")
-        return cls(centre, directions / cell[:, None], hashes[order], logs[order], places[order])
+        return cls(grid, hashes[order], logs[order], places[order])
 
-    def find(self, points: Array) -> Indices:
+    def find(self, points: Array, regressors: Array | None) -> Indices:
         """Return the place here of each of `points` (k × p), or −1 if it is no training row."""
-        projections, found = (
-            _projected(points, self.centre, self.directions),
-            np.full(len(points), -1),
-        )
-        # A point that rounding has moved across a line of the grid is in a neighbouring cell.
-        for corner in [(0.0,) * _PROJECTIONS, *itertools.product((-0.5, 0.5), repeat=_PROJECTIONS)]:
-            hashes = _hashed(projections + corner)
+        found = np.empty(len(points), np.intp)
+        for some in blocks(len(points), _POINTS_AT_ONCE):
+            own = self.grid.positions(
+                points[some], None if regressors is None else regressors[some]
+            )
+            hashes = _hashed(own[:, None] + _NUDGES)
             places = np.searchsorted(self.hashes, hashes).clip(max=len(self.hashes) - 1)
-            found = np.where((found < 0) & (self.hashes[places] == hashes), places, found)
+            known = self.hashes[places] == hashes
+            first = places[np.arange(len(places)), known.argmax(axis=1)]
+            found[some] = np.where(known.any(axis=1), first, -1)
         return found
 
 
-def _projected(rows: NDArray[Any], centre: Array, directions: Array) -> Array:
-    """Return the projections (k × 4) of `rows` less `centre`, with each gap at the centre."""
-    projections = np.empty((len(rows), len(directions)))
-    for some in blocks(len(rows), max(_BLOCK_ENTRIES // len(centre), 1)):
-        deviations = rows[some] - centre
-        deviations[np.isnan(deviations)] = 0
-        projections[some] = deviations @ directions.T
-    return projections
+def _joined(values: NDArray[Any], regressors: Array | None, rows: slice) -> Array:
+    """Return these `rows` of `values`, with their regressors after them if there are any."""
+    return values[rows] if regressors is None else np.hstack([values[rows], regressors[rows]])
 
 
-def _hashed(projections: Array) -> NDArray[np.uint64]:
-    """Return one 64-bit number for the grid cell of each row of `projections` (k × 4)."""
-    cells = np.floor(np.nan_to_num(projections).clip(-(2.0**62), 2.0**62)).astype(np.int64)
-    return np.asarray((cells.view(np.uint64) * _MULTIPLIERS).sum(axis=1))
+def _hashed(positions: Array) -> NDArray[np.uint64]:
+    """Return one 64-bit number for the grid's cell at each of the `positions` (… × 4)."""
+    cells = np.floor(positions).astype(np.int64).view(np.uint64)
+    hashes = np.zeros(cells.shape[:-1], np.uint64)
+    for axis in range(_PROJECTIONS):  # mixed after each, or a lattice reduction would undo it
+        hashes = (hashes ^ cells[..., axis]) * _MULTIPLIER
+        hashes ^= hashes >> np.uint64(29)
+    return hashes

@@ -17,6 +17,7 @@ from widecov.core.treatments.sketch import median_cells
 
 _MOST_MOVES = 2  # of a quiet variable; more give it a usable size of its own
 _RESTS_A_MOVE = 4  # the fewest rows in which it rests, for each in which it moves
+_TINY = 0.01  # of the usual move
 _PRECHECK_ROWS = 8
 
 
@@ -40,6 +41,7 @@ class QuietVariables:
 
     places: Indices
     variance: float  # of a move of the size that they show together, once in n + 2 rows
+    tiny: Indices  # the places of those whose own moves were far smaller than that
 
     @classmethod
     def of(cls, values: NDArray[Any]) -> Self:
@@ -48,18 +50,18 @@ class QuietVariables:
         some = values[evenly_spaced(n, _PRECHECK_ROWS)]
         differ = np.count_nonzero(np.abs(np.diff(some, axis=0)) > 0, axis=0)
         suspects = np.flatnonzero(differ <= 2 * _MOST_MOVES)
-        places, squares, total = [np.empty(0, np.intp)], 0.0, 0
+        moves, squares = np.zeros(len(suspects), np.intp), np.zeros(len(suspects))
+        rests = moves.copy()
         for block in blocks(len(suspects), max(2**18 // n, 1)):
             columns = values[:, suspects[block]].astype(np.float64)
             columns -= median_cells(columns)
-            moves, rests = (
-                np.count_nonzero(x, axis=0) for x in (np.abs(columns) > 0, columns == 0)
-            )
-            quiet = (moves <= _MOST_MOVES) & (rests >= _RESTS_A_MOVE * moves)
-            places.append(suspects[block][quiet])
-            squares += float(np.nansum(columns[:, quiet] ** 2))
-            total += int(moves[quiet].sum())
-        return cls(np.concatenate(places), squares / max(total, 1) / (n + 2))
+            moves[block] = np.count_nonzero(np.abs(columns) > 0, axis=0)
+            rests[block] = np.count_nonzero(columns == 0, axis=0)
+            squares[block] = np.nansum(columns**2, axis=0)
+        quiet = (moves <= _MOST_MOVES) & (rests >= _RESTS_A_MOVE * moves)
+        usual = float(squares[quiet].sum() / max(moves[quiet].sum(), 1))
+        tiny = quiet & (squares < _TINY**2 * usual * moves)
+        return cls(suspects[quiet], usual / (n + 2), suspects[tiny])
 
     def moves(self, form: Form, distances: Array) -> Array:
         """Draw moves (k × the quiet variables) for held-out rows with these `distances` (k).

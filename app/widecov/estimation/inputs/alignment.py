@@ -101,6 +101,8 @@ class Rows:
     regressors: Array | None = None  # of `points`, if the fit has covariates
     gaps: Indices | None = None  # how many each of `points` has, if any has one
     before_logs: Array | None = None  # `points`, if the fit's transform was applied to them
+    # For `p_value`: each point's place among the fit's `TrainingRows`, or −1 if it is new.
+    training_places: Indices | None = None
 
     @property
     def is_one_point_with_gaps(self) -> bool:
@@ -253,7 +255,9 @@ def _positions(names: Sequence[str], wanted: Sequence[str], array: str) -> Indic
         raise UnusableError(
             "unmatched_variables",
             f"`{array}` names its columns, but lacks {listing(absent)}. Use the names that `data` "
-            "has, or send no names to match by position.",
+            "has, or send no names to match by position."
+            + " To have a variable filled in, send its column empty."
+            * (array == "points"),
         )
     if len(place) < len(names) or len(set(wanted)) < len(wanted):
         raise UnusableError(

@@ -17,7 +17,7 @@ import orjson
 from widecov.core import forms
 from widecov.core.held_out.error_bars import ErrorBars
 from widecov.core.held_out.p_values import Calibration
-from widecov.core.held_out.training_rows import TrainingRows
+from widecov.core.held_out.training_rows import Grid, TrainingRows
 from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.number_fields import COMPLEX, NumberField, field_of
 from widecov.core.samples.axis import Axis
@@ -99,7 +99,8 @@ KINDS = {
     "error_bars": Kind(
         ErrorBars, "held_out in_sample optimism origin error lone_gap_variances warning"
     ),
-    "training_rows": Kind(TrainingRows, "centre directions hashes logs places"),
+    "training_rows": Kind(TrainingRows, "grid hashes logs places"),
+    "grid": Kind(Grid, "centre spread directions"),
     "refusal": Kind(Refusal, "code detail"),
     "logs": Kind(Logs, "pseudocount are_ratios means spread"),
 }
@@ -178,7 +179,7 @@ def _put_together(fitted: Fitted, read: Callable[[str], Any]) -> Fitted:
 
 
 def _with_fields(fitted: Fitted, fields: Mapping[str, Any]) -> Fitted:
-    """Return the fit with these fields changed."""
+    """Return the fit with these fields changed. mypy cannot check `replace` on names in a dict."""
     return replace(fitted, **fields)
 
 

@@ -88,7 +88,11 @@ def _booking(plan: Plan, prepared: Prepared) -> Booking:
         mean_error = 8 * (variables.regressors + 2) ** 2
         if plan.effort.calibrates:
             form_bytes += (
-                80 * scored_rows(n) + 24 * most_recognised(n, p) + 40 * p + mean_error + 2**12
+                80 * scored_rows(n)
+                + 24 * most_recognised(n, p)
+                + 48 * (p + variables.regressors)
+                + mean_error
+                + 2**12
             )
         if plan.effort.measures_errors:
             form_bytes += 8 * p * (2 * root_rows(len(prepared.data.values), p) + 1) + mean_error

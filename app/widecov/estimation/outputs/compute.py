@@ -121,8 +121,8 @@ class Query:
         assert isinstance(calibration, Calibration)
         observed = self.form.size - (np.zeros(len(self.distances), int) if gaps is None else gaps)
         chances = calibration.p_values(self.distances, observed, self.rows.regressors)
-        if known := self.fitted.training_rows:
-            found = known.find(self.rows.values["points"])
+        known, found = self.fitted.training_rows, self.rows.training_places
+        if known and found is not None:
             own = (found >= 0) & ~np.isnan(known.logs[found])
             logs, places = known.logs[found[own]], known.places[found[own]]
             chances[own] = calibration.left_out_p_values(logs, observed[own], places)

@@ -19,6 +19,8 @@ def labels_of(covariates: Sequence[Covariate]) -> list[str]:
     for each in covariates:
         name = each.name or str(each.number)
         labels += [name] if each.levels is None else [f"{name}={level}" for level in each.levels]
+    if len(set(labels)) < len(labels):  # a batch matches its problems' rows by these
+        return [f"{label} ({place})" for place, label in enumerate(labels, 1)]
     return labels
 
 

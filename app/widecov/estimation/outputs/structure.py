@@ -85,6 +85,8 @@ class Structure:
             cost += self._links(wanted, width, variables)
         if "components" in wanted:
             cost += self._components(min(wanted.count("components", p) * variables.field.parts, p))
+        if "p_value" in wanted:
+            cost += Cost(0, 8 * 12 * count)
         if wanted.draws:
             cost += Cost(_DRAWING * wanted.draws * p, self._whole_matrices)
         if "solution_sd" in wanted:

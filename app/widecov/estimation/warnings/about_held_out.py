@@ -13,6 +13,7 @@ from widecov.estimation.outputs.wanted import Wanted
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _FLAGGED, _FEWEST_POINTS = 0.05, 5  # a p-value; and the points of which "most" says something
+_TOO_USUAL, _MOSTLY = 0.99, 0.75  # a p-value; and the share of the points that pass it
 
 
 def notices(fitted: Fitted, wanted: Wanted, rows: Rows, p_values: Array | None) -> list[Notice]:
@@ -20,16 +21,15 @@ def notices(fitted: Fitted, wanted: Wanted, rows: Rows, p_values: Array | None) 
     found, bars = [], fitted.error_bars
     if wanted.error_bars and isinstance(bars, ErrorBars) and bars.warning:
         names = " and ".join(f"`{name}`" for name in wanted.error_bars)
-        message = f"{names} may be too small for new samples. {bars.warning}"
+        message = f"{names} may be far off for new samples. {bars.warning}"
         found.append(FitWarning.ROUGH_ERROR_BARS(message))
     if p_values is None or not isinstance(calibration := fitted.calibration, Calibration):
         return found
     is_new = np.ones(len(p_values), bool)
-    if known := fitted.training_rows:
-        places = known.find(rows.values["points"])
+    if (known := fitted.training_rows) and (places := rows.training_places) is not None:
         is_new = places < 0
         found += _training_points(~is_new, ~is_new & np.isnan(known.logs[places]), rows)
-    doubts = _mostly_flagged(p_values[is_new])
+    doubts = _mostly_flagged(p_values[is_new]) + _mostly_too_usual(p_values[is_new])
     if calibration.warning:
         doubts.append(f"`p_value` may be too small for usual points. {calibration.warning}")
     return [*found, FitWarning.ROUGH_P_VALUES(" ".join(doubts))] if doubts else found
@@ -69,4 +69,16 @@ def _mostly_flagged(p_values: Array) -> list[str]:
     return [
         f"{count:,} of {len(p_values):,} points have a `p_value` of {_FLAGGED:g} or less. Unless "
         "you expect so many outliers, the model may be out of date: refit it on recent samples."
+    ]
+
+
+def _mostly_too_usual(p_values: Array) -> list[str]:
+    """Return the doubt that the points are fitted rows in disguise, if they look too usual."""
+    count = np.count_nonzero(p_values >= _TOO_USUAL)
+    if len(p_values) < _FEWEST_POINTS or count < _MOSTLY * len(p_values):
+        return []
+    return [
+        f"{count:,} of {len(p_values):,} points lie nearer than nearly every held-out row. They "
+        "may just be calm. But if they are rows of `data` that were rounded or changed, or that a "
+        "model from an earlier release was fitted to, their `p_value` is far too large."
     ]
