@@ -86,8 +86,8 @@ def about_drift(folds: Sequence[Scores]) -> str | None:
             return (
                 "The samples seem to drift: when they were held out, the last ones lay further out "
                 f"than the earlier ones in {further:.0%} of the pairs. New ones may do so too. If "
-                "the rows are a series, set a short `half_life` and refit often. If they are sorted by "
-                "group, give the groups as `covariates`."
+                "the rows are a series, set a short `half_life` and refit often. If they are "
+                "sorted by group, give the groups as `covariates`."
             )
     return None
 

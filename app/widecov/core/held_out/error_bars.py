@@ -15,7 +15,7 @@ from widecov.core import marginals
 from widecov.core.forms import Form
 from widecov.core.held_out.folds import Refit, mean_errors
 from widecov.core.held_out.unseen import QuietVariables, filled_and_surprises
-from widecov.core.linalg import Array, blocks, column_squares, qr_triangle
+from widecov.core.linalg import Array, blocks, column_squares, qr_triangle, row_squares
 from widecov.core.samples.dataset import effective_count
 from widecov.core.treatments.robust import capped_at_tail
 
@@ -44,12 +44,36 @@ class ErrorBars:
     error: Array
     # p: the held-out variance of each variable's error as the only gap, if the scale is erratic
     lone_gap_variances: Array | None = None
+    # For a fit that interpolates its rows: the variance of w·x, over Σ wⱼ² · lone_gap_variancesⱼ.
+    noise_gain: float | None = None
     warning: str | None = None  # why the error bars may be far off
 
-    def solution_variances(self, rhs: Array) -> Array:
-        """Return the variance (k) of w·x over new samples x, for w = Σ̂⁻¹b and each b of `rhs`."""
+    def solution_variances(self, form: Form, rhs: Array) -> Array:
+        """Return the variance (k) of w·x over new samples x, for w = Σ̂⁻¹b and each b of `rhs`.
+
+        `form` is the whole fit Σ̂.
+        """
         parts = (self.held_out @ rhs[some].T for some in blocks(len(rhs), _AT_ONCE))
-        return np.concatenate([np.empty(0), *map(column_squares, parts)])
+        variances = np.concatenate([np.empty(0), *map(column_squares, parts)])
+        if self.noise_gain is None:
+            return variances
+        return (variances + self.noise_gain * self._as_noise(form, rhs)) / 2
+
+    def for_interpolating_fit(self, form: Form, probes: Array) -> Self:
+        """Return the error bars with a second measure of a solution, which uses its own weights.
+
+        If the fit `form` passes through its rows, each fold's w is unlike the whole fit's, so b·z
+        is erratic. But w then sees only what those rows leave over, which acts as noise. The two
+        measures are made to agree on the `probes`.
+        """
+        noise = self._as_noise(form, probes).sum()
+        held_out = self.solution_variances(form, probes).sum()
+        return replace(self, noise_gain=float(held_out / noise)) if 0 < noise < np.inf else self
+
+    def _as_noise(self, form: Form, rhs: Array) -> Array:
+        """Return each solution's variance (k), were the variables' errors independent."""
+        assert self.lone_gap_variances is not None
+        return row_squares(form.solve(rhs) * np.sqrt(self.lone_gap_variances))
 
     def gap_variances(self, form: Form, points: Array, regressors: Array | None) -> Array:
         """Return the squared error (k × p) of the value that fills each gap, and 0 elsewhere.

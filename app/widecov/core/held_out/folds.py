@@ -50,12 +50,14 @@ class ScaleReference:
 
 
 def _probe_level(form: Form, deviations: Array) -> float:
-    """Return the log of the total squared Mahalanobis distance of fixed probes under `form`.
+    """Return the log of the total squared Mahalanobis distance of fixed probes under `form`."""
+    return float(np.log(form.mahalanobis(probes_of(deviations)).sum()))
 
-    A probe is a row of random signs, times the variables' standard `deviations` (p).
-    """
-    probes = np.random.default_rng(0).choice((-1.0, 1.0), (PROBES, len(deviations)))
-    return float(np.log(form.mahalanobis(probes * deviations).sum()))
+
+def probes_of(deviations: Array) -> Array:
+    """Return fixed rows of random signs, times the variables' standard `deviations` (p)."""
+    signs = np.random.default_rng(0).choice((-1.0, 1.0), (PROBES, len(deviations)))
+    return np.asarray(signs * deviations)
 
 
 def scored_rows(n: int) -> int:

@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.core.estimators.cholesky import Cholesky
 from widecov.core.forms import Form
 from widecov.core.held_out import doubts
 from widecov.core.held_out.error_bars import ErrorBars, ErrorTally
-from widecov.core.held_out.folds import ScaleReference, Scores, fold_counts, refits
+from widecov.core.held_out.folds import ScaleReference, Scores, fold_counts, probes_of, refits
 from widecov.core.held_out.p_values import Calibration, DistanceTally, cell_counts
 from widecov.core.held_out.training_rows import TrainingRows, influential_rows
 from widecov.core.held_out.unseen import QuietVariables
@@ -22,6 +23,8 @@ from widecov.core.treatments import dependent_rows
 from widecov.core.treatments.pipeline import Recipe, design_of
 from widecov.core.treatments.robust import cap_outlying_rows
 from widecov.errors import UnusableError
+
+_Tally = DistanceTally | ErrorTally
 
 
 class TooFewRowsError(UnusableError):
@@ -81,9 +84,9 @@ class CrossValidation:
         self._errors = ErrorTally(
             fit.form, len(distinct), self._fine, is_erratic=reference is not None
         )
-        tallies: list[DistanceTally | ErrorTally] = [self._distances] if distances else []
+        asked: dict[_Tally, bool] = {self._distances: distances, self._errors: errors}
         also_scored = influential_rows(whole) if distances else None
-        scores = self._run(self._fine, [*tallies, *[self._errors] * errors], also_scored)
+        scores = self._run(self._fine, [tally for tally in asked if asked[tally]], also_scored)
         if (count := sum(len(each.numbers) for each in scores)) < FEWEST_SAMPLES:
             raise TooFewRowsError(count)
         self._doubt = doubts.about_correlation(self._apart, correlation)
@@ -92,7 +95,7 @@ class CrossValidation:
     def _run(
         self,
         folds: int,
-        tallies: list[DistanceTally | ErrorTally],
+        tallies: list[_Tally],
         also_scored: NDArray[np.bool_] | None = None,
     ) -> list[Scores]:
         """Refit without each of so many folds, for the `tallies`, and return each fold's scores.
@@ -142,21 +145,23 @@ class CrossValidation:
 
     def error_bars(self) -> ErrorBars:
         """Return the held-out errors for `solution_sd` and `filled_sd`. Call it only once."""
-        method, data, robust = self._fit.method, self._data, self._recipe.robust
-        # Or one row in the wrong units would set the size of every quiet variable's moves.
-        capped = (
-            cap_outlying_rows(data, design_of(data, self._recipe.center))[0] if robust else data
-        )
+        fit, data, recipe = self._fit, self._data, self._recipe
+        capped = data
+        if recipe.robust:  # or one wild row would set the size of every quiet variable's moves
+            capped = cap_outlying_rows(data, design_of(data, recipe.center))[0]
         quiet = QuietVariables.of(capped.values)
-        with blamed_on_method(method):
-            found = self._errors.error_bars(
-                quiet, self._mean_error, parts=data.parts, robust=robust
+        is_wide = data.parts * len(self._plan.dependence.distinct) < fit.form.size
+        with blamed_on_method(fit.method):
+            bars = self._errors.error_bars(
+                quiet, self._mean_error, parts=data.parts, robust=recipe.robust
             )
-        short = doubts.about_short_histories(self._errors.counts, data)
+            if isinstance(fit.method, Cholesky) and fit.scale_reference and is_wide:
+                probes = probes_of(fit.scale_reference.deviations)
+                bars = bars.for_interpolating_fit(fit.form, probes)
         said = [
             self._doubt,
-            short,
+            doubts.about_short_histories(self._errors.counts, data),
             doubts.about_quiet_variables(quiet, data),
-            doubts.about_error_bars_of(method, data),
+            doubts.about_error_bars_of(fit.method, data),
         ]
-        return replace(found, warning=doubts.together(said))
+        return replace(bars, warning=doubts.together(said))

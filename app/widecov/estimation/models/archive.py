@@ -97,7 +97,7 @@ KINDS = {
         Calibration, "counts logs weights origin error doubt", renamed={"doubt": "warning"}
     ),
     "error_bars": Kind(
-        ErrorBars, "held_out in_sample optimism origin error lone_gap_variances warning"
+        ErrorBars, "held_out in_sample optimism origin error lone_gap_variances noise_gain warning"
     ),
     "training_rows": Kind(TrainingRows, "grid hashes logs places"),
     "grid": Kind(Grid, "centre spread directions"),

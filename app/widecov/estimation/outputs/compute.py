@@ -137,9 +137,9 @@ class Query:
     def solution_sd(self) -> Array:
         """Return the deviation (k) of w·x over new samples x, for each row w of the solution."""
         rhs, parts = self.rows.values["rhs"], self.fitted.variables.field.parts
-        variances = self._error_bars.solution_variances(rhs)
+        variances = self._error_bars.solution_variances(self.form, rhs)
         if parts > 1:  # the imaginary part of wᴴx
-            variances += self._error_bars.solution_variances(quarter_turn(rhs))
+            variances += self._error_bars.solution_variances(self.form, quarter_turn(rhs))
         return np.sqrt(variances)
 
     def filled_sd(self) -> Array:
