@@ -34,11 +34,20 @@ def folds(data):
         yield rows, OAS().fit(train).covariance_
 
 
-def test_a_solutions_deviation_is_that_of_each_folds_own_on_its_rows():
+def student(data):
+    """ν / (ν − 2), for ν rows or the fewer that the folds' variances show."""
+    squares = np.array([np.mean(rows**2, axis=0) for rows, _ in folds(data)])
+    degrees = 2 / np.median(squares.var(axis=0, ddof=1) / 10 / squares.mean(axis=0) ** 2)
+    return 1 / (1 - 2 / min(degrees, len(data)))
+
+
+@pytest.mark.parametrize("spell", [1, 3])
+def test_a_solutions_deviation_is_that_of_each_folds_own_on_its_rows(spell):
     data, rhs = np.split(with_drivers(N + 3, P), [N])
+    data[20:28] *= spell
     along = np.vstack([rows @ np.linalg.solve(own, rhs.T) for rows, own in folds(data)])
     found = widecov.estimate(data, method="oas", rhs=rhs, outputs="solution_sd").solution_sd
-    assert_close(found, np.sqrt((along**2).sum(axis=0) / (N - 2)))
+    assert_close(found, np.sqrt((along**2).mean(axis=0) * student(data)))
 
 
 @pytest.mark.parametrize("count", [1, P // 5, P // 2, P - 3, P])
@@ -48,7 +57,7 @@ def test_a_gaps_error_is_near_that_of_filling_it_in_each_folds_rows(count):
         rows[:, gaps] - rows[:, ~gaps] @ np.linalg.solve(own[~gaps][:, ~gaps], own[~gaps][:, gaps])
         for rows, own in folds(data)
     ]
-    expected = np.sqrt((np.vstack(errors) ** 2).sum(axis=0) / (N - 2) * (1 + 1 / N))
+    expected = np.sqrt((np.vstack(errors) ** 2).mean(axis=0) * student(data) * (1 + 1 / N))
     points = np.vstack([np.where(gaps, np.nan, data[0]), data[1]])
     found = widecov.estimate(data, method="oas", points=points, outputs="filled_sd").filled_sd
     assert found[0, gaps] == pytest.approx(expected, rel=1e-9 if count == P else 0.15)

@@ -15,12 +15,21 @@ from widecov.core import marginals
 from widecov.core.forms import Form
 from widecov.core.held_out.folds import Refit, mean_errors
 from widecov.core.held_out.unseen import QuietVariables, filled_and_surprises
-from widecov.core.linalg import Array, blocks, column_squares, qr_triangle, row_squares
+from widecov.core.linalg import (
+    Array,
+    Indices,
+    blocks,
+    column_squares,
+    evenly_spaced,
+    qr_triangle,
+    row_squares,
+)
 from widecov.core.samples.dataset import effective_count
 from widecov.core.treatments.robust import capped_at_tail
 
 _MOST_ROWS = 600  # which give a Gaussian deviation to within 3%
 _FEWEST_DEGREES = 3.0  # of a Student-t law whose variance is finite
+_CHECKED_COLUMNS = 256  # from which the degrees of freedom are measured
 _AT_ONCE = 1024  # columns that are rotated, or rows of `rhs` that are measured
 
 
@@ -176,6 +185,7 @@ class ErrorTally:
             parts: 2 if each row is a complex sample, and else 1.
             robust: Whether outlying rows are to be capped, as they were for the fit.
         """
+        starts = np.cumsum([0, *map(len, self._rows[:-1])])
         form, rows, held_out = self._form, _stacked(self._rows), _stacked(self._held_out)
         if len(quiet.places):
             moves = np.zeros(rows.shape)
@@ -183,14 +193,16 @@ class ErrorTally:
             rows += moves
             held_out += form.solve(moves)
             del moves
-        # A variance from ν rows is itself in error, which gives a new sample Student's law.
-        degrees = max(parts * effective_count(self._weights), _FEWEST_DEGREES)
-        shares = self._weights / self._weights.sum() * degrees / (degrees - 2)
-        sizes = np.ones(len(shares))
+        sizes = np.ones(len(rows))
         if robust:
             capped = capped_at_tail(self._distances)
             np.divide(capped, self._distances, out=sizes, where=capped < self._distances)
-        roots = np.sqrt(shares * sizes)[:, None]
+        # A variance with ν degrees is itself in error, which gives a new sample Student's law.
+        shares = self._weights / self._weights.sum()
+        some = rows[:, evenly_spaced(self._p, _CHECKED_COLUMNS)]
+        shown = _degrees_by_folds(some**2 * sizes[:, None], shares, starts)
+        degrees = max(min(parts * effective_count(shares), parts * shown), _FEWEST_DEGREES)
+        roots = np.sqrt(shares * sizes * degrees / (degrees - 2))[:, None]
         rows *= roots
         held_out *= roots
         in_sample = form.solve(rows)
@@ -199,11 +211,27 @@ class ErrorTally:
         lone = None
         if self._is_erratic:
             errors = _stacked(self._lone_errors)
-            counted = shares @ ~np.isnan(errors) / shares.sum()
+            counted = shares @ ~np.isnan(errors)
             lone = column_squares(np.nan_to_num(errors) * roots) / np.where(counted, counted, 1)
         if not np.isfinite(optimism):
             raise FloatingPointError("a held-out error is not finite")
         return ErrorBars(*_joint_root(held_out, in_sample), optimism, *mean_error, lone)
+
+
+def _degrees_by_folds(squares: Array, shares: Array, starts: Indices) -> float:
+    """Return Satterthwaite's degrees of freedom of a typical column's mean of `squares` (n × q).
+
+    They come from its spread between the folds, which begin at `starts`, and so are fewer than n
+    where tails are heavy or volatility comes in spells. `shares` (n) are the rows' weights.
+    """
+    sums = np.add.reduceat(squares * shares[:, None], starts)
+    if len(starts) < 2 or not (varies := sums.any(axis=0)).any():
+        return np.inf
+    excess = (
+        sums[:, varies] / sums[:, varies].sum(axis=0) - np.add.reduceat(shares, starts)[:, None]
+    )
+    spread = float(np.median(column_squares(excess))) * len(starts) / (len(starts) - 1)
+    return max(2 / max(spread, 1e-9), len(starts))
 
 
 def _stacked(parts: list[Array]) -> Array:
