@@ -1,5 +1,7 @@
 """`draws`, against the dense formulas."""
 
+import subprocess
+import sys
 from unittest import mock
 
 import numpy as np
@@ -111,3 +113,11 @@ def test_the_draws_of_a_covariance_are_said_to_lack_its_mean():
     sent = {"input": "covariance", "n_samples": 10, "method": "oas"}
     got = widecov.estimate(np.cov(DATA.T), outputs="draws", **sent)
     assert [warning["code"] for warning in got.warnings] == ["unknown_mean"]
+
+
+def test_the_command_line_takes_a_count_and_a_seed(tmp_path):
+    np.save(source := tmp_path / "data.npy", DATA)
+    flags = ["--outputs", "draws", "--count", "3", "--seed", "5", "--local"]
+    command = ["estimate", source, *flags, "-o", target := tmp_path / "draws.npy"]
+    subprocess.run([sys.executable, "-m", "widecov", *command], check=True, capture_output=True)
+    assert_close(np.load(target), widecov.estimate(DATA, outputs="draws", count=3, seed=5).draws)
