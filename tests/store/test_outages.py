@@ -33,13 +33,15 @@ def on_a_small_disk(tmp_path):
 def test_deleting_frees_a_disk_that_models_have_filled(on_a_small_disk):
     (server, data), paths = on_a_small_disk, []
     empty = shutil.disk_usage(data).free
-    for body in (npy(noise(100, 15_000)), npy(gaussian(100, 1000))):
+    large, its_model_bytes = npy(noise(100, 5000)), 12_000_000  # with its error bars
+    for body in (large, npy(gaussian(100, 1000))):
         while True:
             reply = server.http.post("/v1/models?method=oas", content=body)
             if not reply.is_success:
                 break
             paths.append(reply.headers["Location"])
             assert server.finished(paths[-1])["status"] == "succeeded"
+        assert paths
         assert refused(reply, 503, "disk may be full", "Delete") == "storage_unavailable"
         assert refused(server.http.get("/readyz"), 503, "disk may be full") == "storage_unavailable"
     assert "widecov_store_up 0.0" in server.http.get("/metrics").text
@@ -52,10 +54,10 @@ def test_deleting_frees_a_disk_that_models_have_filled(on_a_small_disk):
     for path in paths[:-1]:
         assert server.http.delete(path).status_code == 204
     eventually(lambda: server.http.get("/readyz").is_success)
-    server.fit(npy(noise(100, 15_000)), method="oas")
+    server.fit(large, method="oas")
     assert ok(server.http.get(paths[-1] + "/outputs?outputs=variances")) == expected
     (data / "other").unlink()
-    assert shutil.disk_usage(data).free > empty - 2 * 100 * 15_000 * 8
+    assert shutil.disk_usage(data).free > empty - 2 * its_model_bytes
 
 
 @pytest.fixture(params=["direct", "pooled"])
