@@ -193,16 +193,8 @@ class ErrorTally:
             rows += moves
             held_out += form.solve(moves)
             del moves
-        sizes = np.ones(len(rows))
-        if robust:
-            capped = capped_at_tail(self._distances)
-            np.divide(capped, self._distances, out=sizes, where=capped < self._distances)
-        # A variance with ν degrees is itself in error, which gives a new sample Student's law.
         shares = self._weights / self._weights.sum()
-        some = rows[:, evenly_spaced(self._p, _CHECKED_COLUMNS)]
-        shown = _degrees_by_folds(some**2 * sizes[:, None], shares, starts)
-        degrees = max(min(parts * effective_count(shares), parts * shown), _FEWEST_DEGREES)
-        roots = np.sqrt(shares * sizes * degrees / (degrees - 2))[:, None]
+        roots = np.sqrt(self._row_factors(rows, shares, starts, parts, robust))[:, None]
         rows *= roots
         held_out *= roots
         in_sample = form.solve(rows)
@@ -216,6 +208,23 @@ class ErrorTally:
         if not np.isfinite(optimism):
             raise FloatingPointError("a held-out error is not finite")
         return ErrorBars(*_joint_root(held_out, in_sample), optimism, *mean_error, lone)
+
+    def _row_factors(
+        self, rows: Array, shares: Array, starts: Indices, parts: int, robust: bool
+    ) -> Array:
+        """Return what each row's squared error counts for (n) in the variance of a new sample.
+
+        `shares` (n) are the rows' weights, and the folds begin at `starts`.
+        """
+        sizes = np.ones(len(rows))
+        if robust:
+            capped = capped_at_tail(self._distances)
+            np.divide(capped, self._distances, out=sizes, where=capped < self._distances)
+        # A variance with ν degrees is itself in error, which gives a new sample Student's law.
+        some = rows[:, evenly_spaced(self._p, _CHECKED_COLUMNS)]
+        shown = _degrees_by_folds(some**2 * sizes[:, None], shares, starts)
+        degrees = max(min(parts * effective_count(shares), parts * shown), _FEWEST_DEGREES)
+        return shares * sizes * degrees / (degrees - 2)
 
 
 def _degrees_by_folds(squares: Array, shares: Array, starts: Indices) -> float:
