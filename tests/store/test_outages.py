@@ -57,7 +57,8 @@ def test_deleting_frees_a_disk_that_models_have_filled(on_a_small_disk):
     server.fit(large, method="oas")
     assert ok(server.http.get(paths[-1] + "/outputs?outputs=variances")) == expected
     (data / "other").unlink()
-    assert shutil.disk_usage(data).free > empty - 2 * its_model_bytes
+    # A fit is reported just before its second copy, in SQLite's log, is cleared.
+    eventually(lambda: shutil.disk_usage(data).free > empty - 2 * its_model_bytes)
 
 
 @pytest.fixture(params=["direct", "pooled"])
