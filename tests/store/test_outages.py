@@ -57,8 +57,9 @@ def test_deleting_frees_a_disk_that_models_have_filled(on_a_small_disk):
     server.fit(large, method="oas")
     assert ok(server.http.get(paths[-1] + "/outputs?outputs=variances")) == expected
     (data / "other").unlink()
-    # A fit is reported just before its second copy, in SQLite's log, is cleared.
-    eventually(lambda: shutil.disk_usage(data).free > empty - 2 * its_model_bytes)
+    # A fit is reported just before its second copy, in SQLite's log, is cleared. The wait ends
+    # before the store's next trial write, 10 seconds on, which would clear the log anyway.
+    eventually(lambda: shutil.disk_usage(data).free > empty - 2 * its_model_bytes, seconds=5)
 
 
 @pytest.fixture(params=["direct", "pooled"])
