@@ -141,5 +141,5 @@ def about_error_bars_of(method: Method, data: Dataset) -> str | None:
 
 
 def together(doubts: Sequence[str | None]) -> str | None:
-    """Return the doubts that there are as one text, or None."""
+    """Join the texts in `doubts` into one warning, or return None if all are None."""
     return " ".join(filter(None, doubts)) or None

@@ -194,7 +194,7 @@ class ErrorTally:
             held_out += form.solve(moves)
             del moves
         shares = self._weights / self._weights.sum()
-        roots = np.sqrt(self._row_factors(rows, shares, starts, parts, robust))[:, None]
+        roots = np.sqrt(self._variance_weights(rows, shares, starts, parts, robust))[:, None]
         rows *= roots
         held_out *= roots
         in_sample = form.solve(rows)
@@ -209,12 +209,14 @@ class ErrorTally:
             raise FloatingPointError("a held-out error is not finite")
         return ErrorBars(*_joint_root(held_out, in_sample), optimism, *mean_error, lone)
 
-    def _row_factors(
+    def _variance_weights(
         self, rows: Array, shares: Array, starts: Indices, parts: int, robust: bool
     ) -> Array:
-        """Return what each row's squared error counts for (n) in the variance of a new sample.
+        """Return the weights (n) that sum the held-out rows' squared errors into a variance.
 
-        `shares` (n) are the rows' weights, and the folds begin at `starts`.
+        Each is the row's share of the sample weight, in `shares`, lowered for an outlier if
+        `robust`, and raised by Student's factor ν / (ν − 2). The folds begin at the indices
+        `starts` of `rows` (n × p), and `parts` is 2 for complex samples and else 1.
         """
         sizes = np.ones(len(rows))
         if robust:

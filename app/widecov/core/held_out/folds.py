@@ -44,7 +44,10 @@ class ScaleReference:
         return cls(deviations, _probe_level(form, deviations), is_full)
 
     def shift_from(self, form: Form, variables: Indices) -> float:
-        """Return what to add to log-distances under `form`, of some `variables`, to reach this."""
+        """Return the shift that brings log squared distances under `form` to the reference's scale.
+
+        `form` is another fit, which covers only these `variables`.
+        """
         share = len(variables) / len(self.deviations)
         return float(self.level + np.log(share) - _probe_level(form, self.deviations[variables]))
 

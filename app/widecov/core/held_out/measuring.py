@@ -98,9 +98,9 @@ class CrossValidation:
         tallies: list[_Tally],
         also_scored: NDArray[np.bool_] | None = None,
     ) -> list[Scores]:
-        """Refit without each of so many folds, for the `tallies`, and return each fold's scores.
+        """Refit without each fold in turn, add it to the `tallies`, and return each fold's scores.
 
-        The distances that it returns are on the whole fit's scale.
+        `folds` is their number. The distances that it returns are on the whole fit's scale.
         """
         fit, plan, scores = self._fit, self._plan.refolded(folds, self._apart), []
         own, draws = replace(self._recipe, ddof=None), self._errors in tallies

@@ -22,9 +22,10 @@ _PRECHECK_ROWS = 8
 
 
 def filled_and_surprises(form: Form, rows: Array, seed: int) -> tuple[Array, Array]:
-    """Return centred `rows` (k × p) with their gaps at the expected values, and a draw of the rest.
+    """Return centred `rows` (k × p) with their gaps filled, and a random error for each filling.
 
-    That draw (k × p) is how far the gaps may lie from those values under `form`, and 0 elsewhere.
+    A gap gets its conditional mean under `form`. The errors (k × p) are drawn from the gaps'
+    conditional law about that mean, and are 0 in the observed cells.
     """
     noise, gaps = form.draw(np.random.default_rng(seed), len(rows)), np.isnan(rows)
     both = np.vstack([rows, np.where(gaps, np.nan, noise)])
