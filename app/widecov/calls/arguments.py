@@ -172,6 +172,10 @@ def _as_columns(covariates: Any, rows: Any) -> Any:
     They are put in the order of `rows`, the data that they describe, if both have the same pandas
     index.
     """
+    if hasattr(covariates, "dictionary_encode"):  # one Arrow array, which may hold categories
+        import pyarrow as pa
+
+        return pa.table({"covariate": covariates})
     if not hasattr(covariates, "iloc"):
         is_text = isinstance(covariates, np.ndarray) and covariates.dtype.kind in "US"
         if is_text or hasattr(covariates, "categories"):

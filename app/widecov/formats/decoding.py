@@ -19,6 +19,7 @@ from widecov.formats import npy
 from widecov.formats.base import Payload, are_column_names
 from widecov.formats.envelopes import charsets, compressed, web_forms
 from widecov.formats.registry import FORMATS, MULTIPART, Format
+from widecov.formats.unsupported import refuse_unsupported_file
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 from widecov.vocabulary.arrays import ARRAY_NAMES, ARRAYS_OR_COLUMNS, BARE_ROWS, WEIGHTS
@@ -43,21 +44,6 @@ _JSON_START = re.compile(r"(?:(?://|```).*\n)?\s*(?:\{|\[\s*(?:[-\d\[\]{]|$))")
 
 ReadingFor = Callable[[dict[str, Any], str], Reading]
 Content = bytes | NDArray[Any]  # an array stands for its npy file, and saves the copy
-
-# By their first bytes: what such files are, and how to export a matrix from one.
-_UNSUPPORTED_FILES = {
-    (b"MATLAB 5.0", b"MATLAB 7.3"): ("a MATLAB file", "In MATLAB: writematrix(X, 'data.csv')"),
-    (b"\x89HDF\r\n\x1a\n",): (
-        "an HDF5 file (as are NetCDF 4, h5ad, loom and BIOM 2)",
-        "In Python: numpy.save('data.npy', h5py.File('file.h5')['NAME'][:]). For BIOM: "
-        "biom convert -i table.biom -o table.tsv --to-tsv",
-    ),
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): (
-        "a NetCDF file",
-        "In Python: xarray.open_dataset('file.nc')['NAME'].to_pandas().to_csv('data.csv')",
-    ),
-    (b"X\n\0\0\0", b"RDX2\n", b"RDX3\n"): ("an R data file", "In R: write.csv(X, 'data.csv')"),
-}
 
 
 def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = "data") -> Payload:
@@ -157,6 +143,7 @@ def _decode_file(body: bytes, content_type: str, reading: Reading) -> Payload:
     media_type, parameters = _parse_content_type(content_type)
     entry = _BY_TYPE.get(media_type)
     if entry is None and media_type not in _UNINFORMATIVE_TYPES:
+        refuse_unsupported_file(body)
         offered = ", ".join([*(entry.media_types[0] for entry in FORMATS.values()), MULTIPART])
         raise UnsupportedTypeError(
             "unsupported_media_type",
@@ -171,7 +158,7 @@ def _decode_file(body: bytes, content_type: str, reading: Reading) -> Payload:
     could_be_raw = reading.shape is not None and entry in (None, FORMATS["raw"])
     if not could_be_raw:
         body = compressed.unwrap(body, reading)
-        _refuse_unsupported_file(body)
+        refuse_unsupported_file(body)
     if could_be_raw and reading.name in ("data", BARE_ROWS):
         entry = FORMATS["raw"]
     elif entry in (None, FORMATS["raw"]) or body.startswith(FORMATS["mtx"].magic):
@@ -205,19 +192,3 @@ def _detect_format(body: bytes, reading: Reading) -> Format:
     if not charsets.looks_like_text(body):
         return FORMATS["raw"]
     return FORMATS["json" if _JSON_START.match(charsets.preview(body)) else "csv"]
-
-
-def _refuse_unsupported_file(body: bytes) -> None:
-    """Refuse a MATLAB, Octave, HDF5, NetCDF or R file, saying how to export its matrix."""
-    if body.startswith(b"# Created by Octave") and b"complex matrix\n" in body[:4096]:
-        raise UnsupportedTypeError(
-            "unsupported_media_type",
-            "This is a complex matrix from Octave's `save`, which cannot be read. Export it and "
-            "send that: csvwrite('data.csv', X)",
-        )
-    for magic, (name, export) in _UNSUPPORTED_FILES.items():
-        if body.startswith(magic):
-            raise UnsupportedTypeError(
-                "unsupported_media_type",
-                f"This is {name}, which cannot be read. Export the matrix and send that. {export}",
-            )

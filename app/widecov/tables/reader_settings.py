@@ -75,6 +75,11 @@ class Reading:
         return self.name in (COVARIATES, POINT_COVARIATES)
 
     @property
+    def has_covariates(self) -> bool:
+        """Whether any of the array's columns may be a covariate."""
+        return self.is_of_covariates or bool(self.covariates)
+
+    @property
     def is_square(self) -> bool:
         """Whether the array is a covariance matrix, p × p."""
         return self.name in COVARIANCE_ARRAYS or (self.sends_a_matrix and self.name == "data")

@@ -210,7 +210,7 @@ def _read_study(upload: Upload) -> tuple[SimulationSpec, str | None]:
     try:
         study = model.model_validate(document)
     except ValidationError as error:
-        raise invalid("invalid_spec", error.errors()[:100], model.model_fields) from None
+        raise invalid("invalid_spec", error.errors()[:100], model) from None
     spec, preset = (
         (study.expand(), study.preset) if isinstance(study, PresetSpec) else (study, None)
     )

@@ -20,7 +20,7 @@ from widecov.estimation.inputs import missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.warnings.about_data import look_like_random_walks
 from widecov.runtime.guard import Guard
-from widecov.tables.grids.cells import canonical_name, cell_text
+from widecov.tables.grids.cells import canonical_name, cell_text, parse_number
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COVARIATES, POINT_COVARIATES
 from widecov.vocabulary.warnings import FileWarning, FitWarning
@@ -54,17 +54,29 @@ class Covariate:
     def regressors(self, cells: "Cells", array: str) -> Array:
         """Encode n cells as n × `width`: a quantity as it is, a factor as indicators."""
         if self.levels is None:
-            if not isinstance(cells, np.ndarray):
-                raise _refusal(f"The covariate {self} is a number, but `{array}` has text for it")
-            return cells[:, None]
-        places = {level: place for place, level in enumerate(self.levels)}
+            return self._quantities(cells, array)[:, None]
         words = as_level_names(cells)
-        if unknown := [quote(word) for word in dict.fromkeys(words) if word not in places]:
+        places: dict[str, int | None] = {level: place for place, level in enumerate(self.levels)}
+        if others := [word for word in dict.fromkeys(words) if word not in places]:
+            # A level such as "01" is text among a frame's categories, but a number in a CSV file.
+            by_number = {parse_number(level, "point"): place for level, place in places.items()}
+            by_number.pop(None, None)
+            places |= {word: by_number.get(parse_number(word, "point")) for word in others}
+        if unknown := [quote(word) for word in others if places[word] is None]:
             raise _refusal(
                 f"The covariate {self} is {listing(unknown)} in `{array}`, but the samples show "
                 f"only {listing(list(map(quote, self.levels)))}, so its effect is not known"
             )
-        return np.equal.outer([places[word] for word in words], range(len(places))) * 1.0
+        return np.equal.outer(np.array([places[word] for word in words]), range(self.width)) * 1.0
+
+    def _quantities(self, cells: "Cells", array: str) -> Array:
+        """Return the cells as numbers, though they may have come as a frame's categories."""
+        if isinstance(cells, np.ndarray):
+            return cells
+        numbers = np.array([parse_number(cell, "point") for cell in cells], dtype=np.float64)
+        if not np.isfinite(numbers).all():
+            raise _refusal(f"The covariate {self} is a number, but `{array}` has text for it")
+        return numbers
 
 
 Cells = Array | Sequence[str]

@@ -17,12 +17,13 @@ from widecov.vocabulary.warnings import FileWarning, FitWarning
 MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean", "impute"]
 
 _COMMON_MARKERS = (
-    *(99, 99.9, 99.99, 666, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 1e20, 1e30),
+    *(99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 9999999, 1e20, 1e30),
     # The fill values of NetCDF, GrADS and GIS files, and the ends of the integer types.
     *(9.96921e36, 9.99e8, 9.99e33, 1e35, 1e36, 1e37, 3.4028234663852886e38),
     *(32767, 32768, 65535, 2147483647, 2147483648),
 )
-_MADE_UP = re.compile(r"-?(\d?999+|(\d)\2\2+)|-\d00+")  # such as -7999, 8888 and -200
+# Such as -7999, -200, -666 and 8888. Surveys count their positive codes down from 999, to 777.
+_MADE_UP = re.compile(r"-?(\d?999+|777+|888+)|-(\d)\2\2+|-\d00+")
 _LEAST_MARKER = 9
 _MEASURED = 8  # values, from which a column's sign means something
 
@@ -89,7 +90,9 @@ def warn_of_markers(data: Dataset) -> Dataset:
             markers.append(outermost)
         for marker in markers:
             suspects = _equals_marker(extremes, marker)
-            if any(_stands_apart(data.values[:, j], marker) for j in np.flatnonzero(suspects)[:50]):
+            if _count_spikes(data.values, extremes, suspects) > _spikes_by_chance(
+                data.values, extremes, marker
+            ):
                 message = (
                     f"{_shown(marker)} was taken as a value in {data.variables.listing(suspects)}, "
                     f"but it often marks a gap. If it does here, set na_values={_shown(marker)}."
@@ -110,6 +113,30 @@ def _could_mark_gaps(values: NDArray[Any], outermost: float, sign: int) -> bool:
 def _shown(marker: float) -> str:
     """Write a marker in as few digits as read back as the same number."""
     return f"{marker:g}" if float(f"{marker:g}") == marker else repr(marker)
+
+
+def _count_spikes(values: NDArray[Any], extremes: NDArray[Any], among: NDArray[np.bool_]) -> float:
+    """Count the columns in `among` whose extreme lies far from their other values.
+
+    Where there are many, the count is scaled up from the first fifty.
+    """
+    columns = np.flatnonzero(among)
+    found = [_stands_apart(values[:, j], float(extremes[j])) for j in columns[:50]]
+    return sum(found) * len(columns) / max(len(found), 1)
+
+
+def _spikes_by_chance(values: NDArray[Any], extremes: NDArray[Any], marker: float) -> float:
+    """Return how many columns could have a lone extreme of exactly `marker` by chance.
+
+    A table of counts has such spikes of every size, and some are bound to fall on 99 or 999. So the
+    bound follows from how many there are within a factor of two of the marker.
+    """
+    ratios = extremes / np.float64(marker)
+    near = (ratios > 0.5) & (ratios < 2) & ~_equals_marker(extremes, marker)
+    if marker < 0 or (spikes := _count_spikes(values, extremes, near)) < 3:
+        return 0
+    expected = spikes / (1.5 * marker)
+    return float(1 + expected + 4 * expected**0.5)
 
 
 def _stands_apart(column: NDArray[Any], marker: float) -> bool:

@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, TypeVar, cast, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -11,6 +11,7 @@ from widecov.core.estimators import PARAMETERS
 from widecov.errors import UnusableError, quote
 
 T = TypeVar("T")
+_OPTIONS_OF_USE = ("outputs", "subset", "top", "count", "seed", "points", "rhs")
 
 
 class OptionsModel(BaseModel):
@@ -91,10 +92,12 @@ BOXED = BeforeValidator(lambda value: [unboxed(item) for item in as_list(value)]
 WHOLE = BeforeValidator(_as_integer)  # R writes 100000 as 1e+05
 
 
-def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> UnusableError:
+def invalid(
+    code: str, errors: Sequence[Any], model: type[BaseModel] | None = None
+) -> UnusableError:
     """Turn pydantic's errors into one refusal, which names each field and echoes no data.
 
-    `known` holds the valid names, from which one is suggested for a misspelt option.
+    `model` is the class that was validated, whose fields are suggested for a misspelt option.
     """
     sentences: dict[str, str] = {}
     # Where a field takes one value or a list, the complaint about the other shape is noise.
@@ -104,21 +107,39 @@ def invalid(code: str, errors: Sequence[Any], known: Collection[str] = ()) -> Un
         if any(earlier == field or earlier.startswith(field + ".") for earlier in sentences):
             continue
         if error["type"] == "extra_forbidden":
-            close = difflib.get_close_matches(field, list(known), n=1)
-            hint = f"Did you mean `{close[0]}`?" if close else "/docs lists the valid ones."
-            of_use = ("outputs", "subset", "top", "count", "seed", "points", "rhs")
-            if field in of_use and "method" in known:
-                hint = "It belongs to the call that asks a stored model for its outputs."
-            if field in PARAMETERS and "methods" in known:
-                hint = (
-                    f'It goes with its method, as in [{{"method": …, "{field}": …}}] for `methods`.'
-                )
+            hint = _hint_for_unknown(model, [part for part in path if isinstance(part, str)])
             sentences[field] = f"{quote(field, 80)} is not a known option or field. {hint}"
         else:
             value = error.get("input")
             shown = f"; it is {quote(value)}" if isinstance(value, str | int | float) else ""
             sentences[field] = f"`{field}`: {error['msg'][:400]}{shown}."
     return UnusableError(code, " ".join(list(sentences.values())[:3]))
+
+
+def _hint_for_unknown(model: type[BaseModel] | None, path: list[str]) -> str:
+    """Return where an unknown option belongs, or else the nearest name that is valid in its place.
+
+    `path` leads to it from `model`, as `methods`, `rank` does to an option of one method.
+    """
+    *owners, name = path or [""]
+    known = outermost = _fields_of(model)
+    for owner in owners:
+        known = _fields_of(known.get(owner))
+    if owners and name in outermost:
+        return f"It applies to the whole request, so set `{name}` beside `{owners[0]}`."
+    if name in PARAMETERS and "methods" in known:
+        return f'It goes with its method, as in [{{"method": …, "{name}": …}}] for `methods`.'
+    if name in _OPTIONS_OF_USE and "method" in known and not owners:
+        return "It belongs to the call that asks a stored model for its outputs."
+    close = difflib.get_close_matches(name[:40], list(known), n=1)
+    return f"Did you mean `{close[0]}`?" if close else "/docs lists the valid ones."
+
+
+def _fields_of(kind: Any) -> dict[str, Any]:
+    """Return the fields' types, by name, of the models in a type such as `list[Model] | None`."""
+    if isinstance(kind, type) and issubclass(kind, BaseModel):
+        return {name: field.annotation for name, field in kind.model_fields.items()}
+    return {name: own for part in get_args(kind) for name, own in _fields_of(part).items()}
 
 
 def _is_union_tag(part: str) -> bool:
@@ -158,7 +179,7 @@ def _parse(
                 if getattr(options, key) != getattr(other, key):
                     raise given_twice(key)
     except ValidationError as error:
-        raise invalid("invalid_option", error.errors(), model.model_fields) from None
+        raise invalid("invalid_option", error.errors(), model) from None
     return options
 
 

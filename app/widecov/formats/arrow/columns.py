@@ -1,7 +1,9 @@
 """Turning an Arrow table, of any types and encodings, into columns of numbers, text or dates."""
 
+import datetime
 import json
-from collections.abc import Iterator
+import zoneinfo
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from widecov.tables.grids.columns import select_columns
 from widecov.tables.reader_settings import Reading
 
 _BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping
+_LONGEST_LABEL = 256
 _TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view)
 _NUMBER_TYPES = (
     pa.types.is_floating,
@@ -35,14 +38,19 @@ _LIST_TYPES = (
 )
 # pandas counts its periods from 1970: by their first letters, numpy's unit and how many make one.
 _PERIODS = {"Y": ("Y", 1), "A": ("Y", 1), "Q": ("M", 3), "M": ("M", 1), "W": ("D", 7)}
-_PERIODS |= {"D": ("D", 1), "h": ("h", 1), "H": ("h", 1), "min": ("m", 1), "s": ("s", 1)}
+_PERIODS |= {"D": ("D", 1), "h": ("h", 1), "H": ("h", 1), "min": ("m", 1), "T": ("m", 1)}
+_PERIODS |= {unit: (unit, 1) for unit in ("s", "ms", "us", "ns")}
 
 
-def payload_of(table: pa.Table, reading: Reading) -> Payload:
-    """Convert an Arrow table to the request's one array, keeping a pandas index as labels."""
+def payload_of(table: pa.Table, reading: Reading, written: Callable[[], pa.Schema]) -> Payload:
+    """Convert an Arrow table to the request's one array, keeping a pandas index as labels.
+
+    `written` gives the schema as the file has it, since Parquet's text is all read as dictionaries.
+    """
     table.validate(full=True)
     if not table.num_rows or not table.num_columns:
         raise UnusableError("no_numbers", f"`{reading.name}` is an empty table. Send the samples.")
+    categories = _categorical_columns(written()) if reading.has_covariates else set()
     table, declared = _with_pandas_index(_flatten(table, reading))
     numbers = np.full((table.num_columns, table.num_rows), np.nan)
     kinds = np.zeros(numbers.shape, np.uint8)
@@ -61,9 +69,26 @@ def payload_of(table: pa.Table, reading: Reading) -> Payload:
         texts=lambda columns: [_column_texts(table.column(column)) for column in columns],
         cell=lambda row, column: _column_texts(table.column(column).slice(row, 1))[0],
         declared_labels=frozenset(i for i, name in enumerate(names) if name in declared),
+        declared_factors=frozenset(i for i, name in enumerate(names) if name in categories),
         epsilon=epsilon,
     )
     return Payload({reading.name: select_columns(body, reading, [])})
+
+
+def _categorical_columns(schema: pa.Schema) -> set[str]:
+    """Return the names of the columns that hold categories, as pandas, polars and R write them.
+
+    A dictionary of fractions is only a way to save space, unless pandas says otherwise.
+    """
+    marked = (schema.pandas_metadata or {}).get("columns", ())
+    return {
+        each.get("field_name") for each in marked if each.get("pandas_type") == "categorical"
+    } | {
+        field.name
+        for field in schema
+        if pa.types.is_dictionary(field.type)
+        and (_is_text_type(field.type) or pa.types.is_integer(field.type.value_type))
+    }
 
 
 def admit_table(rows: int, columns: int, reading: Reading) -> None:
@@ -110,14 +135,46 @@ def _values_and_kinds(
 
 
 def _column_texts(column: pa.ChunkedArray) -> list[str]:
-    """Return each cell of an Arrow column as text, or its row number if the type has no text."""
+    """Return each cell of an Arrow column as text."""
     if _is_text_type(column.type):
         texts, places = _distinct_texts(column)
         return [texts[place] for place in places]
     try:
         return [cell_text(label) for label in column.cast(pa.string()).to_pylist()]
-    except pa.ArrowException:  # a type with no text form
-        return [str(number) for number in range(1, len(column) + 1)]
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        if getattr(column.type, "tz", None):
+            return _zoned_times_as_text(column)
+        return _python_texts(column)
+
+
+def _zoned_times_as_text(column: pa.ChunkedArray) -> list[str]:
+    """Write times as Arrow would, though it cannot find their zone among the machine's files.
+
+    Python has zone files of its own. Times in a zone that those lack too are written in UTC, which
+    is how they are stored, so their order is right in any case.
+    """
+    in_utc = column.cast(pa.timestamp(column.type.unit))
+    try:
+        zone = zoneinfo.ZoneInfo(column.type.tz)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        return [text and f"{text}Z" for text in _column_texts(in_utc)]
+    seconds = in_utc.cast(pa.timestamp("s"), safe=False).cast(pa.int64()).fill_null(0)
+    times = [datetime.datetime.fromtimestamp(second, zone) for second in seconds.to_pylist()]
+    offsets = pa.array([time.utcoffset() for time in times], pa.duration(column.type.unit))
+    local = _column_texts(pc.add(in_utc, offsets))
+    return [text and f"{text}{time:%z}" for text, time in zip(local, times, strict=True)]
+
+
+def _python_texts(column: pa.ChunkedArray) -> list[str]:
+    """Write values that Arrow has no text for, such as bytes, lists and intervals, as Python does.
+
+    Equal values get equal texts, so that they can still label rows or be a factor's levels.
+    """
+    texts = []
+    for cell in _decode(column):
+        checkpoint()
+        texts.append(cell_text(cell.as_py())[:_LONGEST_LABEL])
+    return texts
 
 
 def _distinct_texts(column: pa.ChunkedArray) -> tuple[list[str], NDArray[np.intp]]:

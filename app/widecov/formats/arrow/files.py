@@ -29,7 +29,7 @@ def read_ipc(body: bytes, reading: Reading) -> Payload:
         opener = pa.ipc.open_file if body.startswith(_FILE_MAGIC) else pa.ipc.open_stream
         table = opener(body, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
         admit_table(table.num_rows, table.num_columns, reading)
-        return payload_of(table, reading)
+        return payload_of(table, reading, lambda: table.schema)
 
 
 def read_parquet(body: bytes, reading: Reading) -> Payload:
@@ -58,7 +58,7 @@ def read_parquet(body: bytes, reading: Reading) -> Payload:
         except pa.ArrowNotImplementedError:  # nested text, with a dictionary in each row group
             parts = (file.read_row_group(i, use_threads=False) for i in range(len(groups)))
             table = pa.concat_tables(parts)
-        return payload_of(table, reading)
+        return payload_of(table, reading, metadata.schema.to_arrow_schema)
 
 
 def write(result: Result) -> Chunks:

@@ -38,6 +38,7 @@ class TableBody:
     cell: Callable[[int, int], str]  # the text at a row and a column
     first_column: int = 1  # the number of column 0 in the file
     declared_labels: frozenset[int] = frozenset()  # columns that the file marks as an index
+    declared_factors: frozenset[int] = frozenset()  # and those that it marks as categories
     epsilon: NDArray[np.float64] | None = None  # the precision in which each column was stored
     file_rows: NDArray[np.int32] | None = None  # by cell, once the rows have been rearranged
 

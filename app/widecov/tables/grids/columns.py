@@ -236,9 +236,9 @@ def _covariate_table(
 
 
 def _columns_of_levels(body: TableBody, among: Mask) -> Mask:
-    """Return which of the columns in `among` are factors: they have text, or no number.
+    """Return which of the columns in `among` are factors.
 
-    A measurement with one faulty cell stays a quantity.
+    Those are declared as categories, or have text, or no number. A measurement with one faulty cell stays a quantity.
     """
     found = np.zeros_like(among)
     for column in np.flatnonzero(among):
@@ -246,4 +246,5 @@ def _columns_of_levels(body: TableBody, among: Mask) -> Mask:
         numbers = body.numbers[kinds == Kind.NUMBER, column]
         measured = len(numbers) > 4 and 2 * len(np.unique(numbers)) > len(numbers)
         found[column] = not len(numbers) or ((kinds >= Kind.TEXT).any() and not measured)
+        found[column] |= column in body.declared_factors
     return found
