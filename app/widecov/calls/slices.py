@@ -3,12 +3,14 @@
 Such stacks are sent without labels, so any labels that they have are matched here.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from widecov.calls.containers import is_xarray, unmasked
 from widecov.errors import UnusableError
+from widecov.tables.labels import UNPAIRED, find_labels
 from widecov.vocabulary.arrays import ARRAY_NAMES, ARRAYS, ROW_ARRAYS, SAMPLE_ARRAYS, VARIABLES
 
 _Json = dict[str, Any]
@@ -87,14 +89,14 @@ def _reordered(array: Any, dim: Any, labels: Any, name: str) -> Any:
     """Put a DataArray in the order of `labels` along `dim`, if both sides have labels."""
     if labels is None or dim not in array.indexes:
         return array
-    places = {str(label): place for place, label in enumerate(array.indexes[dim])}
-    if len(places) < array.sizes[dim] or not places.keys() >= set(map(str, labels)):
+    places = find_labels(list(map(str, labels)), list(map(str, array.indexes[dim])))
+    if UNPAIRED in places:
         raise UnusableError(
             "unmatched_variables",
             f"`{name}` labels its dimension {str(dim)!r}, but not with the labels of `data`, each "
             "once. Match them, or give a plain array to match by position.",
         )
-    return array.isel({dim: [places[str(label)] for label in labels]})
+    return array.isel({dim: places})
 
 
 def _aligned_with_samples(array: Any, data: Any, samples: Any, name: str) -> Any:
@@ -123,8 +125,10 @@ def _aligned_with_variables(array: Any, data: Any, names: Any, name: str) -> Any
                 f"`{name}` is a stack with names, which are matched only to a frame or a DataArray "
                 "as `data`. Give one, or give a plain array to match by position.",
             )
-        own = set(map(str, array.indexes[dim]))
+        wanted = names
         # A frame's other columns may be dates or labels. If one is a variable, the widths differ.
-        wanted = names if names is None or is_xarray(data) else [n for n in names if str(n) in own]
+        if names is not None and not is_xarray(data):
+            places = find_labels(list(map(str, names)), list(map(str, array.indexes[dim])))
+            wanted = list(itertools.compress(names, places != UNPAIRED))
         array = _reordered(array, dim, wanted, name)
     return np.asarray(array)

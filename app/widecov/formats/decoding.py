@@ -83,7 +83,7 @@ def decode_parts(
     """Decode a form's arrays, given each one's content and media type, and its option `fields`."""
     tables: dict[str, Table] = {}
     for name in sorted(arrays, key=ARRAY_NAMES.index):
-        reading = reading_for(fields, name).after(tables)
+        reading = reading_for(fields, name).after(tables, arrays)
         payload = _decode_part(*arrays[name], reading, beside_data="data" in tables)
         if name not in payload.tables:
             raise UnusableError(

@@ -88,7 +88,7 @@ def are_dates(series: NDArray[np.float64]) -> bool:
         return False
     if 1600 < series.min() <= series.max() < 2300:
         return len(series) > 1 and bool(np.median(np.abs(np.diff(series))) <= 10)
-    return _are_months(series // 100 if series.min() > 1e7 else series) or are_surely_dates(series)
+    return are_months(series // 100 if series.min() > 1e7 else series) or are_surely_dates(series)
 
 
 def are_surely_dates(series: NDArray[np.float64]) -> bool:
@@ -106,10 +106,10 @@ def are_surely_dates(series: NDArray[np.float64]) -> bool:
 def are_calendar_days(series: NDArray[np.float64]) -> bool:
     """Return whether every number is a day written as YYYYMMDD."""
     days = series % 100
-    return bool(_are_months(series // 100) and np.all((days >= 1) & (days <= 31) & (days % 1 == 0)))
+    return bool(are_months(series // 100) and np.all((days >= 1) & (days <= 31) & (days % 1 == 0)))
 
 
-def _are_months(series: NDArray[np.float64]) -> bool:
+def are_months(series: NDArray[np.float64]) -> bool:
     """Return whether every number is a month written as YYYYMM."""
     return bool(np.all((series > 160000) & (series < 230000) & np.isin(series % 100, range(1, 13))))
 

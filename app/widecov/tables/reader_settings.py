@@ -1,13 +1,18 @@
 """The settings of a file reader: the caller's options, and its limits on memory and work."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from widecov.errors import LimitError
 from widecov.runtime.guard import Guard, checkpoint
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import COVARIANCE_ARRAYS, COVARIATES, POINT_COVARIATES
+from widecov.vocabulary.arrays import (
+    ANNOTATING_ARRAYS,
+    COVARIANCE_ARRAYS,
+    COVARIATES,
+    POINT_COVARIATES,
+)
 
 _OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one cell
 
@@ -41,6 +46,7 @@ class Reading:
     layout_is_set: bool = False  # the caller gave `layout`, so it must not be guessed
     follows_time: bool = False  # an option needs the samples' dates
     sends_a_matrix: bool = False  # `data` is a covariance, and so square
+    rows_are_paired: bool = False  # an array such as `covariates` will be matched to the rows
     stacks: bool = False  # an array may be 3-D, with a matrix for each problem of a batch
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()
@@ -56,9 +62,13 @@ class Reading:
     # Validates the options that a body holds beside its arrays, and returns the fields they set.
     check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
-    def after(self, tables: Mapping[str, Table]) -> "Reading":
-        """Return these settings with the column names of `data` and `covariates`, once read."""
+    def after(self, tables: Mapping[str, Table], sent: Collection[str]) -> "Reading":
+        """Return these settings with what the request's other arrays show.
+
+        `tables` are those that have been read, and give their names. `sent` names them all.
+        """
         known = replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
+        known = replace(known, rows_are_paired=any(name in sent for name in ANNOTATING_ARRAYS))
         if table := tables.get(COVARIATES):
             names = [*(table.columns or ()), *(text.name for text in table.texts if text.name)]
             known = replace(known, covariates=names)

@@ -120,7 +120,10 @@ class FileWarning(_Kind):
     ASSUMED_HEADER = "a row of numbers was left out, because it runs like a header"
     SUSPECTED_INDEX = "the first column was kept as data, but could be an index"
     SUSPECTED_HEADER = "the first row was kept as data, but could be a header"
-    SUSPECTED_CORRELATIONS = "a triangle was taken as a covariance, but may lack a diagonal of ones"
+    SUSPECTED_CORRELATIONS = (
+        "an empty diagonal was filled with ones; or a triangle was taken as a covariance, but may "
+        "lack such a diagonal"
+    )
     SUSPECTED_ANNOTATION = (
         "a column or row that was kept is named like a coordinate, a length or a counter; or "
         "under `clr`, it is the total of the others"
@@ -128,7 +131,11 @@ class FileWarning(_Kind):
     SUSPECTED_MISSING_MARKER = (
         "a value such as -200, -99.99, -32767 or 9.96921e36 lies far from the rest of its column"
     )
-    DATES_AS_VARIABLES = "the variables are named by dates, so `layout` may be wrong"
+    MATCHED_BY_POSITION = (
+        "both sides have labels, but they do not agree, so the rows or columns were paired in "
+        "order; it shows a label from each"
+    )
+    DATES_AS_VARIABLES = "the variables are named by dates or years, so `layout` may be wrong"
     SAMPLES_IN_COLUMNS = (
         "the file is of a kind that has a row for each gene, and `layout` was not set"
     )

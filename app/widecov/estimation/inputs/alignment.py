@@ -16,11 +16,12 @@ from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import complex_data, missing_values
-from widecov.estimation.inputs.by_sample import order_of_samples
-from widecov.estimation.inputs.covariates import Covariate, regressors_of_points
+from widecov.estimation.inputs.covariates import Covariate, regressors_of_points, with_a_row_each
+from widecov.estimation.inputs.matrix_layout import rows_of_columns
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
-from widecov.tables.grids.cells import are_non_detects, canonical_name
+from widecov.tables.grids.cells import are_non_detects
+from widecov.tables.labels import UNPAIRED, find_labels, only_count, paired_by_position_warning
 from widecov.tables.table import Table
 from widecov.vocabulary.arrays import POINT_COVARIATES, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
@@ -161,12 +162,16 @@ class Alignment:
             lack = "`points`" if self._covariates else "a fit with `covariates`"
             raise UnusableError("unknown_array", f"`{array}` has no use without {lack}.")
         table = tables[array]
-        if array == "points" and len(table.values) != count:  # it lies on its side
+        if array == POINT_COVARIATES:
+            table = with_a_row_each(table, count, 0, array)
+        elif has_variables_as_rows(table, self._kept):
             table = Table(table.values.T, table.labels, table.columns)
         sent = len(self._sent.numbers)
-        found = regressors_of_points(self._covariates, table, array, count, self._markers, sent)
-        own = table.labels if len(table.values) == count else None
-        return found[order_of_samples(own, labels, count, count, array)]
+        found, notices = regressors_of_points(
+            self._covariates, table, array, labels, self._markers, sent
+        )
+        self.notices += notices
+        return found
 
     def covariance(self, table: Table, name: str) -> Form:
         """Match a covariance (p × p) along both axes, check it and factorise it."""
@@ -178,25 +183,49 @@ class Alignment:
                 f"`{name}` must be a square matrix, {len(self._kept.numbers)} × "
                 f"{len(self._kept.numbers)}; it is {rows} × {columns}.",
             )
-        order = row_order = self._order(data.variables, name)
-        if table.labels and table.columns and sorted(table.labels) == sorted(table.columns):
-            row_order = _positions(table.labels, [table.columns[j] for j in order], name)
+        names = table.columns or self._names_down_the_side(table, name)
+        order = self._order(replace(data.variables, names=names), name)
+        row_order, notices = rows_of_columns(table, order, name)
+        self.notices += notices
         matrix = self._values(table, data, order, row_order, name)
         matrix = covariance_of_ratios(matrix) if self._logs and self._logs.are_ratios else matrix
         own = precision_of(table.values.dtype) if table.epsilon is None else table.epsilon.max()
         return checked_covariance_form(matrix, name, float(own))
 
+    def _names_down_the_side(self, table: Table, name: str) -> Sequence[str] | None:
+        """Return the row labels of a matrix with no header, if they name the variables."""
+        labels, kept, sent = table.labels, self._kept.names, self._sent.names
+        if not (labels and kept and sent) or only_count(labels) or only_count(labels, 1):
+            return None
+        if UNPAIRED not in find_labels(kept, labels):
+            return labels
+        if names := next((own for own in (sent, kept) if len(own) == len(labels)), None):
+            self.notices.append(paired_by_position_warning(labels, names, f"`{name}`", "`data`"))
+        return None
+
+    def _order_by_name(self, theirs: Axis, name: str) -> Indices:
+        """Return, for each kept variable, the place of the other array's column of that name."""
+        names, wanted = theirs.names or (), self._kept.names or ()
+        covariates = (each.name for each in self._covariates if each.name)
+        others = {*(self._sent.names or ()), *covariates} - {*wanted}
+        # A column that is named exactly as an excluded one must not stand in for a similar name.
+        free = np.flatnonzero([own not in others for own in names])
+        order = np.append(free, UNPAIRED)[find_labels(wanted, [names[j] for j in free.tolist()])]
+        if UNPAIRED in order:
+            raise _unmatched([wanted[j] for j in np.flatnonzero(order == UNPAIRED)], names, name)
+        if len(extra := np.setdiff1d(free, order)):
+            extra = extra[find_labels([names[j] for j in extra], sorted(others)) == UNPAIRED]
+        if len(extra):
+            shown = theirs.listing(np.isin(np.arange(len(names)), extra))
+            message = f"`{name}` has more than the variables; left out {shown}."
+            self.notices.append(FileWarning.IGNORED_COLUMNS(message))
+        return order
+
     def _order(self, theirs: Axis, name: str) -> Indices:
         """Return, for each kept variable, the place of its column in the other array."""
         kept, sent, width = self._kept, self._sent, len(theirs.numbers)
         if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
-            order = _positions(theirs.names, kept.names, name)
-            known = {*(sent.names or ()), *(each.name or "" for each in self._covariates)}
-            known = set(map(canonical_name, known))
-            if (extra := np.array([canonical_name(n) not in known for n in theirs.names])).any():
-                message = f"`{name}` has more than the variables; left out {theirs.listing(extra)}."
-                self.notices.append(FileWarning.IGNORED_COLUMNS(message))
-            return order
+            return self._order_by_name(theirs, name)
         if width == len(sent.numbers):
             return np.flatnonzero(np.isin(sent.numbers, kept.numbers))
         if width == len(kept.numbers):
@@ -236,8 +265,14 @@ class Alignment:
 
 def has_variables_as_rows(table: Table, variables: Axis) -> bool:
     """Tell whether a table's rows, and not its columns, are named as the variables."""
-    names = variables.names
-    return bool(names and table.labels and {*names} <= {*table.labels} - {*(table.columns or ())})
+    names, labels, columns = variables.names, table.labels, table.columns or ()
+    if not (names and labels) or len(labels) < len(names) or names[0] in columns:
+        return False
+    if {*names} <= {*labels} - {*columns}:
+        return True
+    # Other spellings count only where the table cannot be used as it stands.
+    fits = UNPAIRED not in find_labels(names, columns) if columns else only_count(labels, 1)
+    return not fits and UNPAIRED not in find_labels(names, labels)
 
 
 def _only_rows(data: Dataset, rows: Indices) -> Dataset:
@@ -245,24 +280,19 @@ def _only_rows(data: Dataset, rows: Indices) -> Dataset:
     return data.only_samples(np.isin(np.arange(len(data.values)), rows))
 
 
-def _positions(names: Sequence[str], wanted: Sequence[str], array: str) -> Indices:
-    """Return the place among `names` of each name that is `wanted`."""
-    if list(names) == list(wanted):
-        return np.arange(len(names))
-    names, wanted = list(map(canonical_name, names)), list(map(canonical_name, wanted))
-    place = {name: index for index, name in enumerate(names)}
-    if absent := [quote(name) for name in wanted if name not in place]:
-        raise UnusableError(
+def _unmatched(unpaired: Sequence[str], names: Sequence[str], array: str) -> UnusableError:
+    """Return the error for an array whose columns' `names` leave some variables `unpaired`."""
+    present = set(names)
+    if absent := [quote(name) for name in unpaired if name not in present]:
+        return UnusableError(
             "unmatched_variables",
             f"`{array}` names its columns, but lacks {listing(absent)}. Use the names that `data` "
             "has, or send no names to match by position."
             + " To have a variable filled in, send its column empty."
             * (array == "points"),
         )
-    if len(place) < len(names) or len(set(wanted)) < len(wanted):
-        raise UnusableError(
-            "unmatched_variables",
-            f"`{array}` cannot be matched by name, because a name repeats. Make the names unique, "
-            "or give the columns in the order of `data`.",
-        )
-    return np.array([place[name] for name in wanted])
+    return UnusableError(
+        "unmatched_variables",
+        f"`{array}` cannot be matched by name, because {quote(unpaired[0])} repeats. Make the "
+        "names unique, or give the columns in the order of `data`.",
+    )

@@ -6,67 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import EPS, Indices, evenly_spaced
+from widecov.core.linalg import EPS, evenly_spaced
 from widecov.core.number_fields import field_of
-from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, check_range
-from widecov.errors import UnusableError, quote
+from widecov.errors import UnusableError
 from widecov.estimation.options.requests import SampleOptions
-from widecov.estimation.warnings.about_data import looks_like_covariance
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
-from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, FitWarning
-
-
-def match_rows_to_columns(data: Dataset, sent: Axis, table: Table) -> Dataset:
-    """Return the matrix with one row for each kept variable, in the same order.
-
-    `sent` lists the variables before any were left out. Rows are matched by name where they can be.
-    """
-    kept = sent.places_of(data.variables.numbers)
-    if (named := _rows_called(table, kept)) is not None:
-        return data.only_samples(named)
-    rows, columns = table.values.shape
-    if rows != columns:
-        raise UnusableError(
-            "invalid_shape",
-            f"input=covariance needs a square matrix, but `data` was read as {rows:,} × "
-            f"{columns:,}. Send the matrix alone, with its diagonal and with no stars on its "
-            "numbers, and check `header` and `index`."
-            + "".join(f" {notice.message}" for notice in table.notices[:3]),
-        )
-    names = {*(table.columns or ())}
-    for label, name in zip(table.labels or (), table.columns or (), strict=False):
-        if label != name and label in names:
-            raise UnusableError(
-                "unmatched_variables",
-                f"The row {quote(label)} of `data` stands where that of {quote(name)} should, as "
-                "when the diagonal is left out. Give each variable one row and one column, with "
-                "ones on a correlation's diagonal.",
-            )
-    return data.only_samples(kept)
-
-
-def warn_if_hidden_covariance(data: Dataset, table: Table) -> Dataset:
-    """Warn if the table is a covariance that `exclude` or its row order has hidden."""
-    rows, columns = table.values.shape
-    if rows != columns:
-        return data
-    named = _rows_called(table, np.arange(columns))
-    found = looks_like_covariance(table.values[slice(None) if named is None else named])
-    return data.with_notices(*found) if found and not looks_like_covariance(data.values) else data
-
-
-def _rows_called(table: Table, columns: Indices) -> Indices | None:
-    """Return the row that has the name of each of these columns, or None unless each has one."""
-    if not (table.labels and table.columns):
-        return None
-    places = {label: place for place, label in enumerate(table.labels)}
-    found = [places.get(table.columns[column]) for column in columns.tolist()]
-    is_sure = len(places) == len(table.labels) and len({*found} - {None}) == len(found)
-    return np.array(found) if is_sure else None
-
 
 # How far a correlation may be moved in silence, and at all. Two decimals move one by about 0.01.
 _HARMLESS, _ROUNDING = 1e-5, 0.05
@@ -116,10 +63,15 @@ def equivalent_rows(data: Dataset, options: SampleOptions, guard: Guard) -> Data
 
 
 def _with_both_triangles(data: Dataset) -> Dataset:
-    """Fill a missing triangle from the other one, since papers often print only one."""
+    """Fill a missing triangle from the other one, and an empty diagonal of correlations."""
     values = data.values.astype(np.result_type(data.values, np.float64))
     is_triangle = data.has_gaps
-    data = replace(data, values=np.where(np.isnan(values), values.conj().T, values))
+    values = np.where(np.isnan(values), values.conj().T, values)
+    if len(values) > 1 and np.isnan(values.diagonal()).all() and not (np.abs(values) > 1).any():
+        np.fill_diagonal(values, 1)
+        message = "`data` has nothing on its diagonal, and was taken as correlations, with ones."
+        data = data.with_notices(FileWarning.SUSPECTED_CORRELATIONS(message))
+    data = replace(data, values=values)
     if not data.is_finite:
         raise UnusableError(
             "missing_values" if data.has_gaps else "non_finite",

@@ -20,10 +20,13 @@ from widecov.estimation.inputs import missing_values
 from widecov.estimation.inputs.by_sample import order_of_samples
 from widecov.estimation.warnings.about_data import look_like_random_walks
 from widecov.runtime.guard import Guard
+from widecov.tables.dates import DATE_NAME, are_calendar_days, are_dates, are_months
 from widecov.tables.grids.cells import canonical_name, cell_text, parse_number
+from widecov.tables.grids.index_columns import is_label_name
+from widecov.tables.labels import UNPAIRED, find_labels
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COVARIATES, POINT_COVARIATES
-from widecov.vocabulary.warnings import FileWarning, FitWarning
+from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 
 @dataclass(frozen=True)
@@ -166,16 +169,10 @@ def covariates_from_table(
     table = with_a_row_each(table, n, spare is not None, COVARIATES)
     columns, own, data = columns_of(table, markers), table.labels, data.with_notices(*table.notices)
     columns = [(each, as_real(cells)) for each, cells in columns]
-    # Numbers that are the labels of `data`, as years are, label these rows too.
-    if labels and not own and columns[1:]:
-        words, known = (
-            as_level_names(columns[0][1]),
-            {canonical_name(label): label for label in labels},
-        )
-        if len(set(words)) == len(words) and known.keys() >= set(words):
-            message = f"The labels in {columns[0][0]} of `covariates` are no covariate."
-            own, columns = [known[word] for word in words], columns[1:]
-            data = data.with_notices(FileWarning.IGNORED_COLUMNS(message))
+    if labels and not own and columns[1:] and (key := _key_column(columns, labels)) is not None:
+        each, cells = columns.pop(key)
+        message = f"The labels in {each} of `covariates` are no covariate."
+        own, data = as_level_names(cells), data.with_notices(FileWarning.IGNORED_COLUMNS(message))
     for each, cells in () if spare is None else columns:
         if isinstance(cells, np.ndarray) and _looks_like_a_price(cells):
             message = (
@@ -183,8 +180,27 @@ def covariates_from_table(
                 "a separate table. Send its changes, or make it a column of `data`."
             )
             data = data.with_notices(FitWarning.LOOKS_LIKE_LEVELS(message))
-    order = order_of_samples(own, labels, n, len(table.values), COVARIATES, spare)
-    return data, [(each, take_cells(cells, order)) for each, cells in columns]
+    order, notices = order_of_samples(own, labels, n, len(table.values), COVARIATES, spare)
+    return data.with_notices(*notices), [(each, take_cells(c, order)) for each, c in columns]
+
+
+def _key_column(columns: Columns, labels: Sequence[str]) -> int | None:
+    """Return which of a table's columns labels its rows, as `labels` do those that it describes.
+
+    It has no repeats, and is the first column or is named as a date or a key. Text is then enough.
+    Numbers could be a covariate, so they must be the same labels, or dates such as 20241231.
+    """
+    for place, (each, cells) in enumerate(columns):
+        is_named = is_label_name(each.name or "") or bool(DATE_NAME.fullmatch(each.name or ""))
+        if (place and not is_named) or len(set(words := as_level_names(cells))) < len(words):
+            continue
+        if not isinstance(cells, np.ndarray):
+            return place
+        is_key = are_calendar_days(cells) or (is_named and are_months(cells))
+        is_key |= not place and set(words) <= set(map(canonical_name, labels))
+        if is_key or (are_dates(np.sort(cells)) and UNPAIRED not in find_labels(words, labels)):
+            return place
+    return None
 
 
 def _looks_like_a_price(cells: Array) -> bool:
@@ -327,41 +343,53 @@ def regressors_of_points(
     covariates: Sequence[Covariate],
     table: Table,
     array: str,
-    count: int,
+    labels: Sequence[str] | None,
     markers: Sequence[float],
     sent: int,
-) -> Array:
-    """Return the regressors (count × k) of points, from the table that `array` names.
+) -> tuple[Array, list[Notice]]:
+    """Return the regressors (k × c) of points, from the table that `array` names, and any warning.
 
-    That is `point_covariates`, or `points` itself. `sent` is how many columns of numbers `data`
-    had.
+    That is `point_covariates`, whose rows are matched to the points' `labels`, or `points` itself.
+    `sent` is how many columns of numbers `data` had.
     """
-    if array == POINT_COVARIATES:
-        table = with_a_row_each(table, count, 0, array)
     columns, parts = columns_of(table, markers), []
-    by_name = all(each.name for each in covariates) and any(own.name for own, _ in columns)
-    by_place = array == POINT_COVARIATES and len(columns) == len(covariates)
-    by_number = array != POINT_COVARIATES and table.values.shape[1] == sent
-    for place, each in enumerate(covariates):
-        if by_name:
-            found = [c for own, c in columns if own.is_named(each.name)]
-        elif by_place:
-            found = [columns[place][1]]
-        else:
-            found = [
-                c for own, c in columns if by_number and each.in_data and own.number == each.number
-            ]
-        if len(found) != 1:
+    places = _places_of_covariates(covariates, columns, array, table.values.shape[1] == sent)
+    for each, place in zip(covariates, places, strict=True):
+        if place == UNPAIRED:
             raise UnusableError(
                 "missing_array",
                 f"The fit removed the effect of {listing(covariates)}, so each point needs "
                 f"{'these' if covariates[1:] else 'this'} too, and `{array}` lacks {each}. Give "
                 "`points` such columns by name, or send just those as `point_covariates`.",
             )
-        if (lacking := np.flatnonzero(missing_cells(found[0]))).size:
+        if (lacking := np.flatnonzero(missing_cells(cells := columns[place][1]))).size:
             raise UnusableError(
                 "missing_values",
                 f"The covariate {each} has no finite value for point {lacking[0] + 1}. Fill it in.",
             )
-        parts.append(each.regressors(as_real(found[0]), array))
-    return np.hstack(parts)
+        parts.append(each.regressors(as_real(cells), array))
+    own, count = table.labels, len(table.values)
+    if labels and not own and array == POINT_COVARIATES:
+        others = [(c, as_real(cells)) for j, (c, cells) in enumerate(columns) if j not in places]
+        key = _key_column(others, labels)
+        own = None if key is None else as_level_names(others[key][1])
+    order, notices = order_of_samples(own, labels, count, count, array)
+    return np.hstack(parts)[order], notices
+
+
+def _places_of_covariates(
+    covariates: Sequence[Covariate], columns: Columns, array: str, is_like_data: bool
+) -> list[int]:
+    """Return which of the `columns` of an array holds each of a fit's covariates, or UNPAIRED.
+
+    They go by name if both sides have names. Otherwise `point_covariates` holds just those, in
+    order, and `points` that are as wide as the data have them in the same columns.
+    """
+    if all(each.name for each in covariates) and any(own.name for own, _ in columns):
+        names = [own.name or "" for own, _ in columns]
+        return list(find_labels([each.name or "" for each in covariates], names).tolist())
+    if array == POINT_COVARIATES:
+        is_alone = len(columns) == len(covariates)
+        return [place if is_alone else UNPAIRED for place in range(len(covariates))]
+    places = {own.number: place for place, (own, _) in enumerate(columns) if is_like_data}
+    return [places.get(each.number, UNPAIRED) if each.in_data else UNPAIRED for each in covariates]

@@ -11,9 +11,9 @@ from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.errors import UnusableError, quote
 from widecov.estimation.inputs import (
     complex_data,
-    covariance_matrix,
     covariates,
     include_exclude,
+    matrix_layout,
     weighting,
 )
 from widecov.estimation.inputs.covariates import Columns, Covariate, take_cells
@@ -128,6 +128,7 @@ def select_in_file_order(
     is a column that groups the samples, and so is no variable.
     """
     table = tables["data"]
+    table = matrix_layout.with_numbered_rows(table) if options.input == "covariance" else table
     data = with_names(dataset_of(table, transposed=options.transposed), options.variables)
     sent, samples = data.variables, data.samples
     labels = table.columns if options.transposed else table.labels
@@ -149,9 +150,9 @@ def select_in_file_order(
     columns = covariates.follow_samples(columns, samples, data.samples)
     places = samples.numbers.searchsorted(data.samples.numbers)
     if options.input == "covariance":
-        data = covariance_matrix.match_rows_to_columns(data, sent, table)
+        data = matrix_layout.match_rows_to_columns(data, sent, table)
     else:
-        data = covariance_matrix.warn_if_hidden_covariance(data, table)
+        data = matrix_layout.warn_if_hidden_covariance(data, table)
     return Selection(data, sent, columns, among_variables), dates, places
 
 

@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.core.linalg import Array
-from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import NEGLIGIBLE_WEIGHT, Dataset, decayed_weights
 from widecov.errors import UnusableError
 from widecov.estimation.inputs.by_sample import order_of_samples
@@ -32,7 +30,7 @@ def attach_weights(
         )
     if options.sample_weights is not None:
         raise given_twice(WEIGHTS)
-    return replace(data, weights=_from_table(table, labels, data.samples, spare))
+    return _from_table(data, table, labels, spare)
 
 
 def _from_column(data: Dataset, name: str) -> Dataset:
@@ -51,10 +49,10 @@ def _from_column(data: Dataset, name: str) -> Dataset:
 
 
 def _from_table(
-    table: Table, labels: Sequence[str] | None, samples: Axis, spare: int | None
-) -> Array:
-    """Return a weight for each sample. The `spare` one, which a transform uses up, needs none."""
-    n = len(samples.numbers)
+    data: Dataset, table: Table, labels: Sequence[str] | None, spare: int | None
+) -> Dataset:
+    """Weigh the samples by a table. The `spare` one, which a transform uses up, needs no weight."""
+    n = len(data.values)
     if table.faults:
         raise UnusableError("not_a_number", next(iter(table.faults.values())))
     if 1 not in table.values.shape or table.values.size not in (n, n - (spare is not None)):
@@ -67,7 +65,8 @@ def _from_table(
         )
     weights = as_real_values(table.values.ravel(), "`sample_weights`")
     own = table.labels if table.values.shape[1] == 1 else table.columns
-    return weights[order_of_samples(own, labels, n, len(weights), WEIGHTS, spare)]
+    order, notices = order_of_samples(own, labels, n, len(weights), WEIGHTS, spare)
+    return replace(data, weights=weights[order]).with_notices(*notices)
 
 
 def apply_half_life(data: Dataset, half_life: float | None) -> Dataset:

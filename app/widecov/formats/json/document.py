@@ -47,8 +47,9 @@ def read(body: bytes, reading: Reading) -> Payload:
         options[COVARIATES] = document.pop(COVARIATES)
     reading = replace(reading, **reading.check_options(options))
     tables: dict[str, Table] = {}
-    for name in (name for name in names if not _is_absent(document.get(name), name)):
-        value, own = document[name], replace(reading.after(tables), name=name)
+    sent = [name for name in names if not _is_absent(document.get(name), name)]
+    for name in sent:
+        value, own = document[name], replace(reading.after(tables, sent), name=name)
         if isinstance(value, str) and value in matrices:
             tables[name] = as_table(matrices[value], name)
         else:

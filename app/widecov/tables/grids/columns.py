@@ -95,6 +95,8 @@ def _select_real_columns(
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
         notices = [*notices, FileWarning.IGNORED_COLUMNS(message)]
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
+    if label_column is None and reading.rows_are_paired and not reading.transposed:
+        label_column = next((j for j in guessed if _labels_rows(body, j)), None)
     start, dates = body.first_column, None
     if reading.name == "data" and not reading.transposed:
         notices = notices + _gene_table_warnings(body, labels)
@@ -117,6 +119,12 @@ def _select_real_columns(
         dates=dates,
         file_rows=None if body.file_rows is None else body.file_rows[:, kept],
     )
+
+
+def _labels_rows(body: TableBody, column: int) -> bool:
+    """Tell whether a column that is no variable holds dates, or is named as a key."""
+    is_named = body.names is not None and is_label_name(body.names[column])
+    return is_named or body.kinds[0, column] == Kind.DATE
 
 
 def _known_labels(body: TableBody, reading: Reading) -> Mask:

@@ -1,0 +1,143 @@
+"""Finding the row that belongs to each column of a square matrix, however a paper has printed it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from widecov.core.linalg import Indices
+from widecov.core.samples.axis import Axis
+from widecov.core.samples.dataset import Dataset
+from widecov.errors import UnusableError, listing, quote
+from widecov.estimation.warnings.about_data import looks_like_covariance
+from widecov.tables.labels import UNPAIRED, find_labels, only_count, paired_by_position_warning
+from widecov.tables.table import Table
+from widecov.vocabulary.warnings import Notice
+
+_COLUMN_NUMBER = re.compile(r"[(\[X]?(\d{1,4})[.)\]]?", re.ASCII)
+_ROW_NUMBER = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]\s*|\s+)[^\d\s].*", re.ASCII)
+
+
+def with_numbered_rows(table: Table) -> Table:
+    """Return a matrix whose columns are numbered, with each row labelled as its column is.
+
+    Papers head the columns 1, 2, 3 and label the rows "1. Age", or just "Age". The first or last
+    row or column of such a triangle is empty and is often left out; it is put back. Any other table
+    is returned as it is.
+    """
+    if not (table.columns and table.labels) or not (
+        columns := _places_by_number(table.columns, _COLUMN_NUMBER)
+    ):
+        return table
+    if UNPAIRED not in find_labels([table.columns[j] for j in columns.values()], table.labels):
+        return table
+    rows = _places_by_number(table.labels, _ROW_NUMBER)
+    if not rows and [*columns] == [*range(1, len(table.labels) + 1)]:
+        rows = {number: number - 1 for number in columns}
+    size = max([*rows, *columns])
+    if not rows or min(*rows, *columns) != 1 or size > 1 + min(len(rows), len(columns)):
+        return table
+    for number in range(1, size + 1):
+        if number not in columns:
+            table, columns[number] = _with_empty_column(table, number), table.values.shape[1]
+    names, places = table.columns or (), [rows.get(k, UNPAIRED) for k in range(1, size + 1)]
+    own = [columns[number] for number in range(1, size + 1)]
+    values = np.where(np.equal(places, UNPAIRED)[:, None], np.nan, table.values[places])
+    if np.count_nonzero((diagonal := values[range(size), own]) == 1) == size - 1:
+        values[range(size), own] = np.where(np.isnan(diagonal), 1, diagonal)
+    row_numbers = None
+    if table.row_numbers is not None and UNPAIRED not in places:
+        row_numbers = table.row_numbers[places]
+    labels = [names[j] for j in own]
+    return replace(table, values=values, labels=labels, row_numbers=row_numbers, file_rows=None)
+
+
+def _places_by_number(labels: Sequence[str], pattern: re.Pattern[str]) -> dict[int, int]:
+    """Return the place of each numbered label by its number, or nothing unless they count up."""
+    found = [(int(m[1]), j) for j, label in enumerate(labels) if (m := pattern.fullmatch(label))]
+    counts = len(found) > 1 and np.all(np.diff([number for number, _ in found]) == 1)
+    return dict(found) if counts else {}
+
+
+def _with_empty_column(table: Table, number: int) -> Table:
+    """Return the table with a last column of gaps, which has this number as its name."""
+    numbers = table.column_numbers
+    return replace(
+        table,
+        values=np.column_stack([table.values, np.full(len(table.values), np.nan)]),
+        columns=[*(table.columns or ()), str(number)],
+        column_numbers=None if numbers is None else np.append(numbers, numbers.max() + 1),
+        epsilon=None if table.epsilon is None else np.append(table.epsilon, table.epsilon.min()),
+    )
+
+
+def match_rows_to_columns(data: Dataset, sent: Axis, table: Table) -> Dataset:
+    """Return the matrix that was sent as `data` with one row for each kept variable, in order.
+
+    `sent` lists the variables before any were left out.
+    """
+    rows, notices = rows_of_columns(table, sent.places_of(data.variables.numbers), "data")
+    return data.only_samples(rows).with_notices(*notices)
+
+
+def rows_of_columns(table: Table, columns: Indices, array: str) -> tuple[Indices, list[Notice]]:
+    """Return the row of a matrix that belongs to each of these columns, and any warning.
+
+    Rows go by name where they can, and otherwise by position: among all the columns if the table is
+    square, and else among these, since the others may hold means and the like.
+    """
+    if UNPAIRED not in (named := _rows_called(table, columns)):
+        return named, []
+    height, width = table.values.shape
+    if height not in (width, len(columns)):
+        raise _not_square(table, columns[named == UNPAIRED])
+    rows = columns if height == width else np.arange(height)
+    if not (table.labels and table.columns):
+        return rows, []
+    labels, names = [table.labels[i] for i in rows], [table.columns[j] for j in columns]
+    for label, name, place in zip(labels, names, find_labels(labels, table.columns), strict=True):
+        if place != UNPAIRED and table.columns[place] != name:
+            raise UnusableError(
+                "unmatched_variables",
+                f"The row {quote(label)} of `{array}` stands where that of {quote(name)} should, "
+                "as when the diagonal is left out. Give each variable one row and one column, "
+                "with ones on a correlation's diagonal.",
+            )
+    sides = (table.labels, table.columns)
+    if labels == names or any(only_count(side, start) for side in sides for start in (0, 1)):
+        return rows, []
+    return rows, [
+        paired_by_position_warning(labels, names, f"the rows of `{array}`", "its columns")
+    ]
+
+
+def _not_square(table: Table, rowless: Indices) -> UnusableError:
+    """Return the error for a table that is no square; no row is named as the `rowless` columns."""
+    height, width = table.values.shape
+    remedy = "Send the matrix alone, with its diagonal, and check `header` and `index`."
+    if table.columns and len(rowless) == width - height:
+        names = listing([quote(table.columns[j]) for j in rowless])
+        remedy = f"No row is called {names}: leave such columns out with `exclude`."
+    return UnusableError(
+        "invalid_shape",
+        f"input=covariance needs a square matrix, but `data` was read as {height:,} × {width:,}. "
+        + " ".join([remedy, *(notice.message for notice in table.notices[:3])]),
+    )
+
+
+def warn_if_hidden_covariance(data: Dataset, table: Table) -> Dataset:
+    """Warn if the table is a covariance that `exclude` or its row order has hidden."""
+    rows, columns = table.values.shape
+    if rows != columns:
+        return data
+    named = _rows_called(table, np.arange(columns))
+    found = looks_like_covariance(table.values[slice(None) if UNPAIRED in named else named])
+    return data.with_notices(*found) if found and not looks_like_covariance(data.values) else data
+
+
+def _rows_called(table: Table, columns: Indices) -> Indices:
+    """Return the row that has the name of each of these columns, or UNPAIRED where none has."""
+    if not (table.labels and table.columns):
+        return np.full(len(columns), UNPAIRED)
+    return find_labels([table.columns[column] for column in columns.tolist()], table.labels)
