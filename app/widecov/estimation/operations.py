@@ -25,6 +25,7 @@ from widecov.formats.base import Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.formats.npy import require_numbers
 from widecov.runtime.guard import Guard
+from widecov.tables.annotations import without_annotations
 from widecov.tables.reader_settings import Reading, guarded_reading
 from widecov.tables.table import Table, as_table
 from widecov.vocabulary.arrays import (
@@ -73,6 +74,8 @@ class Operation(Generic[Options]):
             payload = decode(reading_for)
             options = options_with(payload.options)
         self._check_arrays(payload.tables)
+        if (data := payload.tables.get("data")) and (data.labels or data.columns):
+            payload.tables["data"] = without_annotations(data, reading_for(payload.options, "data"))
         return payload.tables, options
 
     def of_arrays(
@@ -136,11 +139,14 @@ def read_rows(
     outputs, they get the ones that the tables imply.
     """
     names = fitted.variables.sent.names or ()
+    kept = fitted.variables.kept.names or ()
+    unused = {*names} - {*kept} if len(kept) < len(names) else ()
     covariates = [each.name or str(each.number) for each in fitted.variables.covariates]
 
     def decode_rows(reading_for: ReadingFor) -> Payload:
         def knowing_names(fields: dict[str, Any], name: str) -> Reading:
-            return replace(reading_for(fields, name), variables=names, covariates=covariates)
+            own = reading_for(fields, name)
+            return replace(own, variables=names, unused=unused, covariates=covariates)
 
         return decode(knowing_names)
 

@@ -86,7 +86,9 @@ class _Markers(Treatment):
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         """Replace the values in `na_values` by NaN, and warn of likely markers and of <LOD."""
-        data = missing_values.warn_of_non_detects(selection.data, options.missing)
+        data = missing_values.warn_of_non_detects(
+            selection.data, selection.labelled, options.missing
+        )
         selection = selection.with_data(missing_values.mark_missing(data, numeric_markers(options)))
         # Codes of groups leave the variables now, so that they are not taken for markers or levels.
         selection = selection.without_covariates(only=options.categorical)
@@ -108,6 +110,8 @@ class _Changes(Treatment):
             return selection
         # Before a gap spreads to the next change, which has another row.
         may_be_treated = options.missing != "error" or options.min_values is not None
+        if not may_be_treated:
+            _without_empty_samples(selection, options)
         missing_values.require_finite(selection.data, "data", allow_gaps=may_be_treated)
         return selection.with_data(transforms.changes_of(selection.data, options.transform))
 
@@ -134,6 +138,24 @@ class _Weights(Treatment):
         if isinstance(options, CompareOptions) and options.ranks_half_lives:  # which decay later
             data = replace(data, times=np.arange(len(data.values)))
         return selection.with_data(weighting.apply_half_life(data, options.half_life))
+
+
+class _EmptySamples(Treatment):
+    """Refuses or drops the samples that have no value at all, such as a year not yet reported."""
+
+    def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
+        """Drop the empty samples, or refuse them under missing=error."""
+        return _without_empty_samples(selection, options)
+
+
+def _without_empty_samples(selection: Selection, options: SampleOptions) -> Selection:
+    """Return the selection less its samples with no value. They are refused under missing=error."""
+    if not selection.data.has_gaps:
+        return selection
+    samples = selection.samples_with_labels()
+    return selection.with_data(
+        missing_values.refuse_or_drop_empty_samples(selection.data, samples, options.missing)
+    )
 
 
 class _GapsInCovariates(Treatment):
@@ -374,6 +396,7 @@ TREATMENTS: tuple[Treatment, ...] = (
     _Changes(),
     _FinalVariables(),
     _Weights(),
+    _EmptySamples(),
     _GapsInCovariates(),
     _FewValues(),
     _Gaps(),

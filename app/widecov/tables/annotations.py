@@ -2,9 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from widecov.errors import listing, quote
+from widecov.tables.names import are_in_use, match_names
+from widecov.tables.reader_settings import Reading
+from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 # The totals that HTSeq and STAR list among the genes.
@@ -26,6 +31,24 @@ FEATURE_COLUMN_NAME = re.compile(
     r"|protein)s?([ _.]?(id|ids|name|symbol))?|target_id|id_ref"
 )
 _LONGEST_NAME = 32
+# What a spectrometer says of each feature. These match a name's words, in lower case.
+_OF_A_FEATURE = (
+    r"((row|average|avg|mean|median|apex|precursor|observed|reference|calc|neutral|exact) )?({})"
+    r"( ?(med|median|min|max|mean|apex|start|end))?( (mins?|minutes|s|sec|seconds|da|kda|ppm))?"
+)
+_SURE_ANNOTATION = re.compile(
+    _OF_A_FEATURE.format(
+        r"m z|(?<= )(mz|rt)|(mz|rt)(?=.)|mass to charge|ret(ention)? ?(time|index)"
+    )
+)
+# Alone, each of these could be a sample: RT may be the one at room temperature.
+_LIKELY_ANNOTATION = re.compile(
+    _OF_A_FEATURE.format(
+        r"mz|rt|ri|(monoisotopic )?mass|mw|molecular weight|charge|ccs|ion mobility|drift time"
+        r"|npeaks|(chromatographic )?peak width|fwhm|s n|score"
+    )
+)
+_EDGE_SAMPLES = 40  # at either end of a table, among which annotations are looked for
 
 
 def are_annotation_names(names: Sequence[str]) -> np.ndarray:
@@ -40,6 +63,62 @@ def are_annotation_names(names: Sequence[str]) -> np.ndarray:
             for name in names
         ]
     )
+
+
+def without_annotations(table: Table, reading: Reading) -> Table:
+    """Return `data` without the rows or columns, such as m/z, that describe its variables.
+
+    They stand among the samples, and would be taken for some. They stay if the caller has chosen
+    the samples by `include`, or has set index=false.
+    """
+    samples, variables = (table.labels or (), table.columns or ())[
+        :: -1 if reading.transposed else 1
+    ]
+    if not (reading.layout_is_set or reading.is_square) and (
+        sure := _annotations_among(variables)[0]
+    ):
+        hint = (
+            f"`data` has a column {quote(variables[sure[0]])}, as a table with a row for each "
+            "feature does. For the features' covariance, use layout=variables_by_samples."
+        )
+        return replace(table, notices=(*table.notices, FileWarning.SAMPLES_IN_COLUMNS(hint)))
+    sure, likely = _annotations_among(samples)
+    if not (places := sorted(sure + likely)) or reading.is_square or reading.index is False:
+        return table
+    is_certain = bool(sure or likely[1:]) and len(places) < len(samples)
+    if reading.transposed and table.column_numbers is not None:
+        used = are_in_use(samples, table.column_numbers, reading)
+        used &= not match_names(samples, reading.include)[1]
+        places = [place for place in places if used[place]]
+    shown = listing([quote(samples[place]) for place in places])
+    if places and is_certain:
+        kept = np.delete(np.arange(len(samples)), places)
+        table = table.only_columns(kept) if reading.transposed else table.only_rows(kept)
+        notice = FileWarning.ASSUMED_ANNOTATION(
+            f"These describe the variables of `data`, as m/z and retention time do, and were left "
+            f"out of the samples: {shown}. If they are samples, set index=false."
+        )
+    else:
+        notice = FileWarning.SUSPECTED_ANNOTATION(
+            f"These were taken as samples of `data`, but their names suggest that they describe "
+            f"the variables: {shown}. If so, leave them out."
+        )
+    return replace(table, notices=(*table.notices, notice)) if places else table
+
+
+def _annotations_among(names: Sequence[str]) -> tuple[list[int], list[int]]:
+    """Return the places of the names that surely describe features, and of those that may."""
+    places = range(len(names))
+    words = {
+        place: re.sub(r"[\W_]+", " ", names[place].lower()).strip()
+        for place in sorted({*places[:_EDGE_SAMPLES], *places[-_EDGE_SAMPLES:]})
+        if len(names[place]) < _LONGEST_NAME and not names[place][-1:].isdigit()
+    }
+    sure = [place for place, own in words.items() if _SURE_ANNOTATION.fullmatch(own)]
+    sure += [place for place in words if names[place] == "mz"]
+    return sure, [
+        p for p, own in words.items() if p not in sure and _LIKELY_ANNOTATION.fullmatch(own)
+    ]
 
 
 def genes_in_rows_warning(array: str, kind: str) -> Notice:

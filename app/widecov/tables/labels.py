@@ -51,7 +51,7 @@ def share_a_label(first: Sequence[str], second: Sequence[str]) -> bool:
     if not set(first).isdisjoint(second):
         return True
     pairs = itertools.product(*(_readings(Timeline.of(labels)) for labels in (first, second)))
-    return any(np.isin(*pair).any() for pair in pairs)
+    return any(np.isin(ours, theirs).any() for ours, theirs in pairs)
 
 
 def only_count(labels: Sequence[str], start: int = 0) -> bool:
@@ -117,9 +117,9 @@ def _pairings_by_date(wanted: Sequence[str], among: Sequence[str]) -> Iterator[P
     if not (local := _local_readings(wanted)):
         return
     others = [_periods(moments) for moments in _local_readings(among)]
-    for period, ours, theirs in itertools.product(range(6), map(_periods, local), others):
+    for period, own, other in itertools.product(range(6), map(_periods, local), others):
         checkpoint()
-        places = _one_to_one(ours[period].tolist(), theirs[period].tolist())
+        places = _one_to_one(own[period].tolist(), other[period].tolist())
         if (places != UNPAIRED).all():
             yield places
 

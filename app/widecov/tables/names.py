@@ -47,6 +47,24 @@ def are_chosen(names: Sequence[str], reading: Reading) -> NDArray[np.bool_]:
     return wanted | np.isin(names, weights_and_covariates)
 
 
+def are_in_use(
+    names: Sequence[str], numbers: NDArray[np.intp], reading: Reading
+) -> NDArray[np.bool_]:
+    """Return which of a file's columns, with these names and numbers, the options will use.
+
+    It serves to spare the caller a warning about the others.
+    """
+
+    def named_by(terms: Sequence[str]) -> NDArray[np.bool_]:
+        by_name, used = match_names(names, terms)
+        return by_name | np.isin(numbers.astype(str), [t for t in terms if t not in used])
+
+    included = named_by(reading.pivot if reading.pivot[1:] else reading.include)
+    kept = (included if included.any() else ~included) & ~named_by(reading.exclude)
+    kept &= [name not in reading.unused for name in names]
+    return kept | named_by([*reading.weights, *reading.covariates]) | reading.is_of_covariates
+
+
 def merged_order(lists: Sequence[Sequence[str]]) -> list[str]:
     """Merge lists that each omit some names, in an order that keeps every list's own.
 

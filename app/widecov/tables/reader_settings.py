@@ -55,6 +55,7 @@ class Reading:
     groups: Sequence[str] = ()  # the `by` column, whose cells are labels even if they are numbers
     annotations: Sequence[int] = ()  # the numbers of columns that are known to be no data
     variables: Sequence[str] = ()  # the names in `data`, once that has been read
+    unused: Collection[str] = ()  # the names of those that a stored fit has left out
     max_bytes: int = 512 * 2**20
     max_depth: int = 16
     claim: Callable[[int], None] = _no_budget  # called with the bytes about to be allocated

@@ -1,7 +1,7 @@
 """The `Table`, which is one array as it arrived, and ways to make and check one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,41 @@ class Table:
     def is_pivoted(self) -> bool:
         """Whether the table was pivoted from a long one, so that its columns are not the file's."""
         return self.file_rows is not None and self.column_numbers is None
+
+    def only_rows(self, kept: NDArray[np.intp]) -> "Table":
+        """Return the table with just the rows at these places."""
+
+        def cut(cells: Sequence[str]) -> list[str]:
+            return [cells[row] for row in kept.tolist()]
+
+        return replace(
+            self,
+            values=self.values[kept],
+            labels=self.labels and cut(self.labels),
+            row_numbers=kept + 1 if self.row_numbers is None else self.row_numbers[kept],
+            texts=[replace(text, cells=cut(text.cells)) for text in self.texts],
+            dates=self.dates and replace(self.dates, cells=cut(self.dates.cells)),
+            file_rows=None if self.file_rows is None else self.file_rows[kept],
+        )
+
+    def only_columns(self, kept: NDArray[np.intp]) -> "Table":
+        """Return the table with just the columns at these places, as if the others were labels."""
+        names, count = self.columns or (), self.values.shape[1]
+        numbers = np.arange(1, count + 1) if self.column_numbers is None else self.column_numbers
+        others = np.delete(np.arange(count), kept).tolist()
+        columns = [names[column] for column in kept.tolist() if names]
+        return replace(
+            self,
+            values=self.values[:, kept],
+            columns=columns or None,
+            column_numbers=None if self.is_pivoted else numbers[kept],
+            epsilon=None if self.epsilon is None else self.epsilon[kept],
+            ignored=self.ignored.union(
+                map(str, numbers[others]), (names[j] for j in others if names)
+            ),
+            dates=self.dates and replace(self.dates, cells=columns),
+            file_rows=None if self.file_rows is None else self.file_rows[:, kept],
+        )
 
 
 def as_real_values(values: NDArray[Any], what: str, remedy: str = "") -> NDArray[np.float64]:

@@ -18,6 +18,7 @@ from widecov.vocabulary.warnings import FitWarning, Notice
 Moments = NDArray[np.float64]
 
 _SAMPLED_LABELS = 16  # about how many labels are tried before all are parsed
+_YEAR = re.compile(r"(?i)(?:x|f?y|yr|year|f)?[ _]?((?:18|19|20)\d\d)(?:\.0)?(?: ?[\[(*a-z].{0,9})?")
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?", re.ASCII)
 
 
@@ -85,6 +86,16 @@ def are_all_dates(labels: Sequence[str] | None) -> bool:
     some = labels[:: max(1, len(labels) // _SAMPLED_LABELS)] if labels else ()
     numbers = np.array([_as_number(label) for label in some])
     return len(some) > 1 and (all(map(dates.is_date, some)) or dates.are_surely_dates(numbers))
+
+
+def are_all_years(labels: Sequence[str] | None) -> bool:
+    """Return whether the labels are years in order, such as 2012, X2012 or 2012 [YR2012]."""
+    if not labels or not 3 <= len(labels) <= 400 or not _YEAR.fullmatch(labels[-1]):
+        return False
+    years = [int(found[1]) for label in labels if (found := _YEAR.fullmatch(label))]
+    steps = np.diff(years) * (1 if years[0] < years[-1] else -1)
+    # One or two columns of codes or totals may stand beside them.
+    return len(years) >= max(3, len(labels) - 2) and bool(np.all((steps > 0) & (steps <= 10)))
 
 
 def sorted_by_date_warnings(newest_first: bool, first: str, last: str, column: str) -> list[Notice]:

@@ -118,6 +118,9 @@ class FileWarning(_Kind):
     IGNORED_TABLES = "the file has other tables, which it names"
     ASSUMED_INDEX = "a column of numbers was left out, because it runs like an index"
     ASSUMED_HEADER = "a row of numbers was left out, because it runs like a header"
+    ASSUMED_ANNOTATION = (
+        "rows or columns such as m/z and retention time were left out of the samples"
+    )
     SUSPECTED_INDEX = "the first column was kept as data, but could be an index"
     SUSPECTED_HEADER = "the first row was kept as data, but could be a header"
     SUSPECTED_CORRELATIONS = (
@@ -125,8 +128,8 @@ class FileWarning(_Kind):
         "lack such a diagonal"
     )
     SUSPECTED_ANNOTATION = (
-        "a column or row that was kept is named like a coordinate, a length or a counter; or "
-        "under `clr`, it is the total of the others"
+        "a column or row that was kept is named like a coordinate, a length, a mass or a counter; "
+        "or under `clr`, it is the total of the others"
     )
     SUSPECTED_MISSING_MARKER = (
         "a value such as -200, -99.99, -32767 or 9.96921e36 lies far from the rest of its column"
@@ -137,13 +140,15 @@ class FileWarning(_Kind):
     )
     DATES_AS_VARIABLES = "the variables are named by dates or years, so `layout` may be wrong"
     SAMPLES_IN_COLUMNS = (
-        "the file is of a kind that has a row for each gene, and `layout` was not set"
+        "the file is of a kind that has a row for each gene or feature, and `layout` was not set"
     )
     PIVOTED = "the table was long, and it says which three columns were used"
     ALIGNED_DATES = "each series had dates of its own, and the rows were matched by those"
     DIFFERING_DATES = "two columns of dates differ, and the rows were kept as they stood"
     DATES_AS_SAMPLES = "a JSON object's keys were dates, so each was taken as a sample"
     ABBREVIATED_NUMBERS = "K, M, B or T after a number was read as a thousand, a million and so on"
+    MARKED_NUMBERS = "flags, stars, a currency or a unit were taken off numbers; it names them"
+    UNREAD_NUMBERS = "a column was left out as labels, though its cells are mostly digits"
     ASSUMED_ENCODING = "text that is not UTF-8 was read as Windows-1252"
 
 

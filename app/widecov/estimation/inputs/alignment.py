@@ -1,5 +1,6 @@
 """Matching other arrays, such as `points`, `rhs` and `truth`, to the variables of the data."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -212,7 +213,7 @@ class Alignment:
         free = np.flatnonzero([own not in others for own in names])
         order = np.append(free, UNPAIRED)[find_labels(wanted, [names[j] for j in free.tolist()])]
         if UNPAIRED in order:
-            raise _unmatched([wanted[j] for j in np.flatnonzero(order == UNPAIRED)], names, name)
+            raise _unmatched([*itertools.compress(wanted, order == UNPAIRED)], names, name)
         if len(extra := np.setdiff1d(free, order)):
             extra = extra[find_labels([names[j] for j in extra], sorted(others)) == UNPAIRED]
         if len(extra):

@@ -70,7 +70,8 @@ class Covariate:
                 f"The covariate {self} is {listing(unknown)} in `{array}`, but the samples show "
                 f"only {listing(list(map(quote, self.levels)))}, so its effect is not known"
             )
-        return np.equal.outer(np.array([places[word] for word in words]), range(self.width)) * 1.0
+        codes = np.array([places[word] for word in words])
+        return np.asarray(codes[:, None] == np.arange(self.width), np.float64)
 
     def _quantities(self, cells: "Cells", array: str) -> Array:
         """Return the cells as numbers, though they may have come as a frame's categories."""
@@ -196,9 +197,10 @@ def _key_column(columns: Columns, labels: Sequence[str]) -> int | None:
             continue
         if not isinstance(cells, np.ndarray):
             return place
-        is_key = are_calendar_days(cells) or (is_named and are_months(cells))
+        numbers = np.sort(cells).astype(np.float64)
+        is_key = are_calendar_days(numbers) or (is_named and are_months(numbers))
         is_key |= not place and set(words) <= set(map(canonical_name, labels))
-        if is_key or (are_dates(np.sort(cells)) and UNPAIRED not in find_labels(words, labels)):
+        if is_key or (are_dates(numbers) and UNPAIRED not in find_labels(words, labels)):
             return place
     return None
 

@@ -1,4 +1,4 @@
-"""Finding the row that belongs to each column of a square matrix, however a paper has printed it."""
+"""Finding the row that belongs to each column of a matrix, however a paper has printed it."""
 
 import re
 from collections.abc import Sequence

@@ -8,10 +8,12 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.core.treatments.pipeline import design_of
 from widecov.errors import UnusableError
 from widecov.tables.grids.cells import are_non_detects
+from widecov.tables.timeline import are_all_dates, are_all_years
 from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 MissingPolicy = Literal["error", "drop_samples", "drop_variables", "mean", "impute"]
@@ -147,12 +149,18 @@ def _stands_apart(column: NDArray[Any], marker: float) -> bool:
     return not len(others) or bool(abs(marker - others.mean()) > 5 * others.std())
 
 
-def warn_of_non_detects(data: Dataset, policy: MissingPolicy) -> Dataset:
+def warn_of_non_detects(data: Dataset, samples: Axis, policy: MissingPolicy) -> Dataset:
     """Warn of cells such as <LOD, which are gaps that hide small values.
 
-    Under missing=error they are refused.
+    Under missing=error they are refused. Where the `samples` are labelled by dates, one that has
+    nothing but ND is a day with no data, as a holiday is.
     """
     if not data.has_gaps or not (found := are_non_detects(data.values)).any():
+        return data
+    if are_all_dates(samples.names) or are_all_years(samples.names):
+        has_no_data = np.isnan(data.values) & ~are_non_detects(data.values, surely=True)
+        found[has_no_data.all(axis=1)] = False
+    if not found.any():
         return data
     message = (
         f"`data` has values below a limit of detection at {data.where(found)}. Those are the "
@@ -189,9 +197,41 @@ def require_finite(
         raise UnusableError(
             "missing_values",
             f"`{name}` has missing values (NaN, null or empty) at "
-            f"{data.where(np.isnan(data.values))}. Fill them in, or {remedy}.",
+            f"{data.where(np.isnan(data.values))}. Fill them in, or {remedy}.{_layout_hint(data)}",
         )
     return True
+
+
+def _layout_hint(data: Dataset) -> str:
+    """Return any warning that the table may lie on its side, for the end of a refusal."""
+    codes = (FileWarning.DATES_AS_VARIABLES.code, FileWarning.SAMPLES_IN_COLUMNS.code)
+    return "".join(f" {notice.message}" for notice in data.notices if notice.code in codes)
+
+
+def refuse_or_drop_empty_samples(data: Dataset, samples: Axis, policy: MissingPolicy) -> Dataset:
+    """Drop the samples that have no value at all, or refuse them under missing=error.
+
+    `samples` names them in the message.
+    """
+    gaps = np.isnan(data.values)
+    if not (empty := np.asarray(gaps.all(axis=1))).any() or (
+        gaps.shape[1] == 1 and policy == "error"
+    ):
+        return data
+    shown = samples.listing(empty)
+    if policy == "error":
+        count = np.count_nonzero(gaps[~empty])
+        raise UnusableError(
+            "missing_values",
+            f"`data` has missing values (NaN, null or empty) at {data.where(gaps)}. These samples "
+            f"have no value at all: {shown}. Set missing=drop_samples to leave them out."
+            + " That also drops each sample with another gap; any other `missing` drops just the "
+            "empty ones, and then treats those gaps." * bool(count),
+        )
+    if np.count_nonzero(~empty) < 2:
+        raise _nothing_left(f"there is no value at all in {shown}", "data with more samples")
+    message = f"Dropped the samples that have no value at all: {shown}."
+    return data.only_samples(~empty).with_notices(FitWarning.MISSING_VALUES(message))
 
 
 def apply_min_values(data: Dataset, least: int) -> Dataset:
@@ -222,7 +262,11 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
     if policy == "drop_variables":
         dropped: NDArray[np.bool_] = np.greater(gaps.sum(axis=0), 0)
         if dropped.all():
-            raise _nothing_left("every variable has a gap", "missing=mean or drop_samples")
+            worst = data.samples.label(int(gaps.sum(axis=1).argmax()))
+            cause = f"every variable has a gap, and the sample in {worst} has the most"
+            raise _nothing_left(
+                cause, "missing=mean or drop_samples" if may_fill else "missing=drop_samples"
+            )
         return _without_variables(data, dropped, "gaps")
 
     seen: NDArray[np.intp] = (~gaps).sum(axis=0)
@@ -231,7 +275,9 @@ def refuse_or_drop_gaps(data: Dataset, policy: MissingPolicy, *, may_fill: bool)
         raise _nothing_left(cause, "min_values=2 or more, `exclude`, or missing=drop_variables")
     dropped = gaps.sum(axis=1) >= (1 if policy == "drop_samples" else gaps.shape[1])
     if np.count_nonzero(~dropped) < 2:
-        raise _nothing_left("fewer than 2 samples are complete", "missing=mean or drop_variables")
+        worst = data.variables.label(int(seen.argmin()))
+        cause = f"fewer than 2 samples are complete, and {worst} has the most gaps"
+        raise _nothing_left(cause, "`min_values`, `exclude`" + " or missing=mean" * may_fill)
     if dropped.any():
         message = f"Dropped the samples with gaps: {data.samples.listing(dropped)}."
         data = data.only_samples(~dropped).with_notices(FitWarning.MISSING_VALUES(message))

@@ -85,6 +85,7 @@ class Selection:
     sent: Axis  # the variables, before any were left out
     columns: Columns  # the covariates that have cells of their own, one for each sample
     among_variables: list[Covariate]  # the covariates that are still in `data`
+    labelled: Axis  # the samples with their labels, before any treatment dropped some
     # What the treatments settle, and a fit's points will need.
     covariates: Sequence[Covariate] = ()  # with their levels
     logs: Logs | None = None
@@ -92,7 +93,12 @@ class Selection:
     def only(self, rows: Indices) -> "Selection":
         """Return the selection of these rows, in this order."""
         columns = [(each, take_cells(cells, rows)) for each, cells in self.columns]
-        return replace(self, data=self.data.only_samples(rows), columns=columns)
+        data, labelled = self.data.only_samples(rows), self.labelled.only(rows)
+        return replace(self, data=data, columns=columns, labelled=labelled)
+
+    def samples_with_labels(self) -> Axis:
+        """Return the samples that are left, with the labels that the file gave them."""
+        return self.labelled.only(self.labelled.places_of(self.data.samples.numbers))
 
     def with_data(self, data: Dataset) -> "Selection":
         """Return the selection with other data, and its covariates cut to the samples left."""
@@ -153,7 +159,9 @@ def select_in_file_order(
         data = matrix_layout.match_rows_to_columns(data, sent, table)
     else:
         data = matrix_layout.warn_if_hidden_covariance(data, table)
-    return Selection(data, sent, columns, among_variables), dates, places
+    labelled = replace(samples, names=labels)
+    labelled = labelled if len(places) == len(samples.numbers) else labelled.only(places)
+    return Selection(data, sent, columns, among_variables, labelled), dates, places
 
 
 def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions) -> SampleDates:

@@ -22,7 +22,7 @@ from widecov.core.treatments import short_histories
 from widecov.core.treatments.gaps import Fill
 from widecov.core.treatments.regression import Design
 from widecov.tables.annotations import are_annotation_names
-from widecov.tables.timeline import are_all_dates
+from widecov.tables.timeline import are_all_dates, are_all_years
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
 _FEWEST_LEVELS, _CHECKED_VARIABLES = 10, 64
@@ -183,11 +183,11 @@ def suspicious_names(samples: Axis, variables: Axis, name: str) -> list[Notice]:
                 f"length or a counter: {axis.listing(suspects)}. `exclude` leaves them out."
             )
             found.append(FileWarning.SUSPECTED_ANNOTATION(message))
-    if are_all_dates(variables.names):
+    if are_all_dates(variables.names) or are_all_years(variables.names):
         other = "variables_by_samples" if variables.word == "column" else "samples_by_variables"
         message = (
-            f"The variables are named by dates, such as {variables.label(0)}. If each date is a "
-            f"sample, set layout={other}."
+            f"The variables are named by dates or years, such as {variables.label(-1)}. If each is "
+            f"a sample, set layout={other}."
         )
         found.append(FileWarning.DATES_AS_VARIABLES(message))
     return found

@@ -24,6 +24,8 @@ from widecov.tables.grids.cells import (
 )
 from widecov.tables.grids.grid import Block, parse_grid
 from widecov.tables.grids.layout import read_grid
+from widecov.tables.grids.marks import split_marks
+from widecov.tables.grids.triangles import padded_triangle
 from widecov.tables.reader_settings import Reading
 from widecov.vocabulary.warnings import Notice
 
@@ -79,6 +81,8 @@ def read(body: bytes, reading: Reading) -> Payload:
     cells = CellReader(decimal, reading.na_values)
     with closing(_rows_and_blocks(body, delimiter, cells, reading)) as pieces:
         grid = parse_grid(rows, cells, reading, pieces=pieces)
+    if reading.is_square and (padded := padded_triangle(grid)):
+        grid = parse_grid(padded, cells, reading)
     table = read_grid(grid, reading)
     said = {notice.code for notice in about_dialect}
     own = [notice for notice in table.notices if notice.code not in said]
@@ -213,9 +217,10 @@ def _detect_covariate_delimiter(body: bytes) -> str | None:
 
 
 def _is_number(cell: str) -> bool:
-    """Tell whether a cell is a real number under either decimal mark, or a complex one."""
+    """Tell whether a cell is a number: marked or not, under either decimal mark, or complex."""
     if _SHORT_DECIMAL.fullmatch(cell) or parse_complex(cell, surely=True) is not None:
         return True
+    cell = marked.number if (marked := split_marks(cell)) else cell
     return parse_number(cell, "point") is not None or parse_number(cell, "comma") is not None
 
 

@@ -1,20 +1,19 @@
 """A table's rows of samples, and the reading of cells whose meaning depends on their column.
 
-Only its column tells whether 1.5M or 2j is a number or a label, and whether text is an error or the
+Only its column tells whether 2j is a number or a label, and whether text is an error or the
 level of a factor.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import UnusableError, listing, quote
+from widecov.errors import UnusableError, quote
 from widecov.tables.grids.cells import Kind, parse_complex
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, TextColumn, complex_from_parts
-from widecov.vocabulary.warnings import FileWarning, Notice
 
 Mask = NDArray[np.bool_]
 
@@ -45,6 +44,18 @@ class TableBody:
     def labels(self, column: int) -> list[str]:
         """Return the text of every cell in one column."""
         return self.texts([column])[0]
+
+    def texts_by_column(self, columns: Mask, reading: Reading) -> Iterator[tuple[int, list[str]]]:
+        """Yield each of these columns with its cells' text, holding only so many at a time."""
+        places, rows = np.flatnonzero(columns).tolist(), len(self.numbers)
+        step = _TEXTS_AT_ONCE // rows + 1
+        reading.claim(120 * rows * min(step, len(places)))
+        for start in range(0, len(places), step):
+            reading.spend(self.numbers.size / 4)  # the pass over the file
+            some = places[start : start + step]
+            for column, texts in zip(some, self.texts(some), strict=True):
+                reading.spend(rows / 2)
+                yield column, texts
 
     def row_number(self, row: int, column: int) -> int:
         """Return the number of the row that a cell has in the file."""
@@ -82,27 +93,24 @@ def split_complex(body: TableBody, reading: Reading) -> tuple[TableBody, _Imagin
     foreign = body.kinds == Kind.OTHER_NUMBER
     if not foreign.any() or not (foreign & np.isnan(body.numbers)).any():
         return body, None
-    unread = (foreign | (body.kinds == Kind.TEXT)) & np.isnan(body.numbers)
-    reading.claim(33 * unread.size + 120 * min(unread.size, max(_TEXTS_AT_ONCE, len(unread))))
+    unread = (foreign | (body.kinds == Kind.TEXT) | (body.kinds == Kind.DIGITS)) & np.isnan(
+        body.numbers
+    )
+    reading.claim(33 * unread.size)
     numbers, kinds = body.numbers.copy(), body.kinds.copy()
     found = _ImaginaryParts(np.zeros(numbers.shape), np.zeros(numbers.shape[1], dtype=bool))
-    columns, step = np.flatnonzero(unread.any(axis=0)).tolist(), _TEXTS_AT_ONCE // len(unread) + 1
-    for start in range(0, len(columns), step):
-        reading.spend(unread.size / 4)  # the pass over the file
-        some = columns[start : start + step]
-        for column, texts in zip(some, body.texts(some), strict=True):
-            reading.spend(len(texts) / 2)
-            read = {
-                row: parse_complex(texts[row]) for row in np.flatnonzero(unread[:, column]).tolist()
-            }
-            cells = {row: cell for row, cell in read.items() if cell is not None}
-            numeric = len(cells) + np.count_nonzero(kinds[:, column] == Kind.NUMBER)
-            # Among words, even 3-2i is a label. So is a first column of the likes of 2i.
-            is_label = column == 0 and all(map(_may_be_a_label, texts))
-            if cells and numeric > len(read) - len(cells) and not is_label:
-                rows, values = list(cells), np.array(list(cells.values()))
-                numbers[rows, column], found.values[rows, column] = values.real, values.imag
-                kinds[rows, column], found.columns[column] = Kind.NUMBER, True
+    for column, texts in body.texts_by_column(unread.any(axis=0), reading):
+        read = {
+            row: parse_complex(texts[row]) for row in np.flatnonzero(unread[:, column]).tolist()
+        }
+        cells = {row: cell for row, cell in read.items() if cell is not None}
+        numeric = len(cells) + np.count_nonzero(kinds[:, column] == Kind.NUMBER)
+        # Among words, even 3-2i is a label. So is a first column of the likes of 2i.
+        is_label = column == 0 and all(map(_may_be_a_label, texts))
+        if cells and numeric > len(read) - len(cells) and not is_label:
+            rows, values = list(cells), np.array(list(cells.values()))
+            numbers[rows, column], found.values[rows, column] = values.real, values.imag
+            kinds[rows, column], found.columns[column] = Kind.NUMBER, True
     if not (foreign & (kinds == Kind.NUMBER)).any():
         return body, None
     return replace(body, numbers=numbers, kinds=kinds), found
@@ -111,48 +119,6 @@ def split_complex(body: TableBody, reading: Reading) -> tuple[TableBody, _Imagin
 def _may_be_a_label(text: str) -> bool:
     """Tell whether text such as 2j reads as a complex number, but could as well be a label."""
     return parse_complex(text) is not None and parse_complex(text, surely=True) is None
-
-
-def expand_abbreviations(body: TableBody, array: str) -> tuple[TableBody, list[Notice]]:
-    """Decide, column by column, whether cells such as 1.5M are numbers or text.
-
-    Return the body with each such cell settled, and a warning if any became numbers.
-    """
-    wordy = (body.kinds == Kind.OTHER_NUMBER) | (body.kinds == Kind.TEXT)
-    columns = np.flatnonzero(wordy.any(axis=0))
-    abbreviated = wordy[:, columns] & ~np.isnan(body.numbers[:, columns])
-    if not abbreviated.any():
-        return body, []
-    numbers, kinds, found = body.numbers.copy(), body.kinds.copy(), list[int]()
-    columns, abbreviated = columns[abbreviated.any(axis=0)], abbreviated[:, abbreviated.any(axis=0)]
-    for column, cells in zip(columns.tolist(), abbreviated.T, strict=True):
-        # Alone in the first column, the likes of 0.5M and 298.15K label the samples.
-        is_label = column == 0 and 1 not in columns and np.all(kinds[:, 0] != Kind.NUMBER)
-        if not is_label and _is_quantity(numbers[:, column], kinds[:, column], cells):
-            kinds[cells, column] = Kind.NUMBER
-            found.append(column)
-        else:
-            numbers[cells, column], kinds[cells, column] = np.nan, Kind.TEXT
-    message = (
-        f"In {listing([body.name(column) for column in found[:8]], len(found))} of `{array}`, K, "
-        "M, B and T were read as thousands, millions, billions and trillions. If they are units or "
-        "labels, leave those columns out with `exclude`."
-    )
-    notices = [FileWarning.ABBREVIATED_NUMBERS(message)] if found else []
-    return replace(body, numbers=numbers, kinds=kinds), notices
-
-
-def _is_quantity(numbers: np.ndarray, kinds: np.ndarray, abbreviated: np.ndarray) -> bool:
-    """Return whether a column's abbreviated cells are amounts rather than labels."""
-    if np.count_nonzero((kinds >= Kind.TEXT) & ~abbreviated) >= np.count_nonzero(
-        ~np.isnan(numbers)
-    ):
-        return False
-    if np.any(kinds[abbreviated] == Kind.OTHER_NUMBER):  # those with a fraction
-        return True
-    values = np.abs(numbers[abbreviated & (numbers != 0)])
-    has_hundreds = np.any(np.floor(np.log10(values)) % 3 == 2)
-    return bool(has_hundreds and 2 * len(np.unique(values)) > len(values))
 
 
 def text_cell_errors(body: TableBody, kept: Mask, name: str) -> dict[int, str]:

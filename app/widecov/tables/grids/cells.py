@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from widecov.errors import UnusableError, quote
 from widecov.runtime.guard import checkpoint
 from widecov.tables.dates import ISO_DATE, MONTH, is_date
+from widecov.tables.grids.marks import PRICE_START, split_marks
 
 Decimal = Literal["point", "comma"]
 
@@ -29,23 +30,31 @@ class Kind:
     BLANK: Final = 3
     TEXT: Final = 4
     DATE: Final = 5
+    # These last only until `settle_marked_cells` has made each a NUMBER or TEXT.
+    MARKED: Final = 6  # a number with a currency or stars
+    FLAGGED: Final = 7  # a number with a word, which may be a flag or a unit, or make it a label
+    DIGITS: Final = 8  # text that is mostly digits, such as 12.3 ± 0.4
 
 
 _MISSING_MARKERS = frozenset(
     {"na", "n/a", "n.a.", "nan", "<na>", "null", "none", "nil", "missing", "\\n"}
-    | {".", "..", "-", "--", "–", "—", "?"}
+    | {".", "..", "...", "…", ":", "-", "--", "–", "—", "?"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
 # Excel's errors in other languages, and those of market terminals, such as #N/A Invalid Security.
 _SPREADSHEET_ERROR = re.compile(r"#n/a .*|#n/?[vd]|#[^\s#]{3,9}[!?]|\$\$er:.*")
+_FLAGGED_GAP = re.compile(r": ?[a-z]{1,3}")  # as agencies write a confidential figure
+_ND = re.compile(r"n\.? ?d\.?")  # "not detected" in a laboratory, but "no data" at a central bank
 _NON_DETECT = re.compile(
-    r"n\.? ?d\.?|(not|non|un)[ _-]?detect(ed|able)?|(<=?|≤|b|below) ?(l?lo[dqr]|m?[drq]l|lq)"
+    r"(not|non|un)[ _-]?detect(ed|able)?|(<=?|≤|b|below) ?(l?lo[dqr]|m?[drq]l|lq)"
     r"|(<=?|≤) ?[\d.,]*\d(e[+-]?\d+)?"
 )
 # A value below the detection limit is a NaN with these bits, which stay with the cell wherever
-# the table is copied, transposed or stored.
+# the table is copied, transposed or stored. A plain ND has one bit more.
 _NON_DETECT_BITS = np.uint64(0x7FF8_0000_0000_0D0D)
+_ND_BIT = np.uint64(2)
 _NON_DETECT_NAN = float(_NON_DETECT_BITS.view(np.float64))
+_ND_NAN = float((_NON_DETECT_BITS | _ND_BIT).view(np.float64))
 _EXPONENTS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
 _ABBREVIATED = re.compile(rf"(.*\d) ?({'|'.join(_EXPONENTS)})(\)?)")
 _SPACES = " '’\u00a0\u202f\u2009"
@@ -74,9 +83,10 @@ _COMPLEX = re.compile(
     rf"(?:\(\s*)?(?:([+-]?{_COMPLEX_PART})\s*(?=[+-]))?(?:([+-])\s*)?(-?{_COMPLEX_PART})\s?\*?(?:[ij]|im)\)?",
     re.ASCII,
 )
+_STARTS_AS_FRACTION = re.compile(r"\W{0,2}\d*[.,]\d+(?![\w.,-])")
 _NUMBERED_LABEL = re.compile(r"[1-9]\d*[ij]")
 # Text that starts like this is no number, gap or date, whatever follows.
-_WORD = re.compile(rf"(?!{MONTH}|inf|nan)[a-z_]", re.IGNORECASE | re.ASCII)
+_WORD = re.compile(rf"(?!(?ai:{MONTH}|inf|nan)|{PRICE_START})[A-Za-z_]")
 
 
 def cell_text(cell: object) -> str:
@@ -138,11 +148,15 @@ def _suffix_as_exponent(text: str) -> str:
     return f"{found[1]}e{_EXPONENTS[found[2]]}{found[3]}" if found else text
 
 
-def are_non_detects(values: NDArray[Any]) -> NDArray[np.bool_]:
-    """Return which values came from cells such as ND or <0.05, below the detection limit."""
+def are_non_detects(values: NDArray[Any], *, surely: bool = False) -> NDArray[np.bool_]:
+    """Return which values came from cells such as ND or <0.05, below the detection limit.
+
+    With `surely`, ND does not count, since it may also mean that there are no data.
+    """
     if (values := values.real).dtype != np.float64:
         return np.zeros(values.shape, dtype=bool)
-    found: NDArray[np.bool_] = values.view(np.uint64) == _NON_DETECT_BITS
+    bits = values.view(np.uint64)
+    found: NDArray[np.bool_] = (bits if surely else bits & ~_ND_BIT) == _NON_DETECT_BITS
     return found
 
 
@@ -206,16 +220,29 @@ class CellReader:
         full = _suffix_as_exponent(text)
         if full != text and (number := parse_number(full, self.decimal)) is not None:
             return number, Kind.OTHER_NUMBER if "." in text or "," in text else Kind.TEXT
-        foreign = parse_number(full, "comma" if self.decimal == "point" else "point")
-        return math.nan, Kind.TEXT if foreign is None else Kind.OTHER_NUMBER
+        return self._read_marked(full)
+
+    def _read_marked(self, text: str) -> tuple[float, int]:
+        """Return the value and kind of text that is no number as it stands, no gap and no date."""
+        marked = split_marks(text)
+        if marked and (number := parse_number(marked.number, self.decimal)) is not None:
+            return number, Kind.MARKED if marked.is_sure else Kind.FLAGGED
+        bare = marked.number if marked and marked.is_sure else text
+        other: Decimal = "comma" if self.decimal == "point" else "point"
+        if ("." in bare or "," in bare) and parse_number(bare, other) is not None:
+            return math.nan, Kind.OTHER_NUMBER
+        has_digits = 2 * sum(map(str.isdigit, text[:80])) > len(text[:80].replace(" ", ""))
+        return math.nan, Kind.DIGITS if has_digits or _STARTS_AS_FRACTION.match(text) else Kind.TEXT
 
     def _read_missing(self, word: str) -> tuple[float, int] | None:
         """Return the value and kind of a lower-case missing-value marker; None for other text."""
+        if word[0] == "n" and _ND.fullmatch(word):
+            return _ND_NAN, Kind.MISSING
         if word[0] in "nub<≤" and _NON_DETECT.fullmatch(word):
             return _NON_DETECT_NAN, Kind.MISSING
         if word in self._markers or (word[0] in "#$" and _SPREADSHEET_ERROR.fullmatch(word)):
             return math.nan, Kind.MISSING
-        return None
+        return (math.nan, Kind.MISSING) if word[0] == ":" and _FLAGGED_GAP.fullmatch(word) else None
 
 
 def detect_decimal(rows: Iterable[Sequence[object]], *, points_may_group: bool = False) -> Decimal:
@@ -223,15 +250,20 @@ def detect_decimal(rows: Iterable[Sequence[object]], *, points_may_group: bool =
 
     1,234 alone proves neither, and is refused. So is 1.234 if `points_may_group` thousands.
     """
-    lead, ambiguous = 0, None
+    lead, ambiguous = 0.0, None
     for row in rows:
         checkpoint()
         texts = (cell for cell in row if isinstance(cell, str) and ("," in cell or "." in cell))
-        votes = 0
+        votes = 0.0
         for text in map(_suffix_as_exponent, map(cell_text, texts)):
-            point, comma = parse_number(text, "point"), parse_number(text, "comma")
-            votes += (comma is None) - (point is None)
-            if point is not None and comma is not None and ("," in text or points_may_group):
+            marked = split_marks(text)
+            bare = marked.number if marked else text
+            point, comma = parse_number(bare, "point"), parse_number(bare, "comma")
+            # The likes of 0.5 mg may be labels, written in another convention than the numbers.
+            votes += ((comma is None) - (point is None)) / (
+                8 if marked and not marked.is_sure else 1
+            )
+            if point is not None and comma is not None and ("," in bare or points_may_group):
                 ambiguous = ambiguous or text
             if abs(votes) >= 8:  # so that one header row cannot decide
                 break

@@ -15,13 +15,13 @@ from widecov.tables.dates import DATE_NAME
 from widecov.tables.grids.body import (
     Mask,
     TableBody,
-    expand_abbreviations,
     factor_columns,
     split_complex,
     text_cell_errors,
 )
 from widecov.tables.grids.cells import Kind, are_non_detects, canonical_name
 from widecov.tables.grids.index_columns import find_indexes, is_identifier, is_label_name
+from widecov.tables.grids.marked_columns import settle_marked_cells, unread_number_warnings
 from widecov.tables.grids.time_columns import dates_of_rows, find_calendar_columns
 from widecov.tables.reader_settings import Reading
 from widecov.tables.reshaping.date_blocks import align_on_dates
@@ -53,10 +53,10 @@ def _select_real_columns(
 
     The `measured` columns are never taken as an index, however their numbers run.
     """
-    if not reading.is_of_covariates:
-        body, about_numbers = expand_abbreviations(body, reading.name)
-        body, about_dates = align_on_dates(body, reading)
-        notices = [*notices, *about_numbers, *about_dates]
+    covariates = _columns_named(body, reading.covariates) | reading.is_of_covariates
+    body, digits, about_numbers = settle_marked_cells(body, covariates, reading)
+    body, about_dates = (body, []) if reading.is_of_covariates else align_on_dates(body, reading)
+    notices = [*notices, *about_numbers, *about_dates]
     names, empty = body.names, _padding_columns(body)
     leading = int(np.argmin(empty))
     labels = _text_columns(body, leading)
@@ -64,7 +64,7 @@ def _select_real_columns(
     indexes = np.zeros_like(labels)
     if reading.is_of_covariates:
         return _covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
-    covariates = _columns_named(body, reading.covariates) & ~empty
+    covariates &= ~empty
     labels |= _columns_of_levels(body, covariates) | (_columns_named(body, reading.groups) & ~empty)
     factors = labels & covariates
     if long := pivot_if_long(body, labels & ~empty, ~labels & ~empty, factors, reading):
@@ -81,19 +81,24 @@ def _select_real_columns(
         )
     labels |= indexes
 
-    kept = ~labels & ~empty
-    if not kept.any():
+    kept, ignored = ~labels & ~empty, np.flatnonzero(labels).tolist()
+    guessed = [j for j in ignored if j not in body.declared_labels and not factors[j]]
+    unread = unread_number_warnings(body, guessed, digits, leading, reading)
+    if not len(columns := np.flatnonzero(kept)):
         raise UnusableError(
             "no_numbers",
             f"Every column of `{reading.name}` holds text or an index, so there is no variable. "
-            "Check `delimiter` and `decimal`, or set index=false.",
+            + (
+                unread[0].message
+                if unread
+                else "Check `delimiter` and `decimal`, or set index=false."
+            ),
         )
-    ignored, columns = np.flatnonzero(labels).tolist(), np.flatnonzero(kept)
-    if guessed := [j for j in ignored if j not in body.declared_labels and not factors[j]]:
+    if guessed:
         shown = listing([body.name(column) for column in guessed[:8]], len(guessed))
         remedy = " To keep a column of numbers, set index=false." if indexes.any() else ""
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
-        notices = [*notices, FileWarning.IGNORED_COLUMNS(message)]
+        notices = [*notices, FileWarning.IGNORED_COLUMNS(message), *unread]
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
     if label_column is None and reading.rows_are_paired and not reading.transposed:
         label_column = next((j for j in guessed if _labels_rows(body, j)), None)
@@ -149,7 +154,8 @@ def _index_columns(
     """
     if body.names and (known := set(map(canonical_name, [*reading.variables, *reading.wanted]))):
         candidates = candidates & [canonical_name(name) not in known for name in body.names]
-    indexes, index_warnings = find_indexes(body, candidates, leading)
+    transposed = reading.transposed and reading.name == "data"
+    indexes, index_warnings = find_indexes(body, candidates, leading, transposed=transposed)
     parts = list(find_calendar_columns(body, labels | indexes).values())
     indexes[parts] |= candidates[parts]
     return indexes, [] if leading in parts else index_warnings
@@ -246,7 +252,8 @@ def _covariate_table(
 def _columns_of_levels(body: TableBody, among: Mask) -> Mask:
     """Return which of the columns in `among` are factors.
 
-    Those are declared as categories, or have text, or no number. A measurement with one faulty cell stays a quantity.
+    Those are declared as categories, or have text, or no number. A measurement with one faulty
+    cell stays a quantity.
     """
     found = np.zeros_like(among)
     for column in np.flatnonzero(among):

@@ -37,7 +37,8 @@ class Grid:
     """
 
     numbers: NDArray[np.float64]
-    kinds: NDArray[np.uint8]
+    kinds: NDArray[np.uint8]  # in which a marked number counts as a number, or as text
+    cell_kinds: NDArray[np.uint8]  # as the cells were read, for their columns to settle
     row_numbers: NDArray[np.intp]
     lengths: NDArray[np.intp]  # cells in the row as it was written
     used_lengths: NDArray[np.intp]  # the same, less trailing blanks
@@ -137,7 +138,11 @@ def parse_grid(
             list(map(cell_text, found[all_row_numbers[i]][: all_used_lengths[i]])) for i in rows
         ]
 
-    numeric = count(Kind.NUMBER, Kind.OTHER_NUMBER)
+    numeric, for_layout = count(Kind.NUMBER, Kind.OTHER_NUMBER), None
+    if flat_kinds.max(initial=0) > Kind.DATE:
+        for_layout = _kinds_for_layout(numeric + count(Kind.MARKED), count(Kind.FLAGGED))
+        flat_kinds = np.frombuffer(parsed.kinds.translate(for_layout), np.uint8)
+        numeric = count(Kind.NUMBER, Kind.OTHER_NUMBER)
     chosen, notices = slice(None), list[Notice]()
     if reading.is_of_covariates:  # where text is data too
         numeric = all_used_lengths
@@ -156,8 +161,12 @@ def parse_grid(
         )
     if pad:
         lengths[:] = used_lengths.max()
-    width = _commonest_length(lengths[numeric > 0])
-    grid_numbers, grid_kinds = parsed.as_matrices(starts, used_lengths, width)
+    width = _usual_length(lengths[numeric > 0], numeric[numeric > 0])
+    grid_numbers, cell_kinds = parsed.as_matrices(starts, used_lengths, width)
+    grid_kinds = cell_kinds
+    if for_layout:
+        translated = bytearray(cell_kinds.tobytes()).translate(for_layout)
+        grid_kinds = np.frombuffer(translated, np.uint8).reshape(cell_kinds.shape)
     # A lone title does not count in finding the empty columns on the left.
     filled = grid_kinds != Kind.BLANK
     counted = numeric > 0
@@ -166,6 +175,7 @@ def parse_grid(
     return Grid(
         grid_numbers[:, margin:],
         grid_kinds[:, margin:],
+        cell_kinds[:, margin:],
         row_numbers,
         lengths - margin,
         np.maximum(used_lengths - margin, 0),
@@ -175,6 +185,17 @@ def parse_grid(
         margin,
         notices,
     )
+
+
+def _kinds_for_layout(numbers: NDArray[np.intp], flagged: NDArray[np.intp]) -> bytes:
+    """Return a table for `bytes.translate` that makes each marked cell's kind a plain one.
+
+    It takes the count of such cells in each row. The likes of 7.1 p count as text, since 400 nm may
+    head a column, unless they outnumber the numbers below the first row that has any.
+    """
+    are_usual = flagged[(flagged > 0).argmax() + 1 :].sum() > numbers.sum()
+    plain = [Kind.NUMBER, Kind.NUMBER if are_usual else Kind.TEXT, Kind.TEXT]
+    return bytes.maketrans(bytes([Kind.MARKED, Kind.FLAGGED, Kind.DIGITS]), bytes(plain))
 
 
 class _RowBuffer:
@@ -273,10 +294,15 @@ def _rows_numbered(
             return
 
 
-def _commonest_length(lengths: NDArray[np.intp]) -> int:
-    """Return the commonest length; among equally common ones, the first to appear."""
-    values, firsts, counts = np.unique(lengths, return_index=True, return_counts=True)
-    return int(values[np.lexsort((firsts, -counts))[0]])
+def _usual_length(lengths: NDArray[np.intp], numbers: NDArray[np.intp]) -> int:
+    """Return the length of the table's rows, given each row's length and its count of numbers.
+
+    Of the lengths that repeat, it is the one whose rows hold the most numbers, since a log may have
+    more lines than its table. If none repeats, it is the first.
+    """
+    values, firsts, places, counts = np.unique(lengths, True, True, True)
+    held = np.bincount(places, numbers) * (counts > 1)
+    return int(values[np.lexsort((firsts, -held))[0]])
 
 
 @dataclass(frozen=True)

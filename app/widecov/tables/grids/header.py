@@ -226,7 +226,7 @@ def combined_names(upper: list[str], lower: list[str]) -> list[str]:
     names, group = [], ""
     for above, below in zip(upper, lower, strict=True):
         group = above or group
-        names.append(f"{group} {below}".strip())
+        names.append(f"{group} {below}".strip() if above or below else "")
     return names
 
 

@@ -14,6 +14,7 @@ from widecov.tables.dates import (
     unix_ticks_per_second,
 )
 from widecov.tables.grids.body import Mask, TableBody
+from widecov.tables.grids.cells import parse_number
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -27,7 +28,7 @@ _IDENTIFIER_NAME = re.compile(
 )
 _AXIS_NAME = re.compile(
     r"(.*[ _.])?(dates?|datum|datetime|time|timestamp|ts|elapsed|year|quarter|month|week|day"
-    r"|period|t|wavelength|wavenumber)([ _(\[].*)?",
+    r"|period|t|wavelength|wavenumber|m/?z)([ _(\[].*)?",
     re.IGNORECASE,
 )
 _CALENDAR_NAMES = frozenset({"quarter", "month", "week", "day"})
@@ -43,10 +44,13 @@ def is_label_name(name: str) -> bool:
     return len(name) < 64 and bool(_IDENTIFIER_NAME.fullmatch(name) or _AXIS_NAME.fullmatch(name))
 
 
-def find_indexes(body: TableBody, candidates: Mask, leading: int) -> tuple[Mask, list[Notice]]:
+def find_indexes(
+    body: TableBody, candidates: Mask, leading: int, *, transposed: bool
+) -> tuple[Mask, list[Notice]]:
     """Return which `candidates` are indexes, and any warning about the `leading` column.
 
     That is the first column that is not empty, which is also judged by its values alone.
+    `transposed` says that the rows are variables.
     """
     found = np.zeros_like(candidates)
     values, n = body.numbers, len(body.numbers)
@@ -67,7 +71,10 @@ def find_indexes(body: TableBody, candidates: Mask, leading: int) -> tuple[Mask,
         among_labels &= bool(found[column] or not candidates[column])
     if not candidates[leading] or found[leading]:
         return found, unexplained or []
-    verdict = _runs_like_index(body, leading, candidates)
+    is_axis = (transposed or _has_numbered_columns(body, leading)) and _is_smooth_axis(
+        body, leading
+    )
+    verdict = is_axis or _runs_like_index(body, leading, candidates)
     found[leading] = verdict is True
     if verdict is not None:
         return found, _assumed_index_warnings(body, leading) if verdict else []
@@ -106,6 +113,29 @@ def _values_fit_label_name(series: NDArray[np.float64], name: str, among_labels:
     keyed = among_labels or name.lower().endswith("id") or len(np.unique(series)) == n
     ordered = n >= (3 if whole else 6) and (np.all(steps >= 0) or np.all(steps <= 0))
     return bool(ordered or (whole and keyed and _IDENTIFIER_NAME.fullmatch(name)))
+
+
+def _has_numbered_columns(body: TableBody, leading: int) -> bool:
+    """Tell whether a word heads the first column and numbers head the others, as in a spectrum."""
+    corner, *others = (body.names or [""])[leading : leading + 4] or [""]
+    are_numbers = [
+        parse_number(name, "point") or parse_number(name, "comma") for name in (corner, *others)
+    ]
+    return bool(others) and not are_numbers[0] and all(are_numbers[1:])
+
+
+def _is_smooth_axis(body: TableBody, column: int) -> bool:
+    """Tell whether a column moves one way in nearly equal steps, and the next column does not.
+
+    A spectrometer's wavelengths do so, though they are not evenly spaced.
+    """
+    own, *others = np.diff(body.numbers[:, column : column + 2], axis=0).T
+    if len(own) < 5 or not np.all(own * own[0] > 0):
+        return False
+    is_smooth = [
+        np.all(np.abs(np.diff(steps)) <= 0.2 * np.abs(steps[1:])) for steps in (own, *others)
+    ]
+    return is_smooth == [True, False]
 
 
 def _runs_like_index(body: TableBody, column: int, candidates: Mask) -> bool | None:

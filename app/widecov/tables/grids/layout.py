@@ -4,31 +4,27 @@ Titles, notes and totals are left out, and reported. `columns.py` then finds the
 """
 
 import itertools
-import re
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from widecov.errors import UnusableError, listing, quote
-from widecov.tables.annotations import SUMMARY_COUNTER
-from widecov.tables.dates import are_dates, parse_date
 from widecov.tables.grids import header as headers
 from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_complex
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.grid import Grid, RowSource, parse_grid
 from widecov.tables.grids.header import Rows, infer_matrix_labels
+from widecov.tables.grids.sample_rows import (
+    CellCounts,
+    count_cells,
+    notes_under_numeric_header,
+    sample_rows,
+    without_summaries,
+)
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
 
-# In capitals, most of these are as likely to be tickers or diagnoses.
-_SUMMARY = re.compile(
-    r"(?i:(grand |sub)?totals?|mean|average|median|variance|std\.? ?dev|st?dev|sd|sem?)"
-    r"|[Ss]um|[Ss]td|[Mm]in|[Mm]ax|[Cc]ount|All"
-)
-_UNITS = re.compile(r"units?|[-–—]|[(\[].*|ticker|symbol", re.IGNORECASE)
 _TOP_ROWS = 20  # in which the first complex number is looked for
 
 
@@ -40,48 +36,23 @@ def read_typed_rows(source: RowSource, reading: Reading) -> Table:
     return read_grid(parse_grid(source, cells, reading, pad=True), reading)
 
 
-@dataclass(frozen=True)
-class _CellCounts:
-    """How many numbers and texts each row of a grid holds in its numeric columns."""
-
-    numeric: NDArray[np.bool_]  # the columns that hold mostly numbers
-    numbers: NDArray[np.intp]  # by row, within those columns
-    texts: NDArray[np.intp]
-
-    @property
-    def first(self) -> int:
-        """The first row that is mostly numbers."""
-        return int(np.argmax(2 * self.numbers > self.numbers.max()))
-
-
-def _count_cells(grid: Grid) -> _CellCounts:
-    """Find a grid's mostly numeric columns, and count each row's numbers and texts in them."""
-    is_number, is_text = grid.kinds <= Kind.OTHER_NUMBER, grid.kinds >= Kind.TEXT
-    counted = is_number.any(axis=1)
-    numbers, texts = (flags[counted].sum(axis=0, dtype=np.int32) for flags in (is_number, is_text))
-    numeric = numbers >= np.maximum(texts, 1)
-    if not numeric.any():
-        numeric = is_number.any(axis=0)
-    by_row = ((flags & numeric).sum(axis=1, dtype=np.int32) for flags in (is_number, is_text))
-    return _CellCounts(numeric, *(totals.astype(np.intp) for totals in by_row))
-
-
 def read_grid(grid: Grid, reading: Reading) -> Table:
     """Return the table in a grid: its header as names, and its rows of samples as values."""
     if reading.is_of_covariates:
         return _read_covariates(grid, reading)
     _mark_imaginary_cells(grid)
     reading = infer_matrix_labels(grid, reading) if reading.is_square else reading
-    counts, header = _count_cells(grid), None
+    counts, header = count_cells(grid), None
     if reading.header is not False:
         header = headers.find_text_header(grid, counts.first, int(counts.numeric.sum()))
-    rows = _sample_rows(grid, counts, header)
+    rows = sample_rows(grid, counts, header)
     header_rows, notices = [] if header is None else [header], list(grid.notices)
+    without_units = np.setdiff1d(rows, notes_under_numeric_header(grid, counts, rows), True)
     if header is not None and headers.has_groups_above(grid, header):
         header_rows.insert(0, header - 1)
     elif header is not None and headers.names_repeat(grid, header) and header + 1 not in rows:
         header_rows.append(header + 1)
-    elif len(rows) > 1 and _first_row_is_header(grid, counts, header, rows, reading):
+    elif len(rows) > 1 and _first_row_is_header(grid, counts, header, without_units, reading):
         header_rows.append(int(rows[0]))
         if not reading.header:
             message = (
@@ -89,7 +60,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
                 "though it holds numbers. If it is a sample, set header=false."
             )
             notices += [FileWarning.IGNORED_ROWS(message), FileWarning.ASSUMED_HEADER(message)]
-        rows = rows[1:]
+        rows = without_units[1:]
         # The same axis again in other units, as nanometres under wavenumbers.
         if (
             len(rows) > 3
@@ -122,7 +93,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         names = headers.combined_names(names, row_names) if names else row_names
     # In a matrix, a last row called Total belongs to the variable of that name.
     if not (reading.is_square and grid.first_cells[rows[-1]] in (names or ())):
-        rows = _without_summaries(grid, rows, reading)
+        rows = without_summaries(grid, rows, reading)
     notices += _ignored_rows_warnings(grid, np.append(rows, header_rows).astype(np.intp), reading)
     return select_columns(_body_of_rows(grid, rows, names), reading, notices)
 
@@ -136,7 +107,7 @@ def _mark_imaginary_cells(grid: Grid) -> None:
     for above in range(row + 1):
         for place, text in enumerate(grid.row(above)[: grid.kinds.shape[1]]):
             if grid.kinds[above, place] == Kind.TEXT and parse_complex(text) is not None:
-                grid.kinds[above, place] = Kind.OTHER_NUMBER
+                grid.kinds[above, place] = grid.cell_kinds[above, place] = Kind.OTHER_NUMBER
 
 
 def _read_covariates(grid: Grid, reading: Reading) -> Table:
@@ -158,7 +129,7 @@ def _body_of_rows(grid: Grid, rows: Rows, names: list[str] | None) -> TableBody:
     run = slice(rows[0], rows[-1] + 1) if len(rows) and np.ptp(rows) < len(rows) else rows
     return TableBody(
         grid.numbers[run],
-        grid.kinds[run],
+        grid.cell_kinds[run],
         names,
         grid.row_numbers[rows],
         texts=lambda columns: grid.columns(rows, columns),
@@ -168,7 +139,7 @@ def _body_of_rows(grid: Grid, rows: Rows, names: list[str] | None) -> TableBody:
 
 
 def _first_row_is_header(
-    grid: Grid, counts: _CellCounts, header: int | None, rows: Rows, reading: Reading
+    grid: Grid, counts: CellCounts, header: int | None, rows: Rows, reading: Reading
 ) -> bool:
     """Return whether the first of `rows` names the columns, though it holds numbers.
 
@@ -190,40 +161,6 @@ def _first_row_is_header(
     return verdict is not False
 
 
-def _sample_rows(grid: Grid, counts: _CellCounts, header: int | None) -> Rows:
-    """Return the rows that are samples, or too much like one to be dropped without an error."""
-    numbers, texts, columns = counts.numbers, counts.texts, counts.numeric.sum()
-    position, corner = np.arange(len(numbers)), grid.kinds[:, 0]
-    before, after = position < counts.first, position > np.flatnonzero(numbers)[-1]
-    misfit, short = grid.lengths != grid.kinds.shape[1], grid.lengths < grid.kinds.shape[1]
-    # A date, or a label like those of the samples, makes a row a sample whatever else it holds.
-    labelled = (corner == Kind.DATE) & ~short
-    if header is not None and corner[counts.first] == Kind.TEXT and not counts.numeric[0]:
-        named = (corner == Kind.TEXT) & ~misfit & ~after & ((texts > 0) | ~before)
-        named[header + 1] &= not _UNITS.fullmatch(grid.first_cells[header + 1])
-        labelled |= named & ~(before & headers.names_repeat(grid, header))
-
-    comment, worded = np.zeros(len(corner), dtype=bool), np.flatnonzero(corner == Kind.TEXT)
-    comment[worded] = [grid.first_cells[row].startswith("#") for row in worded.tolist()]
-    note = after & ((2 * texts <= columns) | misfit)
-    dropped = (numbers == 0) & ~labelled & ((texts == 0) | before | note)
-    for row in np.flatnonzero(corner > Kind.NUMBER).tolist():
-        if grid.first_cells[row].startswith(("__", "N_")):
-            dropped[row] |= bool(SUMMARY_COUNTER.fullmatch(grid.first_cells[row]))
-    dropped |= comment & (2 * numbers <= columns)
-    dropped |= (before | after) & (corner == Kind.TEXT) & short
-    if header is None:
-        dropped |= before & (texts > 0) & misfit
-    else:
-        dropped |= position <= header
-        under = header + 1  # units, with a dash where there is none
-        if not (
-            np.isin(grid.kinds[under], (Kind.NUMBER, Kind.OTHER_NUMBER)).any() or labelled[under]
-        ):
-            dropped[under] |= texts[under] > 0 or bool(_UNITS.fullmatch(grid.first_cells[under]))
-    return np.flatnonzero(~dropped)
-
-
 def _refuse_ragged_rows(grid: Grid, rows: Rows, header_rows: list[int], reading: Reading) -> None:
     """Refuse a row with too few or too many cells, or rows that were split at decimal commas."""
     width = grid.kinds.shape[1]
@@ -243,30 +180,6 @@ def _refuse_ragged_rows(grid: Grid, rows: Rows, header_rows: list[int], reading:
             and np.all(grid.numbers[rows] % 1 == 0)
         ):
             raise grid.ragged_error(above, reading.name)
-
-
-def _without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
-    """Drop closing totals, and any stray row whose label is no date among dated rows."""
-    kinds = grid.kinds[rows, 0]
-    worded = kinds == Kind.TEXT
-    numeric_labels = grid.numbers[rows, 0][kinds == Kind.NUMBER]
-    dates = np.count_nonzero(kinds == Kind.DATE)
-    if (
-        len(numeric_labels) > 2
-        and np.all(np.diff(numeric_labels) > 0)
-        and are_dates(numeric_labels)
-    ):
-        dates += len(numeric_labels)
-    if dates >= 2 * np.count_nonzero(worded):
-        for odd in np.flatnonzero(worded):  # Dez 24 is a date as much as Nov 24 is
-            worded[odd] = not any(parse_date(grid.first_cells[rows[odd]])[0])
-        return np.compress(~worded, rows)
-    kept = len(rows)
-    while kept > 2 and worded[kept - 1] and not reading.index:
-        if not _SUMMARY.fullmatch(grid.first_cells[rows[kept - 1]].rstrip(":.")):
-            break
-        kept -= 1
-    return rows[:kept]
 
 
 def _ignored_rows_warnings(grid: Grid, used: Rows, reading: Reading) -> list[Notice]:

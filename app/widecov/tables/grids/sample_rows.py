@@ -1,0 +1,192 @@
+"""Telling a grid's rows of samples from the titles, units, notes, logs and totals around them."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.tables.annotations import SUMMARY_COUNTER
+from widecov.tables.dates import are_dates, parse_date
+from widecov.tables.grids import header as headers
+from widecov.tables.grids.body import Mask
+from widecov.tables.grids.cells import Kind
+from widecov.tables.grids.grid import Grid
+from widecov.tables.grids.header import Rows
+from widecov.tables.reader_settings import Reading
+
+# In capitals, most of these are as likely to be tickers or diagnoses.
+_SUMMARY = re.compile(
+    r"(?i:(grand |sub)?totals?|mean|average|median|variance|std\.? ?dev|st?dev|sd|sem?)"
+    r"|[Ss]um|[Ss]td|[Mm]in|[Mm]ax|[Cc]ount|All"
+)
+_UNITS = re.compile(r"units?|[-–—]|[(\[].*|ticker|symbol", re.IGNORECASE)
+_MOST_BARE_LINES = 3  # of numbers with no word, that may stand above a table or below it
+
+
+@dataclass(frozen=True)
+class CellCounts:
+    """How many numbers and texts each row of a grid holds in its numeric columns."""
+
+    numeric: NDArray[np.bool_]  # the columns that hold mostly numbers
+    numbers: NDArray[np.intp]  # by row, within those columns
+    texts: NDArray[np.intp]
+    notes: Mask  # the rows that stand outside the table, whose numbers are not counted
+
+    @property
+    def first(self) -> int:
+        """The first row that is mostly numbers."""
+        return int(np.argmax(2 * self.numbers > self.numbers.max()))
+
+
+def count_cells(grid: Grid) -> CellCounts:
+    """Find a grid's mostly numeric columns, and count each row's numbers and texts in them."""
+    is_number, is_text = grid.kinds <= Kind.OTHER_NUMBER, grid.kinds >= Kind.TEXT
+    by_row = is_number.sum(axis=1, dtype=np.int32)
+    is_number[notes := _outside_the_table(grid, by_row)] = False
+    counted = (by_row > 0) & ~notes
+    numbers, texts = (flags[counted].sum(axis=0, dtype=np.int32) for flags in (is_number, is_text))
+    numeric = numbers >= np.maximum(texts, 1)
+    if not numeric.any():
+        numeric = is_number.any(axis=0)
+    numbers, texts = (
+        (flags & numeric).sum(axis=1, dtype=np.int32).astype(np.intp)
+        for flags in (is_number, is_text)
+    )
+    return CellCounts(numeric, numbers, texts, notes)
+
+
+def _outside_the_table(grid: Grid, numbers: NDArray[np.int32]) -> Mask:
+    """Mark the notes above and below the table, given the count of `numbers` in each row.
+
+    The table runs from its first row that is mostly numbers to its last. A row beyond those may
+    still be a sample with gaps, or one that was cut short. It is a note only if it starts otherwise
+    than the samples do, or if something parts it from them.
+    """
+    corner, width, position = grid.kinds[:, 0], grid.kinds.shape[1], np.arange(len(numbers))
+    full, misfit = 2 * numbers > numbers.max(), grid.lengths != width
+    is_word = corner == Kind.TEXT
+    has_named_rows = 2 * np.count_nonzero(is_word & full & ~misfit) > np.count_nonzero(
+        full & ~misfit
+    )
+    stray_word = is_word & (not has_named_rows)
+    if not len(inside := np.flatnonzero(full & ~(stray_word & misfit))):
+        return np.zeros(len(numbers), dtype=bool)
+    above, below = position < full.argmax(), position > inside[-1]
+    if not (above.any() or below.any()):
+        return np.zeros(len(numbers), dtype=bool)
+    in_step, out_of_step = _follow_first_column(grid, inside, above)
+    unlike = out_of_step | (stray_word & (misfit | (2 * grid.used_lengths <= width)))
+
+    after_blank = np.append(False, np.diff(grid.row_numbers) > 1)
+    worded = (numbers == 0) & is_word
+    parted = np.logical_or.accumulate(
+        below & (worded & (misfit | after_blank | unlike) | misfit & after_blank)
+    )
+    # A short line of numbers alone, such as a span of years, unless it could be a damaged sample.
+    bare = (corner == Kind.NUMBER) & (grid.lengths < width) & ~full
+    under_header = np.logical_or.accumulate(
+        (numbers == 0) & (np.abs(grid.used_lengths - width) <= 1)
+    )
+    for side in (above & ~under_header, below & ~parted & parted.any()):
+        unlike |= bare & side & (np.count_nonzero(bare & side) <= _MOST_BARE_LINES)
+    is_sample = in_step & ~(parted & misfit)
+    notes: Mask = (above & (numbers > 0) | below) & (unlike | parted) & ~is_sample
+    return notes
+
+
+def _follow_first_column(grid: Grid, inside: Rows, above: Mask) -> tuple[Mask, Mask]:
+    """Mark the rows whose first cell goes on as the table's do, and those whose cell does not.
+
+    A date always does. A number is judged only if the rows `inside` the table count evenly, as
+    years and wavelengths do: it must then lie beyond the table's end.
+    """
+    corner, values = grid.kinds[:, 0], grid.numbers[:, 0]
+    axis = values[inside][corner[inside] == Kind.NUMBER]
+    steps, is_number = np.diff(axis), corner == Kind.NUMBER
+    if len(axis) < 4 or not steps[0] or not np.ptp(steps) <= 0.05 * abs(steps[0]):
+        is_dated = len(axis) > 1 and are_dates(axis)
+        is_near = is_dated and np.abs(values - axis.mean()) <= 2 * np.ptp(axis)
+        return (corner == Kind.DATE) | (is_number & is_near), np.zeros(len(corner), dtype=bool)
+    goes_on = np.where(above, axis[0] - values, values - axis[-1]) / steps[0] > 0.5
+    return (corner == Kind.DATE) | (is_number & goes_on), is_number & ~goes_on
+
+
+def notes_under_numeric_header(grid: Grid, counts: CellCounts, rows: Rows) -> Rows:
+    """Return the rows of units and notes that follow the first of `rows`, if that is a header."""
+    rest = rows[1:]
+    full = 2 * counts.numbers[rest] > counts.numbers.max()
+    if not full.any():
+        return rest[:0]
+    between, corner = rest[: full.argmax()], grid.kinds[:, 0]
+    is_note = (corner[between] == Kind.TEXT) & (corner[rest[full.argmax()]] != Kind.TEXT)
+    is_note |= (
+        (counts.numbers[between] == 0)
+        & (counts.texts[between] > 0)
+        & np.array(
+            [
+                corner[i] == Kind.BLANK or bool(_UNITS.fullmatch(grid.first_cells[i]))
+                for i in between
+            ],
+            dtype=bool,
+        )
+    )
+    return np.compress(is_note, between)
+
+
+def sample_rows(grid: Grid, counts: CellCounts, header: int | None) -> Rows:
+    """Return the rows that are samples, or too much like one to be dropped without an error."""
+    numbers, texts, columns = counts.numbers, counts.texts, counts.numeric.sum()
+    position, corner = np.arange(len(numbers)), grid.kinds[:, 0]
+    before, after = position < counts.first, position > np.flatnonzero(numbers)[-1]
+    misfit, short = grid.lengths != grid.kinds.shape[1], grid.lengths < grid.kinds.shape[1]
+    # A date, or a label like those of the samples, makes a row a sample whatever else it holds.
+    labelled = (corner == Kind.DATE) & ~short
+    if header is not None and corner[counts.first] == Kind.TEXT and not counts.numeric[0]:
+        named = (corner == Kind.TEXT) & ~misfit & ~after & ((texts > 0) | ~before)
+        named[header + 1] &= not _UNITS.fullmatch(grid.first_cells[header + 1])
+        labelled |= named & ~(before & headers.names_repeat(grid, header))
+
+    comment, worded = np.zeros(len(corner), dtype=bool), np.flatnonzero(corner == Kind.TEXT)
+    comment[worded] = [grid.first_cells[row].startswith("#") for row in worded.tolist()]
+    note = after & ((2 * texts <= columns) | misfit)
+    dropped = counts.notes | (numbers == 0) & ~labelled & ((texts == 0) | before | note)
+    for row in np.flatnonzero(corner > Kind.NUMBER).tolist():
+        if grid.first_cells[row].startswith(("__", "N_")):
+            dropped[row] |= bool(SUMMARY_COUNTER.fullmatch(grid.first_cells[row]))
+    dropped |= comment & (2 * numbers <= columns)
+    dropped |= (before | after) & (corner == Kind.TEXT) & short
+    if header is None:
+        dropped |= before & (texts > 0) & misfit
+    else:
+        dropped |= position <= header
+        under = header + 1  # units, with a dash where there is none
+        if not (
+            np.isin(grid.kinds[under], (Kind.NUMBER, Kind.OTHER_NUMBER)).any() or labelled[under]
+        ):
+            dropped[under] |= texts[under] > 0 or bool(_UNITS.fullmatch(grid.first_cells[under]))
+    return np.flatnonzero(~dropped)
+
+
+def without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
+    """Drop closing totals, and any stray row whose label is no date among dated rows."""
+    kinds = grid.kinds[rows, 0]
+    worded = (kinds == Kind.TEXT) & (grid.cell_kinds[rows, 0] != Kind.FLAGGED)  # not 2023 p
+    numeric_labels = grid.numbers[rows, 0][kinds == Kind.NUMBER]
+    dates = np.count_nonzero(kinds == Kind.DATE)
+    if (
+        len(numeric_labels) > 2
+        and np.all(np.diff(numeric_labels) > 0)
+        and are_dates(numeric_labels)
+    ):
+        dates += len(numeric_labels)
+    if dates >= 2 * np.count_nonzero(worded):
+        for odd in np.flatnonzero(worded):  # Dez 24 is a date as much as Nov 24 is
+            worded[odd] = not any(parse_date(grid.first_cells[rows[odd]])[0])
+        return np.compress(~worded, rows)
+    kept = len(rows)
+    while kept > 2 and worded[kept - 1] and not reading.index:
+        if not _SUMMARY.fullmatch(grid.first_cells[rows[kept - 1]].rstrip(":.")):
+            break
+        kept -= 1
+    return rows[:kept]

@@ -1,0 +1,41 @@
+"""Padding the short rows of a symmetric matrix, of which a text file holds only one triangle."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from widecov.tables.grids.cells import Kind
+from widecov.tables.grids.grid import Grid, RowSource
+
+
+def padded_triangle(grid: Grid) -> RowSource | None:
+    """Return the grid's source with the other triangle as empty cells, or None if it has no need.
+
+    A triangle is known by rows that each have one cell more than the last, or each one fewer.
+    """
+    lengths = grid.lengths + grid.margin
+    steps = np.diff(lengths)
+    rows = max((_longest_run(steps == step) for step in (1, -1)), key=len)
+    has_numbers = (grid.kinds <= Kind.OTHER_NUMBER).any(axis=1)
+    if 2 * len(rows) <= np.count_nonzero(has_numbers):
+        return None
+    own, numbers = lengths[rows], set(grid.row_numbers[rows].tolist())
+    is_upper, width = own[0] > own[-1], int(own.max())
+    # With no diagonal, the header names one column more than any row reaches.
+    width += bool(rows[0] and not is_upper and lengths[rows[0] - 1] == width + 1)
+    labels = int(own.min()) - 1  # the shortest row has just one entry after them
+
+    def padded() -> Iterator[tuple[int, Sequence[object]]]:
+        for number, row in grid.source():
+            at = labels if is_upper else len(row)
+            gaps = [""] * (width - len(row)) * (number in numbers)
+            yield number, [*row[:at], *gaps, *row[at:]]
+
+    return padded
+
+
+def _longest_run(steps: np.ndarray) -> np.ndarray:
+    """Return the longest run of rows in which `steps` is true from each row to the next."""
+    runs = np.split(np.arange(len(steps) + 1), np.flatnonzero(~steps) + 1)
+    longest: np.ndarray = max(runs, key=len)
+    return longest if len(longest) > 1 else longest[:0]
