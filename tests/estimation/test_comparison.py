@@ -137,3 +137,13 @@ def test_a_methods_own_half_life_counts_the_rows_that_were_dropped(by):
     (row,) = widecov.compare(data, [{"method": "oas", "half_life": 6}], **options)["results"]
     whole = widecov.estimate(data, method="oas", half_life=6, **options)
     assert row["parameters"] == pytest.approx(whole.parameters)
+
+
+@pytest.mark.parametrize(
+    ("option", "hint"),
+    [("transform", "set `transform` beside `methods`"), ("rnak", "Did you mean `rank`?")],
+)
+def test_a_methods_own_unknown_option_gets_a_useful_hint(option, hint):
+    with pytest.raises(widecov.WidecovError) as caught:
+        widecov.compare(np.eye(9), methods=[{"method": "factor", option: 1}])
+    assert hint in caught.value.detail

@@ -4,6 +4,7 @@ import io
 import zipfile
 
 import numpy as np
+import PIL.Image
 import pytest
 import scipy.io
 import scipy.sparse
@@ -68,6 +69,26 @@ def test_what_cannot_be_read_is_named_with_its_way_out(server):
     scipy.io.savemat(buffer, {"X": VALUES})
     refused(server.estimate(buffer.getvalue()), 415, "MATLAB", "writematrix")
     refused(server.estimate(b"\x89HDF\r\n\x1a\n" + bytes(99)), 415, "HDF5", "h5py")
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+def test_stata_files_are_named(server, version):
+    buffer = io.BytesIO()
+    FRAME[["alpha", "gamma"]].to_stata(buffer, version=version)
+    for body in (buffer.getvalue(), PACKERS["gzip"](buffer.getvalue())):
+        refused(server.estimate(body), 415, "Stata", "read_stata")
+
+
+@pytest.mark.parametrize("kind", ["pdf", "png", "jpeg", "tiff", "webp", "gif", "bmp"])
+def test_documents_and_pictures_are_named(server, kind):
+    buffer = io.BytesIO()
+    PIL.Image.new("RGB", (40, 30), "white").save(buffer, kind)
+    for media_type in ("", "application/pdf" if kind == "pdf" else f"image/{kind}"):
+        reply = server.http.post(
+            "/v1/estimate", content=buffer.getvalue(), headers={"Content-Type": media_type}
+        )
+        refused(reply, 415, "spreadsheet")
+        assert kind in reply.json()["detail"].lower()
 
 
 @pytest.fixture(scope="module")

@@ -13,6 +13,17 @@ from numpy.typing import NDArray
 from widecov.runtime.guard import checkpoint
 from widecov.tables.reader_settings import Reading
 
+# As papers number the variables of a matrix: 1, (1) or 1. over a column, and "1. Age" beside a row.
+COLUMN_NUMBER = re.compile(r"[(\[X]?(\d{1,4})[.)\]]?", re.ASCII)
+ROW_NUMBER = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]\s*|\s+)[^\d\s].*", re.ASCII)
+
+
+def places_by_number(names: Sequence[str], pattern: re.Pattern[str]) -> dict[int, int]:
+    """Return the place of each name that has a number, by number; none unless they count up."""
+    found = [(int(m[1]), j) for j, name in enumerate(names) if (m := pattern.fullmatch(name))]
+    counts = len(found) > 1 and np.all(np.diff([number for number, _ in found]) == 1)
+    return dict(found) if counts else {}
+
 
 def match_names(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[np.bool_], set[str]]:
     """Return a mask of the names that any term matches, and the terms that matched.

@@ -69,7 +69,8 @@ class Reading:
         `tables` are those that have been read, and give their names. `sent` names them all.
         """
         known = replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
-        known = replace(known, rows_are_paired=any(name in sent for name in ANNOTATING_ARRAYS))
+        if any(name in sent for name in ANNOTATING_ARRAYS):
+            known = replace(known, rows_are_paired=True)
         if table := tables.get(COVARIATES):
             names = [*(table.columns or ()), *(text.name for text in table.texts if text.name)]
             known = replace(known, covariates=names)

@@ -1,7 +1,5 @@
 """Finding the row that belongs to each column of a matrix, however a paper has printed it."""
 
-import re
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +10,9 @@ from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.warnings.about_data import looks_like_covariance
 from widecov.tables.labels import UNPAIRED, find_labels, only_count, paired_by_position_warning
+from widecov.tables.names import COLUMN_NUMBER, ROW_NUMBER, places_by_number
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import Notice
-
-_COLUMN_NUMBER = re.compile(r"[(\[X]?(\d{1,4})[.)\]]?", re.ASCII)
-_ROW_NUMBER = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]\s*|\s+)[^\d\s].*", re.ASCII)
 
 
 def with_numbered_rows(table: Table) -> Table:
@@ -27,12 +23,12 @@ def with_numbered_rows(table: Table) -> Table:
     is returned as it is.
     """
     if not (table.columns and table.labels) or not (
-        columns := _places_by_number(table.columns, _COLUMN_NUMBER)
+        columns := places_by_number(table.columns, COLUMN_NUMBER)
     ):
         return table
     if UNPAIRED not in find_labels([table.columns[j] for j in columns.values()], table.labels):
         return table
-    rows = _places_by_number(table.labels, _ROW_NUMBER)
+    rows = places_by_number(table.labels, ROW_NUMBER)
     if not rows and [*columns] == [*range(1, len(table.labels) + 1)]:
         rows = {number: number - 1 for number in columns}
     size = max([*rows, *columns])
@@ -51,13 +47,6 @@ def with_numbered_rows(table: Table) -> Table:
         row_numbers = table.row_numbers[places]
     labels = [names[j] for j in own]
     return replace(table, values=values, labels=labels, row_numbers=row_numbers, file_rows=None)
-
-
-def _places_by_number(labels: Sequence[str], pattern: re.Pattern[str]) -> dict[int, int]:
-    """Return the place of each numbered label by its number, or nothing unless they count up."""
-    found = [(int(m[1]), j) for j, label in enumerate(labels) if (m := pattern.fullmatch(label))]
-    counts = len(found) > 1 and np.all(np.diff([number for number, _ in found]) == 1)
-    return dict(found) if counts else {}
 
 
 def _with_empty_column(table: Table, number: int) -> Table:

@@ -9,9 +9,12 @@ from widecov.tables.dates import are_surely_dates
 from widecov.tables.grids.cells import Kind, canonical_name
 from widecov.tables.grids.grid import Grid
 from widecov.tables.grids.index_columns import is_label_name
+from widecov.tables.names import COLUMN_NUMBER, places_by_number
 from widecov.tables.reader_settings import Reading
 
 Rows = NDArray[np.intp]
+
+_TOP_ROWS, _MOST_NUMBERED = 8, 200  # in which a printed matrix has its header, and its most columns
 
 
 def find_text_header(grid: Grid, first: int, columns: int) -> int | None:
@@ -41,6 +44,19 @@ def find_text_header(grid: Grid, first: int, columns: int) -> int | None:
     fullest = np.flatnonzero(filled == filled.max())
     breaks = np.flatnonzero((np.diff(grid.row_numbers[fullest]) > 1) | (columns == 1))
     return int(fullest[breaks[-1] + 1 if len(breaks) else 0])
+
+
+def find_numbered_header(grid: Grid) -> int | None:
+    """Return the row that numbers a matrix's columns 1, 2, 3, as papers do, or None if none does.
+
+    Enough labelled rows must follow it, so that a first row of such covariances is not taken.
+    """
+    is_labelled = (grid.kinds[:, 0] == Kind.TEXT) & (grid.used_lengths > 1)
+    for row in range(min(len(is_labelled), _TOP_ROWS)):
+        numbered = places_by_number(grid.row(row)[:_MOST_NUMBERED], COLUMN_NUMBER)
+        if min(numbered, default=0) in (1, 2) and np.sum(is_labelled[row + 1 :]) >= len(numbered):
+            return row
+    return None
 
 
 def has_covariate_header(grid: Grid) -> bool:

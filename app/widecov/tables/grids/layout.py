@@ -14,6 +14,7 @@ from widecov.tables.grids.cells import CellReader, Kind, detect_decimal, parse_c
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.grids.grid import Grid, RowSource, parse_grid
 from widecov.tables.grids.header import Rows, infer_matrix_labels
+from widecov.tables.grids.marks import is_flag, split_marks
 from widecov.tables.grids.sample_rows import (
     CellCounts,
     count_cells,
@@ -25,7 +26,7 @@ from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
 
-_TOP_ROWS = 20  # in which the first complex number is looked for
+_TOP_ROWS = 20  # in which a sample could be mistaken for a header
 
 
 def read_typed_rows(source: RowSource, reading: Reading) -> Table:
@@ -41,11 +42,14 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
     if reading.is_of_covariates:
         return _read_covariates(grid, reading)
     _mark_imaginary_cells(grid)
+    _mark_flagged_samples(grid)
     reading = infer_matrix_labels(grid, reading) if reading.is_square else reading
     counts, header = count_cells(grid), None
-    if reading.header is not False:
+    if reading.header is not False and reading.is_square:
+        header = headers.find_numbered_header(grid)
+    if reading.header is not False and header is None:
         header = headers.find_text_header(grid, counts.first, int(counts.numeric.sum()))
-    rows = sample_rows(grid, counts, header)
+    rows = sample_rows(grid, counts, header, reading)
     header_rows, notices = [] if header is None else [header], list(grid.notices)
     without_units = np.setdiff1d(rows, notes_under_numeric_header(grid, counts, rows), True)
     if header is not None and headers.has_groups_above(grid, header):
@@ -61,6 +65,8 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
             )
             notices += [FileWarning.IGNORED_ROWS(message), FileWarning.ASSUMED_HEADER(message)]
         rows = without_units[1:]
+        if len(rows) > 1 and np.array_equal(*grid.numbers[[header_rows[-1], rows[-1]]], True):
+            rows = rows[:-1]  # the same line again, under the table
         # The same axis again in other units, as nanometres under wavenumbers.
         if (
             len(rows) > 3
@@ -108,6 +114,24 @@ def _mark_imaginary_cells(grid: Grid) -> None:
         for place, text in enumerate(grid.row(above)[: grid.kinds.shape[1]]):
             if grid.kinds[above, place] == Kind.TEXT and parse_complex(text) is not None:
                 grid.kinds[above, place] = grid.cell_kinds[above, place] = Kind.OTHER_NUMBER
+
+
+def _mark_flagged_samples(grid: Grid) -> None:
+    """Mark the cells of an early row such as 7.1 p, 6.4 p as numbers, so that it makes no header.
+
+    A row is left alone if its marks are units, or if it runs in order, as 1 h, 2 h, 4 h does.
+    """
+    flagged = grid.cell_kinds[:_TOP_ROWS] == Kind.FLAGGED
+    for row in np.flatnonzero(flagged[:, 1:].any(axis=1)):
+        values, columns = grid.numbers[row], np.flatnonzero(flagged[row])
+        steps = np.diff(values[columns])
+        is_alone = Kind.NUMBER not in grid.kinds[row, 1:]
+        if is_alone and (
+            np.all(steps >= 0) or np.all(steps <= 0) or not (row or np.any(steps % 1))
+        ):
+            continue
+        if (last := split_marks(grid.row(row)[columns[-1]])) and all(map(is_flag, last.marks)):
+            grid.kinds[row, columns[columns > 0]] = Kind.NUMBER
 
 
 def _read_covariates(grid: Grid, reading: Reading) -> Table:

@@ -61,55 +61,52 @@ def _outside_the_table(grid: Grid, numbers: NDArray[np.int32]) -> Mask:
 
     The table runs from its first row that is mostly numbers to its last. A row beyond those may
     still be a sample with gaps, or one that was cut short. It is a note only if it starts otherwise
-    than the samples do, or if something parts it from them.
+    than the samples do, or if an empty line or another note parts it from them.
     """
     corner, width, position = grid.kinds[:, 0], grid.kinds.shape[1], np.arange(len(numbers))
     full, misfit = 2 * numbers > numbers.max(), grid.lengths != width
     is_word = corner == Kind.TEXT
-    has_named_rows = 2 * np.count_nonzero(is_word & full & ~misfit) > np.count_nonzero(
-        full & ~misfit
-    )
-    stray_word = is_word & (not has_named_rows)
-    if not len(inside := np.flatnonzero(full & ~(stray_word & misfit))):
+    have_names = 2 * np.count_nonzero(is_word & full & ~misfit) > np.count_nonzero(full & ~misfit)
+    stray_word = is_word & (not have_names)
+    inside = np.flatnonzero(full & ~(stray_word & misfit))
+    if not len(inside) or (full[0] and inside[-1] == position[-1]):
         return np.zeros(len(numbers), dtype=bool)
     above, below = position < full.argmax(), position > inside[-1]
-    if not (above.any() or below.any()):
-        return np.zeros(len(numbers), dtype=bool)
-    in_step, out_of_step = _follow_first_column(grid, inside, above)
-    unlike = out_of_step | (stray_word & (misfit | (2 * grid.used_lengths <= width)))
+    in_step, out_of_step = _steps_in_first_column(grid, inside, above)
+    starts_otherwise = out_of_step | (stray_word & (misfit | (2 * grid.used_lengths <= width)))
 
-    after_blank = np.append(False, np.diff(grid.row_numbers) > 1)
-    worded = (numbers == 0) & is_word
-    parted = np.logical_or.accumulate(
-        below & (worded & (misfit | after_blank | unlike) | misfit & after_blank)
+    after_blank, only_words = (
+        np.append(False, np.diff(grid.row_numbers) > 1),
+        is_word & (numbers == 0),
     )
-    # A short line of numbers alone, such as a span of years, unless it could be a damaged sample.
-    bare = (corner == Kind.NUMBER) & (grid.lengths < width) & ~full
-    under_header = np.logical_or.accumulate(
-        (numbers == 0) & (np.abs(grid.used_lengths - width) <= 1)
-    )
-    for side in (above & ~under_header, below & ~parted & parted.any()):
-        unlike |= bare & side & (np.count_nonzero(bare & side) <= _MOST_BARE_LINES)
-    is_sample = in_step & ~(parted & misfit)
-    notes: Mask = (above & (numbers > 0) | below) & (unlike | parted) & ~is_sample
+    ends_table = starts_otherwise | (only_words & (misfit | after_blank)) | (misfit & after_blank)
+    parted = np.logical_or.accumulate(below & ends_table)
+    # A few short lines of numbers alone, such as a table's size, may stand before it or its notes.
+    bare = (corner == Kind.NUMBER) & (grid.lengths < width)
+    under_header = np.logical_or.accumulate((numbers == 0) & (abs(grid.used_lengths - width) <= 1))
+    for lines in (bare & above & ~under_header, bare & below & ~parted & parted.any()):
+        starts_otherwise |= lines & (np.count_nonzero(lines) <= _MOST_BARE_LINES)
+    outside = (above & (numbers > 0)) | below
+    notes: Mask = outside & (starts_otherwise | parted) & (~in_step | (parted & misfit))
     return notes
 
 
-def _follow_first_column(grid: Grid, inside: Rows, above: Mask) -> tuple[Mask, Mask]:
-    """Mark the rows whose first cell goes on as the table's do, and those whose cell does not.
+def _steps_in_first_column(grid: Grid, inside: Rows, above: Mask) -> tuple[Mask, Mask]:
+    """Mark the rows whose first cell carries on from the table's, and those whose cell goes back.
 
-    A date always does. A number is judged only if the rows `inside` the table count evenly, as
-    years and wavelengths do: it must then lie beyond the table's end.
+    A date always carries on. A number must lie a little beyond the end of the rows `inside` the
+    table, and is judged only if those are dates, or count evenly as wavelengths do.
     """
     corner, values = grid.kinds[:, 0], grid.numbers[:, 0]
-    axis = values[inside][corner[inside] == Kind.NUMBER]
-    steps, is_number = np.diff(axis), corner == Kind.NUMBER
-    if len(axis) < 4 or not steps[0] or not np.ptp(steps) <= 0.05 * abs(steps[0]):
-        is_dated = len(axis) > 1 and are_dates(axis)
-        is_near = is_dated and np.abs(values - axis.mean()) <= 2 * np.ptp(axis)
-        return (corner == Kind.DATE) | (is_number & is_near), np.zeros(len(corner), dtype=bool)
-    goes_on = np.where(above, axis[0] - values, values - axis[-1]) / steps[0] > 0.5
-    return (corner == Kind.DATE) | (is_number & goes_on), is_number & ~goes_on
+    is_date, is_number = corner == Kind.DATE, corner == Kind.NUMBER
+    axis, never = values[inside][is_number[inside]], np.zeros(len(corner), dtype=bool)
+    steps = np.diff(axis)
+    if len(axis) > 3 and steps[0] and np.ptp(steps) <= 0.05 * abs(steps[0]):
+        beyond = np.where(above, axis[0] - values, values - axis[-1]) / steps[0]
+        return is_date | (is_number & (beyond > 0.5) & (beyond < 10)), is_number & (beyond <= 0.5)
+    if len(axis) > 1 and are_dates(axis):
+        return is_date | (is_number & (abs(values / axis[0] - 1) < 0.1)), never
+    return is_date, never
 
 
 def notes_under_numeric_header(grid: Grid, counts: CellCounts, rows: Rows) -> Rows:
@@ -134,7 +131,7 @@ def notes_under_numeric_header(grid: Grid, counts: CellCounts, rows: Rows) -> Ro
     return np.compress(is_note, between)
 
 
-def sample_rows(grid: Grid, counts: CellCounts, header: int | None) -> Rows:
+def sample_rows(grid: Grid, counts: CellCounts, header: int | None, reading: Reading) -> Rows:
     """Return the rows that are samples, or too much like one to be dropped without an error."""
     numbers, texts, columns = counts.numbers, counts.texts, counts.numeric.sum()
     position, corner = np.arange(len(numbers)), grid.kinds[:, 0]
@@ -161,10 +158,10 @@ def sample_rows(grid: Grid, counts: CellCounts, header: int | None) -> Rows:
     else:
         dropped |= position <= header
         under = header + 1  # units, with a dash where there is none
-        if not (
-            np.isin(grid.kinds[under], (Kind.NUMBER, Kind.OTHER_NUMBER)).any() or labelled[under]
-        ):
-            dropped[under] |= texts[under] > 0 or bool(_UNITS.fullmatch(grid.first_cells[under]))
+        has_values = np.isin(grid.kinds[under], (Kind.NUMBER, Kind.OTHER_NUMBER)).any()
+        if not (has_values or labelled[under]):
+            starts_so = not reading.is_square and _UNITS.fullmatch(grid.first_cells[under])
+            dropped[under] |= texts[under] > 0 or bool(starts_so)
     return np.flatnonzero(~dropped)
 
 
@@ -186,7 +183,8 @@ def without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
         return np.compress(~worded, rows)
     kept = len(rows)
     while kept > 2 and worded[kept - 1] and not reading.index:
-        if not _SUMMARY.fullmatch(grid.first_cells[rows[kept - 1]].rstrip(":.")):
+        label, *below = (grid.first_cells[row].rstrip(":.") for row in rows[kept - 1 : kept + 1])
+        if not (_SUMMARY.fullmatch(label) or [label, *below] == ["M", "SD"]):
             break
         kept -= 1
     return rows[:kept]

@@ -17,7 +17,9 @@ def padded_triangle(grid: Grid) -> RowSource | None:
     steps = np.diff(lengths)
     rows = max((_longest_run(steps == step) for step in (1, -1)), key=len)
     has_numbers = (grid.kinds <= Kind.OTHER_NUMBER).any(axis=1)
-    if 2 * len(rows) <= np.count_nonzero(has_numbers):
+    # A lone word below is a note, though it has the next length. One above may be the first label.
+    rows = rows[: len(rows) - has_numbers[rows[::-1]].argmax()]
+    if len(rows) < 2 or 2 * len(rows) <= np.count_nonzero(has_numbers):
         return None
     own, numbers = lengths[rows], set(grid.row_numbers[rows].tolist())
     is_upper, width = own[0] > own[-1], int(own.max())
@@ -38,4 +40,4 @@ def _longest_run(steps: np.ndarray) -> np.ndarray:
     """Return the longest run of rows in which `steps` is true from each row to the next."""
     runs = np.split(np.arange(len(steps) + 1), np.flatnonzero(~steps) + 1)
     longest: np.ndarray = max(runs, key=len)
-    return longest if len(longest) > 1 else longest[:0]
+    return longest

@@ -1,0 +1,216 @@
+"""Arrays are paired by their labels on either axis, and never by position in silence."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import widecov
+from tests.support.data import assert_close, gaussian
+from tests.support.files import form
+from tests.support.replies import estimate, refusal, said
+from tests.support.server import ok, warnings_of
+from widecov.tables.labels import UNPAIRED, find_labels
+
+N = 12
+SHUFFLE = np.random.default_rng(0).permutation(N)
+FACTOR = gaussian(N, 1, seed=1)[:, 0].round(4)
+VALUES = (gaussian(N, 4) + 5 * FACTOR[:, None]).round(4)
+WEIGHTS = np.linspace(1, 4, N)
+EXPECTED = estimate(VALUES, covariates=FACTOR[:, None]).variances
+
+
+def spelt(pattern):
+    return [pattern.format(number) for number in range(1, N + 1)]
+
+
+def dated(frequency, spelling="%F", start="2021-01-01"):
+    return list(pd.date_range(start, periods=N, freq=frequency).strftime(spelling))
+
+
+def in_zone(zone):
+    return list(map(str, pd.date_range("2021-01-01", periods=N, tz=zone)))
+
+
+ALIKE = {
+    "R's dots": (spelt("S.{:02}"), spelt("S-{:02}")),
+    "R's X": (spelt("X{}.a"), spelt("{}-a")),
+    "case and spaces": (spelt("sample_{}"), spelt("Sample {}")),
+    "no separator": (spelt("KO{:02}"), spelt("KO_{}")),
+    "lost zeros": (spelt("{:04}"), spelt("{}")),
+    "compact days": (dated("B"), dated("B", "%Y%m%d")),
+    "month's ends": (dated("ME"), dated("MS")),
+    "last trading days": (dated("BME", "%m/%d/%Y"), dated("ME")),
+    "compact months": (dated("ME"), dated("MS", "%Y%m")),
+    "compact firsts": (dated("ME", "%d.%m.%Y"), dated("MS", "%Y%m%d")),
+    "named months": (dated("ME"), dated("MS", "%b %Y")),
+    "weeks": (dated("W-FRI", start="2021-01-04"), dated("W-MON", start="2021-01-04")),
+    "quarters": (dated("QE"), list(map(str, pd.period_range("2021Q1", periods=N, freq="Q")))),
+    "years": (dated("YE"), dated("YS", "%Y")),
+    "closing times": (dated("B", "%F 16:00"), dated("B")),
+    "a zone east": (in_zone("+09:00"), dated("D")),
+    "two zones": (in_zone("+09:00"), in_zone("-05:00")),
+}
+
+
+def table(values, labels, columns, key="id"):
+    return pd.DataFrame(values, pd.Index(labels, name=key), columns)
+
+
+def as_csv(frame):
+    return io.StringIO(frame.to_csv(sep=";"))
+
+
+def as_records(frame):
+    """With the labels last, as a language that sorts its keys writes them."""
+    plain = frame.reset_index()
+    return io.StringIO(plain[[*frame.columns, frame.index.name]].to_json(orient="records"))
+
+
+@pytest.mark.parametrize(
+    ("case", "send"),
+    [(case, send) for case in ALIKE for send in (as_csv, pd.DataFrame)]
+    + [(case, as_records) for case in ("R's dots", "compact days", "month's ends", "a zone east")],
+)
+def test_labels_that_differ_trivially_are_paired(case, send):
+    key = "date" if list(ALIKE).index(case) > 4 else "id"
+    for ours, theirs in (ALIKE[case], ALIKE[case][::-1]):
+        data = table(VALUES, ours, [*"abcd"], key)
+        result = estimate(
+            send(data), covariates=send(table(FACTOR, theirs, ["f"], key).iloc[SHUFFLE])
+        )
+        assert_close(result.variances, EXPECTED)
+        assert "matched_by_position" not in said(result)
+        weights = send(table(WEIGHTS, theirs, ["w"], key).iloc[SHUFFLE])
+        assert_close(estimate(send(data), sample_weights=weights).mean, WEIGHTS @ VALUES / 30)
+
+
+UNLIKE = {
+    "other names": (spelt("S{}"), spelt("mouse {}")),
+    "one is not there": (spelt("S.{}"), [*spelt("S-{}")[:-1], "S-99"]),
+    "two are alike": (spelt("S.{}"), [*spelt("S-{}")[:-1], "S_1"]),
+    "a month later": (dated("ME"), dated("MS", start="2021-02-01")),
+    "days of a month": (dated("D"), dated("D", start="2021-01-15")),
+    "compact days of another year": (dated("B"), dated("B", "%Y%m%d", "2019-01-01")),
+}
+
+
+@pytest.mark.parametrize("case", UNLIKE)
+def test_other_labels_go_by_position_with_a_warning(case):
+    ours, theirs = UNLIKE[case]
+    data = table(VALUES, ours, [*"abcd"]).to_csv()
+    result = estimate(data, covariates=as_csv(table(FACTOR, theirs, ["f"], "key")))
+    assert_close(result.variances, EXPECTED)
+    message = said(result)["matched_by_position"]
+    assert any(f"{a!r} with {b!r}" in message for a, b in zip(theirs, ours, strict=True))
+    weighted = estimate(data, sample_weights=pd.Series(WEIGHTS, theirs))
+    assert "`sample_weights`" in said(weighted)["matched_by_position"]
+
+
+def test_labels_that_only_count_or_stand_on_one_side_need_no_warning():
+    data, factor = table(VALUES, spelt("S{}"), [*"abcd"]), pd.DataFrame({"f": FACTOR})
+    for sent, covariates in ((data, as_csv(factor)), (VALUES, factor.set_index(data.index))):
+        assert "matched_by_position" not in said(estimate(sent, covariates=covariates))
+
+
+def test_a_partial_match_names_only_what_is_lacking():
+    theirs = ["S.1", *spelt("S-{}")[1:-1], "S-99"]
+    error = refusal(table(VALUES, spelt("S.{}"), [*"abcd"]), covariates=pd.Series(FACTOR, theirs))
+    assert "it lacks 'S.12'." in error.detail
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [("CD4+", "CD4-"), ("CD4", "CD4-"), ("-5", "5"), ("1.05", "1.5"), ("m_1.05", "m_1.5"),
+     ("1-12", "11-2"), ("<5", ">5"), ("Xa", "a"), ("%", "#")],
+)  # fmt: skip
+def test_differences_that_matter_are_kept(one, other):
+    assert find_labels([one], [other]).tolist() == [UNPAIRED]
+
+
+def test_samples_in_columns_and_a_transform():
+    data = table(np.cumsum(VALUES, axis=0), dated("ME"), [*"abcd"]).iloc[::-1].T
+    factor = table(FACTOR, dated("MS", "%Y%m"), ["f"], "month")[1:].iloc[::-1]
+    options = {"layout": "variables_by_samples", "transform": "differences"}
+    result = estimate(data.to_csv(), covariates=as_csv(factor), **options)
+    assert_close(result.variances, estimate(VALUES[1:], covariates=FACTOR[1:, None]).variances)
+
+
+NAMES, IN_R = ["BRK-B", "S&P 500", "900.50", "^VIX"], ["BRK.B", "S.P.500", "X900.5", "X.VIX"]
+
+
+def test_variables_are_paired_by_the_same_rule():
+    data, order = pd.DataFrame(VALUES, columns=NAMES), [2, 0, 3, 1]
+    truth, outputs = np.cov(VALUES.T), "mahalanobis,solution"
+    expected = estimate(VALUES, points=VALUES[:3], rhs=VALUES[3], truth=truth, outputs=outputs)
+    result = estimate(
+        data,
+        points=pd.DataFrame(VALUES[:3], columns=IN_R).iloc[:, order],
+        rhs=as_csv(pd.DataFrame({"holding": VALUES[3]}, IN_R).iloc[order]),
+        truth=as_csv(pd.DataFrame(truth, NAMES, IN_R).iloc[::-1, order]),
+        outputs=outputs,
+    )
+    assert_close(result.mahalanobis, expected.mahalanobis)
+    assert_close(result.solution, expected.solution)
+    assert result.losses == pytest.approx(expected.losses)
+    assert "more than the variables" not in str(result.warnings)
+
+
+def test_an_excluded_variable_does_not_stand_in_for_a_similar_name():
+    data = pd.DataFrame(VALUES, columns=["a.b", "a-b", "c", "d"])
+    error = refusal(data, exclude="a-b", points=data.drop(columns="a.b"), outputs="mahalanobis")
+    assert "lacks 'a.b'" in error.detail
+
+
+def test_the_rows_of_a_matrix_are_paired_with_its_columns():
+    truth, data = np.cov(VALUES.T), pd.DataFrame(VALUES, columns=NAMES)
+    expected = estimate(VALUES, truth=truth).losses
+    unheaded = pd.DataFrame(truth, IN_R).iloc[::-1, ::-1].to_csv(header=False)
+    assert estimate(data, truth=io.StringIO(unheaded)).losses == pytest.approx(expected)
+    others = pd.DataFrame(truth, [*"wxyz"], NAMES)
+    for result in (
+        estimate(data, truth=others),
+        estimate(data, truth=io.StringIO(others.to_csv(header=False))),
+        estimate(others, input="covariance", n_samples=N),
+    ):
+        assert "'w' with 'BRK-B'" in said(result)["matched_by_position"]
+
+
+def test_the_covariates_of_points():
+    data, factor = pd.DataFrame(VALUES, columns=NAMES), pd.DataFrame({"Mkt-RF": FACTOR})
+    model = widecov.fit(data, method="oas", covariates=factor)
+    expected = model.outputs(points=VALUES, point_covariates=factor, outputs="mahalanobis")
+    points = data.set_index(pd.Index(spelt("S.{}"), name="id"))
+
+    def scored(labels):
+        own = as_csv(table(FACTOR, labels, ["Mkt.RF"]).iloc[SHUFFLE])
+        return model.outputs(points=points, point_covariates=own, outputs="mahalanobis")
+
+    assert_close(scored(spelt("S-{}")).mahalanobis, expected.mahalanobis)
+    assert "`points`" in said(scored(spelt("T{}")))["matched_by_position"]
+
+
+def test_a_stack_of_labelled_arrays():
+    stack = xr.DataArray(
+        np.stack([VALUES, 2 * VALUES]),
+        dims=("b", "t", "v"),
+        coords={"t": spelt("S.{}"), "v": NAMES},
+    )
+    weights = xr.DataArray(WEIGHTS, coords={"t": spelt("S-{}")})[SHUFFLE]
+    batch = widecov.estimate_many(stack, sample_weights=weights, method="oas")
+    assert_close(batch.mean[0], WEIGHTS @ VALUES / 30)
+
+
+@pytest.mark.slow
+def test_every_route_gives_the_warning(server):
+    data = table(VALUES, spelt("S{}"), [*"abcd"]).to_csv().encode()
+    body, kind = form(data=data, covariates=table(FACTOR, spelt("T{}"), ["f"]).to_csv().encode())
+    for path in ("estimate?method=oas", "batch?window=8&method=oas", "compare?methods=oas"):
+        reply = server.http.post(f"/v1/{path}", content=body, headers={"Content-Type": kind})
+        assert "matched_by_position" in warnings_of(ok(reply))
+    assert "matched_by_position" in json.dumps(
+        server.job(server.fit(body, {"Content-Type": kind}))["warnings"]
+    )
