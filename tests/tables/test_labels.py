@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import widecov
 from tests.support.data import assert_close, gaussian
@@ -129,6 +131,40 @@ def test_a_partial_match_names_only_what_is_lacking():
 )  # fmt: skip
 def test_differences_that_matter_are_kept(one, other):
     assert find_labels([one], [other]).tolist() == [UNPAIRED]
+
+
+ODD_LABELS = st.lists(
+    st.text("aX.-+ 019é", max_size=6)
+    | st.sampled_from(
+        ["2020", "0000", "202013", "45000", "1e99", "2020-01-31", "2020-02-30", "1/2/20"]
+    ),
+    max_size=6,
+)
+
+
+@settings(max_examples=400, derandomize=True, deadline=None)
+@given(ODD_LABELS, ODD_LABELS)
+def test_any_pairing_is_one_to_one(wanted, among):
+    places = find_labels(wanted, among)
+    paired = places[places != UNPAIRED].tolist()
+    assert (len(places), len(set(paired))) == (len(wanted), len(paired))
+    distinct = list(dict.fromkeys(wanted))
+    assert find_labels(distinct, distinct[::-1]).tolist() == list(range(len(distinct)))[::-1]
+
+
+def test_a_factor_file_with_titles_notes_and_a_spreadsheets_days():
+    data = table(VALUES, dated("ME"), [*"abcd"], "date")
+    days = (pd.to_datetime(dated("MS")) - pd.Timestamp("1899-12-30")).days
+    for labels, key in ((dated("MS", "%Y%m"), ""), (days, "Date")):
+        text = table(FACTOR, labels, ["Mkt-RF"], key).iloc[SHUFFLE].to_csv()
+        sheet = io.StringIO(f"Made-up factors\n\n{text}\nCopyright nobody\n")
+        assert_close(estimate(data, covariates=sheet).variances, EXPECTED)
+
+
+def test_levels_that_are_nearly_the_same_are_pointed_out():
+    levels = ["north", "south"] * 5 + ["North.", "south"]
+    assert "'North.'" in said(estimate(VALUES, covariates=levels))["suspected_factor"]
+    assert "suspected_factor" not in said(estimate(VALUES, covariates=["AA", "Aa", "aa"] * 4))
 
 
 def test_samples_in_columns_and_a_transform():

@@ -257,3 +257,9 @@ def test_a_square_with_one_short_row_is_no_triangle():
     for row in (0, 3, 5):
         text = joined([own[:-1] if k == row else own for k, own in enumerate(rows)], " ")
         assert refusal(text, **PAPER).code == "ragged_rows"
+
+
+def test_no_variable_of_a_matrix_is_lost_in_silence():
+    assert "'about 1'" in refusal(",a,b,c\na,1,,\nb,.5,1,\nc,.2,.4,about 1\n", **PAPER).detail
+    result = estimate(",a,b\na,1,\nb,.5,1\nc,.2,.4\n", **PAPER)
+    assert "'c'" in said(result)["ignored_rows"]

@@ -31,6 +31,7 @@ _PUNCTUATION = re.compile(r"(?:[^\w+<>-]|_|(?<=\w)-(?=.)|-(?=[\W_]))+")
 _LEADING_ZEROS = re.compile(r"(?<!\d)(?<!\d )0+(?=\d)")  # but 1.05 is not 1.5
 _SPACE_BY_A_LETTER = re.compile(r"(?<!\d) | (?!\d)")
 _YEAR_OR_MONTH = re.compile(r"X?(\d{4})(\d\d)?", re.ASCII)
+_SPREADSHEET_DAY, _SPREADSHEET_DAY_OF_1970 = re.compile(r"[1-7]\d{4}(\.\d+)?", re.ASCII), 25569
 _UTC_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)? ?[+-]\d\d:?\d\d$")
 
 
@@ -39,9 +40,9 @@ def find_labels(wanted: Sequence[str], among: Sequence[str]) -> Places:
     if list(wanted) == list(among):
         return np.arange(len(wanted))
     places = np.full(len(wanted), UNPAIRED)
-    for key in (str, canonical_name, _plain_spelling):
+    for key in (str, canonical_name, plain_spelling):
         _pair_the_rest(places, wanted, among, key)
-        if (places != UNPAIRED).all():
+        if np.count_nonzero(places != UNPAIRED) == min(len(wanted), len(among)):
             return places
     return max([places, *_pairings_by_date(wanted, among)], key=lambda p: np.sum(p != UNPAIRED))
 
@@ -75,7 +76,7 @@ def paired_by_position_warning(
     )
 
 
-def _plain_spelling(label: str) -> Hashable:
+def plain_spelling(label: str) -> Hashable:
     """Return a label without what programs change in one: case, punctuation and leading zeros.
 
     So S.01, S-01, s_1 and "S 1" are one, and R's X900.50 is the number 900.5.
@@ -114,12 +115,15 @@ def _pairings_by_date(wanted: Sequence[str], among: Sequence[str]) -> Iterator[P
     """
     for ours, theirs in itertools.product(*(_readings(Timeline.of(x)) for x in (wanted, among))):
         yield _one_to_one(ours.tolist(), theirs.tolist())
-    if not (local := _local_readings(wanted)):
-        return
-    others = [_periods(moments) for moments in _local_readings(among)]
-    for period, own, other in itertools.product(range(6), map(_periods, local), others):
+    local, other = _local_readings(wanted), _local_readings(among)
+    # Five digits are as likely a code as a spreadsheet's day, so the other side must be dates.
+    local, other = (
+        (local, other or _spreadsheet_days(among)) if local else (_spreadsheet_days(wanted), other)
+    )
+    others = list(map(_periods, other))
+    for period, own, their in itertools.product(range(6), map(_periods, local), others):
         checkpoint()
-        places = _one_to_one(own[period].tolist(), other[period].tolist())
+        places = _one_to_one(own[period].tolist(), their[period].tolist())
         if (places != UNPAIRED).all():
             yield places
 
@@ -141,6 +145,13 @@ def _local_readings(labels: Sequence[str]) -> list[Moments]:
         labels = [f"{text[:4]}-{text[4:] or '01'}-01" for text in digits]
     found = _readings(Timeline.of([_UTC_OFFSET.sub("", label) for label in labels]))
     return [moments for moments in found if np.all(np.abs(moments) < 1e11)]
+
+
+def _spreadsheet_days(labels: Sequence[str]) -> list[Moments]:
+    """Read labels such as 45657, a spreadsheet's count of days, as seconds since 1970."""
+    if not all(map(_SPREADSHEET_DAY.fullmatch, labels)):
+        return []
+    return [86400 * (np.array(labels, np.float64) - _SPREADSHEET_DAY_OF_1970)]
 
 
 def _periods(moments: Moments) -> NDArray[np.int64]:

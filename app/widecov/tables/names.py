@@ -14,7 +14,7 @@ from widecov.runtime.guard import checkpoint
 from widecov.tables.reader_settings import Reading
 
 # As papers number the variables of a matrix: 1, (1) or 1. over a column, and "1. Age" beside a row.
-COLUMN_NUMBER = re.compile(r"[(\[X]?(\d{1,4})[.)\]]?", re.ASCII)
+COLUMN_NUMBER = re.compile(r"[(\[X]?(\d{1,4})(?:[.)\]]|\.0)?", re.ASCII)
 ROW_NUMBER = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]\s*|\s+)[^\d\s].*", re.ASCII)
 
 

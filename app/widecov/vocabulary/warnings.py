@@ -43,7 +43,10 @@ class FitWarning(_Kind):
     )
     WILD_SAMPLES = "a few rows carry most of the variance; it names them, and `robust`"
     STALE_VARIABLES = "a variable holds one value for a long run of rows, as a padded price does"
-    SUSPECTED_FACTOR = "a covariate was taken as a quantity, but runs like the codes of groups"
+    SUSPECTED_FACTOR = (
+        "a covariate was taken as a quantity, but runs like the codes of groups; or two levels of "
+        "a factor differ only in case or punctuation"
+    )
     ILL_CONDITIONED = "the condition number at unit diagonal is above 1e10"
     NOT_CIRCULAR = "complex data keep to one line of the plane, as real numbers do"
     LOOKS_LIKE_COVARIANCE = "`data` is square, and symmetric or Hermitian; set `input`"

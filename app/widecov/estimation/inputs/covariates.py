@@ -4,7 +4,7 @@ The samples' covariates are found, kept beside their rows while those are cleane
 covariates of `points` are then matched to those of the fit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from widecov.runtime.guard import Guard
 from widecov.tables.dates import DATE_NAME, are_calendar_days, are_dates, are_months
 from widecov.tables.grids.cells import canonical_name, cell_text, parse_number
 from widecov.tables.grids.index_columns import is_label_name
-from widecov.tables.labels import UNPAIRED, find_labels
+from widecov.tables.labels import UNPAIRED, find_labels, plain_spelling
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COVARIATES, POINT_COVARIATES
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
@@ -200,7 +200,8 @@ def _key_column(columns: Columns, labels: Sequence[str]) -> int | None:
         numbers = np.sort(cells).astype(np.float64)
         is_key = are_calendar_days(numbers) or (is_named and are_months(numbers))
         is_key |= not place and set(words) <= set(map(canonical_name, labels))
-        if is_key or (are_dates(numbers) and UNPAIRED not in find_labels(words, labels)):
+        is_dated = are_dates(numbers) or DATE_NAME.fullmatch(each.name or "")
+        if is_key or (is_dated and UNPAIRED not in find_labels(words, labels)):
             return place
     return None
 
@@ -208,7 +209,7 @@ def _key_column(columns: Columns, labels: Sequence[str]) -> int | None:
 def _looks_like_a_price(cells: Array) -> bool:
     """Tell whether a column is like a random walk, and unlike a trend or sorted codes."""
     steps = np.diff(cells)
-    turns = (steps > 0).mean() > 0.1 and (steps < 0).mean() > 0.1
+    turns = min(np.sum(steps > 0), np.sum(steps < 0)) > 0.1 * len(steps)
     return bool(turns and look_like_random_walks(cells[:, None]).any())
 
 
@@ -305,6 +306,7 @@ def encode_regressors(
     for each, cells in columns:
         if not isinstance(cells, np.ndarray) or any(map(each.is_called, categorical)):
             each = replace(each, levels=list(dict.fromkeys(as_level_names(cells))))
+            data = data.with_notices(*_misspelt_level_warnings(each))
         elif np.abs(cells).max() > 1e120:
             raise UnusableError(
                 "out_of_range", f"The covariate {each} exceeds 1e120. Change its units."
@@ -329,6 +331,20 @@ def encode_regressors(
         each.regressors(cells, "data") for each, (_, cells) in zip(covariates, columns, strict=True)
     ]
     return replace(data, covariates=np.hstack(parts)), covariates
+
+
+def _misspelt_level_warnings(factor: Covariate) -> list[Notice]:
+    """Warn of two levels that differ only in case or punctuation, as North and north do."""
+    seen: dict[Hashable, str] = {}
+    for level in factor.levels or ():
+        # A lone letter's case is often meant, as for the alleles A and a.
+        if len(level) > 2 and (first := seen.setdefault(plain_spelling(level), level)) != level:
+            message = (
+                f"The covariate {factor} has the levels {quote(first)} and {quote(level)}, and "
+                "each was given a mean of its own. If they are one level, spell them alike."
+            )
+            return [FitWarning.SUSPECTED_FACTOR(message)]
+    return []
 
 
 def _runs_like_codes(cells: Array) -> bool:

@@ -1,5 +1,6 @@
 """Finding the row that belongs to each column of a matrix, however a paper has printed it."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from widecov.estimation.warnings.about_data import looks_like_covariance
 from widecov.tables.labels import UNPAIRED, find_labels, only_count, paired_by_position_warning
 from widecov.tables.names import COLUMN_NUMBER, ROW_NUMBER, places_by_number
 from widecov.tables.table import Table
-from widecov.vocabulary.warnings import Notice
+from widecov.vocabulary.warnings import FileWarning, Notice
 
 
 def with_numbered_rows(table: Table) -> Table:
@@ -67,6 +68,13 @@ def match_rows_to_columns(data: Dataset, sent: Axis, table: Table) -> Dataset:
     `sent` lists the variables before any were left out.
     """
     rows, notices = rows_of_columns(table, sent.places_of(data.variables.numbers), "data")
+    if len(table.values) > len(sent.numbers) and table.labels and table.columns:
+        extra = itertools.compress(
+            table.labels, find_labels(table.labels, table.columns) == UNPAIRED
+        )
+        shown = listing(list(map(quote, extra)))
+        message = f"These rows of `data` have no column of their name, and were left out: {shown}."
+        notices.append(FileWarning.IGNORED_ROWS(message))
     return data.only_samples(rows).with_notices(*notices)
 
 

@@ -207,10 +207,18 @@ def _numbered_rows(
 def _detect_covariate_delimiter(body: bytes) -> str | None:
     """Return the delimiter of a table that may be all words, or None to let its numbers decide.
 
-    It must be on every line. Spaces separate only numbers, since a factor's level may hold one.
+    It must be on every line between any titles and notes. Spaces separate only numbers, since a
+    factor's level may hold one.
     """
     lines = [line for line in body[:HEAD_BYTES].splitlines()[:50] if line.strip()]
-    marks = [mark for mark in "\t;,|" if all(mark.encode() in line for line in lines)]
+
+    def longest_run(mark: str) -> int:
+        runs = itertools.groupby(lines, lambda line: mark.encode() in line)
+        return max((len(list(run)) for has_mark, run in runs if has_mark), default=0)
+
+    marks = sorted(
+        (m for m in "\t;,|" if longest_run(m) > 0.7 * len(lines)), key=longest_run, reverse=True
+    )
     if not re.search(rb"[A-DF-Za-df-z]", b"".join(lines[1:] or lines)):
         return marks[0] if marks and marks[0] != "," else None
     return marks[0] if marks else "\t"

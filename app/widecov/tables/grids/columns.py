@@ -60,6 +60,9 @@ def _select_real_columns(
     names, empty = body.names, _padding_columns(body)
     leading = int(np.argmin(empty))
     labels = _text_columns(body, leading)
+    if reading.is_square and names and labels[leading] and labels[leading + 1 :].any():
+        # A matrix's column that a row is named after is a variable, even if its one cell is text.
+        labels[leading + 1 :] &= np.isin(names[leading + 1 :], body.labels(leading), invert=True)
     labels |= _known_labels(body, reading)
     indexes = np.zeros_like(labels)
     if reading.is_of_covariates:
@@ -100,8 +103,8 @@ def _select_real_columns(
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
         notices = [*notices, FileWarning.IGNORED_COLUMNS(message), *unread]
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
-    if label_column is None and reading.rows_are_paired and not reading.transposed:
-        label_column = next((j for j in guessed if _labels_rows(body, j)), None)
+    if label_column is None:
+        label_column = next((j for j in guessed if _labels_rows(body, j, reading)), None)
     start, dates = body.first_column, None
     if reading.name == "data" and not reading.transposed:
         notices = notices + _gene_table_warnings(body, labels)
@@ -126,10 +129,15 @@ def _select_real_columns(
     )
 
 
-def _labels_rows(body: TableBody, column: int) -> bool:
-    """Tell whether a column that is no variable holds dates, or is named as a key."""
-    is_named = body.names is not None and is_label_name(body.names[column])
-    return is_named or body.kinds[0, column] == Kind.DATE
+def _labels_rows(body: TableBody, column: int, reading: Reading) -> bool:
+    """Tell whether a column that is no variable, nor the first, is needed as the rows' labels.
+
+    It is where other rows will be matched to these, and it holds dates or is named as a key.
+    """
+    name = body.names[column] if body.names else None
+    is_key = name is not None and (not name or is_label_name(name))
+    is_needed = reading.is_square or (reading.rows_are_paired and not reading.transposed)
+    return is_needed and (is_key or body.kinds[0, column] == Kind.DATE)
 
 
 def _known_labels(body: TableBody, reading: Reading) -> Mask:

@@ -59,13 +59,19 @@ def find_numbered_header(grid: Grid) -> int | None:
     return None
 
 
-def has_covariate_header(grid: Grid) -> bool:
-    """Return whether the first row has words and no number, and no word recurs in its column."""
-    first, rest = grid.row(0), np.arange(1, len(grid.first_cells))
-    words = np.flatnonzero(grid.kinds[0] == Kind.TEXT).tolist()
-    if not words or (grid.kinds[0] == Kind.NUMBER).any():
+def is_covariate_header(grid: Grid, row: int) -> bool:
+    """Return whether a row could head covariates: it has words that do not recur, and no number.
+
+    A row that is not the first must also stand over numbers.
+    """
+    cells, rest = grid.row(row), np.arange(row + 1, len(grid.first_cells))
+    words = np.flatnonzero(grid.kinds[row] == Kind.TEXT).tolist()
+    if not (words and len(rest)) or (grid.kinds[row] == Kind.NUMBER).any():
         return False
-    return not any(first[column] in grid.column(rest, column) for column in words[:8])
+    over_numbers = (grid.kinds[rest[:_TOP_ROWS]] == Kind.NUMBER).any(axis=0)
+    if row and not (over_numbers[words].any() and (grid.kinds[row] != Kind.MISSING).all()):
+        return False  # among words alone, the first sample looks no different
+    return not any(cells[column] in grid.column(rest, column) for column in words[:8])
 
 
 def is_marked_header(grid: Grid, row: int, rest: Rows, reading: Reading) -> bool:

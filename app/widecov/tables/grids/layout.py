@@ -20,6 +20,7 @@ from widecov.tables.grids.sample_rows import (
     count_cells,
     notes_under_numeric_header,
     sample_rows,
+    without_closing_notes,
     without_summaries,
 )
 from widecov.tables.reader_settings import Reading
@@ -65,7 +66,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
             )
             notices += [FileWarning.IGNORED_ROWS(message), FileWarning.ASSUMED_HEADER(message)]
         rows = without_units[1:]
-        if len(rows) > 1 and np.array_equal(*grid.numbers[[header_rows[-1], rows[-1]]], True):
+        if len(rows) > 1 and _have_same_numbers(grid, header_rows[-1], rows[-1]):
             rows = rows[:-1]  # the same line again, under the table
         # The same axis again in other units, as nanometres under wavenumbers.
         if (
@@ -104,6 +105,11 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
     return select_columns(_body_of_rows(grid, rows, names), reading, notices)
 
 
+def _have_same_numbers(grid: Grid, row: int, other: int) -> bool:
+    """Tell whether two rows hold the same numbers in the same columns."""
+    return np.array_equal(grid.numbers[row], grid.numbers[other], equal_nan=True)
+
+
 def _mark_imaginary_cells(grid: Grid) -> None:
     """Mark cells such as 1j above complex numbers as numbers, so that they make no header."""
     unread = (grid.kinds[:_TOP_ROWS] == Kind.OTHER_NUMBER) & np.isnan(grid.numbers[:_TOP_ROWS])
@@ -135,16 +141,22 @@ def _mark_flagged_samples(grid: Grid) -> None:
 
 
 def _read_covariates(grid: Grid, reading: Reading) -> Table:
-    """Read a grid of covariates, which is an optional header and then the samples.
+    """Read a grid of covariates: an optional header and the samples, between titles and notes.
 
     Text is data here, so the places of the numbers say nothing about the layout.
     """
-    rows, names = np.arange(len(grid.first_cells)), None
-    if len(rows) > 1 and reading.header is not False and headers.has_covariate_header(grid):
-        rows, names = rows[1:], headers.column_names(grid, 0, rows[1:], reading)
-    if len(long := rows[grid.used_lengths[rows] > grid.kinds.shape[1]]):
+    rows, names, width = np.arange(len(grid.first_cells)), None, grid.kinds.shape[1]
+    first_full = int(np.argmax(grid.used_lengths == width))
+    tried = [first_full, 0] if reading.header is not False else []
+    header = next((row for row in tried if headers.is_covariate_header(grid, row)), None)
+    if header is not None:
+        rows = without_closing_notes(grid, rows[header + 1 :])
+        names = headers.column_names(grid, header, rows, reading)
+    if len(long := rows[grid.used_lengths[rows] > width]):
         raise grid.ragged_error(int(long[0]), reading.name)
-    return select_columns(_body_of_rows(grid, rows, names), reading, list(grid.notices))
+    used = rows if header is None else np.append(rows, header)
+    notices = [*grid.notices, *_ignored_rows_warnings(grid, used, reading)]
+    return select_columns(_body_of_rows(grid, rows, names), reading, notices)
 
 
 def _body_of_rows(grid: Grid, rows: Rows, names: list[str] | None) -> TableBody:

@@ -165,6 +165,15 @@ def sample_rows(grid: Grid, counts: CellCounts, header: int | None, reading: Rea
     return np.flatnonzero(~dropped)
 
 
+def without_closing_notes(grid: Grid, rows: Rows) -> Rows:
+    """Drop the footnotes under covariates: lone cells of text that an empty line sets apart."""
+    starts = np.flatnonzero(np.diff(grid.row_numbers[rows]) > 1) + 1
+    is_note = (grid.kinds[rows, 0] == Kind.TEXT) & (grid.used_lengths[rows] == 1)
+    is_note &= grid.kinds.shape[1] > 1
+    to_the_end = np.logical_and.accumulate(is_note[::-1])[::-1]
+    return rows[: next((start for start in starts if to_the_end[start]), len(rows))]
+
+
 def without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
     """Drop closing totals, and any stray row whose label is no date among dated rows."""
     kinds = grid.kinds[rows, 0]

@@ -16,7 +16,7 @@ def padded_triangle(grid: Grid) -> RowSource | None:
     lengths = grid.lengths + grid.margin
     steps = np.diff(lengths)
     rows = max((_longest_run(steps == step) for step in (1, -1)), key=len)
-    has_numbers = (grid.kinds <= Kind.OTHER_NUMBER).any(axis=1)
+    has_numbers = np.asarray((grid.kinds <= Kind.OTHER_NUMBER).any(axis=1))
     # A lone word below is a note, though it has the next length. One above may be the first label.
     rows = rows[: len(rows) - has_numbers[rows[::-1]].argmax()]
     if len(rows) < 2 or 2 * len(rows) <= np.count_nonzero(has_numbers):
