@@ -92,9 +92,8 @@ def warn_of_markers(data: Dataset) -> Dataset:
             markers.append(outermost)
         for marker in markers:
             suspects = _equals_marker(extremes, marker)
-            if _count_spikes(data.values, extremes, suspects) > _spikes_by_chance(
-                data.values, extremes, marker
-            ):
+            spikes = _count_spikes(data.values, extremes, suspects)
+            if spikes and spikes > _spikes_by_chance(data.values, extremes, marker):
                 message = (
                     f"{_shown(marker)} was taken as a value in {data.variables.listing(suspects)}, "
                     f"but it often marks a gap. If it does here, set na_values={_shown(marker)}."
@@ -123,8 +122,9 @@ def _count_spikes(values: NDArray[Any], extremes: NDArray[Any], among: NDArray[n
     Where there are many, the count is scaled up from the first fifty.
     """
     columns = np.flatnonzero(among)
-    found = [_stands_apart(values[:, j], float(extremes[j])) for j in columns[:50]]
-    return sum(found) * len(columns) / max(len(found), 1)
+    if not len(some := columns[:50]):
+        return 0
+    return float(_stand_apart(values[:, some], extremes[some]).mean() * len(columns))
 
 
 def _spikes_by_chance(values: NDArray[Any], extremes: NDArray[Any], marker: float) -> float:
@@ -141,12 +141,15 @@ def _spikes_by_chance(values: NDArray[Any], extremes: NDArray[Any], marker: floa
     return float(1 + expected + 4 * expected**0.5)
 
 
-def _stands_apart(column: NDArray[Any], marker: float) -> bool:
-    """Tell whether a marker lies far from the other values of its column."""
-    others = column[~_equals_marker(column, marker) & np.isfinite(column)].astype(np.float64)
-    if marker < 0 and len(others) >= _MEASURED and others.min() >= 0:
-        return True
-    return not len(others) or bool(abs(marker - others.mean()) > 5 * others.std())
+def _stand_apart(columns: NDArray[Any], extremes: NDArray[Any]) -> NDArray[np.bool_]:
+    """Mark the columns (n × k) whose extreme (k) lies far from their other values."""
+    is_other = (columns != extremes) & np.isfinite(columns)
+    others, counts = np.where(is_other, columns, 0).astype(np.float64), is_other.sum(axis=0)
+    means = others.sum(axis=0) / np.maximum(counts, 1)
+    variances = (((others - means) * is_other) ** 2).sum(axis=0) / np.maximum(counts, 1)
+    is_lone_negative = (extremes < 0) & (counts >= _MEASURED) & (others.min(axis=0) >= 0)
+    is_far = np.abs(extremes - means) > 5 * np.sqrt(variances)
+    return np.asarray(is_lone_negative | (counts == 0) | is_far)
 
 
 def warn_of_non_detects(data: Dataset, samples: Axis, policy: MissingPolicy) -> Dataset:

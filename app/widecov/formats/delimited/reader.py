@@ -244,7 +244,9 @@ def _detect_delimiter(body: bytes, possible: list[str]) -> str:
     texts = texts[:: max(1, len(texts) // 24)]
 
     def digits(delimiter: str) -> int:
-        rows = [next(_split_lines([text], delimiter)) for text in texts]
+        marks = " \t" if delimiter == " " else delimiter
+        split = (text for text in texts if any(mark in text for mark in marks))
+        rows = [next(_split_lines([text], delimiter)) for text in split]
         cells = (cell_text(cell) for row in rows if len(row) > 1 for cell in row)
         return sum(map(len, filter(_is_number, cells)))
 

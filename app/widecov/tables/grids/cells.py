@@ -41,12 +41,12 @@ _MISSING_MARKERS = frozenset(
     | {".", "..", "...", "…", ":", "-", "--", "–", "—", "?"}
     | {"#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
 )
-# Excel's errors in other languages, and those of market terminals, such as #N/A Invalid Security.
-_SPREADSHEET_ERROR = re.compile(r"#n/a .*|#n/?[vd]|#[^\s#]{3,9}[!?]|\$\$er:.*")
-_FLAGGED_GAP = re.compile(r": ?[a-z]{1,3}")  # as agencies write a confidential figure
+# Excel's errors in other languages, those of market terminals such as #N/A Invalid Security, and an
+# agency's flagged gap such as ": c".
+_OTHER_GAP = re.compile(r"#n/a .*|#n/?[vd]|#[^\s#]{3,9}[!?]|\$\$er:.*|: ?[a-z]{1,3}")
 _ND = re.compile(r"n\.? ?d\.?")  # "not detected" in a laboratory, but "no data" at a central bank
 _NON_DETECT = re.compile(
-    r"(not|non|un)[ _-]?detect(ed|able)?|(<=?|≤|b|below) ?(l?lo[dqr]|m?[drq]l|lq)"
+    _ND.pattern + r"|(not|non|un)[ _-]?detect(ed|able)?|(<=?|≤|b|below) ?(l?lo[dqr]|m?[drq]l|lq)"
     r"|(<=?|≤) ?[\d.,]*\d(e[+-]?\d+)?"
 )
 # A value below the detection limit is a NaN with these bits, which stay with the cell wherever
@@ -76,6 +76,7 @@ _TO_PYTHON = {
     "point": str.maketrans("", "", "," + _SPACES),
     "comma": str.maketrans(",", ".", "." + _SPACES),
 }
+_NO_PART_OF_A_NUMBER = re.compile(r"[a-cghj-mo-su-xzA-CGHJ-MO-SU-XZ_/:]")  # not in infinity or 1D5
 _TRAILING_ZEROS = re.compile(r"^(\d+)\.0+$")
 _FORTRAN_EXPONENT = re.compile(r"((?:\d(?=d[+-])|\.\d*))d(?=[+-]?\d+$)")  # not 12D3, a well
 _COMPLEX_PART = r"(?i:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
@@ -86,7 +87,7 @@ _COMPLEX = re.compile(
 _STARTS_AS_FRACTION = re.compile(r"\W{0,2}\d*[.,]\d+(?![\w.,-])")
 _NUMBERED_LABEL = re.compile(r"[1-9]\d*[ij]")
 # Text that starts like this is no number, gap or date, whatever follows.
-_WORD = re.compile(rf"(?!(?ai:{MONTH}|inf|nan)|{PRICE_START})[A-Za-z_]")
+_WORD = re.compile(rf"(?!(?=[ADFIJMNOSadfijmnos])(?ai:{MONTH}|inf|nan)|{PRICE_START})[A-Za-z_]")
 
 
 def cell_text(cell: object) -> str:
@@ -108,8 +109,10 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
 
     It may have grouped digits, brackets for a minus, a currency sign or a per cent sign.
     """
-    if len(text) > 400:
+    if len(text) > 400 or _NO_PART_OF_A_NUMBER.search(text):
         return None
+    if _NUMBER[decimal].fullmatch(text.removeprefix("-")):  # most are no more than this
+        return float(text.translate(_TO_PYTHON[decimal]))
     text = text.translate(_TO_ASCII).lower().removeprefix("'").removeprefix("=").strip('"')
     negative = text.startswith("(") and text.endswith(")")
     text = text[1:-1] if negative else text
@@ -192,14 +195,8 @@ class CellReader:
 
     def read(self, cell: object) -> tuple[float, int]:
         """Return a cell's value, which is NaN if it has none, and its `Kind`."""
-        if isinstance(cell, bool):
-            return math.nan, Kind.TEXT
-        if isinstance(cell, float):
-            return cell, Kind.NUMBER
-        if isinstance(cell, int):
-            return float(cell) if cell.bit_length() < 1024 else math.inf, Kind.NUMBER
-        if isinstance(cell, datetime.date | datetime.time):
-            return math.nan, Kind.DATE
+        if type(cell) is not str and (typed := _read_typed(cell)):
+            return typed
         text = cell_text(cell)
         if not text:
             return math.nan, Kind.BLANK
@@ -236,13 +233,23 @@ class CellReader:
 
     def _read_missing(self, word: str) -> tuple[float, int] | None:
         """Return the value and kind of a lower-case missing-value marker; None for other text."""
-        if word[0] == "n" and _ND.fullmatch(word):
-            return _ND_NAN, Kind.MISSING
-        if word[0] in "nub<≤" and _NON_DETECT.fullmatch(word):
-            return _NON_DETECT_NAN, Kind.MISSING
-        if word in self._markers or (word[0] in "#$" and _SPREADSHEET_ERROR.fullmatch(word)):
+        first = word[0]
+        if first in "nub<≤" and _NON_DETECT.fullmatch(word):
+            return _ND_NAN if _ND.fullmatch(word) else _NON_DETECT_NAN, Kind.MISSING
+        if word in self._markers or (first in "#$:" and _OTHER_GAP.fullmatch(word)):
             return math.nan, Kind.MISSING
-        return (math.nan, Kind.MISSING) if word[0] == ":" and _FLAGGED_GAP.fullmatch(word) else None
+        return None
+
+
+def _read_typed(cell: object) -> tuple[float, int] | None:
+    """Return the value and kind of a boolean, a number or a date; None for anything else."""
+    if isinstance(cell, bool):
+        return math.nan, Kind.TEXT
+    if isinstance(cell, float):
+        return cell, Kind.NUMBER
+    if isinstance(cell, int):
+        return float(cell) if cell.bit_length() < 1024 else math.inf, Kind.NUMBER
+    return (math.nan, Kind.DATE) if isinstance(cell, datetime.date | datetime.time) else None
 
 
 def detect_decimal(rows: Iterable[Sequence[object]], *, points_may_group: bool = False) -> Decimal:

@@ -52,7 +52,8 @@ def find_numbered_header(grid: Grid) -> int | None:
     Enough labelled rows must follow it, so that a first row of such covariances is not taken.
     """
     is_labelled = (grid.kinds[:, 0] == Kind.TEXT) & (grid.used_lengths > 1)
-    for row in range(min(len(is_labelled), _TOP_ROWS)):
+    has_fractions = np.any(grid.numbers[:_TOP_ROWS] % 1 > 0, axis=1)
+    for row in map(int, np.flatnonzero(~has_fractions)):
         numbered = places_by_number(grid.row(row)[:_MOST_NUMBERED], COLUMN_NUMBER)
         if min(numbered, default=0) in (1, 2) and np.sum(is_labelled[row + 1 :]) >= len(numbered):
             return row

@@ -19,14 +19,15 @@ _SURE_MARK = re.compile(f"{_SIGN}|{_STARS}[a-z]?")
 # and N, S and W give a coordinate its sign.
 _FLAG = re.compile(r"[a-ln-zA-MO-RT-VX-Z]|[bcdefnprsuz]{2,3}|n\.s\.|[(\[][A-Za-z, ]{1,5}[)\]]")
 _MARKED = re.compile(
-    rf"(?P<sign>[-+−(]?)(?:(?P<before>{_SIGN}|{_CURRENCY_WORD})\s?)?"
+    rf"(?P<sign>[-+−(]?)(?:(?=\D)(?P<before>{_SIGN}|{_CURRENCY_WORD})\s?)?"
     r"(?P<number>[-+−(]?[.,]?\d(?:[\d.,'’\s]*\d)?(?:[eE][-+]?\d+)?(?:\s?%)?\)?)"
     rf"(?P<space>\s{{0,2}})(?P<after>{_SIGN}|{_STARS}[a-z]?|[(\[]\D{{1,5}}[)\]]"
     r"|(?:[^\W\d_]|[°‰])[^\d\s()]{0,11})?(?P<bracket>\)?)"
 )
 # Text that starts with a letter, but may be an amount of money all the same.
 PRICE_START = (
-    rf"[A-Za-z]{{1,4}}[./]{{0,2}}(?:\$|\s?[-(]?\d+[.,'’\s]\d|\s\d{{4}})|(?:{_CURRENCY_WORD})\s"
+    r"[A-Za-z]{1,4}+[./]{0,2}+(?:\$|\s?+[-(]?+\d++[.,'’\s]\d|\s\d{4})"
+    rf"|(?=\S{{1,4}}+\s)(?:{_CURRENCY_WORD})\s"
 )
 
 

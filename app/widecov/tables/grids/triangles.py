@@ -38,6 +38,5 @@ def padded_triangle(grid: Grid) -> RowSource | None:
 
 def _longest_run(steps: np.ndarray) -> np.ndarray:
     """Return the longest run of rows in which `steps` is true from each row to the next."""
-    runs = np.split(np.arange(len(steps) + 1), np.flatnonzero(~steps) + 1)
-    longest: np.ndarray = max(runs, key=len)
-    return longest
+    runs = np.append(0, np.cumsum(~steps))
+    return np.flatnonzero(runs == np.bincount(runs).argmax())
