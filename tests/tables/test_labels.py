@@ -161,6 +161,92 @@ def test_a_factor_file_with_titles_notes_and_a_spreadsheets_days():
         assert_close(estimate(data, covariates=sheet).variances, EXPECTED)
 
 
+MONTHS = pd.date_range("2021-01-01", periods=N, freq="MS")
+IDS = np.arange(101, 101 + N)
+GROUPS = np.repeat([*"ABC"], 4)
+# The data's columns of labels, and those of a sheet, which `f` stands before or after.
+KEYED = {
+    "months as decimals": (
+        {"date": dated("ME")},
+        {"Date": MONTHS.year + MONTHS.month / 100, "f": FACTOR},
+    ),
+    "days last, any name": ({"date": dated("ME")}, {"f": FACTOR, "dateff": dated("BME", "%Y%m%d")}),
+    "year and month": (
+        {"date": dated("ME")},
+        {"year": MONTHS.year, "month": MONTHS.month, "f": FACTOR},
+    ),
+    "both": ({"year": MONTHS.year, "month": MONTHS.month}, {"date": dated("ME"), "f": FACTOR}),
+    "numbers last": ({"id": IDS}, {"f": FACTOR, "id": IDS}),
+    "text last, any name": ({"id": spelt("S.{}")}, {"f": FACTOR, "filename": spelt("S-{}")}),
+    "second column of data": (
+        {"group": GROUPS, "id": spelt("S{}")},
+        {"id": spelt("S{}"), "f": FACTOR},
+    ),
+}
+
+
+@pytest.mark.parametrize("numbered", [False, True])
+@pytest.mark.parametrize("case", KEYED)
+def test_the_key_may_be_any_column(case, numbered):
+    keys, sheet = (pd.DataFrame(columns) for columns in KEYED[case])
+    data = keys.join(pd.DataFrame(VALUES, columns=[*"abcd"])).to_csv(index=numbered)
+    sheet = sheet.iloc[SHUFFLE].reset_index(drop=True).to_csv(index=numbered)
+    result = estimate(data, covariates=io.StringIO(sheet))
+    assert_close(result.variances, EXPECTED)
+    assert "matched_by_position" not in said(result)
+
+
+def test_an_index_of_two_levels():
+    ours, theirs = (
+        pd.MultiIndex.from_arrays([GROUPS, spelt(pattern)[:4] * 3]) for pattern in ("S{}", "S-{}")
+    )
+    data, within_groups = pd.DataFrame(VALUES, ours, [*"abcd"]), np.arange(N) ^ 1
+    result = estimate(data, covariates=pd.Series(FACTOR, theirs).iloc[within_groups])
+    assert_close(result.variances, EXPECTED)
+    weighted = estimate(data, sample_weights=pd.Series(WEIGHTS, theirs).iloc[within_groups])
+    assert_close(weighted.mean, WEIGHTS @ VALUES / 30)
+
+
+@pytest.mark.parametrize(("name", "start"), [("time", 1), ("year", 2001)])
+def test_a_trend_that_is_the_samples_labels_stays_a_covariate(name, start):
+    trend = np.arange(start, start + N)
+    expected = estimate(VALUES, covariates=np.column_stack([FACTOR, trend])).variances
+    data = table(VALUES, trend, [*"abcd"], name)
+    assert_close(
+        estimate(data, covariates=pd.DataFrame({"f": FACTOR, name: trend})).variances, expected
+    )
+
+
+def test_a_lagged_factor_whose_dates_were_never_matched_still_goes_by_position():
+    data = pd.DataFrame(VALUES, columns=[*"abcd"]).assign(date=dated("D", start="2021-01-02"))
+    result = estimate(data.to_csv(index=False), covariates=pd.Series(FACTOR, dated("D")))
+    assert_close(result.variances, EXPECTED)
+    assert "matched_by_position" in said(result)
+
+
+def test_a_longer_history_of_factors_with_a_yearly_block_below():
+    data = table(VALUES, dated("ME"), [*"abcd"], "date")
+    months = pd.date_range("2019-01-01", "2023-12-01", freq="MS").strftime("%Y%m")
+    factors = pd.DataFrame(gaussian(60, 2).round(3), months, ["Mkt-RF", "SMB"])
+    expected = estimate(VALUES, covariates=factors.to_numpy()[24:36]).variances
+    yearly = factors[:5].set_axis(range(2019, 2024)).to_csv()
+    text = f"Made up, for a test\n\n{factors.to_csv()}\n Annual Factors:\n{yearly}\nNo rights\n"
+    result = estimate(data, covariates=io.StringIO(text))
+    assert_close(result.variances, expected)
+    assert "'201901'" in str(result.warnings)
+    daily = pd.Series(1.0, pd.date_range("2021-01-01", "2021-12-31"))
+    assert "closer" in refusal(data, covariates=daily).detail
+    assert "'2021-12-31'" in refusal(data, covariates=factors[:35]).detail
+
+
+@pytest.mark.parametrize("choice", [{"include": "S*"}, {"exclude": "QC"}])
+def test_samples_that_are_left_out_need_no_row(choice):
+    data = table(VALUES, spelt("S{}"), [*"abcd"]).T.assign(QC=1.5).iloc[:, ::-1]
+    for sheet in (pd.Series(FACTOR, spelt("S{}")), FACTOR[::-1], np.append(9, FACTOR[::-1])):
+        result = estimate(data, covariates=sheet, layout="variables_by_samples", **choice)
+        assert_close(result.variances, EXPECTED)
+
+
 def test_levels_that_are_nearly_the_same_are_pointed_out():
     levels = ["north", "south"] * 5 + ["North.", "south"]
     assert "'North.'" in said(estimate(VALUES, covariates=levels))["suspected_factor"]

@@ -100,6 +100,12 @@ def test_an_agencys_gaps_and_flagged_years():
         [f">{value}" for value in PLAIN.a],
         [f"{7200 + k} JP" for k in range(12)],
         ["5 mg", "10 mg", "20 mg"] * 4,
+        [f"{2**k} mg" for k in range(12)],
+        ["24 h", "0", "48 h"] * 4,
+        ["14 d", "0", "7 d"] * 4,
+        [f"{10 + k} {'sd'[k % 2]}" for k in range(12)],
+        [f"{k}.5 {'gt'[k % 2]}" for k in range(12)],
+        ["5 A", "5 B", "6 A", "6 B"] * 3,
         ["<0.05"] * 12,
     ],
     ids=lambda cells: cells[0],
@@ -111,6 +117,23 @@ def test_digits_that_cannot_be_read_are_never_left_out_as_routine(cells):
         assert result.variables == [*"abcd"]
         assert repr(cells[0]) in said(result)["unread_numbers"]
         assert "unread_numbers" not in said(estimate(sent, exclude="odd"))
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+@pytest.mark.parametrize(
+    "names",
+    [["0.5 h", "6 h", "1 d", "2 d"], ["1.1a", "1.2a", "1.1b", "1.2b"], ["0", "2 h", "4 h", "8 h"],
+     ["1", "2 (R)", "3 (R)", "4 (R)"]],
+)  # fmt: skip
+def test_a_header_with_digits_is_no_flagged_sample(names, labelled):
+    text = (PLAIN / 400).set_axis(names, axis=1).rename("s{}".format).rename_axis("Subject")
+    assert estimate(text.to_csv(index=labelled)).variables == names
+
+
+def test_a_first_sample_that_is_all_provisional():
+    frame = PLAIN.astype(object).rename_axis(None)
+    frame.iloc[0] = PLAIN.iloc[0].map("{} (p)".format)
+    assert_close(estimate(frame.to_csv()).mean, PLAIN.mean().to_numpy())
 
 
 def test_labels_with_digits_stay_routine():

@@ -21,10 +21,10 @@ def joined(rows, separator, *, padded=False):
 
 LOG = [[], ["Method"], ["Slit", 2.0], ["Range", 520, 400], ["Lamp", "on"], [3.5], []]
 AROUND = {
-    "span of years": ([[1990, 2001]], []),
+    "span of years": ([], []),
     "marker and notes": ([], [[-99.99], ["From", "a", "made-up", "analysis", "in", 2024]]),
     "marker alone": ([], [[-99.99]]),
-    "settings": ([["Points", 12], ["Gain", 1.5]], [["Checksum", 4711]]),
+    "settings": ([["Points", 12], ["Gain", 1.5]], [[], ["Checksum", 4711]]),
     "a long log": ([], LOG * 20),
     "counts above": ([["Monthly", "index"], [12, 6]], []),
     "dated log": ([], [[], ["Log"], ["2024-04-02", "started"], ["Scans", 4]]),
@@ -41,6 +41,7 @@ AROUND = {
 @pytest.mark.parametrize("n", [12, 900])
 def test_notes_above_and_below(n, case, separator, padded, header):
     values, (above, below) = gaussian(n, 6).round(3), AROUND[case]
+    above = [[1990, 1989 + n]] if case == "span of years" else above
     rows = [[1990 + k, *row] for k, row in enumerate(values)]
     result = estimate(joined([*above, *header, *rows, *below], separator, padded=padded))
     assert_close(result.mean, values.mean(axis=0))
@@ -263,3 +264,90 @@ def test_no_variable_of_a_matrix_is_lost_in_silence():
     assert "'about 1'" in refusal(",a,b,c\na,1,,\nb,.5,1,\nc,.2,.4,about 1\n", **PAPER).detail
     result = estimate(",a,b\na,1,\nb,.5,1\nc,.2,.4\n", **PAPER)
     assert "'c'" in said(result)["ignored_rows"]
+
+
+@pytest.mark.parametrize("diagonal", ["", "—", "(.85)"])
+@pytest.mark.parametrize("means", [False, True])
+def test_unnumbered_rows_with_no_ones(diagonal, means):
+    expected, rows = printed(4, diagonal=diagonal)
+    columns = 4 if diagonal == "(.85)" else 3
+    body = [
+        [name, *row[:columns]]
+        for name, row in zip(["Worry", "Rest", "Drive", "Mood"], rows, strict=True)
+    ]
+    below = [["M", *[3.5] * columns], ["SD", *[0.7] * columns]] * means
+    text = joined([["", *range(1, columns + 1)], *body, *below], ",").replace("-", "–")
+    result = estimate(text, exclude=["M", "SD"] * means, **PAPER)
+    assert_close(result.covariance, expected)
+    assert "suspected_correlations" in said(result)
+
+
+def test_small_whole_covariances_are_no_numbered_header():
+    assert estimate(",a,b,c\na,12000,1,2\nb,1,5,0\nc,2,0,6\n", **PAPER).variables == [*"abc"]
+
+
+def test_a_triangle_sent_as_samples_is_pointed_out():
+    assert "input=covariance" in refusal(joined(printed(4)[1], ",", padded=True)).detail
+
+
+@pytest.mark.parametrize("odd", [[["QC", 1.5]], [[1, 4.5], [2, 4.7]]])
+@pytest.mark.parametrize("first", [False, True])
+def test_a_sparse_sample_with_an_odd_label_is_no_note(odd, first):
+    rows = [[k + 1, *row] for k, row in enumerate(gaussian(8, 5).round(2))]
+    text = joined([["id", *"abcde"], *(odd + rows if first else rows + odd)], ",", padded=True)
+    assert estimate(text, missing="mean").n_samples == 8 + len(odd)
+
+
+@pytest.mark.parametrize(("gap", "padded"), [([[]], True), ([[]], False), ([], False)])
+def test_settings_under_named_samples(gap, padded):
+    rows = [["id", *"abcd"], *([f"s{k}", *row] for k, row in enumerate(gaussian(8, 4).round(2)))]
+    text = joined([*rows, *gap, ["Elapsed", 12.5], ["Errors", 0]], ",", padded=padded)
+    assert estimate(text).n_samples == 8
+
+
+@pytest.mark.parametrize("label", ["Year", ""])
+def test_a_line_of_years_under_names(label):
+    header, *rows = (
+        YEARLY.iloc[:, :3].set_axis(["gdp", "pop", "area"], axis=1).to_csv().splitlines()
+    )
+    for lines in (
+        [header, f"{label},2019,2020,2018", *rows],
+        [header, *rows, f"{label},2019,2020,2018"],
+    ):
+        assert_close(estimate("\n".join(lines)).mean, YEARLY.iloc[:, :3].mean().to_numpy())
+
+
+def test_uneven_and_starred_years_as_a_header():
+    frame = (1000 * YEARLY.iloc[:, :4].abs()).round().set_axis([2010, 2015, 2019, "2020*"], axis=1)
+    assert estimate((frame + 2600).rename_axis("Region").to_csv()).n_samples == 7
+
+
+def test_a_flagged_year_is_still_a_date():
+    frame = YEARLY.T.rename_axis("year")
+    result = estimate(frame.rename({2021: "2021 p"})[::-1].to_csv(), half_life=3)
+    assert_close(result.variances, estimate(frame, half_life=3).variances)
+
+
+def test_dates_that_cannot_be_read_are_pointed_out():
+    days = pd.Index(
+        [f"28 {month} 2020" for month in ("maj", "kwi", "lut", "sty", "gru")], name="Data"
+    )
+    text = pd.DataFrame(gaussian(5, 2), days, [*"ab"]).to_csv()
+    assert "'28 maj 2020'" in said(estimate(text, half_life=2))["unordered_dates"]
+
+
+@pytest.mark.parametrize(
+    "comments", [["# A MADE-UP SITE"], ["# Run 7 of 2020, by the usual method of the site", "#"]]
+)
+def test_the_last_comment_names_the_columns(comments):
+    rows = [[2020, month, *row] for month, row in enumerate(gaussian(7, 2).round(2), 1)]
+    text = "\n".join([*comments, "# year month a b", joined(rows, " ")])
+    assert estimate(text).variables == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    "names", [["KE", "MW", "MZ"], ["Mass.", "RI", "SN"], ["RT_start", "RT_end", "mean_rt"]]
+)
+def test_samples_that_are_named_a_little_like_annotations_stay(names):
+    frame = AREAS.set_axis([*names, *"xyz"], axis=1)
+    assert estimate(frame, **BY_VARIABLE).n_samples == estimate(frame.T).n_samples == 6

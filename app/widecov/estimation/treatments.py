@@ -154,7 +154,9 @@ def _without_empty_samples(selection: Selection, options: SampleOptions) -> Sele
         return selection
     samples = selection.samples_with_labels()
     return selection.with_data(
-        missing_values.refuse_or_drop_empty_samples(selection.data, samples, options.missing)
+        missing_values.refuse_or_drop_empty_samples(
+            selection.data, samples, options.missing, are_changes=options.takes_changes
+        )
     )
 
 

@@ -37,15 +37,16 @@ _OF_A_FEATURE = (
     r"( ?(med|median|min|max|mean|apex|start|end))?( (mins?|minutes|s|sec|seconds|da|kda|ppm))?"
 )
 _SURE_ANNOTATION = re.compile(
-    _OF_A_FEATURE.format(
-        r"m z|(?<= )(mz|rt)|(mz|rt)(?=.)|mass to charge|ret(ention)? ?(time|index)"
-    )
+    _OF_A_FEATURE.format("m z|mass to charge|ret(ention)? ?(time|index)")
+    + r"|\w+ mz|(mz|rt)(med|min|max)|(\w+ )?rt (mins?|minutes|s|sec|seconds)"
 )
 # Alone, each of these could be a sample: RT may be the one at room temperature.
-_LIKELY_ANNOTATION = re.compile(
+_MASS = re.compile(_OF_A_FEATURE.format("mz|(monoisotopic )?mass|mw|molecular weight"))
+_TIME = re.compile(_OF_A_FEATURE.format("rt"))
+_BESIDE_THOSE = re.compile(
     _OF_A_FEATURE.format(
-        r"mz|rt|ri|(monoisotopic )?mass|mw|molecular weight|charge|ccs|ion mobility|drift time"
-        r"|npeaks|(chromatographic )?peak width|fwhm|s n|score"
+        "ri|charge|ccs|ion mobility|drift time|npeaks|ms ?level|pcgroup|fwhm|fill"
+        "|(chromatographic )?peak width|s n( average)?|(total )?score"
     )
 )
 _EDGE_SAMPLES = 40  # at either end of a table, among which annotations are looked for
@@ -74,18 +75,18 @@ def without_annotations(table: Table, reading: Reading) -> Table:
     samples, variables = (table.labels or (), table.columns or ())[
         :: -1 if reading.transposed else 1
     ]
-    if not (reading.layout_is_set or reading.is_square) and (
-        sure := _annotations_among(variables)[0]
-    ):
+    if reading.is_square or reading.index is False:
+        return table
+    places, is_certain = _annotations_among(() if reading.layout_is_set else variables)
+    if is_certain:
         hint = (
-            f"`data` has a column {quote(variables[sure[0]])}, as a table with a row for each "
+            f"`data` has a column {quote(variables[places[0]])}, as a table with a row for each "
             "feature does. For the features' covariance, use layout=variables_by_samples."
         )
         return replace(table, notices=(*table.notices, FileWarning.SAMPLES_IN_COLUMNS(hint)))
-    sure, likely = _annotations_among(samples)
-    if not (places := sorted(sure + likely)) or reading.is_square or reading.index is False:
+    places, is_certain = _annotations_among(samples)
+    if len(places) in (0, len(samples)):
         return table
-    is_certain = bool(sure or likely[1:]) and len(places) < len(samples)
     if reading.transposed and table.column_numbers is not None:
         used = are_in_use(samples, table.column_numbers, reading)
         used &= not match_names(samples, reading.include)[1]
@@ -96,7 +97,8 @@ def without_annotations(table: Table, reading: Reading) -> Table:
         table = table.only_columns(kept) if reading.transposed else table.only_rows(kept)
         notice = FileWarning.ASSUMED_ANNOTATION(
             f"These describe the variables of `data`, as m/z and retention time do, and were left "
-            f"out of the samples: {shown}. If they are samples, set index=false."
+            f"out of the samples: {shown}. If they are samples, set index=false. Check that the "
+            f"others are: {listing([quote(samples[j]) for j in kept[:8].tolist()], len(kept))}."
         )
     else:
         notice = FileWarning.SUSPECTED_ANNOTATION(
@@ -106,19 +108,25 @@ def without_annotations(table: Table, reading: Reading) -> Table:
     return replace(table, notices=(*table.notices, notice)) if places else table
 
 
-def _annotations_among(names: Sequence[str]) -> tuple[list[int], list[int]]:
-    """Return the places of the names that surely describe features, and of those that may."""
+def _annotations_among(names: Sequence[str]) -> tuple[list[int], bool]:
+    """Return the places of the names that seem to describe features, and whether that is certain.
+
+    It is if one name is unmistakable, or if there is both a mass and a retention time.
+    """
     places = range(len(names))
     words = {
         place: re.sub(r"[\W_]+", " ", names[place].lower()).strip()
         for place in sorted({*places[:_EDGE_SAMPLES], *places[-_EDGE_SAMPLES:]})
         if len(names[place]) < _LONGEST_NAME and not names[place][-1:].isdigit()
     }
-    sure = [place for place, own in words.items() if _SURE_ANNOTATION.fullmatch(own)]
-    sure += [place for place in words if names[place] == "mz"]
-    return sure, [
-        p for p, own in words.items() if p not in sure and _LIKELY_ANNOTATION.fullmatch(own)
-    ]
+    sure, masses, times, others = (
+        {place for place, own in words.items() if pattern.fullmatch(own)}
+        for pattern in (_SURE_ANNOTATION, _MASS, _TIME, _BESIDE_THOSE)
+    )
+    if sure or (masses and times) or any(names[place] == "mz" for place in masses):
+        return sorted(sure | masses | times | others), True
+    # Two capitals are as likely a country or a ticker.
+    return sorted(p for p in masses | times if names[p] not in ("MW", "MZ")), False
 
 
 def genes_in_rows_warning(array: str, kind: str) -> Notice:

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from widecov.errors import quote
 from widecov.runtime.guard import checkpoint
-from widecov.tables.dates import are_dates
 from widecov.tables.grids.cells import canonical_name
 from widecov.tables.timeline import Moments, Timeline
 from widecov.vocabulary.warnings import FileWarning, Notice
@@ -30,7 +29,7 @@ _NUMBER = re.compile(r"[+-]?(\d{1,15}\.?\d*|\.\d+)(e[+-]?\d\d?)?", re.ASCII)
 _PUNCTUATION = re.compile(r"(?:[^\w+<>-]|_|(?<=\w)-(?=.)|-(?=[\W_]))+")
 _LEADING_ZEROS = re.compile(r"(?<!\d)(?<!\d )0+(?=\d)")  # but 1.05 is not 1.5
 _SPACE_BY_A_LETTER = re.compile(r"(?<!\d) | (?!\d)")
-_YEAR_OR_MONTH = re.compile(r"X?(\d{4})(\d\d)?", re.ASCII)
+_YEAR_OR_MONTH = re.compile(r"X?((?:1[6-9]|2[0-2])\d\d)(?:(\d\d)|\.(0\d|1[0-2]?))?", re.ASCII)
 _SPREADSHEET_DAY, _SPREADSHEET_DAY_OF_1970 = re.compile(r"[1-7]\d{4}(\.\d+)?", re.ASCII), 25569
 _UTC_OFFSET = re.compile(r"(?<=:\d\d)(\.\d+)? ?[+-]\d\d:?\d\d$")
 
@@ -109,10 +108,7 @@ def _one_to_one(wanted: Sequence[Hashable], among: Sequence[Hashable]) -> Places
 
 
 def _pairings_by_date(wanted: Sequence[str], among: Sequence[str]) -> Iterator[Places]:
-    """Yield the pairings of dates by their moment, and then by their day, week, month and so on.
-
-    A period counts only if it pairs all of the `wanted` dates.
-    """
+    """Yield the pairings of dates by their moment, and then by their day, week, month and so on."""
     for ours, theirs in itertools.product(*(_readings(Timeline.of(x)) for x in (wanted, among))):
         yield _one_to_one(ours.tolist(), theirs.tolist())
     local, other = _local_readings(wanted), _local_readings(among)
@@ -123,9 +119,7 @@ def _pairings_by_date(wanted: Sequence[str], among: Sequence[str]) -> Iterator[P
     others = list(map(_periods, other))
     for period, own, their in itertools.product(range(6), map(_periods, local), others):
         checkpoint()
-        places = _one_to_one(own[period].tolist(), their[period].tolist())
-        if (places != UNPAIRED).all():
-            yield places
+        yield _one_to_one(own[period].tolist(), their[period].tolist())
 
 
 def _readings(timeline: Timeline | None) -> list[Moments]:
@@ -136,13 +130,14 @@ def _readings(timeline: Timeline | None) -> list[Moments]:
 def _local_readings(labels: Sequence[str]) -> list[Moments]:
     """Return each way to read the labels as seconds since 1970, on the clock of their own zone.
 
-    A year, or a month such as 202412, stands for its start. Every label must be a date.
+    A year, or a month such as 202412 or 2024.12, stands for its start. Every label must be a date.
     """
-    if all(map(_YEAR_OR_MONTH.fullmatch, labels)):
-        digits = [label.removeprefix("X") for label in labels]
-        if not are_dates(np.sort(np.array(digits, np.float64))):
+    periods = list(filter(None, map(_YEAR_OR_MONTH.fullmatch, labels)))
+    if len(periods) == len(labels):
+        # 2020.1 is October as a number, but only among the other months of its year.
+        if any(own[3] for own in periods) and len({own[1] for own in periods}) == len(labels):
             return []
-        labels = [f"{text[:4]}-{text[4:] or '01'}-01" for text in digits]
+        labels = [f"{own[1]}-{own[2] or own[3] or '01':0<2}-01" for own in periods]
     found = _readings(Timeline.of([_UTC_OFFSET.sub("", label) for label in labels]))
     return [moments for moments in found if np.all(np.abs(moments) < 1e11)]
 

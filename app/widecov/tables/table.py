@@ -38,7 +38,7 @@ class Table:
     # By column number: the error message to raise if a column that holds text is used.
     faults: dict[int, str] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
-    texts: Sequence[TextColumn] = ()  # columns of text that may be covariates
+    texts: Sequence[TextColumn] = ()  # columns of text that may be covariates, or keys to the rows
     dates: TextColumn | None = None  # of the samples, if an option needs them and they have some
     # Where the rows were rearranged: each cell's row in the file, or 0 if the file has none.
     file_rows: NDArray[np.int32] | None = None

@@ -19,6 +19,7 @@ Moments = NDArray[np.float64]
 
 _SAMPLED_LABELS = 16  # about how many labels are tried before all are parsed
 _YEAR = re.compile(r"(?i)(?:x|f?y|yr|year|f)?[ _]?((?:18|19|20)\d\d)(?:\.0)?(?: ?[\[(*a-z].{0,9})?")
+_FLAGGED_YEAR = re.compile(r"((?:19|20)\d\d)(?:\*+| [a-z]| ?\(\w\))")
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?", re.ASCII)
 
 
@@ -173,6 +174,8 @@ def _from_numbers(labels: Sequence[str], named: bool) -> Timeline | None:
 def _as_number(label: str) -> float:
     """Return the number that a label spells, or NaN if it spells none."""
     label = label.removeprefix("/Date(").removesuffix(")/")  # as .NET writes them in JSON
+    if not label[-1:].isdigit() and (year := _FLAGGED_YEAR.fullmatch(label)):
+        return float(year[1])
     try:
         return float(label) if label[-1:].isdigit() and "_" not in label else np.nan
     except ValueError:

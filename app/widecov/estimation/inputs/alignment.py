@@ -17,6 +17,7 @@ from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import complex_data, missing_values
+from widecov.estimation.inputs.by_sample import DescribedRows, keys_of
 from widecov.estimation.inputs.covariates import Covariate, regressors_of_points, with_a_row_each
 from widecov.estimation.inputs.matrix_layout import rows_of_columns
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
@@ -162,14 +163,16 @@ class Alignment:
                 return None
             lack = "`points`" if self._covariates else "a fit with `covariates`"
             raise UnusableError("unknown_array", f"`{array}` has no use without {lack}.")
-        table = tables[array]
-        if array == POINT_COVARIATES:
-            table = with_a_row_each(table, count, 0, array)
-        elif has_variables_as_rows(table, self._kept):
+        table = points = tables["points"]
+        if on_side := has_variables_as_rows(table, self._kept):
             table = Table(table.values.T, table.labels, table.columns)
+        keys = keys_of(labels, None if on_side else points) if array == POINT_COVARIATES else []
+        rows = DescribedRows(labels, keys, count, np.arange(count), name="`points`")
+        if array == POINT_COVARIATES:
+            table = with_a_row_each(tables[array], rows)
         sent = len(self._sent.numbers)
         found, notices = regressors_of_points(
-            self._covariates, table, array, labels, self._markers, sent
+            self._covariates, table, array, rows, self._markers, sent
         )
         self.notices += notices
         return found

@@ -1,6 +1,8 @@
 """Matching the rows of a table beside `data`, such as its weights, to the samples."""
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,49 +15,160 @@ from widecov.tables.labels import (
     paired_by_position_warning,
     share_a_label,
 )
-from widecov.vocabulary.arrays import POINT_COVARIATES, WEIGHTS
-from widecov.vocabulary.warnings import Notice
+from widecov.tables.table import Table
+from widecov.tables.timeline import Timeline
+from widecov.vocabulary.arrays import COVARIATES, WEIGHTS
+from widecov.vocabulary.warnings import FileWarning, Notice
+
+Key = Sequence[str]  # a text for each row of a table, which tells the rows apart
 
 
-def order_of_samples(
-    own: Sequence[str] | None,
-    labels: Sequence[str] | None,
-    n: int,
-    count: int,
-    array: str,
-    spare: int | None = None,
-) -> tuple[Indices, list[Notice]]:
-    """Return, for each of n samples, the place of its row among another array's `count`.
+def keys_of(labels: Sequence[str] | None, table: Table | None = None) -> list[Key]:
+    """Return the ways to tell rows apart: by their labels, or by a table's other columns of text.
 
-    Rows are matched by label if the array has labels of its `own` and the samples have `labels`.
-    Otherwise they go by position, with a warning if there are labels that disagree. If the rows are
-    one fewer, the `spare` sample, which a transform uses up, borrows the first row.
+    Columns that repeat, as a year and a month do, are also tried joined together.
     """
-    order, notices = np.arange(count), list[Notice]()
-    if labels and count < n:
-        labels = [label for sample, label in enumerate(labels) if sample != spare]
-    if own and labels:
-        places = find_labels(labels, own)
-        if (places != UNPAIRED).all():
-            order = places
-        elif share_a_label(own, labels):
-            raise _partly_matched(own, labels, places, array)
-        elif not (only_count(own) or only_count(labels)):
-            rows = "`points`" if array == POINT_COVARIATES else "the samples"
-            notices.append(paired_by_position_warning(own, labels, f"`{array}`", rows))
-    return np.insert(order, spare or 0, order[0]) if count < n else order, notices
+    columns = [*filter(None, [labels]), *(text.cells for text in (table.texts if table else ()))]
+    repeating = [cells for cells in columns if not is_key(cells)]
+    parts = [*itertools.combinations(repeating, 2), *[repeating[:3]] * bool(repeating[2:])]
+    if labels and not is_key(labels):  # as the outer level of an index does
+        parts += [(labels, cells) for cells in columns if is_key(cells)]
+    joined = (list(map(" ".join, zip(*own, strict=True))) for own in parts)
+    return list(filter(is_key, [*columns, *joined]))
 
 
-def _partly_matched(
-    own: Sequence[str], labels: Sequence[str], places: Indices, array: str
-) -> UnusableError:
-    """Return the error for an array whose `own` labels are only some of the samples' `labels`."""
-    present = set(own)
-    unpaired = (labels[row] for row in np.flatnonzero(places == UNPAIRED).tolist())
-    absent = [quote(label) for label in unpaired if label not in present]
-    fault = f"it lacks {listing(absent)}" if absent else "some repeat"
-    return UnusableError(
-        "invalid_weights" if array == WEIGHTS else "unmatched_variables",
-        f"`{array}` has labels, and they are not those of the samples: {fault}. "
-        "Match or omit them.",
-    )
+def is_key(cells: Sequence[str]) -> bool:
+    """Tell whether there are cells, and no two are the same."""
+    return 0 < len(cells) == len(set(cells))
+
+
+@dataclass(frozen=True)
+class DescribedRows:
+    """The samples, or the points, for each of which another array has a row."""
+
+    labels: Sequence[str] | None  # of all that were sent
+    keys: list[Key]  # likewise
+    sent: int
+    kept: Indices  # the places of those that `include` and `exclude` have left
+    spare: int | None = None  # the place of one that a transform uses up, and that needs no row
+    name: str = "the samples"
+
+    @property
+    def usual_counts(self) -> tuple[int, int]:
+        """How many rows an array has if it has one for each that was sent, but for any spare."""
+        return self.sent, self.sent - (self.spare is not None)
+
+    def order_of(
+        self, array: str, count: int, labels: Sequence[str] | None, keys: Sequence[Key]
+    ) -> tuple[Indices, Key | None, list[Notice]]:
+        """Return the row of an array for each kept sample, the key that paired them, and warnings.
+
+        The array has `count` rows, with these `labels` and `keys`. If no key pairs with one of the
+        samples', the rows go by position, with a warning if both sides have labels.
+        """
+        # Row numbers come last, since two tables have the same ones whatever their order.
+        pairs = sorted(
+            itertools.product(keys, self.keys), key=lambda pair: only_counts_rows(pair[0])
+        )
+        for own, key in pairs:
+            if (order := self._by_label(own, key)) is not None:
+                return order, own, self._surplus_warnings(array, own, order)
+        places = self._described_by_position(array, count, pairs)
+        notices = self._position_warnings(array, places, labels, keys)
+        rows = places.searchsorted(self.kept)  # so the spare sample borrows its neighbour's
+        return np.minimum(rows, count - 1), None, notices
+
+    def pairs_with(self, own: Key) -> bool:
+        """Tell whether every kept sample has a pair in this key."""
+        return any(self._by_label(own, key) is not None for key in self.keys)
+
+    def _by_label(self, own: Key, key: Key) -> Indices | None:
+        """Return the place in `own` of each kept sample's `key`, or None unless all have one."""
+        needed = self.kept[self.kept != self.spare]
+        for places in [self.kept, needed][: 1 + (0 < len(needed) < len(self.kept))]:
+            found = find_labels([key[place] for place in places.tolist()], own)
+            if UNPAIRED not in found and (len(own) in self.usual_counts or _is_a_part(own, found)):
+                return found[np.minimum(places.searchsorted(self.kept), len(found) - 1)]
+        return None
+
+    def _surplus_warnings(self, array: str, own: Key, order: Indices) -> list[Notice]:
+        """Warn of the rows of an array that no sample was paired with."""
+        if len(own) in self.usual_counts or not len(left := np.delete(range(len(own)), order)):
+            return []
+        shown = listing([quote(own[row]) for row in left[:8].tolist()], len(left))
+        message = f"These rows of `{array}` are not among {self.name}, and were left out: {shown}."
+        return [FileWarning.IGNORED_ROWS(message)]
+
+    def _described_by_position(
+        self, array: str, count: int, pairs: Sequence[tuple[Key, Key]]
+    ) -> Indices:
+        """Return the places of the samples that `count` rows in order must be for, or refuse."""
+        if count in self.usual_counts:
+            return np.delete(np.arange(self.sent), [self.spare or 0] * (count < self.sent))
+        if count == len(self.kept):
+            return self.kept
+        if array == WEIGHTS:
+            fault = (
+                f"hold one weight for each of the {len(self.kept):,} samples in `data`; it holds"
+            )
+        else:
+            fault = f"have a row for each of the {len(self.kept):,} rows that it describes; it has"
+        hint = " To name columns of `data`, give their names or numbers as text." * (
+            array == COVARIATES
+        )
+        for own, key in pairs[:1]:
+            lacking = _lacking([key[place] for place in self.kept.tolist()], own)
+            hint = (
+                f" By their labels, it lacks {lacking}."
+                if lacking
+                else " Its dates lie closer than theirs."
+            )
+        raise UnusableError("invalid_shape", f"`{array}` must {fault} {count:,}.{hint}")
+
+    def _position_warnings(
+        self, array: str, places: Indices, labels: Sequence[str] | None, keys: Sequence[Key]
+    ) -> list[Notice]:
+        """Warn that labelled rows go by position; refuse them if only some labels are the same."""
+
+        def cut(cells: Sequence[str]) -> list[str]:
+            return [cells[place] for place in places.tolist()]
+
+        own_ways = [own for own in (*keys, labels) if own and not only_count(own)]
+        ways = [cut(key) for key in (*self.keys, self.labels) if key and not only_count(key)]
+        if labels and self.labels and list(labels) == (wanted := cut(self.labels)):
+            if not (keys and self.keys):  # the same groups in the same order, and nothing finer
+                return []
+        elif labels and self.labels and share_a_label(labels, wanted):
+            lacking = _lacking(wanted, labels)
+            raise UnusableError(
+                "invalid_weights" if array == WEIGHTS else "unmatched_variables",
+                f"`{array}` has labels, and they are not those of {self.name}: "
+                f"{f'it lacks {lacking}' if lacking else 'some repeat'}. Match or omit them.",
+            )
+        if not (own_ways and ways):
+            return []
+        return [paired_by_position_warning(own_ways[0], ways[0], f"`{array}`", self.name)]
+
+
+def only_counts_rows(key: Key) -> bool:
+    """Tell whether a key is only the rows' numbers, from 0 or from 1."""
+    return only_count(key) or only_count(key, 1)
+
+
+def _is_a_part(own: Key, found: Indices) -> bool:
+    """Tell whether the rows `found` in a longer table can be taken from it.
+
+    Not if its labels only count. Nor if many of its dates lie between theirs, since a day's value
+    says nothing of the month that ends on it.
+    """
+    if len(own) == len(found) or (timeline := Timeline.of(own)) is None:
+        return len(own) == len(found) or not only_counts_rows(own)
+    moments = timeline.moments
+    within = (moments >= moments[found].min()) & (moments <= moments[found].max())
+    return bool(np.count_nonzero(within) <= 1.5 * len(found))
+
+
+def _lacking(wanted: Sequence[str], own: Sequence[str]) -> str:
+    """List the `wanted` labels that have no pair in `own`, for a message."""
+    present, unpaired = set(own), itertools.compress(wanted, find_labels(wanted, own) == UNPAIRED)
+    return listing([quote(label) for label in unpaired if label not in present])

@@ -67,9 +67,14 @@ def _with_both_triangles(data: Dataset) -> Dataset:
     values = data.values.astype(np.result_type(data.values, np.float64))
     is_triangle = data.has_gaps
     values = np.where(np.isnan(values), values.conj().T, values)
-    if len(values) > 1 and np.isnan(values.diagonal()).all() and not (np.abs(values) > 1).any():
+    # Papers leave the diagonal empty, or give reliabilities there in brackets, read as negative.
+    lacks_ones = is_triangle and len(values) > 1 and not np.any(values.diagonal().real >= 0)
+    if lacks_ones and not (np.abs(values) > 1).any():
         np.fill_diagonal(values, 1)
-        message = "`data` has nothing on its diagonal, and was taken as correlations, with ones."
+        message = (
+            "The diagonal of `data` is empty or in brackets, so the matrix was taken as "
+            "correlations, with ones there."
+        )
         data = data.with_notices(FileWarning.SUSPECTED_CORRELATIONS(message))
     data = replace(data, values=values)
     if not data.is_finite:

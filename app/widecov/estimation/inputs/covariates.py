@@ -17,12 +17,11 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
-from widecov.estimation.inputs.by_sample import order_of_samples
+from widecov.estimation.inputs.by_sample import DescribedRows
+from widecov.estimation.inputs.covariate_keys import Cells, as_level_names, match_rows
 from widecov.estimation.warnings.about_data import look_like_random_walks
 from widecov.runtime.guard import Guard
-from widecov.tables.dates import DATE_NAME, are_calendar_days, are_dates, are_months
-from widecov.tables.grids.cells import canonical_name, cell_text, parse_number
-from widecov.tables.grids.index_columns import is_label_name
+from widecov.tables.grids.cells import canonical_name, parse_number
 from widecov.tables.labels import UNPAIRED, find_labels, plain_spelling
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COVARIATES, POINT_COVARIATES
@@ -54,7 +53,7 @@ class Covariate:
         """Tell whether `term`, from an option, is the covariate's name or column number."""
         return self.is_named(term) or term == str(self.number)
 
-    def regressors(self, cells: "Cells", array: str) -> Array:
+    def regressors(self, cells: Cells, array: str) -> Array:
         """Encode n cells as n × `width`: a quantity as it is, a factor as indicators."""
         if self.levels is None:
             return self._quantities(cells, array)[:, None]
@@ -73,7 +72,7 @@ class Covariate:
         codes = np.array([places[word] for word in words])
         return np.asarray(codes[:, None] == np.arange(self.width), np.float64)
 
-    def _quantities(self, cells: "Cells", array: str) -> Array:
+    def _quantities(self, cells: Cells, array: str) -> Array:
         """Return the cells as numbers, though they may have come as a frame's categories."""
         if isinstance(cells, np.ndarray):
             return cells
@@ -83,7 +82,6 @@ class Covariate:
         return numbers
 
 
-Cells = Array | Sequence[str]
 Columns = list[tuple[Covariate, Cells]]
 
 
@@ -105,21 +103,14 @@ def columns_of(table: Table, markers: Sequence[float] = ()) -> Columns:
     return sorted(found, key=lambda column: column[0].number)
 
 
-def with_a_row_each(table: Table, count: int, spare: int, array: str) -> Table:
-    """Return the table with `count` rows, or `spare` fewer, transposing it if need be."""
+def with_a_row_each(table: Table, rows: DescribedRows) -> Table:
+    """Return a table of covariates upright, transposing it if only its columns match the `rows`."""
     if table.faults:
         raise UnusableError("not_a_number", next(iter(table.faults.values())))
-    rows, columns = table.values.shape
-    if rows in (count, count - spare):
-        return table
-    if columns in (count, count - spare) and not table.texts:
-        return Table(table.values.T, table.labels, table.columns)
-    hint = " To name columns of `data`, give their names or numbers as text."
-    raise UnusableError(
-        "invalid_shape",
-        f"`{array}` must have a row for each of the {count:,} rows that it describes; it has "
-        f"{rows:,}.{hint if array == COVARIATES else ''}",
-    )
+    height, width = table.values.shape
+    counts = rows.usual_counts if width in rows.usual_counts else (len(rows.kept),)
+    is_on_side = width in counts and height not in (*counts, *rows.usual_counts) and not table.texts
+    return Table(table.values.T, table.labels, table.columns) if is_on_side else table
 
 
 def as_real(cells: Cells) -> Cells:
@@ -130,14 +121,6 @@ def as_real(cells: Cells) -> Cells:
 def take_cells(cells: Cells, rows: Indices) -> Cells:
     """Return a covariate's cells at these rows."""
     return cells[rows] if isinstance(cells, np.ndarray) else [cells[row] for row in rows.tolist()]
-
-
-def as_level_names(cells: Cells) -> list[str]:
-    """Return each cell as the name of a factor's level."""
-    return [
-        canonical_name(cell_text(cell))
-        for cell in (cells.tolist() if isinstance(cells, np.ndarray) else cells)
-    ]
 
 
 def missing_cells(cells: Cells) -> np.ndarray:
@@ -157,53 +140,37 @@ def _refusal(fault: str) -> UnusableError:
 def covariates_from_table(
     data: Dataset,
     table: Table,
-    labels: Sequence[str] | None,
+    rows: DescribedRows,
     markers: Sequence[float],
-    spare: int | None,
+    categorical: Sequence[str],
 ) -> tuple[Dataset, Columns]:
     """Read the array `covariates`, and match its rows to the samples.
 
-    Returns the data with any new warnings, and the columns. The `spare` sample, which a transform
-    uses up, may have no row.
+    Returns the data with any new warnings, and the columns. Those that `categorical` names are
+    never taken as the rows' labels.
     """
-    n = len(data.values)
-    table = with_a_row_each(table, n, spare is not None, COVARIATES)
-    columns, own, data = columns_of(table, markers), table.labels, data.with_notices(*table.notices)
-    columns = [(each, as_real(cells)) for each, cells in columns]
-    if labels and not own and columns[1:] and (key := _key_column(columns, labels)) is not None:
-        each, cells = columns.pop(key)
-        message = f"The labels in {each} of `covariates` are no covariate."
-        own, data = as_level_names(cells), data.with_notices(FileWarning.IGNORED_COLUMNS(message))
-    for each, cells in () if spare is None else columns:
+    table = with_a_row_each(table, rows)
+    columns = [(each, as_real(cells)) for each, cells in columns_of(table, markers)]
+    free = {
+        place: (each.name or "", cells)
+        for place, (each, cells) in enumerate(columns)
+        if columns[1:] and not any(map(each.is_called, categorical))
+    }
+    order, labels, notices = match_rows(rows, COVARIATES, table, free)
+    notices = [*table.notices, *notices]
+    if 0 < len(labels) < len(columns):
+        shown = listing([columns[place][0] for place in labels])
+        message = f"The labels in {shown} of `covariates` are no covariate."
+        notices.append(FileWarning.IGNORED_COLUMNS(message))
+        columns = [column for place, column in enumerate(columns) if place not in labels]
+    for each, cells in () if rows.spare is None else columns:
         if isinstance(cells, np.ndarray) and _looks_like_a_price(cells):
             message = (
                 f"The covariate {each} wanders as a price does, but `transform` does not apply to "
                 "a separate table. Send its changes, or make it a column of `data`."
             )
-            data = data.with_notices(FitWarning.LOOKS_LIKE_LEVELS(message))
-    order, notices = order_of_samples(own, labels, n, len(table.values), COVARIATES, spare)
+            notices.append(FitWarning.LOOKS_LIKE_LEVELS(message))
     return data.with_notices(*notices), [(each, take_cells(c, order)) for each, c in columns]
-
-
-def _key_column(columns: Columns, labels: Sequence[str]) -> int | None:
-    """Return which of a table's columns labels its rows, as `labels` do those that it describes.
-
-    It has no repeats, and is the first column or is named as a date or a key. Text is then enough.
-    Numbers could be a covariate, so they must be the same labels, or dates such as 20241231.
-    """
-    for place, (each, cells) in enumerate(columns):
-        is_named = is_label_name(each.name or "") or bool(DATE_NAME.fullmatch(each.name or ""))
-        if (place and not is_named) or len(set(words := as_level_names(cells))) < len(words):
-            continue
-        if not isinstance(cells, np.ndarray):
-            return place
-        numbers = np.sort(cells).astype(np.float64)
-        is_key = are_calendar_days(numbers) or (is_named and are_months(numbers))
-        is_key |= not place and set(words) <= set(map(canonical_name, labels))
-        is_dated = are_dates(numbers) or DATE_NAME.fullmatch(each.name or "")
-        if is_key or (is_dated and UNPAIRED not in find_labels(words, labels)):
-            return place
-    return None
 
 
 def _looks_like_a_price(cells: Array) -> bool:
@@ -361,13 +328,13 @@ def regressors_of_points(
     covariates: Sequence[Covariate],
     table: Table,
     array: str,
-    labels: Sequence[str] | None,
+    points: DescribedRows,
     markers: Sequence[float],
     sent: int,
 ) -> tuple[Array, list[Notice]]:
     """Return the regressors (k × c) of points, from the table that `array` names, and any warning.
 
-    That is `point_covariates`, whose rows are matched to the points' `labels`, or `points` itself.
+    That is `point_covariates`, whose rows are matched to the `points`, or `points` itself.
     `sent` is how many columns of numbers `data` had.
     """
     columns, parts = columns_of(table, markers), []
@@ -386,12 +353,12 @@ def regressors_of_points(
                 f"The covariate {each} has no finite value for point {lacking[0] + 1}. Fill it in.",
             )
         parts.append(each.regressors(as_real(cells), array))
-    own, count = table.labels, len(table.values)
-    if labels and not own and array == POINT_COVARIATES:
-        others = [(c, as_real(cells)) for j, (c, cells) in enumerate(columns) if j not in places]
-        key = _key_column(others, labels)
-        own = None if key is None else as_level_names(others[key][1])
-    order, notices = order_of_samples(own, labels, count, count, array)
+    if array != POINT_COVARIATES:
+        return np.hstack(parts), []
+    free = {
+        j: (own.name or "", as_real(c)) for j, (own, c) in enumerate(columns) if j not in places
+    }
+    order, _, notices = match_rows(points, array, table, free)
     return np.hstack(parts)[order], notices
 
 

@@ -30,8 +30,9 @@ def with_numbered_rows(table: Table) -> Table:
     if UNPAIRED not in find_labels([table.columns[j] for j in columns.values()], table.labels):
         return table
     rows = places_by_number(table.labels, ROW_NUMBER)
-    if not rows and [*columns] == [*range(1, len(table.labels) + 1)]:
-        rows = {number: number - 1 for number in columns}
+    lacks_last = np.isnan(table.values[0, list(columns.values())]).all()
+    if not rows and len(table.labels) in (max(columns), max(columns) + lacks_last):
+        rows = {place + 1: place for place in range(len(table.labels))}
     size = max([*rows, *columns])
     if not rows or min(*rows, *columns) != 1 or size > 1 + min(len(rows), len(columns)):
         return table

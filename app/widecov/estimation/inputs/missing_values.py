@@ -206,15 +206,22 @@ def require_finite(
 
 
 def _layout_hint(data: Dataset) -> str:
-    """Return any warning that the table may lie on its side, for the end of a refusal."""
+    """Return any sign that the table is a triangle or lies on its side, to end a refusal."""
+    gaps = np.isnan(data.values)
+    if len(gaps) == gaps.shape[1] > 2:
+        upper = ~np.tri(len(gaps), dtype=bool)
+        if np.array_equal(gaps, upper) or np.array_equal(gaps, upper.T):
+            return " If it is one triangle of a covariance, set input=covariance and `n_samples`."
     codes = (FileWarning.DATES_AS_VARIABLES.code, FileWarning.SAMPLES_IN_COLUMNS.code)
     return "".join(f" {notice.message}" for notice in data.notices if notice.code in codes)
 
 
-def refuse_or_drop_empty_samples(data: Dataset, samples: Axis, policy: MissingPolicy) -> Dataset:
+def refuse_or_drop_empty_samples(
+    data: Dataset, samples: Axis, policy: MissingPolicy, *, are_changes: bool
+) -> Dataset:
     """Drop the samples that have no value at all, or refuse them under missing=error.
 
-    `samples` names them in the message.
+    `samples` names them in the message. `are_changes` says that a transform has been applied.
     """
     gaps = np.isnan(data.values)
     if not (empty := np.asarray(gaps.all(axis=1))).any() or (
@@ -233,7 +240,8 @@ def refuse_or_drop_empty_samples(data: Dataset, samples: Axis, policy: MissingPo
         )
     if np.count_nonzero(~empty) < 2:
         raise _nothing_left(f"there is no value at all in {shown}", "data with more samples")
-    message = f"Dropped the samples that have no value at all: {shown}."
+    cause = " A change from or to an empty sample has none." * are_changes
+    message = f"Dropped the samples that have no value at all: {shown}.{cause}"
     return data.only_samples(~empty).with_notices(FitWarning.MISSING_VALUES(message))
 
 

@@ -16,6 +16,7 @@ from widecov.estimation.inputs import (
     matrix_layout,
     weighting,
 )
+from widecov.estimation.inputs.by_sample import DescribedRows, keys_of
 from widecov.estimation.inputs.covariates import Columns, Covariate, take_cells
 from widecov.estimation.inputs.time_order import SampleDates
 from widecov.estimation.inputs.transforms import Logs
@@ -23,7 +24,7 @@ from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import ReadOptions, SampleOptions
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import COVARIATES, WEIGHTS
+from widecov.vocabulary.arrays import ARRAYS_OR_COLUMNS, COVARIATES, WEIGHTS
 
 
 def dataset_of(table: Table, *, transposed: bool = False) -> Dataset:
@@ -139,22 +140,37 @@ def select_in_file_order(
     sent, samples = data.variables, data.samples
     labels = table.columns if options.transposed else table.labels
     dates = _dates_of(table, labels, options)
-    has_spare = options.takes_changes and (WEIGHTS in tables or COVARIATES in tables)
-    spare = dates.oldest if has_spare and not apart else None
-    data = weighting.attach_weights(data, tables.get(WEIGHTS), labels, spare, options)
+    for name in ARRAYS_OR_COLUMNS:
+        if name in tables and getattr(options, name) not in (None, []):
+            raise given_twice(name)
+    if options.sample_weights is not None:
+        data = weighting.weights_from_column(data, options.sample_weights)
     ignored = table.ignored | {options.sample_weights or ""}
     if apart:
         data = data.only_variables(data.variables.numbers != apart.number)
         ignored |= {apart.name or "", str(apart.number)}
-    data, columns, among_variables = _covariates_sent(data, tables, labels, spare, options)
+    columns, among_variables = Columns(), list[Covariate]()
+    if options.covariates:
+        columns, among_variables = covariates.covariates_named_in(data, table, options.covariates)
 
     spared = [each.number for each in among_variables]
     include = [term for term in options.include if not (table.is_pivoted and term in table.ignored)]
     data = include_exclude.keep_included(data, include, options.exclude, ignored, spared)
-    refuse_text(table, data)
-    data = complex_data.check_selection(data, table, options)
     columns = covariates.follow_samples(columns, samples, data.samples)
     places = samples.numbers.searchsorted(data.samples.numbers)
+    if WEIGHTS in tables or COVARIATES in tables:
+        keys = keys_of(labels, None if options.transposed else table)
+        spare = dates.oldest if options.takes_changes and not apart else None
+        rows = DescribedRows(labels, keys, len(samples.numbers), places, spare)
+        if WEIGHTS in tables:
+            data = weighting.weights_from_table(data, tables[WEIGHTS], rows)
+        if COVARIATES in tables:
+            data, columns = covariates.covariates_from_table(
+                data, tables[COVARIATES], rows, numeric_markers(options), options.categorical
+            )
+    _check_covariate_options([each for each, _ in columns] + among_variables, options)
+    refuse_text(table, data)
+    data = complex_data.check_selection(data, table, options)
     if options.input == "covariance":
         data = matrix_layout.match_rows_to_columns(data, sent, table)
     else:
@@ -171,27 +187,8 @@ def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions
     return SampleDates(labels if options.follows_time else None)
 
 
-def _covariates_sent(
-    data: Dataset,
-    tables: Mapping[str, Table],
-    labels: Sequence[str] | None,
-    spare: int | None,
-    options: SampleOptions,
-) -> tuple[Dataset, Columns, list[Covariate]]:
-    """Find the covariates: those with cells of their own, and those among the variables."""
-    columns, among_variables = Columns(), list[Covariate]()
-    if COVARIATES in tables:
-        if options.covariates:
-            raise given_twice(COVARIATES)
-        markers = numeric_markers(options)
-        data, columns = covariates.covariates_from_table(
-            data, tables[COVARIATES], labels, markers, spare
-        )
-    elif options.covariates:
-        columns, among_variables = covariates.covariates_named_in(
-            data, tables["data"], options.covariates
-        )
-    found = [each for each, _ in columns] + among_variables
+def _check_covariate_options(found: Sequence[Covariate], options: SampleOptions) -> None:
+    """Refuse a `categorical` that names none of the covariates `found`, and `ddof` beside any."""
     for term in options.categorical:
         if not any(each.is_called(term) for each in found):
             raise UnusableError(
@@ -204,4 +201,3 @@ def _covariates_sent(
             "Leave it out. If the data were residuals already, send the original ones with all "
             "their covariates.",
         )
-    return data, columns, among_variables

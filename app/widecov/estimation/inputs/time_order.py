@@ -7,7 +7,7 @@ import numpy as np
 from widecov.core.linalg import Indices
 from widecov.errors import quote
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME
-from widecov.tables.timeline import Timeline, sorted_by_date_warnings
+from widecov.tables.timeline import Timeline, are_all_dates, sorted_by_date_warnings
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _AS_THEY_ARE = slice(None)
@@ -37,7 +37,7 @@ class SampleDates:
         `rows` holds their places among the samples that were sent.
         """
         if self._timeline is None:
-            if not PLAIN_DATE_NAME.fullmatch(self._column):
+            if not (PLAIN_DATE_NAME.fullmatch(self._column) or are_all_dates(self._dates)):
                 return _AS_THEY_ARE, []
             example = quote(self._dates[rows[0]])
             return _unsorted(f"{example} cannot be read as a date. Write dates as 2024-12-31")

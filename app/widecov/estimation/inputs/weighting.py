@@ -1,39 +1,19 @@
 """How much each sample counts: by the caller's weights, by its age, or both."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from widecov.core.samples.dataset import NEGLIGIBLE_WEIGHT, Dataset, decayed_weights
 from widecov.errors import UnusableError
-from widecov.estimation.inputs.by_sample import order_of_samples
-from widecov.estimation.options.parsing import given_twice
-from widecov.estimation.options.requests import SampleOptions
+from widecov.estimation.inputs.by_sample import DescribedRows, keys_of
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import WEIGHTS
 
 _FEWEST_CELLS = 8
 
 
-def attach_weights(
-    data: Dataset,
-    table: Table | None,
-    labels: Sequence[str] | None,
-    spare: int | None,
-    options: SampleOptions,
-) -> Dataset:
-    """Return the data with the caller's weights, from their own `table` or from a column."""
-    if table is None:
-        return (
-            data if options.sample_weights is None else _from_column(data, options.sample_weights)
-        )
-    if options.sample_weights is not None:
-        raise given_twice(WEIGHTS)
-    return _from_table(data, table, labels, spare)
-
-
-def _from_column(data: Dataset, name: str) -> Dataset:
+def weights_from_column(data: Dataset, name: str) -> Dataset:
     """Turn the variable of that name or number into the weights."""
     chosen = np.array([own == name for own in data.variables.names or ()], dtype=bool)
     if not chosen.any():
@@ -48,24 +28,21 @@ def _from_column(data: Dataset, name: str) -> Dataset:
     return replace(data.only_variables(~chosen), weights=weights)
 
 
-def _from_table(
-    data: Dataset, table: Table, labels: Sequence[str] | None, spare: int | None
-) -> Dataset:
-    """Weigh the samples by a table. The `spare` one, which a transform uses up, needs no weight."""
-    n = len(data.values)
+def weights_from_table(data: Dataset, table: Table, rows: DescribedRows) -> Dataset:
+    """Return the data weighted by the array `sample_weights`, matched to their `rows`."""
     if table.faults:
         raise UnusableError("not_a_number", next(iter(table.faults.values())))
-    if 1 not in table.values.shape or table.values.size not in (n, n - (spare is not None)):
-        rows, columns = table.values.shape
-        found = f"{rows * columns:,}" if 1 in (rows, columns) else f"{rows:,} × {columns:,}"
+    height, width = table.values.shape
+    if 1 not in (height, width):
         raise UnusableError(
             "invalid_shape",
-            f"`sample_weights` must hold one weight for each of the {n:,} samples in `data`; it "
-            f"holds {found}.",
+            f"`sample_weights` must hold one weight for each of the {len(data.values):,} samples "
+            f"in `data`; it holds {height:,} × {width:,}.",
         )
     weights = as_real_values(table.values.ravel(), "`sample_weights`")
-    own = table.labels if table.values.shape[1] == 1 else table.columns
-    order, notices = order_of_samples(own, labels, n, len(weights), WEIGHTS, spare)
+    labels = table.labels if width == 1 else table.columns
+    keys = keys_of(labels, table if width == 1 else None)
+    order, _, notices = rows.order_of(WEIGHTS, len(weights), labels, keys)
     return replace(data, weights=weights[order]).with_notices(*notices)
 
 

@@ -137,7 +137,7 @@ def text_cell_errors(body: TableBody, kept: Mask, name: str) -> dict[int, str]:
             remedy = "or set `decimal`: its decimal mark differs from that of the other cells"
             if parse_complex(cell) is not None:
                 remedy = "which is complex: covariates must be real"
-        elif row < 20 and not body.names:
+        elif row < 20 and (not body.names or 2 * wrong[row].sum() > max(kept.sum(), 2)):
             remedy += (
                 ". If the table starts lower, or with a header, set `skip_rows` or header=true"
             )

@@ -31,7 +31,7 @@ class Kind:
     TEXT: Final = 4
     DATE: Final = 5
     # These last only until `settle_marked_cells` has made each a NUMBER or TEXT.
-    MARKED: Final = 6  # a number with a currency or stars
+    MARKED: Final = 6  # a number with a currency, stars or an agency's flag
     FLAGGED: Final = 7  # a number with a word, which may be a flag or a unit, or make it a label
     DIGITS: Final = 8  # text that is mostly digits, such as 12.3 ± 0.4
 
@@ -58,7 +58,9 @@ _ND_NAN = float((_NON_DETECT_BITS | _ND_BIT).view(np.float64))
 _EXPONENTS = {"k": 3, "K": 3, "M": 6, "mn": 6, "B": 9, "bn": 9, "T": 12}
 _ABBREVIATED = re.compile(rf"(.*\d) ?({'|'.join(_EXPONENTS)})(\)?)")
 _SPACES = " '’\u00a0\u202f\u2009"
-_TO_ASCII = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+_TO_ASCII = dict.fromkeys(map(ord, "−–"), ord("-")) | {
+    wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)
+}
 _CURRENCY = "$€£¥₹"
 _PADDING = " \t\r\n\u00a0\u202f\u2009\u3000\u200b\ufeff\x1a"
 

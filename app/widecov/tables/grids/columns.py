@@ -30,6 +30,8 @@ from widecov.tables.table import Table, TextColumn
 from widecov.vocabulary.arrays import COVARIATES
 from widecov.vocabulary.warnings import FileWarning, Notice
 
+_MOST_KEYS = 4
+
 
 def select_columns(body: TableBody, reading: Reading, notices: list[Notice]) -> Table:
     """Build a `Table` from the body's columns of variables, leaving out labels and indexes.
@@ -103,8 +105,14 @@ def _select_real_columns(
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
         notices = [*notices, FileWarning.IGNORED_COLUMNS(message), *unread]
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
-    if label_column is None:
-        label_column = next((j for j in guessed if _labels_rows(body, j, reading)), None)
+    if label_column is None and reading.is_square and names:
+        label_column = next((j for j in guessed if not names[j] or is_label_name(names[j])), None)
+    if reading.rows_are_paired and not (reading.transposed and reading.name == "data"):
+        # Any other column of labels may be the one that the other array has.
+        others = sorted(
+            {*ignored} - {label_column}, key=lambda j: (j not in body.declared_labels, j)
+        )
+        factors[others[:_MOST_KEYS]] = True
     start, dates = body.first_column, None
     if reading.name == "data" and not reading.transposed:
         notices = notices + _gene_table_warnings(body, labels)
@@ -127,17 +135,6 @@ def _select_real_columns(
         dates=dates,
         file_rows=None if body.file_rows is None else body.file_rows[:, kept],
     )
-
-
-def _labels_rows(body: TableBody, column: int, reading: Reading) -> bool:
-    """Tell whether a column that is no variable, nor the first, is needed as the rows' labels.
-
-    It is where other rows will be matched to these, and it holds dates or is named as a key.
-    """
-    name = body.names[column] if body.names else None
-    is_key = name is not None and (not name or is_label_name(name))
-    is_needed = reading.is_square or (reading.rows_are_paired and not reading.transposed)
-    return is_needed and (is_key or body.kinds[0, column] == Kind.DATE)
 
 
 def _known_labels(body: TableBody, reading: Reading) -> Mask:
@@ -245,10 +242,13 @@ def _covariate_table(
     if label_column is not None and not body.declared_labels:
         message = f"The labels in {body.name(label_column)} of `{reading.name}` are no covariate."
         notices = [*notices, FileWarning.IGNORED_COLUMNS(message)]
+    labels = None if label_column is None else body.labels(label_column)
+    if labels and len(set(labels)) < len(labels):  # an index of several levels
+        labels = list(map(" ".join, zip(*body.texts(sorted(body.declared_labels)), strict=True)))
     return Table(
         body.numbers.take(columns, axis=1),
         columns=[body.names[j] for j in columns.tolist()] if body.names else None,
-        labels=None if label_column is None else body.labels(label_column),
+        labels=labels,
         row_numbers=body.row_numbers,
         column_numbers=columns + body.first_column,
         faults=text_cell_errors(body, numbers & ~texts & ~is_label, reading.name),

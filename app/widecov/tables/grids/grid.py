@@ -144,13 +144,12 @@ def parse_grid(
         flat_kinds = np.frombuffer(parsed.kinds.translate(for_layout), np.uint8)
         numeric = count(Kind.NUMBER, Kind.OTHER_NUMBER)
     chosen, notices = slice(None), list[Notice]()
-    if reading.is_of_covariates:  # where text is data too
-        numeric = all_used_lengths
-    elif numeric.any():
+    if numeric.any():
         values, texts = numeric + count(Kind.MISSING) * (numeric > 0), count(Kind.TEXT, Kind.DATE)
         chosen, notices = _choose_table(
             _RowSummary(all_row_numbers, values, texts, parsed.first_cells, cells_of), reading
         )
+    numeric = all_used_lengths if reading.is_of_covariates else numeric  # text is data there too
     row_numbers, lengths, used_lengths, starts = extents[chosen].T
     numeric, first_cells, head = numeric[chosen], parsed.first_cells[chosen], parsed.head[chosen]
     if not numeric.any():

@@ -22,6 +22,8 @@ def find_text_header(grid: Grid, first: int, columns: int) -> int | None:
 
     `first` is the first row of numbers, and `columns` is the count of numeric columns.
     """
+    if first and _is_last_comment_a_header(grid, first):
+        return first - 1
     above = grid.kinds[:first]
     texts = (above >= Kind.TEXT).sum(axis=1)
     filled = np.where(texts > 0, (above != Kind.BLANK).sum(axis=1), 0)
@@ -46,6 +48,15 @@ def find_text_header(grid: Grid, first: int, columns: int) -> int | None:
     return int(fullest[breaks[-1] + 1 if len(breaks) else 0])
 
 
+def _is_last_comment_a_header(grid: Grid, first: int) -> bool:
+    """Tell whether only comments precede row `first`, and the last has a word for each column."""
+    if not all(cell.startswith("#") for cell in grid.first_cells[:first]):
+        return False
+    words = grid.used_lengths[first - 1] - 1
+    is_next = grid.row_numbers[first - 1] + 1 == grid.row_numbers[first]
+    return bool(grid.first_cells[first - 1] == "#" and words == grid.kinds.shape[1] > 1 and is_next)
+
+
 def find_numbered_header(grid: Grid) -> int | None:
     """Return the row that numbers a matrix's columns 1, 2, 3, as papers do, or None if none does.
 
@@ -55,7 +66,11 @@ def find_numbered_header(grid: Grid) -> int | None:
     has_fractions = np.any(grid.numbers[:_TOP_ROWS] % 1 > 0, axis=1)
     for row in map(int, np.flatnonzero(~has_fractions)):
         numbered = places_by_number(grid.row(row)[:_MOST_NUMBERED], COLUMN_NUMBER)
-        if min(numbered, default=0) in (1, 2) and np.sum(is_labelled[row + 1 :]) >= len(numbered):
+        is_whole = len(numbered) >= np.count_nonzero(
+            grid.kinds[row, :_MOST_NUMBERED] == Kind.NUMBER
+        )
+        has_rows = np.count_nonzero(is_labelled[row + 1 :]) >= len(numbered)
+        if min(numbered, default=0) in (1, 2) and is_whole and has_rows:
             return row
     return None
 
@@ -181,6 +196,7 @@ def is_numeric_header(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool
         # Whether the rows below lack this order.
         alone = np.mean(np.diff(others[:50], axis=1) * steps[0] > 0) < 0.75
         sure = bool(apart > 0.9 and len(rest) >= 3 and (even or count >= 6))
+        sure |= whole and 1900 <= values.min() < values.max() <= 2100 and _differ_from_years(others)
         sure |= even and (years or (whole_over_fractions and count >= 4))
         suspected = count >= 6 and (even or bool(alone))
         suspected |= (len(rest) >= 5 and apart > 0.5) or (len(rest) >= 3 and whole_over_fractions)
@@ -191,6 +207,11 @@ def is_numeric_header(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool
             distinct and whole_over_fractions and len(rest) >= 3 and apart > 0.9,
         )
     return None if suspected and not sure else sure
+
+
+def _differ_from_years(values: NDArray[np.float64]) -> bool:
+    """Tell whether there are rows enough to judge, and few of their values are near 2000."""
+    return len(values) > 2 and bool(np.mean(np.abs(values[:50] - 2000) < 500) < 0.3)
 
 
 def is_column_counter(grid: Grid, row: int) -> bool:

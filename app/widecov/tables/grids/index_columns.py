@@ -71,9 +71,7 @@ def find_indexes(
         among_labels &= bool(found[column] or not candidates[column])
     if not candidates[leading] or found[leading]:
         return found, unexplained or []
-    is_axis = (transposed or _has_numbered_columns(body, leading)) and _is_smooth_axis(
-        body, leading
-    )
+    is_axis = _heads_spectra(body, leading, transposed) and _is_smooth_axis(body, leading)
     verdict = is_axis or _runs_like_index(body, leading, candidates)
     found[leading] = verdict is True
     if verdict is not None:
@@ -115,13 +113,14 @@ def _values_fit_label_name(series: NDArray[np.float64], name: str, among_labels:
     return bool(ordered or (whole and keyed and _IDENTIFIER_NAME.fullmatch(name)))
 
 
-def _has_numbered_columns(body: TableBody, leading: int) -> bool:
-    """Tell whether a word heads the first column and numbers head the others, as in a spectrum."""
-    corner, *others = (body.names or [""])[leading : leading + 4] or [""]
-    are_numbers = [
-        parse_number(name, "point") or parse_number(name, "comma") for name in (corner, *others)
-    ]
-    return bool(others) and not are_numbers[0] and all(are_numbers[1:])
+def _heads_spectra(body: TableBody, leading: int, transposed: bool) -> bool:
+    """Tell whether a word heads the first column, and the rows may be a spectrum's points.
+
+    They may be if they are variables, or if numbers head the other columns.
+    """
+    corner, *others = (body.names or ())[leading : leading + 4] or ["0"]
+    are_numbers = all(parse_number(name.replace(",", "."), "point") for name in others)
+    return not corner[-1:].isdigit() and (transposed or are_numbers)
 
 
 def _is_smooth_axis(body: TableBody, column: int) -> bool:

@@ -4,6 +4,7 @@ Titles, notes and totals are left out, and reported. `columns.py` then finds the
 """
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from widecov.tables.grids.sample_rows import (
     notes_under_numeric_header,
     sample_rows,
     without_closing_notes,
+    without_lines_of_years,
     without_summaries,
 )
 from widecov.tables.reader_settings import Reading
@@ -45,50 +47,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
     _mark_imaginary_cells(grid)
     _mark_flagged_samples(grid)
     reading = infer_matrix_labels(grid, reading) if reading.is_square else reading
-    counts, header = count_cells(grid), None
-    if reading.header is not False and reading.is_square:
-        header = headers.find_numbered_header(grid)
-    if reading.header is not False and header is None:
-        header = headers.find_text_header(grid, counts.first, int(counts.numeric.sum()))
-    rows = sample_rows(grid, counts, header, reading)
-    header_rows, notices = [] if header is None else [header], list(grid.notices)
-    without_units = np.setdiff1d(rows, notes_under_numeric_header(grid, counts, rows), True)
-    if header is not None and headers.has_groups_above(grid, header):
-        header_rows.insert(0, header - 1)
-    elif header is not None and headers.names_repeat(grid, header) and header + 1 not in rows:
-        header_rows.append(header + 1)
-    elif len(rows) > 1 and _first_row_is_header(grid, counts, header, without_units, reading):
-        header_rows.append(int(rows[0]))
-        if not reading.header:
-            message = (
-                f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` was taken as the header, "
-                "though it holds numbers. If it is a sample, set header=false."
-            )
-            notices += [FileWarning.IGNORED_ROWS(message), FileWarning.ASSUMED_HEADER(message)]
-        rows = without_units[1:]
-        if len(rows) > 1 and _have_same_numbers(grid, header_rows[-1], rows[-1]):
-            rows = rows[:-1]  # the same line again, under the table
-        # The same axis again in other units, as nanometres under wavenumbers.
-        if (
-            len(rows) > 3
-            and counts.numeric.sum() >= 6
-            and headers.is_numeric_header(grid, int(rows[0]), rows[1:], counts.numeric)
-        ):
-            rows = rows[1:]
-    elif (
-        header is None
-        and reading.header is None
-        and len(rows)
-        and (
-            headers.is_column_counter(grid, rows[0])
-            or headers.is_header_of_codes(grid, rows[0], rows[1:], counts.numeric) is None
-        )
-    ):
-        message = (
-            f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` could be a header, but was taken "
-            "as a sample. Set header=true to use it so, or header=false to silence this."
-        )
-        notices.append(FileWarning.SUSPECTED_HEADER(message))
+    header_rows, rows, notices = _header_and_samples(grid, reading)
     if not len(rows):
         raise UnusableError(
             "too_few_samples", f"`{reading.name}` has no rows under its header. Send the samples."
@@ -100,14 +59,66 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         names = headers.combined_names(names, row_names) if names else row_names
     # In a matrix, a last row called Total belongs to the variable of that name.
     if not (reading.is_square and grid.first_cells[rows[-1]] in (names or ())):
-        rows = without_summaries(grid, rows, reading)
+        rows = without_summaries(grid, without_lines_of_years(grid, rows), reading)
     notices += _ignored_rows_warnings(grid, np.append(rows, header_rows).astype(np.intp), reading)
-    return select_columns(_body_of_rows(grid, rows, names), reading, notices)
+    table = select_columns(_body_of_rows(grid, rows, names), reading, [*grid.notices, *notices])
+    below = (
+        grid.first_cells[rows[-1] + 1 :] if reading.is_square else ()
+    )  # which `exclude` may name
+    return replace(table, ignored=table.ignored.union(below))
 
 
-def _have_same_numbers(grid: Grid, row: int, other: int) -> bool:
-    """Tell whether two rows hold the same numbers in the same columns."""
-    return np.array_equal(grid.numbers[row], grid.numbers[other], equal_nan=True)
+def _header_and_samples(grid: Grid, reading: Reading) -> tuple[list[int], Rows, list[Notice]]:
+    """Return the rows that name the columns, the rows of samples, and warnings of any doubt."""
+    counts, header, numbered = count_cells(grid), None, None
+    if reading.header is not False:
+        header = numbered = headers.find_numbered_header(grid) if reading.is_square else None
+        if header is None:
+            header = headers.find_text_header(grid, counts.first, int(counts.numeric.sum()))
+    rows = sample_rows(grid, counts, header, reading)
+    if numbered is not None and grid.lengths[numbered + 1] == grid.kinds.shape[1]:
+        rows = np.union1d(rows, [numbered + 1])  # empty, if the triangle has no diagonal
+    if header is not None and headers.has_groups_above(grid, header):
+        return [header - 1, header], rows, []
+    if header is not None and headers.names_repeat(grid, header) and header + 1 not in rows:
+        return [header, header + 1], rows, []
+    header_rows = [] if header is None else [header]
+    without_units = np.setdiff1d(rows, notes_under_numeric_header(grid, counts, rows), True)
+    if len(rows) > 1 and _first_row_is_header(grid, counts, header, without_units, reading):
+        message = (
+            f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` was taken as the header, "
+            "though it holds numbers. If it is a sample, set header=false."
+        )
+        notices = [FileWarning.IGNORED_ROWS(message), FileWarning.ASSUMED_HEADER(message)]
+        samples = _under_numeric_header(grid, counts, without_units)
+        return [*header_rows, int(rows[0])], samples, [] if reading.header else notices
+    is_suspect = header is None and reading.header is None and len(rows)
+    if is_suspect and (
+        headers.is_column_counter(grid, rows[0])
+        or headers.is_header_of_codes(grid, rows[0], rows[1:], counts.numeric) is None
+    ):
+        message = (
+            f"Row {grid.row_numbers[rows[0]]} of `{reading.name}` could be a header, but was taken "
+            "as a sample. Set header=true to use it so, or header=false to silence this."
+        )
+        return [], rows, [FileWarning.SUSPECTED_HEADER(message)]
+    return header_rows, rows, []
+
+
+def _under_numeric_header(grid: Grid, counts: CellCounts, rows: Rows) -> Rows:
+    """Return the samples among `rows`, of which the first is a header of numbers.
+
+    That header may stand again under the table, or be followed by the same axis in other units, as
+    wavenumbers are by nanometres.
+    """
+    header, rows = grid.numbers[rows[0]], rows[1:]
+    if len(rows) > 1 and np.array_equal(header, grid.numbers[rows[-1]], equal_nan=True):
+        rows = rows[:-1]
+    may_have_two = len(rows) > 3 and counts.numeric.sum() >= 6
+    has_two = may_have_two and headers.is_numeric_header(
+        grid, int(rows[0]), rows[1:], counts.numeric
+    )
+    return rows[1:] if has_two else rows
 
 
 def _mark_imaginary_cells(grid: Grid) -> None:
@@ -123,21 +134,14 @@ def _mark_imaginary_cells(grid: Grid) -> None:
 
 
 def _mark_flagged_samples(grid: Grid) -> None:
-    """Mark the cells of an early row such as 7.1 p, 6.4 p as numbers, so that it makes no header.
-
-    A row is left alone if its marks are units, or if it runs in order, as 1 h, 2 h, 4 h does.
-    """
-    flagged = grid.cell_kinds[:_TOP_ROWS] == Kind.FLAGGED
-    for row in np.flatnonzero(flagged[:, 1:].any(axis=1)):
-        values, columns = grid.numbers[row], np.flatnonzero(flagged[row])
-        steps = np.diff(values[columns])
-        is_alone = Kind.NUMBER not in grid.kinds[row, 1:]
-        if is_alone and (
-            np.all(steps >= 0) or np.all(steps <= 0) or not (row or np.any(steps % 1))
-        ):
-            continue
-        if (last := split_marks(grid.row(row)[columns[-1]])) and all(map(is_flag, last.marks)):
-            grid.kinds[row, columns[columns > 0]] = Kind.NUMBER
+    """Mark cells such as 7.1 (p) as numbers right under a header, so that they make no other."""
+    flagged = grid.cell_kinds[:_TOP_ROWS, 1:] == Kind.FLAGGED
+    for row in map(int, np.flatnonzero(flagged[1:].any(axis=1)) + 1):
+        above, columns = grid.cell_kinds[row - 1, 1:], np.flatnonzero(flagged[row]) + 1
+        last = split_marks(grid.row(row)[columns[-1]])
+        is_under_header = np.all(above == Kind.TEXT) and not headers.names_repeat(grid, row - 1)
+        if is_under_header and last and all(map(is_flag, last.marks)):
+            grid.kinds[row, columns] = Kind.NUMBER
 
 
 def _read_covariates(grid: Grid, reading: Reading) -> Table:

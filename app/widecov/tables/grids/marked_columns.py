@@ -78,7 +78,8 @@ def _holds_labels(body: TableBody, column: int, second_has_values: bool) -> bool
     if is_key and (kinds >= Kind.MARKED).any():
         return True
     is_alone = column == 0 and not second_has_values
-    return is_alone and not np.isin(kinds, (Kind.NUMBER, Kind.MARKED)).any()
+    is_sure = Kind.NUMBER in kinds or (Kind.MARKED in kinds and Kind.FLAGGED not in kinds)
+    return is_alone and not is_sure
 
 
 def _is_mostly_valued(numbers: np.ndarray, kinds: np.ndarray) -> bool:
@@ -107,10 +108,10 @@ def _may_be_measured(numbers: np.ndarray, kinds: np.ndarray, *, is_covariate: bo
         numbers, kinds
     ):
         return False
-    values = numbers[~np.isnan(numbers)]
+    values, unsure = numbers[~np.isnan(numbers)], np.count_nonzero(kinds == Kind.FLAGGED)
     most_levels = min(len(values) * (0.8 if is_covariate else 0.5), _MOST_LEVELS)
-    has_sure_cells = np.isin(kinds, (Kind.NUMBER, Kind.MARKED)).any() and not is_covariate
-    return bool(has_sure_cells or Kind.FLAGGED not in kinds or len(np.unique(values)) > most_levels)
+    are_few = 2 * unsure <= len(values) and not is_covariate
+    return bool(not unsure or are_few or len(np.unique(values)) > most_levels)
 
 
 def _marks_to_take_off(body: TableBody, columns: Mask, reading: Reading) -> dict[int, list[str]]:
@@ -126,15 +127,19 @@ def _marks_to_take_off(body: TableBody, columns: Mask, reading: Reading) -> dict
         cells = filter(None, map(split_marks, dict.fromkeys(texts[row] for row in rows)))
         each = [cell.marks for cell in cells]
         marks = list(dict.fromkeys(mark for own in each for mark in own))
+        # Whole numbers that all have a word, as 12 B, 200 mg and 7203 JP do, may well be labels.
+        is_measured = np.any(body.numbers[:, column] % 1 > 0) or np.any(
+            (kinds == Kind.NUMBER) | (kinds == Kind.MARKED)
+        )
         match [mark for mark in marks if not is_flag(mark)]:
-            case []:
-                found[column] = marks
             case [unit] if is_currency(unit):
                 found[column] = marks
-            case [unit] if Kind.NUMBER not in kinds and all(unit in own for own in each):
-                # A whole number before capitals is a code, as 7203 JP is.
-                if not unit.isupper() or np.any(body.numbers[:, column] % 1 > 0):
-                    found[column] = marks
+            case [] if is_measured:
+                found[column] = marks
+            case [unit] if (
+                is_measured and Kind.NUMBER not in kinds and all(unit in x for x in each)
+            ):
+                found[column] = marks
     return found
 
 

@@ -15,12 +15,12 @@ _CURRENCY_WORD = (
 _STARS = "[*∗†‡ᵃᵇᶜᵈᵉ]{1,4}"
 _CURRENCY = re.compile(f"{_SIGN}|{_CURRENCY_WORD}")
 _SURE_MARK = re.compile(f"{_SIGN}|{_STARS}[a-z]?")
-# An agency's flags, such as p for provisional, and a paper's footnotes. An m may mean millions,
-# and N, S and W give a coordinate its sign.
-_FLAG = re.compile(r"[a-ln-zA-MO-RT-VX-Z]|[bcdefnprsuz]{2,3}|n\.s\.|[(\[][A-Za-z, ]{1,5}[)\]]")
+# An agency's flags, such as p for provisional. These are no units, which d and s may be.
+_AGENCY_FLAG = re.compile("[bcefnpruz]|(?!sec|ns|us|ps|fs)[bcdefnprsuz]{2,3}")
+_FLAG = re.compile(rf"{_AGENCY_FLAG.pattern}|[adsxvA-FPRUX]|ns|n\.s\.|[(\[][A-Za-z, ]{{1,5}}[)\]]")
 _MARKED = re.compile(
-    rf"(?P<sign>[-+−(]?)(?:(?=\D)(?P<before>{_SIGN}|{_CURRENCY_WORD})\s?)?"
-    r"(?P<number>[-+−(]?[.,]?\d(?:[\d.,'’\s]*\d)?(?:[eE][-+]?\d+)?(?:\s?%)?\)?)"
+    rf"(?P<sign>[-+−–(]?)(?:(?=\D)(?P<before>{_SIGN}|{_CURRENCY_WORD})\s?)?"
+    r"(?P<number>[-+−–(]?[.,]?\d(?:[\d.,'’\s]*\d)?(?:[eE][-+]?\d+)?(?:\s?%)?\)?)"
     rf"(?P<space>\s{{0,2}})(?P<after>{_SIGN}|{_STARS}[a-z]?|[(\[]\D{{1,5}}[)\]]"
     r"|(?:[^\W\d_]|[°‰])[^\d\s()]{0,11})?(?P<bracket>\)?)"
 )
@@ -47,7 +47,10 @@ def split_marks(text: str) -> MarkedNumber | None:
     number, after = found["sign"] + found["number"] + found["bracket"], found["after"]
     has_fraction = "." in number or "," in number
     is_sure = all(
-        _SURE_MARK.fullmatch(mark) or (has_fraction and is_currency(mark)) for mark in marks
+        _SURE_MARK.fullmatch(mark)
+        or (has_fraction and is_currency(mark))
+        or (found["space"] and _AGENCY_FLAG.fullmatch(mark))
+        for mark in marks
     )
     # 12b is a code, and 1.5e a number that was cut short.
     is_joined = after and after.isascii() and after[0].isalpha() and not found["space"]

@@ -73,22 +73,35 @@ def _outside_the_table(grid: Grid, numbers: NDArray[np.int32]) -> Mask:
         return np.zeros(len(numbers), dtype=bool)
     above, below = position < full.argmax(), position > inside[-1]
     in_step, out_of_step = _steps_in_first_column(grid, inside, above)
-    starts_otherwise = out_of_step | (stray_word & (misfit | (2 * grid.used_lengths <= width)))
+    under_header = np.logical_or.accumulate((numbers == 0) & (abs(grid.used_lengths - width) <= 1))
+    is_title = above & ~under_header
+    # A row of full length that has values may be a sample, however oddly it is labelled.
+    has_no_values = numbers == (corner == Kind.NUMBER)
+    is_sparse = 2 * grid.used_lengths <= width
+    starts_otherwise = out_of_step & (misfit | has_no_values | _spans_table(grid, inside))
+    starts_otherwise |= stray_word & (misfit | (is_sparse & (has_no_values | is_title)))
 
-    after_blank, only_words = (
-        np.append(False, np.diff(grid.row_numbers) > 1),
-        is_word & (numbers == 0),
-    )
-    ends_table = starts_otherwise | (only_words & (misfit | after_blank)) | (misfit & after_blank)
+    after_blank = np.append(False, np.diff(grid.row_numbers) > 1)
+    after_blank &= not after_blank[inside[1:]].any()  # or they part nothing
+    is_setting = is_word & is_sparse & (grid.used_lengths <= 2)  # such as "Gain, 1.5"
+    two_settings = is_setting & misfit & np.append((is_setting & misfit)[1:], False)
+    ends_table = starts_otherwise | two_settings | (is_word & (numbers == 0) & misfit)
+    ends_table |= after_blank & (misfit | is_setting | (is_word & (numbers == 0)))
     parted = np.logical_or.accumulate(below & ends_table)
     # A few short lines of numbers alone, such as a table's size, may stand before it or its notes.
     bare = (corner == Kind.NUMBER) & (grid.lengths < width)
-    under_header = np.logical_or.accumulate((numbers == 0) & (abs(grid.used_lengths - width) <= 1))
-    for lines in (bare & above & ~under_header, bare & below & ~parted & parted.any()):
+    for lines in (bare & is_title, bare & below & ~parted & parted.any()):
         starts_otherwise |= lines & (np.count_nonzero(lines) <= _MOST_BARE_LINES)
     outside = (above & (numbers > 0)) | below
     notes: Mask = outside & (starts_otherwise | parted) & (~in_step | (parted & misfit))
     return notes
+
+
+def _spans_table(grid: Grid, inside: Rows) -> Mask:
+    """Mark the rows that only give the first and last label of the rows `inside`, as 1950 2024."""
+    ends = grid.numbers[inside[[0, -1]], 0]
+    spans: Mask = (grid.used_lengths == 2) & (grid.numbers[:, :2] == ends).all(axis=1)
+    return spans
 
 
 def _steps_in_first_column(grid: Grid, inside: Rows, above: Mask) -> tuple[Mask, Mask]:
@@ -174,10 +187,22 @@ def without_closing_notes(grid: Grid, rows: Rows) -> Rows:
     return rows[: next((start for start in starts if to_the_end[start]), len(rows))]
 
 
+def without_lines_of_years(grid: Grid, rows: Rows) -> Rows:
+    """Drop a first or last row that gives a year for each column, where no other row does."""
+    if len(rows) < 4 or grid.kinds.shape[1] < 4:
+        return rows
+    ends = grid.numbers[rows[[0, -1, 1, len(rows) // 2, -2]], 1:]
+    are_years = (ends >= 1900) & (ends <= 2100) & (ends % 1 == 0)
+    is_near = np.any((ends[2:] > 1500) & (ends[2:] < 2500), axis=0)
+    is_line = (are_years | np.isnan(ends)).all(axis=1) & (are_years.sum(axis=1) >= 3)
+    first, last = is_line[:2] & (is_near.mean() < 0.5) & (grid.kinds[rows[[0, -1]], 0] != Kind.DATE)
+    return rows[int(first) : len(rows) - int(last)]
+
+
 def without_summaries(grid: Grid, rows: Rows, reading: Reading) -> Rows:
     """Drop closing totals, and any stray row whose label is no date among dated rows."""
     kinds = grid.kinds[rows, 0]
-    worded = (kinds == Kind.TEXT) & (grid.cell_kinds[rows, 0] != Kind.FLAGGED)  # not 2023 p
+    worded = (kinds == Kind.TEXT) & (grid.cell_kinds[rows, 0] != Kind.FLAGGED)  # not 2023 (p)
     numeric_labels = grid.numbers[rows, 0][kinds == Kind.NUMBER]
     dates = np.count_nonzero(kinds == Kind.DATE)
     if (

@@ -19,7 +19,8 @@ def padded_triangle(grid: Grid) -> RowSource | None:
     has_numbers = np.asarray((grid.kinds <= Kind.OTHER_NUMBER).any(axis=1))
     # A lone word below is a note, though it has the next length. One above may be the first label.
     rows = rows[: len(rows) - has_numbers[rows[::-1]].argmax()]
-    if len(rows) < 2 or 2 * len(rows) <= np.count_nonzero(has_numbers):
+    # A header of numbers and rows of means may stand beside it.
+    if len(rows) < 2 or 2 * len(rows) <= np.count_nonzero(has_numbers) - 3 * (len(rows) > 2):
         return None
     own, numbers = lengths[rows], set(grid.row_numbers[rows].tolist())
     is_upper, width = own[0] > own[-1], int(own.max())
