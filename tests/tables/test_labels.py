@@ -196,6 +196,16 @@ def test_the_key_may_be_any_column(case, numbered):
     assert "matched_by_position" not in said(result)
 
 
+@pytest.mark.parametrize("start", [0, 1])
+def test_the_same_row_numbers_do_not_hide_keys_that_disagree(start):
+    numbers = range(start, start + N)
+    data = pd.DataFrame(VALUES, numbers, [*"abcd"]).assign(sample=spelt("S{}")).to_csv()
+    sheet = pd.DataFrame({"f": FACTOR}, numbers)
+    assert "matched_by_position" not in said(estimate(data, covariates=as_csv(sheet)))
+    result = estimate(data, covariates=as_csv(sheet.assign(sample=spelt("T{}"))))
+    assert "'T1' with 'S1'" in said(result)["matched_by_position"]
+
+
 def test_an_index_of_two_levels():
     ours, theirs = (
         pd.MultiIndex.from_arrays([GROUPS, spelt(pattern)[:4] * 3]) for pattern in ("S{}", "S-{}")

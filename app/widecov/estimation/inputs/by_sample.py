@@ -29,10 +29,8 @@ def keys_of(labels: Sequence[str] | None, table: Table | None = None) -> list[Ke
     Columns that repeat, as a year and a month do, are also tried joined together.
     """
     columns = [*filter(None, [labels]), *(text.cells for text in (table.texts if table else ()))]
-    repeating = [cells for cells in columns if not is_key(cells)]
-    parts = [*itertools.combinations(repeating, 2), *[repeating[:3]] * bool(repeating[2:])]
-    if labels and not is_key(labels):  # as the outer level of an index does
-        parts += [(labels, cells) for cells in columns if is_key(cells)]
+    groups = (own for size in (2, 3) for own in itertools.combinations(columns[:4], size))
+    parts = [own for own in groups if not any(map(is_key, own[:-1]))]
     joined = (list(map(" ".join, zip(*own, strict=True))) for own in parts)
     return list(filter(is_key, [*columns, *joined]))
 
@@ -66,10 +64,8 @@ class DescribedRows:
         The array has `count` rows, with these `labels` and `keys`. If no key pairs with one of the
         samples', the rows go by position, with a warning if both sides have labels.
         """
-        # Row numbers come last, since two tables have the same ones whatever their order.
-        pairs = sorted(
-            itertools.product(keys, self.keys), key=lambda pair: only_counts_rows(pair[0])
-        )
+        # Two tables have the same row numbers whatever their order, so those show nothing.
+        pairs = [p for p in itertools.product(keys, self.keys) if not all(map(only_counts_rows, p))]
         for own, key in pairs:
             if (order := self._by_label(own, key)) is not None:
                 return order, own, self._surplus_warnings(array, own, order)
@@ -133,10 +129,10 @@ class DescribedRows:
         def cut(cells: Sequence[str]) -> list[str]:
             return [cells[place] for place in places.tolist()]
 
-        own_ways = [own for own in (*keys, labels) if own and not only_count(own)]
-        ways = [cut(key) for key in (*self.keys, self.labels) if key and not only_count(key)]
+        own_ways, ways = _most_telling([*keys, labels]), _most_telling([*self.keys, self.labels])
         if labels and self.labels and list(labels) == (wanted := cut(self.labels)):
-            if not (keys and self.keys):  # the same groups in the same order, and nothing finer
+            # The same groups or row numbers in the same order, so only a finer key can disagree.
+            if any(all(map(only_counts_rows, own)) for own in (keys, self.keys)):
                 return []
         elif labels and self.labels and share_a_label(labels, wanted):
             lacking = _lacking(wanted, labels)
@@ -147,12 +143,17 @@ class DescribedRows:
             )
         if not (own_ways and ways):
             return []
-        return [paired_by_position_warning(own_ways[0], ways[0], f"`{array}`", self.name)]
+        return [paired_by_position_warning(own_ways[0], cut(ways[0]), f"`{array}`", self.name)]
 
 
 def only_counts_rows(key: Key) -> bool:
     """Tell whether a key is only the rows' numbers, from 0 or from 1."""
     return only_count(key) or only_count(key, 1)
+
+
+def _most_telling(ways: Sequence[Sequence[str] | None]) -> list[Sequence[str]]:
+    """Return the ways to label rows that say something, with numbers from 1 last."""
+    return sorted((way for way in ways if way and not only_count(way)), key=only_counts_rows)
 
 
 def _is_a_part(own: Key, found: Indices) -> bool:
