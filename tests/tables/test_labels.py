@@ -227,6 +227,14 @@ def test_a_trend_that_is_the_samples_labels_stays_a_covariate(name, start):
     )
 
 
+def test_years_beside_dates_are_a_trend_or_the_key():
+    data, years = table(VALUES, dated("YE"), [*"abcd"]), np.arange(2021, 2021 + N)
+    sheet = pd.DataFrame({"year": years, "f": FACTOR})
+    with_trend = estimate(VALUES, covariates=sheet.to_numpy()).variances
+    assert_close(estimate(data, covariates=sheet).variances, with_trend)
+    assert_close(estimate(data, covariates=sheet.iloc[SHUFFLE]).variances, EXPECTED)
+
+
 def test_a_lagged_factor_whose_dates_were_never_matched_still_goes_by_position():
     data = pd.DataFrame(VALUES, columns=[*"abcd"]).assign(date=dated("D", start="2021-01-02"))
     result = estimate(data.to_csv(index=False), covariates=pd.Series(FACTOR, dated("D")))

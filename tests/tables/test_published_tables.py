@@ -317,6 +317,13 @@ def test_a_line_of_years_under_names(label):
         assert_close(estimate("\n".join(lines)).mean, YEARLY.iloc[:, :3].mean().to_numpy())
 
 
+def test_a_row_of_years_may_be_a_covariate():
+    frame = YEARLY.rename(columns="s{}".format)
+    frame.loc["year"] = [2019, 2020, 2018, 2016, 2015] * 2
+    result = estimate(frame.to_csv(), covariates="year", **BY_VARIABLE)
+    assert_close(result.variances, estimate(frame.T, covariates="year").variances)
+
+
 def test_uneven_and_starred_years_as_a_header():
     frame = (1000 * YEARLY.iloc[:, :4].abs()).round().set_axis([2010, 2015, 2019, "2020*"], axis=1)
     assert estimate((frame + 2600).rename_axis("Region").to_csv()).n_samples == 7
@@ -351,3 +358,15 @@ def test_the_last_comment_names_the_columns(comments):
 def test_samples_that_are_named_a_little_like_annotations_stay(names):
     frame = AREAS.set_axis([*names, *"xyz"], axis=1)
     assert estimate(frame, **BY_VARIABLE).n_samples == estimate(frame.T).n_samples == 6
+
+
+def test_an_upper_triangle_without_its_first_column():
+    result = estimate(",2,3,M\n1. a,.3,.2,4\n2. b,,.1,5\n", exclude="M", **PAPER)
+    assert result.variables == [*"123"]
+    expected = estimate([[1, 0.3, 0.2], [0.3, 1, 0.1], [0.2, 0.1, 1]], **PAPER)
+    assert_close(result.covariance, expected.covariance)
+
+
+def test_a_first_row_of_fractions_that_is_short_is_no_title():
+    rows = gaussian(9, 6).round(2).tolist()
+    assert refusal(joined([rows[0][:2], *rows[1:]], ",")).code == "ragged_rows"

@@ -42,10 +42,10 @@ _SURE_ANNOTATION = re.compile(
 )
 # Alone, each of these could be a sample: RT may be the one at room temperature.
 _MASS = re.compile(_OF_A_FEATURE.format("mz|(monoisotopic )?mass|mw|molecular weight"))
-_TIME = re.compile(_OF_A_FEATURE.format("rt"))
+_TIME = re.compile(_OF_A_FEATURE.format("rt|time"))
 _BESIDE_THOSE = re.compile(
     _OF_A_FEATURE.format(
-        "ri|charge|ccs|ion mobility|drift time|npeaks|ms ?level|pcgroup|fwhm|fill"
+        "ri|t ?r|charge|ccs|ion mobility|drift time|npeaks|ms ?level|pcgroup|fwhm|fill"
         "|(chromatographic )?peak width|s n( average)?|(total )?score"
     )
 )
@@ -123,7 +123,7 @@ def _annotations_among(names: Sequence[str]) -> tuple[list[int], bool]:
         {place for place, own in words.items() if pattern.fullmatch(own)}
         for pattern in (_SURE_ANNOTATION, _MASS, _TIME, _BESIDE_THOSE)
     )
-    if sure or (masses and times) or any(names[place] == "mz" for place in masses):
+    if sure or (masses and times):
         return sorted(sure | masses | times | others), True
     # Two capitals are as likely a country or a ticker.
     return sorted(p for p in masses | times if names[p] not in ("MW", "MZ")), False

@@ -80,8 +80,10 @@ class DescribedRows:
 
     def _by_label(self, own: Key, key: Key) -> Indices | None:
         """Return the place in `own` of each kept sample's `key`, or None unless all have one."""
-        needed = self.kept[self.kept != self.spare]
-        for places in [self.kept, needed][: 1 + (0 < len(needed) < len(self.kept))]:
+        attempts = [self.kept]
+        if 0 < len(needed := self.kept[self.kept != self.spare]) < len(self.kept):
+            attempts.append(needed)
+        for places in attempts:
             found = find_labels([key[place] for place in places.tolist()], own)
             if UNPAIRED not in found and (len(own) in self.usual_counts or _is_a_part(own, found)):
                 return found[np.minimum(places.searchsorted(self.kept), len(found) - 1)]
@@ -103,23 +105,18 @@ class DescribedRows:
             return np.delete(np.arange(self.sent), [self.spare or 0] * (count < self.sent))
         if count == len(self.kept):
             return self.kept
-        if array == WEIGHTS:
-            fault = (
-                f"hold one weight for each of the {len(self.kept):,} samples in `data`; it holds"
-            )
-        else:
-            fault = f"have a row for each of the {len(self.kept):,} rows that it describes; it has"
-        hint = " To name columns of `data`, give their names or numbers as text." * (
-            array == COVARIATES
-        )
+        n, hint = len(self.kept), ""
+        if array == COVARIATES:
+            hint = " To name columns of `data`, give their names or numbers as text."
         for own, key in pairs[:1]:
-            lacking = _lacking([key[place] for place in self.kept.tolist()], own)
-            hint = (
-                f" By their labels, it lacks {lacking}."
-                if lacking
-                else " Its dates lie closer than theirs."
-            )
-        raise UnusableError("invalid_shape", f"`{array}` must {fault} {count:,}.{hint}")
+            if lacking := _lacking([key[place] for place in self.kept.tolist()], own):
+                hint = f" By their labels, it lacks {lacking}."
+            elif not only_counts_rows(own):
+                hint = " Its dates lie closer together, as days do beside months."
+        need = f"have a row for each of the {n:,} rows that it describes; it has"
+        if array == WEIGHTS:
+            need = f"hold one weight for each of the {n:,} samples in `data`; it holds"
+        raise UnusableError("invalid_shape", f"`{array}` must {need} {count:,}.{hint}")
 
     def _position_warnings(
         self, array: str, places: Indices, labels: Sequence[str] | None, keys: Sequence[Key]

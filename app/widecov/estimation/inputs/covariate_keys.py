@@ -16,6 +16,7 @@ from widecov.estimation.inputs.by_sample import (
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_calendar_days, are_months
 from widecov.tables.grids.cells import canonical_name, cell_text
 from widecov.tables.grids.index_columns import is_identifier, is_label_name
+from widecov.tables.labels import find_labels
 from widecov.tables.table import Table
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import Notice
@@ -74,13 +75,21 @@ def _single_columns(
             cells, is_named=is_named or not place
         ):
             yield _KeyColumn(as_level_names(cells), [place], is_sure=True)
-        elif not place and (
-            is_named or {*as_level_names(cells)} <= {*as_level_names(rows.keys[0])}
-        ):
+        elif not place and (is_id or is_date or _are_among(cells, rows.keys[0])):
             yield _KeyColumn(as_level_names(cells), [place], is_date=is_date)
+        elif not place and is_named:
+            # Years beside dates are a trend, unless the rows are out of order without them.
+            key = as_level_names(cells)
+            is_in_order = np.array_equal(find_labels(rows.keys[0], key), np.arange(len(key)))
+            yield _KeyColumn(key, [] if is_in_order else [place])
         elif is_named and (not are_numbered or name.lower().endswith("id")):
             # A later column such as `time` or `year` puts the rows in order, and is still a trend.
             yield _KeyColumn(as_level_names(cells), [place] * (is_id or is_date), is_date=is_date)
+
+
+def _are_among(cells: Array, key: Key) -> bool:
+    """Tell whether every number is one of the labels in a key, just as it is written there."""
+    return {*as_level_names(cells)} <= {*as_level_names(key)}
 
 
 def _are_calendar_codes(cells: Array, *, is_named: bool) -> bool:

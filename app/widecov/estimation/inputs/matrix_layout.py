@@ -36,9 +36,11 @@ def with_numbered_rows(table: Table) -> Table:
     size = max([*rows, *columns])
     if not rows or min(*rows, *columns) != 1 or size > 1 + min(len(rows), len(columns)):
         return table
-    for number in range(1, size + 1):
-        if number not in columns:
-            table, columns[number] = _with_empty_column(table, number), table.values.shape[1]
+    if len(columns) < size:  # the first or the last
+        number = size if 1 in columns else 1
+        place = max(columns.values()) + 1 if 1 in columns else min(columns.values())
+        table = _with_empty_column(table, place, str(number))
+        columns = {k: j + (j >= place) for k, j in columns.items()} | {number: place}
     names, places = table.columns or (), [rows.get(k, UNPAIRED) for k in range(1, size + 1)]
     own = [columns[number] for number in range(1, size + 1)]
     values = np.where(np.equal(places, UNPAIRED)[:, None], np.nan, table.values[places])
@@ -51,15 +53,15 @@ def with_numbered_rows(table: Table) -> Table:
     return replace(table, values=values, labels=labels, row_numbers=row_numbers, file_rows=None)
 
 
-def _with_empty_column(table: Table, number: int) -> Table:
-    """Return the table with a last column of gaps, which has this number as its name."""
-    numbers = table.column_numbers
+def _with_empty_column(table: Table, place: int, name: str) -> Table:
+    """Return the table with a column of gaps put in at `place`, under this name."""
+    names, numbers, epsilon = list(table.columns or ()), table.column_numbers, table.epsilon
     return replace(
         table,
-        values=np.column_stack([table.values, np.full(len(table.values), np.nan)]),
-        columns=[*(table.columns or ()), str(number)],
-        column_numbers=None if numbers is None else np.append(numbers, numbers.max() + 1),
-        epsilon=None if table.epsilon is None else np.append(table.epsilon, table.epsilon.min()),
+        values=np.insert(table.values, place, np.nan, axis=1),
+        columns=[*names[:place], name, *names[place:]],
+        column_numbers=None if numbers is None else np.insert(numbers, place, numbers.max() + 1),
+        epsilon=None if epsilon is None else np.insert(epsilon, place, epsilon.min()),
     )
 
 

@@ -59,7 +59,7 @@ def read_grid(grid: Grid, reading: Reading) -> Table:
         names = headers.combined_names(names, row_names) if names else row_names
     # In a matrix, a last row called Total belongs to the variable of that name.
     if not (reading.is_square and grid.first_cells[rows[-1]] in (names or ())):
-        rows = without_summaries(grid, without_lines_of_years(grid, rows), reading)
+        rows = without_summaries(grid, without_lines_of_years(grid, rows, reading), reading)
     notices += _ignored_rows_warnings(grid, np.append(rows, header_rows).astype(np.intp), reading)
     table = select_columns(_body_of_rows(grid, rows, names), reading, [*grid.notices, *notices])
     below = (

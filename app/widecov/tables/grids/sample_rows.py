@@ -81,20 +81,33 @@ def _outside_the_table(grid: Grid, numbers: NDArray[np.int32]) -> Mask:
     starts_otherwise = out_of_step & (misfit | has_no_values | _spans_table(grid, inside))
     starts_otherwise |= stray_word & (misfit | (is_sparse & (has_no_values | is_title)))
 
-    after_blank = np.append(False, np.diff(grid.row_numbers) > 1)
-    after_blank &= not after_blank[inside[1:]].any()  # or they part nothing
-    is_setting = is_word & is_sparse & (grid.used_lengths <= 2)  # such as "Gain, 1.5"
-    two_settings = is_setting & misfit & np.append((is_setting & misfit)[1:], False)
-    ends_table = starts_otherwise | two_settings | (is_word & (numbers == 0) & misfit)
-    ends_table |= after_blank & (misfit | is_setting | (is_word & (numbers == 0)))
-    parted = np.logical_or.accumulate(below & ends_table)
+    parted = np.logical_or.accumulate(
+        below & (starts_otherwise | _starts_a_log(grid, numbers, inside))
+    )
     # A few short lines of numbers alone, such as a table's size, may stand before it or its notes.
     bare = (corner == Kind.NUMBER) & (grid.lengths < width)
-    for lines in (bare & is_title, bare & below & ~parted & parted.any()):
+    is_whole = ~np.any(grid.numbers[:, :2] % 1 > 0, axis=1)
+    for lines in (bare & is_title & is_whole, bare & below & ~parted & parted.any()):
         starts_otherwise |= lines & (np.count_nonzero(lines) <= _MOST_BARE_LINES)
     outside = (above & (numbers > 0)) | below
     notes: Mask = outside & (starts_otherwise | parted) & (~in_step | (parted & misfit))
     return notes
+
+
+def _starts_a_log(grid: Grid, numbers: NDArray[np.int32], inside: Rows) -> Mask:
+    """Mark the rows that would end the table, whatever its labels, if they stood below it.
+
+    They are lines of words and settings such as "Gain, 1.5". One of full length must follow an
+    empty line. A short one need not, unless it is a lone setting, which could be a cut sample.
+    """
+    width, is_word = grid.kinds.shape[1], grid.kinds[:, 0] == Kind.TEXT
+    misfit, only_words = grid.lengths != width, is_word & (numbers == 0)
+    after_blank = np.append(False, np.diff(grid.row_numbers) > 1)
+    after_blank &= not after_blank[inside[1:]].any()  # where samples have them, they part nothing
+    is_setting = is_word & (grid.used_lengths <= min(2, width / 2))
+    before_another = np.append((is_setting & misfit)[1:], False)
+    found: Mask = after_blank & (misfit | is_setting | only_words)
+    return found | (misfit & (only_words | (is_setting & before_another)))
 
 
 def _spans_table(grid: Grid, inside: Rows) -> Mask:
@@ -130,17 +143,9 @@ def notes_under_numeric_header(grid: Grid, counts: CellCounts, rows: Rows) -> Ro
         return rest[:0]
     between, corner = rest[: full.argmax()], grid.kinds[:, 0]
     is_note = (corner[between] == Kind.TEXT) & (corner[rest[full.argmax()]] != Kind.TEXT)
-    is_note |= (
-        (counts.numbers[between] == 0)
-        & (counts.texts[between] > 0)
-        & np.array(
-            [
-                corner[i] == Kind.BLANK or bool(_UNITS.fullmatch(grid.first_cells[i]))
-                for i in between
-            ],
-            dtype=bool,
-        )
-    )
+    for place, row in enumerate(between.tolist()):
+        starts_as_units = corner[row] == Kind.BLANK or _UNITS.fullmatch(grid.first_cells[row])
+        is_note[place] |= bool(starts_as_units and counts.texts[row] and not counts.numbers[row])
     return np.compress(is_note, between)
 
 
@@ -187,9 +192,16 @@ def without_closing_notes(grid: Grid, rows: Rows) -> Rows:
     return rows[: next((start for start in starts if to_the_end[start]), len(rows))]
 
 
-def without_lines_of_years(grid: Grid, rows: Rows) -> Rows:
-    """Drop a first or last row that gives a year for each column, where no other row does."""
-    if len(rows) < 4 or grid.kinds.shape[1] < 4:
+def without_lines_of_years(grid: Grid, rows: Rows, reading: Reading) -> Rows:
+    """Drop a first or last row that gives a year for each column, where no other row does.
+
+    It stays if an option names it, or if the caller has set header=false.
+    """
+    is_named = {grid.first_cells[row] for row in rows[[0, -1]]} & {
+        *reading.wanted,
+        *reading.covariates,
+    }
+    if min(len(rows), grid.kinds.shape[1]) < 4 or is_named or reading.header is False:
         return rows
     ends = grid.numbers[rows[[0, -1, 1, len(rows) // 2, -2]], 1:]
     are_years = (ends >= 1900) & (ends <= 2100) & (ends % 1 == 0)
