@@ -49,10 +49,11 @@ def count_cells(grid: Grid) -> CellCounts:
     numeric = numbers >= np.maximum(texts, 1)
     if not numeric.any():
         numeric = is_number.any(axis=0)
-    numbers, texts = (
-        (flags & numeric).sum(axis=1, dtype=np.int32).astype(np.intp)
-        for flags in (is_number, is_text)
-    )
+    # Only a few columns hold labels, and only a few rows text, so these sums are quick.
+    numbers = np.where(notes, 0, by_row) - is_number[:, ~numeric].sum(axis=1)
+    is_text &= numeric
+    texts, worded = np.zeros(len(notes), np.intp), is_text.any(axis=1)
+    texts[worded] = is_text[worded].sum(axis=1)
     return CellCounts(numeric, numbers, texts, notes)
 
 
@@ -107,7 +108,8 @@ def _starts_a_log(grid: Grid, numbers: NDArray[np.int32], inside: Rows) -> Mask:
     is_setting = is_word & (grid.used_lengths <= min(2, width / 2))
     before_another = np.append((is_setting & misfit)[1:], False)
     found: Mask = after_blank & (misfit | is_setting | only_words)
-    return found | (misfit & (only_words | (is_setting & before_another)))
+    found |= misfit & (only_words | (is_setting & before_another))
+    return found
 
 
 def _spans_table(grid: Grid, inside: Rows) -> Mask:

@@ -150,8 +150,9 @@ def _could_be_key(body: TableBody, column: int) -> bool:
         or _VARIABLE_KEY_NAME.fullmatch(name)
         or _SAMPLE_KEY_NAME.fullmatch(name)
     )
-    whole = np.all(numbers % 1 == 0) or name.lower().startswith(("wave", "date"))
-    return bool(whole and (named or (numbers.min() > 1e5 and are_dates(numbers))))
+    if not (named or (numbers.min() > 1e5 and are_dates(numbers))):
+        return False
+    return bool(np.all(numbers % 1 == 0)) or name.lower().startswith(("wave", "date"))
 
 
 def _likeness_to_samples(key: _KeyColumn) -> int:
