@@ -49,6 +49,18 @@ def test_pythons_zone_files_give_the_text_that_arrows_do(zone):
     assert columns._zoned_times_as_text(times) == [*times.cast(pa.string()).to_pylist()[:-1], ""]
 
 
+@pytest.mark.parametrize("unit", ["min", "s", "ms", "us"])
+def test_short_periods_are_still_dates(unit):
+    newest_first = FRAME.set_axis(pd.period_range("2024-03-01", periods=N, freq=unit))[::-1]
+    result = estimate(newest_first, half_life=4)
+    assert_close(result.variances, estimate(VALUES, half_life=4).variances)
+
+
+def test_periods_too_short_to_tell_apart_are_warned_of():
+    newest_first = FRAME.set_axis(pd.period_range("2024-03-01", periods=N, freq="ns"))[::-1]
+    assert "not sorted" in said(estimate(newest_first, half_life=4))["unordered_dates"]
+
+
 def test_keys_with_no_text_of_their_own_still_tell_samples_apart():
     keys = [uuid.UUID(int=2**127 + k // 4).bytes for k in range(4 * N)]
     for kind in (pa.binary(16), pa.uuid()):

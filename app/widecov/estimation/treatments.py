@@ -110,8 +110,10 @@ class _Changes(Treatment):
             return selection
         # Before a gap spreads to the next change, which has another row.
         may_be_treated = options.missing != "error" or options.min_values is not None
-        if not may_be_treated:
-            _without_empty_samples(selection, options)
+        if not may_be_treated:  # so that the refusal names an empty sample, and not only its cells
+            missing_values.refuse_or_drop_empty_samples(
+                selection.data, selection.labelled, "error", are_changes=False
+            )
         missing_values.require_finite(selection.data, "data", allow_gaps=may_be_treated)
         return selection.with_data(transforms.changes_of(selection.data, options.transform))
 
@@ -145,19 +147,10 @@ class _EmptySamples(Treatment):
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         """Drop the empty samples, or refuse them under missing=error."""
-        return _without_empty_samples(selection, options)
-
-
-def _without_empty_samples(selection: Selection, options: SampleOptions) -> Selection:
-    """Return the selection less its samples with no value. They are refused under missing=error."""
-    if not selection.data.has_gaps:
-        return selection
-    samples = selection.samples_with_labels()
-    return selection.with_data(
-        missing_values.refuse_or_drop_empty_samples(
-            selection.data, samples, options.missing, are_changes=options.takes_changes
+        data = missing_values.refuse_or_drop_empty_samples(
+            selection.data, selection.labelled, options.missing, are_changes=options.takes_changes
         )
-    )
+        return selection.with_data(data)
 
 
 class _GapsInCovariates(Treatment):

@@ -72,18 +72,11 @@ def without_annotations(table: Table, reading: Reading) -> Table:
     They stand among the samples, and would be taken for some. They stay if the caller has chosen
     the samples by `include`, or has set index=false.
     """
-    samples, variables = (table.labels or (), table.columns or ())[
-        :: -1 if reading.transposed else 1
-    ]
     if reading.is_square or reading.index is False:
         return table
-    places, is_certain = _annotations_among(() if reading.layout_is_set else variables)
-    if is_certain:
-        hint = (
-            f"`data` has a column {quote(variables[places[0]])}, as a table with a row for each "
-            "feature does. For the features' covariance, use layout=variables_by_samples."
-        )
-        return replace(table, notices=(*table.notices, FileWarning.SAMPLES_IN_COLUMNS(hint)))
+    if not reading.layout_is_set and (hint := _features_in_rows_warnings(table.columns or ())):
+        return replace(table, notices=(*table.notices, *hint))
+    samples = (table.columns if reading.transposed else table.labels) or ()
     places, is_certain = _annotations_among(samples)
     if len(places) in (0, len(samples)):
         return table
@@ -106,6 +99,18 @@ def without_annotations(table: Table, reading: Reading) -> Table:
             f"the variables: {shown}. If so, leave them out."
         )
     return replace(table, notices=(*table.notices, notice)) if places else table
+
+
+def _features_in_rows_warnings(columns: Sequence[str]) -> list[Notice]:
+    """Warn that a table with columns such as m/z has a row for each feature, and needs `layout`."""
+    places, is_certain = _annotations_among(columns)
+    if not is_certain:
+        return []
+    message = (
+        f"`data` has a column {quote(columns[places[0]])}, as a table with a row for each "
+        "feature does. For the features' covariance, use layout=variables_by_samples."
+    )
+    return [FileWarning.SAMPLES_IN_COLUMNS(message)]
 
 
 def _annotations_among(names: Sequence[str]) -> tuple[list[int], bool]:

@@ -59,6 +59,11 @@ def only_count(labels: Sequence[str], start: int = 0) -> bool:
     return all(label == str(number) for number, label in enumerate(labels, start))
 
 
+def are_row_numbers(labels: Sequence[str]) -> bool:
+    """Tell whether the labels only count the rows, from 0 as pandas does or from 1 as R does."""
+    return only_count(labels) or only_count(labels, 1)
+
+
 def paired_by_position_warning(
     own: Sequence[str], others: Sequence[str], whose: str, of_what: str
 ) -> Notice:

@@ -64,7 +64,7 @@ class Reading:
     check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
     def after(self, tables: Mapping[str, Table], sent: Collection[str]) -> "Reading":
-        """Return these settings with what the request's other arrays show.
+        """Return these settings, updated with what is known of the request's other arrays.
 
         `tables` are those that have been read, and give their names. `sent` names them all.
         """
@@ -85,6 +85,11 @@ class Reading:
     def is_of_covariates(self) -> bool:
         """Whether the array holds covariates, whose text is data too."""
         return self.name in (COVARIATES, POINT_COVARIATES)
+
+    @property
+    def has_variables_in_rows(self) -> bool:
+        """Whether this array lies on its side, as only `data` does under `layout`."""
+        return self.transposed and self.name == "data"
 
     @property
     def has_covariates(self) -> bool:

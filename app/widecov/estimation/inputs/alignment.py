@@ -17,13 +17,18 @@ from widecov.core.samples.dataset import Dataset, precision_of
 from widecov.core.treatments.log_ratios import covariance_of_ratios
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import complex_data, missing_values
-from widecov.estimation.inputs.by_sample import DescribedRows, keys_of
-from widecov.estimation.inputs.covariates import Covariate, regressors_of_points, with_a_row_each
+from widecov.estimation.inputs.covariates import Covariate, regressors_of_points
 from widecov.estimation.inputs.matrix_layout import rows_of_columns
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
 from widecov.tables.grids.cells import are_non_detects
-from widecov.tables.labels import UNPAIRED, find_labels, only_count, paired_by_position_warning
+from widecov.tables.labels import (
+    UNPAIRED,
+    are_row_numbers,
+    find_labels,
+    only_count,
+    paired_by_position_warning,
+)
 from widecov.tables.table import Table
 from widecov.vocabulary.arrays import POINT_COVARIATES, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
@@ -132,10 +137,12 @@ class Alignment:
         A table whose row labels are the variables is transposed. `points` may have gaps, unless
         they must be `whole`.
         """
-        values, labels, as_counts = {}, {}, None
+        values, labels, as_counts, points = {}, {}, None, None
         for name in filter(tables.__contains__, ROW_ARRAYS):
             table = tables[name]
             on_side = has_variables_as_rows(table, self._kept)
+            if name == "points":
+                points = Table(table.values.T, table.labels, table.columns) if on_side else table
             data = dataset_of(table, transposed=on_side)
             order = self._order(data.variables, name)
             may_lack = name == "points" and not whole
@@ -146,34 +153,23 @@ class Alignment:
             values[name] = self._field.split(own)
             if names := table.columns if on_side else table.labels:
                 labels[name] = names
-        regressors = self._regressors(
-            tables, len(values["points"]) if "points" in values else None, labels.get("points")
-        )
+        regressors = self._regressors(points, tables.get(POINT_COVARIATES))
         gaps = np.isnan(values["points"]).sum(axis=1) if "points" in values else None
         gaps = gaps if gaps is not None and gaps.any() else None
         return Rows(values, labels, self.notices, regressors, gaps, as_counts)
 
-    def _regressors(
-        self, tables: Mapping[str, Table], count: int | None, labels: Sequence[str] | None
-    ) -> Array | None:
-        """Return the regressors (count × k) of the points, if the fit has covariates."""
-        array = POINT_COVARIATES if POINT_COVARIATES in tables else "points"
-        if count is None or not self._covariates:
-            if array == "points":
+    def _regressors(self, points: Table | None, beside: Table | None) -> Array | None:
+        """Return the regressors (k × c) of the k `points`, if the fit has covariates.
+
+        They come from the table `beside` the points, or else from their own columns.
+        """
+        if points is None or not self._covariates:
+            if beside is None:
                 return None
             lack = "`points`" if self._covariates else "a fit with `covariates`"
-            raise UnusableError("unknown_array", f"`{array}` has no use without {lack}.")
-        table = points = tables["points"]
-        if on_side := has_variables_as_rows(table, self._kept):
-            table = Table(table.values.T, table.labels, table.columns)
-        keys = keys_of(labels, None if on_side else points) if array == POINT_COVARIATES else []
-        rows = DescribedRows(labels, keys, count, np.arange(count), name="`points`")
-        if array == POINT_COVARIATES:
-            table = with_a_row_each(tables[array], rows)
+            raise UnusableError("unknown_array", f"`{POINT_COVARIATES}` has no use without {lack}.")
         sent = len(self._sent.numbers)
-        found, notices = regressors_of_points(
-            self._covariates, table, array, rows, self._markers, sent
-        )
+        found, notices = regressors_of_points(self._covariates, points, beside, self._markers, sent)
         self.notices += notices
         return found
 
@@ -197,9 +193,9 @@ class Alignment:
         return checked_covariance_form(matrix, name, float(own))
 
     def _names_down_the_side(self, table: Table, name: str) -> Sequence[str] | None:
-        """Return the row labels of a matrix with no header, if they name the variables."""
+        """Return a headerless matrix's row labels if they name the variables, or warn if not."""
         labels, kept, sent = table.labels, self._kept.names, self._sent.names
-        if not (labels and kept and sent) or only_count(labels) or only_count(labels, 1):
+        if not (labels and kept and sent) or are_row_numbers(labels):
             return None
         if UNPAIRED not in find_labels(kept, labels):
             return labels

@@ -10,6 +10,7 @@ from widecov.core.linalg import Indices
 from widecov.errors import UnusableError, listing, quote
 from widecov.tables.labels import (
     UNPAIRED,
+    are_row_numbers,
     find_labels,
     only_count,
     paired_by_position_warning,
@@ -65,7 +66,7 @@ class DescribedRows:
         samples', the rows go by position, with a warning if both sides have labels.
         """
         # Two tables have the same row numbers whatever their order, so those show nothing.
-        pairs = [p for p in itertools.product(keys, self.keys) if not all(map(only_counts_rows, p))]
+        pairs = [p for p in itertools.product(keys, self.keys) if not all(map(are_row_numbers, p))]
         for own, key in pairs:
             if (order := self._by_label(own, key)) is not None:
                 return order, own, self._surplus_warnings(array, own, order)
@@ -100,7 +101,7 @@ class DescribedRows:
     def _described_by_position(
         self, array: str, count: int, pairs: Sequence[tuple[Key, Key]]
     ) -> Indices:
-        """Return the places of the samples that `count` rows in order must be for, or refuse."""
+        """Return which samples an array's `count` rows describe in order, or refuse the count."""
         if count in self.usual_counts:
             return np.delete(np.arange(self.sent), [self.spare or 0] * (count < self.sent))
         if count == len(self.kept):
@@ -111,7 +112,7 @@ class DescribedRows:
         for own, key in pairs[:1]:
             if lacking := _lacking([key[place] for place in self.kept.tolist()], own):
                 hint = f" By their labels, it lacks {lacking}."
-            elif not only_counts_rows(own):
+            elif not are_row_numbers(own):
                 hint = " Its dates lie closer together, as days do beside months."
         need = f"have a row for each of the {n:,} rows that it describes; it has"
         if array == WEIGHTS:
@@ -129,7 +130,7 @@ class DescribedRows:
         own_ways, ways = _most_telling([*keys, labels]), _most_telling([*self.keys, self.labels])
         if labels and self.labels and list(labels) == (wanted := cut(self.labels)):
             # The same groups or row numbers in the same order, so only a finer key can disagree.
-            if any(all(map(only_counts_rows, own)) for own in (keys, self.keys)):
+            if any(all(map(are_row_numbers, own)) for own in (keys, self.keys)):
                 return []
         elif labels and self.labels and share_a_label(labels, wanted):
             lacking = _lacking(wanted, labels)
@@ -143,24 +144,19 @@ class DescribedRows:
         return [paired_by_position_warning(own_ways[0], cut(ways[0]), f"`{array}`", self.name)]
 
 
-def only_counts_rows(key: Key) -> bool:
-    """Tell whether a key is only the rows' numbers, from 0 or from 1."""
-    return only_count(key) or only_count(key, 1)
-
-
 def _most_telling(ways: Sequence[Sequence[str] | None]) -> list[Sequence[str]]:
-    """Return the ways to label rows that say something, with numbers from 1 last."""
-    return sorted((way for way in ways if way and not only_count(way)), key=only_counts_rows)
+    """Return the lists of labels worth quoting in a warning: no 0, 1, 2…, and 1, 2, 3… last."""
+    return sorted((way for way in ways if way and not only_count(way)), key=are_row_numbers)
 
 
 def _is_a_part(own: Key, found: Indices) -> bool:
-    """Tell whether the rows `found` in a longer table can be taken from it.
+    """Tell whether it is safe to use only the rows `found` of a table that has more.
 
     Not if its labels only count. Nor if many of its dates lie between theirs, since a day's value
     says nothing of the month that ends on it.
     """
     if len(own) == len(found) or (timeline := Timeline.of(own)) is None:
-        return len(own) == len(found) or not only_counts_rows(own)
+        return len(own) == len(found) or not are_row_numbers(own)
     moments = timeline.moments
     within = (moments >= moments[found].min()) & (moments <= moments[found].max())
     return bool(np.count_nonzero(within) <= 1.5 * len(found))

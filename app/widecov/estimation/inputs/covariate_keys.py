@@ -11,12 +11,11 @@ from widecov.estimation.inputs.by_sample import (
     Key,
     is_key,
     keys_of,
-    only_counts_rows,
 )
 from widecov.tables.dates import DATE_NAME, PLAIN_DATE_NAME, are_calendar_days, are_months
 from widecov.tables.grids.cells import canonical_name, cell_text
 from widecov.tables.grids.index_columns import is_identifier, is_label_name
-from widecov.tables.labels import find_labels
+from widecov.tables.labels import are_row_numbers, find_labels
 from widecov.tables.table import Table
 from widecov.tables.timeline import are_all_dates
 from widecov.vocabulary.warnings import Notice
@@ -29,9 +28,9 @@ class _KeyColumn:
     """One or more columns by which the rows of a table of covariates could be matched."""
 
     key: Key
-    columns: list[int]  # those that are no covariates if the key pairs with the samples' labels
-    is_sure: bool = False  # they are none in any case
-    is_date: bool = False  # it is named as one
+    columns: list[int]  # those to leave out of the covariates, if the key pairs with the samples'
+    is_sure: bool = False  # they are left out even if it does not
+    is_date: bool = False  # its name says that it holds dates
 
 
 def as_level_names(cells: Cells) -> list[str]:
@@ -66,8 +65,8 @@ def match_rows(
 def _single_columns(
     columns: Mapping[int, tuple[str, Cells]], rows: DescribedRows
 ) -> Iterator[_KeyColumn]:
-    """Yield the columns of text, and those of numbers whose place, name or values suit a key."""
-    are_numbered = all(map(only_counts_rows, rows.keys))
+    """Yield each column that might label the rows: text, dates, or numbers that look like ids."""
+    are_numbered = all(map(are_row_numbers, rows.keys))
     for place, (name, cells) in columns.items():
         is_date, is_id = bool(PLAIN_DATE_NAME.fullmatch(name)), is_identifier(name)
         is_named = is_label_name(name) or bool(DATE_NAME.fullmatch(name))
@@ -93,7 +92,7 @@ def _are_among(cells: Array, key: Key) -> bool:
 
 
 def _are_calendar_codes(cells: Array, *, is_named: bool) -> bool:
-    """Tell whether numbers are days such as 20241231; or months such as 202412, if `is_named`."""
+    """Tell whether numbers are days such as 20241231, or months such as 202412 if `is_named`."""
     numbers = cells.astype(np.float64)
     return are_calendar_days(numbers) or (is_named and are_months(numbers))
 

@@ -17,7 +17,7 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs import missing_values
-from widecov.estimation.inputs.by_sample import DescribedRows
+from widecov.estimation.inputs.by_sample import DescribedRows, keys_of
 from widecov.estimation.inputs.covariate_keys import Cells, as_level_names, match_rows
 from widecov.estimation.warnings.about_data import look_like_random_walks
 from widecov.runtime.guard import Guard
@@ -326,17 +326,21 @@ def _runs_like_codes(cells: Array) -> bool:
 
 def regressors_of_points(
     covariates: Sequence[Covariate],
-    table: Table,
-    array: str,
-    points: DescribedRows,
+    points: Table,
+    beside: Table | None,
     markers: Sequence[float],
     sent: int,
 ) -> tuple[Array, list[Notice]]:
-    """Return the regressors (k × c) of points, from the table that `array` names, and any warning.
+    """Return the regressors (k × c) of the k `points`, and any warning about pairing their rows.
 
-    That is `point_covariates`, whose rows are matched to the `points`, or `points` itself.
-    `sent` is how many columns of numbers `data` had.
+    They come from `beside`, which is the array `point_covariates`, or else from the points' own
+    columns. `sent` is how many columns of numbers `data` had.
     """
+    table, array, rows = points, "points", None
+    if beside is not None:
+        count, keys = len(points.values), keys_of(points.labels, points)
+        rows = DescribedRows(points.labels, keys, count, np.arange(count), name="`points`")
+        table, array = with_a_row_each(beside, rows), POINT_COVARIATES
     columns, parts = columns_of(table, markers), []
     places = _places_of_covariates(covariates, columns, array, table.values.shape[1] == sent)
     for each, place in zip(covariates, places, strict=True):
@@ -353,12 +357,12 @@ def regressors_of_points(
                 f"The covariate {each} has no finite value for point {lacking[0] + 1}. Fill it in.",
             )
         parts.append(each.regressors(as_real(cells), array))
-    if array != POINT_COVARIATES:
+    if rows is None:
         return np.hstack(parts), []
     free = {
         j: (own.name or "", as_real(c)) for j, (own, c) in enumerate(columns) if j not in places
     }
-    order, _, notices = match_rows(points, array, table, free)
+    order, _, notices = match_rows(rows, array, table, free)
     return np.hstack(parts)[order], notices
 
 

@@ -10,14 +10,14 @@ from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.warnings.about_data import looks_like_covariance
-from widecov.tables.labels import UNPAIRED, find_labels, only_count, paired_by_position_warning
+from widecov.tables.labels import UNPAIRED, are_row_numbers, find_labels, paired_by_position_warning
 from widecov.tables.names import COLUMN_NUMBER, ROW_NUMBER, places_by_number
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 
 def with_numbered_rows(table: Table) -> Table:
-    """Return a matrix whose columns are numbered, with each row labelled as its column is.
+    """Relabel the rows of a matrix whose columns are numbered, so that they pair by name.
 
     Papers head the columns 1, 2, 3 and label the rows "1. Age", or just "Age". The first or last
     row or column of such a triangle is empty and is often left out; it is put back. Any other table
@@ -66,7 +66,7 @@ def _with_empty_column(table: Table, place: int, name: str) -> Table:
 
 
 def match_rows_to_columns(data: Dataset, sent: Axis, table: Table) -> Dataset:
-    """Return the matrix that was sent as `data` with one row for each kept variable, in order.
+    """Cut and reorder a covariance's rows, so that row i belongs to the variable in column i.
 
     `sent` lists the variables before any were left out.
     """
@@ -104,8 +104,7 @@ def rows_of_columns(table: Table, columns: Indices, array: str) -> tuple[Indices
                 "as when the diagonal is left out. Give each variable one row and one column, "
                 "with ones on a correlation's diagonal.",
             )
-    sides = (table.labels, table.columns)
-    if labels == names or any(only_count(side, start) for side in sides for start in (0, 1)):
+    if labels == names or are_row_numbers(table.labels) or are_row_numbers(table.columns):
         return rows, []
     return rows, [
         paired_by_position_warning(labels, names, f"the rows of `{array}`", "its columns")
@@ -113,7 +112,7 @@ def rows_of_columns(table: Table, columns: Indices, array: str) -> tuple[Indices
 
 
 def _not_square(table: Table, rowless: Indices) -> UnusableError:
-    """Return the error for a table that is no square; no row is named as the `rowless` columns."""
+    """Return the error for a matrix that is not square, naming its `rowless` columns if it can."""
     height, width = table.values.shape
     remedy = "Send the matrix alone, with its diagonal, and check `header` and `index`."
     if table.columns and len(rowless) == width - height:

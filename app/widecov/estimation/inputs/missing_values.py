@@ -206,7 +206,7 @@ def require_finite(
 
 
 def _layout_hint(data: Dataset) -> str:
-    """Return any sign that the table is a triangle or lies on its side, to end a refusal."""
+    """Return advice to add to a refusal of gaps, if the table is a triangle or on its side."""
     gaps = np.isnan(data.values)
     if len(gaps) == gaps.shape[1] > 2:
         upper = ~np.tri(len(gaps), dtype=bool)
@@ -221,14 +221,15 @@ def refuse_or_drop_empty_samples(
 ) -> Dataset:
     """Drop the samples that have no value at all, or refuse them under missing=error.
 
-    `samples` names them in the message. `are_changes` says that a transform has been applied.
+    `samples` are those that were sent, whose labels name them in the message. `are_changes` says
+    that a transform has been applied.
     """
-    gaps = np.isnan(data.values)
-    if not (empty := np.asarray(gaps.all(axis=1))).any() or (
-        gaps.shape[1] == 1 and policy == "error"
-    ):
+    if not data.has_gaps or (data.values.shape[1] == 1 and policy == "error"):
         return data
-    shown = samples.listing(empty)
+    gaps = np.isnan(data.values)
+    if not (empty := np.asarray(gaps.all(axis=1))).any():
+        return data
+    shown = samples.only(samples.places_of(data.samples.numbers)).listing(empty)
     if policy == "error":
         count = np.count_nonzero(gaps[~empty])
         raise UnusableError(

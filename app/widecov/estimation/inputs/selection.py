@@ -97,10 +97,6 @@ class Selection:
         data, labelled = self.data.only_samples(rows), self.labelled.only(rows)
         return replace(self, data=data, columns=columns, labelled=labelled)
 
-    def samples_with_labels(self) -> Axis:
-        """Return the samples that are left, with the labels that the file gave them."""
-        return self.labelled.only(self.labelled.places_of(self.data.samples.numbers))
-
     def with_data(self, data: Dataset) -> "Selection":
         """Return the selection with other data, and its covariates cut to the samples left."""
         if data is self.data:

@@ -117,7 +117,7 @@ def invalid(
 
 
 def _hint_for_unknown(model: type[BaseModel] | None, path: list[str]) -> str:
-    """Return where an unknown option belongs, or else the nearest name that is valid in its place.
+    """Return advice on an unknown option: where it belongs, or the valid name that is nearest.
 
     `path` leads to it from `model`, as `methods`, `rank` does to an option of one method.
     """

@@ -14,6 +14,7 @@ from widecov.tables.annotations import genes_in_rows_warning
 from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import CellReader, Kind, cell_text, detect_decimal, parse_complex
 from widecov.tables.grids.columns import select_columns
+from widecov.tables.labels import only_count
 from widecov.tables.names import merged_order
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table, complex_from_parts
@@ -221,8 +222,7 @@ def _table_from_split_frame(frame: dict[str, Any], reading: Reading) -> Table:
 def _with_labels(table: Table, labels: Sequence[Any]) -> Table:
     """Attach the row labels, unless the table has its own or they are 0…n−1."""
     texts = list(map(cell_text, labels))
-    counting = texts == list(map(str, range(len(texts))))
-    return table if table.labels or counting else replace(table, labels=texts)
+    return table if table.labels or only_count(texts) else replace(table, labels=texts)
 
 
 def _refuse_ragged(lines: Sequence[Any], word: str, name: str) -> None:

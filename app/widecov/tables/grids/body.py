@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.errors import UnusableError, quote
+from widecov.errors import UnusableError, listing, quote
 from widecov.tables.grids.cells import Kind, parse_complex
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, TextColumn, complex_from_parts
@@ -46,7 +46,7 @@ class TableBody:
         return self.texts([column])[0]
 
     def texts_by_column(self, columns: Mask, reading: Reading) -> Iterator[tuple[int, list[str]]]:
-        """Yield each of these columns with its cells' text, holding only so many at a time."""
+        """Yield the index and the cells' text of each chosen column, reading a few at a time."""
         places, rows = np.flatnonzero(columns).tolist(), len(self.numbers)
         step = _TEXTS_AT_ONCE // rows + 1
         reading.claim(120 * rows * min(step, len(places)))
@@ -65,6 +65,10 @@ class TableBody:
         """Return how a message refers to a column: by its number in the file, and any name."""
         place = f"column {column + self.first_column}"
         return f"{place} ({quote(self.names[column])})" if self.names else place
+
+    def listing(self, columns: Sequence[int]) -> str:
+        """Return how a message lists these columns: the first few, and a count of the rest."""
+        return listing([self.name(column) for column in columns[:8]], len(columns))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from widecov.errors import UnusableError, listing, quote
+from widecov.errors import UnusableError, quote
 from widecov.tables.annotations import FEATURE_COLUMN_NAME, genes_in_rows_warning
 from widecov.tables.dates import DATE_NAME
 from widecov.tables.grids.body import (
@@ -100,19 +100,15 @@ def _select_real_columns(
             ),
         )
     if guessed:
-        shown = listing([body.name(column) for column in guessed[:8]], len(guessed))
+        shown = body.listing(guessed)
         remedy = " To keep a column of numbers, set index=false." if indexes.any() else ""
         message = f"Labels, dates or an index in `{reading.name}` were left out: {shown}.{remedy}"
         notices = [*notices, FileWarning.IGNORED_COLUMNS(message), *unread]
     label_column = leading if labels[leading] else min(body.declared_labels, default=None)
     if label_column is None and reading.is_square and names:
         label_column = next((j for j in guessed if not names[j] or is_label_name(names[j])), None)
-    if reading.rows_are_paired and not (reading.transposed and reading.name == "data"):
-        # Any other column of labels may be the one that the other array has.
-        others = sorted(
-            {*ignored} - {label_column}, key=lambda j: (j not in body.declared_labels, j)
-        )
-        factors[others[:_MOST_KEYS]] = True
+    if reading.rows_are_paired and not reading.has_variables_in_rows:
+        factors[_other_keys(body, ignored, label_column)] = True
     start, dates = body.first_column, None
     if reading.name == "data" and not reading.transposed:
         notices = notices + _gene_table_warnings(body, labels)
@@ -137,6 +133,12 @@ def _select_real_columns(
     )
 
 
+def _other_keys(body: TableBody, labels: list[int], label_column: int | None) -> list[int]:
+    """Return a few more columns of `labels`, any of which may be the one that another array has."""
+    others = (column for column in labels if column != label_column)
+    return sorted(others, key=lambda column: column not in body.declared_labels)[:_MOST_KEYS]
+
+
 def _known_labels(body: TableBody, reading: Reading) -> Mask:
     """Return the columns that the file marks as labels or annotations.
 
@@ -159,8 +161,9 @@ def _index_columns(
     """
     if body.names and (known := set(map(canonical_name, [*reading.variables, *reading.wanted]))):
         candidates = candidates & [canonical_name(name) not in known for name in body.names]
-    transposed = reading.transposed and reading.name == "data"
-    indexes, index_warnings = find_indexes(body, candidates, leading, transposed=transposed)
+    indexes, index_warnings = find_indexes(
+        body, candidates, leading, transposed=reading.has_variables_in_rows
+    )
     parts = list(find_calendar_columns(body, labels | indexes).values())
     indexes[parts] |= candidates[parts]
     return indexes, [] if leading in parts else index_warnings

@@ -114,9 +114,9 @@ def _values_fit_label_name(series: NDArray[np.float64], name: str, among_labels:
 
 
 def _heads_spectra(body: TableBody, leading: int, transposed: bool) -> bool:
-    """Tell whether a word heads the first column, and the rows may be a spectrum's points.
+    """Tell from the header whether the first column could be an axis such as wavelength.
 
-    They may be if they are variables, or if numbers head the other columns.
+    A word must head it, and either the rows are variables or numbers head the other columns.
     """
     corner, *others = (body.names or ())[leading : leading + 4] or ["0"]
     are_numbers = all(parse_number(name.replace(",", "."), "point") for name in others)

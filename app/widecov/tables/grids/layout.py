@@ -151,7 +151,7 @@ def _read_covariates(grid: Grid, reading: Reading) -> Table:
     """
     rows, names, width = np.arange(len(grid.first_cells)), None, grid.kinds.shape[1]
     first_full = int(np.argmax(grid.used_lengths == width))
-    tried = [first_full, 0] if reading.header is not False else []
+    tried = dict.fromkeys([first_full, 0]) if reading.header is not False else {}
     header = next((row for row in tried if headers.is_covariate_header(grid, row)), None)
     if header is not None:
         rows = without_closing_notes(grid, rows[header + 1 :])

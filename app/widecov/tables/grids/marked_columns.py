@@ -57,7 +57,9 @@ def settle_marked_cells(
     if (labels := valued & ~is_number).any():
         settled = replace(settled, numbers=body.numbers.copy())
         settled.numbers[:, columns] = np.where(labels, np.nan, body.numbers[:, columns])
-    used = _columns_in_use(body, reading) if marks or abbreviated.any() else marked
+    if not (marks or abbreviated.any()):
+        return settled, unread, []
+    used = _columns_in_use(body, reading)
     notices = _abbreviation_warnings(body, abbreviated & used, reading.name)
     notices += _mark_warnings(body, {j: own for j, own in marks.items() if used[j]}, reading.name)
     return settled, unread, notices
@@ -83,7 +85,7 @@ def _holds_labels(body: TableBody, column: int, second_has_values: bool) -> bool
 
 
 def _is_mostly_valued(numbers: np.ndarray, kinds: np.ndarray) -> bool:
-    """Tell whether more of a column's cells have a value than are mere text."""
+    """Tell whether more of a column's cells hold a number, marked or not, than hold only text."""
     gaps = np.isnan(numbers)
     return bool(np.count_nonzero((kinds >= Kind.TEXT) & gaps) < np.count_nonzero(~gaps))
 
@@ -115,7 +117,7 @@ def _may_be_measured(numbers: np.ndarray, kinds: np.ndarray, *, is_covariate: bo
 
 
 def _marks_to_take_off(body: TableBody, columns: Mask, reading: Reading) -> dict[int, list[str]]:
-    """Return the marks of each of these columns whose numbers mean the same without them.
+    """Return, by column, the marks that can be taken off; a column where they cannot is absent.
 
     Flags and stars may vary. Anything else must be one unit, which every cell has; only a currency
     may be left unwritten in some.
@@ -149,15 +151,10 @@ def _columns_in_use(body: TableBody, reading: Reading) -> Mask:
     return are_in_use(body.names or [""] * count, np.arange(count) + body.first_column, reading)
 
 
-def _shown(body: TableBody, columns: list[int]) -> str:
-    """Return how a message lists these columns."""
-    return listing([body.name(column) for column in columns[:8]], len(columns))
-
-
 def _abbreviation_warnings(body: TableBody, columns: Mask, array: str) -> list[Notice]:
     """Warn that K, M, B and T were read as powers of a thousand in these columns."""
     message = (
-        f"In {_shown(body, np.flatnonzero(columns).tolist())} of `{array}`, K, M, B and T were "
+        f"In {body.listing(np.flatnonzero(columns).tolist())} of `{array}`, K, M, B and T were "
         "read as thousands, millions, billions and trillions. If they are units or labels, leave "
         "those columns out with `exclude`."
     )
@@ -172,7 +169,7 @@ def _mark_warnings(body: TableBody, marks: dict[int, list[str]], array: str) -> 
         kinds.setdefault(kind, []).append(quote(mark))
     shown = " and ".join(f"the {kind} {listing(own)}" for kind, own in kinds.items())
     message = (
-        f"The numbers in {_shown(body, list(marks))} of `{array}` were read without {shown}. "
+        f"The numbers in {body.listing(list(marks))} of `{array}` were read without {shown}. "
         "Nothing was converted. If such cells are labels, leave their columns out with `exclude`."
     )
     return [FileWarning.MARKED_NUMBERS(message)] if marks else []
@@ -211,7 +208,7 @@ def unread_number_warnings(
         return []
     message = (
         f"Cells such as {quote(example(suspects[0]))} are mostly digits, but could not be read as "
-        f"numbers, so `{reading.name}` lacks {_shown(body, suspects)}. If those are measurements, "
+        f"numbers, so `{reading.name}` lacks {body.listing(suspects)}. If those are measurements, "
         "write one plain number in each cell; if they are labels, `exclude` silences this."
     )
     return [FileWarning.UNREAD_NUMBERS(message)]

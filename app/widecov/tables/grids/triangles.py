@@ -9,7 +9,7 @@ from widecov.tables.grids.grid import Grid, RowSource
 
 
 def padded_triangle(grid: Grid) -> RowSource | None:
-    """Return the grid's source with the other triangle as empty cells, or None if it has no need.
+    """Return a triangular matrix's rows padded to a square, or None if the grid is no triangle.
 
     A triangle is known by rows that each have one cell more than the last, or each one fewer.
     """

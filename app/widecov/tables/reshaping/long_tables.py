@@ -251,7 +251,7 @@ def _pivot(
     ignored = frozenset(_option_term(body, j) for j in range(body.numbers.shape[1])) - {*names}
     dates = TextColumn(sample.column + body.first_column, sample.name, labels)
     # Its roles are known, so it is laid out as `layout` will expect.
-    if reading.transposed and reading.name == "data":
+    if reading.has_variables_in_rows:
         values, file_rows, labels, names = values.T, file_rows.T, names, labels
     return Table(
         values,
