@@ -130,6 +130,12 @@ def test_a_header_with_digits_is_no_flagged_sample(names, labelled):
     assert estimate(text.to_csv(index=labelled)).variables == names
 
 
+def test_numbered_items_with_stars_are_a_header():
+    answers = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (12, 4)))
+    result = estimate(answers.set_axis(["1*", "2", "3*", "4"], axis=1).to_csv(index=False))
+    assert (result.variables, result.n_samples) == (["1*", "2", "3*", "4"], 12)
+
+
 def test_a_first_sample_that_is_all_provisional():
     frame = PLAIN.astype(object).rename_axis(None)
     frame.iloc[0] = PLAIN.iloc[0].map("{} (p)".format)

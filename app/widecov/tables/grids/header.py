@@ -187,8 +187,10 @@ def is_numeric_header(grid: Grid, row: int, rest: Rows, numeric: NDArray[np.bool
     whole_over_fractions = whole and bool(np.mean(others[:50] % 1 > 0) > 0.5)
     if values[0] in (0, 1) and np.all(steps == 1) and (count > 1 or values[0] == 0):
         # Only digits count: 0.0,1.0 was written by whatever wrote the samples.
-        digits = all(text.rstrip("*").isdigit() for text in np.array(grid.row(row))[columns])
+        texts = np.array(grid.row(row))[columns]
+        digits = all(text.isdigit() for text in texts)
         sure = (whole_over_fractions and digits) or count >= (4 if values[0] == 0 else 6)
+        sure |= count >= 3 and any(text.endswith("*") for text in texts)  # as reversed items are
         suspected = count >= 3 and len(rest) >= 4
     elif count >= 3 and (np.all(steps > 0) or np.all(steps < 0)):
         even = bool(np.ptp(steps) <= 0.02 * abs(steps[0]))
