@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from widecov.calls.containers import computed, is_default_index, is_na, unmasked, with_labels
 from widecov.errors import UnusableError, WidecovError, unreadable_file
 from widecov.formats.base import are_column_names, format_complex
-from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS
+from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS, VARIABLE_ARRAYS
 
 _Json = dict[str, Any]
 
@@ -56,7 +56,8 @@ def as_parts(
     for name, array in arrays.items():
         if array is not None:
             with _errors_naming(name, array):
-                parts[name] = _encode_array(array)
+                own = _as_columns(array, None, name) if name in VARIABLE_ARRAYS else array
+                parts[name] = _encode_array(own)
     return parts, as_fields(options)
 
 
@@ -166,29 +167,29 @@ def _looks_like_levels(cells: Any) -> bool:
     return all(isinstance(cell, str) for cell in cells) and 2 * cells.nunique() <= len(cells)
 
 
-def _as_columns(covariates: Any, rows: Any) -> Any:
-    """Return covariates in a form that is read as one column each; a Series is one covariate.
+def _as_columns(table: Any, rows: Any, name: str = "covariate") -> Any:
+    """Return covariates or exposures in a form that is read as columns; a Series is one column.
 
     They are put in the order of `rows`, the data that they describe, if both have the same pandas
-    index.
+    index. A column that has no name is given this `name`.
     """
-    if hasattr(covariates, "dictionary_encode"):  # one Arrow array, which may hold categories
+    if hasattr(table, "dictionary_encode"):  # one Arrow array, which may hold categories
         import pyarrow as pa
 
-        return pa.table({"covariate": covariates})
-    if not hasattr(covariates, "iloc"):
-        is_text = isinstance(covariates, np.ndarray) and covariates.dtype.kind in "US"
-        if is_text or hasattr(covariates, "categories"):
-            return (covariates.astype(str) if is_text else covariates).tolist()
-        return covariates.to_frame() if hasattr(covariates, "to_frame") else covariates
-    if covariates.ndim == 1:
-        covariates = covariates.to_frame(
-            "covariate" if covariates.name is None else covariates.name
-        )
+        return pa.table({name: table})
+    if not hasattr(table, "iloc"):
+        is_text = isinstance(table, np.ndarray) and table.dtype.kind in "US"
+        if hasattr(table, "categories") and name in VARIABLE_ARRAYS:  # which must stay text
+            return [None if code < 0 else f"group {code}" for code in table.codes.tolist()]
+        if is_text or hasattr(table, "categories"):
+            return (table.astype(str) if is_text else table).tolist()
+        return table.to_frame() if hasattr(table, "to_frame") else table
+    if table.ndim == 1:
+        table = table.to_frame(name if table.name is None else table.name)
     index: Any = getattr(rows, "index", None)
-    if hasattr(index, "is_unique") and index.is_unique and set(index) == set(covariates.index):
-        return covariates.loc[index]
-    return covariates
+    if hasattr(index, "is_unique") and index.is_unique and set(index) == set(table.index):
+        return table.loc[index]
+    return table
 
 
 def _encode_array(array: Any) -> tuple[bytes | NDArray[Any], str]:

@@ -51,7 +51,7 @@ data_options = _option_group(
     click.option(
         "--covariates", help="Columns of FILE to regress out, comma-separated; or a file."
     ),
-    click.option("--categorical", multiple=True, help="The covariates whose numbers are groups."),
+    click.option("--categorical", multiple=True, help="Covariates or exposures that are groups."),
     click.option("--layout", help="samples_by_variables or variables_by_samples."),
     click.option("--missing", help="error, drop_samples, drop_variables, mean or impute."),
     click.option("--include", multiple=True, help="The only columns to use, comma-separated."),
@@ -62,6 +62,7 @@ data_options = _option_group(
 fit_options = _option_group(
     click.option("--method", "-m", help="blend suits most real data.  [default: cholesky]"),
     click.option("--target", help="Of ledoit_wolf: diagonal, constant_correlation, single_index."),
+    click.option("--shrinkage", type=float, help="Of ledoit_wolf, from 0 to 1."),
     click.option("--penalty", type=float, help="Of graphical_lasso."),
     click.option("--select", help="How it is picked when absent: folds or ebic."),
     click.option("--gamma", type=float, help="Of --select ebic.  [default: 0.5]"),

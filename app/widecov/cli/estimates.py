@@ -125,6 +125,8 @@ def methods(local: bool, url: str | None, api_key: str | None) -> None:
             lines.append("Takes no unequal weights.")
         if not method.get("takes_complex", True):
             lines.append("Takes no complex data.")
+        if known := method.get("takes_knowledge"):
+            lines.append(f"Takes {', '.join(f'--{name}' for name in known)}.")
         click.echo(method["name"])
         for line in lines:
             click.echo(click.wrap_text(line, initial_indent="  ", subsequent_indent="    "))

@@ -20,6 +20,7 @@ from widecov.core.splits import FoldPlan, Split, Training
 from widecov.core.treatments.pipeline import Recipe
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
+from widecov.vocabulary.warnings import FitWarning, Notice
 
 Validation = Literal["folds", "forward"]
 
@@ -48,6 +49,7 @@ class Standing:
     seconds: float | None = None  # of the fit to all the rows
     losses: dict[str, float] | None = None  # if the truth is known
     error: str | None = None
+    unused: Sequence[Notice] = ()  # the warnings that some knowledge earned no weight
 
 
 def compare(
@@ -106,6 +108,8 @@ class _Record:
             estimate = self.entry.method.estimate(sample)
             self.standing.seconds = time.perf_counter() - started
             self.standing.parameters = estimate.parameters
+            code = FitWarning.UNUSED_KNOWLEDGE.code
+            self.standing.unused = [notice for notice in estimate.notices if notice.code == code]
             if sample.population is not None:
                 self.standing.losses = all_losses(estimate.form, sample.population, sample.parts)
         except UnusableError as error:

@@ -90,16 +90,7 @@ def checked_covariance_form(matrix: NDArray[Any], name: str, epsilon: float) -> 
         index = int(np.argmax(diagonal <= 0)) + 1
         raise _not_definite(name, f"the variance at row {index}, column {index} is not positive")
     deviations = np.sqrt(diagonal)
-    asymmetry = np.abs(matrix - matrix.conj().T) / deviations / deviations[:, None]
-    if asymmetry.max() > max(1e-8, 8 * epsilon):
-        row, column = np.add(np.unravel_index(asymmetry.argmax(), asymmetry.shape), 1)
-        rule, of = ("symmetric", "") if field.parts == 1 else ("Hermitian", "the conjugate of ")
-        raise UnusableError(
-            "not_symmetric",
-            f"`{name}` must be {rule}, but row {row}, column {column} differs from {of}row "
-            f"{column}, column {row}. Send the whole covariance matrix, both triangles.",
-        )
-    symmetric = matrix / 2 + matrix.conj().T / 2
+    symmetric = hermitian_part(matrix, deviations, name, epsilon)
     symmetric /= field.parts  # the parts share a variable's variance
     symmetric, deviations = field.split_matrix(symmetric), deviations.repeat(field.parts)
     try:
@@ -111,6 +102,26 @@ def checked_covariance_form(matrix: NDArray[Any], name: str, epsilon: float) -> 
         row = dependent.argmax() // field.parts + 1
         raise _not_definite(name, f"row {row} depends on the rows above it")
     return form
+
+
+def hermitian_part(
+    matrix: NDArray[Any], deviations: NDArray[Any], name: str, epsilon: float
+) -> NDArray[Any]:
+    """Return a caller's matrix made exactly symmetric, or refuse it if it is not nearly so.
+
+    `deviations` (p) are the roots of its diagonal, and `epsilon` the precision that it arrived in.
+    """
+    asymmetry = np.abs(matrix - matrix.conj().T) / deviations / deviations[:, None]
+    if asymmetry.max() > max(1e-8, 8 * epsilon):
+        row, column = np.add(np.unravel_index(asymmetry.argmax(), asymmetry.shape), 1)
+        is_real = field_of(matrix).parts == 1
+        rule, of = ("symmetric", "") if is_real else ("Hermitian", "the conjugate of ")
+        raise UnusableError(
+            "not_symmetric",
+            f"`{name}` must be {rule}, but row {row}, column {column} differs from {of}row "
+            f"{column}, column {row}. Send the whole covariance matrix, both triangles.",
+        )
+    return np.asarray(matrix / 2 + matrix.conj().T / 2)
 
 
 def _not_definite(name: str, cause: str) -> UnusableError:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from widecov.core.forms import Factors, Form, Scaled, Summed
+from widecov.core.forms import Factors, Form, Reordered, Scaled, Summed
 from widecov.core.linalg import Array, Indices, blocks, invert_upper, row_squares
 from widecov.core.linalg.kalman import LowRankFilter
 
@@ -206,21 +206,26 @@ def _by_conjugate_gradients(form: Form, seen: Indices, gaps: Indices) -> _Margin
     A large dense block is formed only if the log-determinant is asked for.
     """
     inner = form.inner if isinstance(form, Scaled) else form
+    # The whitener is triangular only in the order in which it was fitted.
+    places = inner.places if isinstance(inner, Reordered) else np.arange(form.size)
+    inner = inner.inner if isinstance(inner, Reordered) else inner
     assert isinstance(inner, Summed)
-    units = form.scale[gaps] if isinstance(form, Scaled) else 1.0
+    in_turn = gaps[np.argsort(places[gaps])]
+    units = form.scale[in_turn] if isinstance(form, Scaled) else 1.0
     # The gaps' own regressions on each other undo most of what would slow the iteration.
-    divide, _ = _sparse_factor(inner.sparse_whitener.tocsr()[gaps][:, gaps] / units)
+    block = inner.sparse_whitener.tocsr()[places[in_turn]][:, places[in_turn]]
+    divide, _ = _sparse_factor(block / units)
 
     def gradient(rows: Array) -> Array:
-        return divide(form.solve(rows)[:, gaps].T, "T").T
+        return divide(form.solve(rows)[:, in_turn].T, "T").T
 
     def apply(white: Array) -> Array:
         rows = np.zeros((len(white), form.size))
-        rows[:, gaps] = divide(white.T).T
+        rows[:, in_turn] = divide(white.T).T
         return gradient(rows)
 
     return _Marginal(
-        lambda rows: divide(_solve_iteratively(apply, -gradient(rows)).T).T,
+        lambda rows: divide(_solve_iteratively(apply, -gradient(rows)).T)[np.argsort(in_turn)].T,
         lambda: _by_smaller_block(form, seen, gaps).log_det(),
     )
 

@@ -85,6 +85,12 @@ class Method(ABC):
     takes_complex: ClassVar[bool] = True  # or else `for_field` says why not
     uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
     has_erratic_scale: ClassVar[bool] = False  # its distances hang on the least eigenvalue or pivot
+    takes_knowledge: ClassVar[tuple[str, ...]] = ()  # the arrays, such as "prior", that it can use
+
+    @property
+    def knowledge(self) -> tuple[str, ...]:
+        """The names of the arrays that this variant will use, from `Sample.knowledge`."""
+        return ()
 
     @property
     def uses_folds(self) -> bool:
@@ -107,6 +113,10 @@ class Method(ABC):
 
     def for_field(self, field: NumberField) -> "Method":
         """Return this method's variant for real or complex data, or raise UnusableError."""
+        return self
+
+    def informed_by(self, knowledge: tuple[str, ...]) -> "Method":
+        """Return this method's variant that uses these arrays, which are of `takes_knowledge`."""
         return self
 
     # What it costs, and what may run in its place.
@@ -176,10 +186,22 @@ def can_stack(method: Method) -> TypeGuard[Stackable]:
     return isinstance(method, Stackable) and method.stacks
 
 
-def suited_to(method: Method, data: Dataset) -> Method:
-    """Return the variant of a method that fits these data. Raises if it cannot take them."""
+def suited_to(method: Method, data: Dataset, knowledge: Collection[str]) -> Method:
+    """Return the variant of a method for these data and arrays of `knowledge`, or refuse them."""
     check_takes_weights(method, data.weights)
-    return method.for_field(data.field)
+    return with_knowledge(method.for_field(data.field), knowledge)
+
+
+def with_knowledge(method: Method, knowledge: Collection[str]) -> Method:
+    """Return the variant of a method that uses these arrays. Raises if it cannot use one."""
+    for name in knowledge:
+        if name not in method.takes_knowledge:
+            raise UnusableError(
+                "invalid_option",
+                f"`{method.name}` cannot use `{name}`. Set method=blend, which takes `prior`, "
+                "`coordinates` and `exposures`; or method=ledoit_wolf, which takes `prior`.",
+            )
+    return method.informed_by(tuple(knowledge)) if knowledge else method
 
 
 def fallback_at(method: Method, level: int, p: int) -> Method:

@@ -1,14 +1,16 @@
 """A comparison of methods on one data set: which of them take part, and how they rank."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 from widecov.core import comparison
 from widecov.core.estimators import METHODS
-from widecov.core.method import Method, fallback_at
+from widecov.core.method import Method, fallback_at, with_knowledge
 from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.folds import FOLDS
+from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
 from widecov.estimation.fitted import losses_of_sum
 from widecov.estimation.options.method_choice import MethodChoice
@@ -18,6 +20,7 @@ from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import Cost, Guard
 from widecov.runtime.threads import blas_threads
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
 from widecov.vocabulary.warnings import FitWarning
 
 _NEGLIGIBLE_OPERATIONS = 1e10  # for one fit
@@ -25,12 +28,15 @@ _NEGLIGIBLE_OPERATIONS = 1e10  # for one fit
 
 def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> dict[str, Any]:
     """Rank methods by the likelihood of held-out samples, and return the reply's fields."""
-    choices = _choices(options, has_truth="truth" in tables)
+    choices = _choices(options, tables)
     if options.ranks_half_lives:  # so that all are scored under the same weights
         options = options.model_copy(update={"half_life": None})
     with guard.stage("prepare"):
         prepared = prepare(tables, options, guard)
-        lineup, left_out = _Lineup(prepared, choices), dict[str, str]()
+        lineup, left_out = (
+            _Lineup(prepared, choices, [*prepared.knowledge_tables]),
+            dict[str, str](),
+        )
         if not options.methods:
             lineup, left_out = _without_unsuited(lineup, guard)
         lineup = lineup.within_limits(guard)
@@ -50,11 +56,12 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
         summary = report.reply_fields(whole, dependence_check, None)
 
     rows = [
-        _table_row(choice, standing, options, has_portfolio=not data.sums_to_zero)
-        for choice, standing in zip(lineup.choices, standings, strict=True)
+        _table_row(choice, entry.method, standing, options, has_portfolio=not data.sums_to_zero)
+        for choice, entry, standing in zip(lineup.choices, entries, standings, strict=True)
     ]
     rows.sort(key=lambda row: (bool(row["error"]), -(row["log_likelihood"] or 0)))
     ranked = [{"rank": None if row["error"] else i, **row} for i, row in enumerate(rows, 1)]
+    summary["warnings"] += dict.fromkeys(own for each in standings for own in each.unused)
     if left_out:
         named = "; ".join(f"`{name}` {reason}" for name, reason in left_out.items())
         message = f"Not compared: {named}. List `methods` to choose for yourself."
@@ -65,18 +72,45 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
     return summary | {"validation": options.validation, "left_out": [*left_out], "results": ranked}
 
 
-def _choices(options: CompareOptions, *, has_truth: bool) -> list[MethodChoice]:
-    """Return the methods that were asked for, or all that can run, with the shared options."""
-    runnable = [name for name, method in METHODS.items() if has_truth or not method.needs_truth]
+def _choices(options: CompareOptions, sent: Collection[str]) -> list[MethodChoice]:
+    """Return the methods that were asked for, or all that can run, with the shared options.
+
+    `sent` names the request's arrays. Among all methods, one that can use some knowledge also runs
+    without it.
+    """
+    runnable = [
+        MethodChoice(method=name, **own)
+        for name, method in METHODS.items()
+        if "truth" in sent or not method.needs_truth
+        for own in [{}, *[{"knowledge": False}] * any(k in sent for k in method.takes_knowledge)]
+    ]
     shared: dict[str, Any] = {"standardize": options.standardize, "robust": options.robust or None}
     shared |= {"half_life": options.half_life} if options.ranks_half_lives else {}
     choices = [
         choice.model_copy(update={k: shared[k] for k in shared.keys() - choice.model_fields_set})
-        for choice in options.methods or [MethodChoice(method=name) for name in runnable]
+        for choice in options.methods or runnable
     ]
     for choice in choices:
-        choice.build()  # a wrong parameter is refused before any work
+        # A wrong parameter is refused before any work.
+        with_knowledge(choice.build(), _knowledge_for(choice, sent))
+    for name in KNOWLEDGE_ARRAYS:
+        if name in sent and not any(name in METHODS[own.method].takes_knowledge for own in choices):
+            with_knowledge(choices[0].build(), [name])  # which refuses it
     return choices
+
+
+def _knowledge_for(choice: MethodChoice, sent: Collection[str]) -> list[str]:
+    """Return the names of the arrays of knowledge that a method is given, of those `sent`."""
+    if not isinstance(choice.knowledge, list):
+        usable = METHODS[choice.method].takes_knowledge if choice.knowledge is not False else ()
+        # Another `target` takes the place of a prior.
+        has_target = getattr(choice, "target", None) not in (None, "identity")
+        return [name for name in usable if name in sent and not has_target]
+    if absent := [name for name in choice.knowledge if name not in sent]:
+        raise UnusableError(
+            "missing_array", f"`{choice.label}` asks for `{absent[0]}`. Send it beside `data`."
+        )
+    return [name for name in KNOWLEDGE_ARRAYS if name in choice.knowledge]
 
 
 @dataclass(frozen=True)
@@ -88,14 +122,14 @@ class _Lineup:
 
     prepared: Prepared
     choices: list[MethodChoice]
+    knowledge: list[str]  # the names of the arrays of it that were sent
     fallback: int = 0
 
     def method(self, choice: MethodChoice) -> Method:
         """Build the chosen method for these data, as the cheaper variant that `fallback` picks."""
-        data = self.prepared.data
-        return fallback_at(
-            choice.build().for_field(data.field), self.fallback, data.fitted_shape[1]
-        )
+        data, known = self.prepared.data, _knowledge_for(choice, self.knowledge)
+        method = with_knowledge(choice.build().for_field(data.field), known)
+        return fallback_at(method, self.fallback, data.fitted_shape[1])
 
     def fallback_count(self, choice: MethodChoice) -> int:
         """Return how many ever cheaper variants the chosen method has, itself included."""
@@ -159,6 +193,7 @@ def _without_unsuited(lineup: _Lineup, guard: Guard) -> tuple[_Lineup, dict[str,
 
 def _table_row(
     choice: MethodChoice,
+    method: Method,
     standing: comparison.Standing,
     options: CompareOptions,
     *,
@@ -176,7 +211,8 @@ def _table_row(
         "standardize": choice.standardize,
         "robust": bool(choice.robust),
         "half_life": choice.half_life or options.half_life,
-        **asdict(standing),
+        "knowledge": list(method.knowledge),
+        **{key: value for key, value in vars(standing).items() if key != "unused"},
         "portfolio_volatility": volatility and volatility * math.sqrt(periods),
         "losses": standing.losses and losses_of_sum(standing.losses, periods),
     }

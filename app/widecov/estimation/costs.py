@@ -16,7 +16,7 @@ from widecov.core.samples.folds import FOLDS
 from widecov.core.treatments import imputation
 from widecov.runtime.guard import Cost
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import ROW_ARRAYS
+from widecov.vocabulary.arrays import PRIOR, ROW_ARRAYS, VARIABLE_ARRAYS
 
 
 def holding(tables: Mapping[str, Table]) -> Cost:
@@ -40,6 +40,19 @@ def point_regressors(tables: Mapping[str, Table], regressors: int) -> Cost:
 def factorising(p: int) -> Cost:
     """Return the cost of factorising one p × p matrix, as losses and some eigenvalues need."""
     return Cost(6.0 * p**3, 8 * 6 * p * p, dense_variables=p)
+
+
+def knowing(tables: Mapping[str, Table], p: int) -> Cost:
+    """Return the cost of checking what is known of p real columns, and of holding it in a fit."""
+    cost = Cost(12.0 * p**3, 8 * 6 * p * p, dense_variables=p) if PRIOR in tables else Cost()
+    for table in (tables[name] for name in VARIABLE_ARRAYS if name in tables):
+        height, width = table.values.shape[0], table.values.shape[1] + len(table.texts)
+        # Each column of text may become 64 factors, and each fit decomposes them all.
+        columns = min(height, width) + 64 * min(len(table.texts), height)
+        cost += Cost(
+            500.0 * p * columns * min(columns, p), 200 * height * width + 8 * 8 * p * columns
+        )
+    return cost
 
 
 def robust_rescaling(n: int, p: int) -> Cost:

@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from widecov.core.breakdown import require_no_nan
+from widecov.core.estimators.blend.report import not_blended
 from widecov.core.held_out.measuring import CrossValidation, TooFewRowsError, WholeFit
 from widecov.core.losses import all_losses
 from widecov.core.method import Estimate, Method, blamed_on_method
@@ -114,6 +115,8 @@ def _fit_method(method: Method, plan: Plan, prepared: Prepared, report: DataRepo
         prepared.release_data()
 
     estimate = method.estimate(sample)
+    unused = (name for name in report.knowledge if name not in method.knowledge)
+    estimate = replace(estimate, notices=(*estimate.notices, *map(not_blended, unused)))
     fitted = _described(method, estimate, sample, report, dependence_check, options.standardize)
     if plan.p_value_refusal or plan.error_bar_refusal:
         fitted = replace(

@@ -31,6 +31,7 @@ from widecov.tables.table import Table, as_table
 from widecov.vocabulary.arrays import (
     ANNOTATING_ARRAYS,
     BARE_ROWS,
+    VARIABLE_ARRAYS,
     arrays_for,
 )
 from widecov.vocabulary.outputs import implied_outputs, needed_arrays
@@ -118,6 +119,8 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
         chosen["shape"] = (-1, options.shape[-2 if transposed else -1])
     if options.shape and name in ANNOTATING_ARRAYS:
         chosen["shape"] = (-1, 1)
+    if options.shape and name in VARIABLE_ARRAYS:
+        chosen["shape"] = chosen["shape"][::-1]
     if isinstance(options, SampleOptions):
         shared = ("transposed", "follows_time", "include", "exclude", "covariates")
         chosen |= {key: getattr(options, key) for key in shared}

@@ -132,7 +132,7 @@ def _refusal(cause: str | None, is_planned: bool, if_not_planned: Refusal) -> Re
 
 def _variant(method: Method, prepared: Prepared, wanted: Wanted | None) -> Method:
     """Return the variant of the method that takes these data and gives the wanted outputs."""
-    method = suited_to(method, prepared.data)
+    method = suited_to(method, prepared.data, prepared.knowledge_tables)
     if wanted is not None and "factors" in wanted:
         return method.substitute(prepared.data.fitted_shape[1]) or method
     return method

@@ -20,6 +20,7 @@ from widecov.core.treatments.series import serial_correlation
 from widecov.estimation import costs, treatments
 from widecov.estimation.inputs import complex_data
 from widecov.estimation.inputs.alignment import Alignment, Rows, Variables
+from widecov.estimation.inputs.knowledge import read_knowledge
 from widecov.estimation.inputs.selection import Selection, numeric_markers, select_data
 from widecov.estimation.options.requests import CompareOptions, SampleOptions
 from widecov.estimation.outputs import effects
@@ -28,7 +29,7 @@ from widecov.estimation.warnings.about_dependence import DependenceCheck
 from widecov.runtime.guard import UNGUARDED, Cost, Guard
 from widecov.runtime.threads import blas_threads, is_on_one_thread
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import COVARIANCE_ARRAYS
+from widecov.vocabulary.arrays import COVARIANCE_ARRAYS, KNOWLEDGE_ARRAYS
 from widecov.vocabulary.warnings import Notice
 
 
@@ -44,6 +45,7 @@ class Prepared:
     variables: Variables
     rows: Rows  # matched before the fit, so that a mistake in them costs no wait
     covariance_tables: dict[str, Table]  # such as `truth`, until `examine` has factorised them
+    knowledge_tables: dict[str, Table]  # such as `prior`, until `examine` has checked them
     # The cost of holding the tables and treating the data. None if nothing depends on any cost.
     base_cost: Cost | None
 
@@ -82,10 +84,12 @@ def prepare(
         guard.claim(costs.aligning(tables, variables.regressors).memory)
         base_cost = costs.holding(tables) + treatments.cost(data, options)
         base_cost += costs.point_regressors(tables, variables.regressors)
+        base_cost += costs.knowing(tables, data.fitted_shape[1])
     rows = Alignment(variables).rows(tables, whole=whole_points)
+    known = {name: tables.pop(name) for name in KNOWLEDGE_ARRAYS if name in tables}
     covariances = {name: tables[name] for name in COVARIANCE_ARRAYS if name in tables}
     tables.clear()
-    return Prepared(data, options, variables, rows, covariances, base_cost)
+    return Prepared(data, options, variables, rows, covariances, known, base_cost)
 
 
 def costs_matter(guard: Guard) -> bool:
@@ -103,6 +107,7 @@ class DataReport:
     degrees: int  # of freedom, as the caller takes the data to have
     periods: float
     confounded: NDArray[np.bool_] | None  # which rows of `effects` the samples cannot tell apart
+    knowledge: tuple[str, ...]  # the names of the arrays of it that were sent
 
     def reply_fields(
         self,
@@ -122,7 +127,7 @@ class DataReport:
 
 
 def examine(prepared: Prepared, admitted: Cost) -> DataReport:
-    """Factorise any covariance such as `truth` into `prepared`, and report on the data.
+    """Put any `truth` and knowledge of the variables into `prepared`, and report on the data.
 
     The report holds their counts and warnings. Both steps can take long, and so come after the cost
     of the whole work has been `admitted`.
@@ -133,6 +138,11 @@ def examine(prepared: Prepared, admitted: Cost) -> DataReport:
         with blas_threads(admitted.operations):
             forms = {name: alignment.covariance(tables.pop(name), name) for name in list(tables)}
         prepared.data = replace(prepared.data, covariances=forms)
+    if tables := prepared.knowledge_tables:
+        with blas_threads(admitted.operations):
+            knowledge, about_them = read_knowledge(tables, variables, options.categorical)
+        prepared.data = replace(prepared.data, knowledge=knowledge).with_notices(*about_them)
+        tables.clear()
     data = prepared.data
     design = design_of(data, options.center)
     notices = [*data.notices, *alignment.notices, *_warnings_about_rows(data, design, options)]
@@ -147,7 +157,9 @@ def examine(prepared: Prepared, admitted: Cost) -> DataReport:
     }
     degrees = n - max(design.rank, options.ddof or 0)
     confounded = effects.confounded(variables.covariates, design) if variables.covariates else None
-    return DataReport(variables, fields, notices, degrees, options.periods, confounded)
+    return DataReport(
+        variables, fields, notices, degrees, options.periods, confounded, data.knowledge.names
+    )
 
 
 def _warnings_about_rows(data: Dataset, design: Design, options: SampleOptions) -> list[Notice]:

@@ -348,7 +348,8 @@ class _CovarianceInput(Treatment):
             yield (
                 f"With these parameters `{options.method}` needs the rows, and input=covariance "
                 f"has none. These methods do not: {able}; `factor` with a `rank`, the banded "
-                "methods with a `bandwidth`, and `graphical_lasso` with a `penalty` or select=ebic."
+                "methods with a `bandwidth`, `ledoit_wolf` with a `shrinkage`, and "
+                "`graphical_lasso` with a `penalty` or select=ebic."
             )
 
     def why_no_p_values(self, options: SampleOptions) -> str | None:

@@ -40,6 +40,9 @@ def estimate(
             half_life: The number of samples over which weight halves; the last weighs most.
             sample_weights, covariates: Arrays, or the names of columns of `data`.
             point_covariates: An array, with the covariates of `points`.
+            prior: p × p, a covariance that you partly believe, for "blend" or "ledoit_wolf".
+            coordinates, exposures: A row for each variable, for "blend": where it lies, and its
+                groups (text) or loadings (numbers).
 
     Returns:
         An `Estimate`, with each output as an attribute. Read its `warnings` too.

@@ -73,7 +73,7 @@ def are_in_use(
     included = named_by(reading.pivot if reading.pivot[1:] else reading.include)
     kept = (included if included.any() else ~included) & ~named_by(reading.exclude)
     kept &= [name not in reading.unused for name in names]
-    return kept | named_by([*reading.weights, *reading.covariates]) | reading.is_of_covariates
+    return kept | named_by([*reading.weights, *reading.covariates]) | reading.text_is_data
 
 
 def merged_order(lists: Sequence[Sequence[str]]) -> list[str]:

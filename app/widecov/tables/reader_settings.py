@@ -12,6 +12,7 @@ from widecov.vocabulary.arrays import (
     COVARIANCE_ARRAYS,
     COVARIATES,
     POINT_COVARIATES,
+    VARIABLE_ARRAYS,
 )
 
 _OPERATIONS_PER_CELL = 2e4  # what a matrix product does while Python reads one cell
@@ -82,9 +83,9 @@ class Reading:
         return [*(term for term in self.include if "*" not in term), *self.weights]
 
     @property
-    def is_of_covariates(self) -> bool:
-        """Whether the array holds covariates, whose text is data too."""
-        return self.name in (COVARIATES, POINT_COVARIATES)
+    def text_is_data(self) -> bool:
+        """Whether the array describes samples or variables, so that its text is data too."""
+        return self.name in (COVARIATES, POINT_COVARIATES, *VARIABLE_ARRAYS)
 
     @property
     def has_variables_in_rows(self) -> bool:
@@ -94,7 +95,7 @@ class Reading:
     @property
     def has_covariates(self) -> bool:
         """Whether any of the array's columns may be a covariate."""
-        return self.is_of_covariates or bool(self.covariates)
+        return self.text_is_data or bool(self.covariates)
 
     @property
     def is_square(self) -> bool:

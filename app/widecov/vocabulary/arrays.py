@@ -8,6 +8,8 @@ An array's axes say how it is matched to the data, which estimation/inputs/align
 - *Rows* (own rows × variables) are matched by name along their columns. An output finds them in
   `Rows.values`.
 - An array with a row for each sample or point is matched by its row labels.
+- *Knowledge* of the variables is checked in estimation/inputs/knowledge.py. A method finds it in
+  `Sample.knowledge`.
 
 Run `make openapi` after changing this file.
 """
@@ -17,6 +19,7 @@ from typing import Literal
 
 SAMPLES, VARIABLES = "samples", "variables"
 WEIGHTS, COVARIATES, POINT_COVARIATES = "sample_weights", "covariates", "point_covariates"
+PRIOR, COORDINATES, EXPOSURES = KNOWLEDGE_ARRAYS = "prior", "coordinates", "exposures"
 BARE_ROWS = "rows"  # the name of an array that came with none, until the outputs show which it is
 
 # A fit or a comparison of one data set, the use of a fit, and the losses of one matrix.
@@ -79,6 +82,30 @@ ARRAYS = {
         "The covariance (p × p) whose losses are wanted.",
         has_keyword=True,
     ),
+    PRIOR: InputArray(
+        (VARIABLES, VARIABLES),
+        ("fit",),
+        "A covariance or correlation (p × p) that is partly believed, such as other subjects' or "
+        "last year's. It may be singular, and at any overall scale. For blend, ledoit_wolf.",
+        flag_help="A covariance that you partly believe; for blend or ledoit_wolf.",
+        archive_format=6,
+    ),
+    COORDINATES: InputArray(
+        (VARIABLES, None),
+        ("fit",),
+        "p × d, where each variable lies. The service also takes a list of records, in which "
+        "`latitude` and `longitude` are degrees on a sphere. For blend.",
+        flag_help="Where each variable lies; for blend.",
+        archive_format=6,
+    ),
+    EXPOSURES: InputArray(
+        (VARIABLES, None),
+        ("fit",),
+        "p × k, each variable's known loadings. The service also takes text as groups, such as "
+        "sectors, and a list of records. For blend.",
+        flag_help="Each variable's groups or loadings; for blend.",
+        archive_format=6,
+    ),
     COVARIATES: InputArray(
         (SAMPLES, None),
         ("fit",),
@@ -119,6 +146,7 @@ ARRAY_NAMES = tuple(ARRAYS)
 COVARIANCE_ARRAYS = tuple(name for name, array in ARRAYS.items() if array.is_covariance)
 ROW_ARRAYS = tuple(name for name, array in ARRAYS.items() if array.is_rows)
 SAMPLE_ARRAYS = tuple(name for name, array in ARRAYS.items() if array.axes[0] == SAMPLES)
+VARIABLE_ARRAYS = tuple(name for name, array in ARRAYS.items() if array.axes == (VARIABLES, None))
 ARRAYS_OR_COLUMNS = tuple(name for name, array in ARRAYS.items() if array.may_name_columns)
 # These say something of each sample or point, and so have no column for each variable.
 ANNOTATING_ARRAYS = tuple(name for name, array in ARRAYS.items() if VARIABLES not in array.axes)

@@ -44,8 +44,8 @@ class FitWarning(_Kind):
     WILD_SAMPLES = "a few rows carry most of the variance; it names them, and `robust`"
     STALE_VARIABLES = "a variable holds one value for a long run of rows, as a padded price does"
     SUSPECTED_FACTOR = (
-        "a covariate was taken as a quantity, but runs like the codes of groups; or two levels of "
-        "a factor differ only in case or punctuation"
+        "a covariate or an exposure was taken as a quantity, but runs like the codes of groups; or "
+        "two levels of a factor differ only in case or punctuation"
     )
     ILL_CONDITIONED = "the condition number at unit diagonal is above 1e10"
     NOT_CIRCULAR = "complex data keep to one line of the plane, as real numbers do"
@@ -84,7 +84,9 @@ class FitWarning(_Kind):
     CORRELATIONS_DROPPED = "a banded estimate leaves out strong correlations beyond its band"
     RARE_VARIABLES = "the estimate takes a link between variables that seldom move as exact"
     SHRINKAGE_SATURATED = "linear shrinkage is above 0.9, and keeps next to nothing of the data"
-    SHRINKAGE_REPLACED = "Ledoit and Wolf's formula gave a singular matrix, so OAS's was used"
+    SHRINKAGE_REPLACED = (
+        "Ledoit and Wolf's formula gave a singular matrix, so OAS's was used or the `prior` mended"
+    )
     FIXED_SUM = "`target` rests on the sum of the variables, which hardly moves"
     MIXED_UNITS = (
         "the variances of small variables came out ten or more times too high; set `standardize`"
@@ -100,6 +102,10 @@ class FitWarning(_Kind):
     LARGE_PSEUDOCOUNT = "it exceeds nine in ten of the values that are above zero"
     LOG_RATIOS = "under `clr`, it says what stands in for the variance of the variables' sum"
     POINTS_AS_SUMS = "under `periods`, `points` were scored as sums of that many samples"
+    UNUSED_KNOWLEDGE = (
+        "`prior`, `coordinates` or `exposures` earned no weight, which may mean that its rows are "
+        "in the wrong order"
+    )
     UNUSED_ARRAYS = (
         "`points` or `rhs` was sent, but none of the `outputs` uses it; or `draws` were not given "
         "the `points`"

@@ -14,7 +14,7 @@ BatchRequest = schemas.request_body(
     "BatchRequest",
     operations.BATCH,
     "The data and options for many estimates at once. "
-    "The service also takes a `truth`, `points` and `rhs` for each problem, as a stack.",
+    "The service also takes a `truth`, `prior`, `points` and so on for each problem, as a stack.",
     # Of no fixed depth, since generated clients have no unions.
     data=(list[list[Any]], Field(description="b × n × p; or n × p, with `window` or `by`.")),
 )

@@ -280,6 +280,9 @@ class Standing(Reply):
     standardize: bool
     robust: bool
     half_life: float | None = Field(description="Its own, or else the comparison's.")
+    knowledge: list[str] = Field(
+        description="Which of `prior`, `coordinates` and `exposures` it had."
+    )
     parameters: Parameters
     log_likelihood: float | None = Field(description="Held out, per sample and variable.")
     stderr: float | None = Field(description="Of the gap to the leader's `log_likelihood`.")
@@ -320,6 +323,9 @@ class MethodInfo(Reply):
     uses_variable_order: bool
     takes_weights: bool
     takes_complex: bool
+    takes_knowledge: list[str] = Field(
+        description="Which of `prior`, `coordinates` and `exposures`."
+    )
 
 
 class MethodList(Reply):

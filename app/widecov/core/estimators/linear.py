@@ -12,6 +12,7 @@ from typing import Any, Literal
 import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEigenvalues
+from widecov.core.estimators.toward_prior import TowardPrior, too_little_shrinkage
 from widecov.core.forms import Form, Triangular
 from widecov.core.forms.scaled import diagonal_plus_low_rank
 from widecov.core.linalg import (
@@ -49,7 +50,7 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
     takes_weights = True
 
     @abstractmethod
-    def shrinkage(
+    def intensity(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int
     ) -> float:
         """Return the shrinkage intensity, in [0, 1], for `count` samples of p variables.
@@ -59,7 +60,7 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
         """
 
     def fourth_moment(self, values: Array) -> Any:
-        """Return the fourth moment that `shrinkage` needs, for each n × p matrix in `values`.
+        """Return the fourth moment that `intensity` needs, for each n × p matrix in `values`.
 
         The default is 0, for a formula that needs none.
         """
@@ -118,10 +119,10 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
 
         The intensity of `oas` replaces one that would leave a singular matrix.
         """
-        shrinkage = self.shrinkage(count, p, mean_square, fourth, parts)
+        shrinkage = self.intensity(count, p, mean_square, fourth, parts)
         notices: tuple[Notice, ...] = ()
         if shrinkage < 1e-10 and rank < p:
-            shrinkage = Oas().shrinkage(count, p, mean_square, fourth, parts)
+            shrinkage = Oas().intensity(count, p, mean_square, fourth, parts)
             message = (
                 "The Ledoit-Wolf formula gives no shrinkage here, as it does for any two centred "
                 "samples, and that leaves a singular matrix. The OAS shrinkage was used instead."
@@ -147,27 +148,45 @@ class LedoitWolf(_LinearShrinkage):
     name = "ledoit_wolf"
     best_for = (
         "Matching scikit-learn's LedoitWolf; covariances close to a multiple of the identity, or "
-        "to another `target`."
+        "to another `target` or a `prior`."
     )
     source = (
         "Ledoit and Wolf (2004), A well-conditioned estimator for large-dimensional covariance "
         "matrices"
     )
+    takes_knowledge = ("prior",)
 
     target: Literal["identity", "diagonal", "constant_correlation", "single_index"] = field(
         default="identity",
         metadata={"description": "What the sample covariance is shrunk toward."},
     )
+    shrinkage: float | None = field(
+        default=None,
+        metadata={
+            "description": "The target's share of the estimate. By the formula when absent.",
+            "minimum": 0,
+            "maximum": 1,
+        },
+    )
 
     @property
     def needs_rows(self) -> bool:
-        """True: the intensity needs fourth moments, which a covariance alone does not give."""
-        return True
+        """Whether the formula is used, whose fourth moments a covariance alone does not give."""
+        return self.shrinkage is None
 
     @property
     def stacks(self) -> bool:
         """Whether many samples can be fitted at once, as they can for the identity target."""
-        return self.target == "identity"
+        return self.target == "identity" and (self.shrinkage is None or self.shrinkage > _SINGULAR)
+
+    def informed_by(self, knowledge: tuple[str, ...]) -> Method:
+        """Return the variant whose target is the prior, and refuse any other `target`."""
+        if self.target != "identity":
+            raise UnusableError(
+                "invalid_option",
+                f"`prior` is the target of `ledoit_wolf`, so leave out target={self.target}.",
+            )
+        return TowardPrior(self.shrinkage)
 
     def for_field(self, field: NumberField) -> Method:
         """Return this method, but refuse complex data unless the target is the identity."""
@@ -182,7 +201,9 @@ class LedoitWolf(_LinearShrinkage):
         """Shrink the sample covariance toward `target`, or use `oas` if that is singular."""
         if self.target == "identity":
             return super().fit(sample)
-        if (shrunk := _shrunk_toward(self.target, sample)) is None:
+        if (shrunk := _shrunk_toward(self.target, sample, self.shrinkage)) is None:
+            if self.shrinkage is not None:
+                raise too_little_shrinkage(self.shrinkage)
             message = (
                 f"With target={self.target} the formula leaves a singular matrix here. The OAS "
                 "shrinkage toward a multiple of the identity was used instead."
@@ -196,7 +217,9 @@ class LedoitWolf(_LinearShrinkage):
             f"The shrinkage is {shrinkage:.3f}, so the estimate is almost its target, and keeps "
             "next to nothing of any one pair's correlation. To read those, try method=blend."
         )
-        notices = (FitWarning.SHRINKAGE_SATURATED(message),) * (shrinkage > _SATURATED)
+        notices = (FitWarning.SHRINKAGE_SATURATED(message),) * (
+            shrinkage > _SATURATED and self.shrinkage is None
+        )
         if _rests_on_a_fixed_sum(self.target, sample):
             message = (
                 f"The variables' sum hardly moves, as in log-ratios or shares. target={self.target}"
@@ -218,6 +241,16 @@ class LedoitWolf(_LinearShrinkage):
         operations = usual.operations * 4
         return Price(operations, operations, min(n + 1, p), extra_floats=3 * (n + 1) * p)
 
+    def _checked_shrinkage(
+        self, count: float, p: int, rank: int, mean_square: float, fourth: float, parts: int = 1
+    ) -> tuple[float, tuple[Notice, ...]]:
+        """Return the `shrinkage` that was set, unless it is too little; or else the formula's."""
+        if self.shrinkage is None:
+            return super()._checked_shrinkage(count, p, rank, mean_square, fourth, parts)
+        if self.shrinkage <= _SINGULAR and rank < p:
+            raise too_little_shrinkage(self.shrinkage)
+        return self.shrinkage, ()
+
     def fourth_moment(self, values: Array) -> Any:
         """Return p Σ‖x‖⁴ / (Σ‖x‖²)² over the rows x of each n × p matrix in `values`."""
         # S is a sum of the samples' outer products, each by its share of the weight.
@@ -225,7 +258,7 @@ class LedoitWolf(_LinearShrinkage):
         shares = squares / squares.sum(axis=-1, keepdims=True)
         return np.vecdot(shares, shares) * values.shape[-1]
 
-    def shrinkage(
+    def intensity(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int
     ) -> float:
         """Return Ledoit and Wolf's shrinkage intensity, clipped to [0, 1].
@@ -247,7 +280,7 @@ class Oas(_LinearShrinkage):
         "Chen, Wiesel, Eldar and Hero (2010), Shrinkage algorithms for MMSE covariance estimation"
     )
 
-    def shrinkage(
+    def intensity(
         self, count: float, p: int, mean_square: float, fourth: float, parts: int
     ) -> float:
         """Return the OAS shrinkage intensity, at most 1, by the real or the complex formula."""
@@ -258,10 +291,11 @@ class Oas(_LinearShrinkage):
         return min(error / distance, 1.0) if distance > 0 else 1.0
 
 
-def _shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
+def _shrunk_toward(name: str, sample: Sample, given: float | None) -> tuple[Form, float] | None:
     """Shrink the sample covariance toward the named target, which is not the identity.
 
-    Returns the estimate and the shrinkage intensity, or None if the estimate would be singular.
+    Returns the estimate and the shrinkage intensity, which is the one `given` if any; or None if
+    the estimate would be singular.
     """
     n, varies = sample.effective_samples, sample.variances > 0
     to_divisor_n, unit = sample.degrees / n, float(sample.variances.max())
@@ -269,7 +303,8 @@ def _shrunk_toward(name: str, sample: Sample) -> tuple[Form, float] | None:
     z *= np.sqrt(to_divisor_n / sample.m / unit)  # so that no fourth power overflows
     target = _TARGETS[name](z, n)
     del z
-    shrinkage, variances = target.shrinkage, sample.positive_variances * to_divisor_n
+    shrinkage = target.shrinkage if given is None else given
+    variances = sample.positive_variances * to_divisor_n
     own, loading = variances.copy(), np.zeros(sample.p)
     own[varies] = shrinkage * unit * target.own
     loading[varies] = np.sqrt(unit) * target.loading

@@ -3,6 +3,7 @@
 from widecov.core.forms.banded import BandedCovarianceForm, BandedPrecisionForm
 from widecov.core.forms.base import Factors, Form
 from widecov.core.forms.low_rank import LowRank
+from widecov.core.forms.reordered import Reordered
 from widecov.core.forms.scaled import Scaled
 from widecov.core.forms.summed import SparseLower, Summed
 from widecov.core.forms.triangular import Triangular
@@ -15,6 +16,7 @@ __all__ = [
     "Factors",
     "Form",
     "LowRank",
+    "Reordered",
     "Scaled",
     "SparseLower",
     "Summed",

@@ -5,7 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from widecov.core.forms.base import Factors, Form
-from widecov.core.linalg import Array, column_squares, invert_upper, mirror_upper, row_squares
+from widecov.core.linalg import (
+    Array,
+    Indices,
+    column_squares,
+    invert_upper,
+    mirror_upper,
+    qr_triangle,
+    row_squares,
+)
 from widecov.core.linalg.kalman import identity_plus
 from widecov.runtime.caching import cached_property
 
@@ -27,6 +35,15 @@ class Whitened(Form):
     def lifted(self, rows: Array) -> "Whitened":
         """Return this covariance plus rowsᵀ rows, for a few `rows` (k × p)."""
         return Whitened(identity_plus(self.whiten(rows)).apply(self.upper)) if len(rows) else self
+
+    def among(self, places: Indices) -> "Whitened":
+        """Return the same covariance with its variables taken in the order of `places` (p).
+
+        A QR factorisation makes the factor triangular again, without squaring its condition.
+        """
+        triangle = qr_triangle(self.upper[places[::-1]].T)
+        triangle *= np.sign(np.diagonal(triangle))[:, None]
+        return Whitened(np.ascontiguousarray(triangle.T[::-1, ::-1]))
 
     @property
     def size(self) -> int:

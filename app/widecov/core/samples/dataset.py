@@ -14,6 +14,7 @@ from widecov.core.forms import Form
 from widecov.core.linalg import EPS, Array, Indices, column_extremes
 from widecov.core.number_fields import NumberField, field_with
 from widecov.core.samples.axis import Axis
+from widecov.core.samples.knowledge import NOTHING_KNOWN, Knowledge
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
 from widecov.vocabulary.warnings import Notice
@@ -43,6 +44,7 @@ class Dataset:
     # If a covariance was sent, the number of samples that it summarises. The rows of `values` are
     # then no samples, and only have the same cross-products.
     summarised_count: int | None = None
+    knowledge: Knowledge = NOTHING_KNOWN
 
     @classmethod
     def of(cls, values: NDArray[Any], **others: Any) -> Self:
@@ -113,13 +115,17 @@ class Dataset:
     def only_variables(self, kept: NDArray[np.bool_] | Indices) -> Self:
         """Return a dataset of just the `kept` variables, without its `covariances`."""
         epsilon = self.epsilon[kept] if isinstance(self.epsilon, np.ndarray) else self.epsilon
-        variables = self.variables.only(kept)
+        variables, knowledge = self.variables.only(kept), self.knowledge
+        if knowledge.names:
+            columns = np.arange(self.values.shape[1])[kept]
+            knowledge = knowledge.only(columns[:: self.parts] // self.parts)
         return replace(
             self,
             values=self.values[:, kept],
             variables=variables,
             epsilon=epsilon,
             covariances={},
+            knowledge=knowledge,
             file_rows=None if self.file_rows is None else self.file_rows[:, kept],
         )
 

@@ -22,6 +22,7 @@ from widecov.core.linalg.pivoting import PivotedFactor, pivoted_factor
 from widecov.core.number_fields import NumberField, field_with
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import check_range, effective_count, precision_of
+from widecov.core.samples.knowledge import NOTHING_KNOWN, Knowledge
 from widecov.core.samples.row_dependence import RowDependence
 from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
@@ -77,6 +78,7 @@ class Sample:
     parts: int = 1
     summarised_count: int | None = None  # n, if a covariance was sent; see `Dataset`
     log_ratio_rank: int | None = None  # of log-ratios, before their sum was given variance
+    knowledge: Knowledge = NOTHING_KNOWN  # in the caller's units, so no fold or view has it
 
     @property
     def field(self) -> NumberField:
@@ -269,6 +271,7 @@ class Sample:
         values = self.deviations(rows)
         template = self.with_fields(
             covariances={name: self.in_own_units(form) for name, form in self.covariances.items()},
+            knowledge=NOTHING_KNOWN,
             constant=np.ptp(values, axis=0) <= self.rounding,
             weights=None if self.weights is None else _normalised_weights(self.weights[rows]),
             sizes=None if self.sizes is None else self.sizes[rows],
@@ -279,12 +282,31 @@ class Sample:
     def with_values(self, values: Array) -> "Sample":
         """Return a sample of the same rows after a linear map of the variables gave `values`.
 
-        The new values count as raw data, with no mean, scale or `covariances`.
+        The new values count as raw data, with no mean, scale, `covariances` or `knowledge`.
         """
         zeros = np.zeros(self.p)
         rounding = self.rounding if values is self.values else zeros
         return self.with_fields(
-            values=values, mean=zeros, scale=None, rounding=rounding, covariances={}
+            values=values,
+            mean=zeros,
+            scale=None,
+            rounding=rounding,
+            covariances={},
+            knowledge=NOTHING_KNOWN,
+        )
+
+    def reordered(self, order: Indices) -> "Sample":
+        """Return the sample with its real columns in this `order`, for a method to fit.
+
+        It has no `covariances` or `effects`.
+        """
+        names = ("values", "mean", "scale", "constant", "rounding", "floors")
+        arrays = {name: vars(self)[name] for name in names if vars(self)[name] is not None}
+        return self.with_fields(
+            **{name: array.take(order, axis=-1) for name, array in arrays.items()},
+            knowledge=self.knowledge.only(order[:: self.parts] // self.parts),
+            covariances={},
+            effects=None,
         )
 
     def clipped(self, cap: float) -> "Sample":

@@ -9,9 +9,11 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.core.estimators.blend.knowledge.guidance import Guidance
 from widecov.core.linalg import Array
 from widecov.core.samples.dataset import Dataset
-from widecov.core.treatments import imputation, short_histories
+from widecov.core.samples.sample import plain_sample
+from widecov.core.treatments import imputation, pairing, short_histories
 from widecov.core.treatments.regression import Design
 
 Fill = Literal["mean", "impute"]
@@ -31,6 +33,9 @@ def fill_gaps(data: Dataset, design: Design, fill: Fill | None) -> Dataset:
     gaps, expected = np.isnan(values), None
     if not design.is_plain:
         values, expected = _residuals(values, gaps, design, weights)
+    guidance = _guidance(data, values, design) if fill == "impute" else Guidance()
+    if (order := guidance.order) is not None:  # so that no draw depends on the caller's order
+        values, gaps = values[:, order], gaps[:, order]
     scarce = _mostly_missing(gaps, weights)
     if fill == "mean":
         complete = _filled_by_means(values, weights)
@@ -38,12 +43,25 @@ def fill_gaps(data: Dataset, design: Design, fill: Fill | None) -> Dataset:
         complete[:, scarce] = np.where(gaps[:, scarce], noise, values[:, scarce])
     else:
         # Only the light rows, where a scarce variable was seen, tell how it moves with the others.
-        complete, drawn = imputation.impute(values, None if scarce.any() else weights, design)
+        own = None if scarce.any() else weights
+        complete, drawn = imputation.impute(values, own, design, guidance.targets)
     if weights is not None and scarce.any():
         complete[:, scarce] = _at_own_variance(complete[:, scarce], gaps[:, scarce], weights)
     if fill == "impute":
-        short_histories.borrow(complete, gaps, drawn, weights, center=design.center)
+        groups = guidance.groups
+        short_histories.borrow(complete, gaps, drawn, weights, center=design.center, groups=groups)
+    complete = complete if order is None else complete[:, np.argsort(order)]
     return replace(data, values=complete if expected is None else complete + expected)
+
+
+def _guidance(data: Dataset, values: Array, design: Design) -> Guidance:
+    """Return the knowledge that imputation may use, judged on `values` filled by their means."""
+    if not data.knowledge.names:
+        return Guidance()
+    sample = plain_sample(_filled_by_means(values, None), center=design.center, overwrite=True)
+    sample = pairing.pair_with_quarter_turns(sample, data.field)
+    is_dense = sample.p <= imputation.FEW_VARIABLES
+    return Guidance.of(sample.with_findings(knowledge=data.knowledge), is_dense=is_dense)
 
 
 def _residuals(

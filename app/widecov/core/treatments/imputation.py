@@ -4,6 +4,7 @@ Each round draws a fold's gaps from their distribution given its observed cells,
 that is fitted on the other folds. A fit that had seen a row would confirm whatever filled it.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 
 from widecov.core.breakdown import reporting_breakdown, require_no_nan
 from widecov.core.estimators.blend.ensemble import Ensemble, Member
+from widecov.core.estimators.blend.knowledge.members import Believed, OnRelatives
+from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.member_models import LowRank
 from widecov.core.estimators.blend.regressions import Band, Neighbours
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
@@ -35,7 +38,7 @@ _NEIGHBOURS: tuple[Member, ...] = (
     ("standard", Neighbours(8, 0.01)),
     ("standard", Neighbours(4, 0.02, orders=4)),
 )
-_FEW_VARIABLES = 400  # up to which p × p matrices are small, and quicker than the structures
+FEW_VARIABLES = 400  # up to which p × p matrices are small, and quicker than the structures
 _FEWEST_ROUNDS, _MOST_ROUNDS, _CELLS = 4, 20, 1e6  # as many rounds as go over that many cells
 _SMALLEST_SHARE = 0.05  # of the ensemble's weight, for a member to be kept
 _PARAMETERS = 10  # about how many are fitted for each variable
@@ -45,11 +48,14 @@ _MOST_STEPS, _TOLERANCE = 200, 1e-3  # of the conjugate gradients
 
 
 @reporting_breakdown("Filling the gaps by missing=impute", "Use missing=mean or drop_samples")
-def impute(data: Array, weights: Array | None, design: Design) -> tuple[Array, Array]:
+def impute(
+    data: Array, weights: Array | None, design: Design, targets: Mapping[str, Target] | None = None
+) -> tuple[Array, Array]:
     """Return a copy of `data` (n × p) with each NaN replaced by a draw, given the rest of its row.
 
     With it comes the share of each variable's filled variance (p) that is random noise. Each
-    variable must have two observed values. The seed is fixed.
+    variable must have two observed values. The seed is fixed. `targets` are those of the
+    caller's knowledge, in the order of these columns.
     """
     gaps, random = np.isnan(data), np.random.default_rng(0)
     (n, p), center = data.shape, design.center
@@ -62,7 +68,12 @@ def impute(data: Array, weights: Array | None, design: Design) -> tuple[Array, A
     np.copyto(values, mean + spread * random.standard_normal((n, p)), where=gaps)
     gaps &= spread > 0
 
-    ensemble = Ensemble(_MEMBERS + _NEIGHBOURS * (p <= _FEW_VARIABLES))
+    informed: list[Member] = [
+        ("standard", model)
+        for name in targets or ()
+        for model in (Believed(name, as_sent=True, rescaled=True), OnRelatives(name, 8, rows=10))
+    ]
+    ensemble = Ensemble([*_MEMBERS, *_NEIGHBOURS * (p <= FEW_VARIABLES), *informed], targets)
     rounds = _rounds(n, p) if gaps.any() and n >= FEWEST_SAMPLES else 0
     expected = np.where(gaps, mean, values)
     counts = gaps * (1.0 if weights is None else weights[:, None])
@@ -166,7 +177,7 @@ class _Draw:
         The gaps that bring W x closest to white noise are a draw from their distribution.
         """
         k, p = rows.shape
-        if p <= _FEW_VARIABLES:
+        if p <= FEW_VARIABLES:
             whitener = Explicit(upper := whitener.upper())
             precisions = row_squares(upper)
         else:

@@ -34,6 +34,7 @@ class Recipe:
     uses_folds: bool = False
     uses_floors: bool = False
     takes_weights: bool = True
+    knowledge: tuple[str, ...] = ()
 
     def for_method(self, method: Method) -> Self:
         """Return the recipe with the needs of this method."""
@@ -42,6 +43,7 @@ class Recipe:
             uses_folds=method.tunes_itself,
             uses_floors=method.uses_floors,
             takes_weights=method.takes_weights,
+            knowledge=method.knowledge,
         )
 
     def only_rescales(self, data: Dataset) -> bool:
@@ -62,6 +64,15 @@ def to_sample(data: Dataset, recipe: Recipe, dependence: RowDependence | None = 
 
     `data` is left untouched. The `dependence` among its rows is looked for unless it is given.
     """
+    if data.knowledge.names:
+        knowledge = data.knowledge.named(recipe.knowledge)
+        sample = _treated(replace(data, knowledge=knowledge), recipe, dependence)
+        return sample.with_findings(knowledge=knowledge)
+    return _treated(data, recipe, dependence)
+
+
+def _treated(data: Dataset, recipe: Recipe, dependence: RowDependence | None) -> Sample:
+    """Apply the recipe's treatments to the data, in their order."""
     if data.summarised_count:
         return _from_cross_products(data, recipe)
     if dependence is None and recipe.only_rescales(data):

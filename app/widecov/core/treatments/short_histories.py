@@ -7,6 +7,9 @@ correlation with the common factor, which is the mean of the standardised donors
 few rows, heavy tails, drift and a calm or stormy spell alike, with no model of any of them.
 
 A history that is unlike the donors, or has too few of them, goes by its own correlation.
+
+With groups, such as sectors, each variable has a factor of its own, in which its group counts for
+as much as all the others. The regression's errors among the donors of its group correct it too.
 """
 
 from collections.abc import Callable
@@ -15,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.linalg import Array, blocks, evenly_spaced
+from widecov.core.linalg import Array, Indices, blocks, evenly_spaced
 
 _SHORT, _LONG = 0.75, 0.9  # a history has under the first share of the rows, or the second or more
 _FEWEST_DONORS, _MOST_DONORS = 10, 200  # of the regression
@@ -23,6 +26,7 @@ _FEWEST_FILLED = 8  # effective cells, for their own loading and residual varian
 _CAP = 4.0  # standard deviations, so that one donor's jump does not move the common factor
 _ROUNDING = 1e-9  # as a share of a variance, or of a correlation of 1
 _RIDGE = 1e-6  # of the regression, for donors that are all alike
+_PRIOR_PEERS = 4  # a group of so many donors is half believed
 _AT_ONCE = 256  # short histories
 
 
@@ -38,6 +42,7 @@ def borrow(
     weights: Array | None,
     *,
     center: bool,
+    groups: Indices | None = None,
 ) -> None:
     """Move the filled cells of short histories toward what the donors predict, in place.
 
@@ -45,6 +50,7 @@ def borrow(
         complete: The data (n × p), with their `gaps` imputed.
         drawn_shares: The share of each variable's filled variance (p) that was drawn at random. A
             variable that its neighbours predict well has no need to borrow.
+        groups: The number of each variable's group (p), if the caller has sent groups.
     """
     weights = np.ones(len(gaps)) if weights is None else weights
     varies = np.ptp(complete, axis=0) > 0
@@ -54,20 +60,41 @@ def borrow(
     short = short[(weights @ filled) ** 2 >= _FEWEST_FILLED * (weights**2 @ filled)]
     if not (len(donors) and len(short)):
         return
-    donated = complete[:, donors[evenly_spaced(len(donors), _MOST_DONORS)]]
+    donors = donors[evenly_spaced(len(donors), _MOST_DONORS)]
+    donated = complete[:, donors]
     donated -= donated.mean(axis=0) * center
     standard = np.clip(donated / np.sqrt(np.mean(donated**2, axis=0)), -_CAP, _CAP)
-    factor = standard.sum(axis=1, keepdims=True)
+    # A donor is held against the other donors, as a short history is.
+    of_donors = _factors(standard, _peers(groups, donors, donors)) - standard
     for block in blocks(len(short), _AT_ONCE):
         some = short[block]
         cut = _Cut(~gaps[:, some], weights, center)
         own = complete[:, some]
         own -= (origin := cut.seen_means(own))
-        # A donor is held against the other donors, as a short history is.
-        each, summary = cut.of_each(donated, factor - standard), cut.of_own(own, factor)
-        borrowed, alone = _predicted(each, summary), _by_itself(summary, cut, factor)
+        factor = _factors(standard, peers := _peers(groups, some, donors))
+        each, summary = cut.of_each(donated, of_donors), cut.of_own(own, factor)
+        borrowed, alone = _predicted(each, summary, peers), _by_itself(summary, cut, factor)
         moved = _moved(own, factor, cut, borrowed, alone, drawn_shares[some]) + origin
         complete[:, some] = np.where(gaps[:, some], moved, complete[:, some])
+
+
+def _peers(groups: Indices | None, variables: Indices, donors: Indices) -> NDArray[np.bool_] | None:
+    """Mark the other donors (k × d) that share a group with each of k variables, if any can."""
+    if groups is None:
+        return None
+    return np.asarray((groups[variables, None] == groups[donors]) & (variables[:, None] != donors))
+
+
+def _factors(standard: Array, peers: NDArray[np.bool_] | None) -> Array:
+    """Return the sum of the standardised donors (n × 1); or one for each row of `peers` (n × k).
+
+    In that, a variable's peers together count for up to as much as all the donors.
+    """
+    total = standard.sum(axis=1, keepdims=True)
+    if peers is None:
+        return np.asarray(total)
+    shares = standard.shape[1] * peers / (peers.sum(axis=1, keepdims=True) + _PRIOR_PEERS)
+    return np.asarray(total + standard @ shares.T)
 
 
 @dataclass(frozen=True)
@@ -134,7 +161,7 @@ class _Prediction:
     trust: Array  # s: 1 for a history that lies among the donors, and toward 0 for one that doesn't
 
 
-def _predicted(donors: _Summary, own: _Summary) -> _Prediction:
+def _predicted(donors: _Summary, own: _Summary, peers: NDArray[np.bool_] | None) -> _Prediction:
     """Regress the donors' unseen sizes and links on their seen ones, and apply that to `own`."""
     inputs = np.stack([donors.seen_size, donors.seen_link], axis=-1)  # s × d × 2
     targets = np.stack([donors.unseen_size - donors.seen_size, donors.unseen_link], axis=-1)
@@ -157,7 +184,12 @@ def _predicted(donors: _Summary, own: _Summary) -> _Prediction:
     nearest = np.clip(point, inputs.min(axis=1)[:, None], inputs.max(axis=1)[:, None])
     spreads = (inputs**2).sum(axis=1, keepdims=True) / count + _RIDGE
     trust = (is_known * np.exp(-((point - nearest) ** 2) / spreads / 2)).prod(axis=-1)[:, 0]
-    growth, link = (mean_target + nearest @ slopes)[:, 0].T
+    predicted = (mean_target + nearest @ slopes)[:, 0]
+    if peers is not None:
+        counted = peers[..., None] & usable
+        misses = np.where(counted, np.clip(targets - inputs @ slopes, -1, 1), 0)
+        predicted += misses.sum(axis=1) / (counted.sum(axis=1) + _PRIOR_PEERS)
+    growth, link = predicted.T
     size = np.nan_to_num(own.seen_size[:, 0]) + growth
     # The means of a log-normal standard deviation, and of its square.
     common = np.tanh(link) * np.exp(size + size_variance / 2)

@@ -29,7 +29,7 @@ from widecov.estimation.warnings import about_data
 from widecov.runtime.guard import Guard
 from widecov.tables.grids.cells import cell_text
 from widecov.tables.table import Table, as_real_values
-from widecov.vocabulary.arrays import COVARIATES, SAMPLE_ARRAYS, WEIGHTS
+from widecov.vocabulary.arrays import COVARIATES, EXPOSURES, SAMPLE_ARRAYS, WEIGHTS
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 BYTES_PER_PROBLEM = 2500  # its label, its item and its part of the reply, with a few warnings
@@ -40,7 +40,7 @@ class Problem:
     """One data set of a batch, to be estimated by itself: its rows, and its other arrays."""
 
     selection: Selection
-    beside: dict[str, Table]  # `truth`, and the rows that the estimate is applied to
+    beside: dict[str, Table]  # `truth`, knowledge, and the rows that the estimate is applied to
 
     def tables(self) -> dict[str, Table]:
         """Return the problem's arrays as the tables of a single call."""
@@ -127,7 +127,11 @@ class _Slices(Problems):
         self._values = values.mT if options.transposed else values
         b, n, _ = self._values.shape
         guard.claim(BYTES_PER_PROBLEM * b + 4 * values[0].nbytes)
-        self._own = {name: table for name, table in self._tables.items() if name in SAMPLE_ARRAYS}
+        own_names = (
+            *SAMPLE_ARRAYS,
+            *[EXPOSURES] * bool(options.categorical),
+        )  # which may name them
+        self._own = {name: table for name, table in self._tables.items() if name in own_names}
         spare = options.takes_changes
         own, one_each = self._own.get(COVARIATES), [(b, n), (b, n - spare)] * (b > 1)
         if own and own.values.shape in one_each and not (own.columns or own.texts):

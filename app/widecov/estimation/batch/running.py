@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from widecov.core.linalg import blocks
-from widecov.core.method import Method, can_stack
+from widecov.core.method import Method, can_stack, with_knowledge
 from widecov.core.number_fields import field_of
 from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
@@ -25,6 +25,7 @@ from widecov.runtime import helpers
 from widecov.runtime.guard import Cost, Guard, checkpoint
 from widecov.runtime.threads import blas_threads, map_on_threads, usable_cores
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
 
 _WORTH_HELPERS = 2e10  # operations, below which no batch runs for long enough
 _TASK_OPERATIONS, _TASK_PROBLEMS = 2e9, 32
@@ -47,7 +48,8 @@ def estimate_many(
         if (chosen := wanted.chosen(variables.kept)) is not None:
             wanted = replace(wanted, numbers=variables.kept.numbers[chosen].tolist())
         reply = BatchReply(problems, wanted, variables)
-        method = method.for_field(variables.field)
+        known = [name for name in KNOWLEDGE_ARRAYS if name in tables]
+        method = with_knowledge(method.for_field(variables.field), known)
         held = Cost(memory=2 * costs.holding(tables).memory) + costs.aligning(tables, 0)
 
         def shared_cost() -> Cost:

@@ -144,7 +144,7 @@ class Alignment:
             if name == "points":
                 points = Table(table.values.T, table.labels, table.columns) if on_side else table
             data = dataset_of(table, transposed=on_side)
-            order = self._order(data.variables, name)
+            order = self.order(data.variables, name)
             may_lack = name == "points" and not whole
             own = self._values(table, data, order, slice(None), name, may_lack)
             if self._logs and name == "points":
@@ -175,6 +175,11 @@ class Alignment:
 
     def covariance(self, table: Table, name: str) -> Form:
         """Match a covariance (p × p) along both axes, check it and factorise it."""
+        matrix, epsilon = self.matrix(table, name)
+        return checked_covariance_form(matrix, name, epsilon)
+
+    def matrix(self, table: Table, name: str) -> tuple[NDArray[Any], float]:
+        """Match a p × p matrix along both axes; return it, and the precision that it arrived in."""
         data = dataset_of(table)
         rows, columns = data.values.shape
         if rows != columns:
@@ -184,13 +189,13 @@ class Alignment:
                 f"{len(self._kept.numbers)}; it is {rows} × {columns}.",
             )
         names = table.columns or self._names_down_the_side(table, name)
-        order = self._order(replace(data.variables, names=names), name)
+        order = self.order(replace(data.variables, names=names), name)
         row_order, notices = rows_of_columns(table, order, name)
         self.notices += notices
         matrix = self._values(table, data, order, row_order, name)
         matrix = covariance_of_ratios(matrix) if self._logs and self._logs.are_ratios else matrix
         own = precision_of(table.values.dtype) if table.epsilon is None else table.epsilon.max()
-        return checked_covariance_form(matrix, name, float(own))
+        return matrix, float(own)
 
     def _names_down_the_side(self, table: Table, name: str) -> Sequence[str] | None:
         """Return a headerless matrix's row labels if they name the variables, or warn if not."""
@@ -203,8 +208,8 @@ class Alignment:
             self.notices.append(paired_by_position_warning(labels, names, f"`{name}`", "`data`"))
         return None
 
-    def _order_by_name(self, theirs: Axis, name: str) -> Indices:
-        """Return, for each kept variable, the place of the other array's column of that name."""
+    def _order_by_name(self, theirs: Axis, name: str, word: str) -> Indices:
+        """Return, for each kept variable, the place of the other array's entry of that name."""
         names, wanted = theirs.names or (), self._kept.names or ()
         covariates = (each.name for each in self._covariates if each.name)
         others = {*(self._sent.names or ()), *covariates} - {*wanted}
@@ -212,28 +217,32 @@ class Alignment:
         free = np.flatnonzero([own not in others for own in names])
         order = np.append(free, UNPAIRED)[find_labels(wanted, [names[j] for j in free.tolist()])]
         if UNPAIRED in order:
-            raise _unmatched([*itertools.compress(wanted, order == UNPAIRED)], names, name)
+            raise _unmatched([*itertools.compress(wanted, order == UNPAIRED)], names, name, word)
         if len(extra := np.setdiff1d(free, order)):
             extra = extra[find_labels([names[j] for j in extra], sorted(others)) == UNPAIRED]
         if len(extra):
             shown = theirs.listing(np.isin(np.arange(len(names)), extra))
             message = f"`{name}` has more than the variables; left out {shown}."
-            self.notices.append(FileWarning.IGNORED_COLUMNS(message))
+            code = FileWarning.IGNORED_ROWS if word == "row" else FileWarning.IGNORED_COLUMNS
+            self.notices.append(code(message))
         return order
 
-    def _order(self, theirs: Axis, name: str) -> Indices:
-        """Return, for each kept variable, the place of its column in the other array."""
+    def order(self, theirs: Axis, name: str, word: str = "column") -> Indices:
+        """Return each kept variable's place along an axis of the array `name`.
+
+        `word` is what messages call an entry of that axis: "column" or "row".
+        """
         kept, sent, width = self._kept, self._sent, len(theirs.numbers)
         if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
-            return self._order_by_name(theirs, name)
+            return self._order_by_name(theirs, name, word)
         if width == len(sent.numbers):
             return np.flatnonzero(np.isin(sent.numbers, kept.numbers))
         if width == len(kept.numbers):
             return np.arange(width)
         raise UnusableError(
             "invalid_shape",
-            f"`{name}` must have a column for each of the {len(kept.numbers):,} variables; it has "
-            f"{width:,}. Check its size, and `layout`.",
+            f"`{name}` must have a {word} for each of the {len(kept.numbers):,} variables; it has "
+            f"{width:,}. Check its size, and {'`header`' if word == 'row' else '`layout`'}.",
         )
 
     def _values(
@@ -280,13 +289,15 @@ def _only_rows(data: Dataset, rows: Indices) -> Dataset:
     return data.only_samples(np.isin(np.arange(len(data.values)), rows))
 
 
-def _unmatched(unpaired: Sequence[str], names: Sequence[str], array: str) -> UnusableError:
-    """Return the error for an array whose columns' `names` leave some variables `unpaired`."""
+def _unmatched(
+    unpaired: Sequence[str], names: Sequence[str], array: str, word: str
+) -> UnusableError:
+    """Return the error for an array whose rows' or columns' `names` leave variables `unpaired`."""
     present = set(names)
     if absent := [quote(name) for name in unpaired if name not in present]:
         return UnusableError(
             "unmatched_variables",
-            f"`{array}` names its columns, but lacks {listing(absent)}. Use the names that `data` "
+            f"`{array}` names its {word}s, but lacks {listing(absent)}. Use the names that `data` "
             "has, or send no names to match by position."
             + " To have a variable filled in, send its column empty."
             * (array == "points"),
@@ -294,5 +305,5 @@ def _unmatched(unpaired: Sequence[str], names: Sequence[str], array: str) -> Unu
     return UnusableError(
         "unmatched_variables",
         f"`{array}` cannot be matched by name, because {quote(unpaired[0])} repeats. Make the "
-        "names unique, or give the columns in the order of `data`.",
+        f"names unique, or give the {word}s in the order of `data`.",
     )

@@ -24,7 +24,7 @@ from widecov.estimation.options.parsing import given_twice
 from widecov.estimation.options.requests import ReadOptions, SampleOptions
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.table import Table
-from widecov.vocabulary.arrays import ARRAYS_OR_COLUMNS, COVARIATES, WEIGHTS
+from widecov.vocabulary.arrays import ARRAYS_OR_COLUMNS, COVARIATES, EXPOSURES, WEIGHTS
 
 
 def dataset_of(table: Table, *, transposed: bool = False) -> Dataset:
@@ -164,7 +164,7 @@ def select_in_file_order(
             data, columns = covariates.covariates_from_table(
                 data, tables[COVARIATES], rows, numeric_markers(options), options.categorical
             )
-    _check_covariate_options([each for each, _ in columns] + among_variables, options)
+    _check_covariate_options([each for each, _ in columns] + among_variables, options, tables)
     refuse_text(table, data)
     data = complex_data.check_selection(data, table, options)
     if options.input == "covariance":
@@ -183,12 +183,20 @@ def _dates_of(table: Table, labels: Sequence[str] | None, options: SampleOptions
     return SampleDates(labels if options.follows_time else None)
 
 
-def _check_covariate_options(found: Sequence[Covariate], options: SampleOptions) -> None:
-    """Refuse a `categorical` that names none of the covariates `found`, and `ddof` beside any."""
+def _check_covariate_options(
+    found: Sequence[Covariate], options: SampleOptions, tables: Mapping[str, Table]
+) -> None:
+    """Refuse a `categorical` that names no covariate or exposure, and `ddof` beside a covariate."""
+    exposures = (
+        covariates.columns_of(tables[EXPOSURES])
+        if options.categorical and EXPOSURES in tables
+        else []
+    )
     for term in options.categorical:
-        if not any(each.is_called(term) for each in found):
+        if not any(each.is_called(term) for each in (*found, *(own for own, _ in exposures))):
             raise UnusableError(
-                "invalid_option", f"`categorical` names {quote(term)}, which is no covariate."
+                "invalid_option",
+                f"`categorical` names {quote(term)}, which is no covariate or exposure.",
             )
     if found and options.ddof not in (None, options.center):
         raise UnusableError(

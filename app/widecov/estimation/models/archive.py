@@ -91,6 +91,7 @@ KINDS = {
     "whitened": Kind(forms.Whitened, "upper"),
     "exact_precision": Kind(forms.ExactPrecision, "upper matrix"),
     "summed": Kind(forms.Summed, "parts filters spread", {"lift": 6}),
+    "reordered": Kind(forms.Reordered, "", {"inner": 6, "order": 6}),
     "sparse_lower": Kind(forms.SparseLower, "entries columns starts"),
     "low_rank_filter": Kind(LowRankFilter, "noise loadings weights"),
     "calibration": Kind(

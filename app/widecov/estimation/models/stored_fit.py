@@ -25,7 +25,8 @@ from widecov.vocabulary.arrays import ARRAYS
 
 # The uploads of earlier releases name no effort, and reserved room for the cheapest fit alone.
 _LEAST_EFFORT = Effort(fallback=sys.maxsize, calibrates=False, measures_errors=False)
-_PARAMETER_FORMATS = {"target": 5, "select": 5, "gamma": 5}  # the archive format that added each
+# The archive format that added each parameter.
+_PARAMETER_FORMATS = {"target": 5, "select": 5, "gamma": 5, "shrinkage": 6}
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,16 @@ from widecov.core.estimators import METHODS, PARAMETERS, build_method, methods_t
 from widecov.core.losses import STUDY_LOSSES
 from widecov.core.method import Method
 from widecov.estimation.options.parsing import NOT_BOOLEAN, OptionsModel
+from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
 
 if TYPE_CHECKING:
     MethodName = str
     LossName = str
+    KnowledgeName = str
 else:
     MethodName = Literal[*METHODS]
     LossName = Literal[*STUDY_LOSSES]
+    KnowledgeName = Literal[*KNOWLEDGE_ARRAYS]
 
 
 def _parameter_fields() -> dict[str, Any]:
@@ -61,8 +64,13 @@ class MethodOptions(_Parameters):
     def label(self) -> str:
         """The method's name with the parameters that were given, such as `factor(rank=3)`."""
         given = self.model_dump(exclude={"method"}, exclude_defaults=True)
-        shown = ", ".join(f"{key}={str(value).lower()}" for key, value in given.items())
+        shown = ", ".join(f"{key}={_as_written(value)}" for key, value in given.items())
         return f"{self.method}({shown})" if shown else self.method
+
+
+def _as_written(value: Any) -> str:
+    """Return a parameter's value as a label shows it, with a + between the items of a list."""
+    return "+".join(value) or "false" if isinstance(value, list) else str(value).lower()
 
 
 HalfLife = Annotated[float, Field(gt=0), NOT_BOOLEAN]
@@ -75,6 +83,11 @@ class MethodChoice(MethodOptions):
         None,
         description="In samples, over which weight halves, away from the rows that are held out. "
         "The comparison's own, if any, when absent.",
+    )
+    knowledge: bool | list[KnowledgeName] | None = Field(
+        None,
+        description="Which of `prior`, `coordinates` and `exposures` it is given: a list, or false "
+        "for none. All that were sent and that it can use, when absent or true.",
     )
 
 

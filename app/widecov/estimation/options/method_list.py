@@ -15,6 +15,7 @@ _FACTS = (
     "uses_variable_order",
     "takes_weights",
     "takes_complex",
+    "takes_knowledge",
 )
 
 

@@ -178,7 +178,8 @@ class SampleOptions(LossOptions):
         "squares. A column of text is a factor, such as a batch.",
     )
     categorical: Annotated[list[Word], Field(max_length=1000), LISTED] = Field(
-        [], description="The covariates whose numbers are codes of groups, and so are factors."
+        [],
+        description="The covariates and `exposures` whose numbers are codes of groups.",
     )
 
     if TYPE_CHECKING:  # each subclass has its own wording

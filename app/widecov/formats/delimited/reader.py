@@ -58,7 +58,7 @@ def read(body: bytes, reading: Reading) -> Payload:
         reading = replace(reading, skip_rows=max(reading.skip_rows, 1))
     commas_are_decimal = reading.decimal == "comma" and b'"' not in body
     possible = [mark for mark in DELIMITERS.values() if mark != "," or not commas_are_decimal]
-    if reading.is_of_covariates:
+    if reading.text_is_data:
         delimiter = delimiter or _detect_covariate_delimiter(body)
     delimiter = delimiter or _detect_delimiter(body, possible)
     body = _join_spaced_complex(body, reading) if delimiter == " " else body

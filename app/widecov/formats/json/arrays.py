@@ -64,7 +64,7 @@ def table_from_json(value: Any, reading: Reading) -> Table:
     elif is_list(value) and len(value):
         if reading.stacks and _holds_matrices(value):
             return _stack_of_matrices(value, reading)
-        if reading.is_of_covariates and (levelled := _unnamed_factors(value, reading)):
+        if reading.text_is_data and (levelled := _unnamed_factors(value, reading)):
             return levelled
         if isinstance(value, PackedRow) or not any(map(is_nested, value)):
             return as_table(_plain_matrix([value], reading)[0], reading.name)

@@ -39,7 +39,7 @@ def select_columns(body: TableBody, reading: Reading, notices: list[Notice]) -> 
     Long tables are pivoted, and series with their own dates aligned. `notices` are the warnings
     raised so far, which the table carries on.
     """
-    body, imaginary = (body, None) if reading.is_of_covariates else split_complex(body, reading)
+    body, imaginary = (body, None) if reading.text_is_data else split_complex(body, reading)
     if not imaginary:
         return _select_real_columns(
             body, reading, notices, np.zeros(body.kinds.shape[1], dtype=bool)
@@ -55,9 +55,9 @@ def _select_real_columns(
 
     The `measured` columns are never taken as an index, however their numbers run.
     """
-    covariates = _columns_named(body, reading.covariates) | reading.is_of_covariates
+    covariates = _columns_named(body, reading.covariates) | reading.text_is_data
     body, digits, about_numbers = settle_marked_cells(body, covariates, reading)
-    body, about_dates = (body, []) if reading.is_of_covariates else align_on_dates(body, reading)
+    body, about_dates = (body, []) if reading.text_is_data else align_on_dates(body, reading)
     notices = [*notices, *about_numbers, *about_dates]
     names, empty = body.names, _padding_columns(body)
     leading = int(np.argmin(empty))
@@ -67,7 +67,7 @@ def _select_real_columns(
         labels[leading + 1 :] &= np.isin(names[leading + 1 :], body.labels(leading), invert=True)
     labels |= _known_labels(body, reading)
     indexes = np.zeros_like(labels)
-    if reading.is_of_covariates:
+    if reading.text_is_data:
         return _covariate_table(body, labels & ~empty, ~labels & ~empty, reading, notices)
     covariates &= ~empty
     labels |= _columns_of_levels(body, covariates) | (_columns_named(body, reading.groups) & ~empty)

@@ -149,7 +149,7 @@ def parse_grid(
         chosen, notices = _choose_table(
             _RowSummary(all_row_numbers, values, texts, parsed.first_cells, cells_of), reading
         )
-    numeric = all_used_lengths if reading.is_of_covariates else numeric  # text is data there too
+    numeric = all_used_lengths if reading.text_is_data else numeric  # text is data there too
     row_numbers, lengths, used_lengths, starts = extents[chosen].T
     numeric, first_cells, head = numeric[chosen], parsed.first_cells[chosen], parsed.head[chosen]
     if not numeric.any():

@@ -42,7 +42,7 @@ def read_typed_rows(source: RowSource, reading: Reading) -> Table:
 
 def read_grid(grid: Grid, reading: Reading) -> Table:
     """Return the table in a grid: its header as names, and its rows of samples as values."""
-    if reading.is_of_covariates:
+    if reading.text_is_data:
         return _read_covariates(grid, reading)
     _mark_imaginary_cells(grid)
     _mark_flagged_samples(grid)

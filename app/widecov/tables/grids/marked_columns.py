@@ -42,7 +42,7 @@ def settle_marked_cells(
         if cells.any() and not _holds_labels(body, column, second_has_values):
             numbers, kinds = body.numbers[:, column], body.kinds[:, column]
             short = cells & (kinds < Kind.MARKED)
-            if not reading.is_of_covariates and short.any():
+            if not reading.text_is_data and short.any():
                 abbreviated[column] = _are_amounts(numbers, kinds, short)
             marked[column] = _may_be_measured(numbers, kinds, is_covariate=covariates[column])
     marks = _marks_to_take_off(body, marked, reading)

@@ -1,12 +1,13 @@
 """Cross-validating `blend`'s member models, choosing their weights and summing their fits."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
+from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.member_models import MemberModel
 from widecov.core.estimators.blend.views import ViewName, Views
 from widecov.core.estimators.blend.weights import FoldEvidence
@@ -29,11 +30,13 @@ class Ensemble:
     """The K member models of a `blend` fit, with a record of those that failed or were dropped.
 
     A member is known by its number in `members`. Those that share a view should stand together, so
-    that the view is made once.
+    that the view is made once. `targets` are for the members that work from the caller's knowledge.
     """
 
-    def __init__(self, members: Sequence[Member]) -> None:
-        self.members = members
+    def __init__(
+        self, members: Sequence[Member], targets: Mapping[str, Target] | None = None
+    ) -> None:
+        self.members, self._targets = members, targets or {}
         self.errors: dict[int, str] = {}  # why a member is left out, by its number
         self._dropped_scores: dict[int, float] = {}  # of the members that were dropped early
         self._whole_sizes: Callable[[], Array] | None = None
@@ -67,8 +70,9 @@ class Ensemble:
             if races and len(masses) in (2, 3) and (early := so_far()):
                 self._drop_hopeless(early)
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
+            units = sample.units * fold.train.units
             for number, whitener, scale in self._fitted(
-                fold.train, self._remaining.tolist(), fold if is_quick else None
+                fold.train, units, self._remaining.tolist(), fold if is_quick else None
             ):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
@@ -119,21 +123,28 @@ class Ensemble:
 
         Returns None if one of them fails.
         """
-        fitted = self._fitted(sample, np.flatnonzero(weights).tolist())
+        fitted = self._fitted(sample, sample.units, np.flatnonzero(weights).tolist())
         terms = [(whitener, weights[number] / scale) for number, whitener, scale in fitted]
         return Sum(terms) if 0 < len(terms) == np.count_nonzero(weights) else None
 
     def _fitted(
-        self, sample: Sample, numbers: Sequence[int], trial: Fold | None = None
+        self, sample: Sample, units: Array, numbers: Sequence[int], trial: Fold | None = None
     ) -> Iterator[tuple[int, Whitener, Array]]:
         """Fit the members with these `numbers`, and yield each one's number, whitener and scale.
 
         The whitener applies to rows divided by that scale (p). Failures are recorded in `errors`.
-        `trial` is the fold that `sample` comes from, if rougher fits will do.
+        `units` (p) is what the caller's data were divided by to make `sample`. `trial` is the fold
+        that it comes from, if rougher fits will do.
         """
         whole, kept = self._whole_sizes, trial.kept if trial else slice(None)
         sizes = (lambda: whole()[kept]) if whole else None
-        views = Views(sample.with_values(sample.values), trial is not None, sizes)
+        views = Views(
+            sample.with_values(sample.values),
+            trial is not None,
+            sizes,
+            units=units,
+            targets=self._targets,
+        )
         usable = [number for number in numbers if number not in self.errors]
         for name, group in groupby(usable, lambda number: self.members[number][0]):
             view = None

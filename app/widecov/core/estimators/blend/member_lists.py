@@ -1,6 +1,9 @@
 """The members of `blend` for data of each width, each with the reason why it is there."""
 
+from collections.abc import Collection, Sequence
+
 from widecov.core.estimators.blend.ensemble import Member
+from widecov.core.estimators.blend.knowledge.members import Believed, OnRelatives
 from widecov.core.estimators.blend.member_models import Clusters, LowRank, Stationary
 from widecov.core.estimators.blend.regressions import Band, Neighbours, Predecessors
 from widecov.core.estimators.cross_validated import CrossValidated
@@ -87,3 +90,38 @@ WIDE: tuple[Member, ...] = (
 # The cheaper sets: with no search for neighbours, and then with only one member of full rank.
 UNSEARCHED = tuple(member for member in WIDE if not member[1].searches)
 LEAN = (("raw", LowRank(CrossValidated())), *(m for m in UNSEARCHED if m[1].rank(10**6) < 100))
+
+
+def _from_a_matrix(name: str) -> tuple[Member, ...]:
+    """Return the members for knowledge that gives a whole matrix before any row is seen."""
+    return (
+        # The target in the data's own units, and then the drivers that it leaves (road speeds).
+        ("standard", LowRank(CrossValidated(), after=Believed(name, as_sent=True))),
+        # The same, where it is rougher in some places than in others (maps, EEG).
+        ("standard", LowRank(CrossValidated(), after=Believed(name, as_sent=True, rescaled=True))),
+        # A target that is noisy or singular itself, or knows no units (genes, questionnaires).
+        ("standard", LowRank(CrossValidated(), after=Believed(name, nugget=0.1))),
+        # A few links that the samples may correct (microbes, stations).
+        ("standard", OnRelatives(name, 8, rows=10)),
+        # Wide neighbourhoods, with next to no trust in their weights (sea temperatures).
+        ("standard", OnRelatives(name, 20, rows=5, measured=True)),
+    )
+
+
+INFORMED: dict[str, tuple[Member, ...]] = {
+    "prior": _from_a_matrix("prior"),
+    "coordinates": _from_a_matrix("coordinates"),
+    "exposures": (
+        # The factor model alone, which has little to estimate and so steadies portfolios.
+        ("robust", Believed("exposures", nugget=0.1)),
+        # Links within a group, which the factors leave out or small groups have no factor for.
+        ("robust", OnRelatives("exposures", 20, rows=200)),
+    ),
+}
+
+
+def with_informed(members: Sequence[Member], knowledge: Collection[str]) -> tuple[Member, ...]:
+    """Return `members` and those for each kind of `knowledge`, with each view's side by side."""
+    every = [*members, *(member for name in knowledge for member in INFORMED[name])]
+    views = [view for view, _ in every]
+    return tuple(sorted(every, key=lambda member: views.index(member[0])))

@@ -54,6 +54,11 @@ class MemberModel(ABC):
         """
         return False
 
+    @property
+    def knowledge(self) -> str | None:
+        """The name of the caller's array that the model works from, such as "prior", if any."""
+        return None
+
     def rank(self, n: int) -> int:
         """Return the most that the rank of the model's low-rank part can be, given n samples."""
         return 0
@@ -98,6 +103,11 @@ class LowRank(MemberModel):
     def searches(self) -> bool:
         """Whether the model `after`, applied first, needs the search for correlated variables."""
         return self.after is not None and self.after.searches
+
+    @property
+    def knowledge(self) -> str | None:
+        """The name of the caller's array that the model `after` works from, if any."""
+        return self.after.knowledge if self.after else None
 
     def rank(self, n: int) -> int:
         """Return the most that the low rank can be: n, or a factor model's rank if less."""

@@ -8,17 +8,17 @@ may have fewer variables than the whole. The formulas are in docs/methods.md, un
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.blend import member_lists
 from widecov.core.estimators.blend.ensemble import Ensemble, Member, scored_folds
+from widecov.core.estimators.blend.knowledge.guidance import Guidance
 from widecov.core.estimators.blend.lift import MOST_RANK, lift_of
+from widecov.core.estimators.blend.report import not_blended, report
 from widecov.core.estimators.blend.weights import (
     UNSTABLE,
-    FoldEvidence,
     is_stable,
     member_to_leave_out,
 )
@@ -32,7 +32,7 @@ from widecov.core.floors import (
     shared_floors,
     with_variances_for_constants,
 )
-from widecov.core.forms import Summed, Whitened
+from widecov.core.forms import Form, Reordered, Summed, Whitened
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Method, Price
 from widecov.core.number_fields import REAL, NumberField
@@ -41,6 +41,7 @@ from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 OVER_A_LIMIT = "would take this request over one of the server's limits"
+_BLOCK_FLOATS = 2**20  # for one block of the regressions on relatives, or of the search for them
 _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the samples
 
 
@@ -61,6 +62,7 @@ class Blend(Method):
     uses_variable_order = True
     takes_weights = True
     uses_floors = True
+    takes_knowledge = tuple(member_lists.INFORMED)
 
     @property
     def uses_folds(self) -> bool:
@@ -75,6 +77,10 @@ class Blend(Method):
         """Return this method for real data, or the variant with members for complex data."""
         return self if field is REAL else _ForComplexData()
 
+    def informed_by(self, knowledge: tuple[str, ...]) -> Method:
+        """Return the variant whose price and sample allow for these arrays of knowledge."""
+        return _Informed(self, knowledge)
+
     def fit(self, sample: Sample) -> Estimate:
         """Weigh the member models by cross-validation, and return their sum's covariance, lifted.
 
@@ -83,35 +89,38 @@ class Blend(Method):
         """
         if not can_fold(sample):
             return _ReplacedByAuto(f"needs {FEWEST_SAMPLES} samples").fit(sample)
-        ensemble = Ensemble(self.members(sample.p))
-        evidence = ensemble.evidence(sample, quickly=True)
-        leaps = _for_width(sample.p).leaps_recur(sample)
+        width = _for_width(sample.p)
+        guidance = Guidance.of(sample, is_dense=isinstance(width, DenseBlend))
+        members = member_lists.with_informed(self.members(sample.p), guidance.targets)
+        ensemble, ordered = Ensemble(members, guidance.targets), guidance.applied_to(sample)
+        evidence = ensemble.evidence(ordered, quickly=True)
+        leaps = width.leaps_recur(ordered)
         # A member that fails on all the samples is left out, and the others are weighed anew.
         while (
             evidence
             and (weights := ensemble.weights(evidence, _SMALLEST_SHARE, leaps_recur=leaps)).any()
         ):
             try:
-                if not (form := _blended_form(ensemble, sample, weights)):
+                if not (form := _blended_form(ensemble, ordered, weights)):
                     continue
             except np.linalg.LinAlgError:  # the floors, on a covariance that has overflowed
                 form = None
-            if form and is_stable(form, sample):
-                report = _report(ensemble, evidence, weights, sample)
-                settled = _WithFixedWeights(ensemble.members, weights)
-                return Estimate(form.lifted(lift_of(form, sample)), report, settled=settled)
+            if form and is_stable(form, ordered):
+                parameters, notices = report(ensemble, evidence, weights, sample)
+                settled = _WithFixedWeights(members, weights, guidance, sample.p)
+                return Estimate(_finished(form, ordered, guidance), parameters, notices, settled)
             ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE
             del form
         return _ReplacedByAuto("has no member that fits these data").fit(sample)
 
     def price(self, n: int, p: int) -> Price:
         """Return the work and memory of fitting each member to the scored folds and all rows."""
-        members = self.members(p)
+        members = member_lists.with_informed(self.members(p), self.knowledge)
         refit = _for_width(p).price_of_refit(members, n, p)
         return replace(
             refit,
             operations=(1 + len(scored_folds(n, p) or range(FOLDS))) * refit.operations,
-            far_neighbours=any(model.searches for _, model in members),
+            far_neighbours=any(model.searches or model.knowledge for _, model in members),
             has_factors=self.substitute(p) is None,
             may_be_left_out=True,
         )
@@ -171,8 +180,12 @@ class DenseBlend(_BlendAtWidth):
         """Return the work (cubic in p) and memory of fitting and summing the members once."""
         eigenvalues = CrossValidated().price(n, p).operations
         operations = 3 * eigenvalues + p * p * (2.0 * p + 6 * n + 1000) + 5e8
+        informed = sum(model.knowledge is not None for _, model in members)
+        operations *= 1 + informed / 10
         floats = (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
-        return Price(operations, operations, form_rank=p, dense_matrices=9, extra_floats=floats)
+        floats += _BLOCK_FLOATS * bool(informed)
+        matrices = 9 + informed
+        return Price(operations, operations, p, dense_matrices=matrices, extra_floats=floats)
 
 
 class WideBlend(_BlendAtWidth):
@@ -205,6 +218,8 @@ class WideBlend(_BlendAtWidth):
         # A filter's blocks, or a member's sparse part, take about as much as 40 loadings.
         rank = sum(ranks) + 40 * len(members) + MOST_RANK
         floats = (3 * n + 2 * rank + 3 * len(members) ** 2 + 900 * bool(searches) + 300) * p
+        if any(model.knowledge for _, model in members):
+            floats += (3 * n + 300) * p + _BLOCK_FLOATS + 6000 * n
         return Price(operations, operations, form_rank=rank, extra_floats=floats)
 
     def leaps_recur(self, sample: Sample) -> bool:
@@ -269,12 +284,53 @@ class _WithFixedWeights(Blend):
 
     chosen_members: Sequence[Member]
     weights: Array
+    guidance: Guidance
+    p: int  # of the earlier fit
 
     def fit(self, sample: Sample) -> Estimate:
         """Refit the members and sum them with the fixed weights; raise LinAlgError if one fails."""
-        if not (form := _blended_form(Ensemble(self.chosen_members), sample, self.weights)):
+        guidance = self.guidance
+        if sample.p != self.p:  # a fold lacks some variables
+            known = sample.with_findings(knowledge=sample.knowledge.named(guidance.targets))
+            guidance = Guidance.of(
+                known, is_dense=self.p <= member_lists.WIDEST_DENSE, screened=False
+            )
+        ensemble, ordered = (
+            Ensemble(self.chosen_members, guidance.targets),
+            guidance.applied_to(sample),
+        )
+        if not (form := _blended_form(ensemble, ordered, self.weights)):
             raise np.linalg.LinAlgError("a member failed")
-        return Estimate(form.lifted(lift_of(form, sample)))
+        return Estimate(_finished(form, ordered, guidance))
+
+
+@dataclass(frozen=True)
+class _Informed(Blend):
+    """A `variant` of `blend` that is to be given the arrays of knowledge with these `names`."""
+
+    variant: Blend
+    names: tuple[str, ...]
+
+    @property
+    def knowledge(self) -> tuple[str, ...]:
+        """The names of the arrays that it will be given."""
+        return self.names
+
+    def members(self, p: int) -> tuple[Member, ...]:
+        """Return the variant's member models, to which a fit adds those for the knowledge."""
+        return self.variant.members(p)
+
+    def fit(self, sample: Sample) -> Estimate:
+        """Fit the variant, which uses whatever knowledge the sample has."""
+        return self.variant.fit(sample)
+
+    def fallbacks(self, p: int) -> list[Method]:
+        """List the variant's fallbacks, each with this knowledge if it is still a blend."""
+        return [each.informed_by(self.names) for each in self.variant.fallbacks(p)]
+
+    def substitute(self, p: int) -> Method | None:
+        """Return the variant's method for the `factors` output, which uses no knowledge."""
+        return self.variant.substitute(p)
 
 
 @dataclass(frozen=True)
@@ -289,7 +345,8 @@ class _ReplacedByAuto(Auto):
         """Estimate the covariance by `auto`, and add a warning that it has replaced `blend`."""
         chosen = super().fit(sample)
         notice = replaced_notice(self.reason, chosen.parameters["selected"])
-        return replace(chosen, notices=(*chosen.notices, notice))
+        unused = map(not_blended, sample.knowledge.names)
+        return replace(chosen, notices=(*chosen.notices, notice, *unused))
 
 
 def replaced_notice(reason: str, selected: str) -> Notice:
@@ -308,14 +365,11 @@ def _blended_form(ensemble: Ensemble, sample: Sample, weights: Array) -> Whitene
     return _for_width(sample.p).form(whitener, sample, floors)
 
 
-def _report(
-    ensemble: Ensemble, evidence: FoldEvidence, weights: Array, sample: Sample
-) -> dict[str, Any]:
-    """Return the reply's `parameters`: the blend's score, and each member's weight and score."""
-    members, offset = [], sample.log_scale / sample.p
-    for number in map(int, np.argsort(-weights, kind="stable")):
-        (view, model), error = ensemble.members[number], ensemble.errors.get(number)
-        score = None if error else sample.parts * (ensemble.score_of(number, evidence) - offset)
-        about = {"model": model.label, "view": view, "weight": float(weights[number])}
-        members.append(about | {"score": score, "error": error})
-    return {"score": sample.parts * (evidence.score(weights) - offset), "members": members}
+def _finished(form: Whitened | Summed, sample: Sample, guidance: Guidance) -> Form:
+    """Return the summed covariance with its lift, and with its variables in the caller's order."""
+    form = form.lifted(lift_of(form, sample))
+    if guidance.order is None:
+        return form
+    if isinstance(form, Summed):
+        return Reordered(form, guidance.order)
+    return form.among(np.argsort(guidance.order))

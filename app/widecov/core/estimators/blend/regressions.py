@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,15 @@ from widecov.core.estimators.blend.member_models import MemberModel
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.forms.whitened import upper_root
-from widecov.core.linalg import Array, Indices, band_products
+from widecov.core.linalg import Array, Indices, band_products, blocks
 from widecov.core.samples.sample import Sample
 
+_FAMILIES_AT_ONCE = 256
 _WIDEST_AS_ARRAY = 400  # up to which a dense triangle is quicker than scipy's sparse one
 
 
 @dataclass(frozen=True)
-class _SparseRows:
+class SparseRows:
     """A lower triangular whitening matrix W (p × p), held as k entries for each row.
 
     Each row's first entry is its diagonal.
@@ -97,7 +99,7 @@ class Neighbours(MemberModel):
         place, random = np.arange(view.sample.p), np.random.default_rng(0)
         if self.orders == 1:
             return self._in_order(view, place).whitener()
-        orders: list[_SparseRows] = []
+        orders: list[SparseRows] = []
         while len(orders) < (2 if view.is_trial else self.orders):
             orders += [self._in_order(view, place), self._in_order(view, -place)]
             place = random.permutation(place)
@@ -105,7 +107,7 @@ class Neighbours(MemberModel):
         precision /= len(orders)
         return Explicit(upper_root(precision))
 
-    def _in_order(self, view: View, place: Indices) -> _SparseRows:
+    def _in_order(self, view: View, place: Indices) -> SparseRows:
         """Regress each variable on its most correlated ones among those earlier in an order.
 
         `place` (p) gives each variable's position in that order.
@@ -158,7 +160,7 @@ def _affordable(view: View, parents: Indices) -> Indices:
     return parents[:, : int(view.sample.degrees // 2)]
 
 
-def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> _SparseRows:
+def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> SparseRows:
     """Ridge-regress each variable on its `parents`, and return the whitener that this implies.
 
     `parents` (p × k) holds indices of variables, with −1 where there is none. `among` (p × k × k,
@@ -173,7 +175,28 @@ def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> _Sp
     roots = np.maximum(1 + ridge - np.vecdot(coefficients, toward), ridge)[:, None] ** -0.5
     own = np.arange(p)[:, None]
     places = np.concatenate([own, np.where(present, parents, own)], axis=1)
-    return _SparseRows(places, np.concatenate([roots, -roots * coefficients], axis=1))
+    return SparseRows(places, np.concatenate([roots, -roots * coefficients], axis=1))
+
+
+def regress_on_moments(parents: Indices, moments: Callable[[Indices], Array]) -> SparseRows:
+    """Regress each variable on its `parents` (p × k, with −1 for none), a block of them at a time.
+
+    `moments` gives the positive definite covariances (b × (k + 1) × (k + 1)) within b families,
+    each of which is a variable and then its parents.
+    """
+    own = np.arange(len(parents))[:, None]
+    places = np.concatenate([own, np.where(parents < 0, own, parents)], axis=1)
+    entries = np.empty(places.shape)
+    for some in blocks(len(places), _FAMILIES_AT_ONCE):
+        within, absent = moments(places[some]), np.nonzero(parents[some] < 0)
+        among, toward = within[:, 1:, 1:], within[:, 1:, 0]
+        among[absent], among.mT[absent], toward[absent] = 0, 0, 0
+        among[*absent, absent[1]] = 1
+        coefficients = np.linalg.solve(among, toward[..., None])[..., 0]
+        residuals = within[:, 0, 0] - np.vecdot(coefficients, toward)
+        roots = np.maximum(residuals, 1e-12 * within[:, 0, 0])[:, None] ** -0.5
+        entries[some] = np.concatenate([roots, -roots * coefficients], axis=1)
+    return SparseRows(places, entries)
 
 
 def _beyond_chance(correlations: Array, sample: Sample) -> Any:

@@ -1,8 +1,8 @@
 """The four views of a sample that `blend`'s members are fitted to: its scalings and clippings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from widecov.core.linalg import Array, Indices, blocks
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.robust import divide_by_sizes, rescale_to_common_size
 from widecov.runtime.caching import cached_property
+
+if TYPE_CHECKING:
+    from widecov.core.estimators.blend.knowledge.target import Target
 
 ViewName = Literal["raw", "standard", "robust", "floored"]
 
@@ -30,7 +33,14 @@ class View:
     scale: Array  # p
     search: NeighbourSearch | None = None  # shared with a like view; None to make its own
     is_trial: bool = False  # true on a fold, where a rougher fit ranks a member as well
+    units: Array | float = 1.0  # what the caller's data had been divided by before `scale`
+    targets: Mapping[str, "Target"] = field(default_factory=dict)  # from the caller's knowledge
     memo: dict[Any, Any] = field(default_factory=dict)
+
+    @cached_property
+    def variables(self) -> Array:
+        """The values with a row for each variable (p × n), so that a few are quick to gather."""
+        return np.ascontiguousarray(self.sample.values.T)
 
     @cached_property
     def correlation(self) -> Array:
@@ -69,17 +79,24 @@ class Views:
     """The raw, standard, robust and floored scalings of one sample, for `blend`'s members.
 
     `sizes` gives the rows' sizes for the robust view, if they are not to be measured afresh.
+    `shared` are further fields that every `View` gets.
     """
 
     def __init__(
-        self, sample: Sample, is_trial: bool = False, sizes: Callable[[], Array] | None = None
+        self,
+        sample: Sample,
+        is_trial: bool = False,
+        sizes: Callable[[], Array] | None = None,
+        **shared: Any,
     ) -> None:
-        self._sample, self._is_trial, self._sizes = sample, is_trial, sizes
+        self._sample, self._is_trial, self._sizes, self._shared = sample, is_trial, sizes, shared
 
     def named(self, name: ViewName) -> View:
         """Return the named scaling of the sample, with an empty cache that is freed with it."""
         view: View = getattr(self, f"_{name}")
-        return View(view.sample.with_fields(), view.scale, view.search, self._is_trial)
+        return View(
+            view.sample.with_fields(), view.scale, view.search, self._is_trial, **self._shared
+        )
 
     @property
     def _raw(self) -> View:

@@ -66,6 +66,25 @@ class Explicit(Whitener):
         return [(None, sparse.csr_array(self._upper.T))]
 
 
+class Diagonal(Whitener):
+    """A whitener that only multiplies each variable by a factor."""
+
+    def __init__(self, factors: Array) -> None:
+        self.diagonal = factors
+
+    def apply(self, rows: Array) -> Array:
+        """Multiply each column of `rows` (k × p) by its factor."""
+        return rows * self.diagonal
+
+    def apply_transposed(self, rows: Array) -> Array:
+        """Do the same as `apply`, since a diagonal matrix is its own transpose."""
+        return self.apply(rows)
+
+    def terms(self) -> list[Term]:
+        """Return the whitener as a single term: a sparse diagonal matrix, with no filter."""
+        return [(None, sparse.diags_array(self.diagonal, format="csr"))]
+
+
 class DiagonalPlusLowRank(Whitener):
     """The whitener of a diagonal plus a low rank, held as a Kalman filter along the variables."""
 

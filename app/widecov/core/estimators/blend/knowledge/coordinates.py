@@ -1,0 +1,128 @@
+"""The target that `coordinates` give, and the order in which they have the variables fitted."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.estimators.blend.knowledge.matern import Matern, fit_matern
+from widecov.core.estimators.blend.knowledge.nearest import (
+    compact_order,
+    nearest_others,
+    nearest_predecessors,
+)
+from widecov.core.estimators.blend.knowledge.target import (
+    MOST_RELATIVES,
+    Correlations,
+    FixedCorrelations,
+    Target,
+)
+from widecov.core.linalg import Array, Indices, evenly_spaced
+from widecov.core.samples.knowledge import Coordinates
+from widecov.core.samples.sample import Sample
+
+_MOST_LENGTHS = 4  # more axes than this share one length, and so must be in the same units
+_WIDEST_EXACT = 400  # up to which a p × p matrix is quicker than regressions on the neighbours
+_PAIRS, _NEAREST = 1000, 4  # by which an order is judged
+_ON_A_GRID = (
+    0.7  # of what the nearest neighbours tell of a variable, if the next in a line tells it
+)
+_CLEARLY_MORE = 0.05  # nats
+
+
+class CoordinatesTarget(Target):
+    """A Matérn correlation of the distances, with the same variance everywhere."""
+
+    def __init__(self, matern: Matern, sample: Sample) -> None:
+        super().__init__(nearest_predecessors(matern.points, MOST_RELATIVES), sample.field)
+        parts, self._is_standardized = sample.parts, sample.scale is not None
+
+        def between(rows: Indices, columns: Indices) -> Array:
+            values = matern.between(rows // parts, columns // parts)
+            return values if parts == 1 else np.where(rows % parts == columns % parts, values, 0)
+
+        self._correlations = FixedCorrelations(between, self.parents)
+        if sample.p <= _WIDEST_EXACT:
+            matrix = between(np.arange(sample.p)[:, None], np.arange(sample.p))
+            self._correlations = FixedCorrelations.of_matrix(matrix, self.parents, is_exact=True)
+
+    def correlations(self, sample: Sample, units: Array) -> Correlations:
+        """Return the Matérn correlations, which were fitted once to all the rows."""
+        return self._correlations
+
+    def log_variances(self, units: Array) -> Array:
+        """Return equal variances; or the samples' own, if the caller has had them standardised."""
+        return np.asarray(2 * np.log(units) * self._is_standardized)
+
+
+def arrange(
+    coordinates: Coordinates, rows: NDArray[Any], sample: Sample
+) -> tuple[Indices, CoordinatesTarget] | None:
+    """Return the order in which to fit the variables, and their target in that order.
+
+    `rows` (n × variables) are those of the `sample`, standardised. The result is None if all the
+    variables lie at one place.
+    """
+    # From here on, nothing depends on the order in which the columns were sent.
+    spreads = (np.sqrt(sample.variances) * sample.units)[:: sample.parts]
+    by_place = coordinates.sorted_order(spreads)
+    coordinates, rows = coordinates.only(by_place), rows[:, by_place]
+    if not (axes := _axes(coordinates)):
+        return None
+    real = rows if sample.parts == 1 else np.sqrt(2) * np.vstack([rows.real, rows.imag])
+    matern = fit_matern(axes, real)
+    order = _best_order(coordinates.values, matern.points, rows, np.argsort(by_place))
+    return by_place[order], CoordinatesTarget(Matern(matern.points[order], matern.weights), sample)
+
+
+def _axes(coordinates: Coordinates) -> list[Array]:
+    """Return the coordinates that vary, as sets of Euclidean columns that each share a length.
+
+    A sphere is one set of three, in which distances are chords.
+    """
+    values, axes = coordinates.values, []
+    if coordinates.is_spherical:
+        latitude, longitude = np.radians(values[:, 0]), np.radians(values[:, 1] % 360)
+        across = np.cos(latitude) * [np.cos(longitude), np.sin(longitude)]
+        axes, values = [np.column_stack([*across, np.sin(latitude)]).round(12)], values[:, 2:]
+    axes += [values] if values.shape[1] > _MOST_LENGTHS else list(values.T[:, :, None])
+    centred = (axis - axis[0] for axis in axes)
+    return [axis / np.abs(axis).max() for axis in centred if axis.any()]
+
+
+def _best_order(values: Array, points: Array, rows: NDArray[Any], as_sent: Indices) -> Indices:
+    """Choose the order of the variables, which are now sorted by their coordinates `values`.
+
+    A grid goes line by line, which the banded members can use. Scattered `points` go from coarse
+    to fine, so that regressions on the nearest earlier ones also hold the large scales. The order
+    `as_sent` stays only if it clearly knows more than the coordinates do, as it does where each
+    place has a whole spectrum.
+    """
+    p, d = values.shape
+    if p == 1:
+        return as_sent
+    steps = np.arange(p - 1)[evenly_spaced(p - 1, _PAIRS)]
+
+    def told_by_next(order: Indices) -> float:
+        return _information(rows, order[steps], order[steps + 1, None])
+
+    fastest = range(d) if d <= _MOST_LENGTHS else ()
+    lines = [np.lexsort(np.roll(values.T[::-1], axis + 1, axis=0)) for axis in fastest]
+    by_lines = list(map(told_by_next, lines))
+    by_nearest = _information(rows, steps, nearest_others(points, steps, _NEAREST))
+    if told_by_next(as_sent) > max(by_nearest, *by_lines, 0) + _CLEARLY_MORE:
+        return as_sent
+    if lines and max(by_lines) > _ON_A_GRID * by_nearest:
+        return lines[int(np.argmax(np.round(by_lines, 9)))]
+    return compact_order(points)[_bit_reversal(p)]
+
+
+def _information(rows: NDArray[Any], variables: Indices, others: Indices) -> float:
+    """Return the mean nats that the best of its `others` (k × c) tells of each of k `variables`."""
+    products = np.einsum("ik,ikc->kc", rows[:, variables].conj(), rows[:, others]) / len(rows)
+    return float(-np.log1p(-np.minimum(np.abs(products).max(axis=1) ** 2, 0.9999)).mean() / 2)
+
+
+def _bit_reversal(count: int) -> Indices:
+    """Return range(count) in the order 0, ½, ¼, ¾, … of its length, so that gaps keep halving."""
+    return np.lexsort(np.arange(count) >> np.arange(count.bit_length())[::-1, None] & 1)

@@ -1,0 +1,110 @@
+"""The target that `exposures` give: a factor model whose loadings are known.
+
+A regression across the variables gives each sample's factor returns, and the model has their
+covariance. For groups, that is about the mean correlation of each pair of groups.
+"""
+
+import numpy as np
+
+from widecov.core.estimators.blend.knowledge.nearest import nearest_predecessors
+from widecov.core.estimators.blend.knowledge.target import (
+    MOST_RELATIVES,
+    Correlations,
+    FactorCorrelations,
+    Target,
+)
+from widecov.core.linalg import Array, Indices, column_squares, qr_triangle, row_squares
+from widecov.core.number_fields import NumberField
+from widecov.core.samples.knowledge import Exposures
+from widecov.core.samples.sample import Sample
+
+_FEWEST_IN_A_FACTOR, _MOST_GROUP_FACTORS = 4, 64  # other groups share one pooled correlation
+_MOST_EXPLAINED = 0.95  # of a variable's variance, by the factors; and of the rest, by small groups
+_GROUPS_APART = 100.0  # in standard deviations of a loading, when relatives are looked for
+
+
+class ExposuresTarget(Target):
+    """A factor for all the variables, one for each loading, and one for each large group."""
+
+    def __init__(self, exposures: Exposures, sample: Sample) -> None:
+        field = sample.field
+        super().__init__(relatives_by(exposures), field)
+        indicators, small = _large_and_small_groups(exposures.groups)
+        self._groups = _orthonormal(field.split_matrix(indicators.astype(field.dtype)))
+        self._loadings = field.split_matrix(exposures.loadings.astype(field.dtype))
+        self._small_groups = _of_each_part(small, field)
+        self.first_groups = next(iter(_of_each_part(exposures.groups.T, field)), None)
+        self._is_standardized = sample.scale is not None
+
+    def correlations(self, sample: Sample, units: Array) -> Correlations:
+        """Project the samples onto the exposures, and return the correlations of that part."""
+        basis = self._groups
+        if self._loadings.size:
+            basis = _orthonormal(
+                np.hstack([basis, self._loadings * (units.min() / units)[:, None]])
+            )
+        returns = sample.values @ basis
+        loadings = basis @ qr_triangle(returns / np.sqrt(sample.m)).T
+        loadings /= np.sqrt(np.maximum(row_squares(loadings) / _MOST_EXPLAINED, 1))[:, None]
+        within = np.zeros(len(self._small_groups))
+        if len(within):
+            residuals = sample.values - returns @ basis.T
+            within = np.array([_mean_correlation(residuals, own) for own in self._small_groups])
+            within /= max(within.sum() / _MOST_EXPLAINED, 1)
+        return FactorCorrelations(loadings, self._small_groups, within)
+
+    def log_variances(self, units: Array) -> Array:
+        """Return each group's mean log variance; each variable's own, if they are standardised."""
+        logs = 2 * np.log(units)
+        return logs if self._is_standardized else self._groups @ (logs @ self._groups)
+
+
+def relatives_by(exposures: Exposures) -> Indices:
+    """Return each variable's earlier ones that are in its groups and have the closest loadings."""
+    loadings = exposures.loadings
+    loadings = np.hstack([loadings.real, loadings.imag]) if loadings.dtype.kind == "c" else loadings
+    loadings = loadings / np.maximum(np.abs(loadings).max(axis=0), 1e-300)
+    loadings /= np.maximum(loadings.std(axis=0), 1e-9)
+    position = np.arange(len(loadings))[:, None] / (1e3 * len(loadings))  # which only breaks ties
+    points = np.hstack([_GROUPS_APART * exposures.groups, loadings, position])
+    return nearest_predecessors(points, MOST_RELATIVES)
+
+
+def _large_and_small_groups(groups: Indices) -> tuple[Array, Indices]:
+    """Return the indicators (p × c) of all the variables and of each large group, and the others.
+
+    Those are the columns of `groups` (p × g) that have small groups, as rows, in which each
+    variable of a large group has a number of its own.
+    """
+    p, indicators, small = len(groups), [np.ones((len(groups), 1))], []
+    for column in groups.T:
+        sizes = np.bincount(column)
+        least = (
+            np.sort(sizes)[-_MOST_GROUP_FACTORS - 1] + 1 if len(sizes) > _MOST_GROUP_FACTORS else 0
+        )
+        is_large = sizes >= max(least, _FEWEST_IN_A_FACTOR)
+        indicators.append(column[:, None] == np.flatnonzero(is_large))
+        if np.any(~is_large & (sizes > 1)):
+            small.append(np.where(is_large[column], len(sizes) + np.arange(p), column))
+    return np.hstack(indicators), np.array(small, np.intp).reshape(-1, p)
+
+
+def _of_each_part(groups: Indices, field: NumberField) -> Indices:
+    """Return groups of variables (g × variables) as groups of real columns, apart for each part."""
+    return field.columns_of(groups.ravel()).reshape(len(groups), field.parts * groups.shape[1])
+
+
+def _mean_correlation(residuals: Array, groups: Indices) -> float:
+    """Return the mean correlation, or 0, of the columns of `residuals` that share a group."""
+    order = np.argsort(groups, kind="stable")
+    unit = residuals[:, order] / np.sqrt(np.maximum(column_squares(residuals)[order], 1e-300))
+    starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+    sums, sizes = np.add.reduceat(unit, starts, axis=1), np.diff(starts, append=len(groups))
+    return max(float((np.vdot(sums, sums) - np.vdot(unit, unit)) / (sizes @ (sizes - 1))), 0.0)
+
+
+def _orthonormal(columns: Array) -> Array:
+    """Return an orthonormal basis of what the `columns` (p × k) span, whatever their sizes."""
+    sizes = np.abs(columns).max(axis=0)
+    basis, lengths, _ = np.linalg.svd(columns[:, sizes > 0] / sizes[sizes > 0], full_matrices=False)
+    return np.asarray(basis[:, lengths > 1e-7 * lengths[0]])

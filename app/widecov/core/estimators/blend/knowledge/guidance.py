@@ -1,0 +1,76 @@
+"""From a caller's knowledge to the targets that `blend` will use, and what the reply says of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from widecov.core.estimators.blend.knowledge.coordinates import arrange
+from widecov.core.estimators.blend.knowledge.exposures import ExposuresTarget
+from widecov.core.estimators.blend.knowledge.prior import PriorTarget
+from widecov.core.estimators.blend.knowledge.screening import beats_shuffles
+from widecov.core.estimators.blend.knowledge.target import Target
+from widecov.core.estimators.blend.views import standardized_and_clipped
+from widecov.core.linalg import Indices
+from widecov.core.samples.sample import Sample
+
+
+@dataclass(frozen=True, eq=False)
+class Guidance:
+    """The targets for one fit, and the order of the variables in which they hold."""
+
+    targets: Mapping[str, Target] = field(default_factory=dict)  # by the name of the array
+    order: Indices | None = None  # of the real columns, unless they stay as they were sent
+
+    @classmethod
+    def of(cls, sample: Sample, *, is_dense: bool, screened: bool = True) -> Self:
+        """Make a target of each kind of knowledge that the sample has.
+
+        If `screened`, one that fits no better than it would if shuffled is left out, and changes
+        nothing. `is_dense` says that the fit may hold p × p matrices.
+        """
+        if not sample.knowledge.names:
+            return cls()
+        rows, targets, order = _standardised_rows(sample), dict[str, Target](), None
+
+        def fits(target: Target, rows: NDArray[Any]) -> bool:
+            return not screened or beats_shuffles(rows, target.relatives, target.likeness())
+
+        # Coordinates come first, since they may change the order that the others must follow.
+        if (places := sample.knowledge.coordinates) and (found := arrange(places, rows, sample)):
+            variables, target = found
+            if fits(target, rows[:, variables]):
+                targets["coordinates"], rows = target, rows[:, variables]
+                if np.any(np.diff(variables) < 0):
+                    order = sample.field.columns_of(variables)
+                    sample = sample.reordered(order)
+        if sample.knowledge.prior:
+            prior = PriorTarget(sample.knowledge.prior, sample, is_dense=is_dense)
+            if fits(prior, rows) or prior.variances_agree(sample):
+                targets["prior"] = prior
+        if sample.knowledge.exposures:
+            exposures = ExposuresTarget(sample.knowledge.exposures, sample)
+            if fits(exposures, rows):
+                targets["exposures"] = exposures
+        return cls(targets, order)
+
+    @property
+    def groups(self) -> Indices | None:
+        """The number of each real column's group (p), by the first groups of usable exposures."""
+        target = self.targets.get("exposures")
+        return target.first_groups if isinstance(target, ExposuresTarget) else None
+
+    def applied_to(self, sample: Sample) -> Sample:
+        """Return the sample in the targets' order, and with any floors that a prior sets."""
+        sample = sample if self.order is None else sample.reordered(self.order)
+        if isinstance(prior := self.targets.get("prior"), PriorTarget):
+            return sample.with_findings(floors=prior.floors(sample))
+        return sample
+
+
+def _standardised_rows(sample: Sample) -> NDArray[Any]:
+    """Return the sample's real or complex rows, standardised and without their jumps."""
+    values = standardized_and_clipped(sample)[0].values[:: sample.parts]
+    return sample.field.join(values * np.sqrt(len(values) / sample.m))
