@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from widecov.calls.arguments import as_fields
+from widecov.calls.arguments import as_fields, as_parts
 from widecov.calls.containers import unmasked, with_labels
 from widecov.core import marginals
 from widecov.errors import UnusableError
@@ -17,7 +17,10 @@ from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.editable import Matrices
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
+from widecov.formats.decoding import decode_parts
+from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
 from widecov.vocabulary.warnings import FitWarning
 
 try:
@@ -53,8 +56,10 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         Even out heavy tails, by dividing each sample by its own size.
     half_life : float, optional
         In samples, over which weight halves. The last sample weighs most.
-    bandwidth, rank, loss, penalty, target, select, gamma : optional
+    bandwidth, rank, loss, penalty, target, select, gamma, shrinkage : optional
         The parameters of the methods that take them; cross-validated or defaulted when None.
+    prior, coordinates, exposures : array-like or data frame, optional
+        What is known of the features, as `widecov.estimate` takes it.
     missing : {"error", "drop_samples", "mean", "impute"}, default="error"
         What `fit` does about NaN and masked cells. Unless it is "error", `mahalanobis` and `score`
         take each row on its observed cells.
@@ -93,6 +98,10 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         target: str | None = None,
         select: str | None = None,
         gamma: float | None = None,
+        shrinkage: float | None = None,
+        prior: Any = None,
+        coordinates: Any = None,
+        exposures: Any = None,
     ) -> None:
         self.method = method
         self.assume_centered = assume_centered
@@ -107,6 +116,10 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         self.target = target
         self.select = select
         self.gamma = gamma
+        self.shrinkage = shrinkage
+        self.prior = prior
+        self.coordinates = coordinates
+        self.exposures = exposures
 
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate the covariance of `X`, of shape (n_samples, n_features). `y` is ignored.
@@ -121,9 +134,10 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
             )
         values, given = self._validated(X, reset=True), self.get_params()
         given["center"] = not given.pop("assume_centered")
+        tables = _knowledge_tables({name: given.pop(name) for name in KNOWLEDGE_ARRAYS})
         options = parse(FitOptions, as_fields(given), {})
         names = getattr(self, "feature_names_in_", None)
-        tables = {"data": Table(values, columns=None if names is None else list(names))}
+        tables["data"] = Table(values, columns=None if names is None else list(names))
         if (weights := _checked_weights(sample_weight, len(values))) is not None:
             tables["sample_weights"] = Table(weights[None])
         counted = values if weights is None else values[weights != 0]
@@ -236,6 +250,13 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "error"
         return tags
+
+
+def _knowledge_tables(arrays: dict[str, Any]) -> dict[str, Table]:
+    """Read the arrays of knowledge that are not None, with the service's readers."""
+    if not (parts := as_parts({}, arrays)[0]):
+        return {}
+    return decode_parts(parts, {}, lambda _, name: Reading(name=name)).tables
 
 
 def _checked_weights(given: ArrayLike | None, count: int) -> _Array | None:

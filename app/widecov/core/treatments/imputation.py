@@ -71,7 +71,7 @@ def impute(
     informed: list[Member] = [
         ("standard", model)
         for name in targets or ()
-        for model in (Believed(name, as_sent=True, rescaled=True), OnRelatives(name, 8, rows=10))
+        for model in (Believed(name, pull=1, rescaled=True), OnRelatives(name, 8, rows=10))
     ]
     ensemble = Ensemble([*_MEMBERS, *_NEIGHBOURS * (p <= FEW_VARIABLES), *informed], targets)
     rounds = _rounds(n, p) if gaps.any() and n >= FEWEST_SAMPLES else 0

@@ -95,10 +95,8 @@ LEAN = (("raw", LowRank(CrossValidated())), *(m for m in UNSEARCHED if m[1].rank
 def _from_a_matrix(name: str) -> tuple[Member, ...]:
     """Return the members for knowledge that gives a whole matrix before any row is seen."""
     return (
-        # The target in the data's own units, and then the drivers that it leaves (road speeds).
-        ("standard", LowRank(CrossValidated(), after=Believed(name, as_sent=True))),
-        # The same, where it is rougher in some places than in others (maps, EEG).
-        ("standard", LowRank(CrossValidated(), after=Believed(name, as_sent=True, rescaled=True))),
+        # The target, rougher in some places than in others, and the drivers that it leaves (maps).
+        ("standard", LowRank(CrossValidated(), after=Believed(name, pull=1, rescaled=True))),
         # A target that is noisy or singular itself, or knows no units (genes, questionnaires).
         ("standard", LowRank(CrossValidated(), after=Believed(name, nugget=0.1))),
         # A few links that the samples may correct (microbes, stations).
@@ -108,14 +106,19 @@ def _from_a_matrix(name: str) -> tuple[Member, ...]:
     )
 
 
+# The members that each kind of knowledge adds, at any width.
 INFORMED: dict[str, tuple[Member, ...]] = {
-    "prior": _from_a_matrix("prior"),
+    "prior": (
+        *_from_a_matrix("prior"),
+        # The prior just as it was sent, where the rows misjudge their own variances (road speeds).
+        ("standard", LowRank(CrossValidated(), after=Believed("prior", pull=1))),
+    ),
     "coordinates": _from_a_matrix("coordinates"),
     "exposures": (
         # The factor model alone, which has little to estimate and so steadies portfolios.
-        ("robust", Believed("exposures", nugget=0.1)),
-        # Links within a group, which the factors leave out or small groups have no factor for.
-        ("robust", OnRelatives("exposures", 20, rows=200)),
+        ("robust", Believed("exposures", nugget=0.5)),
+        # Links within a group, and variances that return toward the group's (stocks).
+        ("robust", OnRelatives("exposures", 20, rows=200, pull=0.7)),
     ),
 }
 

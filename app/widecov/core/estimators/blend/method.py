@@ -106,7 +106,7 @@ class Blend(Method):
             except np.linalg.LinAlgError:  # the floors, on a covariance that has overflowed
                 form = None
             if form and is_stable(form, ordered):
-                parameters, notices = report(ensemble, evidence, weights, sample)
+                parameters, notices = report(ensemble, evidence, weights, sample, guidance.left_out)
                 settled = _WithFixedWeights(members, weights, guidance, sample.p)
                 return Estimate(_finished(form, ordered, guidance), parameters, notices, settled)
             ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE

@@ -1,5 +1,6 @@
 """What a reply says of a `blend`: each member's weight and score, and what knowledge earned."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,20 @@ from widecov.core.linalg import Array
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
 
-_LIKE_A_SHUFFLE = "It fits the samples no better than it does with its variables shuffled."
-_CHECK_ORDER = " Check that its rows are in the order of the variables, or name them in both."
-_NO_WEIGHT = "It agrees with the samples, but on held-out rows it added nothing to what they show."
+_NO_WEIGHT = "On held-out rows it added nothing to what the samples show."
 
 
 def report(
-    ensemble: Ensemble, evidence: FoldEvidence, weights: Array, sample: Sample
+    ensemble: Ensemble,
+    evidence: FoldEvidence,
+    weights: Array,
+    sample: Sample,
+    left_out: Mapping[str, str],
 ) -> tuple[dict[str, Any], tuple[Notice, ...]]:
-    """Return the reply's `parameters`, and a warning for each array of knowledge with no weight."""
+    """Return the reply's `parameters`, and a warning for each array of knowledge with no weight.
+
+    `left_out` says why some of those arrays had no members at all.
+    """
     members: list[dict[str, Any]] = []
     offset, known = sample.log_scale / sample.p, sample.knowledge.names
     for number in map(int, np.argsort(-weights, kind="stable")):
@@ -33,11 +39,11 @@ def report(
     for name in known:
         own = [member["weight"] for member in members if member["knowledge"] == name]
         shares[name] = float(sum(own) / weights.sum())
-        if not own:
+        if name in left_out:
             about = {"model": name, "view": "standard", "weight": 0.0, "knowledge": name}
-            members.append(about | {"score": None, "error": _LIKE_A_SHUFFLE})
+            members.append(about | {"score": None, "error": left_out[name]})
         if not shares[name]:
-            notices.append(_unused(name, _NO_WEIGHT if own else _LIKE_A_SHUFFLE + _CHECK_ORDER))
+            notices.append(_unused(name, left_out.get(name, _NO_WEIGHT)))
     return parameters | ({"knowledge": shares} if known else {}), tuple(notices)
 
 

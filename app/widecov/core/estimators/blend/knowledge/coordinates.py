@@ -24,9 +24,8 @@ from widecov.core.samples.sample import Sample
 _MOST_LENGTHS = 4  # more axes than this share one length, and so must be in the same units
 _WIDEST_EXACT = 400  # up to which a p × p matrix is quicker than regressions on the neighbours
 _PAIRS, _NEAREST = 1000, 4  # by which an order is judged
-_ON_A_GRID = (
-    0.7  # of what the nearest neighbours tell of a variable, if the next in a line tells it
-)
+# On a grid, the next in a line tells this share of what the nearest neighbours tell of a variable.
+_ON_A_GRID = 0.75
 _CLEARLY_MORE = 0.05  # nats
 
 

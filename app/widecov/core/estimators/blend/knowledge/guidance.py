@@ -16,6 +16,15 @@ from widecov.core.estimators.blend.views import standardized_and_clipped
 from widecov.core.linalg import Indices
 from widecov.core.samples.sample import Sample
 
+_LIKE_A_SHUFFLE = (
+    "It fits the samples no better than it does with its variables shuffled. Check that its rows "
+    "are in the order of the variables, or name them in both."
+)
+_HAS_SEEN_THE_SAMPLES = (
+    "It fits the samples better than the true covariance would, so it seems to have been computed "
+    "from them, and held-out rows cannot judge it. Compute it from other samples alone."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Guidance:
@@ -23,17 +32,19 @@ class Guidance:
 
     targets: Mapping[str, Target] = field(default_factory=dict)  # by the name of the array
     order: Indices | None = None  # of the real columns, unless they stay as they were sent
+    left_out: Mapping[str, str] = field(default_factory=dict)  # why, by the name of the array
 
     @classmethod
     def of(cls, sample: Sample, *, is_dense: bool, screened: bool = True) -> Self:
         """Make a target of each kind of knowledge that the sample has.
 
-        If `screened`, one that fits no better than it would if shuffled is left out, and changes
+        If `screened`, one that fails a test of `screening` is left out, and changes
         nothing. `is_dense` says that the fit may hold p × p matrices.
         """
         if not sample.knowledge.names:
             return cls()
         rows, targets, order = _standardised_rows(sample), dict[str, Target](), None
+        causes = dict.fromkeys(sample.knowledge.names, _LIKE_A_SHUFFLE)
 
         def fits(target: Target, rows: NDArray[Any]) -> bool:
             return not screened or beats_shuffles(rows, target.relatives, target.likeness())
@@ -48,13 +59,15 @@ class Guidance:
                     sample = sample.reordered(order)
         if sample.knowledge.prior:
             prior = PriorTarget(sample.knowledge.prior, sample, is_dense=is_dense)
-            if fits(prior, rows) or prior.variances_agree(sample):
+            if screened and prior.has_seen(sample):
+                causes["prior"] = _HAS_SEEN_THE_SAMPLES
+            elif fits(prior, rows) or prior.variances_agree:
                 targets["prior"] = prior
         if sample.knowledge.exposures:
             exposures = ExposuresTarget(sample.knowledge.exposures, sample)
             if fits(exposures, rows):
                 targets["exposures"] = exposures
-        return cls(targets, order)
+        return cls(targets, order, {name: causes[name] for name in causes if name not in targets})
 
     @property
     def groups(self) -> Indices | None:

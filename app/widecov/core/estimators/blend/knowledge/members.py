@@ -20,20 +20,20 @@ _DOUBT = 3.0  # times the sampling error of a log variance, since rows are seldo
 class Believed(MemberModel):
     """A member of `blend` that takes the correlations of the target `name` as they are.
 
-    Its variances are the target's if `as_sent`, and else the samples' shrunk toward those. With
+    Its log variances are the samples', moved toward the target's by at least the share `pull`. With
     `rescaled`, each variable's residual is then brought toward the size that it has in the samples.
     """
 
     name: str
-    as_sent: bool = False
+    pull: float = 0.0
     rescaled: bool = False
     nugget: float = 0.0
 
     @property
     def label(self) -> str:
-        """The model's name in the reply, such as "prior(as sent, rescaled)"."""
-        own = ["as sent" if self.as_sent else "own variances", *["rescaled"] * self.rescaled]
-        return f"{self.name}({', '.join(own + [f'nugget={self.nugget:g}'] * bool(self.nugget))})"
+        """The model's name in the reply, such as "prior(pull=1, nugget=0, rescaled)"."""
+        rescaled = ", rescaled" * self.rescaled
+        return f"{self.name}(pull={self.pull:g}, nugget={self.nugget:g}{rescaled})"
 
     @property
     def knowledge(self) -> str:
@@ -47,7 +47,7 @@ class Believed(MemberModel):
     def fit(self, view: View) -> Whitener:
         """Return the target's whitener, at the scale of the samples."""
         seen = _TargetInView.of(view, self.name)
-        deviations = seen.sent_deviations if self.as_sent else seen.shrunk_deviations
+        deviations = seen.deviations(self.pull)
         inner = seen.correlations.whitener(self.nugget)
         residuals = column_squares(inner.apply(view.sample.values / deviations)) / view.sample.m
         if not self.rescaled:
@@ -61,12 +61,14 @@ class OnRelatives(MemberModel):
     """A member of `blend` that regresses each variable on its closest relatives in a target.
 
     The moments are those of the samples and of the target `name`, which counts as so many `rows`.
-    With `measured`, the residual variances are the samples' own, and not the mixture's.
+    `pull` is as in `Believed`. With `measured`, the residual variances are the samples' own,
+    and not the mixture's.
     """
 
     name: str
     count: int
     rows: float
+    pull: float = 0.0
     measured: bool = False
 
     @property
@@ -84,7 +86,7 @@ class OnRelatives(MemberModel):
         seen, sample = _TargetInView.of(view, self.name), view.sample
         parents, deviations = (
             view.targets[self.name].parents[:, : self.count],
-            seen.shrunk_deviations,
+            seen.deviations(self.pull),
         )
         trust = self.rows * sample.parts / (self.rows * sample.parts + sample.degrees)
 
@@ -127,14 +129,16 @@ class _TargetInView:
         seen: _TargetInView = view.memo[cls, name]
         return seen
 
-    @property
-    def sent_deviations(self) -> Array:
-        """The target's standard deviations (p), at the samples' geometric mean."""
-        return np.asarray(np.exp(-self._excess / 2))
+    def deviations(self, pull: float) -> Array:
+        """Return standard deviations (p) between the samples', which are 1, and the target's.
+
+        Their logs go the share `pull` of the way, and then as far as chance explains the rest.
+        """
+        return np.asarray(np.exp(((1 - pull) * self._reliability - 1) * self._excess / 2))
 
     @cached_property
-    def shrunk_deviations(self) -> Array:
-        """The samples' standard deviations (p), shrunk toward the target's by empirical Bayes."""
+    def _reliability(self) -> Array:
+        """The share (p) of each log variance's excess that is no chance, by empirical Bayes."""
         sample, varies = self._sample, self._varies
         kurtosis = (
             column_squares(sample.values**2) / sample.m / np.maximum(sample.variances, 1e-9) ** 2
@@ -142,8 +146,7 @@ class _TargetInView:
         noise = _DOUBT * np.maximum(kurtosis - 1, 1) / sample.degrees
         spread = self._excess[varies].var()
         signal = max(spread - noise[varies].mean(), 0.1 * spread)
-        kept = varies * signal / (signal + noise)
-        return np.asarray(np.exp((kept - 1) * self._excess / 2))
+        return np.asarray(varies * signal / (signal + noise))
 
 
 def _sample_correlations(view: View, families: Indices) -> Array:

@@ -1,10 +1,12 @@
 """The target that a `prior` gives, and the floors that it sets under variables that seldom move."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.core.estimators.blend.knowledge.screening import are_too_even
 from widecov.core.estimators.blend.knowledge.target import (
     MOST_RELATIVES,
     Correlations,
@@ -17,11 +19,13 @@ from widecov.core.samples.sample import Sample
 
 _NUGGET = 1e-3  # so that a singular prior rules nothing out
 _LEAST_VARIANCE = 1e-6  # of the median, for a variable that never moved in the prior
+_MOST_BELOW = 2.3  # in log variance, which is a factor of 10
+_UNLIKE = 1.5  # a variance of log variances
 _AGREEING, _BEYOND_CHANCE = 0.5, 3.0  # a correlation of log variances, and its standard errors
 
 
 class PriorTarget(Target):
-    """The prior's own correlations and variances."""
+    """The prior's own correlations, and its variances unless they are in other units."""
 
     def __init__(self, prior: Prior, sample: Sample, *, is_dense: bool) -> None:
         super().__init__(_strongest_predecessors(prior.correlations), sample.field)
@@ -29,34 +33,41 @@ class PriorTarget(Target):
         matrix = add_to_diagonal(sample.field.split_matrix(prior.correlations) * 1.0, _NUGGET)
         matrix /= 1 + _NUGGET
         self._correlations = FixedCorrelations.of_matrix(matrix, self.parents, is_exact=is_dense)
+        self._matrix, self._is_correlation = matrix, prior.is_correlation
+        self._is_standardized = sample.scale is not None
+
         least = _LEAST_VARIANCE * np.median(prior.variances[prior.variances > 0])
-        logs = np.log(np.where(prior.variances > 0, prior.variances, least)).repeat(sample.parts)
-        self._logs = None if prior.is_correlation and sample.scale is not None else logs
+        self._sent = np.log(np.where(prior.variances > 0, prior.variances, least)).repeat(
+            sample.parts
+        )
+        self._believed = None if prior.is_correlation else _believed_logs(self._sent, sample)
+        self.variances_agree = self._believed is not None and _rise_together(self._sent, sample)
 
     def correlations(self, sample: Sample, units: Array) -> Correlations:
         """Return the prior's correlations, whatever the sample."""
         return self._correlations
 
     def log_variances(self, units: Array) -> Array:
-        """Return the prior's log variances; the samples' own if both have been standardised."""
-        return 2 * np.log(units) if self._logs is None else self._logs
+        """Return the prior's log variances, or equal ones in the fit's units if it has none."""
+        if self._believed is None:
+            return np.asarray(2 * np.log(units) * self._is_standardized)
+        return self._believed
 
     def likeness(self) -> NDArray[Any]:
         """Return the prior's correlation of each variable with each of its relatives."""
         return self._likeness
 
-    def variances_agree(self, sample: Sample) -> bool:
-        """Tell whether the prior's log variances clearly rise and fall with the samples'."""
-        varies = sample.variances > 0
-        if self._logs is None or varies.sum() < 2:
-            return False
-        ours, theirs = (
-            np.log(sample.variances[varies] * sample.units[varies] ** 2),
-            self._logs[varies],
-        )
-        ours, theirs = ours - ours.mean(), theirs - theirs.mean()
-        bound = max(_AGREEING, _BEYOND_CHANCE / np.sqrt(len(ours) / sample.parts))
-        return bool(ours @ theirs > bound * np.sqrt(ours @ ours * (theirs @ theirs + 1e-9)))
+    def has_seen(self, sample: Sample) -> bool:
+        """Tell whether the prior was plainly computed from rows that include the sample's."""
+        rows = sample.deviations(np.arange(0, sample.n, sample.parts))
+        if self._is_correlation:
+            rows /= np.sqrt(sample.positive_variances)
+        else:
+            rows *= sample.units * np.exp((self._sent.mean() - self._sent) / 2)
+        is_exact = self._correlations.matrix is not None
+        exact = self._correlations if is_exact else replace(self._correlations, matrix=self._matrix)
+        white = exact.whitener(0.0).apply(rows / np.abs(rows).max())
+        return are_too_even(sample.field.join(white), sample.m // sample.parts)
 
     def floors(self, sample: Sample) -> Array | None:
         """Return the sample's floors, raised for variables that have seldom moved or never.
@@ -64,13 +75,44 @@ class PriorTarget(Target):
         Once in n + 2 rows, such a variable may move as the prior says. Only a prior whose
         variances agree with the samples' is believed in that.
         """
-        floors = np.zeros(sample.p) if sample.floors is None else sample.floors
-        quiet, varies = (floors > 0) | (sample.variances == 0), sample.variances > 0
-        if self._logs is None or not (quiet.any() and self.variances_agree(sample)):
+        floors, quiet = 0 if sample.floors is None else sample.floors, _seldom_move(sample)
+        if self._believed is None or not (quiet.any() and self.variances_agree):
             return sample.floors
-        own = np.log(sample.variances[varies] * sample.units[varies] ** 2)
-        expected = np.exp(self._logs + np.median(own - self._logs[varies]))
+        expected = np.exp(self._believed)
         return np.asarray(np.maximum(floors, quiet * expected / (sample.effective_samples + 2)))
+
+
+def _believed_logs(logs: Array, sample: Sample) -> Array | None:
+    """Return a prior's log variances (p) at the samples' scale, or None if they are in other units.
+
+    They are if a constant foretells the samples' much better. None is believed to be far below
+    what its variable has shown. Nor is one that seldom moves believed to be among the very least,
+    since no fold would reveal the mistake.
+    """
+    varies, seen = sample.variances > 0, _log_variances(sample)
+    if np.var(seen - logs[varies]) > np.var(seen) + _UNLIKE:
+        return None
+    logs = logs + np.median(seen - logs[varies])
+    logs[varies] = np.maximum(logs[varies], seen - _MOST_BELOW)
+    return np.where(_seldom_move(sample), np.maximum(logs, np.quantile(logs, 0.05)), logs)
+
+
+def _seldom_move(sample: Sample) -> NDArray[np.bool_]:
+    """Mark the columns (p) that are constant, or hold one value in many of the rows."""
+    return np.asarray((sample.variances == 0) | (sample.floors is not None and sample.floors > 0))
+
+
+def _rise_together(logs: Array, sample: Sample) -> bool:
+    """Tell whether a prior's log variances (p) clearly correlate with the samples'."""
+    seen, logs = _log_variances(sample), logs[sample.variances > 0]
+    correlation = np.mean((seen - seen.mean()) * logs) / (seen.std() * logs.std() + 1e-9)
+    return bool(correlation > max(_AGREEING, _BEYOND_CHANCE / np.sqrt(len(seen) / sample.parts)))
+
+
+def _log_variances(sample: Sample) -> Array:
+    """Return the log variances of the columns that vary, in the caller's units."""
+    varies = sample.variances > 0
+    return np.asarray(np.log(sample.variances[varies]) + 2 * np.log(sample.units[varies]))
 
 
 def _strongest_predecessors(correlations: NDArray[Any]) -> Indices:

@@ -1,20 +1,27 @@
-"""The test of whether knowledge fits the samples any better than shuffled copies of it do.
+"""Two tests that knowledge must pass before the folds weigh it, since they cannot make either.
 
-The folds cannot tell that. Shuffled knowledge still shrinks, and so can earn weight by luck, at a
-cost on new rows and with no warning that its variables are in the wrong order.
+Shuffled knowledge still shrinks, and so can earn weight by luck, with no warning that its variables
+are in the wrong order. And a prior that was computed from the samples has seen the held-out rows,
+so the folds would trust it far too much.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import eigvalsh_tridiagonal
 
-from widecov.core.linalg import Indices, evenly_spaced
+from widecov.core.linalg import Array, Indices, evenly_spaced
 
 _FEWEST_VARIABLES, _FEWEST_CELLS = 10, 200  # with less, right knowledge would often fail the test
 _VARIABLES, _RELATIVES, _ROWS = 256, 8, 1000  # the most that the test looks at
 _SHUFFLES = 60
 _BEYOND_CHANCE = 3.2  # standard deviations, which about one shuffle in 200 reaches
+
+_NULL_DRAWS = 8
+# The spread of r eigenvalues varies by about 2.7 / r of itself.
+_MARGIN, _LEAST_MARGIN, _FLAT = 9.0, 0.1, 0.02
 
 
 def beats_shuffles(rows: NDArray[Any], relatives: Indices, likeness: NDArray[Any]) -> bool:
@@ -47,3 +54,41 @@ def beats_shuffles(rows: NDArray[Any], relatives: Indices, likeness: NDArray[Any
     return bool(
         np.any(excess > _BEYOND_CHANCE * totals[:, 1:].std(axis=1) + 1e-9 * np.abs(totals[:, 0]))
     )
+
+
+def are_too_even(white: NDArray[Any], degrees: int) -> bool:
+    """Tell whether rows (n × p) that a prior has whitened are more even than independent noise.
+
+    New rows have eigenvalues that spread as those of noise do, if the prior is exactly right, and
+    else further. Rows that went into the prior are capped by their own share of it, so that the
+    leading eigenvalues crowd together. The rows have so many `degrees` of freedom.
+    """
+    rank, other = sorted((degrees, white.shape[1]))
+    if rank < 3:
+        return False
+    gram = white @ white.conj().T if len(white) < white.shape[1] else white.conj().T @ white
+    bound = max(1 - max(_MARGIN / rank, _LEAST_MARGIN), _FLAT)
+    return _leading_spread(np.linalg.eigvalsh(gram)[-rank:]) < bound * _noise_spread(rank, other)
+
+
+def _leading_spread(ascending: Array) -> float:
+    """Return the standard deviation of the logs of the largest third of some eigenvalues."""
+    leading = ascending[-max(len(ascending) // 3, 3) :]
+    return float(np.log(np.maximum(leading, 1e-12 * leading[-1])).std())
+
+
+@functools.lru_cache(256)
+def _noise_spread(rank: int, other: int) -> float:
+    """Return the mean `_leading_spread` of Gaussian noise (rank × other), by a seeded simulation.
+
+    Such noise has the singular values of a bidiagonal matrix of χ variables, which is quick.
+    """
+    random, spreads = np.random.default_rng(0), []
+    for _ in range(_NULL_DRAWS):
+        on, below = (
+            random.chisquare(other - np.arange(rank)),
+            random.chisquare(np.arange(1, rank)[::-1]),
+        )
+        values = eigvalsh_tridiagonal(on + np.append(0, below), np.sqrt(on[:-1] * below))
+        spreads.append(_leading_spread(values))
+    return float(np.mean(spreads))

@@ -43,7 +43,7 @@ class FixedCorrelations(Correlations):
     entries: Entries
     parents: Indices
     matrix: Array | None = None
-    _whiteners: dict[float, Whitener] = field(default_factory=dict)
+    _whiteners: dict[float, Whitener] = field(default_factory=dict, init=False)
 
     @classmethod
     def of_matrix(cls, matrix: Array, parents: Indices, *, is_exact: bool) -> "FixedCorrelations":
