@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest \
 	--numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test check lint openapi clients bench bench-accuracy bench-uses bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models pins
+.PHONY: run test check lint openapi clients bench bench-accuracy bench-uses bench-knowledge bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
@@ -52,6 +52,9 @@ bench-uses: .venv/.test
 	$(BIN)/python -m benchmarks.directions $(DATA)
 	$(BIN)/python -m benchmarks.backtest $(DATA)
 	$(BIN)/python -m benchmarks.uses $(DATA)
+
+bench-knowledge: .venv/.test
+	$(BIN)/python -m benchmarks.knowledge $(DATA)
 
 bench-error-bars: .venv/.test
 	$(BIN)/python -m benchmarks.error_bars $(DATA) blend cholesky

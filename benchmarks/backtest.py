@@ -37,13 +37,16 @@ def long_short(covariance):
 
 
 def backtest(case):
-    """For each kind of portfolio: volatility, turnover, and realised over predicted volatility."""
     folder, market, name = case
     data = league.middle_columns(folder, market, 100)[-HISTORY - MOST_PERIODS * HELD :]
-    data = data[:, ~np.isnan(data).any(axis=0)]
+    return outcomes(data[:, ~np.isnan(data).any(axis=0)], FORECASTS[name])
+
+
+def outcomes(data, forecast):
+    """For each kind of portfolio: volatility, turnover, and realised over predicted volatility."""
     starts = range(HISTORY, len(data) - HELD + 1, HELD)
     with blas_threads():
-        covariances = np.array([FORECASTS[name](data[s - HISTORY : s]) for s in starts])
+        covariances = np.array([forecast(data[s - HISTORY : s]) for s in starts])
     found = []
     for portfolio in (long_short, long_only):
         weights = np.array([portfolio(each) for each in covariances])

@@ -33,7 +33,11 @@ def middle_columns(folder, name, width=200):
 
 def splits(folder, name, width=200):
     """Six pairs of training and test rows: windows of a long series, or else shuffles."""
-    data, entry = middle_columns(folder, name, width), PEERS[PEERS["data"] == name].iloc[0]
+    return splits_of(middle_columns(folder, name, width), PEERS[PEERS["data"] == name].iloc[0])
+
+
+def splits_of(data, entry):
+    """The same for any rows, by an `entry` that gives `train`, `test` and `series`."""
     spare = len(data) - entry.train - entry.test
     for index in range(6):
         if entry.series and spare > 0:

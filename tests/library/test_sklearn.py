@@ -13,6 +13,7 @@ import widecov
 from tests.support.data import ar1, assert_close, gaussian
 from widecov.estimation.options.method_choice import MethodChoice
 from widecov.sklearn import EstimateWarning, WideCovariance
+from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
 
 DATA, NEW = gaussian(20, 30) + 1, gaussian(5, 30, seed=1)
 pytestmark = pytest.mark.filterwarnings("ignore::widecov.sklearn.EstimateWarning")
@@ -31,7 +32,9 @@ def test_it_passes_scikit_learns_checks(parameters):
 
 
 def test_it_takes_every_option_of_a_method():
-    assert MethodChoice.model_fields.keys() <= WideCovariance().get_params().keys()
+    # A comparison picks among the arrays by `knowledge`, where an estimator is given its own.
+    expected = MethodChoice.model_fields.keys() - {"knowledge"} | {*KNOWLEDGE_ARRAYS}
+    assert expected <= WideCovariance().get_params().keys()
 
 
 @pytest.mark.parametrize("assume_centered", [False, True])

@@ -170,7 +170,9 @@ def imputing_once():
     """Inside it, methods that are fitted to the same gappy rows share one filling of them."""
     sound, known = imputation.impute, {}
 
-    def completed(data, weights, design):
+    def completed(data, weights, design, targets):
+        if targets:
+            return sound(data, weights, design, targets)
         parts = (data, data.shape, weights, design.columns, design.center)
         key = tuple(np.asarray(part, float).tobytes() for part in parts)
         if key not in known:

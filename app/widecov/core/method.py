@@ -85,12 +85,6 @@ class Method(ABC):
     takes_complex: ClassVar[bool] = True  # or else `for_field` says why not
     uses_floors: ClassVar[bool] = False  # it keeps to `sample.floors`, or is checked against them
     has_erratic_scale: ClassVar[bool] = False  # its distances hang on the least eigenvalue or pivot
-    takes_knowledge: ClassVar[tuple[str, ...]] = ()  # the arrays, such as "prior", that it can use
-
-    @property
-    def knowledge(self) -> tuple[str, ...]:
-        """The names of the arrays that this variant will use, from `Sample.knowledge`."""
-        return ()
 
     @property
     def uses_folds(self) -> bool:
@@ -113,10 +107,6 @@ class Method(ABC):
 
     def for_field(self, field: NumberField) -> "Method":
         """Return this method's variant for real or complex data, or raise UnusableError."""
-        return self
-
-    def informed_by(self, knowledge: tuple[str, ...]) -> "Method":
-        """Return this method's variant that uses these arrays, which are of `takes_knowledge`."""
         return self
 
     # What it costs, and what may run in its place.
@@ -181,6 +171,32 @@ class Stackable(Method):
         return True
 
 
+@dataclass(frozen=True)
+class Informable(Method):
+    """A method that can use what the caller knows of the variables, from `Sample.knowledge`."""
+
+    takes_knowledge: ClassVar[tuple[str, ...]]  # the names of the arrays, such as "prior"
+
+    @property
+    def knowledge(self) -> tuple[str, ...]:
+        """The names of the arrays that this variant will be given."""
+        return ()
+
+    @abstractmethod
+    def informed_by(self, knowledge: tuple[str, ...]) -> Method:
+        """Return the variant that will be given these arrays, which are of `takes_knowledge`."""
+
+
+def knowledge_taken_by(method: Method | type[Method]) -> tuple[str, ...]:
+    """Return the names of the arrays of knowledge that a method can use."""
+    return getattr(method, "takes_knowledge", ())
+
+
+def knowledge_given_to(method: Method) -> tuple[str, ...]:
+    """Return the names of the arrays of knowledge that this variant of a method will use."""
+    return method.knowledge if isinstance(method, Informable) else ()
+
+
 def can_stack(method: Method) -> TypeGuard[Stackable]:
     """Tell whether a method, with the parameters that it has, can fit a stack of samples."""
     return isinstance(method, Stackable) and method.stacks
@@ -195,13 +211,17 @@ def suited_to(method: Method, data: Dataset, knowledge: Collection[str]) -> Meth
 def with_knowledge(method: Method, knowledge: Collection[str]) -> Method:
     """Return the variant of a method that uses these arrays. Raises if it cannot use one."""
     for name in knowledge:
-        if name not in method.takes_knowledge:
+        if name not in knowledge_taken_by(method):
             raise UnusableError(
                 "invalid_option",
                 f"`{method.name}` cannot use `{name}`. Set method=blend, which takes `prior`, "
                 "`coordinates` and `exposures`; or method=ledoit_wolf, which takes `prior`.",
             )
-    return method.informed_by(tuple(knowledge)) if knowledge else method
+    return (
+        method.informed_by(tuple(knowledge))
+        if knowledge and isinstance(method, Informable)
+        else method
+    )
 
 
 def fallback_at(method: Method, level: int, p: int) -> Method:

@@ -7,7 +7,13 @@ from typing import Any
 
 from widecov.core import comparison
 from widecov.core.estimators import METHODS
-from widecov.core.method import Method, fallback_at, with_knowledge
+from widecov.core.method import (
+    Method,
+    fallback_at,
+    knowledge_given_to,
+    knowledge_taken_by,
+    with_knowledge,
+)
 from widecov.core.number_fields import COMPLEX
 from widecov.core.samples.folds import FOLDS
 from widecov.errors import UnusableError
@@ -82,7 +88,10 @@ def _choices(options: CompareOptions, sent: Collection[str]) -> list[MethodChoic
         MethodChoice(method=name, **own)
         for name, method in METHODS.items()
         if "truth" in sent or not method.needs_truth
-        for own in [{}, *[{"knowledge": False}] * any(k in sent for k in method.takes_knowledge)]
+        for own in [
+            {},
+            *[{"knowledge": False}] * any(k in sent for k in knowledge_taken_by(method)),
+        ]
     ]
     shared: dict[str, Any] = {"standardize": options.standardize, "robust": options.robust or None}
     shared |= {"half_life": options.half_life} if options.ranks_half_lives else {}
@@ -94,7 +103,9 @@ def _choices(options: CompareOptions, sent: Collection[str]) -> list[MethodChoic
         # A wrong parameter is refused before any work.
         with_knowledge(choice.build(), _knowledge_for(choice, sent))
     for name in KNOWLEDGE_ARRAYS:
-        if name in sent and not any(name in METHODS[own.method].takes_knowledge for own in choices):
+        if name in sent and not any(
+            name in knowledge_taken_by(METHODS[own.method]) for own in choices
+        ):
             with_knowledge(choices[0].build(), [name])  # which refuses it
     return choices
 
@@ -102,7 +113,7 @@ def _choices(options: CompareOptions, sent: Collection[str]) -> list[MethodChoic
 def _knowledge_for(choice: MethodChoice, sent: Collection[str]) -> list[str]:
     """Return the names of the arrays of knowledge that a method is given, of those `sent`."""
     if not isinstance(choice.knowledge, list):
-        usable = METHODS[choice.method].takes_knowledge if choice.knowledge is not False else ()
+        usable = knowledge_taken_by(METHODS[choice.method]) if choice.knowledge is not False else ()
         # Another `target` takes the place of a prior.
         has_target = getattr(choice, "target", None) not in (None, "identity")
         return [name for name in usable if name in sent and not has_target]
@@ -211,7 +222,7 @@ def _table_row(
         "standardize": choice.standardize,
         "robust": bool(choice.robust),
         "half_life": choice.half_life or options.half_life,
-        "knowledge": list(method.knowledge),
+        "knowledge": list(knowledge_given_to(method)),
         **{key: value for key, value in vars(standing).items() if key != "unused"},
         "portfolio_volatility": volatility and volatility * math.sqrt(periods),
         "losses": standing.losses and losses_of_sum(standing.losses, periods),

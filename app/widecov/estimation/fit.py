@@ -17,7 +17,7 @@ from widecov.core.breakdown import require_no_nan
 from widecov.core.estimators.blend.report import not_blended
 from widecov.core.held_out.measuring import CrossValidation, TooFewRowsError, WholeFit
 from widecov.core.losses import all_losses
-from widecov.core.method import Estimate, Method, blamed_on_method
+from widecov.core.method import Estimate, Method, blamed_on_method, knowledge_given_to
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.pipeline import Recipe, to_sample
@@ -115,7 +115,7 @@ def _fit_method(method: Method, plan: Plan, prepared: Prepared, report: DataRepo
         prepared.release_data()
 
     estimate = method.estimate(sample)
-    unused = (name for name in report.knowledge if name not in method.knowledge)
+    unused = (name for name in report.knowledge if name not in knowledge_given_to(method))
     estimate = replace(estimate, notices=(*estimate.notices, *map(not_blended, unused)))
     fitted = _described(method, estimate, sample, report, dependence_check, options.standardize)
     if plan.p_value_refusal or plan.error_bar_refusal:

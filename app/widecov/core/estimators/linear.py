@@ -23,7 +23,7 @@ from widecov.core.linalg import (
     row_squares,
     weighted_gram,
 )
-from widecov.core.method import Estimate, Method, Price, Stackable
+from widecov.core.method import Estimate, Informable, Method, Price, Stackable
 from widecov.core.number_fields import REAL, NumberField
 from widecov.core.samples.folds import Fold
 from widecov.core.samples.sample import Sample
@@ -139,7 +139,7 @@ class _LinearShrinkage(KeepsEigenvectors, Stackable):
 
 
 @dataclass(frozen=True)
-class LedoitWolf(_LinearShrinkage):
+class LedoitWolf(_LinearShrinkage, Informable):
     """Ledoit and Wolf's linear shrinkage of the sample covariance toward a `target`.
 
     The intensity is that of least Frobenius risk, estimated from the samples' fourth moments.

@@ -9,7 +9,7 @@ import numpy as np
 
 from widecov.core.forms import Triangular
 from widecov.core.linalg import Array, add_to_diagonal, mirror_upper, row_squares
-from widecov.core.method import Estimate, Method, Price
+from widecov.core.method import Estimate, Informable, Method, Price
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FitWarning, Notice
@@ -21,18 +21,23 @@ _SATURATED, _IGNORED = 0.9, 1e-10  # shrinkages
 
 
 @dataclass(frozen=True)
-class TowardPrior(Method):
+class TowardPrior(Informable):
     """Linear shrinkage toward a prior, by Ledoit and Wolf's intensity or the `shrinkage` given."""
 
     name = "ledoit_wolf"
     takes_weights = True
+    takes_knowledge = ("prior",)
 
     shrinkage: float | None
 
     @property
     def knowledge(self) -> tuple[str, ...]:
-        """Only "prior"."""
-        return ("prior",)
+        """The name of the one array that it is given: "prior"."""
+        return self.takes_knowledge
+
+    def informed_by(self, knowledge: tuple[str, ...]) -> Method:
+        """Return this method, which has its prior already."""
+        return self
 
     def fit(self, sample: Sample) -> Estimate:
         """Shrink the sample covariance toward the prior, and mend the result if it is singular."""

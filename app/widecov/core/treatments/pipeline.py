@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from widecov.core.floors import rare_move_floors
-from widecov.core.method import Method
+from widecov.core.method import Method, knowledge_given_to
 from widecov.core.number_fields import REAL
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.row_dependence import RowDependence
@@ -43,7 +43,7 @@ class Recipe:
             uses_folds=method.tunes_itself,
             uses_floors=method.uses_floors,
             takes_weights=method.takes_weights,
-            knowledge=method.knowledge,
+            knowledge=knowledge_given_to(method),
         )
 
     def only_rescales(self, data: Dataset) -> bool:

@@ -4,7 +4,7 @@ from dataclasses import fields
 from typing import Any, Literal, get_args, get_origin
 
 from widecov.core.estimators import METHODS
-from widecov.core.method import Method
+from widecov.core.method import Method, knowledge_taken_by
 from widecov.estimation.options.requests import FitOptions
 
 _FACTS = (
@@ -15,14 +15,14 @@ _FACTS = (
     "uses_variable_order",
     "takes_weights",
     "takes_complex",
-    "takes_knowledge",
 )
 
 
 def method_list() -> dict[str, Any]:
     """Return the default method's name, and each method's traits and parameters."""
     methods = [
-        {fact: getattr(method, fact) for fact in _FACTS} | {"parameters": _parameters(method)}
+        {fact: getattr(method, fact) for fact in _FACTS}
+        | {"takes_knowledge": [*knowledge_taken_by(method)], "parameters": _parameters(method)}
         for method in METHODS.values()
     ]
     return {"default": FitOptions.model_fields["method"].default, "methods": methods}

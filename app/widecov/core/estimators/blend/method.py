@@ -34,7 +34,7 @@ from widecov.core.floors import (
 )
 from widecov.core.forms import Form, Reordered, Summed, Whitened
 from widecov.core.linalg import Array
-from widecov.core.method import Estimate, Method, Price
+from widecov.core.method import Estimate, Informable, Method, Price
 from widecov.core.number_fields import REAL, NumberField
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
 from widecov.core.samples.sample import Sample
@@ -46,7 +46,7 @@ _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the sam
 
 
 @dataclass(frozen=True)
-class Blend(Method):
+class Blend(Informable):
     """The method that sums several models' whiteners: Σ̂⁻¹ = WᵀW, with W = Σₖ wₖWₖ.
 
     Wₖ is a triangular Cholesky factor of model k's precision, and the weights wₖ are those of
@@ -326,7 +326,10 @@ class _Informed(Blend):
 
     def fallbacks(self, p: int) -> list[Method]:
         """List the variant's fallbacks, each with this knowledge if it is still a blend."""
-        return [each.informed_by(self.names) for each in self.variant.fallbacks(p)]
+        return [
+            each.informed_by(self.names) if isinstance(each, Blend) else each
+            for each in self.variant.fallbacks(p)
+        ]
 
     def substitute(self, p: int) -> Method | None:
         """Return the variant's method for the `factors` output, which uses no knowledge."""
