@@ -157,7 +157,9 @@ def with_sectors(folder):
 
         def outcomes(stocks, count=count, options=options, **own):
             forecast = functools.partial(backtest.blend, **options, **own)
-            found = backtest.outcomes(data[:, stocks].astype(float), lambda x: forecast(x[-count:]))
+            found = backtest.outcomes(
+                data[:, stocks].astype(float), lambda rows: forecast(rows[-count:])
+            )
             return np.take(found, [0, 1, 3, 4])
 
         sets = [

@@ -152,7 +152,7 @@ def _described(
     found = about_fit.notices(method, form, diagonal, sample, columns)
     reported = {notice.code for notice in estimate.notices}
     summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in reported)]
-    summary["warnings"] += about_fit.ill_conditioned(scaled_condition)
+    summary["warnings"] += about_fit.ill_conditioned(scaled_condition, method.name)
     if sample.population is not None:
         summary["losses"] = all_losses(form, sample.population, sample.parts)
     # The other regressors stand for directions that the rows had lost, and points have none.

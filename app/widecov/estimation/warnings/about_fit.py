@@ -190,12 +190,17 @@ def _correlations_dropped(
     return []
 
 
-def ill_conditioned(scaled_condition: float) -> list[Notice]:
+def ill_conditioned(scaled_condition: float, method: str) -> list[Notice]:
     """Warn if the condition number at unit diagonal is above 1e10."""
     if scaled_condition <= ILL_CONDITIONED:
         return []
     message = (
         f"At unit diagonal the condition number is about {scaled_condition:.0e}, so the "
-        "precision magnifies noise and rounding. Try method=blend."
+        "precision magnifies noise and rounding."
     )
-    return [FitWarning.ILL_CONDITIONED(message)]
+    remedy = (
+        " Look for variables that nearly copy others."
+        if method == "blend"
+        else " Try method=blend."
+    )
+    return [FitWarning.ILL_CONDITIONED(message + remedy)]

@@ -99,7 +99,7 @@ def _from_a_matrix(name: str) -> tuple[Member, ...]:
         ("standard", LowRank(CrossValidated(), after=Believed(name, pull=1, rescaled=True))),
         # A target that is noisy or singular itself, or knows no units (genes, questionnaires).
         ("standard", LowRank(CrossValidated(), after=Believed(name, nugget=0.1))),
-        # A few links that the samples may correct (microbes, stations).
+        # A few links that the samples may correct (microbes, stations, pixels).
         ("standard", OnRelatives(name, 8, rows=10)),
         # Wide neighbourhoods, with next to no trust in their weights (sea temperatures).
         ("standard", OnRelatives(name, 20, rows=5, measured=True)),
@@ -125,6 +125,8 @@ INFORMED: dict[str, tuple[Member, ...]] = {
 
 def with_informed(members: Sequence[Member], knowledge: Collection[str]) -> tuple[Member, ...]:
     """Return `members` and those for each kind of `knowledge`, with each view's side by side."""
+    if "coordinates" in knowledge:  # which tell what the costliest member would have to guess
+        members = [member for member in members if member[1] != _AFTER_CLUSTERS]
     every = [*members, *(member for name in knowledge for member in INFORMED[name])]
     views = [view for view, _ in every]
     return tuple(sorted(every, key=lambda member: views.index(member[0])))

@@ -219,7 +219,11 @@ class WideBlend(_BlendAtWidth):
         rank = sum(ranks) + 40 * len(members) + MOST_RANK
         floats = (3 * n + 2 * rank + 3 * len(members) ** 2 + 900 * bool(searches) + 300) * p
         if any(model.knowledge for _, model in members):
-            floats += (3 * n + 300) * p + _BLOCK_FLOATS + 6000 * n
+            floats += (
+                (3 * n + 300 + 450 * len({model.knowledge for _, model in members} - {None})) * p
+                + _BLOCK_FLOATS
+                + 6000 * n
+            )
         return Price(operations, operations, form_rank=rank, extra_floats=floats)
 
     def leaps_recur(self, sample: Sample) -> bool:

@@ -16,7 +16,7 @@ from widecov.core.forms.whitened import upper_root
 from widecov.core.linalg import Array, Indices, band_products, blocks
 from widecov.core.samples.sample import Sample
 
-_FAMILIES_AT_ONCE = 256
+_FAMILIES_AT_ONCE = 64  # so that their matrices stay in the cache
 _WIDEST_AS_ARRAY = 400  # up to which a dense triangle is quicker than scipy's sparse one
 
 
@@ -166,29 +166,32 @@ def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> Spa
     `parents` (p × k) holds indices of variables, with −1 where there is none. `among` (p × k × k,
     and overwritten) holds the parents' correlations, and `toward` (p × k) those with their child.
     """
-    p, present = len(parents), parents >= 0
+    present = parents >= 0
     lacking = np.flatnonzero(~present.all(axis=1))
     among[lacking] *= present[lacking, :, None] & present[lacking, None, :]
     np.einsum("ijj->ij", among)[...] = 1 + ridge
     toward = toward * present
     coefficients = np.linalg.solve(among, toward[..., None])[..., 0]
     roots = np.maximum(1 + ridge - np.vecdot(coefficients, toward), ridge)[:, None] ** -0.5
-    own = np.arange(p)[:, None]
-    places = np.concatenate([own, np.where(present, parents, own)], axis=1)
-    return SparseRows(places, np.concatenate([roots, -roots * coefficients], axis=1))
+    return SparseRows(families_of(parents), np.concatenate([roots, -roots * coefficients], axis=1))
 
 
-def regress_on_moments(parents: Indices, moments: Callable[[Indices], Array]) -> SparseRows:
+def families_of(parents: Indices) -> Indices:
+    """Return each variable and then its `parents` (p × (k + 1)), with itself in place of a −1."""
+    own = np.arange(len(parents))[:, None]
+    return np.concatenate([own, np.where(parents < 0, own, parents)], axis=1)
+
+
+def regress_on_moments(parents: Indices, moments: Callable[[slice, Indices], Array]) -> SparseRows:
     """Regress each variable on its `parents` (p × k, with −1 for none), a block of them at a time.
 
-    `moments` gives the positive definite covariances (b × (k + 1) × (k + 1)) within b families,
-    each of which is a variable and then its parents.
+    `moments` takes b consecutive variables and their families, as `families_of` gives those. It
+    returns a new array of the covariances within each family, which are positive definite.
     """
-    own = np.arange(len(parents))[:, None]
-    places = np.concatenate([own, np.where(parents < 0, own, parents)], axis=1)
+    places = families_of(parents)
     entries = np.empty(places.shape)
     for some in blocks(len(places), _FAMILIES_AT_ONCE):
-        within, absent = moments(places[some]), np.nonzero(parents[some] < 0)
+        within, absent = moments(some, places[some]), np.nonzero(parents[some] < 0)
         among, toward = within[:, 1:, 1:], within[:, 1:, 0]
         among[absent], among.mT[absent], toward[absent] = 0, 0, 0
         among[*absent, absent[1]] = 1

@@ -16,6 +16,7 @@ from widecov.core.estimators.blend.knowledge.target import (
     Correlations,
     FixedCorrelations,
     Target,
+    entries_of,
 )
 from widecov.core.linalg import Array, Indices, evenly_spaced
 from widecov.core.samples.knowledge import Coordinates
@@ -40,10 +41,11 @@ class CoordinatesTarget(Target):
             values = matern.between(rows // parts, columns // parts)
             return values if parts == 1 else np.where(rows % parts == columns % parts, values, 0)
 
-        self._correlations = FixedCorrelations(between, self.parents)
         if sample.p <= _WIDEST_EXACT:
             matrix = between(np.arange(sample.p)[:, None], np.arange(sample.p))
-            self._correlations = FixedCorrelations.of_matrix(matrix, self.parents, is_exact=True)
+            self._correlations = FixedCorrelations(entries_of(matrix), self.parents, matrix)
+        else:
+            self._correlations = FixedCorrelations(between, self.parents)
 
     def correlations(self, sample: Sample, units: Array) -> Correlations:
         """Return the Matérn correlations, which were fitted once to all the rows."""

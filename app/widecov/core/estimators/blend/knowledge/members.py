@@ -90,17 +90,17 @@ class OnRelatives(MemberModel):
         )
         trust = self.rows * sample.parts / (self.rows * sample.parts + sample.degrees)
 
-        def moments(families: Indices) -> Array:
-            scales = np.sqrt(trust) * deviations[families]
-            mixed = among(seen.correlations.between, families)
-            mixed *= scales[:, :, None] * scales[:, None, :]
-            mixed += (1 - trust) * _sample_correlations(view, families)
-            return mixed
+        def moments(variables: slice, families: Indices) -> Array:
+            scales = np.sqrt(trust / (1 - trust)) * deviations[families]
+            mixed = seen.correlations.within(variables, families) * scales[:, :, None]
+            mixed *= scales[:, None, :]
+            mixed += _sample_correlations(view, families)
+            mixed *= 1 - trust
+            return np.asarray(mixed)
 
-        regressions = regress_on_moments(parents, moments)
+        whitener = regress_on_moments(parents, moments).whitener()
         if not self.measured:
-            return regressions.whitener()
-        whitener = regressions.whitener()
+            return whitener
         # Each parent uses up about half of a sample's degree of freedom.
         used = np.count_nonzero(parents >= 0, axis=1) * (1 - trust) / (2 * sample.degrees)
         residuals = column_squares(whitener.apply(sample.values)) / whitener.diagonal**2

@@ -1,10 +1,10 @@
 """The target that a `prior` gives, and the floors that it sets under variables that seldom move."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
 
 from widecov.core.estimators.blend.knowledge.screening import are_too_even
 from widecov.core.estimators.blend.knowledge.target import (
@@ -12,6 +12,7 @@ from widecov.core.estimators.blend.knowledge.target import (
     Correlations,
     FixedCorrelations,
     Target,
+    entries_of,
 )
 from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks
 from widecov.core.samples.knowledge import Prior
@@ -32,14 +33,15 @@ class PriorTarget(Target):
         self._likeness = np.take_along_axis(prior.correlations, self.relatives, axis=1)
         matrix = add_to_diagonal(sample.field.split_matrix(prior.correlations) * 1.0, _NUGGET)
         matrix /= 1 + _NUGGET
-        self._correlations = FixedCorrelations.of_matrix(matrix, self.parents, is_exact=is_dense)
+        self._correlations = FixedCorrelations(
+            entries_of(matrix), self.parents, matrix if is_dense else None
+        )
         self._matrix, self._is_correlation = matrix, prior.is_correlation
         self._is_standardized = sample.scale is not None
 
         least = _LEAST_VARIANCE * np.median(prior.variances[prior.variances > 0])
-        self._sent = np.log(np.where(prior.variances > 0, prior.variances, least)).repeat(
-            sample.parts
-        )
+        variances = np.where(prior.variances > 0, prior.variances, least)
+        self._sent = np.log(variances).repeat(sample.parts)
         self._believed = None if prior.is_correlation else _believed_logs(self._sent, sample)
         self.variances_agree = self._believed is not None and _rise_together(self._sent, sample)
 
@@ -64,9 +66,10 @@ class PriorTarget(Target):
             rows /= np.sqrt(sample.positive_variances)
         else:
             rows *= sample.units * np.exp((self._sent.mean() - self._sent) / 2)
-        is_exact = self._correlations.matrix is not None
-        exact = self._correlations if is_exact else replace(self._correlations, matrix=self._matrix)
-        white = exact.whitener(0.0).apply(rows / np.abs(rows).max())
+        lower = np.linalg.cholesky(self._matrix)
+        white = solve_triangular(
+            lower, rows.T / np.abs(rows).max(), lower=True, check_finite=False
+        ).T
         return are_too_even(sample.field.join(white), sample.m // sample.parts)
 
     def floors(self, sample: Sample) -> Array | None:

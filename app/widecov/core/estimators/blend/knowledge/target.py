@@ -2,20 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.estimators.blend.regressions import regress_on_moments
+from widecov.core.estimators.blend.regressions import families_of, regress_on_moments
 from widecov.core.estimators.blend.whiteners import DiagonalPlusLowRank, Explicit, Whitener
 from widecov.core.forms.base import low_rank_factors
-from widecov.core.linalg import Array, Indices, add_to_diagonal, inverse_root, row_squares
+from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks, inverse_root, row_squares
 from widecov.core.number_fields import NumberField
 from widecov.core.samples.sample import Sample
 
 MOST_RELATIVES = 20  # real columns that a variable is regressed on
+_FAMILIES_AT_ONCE = 256
 
 Entries = Callable[[Indices, Indices], Array]  # of a p × p matrix, at indices that broadcast
 
@@ -24,35 +25,34 @@ class Correlations(ABC):
     """A model of the correlations R among the p real columns of a sample."""
 
     @abstractmethod
-    def between(self, rows: Indices, columns: Indices) -> Array:
-        """Return the entries of R at these indices, which broadcast against each other."""
+    def within(self, variables: slice, families: Indices) -> Array:
+        """Return R's blocks (b × k × k) on the `families` (b × k) of b consecutive `variables`.
+
+        A family is a variable and then the first of its parents. The result may not be changed.
+        """
 
     @abstractmethod
     def whitener(self, nugget: float) -> Whitener:
         """Return the whitener of R + nugget · I."""
 
 
-@dataclass(frozen=True, eq=False)
 class FixedCorrelations(Correlations):
-    """Correlations that the folds do not change, so that each whitener is made only once.
+    """Correlations that no fold changes, so that their blocks and whiteners are made only once.
 
     With a `matrix`, the whitener is exact. Otherwise it regresses each variable on its `parents`
     alone, in memory linear in p, which is Vecchia's approximation.
     """
 
-    entries: Entries
-    parents: Indices
-    matrix: Array | None = None
-    _whiteners: dict[float, Whitener] = field(default_factory=dict, init=False)
+    def __init__(self, entries: Entries, parents: Indices, matrix: Array | None = None) -> None:
+        self._parents, self._matrix, self._whiteners = parents, matrix, dict[float, Whitener]()
+        families = families_of(parents)
+        self._blocks = np.empty((*families.shape, families.shape[1]))
+        for some in blocks(len(families), _FAMILIES_AT_ONCE):
+            self._blocks[some] = among(entries, families[some])
 
-    @classmethod
-    def of_matrix(cls, matrix: Array, parents: Indices, *, is_exact: bool) -> "FixedCorrelations":
-        """Return the correlations in a p × p `matrix`, whose whitener is dense if `is_exact`."""
-        return cls(entries_of(matrix), parents, matrix if is_exact else None)
-
-    def between(self, rows: Indices, columns: Indices) -> Array:
-        """Return the correlations at these indices."""
-        return self.entries(rows, columns)
+    def within(self, variables: slice, families: Indices) -> Array:
+        """Return the stored blocks of these variables, cut to the size of their `families`."""
+        return self._blocks[variables, : families.shape[1], : families.shape[1]]
 
     def whitener(self, nugget: float) -> Whitener:
         """Return the whitener of the correlations plus a nugget, from the cache if it is there."""
@@ -62,10 +62,10 @@ class FixedCorrelations(Correlations):
 
     def _new_whitener(self, nugget: float) -> Whitener:
         """Factorise the correlations plus a nugget, exactly or by regressions on the parents."""
-        if self.matrix is not None:
-            return Explicit(inverse_root(add_to_diagonal(self.matrix.copy(), nugget)))
+        if self._matrix is not None:
+            return Explicit(inverse_root(add_to_diagonal(self._matrix.copy(), nugget)))
         return regress_on_moments(
-            self.parents, lambda families: among(self.entries, families, nugget)
+            self._parents, lambda some, _: add_to_diagonal(self._blocks[some].copy(), nugget)
         ).whitener()
 
 
@@ -73,22 +73,23 @@ class FixedCorrelations(Correlations):
 class FactorCorrelations(Correlations):
     """Correlations from a few factors: R = L Lᵀ off the diagonal, for the `loadings` L.
 
-    Variables in one of the `small_groups`, which are too small for factors of their own, have
-    residuals that correlate as `within` says. The whitener leaves those out.
+    Variables that share one of the `small_groups`, which are too small for factors of their own,
+    have residuals with the correlation `in_groups`. The whitener leaves that out.
     """
 
     loadings: Array  # p × r, with rows shorter than 1
     small_groups: Indices  # g × p; a variable that is in none has a number of its own
-    within: Array  # g
+    in_groups: Array  # g
 
-    def between(self, rows: Indices, columns: Indices) -> Array:
-        """Return the correlations of each column of indices in `rows` with a row in `columns`."""
-        common = self.loadings[rows[..., 0]] @ self.loadings[columns[..., 0, :]].mT
-        residuals = np.sqrt(1 - np.diagonal(common, axis1=-2, axis2=-1))
-        for groups, correlation in zip(self.small_groups, self.within, strict=True):
-            together = groups[rows] == groups[columns]
-            common += correlation * together * residuals[..., :, None] * residuals[..., None, :]
-        return np.where(rows == columns, 1, common)
+    def within(self, variables: slice, families: Indices) -> Array:
+        """Return the correlations that the factors and the small groups give within `families`."""
+        loadings = self.loadings[families]
+        found, residuals = loadings @ loadings.mT, np.sqrt(1 - row_squares(loadings))
+        for groups, correlation in zip(self.small_groups[:, families], self.in_groups, strict=True):
+            together = groups[:, :, None] == groups[:, None]
+            found += correlation * together * residuals[:, :, None] * residuals[:, None]
+        np.einsum("bii->bi", found)[...] = 1
+        return np.asarray(found)
 
     def whitener(self, nugget: float) -> Whitener:
         """Return the Kalman filter that whitens the factors, the residuals and a nugget."""
@@ -135,9 +136,9 @@ def entries_of(matrix: Array) -> Entries:
     return lambda rows, columns: flat.take(p * rows + columns)
 
 
-def among(entries: Entries, families: Indices, nugget: float = 0.0) -> Array:
-    """Return a matrix's block (b × k × k) on each of the `families` (b × k), plus nugget · I."""
-    return add_to_diagonal(entries(families[:, :, None], families[:, None, :]), nugget)
+def among(entries: Entries, families: Indices) -> Array:
+    """Return a matrix's block (b × k × k) on each of the `families` (b × k) of indices."""
+    return entries(families[:, :, None], families[:, None, :])
 
 
 def _as_real_columns(relatives: Indices, parts: int) -> Indices:
