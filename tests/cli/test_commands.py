@@ -157,6 +157,15 @@ def test_the_beamforming_example(python, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_knowledge_example(python, tmp_path):
+    lines = python(ROOT / "examples" / "knowledge.py").stdout.splitlines()
+    map_alone, with_coordinates, scan_alone, with_prior = (float(x.split()[-1]) for x in lines)
+    assert with_coordinates < map_alone / 10
+    assert with_prior < scan_alone / 2
+    assert (tmp_path / "knowledge.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
 def test_the_backtest_example(python):
     lines = printed(python(ROOT / "examples" / "backtest.py"))
     risk = {method: float(line.partition("%")[0]) for method, line in lines.items()}

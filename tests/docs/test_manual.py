@@ -80,7 +80,20 @@ def test_genes_that_move_together(run):
     assert "suspected_annotation" in str(careless.warnings)
 
 
-@pytest.mark.parametrize("page", ["README", "api", "error-bars", "formats", "clients", "complex"])
+def test_a_map(run):
+    names = run(task(4))
+    assert names["errors"]["with coordinates"] < names["errors"]["alone"] / 2
+    assert names["fit"].parameters["knowledge"]["coordinates"] > 0.5
+
+
+def test_a_group_of_subjects(run):
+    ranking = run(task(5))["ranking"]
+    assert [row["knowledge"] for row in ranking] == [["prior"], ["prior"], []]
+
+
+@pytest.mark.parametrize(
+    "page", ["README", "api", "error-bars", "formats", "clients", "complex", "knowledge"]
+)
 def test_the_other_examples_run(run, page):
     run(text(page))
 

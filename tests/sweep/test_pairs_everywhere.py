@@ -11,7 +11,7 @@ import pytest
 
 import widecov
 from tests.support import literal
-from tests.support.data import assert_close, gaussian
+from tests.support.data import ar1, assert_close, gaussian
 from tests.support.server import Server
 from widecov.client import ApiError, Client
 from widecov.core.treatments import imputation
@@ -19,12 +19,20 @@ from widecov.estimation.options.requests import EstimateOptions, OutputOptions, 
 from widecov.vocabulary.outputs import ERROR_BARS, OUTPUTS
 
 N, P, K = 40, 6, 3
-# `covariates` and `sample_weights` get their arrays below. `complex` is a fact about the data.
+KNOWLEDGE = {
+    "prior": ar1(P, -0.7) * np.outer(*[np.linspace(1, 3, P)] * 2),
+    "coordinates": np.array([[0.0], [5], [1], [6], [2], [7]]),
+    "exposures": np.array([[1.0], [-1], [1], [-1], [1], [-1]]) * np.linspace(1, 3, P)[:, None],
+}
+# What is None gets its array below. `complex` is a fact about the data.
 FEATURES = {
     "target": {"method": "ledoit_wolf", "target": "constant_correlation"},
     "select": {"method": "graphical_lasso", "select": "ebic"},
     "gamma": {"method": "graphical_lasso", "select": "ebic", "gamma": 5},
     "blend": {"method": "blend"},
+    "shrinkage": {"method": "ledoit_wolf", "shrinkage": 0.3},
+    "toward_prior": {"method": "ledoit_wolf", "prior": None},
+    **{name: {"method": "blend", name: None} for name in KNOWLEDGE},
     "log": {"transform": "log"},
     "clr": {"transform": "clr"},
     "pseudocount": {"transform": "log", "pseudocount": 0.5},
@@ -62,7 +70,7 @@ DROPPING = ("min_values", "exclude")  # each leaves out the second variable
 # The graphical lasso works on the correlations anyway.
 HARMLESS = {("select", "standardize"), ("gamma", "standardize"), DROPPING}
 
-COSTLY = {"missing", "select", "gamma", "blend"}  # a fit takes a tenth of a second, or longer
+COSTLY = {"missing", "select", "gamma", "blend", *KNOWLEDGE}  # a fit takes a tenth of a second
 
 
 def agree(first, second):
@@ -78,6 +86,8 @@ REFUSED = {
         # A covariance matrix has no rows to transform, weigh, fill or hold out.
         ("invalid_option", "input", "log clr pseudocount differences covariates sample_weights"),
         ("invalid_option", "input", "half_life robust missing min_values target blend p_value"),
+        ("invalid_option", "input", "toward_prior prior coordinates exposures"),
+        ("invalid_option", "target", "toward_prior"),  # the prior is the target
         # These are defined for real numbers only.
         ("invalid_option", "complex", "target select gamma log clr pseudocount ddof missing"),
         # Log-ratios sum to zero, and need every part of a sample.
@@ -123,6 +133,7 @@ def request(pair):
     if "covariates" in fit:
         fit["covariates"] = random.standard_normal((N, 2))
         use |= {"point_covariates": random.standard_normal((K, 2))} if "points" in use else {}
+    fit |= {name: array for name, array in KNOWLEDGE.items() if name in fit}
     if "sample_weights" in pair:
         fit["sample_weights"] = random.uniform(1, 3, N)
     if "input" in pair:
@@ -219,7 +230,9 @@ def models(client, tmp_path_factory):
 def test_every_way_in_gives_the_same_answer_or_the_same_refusal(pair, client, models):
     (data, fit, use), (stored, saved) = request(pair), models
     # Only the first problem is read. A second matters where they may be solved as one stack.
-    problems = [data] if {"select", "gamma", "blend"}.intersection(pair) else [data, data]
+    problems = (
+        [data] if {"select", "gamma", "blend", *KNOWLEDGE}.intersection(pair) else [data, data]
+    )
     expected = from_the_library(pair)
     ways_in = (
         lambda: client.estimate(data, **fit, **use),

@@ -16,7 +16,7 @@ OUTSIDE = {
     ),
     **dict.fromkeys(("bandwidth", "rank", "penalty"), "with it, a method does not tune itself"),
     "loss": "it is for `spectral`, which does not tune itself",
-    "target": "it is for `ledoit_wolf`, which does not tune itself",
+    **dict.fromkeys(("target", "shrinkage"), "it is for `ledoit_wolf`, which does not tune itself"),
     **dict.fromkeys(("select", "gamma"), "the extended BIC holds no rows out"),
     **dict.fromkeys(
         ("transform", "pseudocount"), "it makes the samples, before they are looked at"

@@ -13,7 +13,7 @@ from widecov.core.estimators.blend.knowledge.guidance import Guidance
 from widecov.core.linalg import Array
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import plain_sample
-from widecov.core.treatments import imputation, pairing, short_histories
+from widecov.core.treatments import imputation, short_histories
 from widecov.core.treatments.regression import Design
 
 Fill = Literal["mean", "impute"]
@@ -59,7 +59,6 @@ def _guidance(data: Dataset, values: Array, design: Design) -> Guidance:
     if not data.knowledge.names:
         return Guidance()
     sample = plain_sample(_filled_by_means(values, None), center=design.center, overwrite=True)
-    sample = pairing.pair_with_quarter_turns(sample, data.field)
     is_dense = sample.p <= imputation.FEW_VARIABLES
     return Guidance.of(sample.with_findings(knowledge=data.knowledge), is_dense=is_dense)
 

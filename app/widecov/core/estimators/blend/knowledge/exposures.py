@@ -33,7 +33,7 @@ class ExposuresTarget(Target):
         self._groups = _orthonormal(field.split_matrix(indicators.astype(field.dtype)))
         self._loadings = field.split_matrix(exposures.loadings.astype(field.dtype))
         self._small_groups = _of_each_part(small, field)
-        self.first_groups = next(iter(_of_each_part(exposures.groups.T, field)), None)
+        self.first_groups = next(iter(exposures.groups.T), None)
         self._is_standardized = sample.scale is not None
 
     def correlations(self, sample: Sample, units: Array) -> Correlations:

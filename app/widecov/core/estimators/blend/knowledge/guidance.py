@@ -71,7 +71,7 @@ class Guidance:
 
     @property
     def groups(self) -> Indices | None:
-        """The number of each real column's group (p), by the first groups of usable exposures."""
+        """The number of each variable's group, by the first column of groups that is in use."""
         target = self.targets.get("exposures")
         return target.first_groups if isinstance(target, ExposuresTarget) else None
 
