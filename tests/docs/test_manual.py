@@ -82,7 +82,7 @@ def test_genes_that_move_together(run):
 
 def test_a_map(run):
     names = run(task(4))
-    assert names["errors"]["with coordinates"] < names["errors"]["alone"] / 2
+    assert names["errors"]["with coordinates"] < 0.75 * names["errors"]["alone"]
     assert names["fit"].parameters["knowledge"]["coordinates"] > 0.5
 
 

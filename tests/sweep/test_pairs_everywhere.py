@@ -270,6 +270,7 @@ def test_neither_is_ignored_and_a_refusal_is_listed_and_names_both(pair):
             words += {"filled": ["gaps"], "filled_sd": ["gaps"], "target": ["ledoit_wolf"]}.get(
                 name, []
             )
+            words += [FEATURES[name]["method"]] if name in (*KNOWLEDGE, "toward_prior") else []
             words += ["graphical_lasso"] * (name in ("select", "gamma"))
             words += ["`points`"] * (name in ("whitened", "filled", "filled_sd"))
             assert any(word in both[1] for word in words), both
@@ -278,6 +279,10 @@ def test_neither_is_ignored_and_a_refusal_is_listed_and_names_both(pair):
         key = name if name in fit | use else next(iter(FEATURES[name]), "outputs")
         if name in OUTPUTS or key == "outputs" or pair in HARMLESS:
             continue
+        if name == "toward_prior":
+            key = "prior"
+        elif name in KNOWLEDGE and "unused_knowledge" in both["warnings"]:
+            continue  # on six variables it often earns no weight, and then the reply says so
         fewer = {k: v for k, v in (fit | use).items() if k != key}
         reply = outcome(lambda fewer=fewer: widecov.estimate(data, **fewer))
         if isinstance(reply, tuple) or reply.keys() != both.keys():
