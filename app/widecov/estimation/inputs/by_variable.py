@@ -84,8 +84,19 @@ def match_to_variables(table: Table, name: str, variables: Variables) -> Variabl
         labels, columns = _turned(labels, columns, variables)
         numbers = np.arange(1, len(columns[0][1]) + 1)
     key, labels, is_paired = _names_in(labels, columns, variables.sent.names)
-    if key and len(columns) > 1:
-        columns = [column for column in columns if column[0] is not key]
+    others = [column for column in columns if column[0] is not key and not _is_identifier(*column)]
+    ignored = (
+        [
+            each
+            for each, own in columns
+            if each is not key
+            and _is_identifier(each, own)
+            and not are_row_numbers(as_level_names(own))
+        ]
+        if others
+        else []
+    )
+    columns = others or columns[-1:]  # wavelengths may both name the variables and place them
     if not columns:
         raise UnusableError("invalid_shape", f"`{name}` has no column beside its labels.")
 
@@ -95,7 +106,9 @@ def match_to_variables(table: Table, name: str, variables: Variables) -> Variabl
     if labels and not is_paired and (names := variables.kept.names) and not are_row_numbers(labels):
         own = [labels[row] for row in order.tolist()]
         notices.append(paired_by_position_warning(own, names, f"`{name}`", "the variables"))
-    return VariableTable(name, columns, rows, order, notices)
+    found = VariableTable(name, columns, rows, order, notices)
+    found.leave_out(ignored, "only number the variables")
+    return found
 
 
 def as_numbers(cells: Cells) -> Cells:
@@ -121,8 +134,8 @@ def _turned(
 ) -> tuple[Sequence[str] | None, Columns]:
     """Return the row labels and the columns of a table that is transposed."""
     (first, cells), names = columns[0], variables.sent.names
-    has_corner = first.name is not None and names and len(cells) > 1
-    if has_corner and not labels and UNPAIRED in find_labels([first.name or ""], names or ()):
+    is_unknown = names and len(cells) > 1 and UNPAIRED in find_labels([first.name or ""], names)
+    if not (labels or isinstance(cells, np.ndarray)) and (first.name == "" or is_unknown):
         labels, columns = as_level_names(cells), columns[1:]
     headers = [column.name or "" for column, _ in columns]
     turned: Columns = []
@@ -169,13 +182,16 @@ def _is_key(column: Covariate, cells: Cells, names: Sequence[str] | None) -> boo
     """
     if np.iscomplexobj(cells) or len(set(cells)) < _DISTINCT * len(cells):
         return False
-    if not isinstance(cells, np.ndarray) or _is_named_as_a_key(column):
+    if not isinstance(cells, np.ndarray) or _is_identifier(column, cells):
         return True
     if not names or are_row_numbers(names):
         return False
     return UNPAIRED not in find_labels(names, as_level_names(cells))
 
 
-def _is_named_as_a_key(column: Covariate) -> bool:
-    """Tell whether a column has an empty header, or one such as "id" or "ticker"."""
-    return column.name is not None and (not column.name or is_identifier(column.name))
+def _is_identifier(column: Covariate, cells: Cells) -> bool:
+    """Tell whether a column holds distinct whole numbers, under no header or one such as "id"."""
+    is_named_so = column.name is not None and (not column.name or is_identifier(column.name))
+    if not (is_named_so and isinstance(cells, np.ndarray) and np.isrealobj(cells)):
+        return False
+    return bool(np.all(cells == cells.round()) and len(set(cells)) >= _DISTINCT * len(cells))

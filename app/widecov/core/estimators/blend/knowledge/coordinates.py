@@ -17,6 +17,7 @@ from widecov.core.estimators.blend.knowledge.target import (
     FixedCorrelations,
     Target,
     entries_of,
+    weighted_by_rank,
 )
 from widecov.core.linalg import Array, Indices, evenly_spaced
 from widecov.core.samples.knowledge import Coordinates
@@ -36,6 +37,7 @@ class CoordinatesTarget(Target):
     def __init__(self, matern: Matern, sample: Sample) -> None:
         super().__init__(nearest_predecessors(matern.points, MOST_RELATIVES), sample.field)
         parts, self._is_standardized = sample.parts, sample.scale is not None
+        self._points = matern.points
 
         def between(rows: Indices, columns: Indices) -> Array:
             values = matern.between(rows // parts, columns // parts)
@@ -54,6 +56,10 @@ class CoordinatesTarget(Target):
     def log_variances(self, units: Array) -> Array:
         """Return equal variances; or the samples' own, if the caller has had them standardised."""
         return np.asarray(2 * np.log(units) * self._is_standardized)
+
+    def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, Array]:
+        """Return the variables that lie nearest to each of those `chosen`, and their weights."""
+        return weighted_by_rank(nearest_others(self._points, chosen, count))
 
 
 def arrange(

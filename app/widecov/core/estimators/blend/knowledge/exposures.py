@@ -6,12 +6,13 @@ covariance. For groups, that is about the mean correlation of each pair of group
 
 import numpy as np
 
-from widecov.core.estimators.blend.knowledge.nearest import nearest_predecessors
+from widecov.core.estimators.blend.knowledge.nearest import nearest_others, nearest_predecessors
 from widecov.core.estimators.blend.knowledge.target import (
     MOST_RELATIVES,
     Correlations,
     FactorCorrelations,
     Target,
+    weighted_by_rank,
 )
 from widecov.core.linalg import Array, Indices, column_squares, qr_triangle, row_squares
 from widecov.core.number_fields import NumberField
@@ -28,7 +29,9 @@ class ExposuresTarget(Target):
 
     def __init__(self, exposures: Exposures, sample: Sample) -> None:
         field = sample.field
-        super().__init__(relatives_by(exposures), field)
+        self._points = _as_points(exposures)
+        in_order = _with_tie_breaks(self._points, np.arange(len(self._points)))
+        super().__init__(nearest_predecessors(in_order, MOST_RELATIVES), field)
         indicators, small = _large_and_small_groups(exposures.groups)
         self._groups = _orthonormal(field.split_matrix(indicators.astype(field.dtype)))
         self._loadings = field.split_matrix(exposures.loadings.astype(field.dtype))
@@ -58,16 +61,26 @@ class ExposuresTarget(Target):
         logs = 2 * np.log(units)
         return logs if self._is_standardized else self._groups @ (logs @ self._groups)
 
+    def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, Array]:
+        """Return the variables whose exposures are closest to each `chosen` one, and weights."""
+        at_random = np.random.default_rng(0).permutation(len(self._points))
+        return weighted_by_rank(
+            nearest_others(_with_tie_breaks(self._points, at_random), chosen, count)
+        )
 
-def relatives_by(exposures: Exposures) -> Indices:
-    """Return each variable's earlier ones that are in its groups and have the closest loadings."""
+
+def _as_points(exposures: Exposures) -> Array:
+    """Return a point for each variable, close to those in its groups that have like loadings."""
     loadings = exposures.loadings
     loadings = np.hstack([loadings.real, loadings.imag]) if loadings.dtype.kind == "c" else loadings
     loadings = loadings / np.maximum(np.abs(loadings).max(axis=0), 1e-300)
     loadings /= np.maximum(loadings.std(axis=0), 1e-9)
-    position = np.arange(len(loadings))[:, None] / (1e3 * len(loadings))  # which only breaks ties
-    points = np.hstack([_GROUPS_APART * exposures.groups, loadings, position])
-    return nearest_predecessors(points, MOST_RELATIVES)
+    return np.hstack([_GROUPS_APART * exposures.groups, loadings])
+
+
+def _with_tie_breaks(points: Array, places: Indices) -> Array:
+    """Return the points with one more, tiny coordinate, which goes by their `places` (p)."""
+    return np.column_stack([points, places / (1e3 * len(points))])
 
 
 def _large_and_small_groups(groups: Indices) -> tuple[Array, Indices]:

@@ -47,7 +47,7 @@ class Guidance:
         causes = dict.fromkeys(sample.knowledge.names, _LIKE_A_SHUFFLE)
 
         def fits(target: Target, rows: NDArray[Any]) -> bool:
-            return not screened or beats_shuffles(rows, target.relatives, target.likeness())
+            return not screened or beats_shuffles(target, rows)
 
         # Coordinates come first, since they may change the order that the others must follow.
         if (places := sample.knowledge.coordinates) and (found := arrange(places, rows, sample)):

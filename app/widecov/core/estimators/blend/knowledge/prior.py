@@ -30,13 +30,12 @@ class PriorTarget(Target):
 
     def __init__(self, prior: Prior, sample: Sample, *, is_dense: bool) -> None:
         super().__init__(_strongest_predecessors(prior.correlations), sample.field)
-        self._likeness = np.take_along_axis(prior.correlations, self.relatives, axis=1)
         matrix = add_to_diagonal(sample.field.split_matrix(prior.correlations) * 1.0, _NUGGET)
         matrix /= 1 + _NUGGET
         self._correlations = FixedCorrelations(
             entries_of(matrix), self.parents, matrix if is_dense else None
         )
-        self._matrix, self._is_correlation = matrix, prior.is_correlation
+        self._matrix, self._prior = matrix, prior
         self._is_standardized = sample.scale is not None
 
         least = _LEAST_VARIANCE * np.median(prior.variances[prior.variances > 0])
@@ -55,14 +54,18 @@ class PriorTarget(Target):
             return np.asarray(2 * np.log(units) * self._is_standardized)
         return self._believed
 
-    def likeness(self) -> NDArray[Any]:
-        """Return the prior's correlation of each variable with each of its relatives."""
-        return self._likeness
+    def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, NDArray[Any]]:
+        """Return the variables most correlated with each `chosen` one, and those correlations."""
+        rows = self._prior.correlations[chosen]
+        rows[np.arange(len(chosen)), chosen] = 0
+        shuffled = np.random.default_rng(0).permutation(rows.shape[1])  # which decides ties
+        strongest = shuffled[_strongest_first(np.abs(rows[:, shuffled]))[:, :count]]
+        return strongest, np.take_along_axis(rows, strongest, axis=1)
 
     def has_seen(self, sample: Sample) -> bool:
         """Tell whether the prior was plainly computed from rows that include the sample's."""
         rows = sample.deviations(np.arange(0, sample.n, sample.parts))
-        if self._is_correlation:
+        if self._prior.is_correlation:
             rows /= np.sqrt(sample.positive_variances)
         else:
             rows *= sample.units * np.exp((self._sent.mean() - self._sent) / 2)
@@ -108,6 +111,7 @@ def _seldom_move(sample: Sample) -> NDArray[np.bool_]:
 def _rise_together(logs: Array, sample: Sample) -> bool:
     """Tell whether a prior's log variances (p) clearly correlate with the samples'."""
     seen, logs = _log_variances(sample), logs[sample.variances > 0]
+    seen = np.clip(seen, *np.quantile(seen, [0.05, 0.95]))  # or one that hardly moved would rule
     correlation = np.mean((seen - seen.mean()) * logs) / (seen.std() * logs.std() + 1e-9)
     return bool(correlation > max(_AGREEING, _BEYOND_CHANCE / np.sqrt(len(seen) / sample.parts)))
 
@@ -123,8 +127,12 @@ def _strongest_predecessors(correlations: NDArray[Any]) -> Indices:
     p, found = len(correlations), []
     for some in blocks(p, 256):
         own = np.arange(p)[some, None]
-        weakness = np.where(np.arange(p) < own, -np.abs(correlations[some]), 1)
-        # In single precision, so that the prior's scale cannot reorder equal correlations.
-        strongest = np.argsort(weakness.astype(np.float32), kind="stable")[:, :MOST_RELATIVES]
+        strengths = np.where(np.arange(p) < own, np.abs(correlations[some]), -1)
+        strongest = _strongest_first(strengths)[:, :MOST_RELATIVES]
         found.append(np.where(strongest < own, strongest, -1))
     return np.concatenate(found)
+
+
+def _strongest_first(strengths: Array) -> Indices:
+    """Rank each row in single precision, so that the prior's scale cannot reorder equal values."""
+    return np.argsort(-strengths.astype(np.float32), kind="stable")

@@ -12,35 +12,31 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigvalsh_tridiagonal
 
-from widecov.core.linalg import Array, Indices, evenly_spaced
+from widecov.core.estimators.blend.knowledge.target import Target
+from widecov.core.linalg import Array, evenly_spaced
 
 _FEWEST_VARIABLES, _FEWEST_CELLS = 10, 200  # with less, right knowledge would often fail the test
 _VARIABLES, _RELATIVES, _ROWS = 256, 8, 1000  # the most that the test looks at
-_SHUFFLES = 60
-_BEYOND_CHANCE = 3.2  # standard deviations, which about one shuffle in 200 reaches
+_SHUFFLES = 120
+_BEYOND_CHANCE = 4.0  # standard deviations, since the shuffles have a long upper tail
 
 _NULL_DRAWS = 8
 # The spread of r eigenvalues varies by about 2.7 / r of itself.
 _MARGIN, _LEAST_MARGIN, _FLAT = 9.0, 0.1, 0.02
 
 
-def beats_shuffles(rows: NDArray[Any], relatives: Indices, likeness: NDArray[Any]) -> bool:
-    """Tell whether variables correlate with their `relatives` more than with random others.
+def beats_shuffles(target: Target, rows: NDArray[Any]) -> bool:
+    """Tell whether variables correlate more with those that a target likens to them than by chance.
 
-    It is Mantel's test, once for the correlations and once for their squares, since relatives may
-    differ in sign or in phase. Data that are too small to tell always pass.
-
-    Args:
-        rows: The standardised samples (n × p).
-        relatives: The variables (p × k) that the knowledge links to each one, or −1 for none.
-        likeness: How strongly each of those pairs (p × k) is said to correlate.
+    `rows` (n × p) are the standardised samples. It is Mantel's test, once for the correlations and
+    once for their squares, since like variables may differ in sign or in phase. Data that are too
+    small to tell always pass.
     """
-    if rows.shape[1] < _FEWEST_VARIABLES or rows.size < _FEWEST_CELLS:
+    if (p := rows.shape[1]) < _FEWEST_VARIABLES or rows.size < _FEWEST_CELLS:
         return True
-    tried = evenly_spaced(len(relatives), _VARIABLES), slice(_RELATIVES)
-    own = np.broadcast_to(np.arange(len(relatives))[:, None], relatives.shape)
-    present = relatives[tried] >= 0
-    pairs, likeness = [own[tried][present], relatives[tried][present]], likeness[tried][present]
+    chosen = np.arange(p)[evenly_spaced(p, _VARIABLES)]
+    others, likeness = target.most_alike(chosen, _RELATIVES)
+    pairs, likeness = [chosen.repeat(others.shape[1]), others.ravel()], likeness.ravel()
     involved, places = np.unique(pairs, return_inverse=True)
     columns = rows[evenly_spaced(len(rows), _ROWS), involved]
     products, count = (columns.T @ columns.conj()).ravel(), len(involved)

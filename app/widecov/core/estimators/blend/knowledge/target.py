@@ -100,12 +100,9 @@ class FactorCorrelations(Correlations):
 class Target(ABC):
     """One kind of knowledge, as a model of the variables in the order in which they are fitted."""
 
-    relatives: Indices  # variables × k: the earlier ones most like each, closest first; or −1
-    parents: Indices  # p × up to MOST_RELATIVES: the same, as real columns
-
     def __init__(self, relatives: Indices, field: NumberField) -> None:
-        self.relatives = relatives
-        self.parents = _as_real_columns(relatives, field.parts)
+        """`relatives` are the earlier variables most like each one, the closest first, or −1."""
+        self.parents = _as_real_columns(relatives, field.parts)  # p × up to MOST_RELATIVES
 
     @abstractmethod
     def correlations(self, sample: Sample, units: Array) -> Correlations:
@@ -121,13 +118,18 @@ class Target(ABC):
         `units` (p) are the samples' own standard deviations.
         """
 
-    def likeness(self) -> NDArray[Any]:
-        """Return how strongly each variable should correlate with each of its `relatives`.
+    @abstractmethod
+    def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, NDArray[Any]]:
+        """Return up to `count` variables that are most like each of those `chosen`, in any order.
 
-        Only the ratios matter. The default falls with the relative's rank.
+        With them comes how strongly each pair should correlate, of which only the ratios matter.
+        The order of the variables has no part in the choice, or the screening would test that too.
         """
-        ranks = np.arange(1, self.relatives.shape[1] + 1)
-        return np.broadcast_to(ranks**-0.5, self.relatives.shape)
+
+
+def weighted_by_rank(nearest: Indices) -> tuple[Indices, Array]:
+    """Return neighbours (k × c), which stand nearest first, with weights that fall with rank."""
+    return nearest, np.broadcast_to(np.arange(1, nearest.shape[1] + 1) ** -0.5, nearest.shape)
 
 
 def entries_of(matrix: Array) -> Entries:
