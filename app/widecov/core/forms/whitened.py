@@ -36,7 +36,7 @@ class Whitened(Form):
         """Return this covariance plus rowsᵀ rows, for a few `rows` (k × p)."""
         return Whitened(identity_plus(self.whiten(rows)).apply(self.upper)) if len(rows) else self
 
-    def among(self, places: Indices) -> "Whitened":
+    def reordered(self, places: Indices) -> "Whitened":
         """Return the same covariance with its variables taken in the order of `places` (p).
 
         A QR factorisation makes the factor triangular again, without squaring its condition.

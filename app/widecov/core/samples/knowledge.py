@@ -41,13 +41,6 @@ class Coordinates:
         """Return the coordinates of the variables at these places, in that order."""
         return replace(self, values=self.values[kept])
 
-    def sorted_order(self, spreads: Array) -> Indices:
-        """Return the places of the variables sorted by their coordinates, whatever their order now.
-
-        Those at one place go by their `spreads` (p), such as their standard deviations.
-        """
-        return np.lexsort([spreads, *self.values.T[::-1]])
-
 
 @dataclass(frozen=True, eq=False)
 class Exposures:

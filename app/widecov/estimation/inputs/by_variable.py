@@ -13,7 +13,13 @@ from widecov.estimation.inputs.covariate_keys import Cells, as_level_names
 from widecov.estimation.inputs.covariates import Columns, Covariate, columns_of, take_cells
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.grids.index_columns import is_identifier
-from widecov.tables.labels import UNPAIRED, are_row_numbers, find_labels, paired_by_position_warning
+from widecov.tables.labels import (
+    UNPAIRED,
+    are_row_numbers,
+    find_labels,
+    only_count,
+    paired_by_position_warning,
+)
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
 
@@ -84,19 +90,10 @@ def match_to_variables(table: Table, name: str, variables: Variables) -> Variabl
         labels, columns = _turned(labels, columns, variables)
         numbers = np.arange(1, len(columns[0][1]) + 1)
     key, labels, is_paired = _names_in(labels, columns, variables.sent.names)
-    others = [column for column in columns if column[0] is not key and not _is_identifier(*column)]
-    ignored = (
-        [
-            each
-            for each, own in columns
-            if each is not key
-            and _is_identifier(each, own)
-            and not are_row_numbers(as_level_names(own))
-        ]
-        if others
-        else []
-    )
-    columns = others or columns[-1:]  # wavelengths may both name the variables and place them
+    beside = [column for column in columns if column[0] is not key]
+    serials = {each: own for each, own in beside if _is_identifier(each, own)}
+    # A lone column stays, since wavelengths may both name the variables and place them.
+    columns = [column for column in beside if column[0] not in serials] or columns[-1:]
     if not columns:
         raise UnusableError("invalid_shape", f"`{name}` has no column beside its labels.")
 
@@ -107,7 +104,10 @@ def match_to_variables(table: Table, name: str, variables: Variables) -> Variabl
         own = [labels[row] for row in order.tolist()]
         notices.append(paired_by_position_warning(own, names, f"`{name}`", "the variables"))
     found = VariableTable(name, columns, rows, order, notices)
-    found.leave_out(ignored, "only number the variables")
+    ignored = [each for each, own in serials.items() if not are_row_numbers(as_level_names(own))]
+    found.leave_out(
+        [each for each in ignored if each is not columns[0][0]], "only number the variables"
+    )
     return found
 
 
@@ -169,6 +169,9 @@ def _names_in(
     if any(counts):
         column, own = telling[int(np.argmax(counts))]
         return column, own, True
+    for column, own in keys:  # 1, 2, 3… may be names too, if they are all that `data` has
+        if names and only_count(own, 1) and UNPAIRED not in find_labels(names, own):
+            return column, own, True
     if keys and (labels or (keys[0][0] is columns[0][0] and len(columns) > 1)):
         return keys[0][0], keys[0][1], False
     return None, None, False
@@ -184,7 +187,7 @@ def _is_key(column: Covariate, cells: Cells, names: Sequence[str] | None) -> boo
         return False
     if not isinstance(cells, np.ndarray) or _is_identifier(column, cells):
         return True
-    if not names or are_row_numbers(names):
+    if not names or are_row_numbers(sorted(names, key=lambda name: (len(name), name))):
         return False
     return UNPAIRED not in find_labels(names, as_level_names(cells))
 

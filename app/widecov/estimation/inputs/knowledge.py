@@ -103,6 +103,8 @@ def _no_covariance(cause: str) -> UnusableError:
 def _coordinates_in(table: VariableTable) -> Coordinates:
     """Return a table's columns of numbers as coordinates, with any latitude and longitude first."""
     latitude, longitude = (_column_named(table.columns, name) for name in (_LATITUDE, _LONGITUDE))
+    if latitude is longitude:  # as for a column called "lat/lon"
+        latitude = longitude = None
     columns = [(each, as_numbers(cells)) for each, cells in table.columns]
     words = [
         each for each, cells in columns if each not in (latitude, longitude) and _is_words(cells)
@@ -123,8 +125,18 @@ def _coordinates_in(table: VariableTable) -> Coordinates:
                 f"has a {word} beyond ±{limit} degrees in column {column}",
                 "Check that the two are not swapped; or rename columns that are not in degrees.",
             )
-    on_sphere = [values.pop(latitude), values.pop(longitude)] if latitude and longitude else []
+    on_sphere = (
+        [values.pop(latitude), _unbroken(values.pop(longitude))] if latitude and longitude else []
+    )
     return Coordinates(np.column_stack([*on_sphere, *values.values()]), bool(on_sphere))
+
+
+def _unbroken(longitudes: Array) -> Array:
+    """Return longitudes that rise from the end of their widest gap, however they were counted."""
+    turned = (longitudes % 360).round(9)
+    ascending = np.unique(turned)
+    start = ascending[np.diff(ascending, prepend=ascending[-1] - 360).round(6).argmax()]
+    return np.where(turned < start, turned + 360, turned)
 
 
 def _column_named(columns: Columns, pattern: re.Pattern[str]) -> Covariate | None:

@@ -123,10 +123,13 @@ INFORMED: dict[str, tuple[Member, ...]] = {
 }
 
 
+def without_clusters(members: Sequence[Member]) -> tuple[Member, ...]:
+    """Return the members less the costliest one, whose tree only guesses at a smooth field's map."""
+    return tuple(member for member in members if member[1] != _AFTER_CLUSTERS)
+
+
 def with_informed(members: Sequence[Member], knowledge: Collection[str]) -> tuple[Member, ...]:
     """Return `members` and those for each kind of `knowledge`, with each view's side by side."""
-    if "coordinates" in knowledge:  # which tell what the costliest member would have to guess
-        members = [member for member in members if member[1] != _AFTER_CLUSTERS]
     every = [*members, *(member for name in knowledge for member in INFORMED[name])]
     views = [view for view, _ in every]
     return tuple(sorted(every, key=lambda member: views.index(member[0])))

@@ -92,6 +92,7 @@ class Blend(Informable):
         width = _for_width(sample.p)
         guidance = Guidance.of(sample, is_dense=isinstance(width, DenseBlend))
         members = member_lists.with_informed(self.members(sample.p), guidance.targets)
+        members = member_lists.without_clusters(members) if guidance.is_smooth_field else members
         ensemble, ordered = Ensemble(members, guidance.targets), guidance.applied_to(sample)
         evidence = ensemble.evidence(ordered, quickly=True)
         leaps = width.leaps_recur(ordered)
@@ -379,4 +380,4 @@ def _finished(form: Whitened | Summed, sample: Sample, guidance: Guidance) -> Fo
         return form
     if isinstance(form, Summed):
         return Reordered(form, guidance.order)
-    return form.among(np.argsort(guidance.order))
+    return form.reordered(np.argsort(guidance.order))

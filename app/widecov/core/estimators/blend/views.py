@@ -79,7 +79,7 @@ class Views:
     """The raw, standard, robust and floored scalings of one sample, for `blend`'s members.
 
     `sizes` gives the rows' sizes for the robust view, if they are not to be measured afresh.
-    `shared` are further fields that every `View` gets.
+    `units` and `targets` are passed on to every `View`.
     """
 
     def __init__(
@@ -87,15 +87,23 @@ class Views:
         sample: Sample,
         is_trial: bool = False,
         sizes: Callable[[], Array] | None = None,
-        **shared: Any,
+        *,
+        units: Array | float = 1.0,
+        targets: Mapping[str, "Target"] | None = None,
     ) -> None:
-        self._sample, self._is_trial, self._sizes, self._shared = sample, is_trial, sizes, shared
+        self._sample, self._is_trial, self._sizes = sample, is_trial, sizes
+        self._units, self._targets = units, targets or {}
 
     def named(self, name: ViewName) -> View:
         """Return the named scaling of the sample, with an empty cache that is freed with it."""
         view: View = getattr(self, f"_{name}")
         return View(
-            view.sample.with_fields(), view.scale, view.search, self._is_trial, **self._shared
+            view.sample.with_fields(),
+            view.scale,
+            view.search,
+            self._is_trial,
+            self._units,
+            self._targets,
         )
 
     @property

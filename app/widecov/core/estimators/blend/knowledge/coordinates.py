@@ -11,13 +11,13 @@ from widecov.core.estimators.blend.knowledge.nearest import (
     nearest_others,
     nearest_predecessors,
 )
+from widecov.core.estimators.blend.knowledge.screening import SEED, weighted_by_rank
 from widecov.core.estimators.blend.knowledge.target import (
     MOST_RELATIVES,
     Correlations,
     FixedCorrelations,
     Target,
     entries_of,
-    weighted_by_rank,
 )
 from widecov.core.linalg import Array, Indices, evenly_spaced
 from widecov.core.samples.knowledge import Coordinates
@@ -28,7 +28,8 @@ _WIDEST_EXACT = 400  # up to which a p × p matrix is quicker than regressions o
 _PAIRS, _NEAREST = 1000, 4  # by which an order is judged
 # On a grid, the next in a line tells this share of what the nearest neighbours tell of a variable.
 _ON_A_GRID = 0.75
-_CLEARLY_MORE = 0.05  # nats
+_CLEARLY_MORE, _STANDARD_ERRORS = 1.2, 1.5  # by which the order that was sent must tell more
+_SMOOTH = 0.1  # the most nugget of a smooth field
 
 
 class CoordinatesTarget(Target):
@@ -37,7 +38,7 @@ class CoordinatesTarget(Target):
     def __init__(self, matern: Matern, sample: Sample) -> None:
         super().__init__(nearest_predecessors(matern.points, MOST_RELATIVES), sample.field)
         parts, self._is_standardized = sample.parts, sample.scale is not None
-        self._points = matern.points
+        self._points, self.is_smooth = matern.points, bool(matern.weights[0] < _SMOOTH)
 
         def between(rows: Indices, columns: Indices) -> Array:
             values = matern.between(rows // parts, columns // parts)
@@ -70,9 +71,10 @@ def arrange(
     `rows` (n × variables) are those of the `sample`, standardised. The result is None if all the
     variables lie at one place.
     """
-    # From here on, nothing depends on the order in which the columns were sent.
-    spreads = (np.sqrt(sample.variances) * sample.units)[:: sample.parts]
-    by_place = coordinates.sorted_order(spreads)
+    # From here on, nothing depends on the order in which the columns were sent. Variables at one
+    # place go by a fingerprint of their values.
+    fingerprints = np.random.default_rng(SEED).standard_normal(len(rows)) @ rows.real
+    by_place = np.lexsort([fingerprints, *coordinates.values.T[::-1]])
     coordinates, rows = coordinates.only(by_place), rows[:, by_place]
     if not (axes := _axes(coordinates)):
         return None
@@ -103,31 +105,38 @@ def _best_order(values: Array, points: Array, rows: NDArray[Any], as_sent: Indic
     A grid goes line by line, which the banded members can use. Scattered `points` go from coarse
     to fine, so that regressions on the nearest earlier ones also hold the large scales. The order
     `as_sent` stays only if it clearly knows more than the coordinates do, as it does where each
-    place has a whole spectrum.
+    place has a whole spectrum, or where the coordinates are rough.
     """
     p, d = values.shape
     if p == 1:
         return as_sent
     steps = np.arange(p - 1)[evenly_spaced(p - 1, _PAIRS)]
 
-    def told_by_next(order: Indices) -> float:
-        return _information(rows, order[steps], order[steps + 1, None])
+    def told_by_next(order: Indices) -> Array:
+        return _information(rows, order[steps], order[steps + 1, None])[:, 0]
 
     fastest = range(d) if d <= _MOST_LENGTHS else ()
     lines = [np.lexsort(np.roll(values.T[::-1], axis + 1, axis=0)) for axis in fastest]
-    by_lines = list(map(told_by_next, lines))
-    by_nearest = _information(rows, steps, nearest_others(points, steps, _NEAREST))
-    if told_by_next(as_sent) > max(by_nearest, *by_lines, 0) + _CLEARLY_MORE:
+    by_lines = [told_by_next(line).mean() for line in lines]
+    by_nearest, sent = (
+        _information(rows, steps, nearest_others(points, steps, _NEAREST)),
+        told_by_next(as_sent),
+    )
+    error = np.sqrt((sent.var() + by_nearest[:, 0].var()) / len(steps))
+    if (
+        sent.mean()
+        > _CLEARLY_MORE * max([by_nearest[:, 0].mean(), *by_lines]) + _STANDARD_ERRORS * error
+    ):
         return as_sent
-    if lines and max(by_lines) > _ON_A_GRID * by_nearest:
+    if lines and max(by_lines) > _ON_A_GRID * by_nearest.max(axis=1).mean():
         return lines[int(np.argmax(np.round(by_lines, 9)))]
     return compact_order(points)[_bit_reversal(p)]
 
 
-def _information(rows: NDArray[Any], variables: Indices, others: Indices) -> float:
-    """Return the mean nats that the best of its `others` (k × c) tells of each of k `variables`."""
+def _information(rows: NDArray[Any], variables: Indices, others: Indices) -> Array:
+    """Return the nats (k × c) that each of its `others` (k × c) tells of each of k `variables`."""
     products = np.einsum("ik,ikc->kc", rows[:, variables].conj(), rows[:, others]) / len(rows)
-    return float(-np.log1p(-np.minimum(np.abs(products).max(axis=1) ** 2, 0.9999)).mean() / 2)
+    return np.asarray(-np.log1p(-np.minimum(np.abs(products) ** 2, 0.9999)) / 2)
 
 
 def _bit_reversal(count: int) -> Indices:

@@ -4,15 +4,18 @@ A regression across the variables gives each sample's factor returns, and the mo
 covariance. For groups, that is about the mean correlation of each pair of groups.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from widecov.core.estimators.blend.knowledge.nearest import nearest_others, nearest_predecessors
+from widecov.core.estimators.blend.knowledge.screening import SEED, MostAlike, weighted_by_rank
 from widecov.core.estimators.blend.knowledge.target import (
     MOST_RELATIVES,
     Correlations,
     FactorCorrelations,
     Target,
-    weighted_by_rank,
 )
 from widecov.core.linalg import Array, Indices, column_squares, qr_triangle, row_squares
 from widecov.core.number_fields import NumberField
@@ -21,7 +24,7 @@ from widecov.core.samples.sample import Sample
 
 _FEWEST_IN_A_FACTOR, _MOST_GROUP_FACTORS = 4, 64  # other groups share one pooled correlation
 _MOST_EXPLAINED = 0.95  # of a variable's variance, by the factors; and of the rest, by small groups
-_GROUPS_APART = 100.0  # in standard deviations of a loading, when relatives are looked for
+_GROUPS_APART = 1e4  # in standard deviations of a loading, when relatives are looked for
 
 
 class ExposuresTarget(Target):
@@ -29,8 +32,7 @@ class ExposuresTarget(Target):
 
     def __init__(self, exposures: Exposures, sample: Sample) -> None:
         field = sample.field
-        self._points = _as_points(exposures)
-        in_order = _with_tie_breaks(self._points, np.arange(len(self._points)))
+        in_order = _with_tie_breaks(_as_points(exposures), np.arange(len(exposures.groups)))
         super().__init__(nearest_predecessors(in_order, MOST_RELATIVES), field)
         indicators, small = _large_and_small_groups(exposures.groups)
         self._groups = _orthonormal(field.split_matrix(indicators.astype(field.dtype)))
@@ -61,21 +63,58 @@ class ExposuresTarget(Target):
         logs = 2 * np.log(units)
         return logs if self._is_standardized else self._groups @ (logs @ self._groups)
 
-    def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, Array]:
-        """Return the variables whose exposures are closest to each `chosen` one, and weights."""
-        at_random = np.random.default_rng(0).permutation(len(self._points))
-        return weighted_by_rank(
-            nearest_others(_with_tie_breaks(self._points, at_random), chosen, count)
-        )
+
+def fitting_part(exposures: Exposures, fits: Callable[[MostAlike], bool]) -> Exposures | None:
+    """Return the loadings if they pass the test `fits`, and each column of groups that does.
+
+    Each is tested alone, since a useless one would hide the others. None means that none passed.
+    """
+    loadings, groups = exposures.loadings, exposures.groups
+    no_loadings, no_groups = loadings[:, :0], groups[:, :0]
+    if not (loadings.size and fits(partial(_most_alike, Exposures(loadings, no_groups)))):
+        loadings = no_loadings
+    kept = [fits(partial(_most_alike, Exposures(no_loadings, own[:, None]))) for own in groups.T]
+    return (
+        Exposures(loadings, groups[:, np.flatnonzero(kept)]) if loadings.size or any(kept) else None
+    )
+
+
+def _most_alike(exposures: Exposures, chosen: Indices, count: int) -> tuple[Indices, Array]:
+    """Return the variables whose exposures are closest to each `chosen` one, and their weights.
+
+    Under loadings, a pair weighs as much as its loadings say that it covaries.
+    """
+    points = _as_points(exposures)
+    at_random = np.random.default_rng(SEED).permutation(len(points))
+    others, weights = weighted_by_rank(
+        nearest_others(_with_tie_breaks(points, at_random), chosen, count)
+    )
+    if exposures.loadings.size:
+        weights = weights * np.vecdot(points[chosen, None], points[others])
+    return others, weights
 
 
 def _as_points(exposures: Exposures) -> Array:
-    """Return a point for each variable, close to those in its groups that have like loadings."""
+    """Return a point for each variable, close to those in its groups that have like loadings.
+
+    Each group lies at a random place, far from the others.
+    """
     loadings = exposures.loadings
     loadings = np.hstack([loadings.real, loadings.imag]) if loadings.dtype.kind == "c" else loadings
     loadings = loadings / np.maximum(np.abs(loadings).max(axis=0), 1e-300)
-    loadings /= np.maximum(loadings.std(axis=0), 1e-9)
-    return np.hstack([_GROUPS_APART * exposures.groups, loadings])
+    loadings /= np.maximum(loadings.std(axis=0), 1e-3)
+    random = np.random.default_rng(SEED)
+    places = (
+        random.normal(0, _GROUPS_APART, (len(own), 2))[_first_of_group(own)]
+        for own in exposures.groups.T
+    )
+    return np.hstack([*places, loadings])
+
+
+def _first_of_group(groups: Indices) -> Indices:
+    """Return the first member (p) of each variable's group, which is the same whatever its name."""
+    _, firsts, places = np.unique(groups, return_index=True, return_inverse=True)
+    return np.asarray(firsts[places])
 
 
 def _with_tie_breaks(points: Array, places: Indices) -> Array:
@@ -92,10 +131,8 @@ def _large_and_small_groups(groups: Indices) -> tuple[Array, Indices]:
     p, indicators, small = len(groups), [np.ones((len(groups), 1))], []
     for column in groups.T:
         sizes = np.bincount(column)
-        least = (
-            np.sort(sizes)[-_MOST_GROUP_FACTORS - 1] + 1 if len(sizes) > _MOST_GROUP_FACTORS else 0
-        )
-        is_large = sizes >= max(least, _FEWEST_IN_A_FACTOR)
+        too_many = np.sort(sizes)[:-_MOST_GROUP_FACTORS].max(initial=0)  # are as large as this
+        is_large = (sizes > too_many) & (sizes >= _FEWEST_IN_A_FACTOR)
         indicators.append(column[:, None] == np.flatnonzero(is_large))
         if np.any(~is_large & (sizes > 1)):
             small.append(np.where(is_large[column], len(sizes) + np.arange(p), column))

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.core.estimators.blend.knowledge.coordinates import arrange
-from widecov.core.estimators.blend.knowledge.exposures import ExposuresTarget
+from widecov.core.estimators.blend.knowledge.coordinates import CoordinatesTarget, arrange
+from widecov.core.estimators.blend.knowledge.exposures import ExposuresTarget, fitting_part
 from widecov.core.estimators.blend.knowledge.prior import PriorTarget
-from widecov.core.estimators.blend.knowledge.screening import beats_shuffles
+from widecov.core.estimators.blend.knowledge.screening import MostAlike, beats_shuffles
 from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.views import standardized_and_clipped
 from widecov.core.linalg import Indices
@@ -38,21 +38,21 @@ class Guidance:
     def of(cls, sample: Sample, *, is_dense: bool, screened: bool = True) -> Self:
         """Make a target of each kind of knowledge that the sample has.
 
-        If `screened`, one that fails a test of `screening` is left out, and changes
-        nothing. `is_dense` says that the fit may hold p × p matrices.
+        If `screened`, one that fails a test of `screening` is left out, and changes nothing.
+        `is_dense` says that the fit may hold p × p matrices.
         """
         if not sample.knowledge.names:
             return cls()
         rows, targets, order = _standardised_rows(sample), dict[str, Target](), None
         causes = dict.fromkeys(sample.knowledge.names, _LIKE_A_SHUFFLE)
 
-        def fits(target: Target, rows: NDArray[Any]) -> bool:
-            return not screened or beats_shuffles(target, rows)
+        def fits(most_alike: MostAlike, rows: NDArray[Any]) -> bool:
+            return not screened or beats_shuffles(most_alike, rows)
 
         # Coordinates come first, since they may change the order that the others must follow.
         if (places := sample.knowledge.coordinates) and (found := arrange(places, rows, sample)):
             variables, target = found
-            if fits(target, rows[:, variables]):
+            if fits(target.most_alike, rows[:, variables]):
                 targets["coordinates"], rows = target, rows[:, variables]
                 if np.any(np.diff(variables) < 0):
                     order = sample.field.columns_of(variables)
@@ -61,13 +61,19 @@ class Guidance:
             prior = PriorTarget(sample.knowledge.prior, sample, is_dense=is_dense)
             if screened and prior.has_seen(sample):
                 causes["prior"] = _HAS_SEEN_THE_SAMPLES
-            elif fits(prior, rows) or prior.variances_agree:
+            elif fits(prior.most_alike, rows) or prior.variances_agree or prior.has_one_correlation:
                 targets["prior"] = prior
-        if sample.knowledge.exposures:
-            exposures = ExposuresTarget(sample.knowledge.exposures, sample)
-            if fits(exposures, rows):
-                targets["exposures"] = exposures
+        if (sent := sample.knowledge.exposures) and (
+            own := fitting_part(sent, lambda alike: fits(alike, rows))
+        ):
+            targets["exposures"] = ExposuresTarget(own, sample)
         return cls(targets, order, {name: causes[name] for name in causes if name not in targets})
+
+    @property
+    def is_smooth_field(self) -> bool:
+        """Whether there are coordinates, and they explain nearly all of each variable."""
+        target = self.targets.get("coordinates")
+        return isinstance(target, CoordinatesTarget) and target.is_smooth
 
     @property
     def groups(self) -> Indices | None:

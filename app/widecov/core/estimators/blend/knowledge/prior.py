@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from widecov.core.estimators.blend.knowledge.screening import are_too_even
+from widecov.core.estimators.blend.knowledge.screening import SEED, some_are_too_even
 from widecov.core.estimators.blend.knowledge.target import (
     MOST_RELATIVES,
     Correlations,
@@ -58,9 +58,15 @@ class PriorTarget(Target):
         """Return the variables most correlated with each `chosen` one, and those correlations."""
         rows = self._prior.correlations[chosen]
         rows[np.arange(len(chosen)), chosen] = 0
-        shuffled = np.random.default_rng(0).permutation(rows.shape[1])  # which decides ties
+        shuffled = np.random.default_rng(SEED).permutation(rows.shape[1])  # which decides ties
         strongest = shuffled[_strongest_first(np.abs(rows[:, shuffled]))[:, :count]]
         return strongest, np.take_along_axis(rows, strongest, axis=1)
+
+    @property
+    def has_one_correlation(self) -> bool:
+        """Whether all pairs have the same correlation, other than 0, which no shuffle can change."""
+        pairs = self._prior.correlations[np.triu_indices(len(self._prior.variances), 1)]
+        return bool(pairs.any() and np.allclose(pairs, pairs[0], rtol=1e-6, atol=0))
 
     def has_seen(self, sample: Sample) -> bool:
         """Tell whether the prior was plainly computed from rows that include the sample's."""
@@ -73,7 +79,7 @@ class PriorTarget(Target):
         white = solve_triangular(
             lower, rows.T / np.abs(rows).max(), lower=True, check_finite=False
         ).T
-        return are_too_even(sample.field.join(white), sample.m // sample.parts)
+        return some_are_too_even(sample.field.join(white))
 
     def floors(self, sample: Sample) -> Array | None:
         """Return the sample's floors, raised for variables that have seldom moved or never.

@@ -6,27 +6,38 @@ so the folds would trust it far too much.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigvalsh_tridiagonal
 
-from widecov.core.estimators.blend.knowledge.target import Target
-from widecov.core.linalg import Array, evenly_spaced
+from widecov.core.linalg import Array, Indices, evenly_spaced
 
 _FEWEST_VARIABLES, _FEWEST_CELLS = 10, 200  # with less, right knowledge would often fail the test
 _VARIABLES, _RELATIVES, _ROWS = 256, 8, 1000  # the most that the test looks at
 _SHUFFLES = 120
-_BEYOND_CHANCE = 4.0  # standard deviations, since the shuffles have a long upper tail
+_BEYOND_CHANCE = 3.5  # standard deviations
+SEED = 271_828  # not 0, with which a caller may well have shuffled the columns
 
-_NULL_DRAWS = 8
+_NULL_DRAWS, _FEWEST_EIGENVALUES = 8, 3
 # The spread of r eigenvalues varies by about 2.7 / r of itself.
 _MARGIN, _LEAST_MARGIN, _FLAT = 9.0, 0.1, 0.02
 
 
-def beats_shuffles(target: Target, rows: NDArray[Any]) -> bool:
-    """Tell whether variables correlate more with those that a target likens to them than by chance.
+# For some chosen variables and a count, it gives so many others that are most like each (k × c), and
+# how strongly each pair should correlate, up to a factor. The variables' order must play no part.
+MostAlike = Callable[[Indices, int], tuple[Indices, NDArray[Any]]]
+
+
+def weighted_by_rank(nearest: Indices) -> tuple[Indices, Array]:
+    """Return neighbours (k × c), which stand nearest first, with weights that fall with rank."""
+    return nearest, np.broadcast_to(np.arange(1, nearest.shape[1] + 1) ** -0.5, nearest.shape)
+
+
+def beats_shuffles(most_alike: MostAlike, rows: NDArray[Any]) -> bool:
+    """Tell whether variables correlate more with those that are said to be alike than by chance.
 
     `rows` (n × p) are the standardised samples. It is Mantel's test, once for the correlations and
     once for their squares, since like variables may differ in sign or in phase. Data that are too
@@ -35,14 +46,14 @@ def beats_shuffles(target: Target, rows: NDArray[Any]) -> bool:
     if (p := rows.shape[1]) < _FEWEST_VARIABLES or rows.size < _FEWEST_CELLS:
         return True
     chosen = np.arange(p)[evenly_spaced(p, _VARIABLES)]
-    others, likeness = target.most_alike(chosen, _RELATIVES)
+    others, likeness = most_alike(chosen, _RELATIVES)
     pairs, likeness = [chosen.repeat(others.shape[1]), others.ravel()], likeness.ravel()
     involved, places = np.unique(pairs, return_inverse=True)
     columns = rows[evenly_spaced(len(rows), _ROWS), involved]
     products, count = (columns.T @ columns.conj()).ravel(), len(involved)
 
     orders = np.tile(np.arange(count), (1 + _SHUFFLES, 1))
-    orders[1:] = np.random.default_rng(0).permuted(orders[1:], axis=1)
+    orders[1:] = np.random.default_rng(SEED).permuted(orders[1:], axis=1)
     first, second = places.reshape(2, -1)
     found = products.take(count * orders[:, first] + orders[:, second])
     totals = np.array([(found @ likeness.conj()).real, np.abs(found) ** 2 @ np.abs(likeness) ** 2])
@@ -52,19 +63,30 @@ def beats_shuffles(target: Target, rows: NDArray[Any]) -> bool:
     )
 
 
-def are_too_even(white: NDArray[Any], degrees: int) -> bool:
+def some_are_too_even(white: NDArray[Any]) -> bool:
     """Tell whether rows (n × p) that a prior has whitened are more even than independent noise.
 
     New rows have eigenvalues that spread as those of noise do, if the prior is exactly right, and
     else further. Rows that went into the prior are capped by their own share of it, so that the
-    leading eigenvalues crowd together. The rows have so many `degrees` of freedom.
+    leading eigenvalues crowd together. The halves and the quarters of the rows are tried too, since
+    an earlier window may overlap only those.
     """
-    rank, other = sorted((degrees, white.shape[1]))
-    if rank < 3:
+    return any(
+        map(_are_too_even, (run for count in (1, 2, 4) for run in np.array_split(white, count)))
+    )
+
+
+def _are_too_even(rows: NDArray[Any]) -> bool:
+    """Tell whether the leading eigenvalues of rows (k × p) spread clearly less than noise's do."""
+    rank, other = sorted((len(rows) - 1, rows.shape[1]))
+    if rank < _FEWEST_EIGENVALUES:
         return False
-    gram = white @ white.conj().T if len(white) < white.shape[1] else white.conj().T @ white
-    bound = max(1 - max(_MARGIN / rank, _LEAST_MARGIN), _FLAT)
-    return _leading_spread(np.linalg.eigvalsh(gram)[-rank:]) < bound * _noise_spread(rank, other)
+    rows = rows - rows.mean(axis=0)
+    gram = rows @ rows.conj().T if len(rows) < rows.shape[1] else rows.conj().T @ rows
+    values, bound = np.linalg.eigvalsh(gram)[-rank:], 1 - max(_MARGIN / rank, _LEAST_MARGIN)
+    return bool(
+        values[-1] > 0 and _leading_spread(values) < max(bound, _FLAT) * _noise_spread(rank, other)
+    )
 
 
 def _leading_spread(ascending: Array) -> float:

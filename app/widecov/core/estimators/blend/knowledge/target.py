@@ -3,10 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from widecov.core.estimators.blend.regressions import families_of, regress_on_moments
 from widecov.core.estimators.blend.whiteners import DiagonalPlusLowRank, Explicit, Whitener
@@ -117,19 +115,6 @@ class Target(ABC):
 
         `units` (p) are the samples' own standard deviations.
         """
-
-    @abstractmethod
-    def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, NDArray[Any]]:
-        """Return up to `count` variables that are most like each of those `chosen`, in any order.
-
-        With them comes how strongly each pair should correlate, of which only the ratios matter.
-        The order of the variables has no part in the choice, or the screening would test that too.
-        """
-
-
-def weighted_by_rank(nearest: Indices) -> tuple[Indices, Array]:
-    """Return neighbours (k × c), which stand nearest first, with weights that fall with rank."""
-    return nearest, np.broadcast_to(np.arange(1, nearest.shape[1] + 1) ** -0.5, nearest.shape)
 
 
 def entries_of(matrix: Array) -> Entries:
