@@ -103,11 +103,27 @@ def test_codes_are_groups_if_named_as_categorical_and_are_warned_of_if_not():
     assert_close(batch.covariance[1], expected)
 
 
-def test_numbers_that_name_the_variables_are_no_coordinate():
-    numbers = 7000 + 3 * np.arange(P)
-    places = with_names(PLACES.set_axis(numbers)).iloc[ORDER].reset_index(drop=True)
-    reply = fit(DATA.set_axis(numbers, axis=1), coordinates=places)
-    assert_close(reply.covariance, fit(coordinates=PLACES).covariance)
+@pytest.mark.parametrize(
+    ("numbers", "header"), [(7000 + 3 * np.arange(P), "wmo"), (1 + np.arange(P), "station")]
+)
+def test_numbers_that_name_the_variables_are_no_coordinate(numbers, header):
+    data, places = DATA.set_axis(numbers, axis=1), with_names(PLACES.set_axis(numbers), header)
+    expected = fit(coordinates=PLACES).covariance
+    assert_close(fit(data, coordinates=places.iloc[ORDER, ::-1]).covariance, expected)
+    reply = fit(data.iloc[:, ORDER], coordinates=places.set_index(header))
+    assert_close(reply.covariance, expected[np.ix_(ORDER, ORDER)])
+    places.loc[4, header] = 9999
+    assert f"lacks '{numbers[4]}'" in refusal(data, method="blend", coordinates=places).detail
+
+
+def test_a_column_that_is_named_for_both_angles_is_a_straight_axis():
+    reply = fit(coordinates=PLACES.set_axis(["lat/lon", "z"], axis=1))
+    assert_close(reply.covariance, fit(coordinates=PLACES.to_numpy()).covariance)
+
+
+def test_groups_that_differ_only_in_spelling_are_warned_of():
+    sectors = SECTORS.where(np.arange(P) > 0, SECTORS.str.upper())
+    assert "'SECTOR" in said(fit(exposures=sectors))["suspected_factor"]
 
 
 def test_wavelengths_both_name_the_variables_and_place_them():
@@ -198,6 +214,8 @@ FAULTS = {
     "lacks one": ("coordinates", PLACES[1:], "unmatched_variables", "'s0'"),
     "twice": ("coordinates", pd.concat([PLACES, PLACES[:1] + 1]), "unmatched_variables", "repeats"),
     "too few": ("coordinates", PLACES.to_numpy()[1:], "invalid_shape", "a row for each of the 30"),
+    "on its side": ("coordinates", PLACES.to_numpy().T, "invalid_shape", "transpose"),
+    "other names": ("exposures", SECTORS.add_suffix(" US")[1:], "invalid_shape", "'s1 US'"),
     "one place": ("coordinates", np.ones((P, 2)), "no_variation", "one place"),
     "a group each": ("exposures", [f"g{j}" for j in range(P)], "invalid_groups", "every variable"),
     "one group": ("exposures", ["stock"] * P, "invalid_groups", "one group for all"),

@@ -8,16 +8,18 @@ import pytest
 
 import widecov
 from tests.support.circular import white
-from tests.support.data import assert_close, gaussian, prepare, public_data
+from tests.support.data import ar1, assert_close, gaussian, prepare, public_data
 from tests.support.knowledge import CASES, Case, a_grid, a_map, a_market, a_subject, drawn, matern
 from tests.support.replies import said
 from widecov.core import marginals
 from widecov.core.estimators.blend import member_lists
 from widecov.core.estimators.blend.knowledge import coordinates
 from widecov.core.estimators.blend.knowledge.exposures import ExposuresTarget
+from widecov.core.estimators.blend.knowledge.large_scales import with_large_scales_corrected
 from widecov.core.estimators.blend.knowledge.matern import fit_matern
 from widecov.core.estimators.blend.knowledge.nearest import nearest_predecessors
 from widecov.core.estimators.blend.knowledge.target import FixedCorrelations, entries_of
+from widecov.core.forms import Whitened
 from widecov.core.samples.knowledge import Exposures
 
 for_cases = pytest.mark.parametrize("make", CASES)
@@ -119,6 +121,25 @@ def test_a_prior_that_was_computed_from_the_samples_is_left_out(summary, others,
     assert np.array_equal(reply.covariance, case.alone(standardize=standardize).covariance)
 
 
+def test_a_prior_from_a_window_that_overlaps_the_samples_is_left_out():
+    case = a_map(n=45)
+    prior, case.data, case.known = np.cov(case.data[:30].T), case.data[15:], {}
+    assert "computed from them" in said(case.fit(prior=prior))["unused_knowledge"]
+
+
+def test_a_prior_with_one_correlation_is_not_taken_for_a_shuffled_one():
+    truth = 0.5 + 0.5 * np.eye(60)
+    case = drawn(truth, 10, np.random.default_rng(0), prior=truth)
+    assert case.loss(case.fit()) < case.loss(case.alone()) - 0.005
+
+
+@pytest.mark.parametrize("method", ["blend", "ledoit_wolf"])
+def test_a_variable_with_zeros_in_the_prior_keeps_its_own_variance(method):
+    case, known = a_subject(), np.arange(40) > 0
+    reply = case.fit(method=method, prior=case.known["prior"] * np.outer(known, known))
+    assert 0.75 < reply.covariance[0, 0] / case.data[:, 0].var() < 1.5
+
+
 @pytest.mark.parametrize(("n", "p"), [(5, 30), (12, 12), (30, 60), (100, 20)])
 def test_the_true_covariance_passes_both_tests(n, p):
     for seed in range(8):
@@ -160,6 +181,30 @@ def test_the_order_that_was_sent_stays_if_it_knows_more_than_the_coordinates():
     truth = np.kron(matern(sites, 0.05), spectrum)
     case = drawn(truth, 20, np.random.default_rng(1), coordinates=sites.repeat(16, axis=0))
     assert case.loss(case.fit()) < case.loss(case.alone()) + 0.01
+
+
+@pytest.mark.parametrize("blur", ["jittered", "coarse"])
+def test_rough_coordinates_do_not_spoil_a_good_order(blur):
+    random, places = np.random.default_rng(0), np.arange(200)
+    places = places + random.normal(size=200) if blur == "jittered" else places // 10 + 0.5
+    case = drawn(ar1(200, 0.9), 20, random, coordinates=places)
+    assert case.loss(case.fit()) < case.loss(case.alone()) + 0.01
+
+
+def test_variables_at_one_place_may_have_the_same_spread():
+    case = a_map()
+    case.data = case.data.argsort(axis=0).argsort(axis=0) * 1.0
+    case.known["coordinates"] = (case.known["coordinates"] * 5).round()
+    expected = case.fit().covariance[np.ix_(ORDER, ORDER)]
+    assert_close(case.reordered(ORDER).fit().covariance, expected, 1e-7)
+
+
+def test_large_scales_that_the_rows_deny_are_lowered_and_the_rest_is_kept():
+    case, ones = a_map(n=40), np.ones(80)
+    sample = prepare(case.data)
+    corrected = with_large_scales_corrected(Whitened.of(case.truth + 50), sample).dense()
+    assert ones @ corrected @ ones < 0.5 * ones @ (case.truth + 50) @ ones
+    assert np.linalg.matrix_rank(corrected - case.truth - 50, 1e-8) <= 12
 
 
 def test_each_axis_may_have_its_own_units_and_may_mean_nothing():
@@ -269,6 +314,20 @@ def test_groups_give_the_mean_correlation_of_each_pair_of_groups():
         [correlations[np.ix_(groups == a, groups == b)].mean() for b in groups] for a in groups
     ]
     assert_close(found[others], np.array(means)[others])
+
+
+def test_useless_columns_of_groups_do_not_hide_a_useful_one():
+    case = a_market()
+    useless = np.char.add("u", np.random.default_rng(3).integers(30, size=(80, 2)).astype(str))
+    reply = case.fit(exposures=np.column_stack([useless, case.known["exposures"]]))
+    assert_close(reply.covariance, case.fit().covariance)
+
+
+def test_betas_that_are_all_near_one_are_used():
+    random = np.random.default_rng(3)
+    betas = 1 + 0.3 * random.normal(size=100)
+    case = drawn(np.outer(betas, betas) / 2 + np.eye(100), 30, random, exposures=betas)
+    assert case.loss(case.fit()) < case.loss(case.alone())
 
 
 def test_a_new_listing_borrows_from_its_own_group():

@@ -58,7 +58,6 @@ class TowardPrior(Informable):
             notices.append(FitWarning.SHRINKAGE_REPLACED(_NO_SHRINKAGE))
         if form is None:
             variances = np.diagonal(target).copy()
-            variances[variances == 0] = variances[variances > 0].min()
             target = add_to_diagonal((1 - _DIAGONAL_SHARE) * target, _DIAGONAL_SHARE * variances)
             form = _mixed(covariance, target, shrinkage, unit)
             notices.append(FitWarning.SHRINKAGE_REPLACED(_SINGULAR_TOGETHER))
@@ -95,17 +94,22 @@ def too_little_shrinkage(shrinkage: float) -> UnusableError:
 def _at_unit_variance(sample: Sample) -> Array:
     """Return the prior (p × p) in the units of the sample's values, at a mean variance of 1.
 
-    A correlation matrix is in those units already if the sample is standardised.
+    A correlation matrix is in those units already if the sample is standardised. A variable
+    that has no variance in the prior gets its own.
     """
     prior = sample.knowledge.prior
     assert prior
     deviations = np.sqrt(prior.variances).repeat(sample.parts)
+    if not (known := deviations > 0).any():
+        raise UnusableError("no_estimate", "`prior` is zero for all of these variables.")
     deviations = deviations if prior.is_correlation else deviations / sample.units
     deviations /= deviations.max()
+    own = np.sqrt(sample.positive_variances / sample.variances.max())
+    own *= np.linalg.norm(deviations) / np.linalg.norm(own[known])
+    deviations = np.where(known, deviations, own)
     deviations /= np.sqrt(np.mean(deviations**2))
-    return np.asarray(
-        sample.field.split_matrix(prior.correlations) * np.outer(deviations, deviations)
-    )
+    correlations = sample.field.split_matrix(prior.correlations)
+    return np.asarray(correlations * np.outer(deviations, deviations))
 
 
 def _intensity(rows: Array, covariance: Array, target: Array, count: float) -> float:

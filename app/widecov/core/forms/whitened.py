@@ -32,18 +32,23 @@ class Whitened(Form):
         """Factorise a p × p covariance, or raise LinAlgError if it is not positive definite."""
         return Whitened(invert_upper(np.linalg.cholesky(covariance, upper=True)))
 
+    @staticmethod
+    def of_root(root: Array) -> "Whitened":
+        """Return the covariance whose inverse is root rootᵀ, for any invertible `root` (p × p).
+
+        A QR factorisation makes the root triangular, without squaring its condition number.
+        """
+        triangle = qr_triangle(root[::-1].T)
+        triangle *= np.sign(np.diagonal(triangle))[:, None]
+        return Whitened(np.ascontiguousarray(triangle.T[::-1, ::-1]))
+
     def lifted(self, rows: Array) -> "Whitened":
         """Return this covariance plus rowsᵀ rows, for a few `rows` (k × p)."""
         return Whitened(identity_plus(self.whiten(rows)).apply(self.upper)) if len(rows) else self
 
     def reordered(self, places: Indices) -> "Whitened":
-        """Return the same covariance with its variables taken in the order of `places` (p).
-
-        A QR factorisation makes the factor triangular again, without squaring its condition.
-        """
-        triangle = qr_triangle(self.upper[places[::-1]].T)
-        triangle *= np.sign(np.diagonal(triangle))[:, None]
-        return Whitened(np.ascontiguousarray(triangle.T[::-1, ::-1]))
+        """Return the same covariance with its variables taken in the order of `places` (p)."""
+        return Whitened.of_root(self.upper[places])
 
     @property
     def size(self) -> int:

@@ -18,12 +18,13 @@ class Prior:
     """A covariance that the caller partly believes, at an overall scale that means nothing."""
 
     correlations: NDArray[Any]  # p × p, Hermitian and positive semidefinite, with a unit diagonal
-    variances: Array  # p, in the caller's units; 0 for a variable that never moved
+    variances: Array  # p, in the caller's units; 0 for a variable of which it knows nothing
 
     @property
     def is_correlation(self) -> bool:
         """Whether all its variances are the same, so that it may say nothing of the units."""
-        return bool(np.ptp(self.variances) <= 1e-6 * self.variances.max())
+        known = self.variances[self.variances > 0]
+        return bool(np.ptp(known) <= 1e-6 * known.max())
 
     def only(self, kept: Indices) -> "Prior":
         """Return the prior of the variables at these places, in that order."""

@@ -242,7 +242,7 @@ class Alignment:
         raise UnusableError(
             "invalid_shape",
             f"`{name}` must have a {word} for each of the {len(kept.numbers):,} variables; it has "
-            f"{width:,}. Check its size, and {'`header`' if word == 'row' else '`layout`'}.",
+            f"{width:,}. Check its size, and `layout`.",
         )
 
     def _values(

@@ -1,5 +1,6 @@
 """Reading a table that has a row for each variable, as `coordinates` and `exposures` have."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from widecov.core.linalg import Indices
 from widecov.core.samples.axis import Axis
-from widecov.errors import UnusableError, listing
+from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs.alignment import Alignment, Variables
 from widecov.estimation.inputs.covariate_keys import Cells, as_level_names
 from widecov.estimation.inputs.covariates import Columns, Covariate, columns_of, take_cells
@@ -24,6 +25,9 @@ from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 _DISTINCT = 0.9  # of a column's cells, for it to be names of which some repeat by mistake
+_SITE = re.compile(
+    r"(station|site|sensor|well|gauge|electrode)[ _.]?(no\.?|number)?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,8 @@ def match_to_variables(table: Table, name: str, variables: Variables) -> Variabl
         raise UnusableError("invalid_shape", f"`{name}` has no column beside its labels.")
 
     alignment, rows = Alignment(variables), Axis("row", numbers, labels)
+    if not is_paired:
+        _check_count(name, rows, len(columns), variables)
     order = alignment.order(rows if is_paired else replace(rows, names=None), name, "row")
     notices = [*table.notices, *alignment.notices]
     if labels and not is_paired and (names := variables.kept.names) and not are_row_numbers(labels):
@@ -109,6 +115,24 @@ def match_to_variables(table: Table, name: str, variables: Variables) -> Variabl
         [each for each in ignored if each is not columns[0][0]], "only number the variables"
     )
     return found
+
+
+def _check_count(name: str, rows: Axis, width: int, variables: Variables) -> None:
+    """Refuse a table that goes by position, unless it has a row for each variable."""
+    counts, names = (len(variables.kept.numbers), len(variables.sent.numbers)), variables.kept.names
+    if len(rows.numbers) in counts:
+        return
+    hint = "Check its size, and `header`."
+    if rows.names and names and not are_row_numbers(rows.names):
+        label, variable = quote(rows.names[0]), quote(names[0])
+        hint = f"None of its labels, such as {label}, names a variable, such as {variable}."
+    elif width in counts:
+        hint = "It has a column for each, so transpose it."
+    raise UnusableError(
+        "invalid_shape",
+        f"`{name}` must have a row for each of the {counts[0]:,} variables; it has "
+        f"{len(rows.numbers):,}. {hint}",
+    )
 
 
 def as_numbers(cells: Cells) -> Cells:
@@ -164,23 +188,33 @@ def _names_in(
     """
     keys: list[tuple[Covariate | None, Sequence[str]]] = [(None, labels)] if labels else []
     keys += [(each, as_level_names(own)) for each, own in columns if _is_key(each, own, names)]
-    telling = [key for key in keys if names and not are_row_numbers(key[1])]
-    counts = [np.count_nonzero(find_labels(names or (), own) != UNPAIRED) for _, own in telling]
+    counts = [_names_held(own, names or ()) for _, own in keys]
     if any(counts):
-        column, own = telling[int(np.argmax(counts))]
+        column, own = keys[int(np.argmax(counts))]
         return column, own, True
-    for column, own in keys:  # 1, 2, 3… may be names too, if they are all that `data` has
-        if names and only_count(own, 1) and UNPAIRED not in find_labels(names, own):
-            return column, own, True
+    # Text says more in a warning than the numbers that a frame's rows once had.
+    first = [
+        key
+        for key in keys
+        if columns[1:] and key[0] is columns[0][0] and not isinstance(columns[0][1], np.ndarray)
+    ]
+    if labels and first and all(map(str.isdecimal, labels)):
+        return *first[0], False
     if keys and (labels or (keys[0][0] is columns[0][0] and len(columns) > 1)):
         return keys[0][0], keys[0][1], False
     return None, None, False
 
 
+def _names_held(labels: Sequence[str], names: Sequence[str]) -> int:
+    """Count the `names` among some labels. Row numbers count only from 1, and if they hold all."""
+    count = int(np.count_nonzero(find_labels(names, labels) != UNPAIRED))
+    return 0 if only_count(labels) or (only_count(labels, 1) and count < len(names)) else count
+
+
 def _is_key(column: Covariate, cells: Cells, names: Sequence[str] | None) -> bool:
     """Tell whether a column may hold the variables' `names`: hardly any of its cells repeat.
 
-    Numbers must also have a header such as "id", or else be all of the names. Positions such as 1,
+    Numbers must also have a header such as "id", or else be most of the names. Positions such as 1,
     2, 3 may be that by chance, and so are not.
     """
     if np.iscomplexobj(cells) or len(set(cells)) < _DISTINCT * len(cells):
@@ -189,12 +223,14 @@ def _is_key(column: Covariate, cells: Cells, names: Sequence[str] | None) -> boo
         return True
     if not names or are_row_numbers(sorted(names, key=lambda name: (len(name), name))):
         return False
-    return UNPAIRED not in find_labels(names, as_level_names(cells))
+    return 2 * _names_held(as_level_names(cells), names) > len(names)
 
 
 def _is_identifier(column: Covariate, cells: Cells) -> bool:
     """Tell whether a column holds distinct whole numbers, under no header or one such as "id"."""
-    is_named_so = column.name is not None and (not column.name or is_identifier(column.name))
+    is_named_so = column.name is not None and (
+        not column.name or is_identifier(column.name) or bool(_SITE.fullmatch(column.name))
+    )
     if not (is_named_so and isinstance(cells, np.ndarray) and np.isrealobj(cells)):
         return False
     return bool(np.all(cells == cells.round()) and len(set(cells)) >= _DISTINCT * len(cells))

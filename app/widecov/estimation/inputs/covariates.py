@@ -4,7 +4,7 @@ The samples' covariates are found, kept beside their rows while those are cleane
 covariates of `points` are then matched to those of the fit.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -302,16 +302,23 @@ def encode_regressors(
 
 def _misspelt_level_warnings(factor: Covariate) -> list[Notice]:
     """Warn of two levels that differ only in case or punctuation, as North and north do."""
+    if not (alike := spelt_alike(factor.levels or ())):
+        return []
+    message = (
+        f"The covariate {factor} has the levels {alike}, and each was given a mean of its own. If "
+        "they are one level, spell them alike."
+    )
+    return [FitWarning.SUSPECTED_FACTOR(message)]
+
+
+def spelt_alike(levels: Iterable[str]) -> str | None:
+    """Quote the first two levels that differ only in case or punctuation, if there are two."""
     seen: dict[Hashable, str] = {}
-    for level in factor.levels or ():
+    for level in levels:
         # A lone letter's case is often meant, as for the alleles A and a.
         if len(level) > 2 and (first := seen.setdefault(plain_spelling(level), level)) != level:
-            message = (
-                f"The covariate {factor} has the levels {quote(first)} and {quote(level)}, and "
-                "each was given a mean of its own. If they are one level, spell them alike."
-            )
-            return [FitWarning.SUSPECTED_FACTOR(message)]
-    return []
+            return f"{quote(first)} and {quote(level)}"
+    return None
 
 
 def _runs_like_codes(cells: Array) -> bool:

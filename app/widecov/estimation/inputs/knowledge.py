@@ -16,7 +16,7 @@ from widecov.estimation.inputs import complex_data
 from widecov.estimation.inputs.alignment import Alignment, Variables
 from widecov.estimation.inputs.by_variable import VariableTable, as_numbers, match_to_variables
 from widecov.estimation.inputs.covariate_keys import Cells, as_level_names
-from widecov.estimation.inputs.covariates import Columns, Covariate
+from widecov.estimation.inputs.covariates import Columns, Covariate, spelt_alike
 from widecov.tables.grids.cells import parse_number
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COORDINATES, EXPOSURES, PRIOR
@@ -179,6 +179,7 @@ def _exposures_in(
         else:
             words = as_level_names(table.kept_cells(column, cells))
             groups.append(np.unique(words, return_inverse=True)[1])
+            table.notices.extend(_spelling_warnings(words))
     if not (loadings or groups):
         raise UnusableError(
             "invalid_groups",
@@ -188,6 +189,14 @@ def _exposures_in(
         )
     table.leave_out(useless, "have a group for every variable, or one group for all")
     return Exposures(np.reshape(loadings, (-1, p)).T, np.reshape(groups, (-1, p)).T.astype(np.intp))
+
+
+def _spelling_warnings(words: Sequence[str]) -> list[Notice]:
+    """Warn if two groups' names differ only in case or punctuation."""
+    if not (alike := spelt_alike(dict.fromkeys(words))):
+        return []
+    message = f"`{EXPOSURES}` has the groups {alike}. If they are one group, spell them alike."
+    return [FitWarning.SUSPECTED_FACTOR(message)]
 
 
 def _code_warnings(column: Covariate, loadings: NDArray[Any]) -> list[Notice]:

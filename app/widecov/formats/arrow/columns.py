@@ -18,6 +18,7 @@ from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import CellReader, Kind, cell_text, detect_decimal
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.reader_settings import Reading
+from widecov.vocabulary.arrays import VARIABLE_ARRAYS
 
 _BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping
 _LONGEST_LABEL = 256
@@ -51,7 +52,7 @@ def payload_of(table: pa.Table, reading: Reading, written: Callable[[], pa.Schem
     if not table.num_rows or not table.num_columns:
         raise UnusableError("no_numbers", f"`{reading.name}` is an empty table. Send the samples.")
     categories = _categorical_columns(written()) if reading.has_covariates else set()
-    table, declared = _with_pandas_index(_flatten(table, reading))
+    table, declared = _with_pandas_index(_flatten(table, reading), reading)
     numbers = np.full((table.num_columns, table.num_rows), np.nan)
     kinds = np.zeros(numbers.shape, np.uint8)
     epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
@@ -97,19 +98,23 @@ def admit_table(rows: int, columns: int, reading: Reading) -> None:
     reading.claim(20 * rows * columns + 200 * rows + _BYTES_PER_COLUMN * columns)
 
 
-def _with_pandas_index(table: pa.Table) -> tuple[pa.Table, list[str]]:
+def _with_pandas_index(table: pa.Table, reading: Reading) -> tuple[pa.Table, list[str]]:
     """Return the table with pandas' index among its columns, and the index's column names.
 
-    pandas stores a run of years as a note in the schema, so that becomes a column here.
+    pandas stores evenly spaced numbers as a note in the schema. They become a column here if they
+    are years, or the names of the variables that the table describes.
     """
     names = []
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
         if isinstance(index, str):
             names.append(index)
             continue
-        years = range(index["start"], index["stop"], index["step"])
-        if len(years) == table.num_rows and all(1600 < year < 2300 for year in years):
-            table = table.append_column("__index_level_0__", pa.array(years))
+        if len(run := range(index["start"], index["stop"], index["step"])) != table.num_rows:
+            continue
+        may_name = reading.name in VARIABLE_ARRAYS and reading.variables and run[0]
+        are_names = may_name and {*reading.variables} <= {*map(str, run)}
+        if are_names or all(1600 < year < 2300 for year in run):
+            table = table.append_column("__index_level_0__", pa.array(run))
             names.append("__index_level_0__")
     return table, names
 

@@ -124,7 +124,7 @@ INFORMED: dict[str, tuple[Member, ...]] = {
 
 
 def without_clusters(members: Sequence[Member]) -> tuple[Member, ...]:
-    """Return the members less the costliest one, whose tree only guesses at a smooth field's map."""
+    """Return the members less the costliest, whose tree only guesses at a smooth field's map."""
     return tuple(member for member in members if member[1] != _AFTER_CLUSTERS)
 
 

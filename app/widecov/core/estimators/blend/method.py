@@ -15,6 +15,7 @@ from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.blend import member_lists
 from widecov.core.estimators.blend.ensemble import Ensemble, Member, scored_folds
 from widecov.core.estimators.blend.knowledge.guidance import Guidance
+from widecov.core.estimators.blend.knowledge.large_scales import with_large_scales_corrected
 from widecov.core.estimators.blend.lift import MOST_RANK, lift_of
 from widecov.core.estimators.blend.report import not_blended, report
 from widecov.core.estimators.blend.weights import (
@@ -375,6 +376,8 @@ def _blended_form(ensemble: Ensemble, sample: Sample, weights: Array) -> Whitene
 
 def _finished(form: Whitened | Summed, sample: Sample, guidance: Guidance) -> Form:
     """Return the summed covariance with its lift, and with its variables in the caller's order."""
+    if guidance.is_smooth_field and sample.floors is None and isinstance(form, Whitened):
+        form = with_large_scales_corrected(form, sample)
     form = form.lifted(lift_of(form, sample))
     if guidance.order is None:
         return form

@@ -11,7 +11,11 @@ from widecov.core.estimators.blend.knowledge.nearest import (
     nearest_others,
     nearest_predecessors,
 )
-from widecov.core.estimators.blend.knowledge.screening import SEED, weighted_by_rank
+from widecov.core.estimators.blend.knowledge.screening import (
+    SEED,
+    can_be_screened,
+    weighted_by_rank,
+)
 from widecov.core.estimators.blend.knowledge.target import (
     MOST_RELATIVES,
     Correlations,
@@ -28,7 +32,8 @@ _WIDEST_EXACT = 400  # up to which a p × p matrix is quicker than regressions o
 _PAIRS, _NEAREST = 1000, 4  # by which an order is judged
 # On a grid, the next in a line tells this share of what the nearest neighbours tell of a variable.
 _ON_A_GRID = 0.75
-_CLEARLY_MORE, _STANDARD_ERRORS = 1.2, 1.5  # by which the order that was sent must tell more
+_TOO_SMOOTH = 1.5  # nats from the nearest, beyond which a sum that goes by lines is unstable
+_CLEARLY_MORE, _STANDARD_ERRORS = 1.05, 2.0  # by which the order that was sent must tell more
 _SMOOTH = 0.1  # the most nugget of a smooth field
 
 
@@ -102,10 +107,10 @@ def _axes(coordinates: Coordinates) -> list[Array]:
 def _best_order(values: Array, points: Array, rows: NDArray[Any], as_sent: Indices) -> Indices:
     """Choose the order of the variables, which are now sorted by their coordinates `values`.
 
-    A grid goes line by line, which the banded members can use. Scattered `points` go from coarse
-    to fine, so that regressions on the nearest earlier ones also hold the large scales. The order
-    `as_sent` stays only if it clearly knows more than the coordinates do, as it does where each
-    place has a whole spectrum, or where the coordinates are rough.
+    A grid goes line by line, which the banded members can use. Scattered `points` and very smooth
+    fields go from coarse to fine, so that regressions on the nearest earlier ones also hold the
+    large scales. The order `as_sent` stays only if it clearly knows more than the coordinates do,
+    as it does where each place has a whole spectrum, or where the coordinates are rough.
     """
     p, d = values.shape
     if p == 1:
@@ -123,12 +128,14 @@ def _best_order(values: Array, points: Array, rows: NDArray[Any], as_sent: Indic
         told_by_next(as_sent),
     )
     error = np.sqrt((sent.var() + by_nearest[:, 0].var()) / len(steps))
+    error *= can_be_screened(rows)  # or else nothing vouches for the coordinates
     if (
         sent.mean()
         > _CLEARLY_MORE * max([by_nearest[:, 0].mean(), *by_lines]) + _STANDARD_ERRORS * error
     ):
         return as_sent
-    if lines and max(by_lines) > _ON_A_GRID * by_nearest.max(axis=1).mean():
+    best = by_nearest.max(axis=1).mean()
+    if lines and max(by_lines) > _ON_A_GRID * best and (d == 1 or best < _TOO_SMOOTH):
         return lines[int(np.argmax(np.round(by_lines, 9)))]
     return compact_order(points)[_bit_reversal(p)]
 

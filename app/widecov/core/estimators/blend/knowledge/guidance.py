@@ -57,7 +57,7 @@ class Guidance:
                 if np.any(np.diff(variables) < 0):
                     order = sample.field.columns_of(variables)
                     sample = sample.reordered(order)
-        if sample.knowledge.prior:
+        if sample.knowledge.prior and sample.knowledge.prior.variances.any():
             prior = PriorTarget(sample.knowledge.prior, sample, is_dense=is_dense)
             if screened and prior.has_seen(sample):
                 causes["prior"] = _HAS_SEEN_THE_SAMPLES

@@ -19,7 +19,6 @@ from widecov.core.samples.knowledge import Prior
 from widecov.core.samples.sample import Sample
 
 _NUGGET = 1e-3  # so that a singular prior rules nothing out
-_LEAST_VARIANCE = 1e-6  # of the median, for a variable that never moved in the prior
 _MOST_BELOW = 2.3  # in log variance, which is a factor of 10
 _UNLIKE = 1.5  # a variance of log variances
 _AGREEING, _BEYOND_CHANCE = 0.5, 3.0  # a correlation of log variances, and its standard errors
@@ -38,9 +37,7 @@ class PriorTarget(Target):
         self._matrix, self._prior = matrix, prior
         self._is_standardized = sample.scale is not None
 
-        least = _LEAST_VARIANCE * np.median(prior.variances[prior.variances > 0])
-        variances = np.where(prior.variances > 0, prior.variances, least)
-        self._sent = np.log(variances).repeat(sample.parts)
+        self._sent = _sent_logs(prior, sample)
         self._believed = None if prior.is_correlation else _believed_logs(self._sent, sample)
         self.variances_agree = self._believed is not None and _rise_together(self._sent, sample)
 
@@ -64,7 +61,7 @@ class PriorTarget(Target):
 
     @property
     def has_one_correlation(self) -> bool:
-        """Whether all pairs have the same correlation, other than 0, which no shuffle can change."""
+        """Whether all pairs have one correlation, other than 0, which no shuffle can change."""
         pairs = self._prior.correlations[np.triu_indices(len(self._prior.variances), 1)]
         return bool(pairs.any() and np.allclose(pairs, pairs[0], rtol=1e-6, atol=0))
 
@@ -92,6 +89,19 @@ class PriorTarget(Target):
             return sample.floors
         expected = np.exp(self._believed)
         return np.asarray(np.maximum(floors, quiet * expected / (sample.effective_samples + 2)))
+
+
+def _sent_logs(prior: Prior, sample: Sample) -> Array:
+    """Return the prior's log variances (p), with the samples' own in place of any zero.
+
+    A zero says that the prior knows nothing of the variable, as of a new listing.
+    """
+    variances = prior.variances.repeat(sample.parts)
+    known, seen = variances > 0, np.log(sample.positive_variances) + 2 * np.log(sample.units)
+    logs = np.log(variances[known])
+    filled = seen + np.median(logs - seen[known])
+    filled[known] = logs
+    return np.asarray(filled)
 
 
 def _believed_logs(logs: Array, sample: Sample) -> Array | None:

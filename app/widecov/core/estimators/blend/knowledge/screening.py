@@ -26,7 +26,7 @@ _NULL_DRAWS, _FEWEST_EIGENVALUES = 8, 3
 _MARGIN, _LEAST_MARGIN, _FLAT = 9.0, 0.1, 0.02
 
 
-# For some chosen variables and a count, it gives so many others that are most like each (k × c), and
+# For k chosen variables and a count c, it gives the others that are most like each (k × c), and
 # how strongly each pair should correlate, up to a factor. The variables' order must play no part.
 MostAlike = Callable[[Indices, int], tuple[Indices, NDArray[Any]]]
 
@@ -36,6 +36,11 @@ def weighted_by_rank(nearest: Indices) -> tuple[Indices, Array]:
     return nearest, np.broadcast_to(np.arange(1, nearest.shape[1] + 1) ** -0.5, nearest.shape)
 
 
+def can_be_screened(rows: NDArray[Any]) -> bool:
+    """Tell whether the rows (n × p) are enough to tell right knowledge from shuffled."""
+    return rows.shape[1] >= _FEWEST_VARIABLES and rows.size >= _FEWEST_CELLS
+
+
 def beats_shuffles(most_alike: MostAlike, rows: NDArray[Any]) -> bool:
     """Tell whether variables correlate more with those that are said to be alike than by chance.
 
@@ -43,8 +48,9 @@ def beats_shuffles(most_alike: MostAlike, rows: NDArray[Any]) -> bool:
     once for their squares, since like variables may differ in sign or in phase. Data that are too
     small to tell always pass.
     """
-    if (p := rows.shape[1]) < _FEWEST_VARIABLES or rows.size < _FEWEST_CELLS:
+    if not can_be_screened(rows):
         return True
+    p = rows.shape[1]
     chosen = np.arange(p)[evenly_spaced(p, _VARIABLES)]
     others, likeness = most_alike(chosen, _RELATIVES)
     pairs, likeness = [chosen.repeat(others.shape[1]), others.ravel()], likeness.ravel()
