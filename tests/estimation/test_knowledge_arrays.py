@@ -85,6 +85,8 @@ def test_rows_are_matched_by_name_in_every_layout(name, layout):
         SECTORS.to_numpy(str),
         SECTORS.to_numpy(object)[:, None],
         CODES.astype("category"),
+        CODES.astype(str),
+        CODES.to_numpy().astype(str),
         pd.Categorical(CODES),
         pl.Series(SECTORS.tolist()),
     ],

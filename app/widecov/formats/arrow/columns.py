@@ -18,7 +18,7 @@ from widecov.tables.grids.body import TableBody
 from widecov.tables.grids.cells import CellReader, Kind, cell_text, detect_decimal
 from widecov.tables.grids.columns import select_columns
 from widecov.tables.reader_settings import Reading
-from widecov.vocabulary.arrays import VARIABLE_ARRAYS
+from widecov.vocabulary.arrays import EXPOSURES, VARIABLE_ARRAYS
 
 _BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping
 _LONGEST_LABEL = 256
@@ -52,6 +52,13 @@ def payload_of(table: pa.Table, reading: Reading, written: Callable[[], pa.Schem
     if not table.num_rows or not table.num_columns:
         raise UnusableError("no_numbers", f"`{reading.name}` is an empty table. Send the samples.")
     categories = _categorical_columns(written()) if reading.has_covariates else set()
+    if reading.name == EXPOSURES:  # where text that repeats is groups, even if it is "10"
+        texts = (
+            each
+            for each in zip(table.column_names, table.columns, strict=True)
+            if _is_text_type(each[1].type)
+        )
+        categories |= {name for name, own in texts if 2 * len(_distinct_texts(own)[0]) <= len(own)}
     table, declared = _with_pandas_index(_flatten(table, reading), reading)
     numbers = np.full((table.num_columns, table.num_rows), np.nan)
     kinds = np.zeros(numbers.shape, np.uint8)

@@ -19,7 +19,7 @@ from widecov.tables.names import merged_order
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table, complex_from_parts
 from widecov.tables.timeline import are_all_dates
-from widecov.vocabulary.arrays import BARE_ROWS, ROW_ARRAYS
+from widecov.vocabulary.arrays import BARE_ROWS, EXPOSURES, ROW_ARRAYS
 from widecov.vocabulary.warnings import FileWarning
 
 PANDAS_KEYS = {"data", "columns", "index", "schema"}  # orient="split" and "table"
@@ -352,5 +352,15 @@ def _table_from_columns(
         np.arange(1, len(numbers) + 1),
         texts=lambda columns: [[cell(row, column) for row in rows] for column in columns],
         cell=cell,
+        declared_factors=_columns_of_groups(others, len(numbers), reading),
     )
     return select_columns(body, reading, [])
+
+
+def _columns_of_groups(others: _NonNumbers, height: int, reading: Reading) -> frozenset[int]:
+    """Return the columns of `exposures` whose cells are all strings that repeat, even as "10"."""
+    strings: dict[int, list[str]] = {}
+    for (_, column), value in others.items() if reading.name == EXPOSURES else ():
+        if isinstance(value, str):
+            strings.setdefault(column, []).append(value)
+    return frozenset(j for j, own in strings.items() if len(own) == height >= 2 * len(set(own)))
