@@ -268,6 +268,17 @@ def test_a_comparison_has_the_methods_with_and_without():
     assert {label.replace("(knowledge=false)", ""): own for label, own in both.items()} == without
 
 
+@pytest.mark.slow
+def test_blend_is_not_left_out_for_its_time_if_knowledge_was_sent_for_it():
+    case = a_market(n=8, p=700)
+    assert "blend" in widecov.compare(case.data)["left_out"]
+    reply = widecov.compare(case.data, **case.known)
+    assert [row["knowledge"] for row in reply["results"] if row["method"] == "blend"] == [
+        ["exposures"],
+        [],
+    ]
+
+
 def test_a_compared_method_may_list_its_knowledge():
     methods = [
         {"method": "blend", "knowledge": ["coordinates"]},

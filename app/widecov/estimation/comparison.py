@@ -39,10 +39,8 @@ def compare(tables: dict[str, Table], options: CompareOptions, guard: Guard) -> 
         options = options.model_copy(update={"half_life": None})
     with guard.stage("prepare"):
         prepared = prepare(tables, options, guard)
-        lineup, left_out = (
-            _Lineup(prepared, choices, [*prepared.knowledge_tables]),
-            dict[str, str](),
-        )
+        lineup = _Lineup(prepared, choices, [*prepared.knowledge_tables])
+        left_out = dict[str, str]()
         if not options.methods:
             lineup, left_out = _without_unsuited(lineup, guard)
         lineup = lineup.within_limits(guard)
@@ -84,15 +82,12 @@ def _choices(options: CompareOptions, sent: Collection[str]) -> list[MethodChoic
     `sent` names the request's arrays. Among all methods, one that can use some knowledge also runs
     without it.
     """
-    runnable = [
-        MethodChoice(method=name, **own)
-        for name, method in METHODS.items()
-        if "truth" in sent or not method.needs_truth
-        for own in [
-            {},
-            *[{"knowledge": False}] * any(k in sent for k in knowledge_taken_by(method)),
-        ]
-    ]
+    runnable = []
+    for name, method in METHODS.items():
+        if "truth" in sent or not method.needs_truth:
+            runnable.append(MethodChoice(method=name))
+        if any(array in sent for array in knowledge_taken_by(method)):
+            runnable.append(MethodChoice(method=name, knowledge=False))
     shared: dict[str, Any] = {"standardize": options.standardize, "robust": options.robust or None}
     shared |= {"half_life": options.half_life} if options.ranks_half_lives else {}
     choices = [
@@ -102,11 +97,9 @@ def _choices(options: CompareOptions, sent: Collection[str]) -> list[MethodChoic
     for choice in choices:
         # A wrong parameter is refused before any work.
         with_knowledge(choice.build(), _knowledge_for(choice, sent))
-    for name in KNOWLEDGE_ARRAYS:
-        if name in sent and not any(
-            name in knowledge_taken_by(METHODS[own.method]) for own in choices
-        ):
-            with_knowledge(choices[0].build(), [name])  # which refuses it
+    taken = {name for choice in choices for name in knowledge_taken_by(METHODS[choice.method])}
+    untaken = [name for name in KNOWLEDGE_ARRAYS if name in sent and name not in taken]
+    with_knowledge(choices[0].build(), untaken)  # which refuses them
     return choices
 
 
@@ -189,6 +182,8 @@ def _without_unsuited(lineup: _Lineup, guard: Guard) -> tuple[_Lineup, dict[str,
         for choice in usable
         if choice.build().price(*data.fitted_shape).may_be_left_out
         and lineup.fallback_count(choice) == 1  # one that can be made cheaper is never left out
+        # Nor is one for which knowledge was sent.
+        and {*lineup.knowledge}.isdisjoint(knowledge_taken_by(METHODS[choice.method]))
     ]
     kept = [choice for choice in usable if choice not in costly]
     most = max(sum(map(operations, kept)), _NEGLIGIBLE_OPERATIONS)

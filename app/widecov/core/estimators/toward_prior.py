@@ -53,7 +53,7 @@ class TowardPrior(Informable):
 
         form = _mixed(covariance, target, shrinkage, unit)
         if form is None and self.shrinkage is None and shrinkage < _IGNORED:
-            shrinkage = 1.0 if sample.rank <= sample.parts else shrinkage  # as for two samples
+            shrinkage = 1.0
             form = _mixed(covariance, target, shrinkage, unit)
             notices.append(FitWarning.SHRINKAGE_REPLACED(_NO_SHRINKAGE))
         if form is None:

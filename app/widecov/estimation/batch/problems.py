@@ -127,10 +127,8 @@ class _Slices(Problems):
         self._values = values.mT if options.transposed else values
         b, n, _ = self._values.shape
         guard.claim(BYTES_PER_PROBLEM * b + 4 * values[0].nbytes)
-        own_names = (
-            *SAMPLE_ARRAYS,
-            *[EXPOSURES] * bool(options.categorical),
-        )  # which may name them
+        # `categorical` may name columns of the exposures, and is checked with the selection.
+        own_names = (*SAMPLE_ARRAYS, EXPOSURES) if options.categorical else SAMPLE_ARRAYS
         self._own = {name: table for name, table in self._tables.items() if name in own_names}
         spare = options.takes_changes
         own, one_each = self._own.get(COVARIATES), [(b, n), (b, n - spare)] * (b > 1)

@@ -192,17 +192,11 @@ def _names_in(
     if any(counts):
         column, own = keys[int(np.argmax(counts))]
         return column, own, True
-    # Text says more in a warning than the numbers that a frame's rows once had.
-    first = [
-        key
-        for key in keys
-        if columns[1:] and key[0] is columns[0][0] and not isinstance(columns[0][1], np.ndarray)
-    ]
-    if labels and first and all(map(str.isdecimal, labels)):
-        return *first[0], False
-    if keys and (labels or (keys[0][0] is columns[0][0] and len(columns) > 1)):
-        return keys[0][0], keys[0][1], False
-    return None, None, False
+    leading = [key for key in keys if columns[1:] and key[0] is columns[0][0]]
+    # A first column says more in a warning than the numbers that a frame's rows once had.
+    if leading and all(map(str.isdecimal, labels or ())):
+        return *leading[0], False
+    return None, labels, False
 
 
 def _names_held(labels: Sequence[str], names: Sequence[str]) -> int:

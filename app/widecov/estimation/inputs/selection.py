@@ -187,13 +187,11 @@ def _check_covariate_options(
     found: Sequence[Covariate], options: SampleOptions, tables: Mapping[str, Table]
 ) -> None:
     """Refuse a `categorical` that names no covariate or exposure, and `ddof` beside a covariate."""
-    exposures = (
-        covariates.columns_of(tables[EXPOSURES])
-        if options.categorical and EXPOSURES in tables
-        else []
-    )
+    named = [*found]
+    if options.categorical and EXPOSURES in tables:
+        named += [each for each, _ in covariates.columns_of(tables[EXPOSURES])]
     for term in options.categorical:
-        if not any(each.is_called(term) for each in (*found, *(own for own, _ in exposures))):
+        if not any(each.is_called(term) for each in named):
             raise UnusableError(
                 "invalid_option",
                 f"`categorical` names {quote(term)}, which is no covariate or exposure.",

@@ -298,13 +298,12 @@ class _WithFixedWeights(Blend):
         guidance = self.guidance
         if sample.p != self.p:  # a fold lacks some variables
             known = sample.with_findings(knowledge=sample.knowledge.named(guidance.targets))
-            guidance = Guidance.of(
-                known, is_dense=self.p <= member_lists.WIDEST_DENSE, screened=False
-            )
-        ensemble, ordered = (
-            Ensemble(self.chosen_members, guidance.targets),
-            guidance.applied_to(sample),
-        )
+            is_dense = self.p <= member_lists.WIDEST_DENSE
+            guidance = Guidance.of(known, is_dense=is_dense, screened=False)
+        if guidance.targets.keys() != self.guidance.targets.keys():
+            raise np.linalg.LinAlgError("nothing is known of the variables that are left")
+        ensemble = Ensemble(self.chosen_members, guidance.targets)
+        ordered = guidance.applied_to(sample)
         if not (form := _blended_form(ensemble, ordered, self.weights)):
             raise np.linalg.LinAlgError("a member failed")
         return Estimate(_finished(form, ordered, guidance))

@@ -84,10 +84,8 @@ class OnRelatives(MemberModel):
     def fit(self, view: View) -> Whitener:
         """Regress each variable on its relatives, and return the sparse whitener."""
         seen, sample = _TargetInView.of(view, self.name), view.sample
-        parents, deviations = (
-            view.targets[self.name].parents[:, : self.count],
-            seen.deviations(self.pull),
-        )
+        parents = view.targets[self.name].parents[:, : self.count]
+        deviations = seen.deviations(self.pull)
         trust = self.rows * sample.parts / (self.rows * sample.parts + sample.degrees)
 
         def moments(variables: slice, families: Indices) -> Array:
@@ -140,9 +138,8 @@ class _TargetInView:
     def _reliability(self) -> Array:
         """The share (p) of each log variance's excess that is no chance, by empirical Bayes."""
         sample, varies = self._sample, self._varies
-        kurtosis = (
-            column_squares(sample.values**2) / sample.m / np.maximum(sample.variances, 1e-9) ** 2
-        )
+        fourth_moments = column_squares(sample.values**2) / sample.m
+        kurtosis = fourth_moments / np.maximum(sample.variances, 1e-9) ** 2
         noise = _DOUBT * np.maximum(kurtosis - 1, 1) / sample.degrees
         spread = self._excess[varies].var()
         signal = max(spread - noise[varies].mean(), 0.1 * spread)
