@@ -103,6 +103,19 @@ def on_other_data(folder):
         row(name, f"{np.median(lead):.3f}", f"{lead.min():.3f}")
 
 
+def large_scales(folder):
+    table("heights", "median variance over the sample's", "the most", "leading component's cosine")
+    for label, is_known in (("alone", False), ("with coordinates", True)):
+        found = []
+        for train, test, knowledge in cases(folder, "heights"):
+            own = knowledge if is_known else {}
+            covariance = widecov.estimate(train, method="blend", **own).covariance
+            ratios = np.diag(covariance) / train.var(axis=0, ddof=1)
+            ours, theirs = (np.linalg.eigh(each)[1][:, -1] for each in (covariance, np.cov(test.T)))
+            found.append([np.median(ratios), ratios.max(), abs(ours @ theirs)])
+        row(label, *(f"{x:.2f}" for x in np.median(found, axis=0)))
+
+
 def shuffled(random, train, knowledge):
     ((kind, own),), order = knowledge.items(), random.permutation(train.shape[1])
     return {kind: own[np.ix_(order, order)] if kind == "prior" else own.iloc[order]}
@@ -228,6 +241,7 @@ if __name__ == "__main__":
             at_any_width,
             against_peers,
             on_other_data,
+            large_scales,
             when_wrong,
             with_sectors,
             new_listings,

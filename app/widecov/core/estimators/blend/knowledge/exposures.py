@@ -32,8 +32,7 @@ class ExposuresTarget(Target):
 
     def __init__(self, exposures: Exposures, sample: Sample) -> None:
         field = sample.field
-        in_order = _with_tie_breaks(_as_points(exposures), np.arange(len(exposures.groups)))
-        super().__init__(nearest_predecessors(in_order, MOST_RELATIVES), field)
+        super().__init__(_relatives(exposures), field)
         indicators, small = _large_and_small_groups(exposures.groups)
         self._groups = _orthonormal(field.split_matrix(indicators.astype(field.dtype)))
         self._loadings = field.split_matrix(exposures.loadings.astype(field.dtype))
@@ -77,6 +76,24 @@ def fitting_part(exposures: Exposures, fits: Callable[[MostAlike], bool]) -> Exp
     return (
         Exposures(loadings, groups[:, np.flatnonzero(kept)]) if loadings.size or any(kept) else None
     )
+
+
+def _relatives(exposures: Exposures) -> Indices:
+    """Return each variable's earlier ones that share its groups and have the closest loadings.
+
+    In a tiny group the latest of the others follow, as a sample of what all the variables share.
+    """
+    groups, own = exposures.groups, np.arange(len(exposures.groups))
+    nearest = nearest_predecessors(_with_tie_breaks(_as_points(exposures), own), MOST_RELATIVES)
+    if not groups.size:
+        return nearest
+    nearest[~(groups[nearest] == groups[:, None]).any(axis=2)] = -1
+    latest = own[:, None] - np.arange(1, MOST_RELATIVES + 1)
+    sizes = np.max([np.bincount(column)[column] for column in groups.T], axis=0)
+    latest[sizes > MOST_RELATIVES // 4] = -1
+    latest[(latest < 0) | (latest[:, :, None] == nearest[:, None]).any(axis=2)] = -1
+    both = np.hstack([nearest, latest])
+    return np.take_along_axis(both, np.argsort(both < 0, kind="stable")[:, :MOST_RELATIVES], axis=1)
 
 
 def _most_alike(exposures: Exposures, chosen: Indices, count: int) -> tuple[Indices, Array]:
