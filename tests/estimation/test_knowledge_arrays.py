@@ -219,9 +219,9 @@ FAULTS = {
     "on its side": ("coordinates", PLACES.to_numpy().T, "invalid_shape", "transpose"),
     "other names": ("exposures", SECTORS.add_suffix(" US")[1:], "invalid_shape", "'s1 US'"),
     "one place": ("coordinates", np.ones((P, 2)), "no_variation", "one place"),
-    "a group each": ("exposures", [f"g{j}" for j in range(P)], "invalid_groups", "every variable"),
-    "one group": ("exposures", ["stock"] * P, "invalid_groups", "one group for all"),
-    "only names": ("exposures", NAMES, "invalid_groups", "every variable"),
+    "a group each": ("exposures", [f"g{j}" for j in range(P)], "no_variation", "every variable"),
+    "one group": ("exposures", ["stock"] * P, "no_variation", "one group for all"),
+    "only names": ("exposures", NAMES, "no_variation", "every variable"),
     "no group": ("exposures", changed(SECTORS, 2, 0, None), "missing_values", "'s2'"),
 }
 

@@ -182,7 +182,7 @@ def _exposures_in(
             table.notices.extend(_spelling_warnings(words))
     if not (loadings or groups):
         raise UnusableError(
-            "invalid_groups",
+            "no_variation",
             f"Column {useless[0]} of `{EXPOSURES}` has a group for every variable, or one group "
             "for all, and so says nothing of which belong together. Send groups such as sectors, "
             "or loadings.",
