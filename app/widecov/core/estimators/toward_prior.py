@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from widecov.core.estimators.shrinkage_targets import ROUNDING, SATURATED
 from widecov.core.forms import Triangular
 from widecov.core.linalg import Array, add_to_diagonal, mirror_upper, row_squares
 from widecov.core.method import Estimate, Informable, Method, Price
@@ -15,9 +16,8 @@ from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _SINGULAR = 1e-8  # of a variable's variance, if the earlier ones leave less of it
-_ROUNDING = 1e-12  # of ‖S‖², below which nothing sets S apart from the target
 _DIAGONAL_SHARE = 0.1  # of a target that would leave the estimate singular
-_SATURATED, _IGNORED = 0.9, 1e-10  # shrinkages
+_IGNORED = 1e-10  # a shrinkage below this counts as none
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _intensity(rows: Array, covariance: Array, target: Array, count: float) -> f
     """Return the squared error of the `covariance` rowsᵀ rows over its distance from the target."""
     lengths, size = row_squares(rows), np.vdot(covariance, covariance)
     error, distance = lengths @ lengths - size / count, np.sum((covariance - target) ** 2)
-    return float(np.clip(error / distance, 0, 1)) if distance > _ROUNDING * size else 1.0
+    return float(np.clip(error / distance, 0, 1)) if distance > ROUNDING * size else 1.0
 
 
 def _mixed(covariance: Array, target: Array, shrinkage: float, unit: float) -> Triangular | None:
@@ -137,4 +137,4 @@ def _saturation_warnings(shrinkage: float) -> list[Notice]:
         "nothing of the samples. To see how they differ from it, set `shrinkage` or try "
         "method=blend."
     )
-    return [FitWarning.SHRINKAGE_SATURATED(message)] * (shrinkage > _SATURATED)
+    return [FitWarning.SHRINKAGE_SATURATED(message)] * (shrinkage > SATURATED)

@@ -230,7 +230,7 @@ class Alignment:
     def order(self, theirs: Axis, name: str, word: str = "column") -> Indices:
         """Return each kept variable's place along an axis of the array `name`.
 
-        `word` is what messages call an entry of that axis: "column" or "row".
+        `word` is what messages about names call an entry of that axis: "column" or "row".
         """
         kept, sent, width = self._kept, self._sent, len(theirs.numbers)
         if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
@@ -241,7 +241,7 @@ class Alignment:
             return np.arange(width)
         raise UnusableError(
             "invalid_shape",
-            f"`{name}` must have a {word} for each of the {len(kept.numbers):,} variables; it has "
+            f"`{name}` must have a column for each of the {len(kept.numbers):,} variables; it has "
             f"{width:,}. Check its size, and `layout`.",
         )
 

@@ -92,7 +92,10 @@ def _are_among(cells: Array, key: Key) -> bool:
 
 
 def _are_calendar_codes(cells: Array, *, is_named: bool) -> bool:
-    """Tell whether numbers are days such as 20241231, or months such as 202412 if `is_named`."""
+    """Tell whether numbers are days such as 20241231, or months such as 202412.
+
+    Months count only if `is_named`, which says that the column's header names a date or a key.
+    """
     numbers = cells.astype(np.float64)
     return are_calendar_days(numbers) or (is_named and are_months(numbers))
 

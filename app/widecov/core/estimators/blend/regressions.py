@@ -170,10 +170,22 @@ def _regress(parents: Indices, ridge: float, among: Array, toward: Array) -> Spa
     lacking = np.flatnonzero(~present.all(axis=1))
     among[lacking] *= present[lacking, :, None] & present[lacking, None, :]
     np.einsum("ijj->ij", among)[...] = 1 + ridge
-    toward = toward * present
+    entries = _whitening_rows(among, toward * present, 1 + ridge, least_residual=ridge)
+    return SparseRows(families_of(parents), entries)
+
+
+def _whitening_rows(
+    among: Array, toward: Array, variances: Array | float, *, least_residual: Array | float
+) -> Array:
+    """Solve b regressions on k parents, and return the weights (b × (k + 1)) that whiten each.
+
+    The first weight is the variable's own. `among` (b × k × k) holds the parents' covariances,
+    `toward` (b × k) theirs with the variable, and `variances` the variable's.
+    """
     coefficients = np.linalg.solve(among, toward[..., None])[..., 0]
-    roots = np.maximum(1 + ridge - np.vecdot(coefficients, toward), ridge)[:, None] ** -0.5
-    return SparseRows(families_of(parents), np.concatenate([roots, -roots * coefficients], axis=1))
+    residuals = np.maximum(variances - np.vecdot(coefficients, toward), least_residual)
+    roots = residuals[:, None] ** -0.5
+    return np.concatenate([roots, -roots * coefficients], axis=1)
 
 
 def families_of(parents: Indices) -> Indices:
@@ -195,10 +207,8 @@ def regress_on_moments(parents: Indices, moments: Callable[[slice, Indices], Arr
         among, toward = within[:, 1:, 1:], within[:, 1:, 0]
         among[absent], among.mT[absent], toward[absent] = 0, 0, 0
         among[*absent, absent[1]] = 1
-        coefficients = np.linalg.solve(among, toward[..., None])[..., 0]
-        residuals = within[:, 0, 0] - np.vecdot(coefficients, toward)
-        roots = np.maximum(residuals, 1e-12 * within[:, 0, 0])[:, None] ** -0.5
-        entries[some] = np.concatenate([roots, -roots * coefficients], axis=1)
+        variances = within[:, 0, 0]
+        entries[some] = _whitening_rows(among, toward, variances, least_residual=1e-12 * variances)
     return SparseRows(places, entries)
 
 

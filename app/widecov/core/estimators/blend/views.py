@@ -39,7 +39,7 @@ class View:
 
     @cached_property
     def variables(self) -> Array:
-        """The values with a row for each variable (p × n), so that a few are quick to gather."""
+        """A transposed copy of the sample (p × n), from which variables are quicker to pick."""
         return np.ascontiguousarray(self.sample.values.T)
 
     @cached_property

@@ -41,8 +41,8 @@ class CoordinatesTarget(Target):
     """A Matérn correlation of the distances, with the same variance everywhere."""
 
     def __init__(self, matern: Matern, sample: Sample) -> None:
-        super().__init__(nearest_predecessors(matern.points, MOST_RELATIVES), sample.field)
-        parts, self._is_standardized = sample.parts, sample.scale is not None
+        super().__init__(nearest_predecessors(matern.points, MOST_RELATIVES), sample)
+        parts = sample.parts
         self._points, self.is_smooth = matern.points, bool(matern.weights[0] < _SMOOTH)
 
         def between(rows: Indices, columns: Indices) -> Array:
@@ -58,10 +58,6 @@ class CoordinatesTarget(Target):
     def correlations(self, sample: Sample, units: Array) -> Correlations:
         """Return the Matérn correlations, which were fitted once to all the rows."""
         return self._correlations
-
-    def log_variances(self, units: Array) -> Array:
-        """Return equal variances; or the samples' own, if the caller has had them standardised."""
-        return np.asarray(2 * np.log(units) * self._is_standardized)
 
     def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, Array]:
         """Return the variables that lie nearest to each of those `chosen`, and their weights."""
@@ -113,8 +109,6 @@ def _best_order(values: Array, points: Array, rows: NDArray[Any], as_sent: Indic
     as it does where each place has a whole spectrum, or where the coordinates are rough.
     """
     p, d = values.shape
-    if p == 1:
-        return as_sent
     steps = np.arange(p - 1)[evenly_spaced(p - 1, _PAIRS)]
 
     def told_by_next(order: Indices) -> Array:
@@ -123,16 +117,12 @@ def _best_order(values: Array, points: Array, rows: NDArray[Any], as_sent: Indic
     fastest = range(d) if d <= _MOST_LENGTHS else ()
     lines = [np.lexsort(np.roll(values.T[::-1], axis + 1, axis=0)) for axis in fastest]
     by_lines = [told_by_next(line).mean() for line in lines]
-    by_nearest, sent = (
-        _information(rows, steps, nearest_others(points, steps, _NEAREST)),
-        told_by_next(as_sent),
-    )
+    by_nearest = _information(rows, steps, nearest_others(points, steps, _NEAREST))
+    sent = told_by_next(as_sent)
     error = np.sqrt((sent.var() + by_nearest[:, 0].var()) / len(steps))
     error *= can_be_screened(rows)  # or else nothing vouches for the coordinates
-    if (
-        sent.mean()
-        > _CLEARLY_MORE * max([by_nearest[:, 0].mean(), *by_lines]) + _STANDARD_ERRORS * error
-    ):
+    by_coordinates = max([by_nearest[:, 0].mean(), *by_lines])
+    if sent.mean() > _CLEARLY_MORE * by_coordinates + _STANDARD_ERRORS * error:
         return as_sent
     best = by_nearest.max(axis=1).mean()
     if lines and max(by_lines) > _ON_A_GRID * best and (d == 1 or best < _TOO_SMOOTH):
@@ -141,7 +131,7 @@ def _best_order(values: Array, points: Array, rows: NDArray[Any], as_sent: Indic
 
 
 def _information(rows: NDArray[Any], variables: Indices, others: Indices) -> Array:
-    """Return the nats (k × c) that each of its `others` (k × c) tells of each of k `variables`."""
+    """Return the mutual information in nats of each of k `variables` with its `others` (k × c)."""
     products = np.einsum("ik,ikc->kc", rows[:, variables].conj(), rows[:, others]) / len(rows)
     return np.asarray(-np.log1p(-np.minimum(np.abs(products) ** 2, 0.9999)) / 2)
 

@@ -32,13 +32,12 @@ class ExposuresTarget(Target):
 
     def __init__(self, exposures: Exposures, sample: Sample) -> None:
         field = sample.field
-        super().__init__(_relatives(exposures), field)
+        super().__init__(_relatives(exposures), sample)
         indicators, small = _large_and_small_groups(exposures.groups)
         self._groups = _orthonormal(field.split_matrix(indicators.astype(field.dtype)))
         self._loadings = field.split_matrix(exposures.loadings.astype(field.dtype))
         self._small_groups = _of_each_part(small, field)
         self.first_groups = next(iter(exposures.groups.T), None)
-        self._is_standardized = sample.scale is not None
 
     def correlations(self, sample: Sample, units: Array) -> Correlations:
         """Project the samples onto the exposures, and return the correlations of that part."""
@@ -64,7 +63,7 @@ class ExposuresTarget(Target):
 
 
 def fitting_part(exposures: Exposures, fits: Callable[[MostAlike], bool]) -> Exposures | None:
-    """Return the loadings if they pass the test `fits`, and each column of groups that does.
+    """Return the exposures less whatever fails the test `fits`: the loadings, or a set of groups.
 
     Each is tested alone, since a useless one would hide the others. None means that none passed.
     """
@@ -140,10 +139,11 @@ def _with_tie_breaks(points: Array, places: Indices) -> Array:
 
 
 def _large_and_small_groups(groups: Indices) -> tuple[Array, Indices]:
-    """Return the indicators (p × c) of all the variables and of each large group, and the others.
+    """Split the `groups` (p × g) into those that are large enough for a factor, and the small ones.
 
-    Those are the columns of `groups` (p × g) that have small groups, as rows, in which each
-    variable of a large group has a number of its own.
+    The first result (p × c) has a column of ones, and an indicator for each large group. The second
+    has a row (p) for each column of `groups` that has small groups. In that row, each variable of
+    a large group has a number of its own.
     """
     p, indicators, small = len(groups), [np.ones((len(groups), 1))], []
     for column in groups.T:

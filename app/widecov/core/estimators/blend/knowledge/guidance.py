@@ -1,4 +1,4 @@
-"""From a caller's knowledge to the targets that `blend` will use, and what the reply says of it."""
+"""Testing each array of a caller's knowledge, and making a `Target` of those that pass."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -14,6 +14,7 @@ from widecov.core.estimators.blend.knowledge.screening import MostAlike, beats_s
 from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.views import standardized_and_clipped
 from widecov.core.linalg import Indices
+from widecov.core.samples.knowledge import NOTHING_KNOWN
 from widecov.core.samples.sample import Sample
 
 _LIKE_A_SHUFFLE = (
@@ -77,13 +78,17 @@ class Guidance:
 
     @property
     def groups(self) -> Indices | None:
-        """The number of each variable's group, by the first column of groups that is in use."""
+        """Each variable's group (p), as a number, or None if `exposures` gave no usable groups.
+
+        Of several columns of groups, it is the first that passed its test.
+        """
         target = self.targets.get("exposures")
         return target.first_groups if isinstance(target, ExposuresTarget) else None
 
     def applied_to(self, sample: Sample) -> Sample:
         """Return the sample in the targets' order, and with any floors that a prior sets."""
-        sample = sample if self.order is None else sample.reordered(self.order)
+        if self.order is not None:  # the targets hold the knowledge, so no prior need be copied
+            sample = sample.with_findings(knowledge=NOTHING_KNOWN).reordered(self.order)
         if isinstance(prior := self.targets.get("prior"), PriorTarget):
             return sample.with_findings(floors=prior.floors(sample))
         return sample

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize
 
-from widecov.core.estimators.blend.knowledge.nearest import compact_order
+from widecov.core.estimators.blend.knowledge.nearest import compact_order, squared_distances
 from widecov.core.linalg import Array, Indices, add_to_diagonal, evenly_spaced
 
 _PATCH, _MOST_PATCHES = 24, 24  # the likelihood is that of so many patches of so many variables
@@ -67,7 +67,7 @@ def _likeliest(axes: Sequence[Array], rows: Array, patches: Indices) -> tuple[Ar
     columns = rows.T[patches]
     scatter = columns @ columns.mT / len(rows)
     np.einsum("bii->bi", scatter)[...] = 1  # what was clipped counts as noise
-    squares = np.array([_squared_distances(axis[patches]) for axis in axes])
+    squares = np.array([squared_distances(axis[patches]) for axis in axes])
     unit = np.sqrt(squares.sum(axis=0).mean()) / 2 or 1.0
     squares /= unit**2
 
@@ -89,9 +89,8 @@ def _likeliest(axes: Sequence[Array], rows: Array, patches: Indices) -> tuple[Ar
         ]
         misfit *= first * (rough / np.maximum(r, 1e-9) + middle) + second * (smooth / 3)
         by_length = stretch * np.einsum("bij,abij->a", misfit, squares)
-        return loss / patches.size, np.append(
-            by_weight * np.exp(logs[:4]), by_length
-        ) / patches.size
+        slope = np.append(by_weight * np.exp(logs[:4]), by_length)
+        return loss / patches.size, slope / patches.size
 
     found = minimize(
         loss_and_slope,
@@ -104,10 +103,3 @@ def _likeliest(axes: Sequence[Array], rows: Array, patches: Indices) -> tuple[Ar
     # Rounded, so that no last digit of the data decides between neighbours at equal distances.
     values = np.exp(found.x.round(1))
     return unit * values[4:], values[:4]
-
-
-def _squared_distances(points: Array) -> Array:
-    """Return the squared distances (b × k × k) within each of b sets of k `points` (b × k × d)."""
-    return np.asarray(
-        sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in points.transpose(2, 0, 1))
-    )

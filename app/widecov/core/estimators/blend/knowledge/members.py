@@ -1,4 +1,7 @@
-"""The members of `blend` that work from a target, whichever kind of knowledge gave it."""
+"""The members of `blend` that use the caller's `prior`, `coordinates` or `exposures`.
+
+Each sees its array as a `Target`: the correlations and variances that the array leads us to expect.
+"""
 
 from dataclasses import dataclass
 

@@ -20,7 +20,7 @@ def nearest_predecessors(points: Array, count: int) -> Indices:
     points = _on_leading_axes(points)
     p, found = len(points), np.full((len(points), count), -1)
     start = min(p, _ALL_PAIRS)
-    squares = sum((axis[:start, None] - axis[:start]) ** 2 for axis in points.T)
+    squares = squared_distances(points[:start])
     nearest = np.argsort(np.where(np.tri(start, k=-1, dtype=bool), squares, np.inf))[:, :count]
     found[:start, : nearest.shape[1]] = np.where(nearest < np.arange(start)[:, None], nearest, -1)
     while start < p:
@@ -48,6 +48,12 @@ def nearest_others(points: Array, chosen: Indices, count: int) -> Indices:
 def compact_order(points: Array) -> Indices:
     """Return an order of `points` (p × d) in which every run of them lies close together."""
     return np.asarray(KDTree(_on_leading_axes(points), leafsize=1).indices)
+
+
+def squared_distances(points: Array) -> Array:
+    """Return the squared distances (… × k × k) between all pairs of k `points` (… × k × d)."""
+    axes = np.moveaxis(points, -1, 0)
+    return np.asarray(sum((axis[..., :, None] - axis[..., None, :]) ** 2 for axis in axes))
 
 
 def _on_leading_axes(points: Array) -> Array:

@@ -28,14 +28,13 @@ class PriorTarget(Target):
     """The prior's own correlations, and its variances unless they are in other units."""
 
     def __init__(self, prior: Prior, sample: Sample, *, is_dense: bool) -> None:
-        super().__init__(_strongest_predecessors(prior.correlations), sample.field)
+        super().__init__(_strongest_predecessors(prior.correlations), sample)
         matrix = add_to_diagonal(sample.field.split_matrix(prior.correlations) * 1.0, _NUGGET)
         matrix /= 1 + _NUGGET
         self._correlations = FixedCorrelations(
             entries_of(matrix), self.parents, matrix if is_dense else None
         )
         self._matrix, self._prior = matrix, prior
-        self._is_standardized = sample.scale is not None
 
         self._sent = _sent_logs(prior, sample)
         self._believed = None if prior.is_correlation else _believed_logs(self._sent, sample)
@@ -46,10 +45,8 @@ class PriorTarget(Target):
         return self._correlations
 
     def log_variances(self, units: Array) -> Array:
-        """Return the prior's log variances, or equal ones in the fit's units if it has none."""
-        if self._believed is None:
-            return np.asarray(2 * np.log(units) * self._is_standardized)
-        return self._believed
+        """Return the prior's log variances (p), unless it is a correlation or in other units."""
+        return super().log_variances(units) if self._believed is None else self._believed
 
     def most_alike(self, chosen: Indices, count: int) -> tuple[Indices, NDArray[Any]]:
         """Return the variables most correlated with each `chosen` one, and those correlations."""
@@ -97,7 +94,7 @@ def _sent_logs(prior: Prior, sample: Sample) -> Array:
     A zero says that the prior knows nothing of the variable, as of a new listing.
     """
     variances = prior.variances.repeat(sample.parts)
-    known, seen = variances > 0, np.log(sample.positive_variances) + 2 * np.log(sample.units)
+    known, seen = variances > 0, _log_variances(sample)
     logs = np.log(variances[known])
     filled = seen + np.median(logs - seen[known])
     filled[known] = logs
@@ -107,11 +104,12 @@ def _sent_logs(prior: Prior, sample: Sample) -> Array:
 def _believed_logs(logs: Array, sample: Sample) -> Array | None:
     """Return a prior's log variances (p) at the samples' scale, or None if they are in other units.
 
-    They are if a constant foretells the samples' much better. None is believed to be far below
-    what its variable has shown. Nor is one that seldom moves believed to be among the very least,
-    since no fold would reveal the mistake.
+    The units are taken to differ if one constant predicts the samples' variances much better. Each
+    value is raised to a tenth of its variable's sample variance at least. That of a variable that
+    seldom moves is raised to the 5% quantile of them all, since no fold would show it too low.
     """
-    varies, seen = sample.variances > 0, _log_variances(sample)
+    varies = sample.variances > 0
+    seen = _log_variances(sample)[varies]
     if np.var(seen - logs[varies]) > np.var(seen) + _UNLIKE:
         return None
     logs = logs + np.median(seen - logs[varies])
@@ -126,16 +124,16 @@ def _seldom_move(sample: Sample) -> NDArray[np.bool_]:
 
 def _rise_together(logs: Array, sample: Sample) -> bool:
     """Tell whether a prior's log variances (p) clearly correlate with the samples'."""
-    seen, logs = _log_variances(sample), logs[sample.variances > 0]
+    varies = sample.variances > 0
+    seen, logs = _log_variances(sample)[varies], logs[varies]
     seen = np.clip(seen, *np.quantile(seen, [0.05, 0.95]))  # or one that hardly moved would rule
     correlation = np.mean((seen - seen.mean()) * logs) / (seen.std() * logs.std() + 1e-9)
     return bool(correlation > max(_AGREEING, _BEYOND_CHANCE / np.sqrt(len(seen) / sample.parts)))
 
 
 def _log_variances(sample: Sample) -> Array:
-    """Return the log variances of the columns that vary, in the caller's units."""
-    varies = sample.variances > 0
-    return np.asarray(np.log(sample.variances[varies]) + 2 * np.log(sample.units[varies]))
+    """Return the samples' log variances (p) in the caller's units; a constant gets the least."""
+    return np.asarray(np.log(sample.positive_variances) + 2 * np.log(sample.units))
 
 
 def _strongest_predecessors(correlations: NDArray[Any]) -> Indices:

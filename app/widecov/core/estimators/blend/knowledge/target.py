@@ -10,7 +10,6 @@ from widecov.core.estimators.blend.regressions import families_of, regress_on_mo
 from widecov.core.estimators.blend.whiteners import DiagonalPlusLowRank, Explicit, Whitener
 from widecov.core.forms.base import low_rank_factors
 from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks, inverse_root, row_squares
-from widecov.core.number_fields import NumberField
 from widecov.core.samples.sample import Sample
 
 MOST_RELATIVES = 20  # real columns that a variable is regressed on
@@ -96,11 +95,19 @@ class FactorCorrelations(Correlations):
 
 
 class Target(ABC):
-    """One kind of knowledge, as a model of the variables in the order in which they are fitted."""
+    """The correlations and variances that one array of the caller's knowledge leads us to expect.
 
-    def __init__(self, relatives: Indices, field: NumberField) -> None:
-        """`relatives` are the earlier variables most like each one, the closest first, or −1."""
-        self.parents = _as_real_columns(relatives, field.parts)  # p × up to MOST_RELATIVES
+    Its variables are in the order in which they are fitted.
+    """
+
+    def __init__(self, relatives: Indices, sample: Sample) -> None:
+        """Set up the target for the variables of `sample`.
+
+        `relatives` lists the earlier variables that are most like each one, closest first, with −1
+        where there are too few.
+        """
+        self.parents = _as_real_columns(relatives, sample.parts)  # p × up to MOST_RELATIVES
+        self._is_standardized = sample.scale is not None
 
     @abstractmethod
     def correlations(self, sample: Sample, units: Array) -> Correlations:
@@ -109,12 +116,13 @@ class Target(ABC):
         `units` (p) is what the caller's data were divided by to make that sample.
         """
 
-    @abstractmethod
     def log_variances(self, units: Array) -> Array:
-        """Return the log variances (p) that it expects in the caller's units, but for a constant.
+        """Return the expected log variances (p), in the caller's units and up to a constant.
 
-        `units` (p) are the samples' own standard deviations.
+        By default all are equal. If the caller has had the data standardised, they are those of
+        `units` (p), the samples' own standard deviations.
         """
+        return np.asarray(2 * np.log(units) * self._is_standardized)
 
 
 def entries_of(matrix: Array) -> Entries:
