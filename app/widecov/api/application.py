@@ -1,6 +1,7 @@
 """The FastAPI applications of a server and of a worker: their routes, middleware and lifespan."""
 
 import asyncio
+import mimetypes
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from pathlib import Path
@@ -31,6 +32,9 @@ from widecov.runtime.settings import Settings
 
 _CONSOLE = Path(__file__).parent / "console"
 _CONSOLE_POLICY = "default-src 'self'; img-src 'self' blob: data:; frame-ancestors 'none'"
+# Windows would take these from its registry, and browsers refuse a module that is text/plain.
+_MEDIA_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css"}
+_MEDIA_TYPES |= {".csv": "text/csv", ".svg": "image/svg+xml", ".png": "image/png"}
 _DESCRIPTION = (
     "Covariance and precision matrices when there are fewer samples than variables. Rows are "
     "samples. For portfolios, likelihoods and distances, use `method=blend`."
@@ -56,6 +60,8 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     )
     for module in (estimates, models, simulations, probes):
         app.include_router(module.router)
+    for ending, media_type in _MEDIA_TYPES.items():
+        mimetypes.add_type(media_type, ending)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
 
     @app.get("/", include_in_schema=False)

@@ -1,9 +1,10 @@
 """Reading a sheet of a workbook (xlsx, xlsb, xls or ods), which a child process parses."""
 
+import contextlib
 import itertools
 import marshal
+import re
 import subprocess
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ from widecov.errors import (
 from widecov.formats import workbook_process
 from widecov.formats.base import Payload, refusing_damaged
 from widecov.formats.envelopes.compressed import ZIP_MAGIC, open_zip
+from widecov.runtime.children import start_module
 from widecov.runtime.guard import checkpoint
 from widecov.tables.grids.layout import read_typed_rows
 from widecov.tables.reader_settings import Reading
@@ -76,12 +78,16 @@ def _parse_sheet_in_child(
     """
     limits = map(str, (memory, reading.max_bytes // 8, number))
     wanted = [] if reading.sheet is None else [reading.sheet[:200].replace("\0", "?")]
-    command = [sys.executable, "-P", workbook_process.__file__, *limits, *wanted]
     reading.spend(memory - _INTERPRETER_BYTES >> 9)
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, **pipes) as process:  # type: ignore[call-overload]
+    try:
+        process = start_module(workbook_process.__name__, *limits, *wanted)
+    except OSError as error:
+        raise _cannot_start(str(error)) from error
+    with process:
         try:
-            with refusing_damaged("workbook"), process.stdin:
+            assert process.stdin is not None
+            # If the child has ended already, its status says why.
+            with contextlib.suppress(OSError), process.stdin:
                 process.stdin.write(body)
             process.stdin = None
             while True:
@@ -94,6 +100,8 @@ def _parse_sheet_in_child(
             process.kill()
     if not process.returncode:
         return marshal.loads(output)  # type: ignore[no-any-return]
+    if failed_import := re.search(rb"(?:Import|ModuleNotFound)Error[^\r\n]{,200}", errors):
+        raise _cannot_start(failed_import[0].decode(errors="replace"))
     if process.returncode == workbook_process.PROTECTED:
         raise UnsupportedTypeError(
             "unsupported_media_type",
@@ -116,4 +124,13 @@ def _parse_sheet_in_child(
         "The body is not a whole, valid workbook: it is truncated, damaged, of another format or "
         "has over 100 million cells. Save it again as .xlsx or CSV, and send that "
         "(with curl, by --data-binary).",
+    )
+
+
+def _cannot_start(cause: str) -> UnsupportedTypeError:
+    """Return the error for a child process that could not start, through no fault of the file."""
+    return UnsupportedTypeError(
+        "unsupported_media_type",
+        f"Workbooks are read in a second Python process, which could not start here ({cause}). "
+        "The file may be sound: send its table as CSV or as a data frame.",
     )

@@ -16,19 +16,21 @@ import subprocess
 import sys
 import threading
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, Generic
 
+from widecov.runtime.children import start_module
 from widecov.runtime.spreading import Done, Item
-from widecov.runtime.threads import blas_threads
+from widecov.runtime.threads import THREAD_VARIABLES, blas_threads
 
 BYTES_PER_HELPER = 2**27  # of memory, for a helper's interpreter and its libraries
 # How long the caller first works alone, and how much must then remain for helpers to be started.
 # A helper takes about a second to start.
 _TRIAL_SECONDS, _WORTH_SECONDS = 0.1, 2.0
-_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_pool_lock = threading.Lock()  # one pool at a time, since a second would find no free cores
+_ONE_THREAD = dict.fromkeys(THREAD_VARIABLES, "1")
+# One pool at a time, since a second would find no free cores. A forked child has a lock of its own.
+_pool_locks = defaultdict[int, threading.Lock](threading.Lock)
 
 
 def map_with_helpers(
@@ -40,18 +42,16 @@ def map_with_helpers(
     `function`, its argument and its result must pickle.
     """
     numbers, started = iter(range(count)), time.monotonic()
-    # An embedded or frozen interpreter would start its host over again.
-    is_python = "python" in Path(sys.executable or "").name.lower() and not hasattr(sys, "frozen")
     for number in numbers:
         yield number, function(task(number))
         spent = time.monotonic() - started
         is_long = spent > _TRIAL_SECONDS and spent * (count / (number + 1) - 1) > _WORTH_SECONDS
-        if is_long and helpers and is_python and _pool_lock.acquire(blocking=False):
+        if is_long and helpers and (lock := _pool_locks[os.getpid()]).acquire(blocking=False):
             try:
                 with blas_threads(), _HelperPool(function, task, numbers, helpers) as pool:
                     yield from pool.results(set(range(number + 1, count)))
             finally:
-                _pool_lock.release()
+                lock.release()
 
 
 class _HelperPool(Generic[Item, Done]):
@@ -70,13 +70,9 @@ class _HelperPool(Generic[Item, Done]):
         self._helpers: list[tuple[subprocess.Popen[bytes], threading.Thread]] = []
 
     def __enter__(self) -> "_HelperPool[Item, Done]":
-        environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-        command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
         with contextlib.suppress(OSError):
             for _ in range(self._size):
-                process = subprocess.Popen(
-                    command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
-                )
+                process = start_module(__name__, variables=_ONE_THREAD, stderr=subprocess.DEVNULL)
                 feeder = threading.Thread(target=self._feed, args=(process,), daemon=True)
                 self._helpers.append((process, feeder))
                 feeder.start()

@@ -6,6 +6,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 _ROOT = Path("/")
 
 
@@ -24,8 +26,7 @@ def available_cores(root: Path = _ROOT) -> int:
 
 def available_memory(root: Path = _ROOT) -> int:
     """Return the bytes of memory that this process may use, given the limits of its cgroups."""
-    known = hasattr(os, "sysconf")
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 2**33]
+    limits = [int(psutil.virtual_memory().total)]
     for group in _control_groups("memory", root):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             limits += _integers_in(group, name)

@@ -2,13 +2,13 @@
 
 import contextvars
 import functools
+import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext, suppress
+from typing import Any, TypeVar, cast
 
 import scipy.linalg  # noqa: F401  (both BLAS libraries must be loaded before they can be found)
 from threadpoolctl import ThreadpoolController
@@ -20,20 +20,49 @@ _OPERATIONS_WORTH_THREADS = 2e8
 _MOST_CORES = 4  # beyond which memory, not the cores, sets the pace
 # BLAS threads spin for each other, so one that lacks a core makes the work several times slower.
 _WATCH_SECONDS, _CROWDED_SHARE = 0.2, 0.3
+# The environment variables by which each BLAS library takes its number of threads.
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+_Call = TypeVar("_Call", bound=Callable[..., Any])
 
 
-@dataclass(eq=False)
 class _Work:
-    """One computation that is running inside `blas_threads`, and the Python thread that does it."""
+    """The context of one computation, which sets BLAS's threads while it runs.
 
-    wants_threads: bool
-    thread: int = field(default_factory=threading.get_ident)
+    Inside it, `spread_over_cores` may use threads.
+    """
+
+    def __init__(self, operations: float) -> None:
+        self.wants_threads = operations > _OPERATIONS_WORTH_THREADS
+        self.ended = threading.Event() if operations > 10 * _OPERATIONS_WORTH_THREADS else None
+
+    def __enter__(self) -> None:
+        self.thread, self._outer = threading.get_ident(), (PARALLELISM.get(), _innermost.get())
+        PARALLELISM.set(_ON_THREADS)
+        _innermost.set(self)
+        with _lock:
+            _running.append(self)
+            _apply_thread_limits()
+        if self.ended:
+            with suppress(RuntimeError):  # no thread can be started, so the work goes unwatched
+                threading.Thread(target=_back_off_when_crowded, args=(self,), daemon=True).start()
+
+    def __exit__(self, *_: object) -> None:
+        PARALLELISM.set(self._outer[0])  # no token, since a generator may end in another context
+        _innermost.set(self._outer[1])
+        _end([self])
 
 
-_lock = threading.Lock()
+_lock = threading.RLock()  # reentrant, since the garbage collector may end a generator's work
 _running: list[_Work] = []
-_original_counts: list[int] = []  # each BLAS library's threads before any work began
-_current_counts: list[int] = []  # each BLAS library's threads now, while any work runs
+# Each BLAS library's threads as we found them, until they have been put back; and as we set them.
+_original_counts: list[int] = []
+_current_counts: list[int] = []
 _innermost = contextvars.ContextVar[_Work | None]("work", default=None)
 _server_threads: int | None = None  # the threads that a server's settings allow large work
 
@@ -51,35 +80,94 @@ def _set_thread_counts(counts: list[int]) -> None:
     """Set each BLAS library's number of threads to its entry of `counts`, if any has changed."""
     if counts == _current_counts:
         return
-    _current_counts[:] = counts
+    _current_counts.clear()  # so that they are all set again if this is interrupted
     for library, count in zip(_blas_libraries(), counts, strict=True):
         library.set_num_threads(count)
         # threadpoolctl ignores every thread but the one that set a count last, until it lets go.
         if hasattr(library, "clear_controlling_thread"):
             library.clear_controlling_thread()
+    _current_counts[:] = counts
+
+
+def _is_scipys(path: str) -> bool:
+    """Tell whether a BLAS library is the one in scipy's wheel, on any system."""
+    return "scipy.libs" in path or "scipy/.dylibs" in path
 
 
 def _apply_thread_limits() -> None:
-    """Give BLAS many threads if one piece of large work runs alone, and else one thread."""
+    """Give BLAS many threads if one piece of large work runs alone, and else one thread.
+
+    With no work running, put back the counts that were found. Repeating it does no harm.
+    """
     if not _running:
-        return _set_thread_counts(_original_counts)
+        if _original_counts:
+            _set_thread_counts(_original_counts)
+        return _original_counts.clear()
+    if not _original_counts:
+        _current_counts[:] = [library.num_threads for library in _blas_libraries()]
+        _original_counts[:] = _current_counts
     spread = len(_running) == 1 and _running[0].wants_threads
     # numpy and scipy wheels each ship a BLAS, and their spinning threads starve each other. The
     # large products all go through numpy, so scipy's stays on one thread.
     return _set_thread_counts(
         [
             _server_threads or min(count, _cores())
-            if spread and "scipy.libs" not in library.filepath
+            if spread and not _is_scipys(library.filepath)
             else 1
             for library, count in zip(_blas_libraries(), _original_counts, strict=True)
         ]
     )
 
 
-def _back_off_when_crowded(work: _Work, ended: threading.Event) -> None:
+def _end(works: Iterable[_Work]) -> None:
+    """Take these pieces of work off the list, if they are on it, and set BLAS for the rest."""
+    with _lock:
+        for work in works:
+            if work.ended:
+                work.ended.set()
+            if work in _running:
+                _running.remove(work)
+        _apply_thread_limits()
+
+
+def _after_fork_in_child() -> None:
+    """End the work of the parent's other threads, which a forked child does not have."""
+    try:
+        _end([work for work in _running if work.thread != threading.get_ident()])
+    finally:
+        _lock.release()
+
+
+if hasattr(os, "register_at_fork"):  # under the lock, so that no count is half set in the child
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork_in_child
+    )
+
+
+def leaving_no_trace(call: _Call) -> _Call:
+    """Decorate a public call so that BLAS's threads and numpy's error settings end as they began.
+
+    Ctrl-C can strike inside the code that enters or leaves a `with` block, which then never ends.
+    numpy keeps its settings in a context variable, so the call gets a copy of the context.
+    """
+
+    @functools.wraps(call)
+    def run(*arguments: Any, **named: Any) -> Any:
+        earlier = _running.copy()
+        try:
+            return contextvars.copy_context().run(call, *arguments, **named)
+        except BaseException:
+            own = (work for work in _running.copy() if work.thread == threading.get_ident())
+            _end([work for work in own if work not in earlier])
+            raise
+
+    return cast(_Call, run)
+
+
+def _back_off_when_crowded(work: _Work) -> None:
     """Watch large work, and drop it to one thread if its threads have to wait for cores."""
     waited = seconds_waited_for_a_core()
-    while not ended.wait(_WATCH_SECONDS):
+    while work.ended and not work.ended.wait(_WATCH_SECONDS):
         before, waited = waited, seconds_waited_for_a_core()
         with _lock:
             if _running == [work] and waited - before > _CROWDED_SHARE * _WATCH_SECONDS:
@@ -103,45 +191,25 @@ def blas_threads(operations: float = 0) -> AbstractContextManager[None]:
     otherwise it has one. When the last piece of work ends, the counts are put back as they were
     found.
     """
-    return nullcontext() if is_on_one_thread() else _as_work(operations)
-
-
-@contextmanager
-def _as_work(operations: float) -> Iterator[None]:
-    """Register a computation of that many operations for the block, and set BLAS's threads.
-
-    Inside the block, `spread_over_cores` may use threads.
-    """
-    outer, around = PARALLELISM.get(), _innermost.get()
-    PARALLELISM.set(Parallelism(map_on_threads, blas_threads))
-    _innermost.set(work := _Work(operations > _OPERATIONS_WORTH_THREADS))
-    ended = threading.Event() if operations > 10 * _OPERATIONS_WORTH_THREADS else None
-    with _lock:
-        if not _running:
-            _original_counts[:] = [library.num_threads for library in _blas_libraries()]
-            _current_counts[:] = _original_counts
-        _running.append(work)
-        _apply_thread_limits()
-    try:
-        if ended:
-            threading.Thread(target=_back_off_when_crowded, args=(work, ended), daemon=True).start()
-        yield
-    finally:
-        PARALLELISM.set(outer)  # no token, since a generator may end in another context
-        _innermost.set(around)
-        if ended:
-            ended.set()
-        with _lock:
-            _running.remove(work)
-            _apply_thread_limits()
+    return nullcontext() if is_on_one_thread() else _Work(operations)
 
 
 def usable_cores() -> int:
     """Return how many threads or processes one piece of work may keep busy.
 
-    Call it inside `blas_threads`.
+    It is as many as BLAS was allowed. Call it inside `blas_threads`.
     """
-    return min(_server_threads or min(max(_original_counts, default=1), _cores()), _MOST_CORES)
+    allowed = max(_original_counts, default=0) or _threads_in_environment()
+    return min(_server_threads or min(allowed, _cores()), _MOST_CORES)
+
+
+def _threads_in_environment() -> int:
+    """Return the threads that the environment allows BLAS, which is every core if it is silent.
+
+    It stands in for a library that threadpoolctl cannot see, such as Accelerate on macOS.
+    """
+    limits = (os.environ.get(name, "").strip() for name in THREAD_VARIABLES)
+    return min((int(n) for n in limits if n.isdecimal() and int(n)), default=_cores())
 
 
 def map_on_threads(
@@ -167,6 +235,9 @@ def map_on_threads(
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
+
+
+_ON_THREADS = Parallelism(map_on_threads, blas_threads)
 
 
 def set_server_threads(threads: int) -> None:
