@@ -5,7 +5,6 @@ both accept and refuse the same things.
 """
 
 import datetime
-import io
 import json
 import os
 from collections.abc import Iterable, Iterator
@@ -19,20 +18,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.calls.containers import computed, is_default_index, is_na, unmasked, with_labels
+from widecov.calls.frames import as_frame
 from widecov.errors import UnusableError, WidecovError, unreadable_file
-from widecov.formats.base import are_column_names, format_complex
+from widecov.formats.base import Frame, are_column_names, format_complex
 from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS, VARIABLE_ARRAYS
 
 _Json = dict[str, Any]
+_Part = tuple[bytes | NDArray[Any] | Frame, str]  # an array's content, and its media type
 
 _NPY = "application/x-npy"
 _ARRAYS_AMONG_OPTIONS = tuple(name for name, array in ARRAYS.items() if not array.has_keyword)
 _ANNOTATED_ARRAY = {"covariates": "data", "point_covariates": "points"}
 
 
-def as_parts(
-    arrays: _Json, options: _Json
-) -> tuple[dict[str, tuple[bytes | NDArray[Any], str]], dict[str, str]]:
+def as_parts(arrays: _Json, options: _Json) -> tuple[dict[str, _Part], dict[str, str]]:
     """Return each array's content and media type, and each option as text, for a form.
 
     An option whose value is an array, as `sample_weights` may be, moves among the arrays.
@@ -192,8 +191,8 @@ def _as_columns(table: Any, rows: Any, name: str = "covariate") -> Any:
     return table
 
 
-def _encode_array(array: Any) -> tuple[bytes | NDArray[Any], str]:
-    """Return an array's bytes and their media type. A numpy array is returned as it is.
+def _encode_array(array: Any) -> _Part:
+    """Return an array's content and its media type. A numpy array or a frame is not yet encoded.
 
     A file gets no specific type, so that its content decides its format.
     """
@@ -206,7 +205,7 @@ def _encode_array(array: Any) -> tuple[bytes | NDArray[Any], str]:
         # A pandas Series is one point, whose index names the variables unless it only counts.
         array = array.to_numpy() if is_default_index(array.index) else array.to_frame().T
     if hasattr(array, "columns"):
-        return _as_arrow(array), "application/vnd.apache.arrow.stream"
+        return as_frame(array), "application/vnd.apache.arrow.stream"
     if hasattr(array, "toarray"):
         array = array.toarray()
     if isinstance(array, np.ma.MaskedArray):
@@ -241,41 +240,3 @@ def _json_value_with_labels(value: Any) -> Any:
     if isinstance(value, set | frozenset | bytes):
         raise TypeError(f"a {type(value).__name__} is no row of numbers")
     return to_json_value(value)
-
-
-def _as_arrow(frame: Any) -> bytes:
-    """Encode a pandas, polars or Arrow frame as an Arrow stream."""
-    import pyarrow as pa  # only data frames need it
-
-    if hasattr(frame, "iloc"):
-        if any(dtype.kind == "c" for dtype in frame.dtypes):  # which Arrow holds only as text
-            frame = frame.apply(lambda c: c.map(format_complex) if c.dtype.kind == "c" else c)
-        # Mixed columns go as text, which the server reads, or refuses with the cell's place.
-        kinds = {name: "string" for name, dtype in frame.dtypes.items() if dtype == np.object_}
-        frame = frame.astype(kinds).rename(columns=str)
-        if frame.index.dtype == np.object_ and frame.index.nlevels == 1:
-            frame = frame.set_axis(frame.index.map(_as_label))
-        if ranges := [name for name, dtype in frame.dtypes.items() if _holds_intervals(dtype)]:
-            frame = frame.astype(dict.fromkeys(ranges, "string"))
-        if any(hasattr(dtype, "fill_value") for dtype in frame.dtypes):
-            frame = frame.apply(lambda c: c.sparse.to_dense() if hasattr(c, "sparse") else c)
-        if frame.columns.is_unique:
-            table = pa.Table.from_pandas(frame)
-        else:
-            table = pa.table([pa.array(c) for _, c in frame.items()], list(map(str, frame.columns)))
-    else:
-        table = pa.table(frame)
-    buffer = io.BytesIO()
-    with pa.ipc.new_stream(buffer, table.schema) as writer:
-        writer.write_table(table)
-    return buffer.getvalue()
-
-
-def _as_label(label: Any) -> str:
-    """Return a row label as text, since Arrow holds no mixed types and no other calendars."""
-    return "" if label is None else str(label)
-
-
-def _holds_intervals(dtype: Any) -> bool:
-    """Return whether a pandas dtype holds intervals, such as `pandas.cut` makes."""
-    return str(getattr(getattr(dtype, "categories", None), "dtype", dtype)).startswith("interval")

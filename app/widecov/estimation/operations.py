@@ -25,7 +25,7 @@ from widecov.formats.base import Payload
 from widecov.formats.decoding import ReadingFor
 from widecov.formats.npy import require_numbers
 from widecov.runtime.guard import Guard
-from widecov.tables.annotations import without_annotations
+from widecov.tables.annotations import may_have_annotations, without_annotations
 from widecov.tables.reader_settings import Reading, guarded_reading
 from widecov.tables.table import Table, as_table
 from widecov.vocabulary.arrays import (
@@ -75,7 +75,7 @@ class Operation(Generic[Options]):
             payload = decode(reading_for)
             options = options_with(payload.options)
         self._check_arrays(payload.tables)
-        if (data := payload.tables.get("data")) and (data.labels or data.columns):
+        if (data := payload.tables.get("data")) and may_have_annotations(data):
             payload.tables["data"] = without_annotations(data, reading_for(payload.options, "data"))
         return payload.tables, options
 

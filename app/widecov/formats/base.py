@@ -1,6 +1,6 @@
 """What every format shares: the `Payload` that readers give, and the `Result` that writers take."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,6 +23,20 @@ class Payload:
 
     tables: dict[str, Table]
     options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A caller's data frame, which a reader in the same process takes in place of its bytes."""
+
+    to_arrow: Callable[[], Any]  # makes the Arrow table that the client would send
+    # The rest is given only if every column holds plain numbers.
+    numbers: NDArray[Any] | None = None  # n × p
+    names: Sequence[str] = ()
+    epsilon: NDArray[np.float64] | None = None  # each column's relative precision
+    # A pandas index: its evenly spaced numbers, or each level by name. A level is a list of text,
+    # a numpy array or an Arrow array.
+    index: dict[str, Any] | range = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

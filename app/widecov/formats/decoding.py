@@ -16,7 +16,8 @@ from python_multipart.multipart import parse_options_header
 
 from widecov.errors import UnreadableError, UnsupportedTypeError, UnusableError, quote
 from widecov.formats import npy
-from widecov.formats.base import Payload, are_column_names
+from widecov.formats.arrow.frames import read_frame
+from widecov.formats.base import Frame, Payload, are_column_names
 from widecov.formats.envelopes import charsets, compressed, web_forms
 from widecov.formats.registry import FORMATS, MULTIPART, Format
 from widecov.formats.unsupported import refuse_unsupported_file
@@ -43,7 +44,7 @@ _UNINFORMATIVE_TYPES = frozenset(
 _JSON_START = re.compile(r"(?:(?://|```).*\n)?\s*(?:\{|\[\s*(?:[-\d\[\]{]|$))")
 
 ReadingFor = Callable[[dict[str, Any], str], Reading]
-Content = bytes | NDArray[Any]  # an array stands for its npy file, and saves the copy
+Content = bytes | NDArray[Any] | Frame  # an array stands for its npy file, and a frame for Arrow
 
 
 def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = "data") -> Payload:
@@ -138,8 +139,11 @@ def _parse_content_type(content_type: str) -> tuple[str, dict[str, str]]:
     return media_type.decode("latin-1").lower(), decoded
 
 
-def _decode_file(body: bytes, content_type: str, reading: Reading) -> Payload:
+def _decode_file(body: bytes | Frame, content_type: str, reading: Reading) -> Payload:
     """Unpack one file, choose its format, and read it."""
+    if isinstance(body, Frame):
+        _refuse_inapplicable_options(FORMATS["arrow"], reading)
+        return read_frame(body, reading)
     media_type, parameters = _parse_content_type(content_type)
     entry = _BY_TYPE.get(media_type)
     if entry is None and media_type not in _UNINFORMATIVE_TYPES:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from widecov.errors import listing, quote
-from widecov.tables.names import are_in_use, match_names
+from widecov.tables.names import are_in_use, cached_by_names, match_names
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 from widecov.vocabulary.warnings import FileWarning, Notice
@@ -52,6 +52,7 @@ _BESIDE_THOSE = re.compile(
 _EDGE_SAMPLES = 40  # at either end of a table, among which annotations are looked for
 
 
+@cached_by_names
 def are_annotation_names(names: Sequence[str]) -> np.ndarray:
     """Return which names are those of annotations, such as chromosome, length or latitude."""
     # A ticker in capitals, such as BP or CM, is no annotation; and none ends in a digit.
@@ -64,6 +65,11 @@ def are_annotation_names(names: Sequence[str]) -> np.ndarray:
             for name in names
         ]
     )
+
+
+def may_have_annotations(table: Table) -> bool:
+    """Tell whether any row or column of a table is named like an annotation, such as m/z."""
+    return any(_annotations_among(names)[0] for names in (table.columns, table.labels) if names)
 
 
 def without_annotations(table: Table, reading: Reading) -> Table:
@@ -113,6 +119,7 @@ def _features_in_rows_warnings(columns: Sequence[str]) -> list[Notice]:
     return [FileWarning.SAMPLES_IN_COLUMNS(message)]
 
 
+@cached_by_names
 def _annotations_among(names: Sequence[str]) -> tuple[list[int], bool]:
     """Return the places of the names that seem to describe features, and whether that is certain.
 

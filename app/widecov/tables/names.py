@@ -1,11 +1,13 @@
 """Lists of row or column names: choosing among them by patterns with * and ?, and merging them."""
 
 import fnmatch
+import functools
 import graphlib
 import heapq
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +18,25 @@ from widecov.tables.reader_settings import Reading
 # As papers number the variables of a matrix: 1, (1) or 1. over a column, and "1. Age" beside a row.
 COLUMN_NUMBER = re.compile(r"[(\[X]?(\d{1,4})(?:[.)\]]|\.0)?", re.ASCII)
 ROW_NUMBER = re.compile(r"[(\[]?(\d{1,4})(?:[.)\]:]\s*|\s+)[^\d\s].*", re.ASCII)
+
+_MOST_CACHED_NAMES = 20_000
+_Judge = TypeVar("_Judge", bound=Callable[..., Any])
+
+
+def cached_by_names(judge: _Judge) -> _Judge:
+    """Decorate a function of a list of names so that it remembers its last few results.
+
+    A loop of small calls repeats its names, and matching them would take longer than each fit.
+    Callers must not change a result.
+    """
+    cached = functools.lru_cache(4)(judge)
+
+    @functools.wraps(judge)
+    def recall(names: Sequence[str], *others: Any) -> Any:
+        is_small = len(names) <= _MOST_CACHED_NAMES and len("".join(names)) < 2**20
+        return cached(tuple(names), *others) if is_small else judge(names, *others)
+
+    return cast(_Judge, recall)
 
 
 def places_by_number(names: Sequence[str], pattern: re.Pattern[str]) -> dict[int, int]:

@@ -22,6 +22,7 @@ from widecov.core.treatments import short_histories
 from widecov.core.treatments.gaps import Fill
 from widecov.core.treatments.regression import Design
 from widecov.tables.annotations import are_annotation_names
+from widecov.tables.names import cached_by_names
 from widecov.tables.timeline import are_all_dates, are_all_years
 from widecov.vocabulary.warnings import FileWarning, FitWarning, Notice
 
@@ -183,7 +184,7 @@ def suspicious_names(samples: Axis, variables: Axis, name: str) -> list[Notice]:
                 f"length or a counter: {axis.listing(suspects)}. `exclude` leaves them out."
             )
             found.append(FileWarning.SUSPECTED_ANNOTATION(message))
-    if are_all_dates(variables.names) or are_all_years(variables.names):
+    if variables.names and _are_dates_or_years(variables.names):
         other = "variables_by_samples" if variables.word == "column" else "samples_by_variables"
         message = (
             f"The variables are named by dates or years, such as {variables.label(-1)}. If each is "
@@ -191,6 +192,11 @@ def suspicious_names(samples: Axis, variables: Axis, name: str) -> list[Notice]:
         )
         found.append(FileWarning.DATES_AS_VARIABLES(message))
     return found
+
+
+@cached_by_names
+def _are_dates_or_years(names: Sequence[str]) -> bool:
+    return are_all_dates(names) or are_all_years(names)
 
 
 _SHORTEST_COUNT, _LONGEST_COUNT = 6, 12

@@ -1,8 +1,10 @@
 """Turning an Arrow table, of any types and encodings, into columns of numbers, text or dates."""
 
 import datetime
+import itertools
 import json
 import zoneinfo
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -20,6 +22,9 @@ from widecov.tables.grids.columns import select_columns
 from widecov.tables.reader_settings import Reading
 from widecov.vocabulary.arrays import EXPOSURES, VARIABLE_ARRAYS
 
+UNNAMED_INDEX = "__index_level_0__"  # as pandas calls one
+
+_CELLS_AT_ONCE = 2**20
 _BYTES_PER_COLUMN = 4096  # of pyarrow's own bookkeeping
 _LONGEST_LABEL = 256
 _TEXT_TYPES = (pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view)
@@ -60,27 +65,53 @@ def payload_of(table: pa.Table, reading: Reading, written: Callable[[], pa.Schem
         )
         categories |= {name for name, own in texts if 2 * len(_distinct_texts(own)[0]) <= len(own)}
     table, declared = _with_pandas_index(_flatten(table, reading), reading)
-    numbers = np.full((table.num_columns, table.num_rows), np.nan)
-    kinds = np.zeros(numbers.shape, np.uint8)
+    numbers = np.empty((table.num_columns, table.num_rows))
+    kinds = np.full(numbers.shape, Kind.NUMBER, np.uint8)
     epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
-    for index, column in enumerate(table.columns):
-        checkpoint()
-        numbers[index], kinds[index] = _values_and_kinds(column, reading)
-        if pa.types.is_float32(column.type) or pa.types.is_float16(column.type):
-            epsilon[index] = np.finfo(f"float{column.type.bit_width}").eps
+    for kind, columns in _columns_by_type(table).items():
+        if pa.types.is_float32(kind) or pa.types.is_float16(kind):
+            epsilon[columns] = np.finfo(f"float{kind.bit_width}").eps
+        if _is_plain_number(kind):
+            _copy_numbers(table, columns, numbers)
+            continue
+        for index in columns:
+            checkpoint()
+            numbers[index], kinds[index] = _values_and_kinds(table.column(index), reading)
     names = table.column_names
     body = TableBody(
         numbers.T,
         kinds.T,
         names,
         np.arange(1, table.num_rows + 1),
-        texts=lambda columns: [_column_texts(table.column(column)) for column in columns],
-        cell=lambda row, column: _column_texts(table.column(column).slice(row, 1))[0],
+        texts=lambda columns: [column_texts(table.column(column)) for column in columns],
+        cell=lambda row, column: column_texts(table.column(column).slice(row, 1))[0],
         declared_labels=frozenset(i for i, name in enumerate(names) if name in declared),
         declared_factors=frozenset(i for i, name in enumerate(names) if name in categories),
         epsilon=epsilon,
     )
     return Payload({reading.name: select_columns(body, reading, [])})
+
+
+def _columns_by_type(table: pa.Table) -> dict[pa.DataType, list[int]]:
+    """Return the places of a table's columns, under each type that some have."""
+    places = defaultdict[pa.DataType, list[int]](list)
+    runs = itertools.groupby(enumerate(table.schema.types), lambda column: column[1])
+    for kind, run in runs:  # by runs, since a type is slow to hash
+        places[kind] += (place for place, _ in run)
+    return places
+
+
+def _copy_numbers(table: pa.Table, columns: list[int], numbers: NDArray[np.float64]) -> None:
+    """Copy some columns of one numeric type into the same rows of `numbers`, many at a time."""
+    step = _CELLS_AT_ONCE // table.num_rows + 1
+    for start in range(0, len(columns), step):
+        checkpoint()
+        some = columns[start : start + step]
+        rows = 0
+        for batch in table.select(some).to_batches():
+            if len(batch):
+                tensor = batch.to_tensor(null_to_nan=True, row_major=False)
+                numbers[some, rows : (rows := rows + len(batch))] = tensor.to_numpy().T
 
 
 def _categorical_columns(schema: pa.Schema) -> set[str]:
@@ -109,7 +140,7 @@ def _with_pandas_index(table: pa.Table, reading: Reading) -> tuple[pa.Table, lis
     """Return the table with pandas' index among its columns, and the index's column names.
 
     pandas stores evenly spaced numbers as a note in the schema. They become a column here if they
-    are years, or the names of the variables that the table describes.
+    are labels.
     """
     names = []
     for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
@@ -118,12 +149,20 @@ def _with_pandas_index(table: pa.Table, reading: Reading) -> tuple[pa.Table, lis
             continue
         if len(run := range(index["start"], index["stop"], index["step"])) != table.num_rows:
             continue
-        may_name = reading.name in VARIABLE_ARRAYS and reading.variables and run[0]
-        are_names = may_name and {*reading.variables} <= {*map(str, run)}
-        if are_names or all(1600 < year < 2300 for year in run):
-            table = table.append_column("__index_level_0__", pa.array(run))
-            names.append("__index_level_0__")
+        if labels_rows(run, reading):
+            table = table.append_column(UNNAMED_INDEX, pa.array(run))
+            names.append(UNNAMED_INDEX)
     return table, names
+
+
+def labels_rows(run: range, reading: Reading) -> bool:
+    """Tell whether an index of evenly spaced numbers holds labels, and does not only count rows.
+
+    It does if they are years, or the names of the variables that the table describes.
+    """
+    may_name = reading.name in VARIABLE_ARRAYS and reading.variables and run[0]
+    are_names = may_name and {*reading.variables} <= {*map(str, run)}
+    return bool(are_names) or all(1600 < year < 2300 for year in run)
 
 
 def _values_and_kinds(
@@ -146,7 +185,7 @@ def _values_and_kinds(
     return np.array(values)[places], np.array(kinds, np.uint8)[places]
 
 
-def _column_texts(column: pa.ChunkedArray) -> list[str]:
+def column_texts(column: pa.ChunkedArray) -> list[str]:
     """Return each cell of an Arrow column as text."""
     if _is_text_type(column.type):
         texts, places = _distinct_texts(column)
@@ -169,11 +208,11 @@ def _zoned_times_as_text(column: pa.ChunkedArray) -> list[str]:
     try:
         zone = zoneinfo.ZoneInfo(column.type.tz)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        return [text and f"{text}Z" for text in _column_texts(in_utc)]
+        return [text and f"{text}Z" for text in column_texts(in_utc)]
     seconds = in_utc.cast(pa.timestamp("s"), safe=False).cast(pa.int64()).fill_null(0)
     times = [datetime.datetime.fromtimestamp(second, zone) for second in seconds.to_pylist()]
     offsets = pa.array([time.utcoffset() for time in times], pa.duration(column.type.unit))
-    local = _column_texts(pc.add(in_utc, offsets))
+    local = column_texts(pc.add(in_utc, offsets))
     return [text and f"{text}{time:%z}" for text, time in zip(local, times, strict=True)]
 
 
@@ -205,6 +244,11 @@ def _is_number_type(kind: pa.DataType) -> bool:
     return any(is_kind(kind) for is_kind in _NUMBER_TYPES)
 
 
+def _is_plain_number(kind: pa.DataType) -> bool:
+    """Tell whether an Arrow type is one of those that pyarrow turns into a matrix at one go."""
+    return bool(pa.types.is_integer(kind) or kind in (pa.float32(), pa.float64()))
+
+
 def _is_text_type(kind: pa.DataType) -> bool:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
     return any(is_kind(kind) for is_kind in _TEXT_TYPES)
@@ -212,17 +256,23 @@ def _is_text_type(kind: pa.DataType) -> bool:
 
 def _flatten(table: pa.Table, reading: Reading) -> pa.Table:
     """Return the table with a plain column for each field of a record and each place in a list."""
-    schema = table.schema
-    if all(
-        pa.types.is_floating(f.type) or (_is_text_type(f.type) and not f.metadata) for f in schema
-    ):
+    schema, by_type = table.schema, _columns_by_type(table)
+    # A whole number with a note on it may be one of pandas' periods.
+    others = sorted(
+        place
+        for kind, places in by_type.items()
+        if not (pa.types.is_floating(kind) or pa.types.is_temporal(kind))
+        for place in places
+        if not (pa.types.is_integer(kind) or _is_text_type(kind)) or schema.field(place).metadata
+    )
+    if not others:
         return table
-    names, columns = list[str](), []
-    for field, column in zip(schema, table.columns, strict=True):
-        for name, plain in _plain_columns(field.name, _periods_as_text(field, column), reading):
-            names.append(name)
-            columns.append(plain)
-    return pa.table(columns, names=names, metadata=schema.metadata)
+    parts = [[each] for each in zip(table.column_names, table.columns, strict=True)]
+    for place in others:
+        field, column = schema.field(place), table.column(place)
+        parts[place] = [*_plain_columns(field.name, _periods_as_text(field, column), reading)]
+    flat = list(itertools.chain.from_iterable(parts))
+    return pa.table([own for _, own in flat], [name for name, _ in flat], metadata=schema.metadata)
 
 
 def _periods_as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:

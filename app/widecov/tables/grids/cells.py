@@ -103,7 +103,7 @@ def cell_text(cell: object) -> str:
 
 def canonical_name(name: str) -> str:
     """Return the name as it is compared: 900 and 900.0, from different programs, are one."""
-    return _TRAILING_ZEROS.sub(r"\1", name)
+    return _TRAILING_ZEROS.sub(r"\1", name) if "." in name else name
 
 
 def parse_number(text: str, decimal: Decimal) -> float | None:

@@ -26,6 +26,7 @@ _DATE_PARTS = {
     "minute": ("minute|min|mn|mm", (0, 59), ("hour",)),
     "second": ("second|sec|ss", (0, 60), ("minute",)),
 }
+_CALENDAR_NAME = re.compile("|".join(name for name, _, _ in _DATE_PARTS.values()), re.IGNORECASE)
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 _MIDNIGHT = re.compile(r"[ T]00:00(:00(\.0+)?)?$")  # as typed dates are written out
 _EDGE_COLUMNS = 12  # columns at either side of the table, among which dates are looked for
@@ -84,6 +85,11 @@ def find_calendar_columns(body: TableBody, labels: Mask) -> dict[str, int]:
         found = {part: column for part, column in found.items() if is_label[:column].all()}
     has_start = "year" in found or found.keys() & {"hour", "clock"}
     return found if has_start and found.keys() != {"year"} else {}
+
+
+def is_calendar_name(name: str) -> bool:
+    """Return whether a column's name is that of a part of a date, such as year or hour."""
+    return bool(_CALENDAR_NAME.fullmatch(name))
 
 
 def _is_plausible_part(part: str, name: str, values: np.ndarray) -> bool:

@@ -142,15 +142,16 @@ def _pivot_columns(body: TableBody, reading: Reading) -> list[int] | None:
     )
 
 
+def is_key_name(name: str) -> bool:
+    """Return whether a column's name suits the samples or the variables of a long table."""
+    is_known = _VARIABLE_KEY_NAME.fullmatch(name) or _SAMPLE_KEY_NAME.fullmatch(name)
+    return bool(is_known) or is_label_name(name)
+
+
 def _could_be_key(body: TableBody, column: int) -> bool:
     """Return whether a column of numbers could name a long table's samples or variables."""
     name, numbers = body.names[column] if body.names else "", body.numbers[:, column]
-    named = (
-        is_label_name(name)
-        or _VARIABLE_KEY_NAME.fullmatch(name)
-        or _SAMPLE_KEY_NAME.fullmatch(name)
-    )
-    if not (named or (numbers.min() > 1e5 and are_dates(numbers))):
+    if not (is_key_name(name) or (numbers.min() > 1e5 and are_dates(numbers))):
         return False
     return bool(np.all(numbers % 1 == 0)) or name.lower().startswith(("wave", "date"))
 
