@@ -27,7 +27,7 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 openapi: .venv/.run
-	$(BIN)/python openapi/generate.py
+	$(BIN)/python -m openapi.generate
 
 # Needs Node.js 20 or later. With these in place, `make test` runs the generated clients.
 clients: .venv/.test
@@ -37,6 +37,7 @@ clients: .venv/.test
 bench: .venv/.test
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.small
+	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.growth
 

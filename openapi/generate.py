@@ -1,12 +1,13 @@
-"""Write openapi.json, and the tables of outputs and warnings in docs/api.md, from the source.
+"""Write openapi.json, widecov/typing.py and the manual's tables of outputs and warnings.
 
-Tests hold both files to what this gives.
+Tests hold the three files to what this gives.
 """
 
 import json
 import re
 from pathlib import Path
 
+from openapi.python_types import TYPING_FILE, typing_source
 from widecov.api.application import create_app
 from widecov.vocabulary.arrays import COVARIATES, ROW_ARRAYS
 from widecov.vocabulary.outputs import DRAWS, OUTPUTS
@@ -41,4 +42,5 @@ def with_tables(page):
 if __name__ == "__main__":
     text = json.dumps(create_app().openapi(), indent=1, ensure_ascii=False)
     Path(__file__).with_name("openapi.json").write_text(text + "\n", encoding="utf-8")
+    TYPING_FILE.write_text(typing_source(), encoding="utf-8")
     API_PAGE.write_text(with_tables(API_PAGE.read_text(encoding="utf-8")), encoding="utf-8")

@@ -11,8 +11,9 @@ These run in this process, with no server:
     compare        the methods, ranked on held-out samples
     losses         how far an estimate is from a known covariance
 
-`widecov.client` makes the same calls on a server, and `widecov.sklearn` has estimators for
-scikit-learn. Every other module is private.
+`widecov.client` makes the same calls on a server. `widecov.sklearn` and `widecov.skfolio` have
+estimators for those packages, and `widecov.typing` the types of options and results.
+Every other module is private.
 """
 
 import importlib
@@ -22,6 +23,7 @@ from widecov.errors import WidecovError
 
 if TYPE_CHECKING:
     from widecov.library import (
+        Comparison,
         Estimate,
         Estimates,
         Model,
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "Comparison",
     "Estimate",
     "Estimates",
     "Model",
@@ -48,11 +51,15 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def _from_library(name: str) -> Any:
     """Import the library on first use, so that the client and the commands start without scipy."""
     if name not in __all__:
         raise AttributeError(f"module 'widecov' has no attribute {name!r}")
     return getattr(importlib.import_module("widecov.library"), name)
+
+
+if not TYPE_CHECKING:  # or a type checker would let any misspelt name pass
+    __getattr__ = _from_library
 
 
 def __dir__() -> list[str]:

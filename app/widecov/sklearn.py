@@ -1,5 +1,6 @@
 """widecov's methods as a scikit-learn covariance estimator. Needs the `sklearn` extra."""
 
+import copy
 import warnings
 from dataclasses import replace
 from typing import Any, Self
@@ -18,6 +19,7 @@ from widecov.estimation.outputs.editable import Matrices
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.formats.decoding import decode_parts
+from widecov.runtime.threads import leaving_no_trace
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
 from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
@@ -35,6 +37,7 @@ except ImportError as error:
 __all__ = ["EstimateWarning", "WideCovariance"]
 
 _Array = NDArray[np.float64]
+_MATRICES = ("covariance_", "precision_")
 
 
 class EstimateWarning(UserWarning):
@@ -77,8 +80,10 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     Examples
     --------
+    >>> import numpy
+    >>> from widecov.sklearn import WideCovariance
     >>> X = numpy.random.default_rng(0).normal(size=(20, 50))
-    >>> WideCovariance("oas").fit(X).precision_.shape
+    >>> WideCovariance("qis").fit(X).precision_.shape
     (50, 50)
     """
 
@@ -121,6 +126,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         self.coordinates = coordinates
         self.exposures = exposures
 
+    @leaving_no_trace
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate the covariance of `X`, of shape (n_samples, n_features). `y` is ignored.
 
@@ -150,7 +156,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
             self.parameters_ = self._fitted.summary["parameters"]
             self.warnings_ = [vars(notice).copy() for notice in self._fitted.summary["warnings"]]
         for each in self.warnings_:
-            warnings.warn(f"{each['code']}: {each['message']}", EstimateWarning, stacklevel=2)
+            warnings.warn(f"{each['code']}: {each['message']}", EstimateWarning, stacklevel=3)
         return self
 
     def _fit_one_sample(self, sample: _Array) -> None:
@@ -217,6 +223,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         )
         return np.asarray(matrix, np.float64)
 
+    @leaving_no_trace
     def _output(self, name: str, tables: dict[str, Table] | None = None) -> _Array:
         """Compute one named output of the fit, such as "precision", centred on `location_`."""
         fitted = replace(self._fitted, mean=self.location_)
@@ -234,6 +241,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         scores = self._scores("log_likelihood", X_test)
         return float(np.average(scores, weights=_checked_weights(sample_weight, len(scores))))
 
+    @leaving_no_trace
     def _scores(self, name: str, points: ArrayLike) -> _Array:
         """Return the "mahalanobis" or "log_likelihood" of each point, on its observed cells."""
         check_is_fitted(self, "location_")
@@ -245,6 +253,24 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
             form or self._fitted.form, rows - self.location_
         )
         return np.asarray(distances if name == "mahalanobis" else densities, np.float64)
+
+    def __dir__(self) -> list[str]:
+        """List the attributes without reading the matrices, as scikit-learn's own would."""
+        has_matrices = "location_" in vars(self) and "_is_on_show" not in vars(self)
+        return [
+            name
+            for name in object.__dir__(self)
+            if (has_matrices if name in _MATRICES else hasattr(self, name))
+        ]
+
+    def _get_fitted_attr_html(self, *arguments: Any, **named: Any) -> Any:
+        """Return scikit-learn's table of fitted attributes for a notebook, without the matrices.
+
+        It reads all that `dir` lists, so it is given a copy that does not list them.
+        """
+        shown = copy.copy(self)
+        shown._is_on_show = True
+        return super(WideCovariance, shown)._get_fitted_attr_html(*arguments, **named)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import http.server
 import io
@@ -7,7 +8,8 @@ import socket
 import subprocess
 import sys
 import threading
-from concurrent.futures import ProcessPoolExecutor
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -234,3 +236,74 @@ def test_a_proxy_variable_captures_all_but_loopback(server, monkeypatch):
                 assert client.methods()[0]["name"] == "cholesky"
         with api.Client("http://widecov.invalid") as client:  # only the mock is contacted
             assert client.methods() == ["proxied"]
+
+
+def test_a_subset_of_many_names_goes_in_the_body(client):
+    genes = [f"ENSG{number:011}.{number % 9} (gène)" for number in range(12_000)]
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 12_000)), columns=genes)
+    model = client.fit(frame, method="oas")
+    whole, cut = model.outputs("variances"), model.outputs("variances", subset=genes[::-2])
+    assert cut.variables == genes[::-2]
+    assert_close(cut.variances, whole.variances[::-2])
+
+
+@contextlib.contextmanager
+def dropping(drops):
+    """A server that closes a connection just as a request comes, where `drops` says so in turn."""
+    seen = []
+
+    class Dropping(http.server.BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def do_POST(self):
+            how = drops.pop(0)
+            size = int(self.headers["Content-Length"])
+            seen.append(
+                (
+                    self.headers["Idempotency-Key"],
+                    size if how == "reset" else len(self.rfile.read(size)),
+                )
+            )
+            if how:
+                self.close_connection = True
+                return
+            self.send_response(200)
+            self.send_header("Content-Length", len(body := b'{"id": "a", "status": "succeeded"}'))
+            self.end_headers()
+            self.wfile.write(body)
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Dropping) as mock:
+        threading.Thread(target=mock.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{mock.server_port}", seen
+        mock.shutdown()
+
+
+@pytest.mark.parametrize("how", ["close", "reset"])
+@pytest.mark.parametrize("kind", [api.Client, api.AsyncClient])
+def test_a_dropped_connection_is_retried_with_the_same_upload_and_key(kind, how):
+    async def fits(url):
+        async def done(result):
+            return await result if kind is api.AsyncClient else result
+
+        client = kind(url, retries=2)
+        for data in (VALUES, pd.DataFrame(np.ones((300, 300)))):
+            assert (await done(client.fit(data))).id == "a"
+        with pytest.raises(api.UnreachableError):
+            await done(client.fit(VALUES))
+        await done(client.close())
+
+    with dropping([None, how, None, how, how, how]) as (url, seen), ThreadPoolExecutor(1) as pool:
+        pool.submit(asyncio.run, fits(url)).result()
+    assert (len(seen), seen[1]) == (6, seen[2])
+
+
+@pytest.mark.slow
+def test_calls_as_the_servers_keep_alive_ends_need_no_retry(server):
+    def on_a_cycle(pause):
+        with api.Client(server.url, retries=0) as client:
+            client.methods()
+            time.sleep(pause)
+            return len(client.methods())
+
+    with ThreadPoolExecutor(40) as pool:
+        assert min(pool.map(on_a_cycle, np.linspace(4.98, 5.0, 40))) > 0

@@ -46,7 +46,8 @@ def _in_openapi(document):
 
 
 def _in_python():
-    public = filter(importlib.util.find_spec, ("widecov", "widecov.client", "widecov.sklearn"))
+    parts = (f"widecov.{name}" for name in ("client", "sklearn", "skfolio", "typing"))
+    public = filter(importlib.util.find_spec, ("widecov", *parts))
     for module in map(importlib.import_module, public):
         for name in getattr(module, "__all__", ()):
             yield from _members(f"{module.__name__}.{name}", getattr(module, name))

@@ -75,7 +75,7 @@ def test_every_method_and_output_equals_the_service(client, method, standardize)
         (pa.table(FRAME), {"method": None}),
         (FRAME.to_dict("list"), {}),
         (RETURNS, {"points": RETURNS, "outputs": "log_likelihood"}),
-        (str(RETURNS), {"format": "csv"}),
+        (str(RETURNS), {}),
     ],
     ids=range(11),
 )

@@ -1,17 +1,21 @@
 """`Estimates`, the result of a batch in the library and the client, and how a reply becomes one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from numpy.typing import NDArray
 
+from widecov.calls import display, plots
 from widecov.calls.containers import is_xarray
 from widecov.calls.estimate import Estimate, Unusual, as_array, own_indexes
 from widecov.errors import UnusableError
+from widecov.typing import Diagnostics, Item, Notice
 from widecov.vocabulary.outputs import OUTPUTS, Outputs
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _Json = dict[str, Any]
 
@@ -25,8 +29,8 @@ class _Facts:
     n_variables: int
     variables: list[str] | None
     mean: NDArray[Any]
-    items: list[_Json] = field(repr=False)
-    warnings: list[dict[str, str]]
+    items: list[Item]
+    warnings: list[Notice]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,6 +56,36 @@ class Estimates(Unusual, Outputs, _Facts):
     subset: list[int] | None = None
     _indexes: _Json = field(default_factory=dict, repr=False, compare=False)
 
+    def __repr__(self) -> str:
+        failed = sum(bool(item["error"]) for item in self.items)
+        return display.one_line("Estimates", vars(self), f"{failed} failed" * bool(failed))
+
+    def _repr_html_(self) -> str:
+        """Return the view that a notebook shows."""
+        return display.as_html("Estimates", vars(self))
+
+    def plot(
+        self, kind: plots.PlotKind = "correlation", *, problem: int = -1, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw one problem's correlation map or spectrum, and return matplotlib's axes.
+
+        Args:
+            kind: "correlation" or "spectrum", as for `Estimate.plot`.
+            problem: Its place in the batch, from 0. The default is the last.
+            ax: The axes to draw on. The default is a new figure.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> widecov.estimate_many(data, window=10, method="oas").plot(problem=0).get_title()
+            'oas, problem 9'
+        """
+        item = self.items[problem]
+        title = f"{self.method}, problem {item['label']}"
+        if error := item["error"]:
+            raise UnusableError(error["code"], f"Problem {item['label']} failed. {error['detail']}")
+        return plots.plot_outputs(kind, vars(self._problem(problem)) | {"method": title}, ax)
+
     @property
     def labels(self) -> list[str]:
         """Each problem's label as text: a slice's position, a window's last row, or a group."""
@@ -63,6 +97,12 @@ class Estimates(Unusual, Outputs, _Facts):
         `name` is as for `Estimate.frame`. A vector, or the answer for a single row of `points` or
         `rhs`, gives one row for each problem. Matrices are stacked, with the labels as the outer
         level of the index.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> widecov.estimate_many(data, window=10, outputs="variances").frame("variances").shape
+            (11, 50)
         """
         import pandas as pd  # only this needs it
 
@@ -91,12 +131,15 @@ class Estimates(Unusual, Outputs, _Facts):
             if (out := getattr(self, name)) is not None
         }
         shared = ("method", "n_variables", "variables", "row_labels", "subset", "_indexes")
-        own = {key: self.items[index][key] for key in ("parameters", "n_samples", "warnings")}
+        item: Mapping[str, Any] = self.items[index]
+        own = {key: item[key] for key in ("parameters", "n_samples", "warnings")}
         facts = own | {key: getattr(self, key) for key in shared}
-        return Estimate(mean=self.mean[index], diagnostics={}, **facts, **outputs)
+        return Estimate(
+            mean=self.mean[index], diagnostics=cast(Diagnostics, {}), **facts, **outputs
+        )
 
 
-def build_estimates(reply: _Json, arrays: _Json, options: _Json) -> Estimates:
+def build_estimates(reply: _Json, arrays: _Json, options: Mapping[str, Any]) -> Estimates:
     """Build `Estimates` from a reply, with the pandas labels of the call's arguments."""
     known = {f.name: reply[f.name] for f in fields(Estimates) if f.name in reply}
     known["mean"] = as_array(reply["mean"])
@@ -106,7 +149,7 @@ def build_estimates(reply: _Json, arrays: _Json, options: _Json) -> Estimates:
     return Estimates(**known, _indexes=indexes)
 
 
-def _own_labels(data: Any, items: list[_Json], options: _Json) -> Any:
+def _own_labels(data: Any, items: list[_Json], options: Mapping[str, Any]) -> Any:
     """Return a batch's labels as a pandas index taken from the caller's `data`, or None.
 
     That keeps types, such as dates, which the reply's text labels lose.

@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.calls import display, plots
 from widecov.calls.containers import with_labels
 from widecov.errors import UnusableError
+from widecov.typing import Diagnostics, Losses, Notice
 from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
 from widecov.vocabulary.outputs import OUTPUTS, Output, Outputs
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 _Json = dict[str, Any]
 
@@ -27,9 +30,9 @@ class _Facts:
     n_variables: int
     variables: list[str] | None
     mean: NDArray[Any]
-    diagnostics: dict[str, float]
-    warnings: list[dict[str, str]]
-    losses: dict[str, float] | None = None
+    diagnostics: Diagnostics
+    warnings: list[Notice]
+    losses: Losses | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +54,7 @@ class Estimate(Unusual, Outputs, _Facts):
 
     Each output, such as `covariance`, `precision` or `mahalanobis`, is an attribute. It is a numpy
     array, or a dict of arrays for `factors`, `links` and `components`, or None if it was not asked
-    for. `frame(name)` gives one with its labels.
+    for. `frame(name)` gives one with its labels, and `plot()` draws the estimate.
 
     Attributes:
         method: The method's name.
@@ -82,6 +85,31 @@ class Estimate(Unusual, Outputs, _Facts):
     subset: list[int] | None = field(default=None, kw_only=True)
     version: int | None = field(default=None, kw_only=True)
 
+    def __repr__(self) -> str:
+        return display.one_line("Estimate", vars(self))
+
+    def _repr_html_(self) -> str:
+        """Return the view that a notebook shows."""
+        return display.as_html("Estimate", vars(self))
+
+    def plot(self, kind: plots.PlotKind = "correlation", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the correlation map or the spectrum, and return matplotlib's axes.
+
+        Args:
+            kind: "correlation", which shows up to 400 evenly spaced variables, and needs the output
+                `covariance` or `correlation`; or "spectrum", which needs `covariance`,
+                `eigenvalues` or `components`.
+            ax: The axes to draw on. The default is a new figure.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> ax = widecov.estimate(data, method="oas").plot("spectrum")
+            >>> len(widecov.estimate(data, method="qis").plot("spectrum", ax=ax).lines)
+            2
+        """
+        return plots.plot_outputs(kind, vars(self), ax)
+
     def frame(self, name: str) -> "pd.DataFrame":
         """Return an output as a pandas frame, labelled with the variables' and rows' names.
 
@@ -92,6 +120,12 @@ class Estimate(Unusual, Outputs, _Facts):
 
         Raises:
             WidecovError: The estimate holds no such array.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> widecov.estimate(data, outputs="variances").frame("variances").shape
+            (50, 1)
         """
         import pandas as pd  # only this needs it
 
@@ -160,10 +194,9 @@ def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
         if not (hasattr(frame, "iloc") and frame.ndim == 2):
             continue
         # The variables are the frame's columns, unless only its index names them all.
-        in_columns, in_index = (
-            _labels_named(axis, variables) for axis in (frame.columns, frame.index)
-        )
-        is_transposed = in_columns is None and in_index is not None
+        in_columns = _labels_named(frame.columns, variables)
+        in_index = _labels_named(frame.index, variables) if in_columns is None else None
+        is_transposed = in_index is not None
         if is_transposed or in_columns is not None:
             indexes.setdefault(VARIABLES, in_index if is_transposed else in_columns)
         if name in ROW_ARRAYS:
@@ -173,5 +206,7 @@ def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
 
 def _labels_named(index: Any, names: list[str]) -> Any:
     """Return the entries of a pandas index whose text is `names`, or None if it lacks any."""
-    places = {str(label): place for place, label in enumerate(index)}
+    if (texts := list(map(str, index.tolist()))) == names:
+        return index
+    places = {text: place for place, text in enumerate(texts)}
     return index[[places[name] for name in names]] if names and places.keys() >= {*names} else None

@@ -1,19 +1,44 @@
-"""What local and server-side models share: fields as attributes, and saving to a file."""
+"""What local and server-side models share: fields as attributes, views, and saving."""
 
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
+from widecov.calls import display
 from widecov.calls.estimate import OMITTED_DEFAULTS, as_array
+from widecov.typing import Diagnostics, Notice, OutputName
 
 Target = str | os.PathLike[str] | IO[bytes]
+OutputNames = OutputName | Iterable[OutputName] | str
 
 
 class WithFields:
-    """A base class that offers the entries of the dict `fields` as attributes."""
+    """A base class that offers the entries of the dict `fields` as attributes, and shows them."""
 
     fields: dict[str, Any]
+
+    if TYPE_CHECKING:  # the commonest, for editors
+        method: str
+        parameters: dict[str, Any]
+        n_samples: int
+        n_variables: int
+        variables: list[str] | None
+        mean: list[Any]
+        diagnostics: Diagnostics
+        warnings: list[Notice]
+
+    def __repr__(self) -> str:
+        return display.one_line("Model", self.fields)
+
+    def _repr_html_(self) -> str:
+        """Return the view that a notebook shows."""
+        return display.as_html("Model", self.fields)
+
+    def __dir__(self) -> list[str]:
+        defaults = OMITTED_DEFAULTS if "mean" in self.fields else ()
+        return sorted({*super().__dir__(), *self.fields, *defaults})
 
     def __getattr__(self, name: str) -> Any:
         try:

@@ -11,6 +11,7 @@ from widecov.calls.estimate import OMITTED_DEFAULTS
 from widecov.client import Estimate, Estimates
 from widecov.formats.base import Result
 from widecov.formats.registry import WRITABLE
+from widecov.typing import Notice
 from widecov.vocabulary.outputs import OUTPUTS
 
 _ENDINGS = (".npz", ".json", ".npy", ".csv")
@@ -71,7 +72,7 @@ def print_summary(reply: Mapping[str, Any]) -> None:
     print_warnings(reply["warnings"])
 
 
-def print_warnings(warnings: Iterable[Mapping[str, str]]) -> None:
+def print_warnings(warnings: Iterable[Notice]) -> None:
     """Print each warning, with its code, to stderr."""
     for warning in warnings:
         click.echo(f"Warning ({warning['code']}): {warning['message']}", err=True)

@@ -8,6 +8,7 @@ its refusals, raise a `ClientError`.
 """
 
 from widecov.calls.batch import Estimates
+from widecov.calls.comparison import Comparison
 from widecov.calls.estimate import Estimate
 from widecov.client._client import AsyncClient, Client
 from widecov.client._errors import (
@@ -33,6 +34,7 @@ __all__ = [
     "BusyError",
     "Client",
     "ClientError",
+    "Comparison",
     "Estimate",
     "Estimates",
     "InputError",

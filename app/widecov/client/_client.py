@@ -1,6 +1,8 @@
 """The two clients, `Client` and `AsyncClient`, which offer the calls of `_calls.py`."""
 
 import functools
+import inspect
+import re
 from collections.abc import Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
@@ -84,7 +86,7 @@ class Client(_WithUrl):
         url: The server. Defaults to WIDECOV_URL, or else http://127.0.0.1:8000.
         api_key: Needed if the server has keys. Defaults to WIDECOV_API_KEY.
         timeout: Seconds to wait for a reply, or None to wait without limit.
-        retries: How many times to repeat a request that is answered with 502 or 503.
+        retries: How many times to repeat a request that gets 502 or 503, or loses its connection.
     """
 
     def __init__(
@@ -123,3 +125,9 @@ class Client(_WithUrl):
     plot = _blocking(Calls[Model].plot)
     cancel = _blocking(Calls[Model].cancel)
     delete = _blocking(Calls[Model].delete)
+
+
+# The examples are written for `Client`, which has taken its copies of them by now.
+for _, _call in inspect.getmembers(Calls, inspect.iscoroutinefunction):
+    if _call.__doc__:
+        _call.__doc__ = re.sub(r"(>>> (?:\w+ = )?)(client\.)", r"\1await \2", _call.__doc__)

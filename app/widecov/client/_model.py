@@ -1,15 +1,26 @@
 """The client's handles on a model that a server keeps: `Model`, and `AsyncModel` to await."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
+from widecov.calls import display, plots
 from widecov.calls.estimate import Estimate
-from widecov.calls.models import Target, WithFields
-from widecov.client._calls import OUTAGE_SECONDS, Calls
+from widecov.calls.models import OutputNames, Target, WithFields
+from widecov.calls.signatures import showing_options
+from widecov.client._calls import Calls
+from widecov.client._jobs import OUTAGE_SECONDS
 from widecov.client._wire import run_blocking
+from widecov.typing import UseOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class _Kept(WithFields):
     """The base class of both handles: a stored model's fields, and its address on the server."""
+
+    if TYPE_CHECKING:  # for editors
+        id: str
+        status: str
 
     def __init__(self, client: Any, fields: dict[str, Any], address: str | None = None) -> None:
         """Hold a model's fields, and the name or id by which it was asked for.
@@ -29,7 +40,7 @@ class _Kept(WithFields):
         return str(self._address if is_fitted else self.fields.get("fit_id", self._address))
 
     def __repr__(self) -> str:
-        return f"<Model {self.id}: {self.method}, {self.status}>"
+        return display.one_line(f"Model {self.id}", self.fields, self.status)
 
 
 class Model(_Kept):
@@ -42,8 +53,14 @@ class Model(_Kept):
     `fields` holds them as a dict.
     """
 
+    @showing_options
     def outputs(
-        self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
+        self,
+        outputs: OutputNames | None = None,
+        *,
+        points: Any = None,
+        rhs: Any = None,
+        **options: Unpack[UseOptions],
     ) -> Estimate:
         """Compute outputs from the stored fit, as `Client.estimate` would but with no new fit.
 
@@ -55,6 +72,13 @@ class Model(_Kept):
             points: k × p, the rows to score, whiten or fill. NaN is a gap.
             rhs: k × p, the rows that `solution` and `product` apply the matrices to.
             **options: Other options of `POST /v1/models/{id}/outputs`, such as `subset` or `top`.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = client.fit(data, method="qis", name="desk-a")
+            >>> model.outputs(points=data[:2] + 1)
+            <Estimate: qis, 20 x 50; mahalanobis>
         """
         return run_blocking(self._calls._outputs(self._address, outputs, points, rhs, options))
 
@@ -63,37 +87,124 @@ class Model(_Kept):
 
         Raises JobFailedError if the fit fails, and TimedOutError after `timeout` seconds. The
         server may be away for `outage` seconds meanwhile, as it is during a restart.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = client.fit(data, method="qis", name="desk-a", wait=False)
+            >>> model.wait()
+            <Model desk-a: qis, 20 x 50; succeeded>
         """
         self.fields = run_blocking(self._calls._fitted(self.fields, timeout, outage))
         return self
 
+    def plot(self, kind: plots.PlotKind = "correlation", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the correlation map or the spectrum, as `widecov.Model.plot` does.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = client.fit(data, method="qis", name="desk-a")
+            >>> ax = model.plot("spectrum")
+        """
+        plots.require_kind(kind)
+        return plots.plot_overview(
+            kind, run_blocking(self._calls._overview(self._address)), self.fields, ax
+        )
+
     def save(self, path: Target) -> None:
-        """Download the model to `path`, as a file that `widecov.load` opens."""
+        """Download the model to `path`, as a file that `widecov.load` opens.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = client.fit(data, method="qis", name="desk-a")
+            >>> model.save("desk.widecov")
+        """
         run_blocking(self._calls._save(self._address, path))
 
     def delete(self) -> None:
-        """Remove the model from the server, and stop its fit if that is under way."""
+        """Remove the model from the server, and stop its fit if that is under way.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = client.fit(data, method="qis", name="desk-a")
+            >>> model.delete()
+        """
         run_blocking(self._calls._delete_model(self._address_to_delete))
 
 
 class AsyncModel(_Kept):
     """A model that a server keeps, as `AsyncClient` returns it: a `Model` with awaited calls."""
 
+    @showing_options
     async def outputs(
-        self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
+        self,
+        outputs: OutputNames | None = None,
+        *,
+        points: Any = None,
+        rhs: Any = None,
+        **options: Unpack[UseOptions],
     ) -> Estimate:
-        """Compute outputs from the stored fit. `Model.outputs` describes the arguments."""
+        """Compute outputs from the stored fit. `Model.outputs` describes the arguments.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = await client.fit(data, method="qis", name="desk-a")
+            >>> await model.outputs(points=data[:2] + 1)
+            <Estimate: qis, 20 x 50; mahalanobis>
+        """
         return await self._calls._outputs(self._address, outputs, points, rhs, options)
 
     async def wait(self, *, timeout: float | None = None, outage: float = OUTAGE_SECONDS) -> Self:
-        """Wait until the model is fitted, and return it. `Model.wait` describes the arguments."""
+        """Wait until the model is fitted, and return it. `Model.wait` describes the arguments.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = await client.fit(data, method="qis", name="desk-a", wait=False)
+            >>> await model.wait()
+            <Model desk-a: qis, 20 x 50; succeeded>
+        """
         self.fields = await self._calls._fitted(self.fields, timeout, outage)
         return self
 
+    async def plot(
+        self, kind: plots.PlotKind = "correlation", *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the correlation map or the spectrum, as `widecov.Model.plot` does.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = await client.fit(data, method="qis", name="desk-a")
+            >>> ax = await model.plot("spectrum")
+        """
+        plots.require_kind(kind)
+        return plots.plot_overview(
+            kind, await self._calls._overview(self._address), self.fields, ax
+        )
+
     async def save(self, path: Target) -> None:
-        """Download the model to `path`, as a file that `widecov.load` opens."""
+        """Download the model to `path`, as a file that `widecov.load` opens.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = await client.fit(data, method="qis", name="desk-a")
+            >>> await model.save("desk.widecov")
+        """
         await self._calls._save(self._address, path)
 
     async def delete(self) -> None:
-        """Remove the model from the server, and stop its fit if that is under way."""
+        """Remove the model from the server, and stop its fit if that is under way.
+
+        Example:
+            >>> import numpy
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> model = await client.fit(data, method="qis", name="desk-a")
+            >>> await model.delete()
+        """
         await self._calls._delete_model(self._address_to_delete)

@@ -16,6 +16,7 @@ import httpx
 import numpy as np
 
 from widecov.calls.arguments import as_parts
+from widecov.calls.frames import write_arrow
 from widecov.client._errors import (
     ClientError,
     TimedOutError,
@@ -24,8 +25,12 @@ from widecov.client._errors import (
     unexpected_reply,
     without_credentials,
 )
+from widecov.formats.base import Frame
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
+# httpx's own limits, but an idle connection is let go before the server's five seconds are up.
+_POOL = httpx.Limits(max_connections=100, max_keepalive_connections=20, keepalive_expiry=4.0)
+_DROPPED = (httpx.RemoteProtocolError, httpx.ReadError, httpx.WriteError)
 
 _Json = dict[str, Any]
 T = TypeVar("T")
@@ -84,8 +89,9 @@ class Wire(ABC):
     ) -> httpx.Response:
         """Send a request and return its successful reply, or raise a `ClientError`.
 
-        A 502 or a 503 is tried again up to `retries` times, after the wait that `Retry-After` asks
-        for.
+        It is repeated up to `retries` times: at once if the connection is dropped, as an idle one
+        may be at any moment, and after the wait that `Retry-After` asks for if the reply is 502 or
+        503. That is safe, since every request that stores something has an idempotency key.
         """
         retries = self._retries if retries is None else retries
         repeated = False
@@ -97,13 +103,16 @@ class Wire(ABC):
                     f"{without_credentials(self.url)} did not reply in time. Raise `timeout`."
                 ) from error
             except (httpx.TransportError, httpx.InvalidURL) as error:
+                if isinstance(error, _DROPPED) and retries > 0:
+                    retries, repeated = retries - 1, True
+                    continue
                 raise UnreachableError(
                     f"No widecov server answers at {without_credentials(self.url)} ({error}). "
                     "Start one with `widecov serve`, or give its URL."
                 ) from error
             if reply.is_success and "html" in reply.headers.get("content-type", ""):
                 raise unexpected_reply(reply)
-            # Behind a proxy's 502, the first attempt may have done the deleting.
+            # The first attempt may have done the deleting, though its reply was lost.
             if reply.is_success or (repeated and method == "DELETE" and reply.status_code == 404):
                 return reply
             if reply.status_code not in (502, 503) or retries <= 0:
@@ -118,9 +127,8 @@ class BlockingWire(Wire):
 
     def _connect(self, bypass_proxy: bool, **settings: Any) -> None:
         """Create the blocking httpx client, with no proxy if `bypass_proxy`."""
-        self._http = httpx.Client(
-            transport=httpx.HTTPTransport() if bypass_proxy else None, **settings
-        )
+        transport = httpx.HTTPTransport(limits=_POOL) if bypass_proxy else None
+        self._http = httpx.Client(transport=transport, limits=_POOL, **settings)
 
     async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response:
         """Send one HTTP request, and block until its response has come."""
@@ -144,8 +152,8 @@ class AsyncWire(Wire):
 
     def _connect(self, bypass_proxy: bool, **settings: Any) -> None:
         """Create the asynchronous httpx client, with no proxy if `bypass_proxy`."""
-        transport = httpx.AsyncHTTPTransport() if bypass_proxy else None
-        self._http = httpx.AsyncClient(transport=transport, **settings)
+        transport = httpx.AsyncHTTPTransport(limits=_POOL) if bypass_proxy else None
+        self._http = httpx.AsyncClient(transport=transport, limits=_POOL, **settings)
 
     async def _send(self, method: str, url: str, **arguments: Any) -> httpx.Response:
         """Send one HTTP request, and await its response."""
@@ -219,6 +227,8 @@ def as_form(arrays: _Json, options: _Json) -> _Json:
         file = io.BytesIO(content if isinstance(content, bytes) else b"")
         if isinstance(content, np.ndarray):
             np.save(file, content, allow_pickle=False)
+        elif isinstance(content, Frame):
+            write_arrow(file, content)
         files[name] = (name, file, media_type)
     return {"files": files, "data": fields}
 

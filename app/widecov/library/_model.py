@@ -2,25 +2,33 @@
 
 import copy
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
+from widecov.calls import plots
 from widecov.calls.arguments import as_parts
 from widecov.calls.estimate import Estimate, build_estimate, own_indexes
-from widecov.calls.models import Target, WithFields, write_atomically
+from widecov.calls.models import OutputNames, Target, WithFields, write_atomically
+from widecov.calls.signatures import showing_options, without_format
 from widecov.errors import UnusableError, unreadable_file
 from widecov.estimation import operations
 from widecov.estimation.fit import fit_to_store
 from widecov.estimation.fitted import Fitted
 from widecov.estimation.models import archive
 from widecov.estimation.operations import read_rows
+from widecov.estimation.outputs.overview import overview
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.plan import Effort
 from widecov.estimation.use import use
 from widecov.formats.decoding import decode_parts
 from widecov.library._passing import as_json, as_reply, read_arguments
 from widecov.runtime.guard import UNGUARDED
+from widecov.runtime.threads import leaving_no_trace
+from widecov.typing import FitOptions, UseOptions
 from widecov.vocabulary.arrays import VARIABLES
 from widecov.vocabulary.outputs import OUTPUTS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Model(WithFields):
@@ -36,14 +44,18 @@ class Model(WithFields):
         self._columns: Any = None  # an empty frame, with the labels in their own types
         self.fields = as_json(fitted.summary) | {"mean": fitted.reply_mean.tolist()}
 
-    def __repr__(self) -> str:
-        return f"<Model: {self.method}, {self.n_samples} × {self.n_variables}>"
-
     def __reduce__(self) -> tuple[Any, ...]:
         return load, (archive.dumps(self._fitted),)
 
+    @showing_options
+    @leaving_no_trace
     def outputs(
-        self, outputs: Any = None, *, points: Any = None, rhs: Any = None, **options: Any
+        self,
+        outputs: OutputNames | None = None,
+        *,
+        points: Any = None,
+        rhs: Any = None,
+        **options: Unpack[UseOptions],
     ) -> Estimate:
         """Compute outputs from the fit, and return the `Estimate` that `estimate` would give.
 
@@ -53,9 +65,15 @@ class Model(WithFields):
             points: k × p, the rows to score, whiten or fill. NaN is a gap.
             rhs: k × p, the rows that `solution` and `product` apply the matrices to.
             **options: Others of `POST /v1/models/{id}/outputs`, such as `subset` and `top`.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> widecov.fit(data, method="qis").outputs("correlation", subset=[1, 2, 3])
+            <Estimate: qis, 20 x 50; correlation>
         """
         arrays = {"points": points, "rhs": rhs}
-        parts, fields = as_parts(arrays, options | {"outputs": outputs, "format": None})
+        parts, fields = as_parts(arrays, without_format(options) | {"outputs": outputs})
         fitted, tables, parsed = read_rows(
             self._fitted.copy_for_one_use(),
             lambda each: decode_parts(parts, {}, each),
@@ -68,16 +86,44 @@ class Model(WithFields):
         own = {name: copy.deepcopy(reply[name]) for name in small}
         return build_estimate(reply | own, {"data": self._columns, **arrays})
 
+    @leaving_no_trace
+    def plot(self, kind: plots.PlotKind = "correlation", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the correlation map or the spectrum, and return matplotlib's axes.
+
+        A wide model needs no p × p matrix for it. The map shows up to 400 evenly spaced variables,
+        and beyond 1,500 variables the spectrum is an estimate of the 40 largest eigenvalues.
+
+        Args:
+            kind: "correlation" or "spectrum".
+            ax: The axes to draw on. The default is a new figure.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> widecov.fit(data, method="qis").plot("spectrum").get_ylabel()
+            'eigenvalue'
+        """
+        plots.require_kind(kind)
+        found = overview(self._fitted.copy_for_one_use(), UNGUARDED)
+        return plots.plot_overview(kind, found, self.fields, ax)
+
     def save(self, path: Target) -> None:
         """Save the model to a path or an open binary file, for `widecov.load` to open.
 
         The file is the archive that a server keeps, and opens in every later release. An old file
         at the path is replaced in one step.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> widecov.fit(data, method="qis").save("desk.widecov")
         """
         write_atomically(path, archive.dumps(self._fitted))
 
 
-def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
+@showing_options
+@leaving_no_trace
+def fit(data: Any, *, truth: Any = None, **options: Unpack[FitOptions]) -> Model:
     """Fit a covariance model to `data`, to keep, save and use many times.
 
     The model is ready for every output, `p_value` and the error bars included, so this takes
@@ -93,18 +139,20 @@ def fit(data: Any, *, truth: Any = None, **options: Any) -> Model:
         WidecovError: The input cannot be used.
 
     Example:
+        >>> import numpy, widecov
         >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
-        >>> model = widecov.fit(data[:-2], method="oas")
+        >>> model = widecov.fit(data[:-2], method="qis")
         >>> model.outputs(points=data[-2:]).mahalanobis.shape
         (2,)
     """
-    tables, parsed = read_arguments(operations.FIT, {"data": data, "truth": truth}, options)
+    tables, parsed = read_arguments(operations.FIT, {"data": data, "truth": truth}, {**options})
     model = Model(archive.as_if_stored(fit_to_store(tables, parsed, Effort())))
     if (own := own_indexes({"data": data}, model.variables or []).get(VARIABLES)) is not None:
         model._columns = own.to_frame().iloc[:, :0].T
     return model
 
 
+@leaving_no_trace
 def load(path: Target | bytes) -> Model:
     """Open a model that was saved or downloaded, from a path, an open binary file or its bytes.
 
@@ -112,6 +160,13 @@ def load(path: Target | bytes) -> Model:
 
     Raises:
         WidecovError: The file is damaged, is no model, or comes from a newer release.
+
+    Example:
+        >>> import numpy, widecov
+        >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+        >>> widecov.fit(data, method="qis").save("desk.widecov")
+        >>> widecov.load("desk.widecov")
+        <Model: qis, 20 x 50>
     """
     content: Any = path
     try:

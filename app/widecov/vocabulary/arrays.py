@@ -137,7 +137,7 @@ ARRAYS = {
     WEIGHTS: InputArray(
         (SAMPLES,),
         ("fit",),
-        "0 or more for each sample. The service also takes the name of a column.",
+        "A weight of 0 or more for each sample. The service also takes the name of a column.",
         may_name_columns=True,
     ),
 }

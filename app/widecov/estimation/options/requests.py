@@ -63,8 +63,8 @@ class _Ordered(OptionsModel):
 
     order: Literal["C", "F"] = Field(
         "C",
-        description="Of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, "
-        "R and Julia hold a matrix.",
+        description="The order of raw bytes, sent and returned: by rows, or `F` for by columns, "
+        "as MATLAB, R and Julia hold a matrix.",
     )
 
 
@@ -79,13 +79,15 @@ class ReadOptions(_Ordered):
         "uint64", "uint32", "uint16", "uint8", "complex128", "complex64",
     ] = Field("float64", description="The type of raw bytes.")  # fmt: skip
     delimiter: Annotated[DelimiterName | None, BeforeValidator(_delimiter_name)] = Field(
-        None, description="Between the cells of a text table. Detected when absent."
+        None, description="The mark between the cells of a text table. Detected when absent."
     )
     decimal: Annotated[Literal["point", "comma"] | None, BeforeValidator(_decimal_name)] = Field(
         None, description="The decimal mark of a table. Detected when absent."
     )
     encoding: str | None = Field(
-        None, max_length=40, description="Of text, such as `cp1252`. Detected when absent."
+        None,
+        max_length=40,
+        description="A text file's encoding, such as `cp1252`. Detected when absent.",
     )
     header: bool | None = Field(
         None, description="Whether a table's first row names its columns. Detected when absent."
@@ -135,7 +137,7 @@ class SampleOptions(LossOptions):
         [], description="The only columns to use: names, numbers from 1, or patterns with * and ?."
     )
     exclude: Annotated[list[Word], LISTED] = Field(
-        [], description="Columns to leave out, given in the same ways."
+        [], description="Columns to leave out, given as for `include`."
     )
 
     input: Literal["samples", "covariance"] = Field(
@@ -164,7 +166,7 @@ class SampleOptions(LossOptions):
         None, description="The name of the column of `data` that weighs its samples."
     )
     half_life: HalfLife | None = Field(
-        None, description="In samples, over which weight halves. The last sample weighs most."
+        None, description="The number of samples over which weight halves. The last weighs most."
     )
     ddof: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
         None,
@@ -235,7 +237,10 @@ class SampleOptions(LossOptions):
 class FitOptions(SampleOptions, MethodOptions):
     """The options of a fit: the data's treatments, the method and its parameters."""
 
-    method: MethodName = Field("cholesky", description="See `GET /v1/methods`.")
+    method: MethodName = Field(
+        "cholesky",
+        description="The estimator; `blend` suits most real data. `GET /v1/methods` lists all.",
+    )
 
 
 class OutputOptions(_Ordered):
@@ -245,7 +250,8 @@ class OutputOptions(_Ordered):
 
     outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
         None,
-        description="`covariance,precision` when absent; `covariance` for a format that holds one.",
+        description="What to compute. When absent, `covariance` and `precision`; or `covariance` "
+        "alone for a format that holds one array.",
     )
     subset: Annotated[list[Word], LISTED] = Field(
         [],
@@ -259,7 +265,7 @@ class OutputOptions(_Ordered):
         None, description="How many `draws`; 100 when absent."
     )
     seed: Annotated[int, Field(ge=0, le=2**63 - 1), NOT_BOOLEAN] | None = Field(
-        None, description="Of `draws`, which the same seed repeats; 0 when absent."
+        None, description="The same seed gives the same `draws`; 0 when absent."
     )
     format: FormatName | None = Field(None, description="The reply's encoding; outranks `Accept`.")
 
@@ -272,7 +278,7 @@ class BatchOptions(EstimateOptions):
     """The options of a batch: those of an estimate, and how the data are cut into problems."""
 
     shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=3)] | None, LISTED] = (
-        Field(None, description="Of raw bytes, as `b,n,p` or `n,p`.")
+        Field(None, description="The shape of raw bytes, as `b,n,p` or `n,p`.")
     )
     window: Annotated[int, Field(ge=2, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
         None, description="Each run of this many samples, oldest first, is a problem."
@@ -304,8 +310,14 @@ class CompareOptions(SampleOptions):
         | None,
         LISTED,
     ] = Field(None, description="The methods to rank; when absent, all that can run.")
-    standardize: bool = Field(False, description="For the methods that do not say so themselves.")
-    robust: bool | None = Field(None, description="For the methods that do not say so themselves.")
+    standardize: bool = Field(
+        False,
+        description="Divide each variable by its standard deviation, for the methods that do not "
+        "say so themselves.",
+    )
+    robust: bool | None = Field(
+        None, description="Even out heavy tails, for the methods that do not say so themselves."
+    )
     validation: Validation = Field(
         "folds", description="`forward` scores each block of rows by a fit on earlier rows alone."
     )

@@ -1,0 +1,74 @@
+"""`Comparison`, the result of `compare` in the library and the client."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+from widecov.calls import display, plots
+from widecov.errors import listing
+from widecov.typing import MethodChoice, MethodName, Notice, Standing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Methods = Sequence[MethodName | MethodChoice]
+
+_COLUMNS = ("rank", "label", "log_likelihood", "stderr", "portfolio_volatility", "seconds", "error")
+
+
+class Comparison(dict[str, Any]):
+    """A ranking of methods on the same data: the dict that `POST /v1/compare` returns.
+
+    `results` has a row for each method, best first, with its `rank`, `method`, `log_likelihood` and
+    `stderr`. A method that failed comes last, with its `error`. Read its `warnings` too.
+    """
+
+    if TYPE_CHECKING:
+
+        @overload  # type: ignore[no-overload-impl]
+        def __getitem__(self, key: Literal["results"], /) -> list[Standing]: ...
+        @overload
+        def __getitem__(self, key: Literal["warnings"], /) -> list[Notice]: ...
+        @overload
+        def __getitem__(self, key: Literal["n_samples", "n_variables"], /) -> int: ...
+        @overload
+        def __getitem__(self, key: Literal["variables"], /) -> list[str] | None: ...
+        @overload
+        def __getitem__(self, key: Literal["left_out"], /) -> list[str]: ...
+        @overload
+        def __getitem__(self, key: str, /) -> Any: ...
+
+    def __repr__(self) -> str:
+        if not self._is_whole():
+            return super().__repr__()
+        ranked = [row["label"] for row in self["results"] if not row["error"]]
+        failed = len(self["results"]) - len(ranked)
+        details = (f"best first: {listing(ranked, limit=4)}" * bool(ranked), f"{failed} failed")
+        return display.one_line("Comparison", self, *details[: 1 + bool(failed)])
+
+    def _repr_html_(self) -> str | None:
+        """Return the view that a notebook shows: the facts, and then the ranking."""
+        if not self._is_whole():
+            return None
+        rows: list[Any] = self["results"]
+        columns = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
+        ranking = display.html_table(([row.get(key) for key in columns] for row in rows), columns)
+        return display.as_html("Comparison", self, ranking)
+
+    def _is_whole(self) -> bool:
+        """Tell whether it still has the keys that its views need, since a dict can be changed."""
+        return self.keys() >= {"results", "n_samples", "n_variables"}
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw each method's held-out log-likelihood, and return matplotlib's axes.
+
+        Args:
+            ax: The axes to draw on. The default is a new figure.
+
+        Example:
+            >>> import numpy, widecov
+            >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
+            >>> ax = widecov.compare(data, ["cholesky", "oas"]).plot()
+            >>> [label.get_text() for label in ax.get_yticklabels()]
+            ['oas', 'cholesky']
+        """
+        return plots.plot_ranking(self["results"], ax)

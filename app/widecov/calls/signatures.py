@@ -1,0 +1,75 @@
+"""Showing a call's `**options` one by one, to `help`, `inspect` and a notebook's completion.
+
+Editors and type checkers find the same options in the call's `Unpack[...]` annotation.
+"""
+
+import inspect
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeVar, get_args, get_origin
+
+import widecov.typing
+
+_Call = TypeVar("_Call", bound=Callable[..., Any])
+_WIDTH = 92
+
+
+def showing_options(call: _Call) -> _Call:
+    """Decorate a call so that its signature and its docstring list each of its options."""
+    signature = inspect.signature(call)
+    *named, rest = signature.parameters.values()
+    (declared,) = get_args(rest.annotation)
+    entries = []
+    for name, annotated in declared.__annotations__.items():
+        kind, (default, description) = get_args(annotated)
+        named.append(inspect.Parameter(name, rest.KEYWORD_ONLY, default=default, annotation=kind))
+        entries.append(_entry(name, kind, default, description))
+    call.__signature__ = signature.replace(parameters=[*named, rest])  # type: ignore[attr-defined]
+    if call.__doc__:
+        call.__doc__ = "\n".join([inspect.cleandoc(call.__doc__), "", "Options:", *entries])
+    return call
+
+
+def _entry(name: str, kind: Any, default: Any, description: str) -> str:
+    """Return an option's lines in a docstring: its type and default, and then its description."""
+    head = f"{name} ({_type_in_words(kind)}{'' if default is None else f'; default {default!r}'}):"
+    return "\n".join(
+        textwrap.fill(text, _WIDTH, initial_indent=" " * indent, subsequent_indent=" " * 8)
+        for text, indent in ((head, 4), (description, 8))
+    )
+
+
+def _type_in_words(kind: Any) -> str:
+    """Describe an option's type briefly, as "int" or "'folds', 'forward'"."""
+    if kind is Any:
+        return "array or frame"
+    if kind == widecov.typing.Names | None:
+        return "one or a list"
+    parts = [part for part in get_args(kind) if part is not type(None)]
+    if is_list := any(get_origin(part) not in (None, Literal) for part in parts):
+        parts = [part for part in parts if part is not str and get_origin(part) in (None, Literal)]
+    words = (", ".join(map(repr, get_args(part))) or part.__name__ for part in parts)
+    return "one or a list of " * is_list + " or ".join(words)
+
+
+def without_format(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a call's options without `format`, and warn the caller if that was given."""
+    own = dict(options)
+    if own.pop("format", None) is not None:
+        warnings.warn(
+            "`format` is ignored: in Python the results are always numpy arrays, and the format "
+            "of an input file is found from its content. To write a file, use the result's "
+            "frame(name).to_csv(path), or numpy.save.",
+            stacklevel=_level_of_caller(),
+        )
+    return own
+
+
+def _level_of_caller() -> int:
+    """Return the `stacklevel` of the first frame outside widecov, for a warning from the caller."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("widecov."):
+        level, frame = level + 1, frame.f_back
+    return level
