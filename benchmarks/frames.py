@@ -63,19 +63,27 @@ def single_frames(shape):
     compare("a dated frame with new names", shape, fresh, lambda: peer(next(others)), whose)
 
 
-def beside_arrays(shape, client):
+def points_and_windows(shape):
+    frame, window = dated_frame(*shape), shape[0] - 10
+    model, fitted, points = widecov.fit(frame, method="oas"), OAS().fit(frame), frame[:10] + 1
+    ours, theirs = lambda: model.outputs(points=points), lambda: fitted.mahalanobis(points)
+    compare("10 `points` for a model", shape, ours, theirs, "`OAS.mahalanobis`", 1)
+    compare(
+        "a batch of 11 windows",
+        shape,
+        lambda: widecov.estimate_many(frame, window=window, **OAS_COVARIANCE),
+        lambda: [peer(frame[start : start + window]) for start in range(11)],
+        "a loop over that `fit`",
+        1,
+    )
+
+
+def uploads(shape, client):
     frame = dated_frame(*shape)
-    model, stored = widecov.fit(frame, method="oas"), client.fit(frame, method="oas")
-    quick, points = {"method": "oas", "outputs": "variances"}, frame.iloc[:10] + 1
+    stored, quick = client.fit(frame, method="oas"), {"method": "oas", "outputs": "variances"}
     for work, call, given in (
-        ("`points` for a model", lambda rows: model.outputs(points=rows), points),
-        (
-            "a batch of 11 windows",
-            lambda rows: widecov.estimate_many(rows, window=shape[0] - 10, **quick),
-            frame,
-        ),
         ("the client's `estimate`", lambda rows: client.estimate(rows, **quick), frame),
-        ("the client's `points`", lambda rows: stored.outputs(points=rows), points),
+        ("the client's 10 `points`", lambda rows: stored.outputs(points=rows), frame[:10] + 1),
     ):
         array = given.to_numpy().copy()
         compare(work, shape, lambda: call(given), lambda: call(array), "the same, on an array")  # noqa: B023
@@ -86,13 +94,14 @@ def main():
     table("work", "peer", "widecov, ms", "peer, ms", "times as long", "target")
     for shape in SHAPES:
         single_frames(shape)
+        points_and_windows(shape)
     with (
         tempfile.TemporaryDirectory() as folder,
         Server(folder) as server,
         Client(server.url) as client,
     ):
         for shape in SHAPES:
-            beside_arrays(shape, client)
+            uploads(shape, client)
 
 
 if __name__ == "__main__":

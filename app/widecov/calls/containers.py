@@ -59,7 +59,12 @@ def _from_xarray(array: Any, dims: tuple[Any, ...], name: str) -> Any:
         array = _with_index(array, dim)
     if array.ndim not in (1, 2) or not any(dim in array.indexes for dim in array.dims):
         return np.asarray(array)
-    return array.to_pandas()
+    if array.ndim == 1:
+        return array.to_pandas()
+    import pandas as pd  # which xarray has loaded
+
+    axes = map(array.get_index, array.dims)
+    return pd.DataFrame(array.values, *axes, copy=False)  # `to_pandas` would copy the numbers
 
 
 def _with_index(array: Any, dim: Any) -> Any:
