@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from widecov.calls.arguments import as_fields, as_parts
-from widecov.calls.containers import unmasked, with_labels
+from widecov.calls.containers import is_default_index, unmasked, with_labels
+from widecov.calls.signatures import level_of_caller
 from widecov.core import marginals
 from widecov.errors import UnusableError
 from widecov.estimation.fit import fit
@@ -20,10 +21,12 @@ from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
 from widecov.formats.decoding import decode_parts
 from widecov.runtime.threads import leaving_no_trace
+from widecov.tables.labels import are_row_numbers
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table
+from widecov.typing import MethodName
 from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
-from widecov.vocabulary.warnings import FitWarning
+from widecov.vocabulary.warnings import FileWarning, FitWarning
 
 try:
     from sklearn.covariance import EmpiricalCovariance
@@ -58,7 +61,8 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
     robust : bool, default=False
         Even out heavy tails, by dividing each sample by its own size.
     half_life : float, optional
-        In samples, over which weight halves. The last sample weighs most.
+        In samples, over which weight halves. The last sample weighs most, or in a frame with
+        dates the newest.
     bandwidth, rank, loss, penalty, target, select, gamma, shrinkage : optional
         The parameters of the methods that take them; cross-validated or defaulted when None.
     prior, coordinates, exposures : array-like or data frame, optional
@@ -89,7 +93,7 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
 
     def __init__(
         self,
-        method: str = "blend",
+        method: MethodName = "blend",
         *,
         assume_centered: bool = False,
         standardize: bool = False,
@@ -140,10 +144,14 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
             )
         values, given = self._validated(X, reset=True), self.get_params()
         given["center"] = not given.pop("assume_centered")
-        tables = _knowledge_tables({name: given.pop(name) for name in KNOWLEDGE_ARRAYS})
-        options = parse(FitOptions, as_fields(given), {})
-        names = getattr(self, "feature_names_in_", None)
-        tables["data"] = Table(values, columns=None if names is None else list(names))
+        data = self._as_table(X, values)
+        tables = _knowledge_tables({name: given.pop(name) for name in KNOWLEDGE_ARRAYS}, data)
+        options, unmatched = (
+            parse(FitOptions, as_fields(given), {}),
+            _unmatched_warnings(tables, data),
+        )
+        issue_warnings(unmatched)  # at once, since it also explains a refusal of the size
+        tables["data"] = data
         if (weights := _checked_weights(sample_weight, len(values))) is not None:
             tables["sample_weights"] = Table(weights[None])
         counted = values if weights is None else values[weights != 0]
@@ -155,9 +163,24 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
             self.location_ = self._fitted.mean.copy()
             self.parameters_ = self._fitted.summary["parameters"]
             self.warnings_ = [vars(notice).copy() for notice in self._fitted.summary["warnings"]]
-        for each in self.warnings_:
-            warnings.warn(f"{each['code']}: {each['message']}", EstimateWarning, stacklevel=3)
+        issue_warnings(self.warnings_)
+        self.warnings_ += unmatched
         return self
+
+    def _as_table(self, X: Any, values: _Array) -> Table:
+        """Return the checked `values` of `X` as a table, with the labels that scikit-learn drops.
+
+        Those are names that are not text, such as integer ids, and dates for `half_life`.
+        """
+        frame, names = with_labels({"data": X})["data"], getattr(self, "feature_names_in_", None)
+        if not hasattr(frame, "iloc"):
+            return Table(values, None if names is None else list(names))
+        names = None if is_default_index(frame.columns) else list(map(str, frame.columns.tolist()))
+        is_unsorted = self.half_life and not frame.index.is_monotonic_increasing
+        is_dated = frame.index.inferred_type in ("datetime64", "date", "period", "string")
+        return Table(
+            values, names, list(map(str, frame.index)) if is_unsorted and is_dated else None
+        )
 
     def _fit_one_sample(self, sample: _Array) -> None:
         """Take a lone sample as the mean, with a covariance of zeros and a warning.
@@ -278,11 +301,35 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         return tags
 
 
-def _knowledge_tables(arrays: dict[str, Any]) -> dict[str, Table]:
+def _knowledge_tables(arrays: dict[str, Any], data: Table) -> dict[str, Table]:
     """Read the arrays of knowledge that are not None, with the service's readers."""
     if not (parts := as_parts({}, arrays)[0]):
         return {}
-    return decode_parts(parts, {}, lambda _, name: Reading(name=name)).tables
+    return decode_parts(
+        parts, {}, lambda _, name: Reading(name=name, variables=data.columns or ())
+    ).tables
+
+
+def _unmatched_warnings(knowledge: dict[str, Table], data: Table) -> list[dict[str, str]]:
+    """Warn of each array of knowledge that names the features, if the data have no names."""
+    return [
+        vars(
+            FileWarning.MATCHED_BY_POSITION(
+                f"`{name}` has labels, but X has no feature names, so they are paired by position. "
+                "Unless both are in the same order, the answer is wrong. Give X as a frame; in a "
+                'Pipeline, use sklearn.set_config(transform_output="pandas").'
+            )
+        )
+        for name, table in knowledge.items()
+        if not data.columns and table.labels and not are_row_numbers(table.labels)
+    ]
+
+
+def issue_warnings(found: list[dict[str, str]]) -> None:
+    """Issue a fit's warnings through Python's `warnings`, at the line that called the fit."""
+    for each in found:
+        text = f"{each['code']}: {each['message']}"
+        warnings.warn(text, EstimateWarning, stacklevel=level_of_caller())
 
 
 def _checked_weights(given: ArrayLike | None, count: int) -> _Array | None:

@@ -137,7 +137,38 @@ def test_what_arrow_cannot_hold_is_refused_by_name():
     for frame, said in (
         (FRAME.set_axis(halves[:5], axis=1), "Unicode"),
         (FRAME.set_axis(halves), "Unicode"),
+        (FRAME.rename_axis(halves[0]), "Unicode"),
+        (FRAME.set_axis(np.arange(12) * 1j), "Arrow"),
         (FRAME.astype({"MO": np.longdouble}), "'MO'"),
     ):
         with pytest.raises(widecov.WidecovError, match=f"`data` cannot be used.*{said}"):
             widecov.estimate(frame)
+
+
+def test_naming_a_results_axis_leaves_the_callers_frame_alone():
+    frame = FRAME.copy()
+    widecov.estimate(frame, outputs="variances").frame("variances").index.name = "asset"
+    assert frame.columns.name is None
+
+
+def test_a_column_named_as_pandas_names_an_index_does_not_hide_the_index():
+    frame = FRAME.rename(columns={"A": "__index_level_0__"})
+    table = read_ipc(by_the_client(frame), Reading()).tables["data"]
+    assert (table.columns, table.labels[0][:10]) == (list(frame.columns), "2024-01-01")
+
+
+def test_a_column_of_another_packages_type_is_left_out():
+    class Own(pa.ExtensionType):  # which has no hash
+        def __init__(self):
+            super().__init__(pa.int64(), "tests.own")
+
+        def __arrow_ext_serialize__(self):
+            return b""
+
+        @classmethod
+        def __arrow_ext_deserialize__(cls, *_):
+            return cls()
+
+    own = pa.ExtensionArray.from_storage(Own(), pa.array(range(12)))
+    table = pa.table(FRAME.reset_index(drop=True)).append_column("own", own)
+    assert widecov.estimate(table).variables == list(FRAME.columns)

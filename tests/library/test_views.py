@@ -83,6 +83,8 @@ def test_a_batch_shows_its_failures():
     assert "missing_values = 1" in batch._repr_html_()
     with pytest.raises(widecov.WidecovError, match="Problem 1 failed"):
         batch.plot()
+    with pytest.raises(widecov.WidecovError, match="from 0 to 1"):
+        batch.plot(problem=2)
 
 
 def test_a_model_that_is_only_listed_still_shows(client, results):
@@ -96,6 +98,8 @@ def test_a_comparison_is_still_its_dict(results):
     assert json.loads(json.dumps(ranking)) == ranking == pickle.loads(pickle.dumps(ranking))
     assert {type(ranking["results"][0]), type(ranking["warnings"][0])} == {dict}
     emptied = copy.copy(ranking)
+    emptied["results"] = pd.DataFrame(ranking["results"])
+    assert in_a_notebook(emptied) == {"text/plain": dict.__repr__(emptied)}
     emptied.clear()
     assert in_a_notebook(emptied) == {"text/plain": "{}"}
 
@@ -129,9 +133,18 @@ def test_a_ranking_is_drawn_with_its_errors_and_failures(results):
     ranking = results["compare of client"]
     ax = ranking.plot()
     assert ax.get_yticklabels()[-1].get_text() == "factor(rank=30) (failed)"
-    second = ranking["results"][1]
-    ends = second["log_likelihood"] + np.array([-2, 2]) * second["stderr"]
+    best, second = ranking["results"][:2]
+    ends = best["log_likelihood"] - second["log_likelihood"] + np.array([-2, 2]) * second["stderr"]
     assert_close(ax.collections[0].get_segments()[1][:, 0], ends)
+
+
+def test_a_stored_model_draws_its_latest_fit_under_that_fits_title(client):
+    earlier = client.fit(gaussian(8, 9), method="qis", name="drawn")
+    client.fit(gaussian(8, 3) + 1j * gaussian(8, 3, 1), method="oas", name="drawn")
+    for model in (earlier, next(each for each in client.models() if each.id == "drawn")):
+        ax = model.plot()
+        assert (ax.get_title(), ax.images[0].get_clim()) == ("oas", (0, 1))
+    earlier.delete()
 
 
 def test_a_plot_says_what_it_lacks_and_never_draws_a_subsets_spectrum_as_the_whole():

@@ -41,15 +41,18 @@ def run(code, **variables):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
-def test_a_child_forked_during_a_call_has_its_threads_and_can_call():
-    run("""
+@pytest.mark.parametrize(("shape", "forks"), [((20, 64), 150), ((300, 1500), 30)])
+def test_a_child_forked_during_a_call_has_its_threads_and_can_call(shape, forks):
+    run(f"""
+other = numpy.random.default_rng(0).normal(size={shape})
 def loop():
     while True:
-        call()
+        widecov.estimate(other, method="oas")
 call()
 sys.setswitchinterval(1e-5)
 threading.Thread(target=loop, daemon=True).start()
-for _ in range(150):
+for _ in range({forks}):
+    time.sleep(numpy.random.default_rng(_).uniform(0, 1 / {forks}))
     if not (child := os.fork()):
         signal.alarm(20)
         os._exit(not (state() == found and call() and state() == found))

@@ -19,7 +19,7 @@ _NAMES = [
         "900.5",
         "trade_date",
     ),
-    *("__index_level_0__", "level_1", "min", "weight"),
+    *("ID", "level_1", "min", "weight"),
 ]
 
 

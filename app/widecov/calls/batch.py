@@ -10,7 +10,7 @@ from widecov.calls import display, plots
 from widecov.calls.containers import is_xarray
 from widecov.calls.estimate import Estimate, Unusual, as_array, own_indexes
 from widecov.errors import UnusableError
-from widecov.typing import Diagnostics, Item, Notice
+from widecov.typing import Diagnostics, Item, MethodName, Notice
 from widecov.vocabulary.outputs import OUTPUTS, Outputs
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ _Json = dict[str, Any]
 class _Facts:
     """The fields that every batch has, whichever outputs were asked for."""
 
-    method: str
+    method: MethodName
     n_problems: int
     n_variables: int
     variables: list[str] | None
@@ -80,6 +80,9 @@ class Estimates(Unusual, Outputs, _Facts):
             >>> widecov.estimate_many(data, window=10, method="oas").plot(problem=0).get_title()
             'oas, problem 9'
         """
+        if not -self.n_problems <= problem < self.n_problems:
+            detail = f"`problem` must be from 0 to {self.n_problems - 1}; it is {problem}."
+            raise UnusableError("invalid_option", detail)
         item = self.items[problem]
         title = f"{self.method}, problem {item['label']}"
         if error := item["error"]:

@@ -1,6 +1,7 @@
 """`Comparison`, the result of `compare` in the library and the client."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from widecov.calls import display, plots
@@ -13,6 +14,8 @@ if TYPE_CHECKING:
 Methods = Sequence[MethodName | MethodChoice]
 
 _COLUMNS = ("rank", "label", "log_likelihood", "stderr", "portfolio_volatility", "seconds", "error")
+# A dict can be changed beyond what its views expect. It then shows as any other.
+_WHEN_CHANGED = (KeyError, TypeError, ValueError)
 
 
 class Comparison(dict[str, Any]):
@@ -38,28 +41,24 @@ class Comparison(dict[str, Any]):
         def __getitem__(self, key: str, /) -> Any: ...
 
     def __repr__(self) -> str:
-        if not self._is_whole():
-            return super().__repr__()
-        ranked = [row["label"] for row in self["results"] if not row["error"]]
-        failed = len(self["results"]) - len(ranked)
-        details = (f"best first: {listing(ranked, limit=4)}" * bool(ranked), f"{failed} failed")
-        return display.one_line("Comparison", self, *details[: 1 + bool(failed)])
+        with suppress(*_WHEN_CHANGED):
+            ranked = [display.scored_label(row) for row in self["results"] if not row["error"]]
+            failed = len(self["results"]) - len(ranked)
+            best = f"best first: {listing(ranked, limit=3)}" if ranked else ""
+            return display.one_line("Comparison", self, best, f"{failed} failed" if failed else "")
+        return super().__repr__()
 
     def _repr_html_(self) -> str | None:
         """Return the view that a notebook shows: the facts, and then the ranking."""
-        if not self._is_whole():
-            return None
-        rows: list[Any] = self["results"]
-        columns = [key for key in _COLUMNS if any(row.get(key) is not None for row in rows)]
-        ranking = display.html_table(([row.get(key) for key in columns] for row in rows), columns)
-        return display.as_html("Comparison", self, ranking)
-
-    def _is_whole(self) -> bool:
-        """Tell whether it still has the keys that its views need, since a dict can be changed."""
-        return self.keys() >= {"results", "n_samples", "n_variables"}
+        with suppress(*_WHEN_CHANGED):
+            rows: list[Any] = self["results"]
+            columns = [key for key in _COLUMNS if any(row[key] is not None for row in rows)]
+            ranking = display.html_table(([row[key] for key in columns] for row in rows), columns)
+            return display.as_html("Comparison", self, ranking)
+        return None
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each method's held-out log-likelihood, and return matplotlib's axes.
+        """Draw how far each method's score is below the best, and return matplotlib's axes.
 
         Args:
             ax: The axes to draw on. The default is a new figure.
@@ -68,7 +67,7 @@ class Comparison(dict[str, Any]):
             >>> import numpy, widecov
             >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
             >>> ax = widecov.compare(data, ["cholesky", "oas"]).plot()
-            >>> [label.get_text() for label in ax.get_yticklabels()]
+            >>> [label.get_text().split()[0] for label in ax.get_yticklabels()]
             ['oas', 'cholesky']
         """
         return plots.plot_ranking(self["results"], ax)

@@ -9,6 +9,7 @@ from html import escape
 from typing import Any
 
 from widecov.errors import listing
+from widecov.typing import Standing
 from widecov.vocabulary.outputs import OUTPUTS
 
 _Fields = Mapping[str, Any]
@@ -31,6 +32,12 @@ def one_line(title: str, fields: _Fields, *details: str) -> str:
     parts = [", ".join(filter(None, (fields.get("method"), size))), *details]
     parts += [listing(outputs, limit=6), f"warnings: {listing(codes, limit=5)}" if codes else ""]
     return f"<{title}: {'; '.join(filter(None, parts))}>"
+
+
+def scored_label(row: Standing) -> str:
+    """Return a compared method's label with its held-out log-likelihood, as "oas (-1.42)"."""
+    score = "failed" if row["log_likelihood"] is None else f"{row['log_likelihood']:.4g}"
+    return f"{row['label']} ({score})"
 
 
 def as_html(title: str, fields: _Fields, *tables: str) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from widecov.calls import display, plots
 from widecov.calls.containers import with_labels
 from widecov.errors import UnusableError
-from widecov.typing import Diagnostics, Losses, Notice
+from widecov.typing import Diagnostics, Losses, MethodName, Notice
 from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
 from widecov.vocabulary.outputs import OUTPUTS, Output, Outputs
 
@@ -24,7 +24,7 @@ _Json = dict[str, Any]
 class _Facts:
     """The fields that every estimate has, whichever outputs were asked for."""
 
-    method: str
+    method: MethodName
     parameters: _Json
     n_samples: int
     n_variables: int
@@ -207,6 +207,6 @@ def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
 def _labels_named(index: Any, names: list[str]) -> Any:
     """Return the entries of a pandas index whose text is `names`, or None if it lacks any."""
     if (texts := list(map(str, index.tolist()))) == names:
-        return index
+        return index[:]  # or naming a result's axis would rename the caller's
     places = {text: place for place, text in enumerate(texts)}
     return index[[places[name] for name in names]] if names and places.keys() >= {*names} else None

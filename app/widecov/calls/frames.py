@@ -60,7 +60,7 @@ def _by_column(epsilons: dict[Any, Any], types: Sequence[Any]) -> NDArray[np.flo
 def _from_pandas(frame: Any) -> Frame:
     """Describe a pandas frame, with its index as the rows' labels."""
     columns, types = frame.columns, _column_types(frame)
-    if columns.nlevels > 1:
+    if hasattr(columns, "levels"):
         columns = frame.iloc[:0].rename(columns=str).columns
     names = _valid(list(map(str, columns.tolist())))
     index = _index_levels(frame.index, names)
@@ -100,6 +100,7 @@ def _index_levels(index: Any, names: list[str]) -> range | dict[str, Any]:
         levels[str(name)] = (
             _lone_level(index) if is_alone else pa.array(index.get_level_values(number))
         )
+    _valid([*levels])
     return levels
 
 
@@ -109,7 +110,11 @@ def _lone_level(level: Any) -> Any:
 
     if (kind := level.dtype) == np.object_:  # Arrow holds no mixed types and no other calendars
         return _valid(["" if label is None else str(label) for label in level.tolist()])
-    if isinstance(kind, np.dtype):
+    if (
+        isinstance(kind, np.dtype)
+        and kind.isnative
+        and (kind.kind == "M" or kind in _NUMPY_EPSILONS)
+    ):
         return level.values
     return pa.array(level) if kind.type is not str or level.hasnans else _valid(level.tolist())
 

@@ -8,7 +8,8 @@ from typing import IO, TYPE_CHECKING, Any
 
 from widecov.calls import display
 from widecov.calls.estimate import OMITTED_DEFAULTS, as_array
-from widecov.typing import Diagnostics, Notice, OutputName
+from widecov.typing import Diagnostics, MethodName, Notice, OutputName
+from widecov.vocabulary.outputs import OUTPUTS
 
 Target = str | os.PathLike[str] | IO[bytes]
 OutputNames = OutputName | Iterable[OutputName] | str
@@ -20,7 +21,7 @@ class WithFields:
     fields: dict[str, Any]
 
     if TYPE_CHECKING:  # the commonest, for editors
-        method: str
+        method: MethodName
         parameters: dict[str, Any]
         n_samples: int
         n_variables: int
@@ -46,7 +47,8 @@ class WithFields:
             # Only a fitted model has a `mean`, and only then does an absent field have a default.
             value = own[name] if name in own or "mean" not in own else OMITTED_DEFAULTS[name]
         except KeyError:
-            raise AttributeError(f"This model has no {name!r}, or has none yet.") from None
+            hint = f". Ask for it by outputs({name!r})" if name in OUTPUTS else ", or has none yet"
+            raise AttributeError(f"This model has no {name!r}{hint}.") from None
         return as_array(value).tolist() if name == "mean" and isinstance(value, dict) else value
 
 

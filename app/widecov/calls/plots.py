@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from widecov.calls.display import scored_label
 from widecov.errors import UnusableError, quote
 from widecov.typing import Standing
 
@@ -19,6 +20,8 @@ PlotKind = Literal["correlation", "spectrum"]
 
 _MOST_SHOWN = 400  # variables in a map, as in a model's overview
 _MOST_TICKS, _LONGEST_TICK = 32, 20
+_AMONG_SENT = "place among the variables that were sent, from 0"
+_AMONG_KEPT = "place in the estimate, from 0"
 
 
 def require_kind(kind: str) -> None:
@@ -43,7 +46,9 @@ def plot_outputs(kind: PlotKind, fields: Mapping[str, Any], ax: "Axes | None") -
         deviations = np.sqrt(np.diagonal(block).real)
         labels = [str(names[place] if names else place) for place in shown]
         block = block / deviations / deviations[:, None]
-        return _draw_map(block, labels, len(matrix), method, ax)
+        ax = _draw_map(block, labels, len(matrix), method, ax)
+        ax.set_xlabel("" if fields["variables"] else _AMONG_SENT if names else _AMONG_KEPT)
+        return ax
     total, values = fields["n_variables"], fields["eigenvalues"]
     if values is None and covariance is not None and len(covariance) == total:
         values = np.linalg.eigvalsh(covariance)[::-1]
@@ -54,30 +59,33 @@ def plot_outputs(kind: PlotKind, fields: Mapping[str, Any], ax: "Axes | None") -
     return _draw_spectrum(values, total, method, ax)
 
 
-def plot_overview(
-    kind: PlotKind, overview: Mapping[str, Any], fields: Mapping[str, Any], ax: "Axes | None"
-) -> "Axes":
-    """Draw a model's correlations or eigenvalues, from its overview and its `fields`."""
+def plot_overview(kind: PlotKind, fields: Mapping[str, Any], ax: "Axes | None") -> "Axes":
+    """Draw a model's correlations or eigenvalues. `fields` are its own and its overview's."""
     total, method = fields["n_variables"], fields["method"]
     if kind == "spectrum":
-        return _draw_spectrum(np.asarray(overview["eigenvalues"]), total, method, ax)
-    labels = overview["variables"] or [str(number - 1) for number in overview["positions"]]
-    kind_of_number = complex if fields.get("complex") else float
-    return _draw_map(np.asarray(overview["correlation"], kind_of_number), labels, total, method, ax)
+        return _draw_spectrum(np.asarray(fields["eigenvalues"]), total, method, ax)
+    labels = fields["variables"] or [str(number - 1) for number in fields["positions"]]
+    correlation = np.asarray(fields["correlation"], complex if fields.get("complex") else float)
+    ax = _draw_map(correlation, labels, total, method, ax)
+    ax.set_xlabel("" if fields["variables"] else _AMONG_SENT)
+    return ax
 
 
 def plot_ranking(results: Sequence[Standing], ax: "Axes | None") -> "Axes":
-    """Draw each method's held-out log-likelihood, with the best at the top."""
-    ax = _axes(ax, (6.4, 1.4 + 0.28 * len(results)))
+    """Draw how far each method's held-out log-likelihood is below the best, which is at the top."""
+    ax = _axes(ax, (7, 1.6 + 0.28 * len(results)))
     scores = np.array([row["log_likelihood"] for row in results], float)
-    errors = np.array([row["stderr"] or 0 for row in results])
-    ax.errorbar(scores, range(len(results)), xerr=2 * errors, fmt="o", capsize=3)
-    labels = [row["label"] + " (failed)" * bool(row["error"]) for row in results]
-    ax.set_yticks(range(len(results)), labels, parse_math=False)
+    gaps, errors = scores[0] - scores, np.array([row["stderr"] or 0 for row in results])
+    ax.errorbar(gaps, range(len(results)), xerr=2 * errors, fmt="o", capsize=3)
+    ax.axvline(0, color="grey", linewidth=0.8)
+    # One poor method can be a thousand times further behind than the runner-up.
+    sizes = (gaps + 2 * errors)[gaps > 0]
+    if len(sizes) and sizes.max() > 20 * sizes.min():
+        ax.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(sizes.min())))
+        ax.autoscale(axis="x")
+    ax.set_yticks(range(len(results)), list(map(scored_label, results)), parse_math=False)
     ax.set_ylim(len(results) - 0.5, -0.5)
-    ax.set_xlabel(
-        "held-out log-likelihood per cell\n(bars: 2 standard errors of the gap to the best)"
-    )
+    ax.set_xlabel("held-out log-likelihood per cell, below the best\n(± 2 standard errors)")
     ax.grid(alpha=0.25)
     return ax
 

@@ -62,12 +62,12 @@ def without_format(options: Mapping[str, Any]) -> dict[str, Any]:
             "`format` is ignored: in Python the results are always numpy arrays, and the format "
             "of an input file is found from its content. To write a file, use the result's "
             "frame(name).to_csv(path), or numpy.save.",
-            stacklevel=_level_of_caller(),
+            stacklevel=level_of_caller(),
         )
     return own
 
 
-def _level_of_caller() -> int:
+def level_of_caller() -> int:
     """Return the `stacklevel` of the first frame outside widecov, for a warning from the caller."""
     level, frame = 1, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("widecov."):

@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, TypeVar, Unpack, cast
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 from widecov.calls.batch import Estimates, build_estimates
 from widecov.calls.comparison import Comparison, Methods
@@ -23,6 +23,8 @@ from widecov.typing import (
     FitOptions,
     Losses,
 )
+
+_LONGEST_QUERY = 2000  # characters, which every proxy allows
 
 _Json = dict[str, Any]
 _Options = Mapping[str, Any]
@@ -119,7 +121,11 @@ class Calls(JobCalls, Generic[Handle]):
         """Send arrays and options to `path`, and return the decoded npz reply."""
         options = without_format(options) | {"format": "npz"}
         form = await self._wire.run_off_loop(as_form, arrays, options)
-        reply = await self._wire.request("POST", path, **form)
+        # Early servers take a model's options without arrays only in a URL, which must be short.
+        is_bare = not form["files"] and path.endswith("/outputs")
+        is_short = is_bare and len(urlencode(form["data"])) <= _LONGEST_QUERY
+        verb, form = ("GET", {"params": form["data"]}) if is_short else ("POST", form)
+        reply = await self._wire.request(verb, path, **form)
         return await self._wire.run_off_loop(from_npz, reply)
 
     async def losses(self, estimate: Any, truth: Any) -> Losses:
@@ -161,7 +167,7 @@ class Calls(JobCalls, Generic[Handle]):
             >>> import numpy
             >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
             >>> client.compare(data, ["cholesky", "oas"])
-            <Comparison: 20 x 50; best first: oas, cholesky>
+            <Comparison: 20 x 50; best first: oas (-1.433), cholesky (-13.17)>
         """
         arrays = {"data": data, "truth": truth}
         form = await self._wire.run_off_loop(as_form, arrays, {**options, "methods": methods})
@@ -256,8 +262,10 @@ class Calls(JobCalls, Generic[Handle]):
         return await self._poll("models", fit_id, timeout, outage)
 
     async def _overview(self, model_id: str) -> _Json:
-        """Fetch the correlations and eigenvalues by which a stored model is drawn."""
-        return await self._wire.json("GET", f"{_model_path(model_id)}/overview")
+        """Fetch the fields of a stored model's latest fit, and the overview of that same fit."""
+        fields = await self._wire.json("GET", _model_path(model_id))
+        path = _model_path(fields.get("fit_id", model_id))
+        return fields | await self._wire.json("GET", f"{path}/overview")
 
     async def _save(self, model_id: str, path: Target) -> None:
         """Download a stored model's archive, and write it to a path or an open file."""

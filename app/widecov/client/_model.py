@@ -108,9 +108,7 @@ class Model(_Kept):
             >>> ax = model.plot("spectrum")
         """
         plots.require_kind(kind)
-        return plots.plot_overview(
-            kind, run_blocking(self._calls._overview(self._address)), self.fields, ax
-        )
+        return plots.plot_overview(kind, run_blocking(self._calls._overview(self._address)), ax)
 
     def save(self, path: Target) -> None:
         """Download the model to `path`, as a file that `widecov.load` opens.
@@ -183,9 +181,7 @@ class AsyncModel(_Kept):
             >>> ax = await model.plot("spectrum")
         """
         plots.require_kind(kind)
-        return plots.plot_overview(
-            kind, await self._calls._overview(self._address), self.fields, ax
-        )
+        return plots.plot_overview(kind, await self._calls._overview(self._address), ax)
 
     async def save(self, path: Target) -> None:
         """Download the model to `path`, as a file that `widecov.load` opens.

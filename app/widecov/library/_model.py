@@ -105,7 +105,7 @@ class Model(WithFields):
         """
         plots.require_kind(kind)
         found = overview(self._fitted.copy_for_one_use(), UNGUARDED)
-        return plots.plot_overview(kind, found, self.fields, ax)
+        return plots.plot_overview(kind, self.fields | found, ax)
 
     def save(self, path: Target) -> None:
         """Save the model to a path or an open binary file, for `widecov.load` to open.

@@ -38,7 +38,9 @@ class _Work:
     """
 
     def __init__(self, operations: float) -> None:
+        self.thread = threading.get_ident()
         self.wants_threads = operations > _OPERATIONS_WORTH_THREADS
+        self.has_had_threads = False
         self.ended = threading.Event() if operations > 10 * _OPERATIONS_WORTH_THREADS else None
 
     def __enter__(self) -> None:
@@ -60,6 +62,8 @@ class _Work:
 
 _lock = threading.RLock()  # reentrant, since the garbage collector may end a generator's work
 _running: list[_Work] = []
+_calls: list[_Work] = []  # one for each public call under way, which keeps BLAS on one thread
+_forking: set[int] = set()  # the threads that are waiting to fork
 # Each BLAS library's threads as we found them, until they have been put back; and as we set them.
 _original_counts: list[int] = []
 _current_counts: list[int] = []
@@ -97,69 +101,92 @@ def _is_scipys(path: str) -> bool:
 def _apply_thread_limits() -> None:
     """Give BLAS many threads if one piece of large work runs alone, and else one thread.
 
-    With no work running, put back the counts that were found. Repeating it does no harm.
+    With no work or call under way, put back the counts that were found. Repeating it does no harm.
     """
-    if not _running:
+    if not (_running or _calls):
         if _original_counts:
             _set_thread_counts(_original_counts)
         return _original_counts.clear()
     if not _original_counts:
         _current_counts[:] = [library.num_threads for library in _blas_libraries()]
         _original_counts[:] = _current_counts
-    spread = len(_running) == 1 and _running[0].wants_threads
+    if len(_running) != 1 or not _running[0].wants_threads or _forking:
+        return _set_thread_counts([1] * len(_original_counts))
+    _running[0].has_had_threads = True
     # numpy and scipy wheels each ship a BLAS, and their spinning threads starve each other. The
     # large products all go through numpy, so scipy's stays on one thread.
     return _set_thread_counts(
         [
-            _server_threads or min(count, _cores())
-            if spread and not _is_scipys(library.filepath)
-            else 1
+            1 if _is_scipys(library.filepath) else _server_threads or min(count, _cores())
             for library, count in zip(_blas_libraries(), _original_counts, strict=True)
         ]
     )
 
 
 def _end(works: Iterable[_Work]) -> None:
-    """Take these pieces of work off the list, if they are on it, and set BLAS for the rest."""
+    """Take these pieces of work off the lists, if they are on one, and set BLAS for the rest."""
     with _lock:
         for work in works:
             if work.ended:
                 work.ended.set()
-            if work in _running:
-                _running.remove(work)
+            for listed in (_running, _calls):
+                if work in listed:
+                    listed.remove(work)
         _apply_thread_limits()
+
+
+def _before_fork() -> None:
+    """Take the lock, once no other thread's work can be using BLAS's threads.
+
+    OpenBLAS stops its threads at a fork, and hangs if they are busy.
+    """
+    own = threading.get_ident()
+    _lock.acquire()
+    try:
+        _forking.add(own)
+        while any(work.has_had_threads and work.thread != own for work in _running):
+            threading.Condition(_lock).wait(0.005)  # which lets go of the lock meanwhile
+    finally:
+        _forking.discard(own)
 
 
 def _after_fork_in_child() -> None:
     """End the work of the parent's other threads, which a forked child does not have."""
     try:
-        _end([work for work in _running if work.thread != threading.get_ident()])
+        _forking.clear()
+        _end([work for work in _running + _calls if work.thread != threading.get_ident()])
     finally:
         _lock.release()
 
 
-if hasattr(os, "register_at_fork"):  # under the lock, so that no count is half set in the child
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_after_fork_in_child
+        before=_before_fork, after_in_parent=_lock.release, after_in_child=_after_fork_in_child
     )
 
 
 def leaving_no_trace(call: _Call) -> _Call:
     """Decorate a public call so that BLAS's threads and numpy's error settings end as they began.
 
-    Ctrl-C can strike inside the code that enters or leaves a `with` block, which then never ends.
-    numpy keeps its settings in a context variable, so the call gets a copy of the context.
+    Outside its large work, the call has BLAS on one thread, as a server has. Ctrl-C can strike in
+    the code that enters or leaves a `with` block, which then never ends. So the call's work is
+    ended here too, and it runs in a copy of the context, where numpy keeps its settings.
     """
 
     @functools.wraps(call)
     def run(*arguments: Any, **named: Any) -> Any:
-        earlier = _running.copy()
+        earlier, whole = _running.copy(), _Work(0)
         try:
-            return contextvars.copy_context().run(call, *arguments, **named)
+            with _lock:
+                _calls.append(whole)
+                _apply_thread_limits()
+            result = contextvars.copy_context().run(call, *arguments, **named)
+            _end([whole])
         except BaseException:
-            own = (work for work in _running.copy() if work.thread == threading.get_ident())
-            _end([work for work in own if work not in earlier])
+            own = (work for work in _running.copy() if work.thread == whole.thread)
+            _end([whole, *(work for work in own if work not in earlier)])
             raise
+        return result
 
     return cast(_Call, run)
 

@@ -4,7 +4,6 @@ import datetime
 import itertools
 import json
 import zoneinfo
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -68,7 +67,7 @@ def payload_of(table: pa.Table, reading: Reading, written: Callable[[], pa.Schem
     numbers = np.empty((table.num_columns, table.num_rows))
     kinds = np.full(numbers.shape, Kind.NUMBER, np.uint8)
     epsilon = np.full(table.num_columns, np.finfo(np.float64).eps)
-    for kind, columns in _columns_by_type(table).items():
+    for kind, columns in _columns_by_type(table):
         if pa.types.is_float32(kind) or pa.types.is_float16(kind):
             epsilon[columns] = np.finfo(f"float{kind.bit_width}").eps
         if _is_plain_number(kind):
@@ -92,13 +91,14 @@ def payload_of(table: pa.Table, reading: Reading, written: Callable[[], pa.Schem
     return Payload({reading.name: select_columns(body, reading, [])})
 
 
-def _columns_by_type(table: pa.Table) -> dict[pa.DataType, list[int]]:
-    """Return the places of a table's columns, under each type that some have."""
-    places = defaultdict[pa.DataType, list[int]](list)
-    runs = itertools.groupby(enumerate(table.schema.types), lambda column: column[1])
-    for kind, run in runs:  # by runs, since a type is slow to hash
-        places[kind] += (place for place, _ in run)
-    return places
+def _columns_by_type(table: pa.Table) -> list[tuple[pa.DataType, list[int]]]:
+    """Group the places of a table's columns by their type, as far as that is quick."""
+    groups: dict[object, tuple[pa.DataType, list[int]]] = {}
+    for kind, run in itertools.groupby(enumerate(table.schema.types), lambda column: column[1]):
+        # Only numbers need to be together, and another package's type may have no hash.
+        key = kind if _is_plain_number(kind) else object()
+        groups.setdefault(key, (kind, []))[1].extend(place for place, _ in run)
+    return list(groups.values())
 
 
 def _copy_numbers(table: pa.Table, columns: list[int], numbers: NDArray[np.float64]) -> None:
@@ -246,7 +246,7 @@ def _is_number_type(kind: pa.DataType) -> bool:
 
 def _is_plain_number(kind: pa.DataType) -> bool:
     """Tell whether an Arrow type is one of those that pyarrow turns into a matrix at one go."""
-    return bool(pa.types.is_integer(kind) or kind in (pa.float32(), pa.float64()))
+    return bool(pa.types.is_integer(kind) or pa.types.is_float32(kind) or pa.types.is_float64(kind))
 
 
 def _is_text_type(kind: pa.DataType) -> bool:
@@ -260,7 +260,7 @@ def _flatten(table: pa.Table, reading: Reading) -> pa.Table:
     # A whole number with a note on it may be one of pandas' periods.
     others = sorted(
         place
-        for kind, places in by_type.items()
+        for kind, places in by_type
         if not (pa.types.is_floating(kind) or pa.types.is_temporal(kind))
         for place in places
         if not (pa.types.is_integer(kind) or _is_text_type(kind)) or schema.field(place).metadata
