@@ -172,3 +172,9 @@ def test_a_column_of_another_packages_type_is_left_out():
     own = pa.ExtensionArray.from_storage(Own(), pa.array(range(12)))
     table = pa.table(FRAME.reset_index(drop=True)).append_column("own", own)
     assert widecov.estimate(table).variables == list(FRAME.columns)
+
+
+def test_a_column_may_be_called_read():
+    frame = FRAME.rename(columns={"A": "read"})
+    result = widecov.estimate(frame, points=frame.iloc[0, ::-1] + 1, outputs="filled")
+    assert_close(result.filled[0], DATA[0] + 1)

@@ -157,7 +157,7 @@ class Estimate(Unusual, Outputs, _Facts):
     def _labels(self, axis: str | None, size: int) -> Any:
         """Return the labels along one axis: the caller's own index if it fits, else the reply's."""
         if axis in self._indexes and len(self._indexes[axis]) == size:
-            return self._indexes[axis]
+            return self._indexes[axis].copy()  # or naming this axis would rename the caller's
         return (
             self.variables or self.subset
             if axis == VARIABLES
@@ -206,7 +206,7 @@ def own_indexes(arrays: _Json, variables: list[str]) -> _Json:
 
 def _labels_named(index: Any, names: list[str]) -> Any:
     """Return the entries of a pandas index whose text is `names`, or None if it lacks any."""
-    if (texts := list(map(str, index.tolist()))) == names:
-        return index[:]  # or naming a result's axis would rename the caller's
-    places = {text: place for place, text in enumerate(texts)}
+    if (labels := index.tolist()) == names or list(map(str, labels)) == names:
+        return index
+    places = {str(label): place for place, label in enumerate(labels)}
     return index[[places[name] for name in names]] if names and places.keys() >= {*names} else None

@@ -7,7 +7,7 @@ imported on first use, since only frames need it.
 import itertools
 import json
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -144,24 +144,28 @@ def _as_arrow(frame: Any, names: list[str], types: list[Any], index: range | dic
             arrays = [_other_column(column) for _, column in part.items()]
         for place, array in zip(own, arrays, strict=True):
             columns[place] = array
-    levels = {} if isinstance(index, range) else index
-    labels = [
-        own if hasattr(own, "type") else pa.array(own, from_pandas=True) for own in levels.values()
-    ]
-    note = {
-        "index_columns": [*levels]
-        if levels or not isinstance(index, range)
-        else [{"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}],
-        "columns": [
-            {"field_name": names[place], "pandas_type": "categorical"}
-            for kind, own in places.items()
-            if hasattr(kind, "categories") and not _holds_intervals(kind)
-            for place in own
-        ],
-    }
-    return pa.Table.from_arrays(
-        [*columns, *labels], [*names, *levels], metadata={"pandas": json.dumps(note)}
+    categories = (
+        names[place]
+        for kind, own in places.items()
+        if hasattr(kind, "categories") and not _holds_intervals(kind)
+        for place in own
     )
+    levels = {} if isinstance(index, range) else index
+    for level in levels.values():
+        columns.append(level if hasattr(level, "type") else pa.array(level, from_pandas=True))
+    note = _pandas_note(index, categories)
+    return pa.Table.from_arrays(columns, [*names, *levels], metadata={"pandas": note})
+
+
+def _pandas_note(index: range | dict[str, Any], categories: Iterable[str]) -> str:
+    """Return the note in which pandas marks a table's index and its columns of categories."""
+    levels: list[Any]
+    if isinstance(index, range):
+        levels = [{"kind": "range", "start": index.start, "stop": index.stop, "step": index.step}]
+    else:
+        levels = [*index]
+    columns = [{"field_name": name, "pandas_type": "categorical"} for name in categories]
+    return json.dumps({"index_columns": levels, "columns": columns})
 
 
 def _other_column(column: Any) -> Any:
