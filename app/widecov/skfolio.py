@@ -5,18 +5,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from widecov import sklearn
-from widecov.errors import UnusableError, listing
-from widecov.sklearn import EstimateWarning, issue_warnings
-from widecov.vocabulary.warnings import FitWarning
-
-try:
+try:  # first, so that the error names this extra, which brings scikit-learn too
     import pandas as pd
     from skfolio.moments import BaseCovariance
 except ImportError as error:
     raise ImportError(
         "widecov.skfolio needs skfolio: install widecov's `skfolio` extra."
     ) from error
+
+from widecov import sklearn
+from widecov.errors import UnusableError, listing
+from widecov.sklearn import EstimateWarning, issue_warnings
+from widecov.vocabulary.warnings import FitWarning
 
 __all__ = ["EstimateWarning", "WideCovariance"]
 
