@@ -87,6 +87,7 @@ def type_text(kind, *, is_option):
 
 
 def option_lines(name, kind, default, description):
+    """Return an option's annotated field, and the docstring under it that editors show."""
     kind = kind if kind == "Any" or kind.endswith(" | None") else f"{kind} | None"
     default = None if default == [] else default
     about = f"_About({default!r}, {description!r})"
@@ -118,6 +119,7 @@ def typed_dict(name, summary, lines=(), bases="TypedDict", total=False):
 
 
 def reply(model):
+    """Return the source of a TypedDict with the fields of a reply's schema."""
     lines = []
     for name, field in model.model_fields.items():
         kind = type_text(field.annotation, is_option=False)
@@ -128,12 +130,12 @@ def reply(model):
 
 
 def own_fields(model, *others):
-    """Return the names of a model's options that the `others` lack, with `method` first.
+    """Return the names of a model's options that the `others` lack.
 
     `format` is left out, since Python callers always get arrays.
     """
     taken = {"format", *(name for other in others for name in other.model_fields)}
-    return sorted((n for n in model.model_fields if n not in taken), key=lambda n: n != "method")
+    return [name for name in model.model_fields if name not in taken]
 
 
 def arrays(step):
@@ -147,31 +149,35 @@ def option_classes():
     cutting = [n for n in own_fields(r.OutputOptions, r.ReadOptions) if n != "outputs"]
     sampling = dict.fromkeys([*own_fields(r.SampleOptions, r.ReadOptions), *arrays("fit")])
     comparing = [n for n in own_fields(r.CompareOptions, r.SampleOptions) if n != "methods"]
-    groups = {
-        "_Method": (r.FitOptions, own_fields(r.FitOptions, r.SampleOptions)),
-        "_Outputs": (r.OutputOptions, ["outputs"]),
-        "_Use": (r.OutputOptions, [*cutting, *arrays("use")]),
-        "_Batch": (r.BatchOptions, own_fields(r.BatchOptions, r.EstimateOptions)),
-        "_Comparison": (r.CompareOptions, comparing),
-        "_Samples": (r.SampleOptions, sampling),
-        "_Files": (r.ReadOptions, own_fields(r.ReadOptions)),
-    }
-    for name, (model, names) in groups.items():
-        yield typed_dict(name, "Options that go together.", options(model, names))
+    tuning = [n for n in own_fields(r.FitOptions, r.SampleOptions) if n != "method"]
+    batching = own_fields(r.BatchOptions, r.EstimateOptions)
+    for name, summary, model, names in (
+        ("_Method", "choose the method", r.FitOptions, ["method"]),
+        ("_Tuning", "tune one method", r.FitOptions, tuning),
+        ("_Outputs", "choose the outputs", r.OutputOptions, ["outputs"]),
+        ("_Use", "shape the outputs", r.OutputOptions, [*cutting, *arrays("use")]),
+        ("_Batch", "cut a batch into problems", r.BatchOptions, batching),
+        ("_Comparison", "apply to all the compared methods", r.CompareOptions, comparing),
+        ("_Samples", "choose and treat the data", r.SampleOptions, sampling),
+        ("_Files", "say how a file is read", r.ReadOptions, own_fields(r.ReadOptions)),
+    ):
+        yield typed_dict(name, f"The options that {summary}.", options(model, names))
     for name, call, bases in (
-        ("FitOptions", "`fit`", "_Method, _Samples, _Files"),
-        ("EstimateOptions", "`estimate`", "_Method, _Outputs, _Use, _Samples, _Files"),
+        ("FitOptions", "`fit`", "_Method, _Tuning, _Samples, _Files"),
+        ("EstimateOptions", "`estimate`", "_Method, _Tuning, _Outputs, _Use, _Samples, _Files"),
         ("BatchOptions", "`estimate_many`", "_Batch, EstimateOptions"),
         ("CompareOptions", "`compare`", "_Comparison, _Samples, _Files"),
         ("UseOptions", "a model's `outputs`", "_Use, _Files"),
     ):
         own = options(r.BatchOptions, ["shape"]) if name == "BatchOptions" else ()  # of 3 axes
         yield typed_dict(name, f"The options of {call}.", own, bases)
-    for model, summary in (
-        (method_choice.MethodChoice, "One of the `methods` of `compare`, with its own options."),
-        (PlotOptions, "The options of the client's `plot` of a study."),
-    ):
-        yield typed_dict(model.__name__, summary, options(model, own_fields(model)))
+    choice = method_choice.MethodChoice
+    own = options(choice, [n for n in own_fields(choice) if n not in tuning])
+    yield typed_dict(
+        "MethodChoice", "A method for `compare`, with its own options.", own, "_Tuning"
+    )
+    own = options(PlotOptions, own_fields(PlotOptions))
+    yield typed_dict("PlotOptions", "The options of the client's `plot` of a study.", own)
 
 
 def typing_source():

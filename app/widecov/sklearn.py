@@ -1,7 +1,6 @@
 """widecov's methods as a scikit-learn covariance estimator. Needs the `sklearn` extra."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from widecov.calls.arguments import as_fields, as_parts
 from widecov.calls.containers import is_default_index, unmasked, with_labels
-from widecov.calls.signatures import level_of_caller
+from widecov.calls.python_warnings import warn_caller
 from widecov.core import marginals
 from widecov.errors import UnusableError
 from widecov.estimation.fit import fit
@@ -146,10 +145,8 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
         given["center"] = not given.pop("assume_centered")
         data = self._as_table(X, values)
         tables = _knowledge_tables({name: given.pop(name) for name in KNOWLEDGE_ARRAYS}, data)
-        options, unmatched = (
-            parse(FitOptions, as_fields(given), {}),
-            _unmatched_warnings(tables, data),
-        )
+        options = parse(FitOptions, as_fields(given), {})
+        unmatched = _unmatched_warnings(tables, data)
         issue_warnings(unmatched)  # at once, since it also explains a refusal of the size
         tables["data"] = data
         if (weights := _checked_weights(sample_weight, len(values))) is not None:
@@ -328,8 +325,7 @@ def _unmatched_warnings(knowledge: dict[str, Table], data: Table) -> list[dict[s
 def issue_warnings(found: list[dict[str, str]]) -> None:
     """Issue a fit's warnings through Python's `warnings`, at the line that called the fit."""
     for each in found:
-        text = f"{each['code']}: {each['message']}"
-        warnings.warn(text, EstimateWarning, stacklevel=level_of_caller())
+        warn_caller(f"{each['code']}: {each['message']}", EstimateWarning)
 
 
 def _checked_weights(given: ArrayLike | None, count: int) -> _Array | None:

@@ -32,10 +32,15 @@ WarningCode = Literal["rank_deficient", "constant_variables", "near_duplicate_sa
 
 
 class _Method(TypedDict, total=False):
-    """Options that go together."""
+    """The options that choose the method."""
 
     method: Annotated[MethodName | None, _About('cholesky', 'The estimator; `blend` suits most real data. `GET /v1/methods` lists all.')]
     """The estimator; `blend` suits most real data. `GET /v1/methods` lists all. Default: 'cholesky'."""
+
+
+class _Tuning(TypedDict, total=False):
+    """The options that tune one method."""
+
     loss: Annotated[Literal["stein", "frobenius"] | None, _About(None, 'The loss that `spectral` minimises. For spectral.')]
     """The loss that `spectral` minimises. For spectral."""
     rank: Annotated[int | None, _About(None, 'How many factors; below the rank of the data. Cross-validated when absent. For factor.')]
@@ -59,14 +64,14 @@ class _Method(TypedDict, total=False):
 
 
 class _Outputs(TypedDict, total=False):
-    """Options that go together."""
+    """The options that choose the outputs."""
 
     outputs: Annotated[OutputName | Iterable[OutputName] | str | None, _About(None, 'What to compute. When absent, `covariance` and `precision`; or `covariance` alone for a format that holds one array.')]
     """What to compute. When absent, `covariance` and `precision`; or `covariance` alone for a format that holds one array."""
 
 
 class _Use(TypedDict, total=False):
-    """Options that go together."""
+    """The options that shape the outputs."""
 
     subset: Annotated[Names | None, _About(None, 'The variables that the outputs are cut to, in this order: names, patterns, or numbers from 1. The fit still uses all.')]
     """The variables that the outputs are cut to, in this order: names, patterns, or numbers from 1. The fit still uses all."""
@@ -81,7 +86,7 @@ class _Use(TypedDict, total=False):
 
 
 class _Batch(TypedDict, total=False):
-    """Options that go together."""
+    """The options that cut a batch into problems."""
 
     window: Annotated[int | None, _About(None, 'Each run of this many samples, oldest first, is a problem.')]
     """Each run of this many samples, oldest first, is a problem."""
@@ -92,7 +97,7 @@ class _Batch(TypedDict, total=False):
 
 
 class _Comparison(TypedDict, total=False):
-    """Options that go together."""
+    """The options that apply to all the compared methods."""
 
     standardize: Annotated[bool | None, _About(False, 'Divide each variable by its standard deviation, for the methods that do not say so themselves.')]
     """Divide each variable by its standard deviation, for the methods that do not say so themselves. Default: False."""
@@ -103,7 +108,7 @@ class _Comparison(TypedDict, total=False):
 
 
 class _Samples(TypedDict, total=False):
-    """Options that go together."""
+    """The options that choose and treat the data."""
 
     variables: Annotated[Names | None, _About(None, 'A name for each variable.')]
     """A name for each variable."""
@@ -148,7 +153,7 @@ class _Samples(TypedDict, total=False):
 
 
 class _Files(TypedDict, total=False):
-    """Options that go together."""
+    """The options that say how a file is read."""
 
     order: Annotated[Literal["C", "F"] | None, _About('C', 'The order of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, R and Julia hold a matrix.')]
     """The order of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, R and Julia hold a matrix. Default: 'C'."""
@@ -178,11 +183,11 @@ class _Files(TypedDict, total=False):
     """More markers for a missing value, as text or numbers."""
 
 
-class FitOptions(_Method, _Samples, _Files, total=False):
+class FitOptions(_Method, _Tuning, _Samples, _Files, total=False):
     """The options of `fit`."""
 
 
-class EstimateOptions(_Method, _Outputs, _Use, _Samples, _Files, total=False):
+class EstimateOptions(_Method, _Tuning, _Outputs, _Use, _Samples, _Files, total=False):
     """The options of `estimate`."""
 
 
@@ -201,30 +206,10 @@ class UseOptions(_Use, _Files, total=False):
     """The options of a model's `outputs`."""
 
 
-class MethodChoice(TypedDict, total=False):
-    """One of the `methods` of `compare`, with its own options."""
+class MethodChoice(_Tuning, total=False):
+    """A method for `compare`, with its own options."""
 
     method: Required[MethodName]
-    loss: Annotated[Literal["stein", "frobenius"] | None, _About(None, 'The loss that `spectral` minimises. For spectral.')]
-    """The loss that `spectral` minimises. For spectral."""
-    rank: Annotated[int | None, _About(None, 'How many factors; below the rank of the data. Cross-validated when absent. For factor.')]
-    """How many factors; below the rank of the data. Cross-validated when absent. For factor."""
-    target: Annotated[Literal["identity", "diagonal", "constant_correlation", "single_index"] | None, _About(None, 'What the sample covariance is shrunk toward. For ledoit_wolf.')]
-    """What the sample covariance is shrunk toward. For ledoit_wolf."""
-    shrinkage: Annotated[float | None, _About(None, "The target's share of the estimate. By the formula when absent. For ledoit_wolf.")]
-    """The target's share of the estimate. By the formula when absent. For ledoit_wolf."""
-    bandwidth: Annotated[int | None, _About(None, 'How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. For banded_precision, banded_covariance.')]
-    """How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. For banded_precision, banded_covariance."""
-    penalty: Annotated[float | None, _About(None, "On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. For graphical_lasso.")]
-    """On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. For graphical_lasso."""
-    select: Annotated[Literal["folds", "ebic"] | None, _About(None, 'How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. For graphical_lasso.')]
-    """How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. For graphical_lasso."""
-    gamma: Annotated[float | None, _About(None, 'Of select=ebic; more gives fewer edges, and 0 is the plain BIC. For graphical_lasso.')]
-    """Of select=ebic; more gives fewer edges, and 0 is the plain BIC. For graphical_lasso."""
-    standardize: Annotated[bool | None, _About(False, 'Divide each variable by its standard deviation, estimate, scale back.')]
-    """Divide each variable by its standard deviation, estimate, scale back. Default: False."""
-    robust: Annotated[bool | None, _About(None, 'Even out heavy tails, by dividing each sample by its own size.')]
-    """Even out heavy tails, by dividing each sample by its own size."""
     half_life: Annotated[float | None, _About(None, "In samples, over which weight halves, away from the rows that are held out. The comparison's own, if any, when absent.")]
     """In samples, over which weight halves, away from the rows that are held out. The comparison's own, if any, when absent."""
     knowledge: Annotated[bool | Literal["prior", "coordinates", "exposures"] | Iterable[Literal["prior", "coordinates", "exposures"]] | str | None, _About(None, 'Which of `prior`, `coordinates` and `exposures` it is given: a list, or false for none. All that were sent and that it can use, when absent or true.')]

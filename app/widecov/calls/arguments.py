@@ -26,7 +26,7 @@ from widecov.vocabulary.arrays import ARRAYS, ARRAYS_OR_COLUMNS, VARIABLE_ARRAYS
 _Json = dict[str, Any]
 _Part = tuple[bytes | NDArray[Any] | Frame, str]  # an array's content, and its media type
 
-_NPY, _ARROW = "application/x-npy", "application/vnd.apache.arrow.stream"
+_NPY = "application/x-npy"
 _ARRAYS_AMONG_OPTIONS = tuple(name for name, array in ARRAYS.items() if not array.has_keyword)
 _ANNOTATED_ARRAY = {"covariates": "data", "point_covariates": "points"}
 
@@ -198,16 +198,14 @@ def _encode_array(array: Any) -> _Part:
     """
     if isinstance(array, str | os.PathLike):
         return Path(array).read_bytes(), "application/octet-stream"
-    if hasattr(type(array), "columns"):  # the type, since pandas offers labels as attributes
-        return as_frame(array), _ARROW
-    if callable(getattr(array, "read", None)):
-        content = array.read()
-        return content.encode() if isinstance(content, str) else content, "application/octet-stream"
-    if hasattr(array, "to_frame") and hasattr(array, "iloc"):
+    if hasattr(array, "iloc") and array.ndim == 1:
         # A pandas Series is one point, whose index names the variables unless it only counts.
         array = array.to_numpy() if is_default_index(array.index) else array.to_frame().T
-    if hasattr(array, "columns"):
-        return as_frame(array), _ARROW
+    if hasattr(array, "columns"):  # before `read`, which may be the name of a frame's column
+        return as_frame(array), "application/vnd.apache.arrow.stream"
+    if hasattr(array, "read"):
+        content = array.read()
+        return content.encode() if isinstance(content, str) else content, "application/octet-stream"
     if hasattr(array, "toarray"):
         array = array.toarray()
     if isinstance(array, np.ma.MaskedArray):

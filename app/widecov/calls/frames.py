@@ -26,7 +26,7 @@ _NUMPY_EPSILONS = {np.dtype(name): epsilon for name, epsilon in _EPSILONS.items(
 
 
 def as_frame(frame: Any) -> Frame:
-    """Describe a pandas, polars or Arrow frame. Its numbers are copied only if need be."""
+    """Wrap a pandas, polars or Arrow frame as a `Frame`, copying its numbers only if need be."""
     import pyarrow as pa
 
     if hasattr(frame, "iloc"):
@@ -58,7 +58,7 @@ def _by_column(epsilons: dict[Any, Any], types: Sequence[Any]) -> NDArray[np.flo
 
 
 def _from_pandas(frame: Any) -> Frame:
-    """Describe a pandas frame, with its index as the rows' labels."""
+    """Take a pandas frame's names, index and numbers out of it, and return them as a `Frame`."""
     columns, types = frame.columns, _column_types(frame)
     if hasattr(columns, "levels"):
         columns = frame.iloc[:0].rename(columns=str).columns
@@ -120,7 +120,7 @@ def _lone_level(level: Any) -> Any:
 
 
 def _valid(texts: list[str]) -> list[str]:
-    """Return the texts, or raise if one holds half of a character, which no reply could repeat."""
+    """Return the texts, or raise UnicodeEncodeError if one cannot be written as UTF-8."""
     "".join(texts).encode()
     return texts
 

@@ -35,28 +35,34 @@ def require_kind(kind: str) -> None:
 def plot_outputs(kind: PlotKind, fields: Mapping[str, Any], ax: "Axes | None") -> "Axes":
     """Draw an estimate's correlations or eigenvalues, from the outputs among its `fields`."""
     require_kind(kind)
-    covariance, method = fields["covariance"], fields["method"]
-    if kind == "correlation":
-        if (
-            matrix := covariance if fields["correlation"] is None else fields["correlation"]
-        ) is None:
-            raise _lacking("a correlation map", "`covariance` or `correlation`")
-        shown = np.linspace(0, len(matrix) - 1, min(len(matrix), _MOST_SHOWN)).round().astype(int)
-        block, names = matrix[np.ix_(shown, shown)], fields["variables"] or fields["subset"]
-        deviations = np.sqrt(np.diagonal(block).real)
-        labels = [str(names[place] if names else place) for place in shown]
-        block = block / deviations / deviations[:, None]
-        ax = _draw_map(block, labels, len(matrix), method, ax)
-        ax.set_xlabel("" if fields["variables"] else _AMONG_SENT if names else _AMONG_KEPT)
-        return ax
-    total, values = fields["n_variables"], fields["eigenvalues"]
+    return _plot_correlations(fields, ax) if kind == "correlation" else _plot_spectrum(fields, ax)
+
+
+def _plot_correlations(fields: Mapping[str, Any], ax: "Axes | None") -> "Axes":
+    """Draw the map of an estimate's `correlation`, or else of its `covariance` scaled to one."""
+    matrix = fields["covariance"] if fields["correlation"] is None else fields["correlation"]
+    if matrix is None:
+        raise _lacking("a correlation map", "`covariance` or `correlation`")
+    shown = np.linspace(0, len(matrix) - 1, min(len(matrix), _MOST_SHOWN)).round().astype(int)
+    block, names = matrix[np.ix_(shown, shown)], fields["variables"] or fields["subset"]
+    deviations = np.sqrt(np.diagonal(block).real)
+    labels = [str(names[place] if names else place) for place in shown]
+    block = block / deviations / deviations[:, None]
+    ax = _draw_map(block, labels, len(matrix), fields["method"], ax)
+    ax.set_xlabel("" if fields["variables"] else _AMONG_SENT if names else _AMONG_KEPT)
+    return ax
+
+
+def _plot_spectrum(fields: Mapping[str, Any], ax: "Axes | None") -> "Axes":
+    """Draw an estimate's `eigenvalues`, or else those of its whole `covariance` or `components`."""
+    total, values, covariance = fields["n_variables"], fields["eigenvalues"], fields["covariance"]
     if values is None and covariance is not None and len(covariance) == total:
         values = np.linalg.eigvalsh(covariance)[::-1]
     if values is None and fields["components"]:
         values = fields["components"]["eigenvalues"]
     if values is None:
         raise _lacking("a spectrum", "`eigenvalues`, `components` or the whole `covariance`")
-    return _draw_spectrum(values, total, method, ax)
+    return _draw_spectrum(values, total, fields["method"], ax)
 
 
 def plot_overview(kind: PlotKind, fields: Mapping[str, Any], ax: "Axes | None") -> "Axes":

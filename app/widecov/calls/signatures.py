@@ -4,10 +4,8 @@ Editors and type checkers find the same options in the call's `Unpack[...]` anno
 """
 
 import inspect
-import sys
 import textwrap
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import widecov.typing
@@ -52,24 +50,3 @@ def _type_in_words(kind: Any) -> str:
         parts = [part for part in parts if part is not str and get_origin(part) in (None, Literal)]
     words = (", ".join(map(repr, get_args(part))) or part.__name__ for part in parts)
     return "one or a list of " * is_list + " or ".join(words)
-
-
-def without_format(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a call's options without `format`, and warn the caller if that was given."""
-    own = dict(options)
-    if own.pop("format", None) is not None:
-        warnings.warn(
-            "`format` is ignored: in Python the results are always numpy arrays, and the format "
-            "of an input file is found from its content. To write a file, use the result's "
-            "frame(name).to_csv(path), or numpy.save.",
-            stacklevel=level_of_caller(),
-        )
-    return own
-
-
-def level_of_caller() -> int:
-    """Return the `stacklevel` of the first frame outside widecov, for a warning from the caller."""
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("widecov."):
-        level, frame = level + 1, frame.f_back
-    return level

@@ -9,7 +9,8 @@ from widecov.calls.batch import Estimates, build_estimates
 from widecov.calls.comparison import Comparison, Methods
 from widecov.calls.estimate import Estimate, build_estimate
 from widecov.calls.models import Target, write_atomically
-from widecov.calls.signatures import showing_options, without_format
+from widecov.calls.python_warnings import without_format
+from widecov.calls.signatures import showing_options
 from widecov.calls.slices import as_slices
 from widecov.client._errors import (
     InputError,

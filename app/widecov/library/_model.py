@@ -8,7 +8,8 @@ from widecov.calls import plots
 from widecov.calls.arguments import as_parts
 from widecov.calls.estimate import Estimate, build_estimate, own_indexes
 from widecov.calls.models import OutputNames, Target, WithFields, write_atomically
-from widecov.calls.signatures import showing_options, without_format
+from widecov.calls.python_warnings import without_format
+from widecov.calls.signatures import showing_options
 from widecov.errors import UnusableError, unreadable_file
 from widecov.estimation import operations
 from widecov.estimation.fit import fit_to_store

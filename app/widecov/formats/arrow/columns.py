@@ -92,7 +92,7 @@ def payload_of(table: pa.Table, reading: Reading, written: Callable[[], pa.Schem
 
 
 def _columns_by_type(table: pa.Table) -> list[tuple[pa.DataType, list[int]]]:
-    """Group the places of a table's columns by their type, as far as that is quick."""
+    """Group the places of a table's columns: all of each numeric type, and each run of another."""
     groups: dict[object, tuple[pa.DataType, list[int]]] = {}
     for kind, run in itertools.groupby(enumerate(table.schema.types), lambda column: column[1]):
         # Only numbers need to be together, and another package's type may have no hash.
@@ -256,15 +256,8 @@ def _is_text_type(kind: pa.DataType) -> bool:
 
 def _flatten(table: pa.Table, reading: Reading) -> pa.Table:
     """Return the table with a plain column for each field of a record and each place in a list."""
-    schema, by_type = table.schema, _columns_by_type(table)
-    # A whole number with a note on it may be one of pandas' periods.
-    others = sorted(
-        place
-        for kind, places in by_type
-        if not (pa.types.is_floating(kind) or pa.types.is_temporal(kind))
-        for place in places
-        if not (pa.types.is_integer(kind) or _is_text_type(kind)) or schema.field(place).metadata
-    )
+    schema = table.schema
+    others = [place for place, kind in enumerate(schema.types) if not _is_flat(kind, schema, place)]
     if not others:
         return table
     parts = [[each] for each in zip(table.column_names, table.columns, strict=True)]
@@ -273,6 +266,14 @@ def _flatten(table: pa.Table, reading: Reading) -> pa.Table:
         parts[place] = [*_plain_columns(field.name, _periods_as_text(field, column), reading)]
     flat = list(itertools.chain.from_iterable(parts))
     return pa.table([own for _, own in flat], [name for name, _ in flat], metadata=schema.metadata)
+
+
+def _is_flat(kind: pa.DataType, schema: pa.Schema, place: int) -> bool:
+    """Tell whether the column at `place`, of this `kind`, can be read with no decoding."""
+    if pa.types.is_floating(kind) or pa.types.is_temporal(kind):
+        return True
+    # A whole number with a note on it may be one of pandas' periods.
+    return (pa.types.is_integer(kind) or _is_text_type(kind)) and not schema.field(place).metadata
 
 
 def _periods_as_text(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
