@@ -44,9 +44,10 @@ def scheduler(port, folder):
     return _dask(folder, ["scheduler", "--port", str(port)], folder / "bare")
 
 
-def worker(port, folder, first_on_path=None, fresh=False):
+def worker(port, folder, first_on_path=None, fresh=False, memory="0", nanny=False):
     """Only a `fresh` one is a new interpreter, and so runs a sitecustomize.py on its path."""
-    arguments = ["worker", f"tcp://127.0.0.1:{port}", "--nthreads", "1", "--no-nanny"]
+    arguments = ["worker", f"tcp://127.0.0.1:{port}", "--nthreads", "1"]
+    arguments += ["--memory-limit", memory, "--nanny" if nanny else "--no-nanny"]
     return _dask(folder, arguments, first_on_path, fresh)
 
 

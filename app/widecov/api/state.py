@@ -46,7 +46,7 @@ def service_of(request: Request) -> Service:
 def make_executor(settings: Settings) -> Executor:
     """Return what runs the jobs: a Dask cluster, or this process's share of local workers."""
     if settings.dask_scheduler:
-        return DaskExecutor(settings.dask_scheduler)
+        return DaskExecutor(settings.dask_scheduler, settings.stall_seconds)
     share = -(-settings.simulation_workers // settings.server_processes)
     return LocalExecutor(share, settings.stall_seconds)
 

@@ -61,8 +61,11 @@ class Executor(Protocol):
     def warm_up(self, count: int, then: Callable[[], None]) -> None:
         """Start workers for `count` more chunks, and call `then` as each becomes ready."""
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        """Start `function(*arguments)` in another process, so all of it must pickle."""
+    def submit(self, memory: int, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """Start `function(*arguments)`, which may take `memory` bytes, in another process.
+
+        All of it must pickle.
+        """
 
     def abort(self, future: Future[Any]) -> None:
         """Stop the work behind a future from `submit`, since its result is no longer wanted."""

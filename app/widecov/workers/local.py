@@ -101,7 +101,7 @@ class LocalExecutor:
         else:
             self._failed_starts = 0
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    def submit(self, memory: int, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         """Start `function(*arguments)` in a free worker; with none, return a failed future."""
         for worker in self._workers:
             if worker.is_free:

@@ -229,10 +229,10 @@ class Runner:
             self._queue.give_up(lease, "Its stored record is damaged. Submit it again.")
 
     def _purge(self) -> None:
-        """Delete the jobs that are past their retention period, if that check is due."""
-        if self._retention_days and (now := time.monotonic()) >= self._next_purge:
-            self._queue.purge(self._retention_days)
-            self._next_purge = now + min(_PURGE_SECONDS, max(1.0, 86400 * self._retention_days))
+        """Delete some jobs that are past their retention period; with none left, rest a while."""
+        days, now = self._retention_days, time.monotonic()
+        if days and now >= self._next_purge and not self._queue.purge(days):
+            self._next_purge = now + min(_PURGE_SECONDS, max(1.0, 86400 * days))
 
     def _dispatch(self) -> None:
         """Lease and start as many chunks as there is room for."""
@@ -250,8 +250,12 @@ class Runner:
         """Start a leased chunk in the executor or on a thread, and keep its future in `running`."""
         try:
             if work := self._queue.call_for_chunk(lease):
-                submit = on_a_thread if running.on_thread else self._executor.submit
-                running.future = submit(work[0], *work[1])
+                function, arguments = work
+                running.future = (
+                    on_a_thread(function, *arguments)
+                    if running.on_thread
+                    else self._executor.submit(lease.chunk.memory, function, *arguments)
+                )
                 running.future.add_done_callback(lambda _: self.wake())
         except UnavailableError:
             raise
