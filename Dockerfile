@@ -16,6 +16,7 @@ USER 10001
 WORKDIR /home/widecov
 VOLUME /data
 EXPOSE 8000
+# With no proxy, since one that HTTP_PROXY names could not reach this container's loopback.
 HEALTHCHECK --interval=15s --timeout=5s --start-period=20s \
-    CMD ["python", "-c", "import urllib.request; urllib.request.urlopen('http://127.0.0.1:8000/healthz', timeout=4)"]
+    CMD ["python", "-c", "from urllib.request import *; build_opener(ProxyHandler({})).open('http://127.0.0.1:8000/healthz', timeout=4)"]
 CMD ["widecov", "serve", "--host", "0.0.0.0", "--port", "8000"]

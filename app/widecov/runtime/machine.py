@@ -24,9 +24,12 @@ def available_cores(root: Path = _ROOT) -> int:
     return min(limits)
 
 
-def available_memory(root: Path = _ROOT) -> int:
-    """Return the bytes of memory that this process may use, given the limits of its cgroups."""
-    limits = [int(psutil.virtual_memory().total)]
+def available_memory(root: Path = _ROOT, shares: int = 1) -> int:
+    """Return the bytes of memory that this process may use, given the limits of its cgroups.
+
+    It is at most one of so many equal `shares` of the machine's memory.
+    """
+    limits = [int(psutil.virtual_memory().total) // shares]
     for group in _control_groups("memory", root):
         for name in ("memory.max", "memory.high", "memory.limit_in_bytes"):
             limits += _integers_in(group, name)

@@ -28,12 +28,17 @@ _POSTGRES_URL = re.compile(r"\s*postgres(ql(\+\w+)?)?://")
 _ORIGIN = re.compile(r"\*|[a-z][a-z0-9+.-]*://[^/*?#@\s]+")
 
 
-def _default_workers() -> int:
+def _memory_of(settings: dict[str, Any]) -> int:
+    """Return the bytes that this server may use, given the settings that have been read so far."""
+    return available_memory(shares=settings.get("servers_per_machine", 1))
+
+
+def _default_workers(settings: dict[str, Any]) -> int:
     """Return one worker for each core, but at most one for each 512 MiB of memory.
 
     An idle worker takes 100 MiB or more, which is outside the budget.
     """
-    return min(available_cores(), max(available_memory() // 2**29, 1))
+    return min(available_cores(), max(_memory_of(settings) // 2**29, 1))
 
 
 class Settings(BaseSettings):
@@ -55,13 +60,16 @@ class Settings(BaseSettings):
     threads: PositiveInt = Field(default_factory=available_cores)
     # `widecov serve --workers` sets this, so that its processes share the budget and the cores.
     server_processes: PositiveInt = 1
+    servers_per_machine: PositiveInt = 1
 
     max_body_bytes: PositiveInt = 512 * 2**20
     max_json_depth: int = Field(16, ge=4, le=200)
     max_dense_variables: PositiveInt = 10_000
     max_json_variables: PositiveInt = 5_000
     max_request_operations: PositiveFloat = 1e13
-    memory_budget_bytes: PositiveInt = Field(default_factory=lambda: available_memory() // 2)
+    memory_budget_bytes: PositiveInt = Field(
+        default_factory=lambda earlier: _memory_of(earlier) // 2
+    )
     admission_wait_seconds: NonNegativeFloat = 2.0
     queue_wait_seconds: NonNegativeFloat = 30.0
     stall_seconds: PositiveFloat = 30.0
@@ -176,5 +184,6 @@ def read_settings(**given: Any) -> Settings:
     try:
         return Settings(**given)
     except ValidationError as error:
-        lines = [wrong_setting(str(each["loc"][0]), each["msg"]).detail for each in error.errors()]
+        wrong = [each for each in error.errors() if each["type"] != "default_factory_not_called"]
+        lines = [wrong_setting(str(each["loc"][0]), each["msg"]).detail for each in wrong]
         raise UnusableError("invalid_setting", "\n".join(lines)) from None
