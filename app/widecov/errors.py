@@ -54,6 +54,12 @@ class ConflictError(WidecovError):
     status = 409
 
 
+class PreconditionError(WidecovError):
+    """A stored model is not as the request's `If-Match` or `If-None-Match` requires."""
+
+    status = 412
+
+
 class LimitError(WidecovError):
     """The request is over a limit on size, memory or work."""
 

@@ -294,7 +294,8 @@ class Item(TypedDict):
     last_row: NotRequired[int]
     """Of a window or a group: its last sample's place in the file, from 1. Absent if the table was pivoted or aligned."""
     n_samples: int
-    parameters: dict[str, Any]
+    parameters: NotRequired[dict[str, Any]]
+    """Absent under `Prefer: return=minimal`."""
     warnings: list[Notice]
     error: ItemError | None
     losses: NotRequired[Losses]

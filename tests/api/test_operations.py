@@ -165,7 +165,7 @@ def test_a_damaged_store_is_a_503_and_its_backup_restores_it(
         command_line("store", "backup", backup, cwd=tmp_path).check_returncode()
     with closing(sqlite3.connect(store)) as db, db:
         db.execute("UPDATE tallies SET tallies = 'torn'")
-        query = "SELECT rootpage FROM sqlite_master WHERE tbl_name = 'jobs'"
+        query = "SELECT rootpage FROM sqlite_master WHERE tbl_name = 'jobs' AND type != 'trigger'"
         pages = [page for (page,) in db.execute(query)] if damage == "pages" else []
     with store.open("r+b") as file:
         for page in pages:

@@ -9,6 +9,7 @@ import io
 import json
 import socket
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import numpy as np
@@ -324,6 +325,7 @@ def named_models(server):
     yield "name's archive", get(path + "/archive")
     yield "model_replaced", get(f"/v1/models/{first.json()['fit_id']}/outputs")
     yield "invalid_name", put(TALL, "/v1/models/-desk")
+    yield "precondition_failed", server.http.delete(path, headers={"If-Match": '"another"'})
     yield "name deleted", server.http.delete(path)
     yield "name once deleted", get(path)
 
@@ -347,6 +349,10 @@ def refusals_under_limits(server):
     yield "too_much_work", server.estimate(SMALL, method="auto")
     yield "memory_limit", server.estimate(npy(gaussian(3, 900)))
     yield "not_ready", server.http.get("/readyz")
+    with ThreadPoolExecutor(1) as pool:
+        doomed = pool.submit(server.http.put, "/v1/models/doomed", content=SMALL)
+        eventually(lambda: server.http.delete("/v1/models/doomed").is_success)
+        yield "model_deleted", doomed.result()
     waiting = server.http.post("/v1/models", content=SMALL, headers={"Prefer": "wait=0"})
     yield "model_not_ready", server.http.get(waiting.headers.get("location", "") + "/outputs")
     server.http.delete(waiting.headers.get("location", "/outputs"))

@@ -40,6 +40,7 @@ SAVED = {
 # Wording, clocks and identifiers: present and of the same type, but free to change.
 FREE = {"detail", "message", "description", "best_for", "source", "error", "version", "id"}
 FREE |= {"seconds", "created_at", "started_at", "finished_at", "bytes", "duality_gap", "fit_id"}
+FREE |= {"etag"}
 # Lists that may gain entries, with the field that tells their entries apart.
 GROWING = {"warnings": "code", "methods": "name", "parameters": "name"}
 # A data frame's own index is no cause for a warning.

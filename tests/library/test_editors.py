@@ -41,6 +41,7 @@ def test_a_call_shows_the_services_options_with_their_defaults_and_descriptions(
     shown, text = inspect.signature(call).parameters, " ".join(call.__doc__.split())
     declared = {*operation.model.model_fields, *ARRAYS.keys() & operation.taken} - {"format"}
     own = {"self", "options", "name", "wait", "idempotency_key"}
+    own |= {"if_match", "if_none_match", "minimal"}  # which are headers
     assert shown.keys() - own == declared
     for name, field in operation.model.model_fields.items():
         if name in shown and name not in ARRAYS and shown[name].kind.name == "KEYWORD_ONLY":

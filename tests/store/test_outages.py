@@ -62,16 +62,6 @@ def test_deleting_frees_a_disk_that_models_have_filled(on_a_small_disk):
     eventually(lambda: shutil.disk_usage(data).free > empty - 2 * its_model_bytes, seconds=5)
 
 
-@pytest.fixture(params=["direct", "pooled"])
-def url(request, postgres, needs):
-    if request.param == "direct":
-        yield postgres.new_database()
-    else:
-        needs("pgbouncer")
-        with postgres.pooled(postgres.new_database()) as pooled:
-            yield pooled
-
-
 @pytest.mark.parametrize("url", ["pooled"], indirect=True)
 def test_nothing_leans_on_a_session(tmp_path, url):
     def visit(_):

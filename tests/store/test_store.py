@@ -13,58 +13,18 @@ import pytest
 import sqlalchemy as sa
 
 from tests.support.data import assert_close, gaussian
+from tests.support.store import SPEC, lapse, lease_of, result_of, run_everything, submit_model
 from widecov.api.routes.simulations import study_as_json
 from widecov.errors import ConflictError, LimitError, NotFoundError, UnavailableError, UnusableError
 from widecov.estimation.models import archive
-from widecov.estimation.models.stored_fit import book_fit, pack_upload
-from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.outputs.wanted import Wanted
 from widecov.estimation.use import use
-from widecov.runtime.guard import Guard
-from widecov.simulation.spec import SimulationSpec
 from widecov.store import copying, owners, queue, schema
 from widecov.store.database import Database
 from widecov.store.models import ModelStore
 from widecov.store.studies import StudyStore
-from widecov.tables.table import Table
 
-SPEC = SimulationSpec.model_validate({"p": 6, "n": 4, "population": {"kind": "ar1"}, "trials": 5})
 FORMATS = Path(__file__).with_name("formats")
-
-
-@pytest.fixture
-def database(tmp_path, database_url):
-    with closing(Database(tmp_path, database_url)) as database:
-        yield database
-
-
-def lease_of(chunks):
-    return lease if (lease := chunks.offer()) and chunks.take(lease) else None
-
-
-def lapse(chunks, times=2):
-    """Let time pass: a lease is marked overdue the first time, and taken back the second."""
-    for _ in range(times):
-        with chunks.database.transaction(write=True) as db:
-            db.execute(schema.chunks.update().values(leased_until=0))
-        chunks.take_back_lapsed()
-
-
-def result_of(chunks, lease):
-    function, arguments = chunks.call_for_chunk(lease)
-    return function(*arguments)
-
-
-def run_everything(database):
-    chunks = queue.ChunkQueue(database)
-    while lease := lease_of(chunks):
-        chunks.commit(lease, result_of(chunks, lease))
-
-
-def submit_model(models, data, owner="", key=None, name=None, **options):
-    tables, options = {"data": Table(data)}, FitOptions(**options)
-    planned = book_fit(tables, options, Guard())
-    return models.submit(owner, pack_upload(tables, options, planned.effort), planned, key, name)
 
 
 def test_a_chunk_run_twice_counts_once(database):
@@ -271,9 +231,23 @@ def test_a_store_of_every_format_opens_whole_and_resumes(tmp_path, version, data
         submit_model(models, gaussian(5, 4))  # numbered after those that were there
 
 
+def back_to_format_4(db):
+    schema.stop_counting(db)
+    for step in ("TABLE totals", *(f"INDEX {index.name}" for index in schema.JOB_INDEXES)):
+        db.exec_driver_sql(f"DROP {step}")
+    for column in ("bytes BIGINT", "name TEXT", "version INTEGER", "listed INTEGER"):
+        name = column.split()[0]
+        db.exec_driver_sql(f"ALTER TABLE models ADD COLUMN {column}")
+        db.exec_driver_sql(f"UPDATE models SET {name} = jobs.{name} FROM jobs WHERE number = job")
+        db.exec_driver_sql(f"ALTER TABLE jobs DROP COLUMN {name}")
+    db.exec_driver_sql("CREATE INDEX jobs_by_status ON jobs (status)")
+    db.exec_driver_sql("CREATE INDEX models_by_name ON models (name)")
+
+
 def test_a_store_of_format_2_is_upgraded_where_it_stands(tmp_path, database, database_url):
     model = submit_model(ModelStore(database, 9, 10**6), gaussian(5, 4))
     with database.transaction(write=True) as db:
+        back_to_format_4(db)
         for step in ("INDEX chunks_by_holder", "INDEX models_by_name", "TABLE aliases"):
             db.exec_driver_sql(f"DROP {step}")
         for column in ("name", "version", "listed"):
@@ -285,6 +259,28 @@ def test_a_store_of_format_2_is_upgraded_where_it_stands(tmp_path, database, dat
         assert queue.ChunkQueue(upgraded).offer().chunk.memory > 2**60  # so that it runs alone
         run_everything(upgraded)
         assert ModelStore(upgraded, 9, 10**6).get("", model).status == "succeeded"
+
+
+def test_a_store_of_format_4_keeps_its_names_and_its_quota(tmp_path, database, database_url):
+    def state(database):
+        models, studies = ModelStore(database, 9, 10**6), StudyStore(database, 9)
+        pages = [store.page("", None, 9, 0) for store in (models, studies)]
+        return pages, models.free_quota(""), models.counts(), models.get("", first)
+
+    models = ModelStore(database, 9, 10**6)
+    StudyStore(database, 9).submit("", SPEC, None, None)
+    first, *_ = (submit_model(models, gaussian(5, 4), name=name) for name in ("a", "b", None))
+    for _ in range(2):
+        run_everything(database)
+        submit_model(models, gaussian(6, 4), name="a")
+    before = state(database)
+    with database.transaction(write=True) as db:
+        back_to_format_4(db)
+        database.backend.set_format(db, 4)
+    with closing(Database(tmp_path, database_url)) as upgraded:
+        assert state(upgraded) == before
+        run_everything(upgraded)
+        assert ModelStore(upgraded, 9, 10**6).get("", "a").version == 3
 
 
 def test_a_backup_of_either_database_is_a_sqlite_store(tmp_path, database, database_url):

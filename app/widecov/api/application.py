@@ -17,7 +17,7 @@ from pydantic.alias_generators import to_camel
 from widecov import __version__
 from widecov.api.contract.documentation import complete_openapi
 from widecov.api.contract.problems import install_error_handlers
-from widecov.api.routes import estimates, models, probes, simulations
+from widecov.api.routes import estimates, model_outputs, models, probes, simulations
 from widecov.api.state import running_service
 from widecov.api.telemetry.middleware import Telemetry
 from widecov.api.telemetry.status import keep_publishing_status
@@ -58,8 +58,9 @@ def create_app(settings: Settings | None = None) -> FastAPI:
         separate_input_output_schemas=False,
         swagger_ui_parameters={"validatorUrl": None},
     )
-    for module in (estimates, models, simulations, probes):
+    for module in (estimates, models, model_outputs, simulations, probes):
         app.include_router(module.router)
+    app.router.routes.insert(0, model_outputs.SCORING_ROUTE)
     for ending, media_type in _MEDIA_TYPES.items():
         mimetypes.add_type(media_type, ending)
     app.mount("/console", StaticFiles(directory=_CONSOLE))
@@ -105,11 +106,16 @@ def _lifespan(
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        with running_service(settings, drain) as app.state.service:
+        with running_service(settings, drain) as service:
+            app.state.service = service
             drain.intercept_sigterm()
-            publishing = asyncio.create_task(keep_publishing_status(app.state.service))
+            chores = [
+                asyncio.create_task(keep_publishing_status(service)),
+                asyncio.create_task(service.cache.keep_dropping_ended(service.models)),
+            ]
             yield
-            publishing.cancel()
+            for chore in chores:
+                chore.cancel()
             await _wait_for_cancelled_requests()
 
     return lifespan

@@ -18,7 +18,7 @@ from widecov.api.application import create_app, create_worker_app
 from widecov.api.state import make_executor
 from widecov.api.telemetry.logs import logging_config
 from widecov.api.telemetry.status import SHARED_FOLDER_VARIABLE
-from widecov.api.traffic.http_conventions import NoUpgradeProtocol
+from widecov.api.traffic.http_conventions import KEEP_ALIVE_SECONDS, NoUpgradeProtocol
 from widecov.errors import UnavailableError, wrong_setting
 from widecov.runtime.process import end_with_parent, share_one_heap
 from widecov.runtime.settings import Settings, read_settings, unknown_settings
@@ -59,6 +59,9 @@ def _configure_process() -> Settings:
     end_with_parent()
     # The event loop waits this long for the GIL after every system call.
     sys.setswitchinterval(0.001)
+    # The log gives no source line, thread or process. These are the switches of logging's manual.
+    logging._srcfile = None
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False
     pyarrow.set_memory_pool(pyarrow.system_memory_pool())
     share_one_heap()
     settings = Settings()
@@ -88,6 +91,7 @@ def _run(factory: Callable[[], FastAPI], host: str, port: int, processes: int) -
             ws="none",
             access_log=False,
             log_config=logging_config(settings.log_level),
+            timeout_keep_alive=KEEP_ALIVE_SECONDS,
             timeout_graceful_shutdown=settings.shutdown_seconds,
         )
 

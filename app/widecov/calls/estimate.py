@@ -11,7 +11,7 @@ from widecov.calls.containers import with_labels
 from widecov.errors import UnusableError
 from widecov.typing import Diagnostics, Losses, MethodName, Notice
 from widecov.vocabulary.arrays import ROW_ARRAYS, VARIABLES
-from widecov.vocabulary.outputs import OUTPUTS, Output, Outputs
+from widecov.vocabulary.outputs import NOT_IN_MINIMAL_REPLY, OUTPUTS, Output, Outputs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -178,8 +178,11 @@ def as_array(numbers: Any) -> NDArray[Any]:
 def build_estimate(reply: _Json, arrays: _Json) -> Estimate:
     """Build an `Estimate` from a reply, with the pandas labels of the call's `arrays`."""
     known = {name: reply[name] for name in reply.keys() & _FIELDS}  # a newer server may add more
-    known["mean"] = as_array(reply["mean"])
-    return Estimate(**known, _indexes=own_indexes(arrays, reply["variables"] or []))
+    if "mean" in reply:
+        known["mean"] = as_array(reply["mean"])
+    else:
+        known |= dict.fromkeys(NOT_IN_MINIMAL_REPLY)
+    return Estimate(**known, _indexes=own_indexes(arrays, known["variables"] or []))
 
 
 def own_indexes(arrays: _Json, variables: list[str]) -> _Json:

@@ -37,6 +37,8 @@ def list_models(url: str | None, api_key: str | None) -> None:
 @arguments.fit_options
 @arguments.other_options
 @click.option("--name", help="Keep it under this name, in place of that name's last fit.")
+@click.option("--if-match", metavar="ETAG", help="Only if the name still has the ETag from `show`.")
+@click.option("--if-none-match", metavar="'*'", help="Only if no model has the name.")
 @click.option("--wait/--no-wait", default=True, help="Whether to wait for the fit.")
 @server_options
 def fit(file: Path, wait: bool, url: str | None, api_key: str | None, **flags: Any) -> None:
@@ -57,6 +59,8 @@ def show(model_id: str, url: str | None, api_key: str | None) -> None:
     click.echo(f"{model.status}. {model.error or ''}".strip())
     if "name" in model.fields:
         click.echo(f"Version {model.version} of {model.name}.")
+    if etag := model.fields.get("etag"):
+        click.echo(f"ETag: {etag}")
     if refit := model.fields.get("refit"):
         click.echo(f"Latest refit: {refit['status']}. {refit['error'] or ''}".strip())
     if model.status == "succeeded":
@@ -94,8 +98,9 @@ def save(model_id: str, file: Path, url: str | None, api_key: str | None) -> Non
 
 @models.command()
 @click.argument("model_id", metavar="ID")
+@click.option("--if-match", metavar="ETAG", help="Only if it still has the ETag from `show`.")
 @server_options
-def delete(model_id: str, url: str | None, api_key: str | None) -> None:
+def delete(model_id: str, if_match: str | None, url: str | None, api_key: str | None) -> None:
     """Remove a model."""
     with open_client(url, api_key) as client:
-        client.model(model_id).delete()
+        client.model(model_id).delete(if_match=if_match)

@@ -21,6 +21,7 @@ from widecov.client._errors import (
     LimitError,
     NotFittedError,
     NotFoundError,
+    PreconditionError,
     TimedOutError,
     UnreachableError,
 )
@@ -43,6 +44,7 @@ __all__ = [
     "Model",
     "NotFittedError",
     "NotFoundError",
+    "PreconditionError",
     "TimedOutError",
     "UnreachableError",
 ]

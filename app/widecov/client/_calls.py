@@ -12,9 +12,7 @@ from widecov.calls.models import Target, write_atomically
 from widecov.calls.python_warnings import without_format
 from widecov.calls.signatures import showing_options
 from widecov.calls.slices import as_slices
-from widecov.client._errors import (
-    InputError,
-)
+from widecov.client._errors import InputError, NotFittedError, NotFoundError
 from widecov.client._jobs import OUTAGE_SECONDS, JobCalls
 from widecov.client._wire import Wire, as_form, from_npz
 from widecov.typing import (
@@ -37,6 +35,12 @@ def _model_path(model_id: str) -> str:
     if not (model_id := str(model_id)) or "/" in model_id:
         raise InputError(422, "invalid_name", "A model's name or id cannot be empty, or hold a /.")
     return "/v1/models/" + quote(model_id, safe="").replace(".", "%2E")
+
+
+def _conditions(if_match: str | None, if_none_match: str | None = None) -> dict[str, str]:
+    """Return the headers for those conditions on a model's ETag that are given."""
+    given = {"If-Match": if_match, "If-None-Match": if_none_match}
+    return {header: str(tag).strip() for header, tag in given.items() if tag is not None}
 
 
 class Calls(JobCalls, Generic[Handle]):
@@ -118,7 +122,9 @@ class Calls(JobCalls, Generic[Handle]):
         reply = await self._request_arrays("/v1/batch", *as_slices(arrays, {**options}))
         return build_estimates(reply, arrays, options)
 
-    async def _request_arrays(self, path: str, arrays: _Json, options: _Options) -> _Json:
+    async def _request_arrays(
+        self, path: str, arrays: _Json, options: _Options, headers: _Json | None = None
+    ) -> _Json:
         """Send arrays and options to `path`, and return the decoded npz reply."""
         options = without_format(options) | {"format": "npz"}
         form = await self._wire.run_off_loop(as_form, arrays, options)
@@ -126,7 +132,7 @@ class Calls(JobCalls, Generic[Handle]):
         is_bare = not form["files"] and path.endswith("/outputs")
         is_short = is_bare and len(urlencode(form["data"])) <= _LONGEST_QUERY
         verb, form = ("GET", {"params": form["data"]}) if is_short else ("POST", form)
-        reply = await self._wire.request(verb, path, **form)
+        reply = await self._wire.request(verb, path, headers=headers, **form)
         return await self._wire.run_off_loop(from_npz, reply)
 
     async def losses(self, estimate: Any, truth: Any) -> Losses:
@@ -184,6 +190,8 @@ class Calls(JobCalls, Generic[Handle]):
         name: str | None = None,
         wait: bool = True,
         idempotency_key: str | None = None,
+        if_match: str | None = None,
+        if_none_match: str | None = None,
         **options: Unpack[FitOptions],
     ) -> Handle:
         """Fit a model to `data`, which the server keeps, and return the model.
@@ -194,10 +202,13 @@ class Calls(JobCalls, Generic[Handle]):
             name: A name to keep it under. It replaces that name's last fit once it has succeeded.
             wait: Whether to wait for the fit. If not, the model may still be queued.
             idempotency_key: A repeat of the call with the same key gets the first call's model.
+            if_match: A model's `etag`. The `name` is refitted only if nobody has done so since.
+            if_none_match: "*", to fit only if there is no model of that `name`.
             **options: Those of `POST /v1/models`, such as `method`.
 
         Raises:
             JobFailedError: The fit that was waited for failed.
+            PreconditionError: `if_match` or `if_none_match` did not hold.
 
         Example:
             >>> import numpy
@@ -205,13 +216,20 @@ class Calls(JobCalls, Generic[Handle]):
             >>> client.fit(data, method="qis", name="desk-a")
             <Model desk-a: qis, 20 x 50; succeeded>
         """
-        headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex}
+        if (headers := _conditions(if_match, if_none_match)) and name is None:
+            detail = "`if_match` and `if_none_match` are conditions on a `name`. Give one."
+            raise InputError(422, "invalid_option", detail)
+        headers["Idempotency-Key"] = idempotency_key or uuid.uuid4().hex
         headers["Prefer"] = f"wait={min(10, (self._wire.timeout or 20) / 2) if wait else 0:.0f}"
         form = await self._wire.run_off_loop(as_form, {"data": data, "truth": truth}, {**options})
         route = ("POST", "/v1/models") if name is None else ("PUT", _model_path(name))
         fields = await self._wire.json(*route, headers=headers, **form)
         if wait and fields["status"] != "succeeded":
-            fields = await self._fitted(fields, None, OUTAGE_SECONDS)
+            try:
+                fields = await self._fitted(fields, None, OUTAGE_SECONDS)
+            except NotFoundError:
+                detail = f"This fit was accepted, but {name or 'it'} was deleted before it ended."
+                raise NotFittedError(409, "model_deleted", detail) from None
         return self._handle(self, fields, name)
 
     async def model(self, model_id: str) -> Handle:
@@ -247,11 +265,12 @@ class Calls(JobCalls, Generic[Handle]):
                 return [self._handle(self, fields, None) for fields in found]
 
     async def _outputs(
-        self, model_id: str, outputs: Any, points: Any, rhs: Any, options: _Options
+        self, model_id: str, outputs: Any, points: Any, rhs: Any, minimal: bool, options: _Options
     ) -> Estimate:
         """Ask the server for outputs of a stored model, and return them as an `Estimate`."""
         arrays, options = {"points": points, "rhs": rhs}, {**options, "outputs": outputs}
-        reply = await self._request_arrays(f"{_model_path(model_id)}/outputs", arrays, options)
+        path, headers = f"{_model_path(model_id)}/outputs", {"Prefer": "return=minimal"}
+        reply = await self._request_arrays(path, arrays, options, headers if minimal else None)
         return build_estimate(reply, arrays)
 
     async def _fitted(self, model: _Json, timeout: float | None, outage: float) -> _Json:
@@ -273,9 +292,9 @@ class Calls(JobCalls, Generic[Handle]):
         reply = await self._wire.request("GET", f"{_model_path(model_id)}/archive")
         await self._wire.run_off_loop(write_atomically, path, reply.content)
 
-    async def _delete_model(self, model_id: str) -> None:
-        """Remove the model with this id or name from the server."""
-        await self._wire.request("DELETE", _model_path(model_id))
+    async def _delete_model(self, model_id: str, if_match: str | None) -> None:
+        """Remove the model with this id or name from the server, if it has any given ETag."""
+        await self._wire.request("DELETE", _model_path(model_id), headers=_conditions(if_match))
 
     async def methods(self) -> list[_Json]:
         """List the server's methods, each with its `name`, `best_for` and `parameters`.

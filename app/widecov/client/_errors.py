@@ -61,7 +61,11 @@ class NotFoundError(ApiError):
 
 
 class NotFittedError(ApiError):
-    """The model is still being fitted, or its fit failed (HTTP 409)."""
+    """The model is still being fitted; or its fit failed, or is gone (HTTP 409)."""
+
+
+class PreconditionError(ApiError):
+    """The model is not as `if_match` or `if_none_match` requires; nothing changed (HTTP 412)."""
 
 
 class LimitError(ApiError):
@@ -77,6 +81,7 @@ _ERRORS: dict[int, type[ApiError]] = {
     401: AuthenticationError,
     404: NotFoundError,
     409: NotFittedError,
+    412: PreconditionError,
     413: LimitError,
     503: BusyError,
 }

@@ -21,6 +21,7 @@ class _Kept(WithFields):
     if TYPE_CHECKING:  # for editors
         id: str
         status: str
+        etag: str
 
     def __init__(self, client: Any, fields: dict[str, Any], address: str | None = None) -> None:
         """Hold a model's fields, and the name or id by which it was asked for.
@@ -60,6 +61,7 @@ class Model(_Kept):
         *,
         points: Any = None,
         rhs: Any = None,
+        minimal: bool = False,
         **options: Unpack[UseOptions],
     ) -> Estimate:
         """Compute outputs from the stored fit, as `Client.estimate` would but with no new fit.
@@ -71,6 +73,8 @@ class Model(_Kept):
                 `solution` for `rhs`, or else `covariance` and `precision`.
             points: k × p, the rows to score, whiten or fill. NaN is a gap.
             rhs: k × p, the rows that `solution` and `product` apply the matrices to.
+            minimal: Whether to leave out `mean`, `variables`, `parameters` and `diagnostics`, which
+                are then None. For a wide model they are most of a small reply.
             **options: Other options of `POST /v1/models/{id}/outputs`, such as `subset` or `top`.
 
         Example:
@@ -80,7 +84,9 @@ class Model(_Kept):
             >>> model.outputs(points=data[:2] + 1)
             <Estimate: qis, 20 x 50; mahalanobis>
         """
-        return run_blocking(self._calls._outputs(self._address, outputs, points, rhs, options))
+        return run_blocking(
+            self._calls._outputs(self._address, outputs, points, rhs, minimal, options)
+        )
 
     def wait(self, *, timeout: float | None = None, outage: float = OUTAGE_SECONDS) -> Self:
         """Wait until the model is fitted, and return it with its fields brought up to date.
@@ -121,8 +127,10 @@ class Model(_Kept):
         """
         run_blocking(self._calls._save(self._address, path))
 
-    def delete(self) -> None:
+    def delete(self, *, if_match: str | None = None) -> None:
         """Remove the model from the server, and stop its fit if that is under way.
+
+        With an `etag` as `if_match`, it raises PreconditionError if a refit has come since.
 
         Example:
             >>> import numpy
@@ -130,7 +138,7 @@ class Model(_Kept):
             >>> model = client.fit(data, method="qis", name="desk-a")
             >>> model.delete()
         """
-        run_blocking(self._calls._delete_model(self._address_to_delete))
+        run_blocking(self._calls._delete_model(self._address_to_delete, if_match))
 
 
 class AsyncModel(_Kept):
@@ -143,6 +151,7 @@ class AsyncModel(_Kept):
         *,
         points: Any = None,
         rhs: Any = None,
+        minimal: bool = False,
         **options: Unpack[UseOptions],
     ) -> Estimate:
         """Compute outputs from the stored fit. `Model.outputs` describes the arguments.
@@ -154,7 +163,7 @@ class AsyncModel(_Kept):
             >>> await model.outputs(points=data[:2] + 1)
             <Estimate: qis, 20 x 50; mahalanobis>
         """
-        return await self._calls._outputs(self._address, outputs, points, rhs, options)
+        return await self._calls._outputs(self._address, outputs, points, rhs, minimal, options)
 
     async def wait(self, *, timeout: float | None = None, outage: float = OUTAGE_SECONDS) -> Self:
         """Wait until the model is fitted, and return it. `Model.wait` describes the arguments.
@@ -194,8 +203,10 @@ class AsyncModel(_Kept):
         """
         await self._calls._save(self._address, path)
 
-    async def delete(self) -> None:
+    async def delete(self, *, if_match: str | None = None) -> None:
         """Remove the model from the server, and stop its fit if that is under way.
+
+        With an `etag` as `if_match`, it raises PreconditionError if a refit has come since.
 
         Example:
             >>> import numpy
@@ -203,4 +214,4 @@ class AsyncModel(_Kept):
             >>> model = await client.fit(data, method="qis", name="desk-a")
             >>> await model.delete()
         """
-        await self._calls._delete_model(self._address_to_delete)
+        await self._calls._delete_model(self._address_to_delete, if_match)

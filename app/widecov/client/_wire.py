@@ -28,7 +28,7 @@ from widecov.client._errors import (
 from widecov.formats.base import Frame
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
-# httpx's own limits, but an idle connection is let go before the server's five seconds are up.
+# httpx's own limits, but an idle connection is let go before any server or proxy would drop it.
 _POOL = httpx.Limits(max_connections=100, max_keepalive_connections=20, keepalive_expiry=4.0)
 _DROPPED = (httpx.RemoteProtocolError, httpx.ReadError, httpx.WriteError)
 

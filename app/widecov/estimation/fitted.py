@@ -1,6 +1,5 @@
 """The result of a fit: all that its outputs need, and none of the samples."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +17,7 @@ from widecov.core.samples.sample import RegressorEffects
 from widecov.estimation.inputs.alignment import Rows, Variables
 from widecov.estimation.outputs.structure import Structure
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.runtime.caching import copy_with
 from widecov.runtime.guard import Cost
 
 _LOSS_POWERS = {"frobenius": 2, "minimum_variance": 1}  # of the variances' unit; others have none
@@ -62,7 +62,7 @@ class Fitted:
     def copy_for_one_use(self) -> "Fitted":
         """Return a shallow copy, so that dense matrices cached in one use are freed with it."""
         substitute = self.substitute and self.substitute.copy_for_one_use()
-        return replace(self, form=_shallow_copy(self.form), substitute=substitute)
+        return copy_with(self, form=_shallow_copy(self.form), substitute=substitute)
 
     def with_reply_fields(self, **fields: Any) -> "Fitted":
         """Return the fit with more fields for its replies, such as a named model's `version`."""
@@ -98,6 +98,5 @@ def losses_of_sum(losses: dict[str, float], periods: float) -> dict[str, float]:
 
 def _shallow_copy(form: Form) -> Form:
     """Copy a covariance form and the forms nested in it, sharing all their arrays."""
-    own = copy.copy(form)
-    vars(own).update({k: _shallow_copy(v) for k, v in vars(form).items() if isinstance(v, Form)})
-    return own
+    nested = {k: _shallow_copy(v) for k, v in vars(form).items() if isinstance(v, Form)}
+    return copy_with(form, **nested)

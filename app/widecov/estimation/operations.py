@@ -64,6 +64,8 @@ class Operation(Generic[Options]):
 
         def reading_for(fields: dict[str, Any], name: str) -> Reading:
             def check_options(own: dict[str, Any]) -> dict[str, Any]:
+                if not own:
+                    return {}
                 checked = _how_to_read(options_with({**own, **fields}), name)
                 derived = checked.keys() - ReadOptions.model_fields.keys()
                 return {key: checked[key] for key in checked.keys() & {*own, *derived}}
@@ -149,15 +151,16 @@ def read_rows(
     def decode_rows(reading_for: ReadingFor) -> Payload:
         def knowing_names(fields: dict[str, Any], name: str) -> Reading:
             own = reading_for(fields, name)
-            return replace(own, variables=names, unused=unused, covariates=covariates)
+            return own.but(variables=names, unused=unused, covariates=covariates)
 
         return decode(knowing_names)
 
     tables, options = USE.read(decode_rows, given, guard)
     if bare := tables.pop(BARE_ROWS, None):
         tables = dict.fromkeys(needed_arrays(options.outputs or ()) or ["points"], bare)
-    markers = [*fitted.variables.markers, *numeric_markers(options)]
-    fitted = replace(fitted, variables=replace(fitted.variables, markers=markers))
+    if more := numeric_markers(options):
+        markers = [*fitted.variables.markers, *more]
+        fitted = replace(fitted, variables=replace(fitted.variables, markers=markers))
     if options.outputs is None:
         options = options.model_copy(update={"outputs": implied_outputs(tables) or None})
     return fitted, tables, options

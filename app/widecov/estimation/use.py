@@ -50,8 +50,8 @@ def use(
                 fitted = other
             elif not guard.allows(cost_of(fitted)) and guard.allows(cost_of(other)):
                 fitted = _as_fallback(other)
-        guard.admit(cost_of(fitted))
-    return outputs_of(fitted, wanted, rows, guard)
+        guard.admit(cost := cost_of(fitted))
+    return outputs_of(fitted, wanted, rows, guard, cost)
 
 
 def _as_fallback(substitute: Fitted) -> Fitted:
@@ -62,8 +62,10 @@ def _as_fallback(substitute: Fitted) -> Fitted:
     return replace(substitute, summary=substitute.summary | {"warnings": notices})
 
 
-def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Result:
-    """Compute the wanted outputs, whose cost has been admitted, and return the whole reply."""
+def outputs_of(
+    fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard, cost: Cost | None = None
+) -> Result:
+    """Compute the wanted outputs, whose `cost` has been admitted, and return the whole reply."""
     _require_what_is_kept(fitted, wanted)
     if fitted.periods and rows.regressors is not None:
         raise UnusableError(
@@ -72,7 +74,7 @@ def outputs_of(fitted: Fitted, wanted: Wanted, rows: Rows, guard: Guard) -> Resu
             "`covariates`. To score `points`, fit without `periods`.",
         )
     variables, summary = fitted.variables, {**fitted.summary, "mean": fitted.reply_mean}
-    cost = fitted.cost_of(wanted, rows) if costs_matter(guard) else Cost()
+    cost = cost or (fitted.cost_of(wanted, rows) if costs_matter(guard) else Cost())
     chosen = wanted.chosen(variables.kept)
     with blas_threads(cost.operations), guard.stage("outputs"):
         if "p_value" in wanted and (known := fitted.training_rows):

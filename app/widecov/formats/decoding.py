@@ -6,7 +6,6 @@ refuses files that no reader takes.
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -119,8 +118,8 @@ def _decode_part(body: Content, media_type: str, reading: Reading, *, beside_dat
         npy.require_numbers(body.dtype, reading.name)
         return Payload({reading.name: as_table(body, reading.name, stacks=reading.stacks)})
     if beside_data:
-        reading = replace(reading, skip_rows=0, sheet=None, table=1)
-        unguided = replace(reading, header=reading.header and None, index=reading.index and None)
+        reading = reading.but(skip_rows=0, sheet=None, table=1)
+        unguided = reading.but(header=reading.header and None, index=reading.index and None)
         try:
             return _decode_file(body, media_type, unguided)
         except UnusableError as error:
@@ -168,11 +167,11 @@ def _decode_file(body: bytes | Frame, content_type: str, reading: Reading) -> Pa
     elif entry in (None, FORMATS["raw"]) or body.startswith(FORMATS["mtx"].magic):
         entry = _detect_format(body, reading)
     elif entry is FORMATS["tsv"] and b"\t" in body[:65536]:
-        reading = replace(reading, delimiter=reading.delimiter or "tab")
+        reading = reading.but(delimiter=reading.delimiter or "tab")
     assert entry is not None
     _refuse_inapplicable_options(entry, reading)
     if (charset := parameters.get("charset")) and charset.lower() not in ("utf-8", "utf8"):
-        reading = replace(reading, encoding=reading.encoding or charset)
+        reading = reading.but(encoding=reading.encoding or charset)
     return entry.read(body, reading)
 
 

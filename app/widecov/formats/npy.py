@@ -4,6 +4,7 @@ An npy header is checked before the data, and nothing is unpickled. Raw numbers 
 and a complex one is its real part and then its imaginary one.
 """
 
+import functools
 import io
 import math
 
@@ -15,6 +16,8 @@ from widecov.formats.base import Chunks, Payload, Result, refusing_damaged, row_
 from widecov.tables.reader_settings import Reading
 from widecov.tables.table import Table, as_table
 
+_USUAL_HEADER_BYTES = 128  # as numpy writes that of any matrix, in version 1.0
+
 
 def read(body: bytes, reading: Reading) -> Payload:
     """Read an npy file as a request's one array."""
@@ -23,13 +26,12 @@ def read(body: bytes, reading: Reading) -> Payload:
 
 def read_table(body: bytes, reading: Reading) -> Table:
     """Return the array in an npy file as a table, without copying its numbers."""
-    stream = io.BytesIO(body)
     with refusing_damaged("npy file"):
-        first = npy_format.read_magic(stream) == (1, 0)
-        header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
-        shape, fortran, dtype = header(stream)
+        start = body[:_USUAL_HEADER_BYTES]
+        is_usual = start[6:10] == bytes([1, 0, _USUAL_HEADER_BYTES - 10, 0])
+        shape, fortran, dtype, offset = _usual_header(start) if is_usual else _header(body)
         require_numbers(dtype, reading.name)
-        expected, present = math.prod(shape) * dtype.itemsize, len(body) - stream.tell()
+        expected, present = math.prod(shape) * dtype.itemsize, len(body) - offset
         reading.expand_to(expected, f"the array in `{reading.name}`, by its header,")
         if present != expected or min(shape, default=0) < 0:
             raise UnreadableError(
@@ -38,9 +40,20 @@ def read_table(body: bytes, reading: Reading) -> Table:
                 "follow: the file is truncated or has extra bytes. Send it whole (with curl, by "
                 "--data-binary).",
             )
-        flat = np.frombuffer(body, dtype, offset=stream.tell())
+        flat = np.frombuffer(body, dtype, offset=offset)
         array = flat.reshape(shape, order="F" if fortran else "C")
         return as_table(array, reading.name, stacks=reading.stacks)
+
+
+def _header(body: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
+    """Return an npy file's shape, whether it is column-major, its dtype and its header's size."""
+    stream = io.BytesIO(body)
+    first = npy_format.read_magic(stream) == (1, 0)
+    header = npy_format.read_array_header_1_0 if first else npy_format.read_array_header_2_0
+    return *header(stream), stream.tell()
+
+
+_usual_header = functools.lru_cache(64)(_header)  # parsing one takes longer than scoring a point
 
 
 def require_numbers(dtype: np.dtype, name: str) -> None:

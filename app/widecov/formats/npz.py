@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 from zlib_ng import zlib_ng
@@ -33,7 +32,7 @@ def read(body: bytes, reading: Reading) -> Payload:
                 name = reading.name
             else:
                 _check_array_name(name)
-            tables[name] = npy.read_table(inflate(archive, member), replace(reading, name=name))
+            tables[name] = npy.read_table(inflate(archive, member), reading.but(name=name))
     return Payload(tables)
 
 

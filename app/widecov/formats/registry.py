@@ -107,7 +107,7 @@ def negotiate(accept: str | None, offered: dict[str, str]) -> str:
         return next(iter(offered))
     by_type = {media_type: name for name, media_type in reversed(offered.items())}
     try:
-        return by_type[mimeparse.best_match(by_type, accept)]
+        return by_type[mimeparse.best_match(by_type, accept.lower())]
     except (KeyError, ValueError):
         raise NotAcceptableError(
             "not_acceptable",

@@ -1,11 +1,13 @@
-"""`functools.cached_property`, without its lock.
+"""Quicker forms of `functools.cached_property` and `dataclasses.replace`.
 
-Before Python 3.12 that lock is shared by all instances, so one request's factorisation would hold
-up every other request's.
+The first has no lock. Before Python 3.12 that lock is shared by all instances, so one request's
+factorisation would hold up every other request's.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
+
+T = TypeVar("T")
 
 if TYPE_CHECKING:
     from functools import cached_property
@@ -24,4 +26,14 @@ else:
             return value
 
 
-__all__ = ["cached_property"]
+def copy_with(original: T, **changes: Any) -> T:
+    """Return a shallow copy of an object, even a frozen one, with some attributes changed.
+
+    The copy keeps whatever the original has cached, and its class's `__init__` is not called.
+    """
+    copy = object.__new__(type(original))
+    vars(copy).update(vars(original), **changes)
+    return copy
+
+
+__all__ = ["cached_property", "copy_with"]

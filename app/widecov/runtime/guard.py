@@ -1,8 +1,8 @@
 """`Guard`, by which a caller limits a computation's memory and arithmetic, or stops it."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+import time
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
@@ -77,18 +77,29 @@ class Guard:
         """
         # Nothing watches a library's call, and a small one has no time to spare.
         is_unwatched = self is UNGUARDED and _watching.get() is self
-        return np.errstate(all="ignore") if is_unwatched else self._watched()
+        return np.errstate(all="ignore") if is_unwatched else _Stage(self, name)
 
-    @contextmanager
-    def _watched(self) -> Iterator[None]:
-        """Make this the guard that `checkpoint` asks in the block, and mute numpy's warnings."""
-        token = _watching.set(self)
-        try:
-            self.proceed()
-            with np.errstate(all="ignore"):
-                yield
-        finally:
-            _watching.reset(token)
+    def record(self, stage: str, seconds: float) -> None:
+        """Note how long a named step of the work took."""
+
+
+class _Stage:
+    """A step of work, in which `checkpoint` asks this guard and numpy's warnings are muted."""
+
+    def __init__(self, guard: Guard, name: str) -> None:
+        self._guard, self._name, self._muting = guard, name, np.errstate(all="ignore")
+
+    def __enter__(self) -> None:
+        self._started = time.perf_counter()
+        self._guard.proceed()
+        self._token = _watching.set(self._guard)
+        self._muting.__enter__()
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._muting.__exit__(None, None, None)
+        _watching.reset(self._token)
+        if kind is None:
+            self._guard.record(self._name, time.perf_counter() - self._started)
 
 
 UNGUARDED = Guard()

@@ -106,7 +106,7 @@ def _apply_thread_limits() -> None:
     if not (_running or _calls):
         if _original_counts:
             _set_thread_counts(_original_counts)
-        return _original_counts.clear()
+        return None if _server_threads else _original_counts.clear()  # nothing else sets a server's
     if not _original_counts:
         _current_counts[:] = [library.num_threads for library in _blas_libraries()]
         _original_counts[:] = _current_counts
@@ -273,6 +273,7 @@ def set_server_threads(threads: int) -> None:
     with _lock:
         _server_threads = threads
         _current_counts.clear()
+        _original_counts.clear()
         _set_thread_counts([1] * len(_blas_libraries()))
 
 

@@ -69,15 +69,21 @@ def _snapshot(directory: Path, folder: Path) -> None:
 def _copy(source: Database, target: Database) -> int:
     """Copy every table into an empty store in one transaction, and return the number of jobs."""
     count = sa.select(sa.func.count()).select_from(schema.jobs)
-    with source.transaction() as read, target.transaction(write=True) as write:
+    with (
+        source.transaction(may_take_long=True) as read,
+        target.transaction(write=True, may_take_long=True) as write,
+    ):
         if present := write.execute(count).scalar_one():
             raise _refusal(f"That database already holds {present} jobs. Copy into an empty one.")
+        schema.stop_counting(write)
+        write.execute(schema.totals.delete())
         for table in schema.metadata.sorted_tables:
             size = 1 if table is schema.pieces else _ROWS_AT_ONCE
             rows = read.execute(sa.select(table).execution_options(yield_per=size))
             for batch in rows.mappings().partitions():
                 write.execute(table.insert(), list(map(dict, batch)))
-        target.backend.after_copy(write)
+        schema.start_counting(write)
+        target.backend.after_bulk_change(write)
         return write.execute(count).scalar_one()
 
 

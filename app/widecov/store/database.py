@@ -6,11 +6,12 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sa
 
 from widecov.errors import UnavailableError
-from widecov.store import schema
+from widecov.store import migrations, schema
 from widecov.store.databases.backend import BUSY_SECONDS, Backend, StaleConnectionError
 from widecov.store.databases.postgres import Postgres
 from widecov.store.databases.sqlite import FILE_NAME, Sqlite
@@ -65,7 +66,7 @@ class Database:
             if (found := self._known_format(db)) == schema.FORMAT:
                 return
         try:
-            self._upgrade()
+            self._upgrade(may_take_long=found > 0)
         except UnavailableError as error:
             if not found or "full" not in error.detail:
                 raise
@@ -86,25 +87,26 @@ class Database:
             )
         return found
 
-    def _upgrade(self) -> None:
+    def _upgrade(self, *, may_take_long: bool) -> None:
         """Create the tables of an empty store, or run the migrations that an older one lacks."""
-        with self.transaction(write=True) as db:
-            found = self._known_format(db)  # another server may have been quicker
-            if not found:
-                schema.metadata.create_all(db, checkfirst=False)
-            for step in schema.MIGRATIONS[found - 1 :] if found else ():
-                step(db)
-            if found != schema.FORMAT:
+        with self.transaction(write=True, may_take_long=may_take_long) as db:
+            # Another server may have been quicker.
+            if (found := self._known_format(db)) != schema.FORMAT:
+                migrations.upgrade(db, found)
                 self.backend.set_format(db, schema.FORMAT)
+                self.backend.after_bulk_change(db)
 
     @contextmanager
-    def transaction(self, *, write: bool = False) -> Iterator[sa.Connection]:
+    def transaction(
+        self, *, write: bool = False, may_take_long: bool = False
+    ) -> Iterator[sa.Connection]:
         """Yield a connection in a transaction, which is committed unless the block raises.
 
-        Any failure of the database is raised as UnavailableError.
+        Any failure of the database is raised as UnavailableError. `may_take_long` lifts the time
+        limits, for work on the whole store.
         """
         try:
-            with self._begin(write) as db:
+            with self._begin(write, may_take_long) as db:
                 yield db
                 db.commit()
         except (sa.exc.TimeoutError, sa.exc.DBAPIError, OSError) as error:
@@ -115,24 +117,31 @@ class Database:
             raise refusal from None
         self._note_outcome(write, None)
 
-    def _begin(self, write: bool, tries: int = _CONNECTIONS_TRIED) -> sa.Connection:
+    def _begin(
+        self, write: bool, may_take_long: bool, tries: int = _CONNECTIONS_TRIED
+    ) -> sa.Connection:
         """Begin a transaction, and try another connection if the first has gone stale."""
         with contextlib.ExitStack() as unless_begun:
             db = unless_begun.enter_context(self._engines[write].connect())
             try:
-                self.backend.begin(db, write=write)
+                self.backend.begin(db, write=write, may_take_long=may_take_long)
                 unless_begun.pop_all()
                 return db
             except StaleConnectionError:
                 if tries == 1:
                     raise
-        return self._begin(write, tries - 1)
+        return self._begin(write, may_take_long, tries - 1)
 
     def _note_outcome(self, write: bool, failure: str | None) -> None:
         """Record whether a write failed, for the health check, and schedule the next test write."""
         if write:
             self._write_failure = failure
             self._next_probe = time.monotonic() + (_RETRY_SECONDS if failure else _PROBE_SECONDS)
+
+    def as_text(self, query: sa.Select[Any]) -> str:
+        """Return a query as the SQL that the backend's `read_at_once` takes."""
+        dialect = type(self._engines[False].dialect)(paramstyle=self.backend.paramstyle)  # type: ignore[call-arg]
+        return str(query.compile(dialect=dialect))
 
     def essential_write(self) -> AbstractContextManager[sa.Connection]:
         """Begin a small transaction that must work on a full disk too, such as a deletion."""
@@ -185,6 +194,7 @@ class Database:
 
     def close(self) -> None:
         """Close every connection."""
+        self.backend.close()
         for engine in self._engines.values():
             engine.dispose()
 

@@ -3,7 +3,7 @@
 import io
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,13 @@ import sqlalchemy as sa
 from widecov.errors import ConflictError, LimitError
 from widecov.estimation.models.stored_fit import Booking, Outcome, fingerprint, run_fit
 from widecov.simulation.trials import Chunk
-from widecov.store import names
+from widecov.store import listing, names
+from widecov.store.conditions import UNCONDITIONAL, Conditions, entity_tag
 from widecov.store.database import Database, damaged_record_error
-from widecov.store.owners import owned_by
+from widecov.store.owners import is_seen_by, owned_by
 from widecov.store.records import (
     IS_ACTIVE,
+    JOB_ID,
     BaseJobStore,
     JobRecord,
     Row,
@@ -46,13 +48,26 @@ class StoredModel(JobRecord):
         """The id that callers use: the model's name if that leads to this fit, else its job id."""
         return self.name if self.name and self.listed else self.id
 
+    @property
+    def is_replaced(self) -> bool:
+        """Whether it succeeded, and a later fit has since taken its name."""
+        return self.status == "succeeded" and not self.listed
+
+    @property
+    def etag(self) -> str:
+        """Its entity tag, which changes whenever its description does."""
+        words = [self.id] if self.status == "succeeded" else [self.id, self.status]
+        words += [] if self.listed else ["unlisted"] + ["wiped"] * ("mean" not in self.facts)
+        return entity_tag(*words, *(self.refit[key] for key in ("id", "status") if self.refit))
+
 
 @dataclass(frozen=True)
 class FitInService:
-    """The successful fit that a model's id or name now leads to: its job id, size and version."""
+    """The successful fit that a model's id or name now leads to. Its `id` is that of its job."""
 
     id: str
     bytes: int
+    name: str | None
     version: int | None
 
 
@@ -66,25 +81,26 @@ class ModelStore(BaseJobStore):
     """The stored models, each of which is found by its owner and its id or name."""
 
     kind, noun = "model", "model"
-    details = (
-        sa.select(jobs, specs.c.outline, *(c for c in models.c if c.name not in ("job", "summary")))
-        .select_from(jobs)
-        .join(specs)
-        .join(models)
-    )
-    listed = jobs.c.number.not_in(sa.select(models.c.job).filter_by(listed=0).correlate(None))
+    details = sa.select(jobs, specs.c.outline, models.c.error_code).select_from(jobs)
+    details = details.join(specs).join(models)
 
     def __init__(self, database: Database, max_queued: int, max_bytes: int) -> None:
         super().__init__(database, max_queued)
         self._max_bytes = max_bytes
+        told = sa.select(*jobs.c["status", "kind", *FitInService.__annotations__])
+        told = told.where(sa.text("listed = 1"), is_seen_by(sa.bindparam("owner")))
+        self._by_name, self._by_id = (
+            database.as_text(told.where(column == sa.bindparam("address")))
+            for column in jobs.c["name", "id"]
+        )
 
     def _find(
         self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
     ) -> Row:
         """Return the row of the owner's fit with this id or name, or raise NotFoundError."""
-        query = self.details if query is None else query
+        query = sa.select(jobs) if query is None else query
         if names.is_name(job_id):
-            named = query.where(models.c.name == job_id, models.c.listed == 1, owned_by(owner))
+            named = query.where(jobs.c.name == job_id, jobs.c.listed == 1, owned_by(owner))
             if rows := db.execute(named).all():
                 return names.fit_answering_to(rows, job_id)
         return super()._find(db, owner, job_id, query)
@@ -98,23 +114,33 @@ class ModelStore(BaseJobStore):
             return self._max_bytes - _quota_used(db, owner, names.fits_named(db, owner, name))
 
     def submit(
-        self, owner: str, upload: bytes, plan: Booking, key: str | None, name: str | None = None
+        self,
+        owner: str,
+        upload: bytes,
+        plan: Booking,
+        key: str | None,
+        name: str | None = None,
+        conditions: Conditions = UNCONDITIONAL,
     ) -> str:
         """Queue the fit of an upload, and return its id once the upload is on disk.
 
-        If the idempotency `key` has been seen, return the earlier fit's id instead.
+        If the idempotency `key` has been seen, return the earlier fit's id instead. Otherwise the
+        `conditions` must hold for the `name`, in the transaction that queues the fit.
         """
         texts = {"spec": f"{fingerprint(upload)} {name or ''}".strip()}
         texts["outline"] = json.dumps(plan.outline)
         # Count the larger of upload and archive, so that an accepted model is never refused later.
         size = max(len(upload), plan.form_bytes)
         work = [Chunk(0, 0, 1, plan.operations, plan.memory)]
-        job = {"owner": owner, "idempotency_key": key}
-        largest_waiting = sa.select(sa.func.max(models.c.bytes)).join(jobs).where(IS_ACTIVE)
+        job = {"owner": owner, "idempotency_key": key, "name": name, "bytes": size}
+        largest_waiting = sa.select(sa.func.max(jobs.c.bytes)).where(IS_ACTIVE)
         with self._database.transaction(write=True) as db:
             if earlier := self._earlier_job_id(db, owner, key, texts["spec"]):
                 return earlier
             fits = names.fits_named(db, owner, name)
+            if name:
+                latest = names.latest_live_fit(fits)
+                conditions.require(name, latest.id if latest else None)
             if (used := _quota_used(db, owner, fits)) + size > self._max_bytes:
                 raise LimitError(
                     "model_quota",
@@ -124,9 +150,9 @@ class ModelStore(BaseJobStore):
                 )
             # A fit that was accepted earlier must still find room on the disk for its archive.
             room = size + (db.execute(largest_waiting).scalar() or 0)
-            number, model_id = self._enqueue(db, work, texts, room, **job)
             listed = int(names.make_way_for_refit(db, fits))
-            db.execute(models.insert().values(job=number, bytes=size, name=name, listed=listed))
+            number, model_id = self._enqueue(db, work, texts, room, listed=listed, **job)
+            db.execute(models.insert().values(job=number))
             _write_pieces(db, number, upload)
         if len(upload) > _PIECE_BYTES // 16:  # a large upload would also stay in SQLite's log
             self._database.reclaim_space()
@@ -142,20 +168,24 @@ class ModelStore(BaseJobStore):
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[list[StoredModel], int]:
         """Return a page of the owner's models, newest first, without summaries; and the total."""
-        rows, total = self._page(owner, status, limit, offset)
         with self._database.transaction() as db:
+            rows, total = self._page(db, owner, status, limit, offset)
             return [_stored_model(db, owner, row) for row in rows], total
 
-    def delete(self, owner: str, model_id: str) -> list[str]:
-        """Delete a model, and return the ids of the fits that are gone.
+    def delete(
+        self, owner: str, model_id: str, conditions: Conditions = UNCONDITIONAL
+    ) -> list[str]:
+        """Delete a model if the `conditions` hold, and return the ids of the fits that are gone.
 
         A name takes all its fits with it, so that none revives it.
         """
         with self._database.essential_write() as db:
             row = self._find(db, owner, model_id)
-            others = [fit for fit in names.fits_named(db, owner, row.name) if fit.id != row.id]
+            named = names.fits_named(db, owner, row.name)
+            others = [fit for fit in named if fit.id != row.id]
             is_last = row.listed and row.status == "succeeded" and not names.fit_in_service(others)
-            fits = [row, *others] if is_last or model_id == row.name else [row]
+            fits = named if named and (is_last or model_id == row.name) else [row]
+            conditions.require(model_id, (names.latest_live_fit(fits) or row).id)
             db.execute(jobs.delete().where(jobs.c.number.in_([fit.number for fit in fits])))
             names.list_newest_active_fit(db, others if len(fits) == 1 else [])
         self._database.reclaim_space()
@@ -168,7 +198,27 @@ class ModelStore(BaseJobStore):
         """
         with self._database.transaction() as db:
             row = self._fitted(db, owner, model_id)
-        return FitInService(row.id, row.bytes, row.version)
+        return FitInService(row.id, row.bytes, row.name, row.version)
+
+    async def in_service_at_once(self, owner: str, model_id: str) -> FitInService | None:
+        """Return what `in_service` would, with one query from the event loop.
+
+        The result is None if the answer is a refusal, or cannot be had quickly.
+        """
+        if not (names.is_name(model_id) or JOB_ID.fullmatch(model_id)):
+            return None
+        query = self._by_id if JOB_ID.fullmatch(model_id) else self._by_name
+        values = {"owner": owner, "address": model_id}
+        match await self._database.backend.read_at_once(query, values):
+            case [("succeeded", self.kind, fit_id, size, name, version)]:
+                return FitInService(fit_id, int(size), name, version and int(version))
+        return None
+
+    def out_of_service(self, fit_ids: Collection[str]) -> set[str]:
+        """Return those of some successful fits that have since been replaced or deleted."""
+        query = sa.select(jobs.c.id, jobs.c.listed).where(jobs.c.id.in_(fit_ids))
+        with self._database.transaction() as db:
+            return {*fit_ids} - {row.id for row in db.execute(query) if row.listed}
 
     def archive_bytes(self, owner: str, model_id: str) -> bytes:
         """Return the archive of a fitted model, as the bytes of an npz file."""
@@ -199,8 +249,8 @@ def _quota_used(db: sa.Connection, owner: str, fits: list[Row]) -> int:
     `fits` are those under one name. So a full quota still allows refits.
     """
     replaced = names.fit_in_service(fits)
-    total = sa.select(sa.func.sum(models.c.bytes)).join(jobs).where(owned_by(owner))
-    return int(db.execute(total).scalar() or 0) - (replaced.bytes if replaced else 0)
+    total = sum(each.bytes for each in listing.holdings(db, owner, ModelStore.kind))
+    return int(total) - (replaced.bytes if replaced else 0)
 
 
 def _stored_model(
@@ -211,9 +261,11 @@ def _stored_model(
         facts = json.loads(row.outline) | json.loads(summary or "{}")
     except (ValueError, TypeError):
         raise damaged_record_error() from None
-    later = [fit for fit in names.fits_named(db, owner, row.name) if fit.number > row.number]
-    told = ("id", "status", "error", "error_code")
-    refit = {key: getattr(later[0], key) for key in told} if later and row.listed else None
+    refit = None
+    if row.listed and (fits := names.fits_named(db, owner, row.name)) and fits[0].id != row.id:
+        told = sa.select(jobs, models.c.error_code).join(models)
+        later = db.execute(told.where(jobs.c.number == fits[0].number)).one()
+        refit = {key: getattr(later, key) for key in ("id", "status", "error", "error_code")}
     own = {key: getattr(row, key) for key in ("error_code", "bytes", "name", "version", "listed")}
     return StoredModel(facts=facts, refit=refit, **own, **record_fields(row))
 
@@ -268,8 +320,9 @@ def _store_outcome(database: Database, db: sa.Connection, job: int, outcome: Out
     if outcome.form:
         database.require_room(db, len(outcome.form))
     _write_pieces(db, job, outcome.form)
-    own = {"bytes": len(outcome.form), "summary": outcome.summary, "error_code": outcome.error_code}
-    db.execute(models.update().where(models.c.job == job).values(own))
+    ending = {"summary": outcome.summary, "error_code": outcome.error_code}
+    db.execute(models.update().where(models.c.job == job).values(ending))
+    db.execute(jobs.update().where(jobs.c.number == job).values(bytes=len(outcome.form)))
     finish_job(database, db, job, "failed" if outcome.error else "succeeded", outcome.error)
     if not outcome.error:
         names.take_over_name(database, db, job)

@@ -20,7 +20,7 @@ from widecov.store.schema import jobs, models, pieces
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 _REMEMBERED = 20  # ended fits that are kept, besides the one that answers to the name
 _OVERTAKEN = "A later fit under the same name succeeded first."
-JOBS_IN_SERVICE = sa.select(models.c.job).where(models.c.listed == 1, models.c.version > 0)
+_AWAITED_SECONDS = 3600  # for which a fit's own caller may still ask how it ended
 
 
 def is_name(text: str) -> bool:
@@ -43,15 +43,18 @@ def fits_named(db: sa.Connection, owner: str, name: str | None) -> list[Row]:
     """Return the owner's fits under a name, newest first, or none if `name` is None."""
     if name is None:
         return []
-    columns = jobs.c.number, jobs.c.id, jobs.c.status, jobs.c.error
-    own = models.c.error_code, models.c.bytes, models.c.version, models.c.listed
-    query = sa.select(*columns, *own).join(models).where(models.c.name == name, owned_by(owner))
+    query = sa.select(jobs).where(jobs.c.name == name, owned_by(owner))
     return list(db.execute(query.order_by(jobs.c.number.desc())))
 
 
 def fit_in_service(fits: list[Row]) -> Row | None:
     """Return the successful fit that a model's name leads to, among its `fits`, or None."""
     return next((fit for fit in fits if fit.listed and fit.status == "succeeded"), None)
+
+
+def latest_live_fit(fits: list[Row]) -> Row | None:
+    """Return the newest of a name's `fits` that is under way or has the name, or None."""
+    return next((fit for fit in fits if fit.listed or fit.status in ACTIVE_STATUSES), None)
 
 
 def fit_answering_to(listed: Sequence[Row], name: str) -> Row:
@@ -74,7 +77,7 @@ def list_newest_active_fit(db: sa.Connection, fits: list[Row]) -> None:
     """Make a name lead to its newest unfinished fit, if a deletion has left it leading to none."""
     active = [fit for fit in fits if fit.status in ACTIVE_STATUSES]
     if active and not any(fit.listed for fit in fits):
-        db.execute(models.update().where(models.c.job == active[0].number).values(listed=1))
+        db.execute(jobs.update().where(jobs.c.number == active[0].number).values(listed=1))
 
 
 def make_way_for_refit(db: sa.Connection, fits: list[Row]) -> bool:
@@ -86,30 +89,43 @@ def make_way_for_refit(db: sa.Connection, fits: list[Row]) -> bool:
     ended = [fit.number for fit in fits if not fit.listed and fit.status not in ACTIVE_STATUSES]
     if forgotten := ended[_REMEMBERED:]:
         db.execute(jobs.delete().where(jobs.c.number.in_(forgotten)))
-    if fits and not fit_in_service(fits):
-        others = models.c.job.in_([fit.number for fit in fits])
-        db.execute(models.update().where(others).values(listed=0))
+    if not fit_in_service(fits):
+        _unlist(db, fits)
     return not fit_in_service(fits)
+
+
+def _unlist(db: sa.Connection, fits: list[Row]) -> None:
+    """Take a name away from those of its `fits` that have it."""
+    if listed := [fit.number for fit in fits if fit.listed]:
+        db.execute(jobs.update().where(jobs.c.number.in_(listed)).values(listed=0))
 
 
 def take_over_name(database: Database, db: sa.Connection, job: int) -> None:
     """Give a fit that has just succeeded its name, if it has one, and retire the earlier fits."""
-    own = (
-        sa.select(present_owner(), models.c.name)
-        .select_from(jobs)
-        .join(models)
-        .where(jobs.c.number == job)
-    )
+    own = sa.select(present_owner(), jobs.c.name).where(jobs.c.number == job)
     if not (fits := fits_named(db, *db.execute(own).one())):
         return
     others = [fit for fit in fits if fit.number != job]
     # Earlier data must not come to replace later data by taking longer to fit.
-    retired = [fit.number for fit in others if fit.number < job or fit.status == "succeeded"]
     for fit in others:
         if fit.number < job and fit.status in ACTIVE_STATUSES:
             finish_job(database, db, fit.number, "cancelled", _OVERTAKEN)
-    db.execute(pieces.delete().where(pieces.c.job.in_(retired)))
-    db.execute(models.update().where(models.c.job.in_(retired)).values(bytes=0, summary=None))
-    db.execute(models.update().where(models.c.job.in_([f.number for f in others])).values(listed=0))
+    _wipe(database, db, [fit for fit in others if fit.number < job or fit.status == "succeeded"])
+    _unlist(db, others)
     version = 1 + max(fit.version or 0 for fit in fits)
-    db.execute(models.update().where(models.c.job == job).values(listed=1, version=version))
+    db.execute(jobs.update().where(jobs.c.number == job).values(listed=1, version=version))
+
+
+def _wipe(database: Database, db: sa.Connection, retired: list[Row]) -> None:
+    """Delete the archives or uploads of retired fits, and the summaries that nobody will ask for.
+
+    A summary is kept while its request may be repeated under its key, or may still be waiting.
+    """
+    if held := [fit.number for fit in retired if fit.bytes]:
+        db.execute(pieces.delete().where(pieces.c.job.in_(held)))
+        db.execute(jobs.update().where(jobs.c.number.in_(held)).values(bytes=0))
+    long_ago = db.execute(sa.select(database.now)).scalar_one() - _AWAITED_SECONDS
+    ended = [fit for fit in retired if fit.finished_at and fit.finished_at < long_ago]
+    if unwanted := [fit.number for fit in ended if fit.idempotency_key is None]:
+        chosen = models.c.job.in_(unwanted), models.c.summary.is_not(None)
+        db.execute(models.update().where(*chosen).values(summary=None))

@@ -5,7 +5,6 @@ owner's heir, the named owner who now holds the key. Since no job is rewritten, 
 has the older keys goes on seeing what it saw.
 """
 
-import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -23,12 +22,19 @@ def _covering_alias() -> sa.Select[Any]:
     return sa.select(aliases).where(aliases.c.stored == jobs.c.owner, covers).correlate(jobs)
 
 
-@functools.lru_cache(1024)  # building the condition takes a tenth of the time of using a model
 def owned_by(owner: str) -> sa.ColumnElement[bool]:
     """Return the SQL condition that a job was stored under `owner`, or inherited by `owner`."""
     earlier = sa.select(aliases.c.stored).where(aliases.c.owner == owner)
     names = sa.union_all(sa.select(sa.literal(owner, sa.Text)), earlier)  # an index can use this
     return jobs.c.owner.in_(names) & ((jobs.c.owner == owner) | _covering_alias().exists())
+
+
+def is_seen_by(owner: sa.BindParameter[str]) -> sa.ColumnElement[bool]:
+    """Return the same condition as `owned_by`, in a form that is quicker to plan.
+
+    No index can use it, so the query must find its jobs by some other column.
+    """
+    return (jobs.c.owner == owner) | _covering_alias().where(aliases.c.owner == owner).exists()
 
 
 def present_owner() -> sa.ColumnElement[str]:

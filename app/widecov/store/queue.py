@@ -4,6 +4,7 @@ A lease only avoids wasted work. What keeps a result from counting twice is that
 deletes its chunk, in the same transaction.
 """
 
+import itertools
 import uuid
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields
@@ -12,10 +13,10 @@ from typing import Any
 import sqlalchemy as sa
 
 from widecov.simulation.trials import Chunk
-from widecov.store import models, names, studies
+from widecov.store import models, studies
 from widecov.store.database import Database
 from widecov.store.records import ACTIVE_STATUSES, IS_ACTIVE
-from widecov.store.schema import chunks, jobs
+from widecov.store.schema import MAY_EXPIRE, chunks, jobs
 
 _LEASE_SECONDS = 5.0
 # While the store is locked or away, every lease lapses. So a lapsed lease is first marked overdue,
@@ -25,6 +26,7 @@ _MOST_CRASHES = 5  # of one chunk, after which its job fails
 _CRASHES_BEFORE_RUNNING_ALONE = 2
 # The module for each kind of job. Each has `call_for_chunk`, `commit_result` and `give_up`.
 _KINDS: dict[str, Any] = {"study": studies, "model": models}
+_PURGED_JOBS, _PURGED_BYTES = 500, 2**28  # in one transaction, so that other writers wait little
 _FREE = chunks.c.holder.is_(None)
 
 
@@ -182,9 +184,19 @@ class ChunkQueue:
         if lease.kind == "model":
             self.database.reclaim_space()
 
-    def purge(self, days: float) -> None:
-        """Delete the jobs that ended more than `days` ago, except named models' current fits."""
-        old = jobs.c.finished_at < self.database.now - 86400 * days
+    def purge(self, days: float) -> bool:
+        """Delete some of the jobs that ended over `days` ago, and return whether there were any.
+
+        The fit that answers to a name is spared.
+        """
+        # As a subquery, the clock is read once and can bound a search of the index.
+        ended_by = sa.select(self.database.now - 86400 * days).scalar_subquery()
+        query = sa.select(jobs.c.number, jobs.c.bytes).where(jobs.c.finished_at < ended_by)
+        query = query.where(MAY_EXPIRE).order_by(jobs.c.finished_at).limit(_PURGED_JOBS)
         with self.database.essential_write() as db:
-            db.execute(jobs.delete().where(old, jobs.c.number.not_in(names.JOBS_IN_SERVICE)))
+            old = db.execute(query).all()
+            before = itertools.accumulate((job.bytes for job in old), initial=0)
+            numbers = [job.number for job, size in zip(old, before) if size < _PURGED_BYTES]  # noqa: B905
+            db.execute(jobs.delete().where(jobs.c.number.in_(numbers)))
         self.database.reclaim_space()
+        return bool(numbers)

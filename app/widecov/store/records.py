@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from widecov.errors import NotFoundError, UnavailableError, UnusableError, quote
 from widecov.simulation.trials import Chunk
+from widecov.store import listing
 from widecov.store.database import Database
 from widecov.store.owners import owned_by
 from widecov.store.schema import chunks, jobs, specs
@@ -55,7 +56,6 @@ class BaseJobStore:
     kind: ClassVar[str]  # as the jobs table has it
     noun: ClassVar[str]  # as messages and routes have it
     details: ClassVar[sa.Select[Any]]  # a job's row, joined to all that a listing shows
-    listed: ClassVar[sa.ColumnElement[bool]] = sa.true()  # which jobs a listing shows
 
     def __init__(self, database: Database, max_queued: int) -> None:
         self._database, self._max_queued = database, max_queued
@@ -99,18 +99,14 @@ class BaseJobStore:
             )
         size += sum(map(len, spec.values())) + 64 * len(work)
         self._database.require_room(db, size + _HEADROOM_BYTES)
-        job |= {
-            "id": uuid.uuid4().hex,
-            "kind": self.kind,
-            "status": "queued",
-            "served": served or 0,
-        }
+        job = {"id": uuid.uuid4().hex, "kind": self.kind, "status": "queued", "listed": 1} | job
+        job["served"] = served or 0
         job |= {"total": sum(c.stop - c.start for c in work), "created_at": self._database.now}
         number = db.execute(jobs.insert().values(job).returning(jobs.c.number)).scalar_one()
         db.execute(specs.insert().values(job=number, **spec))
         rows = [{"job": number, "position": k, **asdict(chunk)} for k, chunk in enumerate(work)]
         db.execute(chunks.insert(), rows)
-        return number, job["id"]
+        return number, str(job["id"])
 
     def _find(
         self, db: sa.Connection, owner: str, job_id: str, query: sa.Select[Any] | None = None
@@ -126,17 +122,16 @@ class BaseJobStore:
         return row
 
     def _page(
-        self, owner: str, status: Status | None, limit: int, offset: int
+        self, db: sa.Connection, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[Sequence[Row], int]:
         """Return a page of the owner's jobs, newest first, and how many there are in all."""
-        chosen = [owned_by(owner), jobs.c.kind == self.kind, self.listed]
-        chosen += [jobs.c.status == status] if status else []
-        query = self.details.where(*chosen).order_by(jobs.c.number.desc())
-        with self._database.transaction() as db:
-            total = db.execute(
-                sa.select(sa.func.count()).select_from(jobs).where(*chosen)
-            ).scalar_one()
-            return db.execute(query.limit(limit).offset(offset)).all(), total
+        held = listing.holdings(db, owner, self.kind)
+        held = [each for each in held if each.listed and status in (None, each.status)]
+        if (total := sum(each.listed for each in held)) <= offset:
+            return [], total
+        numbers = listing.newest_numbers(db, self.kind, held, limit, offset)
+        query = self.details.where(jobs.c.number.in_(numbers)).order_by(jobs.c.number.desc())
+        return db.execute(query).all(), total
 
     def progress(self, owner: str, job_id: str) -> tuple[Status, int]:
         """Return a job's status and the number of its trials that are done."""
@@ -146,7 +141,5 @@ class BaseJobStore:
 
     def counts(self) -> dict[Status, int]:
         """Return the number of listed jobs with each status, over all owners."""
-        query = sa.select(jobs.c.status, sa.func.count()).where(jobs.c.kind == self.kind)
-        query = query.where(self.listed)
         with self._database.transaction() as db:
-            return {row[0]: row[1] for row in db.execute(query.group_by(jobs.c.status))}
+            return listing.counts_by_status(db, self.kind)

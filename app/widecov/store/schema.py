@@ -1,10 +1,10 @@
-"""The store's tables, the same on SQLite and PostgreSQL, and the migrations of older stores."""
+"""The store's tables, indexes and triggers, which are the same on SQLite and PostgreSQL."""
 
-from collections.abc import Callable
 from typing import Any
 
 import sqlalchemy as sa
 
+FORMAT = 5  # of the store; migrations.py brings older ones up to it
 metadata = sa.MetaData()
 
 
@@ -37,9 +37,29 @@ jobs = sa.Table(
     sa.Column("started_at", sa.Double),
     sa.Column("finished_at", sa.Double),
     _required("kind", sa.Text, "study"),
+    _required("listed", sa.Integer, "0"),  # 1, unless it is a fit that does not answer to its name
+    _required("bytes", sa.BigInteger, "0"),  # of a fit, held against its owner's quota
+    sa.Column("name", sa.Text),  # the caller's own, which all the fits of one model share
+    sa.Column("version", sa.Integer),  # of a named fit, once it has succeeded
     sa.UniqueConstraint("owner", "idempotency_key"),
-    sa.Index("jobs_by_status", "status"),
     sqlite_autoincrement=True,
+)
+# Retention spares the fit that answers to a name. As text, so that a query matches the index.
+MAY_EXPIRE = sa.text("(listed = 0 OR version IS NULL)")
+JOB_INDEXES = (
+    sa.Index("jobs_by_status", *jobs.c["status", "kind", "listed", "owner", "number"]),
+    sa.Index("jobs_by_name", *jobs.c["name", "listed", "owner"]),
+    sa.Index(
+        "jobs_by_age", jobs.c.finished_at, sqlite_where=MAY_EXPIRE, postgresql_where=MAY_EXPIRE
+    ),
+)
+# The sums of those two columns of `jobs`, so that no request has to count. Triggers keep them.
+totals = sa.Table(
+    "totals",
+    metadata,
+    *(sa.Column(name, sa.Text, primary_key=True) for name in ("owner", "kind", "status")),
+    _required("listed", sa.Integer),
+    _required("bytes", sa.BigInteger),
 )
 # What each job asks for, kept apart since the rows of `jobs` are rewritten with every chunk.
 # `outline` is what a listing shows, and `spec` is what a repeated Idempotency-Key must match: a
@@ -62,7 +82,7 @@ chunks = sa.Table(
     _required("doubted", sa.Integer, "0"),  # 1 while that lease is overdue: lapsed, not renewed
     sqlite_with_rowid=False,
 )
-_chunks_by_holder = sa.Index("chunks_by_holder", chunks.c.holder)
+CHUNKS_BY_HOLDER = sa.Index("chunks_by_holder", chunks.c.holder)
 # The running totals of each cell of a study, as JSON.
 tallies = sa.Table(
     "tallies",
@@ -71,19 +91,10 @@ tallies = sa.Table(
     sa.Column("cell", sa.Integer, primary_key=True),
     _required("tallies", sa.Text),
 )
-# The further columns of a job that is a model's fit.
+# How a model's fit ended. `summary` is JSON: the fields of an estimate's reply, less the outputs.
 models = sa.Table(
-    "models",
-    metadata,
-    _job_key(),
-    _required("bytes", sa.BigInteger),  # held against its owner's quota
-    sa.Column("error_code", sa.Text),
-    sa.Column("summary", sa.Text),
-    sa.Column("name", sa.Text),  # the caller's own, which all the fits of one model share
-    sa.Column("version", sa.Integer),  # of a named fit, once it has succeeded
-    _required("listed", sa.Integer, "1"),  # 0 for a named fit that does not answer to its name
+    "models", metadata, _job_key(), sa.Column("error_code", sa.Text), sa.Column("summary", sa.Text)
 )
-_models_by_name = sa.Index("models_by_name", models.c.name)
 # A model's upload until it is fitted, then its archive; in pieces, as a value's size is limited.
 pieces = sa.Table(
     "pieces",
@@ -102,42 +113,46 @@ aliases = sa.Table(
 )
 
 
-def _add_models(db: sa.Connection) -> None:
-    """Migrate the schema from version 1 to 2: add the jobs' `kind`, and the tables of models."""
-    db.exec_driver_sql("ALTER TABLE jobs ADD COLUMN kind TEXT NOT NULL DEFAULT 'study'")
-    first = sa.MetaData()  # as format 2 had the table
-    jobs.to_metadata(first)
-    columns = _required("bytes", sa.BigInteger), sa.Column("error_code", sa.Text)
-    sa.Table("models", first, _job_key(), *columns, sa.Column("summary", sa.Text)).create(db)
-    pieces.create(db)
+def _change_of_totals(row: str, sign: str) -> str:
+    """Return the SQL by which a trigger adds its NEW row to `totals`, or takes its OLD row off."""
+    return (
+        f"INSERT INTO totals VALUES ({row}.owner, {row}.kind, {row}.status, {sign}{row}.listed, "
+        f"{sign}{row}.bytes) ON CONFLICT (owner, kind, status) DO UPDATE "
+        "SET listed = totals.listed + excluded.listed, bytes = totals.bytes + excluded.bytes;"
+    )
 
 
-def _add_holders_and_aliases(db: sa.Connection) -> None:
-    """Migrate the schema from version 2 to 3: add chunks' leases and memory, and owner aliases."""
-    for column in (
-        "memory BIGINT NOT NULL DEFAULT 0",
-        "holder TEXT",
-        "doubted INTEGER NOT NULL DEFAULT 0",
-    ):
-        db.exec_driver_sql(f"ALTER TABLE chunks ADD COLUMN {column}")
-    _chunks_by_holder.create(db)
-    metadata.create_all(db, [aliases])
-    # Nothing says what a waiting fit needs, so it asks for more than any budget and runs alone.
-    fits = chunks.c.job.in_(sa.select(models.c.job))
-    db.execute(chunks.update().where(fits).values(memory=2**62))
+_ADD, _TAKE_OFF = _change_of_totals("NEW", ""), _change_of_totals("OLD", "-")
+_TRIGGERS = {  # by name: the event on `jobs`, and what it does
+    "count_new_job": ("INSERT", _ADD),
+    "count_changed_job": ("UPDATE OF owner, kind, status, listed, bytes", _TAKE_OFF + _ADD),
+    "count_deleted_job": ("DELETE", _TAKE_OFF),
+}
 
 
-def _add_model_names(db: sa.Connection) -> None:
-    """Migrate the schema from version 3 to 4: add the columns and the index of named models."""
-    for column in ("name TEXT", "version INTEGER", "listed INTEGER NOT NULL DEFAULT 1"):
-        db.exec_driver_sql(f"ALTER TABLE models ADD COLUMN {column}")
-    _models_by_name.create(db)
+def start_counting(db: sa.Connection) -> None:
+    """Fill `totals` from the jobs that are there, and create the triggers that keep it true."""
+    db.execute(totals.delete())
+    keys = jobs.c["owner", "kind", "status"]
+    sums = sa.select(*keys, sa.func.sum(jobs.c.listed), sa.func.sum(jobs.c.bytes)).group_by(*keys)
+    db.execute(totals.insert().from_select(list(totals.c), sums))
+    for name, (event, body) in _TRIGGERS.items():
+        action = f"BEGIN {body} END"
+        if db.dialect.name == "postgresql":  # whose triggers can only call a function
+            db.exec_driver_sql(
+                f"CREATE OR REPLACE FUNCTION {name}() RETURNS trigger LANGUAGE plpgsql "
+                f"AS $$ BEGIN {body} RETURN NULL; END $$"
+            )
+            action = f"EXECUTE FUNCTION {name}()"
+        db.exec_driver_sql(f"CREATE TRIGGER {name} AFTER {event} ON jobs FOR EACH ROW {action}")
 
 
-# Entry k takes the store from format k + 1 to k + 2. Append; never edit.
-MIGRATIONS: tuple[Callable[[sa.Connection], None], ...] = (
-    _add_models,
-    _add_holders_and_aliases,
-    _add_model_names,
-)
-FORMAT = len(MIGRATIONS) + 1
+def stop_counting(db: sa.Connection) -> None:
+    """Drop the triggers that keep `totals`, until `start_counting` is called again.
+
+    Do so around a bulk load: PostgreSQL takes quadratic time to change one row often in a
+    transaction.
+    """
+    table = " ON jobs" if db.dialect.name == "postgresql" else ""
+    for name in _TRIGGERS:
+        db.exec_driver_sql(f"DROP TRIGGER {name}{table}")

@@ -68,7 +68,8 @@ class StudyStore(BaseJobStore):
         self, owner: str, status: Status | None, limit: int, offset: int
     ) -> tuple[list[StoredStudy], int]:
         """Return a page of the owner's studies, newest first and without results, and the total."""
-        rows, total = self._page(owner, status, limit, offset)
+        with self._database.transaction() as db:
+            rows, total = self._page(db, owner, status, limit, offset)
         return [_stored_study(row, {}) for row in rows], total
 
     def cancel(self, owner: str, job_id: str) -> None:

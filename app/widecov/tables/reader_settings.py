@@ -1,10 +1,11 @@
 """The settings of a file reader: the caller's options, and its limits on memory and work."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 from widecov.errors import LimitError
+from widecov.runtime.caching import copy_with
 from widecov.runtime.guard import Guard, checkpoint
 from widecov.tables.table import Table
 from widecov.vocabulary.arrays import (
@@ -64,17 +65,21 @@ class Reading:
     # Validates the options that a body holds beside its arrays, and returns the fields they set.
     check_options: Callable[[dict[str, Any]], dict[str, Any]] = lambda options: {}
 
+    def but(self, **changes: Any) -> "Reading":
+        """Return these settings with some of them changed."""
+        return copy_with(self, **changes)
+
     def after(self, tables: Mapping[str, Table], sent: Collection[str]) -> "Reading":
         """Return these settings, updated with what is known of the request's other arrays.
 
         `tables` are those that have been read, and give their names. `sent` names them all.
         """
-        known = replace(self, variables=tables["data"].columns or ()) if "data" in tables else self
+        known = self.but(variables=tables["data"].columns or ()) if "data" in tables else self
         if any(name in sent for name in ANNOTATING_ARRAYS):
-            known = replace(known, rows_are_paired=True)
+            known = known.but(rows_are_paired=True)
         if table := tables.get(COVARIATES):
             names = [*(table.columns or ()), *(text.name for text in table.texts if text.name)]
-            known = replace(known, covariates=names)
+            known = known.but(covariates=names)
         return known
 
     @property
@@ -120,9 +125,12 @@ class Reading:
             )
 
 
+_DEFAULTS = Reading()
+
+
 def guarded_reading(guard: Guard, **chosen: Any) -> Reading:
     """Return the settings of a reader that keeps to a guard's limits, with the `chosen` options."""
-    return Reading(
+    return _DEFAULTS.but(
         max_bytes=guard.max_bytes,
         max_depth=guard.max_depth,
         claim=guard.claim,

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from widecov.vocabulary.arrays import COVARIATES, ROW_ARRAYS, VARIABLES
 
+NOT_IN_MINIMAL_REPLY = frozenset({"mean", "variables", "parameters", "diagnostics"})
 DEFAULT_OUTPUTS = ("covariance", "precision")
 ERROR_BARS = ("solution_sd", "filled_sd")  # which come from held-out rows, as `p_value` does
 EACH_ERROR_BAR = "Each of `solution_sd` and `filled_sd`"  # as a message begins

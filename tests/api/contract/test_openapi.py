@@ -1,16 +1,20 @@
 """The published document is the served one, is true, and is enough to build a client from."""
 
 import contextlib
+import functools
 import http.client
 import json
+import operator
 import subprocess
 import sys
 
+import jsonschema
+import numpy as np
 import pytest
 from openapi_spec_validator import validate
 
 from tests.support.data import ROOT, gaussian, npy
-from tests.support.server import Server
+from tests.support.server import Server, ok
 from widecov.api.contract.schemas import reply_names
 
 DOCUMENT = json.loads((ROOT / "openapi" / "openapi.json").read_text(encoding="utf-8"))
@@ -79,3 +83,45 @@ def test_a_url_too_long_to_parse_gets_a_problem_document(server):
     with contextlib.closing(connection), connection.getresponse() as reply:
         assert (reply.status, reply.headers["content-type"]) == (400, "application/problem+json")
         assert "64 KiB" in json.load(reply)["detail"]
+
+
+def assert_documented(value, *place):
+    """`place` leads from the document's `paths` to a JSON body's description."""
+    body = functools.reduce(operator.getitem, place, DOCUMENT["paths"])
+    schema = body["content"]["application/json"]["schema"]
+    jsonschema.validate(value, schema | {"components": DOCUMENT["components"]})
+
+
+@pytest.mark.parametrize("prefer", ["wait=60", "wait=60, return=minimal"])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_models_replies_are_in_the_document(server, prefer, is_complex):
+    data, headers = (
+        gaussian(9, 4) + (1j * gaussian(18, 4)[9:] if is_complex else 0),
+        {"Prefer": prefer},
+    )
+    fitted = server.http.put("/v1/models/documented", content=npy(data), headers=headers).json()
+    assert_documented(fitted, "/v1/models/{id}", "put", "responses", "201")
+    for path, verb, tail in (
+        ("/v1/models/{id}", "get", ""),
+        ("/v1/models", "get", ""),
+        ("/v1/models/{id}/outputs", "post", "?outputs=mahalanobis"),
+        ("/v1/estimate", "post", "?outputs=variances"),
+        ("/v1/batch", "post", "?outputs=variances&window=8"),
+    ):
+        url, body = path.format(id="documented") + tail, npy(data) if verb == "post" else None
+        reply = server.http.request(verb, url, content=body, headers=headers)
+        assert_documented(ok(reply), path, verb, "responses", "200")
+
+
+def test_a_batch_with_arrays_for_each_problem_is_in_the_document(server):
+    stack, matrices = gaussian(24, 4).reshape(2, 12, 4), np.array([np.eye(4)] * 2)
+    arrays = dict.fromkeys(("points", "rhs"), stack[:, :3]) | {"data": stack}
+    arrays |= {"truth": matrices, "prior": matrices, "sample_weights": stack[..., 0] ** 2}
+    arrays |= {"covariates": stack[..., :1] ** 3, "point_covariates": stack[:, :3, :1]}
+    body = {name: array.tolist() for name, array in arrays.items()}
+    body["points"][1][0][0] = None
+    body |= {"method": "blend", "outputs": ["mahalanobis", "filled", "solution", "effects"]}
+    assert_documented(body, "/v1/batch", "post", "requestBody")
+    reply = ok(server.http.post("/v1/batch", json=body))
+    assert not any(item["error"] for item in reply["items"])
+    assert_documented(reply, "/v1/batch", "post", "responses", "200")

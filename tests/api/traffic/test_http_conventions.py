@@ -1,7 +1,10 @@
 """Behind a proxy, in a browser, and with what encoders really send."""
 
+import http.client
 import json
 import socket
+import time
+from contextlib import closing
 
 import httpx
 import pytest
@@ -125,3 +128,26 @@ def test_records_that_omit_a_key_keep_the_order(server, omitted):
         for row, absent in zip(VALUES.tolist(), omitted * 2, strict=False)
     ]
     assert ok(server.estimate(json.dumps(records), missing="mean"))["variables"] == list("abcd")
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        (["Application/JSON"], "application/json"),
+        (["text/html", "APPLICATION/X-NPZ"], "application/x-npz"),
+        (["application/json;Q=0.1", "application/x-npz"], "application/x-npz"),
+    ],
+)
+def test_accept_has_no_case_and_may_come_in_several_lines(server, lines, expected):
+    headers = [("Accept", line) for line in lines]
+    reply = server.http.post("/v1/estimate", json={"data": [[1, 2], [3, 5]]}, headers=headers)
+    assert (reply.status_code, reply.headers["Content-Type"]) == (200, expected)
+
+
+@pytest.mark.slow
+def test_an_idle_connection_outlasts_the_five_seconds_of_clients_pools(server):
+    with closing(http.client.HTTPConnection("127.0.0.1", server.port)) as connection:
+        for pause in (7, 0):
+            connection.request("GET", "/healthz")
+            assert connection.getresponse().read()
+            time.sleep(pause)

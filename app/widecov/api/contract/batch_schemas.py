@@ -5,18 +5,29 @@ from typing import Any
 from pydantic import Field, create_model
 
 from widecov.api.contract import schemas
-from widecov.api.contract.schemas import NumberOrNull, Reply
+from widecov.api.contract.schemas import Reply
 from widecov.estimation import operations
 from widecov.estimation.options.method_choice import MethodName
+from widecov.vocabulary.arrays import ARRAYS
 from widecov.vocabulary.outputs import OUTPUTS
+
+
+def _shared_or_stacked(name: str) -> tuple[Any, Any]:
+    """Return the field of an array that all problems share, or that has a matrix for each.
+
+    It has no fixed depth, since generated clients have no unions.
+    """
+    kind = list[Any] if ARRAYS[name].is_vector else list[list[Any]]
+    about = f"{ARRAYS[name].description} Or a stack, with one for each problem."
+    return kind | None, Field(None, description=about)
+
 
 BatchRequest = schemas.request_body(
     "BatchRequest",
     operations.BATCH,
-    "The data and options for many estimates at once. "
-    "The service also takes a `truth`, `prior`, `points` and so on for each problem, as a stack.",
-    # Of no fixed depth, since generated clients have no unions.
-    data=(list[list[Any]], Field(description="b × n × p; or n × p, with `window` or `by`.")),
+    "The data and options for many estimates at once.",
+    **{name: _shared_or_stacked(name) for name in operations.BATCH.taken}
+    | {"data": (list[list[Any]], Field(description="b × n × p; or n × p, with `window` or `by`."))},
 )
 
 
@@ -40,7 +51,7 @@ class Item(Reply):
         "if the table was pivoted or aligned.",
     )
     n_samples: int
-    parameters: schemas.Parameters
+    parameters: schemas.Parameters | None = Field(None, description=schemas.NOT_IF_MINIMAL)
     warnings: list[schemas.Notice]
     error: ItemError | None
     losses: schemas.Losses | None = Field(None, description="Present if `truth` was sent.")
@@ -52,9 +63,8 @@ class _AboutBatch(Reply, schemas.Applied):
     method: MethodName
     n_problems: int
     n_variables: int
-    variables: list[str] | None
+    variables: list[str] | None = schemas.VARIABLES_FIELD
     complex: bool | None = schemas.COMPLEX_FIELD
-    mean: list[list[NumberOrNull]]
     items: list[Item] = Field(description="One for each problem, in the order of the outputs.")
     warnings: list[schemas.Notice] = Field(description="About the file, and the batch as a whole.")
     subset: list[int] | None = Field(
@@ -70,5 +80,6 @@ Estimates: Any = create_model(
     __base__=_AboutBatch,
     __doc__="The estimates of a batch. Each output has a leading axis, with an entry for each "
     "problem. A problem that failed has null in every cell.",
+    mean=schemas.mean_field({"type": "array", "items": {"type": "number", "x-null": True}}),
     **schemas.output_fields(OUTPUTS, many=True),
 )

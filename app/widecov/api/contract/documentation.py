@@ -23,7 +23,16 @@ _ERRORS = {
     401: ("A valid API key is needed.", "unauthorized", "This server needs a valid API key.…"),
     404: ("The caller has no such job or model.", "not_found", "There is no simulation 'abc'.…"),
     406: ("No reply format on offer will do.", "not_acceptable", "Nothing matches Accept…"),
-    409: ("The model is not fitted.", "model_not_ready", "This model is running, and has no…"),
+    409: (
+        "The model is not fitted, or is gone.",
+        "model_not_ready",
+        "This model is running, and has no…",
+    ),
+    412: (
+        "A condition is false.",
+        "precondition_failed",
+        "If-Match is '\"9c1f…\"', but the model…",
+    ),
     413: ("Over a limit.", "too_many_variables", "The number of variables for a dense…"),
     415: ("The body's type is not supported.", "unsupported_media_type", "Content-Type…"),
     422: ("Readable, but unusable.", "missing_values", "`data` has missing values at row 2…"),
@@ -79,6 +88,21 @@ def header(description: str) -> Json:
 
 
 VERSION_HEADER = {"X-Widecov-Version": header("Of a named model: the fit that answered.")}
+ETAG_HEADER = {"ETag": header("The model's tag, for `If-Match` and `If-None-Match`.")}
+NOT_MODIFIED: dict[int | str, Json] = {304: {"description": "It has the tag in `If-None-Match`."}}
+MODEL_ID = {"name": "id", "in": "path", "required": True, "schema": {"type": "string"}}
+_MINIMAL = "`return=minimal`: no `mean`, `variables`, `parameters` or `diagnostics` in the reply."
+PREFER_FOR_FITS = f"`wait=N`: N seconds for the fit, not 10. {_MINIMAL}"
+_SENT_HEADERS = {
+    "Prefer": _MINIMAL,
+    "If-Match": "An `ETag` that the model must have, or `*` if it must exist.",
+    "If-None-Match": "An `ETag` that the model must not have, or `*` if it must not exist.",
+}
+
+
+def sent_header(name: str) -> Json:
+    """Describe an optional header of a request, as a parameter."""
+    return {"name": name, "in": "header", **header(_SENT_HEADERS[name])}
 
 
 def errors(*statuses: int) -> dict[int | str, Json]:
@@ -126,6 +150,7 @@ def estimate_reply() -> Json:
             "X-Widecov-Output": header("The output's name, in a format that holds one."),
             "X-Widecov-Complex": header("`true` if it is complex, and else absent."),
             "X-Widecov-Shape": header("Its shape, comma-separated."),
+            "Preference-Applied": header("`return=minimal`, if that was asked for."),
             **VERSION_HEADER,
         },
     }
@@ -158,8 +183,8 @@ def study_request() -> Json:
     return {"requestBody": {"required": True, "content": _json_body(SimulationSpec, schema)}}
 
 
-def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
-    """Describe every way to send the arrays of `body`, with `options` in the query string."""
+def array_request(body: type[BaseModel], options: type[BaseModel], *headers: Json) -> Json:
+    """Describe every way to send the arrays of `body`, the query's `options` and any `headers`."""
     arrays = {k: field for k, field in body.model_fields.items() if k in ARRAY_NAMES}
     required = [name for name, field in arrays.items() if field.is_required()]
     form: Json = {"type": "object", "properties": dict.fromkeys(arrays, _BINARY)}
@@ -174,7 +199,7 @@ def array_request(body: type[BaseModel], options: type[BaseModel]) -> Json:
     description = "May be compressed, with `Content-Encoding: gzip`. With no type, content decides."
     return {
         "requestBody": {"required": True, "description": description, "content": content},
-        "parameters": query_parameters(options),
+        "parameters": [*query_parameters(options), *headers],
     }
 
 

@@ -6,10 +6,12 @@ from typing import Any
 from pydantic import Field, create_model
 
 from widecov.api.contract.schemas import (
+    VARIABLES_FIELD,
     Estimate,
     Matrix,
     Reply,
     Vector,
+    mean_field,
     request_body,
 )
 from widecov.estimation import operations
@@ -43,6 +45,8 @@ class ModelSummary(Reply):
     )
     fit_id: str | None = Field(None, description="An id that leads to this very fit.")
     refit: Refit | None = Field(None, description="A later fit that is under way, or has failed.")
+    replaced: bool | None = Field(None, description="Present once a later fit has taken its name.")
+    etag: str | None = Field(None, description="As the header `ETag` has it, with its quotes.")
     status: Status
     error: str | None
     error_code: str | None = Field(description="As `/v1/estimate` would have given it.")
@@ -55,16 +59,18 @@ class ModelSummary(Reply):
     n_variables: int
 
 
+_NOT_COPIED = {*OUTPUTS, *ModelSummary.model_fields, "row_labels", "subset", "variables", "mean"}
 _ONCE_FITTED: dict[str, Any] = {
     name: (field.annotation | None, Field(None, description=field.description))  # type: ignore[operator]
     for name, field in Estimate.model_fields.items()
-    if name not in {*OUTPUTS, *ModelSummary.model_fields, "row_labels", "subset", "variables"}
+    if name not in _NOT_COPIED
 }
 FittedModel: Any = create_model(
     "FittedModel",
     __base__=ModelSummary,
     __doc__="A stored model. The optional fields are present once `status` is `succeeded`.",
-    variables=(list[str] | None, Field(None, json_schema_extra={"x-null": True})),
+    variables=(list[str] | None, VARIABLES_FIELD),
+    mean=mean_field({"type": "number"}),
     **_ONCE_FITTED,
 )
 

@@ -6,7 +6,7 @@ model's docstring is published in the OpenAPI document.
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, create_model
+from pydantic import BaseModel, ConfigDict, Field, WithJsonSchema, create_model
 from pydantic.alias_generators import to_pascal
 
 from widecov.estimation import operations
@@ -24,11 +24,22 @@ else:
 NumberOrNull = Annotated[float | None, Field(json_schema_extra={"x-null": True})]
 Vector = list[float]
 Matrix = list[list[float]]
+NOT_IF_MINIMAL = "Absent under `Prefer: return=minimal`."
+VARIABLES_FIELD = Field(None, description=NOT_IF_MINIMAL, json_schema_extra={"x-null": True})
 COMPLEX_FIELD = Field(
     None,
     description='Present and true for complex data. Each complex array is then `{"real": …, '
-    '"imag": …}`, which this schema does not show.',
+    '"imag": …}`, which this schema does not show for the outputs.',
 )
+
+
+def mean_field(entry: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the field `mean`, whose entries have this schema unless the data are complex.
+
+    It has no type, since generated clients have no unions, and every reply must be readable.
+    """
+    about = f'A list; or for complex data, `{{"real": …, "imag": …}}`. {NOT_IF_MINIMAL}'
+    return Annotated[Any, WithJsonSchema({"items": entry})], Field(None, description=about)
 
 
 def request_body(name: str, operation: Operation[Any], doc: str | None = None, **own: Any) -> Any:
@@ -44,9 +55,10 @@ def request_body(name: str, operation: Operation[Any], doc: str | None = None, *
             if key in operation.required
             else (kind | None, Field(None, description=description))
         )
+    fields |= own
     # These replace the options of the same name, which only name columns.
     as_options = {key: fields.pop(key) for key in ARRAYS_OR_COLUMNS if key in fields}
-    arrays = create_model("Arrays", **fields | own)
+    arrays = create_model("Arrays", **fields)
     return create_model(name, __base__=(operation.model, arrays), __doc__=doc, **as_options)
 
 
@@ -213,9 +225,9 @@ class _AboutFit(_AboutData):
     """The fields of an estimate's reply other than its outputs."""
 
     method: MethodName
-    parameters: Parameters
-    mean: Vector
-    diagnostics: Diagnostics
+    variables: list[str] | None = VARIABLES_FIELD
+    parameters: Parameters | None = Field(None, description=NOT_IF_MINIMAL)
+    diagnostics: Diagnostics | None = Field(None, description=NOT_IF_MINIMAL)
     losses: Losses | None = Field(None, description="Present if `truth` was sent.")
     subset: list[int] | None = Field(
         None,
@@ -258,6 +270,7 @@ Estimate: Any = create_model(
     "Estimate",
     __base__=_AboutFit,
     __doc__="A covariance estimate. An output is present if it was asked for.",
+    mean=mean_field({"type": "number"}),
     **output_fields(OUTPUTS),
 )
 

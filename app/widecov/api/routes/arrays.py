@@ -1,10 +1,10 @@
 """What the routes that take arrays do on a worker thread: decode, run the operation, encode."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from widecov.api.telemetry import metrics
 from widecov.api.traffic.exchange import Reply, Upload, options_from_query
+from widecov.api.traffic.preferences import MINIMAL_APPLIED, minimal
 from widecov.errors import NotAcceptableError, listing
 from widecov.estimation import batch, comparison, fit, operations
 from widecov.estimation.fitted import Fitted
@@ -111,8 +111,7 @@ def _fit_and_encode(
         tables, _with_outputs_for(encoding, options), upload.guard, as_text=encoding.is_text
     )
     metrics.ESTIMATES.labels(options.method).inc(result.summary.get("n_problems", 1))
-    with upload.guard.stage("encode"):
-        return _encode(replace(result, order=options.order), encoding)
+    return _encode(upload, result, options, encoding)
 
 
 def _encoded_model_outputs(
@@ -122,8 +121,7 @@ def _encoded_model_outputs(
     encoding = WRITABLE[options.format or negotiate(upload.accept, _OFFERED)]
     wanted = Wanted.of(_with_outputs_for(encoding, options), as_text=encoding.is_text)
     result = use(fitted, wanted, tables, upload.guard)
-    with upload.guard.stage("encode"):
-        return _encode(replace(result, order=options.order), encoding)
+    return _encode(upload, result, options, encoding)
 
 
 def _with_outputs_for(encoding: Format, options: OutputOptions) -> OutputOptions:
@@ -149,7 +147,7 @@ def _only_output(outputs: list[str] | None, encoding: Format) -> str:
     return wanted[0]
 
 
-def _encode(result: Result, encoding: Format) -> Reply:
+def _encode(upload: Upload, result: Result, options: OutputOptions, encoding: Format) -> Reply:
     """Write a result in a format, with headers for its warnings and any lone array's shape."""
     assert encoding.write is not None
     parts = [result.summary, *result.summary.get("items", ())]
@@ -161,4 +159,10 @@ def _encode(result: Result, encoding: Format) -> Reply:
         headers["X-Widecov-Shape"] = ",".join(map(str, result.shape))
         if result.is_complex:
             headers["X-Widecov-Complex"] = "true"
-    return Reply(encoding.write(result), encoding.media_types[0], headers)
+    summary = result.summary
+    if upload.prefers_minimal:  # a format that holds one array needs the names, and has no more
+        summary = minimal(summary) if encoding.holds_many else summary
+        headers |= MINIMAL_APPLIED | {"Vary": "Accept, Prefer"}  # a whole reply serves anyone
+    with upload.guard.stage("encode"):
+        chunks = encoding.write(Result(summary, result.outputs, options.order))
+    return Reply(chunks, encoding.media_types[0], headers)

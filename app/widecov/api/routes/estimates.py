@@ -17,12 +17,13 @@ from widecov.estimation.options.requests import (
 
 router = APIRouter(tags=["estimates"], dependencies=[Depends(authenticate)])
 _ERRORS = docs.errors(400, 401, 406, 413, 415, 422, 503)
+_PREFER = docs.sent_header("Prefer")
 
 
 @router.post(
     "/v1/estimate",
     responses={200: docs.estimate_reply(), **_ERRORS},
-    openapi_extra=docs.array_request(schemas.EstimateRequest, EstimateOptions),
+    openapi_extra=docs.array_request(schemas.EstimateRequest, EstimateOptions, _PREFER),
 )
 async def estimate(request: Request) -> Response:
     """A positive definite covariance for `data`, and whatever follows from it."""
@@ -32,7 +33,7 @@ async def estimate(request: Request) -> Response:
 @router.post(
     "/v1/batch",
     responses={200: docs.batch_reply(), **_ERRORS},
-    openapi_extra=docs.array_request(batch_schemas.BatchRequest, BatchOptions),
+    openapi_extra=docs.array_request(batch_schemas.BatchRequest, BatchOptions, _PREFER),
 )
 async def estimate_many(request: Request) -> Response:
     """An estimate for each slice of `data`, each `window` of its rows, or each group `by`."""

@@ -1,12 +1,14 @@
 """The middleware that gives every request an id, a Server-Timing header, a log line and metrics."""
 
 import asyncio
+import functools
 import logging
 import re
 import secrets
 import time
 from http import HTTPMethod
 
+from prometheus_client import Counter, Histogram
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -84,6 +86,12 @@ class Telemetry:
         return None
 
 
+@functools.cache
+def _metrics_of(method: str, route: str, status: int) -> tuple[Counter, Histogram]:
+    """Return the counter and the histogram of one kind of request."""
+    return metrics.REQUESTS.labels(method, route, status), metrics.SECONDS.labels(route)
+
+
 def _log_and_count(scope: Scope, ids: dict[str, str], status: int, seconds: float) -> None:
     """Write a finished request's log line, and add the request to the metrics."""
     # Only the route's template is logged: a path or a query string may hold names or keys.
@@ -92,8 +100,9 @@ def _log_and_count(scope: Scope, ids: dict[str, str], status: int, seconds: floa
     if scope.get("abandoned"):
         status, scope["problem_code"] = _CALLER_LEFT, "abandoned"
         metrics.ABANDONED.labels(route).inc()
-    metrics.REQUESTS.labels(method, route, status).inc()
-    metrics.SECONDS.labels(route).observe(seconds)
+    count, durations = _metrics_of(method, route, status)
+    count.inc()
+    durations.observe(seconds)
     fields = {**ids, "method": method, "route": route, "status": status}
     fields |= {"code": scope.get("problem_code"), "ms": round(1e3 * seconds, 1)}
     _log.log(logging.DEBUG if route in _PROBES else logging.INFO, "request", extra=fields)

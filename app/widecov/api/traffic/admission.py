@@ -205,7 +205,7 @@ class LaneSlot:
     def __init__(self, wait_seconds: float) -> None:
         self.lane: Lane | None = None
         self._wait_left = wait_seconds
-        self._waiting = anyio.CancelScope()
+        self._waiting: anyio.CancelScope | None = None
 
     async def take(self, lane: Lane) -> None:
         """Give up any present slot and wait for one in `lane`; raise UnavailableError if late."""
@@ -231,7 +231,8 @@ class LaneSlot:
     def stop_waiting(self) -> None:
         """End the present wait for a slot, and allow no further wait."""
         self._wait_left = 0
-        self._waiting.cancel()
+        if self._waiting:
+            self._waiting.cancel()
 
     def leave(self) -> None:
         """Give up the request's slot, if it holds one, so that another request may compute."""

@@ -7,7 +7,7 @@ import asyncio
 import contextlib
 import io
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -19,6 +19,7 @@ from starlette.types import Receive, Scope, Send
 from widecov.api.state import service_of
 from widecov.api.traffic.admission import MemoryReservation
 from widecov.api.traffic.http_conventions import transport_of
+from widecov.api.traffic.preferences import preferences
 from widecov.api.traffic.request_guard import OVERHEAD_BYTES, AbandonedError, RequestGuard
 from widecov.errors import LimitError, UnreadableError, UnsupportedTypeError, quote
 from widecov.estimation.options.parsing import OptionsModel, given_twice, list_fields
@@ -32,6 +33,8 @@ T = TypeVar("T")
 
 _READ_AHEAD_BYTES = 2**23
 _SEND_BYTES = 2**20
+_TINY_BODY_BYTES = 2**16
+_UNWATCHED_BYTES = 2**14  # a reply that the socket takes whole, and so cannot stall
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Upload:
 
     content_type: str
     accept: str | None
+    prefers_minimal: bool
     query: list[tuple[str, str]]
     gzipped: bool
     guard: RequestGuard
@@ -81,24 +85,42 @@ def options_from_query(
     return given
 
 
-async def respond(
-    request: Request, work: Callable[[Upload], Reply], *, limit: str = "max_body_bytes"
-) -> Response:
-    """Answer a request: receive its body, run `work` on a thread, and send the reply it returns.
+def has_tiny_body(request: Request) -> bool:
+    """Tell whether a request's headers promise so small a body that the event loop may read it."""
+    length = int(request.headers.get("content-length", 0))
+    return length <= _TINY_BODY_BYTES and "transfer-encoding" not in request.headers
 
-    `limit` names the setting that bounds the body's size.
+
+async def respond(
+    request: Request,
+    work: Callable[[Upload], Reply],
+    *,
+    limit: str = "max_body_bytes",
+    first_try: Callable[[Upload], Awaitable[Reply | None]] | None = None,
+) -> Response:
+    """Answer a request: receive its body, run `work`, and send the reply that it returns.
+
+    The keywords are those of `receive_and_run`.
     """
-    reply, reservation = await receive_and_run(request, work, limit=limit)
+    reply, reservation = await receive_and_run(request, work, limit=limit, first_try=first_try)
+    if sum(map(len, reply.chunks)) <= _UNWATCHED_BYTES:
+        reservation.close()
+        return Response(b"".join(reply.chunks), reply.status, reply.headers, reply.media_type)
     return _BudgetedResponse(reply, reservation, service_of(request).settings.stall_seconds)
 
 
 async def receive_and_run(
-    request: Request, work: Callable[[Upload], T], *, limit: str = "max_body_bytes"
+    request: Request,
+    work: Callable[[Upload], T],
+    *,
+    limit: str = "max_body_bytes",
+    first_try: Callable[[Upload], Awaitable[T | None]] | None = None,
 ) -> tuple[T, MemoryReservation]:
     """Receive a request's body, run `work` on a thread, and return its result.
 
     The request's memory reservation is returned too, and must be closed. `limit` names the setting
-    that bounds the body's size.
+    that bounds the body's size. A `first_try` is awaited on the event loop before that, and any
+    result of it is returned instead.
     """
     service, headers, timings = service_of(request), request.headers, request.scope["timings"]
     coding = headers.get("content-encoding", "identity").strip().lower()
@@ -110,6 +132,7 @@ async def receive_and_run(
     upload = Upload(
         headers.get("content-type", ""),
         headers.get("accept"),
+        preferences(headers.get("prefer")).is_minimal,
         request.query_params.multi_items(),
         coding != "identity",
         guard,
@@ -118,6 +141,8 @@ async def receive_and_run(
         started = time.perf_counter()
         guard.body = await _receive(request, guard, limit)
         timings["receive"] = time.perf_counter() - started
+        if first_try and (early := await first_try(upload)) is not None:
+            return early, guard.reservation
         # With the body read, the next message can only be the disconnect.
         disconnect = asyncio.ensure_future(request.receive())
         disconnect.add_done_callback(lambda _: guard.abandon())
@@ -160,7 +185,7 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
     with contextlib.ExitStack() as buffers:  # closed, so that a refusal's traceback holds none
         body, is_growing = buffers.enter_context(io.BytesIO()), True
         try:
-            with anyio.fail_after(stall) as timer:
+            async with asyncio.timeout(stall) as timer:
                 async for chunk in request.stream():
                     if body.tell() + len(chunk) > room:
                         room = await make_room(body.tell() + len(chunk))
@@ -168,7 +193,8 @@ async def _receive(request: Request, guard: RequestGuard, limit: str) -> bytes:
                             body = buffers.enter_context(enlarge_buffer(body, declared))
                             is_growing = False
                     body.write(chunk)
-                    timer.deadline = anyio.current_time() + stall
+                    if body.tell() != declared:
+                        timer.reschedule(asyncio.get_running_loop().time() + stall)
         except ClientDisconnect:
             raise AbandonedError from None
         except TimeoutError:

@@ -1,8 +1,8 @@
 """What proxies, load balancers and HTTP libraries expect of any server, and uvicorn leaves out.
 
-That is: declining an upgrade, a path prefix, HEAD, reading the body of a refused request, and
-serving on for a while after SIGTERM. Uvicorn imports this in each new process before that process
-answers health pings, so it must stay quick to import.
+That is: declining an upgrade, joining the lines of a header, a path prefix, HEAD, reading the body
+of a refused request, and serving on for a while after SIGTERM. Uvicorn imports this in each new
+process before that process answers health pings, so it must stay quick to import.
 """
 
 import asyncio
@@ -25,6 +25,13 @@ from widecov.api.contract import problems
 _log = logging.getLogger(__name__)
 _TRANSPORT = "widecov.transport"
 _LINGER_SILENCE_SECONDS = 5
+# Longer than the 60 s for which nginx and most load balancers reuse an idle connection.
+KEEP_ALIVE_SECONDS = 75
+# The headers that we read whose value is a list, and may therefore come as several lines.
+_LIST_HEADERS = (
+    *(b"accept", b"prefer", b"if-match", b"if-none-match"),
+    *(b"content-encoding", b"access-control-request-headers"),
+)
 
 
 def transport_of(scope: Scope) -> asyncio.Transport:
@@ -56,6 +63,7 @@ class NoUpgradeProtocol(HttpToolsProtocol):
     def on_headers_complete(self) -> None:
         """Start handling the request, unless it offers an upgrade and so will be parsed again."""
         if not self.offers_upgrade():
+            _join_repeated_lines(self.headers)
             super().on_headers_complete()
 
     def on_message_complete(self) -> None:
@@ -87,6 +95,18 @@ class NoUpgradeProtocol(HttpToolsProtocol):
         )
         self.transport.write(head.encode() + body)
         self.transport.close()
+
+
+def _join_repeated_lines(headers: list[tuple[bytes, bytes]]) -> None:
+    """Make one line, in place, of each header that is a list and came as several."""
+    if len(dict(headers)) == len(headers):
+        return
+    for name in _LIST_HEADERS:
+        if len(values := [value for key, value in headers if key == name]) > 1:
+            headers[:] = [
+                *(line for line in headers if line[0] != name),
+                (name, b", ".join(values)),
+            ]
 
 
 class _ReparsingParser:

@@ -1,10 +1,9 @@
 """Applying the server's limits, memory budget and queues to one request while it computes."""
 
-import contextlib
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeVar
 
 import anyio
@@ -27,8 +26,16 @@ OVERHEAD_BYTES = 2**20  # reserved for every request, besides its body and its w
 _LONGEST_YIELD_SECONDS, _YIELD_STEP_SECONDS = 1.0, 0.005
 
 
+# The most that the event loop does itself. Handing less to a thread takes longer than doing it.
+_INSTANT_SECONDS, _INSTANT_OPERATIONS, _INSTANT_MEMORY = 0.002, 2e7, 2**23
+
+
 class AbandonedError(StoppedError):
     """The caller has disconnected, so the work on its request should stop."""
+
+
+class _NeedsThreadError(StoppedError):
+    """Work that was begun on the event loop may take a while, and must start again on a thread."""
 
 
 class RequestGuard(Guard):
@@ -52,8 +59,23 @@ class RequestGuard(Guard):
         self._cpu_at_start = 0.0  # the worker thread's processor time, when this attempt began
         self._yielded_seconds = 0.0
         self._thread = 0
+        self._instant_until: float | None = None  # while the work is on the event loop
 
     # On the event loop
+
+    def try_instantly(self, work: Callable[[], T]) -> T | None:
+        """Call `work` here and now, and return its result; or None if it is refused or not tiny.
+
+        The request can then still be `run`. It takes no turn in a lane, since nothing else can run
+        on the event loop meanwhile.
+        """
+        body, self._instant_until = self.body, time.perf_counter() + _INSTANT_SECONDS
+        try:
+            return self._attempt(work)
+        except (_NeedsThreadError, WidecovError):
+            return None
+        finally:
+            self.body, self._instant_until = body, None
 
     async def run(self, work: Callable[[], T]) -> T:
         """Run `work` on a worker thread once it is this request's turn, and return its result.
@@ -92,7 +114,12 @@ class RequestGuard(Guard):
         finally:
             self.require_caller()
 
-    # On the worker thread
+    # Where the work runs
+
+    def require_thread(self) -> None:
+        """End a try on the event loop, if this is one. Call it before waiting for the store."""
+        if self._instant_until is not None:
+            raise _NeedsThreadError
 
     def _attempt(self, work: Callable[[], T]) -> T:
         """Call `work` once on this thread, counting its memory, operations and time afresh."""
@@ -138,6 +165,8 @@ class RequestGuard(Guard):
 
         Work that has run too long for its lane first moves to a heavier one.
         """
+        if self._instant_until is not None:
+            return self._require_instant(0, 0)
         if threading.get_ident() != self._thread:  # a helper thread, paced by the worker thread
             return self.require_caller()
         self._move_to_fitting_lane(Cost())
@@ -157,10 +186,19 @@ class RequestGuard(Guard):
 
     def _move_to_fitting_lane(self, cost: Cost) -> None:
         """Move to a queue for larger requests and wait there, if the work has outgrown its own."""
+        if self._instant_until is not None:
+            return self._require_instant(cost.operations, cost.memory)
         self.require_caller()
         lane, seconds = self._slot.lane, self._cpu_seconds()
         if lane is not None and not lane.suits(cost, seconds=seconds):
             anyio.from_thread.run(self._take, self._lane_for(cost, seconds=seconds))
+        return None
+
+    def _require_instant(self, operations: float, memory: int) -> None:
+        """End a try on the event loop if its work is too large for that, or has run long."""
+        is_late = time.perf_counter() > (self._instant_until or 0)
+        if is_late or operations > _INSTANT_OPERATIONS or memory > _INSTANT_MEMORY:
+            raise _NeedsThreadError
 
     def _cpu_seconds(self) -> float:
         """Return the processor time that this thread has used on the present attempt."""
@@ -170,10 +208,6 @@ class RequestGuard(Guard):
         """Return the lightest queue that takes work of this cost, body size and duration."""
         return next(lane for lane in self._service.lanes if lane.suits(cost, body_bytes, seconds))
 
-    @contextlib.contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        """Enclose one named step of the work, and add its time to the Server-Timing header."""
-        started = time.perf_counter()
-        with super().stage(name):
-            yield
-        self._timings[name] = self._timings.get(name, 0) + time.perf_counter() - started
+    def record(self, stage: str, seconds: float) -> None:
+        """Add the time of one named step of the work to the Server-Timing header."""
+        self._timings[stage] = self._timings.get(stage, 0) + seconds

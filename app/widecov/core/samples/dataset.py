@@ -80,7 +80,7 @@ class Dataset:
     @cached_property
     def is_finite(self) -> bool:
         """Whether every value is finite, so that there is no gap and no infinity."""
-        return bool(np.isfinite(self.extremes).all())
+        return bool(np.isfinite(self.extremes if len(self.values) > 2 else self.values).all())
 
     @cached_property
     def has_gaps(self) -> bool:

@@ -38,9 +38,9 @@ _FEWEST_FOR_MARKERS = 8  # points, for one value to stand apart from the others
 
 def _warnings_about_points(points: Dataset, table: Table) -> list[Notice]:
     """Warn of gaps, of likely markers of gaps, and of empty rows in `points`."""
-    points, found = replace(points, notices=()), list[Notice]()
+    found = list[Notice]()
     if len(points.values) >= _FEWEST_FOR_MARKERS:
-        found += missing_values.warn_of_markers(points).notices
+        found += missing_values.warn_of_markers(replace(points, notices=())).notices
     if points.has_gaps:
         message = (
             f"`points` has gaps at {points.where(np.isnan(points.values))}. Each such point is "
@@ -154,8 +154,8 @@ class Alignment:
             if names := table.columns if on_side else table.labels:
                 labels[name] = names
         regressors = self._regressors(points, tables.get(POINT_COVARIATES))
-        gaps = np.isnan(values["points"]).sum(axis=1) if "points" in values else None
-        gaps = gaps if gaps is not None and gaps.any() else None
+        absent = np.isnan(values["points"]) if "points" in values else None
+        gaps = absent.sum(axis=1) if absent is not None and absent.any() else None
         return Rows(values, labels, self.notices, regressors, gaps, as_counts)
 
     def _regressors(self, points: Table | None, beside: Table | None) -> Array | None:
@@ -235,10 +235,10 @@ class Alignment:
         kept, sent, width = self._kept, self._sent, len(theirs.numbers)
         if theirs.names and kept.names and list(theirs.names) != list(sent.names or ()):
             return self._order_by_name(theirs, name, word)
-        if width == len(sent.numbers):
-            return np.flatnonzero(np.isin(sent.numbers, kept.numbers))
         if width == len(kept.numbers):
             return np.arange(width)
+        if width == len(sent.numbers):
+            return np.flatnonzero(np.isin(sent.numbers, kept.numbers))
         raise UnusableError(
             "invalid_shape",
             f"`{name}` must have a column for each of the {len(kept.numbers):,} variables; it has "
@@ -255,15 +255,15 @@ class Alignment:
         may_lack: bool = False,
     ) -> NDArray[Any]:
         """Check the cells that are in use, and return them with their columns in `order`."""
-        used = np.isin(np.arange(data.values.shape[1]), order)
-        data = data if used.all() else data.only_variables(used)
+        if len(order) < (width := data.values.shape[1]):
+            data = data.only_variables(np.isin(np.arange(width), order))
         refuse_text(table, data)
         # Checked in the caller's order, so that a message names the cell where they wrote it.
         checked = data if isinstance(rows, slice) else _only_rows(data, rows)
         checked = missing_values.mark_missing(checked, self._markers)
         has_gaps = missing_values.require_finite(checked, name, allow_gaps=may_lack)
         values = checked.values if has_gaps else data.values[rows]
-        values = values.take(np.argsort(np.argsort(order)), axis=1)
+        values = values.take(order.argsort().argsort(), axis=1)
         if name == "points":
             self.notices += _warnings_about_points(checked, table)
             if self._logs:

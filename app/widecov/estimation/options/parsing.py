@@ -12,6 +12,16 @@ from widecov.errors import UnusableError, quote
 
 T = TypeVar("T")
 _OPTIONS_OF_USE = ("outputs", "subset", "top", "count", "seed", "points", "rhs")
+# The advice for each keyword of the client that is a header, and so no option.
+_HEADERS = {
+    "minimal": "It only shortens what a server sends: it is the header Prefer: return=minimal, and "
+    "a keyword of `outputs` on the client's stored models.",
+    **dict.fromkeys(
+        ("if_match", "if_none_match"),
+        "It is a condition on a server's named model: the header If-Match or If-None-Match, and a "
+        "keyword of the client's `fit`.",
+    ),
+}
 
 
 class OptionsModel(BaseModel):
@@ -125,6 +135,8 @@ def _hint_for_unknown(model: type[BaseModel] | None, path: list[str]) -> str:
     known = outermost = _fields_of(model)
     for owner in owners:
         known = _fields_of(known.get(owner))
+    if name in _HEADERS:
+        return _HEADERS[name]
     if owners and name in outermost:
         return f"It applies to the whole request, so set `{name}` beside `{owners[0]}`."
     if name in PARAMETERS and "methods" in known:

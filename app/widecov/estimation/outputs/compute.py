@@ -80,16 +80,17 @@ class Query:
 
     @cached_property
     def _completed(self) -> tuple[Array, Array | float]:
-        """The points' deviations from their mean (k × p), and the log-density at that mean.
+        """The points' deviations from their mean (k × p), and any wanted log-density there.
 
         Each gap in a point is filled with its expected value given the other cells.
         """
         deviations = self.rows.values["points"] - self._expected
-        if self.rows.gaps is None:
-            return deviations, -0.5 * (self.form.size * np.log(2 * np.pi) + self.form.log_det())
-        return marginals.fill_with_expected(
-            self.form, deviations, densities="log_likelihood" in self.wanted
-        )
+        densities = "log_likelihood" in self.wanted
+        if self.rows.gaps is not None:
+            return marginals.fill_with_expected(self.form, deviations, densities=densities)
+        if not densities:
+            return deviations, np.nan
+        return deviations, -0.5 * (self.form.size * np.log(2 * np.pi) + self.form.log_det())
 
     @cached_property
     def distances(self) -> Array:

@@ -98,7 +98,7 @@ def extract_table(body: bytes, reading: Reading) -> tuple[bytes, Reading, list[N
             reading.claim(3 * len(body))
             *lines, rest = body[: extent.end].split(b"\n", extent.header + 1 + extent.notes_below)
             kept = [line if index == extent.header else b"" for index, line in enumerate(lines)]
-            known = replace(reading, header=True, annotations=extent.annotations)
+            known = reading.but(header=True, annotations=extent.annotations)
             known, notices = replace(known, decimal=reading.decimal or "point"), []
             if extent.has_genes_in_rows:
                 known = replace(known, index=True, delimiter=reading.delimiter or "tab")

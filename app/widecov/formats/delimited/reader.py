@@ -55,7 +55,7 @@ def read(body: bytes, reading: Reading) -> Payload:
     delimiter = DELIMITERS.get(reading.delimiter or "")
     if hint := _EXCEL_HINT.match(body):
         delimiter = delimiter or hint[1].decode()
-        reading = replace(reading, skip_rows=max(reading.skip_rows, 1))
+        reading = reading.but(skip_rows=max(reading.skip_rows, 1))
     commas_are_decimal = reading.decimal == "comma" and b'"' not in body
     possible = [mark for mark in DELIMITERS.values() if mark != "," or not commas_are_decimal]
     if reading.text_is_data:
@@ -64,7 +64,7 @@ def read(body: bytes, reading: Reading) -> Payload:
     body = _join_spaced_complex(body, reading) if delimiter == " " else body
     if reading.header is not False and not reading.skip_rows:
         body, marked = _strip_header_mark(body, delimiter)
-        reading = replace(reading, header=True) if marked else reading
+        reading = reading.but(header=True) if marked else reading
     _claim_longest_row(body, delimiter, reading)
 
     def rows() -> Iterator[tuple[int, list[str]]]:

@@ -1,7 +1,6 @@
 """Reading and writing a JSON body: an object of arrays and options, or one array alone."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -45,11 +44,11 @@ def read(body: bytes, reading: Reading) -> Payload:
     named = document.get(COVARIATES)
     if named and are_column_names(named) and not (isinstance(named, str) and named in matrices):
         options[COVARIATES] = document.pop(COVARIATES)
-    reading = replace(reading, **reading.check_options(options))
+    reading = reading.but(**reading.check_options(options))
     tables: dict[str, Table] = {}
     sent = [name for name in names if not _is_absent(document.get(name), name)]
     for name in sent:
-        value, own = document[name], replace(reading.after(tables, sent), name=name)
+        value, own = document[name], reading.after(tables, sent).but(name=name)
         if isinstance(value, str) and value in matrices:
             tables[name] = as_table(matrices[value], name)
         else:
@@ -138,8 +137,12 @@ def _encode_in_chunks(value: Any) -> Iterator[bytes | memoryview]:
     """Yield a value's JSON text in pieces, with large arrays a block of rows at a time."""
     if isinstance(value, dict):
         for index, (key, item) in enumerate(value.items()):
-            yield (b"," if index else b"{") + orjson.dumps(key) + b":"
-            yield from _encode_in_chunks(item)
+            opening = (b"," if index else b"{") + orjson.dumps(key) + b":"
+            if isinstance(item, int | str | None):
+                yield opening + orjson.dumps(item)
+            else:
+                yield opening
+                yield from _encode_in_chunks(item)
         yield b"}" if value else b"{}"
     elif isinstance(value, np.ndarray) and value.dtype.kind == "c":
         yield from _encode_in_chunks({"real": value.real, "imag": value.imag})

@@ -19,6 +19,7 @@ _KEY = re.compile(rf'"({"|".join(ARRAY_NAMES)})"\s*:\s*\[\s*(?=\[)'.encode())
 _BARE = re.compile(rb"\s*\[\s*(?=\[)")
 _BLOCK, _LONGEST_ROW = 2**18, 2**23
 _KEY_REACH = 2**24  # how far to look for a key, as a search holds the interpreter
+_UNGUESSABLE = secrets.token_hex(8)  # so that no text of the body passes for a placeholder
 
 Matrices = dict[str, NDArray[np.float64]]
 
@@ -37,7 +38,7 @@ def lift_matrices(body: bytes, reading: Reading) -> tuple[bytes, Matrices]:
         matrix = _matrix(body, match.end(), stop, reading)
         if matrix is None:
             break
-        matrices[placeholder := secrets.token_hex(8)] = matrix
+        matrices[placeholder := f"{_UNGUESSABLE}{len(matrices)}"] = matrix
         parts += [body[position : body.rfind(b"[", 0, match.end())], b'"%s"' % placeholder.encode()]
         position = stop + 1
         match = _KEY.search(body, position, position + _KEY_REACH)

@@ -157,7 +157,7 @@ class _Parser:
 
     def __init__(self, body: bytes, reading: Reading) -> None:
         self._body, self._reading, self._at = body, reading, 0
-        self._unclaimed = replace(reading, claim=lambda size: None)  # for what is soon freed
+        self._unclaimed = reading.but(claim=lambda size: None)  # for what is soon freed
         self._keys: tuple[str, ...] = ()  # the last record's, which the next most likely shares
         self._has_booleans = True  # the last run may have, which would pass as 1 and 0
         reading.claim(40 * LONGEST_RUN)

@@ -22,12 +22,14 @@ def loads(text: bytes, reading: Reading, depth: int = 0) -> Any:
 
     `depth` is that of the container around `text`, if it is a part of a document.
     """
-    reading.claim(3 * len(text) + _BYTES_PER_VALUE * (text.count(b",") + text.count(b"[")))
-    brackets = np.frombuffer(_STRING.sub(b"", text).translate(None, _NOT_BRACKETS), np.uint8)
-    steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
-    check_depth(depth + int(np.cumsum(steps, dtype=np.int32).max(initial=0)), reading)
+    lists = text.count(b"[")
+    reading.claim(3 * len(text) + _BYTES_PER_VALUE * (text.count(b",") + lists))
+    if depth + lists + text.count(b"{") > reading.max_depth:
+        brackets = np.frombuffer(_STRING.sub(b"", text).translate(None, _NOT_BRACKETS), np.uint8)
+        steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))
+        check_depth(depth + int(np.cumsum(steps, dtype=np.int32).max(initial=0)), reading)
     try:
-        document = json.loads(text.decode(), object_pairs_hook=_dict_of_unique_keys)
+        document = _DECODER.decode(text.decode())
         if _SURROGATE.search(text):  # half of a pair could never be written back as UTF-8
             json.dumps(document, ensure_ascii=False).encode()
     except WidecovError:
@@ -75,3 +77,6 @@ def _dict_of_unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(document) < len(pairs):
         refuse_repeats(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
     return document
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_dict_of_unique_keys)

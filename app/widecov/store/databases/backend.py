@@ -1,10 +1,12 @@
 """`Backend`, the operations that the store needs from SQLite or PostgreSQL."""
 
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 import sqlalchemy as sa
 
 BUSY_SECONDS = 5  # the longest wait for a lock or a connection
+STATEMENT_SECONDS = 15.0  # after which the database itself stops a statement
 
 
 class StaleConnectionError(OSError):
@@ -15,17 +17,29 @@ class Backend(Protocol):
     """The operations that differ between databases, which `Database` is written against."""
 
     dialect: str  # SQLAlchemy's URL scheme
+    paramstyle: str  # how `read_at_once` takes its values by name, in the DB-API's word
     clock: str  # SQL for the seconds since 1970, so that replicas need not agree on the time
     place: str  # where the store is, for messages
 
     def connect(self) -> Any:
         """Open a connection of the database's own driver."""
 
-    def begin(self, db: sa.Connection, *, write: bool) -> None:
+    def begin(self, db: sa.Connection, *, write: bool, may_take_long: bool) -> None:
         """Begin a transaction on `db`.
 
-        A reader sees one moment. Writers go one at a time, in all processes together.
+        A reader sees one moment. Writers go one at a time, in all processes together. Each
+        statement has `STATEMENT_SECONDS`, unless the transaction `may_take_long`.
         """
+
+    async def read_at_once(self, query: str, values: Mapping[str, str]) -> list[Any] | None:
+        """Return the rows of one small query, run from the event loop on a connection of its own.
+
+        Numbers may come as text. The result is None if the rows cannot be had quickly, whatever
+        the cause. A transaction then waits for them, or says what is wrong.
+        """
+
+    def close(self) -> None:
+        """Close the connection of `read_at_once`."""
 
     def format(self, db: sa.Connection) -> int:
         """Return the store's format, which is its schema version, or 0 for an empty store."""
@@ -33,8 +47,8 @@ class Backend(Protocol):
     def set_format(self, db: sa.Connection, number: int) -> None:
         """Record the store's format, which is its schema version."""
 
-    def after_copy(self, db: sa.Connection) -> None:
-        """Make new jobs' numbers follow those of the jobs that have just been copied in."""
+    def after_bulk_change(self, db: sa.Connection) -> None:
+        """Make new jobs' numbers and the plans of queries suit the rows of a copy or an upgrade."""
 
     def write_trivially(self, db: sa.Connection) -> None:
         """Make the smallest real write, to learn whether writing works."""
@@ -53,3 +67,8 @@ class Backend(Protocol):
 
     def explain_error(self, error: BaseException) -> str:
         """Return the cause of a failure and its remedy, worded to end a message."""
+
+
+def driver_connection(db: sa.Connection) -> Any:
+    """Return the driver's own connection, which `Backend.connect` opened, behind SQLAlchemy's."""
+    return db.connection.driver_connection

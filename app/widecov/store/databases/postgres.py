@@ -2,12 +2,14 @@
 
 import contextlib
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import sqlalchemy as sa
 
 from widecov.errors import UnavailableError
-from widecov.store.databases.backend import BUSY_SECONDS, StaleConnectionError
+from widecov.store.databases import backend
+from widecov.store.databases.backend import BUSY_SECONDS, StaleConnectionError, driver_connection
 
 # For each pattern in a driver's error, the cause and the remedy. The first match is used.
 _POSTGRES_FAULTS = {
@@ -21,9 +23,10 @@ _POSTGRES_FAULTS = {
     "statement pooling": "(its pooler allows no transactions). Set pool_mode = transaction",
     "unsupported startup parameter": "(its pooler refuses a parameter of the URL). Remove that",
     "too many (clients|connections)|no more connections|connection slots": (
-        "(it takes no more connections). Each server process needs four"
+        "(it takes no more connections). Each server process needs five"
     ),
     "already exists": "(it has other tables of the same names). Give widecov its own database",
+    "statement timeout": "(it took too long over a statement, and stopped it). Try again shortly",
     "lock timeout|locked": "(it is slow, or another program holds its lock). Try again shortly",
     "No space left": "(its disk is full). What is stored is unharmed. Free some space",
     "refused|closed|terminat|timeout|shutting|starting|resolve|translate|lost|crash|failing": (
@@ -35,34 +38,37 @@ _POSTGRES_FAULTS = {
 class Postgres:
     """The store's backend for a PostgreSQL database, reached directly or through a pooler."""
 
-    dialect, place = "postgresql+psycopg://", "in PostgreSQL"
+    dialect, paramstyle, place = "postgresql+psycopg://", "pyformat", "in PostgreSQL"
     clock = "CAST(extract(epoch FROM clock_timestamp()) AS double precision)"
 
     def __init__(self, url: str) -> None:
         try:
-            from widecov.store.databases.postgres_connection import connect
+            from widecov.store.databases.postgres_connection import QuickReader, connect
         except ImportError:
             raise UnavailableError(
                 "storage_unavailable", "PostgreSQL needs the extra: pip install '.[postgres]'."
             ) from None
         self._connect = connect
         self._url = re.sub(r"^postgresql\+\w+://", "postgresql://", url.strip())
+        self._quick = QuickReader(self._url)
 
     def connect(self) -> Any:
         """Open a psycopg connection, which gives up on a server that stays silent."""
         return self._connect(self._url, BUSY_SECONDS)
 
-    def begin(self, db: sa.Connection, *, write: bool) -> None:
+    def begin(self, db: sa.Connection, *, write: bool, may_take_long: bool) -> None:
         """Begin a transaction: a snapshot to read, or under one advisory lock to write.
 
         Raises StaleConnectionError if a writer's session is read-only.
         """
         # Set for the transaction alone, which also works through a connection pooler. A replica
         # that freezes while it holds the lock is cut off, so that the others can go on.
+        lock_wait, longest = (0, 0) if may_take_long else (BUSY_SECONDS, backend.STATEMENT_SECONDS)
         limits = (
-            f"SET LOCAL lock_timeout = '{BUSY_SECONDS}s'; "
+            f"SET LOCAL lock_timeout = '{lock_wait}s'; SET LOCAL statement_timeout = '{longest}s'; "
             "SET LOCAL idle_in_transaction_session_timeout = '20s'"
         )
+        driver_connection(db).bears_silence = may_take_long
         level = "READ COMMITTED" if write else "REPEATABLE READ READ ONLY"
         db.exec_driver_sql(f"SET TRANSACTION ISOLATION LEVEL {level}; {limits}")
         lock = "pg_advisory_xact_lock(hashtext('widecov'))"
@@ -74,6 +80,14 @@ class Postgres:
                 db.exec_driver_sql("SELECT pg_terminate_backend(pg_backend_pid())")
             db.invalidate()
             raise StaleConnectionError("read-only")
+
+    async def read_at_once(self, query: str, values: Mapping[str, str]) -> list[Any] | None:
+        """Return the rows of one small query after a single round trip, or None if that fails."""
+        return await self._quick.rows(query, values)
+
+    def close(self) -> None:
+        """Close the connection of `read_at_once`."""
+        self._quick.close()
 
     def format(self, db: sa.Connection) -> int:
         """Return the schema version in the table `widecov_format`, or 0 with no such table."""
@@ -88,10 +102,13 @@ class Postgres:
         db.exec_driver_sql("DROP TABLE IF EXISTS widecov_format")
         db.exec_driver_sql(f"CREATE TABLE widecov_format AS SELECT {number} AS number")
 
-    def after_copy(self, db: sa.Connection) -> None:
-        """Advance the sequence of job numbers past the jobs that have just been copied in."""
+    def after_bulk_change(self, db: sa.Connection) -> None:
+        """Advance the sequence of job numbers past every job, and renew the tables' statistics."""
         sequence = "pg_get_serial_sequence('jobs', 'number')"
-        db.exec_driver_sql(f"SELECT setval({sequence}, max(number)) FROM jobs")
+        latest = f"greatest(max(number), nextval({sequence}))"
+        if db.exec_driver_sql("SELECT 1 FROM jobs LIMIT 1").first():
+            db.exec_driver_sql(f"SELECT setval({sequence}, {latest}) FROM jobs")
+            db.exec_driver_sql("ANALYZE jobs, specs, models, pieces")
 
     def write_trivially(self, db: sa.Connection) -> None:
         """Rewrite the schema version unchanged, to learn whether writing works."""

@@ -1,31 +1,38 @@
 """The store's SQLite backend: one file, for the servers of one machine."""
 
 import contextlib
+import functools
 import os
 import re
 import shutil
 import sqlite3
 import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sa
 
-from widecov.store.databases.backend import BUSY_SECONDS
+from widecov.store.databases import backend
+from widecov.store.databases.backend import BUSY_SECONDS, driver_connection
 
 FILE_NAME = "jobs.sqlite3"
 _INCREMENTAL = 2  # the auto_vacuum under which a file can shrink
 _STEP_PAGES = (64, 4096)  # the fewest and the most that one step returns to the disk
+_STEPS_BETWEEN_CHECKS = 10**6  # of a statement's time; about 10 ms of work
 _RESERVE_BYTES = 2**22  # a deletion writes about a 400th of what it frees
 
 
 class Sqlite:
     """The store's backend for a SQLite file, which it keeps usable on a full disk."""
 
-    dialect, clock = "sqlite://", "(julianday('now') - 2440587.5) * 86400.0"
+    dialect, paramstyle = "sqlite://", "named"
+    clock = "(julianday('now') - 2440587.5) * 86400.0"
 
     def __init__(self, file: Path) -> None:
         self._file, self.place = file, f"in {file.parent}"
         self._reserve, self._may_rewrite = _DiskReserve(file.parent), True
+        self._quick: sqlite3.Connection | None = None
 
     def connect(self) -> sqlite3.Connection:
         """Open the SQLite file, creating it if need be, with a write-ahead log and full syncs."""
@@ -44,9 +51,33 @@ class Sqlite:
             raise
         return connection
 
-    def begin(self, db: sa.Connection, *, write: bool) -> None:
-        """Begin a transaction, which takes the file's write lock at once if it is to write."""
+    def begin(self, db: sa.Connection, *, write: bool, may_take_long: bool) -> None:
+        """Begin a transaction, which takes the file's write lock at once if it is to write.
+
+        Only a reader has a time limit. A writer's time goes into writing to the disk, and would
+        have to be spent again.
+        """
+        is_late = None if write or may_take_long else _time_limit()
+        driver_connection(db).set_progress_handler(is_late, _STEPS_BETWEEN_CHECKS)
         db.exec_driver_sql("BEGIN IMMEDIATE" if write else "BEGIN")
+
+    async def read_at_once(self, query: str, values: Mapping[str, str]) -> list[Any] | None:
+        """Return the rows of one small query, or None if the file is locked or cannot be read.
+
+        It takes less time than handing it to a thread would, and never waits for a lock.
+        """
+        try:
+            if self._quick is None:
+                address = f"{self._file.resolve().as_uri()}?mode=ro"
+                self._quick = sqlite3.connect(address, timeout=0, uri=True, check_same_thread=False)
+            return self._quick.execute(query, values).fetchall()
+        except sqlite3.Error:
+            return None
+
+    def close(self) -> None:
+        """Close the connection of `read_at_once`."""
+        if self._quick is not None:
+            self._quick.close()
 
     def format(self, db: sa.Connection) -> int:
         """Return the schema version, kept as SQLite's `user_version`; 0 for an empty store."""
@@ -56,8 +87,8 @@ class Sqlite:
         """Record the schema version as SQLite's `user_version`."""
         db.exec_driver_sql(f"PRAGMA user_version = {number}")
 
-    def after_copy(self, db: sa.Connection) -> None:
-        """Do nothing, since SQLite itself numbers new jobs after those that were copied in."""
+    def after_bulk_change(self, db: sa.Connection) -> None:
+        """Do nothing: SQLite numbers new jobs after the others, and plans by the indexes alone."""
 
     def write_trivially(self, db: sa.Connection) -> None:
         """Rewrite the schema version unchanged, to learn whether writing works."""
@@ -108,9 +139,7 @@ class Sqlite:
             script = f"PRAGMA auto_vacuum = {_INCREMENTAL}; VACUUM"
         else:
             return False
-        connection = db.connection.driver_connection
-        assert connection is not None
-        connection.executescript(script)  # `execute` would stop after the first page
+        driver_connection(db).executescript(script)  # `execute` would stop after the first page
         return True
 
     def explain_error(self, error: BaseException) -> str:
@@ -118,6 +147,8 @@ class Sqlite:
         cause = str(error)
         if "locked" in cause:
             return f"({cause}); another program holds its lock. Try again shortly"
+        if "interrupted" in cause:
+            return "(it took too long over a statement, and stopped it). Try again shortly"
         if "No space" not in cause and (
             isinstance(error, OSError) or re.search("readonly|unable to open", cause)
         ):
@@ -128,6 +159,12 @@ class Sqlite:
         return (
             f"({cause}); it is damaged. Restore it from a backup, or move it away to start afresh"
         )
+
+
+def _time_limit() -> Callable[[], bool]:
+    """Return a progress handler that stops a statement `STATEMENT_SECONDS` after its first call."""
+    started = functools.cache(time.monotonic)
+    return lambda: time.monotonic() - started() > backend.STATEMENT_SECONDS
 
 
 def _pragmas(db: sa.Connection, *names: str) -> list[int]:

@@ -1,7 +1,5 @@
 """Finding the row of a grid that names its columns, and reading the names."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -285,7 +283,7 @@ def infer_matrix_labels(grid: Grid, reading: Reading) -> Reading:
         return reading
     header, index = found
     is_free = reading.header in (None, header) and reading.index in (None, index)
-    return replace(reading, header=header, index=index) if is_free else reading
+    return reading.but(header=header, index=index) if is_free else reading
 
 
 def _matrix_header_and_index(grid: Grid) -> tuple[bool, bool] | None:

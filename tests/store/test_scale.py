@@ -1,0 +1,187 @@
+"""A store that has run for months: its plans, its totals and its time limits."""
+
+import asyncio
+import random
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+
+import psycopg
+import pytest
+import sqlalchemy as sa
+
+from tests.support.data import gaussian
+from tests.support.server import eventually
+from tests.support.store import SPEC, fill, lease_of, result_of, run_everything, submit_model
+from widecov.errors import UnavailableError, WidecovError
+from widecov.store import owners, queue, schema
+from widecov.store.database import Database
+from widecov.store.databases import backend
+from widecov.store.models import ModelStore
+from widecov.store.studies import StudyStore
+
+DATA = gaussian(5, 4)
+GROWING = ("jobs", "specs", "models", "pieces")
+ENDLESS = "WITH RECURSIVE n(k) AS (SELECT 1 UNION ALL SELECT k FROM n) SELECT count(*) FROM n"
+
+
+def statements_of_a_days_work(database):
+    """Every statement that requests and the runner make, each with one set of its values."""
+    models, studies = ModelStore(database, 9, 10**12), StudyStore(database, 9)
+    chunks, seen = queue.ChunkQueue(database), {}
+
+    def note(connection, cursor, statement, values, context, is_many):
+        if statement.startswith(("SELECT", "UPDATE", "DELETE")) and "advisory" not in statement:
+            seen[statement] = values
+
+    sa.event.listen(sa.Engine, "before_cursor_execute", note)
+    try:
+        study = studies.submit("", SPEC, None, "study")
+        for name in ("n7", "n7", "new", None):
+            fit = submit_model(models, DATA, key=f"{name} {len(seen)}", name=name)
+        chunks.renew([lease := lease_of(chunks)])
+        chunks.release(lease, "it was killed")
+        chunks.take_back_lapsed()
+        chunks.count_unleased(2)
+        run_everything(database)
+        for store in (models, studies):
+            store.counts()
+            store.page("", None, 20, 0)
+            store.page("", "succeeded", 20, 0)
+        for address in ("n8", fit):
+            models.get("", address)
+            models.out_of_service([models.in_service("", address).id])
+            models.archive_bytes("", address)
+            models.delete("", address)
+        studies.get("", study)
+        studies.cancel("", study)
+        studies.delete("", study)
+        chunks.purge(30)
+    finally:
+        sa.event.remove(sa.Engine, "before_cursor_execute", note)
+    asked = {"owner": "", "address": "n9"}
+    return seen | {models._by_name: asked, models._by_id: asked}
+
+
+def most_rows_read(db, statement, values):
+    """The most that one step of a statement reads of a table that grows, on PostgreSQL."""
+
+    def read_by(step):
+        rows = (step["Actual Rows"] + step.get("Rows Removed by Filter", 0)) * step["Actual Loops"]
+        own = rows if step.get("Relation Name") in GROWING else 0
+        return max([own, *map(read_by, step.get("Plans", ()))])
+
+    plan = db.exec_driver_sql(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", values).scalar()
+    return read_by(plan[0]["Plan"])
+
+
+def steps_taken(db, statement, values):
+    """The hundreds of instructions that SQLite runs for a statement."""
+    steps = []
+    backend.driver_connection(db).set_progress_handler(lambda: steps.append(1), 100)
+    backend.driver_connection(db).execute(statement, values).fetchall()
+    return len(steps)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("heirs", [{}, {"old": ""}], ids=["plain", "inherited"])
+def test_no_statement_reads_more_as_the_store_grows(database, database_url, heirs):
+    fill(database, 1000)
+    with database.transaction(write=True) as db:
+        if heirs:
+            schema.stop_counting(db)
+            db.execute(schema.jobs.update().values(owner="old"))
+            schema.start_counting(db)
+            database.backend.after_bulk_change(db)
+    owners.pass_on_to_heirs(database, heirs)
+    statements = statements_of_a_days_work(database)
+    assert len(statements) > 40
+    measure = most_rows_read if database_url else steps_taken
+    with database.transaction(write=True) as db:
+        assert measure(db, "SELECT sum(total) FROM jobs", ()) > 500
+        work = {text: measure(db, text, values) for text, values in statements.items()}
+    assert {text: size for text, size in work.items() if size > 50} == {}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_totals_and_pages_agree_with_the_rows_whatever_has_happened(database, seed):
+    models, studies = ModelStore(database, 99, 10**9), StudyStore(database, 99)
+    chunks, choose = queue.ChunkQueue(database), random.Random(seed).choice
+
+    def run_one():
+        if lease := lease_of(chunks):
+            ending = choose(["commit"] * 3 + ["fail", "hold"])
+            if ending == "commit":
+                chunks.commit(lease, result_of(chunks, lease))
+            elif ending == "fail":
+                chunks.give_up(lease, "no luck")
+
+    steps = [
+        *[lambda: submit_model(models, DATA, choose("ab"), name=choose(["x", "y", None]))] * 5,
+        *[run_one] * 5,
+        lambda: studies.submit(choose("ab"), SPEC, None, None),
+        lambda: models.delete(choose("ab"), choose("xy")),
+    ]
+    for number in range(90):
+        with suppress(WidecovError):
+            choose(steps)()
+        if number == 40:
+            owners.pass_on_to_heirs(database, {"b": "a"})
+        if number == 60:
+            owners.stop_passing_on(database, ["b"])
+        if number == 20:
+            chunks.purge(-1)
+        with database.transaction() as db:
+            newest = sa.select(schema.jobs).order_by(schema.jobs.c.number.desc())
+            rows, own = (
+                db.execute(newest).all(),
+                db.execute(newest.where(owners.owned_by("a"))).all(),
+            )
+        assert models.free_quota("a") == 10**9 - sum(row.bytes for row in own)
+        for store in (models, studies):
+            listed = [row for row in rows if row.listed and row.kind == store.kind]
+            assert store.counts() == Counter(row.status for row in listed)
+            status = choose([None, None, "succeeded", "queued"])
+            ids = [row.id for row in listed if row in own and status in (None, row.status)]
+            page, total = store.page("a", status, 3, offset := choose([0, 0, 1, 4]))
+            assert ([job.id for job in page], total) == (ids[offset : offset + 3], len(ids))
+
+
+def test_retention_deletes_a_long_backlog_in_small_steps(database):
+    fill(database, 60)
+    rounds = sum(iter(lambda: queue.ChunkQueue(database).purge(-1), False))
+    with database.transaction() as db:
+        assert (rounds, db.exec_driver_sql("SELECT count(*) FROM jobs").scalar()) == (3, 60)
+
+
+def test_a_statement_is_stopped_at_the_time_limit(database, monkeypatch):
+    monkeypatch.setattr(backend, "STATEMENT_SECONDS", 0.2)
+    with pytest.raises(UnavailableError, match="too long"), database.transaction() as db:
+        db.exec_driver_sql(ENDLESS).all()
+    database.require_healthy()
+
+
+@pytest.mark.parametrize("url", ["pooled"], indirect=True)
+def test_behind_a_pooler_no_statement_runs_on_and_no_limit_is_left_behind(
+    tmp_path, url, monkeypatch
+):
+    monkeypatch.setattr(backend, "STATEMENT_SECONDS", 0.2)
+    running = (
+        "SELECT count(*) FROM pg_stat_activity WHERE state = 'active' AND query ~ 'RECURSIV[E]'"
+    )
+
+    async def read_twice():
+        with closing(database):
+            assert await database.backend.read_at_once("SELECT %(a)s", {"a": "'\\"}) == [["'\\"]]
+            return await database.backend.read_at_once(ENDLESS, {})
+
+    with closing(Database(tmp_path, url)) as database:
+        with pytest.raises(UnavailableError, match="too long"), database.transaction() as db:
+            db.exec_driver_sql(ENDLESS).all()
+        with database.transaction(may_take_long=True) as db:
+            db.exec_driver_sql("SELECT pg_sleep(0.4)").all()
+        with ThreadPoolExecutor(1) as pool:  # the browser's driver may hold this thread's loop
+            assert pool.submit(asyncio.run, read_twice()).result() is None
+    with psycopg.connect(url, autocommit=True, prepare_threshold=None) as other:
+        eventually(lambda: other.execute(running).fetchone() == (0,), 10)
+        assert {other.execute("SHOW statement_timeout").fetchone() for _ in range(6)} == {("0",)}
