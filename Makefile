@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest \
 	--numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test check lint openapi clients bench bench-accuracy bench-uses bench-knowledge bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models pins
+.PHONY: run test check lint openapi clients bench bench-accuracy bench-uses bench-knowledge bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models bench-scale bench-prices pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
@@ -79,7 +79,15 @@ bench-load: .venv/.test
 
 bench-models: .venv/.test
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.scoring
 	$(BIN)/python -m benchmarks.kills
+
+# It needs about 10 GB of disk, for ten minutes.
+bench-scale: .venv/.test
+	$(BIN)/python -m benchmarks.scale
+
+bench-prices: .venv/.test
+	$(BIN)/python -m benchmarks.prices
 
 # Run under Python 3.11, the oldest supported.
 pins: $(BIN)/python

@@ -18,7 +18,7 @@ from widecov.core.samples.folds import FEWEST_SAMPLES, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.core.splits import FoldPlan, Split, Training
 from widecov.core.treatments.pipeline import Recipe
-from widecov.errors import UnusableError
+from widecov.errors import LimitError, UnusableError
 from widecov.runtime.guard import checkpoint
 from widecov.vocabulary.warnings import FitWarning, Notice
 
@@ -126,6 +126,8 @@ class _Record:
             found[0] /= self._parts
             if not np.isfinite(found).all():
                 raise np.linalg.LinAlgError("The held-out likelihood is not finite.")
+        except LimitError:  # of the whole request, and no failure of this method
+            raise
         except NUMERICAL_ERRORS as error:
             self.standing.error = f"On a fold of {len(split.train.data.values)} samples: {error}"
         else:

@@ -8,6 +8,7 @@ values and log det Σ[o, o].
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +18,15 @@ from scipy.sparse.linalg import splu
 from widecov.core.forms import Factors, Form, Reordered, Scaled, Summed
 from widecov.core.linalg import Array, Indices, blocks, invert_upper, row_squares
 from widecov.core.linalg.kalman import LowRankFilter
+from widecov.runtime.guard import checkpoint
 
 _Mask = NDArray[np.bool_]
 
 DENSE_VARIABLES = 1500  # up to which a p × p matrix is small, and much the quickest way
 FEW_GAPS = 64  # up to which the gaps' rows of Σ⁻¹ cost less than a filter over the rest
 _ROWS_AT_ONCE = 256
+# A pattern's own solve takes as long as a stack of so many cells of blocks, with 30 for each row.
+PATTERN_CELLS, _FEWEST_STACKED, _STACKED_CELLS = 4000, 32, 2**17
 _MOST_ITERATIONS, _TOLERANCE = 1000, 1e-13  # of conjugate gradients
 
 
@@ -33,7 +37,16 @@ def fill_with_expected(form: Form, rows: Array, *, densities: bool = False) -> t
     row's observed cells would have at the mean.
     """
     whole, peak_densities = np.nan_to_num(rows), np.zeros(len(rows))
-    for observed, alike in gap_patterns(rows):
+    patterns = GapPatterns(rows)
+    is_stacked = patterns.are_stacked() & (form.size <= DENSE_VARIABLES or form.is_dense)
+    for gaps in np.unique(patterns.gaps[is_stacked]).tolist():
+        alike = patterns.rows_of(is_stacked & (patterns.gaps == gaps))
+        side = _stacked_side(gaps, form.size)
+        for some in blocks(len(alike), _STACKED_CELLS // (form.size + side * side)):
+            whole[alike[some]], log_dets = _filled_one_by_one(form, rows[alike[some]], gaps)
+            constant = (form.size - gaps) * np.log(2 * np.pi)
+            peak_densities[alike[some]] = -(constant + log_dets) / 2 * densities
+    for observed, alike in patterns.each(~is_stacked):
         marginal = _marginal(form, observed)
         for some in blocks(len(alike), _ROWS_AT_ONCE):
             whole[np.ix_(alike[some], ~observed)] = marginal.expected(whole[alike[some]])
@@ -85,14 +98,70 @@ def draw_gaps(form: Form, rows: Array, random: np.random.Generator) -> Array:
     return np.where(np.isnan(rows), free + fill_with_expected(form, rows - free)[0], rows)
 
 
-def gap_patterns(rows: Array) -> Iterator[tuple[_Mask, Indices]]:
-    """Yield each distinct mask of the cells (p) that are not NaN, with the rows that have it."""
-    observed, alike = ~np.isnan(rows), dict[bytes, list[int]]()
-    for number, bits in enumerate(np.packbits(observed, axis=1)):
-        alike.setdefault(bits.tobytes(), []).append(number)
-    groups = list(alike.values())
-    for one in blocks(len(groups), 1):
-        yield observed[groups[one.start][0]], np.array(groups[one.start])
+class GapPatterns:
+    """The distinct patterns of NaNs in some rows (k × p), in the order of first appearance."""
+
+    def __init__(self, rows: Array) -> None:
+        self._observed = ~np.isnan(rows)
+        bits = np.ascontiguousarray(np.packbits(self._observed, axis=1))
+        keys = bits.view(f"V{bits.shape[1]}" if bits.shape[1] > 1 else np.uint8).ravel()
+        _, firsts, own, counts = np.unique(keys, True, True, True)
+        order = firsts.argsort()
+        self._firsts, self._own = firsts[order], order.argsort()[own]
+        self.counts: Indices = counts[order]  # of the rows that have each pattern
+        self.gaps: Indices = np.count_nonzero(~self._observed[self._firsts], axis=1)
+
+    def cells(self) -> Array:
+        """Return the work of filling each pattern's rows one by one, in cells of their blocks."""
+        sides = _stacked_side(self.gaps, self._observed.shape[1])
+        return np.asarray(self.counts * (sides * sides + 30.0))
+
+    def are_stacked(self) -> _Mask:
+        """Mark the patterns whose rows are filled sooner one by one, in stacks of small blocks."""
+        is_rare = (self.cells() < PATTERN_CELLS) & (self.gaps % self._observed.shape[1] > 0)
+        return np.asarray(is_rare & (np.count_nonzero(is_rare) >= _FEWEST_STACKED))
+
+    def rows_of(self, chosen: _Mask) -> Indices:
+        """Return the rows that have any of the `chosen` patterns."""
+        return np.flatnonzero(chosen[self._own])
+
+    def each(self, chosen: _Mask | None = None) -> Iterator[tuple[_Mask, Indices]]:
+        """Yield each pattern, or each `chosen` one, as its mask of observed cells and its rows."""
+        by_pattern, ends = self._own.argsort(kind="stable"), self.counts.cumsum()
+        for number in range(len(ends)) if chosen is None else np.flatnonzero(chosen).tolist():
+            checkpoint()
+            alike = by_pattern[ends[number] - self.counts[number] : ends[number]]
+            yield self._observed[alike[0]], alike
+
+
+def _stacked_side(gaps: Any, p: int) -> Any:
+    """Return the side of the block that is factorised for a row with so many `gaps` of p cells."""
+    return np.where(4 * (p - gaps) < gaps, p - gaps, gaps)
+
+
+def _filled_one_by_one(form: Form, rows: Array, gaps: int) -> tuple[Array, Array]:
+    """Fill `rows` (k × p) that have the same number of `gaps`, by a stack of small blocks.
+
+    The second result (k) is log det Σ among each row's observed variables.
+    """
+    absent, whole = np.isnan(rows), np.nan_to_num(rows)
+    by_gaps = _stacked_side(gaps, form.size) == gaps
+    places = np.nonzero(absent == by_gaps)[1].reshape(len(rows), -1)
+    matrix = form.precision if by_gaps else form.covariance
+    lower = np.linalg.cholesky(matrix[places[:, :, None], places[:, None, :]])
+    diagonal = np.einsum("kii->ki", lower)
+    solved = np.take_along_axis(-form.solve(whole) if by_gaps else whole, places, axis=1)
+    # numpy has no triangular solve for stacks, and scipy's loops over them.
+    for j in range(places.shape[1]):
+        solved[:, j] = (solved[:, j] - np.vecdot(lower[:, j, :j], solved[:, :j])) / diagonal[:, j]
+    for j in reversed(range(places.shape[1])):
+        later = np.vecdot(lower[:, j + 1 :, j], solved[:, j + 1 :])
+        solved[:, j] = (solved[:, j] - later) / diagonal[:, j]
+    spread, log_dets = np.zeros(rows.shape), 2 * np.log(diagonal).sum(axis=1)
+    np.put_along_axis(spread, places, solved, axis=1)
+    if by_gaps:
+        return whole + spread, log_dets + form.log_det()
+    return np.where(absent, form.multiply(spread), whole), log_dets
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,9 @@ class Price:
     operations: float  # of the whole fit, with its tuning
     refit_operations: float  # of a fit that has nothing left to choose
     form_rank: int  # the most rows of p numbers that the fitted form holds
+    # What awkward data or settings add to each fit and refit. Only the limits heed it, whereas the
+    # two figures above also decide how many folds are held out.
+    surcharge: float = 0.0
     dense_matrices: int = 0  # how many p × p matrices the fit holds at once
     extra_floats: int = 0  # what it holds besides those, and besides a few copies of the sample
     cheap_eigenvalues: bool = False  # the form gives its eigenvalues with no p × p matrix

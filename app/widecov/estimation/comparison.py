@@ -153,6 +153,8 @@ class _Lineup:
         if decays := sum(bool(choice.half_life) for choice in self.choices):
             treating = treatments.cost(prepared.data, prepared.options)
             cost += Cost(fits * decays * treating.operations, treating.memory + 8 * 2 * n * p)
+        handling = treatments.handling(prepared.data, prepared.options)
+        cost += Cost(fits * (1 + len(methods) / 4) * handling)
         return cost + (prepared.base_cost or Cost())
 
     def within_limits(self, guard: Guard) -> "_Lineup":

@@ -18,6 +18,22 @@ from widecov.runtime.guard import Cost
 from widecov.tables.table import Table
 from widecov.vocabulary.arrays import PRIOR, ROW_ARRAYS, VARIABLE_ARRAYS
 
+_CALL_OPERATIONS = 3e7  # what a matrix product does while the interpreter sets up one small step
+_ALLOCATOR_BYTES = 2**25  # the most that it keeps; see `share_one_heap`
+
+
+def handling(n: int, p: int) -> float:
+    """Return the operations that one step over n × p values takes besides its arithmetic.
+
+    That is the interpreter's time, and passes over memory, which are slow along a short side.
+    """
+    return _CALL_OPERATIONS + 5e3 * (n + p) + 500.0 * n * p
+
+
+def left_with_allocator(cells: int) -> int:
+    """Return the bytes that work on arrays of so many cells frees, but the process still holds."""
+    return min(8 * 3 * cells, _ALLOCATOR_BYTES)
+
 
 def holding(tables: Mapping[str, Table]) -> Cost:
     """Return the memory that the tables take."""
@@ -28,7 +44,8 @@ def aligning(tables: Mapping[str, Table], regressors: int) -> Cost:
     """Return the cost of matching `points` and `rhs` to a fit with that many regressors."""
     rows = [tables[name] for name in ROW_ARRAYS if name in tables]
     cells = sum(table.values.size * field_of(table.values).parts for table in rows)
-    return Cost(memory=8 * 3 * cells) + point_regressors(tables, regressors)
+    count = sum(table.values.size // table.values.shape[-1] for table in rows)
+    return Cost(memory=8 * (3 * cells + 8 * count)) + point_regressors(tables, regressors)
 
 
 def point_regressors(tables: Mapping[str, Table], regressors: int) -> Cost:
@@ -57,7 +74,8 @@ def knowing(tables: Mapping[str, Table], p: int) -> Cost:
 
 def robust_rescaling(n: int, p: int) -> Cost:
     """Return the cost of `robust`, which rescales n rows of p variables to a common size."""
-    return Cost(4 * (4.0 * n * p * min(n, p) + 10.0 * min(n, p) ** 3), 8 * 3 * n * p)
+    one_round = 4.0 * n * p * min(n, p) + 10.0 * min(n, p) ** 3 + 1e4 * n
+    return Cost(4 * one_round, 8 * (3 * p + 24) * n)
 
 
 def scoring_with_gaps(methods: int, n: int, p: int) -> Cost:
@@ -74,11 +92,14 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
     """
     prices = [method.price(n, p) for method in methods]
     floats = (4 + 2 * (fits > 1)) * n * p + 12 * min(n, p) ** 2 + min(p, widest_gram(n)) ** 2
-    floats += 8 * n + 40 * p
+    floats += (14 + 32 * (fits > 1)) * n + 60 * p + 4 * min(n, 600) ** 2
     floats += 2**20 * any(method.uses_folds or method.uses_variable_order for method in methods)
     floats += max(price.dense_matrices * p * p + price.extra_floats for price in prices)
     dense = p if any(price.dense_matrices for price in prices) else 0
-    cost = Cost(fits * sum(price.operations for price in prices), 8 * floats, dense)
+    cost = Cost(
+        fits * sum(price.operations + price.surcharge for price in prices), 8 * floats, dense
+    )
+    cost += Cost(memory=left_with_allocator(n * p + 3 * dense**2))
     if truth:
         cost += Cost(len(methods) * factorising(p).operations, 2 * factorising(p).memory, p)
     return cost
@@ -96,13 +117,21 @@ def holding_out(
     operations, floats = 0.0, 0
     for price in (method.price(n, p) for method in methods):
         refit, rank = price.refit_operations, price.form_rank
-        one_fold = refit + (treating.operations + 8.0 * (cells + scored) * p * rank)
+        one_fold = (
+            refit + price.surcharge + (treating.operations + 8.0 * (cells + scored) * p * rank)
+        )
         operations += sum(fold_counts(refit)[: 1 + distances]) * one_fold
-        floats = max(floats, 3 * n * p + 2 * p * rank + 4 * cells * p)
+        floats = max(floats, (3 * p + 20) * n + 2 * p * rank + 4 * cells * p)
     if data.has_gaps:
         operations += len(methods) * (1 + distances) * scored * 8.0 * p * min(n, p) ** 2
         floats += 3 * min(p, marginals.DENSE_VARIABLES) ** 2
     return Cost(operations, 8 * floats)
+
+
+def refit_count(methods: Sequence[Method], data: Dataset, *, distances: bool) -> int:
+    """Return how many fits `holding_out` makes."""
+    prices = (method.price(*data.fitted_shape) for method in methods)
+    return sum(sum(fold_counts(each.refit_operations)[: 1 + distances]) for each in prices)
 
 
 def measuring_errors(methods: Sequence[Method], data: Dataset) -> Cost:

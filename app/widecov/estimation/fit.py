@@ -94,7 +94,7 @@ def fit(
         guard.admit(plan.cost)
         report = examine(prepared, plan.cost)
     # The folds' many small fits gain nothing by threads, and their digits would depend on the load.
-    with blas_threads(plan.cost.operations - plan.fold_operations), guard.stage("fit"):
+    with blas_threads(plan.arithmetic - plan.fold_operations), guard.stage("fit"):
         return run(plan, prepared, report), prepared.rows
 
 

@@ -17,8 +17,12 @@ def losses_of(tables: dict[str, Table], options: LossOptions, guard: Guard) -> d
     """Return every loss of `tables["estimate"]` against `tables["truth"]`, as a reply's fields."""
     field = field_of(*(table.values for table in tables.values()))
     sides = (size for table in tables.values() for size in table.values.shape)
-    cost = costs.factorising(max(sides) * field.parts)
-    guard.admit(cost + Cost(memory=cost.memory))
+    cost = costs.factorising(p := max(sides) * field.parts)
+    guard.admit(
+        cost
+        + Cost(costs.handling(p, p), cost.memory + costs.left_with_allocator(p * p))
+        + costs.holding(tables)
+    )
     with blas_threads(cost.operations), guard.stage("outputs"):
         variables = with_names(dataset_of(tables["estimate"]), options.variables).variables
         align = Alignment(Variables(variables, variables, numeric_markers(options), (), field))

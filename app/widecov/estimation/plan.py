@@ -58,6 +58,12 @@ class Plan:
     error_bar_refusal: Refusal | None  # and what one with no held-out errors will
     cost: Cost  # of everything, from holding the tables to writing the outputs
     fold_operations: float = 0.0  # the part of that cost that holding rows out takes
+    handling: float = 0.0  # and the part that is no arithmetic, so that no thread can share it
+
+    @property
+    def arithmetic(self) -> float:
+        """The operations of its cost, without those of `handling`."""
+        return self.cost.operations - self.handling
 
     @property
     def methods(self) -> list[Method]:
@@ -119,8 +125,13 @@ def plan_at(effort: Effort, method: Method, prepared: Prepared, wanted: Wanted |
         structure = Structure.of(method, n, p, standardize=options.standardize)
         kept = root_rows(len(data.values), p)
         cost += structure.cost_of_outputs(wanted, prepared.variables, prepared.rows, kept)
-    cost += prepared.base_cost
-    return Plan(effort, method, substitute, no_p_values, no_error_bars, cost, folds.operations)
+    fits = len(methods)
+    if effort.holds_rows_out:
+        fits += costs.refit_count(methods, data, distances=effort.calibrates)
+    handling = fits * treatments.handling(data, options)
+    cost += prepared.base_cost + Cost(handling)
+    refusals = no_p_values, no_error_bars
+    return Plan(effort, method, substitute, *refusals, cost, folds.operations, handling)
 
 
 def _refusal(cause: str | None, is_planned: bool, if_not_planned: Refusal) -> Refusal | None:

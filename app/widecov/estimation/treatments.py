@@ -192,7 +192,7 @@ class _Gaps(Treatment):
         if not (options.missing == "impute" and data.has_gaps):
             return _FREE
         n, p = data.fitted_shape
-        return Cost(imputation.operations(n, p), 8 * ((12 * n + 300) * p + 2**21))
+        return Cost(imputation.operations(n, p), 8 * ((12 * n + 950) * p + 2**21))
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
         """Refuse missing values, or drop their samples or variables, as `missing` says."""
@@ -217,7 +217,7 @@ class _Covariates(Treatment):
         if data.covariates is None:
             return _FREE
         (n, p), k = data.fitted_shape, data.covariates.shape[1] + 1
-        operations = 12.0 * n * k * (p + k) + 2 * n * p * k * k * data.has_gaps
+        operations = 12.0 * n * k * (p + 4 * k + 200) + 2 * n * p * k * k * data.has_gaps
         return Cost(operations, 8 * ((2 * n + 2 * k) * p + 8 * n * k + 2**21))
 
     def clean(self, selection: Selection, options: SampleOptions, guard: Guard) -> Selection:
@@ -288,7 +288,8 @@ class _Ddof(Treatment):
         n, p = data.fitted_shape
         lost = min(options.ddof, n)
         operations = 8.0 * n * p * (min(n, p) + lost) + 2.0 * n * p * lost**2 * data.has_gaps
-        return Cost(operations, 8 * (4 * n * p + 6 * n * lost))
+        operations += 48.0 * n * lost * (lost + 50)
+        return Cost(operations, 8 * (4 * n * p + 7 * n * lost))
 
 
 class _Robust(Treatment):
@@ -469,3 +470,9 @@ def cost(data: Dataset, options: SampleOptions) -> Cost:
     copies = may_copy_data(options) + 3 * (data.parts - 1)
     each = (treatment.cost(data, options) for treatment in TREATMENTS)
     return sum(each, Cost(memory=data.values.nbytes * copies))
+
+
+def handling(data: Dataset, options: SampleOptions) -> float:
+    """Return the operations besides arithmetic of one fit: a step, and one for each treatment."""
+    steps = 1 + sum(1 for _ in asked_for(options)) + (data.covariates is not None)
+    return steps * costs.handling(*data.fitted_shape)

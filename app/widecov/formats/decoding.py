@@ -42,6 +42,9 @@ _UNINFORMATIVE_TYPES = frozenset(
 # Also under a comment or a code fence, so that the error is about JSON and not about a table.
 _JSON_START = re.compile(r"(?:(?://|```).*\n)?\s*(?:\{|\[\s*(?:[-\d\[\]{]|$))")
 
+# How many bytes a quick reader takes in while Python reads one cell, which is what `spend` counts.
+_TEXT_BYTES_A_CELL, _BYTES_A_CELL = 100, 1000
+
 ReadingFor = Callable[[dict[str, Any], str], Reading]
 Content = bytes | NDArray[Any] | Frame  # an array stands for its npy file, and a frame for Arrow
 
@@ -172,6 +175,7 @@ def _decode_file(body: bytes | Frame, content_type: str, reading: Reading) -> Pa
     _refuse_inapplicable_options(entry, reading)
     if (charset := parameters.get("charset")) and charset.lower() not in ("utf-8", "utf8"):
         reading = reading.but(encoding=reading.encoding or charset)
+    reading.spend(len(body) / (_TEXT_BYTES_A_CELL if entry.is_text else _BYTES_A_CELL))
     return entry.read(body, reading)
 
 

@@ -50,10 +50,13 @@ class Guard:
         """Reserve `size` more bytes for reading the input, or raise; call it before allocating."""
 
     def spend(self, operations: float) -> None:
-        """Count arithmetic spent on reading the input, which its shape cannot tell in advance."""
+        """Count work that no shape could tell in advance, such as reading a file, or raise."""
 
-    def check(self, cost: Cost) -> None:
-        """Raise LimitError if work of this cost could never be accepted. Reserve nothing."""
+    def check(self, cost: Cost, *, is_whole: bool = False) -> None:
+        """Raise LimitError if work of this cost could never be accepted. Reserve nothing.
+
+        Unless it `is_whole`, the cost is a running total, and the refusal says so.
+        """
 
     def allows(self, cost: Cost) -> bool:
         """Return whether work of this cost is within the limits. Reserve nothing."""
@@ -112,3 +115,11 @@ def checkpoint() -> None:
     Any loop that may run for a tenth of a second should call this.
     """
     _watching.get().proceed()
+
+
+def charge(operations: float) -> None:
+    """Count work against the guard of the work under way, which raises if that is over its limit.
+
+    Call it before a step whose cost depends on the values, and is therefore in no price.
+    """
+    _watching.get().spend(operations)

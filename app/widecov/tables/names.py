@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from widecov.runtime.guard import checkpoint
+from widecov.runtime.guard import charge, checkpoint
 from widecov.tables.reader_settings import Reading
 
 # As papers number the variables of a matrix: 1, (1) or 1. over a column, and "1. Age" beside a row.
@@ -53,14 +53,34 @@ def match_names(names: Sequence[str], terms: Collection[str]) -> tuple[NDArray[n
     """
     used = set(terms).intersection(names)
     chosen = np.array([name in used for name in names], dtype=bool)
-    for term in (term for term in terms if term not in used and re.search(r"[*?]", term)):
-        checkpoint()
-        # Brackets are common in names, so only * and ? are special.
-        pattern = re.compile(fnmatch.translate(term.replace("[", "[[]")))
-        if (found := np.array([bool(pattern.match(name)) for name in names], dtype=bool)).any():
+    patterns = [term for term in dict.fromkeys(terms) if term not in used and is_pattern(term)]
+    charge_for_matching(names, patterns)
+    for term in patterns:
+        if (found := matches(names, term)).any():
             chosen |= found
             used.add(term)
     return chosen, used
+
+
+def is_pattern(term: str) -> bool:
+    """Tell whether a term has a * or a ?. Brackets are common in names, and so are not special."""
+    return "*" in term or "?" in term
+
+
+def matches(names: Sequence[str], pattern: str) -> NDArray[np.bool_]:
+    """Return a mask of the names that a pattern matches."""
+    checkpoint()
+    match = re.compile(fnmatch.translate(pattern.replace("[", "[[]"))).match
+    return np.fromiter(map(bool, map(match, names)), bool, len(names))
+
+
+def charge_for_matching(names: Sequence[str], patterns: Collection[str]) -> None:
+    """Count the work of trying every pattern on every name, before any of it is done."""
+    if patterns:
+        # At worst, each character of a pattern meets each character of a name.
+        letters, own = sum(map(len, names)), sum(len(term.replace("*", "")) for term in patterns)
+        each = 6e3 * len(names) + 100.0 * letters + 2e6
+        charge(len(patterns) * each + 20.0 * own * letters + 2e5 * sum(map(len, patterns)))
 
 
 def are_chosen(names: Sequence[str], reading: Reading) -> NDArray[np.bool_]:

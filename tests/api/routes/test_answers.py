@@ -166,7 +166,8 @@ def test_a_stored_wide_blend_gives_what_one_request_does_also_after_a_restart(wi
 @pytest.mark.slow
 def test_under_ever_lower_limits_it_drops_members_and_then_is_auto(tmp_path):
     ways = Blend().fallbacks(2700)
-    limits = [1.001 * costs.fitting([way], 16, 2700, truth=False).operations for way in ways]
+    fits = [costs.fitting([way], 16, 2700, truth=False).operations for way in ways]
+    limits = [1.005 * (each + costs.handling(16, 2700)) for each in fits]
     assert limits == sorted(limits, reverse=True)
     found = []
     for limit in limits[1:]:

@@ -33,6 +33,7 @@ def put(server, name, data, headers=None, **options):
 
 def test_a_name_serves_in_every_route_and_a_failed_refit_changes_nothing(server):
     path = "/v1/models/desk-a"
+    server.http.delete(path)  # the manual's examples use that name too
     first, second = put(server, "desk-a", DATA), put(server, "desk-a", 2 * DATA)
     assert (first.status_code, second.headers["Location"]) == (201, path)
     assert [(r.json()["id"], r.json()["version"]) for r in (first, second)] == [

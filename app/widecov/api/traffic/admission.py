@@ -21,8 +21,8 @@ from widecov.simulation.spec import SimulationSpec
 _POLL_SECONDS = 0.02
 
 
-def check_cost(cost: Cost, settings: Settings) -> None:
-    """Raise LimitError if a request's cost is over a limit in the settings."""
+def check_cost(cost: Cost, settings: Settings, *, is_whole: bool) -> None:
+    """Raise LimitError if a request's cost, whole or so far, is over a limit in the settings."""
     what = "The number of variables (a complex one counts twice) for a dense p × p matrix"
     remedy = "Ask for a `subset`, or for outputs such as links, components or factors"
     code = "too_many_variables"
@@ -31,7 +31,7 @@ def check_cost(cost: Cost, settings: Settings) -> None:
     )
     what, remedy = f"{what} in JSON or CSV", f"{remedy}, or for format=npz."
     _require_within_limit(cost.text_variables, settings, "max_json_variables", code, what, remedy)
-    what = "The work of this request, in operations,"
+    what = f"The work of this request{'' if is_whole else ' so far'}, in operations,"
     remedy = "Send less, use a binary format, or choose a cheaper method."
     _require_within_limit(
         cost.operations, settings, "max_request_operations", "too_much_work", what, remedy
@@ -115,17 +115,18 @@ class MemoryReservation:
 
     def hold(self, total: int) -> None:
         """Reserve exactly `total` bytes, or raise ShortOfMemoryError if they are not free now."""
-        self.require_possible(total)
+        self.require_possible(total, is_whole=False)
         if not self._budget.adjust(total - self._held):
             raise ShortOfMemoryError(total)
         self._held = total
 
-    def require_possible(self, total: int) -> None:
-        """Raise LimitError if `total` bytes are more than the whole budget."""
+    def require_possible(self, total: int, *, is_whole: bool) -> None:
+        """Raise LimitError if `total` bytes, in all or so far, are more than the whole budget."""
         if total > self._budget.total:
+            needed = f"{'about' if is_whole else 'at least'} {math.ceil(total / 2**20):,}"
             raise LimitError(
                 "memory_limit",
-                f"This request needs about {total / 2**20:,.0f} MiB, and the server's budget is "
+                f"This request needs {needed} MiB, and the server's budget is "
                 f"{self._budget.total / 2**20:,.0f} MiB. Send less, use a binary format, ask for "
                 "`factors` rather than dense outputs, or raise WIDECOV_MEMORY_BUDGET_BYTES.",
             )

@@ -67,7 +67,7 @@ class ModelCache:
             if (earlier := self._fits.get((owner, fit.name), fit)) != fit:
                 self.drop(earlier.id)
             fitted = load()
-            entry = _Entry(fitted, _size_of(fitted), owner, fit)
+            entry = _Entry(fitted, size_in_memory(fitted), owner, fit)
             kept = self._keep(entry)
         try:
             yield entry.fitted.copy_for_one_use(), 0 if kept else entry.size
@@ -126,7 +126,7 @@ class ModelCache:
                     self.drop(fit_id)
 
 
-def _size_of(fitted: Fitted) -> int:
+def size_in_memory(fitted: Fitted) -> int:
     """Return the bytes of memory that a model takes, which has just been loaded."""
     fits = [each for each in (fitted, fitted.substitute) if each]
     forms = [each.form for each in fits]

@@ -139,15 +139,17 @@ class RequestGuard(Guard):
         self.reservation.claim(size)
 
     def spend(self, operations: float) -> None:
-        """Count operations spent on reading the input, and raise LimitError if too many."""
+        """Count operations that are in no price, and raise LimitError if the total is too much."""
         self._spent_operations += operations
-        check_cost(Cost(self._spent_operations), self.settings)
-        self._move_to_fitting_lane(Cost())
+        if self._spent_operations > self.settings.max_request_operations:
+            self.check(Cost())
+        if threading.get_ident() == self._thread:
+            self._move_to_fitting_lane(Cost())
 
-    def check(self, cost: Cost) -> None:
-        """Raise LimitError if work of this cost is over a limit or the whole memory budget."""
-        check_cost(cost + Cost(self._spent_operations), self.settings)
-        self.reservation.require_possible(OVERHEAD_BYTES + cost.memory)
+    def check(self, cost: Cost, *, is_whole: bool = False) -> None:
+        """Raise LimitError if this cost, with what is spent, is over a limit or the budget."""
+        check_cost(cost + Cost(self._spent_operations), self.settings, is_whole=is_whole)
+        self.reservation.require_possible(OVERHEAD_BYTES + cost.memory, is_whole=is_whole)
 
     def admit(self, cost: Cost) -> None:
         """Check the remaining work's cost, wait for its turn to compute and reserve its memory.
@@ -155,7 +157,8 @@ class RequestGuard(Guard):
         The request's body is then dropped, since the work will not have to start again.
         """
         cost += Cost(memory=self.uncached_model_bytes)
-        self.check(cost)
+        self.check(cost, is_whole=True)
+        self._spent_operations += cost.operations
         self._move_to_fitting_lane(cost)
         self.reservation.hold(OVERHEAD_BYTES + cost.memory)
         self.body = b""

@@ -90,7 +90,7 @@ class ErrorBars:
         `form` is the whole fit, and `regressors` are those of the `points`, if the fit had any.
         """
         variances = np.zeros(points.shape)
-        for observed, alike in marginals.gap_patterns(points):
+        for observed, alike in marginals.GapPatterns(points).each():
             if not observed.all():
                 variances[np.ix_(alike, ~observed)] = self._of_one_pattern(form, observed)
         variances *= 1 + mean_errors(self.origin, self.error, regressors, len(points))[:, None]

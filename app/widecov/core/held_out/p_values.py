@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri, stdtr
 from widecov.core import marginals
 from widecov.core.forms import Form
 from widecov.core.held_out.folds import Refit, mean_errors
-from widecov.core.linalg import Array, Indices, add_rounding_margin, invert_upper
+from widecov.core.linalg import Array, Indices, add_rounding_margin, blocks, invert_upper
 from widecov.core.number_fields import NumberField
 from widecov.runtime.guard import checkpoint
 
@@ -20,6 +20,7 @@ FEW_CELLS = (1, 3, 10, 36, 128)  # a row is also scored on so many cells, for po
 _LARGEST_SHIFT = 0.5  # of the log-distances, when they are extrapolated to all the rows
 _TAIL_DEGREES = 6  # of the Student-t tail beyond the largest held-out distance
 _SMALLEST = 1e-300
+_POINTS_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +41,9 @@ class Calibration:
         `observed` (k) counts those cells, and `regressors` are the points' own, if the fit had any.
         """
         errors = mean_errors(self.origin, self.error, regressors, len(distances))
-        return self._ranked(
-            safe_log(distances / (np.maximum(observed, 1) * (1 + errors))), observed
-        )
+        logs = safe_log(distances / (np.maximum(observed, 1) * (1 + errors)))
+        parts = blocks(len(logs), _POINTS_AT_ONCE)
+        return np.concatenate([logs[:0], *(self._ranked(logs[k], observed[k]) for k in parts)])
 
     def left_out_p_values(self, logs: Array, observed: Indices, places: Indices) -> Array:
         """Return the p-values of k training rows, each ranked among the others.
@@ -85,9 +86,10 @@ class Calibration:
         centre = np.average(usual, weights=self.weights)
         variance = np.average((usual - centre) ** 2, weights=self.weights)
         scale = max(np.sqrt(variance * (_TAIL_DEGREES - 2) / _TAIL_DEGREES), 1e-9)
-        ends = np.maximum(logs, last := reference.max()), last
-        tail, start = (stdtr(_TAIL_DEGREES, (centre - end) / scale) for end in ends)
-        return np.asarray(np.clip(chances * (tail / start), _SMALLEST, 1))
+        past = ~(logs <= (last := reference.max()))
+        tail, start = (stdtr(_TAIL_DEGREES, (centre - end) / scale) for end in (logs[past], last))
+        chances[past] *= tail / start
+        return np.asarray(np.clip(chances, _SMALLEST, 1))
 
 
 def cell_counts(p: int) -> Indices:
@@ -155,7 +157,7 @@ def _distances_on_few_cells(form: Form, rows: Array, counts: Indices, order: Ind
         return squares
     chosen = order[: counts[-1]]
     covariance = add_rounding_margin(form.covariance_among(chosen))
-    for observed, alike in marginals.gap_patterns(rows[:, chosen]):
+    for observed, alike in marginals.GapPatterns(rows[:, chosen]).each():
         if observed.any():
             upper = np.linalg.cholesky(covariance[np.ix_(observed, observed)], upper=True)
             white = rows[np.ix_(alike, chosen[observed])] @ invert_upper(upper)

@@ -31,7 +31,7 @@ def blocks(total: int, size: int) -> Iterator[slice]:
     for start in range(0, total, max(size, 1)):
         if start:
             checkpoint()
-        yield slice(start, min(start + size, total))
+        yield slice(start, min(start + max(size, 1), total))
 
 
 def evenly_spaced(total: int, most: int) -> slice:

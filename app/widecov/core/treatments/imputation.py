@@ -118,7 +118,7 @@ def impute(
 def operations(n: int, p: int) -> float:
     """Return about how many floating-point operations it takes to impute n × p data."""
     one_fit = CrossValidated().price(n, p).operations
-    one_fold = 3 * one_fit + 300.0 * n * p * min(n, p) / FOLDS + 3e8
+    one_fold = 3 * one_fit + 300.0 * n * p * min(n, p) / FOLDS + 3e8 + 1.5e5 * p
     return _rounds(n, p) * FOLDS * one_fold
 
 

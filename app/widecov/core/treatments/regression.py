@@ -230,8 +230,13 @@ def pivot_rows(basis: Array) -> Indices:
 
     Of rows that tie, the earliest is taken.
     """
-    rest, chosen = basis * (1 - np.linspace(0, 1e-6, len(basis)))[:, None], []
+    rows, chosen = basis * (1 - np.linspace(0, 1e-6, len(basis)))[:, None], list[int]()
+    squares = row_squares(rows)  # of each row's part outside the span of those chosen
+    spanned = np.zeros((basis.shape[1],) * 2)  # orthonormal rows
     for _ in blocks(basis.shape[1], 1):
-        chosen.append(best := int(row_squares(rest).argmax()))
-        rest -= np.outer(rest @ rest[best], rest[best] / (rest[best] @ rest[best]))
+        chosen.append(best := int(squares.argmax()))
+        rest = rows[best] - spanned @ rows[best] @ spanned
+        rest -= spanned @ rest @ spanned
+        spanned[len(chosen) - 1] = direction = rest / np.linalg.norm(rest)
+        squares -= (rows @ direction) ** 2
     return np.array(chosen, dtype=np.intp)

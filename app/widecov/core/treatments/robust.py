@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import polygamma
 
 from widecov.core.breakdown import reporting_breakdown, require_no_nan
-from widecov.core.linalg import Array, column_squares, evenly_spaced, row_squares
+from widecov.core.linalg import Array, blocks, column_squares, evenly_spaced, row_squares
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.regression import Design
@@ -28,6 +28,7 @@ _LIGHTEST_TAIL = 0.3  # a few steps may all be small by chance, so the usual one
 # The rows' sizes.
 _ROUNDS = 4
 _RIDGES = np.geomspace(1e-3, 100, 16)  # as multiples of the mean non-null eigenvalue
+_CELLS_AT_ONCE = 2**16  # of rows by ridges
 _GAUSSIAN_SPREAD = 1.25  # times the variance of log χ²ₚ: what Gaussian samples' log-distances show
 _SMALLEST_SQUARE = 0.2  # over the median's; a row with a duplicate would look far too small
 
@@ -175,12 +176,17 @@ def _left_out_distances(rows: Array, weights: Array, design: Design) -> Array:
         squares = np.square(weighted @ vectors, out=weighted)
     values = np.maximum(values, 0)[:, None]
     ridges = values.mean() * _RIDGES
-    leverages = np.clip(
-        squares @ (1 / (values + ridges)) / np.maximum(free, 1e-9)[:, None], 1e-30, 1 - 1e-12
-    )
-    distances = leverages / (1 - leverages)
-    log_dets = np.log1p(values / ridges).sum(axis=0) + p * np.log(ridges) + np.log1p(-leverages)
-    likelihoods = -log_dets - p * np.log(distances)
-    best = np.median(likelihoods - likelihoods[:, -1:], axis=0).argmax()
+    leverages = squares @ (1 / (values + ridges))
+    leverages /= np.maximum(free, 1e-9)[:, None]
+    np.clip(leverages, 1e-30, 1 - 1e-12, out=leverages)
+    log_dets = np.log1p(values / ridges).sum(axis=0) + p * np.log(ridges)
+
+    def likelihoods(some: slice) -> Array:
+        own = leverages[:, some]
+        return np.asarray(-(log_dets[some] + np.log1p(-own)) - p * np.log(own / (1 - own)))
+
+    last, few = likelihoods(slice(-1, None)), blocks(len(ridges), _CELLS_AT_ONCE // n)
+    best = np.concatenate([np.median(likelihoods(some) - last, axis=0) for some in few]).argmax()
+    distances = leverages[:, best] / (1 - leverages[:, best])
     # A row that its regressors fit exactly, as the only one of its batch, shows no size.
-    return np.asarray(np.where(free > 1e-6, distances[:, best], np.median(distances[:, best])))
+    return np.asarray(np.where(free > 1e-6, distances, np.median(distances)))

@@ -13,6 +13,7 @@ from widecov.core.linalg import Indices, evenly_spaced
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset
 from widecov.errors import UnusableError, listing, quote
+from widecov.estimation import costs
 from widecov.estimation.inputs import covariates
 from widecov.estimation.inputs.covariates import Covariate, missing_cells, take_cells
 from widecov.estimation.inputs.missing_values import mark_missing
@@ -26,13 +27,14 @@ from widecov.estimation.inputs.selection import (
 )
 from widecov.estimation.options.requests import BatchOptions
 from widecov.estimation.warnings import about_data
-from widecov.runtime.guard import Guard
+from widecov.runtime.guard import Guard, checkpoint
 from widecov.tables.grids.cells import cell_text
 from widecov.tables.table import Table, as_real_values
 from widecov.vocabulary.arrays import COVARIATES, EXPOSURES, SAMPLE_ARRAYS, WEIGHTS
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 BYTES_PER_PROBLEM = 2500  # its label, its item and its part of the reply, with a few warnings
+_OPERATIONS_PER_PROBLEM = 4e4  # to cut it out and label it
 
 
 @dataclass(frozen=True)
@@ -226,6 +228,7 @@ class _RowSubsets(Problems):
         if COVARIATES in tables and tables[COVARIATES].values.ndim == 3:
             raise _refusal("`covariates` must be one table, as `data` is, with a row for each row")
         guard.claim(4 * table.values.nbytes + 200 * sum(table.values.shape))
+        guard.spend(costs.handling(*table.values.shape) + 1e4 * len(table.values))
         column, cells = _group_column(table, options) if options.by else (None, None)
         selection, dates, places = select_in_file_order(self._tables, options, column)
         self.whole, self._options = self._move_notices(selection), options
@@ -241,7 +244,9 @@ class _RowSubsets(Problems):
         names = _as_days(table.dates.cells if table.dates else names or ())
         ends = [names[place] if names else str(place) for place in places.tolist()]
         self.labels, self._rows, self._own_notices = [], list[Indices](), list[Sequence[Notice]]()
+        self._runs: list[tuple[Indices, range, int]] = []  # each group's rows, starts and window
         for group, rows in grouped.items():
+            checkpoint()
             notices: Sequence[Notice] = ()
             if options.follows_time:
                 order, notices = dates.order_of(places[rows])
@@ -280,7 +285,11 @@ class _RowSubsets(Problems):
         window = options.window or len(rows)
         starts = range(0, len(rows) - window + 1, options.step or 1)
         guard.claim(BYTES_PER_PROBLEM * len(starts))
+        guard.spend(_OPERATIONS_PER_PROBLEM * len(starts))
+        self._runs.append((rows, starts, window))
         for start in starts:
+            if not start % 4096:
+                checkpoint()
             self._rows.append(run := rows[start : start + window])
             self._own_notices.append(notices)
             end = [ends[run[-1]]] if options.window else []
@@ -308,7 +317,11 @@ class _RowSubsets(Problems):
         if not self.whole.data.has_gaps:
             return np.ones(len(self), dtype=bool)
         gappy = np.isnan(self.whole.data.values.min(axis=1))
-        return np.array([not gappy[rows].any() for rows in self._rows])
+        complete = []
+        for rows, starts, window in self._runs:
+            gaps_before = np.append(0, gappy[rows].cumsum())
+            complete.append((gaps_before[window:] == gaps_before[:-window])[:: starts.step])
+        return np.concatenate(complete)
 
     def has_no_warnings(self, index: int) -> bool:
         """Tell whether sorting this problem's group by date raised no warning."""

@@ -28,7 +28,7 @@ from widecov.tables.table import Table
 from widecov.vocabulary.arrays import KNOWLEDGE_ARRAYS
 
 _WORTH_HELPERS = 2e10  # operations, below which no batch runs for long enough
-_TASK_OPERATIONS, _TASK_PROBLEMS = 2e9, 32
+_TASK_OPERATIONS, _TASK_PROBLEMS, _TASK_BYTES = 2e9, 32, 2**23
 _REPORT_BYTES = 20_000  # the `parameters` of a method that lists what it tried
 
 
@@ -57,11 +57,12 @@ def estimate_many(
 
         guard.check(shared := shared_cost())
         planner = single.Planner(guard, len(problems), shared)
+        may_stack = stacked.can_stack_batch(method, options, wanted, tables)
         plans = dict(_plans(problems, options, wanted, guard, planner, reply))
         if planner.effect_labels:  # which only the problems' own rows could show
             reply.label_effects(list(planner.effect_labels))
             shared = shared_cost()
-        helper_count = _admit([plan.cost for plan in plans.values()], shared, guard)
+        helper_count = _admit(list(plans.values()), shared, guard, may_stack=may_stack)
 
     with guard.stage("fit"):
         if stacked.can_stack_batch(method, options, wanted, tables):
@@ -70,6 +71,8 @@ def estimate_many(
                 checkpoint()
                 reply.add_block(block)
         left = {index: plan for index, plan in plans.items() if reply.lacks(index)}
+        if may_stack:
+            guard.spend(sum(plan.handling for plan in left.values()))
         for index, answer in _single_answers(left, problems, options, wanted, helper_count):
             reply.add(index, answer)
         return reply.result(
@@ -107,26 +110,40 @@ def _plans(
     """Yield each problem's index and plan. One that cannot be planned gets its error in `reply`."""
     by_size, total = dict[int, Plan](), 0.0
     goes_by_size = problems.priced_by_size(numeric_markers(options))
+    # To plan a problem is to clean it, which may take long where each must be planned by itself.
+    p, beside = problems.whole.data.values.shape[1], problems.beside.values()
+    rows = sum(math.prod(table.values.shape[-2:]) for table in beside) // p
+    singly = (n for n, by_it in zip(problems.sizes, goes_by_size, strict=True) if not by_it)
+    guard.spend(sum(costs.handling(n + rows, p) for n in singly) / 2)
     for index, n in enumerate(problems.sizes):
+        if not index % 4096:
+            checkpoint()
         try:
             if not (goes_by_size[index] and (plan := by_size.get(n))):
                 plan = planner.plan(problems[index], options, wanted)
-                guard.check(Cost(total + plan.cost.operations))  # so that a refusal comes early
+                guard.check(Cost(total + plan.arithmetic))  # so that a refusal comes early
                 by_size |= {n: plan} if goes_by_size[index] else {}
         except UnusableError as error:
+            if goes_by_size[index]:  # but its like will have to be planned too
+                guard.spend(costs.handling(n + rows, p) / 2)
             reply.add(index, single.failure(error, options.n_samples or n))
         else:
-            total += plan.cost.operations
+            total += plan.arithmetic
             yield index, plan
 
 
-def _admit(each_cost: list[Cost], shared: Cost, guard: Guard) -> int:
-    """Have the guard accept the whole batch's cost, and return how many helper processes fit in."""
-    distinct = set(each_cost)
+def _admit(plans: list[Plan], shared: Cost, guard: Guard, *, may_stack: bool) -> int:
+    """Have the guard accept the whole batch's cost, and return how many helper processes fit in.
+
+    Stacked problems are not handled one by one, so that is charged later, for those that are left.
+    """
+    distinct = {plan.cost for plan in plans}
     one = max((cost.memory for cost in distinct), default=0)
     widths = sum((Cost(0, 0, c.dense_variables, c.text_variables) for c in distinct), Cost())
-    alone = shared + widths + Cost(sum(cost.operations for cost in each_cost), one)
-    count = min(usable_cores(), len(each_cost)) - 1 if alone.operations > _WORTH_HELPERS else 0
+    arithmetic = sum(plan.arithmetic for plan in plans)
+    handling = 0 if may_stack else sum(plan.handling for plan in plans)
+    alone = shared + widths + Cost(arithmetic + handling, one + min(one * len(plans), _TASK_BYTES))
+    count = min(usable_cores(), len(plans)) - 1 if arithmetic > _WORTH_HELPERS else 0
     # A helper's task and its answers are held here too, on their way.
     each = helpers.BYTES_PER_HELPER + 3 * one
     while count and not guard.allows(alone + Cost(memory=count * each)):
@@ -148,9 +165,10 @@ def _single_answers(
     """
     indices, dearest = (
         list(plans),
-        max((each.cost.operations for each in plans.values()), default=1),
+        max((each.arithmetic for each in plans.values()), default=1),
     )
-    size = min(math.ceil(_TASK_OPERATIONS / dearest), _TASK_PROBLEMS)
+    largest = max((each.cost.memory for each in plans.values()), default=1)
+    size = min(math.ceil(_TASK_OPERATIONS / dearest), _TASK_PROBLEMS, _TASK_BYTES // largest)
     tasks = [indices[some] for some in blocks(len(indices), size)]
     for number, answers in helpers.map_with_helpers(
         single.answers,

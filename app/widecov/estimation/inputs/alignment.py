@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices
 from widecov.core.losses import checked_covariance_form
+from widecov.core.marginals import GapPatterns
 from widecov.core.number_fields import REAL, NumberField, field_of
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.dataset import Dataset, precision_of
@@ -21,6 +22,7 @@ from widecov.estimation.inputs.covariates import Covariate, regressors_of_points
 from widecov.estimation.inputs.matrix_layout import rows_of_columns
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
+from widecov.runtime.caching import cached_property
 from widecov.tables.grids.cells import are_non_detects
 from widecov.tables.labels import (
     UNPAIRED,
@@ -111,6 +113,11 @@ class Rows:
     before_logs: Array | None = None  # `points`, if the fit's transform was applied to them
     # For `p_value`: each point's place among the fit's `TrainingRows`, or −1 if it is new.
     training_places: Indices | None = None
+
+    @cached_property
+    def patterns(self) -> GapPatterns:
+        """The distinct patterns of gaps that `points` have."""
+        return GapPatterns(self.values["points"])
 
     @property
     def is_one_point_with_gaps(self) -> bool:

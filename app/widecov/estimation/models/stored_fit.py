@@ -60,7 +60,7 @@ def book_fit(
     with guard.stage("prepare"):
         prepared = prepare(dict(tables), options, guard)
         plan = plan_fit(method, prepared, None, can_afford)
-        guard.check(plan.cost)
+        guard.check(plan.cost, is_whole=True)
         n, p = prepared.data.fitted_shape
         own = Cost(200.0 * n * p, 8 * n * p + 2 * costs.holding(tables).memory)
         own += costs.factorising(p) if prepared.covariance_tables else Cost()

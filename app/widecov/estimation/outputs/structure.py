@@ -8,7 +8,7 @@ from widecov.core import marginals
 from widecov.core.forms.base import ROWS_AT_ONCE
 from widecov.core.linalg import Array, eigen
 from widecov.core.method import Method
-from widecov.estimation.costs import factorising
+from widecov.estimation.costs import factorising, left_with_allocator
 from widecov.estimation.inputs.alignment import Rows, Variables
 from widecov.estimation.outputs.leading import takes_dense_eigenpairs
 from widecov.estimation.outputs.wanted import Wanted
@@ -19,6 +19,9 @@ TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
 _USUAL_STEPS = 60  # of an iteration
 _PASS = 40  # vectors, which cost what the overhead of one pass over a form does
 _DRAWING = 500.0  # operations, which take as long as one Gaussian number does
+# The operations that take as long as checking a row of `points` or a cell of one, writing a number
+# as text, ranking a point or a link, and setting up the solve for a pattern of gaps.
+_ROW, _CELL, _TEXT_NUMBER, _RANKING, _PATTERN = 3e3, 400.0, 560.0, 2.5e4, 2e6
 _BLOCKS_HELD = 14  # of rows of the precision, by all the threads that make them
 
 
@@ -65,10 +68,19 @@ class Structure:
         )
         written += 3 * count + wanted.count("components", p) * width * ("components" in wanted)
         written += width * (wanted.draws + variables.regressors * ("effects" in wanted))
-        memory = 8 * 5 * (count + wanted.draws) * p + written * (
-            TEXT_BYTES_PER_NUMBER if wanted.as_text else 8
+        copies = (
+            5
+            + (rows.gaps is not None)
+            + 2 * (rows.before_logs is not None)
+            + ("filled_sd" in wanted)
         )
+        copies += ("solution" in wanted) + 2 * ("whitened" in wanted)
+        memory = 8 * (copies * (count + wanted.draws) * p + 6 * count)
+        memory += left_with_allocator(count * p)
+        memory += written * (TEXT_BYTES_PER_NUMBER if wanted.as_text else 8)
         cost = Cost(self.products(count * (1 + more) + 3 * wanted.draws), memory)
+        cost += Cost(count * (1 + more) * (_ROW + _CELL * p) + _CELL * 4 * p)
+        cost += Cost(written * (_TEXT_NUMBER if wanted.as_text else _CELL))
         if dense:
             cost += Cost(0, 8 * (dense + 2) * width**2, width, width if wanted.as_text else 0)
             if chosen is None and not self.summed:
@@ -77,6 +89,8 @@ class Structure:
                 cost += self._blocks(min(dense, 2) * width)
         if "eigenvalues" in wanted and not self.cheap_eigenvalues:
             cost += factorising(p) + (self._blocks(p) if self.summed else Cost())
+        elif "eigenvalues" in wanted:
+            cost += Cost(self.products(self.rank), 8 * 5 * self.rank * p)
         if "variances" in wanted and self.summed:
             cost += self._blocks(min(width / 2, p / 4 if self.searched else 4 * self.rank))
         if "whitened" in wanted and not self.summed:
@@ -86,7 +100,7 @@ class Structure:
         if "components" in wanted:
             cost += self._components(min(wanted.count("components", p) * variables.field.parts, p))
         if "p_value" in wanted:
-            cost += Cost(0, 8 * 12 * count)
+            cost += Cost(_RANKING * count + _PATTERN * min(count, 1000), 8 * 12 * count)
         if wanted.draws:
             cost += Cost(_DRAWING * wanted.draws * p, self._whole_matrices)
         if "solution_sd" in wanted:
@@ -120,7 +134,8 @@ class Structure:
         each = 200 + longest * (32 if wanted.as_text else 16)
         memory = 8 * _BLOCKS_HELD * min(width, ROWS_AT_ONCE) * self.p + self._whole_matrices
         rows = width / 2 if width == self.p else width
-        return Cost(self.products(rows), memory + each * wanted.count("links", width * width))
+        count = wanted.count("links", width * width)
+        return Cost(self.products(rows) + _RANKING * count, memory + each * count)
 
     def _components(self, count: int) -> Cost:
         """Return the cost of `count` leading eigenpairs, from a dense matrix or by Lanczos."""
@@ -133,7 +148,8 @@ class Structure:
     def _filling_many(self, rows: Rows, count: int) -> Cost:
         """Return the cost of filling each of the points' patterns of gaps in `count` other rows."""
         p, gaps = self.p, _gaps_of_patterns(rows)
-        factors = Cost(self._filling(rows, densities=False).operations, 8 * 6 * count * p)
+        operations = self._filling(rows, densities=False).operations + 2 * _PATTERN * len(gaps)
+        factors = Cost(operations + 100.0 * count * float(gaps.sum()), 8 * 6 * count * p)
         if self._fills_densely:
             return factors + Cost(4.0 * count * p * float(gaps.sum()))
         iterated = self.summed * int(np.sum(np.minimum(gaps, p - gaps) > marginals.DENSE_VARIABLES))
@@ -149,7 +165,9 @@ class Structure:
         assert rows.gaps is not None
         p, gaps = self.p, _gaps_of_patterns(rows)
         if self._fills_densely:
-            return factorising(p) + Cost(float(np.sum(gaps**3 + 20.0 * p * p)))
+            cells = np.minimum(rows.patterns.cells(), marginals.PATTERN_CELLS).sum()
+            setting_up = _PATTERN * cells / marginals.PATTERN_CELLS + 4 * _ROW * len(rows.gaps)
+            return factorising(p) + Cost(float(np.sum(gaps**3 + 20.0 * p * p)) + setting_up)
         if not self.summed:
             many = gaps > marginals.FEW_GAPS
             operations = many.sum() * self._filtering().operations + self.products(
@@ -169,6 +187,5 @@ class Structure:
 
 def _gaps_of_patterns(rows: Rows) -> Array:
     """Return the number of gaps in each distinct pattern that the points have."""
-    found = marginals.gap_patterns(rows.values["points"])
-    gaps = np.array([np.count_nonzero(~observed) for observed, _ in found], dtype=float)
-    return gaps[gaps > 0]
+    gaps = rows.patterns.gaps
+    return gaps[gaps > 0].astype(float)

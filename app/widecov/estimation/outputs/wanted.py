@@ -1,7 +1,8 @@
 """What a caller wants of a fit: which outputs, and how much of each."""
 
+import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from widecov.core.samples.axis import Axis
 from widecov.errors import UnusableError, listing, quote
 from widecov.estimation.inputs.alignment import Rows, Variables
 from widecov.estimation.options.requests import OutputOptions
-from widecov.tables.names import match_names
+from widecov.tables.names import charge_for_matching, is_pattern, matches
 from widecov.vocabulary.outputs import (
     DEFAULT_DRAWS,
     DEFAULT_OUTPUTS,
@@ -20,6 +21,8 @@ from widecov.vocabulary.outputs import (
     OUTPUTS,
     needed_arrays,
 )
+
+_NUMBER = re.compile(r"[1-9][0-9]{0,17}")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Wanted:
     numbers: Sequence[int] | None = None
     given_count: int | None = None  # of draws
     seed: int | None = None
+    # The last variables that `chosen` was asked about and its answer, since each step asks again.
+    _found: list[tuple[Axis, Indices]] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
 
     @classmethod
     def of(cls, options: OutputOptions, *, as_text: bool = False) -> Self:
@@ -122,32 +129,44 @@ class Wanted:
         """
         if not self.subset:
             return None
-        if self.numbers is not None:
+        if self._found and self._found[0][0] is variables:
+            return self._found[0][1]
+        if self.numbers is None:
+            places = _places_of(self.subset, variables)
+        else:
             own = {number: place for place, number in enumerate(variables.numbers.tolist())}
-            if not (found := [own[number] for number in self.numbers if number in own]):
+            if not len(places := np.array([own[k] for k in self.numbers if k in own])):
                 cause = "Every variable of `subset` was dropped, by `min_values` or `missing`."
                 raise UnusableError("missing_values", cause)
-            return np.array(found)
-        places = {str(number): [place] for place, number in enumerate(variables.numbers.tolist())}
-        named: dict[str, list[int]] = {}
-        for place, name in enumerate(names := variables.names or ()):
-            named.setdefault(name, []).append(place)
-        places |= named
-        for term in (term for term in self.subset if term not in places):
-            places[term] = (
-                np.flatnonzero(match_names(names, [term])[0]).tolist() if _is_pattern(term) else []
-            )
-        if unknown := [quote(term) for term in self.subset if not places[term]]:
-            raise UnusableError(
-                "invalid_option",
-                f"`subset` names no variable of the fit: {listing(unknown)}. Give names as they "
-                f"stand in `data`, patterns with * and ?, or {variables.word} numbers counting "
-                "from 1. A variable that was excluded or dropped is not in the fit.",
-            )
-        return np.array(
-            list(dict.fromkeys(place for term in self.subset for place in places[term]))
+        self._found[:] = [(variables, places)]
+        return places
+
+
+def _places_of(terms: Sequence[str], variables: Axis) -> Indices:
+    """Return the places of the variables that names, numbers or patterns choose, each once."""
+    wanted, names, exact = {*terms}, variables.names or (), dict[str, list[int]]()
+    for place, name in enumerate(names):
+        if name in wanted:
+            exact.setdefault(name, []).append(place)
+    numbers = [int(term) for term in wanted if _NUMBER.fullmatch(term)]
+    for place in np.flatnonzero(np.isin(variables.numbers, numbers)).tolist():
+        exact.setdefault(str(variables.numbers[place]), [place])
+    patterns = [term for term in wanted - exact.keys() if is_pattern(term)]
+    charge_for_matching(names, patterns)
+    is_taken, found, unknown = np.zeros(len(variables.numbers), bool), list[Indices](), list[str]()
+    for term in dict.fromkeys(terms):
+        if term in exact:
+            own = np.array(exact[term])
+        else:
+            own = np.flatnonzero(matches(names, term) if is_pattern(term) else ())
+        unknown += [] if len(own) else [quote(term)]
+        found.append(own[~is_taken[own]])
+        is_taken[own] = True
+    if unknown:
+        raise UnusableError(
+            "invalid_option",
+            f"`subset` names no variable of the fit: {listing(unknown)}. Give names as they "
+            f"stand in `data`, patterns with * and ?, or {variables.word} numbers counting "
+            "from 1. A variable that was excluded or dropped is not in the fit.",
         )
-
-
-def _is_pattern(term: str) -> bool:
-    return "*" in term or "?" in term
+    return np.concatenate(found)

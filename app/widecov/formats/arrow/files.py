@@ -77,10 +77,16 @@ def write(result: Result) -> Chunks:
         columns = array if result.square else array.T  # symmetric: its rows need no copy
         names = result.variables or [str(index) for index in range(len(columns))]
         table = pa.table([pa.array(column) for column in columns], names=list(names))
-    sink = pa.BufferOutputStream()
+    # It is measured first, since a buffer that grows would take up to three times its size.
+    _write_stream(table, measure := pa.MockOutputStream())
+    _write_stream(table, pa.FixedSizeBufferWriter(whole := pa.allocate_buffer(measure.size())))
+    return [memoryview(whole).cast("B")]
+
+
+def _write_stream(table: pa.Table, sink: pa.NativeFile) -> None:
+    """Write a table as an Arrow IPC stream."""
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
-    return [memoryview(sink.getvalue()).cast("B")]
 
 
 def _admit_delta_encoded(file: pq.ParquetFile, chunks: list[Any], reading: Reading) -> None:

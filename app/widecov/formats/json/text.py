@@ -24,6 +24,7 @@ def loads(text: bytes, reading: Reading, depth: int = 0) -> Any:
     """
     lists = text.count(b"[")
     reading.claim(3 * len(text) + _BYTES_PER_VALUE * (text.count(b",") + lists))
+    reading.spend(lists)
     if depth + lists + text.count(b"{") > reading.max_depth:
         brackets = np.frombuffer(_STRING.sub(b"", text).translate(None, _NOT_BRACKETS), np.uint8)
         steps = np.where((brackets == ord("[")) | (brackets == ord("{")), np.int8(1), np.int8(-1))

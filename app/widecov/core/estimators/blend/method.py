@@ -122,6 +122,7 @@ class Blend(Informable):
         return replace(
             refit,
             operations=(1 + len(scored_folds(n, p) or range(FOLDS))) * refit.operations,
+            surcharge=4e4 * n,  # for each row's size and scores
             far_neighbours=any(model.searches or model.knowledge for _, model in members),
             has_factors=self.substitute(p) is None,
             may_be_left_out=True,
@@ -184,7 +185,7 @@ class DenseBlend(_BlendAtWidth):
         operations = 3 * eigenvalues + p * p * (2.0 * p + 6 * n + 1000) + 5e8
         informed = sum(model.knowledge is not None for _, model in members)
         operations *= 1 + informed / 10
-        floats = (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p
+        floats = (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p + 50 * n
         floats += _BLOCK_FLOATS * bool(informed)
         matrices = 9 + informed
         return Price(operations, operations, p, dense_matrices=matrices, extra_floats=floats)

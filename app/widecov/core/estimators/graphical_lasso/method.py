@@ -13,7 +13,7 @@ from widecov.core.estimators.graphical_lasso.penalty import (
     choose_by_extended_bic,
     choose_by_folds,
 )
-from widecov.core.estimators.graphical_lasso.solver import MOST_STEPS
+from widecov.core.estimators.graphical_lasso.solver import MOST_STEPS, step_operations
 from widecov.core.method import Estimate, Method, Price
 from widecov.core.number_fields import REAL, NumberField
 from widecov.core.samples.folds import FOLDS
@@ -23,6 +23,7 @@ from widecov.errors import UnusableError
 from widecov.vocabulary.warnings import FitWarning
 
 _TYPICAL_STEPS = 30  # of the solver, for one penalty
+_SMALL_PENALTY = 0.01
 
 
 @dataclass(frozen=True)
@@ -133,15 +134,22 @@ class GraphicalLasso(Method):
     def price(self, n: int, p: int) -> Price:
         """Return the work and memory of the solver's p × p steps, for every penalty tried."""
         solves = 6 if self.penalty else 6 + 5 * FOLDS if self.uses_folds else 120
-        usual, step = super().price(n, p).operations, 8.0 * p**3 + 2e3 * p * p + 1e6
+        usual, step = super().price(n, p).operations, step_operations(p)
         return Price(
             operations=usual + solves * _TYPICAL_STEPS * step,
             refit_operations=usual + 6 * _TYPICAL_STEPS * step,
             form_rank=p,
+            surcharge=self._more_steps(n, p) * step,
             dense_matrices=36 + 3 * (self.select == "ebic") + 3 * FOLDS * self.uses_folds,
             extra_floats=n * p * self.uses_folds,
             may_be_left_out=True,
         )
+
+    def _more_steps(self, n: int, p: int) -> int:
+        """Return the steps that a small penalty adds, which are most if R is nearly singular."""
+        if self.penalty is None or self.penalty >= _SMALL_PENALTY:
+            return 0
+        return 600 if 0.8 * p <= n < 3 * p else 180
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from widecov.core.linalg import Array, add_to_diagonal, invert_upper
-from widecov.runtime.guard import checkpoint
+from widecov.core.linalg import EPS, Array, add_to_diagonal, invert_upper
+from widecov.runtime.guard import charge, checkpoint
 
 _STEP = 0.03  # ADMM's step is this over penalty², as Θ's eigenvalues grow with 1 / penalty
 _FELT = 0.1  # a penalty below this share of R's least eigenvalue lengthens the step no further
 _EXACT = 1e-6  # over the penalty: how closely the optimality conditions must hold
+_ROUGHEST = 1e-3  # and how closely at least, where rounding allows no better
 _MEMORY = 8  # the steps that Anderson's extrapolation looks back on
 _CHECK_EVERY = 5
+_PRICED_STEPS = 150  # of one solve; any more are charged as they are taken
 MOST_STEPS = 3000
+
+
+def step_operations(p: int) -> float:
+    """Return the operations that one step of the solver takes for p variables."""
+    return 8.0 * p**3 + 2e3 * p * p + 1e6
 
 
 @dataclass(frozen=True)
@@ -70,9 +77,14 @@ def _solve_connected(
     step = _STEP / max(penalty, _FELT * least) ** 2
     threshold = step * penalty
     point = start.precision + threshold * start.pull
+    # A long step magnifies the rounding of the eigenvectors, and no iteration can get below that.
+    rounding = EPS * step * float(np.linalg.norm(correlation))
+    tolerance = min(max(_EXACT * penalty, rounding), _ROUGHEST * penalty)
     history = _Anderson(point.size)
     for count in range(1, MOST_STEPS + 1):
         checkpoint()
+        if count > _PRICED_STEPS:
+            charge(step_operations(len(correlation)))
         pull = np.clip(point, -threshold, threshold)
         np.fill_diagonal(pull, 0)
         sparse = point - pull
@@ -88,7 +100,7 @@ def _solve_connected(
             return Solution(smooth, pull / threshold)
         if not count % _CHECK_EVERY and np.abs(change).max() < _EXACT * threshold:
             violation, gap = _certificate(correlation, penalty, sparse)
-            if violation <= _EXACT * penalty:
+            if violation <= tolerance:
                 return Solution(sparse, pull / threshold, gap)
         point = history.next(point, change)
     sparse = add_to_diagonal(sparse, max(0.0, 1e-3 - np.linalg.eigvalsh(sparse)[0]))

@@ -15,13 +15,14 @@ from scipy.sparse.csgraph import connected_components
 from widecov.core.linalg import Array, Indices, blocks, column_squares, evenly_spaced, row_squares
 from widecov.core.number_fields import COMPLEX
 from widecov.core.treatments.sketch import Sketch, effective_dimension
-from widecov.runtime.guard import checkpoint
+from widecov.runtime.guard import charge, checkpoint
 
 # Distances between rows.
 _FALSE_ALARMS = 1e-4  # the chance that independent rows come as near, in a whole dataset
 _LARGEST_GROUP = 10  # more rows than this that are near each other are a class
 _FEWEST_SHARED = 8  # cells that two rows with gaps must both have
 _PROBES = 64  # rows of tall data that are tried before all pairs are
+_OPERATIONS_A_PAIR = 100  # of rows, besides the products of their cells
 _ROUNDING = 1e-6  # distances that differ by less are tied
 
 # Exact copies.
@@ -31,6 +32,7 @@ _FEWEST_PATTERNS = 12  # distinct rows of binary data, for a copy to be no chanc
 _COPY_PROBES, _PROBED_AGAINST = 16, 1000  # rows on each side, when differing cells are counted
 _SAME = 1e-4  # a distance; one cell that differs puts rows much further apart
 _SINGLE_ROUNDING = 3e-7  # the relative error of a row in single precision
+_OPERATIONS_A_COPY = 2e5  # which take as long as comparing a row here, and merging it later
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 # Near replicates.
@@ -84,6 +86,8 @@ class _Distances:
         # If duplicates were many enough to matter in tall data, a few rows would show one.
         if self._is_tall and self.from_rows(np.arange(n)[evenly_spaced(n, _PROBES)]).min() >= limit:
             return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
+        if self._is_tall:  # whose price allows for the probes alone
+            charge(n * n * (_OPERATIONS_A_PAIR + 2.0 * self._rows.shape[1]))
         for block in blocks(n, max(16, 2**18 // n)):
             apart = self.from_rows(np.arange(block.start, block.stop))
             near = apart < limit
@@ -142,6 +146,7 @@ def first_copies(values: NDArray[Any]) -> Indices:
     suspects = np.unique(order[np.concatenate([repeats, repeats + 1])]) if len(repeats) else repeats
     if len(suspects) > _PROBED_AGAINST and not _are_distinctive(values, suspects, hashes):
         return firsts
+    charge(_OPERATIONS_A_COPY * len(suspects))
     for block in blocks(len(suspects), 1024):
         for row in suspects[block].tolist():
             first = known.setdefault(hash((values[row] + 0).tobytes()), row)
