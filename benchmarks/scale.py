@@ -49,7 +49,7 @@ def measure(label, many, new_url):
             folder, url = Path(stack.enter_context(tempfile.TemporaryDirectory())), new_url()
             with contextlib.closing(Database(folder / "data", url)) as database:
                 fill(database, count)
-            names = (f"n{k * count // FEW}" for k in itertools.count(1))
+            names = map("n{}".format, itertools.count(count // FEW, count // FEW))
             server = Server(folder, database_url=url, job_retention_days=30)
             stores.append((stack.enter_context(server), names))
         for name, request in REQUESTS.items():

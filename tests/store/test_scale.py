@@ -170,10 +170,17 @@ def test_behind_a_pooler_no_statement_runs_on_and_no_limit_is_left_behind(
         "SELECT count(*) FROM pg_stat_activity WHERE state = 'active' AND query ~ 'RECURSIV[E]'"
     )
 
-    async def read_twice():
+    async def read_quickly():
+        read = database.backend.read_at_once
         with closing(database):
-            assert await database.backend.read_at_once("SELECT %(a)s", {"a": "'\\"}) == [["'\\"]]
-            return await database.backend.read_at_once(ENDLESS, {})
+            while await read("SELECT 1", {}) is None:  # until it has connected
+                await asyncio.sleep(0.01)
+            texts = ["'\\", "%s", "é"]
+            asked = [read("SELECT %(a)s", {"a": text}) for text in texts] + [
+                read("SELECT 1 / 0", {})
+            ]
+            assert [await each for each in asked] == [[[text]] for text in texts] + [None]
+            return await read(ENDLESS, {})
 
     with closing(Database(tmp_path, url)) as database:
         with pytest.raises(UnavailableError, match="too long"), database.transaction() as db:
@@ -181,7 +188,7 @@ def test_behind_a_pooler_no_statement_runs_on_and_no_limit_is_left_behind(
         with database.transaction(may_take_long=True) as db:
             db.exec_driver_sql("SELECT pg_sleep(0.4)").all()
         with ThreadPoolExecutor(1) as pool:  # the browser's driver may hold this thread's loop
-            assert pool.submit(asyncio.run, read_twice()).result() is None
+            assert pool.submit(asyncio.run, read_quickly()).result() is None
     with psycopg.connect(url, autocommit=True, prepare_threshold=None) as other:
         eventually(lambda: other.execute(running).fetchone() == (0,), 10)
         assert {other.execute("SHOW statement_timeout").fetchone() for _ in range(6)} == {("0",)}

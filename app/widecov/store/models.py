@@ -3,10 +3,11 @@
 import io
 import itertools
 import json
-from collections.abc import Callable, Collection
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
+import anyio
 import sqlalchemy as sa
 
 from widecov.errors import ConflictError, LimitError
@@ -200,19 +201,23 @@ class ModelStore(BaseJobStore):
             row = self._fitted(db, owner, model_id)
         return FitInService(row.id, row.bytes, row.name, row.version)
 
-    async def in_service_at_once(self, owner: str, model_id: str) -> FitInService | None:
-        """Return what `in_service` would, with one query from the event loop.
+    def ask_in_service(self, owner: str, model_id: str) -> Awaitable[FitInService]:
+        """Start `in_service` from the event loop, which may do other work before it awaits that.
 
-        The result is None if the answer is a refusal, or cannot be had quickly.
+        One small query gives the usual answer. A refusal, or a slow store, takes a thread.
         """
-        if not (names.is_name(model_id) or JOB_ID.fullmatch(model_id)):
-            return None
-        query = self._by_id if JOB_ID.fullmatch(model_id) else self._by_name
-        values = {"owner": owner, "address": model_id}
-        match await self._database.backend.read_at_once(query, values):
-            case [("succeeded", self.kind, fit_id, size, name, version)]:
-                return FitInService(fit_id, int(size), name, version and int(version))
-        return None
+        is_id, rows = JOB_ID.fullmatch(model_id), None
+        if is_id or names.is_name(model_id):
+            query = self._by_id if is_id else self._by_name
+            rows = self._database.backend.read_at_once(query, {"owner": owner, "address": model_id})
+
+        async def answer() -> FitInService:
+            match rows and await rows:
+                case [("succeeded", self.kind, fit_id, size, name, version)]:
+                    return FitInService(fit_id, int(size), name, version and int(version))
+            return await anyio.to_thread.run_sync(self.in_service, owner, model_id)
+
+        return answer()
 
     def out_of_service(self, fit_ids: Collection[str]) -> set[str]:
         """Return those of some successful fits that have since been replaced or deleted."""

@@ -155,7 +155,7 @@ def test_scores_outlast_a_lost_or_frozen_connection(tmp_path, postgres):
             assert ok(score(server)) == expected
             return db.execute(f"SELECT pid {own} AND datname = current_database()").fetchone()
 
-        db.execute("SELECT pg_terminate_backend(%s, 5000)", quick_backend())
+        db.execute("SELECT pg_terminate_backend(%s, 5000)", eventually(quick_backend))
         with stopped(psutil.Process(*eventually(quick_backend))):
             assert ok(score(server)) == expected
         put(server, 2 * DATA)

@@ -1,10 +1,8 @@
 """The routes that use a stored model: its outputs, its overview and its archive."""
 
-import asyncio
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Any
 
-import anyio
 from fastapi import APIRouter, Request, Response
 from starlette.routing import Route
 
@@ -155,8 +153,7 @@ async def _respond_with_loaded_model(
 
     async def try_cached_fit(upload: Upload) -> Reply | None:
         nonlocal fit
-        asking = asyncio.ensure_future(_fit_in_service(request, owner))
-        await asyncio.sleep(0)  # so that the question is on its way
+        asking = _fit_in_service(request, owner)
         reply = upload.guard.try_instantly(lambda: load_and_work(upload, cached))
         fit = await asking
         return reply if fit == cached else None
@@ -164,13 +161,17 @@ async def _respond_with_loaded_model(
     return await respond(request, work_on_thread, first_try=try_cached_fit)
 
 
-async def _fit_in_service(request: Request, owner: str) -> FitInService:
-    """Return the fit that the path's id or name leads to, if any `If-Match` names it."""
-    models, model_id = service_of(request).models, request.path_params["id"]
-    fit = await models.in_service_at_once(owner, model_id)
-    fit = fit or await anyio.to_thread.run_sync(models.in_service, owner, model_id)
-    conditions_of(request).require_match(model_id, fit.id)
-    return fit
+def _fit_in_service(request: Request, owner: str) -> Awaitable[FitInService]:
+    """Start asking which fit the path's id or name leads to. Any `If-Match` must name that fit."""
+    model_id = request.path_params["id"]
+    asking = service_of(request).models.ask_in_service(owner, model_id)
+
+    async def checked() -> FitInService:
+        fit = await asking
+        conditions_of(request).require_match(model_id, fit.id)
+        return fit
+
+    return checked() if "if-match" in request.headers else asking
 
 
 def _on_latest_fit(

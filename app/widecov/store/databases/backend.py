@@ -1,6 +1,6 @@
 """`Backend`, the operations that the store needs from SQLite or PostgreSQL."""
 
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from typing import Any, Protocol
 
 import sqlalchemy as sa
@@ -31,8 +31,8 @@ class Backend(Protocol):
         statement has `STATEMENT_SECONDS`, unless the transaction `may_take_long`.
         """
 
-    async def read_at_once(self, query: str, values: Mapping[str, str]) -> list[Any] | None:
-        """Return the rows of one small query, run from the event loop on a connection of its own.
+    def read_at_once(self, query: str, values: Mapping[str, str]) -> Awaitable[list[Any] | None]:
+        """Start one small query from the event loop, on a connection of its own; await its rows.
 
         Numbers may come as text. The result is None if the rows cannot be had quickly, whatever
         the cause. A transaction then waits for them, or says what is wrong.

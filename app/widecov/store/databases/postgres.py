@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Mapping
+from collections.abc import Awaitable, Mapping
 from typing import Any
 
 import sqlalchemy as sa
@@ -43,7 +43,8 @@ class Postgres:
 
     def __init__(self, url: str) -> None:
         try:
-            from widecov.store.databases.postgres_connection import QuickReader, connect
+            from widecov.store.databases.postgres_connection import connect
+            from widecov.store.databases.postgres_quick_reader import QuickReader
         except ImportError:
             raise UnavailableError(
                 "storage_unavailable", "PostgreSQL needs the extra: pip install '.[postgres]'."
@@ -54,7 +55,7 @@ class Postgres:
 
     def connect(self) -> Any:
         """Open a psycopg connection, which gives up on a server that stays silent."""
-        return self._connect(self._url, BUSY_SECONDS)
+        return self._connect(self._url)
 
     def begin(self, db: sa.Connection, *, write: bool, may_take_long: bool) -> None:
         """Begin a transaction: a snapshot to read, or under one advisory lock to write.
@@ -81,9 +82,9 @@ class Postgres:
             db.invalidate()
             raise StaleConnectionError("read-only")
 
-    async def read_at_once(self, query: str, values: Mapping[str, str]) -> list[Any] | None:
-        """Return the rows of one small query after a single round trip, or None if that fails."""
-        return await self._quick.rows(query, values)
+    def read_at_once(self, query: str, values: Mapping[str, str]) -> Awaitable[list[Any] | None]:
+        """Send one small query, and return the future of its rows, or of None if that fails."""
+        return self._quick.rows(query, values)
 
     def close(self) -> None:
         """Close the connection of `read_at_once`."""
