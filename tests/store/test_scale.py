@@ -1,10 +1,12 @@
 """A store that has run for months: its plans, its totals and its time limits."""
 
 import asyncio
+import itertools
 import random
+import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 
 import psycopg
 import pytest
@@ -25,67 +27,72 @@ GROWING = ("jobs", "specs", "models", "pieces")
 ENDLESS = "WITH RECURSIVE n(k) AS (SELECT 1 UNION ALL SELECT k FROM n) SELECT count(*) FROM n"
 
 
-def statements_of_a_days_work(database):
-    """Every statement that requests and the runner make, each with one set of its values."""
-    models, studies = ModelStore(database, 9, 10**12), StudyStore(database, 9)
-    chunks, seen = queue.ChunkQueue(database), {}
+@contextmanager
+def measuring_statements():
+    """Yields the work of each statement as it is run, by its text: the most that any run took."""
+    work = Counter()
 
-    def note(connection, cursor, statement, values, context, is_many):
-        if statement.startswith(("SELECT", "UPDATE", "DELETE")) and "advisory" not in statement:
-            seen[statement] = values
+    def measure(db, cursor, statement, values, context, is_many):
+        driver = backend.driver_connection(db)
+        if db.dialect.name == "sqlite":
+            steps = itertools.count(1)
+            note(statement, 0)
+            driver.set_progress_handler(lambda: note(statement, next(steps)), 100)
+        elif re.match("SELECT|UPDATE|DELETE", statement) and "advisory" not in statement:
+            with driver.transaction(force_rollback=True):
+                plan = driver.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", values or None)
+                note(statement, most_rows_read(plan.fetchone()[0][0]["Plan"]))
 
-    sa.event.listen(sa.Engine, "before_cursor_execute", note)
+    def note(statement, size):
+        work[statement] = max(work[statement], size)
+
+    sa.event.listen(sa.Engine, "before_cursor_execute", measure)
     try:
-        study = studies.submit("", SPEC, None, "study")
-        for name in ("n7", "n7", "new", None):
-            fit = submit_model(models, DATA, key=f"{name} {len(seen)}", name=name)
-        chunks.renew([lease := lease_of(chunks)])
-        chunks.release(lease, "it was killed")
-        chunks.take_back_lapsed()
-        chunks.count_unleased(2)
-        run_everything(database)
-        for store in (models, studies):
-            store.counts()
-            store.page("", None, 20, 0)
-            store.page("", "succeeded", 20, 0)
-        for address in ("n8", fit):
-            models.get("", address)
-            models.out_of_service([models.in_service("", address).id])
-            models.archive_bytes("", address)
-            models.delete("", address)
-        studies.get("", study)
-        studies.cancel("", study)
-        studies.delete("", study)
-        chunks.purge(30)
+        yield work  # hundreds of instructions on SQLite, and rows of one step on PostgreSQL
     finally:
-        sa.event.remove(sa.Engine, "before_cursor_execute", note)
-    asked = {"owner": "", "address": "n9"}
-    return seen | {models._by_name: asked, models._by_id: asked}
+        sa.event.remove(sa.Engine, "before_cursor_execute", measure)
 
 
-def most_rows_read(db, statement, values):
-    """The most that one step of a statement reads of a table that grows, on PostgreSQL."""
-
-    def read_by(step):
-        rows = (step["Actual Rows"] + step.get("Rows Removed by Filter", 0)) * step["Actual Loops"]
-        own = rows if step.get("Relation Name") in GROWING else 0
-        return max([own, *map(read_by, step.get("Plans", ()))])
-
-    plan = db.exec_driver_sql(f"EXPLAIN (ANALYZE, FORMAT JSON) {statement}", values).scalar()
-    return read_by(plan[0]["Plan"])
+def most_rows_read(step):
+    """The most that any step of PostgreSQL's plan has read of a table that grows."""
+    rows = (step["Actual Rows"] + step.get("Rows Removed by Filter", 0)) * step["Actual Loops"]
+    own = rows if step.get("Relation Name") in GROWING else 0
+    return max([own, *map(most_rows_read, step.get("Plans", ()))])
 
 
-def steps_taken(db, statement, values):
-    """The hundreds of instructions that SQLite runs for a statement."""
-    steps = []
-    backend.driver_connection(db).set_progress_handler(lambda: steps.append(1), 100)
-    backend.driver_connection(db).execute(statement, values).fetchall()
-    return len(steps)
+def do_a_days_work(database):
+    """Make every statement that requests and the runner do."""
+    models, studies = ModelStore(database, 9, 10**12), StudyStore(database, 9)
+    chunks = queue.ChunkQueue(database)
+    study = studies.submit("", SPEC, None, "study")
+    for number, name in enumerate(("n7", "n7", "new", None)):
+        fit = submit_model(models, DATA, key=str(number), name=name)
+    chunks.renew([lease := lease_of(chunks)])
+    chunks.release(lease, "it was killed")
+    chunks.take_back_lapsed()
+    chunks.count_unleased(2)
+    run_everything(database)
+    for store in (models, studies):
+        store.counts()
+        store.page("", None, 20, 0)
+        store.page("", "succeeded", 20, 0)
+    for address in ("n8", fit):
+        models.get("", address)
+        models.out_of_service([models.in_service("", address).id])
+        models.archive_bytes("", address)
+        models.delete("", address)
+    studies.get("", study)
+    studies.cancel("", study)
+    studies.delete("", study)
+    chunks.purge(30)
+    with database.transaction() as db:
+        for lookup in (models._by_name, models._by_id):
+            db.exec_driver_sql(lookup, {"owner": "", "address": "n9"}).all()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("heirs", [{}, {"old": ""}], ids=["plain", "inherited"])
-def test_no_statement_reads_more_as_the_store_grows(database, database_url, heirs):
+def test_no_statement_reads_more_as_the_store_grows(database, heirs):
     fill(database, 1000)
     with database.transaction(write=True) as db:
         if heirs:
@@ -94,13 +101,12 @@ def test_no_statement_reads_more_as_the_store_grows(database, database_url, heir
             schema.start_counting(db)
             database.backend.after_bulk_change(db)
     owners.pass_on_to_heirs(database, heirs)
-    statements = statements_of_a_days_work(database)
-    assert len(statements) > 40
-    measure = most_rows_read if database_url else steps_taken
-    with database.transaction(write=True) as db:
-        assert measure(db, "SELECT sum(total) FROM jobs", ()) > 500
-        work = {text: measure(db, text, values) for text, values in statements.items()}
-    assert {text: size for text, size in work.items() if size > 50} == {}
+    with measuring_statements() as work:
+        do_a_days_work(database)
+        with database.transaction() as db:
+            db.exec_driver_sql(scan := "SELECT sum(total) FROM jobs").all()
+    assert len(work) > 40
+    assert [text for text, size in work.items() if size > 50] == [scan]
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -15,7 +15,7 @@ import sqlalchemy as sa
 from widecov.simulation.trials import Chunk
 from widecov.store import models, studies
 from widecov.store.database import Database
-from widecov.store.records import ACTIVE_STATUSES, IS_ACTIVE
+from widecov.store.records import IS_ACTIVE
 from widecov.store.schema import MAY_EXPIRE, chunks, jobs
 
 _LEASE_SECONDS = 5.0
@@ -96,17 +96,17 @@ class ChunkQueue:
         now = self.database.now
         taken = chunks.update().where(lease.row_condition, _FREE)
         taken = taken.values(holder=lease.token, **self._renewed_columns())
-        # The charge is multiplied by the owner's active jobs, so each owner gets the same share.
-        theirs = jobs.alias()
-        beside = (theirs.c.owner == jobs.c.owner, theirs.c.status.in_(ACTIVE_STATUSES))
-        count = sa.select(sa.func.count()).where(*beside).scalar_subquery()
         started = {"status": "running", "started_at": sa.func.coalesce(jobs.c.started_at, now)}
-        served = jobs.c.served + sa.literal(lease.chunk.operations, sa.Double) * count
+        # Not in the WHERE clause, or SQLite would read every job that the owner has ever had.
+        owner = sa.select(jobs.c.owner).filter_by(number=lease.job).correlate(None)
+        owners_jobs = sa.func.count().filter(jobs.c.owner == owner.scalar_subquery())
         with self.database.transaction(write=True) as db:
             if not db.execute(taken).rowcount:
                 return False
-            job = jobs.update().where(jobs.c.number == lease.job)
-            db.execute(job.values(served=served, **started))
+            # The charge is multiplied by the owner's active jobs, so that owners get equal shares.
+            count = db.execute(sa.select(owners_jobs).where(IS_ACTIVE)).scalar_one()
+            served = jobs.c.served + sa.literal(lease.chunk.operations * count, sa.Double)
+            db.execute(jobs.update().filter_by(number=lease.job).values(served=served, **started))
         return True
 
     def _renewed_columns(self) -> dict[str, Any]:
