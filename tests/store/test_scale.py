@@ -143,6 +143,7 @@ def test_totals_and_pages_agree_with_the_rows_whatever_has_happened(database, se
                 db.execute(newest).all(),
                 db.execute(newest.where(owners.owned_by("a"))).all(),
             )
+            assert db.execute(newest.where(owners.is_seen_by(sa.literal("a")))).all() == own
         assert models.free_quota("a") == 10**9 - sum(row.bytes for row in own)
         for store in (models, studies):
             listed = [row for row in rows if row.listed and row.kind == store.kind]

@@ -5,14 +5,15 @@ import json
 import sqlite3
 import sys
 import weakref
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import numpy as np
+import orjson
 import pytest
 import sqlalchemy as sa
 
-from tests.support.data import assert_close, gaussian
+from tests.support.data import assert_close, gaussian, noise
 from tests.support.store import SPEC, lapse, lease_of, result_of, run_everything, submit_model
 from widecov.api.routes.simulations import study_as_json
 from widecov.errors import ConflictError, LimitError, NotFoundError, UnavailableError, UnusableError
@@ -178,6 +179,17 @@ def test_refits_need_no_more_room_and_a_repeated_one_brings_nothing_back(databas
     assert (queue.ChunkQueue(database).offer(), models.free_quota("")) == (None, 40_000)
 
 
+def test_the_summaries_of_replaced_fits_take_no_more_than_the_archive(database):
+    models, data = ModelStore(database, 9, 10**8), noise(3, 5000)
+    ids = []
+    for _ in range(10):
+        ids.append(submit_model(models, data, name="wide"))
+        run_everything(database)
+    kept = [model for fit in ids[:-1] if (model := models.get("", fit)).has_summary]
+    assert ids[-2] in [model.id for model in kept]
+    assert sum(len(orjson.dumps(model.facts)) for model in kept) <= models.get("", "wide").bytes
+
+
 def test_a_name_that_merged_owners_share_answers_for_neither(database):
     models, data = ModelStore(database, 9, 10**6), gaussian(5, 4)
     own, other = (submit_model(models, data, owner, name="desk") for owner in "ab")
@@ -277,6 +289,10 @@ def test_a_store_of_format_4_keeps_its_names_and_its_quota(tmp_path, database, d
     with database.transaction(write=True) as db:
         back_to_format_4(db)
         database.backend.set_format(db, 4)
+    with pytest.raises(UnavailableError, match="wrote it") if database_url else nullcontext():
+        copying.back_up(tmp_path, database_url, tmp_path / "backup")
+    with database.transaction() as db:
+        assert database.backend.format(db) == 4
     with closing(Database(tmp_path, database_url)) as upgraded:
         assert state(upgraded) == before
         run_everything(upgraded)

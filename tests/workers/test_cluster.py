@@ -5,6 +5,7 @@ import pickle
 import shutil
 import signal
 import sqlite3
+import time
 
 import psutil
 import pytest
@@ -148,6 +149,27 @@ def test_a_frozen_workers_fit_goes_to_another_and_readiness_tells_when_there_is_
                 assert server.finished(path, 60)["status"] == "succeeded"
                 assert server.http.get("/readyz").is_success
                 server.fit(SMALL, wait=30)
+
+
+@pytest.mark.slow
+def test_killing_a_frozen_worker_spares_the_copy_that_another_is_running(tmp_path):
+    port = free_port()
+    slow = hanging_or_dying(tmp_path, "while not os.path.exists(f'{here}/go'): time.sleep(0.05)")
+    with (
+        Server(tmp_path, dask_scheduler=f"tcp://127.0.0.1:{port}", stall_seconds=4) as server,
+        dask.scheduler(port, tmp_path),
+        dask.worker(port, tmp_path, slow, fresh=True) as first,
+    ):
+        path = server.fit(SMALL, wait=0)
+        eventually(lambda: list(slow.glob("began-*")))
+        first.send_signal(signal.SIGSTOP)
+        with dask.worker(port, tmp_path, slow, fresh=True):
+            eventually(lambda: len(list(slow.glob("began-*"))) == 2)
+            first.kill()
+            time.sleep(2)  # in which the server hears of it
+            (slow / "go").touch()
+            assert server.finished(path)["status"] == "succeeded"
+            assert not server.events("chunk_lost")
 
 
 @pytest.mark.slow

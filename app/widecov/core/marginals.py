@@ -25,8 +25,11 @@ _Mask = NDArray[np.bool_]
 DENSE_VARIABLES = 1500  # up to which a p × p matrix is small, and much the quickest way
 FEW_GAPS = 64  # up to which the gaps' rows of Σ⁻¹ cost less than a filter over the rest
 _ROWS_AT_ONCE = 256
-# A pattern's own solve takes as long as a stack of so many cells of blocks, with 30 for each row.
-PATTERN_CELLS, _FEWEST_STACKED, _STACKED_CELLS = 4000, 32, 2**17
+# Rows with rare patterns of gaps are filled as a stack of small blocks, whose work is in cells.
+PATTERN_CELLS = 4000  # take as long as setting up one pattern's own solve
+_ROW_CELLS = 30.0  # take as long as a stacked row does, besides its block
+_FEWEST_STACKED = 32  # rare patterns, below which no stack is worth making
+_STACKED_CELLS = 2**17  # at once
 _MOST_ITERATIONS, _TOLERANCE = 1000, 1e-13  # of conjugate gradients
 
 
@@ -114,7 +117,7 @@ class GapPatterns:
     def cells(self) -> Array:
         """Return the work of filling each pattern's rows one by one, in cells of their blocks."""
         sides = _stacked_side(self.gaps, self._observed.shape[1])
-        return np.asarray(self.counts * (sides * sides + 30.0))
+        return np.asarray(self.counts * (sides * sides + _ROW_CELLS))
 
     def are_stacked(self) -> _Mask:
         """Mark the patterns whose rows are filled sooner one by one, in stacks of small blocks."""

@@ -28,6 +28,7 @@ from widecov.vocabulary.warnings import FileWarning
 
 OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 _INTERPRETER_BYTES = 2**27
+_STARTING_CELLS = 2e4  # that Python would read while a child process starts
 
 
 def read(body: bytes, reading: Reading) -> Payload:
@@ -78,7 +79,7 @@ def _parse_sheet_in_child(
     """
     limits = map(str, (memory, reading.max_bytes // 8, number))
     wanted = [] if reading.sheet is None else [reading.sheet[:200].replace("\0", "?")]
-    reading.spend(memory - _INTERPRETER_BYTES >> 9)
+    reading.spend(_STARTING_CELLS + (memory - _INTERPRETER_BYTES >> 9))
     try:
         process = start_module(workbook_process.__name__, *limits, *wanted)
     except OSError as error:

@@ -1,13 +1,13 @@
 """A model's entity tag, and the conditions on it that `If-Match` and `If-None-Match` set.
 
-The tag of a model that has settled is its fit's id. While a fit is under way, or after a refit has
-failed, more words follow, so that the tag changes whenever the model's description does. A
-condition asks only whether a tag names the model's latest fit that has not failed. So of two
-writers who hold the same tag only the first succeeds, though its fit may still be queued; and the
-tag in a 202 still serves once that fit has ended.
+A tag begins with the id of the fit that it describes. While that fit is under way, or has a refit
+beside it, a checksum of their state follows, so that the tag changes with the description. A
+condition looks at the id alone. A write needs it to be the name's latest fit, counting one that is
+still queued, so of two writers only the first succeeds.
 """
 
 import re
+import zlib
 from dataclasses import dataclass
 
 from widecov.errors import PreconditionError, quote
@@ -15,9 +15,9 @@ from widecov.errors import PreconditionError, quote
 _TAG = re.compile(r'(W/)?"?([^\s",]+)"?')
 
 
-def entity_tag(*words: str) -> str:
-    """Return the ETag that is made of a fit's id, and any more ids and statuses."""
-    return '"' + ".".join(words) + '"'
+def entity_tag(fit_id: str, state: object = None) -> str:
+    """Return the ETag of a fit, with a checksum of any `state` that is yet to settle."""
+    return f'"{fit_id}"' if state is None else f'"{fit_id}.{zlib.crc32(repr(state).encode()):08x}"'
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Conditions:
     def require(self, address: str, fit_id: str | None) -> None:
         """Raise PreconditionError unless both hold for the model at `address`.
 
-        `fit_id` is that model's latest fit that has not failed, or None if there is no such model.
+        `fit_id` is that model's latest fit, even if only queued; or None if there is no such model.
         """
         self.require_match(address, fit_id)
         if _names(_tags(self.if_none_match, weak=True), fit_id):
@@ -50,7 +50,7 @@ class Conditions:
         raise PreconditionError(
             "precondition_failed",
             f"If-Match is {quote(self.if_match, 80)}, but the model {address} {found}. Nothing was "
-            f"changed. Get the model again for its present ETag.{weak}",
+            f"changed. Wait for any `refit` to end, and get the model for its present ETag.{weak}",
         )
 
     def is_known(self, etag: str) -> bool:
@@ -64,8 +64,8 @@ def _tags(header: str | None, *, weak: bool) -> list[str]:
 
 
 def _names(tags: list[str], fit_id: str | None) -> bool:
-    """Return whether there is a fit, and one of the tags is `*` or holds its id."""
-    return fit_id is not None and any(tag == "*" or fit_id in tag.split(".") for tag in tags)
+    """Return whether there is a fit, and one of the tags is `*` or begins with its id."""
+    return fit_id is not None and any(tag.partition(".")[0] in ("*", fit_id) for tag in tags)
 
 
 UNCONDITIONAL = Conditions()

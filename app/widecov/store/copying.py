@@ -24,7 +24,10 @@ def back_up(directory: Path, url: str | None, target: Path) -> None:
         raise _refusal("That is the store itself. Name another file.")
     with tempfile.TemporaryDirectory(dir=target.parent) as name:
         if url:
-            with closing(Database(directory, url)) as source, closing(Database(Path(name))) as copy:
+            with (
+                closing(Database(directory, url, upgrade=False)) as source,
+                closing(Database(Path(name))) as copy,
+            ):
                 _copy(source, copy)
         else:
             _snapshot(directory, Path(name))

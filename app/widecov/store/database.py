@@ -29,8 +29,11 @@ class Database:
     their own, so that they never queue behind a writer who waits for the lock.
     """
 
-    def __init__(self, directory: Path, url: str | None = None) -> None:
-        """Open the store in PostgreSQL if there is a `url`, else in SQLite in `directory`."""
+    def __init__(self, directory: Path, url: str | None = None, *, upgrade: bool = True) -> None:
+        """Open the store in PostgreSQL if there is a `url`, else in SQLite in `directory`.
+
+        Without `upgrade`, a store of an earlier format is refused and left as it is.
+        """
         self.backend: Backend = Postgres(url) if url else Sqlite(directory / FILE_NAME)
         self.now = sa.literal_column(f"({self.backend.clock})", sa.Double)
         self._engines = {
@@ -51,7 +54,7 @@ class Database:
         self._refused_size, self._refused_until = 0, 0.0
         try:
             self.backend.use_reserve()
-            self._migrate()
+            self._migrate(upgrade)
             self.reclaim_space()
             with contextlib.ExitStack() as readers:
                 for _ in range(0 if url else _READERS):  # a pooler may not have that many at once
@@ -60,11 +63,17 @@ class Database:
             self.close()
             raise
 
-    def _migrate(self) -> None:
+    def _migrate(self, upgrade: bool) -> None:
         """Bring the schema up to date if it is not, and explain a failure for lack of disk."""
         with self.transaction() as db:  # so that a server can start while the store is read-only
             if (found := self._known_format(db)) == schema.FORMAT:
                 return
+        if found and not upgrade:
+            raise UnavailableError(
+                "storage_unavailable",
+                f"The store has format {found}, which this release would have to upgrade, and "
+                "earlier ones could then not use it. Back it up with the release that wrote it.",
+            )
         try:
             self._upgrade(may_take_long=found > 0)
         except UnavailableError as error:

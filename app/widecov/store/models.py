@@ -30,6 +30,8 @@ from widecov.store.records import (
 from widecov.store.schema import jobs, models, pieces, specs
 
 _PIECE_BYTES = 2**22
+# The summaries of a name's replaced fits may take as much as its archive does, or else this much.
+_SUMMARY_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -55,11 +57,17 @@ class StoredModel(JobRecord):
         return self.status == "succeeded" and not self.listed
 
     @property
+    def has_summary(self) -> bool:
+        """Whether its `facts` hold the fields of an estimate, as a listing's never do."""
+        return "mean" in self.facts
+
+    @property
     def etag(self) -> str:
         """Its entity tag, which changes whenever its description does."""
-        words = [self.id] if self.status == "succeeded" else [self.id, self.status]
-        words += [] if self.listed else ["unlisted"] + ["wiped"] * ("mean" not in self.facts)
-        return entity_tag(*words, *(self.refit[key] for key in ("id", "status") if self.refit))
+        if self.status == "succeeded" and self.listed and not self.refit:
+            return entity_tag(self.id)
+        is_whole = self.is_replaced and self.has_summary
+        return entity_tag(self.id, (self.status, self.listed, self.refit, is_whole))
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,7 @@ class ModelStore(BaseJobStore):
     def __init__(self, database: Database, max_queued: int, max_bytes: int) -> None:
         super().__init__(database, max_queued)
         self._max_bytes = max_bytes
-        told = sa.select(*jobs.c["status", "kind", *FitInService.__annotations__])
+        told = sa.select(*jobs.c["status", "kind", "id", "bytes", "name", "version"])
         told = told.where(sa.text("listed = 1"), is_seen_by(sa.bindparam("owner")))
         self._by_name, self._by_id = (
             database.as_text(told.where(column == sa.bindparam("address")))
@@ -140,7 +148,7 @@ class ModelStore(BaseJobStore):
                 return earlier
             fits = names.fits_named(db, owner, name)
             if name:
-                latest = names.latest_live_fit(fits)
+                latest = names.latest_fit(fits)
                 conditions.require(name, latest.id if latest else None)
             if (used := _quota_used(db, owner, fits)) + size > self._max_bytes:
                 raise LimitError(
@@ -186,7 +194,7 @@ class ModelStore(BaseJobStore):
             others = [fit for fit in named if fit.id != row.id]
             is_last = row.listed and row.status == "succeeded" and not names.fit_in_service(others)
             fits = named if named and (is_last or model_id == row.name) else [row]
-            conditions.require(model_id, (names.latest_live_fit(fits) or row).id)
+            conditions.require(model_id, (names.latest_fit(fits) or row).id)
             db.execute(jobs.delete().where(jobs.c.number.in_([fit.number for fit in fits])))
             names.list_newest_active_fit(db, others if len(fits) == 1 else [])
         self._database.reclaim_space()
@@ -206,13 +214,15 @@ class ModelStore(BaseJobStore):
 
         One small query gives the usual answer. A refusal, or a slow store, takes a thread.
         """
-        is_id, rows = JOB_ID.fullmatch(model_id), None
+        is_id, asked = JOB_ID.fullmatch(model_id), None
         if is_id or names.is_name(model_id):
             query = self._by_id if is_id else self._by_name
-            rows = self._database.backend.read_at_once(query, {"owner": owner, "address": model_id})
+            asked = self._database.backend.read_at_once(
+                query, {"owner": owner, "address": model_id}
+            )
 
         async def answer() -> FitInService:
-            match rows and await rows:
+            match await asked if asked else None:
                 case [("succeeded", self.kind, fit_id, size, name, version)]:
                     return FitInService(fit_id, int(size), name, version and int(version))
             return await anyio.to_thread.run_sync(self.in_service, owner, model_id)
@@ -330,4 +340,5 @@ def _store_outcome(database: Database, db: sa.Connection, job: int, outcome: Out
     db.execute(jobs.update().where(jobs.c.number == job).values(bytes=len(outcome.form)))
     finish_job(database, db, job, "failed" if outcome.error else "succeeded", outcome.error)
     if not outcome.error:
-        names.take_over_name(database, db, job)
+        room = max(len(outcome.form), _SUMMARY_BYTES)
+        names.take_over_name(database, db, job, summaries_kept=room // len(outcome.summary or " "))

@@ -20,7 +20,6 @@ from widecov.store.schema import jobs, models, pieces
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")
 _REMEMBERED = 20  # ended fits that are kept, besides the one that answers to the name
 _OVERTAKEN = "A later fit under the same name succeeded first."
-_AWAITED_SECONDS = 3600  # for which a fit's own caller may still ask how it ended
 
 
 def is_name(text: str) -> bool:
@@ -52,7 +51,7 @@ def fit_in_service(fits: list[Row]) -> Row | None:
     return next((fit for fit in fits if fit.listed and fit.status == "succeeded"), None)
 
 
-def latest_live_fit(fits: list[Row]) -> Row | None:
+def latest_fit(fits: list[Row]) -> Row | None:
     """Return the newest of a name's `fits` that is under way or has the name, or None."""
     return next((fit for fit in fits if fit.listed or fit.status in ACTIVE_STATUSES), None)
 
@@ -100,8 +99,11 @@ def _unlist(db: sa.Connection, fits: list[Row]) -> None:
         db.execute(jobs.update().where(jobs.c.number.in_(listed)).values(listed=0))
 
 
-def take_over_name(database: Database, db: sa.Connection, job: int) -> None:
-    """Give a fit that has just succeeded its name, if it has one, and retire the earlier fits."""
+def take_over_name(database: Database, db: sa.Connection, job: int, summaries_kept: int) -> None:
+    """Give a fit that has just succeeded its name, if it has one, and retire the earlier fits.
+
+    The latest few of those keep their summaries, for requests that are repeated or still waiting.
+    """
     own = sa.select(present_owner(), jobs.c.name).where(jobs.c.number == job)
     if not (fits := fits_named(db, *db.execute(own).one())):
         return
@@ -110,22 +112,13 @@ def take_over_name(database: Database, db: sa.Connection, job: int) -> None:
     for fit in others:
         if fit.number < job and fit.status in ACTIVE_STATUSES:
             finish_job(database, db, fit.number, "cancelled", _OVERTAKEN)
-    _wipe(database, db, [fit for fit in others if fit.number < job or fit.status == "succeeded"])
-    _unlist(db, others)
-    version = 1 + max(fit.version or 0 for fit in fits)
-    db.execute(jobs.update().where(jobs.c.number == job).values(listed=1, version=version))
-
-
-def _wipe(database: Database, db: sa.Connection, retired: list[Row]) -> None:
-    """Delete the archives or uploads of retired fits, and the summaries that nobody will ask for.
-
-    A summary is kept while its request may be repeated under its key, or may still be waiting.
-    """
+    retired = [fit for fit in others if fit.number < job or fit.status == "succeeded"]
     if held := [fit.number for fit in retired if fit.bytes]:
         db.execute(pieces.delete().where(pieces.c.job.in_(held)))
         db.execute(jobs.update().where(jobs.c.number.in_(held)).values(bytes=0))
-    long_ago = db.execute(sa.select(database.now)).scalar_one() - _AWAITED_SECONDS
-    ended = [fit for fit in retired if fit.finished_at and fit.finished_at < long_ago]
-    if unwanted := [fit.number for fit in ended if fit.idempotency_key is None]:
-        chosen = models.c.job.in_(unwanted), models.c.summary.is_not(None)
+    if older := [fit.number for fit in retired if fit.status == "succeeded"][summaries_kept:]:
+        chosen = models.c.job.in_(older), models.c.summary.is_not(None)
         db.execute(models.update().where(*chosen).values(summary=None))
+    _unlist(db, others)
+    version = 1 + max(fit.version or 0 for fit in fits)
+    db.execute(jobs.update().where(jobs.c.number == job).values(listed=1, version=version))

@@ -53,7 +53,7 @@ JOB_INDEXES = (
         "jobs_by_age", jobs.c.finished_at, sqlite_where=MAY_EXPIRE, postgresql_where=MAY_EXPIRE
     ),
 )
-# The sums of those two columns of `jobs`, so that no request has to count. Triggers keep them.
+# The sums of `jobs.listed` and `jobs.bytes`, so that no request has to count. Triggers keep them.
 totals = sa.Table(
     "totals",
     metadata,

@@ -166,8 +166,8 @@ class DaskExecutor:
     async def _run(self, call: bytes, memory: int) -> Any:
         """Run a pickled call on the best worker, and on another too if that one stalls.
 
-        The first to end decides. A silent worker keeps its copy, since it may only be in a long
-        call that holds the interpreter.
+        The first result counts, and a failure only if no other copy is left. A silent worker keeps
+        its copy, since it may only be in a long call that holds the interpreter.
         """
         copies: dict[asyncio.Task[Any], Worker] = {}
         try:
@@ -181,8 +181,10 @@ class DaskExecutor:
                         raise ConnectionError("no worker is left")
                 first = asyncio.FIRST_COMPLETED
                 ended, _ = await asyncio.wait(copies, timeout=_PROBE_SECONDS, return_when=first)
-                if ended:
-                    return ended.pop().result()
+                for copy in ended:
+                    copies.pop(copy).own_tasks -= 1
+                    if not copies or not copy.exception():
+                        return copy.result()
         finally:
             for copy, worker in copies.items():
                 copy.cancel()

@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from widecov.errors import listing
 from widecov.runtime.release import release
 
 _IDLE_BYTES = 2**28  # that a worker takes before any work
@@ -84,8 +85,8 @@ def why_none_is_usable(workers: Collection[Worker]) -> str | None:
         return None
     if stalled := [each.address for each in workers if each.is_stalled]:
         return (
-            f"The Dask worker {stalled[0]} is frozen, or paused for lack of memory, and no other "
-            "can take work. Restart it."
+            f"No Dask worker can take work. These are frozen, or paused for lack of memory: "
+            f"{listing(stalled)}. Restart them."
         )
     if others := ", ".join(sorted({each.release for each in workers if each.release})):
         return (

@@ -85,6 +85,20 @@ def test_a_queued_refit_already_counts_and_its_tag_outlasts_it(idle, server):
 
 
 @pytest.mark.slow
+def test_a_tag_that_was_read_during_a_refit_stands_for_the_old_fit_alone(tmp_path):
+    with Server(tmp_path) as server:
+        put(server, "desk")
+    with Server(tmp_path, simulation_workers=0) as idle:
+        refit = put(idle, "desk", wait=0).headers["Location"]
+        during = matching(idle.http.get("/v1/models/desk"))
+        assert refused(put(idle, "desk", during, wait=0), 412, "`refit`")
+        assert idle.http.get("/v1/models/desk/outputs", headers=during).is_success
+        with Server(tmp_path) as server:
+            server.finished(refit)
+        assert refused(idle.http.get("/v1/models/desk/outputs", headers=during), 412)
+
+
+@pytest.mark.slow
 def test_of_many_writers_on_two_replicas_exactly_one_wins(tmp_path, database_url):
     with (
         Server(tmp_path, database_url=database_url) as a,

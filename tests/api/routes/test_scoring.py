@@ -1,8 +1,10 @@
 """Scoring against a stored model: minimal replies, the cache, and never a replaced fit."""
 
+import bz2
 import io
 import json
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -11,8 +13,15 @@ import pytest
 
 import widecov
 from tests.support.data import assert_close, gaussian, noise, npy
+from tests.support.files import BODIES
 from tests.support.server import Server, bearer, eventually, ok, refused, stopped
+from widecov.api.traffic import request_guard
+from widecov.api.traffic.request_guard import RequestGuard
 from widecov.client import Client
+from widecov.formats.decoding import decode
+from widecov.runtime.budget import MemoryBudget
+from widecov.runtime.settings import Settings
+from widecov.tables.reader_settings import guarded_reading
 
 DATA, POINT = gaussian(12, 6), gaussian(13, 6)[12:]
 MINIMAL = {"Prefer": "return=minimal"}
@@ -160,3 +169,18 @@ def test_scores_outlast_a_lost_or_frozen_connection(tmp_path, postgres):
             assert ok(score(server)) == expected
         put(server, 2 * DATA)
         assert ok(score(server))["version"] == 2
+
+
+@pytest.mark.parametrize("name", ["xlsx", "bzip2"])
+def test_a_body_that_is_slow_to_read_ends_the_try_on_the_event_loop(name, monkeypatch):
+    def read():
+        return decode(body, "", lambda fields, name: guarded_reading(guard, name=name))
+
+    body = BODIES["xlsx"][0] if name == "xlsx" else bz2.compress(npy(POINT))
+    service = SimpleNamespace(settings=Settings(), budget=MemoryBudget(2**30), lanes=())
+    guard = RequestGuard(service, 2**20, {})
+    assert read().tables
+    monkeypatch.setattr(request_guard, "_INSTANT_SECONDS", 60)
+    assert guard.try_instantly(read) is None
+    body = npy(POINT)
+    assert guard.try_instantly(read).tables

@@ -1,6 +1,7 @@
 """The routes that use a stored model: its outputs, its overview and its archive."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -143,22 +144,21 @@ async def _respond_with_loaded_model(
                 upload.guard.require_thread()
             return work(upload, fitted)
 
-    def work_on_thread(upload: Upload) -> Reply:
-        return _on_latest_fit(request, upload, fit, load_and_work)
-
-    cached = service.cache.fit_called(owner, request.path_params["id"])
-    if cached is None or not has_tiny_body(request):
-        fit = await _fit_in_service(request, owner)
-        return await respond(request, work_on_thread)
-
-    async def try_cached_fit(upload: Upload) -> Reply | None:
-        nonlocal fit
+    async def try_cached_fit(cached: FitInService, upload: Upload) -> Reply | None:
         asking = _fit_in_service(request, owner)
         reply = upload.guard.try_instantly(lambda: load_and_work(upload, cached))
-        fit = await asking
-        return reply if fit == cached else None
+        in_service.append(await asking)
+        return reply if in_service == [cached] else None
 
-    return await respond(request, work_on_thread, first_try=try_cached_fit)
+    cached = service.cache.fit_called(owner, request.path_params["id"])
+    first_try = partial(try_cached_fit, cached) if cached and has_tiny_body(request) else None
+    # Without a try, the store is asked first, so that a refusal need not wait for a large body.
+    in_service = [] if first_try else [await _fit_in_service(request, owner)]
+    return await respond(
+        request,
+        lambda upload: _on_latest_fit(request, upload, in_service[0], load_and_work),
+        first_try=first_try,
+    )
 
 
 def _fit_in_service(request: Request, owner: str) -> Awaitable[FitInService]:

@@ -118,7 +118,7 @@ async def _submit_and_wait(
     model, reservation = await receive_and_run(request, submit)
     reservation.close()
     model = await _awaited(request, owner, model, preferred.wait_seconds)
-    if model.is_replaced and "mean" not in model.facts:
+    if model.is_replaced and not model.has_summary:
         raise ReplacedError(
             "model_replaced",
             f"This request was fitted before, as version {model.version} of {name}. A later fit "

@@ -143,7 +143,9 @@ class RequestGuard(Guard):
         self._spent_operations += operations
         if self._spent_operations > self.settings.max_request_operations:
             self.check(Cost())
-        if threading.get_ident() == self._thread:
+        if self._instant_until is not None:
+            self._require_instant(self._spent_operations, 0)
+        elif threading.get_ident() == self._thread:
             self._move_to_fitting_lane(Cost())
 
     def check(self, cost: Cost, *, is_whole: bool = False) -> None:

@@ -19,9 +19,11 @@ TEXT_BYTES_PER_NUMBER = 34  # 25 at most, and the encoder's spare capacity
 _USUAL_STEPS = 60  # of an iteration
 _PASS = 40  # vectors, which cost what the overhead of one pass over a form does
 _DRAWING = 500.0  # operations, which take as long as one Gaussian number does
-# The operations that take as long as checking a row of `points` or a cell of one, writing a number
-# as text, ranking a point or a link, and setting up the solve for a pattern of gaps.
-_ROW, _CELL, _TEXT_NUMBER, _RANKING, _PATTERN = 3e3, 400.0, 560.0, 2.5e4, 2e6
+_ROW = 3e3  # operations, which take as long as checking and matching a row of `points` does
+_CELL = 400.0  # the same for reading or writing one number in memory
+_TEXT_NUMBER = 560.0  # for writing one as text
+_RANKING = 2.5e4  # for ranking one point or one link
+_PATTERN = 2e6  # for setting up the solve of one pattern of gaps
 _BLOCKS_HELD = 14  # of rows of the precision, by all the threads that make them
 
 

@@ -28,6 +28,8 @@ _STREAMS: dict[str, tuple[re.Pattern[bytes], Callable[[bytes], Any]]] = {
 }
 # What marks a zip file as a format of its own: a workbook, or numpy's archive.
 _WORKBOOK = re.compile(r"xl/workbook\.(xml|bin)|content\.xml")
+# Work, in the cells that Python would read meanwhile: to unpack a first block, and the slow kinds.
+_OPENING_CELLS, _BYTES_A_CELL = 2000, {"bzip2": 25, "xz": 50}
 _CLUTTER = re.compile(r"__MACOSX/.*|(.*/)?(\._.*|\.DS_Store|Thumbs\.db)|.*/")
 _STEP, _MOST_LAYERS = 2**20, 3
 
@@ -52,7 +54,10 @@ def unwrap(body: bytes, reading: Reading) -> bytes:
 def decompress(kind: str, body: bytes, reading: Reading) -> bytes:
     """Decompress a stream whose `kind` is gzip, bzip2, xz or zstd, within the limit on a body."""
     with refusing_damaged(f"{kind} stream"), _STREAMS[kind][1](body) as stream:
-        return _read_within_limit(stream, f"the {kind} stream", reading)
+        reading.spend(_OPENING_CELLS)
+        plain = _read_within_limit(stream, f"the {kind} stream", reading)
+    reading.spend(len(plain) / _BYTES_A_CELL.get(kind, 300))
+    return plain
 
 
 def _read_within_limit(stream: Any, what: str, reading: Reading) -> bytes:

@@ -24,6 +24,7 @@ from widecov.vocabulary.warnings import FitWarning
 
 _TYPICAL_STEPS = 30  # of the solver, for one penalty
 _SMALL_PENALTY = 0.01
+_LARGEST_SURCHARGE = 2e11  # since the fit may be quick all the same; more is charged as it comes
 
 
 @dataclass(frozen=True)
@@ -139,7 +140,7 @@ class GraphicalLasso(Method):
             operations=usual + solves * _TYPICAL_STEPS * step,
             refit_operations=usual + 6 * _TYPICAL_STEPS * step,
             form_rank=p,
-            surcharge=self._more_steps(n, p) * step,
+            surcharge=min(self._more_steps(n, p) * step, _LARGEST_SURCHARGE),
             dense_matrices=36 + 3 * (self.select == "ebic") + 3 * FOLDS * self.uses_folds,
             extra_floats=n * p * self.uses_folds,
             may_be_left_out=True,
