@@ -82,7 +82,7 @@ bench-models: .venv/.test
 	$(BIN)/python -m benchmarks.scoring
 	$(BIN)/python -m benchmarks.kills
 
-# It needs about 10 GB of disk, for ten minutes.
+# It fills two stores with two million fits each, and so needs some gigabytes of disk.
 bench-scale: .venv/.test
 	$(BIN)/python -m benchmarks.scale
 

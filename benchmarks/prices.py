@@ -4,7 +4,6 @@ The arguments are how many requests to draw, and the first seed. It needs Linux.
 """
 
 import contextlib
-import ctypes
 import gc
 import statistics
 import sys
@@ -29,7 +28,7 @@ from widecov.estimation import operations
 from widecov.estimation.models import archive
 from widecov.estimation.models.stored_fit import book_fit, pack_upload, run_fit
 from widecov.runtime.guard import Cost, Guard, StoppedError
-from widecov.runtime.process import share_one_heap
+from widecov.runtime.process import return_free_memory, share_one_heap
 from widecov.runtime.threads import set_server_threads
 from widecov.vocabulary.arrays import arrays_for
 
@@ -100,7 +99,7 @@ def status(name):
 def measured(work, body):
     """The processor time and the peak of resident memory, which includes a copy of the body."""
     gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
+    return_free_memory()
     Path("/proc/self/clear_refs").write_text("5")
     resident, meter = status("VmRSS"), Meter(bytes(memoryview(body)))
     started = time.process_time()

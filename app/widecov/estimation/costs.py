@@ -19,7 +19,7 @@ from widecov.tables.table import Table
 from widecov.vocabulary.arrays import PRIOR, ROW_ARRAYS, VARIABLE_ARRAYS
 
 _CALL_OPERATIONS = 3e7  # what a matrix product does while the interpreter sets up one small step
-_ALLOCATOR_BYTES = 2**25  # the most that it keeps; see `share_one_heap`
+_ALLOCATOR_BYTES = 2**24  # about the most that it keeps, since large arrays go back at once
 
 
 def handling(n: int, p: int) -> float:
@@ -92,7 +92,8 @@ def fitting(methods: Sequence[Method], n: int, p: int, *, fits: int = 1, truth: 
     """
     prices = [method.price(n, p) for method in methods]
     floats = (4 + 2 * (fits > 1)) * n * p + 12 * min(n, p) ** 2 + min(p, widest_gram(n)) ** 2
-    floats += (14 + 32 * (fits > 1)) * n + 60 * p + 4 * min(n, 600) ** 2
+    floats += (14 + 32 * (fits > 1)) * n + 60 * p
+    floats += 4 * min(n, 20 * p, 600) ** 2  # a block of distances, in the search for replicates
     floats += 2**20 * any(method.uses_folds or method.uses_variable_order for method in methods)
     floats += max(price.dense_matrices * p * p + price.extra_floats for price in prices)
     dense = p if any(price.dense_matrices for price in prices) else 0

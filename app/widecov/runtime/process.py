@@ -26,6 +26,12 @@ def share_one_heap() -> None:
             ctypes.CDLL(None).mallopt(*setting)
 
 
+def return_free_memory() -> None:
+    """Give the system back the free pages inside glibc's heap, which large arrays cannot reuse."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def enlarge_buffer(small: io.BytesIO, size: int) -> io.BytesIO:
     """Move the content of `small`, which is closed, into a new buffer of `size` bytes.
 

@@ -149,3 +149,13 @@ def test_pivoting_takes_the_rows_that_literal_elimination_does(has_ties):
         expected.append(best := np.linalg.norm(rest, axis=1).argmax())
         rest = rest - np.outer(rest @ rest[best], rest[best]) / (rest[best] @ rest[best])
     assert pivot_rows(basis).tolist() == expected
+
+
+@pytest.mark.slow
+def test_p_values_of_two_million_points_fit_into_a_small_budget(tmp_path):
+    with Server(tmp_path, fresh=True, memory_budget_bytes=2**28) as server:
+        path = server.fit(npy(noise(30, 1)), method="oas") + "/outputs?outputs=p_value&format=npy"
+        server.reset_peak_memory()
+        idle = server.peak_memory()
+        assert server.http.post(path, content=npy(noise(1_900_000, 1))).status_code == 200
+        assert server.peak_memory() - idle < 2**28

@@ -18,10 +18,12 @@ from widecov.api.traffic.admission import (
 )
 from widecov.errors import WidecovError
 from widecov.runtime.guard import Cost, Guard, StoppedError
+from widecov.runtime.process import return_free_memory
 
 T = TypeVar("T")
 
 OVERHEAD_BYTES = 2**20  # reserved for every request, besides its body and its work
+_LARGE_BYTES = 2**27
 # A heavier request pauses while a lighter one runs, for at most this plus its own processor time.
 _LONGEST_YIELD_SECONDS, _YIELD_STEP_SECONDS = 1.0, 0.005
 
@@ -164,6 +166,8 @@ class RequestGuard(Guard):
         self._move_to_fitting_lane(cost)
         self.reservation.hold(OVERHEAD_BYTES + cost.memory)
         self.body = b""
+        if cost.memory > _LARGE_BYTES:  # what earlier work has freed is in nobody's reservation
+            return_free_memory()
 
     def proceed(self) -> None:
         """Raise AbandonedError if the caller has gone, and give way to lighter requests.

@@ -70,14 +70,10 @@ class Structure:
         )
         written += 3 * count + wanted.count("components", p) * width * ("components" in wanted)
         written += width * (wanted.draws + variables.regressors * ("effects" in wanted))
-        copies = (
-            5
-            + (rows.gaps is not None)
-            + 2 * (rows.before_logs is not None)
-            + ("filled_sd" in wanted)
-        )
+        has_gaps = rows.gaps is not None
+        copies = 5 + has_gaps + 2 * (rows.before_logs is not None) + ("filled_sd" in wanted)
         copies += ("solution" in wanted) + 2 * ("whitened" in wanted)
-        memory = 8 * (copies * (count + wanted.draws) * p + 6 * count)
+        memory = 8 * (copies * (count + wanted.draws) * p + (2 + 6 * has_gaps) * count)
         memory += left_with_allocator(count * p)
         memory += written * (TEXT_BYTES_PER_NUMBER if wanted.as_text else 8)
         cost = Cost(self.products(count * (1 + more) + 3 * wanted.draws), memory)
@@ -102,7 +98,7 @@ class Structure:
         if "components" in wanted:
             cost += self._components(min(wanted.count("components", p) * variables.field.parts, p))
         if "p_value" in wanted:
-            cost += Cost(_RANKING * count + _PATTERN * min(count, 1000), 8 * 12 * count)
+            cost += Cost(_RANKING * count + _PATTERN * min(count, 1000), 8 * 3 * count)
         if wanted.draws:
             cost += Cost(_DRAWING * wanted.draws * p, self._whole_matrices)
         if "solution_sd" in wanted:
