@@ -65,6 +65,9 @@ class NoUpgradeProtocol(HttpToolsProtocol):
         if not self.offers_upgrade():
             _join_repeated_lines(self.headers)
             super().on_headers_complete()
+            # Older uvicorn misses a `close` in a list, and leaves the caller waiting.
+            if self.cycle and not self.parser.should_keep_alive():
+                self.cycle.keep_alive = False
 
     def on_message_complete(self) -> None:
         """End the request's body, unless it offers an upgrade and so will be parsed again."""
