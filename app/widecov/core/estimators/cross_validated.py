@@ -6,13 +6,14 @@ import numpy as np
 
 from widecov.core.estimators.eigenvalue_method import EigenvalueMethod, Spectrum, made_decreasing
 from widecov.core.linalg import EPS, Array, Indices, column_squares, qr_triangle
+from widecov.core.linalg.eigen import WIDEST_GRAM_SPAN
 from widecov.core.method import Price
 from widecov.core.samples.dataset import effective_count
 from widecov.core.samples.folds import FOLDS, held_out_runs
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
-_GRAM_TRUSTED_SPAN = 1e10  # six digits are plenty for a variance taken from a few samples
+LARGE = 150  # samples, and as many variables: from here on eigenpairs are most of a fit's work
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class CrossValidated(EigenvalueMethod):
             return np.full(rank, even), even
         # In the eigenvectors' coordinates the folds cost nothing that grows with p.
         scores = pairs.coordinates(sample.values) / np.sqrt(pairs.values.mean())
-        steep = spectrum.values[0] > _GRAM_TRUSTED_SPAN * spectrum.values[-1]
+        steep = spectrum.values[0] > WIDEST_GRAM_SPAN * spectrum.values[-1]
         along = np.ones(sample.n) if sample.multipliers is None else sample.multipliers
         folds = _EigenbasisFolds(
             scores, scores.T @ scores, along, sample.centered, spectrum.p, steep
@@ -74,12 +75,17 @@ class CrossValidated(EigenvalueMethod):
 
 @dataclass(frozen=True)
 class RoughlyCrossValidated(CrossValidated):
-    """A quicker `cross_validated`, which holds out only two of the five folds if it can."""
+    """A quicker `cross_validated`, which holds out only one or two of the five folds if it can."""
 
     def held_out_runs(self, sample: Sample) -> list[Indices]:
-        """Return the row indices of the second and fourth folds, or of all if rows are few."""
-        runs = super().held_out_runs(sample)
-        return runs[1::2] if len(runs) == FOLDS and sample.effective_samples >= 5 * FOLDS else runs
+        """Return the row indices of the second and fourth folds, or of all if rows are few.
+
+        A large sample needs only the middle one, unless some of its variables seldom move.
+        """
+        runs, count = super().held_out_runs(sample), sample.effective_samples
+        if len(runs) < FOLDS or count < 5 * FOLDS:
+            return runs
+        return runs[2:3] if min(count, sample.p) >= LARGE and sample.floors is None else runs[1::2]
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ memory is linear in the matrix's size.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,8 @@ from widecov.runtime.guard import checkpoint
 
 # A Gram matrix loses as many digits as its eigenvalues span.
 _GRAM_TRUSTED_SPAN = 1e6
+WIDEST_GRAM_SPAN = 1e10  # where six digits are plenty, as for values that will be shrunk
+_POWER_STEPS = 4
 _SMALLEST_SINGULAR_RATIO = 1e-13  # to the largest; a smaller singular value is raised to this
 
 # A Lanczos residual may be these shares of its own eigenvalue and of the largest, added up.
@@ -38,6 +41,7 @@ class Eigenpairs:
     mixing: Array | None = None  # r × k, or None if `rows` are the eigenvectors themselves
     well_conditioned: bool = True  # the values span so little that a Gram matrix resolves them
     floored: bool = False  # some values were too small to resolve, and were raised
+    remainder: float = 0.0  # the sum of the values left out, if these are only the leading ones
 
     @cached_property
     def vectors(self) -> Array:
@@ -59,22 +63,55 @@ class Eigenpairs:
         return rows @ self.rows.T @ self.mixing.T
 
 
-def from_gram(values: Array, m: int, noise: Array) -> Eigenpairs | None:
+def from_gram(
+    values: Array, m: int, noise: Array, span: float = _GRAM_TRUSTED_SPAN
+) -> Eigenpairs | None:
     """Return the eigenpairs of XᵀX / m, for data X = `values` (n × p) with m degrees of freedom.
 
-    They come from the smaller of XᵀX and XXᵀ. Returns None unless the rank is full by a safe
-    margin. `noise` (p) is the norm of each column's rounding error.
+    They come from the smaller of XᵀX and XXᵀ. Returns None unless the rank is full and the
+    eigenvalues lie within a factor of `span`. `noise` (p) is the norm of each column's rounding
+    error.
     """
     n, p = values.shape
     rank = min(m, p)
     squares, vectors = np.linalg.eigh(values @ values.T if n < p else values.T @ values)
     squares, vectors = squares[::-1][:rank], vectors.T[::-1][:rank]
     noise_square = float(noise @ noise) / min(n, p) + float(noise.max()) ** 2
-    if squares[-1] <= max(squares[0] / _GRAM_TRUSTED_SPAN, noise_square):
+    if squares[-1] <= max(squares[0] / span, noise_square):
         return None
     if n < p:
         return Eigenpairs(squares / m, values, vectors / np.sqrt(squares)[:, None])
     return Eigenpairs(squares / m, np.ascontiguousarray(vectors))
+
+
+def leading_from_gram(values: Array, gram: Array, m: int, count: int) -> Eigenpairs:
+    """Return about the `count` leading eigenpairs of XᵀX / m, for data X = `values` (n × p).
+
+    `gram` is the smaller of XᵀX and XXᵀ. Values too small for it to resolve are left out.
+    """
+    if len(gram) > 2 * count + 12:
+        squares, vectors = rough_eigenpairs(gram, count, _POWER_STEPS)
+    else:
+        squares, vectors = np.linalg.eigh(gram)
+        squares, vectors = squares[::-1][:count], vectors[:, ::-1]
+    squares = squares[squares > squares[0] / WIDEST_GRAM_SPAN][:m]
+    rows, rest = vectors.T[: len(squares)], max(float(np.trace(gram) - squares.sum()), 0) / m
+    if len(gram) < values.shape[1]:
+        return Eigenpairs(squares / m, values, rows / np.sqrt(squares)[:, None], remainder=rest)
+    return Eigenpairs(squares / m, np.ascontiguousarray(rows), remainder=rest)
+
+
+def rough_eigenpairs(matrices: NDArray[Any], count: int, steps: int) -> tuple[Array, NDArray[Any]]:
+    """Return about the `count` largest eigenvalues of each matrix (… × r × r), and their vectors.
+
+    The values descend, and the vectors are columns. A few `steps` of subspace iteration find those
+    that stand out, at a tenth of the cost of all r. The matrices are positive semidefinite.
+    """
+    basis = np.random.default_rng(0).standard_normal((matrices.shape[-1], count))
+    for _ in range(steps):
+        basis = np.linalg.qr(matrices @ basis)[0]
+    values, rotation = np.linalg.eigh(basis.conj().mT @ matrices @ basis)
+    return values[..., ::-1], (basis @ rotation)[..., ::-1]
 
 
 def from_factor(factor: PivotedFactor, m: int) -> Eigenpairs:

@@ -7,7 +7,7 @@ identity as its covariance. `LowRankFilter` is the whitener of a diagonal plus a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -52,14 +52,12 @@ class LowRankFilter:
     loadings: Array  # p × r
     weights: Array  # r
 
-    block: ClassVar[int] = _BLOCK
-
     @cached_property
     def steps(self) -> list[FilterStep]:
         """The Kalman filter's gains and whitening matrices, for each block of variables."""
         steps = []
         state_covariance = np.diag(self.weights)  # of the factors, given the columns so far
-        for columns in blocks(len(self.noise), self.block):
+        for columns in blocks(len(self.noise), _BLOCK):
             shared = (loadings := self.loadings[columns]) @ state_covariance
             covariance = add_to_diagonal(shared @ loadings.T, self.noise[columns])
             upper = inverse_root(covariance)
@@ -113,15 +111,6 @@ class LowRankFilter:
             steps.append(FilterStep(columns, loadings, upper, gain))
             root = joint[size:, size:]
         return steps
-
-
-class SmallBlockFilter(LowRankFilter):
-    """A low-rank whitener with smaller blocks, for use on a few rows only.
-
-    It is quicker to make and slower to run. It cannot join a `FilterSum`, whose blocks differ.
-    """
-
-    block = 50
 
 
 class _SquareRootFilter(LowRankFilter):

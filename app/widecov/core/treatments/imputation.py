@@ -11,14 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from widecov.core.breakdown import reporting_breakdown, require_no_nan
+from widecov.core.estimators.blend.drivers import CommonFactors, HeldOutShrinkage
 from widecov.core.estimators.blend.ensemble import Ensemble, Member
 from widecov.core.estimators.blend.knowledge.members import Believed, OnRelatives
 from widecov.core.estimators.blend.knowledge.target import Target
-from widecov.core.estimators.blend.member_models import LowRank
 from widecov.core.estimators.blend.regressions import Band, Neighbours
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.estimators.cross_validated import CrossValidated
-from widecov.core.estimators.factor import Factor
 from widecov.core.linalg import Array, row_squares
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, contiguous_folds
 from widecov.core.samples.sample import Sample, plain_sample
@@ -27,12 +26,12 @@ from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
 
 _MEMBERS: tuple[Member, ...] = (
-    ("standard", LowRank(CrossValidated())),
-    ("standard", LowRank(Factor(rank=2))),
-    ("standard", LowRank(Factor(rank=8))),
+    ("standard", HeldOutShrinkage(exact=True)),
+    ("standard", CommonFactors(2, exact=True)),
+    ("standard", CommonFactors(8, exact=True)),
     ("standard", Band(2)),
     ("standard", Band(9)),
-    ("standard", LowRank(CrossValidated(), after=Band(3))),
+    ("standard", HeldOutShrinkage(exact=True, after=Band(3))),
 )
 _NEIGHBOURS: tuple[Member, ...] = (
     ("standard", Neighbours(8, 0.01)),

@@ -105,7 +105,7 @@ def rescale_to_common_size(sample: Sample, design: Design | None = None) -> Samp
     )
 
 
-def estimate_sizes(sample: Sample, design: Design | None = None) -> Array:
+def estimate_sizes(sample: Sample, design: Design | None = None, rounds: int = _ROUNDS) -> Array:
     """Estimate the factor (n, with median 1) by which each row is larger than a typical one.
 
     It is measured on the sample's standardised residuals, after a regression on `design`.
@@ -117,7 +117,7 @@ def estimate_sizes(sample: Sample, design: Design | None = None) -> Array:
         rows -= design.fitted(rows)
         variances = np.maximum(column_squares(rows) / sample.n, 1e-20 * variances)
     rows /= np.sqrt(variances)
-    return sample_sizes(rows, design)
+    return sample_sizes(rows, design, rounds)
 
 
 def divide_by_sizes(sample: Sample, sizes: Array) -> Sample:
@@ -130,16 +130,17 @@ def divide_by_sizes(sample: Sample, sizes: Array) -> Sample:
 
 
 @reporting_breakdown("Measuring the samples' sizes for `robust`", "Leave `robust` out")
-def sample_sizes(rows: Array, design: Design) -> Array:
+def sample_sizes(rows: Array, design: Design, rounds: int = _ROUNDS) -> Array:
     """Estimate the size of each row (n, with median 1), for `rows` (n × p) in comparable units.
 
-    A size is a leave-one-out distance, pulled toward 1 by as much as Gaussian rows would vary.
+    A size is a leave-one-out distance, pulled toward 1 by as much as Gaussian rows would vary. Each
+    of the `rounds` measures it again, with the rows evened out by the last.
     """
     n, p = rows.shape
     logs = np.zeros(n)  # of the squared sizes
     gaussian = _GAUSSIAN_SPREAD * float(polygamma(1, p / 2))
     measurable = n > 2 + design.rank and not _mostly_one_row(rows)
-    for _ in range(_ROUNDS if measurable else 0):
+    for _ in range(rounds if measurable else 0):
         checkpoint()
         logs += np.log(_left_out_distances(rows, np.exp(-logs), design))
         logs = np.maximum(logs - np.median(logs), 2 * np.log(_SMALLEST_SQUARE))

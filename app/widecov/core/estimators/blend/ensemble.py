@@ -9,20 +9,21 @@ import numpy as np
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.member_models import MemberModel
-from widecov.core.estimators.blend.views import ViewName, Views
+from widecov.core.estimators.blend.views import ViewName, Views, row_sizes
 from widecov.core.estimators.blend.weights import FoldEvidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array, Indices, blocks
-from widecov.core.samples.folds import FOLDS, Fold, folds_of
+from widecov.core.samples.folds import FOLDS, folds_of
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import estimate_sizes
 from widecov.runtime.guard import checkpoint
 
 Member = tuple[ViewName, MemberModel]  # a model, and the view of the data that it is fitted to
 
 _MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
 _MANY_SAMPLES = 4 * FOLDS
-_RACE_ORDER = (1, 3, 0, 4, 2)  # of the folds, when members may be dropped; two far ones first
+# The order of the folds in a race: far ones first. Of many cells three are enough, with the latest.
+_RACE_ORDER, _SHORT_RACE_ORDER, _MANY_CELLS = (1, 3, 0, 4, 2), (3, 1, 4), 40_000
+_TELLING_CELLS = 2000  # that one fold must hold out, for members to be dropped on its word alone
 _HOPELESS = -1e-6  # a member is dropped below this slope, which is 0 if it has weight
 
 
@@ -44,8 +45,8 @@ class Ensemble:
     def evidence(self, sample: Sample, *, quickly: bool = False) -> FoldEvidence | None:
         """Cross-validate the members, and return the statistics that score any weighted sum.
 
-        Returns None if no fold can be scored. With `quickly`, small data get rougher fits, and a
-        member that has no weight after two folds, or three, is not fitted to the others.
+        Returns None if no fold can be scored. With `quickly`, the fits are rougher and the members
+        race: one that has no weight after some folds is not fitted to the others.
         """
         count, p = len(self.members), sample.p
         diagonals, masses, grams = list[Array](), list[float](), np.zeros((p, count, count))
@@ -60,20 +61,19 @@ class Ensemble:
                 np.hstack([d[:, varies] for d in diagonals]), shares, own / sum(masses)
             )
 
-        only = scored_folds(sample.n, p)
-        # Where variables seldom move, two folds may miss the very rows that a member is there for.
-        is_quick = quickly and p <= _MANY_VARIABLES and sample.floors is None
-        races = is_quick and sample.effective_samples >= _MANY_SAMPLES
-        if is_quick:  # a row's size hardly depends on which others are held out
-            self._whole_sizes = functools.cache(lambda: estimate_sizes(sample))
-        for fold in folds_of(sample, only=_RACE_ORDER if races else only):
-            if races and len(masses) in (2, 3) and (early := so_far()):
+        # Where variables seldom move, a few folds may miss the rows that a member is there for.
+        is_rough = quickly and (sample.floors is None or sample.n * p >= _MANY_CELLS)
+        races = quickly and sample.floors is None and sample.effective_samples >= _MANY_SAMPLES
+        if is_rough:  # a row's size hardly depends on which others are held out
+            self._whole_sizes = functools.cache(lambda: row_sizes(sample))
+        for fold in folds_of(sample, only=scored_folds(sample.n, p, races=races)):
+            is_telling = len(masses) > 1 or sum(masses) * p >= _TELLING_CELLS
+            if races and is_telling and len(masses) < FOLDS - 1 and (early := so_far()):
                 self._drop_hopeless(early)
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
             units = sample.units * fold.train.units
-            for number, whitener, scale in self._fitted(
-                fold.train, units, self._remaining.tolist(), fold if is_quick else None
-            ):
+            views = self._views(fold.train, units, fold.kept, is_rough=is_rough)
+            for number, whitener, scale in self._fitted(views, self._remaining.tolist()):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
                 if not np.vdot(white[number], white[number]) < 1e200:
@@ -86,7 +86,7 @@ class Ensemble:
                 grams[some] += by_variable @ by_variable.transpose(0, 2, 1)
             diagonals.append(diagonal)
             masses.append(fold.weights.sum())
-            del fold, white
+            del fold, views, white
         return so_far()
 
     @property
@@ -118,33 +118,35 @@ class Ensemble:
             )
         return weights
 
-    def summed(self, sample: Sample, weights: Array) -> Sum | None:
+    def summed(self, sample: Sample, weights: Array, *, roughly: bool = False) -> Sum | None:
         """Fit the members that have weight, and return the weighted sum of their whiteners.
 
-        Returns None if one of them fails.
+        Returns None if one of them fails. With `roughly`, the fits are as rough as a fold's.
         """
-        fitted = self._fitted(sample, sample.units, np.flatnonzero(weights).tolist())
+        views = self._views(sample, sample.units, slice(None), is_rough=roughly)
+        fitted = self._fitted(views, np.flatnonzero(weights).tolist())
         terms = [(whitener, weights[number] / scale) for number, whitener, scale in fitted]
         return Sum(terms) if 0 < len(terms) == np.count_nonzero(weights) else None
 
+    def _views(
+        self, sample: Sample, units: Array, kept: Indices | slice, *, is_rough: bool
+    ) -> Views:
+        """Return the views of a sample that holds the `kept` rows of the one that was weighed.
+
+        `units` (p) is what the caller's data were divided by to make `sample`.
+        """
+        whole = self._whole_sizes
+        sizes = (lambda: whole()[kept]) if whole else None
+        own = sample.with_values(sample.values)
+        return Views(own, is_rough, sizes, units=units, targets=self._targets)
+
     def _fitted(
-        self, sample: Sample, units: Array, numbers: Sequence[int], trial: Fold | None = None
+        self, views: Views, numbers: Sequence[int]
     ) -> Iterator[tuple[int, Whitener, Array]]:
         """Fit the members with these `numbers`, and yield each one's number, whitener and scale.
 
         The whitener applies to rows divided by that scale (p). Failures are recorded in `errors`.
-        `units` (p) is what the caller's data were divided by to make `sample`. `trial` is the fold
-        that it comes from, if rougher fits will do.
         """
-        whole, kept = self._whole_sizes, trial.kept if trial else slice(None)
-        sizes = (lambda: whole()[kept]) if whole else None
-        views = Views(
-            sample.with_values(sample.values),
-            trial is not None,
-            sizes,
-            units=units,
-            targets=self._targets,
-        )
         usable = [number for number in numbers if number not in self.errors]
         for name, group in groupby(usable, lambda number: self.members[number][0]):
             view = None
@@ -156,14 +158,18 @@ class Ensemble:
                     if not np.all(np.isfinite(whitener.diagonal) & (whitener.diagonal > 0)):
                         raise np.linalg.LinAlgError("its factor is not positive and finite")
                 except NUMERICAL_ERRORS as error:
-                    self.errors[number] = f"On {sample.count} samples: {error}"
+                    self.errors[number] = f"On {views.sample.count} samples: {error}"
                 else:
                     yield number, whitener, view.scale
 
 
-def scored_folds(n: int, p: int) -> Sequence[int] | None:
-    """Return which folds are scored for n × p data: the first and the last, or None for all."""
-    return None if p <= _MANY_VARIABLES or n < _MANY_SAMPLES else (0, -1)
+def scored_folds(n: int, p: int, *, races: bool = False) -> Sequence[int]:
+    """Return the numbers of the folds that are scored for n × p data, in their order."""
+    if p > _MANY_VARIABLES and n >= _MANY_SAMPLES:
+        return (0, -1)
+    if races:
+        return _SHORT_RACE_ORDER if n * p >= _MANY_CELLS else _RACE_ORDER
+    return range(FOLDS)
 
 
 def _row_caps(white: Array, most: float) -> Array:

@@ -8,7 +8,7 @@ components of the correlations and of the covariances, and to the sample's varia
 Complex rows are worked on as complex numbers, which keeps the term circular.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -17,10 +17,12 @@ from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
 from widecov.core.estimators.blend.views import standardized_and_clipped
+from widecov.core.estimators.cross_validated import LARGE
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks, row_squares
+from widecov.core.linalg.eigen import rough_eigenpairs
 from widecov.core.number_fields import NumberField
-from widecov.core.samples.folds import contiguous_folds
+from widecov.core.samples.folds import FOLDS, contiguous_folds
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.robust import capped_at_tail
 
@@ -28,7 +30,7 @@ _Numbers = NDArray[Any]  # real or complex
 
 _FEWEST_COMPONENTS, _MOST_COMPONENTS = 8, 20  # between them √p / 2, since wide maps have more
 MOST_RANK = 2 * _MOST_COMPONENTS + 1  # of the lift, for real data
-_FOLDS = 10  # more than usual, since fewer training rows find a weak component less well
+_MORE_FOLDS = 10  # for a small sample, where fewer training rows find a weak component less well
 _SPARE_VECTORS, _POWER_STEPS = 4, 3  # of the search for the components
 _MOST_GROWTH = 1.0  # of the sum's variance in its own step, and so of any other variance
 _LARGE_CELL = 2.0  # standard deviations
@@ -37,35 +39,50 @@ _ENTRIES_AT_ONCE = 2**19  # of the folds' scatter matrices
 _JITTER, _RESOLVED = 1e-12, 1e-9
 
 
-def lift_of(form: Form, sample: Sample) -> Array:
-    """Return the rows B (k × p) for which `form` + BᵀB is right along the large directions.
+class Lift:
+    """The large directions of a sample, and the variance that held-out rows show along each.
 
-    The lift never lowers a variance, and k is 0 if nothing is lacking. Lone jumps are clipped, so
-    that one cell cannot make a direction large.
+    Lone jumps are clipped, so that one cell cannot make a direction large.
     """
-    field, (standard, scales) = sample.field, standardized_and_clipped(sample)
-    rows, scales = field.join(standard.values[:: field.parts]), scales[:: field.parts]
-    weighting, largest = _RowWeighting.of(sample), scales.max()
-    of_correlations = _leading_components(rows, weighting)
-    rows *= scales / largest
-    sets = [(*of_correlations, scales), (*_leading_components(rows, weighting), largest)]
 
-    # All at once, since a pass over a wide form takes nearly as long for one vector.
-    vectors = field.split(np.array([directions / scale for directions, _, scale in sets]))
-    before = form.variances_along(vectors.reshape(-1, sample.p)).reshape(len(sets), -1)
-    lift: Array = np.empty((0, sample.p))
-    for (directions, variances, scale), own, claimed in zip(sets, vectors, before, strict=True):
-        lacking = variances / field.parts - claimed - row_squares(own @ lift.T)
-        lift = _extended(lift, directions * scale, lacking, field)
+    def __init__(self, sample: Sample, shares: Sequence[Array] | None = None) -> None:
+        """Find the directions. With the `shares` of a like sample, no rows need be held out."""
+        field, (standard, scales) = sample.field, standardized_and_clipped(sample)
+        rows, scales = field.join(standard.values[:: field.parts]), scales[:: field.parts]
+        weighting, self._sample, self._unit = _RowWeighting.of(sample), sample, scales.max()
+        known = shares or (None, None)
+        of_correlations = _leading_components(rows, weighting, scales, known[0])
+        rows *= scales / self._unit
+        self._sets = of_correlations, _leading_components(rows, weighting, self._unit, known[1])
+        self._variance_of_sum = _variance_of_sum(sample, rows, self._unit)
 
-    # No rows have chosen the sum, so none need be held out.
-    variance = _variance_of_sum(sample, rows, largest)
-    ones = field.split(np.full((1, len(scales)), 1 / largest))
-    covariances = form.multiply(ones) + ones @ lift.T @ lift
-    claimed = np.vecdot(covariances, ones)
-    # Lifting along the estimate's own covariances with the sum moves no minimum-variance weight.
-    lacking = np.minimum(variance / field.parts - claimed, _MOST_GROWTH * claimed)
-    return _extended(lift, field.join(covariances / claimed), lacking, field)
+    @property
+    def shares(self) -> tuple[Array, ...]:
+        """Each direction's held-out variance over the sample's: of correlations, of covariances."""
+        return tuple(each.shares for each in self._sets)
+
+    def lacked_by(self, form: Form) -> Array:
+        """Return the rows B (k × p) for which `form` + BᵀB is right along the large directions.
+
+        The lift never lowers a variance, and k is 0 if nothing is lacking.
+        """
+        field, p = self._sample.field, self._sample.p
+        # All at once, since a pass over a wide form takes nearly as long for one vector.
+        vectors = field.split(np.array([each.directions / each.scale for each in self._sets]))
+        before = form.variances_along(vectors.reshape(-1, p)).reshape(len(self._sets), -1)
+        lift: Array = np.empty((0, p))
+        for each, own, claimed in zip(self._sets, vectors, before, strict=True):
+            held_out = each.shares * each.variances / field.parts
+            lacking = held_out - claimed - row_squares(own @ lift.T)
+            lift = _extended(lift, each.directions * each.scale, lacking, field)
+
+        # No rows have chosen the sum, so none need be held out.
+        ones = field.split(np.full((1, p // field.parts), 1 / self._unit))
+        covariances = form.multiply(ones) + ones @ lift.T @ lift
+        claimed = np.vecdot(covariances, ones)
+        # Lifting along the estimate's covariances with the sum moves no minimum-variance weight.
+        lacking = np.minimum(self._variance_of_sum / field.parts - claimed, _MOST_GROWTH * claimed)
+        return _extended(lift, field.join(covariances / claimed), lacking, field)
 
 
 def _variance_of_sum(sample: Sample, clipped: _Numbers, unit: float) -> float:
@@ -108,7 +125,8 @@ class _RowWeighting:
             for each in (sample.multipliers, sample.sizes, sample.weights)
         )
         sizes = np.sqrt(capped_at_tail(sizes**2))
-        folds = contiguous_folds(sample.count, weights, _FOLDS)
+        is_large = min(sample.effective_samples, sample.p) >= LARGE
+        folds = contiguous_folds(sample.count, weights, FOLDS if is_large else _MORE_FOLDS)
         return cls(multipliers, sizes, sample.centered, sample.m // sample.parts, folds)
 
     def variances(self, scores: _Numbers) -> Array:
@@ -119,12 +137,20 @@ class _RowWeighting:
         return np.asarray(self.sizes**2 @ np.abs(scores) ** 2 / self.divisor)
 
 
-def _leading_components(rows: _Numbers, weighting: _RowWeighting) -> tuple[_Numbers, Array]:
-    """Return the leading directions (k × p) of `rows` (n × p), and their held-out variances (k).
+@dataclass(frozen=True)
+class _Components:
+    """The k leading principal components of some rows, which were divided by `scale`."""
 
-    The i-th variance is that of each fold along the i-th direction of the other folds. They are
-    made decreasing, and none exceeds the sample's own.
-    """
+    directions: _Numbers  # k × p
+    variances: Array  # k: the rows' own
+    shares: Array  # k: the held-out variances over those, at most 1
+    scale: Array | float
+
+
+def _leading_components(
+    rows: _Numbers, weighting: _RowWeighting, scale: Array | float, shares: Array | None
+) -> _Components:
+    """Return the leading components of `rows` (n × p), measuring their `shares` if not given."""
     n, p = rows.shape
     coordinates, count = rows, int(np.clip(np.sqrt(p) / 2, _FEWEST_COMPONENTS, _MOST_COMPONENTS))
     if n < p:  # the same inner products, in n columns
@@ -137,19 +163,29 @@ def _leading_components(rows: _Numbers, weighting: _RowWeighting) -> tuple[_Numb
     least = _RESOLVED * np.trace(scatter).real
     scores = coordinates @ _leading_vectors(scatter, count, least)
 
-    held_out = np.empty_like(scores)
-    for some in blocks(len(weighting.folds), max(_ENTRIES_AT_ONCE // scatter.size, 1)):
-        folds = weighting.folds[some]
-        tests, others = zip(
-            *_held_out_and_others(coordinates, scatter, weighting, folds), strict=True
-        )
-        vectors = _leading_vectors(np.array(others), count, least)
-        held_out[np.concatenate(folds)] = np.vstack([*map(np.matmul, tests, vectors)])
-    variances = isotonic_regression(weighting.variances(held_out), increasing=False).x
+    variances = weighting.variances(scores)
+    if shares is None:
+        held_out = _held_out_variances(coordinates, scatter, weighting, count, least)
+        shares = np.minimum(held_out, variances) / np.maximum(variances, 1e-300)
 
     directions = scores.conj().T @ rows
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
-    return directions, np.minimum(variances, weighting.variances(scores))
+    # An earlier sample may have had more components, or fewer.
+    shares = shares[np.minimum(np.arange(len(variances)), len(shares) - 1)]
+    return _Components(directions, variances, shares, scale)
+
+
+def _held_out_variances(
+    rows: _Numbers, scatter: _Numbers, weighting: _RowWeighting, count: int, least: float
+) -> Array:
+    """Return each fold's variance along the i-th component of the other folds, made decreasing."""
+    scores: list[_Numbers] = []
+    for some in blocks(len(weighting.folds), max(_ENTRIES_AT_ONCE // scatter.size, 1)):
+        parts = _held_out_and_others(rows, scatter, weighting, weighting.folds[some])
+        tests, others = zip(*parts, strict=True)
+        scores += map(np.matmul, tests, _leading_vectors(np.array(others), count, least))
+    variances = weighting.variances(np.vstack(scores))
+    return np.asarray(isotonic_regression(variances, increasing=False).x)
 
 
 def _held_out_and_others(
@@ -173,13 +209,7 @@ def _held_out_and_others(
 def _leading_vectors(scatters: _Numbers, count: int, least: float) -> _Numbers:
     """Return up to `count` leading eigenvectors of each matrix (… × r × r), roughly, as columns.
 
-    A few steps of subspace iteration find those that stand out, at a tenth of the cost of all r.
     The vector of an eigenvalue below `least` is zero, since it could point at the held-out rows.
     """
-    size = scatters.shape[-1]
-    basis = np.random.default_rng(0).standard_normal((size, count + _SPARE_VECTORS))
-    for _ in range(_POWER_STEPS):
-        basis = np.linalg.qr(scatters @ basis)[0]
-    values, rotation = np.linalg.eigh(basis.conj().mT @ scatters @ basis)
-    vectors: _Numbers = basis @ rotation * (values > least)[..., None, :]
-    return vectors[..., ::-1][..., :count]
+    values, vectors = rough_eigenpairs(scatters, count + _SPARE_VECTORS, _POWER_STEPS)
+    return np.asarray(vectors * (values > least)[..., None, :])[..., :count]

@@ -1,10 +1,11 @@
-"""The interface of `blend`'s members, and those that model all the variables together.
+"""The interface of `blend`'s members, and the clusters and the autoregression among them.
 
-The members that regress each variable on a few others are in `regressions`.
+Those that regress each variable on a few others are in `regressions`, and those that find common
+drivers in `drivers`.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,14 @@ from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
 from widecov.core.estimators.blend.views import View
-from widecov.core.estimators.blend.whiteners import Chained, DiagonalPlusLowRank, Explicit, Whitener
-from widecov.core.estimators.cross_validated import CrossValidated, RoughlyCrossValidated
-from widecov.core.estimators.factor import Factor
+from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.linalg import Array, column_squares, inverse_root
-from widecov.core.method import Method, checked_fit
 from widecov.core.number_fields import REAL
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
 # The bootstrap draws of `Clusters`.
-_FEWEST_DRAWS, _MOST_DRAWS = 2, 16  # one tree is a hard partition, which averaging softens
-_TRIAL_DRAWS = 3
+_FEWEST_DRAWS, _MOST_DRAWS = 2, 8  # one tree is a hard partition, which averaging softens
 _OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
 _TREE_COST = 600  # in samples: as many would cost the same in correlations
 
@@ -82,55 +79,6 @@ class MemberModel(ABC):
 
 
 @dataclass(frozen=True)
-class LowRank(MemberModel):
-    """A member of `blend` that models the covariance as a diagonal plus a low rank, by `method`.
-
-    The model `after`, if any, takes out local structure first, and `method` then finds the common
-    drivers in what is left.
-    """
-
-    method: Method
-    after: MemberModel | None = None
-
-    @property
-    def label(self) -> str:
-        """The model's name in the reply, such as "band(3) then cross_validated"."""
-        shown = ", ".join(f"{key}={value}" for key, value in asdict(self.method).items())
-        own = f"{self.method.name}({shown})" if shown else self.method.name
-        return f"{self.after.label} then {own}" if self.after else own
-
-    @property
-    def searches(self) -> bool:
-        """Whether the model `after`, applied first, needs the search for correlated variables."""
-        return self.after is not None and self.after.searches
-
-    @property
-    def knowledge(self) -> str | None:
-        """The name of the caller's array that the model `after` works from, if any."""
-        return self.after.knowledge if self.after else None
-
-    def rank(self, n: int) -> int:
-        """Return the most that the low rank can be: n, or a factor model's rank if less."""
-        return min(self.method.rank or 0, n) if isinstance(self.method, Factor) else n
-
-    def fit(self, view: View) -> Whitener:
-        """Fit `method` to the view, whitened first by any model `after`; return the whitener."""
-        sample, method = view.sample, self.method
-        first = self.after.whitener(view) if self.after else None
-        if first:
-            sample = sample.with_values(first.apply(sample.values))
-        if view.is_trial and isinstance(method, CrossValidated):
-            method = RoughlyCrossValidated()
-        if isinstance(method, Factor):
-            rank = min(method.rank or 0, method.largest_tried(sample))
-            factors = method.factors_with(sample, rank)
-        else:
-            factors = checked_fit(method, sample).form.factors()
-        whitener = DiagonalPlusLowRank(factors, is_trial=view.is_trial)
-        return Chained(first, whitener) if first else whitener
-
-
-@dataclass(frozen=True)
 class Clusters(MemberModel):
     """A member of `blend` whose correlations come from clustering: Bongiorno and Challet's BAHC.
 
@@ -148,7 +96,7 @@ class Clusters(MemberModel):
         values, random = view.sample.values, np.random.default_rng(0)
         n, p = values.shape
         draws = int(np.clip(_OPERATIONS / (p * p * (n + _TREE_COST)), _FEWEST_DRAWS, _MOST_DRAWS))
-        draws = min(draws, _TRIAL_DRAWS) if view.is_trial else draws
+        draws = _FEWEST_DRAWS if view.is_rough else draws
         total = np.zeros((p, p))
         for _ in range(draws if p > 1 else 0):
             checkpoint()
@@ -199,7 +147,7 @@ class Stationary(MemberModel):
         """
         sample = view.sample
         # It would half explain exact copies of variables, which blurs the blend's overall scale.
-        if sample.field is REAL and sample.rank < min(sample.m, sample.p):
+        if sample.field is REAL and view.decomposed.rank < min(sample.m, sample.p):
             raise np.linalg.LinAlgError("some variables follow exactly from others")
         if _Burg not in view.memo:
             view.memo[_Burg] = _Burg(sample)

@@ -16,7 +16,7 @@ from widecov.core.estimators.blend import member_lists
 from widecov.core.estimators.blend.ensemble import Ensemble, Member, scored_folds
 from widecov.core.estimators.blend.knowledge.guidance import Guidance
 from widecov.core.estimators.blend.knowledge.large_scales import with_large_scales_corrected
-from widecov.core.estimators.blend.lift import MOST_RANK, lift_of
+from widecov.core.estimators.blend.lift import MOST_RANK, Lift
 from widecov.core.estimators.blend.report import not_blended, report
 from widecov.core.estimators.blend.weights import (
     UNSTABLE,
@@ -109,8 +109,10 @@ class Blend(Informable):
                 form = None
             if form and is_stable(form, ordered):
                 parameters, notices = report(ensemble, evidence, weights, sample, guidance.left_out)
-                settled = _WithFixedWeights(members, weights, guidance, sample.p)
-                return Estimate(_finished(form, ordered, guidance), parameters, notices, settled)
+                lift = Lift(ordered)
+                settled = _WithFixedWeights(members, weights, lift.shares, guidance, sample.p)
+                form = _finished(form, ordered, lift, guidance)
+                return Estimate(form, parameters, notices, settled)
             ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE
             del form
         return _ReplacedByAuto("has no member that fits these data").fit(sample)
@@ -121,7 +123,7 @@ class Blend(Informable):
         refit = _for_width(p).price_of_refit(members, n, p)
         return replace(
             refit,
-            operations=(1 + len(scored_folds(n, p) or range(FOLDS))) * refit.operations,
+            operations=(1 + len(scored_folds(n, p))) * refit.operations,
             surcharge=4e4 * n,  # for each row's size and scores
             far_neighbours=any(model.searches or model.knowledge for _, model in members),
             has_factors=self.substitute(p) is None,
@@ -287,15 +289,16 @@ class _WithFewerMembers(Blend):
 
 @dataclass(frozen=True, eq=False)
 class _WithFixedWeights(Blend):
-    """`blend` held to the weights that an earlier fit chose, so that it needs no folds."""
+    """`blend` held to the weights and the lift that an earlier fit chose, so that it needs no folds."""
 
     chosen_members: Sequence[Member]
     weights: Array
+    lift_shares: tuple[Array, ...]
     guidance: Guidance
     p: int  # of the earlier fit
 
     def fit(self, sample: Sample) -> Estimate:
-        """Refit the members and sum them with the fixed weights; raise LinAlgError if one fails."""
+        """Refit the members roughly, and sum them at those weights; LinAlgError if one fails."""
         guidance = self.guidance
         if sample.p != self.p:  # a fold lacks some variables
             known = sample.with_findings(knowledge=sample.knowledge.named(guidance.targets))
@@ -305,9 +308,9 @@ class _WithFixedWeights(Blend):
             raise np.linalg.LinAlgError("nothing is known of the variables that are left")
         ensemble = Ensemble(self.chosen_members, guidance.targets)
         ordered = guidance.applied_to(sample)
-        if not (form := _blended_form(ensemble, ordered, self.weights)):
+        if not (form := _blended_form(ensemble, ordered, self.weights, roughly=True)):
             raise np.linalg.LinAlgError("a member failed")
-        return Estimate(_finished(form, ordered, guidance))
+        return Estimate(_finished(form, ordered, Lift(ordered, self.lift_shares), guidance))
 
 
 @dataclass(frozen=True)
@@ -363,22 +366,24 @@ def replaced_notice(reason: str, selected: str) -> Notice:
     return FitWarning.BLEND_REPLACED(f"`blend` {reason}, so this is `auto`'s choice: {selected}.")
 
 
-def _blended_form(ensemble: Ensemble, sample: Sample, weights: Array) -> Whitened | Summed | None:
+def _blended_form(
+    ensemble: Ensemble, sample: Sample, weights: Array, *, roughly: bool = False
+) -> Whitened | Summed | None:
     """Return the covariance of the members' weighted sum, with the variance floors applied.
 
     Only members that have weight are fitted. The result is None if one of them fails.
     """
-    if not (whitener := ensemble.summed(sample, weights)):
+    if not (whitener := ensemble.summed(sample, weights, roughly=roughly)):
         return None
     floors = np.maximum(scaled_rare_move_floors(sample), jump_floors(sample))
     return _for_width(sample.p).form(whitener, sample, floors)
 
 
-def _finished(form: Whitened | Summed, sample: Sample, guidance: Guidance) -> Form:
+def _finished(form: Whitened | Summed, sample: Sample, lift: Lift, guidance: Guidance) -> Form:
     """Return the summed covariance with its lift, and with its variables in the caller's order."""
     if guidance.is_smooth_field and sample.floors is None and isinstance(form, Whitened):
         form = with_large_scales_corrected(form, sample)
-    form = form.lifted(lift_of(form, sample))
+    form = form.lifted(lift.lacked_by(form))
     if guidance.order is None:
         return form
     if isinstance(form, Summed):

@@ -11,13 +11,12 @@ from scipy import sparse
 
 from widecov.core.estimators.blend.member_models import MemberModel
 from widecov.core.estimators.blend.views import View
-from widecov.core.estimators.blend.whiteners import Explicit, Whitener
+from widecov.core.estimators.blend.whiteners import WIDEST_AS_ARRAY, Explicit, Whitener
 from widecov.core.forms.whitened import upper_root
 from widecov.core.linalg import Array, Indices, band_products, blocks
 from widecov.core.samples.sample import Sample
 
 _FAMILIES_AT_ONCE = 64  # so that their matrices stay in the cache
-_WIDEST_AS_ARRAY = 400  # up to which a dense triangle is quicker than scipy's sparse one
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class SparseRows:
     def whitener(self) -> Whitener:
         """Return the matrix as a `Whitener`: dense for few variables, and else sparse."""
         p, k = self.places.shape
-        if p > _WIDEST_AS_ARRAY:
+        if p > WIDEST_AS_ARRAY:
             parts = self.entries.ravel(), self.places.ravel(), k * np.arange(p + 1)
             return Explicit(sparse.csc_array(parts, (p, p)))
         lower, own = np.zeros((p, p)), np.arange(p)
@@ -100,7 +99,7 @@ class Neighbours(MemberModel):
         if self.orders == 1:
             return self._in_order(view, place).whitener()
         orders: list[SparseRows] = []
-        while len(orders) < (2 if view.is_trial else self.orders):
+        while len(orders) < (2 if view.is_rough else self.orders):
             orders += [self._in_order(view, place), self._in_order(view, -place)]
             place = random.permutation(place)
         precision = functools.reduce(operator.iadd, (rows.precision() for rows in orders))

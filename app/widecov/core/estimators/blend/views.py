@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from widecov.core.estimators.blend.neighbourhoods import TIE_BREAK, Neighbourhoods, NeighbourSearch
-from widecov.core.linalg import Array, Indices, blocks
+from widecov.core.estimators.cross_validated import LARGE
+from widecov.core.linalg import Array, Indices, blocks, eigen
 from widecov.core.samples.sample import Sample
-from widecov.core.treatments.robust import divide_by_sizes, rescale_to_common_size
+from widecov.core.treatments.robust import divide_by_sizes, estimate_sizes
 from widecov.runtime.caching import cached_property
 
 if TYPE_CHECKING:
@@ -19,6 +20,7 @@ ViewName = Literal["raw", "standard", "robust", "floored"]
 
 _ROBUST_CAP = 2.5  # standard deviations: it clips one Gaussian cell in 80, and so costs little
 _FLOOR = 0.03  # of the mean variance: enough for a border pixel, and unfelt by a usual variable
+_FEWEST_EIGENPAIRS = 10  # that are sought, so that members with few factors share the search
 _CANDIDATES = 48  # about half come earlier in an order, which leaves the 20 that a member may ask
 
 
@@ -32,7 +34,7 @@ class View:
     sample: Sample
     scale: Array  # p
     search: NeighbourSearch | None = None  # shared with a like view; None to make its own
-    is_trial: bool = False  # true on a fold, where a rougher fit ranks a member as well
+    is_rough: bool = False  # true on a fold, where a rougher fit serves as well
     units: Array | float = 1.0  # what the caller's data had been divided by before `scale`
     targets: Mapping[str, "Target"] = field(default_factory=dict)  # from the caller's knowledge
     memo: dict[Any, Any] = field(default_factory=dict)
@@ -43,10 +45,39 @@ class View:
         return np.ascontiguousarray(self.sample.values.T)
 
     @cached_property
+    def gram(self) -> Array:
+        """The products of the rows with each other, or of the variables if those are no more."""
+        values = self.sample.values
+        return values @ values.T if len(values) < self.sample.p else values.T @ values
+
+    def covariance(self) -> Array:
+        """Return the sample covariance as a new p × p array."""
+        values, m = self.sample.values, self.sample.m
+        if len(values) >= self.sample.p:
+            return self.gram / m
+        products = values.T @ values
+        products /= m
+        return products
+
+    @cached_property
+    def decomposed(self) -> Sample:
+        """The sample with its eigenpairs at hand, to the six digits that shrinkage needs."""
+        sample = self.sample
+        pairs = eigen.from_gram(sample.values, sample.m, sample.noise, eigen.WIDEST_GRAM_SPAN)
+        return sample.with_findings(_full_rank_eigenpairs=pairs)
+
+    def leading_eigenpairs(self, count: int) -> eigen.Eigenpairs:
+        """Return at least `count` leading eigenpairs of the sample covariance, roughly."""
+        sample, count = self.sample, max(count, _FEWEST_EIGENPAIRS) * self.sample.parts
+        if (key := ("eigenpairs", count)) not in self.memo:
+            self.memo[key] = eigen.leading_from_gram(sample.values, self.gram, sample.m, count)
+        pairs: eigen.Eigenpairs = self.memo[key]
+        return pairs
+
+    @cached_property
     def correlation(self) -> Array:
         """The correlations (p × p), with a diagonal of exactly 1."""
-        correlation = self.sample.values.T @ self.sample.values
-        correlation /= self.sample.m
+        correlation = self.covariance()
         np.fill_diagonal(correlation, 1)
         return correlation
 
@@ -85,13 +116,13 @@ class Views:
     def __init__(
         self,
         sample: Sample,
-        is_trial: bool = False,
+        is_rough: bool = False,
         sizes: Callable[[], Array] | None = None,
         *,
         units: Array | float = 1.0,
         targets: Mapping[str, "Target"] | None = None,
     ) -> None:
-        self._sample, self._is_trial, self._sizes = sample, is_trial, sizes
+        self.sample, self._is_rough, self._sizes = sample, is_rough, sizes
         self._units, self._targets = units, targets or {}
 
     def named(self, name: ViewName) -> View:
@@ -101,7 +132,7 @@ class Views:
             view.sample.with_fields(),
             view.scale,
             view.search,
-            self._is_trial,
+            self._is_rough,
             self._units,
             self._targets,
         )
@@ -109,14 +140,14 @@ class Views:
     @property
     def _raw(self) -> View:
         """The data divided by one common scale, so that their mean variance is 1."""
-        sample = self._sample
+        sample = self.sample
         unit = np.sqrt(sample.variances.mean())
         return View(sample.with_values(sample.values / unit), np.full(sample.p, unit))
 
     @cached_property
     def _standard(self) -> View:
         """The data at unit variances, clipped where no Gaussian cell would reach."""
-        clipped, units = standardized_and_clipped(self._sample)
+        clipped, units = standardized_and_clipped(self.sample)
         return View(clipped, units, NeighbourSearch(clipped))
 
     @property
@@ -125,10 +156,11 @@ class Views:
 
         The variables' scales are shrunk toward their geometric mean.
         """
-        standard, sample = self._standard, self._sample
-        if self._sizes and sample.sizes is None:
-            sample = divide_by_sizes(sample, self._sizes())
-        even = rescale_to_common_size(sample).standardized()
+        standard, sample = self._standard, self.sample
+        if sample.sizes is None:
+            sizes = self._sizes() if self._sizes else row_sizes(sample, roughly=self._is_rough)
+            sample = divide_by_sizes(sample, sizes)
+        even = sample.standardized()
         clipped = even.clipped(_ROBUST_CAP).standardized()
         # Halfway to the robust scales, since held-out samples have the heavy tails too.
         logs = np.log(standard.scale * even.units * clipped.units) / 2
@@ -142,11 +174,21 @@ class Views:
 
         A small share of the mean variance is added to each, so that those are not magnified.
         """
-        sample, standard = self._sample, self._standard
+        sample, standard = self.sample, self._standard
         scale = np.sqrt(sample.variances + _FLOOR * sample.variances.mean())
         shares = standard.scale / scale
         search = standard.search if np.quantile(shares, 0.25) ** 2 > 0.5 else None
         return View(sample.with_values(standard.sample.values * shares), scale, search)
+
+
+def row_sizes(sample: Sample, *, roughly: bool = False) -> Array:
+    """Return each row's size (n) for the robust view, as the option `robust` would measure it.
+
+    In a large sample no row sways the others' sizes much, so one round of measuring is enough.
+    """
+    if roughly or min(sample.n, sample.p) >= LARGE:
+        return estimate_sizes(sample, rounds=1)
+    return estimate_sizes(sample)
 
 
 def standardized_and_clipped(sample: Sample) -> tuple[Sample, Array]:

@@ -11,7 +11,9 @@ from scipy import sparse
 
 from widecov.core.forms import Factors, SparseLower, Summed
 from widecov.core.linalg import Array
-from widecov.core.linalg.kalman import LowRankFilter, SmallBlockFilter
+from widecov.core.linalg.kalman import LowRankFilter
+
+WIDEST_AS_ARRAY = 400  # up to which a dense triangle is quicker than a sparse one or a filter
 
 Term = tuple[LowRankFilter | None, Any]  # a filter, if any, after a sparse lower triangle
 
@@ -88,9 +90,8 @@ class Diagonal(Whitener):
 class DiagonalPlusLowRank(Whitener):
     """The whitener of a diagonal plus a low rank, held as a Kalman filter along the variables."""
 
-    def __init__(self, factors: Factors, *, is_trial: bool = False) -> None:
-        kind = SmallBlockFilter if is_trial else LowRankFilter
-        self._filter = kind(factors["diagonal"], factors["loadings"], factors["weights"])
+    def __init__(self, factors: Factors) -> None:
+        self._filter = LowRankFilter(factors["diagonal"], factors["loadings"], factors["weights"])
         self.diagonal = self._filter.diagonal
 
     def apply(self, rows: Array) -> Array:
