@@ -13,8 +13,6 @@ from widecov.core.samples.folds import FOLDS, held_out_runs
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
-LARGE = 150  # samples, and as many variables: from here on eigenpairs are most of a fit's work
-
 
 @dataclass(frozen=True)
 class CrossValidated(EigenvalueMethod):
@@ -82,10 +80,10 @@ class RoughlyCrossValidated(CrossValidated):
 
         A large sample needs only the middle one, unless some of its variables seldom move.
         """
-        runs, count = super().held_out_runs(sample), sample.effective_samples
-        if len(runs) < FOLDS or count < 5 * FOLDS:
+        runs = super().held_out_runs(sample)
+        if len(runs) < FOLDS or sample.effective_samples < 5 * FOLDS:
             return runs
-        return runs[2:3] if min(count, sample.p) >= LARGE and sample.floors is None else runs[1::2]
+        return runs[2:3] if sample.is_large and sample.floors is None else runs[1::2]
 
 
 @dataclass(frozen=True)

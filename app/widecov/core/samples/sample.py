@@ -28,6 +28,7 @@ from widecov.errors import UnusableError
 from widecov.runtime.caching import cached_property
 
 _FEWEST_EFFECTIVE = 1.5  # samples that the weights must leave
+_LARGE = 150  # samples, and as many variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,14 @@ class Sample:
     def degrees(self) -> float:
         """The degrees of freedom that the weights and the centring leave."""
         return round(self.effective_samples - self._means, 9)  # so that a whole number stays one
+
+    @property
+    def is_large(self) -> bool:
+        """Whether there are so many samples and variables that eigenpairs are the main cost.
+
+        Such a sample also has rows enough to be tuned on fewer folds.
+        """
+        return min(self.effective_samples, self.p) >= _LARGE
 
     @cached_property
     def multipliers(self) -> Array | None:

@@ -21,8 +21,8 @@ Member = tuple[ViewName, MemberModel]  # a model, and the view of the data that 
 
 _MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
 _MANY_SAMPLES = 4 * FOLDS
-# The order of the folds in a race: far ones first. Of many cells three are enough, with the latest.
-_RACE_ORDER, _SHORT_RACE_ORDER, _MANY_CELLS = (1, 3, 0, 4, 2), (3, 1, 4), 40_000
+# The order of the folds in a race: far ones first. With many cells, three that span the rows do.
+_RACE_ORDER, _SHORT_RACE_ORDER, _MANY_CELLS = (1, 3, 0, 4, 2), (2, 4, 0), 10_000
 _TELLING_CELLS = 2000  # that one fold must hold out, for members to be dropped on its word alone
 _HOPELESS = -1e-6  # a member is dropped below this slope, which is 0 if it has weight
 
@@ -62,7 +62,7 @@ class Ensemble:
             )
 
         # Where variables seldom move, a few folds may miss the rows that a member is there for.
-        is_rough = quickly and (sample.floors is None or sample.n * p >= _MANY_CELLS)
+        is_rough = quickly and (sample.floors is None or sample.is_large)
         races = quickly and sample.floors is None and sample.effective_samples >= _MANY_SAMPLES
         if is_rough:  # a row's size hardly depends on which others are held out
             self._whole_sizes = functools.cache(lambda: row_sizes(sample))

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
 from widecov.core.estimators.blend.views import standardized_and_clipped
-from widecov.core.estimators.cross_validated import LARGE
 from widecov.core.forms import Form
 from widecov.core.linalg import Array, Indices, add_to_diagonal, blocks, row_squares
 from widecov.core.linalg.eigen import rough_eigenpairs
@@ -125,8 +124,7 @@ class _RowWeighting:
             for each in (sample.multipliers, sample.sizes, sample.weights)
         )
         sizes = np.sqrt(capped_at_tail(sizes**2))
-        is_large = min(sample.effective_samples, sample.p) >= LARGE
-        folds = contiguous_folds(sample.count, weights, FOLDS if is_large else _MORE_FOLDS)
+        folds = contiguous_folds(sample.count, weights, FOLDS if sample.is_large else _MORE_FOLDS)
         return cls(multipliers, sizes, sample.centered, sample.m // sample.parts, folds)
 
     def variances(self, scores: _Numbers) -> Array:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from widecov.core.estimators.blend.neighbourhoods import TIE_BREAK, Neighbourhoods, NeighbourSearch
-from widecov.core.estimators.cross_validated import LARGE
 from widecov.core.linalg import Array, Indices, blocks, eigen
 from widecov.core.samples.sample import Sample
 from widecov.core.treatments.robust import divide_by_sizes, estimate_sizes
@@ -186,7 +185,7 @@ def row_sizes(sample: Sample, *, roughly: bool = False) -> Array:
 
     In a large sample no row sways the others' sizes much, so one round of measuring is enough.
     """
-    if roughly or min(sample.n, sample.p) >= LARGE:
+    if roughly or sample.is_large:
         return estimate_sizes(sample, rounds=1)
     return estimate_sizes(sample)
 
