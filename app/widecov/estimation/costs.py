@@ -9,7 +9,7 @@ from widecov.core import marginals
 from widecov.core.held_out.folds import PROBES, fold_counts, scored_rows
 from widecov.core.held_out.p_values import FEW_CELLS
 from widecov.core.linalg.pivoting import widest_gram
-from widecov.core.method import Method
+from widecov.core.method import Method, Price
 from widecov.core.number_fields import field_of
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS
@@ -121,7 +121,7 @@ def holding_out(
         one_fold = (
             refit + price.surcharge + (treating.operations + 8.0 * (cells + scored) * p * rank)
         )
-        operations += sum(fold_counts(refit)[: 1 + distances]) * one_fold
+        operations += _refits(price, distances) * one_fold
         floats = max(floats, (3 * p + 20) * n + 2 * p * rank + 4 * cells * p)
     if data.has_gaps:
         operations += len(methods) * (1 + distances) * scored * 8.0 * p * min(n, p) ** 2
@@ -132,7 +132,12 @@ def holding_out(
 def refit_count(methods: Sequence[Method], data: Dataset, *, distances: bool) -> int:
     """Return how many fits `holding_out` makes."""
     prices = (method.price(*data.fitted_shape) for method in methods)
-    return sum(sum(fold_counts(each.refit_operations)[: 1 + distances]) for each in prices)
+    return sum(_refits(price, distances) for price in prices)
+
+
+def _refits(price: Price, distances: bool) -> int:
+    """Return how many times one method is refitted: in one round, or two for `distances`."""
+    return sum(fold_counts(price)[: 1 + distances])
 
 
 def measuring_errors(methods: Sequence[Method], data: Dataset) -> Cost:

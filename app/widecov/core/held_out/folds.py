@@ -11,7 +11,7 @@ from widecov.core import marginals
 from widecov.core.forms import Form
 from widecov.core.held_out.unseen import filled_and_surprises
 from widecov.core.linalg import Array, Indices, evenly_spaced
-from widecov.core.method import Method, blamed_on_method
+from widecov.core.method import Method, Price, blamed_on_method
 from widecov.core.samples.sample import Sample
 from widecov.core.splits import FoldPlan, Split
 from widecov.core.treatments.pipeline import Recipe
@@ -68,13 +68,15 @@ def scored_rows(n: int) -> int:
     return min(n, _MOST_ROWS + 10)
 
 
-def fold_counts(operations: float) -> tuple[int, int]:
-    """Return the numbers of folds for two rounds of refits, given the `operations` of one fit.
+def fold_counts(price: Price) -> tuple[int, int]:
+    """Return the numbers of folds for two rounds of refits, which are fewer if those are costly.
 
     The first round gives the held-out rows. The second, with fewer folds, is only for p-values, and
     shows how the distances depend on the number of training rows.
     """
-    return (10, 5) if operations < _QUICK_OPERATIONS else (5, 3)
+    if price.refit_operations >= _QUICK_OPERATIONS:
+        return 5, 3
+    return (6, 3) if price.has_slow_refits else (10, 5)
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ class CrossValidation:
         """
         self._fit, self._data, self._recipe = fit, data, recipe
         n, p = data.fitted_shape
-        self._fine, self._coarse = fold_counts(fit.method.price(n, p).refit_operations)
+        self._fine, self._coarse = fold_counts(fit.method.price(n, p))
         # Dependent rows are looked for whatever the method, or a duplicate would vouch for a row.
         self._plan = plan = FoldPlan.of(data, replace(recipe, uses_folds=True))
         whole, distinct = plan.whole.data, plan.dependence.distinct

@@ -63,18 +63,23 @@ class Eigenpairs:
         return rows @ self.rows.T @ self.mixing.T
 
 
+def smaller_gram(values: Array) -> Array:
+    """Return XXᵀ for data X = `values` (n × p) with n < p, and otherwise XᵀX."""
+    return values @ values.T if len(values) < values.shape[1] else values.T @ values
+
+
 def from_gram(
-    values: Array, m: int, noise: Array, span: float = _GRAM_TRUSTED_SPAN
+    values: Array, gram: Array, m: int, noise: Array, span: float = _GRAM_TRUSTED_SPAN
 ) -> Eigenpairs | None:
     """Return the eigenpairs of XᵀX / m, for data X = `values` (n × p) with m degrees of freedom.
 
-    They come from the smaller of XᵀX and XXᵀ. Returns None unless the rank is full and the
+    `gram` is their `smaller_gram`. Returns None unless the rank is full and the
     eigenvalues lie within a factor of `span`. `noise` (p) is the norm of each column's rounding
     error.
     """
     n, p = values.shape
     rank = min(m, p)
-    squares, vectors = np.linalg.eigh(values @ values.T if n < p else values.T @ values)
+    squares, vectors = np.linalg.eigh(gram)
     squares, vectors = squares[::-1][:rank], vectors.T[::-1][:rank]
     noise_square = float(noise @ noise) / min(n, p) + float(noise.max()) ** 2
     if squares[-1] <= max(squares[0] / span, noise_square):
@@ -87,7 +92,7 @@ def from_gram(
 def leading_from_gram(values: Array, gram: Array, m: int, count: int) -> Eigenpairs:
     """Return about the `count` leading eigenpairs of XᵀX / m, for data X = `values` (n × p).
 
-    `gram` is the smaller of XᵀX and XXᵀ. Values too small for it to resolve are left out.
+    `gram` is their `smaller_gram`. Values too small for it to resolve are left out.
     """
     if len(gram) > 2 * count + 12:
         squares, vectors = rough_eigenpairs(gram, count, _POWER_STEPS)

@@ -184,7 +184,7 @@ class Sample:
     @cached_property
     def _full_rank_eigenpairs(self) -> eigen.Eigenpairs | None:
         """The sample covariance's eigenpairs by a Gram matrix, or None if it is near singular."""
-        return eigen.from_gram(self.values, self.m, self.noise)
+        return eigen.from_gram(self.values, eigen.smaller_gram(self.values), self.m, self.noise)
 
     @cached_property
     def eigenpairs(self) -> eigen.Eigenpairs:

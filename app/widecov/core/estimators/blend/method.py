@@ -127,6 +127,7 @@ class Blend(Informable):
             surcharge=4e4 * n,  # for each row's size and scores
             far_neighbours=any(model.searches or model.knowledge for _, model in members),
             has_factors=self.substitute(p) is None,
+            has_slow_refits=True,
             may_be_left_out=True,
         )
 

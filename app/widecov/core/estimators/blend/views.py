@@ -46,8 +46,7 @@ class View:
     @cached_property
     def gram(self) -> Array:
         """The products of the rows with each other, or of the variables if those are no more."""
-        values = self.sample.values
-        return values @ values.T if len(values) < self.sample.p else values.T @ values
+        return eigen.smaller_gram(self.sample.values)
 
     def covariance(self) -> Array:
         """Return the sample covariance as a new p × p array."""
@@ -62,7 +61,9 @@ class View:
     def decomposed(self) -> Sample:
         """The sample with its eigenpairs at hand, to the six digits that shrinkage needs."""
         sample = self.sample
-        pairs = eigen.from_gram(sample.values, sample.m, sample.noise, eigen.WIDEST_GRAM_SPAN)
+        pairs = eigen.from_gram(
+            sample.values, self.gram, sample.m, sample.noise, eigen.WIDEST_GRAM_SPAN
+        )
         return sample.with_findings(_full_rank_eigenpairs=pairs)
 
     def leading_eigenpairs(self, count: int) -> eigen.Eigenpairs:
