@@ -13,7 +13,7 @@ from multiprocessing.connection import wait
 
 # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, small work reuses the
 # pages of the work before, and a large array goes back to the system as soon as it is freed.
-_MALLOC_SETTINGS = ((-8, 1), (-3, 2**22), (-1, 2**25))
+_MALLOC_SETTINGS = ((-8, 1), (-3, 2**22), (-1, 2**26))
 
 
 def share_one_heap() -> None:

@@ -11,17 +11,25 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from widecov.core.cross_validation import Tunable
 from widecov.core.forms import BandedCovarianceForm, BandedPrecisionForm, Form
-from widecov.core.linalg import Array, band_products, blocks, column_squares, qr_triangle
+from widecov.core.linalg import (
+    Array,
+    band_products,
+    blocks,
+    column_squares,
+    qr_triangle,
+    uses_every_core,
+)
 from widecov.core.method import Estimate, Price
 from widecov.core.number_fields import COMPLEX, quarter_turn
 from widecov.core.samples.folds import FOLDS, Fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
 from widecov.runtime.guard import checkpoint
+from widecov.runtime.spreading import spread_over_cores
 
 _WIDEST_TRIED = 28  # the largest bandwidth that is cross-validated
 _TRUSTED_SHARE = 1e-5  # of a variable's variance: the least residual that the lattice resolves
-_COLUMNS, _TEST_ENTRIES = 1024, 2**15  # these keep the lattice's work in the cache
+_COLUMNS, _TEST_ENTRIES = 5120, 2**16  # these keep the lattice in the cache, in few numpy calls
 _NARROW = 4  # most searches end by here, so the lattice first goes no further
 _WINDOW_ENTRIES = 2**18  # of the Gram matrices that are factorised at once
 # As shares of a variable's variance: the least residual that a Gram matrix resolves, the least
@@ -253,25 +261,29 @@ def _lattice_log_likelihoods(fold: Fold, widest: int) -> Array:
     """
     train = fold.train
     deviations = np.sqrt(train.positive_variances)
-    totals = np.full((widest + 1, len(fold.test)), 2 * np.log(deviations).sum())
-    totals += train.p * np.log(2 * np.pi)
-    for block in blocks(train.p, _COLUMNS):
+
+    def of_columns(block: slice) -> Array:
+        """Return each row's log-determinant and squares over one block, for each bandwidth."""
         # The lattice of a block starts `widest` columns early, and those columns are not scored.
         used = slice(max(block.start - widest, 0), block.stop)
         scored = slice(block.start - used.start, None)
-        band = band_products(train.values[:, used], len(totals) - 1)
+        band = band_products(train.values[:, used], widest)
         lengths = np.sqrt(train.m) * deviations[used]
         for lag in range(1, len(band)):
             band[lag, lag:] /= lengths[lag:] * lengths[: len(lengths) - lag]
         steps, shares = _schur_recursion(band)
-        totals = totals[: len(shares)]
-        totals += np.log(shares[:, scored]).sum(axis=1)[:, None]
         weights = 1 / shares
         weights[:, : scored.start] = 0
-        for rows in blocks(len(fold.test), max(1, _TEST_ENTRIES // len(lengths))):
-            totals[:, rows] += _lattice_squares(
-                fold.test[rows, used] / deviations[used], steps, weights
-            )
+        squares = [
+            _lattice_squares(fold.test[rows, used] / deviations[used], steps, weights)
+            for rows in blocks(len(fold.test), max(1, _TEST_ENTRIES // len(lengths)))
+        ]
+        return np.asarray(np.hstack(squares) + np.log(shares[:, scored]).sum(axis=1)[:, None])
+
+    each = spread_over_cores if uses_every_core(*train.values.shape) else map
+    totals = np.full((widest + 1, len(fold.test)), np.log(2 * np.pi * deviations**2).sum())
+    for part in each(of_columns, blocks(train.p, _COLUMNS)):
+        totals = totals[: len(part)] + part[: len(totals)]
     return np.asarray(-0.5 * totals)
 
 

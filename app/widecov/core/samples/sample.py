@@ -278,10 +278,12 @@ class Sample:
         Its raw data are this sample's `values`, so its mean and scale are in their units.
         """
         values = self.deviations(rows)
+        constant = np.ptp(values[:2], axis=0) <= self.rounding  # which rules out most variables
+        constant[constant] = np.ptp(values[:, constant], axis=0) <= self.rounding[constant]
         template = self.with_fields(
             covariances={name: self.in_own_units(form) for name, form in self.covariances.items()},
             knowledge=NOTHING_KNOWN,
-            constant=np.ptp(values, axis=0) <= self.rounding,
+            constant=constant,
             weights=None if self.weights is None else _normalised_weights(self.weights[rows]),
             sizes=None if self.sizes is None else self.sizes[rows],
         )
