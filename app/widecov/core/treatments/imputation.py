@@ -16,6 +16,7 @@ from widecov.core.estimators.blend.ensemble import Ensemble, Member
 from widecov.core.estimators.blend.knowledge.members import Believed, OnRelatives
 from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.regressions import Band, Neighbours
+from widecov.core.estimators.blend.schedule import Schedule
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.linalg import Array, row_squares
@@ -79,7 +80,9 @@ def impute(
     for number in range(rounds):
         extra = (number == rounds - 1) * widening
         if not number % 2:
-            evidence = ensemble.evidence(_training_sample(values, weights, design))
+            whole = _training_sample(values, weights, design)
+            evidence = ensemble.evidence(whole, Schedule.thorough(whole.n, p))
+            del whole
             if evidence is None:
                 break
             mixture = ensemble.weights(evidence, _SMALLEST_SHARE)

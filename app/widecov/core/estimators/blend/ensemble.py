@@ -1,6 +1,5 @@
 """Cross-validating `blend`'s member models, choosing their weights and summing their fits."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import groupby
 
@@ -9,21 +8,17 @@ import numpy as np
 from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.member_models import MemberModel
-from widecov.core.estimators.blend.views import ViewName, Views, row_sizes
+from widecov.core.estimators.blend.schedule import Schedule
+from widecov.core.estimators.blend.views import ViewName, Views
 from widecov.core.estimators.blend.weights import FoldEvidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array, Indices, blocks
-from widecov.core.samples.folds import FOLDS, folds_of
+from widecov.core.samples.folds import folds_of
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
 
 Member = tuple[ViewName, MemberModel]  # a model, and the view of the data that it is fitted to
 
-_MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
-_MANY_SAMPLES = 4 * FOLDS
-# The order of the folds in a race: far ones first. With many cells, three that span the rows do.
-_RACE_ORDER, _SHORT_RACE_ORDER, _MANY_CELLS = (1, 3, 0, 4, 2), (2, 4, 0), 10_000
-_TELLING_CELLS = 2000  # that one fold must hold out, for members to be dropped on its word alone
 _HOPELESS = -1e-6  # a member is dropped below this slope, which is 0 if it has weight
 
 
@@ -42,11 +37,10 @@ class Ensemble:
         self._dropped_scores: dict[int, float] = {}  # of the members that were dropped early
         self._whole_sizes: Callable[[], Array] | None = None
 
-    def evidence(self, sample: Sample, *, quickly: bool = False) -> FoldEvidence | None:
+    def evidence(self, sample: Sample, schedule: Schedule) -> FoldEvidence | None:
         """Cross-validate the members, and return the statistics that score any weighted sum.
 
-        Returns None if no fold can be scored. With `quickly`, the fits are rougher and the members
-        race: one that has no weight after some folds is not fitted to the others.
+        Returns None if no fold can be scored.
         """
         count, p = len(self.members), sample.p
         diagonals, masses, grams = list[Array](), list[float](), np.zeros((p, count, count))
@@ -61,18 +55,13 @@ class Ensemble:
                 np.hstack([d[:, varies] for d in diagonals]), shares, own / sum(masses)
             )
 
-        # Where variables seldom move, a few folds may miss the rows that a member is there for.
-        is_rough = quickly and (sample.floors is None or sample.is_large)
-        races = quickly and sample.floors is None and sample.effective_samples >= _MANY_SAMPLES
-        if is_rough:  # a row's size hardly depends on which others are held out
-            self._whole_sizes = functools.cache(lambda: row_sizes(sample))
-        for fold in folds_of(sample, only=scored_folds(sample.n, p, races=races)):
-            is_telling = len(masses) > 1 or sum(masses) * p >= _TELLING_CELLS
-            if races and is_telling and len(masses) < FOLDS - 1 and (early := so_far()):
+        self._whole_sizes = schedule.sizes
+        for fold in folds_of(sample, only=schedule.folds):
+            if len(masses) in schedule.drops_after and (early := so_far()):
                 self._drop_hopeless(early)
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
             units = sample.units * fold.train.units
-            views = self._views(fold.train, units, fold.kept, is_rough=is_rough)
+            views = self._views(fold.train, units, fold.kept, is_rough=bool(schedule.sizes))
             for number, whitener, scale in self._fitted(views, self._remaining.tolist()):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
@@ -161,15 +150,6 @@ class Ensemble:
                     self.errors[number] = f"On {views.sample.count} samples: {error}"
                 else:
                     yield number, whitener, view.scale
-
-
-def scored_folds(n: int, p: int, *, races: bool = False) -> Sequence[int]:
-    """Return the numbers of the folds that are scored for n × p data, in their order."""
-    if p > _MANY_VARIABLES and n >= _MANY_SAMPLES:
-        return (0, -1)
-    if races:
-        return _SHORT_RACE_ORDER if n * p >= _MANY_CELLS else _RACE_ORDER
-    return range(FOLDS)
 
 
 def _row_caps(white: Array, most: float) -> Array:

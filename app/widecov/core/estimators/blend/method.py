@@ -13,11 +13,12 @@ import numpy as np
 
 from widecov.core.estimators.auto import Auto
 from widecov.core.estimators.blend import member_lists
-from widecov.core.estimators.blend.ensemble import Ensemble, Member, scored_folds
+from widecov.core.estimators.blend.ensemble import Ensemble, Member
 from widecov.core.estimators.blend.knowledge.guidance import Guidance
 from widecov.core.estimators.blend.knowledge.large_scales import with_large_scales_corrected
 from widecov.core.estimators.blend.lift import MOST_RANK, Lift
 from widecov.core.estimators.blend.report import not_blended, report
+from widecov.core.estimators.blend.schedule import Schedule
 from widecov.core.estimators.blend.weights import (
     UNSTABLE,
     is_stable,
@@ -95,7 +96,7 @@ class Blend(Informable):
         members = member_lists.with_informed(self.members(sample.p), guidance.targets)
         members = member_lists.without_clusters(members) if guidance.is_smooth_field else members
         ensemble, ordered = Ensemble(members, guidance.targets), guidance.applied_to(sample)
-        evidence = ensemble.evidence(ordered, quickly=True)
+        evidence = ensemble.evidence(ordered, Schedule.quick(ordered))
         leaps = width.leaps_recur(ordered)
         # A member that fails on all the samples is left out, and the others are weighed anew.
         while (
@@ -123,7 +124,7 @@ class Blend(Informable):
         refit = _for_width(p).price_of_refit(members, n, p)
         return replace(
             refit,
-            operations=(1 + len(scored_folds(n, p))) * refit.operations,
+            operations=(1 + len(Schedule.thorough(n, p).folds)) * refit.operations,
             surcharge=4e4 * n,  # for each row's size and scores
             far_neighbours=any(model.searches or model.knowledge for _, model in members),
             has_factors=self.substitute(p) is None,
@@ -290,7 +291,7 @@ class _WithFewerMembers(Blend):
 
 @dataclass(frozen=True, eq=False)
 class _WithFixedWeights(Blend):
-    """`blend` held to the weights and the lift that an earlier fit chose, so that it needs no folds."""
+    """`blend` held to the weights and the lift of an earlier fit, so that it needs no folds."""
 
     chosen_members: Sequence[Member]
     weights: Array

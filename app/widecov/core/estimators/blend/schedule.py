@@ -1,0 +1,86 @@
+"""How thoroughly `blend` cross-validates its members: on which folds, and with which shortcuts.
+
+Every shortcut takes some rows to stand for the others. That fails where variables seldom move, for
+a few folds may miss the very rows that a member is there for. It also fails in a series that
+drifts, whose folds all differ.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from widecov.core.breakdown import NUMERICAL_ERRORS
+from widecov.core.estimators.blend.views import row_sizes
+from widecov.core.linalg import Array
+from widecov.core.samples.folds import FOLDS, held_out_runs
+from widecov.core.samples.sample import Sample
+from widecov.core.treatments.series import serial_correlation
+
+_MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence enough
+_MANY_SAMPLES = 4 * FOLDS
+_MANY_CELLS = 10_000  # from which one fold can rule a member out, and three can weigh the rest
+_RACE_ORDER = (1, 3, 0, 4, 2)  # of the folds, when members may be dropped; two far ones first
+_MOST_MISMATCH = 0.05  # of three folds' volatility with all five's, and so of the blend's scale
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The folds on which an ensemble's members are scored, and the shortcuts that it may take."""
+
+    folds: Sequence[int]  # their numbers, in the order in which they are scored
+    # After how many folds the members with no weight are dropped, and not fitted to the others.
+    drops_after: Sequence[int] = ()
+    # If the folds' fits are to be rough: the rows' sizes, which are then measured once for all.
+    sizes: Callable[[], Array] | None = None
+
+    @classmethod
+    def thorough(cls, n: int, p: int) -> Self:
+        """Return the schedule that fits every member in full, to each fold that n × p data need."""
+        return cls((0, -1) if p > _MANY_VARIABLES and n >= _MANY_SAMPLES else range(FOLDS))
+
+    @classmethod
+    def quick(cls, sample: Sample) -> Self:
+        """Return the schedule with every shortcut that this sample allows."""
+        thorough = cls.thorough(sample.n, sample.p)
+        sizes, drifts = functools.cache(lambda: row_sizes(sample)), serial_correlation(sample)
+        if sample.floors is not None:
+            return cls(thorough.folds, sizes=sizes) if sample.is_large and not drifts else thorough
+        if sample.effective_samples < _MANY_SAMPLES:
+            return cls(thorough.folds, sizes=sizes)
+        is_ample = sample.n * sample.p >= _MANY_CELLS and not drifts
+        folds = thorough.folds
+        if len(folds) == FOLDS:
+            folds = (is_ample and _typical_folds(sample, sizes)) or _RACE_ORDER
+        return cls(folds, (1, 2, 3) if is_ample else (2, 3), sizes)
+
+
+def _typical_folds(sample: Sample, sizes: Callable[[], Array]) -> tuple[int, ...]:
+    """Return the last fold and two others that together are as volatile as all five, if any are.
+
+    The weights set the blend's scale, so it would run low if only calm folds were scored.
+    """
+    try:  # `robust` has evened out the rows already
+        squares = sizes() ** 2 if sample.sizes is None else np.ones(sample.n)
+    except NUMERICAL_ERRORS:
+        return ()
+    weights, runs = (
+        np.ones(sample.n) if sample.weights is None else sample.weights,
+        held_out_runs(sample),
+    )
+    totals, masses = (
+        np.array([each[run].sum() for run in runs]) for each in (weights * squares, weights)
+    )
+    # How large each fold's rows are, beside those that the members are fitted to.
+    ratios = totals / masses * (masses.sum() - masses) / (totals.sum() - totals)
+
+    def mismatch(folds: tuple[int, ...]) -> float:
+        return float(abs(np.log(ratios[list(folds)].mean() / ratios.mean())))
+
+    last = len(runs) - 1
+    choices = [(first, last, second) for first, second in itertools.combinations(range(last), 2)]
+    best = min(choices, key=lambda folds: round(mismatch(folds), 2))
+    return best if mismatch(best) < _MOST_MISMATCH else ()
