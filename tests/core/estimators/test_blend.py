@@ -14,7 +14,7 @@ from tests.support.data import (
     three_pairs,
 )
 from widecov.core.estimators.blend import member_lists, member_models
-from widecov.core.estimators.blend.lift import lift_of
+from widecov.core.estimators.blend.lift import Lift
 from widecov.core.estimators.blend.member_models import Clusters
 from widecov.core.estimators.blend.regressions import Band
 from widecov.core.estimators.blend.views import Views
@@ -39,7 +39,7 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
     rows = [reported[view, model.label] for view, model in members]
     weights = np.array([row["weight"] for row in rows])
     total = np.tensordot(weights, [dense_whitener(member, DATA) for member in members], 1)
-    added = lift_of(Whitened(total.T), prepare(DATA))
+    added = Lift(prepare(DATA)).lacked_by(Whitened(total.T))
     assert_close(estimate.form.covariance, np.linalg.inv(total.T @ total) + added.T @ added)
 
     folds, sizes = [], estimate_sizes(prepare(DATA))

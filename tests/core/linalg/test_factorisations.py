@@ -55,7 +55,9 @@ def test_pivoted_factor(case, path):
 def test_eigenpairs(case):
     sample = prepare(CASES[case](), center=False)
     singular = np.linalg.svd(sample.values, compute_uv=False)
-    quick = eigen.from_gram(sample.values, eigen.smaller_gram(sample.values), sample.m, sample.noise)
+    quick = eigen.from_gram(
+        sample.values, eigen.smaller_gram(sample.values), sample.m, sample.noise
+    )
     assert quick is not None if case in EASY else quick is None or "span" not in case
     for pairs in (sample.eigenpairs, eigen.from_factor(sample.factor, sample.m)):
         tolerance = 1e-5 if "1e10" in case else 1e-9

@@ -78,12 +78,12 @@ class RoughlyCrossValidated(CrossValidated):
     def held_out_runs(self, sample: Sample) -> list[Indices]:
         """Return the row indices of the second and fourth folds, or of all if rows are few.
 
-        A large sample needs only the middle one, unless some of its variables seldom move.
+        A large sample needs only the middle one.
         """
         runs = super().held_out_runs(sample)
         if len(runs) < FOLDS or sample.effective_samples < 5 * FOLDS:
             return runs
-        return runs[2:3] if sample.is_large and sample.floors is None else runs[1::2]
+        return runs[2:3] if sample.is_large else runs[1::2]
 
 
 @dataclass(frozen=True)

@@ -143,11 +143,12 @@ class Stationary(MemberModel):
     def fit(self, view: View) -> Whitener:
         """Fit the autoregression by Burg's method, and return its dense whitener (p × p).
 
-        Raises LinAlgError for real data of deficient rank.
+        Raises LinAlgError for real data of deficient rank, unless the fit is a fold's rough one.
         """
         sample = view.sample
         # It would half explain exact copies of variables, which blurs the blend's overall scale.
-        if sample.field is REAL and view.decomposed.rank < min(sample.m, sample.p):
+        is_checked = sample.field is REAL and not view.is_rough
+        if is_checked and view.decomposed.rank < min(sample.m, sample.p):
             raise np.linalg.LinAlgError("some variables follow exactly from others")
         if _Burg not in view.memo:
             view.memo[_Burg] = _Burg(sample)

@@ -46,12 +46,12 @@ class Schedule:
     def quick(cls, sample: Sample) -> Self:
         """Return the schedule with every shortcut that this sample allows."""
         thorough = cls.thorough(sample.n, sample.p)
-        sizes, drifts = functools.cache(lambda: row_sizes(sample)), serial_correlation(sample)
         if sample.floors is not None:
-            return cls(thorough.folds, sizes=sizes) if sample.is_large and not drifts else thorough
+            return thorough
+        sizes = functools.cache(lambda: row_sizes(sample))
         if sample.effective_samples < _MANY_SAMPLES:
             return cls(thorough.folds, sizes=sizes)
-        is_ample = sample.n * sample.p >= _MANY_CELLS and not drifts
+        is_ample = sample.n * sample.p >= _MANY_CELLS and not serial_correlation(sample)
         folds = thorough.folds
         if len(folds) == FOLDS:
             folds = (is_ample and _typical_folds(sample, sizes)) or _RACE_ORDER
