@@ -76,7 +76,7 @@ def fold_counts(price: Price) -> tuple[int, int]:
     """
     if price.refit_operations >= _QUICK_OPERATIONS:
         return 5, 3
-    return (6, 2) if price.has_slow_refits else (10, 5)
+    return (7, 2) if price.has_slow_refits else (10, 5)
 
 
 @dataclass(frozen=True)

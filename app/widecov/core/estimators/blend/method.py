@@ -112,8 +112,8 @@ class Blend(Informable):
                 parameters, notices = report(ensemble, evidence, weights, sample, guidance.left_out)
                 lift = Lift(ordered)
                 settled = _WithFixedWeights(members, weights, lift.shares, guidance, sample.p)
-                form = _finished(form, ordered, lift, guidance)
-                return Estimate(form, parameters, notices, settled)
+                finished = _finished(form, ordered, lift, guidance)
+                return Estimate(finished, parameters, notices, settled)
             ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE
             del form
         return _ReplacedByAuto("has no member that fits these data").fit(sample)
