@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest \
 	--numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test check lint openapi clients bench bench-accuracy bench-uses bench-knowledge bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models bench-scale bench-prices pins
+.PHONY: run test check lint openapi clients bench bench-accuracy bench-blend bench-uses bench-knowledge bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models bench-scale bench-prices pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
@@ -48,6 +48,10 @@ bench-accuracy: .venv/.test
 	$(BIN)/python -m benchmarks.sparse $(DATA)
 	$(BIN)/python -m benchmarks.complex_data $(DATA)
 	$(BIN)/python -m benchmarks.treatments $(DATA)
+
+bench-blend: .venv/.test
+	$(BIN)/python -m benchmarks.blend_speed $(DATA)
+	$(BIN)/python -m benchmarks.accuracy_and_time $(DATA)
 
 bench-uses: .venv/.test
 	$(BIN)/python -m benchmarks.directions $(DATA)

@@ -9,7 +9,7 @@ from widecov.core.samples.folds import folds_of
 
 SMOOTH = np.cumsum(np.cumsum(np.cumsum(gaussian(40, 300), axis=1), axis=1), axis=1)
 DATA = {
-    "wide": gaussian(70, 2100, rho=0.5),
+    "wide": np.hstack([gaussian(70, 700, seed, rho=0.5) for seed in range(15)]),
     "tall": gaussian(900, 7),
     "a constant and a copy": gaussian(30, 40)[:, [0, 0, *range(1, 40)]] * (np.arange(41) != 9),
     "nearly dependent": SMOOTH,

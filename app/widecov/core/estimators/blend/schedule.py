@@ -49,13 +49,12 @@ class Schedule:
         if sample.floors is not None:
             return thorough
         sizes = functools.cache(lambda: row_sizes(sample))
-        if sample.effective_samples < _MANY_SAMPLES:
+        if sample.effective_samples < _MANY_SAMPLES or len(thorough.folds) < FOLDS:
             return cls(thorough.folds, sizes=sizes)
         is_ample = sample.n * sample.p >= _MANY_CELLS and not serial_correlation(sample)
-        folds = thorough.folds
-        if len(folds) == FOLDS:
-            folds = (is_ample and _typical_folds(sample, sizes)) or _RACE_ORDER
-        return cls(folds, (1, 2, 3) if is_ample else (2, 3), sizes)
+        if is_ample and (folds := _typical_folds(sample, sizes)):
+            return cls(folds, drops_after=(1, 2), sizes=sizes)
+        return cls(_RACE_ORDER, drops_after=(2, 3), sizes=sizes)
 
 
 def _typical_folds(sample: Sample, sizes: Callable[[], Array]) -> tuple[int, ...]:
