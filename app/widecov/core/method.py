@@ -58,7 +58,7 @@ class Price:
     cheap_eigenvalues: bool = False  # the form gives its eigenvalues with no p × p matrix
     far_neighbours: bool = False  # the form links far variables, so its variances cost p² in all
     has_factors: bool = True  # the form gives `factors`; if not, `Method.substitute` does
-    has_slow_refits: bool = False  # even on small data, so that fewer folds are held out
+    needs_fewer_folds: bool = False  # to measure held-out rows, than its work would allow
     may_be_left_out: bool = False  # of a comparison of all methods, where it would take too long
 
     def with_operations(self, operations: float, *, refits: int = 1) -> "Price":

@@ -17,7 +17,7 @@ from widecov.core.estimators.blend import member_lists, member_models
 from widecov.core.estimators.blend.lift import Lift
 from widecov.core.estimators.blend.member_models import Clusters
 from widecov.core.estimators.blend.regressions import Band
-from widecov.core.estimators.blend.views import Views
+from widecov.core.estimators.blend.views import FULL, Care, Views
 from widecov.core.forms import Whitened
 from widecov.core.linalg.kalman import LowRankFilter
 from widecov.core.treatments.robust import estimate_sizes
@@ -27,8 +27,8 @@ DATA = gaussian(30, 110) + gaussian(30, 1, seed=1)
 
 def dense_whitener(member, data, sizes=None):
     """With the `sizes` of its rows, as a fold has it."""
-    trial = () if sizes is None else (True, lambda: sizes)
-    view = Views(prepare(data), *trial).named(member[0])
+    care = FULL if sizes is None else Care(is_rough=True, sizes=lambda: sizes)
+    view = Views(prepare(data), care).named(member[0])
     return member[1].whitener(view).upper().T / view.scale
 
 
@@ -39,7 +39,7 @@ def test_it_is_the_best_weighted_sum_of_its_members_factors():
     rows = [reported[view, model.label] for view, model in members]
     weights = np.array([row["weight"] for row in rows])
     total = np.tensordot(weights, [dense_whitener(member, DATA) for member in members], 1)
-    added = Lift(prepare(DATA)).lacked_by(Whitened(total.T))
+    added = Lift(prepare(DATA)).rows_for(Whitened(total.T))
     assert_close(estimate.form.covariance, np.linalg.inv(total.T @ total) + added.T @ added)
 
     folds, sizes = [], estimate_sizes(prepare(DATA))

@@ -8,8 +8,10 @@ from threadpoolctl import threadpool_limits
 
 import widecov
 from tests.support.data import as_series, assert_close, fit, gaussian, prepare
+from widecov.core.estimators.blend import member_models
 from widecov.core.estimators.blend.drivers import CommonFactors, HeldOutShrinkage, LinearShrinkage
 from widecov.core.estimators.blend.lift import Lift
+from widecov.core.estimators.blend.member_models import Clusters
 from widecov.core.estimators.blend.schedule import Schedule
 from widecov.core.estimators.blend.views import View
 from widecov.core.forms import Whitened
@@ -98,6 +100,7 @@ def with_rare_moves(rows):
         pytest.param(with_burst(market(100, 120), 1), 5, 2, id="a burst"),
         pytest.param(as_series(market(100, 120), 0.8), 5, 2, id="a drift"),
         pytest.param(with_rare_moves(market(100, 120)), 5, None, id="rare moves"),
+        pytest.param(np.tile(market(100, 60), 2), 5, 2, id="copies"),
         pytest.param(market(30, 700), 2, None, id="many variables"),
     ],
 )
@@ -120,8 +123,9 @@ def test_the_scale_is_that_of_all_five_folds_wherever_a_burst_falls(fold, size):
 def test_a_refits_lift_with_the_same_shares_is_the_same():
     sample, form = prepare(market(60, 80)), Whitened(np.eye(80))
     whole = Lift(sample)
-    assert len(added := whole.lacked_by(form)) > 2
-    assert_close(Lift(sample, whole.shares).lacked_by(form), added)
+    added = whole.rows_for(form)
+    assert len(added) > 2
+    assert_close(Lift(sample, whole.shares).rows_for(form), added)
 
 
 @pytest.mark.parametrize("moving", [slice(28), slice(40), slice(50, None)])
@@ -142,3 +146,60 @@ def test_the_answer_does_not_depend_on_the_number_of_cores(method, shape):
     with threadpool_limits(1):
         alone = widecov.estimate(data, **options)
     assert_close(widecov.estimate(data, **options).solution, alone.solution)
+
+
+def test_a_direction_with_next_to_no_variance_is_not_taken_for_noise():
+    white = gaussian(250, 40, rho=0)
+    data = white - 0.99 * white.mean(axis=1, keepdims=True)
+    assert fit("blend", data).form.covariance.sum() < 5 * data.sum(axis=1).var()
+
+
+def test_a_member_that_must_sit_out_drives_no_other_from_the_race():
+    """The autoregression would win the folds of curves that are smooth and free of noise."""
+    places = np.linspace(0, 1, 60)
+    values, vectors = np.linalg.eigh(np.exp(-(np.subtract.outer(places, places) ** 2) / 0.02))
+    rows = gaussian(600, 60, rho=0) @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    fitted = fit("blend", rows[:400])
+    errors = {each["model"]: each["error"] for each in fitted.parameters["members"]}
+    assert "follow exactly" in errors["stationary(32)"]
+    assert fitted.form.log_likelihood(rows[400:] - rows[:400].mean(axis=0)).mean() / 60 > 3
+
+
+def test_the_others_stand_in_for_a_member_that_fails_in_a_refit(monkeypatch):
+    rows, sound = market(400, 60), CommonFactors.fit_drivers
+    members = fit("blend", rows[:100]).parameters["members"]
+    assert sum(each["weight"] for each in members if "factor" in each["model"]) > 0.2
+
+    def failing(self, view):
+        if view.sample.n == 90:
+            raise np.linalg.LinAlgError("made to fail")
+        return sound(self, view)
+
+    monkeypatch.setattr(CommonFactors, "fit_drivers", failing)
+    reply = widecov.estimate(rows[:100], method="blend", points=rows[100:], outputs="p_value")
+    assert np.mean(reply.p_value < 0.25) < 0.4
+
+
+@pytest.mark.parametrize(("kind", "count"), [("alike", 8), ("drifting", 15), ("copies", 15)])
+def test_only_rows_that_are_alike_get_fewer_refits(kind, count):
+    rows = market(100, 120)
+    data = {"alike": rows, "drifting": as_series(rows, 0.8), "copies": np.tile(rows[:, :60], 2)}
+    with mock.patch.object(Lift, "rows_for", autospec=True, side_effect=Lift.rows_for) as fits:
+        widecov.fit(data[kind], method="blend")
+    assert fits.call_count == 1 + count
+
+
+def test_the_clusters_of_overlapping_windows_differ_less_than_fresh_draws_would_make_them():
+    random = np.random.default_rng(0)
+    rows = random.standard_normal((201, 8))[:, np.arange(80) % 8] + 2 * gaussian(201, 80, rho=0)
+    first, second = (prepare(each, standardize=True) for each in (rows[:-1], rows[1:]))
+
+    def change():
+        return np.linalg.norm(precision_by(Clusters(), first) - precision_by(Clusters(), second))
+
+    def fresh_roots(values, random):
+        return 0.2 + random.random(len(values))
+
+    steady = change()
+    with mock.patch.object(member_models, "_bootstrap_roots", fresh_roots):
+        assert steady < 0.8 * change()

@@ -84,7 +84,7 @@ def test_the_lift_is_the_literal_one(n, p):
     expected = expected + lacking * np.outer(loadings, loadings)
 
     form = Whitened.of(start)
-    assert_close(form.lifted(lift.Lift(prepare(rows)).lacked_by(form)).covariance, expected, 1e-7)
+    assert_close(form.lifted(lift.Lift(prepare(rows)).rows_for(form)).covariance, expected, 1e-7)
 
 
 @pytest.mark.parametrize(("n", "p"), [(6, 2000), (20, 8), (60, 2000)])
@@ -92,7 +92,7 @@ def test_the_samples_own_chance_components_are_not_lifted(n, p):
     """Their variances are up to 400 times the truth, which is 1 in every direction."""
     form, largest = Whitened(np.eye(p)), []
     for seed in range(5):
-        added = lift.Lift(prepare(np.random.default_rng(seed).standard_normal((n, p)))).lacked_by(
+        added = lift.Lift(prepare(np.random.default_rng(seed).standard_normal((n, p)))).rows_for(
             form
         )
         largest.append(1 + np.linalg.norm(added, 2) ** 2 if len(added) else 1)
@@ -111,7 +111,7 @@ def test_a_wide_lift_is_the_dense_sum_in_every_output_and_once_saved(monkeypatch
     rows, points = np.split(bumps(0, 43, 230), [40])
     form = fit("blend", rows).form
     with mock.patch(
-        "widecov.core.estimators.blend.lift.Lift.lacked_by", return_value=np.empty((0, 230))
+        "widecov.core.estimators.blend.lift.Lift.rows_for", return_value=np.empty((0, 230))
     ):
         expected = fit("blend", rows).form.covariance + form.lift.T @ form.lift
     assert np.trace(form.lift.T @ form.lift) > 0.05 * np.trace(expected)

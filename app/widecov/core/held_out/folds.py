@@ -74,9 +74,8 @@ def fold_counts(price: Price) -> tuple[int, int]:
     The first round gives the held-out rows. The second, with fewer folds, is only for p-values, and
     shows how the distances depend on the number of training rows.
     """
-    if price.refit_operations >= _QUICK_OPERATIONS:
-        return 5, 3
-    return (7, 2) if price.has_slow_refits else (10, 5)
+    is_quick = price.refit_operations < _QUICK_OPERATIONS and not price.needs_fewer_folds
+    return (10, 5) if is_quick else (5, 3)
 
 
 @dataclass(frozen=True)

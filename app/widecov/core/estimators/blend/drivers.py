@@ -21,7 +21,9 @@ from widecov.core.linalg import add_to_diagonal, inverse_root, weighted_gram
 from widecov.core.method import Method, checked_fit
 from widecov.core.samples.sample import Sample
 
-_FAINT = 0.2  # structure, below which a finer shrinkage than the linear one gains under 0.002 nats
+_FAINT = 0.2  # the most of the sample that `oas` may keep, for its rows to count as nearly white
+_FAR_BELOW = 0.2  # as a share of the least eigenvalue that noise would have
+_FEWEST_DEGREES = 40  # with fewer, `oas` keeps little of any sample
 
 
 @dataclass(frozen=True)
@@ -29,11 +31,10 @@ class Drivers(MemberModel):
     """A member of `blend` that models the covariance as a diagonal plus a low rank.
 
     The model `after`, if any, takes out local structure first, and this one finds the drivers in
-    what is left. An `exact` member takes no shortcut, and so gives just what its method would.
+    what is left.
     """
 
     after: MemberModel | None = field(default=None, kw_only=True)
-    exact: bool = field(default=False, kw_only=True)
 
     @property
     @abstractmethod
@@ -77,6 +78,7 @@ class CommonFactors(Drivers):
     """The model of the method `factor`: up to `count` factors, and a noise for each variable."""
 
     count: int
+    exact: bool = False  # from all the eigenpairs, just as the method has them
 
     @property
     def method_label(self) -> str:
@@ -118,6 +120,8 @@ class LinearShrinkage(Drivers):
 class HeldOutShrinkage(Drivers):
     """The model of the method `cross_validated`: each eigenvector at its held-out variance."""
 
+    exact: bool = False  # with no shortcut, just as the method does it
+
     @property
     def method_label(self) -> str:
         """The method's name: "cross_validated"."""
@@ -149,10 +153,20 @@ def _is_nearly_white(view: View) -> bool:
     """Tell whether the view's eigenvalues spread hardly more than those of pure noise would.
 
     `oas` then keeps little of the sample. With fewer rows than variables the noise hides more, and
-    so it must keep even less.
+    so it must keep even less. With more rows, no eigenvalue may lie far below those of noise, as
+    that of a total beside its parts does; `oas` would not notice it.
     """
-    noise = max(view.sample.p / view.sample.degrees, 1)
-    return (1 - _oas_intensity(view)) * noise < _FAINT
+    degrees, p = view.sample.degrees, view.sample.p
+    if degrees < _FEWEST_DEGREES or (1 - _oas_intensity(view)) * max(p / degrees, 1) > _FAINT:
+        return False
+    if degrees <= p:
+        return True
+    least_of_noise = (1 - np.sqrt(p / degrees)) ** 2 * np.trace(view.gram) / p
+    try:
+        np.linalg.cholesky(add_to_diagonal(view.gram.copy(), -_FAR_BELOW * least_of_noise))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _whitener_by(method: Method, sample: Sample) -> Whitener:

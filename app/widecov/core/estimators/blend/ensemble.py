@@ -1,6 +1,6 @@
 """Cross-validating `blend`'s member models, choosing their weights and summing their fits."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -9,7 +9,7 @@ from widecov.core.breakdown import NUMERICAL_ERRORS
 from widecov.core.estimators.blend.knowledge.target import Target
 from widecov.core.estimators.blend.member_models import MemberModel
 from widecov.core.estimators.blend.schedule import Schedule
-from widecov.core.estimators.blend.views import ViewName, Views
+from widecov.core.estimators.blend.views import FULL, Care, ViewName, Views
 from widecov.core.estimators.blend.weights import FoldEvidence
 from widecov.core.estimators.blend.whiteners import Sum, Whitener
 from widecov.core.linalg import Array, Indices, blocks
@@ -35,7 +35,6 @@ class Ensemble:
         self.members, self._targets = members, targets or {}
         self.errors: dict[int, str] = {}  # why a member is left out, by its number
         self._dropped_scores: dict[int, float] = {}  # of the members that were dropped early
-        self._whole_sizes: Callable[[], Array] | None = None
 
     def evidence(self, sample: Sample, schedule: Schedule) -> FoldEvidence | None:
         """Cross-validate the members, and return the statistics that score any weighted sum.
@@ -55,13 +54,15 @@ class Ensemble:
                 np.hstack([d[:, varies] for d in diagonals]), shares, own / sum(masses)
             )
 
-        self._whole_sizes = schedule.sizes
+        for number, (_, model) in enumerate(self.members):
+            if reason := model.reason_to_sit_out(sample):
+                self.errors[number] = reason
         for fold in folds_of(sample, only=schedule.folds):
             if len(masses) in schedule.drops_after and (early := so_far()):
                 self._drop_hopeless(early)
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
             units = sample.units * fold.train.units
-            views = self._views(fold.train, units, fold.kept, is_rough=bool(schedule.sizes))
+            views = self._views(fold.train, units, schedule.care.on_rows(fold.kept))
             for number, whitener, scale in self._fitted(views, self._remaining.tolist()):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
@@ -107,27 +108,19 @@ class Ensemble:
             )
         return weights
 
-    def summed(self, sample: Sample, weights: Array, *, roughly: bool = False) -> Sum | None:
+    def summed(self, sample: Sample, weights: Array, care: Care = FULL) -> Sum | None:
         """Fit the members that have weight, and return the weighted sum of their whiteners.
 
-        Returns None if one of them fails. With `roughly`, the fits are as rough as a fold's.
+        Returns None if one of them fails.
         """
-        views = self._views(sample, sample.units, slice(None), is_rough=roughly)
+        views = self._views(sample, sample.units, care)
         fitted = self._fitted(views, np.flatnonzero(weights).tolist())
         terms = [(whitener, weights[number] / scale) for number, whitener, scale in fitted]
         return Sum(terms) if 0 < len(terms) == np.count_nonzero(weights) else None
 
-    def _views(
-        self, sample: Sample, units: Array, kept: Indices | slice, *, is_rough: bool
-    ) -> Views:
-        """Return the views of a sample that holds the `kept` rows of the one that was weighed.
-
-        `units` (p) is what the caller's data were divided by to make `sample`.
-        """
-        whole = self._whole_sizes
-        sizes = (lambda: whole()[kept]) if whole else None
-        own = sample.with_values(sample.values)
-        return Views(own, is_rough, sizes, units=units, targets=self._targets)
+    def _views(self, sample: Sample, units: Array, care: Care) -> Views:
+        """Return the views of a sample, which is the caller's data divided by `units` (p)."""
+        return Views(sample.with_values(sample.values), care, units=units, targets=self._targets)
 
     def _fitted(
         self, views: Views, numbers: Sequence[int]

@@ -45,7 +45,7 @@ class Lift:
     """
 
     def __init__(self, sample: Sample, shares: Sequence[Array] | None = None) -> None:
-        """Find the directions. With the `shares` of a like sample, no rows need be held out."""
+        """Find the directions. Given an earlier lift's `shares`, no rows are held out."""
         field, (standard, scales) = sample.field, standardized_and_clipped(sample)
         rows, scales = field.join(standard.values[:: field.parts]), scales[:: field.parts]
         weighting, self._sample, self._unit = _RowWeighting.of(sample), sample, scales.max()
@@ -60,7 +60,7 @@ class Lift:
         """Each direction's held-out variance over the sample's: of correlations, of covariances."""
         return tuple(each.shares for each in self._sets)
 
-    def lacked_by(self, form: Form) -> Array:
+    def rows_for(self, form: Form) -> Array:
         """Return the rows B (k × p) for which `form` + BᵀB is right along the large directions.
 
         The lift never lowers a variance, and k is 0 if nothing is lacking.

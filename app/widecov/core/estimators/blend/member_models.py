@@ -15,7 +15,7 @@ from scipy.spatial.distance import squareform
 
 from widecov.core.estimators.blend.views import View
 from widecov.core.estimators.blend.whiteners import Explicit, Whitener
-from widecov.core.linalg import Array, column_squares, inverse_root
+from widecov.core.linalg import Array, column_squares, inverse_root, row_squares
 from widecov.core.number_fields import REAL
 from widecov.core.samples.sample import Sample
 from widecov.runtime.guard import checkpoint
@@ -23,6 +23,8 @@ from widecov.runtime.guard import checkpoint
 # The bootstrap draws of `Clusters`.
 _FEWEST_DRAWS, _MOST_DRAWS = 2, 8  # one tree is a hard partition, which averaging softens
 _OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
+_TURNS = 2.0  # of the zigzag that gives a row's weight, for each standard deviation of its score
+_LEAST_ROOT = 0.2  # so that the weights vary somewhat less than a bootstrap's, as suits few draws
 _TREE_COST = 600  # in samples: as many would cost the same in correlations
 
 # As shares of the power in `Stationary`: what is only rounding, and the least residual it reports.
@@ -59,6 +61,10 @@ class MemberModel(ABC):
     def rank(self, n: int) -> int:
         """Return the most that the rank of the model's low-rank part can be, given n samples."""
         return 0
+
+    def reason_to_sit_out(self, sample: Sample) -> str | None:
+        """Return why the model should have no weight on this whole sample, if there is a reason."""
+        return None
 
     @abstractmethod
     def fit(self, view: View) -> Whitener:
@@ -101,7 +107,7 @@ class Clusters(MemberModel):
         for _ in range(draws if p > 1 else 0):
             checkpoint()
             # Random weights rather than repeats, so that no variable turns constant.
-            drawn = values * np.sqrt(random.exponential(size=(n, 1)))
+            drawn = values * _bootstrap_roots(values, random)[:, None]
             drawn /= np.sqrt(np.maximum(column_squares(drawn), 1e-300))
             distances = np.maximum(1 - squareform(drawn.T @ drawn, checks=False), 0)
             total += _tree_correlations(linkage(distances, "average"))
@@ -110,6 +116,17 @@ class Clusters(MemberModel):
         correlation = (total + total.T) * shared * shared[:, None]
         np.fill_diagonal(correlation, 1 + 1e-6)  # so that exact copies still factorise
         return Explicit(inverse_root(correlation))
+
+
+def _bootstrap_roots(rows: Array, random: np.random.Generator) -> Array:
+    """Return the square roots of one bootstrap draw's weights for `rows` (n × p).
+
+    Each is a zigzag function of a random projection of its row. That is as good as random, but a
+    row keeps it from one window of a series to the next, so that portfolios change less.
+    """
+    scores = rows @ random.standard_normal(rows.shape[1]) / np.sqrt(row_squares(rows) + 1e-300)
+    uniform = np.abs((_TURNS * scores + random.uniform(0, 2)) % 2 - 1)
+    return np.asarray(_LEAST_ROOT + uniform)
 
 
 def _tree_correlations(tree: Array) -> Array:
@@ -140,16 +157,17 @@ class Stationary(MemberModel):
         """The model's name in the reply, such as "stationary(32)"."""
         return f"stationary({self.order})"
 
-    def fit(self, view: View) -> Whitener:
-        """Fit the autoregression by Burg's method, and return its dense whitener (p × p).
+    def reason_to_sit_out(self, sample: Sample) -> str | None:
+        """Decline real data of deficient rank.
 
-        Raises LinAlgError for real data of deficient rank, unless the fit is a fold's rough one.
+        It would half explain exact copies of variables, which blurs the blend's overall scale.
         """
+        is_deficient = sample.field is REAL and sample.rank < min(sample.m, sample.p)
+        return "Some variables follow exactly from others." if is_deficient else None
+
+    def fit(self, view: View) -> Whitener:
+        """Fit the autoregression by Burg's method, and return its dense whitener (p × p)."""
         sample = view.sample
-        # It would half explain exact copies of variables, which blurs the blend's overall scale.
-        is_checked = sample.field is REAL and not view.is_rough
-        if is_checked and view.decomposed.rank < min(sample.m, sample.p):
-            raise np.linalg.LinAlgError("some variables follow exactly from others")
         if _Burg not in view.memo:
             view.memo[_Burg] = _Burg(sample)
         p = sample.p // sample.parts

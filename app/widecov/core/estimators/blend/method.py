@@ -19,6 +19,7 @@ from widecov.core.estimators.blend.knowledge.large_scales import with_large_scal
 from widecov.core.estimators.blend.lift import MOST_RANK, Lift
 from widecov.core.estimators.blend.report import not_blended, report
 from widecov.core.estimators.blend.schedule import Schedule
+from widecov.core.estimators.blend.views import FULL, ROUGH, Care
 from widecov.core.estimators.blend.weights import (
     UNSTABLE,
     is_stable,
@@ -96,7 +97,8 @@ class Blend(Informable):
         members = member_lists.with_informed(self.members(sample.p), guidance.targets)
         members = member_lists.without_clusters(members) if guidance.is_smooth_field else members
         ensemble, ordered = Ensemble(members, guidance.targets), guidance.applied_to(sample)
-        evidence = ensemble.evidence(ordered, Schedule.quick(ordered))
+        schedule = Schedule.quick(ordered)
+        evidence, care = ensemble.evidence(ordered, schedule), Care(sizes=schedule.care.sizes)
         leaps = width.leaps_recur(ordered)
         # A member that fails on all the samples is left out, and the others are weighed anew.
         while (
@@ -104,14 +106,16 @@ class Blend(Informable):
             and (weights := ensemble.weights(evidence, _SMALLEST_SHARE, leaps_recur=leaps)).any()
         ):
             try:
-                if not (form := _blended_form(ensemble, ordered, weights)):
+                if not (form := _blended_form(ensemble, ordered, weights, care)):
                     continue
             except np.linalg.LinAlgError:  # the floors, on a covariance that has overflowed
                 form = None
             if form and is_stable(form, ordered):
                 parameters, notices = report(ensemble, evidence, weights, sample, guidance.left_out)
                 lift = Lift(ordered)
-                settled = _WithFixedWeights(members, weights, lift.shares, guidance, sample.p)
+                settled = _WithFixedWeights(
+                    members, weights, lift.shares, guidance, sample.p, schedule.skips_folds
+                )
                 finished = _finished(form, ordered, lift, guidance)
                 return Estimate(finished, parameters, notices, settled)
             ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE
@@ -128,7 +132,6 @@ class Blend(Informable):
             surcharge=4e4 * n,  # for each row's size and scores
             far_neighbours=any(model.searches or model.knowledge for _, model in members),
             has_factors=self.substitute(p) is None,
-            has_slow_refits=True,
             may_be_left_out=True,
         )
 
@@ -298,9 +301,17 @@ class _WithFixedWeights(Blend):
     lift_shares: tuple[Array, ...]
     guidance: Guidance
     p: int  # of the earlier fit
+    skipped_folds: bool  # its rows were alike enough for that, so fewer and rougher refits will do
+
+    def price(self, n: int, p: int) -> Price:
+        """Return the price of `blend`, noting whether fewer folds will do for held-out rows."""
+        return replace(super().price(n, p), needs_fewer_folds=self.skipped_folds)
 
     def fit(self, sample: Sample) -> Estimate:
-        """Refit the members roughly, and sum them at those weights; LinAlgError if one fails."""
+        """Refit the members, and sum them at those weights.
+
+        The others take over the weight of any that fails. Raises LinAlgError if all do.
+        """
         guidance = self.guidance
         if sample.p != self.p:  # a fold lacks some variables
             known = sample.with_findings(knowledge=sample.knowledge.named(guidance.targets))
@@ -310,8 +321,12 @@ class _WithFixedWeights(Blend):
             raise np.linalg.LinAlgError("nothing is known of the variables that are left")
         ensemble = Ensemble(self.chosen_members, guidance.targets)
         ordered = guidance.applied_to(sample)
-        if not (form := _blended_form(ensemble, ordered, self.weights, roughly=True)):
-            raise np.linalg.LinAlgError("a member failed")
+        weights, care = self.weights.copy(), ROUGH if self.skipped_folds else FULL
+        while not (form := _blended_form(ensemble, ordered, weights, care)):
+            weights[list(ensemble.errors)] = 0
+            if not weights.any():
+                raise np.linalg.LinAlgError("every member failed")
+            weights *= self.weights.sum() / weights.sum()
         return Estimate(_finished(form, ordered, Lift(ordered, self.lift_shares), guidance))
 
 
@@ -369,13 +384,13 @@ def replaced_notice(reason: str, selected: str) -> Notice:
 
 
 def _blended_form(
-    ensemble: Ensemble, sample: Sample, weights: Array, *, roughly: bool = False
+    ensemble: Ensemble, sample: Sample, weights: Array, care: Care
 ) -> Whitened | Summed | None:
     """Return the covariance of the members' weighted sum, with the variance floors applied.
 
     Only members that have weight are fitted. The result is None if one of them fails.
     """
-    if not (whitener := ensemble.summed(sample, weights, roughly=roughly)):
+    if not (whitener := ensemble.summed(sample, weights, care)):
         return None
     floors = np.maximum(scaled_rare_move_floors(sample), jump_floors(sample))
     return _for_width(sample.p).form(whitener, sample, floors)
@@ -385,7 +400,7 @@ def _finished(form: Whitened | Summed, sample: Sample, lift: Lift, guidance: Gui
     """Return the summed covariance with its lift, and with its variables in the caller's order."""
     if guidance.is_smooth_field and sample.floors is None and isinstance(form, Whitened):
         form = with_large_scales_corrected(form, sample)
-    form = form.lifted(lift.lacked_by(form))
+    form = form.lifted(lift.rows_for(form))
     if guidance.order is None:
         return form
     if isinstance(form, Summed):

@@ -1,12 +1,11 @@
 """How thoroughly `blend` cross-validates its members: on which folds, and with which shortcuts.
 
 Every shortcut takes some rows to stand for the others. That fails where variables seldom move, for
-a few folds may miss the very rows that a member is there for. It also fails in a series that
-drifts, whose folds all differ.
+a few folds may miss the very rows that a member is there for. Skipping folds also fails in a series
+that drifts, whose folds all differ, and at a deficient rank, where a few rows change a whole fit.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -14,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from widecov.core.breakdown import NUMERICAL_ERRORS
-from widecov.core.estimators.blend.views import row_sizes
+from widecov.core.estimators.blend.views import FULL, Care, row_sizes
 from widecov.core.linalg import Array
 from widecov.core.samples.folds import FOLDS, held_out_runs
 from widecov.core.samples.sample import Sample
@@ -24,6 +23,9 @@ _MANY_VARIABLES = 600  # beyond which the first and the last fold are evidence e
 _MANY_SAMPLES = 4 * FOLDS
 _MANY_CELLS = 10_000  # from which one fold can rule a member out, and three can weigh the rest
 _RACE_ORDER = (1, 3, 0, 4, 2)  # of the folds, when members may be dropped; two far ones first
+# The threes that may stand for all. The first that will do is taken, so that overlapping windows
+# mostly score the same ones. Each has the latest rows.
+_TRIPLES = (2, 4, 0), (2, 4, 1), (3, 4, 0), (3, 4, 1), (2, 4, 3), (1, 4, 0)
 _MOST_MISMATCH = 0.05  # of three folds' volatility with all five's, and so of the blend's scale
 
 
@@ -34,8 +36,12 @@ class Schedule:
     folds: Sequence[int]  # their numbers, in the order in which they are scored
     # After how many folds the members with no weight are dropped, and not fitted to the others.
     drops_after: Sequence[int] = ()
-    # If the folds' fits are to be rough: the rows' sizes, which are then measured once for all.
-    sizes: Callable[[], Array] | None = None
+    care: Care = FULL  # of the fits to the folds
+
+    @property
+    def skips_folds(self) -> bool:
+        """Whether three folds were found to stand for all five."""
+        return self.folds in _TRIPLES
 
     @classmethod
     def thorough(cls, n: int, p: int) -> Self:
@@ -48,13 +54,14 @@ class Schedule:
         thorough = cls.thorough(sample.n, sample.p)
         if sample.floors is not None:
             return thorough
-        sizes = functools.cache(lambda: row_sizes(sample))
+        # A row's size hardly depends on which others are held out, so it is measured once.
+        care = Care(is_rough=True, sizes=(sizes := functools.cache(lambda: row_sizes(sample))))
         if sample.effective_samples < _MANY_SAMPLES or len(thorough.folds) < FOLDS:
-            return cls(thorough.folds, sizes=sizes)
-        is_ample = sample.n * sample.p >= _MANY_CELLS and not serial_correlation(sample)
-        if is_ample and (folds := _typical_folds(sample, sizes)):
-            return cls(folds, drops_after=(1, 2), sizes=sizes)
-        return cls(_RACE_ORDER, drops_after=(2, 3), sizes=sizes)
+            return cls(thorough.folds, care=care)
+        is_ample = sample.n * sample.p >= _MANY_CELLS and sample.rank == min(sample.m, sample.p)
+        if is_ample and not serial_correlation(sample) and (folds := _typical_folds(sample, sizes)):
+            return cls(folds, drops_after=(1, 2), care=care)
+        return cls(_RACE_ORDER, drops_after=(2, 3), care=care)
 
 
 def _typical_folds(sample: Sample, sizes: Callable[[], Array]) -> tuple[int, ...]:
@@ -62,24 +69,19 @@ def _typical_folds(sample: Sample, sizes: Callable[[], Array]) -> tuple[int, ...
 
     The weights set the blend's scale, so it would run low if only calm folds were scored.
     """
+    if len(runs := held_out_runs(sample)) < FOLDS:
+        return ()
     try:  # `robust` has evened out the rows already
         squares = sizes() ** 2 if sample.sizes is None else np.ones(sample.n)
     except NUMERICAL_ERRORS:
         return ()
-    weights, runs = (
-        np.ones(sample.n) if sample.weights is None else sample.weights,
-        held_out_runs(sample),
-    )
-    totals, masses = (
-        np.array([each[run].sum() for run in runs]) for each in (weights * squares, weights)
-    )
+    weights = np.ones(sample.n) if sample.weights is None else sample.weights
+    masses = np.array([weights[run].sum() for run in runs])
+    totals = np.array([weights[run] @ squares[run] for run in runs])
     # How large each fold's rows are, beside those that the members are fitted to.
     ratios = totals / masses * (masses.sum() - masses) / (totals.sum() - totals)
 
     def mismatch(folds: tuple[int, ...]) -> float:
         return float(abs(np.log(ratios[list(folds)].mean() / ratios.mean())))
 
-    last = len(runs) - 1
-    choices = [(first, last, second) for first, second in itertools.combinations(range(last), 2)]
-    best = min(choices, key=lambda folds: round(mismatch(folds), 2))
-    return best if mismatch(best) < _MOST_MISMATCH else ()
+    return next((folds for folds in _TRIPLES if mismatch(folds) < _MOST_MISMATCH), ())

@@ -23,6 +23,22 @@ _FEWEST_EIGENPAIRS = 10  # that are sought, so that members with few factors sha
 _CANDIDATES = 48  # about half come earlier in an order, which leaves the 20 that a member may ask
 
 
+@dataclass(frozen=True)
+class Care:
+    """How carefully members are fitted to a sample."""
+
+    is_rough: bool = False  # a fit that only has to score held-out rows can take shortcuts
+    sizes: Callable[[], Array] | None = None  # gives the rows' sizes, if they are measured already
+
+    def on_rows(self, kept: Indices) -> "Care":
+        """Return the same care for a sample of only these rows."""
+        sizes = self.sizes
+        return self if sizes is None else Care(self.is_rough, lambda: sizes()[kept])
+
+
+FULL, ROUGH = Care(), Care(is_rough=True)
+
+
 @dataclass(frozen=True, eq=False)
 class View:
     """A sample divided by `scale` and perhaps clipped, for `blend`'s members to be fitted to.
@@ -33,7 +49,7 @@ class View:
     sample: Sample
     scale: Array  # p
     search: NeighbourSearch | None = None  # shared with a like view; None to make its own
-    is_rough: bool = False  # true on a fold, where a rougher fit serves as well
+    is_rough: bool = False  # as in `Care`
     units: Array | float = 1.0  # what the caller's data had been divided by before `scale`
     targets: Mapping[str, "Target"] = field(default_factory=dict)  # from the caller's knowledge
     memo: dict[Any, Any] = field(default_factory=dict)
@@ -60,11 +76,9 @@ class View:
     @cached_property
     def decomposed(self) -> Sample:
         """The sample with its eigenpairs at hand, to the six digits that shrinkage needs."""
-        sample = self.sample
-        pairs = eigen.from_gram(
-            sample.values, self.gram, sample.m, sample.noise, eigen.WIDEST_GRAM_SPAN
-        )
-        return sample.with_findings(_full_rank_eigenpairs=pairs)
+        sample, span = self.sample, eigen.WIDEST_GRAM_SPAN
+        pairs = eigen.from_gram(sample.values, self.gram, sample.m, sample.noise, span)
+        return sample.with_findings(eigenpairs=pairs or eigen.from_factor(sample.factor, sample.m))
 
     def leading_eigenpairs(self, count: int) -> eigen.Eigenpairs:
         """Return at least `count` leading eigenpairs of the sample covariance, roughly."""
@@ -109,20 +123,18 @@ class View:
 class Views:
     """The raw, standard, robust and floored scalings of one sample, for `blend`'s members.
 
-    `sizes` gives the rows' sizes for the robust view, if they are not to be measured afresh.
     `units` and `targets` are passed on to every `View`.
     """
 
     def __init__(
         self,
         sample: Sample,
-        is_rough: bool = False,
-        sizes: Callable[[], Array] | None = None,
+        care: Care = FULL,
         *,
         units: Array | float = 1.0,
         targets: Mapping[str, "Target"] | None = None,
     ) -> None:
-        self.sample, self._is_rough, self._sizes = sample, is_rough, sizes
+        self.sample, self._care = sample, care
         self._units, self._targets = units, targets or {}
 
     def named(self, name: ViewName) -> View:
@@ -132,7 +144,7 @@ class Views:
             view.sample.with_fields(),
             view.scale,
             view.search,
-            self._is_rough,
+            self._care.is_rough,
             self._units,
             self._targets,
         )
@@ -156,9 +168,9 @@ class Views:
 
         The variables' scales are shrunk toward their geometric mean.
         """
-        standard, sample = self._standard, self.sample
+        standard, sample, care = self._standard, self.sample, self._care
         if sample.sizes is None:
-            sizes = self._sizes() if self._sizes else row_sizes(sample, roughly=self._is_rough)
+            sizes = care.sizes() if care.sizes else row_sizes(sample, roughly=care.is_rough)
             sample = divide_by_sizes(sample, sizes)
         even = sample.standardized()
         clipped = even.clipped(_ROBUST_CAP).standardized()
