@@ -35,7 +35,7 @@ def single_calls():
     for method, peer, shape, repeats, most in (
         ("oas", OAS, (20, 64), (101, 101), 1),
         ("oas", OAS, (20, 32), (101, 101), 1),
-        ("blend", LedoitWolf, (60, 200), (3, 21), 12),
+        ("blend", LedoitWolf, (60, 200), (3, 21), 10),
     ):
         data = data_of(*shape)
         ours, theirs = (lambda: widecov.estimate(data, method=method), lambda: peer().fit(data))  # noqa: B023

@@ -180,7 +180,7 @@ def over_http(server, peer):
     as_json = orjson.dumps({"data": white.tolist()})
     theirs, _ = timed(lambda: peer.estimate(as_json, JSON).raise_for_status(), 5)
     for work, body, kind, name, target in (
-        ("a whole JSON request on white noise, through httpx", as_json, JSON, "json", 6.5),
+        ("a whole JSON request on white noise, through httpx", as_json, JSON, "json", 5.5),
         ("the same, npy → npz", npy(white), NPY, "npz", 14),
     ):
         ours, floor = through_httpx(server, body, kind, name)
@@ -252,7 +252,7 @@ def newer_methods(server):
                 )
     data = data_of(200, 20_000)
     auto, plain = (seconds(data, f"outputs=variances&method={m}") for m in ("auto", "cholesky"))
-    line("`auto`, 200 × 20,000", auto, "the same request for `cholesky`", plain, 8)
+    line("`auto`, 200 × 20,000", auto, "the same request for `cholesky`", plain, 6)
 
 
 def literal_trial(spec, cell, trial):
