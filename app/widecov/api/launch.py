@@ -1,5 +1,6 @@
 """Starting a server or a worker under uvicorn, with the checks that are made once beforehand."""
 
+import gc
 import ipaddress
 import logging
 import logging.config
@@ -59,6 +60,7 @@ def _configure_process() -> Settings:
     end_with_parent()
     # The event loop waits this long for the GIL after every system call.
     sys.setswitchinterval(0.001)
+    gc.freeze()  # or every full collection would walk all the loaded modules
     # The log gives no source line, thread or process. These are the switches of logging's manual.
     logging._srcfile = None
     logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False

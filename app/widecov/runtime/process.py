@@ -12,7 +12,8 @@ import threading
 from multiprocessing.connection import wait
 
 # M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD. With the last two, small work reuses the
-# pages of the work before, and a large array goes back to the system as soon as it is freed.
+# pages of the work before, up to 64 MiB of them, and a large array goes back to the system as soon
+# as it is freed.
 _MALLOC_SETTINGS = ((-8, 1), (-3, 2**22), (-1, 2**26))
 
 

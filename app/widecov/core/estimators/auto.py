@@ -18,10 +18,12 @@ from widecov.core.estimators.factor import Factor
 from widecov.core.estimators.kernel import QuadraticInverseShrinkage
 from widecov.core.estimators.linear import LedoitWolf, Oas
 from widecov.core.forms import Form
+from widecov.core.linalg import uses_every_core
 from widecov.core.method import Estimate, Method, Price, checked_fit
 from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.errors import UnusableError
+from widecov.runtime.spreading import spread_over_cores
 
 _FEWEST_FOR_PENALTIES = 13  # with fewer, every variable looks rare or jumpy
 # A variable is rare if it leaves its usual value in at most this many samples.
@@ -112,7 +114,9 @@ class Auto(Method):
     def price(self, n: int, p: int) -> Price:
         """Return the work and memory of cross-validating every candidate on n × p values."""
         one = CrossValidated().price(n, p).operations + 2000.0 * n * p + 1e5 * p + 1e8
-        return super().price(n, p).with_operations(2 * FOLDS * one, refits=2 * FOLDS)
+        usual = super().price(n, p).with_operations(2 * FOLDS * one, refits=2 * FOLDS)
+        # On wide data the raw and the standardised folds are scored side by side.
+        return replace(usual, extra_floats=usual.extra_floats + 2 * n * p * uses_every_core(n, p))
 
 
 @dataclass(frozen=True)
@@ -132,19 +136,26 @@ def _score_candidates(sample: Sample) -> list[_Candidate]:
     A sample that the caller has standardised is scored in that way alone.
     """
     table, rare_penalty = [], _rare_variable_risk(sample)
-    known: dict[Method, CrossValidationScore] = {}
-    jump_risk = functools.cache(functools.partial(_lone_jump_risk, sample=sample))  # costs a fit
-    for standardize in (False, True) if sample.scale is None else (True,):
+    scalings = (False, True) if sample.scale is None else (True,)
+
+    def scores_of(standardize: bool) -> dict[Method, CrossValidationScore]:
+        """Cross-validate the candidates on the raw or on the standardised data."""
+        methods = [m for m in _CANDIDATES if m.takes_weights or sample.weights is None]
         # Units make no difference to a banded estimate, unless a fold holds a variable constant.
-        same = [m for m in known if isinstance(m, BandedPrecision) and not rare_penalty]
-        methods = [method for method in _CANDIDATES if method not in same]
-        methods = [m for m in methods if m.takes_weights or sample.weights is None]
+        if standardize != scalings[0] and not rare_penalty:
+            methods.remove(BandedPrecision())
         if not can_fold(sample):
             reason = f"Cross-validation needs {FEWEST_SAMPLES} samples, and there are fewer."
-            scores = [CrossValidationScore(method, None, reason) for method in methods]
-        else:
-            scores = cross_validate(methods, sample, standardize=standardize)
-        known.update(zip(methods, scores, strict=True))
+            return {method: CrossValidationScore(method, None, reason) for method in methods}
+        scores = cross_validate(methods, sample, standardize=standardize)
+        return dict(zip(methods, scores, strict=True))
+
+    known: dict[Method, CrossValidationScore] = {}
+    jump_risk = functools.cache(functools.partial(_lone_jump_risk, sample=sample))  # costs a fit
+    side_by_side = len(scalings) > 1 and uses_every_core(*sample.values.shape)
+    each = spread_over_cores if side_by_side else map
+    for standardize, scores in zip(scalings, list(each(scores_of, scalings)), strict=True):
+        known.update(scores)
         for scored in known.values():
             penalty = rare_penalty * standardize
             if isinstance(scored.method, BandedPrecision):
