@@ -68,7 +68,7 @@ def main(folder):
             for method in (*OURS, *PEERS)
         }
     table(
-        *("method", "margin over the best peer", "sets on which it leads them all"),
+        *("method", "margin over the best peer", "sets on which it beats every peer"),
         *("lead over `LedoitWolf`", "ms", "in `LedoitWolf` fits"),
     )
     for method in sorted(found, key=lambda method: -np.median(found[method][0])):
