@@ -23,7 +23,7 @@ from widecov.core.samples.sample import Sample
 
 _FAINT = 0.2  # the most of the sample that `oas` may keep, for its rows to count as nearly white
 _FAR_BELOW = 0.2  # as a share of the least eigenvalue that noise would have
-_FEWEST_DEGREES = 40  # with fewer, `oas` keeps little of any sample
+_FEWEST = 40  # degrees of freedom, and variables; with fewer, the test tells too little
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ def _is_nearly_white(view: View) -> bool:
     that of a total beside its parts does; `oas` would not notice it.
     """
     degrees, p = view.sample.degrees, view.sample.p
-    if degrees < _FEWEST_DEGREES or (1 - _oas_intensity(view)) * max(p / degrees, 1) > _FAINT:
+    if min(degrees, p) < _FEWEST or (1 - _oas_intensity(view)) * max(p / degrees, 1) > _FAINT:
         return False
     if degrees <= p:
         return True

@@ -25,6 +25,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 2, 8  # one tree is a hard partition, which averagi
 _OPERATIONS = 2.5e9  # for all the draws together, so that wide data get fewer and stay quick
 _TURNS = 2.0  # of the zigzag that gives a row's weight, for each standard deviation of its score
 _LEAST_ROOT = 0.2  # so that the weights vary somewhat less than a bootstrap's, as suits few draws
+_MANY_LEAVES = 40  # with fewer variables, the scale of two trees is too erratic even for a fold
 _TREE_COST = 600  # in samples: as many would cost the same in correlations
 
 # As shares of the power in `Stationary`: what is only rounding, and the least residual it reports.
@@ -102,7 +103,7 @@ class Clusters(MemberModel):
         values, random = view.sample.values, np.random.default_rng(0)
         n, p = values.shape
         draws = int(np.clip(_OPERATIONS / (p * p * (n + _TREE_COST)), _FEWEST_DRAWS, _MOST_DRAWS))
-        draws = _FEWEST_DRAWS if view.is_rough else draws
+        draws = _FEWEST_DRAWS if view.is_rough and p >= _MANY_LEAVES else draws
         total = np.zeros((p, p))
         for _ in range(draws if p > 1 else 0):
             checkpoint()
