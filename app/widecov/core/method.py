@@ -16,7 +16,7 @@ import numpy as np
 from widecov.core.breakdown import reporting_breakdown
 from widecov.core.forms import Form, Scaled
 from widecov.core.forms.circular import ensure_circular
-from widecov.core.linalg import Array
+from widecov.core.linalg import Array, Indices
 from widecov.core.number_fields import COMPLEX, NumberField
 from widecov.core.samples.dataset import Dataset
 from widecov.core.samples.folds import FOLDS, Fold
@@ -37,6 +37,7 @@ class Estimate:
     parameters: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     settled: "Method | None" = None  # the method with its tuned choices fixed, for refits
+    wild_cells: tuple[Indices, Indices] | None = None  # the rows and columns of any set aside
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,7 @@ def _described(
         "diagnostics": diagnostics,
     }
     columns = variables.field.split_axis(variables.kept)
-    found = about_fit.notices(method, form, diagonal, sample, columns)
+    found = about_fit.notices(method, estimate, diagonal, sample, columns)
     reported = {notice.code for notice in estimate.notices}
     summary["warnings"] += [*estimate.notices, *(n for n in found if n.code not in reported)]
     summary["warnings"] += about_fit.ill_conditioned(scaled_condition, method.name)

@@ -42,6 +42,7 @@ class FitWarning(_Kind):
         "and what was done"
     )
     WILD_SAMPLES = "a few rows carry most of the variance; it names them, and `robust`"
+    WILD_CELLS = "`blend` set aside cells that dwarf the rest of their variable; it names them"
     STALE_VARIABLES = "a variable holds one value for a long run of rows, as a padded price does"
     SUSPECTED_FACTOR = (
         "a covariate or an exposure was taken as a quantity, but runs like the codes of groups; or "

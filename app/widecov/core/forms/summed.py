@@ -64,6 +64,12 @@ class Summed(Form):
         vars(lifted).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return lifted
 
+    def rescaled(self, factors: Array) -> "Summed":
+        """Return the covariance of the variables, each multiplied by one of `factors` (p)."""
+        undoing = sparse.diags_array(1 / factors)
+        parts = [SparseLower.of(part.matrix @ undoing) for part in self.parts]
+        return replace(self, parts=parts, lift=None if self.lift is None else self.lift * factors)
+
     @property
     def _lift_rows(self) -> Array:
         """The rows B (k × p) of the low-rank term, of which there may be none."""

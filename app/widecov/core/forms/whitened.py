@@ -46,6 +46,10 @@ class Whitened(Form):
         """Return this covariance plus rowsᵀ rows, for a few `rows` (k × p)."""
         return Whitened(identity_plus(self.whiten(rows)).apply(self.upper)) if len(rows) else self
 
+    def rescaled(self, factors: Array) -> "Whitened":
+        """Return the covariance of the variables, each multiplied by one of `factors` (p)."""
+        return Whitened(self.upper / factors[:, None])
+
     def reordered(self, places: Indices) -> "Whitened":
         """Return the same covariance with its variables taken in the order of `places` (p)."""
         return Whitened.of_root(self.upper[places])

@@ -267,6 +267,14 @@ class Sample:
         divided = _centred(rows, rows, replace(self, sizes=sizes))
         return replace(divided, mean=self.mean + divided.mean)
 
+    def with_deviations(self, rows: Array) -> "Sample":
+        """Return the sample with these `rows` (n × p) for its `deviations`, centred again.
+
+        `rows` is overwritten. The mean, the scale and the knowledge stay as they are.
+        """
+        template = self.with_fields(constant=np.ptp(rows, axis=0) <= self.rounding)
+        return _centred(rows, rows, template).with_findings(mean=self.mean, scale=self.scale)
+
     def deviations(self, rows: Indices) -> Array:
         """Return a copy of the chosen `rows` of `values`, less weighting and robust rescaling."""
         values = self.values.take(rows, axis=0)

@@ -12,7 +12,7 @@ from widecov.core.floors import low_rank_precision_diagonal
 from widecov.core.forms import Form
 from widecov.core.forms.base import identity_rows
 from widecov.core.linalg import Array, blocks
-from widecov.core.method import Method
+from widecov.core.method import Estimate, Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
@@ -51,10 +51,10 @@ _PROBE_OPERATIONS, _FEWEST_PROBES, _MOST_CHECKED = 3e8, 16, 24
 
 
 def notices(
-    method: Method, form: Form, diagonal: Array, sample: Sample, variables: Axis
+    method: Method, estimate: Estimate, diagonal: Array, sample: Sample, variables: Axis
 ) -> list[Notice]:
     """Warn where an estimate departs from its sample. `diagonal` (p) holds its variances."""
-    found = []
+    found, form = _wild_cells(estimate, sample, variables), estimate.form
     if isinstance(method, Cholesky):
         found += runs_low(method, diagonal.sum() / (sample.variances @ sample.units**2))
     if method.name == "blend":
@@ -66,6 +66,22 @@ def notices(
     if sample.floors is not None and form.has_factors and not form.is_dense:
         found += _rare_variables(form, sample.floors, variables)
     return found
+
+
+def _wild_cells(estimate: Estimate, sample: Sample, variables: Axis) -> list[Notice]:
+    """Warn of any cells that the method set aside as wild, by their variables and rows."""
+    if estimate.wild_cells is None or not len(estimate.wild_cells[0]):
+        return []
+    rows, columns = estimate.wild_cells
+    where = variables.listing(np.isin(np.arange(sample.p), columns))
+    if sample.rows:
+        where += f", at {sample.rows.listing(np.isin(np.arange(sample.n), rows))}"
+    message = (
+        f"A few cells dwarf all the others of their variable: in {where}. `blend` counted them in "
+        "those variances alone, so the correlations of those variables are weakened. If they are "
+        "errors, correct them, or leave them empty and set `missing`."
+    )
+    return [FitWarning.WILD_CELLS(message)]
 
 
 def _rare_variables(form: Form, floors: Array, variables: Axis) -> list[Notice]:

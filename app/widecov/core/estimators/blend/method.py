@@ -26,6 +26,7 @@ from widecov.core.estimators.blend.weights import (
     member_to_leave_out,
 )
 from widecov.core.estimators.blend.whiteners import Sum
+from widecov.core.estimators.blend.wild_cells import WildCells
 from widecov.core.estimators.cross_validated import CrossValidated
 from widecov.core.floors import (
     floored_dense,
@@ -92,11 +93,11 @@ class Blend(Informable):
         """
         if not can_fold(sample):
             return _ReplacedByAuto(f"needs {FEWEST_SAMPLES} samples").fit(sample)
-        width = _for_width(sample.p)
-        guidance = Guidance.of(sample, is_dense=isinstance(width, DenseBlend))
+        width, wild = _for_width(sample.p), WildCells.of(sample)
+        guidance = Guidance.of(wild.tamed, is_dense=isinstance(width, DenseBlend))
         members = member_lists.with_informed(self.members(sample.p), guidance.targets)
         members = member_lists.without_clusters(members) if guidance.is_smooth_field else members
-        ensemble, ordered = Ensemble(members, guidance.targets), guidance.applied_to(sample)
+        ensemble, ordered = Ensemble(members, guidance.targets), guidance.applied_to(wild.tamed)
         schedule = Schedule.quick(ordered)
         evidence, care = ensemble.evidence(ordered, schedule), Care(sizes=schedule.care.sizes)
         leaps = width.leaps_recur(ordered)
@@ -116,8 +117,8 @@ class Blend(Informable):
                 settled = _WithFixedWeights(
                     members, weights, lift.shares, guidance, sample.p, schedule.skips_folds
                 )
-                finished = _finished(form, ordered, lift, guidance)
-                return Estimate(finished, parameters, notices, settled)
+                finished = _finished(form, ordered, lift, guidance, wild)
+                return Estimate(finished, parameters, notices, settled, wild.cells)
             ensemble.errors[member_to_leave_out(evidence, weights)] = UNSTABLE
             del form
         return _ReplacedByAuto("has no member that fits these data").fit(sample)
@@ -312,22 +313,22 @@ class _WithFixedWeights(Blend):
 
         The others take over the weight of any that fails. Raises LinAlgError if all do.
         """
-        guidance = self.guidance
+        guidance, wild = self.guidance, WildCells.of(sample)
         if sample.p != self.p:  # a fold lacks some variables
-            known = sample.with_findings(knowledge=sample.knowledge.named(guidance.targets))
+            known = wild.tamed.with_findings(knowledge=sample.knowledge.named(guidance.targets))
             is_dense = self.p <= member_lists.WIDEST_DENSE
             guidance = Guidance.of(known, is_dense=is_dense, screened=False)
         if guidance.targets.keys() != self.guidance.targets.keys():
             raise np.linalg.LinAlgError("nothing is known of the variables that are left")
         ensemble = Ensemble(self.chosen_members, guidance.targets)
-        ordered = guidance.applied_to(sample)
+        ordered = guidance.applied_to(wild.tamed)
         weights, care = self.weights.copy(), ROUGH if self.skipped_folds else FULL
         while not (form := _blended_form(ensemble, ordered, weights, care)):
             weights[list(ensemble.errors)] = 0
             if not weights.any():
                 raise np.linalg.LinAlgError("every member failed")
             weights *= self.weights.sum() / weights.sum()
-        return Estimate(_finished(form, ordered, Lift(ordered, self.lift_shares), guidance))
+        return Estimate(_finished(form, ordered, Lift(ordered, self.lift_shares), guidance, wild))
 
 
 @dataclass(frozen=True)
@@ -396,11 +397,13 @@ def _blended_form(
     return _for_width(sample.p).form(whitener, sample, floors)
 
 
-def _finished(form: Whitened | Summed, sample: Sample, lift: Lift, guidance: Guidance) -> Form:
-    """Return the summed covariance with its lift, and with its variables in the caller's order."""
+def _finished(
+    form: Whitened | Summed, sample: Sample, lift: Lift, guidance: Guidance, wild: WildCells
+) -> Form:
+    """Return the summed covariance with its lift and wild cells, in the caller's order."""
     if guidance.is_smooth_field and sample.floors is None and isinstance(form, Whitened):
         form = with_large_scales_corrected(form, sample)
-    form = form.lifted(lift.rows_for(form))
+    form = wild.added_to(form.lifted(lift.rows_for(form)), guidance.order)
     if guidance.order is None:
         return form
     if isinstance(form, Summed):
