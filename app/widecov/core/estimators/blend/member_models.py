@@ -122,8 +122,9 @@ class Clusters(MemberModel):
 def _bootstrap_roots(rows: Array, random: np.random.Generator) -> Array:
     """Return the square roots of one bootstrap draw's weights for `rows` (n × p).
 
-    Each is a zigzag function of a random projection of its row. That is as good as random, but a
-    row keeps it from one window of a series to the next, so that portfolios change less.
+    A weight depends on its row's values, and not on the row's place. So overlapping windows of a
+    series draw alike, and a portfolio changes less between them. It is a zigzag function of a
+    random projection of the row, which makes it nearly uniform.
     """
     scores = rows @ random.standard_normal(rows.shape[1]) / np.sqrt(row_squares(rows) + 1e-300)
     uniform = np.abs((_TURNS * scores + random.uniform(0, 2)) % 2 - 1)

@@ -1,11 +1,9 @@
 """The `blend` method: weighing the members, summing them, and its fallbacks.
 
-`Blend` and its variants say which members take part. `DenseBlend` and `WideBlend` say how the sum
-is held, floored and priced. The width of each sample picks one of those two afresh, since a fold
-may have fewer variables than the whole. The formulas are in docs/methods.md, under "blend".
+`Blend` and its variants say which members take part, and `widths` says how their sum is held. The
+formulas are in docs/methods.md, under "blend".
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -16,36 +14,23 @@ from widecov.core.estimators.blend import member_lists
 from widecov.core.estimators.blend.ensemble import Ensemble, Member
 from widecov.core.estimators.blend.knowledge.guidance import Guidance
 from widecov.core.estimators.blend.knowledge.large_scales import with_large_scales_corrected
-from widecov.core.estimators.blend.lift import MOST_RANK, Lift
+from widecov.core.estimators.blend.lift import Lift
 from widecov.core.estimators.blend.report import not_blended, report
 from widecov.core.estimators.blend.schedule import Schedule
 from widecov.core.estimators.blend.views import FULL, ROUGH, Care
-from widecov.core.estimators.blend.weights import (
-    UNSTABLE,
-    is_stable,
-    member_to_leave_out,
-)
-from widecov.core.estimators.blend.whiteners import Sum
+from widecov.core.estimators.blend.weights import UNSTABLE, is_stable, member_to_leave_out
+from widecov.core.estimators.blend.widths import width_of
 from widecov.core.estimators.blend.wild_cells import WildCells
-from widecov.core.estimators.cross_validated import CrossValidated
-from widecov.core.floors import (
-    floored_dense,
-    floored_sum,
-    jump_floors,
-    scaled_rare_move_floors,
-    shared_floors,
-    with_variances_for_constants,
-)
+from widecov.core.floors import jump_floors, scaled_rare_move_floors
 from widecov.core.forms import Form, Reordered, Summed, Whitened
 from widecov.core.linalg import Array
 from widecov.core.method import Estimate, Informable, Method, Price
 from widecov.core.number_fields import REAL, NumberField
-from widecov.core.samples.folds import FEWEST_SAMPLES, FOLDS, can_fold
+from widecov.core.samples.folds import FEWEST_SAMPLES, can_fold
 from widecov.core.samples.sample import Sample
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 OVER_A_LIMIT = "would take this request over one of the server's limits"
-_BLOCK_FLOATS = 2**20  # for one block of the regressions on relatives, or of the search for them
 _SMALLEST_SHARE = 0.01  # a member with less is not worth its fit to all the samples
 
 
@@ -75,7 +60,7 @@ class Blend(Informable):
 
     def members(self, p: int) -> tuple[Member, ...]:
         """Return the models to blend for p variables, each with its view (scaling) of the data."""
-        return _for_width(p).member_lists(p)[0]
+        return width_of(p).member_lists(p)[0]
 
     def for_field(self, field: NumberField) -> Method:
         """Return this method for real data, or the variant with members for complex data."""
@@ -93,8 +78,8 @@ class Blend(Informable):
         """
         if not can_fold(sample):
             return _ReplacedByAuto(f"needs {FEWEST_SAMPLES} samples").fit(sample)
-        width, wild = _for_width(sample.p), WildCells.of(sample)
-        guidance = Guidance.of(wild.tamed, is_dense=isinstance(width, DenseBlend))
+        width, wild = width_of(sample.p), WildCells.of(sample)
+        guidance = Guidance.of(wild.tamed, is_dense=width.is_dense)
         members = member_lists.with_informed(self.members(sample.p), guidance.targets)
         members = member_lists.without_clusters(members) if guidance.is_smooth_field else members
         ensemble, ordered = Ensemble(members, guidance.targets), guidance.applied_to(wild.tamed)
@@ -126,7 +111,7 @@ class Blend(Informable):
     def price(self, n: int, p: int) -> Price:
         """Return the work and memory of fitting each member to the scored folds and all rows."""
         members = member_lists.with_informed(self.members(p), self.knowledge)
-        refit = _for_width(p).price_of_refit(members, n, p)
+        refit = width_of(p).price_of_refit(members, n, p)
         return replace(
             refit,
             operations=(1 + len(Schedule.thorough(n, p).folds)) * refit.operations,
@@ -138,121 +123,16 @@ class Blend(Informable):
 
     def fallbacks(self, p: int) -> list[Method]:
         """List this method and then, for wide data, blends of fewer members and last `auto`."""
-        return [self, *_for_width(p).cheaper_methods(p)]
+        if (width := width_of(p)).is_dense:
+            return [self]
+        cheaper = map(_WithFewerMembers, width.member_lists(p)[1:])
+        return [self, *cheaper, _ReplacedByAuto(OVER_A_LIMIT)]
 
     def substitute(self, p: int) -> Method | None:
         """Return `auto` to give the `factors` output if p is too wide to be dense, or None."""
-        return _for_width(p).substitute()
-
-
-class _BlendAtWidth(ABC):
-    """The parts of `blend` that differ between narrow and wide data."""
-
-    @abstractmethod
-    def member_lists(self, p: int) -> list[tuple[Member, ...]]:
-        """List the best set of member models for p variables, and then ever cheaper sets."""
-
-    @abstractmethod
-    def form(self, whitener: Sum, sample: Sample, floors: Array) -> Whitened | Summed:
-        """Turn the members' summed whitener into a covariance, raised to variance `floors` (p)."""
-
-    @abstractmethod
-    def price_of_refit(self, members: Sequence[Member], n: int, p: int) -> Price:
-        """Return the cost of fitting every member once to n × p values, and of summing them."""
-
-    def leaps_recur(self, sample: Sample) -> bool:
-        """Tell whether nearly constant variables make huge jumps that should be expected again.
-
-        It is False by default. See `FoldEvidence.best_weights` for its effect.
-        """
-        return False
-
-    def cheaper_methods(self, p: int) -> list[Method]:
-        """List ever cheaper methods for when the blend would exceed a limit; none by default."""
-        return []
-
-    def substitute(self) -> Method | None:
-        """Return the method that gives the `factors` output, or None if the blend itself does."""
-        return None
-
-
-class DenseBlend(_BlendAtWidth):
-    """`blend` up to WIDEST_DENSE variables, where the sum is one p × p triangle."""
-
-    def member_lists(self, p: int) -> list[tuple[Member, ...]]:
-        """List the one set of member models for dense blends, which has no cheaper version."""
-        return [member_lists.DENSE]
-
-    def form(self, whitener: Sum, sample: Sample, floors: Array) -> Whitened:
-        """Return the covariance of the summed whitener as a dense triangle, raised to `floors`."""
-        return floored_dense(Whitened(whitener.upper()), floors)
-
-    def price_of_refit(self, members: Sequence[Member], n: int, p: int) -> Price:
-        """Return the work (cubic in p) and memory of fitting and summing the members once."""
-        eigenvalues = CrossValidated().price(n, p).operations
-        operations = 3 * eigenvalues + p * p * (2.0 * p + 6 * n + 1000) + 5e8
-        informed = sum(model.knowledge is not None for _, model in members)
-        operations *= 1 + informed / 10
-        floats = (6 + 2 * len(members) // FOLDS) * n * p + 2600 * p + 50 * n
-        floats += _BLOCK_FLOATS * bool(informed)
-        matrices = 9 + informed
-        return Price(operations, operations, p, dense_matrices=matrices, extra_floats=floats)
-
-
-class WideBlend(_BlendAtWidth):
-    """`blend` above WIDEST_DENSE variables, held as sparse triangles and Kalman filters."""
-
-    def member_lists(self, p: int) -> list[tuple[Member, ...]]:
-        """List the sets of member models whose memory is linear in p, costliest first.
-
-        The set that searches for correlated variables is left out above WIDEST_SEARCHED variables.
-        """
-        cheaper = [member_lists.UNSEARCHED, member_lists.LEAN]
-        return [member_lists.WIDE, *cheaper] if p <= member_lists.WIDEST_SEARCHED else cheaper
-
-    def form(self, whitener: Sum, sample: Sample, floors: Array) -> Summed:
-        """Return the covariance of the summed whitener, with no p × p matrix, raised to `floors`.
-
-        Constant and nearly constant variables get further floors of their own.
-        """
-        form = with_variances_for_constants(whitener.as_form(), sample)
-        shared = shared_floors(sample)
-        return floored_sum(form, floors if shared is None else np.maximum(floors, shared))
-
-    def price_of_refit(self, members: Sequence[Member], n: int, p: int) -> Price:
-        """Return the work and memory (linear in p) of fitting and summing the members once."""
-        ranks = [model.rank(min(n, p)) for _, model in members]
-        searches = len({view for view, model in members if model.searches})
-        each = CrossValidated().price(n, p).operations + 2e5 * p
-        filters = sum(8.0 * p * rank**2 for rank in ranks)
-        operations = len(members) * each + filters + searches * p * p * (n / 2 + 20)
-        # A filter's blocks, or a member's sparse part, take about as much as 40 loadings.
-        rank = sum(ranks) + 40 * len(members) + MOST_RANK
-        floats = (3 * n + 2 * rank + 3 * len(members) ** 2 + 900 * bool(searches) + 300) * p
-        if any(model.knowledge for _, model in members):
-            floats += (
-                (3 * n + 300 + 450 * len({model.knowledge for _, model in members} - {None})) * p
-                + _BLOCK_FLOATS
-                + 6000 * n
-            )
-        return Price(operations, operations, form_rank=rank, extra_floats=floats)
-
-    def leaps_recur(self, sample: Sample) -> bool:
-        """Tell whether variables that mostly hold one value make huge jumps, as in mass spectra."""
-        return shared_floors(sample) is not None
-
-    def cheaper_methods(self, p: int) -> list[Method]:
-        """List the blends of ever fewer members, and last `auto`, for requests over a limit."""
-        return [*map(_WithFewerMembers, self.member_lists(p)[1:]), _ReplacedByAuto(OVER_A_LIMIT)]
-
-    def substitute(self) -> Method:
-        """Return `auto`, which gives the `factors` output since a wide blend has none."""
+        if width_of(p).is_dense:
+            return None
         return _ReplacedByAuto(f"has no `factors` above {member_lists.WIDEST_DENSE:,} variables")
-
-
-def _for_width(p: int) -> _BlendAtWidth:
-    """Return the dense or the wide implementation of `blend`, whichever suits p variables."""
-    return DenseBlend() if p <= member_lists.WIDEST_DENSE else WideBlend()
 
 
 @dataclass(frozen=True)
@@ -266,7 +146,7 @@ class _ForComplexData(Blend):
     def fallbacks(self, p: int) -> list[Method]:
         """List this method alone, or `auto` alone if p real columns are too many for it."""
         reason = f"takes up to {member_lists.WIDEST_DENSE // 2:,} complex variables"
-        return [self if isinstance(_for_width(p), DenseBlend) else _ReplacedByAuto(reason)]
+        return [self if width_of(p).is_dense else _ReplacedByAuto(reason)]
 
     def substitute(self, p: int) -> Method | None:
         """Return None: a complex blend is always dense, and so gives `factors` itself."""
@@ -316,8 +196,7 @@ class _WithFixedWeights(Blend):
         guidance, wild = self.guidance, WildCells.of(sample)
         if sample.p != self.p:  # a fold lacks some variables
             known = wild.tamed.with_findings(knowledge=sample.knowledge.named(guidance.targets))
-            is_dense = self.p <= member_lists.WIDEST_DENSE
-            guidance = Guidance.of(known, is_dense=is_dense, screened=False)
+            guidance = Guidance.of(known, is_dense=width_of(self.p).is_dense, screened=False)
         if guidance.targets.keys() != self.guidance.targets.keys():
             raise np.linalg.LinAlgError("nothing is known of the variables that are left")
         ensemble = Ensemble(self.chosen_members, guidance.targets)
@@ -394,7 +273,7 @@ def _blended_form(
     if not (whitener := ensemble.summed(sample, weights, care)):
         return None
     floors = np.maximum(scaled_rare_move_floors(sample), jump_floors(sample))
-    return _for_width(sample.p).form(whitener, sample, floors)
+    return width_of(sample.p).form(whitener, sample, floors)
 
 
 def _finished(

@@ -37,11 +37,7 @@ class Schedule:
     # After how many folds the members with no weight are dropped, and not fitted to the others.
     drops_after: Sequence[int] = ()
     care: Care = FULL  # of the fits to the folds
-
-    @property
-    def skips_folds(self) -> bool:
-        """Whether three folds were found to stand for all five."""
-        return self.folds in _TRIPLES
+    skips_folds: bool = False  # the rows are so alike that three folds stand for all five
 
     @classmethod
     def thorough(cls, n: int, p: int) -> Self:
@@ -60,7 +56,7 @@ class Schedule:
             return cls(thorough.folds, care=care)
         is_ample = sample.n * sample.p >= _MANY_CELLS and sample.rank == min(sample.m, sample.p)
         if is_ample and not serial_correlation(sample) and (folds := _typical_folds(sample, sizes)):
-            return cls(folds, drops_after=(1, 2), care=care)
+            return cls(folds, drops_after=(1, 2), care=care, skips_folds=True)
         return cls(_RACE_ORDER, drops_after=(2, 3), care=care)
 
 

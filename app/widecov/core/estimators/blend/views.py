@@ -61,7 +61,7 @@ class View:
 
     @cached_property
     def gram(self) -> Array:
-        """The products of the rows with each other, or of the variables if those are no more."""
+        """The smaller Gram matrix: XXᵀ if the rows are fewer than the variables, and else XᵀX."""
         return eigen.smaller_gram(self.sample.values)
 
     def covariance(self) -> Array:
@@ -194,9 +194,10 @@ class Views:
 
 
 def row_sizes(sample: Sample, *, roughly: bool = False) -> Array:
-    """Return each row's size (n) for the robust view, as the option `robust` would measure it.
+    """Return each row's size (n) for the robust view, by the measure of the option `robust`.
 
-    In a large sample no row sways the others' sizes much, so one round of measuring is enough.
+    That takes several rounds. One is enough for a rough fit, or in a large sample, where no row
+    sways the others' sizes much.
     """
     if roughly or sample.is_large:
         return estimate_sizes(sample, rounds=1)
