@@ -37,7 +37,7 @@ class Estimate:
     parameters: dict[str, Any] = field(default_factory=dict)
     notices: tuple[Notice, ...] = ()
     settled: "Method | None" = None  # the method with its tuned choices fixed, for refits
-    wild_cells: tuple[Indices, Indices] | None = None  # the rows and columns of any set aside
+    wild_cells: tuple[Indices, Indices] | None = None  # rows and columns, the largest first
 
 
 @dataclass(frozen=True)

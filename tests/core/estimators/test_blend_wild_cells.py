@@ -124,34 +124,58 @@ def test_a_smooth_curve_is_predicted_as_well_as_without_the_cell():
     assert errors[1] < 1.1 * errors[0]
 
 
-def test_the_refits_behind_error_bars_and_p_values_set_it_aside_too():
-    rows, others = market(300), np.arange(30) != COLUMN
-    points = np.where(np.arange(30) == 10, np.nan, rows[100:])
-    points[:, COLUMN] = np.nan
-    clean, found = (
-        blend(data, "filled_sd", points=points).filled_sd[:, others].max(axis=1)
-        for data in (rows[:100], spoilt(rows[:100]))
-    )
-    assert np.median(found / clean) == pytest.approx(1, rel=0.15)
+@pytest.mark.parametrize("options", [{}, {"standardize": True}], ids=["plain", "standardised"])
+def test_the_error_bars_of_a_portfolio_and_of_other_variables_stay_right(options):
+    rows = market(2100)
+    train, fresh = spoilt(rows[:100]), rows[100:]
+    points = np.where(np.arange(30) == 10, np.nan, fresh)
+    outputs = "solution,solution_sd,filled,filled_sd"
+    found = blend(train, outputs, rhs=np.ones(30), points=points, **options)
+    assert found.solution_sd[0] == pytest.approx(np.std(fresh @ found.solution[0]), rel=0.25)
+    error = np.std(found.filled[:, 10] - fresh[:, 10])
+    assert found.filled_sd[:, 10].mean() == pytest.approx(error, rel=0.25)
 
 
-def test_the_warning_names_the_rows_and_the_columns():
-    (message,) = wild_cell_messages(blend(spoilt(market(), cells=([7, 50], [3, 20]))))
-    assert "column 4, column 21, at row 8, row 51" in message
+def test_a_burst_of_garbage_of_every_size_is_set_aside():
+    data = spoilt(market(), np.geomspace(1, 1e4, 12), (np.arange(20, 32), COLUMN))
+    assert_others_are_as_in(market(), data, 0.2)
 
 
-@pytest.mark.parametrize(
-    "data",
-    [
-        market(),
-        gaussian(4, 2000),
-        np.random.default_rng(0).standard_t(4, (250, 200)),
-        market() * np.where(np.arange(100) == ROW, 100, 1)[:, None],
-        np.c_[1e-3 * market(), np.arange(100) % 12 == 0],
-        spoilt(market(100, 200), cells=(np.arange(60), np.arange(60))),
-    ],
-    ids=["plain", "few rows", "heavy tails", "a crash", "an indicator", "leaps everywhere"],
-)
-def test_other_samples_are_left_as_they_are(data):
-    sample = prepare(data)
+@pytest.mark.parametrize("missing", ["mean", "impute"])
+def test_the_gaps_that_it_has_spoilt_do_not_hide_it(missing):
+    clean = spoilt(market(), np.nan, (np.arange(2, 100, 15), COLUMN))
+    found = assert_others_are_as_in(clean, spoilt(clean), 0.1, missing=missing)
+    assert "column 4 at row 8." in wild_cell_messages(found)[0]
+
+
+def test_the_warning_names_each_variables_largest_cell_and_the_largest_first():
+    data = spoilt(market(), [1e3, 1e4, 1e6], ([5, 7, 50], [3, 3, 20]))
+    (message,) = wild_cell_messages(blend(data))
+    assert "column 21 at row 51, column 4 at row 8." in message
+
+
+def with_added(value, rows, columns):
+    data = market()
+    data[np.ix_(rows, columns)] += value
+    return data
+
+
+LEFT_ALONE = {
+    "plain": market(),
+    "few rows": gaussian(4, 2000),
+    "heavy tails": np.random.default_rng(0).standard_t(4, (250, 200)),
+    "skewed": np.exp(2 * gaussian(60, 40)),
+    "a crash": with_added(1e4, [ROW], range(30)),
+    "a sector's crash": with_added(100, [ROW], range(3)),
+    "a shift in some levels": with_added(60, range(90, 100), range(4)),
+    "a state that recurs": with_added(1e4, range(0, 100, 11), range(5)),
+    "an indicator": np.c_[1e-4 * market(), np.arange(100) % 12 == 0],
+    "an indicator that fired once": np.c_[1e-2 * market(), np.arange(100) == ROW],
+    "leaps everywhere": spoilt(market(100, 200), cells=(np.arange(60), np.arange(60))),
+}
+
+
+@pytest.mark.parametrize("name", LEFT_ALONE)
+def test_true_leaps_are_left_as_they_are(name):
+    sample = prepare(LEFT_ALONE[name])
     assert WildCells.of(sample).tamed is sample

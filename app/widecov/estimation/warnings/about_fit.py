@@ -15,6 +15,7 @@ from widecov.core.linalg import Array, blocks
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
+from widecov.errors import listing
 from widecov.vocabulary.warnings import FitWarning, Notice
 
 _LARGEST = float(np.finfo(np.float64).max)
@@ -69,17 +70,18 @@ def notices(
 
 
 def _wild_cells(estimate: Estimate, sample: Sample, variables: Axis) -> list[Notice]:
-    """Warn of any cells that the method set aside as wild, by their variables and rows."""
+    """Warn of any cells that the method set aside as wild, naming the largest of each variable."""
     if estimate.wild_cells is None or not len(estimate.wild_cells[0]):
         return []
-    rows, columns = estimate.wild_cells
-    where = variables.listing(np.isin(np.arange(sample.p), columns))
-    if sample.rows:
-        where += f", at {sample.rows.listing(np.isin(np.arange(sample.n), rows))}"
+    largest: dict[str, str] = {}
+    for row, column in zip(*estimate.wild_cells, strict=True):
+        at_row = f" at {sample.rows.label(row)}" if sample.rows else ""
+        largest.setdefault(name := variables.label(column), name + at_row)
     message = (
-        f"A few cells dwarf all the others of their variable: in {where}. `blend` counted them in "
-        "those variances alone, so the correlations of those variables are weakened. If they are "
-        "errors, correct them, or leave them empty and set `missing`."
+        "These variables have cells that dwarf their others, and the largest of each is named: "
+        f"{listing([*largest.values()])}. `blend` counted such cells in that variable's mean and "
+        "variance alone, so its correlations are near zero. If they are errors, correct them, or "
+        "leave them empty and set `missing`."
     )
     return [FitWarning.WILD_CELLS(message)]
 

@@ -100,7 +100,12 @@ class Blend(Informable):
                 parameters, notices = report(ensemble, evidence, weights, sample, guidance.left_out)
                 lift = Lift(ordered)
                 settled = _WithFixedWeights(
-                    members, weights, lift.shares, guidance, sample.p, schedule.skips_folds
+                    members,
+                    weights,
+                    lift.shares,
+                    guidance,
+                    wild.variances * sample.units**2,
+                    schedule.skips_folds,
                 )
                 finished = _finished(form, ordered, lift, guidance, wild)
                 return Estimate(finished, parameters, notices, settled, wild.cells)
@@ -181,7 +186,7 @@ class _WithFixedWeights(Blend):
     weights: Array
     lift_shares: tuple[Array, ...]
     guidance: Guidance
-    p: int  # of the earlier fit
+    wild_variances: Array  # p, in the caller's units: what wild cells added in the earlier fit
     skipped_folds: bool  # its rows were alike enough for that, so fewer and rougher refits will do
 
     def price(self, n: int, p: int) -> Price:
@@ -194,9 +199,12 @@ class _WithFixedWeights(Blend):
         The others take over the weight of any that fails. Raises LinAlgError if all do.
         """
         guidance, wild = self.guidance, WildCells.of(sample)
-        if sample.p != self.p:  # a fold lacks some variables
+        if sample.p == (p := len(self.wild_variances)):
+            # The fold that holds a wild cell out must distrust its variable as the whole fit does.
+            wild = wild.with_at_least(self.wild_variances / sample.units**2)
+        else:  # a fold lacks some variables
             known = wild.tamed.with_findings(knowledge=sample.knowledge.named(guidance.targets))
-            guidance = Guidance.of(known, is_dense=width_of(self.p).is_dense, screened=False)
+            guidance = Guidance.of(known, is_dense=width_of(p).is_dense, screened=False)
         if guidance.targets.keys() != self.guidance.targets.keys():
             raise np.linalg.LinAlgError("nothing is known of the variables that are left")
         ensemble = Ensemble(self.chosen_members, guidance.targets)

@@ -3,13 +3,15 @@
 Held out, one such cell outweighs all the others, and picks the members by itself. Among the
 training rows, it sets the scale of every member that pools the variances. So `blend` is fitted
 without it, and its variable then gets the variance that it brought, as independent noise.
+
+That is wrong for a true leap, which says something of the other variables. So most of the rules
+here are for leaving such leaps alone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from widecov.core.forms import Summed, Whitened
@@ -19,14 +21,18 @@ from widecov.core.samples.sample import Sample
 
 Cells = tuple[Indices, Indices]  # their rows, and their columns
 
-# A wild cell lies beyond three bounds, in standard deviations of its variable's other cells.
-_FEWEST_DEVIATIONS = 15.0  # which even heavy tails seldom reach
+# The bound for a wild cell, in spreads of its variable, is the largest of four.
+_FEWEST_SPREADS = 20.0
 _SHARE_OF_CELLS = 0.05  # for its square; a smaller one hardly sways the weights
 _FALSE_ALARMS = 1e-4  # the chance of so large a Gaussian cell, which matters if rows are few
+_OVER_USUAL_PEAKS = 2.0  # times their upper quartile squared, since skewed data have far peaks
 
-_MOST_ROWS = 0.25  # as a share: more than a fold, so that no fit would lack them
-_MOST_RARE_MOVES = 2  # more are how such a variable moves, as an indicator does
-_MOST_VARIABLES = 40  # if more have wild cells, such leaps are the nature of the data
+_DWARFING = 5.0  # two cells are of a like size unless one is so many times the other
+_BEYOND_DOUBT = 20.0  # times the bound, from which even variables that jump together are in error
+_MOST_SCATTERED, _LONGEST_BURST = 3, 0.25  # a count, and a share of the rows
+_GAP = 6.0  # standard deviations of the smaller cells, from which a cell is no part of the spread
+_MOST_VARIABLES = 40  # since each adds one to the rank of a wide form
+
 # In standard deviations. More would cancel too many digits, so the variable is rescaled instead.
 _LARGEST_LIFT = 1e8
 _CELLS_AT_ONCE = 2**18
@@ -52,6 +58,10 @@ class WildCells:
             tamed = tamed.with_findings(floors=np.where(variances > 0, 0, sample.floors))
         return cls(cells, tamed, variances)
 
+    def with_at_least(self, variances: Array) -> Self:
+        """Return these cells, as if they had added no less than `variances` (p)."""
+        return replace(self, variances=np.maximum(self.variances, variances))
+
     def added_to(self, form: Whitened | Summed, order: Indices | None) -> Whitened | Summed:
         """Return a covariance of the tamed sample, with these cells' variances on its diagonal.
 
@@ -66,60 +76,76 @@ class WildCells:
 
 
 def _find(sample: Sample) -> Cells:
-    """Return the cells that dwarf the rest of their variable, and the rest of their row too."""
-    usual = _UsualCells.of(sample)
-    if not len(suspects := np.flatnonzero(usual.peaks > usual.bound * usual.spreads)):
-        return suspects, suspects
-    sizes = sample.deviations(np.arange(sample.n))
-    sizes -= usual.centres
-    np.divide(np.abs(sizes, out=sizes), usual.spreads, out=sizes)
-    is_wild = (own := sizes[:, suspects]) > usual.bound
-    recurs = np.count_nonzero(is_wild, axis=0) > _MOST_RARE_MOVES * sample.parts
-    is_wild[:, recurs & usual.seldom_moves[suspects]] = False
-    # In a crash most variables are large together, which is no error and must stay.
-    typical = np.quantile(sizes, 0.5, axis=1, method="lower", overwrite_input=True)
-    is_wild &= own > usual.bound * typical[:, None]
-    is_wild &= np.count_nonzero(is_wild.any(axis=0)) <= _MOST_VARIABLES
-    rows, places = np.nonzero(is_wild)
-    return rows, suspects[places]
+    """Return the wild cells, the largest first.
+
+    A variable is judged by its farthest cell. If that is wild, so are its other outlying ones.
+    """
+    usual, none = _UsualCells.of(sample), np.empty(0, np.intp)
+    if not len(suspects := np.flatnonzero(usual.peaks > usual.bound)):
+        return none, none
+    whole = sample.deviations(np.arange(sample.n))
+    whole -= usual.centres
+    np.divide(np.abs(whole, out=whole), usual.spreads, out=whole)
+    sizes, peaks = whole[:, suspects], usual.peaks[suspects]
+
+    # Variables that jump together show a true event.
+    whole.sort()
+    next_in_row = whole[sizes.argmax(axis=0), -1 - sample.parts]
+    is_alone = peaks > np.minimum(_DWARFING * next_in_row, _BEYOND_DOUBT * usual.bound)
+    # Large cells that recur are a state of their variable, unless they are one great burst.
+    is_large = _DWARFING * sizes > peaks
+    are_few = np.count_nonzero(is_large, axis=0) <= _MOST_SCATTERED * sample.parts
+    spans = sample.n - is_large.argmax(axis=0) - is_large[::-1].argmax(axis=0)
+    is_burst = (spans <= _LONGEST_BURST * sample.n) & (peaks > _DWARFING * usual.bound)
+    is_spoilt = is_alone & (are_few | is_burst)
+    if np.count_nonzero(is_spoilt) > _MOST_VARIABLES * sample.parts:
+        return none, none
+
+    rows, places = np.nonzero(is_spoilt & (sizes > _GAP))
+    largest_first = np.argsort(-sizes[rows, places], kind="stable")
+    return rows[largest_first], suspects[places[largest_first]]
 
 
 @dataclass(frozen=True)
 class _UsualCells:
     """Where each of p variables lies and how far it spreads, whatever wild cells it may have."""
 
-    bound: float  # how many spreads from its centre a cell must lie to be wild
     centres: Array
     spreads: Array
-    peaks: Array  # the distance of each one's farthest cell
-    seldom_moves: NDArray[np.bool_]  # it holds one value in most rows
+    peaks: Array  # how many spreads from its centre each one's farthest cell lies
+    bound: float  # and how many a wild cell must
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
         """Measure a sample's variables, a block of them at a time."""
         n, p = sample.values.shape
-        most = sample.parts * max(int(_MOST_ROWS * sample.count), 1)
-        by_chance = -stdtrit(max(sample.m - most, 1), _FALSE_ALARMS / (n * p))
-        bound = max(_FEWEST_DEVIATIONS, np.sqrt(_SHARE_OF_CELLS * n * p), by_chance)
+        most = sample.parts * max(int(_LONGEST_BURST * sample.count), 1)
         multipliers = 1 if sample.multipliers is None else sample.multipliers
-        centres, spreads, medians, peaks = np.zeros((4, p))
+        centres, spreads, medians, farthest = np.zeros((4, p))
         for some in blocks(p, _CELLS_AT_ONCE // n):
             variables = np.divide(sample.values[:, some].T, multipliers, order="C")
             if sample.centered:  # again, by the median, since a wild cell has moved the mean
                 variables.sort()
                 centres[some] = variables[:, n // 2]
             squares = np.sort((variables - centres[some, None]) ** 2)
-            spreads[some] = _deviations_below_a_gap(squares, most, bound)
-            medians[some], peaks[some] = np.sqrt(squares[:, [n // 2, -1]].T)
-        # A variable that seldom moves gives no measure of how far it may, so it gets the widest.
+            spreads[some] = _deviations_below_a_gap(squares, most)
+            medians[some], farthest[some] = np.sqrt(squares[:, [n // 2, -1]].T)
+        # A variable that seldom moves, such as an indicator, gives no measure of how far it may.
         seldom_moves = medians <= sample.rounding
         widest = spreads.max(initial=0, where=spreads > sample.rounding) or np.inf
-        spreads[seldom_moves] = np.maximum(widest, sample.rounding[seldom_moves])
-        return cls(bound, centres, spreads, peaks, seldom_moves)
+        spreads[seldom_moves] = np.maximum(_BEYOND_DOUBT * widest, sample.rounding[seldom_moves])
+        peaks = farthest / spreads
+        bound = max(
+            _FEWEST_SPREADS,
+            np.sqrt(_SHARE_OF_CELLS * n * p),
+            -stdtrit(max(sample.m - most, 1), _FALSE_ALARMS / (n * p)),
+            _OVER_USUAL_PEAKS * np.quantile(peaks, 0.75, method="lower") ** 2,
+        )
+        return cls(centres, spreads, peaks, bound)
 
 
-def _deviations_below_a_gap(squares: Array, most: int, bound: float) -> Array:
-    """Return k variables' standard deviations, without any cells that are `bound` times as large.
+def _deviations_below_a_gap(squares: Array, most: int) -> Array:
+    """Return k variables' standard deviations, without any cells that stand far above the others.
 
     `squares` (k × n) are their squared deviations, ascending. Up to `most` cells may be left out.
     """
@@ -128,7 +154,7 @@ def _deviations_below_a_gap(squares: Array, most: int, bound: float) -> Array:
     sums = np.column_stack([squares[:, :count].sum(axis=1), largest]).cumsum(axis=1)
     variances = sums / (count + np.arange(most + 1))  # with none of the largest, with one, …
     is_gap_next = np.ones(variances.shape, dtype=bool)
-    is_gap_next[:, :-1] = largest > bound**2 * variances[:, :-1]
+    is_gap_next[:, :-1] = largest > _GAP**2 * variances[:, :-1]
     return np.asarray(np.sqrt(variances[np.arange(len(squares)), is_gap_next.argmax(axis=1)]))
 
 
