@@ -39,7 +39,8 @@ class Ensemble:
     def evidence(self, sample: Sample, schedule: Schedule) -> FoldEvidence | None:
         """Cross-validate the members, and return the statistics that score any weighted sum.
 
-        Returns None if no fold can be scored.
+        Returns None if no fold can be scored. If a member fails after others have been dropped in
+        its favour, they are all scored again without it.
         """
         count, p = len(self.members), sample.p
         diagonals, masses, grams = list[Array](), list[float](), np.zeros((p, count, count))
@@ -60,15 +61,20 @@ class Ensemble:
         for fold in folds_of(sample, only=schedule.folds):
             if len(masses) in schedule.drops_after and (early := so_far()):
                 self._drop_hopeless(early)
+            running = self._remaining
             diagonal, white = np.ones((count, p)), np.zeros((count, *fold.test.shape))
             units = sample.units * fold.train.units
             views = self._views(fold.train, units, schedule.care.on_rows(fold.kept))
-            for number, whitener, scale in self._fitted(views, self._remaining.tolist()):
+            for number, whitener, scale in self._fitted(views, running.tolist()):
                 diagonal[number] = whitener.diagonal / scale / fold.train.units
                 white[number] = whitener.apply(fold.test / scale)
                 if not np.vdot(white[number], white[number]) < 1e200:
                     self.errors[number] = "The held-out likelihood is not finite."
                     white[number] = 0
+            if self._dropped_scores and len(self._remaining) < len(running):
+                self._dropped_scores.clear()
+                del fold, views, white
+                return self.evidence(sample, schedule)
             # No single row may dominate: it counts for at most four times all the others.
             white *= np.sqrt(fold.weights * _row_caps(white, 4.0 * sample.n))[:, None]
             for some in blocks(p, 1024):
