@@ -208,7 +208,8 @@ def test_the_clusters_of_overlapping_windows_differ_less_than_fresh_draws_would_
 @pytest.mark.parametrize("seed", range(8))
 def test_the_race_starts_again_when_its_leader_fails(seed):
     """An exact copy makes one member beat all the others, and then break down on a later fold."""
-    data = gaussian(250, 20, seed=seed) + gaussian(250, 1, seed=seed + 100)
+    random = np.random.default_rng(seed)
+    data = random.standard_normal((250, 20)) + random.standard_normal((250, 1))
     data[:, 1] = data[:, 0]
     found = widecov.estimate(data, method="blend", outputs="variances")
     assert [warning["code"] for warning in found.warnings] == ["rank_deficient"]
