@@ -80,7 +80,7 @@ def _wild_cells(estimate: Estimate, sample: Sample, variables: Axis) -> list[Not
     message = (
         "These variables have cells that dwarf their others, and the largest of each is named: "
         f"{listing([*largest.values()])}. `blend` counted such cells in that variable's mean and "
-        "variance alone, so its correlations are near zero. If they are errors, correct them, or "
+        "variance alone, which can wipe out its correlations. If they are errors, correct them, or "
         "leave them empty and set `missing`."
     )
     return [FitWarning.WILD_CELLS(message)]
