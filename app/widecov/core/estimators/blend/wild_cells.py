@@ -72,7 +72,8 @@ class WildCells:
             return form
         rows, excess = identity_rows(columns, form.size) * np.sqrt(variances), np.ones(form.size)
         excess[columns] = np.maximum(np.abs(form.whiten(rows)).max(axis=1) / _LARGEST_LIFT, 1)
-        return form.lifted(rows / excess).rescaled(excess)
+        lifted = form.lifted(rows / excess)
+        return lifted.rescaled(excess) if excess.max() > 1 else lifted
 
 
 def _find(sample: Sample) -> Cells:
