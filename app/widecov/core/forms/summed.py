@@ -65,7 +65,10 @@ class Summed(Form):
         return lifted
 
     def rescaled(self, factors: Array) -> "Summed":
-        """Return the covariance of the variables, each multiplied by one of `factors` (p)."""
+        """Return this covariance with each variable multiplied by its entry of `factors` (p).
+
+        Unlike `Scaled`, which wraps a form, the result is still a form of this kind.
+        """
         undoing = sparse.diags_array(1 / factors)
         parts = [SparseLower.of(part.matrix @ undoing) for part in self.parts]
         return replace(self, parts=parts, lift=None if self.lift is None else self.lift * factors)

@@ -47,7 +47,10 @@ class Whitened(Form):
         return Whitened(identity_plus(self.whiten(rows)).apply(self.upper)) if len(rows) else self
 
     def rescaled(self, factors: Array) -> "Whitened":
-        """Return the covariance of the variables, each multiplied by one of `factors` (p)."""
+        """Return this covariance with each variable multiplied by its entry of `factors` (p).
+
+        Unlike `Scaled`, which wraps a form, the result is still a form of this kind.
+        """
         return Whitened(self.upper / factors[:, None])
 
     def reordered(self, places: Indices) -> "Whitened":

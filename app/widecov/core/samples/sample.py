@@ -268,9 +268,10 @@ class Sample:
         return replace(divided, mean=self.mean + divided.mean)
 
     def with_deviations(self, rows: Array) -> "Sample":
-        """Return the sample with these `rows` (n × p) for its `deviations`, centred again.
+        """Return a copy of the sample whose values are `rows` (n × p), centred and weighted.
 
-        `rows` is overwritten. The mean, the scale and the knowledge stay as they are.
+        `rows` are unweighted, as `deviations` gives them, and are overwritten. The mean, the scale
+        and the knowledge stay as they are.
         """
         template = self.with_fields(constant=np.ptp(rows, axis=0) <= self.rounding)
         return _centred(rows, rows, template).with_findings(mean=self.mean, scale=self.scale)

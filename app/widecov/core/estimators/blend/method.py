@@ -287,7 +287,7 @@ def _blended_form(
 def _finished(
     form: Whitened | Summed, sample: Sample, lift: Lift, guidance: Guidance, wild: WildCells
 ) -> Form:
-    """Return the summed covariance with its lift and wild cells, in the caller's order."""
+    """Add the lift and the wild cells' variances to `form`, and undo any reordering of it."""
     if guidance.is_smooth_field and sample.floors is None and isinstance(form, Whitened):
         form = with_large_scales_corrected(form, sample)
     form = wild.added_to(form.lifted(lift.rows_for(form)), guidance.order)

@@ -56,7 +56,7 @@ class Width(ABC):
 
 
 class Dense(Width):
-    """`blend` up to WIDEST_DENSE variables, where the sum is one p × p triangle."""
+    """`blend` for data narrow enough to hold the members' sum as one triangular p × p matrix."""
 
     is_dense = True
 
@@ -65,7 +65,10 @@ class Dense(Width):
         return [member_lists.DENSE]
 
     def form(self, whitener: Sum, sample: Sample, floors: Array) -> Whitened:
-        """Return the covariance of the summed whitener as a dense triangle, raised to `floors`."""
+        """Return the covariance that the members' summed whitener implies, as a dense form.
+
+        Its diagonal is raised until each variable's variance, given the others, meets `floors` (p).
+        """
         return floored_dense(Whitened(whitener.upper()), floors)
 
     def price_of_refit(self, members: Sequence[Member], n: int, p: int) -> Price:
@@ -81,7 +84,7 @@ class Dense(Width):
 
 
 class Wide(Width):
-    """`blend` above WIDEST_DENSE variables, held as sparse triangles and Kalman filters."""
+    """`blend` for data too wide for p × p matrices, held as sparse ones and Kalman filters."""
 
     is_dense = False
 
@@ -94,9 +97,10 @@ class Wide(Width):
         return [member_lists.WIDE, *cheaper] if p <= member_lists.WIDEST_SEARCHED else cheaper
 
     def form(self, whitener: Sum, sample: Sample, floors: Array) -> Summed:
-        """Return the covariance of the summed whitener, with no p × p matrix, raised to `floors`.
+        """Return the covariance that the members' summed whitener implies, with no p × p matrix.
 
-        Constant and nearly constant variables get further floors of their own.
+        Each variable's variance, given the others, is raised toward `floors` (p). Constant and
+        nearly constant variables get further floors of their own.
         """
         form = with_variances_for_constants(whitener.as_form(), sample)
         shared = shared_floors(sample)

@@ -29,6 +29,7 @@ _OVER_USUAL_PEAKS = 2.0  # times their upper quartile squared, since skewed data
 
 _DWARFING = 5.0  # two cells are of a like size unless one is so many times the other
 _BEYOND_DOUBT = 20.0  # times the bound, from which even variables that jump together are in error
+_ROOM_FOR_RARE_MOVES = 20.0  # times the widest spread, as that of a variable that seldom moves
 _MOST_SCATTERED, _LONGEST_BURST = 3, 0.25  # a count, and a share of the rows
 _GAP = 6.0  # standard deviations of the smaller cells, from which a cell is no part of the spread
 _MOST_VARIABLES = 40  # since each adds one to the rank of a wide form
@@ -48,7 +49,10 @@ class WildCells:
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        """Find the wild cells of a sample. If there are none, `tamed` is that sample itself."""
+        """Find a sample's wild cells, and make a copy of it with predictions in their place.
+
+        If there are none, no copy is made.
+        """
         cells, variances = _find(sample), np.zeros(sample.p)
         if not len(columns := cells[1]):
             return cls(cells, sample, variances)
@@ -59,13 +63,13 @@ class WildCells:
         return cls(cells, tamed, variances)
 
     def with_at_least(self, variances: Array) -> Self:
-        """Return these cells, as if they had added no less than `variances` (p)."""
+        """Return a copy in which each variable's added variance is at least `variances` (p)."""
         return replace(self, variances=np.maximum(self.variances, variances))
 
     def added_to(self, form: Whitened | Summed, order: Indices | None) -> Whitened | Summed:
-        """Return a covariance of the tamed sample, with these cells' variances on its diagonal.
+        """Add the wild cells' variances to the diagonal of `form`, which was fitted without them.
 
-        `order` is that of the form's variables, unless it is the sample's.
+        If the form has its variables in another order than the sample, `order` gives it.
         """
         variances = self.variances if order is None else self.variances[order]
         if not len(columns := np.flatnonzero(variances)):
@@ -118,7 +122,7 @@ class _UsualCells:
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        """Measure a sample's variables, a block of them at a time."""
+        """Measure each variable's centre, spread and farthest cell, and set the bound from them."""
         n, p = sample.values.shape
         most = sample.parts * max(int(_LONGEST_BURST * sample.count), 1)
         multipliers = 1 if sample.multipliers is None else sample.multipliers
@@ -134,7 +138,9 @@ class _UsualCells:
         # A variable that seldom moves, such as an indicator, gives no measure of how far it may.
         seldom_moves = medians <= sample.rounding
         widest = spreads.max(initial=0, where=spreads > sample.rounding) or np.inf
-        spreads[seldom_moves] = np.maximum(_BEYOND_DOUBT * widest, sample.rounding[seldom_moves])
+        spreads = np.where(
+            seldom_moves, np.maximum(_ROOM_FOR_RARE_MOVES * widest, sample.rounding), spreads
+        )
         peaks = farthest / spreads
         bound = max(
             _FEWEST_SPREADS,
