@@ -8,6 +8,24 @@ The two have the same density.
 A `NumberField` splits, joins and counts, so that other code need not ask which kind it has. What is
 done to complex data alone stands in estimation/inputs/complex_data.py on their way in, in
 core/treatments/pairing.py for a Sample, and in estimation/outputs/compute.py on their way out.
+
+How a complex fit works. A quarter turn leaves the law of a circular x unchanged. So the row i·x is
+added after each x, and a real method fits them. Its estimate C gives Σ̂ = C_rr + C_ii + i(C_ir −
+C_ri), where r and i pick the real and the imaginary columns.
+
+- For a method that holds rows out, the mean is removed by n − 1 contrasts, and x and i·x stay in
+  one fold. Such a method needs three samples when centring.
+- `cholesky` keeps the paper's weights, 1 / (p + m − 2j + 1) for m degrees of freedom. The Stein
+  risk of `oracle` is Σⱼ [log(p + m − 2j + 1) − ψ(m − j + 1)], where ψ is the digamma function.
+- With S = Σ x xᴴ / n and D = tr(S²) − tr(S)² / p, `ledoit_wolf` shrinks by Σ ‖x xᴴ − S‖² / (n² D),
+  and `oas` by (tr(S)² − tr(S²) / p) / ((n − 1 / p) D). Both are capped at 1.
+- `qis`, `nonlinear_shrinkage` and `spectral` apply their real formulas to the complex eigenvalues.
+  The allowance of `spectral` for sampling error is the real one, so it is not tuned for these data.
+- The banded methods are exact complex regressions.
+- `blend` has stationary members of orders 4, 16, 32 and 48, and one of order 32 followed by
+  `cross_validated`, which nulls what gain errors leave of a wave. It has no clusters. Its other
+  members look at the parts, so its estimate moves by a few per cent if the data are multiplied by a
+  phase. No other method's does.
 """
 
 from typing import Any

@@ -1,7 +1,14 @@
 """The `auto` method, which picks the simple model under which held-out samples are most likely.
 
 Some scores lose a penalty, in nats per sample and variable, for a risk that five folds are too few
-to show. See docs/methods.md, under "The other methods".
+to show. See "`auto`" in docs/methods.md.
+
+- A variable that moves in at most three samples has a variance that means little. It counts against
+  the candidates that trust each variable's own variance.
+- Neighbours that once jumped together look tightly linked. They count against `banded_precision`,
+  by the likelihood that it would lose if one of them jumped alone.
+
+The chosen estimate then gets `blend`'s floor for variables that mostly hold one value.
 """
 
 import functools

@@ -1,4 +1,8 @@
-"""The base of every method that keeps the sample eigenvectors and replaces the eigenvalues."""
+"""The base of every method that keeps the sample eigenvectors and replaces the eigenvalues.
+
+Where the rank r is below min(m, p), a formula sees wide data as r samples, and tall data as r
+variables. The remaining directions of tall data get r / (pm) times the smallest eigenvalue.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field, replace

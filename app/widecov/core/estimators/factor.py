@@ -24,7 +24,7 @@ class Factor(Tunable):
     """A strict factor model: Σ̂ = diag(ψ) + Vᵀ diag(s) V.
 
     V (rank × p) holds the leading sample eigenvectors, s their eigenvalues less the noise, and ψ
-    the residual variances, pulled toward their mean. See docs/methods.md, "The other methods".
+    the residual variances, pulled toward their mean. See "`factor`" in docs/methods.md.
     """
 
     name = "factor"

@@ -1,6 +1,7 @@
 """The targets of `ledoit_wolf` that keep the variances, each a diagonal plus a rank of one at most.
 
-See docs/methods.md, "The targets of `ledoit_wolf`". Time and memory are linear in p.
+Time and memory are linear in p. A constant variable stays out of the sums that give the intensity,
+and gets the smallest of the other variances. See "`ledoit_wolf` and `oas`" in docs/methods.md.
 """
 
 from collections.abc import Callable

@@ -1,11 +1,57 @@
 """The `spectral` method, which estimates the population's eigenvalues by random-matrix theory.
 
-With g(z) the mean of 1 / (λ − z) over the m eigenvalues of XXᵀ / m, c = p / m, and weights w on
-population eigenvalues τ, the Marchenko-Pastur relation is
+The code cites the equations below by number. λ₁ ≥ … ≥ λᵣ are the non-null eigenvalues of S, scaled
+to mean 1, and c = p / m. The population's spectrum is a set of weights w, summing to 1, on a
+geometric grid τ that ends at 1.2 λ₁. It starts at half the smallest λ if p ≤ m, and else far below
+what the data resolve. Within 8 of p = m, the last few λ are too erratic to place that start.
 
-    1 + z g = c Σₖ wₖ τₖ g / (1 + τₖ g).
+How well a spectrum fits. The data enter through g, the mean resolvent of XXᵀ / m, whose Taylor
+coefficients g′, g″/2 and g‴/6 are written g₁, g₂ and g₃. For large matrices, g obeys the
+Marchenko-Pastur relation (2), which is linear in w:
 
-Numbers in brackets are those of docs/methods.md, "The equations of `spectral`".
+    g(z) = (1/m) [ Σᵢ 1 / (λᵢ − z) − (m − r) / z ]                                          (1)
+    1 + z g = c Σₖ wₖ τₖ g / (1 + τₖ g)                                                     (2)
+
+It is tested at 40 points x(1 + i) and 10 points x(−1 + 0.1i), with x spaced geometrically over the
+λ. For a finite m its two sides differ. Bai and Silverstein (2004) give the mean difference, which
+the residual ρ removes, and the covariance K of ρ at z and z′, where the resolvent is g and h:
+
+    ρ(z) = c Σₖ wₖ τₖ g / (1 + τₖ g) − (1 + z g) − (g g₂ / g₁² − 1) / m                     (3)
+    K(z, z′) = (2 / m²) g h [ 1 / (g − h)² − 1 / ((z − z′)² g₁ h₁) ]                        (4)
+    K(z, z)  = (2 / m²) (g / g₁)² (g₃ / g₁ − (g₂ / g₁)²)
+
+The residuals' real and imaginary parts form a vector ρ, whose covariance C follows from K at (z,
+z′) and (z, z̄′). C is nearly singular, so a share of D = diag(|K(z, z̄)| + 0.1 / m²) is added:
+
+    χ²(w) = ρᵀ (C + 0.3 D)⁻¹ ρ = ‖M w‖²                                                     (5)
+
+The population's spectrum is averaged over its lower edge e, in two families. The first has free
+weights from e upward, where Δ is the grid's step in log τ, and e runs down every second grid point
+from the mean eigenvalue. The second is every power law w ∝ τˢ from e to any upper end, for s in
+`_SLOPES`. The two are mixed by how well they fit:
+
+    cost(e) = min over w ≥ 0 of χ²(w) + (1.35 / Δ) ‖w‖²
+    w_free  = the mean of the minimisers, weighted by e² exp(−cost(e) / 2)                  (6)
+    w_power = the mean of the power laws, weighted by e exp(−χ² / 2)                        (7)
+    w = a w_power + (1 − a) w_free,   logit a = (χ²(w_free) + 6 − min χ²(power law)) / 2    (8)
+
+The constants in (5) to (8) were chosen by Stein risk in simulation. They are not derived.
+
+The new eigenvalues d. By Ledoit and Péché (2011), the i-th sample eigenvector has the share θᵢₖ
+along the population's eigenvalue τₖ, where g solves (2) at z = λᵢ(1 + 0.05i). The null space of
+wide data has the shares θ₀ₖ, where g₀ solves Σₖ wₖ / (1 + τₖ g₀) = (p − m) / p.
+
+    θᵢₖ ∝ wₖ τₖ / |1 + τₖ g|²                                                               (9)
+    θ₀ₖ ∝ wₖ / (1 + τₖ g₀)                                                                  (10)
+    dᵢ = 1 / Σₖ (θᵢₖ / τₖ) for `stein`,   dᵢ = Σₖ θᵢₖ τₖ for `frobenius`                    (11)
+
+An eigenvalue in the upper half whose logarithm is further than 2√(2/m) from both neighbours' needs
+no model. With g taken from (1) at z = λᵢ, leaving out λᵢ's own term,
+
+    1 / dᵢ = (p − m + 1) / (m λᵢ) − 2g for `stein`
+    dᵢ = 1 / (λᵢ (g − 1 / (m λᵢ))²) for `frobenius`                                         (12)
+
+Last, isotonic regression puts the dᵢ (for `stein`, their inverses) in the order of the λᵢ.
 """
 
 import functools

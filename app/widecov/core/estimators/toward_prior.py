@@ -1,6 +1,8 @@
 """`ledoit_wolf` with the caller's `prior` as its target: Σ̂ = (1 − s) S + s F.
 
 F is the prior at the trace of S, so that an identity matrix gives the usual estimate.
+
+The intensity is s = Σᵢⱼ Var(Sᵢⱼ) / ‖S − F‖², held between 0 and 1.
 """
 
 from dataclasses import dataclass

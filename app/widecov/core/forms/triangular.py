@@ -29,7 +29,7 @@ class Triangular(Form):
 
     Σ = rowsᵀ diag(weights) rows, plus `fill` on the diagonal except at the pivots. In pivot order Σ
     = LLᵀ with L = [[L₁₁, 0], [L₂₁, √fill · I]], so every operation needs only the inverse of the r
-    × r triangle. See "The paper's" in docs/methods.md.
+    × r triangle. See "`cholesky`" in docs/methods.md.
     """
 
     rows: Array  # r × p; rows[:, pivots] is upper triangular

@@ -1,4 +1,12 @@
-"""Signs that held-out rows cannot stand for new ones, each as the words of a warning."""
+"""Signs that held-out rows cannot stand for new ones, each as the words of a warning.
+
+In a series, a held-out row's neighbours would make it look too usual. So as far as the rows'
+correlation stays above 0.05, the rows beside a fold do not train either, up to an eighth of them on
+each side. A correlation that is still above 0.2 there is warned of.
+
+So is a drift, where the rows with the last tenth or fifth of the weight lie further out than the
+others in over three quarters of the pairs, and 2.6 standard errors beyond chance.
+"""
 
 from collections.abc import Sequence
 

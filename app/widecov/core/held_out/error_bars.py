@@ -2,7 +2,27 @@
 
 A row x that a fit has seen gives y = Σ̂⁻¹x, whose entries are too small. The fit without its fold
 gives z = Σ̂₋⁻¹x instead. Every error bar is a quadratic form in those two, so only their
-cross-products are kept. See "Error bars" in docs/methods.md.
+cross-products are kept. See "Held-out rows" in docs/methods.md.
+
+x is taken less its fold's mean and the error of that mean. Where a method's scale jumps from fit to
+fit, z is brought to the whole fit's. The means below are weighted, and multiplied by ν / (ν − 2),
+since a variance with ν degrees of freedom gives a new sample Student's law. ν is the effective
+number of rows, or Satterthwaite's count from the folds if that is less.
+
+- A solution. The fold's own w gives w·x = b·z, so `solution_sd`² is the mean of (b·z)². With n < p,
+  `cholesky`'s w differs much from fold to fold. So there this is averaged with Σ wⱼ² vⱼ, where vⱼ
+  is the held-out variance of variable j as the only gap, scaled so that the two agree on the
+  probes.
+- Gaps. Let C be the covariance of the gaps g given the other cells, under the whole fit. That fit's
+  errors in the row are C·y_g, which are too small. C·z_g are right for one gap, and far too large
+  for many. So the fit without the row is taken as Σ̂ less the one rank that turns y into z. Its
+  errors are C·y_g + s·r, where r = C·(z − y)_g and s = 1 − r·z_g / (x·z − x·y + r·(z − y)_g). One s
+  serves all the rows, from the means of those products. `filled_sd`² is the mean square of these
+  errors, times one plus the error of the mean.
+- Methods whose scale jumps differ from fit to fit by more than one rank. So there a gap's variance
+  is at least vⱼ, times the share of the cells that are observed.
+- Under `transform=log`, a variance v of the logarithm is later turned into the root mean square
+  error of a log-normal median m, which is m·√(e^(2v) − 2e^(v/2) + 1).
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,22 @@
 """P-values for the distances of new points, from the distances of held-out training rows.
 
 A `DistanceTally` gathers those from the folds, and the `Calibration` that is made of them ranks a
-new point among them. See "`p_value`" in docs/methods.md.
+new point among them. See "Held-out rows" in docs/methods.md.
+
+A p-value is (1 + the number of held-out distances that are at least as large) / (n + 1). With
+weights, each distance counts by its row's weight, and the point by Σw² / Σw. Beyond the largest
+distance, a Student-t tail with 6 degrees continues it, fitted to the distances' logarithms. Three
+corrections make held-out rows and points alike:
+
+- Each distance is divided by one plus the error of the fitted mean, which with `covariates` depends
+  on the row's own.
+- A fit to fewer rows gives other distances. So the rows are held out again in about half as many
+  folds, and the mean log-distance is extrapolated to all n rows, linearly in 1 / n. Under
+  `cholesky`, `spectral`, `qis` and `nonlinear_shrinkage`, the scale jumps from fit to fit. There
+  each fold's distances are instead brought to the whole fit's scale by a `ScaleReference`, if the
+  data have full rank.
+- For points with gaps, each held-out row is also scored on 1, 3, 10, 36 and 128 cells drawn at
+  random. The p-value is interpolated between those counts and p.
 """
 
 from dataclasses import dataclass, replace

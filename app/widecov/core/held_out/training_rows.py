@@ -1,7 +1,13 @@
 """Recognising a point as one of the rows that were fitted, without keeping those rows.
 
-A fit has seen such a row, and so finds it far too usual. See "Training rows as points" in
-docs/methods.md.
+A fit has seen such a row, and so finds it far too usual. So it keeps a 64-bit hash of each row,
+beside the distance that the row had when it was held out. A point with that hash gets the p-value
+of that distance among those of the other rows. See "Held-out rows" in docs/methods.md.
+
+The hash is of four random projections of the row's cells and covariates, on a grid of 1e-4 of their
+size, and the neighbouring cells of the grid are tried too. With more than 1,000 rows and more than
+20 for each variable, a row hardly sways its own distance. Only rows with more than that share of
+the weight are then hashed.
 """
 
 import itertools

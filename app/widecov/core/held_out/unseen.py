@@ -2,6 +2,11 @@
 
 A gap shows no error, and nor does a variable that happened to stay still. Taken as they are, both
 would seem free of it.
+
+A held-out row's gaps are drawn from the fit given its other cells, and scaled by the row's
+distance. Each quiet variable gets a random move of the size that they show together, at the rate of
+one in n + 2 rows. That assumes that they share their units, so `rough_error_bars` names any whose
+own moves were under a hundredth of that size.
 """
 
 from dataclasses import dataclass

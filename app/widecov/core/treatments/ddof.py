@@ -1,6 +1,10 @@
 """The option `ddof`: degrees of freedom that the caller says were lost, as by a regression.
 
 See "Treatments of the samples" in docs/methods.md.
+
+The directions that the rows have lost are recovered, and removed as covariates are. The rows are
+stretched to give the same S instead if they have not lost that much rank, or if they are tall and
+have weights or `robust`.
 """
 
 from dataclasses import replace

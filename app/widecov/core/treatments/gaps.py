@@ -1,6 +1,10 @@
 """Filling gaps, by the mean or by imputation, so that each variable keeps its own variance.
 
 See `missing=mean` and `missing=impute` under "Treatments of the samples" in docs/methods.md.
+
+`missing=mean` stretches a variable's observed deviations to keep its variance. If its gaps hold
+over half of the weight, as when it ended early under `half_life`, they get seeded noise with its
+own variance instead.
 """
 
 from dataclasses import replace

@@ -2,6 +2,9 @@
 
 Each round draws a fold's gaps from their distribution given its observed cells, under a small blend
 that is fitted on the other folds. A fit that had seen a row would confirm whatever filled it.
+
+There are 4 to 20 rounds. The last draw is a little wider for a variable with few values, and a
+variable's draws are held near its observed spread. Memory is linear in p.
 """
 
 from collections.abc import Mapping

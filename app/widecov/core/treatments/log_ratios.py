@@ -2,6 +2,12 @@
 
 A method would otherwise take that zero for a law of nature. See "Treatments of the samples" in
 docs/methods.md.
+
+Where p − m is at least m / 2 and at least min(10, m), the sum is one of many directions that the
+samples miss. Nothing is then moved, and the method fills it in as it does the others. On AR(1)
+logs, that leaves the mean partial correlation within about 0.1 of zero under `cholesky`, and 0.03
+under the rest. A method that tunes itself could still find the sum, so for it the rows are always
+moved when p ≤ 64 and m > 1.
 """
 
 import numpy as np

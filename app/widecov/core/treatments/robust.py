@@ -3,6 +3,10 @@
 A heavy-tailed sample is modelled as a Gaussian one times a size of its own. An outlying row lies
 far beyond the tail that the other rows' sizes show, as one in the wrong units does. See "Treatments
 of the samples" in docs/methods.md.
+
+A size is the row's Mahalanobis distance under a ridge estimate made without it, refined over four
+rounds. The sizes do not use the weights, and are all 1 if most rows are identical. The capping
+leaves nearly all Student-t samples as they are.
 """
 
 from dataclasses import replace

@@ -1,6 +1,22 @@
 """Rows that follow each other, as in a time series: measuring that, and filtering it out.
 
 See "Series" in docs/methods.md.
+
+The check takes each variable's correlation ρ with its own last value, on the last 1,000 treated
+rows and at most 256 evenly spaced variables, or 64 in a table that long. Two things must hold:
+
+- It is no chance. With cₜ the product of standardised rows t and t − 1, |Σ cₜ| exceeds 2.6 √(Σ
+  |cₜ|²). Or else two variables each pass the same test alone, at 3.8 and with |ρ| above 0.5.
+  Independent rows do either in under one fit of a hundred, however heavy their tails or strong
+  their common factors.
+- It is strong. The root mean square r of the ρ, less what chance adds, is 1/3 or more, which daily
+  returns do not reach. It is taken over all the variables, or else over those that passed alone.
+
+The n rows then count as n (1 − r²) / (1 + r²), which is Bartlett's formula for an AR(1) series.
+
+The order of the filter, `prewhitened`, is at most 8 and a tenth of the rows. It stops where a
+further lag explains no more than chance would. Each variable's coefficients are shrunk toward those
+of all as far as their differences are chance, and by two standard errors at most.
 """
 
 from dataclasses import dataclass

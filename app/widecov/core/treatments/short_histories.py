@@ -10,6 +10,10 @@ A history that is unlike the donors, or has too few of them, goes by its own cor
 
 With groups, such as sectors, each variable has a factor of its own, in which its group counts for
 as much as all the others. The regression's errors among the donors of its group correct it too.
+
+A history is short if it has values in under three quarters of the rows. The donors are up to 200 of
+those with values in nine tenths, and the regression needs ten. With no donor, or under eight
+effective cells to fill, nothing is moved.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""The members of `blend` that find the drivers which many variables share."""
+"""The members of `blend` that find the drivers which many variables share.
+
+Two shortcuts serve every fit. The `factor` members find their few components by subspace iteration.
+And up to 400 variables, `oas` replaces `cross_validated` where the rows are nearly white, as
+`_is_nearly_white` judges.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass, field

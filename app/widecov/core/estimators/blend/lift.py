@@ -6,6 +6,22 @@ the least variance there. The lift raises the estimate to what held-out rows sho
 components of the correlations and of the covariances, and to the sample's variance of the sum.
 
 Complex rows are worked on as complex numbers, which keeps the term circular.
+
+The term is BᵀB, and never lowers a variance. It uses the clipped rows of the standard view, each at
+the size that it had before `robust`. There are three steps:
+
+1. Take the leading components of the correlations: √p / 2 of them, but 8 to 20. Ten contiguous
+   folds are held out in turn, or five from 150 samples and variables on, and each is measured along
+   the i-th component of the others. Those variances are made decreasing, and none may exceed the
+   sample's own. Where the estimate has less, the difference is added along that component.
+2. Do the same for the leading components of the covariances.
+3. Raise the variance of the variables' sum to the sample's, but at most double it. A row in which
+   most variables are large counts in full. The variance is added along the estimate's own
+   covariances with the sum, which leaves the portfolio of least variance as it is.
+
+Under `standardize`, the last two steps see the standardised variables. The warning `runs_low`
+reports what is still lacking. Under `robust` it holds the sum against the rows as they were sent,
+and the median variable against the rows with the outlying ones capped.
 """
 
 from collections.abc import Iterator, Sequence

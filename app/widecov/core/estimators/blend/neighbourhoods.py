@@ -1,4 +1,8 @@
-"""The search for each variable's most correlated predecessors, with no p × p matrix."""
+"""The search for each variable's most correlated predecessors, with no p × p matrix.
+
+It multiplies all pairs in single precision, a block at a time, and looks only into the groups with
+the largest maxima. It is the one step of a wide `blend` that is quadratic in p.
+"""
 
 import threading
 from dataclasses import dataclass

@@ -3,6 +3,25 @@
 Every shortcut takes some rows to stand for the others. That fails where variables seldom move, for
 a few folds may miss the very rows that a member is there for. Skipping folds also fails in a series
 that drifts, whose folds all differ, and at a deficient rank, where a few rows change a whole fit.
+
+The rows are cut into five contiguous folds. All are scored, or only the first and the last above
+600 variables. Unless some variables mostly hold one value, there are three shortcuts:
+
+- A fold's fits are rougher than the final ones. `cross_validated` uses two of its own five folds,
+  or one from 150 samples and variables on. The clusters take two draws in place of up to eight,
+  from 40 variables on, and the neighbours two orders. The rows' sizes for the robust view are
+  measured once, on all the rows.
+- The members race, given 20 samples and up to 600 variables. A member that has no weight after two
+  folds, or after three, is not fitted to the rest. Its score is over the folds that it was in. If a
+  member fails after others have dropped out, the race starts again without it.
+- From 10,000 cells on, three folds may be scored in place of five, and members then drop out after
+  the first already. The three include the last. Their rows must be as large, beside the other rows,
+  as those of all five are, to within 5%. After a burst of volatility there may be no such three,
+  and then all five are scored.
+
+Three folds move the typical variance by up to a tenth from what five would give, in either
+direction. They cost under 0.001 in held-out log-likelihood per cell on a typical window of stock
+returns. The shortcuts that serve every fit, and not only the folds, are in `drivers`.
 """
 
 import functools

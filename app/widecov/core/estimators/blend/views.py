@@ -1,4 +1,13 @@
-"""The four views of a sample that `blend`'s members are fitted to: its scalings and clippings."""
+"""The four views of a sample that `blend`'s members are fitted to: its scalings and clippings.
+
+    raw       one common scale, and nothing else
+    standard  variables are standardised, and cells are clipped where no Gaussian one would reach
+    robust    rows are evened out as by the option `robust`, cells are clipped at 2.5, and the
+              variables' scales are pulled toward each other
+    floored   as standard, with 3% of the mean variance added to each variable's
+
+The clipping keeps two series that once jumped together from being trusted to do so again.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field

@@ -5,6 +5,11 @@ For W = Σ wₖWₖ, the log-likelihood of a cell is, but for a constant,
     mean over variables j of log(Σₖ wₖ Wₖ[j, j]) − ½ wᵀ G w,
 
 where G holds the mean products of the members' whitened rows. That is concave in w.
+
+Three rules keep odd variables from setting the scale of all the others. Constant variables are not
+scored. No row's mean whitened square counts for more than 4n. And the overall scale comes from the
+variables whose held-out error lies between 0.01 and 10 times the upper quartile. Where most
+variables follow exactly from a few others, that quartile is taken among the few.
 """
 
 from dataclasses import dataclass

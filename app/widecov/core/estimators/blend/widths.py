@@ -2,6 +2,11 @@
 
 The width of each sample picks one of the two afresh, since a fold may have fewer variables than the
 whole.
+
+Above 2,500 variables the summed whitener W is never formed. It is held as a sparse triangle plus a
+few Kalman filters, so that W, Wᵀ and their inverses each take one pass along the variables. The
+lift is held as its rows B: W is followed by the Kalman filter of I + (WBᵀ)(WBᵀ)ᵀ, which keeps the
+whitener triangular. `member_lists` has the wide members, and core/floors.py their floors.
 """
 
 from abc import ABC, abstractmethod

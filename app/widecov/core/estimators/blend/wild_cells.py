@@ -6,6 +6,22 @@ without it, and its variable then gets the variance that it brought, as independ
 
 That is wrong for a true leap, which says something of the other variables. So most of the rules
 here are for leaving such leaps alone.
+
+A variable's farthest cell is wild only if it passes all four tests. Its other cells beyond six
+standard deviations are then wild too.
+
+- It lies far out. Its distance from its variable's median is measured in standard deviations, for
+  which any cells that stand far above the rest are left out. It must exceed 20, and √(np / 20), and
+  what chance could reach with so few rows. A variable that mostly holds one value is measured in
+  units of 20 standard deviations of the widest variable.
+- Such distances are unusual in these data. Each variable has a farthest cell. The distance must
+  exceed twice the square of their upper quartile, which is high for skewed data.
+- It is alone in its row. It lies five times as far out as any other cell there, or 20 times beyond
+  those bounds.
+- It does not recur. Its variable has at most three cells of a like size, or they lie within a
+  quarter of the rows and reach five times those bounds.
+
+Nothing is set aside if over 40 variables, or over a quarter of them, have such cells.
 """
 
 from dataclasses import dataclass, replace

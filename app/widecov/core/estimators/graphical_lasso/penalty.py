@@ -1,4 +1,15 @@
-"""Choosing the graphical lasso's penalty, by cross-validation or by the extended BIC."""
+"""Choosing the graphical lasso's penalty, by cross-validation or by the extended BIC.
+
+`folds` scores penalties from 1 down to 0.01, each 0.6 of the last, by held-out log-likelihood. It
+stops when that falls, and takes the top of a parabola through the best three.
+
+`ebic` tries ten penalties from the largest correlation down to a hundredth of it, and the four that
+p / 2, p, 2p and 4p correlations exceed. It then halves the steps on both sides of the best five
+times. In its score, p counts the variables that vary. n is the effective number of rows, after
+linked rows are merged and less those that `covariates` or `ddof` use up. R gains 0.001 / n on its
+diagonal, or 1e-9 if that is more, so that every graph has a most likely precision. The estimate is
+still the lasso's, at the least penalty tried that gives the best graph.
+"""
 
 import math
 from dataclasses import dataclass

@@ -3,6 +3,14 @@
 Folds and leave-one-out distances trust that a held-out row is new. So duplicates are merged into
 one row, and lost directions are removed as regressors, before any row is held out. See "Linked
 rows" in docs/methods.md.
+
+- Copies agree wherever both have a value.
+- Replicates lie nearer to each other than chance allows, at most half the usual distance, and apart
+  from all the rest.
+- A derived row is a combination of others, as an interpolated one is.
+- Residuals show a jump in the lower half of the eigenvalues of the rows' Gram matrix.
+
+A merged group weighs at most four times the usual one, and less if there are under twenty groups.
 """
 
 from dataclasses import replace

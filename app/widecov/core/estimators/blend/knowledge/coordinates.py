@@ -1,4 +1,14 @@
-"""The target that `coordinates` give, and the order in which they have the variables fitted."""
+"""The target that `coordinates` give, and the order in which they have the variables fitted.
+
+The variables are first sorted by their coordinates, so that nothing depends on the order that was
+sent. Orders are then compared by the mutual information of a variable with its neighbours.
+
+- They go line by line if the next in a line tells three quarters of what the best of the four
+  nearest does, as on a grid.
+- They go from coarse to fine otherwise, and also if that best neighbour tells over 1.5 nats.
+- The order that was sent stays if the next column tells more than the nearest place and the next in
+  a line do, by 5% and two standard errors.
+"""
 
 from typing import Any
 

@@ -3,6 +3,11 @@
 Shuffled knowledge still shrinks, and so can earn weight by luck, with no warning that its variables
 are in the wrong order. And a prior that was computed from the samples has seen the held-out rows,
 so the folds would trust it far too much.
+
+The first test is Mantel's. The variables must correlate with the eight that are most like them, or
+have squared correlations with them, 3.5 standard deviations more than in 120 shuffles. A prior
+passes anyway if its variances clearly follow the samples', or if all its correlations are the same.
+The second test is `some_are_too_even`.
 """
 
 import functools
