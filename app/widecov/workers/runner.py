@@ -304,7 +304,11 @@ class Runner:
         return not (lease.is_suspect and self._running)
 
     def _free_places(self, capacity: int) -> tuple[int, float]:
-        """Return how many more chunks may start, and the most operations that each may take."""
+        """Return how many more chunks may start, and the most operations that each may take.
+
+        While trials of a second or more fill the local workers, one extra worker takes short
+        chunks. Dask has no such worker, so there a short chunk waits for a trial to end.
+        """
         if any(lease.is_suspect for lease in self._running):
             return 0, 0
         if len(self._running) < capacity:
