@@ -25,10 +25,11 @@ class WideCovariance(sklearn.WideCovariance, BaseCovariance):  # type: ignore[mi
     """A covariance estimator that skfolio's priors and optimisers accept.
 
     It has the parameters, attributes and warnings of `widecov.sklearn.WideCovariance`. Its estimate
-    is positive definite already, so it needs no `nearest`.
+    is positive definite already, so it needs no `nearest`. `score` and `mahalanobis` are skfolio's
+    own, and there is no `partial_fit`.
 
-    Unless `missing` is "error", an asset with fewer than two returns gets NaN in `covariance_`, by
-    which skfolio knows to give it no weight.
+    Unless `missing` is "error", an asset with fewer than two returns gets a warning and NaN in
+    `covariance_`, so that skfolio gives it no weight.
 
     Examples
     --------

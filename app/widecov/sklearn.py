@@ -49,19 +49,23 @@ class EstimateWarning(UserWarning):
 class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
     """An estimator of a positive definite covariance, even from fewer samples than features.
 
+    It has no `transform` option, so compute returns or logarithms in your pipeline. A pickled
+    estimator may not load in another release. To keep a fit across releases, use `widecov.fit` and
+    `save`.
+
     Parameters
     ----------
     method : str, default="blend"
         Any of widecov's methods that needs no true covariance.
     assume_centered : bool, default=False
-        Whether the mean is known to be zero.
+        Whether the mean is known to be zero. It is the opposite of the option `center`.
     standardize : bool, default=False
         Divide each feature by its standard deviation, estimate, and scale back.
     robust : bool, default=False
         Even out heavy tails, by dividing each sample by its own size.
     half_life : float, optional
-        In samples, over which weight halves. The last sample weighs most, or in a frame with
-        dates the newest.
+        Give older samples less weight, which halves over this many samples. The last sample
+        weighs most, or the newest if a frame's index has dates.
     bandwidth, rank, loss, penalty, target, select, gamma, shrinkage : optional
         The parameters of the methods that take them; cross-validated or defaulted when None.
     prior, coordinates, exposures : array-like or data frame, optional
@@ -73,11 +77,13 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
     Attributes
     ----------
     location_ : ndarray of shape (n_features,)
+        The estimated mean.
     covariance_, precision_ : ndarray of shape (n_features, n_features)
-        Formed when first read. `mahalanobis` and `score` need neither, so their memory is linear
-        in the number of features. Change either, and the other and the scores follow.
+        Each is formed when first read, and not when a notebook shows the estimator. `mahalanobis`
+        and `score` need neither, so their memory is linear in the number of features. If you
+        change either, as `covariance_ *= 2` does, the other and the scores follow.
     parameters_ : dict
-        What the method was given, or chose.
+        The method's parameters, whether you gave them or it chose them.
     warnings_ : list of dict
         Each with a `code` and a `message`. They are also issued as `EstimateWarning`.
 
@@ -133,8 +139,11 @@ class WideCovariance(EmpiricalCovariance):  # type: ignore[misc]
     def fit(self, X: ArrayLike, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate the covariance of `X`, of shape (n_samples, n_features). `y` is ignored.
 
-        Only the ratios of `sample_weight` matter: a weight of 2 is no second sample. Samples that
-        do not vary, such as a class of one, give a covariance of zeros, which can only be pooled.
+        `sample_weight` is matched to the rows by position. Only its ratios matter, so a weight of 2
+        does not count as two samples. Some methods refuse unequal weights.
+
+        Samples that do not vary, such as a class of one, give a covariance of zeros and a warning,
+        as they do in scikit-learn's own estimators.
         """
         if self.missing == "drop_variables":
             raise UnusableError(

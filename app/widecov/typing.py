@@ -34,77 +34,77 @@ WarningCode = Literal["rank_deficient", "constant_variables", "near_duplicate_sa
 class _Method(TypedDict, total=False):
     """The options that choose the method."""
 
-    method: Annotated[MethodName | None, _About('cholesky', 'The estimator; `blend` suits most real data. `GET /v1/methods` lists all.')]
-    """The estimator; `blend` suits most real data. `GET /v1/methods` lists all. Default: 'cholesky'."""
+    method: Annotated[MethodName | None, _About('cholesky', 'The estimator. `blend` suits most real data. `GET /v1/methods` lists them all.')]
+    """The estimator. `blend` suits most real data. `GET /v1/methods` lists them all. Default: 'cholesky'."""
 
 
 class _Tuning(TypedDict, total=False):
     """The options that tune one method."""
 
-    loss: Annotated[Literal["stein", "frobenius"] | None, _About(None, 'The loss that `spectral` minimises. For spectral.')]
-    """The loss that `spectral` minimises. For spectral."""
-    rank: Annotated[int | None, _About(None, 'How many factors; below the rank of the data. Cross-validated when absent. For factor.')]
-    """How many factors; below the rank of the data. Cross-validated when absent. For factor."""
-    target: Annotated[Literal["identity", "diagonal", "constant_correlation", "single_index"] | None, _About(None, 'What the sample covariance is shrunk toward. For ledoit_wolf.')]
-    """What the sample covariance is shrunk toward. For ledoit_wolf."""
-    shrinkage: Annotated[float | None, _About(None, "The target's share of the estimate. By the formula when absent. For ledoit_wolf.")]
-    """The target's share of the estimate. By the formula when absent. For ledoit_wolf."""
-    bandwidth: Annotated[int | None, _About(None, 'How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. For banded_precision, banded_covariance.')]
-    """How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. For banded_precision, banded_covariance."""
-    penalty: Annotated[float | None, _About(None, "On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. For graphical_lasso.")]
-    """On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. For graphical_lasso."""
-    select: Annotated[Literal["folds", "ebic"] | None, _About(None, 'How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. For graphical_lasso.')]
-    """How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. For graphical_lasso."""
-    gamma: Annotated[float | None, _About(None, 'Of select=ebic; more gives fewer edges, and 0 is the plain BIC. For graphical_lasso.')]
-    """Of select=ebic; more gives fewer edges, and 0 is the plain BIC. For graphical_lasso."""
-    standardize: Annotated[bool | None, _About(False, 'Divide each variable by its standard deviation, estimate, scale back.')]
-    """Divide each variable by its standard deviation, estimate, scale back. Default: False."""
-    robust: Annotated[bool | None, _About(None, 'Even out heavy tails, by dividing each sample by its own size.')]
-    """Even out heavy tails, by dividing each sample by its own size."""
+    loss: Annotated[Literal["stein", "frobenius"] | None, _About(None, 'The loss that `spectral` minimises. Only for `spectral`, where the default is `stein`.')]
+    """The loss that `spectral` minimises. Only for `spectral`, where the default is `stein`."""
+    rank: Annotated[int | None, _About(None, 'How many factors; below the rank of the data. Cross-validated when absent. Only for `factor`.')]
+    """How many factors; below the rank of the data. Cross-validated when absent. Only for `factor`."""
+    target: Annotated[Literal["identity", "diagonal", "constant_correlation", "single_index"] | None, _About(None, 'What the sample covariance is shrunk toward. Only for `ledoit_wolf`, where the default is `identity`.')]
+    """What the sample covariance is shrunk toward. Only for `ledoit_wolf`, where the default is `identity`."""
+    shrinkage: Annotated[float | None, _About(None, "The target's share of the estimate. By the formula when absent. Only for `ledoit_wolf`.")]
+    """The target's share of the estimate. By the formula when absent. Only for `ledoit_wolf`."""
+    bandwidth: Annotated[int | None, _About(None, 'How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. Only for `banded_precision` and `banded_covariance`.')]
+    """How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. Only for `banded_precision` and `banded_covariance`."""
+    penalty: Annotated[float | None, _About(None, "On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. Only for `graphical_lasso`.")]
+    """On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. Only for `graphical_lasso`."""
+    select: Annotated[Literal["folds", "ebic"] | None, _About(None, 'How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. Only for `graphical_lasso`, where the default is `folds`.')]
+    """How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. Only for `graphical_lasso`, where the default is `folds`."""
+    gamma: Annotated[float | None, _About(None, 'Of select=ebic; more gives fewer edges, and 0 is the plain BIC. Only for `graphical_lasso`, where the default is `0.5`.')]
+    """Of select=ebic; more gives fewer edges, and 0 is the plain BIC. Only for `graphical_lasso`, where the default is `0.5`."""
+    standardize: Annotated[bool | None, _About(False, 'Divide each variable by its standard deviation before estimating, and scale the estimate back afterwards.')]
+    """Divide each variable by its standard deviation before estimating, and scale the estimate back afterwards. Default: False."""
+    robust: Annotated[bool | None, _About(None, 'Even out heavy tails, by dividing each sample by its own size. It also limits the effect of a few wild samples. False when absent.')]
+    """Even out heavy tails, by dividing each sample by its own size. It also limits the effect of a few wild samples. False when absent."""
 
 
 class _Outputs(TypedDict, total=False):
     """The options that choose the outputs."""
 
-    outputs: Annotated[OutputName | Iterable[OutputName] | str | None, _About(None, 'What to compute. When absent, `covariance` and `precision`; or `covariance` alone for a format that holds one array.')]
-    """What to compute. When absent, `covariance` and `precision`; or `covariance` alone for a format that holds one array."""
+    outputs: Annotated[OutputName | Iterable[OutputName] | str | None, _About(None, 'What to compute. When absent, `covariance` and `precision`, or `covariance` alone for a format that holds one array. A model and the command line default to `mahalanobis` if `points` is sent, and to `solution` if `rhs` is.')]
+    """What to compute. When absent, `covariance` and `precision`, or `covariance` alone for a format that holds one array. A model and the command line default to `mahalanobis` if `points` is sent, and to `solution` if `rhs` is."""
 
 
 class _Use(TypedDict, total=False):
     """The options that shape the outputs."""
 
-    subset: Annotated[Names | None, _About(None, 'The variables that the outputs are cut to, in this order: names, patterns, or numbers from 1. The fit still uses all.')]
-    """The variables that the outputs are cut to, in this order: names, patterns, or numbers from 1. The fit still uses all."""
-    top: Annotated[int | None, _About(None, 'How many `links` (100 when absent) or `components` (10).')]
-    """How many `links` (100 when absent) or `components` (10)."""
-    count: Annotated[int | None, _About(None, 'How many `draws`; 100 when absent.')]
-    """How many `draws`; 100 when absent."""
-    seed: Annotated[int | None, _About(None, 'The same seed gives the same `draws`; 0 when absent.')]
-    """The same seed gives the same `draws`; 0 when absent."""
-    point_covariates: Annotated[Any, _About(None, 'The covariates of `points`, unless they are among its columns.')]
-    """The covariates of `points`, unless they are among its columns."""
+    subset: Annotated[Names | None, _About(None, 'Return the outputs for these variables only, in this order: names, patterns, or numbers from 1. The fit still uses all variables. `variables` and `mean` are cut too, as are the vectors of `components`, and `links` are sought within the subset. Distances and eigenvalues stay those of all the variables, and a band of `factors` cannot be cut.')]
+    """Return the outputs for these variables only, in this order: names, patterns, or numbers from 1. The fit still uses all variables. `variables` and `mean` are cut too, as are the vectors of `components`, and `links` are sought within the subset. Distances and eigenvalues stay those of all the variables, and a band of `factors` cannot be cut."""
+    top: Annotated[int | None, _About(None, 'How many `links` (100 when absent) or `components` (10) to return.')]
+    """How many `links` (100 when absent) or `components` (10) to return."""
+    count: Annotated[int | None, _About(None, 'How many `draws` to return; 100 when absent.')]
+    """How many `draws` to return; 100 when absent."""
+    seed: Annotated[int | None, _About(None, 'The random seed of `draws`; 0 when absent. The same seed gives the same draws.')]
+    """The random seed of `draws`; 0 when absent. The same seed gives the same draws."""
+    point_covariates: Annotated[Any, _About(None, 'The covariates of `points`, unless they are among its columns. They are matched to `covariates` by name, or else by order.')]
+    """The covariates of `points`, unless they are among its columns. They are matched to `covariates` by name, or else by order."""
 
 
 class _Batch(TypedDict, total=False):
     """The options that cut a batch into problems."""
 
-    window: Annotated[int | None, _About(None, 'Each run of this many samples, oldest first, is a problem.')]
-    """Each run of this many samples, oldest first, is a problem."""
-    step: Annotated[int | None, _About(None, "The samples from one window's start to the next; 1 when absent.")]
-    """The samples from one window's start to the next; 1 when absent."""
-    by: Annotated[str | int | None, _About(None, 'The column of `data`, by name or number, whose labels group the samples.')]
-    """The column of `data`, by name or number, whose labels group the samples."""
+    window: Annotated[int | None, _About(None, 'Make a problem of each run of this many consecutive samples. Windows follow the dates and start at the oldest row. Rows after the last whole window are not used.')]
+    """Make a problem of each run of this many consecutive samples. Windows follow the dates and start at the oldest row. Rows after the last whole window are not used."""
+    step: Annotated[int | None, _About(None, 'How many samples lie between the starts of two successive windows; 1 when absent.')]
+    """How many samples lie between the starts of two successive windows; 1 when absent."""
+    by: Annotated[str | int | None, _About(None, 'Make a problem of each group of samples that share a label in this column of `data`, given by name or by number from 1. Labels are compared as they are written, and groups keep the order in which they first appear. With `window`, each group has its own windows, labelled `GROUP / DATE`.')]
+    """Make a problem of each group of samples that share a label in this column of `data`, given by name or by number from 1. Labels are compared as they are written, and groups keep the order in which they first appear. With `window`, each group has its own windows, labelled `GROUP / DATE`."""
 
 
 class _Comparison(TypedDict, total=False):
     """The options that apply to all the compared methods."""
 
-    standardize: Annotated[bool | None, _About(False, 'Divide each variable by its standard deviation, for the methods that do not say so themselves.')]
-    """Divide each variable by its standard deviation, for the methods that do not say so themselves. Default: False."""
-    robust: Annotated[bool | None, _About(None, 'Even out heavy tails, for the methods that do not say so themselves.')]
-    """Even out heavy tails, for the methods that do not say so themselves."""
-    validation: Annotated[Literal["folds", "forward"] | None, _About('folds', '`forward` scores each block of rows by a fit on earlier rows alone.')]
-    """`forward` scores each block of rows by a fit on earlier rows alone. Default: 'folds'."""
+    standardize: Annotated[bool | None, _About(False, 'The `standardize` of every compared method that does not set its own.')]
+    """The `standardize` of every compared method that does not set its own. Default: False."""
+    robust: Annotated[bool | None, _About(None, 'The `robust` of every compared method that does not set its own.')]
+    """The `robust` of every compared method that does not set its own."""
+    validation: Annotated[Literal["folds", "forward"] | None, _About('folds', 'How rows are held out. `folds` scores each of five contiguous blocks of rows by a fit on the other four. `forward` scores the second half of the rows in five blocks, each by a fit on earlier rows alone.')]
+    """How rows are held out. `folds` scores each of five contiguous blocks of rows by a fit on the other four. `forward` scores the second half of the rows in five blocks, each by a fit on earlier rows alone. Default: 'folds'."""
 
 
 class _Samples(TypedDict, total=False):
@@ -112,55 +112,55 @@ class _Samples(TypedDict, total=False):
 
     variables: Annotated[Names | None, _About(None, 'A name for each variable.')]
     """A name for each variable."""
-    center: Annotated[bool | None, _About(True, 'Remove the mean; false if it is known to be zero.')]
-    """Remove the mean; false if it is known to be zero. Default: True."""
-    layout: Annotated[Literal["samples_by_variables", "variables_by_samples"] | None, _About('samples_by_variables', 'Whether the rows of `data` are samples or variables.')]
-    """Whether the rows of `data` are samples or variables. Default: 'samples_by_variables'."""
-    missing: Annotated[Literal["error", "drop_samples", "drop_variables", "mean", "impute"] | None, _About('error', 'What to do about gaps in `data`.')]
-    """What to do about gaps in `data`. Default: 'error'."""
-    min_values: Annotated[int | None, _About(None, 'A variable with fewer values than this is dropped, before `missing` treats the others.')]
-    """A variable with fewer values than this is dropped, before `missing` treats the others."""
-    include: Annotated[Names | None, _About(None, 'The only columns to use: names, numbers from 1, or patterns with * and ?.')]
-    """The only columns to use: names, numbers from 1, or patterns with * and ?."""
+    center: Annotated[bool | None, _About(True, 'Whether to subtract the mean. Set it to false if the mean is known to be zero.')]
+    """Whether to subtract the mean. Set it to false if the mean is known to be zero. Default: True."""
+    layout: Annotated[Literal["samples_by_variables", "variables_by_samples"] | None, _About('samples_by_variables', 'Whether the rows of `data` are samples or variables. It applies to `data` only. Transposed `points` are recognised by their labels.')]
+    """Whether the rows of `data` are samples or variables. It applies to `data` only. Transposed `points` are recognised by their labels. Default: 'samples_by_variables'."""
+    missing: Annotated[Literal["error", "drop_samples", "drop_variables", "mean", "impute"] | None, _About('error', "What to do about gaps (missing values) in `data`. `error` refuses them. `drop_samples` and `drop_variables` drop whatever has a gap. `mean` fills a gap with its variable's mean, and `impute` fills it from the rest of its row. All but `error` first drop any sample that has no value at all. With returns or differences, that loses the changes to and from that sample.")]
+    """What to do about gaps (missing values) in `data`. `error` refuses them. `drop_samples` and `drop_variables` drop whatever has a gap. `mean` fills a gap with its variable's mean, and `impute` fills it from the rest of its row. All but `error` first drop any sample that has no value at all. With returns or differences, that loses the changes to and from that sample. Default: 'error'."""
+    min_values: Annotated[int | None, _About(None, "Drop each variable that has fewer values than this, before `missing` treats the others. Values are counted after `transform`, so 21 prices are 20 returns. A dropped variable's cells in `points` and `rhs` are ignored.")]
+    """Drop each variable that has fewer values than this, before `missing` treats the others. Values are counted after `transform`, so 21 prices are 20 returns. A dropped variable's cells in `points` and `rhs` are ignored."""
+    include: Annotated[Names | None, _About(None, 'The only columns to use: names, numbers from 1, or patterns with `*` and `?`. The names of variables work in either `layout`.')]
+    """The only columns to use: names, numbers from 1, or patterns with `*` and `?`. The names of variables work in either `layout`."""
     exclude: Annotated[Names | None, _About(None, 'Columns to leave out, given as for `include`.')]
     """Columns to leave out, given as for `include`."""
-    input: Annotated[Literal["samples", "covariance"] | None, _About('samples', '`covariance` if `data` is the sample covariance (divisor n − 1) or the correlation of `n_samples` rows.')]
-    """`covariance` if `data` is the sample covariance (divisor n − 1) or the correlation of `n_samples` rows. Default: 'samples'."""
-    n_samples: Annotated[int | None, _About(None, 'The number of rows behind input=covariance.')]
-    """The number of rows behind input=covariance."""
-    periods: Annotated[float | None, _About(1.0, 'The estimate describes the sum of this many samples, so 252 annualises daily returns.')]
-    """The estimate describes the sum of this many samples, so 252 annualises daily returns. Default: 1.0."""
-    transform: Annotated[Literal["none", "returns", "log_returns", "differences", "log", "clr"] | None, _About('none', "From levels to changes, down the samples; or `log`; or `clr`, the log less each sample's mean log.")]
-    """From levels to changes, down the samples; or `log`; or `clr`, the log less each sample's mean log. Default: 'none'."""
-    pseudocount: Annotated[float | None, _About(0.0, 'Added to every value before `log` or `clr`.')]
-    """Added to every value before `log` or `clr`. Default: 0.0."""
-    sample_weights: Annotated[Any, _About(None, 'A weight of 0 or more for each sample. The service also takes the name of a column.')]
-    """A weight of 0 or more for each sample. The service also takes the name of a column."""
-    half_life: Annotated[float | None, _About(None, 'The number of samples over which weight halves. The last weighs most.')]
-    """The number of samples over which weight halves. The last weighs most."""
-    ddof: Annotated[int | None, _About(None, "The degrees of freedom that the data have lost, the mean's included: k for the residuals of k regressors. When absent, 1 if centring and else 0.")]
-    """The degrees of freedom that the data have lost, the mean's included: k for the residuals of k regressors. When absent, 1 if centring and else 0."""
-    covariates: Annotated[Any, _About(None, 'n × k, whose effect is removed by least squares. The service also takes text as the levels of a factor, a list of records, or the names of columns of `data`.')]
-    """n × k, whose effect is removed by least squares. The service also takes text as the levels of a factor, a list of records, or the names of columns of `data`."""
-    categorical: Annotated[Names | None, _About(None, 'The covariates and `exposures` whose numbers are codes of groups.')]
-    """The covariates and `exposures` whose numbers are codes of groups."""
-    prior: Annotated[Any, _About(None, "A covariance or correlation (p × p) that is partly believed, such as other subjects' or last year's. It may be singular, and at any overall scale. For blend, ledoit_wolf.")]
-    """A covariance or correlation (p × p) that is partly believed, such as other subjects' or last year's. It may be singular, and at any overall scale. For blend, ledoit_wolf."""
-    coordinates: Annotated[Any, _About(None, 'p × d, where each variable lies. The service also takes a list of records, in which `latitude` and `longitude` are degrees on a sphere. For blend.')]
-    """p × d, where each variable lies. The service also takes a list of records, in which `latitude` and `longitude` are degrees on a sphere. For blend."""
-    exposures: Annotated[Any, _About(None, "p × k, each variable's known loadings. The service also takes text as groups, such as sectors, and a list of records. For blend.")]
-    """p × k, each variable's known loadings. The service also takes text as groups, such as sectors, and a list of records. For blend."""
+    input: Annotated[Literal["samples", "covariance"] | None, _About('samples', 'What `data` holds. With `covariance`, it is the sample covariance (divisor n − 1) or the correlation matrix of `n_samples` rows.')]
+    """What `data` holds. With `covariance`, it is the sample covariance (divisor n − 1) or the correlation matrix of `n_samples` rows. Default: 'samples'."""
+    n_samples: Annotated[int | None, _About(None, 'With `input=covariance`, the number of samples that the matrix was computed from.')]
+    """With `input=covariance`, the number of samples that the matrix was computed from."""
+    periods: Annotated[float | None, _About(1.0, "Scale the estimate to describe the sum of this many samples, so 252 annualises daily returns. The reply's `parameters` stay those of one sample. Send `truth` for one sample too, since it is scaled for you. In a comparison it scales `portfolio_volatility` and `losses`, and the ranking stays that of single samples.")]
+    """Scale the estimate to describe the sum of this many samples, so 252 annualises daily returns. The reply's `parameters` stay those of one sample. Send `truth` for one sample too, since it is scaled for you. In a comparison it scales `portfolio_volatility` and `losses`, and the ranking stays that of single samples. Default: 1.0."""
+    transform: Annotated[Literal["none", "returns", "log_returns", "differences", "log", "clr"] | None, _About('none', "How to transform the values first. `returns`, `log_returns` and `differences` turn prices or levels into changes, in time order. They are not applied to `points`, so send those as changes. `log` and `clr` (the centred log-ratio: the log, less each sample's mean log) suit counts and compositions, and are applied to `points` too.")]
+    """How to transform the values first. `returns`, `log_returns` and `differences` turn prices or levels into changes, in time order. They are not applied to `points`, so send those as changes. `log` and `clr` (the centred log-ratio: the log, less each sample's mean log) suit counts and compositions, and are applied to `points` too. Default: 'none'."""
+    pseudocount: Annotated[float | None, _About(0.0, 'A number that is added to every value before `log` or `clr`. Match it to the units: 0.5 or 1 for counts, and for shares about half of the smallest one above zero.')]
+    """A number that is added to every value before `log` or `clr`. Match it to the units: 0.5 or 1 for counts, and for shares about half of the smallest one above zero. Default: 0.0."""
+    sample_weights: Annotated[Any, _About(None, 'A weight of 0 or more for each sample, or the name of the column of `data` that holds them. A weight of 0 drops its sample.')]
+    """A weight of 0 or more for each sample, or the name of the column of `data` that holds them. A weight of 0 drops its sample."""
+    half_life: Annotated[float | None, _About(None, 'Give older samples less weight, which halves over this many samples. The latest sample weighs most: the newest by date, or else the last row.')]
+    """Give older samples less weight, which halves over this many samples. The latest sample weighs most: the newest by date, or else the last row."""
+    ddof: Annotated[int | None, _About(None, "The degrees of freedom that the data have already lost, including the mean's. It is k for the residuals of k regressors. When absent, it is 1 with `center` and 0 without. It is refused together with `covariates`, whose degrees of freedom are counted for you.")]
+    """The degrees of freedom that the data have already lost, including the mean's. It is k for the residuals of k regressors. When absent, it is 1 with `center` and 0 without. It is refused together with `covariates`, whose degrees of freedom are counted for you."""
+    covariates: Annotated[Any, _About(None, 'Quantities (n × k) whose effect on the samples is removed by least squares. It may also hold text, as the levels of a factor, or be a list of records. A string or a list of distinct words names columns of `data` instead, so in Python give a file as a `Path`. A list of numbers is one covariate.')]
+    """Quantities (n × k) whose effect on the samples is removed by least squares. It may also hold text, as the levels of a factor, or be a list of records. A string or a list of distinct words names columns of `data` instead, so in Python give a file as a `Path`. A list of numbers is one covariate."""
+    categorical: Annotated[Names | None, _About(None, 'The covariates and `exposures`, by name or number, whose numbers are codes of groups and not quantities.')]
+    """The covariates and `exposures`, by name or number, whose numbers are codes of groups and not quantities."""
+    prior: Annotated[Any, _About(None, "A covariance or correlation (p × p) that you partly believe, such as other subjects' or last year's. It may be singular, and at any overall scale. Only for `blend` and `ledoit_wolf`.")]
+    """A covariance or correlation (p × p) that you partly believe, such as other subjects' or last year's. It may be singular, and at any overall scale. Only for `blend` and `ledoit_wolf`."""
+    coordinates: Annotated[Any, _About(None, 'The position of each variable (p × d). It may also be a list of records, in which `latitude` and `longitude` are degrees on a sphere. Only for `blend`.')]
+    """The position of each variable (p × d). It may also be a list of records, in which `latitude` and `longitude` are degrees on a sphere. Only for `blend`."""
+    exposures: Annotated[Any, _About(None, "Each variable's known loadings (p × k). It may also be a list of records, or hold text that names groups, such as sectors. Only for `blend`.")]
+    """Each variable's known loadings (p × k). It may also be a list of records, or hold text that names groups, such as sectors. Only for `blend`."""
 
 
 class _Files(TypedDict, total=False):
     """The options that say how a file is read."""
 
-    order: Annotated[Literal["C", "F"] | None, _About('C', 'The order of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, R and Julia hold a matrix.')]
-    """The order of raw bytes, sent and returned: by rows, or `F` for by columns, as MATLAB, R and Julia hold a matrix. Default: 'C'."""
-    shape: Annotated[int | Iterable[int] | str | None, _About(None, 'Rows and columns of raw bytes, as `n,p`.')]
-    """Rows and columns of raw bytes, as `n,p`."""
-    dtype: Annotated[Literal["float64", "float32", "float16", "int64", "int32", "int16", "int8", "uint64", "uint32", "uint16", "uint8", "complex128", "complex64"] | None, _About('float64', 'The type of raw bytes.')]
-    """The type of raw bytes. Default: 'float64'."""
+    order: Annotated[Literal["C", "F"] | None, _About('C', 'The order of raw bytes, both sent and returned. `C` is by rows. `F` is by columns, as MATLAB, R and Julia hold a matrix.')]
+    """The order of raw bytes, both sent and returned. `C` is by rows. `F` is by columns, as MATLAB, R and Julia hold a matrix. Default: 'C'."""
+    shape: Annotated[int | Iterable[int] | str | None, _About(None, 'The numbers of rows and columns of raw bytes, as `n,p`.')]
+    """The numbers of rows and columns of raw bytes, as `n,p`."""
+    dtype: Annotated[Literal["float64", "float32", "float16", "int64", "int32", "int16", "int8", "uint64", "uint32", "uint16", "uint8", "complex128", "complex64"] | None, _About('float64', 'The numeric type of raw bytes.')]
+    """The numeric type of raw bytes. Default: 'float64'."""
     delimiter: Annotated[Literal["tab", "semicolon", "comma", "pipe", "space", "\t", ";", ",", "|", " "] | None, _About(None, 'The mark between the cells of a text table. Detected when absent.')]
     """The mark between the cells of a text table. Detected when absent."""
     decimal: Annotated[Literal["point", "comma", ".", ","] | None, _About(None, 'The decimal mark of a table. Detected when absent.')]
@@ -171,16 +171,16 @@ class _Files(TypedDict, total=False):
     """Whether a table's first row names its columns. Detected when absent."""
     index: Annotated[bool | None, _About(None, "Whether a table's first column labels its rows. Detected when absent.")]
     """Whether a table's first column labels its rows. Detected when absent."""
-    skip_rows: Annotated[int | None, _About(0, 'Rows at the top of a table to pass over.')]
-    """Rows at the top of a table to pass over. Default: 0."""
-    sheet: Annotated[str | None, _About(None, 'The sheet of a workbook; else the first with data.')]
-    """The sheet of a workbook; else the first with data."""
-    table: Annotated[int | None, _About(1, "Which of a file's several tables, counting from 1.")]
-    """Which of a file's several tables, counting from 1. Default: 1."""
-    pivot: Annotated[Names | None, _About(None, '`SAMPLE,VARIABLE,VALUE`: the three columns of a long table, or `none`. Detected when plain.')]
-    """`SAMPLE,VARIABLE,VALUE`: the three columns of a long table, or `none`. Detected when plain."""
-    na_values: Annotated[Names | None, _About(None, 'More markers for a missing value, as text or numbers.')]
-    """More markers for a missing value, as text or numbers."""
+    skip_rows: Annotated[int | None, _About(0, 'How many rows to skip at the top of a table.')]
+    """How many rows to skip at the top of a table. Default: 0."""
+    sheet: Annotated[str | None, _About(None, 'The sheet of a workbook to read. When absent, the first that has data.')]
+    """The sheet of a workbook to read. When absent, the first that has data."""
+    table: Annotated[int | None, _About(1, 'Which table to read from a file that has several, counting from 1.')]
+    """Which table to read from a file that has several, counting from 1. Default: 1."""
+    pivot: Annotated[Names | None, _About(None, 'The three columns of a long table, which has one value in each row, as `SAMPLE,VARIABLE,VALUE`. `none` keeps the table as it is. When absent, a table that is clearly long is detected.')]
+    """The three columns of a long table, which has one value in each row, as `SAMPLE,VARIABLE,VALUE`. `none` keeps the table as it is. When absent, a table that is clearly long is detected."""
+    na_values: Annotated[Names | None, _About(None, 'Further markers of a missing value, as text or numbers.')]
+    """Further markers of a missing value, as text or numbers."""
 
 
 class FitOptions(_Method, _Tuning, _Samples, _Files, total=False):
@@ -210,10 +210,10 @@ class MethodChoice(_Tuning, total=False):
     """A method for `compare`, with its own options."""
 
     method: Required[MethodName]
-    half_life: Annotated[float | None, _About(None, "In samples, over which weight halves, away from the rows that are held out. The comparison's own, if any, when absent.")]
-    """In samples, over which weight halves, away from the rows that are held out. The comparison's own, if any, when absent."""
-    knowledge: Annotated[bool | Literal["prior", "coordinates", "exposures"] | Iterable[Literal["prior", "coordinates", "exposures"]] | str | None, _About(None, 'Which of `prior`, `coordinates` and `exposures` it is given: a list, or false for none. All that were sent and that it can use, when absent or true.')]
-    """Which of `prior`, `coordinates` and `exposures` it is given: a list, or false for none. All that were sent and that it can use, when absent or true."""
+    half_life: Annotated[float | None, _About(None, "This method's own half-life, in samples. A training row's age is its distance from the block that is held out, counting any rows that were dropped. When absent, the comparison's `half_life` applies, or else equal weights.")]
+    """This method's own half-life, in samples. A training row's age is its distance from the block that is held out, counting any rows that were dropped. When absent, the comparison's `half_life` applies, or else equal weights."""
+    knowledge: Annotated[bool | Literal["prior", "coordinates", "exposures"] | Iterable[Literal["prior", "coordinates", "exposures"]] | str | None, _About(None, 'Which of `prior`, `coordinates` and `exposures` this method is given: a list, or false for none. When absent or true, it gets all that were sent and that it can use.')]
+    """Which of `prior`, `coordinates` and `exposures` this method is given: a list, or false for none. When absent or true, it gets all that were sent and that it can use."""
 
 
 class PlotOptions(TypedDict, total=False):
@@ -223,6 +223,8 @@ class PlotOptions(TypedDict, total=False):
     """The study's first loss when absent."""
     x: Annotated[Literal["p", "n", "eta", "condition", "rho", "interferers", "power_db"] | None, _About(None, "The horizontal axis; the study's longest list when absent.")]
     """The horizontal axis; the study's longest list when absent."""
+    narrow: Annotated[bool | None, _About(False, 'Put the panels below one another, as for a phone.')]
+    """Put the panels below one another, as for a phone. Default: False."""
 
 
 class Notice(TypedDict):

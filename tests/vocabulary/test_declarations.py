@@ -7,7 +7,6 @@ import re
 import pytest
 
 import widecov
-from openapi.generate import API_PAGE, with_tables
 from tests.support.data import ROOT, gaussian
 from widecov.estimation.models.archive import KINDS
 from widecov.estimation.outputs.compute import FORMULAS
@@ -17,12 +16,6 @@ from widecov.vocabulary.warnings import WARNINGS
 
 SCHEMAS = json.loads((ROOT / "openapi" / "openapi.json").read_bytes())["components"]["schemas"]
 SOURCE = {p: p.read_text() for p in (ROOT / "app").rglob("*.py") if p.parent.name != "vocabulary"}
-
-
-def test_the_manuals_tables_are_the_declared_ones():
-    page = API_PAGE.read_text()
-    assert with_tables(page) == page, "run `make openapi`"
-    assert with_tables(page.replace("| `runs_low` |", "| `runs_high` |")) == page
 
 
 def test_the_openapi_document_has_each_output_and_warning():

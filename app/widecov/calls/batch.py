@@ -38,15 +38,18 @@ class Estimates(Unusual, Outputs, _Facts):
     """The estimates of a batch of b problems, such as the windows of a series.
 
     Each output is an attribute, as in `Estimate`, with a leading axis of length b. It is None if it
-    was not asked for, and holds NaN for a problem that failed. Other fields that `Estimate` has too
-    mean the same here.
+    was not asked for, and holds NaN for a problem that failed. `method`, `n_variables`,
+    `variables`, `row_labels`, `subset`, `complex`, `standardize`, `robust`, `transform`,
+    `pseudocount`, `periods` and `input` are as in `Estimate`.
 
     Attributes:
         n_problems: The number of problems, b.
         mean: The centre of each problem's data, b × p.
         items: A dict for each problem, with its `label`, `n_samples`, `parameters`, `warnings`
-            and `error`.
-        warnings: The warnings about the input, and about the batch as a whole.
+            and `error`, and its `losses` if there was a `truth`. For a window or a group,
+            `last_row` is the position of its last sample in the file, from 1.
+        warnings: The warnings about how the input was read. They also name the problems that
+            failed, and count the warnings of the others.
     """
 
     standardize: bool = False
@@ -71,7 +74,7 @@ class Estimates(Unusual, Outputs, _Facts):
 
         Args:
             kind: "correlation" or "spectrum", as for `Estimate.plot`.
-            problem: Its place in the batch, from 0. The default is the last.
+            problem: The problem's position in the batch, from 0. The default is the last.
             ax: The axes to draw on. The default is a new figure.
 
         Example:
@@ -99,7 +102,7 @@ class Estimates(Unusual, Outputs, _Facts):
 
         `name` is as for `Estimate.frame`. A vector, or the answer for a single row of `points` or
         `rhs`, gives one row for each problem. Matrices are stacked, with the labels as the outer
-        level of the index.
+        level of the index. The labels keep the types that they had in your own frame.
 
         Example:
             >>> import numpy, widecov

@@ -21,8 +21,21 @@ _WHEN_CHANGED = (KeyError, TypeError, ValueError)
 class Comparison(dict[str, Any]):
     """A ranking of methods on the same data: the dict that `POST /v1/compare` returns.
 
-    `results` has a row for each method, best first, with its `rank`, `method`, `log_likelihood` and
-    `stderr`. A method that failed comes last, with its `error`. Read its `warnings` too.
+    `results` has a row for each method, best first. `left_out` names any methods that were skipped
+    to save time. Read its `warnings` too. `dict(ranking)` gives a plain dict, for a writer such as
+    YAML's that takes no subclass.
+
+    Each row of `results` has:
+        rank, error: The method's place. One that failed comes last, with its `error`.
+        method, label: The method's name, and that name with the parameters that you gave.
+        standardize, robust, half_life: How the samples were treated for this method.
+        knowledge: Which of `prior`, `coordinates` and `exposures` it was given.
+        log_likelihood: The score, which is the log-likelihood of the held-out rows
+            per sample and variable.
+        stderr: The standard error of the gap between this score and the best one.
+        portfolio_volatility: That of the method's minimum-variance portfolio on the held-out rows,
+            per sample. It is None for `clr` and for complex data.
+        seconds, parameters, losses: Those of the fit to all the rows. `losses` needs `truth`.
     """
 
     if TYPE_CHECKING:

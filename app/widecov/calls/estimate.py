@@ -58,20 +58,22 @@ class Estimate(Unusual, Outputs, _Facts):
 
     Attributes:
         method: The method's name.
-        parameters: What the method was given, or chose.
+        parameters: The method's parameters, whether you gave them or it chose them.
         n_samples, n_variables: The size of the data that were used, n and p.
         variables: The variables' names, or None if the data had none.
         mean: The centre of the data, of length p.
         diagnostics: The data's `rank`, and the estimate's `log_det`, `trace` and
-            `condition_number`.
+            `condition_number`. The last may be off by a factor of 2. Above 2,500 variables,
+            `blend`'s `trace` may be off by 1%.
         warnings: Reasons to be careful with the estimate, each with a `code` and a `message`.
         losses: The losses against `truth`, if that was given.
         effective_samples: Kish's effective sample size, which is n without weights.
         standardize, robust, transform, pseudocount, periods, input: The options as applied.
         complex: Whether the data were complex.
-        row_labels: The labels of the rows of `points` and `rhs`, where they had any, and under
-            `covariates` those of `effects`.
-        subset: The positions, from 0, of the outputs' variables among those that were sent.
+        row_labels: The row labels of `points` and `rhs`, under those keys, where they had any. The
+            key `covariates` has the row labels of `effects`.
+        subset: With the option `subset`, the positions from 0 of the chosen variables among all
+            that were sent, including any that were excluded.
         version: Which fit of a named model answered.
     """
 
@@ -96,9 +98,10 @@ class Estimate(Unusual, Outputs, _Facts):
         """Draw the correlation map or the spectrum, and return matplotlib's axes.
 
         Args:
-            kind: "correlation", which shows up to 400 evenly spaced variables, and needs the output
-                `covariance` or `correlation`; or "spectrum", which needs `covariance`,
-                `eigenvalues` or `components`.
+            kind: "correlation" or "spectrum". The correlation map needs the output `covariance` or
+                `correlation`. It shows up to 400 evenly spaced variables, in the order of the data
+                or of `subset`, and complex correlations by their size. The spectrum needs
+                `eigenvalues`, `components`, or a `covariance` with no `subset`.
             ax: The axes to draw on. The default is a new figure.
 
         Example:

@@ -67,9 +67,9 @@ class Calls(JobCalls, Generic[Handle]):
 
         Args:
             data: n × p, one row for each sample.
-            truth: p × p, the true covariance, to get `losses`.
+            truth: p × p, the true covariance. The result then has the estimate's `losses`.
             points: k × p, the rows to score, whiten or fill. NaN is a gap.
-            rhs: k × p, the rows that `solution` and `product` apply the matrices to.
+            rhs: k × p, the right-hand sides of the outputs `solution` and `product`.
             **options: Those of `POST /v1/estimate`, such as `method` and `outputs`.
 
         Returns:
@@ -101,10 +101,10 @@ class Calls(JobCalls, Generic[Handle]):
         """Estimate a covariance for each slice, window or group of `data`, in one request.
 
         Args:
-            data: b × n × p; or n × p, with `window` or `by`.
-            truth: p × p, or b × p × p.
-            points: k × p, or b × k × p.
-            rhs: k × p, or b × k × p.
+            data: b × n × p for b slices, or n × p with `window` or `by`.
+            truth: p × p for all the problems, or b × p × p with one for each.
+            points: k × p for all the problems, or b × k × p.
+            rhs: k × p for all the problems, or b × k × p.
             **options: Those of `estimate`; `window` and `step`, for runs of rows; and `by`, the
                 column whose labels group the rows.
 
@@ -198,13 +198,16 @@ class Calls(JobCalls, Generic[Handle]):
 
         Args:
             data: n × p, one row for each sample.
-            truth: p × p, the true covariance, to get `losses`.
-            name: A name to keep it under. It replaces that name's last fit once it has succeeded.
+            truth: p × p, the true covariance. The result then has the estimate's `losses`.
+            name: A name to keep it under. Once the new fit succeeds, it replaces the old one.
             wait: Whether to wait for the fit. If not, the model may still be queued.
             idempotency_key: A repeat of the call with the same key gets the first call's model.
             if_match: A model's `etag`. The `name` is refitted only if nobody has done so since.
             if_none_match: "*", to fit only if there is no model of that `name`.
             **options: Those of `POST /v1/models`, such as `method`.
+
+        Returns:
+            The stored `Model`. Call its `outputs` to use it.
 
         Raises:
             JobFailedError: The fit that was waited for failed.
@@ -235,6 +238,9 @@ class Calls(JobCalls, Generic[Handle]):
     async def model(self, model_id: str) -> Handle:
         """Fetch a stored model by its id or its name.
 
+        A model that is fetched by name computes its `outputs` from the name's latest fit, while its
+        attributes stay those of the fit that was fetched. Give a `fit_id` to keep to one fit.
+
         Example:
             >>> import numpy
             >>> data = numpy.random.default_rng(0).normal(size=(20, 50))
@@ -245,7 +251,7 @@ class Calls(JobCalls, Generic[Handle]):
         return self._handle(self, await self._wire.json("GET", _model_path(model_id)), model_id)
 
     async def models(self) -> list[Handle]:
-        """List the stored models, newest first and in outline. `model` fetches one in full.
+        """List the stored models, newest first, each with a few fields. `model` gets the rest.
 
         Example:
             >>> import numpy

@@ -35,7 +35,10 @@ class AsyncClient(Calls[AsyncModel], _WithUrl):
         async with AsyncClient() as client:
             result = await client.estimate(returns, method="blend")
 
-    Cancelling a call hangs up, which stops the server's work on it. Jobs and stored fits carry on.
+    Like httpx's, it belongs to one event loop. Cancelling a call closes its connection, which stops
+    the server's work on it. Jobs and stored fits carry on.
+
+    `aclose` is another name for `close`.
     """
 
     def __init__(
@@ -81,6 +84,7 @@ class Client(_WithUrl):
 
     An array may be a numpy array, nested lists, a data frame (pandas, polars or Arrow), or the path
     of a file in any format that the server reads. Options are those of the HTTP API.
+    The environment's proxy variables are ignored for a server on a loopback address.
 
     Args:
         url: The server. Defaults to WIDECOV_URL, or else http://127.0.0.1:8000.

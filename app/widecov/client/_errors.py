@@ -9,11 +9,11 @@ _Json = dict[str, Any]
 
 
 class ClientError(Exception):
-    """The base class of the client's errors."""
+    """The base class of the client's errors, all of which can be pickled."""
 
 
 class UnreachableError(ClientError):
-    """No server answered at the client's URL."""
+    """No server answered at the client's URL, or the connection was lost on every retry."""
 
 
 class TimedOutError(ClientError):
@@ -61,7 +61,7 @@ class NotFoundError(ApiError):
 
 
 class NotFittedError(ApiError):
-    """The model is still being fitted; or its fit failed, or is gone (HTTP 409)."""
+    """The model is still being fitted, or its fit failed or is gone (HTTP 409)."""
 
 
 class PreconditionError(ApiError):
@@ -73,7 +73,10 @@ class LimitError(ApiError):
 
 
 class BusyError(ApiError):
-    """The server was still busy or unavailable after every retry (HTTP 503)."""
+    """The server was still busy or unavailable after every retry (HTTP 503).
+
+    Before each retry, the client waits as long as the header `Retry-After` asks, up to a minute.
+    """
 
 
 _ERRORS: dict[int, type[ApiError]] = {

@@ -74,7 +74,8 @@ class JobCalls:
             job_id: The `id` of the job that `submit` returned.
             on_progress: Called with the trials done and their total, as the job advances.
             timeout: The most seconds to wait, or None for no limit.
-            outage: Seconds for which the server may be away, since jobs outlive a restart.
+            outage: How many seconds the server may be down, or a proxy may answer 502 or 504,
+                before the wait fails. Jobs outlive a restart.
 
         Raises:
             JobFailedError: The job failed or was cancelled.

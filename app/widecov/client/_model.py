@@ -50,8 +50,16 @@ class Model(_Kept):
         model = client.fit(returns, method="blend", name="desk-a")
         distances = model.outputs(points=today).mahalanobis
 
-    Its attributes, such as `id`, `status` and `method`, are the fields of `GET /v1/models/{id}`.
-    `fields` holds them as a dict.
+    Its attributes are the fields of `GET /v1/models/{id}`, and `fields` holds them as a dict. Once
+    it is fitted, they include those of an `Estimate` without the outputs.
+
+    Attributes:
+        id: The model's name, if this is the fit that the name leads to, or else a generated id.
+        status: "queued", "running", "succeeded", "failed" or "cancelled".
+        error, error_code: Why the fit failed, if it did.
+        etag: The tag to give as `if_match`.
+        version: For a named model, how many fits under the name have succeeded.
+        fit_id: For a named model, an id that leads to this very fit, even after a refit.
     """
 
     @showing_options
@@ -72,7 +80,7 @@ class Model(_Kept):
             outputs: The names of what to compute. The default is `mahalanobis` for `points` and
                 `solution` for `rhs`, or else `covariance` and `precision`.
             points: k × p, the rows to score, whiten or fill. NaN is a gap.
-            rhs: k × p, the rows that `solution` and `product` apply the matrices to.
+            rhs: k × p, the right-hand sides of the outputs `solution` and `product`.
             minimal: Whether to leave out `mean`, `variables`, `parameters` and `diagnostics`, which
                 are then None. For a wide model they are most of a small reply.
             **options: Other options of `POST /v1/models/{id}/outputs`, such as `subset` or `top`.
@@ -92,7 +100,7 @@ class Model(_Kept):
         """Wait until the model is fitted, and return it with its fields brought up to date.
 
         Raises JobFailedError if the fit fails, and TimedOutError after `timeout` seconds. The
-        server may be away for `outage` seconds meanwhile, as it is during a restart.
+        server may be down for `outage` seconds meanwhile, as it is during a restart.
 
         Example:
             >>> import numpy

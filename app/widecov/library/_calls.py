@@ -28,15 +28,18 @@ def estimate(
 ) -> Estimate:
     """Estimate a positive definite covariance of `data`, and compute outputs from it.
 
-    There may be fewer samples than variables. An array may be a numpy array, nested lists, a data
-    frame (pandas, polars or Arrow), an xarray object, or the path of a file in any format that the
-    service reads. Labelled arrays are matched to `data` by name.
+    There may be fewer samples than variables.
+
+    An array may be a numpy array (masked or not), nested lists, a pandas, polars or Arrow frame
+    (lazy or not), or the path of a file in any format that the service reads. It may also be an
+    xarray `DataArray`, or a `Dataset` of one matrix or of series along one dimension. Labelled
+    arrays are matched to `data` by name, and pandas `sample_weights` or `covariates` by index.
 
     Args:
         data: n × p, one row for each sample.
-        truth: p × p, the true covariance, to get `losses`.
+        truth: p × p, the true covariance. The result then has the estimate's `losses`.
         points: k × p, the rows to score, whiten or fill. NaN is a gap.
-        rhs: k × p, the rows that `solution` and `product` apply the matrices to.
+        rhs: k × p, the right-hand sides of the outputs `solution` and `product`.
         **options: Those of `POST /v1/estimate`. Start with `method`, for which "blend" suits most
             real data, and `outputs`, which says what to compute.
 
@@ -69,14 +72,20 @@ def estimate_many(
 ) -> Estimates:
     """Estimate a covariance for each slice, window or group of `data`, in one call.
 
-    Each of the b problems gets what `estimate` would give it. One that fails has NaN in every
-    output, and its `error` among the `items`.
+    Each slice, window or group is a problem, and gets what `estimate` would give it. One that fails
+    has NaN in every output, and its `error` among the `items`.
+
+    A batch that would take more than two seconds starts up to three helper processes, one for each
+    further core, and ends them before it returns. Your script needs no `__main__` guard for that.
+    `OMP_NUM_THREADS=1` keeps it to one process.
 
     Args:
-        data: b × n × p; or n × p, with `window` or `by`.
-        truth: p × p, or b × p × p.
-        points: k × p, or b × k × p.
-        rhs: k × p, or b × k × p.
+        data: b × n × p for b slices, or n × p with `window` or `by`. A 3-D xarray `DataArray` is
+            matched by its coordinates, and must be oldest first for `half_life`, returns or
+            differences.
+        truth: p × p for all the problems, or b × p × p with one for each.
+        points: k × p for all the problems, or b × k × p.
+        rhs: k × p for all the problems, or b × k × p.
         **options: Those of `estimate`; `window` and `step`, for runs of rows; and `by`, the column
             whose labels group the rows.
 

@@ -64,7 +64,7 @@ class Model(WithFields):
             outputs: The names of what to compute. The default is `mahalanobis` for `points` and
                 `solution` for `rhs`, or else `covariance` and `precision`.
             points: k × p, the rows to score, whiten or fill. NaN is a gap.
-            rhs: k × p, the rows that `solution` and `product` apply the matrices to.
+            rhs: k × p, the right-hand sides of the outputs `solution` and `product`.
             **options: Others of `POST /v1/models/{id}/outputs`, such as `subset` and `top`.
 
         Example:
@@ -91,8 +91,8 @@ class Model(WithFields):
     def plot(self, kind: plots.PlotKind = "correlation", *, ax: "Axes | None" = None) -> "Axes":
         """Draw the correlation map or the spectrum, and return matplotlib's axes.
 
-        A wide model needs no p × p matrix for it. The map shows up to 400 evenly spaced variables,
-        and beyond 1,500 variables the spectrum is an estimate of the 40 largest eigenvalues.
+        No p × p matrix is formed for a wide model. The map shows up to 400 evenly spaced variables.
+        Beyond 1,500 variables, the spectrum is an estimate of the 40 largest eigenvalues.
 
         Args:
             kind: "correlation" or "spectrum".
@@ -111,8 +111,9 @@ class Model(WithFields):
     def save(self, path: Target) -> None:
         """Save the model to a path or an open binary file, for `widecov.load` to open.
 
-        The file is the archive that a server keeps, and opens in every later release. An old file
-        at the path is replaced in one step.
+        The file has the format in which a server keeps its models, and opens in every later
+        release. It holds no code, and neither a stored model's name nor its `version`. Labels come
+        back from it as text. An old file at the path is replaced atomically.
 
         Example:
             >>> import numpy, widecov
@@ -132,9 +133,12 @@ def fit(data: Any, *, truth: Any = None, **options: Unpack[FitOptions]) -> Model
 
     Args:
         data: n × p, one row for each sample, in any form that `estimate` takes.
-        truth: p × p, the true covariance, to get `losses`.
+        truth: p × p, the true covariance. The model then has the estimate's `losses`.
         **options: Those of `POST /v1/models`: the options of `estimate` that shape the fit, such
             as `method`, and not those that choose outputs.
+
+    Returns:
+        A `Model`. Call its `outputs` to use it.
 
     Raises:
         WidecovError: The input cannot be used.
@@ -160,7 +164,8 @@ def load(path: Target | bytes) -> Model:
     Nothing in the file is run as code.
 
     Raises:
-        WidecovError: The file is damaged, is no model, or comes from a newer release.
+        WidecovError: The file is damaged, is not a model, or comes from a newer release. Its `code`
+            is then `unreadable_model`.
 
     Example:
         >>> import numpy, widecov

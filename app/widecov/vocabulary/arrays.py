@@ -34,7 +34,7 @@ class InputArray:
     # entries of its own.
     axes: tuple[str | None, ...]
     steps: tuple[Step, ...]  # those that take it. An estimate and a batch are a fit and its use.
-    description: str  # for the OpenAPI schema
+    description: str  # for the OpenAPI schema, `help` and the manual
     flag_help: str | None = None  # of its flag on the command line, if that takes only a file
     has_keyword: bool = False  # Python calls name it; any other arrives among their `**options`
     may_name_columns: bool = False  # an option of the same name picks columns of `data` instead
@@ -57,7 +57,7 @@ class InputArray:
 
 
 _OR_RECORDS = (
-    "The service also takes a list of records, matched by name, and a complex array as "
+    "In JSON it may also be a list of records, which are matched by name, or a complex array as "
     '`{"real": …, "imag": …}`.'
 )
 
@@ -66,13 +66,13 @@ ARRAYS = {
     "data": InputArray(
         (SAMPLES, VARIABLES),
         ("fit",),
-        f'n × p, one row for each sample; `null` or `"NA"` is a gap. {_OR_RECORDS}',
+        f'The samples (n × p), one in each row. `null` or `"NA"` is a gap. {_OR_RECORDS}',
         has_keyword=True,
     ),
     "truth": InputArray(
         (VARIABLES, VARIABLES),
         ("fit", "loss"),
-        "The true covariance (p × p), to get losses.",
+        "The true covariance (p × p), against which the estimate's losses are measured.",
         flag_help="The true covariance, to get losses.",
         has_keyword=True,
     ),
@@ -85,59 +85,64 @@ ARRAYS = {
     PRIOR: InputArray(
         (VARIABLES, VARIABLES),
         ("fit",),
-        "A covariance or correlation (p × p) that is partly believed, such as other subjects' or "
-        "last year's. It may be singular, and at any overall scale. For blend, ledoit_wolf.",
+        "A covariance or correlation (p × p) that you partly believe, such as other subjects' or "
+        "last year's. It may be singular, and at any overall scale. Only for `blend` and "
+        "`ledoit_wolf`.",
         flag_help="A covariance that you partly believe; for blend or ledoit_wolf.",
         archive_format=6,
     ),
     COORDINATES: InputArray(
         (VARIABLES, None),
         ("fit",),
-        "p × d, where each variable lies. The service also takes a list of records, in which "
-        "`latitude` and `longitude` are degrees on a sphere. For blend.",
+        "The position of each variable (p × d). It may also be a list of records, in which "
+        "`latitude` and `longitude` are degrees on a sphere. Only for `blend`.",
         flag_help="Where each variable lies; for blend.",
         archive_format=6,
     ),
     EXPOSURES: InputArray(
         (VARIABLES, None),
         ("fit",),
-        "p × k, each variable's known loadings. The service also takes text as groups, such as "
-        "sectors, and a list of records. For blend.",
+        "Each variable's known loadings (p × k). It may also be a list of records, or hold text "
+        "that names groups, such as sectors. Only for `blend`.",
         flag_help="Each variable's groups or loadings; for blend.",
         archive_format=6,
     ),
     COVARIATES: InputArray(
         (SAMPLES, None),
         ("fit",),
-        "n × k, whose effect is removed by least squares. The service also takes text as the "
-        "levels of a factor, a list of records, or the names of columns of `data`.",
+        "Quantities (n × k) whose effect on the samples is removed by least squares. It may also "
+        "hold text, as the levels of a factor, or be a list of records. A string or a list of "
+        "distinct words names columns of `data` instead, so in Python give a file as a `Path`. A "
+        "list of numbers is one covariate.",
         may_name_columns=True,
         archive_format=2,
     ),
     "points": InputArray(
         (None, VARIABLES),
         ("use",),
-        f"k × p, to be scored, whitened or filled; `null` is a gap. {_OR_RECORDS}",
+        f"The rows (k × p) to score, whiten or fill. `null` is a gap. {_OR_RECORDS}",
         flag_help="Rows to score, whiten or fill.",
         has_keyword=True,
     ),
     POINT_COVARIATES: InputArray(
         ("points", None),
         ("use",),
-        "The covariates of `points`, unless they are among its columns.",
+        "The covariates of `points`, unless they are among its columns. They are matched to "
+        "`covariates` by name, or else by order.",
         flag_help="Those of --points, if not among them.",
     ),
     "rhs": InputArray(
         (None, VARIABLES),
         ("use",),
-        f"k × p, for `solution` and `product`. {_OR_RECORDS}",
+        f"The right-hand sides (k × p) of `solution` and `product`, one in each row. {_OR_RECORDS}",
         flag_help="Rows for solution and product.",
         has_keyword=True,
     ),
     WEIGHTS: InputArray(
         (SAMPLES,),
         ("fit",),
-        "A weight of 0 or more for each sample. The service also takes the name of a column.",
+        "A weight of 0 or more for each sample, or the name of the column of `data` that holds "
+        "them. A weight of 0 drops its sample.",
         may_name_columns=True,
     ),
 }

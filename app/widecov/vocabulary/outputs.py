@@ -1,6 +1,6 @@
 """Every output, declared once. How each is computed is in estimation/outputs/compute.py.
 
-The option's values, the reply's schema, the fields of `Estimate` and the table in docs/api.md all
+The option's values, the reply's schema, the fields of `Estimate` and docs/reference/http.md all
 follow from `Outputs`. Run `make openapi` after changing it.
 """
 
@@ -22,7 +22,7 @@ DEFAULT_DRAWS = 100
 
 _Array = NDArray[Any]  # float64, or complex128 for complex data
 _SQUARE = (VARIABLES, VARIABLES)
-_NAME_OR_INDEX = "Names; or if there are none, places from 0 among the variables that were sent."
+_NAME_OR_INDEX = "Names, or if there are none, positions from 0 among the variables that were sent."
 
 
 @dataclass(frozen=True)
@@ -77,17 +77,21 @@ def _output(axes: tuple[str | None, ...], description: str, **parts: Output) -> 
 class Outputs:
     """Every output as a field, which is None unless it was asked for."""
 
-    covariance: _Array | None = _output(_SQUARE, "Σ̂, exactly symmetric and positive definite.")
-    precision: _Array | None = _output(_SQUARE, "Σ̂⁻¹, exactly symmetric and positive definite.")
+    covariance: _Array | None = _output(
+        _SQUARE, "The estimate Σ̂, exactly symmetric and positive definite."
+    )
+    precision: _Array | None = _output(
+        _SQUARE, "The inverse Σ̂⁻¹, exactly symmetric and positive definite."
+    )
     correlation: _Array | None = _output(_SQUARE, "Σ̂ scaled to ones on the diagonal.")
     partial_correlation: _Array | None = _output(
         _SQUARE, "Each pair's correlation given all the others, with ones on the diagonal."
     )
     variances: _Array | None = _output((VARIABLES,), "The diagonal of Σ̂.")
-    eigenvalues: _Array | None = _output((None,), "Those of Σ̂, in descending order.")
+    eigenvalues: _Array | None = _output((None,), "The eigenvalues of Σ̂, in descending order.")
     factors: dict[str, _Array] | None = _output(
         (),
-        "The estimate in its own structure.",
+        "Σ̂ in the form in which the method holds it: diagonal plus low rank, or banded.",
         diagonal=Output((VARIABLES,)),
         loadings=Output((VARIABLES, None)),
         weights=Output((None,)),
@@ -96,7 +100,7 @@ class Outputs:
         residual_variances=Output((VARIABLES,)),
     )
     mahalanobis: _Array | None = _output(
-        ("points",), "The squared distance of each of `points` from `mean`."
+        ("points",), "The squared Mahalanobis distance of each of `points` from `mean`."
     )
     log_likelihood: _Array | None = _output(
         ("points",), "The Gaussian log-density of each of `points`."
@@ -104,11 +108,13 @@ class Outputs:
     solution: _Array | None = _output(("rhs", VARIABLES), "Σ̂⁻¹ applied to each row of `rhs`.")
     _: KW_ONLY  # new outputs go below, so that the arguments of `Estimate` keep their places
     p_value: _Array | None = _output(
-        ("points",), "For each of `points`, the chance that a usual new sample lies as far out."
+        ("points",),
+        "For each of `points`, the chance that an ordinary new sample lies at least as far out.",
     )
     whitened: _Array | None = _output(
         ("points", VARIABLES),
-        "L⁻¹(point − mean), where Σ̂ = LLᵀ: each variable's surprise, given those before it.",
+        "L⁻¹(point − mean), where Σ̂ = LLᵀ. Each entry is a variable's standardised residual, "
+        "given the variables before it.",
     )
     filled: _Array | None = _output(
         ("points", VARIABLES),
@@ -118,7 +124,8 @@ class Outputs:
     links: dict[str, NDArray[Any]] | None = _declared(
         Output(
             (),
-            "The `top` pairs by absolute partial correlation, strongest first.",
+            "The `top` pairs of variables by absolute partial correlation, strongest first, even "
+            "if the later ones are zero. It is one table in CSV and Arrow.",
             {
                 "first": Output((None,), _NAME_OR_INDEX, holds_variables=True),
                 "second": Output((None,), _NAME_OR_INDEX, holds_variables=True),
@@ -131,7 +138,7 @@ class Outputs:
     components: dict[str, _Array] | None = _declared(
         Output(
             (),
-            "The `top` leading eigenvalues of Σ̂, and their vectors as rows.",
+            "The `top` largest eigenvalues of Σ̂, and their eigenvectors as rows.",
             {"eigenvalues": Output((None,)), "vectors": Output((None, VARIABLES))},
             default_top=10,
         )
@@ -148,11 +155,16 @@ class Outputs:
     )
     draws: _Array | None = _output(
         (DRAWS, VARIABLES),
-        "Gaussian samples with `mean` and Σ̂. With one point that has gaps, they fill its gaps.",
+        "Random Gaussian samples with `mean` and Σ̂. If `points` is one point with gaps, each "
+        "draw is that point with its gaps filled at random.",
     )
     effects: _Array | None = _output(
         (COVARIATES, VARIABLES),
-        "Each variable's coefficient on each of the `covariates`, with a row for each level.",
+        "Each variable's regression coefficients on the `covariates`, with a row for each "
+        "quantity and for each level of a factor. Rows follow the order of the covariates, and "
+        "levels that of their first appearance. `row_labels.covariates` names the rows, and so "
+        "does CSV. The regression is weighted if there are weights or `robust`, and is for one "
+        "sample whatever `periods` is. In a batch, a problem has NaN for a level that it lacks.",
     )
 
 

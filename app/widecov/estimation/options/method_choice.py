@@ -30,7 +30,9 @@ def _parameter_fields() -> dict[str, Any]:
             kind = Annotated[int, Field(ge=least, le=2**31 - 1), NOT_BOOLEAN]
         elif float in (kind, *get_args(kind)):
             kind = Annotated[float, Field(ge=least, le=most), NOT_BOOLEAN]
-        description = f"{parameter.metadata['description']} For {', '.join(methods_taking(name))}."
+        methods = " and ".join(f"`{method}`" for method in methods_taking(name))
+        usual = "" if parameter.default is None else f", where the default is `{parameter.default}`"
+        description = f"{parameter.metadata['description']} Only for {methods}{usual}."
         fields[name] = (kind | None, Field(None, description=description))
     return fields
 
@@ -48,11 +50,15 @@ class MethodOptions(_Parameters):
 
     method: MethodName
     standardize: bool = Field(
-        False, description="Divide each variable by its standard deviation, estimate, scale back."
+        False,
+        description="Divide each variable by its standard deviation before estimating, and scale "
+        "the estimate back afterwards.",
     )
 
     robust: bool | None = Field(
-        None, description="Even out heavy tails, by dividing each sample by its own size."
+        None,
+        description="Even out heavy tails, by dividing each sample by its own size. It also "
+        "limits the effect of a few wild samples. False when absent.",
     )
 
     def build(self, **overrides: Any) -> Method:
@@ -81,13 +87,15 @@ class MethodChoice(MethodOptions):
 
     half_life: HalfLife | None = Field(
         None,
-        description="In samples, over which weight halves, away from the rows that are held out. "
-        "The comparison's own, if any, when absent.",
+        description="This method's own half-life, in samples. A training row's age is its "
+        "distance from the block that is held out, counting any rows that were dropped. When "
+        "absent, the comparison's `half_life` applies, or else equal weights.",
     )
     knowledge: bool | list[KnowledgeName] | None = Field(
         None,
-        description="Which of `prior`, `coordinates` and `exposures` it is given: a list, or false "
-        "for none. All that were sent and that it can use, when absent or true.",
+        description="Which of `prior`, `coordinates` and `exposures` this method is given: a "
+        "list, or false for none. When absent or true, it gets all that were sent and that it can "
+        "use.",
     )
 
 

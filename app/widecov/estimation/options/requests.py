@@ -63,8 +63,8 @@ class _Ordered(OptionsModel):
 
     order: Literal["C", "F"] = Field(
         "C",
-        description="The order of raw bytes, sent and returned: by rows, or `F` for by columns, "
-        "as MATLAB, R and Julia hold a matrix.",
+        description="The order of raw bytes, both sent and returned. `C` is by rows. `F` is by "
+        "columns, as MATLAB, R and Julia hold a matrix.",
     )
 
 
@@ -72,12 +72,12 @@ class ReadOptions(_Ordered):
     """The options that say how a body is to be read."""
 
     shape: Annotated[Annotated[list[Count], Field(min_length=2, max_length=2)] | None, LISTED] = (
-        Field(None, description="Rows and columns of raw bytes, as `n,p`.")
+        Field(None, description="The numbers of rows and columns of raw bytes, as `n,p`.")
     )
     dtype: Literal[
         "float64", "float32", "float16", "int64", "int32", "int16", "int8",
         "uint64", "uint32", "uint16", "uint8", "complex128", "complex64",
-    ] = Field("float64", description="The type of raw bytes.")  # fmt: skip
+    ] = Field("float64", description="The numeric type of raw bytes.")  # fmt: skip
     delimiter: Annotated[DelimiterName | None, BeforeValidator(_delimiter_name)] = Field(
         None, description="The mark between the cells of a text table. Detected when absent."
     )
@@ -96,19 +96,22 @@ class ReadOptions(_Ordered):
         None, description="Whether a table's first column labels its rows. Detected when absent."
     )
     skip_rows: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] = Field(
-        0, description="Rows at the top of a table to pass over."
+        0, description="How many rows to skip at the top of a table."
     )
     sheet: str | None = Field(
-        None, description="The sheet of a workbook; else the first with data."
+        None, description="The sheet of a workbook to read. When absent, the first that has data."
     )
-    table: Count = Field(1, description="Which of a file's several tables, counting from 1.")
+    table: Count = Field(
+        1, description="Which table to read from a file that has several, counting from 1."
+    )
     pivot: Annotated[list[Word], Field(max_length=3), LISTED] = Field(
         [],
-        description="`SAMPLE,VARIABLE,VALUE`: the three columns of a long table, or `none`. "
-        "Detected when plain.",
+        description="The three columns of a long table, which has one value in each row, as "
+        "`SAMPLE,VARIABLE,VALUE`. `none` keeps the table as it is. When absent, a table that is "
+        "clearly long is detected.",
     )
     na_values: Annotated[list[Word], Field(max_length=32), LISTED] = Field(
-        [], description="More markers for a missing value, as text or numbers."
+        [], description="Further markers of a missing value, as text or numbers."
     )
 
 
@@ -123,18 +126,34 @@ class LossOptions(ReadOptions):
 class SampleOptions(LossOptions):
     """The options that choose and treat the data, whichever methods are fitted to them."""
 
-    center: bool = Field(True, description="Remove the mean; false if it is known to be zero.")
-    layout: Literal["samples_by_variables", "variables_by_samples"] = Field(
-        "samples_by_variables", description="Whether the rows of `data` are samples or variables."
+    center: bool = Field(
+        True,
+        description="Whether to subtract the mean. Set it to false if the mean is known to be "
+        "zero.",
     )
-    missing: MissingPolicy = Field("error", description="What to do about gaps in `data`.")
+    layout: Literal["samples_by_variables", "variables_by_samples"] = Field(
+        "samples_by_variables",
+        description="Whether the rows of `data` are samples or variables. It applies to `data` "
+        "only. Transposed `points` are recognised by their labels.",
+    )
+    missing: MissingPolicy = Field(
+        "error",
+        description="What to do about gaps (missing values) in `data`. `error` refuses them. "
+        "`drop_samples` and `drop_variables` drop whatever has a gap. `mean` fills a gap with its "
+        "variable's mean, and `impute` fills it from the rest of its row. All but `error` first "
+        "drop any sample that has no value at all. With returns or differences, that loses the "
+        "changes to and from that sample.",
+    )
     min_values: Count | None = Field(
         None,
-        description="A variable with fewer values than this is dropped, before `missing` treats "
-        "the others.",
+        description="Drop each variable that has fewer values than this, before `missing` treats "
+        "the others. Values are counted after `transform`, so 21 prices are 20 returns. A dropped "
+        "variable's cells in `points` and `rhs` are ignored.",
     )
     include: Annotated[list[Word], LISTED] = Field(
-        [], description="The only columns to use: names, numbers from 1, or patterns with * and ?."
+        [],
+        description="The only columns to use: names, numbers from 1, or patterns with `*` and "
+        "`?`. The names of variables work in either `layout`.",
     )
     exclude: Annotated[list[Word], LISTED] = Field(
         [], description="Columns to leave out, given as for `include`."
@@ -142,46 +161,64 @@ class SampleOptions(LossOptions):
 
     input: Literal["samples", "covariance"] = Field(
         "samples",
-        description="`covariance` if `data` is the sample covariance (divisor n − 1) or the "
-        "correlation of `n_samples` rows.",
+        description="What `data` holds. With `covariance`, it is the sample covariance (divisor n "
+        "− 1) or the correlation matrix of `n_samples` rows.",
     )
     n_samples: Annotated[int, Field(ge=2, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
-        None, description="The number of rows behind input=covariance."
+        None,
+        description="With `input=covariance`, the number of samples that the matrix was computed "
+        "from.",
     )
     periods: Annotated[float, Field(ge=1e-9, le=1e9), NOT_BOOLEAN] = Field(
         1.0,
-        description="The estimate describes the sum of this many samples, so 252 annualises daily "
-        "returns.",
+        description="Scale the estimate to describe the sum of this many samples, so 252 "
+        "annualises daily returns. The reply's `parameters` stay those of one sample. Send "
+        "`truth` for one sample too, since it is scaled for you. In a comparison it scales "
+        "`portfolio_volatility` and `losses`, and the ranking stays that of single samples.",
     )
 
     transform: Transform = Field(
         "none",
-        description="From levels to changes, down the samples; or `log`; or `clr`, the log less "
-        "each sample's mean log.",
+        description="How to transform the values first. `returns`, `log_returns` and "
+        "`differences` turn prices or levels into changes, in time order. They are not applied to "
+        "`points`, so send those as changes. `log` and `clr` (the centred log-ratio: the log, "
+        "less each sample's mean log) suit counts and compositions, and are applied to `points` "
+        "too.",
     )
     pseudocount: Annotated[float, Field(ge=0, le=1e12), NOT_BOOLEAN] = Field(
-        0.0, description="Added to every value before `log` or `clr`."
+        0.0,
+        description="A number that is added to every value before `log` or `clr`. Match it to the "
+        "units: 0.5 or 1 for counts, and for shares about half of the smallest one above zero.",
     )
     sample_weights: Word | None = Field(
-        None, description="The name of the column of `data` that weighs its samples."
+        None,
+        description="The name of the column of `data` that holds the samples' weights. You may "
+        "send an array of this name instead. A weight of 0 drops its sample.",
     )
     half_life: HalfLife | None = Field(
-        None, description="The number of samples over which weight halves. The last weighs most."
+        None,
+        description="Give older samples less weight, which halves over this many samples. The "
+        "latest sample weighs most: the newest by date, or else the last row.",
     )
     ddof: Annotated[int, Field(ge=0, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
         None,
-        description="The degrees of freedom that the data have lost, the mean's included: k for "
-        "the residuals of k regressors. When absent, 1 if centring and else 0.",
+        description="The degrees of freedom that the data have already lost, including the "
+        "mean's. It is k for the residuals of k regressors. When absent, it is 1 with `center` "
+        "and 0 without. It is refused together with `covariates`, whose degrees of freedom are "
+        "counted for you.",
     )
 
     covariates: Annotated[list[Word], Field(max_length=1000), LISTED] = Field(
         [],
         description="Columns of `data`, by name or number, whose effect is removed by least "
-        "squares. A column of text is a factor, such as a batch.",
+        "squares. A column of text is a factor, such as a batch. You may send an array of this "
+        "name instead. With `layout=variables_by_samples` the names are those of rows, which must "
+        "hold numbers.",
     )
     categorical: Annotated[list[Word], Field(max_length=1000), LISTED] = Field(
         [],
-        description="The covariates and `exposures` whose numbers are codes of groups.",
+        description="The covariates and `exposures`, by name or number, whose numbers are codes "
+        "of groups and not quantities.",
     )
 
     if TYPE_CHECKING:  # each subclass has its own wording
@@ -239,8 +276,13 @@ class FitOptions(SampleOptions, MethodOptions):
 
     method: MethodName = Field(
         "cholesky",
-        description="The estimator; `blend` suits most real data. `GET /v1/methods` lists all.",
+        description="The estimator. `blend` suits most real data. `GET /v1/methods` lists them "
+        "all.",
     )
+
+
+class PreviewOptions(FitOptions):
+    """The options of a preview, which shows the data as a fit with the same options reads them."""
 
 
 class OutputOptions(_Ordered):
@@ -250,24 +292,33 @@ class OutputOptions(_Ordered):
 
     outputs: Annotated[Annotated[list[OutputName], Field(max_length=32)] | None, LISTED] = Field(
         None,
-        description="What to compute. When absent, `covariance` and `precision`; or `covariance` "
-        "alone for a format that holds one array.",
+        description="What to compute. When absent, `covariance` and `precision`, or `covariance` "
+        "alone for a format that holds one array. A model and the command line default to "
+        "`mahalanobis` if `points` is sent, and to `solution` if `rhs` is.",
     )
     subset: Annotated[list[Word], LISTED] = Field(
         [],
-        description="The variables that the outputs are cut to, in this order: names, patterns, "
-        "or numbers from 1. The fit still uses all.",
+        description="Return the outputs for these variables only, in this order: names, patterns, "
+        "or numbers from 1. The fit still uses all variables. `variables` and `mean` are cut too, "
+        "as are the vectors of `components`, and `links` are sought within the subset. Distances "
+        "and eigenvalues stay those of all the variables, and a band of `factors` cannot be cut.",
     )
     top: Annotated[int, Field(ge=1, le=100_000), NOT_BOOLEAN] | None = Field(
-        None, description="How many `links` (100 when absent) or `components` (10)."
+        None, description="How many `links` (100 when absent) or `components` (10) to return."
     )
     count: Annotated[int, Field(ge=1, le=10_000_000), NOT_BOOLEAN] | None = Field(
-        None, description="How many `draws`; 100 when absent."
+        None, description="How many `draws` to return; 100 when absent."
     )
     seed: Annotated[int, Field(ge=0, le=2**63 - 1), NOT_BOOLEAN] | None = Field(
-        None, description="The same seed gives the same `draws`; 0 when absent."
+        None,
+        description="The random seed of `draws`; 0 when absent. The same seed gives the same "
+        "draws.",
     )
-    format: FormatName | None = Field(None, description="The reply's encoding; outranks `Accept`.")
+    format: FormatName | None = Field(
+        None,
+        description="The format of the reply. It overrides the `Accept` header. With neither, the "
+        "reply is JSON.",
+    )
 
 
 class EstimateOptions(OutputOptions, FitOptions):
@@ -281,13 +332,21 @@ class BatchOptions(EstimateOptions):
         Field(None, description="The shape of raw bytes, as `b,n,p` or `n,p`.")
     )
     window: Annotated[int, Field(ge=2, le=2**31 - 1), NOT_BOOLEAN] | None = Field(
-        None, description="Each run of this many samples, oldest first, is a problem."
+        None,
+        description="Make a problem of each run of this many consecutive samples. Windows follow "
+        "the dates and start at the oldest row. Rows after the last whole window are not used.",
     )
     step: Count | None = Field(
-        None, description="The samples from one window's start to the next; 1 when absent."
+        None,
+        description="How many samples lie between the starts of two successive windows; 1 when "
+        "absent.",
     )
     by: Word | None = Field(
-        None, description="The column of `data`, by name or number, whose labels group the samples."
+        None,
+        description="Make a problem of each group of samples that share a label in this column of "
+        "`data`, given by name or by number from 1. Labels are compared as they are written, and "
+        "groups keep the order in which they first appear. With `window`, each group has its own "
+        "windows, labelled `GROUP / DATE`.",
     )
 
     @property
@@ -309,17 +368,27 @@ class CompareOptions(SampleOptions):
         ]
         | None,
         LISTED,
-    ] = Field(None, description="The methods to rank; when absent, all that can run.")
+    ] = Field(
+        None,
+        description="The methods to rank. Each is a name, or an object with `method`, its "
+        "parameters, and any `standardize`, `robust`, `half_life` and `knowledge` of its own. "
+        "When absent, all that can run are ranked, with two exceptions that the reply's "
+        "`left_out` names. `graphical_lasso` is left out if it would take longer than all the "
+        "others together. So is `blend`, but only up to 2,500 variables and if no `prior`, "
+        "`coordinates` or `exposures` was sent.",
+    )
     standardize: bool = Field(
         False,
-        description="Divide each variable by its standard deviation, for the methods that do not "
-        "say so themselves.",
+        description="The `standardize` of every compared method that does not set its own.",
     )
     robust: bool | None = Field(
-        None, description="Even out heavy tails, for the methods that do not say so themselves."
+        None, description="The `robust` of every compared method that does not set its own."
     )
     validation: Validation = Field(
-        "folds", description="`forward` scores each block of rows by a fit on earlier rows alone."
+        "folds",
+        description="How rows are held out. `folds` scores each of five contiguous blocks of rows "
+        "by a fit on the other four. `forward` scores the second half of the rows in five blocks, "
+        "each by a fit on earlier rows alone.",
     )
 
     @property
