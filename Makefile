@@ -26,7 +26,7 @@ lint: .venv/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-openapi: .venv/.run
+openapi: .venv/.test
 	$(BIN)/python -m openapi.generate
 
 # Needs Node.js 20 or later. With these in place, `make test` runs the generated clients.

@@ -47,16 +47,16 @@ class _Tuning(TypedDict, total=False):
     """How many factors; below the rank of the data. Cross-validated when absent. Only for `factor`."""
     target: Annotated[Literal["identity", "diagonal", "constant_correlation", "single_index"] | None, _About(None, 'What the sample covariance is shrunk toward. Only for `ledoit_wolf`, where the default is `identity`.')]
     """What the sample covariance is shrunk toward. Only for `ledoit_wolf`, where the default is `identity`."""
-    shrinkage: Annotated[float | None, _About(None, "The target's share of the estimate. By the formula when absent. Only for `ledoit_wolf`.")]
-    """The target's share of the estimate. By the formula when absent. Only for `ledoit_wolf`."""
+    shrinkage: Annotated[float | None, _About(None, "The share of the estimate that comes from the target, or from a `prior`. When absent, Ledoit and Wolf's formula chooses it. Only for `ledoit_wolf`.")]
+    """The share of the estimate that comes from the target, or from a `prior`. When absent, Ledoit and Wolf's formula chooses it. Only for `ledoit_wolf`."""
     bandwidth: Annotated[int | None, _About(None, 'How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. Only for `banded_precision` and `banded_covariance`.')]
     """How many earlier variables each one is regressed on; below the degrees of freedom. Cross-validated when absent. Only for `banded_precision` and `banded_covariance`."""
-    penalty: Annotated[float | None, _About(None, "On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. Only for `graphical_lasso`.")]
-    """On the precision's entries off the diagonal, in units of correlation; more gives more zeros. Chosen by `select` when absent. Only for `graphical_lasso`."""
+    penalty: Annotated[float | None, _About(None, "The L1 penalty on the precision's off-diagonal entries, in units of correlation. More gives more zeros. When absent, `select` chooses it. Only for `graphical_lasso`.")]
+    """The L1 penalty on the precision's off-diagonal entries, in units of correlation. More gives more zeros. When absent, `select` chooses it. Only for `graphical_lasso`."""
     select: Annotated[Literal["folds", "ebic"] | None, _About(None, 'How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. Only for `graphical_lasso`, where the default is `folds`.')]
     """How the penalty is chosen: by cross-validation, which predicts better, or by the extended BIC, which gives fewer false edges. Only for `graphical_lasso`, where the default is `folds`."""
-    gamma: Annotated[float | None, _About(None, 'Of select=ebic; more gives fewer edges, and 0 is the plain BIC. Only for `graphical_lasso`, where the default is `0.5`.')]
-    """Of select=ebic; more gives fewer edges, and 0 is the plain BIC. Only for `graphical_lasso`, where the default is `0.5`."""
+    gamma: Annotated[float | None, _About(None, 'How strict select=ebic is. More gives fewer edges, and 0 is the plain BIC. Only for `graphical_lasso`, where the default is `0.5`.')]
+    """How strict select=ebic is. More gives fewer edges, and 0 is the plain BIC. Only for `graphical_lasso`, where the default is `0.5`."""
     standardize: Annotated[bool | None, _About(False, 'Divide each variable by its standard deviation before estimating, and scale the estimate back afterwards.')]
     """Divide each variable by its standard deviation before estimating, and scale the estimate back afterwards. Default: False."""
     robust: Annotated[bool | None, _About(None, 'Even out heavy tails, by dividing each sample by its own size. It also limits the effect of a few wild samples. False when absent.')]

@@ -17,6 +17,7 @@ from widecov.estimation.options.requests import (
     FitOptions,
     LossOptions,
     Options,
+    PreviewOptions,
     ReadOptions,
     SampleOptions,
     UseOptions,
@@ -47,8 +48,8 @@ class Operation(Generic[Options]):
 
     def read(
         self, decode: Callable[[ReadingFor], Payload], given: Mapping[str, Any], guard: Guard
-    ) -> tuple[dict[str, Table], Options]:
-        """Decode a body into its tables and its checked options.
+    ) -> tuple[Payload, Options]:
+        """Decode a body into its payload, which holds its tables, and its checked options.
 
         `given` holds the options from outside the body, such as the query string. The body may hold
         more, and they may change how its arrays are read.
@@ -79,7 +80,7 @@ class Operation(Generic[Options]):
         self._check_arrays(payload.tables)
         if (data := payload.tables.get("data")) and may_have_annotations(data):
             payload.tables["data"] = without_annotations(data, reading_for(payload.options, "data"))
-        return payload.tables, options
+        return payload, options
 
     def of_arrays(
         self, arrays: Mapping[str, NDArray[Any]], given: Mapping[str, Any]
@@ -109,6 +110,7 @@ ESTIMATE = Operation(EstimateOptions, ("data",), arrays_for("fit", "use"))
 BATCH = Operation(BatchOptions, ("data",), arrays_for("fit", "use"))
 COMPARE = Operation(CompareOptions, ("data",), arrays_for("fit"))
 FIT = Operation(FitOptions, ("data",), arrays_for("fit"))
+PREVIEW = Operation(PreviewOptions, ("data",), arrays_for("fit"))
 USE = Operation(UseOptions, (), (*arrays_for("use"), BARE_ROWS))
 LOSS = Operation(LossOptions, ("estimate", "truth"), arrays_for("loss"))
 
@@ -132,6 +134,8 @@ def _how_to_read(options: ReadOptions, name: str) -> dict[str, Any]:
     if isinstance(options, BatchOptions):
         by = [options.by] if options.by and name == "data" and not options.transposed else []
         chosen |= {"stacks": True, "groups": by, "covariates": [*options.covariates, *by]}
+    if isinstance(options, PreviewOptions):
+        chosen["keeps_labels"] = name == "data"
     return chosen
 
 
@@ -155,7 +159,8 @@ def read_rows(
 
         return decode(knowing_names)
 
-    tables, options = USE.read(decode_rows, given, guard)
+    payload, options = USE.read(decode_rows, given, guard)
+    tables = payload.tables
     if bare := tables.pop(BARE_ROWS, None):
         tables = dict.fromkeys(needed_arrays(options.outputs or ()) or ["points"], bare)
     if more := numeric_markers(options):

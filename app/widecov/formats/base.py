@@ -23,6 +23,7 @@ class Payload:
 
     tables: dict[str, Table]
     options: dict[str, Any] = field(default_factory=dict)
+    file_names: dict[str, str] = field(default_factory=dict)  # by array, where a form gives them
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ refuses files that no reader takes.
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,10 @@ def decode(body: bytes, content_type: str, reading_for: ReadingFor, bare: str = 
             arrays[part.name] = (part.content.getvalue(), part.content_type)
         else:
             fields[part.name] = part.content.getvalue().decode(errors="replace")
-    return decode_parts(arrays, fields, reading_for)
+    # A client that has no file to name calls it after its part.
+    named = [part for part in parts if part.name in arrays and part.file_name != part.name]
+    file_names = {part.name: part.file_name for part in named if part.file_name}
+    return replace(decode_parts(arrays, fields, reading_for), file_names=file_names)
 
 
 def decode_parts(
@@ -99,7 +103,8 @@ def decode_parts(
 
 def _names_a_column(part: web_forms.Part) -> bool:
     """Return whether a part for weights or covariates names columns of `data`, and is no array."""
-    if part.name not in ARRAYS_OR_COLUMNS or part.is_file or part.content.tell() > 2**14:
+    is_file = part.file_name is not None
+    if part.name not in ARRAYS_OR_COLUMNS or is_file or part.content.tell() > 2**14:
         return False
     text = part.content.getvalue().decode(errors="replace")
     if part.name == WEIGHTS:

@@ -25,9 +25,10 @@ def read_arguments(
     plain = {name: part for name, (part, _) in parts.items() if isinstance(part, np.ndarray)}
     if len(plain) == len(parts) and fields.keys().isdisjoint(READ_OPTIONS):
         return operation.of_arrays(plain, fields)
-    return operation.read(
+    payload, checked = operation.read(
         lambda reading_for: decode_parts(parts, {}, reading_for), fields, UNGUARDED
     )
+    return payload.tables, checked
 
 
 def as_json(summary: _Json) -> _Json:

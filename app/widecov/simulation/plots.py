@@ -37,11 +37,17 @@ _drawing = threading.Lock()  # matplotlib's font and text caches are not thread-
 
 
 def draw_risks(
-    spec: SimulationSpec, rows: Sequence[ResultRow], loss: str, x: str | None, image_format: str
+    spec: SimulationSpec,
+    rows: Sequence[ResultRow],
+    loss: str,
+    x: str | None,
+    image_format: str,
+    narrow: bool = False,
 ) -> bytes:
     """Return an image of the mean `loss` of each method against the study's axis `x`.
 
-    There is one panel for each setting of the other axes. `x` is the longest axis unless given.
+    There is one panel for each setting of the other axes. `x` is the longest axis unless given. A
+    `narrow` image has its panels below one another, so that a phone can show it whole.
     """
     grid = spec.grid()
     x = x or max(reversed(grid), key=lambda axis: len(grid[axis]))
@@ -51,11 +57,12 @@ def draw_risks(
     rows = [row for row in rows if row["loss"] == loss and row["mean"] is not None]
     spanned = [row["mean"] for row in rows if loss != "sinr"]  # decibels are logarithms already
     labels = [method.label for method in spec.methods]
-    columns = min(len(shown), 2 if len(shown) <= 4 else 3)
+    columns = 1 if narrow else min(len(shown), 2 if len(shown) <= 4 else 3)
     lines = -(-len(shown) // columns)
+    size = (4.2, 3.2 * lines + 1.6) if narrow else (max(7, 5.2 * columns), 3.9 * lines + 1)
 
     with _drawing:
-        figure = Figure(figsize=(max(7, 5.2 * columns), 3.9 * lines + 1), layout="constrained")
+        figure = Figure(figsize=size, layout="constrained")
         first = None
         for index, setting in enumerate(shown):
             panel = figure.add_subplot(lines, columns, index + 1, sharey=first)
@@ -79,7 +86,8 @@ def draw_risks(
                 panel.text(0.5, 0.5, "no results yet", ha="center", transform=panel.transAxes)
         if first and len(grid[x]) > 1:
             handles = first.get_legend_handles_labels()
-            figure.legend(*handles, loc="outside lower center", ncols=1 + columns, frameon=False)
+            across = 1 if narrow else 1 + columns
+            figure.legend(*handles, loc="outside lower center", ncols=across, frameon=False)
         if len(settings) > len(shown):
             figure.suptitle(f"The first {len(shown)} of {len(settings)} panels")
         image = io.BytesIO()

@@ -1,5 +1,6 @@
 """Recognising by name the rows and columns that describe measurements, such as a gene's length."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -65,6 +66,20 @@ def are_annotation_names(names: Sequence[str]) -> np.ndarray:
             for name in names
         ]
     )
+
+
+def annotations_among_points(names: Sequence[str]) -> list[Notice]:
+    """Warn of columns such as a gene's length or m/z, in `points` that has a column for each."""
+    suspects = are_annotation_names(names).copy()
+    suspects[_annotations_among(names)[0]] = True
+    if not suspects.any():
+        return []
+    shown = listing([quote(name) for name in itertools.compress(names, suspects)])
+    message = (
+        f"These columns of `points` were scored, but their names suggest that they describe the "
+        f"variables: {shown}. If so, pass over their results, or leave them out of the file."
+    )
+    return [FileWarning.SUSPECTED_ANNOTATION(message)]
 
 
 def may_have_annotations(table: Table) -> bool:

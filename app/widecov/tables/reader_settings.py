@@ -49,6 +49,7 @@ class Reading:
     follows_time: bool = False  # an option needs the samples' dates
     sends_a_matrix: bool = False  # `data` is a covariance, and so square
     rows_are_paired: bool = False  # an array such as `covariates` will be matched to the rows
+    keeps_labels: bool = False  # the columns of labels are to be shown, so their text is kept
     stacks: bool = False  # an array may be 3-D, with a matrix for each problem of a batch
     include: Sequence[str] = ()
     exclude: Sequence[str] = ()

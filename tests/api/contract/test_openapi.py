@@ -36,7 +36,7 @@ def test_every_request_example_works(server):
             path = path.replace("/v1/models/{id}", model)
             assert server.http.post(path, json=example["value"]).is_success, example
             tried += 1
-    assert tried == 10
+    assert tried == 11
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 
 from tests.support.server import ok, refused
 from widecov.api.contract import study_schemas
@@ -53,6 +54,12 @@ def test_plots(server, path):
         assert words in svg.text
     png = server.http.get(path + "/plot", headers={"Accept": "image/png"})
     assert png.content.startswith(b"\x89PNG")
+    usual, narrow = (
+        imread(io.BytesIO(server.http.get(f"{path}/plot?format=png&narrow={each}").content)).shape
+        for each in (False, True)
+    )
+    assert narrow[1] < 0.65 * usual[1]
+    assert narrow[0] > usual[0]
     refused(server.http.get(path + "/plot?loss=inverse_stein"), 422, "stein, frobenius")
     refused(server.http.get(path + "/plot", headers={"Accept": "text/html"}), 406, "image/png")
 

@@ -7,7 +7,14 @@ from pydantic import BaseModel
 from pydantic.alias_generators import to_snake
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from widecov.api.contract import batch_schemas, model_schemas, problems, schemas, study_schemas
+from widecov.api.contract import (
+    batch_schemas,
+    model_schemas,
+    preview_schemas,
+    problems,
+    schemas,
+    study_schemas,
+)
 from widecov.api.contract.simplifying import simplify_for_generators
 from widecov.formats.registry import BATCH_FORMATS, FORMATS, MULTIPART, WRITABLE
 from widecov.simulation.presets import PresetSpec
@@ -62,6 +69,7 @@ _EXAMPLES: dict[type[BaseModel], Json] = {
         }
     },
     model_schemas.FitRequest: {"blend": {"data": _MORE_DATA, "method": "blend"}},
+    preview_schemas.PreviewRequest: {"without a column": {"data": _MORE_DATA, "exclude": ["2"]}},
     model_schemas.UseRequest: {"distance": {"points": [[0.0, 0.0, 0.0, 0.0]]}},
     schemas.LossRequest: {"small": {"estimate": [[2, 0], [0, 1]], "truth": [[1, 0.5], [0.5, 1]]}},
     SimulationSpec: {
@@ -240,6 +248,7 @@ def complete_openapi(app: FastAPI) -> None:
         batch_schemas.BatchRequest,
         schemas.CompareRequest,
         schemas.LossRequest,
+        preview_schemas.PreviewRequest,
         model_schemas.FitRequest,
         model_schemas.UseRequest,
     )

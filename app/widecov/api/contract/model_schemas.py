@@ -57,6 +57,11 @@ class ModelSummary(Reply):
     method: str
     n_samples: int
     n_variables: int
+    files: dict[str, Any] | None = Field(
+        None,
+        description="The arrays that were sent, each with its file's name if a form gave one, or "
+        "else null. Absent if a release before 0.4 stored the model.",
+    )
 
 
 _NOT_COPIED = {*OUTPUTS, *ModelSummary.model_fields, "row_labels", "subset", "variables", "mean"}
@@ -71,6 +76,22 @@ FittedModel: Any = create_model(
     __doc__="A stored model. The optional fields are present once `status` is `succeeded`.",
     variables=(list[str] | None, VARIABLES_FIELD),
     mean=mean_field({"type": "number"}),
+    options=(
+        dict[str, Any] | None,
+        Field(
+            None,
+            description="The options of the fit that were not at their defaults. One of over "
+            "4 KiB is null. Absent if a release before 0.4 stored the model.",
+        ),
+    ),
+    unused_columns=(
+        list[str] | None,
+        Field(
+            None,
+            description="Under `layout=variables_by_samples`, the names of the columns that did "
+            "not become samples; of many, the first and last 100.",
+        ),
+    ),
     **_ONCE_FITTED,
 )
 

@@ -18,9 +18,10 @@ from widecov.estimation.options.requests import (
     UseOptions,
 )
 from widecov.estimation.outputs.wanted import Wanted
+from widecov.estimation.preview import preview_of
 from widecov.estimation.use import use
 from widecov.formats import json as json_format
-from widecov.formats.base import Result
+from widecov.formats.base import Payload, Result
 from widecov.formats.decoding import decode
 from widecov.formats.registry import BATCH_FORMATS, WRITABLE, Format, negotiate
 from widecov.tables.table import Table
@@ -66,6 +67,13 @@ def compare(upload: Upload) -> Reply:
     return Reply(json_format.write(Result(reply, {})))
 
 
+def preview(upload: Upload) -> Reply:
+    """Do the work of `POST /v1/preview`, and return its encoded reply."""
+    negotiate(upload.accept, _JSON_ONLY)
+    reply = preview_of(*read_request(upload, operations.PREVIEW), upload.guard)
+    return Reply(json_format.write(Result(reply, {})))
+
+
 def stored_outputs(upload: Upload, fitted: Fitted) -> Reply:
     """Compute the outputs that a query string asks of a stored model, and encode the reply."""
     options = parse(OutputOptions, options_from_query(upload.query, OutputOptions), {})
@@ -87,6 +95,14 @@ def read_request(
     upload: Upload, operation: operations.Operation[Options]
 ) -> tuple[dict[str, Table], Options]:
     """Decode a request's body and query string into the operation's tables and options."""
+    payload, options = read_payload(upload, operation)
+    return payload.tables, options
+
+
+def read_payload(
+    upload: Upload, operation: operations.Operation[Options]
+) -> tuple[Payload, Options]:
+    """Decode a request as `read_request` does, but keep the names of its files with the tables."""
     return operation.read(
         lambda reading_for: decode(upload.content(), upload.content_type, reading_for),
         options_from_query(upload.query, operation.model),

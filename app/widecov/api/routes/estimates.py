@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, Depends, Request, Response
 
-from widecov.api.contract import batch_schemas, schemas
+from widecov.api.contract import batch_schemas, preview_schemas, schemas
 from widecov.api.contract import documentation as docs
 from widecov.api.routes import arrays
 from widecov.api.traffic.auth import authenticate
@@ -13,6 +13,7 @@ from widecov.estimation.options.requests import (
     CompareOptions,
     EstimateOptions,
     LossOptions,
+    PreviewOptions,
 )
 
 router = APIRouter(tags=["estimates"], dependencies=[Depends(authenticate)])
@@ -60,6 +61,17 @@ async def compute_losses(request: Request) -> Response:
 async def compare(request: Request) -> Response:
     """Rank methods on `data` by the likelihood of held-out samples, in five blocks."""
     return await respond(request, arrays.compare)
+
+
+@router.post(
+    "/v1/preview",
+    response_model=preview_schemas.Preview,
+    responses=_ERRORS,
+    openapi_extra=docs.array_request(preview_schemas.PreviewRequest, PreviewOptions),
+)
+async def preview(request: Request) -> Response:
+    """The first rows and columns of `data` as they are read, and what each is used as."""
+    return await respond(request, arrays.preview)
 
 
 @router.get("/v1/methods", responses=docs.errors(401))

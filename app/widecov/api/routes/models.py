@@ -21,6 +21,7 @@ from widecov.api.traffic.preferences import MINIMAL_APPLIED, minimal, preference
 from widecov.api.traffic.request_guard import AbandonedError
 from widecov.errors import ConflictError, NotFoundError, UnavailableError
 from widecov.estimation import operations
+from widecov.estimation.models.request_record import LONG_FIELDS
 from widecov.estimation.models.stored_fit import book_fit, pack_upload
 from widecov.estimation.options.requests import FitOptions
 from widecov.store.conditions import UNCONDITIONAL, Conditions
@@ -48,6 +49,11 @@ def _model_fields(model: StoredModel) -> dict[str, Any]:
         own |= {"version": model.version or 0} | ({"refit": model.refit} if model.refit else {})
         own |= {"replaced": True} if model.is_replaced else {}
     return job_fields(model) | own | model.facts
+
+
+def _in_outline(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return a model's fields without the long parts of the record of its request."""
+    return {name: value for name, value in fields.items() if name not in LONG_FIELDS}
 
 
 _DESCRIBED = {
@@ -106,9 +112,10 @@ async def _submit_and_wait(
     service, preferred = service_of(request), preferences(prefer)
 
     def submit(upload: Upload) -> StoredModel:
-        tables, options = arrays.read_request(upload, operations.FIT)
-        planned = book_fit(tables, options, upload.guard, service.models.free_quota(owner, name))
-        packed = pack_upload(tables, options, planned.effort)
+        payload, options = arrays.read_payload(upload, operations.FIT)
+        room = service.models.free_quota(owner, name)
+        planned = book_fit(payload.tables, options, upload.guard, room, payload.file_names)
+        packed = pack_upload(payload.tables, options, planned.effort)
         upload.guard.release_slot()
         fit_id = service.models.submit(owner, packed, planned, key or None, name, conditions)
         service.runner.wake()
@@ -130,7 +137,7 @@ async def _submit_and_wait(
     headers = {"Location": f"{service.settings.root_path}{PATH}/{address}", "ETag": model.etag}
     fields = _model_fields(model)
     if preferred.is_minimal:
-        fields, headers = minimal(fields), headers | MINIMAL_APPLIED
+        fields, headers = minimal(_in_outline(fields)), headers | MINIMAL_APPLIED
     return Response(orjson.dumps(fields), status, headers, _JSON)
 
 
@@ -166,7 +173,8 @@ def list_models(request: Request, owner: Owner, page: Annotated[PageOptions, Que
     """The caller's models, newest first and in outline."""
     service = service_of(request)
     models, total = service.models.page(owner, page.status, page.limit, page.offset)
-    return page.reply(service.settings.root_path + PATH, list(map(_model_fields, models)), total)
+    items = [_in_outline(_model_fields(model)) for model in models]
+    return page.reply(service.settings.root_path + PATH, items, total)
 
 
 @router.get(

@@ -53,6 +53,7 @@ class PlotOptions(OptionsModel):
     x: Literal["p", "n", "eta", "condition", "rho", "interferers", "power_db"] | None = Field(
         None, description="The horizontal axis; the study's longest list when absent."
     )
+    narrow: bool = Field(False, description="Put the panels below one another, as for a phone.")
 
 
 @router.post(
@@ -181,7 +182,8 @@ def plot_simulation(
             raise UnusableError(
                 "invalid_option", f"For this study, `{name}` must be one of {', '.join(present)}."
             )
-    image = draw_risks(job.spec, job.results, options.loss or job.spec.losses[0], options.x, chosen)
+    loss = options.loss or job.spec.losses[0]
+    image = draw_risks(job.spec, job.results, loss, options.x, chosen, options.narrow)
     return Response(image, media_type=_IMAGE_TYPES[chosen])
 
 

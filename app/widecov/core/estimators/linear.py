@@ -158,7 +158,8 @@ class LedoitWolf(_LinearShrinkage, Informable):
     shrinkage: float | None = field(
         default=None,
         metadata={
-            "description": "The target's share of the estimate. By the formula when absent.",
+            "description": "The share of the estimate that comes from the target, or from a "
+            "`prior`. When absent, Ledoit and Wolf's formula chooses it.",
             "minimum": 0,
             "maximum": 1,
         },

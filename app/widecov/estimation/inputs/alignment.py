@@ -23,6 +23,7 @@ from widecov.estimation.inputs.matrix_layout import rows_of_columns
 from widecov.estimation.inputs.selection import Selection, dataset_of, refuse_text
 from widecov.estimation.inputs.transforms import Logs
 from widecov.runtime.caching import cached_property
+from widecov.tables.annotations import annotations_among_points
 from widecov.tables.grids.cells import are_non_detects
 from widecov.tables.labels import (
     UNPAIRED,
@@ -150,6 +151,8 @@ class Alignment:
             on_side = has_variables_as_rows(table, self._kept)
             if name == "points":
                 points = Table(table.values.T, table.labels, table.columns) if on_side else table
+                if on_side and table.columns:
+                    self.notices += annotations_among_points(table.columns)
             data = dataset_of(table, transposed=on_side)
             order = self.order(data.variables, name)
             may_lack = name == "points" and not whole

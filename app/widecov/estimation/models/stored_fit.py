@@ -2,6 +2,7 @@
 
 import hashlib
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from widecov.errors import UnusableError
 from widecov.estimation import costs, treatments
 from widecov.estimation.fit import fit_to_store
 from widecov.estimation.models import archive
+from widecov.estimation.models.request_record import request_record
 from widecov.estimation.options.requests import FitOptions
 from widecov.estimation.plan import Effort, Plan, plan_fit
 from widecov.estimation.prepare import Prepared, examine, prepare
@@ -33,7 +35,7 @@ _PARAMETER_FORMATS = {"target": 5, "select": 5, "gamma": 5, "shrinkage": 6}
 class Booking:
     """What the store needs to queue a fit: its outline, and the most that it will use."""
 
-    outline: dict[str, Any]  # the method and the shape, for replies while the fit is under way
+    outline: dict[str, Any]  # the method, the shape and what was asked for; replies give it
     operations: float
     memory: int  # bytes, of the worker and the server together
     form_bytes: int  # of the fitted model in the store
@@ -41,7 +43,11 @@ class Booking:
 
 
 def book_fit(
-    tables: dict[str, Table], options: FitOptions, guard: Guard, room: int = sys.maxsize
+    tables: dict[str, Table],
+    options: FitOptions,
+    guard: Guard,
+    room: int = sys.maxsize,
+    file_names: Mapping[str, str] | None = None,
 ) -> Booking:
     """Plan a fit that a worker will run, and refuse whatever can be refused without running it.
 
@@ -71,7 +77,9 @@ def book_fit(
             sample = to_sample(prepared.data, replace(options.recipe, robust=False))
             if method.needs_truth:
                 sample.truth  # noqa: B018  (it refuses if there is none)
-    return _booking(plan, prepared)
+    booking = _booking(plan, prepared)
+    asked = request_record(tables, file_names or {}, options, prepared.data.samples)
+    return replace(booking, outline=booking.outline | asked)
 
 
 def _booking(plan: Plan, prepared: Prepared) -> Booking:

@@ -27,7 +27,7 @@ class Part:
     name: str = ""
     content: io.BytesIO = field(default_factory=io.BytesIO)
     content_type: str = ""
-    is_file: bool = False
+    file_name: str | None = None  # None for a plain field
 
     def take_header(self, key: bytes, value: bytes) -> None:
         """Record what one of the part's headers, named in lower case, says about it."""
@@ -36,7 +36,8 @@ class Part:
         elif key == b"content-disposition":
             disposition = parse_options_header(value)[1]
             self.name = disposition.get(b"name", b"").decode(errors="replace")
-            self.is_file = b"filename" in disposition
+            if b"filename" in disposition:
+                self.file_name = disposition[b"filename"].decode(errors="replace")
 
 
 def split_multipart(body: bytes, boundary: str, reading: Reading) -> list[Part]:

@@ -31,6 +31,7 @@ from widecov.vocabulary.arrays import COVARIATES
 from widecov.vocabulary.warnings import FileWarning, Notice
 
 _MOST_KEYS = 4
+_MOST_LABELS_SHOWN = 25
 
 
 def select_columns(body: TableBody, reading: Reading, notices: list[Notice]) -> Table:
@@ -109,6 +110,8 @@ def _select_real_columns(
         label_column = next((j for j in guessed if not names[j] or is_label_name(names[j])), None)
     if reading.rows_are_paired and not reading.has_variables_in_rows:
         factors[_other_keys(body, ignored, label_column)] = True
+    if reading.keeps_labels:
+        factors[ignored[:_MOST_LABELS_SHOWN]] = True
     start, dates = body.first_column, None
     if reading.name == "data" and not reading.transposed:
         notices = notices + _gene_table_warnings(body, labels)

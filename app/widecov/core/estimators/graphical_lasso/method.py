@@ -46,8 +46,8 @@ class GraphicalLasso(Method):
     penalty: float | None = field(
         default=None,
         metadata={
-            "description": "On the precision's entries off the diagonal, in units of correlation; "
-            "more gives more zeros. Chosen by `select` when absent.",
+            "description": "The L1 penalty on the precision's off-diagonal entries, in units of "
+            "correlation. More gives more zeros. When absent, `select` chooses it.",
             "minimum": LEAST_PENALTY,
         },
     )
@@ -61,7 +61,8 @@ class GraphicalLasso(Method):
     gamma: float = field(
         default=0.5,
         metadata={
-            "description": "Of select=ebic; more gives fewer edges, and 0 is the plain BIC.",
+            "description": "How strict select=ebic is. More gives fewer edges, and 0 is the "
+            "plain BIC.",
             "minimum": 0,
             "maximum": 10,
         },
