@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
-from fastapi.responses import FileResponse
+from fastapi.responses import HTMLResponse
 from fastapi.routing import APIRoute
 from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
@@ -63,13 +63,7 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.router.routes.insert(0, model_outputs.SCORING_ROUTE)
     for ending, media_type in _MEDIA_TYPES.items():
         mimetypes.add_type(media_type, ending)
-    app.mount("/console", StaticFiles(directory=_CONSOLE))
-
-    @app.get("/", include_in_schema=False)
-    async def console() -> FileResponse:
-        headers = {"Content-Security-Policy": _CONSOLE_POLICY}
-        return FileResponse(_CONSOLE / "index.html", headers=headers)
-
+    _add_console(app)
     install_error_handlers(app)
     app.add_middleware(HeadAsGet)  # the innermost
     app.add_middleware(Telemetry)
@@ -87,6 +81,23 @@ def create_app(settings: Settings | None = None) -> FastAPI:
     app.add_middleware(LingeringClose, settings.stall_seconds)
     complete_openapi(app)
     return app
+
+
+def _add_console(app: FastAPI) -> None:
+    """Serve the console's page at the root, and its other files under /console.
+
+    The page asks for those under this release's number, so that a browser never mixes them with
+    the ones that it has cached from an earlier release.
+    """
+    own_folder = f"console/{__version__}"
+    for folder in (own_folder, "console"):
+        app.mount(f"/{folder}", StaticFiles(directory=_CONSOLE))
+    page = (_CONSOLE / "index.html").read_text("utf-8").replace('"console/', f'"{own_folder}/')
+    headers = {"Content-Security-Policy": _CONSOLE_POLICY, "Cache-Control": "no-cache"}
+
+    @app.get("/", include_in_schema=False)
+    async def console() -> HTMLResponse:
+        return HTMLResponse(page, headers=headers)
 
 
 def create_worker_app(settings: Settings) -> FastAPI:

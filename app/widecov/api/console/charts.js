@@ -1,4 +1,4 @@
-// Drawing an estimate: the heat map of correlations, the components and the eigenvalues.
+// Drawing an estimate: the heat map of correlations, the components, the eigenvalues and error bars.
 
 const PROFILE = { width: 400, height: 44 };
 
@@ -76,4 +76,23 @@ export function drawEigenvalues(svg, values) {
   const points = values.map((value, index) => [x(index), y(Math.log10(value))]);
   add("polyline", { points: points.join(" ") });
   for (const [cx, cy] of points.slice(0, 60)) add("circle", { cx, cy, r: 3 });
+}
+
+// Draws an error bar around zero for each [label, half-width], all on one scale. `format` words a number.
+export function drawRanges(svg, ranges, format) {
+  const [middle, reach, step] = [210, 130, 60];
+  const widest = Math.max(...ranges.map(([, halfWidth]) => halfWidth));
+  const add = (...what) => addSvgElement(svg, ...what);
+
+  svg.replaceChildren();
+  svg.setAttribute("viewBox", `0 0 ${2 * middle} ${step * ranges.length}`);
+  ranges.forEach(([label, halfWidth], index) => {
+    const [y, half] = [step * index + 40, (reach * halfWidth) / widest];
+    const [left, right] = [middle - half, middle + half];
+    add("text", { x: middle, y: y - 16, "text-anchor": "middle" }, label);
+    add("path", { d: `M${left} ${y - 8}v16m0 -8H${right}m0 -8v16`, class: index ? "range faint" : "range" });
+    add("circle", { cx: middle, cy: y, r: 3 });
+    add("text", { x: left - 6, y: y + 4, "text-anchor": "end" }, `−${format(halfWidth)}`);
+    add("text", { x: right + 6, y: y + 4 }, `+${format(halfWidth)}`);
+  });
 }

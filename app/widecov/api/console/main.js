@@ -3,10 +3,10 @@
 import { closeModel, openModel, setUpEstimates } from "./estimate.js";
 import { setUpNotices } from "./notices.js";
 import { setUpStored } from "./stored.js";
-import { openStudy, setUpStudies } from "./study.js";
+import { closeStudy, openStudy, setUpStudies } from "./study.js";
 
 setUpNotices();
 setUpEstimates();
 setUpStudies();
 setUpStored({ models: openModel, simulations: openStudy });
-document.addEventListener("deleted", ({ detail }) => closeModel(detail));
+document.addEventListener("deleted", ({ detail: id }) => [closeModel, closeStudy].forEach((close) => close(id)));

@@ -1,6 +1,6 @@
 // Error messages and the busy bar. Both stay at the foot of the window as the page scrolls.
 
-import { byId } from "./api.js";
+import { byId } from "./page.js";
 
 const SHOWN_AFTER_MILLISECONDS = 300; // so that quick work does not flash a bar
 

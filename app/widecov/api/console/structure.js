@@ -1,22 +1,21 @@
-// What a fitted model shows of its variables: clusters, components, links and unusual points.
+// What a fitted model shows of its variables: their correlations, components and links.
 
-import { byId, callApi, element, fillTable } from "./api.js";
-import { drawHeatMap, drawProfile, formatNumber } from "./charts.js";
+import { fetchOutputs } from "./api.js";
+import { drawHeatMap, drawProfile } from "./charts.js";
 import { withBusyBar } from "./notices.js";
+import { byId, element, fillTable } from "./page.js";
 
 // How many of each to show.
 const COMPONENTS = 4;
 const LINKS = 10;
-const POINTS = 10;
 
-const FLAGGED_P_VALUE = 0.01;
 const DARK = matchMedia("(prefers-color-scheme: dark)");
-
-const fetchOutputs = async (model, query, request) =>
-  (await callApi(`v1/models/${model.id}/outputs?${new URLSearchParams(query)}`, request)).json();
 
 // Names a variable, which the service gives by its name or else by its position from 0.
 const variableName = (variable) => (typeof variable === "number" ? `variable ${variable + 1}` : variable);
+
+// Returns a function that names the variable at each place of a reply's vectors.
+export const namesOfVariables = ({ variables, subset }) => (place) => variables?.[place] ?? variableName(subset?.[place] ?? place);
 
 // Returns real numbers as they are, and the moduli of complex ones, which come as two arrays.
 const realOrModulus = (array) => (array.imag ? moduli(array.real, array.imag) : array);
@@ -24,7 +23,7 @@ const moduli = (real, imag) => (Array.isArray(real) ? real.map((part, i) => modu
 const complexNote = (model) => (model.complex ? " Complex numbers are shown by their size." : "");
 
 // Shows the correlations of a model's overview, in the order of the file or by cluster.
-export function showHeatMap(model, { positions, variables, correlation, order: clustered }) {
+function showHeatMap(model, { positions, variables, correlation, order: clustered }) {
   const canvas = byId("heat-map");
   const last = positions.length - 1;
   const name = (index) => variables?.[index] ?? `variable ${positions[index]}`;
@@ -37,8 +36,9 @@ export function showHeatMap(model, { positions, variables, correlation, order: c
   const draw = () => {
     const order = byId("by-cluster").checked ? clustered : positions.map((_, index) => index);
     drawHeatMap(canvas, correlation, order, saturatedAt);
-    byId("heat-note").textContent = `${thinned}From ${name(order[0])} (top left) to ${name(order[last])}.${complexNote(model)}`;
-    canvas.onpointermove = ({ offsetX, offsetY }) => {
+    byId("heat-note").textContent = `${thinned}From ${name(order[0])} (top left) to ${name(order[last])}. Point at a cell, or tap it, to read it.${complexNote(model)}`;
+    // A finger does not hover, so a tap names the cell too.
+    canvas.onpointermove = canvas.onpointerdown = ({ offsetX, offsetY }) => {
       const at = (offset) => Math.max(0, Math.min(last, Math.floor((offset / canvas.clientWidth) * (last + 1))));
       const [i, j] = [order[at(offsetY)], order[at(offsetX)]];
       byId("heat-note").textContent = `${name(i)} and ${name(j)}: ${correlation[i][j].toFixed(3)}`;
@@ -50,11 +50,12 @@ export function showHeatMap(model, { positions, variables, correlation, order: c
 
 // Lists the leading principal components, and returns the note to put under them.
 async function showComponents(model, signal) {
-  const { components, diagnostics, subset } = await fetchOutputs(model, { outputs: "components", top: COMPONENTS }, { signal });
+  const reply = await fetchOutputs(model, { outputs: "components", top: COMPONENTS }, { signal });
+  const { components, diagnostics } = reply;
   const items = realOrModulus(components.vectors).map((vector, index) => {
     const share = (100 * components.eigenvalues[index]) / diagnostics.trace;
     const heaviest = [...vector.keys()].sort((a, b) => Math.abs(vector[b]) - Math.abs(vector[a])).slice(0, 3);
-    const names = heaviest.map((place) => model.variables?.[place] ?? variableName(subset?.[place] ?? place)).join(", ");
+    const names = heaviest.map(namesOfVariables(reply)).join(", ");
     const item = element("li", `${Number(share.toPrecision(2))}% of the variance; most in ${names}`);
     drawProfile(item, vector);
     return item;
@@ -72,20 +73,12 @@ async function showLinks(model, signal) {
   return linked.length ? `Each pair's correlation, given all the other variables.${complexNote(model)}` : "No two variables are linked.";
 }
 
-function clearPoints({ transform }) {
-  fillTable("unusual", []);
-  byId("points-warnings").replaceChildren();
-  byId("points-note").textContent =
-    ["none", "log", "clr"].includes(transform) ? "" : `The model is of ${transform.replace("_", " ")}, so send those, and not prices or levels.`;
-}
-
-// Shows the components and then the links, which take long for a wide model. A failure of either
-// appears only in its own note. The signal `closed` stops the work.
-export async function showStructure(model, closed) {
+// Shows the correlations of a model's overview, and then its components and links, which take long
+// for a wide model. A failure of those appears only in its own note. The signal `closed` stops the work.
+export async function showStructure(model, overview, closed) {
+  showHeatMap(model, overview);
   byId("components").replaceChildren();
-  byId("points").value = "";
   fillTable("links", []);
-  clearPoints(model);
   const parts = { components: showComponents, links: showLinks };
   for (const part in parts) byId(`${part}-note`).textContent = "Working…";
   for (const [part, show] of Object.entries(parts)) {
@@ -95,25 +88,4 @@ export async function showStructure(model, closed) {
     if (closed.aborted) return;
     byId(`${part}-note`).textContent = note;
   }
-}
-
-// Scores the rows of `file` against the model, and lists those with the smallest p-values.
-export async function showUnusualPoints(model, closed, file) {
-  clearPoints(model);
-  const body = new FormData();
-  body.append("points", new Blob([file]), "points"); // with no type, the content decides
-  const reply = await withBusyBar(`Scoring ${file.name}`, closed, (signal) =>
-    fetchOutputs(model, { outputs: "p_value,mahalanobis" }, { method: "POST", body, signal }),
-  );
-  const { p_value: pValues, mahalanobis: distances } = reply;
-  const order = [...pValues.keys()].sort((a, b) => pValues[a] - pValues[b] || distances[b] - distances[a]);
-  const label = (index) => reply.row_labels?.points?.[index] ?? `point ${index + 1}`;
-  fillTable("unusual", order.slice(0, POINTS).map((i) => [label(i), formatNumber(pValues[i], 2), formatNumber(distances[i])]));
-  const flagged = pValues.filter((pValue) => pValue <= FLAGGED_P_VALUE).length;
-  byId("points-note").textContent =
-    `${flagged} of ${pValues.length} points have a p-value of ${FLAGGED_P_VALUE} or less. ` +
-    `Of as many usual samples, about ${formatNumber(FLAGGED_P_VALUE * pValues.length, 2)} would.`;
-  const known = new Set(model.warnings.map(({ message }) => message));
-  const own = reply.warnings.filter(({ message }) => !known.has(message));
-  byId("points-warnings").replaceChildren(...own.map(({ message }) => element("li", message)));
 }

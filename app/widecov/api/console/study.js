@@ -1,79 +1,120 @@
-// The experiments panel: starts a preset study, and follows its progress and its risk curves.
+// The studies panel: starts a preset study, and follows its progress and its risk curves.
 
-import { byId, callApi, jobEvents, isActive, saveAs, announceStoreChange } from "./api.js";
+import { announceStoreChange, callApi, fetchJson, isActive, jobEvents } from "./api.js";
 import { withErrorShown } from "./notices.js";
+import { byId, saveAs } from "./page.js";
 
 const REDRAW_MILLISECONDS = 1500;
+const RECONNECT_MILLISECONDS = 1000;
+const NARROW = matchMedia("(max-width: 44rem)"); // as in the style sheet
 
-// The API path of the study on show.
-let path = null;
+// The study on show: its `id`, its API `path`, and `closed`, an AbortController that stops following it.
+let shown = null;
 
-async function drawCurves() {
+export const titleOfStudy = ({ preset }) => [...byId("preset").options].find(({ value }) => value === (preset ?? ""))?.text ?? preset;
+
+async function drawCurves({ path, closed: { signal } }) {
+  const plot = await (await callApi(`${path}/plot?format=svg&narrow=${NARROW.matches}`, { signal })).blob();
   const image = byId("curves");
-  const plot = await (await callApi(`${path}/plot?format=svg`)).blob();
   URL.revokeObjectURL(image.src);
   image.src = URL.createObjectURL(plot);
   image.hidden = false;
 }
 
-// Shows a study's progress and curves until it ends, or another study is opened.
-async function follow(id) {
-  const followed = (path = `v1/simulations/${id}`);
-  byId("curves").hidden = byId("study-download").hidden = true;
-  byId("cancel").disabled = false;
+// Puts a study's preset and trials into the form, and the rest of its spec into words.
+function showStudySettings({ preset, spec }) {
+  byId("preset").value = preset ?? "";
+  byId("trials").value = spec.trials;
+  const list = (values) => [values].flat().slice(0, 12).join(", ") + (values.length > 12 ? "…" : "");
+  const withFields = (name, fields) => {
+    const set = Object.entries(fields).filter(([key, value]) => value !== false && key !== "matrix");
+    return set.length ? `${name} (${set.map(([key, value]) => `${key.replaceAll("_", " ")} ${list(value)}`).join("; ")})` : name;
+  };
+  const { kind, ...population } = spec.population;
+  const samples = [spec.complex && "complex", spec.distribution === "student_t" ? `Student-t with ${spec.df ?? 5} degrees` : "Gaussian", spec.center && "centred"];
+  byId("study-settings").textContent = [
+    ...(spec.p ? [`Variables: ${list(spec.p)}`] : []),
+    `Samples: ${list(spec.n)} (${samples.filter(Boolean).join(", ")})`,
+    `Truth: ${withFields(kind, population)}`,
+    `Methods: ${spec.methods.map(({ method, ...parameters }) => withFields(method, parameters)).join(", ")}`,
+    `Losses: ${list(spec.losses)}`,
+    `Seed: ${spec.seed}`,
+  ].join(" · ");
+}
+
+function clearStudy(status) {
+  shown?.closed.abort();
+  byId("curves").hidden = byId("study-download").hidden = byId("progress").hidden = byId("cancel").disabled = true;
+  byId("study-settings").textContent = "";
+  byId("study-status").textContent = status;
+}
+
+// Clears the panel if it shows the study with this id, which has been deleted.
+export const closeStudy = (id) => shown?.id === id && clearStudy("That study was deleted.");
+
+// Shows each event of a study's stream. Returns whether the study ended before the stream did.
+async function showEvents(study) {
   let drawnAt = 0;
-  try {
-    for await (const job of jobEvents(`${followed}/events`)) {
-      if (path !== followed) return; // another study has been opened
-      const { status, progress, results, error } = job;
-      Object.assign(byId("progress"), { hidden: false, max: progress.total, value: progress.done });
-      if (results.length && (!isActive(job) || Date.now() - drawnAt > REDRAW_MILLISECONDS)) {
-        await drawCurves();
-        drawnAt = Date.now();
-      }
-      byId("study-status").textContent = `${progress.done} of ${progress.total} trials: ${status}.`;
-      if (error) throw new Error(error);
-      if (!isActive(job)) {
-        byId("study-download").hidden = false;
-        return;
-      }
+  for await (const job of jobEvents(`${study.path}/events`, study.closed.signal)) {
+    const { status, progress, results, error } = job;
+    if (!byId("study-settings").textContent) showStudySettings(job);
+    Object.assign(byId("progress"), { hidden: false, max: progress.total, value: progress.done });
+    if (results.length && (!isActive(job) || Date.now() - drawnAt > REDRAW_MILLISECONDS)) {
+      await drawCurves(study);
+      drawnAt = Date.now();
     }
-    throw new Error("The connection was lost. The study carries on; open it again from the list below.");
+    byId("study-status").textContent = `${progress.done} of ${progress.total} trials: ${status}.`;
+    if (error) throw new Error(error);
+    if (!isActive(job)) return true;
+  }
+  return false;
+}
+
+// Shows a study's progress and curves until it ends or is deleted, or another study is opened.
+async function follow(id) {
+  clearStudy("");
+  const study = (shown = { id, path: `v1/simulations/${id}`, closed: new AbortController() });
+  byId("cancel").disabled = false;
+  if (document.activeElement === byId("start")) byId("cancel").focus();
+  try {
+    // A stream that is cut is opened again, which also tells whether the study is still there.
+    while (!(await showEvents(study))) await new Promise((resolve) => setTimeout(resolve, RECONNECT_MILLISECONDS));
+    byId("study-download").hidden = false;
+  } catch (error) {
+    if (error.code !== "not_found") throw error;
+    closeStudy(id);
   } finally {
-    if (path === followed) byId("cancel").disabled = true;
+    if (shown === study) {
+      if (document.activeElement === byId("cancel")) byId("start").focus();
+      byId("cancel").disabled = true;
+    }
     announceStoreChange();
   }
 }
 
 // Shows a stored study in the panel.
 export const openStudy = (id) => {
-  byId("study-status").scrollIntoView();
+  byId("study-title").scrollIntoView();
   return withErrorShown("study", () => follow(id))();
 };
 
 async function start() {
-  const spec = { preset: byId("preset").value, trials: Number(byId("trials").value) };
-  byId("start").disabled = true;
-  try {
-    const reply = await callApi("v1/simulations", {
-      method: "POST",
-      headers: { "Content-Type": "application/json" },
-      body: JSON.stringify(spec),
-    });
-    announceStoreChange();
-    const following = follow((await reply.json()).id);
-    byId("cancel").focus();
-    await following;
-  } finally {
-    byId("start").disabled = false;
-    if ([byId("cancel"), document.body].includes(document.activeElement)) byId("start").focus();
-  }
+  const body = JSON.stringify({ preset: byId("preset").value, trials: Number(byId("trials").value) });
+  const { id } = await fetchJson("v1/simulations", { method: "POST", headers: { "Content-Type": "application/json" }, body });
+  announceStoreChange();
+  await follow(id);
 }
 
 // Attaches the panel's event handlers.
 export function setUpStudies() {
-  const on = (id, type, action) => byId(id).addEventListener(type, withErrorShown("study", action));
-  on("study-form", "submit", start);
-  on("cancel", "click", () => callApi(`${path}/cancel`, { method: "POST" }));
-  on("study-download", "click", async () => saveAs(await callApi(`${path}?format=csv`), "results.csv"));
+  const on = (target, type, action) => target.addEventListener(type, withErrorShown("study", action));
+  let isStarting = false; // so that a double click starts one study
+  on(byId("study-form"), "submit", async () => {
+    if (isStarting) return;
+    isStarting = byId("start").ariaDisabled = true;
+    await start().finally(() => (isStarting = byId("start").ariaDisabled = false));
+  });
+  on(byId("cancel"), "click", () => callApi(`${shown.path}/cancel`, { method: "POST" }));
+  on(byId("study-download"), "click", async () => saveAs(await (await callApi(`${shown.path}?format=csv`)).blob(), "results.csv"));
+  on(NARROW, "change", () => !byId("curves").hidden && drawCurves(shown));
 }

@@ -1,4 +1,4 @@
-"""The console and /docs in headless Chromium. SCREENSHOTS names a folder to keep pictures in."""
+"""What the console shows of an estimate and a study, and the page /docs."""
 
 import os
 
@@ -8,10 +8,9 @@ from playwright.sync_api import expect
 
 import widecov
 from tests.support.circular import circular
+from tests.support.console import upload
 from tests.support.data import ROOT, npy
 from tests.support.server import Server, ok
-
-expect.set_options(timeout=60_000)
 
 # The share of the heat map's cells, five off the diagonal, that are strongly coloured.
 BESIDE_THE_DIAGONAL = """() => {
@@ -19,29 +18,6 @@ BESIDE_THE_DIAGONAL = """() => {
     const greens = [...Array(395).keys()].map((i) => canvas.getImageData(i + 5, i, 1, 1).data[1]);
     return greens.filter((green) => green < 150).length / 395;
 }"""
-
-
-@pytest.fixture
-def page(browser, request):
-    """Fails a test whose page raises an error or asks another host for anything."""
-    page, faults = browser.new_page(viewport={"width": 1100, "height": 800}), []
-    page.on("pageerror", faults.append)
-    page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
-    page.route(
-        lambda url: url.startswith("http") and not url.startswith("http://127.0.0.1:"),
-        lambda route: (faults.append(route.request.url), route.abort()),
-    )
-    yield page
-    if folder := os.environ.get("SCREENSHOTS"):
-        page.screenshot(path=f"{folder}/{request.node.name}.png", full_page=True)
-    page.close()
-    assert faults == []
-
-
-def upload(page, text):
-    page.set_input_files(
-        "#file", {"name": "mine.csv", "mimeType": "text/csv", "buffer": text.encode()}
-    )
 
 
 def test_the_example_to_a_download(page, server):
@@ -65,7 +41,7 @@ def test_the_example_to_a_download(page, server):
         assert (
             saved["precision"].tolist() == ok(server.estimate(example, method="blend"))["precision"]
         )
-    assert posted == [f"{server.url}/v1/{route}" for route in ("models", "compare")]
+    assert posted == [f"{server.url}/v1/{route}" for route in ("preview", "models", "compare")]
 
 
 def test_6000_variables_are_drawn_and_a_reload_loses_nothing(page, tmp_path):
@@ -206,7 +182,7 @@ def test_a_key_by_keyboard_on_a_narrow_screen(page, tmp_path):
     page.set_viewport_size({"width": 360, "height": 700})
 
     def tab_to(element):
-        for _ in range(20):
+        for _ in range(40):
             page.keyboard.press("Tab")
             if page.evaluate("document.activeElement.id") == element:
                 return
@@ -240,8 +216,10 @@ def test_log_ratios_with_a_path_of_penalties(page, server):
     page.select_option("#method", "graphical_lasso")
     page.select_option("#transform", "clr")
     upload(page, "a,b,c,d\n" + "\n".join(",".join(map(str, row)) for row in counts))
-    expect(page.get_by_text("For counts set a")).to_be_visible()
-    page.fill("#more", "pseudocount=0.5&select=ebic&periods=4")
+    expect(page.locator("#estimate-error")).to_contain_text("For counts set a “Pseudocount”")
+    page.get_by_text("More settings", exact=True).click()
+    page.get_by_label("Pseudocount").fill("0.5")
+    page.fill("#more", "select=ebic&periods=4")
     page.get_by_role("button", name="Estimate", exact=True).click()
     expect(page.locator("#warnings")).to_contain_text("Log-ratios sum to zero")
     expect(page.locator("#facts")).to_contain_text("periods4")
