@@ -1,6 +1,6 @@
 """`blend` and `auto` beside their rivals on real data, by the likelihood of held-out samples.
 
-The argument is a folder with the data sets that docs/choosing.md lists, as NAME.npy. Without it,
+The argument is a folder with the data sets that docs/evidence.md lists, as NAME.npy. Without it,
 only those that ship with scikit-learn are used.
 """
 
