@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 import widecov
 from tests.support.console import choose, downloaded_table, drawn, press, upload
 from tests.support.data import ROOT, gaussian
+from tests.support.files import workbook
 from tests.support.server import Server
 from widecov.estimation.options.requests import FitOptions
 
@@ -94,7 +95,7 @@ def test_a_click_leaves_a_column_out_and_it_is_then_not_scored(page, server):
     press(page, "Leave out: Length")
     expect(page.locator("#exclude")).to_have_value("Length")
     expect(page.locator("#preview-note")).to_contain_text("20 samples of 60 variables")
-    expect(page.locator("#estimate-status")).to_contain_text("for the earlier settings")
+    expect(page.locator("#outdated")).to_be_visible()
     press(page, "Leave out: gene26")
     expect(page.locator("#preview-note")).to_contain_text("20 samples of 59 variables")
     press(page, "Leave out: gene26")
@@ -134,6 +135,30 @@ def test_a_click_makes_a_covariate_of_text_or_of_numbers(page, server):
     np.testing.assert_allclose(downloaded_table(page, "Download"), expected, rtol=1e-9)
 
 
+def test_columns_that_are_named_by_numbers_are_not_taken_for_places(page, server):
+    page.goto(server.url)
+    page.get_by_text("Reading the file", exact=True).click()
+    page.select_option("[name=header]", "true")
+    upload(page, pd.DataFrame(gaussian(6, 4), list("abcdef"), [1, 2, 3, 4]).to_csv())
+    for count, name in enumerate("32", 1):
+        press(page, f"Leave out: {name}")
+        expect(page.locator("#preview th.excluded")).to_have_count(count)
+    expect(page.locator("#exclude")).to_have_value("3, 2")
+
+
+def test_new_samples_are_read_from_the_same_sheet(page, server):
+    def book(rows):
+        return workbook(notes=[list("abc"), [9, 9, 9]], own=[list("abc"), *rows.tolist()])
+
+    page.goto(server.url)
+    page.get_by_text("Reading the file", exact=True).click()
+    page.get_by_label("Sheet").fill("own")
+    upload(page, book(gaussian(12, 3)))
+    drawn(page)
+    upload(page, book(gaussian(4, 3, seed=1)), control="#points")
+    expect(page.locator("#unusual tbody tr")).to_have_count(4)
+
+
 def test_the_example_resets_the_settings(page, server):
     page.goto(server.url)
     page.select_option("#method", "oas")
@@ -160,6 +185,8 @@ def test_messages_name_the_controls(page, server):
     upload(page, GOOD.replace("5", "index=true"))
     expect(error).to_contain_text("'index=true' at row 3")  # the file's own text stays as it is
     expect(error).to_contain_text("list it in “Markers of gaps” (under Reading the file)")
+    upload(page, GOOD.replace("5", "-99.99") + "2,3,4\n5,1,7\n3,2,2\n6,4,5\n")
+    expect(page.locator("#warnings")).to_contain_text("“Markers of gaps: -99.99” (under Reading")
     upload(page, "")
     expect(error).to_have_text("The file is empty. Send a matrix.")
 

@@ -53,13 +53,44 @@ def test_estimates_share_one_draft_until_it_is_kept(page, own):
     page.fill("#name", "desk a")
     press(page, "Keep on the server")
     expect(page.locator("#estimate-error")).to_contain_text("letters")
+    press(page.locator("#models tr", has_text="your draft"), "Open")  # it still has its file
+    expect(page.locator("#estimate-status")).to_have_text("This is a stored model.")
     page.fill("#name", "desk-a")
-    press(page, "Keep on the server")
+    page.get_by_role("button", name="Keep on the server").dblclick()
     expect(page.locator("#estimate-status")).to_have_text("Kept as desk-a.")
     expect(page.locator("#models tbody td:first-child")).to_have_text(["desk-a", "no name"])
     press(page, "Use the example")
     expect(page.locator("#models tbody tr")).to_have_count(3)
     assert ok(own.http.get(theirs))["status"] == "succeeded"
+
+
+def test_a_result_for_other_settings_says_so_and_is_not_kept(page, own):
+    page.goto(own.url)
+    page.route(
+        "**/overview", lambda route: (page.select_option("#method", "oas"), route.continue_())
+    )
+    press(page, "Use the example")  # the method changes while it is fitted
+    drawn(page)
+    page.unroute("**/overview")
+    press(page, "Keep on the server")
+    expect(page.locator("#estimate-error")).to_contain_text("The settings have changed")
+    expect(page.locator("#outdated")).to_be_in_viewport()
+    assert stored(own) == [None]
+    page.select_option("#method", "blend")
+    expect(page.locator("#outdated")).to_be_hidden()
+
+
+def test_a_study_is_followed_through_a_restart(page, tmp_path):
+    status = page.locator("#study-status")
+    with Server(tmp_path) as first:
+        page.goto(first.url)
+        page.fill("#trials", "3000")
+        press(page, "Start")
+        expect(status).to_contain_text("running")
+    expect(status).to_have_text("The server is away. The study will carry on when it is back.")
+    with Server(tmp_path, port=first.port):
+        expect(status).to_contain_text("running")
+        expect(page.locator("#errors")).to_be_hidden()
 
 
 def test_a_name_in_use_is_replaced_only_if_the_user_agrees(page, own):
@@ -80,6 +111,9 @@ def test_every_model_can_be_reached_and_the_question_names_it(page, own):
         put(own, f"m{number}")
     page.goto(own.url)
     expect(page.locator("#models-pages")).to_contain_text("1 to 20 of 21")
+    page.fill("#find", "M3")
+    press(page, "Find")
+    expect(page.locator("#errors")).to_contain_text("no model 'M3'. A name must match exactly.")
     page.fill("#find", "m3")
     press(page, "Find")
     expect(page.locator("#estimate-status")).to_have_text("This is the stored model m3.")

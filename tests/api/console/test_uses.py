@@ -86,6 +86,15 @@ def test_a_portfolio_with_no_error_bar_says_so_and_names_unnamed_variables(page,
     expect(page.locator("#risk-note")).to_contain_text("The risk on new samples is not known")
 
 
+def test_a_portfolio_beside_covariates_is_said_to_have_only_its_residual_risk(page, server):
+    page.goto(server.url)
+    page.fill("#covariates", "1")
+    upload(page, npy(gaussian(30, 6)))
+    press(page, "Find the portfolio of least variance")
+    expect(page.locator("#risk dt").first).to_contain_text("residual volatility")
+    expect(page.locator("#portfolio-warnings")).to_contain_text("can be several times larger")
+
+
 @pytest.mark.parametrize(
     ("array", "known"), [("prior", ar1(30, 0.9)), ("coordinates", np.arange(30.0)[:, None])]
 )

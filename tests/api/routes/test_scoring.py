@@ -184,3 +184,18 @@ def test_a_body_that_is_slow_to_read_ends_the_try_on_the_event_loop(name, monkey
     assert guard.try_instantly(read) is None
     body = npy(POINT)
     assert guard.try_instantly(read).tables
+
+
+@pytest.mark.parametrize("corner", ["", "date", "id"])
+def test_points_keep_row_labels_that_are_numbers(server, corner):
+    def table(rows, first):
+        lines = (f"{first + i},{a},{b},{c}\n" for i, (a, b, c) in enumerate(rows))
+        return f"{corner},a,b,c\n" + "".join(lines)
+
+    data, points = table(gaussian(9, 3), 202001), table(gaussian(3, 3, seed=1), 202101)
+    files = {"data": data, "points": points}
+    for reply in (
+        server.http.post(f"{server.fit(data)}/outputs", content=points),
+        server.http.post("/v1/estimate?outputs=mahalanobis", files=files),
+    ):
+        assert ok(reply)["row_labels"] == {"points": ["202101", "202102", "202103"]}

@@ -1,10 +1,11 @@
 // Calls to the public API. Paths are relative, so the console also works behind a prefix.
 
 import { requireUnchanged } from "./files.js";
+import { withdrawError } from "./notices.js";
 import { byId } from "./page.js";
 import { reword } from "./wording.js";
 
-const SERVER_IS_AWAY = "The server did not answer. Check that it is running, then try again.";
+export const SERVER_IS_AWAY = "The server did not answer. Check that it is running, then try again.";
 
 // Whether a job or a model has yet to finish.
 export const isActive = ({ status }) => status === "queued" || status === "running";
@@ -29,7 +30,10 @@ export async function callApi(path, { headers = {}, files, ...request } = {}) {
     const hint = files ? " The file may be too large for it, or for a proxy before it." : "";
     throw new Error(`The server is running, but this request was broken off.${hint} Try again.`);
   }
-  if (reply.ok) return reply;
+  if (reply.ok) {
+    withdrawError(SERVER_IS_AWAY);
+    return reply;
+  }
   if (reply.status === 401) {
     throw new Error("This server needs a valid API key. Enter it at the top of the page.");
   }

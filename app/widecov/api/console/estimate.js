@@ -1,7 +1,7 @@
 // The estimate panel: fits the chosen file, keeps or opens a model, and has its result drawn.
 
 import { announceStoreChange, callApi, fetchJson, isActive, pathOfFit } from "./api.js";
-import { replaceDraft } from "./draft.js";
+import { isDraft, replaceDraft } from "./draft.js";
 import { fileIn, onFileChange, setFile } from "./files.js";
 import { withBusyBar, withErrorShown } from "./notices.js";
 import { byId, saveAs } from "./page.js";
@@ -13,13 +13,16 @@ import { showStructure } from "./structure.js";
 import { settingsOf, showComparison, showSummary } from "./summary.js";
 import { reword } from "./wording.js";
 
-const POLL_MILLISECONDS = 500;
+const FIRST_POLL_MILLISECONDS = 50;
+const SLOWEST_POLL_MILLISECONDS = 500;
+const AT_ONCE = { Prefer: "respond-async" }; // so that the page knows a fit's id before it can be reloaded
 const CONTROLS = { data: "file", prior: "prior", coordinates: "coordinates", exposures: "exposures" }; // by array
 
 let methods = [];
-// What the panel shows: its `model`, the `request` behind it if it was fitted from this page, and
-// `closed`, an AbortController that stops the work for it.
+// What the panel shows: its `model`, the `request` that the form held for it, and `closed`, an
+// AbortController that stops the work for it. A stored model's request has no files.
 let shown = null;
+let draftRequest = null; // so that the draft can be opened again with its files
 
 const setStatus = (text) => (byId("estimate-status").textContent = text);
 
@@ -27,6 +30,13 @@ const setStatus = (text) => (byId("estimate-status").textContent = text);
 function requestOfForm() {
   const files = Object.entries(CONTROLS).map(([array, id]) => [array, fileIn(id)]);
   return { files: Object.fromEntries(files.filter(([, file]) => file)), options: readSettings() };
+}
+
+// Whether the form's files or settings are no longer those of the result on show.
+function isOutdated() {
+  const [now, then] = [requestOfForm(), shown.request];
+  const isSameFile = (array) => now.files[array] === then.files[array];
+  return JSON.stringify(now.options) !== JSON.stringify(then.options) || !Object.keys(CONTROLS).every(isSameFile);
 }
 
 const send = (route, { files, options }, request) =>
@@ -60,8 +70,9 @@ async function estimate() {
   const request = requestOfForm();
   if (!request.files.data) throw new Error("Choose a file first, or use the example.");
   const { name } = request.files.data;
-  const view = { request, label: `Estimating from ${name}`, status: `Estimated from ${name}.`, onCancel: replaceDraft };
-  await waitAndShow(view, () => replaceDraft(() => send("models", request, { headers: { Prefer: "wait=1" } })));
+  const view = { request, label: `Estimating from ${name}`, status: `Estimated from ${name}.`, cancelled: "Cancelled.", onCancel: replaceDraft };
+  draftRequest = request;
+  await waitAndShow(view, () => replaceDraft(() => send("models", request, { headers: AT_ONCE })));
 }
 
 // Previews the file that was just chosen, and estimates from it.
@@ -74,22 +85,25 @@ async function useFiles() {
 function noteChangedSettings({ target }) {
   if (target === byId("method")) describeMethod();
   else if (fileIn("file")) showPreview(requestOfForm());
-  if (!byId("result").hidden) setStatus("The result below is for the earlier settings. Press Estimate to use the new ones.");
+  byId("outdated").hidden = !shown || !isOutdated();
 }
 
 // Stores the estimate on show under a name. The server keeps no samples, so it is fitted again.
 async function keep() {
-  const [{ request, closed }, name] = [shown, byId("name").value.trim()];
-  const put = (headers) => send(`models/${encodeURIComponent(name)}`, request, { method: "PUT", headers: { Prefer: "wait=1", ...headers } });
-  const accepted = await withBusyBar(`Keeping ${name}`, closed.signal, () =>
-    put({ "If-None-Match": "*" }).catch((error) => {
+  if (isOutdated()) throw new Error("The settings have changed since this estimate. Press Estimate, and then keep the result.");
+  const [draft, name] = [shown, byId("name").value.trim()];
+  const put = (headers) => send(`models/${encodeURIComponent(name)}`, draft.request, { method: "PUT", headers: { ...AT_ONCE, ...headers } });
+  byId("keep").disabled = true;
+  const accepted = await put({ "If-None-Match": "*" })
+    .catch((error) => {
       if (error.code !== "precondition_failed") throw error;
       return confirm(`A model is called ${name} already. Replace it? Whatever uses that name will get the new one.`) && put();
-    }),
-  ).finally(announceStoreChange);
-  if (!accepted) return;
-  const view = { request, label: `Keeping ${name}`, status: `Kept as ${name}.`, onFitted: replaceDraft };
-  await waitAndShow(view, async () => accepted);
+    })
+    .finally(() => (byId("keep").disabled = false));
+  announceStoreChange();
+  if (!accepted || shown !== draft) return;
+  const cancelled = `Stopped waiting. The fit carries on, and will be kept as ${name}.`;
+  await waitAndShow({ request: draft.request, label: `Keeping ${name}`, status: `Kept as ${name}.`, cancelled, onFitted: replaceDraft }, async () => accepted);
 }
 
 // Shows a stored model in the panel, and its settings in the form.
@@ -98,9 +112,14 @@ export const openModel = (id) =>
     await loadMethods();
     const model = await fetchJson(`v1/models/${encodeURIComponent(id)}`);
     resetForm(settingsOf(model), model.files);
+    if (isDraft(model) && draftRequest) {
+      showSettings(draftRequest.options);
+      for (const [array, file] of Object.entries(draftRequest.files)) setFile(CONTROLS[array], file);
+      showPreview(draftRequest);
+    }
     byId("estimate-title").scrollIntoView();
     const status = model.name ? `This is the stored model ${model.name}.` : "This is a stored model.";
-    await waitAndShow({ label: "Opening the model", status }, async () => model);
+    await waitAndShow({ request: requestOfForm(), label: "Opening the model", status, cancelled: "Stopped waiting." }, async () => model);
   })();
 
 // Clears the panel if it shows the model with this id, which has been deleted.
@@ -112,7 +131,7 @@ export function closeModel(id) {
 }
 
 // Makes `view` the one on show, waits until the model from `getModel()` is fitted, and draws it. The
-// view's `label` is shown meanwhile, and its `status` at the end.
+// view's `label` is shown meanwhile, and then its `status`, or `cancelled` if the user stops it.
 async function waitAndShow(view, getModel) {
   shown?.closed.abort();
   shown = Object.assign(view, { closed: new AbortController() });
@@ -120,15 +139,16 @@ async function waitAndShow(view, getModel) {
   setStatus(`${view.label}…`);
   const overview = await withBusyBar(view.label, view.closed.signal, async (signal) => {
     view.model = await getModel();
-    while (isActive(view.model)) {
-      await new Promise((resolve) => setTimeout(resolve, POLL_MILLISECONDS));
+    for (let pause = FIRST_POLL_MILLISECONDS; isActive(view.model); pause = Math.min(1.5 * pause, SLOWEST_POLL_MILLISECONDS)) {
+      await new Promise((resolve) => setTimeout(resolve, pause));
       view.model = await fetchJson(pathOfFit(view.model), { signal });
     }
+    announceStoreChange();
     if (view.model.error) throw new Error(reword(view.model.error));
     return fetchJson(`${pathOfFit(view.model)}/overview`, { signal });
   }).catch(async (error) => {
     if (error.name === "AbortError" && !view.closed.signal.aborted) {
-      setStatus(view.onCancel ? "Cancelled." : "Stopped waiting. The model is in the list below.");
+      setStatus(view.cancelled);
       await view.onCancel?.();
     }
     throw error;
@@ -141,9 +161,11 @@ function showResult({ model, request, status }, overview) {
   showSummary(model, overview);
   clearPoints(model);
   clearPortfolio(model);
-  byId("compare").hidden = !request; // the server keeps no samples
-  byId("keep-form").hidden = !request || Boolean(model.name);
-  byId("name").value = request?.files.data.name.replace(/\.\w+$/, "").replace(/[^\w.-]+/g, "-").replace(/^[\W_]+/, "").slice(0, 64) ?? "";
+  const file = request.files.data; // the server keeps no samples
+  byId("compare").hidden = !file;
+  byId("keep-form").hidden = !file || Boolean(model.name);
+  byId("outdated").hidden = !isOutdated();
+  byId("name").value = file?.name.replace(/\.\w+$/, "").replace(/[^\w.-]+/g, "-").replace(/^[\W_]+/, "").slice(0, 64) ?? "";
   byId("result").hidden = false;
   setStatus(status);
 }

@@ -25,6 +25,9 @@ export function withErrorShown(section, action) {
   };
 }
 
+// Takes an error off the page once it no longer holds.
+export const withdrawError = (message) => errors().forEach((error) => error.textContent === message && error.replaceChildren());
+
 function drawBusyBar() {
   const work = running.at(-1);
   const elapsed = work ? Date.now() - work.started : 0;

@@ -8,10 +8,10 @@ import { byId, fillTable, saveCsv } from "./page.js";
 import { readSettings } from "./settings.js";
 import { showWarnings } from "./wording.js";
 
-// The form's settings that say how cells are written, and so hold for the new samples too.
-const SHARED_SETTINGS = ["delimiter", "decimal", "encoding", "na_values"];
-// Of these, the new samples need one only if their file is ambiguous without it.
-const LAYOUT_SETTINGS = ["header", "index", "pivot"];
+// The form's settings that hold for the file of new samples too.
+const SHARED_SETTINGS = ["delimiter", "decimal", "encoding", "na_values", "sheet", "table"];
+// These could drop a sample in silence, so they are tried only if the file is refused without them.
+const LAYOUT_SETTINGS = ["header", "index", "pivot", "skip_rows"];
 
 let scoring = new AbortController();
 
@@ -36,7 +36,7 @@ function fetchScores(model, file, signal) {
     return fetchOutputs(model, query, { files: { points: file }, signal });
   };
   return under(SHARED_SETTINGS).catch((error) => {
-    if (error.code !== "ambiguous_table") throw error;
+    if (!error.code || !settings.some(([name]) => LAYOUT_SETTINGS.includes(name))) throw error;
     return under([...SHARED_SETTINGS, ...LAYOUT_SETTINGS]);
   });
 }

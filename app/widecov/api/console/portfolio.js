@@ -9,6 +9,14 @@ import { showWarnings } from "./wording.js";
 
 const DEVIATIONS_FOR_95_PERCENT = 1.96;
 
+const ABOUT_COVARIATES = {
+  message:
+    "This model has covariates, so these weights and this risk concern only what the covariates do not explain. " +
+    "Unless you hedge the covariates, the portfolio's whole risk can be several times larger. To get that, estimate again without them.",
+};
+
+const hasCovariates = ({ options, files }) => "covariates" in { ...options, ...files };
+
 // Empties the panel, and hides it for a model that cannot be one of returns.
 export function clearPortfolio(model) {
   byId("portfolio-result").hidden = true;
@@ -34,12 +42,13 @@ function showRisk(model, measured, implied, refusal) {
   const isShare = ["returns", "log_returns"].includes(model.transform);
   const format = (value) => (isShare ? `${formatNumber(100 * value, 3)}%` : formatNumber(value, 3));
   const span = model.periods ? `over ${model.periods} samples` : "per sample";
+  const kind = hasCovariates(model) ? "residual volatility" : "volatility";
   const samplesInYear = model.periods || refusal ? 0 : Number(byId("samples-a-year").value);
   byId("year").hidden = Boolean(model.periods || refusal);
   fillFacts("risk", {
-    ...(!refusal && { [`volatility ${span}, on new samples`]: format(measured) }),
+    ...(!refusal && { [`${kind} ${span}, on new samples`]: format(measured) }),
     ...(samplesInYear > 0 && { "the same, per year": format(measured * Math.sqrt(samplesInYear)) }),
-    [`${refusal ? `volatility ${span}, ` : ""}by the estimate alone`]: format(implied),
+    [`${refusal ? `${kind} ${span}, ` : ""}by the estimate alone`]: format(implied),
   });
   const ranges = [...(refusal ? [] : [["on new samples", measured]]), ["by the estimate alone", implied]];
   drawRanges(byId("risk-bars"), ranges.map(([label, sd]) => [label, DEVIATIONS_FOR_95_PERCENT * sd]), format);
@@ -61,6 +70,6 @@ export async function showPortfolio(model, closed) {
   const show = () => showRisk(model, reply.solution_sd?.[0] / total, 1 / Math.sqrt(total), reply.refusal);
   byId("samples-a-year").oninput = show;
   show();
-  showWarnings("portfolio-warnings", reply.warnings, model.warnings);
+  showWarnings("portfolio-warnings", [...(hasCovariates(model) ? [ABOUT_COVARIATES] : []), ...reply.warnings], model.warnings);
   byId("portfolio-result").hidden = false;
 }

@@ -11,15 +11,14 @@ const ROLE_NAMES = { excluded: "left out", labels: "labels, left out", covariate
 let loading = new AbortController();
 
 // Adds a row's or column's `term` to the list in one control, or takes it out. No term stays in both.
-function toggle(id, { term, number, role }) {
+function toggle(id, { term, role }) {
   const isOn = role === (id === "exclude" ? "excluded" : "covariate");
-  const isOwn = (each) => each === term || each === `${number}`;
-  const isListed = textAsList(byId("exclude").value).some(isOwn);
-  if (isOn && id === "exclude" && !isListed) {
-    throw new Error(`${term} is left out by a pattern in “Leave out”, or by “Use only”. Change that to bring it back.`);
+  if (isOn && !textAsList(byId(id).value).includes(term)) {
+    const where = id === "exclude" ? "a number or a pattern in “Leave out”, or by “Use only”" : "its number in “Covariates”";
+    throw new Error(`${term} is chosen by ${where}. Change it there.`);
   }
   for (const list of ["exclude", "covariates"]) {
-    const others = textAsList(byId(list).value).filter((each) => !isOwn(each));
+    const others = textAsList(byId(list).value).filter((each) => each !== term);
     byId(list).value = listAsText(list === id && !isOn ? [...others, term] : others);
   }
   byId(id).dispatchEvent(new Event("change", { bubbles: true }));

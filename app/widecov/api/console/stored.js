@@ -44,6 +44,7 @@ function row(kind, item, open) {
   const remove = async () => {
     if (!confirm(`Delete ${describe(item)}, made on ${madeAt(item)}? This cannot be undone.`)) return;
     await callApi(`v1/${kind}/${item.id}`, { method: "DELETE" }).finally(announceStoreChange);
+    byId("stored-title").focus({ preventScroll: true }); // the button that had the focus is going
     document.dispatchEvent(new CustomEvent("deleted", { detail: item.id }));
   };
   const actions = element("span", button("Open", () => open(item.id)), " ", button("Delete", withErrorShown("stored", remove)));

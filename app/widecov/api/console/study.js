@@ -1,6 +1,6 @@
 // The studies panel: starts a preset study, and follows its progress and its risk curves.
 
-import { announceStoreChange, callApi, fetchJson, isActive, jobEvents } from "./api.js";
+import { SERVER_IS_AWAY, announceStoreChange, callApi, fetchJson, isActive, jobEvents } from "./api.js";
 import { withErrorShown } from "./notices.js";
 import { byId, saveAs } from "./page.js";
 
@@ -70,6 +70,12 @@ async function showEvents(study) {
   return false;
 }
 
+// Says that the study is waiting if the error is that the server is away, and throws any other error.
+function waitIfAway(error) {
+  if (error.message !== SERVER_IS_AWAY && !["shutting_down", "storage_unavailable"].includes(error.code)) throw error;
+  byId("study-status").textContent = "The server is away. The study will carry on when it is back.";
+}
+
 // Shows a study's progress and curves until it ends or is deleted, or another study is opened.
 async function follow(id) {
   clearStudy("");
@@ -78,7 +84,7 @@ async function follow(id) {
   if (document.activeElement === byId("start")) byId("cancel").focus();
   try {
     // A stream that is cut is opened again, which also tells whether the study is still there.
-    while (!(await showEvents(study))) await new Promise((resolve) => setTimeout(resolve, RECONNECT_MILLISECONDS));
+    while (!(await showEvents(study).catch(waitIfAway))) await new Promise((resolve) => setTimeout(resolve, RECONNECT_MILLISECONDS));
     byId("study-download").hidden = false;
   } catch (error) {
     if (error.code !== "not_found") throw error;

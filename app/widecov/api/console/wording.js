@@ -21,13 +21,15 @@ const FOR_PROGRAMS = [
   [/, and (check its|that its) Content-Type[^.]*/g, ""],
   [/ (Correct its Content-Type|To send a table of covariates from Python|A stack of matrices goes to)[^.]*\./g, ""],
   [/, with outputs=links/g, ""],
+  [/^There is no (model|simulation) '[\da-f]{32}'.*/, "That is no longer on the server. It may have been deleted from another page."],
+  [/ GET \/v1\/models lists yours\./, " A name must match exactly."],
   [/, or for format=npz/g, ", or download npz"],
   [/add \?(shape=\S+&dtype=\w+)/g, "put “$1” in “Other options”"],
 ];
 // In this order: text that is quoted from the file or already reworded, a setting with any further
 // values, a name in backticks, and a value that stands alone.
 const MENTION =
-  /(?<!\w)'[^']*'(?!\w)|“[^”]*”|`?\b(?<option>[a-z_]+)=(?<value>[a-z\d_]+(?:,-?\w+)*)`?(?<others>(?:(?:,| or) [a-z_]+\b(?!=))*)|`(?<name>[^`]+)`|\b(?<alone>drop_samples|drop_variables)\b/g;
+  /(?<!\w)'[^']*'(?!\w)|“[^”]*”|`?\b(?<option>[a-z_]+)=(?<value>-?[a-z\d_]+(?:[.,+]-?\w+)*)`?(?<others>(?:(?:,| or) [a-z_]+\b(?!=))*)|`(?<name>[^`]+)`|\b(?<alone>drop_samples|drop_variables)\b/g;
 
 // Quotes words that stand on the page, and says which folded part of the form holds their control.
 function quoted(words, control) {

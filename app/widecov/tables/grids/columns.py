@@ -165,7 +165,11 @@ def _index_columns(
     if body.names and (known := set(map(canonical_name, [*reading.variables, *reading.wanted]))):
         candidates = candidates & [canonical_name(name) not in known for name in body.names]
     indexes, index_warnings = find_indexes(
-        body, candidates, leading, transposed=reading.has_variables_in_rows
+        body,
+        candidates,
+        leading,
+        transposed=reading.has_variables_in_rows,
+        has_variables=not {*reading.variables}.isdisjoint(body.names or ()),
     )
     parts = list(find_calendar_columns(body, labels | indexes).values())
     indexes[parts] |= candidates[parts]

@@ -45,16 +45,18 @@ def is_label_name(name: str) -> bool:
 
 
 def find_indexes(
-    body: TableBody, candidates: Mask, leading: int, *, transposed: bool
+    body: TableBody, candidates: Mask, leading: int, *, transposed: bool, has_variables: bool
 ) -> tuple[Mask, list[Notice]]:
     """Return which `candidates` are indexes, and any warning about the `leading` column.
 
     That is the first column that is not empty, which is also judged by its values alone.
-    `transposed` says that the rows are variables.
+    `transposed` says that the rows are variables. `has_variables` says that other columns are known
+    to be variables, without which a lone candidate must be one.
     """
     found = np.zeros_like(candidates)
     values, n = body.numbers, len(body.numbers)
-    if np.count_nonzero(candidates) < 2:
+    is_alone = np.count_nonzero(candidates) < 2
+    if is_alone and not has_variables:
         return found, []
     if n >= 8:
         found = candidates & np.all(np.diff(values[:8], axis=0) == 1, axis=0)
@@ -69,7 +71,7 @@ def find_indexes(
         if candidates[column] and (is_label_name(name) or (among_labels and not name)):
             found[column] |= _values_fit_label_name(values[:, column], name, among_labels)
         among_labels &= bool(found[column] or not candidates[column])
-    if not candidates[leading] or found[leading]:
+    if is_alone or not candidates[leading] or found[leading]:
         return found, unexplained or []
     is_axis = _heads_spectra(body, leading, transposed) and _is_smooth_axis(body, leading)
     verdict = is_axis or _runs_like_index(body, leading, candidates)
