@@ -8,7 +8,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest \
 	--numprocesses auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test check lint openapi clients bench bench-accuracy bench-blend bench-uses bench-knowledge bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models bench-scale bench-prices pins
+.PHONY: run test check lint openapi docs clients bench bench-accuracy bench-blend bench-uses bench-knowledge bench-error-bars bench-members bench-wide bench-sweep bench-study bench-load bench-models bench-scale bench-prices pins
 
 run: .venv/.run
 	$(BIN)/widecov serve --host $(HOST) --port $(PORT)
@@ -29,6 +29,10 @@ lint: .venv/.lint
 openapi: .venv/.test
 	$(BIN)/python -m openapi.generate
 
+# Needs Chromium and curl. It renews the manual's reference, its examples' outputs and its pictures.
+docs: openapi
+	$(BIN)/python -m docs.tools
+
 # Needs Node.js 20 or later. With these in place, `make test` runs the generated clients.
 clients: .venv/.test
 	$(INSTALL) -e '.[clients]'
@@ -41,7 +45,7 @@ bench: .venv/.test
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.growth
 
-# DATA is a folder of real data sets; docs/choosing.md lists them.
+# DATA is a folder of real data sets; docs/evidence.md lists them.
 bench-accuracy: .venv/.test
 	$(BIN)/python -m benchmarks.risk
 	$(BIN)/python -m benchmarks.real_data $(DATA)

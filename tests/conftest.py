@@ -7,10 +7,9 @@ from tempfile import TemporaryFile
 
 import pytest
 from hypothesis import HealthCheck, settings
-from playwright.sync_api import sync_playwright
 
+from tests.support import chromium, sweep
 from tests.support import postgres as postgresql
-from tests.support import sweep
 from tests.support.forking import Forker
 from tests.support.server import Server
 from widecov.runtime.machine import available_cores
@@ -138,13 +137,10 @@ def needs(missing_tool):
 
 @pytest.fixture(scope="module")
 def browser(missing_tool):
-    names = (os.environ.get("CHROMIUM", "chromium"), "chromium-browser", "google-chrome")
-    if not (path := next(filter(None, map(shutil.which, names)), None)):
-        missing_tool("Chromium is not on PATH; install it, or name it in CHROMIUM")
-    with sync_playwright() as playwright:
-        # Without a graphics card, imitating one is most of the browser's work.
-        flags = ["--disable-quic", "--disable-gpu", "--disable-software-rasterizer"]
-        yield playwright.chromium.launch(executable_path=path, args=flags)
+    if not chromium.program():
+        missing_tool(chromium.ABSENT)
+    with chromium.launched() as instance:
+        yield instance
 
 
 @pytest.fixture(scope="session")

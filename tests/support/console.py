@@ -1,4 +1,4 @@
-"""What a user does in the console, for its tests and its picture in the manual."""
+"""What a user does in the console, for its tests."""
 
 import pandas as pd
 from playwright.sync_api import expect
