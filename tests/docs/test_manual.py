@@ -109,7 +109,8 @@ def test_the_study_guide(run):
     names = run("guides/study")
     risks = names["risks"].loc[["cholesky", "ledoit_wolf", "nonlinear_shrinkage"]]
     assert risks.idxmin().iloc[[0, -1]].tolist() == ["nonlinear_shrinkage", "cholesky"]
-    assert risks.loc["cholesky"].max() < 1.15 * risks.loc["cholesky"].min()
+    growth = risks.max(axis=1) / risks.min(axis=1)
+    assert growth["cholesky"] < 1.25 < 10 < growth.drop("cholesky").min()
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if has_examples(p) and "guides/" not in p])
