@@ -1,4 +1,4 @@
-"""What the order of the columns does to `blend`, and which recipe serves a discriminant analysis.
+"""What the order of the columns does to `blend`, and how it serves prediction and classification.
 
 The argument is the folder of data.
 """
@@ -6,12 +6,15 @@ The argument is the folder of data.
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.cross_decomposition import PLSRegression
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import GridSearchCV
 
 import widecov
 from benchmarks import league
@@ -42,19 +45,36 @@ def shuffling(case):
     return np.median(found, axis=0)
 
 
-def octane_error(case):
-    """The root mean square error of octane, filled in from 20 spectra by a fit to the other 40."""
-    folder, place = case
+def by_blend(spectra, octane, new, *, place):
+    """Octane as a gap in the column at `place`, filled in from the rest."""
+    data, points = np.insert(spectra, place, octane, axis=1), np.insert(new, place, np.nan, axis=1)
+    return widecov.estimate(data, method="blend", points=points, outputs="filled").filled[:, place]
+
+
+def by_partial_least_squares(spectra, octane, new):
+    search = GridSearchCV(
+        PLSRegression(scale=False), {"n_components": range(1, 11)}, scoring="neg_mean_squared_error"
+    )
+    return search.fit(spectra, octane).predict(new)
+
+
+PREDICTORS = {
+    "`blend`, octane first": partial(by_blend, place=0),
+    "`blend`, octane last": partial(by_blend, place=401),
+    "partial least squares": by_partial_least_squares,
+}
+
+
+def octane_errors(case):
+    """Each predictor's root mean square error. In each order of the rows, the first `n` train."""
+    folder, orders, n = case
     frame = pd.read_csv(Path(folder, "raw/gasoline.csv"))
-    octane, spectra = frame.pop("octane").to_numpy(), frame.to_numpy()
-    data, errors = np.insert(spectra, place, octane, axis=1), []
-    for seed in range(DRAWS):
-        rows = np.random.default_rng(seed).permutation(data)
-        points = np.where(np.arange(data.shape[1]) == place, np.nan, rows[40:])
+    octane, spectra, errors = frame.pop("octane").to_numpy(), frame.to_numpy(), []
+    for train, test in (np.split(order, [n]) for order in orders):
         with blas_threads():
-            reply = widecov.estimate(rows[:40], method="blend", points=points, outputs="filled")
-        errors.append(reply.filled[:, place] - rows[40:, place])
-    return np.sqrt(np.mean(np.square(errors)))
+            guesses = [f(spectra[train], octane[train], spectra[test]) for f in PREDICTORS.values()]
+        errors.append(guesses - octane[test])
+    return np.sqrt(np.mean(np.square(errors), axis=(0, 2)))
 
 
 def by_pooled_covariance(train, labels, test):
@@ -112,8 +132,14 @@ def main(folder):
         row("log-likelihood lost", *(f"{x:.2f}" for x in costs))
         row("portfolio moved, of its gross size", *(f"{x:.0%}" for x in moves))
 
-        table("octane's error, as the", "first column", "last column")
-        row("`filled`", *(f"{x:.2f}" for x in pool.map(octane_error, [(folder, 0), (folder, 401)])))
+        shuffles = [np.random.default_rng(seed).permutation(60) for seed in range(DRAWS)]
+        splits = {
+            "40 shuffled rows train, ten times": (folder, shuffles, 40),
+            "the first 50 rows train": (folder, [np.arange(60)], 50),
+        }
+        table("error of octane", *PREDICTORS)
+        for name, errors in zip(splits, pool.map(octane_errors, splits.values()), strict=True):
+            row(name, *(f"{x:.2f}" for x in errors))
 
         table("errors of classification, with 3 and 15 rows a class", *CLASSIFIERS)
         for name, data, labels in labelled_sets(folder):

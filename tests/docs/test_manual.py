@@ -55,13 +55,12 @@ def test_an_output_that_is_out_of_date_is_noticed(true):
 def test_the_portfolio_guide(run):
     names = run("guides/portfolio")
     assert 1 < names["risk"] * names["solution"].sum() ** 0.5 < 2
-    precision = pd.read_csv("precision.csv", index_col=0)
-    assert precision.shape == (40, 40)
-    assert np.linalg.eigvalsh(precision).min() > 0
-    weights = precision.sum(axis=1) / precision.sum().sum()
-    np.testing.assert_allclose(weights, names["weights"], atol=1e-9)
+    served = pd.read_json("portfolio.json", typ="series")
+    total = sum(served["solution"][0])
+    np.testing.assert_allclose(np.divide(served["solution"][0], total), names["weights"], atol=1e-9)
+    assert served["solution_sd"][0] / total == pytest.approx(names["risk"])
     returns = np.log(pd.read_csv("examples/prices.csv", index_col=0)).diff()
-    ratios = np.diagonal(np.linalg.inv(precision)) / returns.var()
+    ratios = names["informed"].covariance.diagonal() / returns.var()
     assert 0.4 < ratios.min() < ratios.max() < 3
     assert names["equal_risk"] == pytest.approx(returns.mean(axis=1).std(), rel=0.25)
     assert names["solutions"]["tech10"].isna().tolist() == [True, False, False]

@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 
+import widecov
 from tests.support.data import ar1, assert_close, gaussian, npy, npz
 from tests.support.server import ok, refused, warnings_of
 from widecov.core.estimators import METHODS
@@ -177,3 +178,23 @@ def test_a_marker_for_missing_is_warned_of_until_listed(server, dtype):
 def test_an_ordinary_999_is_not_warned_of(server):
     data = edited(np.round(gaussian(20, 4) * 100 + 700), (0, 0), 999)
     assert ok(server.estimate(npy(data)))["warnings"] == []
+
+
+@pytest.mark.parametrize("method", ["blend", "auto", "qis", "oas", "cholesky"])
+@pytest.mark.parametrize(("n", "p"), [(10, 20), (25, 20), (200, 20), (30, 100)])
+def test_links_that_a_fixed_sum_has_distorted_are_warned_of(method, n, p):
+    logs = gaussian(n, p, rho=0.3)
+    ratios = (logs - logs.mean(axis=1, keepdims=True)).round(3)
+
+    def mean_link_and_warning(data, **options):
+        fit = widecov.estimate(data, method=method, outputs="partial_correlation", **options)
+        links = fit.partial_correlation[np.triu_indices(fit.n_variables, 1)]
+        return links.mean(), "fixed_sum" in [warning["code"] for warning in fit.warnings]
+
+    mean, is_warned = mean_link_and_warning(ratios)
+    assert is_warned == (mean < -0.15)
+    assert is_warned or n < 200 or method == "oas"
+    for data, remedy in ((np.exp(ratios), {"transform": "clr"}), (logs, {})):
+        mean, is_warned = mean_link_and_warning(data, **remedy)
+        assert mean > -0.15
+        assert not is_warned

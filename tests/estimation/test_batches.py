@@ -104,6 +104,8 @@ def awkward(n, p, seed):
         x[:] = x / np.sqrt(random.chisquare(2, (n, 1)))
         x = fresh()
         x[:] = np.round(x * strength)
+        x = fresh()
+        x[:] = x - x.mean(axis=1, keepdims=True) * (1 - 1 / strength)
     for value in (np.nan, np.inf, -999, 99.99, 1e130):
         fresh()[1, 1] = value
     fresh()[:, 1] = 3

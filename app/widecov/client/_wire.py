@@ -229,8 +229,15 @@ def as_form(arrays: _Json, options: _Json) -> _Json:
             np.save(file, content, allow_pickle=False)
         elif isinstance(content, Frame):
             write_arrow(file, content)
-        files[name] = (name, file, media_type)
+        files[name] = (_file_name(arrays.get(name, options.get(name))) or name, file, media_type)
     return {"files": files, "data": fields}
+
+
+def _file_name(array: Any) -> str | None:
+    """Return the name of the file, if an array is given as a path; a stored model records it."""
+    if not isinstance(array, str | os.PathLike):
+        return None
+    return os.fsencode(os.path.basename(array)).decode(errors="replace")
 
 
 def from_npz(response: httpx.Response) -> _Json:

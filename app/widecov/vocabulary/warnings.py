@@ -138,8 +138,9 @@ class FitWarning(_Kind):
         "With a `prior`, the prior alone was used, or its correlations were weakened."
     )
     FIXED_SUM = (
-        "The sum of the variables hardly varies, as with shares or log-ratios. The chosen `target` "
-        "depends on that sum, so the precision is distorted. Use `target=diagonal`."
+        "The sum of the variables hardly varies, as with shares or log-ratios. The estimate or its "
+        "`target` relies on that sum, so every partial correlation is distorted. The message gives "
+        "the remedy, which is usually `transform=clr`."
     )
     MIXED_UNITS = (
         "The variances of some variables on a small scale came out ten or more times too high. Set "

@@ -151,3 +151,9 @@ def test_nothing_is_unpickled(server, tmp_path):
         for content_type in (None, "application/x-npy", "application/x-npz"):
             assert server.estimate(body, content_type).is_client_error
     assert not trap.path.exists()
+
+
+def test_an_array_in_the_query_is_told_where_it_goes(server):
+    body = "1,2\n4,1\n2,7\n"
+    assert refused(server.estimate(body, rhs="ones"), 422, "send it as a part of a form")
+    assert refused(server.http.post("/v1/models?rhs=ones", content=body), 422, "a stored model")

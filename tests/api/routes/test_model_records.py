@@ -27,10 +27,11 @@ def test_its_files_are_listed_and_its_options_are_in_the_whole_reply(server):
     assert "options" not in fit(server, files, {"Prefer": "return=minimal"}, **options)
 
 
-def test_an_array_that_is_no_file_has_no_name(server):
+def test_only_an_array_that_is_a_file_has_a_name(server):
     assert ok(server.http.get(server.fit(DATA)))["files"] == {"data": None}
     with Client(server.url) as client:
         assert client.fit(gaussian(12, 5)).files == {"data": None}
+        assert client.fit(ROOT / "examples" / "returns.csv").files == {"data": "returns.csv"}
 
 
 def test_the_record_is_bounded(server):

@@ -14,7 +14,7 @@ from widecov.core.estimators.eigenvalue_method import KeepsEigenvectors, NewEige
 from widecov.core.estimators.shrinkage_targets import (
     SATURATED,
     SINGULAR,
-    rests_on_a_fixed_sum,
+    has_fixed_sum,
     shrunk_toward,
 )
 from widecov.core.estimators.toward_prior import TowardPrior, too_little_shrinkage
@@ -216,7 +216,7 @@ class LedoitWolf(_LinearShrinkage, Informable):
         notices = (FitWarning.SHRINKAGE_SATURATED(message),) * (
             shrinkage > SATURATED and self.shrinkage is None
         )
-        if rests_on_a_fixed_sum(self.target, sample):
+        if self.target != "diagonal" and has_fixed_sum(sample):
             message = (
                 f"The variables' sum hardly moves, as in log-ratios or shares. target={self.target}"
                 " rests on that sum, so the precision and every link are distorted. Use "

@@ -18,7 +18,7 @@ from widecov.errors import UnusableError
 ROUNDING = 1e-12  # of S, below which nothing sets it apart from the target
 SINGULAR = 1e-10  # a relative variance below this counts as none
 SATURATED = 0.9  # a shrinkage above this is warned of
-_FIXED_SUM = 1e-3  # of the variance that the sum would have, were the variables independent
+FIXED_SUM = 1e-3  # of the variance that the sum would have, were the variables independent
 _FEWEST_TO_TELL = 3  # degrees of freedom, to know a fixed sum
 
 
@@ -51,16 +51,16 @@ def shrunk_toward(name: str, sample: Sample, given: float | None) -> tuple[Form,
     return (form, shrinkage) if form.inner.eigenvalues()[-1] > SINGULAR else None
 
 
-def rests_on_a_fixed_sum(name: str, sample: Sample) -> bool:
-    """Tell whether the named shrinkage target relies on the variables' sum, which hardly varies.
+def has_fixed_sum(sample: Sample) -> bool:
+    """Tell whether the sum of the variables hardly varies from row to row.
 
-    The sum is fixed where the caller has taken log-ratios or shares, or re-referenced an EEG.
+    It is fixed where the caller has taken log-ratios or shares, or re-referenced an EEG.
     """
-    if name == "diagonal" or sample.m < _FEWEST_TO_TELL:
+    if sample.m < _FEWEST_TO_TELL:
         return False
     units = sample.units / sample.units.max()
     total = sample.values @ units
-    return bool(total @ total / sample.m < _FIXED_SUM * (sample.variances @ units**2))
+    return bool(total @ total / sample.m < FIXED_SUM * (sample.variances @ units**2))
 
 
 @dataclass(frozen=True)

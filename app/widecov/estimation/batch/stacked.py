@@ -231,6 +231,7 @@ class Stacker:
         fitted, variances = self._method.fit_stack(stack), column_squares(stack.values) / stack.m
         is_plain = _fit_is_plain(stack, fitted, variances, rounding)
         is_plain &= ~self._may_have_dependent_rows(indices, stack, fitted, is_plain)
+        is_plain &= ~about_fit.may_trust_a_fixed_sum(stack, fitted.precision)
 
         covariance, precision, log_det = fitted.covariance, fitted.precision, fitted.log_det
         if (scale := stack.scale) is not None:

@@ -9,9 +9,10 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, mo
 
 from widecov.core.estimators import PARAMETERS
 from widecov.errors import UnusableError, quote
+from widecov.vocabulary.arrays import ROW_ARRAYS
 
 T = TypeVar("T")
-_OPTIONS_OF_USE = ("outputs", "subset", "top", "count", "seed", "points", "rhs")
+_OPTIONS_OF_USE = ("outputs", "subset", "top", "count", "seed")
 # The advice for each keyword of the client that is a header, and so no option.
 _HEADERS = {
     "minimal": "It only shortens what a server sends: it is the header Prefer: return=minimal, and "
@@ -141,7 +142,9 @@ def _hint_for_unknown(model: type[BaseModel] | None, path: list[str]) -> str:
         return f"It applies to the whole request, so set `{name}` beside `{owners[0]}`."
     if name in PARAMETERS and "methods" in known:
         return f'It goes with its method, as in [{{"method": …, "{name}": …}}] for `methods`.'
-    if name in _OPTIONS_OF_USE and "method" in known and not owners:
+    if name in ROW_ARRAYS and "outputs" in known:
+        return "It is an array, so send it as a part of a form, a key of JSON or a member of npz."
+    if name in (*_OPTIONS_OF_USE, *ROW_ARRAYS) and "method" in known and not owners:
         return "It belongs to the call that asks a stored model for its outputs."
     close = difflib.get_close_matches(name[:40], list(known), n=1)
     return f"Did you mean `{close[0]}`?" if close else "/docs lists the valid ones."

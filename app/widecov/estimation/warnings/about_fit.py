@@ -4,10 +4,12 @@ import functools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import betaincinv, gammainccinv, gammaincinv
 
 from widecov.core.breakdown import require_finite_result
 from widecov.core.estimators.cholesky import Cholesky
+from widecov.core.estimators.shrinkage_targets import FIXED_SUM, has_fixed_sum
 from widecov.core.floors import low_rank_precision_diagonal
 from widecov.core.forms import Form
 from widecov.core.forms.base import identity_rows
@@ -15,6 +17,7 @@ from widecov.core.linalg import Array, blocks
 from widecov.core.method import Estimate, Method
 from widecov.core.samples.axis import Axis
 from widecov.core.samples.sample import Sample
+from widecov.core.samples.stack import Stack
 from widecov.errors import listing
 from widecov.vocabulary.warnings import FitWarning, Notice
 
@@ -46,6 +49,7 @@ def _conditioning(form: Form, diagonal: Array) -> tuple[float, float]:
 # The shares of the sample's variances that count as low: in all, of one variable, and of their sum.
 _LOW_SHARE, _LOW_MEDIAN_SHARE, _LOW_SUM_SHARE = 0.6, 0.7, 0.8**2
 _INFLATED = 10.0
+_DISTORTED_LINKS = -0.15  # their mean partial correlation
 _STRONG, _KEPT_SHARE = 0.7, 1 / 3
 _FALSE_ALARMS = 0.01
 _PROBE_OPERATIONS, _FEWEST_PROBES, _MOST_CHECKED = 3e8, 16, 24
@@ -62,11 +66,44 @@ def notices(
         found += _blend_runs_low(form, diagonal, sample)
     if sample.scale is None and not method.needs_truth:
         found += _mixed_units(diagonal, sample, variables)
+    # Far wider data leave so many directions unseen that no method singles out the sum.
+    if sample.parts == 1 and 1 < sample.p < 2 * sample.m + 64 and has_fixed_sum(sample):
+        found += _trusts_a_fixed_sum(form)
     if form.bandwidth is not None:
         found += _correlations_dropped(form, diagonal, sample, variables)
     if sample.floors is not None and form.has_factors and not form.is_dense:
         found += _rare_variables(form, sample.floors, variables)
     return found
+
+
+def may_trust_a_fixed_sum(stack: Stack, precisions: Array) -> NDArray[np.bool_]:
+    """Mark the estimates of a stack that may get the warning `fixed_sum`, erring toward yes."""
+    weights = np.einsum("bii->bi", precisions) ** -0.5
+    totals = np.vecdot(weights, np.matvec(precisions, weights))
+    suspect = np.asarray(_mean_partial_correlation(totals, stack.p) < _DISTORTED_LINKS / 2)
+    rows = stack.values[suspect] * (1 if stack.scale is None else stack.scale[suspect, None])
+    of_sum, if_independent = np.sum(rows.sum(axis=2) ** 2, axis=1), np.sum(rows**2, axis=(1, 2))
+    suspect[suspect] = of_sum < 2 * FIXED_SUM * if_independent
+    return suspect
+
+
+def _mean_partial_correlation(totals: Array, p: int) -> Array:
+    """Return the mean over all pairs, given the sum of a precision's entries at unit diagonal."""
+    return (p - totals) / (p * (p - 1))
+
+
+def _trusts_a_fixed_sum(form: Form) -> list[Notice]:
+    """Warn if the estimate, of data whose sum is fixed, links every pair to keep that sum fixed."""
+    total = form.mahalanobis(form.approximate_precision_diagonal()[None] ** -0.5)
+    if _mean_partial_correlation(total, form.size)[0] > _DISTORTED_LINKS:
+        return []
+    message = (
+        "The variables' sum hardly moves, as in log-ratios or shares, and the estimate relies on "
+        "that. Its partial correlations and links are pulled toward −1, and show no network. For "
+        "those, send the original counts or shares with transform=clr; the exponentials of "
+        "log-ratios serve too. For other data, leave one variable out with `exclude`."
+    )
+    return [FitWarning.FIXED_SUM(message)]
 
 
 def _wild_cells(estimate: Estimate, sample: Sample, variables: Axis) -> list[Notice]:
