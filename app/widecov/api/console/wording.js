@@ -19,7 +19,7 @@ const NAMES = {
 const FOR_PROGRAMS = [
   [/ \(with curl[^)]*\)|; with curl, [^.]*/g, ""],
   [/, and (check its|that its) Content-Type[^.]*/g, ""],
-  [/ (Correct its Content-Type|To send a table of covariates from Python|A stack of matrices goes to)[^.]*\./g, ""],
+  [/ (Correct its Content-Type|To send a table of covariates from Python|A stack of matrices goes to|List `methods` to)[^.]*\./g, ""],
   [/, with outputs=links/g, ""],
   [/^There is no (model|simulation) '[\da-f]{32}'.*/, "That is no longer on the server. It may have been deleted from another page."],
   [/ GET \/v1\/models lists yours\./, " A name must match exactly."],
