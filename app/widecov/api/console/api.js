@@ -10,16 +10,22 @@ export const SERVER_IS_AWAY = "The server did not answer. Check that it is runni
 // Whether a job or a model has yet to finish.
 export const isActive = ({ status }) => status === "queued" || status === "running";
 
+export const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
+
 // Tells the list of stored models and studies to refresh itself.
 export const announceStoreChange = () => document.dispatchEvent(new Event("store-changed"));
 
-// Fetches a path with the page's API key. `files` are sent as a form, each under its array's name.
-// A failure throws an Error worded for the user, with the API's `code` if it has one.
-export async function callApi(path, { headers = {}, files, ...request } = {}) {
+// Fetches a path with the page's API key. `files` are sent as a form, each under its array's name,
+// and `json` as JSON. A failure throws an Error worded for the user, with the API's `code` if it has one.
+export async function callApi(path, { headers = {}, files, json, ...request } = {}) {
   const key = byId("key").value.trim();
   if (/[^ -~]/.test(key)) throw new Error("The API key has a character that no key can have. Enter it again.");
   if (key) headers = { ...headers, Authorization: `Bearer ${key}` };
   if (files) request = { method: "POST", body: await formOf(files), ...request };
+  if (json) {
+    request = { method: "POST", body: JSON.stringify(json), ...request };
+    headers = { ...headers, "Content-Type": "application/json" };
+  }
   let reply;
   try {
     reply = await fetch(path, { headers, ...request });

@@ -29,7 +29,8 @@ export function replaceDraft(fit) {
     }
     let model;
     try {
-      return (model = await fit?.());
+      model = await fit?.();
+      return model;
     } finally {
       id = model?.id ?? "";
       remembered((storage) => storage.setItem(KEY, id));

@@ -1,6 +1,6 @@
 // The estimate panel: fits the chosen file, keeps or opens a model, and has its result drawn.
 
-import { announceStoreChange, callApi, fetchJson, isActive, pathOfFit } from "./api.js";
+import { announceStoreChange, callApi, fetchJson, isActive, pathOfFit, sleep } from "./api.js";
 import { isDraft, replaceDraft } from "./draft.js";
 import { fileIn, onFileChange, setFile } from "./files.js";
 import { withBusyBar, withErrorShown } from "./notices.js";
@@ -140,7 +140,7 @@ async function waitAndShow(view, getModel) {
   const overview = await withBusyBar(view.label, view.closed.signal, async (signal) => {
     view.model = await getModel();
     for (let pause = FIRST_POLL_MILLISECONDS; isActive(view.model); pause = Math.min(1.5 * pause, SLOWEST_POLL_MILLISECONDS)) {
-      await new Promise((resolve) => setTimeout(resolve, pause));
+      await sleep(pause);
       view.model = await fetchJson(pathOfFit(view.model), { signal });
     }
     announceStoreChange();

@@ -26,8 +26,7 @@ export function clearPortfolio(model) {
 // Returns the reply with the solution for a row of ones. If the model has no error bars, it comes
 // without one, and `refusal` says why.
 function fetchSolution(model, signal) {
-  const body = JSON.stringify({ rhs: [Array(model.n_variables).fill(1)] });
-  const request = { method: "POST", headers: { "Content-Type": "application/json" }, body, signal };
+  const request = { json: { rhs: [Array(model.n_variables).fill(1)] }, signal };
   // `components` makes the reply say which of the unnamed variables were kept.
   const outputs = model.variables ? "solution" : "solution,components";
   const under = (more) => fetchOutputs(model, { outputs: outputs + more, ...(!model.variables && { top: 1 }) }, request);

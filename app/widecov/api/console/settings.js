@@ -20,6 +20,9 @@ export function wordsFor(control, value) {
   return control.options ? ([...control.options].find((each) => each.value === value)?.text ?? null) : value;
 }
 
+// Returns a control's label with the `words` of its value, such as "Rows are: variables".
+export const labelWith = (control, words) => [labelOf(control), words].filter(Boolean).join(": ");
+
 // A list is written with commas, or as JSON if those would not give it back.
 export function listAsText(list) {
   const isPlain = list.every((term) => typeof term === "string" && !/,|^[\s[]|\s$/.test(term));
@@ -67,5 +70,5 @@ export const describeSettings = (options) =>
   Object.entries(options).map(([name, value]) => {
     const control = controlFor(name);
     const words = control ? wordsFor(control, asText(value)) : null;
-    return words === null ? `${name}=${asText(value)}` : [labelOf(control), words].filter(Boolean).join(": ");
+    return words === null ? `${name}=${asText(value)}` : labelWith(control, words);
   });

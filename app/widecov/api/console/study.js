@@ -1,6 +1,6 @@
 // The studies panel: starts a preset study, and follows its progress and its risk curves.
 
-import { SERVER_IS_AWAY, announceStoreChange, callApi, fetchJson, isActive, jobEvents } from "./api.js";
+import { SERVER_IS_AWAY, announceStoreChange, callApi, fetchJson, isActive, jobEvents, sleep } from "./api.js";
 import { withErrorShown } from "./notices.js";
 import { byId, saveAs } from "./page.js";
 
@@ -84,7 +84,7 @@ async function follow(id) {
   if (document.activeElement === byId("start")) byId("cancel").focus();
   try {
     // A stream that is cut is opened again, which also tells whether the study is still there.
-    while (!(await showEvents(study).catch(waitIfAway))) await new Promise((resolve) => setTimeout(resolve, RECONNECT_MILLISECONDS));
+    while (!(await showEvents(study).catch(waitIfAway))) await sleep(RECONNECT_MILLISECONDS);
     byId("study-download").hidden = false;
   } catch (error) {
     if (error.code !== "not_found") throw error;
@@ -105,21 +105,23 @@ export const openStudy = (id) => {
 };
 
 async function start() {
-  const body = JSON.stringify({ preset: byId("preset").value, trials: Number(byId("trials").value) });
-  const { id } = await fetchJson("v1/simulations", { method: "POST", headers: { "Content-Type": "application/json" }, body });
-  announceStoreChange();
-  await follow(id);
+  // One study at a time. The button is not truly disabled, since it would lose the keyboard's focus.
+  if (byId("start").ariaDisabled === "true") return;
+  byId("start").ariaDisabled = "true";
+  try {
+    const spec = { preset: byId("preset").value, trials: Number(byId("trials").value) };
+    const { id } = await fetchJson("v1/simulations", { json: spec });
+    announceStoreChange();
+    await follow(id);
+  } finally {
+    byId("start").ariaDisabled = "false";
+  }
 }
 
 // Attaches the panel's event handlers.
 export function setUpStudies() {
   const on = (target, type, action) => target.addEventListener(type, withErrorShown("study", action));
-  let isStarting = false; // so that a double click starts one study
-  on(byId("study-form"), "submit", async () => {
-    if (isStarting) return;
-    isStarting = byId("start").ariaDisabled = true;
-    await start().finally(() => (isStarting = byId("start").ariaDisabled = false));
-  });
+  on(byId("study-form"), "submit", start);
   on(byId("cancel"), "click", () => callApi(`${shown.path}/cancel`, { method: "POST" }));
   on(byId("study-download"), "click", async () => saveAs(await (await callApi(`${shown.path}?format=csv`)).blob(), "results.csv"));
   on(NARROW, "change", () => !byId("curves").hidden && drawCurves(shown));

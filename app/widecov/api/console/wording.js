@@ -1,7 +1,7 @@
 // Rewords the server's messages, which name the API's options, so that they name the page's controls.
 
 import { byId, element } from "./page.js";
-import { controlFor, labelOf, wordsFor } from "./settings.js";
+import { controlFor, labelOf, labelWith, wordsFor } from "./settings.js";
 
 // Options that have no control of their own, and so are typed into "Other options".
 const TYPED_OPTIONS = new Set(
@@ -44,7 +44,7 @@ function setting(option, value, others = "") {
     return TYPED_OPTIONS.has(option) ? `${option}=${value} in ${quoted("Other options", byId("more"))}${others}` : null;
   }
   const asChoice = (word) => (control.options && wordsFor(control, word) ? `“${wordsFor(control, word)}”` : word);
-  return quoted([labelOf(control), words].filter(Boolean).join(": "), control) + others.replace(/[a-z_]+/g, asChoice);
+  return quoted(labelWith(control, words), control) + others.replace(/[a-z_]+/g, asChoice);
 }
 
 function named(name, startsSentence) {

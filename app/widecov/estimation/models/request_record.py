@@ -21,9 +21,9 @@ _LONGEST_NAME, _LONGEST_OPTION_BYTES, _COLUMNS_AT_EACH_END = 200, 4096, 100
 def request_record(
     tables: Mapping[str, Table], file_names: Mapping[str, str], options: FitOptions, samples: Axis
 ) -> dict[str, Any]:
-    """Return a model's fields `files`, `options` and, under `layout`, `unused_columns`.
+    """Describe the request for a model: the names of its files, and the options that it set.
 
-    `samples` are those that the fit uses.
+    If the samples are columns, it also names the columns that are not among the fit's `samples`.
     """
     given = options.model_dump(mode="json", exclude_defaults=True)
     record: dict[str, Any] = {
